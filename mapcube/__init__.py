@@ -1,0 +1,1 @@
+"""Malaria maps and burden estimates, with uncertainty."""

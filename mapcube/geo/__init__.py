@@ -1,0 +1,1 @@
+"""The grid, the admin hierarchy and the share of each pixel that a unit covers."""

@@ -1,0 +1,1 @@
+"""Readers of tables, rasters and boundaries, and the stores that runs write."""

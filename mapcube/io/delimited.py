@@ -1,0 +1,113 @@
+"""Delimited text: its encoding, its separator and its rows."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+
+from mapcube.errors import InputError, Notes
+from mapcube.io.header import SAMPLED_ROWS, find_header
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_SEPARATORS = "\t;,| "
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_SAMPLED_CHARACTERS = 200_000
+
+
+def decode(content: bytes, encoding: str | None, file: str, notes: Notes) -> str:
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    known = marked or encoding or _unmarked_utf16(content)
+    try:
+        text = content.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f'{file}: encoding = "{encoding}" is unknown; try "utf-8" or "cp1252"') from None
+    except UnicodeError as error:
+        if known:
+            raise InputError(
+                f"{file}: is not {known} text ({error}); set encoding, or save it as UTF-8"
+            ) from None
+        text = "".join(map(_decode_line, content.splitlines(keepends=True)))
+        notes.append(
+            f"{file}: is not UTF-8, so it was read as Windows-1252; set encoding if names look wrong."
+        )
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text or re.match(r"\s*(<[?!]|<html|<table|\[?\s*\{\s*\")", text, re.IGNORECASE):
+        raise InputError(f"{file}: is not a table; save it as CSV, xlsx or Parquet")
+    return text
+
+
+def split_rows(
+    text: str, separator: str | None, expect: Sequence[str], file: str
+) -> tuple[list[list[str]], str]:
+    """Every row, empty ones too, and the separator that split them."""
+    if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
+        text, separator = text[declared.end() :], separator or declared[1]
+    separator = _SEPARATOR_NAMES.get(separator or "", separator) or _find_separator(text, expect)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise InputError(f'{file}: separator = {separator!r} cannot be used; give one character, like ";"')
+    rows: list[list[str]] = []
+    try:
+        rows.extend(_reader(text, separator, strict=True))
+    except csv.Error:
+        raise InputError(
+            f'{file}, row {len(rows) + 1}: a quotation mark (") is not closed where its cell ends; '
+            "close or remove it, or set separator"
+        ) from None
+    return rows, separator
+
+
+def _reader(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
+    if separator == " ":
+        text = re.sub(r" +(?=[\r\n]|$)", "", text)
+    elif '" ' in text:
+        text = re.sub(rf'" +(?=[{re.escape(separator)}\r\n]|$)', '"', text)
+    return csv.reader(
+        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict
+    )
+
+
+def _find_separator(text: str, expect: Sequence[str]) -> str:
+    sample = text[:_SAMPLED_CHARACTERS]
+    return max(_SEPARATORS, key=lambda separator: _fitness(sample, separator, expect))
+
+
+def _fitness(sample: str, separator: str, expect: Sequence[str]) -> tuple[int, float, bool]:
+    """The expected names that this separator reveals, then the share of rows that it splits evenly."""
+    rows: list[list[str]] = []
+    if separator == "," or separator in sample:
+        with suppress(csv.Error):
+            rows.extend(islice(_reader(sample, separator, strict=False), SAMPLED_ROWS))
+    header = find_header(rows, expect)
+    if header is None:
+        return -1, 0.0, False
+    widths = Counter(len(row) for row in rows if row)
+    evenness = max((count for width, count in widths.items() if width > 1), default=0) / widths.total()
+    if separator == " ":  # names and footnotes hold spaces too
+        evenness = evenness - 0.5 if len(header.headings) > 1 else -1.0
+    return header.found, evenness, evenness == 0 and separator == ","
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    start = content[:2000]
+    if start.count(0) * 4 < len(start):
+        return None
+    return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
+
+
+def _decode_line(line: bytes) -> str:
+    """Line by line, since rows pasted from another file keep its encoding."""
+    for encoding in ("utf-8", "cp1252"):
+        with suppress(UnicodeDecodeError):
+            return line.decode(encoding)
+    return line.decode("latin-1")

@@ -43,6 +43,13 @@ def file_name(path: str) -> str:
     return os.path.basename(path.rstrip("/"))
 
 
+def short_name(pattern: str) -> str:
+    """What a note calls a path or pattern: its last part, with the folder if the part says too little."""
+    name = file_name(pattern)
+    folder = file_name(os.path.dirname(pattern.rstrip("/")))
+    return f"{folder}/{name}" if name.startswith(("*", "{")) or "*" in folder or "{" in folder else name
+
+
 def locate(path: str) -> tuple["AbstractFileSystem", str]:
     """The file system that holds a path, and the path's name there."""
     import fsspec

@@ -28,6 +28,8 @@ _MISSING = {
     "…",
 }
 _MARKS = re.compile(rf"(?<=[\d)\]])(?:[ ,]?(?:[{re.escape(FOOTNOTE_MARKS)}]|\[[a-z]\]))+$")
+_FULL_WIDTH = str.maketrans("\uff0e\uff0c", ".,")
+_PLAIN_DECIMAL = re.compile(r"\d+\.(?:\d\d?|\d{4,})")
 _INTERVAL = re.compile(r"([^(\[]+?) ?[(\[] ?(.+?) ?[)\]]")
 _BETWEEN_BOUNDS = [re.compile(mark) for mark in (" ?; ?", ", ", " to ", rf"(?<=\d) ?[{DASHES}] ?", ",")]
 
@@ -59,7 +61,7 @@ class Numbers:
     intervals: np.ndarray  # (cells, 3): value, lower, upper
     faults: np.ndarray
     marked: np.ndarray  # a footnote mark was ignored
-    assumed: np.ndarray  # 1.234 was taken as a decimal with no other cell to confirm it
+    assumed: np.ndarray  # an ambiguous 1.234 was settled with few other cells to confirm it
 
 
 def is_dash(text: str) -> bool:
@@ -71,8 +73,7 @@ def is_missing(text: str) -> bool:
 
 
 def is_number(cell: Cell) -> bool:
-    text = _MARKS.sub("", cell_text(cell))
-    return any(_reading(text, decimal) for decimal in ".,")
+    return bool(_readings(_MARKS.sub("", cell_text(cell))))
 
 
 def parse_numbers(cells: np.ndarray, decimal: str | None = None, point_is_usual: bool = False) -> Numbers:
@@ -88,18 +89,20 @@ def parse_numbers(cells: np.ndarray, decimal: str | None = None, point_is_usual:
     for index, cell in enumerate(distinct):
         if not isinstance(cell, str) or cell.isdecimal():
             intervals[index, 0] = float(cell)
+        elif _PLAIN_DECIMAL.fullmatch(cell):  # only for speed: modelled counts are all distinct
+            readings[index] = {".": (float(cell), math.nan, math.nan)}
         elif not is_missing(text := cell_text(cell)):
             bare = _MARKS.sub("", text)
             marked[index] = bare != text
-            readings[index] = {mark: found for mark in ".," if (found := _reading(bare, mark))}
-    shown = (
-        {decimal} if decimal else {mark for found in readings.values() if len(found) == 1 for mark in found}
-    )
+            readings[index] = _readings(bare)
+    witnesses = [mark for found in readings.values() if len(found) == 1 for mark in found]
+    ambiguous = [index for index, found in readings.items() if len(set(found.values())) == 2]
+    marks = {decimal} if decimal else set(witnesses)
+    if point_is_usual and not marks and not any("," in distinct[index] for index in ambiguous):
+        marks = {"."}
+    assumed[ambiguous] = decimal is None and len(witnesses) < len(ambiguous)
     for index, found in readings.items():
-        if point_is_usual and not shown and len(set(found.values())) == 2 and "," not in distinct[index]:
-            intervals[index], assumed[index] = found["."], True
-        else:
-            intervals[index], faults[index] = _settle(found, shown)
+        intervals[index], faults[index] = _settle(found, marks)
     infinite = np.isinf(intervals).any(axis=1)
     intervals[infinite], faults[infinite] = np.nan, "is infinite; correct it, or leave it empty if unknown"
     return Numbers(intervals[codes], faults[codes], marked[codes], assumed[codes])
@@ -119,6 +122,12 @@ def _settle(readings: dict[str, Reading], marks: set[str]) -> tuple[Reading, str
     if mark not in readings:
         return _UNKNOWN, f'is not a number with decimal = "{mark}"; correct the cell or the setting'
     return readings[mark], ""
+
+
+def _readings(text: str) -> dict[str, Reading]:
+    """What the text would mean under each decimal mark that it fits."""
+    text = text.translate(_FULL_WIDTH)
+    return {mark: reading for mark in ".," if (reading := _reading(text, mark))}
 
 
 def _reading(text: str, decimal: str) -> Reading | None:

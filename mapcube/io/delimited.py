@@ -20,6 +20,9 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_BINARY = re.compile("[\x01-\x08]")
+_MARKUP = re.compile(r'\s*(<[?!]|<html|<table|%PDF|\[?\s*\{\s*")', re.IGNORECASE)
 _SEPARATORS = "\t;,| "
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLED_CHARACTERS = 200_000
@@ -37,12 +40,13 @@ def decode(content: bytes, encoding: str | None, file: str, notes: Notes) -> str
             raise InputError(
                 f"{file}: is not {known} text ({error}); set encoding, or save it as UTF-8"
             ) from None
-        text = "".join(map(_decode_line, content.splitlines(keepends=True)))
+        # Byte by byte, since rows pasted from a UTF-8 file keep their encoding.
+        text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
         notes.append(
             f"{file}: is not UTF-8, so it was read as Windows-1252; set encoding if names look wrong."
         )
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text or re.match(r"\s*(<[?!]|<html|<table|\[?\s*\{\s*\")", text, re.IGNORECASE):
+    text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", " ")
+    if _BINARY.search(text[:_SAMPLED_CHARACTERS]) or _MARKUP.match(text):
         raise InputError(f"{file}: is not a table; save it as CSV, xlsx or Parquet")
     return text
 
@@ -94,7 +98,8 @@ def _fitness(sample: str, separator: str, expect: Sequence[str]) -> tuple[int, f
     widths = Counter(len(row) for row in rows if row)
     evenness = max((count for width, count in widths.items() if width > 1), default=0) / widths.total()
     if separator == " ":  # names and footnotes hold spaces too
-        evenness = evenness - 0.5 if len(header.headings) > 1 else -1.0
+        is_list_of_names = not re.search(r' [\d"]', sample)
+        evenness = -1.0 if is_list_of_names or len(header.headings) == 1 else evenness - 0.5
     return header.found, evenness, evenness == 0 and separator == ","
 
 
@@ -103,11 +108,3 @@ def _unmarked_utf16(content: bytes) -> str | None:
     if start.count(0) * 4 < len(start):
         return None
     return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-
-
-def _decode_line(line: bytes) -> str:
-    """Line by line, since rows pasted from another file keep its encoding."""
-    for encoding in ("utf-8", "cp1252"):
-        with suppress(UnicodeDecodeError):
-            return line.decode(encoding)
-    return line.decode("latin-1")

@@ -66,9 +66,7 @@ class UnitIndex:
         pairs = [(text, self._spellings[found[text][0]]) for text in used]
         prefix = self.matching.id_prefix
         if loose := [f"{text!r} as {own!r}" for text, own in pairs if text[:prefix] != own[:prefix]]:
-            table.notes.append(
-                f"{table.name}: matched {counted(len(loose), 'other spelling')}: {listing(loose, 4)}."
-            )
+            table.note(f"matched {counted(len(loose), 'other spelling')}: {listing(loose, 4)}.")
         return np.maximum(units, NO_UNIT)
 
     def nearest(self, text: str) -> str | None:

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from numbers import Real
 
 import numpy as np
@@ -59,7 +60,8 @@ def _parquet_frame(content: bytes, path: str) -> pd.DataFrame:
     try:
         table = pq.ParquetFile(pa.BufferReader(content)).read()
         plain = [not (pa.types.is_nested(kind) or pa.types.is_binary(kind)) for kind in table.schema.types]
-        return table.select(np.flatnonzero(plain)).to_pandas(ignore_metadata=True, integer_object_nulls=True)
+        table = table.select(np.flatnonzero(plain).tolist())
+        return table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read as Parquet ({error}); write it again") from None
 
@@ -78,6 +80,8 @@ def _frame_body(frame: pd.DataFrame, file: str) -> Body:
 
 def _cell(value: object) -> Cell:
     """Whole numbers become text, which keeps every digit of a long id; dates become ISO text."""
+    if isinstance(value, Decimal):
+        return _cell(int(value) if value == value.to_integral_value() else float(value))
     if isinstance(value, Real) and not isinstance(value, int | np.integer):
         return float(value)
     return str(value).strip()

@@ -11,11 +11,13 @@ from mapcube.io.spelling import cell_text, whole_number, without_accents
 from mapcube.io.tables import Table
 
 
-def fill_blocks(table: Table, keys: Sequence[str]) -> Table:
-    """Repeat labels that stand on the first row of their block only. `keys` together identify a row."""
-    keys = sorted({table.position(key): key for key in keys}.values(), key=table.position)
-    for depth, column in enumerate(keys):
-        table = _fill_block(table, column, keys[:depth], keys[depth + 1 :])
+def fill_blocks(table: Table, keys: Sequence[str], filters: Sequence[str]) -> Table:
+    """Repeat labels that stand on the first row of their block only. Keys and filters identify a row."""
+    columns = sorted({table.position(name): name for name in (*filters, *keys)}.values(), key=table.position)
+    for depth, column in enumerate(columns):
+        inner = columns[depth + 1 :]
+        if inner or column in keys:  # a sparse filter column on the right holds ticks, not headings
+            table = _fill_block(table, column, columns[:depth], inner)
     return table
 
 
@@ -38,9 +40,7 @@ def _fill_block(table: Table, column: str, outer: Sequence[str], inner: Sequence
         return table
     cells = table.cells.copy()
     cells[gaps, table.position(column)] = labels[written][block[gaps]]
-    table.notes.append(
-        f"{table.name}: filled {counted(int(gaps.sum()), 'empty cell')} of {column!r} from above."
-    )
+    table.note(f"filled {counted(int(gaps.sum()), 'empty cell')} of {column!r} from above.")
     return replace(table, cells=cells)
 
 
@@ -62,9 +62,7 @@ def keep_where(tables: list[Table], where: Mapping[str, Sequence[str]]) -> list[
         raise InputError(f"{tables[0].name}: no row meets all the conditions of where; loosen them")
     for table, mask in zip(tables, kept, strict=True):
         if not mask.all():
-            table.notes.append(
-                f"{table.name}: where left out {(~mask).sum():,} of {counted(len(table), 'row')}."
-            )
+            table.note(f"where left out {(~mask).sum():,} of {counted(len(table), 'row')}.")
     return [table if mask.all() else table.select(mask) for table, mask in zip(tables, kept, strict=True)]
 
 

@@ -96,10 +96,13 @@ class Table:
             for whole, part in ((faults, parsed.faults), (marked, parsed.marked), (assumed, parsed.assumed)):
                 whole[rows] = part.reshape(len(rows), -1)
         self.refuse(columns, np.where(needed, faults, ""))
-        self._note(cells[marked & needed], "ignored the footnote marks of {}.")
-        self._note(
-            cells[assumed & needed], 'read the point as a decimal in {}; set decimal = "," for thousands.'
-        )
+        if len(found := cells[marked & needed]):
+            self.note(f"ignored the footnote marks of {counted(len(found), 'number')}, like {found[0]!r}.")
+        if len(found := cells[assumed & needed]):
+            self.note(
+                f"read {found[0]!r} as {intervals[assumed & needed][0, 0]:g}, and so in "
+                f"{counted(len(found), 'cell')} in all; set decimal to confirm or change that."
+            )
         return Intervals(*np.moveaxis(intervals, -1, 0))
 
     def periods(self, column: str) -> Periods:
@@ -128,17 +131,15 @@ class Table:
         if problems:
             raise InputError(*problems)
 
+    def note(self, sentence: str) -> None:
+        if (note := f"{self.name}: {sentence}") not in self.notes:
+            self.notes.append(note)
+
     def _place(self, row: int, after: int) -> str:
         return f"row {self.rows[row]}" if self.files[row] == self.files[after] else self.where(row)
 
     def _quote(self, row: int, column: str) -> str:
         return repr(cell_text(self.cells[row, self.position(column)])[:60])
-
-    def _note(self, cells: np.ndarray, sentence: str) -> None:
-        if len(cells):
-            note = f"{self.name}: " + sentence.format(f"{counted(len(cells), 'number')} like {cells[0]!r}")
-            if note not in self.notes:
-                self.notes.append(note)
 
 
 def read_table(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -> Table:

@@ -8,11 +8,12 @@ import numpy as np
 
 from mapcube.errors import InputError, Problems, listing
 from mapcube.io.periods import MONTH, YEAR, Period, month_number, parse_period, parse_periods
-from mapcube.io.spelling import column_key
+from mapcube.io.spelling import cell_text, column_key
 from mapcube.io.tables import Table
 
 _YEAR_WORDS = {"year", "years", "yr", "annee", "ano", "anio", "period", "periode", "periodo", "timedim"}
 _TIME_WORDS = _YEAR_WORDS | {"date", "fecha", "time", "month", "mois", "mes", "week", "quarter", "periodid"}
+_QUALIFIERS = {"report", "reporting", "notif", "notification", "calendar", "epi", "of", "id", "code", "name"}
 _PLAUSIBLE_YEARS = range(1980, 2050)
 ROW_YEAR = 0
 
@@ -44,17 +45,13 @@ def find_time_layout(
     if isinstance(year, str):
         return TimeLayout(columns, periods, column=year)
     used = {table.position(name) for name in (id, *(name for names in columns.values() for name in names))}
-    others = [
-        name
-        for index, name in enumerate(table.columns)
-        if index not in used and table.columns.count(name) == 1
-    ]
+    others = [name for name in _unique_columns(table) if table.position(name) not in used]
     if year is not None:
         return TimeLayout(columns, periods, year=year)
     if values and (own := _heading_period(table.columns[table.position(columns["count"][0])])):
         return TimeLayout(columns, [own])
     if column := _evident_year_column(table, others):
-        table.notes.append(f"{table.name}: took the years from the column {column!r}.")
+        table.note(f"took the years from the column {column!r}.")
         return TimeLayout(columns, periods, column=column)
     if not values:
         return TimeLayout(columns, [(each, YEAR, 1) for each in years])
@@ -68,18 +65,15 @@ def find_time_layout(
 
 def check_single_year(table: Table, year: int) -> None:
     """Rows of several years must not pass for one year."""
-    for column in table.columns:
-        if _words(column) & _YEAR_WORDS and table.columns.count(column) == 1:
-            held = sorted(set(_row_years(table, column).tolist()) - {0})
-            if len(held) > 1:
-                raise InputError(
-                    f"{table.name}: is read as the year {year}, but its column {column!r} holds "
-                    f'{listing(held)}; set year = "{column}", or choose rows with where'
-                )
-            if held and held != [year]:
-                table.notes.append(
-                    f"{table.name}: read as the year {year}, though {column!r} says {held[0]}."
-                )
+    for column in filter(_is_named_for_time, _unique_columns(table)):
+        held = _years_held(table, column)
+        if len(held) > 1:
+            raise InputError(
+                f"{table.name}: is read as the year {year}, but its column {column!r} holds "
+                f'{listing(held)}; set year = "{column}", or choose rows with where'
+            )
+        if held and held != [year]:
+            table.note(f"read as the year {year}, though {column!r} says {held[0]}.")
 
 
 def _require(table: Table, columns: Sequence[str]) -> None:
@@ -103,16 +97,16 @@ def _wide_layout(
     found = _period_columns(table, count)
     if not found and "{year}" not in count and not table.has(count):
         found = _period_columns(table, "{year}") or _month_columns(table)
+    if not found and not count and len(groups := _period_groups(table)) == 1:
+        found = _period_columns(table, groups.pop())
     has_own_years = any(period[0] != ROW_YEAR for period in found)
     if not found or (has_own_years and isinstance(year, str) and table.has(year)):
         return None
     periods = [period for period in found if period[1] == YEAR or (period[0], YEAR, 1) not in found]
     if len(periods) < len(found):
-        table.notes.append(f"{table.name}: read the columns of whole years, and not those of their parts.")
+        table.note("read the columns of whole years, and not those of their parts.")
     if count and "{year}" not in count:
-        table.notes.append(
-            f"{table.name}: read {count!r} from the columns {listing(found[p] for p in periods)}."
-        )
+        table.note(f"read {count!r} from the columns {listing(found[p] for p in periods)}.")
     columns = {}
     for key, name in values.items():
         own = found if key == "count" else _period_columns(table, name)
@@ -144,6 +138,12 @@ def _period_columns(table: Table, name: str) -> dict[Period, str]:
     return found
 
 
+def _period_groups(table: Table) -> set[str]:
+    """The headings that span columns of periods, as Cases does over 2019 and 2020."""
+    spanned = (heading.parts for heading in table.headings if len(heading.parts) > 1)
+    return {parts[0] for parts in spanned if _heading_period(parts[1])}
+
+
 def _month_columns(table: Table) -> dict[Period, str]:
     months = [(month_number(column), column) for column in table.columns]
     found = {(ROW_YEAR, MONTH, month): column for month, column in months if month}
@@ -154,19 +154,17 @@ def _month_columns(table: Table) -> dict[Period, str]:
 
 def _heading_period(name: str) -> Period | None:
     """R writes the heading 2020 as X2020, and the World Bank's DataBank as 2020 [YR2020]."""
-    return parse_period(re.sub(r"^(x|y|yr)(?=\d{4})| \[yr\d{4}\]$", "", column_key(name)))
+    text = re.sub(r"^(x|y|yr)(?=\d{4})| \[yr\d{4}\]$", "", column_key(name))
+    return parse_period(text) or parse_period(text, day_first=False)
 
 
 def _evident_year_column(table: Table, columns: Sequence[str]) -> str | None:
     """The column that is named for time and holds periods. What only might be one is refused."""
-    named = {name: _row_years(table, name) for name in columns if _words(name) & _TIME_WORDS}
+    named = {name: _row_years(table, name) for name in columns if _is_named_for_time(name)}
     dated = [name for name, years in named.items() if years.any()]
     if dated and all(np.array_equal(named[name], named[dated[0]]) for name in dated):
-        evident = next((name for name in dated if _words(name) & _YEAR_WORDS), dated[0])
-        if _words(evident) & _YEAR_WORDS or _words(evident) <= _TIME_WORDS:
-            return evident
-    suspects = dated or [name for name in columns if _may_hold_years(table, name)]
-    if suspects:
+        return dated[0]
+    if suspects := dated or [name for name in columns if _may_hold_years(table, name)]:
         raise InputError(
             f"{table.name}: the column {' or '.join(map(repr, suspects))} may hold the rows' years; "
             "set year to the column that does, or to the one year that all rows are for"
@@ -174,21 +172,30 @@ def _evident_year_column(table: Table, columns: Sequence[str]) -> str | None:
     return None
 
 
+def _is_named_for_time(column: str) -> bool:
+    """`Reporting year` is; `year_founded` is not."""
+    words = set(re.findall("[a-z]+", column_key(column))) - _QUALIFIERS
+    return bool(words) and words <= _TIME_WORDS
+
+
 def _may_hold_years(table: Table, column: str) -> bool:
-    first = set(table.select(np.arange(min(len(table), 50))).text(column)) - {""}
+    first = set(map(cell_text, table.cells[:50, table.position(column)])) - {""}
     if column_key(column) in _YEAR_WORDS:
         return bool(first)
-    if not all((period := parse_period(text)) and period[0] in _PLAUSIBLE_YEARS for text in first):
+    if any(len(text) == 5 for text in first):  # five digits are more often people than Excel's days
         return False
-    years = set(_row_years(table, column).tolist()) - {0}
-    return len(years) > 1 and not any(
-        len(text) == 5 for text in first
-    )  # five digits: more often people than days
+    periods = (parse_period(text) for text in first)
+    plausible = all(period and period[0] in _PLAUSIBLE_YEARS for period in periods)
+    return plausible and len(_years_held(table, column)) > 1
+
+
+def _unique_columns(table: Table) -> list[str]:
+    return [column for column in table.columns if table.columns.count(column) == 1]
+
+
+def _years_held(table: Table, column: str) -> list[int]:
+    return [year for year in np.unique(_row_years(table, column)).tolist() if year]
 
 
 def _row_years(table: Table, column: str) -> np.ndarray:
     return parse_periods(table.cells[:, table.position(column)], order_matters=False)[0].year
-
-
-def _words(column: str) -> set[str]:
-    return set(re.findall("[a-z]+", column_key(column)))

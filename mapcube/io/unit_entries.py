@@ -37,7 +37,7 @@ def read_entries(
         with problems.gathering():
             for table in read_tables(replace(source, path=path), notes, expect):
                 layout = find_time_layout(table, id, values, file_year, years)
-                tables.append(fill_blocks(table, [id, *where, *([layout.column] if layout.column else [])]))
+                tables.append(fill_blocks(table, [id, layout.column or id], list(where)))
                 layouts.append(layout)
     problems.raise_any()
     if values and not any(map(len, tables)):
@@ -46,7 +46,7 @@ def read_entries(
     for table, layout in zip(keep_where(tables, where), layouts, strict=True):
         with problems.gathering():
             parts.append(_table_entries(table, id, layout, years, index, problems))
-    if not parts:
+    if not parts:  # every file failed
         problems.raise_any()
     entries = pd.concat(parts, ignore_index=True)
     with problems.gathering():
@@ -89,15 +89,15 @@ def _table_entries(
     if outside := int((~current & ~undated).sum()):
         what = counted(outside, "row" if len(layout.periods) == 1 else "cell")
         others = listing(np.unique(periods.year[~current & ~undated]), 4)
-        table.notes.append(f"{table.name}: left out {what} of other years ({others}).")
+        table.note(f"left out {what} of other years ({others}).")
     void = _void(table, layout)
     units = index.units(table, id, (current | undated).any(axis=1))
     known = units != NO_UNIT
     # Section headings and stray remarks: nothing to count, and no unit or no period to count it for.
     idle = void & (~known | undated.all(axis=1)) if layout.values else ~known & undated.all(axis=1)
     if idle.any():
-        table.notes.append(
-            f"{table.name}: skipped {counted(int(idle.sum()), 'row')} with no value and no known "
+        table.note(
+            f"skipped {counted(int(idle.sum()), 'row')} with no value and no known "
             f"unit or period (row {listing(table.rows[idle], 4)})."
         )
     if layout.column:
@@ -105,7 +105,10 @@ def _table_entries(
             table.refuse([layout.column], np.where(known & ~idle, faults, "")[:, None])
     elif layout.year and layout.periods[0][0] == ROW_YEAR:
         check_single_year(table, layout.year)
-    values = _values(table, layout, current & known[:, None]) if layout.values else {}
+    values = {}
+    if layout.values:
+        with problems.gathering():
+            values = _values(table, layout, current & known[:, None])
     kept = (current | (undated & ~known[:, None])) & ~idle[:, None]
     rows = np.nonzero(kept)[0]
     origin = {"file": table.files, "id": table.text(id)}
@@ -168,8 +171,8 @@ def _dashes_as_count(
     cells = table.cells[:, [table.position(column) for column in columns]]
     dashes[dashes] = [is_dash(str(cell)) for cell in cells[dashes]]
     if dashes.any():
-        table.notes.append(
-            f"{table.name}: read a dash as the count itself in {counted(int(dashes.sum()), 'cell')} of "
+        table.note(
+            f"read a dash as the count itself in {counted(int(dashes.sum()), 'cell')} of "
             f"{listing(map(repr, columns), 3)}."
         )
     return np.where(dashes, count, bounds)
@@ -208,7 +211,7 @@ def _describe_unmatched(lost: pd.DataFrame, index: UnitIndex) -> str:
     for text, file, row, cases in ids.head(_MOST_LISTED).itertuples():
         details = [f"{file}, row {row}" if lost["file"].nunique() > 1 else f"row {row}"]
         if "count" in lost:
-            details.append(f"{_cases(cases)} cases")
+            details.append("1 case" if cases == 1 else f"{_cases(cases)} cases")
         if text and (close := index.nearest(text)):
             details.append(f"nearest {close!r}")
         described.append(f"{repr(text) if text else 'no id'} ({'; '.join(details)})")

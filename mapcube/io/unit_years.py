@@ -103,6 +103,8 @@ def read_unit_labels(
         raise InputError(
             f"{table.name}: {listing(conflicts, 5)}; keep one {label!r} per unit, or choose rows with where"
         )
+    if bare := [unit_id for unit_id, rows in zip(unit_ids, first_rows, strict=True) if not rows]:
+        table.note(f"gives no {label!r} for {counted(len(bare), 'unit')}: {listing(bare)}.")
     return [next(iter(rows), None) for rows in first_rows]
 
 

@@ -70,32 +70,45 @@ def _files(pattern: str, notes: Notes) -> list[str]:
     chosen = [path for path in paths if is_boundary_file(path)] or paths
     stems = {path.rpartition(".")[0] for path in chosen}
     if others := [file_name(path) for path in paths if path.rpartition(".")[0] not in stems]:
-        notes.append(
-            f"{short_name(pattern)}: files that hold no boundaries were skipped ({listing(others)})."
-        )
+        notes.append(f"{short_name(pattern)}: files with no boundaries were skipped ({listing(others)}).")
     return chosen
 
 
 def _selected(files: dict[str, Features], source: BoundarySource, notes: Notes) -> dict[str, np.ndarray]:
-    """The numbers of the rows that `where` keeps, for each file that has any."""
+    """The numbers of the rows that have attributes and meet `where`, for each file that has any."""
     tables = {path: features.table for path, features in files.items() if len(features.table)}
     if not tables:
         raise InputError(f"{source.path}: holds no features. Point `path` at a file of polygons.")
     if empty := [file_name(path) for path in files if path not in tables]:
         notes.append(f"{short_name(source.path)}: files with no features were skipped ({listing(empty)}).")
-    keep = {path: np.ones(len(table), bool) for path, table in tables.items()}
+    keep = {path: _described(table, source.id, path, notes) for path, table in tables.items()}
+    total = sum(int(mask.sum()) for mask in keep.values())
     for column, values in source.where.items():
         wanted = {_text(value) or "" for value in ([values] if isinstance(values, str) else values)}
         held = {path: _column(table, column, "where", path).fillna("") for path, table in tables.items()}
         _require_values(wanted, set().union(*held.values()), column, source.path)
         for path in tables:
             keep[path] &= held[path].isin(wanted).to_numpy()
-    kept, total = sum(int(mask.sum()) for mask in keep.values()), sum(map(len, keep.values()))
+    kept = sum(int(mask.sum()) for mask in keep.values())
     if not kept:
         raise InputError(f"{source.path}: no feature meets every condition of `where`. Loosen it.")
     if kept < total:
         notes.append(f"{short_name(source.path)}: `where` kept {kept:,} of {counted(total, 'feature')}.")
     return {path: np.flatnonzero(mask) for path, mask in keep.items() if mask.any()}
+
+
+def _described(table: pd.DataFrame, id_column: str, path: str, notes: Notes) -> np.ndarray:
+    """False for a stray shape with no attribute at all, as opposed to a unit that lacks its id."""
+    blank = _column(table, id_column, "id", path).isna().to_numpy(copy=True)
+    blank[blank] = [not any(map(_text, row)) for row in table[blank].to_numpy()]
+    if len(table.columns) < 2 or blank.all():
+        blank[:] = False
+    if blank.any():
+        notes.append(
+            f"{file_name(path)}: dropped {counted(int(blank.sum()), 'feature')} with every attribute empty "
+            f"(counting from 1: {listing(np.flatnonzero(blank) + 1)})."
+        )
+    return ~blank
 
 
 def _require_values(wanted: set[str], present: set[str], column: str, path: str) -> None:

@@ -18,7 +18,13 @@ def decode_json(content: bytes, what: str, notes: Notes) -> str:
         return content.decode(json.detect_encoding(content)).lstrip("\ufeff")
     except UnicodeDecodeError:
         notes.append(f"{what}: the text is not UTF-8, and was read as Windows-1252; check accented names.")
-        return content.decode("cp1252", errors="replace")
+        # Only the offending bytes, so that one stray byte does not garble every other accent.
+        text = content.decode("utf-8-sig", errors="surrogateescape")
+        return re.sub("[\udc80-\udcff]", lambda stray: _windows_1252(stray[0]), text)
+
+
+def _windows_1252(escaped: str) -> str:
+    return escaped.encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def is_geojson(text: str) -> bool:
@@ -41,7 +47,7 @@ def parse_geojson(text: str, what: str) -> tuple[pd.DataFrame, np.ndarray, str]:
     except json.JSONDecodeError as error:
         raise InputError(
             f"{what}: not valid JSON at line {error.lineno}, column {error.colno} ({error.msg}). "
-            "The file may be cut short; fetch or export it again."
+            "Correct it there, or fetch the file again if it was cut short."
         ) from error
     except (ValueError, TypeError, AttributeError, LookupError, shapely.errors.ShapelyError) as error:
         raise InputError(f"{what}: not valid GeoJSON ({error}). Export it again from a GIS.") from error

@@ -1,5 +1,6 @@
 """GeoTIFF and the other rasters that GDAL reads."""
 
+import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -37,6 +38,7 @@ def open_gdal(path: str) -> GdalFile:
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         with _opened(path) as dataset:
             _require_plain_grid(dataset, path)
+            _require_whole(dataset, path)
             dx, _, x, _, dy, y = dataset.transform[:6]
             grid = north_up(dataset.crs.to_wkt() if dataset.crs else "", x, y, dx, dy, *dataset.shape)
             return GdalFile(path, grid, dy > 0, dx < 0, _bands(dataset))
@@ -68,8 +70,19 @@ def _require_plain_grid(dataset: rasterio.DatasetReader, path: str) -> None:
     skew = abs(transform.b) * dataset.height + abs(transform.d) * dataset.width
     if skew > 1e-3 * abs(transform.a):
         raise InputError(f"{path}: its grid is rotated. Warp it to a north-up grid, with gdalwarp for one.")
+
+
+def _require_whole(dataset: rasterio.DatasetReader, path: str) -> None:
+    """Catches the losses that GDAL would read as zeros or nodata."""
     if dataset.driver == "VRT":
-        members(path)  # raises for a missing source, which GDAL may read as nodata
+        members(path)  # raises for a missing source
+    if dataset.driver in ("EHdr", "ENVI", "RRASTER") and os.path.isfile(dataset.name):
+        bits = int(dataset.tags(1, "IMAGE_STRUCTURE").get("NBITS", 8 * np.dtype(dataset.dtypes[0]).itemsize))
+        if (
+            8 * max(map(os.path.getsize, dataset.files))
+            < dataset.count * dataset.height * dataset.width * bits
+        ):
+            raise InputError(f"{path}: the file is cut short. Fetch or export it again.")
 
 
 def _data_bands(dataset: rasterio.DatasetReader) -> int:

@@ -13,6 +13,7 @@ from mapcube.geo.grid import Grid
 from mapcube.io import placement, resample
 from mapcube.io.files import expand, matches, short_name
 from mapcube.io.mosaic import Mosaic, assemble, enclosing, on_lattice, snapped
+from mapcube.io.raster_ascii import is_ascii_grid, open_ascii
 from mapcube.io.raster_cf import is_cf, open_cf
 from mapcube.io.raster_file import RasterFile
 
@@ -164,6 +165,8 @@ def _open_file(path: str, source: RasterSource, notes: Notes) -> RasterFile:
         file = open_cf(path, source.variable)
     elif source.variable is not None:
         raise InputError(f"{path}: only NetCDF and Zarr have variables. Remove `variable`, or set `band`.")
+    elif is_ascii_grid(path):
+        file = open_ascii(path)
     else:
         from mapcube.io.raster_gdal import open_gdal
 

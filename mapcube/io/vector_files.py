@@ -135,6 +135,8 @@ def _read_json(
     from mapcube.io.geojson import decode_json, is_geojson, parse_geojson
 
     text = decode_json(read_bytes(local), file_name(what), notes)
+    if not text.strip():
+        raise InputError(f"{what}: the file is empty. Fetch or export it again.")
     if is_geojson(text):
         return Features(*parse_geojson(text, what))
     (scratch / "utf8.json").write_text(text, encoding="utf-8")
@@ -146,7 +148,7 @@ def _read_ogr(local: str, layer: str | None, what: str, notes: Notes, geometry: 
 
     is_shapefile = _suffix(local) == ".shp"
     if is_shapefile:
-        _require_sidecars(local, what)
+        _require_whole_shapefile(local, what)
     layers = [name for name, kind in pyogrio.list_layers(local) if kind]
     layer = _chosen_layer(layers, None if is_shapefile else layer, what)
     options = {"layer": layer, "read_geometry": geometry, "fid_as_index": True, "on_invalid": "fix"}
@@ -165,13 +167,17 @@ def _read_ogr(local: str, layer: str | None, what: str, notes: Notes, geometry: 
     return _features(frame.reset_index(drop=True), info["crs"])
 
 
-def _require_sidecars(local: str, what: str) -> None:
+def _require_whole_shapefile(local: str, what: str) -> None:
     present = {_suffix(member) for member in members(local)}
     if missing := [suffix for suffix in (".shx", ".dbf") if suffix not in present]:
         raise InputError(
             f"{what}: its {' and '.join(missing)} is missing. A shapefile is several files of one name; "
             "keep them in one folder."
         )
+    # GDAL reads the shapes that a cut file lacks as empty. The header has the length, in 16-bit words.
+    with open(local, "rb") as file:
+        if os.path.getsize(local) < 2 * int.from_bytes(file.read(28)[24:], "big"):
+            raise InputError(f"{what}: the file is cut short. Fetch or export it again.")
 
 
 def _as_utf8(column: pd.Series) -> pd.Series:

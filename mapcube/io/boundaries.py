@@ -38,10 +38,12 @@ def read_attributes(path: str, layer: str | None = None) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True).infer_objects()
 
 
-def read_boundaries(source: BoundarySource, grid: Grid, notes: Notes) -> gpd.GeoDataFrame:
+def read_boundaries(
+    source: BoundarySource, grid: Grid, notes: Notes, *, separate: bool = True
+) -> gpd.GeoDataFrame:
     """`unit_id`, `name`, `parent_id` and `geometry` of each unit, in order of first appearance.
 
-    The polygons are valid, in the grid's coordinates, and do not overlap.
+    The polygons are valid, in the grid's coordinates, and if `separate` do not overlap.
     """
     what = short_name(source.path)
     found: Notes = []
@@ -57,7 +59,8 @@ def read_boundaries(source: BoundarySource, grid: Grid, notes: Notes) -> gpd.Geo
     ids, shapes = list(units["unit_id"]), units.pop("geometry").to_numpy()
     polygons.require_area(shapes, ids, what)
     polygons.report_repairs(repairs, what, found)
-    shapes = polygons.remove_overlaps(shapes, ids, what, found)
+    if separate:
+        shapes = polygons.remove_overlaps(shapes, ids, what, found)
     notes.extend(dict.fromkeys(found))
     return gpd.GeoDataFrame(units, geometry=shapes, crs=grid.crs)
 

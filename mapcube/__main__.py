@@ -1,0 +1,3 @@
+from mapcube.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""From fitted members to burden: blending, raking, pixel summaries and tables."""

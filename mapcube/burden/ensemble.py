@@ -1,0 +1,42 @@
+"""A region's members, and the pixels that they are predicted on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mapcube.stats.mesh import Mesh
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """`latent` is (fits, entries, members): the intercept, the slopes, the field, then the iid effects."""
+
+    latent: np.ndarray
+    blend: np.ndarray  # (years, fits)
+    mesh: Mesh | None
+    group: np.ndarray | None  # each leaf's iid effect
+    imax: float  # per person-year
+    bounded: bool
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The pieces of one tile: each is the part of one pixel that lies in one leaf."""
+
+    pixel: np.ndarray
+    leaf: np.ndarray
+    zone: np.ndarray  # what each piece is summed into: its leaf, or a part of that
+    points: np.ndarray  # (pieces, 3), Earth-centred km
+    population: np.ndarray  # (years, pieces)
+    at_risk: np.ndarray  # (years, pieces)
+    covariates: Sequence[np.ndarray]  # each (years, pieces), or (1, pieces) if it is the same in every year
+
+
+def blend_weights(years: Sequence[int], anchors: Sequence[int]) -> np.ndarray:
+    """(years, anchors): linear between anchor years, and held beyond the first and the last.
+
+    >>> blend_weights([2000, 2007, 2017], [2005, 2015]).round(2).tolist()
+    [[1.0, 0.0], [0.8, 0.2], [0.0, 1.0]]
+    """
+    return np.column_stack([np.interp(years, anchors, own) for own in np.eye(len(anchors))])

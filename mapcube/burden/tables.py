@@ -1,0 +1,60 @@
+"""Tables by unit and year. Intervals come from each member's sums, never from sums of pixel bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mapcube.geo.hierarchy import Level
+from mapcube.variables import PER_PEOPLE, QUANTILES
+
+_RISKS = {"any": "population_at_risk", "stable": "population_stable", "unstable": "population_unstable"}
+
+
+@dataclass(frozen=True)
+class Sums:
+    """By leaf and year; `cases` also by member. All but `population` are NaN where a leaf is not modelled."""
+
+    population: np.ndarray
+    at_risk: np.ndarray
+    stable: np.ndarray
+    cases: np.ndarray
+
+
+def unit_table(level: Level, sums: Sums, years: Sequence[int]) -> pd.DataFrame:
+    at_risk, stable = level.total(sums.at_risk), level.total(sums.stable)
+    stable = np.where(np.isclose(stable, at_risk, rtol=1e-9, atol=0), at_risk, stable)
+    members = level.total(sums.cases)
+    cases = {"": members.mean(axis=2)}
+    quantiles = np.quantile(members, list(QUANTILES.values()), axis=2, overwrite_input=True)
+    cases |= {f"_{name}": values for name, values in zip(QUANTILES, quantiles, strict=True)}
+    columns = {
+        "population": level.total(sums.population),
+        "population_at_risk": at_risk,
+        "population_stable": stable,
+        "population_unstable": at_risk - stable,
+        **{f"cases{suffix}": values for suffix, values in cases.items()},
+        **{f"incidence{suffix}": PER_PEOPLE * _share(values, at_risk) for suffix, values in cases.items()},
+    }
+    return pd.DataFrame(
+        {
+            "unit_id": np.repeat(level.ids, len(years)),
+            "name": np.repeat(level.names, len(years)),
+            "year": np.tile(years, len(level)),
+            **{name: values.ravel() for name, values in columns.items()},
+        }
+    )
+
+
+def risk_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """People at any, stable and unstable risk, and their shares of the population, for each grouping's table."""
+    rows = pd.concat(tables, names=["grouping"]).reset_index("grouping").reset_index(drop=True)
+    table = rows[["grouping", "unit_id", "year", "population", *_RISKS.values()]].copy()
+    for risk, column in _RISKS.items():
+        table[f"share_{risk}"] = _share(table[column].to_numpy(), table["population"].to_numpy())
+    return table
+
+
+def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return np.divide(part, whole, out=0.0 * part, where=whole > 0)

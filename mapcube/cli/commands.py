@@ -1,0 +1,111 @@
+"""The commands. Each imports what it needs when it is called, so that --help answers at once."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mapcube._version import __version__
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+
+class Size(StrEnum):
+    small = "small"
+    region = "region"
+    world = "world"
+
+
+class Device(StrEnum):
+    auto = "auto"
+    cpu = "cpu"
+    gpu = "gpu"
+
+
+ConfigFile = Annotated[Path, typer.Argument(help="The TOML config.", metavar="CONFIG")]
+Output = Annotated[str | None, typer.Option(help="The folder to publish in.", metavar="DIR")]
+Scheduler = Annotated[str | None, typer.Option(help="Use this Dask scheduler's workers.", metavar="ADDRESS")]
+Workers = Annotated[
+    int | None, typer.Option(help="Local workers; one for each core by default.", min=1, metavar="N")
+]
+OnDevice = Annotated[Device, typer.Option(help="Where pixel maths runs; auto lets each worker decide.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mapcube {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def mapcube(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Malaria maps and burden estimates, with uncertainty.
+
+    Exit status 0 is success, 2 is bad input or config, and 1 is anything else.
+    """
+
+
+@app.command()
+def run(
+    config: ConfigFile,
+    output: Output = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    device: OnDevice = Device.auto,
+) -> None:
+    """Fit, map and tabulate what a config describes, and publish the result."""
+    from mapcube.cli import display
+    from mapcube.errors import InputError
+
+    with display.reporting_errors():
+        from mapcube.pipeline.runner import Cluster, execute
+
+        if scheduler and workers:
+            raise InputError(
+                "--workers sizes a local cluster, and --scheduler uses another. Give only one of them."
+            )
+        with display.progress_bars() as progress:
+            result = execute(config, Cluster(None, scheduler, workers), output, device.value, progress)
+        display.summary(result)
+
+
+@app.command()
+def check(config: ConfigFile) -> None:
+    """Report every problem with a config and its inputs, without fitting anything."""
+    from mapcube.cli import display
+
+    with display.reporting_errors():
+        from mapcube.pipeline import runner
+
+        with display.progress_bars() as progress:
+            warnings = runner.check(config, progress)
+        display.warn(warnings)
+        print(f"{config} is ready to run.")
+
+
+@app.command()
+def demo(
+    size: Annotated[Size, typer.Option(help="A country, a large region, or the world.")] = Size.small,
+    output: Output = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    device: OnDevice = Device.auto,
+) -> None:
+    """Map synthetic data. The inputs and their config are kept in the output's "inputs" folder."""
+    from mapcube.cli import display
+
+    folder = Path(output or f"runs/demo-{size}")
+    with display.reporting_errors():
+        from mapcube.synthetic import SIZES, write_inputs
+
+        with display.progress_bars() as progress:
+            config = write_inputs(SIZES[size], folder / "inputs", progress)
+    print(f"Synthetic inputs, and the config that maps them: {config}")
+    run(config, str(folder), scheduler, workers, device)

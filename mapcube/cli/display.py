@@ -1,0 +1,87 @@
+"""What the commands print."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+
+from mapcube.errors import InputError, counted
+
+if TYPE_CHECKING:
+    from mapcube.pipeline.result import Run
+
+_MOST_ROWS = 10
+
+
+@contextmanager
+def reporting_errors() -> Iterator[None]:
+    """End with a message and an exit status. MAPCUBE_DEBUG=1 shows the traceback instead."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(
+            "Interrupted. The last published run is untouched, and finished stages are kept.", file=sys.stderr
+        )
+        raise typer.Exit(1) from None
+    except Exception as error:
+        if os.environ.get("MAPCUBE_DEBUG"):
+            raise
+        if isinstance(error, InputError):
+            for problem in error.problems:
+                print(f"error: {problem}", file=sys.stderr)
+            raise typer.Exit(2) from None
+        print(f"error: {type(error).__name__}: {error}", file=sys.stderr)
+        print("Nothing was published. Set MAPCUBE_DEBUG=1 to see where this happened.", file=sys.stderr)
+        raise typer.Exit(1) from None
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """Bars on a terminal; elsewhere, a line as each step ends."""
+    console, tasks = Console(stderr=True), dict[str, TaskID]()
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    with Progress(*columns, console=console, disable=not console.is_terminal, refresh_per_second=4) as bars:
+
+        def advance(label: str, done: int, total: int) -> None:
+            if not total:
+                return
+            if label not in tasks:
+                tasks[label] = bars.add_task(label, total=total)
+            bars.update(tasks[label], completed=done)
+            if done == total and not console.is_terminal:
+                print(f"{label}: {done}/{total} in {bars.tasks[tasks[label]].elapsed:.1f} s", file=sys.stderr)
+
+        yield advance
+
+
+def warn(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def summary(run: "Run") -> None:
+    warn(run.manifest["warnings"])
+    table = run.table(run.tables[0])
+    year = table["year"].max()
+    units = table[table["year"] == year].dropna(subset="cases").sort_values("cases", ascending=False)
+    print(
+        f"\n{year}: {units['cases'].sum():,.0f} cases among {units['population_at_risk'].sum():,.0f} people at risk\n"
+    )
+    width = max(len(run.tables[0]), *map(len, units["name"][:_MOST_ROWS]))
+    print(f"{run.tables[0]:<{width}}  {'cases':>12}  {'95% interval':>26}  {'per 1,000':>10}")
+    for unit in units.head(_MOST_ROWS).itertuples():
+        interval = f"{unit.cases_lower:,.0f} to {unit.cases_upper:,.0f}"
+        print(f"{unit.name:<{width}}  {unit.cases:>12,.0f}  {interval:>26}  {unit.incidence:>10,.2f}")
+    if len(units) > _MOST_ROWS:
+        print(f"and {counted(len(units) - _MOST_ROWS, 'more unit')}")
+    print(f"\nPublished {run.path}\n  cube.zarr, manifest.json and tables/: {', '.join(run.tables)}")

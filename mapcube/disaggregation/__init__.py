@@ -1,0 +1,1 @@
+"""Disaggregation regression: pixel incidence from case counts by polygon (Battle et al. 2019)."""

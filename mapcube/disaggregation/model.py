@@ -1,0 +1,136 @@
+"""One region's regression for one year: its priors, likelihood, fit and members."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logit
+
+from mapcube.disaggregation.observations import Observations, resample
+from mapcube.disaggregation.predictor import Aggregation, Pieces
+from mapcube.disaggregation.settings import Settings
+from mapcube.geo.hierarchy import Hierarchy
+from mapcube.stats import laplace
+from mapcube.stats.effects import Coefficients, Effect, Independent, Matern
+from mapcube.stats.likelihoods import CensoredNormal, Likelihood, NegativeBinomial, Poisson, Weighted
+from mapcube.stats.mesh import Mesh
+from mapcube.stats.mode import Mode
+from mapcube.stats.priors import NormalKappaTau, PenalisedMatern, PenalisedSd
+
+_SD_WITHOUT_WIDTH = 0.1  # when no observation's bounds differ
+_PATCHINESS = PenalisedSd(above=0.5, probability=0.1)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What all of a region's fits share."""
+
+    mesh: Mesh | None
+    group: np.ndarray | None  # each leaf's iid effect
+    imax: float  # per person-year
+    diameter: float  # km
+
+
+class Regression:
+    """The latent vector is the intercept, the slopes, the field at the mesh's nodes, then the iid effects."""
+
+    def __init__(
+        self, pieces: Pieces, observations: Observations, layout: Layout, settings: Settings
+    ) -> None:
+        if settings.uncertainty == "posterior":
+            observations = observations.select(np.flatnonzero(~observations.standby))
+        self.observations, self._settings = observations, settings
+        imax = layout.imax if settings.link == "bounded" else None
+        predict = Aggregation(pieces, layout.mesh, layout.group, observations.leaves, imax)
+        people = observations.leaves @ np.bincount(pieces.leaf, pieces.people, observations.leaves.shape[1])
+        rate = max(observations.count.sum(), settings.floor) / people.sum()
+        typical = logit(min(rate / imax, 0.9)) if imax else np.log(rate)
+        effects, self._hyperparameters = _effects(pieces.covariates.shape[1], typical, layout, settings)
+        likelihood = likelihood_of(observations, ~observations.standby, settings)
+        if likelihood.hyperprior.start:
+            self._hyperparameters.append("overdispersion")
+        self.model = laplace.LatentModel(effects, predict, likelihood)
+
+    def estimates(
+        self,
+        fitted: laplace.Fit,
+        posterior: laplace.Posterior,
+        covariates: Sequence[str],
+        rng: np.random.Generator,
+    ) -> list[tuple[str, float, float]]:
+        """(term, estimate, sd) of the coefficients, then of the hyperparameters on their natural scale."""
+        terms = ["intercept", *covariates]
+        mean, sd = posterior.mean(rng)[: len(terms)], posterior.sd(range(len(terms)))
+        scales = np.exp(fitted.theta)
+        return [
+            *zip(terms, mean, sd, strict=True),
+            *zip(self._hyperparameters, scales, scales * fitted.theta_sd, strict=True),
+        ]
+
+    def bootstrap(
+        self, posterior: laplace.Posterior, hierarchy: Hierarchy, totals: np.ndarray, rng: np.random.Generator
+    ) -> Mode:
+        """Refit to thinned data, in which top-level counts with bounds are this member's `totals`, by unit."""
+        data = self.observations
+        redrawn = (data.level == 0) & np.isfinite(data.lower)
+        drawn = np.full(len(data), np.nan)
+        drawn[redrawn] = totals[data.unit[redrawn]]
+        return posterior.refit(likelihood_of(data, resample(data, hierarchy, rng), self._settings, drawn))
+
+
+def likelihood_of(
+    data: Observations, used: np.ndarray, settings: Settings, drawn: np.ndarray | None = None
+) -> Weighted:
+    """Log-normal for the counts with bounds, and the count likelihood for the others."""
+    bounded = np.isfinite(data.lower)
+    parts: list[tuple[Likelihood, np.ndarray]] = []
+    if len(raw := np.flatnonzero(~bounded)):
+        overdispersed = settings.likelihood == "negative_binomial"
+        counts = data.count[raw]
+        parts.append((NegativeBinomial(counts, _PATCHINESS) if overdispersed else Poisson(counts), raw))
+    if len(rows := np.flatnonzero(bounded)):
+        lower, upper = data.lower[rows], data.upper[rows]
+        centre = (lower + upper) / 2 if settings.centre == "midpoint" else data.count[rows]
+        normal = log_normal(centre, lower, upper, settings.floor)
+        if drawn is not None:
+            centre = np.where(np.isnan(drawn[rows]), centre, drawn[rows])
+            normal = replace(normal, centre=np.log(np.maximum(centre, settings.floor)))
+        parts.append((normal, rows))
+    weights = np.array(settings.level_weights)
+    return Weighted(parts, used * weights[np.minimum(data.level, len(weights) - 1)])
+
+
+def log_normal(centre: np.ndarray, lower: np.ndarray, upper: np.ndarray, floor: float) -> CensoredNormal:
+    """sd = (log upper - log lower) / (2 x 1.96), where bounds below the floor count as the floor.
+
+    Equal bounds take the smallest sd of the others. A centre below the floor says only that the cases lie
+    below it; where its bounds give no sd either, it takes the median one.
+    """
+    sd = np.log(np.maximum(upper, floor) / np.maximum(lower, floor)) / (2 * 1.96)
+    censored, known = centre < floor, sd > 1e-6
+    smallest, typical = (sd[known].min(), np.median(sd[known])) if known.any() else (_SD_WITHOUT_WIDTH,) * 2
+    sd = np.where(known, sd, np.where(censored, typical, smallest))
+    return CensoredNormal(np.log(np.maximum(centre, floor)), sd, censored)
+
+
+def _effects(
+    slopes: int, typical: float, layout: Layout, settings: Settings
+) -> tuple[list[Effect], list[str]]:
+    """The effects with their priors, and the names of their hyperparameters."""
+    paper = settings.priors == "paper"
+    intercept, intercept_sd, slope_sd = (-4.0, 2.0, 2.0) if paper else (typical, 3.0, 0.5)
+    effects: list[Effect] = [
+        Coefficients(np.r_[intercept, [0.0] * slopes], np.r_[intercept_sd, [slope_sd] * slopes])
+    ]
+    names = []
+    if layout.mesh is not None:
+        penalised = PenalisedMatern(layout.diameter / 10, 0.1, PenalisedSd(above=1.0, probability=0.1))
+        effects.append(Matern(layout.mesh, NormalKappaTau((-3.0, 0.5), (-0.5, 2.0)) if paper else penalised))
+        names += ["field_range_km", "field_sd"]
+    if layout.group is not None:
+        size = int(layout.group.max()) + 1
+        effects.append(
+            Coefficients(np.zeros(size), np.full(size, 0.5)) if paper else Independent(size, _PATCHINESS)
+        )
+        names += [] if paper else ["iid_sd"]
+    return effects, names

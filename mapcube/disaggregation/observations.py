@@ -1,0 +1,113 @@
+"""Which polygons' case counts a fit sees, and how the bootstrap thins them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mapcube.errors import Notes, listing
+from mapcube.geo.hierarchy import Hierarchy
+
+_ROUNDING = 0.005  # children within this share of their parent's count (or one case) add up to it
+_SELECTED = 0.05  # the chance that the bootstrap selects a polygon
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A row for each count. Bounds are NaN for a raw count."""
+
+    level: np.ndarray
+    unit: np.ndarray
+    count: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    leaves: sparse.csr_array  # (rows, leaves): what each count is the sum of
+    whole: np.ndarray  # False for what is left of a unit's count after its children's
+    standby: np.ndarray  # adds nothing to the rows below it, so it counts only once the bootstrap drops those
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    def select(self, rows: np.ndarray) -> "Observations":
+        return Observations(**{name: value[rows] for name, value in vars(self).items()})
+
+
+def observe(
+    hierarchy: Hierarchy, cases: Sequence[np.ndarray], at_risk: np.ndarray, year: int, notes: Notes
+) -> Observations:
+    """One year's observations over the leaves with people `at_risk`.
+
+    `cases` holds (count, lower, upper) by unit for each level. Raw counts are never counted twice: a parent
+    whose children have counts stands only for its other leaves, with the cases that are left.
+    """
+    populated = at_risk > 0
+    explained = np.zeros(hierarchy.leaves, bool)
+    share = np.zeros(hierarchy.leaves)  # each raw count so far, spread over its leaves
+    parts = []
+    for k in reversed(range(len(hierarchy.levels))):
+        level, (count, lower, upper) = hierarchy.levels[k], cases[k]
+        size, unexplained = level.total(1.0 * populated), level.total(1.0 * (populated & ~explained))
+        of_children = level.total(share)
+        raw = np.isfinite(count) & np.isnan(lower) & (size > 0)
+        left, slack = count - of_children, np.maximum(_ROUNDING * count, 1)
+        conflict = raw & ((left < -slack) | ((left > slack) & (unexplained == 0)))
+        if conflict.any():
+            pairs = (
+                f"{level.label(u)} has {count[u]:,.0f} against {of_children[u]:,.0f}"
+                for u in np.flatnonzero(conflict)
+            )
+            notes.append(
+                f"{year}: cases at level '{level.name}' differ from the sums of their children: "
+                f"{listing(pairs, 3)}. The fit uses the children's; rake to '{level.name}' to keep its totals."
+            )
+        implied = np.isnan(count) & (size > 0) & (unexplained == 0) & (k == 0)
+        standby = implied | (raw & (unexplained < size))
+        whole = np.flatnonzero(implied | (np.isfinite(count) & (size > 0)))
+        partial = np.flatnonzero(raw & standby & (unexplained > 0) & ~conflict)
+        units = np.concatenate([whole, partial])
+        is_whole = np.arange(len(units)) < len(whole)
+        counts = np.concatenate([np.where(implied, of_children, count)[whole], np.maximum(left[partial], 0)])
+        leaves = sparse.vstack(
+            [level.matrix[whole] * populated, level.matrix[partial] * (populated & ~explained)], format="csr"
+        )
+        leaves.eliminate_zeros()
+        on_standby = standby[units] & is_whole
+        parts.append(
+            Observations(
+                np.full(len(units), k),
+                units,
+                counts,
+                lower[units],
+                upper[units],
+                leaves,
+                is_whole,
+                on_standby,
+            )
+        )
+        new = raw[units] & ~on_standby
+        share += leaves.T @ np.where(new, counts / leaves.sum(axis=1), 0)
+        explained |= leaves.T @ (1.0 * new) > 0
+    columns = {name: [vars(part)[name] for part in reversed(parts)] for name in vars(parts[0])}
+    stacked = sparse.vstack(columns.pop("leaves"), format="csr")
+    return Observations(leaves=stacked, **{name: np.concatenate(own) for name, own in columns.items()})
+
+
+def resample(observations: Observations, hierarchy: Hierarchy, rng: np.random.Generator) -> np.ndarray:
+    """The rows that one bootstrap member keeps (Battle et al. 2019).
+
+    Each polygon is selected with probability 0.05. Its descendants go, and so does it unless it is top-level.
+    """
+    level, unit = observations.level, observations.unit
+    kept = np.ones(len(observations), bool)
+    for above, own in enumerate(hierarchy.levels):
+        selected = np.zeros(len(own) + 1, bool)  # the last stands for "no ancestor"
+        polygons = np.unique(unit[level == above])
+        selected[polygons] = rng.random(len(polygons)) < _SELECTED
+        for k in range(max(above, 1), len(hierarchy.levels)):
+            kept[level == k] &= ~selected[hierarchy.ancestors(k, above)[unit[level == k]]]
+    used = kept & ~observations.standby
+    for k in np.unique(level[observations.standby])[::-1]:
+        unseen = observations.leaves.T @ (1.0 * used) == 0
+        used |= kept & (level == k) & (observations.leaves @ (1.0 * unseen) > 0)
+    return used

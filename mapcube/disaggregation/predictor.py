@@ -1,0 +1,113 @@
+"""Expected cases by polygon, and their Jacobian, from one sweep over the pixels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mapcube.stats.mesh import Mesh
+
+_WIDEST_ETA = 60.0
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The parts of pixels that lie in each leaf of the admin hierarchy, with people at risk in them."""
+
+    leaf: np.ndarray
+    people: np.ndarray
+    covariates: np.ndarray  # (pieces, covariates), standardised
+    points: np.ndarray  # (pieces, 3), the pixels' centres in the mesh's coordinates
+
+
+class Aggregation:
+    """Takes the latent vector (intercept, slopes, field, iid effects) to each observation's log expected cases.
+
+    Pieces are sorted into cells that share a leaf and a triangle, so that everything after one weighted sum
+    by cell is small. Incidence is `imax * expit(eta)`, or `exp(eta)` where `imax` is None.
+    """
+
+    def __init__(
+        self,
+        pieces: Pieces,
+        mesh: Mesh | None,
+        group: np.ndarray | None,
+        observed: sparse.csr_array,
+        imax: float | None,
+    ) -> None:
+        """`group` is each leaf's iid effect, and `observed` (observations, leaves) marks what each one sums."""
+        informing = np.flatnonzero(observed.sum(axis=0)[pieces.leaf] > 0)
+        if mesh is None:
+            triangle, corner_weights = np.zeros(len(informing), int), np.full((len(informing), 3), 1 / 3)
+        else:
+            triangle, corner_weights = mesh.locate(pieces.points[informing])
+        key = pieces.leaf[informing].astype(np.int64) * (triangle.max() + 1) + triangle
+        order = np.argsort(key, kind="stable")
+        first = np.flatnonzero(np.diff(key[order], prepend=-1))
+        chosen = informing[order]
+
+        self._bounded = imax is not None
+        self._people = pieces.people[chosen].astype(float) * (imax or 1.0)
+        self._design = np.hstack([pieces.covariates[chosen], corner_weights[order]], dtype=float)
+        self._slopes = slopes = pieces.covariates.shape[1]
+        self._cell_starts = np.append(first, len(chosen)).astype(np.int32)
+        cell_leaf = pieces.leaf[chosen[first]]
+        self._observed_cells = observed @ _one_hot(cell_leaf, observed.shape[1]).T.tocsr()
+
+        # What each corner of each cell adds to eta: the intercept, the field at that node, the leaf's effect.
+        parts = [_one_hot(np.zeros(3 * len(first), int), 1 + slopes)]
+        if mesh is not None:
+            parts.append(_one_hot(mesh.triangles[triangle[order[first]]].ravel(), len(mesh.nodes)))
+        if group is not None:
+            parts.append(_one_hot(np.repeat(group[cell_leaf], 3), group.max() + 1))
+        self._corners = sparse.hstack(parts, format="csr")
+        self._observed = observed
+        self._by_leaf, self._leaf_pattern = _leaf_sums(self._corners, cell_leaf, slopes, observed.shape[1])
+
+        cell = np.repeat(np.arange(len(first), dtype=np.int32), np.diff(self._cell_starts))
+        columns = (3 * cell[:, None] + np.arange(3, dtype=np.int32)).ravel()
+        rows = np.arange(0, columns.size + 1, 3, dtype=np.int32)
+        self._interpolate = sparse.csr_array((corner_weights[order].ravel(), columns, rows))
+        self._index = np.arange(len(chosen), dtype=np.int32)
+
+    def __call__(self, latent: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        cases, sums = self._sweep(latent[1 : 1 + self._slopes], self._corners @ latent)
+        expected = self._observed_cells @ cases
+        pattern = self._leaf_pattern
+        by_leaf = sparse.csr_array(
+            (self._by_leaf @ sums.ravel(), pattern.indices, pattern.indptr), pattern.shape
+        )
+        jacobian = self._observed @ by_leaf
+        jacobian.data /= np.repeat(expected, np.diff(jacobian.indptr))
+        return np.log(expected), jacobian
+
+    def _sweep(self, slopes: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By cell: expected cases, and their derivatives in the slopes and the three corners."""
+        eta = self._interpolate @ corners
+        eta += self._design @ np.append(slopes, np.zeros(3))
+        odds = np.exp(np.clip(eta, -_WIDEST_ETA, _WIDEST_ETA, out=eta), out=eta)
+        cases = derivative = self._people * odds
+        if self._bounded:
+            odds += 1
+            cases /= odds
+            derivative = np.divide(cases, odds, out=odds)
+        weighted = sparse.csr_array((derivative, self._index, self._cell_starts))
+        return np.add.reduceat(cases, self._cell_starts[:-1]), weighted @ self._design
+
+
+def _one_hot(column: np.ndarray, size: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(column)), column, np.arange(len(column) + 1)), (len(column), size))
+
+
+def _leaf_sums(
+    corners: sparse.csr_array, cell_leaf: np.ndarray, slopes: int, leaves: int
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The matrix that takes a sweep's sums to the entries of the Jacobian by leaf, and that Jacobian's pattern."""
+    corner, of_corner = corners.tocoo().coords
+    cell = np.concatenate([np.repeat(np.arange(len(cell_leaf)), slopes), corner // 3])
+    within = np.concatenate([np.tile(np.arange(slopes), len(cell_leaf)), slopes + corner % 3])
+    latent = np.concatenate([1 + np.tile(np.arange(slopes), len(cell_leaf)), of_corner])
+    size = corners.shape[1]
+    entries, entry = np.unique(cell_leaf[cell].astype(np.int64) * size + latent, return_inverse=True)
+    gather = sparse.csr_array((np.ones(len(entry)), (entry, cell * (slopes + 3) + within)))
+    return gather, sparse.csr_array((np.ones(len(entries)), np.divmod(entries, size)), (leaves, size))

@@ -1,0 +1,98 @@
+"""The admin hierarchy, as levels of units over one set of leaves that do not overlap.
+
+A leaf is a unit of the finest level, or the remainder of a coarser unit: what no finer unit covers.
+Every unit is the sum of its leaves, so children add up to parents and nobody is counted twice.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class Level:
+    name: str
+    ids: np.ndarray
+    names: np.ndarray
+    of_leaf: np.ndarray  # each leaf's unit, or -1
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """(units, leaves), with 1 where the leaf is part of the unit."""
+        leaves = np.flatnonzero(self.of_leaf >= 0)
+        entries = (np.ones(len(leaves)), (self.of_leaf[leaves], leaves))
+        return sparse.csr_array(entries, shape=(len(self), len(self.of_leaf)))
+
+    def total(self, by_leaf: np.ndarray) -> np.ndarray:
+        """Sum over the first axis, from leaves to units."""
+        return (self.matrix @ by_leaf.reshape(len(by_leaf), -1)).reshape(len(self), *by_leaf.shape[1:])
+
+    def spread(self, by_unit: np.ndarray, missing: float) -> np.ndarray:
+        """Give each leaf its unit's value."""
+        return np.concatenate([by_unit, np.full((1, *by_unit.shape[1:]), missing, by_unit.dtype)])[
+            self.of_leaf
+        ]
+
+    def label(self, unit: int) -> str:
+        unit_id, name = self.ids[unit], self.names[unit]
+        return str(unit_id) if name == unit_id else f"{name} ({unit_id})"
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    levels: tuple[Level, ...]  # coarsest first
+
+    @property
+    def leaves(self) -> int:
+        return len(self.levels[0].of_leaf)
+
+    @property
+    def depth(self) -> np.ndarray:
+        """The finest level at which each leaf has a unit, or -1 for a leaf that was set aside."""
+        return np.max([np.where(level.of_leaf >= 0, k, -1) for k, level in enumerate(self.levels)], axis=0)
+
+    def index(self, name: str) -> int:
+        return [level.name for level in self.levels].index(name)
+
+    def ancestors(self, level: int, above: int) -> np.ndarray:
+        """For each unit of one level, its unit at a level `above` it (or the same), or -1."""
+        own = self.levels[level].of_leaf
+        ancestor = np.full(len(self.levels[level]), -1)
+        ancestor[own[own >= 0]] = self.levels[above].of_leaf[own >= 0]
+        return ancestor
+
+    def groups(self, level: int) -> np.ndarray:
+        """Number the leaves by their unit at this level; those with none go by their nearest coarser unit."""
+        keys = np.column_stack([each.of_leaf for each in self.levels[: level + 1]])
+        return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+
+    def remainders(self, level: int) -> np.ndarray:
+        """The leaves that are what is left of a unit of this level beside its children."""
+        own, depth = self.levels[level], self.depth
+        divided = own.total(1.0 * (depth > level)) > 0
+        return np.flatnonzero((depth == level) & own.spread(divided, False))
+
+    def without(self, leaves: np.ndarray) -> "Hierarchy":
+        """With these leaves set aside: they keep their numbers and belong to no unit."""
+        aside = np.isin(np.arange(self.leaves), leaves)
+        return Hierarchy(tuple(replace(own, of_leaf=np.where(aside, -1, own.of_leaf)) for own in self.levels))
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        arrays = {"levels": np.array([level.name for level in self.levels])}
+        for k, level in enumerate(self.levels):
+            arrays |= {f"ids{k}": level.ids, f"names{k}": level.names, f"of_leaf{k}": level.of_leaf}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Hierarchy":
+        return cls(
+            tuple(
+                Level(str(name), arrays[f"ids{k}"], arrays[f"names{k}"], arrays[f"of_leaf{k}"])
+                for k, name in enumerate(arrays["levels"])
+            )
+        )

@@ -1,0 +1,123 @@
+"""Work out the hierarchy from each level's polygons."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.geo.hierarchy import Hierarchy, Level
+
+
+@dataclass(frozen=True)
+class Outlines:
+    """One level's units. `table` has `unit_id`, `name`, `parent_id` and `geometry`; `source` is for messages."""
+
+    name: str
+    source: str
+    table: pd.DataFrame
+
+    @property
+    def geometry(self) -> np.ndarray:
+        return np.asarray(self.table["geometry"].array)
+
+    def labels(self, units: np.ndarray) -> str:
+        rows = self.table.iloc[units]
+        return listing(
+            f"{name} ({unit_id})" for name, unit_id in zip(rows["name"], rows["unit_id"], strict=True)
+        )
+
+
+def nest(levels: Sequence[Outlines], reach: float, notes: Notes) -> tuple[Hierarchy, np.ndarray]:
+    """The hierarchy and its leaves' polygons. A unit that overlaps no parent takes one within `reach`."""
+    lineages: list[np.ndarray] = []
+    for k, level in enumerate(levels):
+        lineage = np.full((len(level.table), len(levels)), -1)
+        if k:
+            parent_level, parent = _parents(level, levels[:k], reach, notes)
+            for above in range(k):
+                lineage[parent_level == above] = lineages[above][parent[parent_level == above]]
+        lineage[:, k] = np.arange(len(lineage))
+        lineages.append(lineage)
+
+    polygons, lineage = levels[-1].geometry, lineages[-1]
+    for k in reversed(range(len(levels) - 1)):
+        units, remainders = _remainders(levels[k].geometry, polygons, lineage[:, k])
+        polygons, lineage = np.concatenate([polygons, remainders]), np.vstack([lineage, lineages[k][units]])
+    order = np.lexsort(lineage.T[::-1])
+    nested = tuple(
+        Level(level.name, *(level.table[c].to_numpy(str) for c in ("unit_id", "name")), lineage[order, k])
+        for k, level in enumerate(levels)
+    )
+    return Hierarchy(nested), polygons[order]
+
+
+def _parents(
+    level: Outlines, coarser: Sequence[Outlines], reach: float, notes: Notes
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's parent, as a level and a unit: by id, else by largest overlap, else the nearest."""
+    parent_level, parent = np.full(len(level.table), len(coarser) - 1), _by_id(level, coarser[-1])
+    for k in reversed(range(len(coarser))):
+        lacking = np.flatnonzero(parent < 0)
+        parent_level[lacking] = k
+        parent[lacking] = _by_overlap(level.geometry[lacking], coarser[k].geometry)
+    lacking = np.flatnonzero(parent < 0)
+    if not len(lacking):
+        return parent_level, parent
+    tree = shapely.STRtree(coarser[-1].geometry)
+    found, nearest = tree.query_nearest(level.geometry[lacking], max_distance=reach, all_matches=False)
+    parent_level[lacking], parent[lacking[found]] = len(coarser) - 1, nearest
+    if len(far := np.flatnonzero(parent < 0)):
+        raise InputError(
+            f"{level.source}: no unit of level '{coarser[-1].name}' holds {counted(len(far), 'unit')} of level "
+            f"'{level.name}': {level.labels(far)}. Name the column of parent ids with `parent`, leave these "
+            "units out with `where`, or check that both levels cover the same area."
+        )
+    notes.append(
+        f"{level.source}: gave the nearest unit of level '{coarser[-1].name}' as parent to "
+        f"{counted(len(lacking), 'unit')} with no overlap: {level.labels(lacking)}."
+    )
+    return parent_level, parent
+
+
+def _by_id(level: Outlines, above: Outlines) -> np.ndarray:
+    given = level.table["parent_id"]
+    parent = pd.Index(above.table["unit_id"]).get_indexer(given)
+    if len(unknown := np.flatnonzero(given.notna().to_numpy() & (parent < 0))):
+        raise InputError(
+            f"{level.source}: the parent ids {listing(given.iloc[unknown].unique())} of {level.labels(unknown)} "
+            f"are not ids of level '{above.name}' (which has {listing(above.table['unit_id'], 3)}). "
+            "Correct them, or remove `parent` to find parents by overlap."
+        )
+    return parent
+
+
+def _by_overlap(children: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    tree = shapely.STRtree(children)
+    best = np.full(len(children), -1)
+    holder, inside = tree.query(parents, predicate="contains")
+    best[inside] = holder
+    parent, child = tree.query(parents, predicate="intersects")
+    parent, child = parent[best[child] < 0], child[best[child] < 0]
+    area = shapely.area(shapely.intersection(children[child], parents[parent]))
+    overlaps = np.argsort(area, kind="stable")
+    overlaps = overlaps[area[overlaps] > 1e-9 * shapely.area(children[child[overlaps]])]
+    best[child[overlaps]] = parent[overlaps]  # the largest is written last
+    return best
+
+
+def _remainders(units: np.ndarray, leaves: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The units that their children do not fill, and what no leaf covers of each."""
+    area = shapely.area(units)
+    of_children = np.bincount(owner[owner >= 0], shapely.area(leaves[owner >= 0]), len(units))
+    unfilled = np.flatnonzero(~np.isclose(of_children, area, rtol=1e-9, atol=0))
+    tree = shapely.STRtree(leaves)
+    left = np.empty(len(unfilled), object)
+    for i, unit in enumerate(units[unfilled]):
+        left[i] = shapely.difference(
+            unit, shapely.union_all(leaves[tree.query(unit, predicate="intersects")])
+        )
+    kept = (of_children[unfilled] == 0) | (shapely.area(left) > 1e-9 * area[unfilled])
+    return unfilled[kept], left[kept]

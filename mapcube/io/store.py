@@ -1,0 +1,106 @@
+"""What runs write: Zarr cubes that xarray opens, named arrays and tables. Nothing stored is a pickle."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import zarr
+from pyproj import CRS
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from mapcube.geo.grid import Grid, Tile
+
+_CODECS = (BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec())
+
+
+def create_cube(
+    path: Path,
+    grid: Grid,
+    years: Sequence[int],
+    chunks: tuple[int, int],
+    variables: Mapping[str, Mapping[str, str]],
+    attributes: Mapping[str, Any] | None = None,
+) -> None:
+    """An empty float32 (year, y, x) cube. `chunks` is (years, pixels a side); an absent chunk reads as NaN."""
+    group = zarr.create_group(path, attributes={"Conventions": "CF-1.8", **(attributes or {})})
+    crs = CRS.from_user_input(grid.crs)
+    axes = {axis["axis"]: axis for axis in crs.cs_to_cf()}
+    coordinates = {"year": (np.array(years), {}), "y": (grid.y, axes.get("Y")), "x": (grid.x, axes.get("X"))}
+    for name, (values, described) in coordinates.items():
+        group.create_array(
+            name, data=values, chunks=values.shape, dimension_names=[name], attributes=described
+        )
+    reference = {**crs.to_cf(), "GeoTransform": " ".join(map(repr, map(float, grid.transform.to_gdal())))}
+    group.create_array("spatial_ref", shape=(), dtype="int32", dimension_names=[], attributes=reference)
+    for name, described in variables.items():
+        group.create_array(
+            name,
+            shape=(len(years), *grid.shape),
+            chunks=(chunks[0], chunks[1], chunks[1]),
+            dtype="float32",
+            fill_value=np.nan,
+            compressors=_CODECS,
+            dimension_names=["year", "y", "x"],
+            attributes={**described, "grid_mapping": "spatial_ref", "coordinates": "spatial_ref"},
+        )
+
+
+def consolidate(path: Path) -> None:
+    """Gather a cube's metadata in one file, which is where xarray looks first."""
+    import warnings
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(path)
+
+
+def write_tile(path: Path, variable: str, tile: Tile, values: np.ndarray) -> None:
+    """Tiles are whole chunks, so no two tasks ever write to one file."""
+    array = zarr.open_array(path / variable, mode="r+", zarr_format=3)
+    array.with_config({"write_empty_chunks": True}).blocks[(slice(None), *tile)] = values
+
+
+def read_tile(path: Path, variable: str, tile: Tile) -> np.ndarray:
+    return np.asarray(zarr.open_array(path / variable, mode="r", zarr_format=3).blocks[(slice(None), *tile)])
+
+
+def save_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    np.savez(path, allow_pickle=False, **arrays)
+
+
+def load_arrays(path: Path) -> dict[str, np.ndarray]:
+    with np.load(path, allow_pickle=False) as stored:
+        return dict(stored)
+
+
+def write_table(folder: Path, name: str, table: pd.DataFrame) -> None:
+    """As Parquet, and as CSV in which an apostrophe keeps a spreadsheet from running text as a formula."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    folder.mkdir(exist_ok=True)
+    table.to_parquet(folder / f"{name}.parquet", index=False)
+    guarded = {
+        column: values.str.replace(r"^([=@\t\r]|[+-].*[^\d.])", r"'\1", regex=True)
+        for column, values in table.items()
+        if pd.api.types.is_string_dtype(values)
+    }
+    csv.write_csv(pa.Table.from_pandas(table.assign(**guarded), preserve_index=False), folder / f"{name}.csv")
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Atomically: a reader sees the old file or the new one."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    with draft.open("w", encoding="utf-8") as file:
+        json.dump(content, file, indent=1, ensure_ascii=False)
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(draft, path)
+
+
+def read_json(path: Path) -> Any:
+    return json.loads(path.read_text(encoding="utf-8"))

@@ -1,0 +1,1 @@
+"""Maths on one chunk of pixels, written once for NumPy and CuPy."""

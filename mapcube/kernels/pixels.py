@@ -1,0 +1,132 @@
+"""The pixel kernels, against the array API: the same code runs on NumPy and CuPy.
+
+Blocks are float32 arrays of (pieces, members) that hold q, incidence as a share of Imax. Sums over pixels are
+float64. Only `put` and `get` cross between host and device.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mapcube.kernels import sketch
+from mapcube.variables import QUANTILES
+
+Array = Any  # of the kernels' own namespace, on their device
+
+LOG_HALF_ALPHA = math.log(1e-5 / 2)  # alpha of the raking transform of Battle et al. (2019)
+LEAST_ETA = math.log(sketch.LEAST_ODDS)
+MOST_ETA = 30.0
+LEAST_DEPTH = 1e-12  # of -ln q, so that its logarithm is finite at q = 1
+
+
+@dataclass(frozen=True)
+class Link:
+    """q = expit(eta) if `bounded`, else exp(eta); eta is held at or below `most`."""
+
+    bounded: bool
+    most: float = MOST_ETA
+
+
+class Kernels:
+    def __init__(self, xp: Any = np, device: Any = None, block_values: int = 2**17) -> None:
+        self.xp, self._device, self.block_values = xp, device, block_values
+
+    def put(self, array: np.ndarray) -> Array:
+        return self.xp.asarray(np.ascontiguousarray(array), device=self._device)
+
+    def get(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def steady(self, covariates: Array, slopes: Array, rows: Array, weights: Array, effects: Array) -> Array:
+        """The part of eta that is the same in every year. Each piece adds its weighted `rows` of `effects`."""
+        eta = covariates @ slopes
+        for k in range(rows.shape[1]):
+            eta += weights[:, k : k + 1] * self.xp.take(effects, rows[:, k], axis=0)
+        return eta
+
+    def surface(self, covariates: Array, fits: Sequence[tuple[float, Array, Array]], link: Link) -> Array:
+        """Predict with one year's covariates from each (weight, steady part, slopes), and blend."""
+        xp, blend = self.xp, None
+        for weight, steady, slopes in fits:
+            q = xp.exp(xp.clip(steady + covariates @ slopes, LEAST_ETA, link.most))
+            if link.bounded:
+                q /= 1 + q
+            blend = weight * q if blend is None else blend + weight * q
+        return blend
+
+    def empty_sketch(self, years: int, members: int) -> Array:
+        shape = (years, sketch.BINS, members, sketch.POWERS)
+        return self.xp.zeros(shape, dtype=self.xp.float64, device=self._device)
+
+    def add_to_sketch(self, sums: Array, year: int, q: Array, people: Array) -> None:
+        """The array API has no scatter, so this sorts by (bin, member) and differences running sums."""
+        xp, members = self.xp, q.shape[1]
+        q = xp.astype(q, xp.float64)
+        odds = xp.clip(q / xp.clip(1 - q, 1e-30, None), sketch.LEAST_ODDS, sketch.MOST_ODDS)
+        octave = xp.floor(xp.log2(odds))
+        place = (odds / 2.0**octave - 1) * sketch.PER_OCTAVE
+        step = xp.clip(xp.floor(place), 0.0, sketch.PER_OCTAVE - 1.0)
+        bins = xp.astype((octave - sketch.LOWEST_OCTAVE) * sketch.PER_OCTAVE + step, xp.int64)
+        key = xp.reshape(bins * members + self._range(members), (-1,))
+        order = xp.argsort(key, stable=False)
+        edges = xp.searchsorted(xp.take(key, order), self._range(sketch.BINS * members + 1))
+        place = xp.take(xp.reshape(place - step, (-1,)), order)
+        term = xp.take(xp.astype(people, xp.float64), order // members)
+        for power in range(sketch.POWERS):
+            running = xp.take(xp.cumulative_sum(term, include_initial=True), edges)
+            sums[year, :, :, power] += xp.reshape(running[1:] - running[:-1], (sketch.BINS, members))
+            term *= place
+
+    def rake(self, q: Array, unit: Array, scale: Array, power: Array) -> Array:
+        """Multiply by `scale`, and raise L = -ln q to (alpha / 2)^power L^(1 + power); both are by unit."""
+        xp = self.xp
+        depth = xp.clip(-xp.log(q), LEAST_DEPTH, None)
+        shrink = xp.exp(xp.take(power, unit, axis=0) * (xp.log(depth) + LOG_HALF_ALPHA))
+        return xp.exp(-depth * shrink) * xp.take(scale, unit, axis=0)
+
+    def zones(self, zone: np.ndarray) -> Any:
+        """Prepare `zonal_sums` for pieces in these zones, which are numbered from 0."""
+        return self.put(zone) == self._range(int(zone.max()) + 1)[:, None]
+
+    def zonal_sums(self, zones: Any, q: Array, weight: Array, threshold: Array, people: Array) -> Array:
+        """By zone: each member's sum of `weight * q`, then the `people` whose mean q reaches `threshold`."""
+        xp = self.xp
+        above = xp.where(xp.mean(q, axis=1) >= threshold, people, xp.zeros_like(people))
+        columns = xp.concat([q * weight[:, None], above[:, None]], axis=1)
+        return xp.astype(zones, xp.float64) @ xp.astype(columns, xp.float64)
+
+    def pixels(self, pixel: np.ndarray) -> Any:
+        """Prepare `merge` for pieces of these pixels, which are numbered from the most divided to the least."""
+        order = np.argsort(pixel, kind="stable")
+        counts = np.bincount(pixel)
+        first = np.cumsum(counts) - counts
+        return [self.put(order[first[counts > k] + k]) for k in range(counts.max())]
+
+    def merge(self, pixels: Any, q: Array, weight: Array) -> Array:
+        """(pixels, members): the sum of `weight * q` over each pixel's pieces."""
+        weighted = q * weight[:, None]
+        merged = self.xp.take(weighted, pixels[0], axis=0)
+        for pieces in pixels[1:]:
+            merged[: pieces.shape[0], :] += self.xp.take(weighted, pieces, axis=0)
+        return merged
+
+    def summarise(self, values: Array) -> Array:
+        """(5, pixels): the mean, the sd and the three quantiles over members. May overwrite `values`."""
+        xp, members = self.xp, values.shape[1]
+        ordered = xp.sort(values, axis=1, stable=False)
+        rows = [xp.mean(ordered, axis=1), xp.std(ordered, axis=1, correction=min(1, members - 1))]
+        for below, above, share in quantile_ranks(members):
+            rows.append(ordered[:, below] + share * (ordered[:, above] - ordered[:, below]))
+        return xp.stack(rows)
+
+    def _range(self, stop: int) -> Array:
+        return self.xp.arange(stop, dtype=self.xp.int64, device=self._device)
+
+
+def quantile_ranks(members: int) -> list[tuple[int, int, float]]:
+    """For each quantile, the two ranks that it lies between and how far along, as in `numpy.quantile`."""
+    places = [quantile * (members - 1) for quantile in QUANTILES.values()]
+    return [(int(place), min(int(place) + 1, members - 1), place % 1) for place in places]

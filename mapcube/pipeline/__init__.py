@@ -1,0 +1,1 @@
+"""Wires the readers and the science together: config, stages, cache, cluster and published runs."""

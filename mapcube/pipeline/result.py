@@ -1,0 +1,78 @@
+"""A published run, opened for reading."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from mapcube.errors import InputError, listing
+from mapcube.pipeline.format import SUMMARY_CUBE, find_run, load_model
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+
+def open_run(output: str | os.PathLike[str]) -> "Run":
+    """The latest run published in an output folder, or the run whose own folder this is."""
+    return Run(output)
+
+
+class Run:
+    """A published run. `path` is its folder, and `manifest` records how it was made."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path: Path
+        self.manifest: dict[str, Any]
+        self.path, self.manifest = find_run(Path(path).expanduser().absolute())
+
+    def __repr__(self) -> str:
+        return f"<mapcube.Run {self.path}, with tables {', '.join(self.tables)}>"
+
+    @cached_property
+    def cube(self) -> xr.Dataset:
+        """Lazy summaries on (year, y, x). NaN is "not modelled" and 0 is "no malaria"."""
+        import rioxarray  # noqa: F401  (gives the cube its .rio accessor)
+
+        return xr.open_zarr(self.path / SUMMARY_CUBE, decode_coords="all")
+
+    @property
+    def tables(self) -> list[str]:
+        return list(self.manifest["tables"])
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of `tables`: an admin level, a grouping, "populations_at_risk", "coefficients" or "fits"."""
+        if name not in self.tables:
+            raise InputError(
+                f'{self.path}: there is no table "{name}". Use one of {listing(self.tables, 30)}.'
+            )
+        return pd.read_parquet(self.path / "tables" / f"{name}.parquet")
+
+    def members(self, variable: str = "incidence") -> xr.DataArray:
+        """Every member's "incidence" or "cases", lazy on (member, year, y, x) and recomputed from the model."""
+        from mapcube.pipeline.recompute import member_array
+
+        if variable not in ("incidence", "cases"):
+            raise InputError(f'There are no members of "{variable}". Ask for "incidence" or "cases".')
+        model, like = load_model(self.path), self.cube[variable]
+        values = member_array(model, variable)
+        attributes = like.attrs | {"long_name": like.attrs["long_name"].removesuffix(", mean of members")}
+        coordinates = {"member": range(model.members), **like.coords}
+        return xr.DataArray(values, coordinates, ("member", *like.dims), variable, attributes)
+
+    def aggregate(
+        self,
+        polygons: "gpd.GeoDataFrame | str | os.PathLike[str]",
+        id: str | None = None,
+        label: str | None = None,
+    ) -> pd.DataFrame:
+        """A level's table for any polygons, which may overlap. Intervals come from summing each member.
+
+        `polygons` is a GeoDataFrame or a boundary file, and `id` and `label` are its columns of ids and names.
+        Without `id`, a GeoDataFrame's ids are its `unit_id` column, or else its index.
+        """
+        from mapcube.pipeline.recompute import aggregate
+
+        return aggregate(load_model(self.path), polygons, id, label)

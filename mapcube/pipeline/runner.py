@@ -1,0 +1,192 @@
+"""A run from start to finish."""
+
+import math
+import os
+import tempfile
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+from pathlib import Path
+
+from distributed import Client
+
+from mapcube.errors import InputError, Notes, Problems
+from mapcube.io import files
+from mapcube.io.store import save_arrays
+from mapcube.kernels.devices import Device, kernels_for
+from mapcube.pipeline import publishing
+from mapcube.pipeline.cache import Cache, code_version, digest
+from mapcube.pipeline.cluster import Progress, Workers, connect
+from mapcube.pipeline.config import Config
+from mapcube.pipeline.config_file import load_config
+from mapcube.pipeline.context import Context
+from mapcube.pipeline.format import SUMMARY_CUBE
+from mapcube.pipeline.result import Run
+from mapcube.pipeline.stages.census import Census, take_census
+from mapcube.pipeline.stages.fitting import fit_regions
+from mapcube.pipeline.stages.ingest import ingest
+from mapcube.pipeline.stages.planning import Plan, check_people, make_plan
+from mapcube.pipeline.stages.raking import find_factors
+from mapcube.pipeline.stages.reading import Inputs, read_inputs
+from mapcube.pipeline.stages.summarising import burden_tables, groupings, write_cube
+from mapcube.pipeline.stages.zoning import build_zones
+from mapcube.pipeline.stored import ARRAYS, Model, Pixels
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Where tasks run: on a client, on a scheduler's workers, or on so many new local workers."""
+
+    client: Client | None = None
+    scheduler: str | None = None
+    workers: int | None = None
+
+
+def run(
+    config: str | os.PathLike[str],
+    client: Client | None = None,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    device: Device = "auto",
+) -> Run:
+    """Run a config and publish the result, as `mapcube run` does.
+
+    Tasks go to the Dask `client`, or else to a local cluster that lasts as long as the call. `output` takes the
+    place of the config's. Raises `mapcube.InputError` for bad input or config.
+    """
+    return execute(config, Cluster(client), output, device)
+
+
+def execute(
+    config_path: str | os.PathLike[str],
+    cluster: Cluster,
+    output: str | os.PathLike[str] | None,
+    device: Device,
+    progress: Progress | None = None,
+) -> Run:
+    config, problems, notes = load_config(config_path), Problems(), Notes()
+    folder = _output_folder(config_path, output or config.output)
+    if device not in ("auto", "cpu", "gpu"):
+        raise InputError(f'device: "{device}" is not a device. Use "auto", "cpu" or "gpu".')
+    inputs = read_inputs(config, problems, notes)
+    problems.raise_any()
+    with ExitStack() as stack:
+        stack.enter_context(publishing.locked(folder))
+        workers = Workers(
+            cluster.client or stack.enter_context(connect(cluster.scheduler, cluster.workers)), progress
+        )
+        if device == "gpu":
+            workers.on_each(partial(_require, device))
+        return Run(_stages(Context(config, Cache(folder / "cache"), workers, device, notes), inputs, folder))
+
+
+def check(config_path: str | os.PathLike[str], progress: Progress | None = None) -> Notes:
+    """Do all that comes before the fits, in a scratch folder. Raises every problem found; returns the warnings."""
+    config, problems, notes = load_config(config_path), Problems(), Notes()
+    inputs = read_inputs(config, problems, notes)
+    if inputs.grid and len(inputs.levels) == len(config.levels):
+        with (
+            tempfile.TemporaryDirectory(prefix="mapcube-check-") as scratch,
+            connect(processes=False) as client,
+        ):
+            context = Context(config, Cache(Path(scratch)), Workers(client, progress), notes=notes)
+            with problems.gathering():
+                _, census, _ = prepare(context, inputs, problems)
+                groupings(census.hierarchy.levels[0], inputs.groups, notes)
+    problems.raise_any()
+    return list(dict.fromkeys(notes))
+
+
+def _stages(context: Context, inputs: Inputs, output: Path) -> Path:
+    config = context.config
+    pixels, census, plan = prepare(context, inputs, Problems())
+    with context.timed("fits and members"):
+        regions, tables = fit_regions(context, pixels, census, plan)
+    model = Model(
+        pixels,
+        _save_units(context, census, plan),
+        regions,
+        tuple(config.years),
+        config.members,
+        bool(config.rake),
+    )
+    if plan.totals is not None:
+        with context.timed("raking"):
+            model = find_factors(context, model, plan.totals)
+
+    context.cache.hash_inputs(_tables_and_boundaries(config))
+    settings = publishing.resolved_config(context)
+    key = digest(code_version(), model.entries, settings, context.cache.input_hashes)
+    folder = publishing.already_published(output, key)
+    if folder is None:
+        draft = publishing.begin_draft(output)
+        with context.timed("cube"):
+            sums = write_cube(context, model, census, draft / SUMMARY_CUBE)
+        with context.timed("tables"):
+            groups = groupings(census.hierarchy.levels[0], inputs.groups, context.notes)
+            tables = burden_tables(model, census, groups, sums) | tables
+        folder = publishing.publish(context, draft, model, tables, key)
+    context.cache.keep_only_used()
+    return folder
+
+
+def prepare(context: Context, inputs: Inputs, problems: Problems) -> tuple[Pixels, Census, Plan]:
+    """Everything before the fits. `problems` holds those found in reading, which do not stop the checks here."""
+    assert inputs.grid is not None
+    assert inputs.population is not None
+    unreadable = bool(problems.found)
+    with context.timed("zones"):
+        zones, hierarchy = build_zones(context, inputs.grid, list(inputs.levels.values()))
+    covariates, signatures, limits = {}, {}, None
+    with context.timed("rasters"):
+        for name, raster in inputs.covariates.items():
+            with problems.gathering():
+                covariates[name], signatures[name] = ingest(context, zones, raster, "covariate", name)
+        with problems.gathering():
+            limits = inputs.limits and ingest(context, zones, inputs.limits, "limits", "limits")[0]
+        with problems.gathering():
+            population = ingest(context, zones, inputs.population, "population", "population")[0]
+            pixels = Pixels(zones, population, limits, covariates)
+            census = take_census(context, pixels, inputs.population, hierarchy, inputs.masked)
+            cases = list(inputs.cases.values())
+            check_people(context.config, census, cases, problems)
+            if not unreadable:
+                plan = make_plan(context.config, census, cases, context.notes)
+    problems.raise_any()
+    for (one, first), (other, second) in combinations(signatures.items(), 2):
+        if first and math.isclose(first, second, rel_tol=1e-5):
+            context.notes.append(
+                f"Covariates '{one}' and '{other}' are the same, so they share one effect. Remove one."
+            )
+    return pixels, census, plan
+
+
+def _save_units(context: Context, census: Census, plan: Plan) -> str:
+    by_leaf = {"region": plan.region, "raking_unit": plan.raking_unit, "masked": census.masked}
+    entry = context.cache.entry("units", arrays := census.hierarchy.to_arrays() | by_leaf)
+    if not entry.is_complete:
+        entry.begin()
+        save_arrays(entry.path / ARRAYS, arrays)
+        entry.finish()
+    return entry.name
+
+
+def _tables_and_boundaries(config: Config) -> list[str]:
+    sections = [*config.levels, *config.cases, *config.groups, config.mask.table]
+    patterns = {
+        section.path.replace("{year}", str(year)) for section in sections if section for year in config.years
+    }
+    return sorted({path for pattern in patterns for path in files.matches(pattern)})
+
+
+def _output_folder(config_path: str | os.PathLike[str], output: str | os.PathLike[str] | None) -> Path:
+    if output is None:
+        raise InputError(f"{config_path}: it does not say where to write. Add `output`, or give --output.")
+    if files.is_url(os.fspath(output)):
+        raise InputError(f"{output}: the output must be a folder that this machine and every worker can see.")
+    return Path(output).absolute()
+
+
+def _require(device: Device) -> None:
+    kernels_for(device)

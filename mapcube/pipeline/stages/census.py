@@ -1,0 +1,92 @@
+"""Count the people in each leaf, and account for those in none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mapcube.errors import counted, listing
+from mapcube.geo.grid import Tile
+from mapcube.geo.hierarchy import Hierarchy
+from mapcube.io.files import file_name
+from mapcube.io.rasters import Raster, open_raster
+from mapcube.io.store import save_arrays
+from mapcube.pipeline.context import Context
+from mapcube.pipeline.stored import ARRAYS, Pixels, Zones, arrays_of
+
+# Where a unit's children leave out less than this share of its people, the two outlines merely differ.
+SLIVER = 0.05
+
+
+@dataclass(frozen=True)
+class Census:
+    """By leaf and year."""
+
+    hierarchy: Hierarchy
+    population: np.ndarray
+    at_risk: np.ndarray
+    masked: np.ndarray
+
+
+def take_census(
+    context: Context, pixels: Pixels, population: Raster, hierarchy: Hierarchy, masked: np.ndarray | None
+) -> Census:
+    config, zones = context.config, pixels.zones
+    entry = context.cache.entry("census", zones.entry, pixels.population, pixels.limits)
+    if not entry.is_complete:
+        people = np.zeros((2, hierarchy.leaves, len(config.years)))
+        for leaves, sums in context.workers.map("Counting people", _count_tile, zones.tiles(), pixels=pixels):
+            people[:, leaves] += sums
+        latest = open_raster(population.source, config.years[-1:], [])
+        rows = sorted({row for row, _ in zones.grid.tiles(zones.chunk_size)})
+        on_grid = sum(context.workers.map("Counting the rest", _count_row, rows, zones=zones, raster=latest))
+        entry.begin()
+        save_arrays(entry.path / ARRAYS, {"people": people})
+        entry.finish(on_grid=on_grid)
+    everybody, within = arrays_of(zones.root, entry.name)["people"]
+    hierarchy = _without_slivers(context, hierarchy, everybody[:, -1])
+    kept = (hierarchy.depth >= 0)[:, None]
+    outside = entry.facts["on_grid"] - (everybody * kept)[:, -1].sum()
+    if outside > max(1e-5 * entry.facts["on_grid"], 0.5):
+        context.notes.append(
+            f"{file_name(population.source.path)}: {outside:,.0f} people ({outside / entry.facts['on_grid']:.1%} of "
+            f"those on the grid in {config.years[-1]}) live outside every admin unit, and are in no output."
+        )
+    by_leaf = np.zeros(everybody.shape, bool)
+    if masked is not None and config.mask.table:
+        by_leaf = hierarchy.levels[hierarchy.index(config.mask.table.level)].spread(masked, False)
+    return Census(hierarchy, everybody * kept, within * kept * ~by_leaf, by_leaf)
+
+
+def _count_tile(tile: Tile, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
+    pieces = pixels.zones.coverage(tile)
+    leaves, leaf = np.unique(pieces.polygon, return_inverse=True)
+    sums = [[np.bincount(leaf, year) for year in people] for people in pixels.people(tile, pieces)]
+    return leaves, np.transpose(sums, (0, 2, 1))
+
+
+def _count_row(row: int, zones: Zones, raster: Raster) -> float:
+    tiles = [tile for tile in zones.grid.tiles(zones.chunk_size) if tile[0] == row]
+    return sum(float(np.nansum(raster.read(zones.tile_grid(tile))[0], dtype=float)) for tile in tiles)
+
+
+def _without_slivers(context: Context, hierarchy: Hierarchy, people: np.ndarray) -> Hierarchy:
+    for k in reversed(range(len(hierarchy.levels) - 1)):
+        level, leaves = hierarchy.levels[k], hierarchy.remainders(k)
+        units = level.of_leaf[leaves]
+        share = people[leaves] / np.maximum(level.total(people)[units], 1e-30)
+        described = np.array(
+            [f"{level.label(unit)} {own:.1%}" for unit, own in zip(units, share, strict=True)]
+        )
+        order = np.argsort(-share)
+        if len(kept := order[share[order] >= SLIVER]):
+            context.notes.append(
+                f"In {counted(len(kept), 'unit')} of level '{level.name}' a share of the people live in no finer "
+                f"unit: {listing(described[kept])}. They are mapped, so these units exceed the sum of their children."
+            )
+        if len(dropped := order[(share[order] < SLIVER) & (share[order] >= 5e-4)]):
+            context.notes.append(
+                f"In {counted(len(dropped), 'unit')} of level '{level.name}' a few people live between its outline "
+                f"and its children's: {listing(described[dropped])}. They are left out, so that children add up."
+            )
+        hierarchy = hierarchy.without(leaves[share < SLIVER])
+    return hierarchy

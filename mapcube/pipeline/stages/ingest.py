@@ -1,0 +1,110 @@
+"""Bring rasters onto the run's grid as Zarr cubes, one task for each tile that holds a piece."""
+
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from mapcube.errors import InputError, Notes, counted
+from mapcube.geo.grid import Tile
+from mapcube.io.files import file_name
+from mapcube.io.rasters import Raster
+from mapcube.io.store import create_cube, write_tile
+from mapcube.kernels import gaps
+from mapcube.pipeline.context import Context
+from mapcube.pipeline.stored import CUBE, VALUES, Layers, Zones
+
+Role = Literal["population", "limits", "covariate"]
+
+_GAPS_MEAN = {"population": "as nobody", "limits": "as outside the limits"}
+
+
+def ingest(context: Context, zones: Zones, raster: Raster, role: Role, name: str) -> tuple[Layers, float]:
+    """The cube, and a number that is the same for rasters that are the same once standardised."""
+    hashes = context.cache.hash_inputs(raster.paths)
+    entry = context.cache.entry(
+        role, zones.entry, replace(raster.source, path=""), raster.layer_of_year, hashes
+    )
+    if not entry.is_complete:
+        entry.begin()
+        years = [context.config.years[raster.layer_of_year.index(layer)] for layer in range(raster.layers)]
+        create_cube(entry.path / CUBE, zones.grid, years, (raster.layers, zones.chunk_size), {VALUES: {}})
+        tally: Counter[str] = Counter()
+        moments = []
+        shared = {"zones": zones, "raster": raster, "role": role, "cube": entry.path / CUBE}
+        for counts, own in context.workers.map(f"Reading {name}", _ingest_tile, zones.tiles(), **shared):
+            tally.update(counts)
+            moments.append(own)
+        if tally["gaps"] == tally["pixels"]:
+            raise InputError(
+                f"{raster.source.path}: it has no value in any admin unit. Check that it covers the same area as "
+                "the boundaries, and its `crs` and `nodata`."
+            )
+        entry.finish(**tally, **(_pooled(np.array(moments)) if role == "covariate" else {}))
+    facts = entry.facts
+    context.notes += _describe(facts, file_name(raster.source.path), role, name)
+    layers = Layers(entry.name, raster.layer_of_year, facts.get("mean", 0.0), facts.get("sd", 1.0))
+    return layers, facts.get("signature", 0.0)
+
+
+def _ingest_tile(
+    tile: Tile, zones: Zones, raster: Raster, role: Role, cube: Path
+) -> tuple[dict[str, int], list[float]]:
+    grid, pixels = zones.tile_grid(tile), np.unique(zones.coverage(tile).pixel)
+    values, sentinels = raster.read(grid)
+    inside = values.reshape(len(values), -1).take(pixels, axis=1)
+    missing = ~np.isfinite(inside)
+    counts = {"pixels": inside.size, "gaps": int(missing.sum()), "sentinels": sentinels, "unfilled": 0}
+    if counts["gaps"] and role == "covariate":
+        for layer, own, padded in zip(inside, missing, raster.read(grid.padded(gaps.REACH))[0], strict=True):
+            layer[own] = gaps.nearby_means(padded, *np.divmod(pixels[own], grid.columns))
+        counts["unfilled"] = int(np.isnan(inside).sum())
+    elif counts["gaps"]:
+        inside[missing] = 0
+    if counts["gaps"]:
+        values = values.copy()
+        values.reshape(len(values), -1)[:, pixels] = inside
+    write_tile(cube, VALUES, tile, values)
+    return counts, _moments(inside, zones.on_grid(tile, pixels)) if role == "covariate" else []
+
+
+def _moments(values: np.ndarray, pixels: np.ndarray) -> list[float]:
+    """Count, mean and squared deviations; then sums of an arbitrary weight by place, and of it times the value."""
+    weight = np.sin(pixels * 1.7 + 1) * np.cos(np.arange(len(values)))[:, None]
+    known = np.isfinite(values)
+    flat, weight = (values.ravel(), weight.ravel()) if known.all() else (values[known], weight[known])
+    if not len(flat):
+        return [0.0] * 5
+    mean = flat.mean(dtype=float)
+    centred = flat - mean
+    return [len(flat), mean, centred @ centred, weight.sum(), weight @ centred]
+
+
+def _pooled(moments: np.ndarray) -> dict[str, float]:
+    count, means, squares, weights, weighted = moments.T
+    mean = count @ means / count.sum()
+    sd = np.sqrt((squares.sum() + count @ (means - mean) ** 2) / count.sum())
+    if sd <= 1e-6 * abs(mean):
+        return {"mean": float(np.float32(mean)), "sd": 0.0}
+    signature = (weighted.sum() + weights @ (means - mean)) / sd
+    return {"mean": float(np.float32(mean)), "sd": float(np.float32(sd)), "signature": abs(float(signature))}
+
+
+def _describe(facts: dict[str, int], file: str, role: Role, name: str) -> Notes:
+    notes = []
+    if facts["sentinels"]:
+        notes.append(
+            f"{file}: took {counted(facts['sentinels'], 'value')} such as -9999 as undeclared nodata."
+        )
+    if facts["gaps"]:
+        share = f"{counted(facts['gaps'], 'pixel')} in admin units ({facts['gaps'] / facts['pixels']:.2%})"
+        done = f"counted {_GAPS_MEAN[role]}" if role in _GAPS_MEAN else "filled from nearby pixels"
+        far = f", or with the covariate's mean for the {facts['unfilled']:,} with none near" * (
+            facts["unfilled"] > 0
+        )
+        notes.append(f"{file}: no value at {share}; {done}{far}.")
+    if role == "covariate" and not facts["sd"]:
+        notes.append(f"{file}: covariate '{name}' is constant over the admin units, so it has no effect.")
+    return notes

@@ -1,0 +1,193 @@
+"""Decide what is fitted and what it is raked to, and refuse cases that no surface could hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mapcube.burden.totals import draw_totals, hold_below
+from mapcube.disaggregation.observations import Observations, observe
+from mapcube.disaggregation.settings import automatic_imax
+from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.geo.hierarchy import Level
+from mapcube.pipeline.config import Config, Region
+from mapcube.pipeline.stages.census import Census
+
+
+@dataclass(frozen=True)
+class RegionPlan:
+    name: str
+    informing: np.ndarray  # by leaf: those that it predicts, and those that only inform it
+    observations: dict[int, Observations]  # by anchor year
+    imax: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    regions: list[RegionPlan]
+    region: np.ndarray  # by leaf; -1 is not modelled
+    raking_unit: np.ndarray  # by leaf; -1 is not raked
+    totals: np.ndarray | None  # (raking units, years, members or 1); NaN is not raked
+    top_totals: np.ndarray | None  # the same for the top level, to which the bootstrap refits
+
+
+def make_plan(config: Config, census: Census, cases: Sequence[np.ndarray], notes: Notes) -> Plan:
+    hierarchy, top, problems = census.hierarchy, census.hierarchy.levels[0], Problems()
+    sections = config.regions or [Region(name="all", units=top.ids.tolist())]
+    region = _assign(sections, census, cases, notes)
+
+    def totals_at(level: int) -> np.ndarray:
+        return draw_totals(hierarchy, level, cases, census.at_risk, config.years, config.members, config.seed)
+
+    plans = []
+    for number, section in enumerate(sections):
+        with problems.gathering():
+            informing = (region == number) | top.spread(np.isin(top.ids, section.informed_by), False)
+            plans.append(_plan_region(config, section, informing, census, cases, notes))
+    problems.raise_any()
+
+    totals, raking_unit = None, np.full(hierarchy.leaves, -1)
+    if config.rake:
+        level = hierarchy.index(config.rake.level)
+        totals, raking_unit = totals_at(level), hierarchy.levels[level].of_leaf
+        imax = np.array([*(plan.imax for plan in plans), 0])[region]
+        _check_totals(config, hierarchy.levels[level], totals, census.at_risk * imax[:, None], notes)
+    top_totals = totals_at(0) if config.model.settings.uncertainty == "bootstrap" else None
+    return Plan(plans, region, raking_unit, totals, top_totals)
+
+
+def _places(level: Level, where: np.ndarray, cases: np.ndarray, years: Sequence[int]) -> str:
+    return listing(
+        f"{level.label(unit)} in {years[year]} ({cases[unit, year]:,.0f} cases)"
+        for unit, year in np.argwhere(where)
+    )
+
+
+def check_people(config: Config, census: Census, cases: Sequence[np.ndarray], problems: Problems) -> None:
+    """Cases never vanish: each count above zero needs people at risk."""
+    for level, (count, _, _) in zip(census.hierarchy.levels, cases, strict=True):
+        files = listing(section.path for section in config.cases if section.level == level.name)
+        empty, nobody_at_risk = level.total(census.population) == 0, level.total(census.at_risk) == 0
+        if (where := (count > 0) & empty).any():
+            problems.add(
+                f"{files}: {config.population.path} has nobody in {_places(level, where, count, config.years)}, so "
+                "the cases cannot be placed. Use a population raster that covers these units, or correct them."
+            )
+        if (where := (count > 0) & nobody_at_risk & ~empty).any():
+            problems.add(
+                f"{files}: [mask] leaves nobody at risk in {_places(level, where, count, config.years)}, so the "
+                "cases cannot be placed. Correct the mask, or set these counts to zero if they are imported cases."
+            )
+
+
+def _assign(
+    sections: Sequence[Region], census: Census, cases: Sequence[np.ndarray], notes: Notes
+) -> np.ndarray:
+    hierarchy, top = census.hierarchy, census.hierarchy.levels[0]
+    named = [unit for section in sections for unit in (*section.units, *section.informed_by)]
+    if unknown := sorted(set(named) - set(top.ids)):
+        raise InputError(
+            f"[[regions]]: {listing(unknown)} is not an id of level '{top.name}'. Use ids such as {listing(top.ids, 3)}."
+        )
+    member = np.array([np.isin(top.ids, section.units) for section in sections])
+    if len(twice := np.flatnonzero(member.sum(axis=0) > 1)):
+        raise InputError(
+            f"[[regions]]: {listing(map(top.label, twice))} is in the `units` of two regions. "
+            "Keep it in one, and put it in the other's `informed_by`."
+        )
+    left_out = ~member.any(axis=0)
+    reporting = np.zeros(len(top), bool)
+    for k, (count, _, _) in enumerate(cases):
+        reporting[hierarchy.ancestors(k, 0)[(count > 0).any(axis=1)]] = True
+    if len(lost := np.flatnonzero(left_out & reporting & ~np.isin(top.ids, named))):
+        raise InputError(
+            f"[[regions]]: {listing(map(top.label, lost))} has cases but is in no region. Add it to a region's `units`."
+        )
+    if left_out.any():
+        notes.append(
+            f"In no region's `units`, and so not modelled: {listing(map(top.label, np.flatnonzero(left_out)))}."
+        )
+    return top.spread(np.where(left_out, -1, member.argmax(axis=0)), -1)
+
+
+def _plan_region(
+    config: Config,
+    section: Region,
+    informing: np.ndarray,
+    census: Census,
+    cases: Sequence[np.ndarray],
+    notes: Notes,
+) -> RegionPlan:
+    at_risk, wanted = census.at_risk * informing[:, None], config.model.anchor_years or config.years
+    observations = {}
+    for year in wanted:
+        t = config.years.index(year)
+        found = observe(census.hierarchy, [own[:, :, t] for own in cases], at_risk[:, t], year, notes)
+        if len(found):
+            observations[year] = found
+    if not observations:
+        raise InputError(
+            f"{listing(own.path for own in config.cases)}: no unit with people at risk in region '{section.name}' has "
+            f"a count for {listing(wanted)}. Check `years`, `anchor_years` and the tables' `year` columns."
+        )
+    if empty := [year for year in wanted if year not in observations]:
+        notes.append(
+            f"Region '{section.name}' has no counts for {listing(empty)}, so its surface there is blended from the "
+            "nearest fitted years, and its intervals leave out any change since."
+        )
+    return RegionPlan(
+        section.name, informing, observations, _imax(config, section, census, at_risk, cases, notes)
+    )
+
+
+def _imax(
+    config: Config,
+    section: Region,
+    census: Census,
+    at_risk: np.ndarray,
+    cases: Sequence[np.ndarray],
+    notes: Notes,
+) -> float:
+    levels = census.hierarchy.levels
+    people = [level.total(at_risk) for level in levels]
+    rates = [np.nan_to_num(own[0] / np.where(n > 0, n, np.nan)) for own, n in zip(cases, people, strict=True)]
+    least = config.model.settings.floor / at_risk.sum(axis=0).max()
+    given = section.imax or config.model.imax
+    imax = given or automatic_imax(np.array([least, *(rate.max() for rate in rates)]))
+    for level, own, rate in zip(levels, cases, rates, strict=True):
+        if given and config.model.settings.link == "bounded" and (rate >= given).any():
+            notes.append(
+                f"The map cannot reach the counts of {_places(level, rate >= given, own[0], config.years)}, which "
+                f"need more than imax = {given:g} cases per person per year."
+            )
+        elif (rate > 1).any():
+            notes.append(
+                f"More cases than people at risk in {_places(level, rate > 1, own[0], config.years)}: check the "
+                f"counts and the population. Imax of region '{section.name}' is {imax:.3g} to hold them."
+            )
+    return imax
+
+
+def _check_totals(
+    config: Config, level: Level, totals: np.ndarray, capacity: np.ndarray, notes: Notes
+) -> None:
+    """`capacity` is each leaf's cases at Imax. Draws above their unit's are held below it, in place."""
+    target, most = totals.mean(axis=2), level.total(capacity)
+    if not np.isfinite(target[most > 0]).any():
+        raise InputError(
+            f"[rake]: no unit of level '{level.name}' has a count, of its own or from all of its children. Rake to a "
+            'level that has cases, or set absent = "zero" if absent rows mean no cases.'
+        )
+    if (beyond := (target > most) & (most > 0)).any():
+        raise InputError(
+            f"[rake]: even at Imax in every pixel, the people at risk cannot have the cases of "
+            f"{_places(level, beyond, target, config.years)}. Raise `imax`, or check the counts and the population."
+        )
+    totals[most == 0] = np.nan
+    if held := hold_below(totals, most):
+        notes.append(f"Held {counted(held, 'draw')} of the raking totals at Imax, keeping each unit's mean.")
+    if len(unknown := np.argwhere(np.isnan(target) & (most > 0))):
+        places = listing(f"{level.label(unit)} in {config.years[year]}" for unit, year in unknown)
+        notes.append(f"Not raked, for want of a count of its own or from all of its children: {places}.")
+    if capacity[level.of_leaf < 0].any():
+        notes.append(f"Places in no unit of level '{level.name}' are not raked.")

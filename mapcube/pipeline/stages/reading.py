@@ -1,0 +1,171 @@
+"""Open every input that the config names. Each problem is gathered, so that none hides another."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.geo.grid import Grid
+from mapcube.geo.nesting import Outlines
+from mapcube.io.boundaries import BoundarySource, read_boundaries
+from mapcube.io.files import file_name
+from mapcube.io.rasters import Raster, RasterSource, open_raster
+from mapcube.io.tables import TableSource
+from mapcube.io.unit_years import UnitMatching, read_unit_flags, read_unit_labels, read_unit_years
+from mapcube.pipeline.config import Cases, Config, GridSection, UnitTable
+
+_STAND_IN_GRID = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)  # to check boundaries without a raster
+_MOST_PIXELS = 4_000_000_000  # four times the globe at 1 km
+
+
+@dataclass
+class Inputs:
+    """What could be read; whatever could not is absent."""
+
+    grid: Grid | None = None
+    population: Raster | None = None
+    limits: Raster | None = None
+    covariates: dict[str, Raster] = field(default_factory=dict)
+    levels: dict[str, Outlines] = field(default_factory=dict)
+    cases: dict[str, np.ndarray] = field(default_factory=dict)  # (count, lower, upper) by unit and year
+    masked: np.ndarray | None = None  # by unit of the mask's level, and year
+    groups: dict[str, list[str | None]] = field(default_factory=dict)  # by top-level unit
+
+
+def read_inputs(config: Config, problems: Problems, notes: Notes) -> Inputs:
+    inputs = Inputs()
+    _open_rasters(config, inputs, problems, notes)
+    for level in config.levels:
+        with problems.gathering():
+            table = read_boundaries(level.as_a(BoundarySource), inputs.grid or _STAND_IN_GRID, notes)
+            inputs.levels[level.name] = Outlines(level.name, level.path, table)
+            inputs.cases[level.name] = np.full((3, len(table), len(config.years)), np.nan)
+    if inputs.grid and inputs.levels and config.grid.crop:
+        boxes = np.array([level.table.total_bounds for level in inputs.levels.values()])
+        inputs.grid = _window(inputs.grid, (*boxes[:, :2].min(axis=0), *boxes[:, 2:].max(axis=0)))
+    _read_tables(config, inputs, problems, notes)
+    return inputs
+
+
+def _open_rasters(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> None:
+    with problems.gathering():
+        inputs.population = open_raster(
+            config.population.as_a(RasterSource, resampling="sum"), config.years, notes
+        )
+        like = config.grid.like and open_raster(config.grid.like.as_a(RasterSource), config.years, [])
+        inputs.grid = _run_grid((like or inputs.population).grid, config.grid)
+    for name, covariate in config.covariates.items():
+        with problems.gathering():
+            inputs.covariates[name] = open_raster(covariate.as_a(RasterSource), config.years, notes)
+    if limits := config.mask.limits:
+        with problems.gathering():
+            inputs.limits = open_raster(limits.as_a(RasterSource, resampling="nearest"), config.years, notes)
+
+
+def _read_tables(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> None:
+    for section in config.cases:
+        if level := inputs.levels.get(section.level):
+            with problems.gathering():
+                cases = _read_cases(section, level, config.years, notes)
+                _merge(inputs.cases[level.name], cases, section, level, config.years, notes)
+    if (mask := config.mask.table) and (level := inputs.levels.get(mask.level)):
+        with problems.gathering():
+            inputs.masked = read_unit_flags(
+                **_units(mask, level), year=mask.year, years=config.years, notes=notes
+            )
+    if top := inputs.levels.get(config.levels[0].name):
+        for group in config.groups:
+            with problems.gathering():
+                inputs.groups[group.name] = read_unit_labels(
+                    **_units(group, top), label=group.label, notes=notes
+                )
+
+
+def _units(section: UnitTable, level: Outlines) -> dict[str, Any]:
+    return {
+        "source": section.as_a(TableSource),
+        "id": section.id,
+        "unit_ids": list(level.table["unit_id"]),
+        "unit_names": list(level.table["name"]),
+        "matching": section.as_a(UnitMatching),
+    }
+
+
+def _read_cases(section: Cases, level: Outlines, years: list[int], notes: Notes) -> np.ndarray:
+    columns = {"count": section.count or section.lower or ""}
+    if section.lower and section.upper:
+        columns |= {"lower": section.lower, "upper": section.upper}
+    found = read_unit_years(
+        **_units(section, level),
+        values=columns,
+        year=section.year,
+        years=years,
+        repeated=section.repeated,
+        absent=section.absent,
+        notes=notes,
+    )
+    cases = np.array(
+        [found.get(key, np.full_like(found["count"], np.nan)) for key in ("count", "lower", "upper")]
+    )
+    if section.lower and not section.count:
+        cases[0] = cases[1:].mean(axis=0)
+    if one_sided := int((np.isnan(cases[1]) != np.isnan(cases[2])).sum()):
+        notes.append(f"{file_name(section.path)}: ignored the one bound of {counted(one_sided, 'count')}.")
+    if uncounted := int((np.isnan(cases[0]) & np.isfinite(cases[1:]).all(axis=0)).sum()):
+        notes.append(
+            f"{file_name(section.path)}: took the bounds' midpoint for {counted(uncounted, 'empty count')}."
+        )
+        cases[0] = np.where(np.isnan(cases[0]), cases[1:].mean(axis=0), cases[0])
+    cases[1:, np.isnan(cases).any(axis=0)] = np.nan
+    return cases
+
+
+def _merge(
+    known: np.ndarray, new: np.ndarray, section: Cases, level: Outlines, years: list[int], notes: Notes
+) -> None:
+    """Add one table's counts to a level's. A zero, which may only stand for an absent row, gives way."""
+    unit, year = np.nonzero((known[0] > 0) & (new[0] > 0))
+    if len(unit):
+        places = listing(f"{level.labels(unit[i : i + 1])} in {years[year[i]]}" for i in range(len(unit)))
+        raise InputError(
+            f"{section.path}: an earlier [[cases]] table already has counts for {places}. "
+            "Keep one source for each unit and year, for example with `where`."
+        )
+    if overruled := int(((known[0] + new[0]) > 0).sum()):
+        notes.append(
+            f"{file_name(section.path)}: for {counted(overruled, 'unit-year')} one [[cases]] table has zero and "
+            "another has cases; kept the cases."
+        )
+    taken = np.isfinite(new[0]) & ~(known[0] > 0)
+    known[:, taken] = new[:, taken]
+
+
+def _run_grid(grid: Grid, section: GridSection) -> Grid:
+    if size := section.resolution:
+        bounds = grid.bounds
+        grid = _window(Grid(grid.crs, grid.west, grid.north, size, size, 1, 1), bounds)
+    if section.bounds:
+        grid = _window(grid, section.bounds)
+    if grid.rows * grid.columns > _MOST_PIXELS:
+        raise InputError(
+            f"The run's grid would have {grid.rows:,} x {grid.columns:,} pixels, and the limit is {_MOST_PIXELS:,}. "
+            "Set a coarser `resolution` or smaller `bounds` in [grid]; both are in the units of the raster's CRS."
+        )
+    return grid
+
+
+def _window(grid: Grid, bounds: tuple[float, ...]) -> Grid:
+    """The smallest part of the grid's lattice that holds the bounds."""
+    west, south, east, north = bounds
+    slack = 1e-6  # of a pixel
+    left, right = (
+        math.floor((west - grid.west) / grid.dx + slack),
+        math.ceil((east - grid.west) / grid.dx - slack),
+    )
+    top, bottom = (
+        math.floor((grid.north - north) / grid.dy + slack),
+        math.ceil((grid.north - south) / grid.dy - slack),
+    )
+    return grid.window(top, left, max(bottom - top, 1), max(right - left, 1))

@@ -1,0 +1,182 @@
+"""A run's model as it lies on disk: small descriptions that name cache entries, and read them tile by tile.
+
+These travel to workers in place of arrays, and a published run keeps them as model/model.json.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from mapcube.burden.ensemble import Chunk, Ensemble, blend_weights
+from mapcube.burden.raking import Factors
+from mapcube.burden.surface import Surface
+from mapcube.geo.grid import Grid, Tile, on_sphere
+from mapcube.geo.zones import Coverage
+from mapcube.io.store import load_arrays, read_tile
+from mapcube.kernels.pixels import Kernels
+from mapcube.stats.mesh import Mesh
+
+ARRAYS, CUBE, VALUES, LEAVES = "arrays.npz", "cube.zarr", "values", "leaves.parquet"
+
+
+@lru_cache(maxsize=64)
+def arrays_of(root: Path, entry: str) -> Mapping[str, np.ndarray]:
+    """An entry's arrays, which are shared and must not be changed. Its name is the hash of its content."""
+    return load_arrays(root / entry / ARRAYS)
+
+
+def mesh_in(layout: Mapping[str, np.ndarray]) -> Mesh | None:
+    return Mesh(layout["nodes"], layout["triangles"]) if "nodes" in layout else None
+
+
+@dataclass(frozen=True)
+class Zones:
+    """The grid, cut into tiles, and each tile's pieces."""
+
+    root: Path
+    entry: str
+    grid: Grid
+    chunk_size: int
+
+    def tiles(self, leaves: np.ndarray | None = None) -> list[Tile]:
+        """The tiles that hold a piece of any leaf, or of the leaves marked True."""
+        index = arrays_of(self.root, self.entry)
+        found = index["tile"] if leaves is None else index["tile"][leaves[index["leaf"]]]
+        return [(int(row), int(column)) for row, column in np.unique(found, axis=0)]
+
+    def path(self, tile: Tile) -> Path:
+        return self.root / self.entry / f"tile-{tile[0]}-{tile[1]}.npz"
+
+    def coverage(self, tile: Tile, leaves: np.ndarray | None = None) -> Coverage:
+        found = Coverage(**load_arrays(self.path(tile)))
+        return found if leaves is None else Coverage(*(column[leaves[found.polygon]] for column in found))
+
+    def tile_grid(self, tile: Tile) -> Grid:
+        return self.grid.tile_grid(tile, self.chunk_size)
+
+    def on_grid(self, tile: Tile, pixel: np.ndarray) -> np.ndarray:
+        """Number a tile's pixels as the whole grid does."""
+        rows, columns = self.grid.tile_slices(tile, self.chunk_size)
+        row, column = np.divmod(pixel.astype(np.int64), columns.stop - columns.start)
+        return (rows.start + row) * self.grid.columns + columns.start + column
+
+
+@dataclass(frozen=True)
+class Layers:
+    """An input raster as a cube on the run's grid, with the mean and sd that standardise a covariate."""
+
+    entry: str
+    layer_of_year: tuple[int, ...]
+    mean: float = 0.0
+    sd: float = 1.0
+
+    def read(self, root: Path, tile: Tile, pixel: np.ndarray, years: slice) -> np.ndarray:
+        """(years, pixels), or (1, pixels) for a raster that is the same in every year."""
+        cube = read_tile(root / self.entry / CUBE, VALUES, tile)
+        layers = list(self.layer_of_year[years]) if len(cube) > 1 else [0]
+        if layers != list(range(len(cube))):
+            cube = cube[layers]
+        return cube.reshape(len(cube), -1).take(pixel, axis=1)
+
+    def standardised(self, root: Path, tile: Tile, pixel: np.ndarray, years: slice) -> np.ndarray:
+        """The one place where covariates are scaled, for fit and prediction alike. A gap is at the mean."""
+        values = self.read(root, tile, pixel, years)
+        values -= np.float32(self.mean)
+        values *= np.float32(1 / self.sd if self.sd else 0)
+        if np.isnan(values.sum()):
+            values[np.isnan(values)] = 0
+        return values
+
+
+@dataclass(frozen=True)
+class Pixels:
+    zones: Zones
+    population: Layers
+    limits: Layers | None
+    covariates: dict[str, Layers]
+
+    def people(
+        self, tile: Tile, pieces: Coverage, years: slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(years, pieces) of everybody, and of those within the limits of transmission."""
+        shape = (len(self.population.layer_of_year[years]), len(pieces.pixel))
+        root = self.zones.root
+        people = np.broadcast_to(
+            self.population.read(root, tile, pieces.pixel, years) * pieces.fraction, shape
+        )
+        if self.limits is None:
+            return people, people
+        return people, people * (self.limits.read(root, tile, pieces.pixel, years) > 0)
+
+    def chunk(self, tile: Tile, pieces: Coverage, masked: np.ndarray, years: slice = slice(None)) -> Chunk:
+        """`masked` is by leaf and year."""
+        zones = self.zones
+        population, within = self.people(tile, pieces, years)
+        at_risk = within * ~masked.T[years].take(pieces.polygon, axis=1)
+        points = on_sphere(*zones.grid.lonlat(zones.on_grid(tile, pieces.pixel)))
+        covariates = [
+            own.standardised(zones.root, tile, pieces.pixel, years) for own in self.covariates.values()
+        ]
+        return Chunk(pieces.pixel, pieces.polygon, pieces.polygon, points, population, at_risk, covariates)
+
+
+@dataclass(frozen=True)
+class FittedRegion:
+    name: str
+    layout: str
+    fits: dict[int, str]  # by anchor year
+    imax: float
+    bounded: bool
+
+
+@dataclass(frozen=True)
+class Model:
+    """`units` holds the hierarchy and, by leaf, `region`, `raking_unit` and `masked`."""
+
+    pixels: Pixels
+    units: str
+    regions: tuple[FittedRegion, ...]
+    years: tuple[int, ...]
+    members: int
+    raked: bool
+    factors: str | None = None
+
+    @property
+    def entries(self) -> list[str]:
+        pixels = self.pixels
+        rasters = [pixels.population, pixels.limits, *pixels.covariates.values()]
+        names = [pixels.zones.entry, self.units, self.factors, *(own.entry for own in rasters if own)]
+        names += [name for region in self.regions for name in (region.layout, *region.fits.values())]
+        return sorted({name for name in names if name})
+
+    @property
+    def by_leaf(self) -> Mapping[str, np.ndarray]:
+        return arrays_of(self.pixels.zones.root, self.units)
+
+    def tiles(self) -> list[Tile]:
+        return self.pixels.zones.tiles(self.by_leaf["region"] >= 0)
+
+    def chunk(self, tile: Tile, years: slice = slice(None)) -> Chunk:
+        pieces = self.pixels.zones.coverage(tile, self.by_leaf["region"] >= 0)
+        return self.pixels.chunk(tile, pieces, self.by_leaf["masked"], years)
+
+    def surface(self, chunk: Chunk, kernels: Kernels, years: slice = slice(None)) -> Surface:
+        region = self.by_leaf["region"]
+        ensembles = {int(k): self._ensemble(self.regions[k], years) for k in np.unique(region[chunk.leaf])}
+        return Surface(chunk, ensembles, region, self.by_leaf["raking_unit"], self.raked, kernels)
+
+    def raking_factors(self, years: slice = slice(None)) -> Factors | None:
+        if self.factors is None:
+            return None
+        stored = arrays_of(self.pixels.zones.root, self.factors)
+        return Factors(stored["scale"][:, years], stored["power"][:, years])
+
+    def _ensemble(self, region: FittedRegion, years: slice) -> Ensemble:
+        root = self.pixels.zones.root
+        layout = arrays_of(root, region.layout)
+        latent = np.stack([arrays_of(root, entry)["latent"] for entry in region.fits.values()])
+        blend = blend_weights(self.years[years], list(region.fits))
+        return Ensemble(latent, blend, mesh_in(layout), layout.get("group"), region.imax, region.bounded)

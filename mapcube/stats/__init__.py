@@ -1,0 +1,1 @@
+"""The latent Gaussian engine: meshes, Matern fields, likelihoods and the Laplace approximation."""

@@ -1,0 +1,126 @@
+"""Cholesky factors of sparse matrices, from LAPACK's banded routines, so that wheels alone suffice."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from scipy import linalg, sparse
+from scipy.linalg import lapack
+from scipy.sparse import csgraph
+
+_MANY_COLUMNS = 12  # from here on, matrix products beat LAPACK's column-by-column banded solve
+
+
+@dataclass(frozen=True)
+class Ordering:
+    """Rows that form a narrow band in this order, and the `border` of rows that touch too many others."""
+
+    band: np.ndarray
+    border: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "Ordering":
+        size = matrix.shape[0]
+        crowded = np.diff(matrix.indptr) > max(size // 4, 30)
+        band = np.flatnonzero(~crowded)
+        if len(band):
+            order, width = _narrowest_order(abs(matrix[band][:, band]))
+            if width < size / 2:
+                return cls(band[order], np.flatnonzero(crowded))
+        return cls(band[:0], np.arange(size))
+
+
+def _narrowest_order(graph: sparse.csr_array) -> tuple[np.ndarray, int]:
+    """Reverse Cuthill-McKee, or a breadth-first order from a far end of the graph where that is narrower."""
+    orders = [csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)]
+    for _ in range(3):
+        order = csgraph.breadth_first_order(graph, orders[-1][-1], return_predecessors=False)
+        if len(order) == graph.shape[0]:
+            orders.append(order)
+    rows, columns = graph.tocoo().coords
+    widths = [int(np.abs(rank[rows] - rank[columns]).max(initial=0)) for rank in map(np.argsort, orders)]
+    return orders[int(np.argmin(widths))], min(widths)
+
+
+class Cholesky:
+    """The factor of a symmetric positive definite matrix. Raises LinAlgError for any other."""
+
+    def __init__(self, matrix: sparse.csr_array, ordering: Ordering | None = None) -> None:
+        self._ordering = ordering = ordering or Ordering.of(matrix)
+        self.log_determinant = 0.0
+        if len(ordering.band):
+            self._band = _Band(matrix, ordering.band)
+            self.log_determinant += self._band.log_determinant
+        if len(ordering.border):
+            rows = matrix[ordering.border].toarray()
+            corner, self._side = rows[:, ordering.border], rows[:, ordering.band]
+            if len(ordering.band):
+                self._reach = self._band.solve(self._side.T)
+                corner -= self._side @ self._reach
+            self._corner = DenseCholesky(corner)
+            self.log_determinant += self._corner.log_determinant
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        band, border = self._ordering.band, self._ordering.border
+        solution = np.empty(right.shape)
+        if len(band):
+            solution[band] = self._band.solve(right[band])
+        if len(border):
+            solution[border] = self._corner.solve(right[border] - self._side @ solution[band])
+            if len(band):
+                solution[band] -= self._reach @ solution[border]
+        return solution
+
+
+class DenseCholesky:
+    """The factor of a dense symmetric matrix, which it overwrites."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._factor, _ = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        self.log_determinant = 2 * float(np.log(np.diagonal(self._factor)).sum())
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        if right.ndim == 2:
+            return lapack.dpotrs(self._factor, right, lower=1)[0]
+        half = linalg.blas.dtrsv(self._factor, right, lower=1)
+        return linalg.blas.dtrsv(self._factor, half, lower=1, trans=1, overwrite_x=1)
+
+
+class _Band:
+    def __init__(self, matrix: sparse.csr_array, order: np.ndarray) -> None:
+        rank = np.full(matrix.shape[0], -1)
+        rank[order] = np.arange(len(order))
+        row, column = np.repeat(rank, np.diff(matrix.indptr)), rank[matrix.indices]
+        lower = (row >= column) & (column >= 0)
+        offset = (row - column)[lower]
+        band = np.zeros((max(offset.max(), 1) + 1, len(order)), order="F")
+        band[offset, column[lower]] = matrix.data[lower]
+        self._factor = linalg.cholesky_banded(band, lower=True, overwrite_ab=True, check_finite=False)
+        self.log_determinant = 2 * float(np.log(self._factor[0]).sum())
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        if right.ndim == 1 or right.shape[1] < _MANY_COLUMNS:
+            return lapack.dpbtrs(self._factor, right, lower=1)[0]
+        solution = np.array(right, order="C")
+        for rows, below, inverse, link in self._blocks:
+            solution[rows] = inverse @ solution[rows]
+            solution[below] -= link @ solution[rows]
+        for rows, below, inverse, link in reversed(self._blocks):
+            solution[rows] = inverse.T @ (solution[rows] - link.T @ solution[below])
+        return solution
+
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, slice, np.ndarray, np.ndarray]]:
+        """The factor as a block-bidiagonal matrix: each diagonal block's inverse and the block below it."""
+        width, size = self._factor.shape[0] - 1, self._factor.shape[1]
+        # Band storage puts entry (i, j) at i + j * width, so a view reads it as a square matrix.
+        square = as_strided(self._factor, (size, size), (8, 8 * width), writeable=False)
+        lower, upper = np.tri(width), np.tri(width).T
+        blocks = []
+        for start in range(0, size, width):
+            rows, below = slice(start, start + width), slice(start + width, start + 2 * width)
+            block, link = square[rows, rows], square[below, rows]
+            inverse = lapack.dtrtri(block * lower[: len(block), : len(block)], lower=1)[0]
+            blocks.append((rows, below, inverse, link * upper[: len(link), : len(block)]))
+        return blocks

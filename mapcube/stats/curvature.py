@@ -1,0 +1,142 @@
+"""The Gauss-Newton curvature H = Q + J' W J of a latent model, factored in the smaller of two spaces.
+
+A factor is exact where it was made. At nearby points, and for nearby priors, it preconditions conjugate
+gradients, which is many times cheaper than factoring again.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from mapcube.stats.cholesky import Cholesky, DenseCholesky
+from mapcube.stats.effects import Gaussian
+
+_MOST_DENSE_OBSERVATIONS = 3000
+_MOST_ITERATIONS = 40
+
+
+@dataclass
+class Linearised:
+    """A quadratic model of the log posterior around one point.
+
+    `offset` is the point less the prior's mean, and `score` and `weight` (W) the likelihood's slope and
+    curvature in the predictors.
+    """
+
+    prior: Gaussian
+    jacobian: sparse.csr_array
+    weight: np.ndarray
+    score: np.ndarray
+    offset: np.ndarray
+
+    @cached_property
+    def transposed(self) -> sparse.csc_array:
+        return self.jacobian.T
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return self.transposed @ self.score - self.prior.precision_times(self.offset)
+
+
+class Curvature(Protocol):
+    log_determinant_ratio: float  # log |H| - log |Q|
+
+    def step(self, at: Linearised, tolerance: float) -> np.ndarray | None:
+        """The Newton step, to a squared error of `tolerance` in the norm of H; None if `at` is too unlike."""
+
+    def covariance_times(self, vector: np.ndarray) -> np.ndarray:
+        """H^-1 vector, where the factor was made."""
+
+
+def factor(at: Linearised) -> Curvature:
+    observations, size = at.jacobian.shape
+    return _DataSpace(at) if observations <= min(size, _MOST_DENSE_OBSERVATIONS) else _LatentSpace(at)
+
+
+class _DataSpace:
+    """Factors B = I + W^1/2 J Q^-1 J' W^1/2, with a row for each observation."""
+
+    def __init__(self, at: Linearised) -> None:
+        self._at, self._root = at, np.sqrt(at.weight)
+        matrix = at.prior.covariance_of(at.jacobian)
+        self._variance = matrix.diagonal().copy()
+        matrix *= self._root
+        matrix *= self._root[:, None]
+        matrix[np.diag_indices_from(matrix)] += 1
+        self._factor = DenseCholesky(matrix)
+        self.log_determinant_ratio = self._factor.log_determinant
+
+    def step(self, at: Linearised, tolerance: float) -> np.ndarray | None:
+        root = np.sqrt(at.weight)
+        rescale = np.sqrt((1 + self._at.weight * self._variance) / (1 + at.weight * self._variance))
+        informative = at.weight * self._variance > 1e-3
+        rescale *= informative
+
+        def lift(vector: np.ndarray) -> np.ndarray:
+            return at.prior.covariance_times(at.transposed @ (root * vector))
+
+        def precondition(vector: np.ndarray) -> np.ndarray:
+            return np.where(informative, rescale * self._factor.solve(rescale * vector), vector)
+
+        # The step ends at offset lift(b), where B b = right. B >= I, so the residual bounds the error.
+        right = root * (at.jacobian @ at.offset) + at.score / root
+        solution = _conjugate_gradients(
+            lambda vector: vector + root * (at.jacobian @ lift(vector)),
+            precondition,
+            right,
+            lambda residual, _: residual @ residual < tolerance,
+        )
+        return None if solution is None else lift(solution) - at.offset
+
+    def covariance_times(self, vector: np.ndarray) -> np.ndarray:
+        at = self._at
+        free = at.prior.covariance_times(vector)
+        pull = self._root * self._factor.solve(self._root * (at.jacobian @ free))
+        return free - at.prior.covariance_times(at.transposed @ pull)
+
+
+class _LatentSpace:
+    """Factors H itself, which is sparse where each observation touches a few nodes."""
+
+    def __init__(self, at: Linearised) -> None:
+        information = (at.transposed * at.weight).tocsr() @ at.jacobian
+        self._factor = Cholesky((at.prior.precision() + information).tocsr())
+        self.log_determinant_ratio = self._factor.log_determinant - at.prior.log_determinant()
+
+    def step(self, at: Linearised, tolerance: float) -> np.ndarray | None:
+        return _conjugate_gradients(
+            lambda vector: (
+                at.prior.precision_times(vector) + at.transposed @ (at.weight * (at.jacobian @ vector))
+            ),
+            self._factor.solve,
+            at.gradient,
+            lambda residual, preconditioned: residual @ preconditioned < tolerance / 10,
+        )
+
+    def covariance_times(self, vector: np.ndarray) -> np.ndarray:
+        return self._factor.solve(vector)
+
+
+def _conjugate_gradients(
+    times: Callable[[np.ndarray], np.ndarray],
+    precondition: Callable[[np.ndarray], np.ndarray],
+    right: np.ndarray,
+    solved: Callable[[np.ndarray, np.ndarray], bool],
+) -> np.ndarray | None:
+    solution, residual = np.zeros_like(right), right
+    direction = preconditioned = precondition(residual)
+    size = residual @ preconditioned
+    for _ in range(_MOST_ITERATIONS):
+        if solved(residual, preconditioned):
+            return solution
+        image = times(direction)
+        length = size / (direction @ image)
+        solution, residual = solution + length * direction, residual - length * image
+        preconditioned, previous = precondition(residual), size
+        size = residual @ preconditioned
+        direction = preconditioned + size / previous * direction
+    return None

@@ -1,0 +1,118 @@
+"""The mode of the latent vector for given hyperparameters, by Gauss-Newton steps with a line search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mapcube.stats.curvature import Curvature, Linearised, factor
+from mapcube.stats.effects import Gaussian
+from mapcube.stats.likelihoods import Terms
+
+# Takes the latent vector to each observation's predictor and the Jacobian of those.
+Predictor = Callable[[np.ndarray], tuple[np.ndarray, sparse.csr_array]]
+
+_MOST_STEPS = 100
+_LEAST_WEIGHT = 1e-10
+_FAR = 10.0  # a Newton decrement above which the likelihood's quadratic model is not trusted
+_LONGEST_PULL = 2.0  # on one predictor, while far from the mode
+
+
+@dataclass(frozen=True)
+class Point:
+    latent: np.ndarray
+    predictor: np.ndarray
+    jacobian: sparse.csr_array
+
+
+@dataclass(frozen=True)
+class Mode:
+    point: Point
+    cost: float  # minus the log of likelihood times prior, without the prior's normalising constant
+    curvature: Curvature  # made here or nearby
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The posterior of the latent vector given the hyperparameters. `centre` stands for the prior's mean."""
+
+    predict: Predictor
+    terms: Callable[[np.ndarray], Terms]
+    prior: Gaussian
+    centre: np.ndarray
+
+    def point(self, latent: np.ndarray) -> Point:
+        return Point(latent, *self.predict(latent))
+
+    def cost(self, point: Point) -> float:
+        offset = point.latent - self.centre
+        return float(offset @ self.prior.precision_times(offset) / 2 - self.terms(point.predictor)[0].sum())
+
+    def linearise(self, point: Point, cautious: bool = False) -> Linearised:
+        _, score, weight = self.terms(point.predictor)
+        least = np.abs(score) / _LONGEST_PULL if cautious else 0.0
+        weight = np.maximum(np.maximum(weight, least), _LEAST_WEIGHT)
+        return Linearised(self.prior, point.jacobian, weight, score, point.latent - self.centre)
+
+
+def find_mode(posterior: Conditional, start: Point, curvature: Curvature | None, tolerance: float) -> Mode:
+    """Step until the Newton decrement, the squared distance left in posterior sds, is below `tolerance`."""
+    search = _Search(posterior, curvature or factor(posterior.linearise(start, cautious=True)), tolerance)
+    point, cost, decrement = start, posterior.cost(start), np.inf
+    for _ in range(_MOST_STEPS):
+        step, decrement = search.step(point, decrement)
+        if decrement < tolerance:
+            break
+        better = search.descend(point, cost, step, decrement)
+        if better is None:
+            break
+        point, cost = better
+    return Mode(point, cost, search.curvature, bool(decrement < max(tolerance, 1e-2)))
+
+
+@dataclass
+class _Search:
+    posterior: Conditional
+    curvature: Curvature
+    tolerance: float
+
+    def step(self, point: Point, last_decrement: float) -> tuple[np.ndarray, float]:
+        at = self.posterior.linearise(point, cautious=last_decrement > _FAR)
+        accuracy = max(min(last_decrement, _FAR) * 1e-3, self.tolerance / 10)
+        while True:
+            step = self.curvature.step(at, accuracy)
+            if step is None:
+                self.curvature = factor(at)
+                step = self.curvature.step(at, accuracy)
+            if step is None:
+                raise np.linalg.LinAlgError("the curvature is too ill-conditioned to solve with")
+            decrement = float(at.gradient @ step)
+            if decrement > 10 * accuracy or accuracy <= self.tolerance / 10:
+                return step, decrement
+            accuracy = max(decrement * 1e-2, self.tolerance / 10)
+
+    def descend(
+        self, point: Point, cost: float, step: np.ndarray, decrement: float
+    ) -> tuple[Point, float] | None:
+        """A point along the step, or just beside it, that costs enough less."""
+        for halvings in range(25):
+            length = 0.5**halvings
+            enough = cost - 0.1 * length * decrement
+            trial = self.posterior.point(point.latent + length * step)
+            trial_cost = self.posterior.cost(trial)
+            if trial_cost > enough and halvings < 4:
+                trial = self._corrected(point, trial, length * step)
+                trial_cost = self.posterior.cost(trial)
+            if trial_cost <= enough:
+                return trial, trial_cost
+        return None
+
+    def _corrected(self, point: Point, trial: Point, step: np.ndarray) -> Point:
+        """Large counts confine the mode to a thin curved sheet, which a straight step leaves. Return to it."""
+        at = self.posterior.linearise(point)
+        overshoot = trial.predictor - point.predictor - point.jacobian @ step
+        back = Linearised(at.prior, trial.jacobian, at.weight, -at.weight * overshoot, np.zeros_like(step))
+        correction = self.curvature.step(back, 1e-4 * float(at.weight @ overshoot**2))
+        return trial if correction is None else self.posterior.point(trial.latent + correction)

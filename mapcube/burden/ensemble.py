@@ -40,3 +40,8 @@ def blend_weights(years: Sequence[int], anchors: Sequence[int]) -> np.ndarray:
     [[1.0, 0.0], [0.8, 0.2], [0.0, 1.0]]
     """
     return np.column_stack([np.interp(years, anchors, own) for own in np.eye(len(anchors))])
+
+
+def sum_by(group: np.ndarray, values: np.ndarray, groups: int = 0) -> np.ndarray:
+    """(years, groups) from (years, pieces), in float64."""
+    return np.array([np.bincount(group, own, groups) for own in values])

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.burden.ensemble import Chunk, Ensemble
+from mapcube.burden.ensemble import Chunk, Ensemble, sum_by
+from mapcube.burden.prediction import Predictor
 from mapcube.burden.raking import Factors
-from mapcube.kernels.pixels import MOST_ETA, Array, Kernels, Link
+from mapcube.kernels.pixels import Array, Kernels
 from mapcube.kernels.sketch import Sketch
 from mapcube.variables import PER_PEOPLE, QUANTILES, STABLE_INCIDENCE
 
@@ -23,8 +24,23 @@ class Summary:
     stable: np.ndarray  # (zones, years): people at stable risk
 
 
+@dataclass(frozen=True)
+class _Block:
+    """Whole pixels, from the most divided to the least."""
+
+    pixels: np.ndarray
+    sites: np.ndarray  # by region
+    pixel_of_site: np.ndarray
+    pieces: np.ndarray
+    site_of_piece: np.ndarray
+
+
 class Surface:
-    """`region` and `raking_unit` are by leaf, with -1 for none. `capped` holds a log link at or below Imax."""
+    """`region` and `raking_unit` are by leaf, with -1 for none. `capped` holds a log link at or below Imax.
+
+    Pieces of one pixel that share a region, an iid effect and a raking unit have the same incidence. It is
+    worked out for the first of them, their site.
+    """
 
     def __init__(
         self,
@@ -37,148 +53,116 @@ class Surface:
     ) -> None:
         self._chunk, self._kernels = chunk, kernels
         self._region, self._unit = region[chunk.leaf], raking_unit[chunk.leaf]
-        self._live = np.flatnonzero((self._region >= 0) & chunk.at_risk.any(axis=0))
         self._years = len(chunk.at_risk)
         self._members = next(iter(ensembles.values())).latent.shape[2]
         self._block = max(kernels.block_values // self._members, 16)
-        self._imax = np.zeros(len(chunk.leaf), np.float32)
-        self._predictors = {}
-        for number in np.unique(self._region[self._live]):
-            self._imax[self._region == number] = ensembles[number].imax
-            own = self._live[self._region[self._live] == number]
-            self._predictors[number] = _Predictor(ensembles[number], chunk, own, capped, kernels)
+        self._imax, group = np.zeros(len(chunk.leaf), np.float32), np.zeros(len(chunk.leaf), int)
+        for number, ensemble in ensembles.items():
+            own = self._region == number
+            self._imax[own] = ensemble.imax
+            group[own] = 0 if ensemble.group is None else ensemble.group[chunk.leaf[own]]
+
+        live = np.flatnonzero((self._region >= 0) & chunk.at_risk.any(axis=0))
+        pixel, lowest_leaf = (
+            chunk.pixel[live],
+            np.full(chunk.pixel.max() + 1, np.iinfo(np.int32).max, np.int32),
+        )
+        np.minimum.at(lowest_leaf, pixel, chunk.leaf[live])
+        # Pixels go by leaf, so that a block touches few leaves.
+        keys = np.array([group[live], self._unit[live], self._region[live], pixel, lowest_leaf[pixel]])
+        order = np.lexsort(keys)
+        is_site = np.diff(keys[:, order], prepend=-2).any(axis=0)
+        self._live = live[order]
+        self._site = self._live[np.flatnonzero(is_site)[np.cumsum(is_site) - 1]]  # of each live piece
+        sites = np.sort(self._live[is_site])
+        self._predictors = {
+            number: Predictor(ensembles[number], chunk, sites[self._region[sites] == number], capped, kernels)
+            for number in np.unique(self._region[sites])
+        }
 
     def sketches(self) -> Iterator[tuple[int, Sketch]]:
         """Each raking unit's unraked surface, weighted by the cases that its people would have at Imax."""
-        kernels = self._kernels
-        live = self._live[self._unit[self._live] >= 0]
-        live = live[np.argsort(self._unit[live], kind="stable")]
-        units, starts = np.unique(self._unit[live], return_index=True)
-        for unit, own in zip(units, np.split(live, starts[1:]), strict=False):
+        kernels, unit = self._kernels, self._unit[self._live]
+        order = np.argsort(unit, kind="stable")[(unit < 0).sum() :]
+        units, starts = np.unique(unit[order], return_index=True)
+        for number, own in zip(units, np.split(order, starts[1:]), strict=False):
             sums = kernels.empty_sketch(self._years, self._members)
-            for start in range(0, len(own), self._block):
-                pieces = own[start : start + self._block]
-                capacity = kernels.put(self._chunk.at_risk[:, pieces] * self._imax[pieces])
-                for year, q in enumerate(self._predict(pieces)):
+            for block in self._blocks(own):
+                capacity = kernels.put(self._people(block) * self._imax[block.sites])
+                for year, q in enumerate(self._predict(block.sites)):
                     kernels.add_to_sketch(sums, year, q, capacity[year, :])
-            yield int(unit), Sketch.trimmed(kernels.get(sums))
+            yield int(number), Sketch.trimmed(kernels.get(sums))
 
     def summarise(self, factors: Factors | None) -> Summary:
         """Pixel summaries and every zone's sums, from one pass."""
-        kernels, xp = self._kernels, self._kernels.xp
-        pixels, zones = (
-            np.unique(of_piece[self._live]) for of_piece in (self._chunk.pixel, self._chunk.zone)
-        )
-        incidence = np.empty((2 + len(QUANTILES), self._years, len(pixels)), np.float32)
+        kernels, xp, chunk = self._kernels, self._kernels.xp, self._chunk
+        zones = np.unique(chunk.zone[self._live])
+        pixels, incidence = [np.empty(0, int)], [np.empty((2 + len(QUANTILES), self._years, 0), np.float32)]
         sums = np.zeros((len(zones), self._years, self._members + 1))
-        for pieces, own_pixels, pixel in self._blocks():
-            own_zones, zone = np.unique(self._chunk.zone[pieces], return_inverse=True)
-            summing, merging = kernels.zones(zone), kernels.pixels(pixel)
-            people, imax = kernels.put(self._chunk.at_risk[:, pieces]), kernels.put(self._imax[pieces])
+        for block in self._blocks(np.arange(len(self._live))):
+            own_zones, zone = np.unique(chunk.zone[block.pieces], return_inverse=True)
+            summing, merging = kernels.zones(zone, block.site_of_piece), kernels.pixels(block.pixel_of_site)
+            people = kernels.put(chunk.at_risk.take(block.pieces, axis=1))
+            imax, weight = kernels.put(self._imax[block.pieces]), kernels.put(self._pixel_weights(block))
             threshold, capacity = STABLE_INCIDENCE / PER_PEOPLE / imax, people * imax
-            weight = kernels.put(self._pixel_weights(pieces, pixel))
             by_zone, by_pixel = [], []
-            for year, q in enumerate(self._raked(pieces, factors)):
+            for year, q in enumerate(self._raked(block.sites, factors)):
                 by_zone.append(kernels.zonal_sums(summing, q, capacity[year, :], threshold, people[year, :]))
                 by_pixel.append(kernels.summarise(kernels.merge(merging, q, weight[year, :])))
             sums[np.searchsorted(zones, own_zones)] += kernels.get(xp.stack(by_zone, axis=1))
-            incidence[:, :, np.searchsorted(pixels, own_pixels)] = kernels.get(xp.stack(by_pixel, axis=1))
-        return Summary(pixels, incidence, zones, sums[..., :-1], sums[..., -1])
+            pixels.append(block.pixels)
+            incidence.append(kernels.get(xp.stack(by_pixel, axis=1)))
+        return Summary(
+            np.hstack(pixels), np.concatenate(incidence, axis=2), zones, sums[..., :-1], sums[..., -1]
+        )
 
     def members(self, factors: Factors | None) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
         """Pixels, a year, and their incidence as (pixels, members)."""
         kernels = self._kernels
-        for pieces, own_pixels, pixel in self._blocks():
-            merging, weight = kernels.pixels(pixel), kernels.put(self._pixel_weights(pieces, pixel))
-            for year, q in enumerate(self._raked(pieces, factors)):
-                yield own_pixels, year, kernels.get(kernels.merge(merging, q, weight[year, :]))
+        for block in self._blocks(np.arange(len(self._live))):
+            merging, weight = kernels.pixels(block.pixel_of_site), kernels.put(self._pixel_weights(block))
+            for year, q in enumerate(self._raked(block.sites, factors)):
+                yield block.pixels, year, kernels.get(kernels.merge(merging, q, weight[year, :]))
 
-    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Whole pixels at a time: their pieces by region, the pixels, and each piece's place among those."""
-        live, chunk = self._live, self._chunk
-        pixel, leaf = chunk.pixel[live], chunk.leaf[live]
-        lowest_leaf = np.full(pixel.max(initial=0) + 1, np.iinfo(np.int32).max)
-        np.minimum.at(lowest_leaf, pixel, leaf)
-        live = live[np.lexsort((pixel, lowest_leaf[pixel]))]  # so that a block touches few leaves
-        starts = np.flatnonzero(np.diff(chunk.pixel[live], prepend=-1))
-        for pieces in np.split(live, starts[self._block :: self._block]) if len(live) else []:
-            pieces = pieces[np.argsort(self._region[pieces], kind="stable")]
-            pixels, place, counts = np.unique(chunk.pixel[pieces], return_inverse=True, return_counts=True)
+    def _blocks(self, chosen: np.ndarray) -> Iterator[_Block]:
+        """Of these live pieces, in which those of one pixel come together."""
+        starts = np.flatnonzero(np.diff(self._chunk.pixel[self._live[chosen]], prepend=-1))
+        for own in np.split(chosen, starts[self._block :: self._block]) if len(chosen) else []:
+            own = own[np.argsort(self._region[self._live[own]], kind="stable")]
+            pieces = self._live[own]
+            is_site = pieces == self._site[own]
+            sites = pieces[is_site]
+            pixels, place, counts = np.unique(
+                self._chunk.pixel[sites], return_inverse=True, return_counts=True
+            )
             order = np.argsort(-counts, kind="stable")
-            yield pieces, pixels[order], np.argsort(order)[place]
+            yield _Block(pixels[order], sites, np.argsort(order)[place], pieces, np.cumsum(is_site) - 1)
 
-    def _pixel_weights(self, pieces: np.ndarray, pixel: np.ndarray) -> np.ndarray:
-        """(years, pieces): what takes a piece's q to its share of its pixel's incidence."""
-        people = self._chunk.at_risk[:, pieces]
-        total = np.array([np.bincount(pixel, own) for own in people])[:, pixel]
-        return (PER_PEOPLE * self._imax[pieces] * (people / np.where(total > 0, total, 1))).astype(np.float32)
+    def _people(self, block: _Block) -> np.ndarray:
+        """(years, sites) at risk."""
+        return sum_by(block.site_of_piece, self._chunk.at_risk.take(block.pieces, axis=1)).astype(np.float32)
 
-    def _predict(self, pieces: np.ndarray) -> Iterator[Array]:
-        region = self._region[pieces]
-        parts = [self._predictors[number].years(pieces[region == number]) for number in np.unique(region)]
+    def _pixel_weights(self, block: _Block) -> np.ndarray:
+        """(years, sites): what takes a site's q to its share of its pixel's incidence."""
+        people = self._people(block)
+        total = sum_by(block.pixel_of_site, people).take(block.pixel_of_site, axis=1)
+        return (PER_PEOPLE * self._imax[block.sites] * (people / np.maximum(total, 1e-300))).astype(
+            np.float32
+        )
+
+    def _predict(self, sites: np.ndarray) -> Iterator[Array]:
+        region = self._region[sites]
+        parts = [self._predictors[number].years(sites[region == number]) for number in np.unique(region)]
         for blocks in zip(*parts, strict=True):
             yield blocks[0] if len(blocks) == 1 else self._kernels.xp.concat(blocks)
 
-    def _raked(self, pieces: np.ndarray, factors: Factors | None) -> Iterator[Array]:
+    def _raked(self, sites: np.ndarray, factors: Factors | None) -> Iterator[Array]:
         if factors is None:
-            yield from self._predict(pieces)
+            yield from self._predict(sites)
             return
         kernels = self._kernels
-        units, place = np.unique(self._unit[pieces], return_inverse=True)
+        units, place = np.unique(self._unit[sites], return_inverse=True)
         unit = kernels.put(place)
         scale, power = (kernels.put(own.transpose(1, 0, 2)) for own in factors.of(units))
-        for year, q in enumerate(self._predict(pieces)):
+        for year, q in enumerate(self._predict(sites)):
             yield kernels.rake(q, unit, scale[year, ...], power[year, ...])
-
-
-class _Predictor:
-    """One region's members on its `pieces` of a chunk."""
-
-    def __init__(
-        self, ensemble: Ensemble, chunk: Chunk, pieces: np.ndarray, capped: bool, kernels: Kernels
-    ) -> None:
-        self._kernels, self._blend, self._pieces = kernels, ensemble.blend, pieces
-        self._link = Link(ensemble.bounded, 0.0 if capped and not ensemble.bounded else MOST_ETA)
-        latent, slopes = ensemble.latent, len(chunk.covariates)
-        varies = np.array([len(values) > 1 for values in chunk.covariates], bool)
-        self._static = np.ones((len(pieces), 1 + (~varies).sum()), np.float32)  # with the intercept's column
-        self._varying = np.empty((len(chunk.at_risk), varies.sum(), len(pieces)), np.float32)
-        for column, k in enumerate(np.flatnonzero(~varies)):
-            self._static[:, 1 + column] = chunk.covariates[k][0, pieces]
-        for column, k in enumerate(np.flatnonzero(varies)):
-            np.take(chunk.covariates[k], pieces, axis=1, out=self._varying[:, column])
-        static_slopes = latent[:, np.r_[0, 1 + np.flatnonzero(~varies)]]
-        if not ensemble.bounded:
-            static_slopes[:, 0] -= np.log(ensemble.imax)
-        self._static_slopes = kernels.put(static_slopes)
-        self._varying_slopes = kernels.put(latent[:, 1 + np.flatnonzero(varies)])
-
-        rows, weights, start = np.empty((len(pieces), 0), int), np.empty((len(pieces), 0)), 1 + slopes
-        if ensemble.mesh is not None:
-            triangle, weights = ensemble.mesh.locate(chunk.points[pieces])
-            rows, start = start + ensemble.mesh.triangles[triangle], start + len(ensemble.mesh.nodes)
-        if ensemble.group is not None:
-            rows = np.column_stack([rows, start + ensemble.group[chunk.leaf[pieces]]])
-            weights = np.column_stack([weights, np.ones(len(pieces))])
-        used = np.flatnonzero(np.bincount(rows.ravel()))
-        self._rows, self._weights = np.searchsorted(used, rows), weights.astype(np.float32)
-        self._effects = kernels.put(latent[:, used])
-
-    def years(self, pieces: np.ndarray) -> Iterator[Array]:
-        kernels, own = self._kernels, np.searchsorted(self._pieces, pieces)
-        static, rows, weights = (
-            kernels.put(whole[own]) for whole in (self._static, self._rows, self._weights)
-        )
-        varying = kernels.put(self._varying.take(own, axis=2))
-        steady: dict[int, Array] = {}
-        for year, blend in enumerate(self._blend):
-            steady = {
-                fit: steady[fit]
-                if fit in steady
-                else kernels.steady(
-                    static, self._static_slopes[fit, ...], rows, weights, self._effects[fit, ...]
-                )
-                for fit in np.flatnonzero(blend).tolist()
-            }
-            fits = [(float(blend[fit]), eta, self._varying_slopes[fit, ...]) for fit, eta in steady.items()]
-            yield kernels.surface(varying[year, ...].T, fits, self._link)

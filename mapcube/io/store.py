@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,16 +21,21 @@ _CODECS = (BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec())
 def create_cube(
     path: Path,
     grid: Grid,
-    years: Sequence[int],
+    years: Sequence[int] | None,
     chunks: tuple[int, int],
     variables: Mapping[str, Mapping[str, str]],
     attributes: Mapping[str, Any] | None = None,
 ) -> None:
-    """An empty float32 (year, y, x) cube. `chunks` is (years, pixels a side); an absent chunk reads as NaN."""
+    """An empty float32 cube on (year, y, x), or on (y, x) without `years`. An absent chunk reads as NaN.
+
+    `chunks` is (years, pixels a side).
+    """
     group = zarr.create_group(path, attributes={"Conventions": "CF-1.8", **(attributes or {})})
     crs = CRS.from_user_input(grid.crs)
     axes = {axis["axis"]: axis for axis in crs.cs_to_cf()}
-    coordinates = {"year": (np.array(years), {}), "y": (grid.y, axes.get("Y")), "x": (grid.x, axes.get("X"))}
+    coordinates = {"y": (grid.y, axes.get("Y")), "x": (grid.x, axes.get("X"))}
+    if years is not None:
+        coordinates = {"year": (np.array(years), {}), **coordinates}
     for name, (values, described) in coordinates.items():
         group.create_array(
             name, data=values, chunks=values.shape, dimension_names=[name], attributes=described
@@ -39,20 +45,18 @@ def create_cube(
     for name, described in variables.items():
         group.create_array(
             name,
-            shape=(len(years), *grid.shape),
-            chunks=(chunks[0], chunks[1], chunks[1]),
+            shape=tuple(len(values) for values, _ in coordinates.values()),
+            chunks=(chunks[0], chunks[1], chunks[1])[-len(coordinates) :],
             dtype="float32",
             fill_value=np.nan,
             compressors=_CODECS,
-            dimension_names=["year", "y", "x"],
+            dimension_names=list(coordinates),
             attributes={**described, "grid_mapping": "spatial_ref", "coordinates": "spatial_ref"},
         )
 
 
 def consolidate(path: Path) -> None:
     """Gather a cube's metadata in one file, which is where xarray looks first."""
-    import warnings
-
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(path)
@@ -61,7 +65,7 @@ def consolidate(path: Path) -> None:
 def write_tile(path: Path, variable: str, tile: Tile, values: np.ndarray) -> None:
     """Tiles are whole chunks, so no two tasks ever write to one file."""
     array = zarr.open_array(path / variable, mode="r+", zarr_format=3)
-    array.with_config({"write_empty_chunks": True}).blocks[(slice(None), *tile)] = values
+    array.with_config({"write_empty_chunks": True}).blocks[(..., *tile)] = values
 
 
 def read_tile(path: Path, variable: str, tile: Tile) -> np.ndarray:

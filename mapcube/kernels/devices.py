@@ -10,6 +10,8 @@ from mapcube.kernels.pixels import Array, Kernels
 
 Device = Literal["auto", "cpu", "gpu"]
 
+_WORTH_COMPILING = 10_000_000  # values; fewer take less time than loading Numba does
+
 
 class GpuKernels(Kernels):
     def __init__(self) -> None:
@@ -21,12 +23,17 @@ class GpuKernels(Kernels):
         return array.get()
 
 
-def kernels_for(device: Device) -> Kernels:
+def kernels_for(device: Device, values: int = 0) -> Kernels:
+    """For a run of so many `values` (pieces x years x members) in all, whatever its chunks."""
     if device != "cpu" and gpu_trouble() is None:
         return GpuKernels()
     if device == "gpu":
         raise InputError(f"--device gpu: {gpu_trouble()}. Or run with --device auto or --device cpu.")
-    return Kernels()
+    if values < _WORTH_COMPILING:
+        return Kernels()
+    from mapcube.kernels.compiled import CompiledKernels
+
+    return CompiledKernels()
 
 
 @cache

@@ -1,6 +1,6 @@
 """The pixel kernels, against the array API: the same code runs on NumPy and CuPy.
 
-Blocks are float32 arrays of (pieces, members) that hold q, incidence as a share of Imax. Sums over pixels are
+Blocks are float32 arrays of (sites, members) that hold q, incidence as a share of Imax. Sums over pixels are
 float64. Only `put` and `get` cross between host and device.
 """
 
@@ -41,17 +41,17 @@ class Kernels:
         return np.asarray(array)
 
     def steady(self, covariates: Array, slopes: Array, rows: Array, weights: Array, effects: Array) -> Array:
-        """The part of eta that is the same in every year. Each piece adds its weighted `rows` of `effects`."""
+        """The part of eta that is the same in every year. Each site adds its weighted `rows` of `effects`."""
         eta = covariates @ slopes
         for k in range(rows.shape[1]):
             eta += weights[:, k : k + 1] * self.xp.take(effects, rows[:, k], axis=0)
         return eta
 
     def surface(self, covariates: Array, fits: Sequence[tuple[float, Array, Array]], link: Link) -> Array:
-        """Predict with one year's covariates from each (weight, steady part, slopes), and blend."""
+        """Predict with one year's (covariates, sites) from each (weight, steady part, slopes), and blend."""
         xp, blend = self.xp, None
         for weight, steady, slopes in fits:
-            q = xp.exp(xp.clip(steady + covariates @ slopes, LEAST_ETA, link.most))
+            q = xp.exp(xp.clip(steady + covariates.T @ slopes, LEAST_ETA, link.most))
             if link.bounded:
                 q /= 1 + q
             blend = weight * q if blend is None else blend + weight * q
@@ -87,30 +87,32 @@ class Kernels:
         shrink = xp.exp(xp.take(power, unit, axis=0) * (xp.log(depth) + LOG_HALF_ALPHA))
         return xp.exp(-depth * shrink) * xp.take(scale, unit, axis=0)
 
-    def zones(self, zone: np.ndarray) -> Any:
-        """Prepare `zonal_sums` for pieces in these zones, which are numbered from 0."""
-        return self.put(zone) == self._range(int(zone.max()) + 1)[:, None]
+    def zones(self, zone: np.ndarray, row: np.ndarray) -> Any:
+        """Prepare `zonal_sums` for pieces in these zones, which are numbered from 0, and these rows of q."""
+        inside = self.put(zone) == self._range(int(zone.max()) + 1)[:, None]
+        return self.xp.astype(inside, self.xp.float64), self.put(row)
 
     def zonal_sums(self, zones: Any, q: Array, weight: Array, threshold: Array, people: Array) -> Array:
         """By zone: each member's sum of `weight * q`, then the `people` whose mean q reaches `threshold`."""
-        xp = self.xp
+        xp, (inside, row) = self.xp, zones
+        q = xp.take(q, row, axis=0)
         above = xp.where(xp.mean(q, axis=1) >= threshold, people, xp.zeros_like(people))
         columns = xp.concat([q * weight[:, None], above[:, None]], axis=1)
-        return xp.astype(zones, xp.float64) @ xp.astype(columns, xp.float64)
+        return inside @ xp.astype(columns, xp.float64)
 
     def pixels(self, pixel: np.ndarray) -> Any:
-        """Prepare `merge` for pieces of these pixels, which are numbered from the most divided to the least."""
+        """Prepare `merge` for sites in these pixels, which are numbered from the most divided to the least."""
         order = np.argsort(pixel, kind="stable")
         counts = np.bincount(pixel)
         first = np.cumsum(counts) - counts
         return [self.put(order[first[counts > k] + k]) for k in range(counts.max())]
 
     def merge(self, pixels: Any, q: Array, weight: Array) -> Array:
-        """(pixels, members): the sum of `weight * q` over each pixel's pieces."""
+        """(pixels, members): the sum of `weight * q` over each pixel's sites."""
         weighted = q * weight[:, None]
         merged = self.xp.take(weighted, pixels[0], axis=0)
-        for pieces in pixels[1:]:
-            merged[: pieces.shape[0], :] += self.xp.take(weighted, pieces, axis=0)
+        for sites in pixels[1:]:
+            merged[: sites.shape[0], :] += self.xp.take(weighted, sites, axis=0)
         return merged
 
     def summarise(self, values: Array) -> Array:

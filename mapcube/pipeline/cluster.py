@@ -1,5 +1,6 @@
 """The Dask cluster, and how stages put tasks on it."""
 
+import ctypes
 import logging
 import sys
 import tempfile
@@ -61,6 +62,7 @@ class _Task:
     def __call__(self, *arguments: Any) -> Any:
         with _Task._lock:
             if not _Task._running:
+                _keep_freed_memory()
                 _Task._limit.enter_context(_blas().limit(limits=1))
             _Task._running += 1
         try:
@@ -70,6 +72,15 @@ class _Task:
                 _Task._running -= 1
                 if not _Task._running:
                     _Task._limit.close()
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Dask tells glibc to hand back freed memory at once, so each new block would fault in its pages again."""
+    trim_threshold, mmap_threshold = -1, -3
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(trim_threshold, 2**27)
+        mallopt(mmap_threshold, 2**25)
 
 
 @cache

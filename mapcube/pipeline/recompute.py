@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.burden.ensemble import Chunk
+from mapcube.burden.ensemble import sum_by
 from mapcube.burden.tables import Sums, unit_table
 from mapcube.errors import InputError, Notes, listing
 from mapcube.geo.grid import Grid, Tile
 from mapcube.geo.hierarchy import Level
 from mapcube.geo.zones import cover, occupied_tiles, polygonal
 from mapcube.io.boundaries import BoundarySource, read_boundaries, tidy_polygons
-from mapcube.kernels.devices import kernels_for
 from mapcube.pipeline.stages.zoning import leaf_polygons
 from mapcube.pipeline.stored import Model
 from mapcube.variables import PER_PEOPLE
@@ -46,9 +45,7 @@ class _MemberBlock:
         chunk = model.chunk(tile, year)
         values = np.full((grid.rows * grid.columns, model.members), np.nan, np.float32)
         values[chunk.pixel] = 0
-        for pixels, _, own in model.surface(chunk, kernels_for("cpu"), year).members(
-            model.raking_factors(year)
-        ):
+        for pixels, _, own in model.surface(chunk, "cpu", year).members(model.raking_factors(year)):
             values[pixels] = own
         if self._variable == "cases":
             values *= np.bincount(chunk.pixel, chunk.at_risk[0], len(values))[:, None] / PER_PEOPLE
@@ -124,11 +121,9 @@ class _PartSums:
         sums = np.zeros((len(parts), len(model.years), 3 + model.members))
         if len(parts):
             in_leaves = pieces._replace(polygon=self._leaf[pieces.polygon])
-            chunk: Chunk = replace(
-                model.pixels.chunk(self._tile, in_leaves, model.by_leaf["masked"]), zone=part
-            )
-            summary = model.surface(chunk, kernels_for("cpu")).summarise(model.raking_factors())
+            chunk = replace(model.pixels.chunk(self._tile, in_leaves, model.by_leaf["masked"]), zone=part)
+            summary = model.surface(chunk, "cpu").summarise(model.raking_factors())
             for column, people in enumerate((chunk.population, chunk.at_risk)):
-                sums[..., column] = np.transpose([np.bincount(part, own) for own in people])
+                sums[..., column] = sum_by(part, people).T
             sums[summary.zone, :, 2], sums[summary.zone, :, 3:] = summary.stable, summary.cases
         return parts, sums

@@ -16,7 +16,7 @@ from mapcube.burden.surface import Surface
 from mapcube.geo.grid import Grid, Tile, on_sphere
 from mapcube.geo.zones import Coverage
 from mapcube.io.store import load_arrays, read_tile
-from mapcube.kernels.pixels import Kernels
+from mapcube.kernels.devices import Device, kernels_for
 from mapcube.stats.mesh import Mesh
 
 ARRAYS, CUBE, VALUES, LEAVES = "arrays.npz", "cube.zarr", "values", "leaves.parquet"
@@ -163,8 +163,10 @@ class Model:
         pieces = self.pixels.zones.coverage(tile, self.by_leaf["region"] >= 0)
         return self.pixels.chunk(tile, pieces, self.by_leaf["masked"], years)
 
-    def surface(self, chunk: Chunk, kernels: Kernels, years: slice = slice(None)) -> Surface:
-        region = self.by_leaf["region"]
+    def surface(self, chunk: Chunk, device: Device, years: slice = slice(None)) -> Surface:
+        region, zones = self.by_leaf["region"], self.pixels.zones
+        pieces = int(arrays_of(zones.root, zones.entry)["pieces"].sum())
+        kernels = kernels_for(device, pieces * len(self.years) * self.members)
         ensembles = {int(k): self._ensemble(self.regions[k], years) for k in np.unique(region[chunk.leaf])}
         return Surface(chunk, ensembles, region, self.by_leaf["raking_unit"], self.raked, kernels)
 

@@ -18,6 +18,8 @@ from mapcube.stats.effects import Gaussian
 _MOST_DENSE_OBSERVATIONS = 3000
 _MOST_ITERATIONS = 40
 
+Step = tuple[np.ndarray, np.ndarray | None]  # a Newton step, and a guess to start the next one's search from
+
 
 @dataclass
 class Linearised:
@@ -45,8 +47,11 @@ class Linearised:
 class Curvature(Protocol):
     log_determinant_ratio: float  # log |H| - log |Q|
 
-    def step(self, at: Linearised, tolerance: float) -> np.ndarray | None:
+    def step(self, at: Linearised, tolerance: float, guess: np.ndarray | None) -> Step | None:
         """The Newton step, to a squared error of `tolerance` in the norm of H; None if `at` is too unlike."""
+
+    def data_precision_times(self, vector: np.ndarray) -> np.ndarray:
+        """(J Q^-1 J' + W^-1)^-1 vector, where the factor was made."""
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
         """H^-1 vector, where the factor was made."""
@@ -70,7 +75,7 @@ class _DataSpace:
         self._factor = DenseCholesky(matrix)
         self.log_determinant_ratio = self._factor.log_determinant
 
-    def step(self, at: Linearised, tolerance: float) -> np.ndarray | None:
+    def step(self, at: Linearised, tolerance: float, guess: np.ndarray | None) -> Step | None:
         root = np.sqrt(at.weight)
         rescale = np.sqrt((1 + self._at.weight * self._variance) / (1 + at.weight * self._variance))
         informative = at.weight * self._variance > 1e-3
@@ -79,23 +84,30 @@ class _DataSpace:
         def lift(vector: np.ndarray) -> np.ndarray:
             return at.prior.covariance_times(at.transposed @ (root * vector))
 
+        def times(vector: np.ndarray) -> np.ndarray:
+            return vector + root * (at.jacobian @ lift(vector))
+
         def precondition(vector: np.ndarray) -> np.ndarray:
             return np.where(informative, rescale * self._factor.solve(rescale * vector), vector)
 
         # The step ends at offset lift(b), where B b = right. B >= I, so the residual bounds the error.
         right = root * (at.jacobian @ at.offset) + at.score / root
+        start = np.zeros_like(right) if guess is None else guess / root * informative
         solution = _conjugate_gradients(
-            lambda vector: vector + root * (at.jacobian @ lift(vector)),
+            times,
             precondition,
-            right,
+            right if guess is None else right - times(start),
             lambda residual, _: residual @ residual < tolerance,
         )
-        return None if solution is None else lift(solution) - at.offset
+        return None if solution is None else (lift(start + solution) - at.offset, root * (start + solution))
+
+    def data_precision_times(self, vector: np.ndarray) -> np.ndarray:
+        return self._root * self._factor.solve(self._root * vector)
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
         at = self._at
         free = at.prior.covariance_times(vector)
-        pull = self._root * self._factor.solve(self._root * (at.jacobian @ free))
+        pull = self.data_precision_times(at.jacobian @ free)
         return free - at.prior.covariance_times(at.transposed @ pull)
 
 
@@ -103,19 +115,25 @@ class _LatentSpace:
     """Factors H itself, which is sparse where each observation touches a few nodes."""
 
     def __init__(self, at: Linearised) -> None:
+        self._at = at
         information = (at.transposed * at.weight).tocsr() @ at.jacobian
         self._factor = Cholesky((at.prior.precision() + information).tocsr())
         self.log_determinant_ratio = self._factor.log_determinant - at.prior.log_determinant()
 
-    def step(self, at: Linearised, tolerance: float) -> np.ndarray | None:
-        return _conjugate_gradients(
+    def step(self, at: Linearised, tolerance: float, guess: np.ndarray | None) -> Step | None:
+        step = _conjugate_gradients(
             lambda vector: (
                 at.prior.precision_times(vector) + at.transposed @ (at.weight * (at.jacobian @ vector))
             ),
             self._factor.solve,
             at.gradient,
-            lambda residual, preconditioned: residual @ preconditioned < tolerance / 10,
+            lambda residual, preconditioned: residual @ preconditioned < tolerance,
         )
+        return None if step is None else (step, None)
+
+    def data_precision_times(self, vector: np.ndarray) -> np.ndarray:
+        at = self._at
+        return at.weight * (vector - at.jacobian @ self._factor.solve(at.transposed @ (at.weight * vector)))
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
         return self._factor.solve(vector)

@@ -2,48 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from mapcube.stats import hyper
 from mapcube.stats.curvature import factor
-from mapcube.stats.effects import Effect, Joint, consecutive
 from mapcube.stats.likelihoods import Likelihood, Terms
-from mapcube.stats.mode import Conditional, Mode, Predictor, find_mode
-from mapcube.stats.priors import Hyperprior
+from mapcube.stats.marginal import Marginal
+from mapcube.stats.mode import Mode, find_mode
+from mapcube.stats.model import LatentModel
 
-# Squared distances from the mode, in posterior sds. The marginal is differenced, so it needs the tighter one.
-_MARGINAL_TOLERANCE = 1e-7
-_MEMBER_TOLERANCE = 1e-3
+__all__ = ["Fit", "LatentModel", "Posterior", "fit"]
 
-
-@dataclass(frozen=True)
-class LatentModel:
-    """The latent vector is the `effects` in order; the hyperparameters are theirs, then the likelihood's.
-
-    The first `maximised` entries of the latent vector are maximised over instead of integrated out, as TMB
-    does with fixed effects. That ignores their uncertainty when choosing hyperparameters (ML, not REML).
-    """
-
-    effects: Sequence[Effect]
-    predict: Predictor
-    likelihood: Likelihood
-    maximised: int = 0
-
-    @property
-    def hyperpriors(self) -> list[Hyperprior]:
-        return [*(effect.hyperprior for effect in self.effects), self.likelihood.hyperprior]
-
-    def split(self, theta: np.ndarray) -> list[np.ndarray]:
-        return [theta[own] for own in consecutive([len(prior.start) for prior in self.hyperpriors])]
-
-    def given(self, theta: np.ndarray) -> Conditional:
-        *of_effects, of_likelihood = self.split(theta)
-        prior = Joint([effect.given(own) for effect, own in zip(self.effects, of_effects, strict=True)])
-        return Conditional(
-            self.predict, lambda at: self.likelihood.terms(at, of_likelihood), prior, prior.mean
-        )
+# The squared distance left to a member's mode, in posterior sds, summed over all of its entries.
+_MEMBER_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -62,13 +34,11 @@ class Fit:
 
 
 def fit(model: LatentModel) -> Fit:
-    marginal = _Marginal(model)
+    marginal = Marginal(model)
     start = np.array([value for prior in model.hyperpriors for value in prior.start])
     theta, axes, converged = hyper.minimise(marginal, start)
-    value = marginal(theta)
-    if marginal.last is None:
-        raise np.linalg.LinAlgError("no mode was found for any hyperparameters")
-    return Fit(theta, axes, marginal.last.point.latent, -value, converged and marginal.last.converged)
+    best = marginal.accepted
+    return Fit(theta, axes, best.mode.point.latent, -best.value, converged and best.mode.converged)
 
 
 class Posterior:
@@ -80,10 +50,7 @@ class Posterior:
         self._point = self._conditional.point(fitted.latent)
         at = self._conditional.linearise(self._point)
         self._weight, self._curvature = at.weight, factor(at)
-
-    @cached_property
-    def _mode(self) -> Mode:
-        return Mode(self._point, self._conditional.cost(self._point), self._curvature, True)
+        self._mode = Mode(self._point, self._curvature, True)
 
     def mean(self, rng: np.random.Generator, probes: int = 32) -> np.ndarray:
         """The mode plus the first-order shift that skewness gives the mean, at the fitted hyperparameters.
@@ -107,7 +74,7 @@ class Posterior:
         return np.sqrt([self._curvature.covariance_times(1.0 * (index == i))[i] for i in positions])
 
     def hyperparameters(self) -> hyper.Spread:
-        marginal = _Marginal(self._model, self._mode)
+        marginal = Marginal(self._model, self._mode)
         return hyper.spread(marginal, self._fit.theta, -self._fit.log_marginal, self._fit.theta_axes)
 
     def draw(self, theta: np.ndarray, rng: np.random.Generator) -> Mode:
@@ -124,41 +91,13 @@ class Posterior:
             return value + tilt * predictor, score + tilt, weight
 
         perturbed = replace(exact, terms=tilted, centre=exact.prior.draw(rng))
-        return find_mode(perturbed, self._point, self._curvature, _MEMBER_TOLERANCE)
+        return find_mode(perturbed, self._mode, _MEMBER_TOLERANCE)
 
     def refit(self, likelihood: Likelihood) -> Mode:
         """The mode for other data, at the fitted hyperparameters."""
         theta = self._model.split(self._fit.theta)[-1]
         other = replace(self._conditional, terms=lambda predictor: likelihood.terms(predictor, theta))
-        return find_mode(other, self._point, self._curvature, _MEMBER_TOLERANCE)
+        return find_mode(other, self._mode, _MEMBER_TOLERANCE)
 
     def _noise(self, rng: np.random.Generator) -> np.ndarray:
         return np.sqrt(self._weight) * rng.standard_normal(len(self._weight))
-
-
-class _Marginal:
-    """Minus the log Laplace marginal posterior. Each evaluation starts from the mode with the lowest so far."""
-
-    def __init__(self, model: LatentModel, start: Mode | None = None) -> None:
-        self._model, self._best, self._lowest = model, start, np.inf
-        self.last: Mode | None = None
-
-    def __call__(self, theta: np.ndarray) -> float:
-        try:
-            posterior = self._model.given(theta)
-            point = self._best.point if self._best else posterior.point(posterior.centre)
-            mode = find_mode(posterior, point, self._best and self._best.curvature, _MARGINAL_TOLERANCE)
-            self.last = replace(mode, curvature=factor(posterior.linearise(mode.point)))
-        except np.linalg.LinAlgError:
-            return np.inf
-        priors = zip(self._model.hyperpriors, self._model.split(theta), strict=True)
-        value = mode.cost + self.last.curvature.log_determinant_ratio / 2
-        value -= sum(prior.log_density(own) for prior, own in priors)
-        if leading := self._model.maximised:
-            unit = np.eye(leading, len(posterior.centre))
-            for sign, gaussian in ((1, self.last.curvature), (-1, posterior.prior)):
-                covariance = np.array([gaussian.covariance_times(row)[:leading] for row in unit])
-                value += sign * np.linalg.slogdet(covariance)[1] / 2
-        if value < self._lowest:
-            self._best, self._lowest = self.last, value
-        return value

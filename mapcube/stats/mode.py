@@ -13,7 +13,9 @@ from mapcube.stats.likelihoods import Terms
 # Takes the latent vector to each observation's predictor and the Jacobian of those.
 Predictor = Callable[[np.ndarray], tuple[np.ndarray, sparse.csr_array]]
 
-_MOST_STEPS = 100
+_MOST_STEPS = 200
+_PATIENCE = 3  # full steps that may pass without progress
+_ASTRAY = 1e7  # a rise in cost from which no next step returns
 _LEAST_WEIGHT = 1e-10
 _FAR = 10.0  # a Newton decrement above which the likelihood's quadratic model is not trusted
 _LONGEST_PULL = 2.0  # on one predictor, while far from the mode
@@ -29,7 +31,6 @@ class Point:
 @dataclass(frozen=True)
 class Mode:
     point: Point
-    cost: float  # minus the log of likelihood times prior, without the prior's normalising constant
     curvature: Curvature  # made here or nearby
     converged: bool
 
@@ -47,6 +48,7 @@ class Conditional:
         return Point(latent, *self.predict(latent))
 
     def cost(self, point: Point) -> float:
+        """Minus the log of likelihood times prior, without the prior's normalising constant."""
         offset = point.latent - self.centre
         return float(offset @ self.prior.precision_times(offset) / 2 - self.terms(point.predictor)[0].sum())
 
@@ -57,19 +59,35 @@ class Conditional:
         return Linearised(self.prior, point.jacobian, weight, score, point.latent - self.centre)
 
 
-def find_mode(posterior: Conditional, start: Point, curvature: Curvature | None, tolerance: float) -> Mode:
-    """Step until the Newton decrement, the squared distance left in posterior sds, is below `tolerance`."""
-    search = _Search(posterior, curvature or factor(posterior.linearise(start, cautious=True)), tolerance)
-    point, cost, decrement = start, posterior.cost(start), np.inf
+def find_mode(posterior: Conditional, start: Mode | None, tolerance: float) -> Mode:
+    """Step until the Newton decrement, the squared distance left in posterior sds, is below `tolerance`.
+
+    Large counts confine the mode to a thin curved sheet. A good step leaves that sheet and raises the cost, and
+    the next one returns to it. So full steps are taken for as long as they make progress, and only then does a
+    line search take over from the best point so far.
+    """
+    point = start.point if start else posterior.point(posterior.centre)
+    curvature = start.curvature if start else factor(posterior.linearise(point, cautious=True))
+    search = _Search(posterior, curvature, tolerance)
+    best, lowest, decrement, least, stalled = point, posterior.cost(point), np.inf, np.inf, 0
     for _ in range(_MOST_STEPS):
         step, decrement = search.step(point, decrement)
         if decrement < tolerance:
+            return Mode(point, search.curvature, True)
+        point = posterior.point(point.latent + step)
+        cost = posterior.cost(point)
+        stalled = 0 if cost < lowest - 0.02 * decrement or decrement < 0.5 * least else stalled + 1
+        least = min(least, decrement)
+        if cost < lowest:
+            best, lowest = point, cost
+        if stalled == _PATIENCE or not cost < lowest + _ASTRAY:
             break
-        better = search.descend(point, cost, step, decrement)
-        if better is None:
+    for _ in range(_MOST_STEPS):
+        step, decrement = search.step(best, decrement)
+        if decrement < tolerance or (better := search.descend(best, lowest, step, decrement)) is None:
             break
-        point, cost = better
-    return Mode(point, cost, search.curvature, bool(decrement < max(tolerance, 1e-2)))
+        best, lowest = better
+    return Mode(best, search.curvature, bool(decrement < max(tolerance, 1e-2)))
 
 
 @dataclass
@@ -77,21 +95,25 @@ class _Search:
     posterior: Conditional
     curvature: Curvature
     tolerance: float
+    guess: np.ndarray | None = None
 
     def step(self, point: Point, last_decrement: float) -> tuple[np.ndarray, float]:
+        """A Newton step whose error is small beside its length, and its decrement."""
         at = self.posterior.linearise(point, cautious=last_decrement > _FAR)
-        accuracy = max(min(last_decrement, _FAR) * 1e-3, self.tolerance / 10)
+        finest = self.tolerance / 10
+        accuracy = max(min(last_decrement, 1e3) / 100, finest)
         while True:
-            step = self.curvature.step(at, accuracy)
-            if step is None:
+            solved = self.curvature.step(at, accuracy, self.guess)
+            if solved is None:
                 self.curvature = factor(at)
-                step = self.curvature.step(at, accuracy)
-            if step is None:
+                solved = self.curvature.step(at, accuracy, None)
+            if solved is None:
                 raise np.linalg.LinAlgError("the curvature is too ill-conditioned to solve with")
+            step, self.guess = solved
             decrement = float(at.gradient @ step)
-            if decrement > 10 * accuracy or accuracy <= self.tolerance / 10:
+            if decrement > 20 * accuracy or accuracy == finest:
                 return step, decrement
-            accuracy = max(decrement * 1e-2, self.tolerance / 10)
+            accuracy = max(decrement / 100, accuracy / 1e3, finest)
 
     def descend(
         self, point: Point, cost: float, step: np.ndarray, decrement: float
@@ -110,9 +132,9 @@ class _Search:
         return None
 
     def _corrected(self, point: Point, trial: Point, step: np.ndarray) -> Point:
-        """Large counts confine the mode to a thin curved sheet, which a straight step leaves. Return to it."""
+        """Bring the predictors back to where the step would have put them, were they linear."""
         at = self.posterior.linearise(point)
         overshoot = trial.predictor - point.predictor - point.jacobian @ step
         back = Linearised(at.prior, trial.jacobian, at.weight, -at.weight * overshoot, np.zeros_like(step))
-        correction = self.curvature.step(back, 1e-4 * float(at.weight @ overshoot**2))
-        return trial if correction is None else self.posterior.point(trial.latent + correction)
+        correction = self.curvature.step(back, 1e-4 * float(at.weight @ overshoot**2), None)
+        return trial if correction is None else self.posterior.point(trial.latent + correction[0])

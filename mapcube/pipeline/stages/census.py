@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mapcube.burden.ensemble import sum_by
 from mapcube.errors import counted, listing
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
@@ -60,7 +61,7 @@ def take_census(
 def _count_tile(tile: Tile, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
     pieces = pixels.zones.coverage(tile)
     leaves, leaf = np.unique(pieces.polygon, return_inverse=True)
-    sums = [[np.bincount(leaf, year) for year in people] for people in pixels.people(tile, pieces)]
+    sums = [sum_by(leaf, people) for people in pixels.people(tile, pieces)]
     return leaves, np.transpose(sums, (0, 2, 1))
 
 

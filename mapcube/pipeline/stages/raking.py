@@ -8,7 +8,7 @@ import numpy as np
 from mapcube.burden.raking import Factors, solve
 from mapcube.geo.grid import Tile
 from mapcube.io.store import save_arrays
-from mapcube.kernels.devices import Device, kernels_for
+from mapcube.kernels.devices import Device
 from mapcube.kernels.sketch import Sketch
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stored import ARRAYS, Model, arrays_of
@@ -60,7 +60,7 @@ def _units_by_tile(model: Model) -> dict[Tile, list[int]]:
 
 def _rake_tile(task: _TileTask, model: Model, device: Device) -> tuple[_Solved, dict[int, Sketch]]:
     solved, sketches = {}, {}
-    for unit, sketch in model.surface(model.chunk(task.tile), kernels_for(device)).sketches():
+    for unit, sketch in model.surface(model.chunk(task.tile), device).sketches():
         if unit in task.totals:
             solved[unit] = solve(sketch, task.totals[unit])
         else:

@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mapcube.burden.ensemble import sum_by
 from mapcube.burden.tables import Sums, risk_table, unit_table
 from mapcube.errors import Notes, listing
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Level
 from mapcube.io.store import consolidate, create_cube, write_tile
-from mapcube.kernels.devices import Device, kernels_for
+from mapcube.kernels.devices import Device
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stages.census import Census
 from mapcube.pipeline.stored import Model
@@ -22,7 +23,9 @@ _SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUA
 def write_cube(context: Context, model: Model, census: Census, path: Path) -> Sums:
     zones, years = model.pixels.zones, len(model.years)
     described = {name: variable._asdict() for name, variable in CUBE.items()}
-    create_cube(path, zones.grid, model.years, (1, zones.chunk_size), described, {"members": model.members})
+    create_cube(
+        path, zones.grid, model.years, (years, zones.chunk_size), described, {"members": model.members}
+    )
     cases, stable = np.zeros((census.hierarchy.leaves, years, model.members)), np.zeros(census.at_risk.shape)
     shared = {"model": model, "device": context.device, "path": path}
     for leaves, own_cases, own_stable in context.workers.map(
@@ -38,7 +41,7 @@ def write_cube(context: Context, model: Model, census: Census, path: Path) -> Su
 
 def _summarise_tile(tile: Tile, model: Model, device: Device, path: Path) -> tuple[np.ndarray, ...]:
     chunk, grid = model.chunk(tile), model.pixels.zones.tile_grid(tile)
-    summary = model.surface(chunk, kernels_for(device)).summarise(model.raking_factors())
+    summary = model.surface(chunk, device).summarise(model.raking_factors())
     size = grid.rows * grid.columns
     blank = np.full((len(model.years), size), np.nan, np.float32)
     blank[:, chunk.pixel] = 0
@@ -48,12 +51,13 @@ def _summarise_tile(tile: Tile, model: Model, device: Device, path: Path) -> tup
         return values
 
     def by_pixel(people: np.ndarray) -> np.ndarray:
-        return blank + np.array([np.bincount(chunk.pixel, own, size) for own in people], np.float32)
+        return blank + sum_by(chunk.pixel, people, size).astype(np.float32)
 
     write("population", by_pixel(chunk.population))
     at_risk = write("population_at_risk", by_pixel(chunk.at_risk))
     for name, values in zip(_SUMMARIES, summary.incidence, strict=True):
-        blank[:, summary.pixel] = values
+        for of_year, own in zip(blank, values, strict=True):
+            of_year[summary.pixel] = own
         write(name, blank)
         if name == "incidence":
             write("cases", blank * at_risk / np.float32(PER_PEOPLE))

@@ -33,14 +33,19 @@ def build_zones(context: Context, grid: Grid, levels: Sequence[Outlines]) -> tup
         entry.begin()
         gpd.GeoDataFrame(geometry=polygons, crs=grid.crs).to_parquet(entry.path / LEAVES)
         tiles = occupied_tiles(polygons, grid, zones.chunk_size)
-        leaves = list(context.workers.map("Zones", _cover_tile, tiles, zones=zones))
-        if not any(map(len, leaves)):
+        found = list(context.workers.map("Zones", _cover_tile, tiles, zones=zones))
+        if not any(len(leaves) for leaves, _ in found):
             raise InputError(
                 f"{levels[-1].source}: no polygon lies on the grid. The polygons span "
                 f"{np.round(shapely.total_bounds(polygons), 2).tolist()} and the grid "
                 f"{np.round(grid.bounds, 2).tolist()}. Check the `crs` of each, and that the files belong together."
             )
-        index = {"leaf": np.concatenate(leaves), "tile": np.repeat(tiles, list(map(len, leaves)), axis=0)}
+        leaf, pieces = np.hstack(found)
+        index = {
+            "leaf": leaf,
+            "pieces": pieces,
+            "tile": np.repeat(tiles, [len(own[0]) for own in found], axis=0),
+        }
         save_arrays(entry.path / ARRAYS, hierarchy.to_arrays() | index)
         entry.finish(notes=notes + _off_grid(levels[-1], grid))
     context.notes += entry.facts["notes"]
@@ -48,9 +53,10 @@ def build_zones(context: Context, grid: Grid, levels: Sequence[Outlines]) -> tup
 
 
 def _cover_tile(tile: Tile, zones: Zones) -> np.ndarray:
+    """Two rows: the leaves in the tile, and how many pieces each has there."""
     coverage = cover(leaf_polygons(zones.root / zones.entry), zones.tile_grid(tile))
     save_arrays(zones.path(tile), coverage._asdict())
-    return np.unique(coverage.polygon)
+    return np.array(np.unique(coverage.polygon, return_counts=True))
 
 
 @lru_cache(maxsize=1)

@@ -1,0 +1,66 @@
+"""One region's members, predicted and blended on part of a chunk."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mapcube.burden.ensemble import Chunk, Ensemble
+from mapcube.kernels.pixels import MOST_ETA, Array, Kernels, Link
+
+
+class Predictor:
+    """`sites` are pieces of the chunk, in rising order. `capped` holds a log link at or below Imax."""
+
+    def __init__(
+        self, ensemble: Ensemble, chunk: Chunk, sites: np.ndarray, capped: bool, kernels: Kernels
+    ) -> None:
+        self._kernels, self._sites = kernels, sites
+        self._blend = [
+            {fit: float(row[fit]) for fit in np.flatnonzero(row).tolist()} for row in ensemble.blend
+        ]
+        self._link = Link(ensemble.bounded, 0.0 if capped and not ensemble.bounded else MOST_ETA)
+        latent, slopes = ensemble.latent, len(chunk.covariates)
+        varies = np.array([len(values) > 1 for values in chunk.covariates], bool)
+        self._static = np.ones((len(sites), 1 + (~varies).sum()), np.float32)  # with the intercept's column
+        self._varying = [chunk.covariates[k] for k in np.flatnonzero(varies)]
+        for column, k in enumerate(np.flatnonzero(~varies)):
+            self._static[:, 1 + column] = chunk.covariates[k][0, sites]
+        static_slopes = latent[:, np.r_[0, 1 + np.flatnonzero(~varies)]]
+        if not ensemble.bounded:
+            static_slopes[:, 0] -= np.log(ensemble.imax)
+        self._static_slopes = kernels.put(static_slopes)
+        self._varying_slopes = kernels.put(latent[:, 1 + np.flatnonzero(varies)])
+
+        rows, weights, start = np.empty((len(sites), 0), int), np.empty((len(sites), 0)), 1 + slopes
+        if ensemble.mesh is not None:
+            triangle, weights = ensemble.mesh.locate(chunk.points[sites])
+            rows, start = start + ensemble.mesh.triangles[triangle], start + len(ensemble.mesh.nodes)
+        if ensemble.group is not None:
+            rows = np.column_stack([rows, start + ensemble.group[chunk.leaf[sites]]])
+            weights = np.column_stack([weights, np.ones(len(sites))])
+        used = np.flatnonzero(np.bincount(rows.ravel()))
+        self._rows, self._weights = np.searchsorted(used, rows), weights.astype(np.float32)
+        self._effects = kernels.put(latent[:, used])
+
+    def years(self, sites: np.ndarray) -> Iterator[Array]:
+        """Year by year, incidence as a share of Imax on some of the sites, as (sites, members)."""
+        kernels, own = self._kernels, np.searchsorted(self._sites, sites)
+        static, rows, weights = (
+            kernels.put(whole[own]) for whole in (self._static, self._rows, self._weights)
+        )
+        gathered = np.empty((len(self._blend), len(self._varying), len(sites)), np.float32)
+        for k, values in enumerate(self._varying):
+            gathered[:, k] = values.take(sites, axis=1)
+        varying = kernels.put(gathered)
+        steady: dict[int, Array] = {}
+        for year, blend in enumerate(self._blend):
+            steady = {
+                fit: steady[fit]
+                if fit in steady
+                else kernels.steady(
+                    static, self._static_slopes[fit, ...], rows, weights, self._effects[fit, ...]
+                )
+                for fit in blend
+            }
+            fits = [(blend[fit], eta, self._varying_slopes[fit, ...]) for fit, eta in steady.items()]
+            yield kernels.surface(varying[year, ...], fits, self._link)

@@ -1,0 +1,44 @@
+"""A latent Gaussian model: effects, a predictor and a likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mapcube.stats.effects import Effect, Joint, consecutive
+from mapcube.stats.likelihoods import Likelihood
+from mapcube.stats.mode import Conditional, Predictor
+from mapcube.stats.priors import Hyperprior
+
+
+@dataclass(frozen=True)
+class LatentModel:
+    """The latent vector is the `effects` in order; the hyperparameters are theirs, then the likelihood's.
+
+    The first `maximised` entries of the latent vector are maximised over instead of integrated out, as TMB
+    does with fixed effects. That ignores their uncertainty when choosing hyperparameters (ML, not REML).
+    """
+
+    effects: Sequence[Effect]
+    predict: Predictor
+    likelihood: Likelihood
+    maximised: int = 0
+
+    @property
+    def hyperpriors(self) -> list[Hyperprior]:
+        return [*(effect.hyperprior for effect in self.effects), self.likelihood.hyperprior]
+
+    def split(self, theta: np.ndarray) -> list[np.ndarray]:
+        return [theta[own] for own in consecutive([len(prior.start) for prior in self.hyperpriors])]
+
+    def log_hyperprior(self, theta: np.ndarray) -> float:
+        return sum(
+            prior.log_density(own) for prior, own in zip(self.hyperpriors, self.split(theta), strict=True)
+        )
+
+    def given(self, theta: np.ndarray) -> Conditional:
+        *of_effects, of_likelihood = self.split(theta)
+        prior = Joint([effect.given(own) for effect, own in zip(self.effects, of_effects, strict=True)])
+        return Conditional(
+            self.predict, lambda at: self.likelihood.terms(at, of_likelihood), prior, prior.mean
+        )

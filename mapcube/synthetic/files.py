@@ -1,0 +1,170 @@
+"""Write a synthetic world as the files that a programme would have, with the config that maps them."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError
+from mapcube.geo.zones import cover, occupied_tiles
+from mapcube.io.store import consolidate, create_cube, write_tile
+from mapcube.stats.streams import stream
+from mapcube.synthetic.surfaces import Surfaces
+from mapcube.synthetic.world import LEVELS, World, districts
+from mapcube.variables import PER_PEOPLE
+
+_TILE = 256
+_RECORD = "synthetic.txt"
+
+
+def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int], None] | None = None) -> Path:
+    """Returns the config's path. Inputs that are already there for this world are kept.
+
+    truth.zarr holds the true incidence, which the config does not read.
+    """
+    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    record, described = folder / _RECORD, f"Synthetic data: {world!r}\n{hashlib.sha256(source).hexdigest()}\n"
+    if not (record.is_file() and record.read_text() == described and (folder / "config.toml").is_file()):
+        _clear(folder)
+        units = districts(world)
+        units.to_file(folder / "boundaries.gpkg")
+        eliminated = _eliminated(world, units)
+        expected = _write_rasters(world, units, eliminated, folder, progress or (lambda *_: None))
+        _write_tables(world, units, expected, eliminated, folder)
+        (folder / "config.toml").write_text(_config(world, units))
+        record.write_text(described)
+    return folder / "config.toml"
+
+
+def _clear(folder: Path) -> None:
+    try:
+        if folder.exists() and any(folder.iterdir()) and not (folder / _RECORD).exists():
+            raise InputError(f"{folder}: it holds files that are not the demo's. Choose another --output.")
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        (folder / _RECORD).write_text("Synthetic data, unfinished\n")
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot write here ({error.strerror}). Choose another --output."
+        ) from error
+
+
+def _eliminated(world: World, units: gpd.GeoDataFrame) -> np.ndarray:
+    """By district and year. One province in 25 is free of malaria from some year on."""
+    province, names = pd.factorize(units["province"], sort=True)
+    rng, first = stream(world.seed, "elimination"), np.full(len(names), np.inf)
+    chosen = rng.choice(len(names), len(names) // 25, replace=False)
+    first[chosen] = rng.choice(world.years, len(chosen))
+    return np.array(world.years) >= first[province, None]
+
+
+def _write_rasters(
+    world: World,
+    units: gpd.GeoDataFrame,
+    eliminated: np.ndarray,
+    folder: Path,
+    progress: Callable[[str, int, int], None],
+) -> np.ndarray:
+    """Returns each district's expected cases by year."""
+    grid, polygons = world.grid, np.asarray(units.geometry.array)
+    effect = stream(world.seed, "districts").normal(0, world.district_sd, len(units))
+    expected = np.zeros(eliminated.shape)
+    tiles = occupied_tiles(polygons, grid, _TILE)
+    for done, tile in enumerate(tiles):
+        progress("Synthetic inputs", done, len(tiles))
+        window = grid.tile_grid(tile, _TILE)
+        pieces, surfaces = cover(polygons, window), Surfaces(world, window)
+        rate = surfaces.incidence(pieces.pixel, effect[pieces.polygon]) * ~eliminated.T[:, pieces.polygon]
+        people = surfaces.population.reshape(len(rate), -1)[:, pieces.pixel] * pieces.fraction
+        expected += np.transpose([np.bincount(pieces.polygon, own, len(units)) for own in rate * people])
+        land = np.bincount(pieces.pixel, pieces.fraction, window.rows * window.columns).reshape(window.shape)
+        land = np.where(land > 0, land, np.nan)
+        truth = [
+            np.bincount(pieces.pixel, own * pieces.fraction, land.size).reshape(land.shape) for own in rate
+        ]
+        rasters = {
+            "population": np.where(land > 0, surfaces.population, np.nan),
+            "limits": surfaces.limits,
+            "truth": PER_PEOPLE * np.array(truth) / land,
+            **surfaces.covariates,
+        }
+        for name, values in rasters.items():
+            path = folder / f"{name}.zarr"
+            if not done:
+                years = world.years if values.ndim == 3 else None
+                create_cube(path, grid, years, (len(world.years), _TILE), {name: {}}, {"title": "synthetic"})
+                consolidate(path)
+            write_tile(path, name, tile, values.astype(np.float32))
+    progress("Synthetic inputs", len(tiles), len(tiles))
+    return expected
+
+
+def _write_tables(
+    world: World, units: gpd.GeoDataFrame, expected: np.ndarray, eliminated: np.ndarray, folder: Path
+) -> None:
+    rng = stream(world.seed, "reports")
+    rows = pd.DataFrame(units[list(LEVELS)]).merge(pd.DataFrame({"year": world.years}), how="cross")
+    rows["cases"] = rng.poisson(expected.ravel())
+    rows.loc[eliminated.ravel(), ["province", "year"]].drop_duplicates().to_csv(
+        folder / "free.csv", index=False
+    )
+    units[["country", "continent"]].drop_duplicates().to_csv(folder / "continents.csv", index=False)
+    for level in _reporting(world):
+        table = rows.groupby([level, "year"], as_index=False)["cases"].sum()
+        if world.anchor_years:
+            sd = rng.uniform(0.05, 0.12, len(table)) * (1 + LEVELS.index(level))
+            table["cases"] = (table["cases"] * np.exp(rng.normal(0, sd))).round()
+            table["lower"], table["upper"] = (
+                (table["cases"] * np.exp(z * sd)).round(1) for z in (-1.96, 1.96)
+            )
+        table.to_csv(folder / f"cases_{level}.csv", index=False)
+
+
+def _reporting(world: World) -> tuple[str, ...]:
+    return LEVELS if world.anchor_years else LEVELS[-1:]
+
+
+def _config(world: World, units: gpd.GeoDataFrame) -> str:
+    def section(header: str, **keys: object) -> str:
+        lines = [f"{key} = {json.dumps(value)}" for key, value in keys.items() if value]
+        return "\n".join([header, *lines]) + "\n" if lines else ""
+
+    names = Surfaces(world, world.grid.window(0, 0, 1, 1)).covariates
+    years, paper = f"{world.years[0]}-{world.years[-1]}", bool(world.anchor_years)
+    bounds = {"lower": "lower", "upper": "upper"} if paper else {}
+    method = (
+        {"preset": "paper", "uncertainty": "bootstrap", "anchor_years": world.anchor_years} if paper else {}
+    )
+    sections = [
+        section(
+            "# All of these inputs are synthetic.", output="..", years=years, members=world.members, seed=1
+        ),
+        section("[population]", path="population.zarr"),
+        section("[covariates]", **{name: f"{name}.zarr" for name in names}),
+        *(section("[[levels]]", name=level, path="boundaries.gpkg", id=level) for level in LEVELS),
+        *(
+            section(
+                "[[cases]]", level=own, path=f"cases_{own}.csv", id=own, year="year", count="cases", **bounds
+            )
+            for own in _reporting(world)
+        ),
+        section("[model]", mesh_nodes=world.mesh_nodes, **method),
+        section("[mask]", limits="limits.zarr"),
+        section("[rake]", level="country" if paper else "province"),
+    ]
+    if units["province"].nunique() >= 25:
+        sections.append(
+            section("[mask.table]", level="province", path="free.csv", id="province", year="year")
+        )
+    if paper:
+        sections.append(
+            section("[[groups]]", name="continent", path="continents.csv", id="country", label="continent")
+        )
+        for name, own in units.groupby("continent"):
+            sections.append(section("[[regions]]", name=name, units=sorted(set(own["country"]))))
+    return "\n".join(filter(None, sections))

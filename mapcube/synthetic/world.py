@@ -1,0 +1,99 @@
+"""What a synthetic world is like, and its land and admin units."""
+
+from dataclasses import dataclass, replace
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from mapcube.geo.grid import Grid
+from mapcube.stats.streams import stream
+
+PIXEL = 1 / 24  # degrees, about 5 km
+LEVELS = ("country", "province", "district")
+
+
+@dataclass(frozen=True)
+class World:
+    """Each continent has about `pixels` pixels and its own `units` at each level, and is fitted apart."""
+
+    seed: int = 1
+    continents: tuple[tuple[float, float], ...] = ((20.0, -5.0),)  # longitude and latitude of the centres
+    whole_globe: bool = False
+    pixels: int = 12_000
+    units: tuple[int, int, int] = (1, 8, 80)
+    years: tuple[int, ...] = (2018, 2019, 2020)
+    static_covariates: int = 2
+    yearly_covariates: int = 1
+    field_range_km: float = 200.0
+    field_sd: float = 0.8
+    district_sd: float = 0.2
+    members: int = 100
+    # With anchor years the world is mapped as in Battle et al. (2019), from counts with bounds at every level.
+    # Without, it is mapped with the defaults, from raw counts by district.
+    anchor_years: tuple[int, ...] = ()
+    mesh_nodes: int | None = None
+
+    @property
+    def radius(self) -> float:
+        return PIXEL * np.sqrt(self.pixels / np.pi)
+
+    @property
+    def grid(self) -> Grid:
+        globe = Grid("EPSG:4326", -180.0, 90.0, PIXEL, PIXEL, 4320, 8640)
+        if self.whole_globe:
+            return globe
+        centres = np.array(self.continents)
+        (west, south), (east, north) = (
+            centres.min(0) - 1.35 * self.radius,
+            centres.max(0) + 1.35 * self.radius,
+        )
+        corner = int((90 - north) / PIXEL), int((west + 180) / PIXEL)
+        return globe.window(*corner, int((north - south) / PIXEL) + 2, int((east - west) / PIXEL) + 2)
+
+
+_REGION = World(
+    pixels=315_000,
+    units=(16, 250, 2300),
+    years=tuple(range(2000, 2018)),
+    static_covariates=11,
+    yearly_covariates=8,
+    field_range_km=1200.0,
+    anchor_years=(2005, 2015),
+    mesh_nodes=2000,
+)
+_CONTINENTS = ((-110.0, 15.0), (-60.0, -10.0), (-10.0, 10.0), (40.0, -8.0), (90.0, 18.0), (140.0, -5.0))
+SIZES = {
+    "small": World(),
+    "region": _REGION,
+    "world": replace(_REGION, continents=_CONTINENTS, whole_globe=True, pixels=525_000),
+}
+
+
+def districts(world: World) -> gpd.GeoDataFrame:
+    """Voronoi cells of each continent, with a column of ids for each level and one for the continent."""
+    columns: dict[str, list[str]] = {name: [] for name in ("continent", *LEVELS)}
+    cells = []
+    for number, centre in enumerate(world.continents):
+        rng = stream(world.seed, "land", number)
+        land = _coast(np.array(centre), world.radius, rng)
+        candidates = centre + rng.uniform(-1.3, 1.3, (20 * world.units[-1] + 100, 2)) * world.radius
+        seats = candidates[shapely.contains_xy(land, *candidates.T)][: world.units[-1]]
+        diagram = shapely.voronoi_polygons(shapely.MultiPoint(seats), extend_to=land, ordered=True)
+        cells.append(shapely.intersection(shapely.get_parts(diagram), land))
+        # The first seats are also those of the provinces, and the first of these those of the countries.
+        province = KDTree(seats[: world.units[1]]).query(seats)[1]
+        country = KDTree(seats[: world.units[0]]).query(seats)[1][province]
+        letter = chr(ord("A") + number)
+        columns["continent"] += [letter] * len(seats)
+        for level, unit in zip(LEVELS, (country, province, np.arange(len(seats))), strict=True):
+            columns[level] += [f"{letter}-{level}-{own + 1}" for own in unit]
+    return gpd.GeoDataFrame(columns, geometry=np.concatenate(cells), crs=world.grid.crs)
+
+
+def _coast(centre: np.ndarray, radius: float, rng: np.random.Generator) -> shapely.Polygon:
+    angle, waves = np.linspace(0, 2 * np.pi, 720, endpoint=False), np.arange(2, 24)
+    outline = 1 + np.sin(np.outer(angle, waves) + rng.uniform(0, 2 * np.pi, len(waves))) @ (0.25 / waves**1.4)
+    outline *= radius / np.sqrt(np.mean(outline**2))
+    return shapely.Polygon(centre + outline[:, None] * np.column_stack([np.cos(angle), np.sin(angle)]))

@@ -11,13 +11,9 @@ from mapcube.kernels.pixels import MOST_ETA, Array, Kernels, Link
 class Predictor:
     """`sites` are pieces of the chunk, in rising order. `capped` holds a log link at or below Imax."""
 
-    def __init__(
-        self, ensemble: Ensemble, chunk: Chunk, sites: np.ndarray, capped: bool, kernels: Kernels
-    ) -> None:
+    def __init__(self, ensemble: Ensemble, chunk: Chunk, sites: np.ndarray, capped: bool, kernels: Kernels) -> None:
         self._kernels, self._sites = kernels, sites
-        self._blend = [
-            {fit: float(row[fit]) for fit in np.flatnonzero(row).tolist()} for row in ensemble.blend
-        ]
+        self._blend = [{fit: float(row[fit]) for fit in np.flatnonzero(row).tolist()} for row in ensemble.blend]
         self._link = Link(ensemble.bounded, 0.0 if capped and not ensemble.bounded else MOST_ETA)
         latent, slopes = ensemble.latent, len(chunk.covariates)
         varies = np.array([len(values) > 1 for values in chunk.covariates], bool)
@@ -45,9 +41,7 @@ class Predictor:
     def years(self, sites: np.ndarray) -> Iterator[Array]:
         """Year by year, incidence as a share of Imax on some of the sites, as (sites, members)."""
         kernels, own = self._kernels, np.searchsorted(self._sites, sites)
-        static, rows, weights = (
-            kernels.put(whole[own]) for whole in (self._static, self._rows, self._weights)
-        )
+        static, rows, weights = (kernels.put(whole[own]) for whole in (self._static, self._rows, self._weights))
         gathered = np.empty((len(self._blend), len(self._varying), len(sites)), np.float32)
         for k, values in enumerate(self._varying):
             gathered[:, k] = values.take(sites, axis=1)
@@ -57,9 +51,7 @@ class Predictor:
             steady = {
                 fit: steady[fit]
                 if fit in steady
-                else kernels.steady(
-                    static, self._static_slopes[fit, ...], rows, weights, self._effects[fit, ...]
-                )
+                else kernels.steady(static, self._static_slopes[fit, ...], rows, weights, self._effects[fit, ...])
                 for fit in blend
             }
             fits = [(blend[fit], eta, self._varying_slopes[fit, ...]) for fit, eta in steady.items()]

@@ -51,9 +51,7 @@ def _power(depth: np.ndarray, share: np.ndarray, target: np.ndarray) -> np.ndarr
         raised = depth * np.exp(power[open_, None] * rate)
         cases = share[open_] * np.exp(-raised)
         mean, slope = np.minimum(cases.sum(axis=1), 1 - 1e-12), -(cases * raised) @ rate
-        power[open_] -= (
-            (np.log(-np.log(mean)) - goal[open_]) * mean * np.log(mean) / np.maximum(slope, 1e-300)
-        )
+        power[open_] -= (np.log(-np.log(mean)) - goal[open_]) * mean * np.log(mean) / np.maximum(slope, 1e-300)
         power = np.clip(power, 0, 5)
         open_ = open_[np.abs(mean / target[open_] - 1) > 1e-4]  # the step just taken squares this error
         if not len(open_):

@@ -112,9 +112,7 @@ class Surface:
             sums[np.searchsorted(zones, own_zones)] += kernels.get(xp.stack(by_zone, axis=1))
             pixels.append(block.pixels)
             incidence.append(kernels.get(xp.stack(by_pixel, axis=1)))
-        return Summary(
-            np.hstack(pixels), np.concatenate(incidence, axis=2), zones, sums[..., :-1], sums[..., -1]
-        )
+        return Summary(np.hstack(pixels), np.concatenate(incidence, axis=2), zones, sums[..., :-1], sums[..., -1])
 
     def members(self, factors: Factors | None) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
         """Pixels, a year, and their incidence as (pixels, members)."""
@@ -132,9 +130,7 @@ class Surface:
             pieces = self._live[own]
             is_site = pieces == self._site[own]
             sites = pieces[is_site]
-            pixels, place, counts = np.unique(
-                self._chunk.pixel[sites], return_inverse=True, return_counts=True
-            )
+            pixels, place, counts = np.unique(self._chunk.pixel[sites], return_inverse=True, return_counts=True)
             order = np.argsort(-counts, kind="stable")
             yield _Block(pixels[order], sites, np.argsort(order)[place], pieces, np.cumsum(is_site) - 1)
 
@@ -146,9 +142,7 @@ class Surface:
         """(years, sites): what takes a site's q to its share of its pixel's incidence."""
         people = self._people(block)
         total = sum_by(block.pixel_of_site, people).take(block.pixel_of_site, axis=1)
-        return (PER_PEOPLE * self._imax[block.sites] * (people / np.maximum(total, 1e-300))).astype(
-            np.float32
-        )
+        return (PER_PEOPLE * self._imax[block.sites] * (people / np.maximum(total, 1e-300))).astype(np.float32)
 
     def _predict(self, sites: np.ndarray) -> Iterator[Array]:
         region = self._region[sites]

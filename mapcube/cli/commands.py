@@ -8,9 +8,7 @@ import typer
 
 from mapcube._version import __version__
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 class Size(StrEnum):
@@ -28,9 +26,7 @@ class Device(StrEnum):
 ConfigFile = Annotated[Path, typer.Argument(help="The TOML config.", metavar="CONFIG")]
 Output = Annotated[str | None, typer.Option(help="The folder to publish in.", metavar="DIR")]
 Scheduler = Annotated[str | None, typer.Option(help="Use this Dask scheduler's workers.", metavar="ADDRESS")]
-Workers = Annotated[
-    int | None, typer.Option(help="Local workers; one for each core by default.", min=1, metavar="N")
-]
+Workers = Annotated[int | None, typer.Option(help="Local workers; one for each core by default.", min=1, metavar="N")]
 OnDevice = Annotated[Device, typer.Option(help="Where pixel maths runs; auto lets each worker decide.")]
 
 
@@ -42,9 +38,7 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def mapcube(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
     """Malaria maps and burden estimates, with uncertainty.
 
@@ -68,9 +62,7 @@ def run(
         from mapcube.pipeline.runner import Cluster, execute
 
         if scheduler and workers:
-            raise InputError(
-                "--workers sizes a local cluster, and --scheduler uses another. Give only one of them."
-            )
+            raise InputError("--workers sizes a local cluster, and --scheduler uses another. Give only one of them.")
         with display.progress_bars() as progress:
             result = execute(config, Cluster(None, scheduler, workers), output, device.value, progress)
         display.summary(result)

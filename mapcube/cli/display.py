@@ -24,9 +24,7 @@ def reporting_errors() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        print(
-            "Interrupted. The last published run is untouched, and finished stages are kept.", file=sys.stderr
-        )
+        print("Interrupted. The last published run is untouched, and finished stages are kept.", file=sys.stderr)
         raise typer.Exit(1) from None
     except Exception as error:
         if os.environ.get("MAPCUBE_DEBUG"):

@@ -34,9 +34,7 @@ class Layout:
 class Regression:
     """The latent vector is the intercept, the slopes, the field at the mesh's nodes, then the iid effects."""
 
-    def __init__(
-        self, pieces: Pieces, observations: Observations, layout: Layout, settings: Settings
-    ) -> None:
+    def __init__(self, pieces: Pieces, observations: Observations, layout: Layout, settings: Settings) -> None:
         if settings.uncertainty == "posterior":
             observations = observations.select(np.flatnonzero(~observations.standby))
         self.observations, self._settings = observations, settings
@@ -113,15 +111,11 @@ def log_normal(centre: np.ndarray, lower: np.ndarray, upper: np.ndarray, floor: 
     return CensoredNormal(np.log(np.maximum(centre, floor)), sd, censored)
 
 
-def _effects(
-    slopes: int, typical: float, layout: Layout, settings: Settings
-) -> tuple[list[Effect], list[str]]:
+def _effects(slopes: int, typical: float, layout: Layout, settings: Settings) -> tuple[list[Effect], list[str]]:
     """The effects with their priors, and the names of their hyperparameters."""
     paper = settings.priors == "paper"
     intercept, intercept_sd, slope_sd = (-4.0, 2.0, 2.0) if paper else (typical, 3.0, 0.5)
-    effects: list[Effect] = [
-        Coefficients(np.r_[intercept, [0.0] * slopes], np.r_[intercept_sd, [slope_sd] * slopes])
-    ]
+    effects: list[Effect] = [Coefficients(np.r_[intercept, [0.0] * slopes], np.r_[intercept_sd, [slope_sd] * slopes])]
     names = []
     if layout.mesh is not None:
         penalised = PenalisedMatern(layout.diameter / 10, 0.1, PenalisedSd(above=1.0, probability=0.1))
@@ -129,8 +123,6 @@ def _effects(
         names += ["field_range_km", "field_sd"]
     if layout.group is not None:
         size = int(layout.group.max()) + 1
-        effects.append(
-            Coefficients(np.zeros(size), np.full(size, 0.5)) if paper else Independent(size, _PATCHINESS)
-        )
+        effects.append(Coefficients(np.zeros(size), np.full(size, 0.5)) if paper else Independent(size, _PATCHINESS))
         names += [] if paper else ["iid_sd"]
     return effects, names

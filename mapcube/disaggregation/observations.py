@@ -54,8 +54,7 @@ def observe(
         conflict = raw & ((left < -slack) | ((left > slack) & (unexplained == 0)))
         if conflict.any():
             pairs = (
-                f"{level.label(u)} has {count[u]:,.0f} against {of_children[u]:,.0f}"
-                for u in np.flatnonzero(conflict)
+                f"{level.label(u)} has {count[u]:,.0f} against {of_children[u]:,.0f}" for u in np.flatnonzero(conflict)
             )
             notes.append(
                 f"{year}: cases at level '{level.name}' differ from the sums of their children: "

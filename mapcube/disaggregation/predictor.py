@@ -74,9 +74,7 @@ class Aggregation:
         cases, sums = self._sweep(latent[1 : 1 + self._slopes], self._corners @ latent)
         expected = self._observed_cells @ cases
         pattern = self._leaf_pattern
-        by_leaf = sparse.csr_array(
-            (self._by_leaf @ sums.ravel(), pattern.indices, pattern.indptr), pattern.shape
-        )
+        by_leaf = sparse.csr_array((self._by_leaf @ sums.ravel(), pattern.indices, pattern.indptr), pattern.shape)
         jacobian = self._observed @ by_leaf
         jacobian.data /= np.repeat(expected, np.diff(jacobian.indptr))
         return np.log(expected), jacobian

@@ -11,9 +11,7 @@ from mapcube.errors import InputError, Notes
 _EXAMPLE = 'such as crs = "EPSG:32738"'
 
 
-def resolve_crs(
-    declared: str | None, given: str | None, bounds: Sequence[float], what: str, notes: Notes
-) -> str:
+def resolve_crs(declared: str | None, given: str | None, bounds: Sequence[float], what: str, notes: Notes) -> str:
     """The CRS of an input: its own, else the `crs` setting, else EPSG:4326 if the bounds allow."""
     own = _canonical(declared) if declared else None
     setting = _canonical(given) if given else None

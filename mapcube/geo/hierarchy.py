@@ -34,9 +34,7 @@ class Level:
 
     def spread(self, by_unit: np.ndarray, missing: float) -> np.ndarray:
         """Give each leaf its unit's value."""
-        return np.concatenate([by_unit, np.full((1, *by_unit.shape[1:]), missing, by_unit.dtype)])[
-            self.of_leaf
-        ]
+        return np.concatenate([by_unit, np.full((1, *by_unit.shape[1:]), missing, by_unit.dtype)])[self.of_leaf]
 
     def label(self, unit: int) -> str:
         unit_id, name = self.ids[unit], self.names[unit]

@@ -25,9 +25,7 @@ class Outlines:
 
     def labels(self, units: np.ndarray) -> str:
         rows = self.table.iloc[units]
-        return listing(
-            f"{name} ({unit_id})" for name, unit_id in zip(rows["name"], rows["unit_id"], strict=True)
-        )
+        return listing(f"{name} ({unit_id})" for name, unit_id in zip(rows["name"], rows["unit_id"], strict=True))
 
 
 def nest(levels: Sequence[Outlines], reach: float, notes: Notes) -> tuple[Hierarchy, np.ndarray]:
@@ -54,9 +52,7 @@ def nest(levels: Sequence[Outlines], reach: float, notes: Notes) -> tuple[Hierar
     return Hierarchy(nested), polygons[order]
 
 
-def _parents(
-    level: Outlines, coarser: Sequence[Outlines], reach: float, notes: Notes
-) -> tuple[np.ndarray, np.ndarray]:
+def _parents(level: Outlines, coarser: Sequence[Outlines], reach: float, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's parent, as a level and a unit: by id, else by largest overlap, else the nearest."""
     parent_level, parent = np.full(len(level.table), len(coarser) - 1), _by_id(level, coarser[-1])
     for k in reversed(range(len(coarser))):
@@ -116,8 +112,6 @@ def _remainders(units: np.ndarray, leaves: np.ndarray, owner: np.ndarray) -> tup
     tree = shapely.STRtree(leaves)
     left = np.empty(len(unfilled), object)
     for i, unit in enumerate(units[unfilled]):
-        left[i] = shapely.difference(
-            unit, shapely.union_all(leaves[tree.query(unit, predicate="intersects")])
-        )
+        left[i] = shapely.difference(unit, shapely.union_all(leaves[tree.query(unit, predicate="intersects")]))
     kept = (of_children[unfilled] == 0) | (shapely.area(left) > 1e-9 * area[unfilled])
     return unfilled[kept], left[kept]

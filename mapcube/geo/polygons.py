@@ -20,9 +20,7 @@ _SWALLOWED = 1e-6  # a unit that keeps less of its area than this has none
 Repairs = dict[str, list[str]]
 
 
-def tidy_polygons(
-    frame: gpd.GeoDataFrame, grid: Grid, what: str, notes: Notes, *, separate: bool
-) -> gpd.GeoDataFrame:
+def tidy_polygons(frame: gpd.GeoDataFrame, grid: Grid, what: str, notes: Notes, *, separate: bool) -> gpd.GeoDataFrame:
     """The same rows, with valid 2-D polygons in the grid's coordinates; `separate` also removes overlaps.
 
     Rows are named by their `unit_id`, or else by the index.
@@ -53,9 +51,7 @@ def extent(shapes: np.ndarray, ids: Sequence[str], what: str) -> tuple[float, ..
     return tuple(shapely.total_bounds(present)) if len(present) else (0.0, 0.0, 0.0, 0.0)
 
 
-def onto_grid(
-    shapes: np.ndarray, ids: Sequence[str], crs: str, grid: Grid, what: str, repairs: Repairs
-) -> np.ndarray:
+def onto_grid(shapes: np.ndarray, ids: Sequence[str], crs: str, grid: Grid, what: str, repairs: Repairs) -> np.ndarray:
     """Valid polygons in the grid's CRS and longitudes. A shape with no area comes back empty."""
 
     def record(repair: str, needed: np.ndarray) -> None:
@@ -104,9 +100,7 @@ def remove_overlaps(shapes: np.ndarray, ids: Sequence[str], what: str, notes: No
             f"{what}: other units wholly cover {listing(covers)}. Remove duplicates or give them one id, "
             "and if the file mixes levels, keep one with `where`."
         )
-    if trimmed := [
-        unit for unit in order[np.argsort(-lost[order], kind="stable")] if lost[unit] > _NEGLIGIBLE
-    ]:
+    if trimmed := [unit for unit in order[np.argsort(-lost[order], kind="stable")] if lost[unit] > _NEGLIGIBLE]:
         shares = (f"{ids[unit]} lost {100 * lost[unit]:.3g}%" for unit in trimmed)
         notes.append(
             f"{what}: {counted(len(trimmed), 'unit')} overlapped others, and each overlap went to the "

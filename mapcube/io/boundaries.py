@@ -38,9 +38,7 @@ def read_attributes(path: str, layer: str | None = None) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True).infer_objects()
 
 
-def read_boundaries(
-    source: BoundarySource, grid: Grid, notes: Notes, *, separate: bool = True
-) -> gpd.GeoDataFrame:
+def read_boundaries(source: BoundarySource, grid: Grid, notes: Notes, *, separate: bool = True) -> gpd.GeoDataFrame:
     """`unit_id`, `name`, `parent_id` and `geometry` of each unit, in order of first appearance.
 
     The polygons are valid, in the grid's coordinates, and if `separate` do not overlap.
@@ -48,9 +46,7 @@ def read_boundaries(
     what = short_name(source.path)
     found: Notes = []
     repairs: polygons.Repairs = {}
-    files = {
-        path: read_features(path, source.layer, found, geometry=True) for path in _files(source.path, found)
-    }
+    files = {path: read_features(path, source.layer, found, geometry=True) for path in _files(source.path, found)}
     parts = [
         _placed(path, files[path], kept, source, grid, found, repairs)
         for path, kept in _selected(files, source, found).items()
@@ -117,11 +113,7 @@ def _described(table: pd.DataFrame, id_column: str, path: str, notes: Notes) -> 
 def _require_values(wanted: set[str], present: set[str], column: str, path: str) -> None:
     if absent := sorted(wanted - present):
         by_lower = {value.lower(): value for value in sorted(present)}
-        near = [
-            by_lower[match]
-            for value in absent
-            for match in difflib.get_close_matches(value.lower(), by_lower)
-        ]
+        near = [by_lower[match] for value in absent for match in difflib.get_close_matches(value.lower(), by_lower)]
         raise InputError(
             f"{path}: no feature has {column} = {listing(map(repr, absent))}. Correct `where`: the column "
             f"holds values such as {listing(dict.fromkeys(near or sorted(present)))}."
@@ -151,9 +143,7 @@ def _placed(
             "or leave them out with `where`."
         )
     ids = list(rows["unit_id"])
-    crs = resolve_crs(
-        features.crs, source.crs, polygons.extent(shapes, ids, path), short_name(source.path), notes
-    )
+    crs = resolve_crs(features.crs, source.crs, polygons.extent(shapes, ids, path), short_name(source.path), notes)
     rows["geometry"] = polygons.onto_grid(shapes, ids, crs, grid, path, repairs)
     blank = rows["unit_id"][shapely.is_empty(rows["geometry"].to_numpy())]
     repairs.setdefault("had no area and added nothing to the unit", []).extend(blank)
@@ -227,6 +217,4 @@ def _text(value: object) -> str | None:
         return None
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return (
-        unicodedata.normalize("NFC", str(value)).replace("\ufeff", "").replace("\u200b", "").strip() or None
-    )
+    return unicodedata.normalize("NFC", str(value)).replace("\ufeff", "").replace("\u200b", "").strip() or None

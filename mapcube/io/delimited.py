@@ -37,23 +37,17 @@ def decode(content: bytes, encoding: str | None, file: str, notes: Notes) -> str
         raise InputError(f'{file}: encoding = "{encoding}" is unknown; try "utf-8" or "cp1252"') from None
     except UnicodeError as error:
         if known:
-            raise InputError(
-                f"{file}: is not {known} text ({error}); set encoding, or save it as UTF-8"
-            ) from None
+            raise InputError(f"{file}: is not {known} text ({error}); set encoding, or save it as UTF-8") from None
         # Byte by byte, since rows pasted from a UTF-8 file keep their encoding.
         text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
-        notes.append(
-            f"{file}: is not UTF-8, so it was read as Windows-1252; set encoding if names look wrong."
-        )
+        notes.append(f"{file}: is not UTF-8, so it was read as Windows-1252; set encoding if names look wrong.")
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", " ")
     if _BINARY.search(text[:_SAMPLED_CHARACTERS]) or _MARKUP.match(text):
         raise InputError(f"{file}: is not a table; save it as CSV, xlsx or Parquet")
     return text
 
 
-def split_rows(
-    text: str, separator: str | None, expect: Sequence[str], file: str
-) -> tuple[list[list[str]], str]:
+def split_rows(text: str, separator: str | None, expect: Sequence[str], file: str) -> tuple[list[list[str]], str]:
     """Every row, empty ones too, and the separator that split them."""
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
         text, separator = text[declared.end() :], separator or declared[1]
@@ -76,9 +70,7 @@ def _reader(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
         text = re.sub(r" +(?=[\r\n]|$)", "", text)
     elif '" ' in text:
         text = re.sub(rf'" +(?=[{re.escape(separator)}\r\n]|$)', '"', text)
-    return csv.reader(
-        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict
-    )
+    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _find_separator(text: str, expect: Sequence[str]) -> str:

@@ -59,9 +59,7 @@ def locate(path: str) -> tuple["AbstractFileSystem", str]:
     try:
         return fsspec.core.url_to_fs(path)
     except Exception as error:  # each back end has errors of its own
-        raise InputError(
-            f"{path}: cannot use this URL ({error}). Correct it, or use a local copy."
-        ) from error
+        raise InputError(f"{path}: cannot use this URL ({error}). Correct it, or use a local copy.") from error
 
 
 def expand(pattern: str) -> list[str]:
@@ -125,9 +123,7 @@ def _own_files(path: str) -> list[str]:
     try:
         if not path.startswith(("http://", "https://")) and system.isdir(name):
             inside = system.find(name)
-            return (
-                sorted(system.unstrip_protocol(file) for file in inside) if is_url(path) else sorted(inside)
-            )
+            return sorted(system.unstrip_protocol(file) for file in inside) if is_url(path) else sorted(inside)
     except Exception as error:
         raise _unreachable(path, error) from error
     return [path, *_sidecars(path)]

@@ -82,9 +82,7 @@ def _subdivides(upper: Sequence[Cell], lower: Sequence[Cell]) -> bool:
     if len(above) == 1 and not any(top for top, _ in pairs[1:]):
         return False  # a title
     # Otherwise "Updated, June" above a whole header would pass for its first row.
-    interlocks = any(top and not bottom for top, bottom in pairs) or any(
-        bottom for _, bottom in pairs[:first]
-    )
+    interlocks = any(top and not bottom for top, bottom in pairs) or any(bottom for _, bottom in pairs[:first])
     repeats = len(set(below)) < len(below) or len(set(above)) < len(above)
     return spans and (interlocks or repeats)
 
@@ -99,9 +97,7 @@ def _join(rows: Rows) -> list[Heading]:
         own = next((depth for depth, text in enumerate(texts) if text), 0)
         left = left[:own] + texts[own:]
         parts = list(dict.fromkeys(text for text in left if text))
-        lines = [
-            line for cell in cells if isinstance(cell, str) for line in cell.splitlines() if line.strip()
-        ]
+        lines = [line for cell in cells if isinstance(cell, str) for line in cell.splitlines() if line.strip()]
         headings.append(Heading(" ".join(parts), tuple(dict.fromkeys(parts + lines))))
     return headings
 

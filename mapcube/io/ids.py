@@ -32,9 +32,7 @@ class UnitMatching:
     match: Literal["id", "name"] = "id"  # what the table's id column holds
     id_prefix: int | None = None  # compare only the first n characters of both
     unmatched: Literal["refuse", "drop"] = "refuse"
-    where: Mapping[str, Sequence[str]] = field(
-        default_factory=dict
-    )  # keep rows that hold one of these values
+    where: Mapping[str, Sequence[str]] = field(default_factory=dict)  # keep rows that hold one of these values
 
 
 class UnitIndex:
@@ -56,9 +54,7 @@ class UnitIndex:
         found = {text: self._candidates(text) for text in texts}
         if self._by_name:
             found |= self._without_footnotes(found)
-        distinct = [
-            units[0] if len(units) == 1 else _SEVERAL_UNITS if units else NO_UNIT for units in found.values()
-        ]
+        distinct = [units[0] if len(units) == 1 else _SEVERAL_UNITS if units else NO_UNIT for units in found.values()]
         units = np.array(distinct, dtype=np.int64)[codes]
         if (unclear := needed & (units == _SEVERAL_UNITS)).any():
             raise InputError(self._ambiguity(table, texts[codes], unclear, found))
@@ -81,9 +77,7 @@ class UnitIndex:
             return ""
         length = min(Counter(map(len, texts)).most_common(1)[0][0] for texts in (unmatched, self._spellings))
         prefixes = {text[:length] for text in self._spellings}
-        if len(prefixes) == len(self) and 2 * sum(text[:length] in prefixes for text in unmatched) > len(
-            unmatched
-        ):
+        if len(prefixes) == len(self) and 2 * sum(text[:length] in prefixes for text in unmatched) > len(unmatched):
             return f"set id_prefix = {length} to compare only the first {length} characters, "
         return "set id_prefix if only the codes' first characters should agree, "
 
@@ -100,23 +94,17 @@ class UnitIndex:
 
     def _without_footnotes(self, found: dict[str, list[int]]) -> dict[str, list[int]]:
         """`Algeria1,2` is Algeria. But `Zone1` and `Zone2` are two places, even if a unit is called Zone."""
-        stems = {
-            text: self._candidates(_FOOTNOTE.sub("", text)) for text, units in found.items() if not units
-        }
+        stems = {text: self._candidates(_FOOTNOTE.sub("", text)) for text, units in found.items() if not units}
         claims = Counter(unit for units in (found | stems).values() for unit in units)
         return {text: units for text, units in stems.items() if all(claims[unit] == 1 for unit in units)}
 
-    def _ambiguity(
-        self, table: Table, texts: np.ndarray, unclear: np.ndarray, found: dict[str, list[int]]
-    ) -> str:
+    def _ambiguity(self, table: Table, texts: np.ndarray, unclear: np.ndarray, found: dict[str, list[int]]) -> str:
         first_rows = pd.Series(table.rows[unclear]).groupby(texts[unclear], sort=False).first()
         cases = (
             f"{text!r} (row {row}) could be unit {' or '.join(self.ids[unit] for unit in found[text][:4])}"
             for text, row in first_rows.items()
         )
-        remedy = (
-            'use a column of ids with match = "id"' if self._by_name else "write the ids as the boundaries do"
-        )
+        remedy = 'use a column of ids with match = "id"' if self._by_name else "write the ids as the boundaries do"
         if self.matching.id_prefix:
             remedy += ", or raise id_prefix"
         return f"{table.name}: {listing(cases)}; {remedy}"

@@ -30,9 +30,7 @@ class Mosaic:
     def layers(self) -> int:
         return len(self.pieces[0].bands)
 
-    def read(
-        self, window: Window, nodata: float | None, counts: bool
-    ) -> tuple[np.ndarray, np.ndarray | None]:
+    def read(self, window: Window, nodata: float | None, counts: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """Values with NaN off the files, and each cell's number of sentinels. `counts` cannot be negative."""
         values = sentinels = None
         for piece in self.pieces:
@@ -61,9 +59,7 @@ class Mosaic:
         return np.full((self.layers, *shape), np.nan, np.float32)
 
 
-def assemble(
-    files: Sequence[RasterFile], bands: Sequence[tuple[int, ...]], what: str, notes: Notes
-) -> Mosaic:
+def assemble(files: Sequence[RasterFile], bands: Sequence[tuple[int, ...]], what: str, notes: Notes) -> Mosaic:
     """The mosaic of these bands of each file."""
     first = files[0]
     for file in files:
@@ -73,9 +69,7 @@ def assemble(
                 "make no mosaic. Narrow the pattern in `path`, or merge the files with gdalwarp."
             )
     whole = enclosing([file.grid for file in files])
-    pieces = [
-        Piece(file, chosen, *_corner(file.grid, whole)) for file, chosen in zip(files, bands, strict=True)
-    ]
+    pieces = [Piece(file, chosen, *_corner(file.grid, whole)) for file, chosen in zip(files, bands, strict=True)]
     _check_overlaps(pieces, what, notes)
     return Mosaic(snapped(whole), tuple(pieces))
 
@@ -139,9 +133,7 @@ def _check_overlaps(pieces: Sequence[Piece], what: str, notes: Notes) -> None:
                 f"{piece.file.path}: covers the same area as {pieces[twins.argmax()].file.path}, so they are "
                 "not tiles of a mosaic. Narrow the pattern in `path`, or write {year} for a file per year."
             )
-        overlapping += bool(
-            ((starts[:index] < stops[index]) & (stops[:index] > starts[index])).all(axis=1).any()
-        )
+        overlapping += bool(((starts[:index] < stops[index]) & (stops[:index] > starts[index])).all(axis=1).any())
     if overlapping:
         notes.append(
             f"{what}: {counted(overlapping, 'file')} overlapped others; where several have a value, that of "

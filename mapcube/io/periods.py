@@ -124,11 +124,7 @@ def dates_as_periods(periods: Periods) -> Periods:
     month = months.astype(np.int64) % 12
     present = set(np.unique(month).tolist())
     kind = next(
-        (
-            kind
-            for kind in (YEAR, QUARTER)
-            if present == set(range(0 if opening else 12 // kind - 1, 12, 12 // kind))
-        ),
+        (kind for kind in (YEAR, QUARTER) if present == set(range(0 if opening else 12 // kind - 1, 12, 12 // kind))),
         MONTH,
     )
     per_year, number = periods.per_year.copy(), periods.number.copy()

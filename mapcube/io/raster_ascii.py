@@ -46,12 +46,7 @@ class AsciiFile(RasterFile):
                     continue
                 # A row may be wrapped over several lines.
                 row, column = np.divmod(np.arange(start, seen), width)
-                inside = (
-                    (row >= rows.start)
-                    & (row < rows.stop)
-                    & (column >= columns.start)
-                    & (column < columns.stop)
-                )
+                inside = (row >= rows.start) & (row < rows.stop) & (column >= columns.start) & (column < columns.stop)
                 numbers = [_number(words[index], line, self.path) for index in np.flatnonzero(inside)]
                 values[0, row[inside] - rows.start, column[inside] - columns.start] = numbers
                 if seen >= rows.stop * width:
@@ -90,9 +85,7 @@ def _grid(header: dict[str, float], path: str) -> Grid:
     south = header.get("yllcorner", header.get("yllcenter", np.nan) - dy / 2)
     rows, columns = header.get("nrows", 0), header.get("ncols", 0)
     if not (np.isfinite(west + south + dx + dy + rows + columns) and min(dx, dy, rows, columns) > 0):
-        raise InputError(
-            f"{path}: its header is incomplete. Give it ncols, nrows, xllcorner, yllcorner and cellsize."
-        )
+        raise InputError(f"{path}: its header is incomplete. Give it ncols, nrows, xllcorner, yllcorner and cellsize.")
     sidecars = [file for file in members(path) if os.path.splitext(file)[1].lower() == ".prj"]
     crs = read_bytes(sidecars[0]).decode("utf-8-sig", errors="replace") if sidecars else ""
     return Grid(crs, west, south + rows * dy, dx, dy, int(rows), int(columns))

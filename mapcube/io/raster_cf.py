@@ -33,9 +33,7 @@ class CfFile(RasterFile):
     is_zarr: bool
     unsigned: bool  # classic NetCDF has only signed integers, and marks those that are not
 
-    def stored(
-        self, bands: Sequence[int], rows: slice, columns: slice
-    ) -> tuple[np.ndarray, np.ndarray | None]:
+    def stored(self, bands: Sequence[int], rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray | None]:
         in_a_run = list(bands) == list(range(bands[0], bands[-1] + 1))
         parts = {"band": slice(bands[0], bands[-1] + 1) if in_a_run else list(bands), "y": rows, "x": columns}
         selection: Any = tuple(parts.get(role, 0) for role in self.roles)
@@ -154,13 +152,9 @@ def _crs(mapping: dict[Any, Any], *others: dict[Any, Any]) -> str:
     return ""
 
 
-def _axis(
-    axis: "xr.DataArray", role: str, mapping: dict[Any, Any], crs: str, path: str
-) -> tuple[float, float]:
+def _axis(axis: "xr.DataArray", role: str, mapping: dict[Any, Any], crs: str, path: str) -> tuple[float, float]:
     """The outer edge of the first cell, and the step, which has a sign."""
-    centres = axis.to_numpy().astype(float) * axis.attrs.get("scale_factor", 1) + axis.attrs.get(
-        "add_offset", 0
-    )
+    centres = axis.to_numpy().astype(float) * axis.attrs.get("scale_factor", 1) + axis.attrs.get("add_offset", 0)
     if axis.attrs.get("units") == "km" and crs:
         centres *= 1000 / CRS(crs).axis_info[0].unit_conversion_factor
     if len(centres) == 1 and "GeoTransform" in mapping:
@@ -179,23 +173,16 @@ def _axis(
 
 def _bands(array: "xr.DataArray", axis: "xr.DataArray | None", unsigned: bool) -> tuple[Band, ...]:
     attributes = array.attrs
-    fills = [
-        fill
-        for key in ("_FillValue", "missing_value", "nodata")
-        for fill in np.ravel(attributes.get(key, []))
-    ]
+    fills = [fill for key in ("_FillValue", "missing_value", "nodata") for fill in np.ravel(attributes.get(key, []))]
     nodata = tuple(float(fill) % 256**array.dtype.itemsize if unsigned else float(fill) for fill in fills)
     scale, offset = (
-        float(np.ravel(attributes.get(key, usual))[0])
-        for key, usual in (("scale_factor", 1), ("add_offset", 0))
+        float(np.ravel(attributes.get(key, usual))[0]) for key, usual in (("scale_factor", 1), ("add_offset", 0))
     )
     if axis is None:
         return (Band("", None, scale, offset, nodata),)
     years = _years(axis)
     names = [f"{axis.name} {label}" for label in years or axis.to_numpy()]
-    return tuple(
-        Band(name, years[index] if years else None, scale, offset, nodata) for index, name in enumerate(names)
-    )
+    return tuple(Band(name, years[index] if years else None, scale, offset, nodata) for index, name in enumerate(names))
 
 
 def _years(axis: "xr.DataArray") -> list[int]:
@@ -210,7 +197,5 @@ def _years(axis: "xr.DataArray") -> list[int]:
         import cftime
 
         return [date.year for date in cftime.num2date(values, units, axis.attrs.get("calendar", "standard"))]
-    labels = [
-        re.fullmatch(r"((?:19|20)\d\d)(\.\d*|-\d\d.*)?", label) for label in values.astype(str).tolist()
-    ]
+    labels = [re.fullmatch(r"((?:19|20)\d\d)(\.\d*|-\d\d.*)?", label) for label in values.astype(str).tolist()]
     return [int(label[1]) for label in labels if label] if all(labels) else []

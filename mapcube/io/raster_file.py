@@ -33,9 +33,7 @@ class RasterFile(ABC):
     bands: tuple[Band, ...]
 
     @abstractmethod
-    def stored(
-        self, bands: Sequence[int], rows: slice, columns: slice
-    ) -> tuple[np.ndarray, np.ndarray | None]:
+    def stored(self, bands: Sequence[int], rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray | None]:
         """A new array of a window as the file holds it, and the cells that the file's own mask hides."""
 
     def read(
@@ -83,9 +81,7 @@ def _decoded(
     values = stored if stored.dtype == np.float32 else np.empty(stored.shape, np.float32)
     sentinels = None
     for index, band in enumerate(bands):
-        layer = stored[index].astype(
-            stored.dtype if stored.dtype in (np.float32, np.float64) else float, copy=False
-        )
+        layer = stored[index].astype(stored.dtype if stored.dtype in (np.float32, np.float64) else float, copy=False)
         if hidden is not None:
             layer[hidden[index]] = np.nan
         with np.errstate(over="ignore"):
@@ -108,8 +104,6 @@ def _undeclared(layer: np.ndarray, dtype: np.dtype, band: Band) -> np.ndarray | 
     if is_integer and band.nodata and (band.scale, band.offset) != (1, 0):
         return None  # packed values use the whole range of their type
     ceiling = min(float(np.iinfo(dtype).max), _HUGE) if is_integer and dtype.itemsize > 1 else _HUGE
-    if not (
-        np.fmin.reduce(layer, axis=None) <= max(_SENTINELS) or np.fmax.reduce(layer, axis=None) >= ceiling
-    ):
+    if not (np.fmin.reduce(layer, axis=None) <= max(_SENTINELS) or np.fmax.reduce(layer, axis=None) >= ceiling):
         return None
     return np.isin(layer, np.array(_SENTINELS, layer.dtype)) | (layer >= ceiling) | (layer <= -_HUGE)

@@ -22,9 +22,7 @@ _YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 
 @dataclass(frozen=True)
 class GdalFile(RasterFile):
-    def stored(
-        self, bands: Sequence[int], rows: slice, columns: slice
-    ) -> tuple[np.ndarray, np.ndarray | None]:
+    def stored(self, bands: Sequence[int], rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray | None]:
         indexes, window = [band + 1 for band in bands], Window.from_slices(rows, columns)
         with _opened(self.path) as dataset:
             self.require_shape((_data_bands(dataset), *dataset.shape))
@@ -78,10 +76,7 @@ def _require_whole(dataset: rasterio.DatasetReader, path: str) -> None:
         members(path)  # raises for a missing source
     if dataset.driver in ("EHdr", "ENVI", "RRASTER") and os.path.isfile(dataset.name):
         bits = int(dataset.tags(1, "IMAGE_STRUCTURE").get("NBITS", 8 * np.dtype(dataset.dtypes[0]).itemsize))
-        if (
-            8 * max(map(os.path.getsize, dataset.files))
-            < dataset.count * dataset.height * dataset.width * bits
-        ):
+        if 8 * max(map(os.path.getsize, dataset.files)) < dataset.count * dataset.height * dataset.width * bits:
             raise InputError(f"{path}: the file is cut short. Fetch or export it again.")
 
 
@@ -103,7 +98,5 @@ def _bands(dataset: rasterio.DatasetReader) -> tuple[Band, ...]:
             offset,
             () if fill is None else (fill,),
         )
-        for name, scale, offset, fill in zip(
-            names, dataset.scales, dataset.offsets, dataset.nodatavals, strict=False
-        )
+        for name, scale, offset, fill in zip(names, dataset.scales, dataset.offsets, dataset.nodatavals, strict=False)
     )

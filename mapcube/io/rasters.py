@@ -73,18 +73,14 @@ class Raster:
         if counts and self.source.units == "density":
             with np.errstate(invalid="ignore"):  # a cell beyond the outline of a world map has no area
                 values *= mosaic.grid.window(*window).cell_area_km2()
-        return plan.apply(values) if plan.apply else values, _sentinels_on(
-            grid, sentinels, mosaic.grid, window
-        )
+        return plan.apply(values) if plan.apply else values, _sentinels_on(grid, sentinels, mosaic.grid, window)
 
 
 def open_raster(source: RasterSource, years: Sequence[int], notes: Notes) -> Raster:
     """Finds the files and layers that serve these years. Reads metadata only."""
     for key, allowed in (("resampling", get_args(Resampling)), ("units", get_args(Units))):
         if getattr(source, key) not in allowed:
-            raise InputError(
-                f"{source.path}: {key} = {getattr(source, key)!r} is not one of {listing(allowed)}."
-            )
+            raise InputError(f"{source.path}: {key} = {getattr(source, key)!r} is not one of {listing(allowed)}.")
     found: Notes = []
     opener = _file_per_year if "{year}" in source.path else _one_data_set
     mosaics, layer_of_year = opener(source, years, found)
@@ -93,9 +89,7 @@ def open_raster(source: RasterSource, years: Sequence[int], notes: Notes) -> Ras
     return Raster(source, grid, layer_of_year, tuple(mosaics))
 
 
-def _one_data_set(
-    source: RasterSource, years: Sequence[int], notes: Notes
-) -> tuple[list[Mosaic], tuple[int, ...]]:
+def _one_data_set(source: RasterSource, years: Sequence[int], notes: Notes) -> tuple[list[Mosaic], tuple[int, ...]]:
     what = short_name(source.path)
     files = _open_files(source.path, source, notes)
     held = [_bands_by_year(file, source.band) for file in files]
@@ -109,14 +103,10 @@ def _one_data_set(
     if not available:
         return [assemble(files, [(bands[None],) for bands in held], what, notes)], (0,) * len(years)
     used, layer_of_year = _nearest_years(years, available, what, notes)
-    return [
-        assemble(files, [tuple(bands[year] for year in used) for bands in held], what, notes)
-    ], layer_of_year
+    return [assemble(files, [tuple(bands[year] for year in used) for bands in held], what, notes)], layer_of_year
 
 
-def _file_per_year(
-    source: RasterSource, years: Sequence[int], notes: Notes
-) -> tuple[list[Mosaic], tuple[int, ...]]:
+def _file_per_year(source: RasterSource, years: Sequence[int], notes: Notes) -> tuple[list[Mosaic], tuple[int, ...]]:
     what = short_name(source.path)
     used, layer_of_year = _nearest_years(years, _years_with_files(source.path, years), what, notes)
     mosaics = []
@@ -146,9 +136,7 @@ def _nearest_years(
     """The years to read, and which of them serves each year of the run. A tie goes to the earlier."""
     nearest = [min(available, key=lambda other: (abs(other - year), other)) for year in years]
     if swaps := [f"{other} for {year}" for year, other in zip(years, nearest, strict=True) if other != year]:
-        notes.append(
-            f"{what}: lacks {counted(len(swaps), 'year')}, so the nearest was used ({listing(swaps)})."
-        )
+        notes.append(f"{what}: lacks {counted(len(swaps), 'year')}, so the nearest was used ({listing(swaps)}).")
     used = sorted(set(nearest)) or [max(available)]
     return used, tuple(used.index(year) for year in nearest)
 
@@ -186,9 +174,7 @@ def _bands_by_year(file: RasterFile, band: int | None) -> dict[int | None, int]:
     if len(set(years)) == count:
         return {year: index for index, year in enumerate(years)}
     if None in years:
-        raise InputError(
-            f"{file.path}: has {count} bands, which are not years. Set `band` to one of {choices}."
-        )
+        raise InputError(f"{file.path}: has {count} bands, which are not years. Set `band` to one of {choices}.")
     raise InputError(
         f"{file.path}: has several layers in {max(years, key=years.count)}. Reduce them to one a year, "
         f"or set `band` to one of {choices}."

@@ -49,11 +49,7 @@ def plan(source: Grid, target: Grid, method: str) -> Plan | None:
 
 def _nominal_area(grid: Grid) -> float:
     """Of a cell in km2, at the equator if it is in degrees: the same for every tile."""
-    km = (
-        KM_PER_DEGREE
-        if grid.is_geographic
-        else parse_crs(grid.crs).axis_info[0].unit_conversion_factor / 1000
-    )
+    km = KM_PER_DEGREE if grid.is_geographic else parse_crs(grid.crs).axis_info[0].unit_conversion_factor / 1000
     return grid.dx * grid.dy * km**2
 
 
@@ -67,9 +63,7 @@ def _nearest(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.nd
         (row >= 0) & (row < values.shape[1]),
         (column >= 0) & (column < values.shape[2]),
     )
-    picked = values[
-        :, np.where(row_inside, row, 0).astype(int), np.where(column_inside, column, 0).astype(int)
-    ]
+    picked = values[:, np.where(row_inside, row, 0).astype(int), np.where(column_inside, column, 0).astype(int)]
     return np.where(row_inside & column_inside, picked, np.nan)
 
 
@@ -94,8 +88,7 @@ def _by_boxes(
     row_edges = window.row + np.arange(window.rows + 1.0)
     if source.is_geographic:  # area is proportional to the sine of latitude
         rows, row_edges = (
-            -np.sin(np.radians(np.clip(source.north - each * source.dy, -90, 90)))
-            for each in (rows, row_edges)
+            -np.sin(np.radians(np.clip(source.north - each * source.dy, -90, 90))) for each in (rows, row_edges)
         )
     down = _axis_overlaps(rows, row_edges, as_shares=method == "sum")
     across = _axis_overlaps(columns, window.column + np.arange(window.columns + 1.0), as_shares=True)
@@ -125,17 +118,13 @@ def _by_quadrilaterals(
         shares[part] = _area_in_unit_square(x[:, owner[part]] - column[part], y[:, owner[part]] - row[part])
     real = shares > _SLIVER * np.minimum(np.ptp(x, axis=0) * np.ptp(y, axis=0), 1)[owner]
     pairs = cells.cells[owner[real]], (row * window.columns + column)[real]
-    overlaps = sparse.coo_array(
-        (shares[real], pairs), shape=(shape[0] * shape[1], window.rows * window.columns)
-    )
+    overlaps = sparse.coo_array((shares[real], pairs), shape=(shape[0] * shape[1], window.rows * window.columns))
     if method == "mode":
         return _modes(overlaps, values, shape)
     return _weighted(lambda layer: np.reshape(overlaps @ layer.ravel(), shape), values, method)
 
 
-def _candidate_pairs(
-    y: np.ndarray, x: np.ndarray, window: Window
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _candidate_pairs(y: np.ndarray, x: np.ndarray, window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each quadrilateral with the row and column of every cell in its bounding box."""
 
     def span(positions: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:

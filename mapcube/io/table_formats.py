@@ -47,9 +47,7 @@ def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Note
         sheet = _choose_sheet(sheets, path, expect, source.header_row, notes)
         file = f"{path} (sheet {sheet})" if source.sheet or len(sheets) > 1 else path
         return find_body(sheets[sheet], file, expect, source.header_row, None, notes)
-    rows, separator = split_rows(
-        decode(content, source.encoding, path, notes), source.separator, expect, path
-    )
+    rows, separator = split_rows(decode(content, source.encoding, path, notes), source.separator, expect, path)
     return find_body(rows, path, expect, source.header_row, separator, notes)
 
 
@@ -103,9 +101,7 @@ def _workbook_sheets(content: bytes, path: str, sheet: str | None) -> dict[str, 
                 raise InputError(f"{path}: has no sheet {sheet!r}; set sheet to one of {choices}")
         values = {name: workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
     except CalamineError as error:
-        raise InputError(
-            f"{path}: cannot be read as a workbook ({error}); save it again as xlsx or CSV"
-        ) from None
+        raise InputError(f"{path}: cannot be read as a workbook ({error}); save it again as xlsx or CSV") from None
     return {
         name: [[value if isinstance(value, str | float) else _cell(value) for value in row] for row in rows]
         for name, rows in values.items()

@@ -51,9 +51,7 @@ class Table:
             return found[0]
         if found:
             names = listing(repr(self.columns[index]) for index in found)
-            raise InputError(
-                f"{self.name}: {column!r} could be any of the columns {names}; name or keep just one"
-            )
+            raise InputError(f"{self.name}: {column!r} could be any of the columns {names}; name or keep just one")
         if file := self.lacking.get(column_key(column)):
             raise InputError(f"{file}: has no column {column!r}, unlike other files of {self.name}; add it")
         close = nearest(column, self.columns)
@@ -121,9 +119,7 @@ class Table:
         problems = []
         for fault in pd.unique(faults[faults != ""]):
             (row, column), *others = np.argwhere(faults == fault).tolist()
-            problem = (
-                f"{self.where(row)}, column {columns[column]!r}: {self._quote(row, columns[column])} {fault}"
-            )
+            problem = f"{self.where(row)}, column {columns[column]!r}: {self._quote(row, columns[column])} {fault}"
             if others:
                 shown = (f"{self._place(i, row)} ({self._quote(i, columns[j])})" for i, j in others[:6])
                 problem += f". Likewise {counted(len(others), 'more cell')}: {', '.join(shown)}"
@@ -159,9 +155,7 @@ def read_tables(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -
             files = np.array([body.file], dtype=object).repeat(len(body.rows))
             by_commas = body.separator == ","
             tables.append(
-                Table(
-                    body.file, body.headings, body.cells, files, body.rows, notes, source.decimal, by_commas
-                )
+                Table(body.file, body.headings, body.cells, files, body.rows, notes, source.decimal, by_commas)
             )
     problems.raise_any()
     return tables
@@ -170,9 +164,7 @@ def read_tables(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -
 def _concatenate(tables: list[Table], name: str) -> Table:
     """The columns that all files share, in whatever order each has them."""
     names = dict.fromkeys(column for table in tables for column in table.columns)
-    lacking = {
-        column_key(column): table.name for column in names for table in tables if not table.has(column)
-    }
+    lacking = {column_key(column): table.name for column in names for table in tables if not table.has(column)}
     shared = [heading for heading in tables[0].headings if column_key(heading.name) not in lacking]
     cells = [table.cells[:, [table.position(heading.name) for heading in shared]] for table in tables]
     return replace(

@@ -131,8 +131,7 @@ def _period_columns(table: Table, name: str) -> dict[Period, str]:
         if period := next((_heading_period(match[1]) for match in matches if match), None):
             if period in found:
                 raise InputError(
-                    f"{table.name}: the columns {found[period]!r} and {column!r} are for the same period; "
-                    "keep one"
+                    f"{table.name}: the columns {found[period]!r} and {column!r} are for the same period; keep one"
                 )
             found[period] = column
     return found

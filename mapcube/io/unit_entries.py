@@ -57,9 +57,7 @@ def read_entries(
     return entries.assign(**periods._asdict())
 
 
-def _paths(
-    path: str, year: str | int | None, years: Sequence[int], notes: Notes
-) -> list[tuple[str, str | int | None]]:
+def _paths(path: str, year: str | int | None, years: Sequence[int], notes: Notes) -> list[tuple[str, str | int | None]]:
     """The paths to read, each with its own setting of `year`."""
     if "{year}" not in path:
         return [(path, year)]
@@ -183,11 +181,7 @@ def _report_unmatched(entries: pd.DataFrame, path: str, index: UnitIndex, notes:
     if lost.empty:
         return
     rows = counted(len(lost.drop_duplicates(["file", "row"])), "row")
-    stake = (
-        f" with {_cases(lost['count'].sum())} of {_cases(entries['count'].sum())} cases"
-        if "count" in lost
-        else ""
-    )
+    stake = f" with {_cases(lost['count'].sum())} of {_cases(entries['count'].sum())} cases" if "count" in lost else ""
     summary = f"{rows}{stake} matching no unit: {_describe_unmatched(lost, index)}"
     if index.matching.unmatched == "drop" and len(lost) < len(entries):
         notes.append(f"{path}: dropped {summary}.")

@@ -50,9 +50,7 @@ def read_unit_years(
     sums = {key: _sum_by(places, entries[key].to_numpy(), shape) for key in keys}
     listed = _sum_by(places, np.ones(len(entries)), shape) > 0
     if empty := int(np.isnan(sums["count"]).sum()):
-        notes.append(
-            f"{source.path}: an empty cell, dash or NA leaves {counted(empty, 'unit-year')} unknown."
-        )
+        notes.append(f"{source.path}: an empty cell, dash or NA leaves {counted(empty, 'unit-year')} unknown.")
     unknown = _unknown(entries, listed, years, absent, source.path, notes)
     return {key: np.where(unknown, np.nan, total) for key, total in sums.items()}
 
@@ -115,9 +113,7 @@ def _places(entries: pd.DataFrame, years: Sequence[int]) -> np.ndarray:
 
 def _sum_by(places: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """A NaN spreads to its sum, as it should."""
-    return (
-        np.bincount(places, weights=values, minlength=shape[0] * shape[1]).reshape(shape).astype(np.float64)
-    )
+    return np.bincount(places, weights=values, minlength=shape[0] * shape[1]).reshape(shape).astype(np.float64)
 
 
 def _refuse_overlapping_periods(entries: pd.DataFrame, path: str) -> None:
@@ -139,8 +135,7 @@ def _check_repeats(entries: pd.DataFrame, repeated: str, path: str, notes: Notes
     summary = f"{rows} that share a unit and period: {_describe(repeats, _UNIT_PERIOD)}"
     if repeated != "sum":
         raise InputError(
-            f"{path}: has {summary}. Remove the repeats, choose rows with where, "
-            'or set repeated = "sum" to add them up'
+            f'{path}: has {summary}. Remove the repeats, choose rows with where, or set repeated = "sum" to add them up'
         )
     copies = int(repeats[repeats["count"] > 0].duplicated([*_UNIT_PERIOD, "count"]).sum())
     caution = f"; the same count recurs in {counted(copies, 'row')}, which may be copies" if copies else ""
@@ -153,10 +148,7 @@ def _describe(entries: pd.DataFrame, keys: list[str], most: int = 4) -> str:
     place = "{file} row {row}" if entries["file"].nunique() > 1 else "row {row}"
     described = []
     for _, members in entries[group < most].groupby(group):
-        rows = (
-            place.format(file=file, row=row)
-            for file, row in zip(members["file"], members["row"], strict=True)
-        )
+        rows = (place.format(file=file, row=row) for file, row in zip(members["file"], members["row"], strict=True))
         described.append(f"{members['id'].iloc[0]!r} in {members['year'].iloc[0]} ({listing(rows, 4)})")
     return listing([*described, *range(most, group.max() + 1)], most)
 
@@ -181,9 +173,7 @@ def _unknown(
     """The unit-years that absent rows leave unknown."""
     covered = listed.any(axis=0)
     if not covered.all():
-        notes.append(
-            f"{path}: has no rows for {listing(np.asarray(years)[~covered])}, so those counts are unknown."
-        )
+        notes.append(f"{path}: has no rows for {listing(np.asarray(years)[~covered])}, so those counts are unknown.")
     gaps = _lacks_periods(entries, years, listed.shape)
     unlisted = int((~listed & covered).sum())
     outcome = (

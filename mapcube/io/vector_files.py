@@ -106,9 +106,7 @@ def _candidates(archive: zipfile.ZipFile) -> list[str]:
     names = [name for name in archive.namelist() if not file_name(name).startswith("._")]
     sure = [name for name in names if _suffix(name) in _ALWAYS_BOUNDARIES]
     return sure or [
-        name
-        for name in names
-        if _suffix(name) == ".json" and _JSON_MARK.search(archive.read(name).decode("latin-1"))
+        name for name in names if _suffix(name) == ".json" and _JSON_MARK.search(archive.read(name).decode("latin-1"))
     ]
 
 
@@ -129,9 +127,7 @@ def _read_parquet(local: str) -> Features:
     return _features(frame.reset_index(drop=frame.index.names == [None] or frame.index.name in frame))
 
 
-def _read_json(
-    local: str, layer: str | None, what: str, notes: Notes, geometry: bool, scratch: Path
-) -> Features:
+def _read_json(local: str, layer: str | None, what: str, notes: Notes, geometry: bool, scratch: Path) -> Features:
     from mapcube.io.geojson import decode_json, is_geojson, parse_geojson
 
     text = decode_json(read_bytes(local), file_name(what), notes)
@@ -155,9 +151,7 @@ def _read_ogr(local: str, layer: str | None, what: str, notes: Notes, geometry: 
     try:
         frame, info = pyogrio.read_dataframe(local, **options), pyogrio.read_info(local, layer=layer)
     except UnicodeDecodeError:
-        notes.append(
-            f"{file_name(what)}: the text is not UTF-8, and was read as Latin-1; check accented names."
-        )
+        notes.append(f"{file_name(what)}: the text is not UTF-8, and was read as Latin-1; check accented names.")
         frame = pyogrio.read_dataframe(local, encoding="ISO-8859-1", **options)
         info = pyogrio.read_info(local, layer=layer, encoding="ISO-8859-1")
     if info["fid_column"] and info["fid_column"] not in frame:

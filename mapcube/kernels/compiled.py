@@ -57,9 +57,7 @@ class CompiledKernels(Kernels):
     def empty_sketch(self, years: int, members: int) -> Array:
         """Aligned, so that no bin's four sums straddle two cache lines."""
         spare = np.zeros(years * sketch.BINS * members * sketch.POWERS + 4)
-        return spare[-spare.ctypes.data % 32 // 8 :][: len(spare) - 4].reshape(
-            years, sketch.BINS, members, -1
-        )
+        return spare[-spare.ctypes.data % 32 // 8 :][: len(spare) - 4].reshape(years, sketch.BINS, members, -1)
 
     def add_to_sketch(self, sums: Array, year: int, q: Array, people: Array) -> None:
         _add_to_sketch(sums[year].reshape(-1), q, people)
@@ -136,9 +134,7 @@ def _add_fit(
             np.dot(x[start : start + _ROWS], slopes, q)
         else:
             q[:] = 0
-        _apply_link(
-            q.reshape(-1), steady[start : start + _ROWS].reshape(-1), f4(weight), f4(bounded), f4(most)
-        )
+        _apply_link(q.reshape(-1), steady[start : start + _ROWS].reshape(-1), f4(weight), f4(bounded), f4(most))
         if not first:
             _add(out.reshape(-1), q.reshape(-1))
 
@@ -179,9 +175,7 @@ def _add_powers(_: Any, sums: Any, start: Any, weight: Any, t: Any) -> Any:
             terms = builder.fmul(terms, in_lanes(t, first))
         data = context.make_array(signature.args[0])(context, builder, array).data
         target = builder.bitcast(builder.gep(data, [start]), wide.as_pointer())
-        builder.store(
-            builder.fadd(builder.load(target, align=8), builder.fpext(terms, wide)), target, align=8
-        )
+        builder.store(builder.fadd(builder.load(target, align=8), builder.fpext(terms, wide)), target, align=8)
 
     return numba.void(sums, start, weight, t), generate
 
@@ -197,9 +191,7 @@ def _add_to_sketch(sums: Array, q: Array, people: Array) -> None:
         values = flat[start * members : (start + rows) * members]
         for j in range(len(values)):
             odds = values[j] / max(f4(1) - values[j], f4(1e-30))
-            bits = i4(
-                f4(min(max(odds, f4(sketch.LEAST_ODDS)), f4(sketch.MOST_ODDS))).view(i4) - _FIRST_BIN_BITS
-            )
+            bits = i4(f4(min(max(odds, f4(sketch.LEAST_ODDS)), f4(sketch.MOST_ODDS))).view(i4) - _FIRST_BIN_BITS)
             flat_bins[j] = (bits >> _PLACE_BITS) * members
             flat_places[j] = f4(i4(bits & (2**_PLACE_BITS - 1))) * f4(2.0**-_PLACE_BITS)
         for row in range(rows):
@@ -232,9 +224,7 @@ def _rake(q: Array, unit: Array, scale: Array, power: Array) -> None:
 
 
 @_any_order
-def _zonal_sums(
-    zone: Array, zones: int, row: Array, q: Array, weight: Array, threshold: Array, people: Array
-) -> Array:
+def _zonal_sums(zone: Array, zones: int, row: Array, q: Array, weight: Array, threshold: Array, people: Array) -> Array:
     members = q.shape[1]
     sums = np.zeros((zones, members + 1))
     for piece in range(len(zone)):

@@ -46,10 +46,6 @@ def gpu_trouble() -> str | None:
         return f'CuPy {cause} on a worker. Install it there with `pip install ".[gpu]"`'
     try:
         float(cupy.exp(cupy.ones((2, 2)) @ cupy.ones((2, 2))).sum())
-    except (
-        Exception
-    ) as error:  # the driver, the runtime, the compiler and cuBLAS each have errors of their own
-        return (
-            f"a worker has CuPy but no usable GPU ({error}). Check the NVIDIA driver and CUDA libraries there"
-        )
+    except Exception as error:  # the driver, the runtime, the compiler and cuBLAS each have errors of their own
+        return f"a worker has CuPy but no usable GPU ({error}). Check the NVIDIA driver and CUDA libraries there"
     return None

@@ -18,10 +18,7 @@ def nearby_means(padded: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> n
         top, left = rows + REACH - radius, columns + REACH - radius
         bottom, right = top + 2 * radius + 1, left + 2 * radius + 1
         total, count = (
-            running[:, bottom, right]
-            - running[:, top, right]
-            - running[:, bottom, left]
-            + running[:, top, left]
+            running[:, bottom, right] - running[:, top, right] - running[:, bottom, left] + running[:, top, left]
         )
         np.divide(total, count, out=means, where=count > 0)
     return means

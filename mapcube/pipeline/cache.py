@@ -46,12 +46,8 @@ class Entry:
 
     def _files(self) -> dict[str, list[int]]:
         """Size and time of change of each file: one that is lost, cut or rewritten voids the entry."""
-        found = (
-            (path, path.stat()) for path in self.path.rglob("*") if path.is_file() and path.name != _RECORD
-        )
-        return {
-            path.relative_to(self.path).as_posix(): [stat.st_size, stat.st_mtime_ns] for path, stat in found
-        }
+        found = ((path, path.stat()) for path in self.path.rglob("*") if path.is_file() and path.name != _RECORD)
+        return {path.relative_to(self.path).as_posix(): [stat.st_size, stat.st_mtime_ns] for path, stat in found}
 
 
 class Cache:
@@ -77,9 +73,7 @@ class Cache:
         for path in paths:
             if path not in self.input_hashes:
                 members = files.members(path)
-                hashes = [
-                    (member.removeprefix(os.path.splitext(path)[0]), self._hash(member)) for member in members
-                ]
+                hashes = [(member.removeprefix(os.path.splitext(path)[0]), self._hash(member)) for member in members]
                 self.input_hashes[path] = hashes[0][1] if len(hashes) == 1 else digest(hashes)
         return [self.input_hashes[path] for path in paths]
 

@@ -36,9 +36,7 @@ class Workers:
         """Arguments may be futures."""
         return self._client.submit(_Task(function), *arguments, pure=False)
 
-    def map(
-        self, label: str, function: Callable[..., _T], items: Sequence[Any], **shared: Any
-    ) -> Iterator[_T]:
+    def map(self, label: str, function: Callable[..., _T], items: Sequence[Any], **shared: Any) -> Iterator[_T]:
         """Results in the order of `items`, so that sums of them do not depend on timing."""
         task = _Task(partial(function, **shared), function.__name__)
         futures = self._client.map(task, list(items), pure=False)[::-1]
@@ -91,9 +89,7 @@ def _blas() -> ThreadpoolController:
 
 
 @contextmanager
-def connect(
-    scheduler: str | None = None, workers: int | None = None, processes: bool = True
-) -> Iterator[Client]:
+def connect(scheduler: str | None = None, workers: int | None = None, processes: bool = True) -> Iterator[Client]:
     """A client of the `scheduler`, or of a new cluster that listens on loopback only."""
     with ExitStack() as stack:
         if scheduler:

@@ -28,9 +28,7 @@ _RESERVED_TERMS = ("intercept", "field_range_km", "field_sd", "iid_sd", "overdis
 def _resolve_path(path: str, info: ValidationInfo) -> str:
     def variable(match: re.Match[str]) -> str:
         if not os.environ.get(match[1]):
-            raise ValueError(
-                f"the environment variable {match[1]} is not set. Set it, or write the path in full"
-            )
+            raise ValueError(f"the environment variable {match[1]} is not set. Set it, or write the path in full")
         value = os.environ[match[1]]
         # A variable that starts a path is relative to where the user set it, not to the config.
         return value if match.start() or is_url(value) else os.path.abspath(os.path.expanduser(value))
@@ -229,9 +227,7 @@ class Config(Section):
         naming: list[tuple[str, UnitYearTable | Rake | None]] = [("cases", cases) for cases in self.cases]
         for key, section in [*naming, ("rake", self.rake), ("mask.table", self.mask.table)]:
             if section and section.level not in levels:
-                found.append(
-                    f'{key}.level: there is no level "{section.level}". Use one of {listing(levels)}'
-                )
+                found.append(f'{key}.level: there is no level "{section.level}". Use one of {listing(levels)}')
         tables = [name.lower() for name in (*levels, *(group.name for group in self.groups))]
         for key, names in (("levels and groups", tables), ("regions", [own.name for own in self.regions])):
             if repeated := sorted({name for name in names if names.count(name) > 1}):

@@ -16,9 +16,7 @@ LATEST, MANIFEST, MODEL, SUMMARY_CUBE = "latest.json", "manifest.json", "model",
 def find_run(path: Path) -> tuple[Path, dict[str, Any]]:
     """The folder and manifest of an output's published run, or of the run whose own folder this is."""
     if not (path / LATEST).is_file() and not (path / MANIFEST).is_file():
-        raise InputError(
-            f"{path}: no run has been published here. Give the config's `output` folder, after a run."
-        )
+        raise InputError(f"{path}: no run has been published here. Give the config's `output` folder, after a run.")
     try:
         folder = path / read_json(path / LATEST)["run"] if (path / LATEST).is_file() else path
         manifest = read_json(folder / MANIFEST)

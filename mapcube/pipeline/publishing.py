@@ -31,9 +31,7 @@ def locked(output: Path) -> Iterator[None]:
         output.mkdir(parents=True, exist_ok=True)
         lock = FileLock(output / ".lock", timeout=0).acquire()
     except Timeout as error:
-        raise InputError(
-            f"{output}: another run is writing here. Wait for it, or choose another output."
-        ) from error
+        raise InputError(f"{output}: another run is writing here. Wait for it, or choose another output.") from error
     except OSError as error:
         raise InputError(f"{output}: cannot write here ({error.strerror}). Choose another output.") from error
     with lock:

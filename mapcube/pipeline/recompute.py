@@ -77,9 +77,7 @@ def aggregate(
     for note in notes:
         warnings.warn(note, stacklevel=3)
     level = Level("", units["unit_id"].to_numpy(str), units["name"].to_numpy(str), np.arange(len(units)))
-    return unit_table(
-        level, Sums(totals[..., 0], totals[..., 1], totals[..., 2], totals[..., 3:]), model.years
-    )
+    return unit_table(level, Sums(totals[..., 0], totals[..., 1], totals[..., 2], totals[..., 3:]), model.years)
 
 
 def _units(
@@ -96,16 +94,12 @@ def _units(
         return read_boundaries(BoundarySource(path, id, label), grid, notes, separate=False)
     frame = polygons.to_frame("geometry") if isinstance(polygons, gpd.GeoSeries) else polygons
     if missing := [column for column in (id, label) if column and column not in frame]:
-        raise InputError(
-            f"The polygons have no column {listing(missing)}. Use one of {listing(frame.columns)}."
-        )
+        raise InputError(f"The polygons have no column {listing(missing)}. Use one of {listing(frame.columns)}.")
     ids = np.asarray(frame.get(id or "unit_id", frame.index)).astype(str)
     names = np.asarray(frame.get(label or "name", ids)).astype(str)
     units = gpd.GeoDataFrame({"unit_id": ids, "name": names}, geometry=frame.geometry.array)
     units = tidy_polygons(units, grid, "the polygons", notes, separate=False)
-    return (
-        units.dissolve("unit_id", sort=False).reset_index() if units["unit_id"].duplicated().any() else units
-    )
+    return units.dissolve("unit_id", sort=False).reset_index() if units["unit_id"].duplicated().any() else units
 
 
 class _PartSums:

@@ -45,9 +45,7 @@ class Run:
     def table(self, name: str) -> pd.DataFrame:
         """One of `tables`: an admin level, a grouping, "populations_at_risk", "coefficients" or "fits"."""
         if name not in self.tables:
-            raise InputError(
-                f'{self.path}: there is no table "{name}". Use one of {listing(self.tables, 30)}.'
-            )
+            raise InputError(f'{self.path}: there is no table "{name}". Use one of {listing(self.tables, 30)}.')
         return pd.read_parquet(self.path / "tables" / f"{name}.parquet")
 
     def members(self, variable: str = "incidence") -> xr.DataArray:

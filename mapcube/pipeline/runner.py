@@ -73,9 +73,7 @@ def execute(
     problems.raise_any()
     with ExitStack() as stack:
         stack.enter_context(publishing.locked(folder))
-        workers = Workers(
-            cluster.client or stack.enter_context(connect(cluster.scheduler, cluster.workers)), progress
-        )
+        workers = Workers(cluster.client or stack.enter_context(connect(cluster.scheduler, cluster.workers)), progress)
         if device == "gpu":
             workers.on_each(partial(_require, device))
         return Run(_stages(Context(config, Cache(folder / "cache"), workers, device, notes), inputs, folder))
@@ -174,9 +172,7 @@ def _save_units(context: Context, census: Census, plan: Plan) -> str:
 
 def _tables_and_boundaries(config: Config) -> list[str]:
     sections = [*config.levels, *config.cases, *config.groups, config.mask.table]
-    patterns = {
-        section.path.replace("{year}", str(year)) for section in sections if section for year in config.years
-    }
+    patterns = {section.path.replace("{year}", str(year)) for section in sections if section for year in config.years}
     return sorted({path for pattern in patterns for path in files.matches(pattern)})
 
 

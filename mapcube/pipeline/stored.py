@@ -98,15 +98,11 @@ class Pixels:
     limits: Layers | None
     covariates: dict[str, Layers]
 
-    def people(
-        self, tile: Tile, pieces: Coverage, years: slice = slice(None)
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def people(self, tile: Tile, pieces: Coverage, years: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """(years, pieces) of everybody, and of those within the limits of transmission."""
         shape = (len(self.population.layer_of_year[years]), len(pieces.pixel))
         root = self.zones.root
-        people = np.broadcast_to(
-            self.population.read(root, tile, pieces.pixel, years) * pieces.fraction, shape
-        )
+        people = np.broadcast_to(self.population.read(root, tile, pieces.pixel, years) * pieces.fraction, shape)
         if self.limits is None:
             return people, people
         return people, people * (self.limits.read(root, tile, pieces.pixel, years) > 0)
@@ -117,9 +113,7 @@ class Pixels:
         population, within = self.people(tile, pieces, years)
         at_risk = within * ~masked.T[years].take(pieces.polygon, axis=1)
         points = on_sphere(*zones.grid.lonlat(zones.on_grid(tile, pieces.pixel)))
-        covariates = [
-            own.standardised(zones.root, tile, pieces.pixel, years) for own in self.covariates.values()
-        ]
+        covariates = [own.standardised(zones.root, tile, pieces.pixel, years) for own in self.covariates.values()]
         return Chunk(pieces.pixel, pieces.polygon, pieces.polygon, points, population, at_risk, covariates)
 
 

@@ -122,9 +122,7 @@ class _LatentSpace:
 
     def step(self, at: Linearised, tolerance: float, guess: np.ndarray | None) -> Step | None:
         step = _conjugate_gradients(
-            lambda vector: (
-                at.prior.precision_times(vector) + at.transposed @ (at.weight * (at.jacobian @ vector))
-            ),
+            lambda vector: at.prior.precision_times(vector) + at.transposed @ (at.weight * (at.jacobian @ vector)),
             self._factor.solve,
             at.gradient,
             lambda residual, preconditioned: residual @ preconditioned < tolerance,

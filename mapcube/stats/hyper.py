@@ -93,9 +93,7 @@ def _secant(hessian: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.nda
     return hessian - np.outer(image, image) / (move @ image) + np.outer(change, change) / (move @ change)
 
 
-def _within(
-    radius: float, gradient: np.ndarray, curvatures: np.ndarray, directions: np.ndarray
-) -> np.ndarray:
+def _within(radius: float, gradient: np.ndarray, curvatures: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """The Newton step, damped until no hyperparameter moves further than `radius`."""
     damping = 0.0
     while np.abs(step := -directions @ (directions.T @ gradient / (curvatures + damping))).max() > radius:

@@ -67,9 +67,7 @@ class Marginal:
 
     def _value(self, theta: np.ndarray, posterior: Conditional, point: Point) -> tuple[float, Curvature]:
         curvature = factor(posterior.linearise(point))
-        value = (
-            posterior.cost(point) + curvature.log_determinant_ratio / 2 - self._model.log_hyperprior(theta)
-        )
+        value = posterior.cost(point) + curvature.log_determinant_ratio / 2 - self._model.log_hyperprior(theta)
         if leading := self._model.maximised:
             unit = np.eye(leading, len(posterior.centre))
             for sign, gaussian in ((1, curvature), (-1, posterior.prior)):

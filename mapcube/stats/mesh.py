@@ -57,9 +57,7 @@ class Mesh:
         entries = (weights.ravel(), self.triangles[triangle].ravel(), np.arange(0, weights.size + 1, 3))
         return sparse.csr_array(entries, shape=(len(points), len(self.nodes)))
 
-    def _walk(
-        self, points: np.ndarray, triangle: np.ndarray, weights: np.ndarray, walking: np.ndarray
-    ) -> np.ndarray:
+    def _walk(self, points: np.ndarray, triangle: np.ndarray, weights: np.ndarray, walking: np.ndarray) -> np.ndarray:
         """Step from triangle to triangle towards each point, in place. Returns those not reached."""
         for _ in range(6):
             found = np.einsum("pij,pj->pi", self._to_weights[triangle[walking]], points[walking])

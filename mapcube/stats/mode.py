@@ -115,9 +115,7 @@ class _Search:
                 return step, decrement
             accuracy = max(decrement / 100, accuracy / 1e3, finest)
 
-    def descend(
-        self, point: Point, cost: float, step: np.ndarray, decrement: float
-    ) -> tuple[Point, float] | None:
+    def descend(self, point: Point, cost: float, step: np.ndarray, decrement: float) -> tuple[Point, float] | None:
         """A point along the step, or just beside it, that costs enough less."""
         for halvings in range(25):
             length = 0.5**halvings

@@ -49,9 +49,7 @@ def _clear(folder: Path) -> None:
         folder.mkdir(parents=True)
         (folder / _RECORD).write_text("Synthetic data, unfinished\n")
     except OSError as error:
-        raise InputError(
-            f"{folder}: cannot write here ({error.strerror}). Choose another --output."
-        ) from error
+        raise InputError(f"{folder}: cannot write here ({error.strerror}). Choose another --output.") from error
 
 
 def _eliminated(world: World, units: gpd.GeoDataFrame) -> np.ndarray:
@@ -84,9 +82,7 @@ def _write_rasters(
         expected += np.transpose([np.bincount(pieces.polygon, own, len(units)) for own in rate * people])
         land = np.bincount(pieces.pixel, pieces.fraction, window.rows * window.columns).reshape(window.shape)
         land = np.where(land > 0, land, np.nan)
-        truth = [
-            np.bincount(pieces.pixel, own * pieces.fraction, land.size).reshape(land.shape) for own in rate
-        ]
+        truth = [np.bincount(pieces.pixel, own * pieces.fraction, land.size).reshape(land.shape) for own in rate]
         rasters = {
             "population": np.where(land > 0, surfaces.population, np.nan),
             "limits": surfaces.limits,
@@ -110,18 +106,14 @@ def _write_tables(
     rng = stream(world.seed, "reports")
     rows = pd.DataFrame(units[list(LEVELS)]).merge(pd.DataFrame({"year": world.years}), how="cross")
     rows["cases"] = rng.poisson(expected.ravel())
-    rows.loc[eliminated.ravel(), ["province", "year"]].drop_duplicates().to_csv(
-        folder / "free.csv", index=False
-    )
+    rows.loc[eliminated.ravel(), ["province", "year"]].drop_duplicates().to_csv(folder / "free.csv", index=False)
     units[["country", "continent"]].drop_duplicates().to_csv(folder / "continents.csv", index=False)
     for level in _reporting(world):
         table = rows.groupby([level, "year"], as_index=False)["cases"].sum()
         if world.anchor_years:
             sd = rng.uniform(0.05, 0.12, len(table)) * (1 + LEVELS.index(level))
             table["cases"] = (table["cases"] * np.exp(rng.normal(0, sd))).round()
-            table["lower"], table["upper"] = (
-                (table["cases"] * np.exp(z * sd)).round(1) for z in (-1.96, 1.96)
-            )
+            table["lower"], table["upper"] = ((table["cases"] * np.exp(z * sd)).round(1) for z in (-1.96, 1.96))
         table.to_csv(folder / f"cases_{level}.csv", index=False)
 
 
@@ -137,20 +129,14 @@ def _config(world: World, units: gpd.GeoDataFrame) -> str:
     names = Surfaces(world, world.grid.window(0, 0, 1, 1)).covariates
     years, paper = f"{world.years[0]}-{world.years[-1]}", bool(world.anchor_years)
     bounds = {"lower": "lower", "upper": "upper"} if paper else {}
-    method = (
-        {"preset": "paper", "uncertainty": "bootstrap", "anchor_years": world.anchor_years} if paper else {}
-    )
+    method = {"preset": "paper", "uncertainty": "bootstrap", "anchor_years": world.anchor_years} if paper else {}
     sections = [
-        section(
-            "# All of these inputs are synthetic.", output="..", years=years, members=world.members, seed=1
-        ),
+        section("# All of these inputs are synthetic.", output="..", years=years, members=world.members, seed=1),
         section("[population]", path="population.zarr"),
         section("[covariates]", **{name: f"{name}.zarr" for name in names}),
         *(section("[[levels]]", name=level, path="boundaries.gpkg", id=level) for level in LEVELS),
         *(
-            section(
-                "[[cases]]", level=own, path=f"cases_{own}.csv", id=own, year="year", count="cases", **bounds
-            )
+            section("[[cases]]", level=own, path=f"cases_{own}.csv", id=own, year="year", count="cases", **bounds)
             for own in _reporting(world)
         ),
         section("[model]", mesh_nodes=world.mesh_nodes, **method),
@@ -158,13 +144,9 @@ def _config(world: World, units: gpd.GeoDataFrame) -> str:
         section("[rake]", level="country" if paper else "province"),
     ]
     if units["province"].nunique() >= 25:
-        sections.append(
-            section("[mask.table]", level="province", path="free.csv", id="province", year="year")
-        )
+        sections.append(section("[mask.table]", level="province", path="free.csv", id="province", year="year"))
     if paper:
-        sections.append(
-            section("[[groups]]", name="continent", path="continents.csv", id="country", label="continent")
-        )
+        sections.append(section("[[groups]]", name="continent", path="continents.csv", id="country", label="continent"))
         for name, own in units.groupby("continent"):
             sections.append(section("[[regions]]", name=name, units=sorted(set(own["country"]))))
     return "\n".join(filter(None, sections))

@@ -25,12 +25,8 @@ class Surfaces:
         for k in range(world.static_covariates):
             found[f"terrain_{k + 1}"] = self._matern(f"terrain {k}", world.field_range_km * 0.5 ** (k % 4))
         for k in range(world.yearly_covariates):
-            usual, anomaly = (
-                self._matern(f"{part} {k}", world.field_range_km / 2) for part in ("mean", "swing")
-            )
-            found[f"climate_{k + 1}"] = (
-                usual + np.float32(0.4) * np.sin(self._time * (1 + k / 5) + k) * anomaly
-            )
+            usual, anomaly = (self._matern(f"{part} {k}", world.field_range_km / 2) for part in ("mean", "swing"))
+            found[f"climate_{k + 1}"] = usual + np.float32(0.4) * np.sin(self._time * (1 + k / 5) + k) * anomaly
         return found
 
     @cached_property
@@ -45,9 +41,7 @@ class Surfaces:
     def incidence(self, pixel: np.ndarray, district_effect: np.ndarray) -> np.ndarray:
         """True cases per person-year as (years, pieces), given each piece's pixel and its district's effect."""
         world, covariates = self._world, self.covariates.values()
-        slopes = stream(world.seed, "slopes").normal(
-            0, 0.7 / np.sqrt(max(len(covariates), 1)), len(covariates)
-        )
+        slopes = stream(world.seed, "slopes").normal(0, 0.7 / np.sqrt(max(len(covariates), 1)), len(covariates))
         eta = -4.0 - 0.05 * self._time + world.field_sd * self._matern("field", world.field_range_km)
         for slope, values in zip(slopes, covariates, strict=True):
             eta += np.float32(slope) * values

@@ -66,8 +66,7 @@ def test_errors(shape, message):
 def test_separation_keeps_the_union_whatever_the_order(squares):
     # Each square is shifted a little further than the last, so most keep a part of their own.
     areas = {
-        f"u{i}": box(x + i / 8, y + i / 8, x + i / 8 + side, y + i / 8 + side)
-        for i, (x, y, side) in enumerate(squares)
+        f"u{i}": box(x + i / 8, y + i / 8, x + i / 8 + side, y + i / 8 + side) for i, (x, y, side) in enumerate(squares)
     }
     try:
         shapes, _ = tidy(areas)

@@ -51,9 +51,7 @@ def assert_units(units):
         assert shape.symmetric_difference(expected).area < 0.01
 
 
-@pytest.mark.parametrize(
-    "name", ["a.shp", "a.geojson", "a.json", "a.json.gz", "a.gpkg", "a.parquet", "a.zip"]
-)
+@pytest.mark.parametrize("name", ["a.shp", "a.geojson", "a.json", "a.json.gz", "a.gpkg", "a.parquet", "a.zip"])
 def test_formats_on_disk_and_by_url(tmp_path, name):
     path = save(tmp_path, name)
     files = {f"/{tmp_path.name}/{file.name}": file.read_bytes() for file in tmp_path.glob("a.*")}

@@ -77,9 +77,7 @@ def test_weak_evidence_is_flagged_and_conflicting_evidence_refused():
 )
 def test_a_number_is_read_rightly_or_refused(digits, marks, places):
     numbers = [number / 10**places for number in digits]
-    cells = [
-        f"{number:,.{places}f}".translate({ord(","): marks[0], ord("."): marks[1]}) for number in numbers
-    ]
+    cells = [f"{number:,.{places}f}".translate({ord(","): marks[0], ord("."): marks[1]}) for number in numbers]
     assert parse(*cells, decimal=marks[1]).intervals[:, 0].tolist() == numbers
     unaided = parse(*cells)
     assert ((unaided.intervals[:, 0] == numbers) | (unaided.faults != "")).all()

@@ -26,9 +26,7 @@ def write(path, values=VALUES, grid=GRID, attributes=None, **profile):
     values = values.reshape(-1, *values.shape[-2:])
     count, height, width = values.shape
     profile = {"driver": "GTiff", "crs": grid.crs, "transform": grid.transform, **profile}
-    with rasterio.open(
-        path, "w", count=count, height=height, width=width, dtype=values.dtype, **profile
-    ) as file:
+    with rasterio.open(path, "w", count=count, height=height, width=width, dtype=values.dtype, **profile) as file:
         file.write(values)
         for name, value in (attributes or {}).items():
             setattr(file, name, value)

@@ -70,9 +70,7 @@ def test_madagascar_attributes(data):
     assert counts.sum() == pytest.approx(1_237_810.65, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("file", "lower"), [("wmr2024_annex_4f.xlsx", 88_000), ("wmr2025_annex_4h.xlsx", 94_000)]
-)
+@pytest.mark.parametrize(("file", "lower"), [("wmr2024_annex_4f.xlsx", 88_000), ("wmr2025_annex_4h.xlsx", 94_000)])
 def test_world_malaria_report_workbooks(data, file, lower):
     bounds = {"lower": "Cases Lower", "upper": "Cases Upper"}
     path, units = data / "wmr_annex_xlsx" / file, ["Algeria", "Madagascar"]
@@ -126,7 +124,5 @@ def test_dhis2_months_of_provinces_add_up_to_the_national_row(data):
     path = data / "laos_dhis2_pivot_export/data_dhis2_laos_ammnet.csv"
     units = sorted(set(read_table(TableSource(str(path)), []).text("Organisation unit")))
     matching = UnitMatching(match="name", where={"Data": ["MAL - Confirmed malaria cases (micr + RDT)"]})
-    counts = read(path, "Organisation unit", "Value", units, [2024], matching=matching, absent="zero")[
-        "count"
-    ]
+    counts = read(path, "Organisation unit", "Value", units, [2024], matching=matching, absent="zero")["count"]
     assert counts[:-1].sum() == counts[-1, 0] == 13_591

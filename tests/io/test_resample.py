@@ -46,9 +46,7 @@ def opened(folder, values, grid, method):
 
 def patchy(grid, seed=0):
     random = np.random.default_rng(seed)
-    return np.where(random.random(grid.shape) < 0.2, -9999, random.integers(0, 5, grid.shape)).astype(
-        "float32"
-    )
+    return np.where(random.random(grid.shape) < 0.2, -9999, random.integers(0, 5, grid.shape)).astype("float32")
 
 
 @pytest.mark.parametrize("method", ["auto", "nearest", "bilinear", "average", "mode", "sum"])
@@ -83,9 +81,7 @@ def test_a_large_window_is_read_in_parts(tmp_path, monkeypatch, pair):
 def test_sums_are_conserved_and_averages_bounded(tmp_path_factory, ratio, shift, projected, seed):
     base = METRES if projected else DEGREES
     step = base.dx * ratio
-    target = Grid(
-        base.crs, base.west - shift * step, base.north + shift * step, step, step, *[int(26 / ratio) + 2] * 2
-    )
+    target = Grid(base.crs, base.west - shift * step, base.north + shift * step, step, step, *[int(26 / ratio) + 2] * 2)
     folder, values = tmp_path_factory.mktemp("raster"), patchy(DEGREES, seed)
     sums, _ = opened(folder, values, DEGREES, "sum").read(target)
     means, _ = opened(folder, values, DEGREES, "average").read(target)

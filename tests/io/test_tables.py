@@ -40,10 +40,7 @@ def workbook(**sheets):
 
 
 SAME_TABLE = {
-    **{
-        name: PLAIN.encode(name)
-        for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "latin-1")
-    },
+    **{name: PLAIN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "latin-1")},
     "tabs": PLAIN.replace(",", "\t"),
     "decimal commas": PLAIN.replace(",", ";").replace(".", ","),
     "declared separator": "sep=|\r\n" + PLAIN.replace(",", "|"),
@@ -58,9 +55,7 @@ SAME_TABLE = {
     "workbook": workbook(
         data=[["Title"], [], ["id", "name", "cases"], ["0012", "Côte Est", 1234.5], ["NA", "Namibia", 7]]
     ),
-    "parquet": pd.DataFrame(
-        {"id": ["0012", "NA"], "name": ["Côte Est", "Namibia"], "cases": [1234.5, 7]}
-    ).to_parquet(),
+    "parquet": pd.DataFrame({"id": ["0012", "NA"], "name": ["Côte Est", "Namibia"], "cases": [1234.5, 7]}).to_parquet(),
 }
 
 

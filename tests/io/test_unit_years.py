@@ -197,11 +197,7 @@ def test_labels(source):
         read_unit_labels(source(text + "NA,Americas\n"), **settings)
 
 
-@given(
-    st.lists(
-        st.tuples(st.integers(0, 1), st.integers(0, 1), st.integers(1, 12), st.integers(0, 10**6)), min_size=1
-    )
-)
+@given(st.lists(st.tuples(st.integers(0, 1), st.integers(0, 1), st.integers(1, 12), st.integers(0, 10**6)), min_size=1))
 def test_every_case_is_counted_once_in_its_unit_and_year(counts, rows):
     expected = np.zeros((2, 2))
     text = "id,year,cases\n"

@@ -62,9 +62,7 @@ def fit_regions(
     """The fitted regions, and the tables of coefficients and of fits."""
     config, settings = context.config, context.config.model.settings
     regions, jobs = [], []
-    for region, layout in zip(
-        plan.regions, _layouts(context, pixels.zones, census.hierarchy, plan), strict=True
-    ):
+    for region, layout in zip(plan.regions, _layouts(context, pixels.zones, census.hierarchy, plan), strict=True):
         fits = {}
         for year, observations in region.observations.items():
             t, totals = config.years.index(year), None
@@ -93,9 +91,7 @@ def _layouts(context: Context, zones: Zones, hierarchy: Hierarchy, plan: Plan) -
     ]
     missing = [k for k, entry in enumerate(entries) if not entry.is_complete]
     leaves = [plan.regions[k].informing for k in missing]
-    for k, mesh in zip(
-        missing, context.workers.map("Meshes", _mesh, leaves, zones=zones, nodes=nodes), strict=True
-    ):
+    for k, mesh in zip(missing, context.workers.map("Meshes", _mesh, leaves, zones=zones, nodes=nodes), strict=True):
         entries[k].begin()
         save_arrays(entries[k].path / ARRAYS, mesh | groups[k])
         entries[k].finish()
@@ -117,9 +113,7 @@ def _mesh(leaves: np.ndarray, zones: Zones, nodes: int | None) -> dict[str, np.n
     if nodes is None:
         return {}
     grid = zones.grid
-    pixels = np.unique(
-        np.concatenate([zones.on_grid(t, zones.coverage(t, leaves).pixel) for t in zones.tiles(leaves)])
-    )
+    pixels = np.unique(np.concatenate([zones.on_grid(t, zones.coverage(t, leaves).pixel) for t in zones.tiles(leaves)]))
     stride = max(int(np.sqrt(len(pixels) / nodes) / 3), 1)  # one site stands for this many pixels each way
     row, column = np.divmod(pixels, grid.columns)
     sites = pixels[np.unique(row // stride * grid.columns + column // stride, return_index=True)[1]]
@@ -146,9 +140,7 @@ def _run(context: Context, jobs: list[tuple[Job, Entry]]) -> None:
             job, entry = waiting.popleft()
             regression = workers.submit(_load, job)
             base = workers.submit(_fit, regression, job)
-            under_way.append(
-                (entry, base, [workers.submit(_draw, regression, base, job, own) for own in batches])
-            )
+            under_way.append((entry, base, [workers.submit(_draw, regression, base, job, own) for own in batches]))
             del regression
         entry, base, futures = under_way.popleft()
         drawn = []
@@ -189,9 +181,7 @@ def _fit(regression: Regression, job: Job) -> _Base:
         "converged": fitted.converged,
         "cpu_seconds": round(seconds, 3),
     }
-    return _Base(
-        fitted, posterior.hyperparameters() if job.settings.uncertainty == "posterior" else None, facts
-    )
+    return _Base(fitted, posterior.hyperparameters() if job.settings.uncertainty == "posterior" else None, facts)
 
 
 def _draw(regression: Regression, base: _Base, job: Job, members: list[int]) -> tuple[np.ndarray, int]:
@@ -205,9 +195,7 @@ def _draw(regression: Regression, base: _Base, job: Job, members: list[int]) -> 
             mode = posterior.draw(base.spread.draw(rng), rng)
         else:
             assert job.totals is not None
-            mode = regression.bootstrap(
-                posterior, hierarchy, job.totals[:, member % job.totals.shape[1]], rng
-            )
+            mode = regression.bootstrap(posterior, hierarchy, job.totals[:, member % job.totals.shape[1]], rng)
         latent.append(mode.point.latent)
         failed += not mode.converged
     return np.array(latent, np.float32).T, failed

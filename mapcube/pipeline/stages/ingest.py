@@ -24,9 +24,7 @@ _GAPS_MEAN = {"population": "as nobody", "limits": "as outside the limits"}
 def ingest(context: Context, zones: Zones, raster: Raster, role: Role, name: str) -> tuple[Layers, float]:
     """The cube, and a number that is the same for rasters that are the same once standardised."""
     hashes = context.cache.hash_inputs(raster.paths)
-    entry = context.cache.entry(
-        role, zones.entry, replace(raster.source, path=""), raster.layer_of_year, hashes
-    )
+    entry = context.cache.entry(role, zones.entry, replace(raster.source, path=""), raster.layer_of_year, hashes)
     if not entry.is_complete:
         entry.begin()
         years = [context.config.years[raster.layer_of_year.index(layer)] for layer in range(raster.layers)]
@@ -95,15 +93,11 @@ def _pooled(moments: np.ndarray) -> dict[str, float]:
 def _describe(facts: dict[str, int], file: str, role: Role, name: str) -> Notes:
     notes = []
     if facts["sentinels"]:
-        notes.append(
-            f"{file}: took {counted(facts['sentinels'], 'value')} such as -9999 as undeclared nodata."
-        )
+        notes.append(f"{file}: took {counted(facts['sentinels'], 'value')} such as -9999 as undeclared nodata.")
     if facts["gaps"]:
         share = f"{counted(facts['gaps'], 'pixel')} in admin units ({facts['gaps'] / facts['pixels']:.2%})"
         done = f"counted {_GAPS_MEAN[role]}" if role in _GAPS_MEAN else "filled from nearby pixels"
-        far = f", or with the covariate's mean for the {facts['unfilled']:,} with none near" * (
-            facts["unfilled"] > 0
-        )
+        far = f", or with the covariate's mean for the {facts['unfilled']:,} with none near" * (facts["unfilled"] > 0)
         notes.append(f"{file}: no value at {share}; {done}{far}.")
     if role == "covariate" and not facts["sd"]:
         notes.append(f"{file}: covariate '{name}' is constant over the admin units, so it has no effect.")

@@ -58,8 +58,7 @@ def make_plan(config: Config, census: Census, cases: Sequence[np.ndarray], notes
 
 def _places(level: Level, where: np.ndarray, cases: np.ndarray, years: Sequence[int]) -> str:
     return listing(
-        f"{level.label(unit)} in {years[year]} ({cases[unit, year]:,.0f} cases)"
-        for unit, year in np.argwhere(where)
+        f"{level.label(unit)} in {years[year]} ({cases[unit, year]:,.0f} cases)" for unit, year in np.argwhere(where)
     )
 
 
@@ -80,9 +79,7 @@ def check_people(config: Config, census: Census, cases: Sequence[np.ndarray], pr
             )
 
 
-def _assign(
-    sections: Sequence[Region], census: Census, cases: Sequence[np.ndarray], notes: Notes
-) -> np.ndarray:
+def _assign(sections: Sequence[Region], census: Census, cases: Sequence[np.ndarray], notes: Notes) -> np.ndarray:
     hierarchy, top = census.hierarchy, census.hierarchy.levels[0]
     named = [unit for section in sections for unit in (*section.units, *section.informed_by)]
     if unknown := sorted(set(named) - set(top.ids)):
@@ -135,9 +132,7 @@ def _plan_region(
             f"Region '{section.name}' has no counts for {listing(empty)}, so its surface there is blended from the "
             "nearest fitted years, and its intervals leave out any change since."
         )
-    return RegionPlan(
-        section.name, informing, observations, _imax(config, section, census, at_risk, cases, notes)
-    )
+    return RegionPlan(section.name, informing, observations, _imax(config, section, census, at_risk, cases, notes))
 
 
 def _imax(
@@ -168,9 +163,7 @@ def _imax(
     return imax
 
 
-def _check_totals(
-    config: Config, level: Level, totals: np.ndarray, capacity: np.ndarray, notes: Notes
-) -> None:
+def _check_totals(config: Config, level: Level, totals: np.ndarray, capacity: np.ndarray, notes: Notes) -> None:
     """`capacity` is each leaf's cases at Imax. Draws above their unit's are held below it, in place."""
     target, most = totals.mean(axis=2), level.total(capacity)
     if not np.isfinite(target[most > 0]).any():

@@ -33,9 +33,7 @@ def find_factors(context: Context, model: Model, totals: np.ndarray) -> Model:
             for unit, sketch in sketches.items():
                 partial[unit] = partial[unit] + sketch if unit in partial else sketch
             tiles_left.subtract(units)
-            solved |= {
-                u: solve(partial.pop(u), totals[u]) for u in units if u in partial and not tiles_left[u]
-            }
+            solved |= {u: solve(partial.pop(u), totals[u]) for u in units if u in partial and not tiles_left[u]}
             for unit, (scale, power) in solved.items():
                 factors.scale[unit], factors.power[unit] = scale, power
         entry.begin()

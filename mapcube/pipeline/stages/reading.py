@@ -51,9 +51,7 @@ def read_inputs(config: Config, problems: Problems, notes: Notes) -> Inputs:
 
 def _open_rasters(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> None:
     with problems.gathering():
-        inputs.population = open_raster(
-            config.population.as_a(RasterSource, resampling="sum"), config.years, notes
-        )
+        inputs.population = open_raster(config.population.as_a(RasterSource, resampling="sum"), config.years, notes)
         like = config.grid.like and open_raster(config.grid.like.as_a(RasterSource), config.years, [])
         inputs.grid = _run_grid((like or inputs.population).grid, config.grid)
     for name, covariate in config.covariates.items():
@@ -72,15 +70,11 @@ def _read_tables(config: Config, inputs: Inputs, problems: Problems, notes: Note
                 _merge(inputs.cases[level.name], cases, section, level, config.years, notes)
     if (mask := config.mask.table) and (level := inputs.levels.get(mask.level)):
         with problems.gathering():
-            inputs.masked = read_unit_flags(
-                **_units(mask, level), year=mask.year, years=config.years, notes=notes
-            )
+            inputs.masked = read_unit_flags(**_units(mask, level), year=mask.year, years=config.years, notes=notes)
     if top := inputs.levels.get(config.levels[0].name):
         for group in config.groups:
             with problems.gathering():
-                inputs.groups[group.name] = read_unit_labels(
-                    **_units(group, top), label=group.label, notes=notes
-                )
+                inputs.groups[group.name] = read_unit_labels(**_units(group, top), label=group.label, notes=notes)
 
 
 def _units(section: UnitTable, level: Outlines) -> dict[str, Any]:
@@ -106,25 +100,19 @@ def _read_cases(section: Cases, level: Outlines, years: list[int], notes: Notes)
         absent=section.absent,
         notes=notes,
     )
-    cases = np.array(
-        [found.get(key, np.full_like(found["count"], np.nan)) for key in ("count", "lower", "upper")]
-    )
+    cases = np.array([found.get(key, np.full_like(found["count"], np.nan)) for key in ("count", "lower", "upper")])
     if section.lower and not section.count:
         cases[0] = cases[1:].mean(axis=0)
     if one_sided := int((np.isnan(cases[1]) != np.isnan(cases[2])).sum()):
         notes.append(f"{file_name(section.path)}: ignored the one bound of {counted(one_sided, 'count')}.")
     if uncounted := int((np.isnan(cases[0]) & np.isfinite(cases[1:]).all(axis=0)).sum()):
-        notes.append(
-            f"{file_name(section.path)}: took the bounds' midpoint for {counted(uncounted, 'empty count')}."
-        )
+        notes.append(f"{file_name(section.path)}: took the bounds' midpoint for {counted(uncounted, 'empty count')}.")
         cases[0] = np.where(np.isnan(cases[0]), cases[1:].mean(axis=0), cases[0])
     cases[1:, np.isnan(cases).any(axis=0)] = np.nan
     return cases
 
 
-def _merge(
-    known: np.ndarray, new: np.ndarray, section: Cases, level: Outlines, years: list[int], notes: Notes
-) -> None:
+def _merge(known: np.ndarray, new: np.ndarray, section: Cases, level: Outlines, years: list[int], notes: Notes) -> None:
     """Add one table's counts to a level's. A zero, which may only stand for an absent row, gives way."""
     unit, year = np.nonzero((known[0] > 0) & (new[0] > 0))
     if len(unit):

@@ -23,14 +23,10 @@ _SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUA
 def write_cube(context: Context, model: Model, census: Census, path: Path) -> Sums:
     zones, years = model.pixels.zones, len(model.years)
     described = {name: variable._asdict() for name, variable in CUBE.items()}
-    create_cube(
-        path, zones.grid, model.years, (years, zones.chunk_size), described, {"members": model.members}
-    )
+    create_cube(path, zones.grid, model.years, (years, zones.chunk_size), described, {"members": model.members})
     cases, stable = np.zeros((census.hierarchy.leaves, years, model.members)), np.zeros(census.at_risk.shape)
     shared = {"model": model, "device": context.device, "path": path}
-    for leaves, own_cases, own_stable in context.workers.map(
-        "Cube", _summarise_tile, model.tiles(), **shared
-    ):
+    for leaves, own_cases, own_stable in context.workers.map("Cube", _summarise_tile, model.tiles(), **shared):
         cases[leaves] += own_cases
         stable[leaves] += own_stable
     consolidate(path)
@@ -71,9 +67,7 @@ def groupings(top: Level, labels: dict[str, list[str | None]], notes: Notes) -> 
         group, ids = pd.factorize(pd.Series(own, dtype=object), sort=True)
         levels.append(Level(name, np.array(ids, str), np.array(ids, str), top.spread(group, -1)))
         if len(ungrouped := np.flatnonzero(group < 0)):
-            notes.append(
-                f"In no group of '{name}', and so only in the total: {listing(map(top.label, ungrouped))}."
-            )
+            notes.append(f"In no group of '{name}', and so only in the total: {listing(map(top.label, ungrouped))}.")
     return levels
 
 

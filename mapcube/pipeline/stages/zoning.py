@@ -69,11 +69,7 @@ def _off_grid(level: Outlines, grid: Grid) -> Notes:
     crossing = np.flatnonzero(~shapely.contains(box, shapely.envelope(level.geometry)))
     shapes = level.geometry[crossing]
     share = 1 - shapely.area(shapely.intersection(shapes, box)) / shapely.area(shapes)
-    off = [
-        f"{level.labels(crossing[i : i + 1])} {share[i]:.1%}" for i in np.argsort(-share) if share[i] > 5e-4
-    ]
+    off = [f"{level.labels(crossing[i : i + 1])} {share[i]:.1%}" for i in np.argsort(-share) if share[i] > 5e-4]
     if not off:
         return []
-    return [
-        f"Off the grid lies part or all of {counted(len(off), 'unit')} of level '{level.name}': {listing(off)}."
-    ]
+    return [f"Off the grid lies part or all of {counted(len(off), 'unit')} of level '{level.name}': {listing(off)}."]

@@ -1,0 +1,69 @@
+"""Timing, memory and the inputs that the benchmarks share."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from mapcube.synthetic import World, write_inputs
+
+SCRATCH = Path(os.environ.get("MAPCUBE_BENCH", "runs/bench")).absolute()
+GIB = 2**30
+
+
+@dataclass(frozen=True)
+class Usage:
+    seconds: float
+    peak_gib: float  # resident memory, summed over the command and all its descendants
+    most_processes: int  # more than usual means that a worker was restarted
+    output: str
+    finished: bool
+
+
+def watch(command: Sequence[str | Path], limit: float = 3600) -> Usage:
+    """Run a command, and stop it after `limit` seconds."""
+    with tempfile.TemporaryFile("w+") as log:
+        start, peak, seen = time.perf_counter(), 0, set()
+        process = psutil.Popen(list(map(str, command)), stdout=log, stderr=subprocess.STDOUT)
+        while process.poll() is None and time.perf_counter() - start < limit:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                family = [process, *process.children(recursive=True)]
+                seen |= {member.pid for member in family}
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            time.sleep(0.2)
+        seconds, finished = time.perf_counter() - start, process.poll() is not None
+        if not finished:
+            for member in [*process.children(recursive=True), process]:
+                member.kill()
+        log.seek(0)
+        output = log.read()
+    if finished and process.returncode:
+        raise RuntimeError(f"{command} failed:\n{output}")
+    return Usage(seconds, peak / GIB, len(seen), output, finished)
+
+
+def inputs(name: str, world: World) -> Path:
+    """The config of a synthetic world, whose files are kept from one benchmark to the next."""
+    return write_inputs(world, SCRATCH / name / "inputs")
+
+
+@contextlib.contextmanager
+def fresh_output() -> Iterator[Path]:
+    SCRATCH.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=SCRATCH) as folder:
+        yield Path(folder)
+
+
+def run_command(config: Path, output: Path, *options: str) -> Usage:
+    return watch([sys.executable, "-m", "mapcube", "run", config, "--output", output, *options])
+
+
+def report(label: str, value: str) -> None:
+    print(f"  {label:<58}{value}", flush=True)

@@ -15,3 +15,12 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("real data: set MAPCUBE_DATA to the folder that holds the public data sets")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Workers as threads of the test's own process."""
+    from mapcube.pipeline.cluster import connect
+
+    with connect(workers=1, processes=False) as connected:
+        yield connected

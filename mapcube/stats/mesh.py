@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from mapcube.geo.grid import EARTH_RADIUS_KM, on_sphere
 
@@ -156,8 +156,11 @@ def _lattice(edge: float, half_width: float, half_height: float, reach: float) -
 
 
 def _triangulate(points: np.ndarray, spacing: np.ndarray, frame: np.ndarray) -> Mesh:
-    # The stereographic projection keeps circles, so its Delaunay triangles are those of the sphere.
-    triangles = Delaunay(points[:, 1:] / (EARTH_RADIUS_KM + points[:, :1])).simplices
+    """The sphere's Delaunay triangles, less those that bridge a gap or lie flat along the outer edge."""
+    if points[:, 0].min() < 0:
+        triangles = ConvexHull(points).simplices
+    else:  # a small cap is too flat for a hull; the stereographic projection keeps circles, and so the triangles
+        triangles = Delaunay(points[:, 1:] / (EARTH_RADIUS_KM + points[:, :1])).simplices
     corners = points[triangles]
     edges = corners - np.roll(corners, 1, axis=1)
     longest = np.linalg.norm(edges, axis=2).max(axis=1)

@@ -67,7 +67,7 @@ _CONTINENTS = ((-110.0, 15.0), (-60.0, -10.0), (-10.0, 10.0), (40.0, -8.0), (90.
 SIZES = {
     "small": World(),
     "region": _REGION,
-    "world": replace(_REGION, continents=_CONTINENTS, whole_globe=True, pixels=525_000),
+    "world": replace(_REGION, continents=_CONTINENTS, whole_globe=True, pixels=540_000),
 }
 
 

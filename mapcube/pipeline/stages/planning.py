@@ -84,7 +84,7 @@ def _assign(sections: Sequence[Region], census: Census, cases: Sequence[np.ndarr
     named = [unit for section in sections for unit in (*section.units, *section.informed_by)]
     if unknown := sorted(set(named) - set(top.ids)):
         raise InputError(
-            f"[[regions]]: {listing(unknown)} is not an id of level '{top.name}'. Use ids such as {listing(top.ids, 3)}."
+            f"[[regions]]: {listing(unknown)} is not an id of level '{top.name}'. Use ids like {listing(top.ids, 3)}."
         )
     member = np.array([np.isin(top.ids, section.units) for section in sections])
     if len(twice := np.flatnonzero(member.sum(axis=0) > 1)):

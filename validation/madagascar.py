@@ -1,0 +1,144 @@
+"""Madagascar 2016, against the R package `disaggregation` and against held-out districts."""
+
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import rasterio
+from distributed import Client
+from scipy import sparse
+
+import mapcube
+from mapcube.disaggregation.predictor import Aggregation, Pieces
+from mapcube.pipeline.cluster import connect
+from mapcube.stats import laplace
+from mapcube.stats.effects import Coefficients, Independent, Matern
+from mapcube.stats.likelihoods import Poisson
+from mapcube.stats.mesh import Mesh
+from mapcube.stats.priors import PenalisedMatern, PenalisedSd
+
+CONFIG = Path(__file__).parents[1] / "config/madagascar.toml"
+COVARIATES = ["Elevation", "EVI", "LSTmean"]
+
+
+def reference_folder(data: Path) -> Path:
+    return data.parent / "reference/r_disaggregation"
+
+
+@dataclass(frozen=True)
+class FlatPrior:
+    start: tuple[float, ...] = (-0.5,)
+
+    def log_density(self, theta: np.ndarray) -> float:
+        return 0.0
+
+
+def reference_problem(reference: Path) -> tuple[Pieces, Mesh, np.ndarray]:
+    """The R package's own pixel table and planar mesh, and the districts' cases."""
+    pixels, polygons, nodes, triangles = (
+        pd.read_csv(reference / f"{name}.csv")
+        for name in ("fit_pixels", "fit_polygons", "mesh_nodes", "mesh_triangles")
+    )
+    leaf = pd.Index(polygons["ID_2"]).get_indexer(pixels["ID_2"])
+    points, corners = (table[["x", "y"]].assign(z=1.0).to_numpy() for table in (pixels, nodes))
+    pieces = Pieces(leaf, pixels["population"].to_numpy(), pixels[COVARIATES].to_numpy(), points)
+    return pieces, Mesh(corners, triangles.to_numpy()), polygons["cases"].to_numpy()
+
+
+def r_package_model(pieces: Pieces, mesh: Mesh, cases: np.ndarray, prior: PenalisedMatern) -> laplace.LatentModel:
+    """Poisson with a log link. As there, the iid prior is flat and the coefficients are maximised over."""
+    polygons, slopes = len(cases), pieces.covariates.shape[1]
+    effects = [
+        Coefficients(np.zeros(1 + slopes), np.r_[10, [0.5] * slopes]),
+        Matern(mesh, prior),
+        Independent(polygons, FlatPrior()),
+    ]
+    predict = Aggregation(pieces, mesh, np.arange(polygons), sparse.eye_array(polygons, format="csr"), None)
+    return laplace.LatentModel(effects, predict, Poisson(cases), maximised=1 + slopes)
+
+
+R_FIELD_PRIOR = PenalisedMatern(5.1625876, 0.1, PenalisedSd(1.0377202, 0.1))
+
+
+def r_parameters(model: laplace.LatentModel, fitted: laplace.Fit) -> np.ndarray:
+    """The coefficients, then the iid effect's log precision, the field's log sd and its log range."""
+    coefficients = laplace.Posterior(model, fitted).mean(np.random.default_rng(1))[: model.maximised]
+    log_range, log_sd, log_iid_sd = fitted.theta
+    return np.r_[coefficients, -2 * log_iid_sd, log_sd, log_range]
+
+
+def against_r_parameters(reference: Path) -> pd.DataFrame:
+    model = r_package_model(*reference_problem(reference), R_FIELD_PRIOR)
+    table = pd.read_csv(reference / "params.csv").assign(ours=r_parameters(model, laplace.fit(model)))
+    return table.assign(standard_errors=(table["ours"] - table["estimate"]) / table["std_error"])
+
+
+def correlation_with_r_map(run: mapcube.Run, reference: Path) -> float:
+    with rasterio.open(reference / "mode_prediction.tif") as raster:
+        theirs = raster.read(1, masked=True).filled(np.nan)
+    ours = run.cube["incidence"].isel(year=0).to_numpy()
+    both = (ours > 0) & (theirs > 0)
+    return float(np.corrcoef(np.log(ours[both]), np.log(theirs[both]))[0, 1])
+
+
+def _districts(data: Path) -> pd.DataFrame:
+    return gpd.read_file(data / "mdg_disaggregation/shapes/mdg_shapes.shp", ignore_geometry=True)
+
+
+def _predict(cases: pd.Series, level: str, ending: str, folder: Path, client: Client) -> pd.DataFrame:
+    """The district table when the example config is given only these cases."""
+    cases.rename_axis("id").rename("cases").to_csv(folder / "cases.csv")
+    section = f'[[cases]]\nlevel = "{level}"\npath = "cases.csv"\nid = "id"\ncount = "cases"\n'
+    (folder / "config.toml").write_text(CONFIG.read_text().partition("[[cases]]")[0] + section + ending)
+    return mapcube.run(folder / "config.toml", client, output=folder).table("district").set_index("unit_id")
+
+
+def _log_rmse(predicted: pd.Series, observed: pd.Series) -> float:
+    return float(np.sqrt(np.mean(np.log(predicted / observed) ** 2)))
+
+
+def cross_validate(data: Path, folder: Path, client: Client) -> dict[str, float]:
+    """Five folds by row number, with no raking."""
+    observed, parts = _districts(data).set_index("ID_2")["inc"], []
+    for fold in range(5):
+        held = np.arange(len(observed)) % 5 == fold
+        table = _predict(observed[~held], "district", "", folder, client).loc[observed.index]
+        national = observed[~held].sum() / table["population_at_risk"][~held].sum()
+        parts.append(table.assign(national=national * table["population_at_risk"])[held])
+    predicted = pd.concat(parts).loc[observed.index]
+    return {
+        "rmse": _log_rmse(predicted["cases_median"], observed),
+        "rmse of the national rate": _log_rmse(predicted["national"], observed),
+        "coverage": float(observed.between(predicted["cases_lower"], predicted["cases_upper"]).mean()),
+    }
+
+
+def from_regions_alone(data: Path, folder: Path, client: Client) -> dict[str, float]:
+    districts = _districts(data).set_index("ID_2")
+    regions = districts.groupby("ID_1")["inc"]
+    predicted = _predict(regions.sum(), "region", '[rake]\nlevel = "region"\n', folder, client).loc[districts.index]
+    people = predicted["population_at_risk"]
+    flat = regions.transform("sum") * people / people.groupby(districts["ID_1"]).transform("sum")
+    return {
+        "rmse": _log_rmse(predicted["cases_median"], districts["inc"]),
+        "rmse of a flat rate by region": _log_rmse(flat, districts["inc"]),
+        "coverage": float(districts["inc"].between(predicted["cases_lower"], predicted["cases_upper"]).mean()),
+    }
+
+
+def main() -> None:
+    data = Path(os.environ["MAPCUBE_DATA"]).resolve()
+    print(against_r_parameters(reference_folder(data)).round(3))
+    with connect() as client, tempfile.TemporaryDirectory() as folder:
+        run = mapcube.run(CONFIG, client, output=folder)
+        print("correlation with the R map:", correlation_with_r_map(run, reference_folder(data)))
+        print("cross-validation:", cross_validate(data, Path(folder), client))
+        print("from the regions alone:", from_regions_alone(data, Path(folder), client))
+
+
+if __name__ == "__main__":
+    main()

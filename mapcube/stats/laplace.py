@@ -15,7 +15,7 @@ from mapcube.stats.model import LatentModel
 __all__ = ["Fit", "LatentModel", "Posterior", "fit"]
 
 # The squared distance left to a member's mode, in posterior sds, summed over all of its entries.
-_MEMBER_TOLERANCE = 0.05
+_MEMBER_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,6 @@ from mapcube.stats.likelihoods import Terms
 Predictor = Callable[[np.ndarray], tuple[np.ndarray, sparse.csr_array]]
 
 _MOST_STEPS = 200
-_PATIENCE = 3  # full steps that may pass without progress
-_ASTRAY = 1e7  # a rise in cost from which no next step returns
 _LEAST_WEIGHT = 1e-10
 _FAR = 10.0  # a Newton decrement above which the likelihood's quadratic model is not trusted
 _LONGEST_PULL = 2.0  # on one predictor, while far from the mode
@@ -60,34 +58,17 @@ class Conditional:
 
 
 def find_mode(posterior: Conditional, start: Mode | None, tolerance: float) -> Mode:
-    """Step until the Newton decrement, the squared distance left in posterior sds, is below `tolerance`.
-
-    Large counts confine the mode to a thin curved sheet. A good step leaves that sheet and raises the cost, and
-    the next one returns to it. So full steps are taken for as long as they make progress, and only then does a
-    line search take over from the best point so far.
-    """
+    """Step until the Newton decrement, the squared distance left in posterior sds, is below `tolerance`."""
     point = start.point if start else posterior.point(posterior.centre)
     curvature = start.curvature if start else factor(posterior.linearise(point, cautious=True))
     search = _Search(posterior, curvature, tolerance)
-    best, lowest, decrement, least, stalled = point, posterior.cost(point), np.inf, np.inf, 0
+    cost, decrement = posterior.cost(point), np.inf
     for _ in range(_MOST_STEPS):
         step, decrement = search.step(point, decrement)
-        if decrement < tolerance:
-            return Mode(point, search.curvature, True)
-        point = posterior.point(point.latent + step)
-        cost = posterior.cost(point)
-        stalled = 0 if cost < lowest - 0.02 * decrement or decrement < 0.5 * least else stalled + 1
-        least = min(least, decrement)
-        if cost < lowest:
-            best, lowest = point, cost
-        if stalled == _PATIENCE or not cost < lowest + _ASTRAY:
+        if decrement < tolerance or (better := search.descend(point, cost, step, decrement)) is None:
             break
-    for _ in range(_MOST_STEPS):
-        step, decrement = search.step(best, decrement)
-        if decrement < tolerance or (better := search.descend(best, lowest, step, decrement)) is None:
-            break
-        best, lowest = better
-    return Mode(best, search.curvature, bool(decrement < max(tolerance, 1e-2)))
+        point, cost = better
+    return Mode(point, search.curvature, bool(decrement < max(tolerance, 1e-2)))
 
 
 @dataclass
@@ -96,12 +77,13 @@ class _Search:
     curvature: Curvature
     tolerance: float
     guess: np.ndarray | None = None
+    length: float = 1.0
 
     def step(self, point: Point, last_decrement: float) -> tuple[np.ndarray, float]:
         """A Newton step whose error is small beside its length, and its decrement."""
         at = self.posterior.linearise(point, cautious=last_decrement > _FAR)
-        finest = self.tolerance / 10
-        accuracy = max(min(last_decrement, 1e3) / 100, finest)
+        finest = self.tolerance / 5
+        accuracy = max(min(last_decrement, 1e4) / 200, finest)
         while True:
             solved = self.curvature.step(at, accuracy, self.guess)
             if solved is None:
@@ -111,28 +93,32 @@ class _Search:
                 raise np.linalg.LinAlgError("the curvature is too ill-conditioned to solve with")
             step, self.guess = solved
             decrement = float(at.gradient @ step)
-            if decrement > 20 * accuracy or accuracy == finest:
+            if decrement > 5 * accuracy or accuracy == finest:
                 return step, decrement
-            accuracy = max(decrement / 100, accuracy / 1e3, finest)
+            accuracy = max(decrement / 20, accuracy / 1e3, finest)
 
     def descend(self, point: Point, cost: float, step: np.ndarray, decrement: float) -> tuple[Point, float] | None:
         """A point along the step, or just beside it, that costs enough less."""
-        for halvings in range(25):
-            length = 0.5**halvings
-            enough = cost - 0.1 * length * decrement
+        length = self.length
+        for _ in range(25):
             trial = self.posterior.point(point.latent + length * step)
-            trial_cost = self.posterior.cost(trial)
-            if trial_cost > enough and halvings < 4:
-                trial = self._corrected(point, trial, length * step)
-                trial_cost = self.posterior.cost(trial)
-            if trial_cost <= enough:
-                return trial, trial_cost
+            gain = cost - self.posterior.cost(trial)
+            if gain < 0.35 * length * decrement and length > 0.05:
+                corrected = self._corrected(point, trial, length * step, decrement)
+                if (more := cost - self.posterior.cost(corrected)) > gain:
+                    trial, gain = corrected, more
+            if gain >= 0.1 * length * decrement:
+                # Gauss-Newton leaves out some curvature. The parabola through this step tells the next how much.
+                ideal = length / max(2 - 2 * gain / (length * decrement), 1e-3)
+                self.length = float(np.clip(ideal, 0.4, 1.0)) if decrement < 1e2 else 1.0
+                return trial, cost - gain
+            length /= 2
         return None
 
-    def _corrected(self, point: Point, trial: Point, step: np.ndarray) -> Point:
-        """Bring the predictors back to where the step would have put them, were they linear."""
+    def _corrected(self, point: Point, trial: Point, step: np.ndarray, decrement: float) -> Point:
+        """Large counts confine the mode to a thin curved sheet, which a straight step leaves. Return to it."""
         at = self.posterior.linearise(point)
         overshoot = trial.predictor - point.predictor - point.jacobian @ step
         back = Linearised(at.prior, trial.jacobian, at.weight, -at.weight * overshoot, np.zeros_like(step))
-        correction = self.curvature.step(back, 1e-4 * float(at.weight @ overshoot**2), None)
+        correction = self.curvature.step(back, decrement / 50, None)
         return trial if correction is None else self.posterior.point(trial.latent + correction[0])

@@ -18,8 +18,8 @@ class Predictor:
         latent, slopes = ensemble.latent, len(chunk.covariates)
         varies = np.array([len(values) > 1 for values in chunk.covariates], bool)
         self._static = np.ones((len(sites), 1 + (~varies).sum()), np.float32)  # with the intercept's column
-        self._varying = [chunk.covariates[k] for k in np.flatnonzero(varies)]
-        for column, k in enumerate(np.flatnonzero(~varies)):
+        self._varying = [chunk.covariates[k] for k in np.flatnonzero(varies).tolist()]
+        for column, k in enumerate(np.flatnonzero(~varies).tolist()):
             self._static[:, 1 + column] = chunk.covariates[k][0, sites]
         static_slopes = latent[:, np.r_[0, 1 + np.flatnonzero(~varies)]]
         if not ensemble.bounded:

@@ -32,7 +32,7 @@ def draw_totals(
     totals = np.repeat(count[..., None], members if uncertain else 1, axis=2)
     for unit, year in zip(*np.nonzero(upper > lower), strict=True):
         rng = stream(seed, "totals", own.name, own.ids[unit], years[year])
-        totals[unit, year] = rng.permutation(spread(*cases[level][:, unit, year], members))
+        totals[unit, year] = rng.permutation(spread(count[unit, year], lower[unit, year], upper[unit, year], members))
     if np.isnan(count).any() and level + 1 < len(hierarchy.levels):
         below = hierarchy.levels[level + 1]
         children = draw_totals(hierarchy, level + 1, cases, at_risk, years, members, seed)

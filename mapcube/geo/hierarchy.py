@@ -36,7 +36,7 @@ class Level:
         """Give each leaf its unit's value."""
         return np.concatenate([by_unit, np.full((1, *by_unit.shape[1:]), missing, by_unit.dtype)])[self.of_leaf]
 
-    def label(self, unit: int) -> str:
+    def label(self, unit: int | np.integer) -> str:
         unit_id, name = self.ids[unit], self.names[unit]
         return str(unit_id) if name == unit_id else f"{name} ({unit_id})"
 

@@ -46,7 +46,7 @@ def nest(levels: Sequence[Outlines], reach: float, notes: Notes) -> tuple[Hierar
         polygons, lineage = np.concatenate([polygons, remainders]), np.vstack([lineage, lineages[k][units]])
     order = np.lexsort(lineage.T[::-1])
     nested = tuple(
-        Level(level.name, *(level.table[c].to_numpy(str) for c in ("unit_id", "name")), lineage[order, k])
+        Level(level.name, level.table["unit_id"].to_numpy(str), level.table["name"].to_numpy(str), lineage[order, k])
         for k, level in enumerate(levels)
     )
     return Hierarchy(nested), polygons[order]

@@ -36,8 +36,8 @@ def create_cube(
     coordinates = {"y": (grid.y, axes.get("Y")), "x": (grid.x, axes.get("X"))}
     if years is not None:
         coordinates = {"year": (np.array(years), {}), **coordinates}
-    for name, (values, described) in coordinates.items():
-        group.create_array(name, data=values, chunks=values.shape, dimension_names=[name], attributes=described)
+    for name, (values, axis) in coordinates.items():
+        group.create_array(name, data=values, chunks=values.shape, dimension_names=[name], attributes=axis)
     reference = {**crs.to_cf(), "GeoTransform": " ".join(map(repr, map(float, grid.transform.to_gdal())))}
     group.create_array("spatial_ref", shape=(), dtype="int32", dimension_names=[], attributes=reference)
     for name, described in variables.items():

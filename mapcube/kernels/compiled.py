@@ -27,8 +27,9 @@ from mapcube.kernels.pixels import (
 )
 
 _FINITE = {"contract", "nnan", "ninf", "nsz"}
-_exact_order = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FINITE)
-_any_order = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FINITE | {"reassoc"})
+_exact_order: Any = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FINITE)
+_any_order: Any = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FINITE | {"reassoc"})
+_intrinsic: Any = intrinsic
 _inlined = numba.njit(inline="always", error_model="numpy", fastmath=_FINITE)
 
 _ROWS = 128
@@ -152,7 +153,7 @@ def _add(total: Array, more: Array) -> None:
         total[i] += more[i]
 
 
-@intrinsic
+@_intrinsic
 def _add_powers(_: Any, sums: Any, start: Any, weight: Any, t: Any) -> Any:
     """sums[start:][:4] += weight * [1, t, t^2, t^3] in vector instructions, which Numba does not find itself."""
 

@@ -60,7 +60,7 @@ class _Task:
     def __call__(self, *arguments: Any) -> Any:
         with _Task._lock:
             if not _Task._running:
-                _keep_freed_memory()
+                keep_freed_memory()
                 _Task._limit.enter_context(_blas().limit(limits=1))
             _Task._running += 1
         try:
@@ -73,7 +73,7 @@ class _Task:
 
 
 @cache
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Dask tells glibc to hand back freed memory at once, so each new block would fault in its pages again."""
     trim_threshold, mmap_threshold = -1, -3
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
@@ -133,7 +133,7 @@ def _reach(scheduler: str, stack: ExitStack) -> Client:
 def _main_hidden() -> Iterator[None]:
     """New worker processes would run the user's script again, unless it guards against that."""
     main = vars(sys.modules["__main__"])
-    saved = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    saved: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
     main.update(dict.fromkeys(saved))
     try:
         yield

@@ -14,6 +14,7 @@ from mapcube.burden.ensemble import Chunk, Ensemble, blend_weights
 from mapcube.burden.raking import Factors
 from mapcube.burden.surface import Surface
 from mapcube.geo.grid import Grid, Tile, on_sphere
+from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.zones import Coverage
 from mapcube.io.store import load_arrays, read_tile
 from mapcube.kernels.devices import Device, kernels_for
@@ -150,6 +151,10 @@ class Model:
     def by_leaf(self) -> Mapping[str, np.ndarray]:
         return arrays_of(self.pixels.zones.root, self.units)
 
+    @property
+    def hierarchy(self) -> Hierarchy:
+        return Hierarchy.from_arrays(self.by_leaf)
+
     def tiles(self) -> list[Tile]:
         return self.pixels.zones.tiles(self.by_leaf["region"] >= 0)
 
@@ -161,7 +166,7 @@ class Model:
         region, zones = self.by_leaf["region"], self.pixels.zones
         pieces = int(arrays_of(zones.root, zones.entry)["pieces"].sum())
         kernels = kernels_for(device, pieces * len(self.years) * self.members)
-        ensembles = {int(k): self._ensemble(self.regions[k], years) for k in np.unique(region[chunk.leaf])}
+        ensembles = {int(k): self.ensemble(k, years) for k in np.unique(region[chunk.leaf])}
         return Surface(chunk, ensembles, region, self.by_leaf["raking_unit"], self.raked, kernels)
 
     def raking_factors(self, years: slice = slice(None)) -> Factors | None:
@@ -170,8 +175,8 @@ class Model:
         stored = arrays_of(self.pixels.zones.root, self.factors)
         return Factors(stored["scale"][:, years], stored["power"][:, years])
 
-    def _ensemble(self, region: FittedRegion, years: slice) -> Ensemble:
-        root = self.pixels.zones.root
+    def ensemble(self, number: int, years: slice = slice(None)) -> Ensemble:
+        root, region = self.pixels.zones.root, self.regions[number]
         layout = arrays_of(root, region.layout)
         latent = np.stack([arrays_of(root, entry)["latent"] for entry in region.fits.values()])
         blend = blend_weights(self.years[years], list(region.fits))

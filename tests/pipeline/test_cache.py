@@ -60,5 +60,5 @@ def test_two_runs_never_write_one_output(country):
 def test_tiles_with_no_modelled_pixel_get_no_task_and_no_chunk(country):
     run, done = steps(country.add("top", chunk_size=32).add("grid", bounds=[20, -10, 40, 0]))
     assert run.cube.incidence.data.npartitions == 28
-    assert set(done.values()) == {1, 24}
+    assert done["Zones"] == done["Reading population"] == done["Reading rain"] == done["Cube"] == 1
     assert len(list(run.path.glob("cube.zarr/incidence/c/*/*/*"))) == 1

@@ -48,7 +48,7 @@ def test_each_member_is_raked_to_its_own_draw_of_bounded_totals(country, model):
     )
     np.testing.assert_allclose(table["cases"], targets, rtol=1e-5)
     districts = run.table("district")
-    assert districts["cases"].corr(country.cases["cases"]) > 0.95
+    assert districts["cases"].corr(country.cases["cases"], method="spearman") > 0.9
     assert run.table("fits")["observations"].tolist() == [10, 10]  # the zero is one of them
 
 

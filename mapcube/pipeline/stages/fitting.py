@@ -161,8 +161,8 @@ def _load(job: Job) -> Regression:
     for tile in zones.tiles(job.informing):
         chunk = job.pixels.chunk(tile, zones.coverage(tile, job.informing), masked, years)
         covariates = np.array(chunk.covariates, np.float32).reshape(-1, len(chunk.leaf)).T
-        columns = (zones.on_grid(tile, chunk.pixel), chunk.leaf, chunk.at_risk[0], covariates, chunk.points)
-        parts.append([column[chunk.at_risk[0] > 0] for column in columns])
+        own = (zones.on_grid(tile, chunk.pixel), chunk.leaf, chunk.at_risk[0], covariates, chunk.points)
+        parts.append([column[chunk.at_risk[0] > 0] for column in own])
     pixel, *columns = map(np.concatenate, zip(*parts, strict=True))
     order = np.lexsort((pixel, columns[0]))  # the same for any tiling
     layout = arrays_of(zones.root, job.layout)

@@ -1,0 +1,12 @@
+"""`python -m benchmarks [NAME ...]` runs the named benchmarks, or all of them."""
+
+import importlib
+import sys
+
+ALL = ("fit", "cube", "scaling", "world")
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ALL:
+        module = importlib.import_module(f"benchmarks.{name}")
+        print(f"\n== {name}: {module.__doc__.splitlines()[0]}", flush=True)
+        module.main()

@@ -13,7 +13,7 @@ from flox.xarray import xarray_reduce
 
 from mapcube.burden.ensemble import Ensemble
 from mapcube.pipeline.stored import Model
-from mapcube.variables import QUANTILES
+from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 
 def run(model: Model, totals: np.ndarray, path: Path) -> tuple[xr.Dataset, list[xr.Dataset]]:
@@ -89,6 +89,6 @@ def total(values: xr.DataArray, by: xr.DataArray) -> xr.DataArray:
 
 
 def summarise(members: xr.DataArray, name: str) -> xr.Dataset:
-    quantiles = members.quantile(list(QUANTILES.values()), "member", skipna=False)
+    quantiles = members.quantile(list(QUANTILES.values()), "member", QUANTILE_METHOD, skipna=False)
     named = {f"{name}_{own}": quantiles.isel(quantile=k, drop=True) for k, own in enumerate(QUANTILES)}
     return xr.Dataset({name: members.mean("member", skipna=False), **named})

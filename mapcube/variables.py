@@ -1,10 +1,13 @@
 """Each variable of the published cube, declared once."""
 
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 PER_PEOPLE = 1000  # incidence is published per this many people at risk per year
 STABLE_INCIDENCE = 0.1  # and above, in those units
 QUANTILES = {"median": 0.5, "lower": 0.025, "upper": 0.975}
+# The k-th of n members is the k / (n + 1) quantile, so a 95% interval holds a further draw 95% of the time.
+# With NumPy's default method and 100 members it would hold 93%.
+QUANTILE_METHOD: Final = "weibull"
 
 
 class Variable(NamedTuple):

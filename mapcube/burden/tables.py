@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.geo.hierarchy import Level
-from mapcube.variables import PER_PEOPLE, QUANTILES
+from mapcube.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
 
 _RISKS = {"any": "population_at_risk", "stable": "population_stable", "unstable": "population_unstable"}
 
@@ -27,7 +27,7 @@ def unit_table(level: Level, sums: Sums, years: Sequence[int]) -> pd.DataFrame:
     stable = np.where(np.isclose(stable, at_risk, rtol=1e-9, atol=0), at_risk, stable)
     members = level.total(sums.cases)
     cases = {"": members.mean(axis=2)}
-    quantiles = np.quantile(members, list(QUANTILES.values()), axis=2, overwrite_input=True)
+    quantiles = np.quantile(members, list(QUANTILES.values()), axis=2, method=QUANTILE_METHOD, overwrite_input=True)
     cases |= {f"_{name}": values for name, values in zip(QUANTILES, quantiles, strict=True)}
     columns = {
         "population": level.total(sums.population),

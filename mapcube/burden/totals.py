@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.stats.streams import stream
-from mapcube.variables import QUANTILES
+from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 _NEARLY = 1 - 1e-6
 
@@ -51,7 +51,7 @@ def spread(count: float, lower: float, upper: float, members: int) -> np.ndarray
     The mean always holds. The bounds hold unless the count lies too near one of them, or the lower near zero.
 
     >>> draws = spread(1000, 700, 1600, 100)
-    >>> np.r_[draws.mean(), np.quantile(draws, [0.025, 0.975])].round().tolist()
+    >>> np.r_[draws.mean(), np.quantile(draws, [0.025, 0.975], method="weibull")].round().tolist()
     [1000.0, 700.0, 1600.0]
     """
     if members == 1 or count == 0:
@@ -78,7 +78,7 @@ def _standard(skew: float, members: int) -> np.ndarray:
     """Quantiles of exp(skew * z), moved and scaled so that their 95% interval is (0, 1)."""
     z = ndtri((np.arange(members) + 0.5) / members)
     values = np.expm1(skew * z) / skew if abs(skew) > 1e-9 else z
-    low, high = np.quantile(values, [QUANTILES["lower"], QUANTILES["upper"]])
+    low, high = np.quantile(values, [QUANTILES["lower"], QUANTILES["upper"]], method=QUANTILE_METHOD)
     return (values - low) / (high - low)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mapcube.kernels import sketch
-from mapcube.variables import QUANTILES
+from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 Array = Any  # of the kernels' own namespace, on their device
 
@@ -129,6 +129,6 @@ class Kernels:
 
 
 def quantile_ranks(members: int) -> list[tuple[int, int, float]]:
-    """For each quantile, the two ranks that it lies between and how far along, as in `numpy.quantile`."""
-    places = [quantile * (members - 1) for quantile in QUANTILES.values()]
+    """For each quantile, the two ranks that it lies between and how far along."""
+    places = np.quantile(np.arange(float(members)), list(QUANTILES.values()), method=QUANTILE_METHOD).tolist()
     return [(int(place), min(int(place) + 1, members - 1), place % 1) for place in places]

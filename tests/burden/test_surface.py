@@ -20,7 +20,7 @@ from mapcube.kernels.pixels import Kernels
 from mapcube.kernels.sketch import Sketch
 from mapcube.stats.mesh import build_mesh
 
-YEARS, MEMBERS, ALPHA = [2004, 2008, 2016], 11, 1e-5
+YEARS, MEMBERS, ALPHA = [2004, 2008, 2016], 45, 1e-5
 REGION, UNIT = np.array([0, 0, 0, 0, 1, 1, 1]), np.array([0, 0, 1, -1, 2, 2, 2])
 
 
@@ -101,7 +101,9 @@ def test_predict_blend_mask_rake_and_summarise(kind, bounded):
     for unit, t, member in np.ndindex(totals.shape):
         own, imax = UNIT[chunk.leaf] == unit, ensembles[unit // 2].imax
         people, rate = chunk.at_risk[t, own].astype(float), rates[t, own, member]
-        totals[unit, t, member] = min(people @ rate * 2.0 ** (member - 5), 0.9 * imax * people.sum()) * (member > 0)
+        totals[unit, t, member] = min(people @ rate * 2.0 ** (member % 11 - 5), 0.9 * imax * people.sum()) * (
+            member > 0
+        )
         rates[t, own, member] = printed_raking(rate, people, imax, totals[unit, t, member])
     cases = rates * chunk.at_risk[..., None]
 
@@ -114,7 +116,11 @@ def test_predict_blend_mask_rake_and_summarise(kind, bounded):
     np.testing.assert_allclose(summary.stable, by_leaf @ (chunk.at_risk * (rates.mean(axis=2) >= 1e-4)).T, rtol=1e-6)
     by_pixel = 1.0 * (summary.pixel[:, None] == chunk.pixel)
     members = 1000 * (by_pixel @ cases) / np.maximum(chunk.at_risk @ by_pixel.T, 1e-30)[..., None]
-    expected = [members.mean(2), members.std(2, ddof=1), *np.quantile(members, [0.5, 0.025, 0.975], axis=2)]
+    expected = [
+        members.mean(2),
+        members.std(2, ddof=1),
+        *np.quantile(members, [0.5, 0.025, 0.975], axis=2, method="weibull"),
+    ]
     np.testing.assert_allclose(summary.incidence, expected, rtol=3e-5)
     assert set(summary.pixel) == set(chunk.pixel[chunk.at_risk.any(axis=0)])
     for pixels, t, values in surface.members(factors):

@@ -22,7 +22,7 @@ def test_draws_are_centred_on_the_count_and_never_negative(count, below, above, 
 @given(st.floats(0.25, 0.75), st.floats(1, 300))
 def test_draws_have_the_bounds_as_their_interval(place, width):
     lower = 1000 - place * width
-    quantiles = np.quantile(spread(1000, lower, lower + width, 100), [0.025, 0.975])
+    quantiles = np.quantile(spread(1000, lower, lower + width, 100), [0.025, 0.975], method="weibull")
     np.testing.assert_allclose(quantiles, [lower, lower + width], rtol=1e-4)
 
 
@@ -44,9 +44,19 @@ def test_draws_above_imax_are_held_there_and_keep_their_mean():
 
 
 def test_intervals_come_from_each_members_sum():
-    rising = np.linspace(0, 100, 41)
+    rising = np.linspace(0, 100, 81)[1:-1]
     cases = np.array([rising, 100 - rising, rising, rising])[:, None]
     people = np.full((4, 1), 500.0)
     table = unit_table(PARENTS, Sums(2 * people, people, people / 5, cases), [2020])
     np.testing.assert_allclose(table[["cases_lower", "cases", "cases_upper"]], [[100, 100, 100], [5, 100, 195]])
-    assert table.loc[1, ["incidence_upper", "population_unstable"]].tolist() == [195, 800]
+    assert table.loc[1, ["incidence_upper", "population_unstable"]].tolist() == pytest.approx([195, 800])
+
+
+def test_an_interval_from_100_members_holds_a_further_draw_95_times_in_100():
+    draws = np.random.default_rng(0).lognormal(size=(4, 5000, 101))
+    people = np.ones((4, 5000))
+    table = unit_table(CHILDREN, Sums(people, people, people, draws[..., 1:]), range(5000))
+    further = draws[..., 0].ravel()
+    assert ((table["cases_lower"] < further) & (further < table["cases_upper"])).mean() == pytest.approx(
+        0.95, abs=0.005
+    )

@@ -63,7 +63,9 @@ def test_members_are_lazy_and_are_those_that_the_cube_summarises(raked):
     assert members.sizes == {"member": 12, "year": 2, "y": 20, "x": 24}
     values = members.to_numpy()
     np.testing.assert_allclose(values.mean(axis=0), run.cube.incidence, rtol=1e-5)
-    np.testing.assert_allclose(np.quantile(values, 0.025, axis=0), run.cube.incidence_lower, rtol=1e-5)
+    np.testing.assert_allclose(
+        np.quantile(values, 0.025, axis=0, method="weibull"), run.cube.incidence_lower, rtol=1e-5
+    )
     np.testing.assert_allclose(run.members("cases").sum(["y", "x"]), [[5645, 11290]] * 12, rtol=1e-5)
 
 
@@ -82,7 +84,7 @@ def test_any_polygons_can_be_aggregated(raked):
     with pytest.warns(UserWarning, match="elsewhere 100%"):
         table = run.aggregate(frame).query("year == 2019").set_index("unit_id")
     sums = run.members("cases").sel(year=2019, x=slice(30.3, 31.5), y=slice(-0.5, -1.5)).sum(["y", "x"])
-    np.testing.assert_allclose(table.loc["wide", "cases_upper"], np.quantile(sums, 0.975), rtol=1e-5)
+    np.testing.assert_allclose(table.loc["wide", "cases_upper"], np.quantile(sums, 0.975, method="weibull"), rtol=1e-5)
     assert table.loc["within it", "population"] == pytest.approx(country.people_in(shapes[1]))
     assert np.isnan(table.loc["elsewhere", "cases"])
 

@@ -15,7 +15,7 @@ from mapcube.kernels.devices import Device
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stages.census import Census
 from mapcube.pipeline.stored import Model
-from mapcube.variables import CUBE, PER_PEOPLE, QUANTILES
+from mapcube.variables import CUBE, PER_PEOPLE, QUANTILE_METHOD, QUANTILES
 
 _SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUANTILES)]  # the kernels' order
 
@@ -23,7 +23,8 @@ _SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUA
 def write_cube(context: Context, model: Model, census: Census, path: Path) -> Sums:
     zones, years = model.pixels.zones, len(model.years)
     described = {name: variable._asdict() for name, variable in CUBE.items()}
-    create_cube(path, zones.grid, model.years, (years, zones.chunk_size), described, {"members": model.members})
+    attributes = {"members": model.members, "quantile_method": QUANTILE_METHOD}
+    create_cube(path, zones.grid, model.years, (years, zones.chunk_size), described, attributes)
     cases, stable = np.zeros((census.hierarchy.leaves, years, model.members)), np.zeros(census.at_risk.shape)
     shared = {"model": model, "device": context.device, "path": path}
     for leaves, own_cases, own_stable in context.workers.map("Cube", _summarise_tile, model.tiles(), **shared):

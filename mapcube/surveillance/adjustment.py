@@ -1,0 +1,165 @@
+"""Raw reports to the audit table: the steps of Battle et al. 2019, 1.1.5 and 1.2.3, in order."""
+
+import pandas as pd
+
+from mapcube.errors import Notes, Problems, listing
+from mapcube.surveillance import cases, fallbacks, inputs
+from mapcube.surveillance.exclusions import exclusions, listed
+from mapcube.surveillance.figures import report_figures
+from mapcube.surveillance.inputs import COUNTRY_YEAR, SEEKING, UNIT_YEAR, note_rows
+from mapcube.surveillance.settings import SurveillanceSettings
+from mapcube.surveillance.sources import NO_BAND, best_sources, rank_sources
+from mapcube.variables import PER_PEOPLE
+
+_RATES = ("species_share", "slide_positivity", "reporting_completeness")
+_RESULTS = [*cases.ESTIMATES, "incidence"]
+_AUDIT = [
+    *("unit_id", "year", "country", "level", "species", "usable", "exclusion", *_RESULTS),
+    *("source", "published", "band", "points", "chosen_by", "sources", "runner_up", "elimination"),
+    *("confirmed", "confirmed_from", "imported", "untyped"),
+    *("unconfirmed", "unconfirmed_from", "unconfirmed_imported"),
+    *(name for rate in _RATES for name in (rate, f"{rate}_from")),
+    *("reported_cases", *SEEKING, "treatment_seeking_from", "anchor_cases", "anchor_factor"),
+    *("population", "population_at_risk", "excluded_incidence"),
+]
+
+
+def adjust_cases(
+    reports: pd.DataFrame,
+    units: pd.DataFrame,
+    population: pd.DataFrame,
+    treatment_seeking: pd.DataFrame,
+    settings: SurveillanceSettings,
+    *,
+    national: pd.DataFrame | None = None,
+    anchors: pd.DataFrame | None = None,
+    notes: Notes,
+) -> pd.DataFrame:
+    """Estimate one species' true cases for each unit and year that has a report, and show the working.
+
+    reports: unit_id, year, source, and any columns of `mapcube.report_schema`.
+    units: unit_id, parent_id, country, level. A unit is national if its unit_id is its country.
+    population: unit_id, year, population, population_at_risk.
+    treatment_seeking: unit_id, year, public and any, each with _lower and _upper, as fractions.
+    national: country, year, and any of falciparum_share, vivax_share, slide_positivity (of all species) and
+        reporting_completeness. What it lacks is taken from the countries' own reports.
+    anchors: country, year, cases (of all species), optionally cases_lower and cases_upper.
+
+    Rows that are `usable` have cases, cases_lower, cases_upper and incidence (per 1,000 at risk); the others
+    have an `exclusion`. docs/surveillance.md describes every column.
+    """
+    problems = Problems()
+    with problems.gathering():
+        units = inputs.check_units(units)
+        ancestors = inputs.lineage(units)
+        reports = inputs.check_reports(reports, units, settings.unmatched, notes)
+    with problems.gathering():
+        population = inputs.check_population(population)
+    with problems.gathering():
+        treatment_seeking = inputs.check_treatment_seeking(treatment_seeking)
+    with problems.gathering():
+        national = inputs.check_national(_or_empty(national, COUNTRY_YEAR))
+    with problems.gathering():
+        anchors = inputs.check_anchors(_or_empty(anchors, [*COUNTRY_YEAR, "cases"]))
+    problems.raise_any()
+    _note_unknown_places(units, settings, national, anchors, notes)
+
+    ranked = rank_sources(_repaired(report_figures(reports, settings.species), notes), settings.seed)
+    rows = (
+        best_sources(ranked)
+        .merge(units, on="unit_id", how="left")
+        .merge(population, on=UNIT_YEAR, how="left")
+    )
+    rows["elimination"] = listed(rows["country"], rows["year"], settings.elimination)
+    rows = _with_rates(rows, ranked, national, settings)
+    rows = rows.assign(**fallbacks.treatment_seeking(rows, treatment_seeking, ancestors))
+    rows = rows.assign(**cases.confirmed_cases(rows, notes), **cases.unconfirmed_cases(rows, notes))
+    rows = rows.assign(**cases.estimate_cases(rows))
+    rows = rows.assign(**cases.scale_to_anchors(rows, anchors, notes))
+    rows["incidence"] = (
+        PER_PEOPLE * rows["cases"] / rows["population_at_risk"].where(lambda people: people > 0)
+    )
+    audit = _audit(rows.assign(exclusion=exclusions(rows, settings)), settings.species)
+    _note_outcome(audit, notes)
+    return audit
+
+
+def _or_empty(frame: pd.DataFrame | None, columns: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(columns=columns) if frame is None else frame
+
+
+def _repaired(figures: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    completeness = figures["completeness"]
+    note_rows(notes, figures, completeness == 0, "ignored a reporting completeness of 0")
+    note_rows(notes, figures, completeness > 1, "took more reports than expected as complete reporting")
+    note_rows(notes, figures, figures["too_many_positives"], "ignored a slide positivity above 1")
+    return figures.assign(completeness=completeness.where(completeness > 0).clip(upper=1))
+
+
+def _with_rates(
+    rows: pd.DataFrame, ranked: pd.DataFrame, national: pd.DataFrame, settings: SurveillanceSettings
+) -> pd.DataFrame:
+    given = national.set_index(COUNTRY_YEAR)
+    rows = rows.assign(**fallbacks.species_share(rows, ranked, given[f"{settings.species}_share"]))
+    return rows.assign(
+        **fallbacks.slide_positivity(rows, ranked, given["slide_positivity"]),
+        **fallbacks.reporting_completeness(rows, ranked, given["reporting_completeness"], settings),
+    )
+
+
+def _audit(rows: pd.DataFrame, species: str) -> pd.DataFrame:
+    """Excluded rows lose their estimates, so that a sum over the table cannot take them in."""
+    usable = rows["exclusion"] == ""
+    return rows.assign(
+        **rows[_RESULTS].where(usable, axis=0),
+        species=species,
+        usable=usable,
+        band=rows["band"].astype("Int64").mask(rows["band"] == NO_BAND),
+        excluded_incidence=rows["incidence"].mask(usable),
+    )[_AUDIT]
+
+
+def _note_unknown_places(
+    units: pd.DataFrame,
+    settings: SurveillanceSettings,
+    national: pd.DataFrame,
+    anchors: pd.DataFrame,
+    notes: Notes,
+) -> None:
+    countries, ids = set(units["country"]), set(units["unit_id"])
+    unknown = {
+        "elimination": set(settings.elimination) - countries,
+        "exclusions": set(settings.exclusions) - ids,
+        "outliers.exempt": set(settings.outliers.exempt) - countries,
+        "national": set(national["country"]) - countries,
+        "anchors": set(anchors["country"]) - (countries & ids),
+    }
+    for name, places in unknown.items():
+        if places:
+            notes.append(
+                f"surveillance: {name} has no effect for {listing(sorted(map(str, places)))}: no such unit."
+            )
+
+
+def _note_outcome(audit: pd.DataFrame, notes: Notes) -> None:
+    note_rows(notes, audit, audit["sources"] > 1, "chose among several sources")
+    note_rows(notes, audit, audit["chosen_by"] == "seed", "the seed settled a tie between sources")
+    for reason in sorted(set(audit["exclusion"]) - {""}):
+        note_rows(notes, audit, audit["exclusion"] == reason, f"excluded the report ({reason})")
+    used = audit[audit["usable"]]
+    needed = {
+        "species_share": ~used["confirmed_from"].str.endswith(("cases by species", "results by species"))
+        | (used["unconfirmed"] + used["imported"] > 0),
+        "slide_positivity": (used["unconfirmed"] > 0) & ~used["elimination"],
+        "reporting_completeness": (used["reported_cases"] > 0) & ~used["elimination"],
+    }
+    for rate in _RATES:
+        origins = used[f"{rate}_from"]
+        for origin in sorted(origins.unique()):
+            if origin and not origin.startswith(("source's", "stated")):
+                note_rows(notes, used, needed[rate] & (origins == origin), f"filled {rate} ({origin})")
+    inherited = needed["reporting_completeness"] & (used["treatment_seeking_from"] != used["unit_id"])
+    note_rows(notes, used, inherited, "took treatment seeking from an ancestor")
+    note_rows(notes, used, used["untyped"] < 0, "the species add up to more than their total, and were used,")
+    partial = used["untyped"] > used["confirmed"]
+    note_rows(notes, used, partial, "more confirmed cases have no named species than have this one")

@@ -1,0 +1,156 @@
+"""What each report itself says about one species, before any fallback (Battle et al. 2019, 1.2.3.2-5).
+
+A mixed infection counts as a case of both species.
+"""
+
+import numpy as np
+import pandas as pd
+
+from mapcube.report_schema import BREAKDOWN, KEYS, PUBLISHED, SPECIES, TOTALS
+
+METHODS = ("microscopy", "rdt")
+
+
+def report_figures(reports: pd.DataFrame, species: str) -> pd.DataFrame:
+    """A row per report, NaN where it is silent."""
+    groups = {name: _group(reports, name, species) for name in TOTALS}
+    imported = _imported(groups["imported"])
+    confirmed = _confirmed(groups)
+    (other,) = set(SPECIES) - {species}
+    return pd.concat(
+        [
+            reports[[*KEYS, PUBLISHED, "api"]],
+            confirmed,
+            imported,
+            _unconfirmed(reports, groups, imported["imported_all"]),
+            _positivity(reports, groups["microscopy"]),
+        ],
+        axis=1,
+    ).assign(
+        has_microscopy=groups["microscopy"]["at_least"].notna(),
+        has_rdt=groups["rdt"]["at_least"].notna(),
+        has_both_species=pd.DataFrame(
+            {name: groups[name]["both"] for name in TOTALS if name != "imported"}
+        ).any(axis=1),
+        counted_share=_counted_share(groups),
+        stated_share=reports[f"{species}_share"],
+        remaining_share=1 - reports[f"{other}_share"],
+        completeness=reports["reporting_completeness"].fillna(_share_of_reports(reports)),
+    )
+
+
+def _add(*terms: pd.Series) -> pd.Series:
+    """The sum of what is known; NaN if nothing is."""
+    values = np.array(terms, dtype=np.float64)
+    total = np.where(np.isnan(values).all(axis=0), np.nan, np.nansum(values, axis=0))
+    return pd.Series(total, index=terms[0].index)
+
+
+def _group(reports: pd.DataFrame, name: str, species: str) -> pd.DataFrame:
+    """One group of columns: cases of the species (`own`), of any named species (`typed`), and `all`."""
+    parts = {part: reports[f"{name}_{part}"] for part in BREAKDOWN}
+    stated, typed = reports[TOTALS[name]], _add(*parts.values())
+    both = parts["falciparum"].notna() & parts["vivax"].notna()
+    none_left = parts[species].isna() & (typed >= stated)
+    own = parts[species].mask(none_left, 0) + parts["mixed"].fillna(0)
+    everything = stated.fillna(typed.where(both))
+    return pd.DataFrame(
+        {
+            "own": own,
+            "mixed": parts["mixed"],
+            "typed": typed,
+            "both": both,
+            "all": everything,
+            "at_least": np.fmax(stated, typed),
+            "share": own / typed.where(both, np.maximum(stated, typed)),
+            "untyped": (stated - typed).where(own.notna()),
+        }
+    )
+
+
+def _confirmed(groups: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """The best count of confirmed cases: `own` are of the species, and `to_share` are of any species."""
+    methods = [groups[name] for name in METHODS]
+    own = _add(*(method["own"] for method in methods))
+    to_share = _add(*(method["all"].where(method["own"].isna()) for method in methods))
+    untyped = _add(*(method["untyped"] for method in methods))
+    indigenous, confirmed = groups["indigenous"], groups["confirmed"]
+    nothing = pd.Series(np.nan, index=own.index)
+    options = [
+        ("indigenous cases by species", indigenous["own"], nothing, indigenous["untyped"]),
+        ("test results by species", own.where(to_share.isna()), nothing, untyped),
+        ("confirmed cases by species", confirmed["own"], nothing, confirmed["untyped"]),
+        ("test results, partly by species", own, to_share.where(own.notna()), untyped),
+        ("indigenous cases", nothing, indigenous["all"], nothing),
+        ("test results", nothing, to_share, nothing),
+        ("confirmed cases", nothing, confirmed["all"], nothing),
+    ]
+    usable = [option[1].notna() | option[2].notna() for option in options]
+    origins, *counts = zip(*options, strict=True)
+    best = pd.DataFrame(
+        {
+            name: np.select(usable, values, np.nan)
+            for name, values in zip(("own", "to_share", "untyped"), counts, strict=True)
+        },
+        index=own.index,
+    )
+    best["confirmed_from"] = np.array([*origins, ""], dtype=object)[np.select(usable, range(len(usable)), -1)]
+    best["is_indigenous"] = np.select(usable, [origin.startswith("indigenous") for origin in origins], False)
+    return best
+
+
+def _imported(imported: pd.DataFrame) -> pd.DataFrame:
+    """Where only other species are listed and there is no total, none of this one was imported."""
+    only_others = imported["typed"] >= imported["at_least"]
+    own = imported["own"].fillna(imported["mixed"].fillna(0).where(only_others))
+    return pd.DataFrame({"imported_own": own, "imported_all": imported["at_least"].fillna(0)})
+
+
+def _unconfirmed(reports: pd.DataFrame, groups: dict[str, pd.DataFrame], imported: pd.Series) -> pd.DataFrame:
+    """U, of all species. A total loses the largest count of confirmed cases, so that none counts twice."""
+    tested = _add(*(groups[name]["at_least"] for name in METHODS))
+    confirmed = np.fmax(tested, groups["confirmed"]["at_least"])
+    confirmed = np.fmax(confirmed, groups["indigenous"]["at_least"] + imported).fillna(0)
+    local = reports["total_local"] - (confirmed - imported).clip(lower=0)
+    unconfirmed = local.fillna(reports["unconfirmed"]).fillna(reports["total"] - confirmed)
+    stated = [reports[name].notna() for name in ("total_local", "unconfirmed", "total")]
+    origins = ["local total less confirmed", "stated", "total less confirmed"]
+    return pd.DataFrame(
+        {
+            "unconfirmed": unconfirmed,
+            "unconfirmed_from": np.select(stated, origins, ""),
+            "is_local": stated[0],
+            "any_confirmed": confirmed > 0,
+        }
+    )
+
+
+def _positivity(reports: pd.DataFrame, microscopy: pd.DataFrame) -> pd.DataFrame:
+    """A rate above 1 is no rate: such a report has left some of its tests out."""
+    slides, rdts = reports["microscopy_tested"], reports["rdt_tested"]
+    too_many = microscopy["at_least"] > slides
+    return pd.DataFrame(
+        {
+            "own_positivity": (microscopy["own"] / slides).mask(too_many),
+            "counted_positivity": (microscopy["all"] / slides).mask(too_many),
+            "stated_positivity": reports["slide_positivity"],
+            "rdt_positivity": (reports["rdt_positive"] / rdts).where(reports["rdt_positive"] <= rdts),
+            "too_many_positives": too_many,
+            "has_slides": slides.notna(),
+            "has_rdts": rdts.notna(),
+        }
+    )
+
+
+def _counted_share(groups: dict[str, pd.DataFrame]) -> pd.Series:
+    """The species' share of the cases whose species is known, pooled over microscopy and RDT."""
+    methods = [groups[name] for name in METHODS]
+    bases = [method["typed"].where(method["both"], method["at_least"]) for method in methods]
+    known = [method["share"].notna() for method in methods]
+    own = _add(*(method["own"].where(has) for method, has in zip(methods, known, strict=True)))
+    pooled = own / _add(*(base.where(has) for base, has in zip(bases, known, strict=True)))
+    return groups["indigenous"]["share"].fillna(pooled).fillna(groups["confirmed"]["share"])
+
+
+def _share_of_reports(reports: pd.DataFrame) -> pd.Series:
+    return reports["reports_received"] / reports["reports_expected"].replace(0, np.nan)

@@ -1,0 +1,42 @@
+"""The post-hoc mask: where and when there is no malaria (Battle et al. 2019, 1.2.3.13)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, listing
+from mapcube.surveillance.inputs import UNIT_YEAR, check_audit, check_units, lineage, note_rows
+
+
+def zero_mask(
+    audit: pd.DataFrame, units: pd.DataFrame, years: Sequence[int], *, notes: Notes
+) -> pd.DataFrame:
+    """The unit-years whose pixels are exactly zero: unit_id, year, and reason.
+
+    A usable zero is masked ("reported zero") unless a unit inside it has cases that year. It is "carried
+    forward" if neither the unit nor any inside it has cases later. Cases count even if their row is excluded.
+    """
+    audit, units = check_audit(audit), check_units(units)
+    if strangers := sorted(set(audit["unit_id"]) - set(units["unit_id"])):
+        raise InputError(f"audit: {listing(strangers)} are not among the units; pass the units that made it")
+    has_cases = (audit["reported_cases"] > 0) | (audit["confirmed"] > 0)
+    with_cases = audit.loc[has_cases, UNIT_YEAR].merge(lineage(units))[["ancestor", "year"]]
+    with_cases = with_cases.drop_duplicates().set_axis(UNIT_YEAR, axis=1)
+    zeros = audit.loc[audit["usable"] & (audit["reported_cases"] == 0), UNIT_YEAR]
+    contradicted = pd.Series(_among(zeros, with_cases), index=zeros.index)
+    note_rows(notes, zeros, contradicted, "a zero was not masked, since a unit inside has cases,")
+    zeros = zeros[~contradicted]
+
+    last_cases = zeros["unit_id"].map(with_cases.groupby("unit_id")["year"].max()).astype(np.float64)
+    since = zeros[~(last_cases > zeros["year"])].groupby("unit_id", as_index=False).agg(since=("year", "min"))
+    later = since.merge(pd.DataFrame({"year": np.unique(np.array(years, dtype=np.int64))}), how="cross")
+    carried = later.loc[(later["year"] > later["since"]) & ~_among(later[UNIT_YEAR], zeros), UNIT_YEAR]
+    mask = pd.concat([zeros.assign(reason="reported zero"), carried.assign(reason="carried forward")])
+    mask = mask[mask["year"].isin(years)].sort_values(UNIT_YEAR, ignore_index=True)
+    note_rows(notes, mask, mask["reason"] == "carried forward", "carried a reported zero forward")
+    return mask
+
+
+def _among(keys: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
+    return (keys.merge(others, how="left", indicator=True)["_merge"] == "both").to_numpy()

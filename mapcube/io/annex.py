@@ -132,13 +132,12 @@ def read_annex_care_seeking(
     surveys = pd.Series(table.text("Survey"), dtype=object)
     years = surveys.str.extract(r"((?:19|20)\d\d)", expand=False)
     tidy.refuse_rows(table, "Survey", years.isna().to_numpy(), "has no year; write it like 2017 DHS")
-    rates = {}
+    rates: dict[str, np.ndarray] = {}
     for name, sector in _SECTORS.items():
         column = f"{_SOUGHT} {sector}"
         parts = np.array(table.intervals(column)) / 100
-        tidy.refuse_rows(
-            table, column, ((parts < 0) | (parts > 1)).any(axis=0), "is no percentage; correct it"
-        )
+        outside = (np.fmin.reduce(parts) < 0) | (np.fmax.reduce(parts) > 1)
+        tidy.refuse_rows(table, column, outside, "is no percentage; correct it")
         rates |= dict(zip(_with_bounds(name), parts, strict=True))
     for public, facility, anywhere in zip(
         *map(_with_bounds, ("public", "public_facility", "any")), strict=True

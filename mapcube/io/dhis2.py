@@ -104,7 +104,7 @@ def dhis2_reports(
 def _entries(
     table: Table, wanted: Mapping[str, str], id: str | None, units: UnitIndex | None
 ) -> list[pd.DataFrame]:
-    """A frame for each column of values. The element and the period are each in a column or in the heading."""
+    """A frame for each column of values. Element and period are each in a column or in the heading."""
     unit = id or tidy.need_column(table, _UNIT, _KIND)
     period, element = tidy.find_column(table, _PERIOD), _element_column(table, wanted)
     labels = [column for column in (unit, period, element) if column]
@@ -117,12 +117,14 @@ def _entries(
         tidy.refuse_rows(table, element, rate, "is a rate, which cannot be added up; choose counts")
     table, ids = tidy.unit_rows(table, unit, units)
     columns = _value_columns(table, wanted, bool(element), bool(period))
+    if not columns:
+        return []
     rows = tidy.located(table, unit_id=ids, category=_category(table))
     if element:
         rows["element"] = [wanted[key] for key in _keys(table, element)]
     if period:
         rows = rows.assign(**table.periods(period)._asdict())
-    values = tidy.count_block(table, list(columns)).T if columns else []
+    values = tidy.count_block(table, list(columns)).T
     return [
         rows.assign(**heading, value=value) for heading, value in zip(columns.values(), values, strict=True)
     ]
@@ -158,7 +160,7 @@ def _value_columns(
     if not columns:
         raise InputError(
             f"{table.name}: has no column of periods, and no heading with a period and one of the elements; "
-            f"its columns are {listing(map(repr, table.columns), 12)}. Download it with periods as a dimension"
+            f"its columns are {listing(map(repr, table.columns), 12)}. Download it by period"
         )
     return columns
 

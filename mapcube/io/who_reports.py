@@ -29,7 +29,7 @@ _LEAST_TYPED, _MOST_TYPED = 0.5, 1.1  # of the indigenous cases, for species to 
 def annex_reports(
     tables: Sequence[pd.DataFrame], notes: Notes, *, name: str, published: str | int | None
 ) -> pd.DataFrame:
-    """One edition's tables from `read_annex_reported` as one source. Of two figures, the first table's stands."""
+    """One edition's tables from `read_annex_reported` as one source; the first stands where they differ."""
     if not tables:
         raise InputError(f"{name}: has no table; give the annex by method, by species or both")
     indexed = [table.set_index(_UNIT_YEAR) for table in tables]
@@ -59,7 +59,7 @@ def _reports(figures: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:
 
 
 def _species_as_shares(figures: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:
-    """Some countries type a sample of their cases, or type imported ones too. Such counts give only shares."""
+    """Some countries type a sample of their cases, or imported ones too. Such counts give only shares."""
     parts = [f"indigenous_{part}" for part in BREAKDOWN]
     typed, indigenous = figures[parts].sum(axis=1, min_count=1), figures["indigenous"]
     # In a year for which a species was not downloaded, a shortfall says nothing.
@@ -69,10 +69,11 @@ def _species_as_shares(figures: pd.DataFrame, name: str, notes: Notes) -> pd.Dat
         shown = listing((f"{unit} {year}" for unit, year in figures.index[unlike]), 4)
         notes.append(
             f"{name}: the species do not add up to the indigenous cases in "
-            f"{counted(int(unlike.sum()), 'report')}, and give only shares: {shown}."
+            f"{counted(int(unlike.sum()), 'report')}, and give shares at most: {shown}."
         )
+    local = unlike & (indigenous > 0)  # the species of imported cases say nothing about local ones
     mixed = figures["indigenous_mixed"].fillna(0)
     shares = {
-        f"{each}_share": ((figures[f"indigenous_{each}"] + mixed) / typed).where(unlike) for each in SPECIES
+        f"{each}_share": ((figures[f"indigenous_{each}"] + mixed) / typed).where(local) for each in SPECIES
     }
     return figures.assign(**figures[parts].mask(unlike, axis=0), **shares)

@@ -146,7 +146,11 @@ def _note_outcome(audit: pd.DataFrame, notes: Notes) -> None:
     note_rows(notes, audit, audit["chosen_by"] == "seed", "the seed settled a tie between sources")
     for reason in sorted(set(audit["exclusion"]) - {""}):
         note_rows(notes, audit, audit["exclusion"] == reason, f"excluded the report ({reason})")
-    used = audit[audit["usable"]]
+    _note_fallbacks(audit[audit["usable"]], notes)
+    _note_doubts(audit[audit["usable"]], notes)
+
+
+def _note_fallbacks(used: pd.DataFrame, notes: Notes) -> None:
     needed = {
         "species_share": ~used["confirmed_from"].str.endswith(("cases by species", "results by species"))
         | (used["unconfirmed"] + used["imported"] > 0),
@@ -160,6 +164,11 @@ def _note_outcome(audit: pd.DataFrame, notes: Notes) -> None:
                 note_rows(notes, used, needed[rate] & (origins == origin), f"filled {rate} ({origin})")
     inherited = needed["reporting_completeness"] & (used["treatment_seeking_from"] != used["unit_id"])
     note_rows(notes, used, inherited, "took treatment seeking from an ancestor")
+
+
+def _note_doubts(used: pd.DataFrame, notes: Notes) -> None:
     note_rows(notes, used, used["untyped"] < 0, "the species add up to more than their total, and were used,")
+    borrowed = used["species_share_from"].str.startswith("national") & (used["species_share"] == 0)
+    note_rows(notes, used, borrowed & (used["cases"] == 0), "a zero rests on a national species share of 0")
     partial = used["untyped"] > used["confirmed"]
     note_rows(notes, used, partial, "more confirmed cases have no named species than have this one")

@@ -158,8 +158,10 @@ LONG = (
     "text",
     [
         LONG + "Other,2020S1,A,9\nPv <5,2021S1,A,9\nPv <5,Total,A,3\n",
-        "periodid,organisationunitname,Pv <5,Pv 5+\n2020S1,A,1,3\n2020S2,A,2,4\n2020S1,B,5,\n2020S1,Total,6,3\n",
-        "organisationunitname,dataid,dataname,2020S1,2020S2,Total\nA,x,Pv <5,1,2,3\nA,y,Pv 5+,3,4,7\nB,x,Pv <5,5,,5\n",
+        "periodid,organisationunitname,Pv <5,Pv 5+\n"
+        "2020S1,A,1,3\n2020S2,A,2,4\n2020S1,B,5,\n2020S1,Total,6,3\n",
+        "organisationunitname,dataid,dataname,2020S1,2020S2,Total\n"
+        "A,x,Pv <5,1,2,3\nA,y,Pv 5+,3,4,7\nB,x,Pv <5,5,,5\n",
         "organisationunitname,Pv <5 2020S1,Pv <5 2020S2,2020S1 Pv 5+,2020S2 Pv 5+\nA,1,2,3,4\nB,5,,,\n",
         "dataelement,period,orgunit,categoryoptioncombo,value\nPv <5,2020S1,A,f,1\nPv <5,2020S2,A,f,2\n"
         "Pv 5+,2020S1,A,f,3\nPv 5+,2020S2,A,f,1\nPv 5+,2020S2,A,m,3\nPv <5,2020S1,B,f,5\n",

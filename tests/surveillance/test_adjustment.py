@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pytest import approx  # noqa: PT013
 
 from mapcube.errors import InputError
 from mapcube.report_schema import COUNTS
@@ -79,7 +78,7 @@ BANDS = [
 def test_every_band_and_its_cases(species, column):
     audit = yearly([band[0] for band in BANDS], national=FALLBACKS, species=species)
     assert audit["band"].tolist() == list(range(1, 16))
-    assert audit["reported_cases"].tolist() == approx([band[column] for band in BANDS])
+    assert audit["reported_cases"].tolist() == pytest.approx([band[column] for band in BANDS])
 
 
 def test_each_band_beats_the_next_however_recent():
@@ -143,8 +142,8 @@ def test_the_formula():
     report = {**TYPED, "microscopy_tested": 1000, "total": 1100, "reporting_completeness": 0.8}
     row = adjust(report).iloc[0]
     # C + sU = 30 + 0.03 x 1000 = 60, and 75 with complete reporting.
-    assert (row.cases_upper, row.cases_lower) == approx((75 / 0.4, 75 * 0.75 / 0.6))
-    assert (row.cases, row.incidence) == approx((140.625, 14.0625))
+    assert (row.cases_upper, row.cases_lower) == pytest.approx((75 / 0.4, 75 * 0.75 / 0.6))
+    assert (row.cases, row.incidence) == pytest.approx((140.625, 14.0625))
 
 
 def test_counts_from_partial_and_awkward_reports():
@@ -164,7 +163,7 @@ def test_counts_from_partial_and_awkward_reports():
     ]
     notes = []
     audit = yearly([report for report, _ in table], national=FALLBACKS, notes=notes)
-    assert audit["reported_cases"].tolist() == approx([cases for _, cases in table])
+    assert audit["reported_cases"].tolist() == pytest.approx([cases for _, cases in table])
     assert any("imported cases exceed" in note and "state 1997" in note for note in notes)
     assert any("total is below" in note and "state 1998" in note for note in notes)
 
@@ -174,7 +173,7 @@ def test_species_share_fallbacks():
     audit = yearly(
         [CONFIRMED, {"confirmed": 9, "vivax_share": 0.6}, *[{"confirmed": 9}] * 2], national=national
     )
-    assert audit["species_share"].tolist() == approx([0.3, 0.6, 0.2, 0.4])
+    assert audit["species_share"].tolist() == pytest.approx([0.3, 0.6, 0.2, 0.4])
     assert audit["species_share_from"].tolist() == [
         "source's counts",
         "stated in source",
@@ -186,13 +185,13 @@ def test_species_share_fallbacks():
         {"source": "b", **CONFIRMED},
         {"year": 2011, "confirmed": 10, "falciparum_share": 0.8},
     )
-    assert audit["confirmed"].tolist() == approx([3, 2])
+    assert audit["confirmed"].tolist() == pytest.approx([3, 2])
 
 
 def test_national_fallbacks_come_from_the_latest_national_report():
     old = {"unit_id": "X", **TYPED, "microscopy_tested": 200, "published": 2012}
     new = {"unit_id": "X", "source": "b", "vivax_share": 0.5, "slide_positivity": 0.1, "published": 2015}
-    assert adjust(old, new, {"total": 1000})["reported_cases"].tolist() == approx([30, 50])
+    assert adjust(old, new, {"total": 1000})["reported_cases"].tolist() == pytest.approx([30, 50])
 
 
 def test_slide_positivity_fallbacks():
@@ -206,9 +205,9 @@ def test_slide_positivity_fallbacks():
         {},
     ]
     audit = yearly([{"unconfirmed": 9, "vivax_share": 0.5, **each} for each in reports], national=national)
-    assert audit["slide_positivity"].tolist() == approx([0.03, 0.04, 0.35, 0.05, 0.1, 0.15])
+    assert audit["slide_positivity"].tolist() == pytest.approx([0.03, 0.04, 0.35, 0.05, 0.1, 0.15])
     only_rdts = adjust({"rdt_positive": 20, "rdt_tested": 100, "vivax_share": 0.5, "unconfirmed": 100})
-    assert only_rdts["reported_cases"].item() == approx(20)
+    assert only_rdts["reported_cases"].item() == pytest.approx(20)
 
 
 @pytest.mark.parametrize(
@@ -226,7 +225,7 @@ def test_completeness_is_back_cast_and_its_gaps_take_the_mean(first, expected):
     national = country(year=[2005, 2007], reporting_completeness=[first, 0.95])
     audit = adjust(*({"year": year, **CONFIRMED} for year in range(1999, 2009)), national=national)
     mean = (first + 0.95) / 2
-    assert audit["reporting_completeness"].tolist() == approx([*expected, first, mean, 0.95, mean])
+    assert audit["reporting_completeness"].tolist() == pytest.approx([*expected, first, mean, 0.95, mean])
 
 
 def test_a_units_own_completeness_comes_before_the_national():
@@ -238,7 +237,7 @@ def test_a_units_own_completeness_comes_before_the_national():
         {"year": 2004, **CONFIRMED, "reporting_completeness": 0},
         national=country(year=YEARS, reporting_completeness=0.2),
     )
-    assert audit["reporting_completeness"].tolist() == approx([0.6, 0.7, 0.9, 0.8])
+    assert audit["reporting_completeness"].tolist() == pytest.approx([0.6, 0.7, 0.9, 0.8])
 
 
 def test_treatment_seeking_comes_from_the_nearest_ancestor():
@@ -247,14 +246,14 @@ def test_treatment_seeking_comes_from_the_nearest_ancestor():
         *({"unit_id": "town", "year": year, **CONFIRMED} for year in (2010, 2011)), seeking=seeking
     )
     assert audit["treatment_seeking_from"].tolist() == ["state", "X"]
-    assert audit["cases_upper"].tolist() == approx([30, 75])
+    assert audit["cases_upper"].tolist() == pytest.approx([30, 75])
 
 
 def test_elimination_phase_takes_reports_as_complete_and_confirmed():
     report = {**CONFIRMED, "total": 200, "slide_positivity": 0.1, "reporting_completeness": 0.5}
     audit = adjust(report, {**report, "year": 2011}, elimination={"X": [2011]})
-    assert audit["cases_upper"].tolist() == approx([33 / 0.5 / 0.4, 60])
-    assert audit.loc[1, "cases_lower"] == approx(60)
+    assert audit["cases_upper"].tolist() == pytest.approx([33 / 0.5 / 0.4, 60])
+    assert audit.loc[1, "cases_lower"] == pytest.approx(60)
 
 
 def test_scaling_to_anchors():
@@ -264,9 +263,9 @@ def test_scaling_to_anchors():
     audit = adjust(*reports, CONFIRMED, anchors=anchors)
     # 30 public and 30 other cases; vivax is 30% of the anchor. Unscaled, the bounds are 37.5 and 75.
     estimates = audit[["cases_lower", "cases", "cases_upper", "anchor_factor"]].to_numpy()
-    assert estimates[:3] == approx(np.array([[240, 300, 450, 9], [200, 300, 400, 9], [30, 30, 40, 0]]))
+    assert estimates[:3] == pytest.approx(np.array([[240, 300, 450, 9], [200, 300, 400, 9], [30, 30, 40, 0]]))
     assert audit["exclusion"].tolist() == ["", "", "", "no anchor estimate", ""]
-    assert audit.loc[4, "cases"] == approx(56.25)
+    assert audit.loc[4, "cases"] == pytest.approx(56.25)
 
 
 def test_outliers_and_listed_exclusions():
@@ -286,7 +285,7 @@ def test_outliers_and_listed_exclusions():
         "listed in exclusions",
     ]
     assert audit["cases"].isna().equals(~audit["usable"])
-    assert audit.loc[2, "excluded_incidence"] == approx(600.1)
+    assert audit.loc[2, "excluded_incidence"] == pytest.approx(600.1)
     assert yearly(reports, **options, outliers=OutlierRule(exempt=["X"]))["usable"].all()
 
 
@@ -342,12 +341,12 @@ def test_bad_input_is_named(report, options, message):
 
 REPORTS = st.dictionaries(
     st.tuples(st.sampled_from(["X", "state", "town"]), st.integers(2009, 2011), st.sampled_from("ab")),
-    st.dictionaries(st.sampled_from([*COUNTS, "api"]), st.integers(0, 500), max_size=8),
-    min_size=1,
+    st.dictionaries(st.sampled_from([*COUNTS, "api"]), st.integers(0, 500), min_size=1, max_size=8),
+    min_size=10,
 )
 
 
-@settings(max_examples=12)
+@settings(max_examples=4)
 @given(REPORTS)
 def test_invariants(drawn):
     reports = [

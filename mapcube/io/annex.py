@@ -68,17 +68,14 @@ def read_annex_reported(
     """Reported cases by method or by species: unit_id (ISO3), year, and a column for each variable."""
     table = read_table(source, notes, [_COUNTRY])
     years = [column for column in table.columns if re.fullmatch(r"(19|20)\d\d", column)]
-    if not years or table.position(years[0]) <= table.position(_COUNTRY) + 1:
+    label = max(table.columns, key=lambda column: (_variables(table, column) != "").sum())
+    if not years or (_variables(table, label) == "").all():
         raise InputError(
-            f"{table.name}: needs the country, the variable and then a column per year; "
+            f"{table.name}: needs a column per year, and rows such as 'Microscopy positive'; "
             "give the annex of reported cases by method or by species"
         )
-    label = table.columns[table.position(years[0]) - 1]
     table, ids = _country_rows(table, label, countries)
-    labels = table.text(label)
-    variables = np.array(
-        [_REPORTED.get(column_key(split_footnotes(text)[0]), "") for text in labels], dtype=object
-    )
+    labels, variables = table.text(label), _variables(table, label)
     if (unknown := variables == "").any():
         table.note(f"skipped {counted(int(unknown.sum()), 'row')} of {listing(pd.unique(labels[unknown]))}.")
     table, ids, variables = table.select(~unknown), ids[~unknown], variables[~unknown]
@@ -148,6 +145,11 @@ def read_annex_care_seeking(
         )
     frame = tidy.located(table, unit_id=ids, year=years.astype(np.int64), survey=surveys, **rates)
     return tidy.combine([frame], [*_UNIT_YEAR, "survey"], source.path, _KEEP_ONE)
+
+
+def _variables(table: Table, column: str) -> np.ndarray:
+    keys = (column_key(split_footnotes(text)[0]) for text in table.text(column))
+    return np.array([_REPORTED.get(key, "") for key in keys], dtype=object)
 
 
 def _country_rows(table: Table, key: str | None, countries: Countries | None) -> tuple[Table, np.ndarray]:

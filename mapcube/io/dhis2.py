@@ -46,8 +46,12 @@ def read_dhis2(
     if not elements or isinstance(elements, str):
         raise InputError(f"{source.path}: elements is no list of data elements; name those to read")
     where = units.matching.where if units else {}
-    tables = keep_where(read_tables(source, notes, [id or "", *_UNIT, *_PERIOD, *_ELEMENT]), where)
     wanted = {column_key(element): element for element in elements}
+    tables = read_tables(source, notes, [id or "", *_UNIT, *_PERIOD, *_ELEMENT])
+    tables = [
+        fill_blocks(table, list(filter(None, _labels(table, wanted, id))), list(where)) for table in tables
+    ]
+    tables = keep_where(tables, where)
     frames = [frame for table in tables for frame in _entries(table, wanted, id, units)]
     _refuse_unseen(frames, tables, elements, source.path)
     keys = ["unit_id", "element", *_PERIOD_KEYS]
@@ -105,16 +109,10 @@ def _entries(
     table: Table, wanted: Mapping[str, str], id: str | None, units: UnitIndex | None
 ) -> list[pd.DataFrame]:
     """A frame for each column of values. Element and period are each in a column or in the heading."""
-    unit = id or tidy.need_column(table, _UNIT, _KIND)
-    period, element = tidy.find_column(table, _PERIOD), _element_column(table, wanted)
-    labels = [column for column in (unit, period, element) if column]
-    table = _without_totals(fill_blocks(table, labels, []), labels)
+    unit, period, element = _labels(table, wanted, id)
+    table = _without_totals(table, [column for column in (unit, period, element) if column])
     if element:
-        tidy.refuse_rows(table, element, table.text(element) == "", "names no data element; fill it in")
-        table = table.select(np.isin(_keys(table, element), list(wanted)))
-    if table.has("Denominator") and element:
-        rate = np.nan_to_num(table.numbers("Denominator"), nan=1) != 1
-        tidy.refuse_rows(table, element, rate, "is a rate, which cannot be added up; choose counts")
+        table = _wanted_rows(table, element, wanted)
     table, ids = tidy.unit_rows(table, unit, units)
     columns = _value_columns(table, wanted, bool(element), bool(period))
     if not columns:
@@ -128,6 +126,26 @@ def _entries(
     return [
         rows.assign(**heading, value=value) for heading, value in zip(columns.values(), values, strict=True)
     ]
+
+
+def _labels(table: Table, wanted: Mapping[str, str], id: str | None) -> tuple[str, str | None, str | None]:
+    """The columns of units, periods and elements."""
+    unit = id or tidy.need_column(table, _UNIT, _KIND)
+    return unit, tidy.find_column(table, _PERIOD), _element_column(table, wanted)
+
+
+def _wanted_rows(table: Table, element: str, wanted: Mapping[str, str]) -> Table:
+    names = table.text(element)
+    tidy.refuse_rows(table, element, names == "", "names no data element; fill it in")
+    other = ~np.isin(_keys(table, element), list(wanted))
+    if other.any():
+        shown = listing(map(repr, pd.unique(names[other])))
+        table.note(f"left out {counted(int(other.sum()), 'row')} of other elements: {shown}.")
+    table = table.select(~other)
+    if table.has("Denominator"):
+        rate = np.nan_to_num(table.numbers("Denominator"), nan=1) != 1
+        tidy.refuse_rows(table, element, rate, "is a rate, which cannot be added up; choose counts")
+    return table
 
 
 def _element_column(table: Table, wanted: Mapping[str, str]) -> str | None:

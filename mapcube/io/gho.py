@@ -34,7 +34,9 @@ def _values(table: Table, countries: Countries) -> pd.DataFrame:
     )
     for column in (kind, "IndicatorCode"):
         tidy.refuse_rows(table, column, table.text(column) == "", "is empty; fill it in")
-    aggregate = np.array([column_key(text) != "country" for text in table.text(kind)], dtype=bool)
+    codes = [code for code in set(table.text(place)) if code and countries.find(code) == code]
+    labelled = np.array([column_key(text) == "country" for text in table.text(kind)], dtype=bool)
+    aggregate = ~labelled & ~np.isin(table.text(place), codes)
     note_set_aside(table, table.text(place), aggregate)
     table, ids = tidy.unit_rows(table.select(~aggregate), place, countries)
     bounds = {name: tidy.find_column(table, names) for name, names in _BOUNDS.items()}

@@ -36,11 +36,13 @@ def read_reports(
     columns = dict(columns or {})
     refuse_unknown(list(columns), _COLUMNS, f"{source.path}: columns")
     where = units.matching.where if isinstance(units, UnitIndex) else {}
-    expect = [*({"unit_id": "unit_id", "year": "year"} | columns).values(), *where]
+    columns = {"unit_id": "unit_id", "year": "year"} | columns
+    tables = read_tables(source, notes, [*columns.values(), *where])
+    tables = [fill_blocks(table, [columns["unit_id"], columns["year"]], list(where)) for table in tables]
     date = publication_date(published)
     frames = [
         _file_reports(table, columns, units, name or PurePath(table.name).name, date)
-        for table in keep_where(read_tables(source, notes, expect), where)
+        for table in keep_where(tables, where)
     ]
     return tidy.combine(frames, list(KEYS), source.path, "keep one row, or tell them apart by source")
 
@@ -70,7 +72,6 @@ def _file_reports(
     date: pd.Timestamp,
 ) -> pd.DataFrame:
     found = _find_columns(table, columns)
-    table = fill_blocks(table, [found["unit_id"], found["year"]], [])
     table, ids = tidy.unit_rows(table, found["unit_id"], units)
     periods = table.periods(found["year"])
     cause = "is not a whole year; add the periods up into a row per year"
@@ -91,10 +92,9 @@ def _file_reports(
 
 def _find_columns(table: Table, columns: Mapping[str, str]) -> dict[str, str]:
     """The file's name for each report column. One that is mapped no longer stands for its own name."""
-    mapped = {"unit_id": "unit_id", "year": "year", **columns}
-    taken = {table.position(own) for own in mapped.values()}
+    taken = {table.position(own) for own in columns.values()}
     named = {each: each for each in _COLUMNS if table.has(each) and table.position(each) not in taken}
-    found = named | mapped
+    found = {**named, **columns}
     if not set(found) & set(FIGURES):
         raise InputError(
             f"{table.name}: has no report column such as confirmed or total; map one with columns"

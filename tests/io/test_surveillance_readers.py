@@ -103,6 +103,12 @@ def test_worldbank(write, header):
     assert "World" in notes[-1]
 
 
+def test_where_does_not_move_rows_to_the_unit_above(write):
+    source = write("unit_id,year,total\nA,2010,1\n,2011,2\nB,2009,3\n,2012,4\n")
+    index = UnitIndex(["A", "B"], ["A", "B"], UnitMatching(where={"year": ["2010", "2011", "2012"]}))
+    assert rows(read_reports(source, [], units=index), "unit_id", "total") == [["A", 1], ["A", 2], ["B", 4]]
+
+
 def test_gho_portal_export_to_reports(write):
     source = write(
         "IndicatorCode,Location type,SpatialDimValueCode,Period,FactValueNumeric,DateModified\n"

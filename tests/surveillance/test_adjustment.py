@@ -210,22 +210,23 @@ def test_slide_positivity_fallbacks():
     assert only_rdts["reported_cases"].item() == pytest.approx(20)
 
 
-@pytest.mark.parametrize(
-    ("first", "expected"),
-    [
-        (0.65, [0.5, 0.5, 0.53, 0.56, 0.59, 0.62]),
-        (0.9, [0.8, 0.8, 0.82, 0.84, 0.86, 0.88]),
-        (0.8, [0.5, 0.5, 0.56, 0.62, 0.68, 0.74]),
-        (0.5, [0.5] * 6),
-        (0.35, [0.1, 0.1, 0.15, 0.2, 0.25, 0.3]),
-        (0.05, [0.05] * 6),
-    ],
-)
-def test_completeness_is_back_cast_and_its_gaps_take_the_mean(first, expected):
-    national = country(year=[2005, 2007], reporting_completeness=[first, 0.95])
-    audit = adjust(*({"year": year, **CONFIRMED} for year in range(1999, 2009)), national=national)
-    mean = (first + 0.95) / 2
-    assert audit["reporting_completeness"].tolist() == pytest.approx([*expected, first, mean, 0.95, mean])
+def test_completeness_is_back_cast_and_its_gaps_take_the_mean():
+    # A country per row, from 1999 to 2008. Only 2005 and 2007 are given.
+    series = {
+        "A": [0.5, 0.5, 0.53, 0.56, 0.59, 0.62, 0.65, 0.8, 0.95, 0.8],
+        "B": [0.8, 0.8, 0.82, 0.84, 0.86, 0.88, 0.9, 0.95, 1.0, 0.95],
+        "C": [0.5, 0.5, 0.56, 0.62, 0.68, 0.74, 0.8, 0.7, 0.6, 0.7],
+        "D": [0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.6, 0.7, 0.6],
+        "E": [0.1, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.4],
+        "F": [0.05, 0.05, 0.05, 0.05, 0.05, 0.05, 0.05, 0.1, 0.15, 0.1],
+    }
+    known = [(name, year, values[year - 1999]) for name, values in series.items() for year in (2005, 2007)]
+    audit = adjust(
+        *({"unit_id": name, "year": year, **CONFIRMED} for name in series for year in range(1999, 2009)),
+        units=pd.DataFrame({"unit_id": list(series), "parent_id": None, "country": list(series), "level": 0}),
+        national=pd.DataFrame(known, columns=["country", "year", "reporting_completeness"]),
+    )
+    np.testing.assert_allclose(audit["reporting_completeness"], np.ravel(list(series.values())))
 
 
 def test_a_units_own_completeness_comes_before_the_national():

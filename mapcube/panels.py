@@ -1,0 +1,90 @@
+"""Tidy frames by unit and year: checked on the way in, and turned to and from (units, years) arrays."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, listing
+from mapcube.variables import QUANTILES
+
+KEYS = ["unit_id", "year"]
+Z_95 = 1.959963984540054  # sds from the centre of a normal to either end of its 95% interval
+
+
+def require(frame: pd.DataFrame, name: str, columns: Iterable[str]) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"{name}: is a {type(frame).__name__}; give a pandas DataFrame")
+    if frame.columns.has_duplicates:
+        raise InputError(f"{name}: repeats {listing(frame.columns[frame.columns.duplicated()])}; keep one")
+    if lacking := [column for column in columns if column not in frame]:
+        raise InputError(f"{name}: has no column {listing(lacking)}, only {listing(frame, 30)}; add it")
+
+
+def tidy(
+    frame: pd.DataFrame,
+    name: str,
+    numbers: Sequence[str],
+    optional: Sequence[str] = (),
+    repeats: bool = False,
+) -> pd.DataFrame:
+    """Text ids, whole years and float columns, in the rows' order. An absent `optional` column is NaN."""
+    require(frame, name, [*KEYS, *numbers])
+    years = _floats(frame["year"])
+    unplaced = frame["unit_id"].isna().to_numpy() | ~((years >= 1000) & (years <= 3000))
+    if (bad := unplaced | (years != np.round(years))).any():
+        raise InputError(f"{name}, row {listing(frame.index[bad])}: needs a unit_id and a calendar year")
+    clean = pd.DataFrame({"unit_id": frame["unit_id"].astype(str).to_numpy(), "year": years.astype(int)})
+    for column in (*numbers, *optional):
+        cells = frame[column] if column in frame else pd.Series(np.nan, frame.index)
+        clean[column] = _floats(cells)
+        unread = cells.notna().to_numpy() & ~np.isfinite(clean[column])
+        refuse(clean, unread, name, f"{column} is not a finite number; correct it or leave it empty")
+    if not repeats:
+        refuse(clean, clean.duplicated(KEYS), name, "has more than one row; sum them or keep one")
+    return clean
+
+
+def refuse(frame: pd.DataFrame, bad: pd.Series | np.ndarray, name: str, fault: str) -> None:
+    if bad.any():
+        places = frame.loc[np.asarray(bad), KEYS].drop_duplicates().itertuples(index=False)
+        raise InputError(f"{name}, {listing(f'{unit} {year}' for unit, year in places)}: {fault}")
+
+
+def check_bounds(frame: pd.DataFrame, name: str, column: str, most: float = np.inf) -> None:
+    value, lower, upper = (frame[column + end] for end in ("", "_lower", "_upper"))
+    outside = (lower < 0) | (value < 0) | (value > most) | (upper > most)
+    refuse(frame, outside, name, f"{column} and its bounds must lie from 0 to {most:g}; check the units")
+    refuse(frame, lower.isna() != upper.isna(), name, f"{column} has one bound; give both or neither")
+    refuse(frame, value.isna() & lower.notna(), name, f"{column} is empty but has bounds; fill it in")
+    slack = 1e-9 * value
+    disordered = (lower > value + slack) | (upper < value - slack)
+    refuse(frame, disordered, name, f"{column} lies outside its bounds; correct them")
+
+
+def check_sampling(draws: int, seed: int) -> None:
+    for name, value, least in (("draws", draws, 1), ("seed", seed, 0)):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} is {value!r}; give a whole number of {least} or more")
+
+
+def as_array(frame: pd.DataFrame, column: str, units: Sequence[str], years: np.ndarray) -> np.ndarray:
+    """(units, years), NaN where the frame has no row."""
+    cells = frame.set_index(KEYS)[column].reindex(pd.MultiIndex.from_product([units, years]))
+    return cells.to_numpy(dtype=float, copy=True).reshape(len(units), len(years))
+
+
+def as_frame(units: Sequence[str], years: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
+    keys = pd.MultiIndex.from_product([units, years], names=KEYS).to_frame(index=False)
+    return keys.assign(**{name: values.ravel() for name, values in columns.items()})
+
+
+def summarise(name: str, draws: np.ndarray) -> dict[str, np.ndarray]:
+    """The median and 95% interval along the last axis, as the columns name, name_lower and name_upper."""
+    middle, lower, upper = np.quantile(draws, [QUANTILES[q] for q in ("median", "lower", "upper")], axis=-1)
+    return {name: middle, f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+def _floats(cells: pd.Series) -> np.ndarray:
+    return pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)

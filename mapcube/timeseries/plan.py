@@ -1,0 +1,136 @@
+"""Splitting units into independent jobs, and gathering the results."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.panels import check_sampling
+from mapcube.timeseries.covariates import candidates_for
+from mapcube.timeseries.group import GroupFit, Job, fit_group
+from mapcube.timeseries.observations import HALF_CASE, per_case
+from mapcube.timeseries.reports import Reports
+from mapcube.timeseries.series import TimeSeries
+from mapcube.timeseries.settings import Settings
+
+# Like the built-in `map`: it returns the results themselves, in order.
+Mapper = Callable[[Callable[[Job], GroupFit], list[Job]], Iterable[GroupFit]]
+
+_LEAST_LEVEL_SD = 1.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    reports: Reports
+    groups: np.ndarray  # of each unit
+    status: np.ndarray  # of each unit: "fitted", "borrowed", "zero" or "no data"
+    jobs: list[Job]
+    draws: int
+
+
+def make_plan(
+    reports: Reports,
+    covariates: Mapping[str, np.ndarray],
+    groups: Mapping[str, str] | None,
+    settings: Settings | None,
+    group_settings: Mapping[str, Settings] | None,
+    draws: int,
+    seed: int,
+    notes: Notes,
+    country: str | None = None,
+    national_mean: np.ndarray | None = None,
+) -> Plan:
+    """Units outside `groups` stand alone; or, given their `country`, form one group of that name."""
+    check_sampling(draws, seed)
+    names = _group_names(reports.units, groups, country)
+    chosen = _settings_by_group(names, settings, group_settings)
+    level = None if country is None else _typical_level(reports)
+    status = _status(reports, np.array([chosen[name].zero_units for name in names]), level, notes)
+    stage = "timeseries" if country is None else f"timeseries of {country}"
+    problems, jobs = Problems(), []
+    for group, own in chosen.items():
+        if len(rows := np.flatnonzero((names == group) & np.isin(status, ["fitted", "borrowed"]))):
+            part, columns = reports.take(rows), {name: each[rows] for name, each in covariates.items()}
+            with problems.gathering():
+                candidates = candidates_for(group, part, columns, national_mean, own, notes)
+                jobs.append(Job(stage, group, part, candidates, own, level, draws, seed))
+    problems.raise_any()
+    return Plan(reports, names, status, jobs, draws)
+
+
+def run_plan(plan: Plan, mapper: Mapper, notes: Notes) -> TimeSeries:
+    reports = plan.reports
+    draws = np.zeros((*reports.cases.shape, plan.draws))
+    draws[plan.status == "no data"] = np.nan
+    converged, covariates = np.ones(len(draws), dtype=bool), np.full(len(draws), "", dtype=object)
+    for job, fitted in zip(plan.jobs, mapper(fit_group, plan.jobs), strict=True):
+        rows = np.searchsorted(reports.units, job.reports.units)
+        draws[rows], converged[rows] = fitted.cases, fitted.converged
+        terms = (f"{name} {mean:.3g} (sd {sd:.2g})" for name, (mean, sd) in fitted.coefficients.items())
+        covariates[rows] = "; ".join(terms)
+        notes.extend(fitted.notes)
+    fits = pd.DataFrame(
+        {
+            "unit_id": reports.units,
+            "group": plan.groups,
+            "status": plan.status,
+            "years_reported": np.isfinite(reports.cases).sum(axis=1),
+            "covariates": covariates,
+            "converged": converged,
+        }
+    )
+    middle = np.median(draws, axis=2)
+    return TimeSeries(reports.units, reports.years, draws, middle, reports.at_risk, reports.cases, fits, notes)
+
+
+def _group_names(units: list[str], groups: Mapping[str, str] | None, country: str | None) -> np.ndarray:
+    if not isinstance(groups, Mapping | pd.Series | None):
+        raise InputError("groups: give a dict from each unit_id to the name of its group")
+    pairs = () if groups is None else groups.items()
+    given = {str(unit): str(group) for unit, group in pairs if pd.notna(group)}
+    if unknown := sorted(set(given) - set(units)):
+        raise InputError(f"groups: {listing(unknown)} not found in population; correct or remove them")
+    if country is None and (clash := sorted((set(units) - set(given)) & set(given.values()))):
+        raise InputError(f"groups: {listing(clash)} names both a group and a unit outside it; rename the group")
+    return np.array([given.get(unit, unit if country is None else country) for unit in units], dtype=object)
+
+
+def _settings_by_group(
+    names: np.ndarray, settings: Settings | None, special: Mapping[str, Settings] | None
+) -> dict[str, Settings]:
+    special = {str(group): own for group, own in (special or {}).items()}
+    if unknown := sorted(set(special) - set(names)):
+        raise InputError(f"group_settings: no group is named {listing(unknown)}; use {listing(np.unique(names))}")
+    chosen = {group: special.get(group, settings or Settings()) for group in np.unique(names)}
+    if wrong := [group for group, own in chosen.items() if not isinstance(own, Settings)]:
+        raise InputError(f"settings of {listing(wrong)}: give a Settings, such as one of the presets")
+    return chosen
+
+
+def _typical_level(reports: Reports) -> tuple[float, float] | None:
+    """The mean and sd, between units, of log incidence."""
+    logs = np.log(np.maximum(reports.cases, HALF_CASE) * per_case(reports))
+    logs[reports.at_risk == 0] = np.nan
+    levels = np.nanmean(logs[np.isfinite(logs).any(axis=1)], axis=1)
+    return (levels.mean(), max(levels.std(), _LEAST_LEVEL_SD)) if len(levels) else None
+
+
+def _status(
+    reports: Reports, zero_units: np.ndarray, level: tuple[float, float] | None, notes: Notes
+) -> np.ndarray:
+    peopled = reports.at_risk > 0
+    zero = zero_units & ~(reports.upper > 0).any(axis=1) | ~peopled.any(axis=1)
+    seen = (np.isfinite(reports.cases) & peopled).any(axis=1)
+    status = np.select([zero, seen], ["zero", "fitted"], "borrowed" if level else "no data")
+    for kind, what in (
+        ("zero", "set to zero, having no reported case or nobody at risk"),
+        ("borrowed", "without data, given a level like the other units'"),
+        ("no data", "without data, left empty"),
+    ):
+        if len(found := np.array(reports.units)[status == kind]):
+            notes.append(f"Time series: {counted(len(found), 'unit')} {what} ({listing(found)}).")
+    if gaps := int(np.isnan(reports.cases[status == "fitted"]).sum()):
+        notes.append(f"Time series: estimated {counted(gaps, 'unit-year')} without a count.")
+    return status

@@ -1,0 +1,97 @@
+"""Time series of one country's units, tied to its national series."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, listing
+from mapcube.timeseries.adding_up import (
+    adjust_reports,
+    central_estimates,
+    condition,
+    note_overruled,
+    scale_to,
+)
+from mapcube.timeseries.observations import HALF_CASE
+from mapcube.timeseries.plan import Mapper, Plan, make_plan, run_plan
+from mapcube.timeseries.reports import read_covariates, read_reports
+from mapcube.timeseries.series import TimeSeries
+from mapcube.timeseries.settings import AddingUp, Settings
+
+
+@dataclass(frozen=True)
+class _Nation:
+    name: str
+    draws: np.ndarray  # (years, draws)
+    reported: np.ndarray
+    log_incidence: np.ndarray  # less its mean through time
+
+
+def fit_subnational(
+    cases: pd.DataFrame,
+    population: pd.DataFrame,
+    national: TimeSeries,
+    country: str,
+    *,
+    covariates: pd.DataFrame | None = None,
+    groups: Mapping[str, str] | None = None,
+    settings: Settings | None = None,
+    group_settings: Mapping[str, Settings] | None = None,
+    adding_up: AddingUp | None = None,
+    seed: int = 0,
+    mapper: Mapper = map,
+) -> TimeSeries:
+    """Draws of cases for all the units of `country`, which is a unit of `national`; draw k goes with its k.
+
+    Arguments are those of `fit_time_series`. `groups` names clusters that are fitted apart; the other units
+    form one group, named after the country. The result's `total(country)` is their aggregate.
+    """
+    notes: Notes = []
+    adding_up, reports = adding_up or AddingUp(), read_reports(cases, population, notes)
+    nation = _nation(national, str(country), reports.years)
+    columns, draws = read_covariates(covariates, reports), nation.draws.shape[1]
+    model = columns, groups, settings, group_settings, draws, seed
+    if adding_up.proportional:
+        zero = make_plan(reports, *model, [], nation.name, nation.log_incidence).status == "zero"
+        reports = adjust_reports(reports, nation.reported, zero, notes)
+    plan = make_plan(reports, *model, notes, nation.name, nation.log_incidence)
+    if (plan.status == "no data").any():
+        raise InputError(f"cases: no unit of {country} has a count; give some, or keep to the national series")
+    series = run_plan(plan, mapper, notes)
+    if adding_up.total != "aggregate":
+        _add_up(series.draws, plan, nation, adding_up.total == "modelled", notes)
+    return replace(series, cases=central_estimates(series.draws))
+
+
+def _nation(national: TimeSeries, country: str, years: np.ndarray) -> _Nation:
+    if not isinstance(national, TimeSeries):
+        raise InputError("national: give the result of fit_time_series for the country")
+    if country not in national.units:
+        raise InputError(f"national: has no unit {country}; name one of {listing(national.units)}")
+    if len(lacking := np.setdiff1d(years, national.years)):
+        raise InputError(f"national: {country} lacks {listing(lacking)}; fit it for the years of its units")
+    cells = national.units.index(country), np.searchsorted(national.years, years)
+    if np.isnan(national.draws[cells]).any():
+        raise InputError(f"national: {country} has no data; give it some, or use fit_time_series on its units")
+    logs = np.log((national.cases[cells] + HALF_CASE) / np.maximum(national.population_at_risk[cells], 1))
+    return _Nation(country, national.draws[cells], national.reported[cells], logs - logs.mean())
+
+
+def _add_up(draws: np.ndarray, plan: Plan, nation: _Nation, every_year: bool, notes: Notes) -> None:
+    reports, overruled = plan.reports, []
+    at_risk = reports.at_risk * (plan.status != "zero")[:, None]
+    for year in np.flatnonzero(np.isfinite(nation.reported) | every_year):
+        total, own, fixed = nation.draws[year], draws[:, year], reports.fixed[:, year]
+        if total.any() and not at_risk[:, year].any():
+            raise InputError(
+                f"{nation.name} {reports.years[year]}: has national cases, but every unit is set to zero or "
+                "has nobody at risk; correct the data, or turn off zero_units"
+            )
+        if np.isfinite(nation.reported[year]):
+            own = condition(own, total, ~fixed & (at_risk[:, year] > 0))
+        draws[:, year] = scale_to(own, total, at_risk[:, year])
+        if not np.allclose(draws[fixed, year], reports.cases[fixed, year, None], rtol=1e-6):
+            overruled.append(reports.years[year])
+    note_overruled(overruled, nation.name, notes)

@@ -1,0 +1,1 @@
+"""From raw surveillance reports to estimates of true cases."""

@@ -1,0 +1,132 @@
+"""The shares of fevers taken to public care and to any care, for every unit and year (Battle et al. 2019)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.panels import KEYS, Z_95, as_frame, check_bounds, check_sampling, refuse, summarise, tidy
+from mapcube.surveillance.indicators import Places, draw_indicator, fill_indicators, read_places
+from mapcube.surveillance.seeking_model import Surveys, draw_logits
+from mapcube.surveillance.survey_rates import RATE_COLUMNS, SECTORS, survey_rates
+
+__all__ = ["SeekingSettings", "fill_indicators", "fit_treatment_seeking", "survey_rates"]
+
+_EDGE = 0.005  # a rate published as 0% or 100% may be this far from it
+_LEAST_SD = 0.01  # of a survey's logit
+_LEAST_SURVEYS = 3
+
+
+@dataclass(frozen=True)
+class SeekingSettings:
+    """The indicators that predict each rate."""
+
+    public_covariates: tuple[str, ...] = ()
+    any_covariates: tuple[str, ...] = ()
+    runs: int = 1000
+
+    def __post_init__(self) -> None:
+        for name in ("public_covariates", "any_covariates"):
+            given = getattr(self, name)
+            if not isinstance(given, tuple | list) or not all(isinstance(each, str) for each in given):
+                raise InputError(f"{name} is {given!r}; give a list of the indicators' column names")
+            object.__setattr__(self, name, tuple(sorted(set(given))))
+
+
+def fit_treatment_seeking(
+    rates: pd.DataFrame,
+    regions: Mapping[str, str],
+    years: Sequence[int],
+    notes: Notes,
+    *,
+    indicators: pd.DataFrame | None = None,
+    settings: SeekingSettings | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """`public` and `any`, each with `_lower`, `_upper` and `_source`, for `years` and the units of `regions`.
+
+    `rates` has a row for each survey: `unit_id`, `year`, and those rates and bounds as fractions. A survey
+    may lack one of the two rates. `indicators` has `unit_id`, `year` and a column each, gaps and all.
+    """
+    settings, wanted = settings or SeekingSettings(), read_places(regions, years)
+    check_sampling(settings.runs, seed)
+    table = _read_rates(rates, wanted)
+    places = replace(wanted, years=np.union1d(wanted.years, table["year"]))
+    shown = np.isin(places.years, wanted.years)
+    names = {"public": settings.public_covariates, "any": settings.any_covariates}
+    used = sorted({*names["public"], *names["any"]})
+    if indicators is None and used:
+        raise InputError(f"indicators: none were given, but the settings name {listing(used)}; give them")
+    if indicators is not None and not used:
+        notes.append("Treatment seeking: the indicators were not used, as the settings name none of them.")
+    filled = {name: draw_indicator(indicators, name, places, settings.runs, seed, notes) for name in used}
+    draws, sources = {}, {}
+    for sector in SECTORS:
+        surveys = _surveys(table, sector, places, notes)
+        # One seed for both sectors: a run that is high in one is high in the other, so they seldom cross.
+        logits, converged = draw_logits(
+            surveys, [filled[n] for n in names[sector]], places, settings.runs, seed
+        )
+        if not converged:
+            notes.append(f"Treatment seeking ({sector}): the fit did not converge; distrust its intervals.")
+        draws[sector] = expit(logits[:, shown])
+        sources[f"{sector}_source"] = _sources(surveys, sector, places, notes)[:, shown]
+    if (crossed := draws["public"] > draws["any"]).any():
+        notes.append(
+            f"Treatment seeking: lowered public to any in {crossed.sum():,} of {crossed.size:,} values."
+        )
+    public = summarise("public", np.minimum(draws["public"], draws["any"]))
+    return as_frame(wanted.units, wanted.years, **public, **summarise("any", draws["any"]), **sources)
+
+
+def _read_rates(rates: pd.DataFrame, places: Places) -> pd.DataFrame:
+    table = tidy(rates, "rates", SECTORS, [name for name in RATE_COLUMNS if "_" in name], repeats=True)
+    for sector in SECTORS:
+        check_bounds(table, "rates", sector, most=1)
+    refuse(
+        table, table["public"] > table["any"], "rates", "public is above any, which includes it; correct it"
+    )
+    refuse(table, ~table["unit_id"].isin(places.units), "rates", "has no region; add the unit to regions")
+    refuse(table, table.duplicated(), "rates", "the same survey is given twice; keep one")
+    return table.sort_values([*KEYS, *RATE_COLUMNS])
+
+
+def _surveys(table: pd.DataFrame, sector: str, places: Places, notes: Notes) -> Surveys:
+    rows = table.dropna(subset=sector)
+    if len(rows) < _LEAST_SURVEYS:
+        raise InputError(
+            f"rates: {sector} has {counted(len(rows), 'survey')}, and a model needs {_LEAST_SURVEYS} or more; "
+            "add other units' surveys, or state the rates that you assume"
+        )
+    given = rows[[sector, f"{sector}_lower", f"{sector}_upper"]].to_numpy().T
+    rate, lower, upper = logit(np.clip(given, _EDGE, 1 - _EDGE))
+    for these, what in (
+        (np.isnan(lower), "without bounds taken as exact"),
+        ((np.abs(given - 0.5) > 0.5 - _EDGE).any(axis=0), f"with a rate or bound moved {_EDGE} from 0 or 1"),
+    ):
+        if these.any():
+            units = listing(rows["unit_id"][these].unique())
+            notes.append(f"Treatment seeking ({sector}): {counted(these.sum(), 'survey')} {what} ({units}).")
+    unit, year = (
+        np.searchsorted(places.units, list(rows["unit_id"])),
+        np.searchsorted(places.years, rows["year"]),
+    )
+    return Surveys(unit, year, rate, np.fmax((upper - lower) / (2 * Z_95), _LEAST_SD))
+
+
+def _sources(surveys: Surveys, sector: str, places: Places, notes: Notes) -> np.ndarray:
+    """The nearest evidence behind each unit and year."""
+    sources = np.full((len(places.units), len(places.years)), "other regions", dtype=object)
+    covered = np.isin(places.regions, places.regions[surveys.unit])
+    sources[covered], sources[surveys.unit] = "region", "other years"
+    sources[surveys.unit, surveys.year] = "survey"
+    if not covered.all():
+        notes.append(
+            f"Treatment seeking ({sector}): no survey in {listing(np.unique(places.regions[~covered]))}, so "
+            f"the rates of {counted((~covered).sum(), 'unit')} are extrapolated from other regions, with "
+            "intervals that rest largely on the prior. Add surveys, or state the rates that you assume."
+        )
+    return sources

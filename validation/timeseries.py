@@ -34,7 +34,7 @@ def synthetic_curve(shape: str, years: int, rng: np.random.Generator) -> np.ndar
 
 
 def synthetic_series(shape: str, units: int, seed: int, years: int = 24) -> pd.DataFrame:
-    """`truth`, and `cases` with a run of four years and 15% of the rest hidden. Every other unit has bounds."""
+    """`truth`, and `cases` with a run of four years and 15% of the rest hidden. Odd units have bounds."""
     frames = []
     for unit in range(units):
         rng = stream(seed, "synthetic series", shape, unit)
@@ -72,6 +72,22 @@ def coverage(units: int = 60, seed: int = 1, group_size: int = 1, settings: Sett
     rows = pd.concat([rows, rows.assign(shape="all"), rows[rows["truth"] == 0].assign(shape="true zeros")])
     summary = {"hidden": ("held", "size"), "held": ("held", "mean"), "converged": ("converged", "mean")}
     return rows.groupby("shape", sort=False).agg(**summary)
+
+
+def subnational_coverage(countries: int = 20, seed: int = 1) -> pd.DataFrame:
+    """The same for synthetic countries of two units of each shape, whose true sum is the national count."""
+    parts = []
+    for country in range(seed, seed + countries):
+        units = pd.concat([synthetic_series(shape, 2, country) for shape in SHAPES], ignore_index=True)
+        total = _summed(units.assign(cases=units["truth"]))
+        tied = fit_subnational(units, units, fit_time_series(total, total), "sum", seed=country)
+        parts.append(units.loc[units["cases"].isna(), [*KEYS, "truth"]].merge(tied.table, on=KEYS))
+    rows = pd.concat(parts, ignore_index=True)
+    return pd.DataFrame({"hidden": len(rows), "held": held(rows).mean()}, ["all"])
+
+
+def _summed(units: pd.DataFrame) -> pd.DataFrame:
+    return units.groupby("year", as_index=False)[["cases", "population_at_risk"]].sum().assign(unit_id="sum")
 
 
 def hide_interior(series: pd.DataFrame, seed: int) -> pd.DataFrame:
@@ -133,9 +149,11 @@ def national_series(data: Path, source: str) -> pd.DataFrame:
     people = people[people["year"].isin(cases["year"])].drop_duplicates(KEYS)
     series = people[[*KEYS, "WHO Region", "population_at_risk"]].merge(cases, how="left", on=KEYS)
     return series.groupby("unit_id").filter(
-        lambda rows: rows["cases"].count() >= 6
-        and rows["cases"].max() > 0
-        and (rows["population_at_risk"] > 0).sum() == cases["year"].nunique()
+        lambda rows: (
+            rows["cases"].count() >= 6
+            and rows["cases"].max() > 0
+            and (rows["population_at_risk"] > 0).sum() == cases["year"].nunique()
+        )
     )
 
 
@@ -148,14 +166,17 @@ def amazon_states(data: Path) -> pd.DataFrame:
 
 def against_their_sum(states: pd.DataFrame, seeds: range = range(5)) -> pd.DataFrame:
     """Hidden years of units, predicted alone and with their true sum as the national count."""
-    total = states.groupby("year", as_index=False)[["cases", "population_at_risk"]].sum().assign(unit_id="sum")
+    total = _summed(states)
     national, results = fit_time_series(total, total), []
     for seed in seeds:
         shown = hide_interior(states, seed)
         tied = fit_subnational(shown, shown, national, "sum", seed=seed)
         apart = np.abs(tied.draws.sum(axis=0) / national.draws[0] - 1).max()
         rows = shown.loc[shown["cases"].isna(), [*KEYS, "truth"]].merge(tied.table, on=KEYS)
-        results += [rows.assign(fit="adding up", apart=apart), predictions(shown, seed=seed).assign(fit="alone")]
+        results += [
+            rows.assign(fit="adding up", apart=apart),
+            predictions(shown, seed=seed).assign(fit="alone"),
+        ]
     rows = pd.concat(results, ignore_index=True).assign(held=held)
     rows["error"] = (np.log1p(rows["cases"]) - np.log1p(rows["truth"])).abs()
     return rows.groupby("fit").agg({"truth": "size", "error": "median", "held": "mean", "apart": "max"})
@@ -168,6 +189,7 @@ def main(studies: list[str]) -> None:
     if "coverage" in studies:
         show("Synthetic series, each alone", coverage())
         show("In groups of 10", coverage(group_size=10))
+        show("Units that add up", subnational_coverage())
         show("As printed", coverage(units=20, settings=PRINTED))
     if "national" in studies:
         for source in ("gho", "annex"):

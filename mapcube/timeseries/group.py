@@ -61,7 +61,9 @@ def fit_group(job: Job) -> GroupFit:
     if not converged:
         notes.append("the fit did not converge, so its intervals may be wrong; try a simpler model.")
     cases = _as_cases(job, data, log_incidence[..., : job.draws], notes)
-    coefficients = {each.name: (beta.mean(), beta.std()) for each, beta in zip(kept, drawn.common.T, strict=False)}
+    coefficients = {
+        each.name: (beta.mean(), beta.std()) for each, beta in zip(kept, drawn.common.T, strict=False)
+    }
     return GroupFit(cases, coefficients, converged, [f"Time series of {job.group}: {note}" for note in notes])
 
 

@@ -82,7 +82,9 @@ def run_plan(plan: Plan, mapper: Mapper, notes: Notes) -> TimeSeries:
         }
     )
     middle = np.median(draws, axis=2)
-    return TimeSeries(reports.units, reports.years, draws, middle, reports.at_risk, reports.cases, fits, notes)
+    return TimeSeries(
+        reports.units, reports.years, draws, middle, reports.at_risk, reports.cases, fits, notes
+    )
 
 
 def _group_names(units: list[str], groups: Mapping[str, str] | None, country: str | None) -> np.ndarray:
@@ -93,7 +95,9 @@ def _group_names(units: list[str], groups: Mapping[str, str] | None, country: st
     if unknown := sorted(set(given) - set(units)):
         raise InputError(f"groups: {listing(unknown)} not found in population; correct or remove them")
     if country is None and (clash := sorted((set(units) - set(given)) & set(given.values()))):
-        raise InputError(f"groups: {listing(clash)} names both a group and a unit outside it; rename the group")
+        raise InputError(
+            f"groups: {listing(clash)} names both a group and a unit outside it; rename the group"
+        )
     return np.array([given.get(unit, unit if country is None else country) for unit in units], dtype=object)
 
 
@@ -102,7 +106,9 @@ def _settings_by_group(
 ) -> dict[str, Settings]:
     special = {str(group): own for group, own in (special or {}).items()}
     if unknown := sorted(set(special) - set(names)):
-        raise InputError(f"group_settings: no group is named {listing(unknown)}; use {listing(np.unique(names))}")
+        raise InputError(
+            f"group_settings: no group is named {listing(unknown)}; use {listing(np.unique(names))}"
+        )
     chosen = {group: special.get(group, settings or Settings()) for group in np.unique(names)}
     if wrong := [group for group, own in chosen.items() if not isinstance(own, Settings)]:
         raise InputError(f"settings of {listing(wrong)}: give a Settings, such as one of the presets")

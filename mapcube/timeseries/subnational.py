@@ -58,7 +58,9 @@ def fit_subnational(
         reports = adjust_reports(reports, nation.reported, zero, notes)
     plan = make_plan(reports, *model, notes, nation.name, nation.log_incidence)
     if (plan.status == "no data").any():
-        raise InputError(f"cases: no unit of {country} has a count; give some, or keep to the national series")
+        raise InputError(
+            f"cases: no unit of {country} has a count; give some, or keep to the national series"
+        )
     series = run_plan(plan, mapper, notes)
     if adding_up.total != "aggregate":
         _add_up(series.draws, plan, nation, adding_up.total == "modelled", notes)
@@ -74,7 +76,9 @@ def _nation(national: TimeSeries, country: str, years: np.ndarray) -> _Nation:
         raise InputError(f"national: {country} lacks {listing(lacking)}; fit it for the years of its units")
     cells = national.units.index(country), np.searchsorted(national.years, years)
     if np.isnan(national.draws[cells]).any():
-        raise InputError(f"national: {country} has no data; give it some, or use fit_time_series on its units")
+        raise InputError(
+            f"national: {country} has no data; give it some, or use fit_time_series on its units"
+        )
     logs = np.log((national.cases[cells] + HALF_CASE) / np.maximum(national.population_at_risk[cells], 1))
     return _Nation(country, national.draws[cells], national.reported[cells], logs - logs.mean())
 

@@ -25,7 +25,9 @@ def split_urban_rural(
     log_density, log_incidence = _read_curve(curve)
     names = [f"{part}_{what}" for what in ("population", "density") for part in _PARTS]
     table, places = tidy(parts, "parts", names), as_frame(series.units, series.years)
-    people, density = np.split(np.stack([as_array(table, n, series.units, series.years) for n in names], 1), 2, 1)
+    people, density = np.split(
+        np.stack([as_array(table, n, series.units, series.years) for n in names], 1), 2, 1
+    )
     unusable = ~(people >= 0) | (people > 0) & ~(density > 0)
     refuse(places, unusable.any(axis=1).ravel(), "parts", "give both populations, and a positive density")
     apart = ~np.isclose(people.sum(axis=1), series.population_at_risk, rtol=_TOLERANCE)
@@ -46,5 +48,7 @@ def _read_curve(curve: Sequence[tuple[float, float]]) -> np.ndarray:
     except (TypeError, ValueError):
         points = np.empty(0)
     if not len(points) or not (np.isfinite(points) & (points > 0)).all() or 0 in np.diff(points[:, 0]):
-        raise InputError("curve: give pairs of (density, relative incidence), all positive, each density once")
+        raise InputError(
+            "curve: give pairs of (density, relative incidence), all positive, each density once"
+        )
     return np.log(points.T)

@@ -120,6 +120,16 @@ def compare(series: pd.DataFrame, seeds: range = range(5), **model) -> pd.DataFr
     ).T
 
 
+def beyond_the_ends(series: pd.DataFrame, years: int = 4) -> pd.DataFrame:
+    """How often intervals hold the counts when every unit's first or last years are hidden."""
+    year, results = series["year"], {}
+    for name, hidden in (("first", year < year.min() + years), ("last", year > year.max() - years)):
+        shown = series.assign(truth=series["cases"], cases=series["cases"].mask(hidden))
+        rows = predictions(shown).query("status == 'fitted'")
+        results[name] = {"hidden": len(rows), "held": held(rows).mean()}
+    return pd.DataFrame(results).T
+
+
 def _annex(path: Path) -> pd.DataFrame:
     table = pd.read_csv(path, dtype=str)
     return table.assign(unit_id=table["Country/area"].str.replace(r"[\d,\s]+$", "", regex=True))
@@ -197,6 +207,7 @@ def main(studies: list[str]) -> None:
             regions = dict(zip(series["unit_id"], series["WHO Region"], strict=True))
             show(f"{source}: {len(regions)} countries, each alone", compare(series))
             show(f"{source}: trends shared by WHO region", compare(series, groups=regions))
+            show(f"{source}: four years hidden at one end", beyond_the_ends(series))
     if "amazon" in studies:
         show("Amazon states", against_their_sum(amazon_states(Path(os.environ["MAPCUBE_DATA"]))))
 

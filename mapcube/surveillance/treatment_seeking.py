@@ -98,7 +98,7 @@ def _surveys(table: pd.DataFrame, sector: str, places: Places, notes: Notes) -> 
     rows = table.dropna(subset=sector)
     if len(rows) < _LEAST_SURVEYS:
         raise InputError(
-            f"rates: {sector} has {counted(len(rows), 'survey')}, and a model needs {_LEAST_SURVEYS} or more; "
+            f"rates: {sector} has {counted(len(rows), 'survey')}, but a model needs {_LEAST_SURVEYS}; "
             "add other units' surveys, or state the rates that you assume"
         )
     given = rows[[sector, f"{sector}_lower", f"{sector}_upper"]].to_numpy().T

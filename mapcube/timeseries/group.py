@@ -39,6 +39,7 @@ class GroupFit:
     cases: np.ndarray  # (units, years, draws)
     coefficients: dict[str, tuple[float, float]]  # mean and sd
     converged: bool
+    capped: np.ndarray  # (units,): how many drawn values
     notes: Notes
 
 
@@ -60,11 +61,12 @@ def fit_group(job: Job) -> GroupFit:
     notes = _misfits(job, data, log_incidence)
     if not converged:
         notes.append("the fit did not converge, so its intervals may be wrong; try a simpler model.")
-    cases = _as_cases(job, data, log_incidence[..., : job.draws], notes)
+    cases, most = _as_cases(job, data, log_incidence[..., : job.draws]), _ceiling(job)[..., None]
     coefficients = {
         each.name: (beta.mean(), beta.std()) for each, beta in zip(kept, drawn.common.T, strict=False)
     }
-    return GroupFit(cases, coefficients, converged, [f"Time series of {job.group}: {note}" for note in notes])
+    notes = [f"Time series of {job.group}: {note}" for note in notes]
+    return GroupFit(np.minimum(cases, most), coefficients, converged, (cases > most).sum(axis=(1, 2)), notes)
 
 
 def _model(job: Job, data: Observations) -> Model:
@@ -84,7 +86,7 @@ def _model(job: Job, data: Observations) -> Model:
             # Chance alone gives the log of a count n a variance of about 1 / n, whatever the trends do.
             nearby = np.interp(years, years[seen[unit]], np.log1p(reports.cases[unit, seen[unit]]))
             known[unit] += np.diag(np.exp(-nearby))
-    return Model(trends_for(years, len(seen), job.settings), level, known, covariates)
+    return Model(trends_for(years, seen, job.settings), level, known, covariates)
 
 
 def _posterior(
@@ -116,7 +118,7 @@ def _misfits(job: Job, data: Observations, log_incidence: np.ndarray) -> Notes:
     return [f"the model passes far from {counted(missed.sum(), 'count')} ({listing(places)}); check both."]
 
 
-def _as_cases(job: Job, data: Observations, log_incidence: np.ndarray, notes: Notes) -> np.ndarray:
+def _as_cases(job: Job, data: Observations, log_incidence: np.ndarray) -> np.ndarray:
     reports, scale = job.reports, per_case(job.reports)
     cases = np.exp(np.minimum(log_incidence, 50)) / scale[..., None]
     if job.settings.tobit:
@@ -124,12 +126,13 @@ def _as_cases(job: Job, data: Observations, log_incidence: np.ndarray, notes: No
         cases[below & ~(reports.lower > 0)[..., None]] = 0
     cases[reports.at_risk == 0] = 0
     cases[reports.fixed] = reports.cases[reports.fixed][:, None]
-    highest = np.nan_to_num(reports.upper * scale).max(axis=1, keepdims=True)
-    most = np.maximum(reports.at_risk, _HEADROOM * highest / scale)[..., None]
-    if (over := cases > most).any():
-        units = [unit for unit, own in zip(reports.units, over, strict=True) if own.any()]
-        notes.append(
-            f"capped {over.sum():,} of {over.size:,} drawn values ({listing(units)}) at one case a person, "
-            "or at twice the highest reported incidence if that is more."
-        )
-    return np.minimum(cases, most)
+    return cases
+
+
+def _ceiling(job: Job) -> np.ndarray:
+    """The most cases of any draw. Far from the data, a few log-normal draws would swamp the mean."""
+    reports, scale = job.reports, per_case(job.reports)
+    seen = np.isfinite(reports.upper) & (reports.at_risk > 0)
+    highest = np.where(seen, np.maximum(reports.upper, 1) * scale, 0).max(axis=1, keepdims=True) / scale
+    most = np.maximum(reports.at_risk, _HEADROOM * highest)
+    return np.minimum(most, job.settings.ceiling * np.where(highest > 0, highest, np.inf))

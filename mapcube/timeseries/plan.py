@@ -19,6 +19,7 @@ from mapcube.timeseries.settings import Settings
 Mapper = Callable[[Callable[[Job], GroupFit], list[Job]], Iterable[GroupFit]]
 
 _LEAST_LEVEL_SD = 1.0
+_SKEWED = 2  # a mean of draws this many times their median is worth a warning
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,10 @@ def run_plan(plan: Plan, mapper: Mapper, notes: Notes) -> TimeSeries:
     draws = np.zeros((*reports.cases.shape, plan.draws))
     draws[plan.status == "no data"] = np.nan
     converged, covariates = np.ones(len(draws), dtype=bool), np.full(len(draws), "", dtype=object)
+    capped = np.zeros(len(draws), dtype=int)
     for job, fitted in zip(plan.jobs, mapper(fit_group, plan.jobs), strict=True):
         rows = np.searchsorted(reports.units, job.reports.units)
-        draws[rows], converged[rows] = fitted.cases, fitted.converged
+        draws[rows], converged[rows], capped[rows] = fitted.cases, fitted.converged, fitted.capped
         terms = (f"{name} {mean:.3g} (sd {sd:.2g})" for name, (mean, sd) in fitted.coefficients.items())
         covariates[rows] = "; ".join(terms)
         notes.extend(fitted.notes)
@@ -79,12 +81,28 @@ def run_plan(plan: Plan, mapper: Mapper, notes: Notes) -> TimeSeries:
             "years_reported": np.isfinite(reports.cases).sum(axis=1),
             "covariates": covariates,
             "converged": converged,
+            "capped": capped,
         }
     )
     middle = np.median(draws, axis=2)
+    _note_tails(fits, draws.mean(axis=2) > _SKEWED * (middle + 1), notes)
     return TimeSeries(
         reports.units, reports.years, draws, middle, reports.at_risk, reports.cases, fits, notes
     )
+
+
+def _note_tails(fits: pd.DataFrame, skewed: np.ndarray, notes: Notes) -> None:
+    if len(capped := fits[fits["capped"] > 0].sort_values("capped", ascending=False, kind="stable")):
+        notes.append(
+            f"Time series: lowered {counted(capped['capped'].sum(), 'drawn value')} to the ceiling "
+            f"({listing(capped['unit_id'])})."
+        )
+    if skewed.any():
+        notes.append(
+            f"Time series: in {counted(skewed.sum(), 'unit-year')} data are so scant that the mean of the "
+            f"draws is over {_SKEWED} times their median ({listing(fits['unit_id'][skewed.any(axis=1)])}); "
+            "rely on medians there, or keep to years nearer the data."
+        )
 
 
 def _group_names(units: list[str], groups: Mapping[str, str] | None, country: str | None) -> np.ndarray:

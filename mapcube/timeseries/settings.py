@@ -22,6 +22,7 @@ class Settings:
     select: bool = True  # False keeps every covariate, whatever its sign or significance
     tobit: bool = True
     zero_units: bool = False  # set units with no data, or only zeros, to zero
+    ceiling: float = 100.0  # on draws, as a multiple of the unit's highest reported incidence
     form: Literal["accumulated", "printed"] = "accumulated"
     likelihood: Literal["log", "natural"] = "log"
     threshold: Literal["half_case", "smallest"] = "half_case"
@@ -31,6 +32,8 @@ class Settings:
         for name in ("short_bandwidth", "long_bandwidth"):
             if not (isinstance(value := getattr(self, name), Real) and float(value) > 0):
                 raise InputError(f"{name} is {value!r}; give a positive number of years")
+        if not (isinstance(self.ceiling, Real) and self.ceiling >= 1):
+            raise InputError(f"ceiling is {self.ceiling!r}; give a multiple of 1 or more")
         for name, kind, what in (
             ("covariates", str, "column names"),
             ("after", Integral, "years"),

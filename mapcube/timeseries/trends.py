@@ -37,10 +37,14 @@ def moving_average(years: int, bandwidth: float) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def trends_for(years: np.ndarray, units: int, settings: Settings) -> Trends:
-    long = _loadings(years, settings.long_bandwidth, settings.form)
-    shares = settings.long_term == "shared" and units > 1
-    own = [_loadings(years, settings.short_bandwidth, settings.form)] if settings.short_term else []
+def trends_for(years: np.ndarray, seen: np.ndarray, settings: Settings) -> Trends:
+    """For a group whose data lie where `seen` (units, years) is true."""
+    long, short = (
+        _loadings(years, seen.sum(axis=0), bandwidth, settings.form)
+        for bandwidth in (settings.long_bandwidth, settings.short_bandwidth)
+    )
+    shares = settings.long_term == "shared" and len(seen) > 1
+    own = [short] if settings.short_term else []
     if settings.long_term != "none" and not shares:
         own.append(long)
     if settings.form == "accumulated":
@@ -58,12 +62,13 @@ def trends_for(years: np.ndarray, units: int, settings: Settings) -> Trends:
     )
 
 
-def _loadings(years: np.ndarray, bandwidth: float, form: str) -> np.ndarray:
+def _loadings(years: np.ndarray, counts: np.ndarray, bandwidth: float, form: str) -> np.ndarray:
     """From independent innovations to log incidence in the wanted years."""
     place = years - years[0]
     span = place[-1] + 1
     if form == "printed":  # year j takes w at j - 1, an empty mean in the first two years
         return np.vstack([np.zeros((2, span)), moving_average(span, bandwidth)])[place]
     run_in = int(min(np.ceil(2 * bandwidth), 20))  # so that the first years vary no more than the rest
-    path = moving_average(span + run_in, bandwidth)[run_in:].cumsum(axis=0)
-    return (path - path.mean(axis=0))[place]
+    path = moving_average(span + run_in, bandwidth)[run_in:].cumsum(axis=0)[place]
+    # Centred where the data are. Otherwise the offset's prior would balance years of zeros with huge gaps.
+    return path - np.average(path, axis=0, weights=counts if counts.any() else None)

@@ -129,6 +129,20 @@ def test_units_without_data_are_empty_or_zero_and_say_so():
     assert said(series, "2 units set to zero")
 
 
+def test_years_of_zeros_do_not_imply_an_epidemic_before_them():
+    early = [GAP] * 10
+    rows = frame(a=[*early, 110, 60, 15, 4, 2, *[0] * 5], **{unit: early + [0] * 10 for unit in "bcdefg"})
+    assert not fit(rows, groups=dict.fromkeys("abcdefg", "region")).cases[1:].any()
+
+
+def test_draws_far_from_the_data_are_capped_and_flagged():
+    series = fit(frame(a=[*[GAP] * 15, 900, 100, 600, 20]), settings=Settings(ceiling=50))
+    assert series.draws.max() == pytest.approx(45_000)
+    assert series.fits["capped"][0] == np.isclose(series.draws, 45_000).sum()
+    assert said(series, "to the ceiling (a)")
+    assert said(series, "over 2 times their median (a)")
+
+
 def test_a_fit_that_did_not_converge_says_so(monkeypatch):
     monkeypatch.setattr("mapcube.timeseries.observations._MOST_STEPS", 1)
     series = fit(frame(a=[9, 0, 0]))

@@ -21,7 +21,10 @@ def small_model(units):
     rng = np.random.default_rng(1)
     known = np.full((units, 8, 8), 4.0) + 0.01 * np.eye(8)
     model = Model(
-        trends_for(YEARS, units, Settings()), np.ones((units, 1)), known, rng.normal(size=(units, 8, 1))
+        trends_for(YEARS, np.ones((units, 8)), Settings()),
+        np.ones((units, 1)),
+        known,
+        rng.normal(size=(units, 8, 1)),
     )
     values = rng.normal(-0.3, 0.3, (units, 8)).cumsum(axis=1)
     return model, Sites(values, np.tile([50.0, 50, 0, 0, 20, 50, 50, 0], (units, 1)))
@@ -50,7 +53,7 @@ def test_moving_average_has_the_printed_weights(bandwidth):
 
 def test_a_gap_is_wider_the_longer_it_is_unless_as_printed():
     def change(form, lag):
-        shape = trends_for(np.arange(2000, 2030), 1, Settings(form=form)).shapes.sum(axis=0)
+        shape = trends_for(np.arange(2000, 2030), np.ones((1, 30)), Settings(form=form)).shapes.sum(axis=0)
         return shape[9, 9] + shape[9 + lag, 9 + lag] - 2 * shape[9, 9 + lag]
 
     assert change("printed", 20) == pytest.approx(change("printed", 10), rel=1e-3)

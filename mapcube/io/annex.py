@@ -62,9 +62,7 @@ _SECTORS = {
 }
 
 
-def read_annex_reported(
-    source: TableSource, notes: Notes, *, countries: Countries | None = None
-) -> pd.DataFrame:
+def read_annex_reported(source: TableSource, notes: Notes, *, countries: Countries | None = None) -> pd.DataFrame:
     """Reported cases by method or by species: unit_id (ISO3), year, and a column for each variable."""
     table = read_table(source, notes, [_COUNTRY])
     years = [column for column in table.columns if re.fullmatch(r"(19|20)\d\d", column)]
@@ -90,9 +88,7 @@ def read_annex_reported(
     return frame.rename_axis(columns=None).reset_index()
 
 
-def read_annex_estimates(
-    source: TableSource, notes: Notes, *, countries: Countries | None = None
-) -> pd.DataFrame:
+def read_annex_estimates(source: TableSource, notes: Notes, *, countries: Countries | None = None) -> pd.DataFrame:
     """WHO's estimates: unit_id, year, footnotes, population_at_risk, and cases and deaths with bounds."""
     table, ids = _country_rows(read_table(source, notes, [_COUNTRY, "Year"]), "Year", countries)
     denominator = tidy.need_column(table, _DENOMINATOR, _KIND)
@@ -108,9 +104,7 @@ def read_annex_estimates(
     return tidy.combine([frame], _UNIT_YEAR, source.path, _KEEP_ONE)
 
 
-def read_annex_population(
-    source: TableSource, notes: Notes, *, countries: Countries | None = None
-) -> pd.DataFrame:
+def read_annex_population(source: TableSource, notes: Notes, *, countries: Countries | None = None) -> pd.DataFrame:
     """The edition's latest year: unit_id, population, population_at_risk, and cases by place of care."""
     table, ids = _country_rows(read_table(source, notes, [_COUNTRY, *_POPULATION.values()]), None, countries)
     columns = _POPULATION | {name: own for name, own in _POPULATION_DETAILS.items() if table.has(own)}
@@ -118,9 +112,7 @@ def read_annex_population(
     return tidy.combine([frame], ["unit_id"], source.path, _KEEP_ONE)
 
 
-def read_annex_care_seeking(
-    source: TableSource, notes: Notes, *, countries: Countries | None = None
-) -> pd.DataFrame:
+def read_annex_care_seeking(source: TableSource, notes: Notes, *, countries: Countries | None = None) -> pd.DataFrame:
     """Where fevers were taken, as fractions with _lower and _upper: unit_id, year, survey and each sector.
 
     `any` is a trained provider. `public` is public facilities, with their interval, plus community workers.
@@ -136,13 +128,9 @@ def read_annex_care_seeking(
         outside = (np.fmin.reduce(parts) < 0) | (np.fmax.reduce(parts) > 1)
         tidy.refuse_rows(table, column, outside, "is no percentage; correct it")
         rates |= dict(zip(_with_bounds(name), parts, strict=True))
-    for public, facility, anywhere in zip(
-        *map(_with_bounds, ("public", "public_facility", "any")), strict=True
-    ):
+    for public, facility, anywhere in zip(*map(_with_bounds, ("public", "public_facility", "any")), strict=True):
         # Rounding to whole percentages can lift the sum above `any`.
-        rates[public] = np.minimum(
-            rates[facility] + np.nan_to_num(rates["community_worker"]), rates[anywhere]
-        )
+        rates[public] = np.minimum(rates[facility] + np.nan_to_num(rates["community_worker"]), rates[anywhere])
     frame = tidy.located(table, unit_id=ids, year=years.astype(np.int64), survey=surveys, **rates)
     return tidy.combine([frame], [*_UNIT_YEAR, "survey"], source.path, _KEEP_ONE)
 
@@ -169,9 +157,7 @@ def _country_rows(table: Table, key: str | None, countries: Countries | None) ->
 
 def _estimate(table: Table, name: str) -> dict[str, np.ndarray]:
     """WHO leaves a bound out where it equals the point estimate."""
-    point, lower, upper = tidy.count_block(
-        table, [f"{name} {part}" for part in ("Point", "Lower", "Upper")]
-    ).T
+    point, lower, upper = tidy.count_block(table, [f"{name} {part}" for part in ("Point", "Lower", "Upper")]).T
     if bare := int((~np.isnan(point) & (np.isnan(lower) | np.isnan(upper))).sum()):
         table.note(f"took the point estimate of {name} for an absent bound in {counted(bare, 'row')}.")
     if outside := int(((lower > point) | (upper < point)).sum()):

@@ -41,9 +41,7 @@ class Countries:
         texts = table.text(column)
         found = {text: self.find(text) for text in pd.unique(texts)}
         problems = [
-            f"{table.where(int(np.argmax(texts == text)))}: {cause}"
-            for text in found
-            if (cause := _fault(text, found))
+            f"{table.where(int(np.argmax(texts == text)))}: {cause}" for text in found if (cause := _fault(text, found))
         ]
         if problems:
             raise InputError(*problems)

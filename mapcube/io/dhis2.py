@@ -48,17 +48,13 @@ def read_dhis2(
     where = units.matching.where if units else {}
     wanted = {column_key(element): element for element in elements}
     tables = read_tables(source, notes, [id or "", *_UNIT, *_PERIOD, *_ELEMENT])
-    tables = [
-        fill_blocks(table, list(filter(None, _labels(table, wanted, id))), list(where)) for table in tables
-    ]
+    tables = [fill_blocks(table, list(filter(None, _labels(table, wanted, id))), list(where)) for table in tables]
     tables = keep_where(tables, where)
     frames = [frame for table in tables for frame in _entries(table, wanted, id, units)]
     _refuse_unseen(frames, tables, elements, source.path)
     keys = ["unit_id", "element", *_PERIOD_KEYS]
     remedy = "keep one row, or set id to a column that tells units of the same name apart"
-    entries = tidy.combine(
-        [frame.dropna(subset="value") for frame in frames], [*keys, "category"], source.path, remedy
-    )
+    entries = tidy.combine([frame.dropna(subset="value") for frame in frames], [*keys, "category"], source.path, remedy)
     values = entries.groupby(keys, as_index=False)["value"].sum()
     _note_total_unit(values, source.path, notes)
     return values
@@ -81,9 +77,7 @@ def dhis2_reports(
     if absent not in ("unknown", "zero"):
         raise InputError(f'{name}: absent = {absent!r} is not known; use "unknown" or "zero"')
     if unread := sorted(set(elements) - set(values["element"])):
-        raise InputError(
-            f"{name}: has no value of {listing(map(repr, unread))}; read it, or drop it from elements"
-        )
+        raise InputError(f"{name}: has no value of {listing(map(repr, unread))}; read it, or drop it from elements")
     values = _whole_years(values[values["element"].isin(list(elements))], name, notes)
     yearly = values.groupby(["unit_id", "year", "element"]).agg(
         value=("value", "sum"), periods=("number", "size"), per_year=("per_year", "first")
@@ -93,9 +87,7 @@ def dhis2_reports(
     whole = whole.reindex(columns=list(elements), fill_value=False)
     collected = sums.notna().groupby("year").transform("any")
     if gaps := int((collected & ~whole).sum().sum()):
-        outcome = (
-            "read as zero" if absent == "zero" else 'so they are unknown; absent = "zero" reads it as zero'
-        )
+        outcome = "read as zero" if absent == "zero" else 'so they are unknown; absent = "zero" reads it as zero'
         notes.append(f"{name}: a period is absent from {counted(gaps, 'yearly sum')}, {outcome}.")
     sums = sums.fillna(0).where(collected if absent == "zero" else whole)
     columns = {
@@ -105,9 +97,7 @@ def dhis2_reports(
     return pd.DataFrame(columns).reset_index().assign(source=name, published=publication_date(published))
 
 
-def _entries(
-    table: Table, wanted: Mapping[str, str], id: str | None, units: UnitIndex | None
-) -> list[pd.DataFrame]:
+def _entries(table: Table, wanted: Mapping[str, str], id: str | None, units: UnitIndex | None) -> list[pd.DataFrame]:
     """A frame for each column of values. Element and period are each in a column or in the heading."""
     unit, period, element = _labels(table, wanted, id)
     table = _without_totals(table, [column for column in (unit, period, element) if column])
@@ -123,9 +113,7 @@ def _entries(
     if period:
         rows = rows.assign(**table.periods(period)._asdict())
     values = tidy.count_block(table, list(columns)).T
-    return [
-        rows.assign(**heading, value=value) for heading, value in zip(columns.values(), values, strict=True)
-    ]
+    return [rows.assign(**heading, value=value) for heading, value in zip(columns.values(), values, strict=True)]
 
 
 def _labels(table: Table, wanted: Mapping[str, str], id: str | None) -> tuple[str, str | None, str | None]:
@@ -161,11 +149,7 @@ def _value_columns(
     if has_element and has_period:
         return {tidy.need_column(table, ["Value"], _KIND): {}}
     if has_period:
-        return {
-            column: {"element": wanted[key]}
-            for column in table.columns
-            if (key := column_key(column)) in wanted
-        }
+        return {column: {"element": wanted[key]} for column in table.columns if (key := column_key(column)) in wanted}
     prefixes = {"": ""} if has_element else wanted
     columns: dict[str, dict[str, object]] = {}
     for column in table.columns:
@@ -201,31 +185,22 @@ def _without_totals(table: Table, labels: list[str]) -> Table:
     return table
 
 
-def _refuse_unseen(
-    frames: list[pd.DataFrame], tables: list[Table], elements: Collection[str], path: str
-) -> None:
+def _refuse_unseen(frames: list[pd.DataFrame], tables: list[Table], elements: Collection[str], path: str) -> None:
     seen = {element for frame in frames for element in frame["element"].unique()}
     if unseen := [element for element in elements if element not in seen]:
-        held = {
-            text for table in tables for column in filter(table.has, _ELEMENT) for text in table.text(column)
-        }
+        held = {text for table in tables for column in filter(table.has, _ELEMENT) for text in table.text(column)}
         names = sorted(held or {column for table in tables for column in table.columns})
         shown = (
-            f"{each!r}" + (f" (the nearest is {close!r})" if (close := nearest(each, names)) else "")
-            for each in unseen
+            f"{each!r}" + (f" (the nearest is {close!r})" if (close := nearest(each, names)) else "") for each in unseen
         )
-        raise InputError(
-            f"{path}: has no data element {listing(shown)}; choose among {listing(map(repr, names), 20)}"
-        )
+        raise InputError(f"{path}: has no data element {listing(shown)}; choose among {listing(map(repr, names), 20)}")
 
 
 def _note_total_unit(values: pd.DataFrame, path: str, notes: Notes) -> None:
     """Units are never added together here, but a user who does so should know."""
     by_unit = values.groupby("unit_id")["value"].sum()
     if len(by_unit) > 2 and by_unit.max() > 0 and np.isclose(2 * by_unit.max(), by_unit.sum()):
-        notes.append(
-            f"{path}: {by_unit.idxmax()!r} is the sum of the other units; it stays a unit of its own."
-        )
+        notes.append(f"{path}: {by_unit.idxmax()!r} is the sum of the other units; it stays a unit of its own.")
 
 
 def _whole_years(values: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:

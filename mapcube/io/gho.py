@@ -21,17 +21,13 @@ _DATE = ("Date", "DateModified")
 
 def read_gho(source: TableSource, notes: Notes, *, countries: Countries | None = None) -> pd.DataFrame:
     """unit_id (ISO3), year, indicator (GHO's code), value, lower, upper and published, for countries."""
-    frames = [
-        _values(table, countries or Countries()) for table in read_tables(source, notes, ["IndicatorCode"])
-    ]
+    frames = [_values(table, countries or Countries()) for table in read_tables(source, notes, ["IndicatorCode"])]
     remedy = "keep one export of it, and only its rows for all ages and both sexes"
     return tidy.combine(frames, ["unit_id", "year", "indicator"], source.path, remedy)
 
 
 def _values(table: Table, countries: Countries) -> pd.DataFrame:
-    place, kind, year, value = (
-        tidy.need_column(table, names, _KIND) for names in (_PLACE, _PLACE_KIND, _YEAR, _VALUE)
-    )
+    place, kind, year, value = (tidy.need_column(table, names, _KIND) for names in (_PLACE, _PLACE_KIND, _YEAR, _VALUE))
     for column in (kind, "IndicatorCode"):
         tidy.refuse_rows(table, column, table.text(column) == "", "is empty; fill it in")
     codes = [code for code in set(table.text(place)) if code and countries.find(code) == code]

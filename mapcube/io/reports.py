@@ -77,9 +77,7 @@ def _file_reports(
     cause = "is not a whole year; add the periods up into a row per year"
     tidy.refuse_rows(table, found["year"], periods.per_year != YEAR, cause)
     if "source" in found:
-        tidy.refuse_rows(
-            table, found["source"], table.text(found["source"]) == "", "names no source; add one"
-        )
+        tidy.refuse_rows(table, found["source"], table.text(found["source"]) == "", "names no source; add one")
     return tidy.located(
         table,
         unit_id=ids,
@@ -96,9 +94,7 @@ def _find_columns(table: Table, columns: Mapping[str, str]) -> dict[str, str]:
     named = {each: each for each in _COLUMNS if table.has(each) and table.position(each) not in taken}
     found = {**named, **columns}
     if not set(found) & set(FIGURES):
-        raise InputError(
-            f"{table.name}: has no report column such as confirmed or total; map one with columns"
-        )
+        raise InputError(f"{table.name}: has no report column such as confirmed or total; map one with columns")
     used = {table.position(own) for own in found.values()}
     if unused := [repr(own) for position, own in enumerate(table.columns) if position not in used]:
         table.note(f"did not use the columns {listing(unused, 20)}; columns maps them to report columns.")

@@ -65,20 +65,14 @@ def adjust_cases(
     _note_unknown_places(units, settings, national, anchors, notes)
 
     ranked = rank_sources(_repaired(report_figures(reports, settings.species), notes), settings.seed)
-    rows = (
-        best_sources(ranked)
-        .merge(units, on="unit_id", how="left")
-        .merge(population, on=UNIT_YEAR, how="left")
-    )
+    rows = best_sources(ranked).merge(units, on="unit_id", how="left").merge(population, on=UNIT_YEAR, how="left")
     rows["elimination"] = listed(rows["country"], rows["year"], settings.elimination)
     rows = _with_rates(rows, ranked, national, settings)
     rows = rows.assign(**fallbacks.treatment_seeking(rows, treatment_seeking, ancestors))
     rows = rows.assign(**cases.confirmed_cases(rows, notes), **cases.unconfirmed_cases(rows, notes))
     rows = rows.assign(**cases.estimate_cases(rows))
     rows = rows.assign(**cases.scale_to_anchors(rows, anchors, notes))
-    rows["incidence"] = (
-        PER_PEOPLE * rows["cases"] / rows["population_at_risk"].where(lambda people: people > 0)
-    )
+    rows["incidence"] = PER_PEOPLE * rows["cases"] / rows["population_at_risk"].where(lambda people: people > 0)
     audit = _audit(rows.assign(exclusion=exclusions(rows, settings)), settings.species)
     _note_outcome(audit, notes)
     return audit
@@ -136,9 +130,7 @@ def _note_unknown_places(
     }
     for name, places in unknown.items():
         if places:
-            notes.append(
-                f"surveillance: {name} has no effect for {listing(sorted(map(str, places)))}: no such unit."
-            )
+            notes.append(f"surveillance: {name} has no effect for {listing(sorted(map(str, places)))}: no such unit.")
 
 
 def _note_outcome(audit: pd.DataFrame, notes: Notes) -> None:
@@ -171,8 +163,6 @@ def _note_doubts(used: pd.DataFrame, notes: Notes) -> None:
     borrowed = used["species_share_from"].str.startswith("national") & (used["species_share"] == 0)
     note_rows(notes, used, borrowed & (used["cases"] == 0), "a zero rests on a national species share of 0")
     low = used["cases_lower"] < used["reported_cases"] * (1 - 1e-9)
-    note_rows(
-        notes, used, low, "any_lower is under public_upper, so cases_lower is below the reported cases,"
-    )
+    note_rows(notes, used, low, "any_lower is under public_upper, so cases_lower is below the reported cases,")
     partial = used["untyped"] > used["confirmed"]
     note_rows(notes, used, partial, "more confirmed cases have no named species than have this one")

@@ -25,14 +25,10 @@ def confirmed_cases(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
 def unconfirmed_cases(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     """U, of all species. Imported cases come off it only where no case is confirmed."""
     from_api = rows["band"] == 15
-    stated = (
-        rows["unconfirmed"].fillna(0).mask(from_api, _times(rows["api"], rows["population"]) / PER_PEOPLE)
-    )
+    stated = rows["unconfirmed"].fillna(0).mask(from_api, _times(rows["api"], rows["population"]) / PER_PEOPLE)
     imported = rows["imported_all"].where(~_has_confirmed(rows) & ~rows["is_local"], 0)
     short = (stated < imported) & (rows["band"] != NO_BAND)
-    note_rows(
-        notes, rows, short, "the total is below its confirmed or imported cases, so none is unconfirmed,"
-    )
+    note_rows(notes, rows, short, "the total is below its confirmed or imported cases, so none is unconfirmed,")
     return pd.DataFrame(
         {
             "unconfirmed": (stated - imported).clip(lower=0),
@@ -77,9 +73,7 @@ def scale_to_anchors(rows: pd.DataFrame, anchors: pd.DataFrame, notes: Notes) ->
         {"cases": cases, "cases_lower": np.minimum(lower, cases), "cases_upper": np.maximum(upper, cases)}
     )
     note_rows(notes, rows, scaled, "scaled cases to an anchor estimate")
-    note_rows(
-        notes, rows, scaled & (target["cases"] < public), "public cases alone exceed the anchor, and stand,"
-    )
+    note_rows(notes, rows, scaled & (target["cases"] < public), "public cases alone exceed the anchor, and stand,")
     stuck = anchor["cases"].notna() & ~scaled & rows["cases"].notna()
     note_rows(notes, rows, stuck, "no case outside the public sector could be scaled to the anchor")
     return (

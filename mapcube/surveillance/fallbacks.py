@@ -67,9 +67,7 @@ def reporting_completeness(
 def treatment_seeking(rows: pd.DataFrame, seeking: pd.DataFrame, ancestors: pd.DataFrame) -> pd.DataFrame:
     """p and a with their bounds, from the nearest of the unit and its ancestors that has them that year."""
     rates = seeking.rename(columns={"unit_id": "ancestor"})
-    ancestors = ancestors[ancestors["ancestor"].isin(rates["ancestor"].unique())].reset_index(
-        names="distance"
-    )
+    ancestors = ancestors[ancestors["ancestor"].isin(rates["ancestor"].unique())].reset_index(names="distance")
     candidates = rows[UNIT_YEAR].reset_index(names="row").merge(ancestors).merge(rates)
     nearest = candidates.sort_values("distance").drop_duplicates("row").set_index("row").reindex(rows.index)
     origin = nearest["ancestor"].fillna("").mask(rows["elimination"], "elimination phase")

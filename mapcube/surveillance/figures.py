@@ -29,9 +29,9 @@ def report_figures(reports: pd.DataFrame, species: str) -> pd.DataFrame:
     ).assign(
         has_microscopy=groups["microscopy"]["at_least"].notna(),
         has_rdt=groups["rdt"]["at_least"].notna(),
-        has_both_species=pd.DataFrame(
-            {name: groups[name]["both"] for name in TOTALS if name != "imported"}
-        ).any(axis=1),
+        has_both_species=pd.DataFrame({name: groups[name]["both"] for name in TOTALS if name != "imported"}).any(
+            axis=1
+        ),
         counted_share=_counted_share(groups),
         stated_share=reports[f"{species}_share"],
         remaining_share=1 - reports[f"{other}_share"],

@@ -9,9 +9,7 @@ from mapcube.errors import InputError, Notes, listing
 from mapcube.surveillance.inputs import UNIT_YEAR, check_audit, check_units, lineage, note_rows
 
 
-def zero_mask(
-    audit: pd.DataFrame, units: pd.DataFrame, years: Sequence[int], *, notes: Notes
-) -> pd.DataFrame:
+def zero_mask(audit: pd.DataFrame, units: pd.DataFrame, years: Sequence[int], *, notes: Notes) -> pd.DataFrame:
     """The unit-years whose pixels are exactly zero: unit_id, year, and reason.
 
     A usable zero is masked ("reported zero") unless a unit inside it has cases that year. It is "carried

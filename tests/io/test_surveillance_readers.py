@@ -52,9 +52,7 @@ def test_country_spellings():
 
 
 def test_own_reports_with_mapped_columns(write):
-    source = write(
-        "Pays;year;Pv;vivax_share;published;remark\nBrasil;2010;1 200;0,5;March 2012;x\nPeru;2010;-;;;\n"
-    )
+    source = write("Pays;year;Pv;vivax_share;published;remark\nBrasil;2010;1 200;0,5;March 2012;x\nPeru;2010;-;;;\n")
     options = {"columns": {"unit_id": "Pays", "confirmed_vivax": "Pv"}}
     with pytest.raises(InputError, match=r"row 2: 'Brasil'.*nearest is 'Brazil', BRA"):
         read_reports(source, [], **options, units=Countries())
@@ -164,10 +162,8 @@ LONG = (
     "text",
     [
         LONG + "Other,2020S1,A,9\nPv <5,2021S1,A,9\nPv <5,Total,A,3\n",
-        "periodid,organisationunitname,Pv <5,Pv 5+\n"
-        "2020S1,A,1,3\n2020S2,A,2,4\n2020S1,B,5,\n2020S1,Total,6,3\n",
-        "organisationunitname,dataid,dataname,2020S1,2020S2,Total\n"
-        "A,x,Pv <5,1,2,3\nA,y,Pv 5+,3,4,7\nB,x,Pv <5,5,,5\n",
+        "periodid,organisationunitname,Pv <5,Pv 5+\n2020S1,A,1,3\n2020S2,A,2,4\n2020S1,B,5,\n2020S1,Total,6,3\n",
+        "organisationunitname,dataid,dataname,2020S1,2020S2,Total\nA,x,Pv <5,1,2,3\nA,y,Pv 5+,3,4,7\nB,x,Pv <5,5,,5\n",
         "organisationunitname,Pv <5 2020S1,Pv <5 2020S2,2020S1 Pv 5+,2020S2 Pv 5+\nA,1,2,3,4\nB,5,,,\n",
         "dataelement,period,orgunit,categoryoptioncombo,value\nPv <5,2020S1,A,f,1\nPv <5,2020S2,A,f,2\n"
         "Pv 5+,2020S1,A,f,3\nPv 5+,2020S2,A,f,1\nPv 5+,2020S2,A,m,3\nPv <5,2020S1,B,f,5\n",
@@ -177,9 +173,7 @@ def test_dhis2_layouts_give_the_same_reports(write, text):
     values = read_dhis2(write(text), [], elements=ELEMENTS)
     reports = dhis2_reports(values, [], elements=ELEMENTS, absent="zero")
     assert rows(reports, "unit_id", "year", "confirmed_vivax") == [["A", 2020, 10], ["B", 2020, 5]]
-    np.testing.assert_array_equal(
-        dhis2_reports(values, [], elements=ELEMENTS)["confirmed_vivax"], [10, np.nan]
-    )
+    np.testing.assert_array_equal(dhis2_reports(values, [], elements=ELEMENTS)["confirmed_vivax"], [10, np.nan])
 
 
 @pytest.mark.parametrize(

@@ -31,15 +31,11 @@ SEEKING = pd.DataFrame({"unit_id": "X", "year": YEARS, **RATES})
 EVERYONE = SEEKING.assign(**dict.fromkeys(RATES, 1.0))
 
 
-def adjust(
-    *reports, units=UNITS, people=PEOPLE, seeking=SEEKING, national=None, anchors=None, notes=None, **own
-):
+def adjust(*reports, units=UNITS, people=PEOPLE, seeking=SEEKING, national=None, anchors=None, notes=None, **own):
     frame = pd.DataFrame([{"unit_id": "state", "year": 2010, "source": "a", **each} for each in reports])
     chosen = SurveillanceSettings(**{"species": "vivax", "assumed_completeness": 1.0, **own})
     notes = [] if notes is None else notes
-    return adjust_cases(
-        frame, units, people, seeking, chosen, national=national, anchors=anchors, notes=notes
-    )
+    return adjust_cases(frame, units, people, seeking, chosen, national=national, anchors=anchors, notes=notes)
 
 
 def country(**columns):
@@ -83,13 +79,9 @@ def test_every_band_and_its_cases(species, column):
 
 def test_each_band_beats_the_next_however_recent():
     older = [{**band[0], "year": 1990 + i, "published": 2000} for i, band in enumerate(BANDS[:-1])]
-    newer = [
-        {**band[0], "year": 1990 + i, "published": 2020, "source": "b"} for i, band in enumerate(BANDS[1:])
-    ]
+    newer = [{**band[0], "year": 1990 + i, "published": 2020, "source": "b"} for i, band in enumerate(BANDS[1:])]
     audit = adjust(*newer, *older)
-    assert set(zip(audit["source"], audit["chosen_by"], audit["runner_up"], strict=True)) == {
-        ("a", "band", "b")
-    }
+    assert set(zip(audit["source"], audit["chosen_by"], audit["runner_up"], strict=True)) == {("a", "band", "b")}
 
 
 def test_tie_break_points():
@@ -170,9 +162,7 @@ def test_counts_from_partial_and_awkward_reports():
 
 def test_species_share_fallbacks():
     national = country(year=[1991, 1992, 2005], vivax_share=[0.9, 0.2, 0.1])
-    audit = yearly(
-        [CONFIRMED, {"confirmed": 9, "vivax_share": 0.6}, *[{"confirmed": 9}] * 2], national=national
-    )
+    audit = yearly([CONFIRMED, {"confirmed": 9, "vivax_share": 0.6}, *[{"confirmed": 9}] * 2], national=national)
     assert audit["species_share"].tolist() == pytest.approx([0.3, 0.6, 0.2, 0.4])
     assert audit["species_share_from"].tolist() == [
         "source's counts",
@@ -243,9 +233,7 @@ def test_a_units_own_completeness_comes_before_the_national():
 
 def test_treatment_seeking_comes_from_the_nearest_ancestor():
     seeking = pd.concat([SEEKING, EVERYONE[EVERYONE["year"] == 2010].assign(unit_id="state")])
-    audit = adjust(
-        *({"unit_id": "town", "year": year, **CONFIRMED} for year in (2010, 2011)), seeking=seeking
-    )
+    audit = adjust(*({"unit_id": "town", "year": year, **CONFIRMED} for year in (2010, 2011)), seeking=seeking)
     assert audit["treatment_seeking_from"].tolist() == ["state", "X"]
     assert audit["cases_upper"].tolist() == pytest.approx([30, 75])
 
@@ -303,14 +291,10 @@ def test_what_cannot_be_adjusted_is_excluded_and_noted():
         ({"unit_id": "town", **CONFIRMED}, "no reporting completeness"),
         ({"unit_id": "town", "total": 0}, ""),
     ]
-    people = PEOPLE[PEOPLE["year"] != 1991].assign(
-        population_at_risk=lambda rows: (rows["year"] != 1992) * 9000
-    )
+    people = PEOPLE[PEOPLE["year"] != 1991].assign(population_at_risk=lambda rows: (rows["year"] != 1992) * 9000)
     seeking = SEEKING[SEEKING["year"] != 1993].assign(public_lower=lambda rows: (rows["year"] != 1994) * 0.4)
     notes = []
-    audit = yearly(
-        [each for each, _ in table], people=people, seeking=seeking, assumed_completeness=None, notes=notes
-    )
+    audit = yearly([each for each, _ in table], people=people, seeking=seeking, assumed_completeness=None, notes=notes)
     assert audit["exclusion"].tolist() == [reason for _, reason in table]
     assert sum("excluded the report" in note for note in notes) == 8
 
@@ -351,8 +335,7 @@ REPORTS = st.dictionaries(
 @given(REPORTS)
 def test_invariants(drawn):
     reports = [
-        {"unit_id": unit, "year": year, "source": source, **rest}
-        for (unit, year, source), rest in drawn.items()
+        {"unit_id": unit, "year": year, "source": source, **rest} for (unit, year, source), rest in drawn.items()
     ]
     audit = adjust(*reports)
     pd.testing.assert_frame_equal(audit, adjust(*reports[::-1]))
@@ -367,9 +350,7 @@ def test_invariants(drawn):
 
 
 def masked_years(cases, *others, **options):
-    audit = adjust(
-        *({"year": year, "confirmed_vivax": count} for year, count in cases.items()), *others, **options
-    )
+    audit = adjust(*({"year": year, "confirmed_vivax": count} for year, count in cases.items()), *others, **options)
     mask = zero_mask(audit, UNITS, range(2010, 2016), notes=[])
     return dict(mask.loc[mask["unit_id"] == "state", ["year", "reason"]].to_numpy())
 

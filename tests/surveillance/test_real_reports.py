@@ -73,9 +73,7 @@ def test_estimates_are_the_same_from_workbook_and_csv(data):
 
 @pytest.mark.parametrize(("edition", "tanzanians"), [(2020, 58_005_458), (2024, 66_617_606)])
 def test_population_and_care_seeking(data, edition, tanzanians):
-    people = annex.read_annex_population(
-        source(data, f"wmr_annex_csv/wmr{edition}_population_at_risk.csv"), []
-    )
+    people = annex.read_annex_population(source(data, f"wmr_annex_csv/wmr{edition}_population_at_risk.csv"), [])
     assert people.set_index("unit_id").loc["TZA", "population"] == tanzanians
     care = annex.read_annex_care_seeking(source(data, f"wmr_annex_csv/wmr{edition}_care_seeking.csv"), [])
     zambia = care.set_index("unit_id").loc["ZMB", ["year", "public_lower", "public", "any"]]
@@ -95,9 +93,7 @@ def test_worldbank_files_and_country_names(data):
 def test_dhis2_demonstration_export(data):
     export, notes = source(data, "laos_dhis2_pivot_export/*.csv"), []
     elements = {"MAL - Confirmed malaria cases (micr + RDT)": "confirmed"}
-    reports = dhis2_reports(
-        read_dhis2(export, notes, elements=elements), notes, elements=elements, absent="zero"
-    )
+    reports = dhis2_reports(read_dhis2(export, notes, elements=elements), notes, elements=elements, absent="zero")
     plain = pd.read_csv(next((data / "laos_dhis2_pivot_export").glob("*.csv")))
     sums = plain[plain["Data"].isin(list(elements))].groupby("Organisation unit")["Value"].sum()
     assert reports.set_index("unit_id")["confirmed"].to_dict() == sums.to_dict()

@@ -1,6 +1,7 @@
 """Malaria maps and burden estimates, with uncertainty.
 
-The names in `__all__` are the public API. Every submodule is private.
+The public API is the names in `__all__`, here and in `downloads`, `surveillance` and `timeseries`.
+Every other submodule is private.
 """
 
 from importlib import import_module

@@ -1,10 +1,25 @@
 """How problems reach the user: errors that stop a run, and notes that travel with it."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 # Whatever was dropped, filled or repaired, a sentence each. They become the run's warnings.
 Notes = list[str]
+
+
+class _Warnings(Notes):
+    """Notes that nobody collects: each is a warning instead."""
+
+    def append(self, note: str) -> None:
+        warnings.warn(note, stacklevel=2)
+
+    def extend(self, notes: Iterable[str]) -> None:
+        for note in notes:
+            self.append(note)
+
+
+WARN: Notes = _Warnings()
 
 
 class InputError(ValueError):

@@ -13,6 +13,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextC
 from mapcube.errors import InputError, counted
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mapcube.pipeline.result import Run
 
 _MOST_ROWS = 10
@@ -69,17 +71,30 @@ def warn(warnings: Sequence[str]) -> None:
 
 def summary(run: "Run") -> None:
     warn(run.manifest["warnings"])
-    table = run.table(run.tables[0])
+    _largest_units(run.tables[0], run.table(run.tables[0]))
+    if "timeseries_fits" in run.tables:
+        fits = run.table("timeseries_fits")
+        statuses = ", ".join(f"{number:,} {status}" for status, number in fits["status"].value_counts().items())
+        print(f"\nTime series: {statuses}; {(~fits['converged']).sum():,} did not converge")
+    print(f"\nPublished {run.path}\n  {'cube.zarr, ' * run.has_map}manifest.json and tables/: {', '.join(run.tables)}")
+
+
+def _largest_units(title: str, table: "pd.DataFrame") -> None:
+    if "cases" not in table:
+        return
+    if "level" in table:
+        title = table["level"].iloc[0]
+        table = table[table["level"] == title]
+    table = table.dropna(subset="cases")
     year = table["year"].max()
-    units = table[table["year"] == year].dropna(subset="cases").sort_values("cases", ascending=False)
+    units = table[table["year"] == year].sort_values("cases", ascending=False)
     print(
         f"\n{year}: {units['cases'].sum():,.0f} cases among {units['population_at_risk'].sum():,.0f} people at risk\n"
     )
-    width = max(len(run.tables[0]), *map(len, units["name"][:_MOST_ROWS]))
-    print(f"{run.tables[0]:<{width}}  {'cases':>12}  {'95% interval':>26}  {'per 1,000':>10}")
+    width = max(len(title), *map(len, units["name"][:_MOST_ROWS]))
+    print(f"{title:<{width}}  {'cases':>12}  {'95% interval':>26}  {'per 1,000':>10}")
     for unit in units.head(_MOST_ROWS).itertuples():
         interval = f"{unit.cases_lower:,.0f} to {unit.cases_upper:,.0f}"
         print(f"{unit.name:<{width}}  {unit.cases:>12,.0f}  {interval:>26}  {unit.incidence:>10,.2f}")
     if len(units) > _MOST_ROWS:
         print(f"and {counted(len(units) - _MOST_ROWS, 'more unit')}")
-    print(f"\nPublished {run.path}\n  cube.zarr, manifest.json and tables/: {', '.join(run.tables)}")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, counted, listing
+from mapcube.io.countries import Countries
 from mapcube.io.spelling import (
     FOOTNOTE_MARKS,
     cell_text,
@@ -29,7 +30,7 @@ _FOOTNOTE = re.compile(rf"(?:(?<=[^\W\d]|\))\d\d?(?:, ?\d\d?)*|(?:[ ,]?[{re.esca
 class UnitMatching:
     """How a table's rows are paired with units. The field names are the user's config keys."""
 
-    match: Literal["id", "name"] = "id"  # what the table's id column holds
+    match: Literal["id", "name", "country"] = "id"  # what the table's id column holds
     id_prefix: int | None = None  # compare only the first n characters of both
     unmatched: Literal["refuse", "drop"] = "refuse"
     where: Mapping[str, Sequence[str]] = field(default_factory=dict)  # keep rows that hold one of these values
@@ -66,10 +67,12 @@ class UnitIndex:
         return np.maximum(units, NO_UNIT)
 
     def nearest(self, text: str) -> str | None:
-        return nearest(text, self._spellings)
+        return nearest(text, self._spellings + self.names * (self.matching.match == "country"))
 
     def advice(self, unmatched: Sequence[str]) -> str:
         """The setting that would match most of these texts, as the start of a remedy; or ""."""
+        if self.matching.match == "country":
+            return "add these countries to [[denominators]], "
         others = {without_accents(text or "") for text in (self.ids if self._by_name else self.names)}
         if 2 * sum(without_accents(text) in others for text in unmatched) > len(unmatched):
             return f'set match = "{"id" if self._by_name else "name"}", '
@@ -89,6 +92,8 @@ class UnitIndex:
         return lookup
 
     def _candidates(self, text: str) -> list[int]:
+        if self.matching.match == "country" and text not in self._spellings:
+            text = Countries().find(text) or text
         text = text[: self.matching.id_prefix]
         return next((units for rule, lookup in self._lookups if (units := lookup.get(rule(text)))), [])
 

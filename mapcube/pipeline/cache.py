@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 import mapcube
@@ -111,6 +112,8 @@ def digest(*parts: Any) -> str:
             feed({field.name: getattr(part, field.name) for field in dataclasses.fields(part)})
         elif isinstance(part, Mapping):
             feed(list(part.items()))
+        elif isinstance(part, pd.DataFrame):
+            feed({name: column.to_numpy() for name, column in part.items()})
         elif isinstance(part, sparse.csr_array):
             feed([part.shape, part.indptr, part.indices, part.data])
         elif isinstance(part, np.ndarray):

@@ -57,14 +57,15 @@ def begin_draft(output: Path) -> Path:
     return draft
 
 
-def publish(context: Context, draft: Path, model: Model, tables: dict[str, pd.DataFrame], key: str) -> Path:
+def publish(context: Context, draft: Path, model: Model | None, tables: dict[str, pd.DataFrame], key: str) -> Path:
     with context.timed("writing"):
         for name, table in tables.items():
             write_table(draft / "tables", name, table)
         # Copies, not links: a run stays whole when the cache is cleared or damaged.
-        for entry in model.entries:
-            shutil.copytree(context.cache.root / entry, draft / MODEL / entry)
-        save_model(model, draft)
+        if model:
+            for entry in model.entries:
+                shutil.copytree(context.cache.root / entry, draft / MODEL / entry)
+            save_model(model, draft)
     manifest = {
         "format_version": FORMAT_VERSION,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),

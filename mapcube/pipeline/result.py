@@ -34,6 +34,7 @@ class Run:
     @cached_property
     def cube(self) -> xr.Dataset:
         """Lazy summaries on (year, y, x). NaN is "not modelled" and 0 is "no malaria"."""
+        self._need_map("cube")
         import rioxarray  # noqa: F401  (gives the cube its .rio accessor)
 
         return xr.open_zarr(self.path / SUMMARY_CUBE, decode_coords="all")
@@ -43,7 +44,7 @@ class Run:
         return list(self.manifest["tables"])
 
     def table(self, name: str) -> pd.DataFrame:
-        """One of `tables`: an admin level, a grouping, "populations_at_risk", "coefficients" or "fits"."""
+        """One of `tables`: an admin level, a grouping, or a stage's table such as "fits" or "timeseries"."""
         if name not in self.tables:
             raise InputError(f'{self.path}: there is no table "{name}". Use one of {listing(self.tables, 30)}.')
         return pd.read_parquet(self.path / "tables" / f"{name}.parquet")
@@ -52,6 +53,7 @@ class Run:
         """Every member's "incidence" or "cases", lazy on (member, year, y, x) and recomputed from the model."""
         from mapcube.pipeline.recompute import member_array
 
+        self._need_map("members")
         if variable not in ("incidence", "cases"):
             raise InputError(f'There are no members of "{variable}". Ask for "incidence" or "cases".')
         model, like = load_model(self.path), self.cube[variable]
@@ -73,4 +75,17 @@ class Run:
         """
         from mapcube.pipeline.recompute import aggregate
 
+        self._need_map("pixels to aggregate")
         return aggregate(load_model(self.path), polygons, id, label)
+
+    @property
+    def has_map(self) -> bool:
+        """False for a run that made only tables."""
+        return self.manifest["config"]["population"] is not None
+
+    def _need_map(self, wanted: str) -> None:
+        if not self.has_map:
+            raise InputError(
+                f"{self.path}: this run has no map, and so no {wanted}; it has the tables {listing(self.tables, 30)}. "
+                "For a map, add [population] and [[levels]] to its config."
+            )

@@ -9,6 +9,7 @@ from functools import partial
 from itertools import combinations
 from pathlib import Path
 
+import pandas as pd
 from distributed import Client
 
 from mapcube.errors import InputError, Notes, Problems
@@ -18,20 +19,31 @@ from mapcube.kernels.devices import Device, kernels_for
 from mapcube.pipeline import publishing
 from mapcube.pipeline.cache import Cache, code_version, digest
 from mapcube.pipeline.cluster import Progress, Workers, connect
-from mapcube.pipeline.config import Config
+from mapcube.pipeline.config import Config, LevelSection, UnitTable
 from mapcube.pipeline.config_file import load_config
 from mapcube.pipeline.context import Context
+from mapcube.pipeline.estimates import Estimates
 from mapcube.pipeline.format import SUMMARY_CUBE
 from mapcube.pipeline.result import Run
+from mapcube.pipeline.stages.adjusting import adjust_reports
 from mapcube.pipeline.stages.census import Census, take_census
 from mapcube.pipeline.stages.fitting import fit_regions
 from mapcube.pipeline.stages.ingest import ingest
 from mapcube.pipeline.stages.planning import Plan, check_people, make_plan
 from mapcube.pipeline.stages.raking import find_factors
 from mapcube.pipeline.stages.reading import Inputs, read_inputs
+from mapcube.pipeline.stages.seeking import estimate_seeking
+from mapcube.pipeline.stages.series import fit_series
 from mapcube.pipeline.stages.summarising import burden_tables, groupings, write_cube
 from mapcube.pipeline.stages.zoning import build_zones
 from mapcube.pipeline.stored import ARRAYS, Model, Pixels
+
+# In order. Each runs if the config has its section, needs no pixels, and adds to the run's Estimates.
+TABLE_STAGES = {
+    "treatment_seeking": estimate_seeking,
+    "surveillance": adjust_reports,
+    "timeseries": fit_series,
+}
 
 
 @dataclass(frozen=True)
@@ -83,57 +95,79 @@ def check(config_path: str | os.PathLike[str], progress: Progress | None = None)
     """Do all that comes before the fits, in a scratch folder. Raises every problem found; returns the warnings."""
     config, problems, notes = load_config(config_path), Problems(), Notes()
     inputs = read_inputs(config, problems, notes)
-    if inputs.grid and len(inputs.levels) == len(config.levels):
+    if inputs.countries or (inputs.grid and len(inputs.levels) == len(config.levels)):
         with (
             tempfile.TemporaryDirectory(prefix="mapcube-check-") as scratch,
             connect(processes=False) as client,
         ):
-            context = Context(config, Cache(Path(scratch)), Workers(client, progress), notes=notes)
+            context = Context(config, Cache(Path(scratch)), Workers(client, progress), notes=notes, checking=True)
             with problems.gathering():
-                _, census, _ = prepare(context, inputs, problems)
-                groupings(census.hierarchy.levels[0], inputs.groups, notes)
+                _, estimates, _ = prepare(context, inputs, problems)
+                if config.has_map:
+                    groupings(estimates.hierarchy.levels[0], inputs.groups, notes)
     problems.raise_any()
     return list(dict.fromkeys(notes))
 
 
 def _stages(context: Context, inputs: Inputs, output: Path) -> Path:
-    config = context.config
-    pixels, census, plan = prepare(context, inputs, Problems())
-    with context.timed("fits and members"):
-        regions, tables = fit_regions(context, pixels, census, plan)
-    model = Model(
-        pixels,
-        _save_units(context, census, plan),
-        regions,
-        tuple(config.years),
-        config.members,
-        bool(config.rake),
-    )
-    if plan.totals is not None:
-        with context.timed("raking"):
-            model = find_factors(context, model, plan.totals)
-
-    context.cache.hash_inputs(_tables_and_boundaries(config))
+    pixels, estimates, plan = prepare(context, inputs, Problems())
+    model, tables = None, estimates.tables
+    if pixels and plan:
+        model, fits = _fit_map(context, pixels, estimates.masked_census, plan)
+        tables = fits | tables
+    context.cache.hash_inputs(_tables_and_boundaries(context.config))
     settings = publishing.resolved_config(context)
-    key = digest(code_version(), model.entries, settings, context.cache.input_hashes)
+    key = digest(code_version(), model and model.entries, settings, context.cache.input_hashes)
     folder = publishing.already_published(output, key)
     if folder is None:
         draft = publishing.begin_draft(output)
-        with context.timed("cube"):
-            sums = write_cube(context, model, census, draft / SUMMARY_CUBE)
-        with context.timed("tables"):
-            groups = groupings(census.hierarchy.levels[0], inputs.groups, context.notes)
-            tables = burden_tables(model, census, groups, sums) | tables
+        if model:
+            tables = _write_map(context, inputs, model, estimates.masked_census, draft) | tables
         folder = publishing.publish(context, draft, model, tables, key)
     context.cache.keep_only_used()
     return folder
 
 
-def prepare(context: Context, inputs: Inputs, problems: Problems) -> tuple[Pixels, Census, Plan]:
-    """Everything before the fits. `problems` holds those found in reading, which do not stop the checks here."""
+def prepare(context: Context, inputs: Inputs, problems: Problems) -> tuple[Pixels | None, Estimates, Plan | None]:
+    """Everything before the map's fits. A run without a map has neither pixels nor a plan."""
+    config = context.config
+    pixels, census = (None, inputs.countries) if inputs.countries else _count_people(context, inputs, problems)
+    problems.raise_any()
+    estimates = Estimates(census, [cases.copy() for cases in inputs.cases.values()])
+    for section, stage in TABLE_STAGES.items():
+        if getattr(config, section):
+            with context.timed(section):
+                stage(context, inputs, estimates)
+    plan = (
+        make_plan(config, estimates.masked_census, estimates.cases, estimates.totals, context.notes) if pixels else None
+    )
+    return pixels, estimates, plan
+
+
+def _fit_map(context: Context, pixels: Pixels, census: Census, plan: Plan) -> tuple[Model, dict[str, pd.DataFrame]]:
+    config = context.config
+    with context.timed("fits and members"):
+        regions, tables = fit_regions(context, pixels, census, plan)
+    units = _save_units(context, census, plan)
+    model = Model(pixels, units, regions, tuple(config.years), config.members, bool(config.rake))
+    if plan.totals is not None:
+        with context.timed("raking"):
+            model = find_factors(context, model, plan.totals)
+    return model, tables
+
+
+def _write_map(context: Context, inputs: Inputs, model: Model, census: Census, draft: Path) -> dict[str, pd.DataFrame]:
+    with context.timed("cube"):
+        sums = write_cube(context, model, census, draft / SUMMARY_CUBE)
+    with context.timed("tables"):
+        groups = groupings(census.hierarchy.levels[0], inputs.groups, context.notes)
+        return burden_tables(model, census, groups, sums)
+
+
+def _count_people(context: Context, inputs: Inputs, problems: Problems) -> tuple[Pixels, Census]:
+    """Zones, rasters and the census. `problems` holds those found in reading, which do not stop the checks here."""
     assert inputs.grid is not None
     assert inputs.population is not None
-    unreadable = bool(problems.found)
     with context.timed("zones"):
         zones, hierarchy = build_zones(context, inputs.grid, list(inputs.levels.values()))
     covariates, signatures, limits = {}, {}, None
@@ -147,17 +181,14 @@ def prepare(context: Context, inputs: Inputs, problems: Problems) -> tuple[Pixel
             population = ingest(context, zones, inputs.population, "population", "population")[0]
             pixels = Pixels(zones, population, limits, covariates)
             census = take_census(context, pixels, inputs.population, hierarchy, inputs.masked)
-            cases = list(inputs.cases.values())
-            check_people(context.config, census, cases, problems)
-            if not unreadable:
-                plan = make_plan(context.config, census, cases, context.notes)
+            check_people(context.config, census, list(inputs.cases.values()), problems)
     problems.raise_any()
     for (one, first), (other, second) in combinations(signatures.items(), 2):
         if first and math.isclose(first, second, rel_tol=1e-5):
             context.notes.append(
                 f"Covariates '{one}' and '{other}' are the same, so they share one effect. Remove one."
             )
-    return pixels, census, plan
+    return pixels, census
 
 
 def _save_units(context: Context, census: Census, plan: Plan) -> str:
@@ -171,8 +202,8 @@ def _save_units(context: Context, census: Census, plan: Plan) -> str:
 
 
 def _tables_and_boundaries(config: Config) -> list[str]:
-    sections = [*config.levels, *config.cases, *config.groups, config.mask.table]
-    patterns = {section.path.replace("{year}", str(year)) for section in sections if section for year in config.years}
+    sections = [own for own in config.sections() if isinstance(own, LevelSection | UnitTable)]
+    patterns = {section.path.replace("{year}", str(year)) for section in sections for year in config.years}
     return sorted({path for pattern in patterns for path in files.matches(pattern)})
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from mapcube.errors import Notes, Problems, listing
+from mapcube.errors import WARN, Notes, Problems, listing
 from mapcube.surveillance import cases, fallbacks, inputs
 from mapcube.surveillance.exclusions import exclusions, listed
 from mapcube.surveillance.figures import report_figures
@@ -33,7 +33,7 @@ def adjust_cases(
     *,
     national: pd.DataFrame | None = None,
     anchors: pd.DataFrame | None = None,
-    notes: Notes,
+    notes: Notes = WARN,
 ) -> pd.DataFrame:
     """Estimate one species' true cases for each unit and year that has a report, and show the working.
 
@@ -47,6 +47,16 @@ def adjust_cases(
 
     Rows that are `usable` have cases, cases_lower, cases_upper and incidence (per 1,000 at risk); the others
     have an `exclusion`. docs/surveillance.md describes every column.
+
+    >>> place = {"unit_id": ["X"], "year": [2020]}
+    >>> reports = pd.DataFrame(place | {"source": "lab", "confirmed_vivax": 80, "reporting_completeness": 0.8})
+    >>> units = pd.DataFrame({"unit_id": ["X"], "parent_id": None, "country": "X", "level": 0})
+    >>> people = pd.DataFrame(place | {"population": 1e5, "population_at_risk": 5e4})
+    >>> care = pd.DataFrame(place | {"public": 0.45, "public_lower": 0.4, "public_upper": 0.5})
+    >>> care = care.assign(any=0.8, any_lower=0.75, any_upper=0.85)
+    >>> audit = adjust_cases(reports, units, people, care, SurveillanceSettings("vivax"))
+    >>> audit.loc[0, ["cases_lower", "cases", "cases_upper"]].astype(float).round().tolist()
+    [150.0, 200.0, 250.0]
     """
     problems = Problems()
     with problems.gathering():

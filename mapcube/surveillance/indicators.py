@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import WARN, InputError, Notes, counted, listing
 from mapcube.panels import KEYS, as_array, as_frame, check_sampling, require, tidy
 from mapcube.stats.streams import stream
 
@@ -42,11 +42,15 @@ def read_places(regions: Mapping[str, str], years: Sequence[int]) -> Places:
 
 
 def fill_indicators(
-    indicators: pd.DataFrame, regions: Mapping[str, str], years: Sequence[int], notes: Notes, seed: int = 0
+    indicators: pd.DataFrame, regions: Mapping[str, str], years: Sequence[int], notes: Notes = WARN, seed: int = 0
 ) -> pd.DataFrame:
     """`indicators` (`unit_id`, `year`, a column each) for all `years` and all units of `regions`.
 
     Known values stay as they are, and gaps take the mean of 1,000 draws.
+
+    >>> known = pd.DataFrame({"unit_id": "X", "year": [2010, 2011, 2013, 2014], "vaccinated": [60, 62, 66, 68]})
+    >>> fill_indicators(known, {"X": "Asia"}, range(2011, 2014), notes=[])["vaccinated"].round().tolist()
+    [62.0, 64.0, 66.0]
     """
     check_sampling(1000, seed)
     require(indicators, "indicators", KEYS)

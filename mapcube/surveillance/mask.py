@@ -5,15 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, listing
+from mapcube.errors import WARN, InputError, Notes, listing
 from mapcube.surveillance.inputs import UNIT_YEAR, check_audit, check_units, lineage, note_rows
 
 
-def zero_mask(audit: pd.DataFrame, units: pd.DataFrame, years: Sequence[int], *, notes: Notes) -> pd.DataFrame:
+def zero_mask(audit: pd.DataFrame, units: pd.DataFrame, years: Sequence[int], *, notes: Notes = WARN) -> pd.DataFrame:
     """The unit-years whose pixels are exactly zero: unit_id, year, and reason.
 
     A usable zero is masked ("reported zero") unless a unit inside it has cases that year. It is "carried
     forward" if neither the unit nor any inside it has cases later. Cases count even if their row is excluded.
+
+    >>> units = pd.DataFrame({"unit_id": ["X"], "parent_id": None, "country": "X", "level": 0})
+    >>> audit = pd.DataFrame({"unit_id": "X", "year": [2018, 2019], "confirmed": [5, 0], "reported_cases": [5, 0]})
+    >>> zero_mask(audit.assign(usable=True), units, range(2018, 2021), notes=[]).to_numpy().tolist()
+    [['X', 2019, 'reported zero'], ['X', 2020, 'carried forward']]
     """
     audit, units = check_audit(audit), check_units(units)
     if strangers := sorted(set(audit["unit_id"]) - set(units["unit_id"])):

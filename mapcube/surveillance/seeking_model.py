@@ -4,9 +4,11 @@ logit(rate) = intercept + covariates + smooth(year) + region + unit + the unit's
 so the model is solved between the surveys, of which there are few.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import approx_fprime
 
 from mapcube.stats import hyper
 from mapcube.stats.priors import PenalisedSd
@@ -105,11 +107,28 @@ def _covariance(surveys: Surveys, design: np.ndarray, between: np.ndarray, sds: 
     return design @ design.T + np.tensordot(sds**2, between, axes=1) + np.diag(surveys.sd**2)
 
 
+class _Differenced:
+    """A `hyper.Cost` from a function so cheap that differences give its derivatives."""
+
+    def __init__(self, function: Callable[[np.ndarray], float]) -> None:
+        self._function = function
+
+    def __call__(self, theta: np.ndarray) -> float:
+        self._last = theta
+        return self._function(theta)
+
+    def accept(self) -> None:
+        self._at = self._last
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        return approx_fprime(self._at, self._function, 1e-6), hyper.hessian_of(self._function, self._at)
+
+
 def _variances(surveys: Surveys, design: np.ndarray, between: np.ndarray) -> tuple[hyper.Spread, bool]:
     def cost(theta: np.ndarray) -> float:
         covariance = _covariance(surveys, design, between, np.exp(theta))
         misfit = np.linalg.slogdet(covariance)[1] + surveys.logit @ np.linalg.solve(covariance, surveys.logit)
         return misfit / 2 - sum(prior.log_density(theta[[i]]) for i, prior in enumerate(_PRIORS))
 
-    mode, axes, converged = hyper.minimise(cost, np.array([prior.start[0] for prior in _PRIORS]))
+    mode, axes, converged = hyper.minimise(_Differenced(cost), np.array([prior.start[0] for prior in _PRIORS]))
     return hyper.spread(cost, mode, cost(mode), axes), converged

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import WARN, InputError, Notes, counted, listing
 from mapcube.panels import KEYS, Z_95, as_frame, check_bounds, check_sampling, refuse, summarise, tidy
 from mapcube.surveillance.indicators import Places, draw_indicator, fill_indicators, read_places
 from mapcube.surveillance.seeking_model import Surveys, draw_logits
-from mapcube.surveillance.survey_rates import RATE_COLUMNS, SECTORS, survey_rates
+from mapcube.surveillance.surveys import RATE_COLUMNS, SECTORS, survey_rates
 
 __all__ = ["SeekingSettings", "fill_indicators", "fit_treatment_seeking", "survey_rates"]
 
@@ -40,7 +40,7 @@ def fit_treatment_seeking(
     rates: pd.DataFrame,
     regions: Mapping[str, str],
     years: Sequence[int],
-    notes: Notes,
+    notes: Notes = WARN,
     *,
     indicators: pd.DataFrame | None = None,
     settings: SeekingSettings | None = None,
@@ -50,6 +50,10 @@ def fit_treatment_seeking(
 
     `rates` has a row for each survey: `unit_id`, `year`, and those rates and bounds as fractions. A survey
     may lack one of the two rates. `indicators` has `unit_id`, `year` and a column each, gaps and all.
+
+    >>> rates = pd.DataFrame({"unit_id": "X", "year": [2010, 2014, 2018], "public": [0.4, 0.5, 0.6], "any": 0.8})
+    >>> fit_treatment_seeking(rates, {"X": "Asia"}, [2014], notes=[])["public"].round(2).tolist()
+    [0.5]
     """
     settings, wanted = settings or SeekingSettings(), read_places(regions, years)
     check_sampling(settings.runs, seed)

@@ -14,6 +14,7 @@ from mapcube.errors import InputError
 from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.store import consolidate, create_cube, write_tile
 from mapcube.stats.streams import stream
+from mapcube.synthetic.reports import REPORT_SECTIONS, write_reports
 from mapcube.synthetic.surfaces import Surfaces
 from mapcube.synthetic.world import LEVELS, World, districts
 from mapcube.variables import PER_PEOPLE
@@ -53,11 +54,13 @@ def _clear(folder: Path) -> None:
 
 
 def _eliminated(world: World, units: gpd.GeoDataFrame) -> np.ndarray:
-    """By district and year. One province in 25 is free of malaria from some year on."""
+    """By district and year. One province in 25 is free of malaria from some year on, and with reports the last."""
     province, names = pd.factorize(units["province"], sort=True)
     rng, first = stream(world.seed, "elimination"), np.full(len(names), np.inf)
     chosen = rng.choice(len(names), len(names) // 25, replace=False)
     first[chosen] = rng.choice(world.years, len(chosen))
+    if world.reports and len(names) > 1:
+        first[-1] = world.years[-2:][0]
     return np.array(world.years) >= first[province, None]
 
 
@@ -108,6 +111,8 @@ def _write_tables(
     rows["cases"] = rng.poisson(expected.ravel())
     rows.loc[eliminated.ravel(), ["province", "year"]].drop_duplicates().to_csv(folder / "free.csv", index=False)
     units[["country", "continent"]].drop_duplicates().to_csv(folder / "continents.csv", index=False)
+    if world.reports:
+        write_reports(world, rows, folder)
     for level in _reporting(world):
         table = rows.groupby([level, "year"], as_index=False)["cases"].sum()
         if world.anchor_years:
@@ -118,6 +123,8 @@ def _write_tables(
 
 
 def _reporting(world: World) -> tuple[str, ...]:
+    if world.reports:
+        return ()
     return LEVELS if world.anchor_years else LEVELS[-1:]
 
 
@@ -143,7 +150,9 @@ def _config(world: World, units: gpd.GeoDataFrame) -> str:
         section("[mask]", limits="limits.zarr"),
         section("[rake]", level="country" if paper else "province"),
     ]
-    if units["province"].nunique() >= 25:
+    if world.reports:
+        sections.append(REPORT_SECTIONS)
+    elif units["province"].nunique() >= 25:
         sections.append(section("[mask.table]", level="province", path="free.csv", id="province", year="year"))
     if paper:
         sections.append(section("[[groups]]", name="continent", path="continents.csv", id="country", label="continent"))

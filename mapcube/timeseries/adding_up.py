@@ -64,12 +64,12 @@ def note_overruled(years: list[int], country: str, notes: Notes) -> None:
         )
 
 
-def central_estimates(draws: np.ndarray) -> np.ndarray:
-    """(units, years): the same quantile of every unit, chosen so that they add up to the median total."""
-    ordered, target = np.sort(draws, axis=2), np.median(draws.sum(axis=0), axis=1)
+def central_estimates(draws: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """(units, years): the same quantile of every unit, chosen so that they add up to the year's total."""
+    ordered = np.sort(draws, axis=2)
     ranks = np.arange(draws.shape[2])
     central = np.empty(draws.shape[:2])
-    for year, total in enumerate(target):
+    for year, total in enumerate(totals):
         rank = np.interp(total, ordered[:, year].sum(axis=0), ranks)
         central[:, year] = np.quantile(ordered[:, year], np.nan_to_num(rank) / max(ranks[-1], 1), axis=1)
     return central

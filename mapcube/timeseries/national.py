@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from mapcube.errors import Notes
+from mapcube.errors import WARN, Notes
 from mapcube.timeseries.plan import Mapper, make_plan, run_plan
 from mapcube.timeseries.reports import read_covariates, read_reports
 from mapcube.timeseries.series import TimeSeries
@@ -22,16 +22,25 @@ def fit_time_series(
     draws: int = 1000,
     seed: int = 0,
     mapper: Mapper = map,
+    notes: Notes = WARN,
 ) -> TimeSeries:
     """Draws of cases for every unit and year of `population`.
 
     Frames have `unit_id` and `year`. `cases` has `cases`, and perhaps `cases_lower` and `cases_upper`;
     `population` has `population_at_risk`; `covariates` has a column for each. `groups` maps units to the
     group whose trend and coefficients they share; any other unit is a group of its own name. `mapper` runs
-    the groups' independent jobs, as `map` does.
+    the groups' independent jobs, as `map` does. What was filled or capped is added to `notes`, or else is a warning.
+
+    >>> people = pd.DataFrame({"unit_id": "X", "year": range(2010, 2015), "population_at_risk": 1e6})
+    >>> cases = people.assign(cases=[900, 800, None, 500, 400])
+    >>> gap = fit_time_series(cases, people, notes=[]).table.iloc[2]
+    >>> bool(gap.cases_lower < 500 < gap.cases < 800 < gap.cases_upper)
+    True
     """
-    notes: Notes = []
-    reports = read_reports(cases, population, notes)
+    found: Notes = []
+    reports = read_reports(cases, population, found)
     columns = read_covariates(covariates, reports)
-    plan = make_plan(reports, columns, groups, settings, group_settings, draws, seed, notes)
-    return run_plan(plan, mapper, notes)
+    plan = make_plan(reports, columns, groups, settings, group_settings, draws, seed, found)
+    series = run_plan(plan, mapper, found)
+    notes.extend(found)
+    return series

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, listing
+from mapcube.errors import WARN, InputError, Notes, listing
 from mapcube.timeseries.adding_up import (
     adjust_reports,
     central_estimates,
@@ -25,6 +25,7 @@ from mapcube.timeseries.settings import AddingUp, Settings
 class _Nation:
     name: str
     draws: np.ndarray  # (years, draws)
+    cases: np.ndarray
     reported: np.ndarray
     log_incidence: np.ndarray  # less its mean through time
 
@@ -42,27 +43,37 @@ def fit_subnational(
     adding_up: AddingUp | None = None,
     seed: int = 0,
     mapper: Mapper = map,
+    notes: Notes = WARN,
 ) -> TimeSeries:
     """Draws of cases for all the units of `country`, which is a unit of `national`; draw k goes with its k.
 
     Arguments are those of `fit_time_series`. `groups` names clusters that are fitted apart; the other units
     form one group, named after the country. The result's `total(country)` is their aggregate.
+
+    >>> from mapcube.timeseries import fit_time_series
+    >>> whole = pd.DataFrame({"unit_id": "X", "year": [2010, 2011, 2012], "cases": 100, "population_at_risk": 1e4})
+    >>> parts = pd.concat([whole, whole]).assign(unit_id=list("aaabbb"), cases=[70, 60, 50, 30, None, 50])
+    >>> states = fit_subnational(parts, parts, fit_time_series(whole, whole), "X", notes=[])
+    >>> states.cases.round().tolist()
+    [[70.0, 60.0, 50.0], [30.0, 40.0, 50.0]]
     """
-    notes: Notes = []
-    adding_up, reports = adding_up or AddingUp(), read_reports(cases, population, notes)
+    found: Notes = []
+    adding_up, reports = adding_up or AddingUp(), read_reports(cases, population, found)
     nation = _nation(national, str(country), reports.years)
     columns, draws = read_covariates(covariates, reports), nation.draws.shape[1]
     model = columns, groups, settings, group_settings, draws, seed
     if adding_up.proportional:
         zero = make_plan(reports, *model, [], nation.name, nation.log_incidence).status == "zero"
-        reports = adjust_reports(reports, nation.reported, zero, notes)
-    plan = make_plan(reports, *model, notes, nation.name, nation.log_incidence)
+        reports = adjust_reports(reports, nation.reported, zero, found)
+    plan = make_plan(reports, *model, found, nation.name, nation.log_incidence)
     if (plan.status == "no data").any():
         raise InputError(f"cases: no unit of {country} has a count; give some, or keep to the national series")
-    series = run_plan(plan, mapper, notes)
-    if adding_up.total != "aggregate":
-        _add_up(series.draws, plan, nation, adding_up.total == "modelled", notes)
-    return replace(series, cases=central_estimates(series.draws))
+    series = run_plan(plan, mapper, found)
+    tied = (np.isfinite(nation.reported) | (adding_up.total == "modelled")) & (adding_up.total != "aggregate")
+    _add_up(series.draws, plan, nation, tied, found)
+    notes.extend(found)
+    totals = np.where(tied, nation.cases, np.median(series.draws.sum(axis=0), axis=1))
+    return replace(series, cases=central_estimates(series.draws, totals))
 
 
 def _nation(national: TimeSeries, country: str, years: np.ndarray) -> _Nation:
@@ -76,22 +87,23 @@ def _nation(national: TimeSeries, country: str, years: np.ndarray) -> _Nation:
     if np.isnan(national.draws[cells]).any():
         raise InputError(f"national: {country} has no data; give it some, or use fit_time_series on its units")
     logs = np.log((national.cases[cells] + HALF_CASE) / np.maximum(national.population_at_risk[cells], 1))
-    return _Nation(country, national.draws[cells], national.reported[cells], logs - logs.mean())
+    return _Nation(country, national.draws[cells], national.cases[cells], national.reported[cells], logs - logs.mean())
 
 
-def _add_up(draws: np.ndarray, plan: Plan, nation: _Nation, every_year: bool, notes: Notes) -> None:
+def _add_up(draws: np.ndarray, plan: Plan, nation: _Nation, tied: np.ndarray, notes: Notes) -> None:
     reports, overruled = plan.reports, []
     at_risk = reports.at_risk * (plan.status != "zero")[:, None]
-    for year in np.flatnonzero(np.isfinite(nation.reported) | every_year):
+    for year in np.flatnonzero(tied):
         total, own, fixed = nation.draws[year], draws[:, year], reports.fixed[:, year]
         if total.any() and not at_risk[:, year].any():
             raise InputError(
                 f"{nation.name} {reports.years[year]}: has national cases, but every unit is set to zero or "
                 "has nobody at risk; correct the data, or turn off zero_units"
             )
+        free = ~fixed & (at_risk[:, year] > 0)
         if np.isfinite(nation.reported[year]):
-            own = condition(own, total, ~fixed & (at_risk[:, year] > 0))
-        draws[:, year] = scale_to(own, total, at_risk[:, year])
+            own = condition(own, total, free)
+        draws[:, year] = scale_to(own, total, at_risk[:, year] * (free if free.any() else 1))
         if not np.allclose(draws[fixed, year], reports.cases[fixed, year, None], rtol=1e-6):
             overruled.append(reports.years[year])
     note_overruled(overruled, nation.name, notes)

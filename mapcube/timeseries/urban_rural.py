@@ -19,6 +19,12 @@ def split_urban_rural(series: TimeSeries, parts: pd.DataFrame, curve: Sequence[t
     `parts` has `unit_id`, `year`, `rural_population`, `urban_population` (at risk), `rural_density` and
     `urban_density`. `curve` lists (density, relative incidence): it is interpolated between the logs of
     both, and is level beyond its ends.
+
+    >>> from mapcube.timeseries import fit_time_series
+    >>> unit = pd.DataFrame({"unit_id": "X", "year": [2010, 2011], "cases": 100, "population_at_risk": 2000})
+    >>> parts = unit.assign(rural_population=1000, urban_population=1000, rural_density=10, urban_density=1000)
+    >>> split_urban_rural(fit_time_series(unit, unit), parts, [(10, 1), (1000, 0.25)]).cases.round().tolist()
+    [[80.0, 80.0], [20.0, 20.0]]
     """
     log_density, log_incidence = _read_curve(curve)
     names = [f"{part}_{what}" for what in ("population", "density") for part in _PARTS]

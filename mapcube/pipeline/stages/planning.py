@@ -1,6 +1,6 @@
 """Decide what is fitted and what it is raked to, and refuse cases that no surface could hold."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,29 +31,48 @@ class Plan:
     top_totals: np.ndarray | None  # the same for the top level, to which the bootstrap refits
 
 
-def make_plan(config: Config, census: Census, cases: Sequence[np.ndarray], notes: Notes) -> Plan:
+def make_plan(
+    config: Config, census: Census, cases: Sequence[np.ndarray], drawn: Mapping[int, np.ndarray], notes: Notes
+) -> Plan:
+    """`drawn` has, for some levels, members' totals from an earlier stage. They replace the counts' own."""
     hierarchy, top, problems = census.hierarchy, census.hierarchy.levels[0], Problems()
     sections = config.regions or [Region(name="all", units=top.ids.tolist())]
     region = _assign(sections, census, cases, notes)
 
     def totals_at(level: int) -> np.ndarray:
-        return draw_totals(hierarchy, level, cases, census.at_risk, config.years, config.members, config.seed)
+        own = draw_totals(hierarchy, level, cases, census.at_risk, config.years, config.members, config.seed)
+        return np.where(np.isnan(drawn[level]), own, drawn[level]) if level in drawn else own
+
+    highest = [np.fmax(own[:1], drawn[k].mean(axis=2)) if k in drawn else own for k, own in enumerate(cases)]
 
     plans = []
     for number, section in enumerate(sections):
         with problems.gathering():
             informing = (region == number) | top.spread(np.isin(top.ids, section.informed_by), False)
-            plans.append(_plan_region(config, section, informing, census, cases, notes))
+            plans.append(_plan_region(config, section, informing, census, cases, highest, notes))
     problems.raise_any()
 
     totals, raking_unit = None, np.full(hierarchy.leaves, -1)
     if config.rake:
         level = hierarchy.index(config.rake.level)
-        totals, raking_unit = totals_at(level), hierarchy.levels[level].of_leaf
+        totals, units = totals_at(level), hierarchy.levels[level]
+        if level and level in drawn:
+            totals, units = _or_whole(totals, units, totals_at(0), top, np.isnan(drawn[level]).all(axis=(1, 2)))
+        raking_unit = units.of_leaf
         imax = np.array([*(plan.imax for plan in plans), 0])[region]
-        _check_totals(config, hierarchy.levels[level], totals, census.at_risk * imax[:, None], notes)
+        _check_totals(config, units, totals, census.at_risk * imax[:, None], notes)
     top_totals = totals_at(0) if config.model.settings.uncertainty == "bootstrap" else None
     return Plan(plans, region, raking_unit, totals, top_totals)
+
+
+def _or_whole(
+    totals: np.ndarray, level: Level, top_totals: np.ndarray, top: Level, undrawn: np.ndarray
+) -> tuple[np.ndarray, Level]:
+    """A top-level unit that has no series at the raking level is raked as a whole."""
+    whole = top.spread(top.total(1.0 * ~level.spread(undrawn, True)) == 0, False)
+    of_leaf = np.where(whole, len(level) + top.of_leaf, level.of_leaf)
+    units = Level(level.name, np.r_[level.ids, top.ids], np.r_[level.names, top.names], of_leaf)
+    return np.concatenate([totals, np.broadcast_to(top_totals, (len(top), *totals.shape[1:]))]), units
 
 
 def _places(level: Level, where: np.ndarray, cases: np.ndarray, years: Sequence[int]) -> str:
@@ -64,6 +83,7 @@ def _places(level: Level, where: np.ndarray, cases: np.ndarray, years: Sequence[
 
 def check_people(config: Config, census: Census, cases: Sequence[np.ndarray], problems: Problems) -> None:
     """Cases never vanish: each count above zero needs people at risk."""
+    assert config.population is not None
     for level, (count, _, _) in zip(census.hierarchy.levels, cases, strict=True):
         files = listing(section.path for section in config.cases if section.level == level.name)
         empty, nobody_at_risk = level.total(census.population) == 0, level.total(census.at_risk) == 0
@@ -84,7 +104,7 @@ def _assign(sections: Sequence[Region], census: Census, cases: Sequence[np.ndarr
     named = [unit for section in sections for unit in (*section.units, *section.informed_by)]
     if unknown := sorted(set(named) - set(top.ids)):
         raise InputError(
-            f"[[regions]]: {listing(unknown)} is not an id of level '{top.name}'. Use ids such as {listing(top.ids, 3)}."
+            f"[[regions]]: {listing(unknown)} is not an id of level '{top.name}'. Use ids like {listing(top.ids, 3)}."
         )
     member = np.array([np.isin(top.ids, section.units) for section in sections])
     if len(twice := np.flatnonzero(member.sum(axis=0) > 1)):
@@ -113,6 +133,7 @@ def _plan_region(
     informing: np.ndarray,
     census: Census,
     cases: Sequence[np.ndarray],
+    highest: Sequence[np.ndarray],
     notes: Notes,
 ) -> RegionPlan:
     at_risk, wanted = census.at_risk * informing[:, None], config.model.anchor_years or config.years
@@ -124,15 +145,16 @@ def _plan_region(
             observations[year] = found
     if not observations:
         raise InputError(
-            f"{listing(own.path for own in config.cases)}: no unit with people at risk in region '{section.name}' has "
-            f"a count for {listing(wanted)}. Check `years`, `anchor_years` and the tables' `year` columns."
+            f"{listing(own.path for own in (*config.cases, *config.reports))}: no unit with people at risk in "
+            f"region '{section.name}' has a count for {listing(wanted)}. Check `years`, `anchor_years` and the "
+            "tables' `year` columns."
         )
     if empty := [year for year in wanted if year not in observations]:
         notes.append(
             f"Region '{section.name}' has no counts for {listing(empty)}, so its surface there is blended from the "
             "nearest fitted years, and its intervals leave out any change since."
         )
-    return RegionPlan(section.name, informing, observations, _imax(config, section, census, at_risk, cases, notes))
+    return RegionPlan(section.name, informing, observations, _imax(config, section, census, at_risk, highest, notes))
 
 
 def _imax(

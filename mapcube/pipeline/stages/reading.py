@@ -5,16 +5,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.grid import Grid
+from mapcube.geo.hierarchy import Level
 from mapcube.geo.nesting import Outlines
 from mapcube.io.boundaries import BoundarySource, read_boundaries
 from mapcube.io.files import file_name
 from mapcube.io.rasters import Raster, RasterSource, open_raster
 from mapcube.io.tables import TableSource
-from mapcube.io.unit_years import UnitMatching, read_unit_flags, read_unit_labels, read_unit_years
-from mapcube.pipeline.config import Cases, Config, GridSection, UnitTable
+from mapcube.io.unit_years import read_unit_flags, read_unit_labels, read_unit_years
+from mapcube.pipeline.config import COUNTRY, Cases, Config, GridSection, UnitTable
+from mapcube.pipeline.estimates import Keys
+from mapcube.pipeline.stages.census import Census
+from mapcube.pipeline.stages.sources import matching_of, read_countries, read_sources
 
 _STAND_IN_GRID = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)  # to check boundaries without a raster
 _MOST_PIXELS = 4_000_000_000  # four times the globe at 1 km
@@ -32,24 +37,41 @@ class Inputs:
     cases: dict[str, np.ndarray] = field(default_factory=dict)  # (count, lower, upper) by unit and year
     masked: np.ndarray | None = None  # by unit of the mask's level, and year
     groups: dict[str, list[str | None]] = field(default_factory=dict)  # by top-level unit
+    countries: Census | None = None  # the units of a run without a map
+    sources: dict[str, pd.DataFrame] = field(default_factory=dict)  # the table stages' inputs, by kind
 
 
 def read_inputs(config: Config, problems: Problems, notes: Notes) -> Inputs:
-    inputs = Inputs()
+    inputs, units = Inputs(), dict[str, Level]()
+    if config.has_map:
+        _read_geography(config, inputs, problems, notes)
+        for name, outlines in inputs.levels.items():
+            ids, names = (outlines.table[column].to_numpy(str) for column in ("unit_id", "name"))
+            units[name] = Level(name, ids, names, np.arange(len(ids)))
+    else:
+        with problems.gathering():
+            inputs.countries = read_countries(config, notes)
+            units[COUNTRY] = inputs.countries.hierarchy.levels[0]
+    inputs.cases = {name: np.full((3, len(level), len(config.years)), np.nan) for name, level in units.items()}
+    _read_tables(config, units, inputs, problems, notes)
+    if len(units) == max(len(config.levels), 1):
+        inputs.sources = read_sources(config, Keys(tuple(units.values())), problems, notes)
+    return inputs
+
+
+def _read_geography(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> None:
     _open_rasters(config, inputs, problems, notes)
     for level in config.levels:
         with problems.gathering():
             table = read_boundaries(level.as_a(BoundarySource), inputs.grid or _STAND_IN_GRID, notes)
             inputs.levels[level.name] = Outlines(level.name, level.path, table)
-            inputs.cases[level.name] = np.full((3, len(table), len(config.years)), np.nan)
     if inputs.grid and inputs.levels and config.grid.crop:
         boxes = np.array([level.table.total_bounds for level in inputs.levels.values()])
         inputs.grid = _window(inputs.grid, (*boxes[:, :2].min(axis=0), *boxes[:, 2:].max(axis=0)))
-    _read_tables(config, inputs, problems, notes)
-    return inputs
 
 
 def _open_rasters(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> None:
+    assert config.population is not None
     with problems.gathering():
         inputs.population = open_raster(config.population.as_a(RasterSource, resampling="sum"), config.years, notes)
         like = config.grid.like and open_raster(config.grid.like.as_a(RasterSource), config.years, [])
@@ -62,40 +84,44 @@ def _open_rasters(config: Config, inputs: Inputs, problems: Problems, notes: Not
             inputs.limits = open_raster(limits.as_a(RasterSource, resampling="nearest"), config.years, notes)
 
 
-def _read_tables(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> None:
+def _read_tables(config: Config, units: dict[str, Level], inputs: Inputs, problems: Problems, notes: Notes) -> None:
     for section in config.cases:
-        if level := inputs.levels.get(section.level):
+        if level := units.get(section.level):
             with problems.gathering():
-                cases = _read_cases(section, level, config.years, notes)
+                cases = _read_cases(section, level, config, notes)
                 _merge(inputs.cases[level.name], cases, section, level, config.years, notes)
-    if (mask := config.mask.table) and (level := inputs.levels.get(mask.level)):
+    if (mask := config.mask.table) and (level := units.get(mask.level)):
         with problems.gathering():
-            inputs.masked = read_unit_flags(**_units(mask, level), year=mask.year, years=config.years, notes=notes)
-    if top := inputs.levels.get(config.levels[0].name):
+            inputs.masked = read_unit_flags(
+                **_units(mask, level, config), year=mask.year, years=config.years, notes=notes
+            )
+    if top := units.get(config.levels[0].name if config.levels else COUNTRY):
         for group in config.groups:
             with problems.gathering():
-                inputs.groups[group.name] = read_unit_labels(**_units(group, top), label=group.label, notes=notes)
+                inputs.groups[group.name] = read_unit_labels(
+                    **_units(group, top, config), label=group.label, notes=notes
+                )
 
 
-def _units(section: UnitTable, level: Outlines) -> dict[str, Any]:
+def _units(section: UnitTable, level: Level, config: Config) -> dict[str, Any]:
     return {
         "source": section.as_a(TableSource),
         "id": section.id,
-        "unit_ids": list(level.table["unit_id"]),
-        "unit_names": list(level.table["name"]),
-        "matching": section.as_a(UnitMatching),
+        "unit_ids": level.ids.tolist(),
+        "unit_names": level.names.tolist(),
+        "matching": matching_of(section, config),
     }
 
 
-def _read_cases(section: Cases, level: Outlines, years: list[int], notes: Notes) -> np.ndarray:
+def _read_cases(section: Cases, level: Level, config: Config, notes: Notes) -> np.ndarray:
     columns = {"count": section.count or section.lower or ""}
     if section.lower and section.upper:
         columns |= {"lower": section.lower, "upper": section.upper}
     found = read_unit_years(
-        **_units(section, level),
+        **_units(section, level, config),
         values=columns,
         year=section.year,
-        years=years,
+        years=config.years,
         repeated=section.repeated,
         absent=section.absent,
         notes=notes,
@@ -112,11 +138,11 @@ def _read_cases(section: Cases, level: Outlines, years: list[int], notes: Notes)
     return cases
 
 
-def _merge(known: np.ndarray, new: np.ndarray, section: Cases, level: Outlines, years: list[int], notes: Notes) -> None:
+def _merge(known: np.ndarray, new: np.ndarray, section: Cases, level: Level, years: list[int], notes: Notes) -> None:
     """Add one table's counts to a level's. A zero, which may only stand for an absent row, gives way."""
     unit, year = np.nonzero((known[0] > 0) & (new[0] > 0))
     if len(unit):
-        places = listing(f"{level.labels(unit[i : i + 1])} in {years[year[i]]}" for i in range(len(unit)))
+        places = listing(f"{level.label(unit[i])} in {years[year[i]]}" for i in range(len(unit)))
         raise InputError(
             f"{section.path}: an earlier [[cases]] table already has counts for {places}. "
             "Keep one source for each unit and year, for example with `where`."

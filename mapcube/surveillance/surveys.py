@@ -4,18 +4,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import WARN, InputError, Notes, counted, listing
 from mapcube.panels import KEYS, refuse, require, tidy
 
 SECTORS = ("public", "any")
 RATE_COLUMNS = [sector + end for sector in SECTORS for end in ("", "_lower", "_upper")]
 
 
-def survey_rates(children: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+def survey_rates(children: pd.DataFrame, notes: Notes = WARN) -> pd.DataFrame:
     """Weighted shares of febrile children taken for care, with 95% intervals, for each `unit_id` and `year`.
 
     A row is a child, with `weight`, `cluster`, perhaps `stratum`, and `public` and `any` as 0 or 1. With a
     `fever` column, pass every child: clusters without a fever are part of the design too.
+
+    >>> children = pd.DataFrame({"cluster": [1, 1, 2, 2], "weight": [1, 1, 1, 2], "public": [1, 0, 0, 1], "any": 1})
+    >>> survey_rates(children.assign(unit_id="X", year=2020))["public"].tolist()
+    [0.6]
     """
     records, rows = _read_children(children, notes), []
     for (unit, year), survey in records.groupby(KEYS):

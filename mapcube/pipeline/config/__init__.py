@@ -1,98 +1,22 @@
 """The config's schema. docs/config.md describes each key."""
 
-import os
-import re
 from dataclasses import fields, replace
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    PositiveFloat,
-    ValidationInfo,
-    model_validator,
-)
+from pydantic import Field, PositiveFloat, model_validator
 
 from mapcube.disaggregation.settings import PRESETS, Settings
 from mapcube.errors import listing
-from mapcube.io.files import is_url
+from mapcube.pipeline.config.base import Location, RasterSection, Section, TableName, Texts, UnitTable, Years
+from mapcube.pipeline.config.sources import Denominators, Indicators, Source
+from mapcube.pipeline.config.surveillance import Reports, Surveillance
+from mapcube.pipeline.config.timeseries import Subnational, Timeseries
+from mapcube.pipeline.config.treatment_seeking import TreatmentSeeking
 
-_T = TypeVar("_T")
-RESERVED_TABLES = ("coefficients", "fits", "populations_at_risk")
+COUNTRY = "country"  # the one level of a run without a map
+_MAP_SECTIONS = ("population", "levels", "grid", "covariates", "model", "regions", "mask", "rake")
+_TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries")
 _RESERVED_TERMS = ("intercept", "field_range_km", "field_sd", "iid_sd", "overdispersion")
-
-
-def _resolve_path(path: str, info: ValidationInfo) -> str:
-    def variable(match: re.Match[str]) -> str:
-        if not os.environ.get(match[1]):
-            raise ValueError(f"the environment variable {match[1]} is not set. Set it, or write the path in full")
-        value = os.environ[match[1]]
-        # A variable that starts a path is relative to where the user set it, not to the config.
-        return value if match.start() or is_url(value) else os.path.abspath(os.path.expanduser(value))
-
-    if not path.strip() or "\0" in path:
-        raise ValueError("this is not a path. Name a file")
-    path = re.sub(r"\$\{(\w+)\}", variable, path.strip())
-    if is_url(path):
-        return path
-    folder = (info.context or {}).get("folder", "")
-    return os.path.abspath(os.path.join(folder, os.path.expanduser(path.replace("\\", "/"))))
-
-
-def _parse_years(given: Any) -> list[int]:
-    years: list[int] = []
-    for part in given if isinstance(given, list | tuple) else str(given).split(","):
-        match = re.fullmatch(r"\s*([12]\d{3})\s*(?:[-\u2013:]\s*([12]\d{3})\s*)?", str(part))
-        if not match or (match[2] and match[2] < match[1]):
-            raise ValueError(f'"{part}" is not a year or a range of years. Write "2016" or "2000-2017"')
-        years += range(int(match[1]), int(match[2] or match[1]) + 1)
-    if not years:
-        raise ValueError('no year is given. Write "2016" or "2000-2017"')
-    return sorted(set(years))
-
-
-def _texts(given: Any) -> list[str]:
-    return [str(value) for value in (given if isinstance(given, list) else [given])]
-
-
-def _table_name(name: str) -> str:
-    if not re.fullmatch(r"\w[\w -]{0,63}", name) or name.lower() in RESERVED_TABLES:
-        raise ValueError(
-            f'"{name}" cannot name a table. Use letters, digits, spaces, - and _, '
-            f"and none of {listing(RESERVED_TABLES)}"
-        )
-    return name
-
-
-Location = Annotated[str, AfterValidator(_resolve_path)]
-Years = Annotated[list[int], BeforeValidator(_parse_years)]
-Texts = Annotated[list[str], BeforeValidator(_texts)]
-TableName = Annotated[str, AfterValidator(_table_name)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    def as_a(self, kind: type[_T], **changes: Any) -> _T:
-        """The keys that a reader's dataclass has too."""
-        shared = {field.name for field in fields(kind)} & set(type(self).model_fields)  # type: ignore[arg-type]
-        return kind(**{name: getattr(self, name) for name in shared} | changes)
-
-
-class RasterSection(Section):
-    path: Location
-    band: int | None = Field(None, ge=1)
-    variable: str | None = None
-    nodata: float | None = None
-    crs: str | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_path(cls, given: Any) -> Any:
-        return {"path": given} if isinstance(given, str) else given
 
 
 class Population(RasterSection):
@@ -124,21 +48,6 @@ class LevelSection(Section):
     parent: str | None = None
     layer: str | None = None
     crs: str | None = None
-    where: dict[str, Texts] = {}
-
-
-class UnitTable(Section):
-    """A table whose rows name admin units."""
-
-    path: Location
-    id: str
-    sheet: str | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: Literal[".", ","] | None = None
-    header_row: int | None = Field(None, ge=1)
-    match: Literal["id", "name"] = "id"
-    id_prefix: int | None = Field(None, ge=1)
     where: dict[str, Texts] = {}
 
 
@@ -211,22 +120,42 @@ class Config(Section):
     seed: int = Field(1, ge=0)
     chunk_size: int = Field(256, ge=8, le=4096)
     grid: GridSection = GridSection()
-    population: Population
+    population: Population | None = None
     covariates: dict[str, Covariate] = {}
-    levels: list[LevelSection] = Field(min_length=1)
-    cases: list[Cases] = Field(min_length=1)
+    levels: list[LevelSection] = []
+    cases: list[Cases] = []
     model: Model = Model()
     regions: list[Region] = []
     mask: Mask = Mask()
     rake: Rake | None = None
     groups: list[Group] = []
+    denominators: list[Denominators] = []
+    indicators: list[Indicators] = []
+    reports: list[Reports] = []
+    surveillance: Surveillance | None = None
+    treatment_seeking: TreatmentSeeking | None = None
+    timeseries: Timeseries | None = None
+
+    @property
+    def has_map(self) -> bool:
+        return bool(self.model_fields_set & set(_MAP_SECTIONS))
 
     def contradictions(self) -> list[str]:
         """What is wrong between sections."""
-        levels, found = [level.name for level in self.levels], []
-        naming: list[tuple[str, UnitYearTable | Rake | None]] = [("cases", cases) for cases in self.cases]
+        levels, found = [level.name for level in self.levels] or [COUNTRY], self._lacking()
+        if found:
+            return found
+        naming: list[tuple[str, UnitYearTable | Rake | Source | Subnational | None]] = [
+            ("cases", cases) for cases in self.cases
+        ]
+        for key, value in self:
+            for outer in value if isinstance(value, list) else [value]:
+                if isinstance(outer, Section):
+                    naming += [(key, own) for own in outer.sections() if isinstance(own, Source | Subnational)]
         for key, section in [*naming, ("rake", self.rake), ("mask.table", self.mask.table)]:
-            if section and section.level not in levels:
+            if isinstance(section, Subnational) and section.level == levels[0]:
+                found.append(f'timeseries.subnational.level: "{levels[0]}" is the top level. Name a finer one')
+            if section and section.level is not None and section.level not in levels:
                 found.append(f'{key}.level: there is no level "{section.level}". Use one of {listing(levels)}')
         tables = [name.lower() for name in (*levels, *(group.name for group in self.groups))]
         for key, names in (("levels and groups", tables), ("regions", [own.name for own in self.regions])):
@@ -236,6 +165,30 @@ class Config(Section):
             found.append(f"model.anchor_years: {listing(outside)} is not among `years`. Widen `years`")
         if taken := [name for name in self.covariates if name in _RESERVED_TERMS]:
             found.append(f"covariates: {listing(taken)} names a term of the model. Choose another name")
-        if self.levels[0].parent:
+        if self.levels and self.levels[0].parent:
             found.append("levels: the first level has no level above it. Remove its `parent`")
+        for key, regional in (("treatment_seeking", self.treatment_seeking), ("timeseries", self.timeseries)):
+            if regional and regional.regions and regional.regions not in [group.name for group in self.groups]:
+                found.append(f'{key}.regions: no [[groups]] is named "{regional.regions}". Add one')
+        return found
+
+    def _lacking(self) -> list[str]:
+        """The sections that others need."""
+        mapped = self.has_map or not any(getattr(self, key) for key in _TABLE_SECTIONS)
+        needed = {
+            "population": mapped and "a map",
+            "levels": mapped and "a map",
+            "denominators": not mapped and "a run without a map",
+            "cases": not self.reports and (mapped or self.timeseries) and "a run without [[reports]]",
+            "reports": self.surveillance and "[surveillance]",
+            "surveillance": self.reports and "[[reports]]",
+            "treatment_seeking": self.surveillance and "[surveillance]",
+        }
+        found = [
+            f"{key}: this key is required for {by}. Add it"
+            for key, by in needed.items()
+            if by and not getattr(self, key)
+        ]
+        if self.has_map and self.denominators:
+            found.append("denominators: a map counts its people from [population]. Remove [[denominators]]")
         return found

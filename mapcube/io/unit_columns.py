@@ -1,0 +1,55 @@
+"""A user's own table with a unit, a year and named columns, as a tidy frame."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, listing
+from mapcube.io import tidy
+from mapcube.io.countries import Countries
+from mapcube.io.ids import UnitIndex
+from mapcube.io.table_rows import fill_blocks, keep_where
+from mapcube.io.tables import TableSource, read_table
+from mapcube.panels import KEYS
+
+_LABELS = ("cluster", "stratum")
+
+
+def read_unit_columns(
+    source: TableSource,
+    notes: Notes,
+    *,
+    required: Sequence[str] | None,
+    optional: Sequence[str] = (),
+    columns: Mapping[str, str],
+    units: UnitIndex | Countries,
+    where: Mapping[str, Sequence[str]],
+    repeats: bool = False,
+) -> pd.DataFrame:
+    """unit_id, year, the `required` columns, and the `optional` ones that the file has.
+
+    `columns` maps any of these to the file's name for it, and must map the first two. With no `required`, the
+    columns are those mapped, or else all of the file's.
+    """
+    mapped, known = [name for name in columns if name not in KEYS], [*(required or ()), *optional]
+    if required is not None and (unknown := [name for name in mapped if name not in known]):
+        raise InputError(f"{source.path}: columns names {listing(unknown)}; use some of {listing(known, 12)}")
+    keys = [columns[key] for key in KEYS]
+    table = read_table(source, notes, [*columns.values(), *where])
+    (table,) = keep_where([fill_blocks(table, keys, list(where))], where)
+    if required is None:
+        taken = {table.position(name) for name in (*keys, *where)}
+        required = mapped or [name for position, name in enumerate(table.columns) if position not in taken]
+    table, ids = tidy.unit_rows(table, keys[0], units)
+    names = [*required, *(name for name in optional if name in columns or table.has(name))]
+    values = {}
+    for name in names:
+        column = columns.get(name, name)
+        if name in _LABELS:
+            tidy.refuse_rows(table, column, table.text(column) == "", "is empty; fill it in")
+        values[name] = table.text(column) if name in _LABELS else table.numbers(column)
+    frame = tidy.located(table, unit_id=ids, year=table.years(keys[1]).astype(np.int64), **values)
+    if repeats and len(frame):
+        return frame[[*KEYS, *names]]
+    return tidy.combine([frame], KEYS, source.path, "keep one row, or choose rows with where")

@@ -1,0 +1,117 @@
+"""What the sections of a config are made of."""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+
+from mapcube.errors import listing
+from mapcube.io.files import is_url
+
+_T = TypeVar("_T")
+RESERVED_TABLES = (
+    "coefficients",
+    "fits",
+    "populations_at_risk",
+    "surveillance",
+    "treatment_seeking",
+    "timeseries",
+    "timeseries_fits",
+    "timeseries_urban_rural",
+)
+
+
+def _resolve_path(path: str, info: ValidationInfo) -> str:
+    def variable(match: re.Match[str]) -> str:
+        if not os.environ.get(match[1]):
+            raise ValueError(f"the environment variable {match[1]} is not set. Set it, or write the path in full")
+        value = os.environ[match[1]]
+        # A variable that starts a path is relative to where the user set it, not to the config.
+        return value if match.start() or is_url(value) else os.path.abspath(os.path.expanduser(value))
+
+    if not path.strip() or "\0" in path:
+        raise ValueError("this is not a path. Name a file")
+    path = re.sub(r"\$\{(\w+)\}", variable, path.strip())
+    if is_url(path):
+        return path
+    folder = (info.context or {}).get("folder", "")
+    return os.path.abspath(os.path.join(folder, os.path.expanduser(path.replace("\\", "/"))))
+
+
+def _parse_years(given: Any) -> list[int]:
+    years: list[int] = []
+    for part in given if isinstance(given, list | tuple) else str(given).split(","):
+        match = re.fullmatch(r"\s*([12]\d{3})\s*(?:[-\u2013:]\s*([12]\d{3})\s*)?", str(part))
+        if not match or (match[2] and match[2] < match[1]):
+            raise ValueError(f'"{part}" is not a year or a range of years. Write "2016" or "2000-2017"')
+        years += range(int(match[1]), int(match[2] or match[1]) + 1)
+    if not years:
+        raise ValueError('no year is given. Write "2016" or "2000-2017"')
+    return sorted(set(years))
+
+
+def _texts(given: Any) -> list[str]:
+    return [str(value) for value in (given if isinstance(given, list) else [given])]
+
+
+def _table_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w -]{0,63}", name) or name.lower() in RESERVED_TABLES:
+        raise ValueError(
+            f'"{name}" cannot name a table. Use letters, digits, spaces, - and _, '
+            f"and none of {listing(RESERVED_TABLES, 20)}"
+        )
+    return name
+
+
+Location = Annotated[str, AfterValidator(_resolve_path)]
+Years = Annotated[list[int], BeforeValidator(_parse_years)]
+Texts = Annotated[list[str], BeforeValidator(_texts)]
+TableName = Annotated[str, AfterValidator(_table_name)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def as_a(self, kind: type[_T], **changes: Any) -> _T:
+        """The keys that a reader's dataclass has too."""
+        shared = {field.name for field in fields(kind)} & set(type(self).model_fields)  # type: ignore[arg-type]
+        return kind(**{name: getattr(self, name) for name in shared} | changes)
+
+    def sections(self) -> Iterator["Section"]:
+        """Itself, and every section inside it."""
+        yield self
+        for _, value in self:
+            for inner in value if isinstance(value, list) else [value]:
+                if isinstance(inner, Section):
+                    yield from inner.sections()
+
+
+class RasterSection(Section):
+    path: Location
+    band: int | None = Field(None, ge=1)
+    variable: str | None = None
+    nodata: float | None = None
+    crs: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, given: Any) -> Any:
+        return {"path": given} if isinstance(given, str) else given
+
+
+class UnitTable(Section):
+    """A table whose rows name admin units."""
+
+    path: Location
+    id: str
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header_row: int | None = Field(None, ge=1)
+    match: Literal["id", "name"] = "id"
+    id_prefix: int | None = Field(None, ge=1)
+    where: dict[str, Texts] = {}

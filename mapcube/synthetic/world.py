@@ -66,7 +66,7 @@ _REGION = World(
 )
 _CONTINENTS = ((-110.0, 15.0), (-60.0, -10.0), (-10.0, 10.0), (40.0, -8.0), (90.0, 18.0), (140.0, -5.0))
 SIZES = {
-    "small": World(years=tuple(range(2016, 2021)), reports=True),
+    "small": World(reports=True),
     "region": _REGION,
     "world": replace(_REGION, continents=_CONTINENTS, whole_globe=True, pixels=525_000),
 }

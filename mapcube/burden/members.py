@@ -9,6 +9,7 @@ from mapcube.burden.totals import spread
 from mapcube.variables import QUANTILES
 
 _MOST_SWEEPS = 500
+_ROUNDS = 3
 
 
 def members_of(draws: np.ndarray, estimate: np.ndarray, members: int) -> np.ndarray:
@@ -32,6 +33,9 @@ def tie(children: np.ndarray, parent: np.ndarray) -> np.ndarray:
     remainder = np.maximum(parent - children[~free].sum(axis=0), 1e-9 * parent.mean())
     if not free.any() or not remainder.any():
         return children
+    for _ in range(_ROUNDS):  # scaling alone would move the bounds, so first deal each unit's values out anew
+        for unit in own:
+            unit[np.argsort(remainder - own.sum(axis=0) + unit, kind="stable")] = np.sort(unit)
     own = np.where(own.any(axis=0), own, means)
     for _ in range(_MOST_SWEEPS):  # iterative proportional fitting
         own *= remainder / own.sum(axis=0)

@@ -34,7 +34,7 @@ class Anchors(Source):
 class Outliers(Section):
     incidence: PositiveFloat = 600.0
     sparse_incidence: PositiveFloat = 100.0
-    sparse_share: float = Field(0.1, ge=0, le=1)
+    sparse_share: float = Field(default=0.1, ge=0, le=1)
     exempt: Texts = []
 
 

@@ -54,7 +54,7 @@ def main() -> None:
         ("groups of 10, 6 covariates", {"groups": groups, "covariates": covariates}),
         ("each alone, 6 covariates", {"covariates": covariates}),
     ):
-        taken = seconds(lambda model=model: fit_time_series(series, series, draws=DRAWS, **model).table)
+        taken = seconds(lambda model=model: fit_time_series(series, series, draws=DRAWS, notes=[], **model).table)
         print(f"{name:32}{taken:6.2f} s {taken / baseline:5.0f} x plain", flush=True)
 
 

@@ -51,7 +51,7 @@ def synthetic_series(shape: str, units: int, seed: int, years: int = 24) -> pd.D
 
 def predictions(series: pd.DataFrame, **model) -> pd.DataFrame:
     """The rows of `series` that have a `truth` but no `cases`, with what a fit says of them."""
-    fitted = fit_time_series(series, series, **model)
+    fitted = fit_time_series(series, series, notes=[], **model)
     hidden = series.loc[series["cases"].isna() & series["truth"].notna(), [*KEYS, "truth"]]
     return hidden.merge(fitted.table, on=KEYS).merge(fitted.fits, on="unit_id")
 
@@ -80,7 +80,7 @@ def subnational_coverage(countries: int = 20, seed: int = 1) -> pd.DataFrame:
     for country in range(seed, seed + countries):
         units = pd.concat([synthetic_series(shape, 2, country) for shape in SHAPES], ignore_index=True)
         total = _summed(units.assign(cases=units["truth"]))
-        tied = fit_subnational(units, units, fit_time_series(total, total), "sum", seed=country)
+        tied = fit_subnational(units, units, fit_time_series(total, total, notes=[]), "sum", seed=country, notes=[])
         parts.append(units.loc[units["cases"].isna(), [*KEYS, "truth"]].merge(tied.table, on=KEYS))
     rows = pd.concat(parts, ignore_index=True)
     return pd.DataFrame({"hidden": len(rows), "held": held(rows).mean()}, ["all"])
@@ -177,10 +177,10 @@ def amazon_states(data: Path) -> pd.DataFrame:
 def against_their_sum(states: pd.DataFrame, seeds: range = range(5)) -> pd.DataFrame:
     """Hidden years of units, predicted alone and with their true sum as the national count."""
     total = _summed(states)
-    national, results = fit_time_series(total, total), []
+    national, results = fit_time_series(total, total, notes=[]), []
     for seed in seeds:
         shown = hide_interior(states, seed)
-        tied = fit_subnational(shown, shown, national, "sum", seed=seed)
+        tied = fit_subnational(shown, shown, national, "sum", seed=seed, notes=[])
         apart = np.abs(tied.draws.sum(axis=0) / national.draws[0] - 1).max()
         rows = shown.loc[shown["cases"].isna(), [*KEYS, "truth"]].merge(tied.table, on=KEYS)
         results += [

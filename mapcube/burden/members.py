@@ -1,12 +1,10 @@
 """Members' totals from a model's joint draws, true to the estimate and the interval that the model published."""
 
-import math
-
 import numpy as np
 from scipy.optimize import brentq
 
 from mapcube.burden.totals import spread
-from mapcube.variables import QUANTILES
+from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 _MOST_SWEEPS = 500
 _ROUNDS = 3
@@ -49,10 +47,11 @@ def tie(children: np.ndarray, parent: np.ndarray) -> np.ndarray:
 
 def _rising(cases: float, lower: float, upper: float, members: int) -> np.ndarray:
     values = spread(cases, lower, upper, members)
-    if cases == 0 or members < 3 or np.quantile(values, QUANTILES["upper"]) > 0.99 * upper:
+    if cases == 0 or members < 3 or np.quantile(values, QUANTILES["upper"], method=QUANTILE_METHOD) > 0.99 * upper:
         return values
     # Too skewed for a log-normal: the highest members stay at the upper bound, and the rest fall away from it.
-    shape = np.minimum(np.arange(members) / math.floor(QUANTILES["upper"] * (members - 1)), 1)
+    ranks = np.arange(members)
+    shape = np.minimum(ranks / np.floor(np.quantile(ranks, QUANTILES["upper"], method=QUANTILE_METHOD)), 1)
 
     def bent(log_power: float) -> np.ndarray:
         return lower + (upper - lower) * shape ** np.exp(log_power)

@@ -176,7 +176,7 @@ def _count_people(context: Context, inputs: Inputs, problems: Problems) -> tuple
             with problems.gathering():
                 covariates[name], signatures[name] = ingest(context, zones, raster, "covariate", name)
         with problems.gathering():
-            limits = inputs.limits and ingest(context, zones, inputs.limits, "limits", "limits")[0]
+            limits = ingest(context, zones, inputs.limits, "limits", "limits")[0] if inputs.limits else None
         with problems.gathering():
             population = ingest(context, zones, inputs.population, "population", "population")[0]
             pixels = Pixels(zones, population, limits, covariates)

@@ -5,6 +5,7 @@ The pass is the pipeline's own two stages, with their reading and writing. All a
 
 import sys
 import time
+import timeit
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -81,8 +82,8 @@ def cpu_seconds(work: Callable[[], Any]) -> tuple[float, Any]:
 def one_exp() -> float:
     """Seconds for each value of a block that lies in the cache, with no allocation: the cheapest `exp` there is."""
     block = np.random.default_rng(0).normal(-4, 1, (1024, 100)).astype(np.float32)
-    out = np.empty_like(block)
-    return cpu_seconds(lambda: [np.exp(block, out=out) for _ in range(3000)])[0] / 3000 / block.size
+    exp = partial(np.exp, block, out=np.empty_like(block))
+    return min(timeit.repeat(exp, timer=time.process_time, number=500, repeat=5)) / 500 / block.size
 
 
 def against_exp() -> None:

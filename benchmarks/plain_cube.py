@@ -26,7 +26,7 @@ def run(model: Model, totals: np.ndarray, path: Path) -> tuple[xr.Dataset, list[
     target = xr.DataArray(totals, dims=("unit", "year", "member")) / ensemble.imax
     cases = rake(q, people, unit, target) * people * ensemble.imax
 
-    incidence = (1000 * total(cases, pieces["pixel"]) / total(people, pieces["pixel"])).fillna(0)
+    incidence = 1000 * total(cases, pieces["pixel"]) / total(people, pieces["pixel"]).clip(1e-30)
     cube = summarise(incidence, "incidence").assign(incidence_sd=incidence.std("member", ddof=1))
     by_leaf = total(cases.astype(float), pieces["leaf"])
     _, by_leaf = dask.compute(cube.chunk(pixel=-1).to_zarr(path, compute=False, consolidated=False), by_leaf)
@@ -64,8 +64,11 @@ def predict(pieces: xr.Dataset, ensemble: Ensemble) -> xr.DataArray:
 
 
 def rake(q: xr.DataArray, people: xr.DataArray, unit: xr.DataArray, target: xr.DataArray) -> xr.DataArray:
+    inside = (unit == xr.DataArray(range(target.sizes["unit"]), dims="unit")).astype(np.float32).chunk(piece=20_000)
+
     def on_pieces(by_unit: xr.DataArray) -> xr.DataArray:
-        return by_unit.astype(np.float32).drop_vars("unit", errors="ignore").chunk(year=1).isel(unit=unit)
+        table = by_unit.astype(np.float32).drop_vars("unit", errors="ignore").chunk(year=1)
+        return xr.dot(inside, table, dim="unit", optimize=True)
 
     predicted, depth = total((q * people).astype(float), unit).compute(), -np.log(q)
     rate = np.log(depth * np.float32(1e-5 / 2))
@@ -89,6 +92,6 @@ def total(values: xr.DataArray, by: xr.DataArray) -> xr.DataArray:
 
 
 def summarise(members: xr.DataArray, name: str) -> xr.Dataset:
-    quantiles = members.quantile(list(QUANTILES.values()), "member", QUANTILE_METHOD, skipna=False)
+    quantiles = members.quantile(list(QUANTILES.values()), "member", method=QUANTILE_METHOD, skipna=False)
     named = {f"{name}_{own}": quantiles.isel(quantile=k, drop=True) for k, own in enumerate(QUANTILES)}
     return xr.Dataset({name: members.mean("member", skipna=False), **named})

@@ -42,7 +42,7 @@ _FIRST_BIN_BITS = int(f4(sketch.LEAST_ODDS).view(i4))
 
 class CompiledKernels(Kernels):
     def __init__(self) -> None:
-        super().__init__(block_values=2**17)
+        super().__init__(block_values=2**16)
 
     def steady(self, covariates: Array, slopes: Array, rows: Array, weights: Array, effects: Array) -> Array:
         eta = covariates @ slopes
@@ -64,8 +64,7 @@ class CompiledKernels(Kernels):
         _add_to_sketch(sums[year].reshape(-1), q, people)
 
     def rake(self, q: Array, unit: Array, scale: Array, power: Array) -> Array:
-        for start in range(0, len(q), 2 * _ROWS):
-            _rake(q[start : start + 2 * _ROWS], unit[start:], scale, power)
+        _rake(q, unit, scale, power)
         return q
 
     def zones(self, zone: np.ndarray, row: np.ndarray) -> Any:
@@ -82,7 +81,7 @@ class CompiledKernels(Kernels):
 
     def summarise(self, values: Array) -> Array:
         values.sort(axis=1)
-        return _summarise(values, tuple(quantile_ranks(values.shape[1])))
+        return _summarise(values, quantile_ranks(values.shape[1]))
 
 
 @_inlined
@@ -203,25 +202,35 @@ def _add_to_sketch(sums: Array, q: Array, people: Array) -> None:
 
 @_exact_order
 def _rake(q: Array, unit: Array, scale: Array, power: Array) -> None:
+    raised = power.max() > 0
+    for start in range(0, len(q), _ROWS):
+        rows, units = q[start : start + _ROWS], unit[start : start + _ROWS]
+        if raised:
+            _raise(rows, units, power)
+        _multiply(rows, units, scale)
+
+
+@_exact_order
+def _raise(q: Array, unit: Array, power: Array) -> None:
     """Short loops, one after another, keep more of the processor busy than one long chain would."""
-    members = q.shape[1]
     depth, flat = np.empty(q.size, f4), q.reshape(-1)
     for i in range(len(flat)):
         depth[i] = max(-_log(flat[i]), f4(LEAST_DEPTH))
     for i in range(len(flat)):
         flat[i] = _log(depth[i]) + f4(LOG_HALF_ALPHA)
-    for i in range(q.shape[0]):
-        own = unit[i]
-        for m in range(members):
-            q[i, m] *= power[own, m]
+    _multiply(q, unit, power)
     for i in range(len(flat)):
         depth[i] *= _exp(max(flat[i], f4(-80)))
     for i in range(len(flat)):
         flat[i] = _exp(-depth[i])
+
+
+@_exact_order
+def _multiply(q: Array, unit: Array, by_unit: Array) -> None:
     for i in range(q.shape[0]):
         own = unit[i]
-        for m in range(members):
-            q[i, m] *= scale[own, m]
+        for m in range(q.shape[1]):
+            q[i, m] *= by_unit[own, m]
 
 
 @_any_order

@@ -7,6 +7,7 @@ float64. Only `put` and `get` cross between host and device.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -128,7 +129,8 @@ class Kernels:
         return self.xp.arange(stop, dtype=self.xp.int64, device=self._device)
 
 
-def quantile_ranks(members: int) -> list[tuple[int, int, float]]:
+@cache
+def quantile_ranks(members: int) -> tuple[tuple[int, int, float], ...]:
     """For each quantile, the two ranks that it lies between and how far along."""
     places = np.quantile(np.arange(float(members)), list(QUANTILES.values()), method=QUANTILE_METHOD).tolist()
-    return [(int(place), min(int(place) + 1, members - 1), place % 1) for place in places]
+    return tuple((int(place), min(int(place) + 1, members - 1), place % 1) for place in places)

@@ -14,7 +14,7 @@ from mapcube.pipeline.estimates import Estimates
 from mapcube.pipeline.stages.reading import Inputs
 from mapcube.surveillance.cases import ESTIMATES
 from mapcube.timeseries import TimeSeries, split_urban_rural
-from mapcube.variables import QUANTILES
+from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 _NARROWED = 0.8  # members whose interval is less than this share of the series' are worth a warning
 
@@ -80,7 +80,7 @@ def hand_to_map(context: Context, estimates: Estimates, families: Sequence[Famil
 
 
 def _note_narrowed(context: Context, series: TimeSeries, members: np.ndarray, estimate: np.ndarray) -> None:
-    lower, upper = np.quantile(members, [QUANTILES["lower"], QUANTILES["upper"]], axis=2)
+    lower, upper = np.quantile(members, [QUANTILES["lower"], QUANTILES["upper"]], axis=2, method=QUANTILE_METHOD)
     if len(narrowed := np.argwhere(upper - lower + 1 < _NARROWED * (estimate[2] - estimate[1]))):
         places = listing(f"{series.units[unit]} in {series.years[year]}" for unit, year in narrowed)
         context.notes.append(

@@ -32,7 +32,10 @@ def pass_memory(name: str, world: World) -> float:
 def main() -> None:
     usual = seconds("region", REGION)
     ratio("one worker / two, on the region", seconds("region", REGION, workers=1), usual)
-    ratio("ten times the pixels", usual, seconds("few-pixels", replace(REGION, pixels=REGION.pixels // 10)))
+    few_pixels = replace(REGION, pixels=REGION.pixels // 10)
+    small_grid = seconds("few-pixels", few_pixels)
+    ratio("ten times the pixels", usual, small_grid)
+    ratio("the same land in a global ocean", seconds("ocean", replace(few_pixels, whole_globe=True)), small_grid)
     ratio("ten times the members", usual, seconds("few-members", replace(REGION, members=REGION.members // 10)))
     light = replace(REGION, units=(4, 25, 100), mesh_nodes=300, members=20)
     small, large = pass_memory("light", light), pass_memory("light-large", replace(light, pixels=5 * light.pixels))

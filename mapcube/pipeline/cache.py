@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -74,7 +75,9 @@ class Cache:
         for path in paths:
             if path not in self.input_hashes:
                 members = files.members(path)
-                hashes = [(member.removeprefix(os.path.splitext(path)[0]), self._hash(member)) for member in members]
+                names = [member.removeprefix(os.path.splitext(path)[0]) for member in members]
+                with ThreadPoolExecutor(4) as pool:
+                    hashes = list(zip(names, pool.map(self._hash, members), strict=True))
                 self.input_hashes[path] = hashes[0][1] if len(hashes) == 1 else digest(hashes)
         return [self.input_hashes[path] for path in paths]
 

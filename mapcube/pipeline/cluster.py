@@ -106,6 +106,7 @@ def connect(scheduler: str | None = None, workers: int | None = None, processes:
             scheduler_port=0,
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",
+            preload=["mapcube.pipeline.runner"] if processes else [],  # all at once, not at each one's first task
             local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="mapcube-workers-")),
             silence_logs=logging.CRITICAL,  # a task's error reaches the caller, which reports it once
         )

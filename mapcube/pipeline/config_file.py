@@ -16,6 +16,8 @@ from mapcube.pipeline.config import Config
 
 _HINTS = (
     (r"[\u2018\u2019\u201c\u201d]", "Replace the curly quotes with straight ones."),
+    (r"[\u00a0\u202f\u200b]", "Replace the non-breaking or invisible space with an ordinary one."),
+    (r"^```", "Remove this line, which is Markdown."),
     (r'".*\\', "In a path, write / for each backslash, or use single quotes."),
     (r"", 'Text needs quotes, as in years = "2000-2017", and no key may be given twice.'),
 )

@@ -3,6 +3,7 @@
 import re
 import shutil
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from importlib import metadata
@@ -63,8 +64,9 @@ def publish(context: Context, draft: Path, model: Model | None, tables: dict[str
             write_table(draft / "tables", name, table)
         # Copies, not links: a run stays whole when the cache is cleared or damaged.
         if model:
-            for entry in model.entries:
-                shutil.copytree(context.cache.root / entry, draft / MODEL / entry)
+            places = [[folder / entry for entry in model.entries] for folder in (context.cache.root, draft / MODEL)]
+            with ThreadPoolExecutor(4) as pool:
+                list(pool.map(shutil.copytree, *places))
             save_model(model, draft)
     manifest = {
         "format_version": FORMAT_VERSION,

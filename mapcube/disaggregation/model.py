@@ -118,7 +118,8 @@ def _effects(slopes: int, typical: float, layout: Layout, settings: Settings) ->
     effects: list[Effect] = [Coefficients(np.r_[intercept, [0.0] * slopes], np.r_[intercept_sd, [slope_sd] * slopes])]
     names = []
     if layout.mesh is not None:
-        penalised = PenalisedMatern(layout.diameter / 10, 0.1, PenalisedSd(above=1.0, probability=0.1))
+        # Counts by polygon say little about the range, and a prior that favours long ones narrows pixel intervals.
+        penalised = PenalisedMatern(layout.diameter / 10, 0.5, PenalisedSd(above=1.0, probability=0.1))
         effects.append(Matern(layout.mesh, NormalKappaTau((-3.0, 0.5), (-0.5, 2.0)) if paper else penalised))
         names += ["field_range_km", "field_sd"]
     if layout.group is not None:

@@ -1,5 +1,6 @@
 """NetCDF files and Zarr stores that follow the CF conventions, as xarray and rioxarray write them."""
 
+import datetime
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from pyproj.exceptions import CRSError
 
 from mapcube.errors import InputError, listing
 from mapcube.io.files import is_url, locate, matches
+from mapcube.io.name_dates import date_in
 from mapcube.io.raster_file import Band, RasterFile, north_up, reading
 
 if TYPE_CHECKING:
@@ -182,7 +184,25 @@ def _bands(array: "xr.DataArray", axis: "xr.DataArray | None", unsigned: bool) -
         return (Band("", None, scale, offset, nodata),)
     years = _years(axis)
     names = [f"{axis.name} {label}" for label in years or axis.to_numpy()]
-    return tuple(Band(name, years[index] if years else None, scale, offset, nodata) for index, name in enumerate(names))
+    dates = _dates(axis)
+    return tuple(
+        Band(name, years[index] if years else None, scale, offset, nodata, dates[index])
+        for index, name in enumerate(names)
+    )
+
+
+def _dates(axis: "xr.DataArray") -> list[datetime.date | None]:
+    values, units = axis.to_numpy(), str(axis.attrs.get("units", ""))
+    if values.dtype.kind == "M":
+        values = values.astype("datetime64[D]")
+    elif start := re.match(r"(year|month)s? since (\d+)(?:-(\d+))?", units):
+        months = values.astype(float) * (12 if start[1] == "year" else 1) + int(start[3] or 1) - 1
+        values = (np.floor(months + 1e-6).astype(int) + 12 * (int(start[2]) - 1970)).astype("datetime64[M]")
+    elif " since " in units:
+        import cftime
+
+        values = cftime.num2date(values, units, axis.attrs.get("calendar", "standard"))
+    return [date_in(str(value)) for value in values]
 
 
 def _years(axis: "xr.DataArray") -> list[int]:

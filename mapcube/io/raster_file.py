@@ -1,5 +1,6 @@
 """One file of a raster, whatever its format: where it lies, and what its stored numbers mean."""
 
+import datetime
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ class Band:
     scale: float
     offset: float
     nodata: tuple[float, ...]
+    date: datetime.date | None = None
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from rasterio.windows import Window
 
 from mapcube.errors import InputError
 from mapcube.io.files import is_url, locate, members
+from mapcube.io.name_dates import date_in
 from mapcube.io.raster_file import Band, RasterFile, north_up, reading
 
 _YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
@@ -97,6 +98,7 @@ def _bands(dataset: rasterio.DatasetReader) -> tuple[Band, ...]:
             scale,
             offset,
             () if fill is None else (fill,),
+            date_in(name),
         )
         for name, scale, offset, fill in zip(names, dataset.scales, dataset.offsets, dataset.nodatavals, strict=False)
     )

@@ -22,7 +22,7 @@ Units = Literal["count", "density"]
 
 _MOST_CELLS = 2**20  # of a layer that is resampled at once; a larger job is cut in two
 _MOST_VALUES = 2**23  # the same, over all layers
-_SIDECARS = (".xml", ".ovr", ".msk", ".prj", ".hdr", ".wld", ".tfw", ".tifw", ".pgw", ".jgw", ".blw", ".gri")
+SIDECARS = (".xml", ".ovr", ".msk", ".prj", ".hdr", ".wld", ".tfw", ".tifw", ".pgw", ".jgw", ".blw", ".gri")
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,11 @@ class Raster:
     @property
     def layers(self) -> int:
         return sum(mosaic.layers for mosaic in self.mosaics)
+
+    @property
+    def recipe(self) -> object:
+        """All that its values depend on, but for the content of its files."""
+        return replace(self.source, path=""), [[piece.bands for piece in mosaic.pieces] for mosaic in self.mosaics]
 
     def read(self, grid: Grid) -> tuple[np.ndarray, int]:
         """float32 (layers, rows, columns) with NaN for nodata, and the number of sentinels masked."""
@@ -84,14 +89,22 @@ def open_raster(source: RasterSource, years: Sequence[int], notes: Notes) -> Ras
     found: Notes = []
     opener = _file_per_year if "{year}" in source.path else _one_data_set
     mosaics, layer_of_year = opener(source, years, found)
-    grid = _own_grid(mosaics, short_name(source.path), found)
+    grid = own_grid(mosaics, short_name(source.path), found)
     notes.extend(dict.fromkeys(found))
     return Raster(source, grid, layer_of_year, tuple(mosaics))
 
 
+def held_years(source: RasterSource, years: Sequence[int]) -> list[int]:
+    """The years that a raster has, or at least all of `years`. Empty if it is the same in every year."""
+    if "{year}" in source.path:
+        return sorted(_years_with_files(source.path, years))
+    first = open_files(source.path, source, [])[0]
+    return sorted(year for year in _bands_by_year(first, source.band) if year is not None)
+
+
 def _one_data_set(source: RasterSource, years: Sequence[int], notes: Notes) -> tuple[list[Mosaic], tuple[int, ...]]:
     what = short_name(source.path)
-    files = _open_files(source.path, source, notes)
+    files = open_files(source.path, source, notes)
     held = [_bands_by_year(file, source.band) for file in files]
     for file, bands in zip(files, held, strict=True):
         if bands.keys() != held[0].keys():
@@ -102,17 +115,17 @@ def _one_data_set(source: RasterSource, years: Sequence[int], notes: Notes) -> t
     available = [year for year in held[0] if year is not None]
     if not available:
         return [assemble(files, [(bands[None],) for bands in held], what, notes)], (0,) * len(years)
-    used, layer_of_year = _nearest_years(years, available, what, notes)
+    used, layer_of_year = nearest_years(years, available, what, notes)
     return [assemble(files, [tuple(bands[year] for year in used) for bands in held], what, notes)], layer_of_year
 
 
 def _file_per_year(source: RasterSource, years: Sequence[int], notes: Notes) -> tuple[list[Mosaic], tuple[int, ...]]:
     what = short_name(source.path)
-    used, layer_of_year = _nearest_years(years, _years_with_files(source.path, years), what, notes)
+    used, layer_of_year = nearest_years(years, _years_with_files(source.path, years), what, notes)
     mosaics = []
     for year in used:
-        files = _open_files(source.path.replace("{year}", str(year)), source, notes)
-        mosaics.append(assemble(files, [(_band_of(year, file, source.band),) for file in files], what, notes))
+        files = open_files(source.path.replace("{year}", str(year)), source, notes)
+        mosaics.append(assemble(files, [(band_of(year, file, source.band),) for file in files], what, notes))
     return mosaics, layer_of_year
 
 
@@ -130,7 +143,7 @@ def _years_with_files(pattern: str, years: Sequence[int]) -> list[int]:
     return found
 
 
-def _nearest_years(
+def nearest_years(
     years: Sequence[int], available: Sequence[int], what: str, notes: Notes
 ) -> tuple[list[int], tuple[int, ...]]:
     """The years to read, and which of them serves each year of the run. A tie goes to the earlier."""
@@ -141,13 +154,13 @@ def _nearest_years(
     return used, tuple(used.index(year) for year in nearest)
 
 
-def _open_files(pattern: str, source: RasterSource, notes: Notes) -> list[RasterFile]:
+def open_files(pattern: str, source: RasterSource, notes: Notes) -> list[RasterFile]:
     paths = expand(pattern)
-    paths = [path for path in paths if not path.lower().endswith(_SIDECARS)] or paths
-    return [_open_file(path, source, notes) for path in paths]
+    paths = [path for path in paths if not path.lower().endswith(SIDECARS)] or paths
+    return [open_file(path, source, notes) for path in paths]
 
 
-def _open_file(path: str, source: RasterSource, notes: Notes) -> RasterFile:
+def open_file(path: str, source: RasterSource, notes: Notes) -> RasterFile:
     file: RasterFile
     if is_cf(path):
         file = open_cf(path, source.variable)
@@ -176,12 +189,12 @@ def _bands_by_year(file: RasterFile, band: int | None) -> dict[int | None, int]:
     if None in years:
         raise InputError(f"{file.path}: has {count} bands, which are not years. Set `band` to one of {choices}.")
     raise InputError(
-        f"{file.path}: has several layers in {max(years, key=years.count)}. Reduce them to one a year, "
-        f"or set `band` to one of {choices}."
+        f"{file.path}: has several layers in {max(years, key=years.count)}. Give a covariate a `summary`, "
+        f"reduce them to one a year, or set `band` to one of {choices}."
     )
 
 
-def _band_of(year: int, file: RasterFile, band: int | None) -> int:
+def band_of(year: int, file: RasterFile, band: int | None) -> int:
     held = _bands_by_year(file, band)
     if None not in held and year not in held:
         raise InputError(
@@ -191,11 +204,11 @@ def _band_of(year: int, file: RasterFile, band: int | None) -> int:
     return held[None] if None in held else held[year]
 
 
-def _own_grid(mosaics: Sequence[Mosaic], what: str, notes: Notes) -> Grid:
+def own_grid(mosaics: Sequence[Mosaic], what: str, notes: Notes) -> Grid:
     grids = [mosaic.grid for mosaic in mosaics]
     if all(on_lattice(grid, grids[0]) for grid in grids):
         return snapped(enclosing(grids))
-    notes.append(f"{what}: the years are on different grids, and each is resampled from its own.")
+    notes.append(f"{what}: the layers are on different grids, and each is resampled from its own.")
     return grids[0]
 
 

@@ -5,7 +5,7 @@ GDAL's warper is not used, as its approximations and kernel sizes change with th
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +28,7 @@ class Plan:
 def plan(source: Grid, target: Grid, method: str) -> Plan | None:
     """What to read and what to do with it; None if the target is off the source."""
     if method == "auto":
-        method = "average" if _nominal_area(source) < _nominal_area(target) * (1 - AGREEMENT) else "bilinear"
+        method = "average" if is_finer(source, target) else "bilinear"
     parallel = placement.shares_coordinates(source, target.crs)
     if parallel:
         rows, columns = placement.edges(source, target)
@@ -44,7 +44,19 @@ def plan(source: Grid, target: Grid, method: str) -> Plan | None:
         return window and Plan(window, partial(_by_boxes, source, rows, columns, window, method))
     cells = placement.quadrilaterals(source, target)
     window = placement.window_over(source, cells.rows, cells.columns)
-    return window and Plan(window, partial(_by_quadrilaterals, cells, target.shape, window, method))
+    if window is None:
+        return None
+    overlaps = cache(partial(_quadrilateral_overlaps, cells, target.shape, window))  # a plan may serve many dates
+    return Plan(window, partial(_by_quadrilaterals, overlaps, target.shape, method))
+
+
+def fineness(source: Grid, target: Grid) -> float:
+    """About how many cells of the source span one side of a cell of the target."""
+    return float(np.sqrt(_nominal_area(target) / _nominal_area(source)))
+
+
+def is_finer(source: Grid, target: Grid) -> bool:
+    return _nominal_area(source) < _nominal_area(target) * (1 - AGREEMENT)
 
 
 def _nominal_area(grid: Grid) -> float:
@@ -78,7 +90,7 @@ def _bilinear(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.n
             known, weight = ~np.isnan(neighbour), row_weight * column_weight
             total += np.where(known, weight * neighbour, 0)
             weights += np.where(known, weight, 0)
-    return _ratio(total, weights, ~np.isnan(_nearest(rows, columns, values)))
+    return _ratio(total, weights, ~np.isnan(_nearest(rows, columns, values)), values.dtype)
 
 
 def _by_boxes(
@@ -106,9 +118,7 @@ def _axis_overlaps(target: np.ndarray, source: np.ndarray, as_shares: bool) -> s
     return sparse.csr_array((lengths, (into, out_of)), shape=(len(target) - 1, len(source) - 1))
 
 
-def _by_quadrilaterals(
-    cells: Quadrilaterals, shape: tuple[int, int], window: Window, method: str, values: np.ndarray
-) -> np.ndarray:
+def _quadrilateral_overlaps(cells: Quadrilaterals, shape: tuple[int, int], window: Window) -> sparse.coo_array:
     """Neighbouring target cells share their corners, so each source cell is shared out exactly once."""
     y, x = cells.rows - window.row, cells.columns - window.column
     owner, row, column = _candidate_pairs(y, x, window)
@@ -118,7 +128,13 @@ def _by_quadrilaterals(
         shares[part] = _area_in_unit_square(x[:, owner[part]] - column[part], y[:, owner[part]] - row[part])
     real = shares > _SLIVER * np.minimum(np.ptp(x, axis=0) * np.ptp(y, axis=0), 1)[owner]
     pairs = cells.cells[owner[real]], (row * window.columns + column)[real]
-    overlaps = sparse.coo_array((shares[real], pairs), shape=(shape[0] * shape[1], window.rows * window.columns))
+    return sparse.coo_array((shares[real], pairs), shape=(shape[0] * shape[1], window.rows * window.columns))
+
+
+def _by_quadrilaterals(
+    find_overlaps: Callable[[], sparse.coo_array], shape: tuple[int, int], method: str, values: np.ndarray
+) -> np.ndarray:
+    overlaps = find_overlaps()
     if method == "mode":
         return _modes(overlaps, values, shape)
     return _weighted(lambda layer: np.reshape(overlaps @ layer.ravel(), shape), values, method)
@@ -155,7 +171,7 @@ def _weighted(weigh: Callable[[np.ndarray], np.ndarray], values: np.ndarray, met
     for layer in values:
         known = ~np.isnan(layer)
         total, weights = weigh(np.where(known, layer, 0).astype(float)), weigh(known.astype(float))
-        layers.append(_ratio(total, weights if method == "average" else 1, weights > 0))
+        layers.append(_ratio(total, weights if method == "average" else 1, weights > 0, values.dtype))
     return np.stack(layers)
 
 
@@ -176,5 +192,5 @@ def _modes(overlaps: sparse.coo_array, values: np.ndarray, shape: tuple[int, int
     return modes.reshape(-1, *shape)
 
 
-def _ratio(total: np.ndarray, weights: np.ndarray | int, where: np.ndarray) -> np.ndarray:
-    return np.divide(total, weights, out=np.full(total.shape, np.nan), where=where).astype(np.float32)
+def _ratio(total: np.ndarray, weights: np.ndarray | int, where: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return np.divide(total, weights, out=np.full(total.shape, np.nan), where=where).astype(dtype)

@@ -25,17 +25,18 @@ def create_cube(
     chunks: tuple[int, int],
     variables: Mapping[str, Mapping[str, str]],
     attributes: Mapping[str, Any] | None = None,
+    dimension: str = "year",
 ) -> None:
     """An empty float32 cube on (year, y, x), or on (y, x) without `years`. An absent chunk reads as NaN.
 
-    `chunks` is (years, pixels a side).
+    `chunks` is (years, pixels a side). With another `dimension`, such as "month", `years` holds its labels.
     """
     group = zarr.create_group(path, attributes={"Conventions": "CF-1.8", **(attributes or {})})
     crs = CRS.from_user_input(grid.crs)
     axes = {axis["axis"]: axis for axis in crs.cs_to_cf()}
     coordinates = {"y": (grid.y, axes.get("Y")), "x": (grid.x, axes.get("X"))}
     if years is not None:
-        coordinates = {"year": (np.array(years), {}), **coordinates}
+        coordinates = {dimension: (np.array(years), {}), **coordinates}
     for name, (values, described) in coordinates.items():
         group.create_array(name, data=values, chunks=values.shape, dimension_names=[name], attributes=described)
     reference = {**crs.to_cf(), "GeoTransform": " ".join(map(repr, map(float, grid.transform.to_gdal())))}
@@ -68,6 +69,16 @@ def write_tile(path: Path, variable: str, tile: Tile, values: np.ndarray) -> Non
 
 def read_tile(path: Path, variable: str, tile: Tile) -> np.ndarray:
     return np.asarray(zarr.open_array(path / variable, mode="r", zarr_format=3).blocks[(slice(None), *tile)])
+
+
+def read_window(path: Path, variable: str, row: int, column: int, shape: tuple[int, int]) -> np.ndarray:
+    """Every layer of a window that overlaps the cube, with NaN beyond its edges."""
+    array = zarr.open_array(path / variable, mode="r", zarr_format=3)
+    top, left = max(row, 0), max(column, 0)
+    part = np.asarray(array[:, top : row + shape[0], left : column + shape[1]])
+    values = np.full((len(part), *shape), np.nan, np.float32)
+    values[:, top - row :, left - column :][:, : part.shape[1], : part.shape[2]] = part
+    return values
 
 
 def save_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:

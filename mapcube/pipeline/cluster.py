@@ -101,6 +101,7 @@ def connect(scheduler: str | None = None, workers: int | None = None, processes:
             n_workers=workers or CPU_COUNT,
             threads_per_worker=1,
             processes=processes,
+            protocol="tcp://",  # without processes the default is in-process, which cannot take a host
             host="127.0.0.1",
             scheduler_port=0,
             dashboard_address="127.0.0.1:0",

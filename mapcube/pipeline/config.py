@@ -19,6 +19,7 @@ from pydantic import (
 from mapcube.disaggregation.settings import PRESETS, Settings
 from mapcube.errors import listing
 from mapcube.io.files import is_url
+from mapcube.pipeline.derivation import Derivation
 
 _T = TypeVar("_T")
 RESERVED_TABLES = ("coefficients", "fits", "populations_at_risk")
@@ -95,12 +96,12 @@ class RasterSection(Section):
         return {"path": given} if isinstance(given, str) else given
 
 
-class Population(RasterSection):
+class PopulationRaster(RasterSection):
     units: Literal["count", "density"] = "count"
 
 
-class Covariate(RasterSection):
-    resampling: Literal["auto", "nearest", "bilinear", "average", "mode"] = "auto"
+class Covariate(Derivation, RasterSection):
+    pass
 
 
 class GridSection(Section):
@@ -160,6 +161,17 @@ class Cases(UnitYearTable):
         if (self.lower is None) != (self.upper is None):
             raise ValueError("one of `lower` and `upper` is missing. Give both columns, or neither")
         return self
+
+
+class Totals(UnitYearTable):
+    count: str
+    scale: PositiveFloat = 1.0
+    repeated: Literal["refuse", "sum"] = "refuse"
+
+
+class Population(PopulationRaster):
+    fallbacks: list[PopulationRaster] = []
+    totals: list[Totals] = []
 
 
 class Group(UnitTable):
@@ -225,6 +237,7 @@ class Config(Section):
         """What is wrong between sections."""
         levels, found = [level.name for level in self.levels], []
         naming: list[tuple[str, UnitYearTable | Rake | None]] = [("cases", cases) for cases in self.cases]
+        naming += [("population.totals", totals) for totals in self.population.totals]
         for key, section in [*naming, ("rake", self.rake), ("mask.table", self.mask.table)]:
             if section and section.level not in levels:
                 found.append(f'{key}.level: there is no level "{section.level}". Use one of {listing(levels)}')

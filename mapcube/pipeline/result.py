@@ -10,6 +10,7 @@ import xarray as xr
 
 from mapcube.errors import InputError, listing
 from mapcube.pipeline.format import SUMMARY_CUBE, find_run, load_model
+from mapcube.pipeline.stored import SUMMARIES
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -47,6 +48,17 @@ class Run:
         if name not in self.tables:
             raise InputError(f'{self.path}: there is no table "{name}". Use one of {listing(self.tables, 30)}.')
         return pd.read_parquet(self.path / "tables" / f"{name}.parquet")
+
+    def covariate(self, name: str, by: str = "year") -> xr.Dataset:
+        """A derived covariate's lazy summaries, by "year" (with the shares that were filled) or by "month"."""
+        pixels = load_model(self.path).pixels
+        derived = {key: own.summaries for key, own in pixels.covariates.items() if own.summaries}
+        if name not in derived:
+            raise InputError(f'{self.path}: "{name}" is not a derived covariate. It has {listing(derived) or "none"}.')
+        cubes = {key: pixels.zones.root / derived[name] / cube for key, cube in SUMMARIES.items()}
+        if by not in (held := [key for key, cube in cubes.items() if cube.exists()]):
+            raise InputError(f'{self.path}: covariate "{name}" has no summaries by "{by}". Ask for {listing(held)}.')
+        return xr.open_zarr(cubes[by], decode_coords="all")
 
     def members(self, variable: str = "incidence") -> xr.DataArray:
         """Every member's "incidence" or "cases", lazy on (member, year, y, x) and recomputed from the model."""

@@ -26,6 +26,7 @@ from mapcube.pipeline.result import Run
 from mapcube.pipeline.stages.census import Census, take_census
 from mapcube.pipeline.stages.fitting import fit_regions
 from mapcube.pipeline.stages.ingest import ingest
+from mapcube.pipeline.stages.official_totals import scale_to_totals
 from mapcube.pipeline.stages.planning import Plan, check_people, make_plan
 from mapcube.pipeline.stages.raking import find_factors
 from mapcube.pipeline.stages.reading import Inputs, read_inputs
@@ -147,6 +148,7 @@ def prepare(context: Context, inputs: Inputs, problems: Problems) -> tuple[Pixel
             population = ingest(context, zones, inputs.population, "population", "population")[0]
             pixels = Pixels(zones, population, limits, covariates)
             census = take_census(context, pixels, inputs.population, hierarchy, inputs.masked)
+            pixels, census = scale_to_totals(context, pixels, census, inputs.official_totals)
             cases = list(inputs.cases.values())
             check_people(context.config, census, cases, problems)
             if not unreadable:
@@ -171,7 +173,7 @@ def _save_units(context: Context, census: Census, plan: Plan) -> str:
 
 
 def _tables_and_boundaries(config: Config) -> list[str]:
-    sections = [*config.levels, *config.cases, *config.groups, config.mask.table]
+    sections = [*config.levels, *config.cases, *config.groups, *config.population.totals, config.mask.table]
     patterns = {section.path.replace("{year}", str(year)) for section in sections if section for year in config.years}
     return sorted({path for pattern in patterns for path in files.matches(pattern)})
 

@@ -20,6 +20,7 @@ from mapcube.kernels.devices import Device, kernels_for
 from mapcube.stats.mesh import Mesh
 
 ARRAYS, CUBE, VALUES, LEAVES = "arrays.npz", "cube.zarr", "values", "leaves.parquet"
+SUMMARIES = {"year": "annual.zarr", "month": "monthly.zarr"}  # of a derived covariate
 
 
 @lru_cache(maxsize=64)
@@ -72,6 +73,7 @@ class Layers:
     layer_of_year: tuple[int, ...]
     mean: float = 0.0
     sd: float = 1.0
+    summaries: str | None = None  # the entry that a derived covariate was taken from
 
     def read(self, root: Path, tile: Tile, pixel: np.ndarray, years: slice) -> np.ndarray:
         """(years, pixels), or (1, pixels) for a raster that is the same in every year."""
@@ -97,12 +99,15 @@ class Pixels:
     population: Layers
     limits: Layers | None
     covariates: dict[str, Layers]
+    scaling: str | None = None  # the entry with the factor, by leaf and year, that gives the official totals
 
     def people(self, tile: Tile, pieces: Coverage, years: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """(years, pieces) of everybody, and of those within the limits of transmission."""
         shape = (len(self.population.layer_of_year[years]), len(pieces.pixel))
         root = self.zones.root
         people = np.broadcast_to(self.population.read(root, tile, pieces.pixel, years) * pieces.fraction, shape)
+        if self.scaling:
+            people = people * arrays_of(root, self.scaling)["factor"].T[years].take(pieces.polygon, axis=1)
         if self.limits is None:
             return people, people
         return people, people * (self.limits.read(root, tile, pieces.pixel, years) > 0)
@@ -143,6 +148,7 @@ class Model:
         pixels = self.pixels
         rasters = [pixels.population, pixels.limits, *pixels.covariates.values()]
         names = [pixels.zones.entry, self.units, self.factors, *(own.entry for own in rasters if own)]
+        names += [pixels.scaling, *(own.summaries for own in pixels.covariates.values())]
         names += [name for region in self.regions for name in (region.layout, *region.fits.values())]
         return sorted({name for name in names if name})
 

@@ -9,9 +9,9 @@ from mapcube.errors import counted, listing
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.files import file_name
-from mapcube.io.rasters import Raster, open_raster
 from mapcube.io.store import save_arrays
 from mapcube.pipeline.context import Context
+from mapcube.pipeline.stages.population import BuiltPopulation, open_population
 from mapcube.pipeline.stored import ARRAYS, Pixels, Zones, arrays_of
 
 # Where a unit's children leave out less than this share of its people, the two outlines merely differ.
@@ -29,7 +29,7 @@ class Census:
 
 
 def take_census(
-    context: Context, pixels: Pixels, population: Raster, hierarchy: Hierarchy, masked: np.ndarray | None
+    context: Context, pixels: Pixels, population: BuiltPopulation, hierarchy: Hierarchy, masked: np.ndarray | None
 ) -> Census:
     config, zones = context.config, pixels.zones
     entry = context.cache.entry("census", zones.entry, pixels.population, pixels.limits)
@@ -37,12 +37,18 @@ def take_census(
         people = np.zeros((2, hierarchy.leaves, len(config.years)))
         for leaves, sums in context.workers.map("Counting people", _count_tile, zones.tiles(), pixels=pixels):
             people[:, leaves] += sums
-        latest = open_raster(population.source, config.years[-1:], [])
+        latest = open_population(config.population, config.years[-1:], [])
         rows = sorted({row for row, _ in zones.grid.tiles(zones.chunk_size)})
-        on_grid = sum(context.workers.map("Counting the rest", _count_row, rows, zones=zones, raster=latest))
+        counted_rows = context.workers.map("Counting the rest", _count_row, rows, zones=zones, population=latest)
+        by_source = np.sum(list(counted_rows), axis=0).tolist()
         entry.begin()
         save_arrays(entry.path / ARRAYS, {"people": people})
-        entry.finish(on_grid=on_grid)
+        entry.finish(on_grid=sum(by_source), by_source=by_source)
+    for fallback, supplied in zip(population.rasters[1:], entry.facts["by_source"][1:], strict=True):
+        context.notes.append(
+            f"{file_name(fallback.source.path)}: supplied {supplied:,.0f} of the {entry.facts['on_grid']:,.0f} people "
+            f"on the grid in {config.years[-1]}, where the sources before it have no value."
+        )
     everybody, within = arrays_of(zones.root, entry.name)["people"]
     hierarchy = _without_slivers(context, hierarchy, everybody[:, -1])
     kept = (hierarchy.depth >= 0)[:, None]
@@ -65,9 +71,9 @@ def _count_tile(tile: Tile, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
     return leaves, np.transpose(sums, (0, 2, 1))
 
 
-def _count_row(row: int, zones: Zones, raster: Raster) -> float:
+def _count_row(row: int, zones: Zones, population: BuiltPopulation) -> np.ndarray:
     tiles = [tile for tile in zones.grid.tiles(zones.chunk_size) if tile[0] == row]
-    return sum(float(np.nansum(raster.read(zones.tile_grid(tile))[0], dtype=float)) for tile in tiles)
+    return np.sum([population.people_by_source(zones.tile_grid(tile)) for tile in tiles], axis=0)
 
 
 def _without_slivers(context: Context, hierarchy: Hierarchy, people: np.ndarray) -> Hierarchy:

@@ -1,19 +1,20 @@
 """Bring rasters onto the run's grid as Zarr cubes, one task for each tile that holds a piece."""
 
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
 from mapcube.errors import InputError, Notes, counted
-from mapcube.geo.grid import Tile
+from mapcube.geo.grid import Grid, Tile
 from mapcube.io.files import file_name
-from mapcube.io.rasters import Raster
+from mapcube.io.rasters import RasterSource
 from mapcube.io.store import create_cube, write_tile
 from mapcube.kernels import gaps
 from mapcube.pipeline.context import Context
+from mapcube.pipeline.stages.dated_covariates import DatedCovariate
+from mapcube.pipeline.stages.deriving import derive
 from mapcube.pipeline.stored import CUBE, VALUES, Layers, Zones
 
 Role = Literal["population", "limits", "covariate"]
@@ -21,10 +22,32 @@ Role = Literal["population", "limits", "covariate"]
 _GAPS_MEAN = {"population": "as nobody", "limits": "as outside the limits"}
 
 
-def ingest(context: Context, zones: Zones, raster: Raster, role: Role, name: str) -> tuple[Layers, float]:
+class Layered(Protocol):
+    """What ingesting needs of a raster, a built population or a derived covariate; see `io.rasters.Raster`."""
+
+    @property
+    def source(self) -> RasterSource: ...
+    @property
+    def paths(self) -> tuple[str, ...]: ...
+    @property
+    def recipe(self) -> object: ...
+    @property
+    def layers(self) -> int: ...
+    @property
+    def layer_of_year(self) -> tuple[int, ...]: ...
+    def read(self, grid: Grid) -> tuple[np.ndarray, int]: ...
+
+
+def ingest(
+    context: Context, zones: Zones, raster: Layered | DatedCovariate, role: Role, name: str
+) -> tuple[Layers, float]:
     """The cube, and a number that is the same for rasters that are the same once standardised."""
+    summaries = None
+    if isinstance(raster, DatedCovariate):
+        raster = derive(context, zones, raster, name)
+        summaries = raster.entry
     hashes = context.cache.hash_inputs(raster.paths)
-    entry = context.cache.entry(role, zones.entry, replace(raster.source, path=""), raster.layer_of_year, hashes)
+    entry = context.cache.entry(role, zones.entry, raster.recipe, raster.layer_of_year, hashes)
     if not entry.is_complete:
         entry.begin()
         years = [context.config.years[raster.layer_of_year.index(layer)] for layer in range(raster.layers)]
@@ -43,12 +66,12 @@ def ingest(context: Context, zones: Zones, raster: Raster, role: Role, name: str
         entry.finish(**tally, **(_pooled(np.array(moments)) if role == "covariate" else {}))
     facts = entry.facts
     context.notes += _describe(facts, file_name(raster.source.path), role, name)
-    layers = Layers(entry.name, raster.layer_of_year, facts.get("mean", 0.0), facts.get("sd", 1.0))
+    layers = Layers(entry.name, raster.layer_of_year, facts.get("mean", 0.0), facts.get("sd", 1.0), summaries)
     return layers, facts.get("signature", 0.0)
 
 
 def _ingest_tile(
-    tile: Tile, zones: Zones, raster: Raster, role: Role, cube: Path
+    tile: Tile, zones: Zones, raster: Layered, role: Role, cube: Path
 ) -> tuple[dict[str, int], list[float]]:
     grid, pixels = zones.tile_grid(tile), np.unique(zones.coverage(tile).pixel)
     values, sentinels = raster.read(grid)

@@ -15,6 +15,9 @@ from mapcube.io.rasters import Raster, RasterSource, open_raster
 from mapcube.io.tables import TableSource
 from mapcube.io.unit_years import UnitMatching, read_unit_flags, read_unit_labels, read_unit_years
 from mapcube.pipeline.config import Cases, Config, GridSection, UnitTable
+from mapcube.pipeline.stages.dated_covariates import DatedCovariate, open_covariate
+from mapcube.pipeline.stages.official_totals import OfficialTotals, read_totals
+from mapcube.pipeline.stages.population import BuiltPopulation, open_population
 
 _STAND_IN_GRID = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)  # to check boundaries without a raster
 _MOST_PIXELS = 4_000_000_000  # four times the globe at 1 km
@@ -25,9 +28,10 @@ class Inputs:
     """What could be read; whatever could not is absent."""
 
     grid: Grid | None = None
-    population: Raster | None = None
+    population: BuiltPopulation | None = None
+    official_totals: list[OfficialTotals] = field(default_factory=list)
     limits: Raster | None = None
-    covariates: dict[str, Raster] = field(default_factory=dict)
+    covariates: dict[str, Raster | DatedCovariate] = field(default_factory=dict)
     levels: dict[str, Outlines] = field(default_factory=dict)
     cases: dict[str, np.ndarray] = field(default_factory=dict)  # (count, lower, upper) by unit and year
     masked: np.ndarray | None = None  # by unit of the mask's level, and year
@@ -46,17 +50,18 @@ def read_inputs(config: Config, problems: Problems, notes: Notes) -> Inputs:
         boxes = np.array([level.table.total_bounds for level in inputs.levels.values()])
         inputs.grid = _window(inputs.grid, (*boxes[:, :2].min(axis=0), *boxes[:, 2:].max(axis=0)))
     _read_tables(config, inputs, problems, notes)
+    inputs.official_totals = read_totals(config, inputs.levels, problems, notes)
     return inputs
 
 
 def _open_rasters(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> None:
     with problems.gathering():
-        inputs.population = open_raster(config.population.as_a(RasterSource, resampling="sum"), config.years, notes)
+        inputs.population = open_population(config.population, config.years, notes)
         like = config.grid.like and open_raster(config.grid.like.as_a(RasterSource), config.years, [])
         inputs.grid = _run_grid((like or inputs.population).grid, config.grid)
     for name, covariate in config.covariates.items():
         with problems.gathering():
-            inputs.covariates[name] = open_raster(covariate.as_a(RasterSource), config.years, notes)
+            inputs.covariates[name] = open_covariate(covariate, config.years, notes)
     if limits := config.mask.limits:
         with problems.gathering():
             inputs.limits = open_raster(limits.as_a(RasterSource, resampling="nearest"), config.years, notes)

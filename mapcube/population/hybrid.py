@@ -1,0 +1,35 @@
+"""One population from several sources, for years between and beyond their censuses."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def census_weights(years: Sequence[int], censuses: Sequence[int]) -> np.ndarray:
+    """(years, censuses): linear between census years, which are in order, and held beyond them.
+
+    >>> census_weights([1999, 2001], [2000, 2005]).tolist()
+    [[1.0, 0.0], [0.8, 0.2]]
+    """
+    return np.column_stack([np.interp(years, censuses, own) for own in np.eye(len(censuses))])
+
+
+def contributions(censuses: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> np.ndarray:
+    """One year's people from each source, as (sources, rows, columns); NaN where a source has no part.
+
+    Each source, in order of priority, has its (censuses, rows, columns) and the year's weight of each census.
+    Where a census has no value, its weight passes to the later sources.
+    """
+    parts, left = [], np.ones(censuses[0].shape[1:])
+    for layers, own in zip(censuses, weights, strict=True):
+        layers, own = layers[own > 0], own[own > 0, None, None]
+        unknown = np.isnan(layers)
+        people = left * np.nansum(own * layers, axis=0)
+        parts.append(np.where(unknown.all(axis=0) | (left == 0), np.nan, people))
+        left = left * (own * unknown).sum(axis=0)
+    return np.array(parts)
+
+
+def known_sum(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """A sum that is NaN only where nothing is known."""
+    return np.where(np.isnan(values).all(axis=axis), np.nan, np.nansum(values, axis=axis))

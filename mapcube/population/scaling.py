@@ -92,4 +92,6 @@ def _describe(
             "between its other years, or held beyond them."
         )
     if len(never := np.flatnonzero(lacking.any(axis=1) & ~known.any(axis=1))):
-        notes.append(f"{source}: has no total for {listing(map(level.label, never))}, which it leaves unscaled.")
+        notes.append(
+            f"{source}: has no total for {listing(map(level.label, never.tolist()))}, which it leaves unscaled."
+        )

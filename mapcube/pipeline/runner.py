@@ -29,6 +29,7 @@ from mapcube.pipeline.stages.adjusting import adjust_reports
 from mapcube.pipeline.stages.census import Census, take_census
 from mapcube.pipeline.stages.fitting import fit_regions
 from mapcube.pipeline.stages.ingest import ingest
+from mapcube.pipeline.stages.official_totals import scale_to_totals
 from mapcube.pipeline.stages.planning import Plan, check_people, make_plan
 from mapcube.pipeline.stages.raking import find_factors
 from mapcube.pipeline.stages.reading import Inputs, read_inputs
@@ -181,6 +182,7 @@ def _count_people(context: Context, inputs: Inputs, problems: Problems) -> tuple
             population = ingest(context, zones, inputs.population, "population", "population")[0]
             pixels = Pixels(zones, population, limits, covariates)
             census = take_census(context, pixels, inputs.population, hierarchy, inputs.masked)
+            pixels, census = scale_to_totals(context, pixels, census, inputs.official_totals)
             check_people(context.config, census, list(inputs.cases.values()), problems)
     problems.raise_any()
     for (one, first), (other, second) in combinations(signatures.items(), 2):

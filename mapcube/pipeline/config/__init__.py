@@ -8,6 +8,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from mapcube.disaggregation.settings import PRESETS, Settings
 from mapcube.errors import listing
 from mapcube.pipeline.config.base import Location, RasterSection, Section, TableName, Texts, UnitTable, Years
+from mapcube.pipeline.config.derivation import Derivation
 from mapcube.pipeline.config.sources import Denominators, Indicators, Source
 from mapcube.pipeline.config.surveillance import Reports, Surveillance
 from mapcube.pipeline.config.timeseries import Subnational, Timeseries
@@ -19,12 +20,12 @@ _TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries")
 _RESERVED_TERMS = ("intercept", "field_range_km", "field_sd", "iid_sd", "overdispersion")
 
 
-class Population(RasterSection):
+class PopulationRaster(RasterSection):
     units: Literal["count", "density"] = "count"
 
 
-class Covariate(RasterSection):
-    resampling: Literal["auto", "nearest", "bilinear", "average", "mode"] = "auto"
+class Covariate(Derivation, RasterSection):
+    pass
 
 
 class GridSection(Section):
@@ -69,6 +70,17 @@ class Cases(UnitYearTable):
         if (self.lower is None) != (self.upper is None):
             raise ValueError("one of `lower` and `upper` is missing. Give both columns, or neither")
         return self
+
+
+class Totals(UnitYearTable):
+    count: str
+    scale: PositiveFloat = 1.0
+    repeated: Literal["refuse", "sum"] = "refuse"
+
+
+class Population(PopulationRaster):
+    fallbacks: list[PopulationRaster] = []
+    totals: list[Totals] = []
 
 
 class Group(UnitTable):
@@ -148,6 +160,7 @@ class Config(Section):
         naming: list[tuple[str, UnitYearTable | Rake | Source | Subnational | None]] = [
             ("cases", cases) for cases in self.cases
         ]
+        naming += [("population.totals", totals) for totals in (self.population.totals if self.population else [])]
         for key, value in self:
             for outer in value if isinstance(value, list) else [value]:
                 if isinstance(outer, Section):

@@ -26,3 +26,14 @@ CUBE = {
     "incidence_upper": Variable(_RATE, f"{_CASES}, 97.5% quantile of members"),
     "incidence_sd": Variable(_RATE, f"{_CASES}, standard deviation of members"),
 }
+
+_PARASITE_RATE = "parasite rate among people at risk (ages 2-10 for P. falciparum, 1-99 for P. vivax)"
+
+# In the cube when prevalence is configured, in the order of the kernels' summaries.
+PREVALENCE = {
+    "prevalence": Variable("1", f"{_PARASITE_RATE}, mean of members"),
+    "prevalence_sd": Variable("1", f"{_PARASITE_RATE}, standard deviation of members"),
+    "prevalence_median": Variable("1", f"{_PARASITE_RATE}, median of members"),
+    "prevalence_lower": Variable("1", f"{_PARASITE_RATE}, 2.5% quantile of members"),
+    "prevalence_upper": Variable("1", f"{_PARASITE_RATE}, 97.5% quantile of members"),
+}

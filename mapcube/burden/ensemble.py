@@ -5,7 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.stats.mesh import Mesh
+
+
+@dataclass(frozen=True)
+class Cartographic:
+    """Marks an ensemble whose eta is logit PfPR 2-10. Its fits are knots in time, and the blend applies to eta."""
+
+    curve: FalciparumCurve
+    noise_sd: np.ndarray  # by member: the variation between communities that the surface averages over
+    ratio: np.ndarray | None = None  # (leaves, years): Pv cases per Pf case
 
 
 @dataclass(frozen=True)
@@ -18,6 +28,7 @@ class Ensemble:
     group: np.ndarray | None  # each leaf's iid effect
     imax: float  # per person-year
     bounded: bool
+    cartographic: Cartographic | None = None
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,7 @@ class Chunk:
     covariates: Sequence[np.ndarray]  # each (years, pieces), or (1, pieces) if it is the same in every year
 
 
-def blend_weights(years: Sequence[int], anchors: Sequence[int]) -> np.ndarray:
+def blend_weights(years: Sequence[int], anchors: Sequence[float]) -> np.ndarray:
     """(years, anchors): linear between anchor years, and held beyond the first and the last.
 
     >>> blend_weights([2000, 2007, 2017], [2005, 2015]).round(2).tolist()

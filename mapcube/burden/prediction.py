@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mapcube.burden.ensemble import Chunk, Ensemble
+from mapcube.kernels.conversions import mean_prevalence
 from mapcube.kernels.pixels import MOST_ETA, Array, Kernels, Link
 
 
@@ -13,6 +14,7 @@ class Predictor:
 
     def __init__(self, ensemble: Ensemble, chunk: Chunk, sites: np.ndarray, capped: bool, kernels: Kernels) -> None:
         self._kernels, self._sites = kernels, sites
+        self._route, self._imax, self._leaf = ensemble.cartographic, float(ensemble.imax), chunk.leaf
         self._blend = [{fit: float(row[fit]) for fit in np.flatnonzero(row).tolist()} for row in ensemble.blend]
         self._link = Link(ensemble.bounded, 0.0 if capped and not ensemble.bounded else MOST_ETA)
         latent, slopes = ensemble.latent, len(chunk.covariates)
@@ -38,8 +40,21 @@ class Predictor:
         self._rows, self._weights = np.searchsorted(used, rows), weights.astype(np.float32)
         self._effects = kernels.put(latent[:, used])
 
-    def years(self, sites: np.ndarray) -> Iterator[Array]:
-        """Year by year, incidence as a share of Imax on some of the sites, as (sites, members)."""
+    def years(self, sites: np.ndarray) -> Iterator[tuple[Array, Array | None]]:
+        """Year by year, as (sites, members): incidence as a share of Imax, and PfPR if the region models that."""
+        kernels, route = self._kernels, self._route
+        if route is None:
+            yield from ((kernels.surface(*terms, self._link), None) for terms in self._terms(sites))
+            return
+        variance = kernels.put(route.noise_sd.astype(np.float32) ** 2)
+        ratio = np.ones((1, len(self._blend))) if route.ratio is None else route.ratio[self._leaf[sites]]
+        scale = kernels.put((ratio.T[..., None] / self._imax).astype(np.float32))
+        for year, terms in enumerate(self._terms(sites)):
+            prevalence = mean_prevalence(kernels.blended_eta(*terms), variance, kernels.xp)
+            yield route.curve.incidence(prevalence, kernels.xp) * scale[year, ...], prevalence
+
+    def _terms(self, sites: np.ndarray) -> Iterator[tuple[Array, list[tuple[float, Array, Array]]]]:
+        """Each year's covariates, and the weight, steady part and slopes of each fit that it blends."""
         kernels, own = self._kernels, np.searchsorted(self._sites, sites)
         static, rows, weights = (kernels.put(whole[own]) for whole in (self._static, self._rows, self._weights))
         gathered = np.empty((len(self._blend), len(self._varying), len(sites)), np.float32)
@@ -55,4 +70,4 @@ class Predictor:
                 for fit in blend
             }
             fits = [(blend[fit], eta, self._varying_slopes[fit, ...]) for fit, eta in steady.items()]
-            yield kernels.surface(varying[year, ...], fits, self._link)
+            yield varying[year, ...], fits

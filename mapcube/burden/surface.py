@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
+from mapcube.burden.conversion import Conversion, VivaxByLeaf, converter
 from mapcube.burden.ensemble import Chunk, Ensemble, sum_by
 from mapcube.burden.prediction import Predictor
 from mapcube.burden.raking import Factors
+from mapcube.errors import InputError
 from mapcube.kernels.pixels import Array, Kernels
-from mapcube.kernels.sketch import Sketch
+from mapcube.kernels.sketch import LEAST_ODDS, Sketch
 from mapcube.variables import PER_PEOPLE, QUANTILES, STABLE_INCIDENCE
 
 
@@ -22,6 +25,8 @@ class Summary:
     zone: np.ndarray
     cases: np.ndarray  # (zones, years, members)
     stable: np.ndarray  # (zones, years): people at stable risk
+    prevalence: np.ndarray | None = None  # as incidence
+    infected: np.ndarray | None = None  # as cases: the sum of prevalence times people at risk
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Surface:
     """`region` and `raking_unit` are by leaf, with -1 for none. `capped` holds a log link at or below Imax.
 
     Pieces of one pixel that share a region, an iid effect and a raking unit have the same incidence. It is
-    worked out for the first of them, their site.
+    worked out for the first of them, their site. With a `conversion`, summaries hold prevalence too.
     """
 
     def __init__(
@@ -50,7 +55,9 @@ class Surface:
         raking_unit: np.ndarray,
         capped: bool,
         kernels: Kernels,
+        conversion: Conversion | None = None,
     ) -> None:
+        self._conversion = conversion
         self._chunk, self._kernels = chunk, kernels
         self._region, self._unit = region[chunk.leaf], raking_unit[chunk.leaf]
         self._years = len(chunk.at_risk)
@@ -61,6 +68,7 @@ class Surface:
             own = self._region == number
             self._imax[own] = ensemble.imax
             group[own] = 0 if ensemble.group is None else ensemble.group[chunk.leaf[own]]
+        group = _divided(group, chunk.leaf, ensembles, conversion)
 
         live = np.flatnonzero((self._region >= 0) & chunk.at_risk.any(axis=0))
         pixel, lowest_leaf = (
@@ -89,7 +97,7 @@ class Surface:
             sums = kernels.empty_sketch(self._years, self._members)
             for block in self._blocks(own):
                 capacity = kernels.put(self._people(block) * self._imax[block.sites])
-                for year, q in enumerate(self._predict(block.sites)):
+                for year, (q, _) in enumerate(self._years_of(block.sites, None, None)):
                     kernels.add_to_sketch(sums, year, q, capacity[year, :])
             yield int(number), Sketch.trimmed(kernels.get(sums))
 
@@ -99,28 +107,45 @@ class Surface:
         zones = np.unique(chunk.zone[self._live])
         pixels, incidence = [np.empty(0, int)], [np.empty((2 + len(QUANTILES), self._years, 0), np.float32)]
         sums = np.zeros((len(zones), self._years, self._members + 1))
+        prevalence, infected = incidence.copy(), np.zeros_like(sums) if self._conversion else sums[:0]
         for block in self._blocks(np.arange(len(self._live))):
             own_zones, zone = np.unique(chunk.zone[block.pieces], return_inverse=True)
             summing, merging = kernels.zones(zone, block.site_of_piece), kernels.pixels(block.pixel_of_site)
             people = kernels.put(chunk.at_risk.take(block.pieces, axis=1))
             imax, weight = kernels.put(self._imax[block.pieces]), kernels.put(self._pixel_weights(block))
             threshold, capacity = STABLE_INCIDENCE / PER_PEOPLE / imax, people * imax
-            by_zone, by_pixel = [], []
-            for year, q in enumerate(self._raked(block.sites, factors)):
+            share = kernels.put(self._pixel_shares(block).astype(np.float32)) if self._conversion else weight
+            by_zone, by_pixel, infected_by_zone, prevalence_by_pixel = [], [], [], []
+            for year, (q, rate) in enumerate(self._years_of(block.sites, factors, self._conversion)):
+                if rate is not None:
+                    at_risk = people[year, :]
+                    infected_by_zone.append(kernels.zonal_sums(summing, rate, at_risk, threshold, at_risk))
+                    prevalence_by_pixel.append(kernels.summarise(kernels.merge(merging, rate, share[year, :])))
                 by_zone.append(kernels.zonal_sums(summing, q, capacity[year, :], threshold, people[year, :]))
                 by_pixel.append(kernels.summarise(kernels.merge(merging, q, weight[year, :])))
             sums[np.searchsorted(zones, own_zones)] += kernels.get(xp.stack(by_zone, axis=1))
             pixels.append(block.pixels)
             incidence.append(kernels.get(xp.stack(by_pixel, axis=1)))
-        return Summary(np.hstack(pixels), np.concatenate(incidence, axis=2), zones, sums[..., :-1], sums[..., -1])
+            if self._conversion:
+                infected[np.searchsorted(zones, own_zones)] += kernels.get(xp.stack(infected_by_zone, axis=1))
+                prevalence.append(kernels.get(xp.stack(prevalence_by_pixel, axis=1)))
+        optional = (np.concatenate(prevalence, axis=2), infected[..., :-1]) if self._conversion else ()
+        by_pixels = np.concatenate(incidence, axis=2)
+        return Summary(np.hstack(pixels), by_pixels, zones, sums[..., :-1], sums[..., -1], *optional)
 
-    def members(self, factors: Factors | None) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
-        """Pixels, a year, and their incidence as (pixels, members)."""
-        kernels = self._kernels
+    def members(
+        self, factors: Factors | None, variable: Literal["incidence", "prevalence"] = "incidence"
+    ) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+        """Pixels, a year, and their values as (pixels, members)."""
+        kernels, conversion = self._kernels, self._conversion if variable == "prevalence" else None
+        if variable == "prevalence" and conversion is None:
+            raise InputError("This run has no prevalence; configure it and run again")
         for block in self._blocks(np.arange(len(self._live))):
-            merging, weight = kernels.pixels(block.pixel_of_site), kernels.put(self._pixel_weights(block))
-            for year, q in enumerate(self._raked(block.sites, factors)):
-                yield block.pixels, year, kernels.get(kernels.merge(merging, q, weight[year, :]))
+            weights = self._pixel_shares(block).astype(np.float32) if conversion else self._pixel_weights(block)
+            merging, weight = kernels.pixels(block.pixel_of_site), kernels.put(weights)
+            for year, (q, rate) in enumerate(self._years_of(block.sites, factors, conversion)):
+                merged = kernels.merge(merging, q if rate is None else rate, weight[year, :])
+                yield block.pixels, year, kernels.get(merged)
 
     def _blocks(self, chosen: np.ndarray) -> Iterator[_Block]:
         """Of these live pieces, in which those of one pixel come together."""
@@ -140,23 +165,58 @@ class Surface:
 
     def _pixel_weights(self, block: _Block) -> np.ndarray:
         """(years, sites): what takes a site's q to its share of its pixel's incidence."""
+        return (PER_PEOPLE * self._imax[block.sites] * self._pixel_shares(block)).astype(np.float32)
+
+    def _pixel_shares(self, block: _Block) -> np.ndarray:
+        """(years, sites): each site's share of its pixel's people at risk."""
         people = self._people(block)
         total = sum_by(block.pixel_of_site, people).take(block.pixel_of_site, axis=1)
-        return (PER_PEOPLE * self._imax[block.sites] * (people / np.maximum(total, 1e-300))).astype(np.float32)
+        return people / np.maximum(total, 1e-300)
 
-    def _predict(self, sites: np.ndarray) -> Iterator[Array]:
-        region = self._region[sites]
-        parts = [self._predictors[number].years(sites[region == number]) for number in np.unique(region)]
+    def _years_of(
+        self, sites: np.ndarray, factors: Factors | None, conversion: Conversion | None
+    ) -> Iterator[tuple[Array, Array | None]]:
+        """Year by year, raked q and, given a conversion, prevalence."""
+        region, xp = self._region[sites], self._kernels.xp
+        parts = [self._region_years(sites[region == number], factors, conversion) for number in np.unique(region)]
         for blocks in zip(*parts, strict=True):
-            yield blocks[0] if len(blocks) == 1 else self._kernels.xp.concat(blocks)
+            q, rate = zip(*blocks, strict=True)
+            yield blocks[0] if len(blocks) == 1 else (xp.concat(q), xp.concat(rate) if conversion else None)
 
-    def _raked(self, sites: np.ndarray, factors: Factors | None) -> Iterator[Array]:
-        if factors is None:
-            yield from self._predict(sites)
-            return
-        kernels = self._kernels
-        units, place = np.unique(self._unit[sites], return_inverse=True)
-        unit = kernels.put(place)
-        scale, power = (kernels.put(own.transpose(1, 0, 2)) for own in factors.of(units))
-        for year, q in enumerate(self._predict(sites)):
-            yield kernels.rake(q, unit, scale[year, ...], power[year, ...])
+    def _region_years(
+        self, sites: np.ndarray, factors: Factors | None, conversion: Conversion | None
+    ) -> Iterator[tuple[Array, Array | None]]:
+        kernels, xp = self._kernels, self._kernels.xp
+        convert = converter(conversion, self._chunk.leaf[sites], self._imax[sites], kernels) if conversion else None
+        if factors is not None:
+            units, place = np.unique(self._unit[sites], return_inverse=True)
+            unit, raked = kernels.put(place), kernels.put(self._unit[sites, None] >= 0)
+            scale, power = (kernels.put(own.transpose(1, 0, 2)) for own in factors.of(units))
+        for year, (q, modelled) in enumerate(self._predictors[self._region[sites[0]]].years(sites)):
+            if factors is not None and modelled is None:
+                q = kernels.rake(q, unit, scale[year, ...], power[year, ...])
+            elif factors is not None:  # a species ratio can take q to 0 or past 1, where the transform is undefined
+                moved = kernels.rake(xp.clip(q, LEAST_ODDS, 1.0), unit, scale[year, ...], power[year, ...])
+                q = xp.where(raked & (q > 0), moved, q)
+            if convert is None:
+                yield q, None
+            else:
+                yield q, convert(q) if modelled is None or isinstance(conversion, VivaxByLeaf) else modelled
+
+
+def _divided(
+    group: np.ndarray, leaf: np.ndarray, ensembles: Mapping[int, Ensemble], conversion: Conversion | None
+) -> np.ndarray:
+    """Split groups of pieces wherever their leaves differ in species ratio or relapse zone."""
+    by_leaf = [own.cartographic.ratio for own in ensembles.values() if own.cartographic]
+    if isinstance(conversion, VivaxByLeaf):
+        if any(ratio is None for ratio in by_leaf):
+            raise InputError("P. vivax prevalence from P. falciparum surveys needs species ratios; give vivax shares")
+        by_leaf.append(conversion.slope)
+    elif conversion and any(ratio is not None for ratio in by_leaf):
+        raise InputError("Species ratios give P. vivax incidence, which needs the P. vivax prevalence curve")
+    if not (known := [values for values in by_leaf if values is not None]):
+        return group
+    leaves, place = np.unique(leaf, return_inverse=True)
+    kind = np.unique(np.column_stack([values[leaves] for values in known]), axis=0, return_inverse=True)[1]
+    return group * len(leaves) + kind[place]

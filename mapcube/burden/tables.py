@@ -20,15 +20,14 @@ class Sums:
     at_risk: np.ndarray
     stable: np.ndarray
     cases: np.ndarray
+    infected: np.ndarray | None = None  # as cases: prevalence times people at risk
 
 
 def unit_table(level: Level, sums: Sums, years: Sequence[int]) -> pd.DataFrame:
     at_risk, stable = level.total(sums.at_risk), level.total(sums.stable)
     stable = np.where(np.isclose(stable, at_risk, rtol=1e-9, atol=0), at_risk, stable)
-    members = level.total(sums.cases)
-    cases = {"": members.mean(axis=2)}
-    quantiles = np.quantile(members, list(QUANTILES.values()), axis=2, overwrite_input=True)
-    cases |= {f"_{name}": values for name, values in zip(QUANTILES, quantiles, strict=True)}
+    cases = _summaries(level.total(sums.cases))
+    infected = {} if sums.infected is None else _summaries(level.total(sums.infected))
     columns = {
         "population": level.total(sums.population),
         "population_at_risk": at_risk,
@@ -36,6 +35,7 @@ def unit_table(level: Level, sums: Sums, years: Sequence[int]) -> pd.DataFrame:
         "population_unstable": at_risk - stable,
         **{f"cases{suffix}": values for suffix, values in cases.items()},
         **{f"incidence{suffix}": PER_PEOPLE * _share(values, at_risk) for suffix, values in cases.items()},
+        **{f"prevalence{suffix}": _share(values, at_risk) for suffix, values in infected.items()},
     }
     return pd.DataFrame(
         {
@@ -54,6 +54,13 @@ def risk_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     for risk, column in _RISKS.items():
         table[f"share_{risk}"] = _share(table[column].to_numpy(), table["population"].to_numpy())
     return table
+
+
+def _summaries(members: np.ndarray) -> dict[str, np.ndarray]:
+    """The mean and the quantiles, by their columns' suffix. Overwrites `members`."""
+    mean = members.mean(axis=2)
+    quantiles = np.quantile(members, list(QUANTILES.values()), axis=2, overwrite_input=True)
+    return {"": mean} | {f"_{name}": values for name, values in zip(QUANTILES, quantiles, strict=True)}
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -57,6 +57,13 @@ class Kernels:
             blend = weight * q if blend is None else blend + weight * q
         return blend
 
+    def blended_eta(self, covariates: Array, fits: Sequence[tuple[float, Array, Array]]) -> Array:
+        """As `surface`, but the blend of eta itself, with no link."""
+        eta = covariates.T @ sum(weight * slopes for weight, _, slopes in fits)
+        for weight, steady, _ in fits:
+            eta += weight * steady
+        return eta
+
     def empty_sketch(self, years: int, members: int) -> Array:
         shape = (years, sketch.BINS, members, sketch.POWERS)
         return self.xp.zeros(shape, dtype=self.xp.float64, device=self._device)

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
+_WIDEST_BORDER = 100
 _MANY_COLUMNS = 12  # from here on, matrix products beat LAPACK's column-by-column banded solve
 
 
@@ -21,8 +22,11 @@ class Ordering:
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "Ordering":
-        size = matrix.shape[0]
-        crowded = np.diff(matrix.indptr) > max(size // 4, 30)
+        size, entries = matrix.shape[0], np.diff(matrix.indptr)
+        crowded = entries > max(size // 4, 30)
+        # A coefficient may touch under a quarter of a large field, where the data are clustered, yet ruin the band.
+        if (outlying := entries > max(8 * np.median(entries), 200)).sum() <= _WIDEST_BORDER:
+            crowded |= outlying
         band = np.flatnonzero(~crowded)
         if len(band):
             order, width = _narrowest_order(abs(matrix[band][:, band]))

@@ -1,0 +1,1 @@
+"""Parasite-rate surveys: standardisation, conversions, machine learning and geostatistics (Battle et al. 2019)."""

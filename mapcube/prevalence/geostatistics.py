@@ -1,0 +1,122 @@
+"""The binomial space-time geostatistical model of PfPR 2-10 (Battle et al. 2019, supplement 1.2.6)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logit
+
+from mapcube.burden.ensemble import Cartographic, Ensemble, blend_weights
+from mapcube.errors import InputError, counted
+from mapcube.kernels.conversions import FalciparumCurve, expit, mean_prevalence
+from mapcube.prevalence.points import Surveys
+from mapcube.stats import laplace
+from mapcube.stats.binomial import Binomial, NoisyBinomial
+from mapcube.stats.effects import Coefficients, Effect, Matern
+from mapcube.stats.hyper import Spread
+from mapcube.stats.linear import Linear
+from mapcube.stats.mesh import Mesh, diameter
+from mapcube.stats.priors import PenalisedMatern, PenalisedSd
+from mapcube.stats.spacetime import Autoregressive, PenalisedPersistence, over_time
+from mapcube.stats.streams import stream
+
+MESH_NODES = 1000
+MOST_KNOTS = 8  # a factorisation costs nodes^2 x knots^3
+_FEWEST_SURVEYS = 10
+
+
+def time_knots(survey_years: np.ndarray, years: Sequence[int], most: int = MOST_KNOTS) -> np.ndarray:
+    """Evenly spaced over the surveys and the years to map, and at least a year apart."""
+    first, last = min(survey_years.min(), min(years)), max(survey_years.max(), max(years))
+    return np.linspace(first, last, min(int(last - first) + 1, most))
+
+
+@dataclass(frozen=True)
+class Members:
+    latent: np.ndarray  # (knots, intercept + slopes + nodes, members)
+    noise_sd: np.ndarray  # (members)
+
+    @classmethod
+    def joined(cls, batches: Sequence["Members"]) -> "Members":
+        return cls(np.concatenate([own.latent for own in batches], axis=2), np.hstack([o.noise_sd for o in batches]))
+
+    def ensemble(
+        self,
+        mesh: Mesh,
+        knots: np.ndarray,
+        years: Sequence[int],
+        curve: FalciparumCurve | None = None,
+        ratio: np.ndarray | None = None,
+        imax: float = 1.0,
+    ) -> Ensemble:
+        """`ratio` (leaves, years) turns Pf incidence into Pv. `imax` matters only to raking."""
+        route = Cartographic(curve or FalciparumCurve(), self.noise_sd, ratio)
+        return Ensemble(self.latent, blend_weights(years, knots.tolist()), mesh, None, imax, True, route)
+
+
+class Geostatistics:
+    """logit p = intercept + covariates + a Matern field that is AR(1) over `knots` + each survey's own noise.
+
+    The mesh must hold the surveys and every pixel to be mapped.
+    """
+
+    def __init__(self, surveys: Surveys, mesh: Mesh, knots: np.ndarray) -> None:
+        if len(surveys) < _FEWEST_SURVEYS:
+            raise InputError(
+                f"A prevalence map needs {_FEWEST_SURVEYS} surveys or more, and has {counted(len(surveys), 'survey')}; "
+                "add surveys, or model a larger region"
+            )
+        surveys = surveys.select(surveys.order())
+        self._mesh, self._knots, slopes = mesh, knots, surveys.covariates.shape[1]
+        self._fixed = 1 + slopes
+        typical = logit((surveys.positive.sum() + 0.5) / (surveys.examined.sum() + 1))
+        space = Matern(mesh, PenalisedMatern(diameter(mesh.nodes) / 20, 0.1, PenalisedSd(2.0, 0.1)))
+        field = Autoregressive(space, knots, PenalisedPersistence(2.0, 0.1)) if len(knots) > 1 else space
+        effects: list[Effect] = [Coefficients(np.r_[typical, [0.0] * slopes], np.r_[3.0, [1.0] * slopes]), field]
+        likelihood = NoisyBinomial(Binomial(surveys.positive, surveys.examined), PenalisedSd(1.5, 0.1))
+        self.model = laplace.LatentModel(effects, Linear(self._design(surveys)), likelihood)
+
+    def estimates(
+        self, fitted: laplace.Fit, posterior: laplace.Posterior, covariates: Sequence[str]
+    ) -> list[tuple[str, float, float]]:
+        """(term, estimate, sd) of the coefficients, then of the hyperparameters on their natural scale."""
+        names = ["field_range_km", "field_sd", *["field_persistence_years"] * (len(self._knots) > 1), "survey_sd"]
+        scales, sd = np.exp(fitted.theta), posterior.sd(range(self._fixed))
+        return [
+            *zip(["intercept", *covariates], fitted.latent[: self._fixed], sd, strict=True),
+            *zip(names, scales, scales * fitted.theta_sd, strict=True),
+        ]
+
+    def draw(
+        self, posterior: laplace.Posterior, spread: Spread, members: Sequence[int], seed: int, region: str
+    ) -> tuple[Members, int]:
+        """These members, each with hyperparameters of its own, and how many did not converge."""
+        columns, noise_sd, failed = [], [], 0
+        for member in members:
+            rng = stream(seed, "prevalence member", region, member)
+            theta = spread.draw(rng)
+            mode = posterior.draw(theta, rng)
+            fixed, field = np.split(mode.point.latent, [self._fixed])
+            columns.append(np.hstack([np.tile(fixed, (len(self._knots), 1)), field.reshape(len(self._knots), -1)]))
+            noise_sd.append(np.exp(theta[-1]))
+            failed += not mode.converged
+        return Members(np.stack(columns, axis=2, dtype=np.float32), np.array(noise_sd, np.float32)), failed
+
+    def prevalence(self, members: Members, at: Surveys) -> np.ndarray:
+        """(surveys, members): what the map shows at these places and years."""
+        return mean_prevalence(self._eta(members, at), members.noise_sd**2)
+
+    def replicate(self, members: Members, at: Surveys, rng: np.random.Generator) -> np.ndarray:
+        """(surveys, members): the share positive in a new survey of the same size, with its noise and sampling."""
+        eta, examined = self._eta(members, at), np.ceil(at.examined).astype(int)[:, None]
+        return rng.binomial(examined, expit(eta + members.noise_sd * rng.standard_normal(eta.shape))) / examined
+
+    def _eta(self, members: Members, at: Surveys) -> np.ndarray:
+        fixed, field = members.latent[0, : self._fixed], members.latent[:, self._fixed :]
+        return self._design(at) @ np.vstack([fixed, *field])
+
+    def _design(self, at: Surveys) -> sparse.csr_array:
+        field = over_time(self._mesh.projector(at.points), blend_weights(at.year.tolist(), self._knots.tolist()))
+        fixed = sparse.csr_array(np.column_stack([np.ones(len(at)), at.covariates]))
+        return sparse.hstack([fixed, field], format="csr")

@@ -110,7 +110,7 @@ def draw_curves(records, path):
 def main(study):
     data = Path(os.environ.get("MAPCUBE_DATA", "."))
     if study == "simulated":
-        for seed in range(3):
+        for seed in range(5):
             print(recover(1000, 10, 8, 300, seed))
     elif study == "size":
         print(recover(50_000, 20, 30, 800, 0), f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB")

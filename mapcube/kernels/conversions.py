@@ -17,7 +17,7 @@ def expit(eta: Array, xp: Any = np) -> Array:
 
 
 def mean_prevalence(eta: Array, variance: Array, xp: Any = np) -> Array:
-    """The mean of expit(eta + noise) over normal noise, to 3% for an sd up to 1.5; exact in both tails."""
+    """The mean of expit(eta + noise) over normal noise, to 2% at an sd of 1 and 5% at 1.5; exact in both tails."""
     return expit(eta - variance / 2 * xp.tanh(eta / (2 + 0.8 * variance)), xp)
 
 

@@ -22,7 +22,7 @@ from mapcube.stats.spacetime import Autoregressive, PenalisedPersistence, over_t
 from mapcube.stats.streams import stream
 
 MESH_NODES = 1000
-MOST_KNOTS = 8  # a factorisation costs nodes^2 x knots^3
+MOST_KNOTS = 11  # a factorisation costs nodes^2 x knots^3
 _FEWEST_SURVEYS = 10
 
 

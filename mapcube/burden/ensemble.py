@@ -8,10 +8,15 @@ import numpy as np
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.stats.mesh import Mesh
 
+DETAILS = 509  # a prime
+
 
 @dataclass(frozen=True)
 class Cartographic:
-    """Marks an ensemble whose eta is logit PfPR 2-10. Its fits are knots in time, and the blend applies to eta."""
+    """Marks an ensemble whose eta is logit PfPR 2-10. Its fits are knots in time, and the blend applies to eta.
+
+    The field is followed by DETAILS draws of what is too fine for it, of which each pixel takes one.
+    """
 
     curve: FalciparumCurve
     noise_sd: np.ndarray  # by member: the variation between communities that the surface averages over
@@ -51,6 +56,11 @@ def blend_weights(years: Sequence[int], anchors: Sequence[float]) -> np.ndarray:
     [[1.0, 0.0], [0.8, 0.2], [0.0, 1.0]]
     """
     return np.column_stack([np.interp(years, anchors, own) for own in np.eye(len(anchors))])
+
+
+def detail_of(points: np.ndarray) -> np.ndarray:
+    """Which of the DETAILS each point takes: a hash of its place, so that no tiling changes it."""
+    return np.rint(points * 100).astype(np.int64) @ np.array([73856093, 19349663, 83492791]) % (2**31 - 1) % DETAILS
 
 
 def sum_by(group: np.ndarray, values: np.ndarray, groups: int = 0) -> np.ndarray:

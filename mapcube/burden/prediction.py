@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mapcube.burden.ensemble import Chunk, Ensemble
+from mapcube.burden.ensemble import Chunk, Ensemble, detail_of
 from mapcube.kernels.conversions import mean_prevalence
 from mapcube.kernels.pixels import MOST_ETA, Array, Kernels, Link
 
@@ -33,7 +33,10 @@ class Predictor:
         if ensemble.mesh is not None:
             triangle, weights = ensemble.mesh.locate(chunk.points[sites])
             rows, start = start + ensemble.mesh.triangles[triangle], start + len(ensemble.mesh.nodes)
-        if ensemble.group is not None:
+        if ensemble.cartographic:
+            rows = np.column_stack([rows, start + detail_of(chunk.points[sites])])
+            weights = np.column_stack([weights, np.ones(len(sites))])
+        elif ensemble.group is not None:
             rows = np.column_stack([rows, start + ensemble.group[chunk.leaf[sites]]])
             weights = np.column_stack([weights, np.ones(len(sites))])
         used = np.flatnonzero(np.bincount(rows.ravel()))

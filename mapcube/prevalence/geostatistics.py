@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logit
 
-from mapcube.burden.ensemble import Cartographic, Ensemble, blend_weights
+from mapcube.burden.ensemble import DETAILS, Cartographic, Ensemble, blend_weights, detail_of
 from mapcube.errors import InputError, counted
 from mapcube.kernels.conversions import FalciparumCurve, expit, mean_prevalence
 from mapcube.prevalence.points import Surveys
@@ -34,7 +34,7 @@ def time_knots(survey_years: np.ndarray, years: Sequence[int], most: int = MOST_
 
 @dataclass(frozen=True)
 class Members:
-    latent: np.ndarray  # (knots, intercept + slopes + nodes, members)
+    latent: np.ndarray  # (knots, intercept + slopes + nodes + DETAILS, members)
     noise_sd: np.ndarray  # (members)
 
     @classmethod
@@ -98,8 +98,12 @@ class Geostatistics:
             theta = spread.draw(rng)
             mode = posterior.draw(theta, rng)
             fixed, field = np.split(mode.point.latent, [self._fixed])
-            columns.append(np.hstack([np.tile(fixed, (len(self._knots), 1)), field.reshape(len(self._knots), -1)]))
-            noise_sd.append(np.exp(theta[-1]))
+            noise = np.exp(2 * theta[-1])
+            unresolved = min(self._unresolved_variance(theta), noise)
+            detail, each_knot = np.sqrt(unresolved) * rng.standard_normal(DETAILS), (len(self._knots), 1)
+            by_knot = field.reshape(len(self._knots), -1)
+            columns.append(np.hstack([np.tile(fixed, each_knot), by_knot, np.tile(detail, each_knot)]))
+            noise_sd.append(np.sqrt(noise - unresolved))
             failed += not mode.converged
         return Members(np.stack(columns, axis=2, dtype=np.float32), np.array(noise_sd, np.float32)), failed
 
@@ -113,8 +117,20 @@ class Geostatistics:
         return rng.binomial(examined, expit(eta + members.noise_sd * rng.standard_normal(eta.shape))) / examined
 
     def _eta(self, members: Members, at: Surveys) -> np.ndarray:
-        fixed, field = members.latent[0, : self._fixed], members.latent[:, self._fixed :]
-        return self._design(at) @ np.vstack([fixed, *field])
+        fixed, field = members.latent[0, : self._fixed], members.latent[:, self._fixed : -DETAILS]
+        return self._design(at) @ np.vstack([fixed, *field]) + members.latent[0, -DETAILS:][detail_of(at.points)]
+
+    def _unresolved_variance(self, theta: np.ndarray) -> float:
+        """The field's spectrum beyond the Nyquist frequencies of the mesh and of the knots.
+
+        The fit sees it as noise between surveys, but it belongs to the map, whose intervals are too narrow without it.
+        """
+        kappa_squared, node_area = 8 * np.exp(-2 * theta[0]), np.median(self._mesh.finite_elements[0])
+        resolved = 1 / (1 + kappa_squared * node_area / (4 * np.pi))
+        if len(self._knots) > 1:
+            half_nyquist = np.pi / 2 / max(np.diff(self._knots).mean(), 1)
+            resolved *= 2 / np.pi * np.arctan(np.tan(half_nyquist) / np.tanh(np.exp(-theta[2]) / 2))
+        return float(np.exp(2 * theta[1]) * (1 - resolved))
 
     def _design(self, at: Surveys) -> sparse.csr_array:
         field = over_time(self._mesh.projector(at.points), blend_weights(at.year.tolist(), self._knots.tolist()))

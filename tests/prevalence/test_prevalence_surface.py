@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from mapcube.burden.ensemble import Chunk, Ensemble
+from mapcube.burden.ensemble import DETAILS, Chunk, Ensemble, detail_of
 from mapcube.burden.raking import Factors, solve
 from mapcube.burden.surface import Surface
 from mapcube.burden.tables import Sums, unit_table
@@ -39,7 +39,9 @@ def world(ratio):
     leaf, points = (pixel + np.arange(80) % 2) % 4, on_sphere(*rng.uniform(0, 3, (2, 40)))[pixel]
     people, covariate = rng.uniform(1, 99, (3, 80)).astype("f4"), rng.normal(size=(3, 40)).astype("f4")[:, pixel]
     mesh = build_mesh(points, 40, 5)
-    members = Members(rng.normal(-0.4, 0.5, (2, 2 + len(mesh.nodes), 9)).astype("f4"), rng.random(9).astype("f4"))
+    members = Members(
+        rng.normal(-0.4, 0.5, (2, 2 + len(mesh.nodes) + DETAILS, 9)).astype("f4"), rng.random(9).astype("f4")
+    )
     latent = rng.normal(-1, 0.3, (1, 2, 9)).astype("f4")
     ensembles = {
         0: members.ensemble(mesh, np.array([2000, 2002]), [2000, 2001, 2002], ratio=ratio),
@@ -47,7 +49,7 @@ def world(ratio):
     }
     by_year = [members.latent[0], members.latent.mean(axis=0), members.latent[1]]
     eta = [
-        own[0] + x[:, None] * own[1] + mesh.projector(points) @ own[2:]
+        own[0] + x[:, None] * own[1] + mesh.projector(points) @ own[2:-DETAILS] + own[-DETAILS:][detail_of(points)]
         for own, x in zip(by_year, covariate, strict=True)
     ]
     pfpr = mean_prevalence(np.stack(eta, axis=1), members.noise_sd**2)

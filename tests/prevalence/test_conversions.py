@@ -71,7 +71,8 @@ def test_vivax_fit_recovers_zones_and_sets_polygon_data_apart():
 
 def test_species_ratios():
     shares = pd.DataFrame({"unit_id": "A", "year": [2002, 2000], "vivax_share": [0.8, 0.2]})
-    assert species_ratio(shares, ["A"], [2000, 2001, 2005], notes := [])[0] == pytest.approx([0.25, 1, 4])
+    notes = []
+    assert species_ratio(shares, ["A"], [2000, 2001, 2005], notes)[0] == pytest.approx([0.25, 1, 4])
     assert "2 unit-years" in notes[0]
     with pytest.raises(InputError, match="given for B"):
         species_ratio(shares, ["A", "B"], [2000], notes)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.kernels.conversions import FalciparumCurve, vivax_prevalence
+from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.kernels.pixels import Array, Kernels
 
 
@@ -23,8 +23,8 @@ Conversion = VivaxByLeaf | FalciparumCurve
 
 def converter(curve: Conversion, leaf: np.ndarray, imax: np.ndarray, kernels: Kernels) -> Callable[[Array], Array]:
     """What takes q to prevalence, at sites with this `leaf` and `imax`."""
-    scale, xp = kernels.put(imax[:, None]), kernels.xp
+    scale = kernels.put(imax)
     if isinstance(curve, FalciparumCurve):
-        return lambda q: curve.prevalence(q * scale, xp)
-    slope = kernels.put(curve.slope[leaf, None].astype(np.float32))
-    return lambda q: vivax_prevalence(q * scale, float(curve.intercept), slope, float(curve.offset), xp)
+        return lambda q: curve.prevalence(q * scale[:, None], kernels.xp)
+    slope = kernels.put(curve.slope[leaf].astype(np.float32))
+    return lambda q: kernels.vivax_prevalence(q, scale, float(curve.intercept), slope, float(curve.offset))

@@ -1,6 +1,7 @@
 """Parasite-rate surveys, in the Malaria Atlas Project's layout or any table."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Literal
 
@@ -49,6 +50,8 @@ def read_surveys(
     names = _find_columns(table, columns)
     if "species" in names:
         table = _of_species(table, names["species"], species)
+    else:
+        table.note(f"has no species column, so every row counts as P. {species}.")
     frame = _values(table, names)
     usable = np.ones(len(table), bool)
     for cause, bad in {
@@ -127,7 +130,7 @@ def _years(table: Table, column: str) -> np.ndarray:
 
 def _method(text: str) -> str:
     """An RDT that microscopy confirmed counts as microscopy."""
-    label = without_accents(text)
+    label = without_accents(unicodedata.normalize("NFKC", text))
     if "microscop" in label:
         return "microscopy"
     return "rdt" if re.search(r"\b(m?rdts?|tdr|pdr)\b|rapid", label) else label or "unknown"

@@ -67,6 +67,9 @@ class CompiledKernels(Kernels):
             _rake(q[start : start + 2 * _ROWS], unit[start:], scale, power)
         return q
 
+    def vivax_prevalence(self, q: Array, imax: Array, intercept: float, slope: Array, offset: float) -> Array:
+        return _vivax_prevalence(q, imax / f4(offset), f4(intercept), slope / f4(math.log(10)))
+
     def zones(self, zone: np.ndarray, row: np.ndarray) -> Any:
         return zone, int(zone.max()) + 1, row
 
@@ -221,6 +224,19 @@ def _rake(q: Array, unit: Array, scale: Array, power: Array) -> None:
         own = unit[i]
         for m in range(members):
             q[i, m] *= scale[own, m]
+
+
+@_exact_order
+def _vivax_prevalence(q: Array, scale: Array, intercept: f4, slope: Array) -> Array:
+    prevalence = np.empty_like(q)
+    for i in range(q.shape[0]):
+        own_scale, own_slope = scale[i], slope[i]
+        for m in range(q.shape[1]):
+            prevalence[i, m] = intercept + own_slope * _log(f4(1) + own_scale * q[i, m])
+    flat, flat_q = prevalence.reshape(-1), q.reshape(-1)
+    for i in range(len(flat)):
+        flat[i] = f4(flat_q[i] > 0) / (f4(1) + _exp(min(max(-flat[i], f4(-60)), f4(60))))
+    return prevalence
 
 
 @_any_order

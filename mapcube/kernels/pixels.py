@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mapcube.kernels import sketch
+from mapcube.kernels import conversions, sketch
 from mapcube.variables import QUANTILES
 
 Array = Any  # of the kernels' own namespace, on their device
@@ -93,6 +93,10 @@ class Kernels:
         depth = xp.clip(-xp.log(q), LEAST_DEPTH, None)
         shrink = xp.exp(xp.take(power, unit, axis=0) * (xp.log(depth) + LOG_HALF_ALPHA))
         return xp.exp(-depth * shrink) * xp.take(scale, unit, axis=0)
+
+    def vivax_prevalence(self, q: Array, imax: Array, intercept: float, slope: Array, offset: float) -> Array:
+        """`imax` and `slope` are by site."""
+        return conversions.vivax_prevalence(q * imax[:, None], intercept, slope[:, None], offset, self.xp)
 
     def zones(self, zone: np.ndarray, row: np.ndarray) -> Any:
         """Prepare `zonal_sums` for pieces in these zones, which are numbered from 0, and these rows of q."""

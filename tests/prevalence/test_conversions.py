@@ -83,7 +83,7 @@ def test_species_ratios():
 def test_unusable_rows_are_counted_and_the_rest_standardised(tmp_path):
     rows = [
         "37,1,2001,50,7.5,2,10,P. falciparum,Microscopy",
-        "38,1,2001,50,10,,,Pf,RDT",
+        "38,1,2001,50,10,,,Pf,\uff32\uff24\uff34",
         "37,1,,,,,,Confidential,RDT",
         "37,1,2001,50,7,2,10,P. vivax,RDT",
         "37,1,2001,50,70,2,10,Pf,RDT",
@@ -97,7 +97,8 @@ def test_unusable_rows_are_counted_and_the_rest_standardised(tmp_path):
 
 def test_any_table_by_its_own_column_names(tmp_path):
     columns = {"longitude": "X", "latitude": "Y", "year": "date", "examined": "n", "prevalence": "taux"}
-    table = read(tmp_path, "X;Y;date;n;taux\n47,5;-18,2;2012-05-20;40;0,25\n", [], columns)
+    table = read(tmp_path, "X;Y;date;n;taux\n47,5;-18,2;2012-05-20;40;0,25\n", notes := [], columns)
+    assert any("no species column" in note for note in notes)
     assert table.iloc[0, :5].tolist() == [47.5, -18.2, 2012, 40, 10]
     with pytest.raises(InputError, match=r"row 2.*not a fraction"):
         read(tmp_path, "X,Y,date,n,taux\n47,-18,2012,40,25\n", [], columns)

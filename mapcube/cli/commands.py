@@ -84,7 +84,7 @@ def check(config: ConfigFile) -> None:
 
 @app.command()
 def demo(
-    size: Annotated[Size, typer.Option(help="A country, a large region, or the world.")] = Size.small,
+    size: Annotated[Size, typer.Option(help="Two countries, a large region, or the world.")] = Size.small,
     output: Output = None,
     scheduler: Scheduler = None,
     workers: Workers = None,

@@ -10,7 +10,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from mapcube.errors import InputError, counted
+from mapcube.errors import InputError, counted, listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,6 +72,13 @@ def warn(warnings: Sequence[str]) -> None:
 def summary(run: "Run") -> None:
     warn(run.manifest["warnings"])
     _largest_units(run.tables[0], run.table(run.tables[0]))
+    if "surveys" in run.tables:
+        print()
+        for route, fits in run.table("fits").groupby("route"):
+            data = counted(fits["observations"].sum(), "survey" if route == "cartographic" else "count")
+            print(f"The {route} route: {data} in region {listing(fits['region'].unique())}")
+    if run.has_map and "prevalence" in run.cube:
+        print("The map of prevalence is `prevalence` in cube.zarr")
     if "timeseries_fits" in run.tables:
         fits = run.table("timeseries_fits")
         statuses = ", ".join(f"{number:,} {status}" for status, number in fits["status"].value_counts().items())
@@ -91,10 +98,12 @@ def _largest_units(title: str, table: "pd.DataFrame") -> None:
     print(
         f"\n{year}: {units['cases'].sum():,.0f} cases among {units['population_at_risk'].sum():,.0f} people at risk\n"
     )
+    heading = "  prevalence" * ("prevalence" in units)
     width = max(len(title), *map(len, units["name"][:_MOST_ROWS]))
-    print(f"{title:<{width}}  {'cases':>12}  {'95% interval':>26}  {'per 1,000':>10}")
+    print(f"{title:<{width}}  {'cases':>12}  {'95% interval':>26}  {'per 1,000':>10}{heading}")
     for unit in units.head(_MOST_ROWS).itertuples():
         interval = f"{unit.cases_lower:,.0f} to {unit.cases_upper:,.0f}"
-        print(f"{unit.name:<{width}}  {unit.cases:>12,.0f}  {interval:>26}  {unit.incidence:>10,.2f}")
+        prevalence = f"{unit.prevalence:>12.2%}" if heading else ""
+        print(f"{unit.name:<{width}}  {unit.cases:>12,.0f}  {interval:>26}  {unit.incidence:>10,.2f}{prevalence}")
     if len(units) > _MOST_ROWS:
         print(f"and {counted(len(units) - _MOST_ROWS, 'more unit')}")

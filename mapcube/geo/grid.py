@@ -80,6 +80,12 @@ class Grid:
             return x, y
         return Transformer.from_crs(_crs(self.crs), 4326, always_xy=True).transform(x, y)
 
+    def xy(self, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Places in the grid's own coordinates; infinite where its projection does not reach."""
+        if self.is_geographic:
+            return longitude - 360 * np.floor((longitude - self.west) / 360), latitude
+        return Transformer.from_crs(4326, _crs(self.crs), always_xy=True).transform(longitude, latitude)
+
     def cell_area_km2(self) -> np.ndarray:
         """True area of every cell on the sphere, as (rows, columns)."""
         x = self.west + np.arange(self.columns + 1) * self.dx

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io import tidy
 from mapcube.io.cells import is_missing
 from mapcube.io.spelling import without_accents
+from mapcube.io.table_rows import keep_where
 from mapcube.io.tables import Table, TableSource, read_table
 
 _NAMES = {
@@ -37,16 +38,21 @@ _RANGES = {
 
 
 def read_surveys(
-    source: TableSource, species: Literal["falciparum", "vivax"], notes: Notes, columns: Mapping[str, str] | None = None
+    source: TableSource,
+    species: Literal["falciparum", "vivax"],
+    notes: Notes,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, Sequence[str]] | None = None,
 ) -> pd.DataFrame:
     """longitude, latitude, year, examined, positive, lower_age, upper_age and method, for one species.
 
     `columns` maps these names, `prevalence`, `year_end` and `species` to the file's. Rows come back sorted.
     """
-    columns = columns or {}
+    columns, where = columns or {}, where or {}
     if unknown := sorted(set(columns) - set(_NAMES)):
         raise InputError(f"{source.path}: columns cannot map {listing(unknown)}; use {listing(_NAMES, 20)}")
-    table = read_table(source, notes, [columns.get(role, _NAMES[role][0]) for role in _REQUIRED])
+    table = read_table(source, notes, [*(columns.get(role, _NAMES[role][0]) for role in _REQUIRED), *where])
+    (table,) = keep_where([table], where)
     names = _find_columns(table, columns)
     if "species" in names:
         table = _of_species(table, names["species"], species)

@@ -17,7 +17,8 @@ from scipy import sparse
 import mapcube
 from mapcube.errors import InputError
 from mapcube.io import files
-from mapcube.io.store import read_json, write_json
+from mapcube.io.store import read_json, save_arrays, write_json
+from mapcube.pipeline.stored import ARRAYS
 
 _RECORD = "complete.json"
 _ENTRY = re.compile(r"[a-z]+-[0-9a-f]{20}")
@@ -67,6 +68,15 @@ class Cache:
         if name not in self._entries:
             self._entries[name] = Entry(self.root / name)
         return self._entries[name]
+
+    def arrays(self, stage: str, arrays: Mapping[str, np.ndarray]) -> str:
+        """The name of an entry that holds these arrays, for workers and published runs to read."""
+        entry = self.entry(stage, arrays)
+        if not entry.is_complete:
+            entry.begin()
+            save_arrays(entry.path / ARRAYS, arrays)
+            entry.finish()
+        return entry.name
 
     def hash_inputs(self, paths: Iterable[str]) -> list[str]:
         """The SHA-256 of each data set's content. A local file is read again only once it has been touched."""

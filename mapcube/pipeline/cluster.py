@@ -36,10 +36,15 @@ class Workers:
         """Arguments may be futures."""
         return self._client.submit(_Task(function), *arguments, pure=False)
 
-    def map(self, label: str, function: Callable[..., _T], items: Sequence[Any], **shared: Any) -> Iterator[_T]:
-        """Results in the order of `items`, so that sums of them do not depend on timing."""
+    def map(
+        self, label: str, function: Callable[..., _T], items: Sequence[Any], *held: Future, **shared: Any
+    ) -> Iterator[_T]:
+        """Results in the order of `items`, so that sums of them do not depend on timing.
+
+        After its item, each task is given the results of `held`, which stay on the workers.
+        """
         task = _Task(partial(function, **shared), function.__name__)
-        futures = self._client.map(task, list(items), pure=False)[::-1]
+        futures = self._client.map(task, list(items), *([own] * len(items) for own in held), pure=False)[::-1]
         for done in range(len(items)):
             self.progress(label, done, len(items))
             yield futures.pop().result()

@@ -20,7 +20,7 @@ from mapcube.pipeline.format import FORMAT_VERSION, LATEST, MANIFEST, MODEL, sav
 from mapcube.pipeline.stored import Model
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "zarr", "dask", "distributed", "numba", "rasterio", "geopandas",
-              "shapely", "exactextract")  # fmt: skip
+              "shapely", "exactextract", "scikit-learn")  # fmt: skip
 _DRAFT = re.compile(r"\d{8}T\d{6}\.\d{3}Z\.partial")
 
 

@@ -45,7 +45,8 @@ class _MemberBlock:
         chunk = model.chunk(tile, year)
         values = np.full((grid.rows * grid.columns, model.members), np.nan, np.float32)
         values[chunk.pixel] = 0
-        for pixels, _, own in model.surface(chunk, "cpu", year).members(model.raking_factors(year)):
+        surface, factors = model.surface(chunk, "cpu", year), model.raking_factors(year)
+        for pixels, _, own in surface.members(factors, "prevalence" if self._variable == "prevalence" else "incidence"):
             values[pixels] = own
         if self._variable == "cases":
             values *= np.bincount(chunk.pixel, chunk.at_risk[0], len(values))[:, None] / PER_PEOPLE
@@ -66,7 +67,7 @@ def aggregate(
 
     tiles = sorted(set(occupied_tiles(parts, zones.grid, zones.chunk_size)) & set(model.tiles()))
     tasks = [dask.delayed(_PartSums(model, parts, leaf, tile))() for tile in tiles]
-    totals = np.zeros((len(units), len(model.years), 3 + model.members))
+    totals = np.zeros((len(units), len(model.years), _columns(model)))
     for own, sums in dask.compute(*tasks):
         np.add.at(totals, unit[own], sums)
     modelled = np.bincount(unit, shapely.area(parts), len(units)) / shapely.area(shapes)
@@ -77,7 +78,14 @@ def aggregate(
     for note in notes:
         warnings.warn(note, stacklevel=3)
     level = Level("", units["unit_id"].to_numpy(str), units["name"].to_numpy(str), np.arange(len(units)))
-    return unit_table(level, Sums(totals[..., 0], totals[..., 1], totals[..., 2], totals[..., 3:]), model.years)
+    cases, infected = np.split(totals[..., 3:], [model.members], axis=2)
+    summed = Sums(totals[..., 0], totals[..., 1], totals[..., 2], cases, infected if model.curves else None)
+    return unit_table(level, summed, model.years)
+
+
+def _columns(model: Model) -> int:
+    """Population, at risk, stable, each member's cases and, with prevalence, each member's infected."""
+    return 3 + model.members * (2 if model.curves else 1)
 
 
 def _units(
@@ -103,7 +111,7 @@ def _units(
 
 
 class _PartSums:
-    """One tile's parts, and for each (years, population, at risk, stable, then each member's cases)."""
+    """One tile's parts, and the sums of each as (years, columns)."""
 
     def __init__(self, model: Model, parts: np.ndarray, leaf: np.ndarray, tile: Tile) -> None:
         self._model, self._tile = model, tile
@@ -112,12 +120,13 @@ class _PartSums:
     def __call__(self) -> tuple[np.ndarray, np.ndarray]:
         model, pieces = self._model, self._coverage
         parts, part = np.unique(pieces.polygon, return_inverse=True)
-        sums = np.zeros((len(parts), len(model.years), 3 + model.members))
+        sums = np.zeros((len(parts), len(model.years), _columns(model)))
         if len(parts):
             in_leaves = pieces._replace(polygon=self._leaf[pieces.polygon])
             chunk = replace(model.pixels.chunk(self._tile, in_leaves, model.by_leaf["masked"]), zone=part)
             summary = model.surface(chunk, "cpu").summarise(model.raking_factors())
             for column, people in enumerate((chunk.population, chunk.at_risk)):
                 sums[..., column] = sum_by(part, people).T
-            sums[summary.zone, :, 2], sums[summary.zone, :, 3:] = summary.stable, summary.cases
+            members = [own for own in (summary.cases, summary.infected) if own is not None]
+            sums[summary.zone, :, 2], sums[summary.zone, :, 3:] = summary.stable, np.concatenate(members, axis=2)
         return parts, sums

@@ -62,12 +62,14 @@ class Run:
         return xr.open_zarr(cubes[by], decode_coords="all")
 
     def members(self, variable: str = "incidence") -> xr.DataArray:
-        """Every member's "incidence" or "cases", lazy on (member, year, y, x) and recomputed from the model."""
+        """Every member's "incidence", "cases" or "prevalence", lazy on (member, year, y, x), from the stored model."""
         from mapcube.pipeline.recompute import member_array
 
         self._need_map("members")
-        if variable not in ("incidence", "cases"):
-            raise InputError(f'There are no members of "{variable}". Ask for "incidence" or "cases".')
+        if variable not in ("incidence", "cases", "prevalence"):
+            raise InputError(f'There are no members of "{variable}". Ask for "incidence", "cases" or "prevalence".')
+        if variable not in self.cube:
+            raise InputError(f"{self.path}: this run has no prevalence. Add [prevalence] to its config, and run it.")
         model, like = load_model(self.path), self.cube[variable]
         values = member_array(model, variable)
         attributes = like.attrs | {"long_name": like.attrs["long_name"].removesuffix(", mean of members")}

@@ -1,43 +1,32 @@
 """A run from start to finish."""
 
-import math
 import os
 import tempfile
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
 from pathlib import Path
 
-import pandas as pd
 from distributed import Client
 
 from mapcube.errors import InputError, Notes, Problems
 from mapcube.io import files
-from mapcube.io.store import save_arrays
 from mapcube.kernels.devices import Device, kernels_for
 from mapcube.pipeline import publishing
 from mapcube.pipeline.cache import Cache, code_version, digest
 from mapcube.pipeline.cluster import Progress, Workers, connect
-from mapcube.pipeline.config import Config, LevelSection, UnitTable
+from mapcube.pipeline.config import Config, LevelSection
+from mapcube.pipeline.config.base import TableSection
 from mapcube.pipeline.config_file import load_config
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.estimates import Estimates
-from mapcube.pipeline.format import SUMMARY_CUBE
+from mapcube.pipeline.mapping import MapPlan, count_people, fit_map, plan_map, write_map
 from mapcube.pipeline.result import Run
 from mapcube.pipeline.stages.adjusting import adjust_reports
-from mapcube.pipeline.stages.census import Census, take_census
-from mapcube.pipeline.stages.fitting import fit_regions
-from mapcube.pipeline.stages.ingest import ingest
-from mapcube.pipeline.stages.official_totals import scale_to_totals
-from mapcube.pipeline.stages.planning import Plan, check_people, make_plan
-from mapcube.pipeline.stages.raking import find_factors
 from mapcube.pipeline.stages.reading import Inputs, read_inputs
 from mapcube.pipeline.stages.seeking import estimate_seeking
 from mapcube.pipeline.stages.series import fit_series
-from mapcube.pipeline.stages.summarising import burden_tables, groupings, write_cube
-from mapcube.pipeline.stages.zoning import build_zones
-from mapcube.pipeline.stored import ARRAYS, Model, Pixels
+from mapcube.pipeline.stages.summarising import groupings
 
 # In order. Each runs if the config has its section, needs no pixels, and adds to the run's Estimates.
 TABLE_STAGES = {
@@ -103,7 +92,7 @@ def check(config_path: str | os.PathLike[str], progress: Progress | None = None)
         ):
             context = Context(config, Cache(Path(scratch)), Workers(client, progress), notes=notes, checking=True)
             with problems.gathering():
-                _, estimates, _ = prepare(context, inputs, problems)
+                estimates, _ = prepare(context, inputs, problems)
                 if config.has_map:
                     groupings(estimates.hierarchy.levels[0], inputs.groups, notes)
     problems.raise_any()
@@ -111,10 +100,10 @@ def check(config_path: str | os.PathLike[str], progress: Progress | None = None)
 
 
 def _stages(context: Context, inputs: Inputs, output: Path) -> Path:
-    pixels, estimates, plan = prepare(context, inputs, Problems())
+    estimates, planned = prepare(context, inputs, Problems())
     model, tables = None, estimates.tables
-    if pixels and plan:
-        model, fits = _fit_map(context, pixels, estimates.masked_census, plan)
+    if planned:
+        model, fits = fit_map(context, planned)
         tables = fits | tables
     context.cache.hash_inputs(_tables_and_boundaries(context.config))
     settings = publishing.resolved_config(context)
@@ -123,88 +112,27 @@ def _stages(context: Context, inputs: Inputs, output: Path) -> Path:
     if folder is None:
         draft = publishing.begin_draft(output)
         if model:
-            tables = _write_map(context, inputs, model, estimates.masked_census, draft) | tables
+            tables = write_map(context, inputs, model, estimates.masked_census, draft) | tables
         folder = publishing.publish(context, draft, model, tables, key)
     context.cache.keep_only_used()
     return folder
 
 
-def prepare(context: Context, inputs: Inputs, problems: Problems) -> tuple[Pixels | None, Estimates, Plan | None]:
-    """Everything before the map's fits. A run without a map has neither pixels nor a plan."""
+def prepare(context: Context, inputs: Inputs, problems: Problems) -> tuple[Estimates, MapPlan | None]:
+    """Everything before the map's fits. A run without a map has no plan."""
     config = context.config
-    pixels, census = (None, inputs.countries) if inputs.countries else _count_people(context, inputs, problems)
+    pixels, census = (None, inputs.countries) if inputs.countries else count_people(context, inputs, problems)
     problems.raise_any()
     estimates = Estimates(census, [cases.copy() for cases in inputs.cases.values()])
     for section, stage in TABLE_STAGES.items():
         if getattr(config, section):
             with context.timed(section):
                 stage(context, inputs, estimates)
-    plan = (
-        make_plan(config, estimates.masked_census, estimates.cases, estimates.totals, context.notes) if pixels else None
-    )
-    return pixels, estimates, plan
-
-
-def _fit_map(context: Context, pixels: Pixels, census: Census, plan: Plan) -> tuple[Model, dict[str, pd.DataFrame]]:
-    config = context.config
-    with context.timed("fits and members"):
-        regions, tables = fit_regions(context, pixels, census, plan)
-    units = _save_units(context, census, plan)
-    model = Model(pixels, units, regions, tuple(config.years), config.members, bool(config.rake))
-    if plan.totals is not None:
-        with context.timed("raking"):
-            model = find_factors(context, model, plan.totals)
-    return model, tables
-
-
-def _write_map(context: Context, inputs: Inputs, model: Model, census: Census, draft: Path) -> dict[str, pd.DataFrame]:
-    with context.timed("cube"):
-        sums = write_cube(context, model, census, draft / SUMMARY_CUBE)
-    with context.timed("tables"):
-        groups = groupings(census.hierarchy.levels[0], inputs.groups, context.notes)
-        return burden_tables(model, census, groups, sums)
-
-
-def _count_people(context: Context, inputs: Inputs, problems: Problems) -> tuple[Pixels, Census]:
-    """Zones, rasters and the census. `problems` holds those found in reading, which do not stop the checks here."""
-    assert inputs.grid is not None
-    assert inputs.population is not None
-    with context.timed("zones"):
-        zones, hierarchy = build_zones(context, inputs.grid, list(inputs.levels.values()))
-    covariates, signatures, limits = {}, {}, None
-    with context.timed("rasters"):
-        for name, raster in inputs.covariates.items():
-            with problems.gathering():
-                covariates[name], signatures[name] = ingest(context, zones, raster, "covariate", name)
-        with problems.gathering():
-            limits = ingest(context, zones, inputs.limits, "limits", "limits")[0] if inputs.limits else None
-        with problems.gathering():
-            population = ingest(context, zones, inputs.population, "population", "population")[0]
-            pixels = Pixels(zones, population, limits, covariates)
-            census = take_census(context, pixels, inputs.population, hierarchy, inputs.masked)
-            pixels, census = scale_to_totals(context, pixels, census, inputs.official_totals)
-            check_people(context.config, census, list(inputs.cases.values()), problems)
-    problems.raise_any()
-    for (one, first), (other, second) in combinations(signatures.items(), 2):
-        if first and math.isclose(first, second, rel_tol=1e-5):
-            context.notes.append(
-                f"Covariates '{one}' and '{other}' are the same, so they share one effect. Remove one."
-            )
-    return pixels, census
-
-
-def _save_units(context: Context, census: Census, plan: Plan) -> str:
-    by_leaf = {"region": plan.region, "raking_unit": plan.raking_unit, "masked": census.masked}
-    entry = context.cache.entry("units", arrays := census.hierarchy.to_arrays() | by_leaf)
-    if not entry.is_complete:
-        entry.begin()
-        save_arrays(entry.path / ARRAYS, arrays)
-        entry.finish()
-    return entry.name
+    return estimates, plan_map(context, inputs, pixels, estimates) if pixels else None
 
 
 def _tables_and_boundaries(config: Config) -> list[str]:
-    sections = [own for own in config.sections() if isinstance(own, LevelSection | UnitTable)]
+    sections = [own for own in config.sections() if isinstance(own, LevelSection | TableSection)]
     patterns = {section.path.replace("{year}", str(year)) for section in sections for year in config.years}
     return sorted({path for pattern in patterns for path in files.matches(pattern)})
 

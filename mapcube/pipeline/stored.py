@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mapcube.burden.conversion import Conversion, VivaxByLeaf
 from mapcube.burden.ensemble import Chunk, Ensemble, blend_weights
 from mapcube.burden.raking import Factors
 from mapcube.burden.surface import Surface
@@ -17,7 +18,9 @@ from mapcube.geo.grid import Grid, Tile, on_sphere
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.zones import Coverage
 from mapcube.io.store import load_arrays, read_tile
+from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.kernels.devices import Device, kernels_for
+from mapcube.prevalence.geostatistics import Members
 from mapcube.stats.mesh import Mesh
 
 ARRAYS, CUBE, VALUES, LEAVES = "arrays.npz", "cube.zarr", "values", "leaves.parquet"
@@ -124,17 +127,38 @@ class Pixels:
 
 
 @dataclass(frozen=True)
+class SurveyFit:
+    """The one fit of a region on the cartographic route."""
+
+    entry: str
+    knots: tuple[float, ...]
+    covariates: int  # it has slopes for so many of the first; any others are learners' predictions
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Between prevalence and incidence."""
+
+    falciparum: tuple[float, float, float]
+    vivax: tuple[float, float] | None  # intercept and offset, in a run of P. vivax
+
+
+@dataclass(frozen=True)
 class FittedRegion:
     name: str
     layout: str
     fits: dict[int, str]  # by anchor year
     imax: float
     bounded: bool
+    surveys: SurveyFit | None = None  # in place of `fits`
 
 
 @dataclass(frozen=True)
 class Model:
-    """`units` holds the hierarchy and, by leaf, `region`, `raking_unit` and `masked`."""
+    """`units` holds the hierarchy and, by leaf, `region`, `raking_unit` and `masked`.
+
+    With P. vivax prevalence it has each leaf's `slope`, and with its cartographic route the species `ratio` by year.
+    """
 
     pixels: Pixels
     units: str
@@ -143,6 +167,7 @@ class Model:
     members: int
     raked: bool
     factors: str | None = None
+    curves: Curves | None = None  # if the run has prevalence
 
     @property
     def entries(self) -> list[str]:
@@ -151,6 +176,7 @@ class Model:
         names = [pixels.zones.entry, self.units, self.factors, *(own.entry for own in rasters if own)]
         names += [pixels.scaling, *(own.summaries for own in pixels.covariates.values())]
         names += [name for region in self.regions for name in (region.layout, *region.fits.values())]
+        names += [region.surveys.entry for region in self.regions if region.surveys]
         return sorted({name for name in names if name})
 
     @property
@@ -173,7 +199,7 @@ class Model:
         pieces = int(arrays_of(zones.root, zones.entry)["pieces"].sum())
         kernels = kernels_for(device, pieces * len(self.years) * self.members)
         ensembles = {int(k): self.ensemble(k, years) for k in np.unique(region[chunk.leaf])}
-        return Surface(chunk, ensembles, region, self.by_leaf["raking_unit"], self.raked, kernels)
+        return Surface(chunk, ensembles, region, self.by_leaf["raking_unit"], self.raked, kernels, self._conversion)
 
     def raking_factors(self, years: slice = slice(None)) -> Factors | None:
         if self.factors is None:
@@ -184,6 +210,28 @@ class Model:
     def ensemble(self, number: int, years: slice = slice(None)) -> Ensemble:
         root, region = self.pixels.zones.root, self.regions[number]
         layout = arrays_of(root, region.layout)
+        if region.surveys:
+            return self._cartographic(region, region.surveys, years)
         latent = np.stack([arrays_of(root, entry)["latent"] for entry in region.fits.values()])
         blend = blend_weights(self.years[years], list(region.fits))
         return Ensemble(latent, blend, mesh_in(layout), layout.get("group"), region.imax, region.bounded)
+
+    def _cartographic(self, region: FittedRegion, fit: SurveyFit, years: slice) -> Ensemble:
+        root = self.pixels.zones.root
+        mesh, stored = mesh_in(arrays_of(root, region.layout)), arrays_of(root, fit.entry)
+        assert mesh is not None
+        assert self.curves is not None
+        latent = stored["latent"]
+        if unused := len(self.pixels.covariates) - fit.covariates:
+            latent = np.insert(latent, [1 + fit.covariates] * unused, 0, axis=1)
+        ratio = self.by_leaf["ratio"][:, years] if self.curves.vivax else None
+        members, curve = Members(latent, stored["noise_sd"]), FalciparumCurve(self.curves.falciparum)
+        return members.ensemble(mesh, np.array(fit.knots), self.years[years], curve, ratio, region.imax)
+
+    @property
+    def _conversion(self) -> Conversion | None:
+        if self.curves is None:
+            return None
+        if self.curves.vivax:
+            return VivaxByLeaf(*self.curves.vivax, self.by_leaf["slope"])
+        return FalciparumCurve(self.curves.falciparum)

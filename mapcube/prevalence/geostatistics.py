@@ -23,7 +23,7 @@ from mapcube.stats.streams import stream
 
 MESH_NODES = 1000
 MOST_KNOTS = 11  # a factorisation costs nodes^2 x knots^3
-_FEWEST_SURVEYS = 10
+FEWEST_SURVEYS = 10
 
 
 def time_knots(survey_years: np.ndarray, years: Sequence[int], most: int = MOST_KNOTS) -> np.ndarray:
@@ -36,10 +36,6 @@ def time_knots(survey_years: np.ndarray, years: Sequence[int], most: int = MOST_
 class Members:
     latent: np.ndarray  # (knots, intercept + slopes + nodes + DETAILS, members)
     noise_sd: np.ndarray  # (members)
-
-    @classmethod
-    def joined(cls, batches: Sequence["Members"]) -> "Members":
-        return cls(np.concatenate([own.latent for own in batches], axis=2), np.hstack([o.noise_sd for o in batches]))
 
     def ensemble(
         self,
@@ -62,9 +58,9 @@ class Geostatistics:
     """
 
     def __init__(self, surveys: Surveys, mesh: Mesh, knots: np.ndarray) -> None:
-        if len(surveys) < _FEWEST_SURVEYS:
+        if len(surveys) < FEWEST_SURVEYS:
             raise InputError(
-                f"A prevalence map needs {_FEWEST_SURVEYS} surveys or more, and has {counted(len(surveys), 'survey')}; "
+                f"A prevalence map needs {FEWEST_SURVEYS} surveys or more, and has {counted(len(surveys), 'survey')}; "
                 "add surveys, or model a larger region"
             )
         surveys = surveys.select(surveys.order())

@@ -4,7 +4,7 @@ Learners predict ln(1 + incidence per 1,000). A `Learner` is plain data, and ref
 """
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -127,11 +127,14 @@ def out_of_sample(learner: Learner, training: Training) -> tuple[np.ndarray, boo
 
 
 def choose_learners(
-    training: Training, seed: int, notes: Notes, run: Callable[..., Iterable[tuple[np.ndarray, bool]]] = map
+    training: Training, seed: int, notes: Notes, tried: Sequence[tuple[np.ndarray, bool]]
 ) -> tuple[list[Learner], pd.DataFrame]:
-    """The five chosen, and a row for each of the six at its best settings. `run(function, jobs)` is like `map`."""
+    """The five chosen, and a row for each of the six at its best settings.
+
+    `tried` is what `out_of_sample` gave for each of `candidates(seed)`, wherever that was run.
+    """
     jobs = candidates(seed)
-    predicted, converged = map(np.array, zip(*run(partial(out_of_sample, training=training), jobs), strict=True))
+    predicted, converged = map(np.array, zip(*tried, strict=True))
     table = pd.DataFrame({"learner": [job.name for job in jobs], "settings": [str(job.settings) for job in jobs]})
     table = table.assign(rmse=np.sqrt(np.mean((predicted - training.target) ** 2, axis=1)), converged=converged)
     table = table.loc[table.groupby("learner", sort=False)["rmse"].idxmin()]

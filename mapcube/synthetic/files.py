@@ -13,9 +13,11 @@ import pandas as pd
 from mapcube.errors import InputError
 from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.store import consolidate, create_cube, write_tile
+from mapcube.prevalence.geostatistics import MESH_NODES
 from mapcube.stats.streams import stream
 from mapcube.synthetic.reports import REPORT_SECTIONS, write_reports
 from mapcube.synthetic.surfaces import Surfaces
+from mapcube.synthetic.surveys import SURVEY_SECTIONS, Sites, is_surveyed
 from mapcube.synthetic.world import LEVELS, World, districts
 from mapcube.variables import PER_PEOPLE
 
@@ -54,13 +56,13 @@ def _clear(folder: Path) -> None:
 
 
 def _eliminated(world: World, units: gpd.GeoDataFrame) -> np.ndarray:
-    """By district and year. One province in 25 is free of malaria from some year on, and with reports the last."""
+    """By district and year. One province in 25 is free of malaria from some year on, and with reports one more."""
     province, names = pd.factorize(units["province"], sort=True)
     rng, first = stream(world.seed, "elimination"), np.full(len(names), np.inf)
     chosen = rng.choice(len(names), len(names) // 25, replace=False)
     first[chosen] = rng.choice(world.years, len(chosen))
     if world.reports and len(names) > 1:
-        first[-1] = world.years[-2:][0]
+        first[province[~is_surveyed(world, units)].max()] = world.years[-2:][0]
     return np.array(world.years) >= first[province, None]
 
 
@@ -71,10 +73,10 @@ def _write_rasters(
     folder: Path,
     progress: Callable[[str, int, int], None],
 ) -> np.ndarray:
-    """Returns each district's expected cases by year."""
+    """And the surveys made of them. Returns each district's expected cases by year."""
     grid, polygons = world.grid, np.asarray(units.geometry.array)
     effect = stream(world.seed, "districts").normal(0, world.district_sd, len(units))
-    expected = np.zeros(eliminated.shape)
+    expected, sites = np.zeros(eliminated.shape), Sites(world, units)
     tiles = occupied_tiles(polygons, grid, _TILE)
     for done, tile in enumerate(tiles):
         progress("Synthetic inputs", done, len(tiles))
@@ -92,6 +94,7 @@ def _write_rasters(
             "truth": PER_PEOPLE * np.array(truth) / land,
             **surfaces.covariates,
         }
+        sites.observe(window, rasters["truth"] / PER_PEOPLE)
         for name, values in rasters.items():
             path = folder / f"{name}.zarr"
             if not done:
@@ -100,6 +103,8 @@ def _write_rasters(
                 consolidate(path)
             write_tile(path, name, tile, values.astype(np.float32))
     progress("Synthetic inputs", len(tiles), len(tiles))
+    if world.surveys:
+        sites.write(folder)
     return expected
 
 
@@ -111,6 +116,7 @@ def _write_tables(
     rows["cases"] = rng.poisson(expected.ravel())
     rows.loc[eliminated.ravel(), ["province", "year"]].drop_duplicates().to_csv(folder / "free.csv", index=False)
     units[["country", "continent"]].drop_duplicates().to_csv(folder / "continents.csv", index=False)
+    rows = rows[np.repeat(~is_surveyed(world, units), len(world.years))]
     if world.reports:
         write_reports(world, rows, folder)
     for level in _reporting(world):
@@ -123,7 +129,7 @@ def _write_tables(
 
 
 def _reporting(world: World) -> tuple[str, ...]:
-    if world.reports:
+    if world.reports or world.surveyed_countries >= world.units[0] * len(world.continents):
         return ()
     return LEVELS if world.anchor_years else LEVELS[-1:]
 
@@ -148,14 +154,20 @@ def _config(world: World, units: gpd.GeoDataFrame) -> str:
         ),
         section("[model]", mesh_nodes=world.mesh_nodes, **method),
         section("[mask]", limits="limits.zarr"),
-        section("[rake]", level="country" if paper else "province"),
     ]
+    if world.reports or _reporting(world):
+        sections.append(section("[rake]", level="country" if paper else "province"))
     if world.reports:
         sections.append(REPORT_SECTIONS)
     elif units["province"].nunique() >= 25:
         sections.append(section("[mask.table]", level="province", path="free.csv", id="province", year="year"))
     if paper:
         sections.append(section("[[groups]]", name="continent", path="continents.csv", id="country", label="continent"))
-        for name, own in units.groupby("continent"):
-            sections.append(section("[[regions]]", name=name, units=sorted(set(own["country"]))))
+    if world.surveys:
+        countries = json.dumps(sorted(set(units["country"])))
+        sections.append(SURVEY_SECTIONS.format(countries=countries, nodes=min(max(world.surveys, 50), MESH_NODES)))
+    if paper or world.surveys:
+        for (name, surveyed), own in units.groupby(["continent", is_surveyed(world, units)]):
+            keys = {"name": f"{name}-surveyed", "route": "cartographic"} if surveyed else {"name": name}
+            sections.append(section("[[regions]]", **keys, units=sorted(set(own["country"]))))
     return "\n".join(filter(None, sections))

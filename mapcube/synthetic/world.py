@@ -35,6 +35,9 @@ class World:
     anchor_years: tuple[int, ...] = ()
     mesh_nodes: int | None = None
     reports: bool = False  # start from raw, conflicting reports and surveys of treatment seeking, not from counts
+    # The last `surveyed_countries` report no cases. They share so many parasite-rate surveys instead.
+    surveys: int = 0
+    surveyed_countries: int = 0
 
     @property
     def radius(self) -> float:
@@ -66,7 +69,7 @@ _REGION = World(
 )
 _CONTINENTS = ((-110.0, 15.0), (-60.0, -10.0), (-10.0, 10.0), (40.0, -8.0), (90.0, 18.0), (140.0, -5.0))
 SIZES = {
-    "small": World(reports=True),
+    "small": World(units=(2, 8, 80), reports=True, surveys=400, surveyed_countries=1),
     "region": _REGION,
     "world": replace(_REGION, continents=_CONTINENTS, whole_globe=True, pixels=540_000),
 }

@@ -8,6 +8,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -79,3 +80,6 @@ def test_the_demo_maps_a_synthetic_country(tmp_path):
     truth = xr.open_zarr(tmp_path / "inputs/truth.zarr")["truth"].to_numpy()
     mapped = mapcube.open_run(tmp_path).cube.incidence.to_numpy()
     assert pd.Series(truth.ravel()).corr(pd.Series(mapped.ravel()), method="spearman") > 0.8
+    assert "cartographic route" in done.stdout
+    assert "surveillance route" in done.stdout
+    assert np.array_equal(mapcube.open_run(tmp_path).cube.prevalence > 0, mapped > 0)

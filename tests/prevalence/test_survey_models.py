@@ -1,5 +1,4 @@
 import json
-import pickle
 from dataclasses import asdict
 
 import numpy as np
@@ -11,7 +10,7 @@ from mapcube.errors import InputError
 from mapcube.geo.grid import on_sphere
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.prevalence import learners
-from mapcube.prevalence.geostatistics import Geostatistics, Members, time_knots
+from mapcube.prevalence.geostatistics import Geostatistics, time_knots
 from mapcube.prevalence.points import Surveys
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial, NoisyBinomial
@@ -95,7 +94,7 @@ def test_geostatistics_recovers_a_synthetic_truth(count, years):
     reordered = Geostatistics(surveys.select(np.arange(count)[::-1]), mesh, knots)
     again = laplace.Posterior(reordered.model, fitted)
     batches = [reordered.draw(again, spread, [member], 1, "r")[0] for member in (7, 3)]
-    assert np.array_equal(Members.joined(batches).latent, members.latent[..., [7, 3]])
+    assert np.array_equal(np.concatenate([own.latent for own in batches], axis=2), members.latent[..., [7, 3]])
 
 
 def test_folds_keep_sites_together_and_bad_surveys_are_refused():
@@ -118,10 +117,8 @@ def test_selection_drops_the_useless_learner():
 def test_learners_are_chosen_as_jobs_and_refit_from_plain_data():
     training = learners.Training.of(synthetic(60, noise=0.1)[0], FalciparumCurve().incidence, 1)
 
-    def elsewhere(function, jobs):
-        return [pickle.loads(pickle.dumps(function))(pickle.loads(pickle.dumps(job))) for job in jobs]
-
-    chosen, table = learners.choose_learners(training, 1, [], elsewhere)
+    tried = [learners.out_of_sample(own, training) for own in learners.candidates(1)]
+    chosen, table = learners.choose_learners(training, 1, [], tried)
     assert (len(chosen), len(table)) == (5, 6)
     assert table["rmse"].min() < 0.9 * training.target.std()
     by_year, static = np.array([[-1, 1, np.nan], [1, -1, 0]]), np.zeros((1, 3))

@@ -1,7 +1,7 @@
 """The config's schema. docs/config.md describes each key."""
 
 from dataclasses import fields, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
@@ -9,15 +9,35 @@ from mapcube.disaggregation.settings import PRESETS, Settings
 from mapcube.errors import listing
 from mapcube.pipeline.config.base import Location, RasterSection, Section, TableName, Texts, UnitTable, Years
 from mapcube.pipeline.config.derivation import Derivation
+from mapcube.pipeline.config.prevalence import LEARNED, Prevalence, SurveyTable
 from mapcube.pipeline.config.sources import Denominators, Indicators, Source
 from mapcube.pipeline.config.surveillance import Reports, Surveillance
 from mapcube.pipeline.config.timeseries import Subnational, Timeseries
 from mapcube.pipeline.config.treatment_seeking import TreatmentSeeking
 
 COUNTRY = "country"  # the one level of a run without a map
-_MAP_SECTIONS = ("population", "levels", "grid", "covariates", "model", "regions", "mask", "rake")
+_MAP_SECTIONS = (
+    "population",
+    "levels",
+    "grid",
+    "covariates",
+    "model",
+    "regions",
+    "mask",
+    "rake",
+    "surveys",
+    "prevalence",
+)
 _TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries")
-_RESERVED_TERMS = ("intercept", "field_range_km", "field_sd", "iid_sd", "overdispersion")
+_RESERVED_TERMS = (
+    "intercept",
+    "field_range_km",
+    "field_sd",
+    "iid_sd",
+    "overdispersion",
+    "field_persistence_years",
+    "survey_sd",
+)
 
 
 class PopulationRaster(RasterSection):
@@ -101,6 +121,7 @@ class Region(Section):
     name: str
     units: Texts = Field(min_length=1)
     informed_by: Texts = []
+    route: Literal["surveillance", "cartographic"] | None = None
     imax: PositiveFloat | None = None
 
 
@@ -136,6 +157,8 @@ class Config(Section):
     covariates: dict[str, Covariate] = {}
     levels: list[LevelSection] = []
     cases: list[Cases] = []
+    surveys: list[SurveyTable] = []
+    prevalence: Prevalence | None = None
     model: Model = Model()
     regions: list[Region] = []
     mask: Mask = Mask()
@@ -148,9 +171,23 @@ class Config(Section):
     treatment_seeking: TreatmentSeeking | None = None
     timeseries: Timeseries | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _surveys_alone(cls, given: Any) -> Any:
+        """Without counts the species is in no doubt: the cartographic route maps P. falciparum."""
+        if isinstance(given, dict) and given.get("surveys") and not {"cases", "reports", "prevalence"} & set(given):
+            return given | {"prevalence": {"species": "falciparum"}}
+        return given
+
     @property
     def has_map(self) -> bool:
         return bool(self.model_fields_set & set(_MAP_SECTIONS))
+
+    def regions_of(self, top_units: list[str]) -> list[Region]:
+        return self.regions or [Region(name="all", units=top_units)]
+
+    def is_cartographic(self, region: Region) -> bool:
+        return region.route == "cartographic" if region.route else not (self.cases or self.reports)
 
     def contradictions(self) -> list[str]:
         """What is wrong between sections."""
@@ -183,7 +220,41 @@ class Config(Section):
         for key, regional in (("treatment_seeking", self.treatment_seeking), ("timeseries", self.timeseries)):
             if regional and regional.regions and regional.regions not in [group.name for group in self.groups]:
                 found.append(f'{key}.regions: no [[groups]] is named "{regional.regions}". Add one')
-        return found
+        return found + self._survey_contradictions()
+
+    def _survey_contradictions(self) -> list[str]:
+        regions, found = self.regions_of(["any"]), []
+        cartographic = [own for own in regions if self.is_cartographic(own)]
+        if len(cartographic) < len(regions) and self.has_map and not (self.cases or self.reports):
+            found.append(
+                "regions: the surveillance route needs counts. Add [[cases]] or [[reports]], or change `route`"
+            )
+        if any(own.imax for own in cartographic):
+            found.append("regions: the cartographic route finds its own `imax`. Remove it")
+        uses = {"falciparum": "the cartographic route"} if cartographic and self.has_map else {}
+        if section := self.prevalence:
+            if self.surveillance and self.surveillance.species != section.species:
+                found.append(f'prevalence.species: [surveillance] has "{self.surveillance.species}". Make them agree')
+            if cartographic and section.species == "vivax" and not section.vivax_shares:
+                found.append("prevalence.vivax_shares: the cartographic route needs it for P. vivax. Add it")
+            if section.learners:
+                uses[section.species] = "prevalence.learners"
+                if len(cartographic) == len(regions):
+                    found.append(
+                        "prevalence.learners: they serve the surveillance route, which no region takes. Remove it"
+                    )
+                if taken := [name for name in self.covariates if name.startswith(LEARNED)]:
+                    found.append(f"covariates: {listing(taken)} is named like a learner. Choose another name")
+        given = {own.species for own in self.surveys}
+        found += [
+            f'surveys: {use} needs a [[surveys]] with species = "{species}". Add one'
+            for species, use in uses.items()
+            if species not in given
+        ]
+        return found + [
+            f"surveys: nothing uses those of P. {species}. Remove them, or set prevalence.learners or a region's route"
+            for species in sorted(given - set(uses))
+        ]
 
     def _lacking(self) -> list[str]:
         """The sections that others need."""
@@ -192,7 +263,10 @@ class Config(Section):
             "population": mapped and "a map",
             "levels": mapped and "a map",
             "denominators": not mapped and "a run without a map",
-            "cases": not self.reports and (mapped or self.timeseries) and "a run without [[reports]]",
+            "cases": not self.reports
+            and ((mapped and not self.surveys) or self.timeseries or self.rake)
+            and "a run without [[reports]]" + " or [[surveys]]" * (mapped and not self.surveys),
+            "prevalence": self.surveys and "a run with both counts and [[surveys]]",
             "reports": self.surveillance and "[surveillance]",
             "surveillance": self.reports and "[[reports]]",
             "treatment_seeking": self.surveillance and "[surveillance]",

@@ -15,6 +15,9 @@ _T = TypeVar("_T")
 RESERVED_TABLES = (
     "coefficients",
     "fits",
+    "learners",
+    "prevalence_curve",
+    "surveys",
     "populations_at_risk",
     "surveillance",
     "treatment_seeking",
@@ -102,16 +105,19 @@ class RasterSection(Section):
         return {"path": given} if isinstance(given, str) else given
 
 
-class UnitTable(Section):
-    """A table whose rows name admin units."""
-
+class TableSection(Section):
     path: Location
-    id: str
     sheet: str | None = None
     encoding: str | None = None
     separator: str | None = None
     decimal: Literal[".", ","] | None = None
     header_row: int | None = Field(None, ge=1)
+    where: dict[str, Texts] = {}
+
+
+class UnitTable(TableSection):
+    """A table whose rows name admin units."""
+
+    id: str
     match: Literal["id", "name"] = "id"
     id_prefix: int | None = Field(None, ge=1)
-    where: dict[str, Texts] = {}

@@ -63,7 +63,7 @@ def ingest(
                 f"{raster.source.path}: it has no value in any admin unit. Check that it covers the same area as "
                 "the boundaries, and its `crs` and `nodata`."
             )
-        entry.finish(**tally, **(_pooled(np.array(moments)) if role == "covariate" else {}))
+        entry.finish(**tally, **(pooled(np.array(moments)) if role == "covariate" else {}))
     facts = entry.facts
     context.notes += _describe(facts, file_name(raster.source.path), role, name)
     layers = Layers(entry.name, raster.layer_of_year, facts.get("mean", 0.0), facts.get("sd", 1.0), summaries)
@@ -88,10 +88,10 @@ def _ingest_tile(
         values = values.copy()
         values.reshape(len(values), -1)[:, pixels] = inside
     write_tile(cube, VALUES, tile, values)
-    return counts, _moments(inside, zones.on_grid(tile, pixels)) if role == "covariate" else []
+    return counts, moments_of(inside, zones.on_grid(tile, pixels)) if role == "covariate" else []
 
 
-def _moments(values: np.ndarray, pixels: np.ndarray) -> list[float]:
+def moments_of(values: np.ndarray, pixels: np.ndarray) -> list[float]:
     """Count, mean and squared deviations; then sums of an arbitrary weight by place, and of it times the value."""
     weight = np.sin(pixels * 1.7 + 1) * np.cos(np.arange(len(values)))[:, None]
     known = np.isfinite(values)
@@ -103,7 +103,8 @@ def _moments(values: np.ndarray, pixels: np.ndarray) -> list[float]:
     return [len(flat), mean, centred @ centred, weight.sum(), weight @ centred]
 
 
-def _pooled(moments: np.ndarray) -> dict[str, float]:
+def pooled(moments: np.ndarray) -> dict[str, float]:
+    """The mean, sd and signature of a covariate, from each tile's moments."""
     count, means, squares, weights, weighted = moments.T
     mean = count @ means / count.sum()
     sd = np.sqrt((squares.sum() + count @ (means - mean) ** 2) / count.sum())

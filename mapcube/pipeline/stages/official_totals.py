@@ -8,13 +8,12 @@ import numpy as np
 from mapcube.errors import InputError, Notes, Problems, listing
 from mapcube.geo.nesting import Outlines
 from mapcube.io.files import file_name
-from mapcube.io.store import save_arrays
 from mapcube.io.tables import TableSource
 from mapcube.io.unit_years import UnitMatching, read_unit_years
 from mapcube.pipeline.config import Config, Totals
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stages.census import Census
-from mapcube.pipeline.stored import ARRAYS, Pixels
+from mapcube.pipeline.stored import Pixels
 from mapcube.population.scaling import OfficialTotals, scaling_factors
 
 
@@ -38,13 +37,8 @@ def scale_to_totals(
     if not totals:
         return pixels, census
     factor = scaling_factors(census.hierarchy, census.population, totals, context.config.years, context.notes)
-    entry = context.cache.entry("scaling", factor)
-    if not entry.is_complete:
-        entry.begin()
-        save_arrays(entry.path / ARRAYS, {"factor": factor})
-        entry.finish()
     scaled = replace(census, population=census.population * factor, at_risk=census.at_risk * factor)
-    return replace(pixels, scaling=entry.name), scaled
+    return replace(pixels, scaling=context.cache.arrays("scaling", {"factor": factor})), scaled
 
 
 def _read(section: Totals, level: Outlines, years: list[int], notes: Notes) -> OfficialTotals:

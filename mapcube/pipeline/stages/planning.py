@@ -12,6 +12,9 @@ from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.hierarchy import Level
 from mapcube.pipeline.config import Config, Region
 from mapcube.pipeline.stages.census import Census
+from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
+
+_LEAST_IMAX = 1e-6  # keeps it positive where every vivax share is zero
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,15 @@ class RegionPlan:
     informing: np.ndarray  # by leaf: those that it predicts, and those that only inform it
     observations: dict[int, Observations]  # by anchor year
     imax: float
+    cartographic: bool = False  # fitted to surveys, and so without observations
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """What the cartographic route has to go on."""
+
+    leaf: np.ndarray  # of each survey
+    highest: np.ndarray  # (leaves, years): the most cases per person-year that any prevalence gives
 
 
 @dataclass(frozen=True)
@@ -32,11 +44,16 @@ class Plan:
 
 
 def make_plan(
-    config: Config, census: Census, cases: Sequence[np.ndarray], drawn: Mapping[int, np.ndarray], notes: Notes
+    config: Config,
+    census: Census,
+    cases: Sequence[np.ndarray],
+    drawn: Mapping[int, np.ndarray],
+    surveyed: Surveyed | None,
+    notes: Notes,
 ) -> Plan:
     """`drawn` has, for some levels, members' totals from an earlier stage. They replace the counts' own."""
     hierarchy, top, problems = census.hierarchy, census.hierarchy.levels[0], Problems()
-    sections = config.regions or [Region(name="all", units=top.ids.tolist())]
+    sections = config.regions_of(top.ids.tolist())
     region = _assign(sections, census, cases, notes)
 
     def totals_at(level: int) -> np.ndarray:
@@ -49,7 +66,11 @@ def make_plan(
     for number, section in enumerate(sections):
         with problems.gathering():
             informing = (region == number) | top.spread(np.isin(top.ids, section.informed_by), False)
-            plans.append(_plan_region(config, section, informing, census, cases, highest, notes))
+            if config.is_cartographic(section):
+                assert surveyed is not None
+                plans.append(_plan_surveyed(config, section, informing, census, highest, surveyed, notes))
+            else:
+                plans.append(_plan_region(config, section, informing, census, cases, highest, notes))
     problems.raise_any()
 
     totals, raking_unit = None, np.full(hierarchy.leaves, -1)
@@ -60,6 +81,8 @@ def make_plan(
             totals, units = _or_whole(totals, units, totals_at(0), top, np.isnan(drawn[level]).all(axis=(1, 2)))
         raking_unit = units.of_leaf
         imax = np.array([*(plan.imax for plan in plans), 0])[region]
+        if surveyed:
+            _check_shares(config, units, totals, census.at_risk, surveyed)
         _check_totals(config, units, totals, census.at_risk * imax[:, None], notes)
     top_totals = totals_at(0) if config.model.settings.uncertainty == "bootstrap" else None
     return Plan(plans, region, raking_unit, totals, top_totals)
@@ -157,6 +180,39 @@ def _plan_region(
     return RegionPlan(section.name, informing, observations, _imax(config, section, census, at_risk, highest, notes))
 
 
+def _plan_surveyed(
+    config: Config,
+    section: Region,
+    informing: np.ndarray,
+    census: Census,
+    cases: Sequence[np.ndarray],
+    surveyed: Surveyed,
+    notes: Notes,
+) -> RegionPlan:
+    top = census.hierarchy.levels[0]
+    if (found := int(informing[surveyed.leaf].sum())) < FEWEST_SURVEYS:
+        raise InputError(
+            f"{listing(own.path for own in config.surveys if own.species == 'falciparum')}: region '{section.name}' "
+            f"has {counted(found, 'survey')} of P. falciparum, and the cartographic route needs {FEWEST_SURVEYS}. "
+            "Check that longitude and latitude are not swapped, widen `years`, or add neighbours to `informed_by`."
+        )
+    own = np.isin(top.ids, section.units)
+    if len(bare := np.flatnonzero(own & (np.bincount(top.of_leaf[surveyed.leaf], minlength=len(top)) == 0))):
+        notes.append(f"Mapped from surveys elsewhere, for want of its own: {listing(map(top.label, bare))}.")
+    leaves = top.spread(own, False)
+    most = max(rate.max() for rate in _rates(census, census.at_risk * leaves[:, None], cases))
+    if most and not config.rake:
+        notes.append(f"Region '{section.name}' is mapped from surveys alone. Add [rake] to make it meet its counts.")
+    imax = automatic_imax(np.array([most, surveyed.highest[leaves].max(initial=0), _LEAST_IMAX]))
+    return RegionPlan(section.name, informing, {}, imax, cartographic=True)
+
+
+def _rates(census: Census, at_risk: np.ndarray, cases: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """By level, cases per person-year; zero where there is no count, or nobody `at_risk`."""
+    people = [level.total(at_risk) for level in census.hierarchy.levels]
+    return [np.nan_to_num(own[0] / np.where(n > 0, n, np.nan)) for own, n in zip(cases, people, strict=True)]
+
+
 def _imax(
     config: Config,
     section: Region,
@@ -165,9 +221,7 @@ def _imax(
     cases: Sequence[np.ndarray],
     notes: Notes,
 ) -> float:
-    levels = census.hierarchy.levels
-    people = [level.total(at_risk) for level in levels]
-    rates = [np.nan_to_num(own[0] / np.where(n > 0, n, np.nan)) for own, n in zip(cases, people, strict=True)]
+    levels, rates = census.hierarchy.levels, _rates(census, at_risk, cases)
     least = config.model.settings.floor / at_risk.sum(axis=0).max()
     given = section.imax or config.model.imax
     imax = given or automatic_imax(np.array([least, *(rate.max() for rate in rates)]))
@@ -183,6 +237,16 @@ def _imax(
                 f"counts and the population. Imax of region '{section.name}' is {imax:.3g} to hold them."
             )
     return imax
+
+
+def _check_shares(config: Config, level: Level, totals: np.ndarray, at_risk: np.ndarray, surveyed: Surveyed) -> None:
+    """Raking cannot raise a surface that a vivax share of zero has emptied."""
+    target = totals.mean(axis=2)
+    if (emptied := (target > 0) & (level.total(at_risk * (surveyed.highest == 0)) > 0)).any():
+        raise InputError(
+            f"[rake]: the vivax share is 0 in {_places(level, emptied, target, config.years)}, so the cases cannot "
+            "be placed. Correct `prevalence.vivax_shares`, or the counts."
+        )
 
 
 def _check_totals(config: Config, level: Level, totals: np.ndarray, capacity: np.ndarray, notes: Notes) -> None:

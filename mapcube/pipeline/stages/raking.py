@@ -18,7 +18,7 @@ _Solved = dict[int, tuple[np.ndarray, np.ndarray]]
 
 def find_factors(context: Context, model: Model, totals: np.ndarray) -> Model:
     """A unit within one tile is solved there. The others' sketches are added up here as their tiles come in."""
-    entry = context.cache.entry("factors", model.entries, model.years, totals)
+    entry = context.cache.entry("factors", model.entries, model.regions, model.curves, model.years, totals)
     if not entry.is_complete:
         units_in = _units_by_tile(model)
         tiles_left = Counter(unit for units in units_in.values() for unit in units)

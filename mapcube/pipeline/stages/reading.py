@@ -13,6 +13,7 @@ from mapcube.geo.hierarchy import Level
 from mapcube.geo.nesting import Outlines
 from mapcube.io.boundaries import BoundarySource, read_boundaries
 from mapcube.io.files import file_name
+from mapcube.io.matched_records import read_matched_records
 from mapcube.io.rasters import Raster, RasterSource, open_raster
 from mapcube.io.tables import TableSource
 from mapcube.io.unit_years import read_unit_flags, read_unit_labels, read_unit_years
@@ -23,6 +24,7 @@ from mapcube.pipeline.stages.dated_covariates import DatedCovariate, open_covari
 from mapcube.pipeline.stages.official_totals import OfficialTotals, read_totals
 from mapcube.pipeline.stages.population import BuiltPopulation, open_population
 from mapcube.pipeline.stages.sources import matching_of, read_countries, read_sources
+from mapcube.pipeline.stages.survey_tables import read_survey_tables
 
 _STAND_IN_GRID = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)  # to check boundaries without a raster
 _MOST_PIXELS = 4_000_000_000  # four times the globe at 1 km
@@ -43,6 +45,8 @@ class Inputs:
     groups: dict[str, list[str | None]] = field(default_factory=dict)  # by top-level unit
     countries: Census | None = None  # the units of a run without a map
     sources: dict[str, pd.DataFrame] = field(default_factory=dict)  # the table stages' inputs, by kind
+    surveys: dict[str, pd.DataFrame] = field(default_factory=dict)  # of parasite rate, standardised, by species
+    records: pd.DataFrame | None = None  # of matched incidence and prevalence
 
 
 def read_inputs(config: Config, problems: Problems, notes: Notes) -> Inputs:
@@ -60,6 +64,10 @@ def read_inputs(config: Config, problems: Problems, notes: Notes) -> Inputs:
     _read_tables(config, units, inputs, problems, notes)
     if len(units) == max(len(config.levels), 1):
         inputs.sources = read_sources(config, Keys(tuple(units.values())), problems, notes)
+    inputs.surveys = read_survey_tables(config, problems, notes)
+    if config.prevalence and (records := config.prevalence.records):
+        with problems.gathering():
+            inputs.records = read_matched_records(records.as_a(TableSource), notes, records.columns, records.where)
     return inputs
 
 

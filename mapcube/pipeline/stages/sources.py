@@ -70,6 +70,7 @@ def read_sources(config: Config, keys: Keys, problems: Problems, notes: Notes) -
         "surveys": (reader.surveys, seeking.surveys if seeking else []),
         "indicators": (reader.indicators, config.indicators),
         "urban_rural": (reader.urban_rural, [series.urban_rural] if series else []),
+        "vivax_shares": (reader.vivax_shares, [config.prevalence.vivax_shares] if config.prevalence else []),
     }
     for kind, (read, sections) in kinds.items():
         parts = []
@@ -146,6 +147,9 @@ class _Reader:
 
     def urban_rural(self, section: UrbanRural) -> pd.DataFrame:
         return _own(section, self._index(section), self.notes, URBAN_RURAL)
+
+    def vivax_shares(self, section: Source) -> pd.DataFrame:
+        return _own(section, self._index(section), self.notes, ["vivax_share"])
 
     def keyed(self, frame: pd.DataFrame, section: Source) -> pd.DataFrame:
         """A download covers the world, so its other countries are left out without ado."""

@@ -15,28 +15,40 @@ from mapcube.kernels.devices import Device
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stages.census import Census
 from mapcube.pipeline.stored import Model
-from mapcube.variables import CUBE, PER_PEOPLE, QUANTILE_METHOD, QUANTILES
+from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE, QUANTILE_METHOD, QUANTILES
 
 _SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUANTILES)]  # the kernels' order
 
 
 def write_cube(context: Context, model: Model, census: Census, path: Path) -> Sums:
     zones, years = model.pixels.zones, len(model.years)
-    described = {name: variable._asdict() for name, variable in CUBE.items()}
+    described = {name: variable._asdict() for name, variable in (CUBE | (PREVALENCE if model.curves else {})).items()}
     attributes = {"members": model.members, "quantile_method": QUANTILE_METHOD}
     create_cube(path, zones.grid, model.years, (years, zones.chunk_size), described, attributes)
     cases, stable = np.zeros((census.hierarchy.leaves, years, model.members)), np.zeros(census.at_risk.shape)
+    infected = np.zeros(cases.shape) if model.curves else None
     shared = {"model": model, "device": context.device, "path": path}
-    for leaves, own_cases, own_stable in context.workers.map("Cube", _summarise_tile, model.tiles(), **shared):
+    results = context.workers.map("Cube", _summarise_tile, model.tiles(), **shared)
+    for leaves, own_cases, own_stable, own_infected in results:
         cases[leaves] += own_cases
         stable[leaves] += own_stable
+        if infected is not None:
+            infected[leaves] += own_infected
     consolidate(path)
-    at_risk, unmodelled = census.at_risk.copy(), model.by_leaf["region"] < 0
-    cases[unmodelled] = stable[unmodelled] = at_risk[unmodelled] = np.nan
-    return Sums(census.population, at_risk, stable, cases)
+    sums = Sums(census.population, census.at_risk.copy(), stable, cases, infected)
+    _fill_unmodelled(sums, model, np.nan)
+    return sums
 
 
-def _summarise_tile(tile: Tile, model: Model, device: Device, path: Path) -> tuple[np.ndarray, ...]:
+def _fill_unmodelled(sums: Sums, model: Model, value: float) -> None:
+    for own in (sums.at_risk, sums.stable, sums.cases, sums.infected):
+        if own is not None:
+            own[model.by_leaf["region"] < 0] = value
+
+
+def _summarise_tile(
+    tile: Tile, model: Model, device: Device, path: Path
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
     chunk, grid = model.chunk(tile), model.pixels.zones.tile_grid(tile)
     summary = model.surface(chunk, device).summarise(model.raking_factors())
     size = grid.rows * grid.columns
@@ -52,13 +64,16 @@ def _summarise_tile(tile: Tile, model: Model, device: Device, path: Path) -> tup
 
     write("population", by_pixel(chunk.population))
     at_risk = write("population_at_risk", by_pixel(chunk.at_risk))
-    for name, values in zip(_SUMMARIES, summary.incidence, strict=True):
+    summaries = dict(zip(_SUMMARIES, summary.incidence, strict=True))
+    if summary.prevalence is not None:
+        summaries |= zip(PREVALENCE, summary.prevalence, strict=True)
+    for name, values in summaries.items():
         for of_year, own in zip(blank, values, strict=True):
             of_year[summary.pixel] = own
         write(name, blank)
         if name == "incidence":
             write("cases", blank * at_risk / np.float32(PER_PEOPLE))
-    return summary.zone, summary.cases, summary.stable
+    return summary.zone, summary.cases, summary.stable, summary.infected
 
 
 def groupings(top: Level, labels: dict[str, list[str | None]], notes: Notes) -> list[Level]:
@@ -75,8 +90,7 @@ def groupings(top: Level, labels: dict[str, list[str | None]], notes: Notes) -> 
 def burden_tables(model: Model, census: Census, groups: list[Level], sums: Sums) -> dict[str, pd.DataFrame]:
     """A group and the total have the cases of their modelled units, and the population of all of them."""
     tables = {level.name: unit_table(level, sums, model.years) for level in census.hierarchy.levels}
-    for unknown in (sums.at_risk, sums.stable, sums.cases):
-        unknown[model.by_leaf["region"] < 0] = 0
+    _fill_unmodelled(sums, model, 0)
     everywhere = np.minimum(census.hierarchy.levels[0].of_leaf, 0)
     total = Level("total", np.array(["total"]), np.array(["total"]), everywhere)
     grouped = {level.name: unit_table(level, sums, model.years) for level in groups}

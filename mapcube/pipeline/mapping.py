@@ -1,0 +1,121 @@
+"""The stages of a run's map, in order: count the people, plan, fit, and write."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import Problems
+from mapcube.pipeline.context import Context
+from mapcube.pipeline.estimates import Estimates
+from mapcube.pipeline.format import SUMMARY_CUBE
+from mapcube.pipeline.stages.census import Census, take_census
+from mapcube.pipeline.stages.converting import Conversions, settle_conversions
+from mapcube.pipeline.stages.fitting import fit_regions
+from mapcube.pipeline.stages.ingest import ingest
+from mapcube.pipeline.stages.official_totals import scale_to_totals
+from mapcube.pipeline.stages.planning import Plan, Surveyed, check_people, make_plan
+from mapcube.pipeline.stages.raking import find_factors
+from mapcube.pipeline.stages.reading import Inputs
+from mapcube.pipeline.stages.sampling import Sampled, sample_surveys, survey_table
+from mapcube.pipeline.stages.summarising import burden_tables, groupings, write_cube
+from mapcube.pipeline.stages.zoning import build_zones
+from mapcube.pipeline.stored import Model, Pixels
+
+
+@dataclass(frozen=True)
+class MapPlan:
+    """All that is settled before the fits."""
+
+    pixels: Pixels
+    census: Census
+    plan: Plan
+    conversions: Conversions | None
+    surveys: Sampled | None  # of P. falciparum, for the cartographic route
+    training: str | None  # the entry that the learners are trained on
+
+
+def count_people(context: Context, inputs: Inputs, problems: Problems) -> tuple[Pixels, Census]:
+    """Zones, rasters and the census. `problems` holds those found in reading, which do not stop the checks here."""
+    assert inputs.grid is not None
+    assert inputs.population is not None
+    with context.timed("zones"):
+        zones, hierarchy = build_zones(context, inputs.grid, list(inputs.levels.values()))
+    covariates, signatures, limits = {}, {}, None
+    with context.timed("rasters"):
+        for name, raster in inputs.covariates.items():
+            with problems.gathering():
+                covariates[name], signatures[name] = ingest(context, zones, raster, "covariate", name)
+        with problems.gathering():
+            limits = ingest(context, zones, inputs.limits, "limits", "limits")[0] if inputs.limits else None
+        with problems.gathering():
+            population = ingest(context, zones, inputs.population, "population", "population")[0]
+            pixels = Pixels(zones, population, limits, covariates)
+            census = take_census(context, pixels, inputs.population, hierarchy, inputs.masked)
+            pixels, census = scale_to_totals(context, pixels, census, inputs.official_totals)
+            check_people(context.config, census, list(inputs.cases.values()), problems)
+    problems.raise_any()
+    for (one, first), (other, second) in combinations(signatures.items(), 2):
+        if first and math.isclose(first, second, rel_tol=1e-5):
+            context.notes.append(
+                f"Covariates '{one}' and '{other}' are the same, so they share one effect. Remove one."
+            )
+    return pixels, census
+
+
+def plan_map(context: Context, inputs: Inputs, pixels: Pixels, estimates: Estimates) -> MapPlan:
+    config, census = context.config, estimates.masked_census
+    conversions = surveys = surveyed = training = None
+    if config.prevalence:
+        with context.timed("surveys and curves"):
+            conversions = settle_conversions(context, inputs, estimates)
+            samples = {
+                species: sample_surveys(context, pixels, census.hierarchy, table, species)
+                for species, table in inputs.surveys.items()
+            }
+        if samples:
+            estimates.tables["surveys"] = survey_table(samples, census.hierarchy)
+        if surveys := samples.get("falciparum"):
+            surveyed = Surveyed(surveys.leaf, np.broadcast_to(conversions.highest_incidence, census.at_risk.shape))
+        if config.prevalence.learners:
+            from mapcube.pipeline.stages.learning import save_training  # scikit-learn is slow to import
+
+            training = save_training(context, samples[config.prevalence.species], conversions)
+    plan = make_plan(config, census, estimates.cases, estimates.totals, surveyed, context.notes)
+    return MapPlan(pixels, census, plan, conversions, surveys, training)
+
+
+def fit_map(context: Context, planned: MapPlan) -> tuple[Model, dict[str, pd.DataFrame]]:
+    config, pixels, plan, conversions, learners = context.config, planned.pixels, planned.plan, planned.conversions, {}
+    if planned.training:
+        from mapcube.pipeline.stages.learning import learn
+
+        leaves = np.any([own.informing for own in plan.regions if not own.cartographic], axis=0)
+        with context.timed("learners"):
+            pixels, learners["learners"] = learn(context, pixels, planned.training, leaves)
+    with context.timed("fits and members"):
+        regions, tables = fit_regions(context, pixels, planned.census, plan, planned.surveys)
+    units, curves = _save_units(context, planned), conversions.curves if conversions else None
+    model = Model(pixels, units, regions, tuple(config.years), config.members, bool(config.rake), curves=curves)
+    if plan.totals is not None:
+        with context.timed("raking"):
+            model = find_factors(context, model, plan.totals)
+    return model, tables | learners
+
+
+def write_map(context: Context, inputs: Inputs, model: Model, census: Census, draft: Path) -> dict[str, pd.DataFrame]:
+    with context.timed("cube"):
+        sums = write_cube(context, model, census, draft / SUMMARY_CUBE)
+    with context.timed("tables"):
+        groups = groupings(census.hierarchy.levels[0], inputs.groups, context.notes)
+        return burden_tables(model, census, groups, sums)
+
+
+def _save_units(context: Context, planned: MapPlan) -> str:
+    census, plan = planned.census, planned.plan
+    by_leaf = {"region": plan.region, "raking_unit": plan.raking_unit, "masked": census.masked}
+    by_leaf |= planned.conversions.by_leaf if planned.conversions else {}
+    return context.cache.arrays("units", census.hierarchy.to_arrays() | by_leaf)

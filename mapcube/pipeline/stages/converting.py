@@ -26,7 +26,7 @@ class Conversions:
 
     @property
     def curves(self) -> Curves:
-        return Curves(self.falciparum.coefficients, self.vivax and (self.vivax.intercept, self.vivax.offset))
+        return Curves(self.falciparum.coefficients, (self.vivax.intercept, self.vivax.offset) if self.vivax else None)
 
     @property
     def by_leaf(self) -> dict[str, np.ndarray]:
@@ -73,8 +73,8 @@ def _zones(section: Prevalence, estimates: Estimates, notes: Notes) -> list[str 
             if zone_of.setdefault(unit, zone) != zone:
                 raise InputError(f"prevalence.relapse_zones: {unit} is in {zone_of[unit]} and {zone}. Keep it in one.")
     zones, top = np.full(estimates.hierarchy.leaves, "", object), keys.levels[0]
-    for level, units in zip(keys.levels, keys.by_level, strict=True):
-        own = np.array([*(zone_of.get(unit, "") for unit in units), ""], object)[level.of_leaf]
+    for level, ids in zip(keys.levels, keys.by_level, strict=True):
+        own = np.array([*(zone_of.get(unit, "") for unit in ids), ""], object)[level.of_leaf]
         zones = np.where(own == "", zones, own)
     if len(lacking := np.flatnonzero(top.total(1.0 * (zones == "")))):
         places = listing(map(top.label, lacking))

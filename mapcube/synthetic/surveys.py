@@ -12,7 +12,7 @@ from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.stats.streams import stream
 from mapcube.synthetic.world import World
 
-_VIVAX_SHARE = 0.1
+_VIVAX_SHARE = 0.3  # a lower one would imply more P. falciparum cases than any prevalence gives
 _SPARE = 1.3  # sites drawn for each survey, since none is made where there is no malaria
 
 SURVEY_SECTIONS = """\

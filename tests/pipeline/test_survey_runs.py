@@ -91,6 +91,7 @@ def test_both_routes_share_a_cube_and_each_converts_by_its_zone(country):
     both_routes(country).add("prevalence.relapse_zones", **{"10": [EAST], "12": ["d00"]})
     run = country.run()
     assert run.table("fits")["route"].tolist() == ["surveillance", "surveillance", "cartographic"]
+    assert any(f"leaves out {(country.surveys['lon'] < 31.17).sum()} surveys" in n for n in run.manifest["warnings"])
     assert any("pooled slope" in note and WEST in note for note in run.manifest["warnings"])
     prevalence, incidence = (run.members(name).load() for name in ("prevalence", "incidence"))
     for pixel, slope in ((PIXEL, 1.265105), ({"y": 14, "x": 2}, 1.205450), ({"y": 4, "x": 2}, 1.116050)):

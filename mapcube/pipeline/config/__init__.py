@@ -259,13 +259,14 @@ class Config(Section):
     def _lacking(self) -> list[str]:
         """The sections that others need."""
         mapped = self.has_map or not any(getattr(self, key) for key in _TABLE_SECTIONS)
+        counts_for = (mapped and not self.surveys and "a run without [[surveys]] and") or (
+            (self.timeseries and "[timeseries]") or (self.rake and "[rake]")
+        )
         needed = {
             "population": mapped and "a map",
             "levels": mapped and "a map",
             "denominators": not mapped and "a run without a map",
-            "cases": not self.reports
-            and ((mapped and not self.surveys) or self.timeseries or self.rake)
-            and "a run without [[reports]]" + " or [[surveys]]" * (mapped and not self.surveys),
+            "cases": not self.reports and counts_for and f"{counts_for} without [[reports]]",
             "prevalence": self.surveys and "a run with both counts and [[surveys]]",
             "reports": self.surveillance and "[surveillance]",
             "surveillance": self.reports and "[[reports]]",

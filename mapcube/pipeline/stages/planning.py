@@ -72,6 +72,12 @@ def make_plan(
             else:
                 plans.append(_plan_region(config, section, informing, census, cases, highest, notes))
     problems.raise_any()
+    mapped = [own.informing for own in plans if own.cartographic]
+    if surveyed and mapped and (unused := int((~np.any(mapped, axis=0))[surveyed.leaf].sum())):
+        notes.append(
+            f"The cartographic route leaves out {counted(unused, 'survey')} in other units. To use them, add their "
+            "units to a region's `informed_by`."
+        )
 
     totals, raking_unit = None, np.full(hierarchy.leaves, -1)
     if config.rake:

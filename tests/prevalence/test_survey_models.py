@@ -86,9 +86,9 @@ def test_geostatistics_recovers_a_synthetic_truth(count, years):
     held = surveys.select(np.arange(count, len(surveys)))
     truth = expit(eta[count:, None] + 0.5 * stats.norm.ppf(np.linspace(0.005, 0.995, 100))).mean(axis=1)
     assert np.abs(model.prevalence(members, held).mean(axis=1) - truth).mean() < 0.04
-    lower, upper = np.quantile(
-        model.replicate(members, held, np.random.default_rng(0)), [0.025, 0.975], axis=1, method=QUANTILE_METHOD
-    )
+    rng = np.random.default_rng(0)
+    replicates = np.hstack([model.replicate(members, held, rng) for _ in range(20)])  # as in the validation
+    lower, upper = np.quantile(replicates, [0.025, 0.975], axis=1, method=QUANTILE_METHOD)
     assert 0.88 < np.mean((lower <= held.positive / 80) & (held.positive / 80 <= upper)) < 0.99
 
     reordered = Geostatistics(surveys.select(np.arange(count)[::-1]), mesh, knots)

@@ -1,7 +1,6 @@
-"""The figures of docs/prevalence.md: python -m validation.prevalence simulated|kenya|madagascar|curves|size"""
+"""The figures of docs/prevalence.md: python -m validation.prevalence simulated|kenya|madagascar|curves"""
 
 import os
-import resource
 import sys
 import time
 from pathlib import Path
@@ -113,8 +112,6 @@ def main(study):
     if study == "simulated":
         for seed in range(5):
             print(recover(1000, 10, 8, 300, seed))
-    elif study == "size":
-        print(recover(50_000, 20, 30, 800, 0), f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB")
     elif study == "curves":
         print(draw_curves(matched_records(data), "docs/vivax-curves.png"))
     else:

@@ -36,10 +36,15 @@ class Workers:
         """Arguments may be futures."""
         return self._client.submit(_Task(function), *arguments, pure=False)
 
-    def map(self, label: str, function: Callable[..., _T], items: Sequence[Any], **shared: Any) -> Iterator[_T]:
-        """Results in the order of `items`, so that sums of them do not depend on timing."""
+    def map(
+        self, label: str, function: Callable[..., _T], items: Sequence[Any], *held: Future, **shared: Any
+    ) -> Iterator[_T]:
+        """Results in the order of `items`, so that sums of them do not depend on timing.
+
+        After its item, each task is given the results of `held`, which stay on the workers.
+        """
         task = _Task(partial(function, **shared), function.__name__)
-        futures = self._client.map(task, list(items), pure=False)[::-1]
+        futures = self._client.map(task, list(items), *([own] * len(items) for own in held), pure=False)[::-1]
         for done in range(len(items)):
             self.progress(label, done, len(items))
             yield futures.pop().result()
@@ -101,7 +106,7 @@ def connect(scheduler: str | None = None, workers: int | None = None, processes:
             n_workers=workers or CPU_COUNT,
             threads_per_worker=1,
             processes=processes,
-            protocol="tcp://",
+            protocol="tcp://",  # without processes the default is in-process, which cannot take a host
             host="127.0.0.1",
             scheduler_port=0,
             dashboard_address="127.0.0.1:0",

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mapcube.errors import InputError, listing
 from mapcube.pipeline.format import SUMMARY_CUBE, find_run, load_model
+from mapcube.pipeline.stored import SUMMARIES
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -49,13 +50,26 @@ class Run:
             raise InputError(f'{self.path}: there is no table "{name}". Use one of {listing(self.tables, 30)}.')
         return pd.read_parquet(self.path / "tables" / f"{name}.parquet")
 
+    def covariate(self, name: str, by: str = "year") -> xr.Dataset:
+        """A derived covariate's lazy summaries, by "year" (with the shares that were filled) or by "month"."""
+        pixels = load_model(self.path).pixels
+        derived = {key: own.summaries for key, own in pixels.covariates.items() if own.summaries}
+        if name not in derived:
+            raise InputError(f'{self.path}: "{name}" is not a derived covariate. It has {listing(derived) or "none"}.')
+        cubes = {key: pixels.zones.root / derived[name] / cube for key, cube in SUMMARIES.items()}
+        if by not in (held := [key for key, cube in cubes.items() if cube.exists()]):
+            raise InputError(f'{self.path}: covariate "{name}" has no summaries by "{by}". Ask for {listing(held)}.')
+        return xr.open_zarr(cubes[by], decode_coords="all")
+
     def members(self, variable: str = "incidence") -> xr.DataArray:
-        """Every member's "incidence" or "cases", lazy on (member, year, y, x) and recomputed from the model."""
+        """Every member's "incidence", "cases" or "prevalence", lazy on (member, year, y, x), from the stored model."""
         from mapcube.pipeline.recompute import member_array
 
         self._need_map("members")
-        if variable not in ("incidence", "cases"):
-            raise InputError(f'There are no members of "{variable}". Ask for "incidence" or "cases".')
+        if variable not in ("incidence", "cases", "prevalence"):
+            raise InputError(f'There are no members of "{variable}". Ask for "incidence", "cases" or "prevalence".')
+        if variable not in self.cube:
+            raise InputError(f"{self.path}: this run has no prevalence. Add [prevalence] to its config, and run it.")
         model, like = load_model(self.path), self.cube[variable]
         values = member_array(model, variable)
         attributes = like.attrs | {"long_name": like.attrs["long_name"].removesuffix(", mean of members")}

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mapcube.burden.conversion import Conversion, VivaxByLeaf
 from mapcube.burden.ensemble import Chunk, Ensemble, blend_weights
 from mapcube.burden.raking import Factors
 from mapcube.burden.surface import Surface
@@ -17,10 +18,13 @@ from mapcube.geo.grid import Grid, Tile, on_sphere
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.zones import Coverage
 from mapcube.io.store import load_arrays, read_tile
+from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.kernels.devices import Device, kernels_for
+from mapcube.prevalence.geostatistics import Members
 from mapcube.stats.mesh import Mesh
 
 ARRAYS, CUBE, VALUES, LEAVES = "arrays.npz", "cube.zarr", "values", "leaves.parquet"
+SUMMARIES = {"year": "annual.zarr", "month": "monthly.zarr"}  # of a derived covariate
 
 
 @lru_cache(maxsize=64)
@@ -73,6 +77,7 @@ class Layers:
     layer_of_year: tuple[int, ...]
     mean: float = 0.0
     sd: float = 1.0
+    summaries: str | None = None  # the entry that a derived covariate was taken from
 
     def read(self, root: Path, tile: Tile, pixel: np.ndarray, years: slice) -> np.ndarray:
         """(years, pixels), or (1, pixels) for a raster that is the same in every year."""
@@ -98,12 +103,15 @@ class Pixels:
     population: Layers
     limits: Layers | None
     covariates: dict[str, Layers]
+    scaling: str | None = None  # the entry with the factor, by leaf and year, that gives the official totals
 
     def people(self, tile: Tile, pieces: Coverage, years: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """(years, pieces) of everybody, and of those within the limits of transmission."""
         shape = (len(self.population.layer_of_year[years]), len(pieces.pixel))
         root = self.zones.root
         people = np.broadcast_to(self.population.read(root, tile, pieces.pixel, years) * pieces.fraction, shape)
+        if self.scaling:
+            people = people * arrays_of(root, self.scaling)["factor"].T[years].take(pieces.polygon, axis=1)
         if self.limits is None:
             return people, people
         return people, people * (self.limits.read(root, tile, pieces.pixel, years) > 0)
@@ -119,17 +127,38 @@ class Pixels:
 
 
 @dataclass(frozen=True)
+class SurveyFit:
+    """The one fit of a region on the cartographic route."""
+
+    entry: str
+    knots: tuple[float, ...]
+    covariates: int  # it has slopes for so many of the first; any others are learners' predictions
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Between prevalence and incidence."""
+
+    falciparum: tuple[float, float, float]
+    vivax: tuple[float, float] | None  # intercept and offset, in a run of P. vivax
+
+
+@dataclass(frozen=True)
 class FittedRegion:
     name: str
     layout: str
     fits: dict[int, str]  # by anchor year
     imax: float
     bounded: bool
+    surveys: SurveyFit | None = None  # in place of `fits`
 
 
 @dataclass(frozen=True)
 class Model:
-    """`units` holds the hierarchy and, by leaf, `region`, `raking_unit` and `masked`."""
+    """`units` holds the hierarchy and, by leaf, `region`, `raking_unit` and `masked`.
+
+    With P. vivax prevalence it has each leaf's `slope`, and with its cartographic route the species `ratio` by year.
+    """
 
     pixels: Pixels
     units: str
@@ -138,13 +167,16 @@ class Model:
     members: int
     raked: bool
     factors: str | None = None
+    curves: Curves | None = None  # if the run has prevalence
 
     @property
     def entries(self) -> list[str]:
         pixels = self.pixels
         rasters = [pixels.population, pixels.limits, *pixels.covariates.values()]
         names = [pixels.zones.entry, self.units, self.factors, *(own.entry for own in rasters if own)]
+        names += [pixels.scaling, *(own.summaries for own in pixels.covariates.values())]
         names += [name for region in self.regions for name in (region.layout, *region.fits.values())]
+        names += [region.surveys.entry for region in self.regions if region.surveys]
         return sorted({name for name in names if name})
 
     @property
@@ -167,7 +199,7 @@ class Model:
         pieces = int(arrays_of(zones.root, zones.entry)["pieces"].sum())
         kernels = kernels_for(device, pieces * len(self.years) * self.members)
         ensembles = {int(k): self.ensemble(k, years) for k in np.unique(region[chunk.leaf])}
-        return Surface(chunk, ensembles, region, self.by_leaf["raking_unit"], self.raked, kernels)
+        return Surface(chunk, ensembles, region, self.by_leaf["raking_unit"], self.raked, kernels, self._conversion)
 
     def raking_factors(self, years: slice = slice(None)) -> Factors | None:
         if self.factors is None:
@@ -178,6 +210,28 @@ class Model:
     def ensemble(self, number: int, years: slice = slice(None)) -> Ensemble:
         root, region = self.pixels.zones.root, self.regions[number]
         layout = arrays_of(root, region.layout)
+        if region.surveys:
+            return self._cartographic(region, region.surveys, years)
         latent = np.stack([arrays_of(root, entry)["latent"] for entry in region.fits.values()])
         blend = blend_weights(self.years[years], list(region.fits))
         return Ensemble(latent, blend, mesh_in(layout), layout.get("group"), region.imax, region.bounded)
+
+    def _cartographic(self, region: FittedRegion, fit: SurveyFit, years: slice) -> Ensemble:
+        root = self.pixels.zones.root
+        mesh, stored = mesh_in(arrays_of(root, region.layout)), arrays_of(root, fit.entry)
+        assert mesh is not None
+        assert self.curves is not None
+        latent = stored["latent"]
+        if unused := len(self.pixels.covariates) - fit.covariates:
+            latent = np.insert(latent, [1 + fit.covariates] * unused, 0, axis=1)
+        ratio = self.by_leaf["ratio"][:, years] if self.curves.vivax else None
+        members, curve = Members(latent, stored["noise_sd"]), FalciparumCurve(self.curves.falciparum)
+        return members.ensemble(mesh, np.array(fit.knots), self.years[years], curve, ratio, region.imax)
+
+    @property
+    def _conversion(self) -> Conversion | None:
+        if self.curves is None:
+            return None
+        if self.curves.vivax:
+            return VivaxByLeaf(*self.curves.vivax, self.by_leaf["slope"])
+        return FalciparumCurve(self.curves.falciparum)

@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-ALL = ("fit", "cube", "scaling", "world")
+ALL = ("fit", "cube", "scaling", "world", "who")
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or ALL:

@@ -23,7 +23,7 @@ def read_unit_columns(
     required: Sequence[str] | None,
     optional: Sequence[str] = (),
     columns: Mapping[str, str],
-    units: UnitIndex | Countries,
+    units: UnitIndex | Countries | None,
     where: Mapping[str, Sequence[str]],
     repeats: bool = False,
 ) -> pd.DataFrame:

@@ -76,6 +76,7 @@ class Estimates:
     cases: list[np.ndarray]  # by level: (count, lower, upper) by unit and year, the map's data
     totals: dict[int, np.ndarray] = field(default_factory=dict)  # by level: (units, years, members), or NaN
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    exports: dict[str, pd.DataFrame] = field(default_factory=dict)  # CSV files in others' formats, by name
     treatment_seeking: pd.DataFrame | None = None  # by key
     no_malaria: np.ndarray | None = None  # the post-hoc mask, by leaf and year
 

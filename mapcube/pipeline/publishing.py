@@ -57,6 +57,12 @@ def begin_draft(output: Path) -> Path:
     return draft
 
 
+def write_exports(draft: Path, exports: dict[str, pd.DataFrame]) -> None:
+    for name, table in exports.items():
+        (draft / "exports").mkdir(exist_ok=True)
+        table.to_csv(draft / "exports" / name, index=False, lineterminator="\r\n")
+
+
 def publish(context: Context, draft: Path, model: Model | None, tables: dict[str, pd.DataFrame], key: str) -> Path:
     with context.timed("writing"):
         for name, table in tables.items():

@@ -32,6 +32,7 @@ from mapcube.pipeline.stages.ingest import ingest
 from mapcube.pipeline.stages.planning import Plan, check_people, make_plan
 from mapcube.pipeline.stages.raking import find_factors
 from mapcube.pipeline.stages.reading import Inputs, read_inputs
+from mapcube.pipeline.stages.sdg333 import estimate_indicator
 from mapcube.pipeline.stages.seeking import estimate_seeking
 from mapcube.pipeline.stages.series import fit_series
 from mapcube.pipeline.stages.summarising import burden_tables, groupings, write_cube
@@ -43,6 +44,7 @@ TABLE_STAGES = {
     "treatment_seeking": estimate_seeking,
     "surveillance": adjust_reports,
     "timeseries": fit_series,
+    "sdg333": estimate_indicator,
 }
 
 
@@ -123,6 +125,7 @@ def _stages(context: Context, inputs: Inputs, output: Path) -> Path:
         draft = publishing.begin_draft(output)
         if model:
             tables = _write_map(context, inputs, model, estimates.masked_census, draft) | tables
+        publishing.write_exports(draft, estimates.exports)
         folder = publishing.publish(context, draft, model, tables, key)
     context.cache.keep_only_used()
     return folder
@@ -203,6 +206,7 @@ def _save_units(context: Context, census: Census, plan: Plan) -> str:
 
 def _tables_and_boundaries(config: Config) -> list[str]:
     sections = [own for own in config.sections() if isinstance(own, LevelSection | UnitTable)]
+    sections = [own for own in sections if getattr(own, "format", "") != "run"]  # a run is known by its manifest
     patterns = {section.path.replace("{year}", str(year)) for section in sections for year in config.years}
     return sorted({path for pattern in patterns for path in files.matches(pattern)})
 

@@ -35,8 +35,24 @@ def report_figures(reports: pd.DataFrame, species: str) -> pd.DataFrame:
         counted_share=_counted_share(groups),
         stated_share=reports[f"{species}_share"],
         remaining_share=1 - reports[f"{other}_share"],
-        completeness=reports["reporting_completeness"].fillna(_share_of_reports(reports)),
+        completeness=_completeness(reports),
     )
+
+
+def all_species(reports: pd.DataFrame) -> pd.DataFrame:
+    """A row per report, with its figures for all species together. `confirmed` includes imported cases."""
+    groups = {name: _group(reports, name, SPECIES[0]) for name in TOTALS}
+    imported = groups["imported"]["at_least"]
+    figures = {
+        "confirmed": groups["confirmed"]["all"].fillna(_add(*(groups[name]["all"] for name in METHODS))),
+        "imported": imported,
+        "indigenous": groups["indigenous"]["all"],
+        "presumed": _unconfirmed(reports, groups, imported.fillna(0))["unconfirmed"],
+        "tested": _add(*(reports[f"{name}_tested"] for name in METHODS)),
+        "positivity": reports["slide_positivity"],
+        "completeness": _completeness(reports),
+    }
+    return pd.DataFrame(figures)
 
 
 def _add(*terms: pd.Series) -> pd.Series:
@@ -152,5 +168,6 @@ def _counted_share(groups: dict[str, pd.DataFrame]) -> pd.Series:
     return groups["indigenous"]["share"].fillna(pooled).fillna(groups["confirmed"]["share"])
 
 
-def _share_of_reports(reports: pd.DataFrame) -> pd.Series:
-    return reports["reports_received"] / reports["reports_expected"].replace(0, np.nan)
+def _completeness(reports: pd.DataFrame) -> pd.Series:
+    counted = reports["reports_received"] / reports["reports_expected"].replace(0, np.nan)
+    return reports["reporting_completeness"].fillna(counted)

@@ -15,10 +15,15 @@ SEEKING = ["public", "public_lower", "public_upper", "any", "any_lower", "any_up
 _ROUNDING = 1e-6
 
 
-def check_reports(reports: pd.DataFrame, units: pd.DataFrame, unmatched: str, notes: Notes) -> pd.DataFrame:
+def typed_reports(reports: pd.DataFrame) -> pd.DataFrame:
     _refuse_unknown_columns(reports, "reports", [*KEYS, PUBLISHED, *FIGURES])
     checked = _typed(reports, "reports", KEYS, optional=FIGURES, fractions=FRACTIONS)
     checked[PUBLISHED] = _dates(reports.reset_index(drop=True), checked[list(KEYS)])
+    return checked
+
+
+def check_reports(reports: pd.DataFrame, units: pd.DataFrame, unmatched: str, notes: Notes) -> pd.DataFrame:
+    checked = typed_reports(reports)
     known = checked["unit_id"].isin(units["unit_id"])
     if strangers := sorted(checked.loc[~known, "unit_id"].unique()):
         summary = f"{counted(int((~known).sum()), 'row')} about places not among the units"

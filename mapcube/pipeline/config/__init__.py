@@ -12,10 +12,11 @@ from mapcube.pipeline.config.sources import Denominators, Indicators, Source
 from mapcube.pipeline.config.surveillance import Reports, Surveillance
 from mapcube.pipeline.config.timeseries import Subnational, Timeseries
 from mapcube.pipeline.config.treatment_seeking import TreatmentSeeking
+from mapcube.pipeline.config.who import Sdg333
 
 COUNTRY = "country"  # the one level of a run without a map
 _MAP_SECTIONS = ("population", "levels", "grid", "covariates", "model", "regions", "mask", "rake")
-_TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries")
+_TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries", "sdg333")
 _RESERVED_TERMS = ("intercept", "field_range_km", "field_sd", "iid_sd", "overdispersion")
 
 
@@ -135,6 +136,7 @@ class Config(Section):
     surveillance: Surveillance | None = None
     treatment_seeking: TreatmentSeeking | None = None
     timeseries: Timeseries | None = None
+    sdg333: Sdg333 | None = None
 
     @property
     def has_map(self) -> bool:
@@ -167,7 +169,10 @@ class Config(Section):
             found.append(f"covariates: {listing(taken)} names a term of the model. Choose another name")
         if self.levels and self.levels[0].parent:
             found.append("levels: the first level has no level above it. Remove its `parent`")
-        for key, regional in (("treatment_seeking", self.treatment_seeking), ("timeseries", self.timeseries)):
+        if self.has_map and self.sdg333 and self.sdg333.draws < self.members:
+            found.append("sdg333.draws: a map needs a draw for each of its `members`. Raise it")
+        for key in ("treatment_seeking", "timeseries", "sdg333"):
+            regional = getattr(self, key)
             if regional and regional.regions and regional.regions not in [group.name for group in self.groups]:
                 found.append(f'{key}.regions: no [[groups]] is named "{regional.regions}". Add one')
         return found
@@ -179,9 +184,11 @@ class Config(Section):
             "population": mapped and "a map",
             "levels": mapped and "a map",
             "denominators": not mapped and "a run without a map",
-            "cases": not self.reports and (mapped or self.timeseries) and "a run without [[reports]]",
+            "cases": not self.reports
+            and (self.timeseries or (mapped and not self.sdg333))
+            and "a run without [[reports]]",
             "reports": self.surveillance and "[surveillance]",
-            "surveillance": self.reports and "[[reports]]",
+            "surveillance": self.reports and (self.timeseries or not self.sdg333) and "[[reports]]",
             "treatment_seeking": self.surveillance and "[surveillance]",
         }
         found = [

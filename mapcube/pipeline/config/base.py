@@ -16,6 +16,8 @@ RESERVED_TABLES = (
     "coefficients",
     "fits",
     "populations_at_risk",
+    "sdg333",
+    "sdg333_working",
     "surveillance",
     "treatment_seeking",
     "timeseries",
@@ -112,6 +114,6 @@ class UnitTable(Section):
     separator: str | None = None
     decimal: Literal[".", ","] | None = None
     header_row: int | None = Field(None, ge=1)
-    match: Literal["id", "name"] = "id"
+    match: Literal["id", "name", "country"] = "id"
     id_prefix: int | None = Field(None, ge=1)
     where: dict[str, Texts] = {}

@@ -41,6 +41,12 @@ class Assumed(Section):
         return self
 
 
+def refuse_assumed_twice(assumed: list[Assumed]) -> None:
+    named = [unit for own in assumed for unit in own.units or [""]]
+    if len(set(named)) < len(named):
+        raise ValueError("two of `assumed` are for the same units. Name each unit once, and omit `units` once")
+
+
 class TreatmentSeeking(Section):
     surveys: list[Surveys] = []
     assumed: list[Assumed] = []
@@ -53,7 +59,5 @@ class TreatmentSeeking(Section):
     def _has_rates(self) -> Self:
         if not self.surveys and not self.assumed:
             raise ValueError("it has no rates. Add [[treatment_seeking.surveys]] or [[treatment_seeking.assumed]]")
-        named = [unit for own in self.assumed for unit in own.units or [""]]
-        if len(set(named)) < len(named):
-            raise ValueError("two of `assumed` are for the same units. Name each unit once, and omit `units` once")
+        refuse_assumed_twice(self.assumed)
         return self

@@ -49,7 +49,7 @@ def read_countries(config: Config, notes: Notes) -> Census:
         valid = frame["population_at_risk"].between(0, frame["population"])
         refuse(frame, ~valid, section.path, "population_at_risk must lie from 0 to the population; correct it")
         frames.append(frame)
-    people = _latest(frames, "denominators", notes)
+    people = latest(frames, "denominators", notes)
     ids, years = sorted(set(people["unit_id"])), np.array(config.years)
     everybody, at_risk = (as_array(people, column, ids, years) for column in ("population", "population_at_risk"))
     paths = listing(section.path for section in config.denominators)
@@ -62,7 +62,7 @@ def read_countries(config: Config, notes: Notes) -> Census:
 
 def read_sources(config: Config, keys: Keys, problems: Problems, notes: Notes) -> dict[str, pd.DataFrame]:
     """A frame for each kind of source that the config has."""
-    reader, frames = _Reader(config, keys, notes), {}
+    reader, frames = Reader(config, keys, notes), {}
     surveillance, seeking, series = config.surveillance, config.treatment_seeking, config.timeseries
     kinds: dict[str, tuple[Callable[[Any], pd.DataFrame], Sequence[Source | None]]] = {
         "reports": (reader.reports, config.reports),
@@ -82,12 +82,12 @@ def read_sources(config: Config, keys: Keys, problems: Problems, notes: Notes) -
                 fault = "two [[reports]] have it under one source; give each its own `name`"
                 refuse(reports, reports.duplicated([*KEYS, "source"]), "reports", fault)
         elif parts:
-            frames[kind] = _latest(parts, kind, notes)
+            frames[kind] = latest(parts, kind, notes, by_cell=kind == "indicators")
     return frames
 
 
 @dataclass(frozen=True)
-class _Reader:
+class Reader:
     config: Config
     keys: Keys
     notes: Notes
@@ -110,12 +110,26 @@ class _Reader:
             source, notes, columns=_columns(section), units=units, name=section.name, published=published
         )
 
-    def anchors(self, section: Anchors) -> pd.DataFrame:
-        columns = ["cases", "cases_lower", "cases_upper"]
+    def table(
+        self,
+        section: Source,
+        required: Sequence[str],
+        optional: Sequence[str],
+        repeats: bool = False,
+        as_written: bool = False,
+    ) -> pd.DataFrame:
+        """A table of the user's own. `as_written` takes its ids as they are, for units that the run does not have."""
+        return _own(section, None if as_written else self._index(section), self.notes, required, optional, repeats)
+
+    def estimates(self, section: Source, further: Sequence[str] = ()) -> pd.DataFrame:
+        """Cases with their bounds, from WHO's annex or a table."""
+        required, bounds = ["cases", *further], ["cases_lower", "cases_upper"]
         if section.format == "annex":
-            frame = _download(downloads.read_annex_estimates, section, self.notes)[[*KEYS, *columns]]
-        else:
-            frame = _own(section, self._index(section), self.notes, columns[:1], columns[1:])
+            return _download(downloads.read_annex_estimates, section, self.notes)[[*KEYS, *required, *bounds]]
+        return self.table(section, required, bounds)
+
+    def anchors(self, section: Anchors) -> pd.DataFrame:
+        frame = self.estimates(section)
         self.keys.named(section.units, "surveillance.anchors.units", 0)
         if lacking := sorted(set(section.units) - set(frame["unit_id"])):
             raise InputError(f"{section.path}: has no estimate for {listing(lacking)}. Remove it from `units`.")
@@ -172,7 +186,7 @@ def _columns(section: Source) -> dict[str, str]:
 
 def _own(
     section: Source,
-    units: UnitIndex | Countries,
+    units: UnitIndex | Countries | None,
     notes: Notes,
     required: Sequence[str] | None,
     optional: Sequence[str] = (),
@@ -194,10 +208,10 @@ def _download(read: Callable[..., pd.DataFrame], section: Source, notes: Notes, 
     return read(**vars(section.as_a(TableSource)), names=section.names, notes=notes, **more)
 
 
-def _latest(frames: Sequence[pd.DataFrame], kind: str, notes: Notes) -> pd.DataFrame:
-    """One row for each unit and year. An indicator comes from the last table that has it; other rows come whole."""
+def latest(frames: Sequence[pd.DataFrame], kind: str, notes: Notes, by_cell: bool = False) -> pd.DataFrame:
+    """One row for each unit and year: the last whole, or each cell from the last table that has it."""
     rows = pd.concat(frames, ignore_index=True)
     grouped = rows.groupby(KEYS, as_index=False)
     if differing := int((rows.groupby(KEYS).nunique() > 1).any(axis=1).sum()):
         notes.append(f"The {kind} differ in {counted(differing, 'unit-year')}; the last that is listed stands.")
-    return grouped.last(skipna=kind == "indicators")
+    return grouped.last(skipna=by_cell)

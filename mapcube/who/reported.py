@@ -1,0 +1,153 @@
+"""Methods 1 and 3, which start from reported cases (WHO 2024, 4.c)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mapcube.errors import InputError, listing
+from mapcube.stats.streams import stream
+from mapcube.who import distributions
+from mapcube.who.estimate import Estimate, Gap, added, variances
+from mapcube.who.parameters import Choices, Parameters
+from mapcube.who.settings import WhoSettings, rule_for
+
+_NO_REPORT = "has no reported cases"
+_UNUSED = Choices(np.zeros((1, 1)), "not needed")
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Draws of the formula's terms, or one value of each."""
+
+    positivity: np.ndarray  # e
+    completeness: np.ndarray  # d
+    public: np.ndarray  # g
+    private: np.ndarray  # f
+    not_seeking: np.ndarray  # 1 - g - f
+    counted: np.ndarray  # the share of those not seeking care that counts: uniform, or its mean of a half
+    active_factor: np.ndarray
+
+
+@dataclass(frozen=True)
+class Reported:
+    parameters: Parameters
+    population: Mapping[tuple[str, int], float]
+    settings: WhoSettings
+
+    def has_report(self, unit: str, year: int) -> bool:
+        row = self.parameters.rows.get((unit, year))
+        return row is not None and (row.local >= 0 or row.presumed > 0)
+
+    def method3(self, country: str, year: int) -> Estimate | Gap:
+        row = self.parameters.rows.get((country, year))
+        if row is None or np.isnan(row.local):
+            return Gap(f"Method 3 {_NO_REPORT}")
+        return Estimate("3", np.array([row.local]), np.array([row.local, 0, 0]), working={"confirmed": row.local})
+
+    def method1(self, country: str, year: int) -> tuple[Estimate | Gap, dict[str, Estimate]]:
+        """The country's estimate, and its subnational units' if it is their sum."""
+        units = self.parameters.parts.get(country, [])
+        if not any(self.has_report(unit, year) for unit in units):
+            return self._adjusted(country, year), {}
+        results = {unit: self._adjusted(unit, year) for unit in units}
+        parts = {unit: own for unit, own in results.items() if isinstance(own, Estimate)}
+        gaps = {unit: own.reason for unit, own in results.items() if isinstance(own, Gap)}
+        if not gaps:
+            return added(list(parts.values()), "1", f"The sum of {len(parts)} subnational units"), parts
+        lack, national = f"{next(iter(gaps.values()))} in {listing(gaps, 4)}", self._adjusted(country, year)
+        return Gap(lack) if isinstance(national, Gap) else national.labelled("1", f"National, since {lack}"), {}
+
+    def _adjusted(self, unit: str, year: int) -> Estimate | Gap:
+        if not self.has_report(unit, year):
+            return Gap(f"Method 1 {_NO_REPORT}")
+        row = self.parameters.rows[unit, year]
+        local, presumed = np.nan_to_num([row.local, row.presumed])
+        found = {
+            "positivity": self.parameters.rate("positivity", unit, year) if presumed else _UNUSED,
+            "completeness": self.parameters.rate("completeness", unit, year),
+            "care_seeking": self.parameters.care_seeking(unit, year),
+        }
+        choices = {name: own for name, own in found.items() if own}
+        if lacking := [name.replace("_", " ") for name in found if name not in choices]:
+            return Gap(f"Method 1 has no {' or '.join(lacking)} for the country or its region")
+        missed = self._missed_by_testing(unit, year)
+        included = any(rule_for(self.settings.private_included, place, year) for place in (unit, row.country))
+        factor = self.parameters.active_factor.get(row.country, (1.0, 0.0))
+        rates = self._drawn(choices, factor, unit, year) if self.settings.uncertainty else _stated(choices, factor[0])
+        working = {
+            "confirmed": local,
+            "missed_by_testing": missed,
+            "presumed": presumed,
+            "positivity": choices["positivity"].mean[0] if presumed else np.nan,
+            "completeness": choices["completeness"].mean[0],
+            "public": choices["care_seeking"].mean[0],
+            "private": choices["care_seeking"].mean[2],
+            "active_factor": np.nan if included else factor[0],
+            **{f"{name}_from": own.origin for name, own in choices.items()},
+        }
+        note = "Care seeking is assumed" if choices["care_seeking"].origin == "assumed" else ""
+        return replace(adjust(local + missed, presumed, rates, included), note=note, working=working)
+
+    def _drawn(self, choices: Mapping[str, Choices], factor: tuple[float, float], unit: str, year: int) -> Rates:
+        size, own = self.settings.draws, partial(stream, self.settings.seed, "method 1", unit, year)
+        positivity, active_factor = np.zeros(1), np.array(factor[:1])
+        if choices["positivity"] is not _UNUSED:
+            rng = own("positivity")
+            positivity = distributions.positivity(rng, choices["positivity"].for_draws(rng, size)[0], size)
+        rng = own("completeness")
+        value, is_range = choices["completeness"].for_draws(rng, size)
+        completeness = distributions.completeness(rng, value, is_range, self.settings.completeness_peak, size)
+        rng = own("care seeking")
+        care = distributions.care_seeking(rng, choices["care_seeking"].for_draws(rng, size), size)
+        if factor[1]:
+            active_factor = distributions.truncated_normal(own("active detection"), *factor, np.inf, size)
+        return Rates(positivity, completeness, *care, own("not seeking").random(size), active_factor)
+
+    def _missed_by_testing(self, unit: str, year: int) -> float:
+        rule = rule_for(self.settings.disrupted_testing, unit, year)
+        if rule is None:
+            return 0.0
+        tests, people, cases = np.array([self._testing(unit, each) for each in (rule.reference_year, year)]).T
+        positivity = cases / tests
+        return max(tests[0] / people[0] * people[1] - tests[1], 0) * positivity[int(rule.positivity == "own")]
+
+    def _testing(self, unit: str, year: int) -> tuple[float, float, float]:
+        if row := self.parameters.rows.get((unit, year)):
+            people = row.population if row.population > 0 else self.population.get((unit, year), np.nan)
+            if row.tested > 0 and people > 0 and row.local <= row.tested:
+                return row.tested, people, row.local
+        raise InputError(
+            f"disrupted_testing, {unit} {year}: needs the unit's population, its confirmed cases and at least as many "
+            "tested; add them to the inputs, or change the rule's units and years"
+        )
+
+
+def adjust(confirmed: float, presumed: float, rates: Rates, private_included: bool) -> Estimate:
+    """T = (a + c e) / d x (1 + f / g + h / g), where h is uniform from 0 to 1 - g - f.
+
+    Reports that include the private sector stand for g + f, and get no term for it.
+    """
+    reported, per_report = confirmed + presumed * rates.positivity, 1 / rates.completeness
+    seen = rates.public + rates.private if private_included else rates.public
+    private, absent = rates.private / seen, rates.not_seeking / seen
+    factor = np.ones(1) if private_included else rates.active_factor
+    shares = [rates.public / seen, private * factor, absent * rates.counted]
+    covered, reach = reported * per_report, shares[0] + shares[1] + shares[2]
+    mean_reported, mean_per_report, mean_reach = reported.mean(), per_report.mean(), reach.mean()
+    of_reach = (mean_reported * mean_per_report) ** 2
+    variance = variances(
+        positivity=reported.var() * (mean_per_report * mean_reach) ** 2,
+        completeness=per_report.var() * (mean_reported * mean_reach) ** 2,
+        care_seeking=of_reach * (shares[0] + private * factor.mean() + absent / 2).var(),
+        not_seeking=of_reach * rates.counted.var() * absent.mean() ** 2,
+        active_detection=of_reach * factor.var() * private.mean() ** 2,
+    )
+    return Estimate("1", covered * reach, np.array([(covered * share).mean() for share in shares]), variance)
+
+
+def _stated(choices: Mapping[str, Choices], active_factor: float) -> Rates:
+    public, _, private, _ = choices["care_seeking"].mean
+    rates = (choices[name].mean[0] for name in ("positivity", "completeness"))
+    return Rates(*np.array([*rates, public, private, max(1 - public - private, 0), 0.5, active_factor])[:, None])

@@ -1,0 +1,61 @@
+"""config/who.toml against WHO's own estimates in the World Malaria Report 2024: `python -m validation.who`."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mapcube
+from mapcube.downloads import read_annex_estimates
+
+CONFIG = Path(__file__).parents[1] / "config" / "who.toml"
+
+
+def compared(run: mapcube.Run, data: Path) -> pd.DataFrame:
+    """A row for each country and year that has an estimate of ours, with WHO's in the columns that end in _who."""
+    who = read_annex_estimates(data / "wmr_annex_csv" / "wmr2024_estimates.csv", notes=[])
+    rows = run.table("sdg333_working").merge(who, on=["unit_id", "year"], suffixes=("", "_who"))
+    return rows.assign(
+        ratio=rows["cases"] / rows["cases_who"],
+        equal=np.isclose(rows["cases"], rows["cases_who"], rtol=0.01, atol=0),
+        inside=rows["cases"].between(rows["cases_lower_who"], rows["cases_upper_who"]),
+    )
+
+
+def method1_by_country(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.groupby(["care_seeking", "unit_id"]).agg(
+        years=("year", "size"),
+        inside=("inside", "sum"),
+        median=("ratio", "median"),
+        least=("ratio", "min"),
+        most=("ratio", "max"),
+    )
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as output:
+        run = mapcube.run(CONFIG, output=output)
+        rows, table = compared(run, Path(os.environ["MAPCUBE_DATA"])), run.table("sdg333")
+    print(table[table["level"] == "country"]["method"].value_counts().to_string())
+
+    third = rows[rows["method"] == "3"]
+    for label, own in (("all", third), ("with cases", third[third[["cases", "cases_who"]].any(axis=1)])):
+        print(f"\nMethod 3, {label}: {own['equal'].sum()} of {len(own)} within 1% ({own['equal'].mean():.1%})")
+    print(third.loc[~third["equal"], ["unit_id", "year", "cases", "cases_who"]].to_string(index=False))
+
+    first = rows[rows["method"] == "1"]
+    first = first.assign(care_seeking=first["care_seeking_from"].replace(["interpolated", "held"], "survey"))
+    print(f"\nMethod 1: {first['inside'].sum()} of {len(first)} inside WHO's bounds; ratios of ours to WHO's")
+    print(first.groupby("care_seeking").agg(n=("year", "size"), inside=("inside", "sum"), median=("ratio", "median")))
+    print(method1_by_country(first).round(2).to_string())
+    shown = ["unit_id", "year", "cases", "cases_who", "cases_lower_who", "cases_upper_who", "inside"]
+    named = first.query(
+        "unit_id == 'BRA' or (unit_id == 'MDG' and year == 2021) or (unit_id == 'GMB' and year == 2019)"
+    )
+    print(named[shown].round().to_string(index=False))
+
+
+if __name__ == "__main__":
+    main()

@@ -39,6 +39,9 @@ def main() -> None:
         run = mapcube.run(CONFIG, output=output)
         rows, table = compared(run, Path(os.environ["MAPCUBE_DATA"])), run.table("sdg333")
     print(table[table["level"] == "country"]["method"].value_counts().to_string())
+    filled = rows[rows["method"].isin(["imputed", "interpolated"])]
+    print(f"\nFilled from other years: {filled['equal'].sum()} of {len(filled)} within 1%")
+    print(table["note"][table["note"].str.startswith("Method")].value_counts().to_string())
 
     third = rows[rows["method"] == "3"]
     for label, own in (("all", third), ("with cases", third[third[["cases", "cases_who"]].any(axis=1)])):

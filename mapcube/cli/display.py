@@ -85,12 +85,12 @@ def _largest_units(title: str, table: "pd.DataFrame") -> None:
     if "level" in table:
         title = table["level"].iloc[0]
         table = table[table["level"] == title]
-    table = table.dropna(subset="cases")
-    year = table["year"].max()
-    units = table[table["year"] == year].sort_values("cases", ascending=False)
-    print(
-        f"\n{year}: {units['cases'].sum():,.0f} cases among {units['population_at_risk'].sum():,.0f} people at risk\n"
-    )
+    year = table.dropna(subset="cases")["year"].max()
+    table = table[table["year"] == year]
+    units = table.dropna(subset="cases").sort_values("cases", ascending=False)
+    cases, people = units["cases"].sum(), units["population_at_risk"].sum()
+    others = f", apart from {counted(len(table) - len(units), 'unit')} with no estimate" * (len(units) < len(table))
+    print(f"\n{year}: {cases:,.0f} cases among {people:,.0f} people at risk{others}\n")
     width = max(len(title), *map(len, units["name"][:_MOST_ROWS]))
     print(f"{title:<{width}}  {'cases':>12}  {'95% interval':>26}  {'per 1,000':>10}")
     for unit in units.head(_MOST_ROWS).itertuples():

@@ -1,7 +1,7 @@
 """A country's years: each by its method, then mixed, imputed and interpolated (WHO 2024, 4.c and 4.f)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mapcube.errors import listing
 from mapcube.who.estimate import Estimate, Gap, mixed
@@ -50,7 +50,9 @@ class CountrySeries:
             return Gap(f"{gap.reason}, which the mixture needs")
         parts = [own for own, _ in results if isinstance(own, Estimate)]
         mixture = mixed(parts, [share for _, share in results], self.settings, self.country, year)
-        return mixture.labelled("1+2", f"{weight:.0%} from Method 2")
+        note = ". ".join([f"{weight:.0%} from Method 2", *(own.note for own in parts if own.note)])
+        working = {name: value for own in parts for name, value in own.working.items()}
+        return replace(mixture, method="1+2", note=note, working=working)
 
     def _imputed(self, year: int, rule: Imputation, known: Mapping[int, Estimate]) -> Estimate | Gap:
         if lacking := [other for other in rule.from_years if other not in known]:

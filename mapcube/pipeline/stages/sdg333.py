@@ -41,7 +41,7 @@ def estimate_indicator(context: Context, inputs: Inputs, estimates: Estimates) -
     config, keys, section = context.config, estimates.keys, context.config.sdg333
     assert section is not None
     reader, problems, modelled, earlier = Reader(config, keys, context.notes), Problems(), [], None
-    top, census = keys.by_level[0], estimates.census
+    top, census = keys.by_level[0].tolist(), estimates.census
     labels = zip(top, inputs.groups[section.regions], strict=True) if section.regions else ()
     regions = {country: region for country, region in labels if region}
     with problems.gathering():
@@ -112,7 +112,8 @@ def _named(table: pd.DataFrame, keys: Keys) -> pd.DataFrame:
 def _hand_to_map(context: Context, estimates: Estimates, indicator: Indicator) -> None:
     """The estimates become the raking totals of their levels, and the map's data where it has no other."""
     config, years, given = context.config, np.array(context.config.years), []
-    for depth, (level, units) in enumerate(zip(estimates.keys.levels, estimates.keys.by_level, strict=True)):
+    for depth, level in enumerate(estimates.keys.levels):
+        units = estimates.keys.by_level[depth].tolist()
         estimate = np.array([as_array(indicator.working, column, units, years) for column in CASES])
         known = np.isfinite(estimate[0])
         if not known.any():

@@ -75,6 +75,8 @@ def read_draws(context: Context, reader: Reader, section: Draws) -> pd.DataFrame
         frame = reader.table(section, ["draw", "cases"], ["treatment_reduction"], repeats=True)
     if "treatment_reduction" not in frame:
         frame = frame.assign(treatment_reduction=section.treatment_reduction)
+    elif section.treatment_reduction:
+        raise InputError(f"{section.path}: has a column treatment_reduction, so remove that key from the config.")
     return reader.keyed(frame, section)
 
 

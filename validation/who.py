@@ -1,4 +1,4 @@
-"""config/who.toml against WHO's own estimates in the World Malaria Report 2024: `python -m validation.who`."""
+"""config/who.toml and global.toml against WHO's own estimates of 2024: `python -m validation.who`."""
 
 import os
 import tempfile
@@ -13,10 +13,10 @@ from mapcube.downloads import read_annex_estimates
 CONFIG = Path(__file__).parents[1] / "config" / "who.toml"
 
 
-def compared(run: mapcube.Run, data: Path) -> pd.DataFrame:
+def compared(ours: pd.DataFrame, data: Path) -> pd.DataFrame:
     """A row for each country and year that has an estimate of ours, with WHO's in the columns that end in _who."""
     who = read_annex_estimates(data / "wmr_annex_csv" / "wmr2024_estimates.csv", notes=[])
-    rows = run.table("sdg333_working").merge(who, on=["unit_id", "year"], suffixes=("", "_who"))
+    rows = ours.merge(who, on=["unit_id", "year"], suffixes=("", "_who"))
     return rows.assign(
         ratio=rows["cases"] / rows["cases_who"],
         equal=np.isclose(rows["cases"], rows["cases_who"], rtol=0.01, atol=0),
@@ -34,10 +34,19 @@ def method1_by_country(rows: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def main() -> None:
+def world_map(data: Path) -> None:
+    with tempfile.TemporaryDirectory() as output:
+        rows = compared(mapcube.run(CONFIG.with_name("global.toml"), output=output).table("country"), data)
+    print(f"\nThe world map's {len(rows):,} country-years, of which {rows['cases'].isna().sum()} have no total")
+    for column in ("cases", "cases_lower", "cases_upper"):
+        error = (rows[column] - rows[f"{column}_who"]).abs() / rows[f"{column}_who"].clip(lower=1)
+        print(f"{column}: off by {error.max():.1e} at most; {(error < 0.01).mean():.1%} within 1%")
+
+
+def indicator(data: Path) -> None:
     with tempfile.TemporaryDirectory() as output:
         run = mapcube.run(CONFIG, output=output)
-        rows, table = compared(run, Path(os.environ["MAPCUBE_DATA"])), run.table("sdg333")
+        rows, table = compared(run.table("sdg333_working"), data), run.table("sdg333")
     print(table[table["level"] == "country"]["method"].value_counts().to_string())
     filled = rows[rows["method"].isin(["imputed", "interpolated"])]
     print(f"\nFilled from other years: {filled['equal'].sum()} of {len(filled)} within 1%")
@@ -61,4 +70,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    for comparison in (indicator, world_map):
+        comparison(Path(os.environ["MAPCUBE_DATA"]))

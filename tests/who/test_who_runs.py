@@ -107,7 +107,7 @@ def test_a_map_is_raked_to_the_estimates_and_its_members_feed_method_2(tmp_path,
 
 def test_the_annexes_give_whos_estimates(data, tmp_path, client):
     run = mapcube.run(CONFIG, client, output=tmp_path)
-    rows, table = compared(run, data), run.table("sdg333")
+    rows, table = compared(run.table("sdg333_working"), data), run.table("sdg333")
     assert rows.loc[rows["method"] == "3", "equal"].mean() >= 0.9
     named = rows.query("unit_id == 'BRA' or (unit_id == 'MDG' and year == 2021) or (unit_id == 'GMB' and year == 2019)")
     assert named["inside"].tolist() == [True] * 11

@@ -85,6 +85,13 @@ def test_bad_config_is_named(national, client, old, new, message):
         mapcube.run(national, client)
 
 
+@pytest.mark.parametrize("name", ["Grand total", "India"])
+def test_a_total_among_the_states_is_refused(national, client, name):
+    (national.parent / "states.csv").write_text(FILES["states"] + f"{name},2019,40,200,1000,1\n")
+    with pytest.raises(mapcube.InputError, match=f"{name} would count the units twice"):
+        mapcube.run(national, client)
+
+
 def test_a_map_is_raked_to_the_estimates_and_its_members_feed_method_2(tmp_path, client):
     world = World(pixels=500, units=(1, 3, 6), years=(2019, 2020), members=40, mesh_nodes=60)
     config = write_inputs(world, tmp_path / "inputs")

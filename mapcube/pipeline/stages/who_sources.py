@@ -7,6 +7,7 @@ import pandas as pd
 
 from mapcube.errors import InputError, listing
 from mapcube.geo.grid import Tile
+from mapcube.io.countries import Countries
 from mapcube.panels import KEYS, as_frame
 from mapcube.pipeline.config.who import Draws, EarlierSeries, InputTable, Sdg333
 from mapcube.pipeline.context import Context
@@ -42,7 +43,12 @@ def _input_table(reader: Reader, table: InputTable) -> pd.DataFrame:
     frame = reader.table(table, [], INPUT_COLUMNS, as_written=bool(table.country))
     if len(frame.columns) == len(KEYS):
         raise InputError(f"{table.path}: has none of the columns {listing(INPUT_COLUMNS, 30)}. Map one with `columns`.")
-    return frame if table.country else reader.keyed(frame, table)
+    if not table.country:
+        return reader.keyed(frame, table)
+    names = [unit for unit in frame["unit_id"].unique() if len(unit) > 2 and not unit.isdigit()]
+    if sums := [unit for unit in names if "total" in unit.lower().split() or Countries().find(unit) == table.country]:
+        raise InputError(f"{table.path}: {listing(sums)} would count the units twice. Remove it, or use `where`.")
+    return frame
 
 
 def _silent_siblings(rows: pd.DataFrame, estimates: Estimates) -> pd.DataFrame:

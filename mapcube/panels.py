@@ -69,13 +69,13 @@ def check_sampling(draws: int, seed: int) -> None:
             raise InputError(f"{name} is {value!r}; give a whole number of {least} or more")
 
 
-def as_array(frame: pd.DataFrame, column: str, units: Sequence[str], years: np.ndarray) -> np.ndarray:
+def as_array(frame: pd.DataFrame, column: str, units: Sequence[str] | np.ndarray, years: np.ndarray) -> np.ndarray:
     """(units, years), NaN where the frame has no row."""
     cells = frame.set_index(KEYS)[column].reindex(pd.MultiIndex.from_product([units, years]))
     return cells.to_numpy(dtype=float, copy=True).reshape(len(units), len(years))
 
 
-def as_frame(units: Sequence[str], years: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
+def as_frame(units: Sequence[str] | np.ndarray, years: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
     keys = pd.MultiIndex.from_product([units, years], names=KEYS).to_frame(index=False)
     return keys.assign(**{name: values.ravel() for name, values in columns.items()})
 

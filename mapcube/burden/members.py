@@ -19,8 +19,9 @@ def members_of(draws: np.ndarray, estimate: np.ndarray, members: int) -> np.ndar
     """
     totals = np.repeat(estimate[0][..., None], members, axis=2)
     for unit, year in np.argwhere(estimate[2] > estimate[1]):
+        cases, lower, upper = estimate[:, unit, year]
         order = np.argsort(draws[unit, year, :members], kind="stable")
-        totals[unit, year, order] = _rising(*estimate[:, unit, year], members)
+        totals[unit, year, order] = _rising(cases, lower, upper, members)
     return totals
 
 

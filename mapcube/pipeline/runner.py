@@ -24,6 +24,7 @@ from mapcube.pipeline.mapping import MapPlan, count_people, fit_map, plan_map, w
 from mapcube.pipeline.result import Run
 from mapcube.pipeline.stages.adjusting import adjust_reports
 from mapcube.pipeline.stages.reading import Inputs, read_inputs
+from mapcube.pipeline.stages.sdg333 import estimate_indicator
 from mapcube.pipeline.stages.seeking import estimate_seeking
 from mapcube.pipeline.stages.series import fit_series
 from mapcube.pipeline.stages.summarising import groupings
@@ -33,6 +34,7 @@ TABLE_STAGES = {
     "treatment_seeking": estimate_seeking,
     "surveillance": adjust_reports,
     "timeseries": fit_series,
+    "sdg333": estimate_indicator,
 }
 
 
@@ -113,6 +115,7 @@ def _stages(context: Context, inputs: Inputs, output: Path) -> Path:
         draft = publishing.begin_draft(output)
         if model:
             tables = write_map(context, inputs, model, estimates.masked_census, draft) | tables
+        publishing.write_exports(draft, estimates.exports)
         folder = publishing.publish(context, draft, model, tables, key)
     context.cache.keep_only_used()
     return folder
@@ -133,6 +136,7 @@ def prepare(context: Context, inputs: Inputs, problems: Problems) -> tuple[Estim
 
 def _tables_and_boundaries(config: Config) -> list[str]:
     sections = [own for own in config.sections() if isinstance(own, LevelSection | TableSection)]
+    sections = [own for own in sections if getattr(own, "format", "") != "run"]  # a run is known by its manifest
     patterns = {section.path.replace("{year}", str(year)) for section in sections for year in config.years}
     return sorted({path for pattern in patterns for path in files.matches(pattern)})
 

@@ -119,7 +119,9 @@ def test_members_keep_the_estimate_the_bounds_and_the_ranks(sd, seed):
     estimate = 1000 * np.exp(sd * np.array([0, -1.96, 1.96]))
     (members,) = members_of(draws, estimate[:, None, None], 100)[0]
     assert members.mean() == pytest.approx(1000)
-    np.testing.assert_allclose(np.quantile(members, [0.025, 0.975]), estimate[1:], atol=0.02 * estimate[2])
+    np.testing.assert_allclose(
+        np.quantile(members, [0.025, 0.975], method="weibull"), estimate[1:], atol=0.02 * estimate[2]
+    )
     assert (np.diff(members[np.argsort(draws[0, 0, :100])]) >= 0).all()
 
 

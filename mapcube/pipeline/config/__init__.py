@@ -14,6 +14,7 @@ from mapcube.pipeline.config.sources import Denominators, Indicators, Source
 from mapcube.pipeline.config.surveillance import Reports, Surveillance
 from mapcube.pipeline.config.timeseries import Subnational, Timeseries
 from mapcube.pipeline.config.treatment_seeking import TreatmentSeeking
+from mapcube.pipeline.config.who import Sdg333
 
 COUNTRY = "country"  # the one level of a run without a map
 _MAP_SECTIONS = (
@@ -28,7 +29,7 @@ _MAP_SECTIONS = (
     "surveys",
     "prevalence",
 )
-_TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries")
+_TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries", "sdg333")
 _RESERVED_TERMS = (
     "intercept",
     "field_range_km",
@@ -170,6 +171,7 @@ class Config(Section):
     surveillance: Surveillance | None = None
     treatment_seeking: TreatmentSeeking | None = None
     timeseries: Timeseries | None = None
+    sdg333: Sdg333 | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -187,7 +189,9 @@ class Config(Section):
         return self.regions or [Region(name="all", units=top_units)]
 
     def is_cartographic(self, region: Region) -> bool:
-        return region.route == "cartographic" if region.route else not (self.cases or self.reports)
+        if region.route:
+            return region.route == "cartographic"
+        return bool(self.surveys) and not (self.cases or self.reports)
 
     def contradictions(self) -> list[str]:
         """What is wrong between sections."""
@@ -217,7 +221,10 @@ class Config(Section):
             found.append(f"covariates: {listing(taken)} names a term of the model. Choose another name")
         if self.levels and self.levels[0].parent:
             found.append("levels: the first level has no level above it. Remove its `parent`")
-        for key, regional in (("treatment_seeking", self.treatment_seeking), ("timeseries", self.timeseries)):
+        if self.has_map and self.sdg333 and self.sdg333.draws < self.members:
+            found.append("sdg333.draws: a map needs a draw for each of its `members`. Raise it")
+        for key in ("treatment_seeking", "timeseries", "sdg333"):
+            regional = getattr(self, key)
             if regional and regional.regions and regional.regions not in [group.name for group in self.groups]:
                 found.append(f'{key}.regions: no [[groups]] is named "{regional.regions}". Add one')
         return found + self._survey_contradictions()
@@ -225,7 +232,7 @@ class Config(Section):
     def _survey_contradictions(self) -> list[str]:
         regions, found = self.regions_of(["any"]), []
         cartographic = [own for own in regions if self.is_cartographic(own)]
-        if len(cartographic) < len(regions) and self.has_map and not (self.cases or self.reports):
+        if len(cartographic) < len(regions) and self.has_map and not (self.cases or self.reports or self.sdg333):
             found.append(
                 "regions: the surveillance route needs counts. Add [[cases]] or [[reports]], or change `route`"
             )
@@ -259,9 +266,8 @@ class Config(Section):
     def _lacking(self) -> list[str]:
         """The sections that others need."""
         mapped = self.has_map or not any(getattr(self, key) for key in _TABLE_SECTIONS)
-        counts_for = (mapped and not self.surveys and "a run without [[surveys]] and") or (
-            (self.timeseries and "[timeseries]") or (self.rake and "[rake]")
-        )
+        map_needs = (mapped and not self.surveys and "a run without [[surveys]] and") or (self.rake and "[rake]")
+        counts_for = (not self.sdg333 and map_needs) or (self.timeseries and "[timeseries]")
         needed = {
             "population": mapped and "a map",
             "levels": mapped and "a map",
@@ -269,7 +275,7 @@ class Config(Section):
             "cases": not self.reports and counts_for and f"{counts_for} without [[reports]]",
             "prevalence": self.surveys and "a run with both counts and [[surveys]]",
             "reports": self.surveillance and "[surveillance]",
-            "surveillance": self.reports and "[[reports]]",
+            "surveillance": self.reports and (self.timeseries or not self.sdg333) and "[[reports]]",
             "treatment_seeking": self.surveillance and "[surveillance]",
         }
         found = [

@@ -19,6 +19,8 @@ RESERVED_TABLES = (
     "prevalence_curve",
     "surveys",
     "populations_at_risk",
+    "sdg333",
+    "sdg333_working",
     "surveillance",
     "treatment_seeking",
     "timeseries",
@@ -119,5 +121,5 @@ class UnitTable(TableSection):
     """A table whose rows name admin units."""
 
     id: str
-    match: Literal["id", "name"] = "id"
+    match: Literal["id", "name", "country"] = "id"
     id_prefix: int | None = Field(None, ge=1)

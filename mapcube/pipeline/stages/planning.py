@@ -89,7 +89,7 @@ def make_plan(
         imax = np.array([*(plan.imax for plan in plans), 0])[region]
         if surveyed:
             _check_shares(config, units, totals, census.at_risk, surveyed)
-        _check_totals(config, units, totals, census.at_risk * imax[:, None], notes)
+        _check_totals(config, units, totals, census.at_risk, imax, notes)
     top_totals = totals_at(0) if config.model.settings.uncertainty == "bootstrap" else None
     return Plan(plans, region, raking_unit, totals, top_totals)
 
@@ -255,9 +255,17 @@ def _check_shares(config: Config, level: Level, totals: np.ndarray, at_risk: np.
         )
 
 
-def _check_totals(config: Config, level: Level, totals: np.ndarray, capacity: np.ndarray, notes: Notes) -> None:
-    """`capacity` is each leaf's cases at Imax. Draws above their unit's are held below it, in place."""
+def _check_totals(
+    config: Config, level: Level, totals: np.ndarray, at_risk: np.ndarray, imax: np.ndarray, notes: Notes
+) -> None:
+    """`imax` is by leaf, and 0 where not modelled. Draws above a unit's cases at Imax are held there, in place."""
+    capacity = at_risk * imax[:, None]
     target, most = totals.mean(axis=2), level.total(capacity)
+    if (stranded := (target > 0) & (most == 0) & (level.total(imax) > 0)[:, None]).any():
+        raise InputError(
+            f"[rake]: nobody is at risk in {_places(level, stranded, target, config.years)}, so the cases cannot be "
+            "placed. Correct [mask] or the population, or leave these units out of [[regions]]."
+        )
     if not np.isfinite(target[most > 0]).any():
         raise InputError(
             f"[rake]: no unit of level '{level.name}' has a count, of its own or from all of its children. Rake to a "

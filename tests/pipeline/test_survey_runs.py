@@ -161,6 +161,7 @@ def test_the_real_matched_records_are_read(data):
     ("spoil", "message"),
     [
         (lambda c: surveyed(c).sections.pop("prevalence"), "prevalence: this key is required"),
+        (lambda c: surveyed(c, 20, learners=True), "surveys.csv: Machine learning needs a covariate and 30"),
         (surveyed, "nothing uses those of P. falciparum"),
         (lambda c: both_routes(c).sections.pop("prevalence.vivax_shares"), "vivax_shares: the cartographic route"),
         (lambda c: both_routes(c, learners=True), 'learners needs a ..surveys.. with species = "vivax"'),

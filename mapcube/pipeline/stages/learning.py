@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import Notes
+from mapcube.errors import InputError, Notes, listing
 from mapcube.geo.grid import Tile
 from mapcube.io.store import create_cube, write_tile
 from mapcube.pipeline.config.prevalence import LEARNED
@@ -21,7 +21,11 @@ from mapcube.prevalence.learners import Fitted, Learner, Training, candidates, c
 
 def save_training(context: Context, sampled: Sampled, conversions: Conversions) -> str:
     """The entry from which workers read what the learners are trained on."""
-    training = Training.of(sampled.surveys, partial(conversions.incidence, leaf=sampled.leaf), context.config.seed)
+    config = context.config
+    try:
+        training = Training.of(sampled.surveys, partial(conversions.incidence, leaf=sampled.leaf), config.seed)
+    except InputError as error:
+        raise InputError(f"prevalence.learners, on {listing(own.path for own in config.surveys)}: {error}") from error
     return context.cache.arrays("training", vars(training))
 
 

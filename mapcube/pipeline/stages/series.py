@@ -170,7 +170,7 @@ class _Fitter:
             if k + 1 < len(counts):
                 below, parent = hierarchy.levels[k + 1], hierarchy.ancestors(k + 1, k)
                 children, sums = np.where(below.total(at_risk) > 0, counts[k + 1], 0), np.zeros(counts[k].shape)
-                np.add.at(sums, (slice(None), parent[parent >= 0]), children[:, parent >= 0])
+                np.add.at(sums.swapaxes(0, 1), parent[parent >= 0], children.swapaxes(0, 1)[parent >= 0])
                 whole = absent & (level.total(at_risk * (below.of_leaf < 0)[:, None]) == 0)
                 counts[k][:, whole] = sums[:, whole]
             counts[k][:, absent & (level.total(at_risk) == 0)] = 0

@@ -1,6 +1,6 @@
 """Malaria maps and burden estimates, with uncertainty.
 
-The public API is the names in `__all__`, here and in `downloads`, `surveillance` and `timeseries`.
+The public API is the names in `__all__`, here and in `downloads`, `surveillance`, `timeseries` and `who`.
 Every other submodule is private.
 """
 

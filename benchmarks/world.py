@@ -1,4 +1,4 @@
-"""The whole synthetic world through `mapcube run`, from an empty cache, and again with nothing changed."""
+"""The whole synthetic world through `mapcube run`, from an empty cache; again with nothing changed; on one worker."""
 
 import mapcube
 from benchmarks.measure import fresh_output, inputs, report, run_command
@@ -30,6 +30,9 @@ def main() -> None:
         chunks = sum(path.is_file() for path in (run.path / "cube.zarr/incidence/c").rglob("*"))
         report("tiles written, of those on the grid", f"{chunks} of {run.cube.incidence.data.npartitions}")
         report("the same command again", f"{run_command(config, output).seconds:.0f} s")
+    with fresh_output() as output:
+        alone = run_command(config, output, "--workers", "1").seconds
+    report("one worker; as a ratio to the default cluster", f"{alone:.0f} s; {alone / usage.seconds:.2f}")
 
 
 if __name__ == "__main__":

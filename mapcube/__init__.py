@@ -11,19 +11,18 @@ from mapcube._version import __version__
 from mapcube.errors import InputError
 
 if TYPE_CHECKING:
-    from mapcube.pipeline.result import Run, open_run
-    from mapcube.pipeline.runner import run
+    from mapcube.api import Run, open_run, run
 
 __all__ = ["InputError", "Run", "__version__", "open_run", "run"]
 
 # Imported on first use, so that the command line starts at once.
-_LAZY = {"Run": "pipeline.result", "open_run": "pipeline.result", "run": "pipeline.runner"}
+_LAZY = ("Run", "open_run", "run")
 
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'mapcube' has no attribute '{name}'")
-    return getattr(import_module(f"mapcube.{_LAZY[name]}"), name)
+    return getattr(import_module("mapcube.api"), name)
 
 
 def __dir__() -> list[str]:

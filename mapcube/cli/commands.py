@@ -60,12 +60,14 @@ def run(
 
     with display.reporting_errors():
         from mapcube.pipeline.runner import Cluster, execute
+        from mapcube.report.page import write_report
+        from mapcube.report.run import Run
 
         if scheduler and workers:
             raise InputError("--workers sizes a local cluster, and --scheduler uses another. Give only one of them.")
         with display.progress_bars() as progress:
-            result = execute(config, Cluster(None, scheduler, workers), output, device.value, progress)
-        display.summary(result)
+            result = execute(config, Cluster(None, scheduler, workers), output, device.value, progress, write_report)
+        display.summary(Run(result))
 
 
 @app.command()

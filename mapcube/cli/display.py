@@ -15,7 +15,7 @@ from mapcube.errors import InputError, counted, listing
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mapcube.pipeline.result import Run
+    from mapcube.report.run import Run
 
 _MOST_ROWS = 10
 

@@ -11,6 +11,7 @@ from mapcube.pipeline.stored import Model
 
 FORMAT_VERSION = 1
 LATEST, MANIFEST, MODEL, SUMMARY_CUBE = "latest.json", "manifest.json", "model", "cube.zarr"
+BOUNDARIES, OBSERVED, SEASONAL_CUBE, REPORT = "boundaries", "observed.parquet", "seasonality.zarr", "report.html"
 
 
 def find_run(path: Path) -> tuple[Path, dict[str, Any]]:

@@ -106,12 +106,16 @@ def fit_map(context: Context, planned: MapPlan) -> tuple[Model, dict[str, pd.Dat
     return model, tables | learners
 
 
-def write_map(context: Context, inputs: Inputs, model: Model, census: Census, draft: Path) -> dict[str, pd.DataFrame]:
+def write_map(
+    context: Context, inputs: Inputs, model: Model, census: Census, draft: Path
+) -> tuple[dict[str, pd.DataFrame], np.ndarray]:
+    """The tables, and each member's cases by leaf and year."""
     with context.timed("cube"):
         sums = write_cube(context, model, census, draft / SUMMARY_CUBE)
     with context.timed("tables"):
         groups = groupings(census.hierarchy.levels[0], inputs.groups, context.notes)
-        return burden_tables(model, census, groups, sums)
+        cases = sums.cases.copy()
+        return burden_tables(model, census, groups, sums), cases
 
 
 def _save_units(context: Context, planned: MapPlan) -> str:

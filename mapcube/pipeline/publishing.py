@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -10,6 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from filelock import FileLock, Timeout
 
@@ -17,8 +18,12 @@ from mapcube._version import __version__
 from mapcube.errors import InputError
 from mapcube.io.store import read_json, write_json, write_table
 from mapcube.pipeline.context import Context
-from mapcube.pipeline.format import FORMAT_VERSION, LATEST, MANIFEST, MODEL, save_model
-from mapcube.pipeline.stored import Model
+from mapcube.pipeline.estimates import Estimates
+from mapcube.pipeline.format import BOUNDARIES, FORMAT_VERSION, LATEST, MANIFEST, MODEL, OBSERVED, save_model
+from mapcube.pipeline.results import Results
+from mapcube.pipeline.stages.reading import Inputs
+
+Report = Callable[[Path], object]  # writes the report of the run in a folder
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "zarr", "dask", "distributed", "numba", "rasterio", "geopandas",
               "shapely", "exactextract", "scikit-learn")  # fmt: skip
@@ -64,8 +69,19 @@ def write_exports(draft: Path, exports: dict[str, pd.DataFrame]) -> None:
         table.to_csv(draft / "exports" / name, index=False, lineterminator="\r\n")
 
 
-def publish(context: Context, draft: Path, model: Model | None, tables: dict[str, pd.DataFrame], key: str) -> Path:
+def publish(context: Context, draft: Path, inputs: Inputs, results: Results, key: str, report: Report | None) -> Path:
+    model, tables = results.model, results.tables
     with context.timed("writing"):
+        if results.estimates:
+            write_exports(draft, results.estimates.exports)
+            if model:
+                _observed(results.estimates, context.config.years).to_parquet(draft / OBSERVED, index=False)
+        for name, level in inputs.levels.items():
+            (draft / BOUNDARIES).mkdir(exist_ok=True)
+            level.table[["unit_id", "name", "geometry"]].to_parquet(draft / BOUNDARIES / f"{name}.parquet", index=False)
+        for name, source in results.files.items():
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
+            (shutil.copytree if source.is_dir() else shutil.copyfile)(source, draft / name)
         for name, table in tables.items():
             write_table(draft / "tables", name, table)
         # Copies, not links: a run stays whole when the cache is cleared or damaged.
@@ -88,9 +104,21 @@ def publish(context: Context, draft: Path, model: Model | None, tables: dict[str
         "versions": {"mapcube": __version__, **{name: metadata.version(name) for name in _LIBRARIES}},
     }
     write_json(draft / MANIFEST, _without_credentials(manifest))
+    if report:
+        report(draft)
     folder, output = draft.rename(draft.with_suffix("")), draft.parents[1]
     write_json(output / LATEST, {"run": folder.relative_to(output).as_posix()})
     return folder
+
+
+def _observed(estimates: Estimates, years: list[int]) -> pd.DataFrame:
+    """The counts that the map was given."""
+    frames = []
+    for level, (count, lower, upper) in zip(estimates.hierarchy.levels, estimates.cases, strict=True):
+        unit, year = given = np.nonzero(np.isfinite(count))
+        place = {"level": level.name, "unit_id": level.ids[unit], "year": np.array(years)[year]}
+        frames.append(pd.DataFrame(place | {"count": count[given], "lower": lower[given], "upper": upper[given]}))
+    return pd.concat(frames, ignore_index=True)
 
 
 def resolved_config(context: Context) -> dict[str, Any]:

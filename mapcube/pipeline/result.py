@@ -9,19 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from mapcube.errors import InputError, listing
-from mapcube.pipeline.format import SUMMARY_CUBE, find_run, load_model
+from mapcube.pipeline.format import BOUNDARIES, SEASONAL_CUBE, SUMMARY_CUBE, find_run, load_model
 from mapcube.pipeline.stored import SUMMARIES
 
 if TYPE_CHECKING:
     import geopandas as gpd
 
 
-def open_run(output: str | os.PathLike[str]) -> "Run":
-    """The latest run published in an output folder, or the run whose own folder this is."""
-    return Run(output)
-
-
-class Run:
+class StoredRun:
     """A published run. `path` is its folder, and `manifest` records how it was made."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -39,6 +34,21 @@ class Run:
         import rioxarray  # noqa: F401  (gives the cube its .rio accessor)
 
         return xr.open_zarr(self.path / SUMMARY_CUBE, decode_coords="all")
+
+    @cached_property
+    def seasonality(self) -> xr.Dataset:
+        """Lazy seasonal cubes: on (month, y, x), and each season's features on (y, x)."""
+        if not (self.path / SEASONAL_CUBE).exists():
+            raise InputError(f"{self.path}: this run has no seasonal maps. They need [seasonality] and a grid.")
+        import rioxarray  # noqa: F401
+
+        return xr.open_zarr(self.path / SEASONAL_CUBE, decode_coords="all")
+
+    def boundaries(self, level: str) -> "gpd.GeoDataFrame":
+        """A level's `unit_id`, `name` and outlines, in the CRS of the cube."""
+        import geopandas as gpd
+
+        return gpd.read_parquet(self.path / BOUNDARIES / f"{level}.parquet")
 
     @property
     def tables(self) -> list[str]:
@@ -94,8 +104,8 @@ class Run:
 
     @property
     def has_map(self) -> bool:
-        """False for a run that made only tables."""
-        return self.manifest["config"]["population"] is not None
+        """Whether the run has a map of incidence."""
+        return self.manifest["config"]["population"] is not None and "fits" in self.tables
 
     def _need_map(self, wanted: str) -> None:
         if not self.has_map:

@@ -20,8 +20,10 @@ from mapcube.pipeline.config.base import TableSection
 from mapcube.pipeline.config_file import load_config
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.estimates import Estimates
-from mapcube.pipeline.mapping import MapPlan, count_people, fit_map, plan_map, write_map
-from mapcube.pipeline.result import Run
+from mapcube.pipeline.later import later_stages
+from mapcube.pipeline.mapping import count_people, fit_map, plan_map, write_map
+from mapcube.pipeline.publishing import Report
+from mapcube.pipeline.results import Results
 from mapcube.pipeline.stages.adjusting import adjust_reports
 from mapcube.pipeline.stages.reading import Inputs, read_inputs
 from mapcube.pipeline.stages.sdg333 import estimate_indicator
@@ -47,46 +49,32 @@ class Cluster:
     workers: int | None = None
 
 
-def run(
-    config: str | os.PathLike[str],
-    client: Client | None = None,
-    *,
-    output: str | os.PathLike[str] | None = None,
-    device: Device = "auto",
-) -> Run:
-    """Run a config and publish the result, as `mapcube run` does.
-
-    Tasks go to the Dask `client`, or else to a local cluster that lasts as long as the call. `output` takes the
-    place of the config's. Raises `mapcube.InputError` for bad input or config.
-    """
-    return execute(config, Cluster(client), output, device)
-
-
 def execute(
     config_path: str | os.PathLike[str],
     cluster: Cluster,
     output: str | os.PathLike[str] | None,
     device: Device,
     progress: Progress | None = None,
-) -> Run:
+    report: Report | None = None,
+) -> Path:
     config, problems, notes = load_config(config_path), Problems(), Notes()
     folder = _output_folder(config_path, output or config.output)
     if device not in ("auto", "cpu", "gpu"):
         raise InputError(f'device: "{device}" is not a device. Use "auto", "cpu" or "gpu".')
-    inputs = read_inputs(config, problems, notes)
+    inputs = _read(config, problems, notes)
     problems.raise_any()
     with ExitStack() as stack:
         stack.enter_context(publishing.locked(folder))
         workers = Workers(cluster.client or stack.enter_context(connect(cluster.scheduler, cluster.workers)), progress)
         if device == "gpu":
             workers.on_each(partial(_require, device))
-        return Run(_stages(Context(config, Cache(folder / "cache"), workers, device, notes), inputs, folder))
+        return _stages(Context(config, Cache(folder / "cache"), workers, device, notes), inputs, folder, report)
 
 
 def check(config_path: str | os.PathLike[str], progress: Progress | None = None) -> Notes:
     """Do all that comes before the fits, in a scratch folder. Raises every problem found; returns the warnings."""
     config, problems, notes = load_config(config_path), Problems(), Notes()
-    inputs = read_inputs(config, problems, notes)
+    inputs = _read(config, problems, notes)
     if inputs.countries or (inputs.grid and len(inputs.levels) == len(config.levels)):
         with (
             tempfile.TemporaryDirectory(prefix="mapcube-check-") as scratch,
@@ -94,44 +82,57 @@ def check(config_path: str | os.PathLike[str], progress: Progress | None = None)
         ):
             context = Context(config, Cache(Path(scratch)), Workers(client, progress), notes=notes, checking=True)
             with problems.gathering():
-                estimates, _ = prepare(context, inputs, problems)
-                if config.has_map:
+                estimates = prepare(context, inputs, problems).estimates
+                if estimates and config.has_map:
                     groupings(estimates.hierarchy.levels[0], inputs.groups, notes)
     problems.raise_any()
     return list(dict.fromkeys(notes))
 
 
-def _stages(context: Context, inputs: Inputs, output: Path) -> Path:
-    estimates, planned = prepare(context, inputs, Problems())
-    model, tables = None, estimates.tables
-    if planned:
-        model, fits = fit_map(context, planned)
-        tables = fits | tables
-    context.cache.hash_inputs(_tables_and_boundaries(context.config))
-    settings = publishing.resolved_config(context)
+def _read(config: Config, problems: Problems, notes: Notes) -> Inputs:
+    inputs = read_inputs(config, problems, notes)
+    for name, stage in later_stages(config).items():
+        with problems.gathering():
+            inputs.later[name] = stage.read(config, inputs, problems, notes)
+    return inputs
+
+
+def _stages(context: Context, inputs: Inputs, output: Path, report: Report | None) -> Path:
+    results = prepare(context, inputs, Problems())
+    if results.planned:
+        results.model, fits = fit_map(context, results.planned)
+        results.tables = fits | results.tables
+    context.cache.hash_inputs([*_tables_and_boundaries(context.config), *inputs.files])
+    settings, model = publishing.resolved_config(context), results.model
     key = digest(code_version(), model and model.entries, settings, context.cache.input_hashes)
-    folder = publishing.already_published(output, key)
-    if folder is None:
-        draft = publishing.begin_draft(output)
-        if model:
-            tables = write_map(context, inputs, model, estimates.masked_census, draft) | tables
-        publishing.write_exports(draft, estimates.exports)
-        folder = publishing.publish(context, draft, model, tables, key)
+    if folder := publishing.already_published(output, key):
+        return folder
+    draft = publishing.begin_draft(output)
+    if model and results.estimates:
+        tables, results.member_cases = write_map(context, inputs, model, results.estimates.masked_census, draft)
+        results.tables = tables | results.tables
+    for name, stage in later_stages(context.config).items():
+        with context.timed(name):
+            stage.run(context, inputs, results)
+    folder = publishing.publish(context, draft, inputs, results, key, report)
     context.cache.keep_only_used()
     return folder
 
 
-def prepare(context: Context, inputs: Inputs, problems: Problems) -> tuple[Estimates, MapPlan | None]:
-    """Everything before the map's fits. A run without a map has no plan."""
+def prepare(context: Context, inputs: Inputs, problems: Problems) -> Results:
+    """Everything before the map's fits."""
     config = context.config
-    pixels, census = (None, inputs.countries) if inputs.countries else count_people(context, inputs, problems)
+    pixels, census = count_people(context, inputs, problems) if config.has_map else (None, inputs.countries)
     problems.raise_any()
+    if census is None:
+        return Results()
     estimates = Estimates(census, [cases.copy() for cases in inputs.cases.values()])
     for section, stage in TABLE_STAGES.items():
         if getattr(config, section):
             with context.timed(section):
                 stage(context, inputs, estimates)
-    return estimates, plan_map(context, inputs, pixels, estimates) if pixels else None
+    planned = plan_map(context, inputs, pixels, estimates) if pixels and config.maps_burden else None
+    return Results(estimates, pixels, planned, tables=dict(estimates.tables))
 
 
 def _tables_and_boundaries(config: Config) -> list[str]:

@@ -16,6 +16,8 @@ from mapcube.io.store import consolidate, create_cube, write_tile
 from mapcube.prevalence.geostatistics import MESH_NODES
 from mapcube.stats.streams import stream
 from mapcube.synthetic.reports import REPORT_SECTIONS, write_reports
+from mapcube.synthetic.scenarios import write_scenarios
+from mapcube.synthetic.seasons import write_monthly
 from mapcube.synthetic.surfaces import Surfaces
 from mapcube.synthetic.surveys import SURVEY_SECTIONS, Sites, is_surveyed
 from mapcube.synthetic.world import LEVELS, World, districts
@@ -39,7 +41,12 @@ def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int],
         eliminated = _eliminated(world, units)
         expected = _write_rasters(world, units, eliminated, folder, progress or (lambda *_: None))
         _write_tables(world, units, expected, eliminated, folder)
-        (folder / "config.toml").write_text(_config(world, units))
+        sections = [_config(world, units)]
+        if world.facilities:
+            sections.append(write_monthly(world, units, folder))
+        if world.scenarios:
+            sections.append(write_scenarios(world, units, folder))
+        (folder / "config.toml").write_text("\n".join(sections))
         record.write_text(described)
     return folder / "config.toml"
 

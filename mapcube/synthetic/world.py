@@ -38,6 +38,8 @@ class World:
     # The last `surveyed_countries` report no cases. They share so many parasite-rate surveys instead.
     surveys: int = 0
     surveyed_countries: int = 0
+    facilities: int = 0  # that report by month, for seasonality
+    scenarios: bool = False  # of the transmission model
 
     @property
     def radius(self) -> float:
@@ -69,7 +71,7 @@ _REGION = World(
 )
 _CONTINENTS = ((-110.0, 15.0), (-60.0, -10.0), (-10.0, 10.0), (40.0, -8.0), (90.0, 18.0), (140.0, -5.0))
 SIZES = {
-    "small": World(units=(2, 8, 80), reports=True, surveys=400, surveyed_countries=1),
+    "small": World(units=(2, 8, 80), reports=True, surveys=400, surveyed_countries=1, facilities=60, scenarios=True),
     "region": _REGION,
     "world": replace(_REGION, continents=_CONTINENTS, whole_globe=True, pixels=540_000),
 }

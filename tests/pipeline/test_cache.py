@@ -12,7 +12,8 @@ from mapcube.pipeline.stages import summarising
 def steps(country):
     """The run, and the tasks of each step that had any."""
     done = {}
-    run = execute(country.config, Cluster(country.client), None, "cpu", lambda label, _, n: done.update({label: n}))
+    folder = execute(country.config, Cluster(country.client), None, "cpu", lambda label, _, n: done.update({label: n}))
+    run = mapcube.open_run(folder)
     return run, {label: total for label, total in done.items() if total}
 
 

@@ -10,10 +10,13 @@ from mapcube.errors import listing
 from mapcube.pipeline.config.base import Location, RasterSection, Section, TableName, Texts, UnitTable, Years
 from mapcube.pipeline.config.derivation import Derivation
 from mapcube.pipeline.config.prevalence import LEARNED, Prevalence, SurveyTable
+from mapcube.pipeline.config.seasonality import Seasonality
 from mapcube.pipeline.config.sources import Denominators, Indicators, Source
 from mapcube.pipeline.config.surveillance import Reports, Surveillance
 from mapcube.pipeline.config.timeseries import Subnational, Timeseries
+from mapcube.pipeline.config.transmission import Transmission
 from mapcube.pipeline.config.treatment_seeking import TreatmentSeeking
+from mapcube.pipeline.config.validation import Validation
 from mapcube.pipeline.config.who import Sdg333
 
 COUNTRY = "country"  # the one level of a run without a map
@@ -30,6 +33,8 @@ _MAP_SECTIONS = (
     "prevalence",
 )
 _TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries", "sdg333")
+LATER_SECTIONS = ("validation", "seasonality", "transmission")
+_BURDEN_SECTIONS = ("cases", "reports", "surveys", "sdg333", "prevalence", "rake", "regions", "validation")
 _RESERVED_TERMS = (
     "intercept",
     "field_range_km",
@@ -172,6 +177,9 @@ class Config(Section):
     treatment_seeking: TreatmentSeeking | None = None
     timeseries: Timeseries | None = None
     sdg333: Sdg333 | None = None
+    validation: Validation | None = None
+    seasonality: Seasonality | None = None
+    transmission: Transmission | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -184,6 +192,12 @@ class Config(Section):
     @property
     def has_map(self) -> bool:
         return bool(self.model_fields_set & set(_MAP_SECTIONS))
+
+    @property
+    def maps_burden(self) -> bool:
+        """Seasonality and transmission can have a grid and levels without a map of incidence."""
+        stands_alone = self.seasonality or self.transmission
+        return self.has_map and (not stands_alone or any(getattr(self, key) for key in _BURDEN_SECTIONS))
 
     def regions_of(self, top_units: list[str]) -> list[Region]:
         return self.regions or [Region(name="all", units=top_units)]
@@ -227,12 +241,17 @@ class Config(Section):
             regional = getattr(self, key)
             if regional and regional.regions and regional.regions not in [group.name for group in self.groups]:
                 found.append(f'{key}.regions: no [[groups]] is named "{regional.regions}". Add one')
+        for key in LATER_SECTIONS:
+            if later := getattr(self, key):
+                found += later.contradictions(self)
+                if taken := [name for name in tables if name.partition("_")[0] == key]:
+                    found.append(f"levels and groups: [{key}] writes tables named like {listing(taken)}. Rename it")
         return found + self._survey_contradictions()
 
     def _survey_contradictions(self) -> list[str]:
         regions, found = self.regions_of(["any"]), []
         cartographic = [own for own in regions if self.is_cartographic(own)]
-        if len(cartographic) < len(regions) and self.has_map and not (self.cases or self.reports or self.sdg333):
+        if len(cartographic) < len(regions) and self.maps_burden and not (self.cases or self.reports or self.sdg333):
             found.append(
                 "regions: the surveillance route needs counts. Add [[cases]] or [[reports]], or change `route`"
             )
@@ -265,13 +284,15 @@ class Config(Section):
 
     def _lacking(self) -> list[str]:
         """The sections that others need."""
-        mapped = self.has_map or not any(getattr(self, key) for key in _TABLE_SECTIONS)
-        map_needs = (mapped and not self.surveys and "a run without [[surveys]] and") or (self.rake and "[rake]")
+        tabulates = any(getattr(self, key) for key in _TABLE_SECTIONS)
+        mapped = self.has_map or self.validation or not (tabulates or self.seasonality or self.transmission)
+        burden = self.maps_burden or (mapped and not self.has_map)
+        map_needs = (burden and not self.surveys and "a run without [[surveys]] and") or (self.rake and "[rake]")
         counts_for = (not self.sdg333 and map_needs) or (self.timeseries and "[timeseries]")
         needed = {
             "population": mapped and "a map",
             "levels": mapped and "a map",
-            "denominators": not mapped and "a run without a map",
+            "denominators": not mapped and (tabulates or self.groups) and "a run without a map",
             "cases": not self.reports and counts_for and f"{counts_for} without [[reports]]",
             "prevalence": self.surveys and "a run with both counts and [[surveys]]",
             "reports": self.surveillance and "[surveillance]",

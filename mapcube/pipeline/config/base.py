@@ -89,7 +89,8 @@ class Section(BaseModel):
         """Itself, and every section inside it."""
         yield self
         for _, value in self:
-            for inner in value if isinstance(value, list) else [value]:
+            several = list(value.values()) if isinstance(value, dict) else value
+            for inner in several if isinstance(several, list) else [several]:
                 if isinstance(inner, Section):
                     yield from inner.sections()
 

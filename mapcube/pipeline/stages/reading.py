@@ -47,6 +47,8 @@ class Inputs:
     sources: dict[str, pd.DataFrame] = field(default_factory=dict)  # the table stages' inputs, by kind
     surveys: dict[str, pd.DataFrame] = field(default_factory=dict)  # of parasite rate, standardised, by species
     records: pd.DataFrame | None = None  # of matched incidence and prevalence
+    later: dict[str, Any] = field(default_factory=dict)  # what each later stage has read, by its section
+    files: list[str] = field(default_factory=list)  # those of their files that no table section names
 
 
 def read_inputs(config: Config, problems: Problems, notes: Notes) -> Inputs:
@@ -56,7 +58,7 @@ def read_inputs(config: Config, problems: Problems, notes: Notes) -> Inputs:
         for name, outlines in inputs.levels.items():
             ids, names = (outlines.table[column].to_numpy(str) for column in ("unit_id", "name"))
             units[name] = Level(name, ids, names, np.arange(len(ids)))
-    else:
+    elif config.denominators:
         with problems.gathering():
             inputs.countries = read_countries(config, notes)
             units[COUNTRY] = inputs.countries.hierarchy.levels[0]

@@ -1,0 +1,1 @@
+"""Maps, plots, the HTML report and exports of a published run."""

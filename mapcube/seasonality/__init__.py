@@ -1,0 +1,1 @@
+"""Seasonality of transmission, after Nguyen et al. (2019)."""

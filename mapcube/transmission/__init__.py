@@ -1,0 +1,1 @@
+"""The Pf/Pv transmission model, after Silal et al. (2019)."""

@@ -26,8 +26,8 @@ class Sums:
 def unit_table(level: Level, sums: Sums, years: Sequence[int]) -> pd.DataFrame:
     at_risk, stable = level.total(sums.at_risk), level.total(sums.stable)
     stable = np.where(np.isclose(stable, at_risk, rtol=1e-9, atol=0), at_risk, stable)
-    cases = _summaries(level.total(sums.cases))
-    infected = {} if sums.infected is None else _summaries(level.total(sums.infected))
+    cases = summaries(level.total(sums.cases))
+    infected = {} if sums.infected is None else summaries(level.total(sums.infected))
     columns = {
         "population": level.total(sums.population),
         "population_at_risk": at_risk,
@@ -56,10 +56,10 @@ def risk_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return table
 
 
-def _summaries(members: np.ndarray) -> dict[str, np.ndarray]:
-    """The mean and the quantiles, by their columns' suffix. Overwrites `members`."""
-    mean = members.mean(axis=2)
-    quantiles = np.quantile(members, list(QUANTILES.values()), axis=2, method=QUANTILE_METHOD, overwrite_input=True)
+def summaries(members: np.ndarray) -> dict[str, np.ndarray]:
+    """The mean and the quantiles over the last axis, by their columns' suffix. Overwrites `members`."""
+    mean = members.mean(axis=-1)
+    quantiles = np.quantile(members, list(QUANTILES.values()), axis=-1, method=QUANTILE_METHOD, overwrite_input=True)
     return {"": mean} | {f"_{name}": values for name, values in zip(QUANTILES, quantiles, strict=True)}
 
 

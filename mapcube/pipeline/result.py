@@ -1,6 +1,7 @@
 """A published run, opened for reading."""
 
 import os
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,10 +11,13 @@ import xarray as xr
 
 from mapcube.errors import InputError, listing
 from mapcube.pipeline.format import BOUNDARIES, SEASONAL_CUBE, SUMMARY_CUBE, find_run, load_model
-from mapcube.pipeline.stored import SUMMARIES
+from mapcube.pipeline.opening import open_cube, open_polygons, open_table
+from mapcube.pipeline.stored import SUMMARIES, Model
 
 if TYPE_CHECKING:
     import geopandas as gpd
+
+    from mapcube.pipeline.queries import Queries, Units
 
 
 class StoredRun:
@@ -33,7 +37,7 @@ class StoredRun:
         self._need_map("cube")
         import rioxarray  # noqa: F401  (gives the cube its .rio accessor)
 
-        return xr.open_zarr(self.path / SUMMARY_CUBE, decode_coords="all")
+        return open_cube(self.path / SUMMARY_CUBE)
 
     @cached_property
     def seasonality(self) -> xr.Dataset:
@@ -42,13 +46,24 @@ class StoredRun:
             raise InputError(f"{self.path}: this run has no seasonal maps. They need [seasonality] and a grid.")
         import rioxarray  # noqa: F401
 
-        return xr.open_zarr(self.path / SEASONAL_CUBE, decode_coords="all")
+        return open_cube(self.path / SEASONAL_CUBE)
+
+    @property
+    def levels(self) -> list[str]:
+        """The admin levels that have boundaries, coarsest first."""
+        return [level["name"] for level in self.manifest["config"]["levels"]]
 
     def boundaries(self, level: str) -> "gpd.GeoDataFrame":
         """A level's `unit_id`, `name` and outlines, in the CRS of the cube."""
-        import geopandas as gpd
+        if not self.levels:
+            raise InputError(f"{self.path}: this run has no boundaries. They come from [[levels]] in its config.")
+        if not isinstance(level, str) or level not in self.levels:
+            raise InputError(f'{self.path}: "{level}" is not a level with boundaries. Use {listing(self.levels, 30)}.')
+        if (stored := self.path / BOUNDARIES / f"{level}.parquet").exists() or not self.has_map:
+            return open_polygons(stored)
+        from mapcube.pipeline.recompute import dissolved
 
-        return gpd.read_parquet(self.path / BOUNDARIES / f"{level}.parquet")
+        return dissolved(self._model, level)
 
     @property
     def tables(self) -> list[str]:
@@ -58,33 +73,68 @@ class StoredRun:
         """One of `tables`: an admin level, a grouping, or a stage's table such as "fits" or "timeseries"."""
         if name not in self.tables:
             raise InputError(f'{self.path}: there is no table "{name}". Use one of {listing(self.tables, 30)}.')
-        return pd.read_parquet(self.path / "tables" / f"{name}.parquet")
+        return open_table(self.path / "tables" / f"{name}.parquet")
 
     def covariate(self, name: str, by: str = "year") -> xr.Dataset:
         """A derived covariate's lazy summaries, by "year" (with the shares that were filled) or by "month"."""
-        pixels = load_model(self.path).pixels
+        self._need_map("covariates")
+        pixels = self._model.pixels
         derived = {key: own.summaries for key, own in pixels.covariates.items() if own.summaries}
         if name not in derived:
             raise InputError(f'{self.path}: "{name}" is not a derived covariate. It has {listing(derived) or "none"}.')
         cubes = {key: pixels.zones.root / derived[name] / cube for key, cube in SUMMARIES.items()}
         if by not in (held := [key for key, cube in cubes.items() if cube.exists()]):
             raise InputError(f'{self.path}: covariate "{name}" has no summaries by "{by}". Ask for {listing(held)}.')
-        return xr.open_zarr(cubes[by], decode_coords="all")
+        return open_cube(cubes[by])
 
-    def members(self, variable: str = "incidence") -> xr.DataArray:
-        """Every member's "incidence", "cases" or "prevalence", lazy on (member, year, y, x), from the stored model."""
-        from mapcube.pipeline.recompute import member_array
+    def members(self, variable: str = "incidence", level: str | None = None, *, units: "Units" = None) -> xr.DataArray:
+        """Every member's "incidence", "cases" or "prevalence", lazy on (member, year, y, x), from the stored model.
 
-        self._need_map("members")
-        if variable not in ("incidence", "cases", "prevalence"):
-            raise InputError(f'There are no members of "{variable}". Ask for "incidence", "cases" or "prevalence".')
-        if variable not in self.cube:
-            raise InputError(f"{self.path}: this run has no prevalence. Add [prevalence] to its config, and run it.")
-        model, like = load_model(self.path), self.cube[variable]
-        values = member_array(model, variable)
-        attributes = like.attrs | {"long_name": like.attrs["long_name"].removesuffix(", mean of members")}
-        coordinates = {"member": range(model.members), **like.coords}
-        return xr.DataArray(values, coordinates, ("member", *like.dims), variable, attributes)
+        With a `level` they are on (member, year, unit_id), for all of its units or for `units` (ids or names).
+        """
+        return self._queries.members(variable, level, units)
+
+    def exceedance(
+        self, threshold: float, level: str | None = None, *, units: "Units" = None, variable: str = "incidence"
+    ) -> xr.DataArray | pd.DataFrame:
+        """The probability that incidence exceeds `threshold` cases per 1,000 people at risk per year.
+
+        It is a lazy map on (year, y, x), or with a `level` a table by unit and year. `units` and `variable` are as
+        in `members`.
+        """
+        return self._queries.exceedance(threshold, level, units, variable)
+
+    def change(
+        self, first: int, last: int, level: str | None = None, *, units: "Units" = None, variable: str = "incidence"
+    ) -> xr.Dataset | pd.DataFrame:
+        """The change in incidence between two years, with its 95% interval and the probabilities of a fall and a rise.
+
+        These are lazy maps on (y, x), or with a `level` a table by unit. `units` and `variable` are as in `members`.
+        """
+        return self._queries.change(first, last, level, units, variable)
+
+    def strata(
+        self,
+        level: str,
+        thresholds: Mapping[str, float] | Iterable[float] | None = None,
+        *,
+        units: "Units" = None,
+        variable: str = "incidence",
+    ) -> pd.DataFrame:
+        """Each unit's most probable `stratum` in each year, and the probability of every stratum.
+
+        The strata are WHO's, cut at 100, 250 and 450 cases per 1,000, unless `thresholds` gives other cuts, as in
+        [1, 50], or each stratum's start, as in {"low": 0, "high": 50}. `units` and `variable` are as in `members`.
+        """
+        return self._queries.strata(level, thresholds, units, variable)
+
+    def series(self, level: str, unit: str | int) -> pd.DataFrame:
+        """One unit's rows of its level's table, by its id or its name."""
+        return self._queries.series(level, unit)
+
+    def series_at(self, longitude: float, latitude: float) -> pd.DataFrame:
+        """The cube's values in each year, in the pixel that holds a place. `x` and `y` are the pixel's centre."""
+        return self._queries.series_at(longitude, latitude)
 
     def aggregate(
         self,
@@ -100,12 +150,23 @@ class StoredRun:
         from mapcube.pipeline.recompute import aggregate
 
         self._need_map("pixels to aggregate")
-        return aggregate(load_model(self.path), polygons, id, label)
+        return aggregate(self._model, polygons, id, label)
 
     @property
     def has_map(self) -> bool:
         """Whether the run has a map of incidence."""
         return self.manifest["config"]["population"] is not None and "fits" in self.tables
+
+    @cached_property
+    def _model(self) -> Model:
+        return load_model(self.path)
+
+    @cached_property
+    def _queries(self) -> "Queries":
+        from mapcube.pipeline.queries import Queries
+
+        self._need_map("members")
+        return Queries(self, self._model)
 
     def _need_map(self, wanted: str) -> None:
         if not self.has_map:

@@ -1,0 +1,42 @@
+"""Open the files of a published run, on a disk or on object storage."""
+
+from io import BytesIO
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from mapcube.errors import InputError
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+
+def open_cube(path: Path, **options: Any) -> xr.Dataset:
+    """Reads the metadata and the coordinates, and nothing else."""
+    storage = dict(getattr(path, "storage_options", {})) or None
+    try:
+        return xr.open_zarr(str(path), decode_coords="all", storage_options=storage, **options)
+    except (OSError, ValueError) as error:
+        raise _damaged(path, error) from error
+
+
+def open_table(path: Path) -> pd.DataFrame:
+    try:
+        return pd.read_parquet(BytesIO(path.read_bytes()))
+    except (OSError, ValueError) as error:
+        raise _damaged(path, error) from error
+
+
+def open_polygons(path: Path) -> "gpd.GeoDataFrame":
+    import geopandas as gpd
+
+    try:
+        return gpd.read_parquet(BytesIO(path.read_bytes()))
+    except (OSError, ValueError) as error:
+        raise _damaged(path, error) from error
+
+
+def _damaged(path: Path, error: Exception) -> InputError:
+    return InputError(f"{path}: the run is damaged ({error!r}). Copy it again in full, or run its config again.")

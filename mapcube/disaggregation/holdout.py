@@ -1,0 +1,43 @@
+"""Which counts can be held out of a fit, what must go with them, and how a new count varies about the map."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mapcube.geo.hierarchy import Hierarchy
+
+_MOST_CASES = 1e15  # NumPy draws no Poisson number far beyond this
+
+
+def finest_units(hierarchy: Hierarchy, counted: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """By level, marks the `counted` units that hold no other counted unit. No two of them overlap."""
+    below, finest = np.zeros(hierarchy.leaves, bool), []
+    for level, own in reversed(list(zip(hierarchy.levels, counted, strict=True))):
+        finest.append(own & (level.total(1.0 * below) == 0))
+        below |= level.spread(own, False)
+    return finest[::-1]
+
+
+def without(hierarchy: Hierarchy, cases: Sequence[np.ndarray], leaves: np.ndarray) -> list[np.ndarray]:
+    """Each level's (count, lower, upper) by unit and year, less every count that includes a marked leaf.
+
+    A parent's count has to go too: less its other children's, it is the held-out count.
+    """
+    touched = (level.total(1.0 * leaves) > 0 for level in hierarchy.levels)
+    return [np.where(gone[:, None], np.nan, own) for gone, own in zip(touched, cases, strict=True)]
+
+
+def new_counts(
+    expected: np.ndarray, log_sd: float, overdispersion: float, floor: float, rng: np.random.Generator
+) -> np.ndarray:
+    """A count for each member's expected cases, from the likelihood of the fit.
+
+    `log_sd` is that of a count with bounds, which is zero below the `floor`, or NaN for a raw count. A raw count
+    has the variance mean + (overdispersion x mean)^2.
+    """
+    if not np.isnan(log_sd):
+        counts = expected * np.exp(log_sd * rng.standard_normal(len(expected)))
+        return np.where(counts < floor, 0.0, counts)
+    if overdispersion:
+        expected = expected * rng.gamma(overdispersion**-2, overdispersion**2, len(expected))
+    return rng.poisson(np.minimum(expected, _MOST_CASES)).astype(float)

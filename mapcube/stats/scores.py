@@ -1,0 +1,54 @@
+"""How well held-out values are predicted, and the simple predictions that a model has to beat."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from mapcube.variables import QUANTILE_METHOD, QUANTILES
+
+NEIGHBOURS = 5
+PREDICTION = ["predicted", "median", "lower", "upper"]
+_HALF_A_CASE = 0.5  # keeps the logarithm of a zero finite
+
+
+def prediction(expected: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """(rows, PREDICTION) from (rows, members): the centres of what is expected, and the bounds of what is seen."""
+    return np.column_stack([expected.mean(axis=1), np.median(expected, axis=1), *_bounds(replicates)])
+
+
+def overall_mean(observed: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """One PREDICTION for everywhere: the weighted mean, and the range of 95% of the values."""
+    mean = np.average(observed, weights=weight)
+    return np.array([mean, mean, *_bounds(observed)])
+
+
+def nearest_mean(points: np.ndarray, observed: np.ndarray, weight: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """(rows, PREDICTION): the weighted mean of the NEIGHBOURS nearest values, which has no interval."""
+    near = KDTree(points).query(at, range(1, min(NEIGHBOURS, len(points)) + 1))[1]
+    mean = np.average(observed[near], axis=1, weights=weight[near])
+    return np.column_stack([mean, mean, np.full((len(at), 2), np.nan)])
+
+
+def scores(observed: np.ndarray, predicted: np.ndarray, exposure: np.ndarray) -> dict[str, float]:
+    """`predicted` is (rows, PREDICTION). A value times its `exposure` is a number of cases, or of positives."""
+    mean, median, lower, upper = predicted.T
+    error = mean - observed
+    log_error = np.log((median * exposure + _HALF_A_CASE) / (observed * exposure + _HALF_A_CASE))
+    return {
+        "rmse": np.sqrt(np.mean(error**2)),
+        "mae": np.abs(error).mean(),
+        "bias": error.mean(),
+        "log_rmse": np.sqrt(np.mean(log_error**2)),
+        "correlation": _correlation(observed, mean),
+        "rank_correlation": _correlation(*(pd.Series(own).rank().to_numpy() for own in (observed, mean))),
+        "coverage": np.nan if np.isnan(lower).any() else np.mean((lower <= observed) & (observed <= upper)),
+        "interval_width": np.median(upper - lower),
+    }
+
+
+def _bounds(values: np.ndarray) -> np.ndarray:
+    return np.quantile(values, [QUANTILES["lower"], QUANTILES["upper"]], axis=-1, method=QUANTILE_METHOD)
+
+
+def _correlation(one: np.ndarray, other: np.ndarray) -> float:
+    return np.corrcoef(one, other)[0, 1] if np.ptp(one) and np.ptp(other) else np.nan

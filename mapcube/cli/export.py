@@ -1,0 +1,38 @@
+"""`mapcube export`."""
+
+from typing import Annotated
+
+import typer
+
+Published = Annotated[str, typer.Argument(help="A config's output folder, or one run's own.", metavar="OUTPUT")]
+Folder = Annotated[str, typer.Option("--to", help="The folder to write in.", metavar="DIR")]
+Formats = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--format",
+        help="geotiff, netcdf, geopackage or xlsx; repeat it for several. By default, all that suit the run.",
+        metavar="NAME",
+    ),
+]
+
+
+def export(output: Published, folder: Folder = "export", formats: Formats = None) -> None:
+    """Write a published run as Cloud-Optimised GeoTIFFs, NetCDF, a GeoPackage and an Excel workbook."""
+    import warnings
+    from collections import Counter
+
+    from mapcube.cli import display
+    from mapcube.errors import counted
+
+    with display.reporting_errors():
+        from mapcube.pipeline.result import StoredRun
+        from mapcube.report import export as exporting
+
+        with warnings.catch_warnings(record=True) as caught, display.progress_bars() as progress:
+            written = exporting.export(StoredRun(output), folder, formats or None, progress=progress)
+        display.warn([str(own.message) for own in caught])
+        for parent, number in Counter(path.parent for path in written if path.suffix == ".tif").items():
+            print(f"{parent}: {counted(number, 'GeoTIFF')}")
+        for path in written:
+            if path.suffix != ".tif":
+                print(path)

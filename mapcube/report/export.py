@@ -1,0 +1,87 @@
+"""A published run in the formats that QGIS and Excel open. docs/export.md describes each."""
+
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from mapcube.errors import WARN, InputError, Notes, listing
+from mapcube.io.files import is_url
+from mapcube.pipeline.result import StoredRun
+from mapcube.report.export_cubes import cubes_of, write_geotiffs, write_netcdf
+from mapcube.report.export_tables import write_geopackage, write_workbook
+
+Progress = Callable[[str, int, int], None]
+
+_WRITERS: dict[str, Callable[[StoredRun, Path, Notes, Progress], None]] = {
+    "geotiff": write_geotiffs,
+    "netcdf": write_netcdf,
+    "geopackage": write_geopackage,
+    "xlsx": write_workbook,
+}
+_OF_CUBES = ("geotiff", "netcdf")
+_ALSO_CALLED = {"cog": "geotiff", "tif": "geotiff", "nc": "netcdf", "gpkg": "geopackage", "excel": "xlsx"}
+
+
+def export(
+    run: StoredRun,
+    folder: str | os.PathLike[str],
+    formats: str | Iterable[str] | None = None,
+    *,
+    progress: Progress | None = None,
+) -> list[Path]:
+    """Write the run into a folder, and return the files. Files of the same names are replaced.
+
+    `formats` are among "geotiff", "netcdf", "geopackage" and "xlsx"; by default, all that suit the run.
+    """
+    chosen, target, written = _formats(run, formats), _target(run, folder), []
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+        for name in chosen:
+            # A file appears only when it is whole.
+            with tempfile.TemporaryDirectory(prefix=".mapcube-", dir=target) as draft:
+                _WRITERS[name](run, Path(draft), WARN, progress or (lambda label, done, total: None))
+                for path in sorted(own for own in Path(draft).rglob("*") if own.is_file()):
+                    written.append(_place(path, target / path.relative_to(draft)))
+    except OSError as error:
+        raise InputError(
+            f"{target}: cannot write here ({error.strerror or error}). Check that the disk has room, or choose "
+            "another folder."
+        ) from error
+    return written
+
+
+def _formats(run: StoredRun, formats: str | Iterable[str] | None) -> list[str]:
+    has_cubes = bool(cubes_of(run))
+    if formats is None:
+        suits = dict.fromkeys(_OF_CUBES, has_cubes) | {"geopackage": bool(run.levels), "xlsx": True}
+        return [name for name in _WRITERS if suits[name]]
+    given = [formats] if isinstance(formats, str) else formats
+    names = [name for own in given for name in re.findall(r"[^,\s]+", str(own).lower())]
+    names = list(dict.fromkeys(_ALSO_CALLED.get(name, name) for name in names))
+    if (unknown := [name for name in names if name not in _WRITERS]) or not names:
+        raise InputError(f'"{listing(unknown)}" is not a format to export. Choose among {listing(_WRITERS)}.')
+    if not has_cubes and (wanted := [name for name in names if name in _OF_CUBES]):
+        raise InputError(f"{run.path}: this run has no map to write as {listing(wanted)}. Its tables export as xlsx.")
+    return names
+
+
+def _target(run: StoredRun, folder: str | os.PathLike[str]) -> Path:
+    if is_url(str(folder)):
+        raise InputError(f"{folder}: exports are written to a folder on this machine. Give one, and copy it there.")
+    target = Path(folder).expanduser().absolute()
+    if not is_url(str(run.path)) and target.resolve().is_relative_to(Path(str(run.path)).resolve()):
+        raise InputError(f"{target}: this is inside the run, which must stay as it was published. Choose another.")
+    return target
+
+
+def _place(draft: Path, path: Path) -> Path:
+    path.parent.mkdir(exist_ok=True)
+    try:
+        # GDAL and SQLite would take these for the new file's statistics and unfinished changes.
+        for ending in (".aux.xml", "-wal", "-shm"):
+            path.with_name(path.name + ending).unlink(missing_ok=True)
+        return draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be replaced ({error.strerror}). Close it in any other program.") from error

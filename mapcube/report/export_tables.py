@@ -1,0 +1,162 @@
+"""Tables and boundaries as a GeoPackage and as an Excel workbook."""
+
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import pandas as pd
+import xlsxwriter
+from pyogrio import write_dataframe
+from xlsxwriter.exceptions import FileCreateError
+from xlsxwriter.worksheet import Worksheet
+
+from mapcube.errors import Notes, listing
+from mapcube.pipeline.result import StoredRun
+from mapcube.report.export_cubes import Progress, provenance
+
+SHEET_ROWS = 1_048_575  # under the heading
+LAYER_COLUMNS = 1990  # SQLite has 2,000, and GDAL takes some
+_SHEET_NAME = 31  # characters
+_READING = (
+    "Incidence is cases per 1,000 people at risk per year, and prevalence is a fraction.",
+    "A plain name is the mean of the members; _lower and _upper bound its 95% interval.",
+    'An empty cell is "not modelled", and 0 is "no malaria".',
+)
+
+
+def write_geopackage(run: StoredRun, folder: Path, notes: Notes, progress: Progress) -> None:
+    """A layer of polygons for each level, with a column for each figure and year; then every table as it is."""
+    path, taken, total = folder / "tables.gpkg", set[str](), len(run.levels) + len(run.tables)
+
+    def write(name: str, table: pd.DataFrame) -> None:
+        progress("GeoPackage", len(taken), total)
+        layer = _unused(re.sub(r"^(?=gpkg|sqlite_|rtree_)", "table_", name, flags=re.I), taken)
+        multiple = "geometry" in table and name in run.levels  # a GIS wants one kind of geometry in a layer
+        # Version 1.2 opens without a warning in every QGIS 3.
+        write_dataframe(table, path, layer, "GPKG", promote_to_multi=multiple, dataset_options={"VERSION": "1.2"})
+
+    for level in run.levels:
+        units = run.boundaries(level)
+        write(level, units.join(_by_year(run, level, notes), on="unit_id") if _is_mapped(run, level) else units)
+    for name in run.tables:
+        write(f"{name}_by_year" if name in run.levels else name, _with_points(run.table(name)))
+    progress("GeoPackage", total, total)
+
+
+def _is_mapped(run: StoredRun, level: str) -> bool:
+    return run.has_map and level in run.tables
+
+
+def _by_year(run: StoredRun, level: str, notes: Notes) -> pd.DataFrame:
+    table = run.table(level).drop(columns="name")
+    years, most = sorted(set(table["year"])), LAYER_COLUMNS // (table.shape[1] - 2)
+    if len(years) > most:
+        notes.append(
+            f"A GeoPackage has no room for the columns of {listing(years[:-most])} in the layer '{level}'. They are "
+            f"in its table '{level}_by_year'."
+        )
+    wide = table[table["year"].isin(years[-most:])].pivot(index="unit_id", columns="year")
+    return wide.set_axis([f"{figure}_{year}" for figure, year in wide.columns], axis=1)
+
+
+def _with_points(table: pd.DataFrame) -> pd.DataFrame:
+    if not {"longitude", "latitude"} <= set(table) or table[["longitude", "latitude"]].isna().any(axis=None):
+        return table
+    return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table["longitude"], table["latitude"]), crs=4326)
+
+
+def write_workbook(run: StoredRun, folder: Path, notes: Notes, progress: Progress) -> None:
+    """A sheet for each table, continued on further sheets if it is too long. Rows go to disk as they are written."""
+    book = xlsxwriter.Workbook(folder / "tables.xlsx", {"constant_memory": True, "tmpdir": folder, "use_zip64": True})
+    book.set_properties({"title": "Malaria burden", "comments": provenance(run)["history"]})
+    about, taken, contents = book.add_worksheet("About"), {"about", "history"}, []  # Excel keeps "History" for itself
+    for done, name in enumerate(run.tables):
+        progress("Workbook", done, len(run.tables))
+        table = run.table(name)
+        starts = range(0, max(len(table), 1), SHEET_ROWS)
+        sheets = [_unused(re.sub(r"[\[\]:*?/\\']", "_", name), taken, _SHEET_NAME) for _ in starts]
+        for sheet, start in zip(sheets, starts, strict=True):
+            part = table.iloc[start : start + SHEET_ROWS]
+            _write_sheet(book, book.add_worksheet(sheet), part)
+            rows = f"rows {start + 1:,} to {start + len(part):,} of {len(table):,}" if len(table) else "no rows"
+            contents.append(f"{sheet}: the table {name}, {rows}")
+        if len(sheets) > 1:
+            notes.append(f"The table '{name}' has more rows than an Excel sheet, and runs over {listing(sheets)}.")
+    sections = {
+        "Run": [provenance(run)["history"]],
+        "How to read the tables": list(_READING),
+        "Sheets": contents,
+        "Warnings of the run": run.manifest["warnings"] or ["None."],
+    }
+    _write_about(book, about, sections)
+    try:
+        book.close()
+    except FileCreateError as error:
+        raise error.args[0] from error  # the OSError that it wraps
+    progress("Workbook", len(run.tables), len(run.tables))
+
+
+def _write_about(book: xlsxwriter.Workbook, sheet: Worksheet, sections: dict[str, list[str]]) -> None:
+    bold, row = book.add_format({"bold": True}), 0
+    sheet.set_column(0, 0, 120, book.add_format({"text_wrap": True}))
+    for heading, lines in sections.items():
+        sheet.write_string(row, 0, heading, bold)
+        for k, line in enumerate(lines, row + 1):
+            _write_text(sheet, k, 0, line)
+        row += len(lines) + 2
+
+
+def _write_sheet(book: xlsxwriter.Workbook, sheet: Worksheet, table: pd.DataFrame) -> None:
+    bold, writers = book.add_format({"bold": True}), []
+    for column, (name, values) in enumerate(table.items()):
+        write, form, width = _kind(str(name), values)
+        sheet.set_column(column, column, min(max(width, len(str(name)) + 4), 50), book.add_format({"num_format": form}))
+        sheet.write_string(0, column, str(name), bold)
+        writers.append(write)
+    sheet.freeze_panes(1, 0)
+    sheet.autofilter(0, 0, len(table), max(table.shape[1] - 1, 0))
+    sheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
+    rows = zip(table.itertuples(index=False, name=None), table.isna().to_numpy(), strict=True)
+    for row, (cells, absent) in enumerate(rows, 1):
+        for column, (write, value, blank) in enumerate(zip(writers, cells, absent.tolist(), strict=True)):
+            if not blank:
+                write(sheet, row, column, value)
+
+
+def _kind(name: str, values: pd.Series) -> tuple[Callable[[Worksheet, int, int, Any], object], str, int]:
+    """A column's writer, number format and width. Nothing is guessed from a cell, so text is never a formula."""
+    kind = pd.api.types.infer_dtype(values.dropna())
+    if kind == "boolean":
+        return Worksheet.write_boolean, "General", 8
+    if kind in ("integer", "floating", "mixed-integer-float"):
+        are_people = kind != "integer" and name.startswith(("population", "cases"))
+        return _write_number, "[>=100]#,##0;General" if are_people else "General", 14 if kind != "integer" else 8
+    return _write_text, "@", max((len(str(own)) for own in values.dropna().unique()), default=0) + 2
+
+
+def _write_number(sheet: Worksheet, row: int, column: int, value: float) -> None:
+    if math.isinf(value):  # Excel has no such number
+        sheet.write_string(row, column, str(value))
+    else:
+        sheet.write_number(row, column, value)
+
+
+def _write_text(sheet: Worksheet, row: int, column: int, value: object) -> None:
+    text = str(value)
+    if text.startswith("<r>") and text.endswith("</r>"):  # XlsxWriter would take it for its own XML
+        sheet.write_rich_string(row, column, text[0], text[1], text[2:])
+    else:
+        sheet.write_string(row, column, text)
+
+
+def _unused(name: str, taken: set[str], longest: int = 200) -> str:
+    """The name, cut and numbered so that it differs from those `taken` by more than case. It is then taken too."""
+    candidate, number = name[:longest], 1
+    while candidate.lower() in taken:
+        number += 1
+        candidate = f"{name[: longest - len(str(number)) - 3]} ({number})"
+    taken.add(candidate.lower())
+    return candidate

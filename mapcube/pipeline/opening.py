@@ -19,14 +19,14 @@ def open_cube(path: Path, **options: Any) -> xr.Dataset:
     try:
         return xr.open_zarr(str(path), decode_coords="all", storage_options=storage, **options)
     except (OSError, ValueError) as error:
-        raise _damaged(path, error) from error
+        raise damaged(path, error) from error
 
 
 def open_table(path: Path) -> pd.DataFrame:
     try:
         return pd.read_parquet(BytesIO(path.read_bytes()))
     except (OSError, ValueError) as error:
-        raise _damaged(path, error) from error
+        raise damaged(path, error) from error
 
 
 def open_polygons(path: Path) -> "gpd.GeoDataFrame":
@@ -35,8 +35,8 @@ def open_polygons(path: Path) -> "gpd.GeoDataFrame":
     try:
         return gpd.read_parquet(BytesIO(path.read_bytes()))
     except (OSError, ValueError) as error:
-        raise _damaged(path, error) from error
+        raise damaged(path, error) from error
 
 
-def _damaged(path: Path, error: Exception) -> InputError:
+def damaged(path: Path, error: Exception) -> InputError:
     return InputError(f"{path}: the run is damaged ({error!r}). Copy it again in full, or run its config again.")

@@ -108,14 +108,16 @@ class LeafSums:
         return summary.zone, {name: own for name, own in sums.items() if own is not None}
 
 
-def dissolved(model: Model, name: str) -> gpd.GeoDataFrame:
-    """A level's outlines, as the unions of its leaves."""
+def outlines(model: Model, name: str, given: gpd.GeoDataFrame | None) -> gpd.GeoDataFrame:
+    """The ground that each row of a level's table counts: its leaves. An outline `given` is kept if they fill it."""
     hierarchy, leaves = model.hierarchy, _leaves(model)
     level = hierarchy.levels[hierarchy.index(name)]
-    owned = np.split(level.matrix.indices, level.matrix.indptr[1:-1])
-    shapes = [leaves[own[0]] if len(own) == 1 else shapely.union_all(leaves[own]) for own in owned]
+    shapes, matrix = np.empty(len(level), object) if given is None else np.array(given.geometry.array), level.matrix
+    for unit in np.flatnonzero(~np.isclose(shapely.area(shapes), matrix @ shapely.area(leaves), rtol=1e-9, atol=0)):
+        own = leaves[matrix.indices[matrix.indptr[unit] : matrix.indptr[unit + 1]]]
+        shapes[unit] = own[0] if len(own) == 1 else shapely.union_all(own)
     units = {"unit_id": level.ids, "name": level.names}
-    return gpd.GeoDataFrame(units, geometry=polygonal(np.array(shapes, object)), crs=model.pixels.zones.grid.crs)
+    return gpd.GeoDataFrame(units, geometry=polygonal(shapes), crs=model.pixels.zones.grid.crs)
 
 
 def _leaves(model: Model) -> np.ndarray:

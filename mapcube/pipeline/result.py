@@ -54,16 +54,20 @@ class StoredRun:
         return [level["name"] for level in self.manifest["config"]["levels"]]
 
     def boundaries(self, level: str) -> "gpd.GeoDataFrame":
-        """A level's `unit_id`, `name` and outlines, in the CRS of the cube."""
+        """A level's `unit_id`, `name` and outlines, in the CRS of the cube.
+
+        Where a unit's children do not match its outline in the boundary file, this is theirs, which its table counts.
+        """
         if not self.levels:
             raise InputError(f"{self.path}: this run has no boundaries. They come from [[levels]] in its config.")
         if not isinstance(level, str) or level not in self.levels:
             raise InputError(f'{self.path}: "{level}" is not a level with boundaries. Use {listing(self.levels, 30)}.')
-        if (stored := self.path / BOUNDARIES / f"{level}.parquet").exists() or not self.has_map:
+        stored = self.path / BOUNDARIES / f"{level}.parquet"
+        if not self.has_map:
             return open_polygons(stored)
-        from mapcube.pipeline.recompute import dissolved
+        from mapcube.pipeline.recompute import outlines
 
-        return dissolved(self._model, level)
+        return outlines(self._model, level, open_polygons(stored) if stored.exists() else None)
 
     @property
     def tables(self) -> list[str]:

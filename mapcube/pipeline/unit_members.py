@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mapcube.geo.hierarchy import Level
 from mapcube.io.store import CODECS, consolidate
-from mapcube.pipeline.opening import open_cube
+from mapcube.pipeline.opening import damaged, open_cube
 from mapcube.pipeline.stored import Model
 
 MEMBERS = "members.zarr"
@@ -41,7 +41,8 @@ def write_members(run: Path, model: Model, cases: np.ndarray, groups: Sequence[L
 
 class StoredMembers:
     def __init__(self, run: Path) -> None:
-        self._stored = open_cube(run / MEMBERS, chunks=None, cache=False)
+        self._path = run / MEMBERS
+        self._stored = open_cube(self._path, chunks=None)
         self.levels: list[str] = list(self._stored["unit"].attrs["levels"])
 
     def unit_of_leaf(self, level: str) -> np.ndarray:
@@ -53,7 +54,10 @@ class StoredMembers:
         size = cases.encoding["chunks"][0]
         apart = np.flatnonzero(np.diff(leaves // size) > 1) + 1
         runs = [own for own in np.split(leaves, apart) if len(own)]
-        parts = [cases[own[0] : own[-1] + 1].to_numpy()[own - own[0]] for own in runs]
+        try:
+            parts = [cases[own[0] : own[-1] + 1].to_numpy()[own - own[0]] for own in runs]
+        except (OSError, ValueError, RuntimeError) as error:
+            raise damaged(self._path, error) from error
         return parts[0] if len(parts) == 1 else np.concatenate([np.empty((0, *cases.shape[1:]), "f4"), *parts])
 
 

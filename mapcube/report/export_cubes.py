@@ -22,9 +22,9 @@ from pyproj import CRS
 from rasterio.windows import Window
 
 from mapcube._version import __version__
-from mapcube.errors import InputError, Notes
+from mapcube.errors import Notes
 from mapcube.pipeline.format import SEASONAL_CUBE, SUMMARY_CUBE
-from mapcube.pipeline.opening import open_cube
+from mapcube.pipeline.opening import damaged, open_cube
 from mapcube.pipeline.result import StoredRun
 
 _BLOCK = 256  # pixels a side
@@ -59,10 +59,10 @@ class Cube:
 def cubes_of(run: StoredRun) -> list[Cube]:
     cubes = []
     if run.has_map:
-        data = open_cube(run.path / SUMMARY_CUBE, chunks=None, cache=False)
+        data = open_cube(run.path / SUMMARY_CUBE, chunks=None)
         cubes.append(Cube("burden", f"Malaria burden by year. {_GAPS}", data, "average"))
     if (run.path / SEASONAL_CUBE).exists():
-        data = open_cube(run.path / SEASONAL_CUBE, chunks=None, cache=False)
+        data = open_cube(run.path / SEASONAL_CUBE, chunks=None)
         cubes.append(Cube("seasonality", "Malaria seasonality", data, "nearest"))  # December and January have no mean
     return cubes
 
@@ -128,9 +128,7 @@ def _windows(run: StoredRun, variable: xr.DataArray) -> Iterator[tuple[slice, sl
         try:
             values = variable.variable[(..., *window)].to_numpy().astype(np.float32, copy=False)
         except (OSError, ValueError, RuntimeError) as error:
-            raise InputError(
-                f'{run.path}: "{variable.name}" is damaged ({error}). Copy the run again, or run its config again.'
-            ) from error
+            raise damaged(run.path, error) from error
         if not np.isnan(values).all():
             yield *window, values
 

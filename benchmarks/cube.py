@@ -24,13 +24,13 @@ from benchmarks.measure import SCRATCH, fresh_output, inputs, report
 from mapcube.burden.tables import unit_table
 from mapcube.kernels import devices
 from mapcube.pipeline.cache import Cache
-from mapcube.pipeline.cluster import keep_freed_memory
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.format import load_model
 from mapcube.pipeline.stages.census import Census
 from mapcube.pipeline.stages.raking import find_factors
-from mapcube.pipeline.stages.summarising import write_cube
+from mapcube.pipeline.stages.summarising import summarise
 from mapcube.pipeline.stored import arrays_of
+from mapcube.pipeline.workers import keep_freed_memory
 from mapcube.synthetic import SIZES, World
 
 # The plain way holds whole member cubes, so it gets a tenth of the region.
@@ -54,7 +54,7 @@ class Pass:
         people = run.table("district")[["population", "population_at_risk"]].to_numpy().T
         self._census = Census(model.hierarchy, *people.reshape(2, -1, len(model.years))[:, leaves], np.empty(0))
         with fresh_output() as folder:
-            sums = write_cube(self._context(folder, "cpu"), model, self._census, folder / "cube.zarr")
+            _, sums = summarise(self._context(folder, "cpu"), model, self._census)
         self.totals = model.hierarchy.levels[0].total(sums.cases)
 
     def __call__(self, folder: Path, device: devices.Device = "cpu") -> list[pd.DataFrame]:
@@ -62,7 +62,7 @@ class Pass:
         model, context = self.model, self._context(folder, device)
         found = arrays_of(context.cache.root, find_factors(context, model, self.totals).factors)
         np.testing.assert_allclose(found["scale"], model.raking_factors().scale, rtol=1e-4)
-        sums = write_cube(context, model, self._census, folder / "cube.zarr")
+        _, sums = summarise(context, model, self._census)
         return [unit_table(level, sums, model.years) for level in model.hierarchy.levels]
 
     def _context(self, folder: Path, device: devices.Device) -> Context:
@@ -110,7 +110,7 @@ def against_plain() -> None:
         threshold, devices._WORTH_COMPILING = devices._WORTH_COMPILING, sys.maxsize
         uncompiled, _ = cpu_seconds(lambda: our_pass(folder / "uncompiled"))
         devices._WORTH_COMPILING = threshold
-        written = xr.open_zarr(folder / "ours/cube.zarr")
+        written = xr.open_zarr(next(folder.glob("ours/cache/cube-*/cube.zarr")))
         for name, values in cube.items():
             mine = written[name].to_numpy().reshape(len(model.years), -1)[:, cube["pixel"]]
             np.testing.assert_allclose(mine, values.transpose("year", "pixel"), rtol=2e-4)

@@ -8,12 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mapcube._version import __version__
-from mapcube.errors import InputError
+from mapcube.errors import InputError, RunFailed
 
 if TYPE_CHECKING:
     from mapcube.api import Run, open_run, run
 
-__all__ = ["InputError", "Run", "__version__", "open_run", "run"]
+__all__ = ["InputError", "Run", "RunFailed", "__version__", "open_run", "run"]
 
 # Imported on first use, so that the command line starts at once.
 _LAZY = ("Run", "open_run", "run")

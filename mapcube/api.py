@@ -26,9 +26,11 @@ def run(
     """Run a config and publish the result, as `mapcube run` does.
 
     Tasks go to the Dask `client`, or else to a local cluster that lasts as long as the call. `output` takes the
-    place of the config's. Raises `mapcube.InputError` for bad input or config.
+    place of the config's. Raises `mapcube.InputError` for bad input or config, and `mapcube.RunFailed` for a
+    fault of the machine or the cluster, or a failed check. Either way the last published run stays.
     """
-    from mapcube.pipeline.runner import Cluster, execute
+    from mapcube.pipeline.cluster import Cluster
+    from mapcube.pipeline.runner import execute
     from mapcube.report.page import write_report
 
-    return Run(execute(config, Cluster(client), output, device, report=write_report))
+    return Run(execute(config, Cluster(client), output, device, report=write_report).folder)

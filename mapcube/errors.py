@@ -22,15 +22,25 @@ class _Warnings(Notes):
 WARN: Notes = _Warnings()
 
 
-class InputError(ValueError):
-    """Bad input or config. Each of `problems` names the file, the row or unit, the cause and the remedy."""
-
+class _Explained(Exception):
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
         self.problems = list(problems)
 
     def __str__(self) -> str:
         return "\n".join(self.problems)
+
+
+class InputError(_Explained, ValueError):
+    """Bad input or config. Each of `problems` names the file, the row or unit, the cause and the remedy."""
+
+
+class RunFailed(_Explained, RuntimeError):
+    """A run published nothing, though its inputs could be read. `problems` gives the cause and the remedy."""
+
+
+class RunRejected(RunFailed):
+    """A run finished, and failed the checks before publishing."""
 
 
 class Problems:

@@ -7,6 +7,8 @@ from typing import Annotated
 import typer
 
 from mapcube._version import __version__
+from mapcube.cli import history
+from mapcube.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -24,7 +26,7 @@ class Device(StrEnum):
 
 
 ConfigFile = Annotated[Path, typer.Argument(help="The TOML config.", metavar="CONFIG")]
-Output = Annotated[str | None, typer.Option(help="The folder to publish in.", metavar="DIR")]
+Output = Annotated[str | None, typer.Option(help="The folder or URL to publish in.", metavar="DIR")]
 Scheduler = Annotated[str | None, typer.Option(help="Use this Dask scheduler's workers.", metavar="ADDRESS")]
 Workers = Annotated[int | None, typer.Option(help="Local workers; one for each core by default.", min=1, metavar="N")]
 OnDevice = Annotated[Device, typer.Option(help="Where pixel maths runs; auto lets each worker decide.")]
@@ -53,21 +55,20 @@ def run(
     scheduler: Scheduler = None,
     workers: Workers = None,
     device: OnDevice = Device.auto,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would run, why, and its needs.")] = False,
 ) -> None:
     """Fit, map and tabulate what a config describes, and publish the result."""
     from mapcube.cli import display
-    from mapcube.errors import InputError
 
     with display.reporting_errors():
-        from mapcube.pipeline.runner import Cluster, execute
-        from mapcube.report.page import write_report
-        from mapcube.report.run import Run
+        if dry_run:
+            from mapcube.pipeline.dry_run import forecast
 
-        if scheduler and workers:
-            raise InputError("--workers sizes a local cluster, and --scheduler uses another. Give only one of them.")
-        with display.progress_bars() as progress:
-            result = execute(config, Cluster(None, scheduler, workers), output, device.value, progress, write_report)
-        display.summary(Run(result))
+            display.forecast(forecast(config, output))
+        else:
+            from mapcube.cli import running
+
+            display.summary(*running.execute(config, output, scheduler, workers, device.value))
 
 
 @app.command()
@@ -97,9 +98,15 @@ def demo(
 
     folder = Path(output or f"runs/demo-{size}")
     with display.reporting_errors():
+        if output and "://" in output:
+            raise InputError(f"--output {output}: the demo writes its inputs there too. Give a folder.")
         from mapcube.synthetic import SIZES, write_inputs
 
         with display.progress_bars() as progress:
             config = write_inputs(SIZES[size], folder / "inputs", progress)
     print(f"Synthetic inputs, and the config that maps them: {config}")
     run(config, str(folder), scheduler, workers, device)
+
+
+for command in (history.runs, history.diff):
+    app.command()(command)

@@ -10,14 +10,21 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from mapcube.errors import InputError, counted, listing
+from mapcube.errors import InputError, RunFailed, counted, listing
+from mapcube.redaction import redact
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from mapcube.pipeline.dry_run import Forecast
     from mapcube.report.run import Run
 
 _MOST_ROWS = 10
+_OUTCOMES = {
+    "published": "Published",
+    "unchanged": "Nothing has changed, so nothing new was published. Published earlier:",
+    "withdrawn": "These inputs made a run that was rolled back, so nothing new was published. Published earlier:",
+}
 
 
 @contextmanager
@@ -31,11 +38,11 @@ def reporting_errors() -> Iterator[None]:
     except Exception as error:
         if os.environ.get("MAPCUBE_DEBUG"):
             raise
-        if isinstance(error, InputError):
+        if isinstance(error, InputError | RunFailed):
             for problem in error.problems:
-                print(f"error: {problem}", file=sys.stderr)
-            raise typer.Exit(2) from None
-        print(f"error: {type(error).__name__}: {error}", file=sys.stderr)
+                print(f"error: {redact(problem)}", file=sys.stderr)
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        print(f"error: {type(error).__name__}: {redact(str(error))}", file=sys.stderr)
         print("Nothing was published. Set MAPCUBE_DEBUG=1 to see where this happened.", file=sys.stderr)
         raise typer.Exit(1) from None
 
@@ -66,10 +73,10 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
 
 def warn(warnings: Sequence[str]) -> None:
     for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        print(f"warning: {redact(warning)}", file=sys.stderr)
 
 
-def summary(run: "Run") -> None:
+def summary(run: "Run", state: str) -> None:
     warn(run.manifest["warnings"])
     _largest_units(run.tables[0], run.table(run.tables[0]))
     if "surveys" in run.tables:
@@ -83,7 +90,37 @@ def summary(run: "Run") -> None:
         fits = run.table("timeseries_fits")
         statuses = ", ".join(f"{number:,} {status}" for status, number in fits["status"].value_counts().items())
         print(f"\nTime series: {statuses}; {(~fits['converged']).sum():,} did not converge")
-    print(f"\nPublished {run.path}\n  {'cube.zarr, ' * run.has_map}manifest.json and tables/: {', '.join(run.tables)}")
+    held = f"report.html, {'cube.zarr, ' * run.has_map}manifest.json and tables/: {', '.join(run.tables)}"
+    print(f"\n{_OUTCOMES[state]} {redact(str(run.path))}\n  {held}")
+
+
+def forecast(found: "Forecast") -> None:
+    print("\n".join(found.reasons))
+    if found.stages:
+        print()
+        for stage, work in found.stages.items():
+            print(f"{stage:<24}{work}")
+    if needs := found.needs:
+        print(f"\nRough needs{f' for {needs.pixels:,} pixels' * bool(needs.pixels)}:")
+        print(f"  memory: {_bytes(needs.worker_memory)} for each worker, and {_bytes(needs.command_memory)} here")
+        print(f"  disk: {_bytes(needs.run_disk)} for the run, up to {_bytes(needs.cache_disk)} for the cache")
+        print(f"  free where the cache is: {_bytes(needs.free_disk)}")
+
+
+def moved_units(level: str, units: "pd.DataFrame", most: int) -> None:
+    """`units` is in order of the size of their change."""
+    moved = units[units["change"].abs() > 1e-6 * units["before"]]
+    print(f"\n{level}: cases moved in {moved['unit_id'].nunique():,} of {counted(units['unit_id'].nunique(), 'unit')}")
+    for unit in moved.drop_duplicates("unit_id").head(most).itertuples():
+        cases = f"{unit.before:>14,.0f} -> {unit.after:>14,.0f}"
+        print(f"  {unit.name:<28} {unit.year}  {cases}  {unit.change:>+12,.0f}  {unit.relative:>+8.1%}")
+    for what, one, other in (("gone", "before", "after"), ("new", "after", "before")):
+        if len(alone := units[units[one].notna() & units[other].isna()]):
+            print(f"  {what}: {listing((f'{own.name} in {own.year}' for own in alone.itertuples()), 4)}")
+
+
+def _bytes(number: float) -> str:
+    return f"{number / 2**30:,.1f} GiB" if number > 2**27 else f"{number / 2**20:,.0f} MiB"
 
 
 def _largest_units(title: str, table: "pd.DataFrame") -> None:

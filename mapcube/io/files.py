@@ -31,6 +31,7 @@ _RASTER_SIDECARS = (
     ".gri",
 )
 _WITHOUT_SIDECARS = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".json", ".geojson", ".zip", ".gpkg")
+_OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://")
 _VRT_SOURCE = re.compile(r"<Source(?:Filename|Dataset)([^>]*)>([^<]+)<")
 
 
@@ -57,7 +58,8 @@ def locate(path: str) -> tuple["AbstractFileSystem", str]:
     if not is_url(path):
         return fsspec.filesystem("file"), path
     try:
-        return fsspec.core.url_to_fs(path)
+        # A remembered listing would hide what another process has written since.
+        return fsspec.core.url_to_fs(path, **({"use_listings_cache": False} if path.startswith(_OBJECT_STORES) else {}))
     except Exception as error:  # each back end has errors of its own
         raise InputError(f"{path}: cannot use this URL ({error}). Correct it, or use a local copy.") from error
 

@@ -2,10 +2,12 @@
 
 import json
 import os
+import secrets
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,9 @@ from pyproj import CRS
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from mapcube.geo.grid import Grid, Tile
+from mapcube.io.folders import is_remote
 
+UNFINISHED = ".partial"  # ends the name of a file while it is being written, here and in Zarr
 _CODECS = (BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec())
 
 
@@ -67,13 +71,22 @@ def write_tile(path: Path, variable: str, tile: Tile, values: np.ndarray) -> Non
     array.with_config({"write_empty_chunks": True}).blocks[(..., *tile)] = values
 
 
+def has_tile(path: Path, variable: str, tile: Tile) -> bool:
+    """Of a cube with three dimensions, and one chunk along the first."""
+    return (path / variable / f"c/0/{tile[0]}/{tile[1]}").exists()
+
+
 def read_tile(path: Path, variable: str, tile: Tile) -> np.ndarray:
-    return np.asarray(zarr.open_array(path / variable, mode="r", zarr_format=3).blocks[(slice(None), *tile)])
+    return np.asarray(_opened(path / variable).blocks[(slice(None), *tile)])
+
+
+def _opened(array: Path) -> zarr.Array:
+    return zarr.open_array(str(array) if is_remote(array) else array, mode="r", zarr_format=3)
 
 
 def read_window(path: Path, variable: str, row: int, column: int, shape: tuple[int, int]) -> np.ndarray:
     """Every layer of a window that overlaps the cube, with NaN beyond its edges."""
-    array = zarr.open_array(path / variable, mode="r", zarr_format=3)
+    array = _opened(path / variable)
     top, left = max(row, 0), max(column, 0)
     part = np.asarray(array[:, top : row + shape[0], left : column + shape[1]])
     values = np.full((len(part), *shape), np.nan, np.float32)
@@ -82,11 +95,12 @@ def read_window(path: Path, variable: str, row: int, column: int, shape: tuple[i
 
 
 def save_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    np.savez(path, allow_pickle=False, **arrays)
+    with _replacing(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
 
 
 def load_arrays(path: Path) -> dict[str, np.ndarray]:
-    with np.load(path, allow_pickle=False) as stored:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
         return dict(stored)
 
 
@@ -107,12 +121,25 @@ def write_table(folder: Path, name: str, table: pd.DataFrame) -> None:
 
 def write_json(path: Path, content: Any) -> None:
     """Atomically: a reader sees the old file or the new one."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    with draft.open("w", encoding="utf-8") as file:
-        json.dump(content, file, indent=1, ensure_ascii=False)
+    text = json.dumps(content, indent=1, ensure_ascii=False).encode(errors="backslashreplace")
+    if is_remote(path):
+        path.write_bytes(text)
+        return
+    with _replacing(path) as file:
+        file.write(text)
         file.flush()
         os.fsync(file.fileno())
-    os.replace(draft, path)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}{UNFINISHED}")
+    try:
+        with draft.open("wb") as file:
+            yield file
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def read_json(path: Path) -> Any:

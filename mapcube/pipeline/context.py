@@ -1,7 +1,7 @@
 """What every stage of a run is given."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,9 +11,10 @@ import pandas as pd
 
 from mapcube.errors import Notes
 from mapcube.kernels.devices import Device
-from mapcube.pipeline.cache import Cache
-from mapcube.pipeline.cluster import Workers
+from mapcube.pipeline.cache import Cache, Pending
 from mapcube.pipeline.config import Config
+from mapcube.pipeline.journal import Journal
+from mapcube.pipeline.workers import Workers
 
 
 @dataclass
@@ -25,12 +26,25 @@ class Context:
     notes: Notes = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
     checking: bool = False  # stages then look for problems, and fit no more than that takes
+    journal: Journal | None = None
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
         start = time.perf_counter()
+        if self.journal:
+            self.journal.enter(stage)
         yield
         self.timings[stage] = round(time.perf_counter() - start, 3)
+
+    def will_compute(self, parts: Iterable[str]) -> None:
+        """Name the parts of a stage that are not in the cache. A dry run ends here if there are any."""
+        parts = list(parts)
+        if parts and self.cache.dry:
+            raise Pending(*parts)
+        if self.journal:
+            self.journal.status["computed"] += parts
+            for part in parts:
+                self.journal.log(f"computing: {part}")
 
     def cached_table(self, stage: str, function: "partial[pd.DataFrame]", *arguments: Any) -> pd.DataFrame:
         """The table that a function which takes `notes` makes, as one task, unless the cache has it."""

@@ -1,5 +1,7 @@
-"""The layout of a published run, and its version. docs/outputs.md describes it."""
+"""The layout of a published run, and its version. docs/format.md describes it."""
 
+from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +12,27 @@ from mapcube.io.store import read_json, write_json
 from mapcube.pipeline.stored import Model
 
 FORMAT_VERSION = 1
+NAME = r"\d{8}T\d{6}\.\d{3}Z"  # of a run's folder, and of its log: when it started
+RUNS, LOGS, STATUS, WITHDRAWN, CONTENTS = "runs", "logs", "status.json", "withdrawn.json", "contents.json"
 LATEST, MANIFEST, MODEL, SUMMARY_CUBE = "latest.json", "manifest.json", "model", "cube.zarr"
 BOUNDARIES, OBSERVED, SEASONAL_CUBE, REPORT = "boundaries", "observed.parquet", "seasonality.zarr", "report.html"
 
 
+def new_name() -> str:
+    return f"{datetime.now(UTC).strftime('%Y%m%dT%H%M%S.%f')[:-3]}Z"
+
+
+def time_of(name: str) -> datetime:
+    return datetime.strptime(name, "%Y%m%dT%H%M%S.%fZ").replace(tzinfo=UTC)
+
+
 def find_run(path: Path) -> tuple[Path, dict[str, Any]]:
     """The folder and manifest of an output's published run, or of the run whose own folder this is."""
-    if not (path / LATEST).is_file() and not (path / MANIFEST).is_file():
+    try:
+        is_there = (path / LATEST).is_file() or (path / MANIFEST).is_file()
+    except Exception as error:  # each back end has errors of its own
+        raise InputError(f"{path}: cannot be read ({error}). Check the path and your permission to read it.") from error
+    if not is_there:
         raise InputError(f"{path}: no run has been published here. Give the config's `output` folder, after a run.")
     try:
         folder = path / read_json(path / LATEST)["run"] if (path / LATEST).is_file() else path
@@ -40,5 +56,6 @@ def save_model(model: Model, run: Path) -> None:
 
 def load_model(run: Path) -> Model:
     described = read_json(run / MODEL / "model.json")
-    described["pixels"]["zones"]["root"] = run / MODEL
-    return TypeAdapter(Model).validate_python(described)
+    described["pixels"]["zones"]["root"] = MODEL  # in place of a URL, which pydantic would refuse
+    model = TypeAdapter(Model).validate_python(described)
+    return replace(model, pixels=replace(model.pixels, zones=replace(model.pixels.zones, root=run / MODEL)))

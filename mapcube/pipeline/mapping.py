@@ -1,4 +1,4 @@
-"""The stages of a run's map, in order: count the people, plan, fit, and write."""
+"""The stages of a run's map, in order: count the people, plan, fit, and summarise."""
 
 import math
 from dataclasses import dataclass
@@ -11,17 +11,16 @@ import pandas as pd
 from mapcube.errors import Problems
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.estimates import Estimates
-from mapcube.pipeline.format import SUMMARY_CUBE
 from mapcube.pipeline.stages.census import Census, take_census
 from mapcube.pipeline.stages.converting import Conversions, settle_conversions
 from mapcube.pipeline.stages.fitting import fit_regions
-from mapcube.pipeline.stages.ingest import ingest
+from mapcube.pipeline.stages.ingest import Wanted, ingest_all
 from mapcube.pipeline.stages.official_totals import scale_to_totals
 from mapcube.pipeline.stages.planning import Plan, Surveyed, check_people, make_plan
 from mapcube.pipeline.stages.raking import find_factors
 from mapcube.pipeline.stages.reading import Inputs
 from mapcube.pipeline.stages.sampling import Sampled, sample_surveys, survey_table
-from mapcube.pipeline.stages.summarising import burden_tables, groupings, write_cube
+from mapcube.pipeline.stages.summarising import burden_tables, groupings, summarise
 from mapcube.pipeline.stages.zoning import build_zones
 from mapcube.pipeline.stored import Model, Pixels
 
@@ -38,21 +37,30 @@ class MapPlan:
     training: str | None  # the entry that the learners are trained on
 
 
+@dataclass(frozen=True)
+class MapSummary:
+    tables: dict[str, pd.DataFrame]
+    cube_parts: list[Path]
+    member_cases: np.ndarray  # (leaves, years, members)
+
+
 def count_people(context: Context, inputs: Inputs, problems: Problems) -> tuple[Pixels, Census]:
     """Zones, rasters and the census. `problems` holds those found in reading, which do not stop the checks here."""
     assert inputs.grid is not None
     assert inputs.population is not None
     with context.timed("zones"):
         zones, hierarchy = build_zones(context, inputs.grid, list(inputs.levels.values()))
-    covariates, signatures, limits = {}, {}, None
     with context.timed("rasters"):
-        for name, raster in inputs.covariates.items():
-            with problems.gathering():
-                covariates[name], signatures[name] = ingest(context, zones, raster, "covariate", name)
+        wanted = [Wanted(raster, "covariate", name) for name, raster in inputs.covariates.items()]
+        wanted += [Wanted(inputs.limits, "limits", "limits")] if inputs.limits else []
+        found = ingest_all(context, zones, [*wanted, Wanted(inputs.population, "population", "population")], problems)
+        covariates = {name: own[0] for (role, name), own in found.items() if role == "covariate"}
+        signatures = {name: found["covariate", name][1] for name in covariates}
+        if ("population", "population") not in found:
+            problems.raise_any()
         with problems.gathering():
-            limits = ingest(context, zones, inputs.limits, "limits", "limits")[0] if inputs.limits else None
-        with problems.gathering():
-            population = ingest(context, zones, inputs.population, "population", "population")[0]
+            population, limits = (found.get((role, role), (None,))[0] for role in ("population", "limits"))
+            assert population is not None
             pixels = Pixels(zones, population, limits, covariates)
             census = take_census(context, pixels, inputs.population, hierarchy, inputs.masked)
             pixels, census = scale_to_totals(context, pixels, census, inputs.official_totals)
@@ -106,16 +114,12 @@ def fit_map(context: Context, planned: MapPlan) -> tuple[Model, dict[str, pd.Dat
     return model, tables | learners
 
 
-def write_map(
-    context: Context, inputs: Inputs, model: Model, census: Census, draft: Path
-) -> tuple[dict[str, pd.DataFrame], np.ndarray]:
-    """The tables, and each member's cases by leaf and year."""
+def summarise_map(context: Context, inputs: Inputs, model: Model, census: Census) -> MapSummary:
     with context.timed("cube"):
-        sums = write_cube(context, model, census, draft / SUMMARY_CUBE)
+        parts, sums = summarise(context, model, census)
     with context.timed("tables"):
-        groups = groupings(census.hierarchy.levels[0], inputs.groups, context.notes)
-        cases = sums.cases.copy()
-        return burden_tables(model, census, groups, sums), cases
+        groups, cases = groupings(census.hierarchy.levels[0], inputs.groups, context.notes), sums.cases.copy()
+        return MapSummary(burden_tables(model, census, groups, sums), parts, cases)
 
 
 def _save_units(context: Context, planned: MapPlan) -> str:

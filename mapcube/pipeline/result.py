@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mapcube.errors import InputError, listing
+from mapcube.io.folders import as_folder
 from mapcube.pipeline.format import BOUNDARIES, SEASONAL_CUBE, SUMMARY_CUBE, find_run, load_model
 from mapcube.pipeline.stored import SUMMARIES
 
@@ -22,7 +23,7 @@ class StoredRun:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path: Path
         self.manifest: dict[str, Any]
-        self.path, self.manifest = find_run(Path(path).expanduser().absolute())
+        self.path, self.manifest = find_run(as_folder(path))
 
     def __repr__(self) -> str:
         return f"<mapcube.Run {self.path}, with tables {', '.join(self.tables)}>"

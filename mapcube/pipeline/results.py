@@ -18,5 +18,6 @@ class Results:
     planned: MapPlan | None = None  # this and the next two: None in a run that maps no burden
     model: Model | None = None
     member_cases: np.ndarray | None = None  # (leaves, years, members); NaN where a leaf is not modelled
+    cube_parts: list[Path] = field(default_factory=list)  # in cache entries; their files together make cube.zarr
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     files: dict[str, Path] = field(default_factory=dict)  # files or folders in cache entries, by their name in the run

@@ -2,79 +2,84 @@
 
 import os
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-
-from distributed import Client
+from typing import Any
 
 from mapcube.errors import InputError, Notes, Problems
-from mapcube.io import files
-from mapcube.kernels.devices import Device, kernels_for
-from mapcube.pipeline import publishing
-from mapcube.pipeline.cache import Cache, code_version, digest
-from mapcube.pipeline.cluster import Progress, Workers, connect
-from mapcube.pipeline.config import Config, LevelSection
-from mapcube.pipeline.config.base import TableSection
+from mapcube.io.folders import is_remote
+from mapcube.kernels.devices import Device
+from mapcube.pipeline import history, publishing, sequence
+from mapcube.pipeline.cache import Cache
+from mapcube.pipeline.cluster import Cluster, connect
+from mapcube.pipeline.config import Config
 from mapcube.pipeline.config_file import load_config
 from mapcube.pipeline.context import Context
-from mapcube.pipeline.estimates import Estimates
-from mapcube.pipeline.later import later_stages
-from mapcube.pipeline.mapping import count_people, fit_map, plan_map, write_map
+from mapcube.pipeline.drafting import remove_drafts
+from mapcube.pipeline.fingerprint import raster_files, run_key, table_files
+from mapcube.pipeline.format import RUNS
+from mapcube.pipeline.journal import Journal
+from mapcube.pipeline.locks import locked
+from mapcube.pipeline.output import Output
+from mapcube.pipeline.preflight import check_cluster
 from mapcube.pipeline.publishing import Report
-from mapcube.pipeline.results import Results
-from mapcube.pipeline.stages.adjusting import adjust_reports
-from mapcube.pipeline.stages.reading import Inputs, read_inputs
-from mapcube.pipeline.stages.sdg333 import estimate_indicator
-from mapcube.pipeline.stages.seeking import estimate_seeking
-from mapcube.pipeline.stages.series import fit_series
+from mapcube.pipeline.stages.reading import Inputs
 from mapcube.pipeline.stages.summarising import groupings
+from mapcube.pipeline.workers import Progress, Workers
 
-# In order. Each runs if the config has its section, needs no pixels, and adds to the run's Estimates.
-TABLE_STAGES = {
-    "treatment_seeking": estimate_seeking,
-    "surveillance": adjust_reports,
-    "timeseries": fit_series,
-    "sdg333": estimate_indicator,
-}
+Place = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
-class Cluster:
-    """Where tasks run: on a client, on a scheduler's workers, or on so many new local workers."""
+class Outcome:
+    """`state` is "published", "unchanged" or "withdrawn"; `folder` is that of the run that is now published."""
 
-    client: Client | None = None
-    scheduler: str | None = None
-    workers: int | None = None
+    state: str
+    folder: Path
+
+
+@dataclass(frozen=True)
+class _Options:
+    cluster: Cluster
+    device: Device
+    progress: Progress | None
+    report: Report | None
 
 
 def execute(
-    config_path: str | os.PathLike[str],
+    config_path: Place,
     cluster: Cluster,
-    output: str | os.PathLike[str] | None,
+    output: Place | None,
     device: Device,
     progress: Progress | None = None,
     report: Report | None = None,
-) -> Path:
-    config, problems, notes = load_config(config_path), Problems(), Notes()
-    folder = _output_folder(config_path, output or config.output)
+    overrides: Mapping[str, Any] | None = None,
+) -> Outcome:
     if device not in ("auto", "cpu", "gpu"):
         raise InputError(f'device: "{device}" is not a device. Use "auto", "cpu" or "gpu".')
-    inputs = _read(config, problems, notes)
-    problems.raise_any()
+    config = _load(config_path, output, overrides)
+    place = output_of(config_path, config, output)
+    journal = Journal(place.root, os.path.abspath(config_path))
     with ExitStack() as stack:
-        stack.enter_context(publishing.locked(folder))
-        workers = Workers(cluster.client or stack.enter_context(connect(cluster.scheduler, cluster.workers)), progress)
-        if device == "gpu":
-            workers.on_each(partial(_require, device))
-        return _stages(Context(config, Cache(folder / "cache"), workers, device, notes), inputs, folder, report)
+        try:
+            confirm_lock = stack.enter_context(locked(place.root))
+        except InputError:
+            with journal.recording():
+                raise
+        with journal.recording():
+            journal.take_over()
+            outcome = _attempt(config, place, journal, _Options(cluster, device, progress, report), confirm_lock)
+            journal.status |= {"state": outcome.state, "run": f"{RUNS}/{outcome.folder.name}"}
+            _prune(config, place, journal)
+    return outcome
 
 
-def check(config_path: str | os.PathLike[str], progress: Progress | None = None) -> Notes:
+def check(config_path: Place, progress: Progress | None = None) -> Notes:
     """Do all that comes before the fits, in a scratch folder. Raises every problem found; returns the warnings."""
     config, problems, notes = load_config(config_path), Problems(), Notes()
-    inputs = _read(config, problems, notes)
+    inputs = sequence.read(config, problems, notes)
     if inputs.countries or (inputs.grid and len(inputs.levels) == len(config.levels)):
         with (
             tempfile.TemporaryDirectory(prefix="mapcube-check-") as scratch,
@@ -82,73 +87,87 @@ def check(config_path: str | os.PathLike[str], progress: Progress | None = None)
         ):
             context = Context(config, Cache(Path(scratch)), Workers(client, progress), notes=notes, checking=True)
             with problems.gathering():
-                estimates = prepare(context, inputs, problems).estimates
+                estimates = sequence.prepare(context, inputs, problems).estimates
                 if estimates and config.has_map:
                     groupings(estimates.hierarchy.levels[0], inputs.groups, notes)
     problems.raise_any()
     return list(dict.fromkeys(notes))
 
 
-def _read(config: Config, problems: Problems, notes: Notes) -> Inputs:
-    inputs = read_inputs(config, problems, notes)
-    for name, stage in later_stages(config).items():
-        with problems.gathering():
-            inputs.later[name] = stage.read(config, inputs, problems, notes)
-    return inputs
-
-
-def _stages(context: Context, inputs: Inputs, output: Path, report: Report | None) -> Path:
-    results = prepare(context, inputs, Problems())
-    if results.planned:
-        results.model, fits = fit_map(context, results.planned)
-        results.tables = fits | results.tables
-    context.cache.hash_inputs([*_tables_and_boundaries(context.config), *inputs.files])
-    settings, model = publishing.resolved_config(context), results.model
-    key = digest(code_version(), model and model.entries, settings, context.cache.input_hashes)
-    if folder := publishing.already_published(output, key):
-        return folder
-    draft = publishing.begin_draft(output)
-    if model and results.estimates:
-        tables, results.member_cases = write_map(context, inputs, model, results.estimates.masked_census, draft)
-        results.tables = tables | results.tables
-    for name, stage in later_stages(context.config).items():
-        with context.timed(name):
-            stage.run(context, inputs, results)
-    folder = publishing.publish(context, draft, inputs, results, key, report)
-    context.cache.keep_only_used()
-    return folder
-
-
-def prepare(context: Context, inputs: Inputs, problems: Problems) -> Results:
-    """Everything before the map's fits."""
-    config = context.config
-    pixels, census = count_people(context, inputs, problems) if config.has_map else (None, inputs.countries)
-    problems.raise_any()
-    if census is None:
-        return Results()
-    estimates = Estimates(census, [cases.copy() for cases in inputs.cases.values()])
-    for section, stage in TABLE_STAGES.items():
-        if getattr(config, section):
-            with context.timed(section):
-                stage(context, inputs, estimates)
-    planned = plan_map(context, inputs, pixels, estimates) if pixels and config.maps_burden else None
-    return Results(estimates, pixels, planned, tables=dict(estimates.tables))
-
-
-def _tables_and_boundaries(config: Config) -> list[str]:
-    sections = [own for own in config.sections() if isinstance(own, LevelSection | TableSection)]
-    sections = [own for own in sections if getattr(own, "format", "") != "run"]  # a run is known by its manifest
-    patterns = {section.path.replace("{year}", str(year)) for section in sections for year in config.years}
-    return sorted({path for pattern in patterns for path in files.matches(pattern)})
-
-
-def _output_folder(config_path: str | os.PathLike[str], output: str | os.PathLike[str] | None) -> Path:
-    if output is None:
+def output_of(config_path: Place, config: Config, output: Place | None) -> Output:
+    if not (chosen := output or config.output):
         raise InputError(f"{config_path}: it does not say where to write. Add `output`, or give --output.")
-    if files.is_url(os.fspath(output)):
-        raise InputError(f"{output}: the output must be a folder that this machine and every worker can see.")
-    return Path(output).absolute()
+    return Output.at(chosen, config.cache)
 
 
-def _require(device: Device) -> None:
-    kernels_for(device)
+def read_and_hash(config: Config, cache: Cache, notes: Notes) -> tuple[Inputs, str]:
+    """The inputs, and the run's key. Tables are hashed first, so that a change while they are read is noticed."""
+    with (unhashed := Problems()).gathering():
+        cache.hash_inputs(table_files(config))
+    inputs = sequence.read(config, problems := Problems(), notes)
+    problems.raise_any()  # first, since the readers explain a fault better
+    unhashed.raise_any()
+    return inputs, run_key(config, inputs, cache)
+
+
+def standing(output: Path, key: str) -> Outcome | None:
+    """The outcome, if there is no need to run."""
+    if current := history.published(output):
+        state = "withdrawn" if key in history.withdrawn(output) else current.manifest.get("key") == key and "unchanged"
+        if state and current.is_whole:
+            return Outcome(state, current.folder)
+    return None
+
+
+def _load(config_path: Place, output: Place | None, overrides: Mapping[str, Any] | None) -> Config:
+    """A bad config leaves its reason in an output that is named apart from it."""
+    try:
+        return load_config(config_path, overrides)
+    except InputError as error:
+        if output is not None:
+            journal = Journal(root := Output.at(output).root, os.path.abspath(config_path))
+            with suppress(InputError), locked(root), journal.recording():
+                journal.take_over()
+                raise
+        raise error
+
+
+def _attempt(
+    config: Config, output: Output, journal: Journal, options: _Options, confirm_lock: Callable[[], None]
+) -> Outcome:
+    journal.enter("inputs")
+    cache, notes = Cache(output.cache), journal.status["warnings"]
+    inputs, key = read_and_hash(config, cache, notes)
+    cache.remember_hashes()
+    if outcome := standing(output.root, key):
+        notes[:] = []
+        return outcome
+    output.drafts.mkdir(exist_ok=True)
+    remove_drafts(output.drafts)
+    if is_remote(output.root):
+        history.remove_unfinished_uploads(output.root)
+    journal.enter("cluster")
+    with options.cluster.connected() as client:
+        if not options.cluster.is_own or options.device == "gpu":
+            check_cluster(client, [output.cache, output.drafts], raster_files(inputs), options.device)
+        workers = Workers(client, options.progress)
+        context = Context(config, cache, workers, options.device, notes, journal=journal)
+        with workers.supervised():
+            results = sequence.compute(context, inputs)
+            # Taken again: had a stage read a file that the first key left out, no later run would match this one.
+            key = run_key(config, inputs, cache)
+            run = publishing.store_run(context, output, journal.name, inputs, results, key, options.report)
+    journal.status["run"] = f"{RUNS}/{run.name}"
+    confirm_lock()
+    cache.keep_only_used()
+    publishing.publish(output, run)
+    return Outcome("published", run.folder)
+
+
+def _prune(config: Config, output: Output, journal: Journal) -> None:
+    """The run is published by now, whatever happens here."""
+    try:
+        for run in history.prune(output.root, config.publish.keep, config.publish.keep_days):
+            journal.log(f"pruned {run.name}")
+    except OSError as error:
+        journal.status["warnings"].append(f"Old runs could not be pruned: {error}")

@@ -3,8 +3,8 @@
 These travel to workers in place of arrays, and a published run keeps them as model/model.json.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -190,8 +190,17 @@ class Model:
     def tiles(self) -> list[Tile]:
         return self.pixels.zones.tiles(self.by_leaf["region"] >= 0)
 
-    def chunk(self, tile: Tile, years: slice = slice(None)) -> Chunk:
-        pieces = self.pixels.zones.coverage(tile, self.by_leaf["region"] >= 0)
+    def raking_units(self, regions: Sequence[int]) -> np.ndarray:
+        units = np.unique(self.by_leaf["raking_unit"][np.isin(self.by_leaf["region"], regions)])
+        return units[units >= 0]
+
+    def of_regions(self, regions: Sequence[int]) -> object:
+        """All that these regions' surfaces depend on before raking, for a key in the cache."""
+        return regions, replace(self, regions=tuple(self.regions[k] for k in regions), factors=None)
+
+    def chunk(self, tile: Tile, years: slice = slice(None), region: int | None = None) -> Chunk:
+        of_leaf = self.by_leaf["region"]
+        pieces = self.pixels.zones.coverage(tile, of_leaf >= 0 if region is None else of_leaf == region)
         return self.pixels.chunk(tile, pieces, self.by_leaf["masked"], years)
 
     def surface(self, chunk: Chunk, device: Device, years: slice = slice(None)) -> Surface:

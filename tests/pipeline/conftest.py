@@ -91,3 +91,8 @@ def raked(tmp_path_factory, client):
     """A country on tiles of 8 pixels, and its run, raked to the provinces."""
     made = Country(tmp_path_factory.mktemp("raked"), client).add("top", chunk_size=8).add("rake", level="province")
     return made, made.run()
+
+
+@pytest.fixture(scope="session")
+def make_country():
+    return Country

@@ -71,7 +71,7 @@ def test_bad_input_ends_with_status_2_and_no_traceback(country):
 def test_asking_for_a_gpu_that_is_not_there_is_refused_before_any_work(country):
     with pytest.raises(mapcube.InputError, match="--device gpu"):
         country.run(device="gpu")
-    assert not list(country.folder.glob("out/cache/*"))
+    assert not list(country.folder.glob("out/cache/*-*"))
 
 
 def test_the_demo_maps_a_synthetic_country(tmp_path):

@@ -10,6 +10,7 @@ from mapcube.errors import listing
 from mapcube.pipeline.config.base import Location, RasterSection, Section, TableName, Texts, UnitTable, Years
 from mapcube.pipeline.config.derivation import Derivation
 from mapcube.pipeline.config.prevalence import LEARNED, Prevalence, SurveyTable
+from mapcube.pipeline.config.publish import Publish
 from mapcube.pipeline.config.seasonality import Seasonality
 from mapcube.pipeline.config.sources import Denominators, Indicators, Source
 from mapcube.pipeline.config.surveillance import Reports, Surveillance
@@ -154,6 +155,8 @@ class Model(Section):
 
 class Config(Section):
     output: Location | None = None
+    cache: Location | None = None
+    """The folder for finished stages, which every worker must share; by default it lies in the output."""
     years: Years
     members: int = Field(100, ge=1, le=10_000)
     seed: int = Field(1, ge=0)
@@ -180,6 +183,8 @@ class Config(Section):
     validation: Validation | None = None
     seasonality: Seasonality | None = None
     transmission: Transmission | None = None
+    publish: Publish = Publish()
+    """Checks before publishing, and the retention of old runs."""
 
     @model_validator(mode="before")
     @classmethod
@@ -241,6 +246,8 @@ class Config(Section):
             regional = getattr(self, key)
             if regional and regional.regions and regional.regions not in [group.name for group in self.groups]:
                 found.append(f'{key}.regions: no [[groups]] is named "{regional.regions}". Add one')
+        if (watched := self.publish.change_level) not in (None, *levels):
+            found.append(f'publish.change_level: there is no level "{watched}". Use one of {listing(levels)}')
         for key in LATER_SECTIONS:
             if later := getattr(self, key):
                 found += later.contradictions(self)

@@ -48,7 +48,9 @@ def fit_regions(
             jobs += [(own, entries[own.year]) for own in yearly]
             fits = {year: own.name for year, own in entries.items()}
             regions.append(FittedRegion(region.name, layout, fits, region.imax, bounded))
-    run_jobs(context, [(job, entry) for job, entry in jobs if not entry.is_complete])
+    stale = [(job, entry) for job, entry in jobs if not entry.is_complete]
+    context.will_compute(f"fit of {_described(job)}" for job, _ in stale)
+    run_jobs(context, stale)
     return tuple(regions), _report(context, jobs, {own.name: own.imax for own in regions})
 
 
@@ -126,10 +128,14 @@ def _mesh(task: _MeshTask, zones: Zones) -> dict[str, np.ndarray]:
     }
 
 
+def _described(job: Job) -> str:
+    return f"region '{job.region}'" + (f" in {job.year}" if job.year else "")
+
+
 def _report(context: Context, jobs: list[tuple[Job, Entry]], imax: dict[str, float]) -> dict[str, pd.DataFrame]:
     coefficients, fits = [], []
     for job, entry in jobs:
-        facts, name = entry.facts, f"region '{job.region}'" + (f" in {job.year}" if job.year else "")
+        facts, name = entry.facts, _described(job)
         coefficients += [(job.region, job.year, *estimate) for estimate in facts["estimates"]]
         nodes = len(arrays_of(context.cache.root, job.layout).get("nodes", ()))
         route, data = ("surveillance", "counts") if job.year else ("cartographic", "surveys")

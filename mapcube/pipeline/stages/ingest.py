@@ -1,20 +1,21 @@
 """Bring rasters onto the run's grid as Zarr cubes, one task for each tile that holds a piece."""
 
-from collections import Counter
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, counted
+from mapcube.errors import InputError, Notes, Problems, counted
 from mapcube.geo.grid import Grid, Tile
 from mapcube.io.files import file_name
 from mapcube.io.rasters import RasterSource
 from mapcube.io.store import create_cube, write_tile
 from mapcube.kernels import gaps
+from mapcube.pipeline.cache import Pending
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stages.dated_covariates import DatedCovariate
-from mapcube.pipeline.stages.deriving import derive
+from mapcube.pipeline.stages.deriving import Summaries, derive
 from mapcube.pipeline.stored import CUBE, VALUES, Layers, Zones
 
 Role = Literal["population", "limits", "covariate"]
@@ -38,36 +39,75 @@ class Layered(Protocol):
     def read(self, grid: Grid) -> tuple[np.ndarray, int]: ...
 
 
-def ingest(
-    context: Context, zones: Zones, raster: Layered | DatedCovariate, role: Role, name: str
-) -> tuple[Layers, float]:
-    """The cube, and a number that is the same for rasters that are the same once standardised."""
-    summaries = None
-    if isinstance(raster, DatedCovariate):
-        raster = derive(context, zones, raster, name)
-        summaries = raster.entry
+class Wanted(NamedTuple):
+    raster: Layered | DatedCovariate
+    role: Role
+    name: str
+
+
+Ingested = tuple[Layers, float]  # the cube, and a number that is the same for rasters that are so once standardised
+
+
+def ingest_all(
+    context: Context, zones: Zones, wanted: Sequence[Wanted], problems: Problems
+) -> dict[tuple[str, str], Ingested]:
+    """By role and name. Every raster's tasks start before any is waited for, so that no worker idles."""
+    started, pending, found = {}, [], dict[tuple[str, str], Ingested]()
+    for raster, role, name in wanted:
+        try:
+            with problems.gathering():
+                started[role, name] = _start(context, zones, raster, role, name)
+        except Pending:
+            pending.append(f"raster '{name}'")
+    if pending:
+        raise Pending(*pending)
+    for key, finish in started.items():
+        with problems.gathering():
+            found[key] = finish()
+    return found
+
+
+def ingest(context: Context, zones: Zones, raster: Layered | DatedCovariate, role: Role, name: str) -> Ingested:
+    return _start(context, zones, raster, role, name)()
+
+
+def _start(
+    context: Context, zones: Zones, given: Layered | DatedCovariate, role: Role, name: str
+) -> Callable[[], Ingested]:
+    """Gives the function that waits for the result."""
+    raster = derive(context, zones, given, name) if isinstance(given, DatedCovariate) else given
     hashes = context.cache.hash_inputs(raster.paths)
     entry = context.cache.entry(role, zones.entry, raster.recipe, raster.layer_of_year, hashes)
-    if not entry.is_complete:
+    tiles = None
+    if not entry.is_complete and not entry.is_new:  # a twin of an earlier raster shares its entry
+        context.will_compute([f"raster '{name}'"])
         entry.begin()
         years = [context.config.years[raster.layer_of_year.index(layer)] for layer in range(raster.layers)]
         create_cube(entry.path / CUBE, zones.grid, years, (raster.layers, zones.chunk_size), {VALUES: {}})
-        tally: Counter[str] = Counter()
-        moments = []
         shared = {"zones": zones, "raster": raster, "role": role, "cube": entry.path / CUBE}
-        for counts, own in context.workers.map(f"Reading {name}", _ingest_tile, zones.tiles(), **shared):
-            tally.update(counts)
-            moments.append(own)
-        if tally["gaps"] == tally["pixels"]:
-            raise InputError(
-                f"{raster.source.path}: it has no value in any admin unit. Check that it covers the same area as "
-                "the boundaries, and its `crs` and `nodata`."
-            )
-        entry.finish(**tally, **(pooled(np.array(moments)) if role == "covariate" else {}))
-    facts = entry.facts
-    context.notes += _describe(facts, file_name(raster.source.path), role, name)
-    layers = Layers(entry.name, raster.layer_of_year, facts.get("mean", 0.0), facts.get("sd", 1.0), summaries)
-    return layers, facts.get("signature", 0.0)
+        tiles = context.workers.map(f"Reading {name}", _ingest_tile, zones.tiles(), **shared)
+
+    def finish() -> Ingested:
+        if tiles is not None:
+            entry.finish(**_facts(list(tiles), raster.source.path, role))
+        if not entry.is_complete:
+            raise InputError(f"{raster.source.path}: it is the same as a raster that could not be used. Correct both.")
+        facts, summaries = entry.facts, raster.entry if isinstance(raster, Summaries) else None
+        context.notes += _describe(facts, file_name(raster.source.path), role, name)
+        layers = Layers(entry.name, raster.layer_of_year, facts.get("mean", 0.0), facts.get("sd", 1.0), summaries)
+        return layers, facts.get("signature", 0.0)
+
+    return finish
+
+
+def _facts(tiles: list[tuple[dict[str, int], list[float]]], path: str, role: Role) -> dict[str, float]:
+    tally = {name: sum(counts[name] for counts, _ in tiles) for name in tiles[0][0]}
+    if tally["gaps"] == tally["pixels"]:
+        raise InputError(
+            f"{path}: it has no value in any admin unit. Check that it covers the same area as the boundaries, and "
+            "its `crs` and `nodata`."
+        )
+    return {**tally, **(pooled(np.array([moments for _, moments in tiles])) if role == "covariate" else {})}
 
 
 def _ingest_tile(

@@ -1,5 +1,7 @@
 """The second pass over the pixels: the summary cube, and every table's sums."""
 
+from collections import defaultdict
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,34 +12,83 @@ from mapcube.burden.tables import Sums, risk_table, unit_table
 from mapcube.errors import Notes, listing
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Level
-from mapcube.io.store import consolidate, create_cube, write_tile
+from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays, write_tile
 from mapcube.kernels.devices import Device
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stages.census import Census
-from mapcube.pipeline.stored import Model
+from mapcube.pipeline.stored import ARRAYS, Model
+from mapcube.pipeline.stored import CUBE as STORE
 from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE, QUANTILE_METHOD, QUANTILES
 
 _SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUANTILES)]  # the kernels' order
 
 
-def write_cube(context: Context, model: Model, census: Census, path: Path) -> Sums:
-    zones, years = model.pixels.zones, len(model.years)
+@dataclass(frozen=True)
+class _TileTask:
+    tile: Tile
+    cube: Path
+
+
+def summarise(context: Context, model: Model, census: Census) -> tuple[list[Path], Sums]:
+    """The cube, as parts whose files together make it, and the sums.
+
+    A part has the tiles that hold the same regions, so it stays in the cache while those regions do not change.
+    """
+    groups, factors = _tiles_by_regions(model), model.raking_factors()
+    entries = {}
+    for regions in groups:
+        own = [values[model.raking_units(regions)] for values in vars(factors).values()] if factors else None
+        entries[regions] = context.cache.entry("cube", model.of_regions(regions), own)
+    stale = [regions for regions, entry in entries.items() if not entry.is_complete]
+    context.will_compute("cube of " + " with ".join(f"region '{model.regions[k].name}'" for k in own) for own in stale)
+    for regions in stale:
+        entries[regions].begin()
+        _create_cube(entries[regions].path / STORE, model)
+    tasks = [_TileTask(tile, entries[regions].path / STORE) for regions in stale for tile in groups[regions]]
+    results = context.workers.map("Cube", _summarise_tile, tasks, model=model, device=context.device)
+    shape = (*census.at_risk.shape, model.members)
+    totals = {"stable": np.zeros(shape[:2]), "cases": np.zeros(shape)}
+    totals |= {"infected": np.zeros(shape)} if model.curves else {}
+    for regions, entry in entries.items():
+        if regions in stale:
+            part = _added([next(results) for _ in groups[regions]])
+            save_arrays(entry.path / ARRAYS, part)
+            entry.finish()
+        else:
+            part = load_arrays(entry.path / ARRAYS)
+        for name, total in totals.items():
+            total[part["leaves"]] += part[name]
+    sums = Sums(census.population, census.at_risk.copy(), **totals)
+    _fill_unmodelled(sums, model, np.nan)
+    return [entry.path / STORE for entry in entries.values()], sums
+
+
+def _tiles_by_regions(model: Model) -> dict[tuple[int, ...], list[Tile]]:
+    regions_in = defaultdict(list)
+    for k in range(len(model.regions)):
+        for tile in model.pixels.zones.tiles(model.by_leaf["region"] == k):
+            regions_in[tile].append(k)
+    groups = defaultdict(list)
+    for tile, regions in sorted(regions_in.items()):
+        groups[tuple(regions)].append(tile)
+    return groups
+
+
+def _create_cube(path: Path, model: Model) -> None:
+    zones = model.pixels.zones
     described = {name: variable._asdict() for name, variable in (CUBE | (PREVALENCE if model.curves else {})).items()}
     attributes = {"members": model.members, "quantile_method": QUANTILE_METHOD}
-    create_cube(path, zones.grid, model.years, (years, zones.chunk_size), described, attributes)
-    cases, stable = np.zeros((census.hierarchy.leaves, years, model.members)), np.zeros(census.at_risk.shape)
-    infected = np.zeros(cases.shape) if model.curves else None
-    shared = {"model": model, "device": context.device, "path": path}
-    results = context.workers.map("Cube", _summarise_tile, model.tiles(), **shared)
-    for leaves, own_cases, own_stable, own_infected in results:
-        cases[leaves] += own_cases
-        stable[leaves] += own_stable
-        if infected is not None:
-            infected[leaves] += own_infected
+    create_cube(path, zones.grid, model.years, (len(model.years), zones.chunk_size), described, attributes)
     consolidate(path)
-    sums = Sums(census.population, census.at_risk.copy(), stable, cases, infected)
-    _fill_unmodelled(sums, model, np.nan)
-    return sums
+
+
+def _added(tiles: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    leaves = np.unique(np.concatenate([own["leaves"] for own in tiles]))
+    sums = {name: np.zeros((len(leaves), *own.shape[1:])) for name, own in tiles[0].items() if name != "leaves"}
+    for own in tiles:
+        for name, total in sums.items():
+            total[np.searchsorted(leaves, own["leaves"])] += own[name]
+    return sums | {"leaves": leaves}
 
 
 def _fill_unmodelled(sums: Sums, model: Model, value: float) -> None:
@@ -46,9 +97,8 @@ def _fill_unmodelled(sums: Sums, model: Model, value: float) -> None:
             own[model.by_leaf["region"] < 0] = value
 
 
-def _summarise_tile(
-    tile: Tile, model: Model, device: Device, path: Path
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+def _summarise_tile(task: _TileTask, model: Model, device: Device) -> dict[str, np.ndarray]:
+    tile, path = task.tile, task.cube
     chunk, grid = model.chunk(tile), model.pixels.zones.tile_grid(tile)
     summary = model.surface(chunk, device).summarise(model.raking_factors())
     size = grid.rows * grid.columns
@@ -73,7 +123,8 @@ def _summarise_tile(
         write(name, blank)
         if name == "incidence":
             write("cases", blank * at_risk / np.float32(PER_PEOPLE))
-    return summary.zone, summary.cases, summary.stable, summary.infected
+    sums = {"leaves": summary.zone, "cases": summary.cases, "stable": summary.stable}
+    return sums if summary.infected is None else sums | {"infected": summary.infected}
 
 
 def groupings(top: Level, labels: dict[str, list[str | None]], notes: Notes) -> list[Level]:

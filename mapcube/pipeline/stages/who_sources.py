@@ -1,18 +1,17 @@
 """Read what only [sdg333] takes: its inputs, and Method 2's draws from tables and from published runs."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, listing
 from mapcube.geo.grid import Tile
 from mapcube.io.countries import Countries
+from mapcube.io.folders import as_folder
 from mapcube.panels import KEYS, as_frame
 from mapcube.pipeline.config.who import Draws, EarlierSeries, InputTable, Sdg333
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.estimates import Estimates
-from mapcube.pipeline.format import MANIFEST, find_run, load_model
+from mapcube.pipeline.format import find_run, load_model
 from mapcube.pipeline.stages.sources import Reader, latest
 from mapcube.pipeline.stored import Model
 from mapcube.who import inputs_from_reports
@@ -88,10 +87,9 @@ def read_draws(context: Context, reader: Reader, section: Draws) -> pd.DataFrame
 
 def _run_members(context: Context, section: Draws) -> pd.DataFrame:
     """Each member's cases in the top-level units that the run modelled."""
-    folder, manifest = find_run(Path(section.path))
-    if manifest["config"]["population"] is None:
+    folder, manifest = find_run(as_folder(section.path))
+    if "fits" not in manifest["tables"] or manifest["config"]["population"] is None:
         raise InputError(f"{section.path}: this run has no map, and so no members. Give a run of a prevalence map.")
-    context.cache.hash_inputs([str(folder / MANIFEST)])
     if not manifest["config"].get("prevalence"):
         context.notes.append(f"sdg333: the run in {section.path} has no [prevalence], which Method 2 should rest on.")
     model = load_model(folder)

@@ -61,7 +61,8 @@ def _cover_tile(tile: Tile, zones: Zones) -> np.ndarray:
 
 @lru_cache(maxsize=1)
 def leaf_polygons(folder: Path) -> np.ndarray:
-    return np.asarray(gpd.read_parquet(folder / LEAVES).geometry.array)
+    with (folder / LEAVES).open("rb") as file:
+        return np.asarray(gpd.read_parquet(file).geometry.array)
 
 
 def _off_grid(level: Outlines, grid: Grid) -> Notes:

@@ -1,0 +1,52 @@
+"""What a run would do, and why, found without computing or writing anything."""
+
+from dataclasses import dataclass, field
+
+from mapcube.errors import Notes
+from mapcube.pipeline import history, sequence
+from mapcube.pipeline.cache import Cache, Pending
+from mapcube.pipeline.changes import changed_sources
+from mapcube.pipeline.config_file import load_config
+from mapcube.pipeline.context import Context
+from mapcube.pipeline.drafting import provenance
+from mapcube.pipeline.runner import Place, output_of, read_and_hash, standing
+from mapcube.pipeline.sizing import Needs, estimate_needs
+from mapcube.pipeline.workers import Workers
+
+_NO_NEED = {
+    "unchanged": "Nothing has changed since the published run, so nothing would run.",
+    "withdrawn": "These inputs made a run that was rolled back, so nothing would run.",
+}
+
+
+@dataclass(frozen=True)
+class Forecast:
+    reasons: list[str]
+    stages: dict[str, str] = field(default_factory=dict)  # what each would do
+    needs: Needs | None = None
+
+
+def forecast(config_path: Place, output: Place | None) -> Forecast:
+    """Follows the real stages through the cache, up to the first that has work to do."""
+    config = load_config(config_path)
+    place = output_of(config_path, config, output)
+    cache = Cache(place.cache, dry=True)
+    inputs, key = read_and_hash(config, cache, Notes())
+    if outcome := standing(place.root, key):
+        return Forecast([_NO_NEED[outcome.state]])
+    reasons = ["No run has been published here."]
+    if current := history.published(place.root):
+        reasons = changed_sources(current.manifest, provenance(config, cache))
+        reasons = reasons or ["The published run is damaged." if not current.is_whole else "The grid has changed."]
+    context, work = Context(config, cache, Workers(None)), None
+    try:
+        sequence.compute(context, inputs)
+    except Pending as pending:
+        work = "would run" + (f": {'; '.join(pending.args)}" if pending.args else "")
+    stages = {}
+    for name in sequence.stage_names(config):
+        if name in context.timings:
+            stages[name] = "in the cache"
+        else:
+            stages[name], work = work or "", "would run where that changes its inputs"
+    return Forecast(reasons, stages | {"checks and publishing": "would run"}, estimate_needs(config, inputs, place))

@@ -1,0 +1,122 @@
+"""Keep two runs out of one output."""
+
+import json
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+from filelock import FileLock, Timeout
+
+from mapcube.errors import InputError, RunFailed
+from mapcube.io.files import locate
+from mapcube.io.folders import file_sizes, is_remote
+from mapcube.io.store import read_json
+
+LEASE = 300  # seconds without a sign of life, after which a run on another machine counts as dead
+
+
+class Busy(InputError):
+    def __init__(self, folder: Path, holder: str = "") -> None:
+        super().__init__(f"{folder}: another run is writing here{holder}. Wait for it, or choose another output.")
+
+
+def locked(folder: Path) -> AbstractContextManager[Callable[[], None]]:
+    """Gives a function that raises if the lock has since been lost."""
+    return _leased(folder) if is_remote(folder) else _locked_on_disk(folder)
+
+
+def is_locked(folder: Path) -> bool:
+    if is_remote(folder):
+        return _holder(folder, _newest(folder)) is not None
+    try:
+        with FileLock(folder / ".lock", timeout=0):
+            return False
+    except OSError as error:
+        return isinstance(error, Timeout)
+
+
+@contextmanager
+def _locked_on_disk(folder: Path) -> Iterator[Callable[[], None]]:
+    """The system releases the lock when its process ends, however that happens."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock", timeout=0.2).acquire()  # long enough to outlast `is_locked`
+    except Timeout as error:
+        raise Busy(folder) from error
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write here ({error.strerror}). Choose another output.") from error
+    with lock:
+        yield lambda: None
+
+
+@contextmanager
+def _leased(folder: Path) -> Iterator[Callable[[], None]]:
+    """Leases are numbered, and the newest counts. The store lets only one of two rivals create the next."""
+    system, root = locate(str(folder))
+
+    def write(renewed: float, mode: str = "overwrite") -> None:
+        lease = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid(), "renewed": renewed}
+        system.pipe_file(f"{root}/.lock/{number}", json.dumps(lease).encode(), mode=mode)
+
+    def renew() -> None:
+        while not done.wait(LEASE / 10):
+            with suppress(Exception):  # the next try may work, and `confirm` has the last word
+                write(time.time())
+
+    def confirm() -> None:
+        if _newest(folder) != number:
+            raise RunFailed(f"{folder}: this run fell silent for over {LEASE} s, and another has taken its place.")
+
+    try:
+        number = _newest(folder) + 1
+        if holder := _holder(folder, number - 1):
+            raise Busy(folder, f" (process {holder['pid']} on {holder['host']})")
+        write(time.time(), "create")
+    except FileExistsError as error:
+        raise Busy(folder) from error
+    except InputError:
+        raise
+    except Exception as error:  # each back end has errors of its own
+        raise InputError(f"{folder}: cannot write here ({error}). Check the URL and your credentials.") from error
+    done = threading.Event()
+    (renewing := threading.Thread(target=renew, daemon=True)).start()
+    try:
+        for older in _numbers(folder):
+            if older < number:
+                system.rm_file(f"{root}/.lock/{older}")
+        yield confirm
+    finally:
+        done.set()
+        renewing.join()
+        with suppress(Exception):  # it lapses in any case
+            write(0)
+
+
+def _numbers(folder: Path) -> list[int]:
+    return [int(name) for name in file_sizes(folder / ".lock") if name.isdigit()]
+
+
+def _newest(folder: Path) -> int:
+    return max(_numbers(folder), default=0)
+
+
+def _holder(folder: Path, number: int) -> dict[str, Any] | None:
+    """The lease, if its run may be alive."""
+    try:
+        lease = read_json(folder / ".lock" / str(number))
+    except FileNotFoundError:
+        return None
+    has_ended = lease["machine"] == _machine() and not psutil.pid_exists(lease["pid"])
+    return None if has_ended or time.time() - lease["renewed"] > LEASE else lease
+
+
+def _machine() -> str:
+    """The same only for processes that share process ids; containers can share a host name without that."""
+    namespace = os.readlink(path) if os.path.islink(path := "/proc/self/ns/pid") else ""
+    return f"{socket.gethostname()} {psutil.boot_time():.0f} {namespace}"

@@ -38,7 +38,8 @@ def questions(path: Path) -> None:
         f"every {finest}'s strata": lambda run: run.strata(finest),
         f"every {finest}'s change": lambda run: run.change(first, last, finest),
         "a pixel's exceedance in one year": lambda run: run.exceedance(100).sel(year=last).sel(**pixel).compute(),
-        "a pixel's members in all years": lambda run: run.members().sel(**pixel).compute(),
+        "a pixel's members in all years": lambda run: run.members_at(place.x, place.y),
+        "  the same, through its whole tile": lambda run: run.members().sel(**pixel).compute(),
         f"aggregate of a {top}'s outline": lambda run: run.aggregate(outline),
     }
     for label, question in asked.items():

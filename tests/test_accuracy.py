@@ -22,16 +22,21 @@ def test_the_engine_gives_the_r_packages_parameters(reference):
     assert madagascar.against_r_parameters(reference)["standard_errors"].abs().max() < 0.25
 
 
-def test_madagascar_maps_as_the_r_package_does(reference, client, tmp_path):
-    run = mapcube.run(madagascar.CONFIG, client, output=tmp_path)
+@pytest.fixture(scope="module")
+def run(data, client, tmp_path_factory):
+    return madagascar.cross_validated(tmp_path_factory.mktemp("madagascar"), client)
+
+
+def test_madagascar_maps_as_the_r_package_does(reference, run):
     assert madagascar.correlation_with_r_map(run, reference) >= 0.9
     assert len(run.table("district")) == 109
     assert run.table("region")["cases"].sum() == pytest.approx(1_237_810.65, rel=1e-5)
 
 
-def test_held_out_districts_of_madagascar_are_predicted(data, client, tmp_path):
-    found = madagascar.cross_validate(data, tmp_path, client)
-    assert found["rmse"] <= 0.78
+def test_held_out_districts_of_madagascar_are_predicted(run):
+    assert run.table("validation_points")["fold"].tolist() == [row % 5 + 1 for row in range(109)]
+    found = run.table("validation").set_index("model").loc["mapcube"]
+    assert found["log_rmse"] <= 0.78
     assert 0.90 <= found["coverage"] <= 0.99
 
 

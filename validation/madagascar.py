@@ -13,8 +13,10 @@ from distributed import Client
 from scipy import sparse
 
 import mapcube
+from mapcube.cli.validate import score_lines
 from mapcube.disaggregation.predictor import Aggregation, Pieces
-from mapcube.pipeline.cluster import connect
+from mapcube.pipeline.cluster import Cluster, connect
+from mapcube.pipeline.runner import execute
 from mapcube.stats import laplace
 from mapcube.stats.effects import Coefficients, Independent, Matern
 from mapcube.stats.likelihoods import Poisson
@@ -89,11 +91,11 @@ def _districts(data: Path) -> pd.DataFrame:
     return gpd.read_file(data / "mdg_disaggregation/shapes/mdg_shapes.shp", ignore_geometry=True)
 
 
-def _predict(cases: pd.Series, level: str, ending: str, folder: Path, client: Client) -> pd.DataFrame:
-    """The district table when the example config is given only these cases."""
+def _from_regions(cases: pd.Series, folder: Path, client: Client) -> pd.DataFrame:
+    """The district table when the example config is given only the regions' cases."""
     cases.rename_axis("id").rename("cases").to_csv(folder / "cases.csv")
-    section = f'[[cases]]\nlevel = "{level}"\npath = "cases.csv"\nid = "id"\ncount = "cases"\n'
-    (folder / "config.toml").write_text(CONFIG.read_text().partition("[[cases]]")[0] + section + ending)
+    sections = '[[cases]]\nlevel = "region"\npath = "cases.csv"\nid = "id"\ncount = "cases"\n[rake]\nlevel = "region"\n'
+    (folder / "config.toml").write_text(CONFIG.read_text().partition("[[cases]]")[0] + sections)
     return mapcube.run(folder / "config.toml", client, output=folder).table("district").set_index("unit_id")
 
 
@@ -101,26 +103,16 @@ def _log_rmse(predicted: pd.Series, observed: pd.Series) -> float:
     return float(np.sqrt(np.mean(np.log(predicted / observed) ** 2)))
 
 
-def cross_validate(data: Path, folder: Path, client: Client) -> dict[str, float]:
-    """Five folds by row number, with no raking."""
-    observed, parts = _districts(data).set_index("ID_2")["inc"], []
-    for fold in range(5):
-        held = np.arange(len(observed)) % 5 == fold
-        table = _predict(observed[~held], "district", "", folder, client).loc[observed.index]
-        national = observed[~held].sum() / table["population_at_risk"][~held].sum()
-        parts.append(table.assign(national=national * table["population_at_risk"])[held])
-    predicted = pd.concat(parts).loc[observed.index]
-    return {
-        "rmse": _log_rmse(predicted["cases_median"], observed),
-        "rmse of the national rate": _log_rmse(predicted["national"], observed),
-        "coverage": float(observed.between(predicted["cases_lower"], predicted["cases_upper"]).mean()),
-    }
+def cross_validated(folder: Path, client: Client) -> mapcube.Run:
+    """In five folds by row number, as the R package was."""
+    overrides = {"validation": {"schemes": ["interleaved"]}}
+    return mapcube.open_run(execute(CONFIG, Cluster(client), folder, "cpu", overrides=overrides).folder)
 
 
 def from_regions_alone(data: Path, folder: Path, client: Client) -> dict[str, float]:
     districts = _districts(data).set_index("ID_2")
     regions = districts.groupby("ID_1")["inc"]
-    predicted = _predict(regions.sum(), "region", '[rake]\nlevel = "region"\n', folder, client).loc[districts.index]
+    predicted = _from_regions(regions.sum(), folder, client).loc[districts.index]
     people = predicted["population_at_risk"]
     flat = regions.transform("sum") * people / people.groupby(districts["ID_1"]).transform("sum")
     return {
@@ -134,9 +126,9 @@ def main() -> None:
     data = Path(os.environ["MAPCUBE_DATA"]).resolve()
     print(against_r_parameters(reference_folder(data)).round(3))
     with connect() as client, tempfile.TemporaryDirectory() as folder:
-        run = mapcube.run(CONFIG, client, output=folder)
+        run = cross_validated(Path(folder), client)
         print("correlation with the R map:", correlation_with_r_map(run, reference_folder(data)))
-        print("cross-validation:", cross_validate(data, Path(folder), client))
+        print(score_lines(run.table("validation")))
         print("from the regions alone:", from_regions_alone(data, Path(folder), client))
 
 

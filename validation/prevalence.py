@@ -1,4 +1,4 @@
-"""The figures of docs/prevalence.md: python -m validation.prevalence simulated|kenya|madagascar|curves"""
+"""The figures of docs/prevalence.md: python -m validation.prevalence simulated|curves"""
 
 import os
 import sys
@@ -10,17 +10,12 @@ import pandas as pd
 from scipy.special import expit
 
 from mapcube.geo.grid import on_sphere
-from mapcube.io.surveys import read_surveys
-from mapcube.io.tables import TableSource
 from mapcube.prevalence.geostatistics import MESH_NODES, Geostatistics, time_knots
 from mapcube.prevalence.points import Surveys
-from mapcube.prevalence.standardise import standardise
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve
 from mapcube.stats import laplace
 from mapcube.stats.mesh import build_mesh
 from mapcube.variables import QUANTILE_METHOD
-
-SURVEYS = {"kenya": "ken_pfpr_points/prevalence_data.csv", "madagascar": "mdg_prevalence/surveys.csv"}
 
 
 def simulate(count, years, degrees, range_km, seed):
@@ -65,21 +60,6 @@ def recover(count, years, degrees, range_km, seed, **sizes):
     return coverage(draws, truth[count:]), np.abs(draws.mean(axis=1) - truth[count:]).mean()
 
 
-def cross_validate(surveys):
-    observed, fold, rng = surveys.positive / surveys.examined, surveys.folds(5, 1), np.random.default_rng(1)
-    predicted, baseline, replicates = np.empty(len(surveys)), np.empty(len(surveys)), np.empty((len(surveys), 1000))
-    for held in (fold == k for k in range(5)):
-        model, members = fit(surveys.select(~held), surveys, members=50)
-        predicted[held] = model.prevalence(members, surveys.select(held)).mean(axis=1)
-        replicates[held] = np.hstack([model.replicate(members, surveys.select(held), rng) for _ in range(20)])
-        means = pd.Series(observed[~held]).groupby(surveys.year[~held]).mean()
-        baseline[held] = means.reindex(surveys.year[held]).fillna(observed[~held].mean())
-    scores = {"coverage": coverage(replicates, observed), "bias": np.mean(predicted - observed)}
-    for name, error in {"model": predicted - observed, "year's mean": baseline - observed}.items():
-        scores |= {f"{name} RMSE": np.sqrt(np.mean(error**2)), f"{name} MAE": np.abs(error).mean()}
-    return pd.Series(scores).round(3)
-
-
 def matched_records(data):
     path = data / "battle2015_incidence_prevalence/PfPvAllData01042015_AgeStand.csv"
     rows = pd.read_csv(path, encoding="latin-1").query("SPECIES == 'Pv' and BATTLE == 'Yes'")
@@ -115,8 +95,7 @@ def main(study):
     elif study == "curves":
         print(draw_curves(matched_records(data), "docs/vivax-curves.png"))
     else:
-        table = read_surveys(TableSource(str(data / SURVEYS[study])), "falciparum", [])
-        print(cross_validate(Surveys.of(standardise(table, "falciparum", []))))
+        sys.exit(__doc__)
 
 
 if __name__ == "__main__":

@@ -56,8 +56,10 @@ def strata(members: np.ndarray, starts: Mapping[str, float]) -> dict[str, np.nda
     >>> {name: float(p) for name, p in strata(np.array([0.0, 5, 10, 70]), {"low": 0, "high": 10}).items()}
     {'none': 0.25, 'low': 0.25, 'high': 0.5}
     """
-    stratum = np.searchsorted(np.array(list(starts.values())) * (1 - _ROUNDING), members, side="left")
-    return {name: _chance(stratum == k, members) for k, name in enumerate([NO_MALARIA, *starts])}
+    total = members.shape[-1]
+    reaching = [np.count_nonzero(members > start * (1 - _ROUNDING), axis=-1) for start in starts.values()]
+    shares = [(above - beyond) / total for above, beyond in pairwise([total, *reaching, 0])]
+    return {name: _known(share, members) for name, share in zip([NO_MALARIA, *starts], shares, strict=True)}
 
 
 def likeliest(probabilities: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -107,7 +109,11 @@ def checked_threshold(threshold: object) -> float:
 
 
 def _chance(holds: np.ndarray, members: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(members[..., 0]), np.nan, holds.mean(axis=-1))
+    return _known(holds.mean(axis=-1), members)
+
+
+def _known(answer: np.ndarray, members: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(members[..., 0]), np.nan, answer)
 
 
 def _percent(difference: np.ndarray, first: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mapcube.cli.commands import ConfigFile, Device, OnDevice, Output, Scheduler, Workers
+from mapcube.errors import RunFailed
+from mapcube.redaction import redact
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,21 +33,20 @@ def validate(
 ) -> None:
     """Run a config with random and spatial cross-validation, and print the scores beside simple baselines."""
     from mapcube.cli import display
-    from mapcube.errors import InputError
 
     with display.reporting_errors():
-        from mapcube.pipeline.result import StoredRun
-        from mapcube.pipeline.runner import Cluster, execute
-        from mapcube.report.page import write_report
+        from mapcube.cli import running
 
-        if scheduler and workers:
-            raise InputError("--workers sizes a local cluster, and --scheduler uses another. Give only one of them.")
-        cluster, overrides = Cluster(None, scheduler, workers), {"validation": {"folds": folds} if folds else {}}
-        with display.progress_bars() as progress:
-            run = StoredRun(execute(config, cluster, output, device.value, progress, write_report, overrides=overrides))
+        overrides = {"validation": {"folds": folds} if folds else {}}
+        run, state = running.execute(config, output, scheduler, workers, device.value, overrides)
+        if state == "withdrawn":
+            raise RunFailed(
+                f"{config}: its validated run was rolled back, so there are no scores to show. Publish that run again "
+                "with `mapcube runs`, or give another --output."
+            )
         display.warn(run.manifest["warnings"])
         print(score_lines(run.table("validation")))
-        print(f"\nPublished {run.path}\n  with the tables validation and validation_points")
+        print(f"\nThe tables validation and validation_points are in {redact(str(run.path))}")
 
 
 def score_lines(table: "pd.DataFrame") -> str:

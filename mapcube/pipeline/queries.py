@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from mapcube.burden import questions
 from mapcube.errors import InputError, listing
 from mapcube.io.spelling import nearest
 from mapcube.pipeline import recompute
+from mapcube.pipeline.format import SUMMARY_CUBE
+from mapcube.pipeline.opening import open_cube
 from mapcube.pipeline.stored import Model
 from mapcube.pipeline.unit_members import MEMBERS, StoredMembers, by_unit
 from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE
@@ -41,15 +43,21 @@ class Queries:
 
     def members(self, variable: str, level: str | None, units: Units) -> xr.DataArray:
         self._check(variable, level, units)
-        like, numbers = self._run.cube[variable], {"member": range(self._model.members)}
-        attributes = like.attrs | {"long_name": like.attrs["long_name"].removesuffix(", mean of members")}
+        like = self._run.cube[variable]
         if level is None:
-            values = recompute.pixel_answers(self._model, variable, np.transpose, self._model.members)
-            return xr.DataArray(values, {**numbers, **like.coords}, ("member", *like.dims), variable, attributes)
+            return _like(like, recompute.pixel_answers(self._model, variable, np.transpose, self._model.members))
         found, years = self._of_units(variable, level, units), self._model.years
         ids, names = (found.rows[column].to_numpy(str)[:: len(years)] for column in ("unit_id", "name"))
-        coordinates = {**numbers, "year": list(years), "unit_id": ids, "name": ("unit_id", names)}
-        return xr.DataArray(found.values.T, coordinates, ("member", "year", "unit_id"), variable, attributes)
+        coordinates = {"year": list(years), "unit_id": ids, "name": ("unit_id", names)}
+        attributes = {key: like.attrs[key] for key in ("units", "long_name")}
+        return _like(xr.DataArray(np.nan, coordinates, ("year", "unit_id"), variable, attributes), found.values.T)
+
+    def members_at(self, longitude: float, latitude: float, variable: str) -> xr.DataArray:
+        self._check(variable, None, None)
+        row, column = self._pixel(longitude, latitude)
+        values = recompute.pixel_members(self._model, variable, row, column)
+        _warn_if_unmodelled(values, longitude, latitude)
+        return _like(self._run.cube[variable].isel(y=row, x=column), values.T)
 
     def exceedance(
         self, threshold: float, level: str | None, units: Units, variable: str
@@ -106,6 +114,13 @@ class Queries:
         return self._rows(level, [unit])[0]
 
     def series_at(self, longitude: float, latitude: float) -> pd.DataFrame:
+        row, column = self._pixel(longitude, latitude)
+        pixel = open_cube(self._run.path / SUMMARY_CUBE, chunks=None).isel(y=row, x=column).load()
+        _warn_if_unmodelled(pixel["incidence"].to_numpy(), longitude, latitude)
+        columns = ["year", "x", "y", *(name for name in CUBE | PREVALENCE if name in pixel)]
+        return pixel.to_dataframe().reset_index()[columns]
+
+    def _pixel(self, longitude: float, latitude: float) -> tuple[int, int]:
         grid, place = self._model.pixels.zones.grid, f"longitude {longitude!r}, latitude {latitude!r}"
         if not (isinstance(longitude, Real) and isinstance(latitude, Real)):
             raise InputError(f"{place}: this is not one place. Give two numbers, in degrees.")
@@ -114,11 +129,7 @@ class Queries:
         row, column = (grid.north - y) / grid.dy, (x - grid.west) / grid.dx
         if not (0 <= row < grid.rows and 0 <= column < grid.columns):
             raise InputError(f"{self._run.path}: {place} is off its grid. Give degrees, with the longitude first.")
-        pixel = self._run.cube.isel(y=int(row), x=int(column)).compute()
-        if pixel["incidence"].isnull().all():
-            warnings.warn(f"The pixel at {place} is not modelled.", stacklevel=3)
-        columns = ["year", "x", "y", *(name for name in CUBE | PREVALENCE if name in pixel)]
-        return pixel.to_dataframe().reset_index()[columns]
+        return int(row), int(column)
 
     def _check(self, variable: str, level: str | None, units: Units) -> None:
         if variable not in ("incidence", "cases", "prevalence"):
@@ -180,6 +191,17 @@ class Queries:
                 return recompute.leaf_members(self._model, leaves)[sum_of]
             self._recomputed = recompute.leaf_members(self._model, np.arange(self._model.hierarchy.leaves))
         return self._recomputed[sum_of][leaves]
+
+
+def _like(summary: xr.DataArray, members: Any) -> xr.DataArray:
+    attributes = summary.attrs | {"long_name": summary.attrs["long_name"].removesuffix(", mean of members")}
+    coordinates = {"member": range(len(members)), **summary.coords}
+    return xr.DataArray(members, coordinates, ("member", *summary.dims), summary.name, attributes)
+
+
+def _warn_if_unmodelled(values: np.ndarray, longitude: float, latitude: float) -> None:
+    if np.isnan(values).all():
+        warnings.warn(f"The pixel at longitude {longitude}, latitude {latitude} is not modelled.", stacklevel=4)
 
 
 def _change(first: np.ndarray, last: np.ndarray) -> np.ndarray:

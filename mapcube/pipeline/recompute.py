@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.burden.ensemble import sum_by
+from mapcube.burden.ensemble import Chunk, sum_by
 from mapcube.burden.tables import Sums, unit_table
 from mapcube.errors import InputError, Notes, listing
 from mapcube.geo.grid import Grid, Tile
@@ -60,23 +60,37 @@ class _Answers:
         shape = (self.answers, 1, *self.model.pixels.zones.tile_grid(tile).shape)
         if tile not in self.tiles:
             return np.broadcast_to(np.float32(np.nan), shape)
-        pixels, members = zip(*(self._members(tile, year) for year in self.years[block_id[1]]), strict=True)
+        model, members = self.model, []
+        for position in self.years[block_id[1]]:
+            year = slice(position, position + 1)
+            pixels, own = _chunk_members(model, self.variable, model.chunk(tile, year), year)
+            members.append(own[0])
         values = np.full(shape, np.nan, np.float32)
-        values.reshape(self.answers, -1)[:, pixels[0]] = self.answer(*members)
+        values.reshape(self.answers, -1)[:, pixels] = self.answer(*members)
         return values
 
-    def _members(self, tile: Tile, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """The modelled pixels, and their values as (pixels, members)."""
-        model, year = self.model, slice(position, position + 1)
-        chunk = model.chunk(tile, year)
-        modelled, pixel = np.unique(chunk.pixel, return_inverse=True)
-        values = np.zeros((len(modelled), model.members), np.float32)
-        surface, factors = model.surface(chunk, "cpu", year), model.raking_factors(year)
-        for pixels, _, own in surface.members(factors, "prevalence" if self.variable == "prevalence" else "incidence"):
-            values[np.searchsorted(modelled, pixels)] = own
-        if self.variable == "cases":
-            values *= np.bincount(pixel, chunk.at_risk[0])[:, None] / PER_PEOPLE
-        return modelled, values
+
+def pixel_members(model: Model, variable: str, row: int, column: int) -> np.ndarray:
+    """(years, members) of one pixel, from one reading of its tile."""
+    zones, size = model.pixels.zones, model.pixels.zones.chunk_size
+    if (tile := (row // size, column // size)) in model.tiles():
+        pieces = zones.coverage(tile, model.by_leaf["region"] >= 0)
+        if (here := pieces.pixel == row % size * zones.tile_grid(tile).columns + column % size).any():
+            chunk = model.pixels.chunk(tile, Coverage(*(own[here] for own in pieces)), model.by_leaf["masked"])
+            return _chunk_members(model, variable, chunk, slice(None))[1][:, 0]
+    return np.full((len(model.years), model.members), np.nan, np.float32)
+
+
+def _chunk_members(model: Model, variable: str, chunk: Chunk, years: slice) -> tuple[np.ndarray, np.ndarray]:
+    """The chunk's pixels, and their values as (years, pixels, members)."""
+    modelled, pixel = np.unique(chunk.pixel, return_inverse=True)
+    values = np.zeros((len(chunk.at_risk), len(modelled), model.members), np.float32)
+    surface, factors = model.surface(chunk, "cpu", years), model.raking_factors(years)
+    for pixels, year, own in surface.members(factors, "prevalence" if variable == "prevalence" else "incidence"):
+        values[year, np.searchsorted(modelled, pixels)] = own
+    if variable == "cases":
+        values *= sum_by(pixel, chunk.at_risk)[..., None] / PER_PEOPLE
+    return modelled, values
 
 
 def leaf_members(model: Model, leaves: np.ndarray) -> dict[str, np.ndarray]:

@@ -99,6 +99,10 @@ class StoredRun:
         """
         return self._queries.members(variable, level, units)
 
+    def members_at(self, longitude: float, latitude: float, variable: str = "incidence") -> xr.DataArray:
+        """Every member on (member, year), in the pixel that holds a place. `members` would compute its whole tile."""
+        return self._queries.members_at(longitude, latitude, variable)
+
     def exceedance(
         self, threshold: float, level: str | None = None, *, units: "Units" = None, variable: str = "incidence"
     ) -> xr.DataArray | pd.DataFrame:

@@ -55,9 +55,10 @@ class StoredMembers:
         apart = np.flatnonzero(np.diff(leaves // size) > 1) + 1
         runs = [own for own in np.split(leaves, apart) if len(own)]
         try:
-            parts = [cases[own[0] : own[-1] + 1].to_numpy()[own - own[0]] for own in runs]
+            spans = [cases[own[0] : own[-1] + 1].to_numpy() for own in runs]
         except (OSError, ValueError, RuntimeError) as error:
             raise damaged(self._path, error) from error
+        parts = [span if len(span) == len(own) else span[own - own[0]] for span, own in zip(spans, runs, strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate([np.empty((0, *cases.shape[1:]), "f4"), *parts])
 
 
@@ -65,4 +66,7 @@ def by_unit(by_leaf: np.ndarray, unit: np.ndarray, units: int) -> np.ndarray:
     """Sums in float64, to which a leaf that is not modelled adds nothing."""
     kept = np.flatnonzero(~np.isnan(by_leaf[:, 0, 0]))
     matrix = sparse.csr_array((np.ones(len(kept)), (unit[kept], kept)), shape=(units, len(unit)))
-    return (matrix @ by_leaf.reshape(len(unit), np.prod(by_leaf.shape[1:]))).reshape(units, *by_leaf.shape[1:])
+    sums = np.empty((units, *by_leaf.shape[1:]))
+    for year in range(by_leaf.shape[1]):  # or the product would first copy all of them as float64
+        sums[:, year] = matrix @ by_leaf[:, year]
+    return sums

@@ -7,12 +7,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from mapcube.errors import WARN, InputError, Notes, listing
-from mapcube.io.files import is_url
+from mapcube.io.folders import as_folder, is_remote
 from mapcube.pipeline.result import StoredRun
-from mapcube.report.export_cubes import cubes_of, write_geotiffs, write_netcdf
+from mapcube.report.export_cubes import Progress, cubes_of, write_geotiffs, write_netcdf
 from mapcube.report.export_tables import write_geopackage, write_workbook
-
-Progress = Callable[[str, int, int], None]
 
 _WRITERS: dict[str, Callable[[StoredRun, Path, Notes, Progress], None]] = {
     "geotiff": write_geotiffs,
@@ -68,10 +66,9 @@ def _formats(run: StoredRun, formats: str | Iterable[str] | None) -> list[str]:
 
 
 def _target(run: StoredRun, folder: str | os.PathLike[str]) -> Path:
-    if is_url(str(folder)):
+    if is_remote(target := as_folder(folder)):
         raise InputError(f"{folder}: exports are written to a folder on this machine. Give one, and copy it there.")
-    target = Path(folder).expanduser().absolute()
-    if not is_url(str(run.path)) and target.resolve().is_relative_to(Path(str(run.path)).resolve()):
+    if not is_remote(run.path) and target.resolve().is_relative_to(run.path.resolve()):
         raise InputError(f"{target}: this is inside the run, which must stay as it was published. Choose another.")
     return target
 

@@ -26,8 +26,8 @@ def with_counts(country, cases):
 
 
 @pytest.fixture(scope="module")
-def validated(make_country):
-    country = make_country()
+def validated(make_country, tmp_path_factory, client):
+    country = make_country(tmp_path_factory.mktemp("country"), client)
     return country, with_counts(country, country.cases).run()
 
 

@@ -16,7 +16,6 @@ import rasterio
 import xarray as xr
 from shapely import box
 from typer.testing import CliRunner
-from upath import UPath
 
 import mapcube
 from mapcube import InputError
@@ -51,10 +50,15 @@ label = "zone"
 
 
 @pytest.fixture(scope="module")
-def run(make_country):
+def run(make_country, tmp_path_factory, client):
     """On tiles of 8 pixels, with a chunk of members for each leaf. The provinces' outlines cut through districts,
     one province is not modelled, and one district has no malaria in 2019."""
-    country = make_country().add("top", chunk_size=8).add("rake", level="province").add("prevalence", species="vivax")
+    country = (
+        make_country(tmp_path_factory.mktemp("country"), client)
+        .add("top", chunk_size=8)
+        .add("rake", level="province")
+        .add("prevalence", species="vivax")
+    )
     country.boundaries(isle=box(30.1, -1.99, 30.5, -1.9))
     units = gpd.read_file(country.folder / "units.gpkg").assign(name=[*NAMES, "Isle"])
     units.to_file(country.folder / "units.gpkg")
@@ -134,6 +138,8 @@ def test_answers_by_unit(run):
     assert pixel["incidence_upper"].tolist() == run.cube["incidence_upper"][:, 3, 5].to_numpy().tolist()
     with pytest.warns(UserWarning, match="not modelled"):
         run.series_at(32.35, -1)
+    with pytest.warns(UserWarning, match="not modelled"):
+        assert run.members_at(32.35, -1).isnull().all()
 
 
 @pytest.mark.filterwarnings("ignore:Only the modelled area")
@@ -164,6 +170,8 @@ def test_a_pixel_reads_only_its_own_tile(run, tmp_path):
     for ask in (lambda own: own.cube, lambda own: own.members(), lambda own: own.change(2019, 2020)):
         xr.testing.assert_equal(ask(spoilt).isel(pixel).compute(), ask(run).isel(pixel).compute())
     pd.testing.assert_frame_equal(spoilt.series_at(31.75, -0.95), run.series_at(31.75, -0.95))
+    for variable in ("cases", "prevalence"):
+        xr.testing.assert_allclose(spoilt.members_at(31.75, -0.95, variable), run.members(variable).isel(pixel))
 
 
 def test_a_country_reads_only_its_own_tiles_or_its_own_members(run, tmp_path):
@@ -187,13 +195,15 @@ def test_a_country_reads_only_its_own_tiles_or_its_own_members(run, tmp_path):
         spoilt.strata("province")
 
 
-def test_a_run_on_object_storage_is_read(run):
-    memory, remote = fsspec.filesystem("memory"), mapcube.open_run(run.path)
+def test_a_run_on_object_storage_is_read(run, tmp_path):
+    memory = fsspec.filesystem("memory")
     memory.put(str(run.path), "/exploring", recursive=True)
-    remote.path = UPath("memory:///exploring")
+    remote = mapcube.open_run("memory:///exploring")
     xr.testing.assert_equal(remote.cube["cases"], run.cube["cases"])
     pd.testing.assert_frame_equal(remote.strata("district"), run.strata("district"))
-    assert remote.boundaries("province").equals(run.boundaries("province"))
+    east = remote.boundaries("province").iloc[[1]]
+    pd.testing.assert_frame_equal(remote.aggregate(east), run.series("province", EAST), rtol=1e-5)
+    assert [path.name for path in export(remote, tmp_path, "netcdf")] == ["burden.nc"]
     memory.rm("/exploring", recursive=True)
 
 

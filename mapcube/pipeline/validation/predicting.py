@@ -53,7 +53,10 @@ def _of_counts(context: Context, fit: FoldFit, held: pd.DataFrame, name: str) ->
         replicates[k] = new_counts(
             expected[k], point.log_sd, _overdispersion(fit, point.number, point.year), floor, rng
         )
-    return prediction(expected, replicates) / held["exposure"].to_numpy()[:, None]
+    predicted = prediction(expected, replicates)
+    censored = held["log_sd"].notna().to_numpy()  # below the floor, one such count is as good as another
+    predicted[censored, -1] = np.maximum(predicted[censored, -1], floor)
+    return predicted / held["exposure"].to_numpy()[:, None]
 
 
 def _overdispersion(fit: FoldFit, region: int, year: int) -> float:

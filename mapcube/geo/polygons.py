@@ -57,7 +57,10 @@ def onto_grid(shapes: np.ndarray, ids: Sequence[str], crs: str, grid: Grid, what
     def record(repair: str, needed: np.ndarray) -> None:
         repairs.setdefault(repair, []).extend(compress(ids, needed))
 
-    shapes, mixed = _polygonal(shapely.force_2d(shapes), ids, what)
+    drawn = np.where(shapely.get_num_coordinates(shapes) > 0, shapely.force_2d(shapes), np.array(shapely.Polygon()))
+    _refuse_points_and_lines(drawn, ids, what)
+    shapes = polygonal(drawn)
+    mixed = shapely.get_num_coordinates(shapes) < shapely.get_num_coordinates(drawn)
     record("had points or lines, which were dropped", mixed)
     if parse_crs(crs).is_geographic:
         shapes, crossing = unwrap(shapes)
@@ -67,6 +70,17 @@ def onto_grid(shapes: np.ndarray, ids: Sequence[str], crs: str, grid: Grid, what
     if not parse_crs(crs).equals(parse_crs(grid.crs), ignore_axis_order=True):
         shapes = _reprojected(shapes, ids, crs, grid, what)
     return wrap(shapes, grid) if grid.is_geographic else shapes
+
+
+def polygonal(shapes: np.ndarray) -> np.ndarray:
+    """Without lines and points, such as an overlay leaves where polygons only touch."""
+    shapes = shapes.copy()
+    for index in np.flatnonzero(~np.isin(shapely.get_type_id(shapes), _POLYGONAL)):
+        parts = shapely.get_parts(shapes[index])
+        while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
+            parts = shapely.get_parts(parts)
+        shapes[index] = shapely.MultiPolygon(list(parts[shapely.get_dimensions(parts) == 2]))
+    return shapes
 
 
 def report_repairs(repairs: Repairs, what: str, notes: Notes) -> None:
@@ -123,23 +137,13 @@ def _smaller_overlapping(shapes: np.ndarray, order: np.ndarray) -> dict[int, lis
     return winners_of
 
 
-def _polygonal(shapes: np.ndarray, ids: Sequence[str], what: str) -> tuple[np.ndarray, np.ndarray]:
-    """Only the polygons of each shape, and which shapes held something else as well."""
-    shapes = np.where(shapely.get_num_coordinates(shapes) > 0, shapes, np.array(shapely.Polygon()))
+def _refuse_points_and_lines(shapes: np.ndarray, ids: Sequence[str], what: str) -> None:
     if (flat := shapely.get_dimensions(shapes) < 2).any():
         kinds = " and ".join(sorted({shape.geom_type for shape in shapes[flat]}))
         raise InputError(
             f"{what}: holds points or lines ({kinds}) where polygons are needed: "
             f"{listing(compress(ids, flat))}. Use a file or `layer` of areas, or filter with `where`."
         )
-    mixed = np.zeros(len(shapes), bool)
-    for index in np.flatnonzero(~np.isin(shapely.get_type_id(shapes), _POLYGONAL)):
-        parts = shapely.get_parts(shapes[index])
-        while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
-            parts = shapely.get_parts(parts)
-        polygons = parts[shapely.get_dimensions(parts) == 2]
-        shapes[index], mixed[index] = shapely.MultiPolygon(list(polygons)), len(polygons) < len(parts)
-    return shapes, mixed
 
 
 def _valid(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

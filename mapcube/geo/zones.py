@@ -9,6 +9,7 @@ from exactextract import exact_extract
 from exactextract.raster import NumPyRasterSource
 
 from mapcube.geo.grid import Grid, Tile
+from mapcube.geo.polygons import polygonal
 
 _LEAST_FRACTION = 1e-9  # below this, a polygon only grazes the pixel through rounding
 
@@ -40,13 +41,3 @@ def cover(polygons: np.ndarray, grid: Grid) -> Coverage:
     pixel, fraction = np.concatenate(list(found["cell_id"])), np.concatenate(list(found["coverage"]))
     kept = fraction > _LEAST_FRACTION
     return Coverage(pixel[kept].astype(np.int32), polygon[kept].astype(np.int32), fraction[kept].astype("f4"))
-
-
-def polygonal(shapes: np.ndarray) -> np.ndarray:
-    """Without the lines and points that an overlay leaves where polygons only touch."""
-    shapes = shapes.copy()
-    polygon_types = [shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON]
-    for i in np.flatnonzero(~np.isin(shapely.get_type_id(shapes), polygon_types)):
-        parts = shapely.get_parts(shapely.get_parts(shapes[i]))
-        shapes[i] = shapely.MultiPolygon(list(parts[shapely.get_dimensions(parts) == 2]))
-    return shapes

@@ -1,6 +1,7 @@
 """What the sections of a config are made of."""
 
 import os
+import posixpath
 import re
 from collections.abc import Iterator
 from dataclasses import fields
@@ -12,6 +13,7 @@ from mapcube.errors import listing
 from mapcube.io.files import is_url
 
 _T = TypeVar("_T")
+_MOST_YEARS = 300
 RESERVED_TABLES = (
     "coefficients",
     "fits",
@@ -39,11 +41,16 @@ def _resolve_path(path: str, info: ValidationInfo) -> str:
 
     if not path.strip() or "\0" in path:
         raise ValueError("this is not a path. Name a file")
+    if re.search(r"[\x01-\x1f]", path.strip(" ")):
+        raise ValueError(f"a backslash made an escape of {path!r}. Write / for each backslash, or use single quotes")
     path = re.sub(r"\$\{(\w+)\}", variable, path.strip())
     if is_url(path):
         return path
-    folder = (info.context or {}).get("folder", "")
-    return os.path.abspath(os.path.join(folder, os.path.expanduser(path.replace("\\", "/"))))
+    folder, path = (info.context or {}).get("folder", ""), os.path.expanduser(path.replace("\\", "/"))
+    if is_url(folder) and not os.path.isabs(path):
+        protocol, _, inside = folder.partition("://")
+        return f"{protocol}://{posixpath.normpath(posixpath.join(inside, path))}"
+    return os.path.abspath(os.path.join(folder, path))
 
 
 def _parse_years(given: Any) -> list[int]:
@@ -55,6 +62,8 @@ def _parse_years(given: Any) -> list[int]:
         years += range(int(match[1]), int(match[2] or match[1]) + 1)
     if not years:
         raise ValueError('no year is given. Write "2016" or "2000-2017"')
+    if len(set(years)) > _MOST_YEARS:
+        raise ValueError(f"these are {len(set(years)):,} years, and the limit is {_MOST_YEARS}. Narrow the range")
     return sorted(set(years))
 
 

@@ -1,6 +1,7 @@
 """The boundary reader: files of polygons in, one tidy row for each administrative unit out."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
 from mapcube.geo.polygons import tidy_polygons
 from mapcube.io.files import expand, file_name, short_name
+from mapcube.io.limits import check_features
 from mapcube.io.vector_files import Features, is_boundary_file, read_features
 
 __all__ = ["BoundarySource", "is_boundary_file", "read_attributes", "read_boundaries", "tidy_polygons"]
@@ -47,10 +49,12 @@ def read_boundaries(source: BoundarySource, grid: Grid, notes: Notes, *, separat
     found: Notes = []
     repairs: polygons.Repairs = {}
     files = {path: read_features(path, source.layer, found, geometry=True) for path in _files(source.path, found)}
+    check_features(sum(len(features.table) for features in files.values()), source.path)
     parts = [
         _placed(path, files[path], kept, source, grid, found, repairs)
         for path, kept in _selected(files, source, found).items()
     ]
+    _note_doubtful_ids(parts, source, found)
     units = _dissolved(pd.concat(parts, ignore_index=True), source, found)
     ids, shapes = list(units["unit_id"]), units.pop("geometry").to_numpy()
     polygons.require_area(shapes, ids, what)
@@ -148,6 +152,23 @@ def _placed(
     blank = rows["unit_id"][shapely.is_empty(rows["geometry"].to_numpy())]
     repairs.setdefault("had no area and added nothing to the unit", []).extend(blank)
     return rows
+
+
+def _note_doubtful_ids(files: list[pd.DataFrame], source: BoundarySource, notes: Notes) -> None:
+    """Features that share an id by accident would become one unit unseen."""
+    what, ids = short_name(source.path), [rows["unit_id"] for rows in files]
+    by_file, every = pd.concat([own.drop_duplicates() for own in ids]), pd.concat(ids)
+    if len(split := by_file[by_file.duplicated()].unique()):
+        notes.append(
+            f"{what}: joined {counted(len(split), 'unit')} from several files ({listing(split)}); "
+            f"if each file numbers {source.id} afresh, set `id` to another column."
+        )
+    for unit, features in every[every.duplicated(keep=False)].value_counts().items():
+        if re.fullmatch("-9+", str(unit)):
+            notes.append(
+                f"{what}: {counted(features, 'feature')} with {source.id} = {unit}, which usually means no id, "
+                "became one unit; fill it in, or set `id` to another column."
+            )
 
 
 def _dissolved(rows: pd.DataFrame, source: BoundarySource, notes: Notes) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from itertools import islice
 
 from mapcube.errors import InputError, Notes
 from mapcube.io.header import SAMPLED_ROWS, find_header
+from mapcube.io.limits import check_cells
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -54,6 +55,7 @@ def split_rows(text: str, separator: str | None, expect: Sequence[str], file: st
     separator = _SEPARATOR_NAMES.get(separator or "", separator) or _find_separator(text, expect)
     if len(separator) != 1 or separator in '"\r\n':
         raise InputError(f'{file}: separator = {separator!r} cannot be used; give one character, like ";"')
+    check_cells((separator != " ") * text.count(separator) + max(text.count("\n"), text.count("\r")), file)
     rows: list[list[str]] = []
     try:
         rows.extend(_reader(text, separator, strict=True))
@@ -66,6 +68,7 @@ def split_rows(text: str, separator: str | None, expect: Sequence[str], file: st
 
 
 def _reader(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))  # a GIS may export a whole outline in one cell
     if separator == " ":
         text = re.sub(r" +(?=[\r\n]|$)", "", text)
     elif '" ' in text:

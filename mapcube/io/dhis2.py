@@ -13,7 +13,7 @@ from mapcube.io.ids import UnitIndex
 from mapcube.io.periods import PERIOD_NAMES, Periods, parse_period
 from mapcube.io.reports import publication_date, refuse_unknown
 from mapcube.io.spelling import column_key, nearest
-from mapcube.io.table_rows import fill_blocks, keep_where
+from mapcube.io.table_rows import fill_blocks, keep_where, without_remarks
 from mapcube.io.tables import Table, TableSource, read_tables
 from mapcube.report_schema import COUNTS
 
@@ -49,8 +49,10 @@ def read_dhis2(
     wanted = {column_key(element): element for element in elements}
     tables = read_tables(source, notes, [id or "", *_UNIT, *_PERIOD, *_ELEMENT])
     tables = [fill_blocks(table, list(filter(None, _labels(table, wanted, id))), list(where)) for table in tables]
-    tables = keep_where(tables, where)
+    tables = [without_remarks(table) for table in keep_where(tables, where)]
     frames = [frame for table in tables for frame in _entries(table, wanted, id, units)]
+    if not any(map(len, tables)):
+        raise InputError(f"{source.path}: has a header but no rows; export it again with its data")
     _refuse_unseen(frames, tables, elements, source.path)
     keys = ["unit_id", "element", *_PERIOD_KEYS]
     remedy = "keep one row, or set id to a column that tells units of the same name apart"
@@ -103,8 +105,8 @@ def _entries(table: Table, wanted: Mapping[str, str], id: str | None, units: Uni
     table = _without_totals(table, [column for column in (unit, period, element) if column])
     if element:
         table = _wanted_rows(table, element, wanted)
-    table, ids = tidy.unit_rows(table, unit, units)
     columns = _value_columns(table, wanted, bool(element), bool(period))
+    table, ids = tidy.unit_rows(table, unit, units, list(columns))
     if not columns:
         return []
     rows = tidy.located(table, unit_id=ids, category=_category(table))

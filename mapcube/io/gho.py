@@ -7,6 +7,7 @@ from mapcube.errors import Notes
 from mapcube.io import tidy
 from mapcube.io.countries import Countries, note_set_aside
 from mapcube.io.spelling import column_key
+from mapcube.io.table_rows import without_remarks
 from mapcube.io.tables import Table, TableSource, read_tables
 
 _KIND = "a GHO indicator export"
@@ -28,6 +29,7 @@ def read_gho(source: TableSource, notes: Notes, *, countries: Countries | None =
 
 def _values(table: Table, countries: Countries) -> pd.DataFrame:
     place, kind, year, value = (tidy.need_column(table, names, _KIND) for names in (_PLACE, _PLACE_KIND, _YEAR, _VALUE))
+    table = without_remarks(table)
     for column in (kind, "IndicatorCode"):
         tidy.refuse_rows(table, column, table.text(column) == "", "is empty; fill it in")
     codes = [code for code in set(table.text(place)) if code and countries.find(code) == code]

@@ -35,6 +35,7 @@ def find_body(
         raise InputError(f"{file}: {cause}")
     if header_row is None and (titles := sum(any(map(cell_text, row)) for row in rows[: header.start])):
         notes.append(f"{file}: skipped {counted(titles, 'row')} above the header in row {header.start + 1}.")
+    _refuse_unsplit_rows(rows, header, file)
     stop = _footnotes_start(rows, header.stop)
     if footnotes := sum(any(map(cell_text, row)) for row in rows[stop:]):
         notes.append(f"{file}: skipped {counted(footnotes, 'row')} of footnotes, from row {stop + 1}.")
@@ -61,6 +62,26 @@ def _rectangle(rows: Rows, least_width: int) -> np.ndarray:
         for cell in (row if len(row) == width else [*row, *[""] * (width - len(row))])
     ]
     return np.array(cells, dtype=object).reshape(len(rows), width)
+
+
+def _refuse_unsplit_rows(rows: Rows, header: Header, file: str) -> None:
+    """A row that was pasted with another separator is one cell, and would be skipped as a remark."""
+    width = len(header.headings)
+    lone = (index for index in range(header.stop, len(rows)) if rows[index] and not any(rows[index][1:]))
+    unsplit = [index for index in lone if width > 1 and _holds_a_row(str(rows[index][0]).strip(), width)]
+    if unsplit:
+        raise InputError(
+            f"{file}, row {listing(index + 1 for index in unsplit)}: a whole row stands in one cell "
+            f"({str(rows[unsplit[0]][0])[:60]!r}); separate its cells as the header's are, or remove it"
+        )
+
+
+def _holds_a_row(text: str, width: int) -> bool:
+    """A sentence has a space after each comma or semicolon."""
+    splits = (re.split(mark, text) for mark in ("\t", ";(?! )", ",(?! )", r"\|"))
+    return not _LABELLED_NOTE.match(text) and any(
+        len(cells) == width and any(is_number(cell.strip('"')) for cell in cells[1:]) for cells in splits
+    )
 
 
 def _footnotes_start(rows: Rows, first: int) -> int:

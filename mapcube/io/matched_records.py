@@ -9,7 +9,7 @@ from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io import tidy
 from mapcube.io.cells import is_missing
 from mapcube.io.spelling import whole_number
-from mapcube.io.table_rows import keep_where
+from mapcube.io.table_rows import fill_labels, keep_where, without_remarks
 from mapcube.io.tables import TableSource, read_table
 from mapcube.variables import PER_PEOPLE
 
@@ -23,7 +23,9 @@ def read_matched_records(
     if unknown := sorted(set(columns) - set(_ROLES)):
         raise InputError(f"{source.path}: columns cannot map {listing(unknown)}; use {listing(_ROLES)}")
     names = {role: columns.get(role, role) for role in _ROLES}
-    (table,) = keep_where([read_table(source, notes, [*(names[role] for role in _ROLES[:3]), *where])], where)
+    table = read_table(source, notes, [*(names[role] for role in _ROLES[:3]), *where])
+    table = fill_labels(table, [names["zone"], *where], [names["incidence"], names["examined"]])
+    table = without_remarks(keep_where([table], where)[0])
     by_share = "positive" not in columns and (
         "prevalence" in columns or (table.has("prevalence") and not table.has("positive"))
     )
@@ -43,4 +45,6 @@ def read_matched_records(
     if (lacking := (frame.isna().any(axis=1) | (frame["examined"] == 0)).to_numpy()).any():
         rows = f"{counted(int(lacking.sum()), 'row')} without an incidence, a survey or a zone"
         table.note(f"left out {rows}: row {listing(table.rows[lacking], 3)}.")
+    if lacking.all():
+        raise InputError(f"{table.name}: has no usable record; each needs an incidence, a survey and a zone")
     return frame[~lacking].sort_values(list(frame.columns), ignore_index=True)

@@ -12,7 +12,10 @@ from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 
 # Values that mean "no data" though the file does not say so, along with anything beyond _HUGE.
-_SENTINELS = (-999, -9999, -32767, -32768, -99999, -999999, -9999999, -2147483647, -2147483648)
+_SENTINELS = (
+    *(-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -9999999),
+    *(-32767, -32768, -2147483647, -2147483648),
+)
 _HUGE = 1e19
 
 

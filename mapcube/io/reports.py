@@ -12,9 +12,10 @@ from mapcube.io.countries import Countries
 from mapcube.io.ids import UnitIndex
 from mapcube.io.periods import YEAR
 from mapcube.io.spelling import nearest
-from mapcube.io.table_rows import fill_blocks, keep_where
+from mapcube.io.table_rows import data_rows
 from mapcube.io.tables import Table, TableSource, read_tables
-from mapcube.report_schema import FIGURES, FRACTIONS, KEYS, PUBLISHED
+from mapcube.io.year_columns import years_as_rows
+from mapcube.report_schema import COUNTS, FIGURES, FRACTIONS, KEYS, PUBLISHED
 
 _COLUMNS = (*KEYS, PUBLISHED, *FIGURES)
 
@@ -38,11 +39,10 @@ def read_reports(
     where = units.matching.where if isinstance(units, UnitIndex) else {}
     columns = {"unit_id": "unit_id", "year": "year"} | columns
     tables = read_tables(source, notes, [*columns.values(), *where])
-    tables = [fill_blocks(table, [columns["unit_id"], columns["year"]], list(where)) for table in tables]
     date = publication_date(published)
     frames = [
         _file_reports(table, columns, units, name or PurePath(table.name).name, date)
-        for table in keep_where(tables, where)
+        for table in data_rows(tables, [columns["unit_id"], columns["year"]], where)
     ]
     return tidy.combine(frames, list(KEYS), source.path, "keep one row, or tell them apart by source")
 
@@ -71,8 +71,13 @@ def _file_reports(
     name: str,
     date: pd.Timestamp,
 ) -> pd.DataFrame:
+    labels = [columns.get(each, each) for each in ("unit_id", "source", PUBLISHED)]
+    mapped = [columns[each] for each in FIGURES if each in columns]
+    figures = [columns.get(each, each) for each in FIGURES]
+    table = years_as_rows(table, columns["year"], labels, figures, mapped[0] if len(mapped) == 1 else None)
     found = _find_columns(table, columns)
-    table, ids = tidy.unit_rows(table, found["unit_id"], units)
+    counts = [found[each] for each in ("total", "confirmed", *COUNTS) if each in found]
+    table, ids = tidy.unit_rows(table, found["unit_id"], units, counts[:1])
     periods = table.periods(found["year"])
     cause = "is not a whole year; add the periods up into a row per year"
     tidy.refuse_rows(table, found["year"], periods.per_year != YEAR, cause)

@@ -13,6 +13,7 @@ DASHES = "-\u2010\u2011\u2012\u2013\u2014\u2212"
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _PLAIN_PUNCTUATION = str.maketrans(dict.fromkeys(DASHES, "-") | dict.fromkeys("\u2018\u2019\u02bc`", "'"))
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # East Asian keyboards type full-width letters
 
 
 def cell_text(cell: Cell) -> str:
@@ -28,7 +29,7 @@ def cell_text(cell: Cell) -> str:
 
 
 def without_case(text: str) -> str:
-    return cell_text(text).translate(_PLAIN_PUNCTUATION).casefold()
+    return cell_text(text).translate(_NARROW).translate(_PLAIN_PUNCTUATION).casefold()
 
 
 def without_accents(text: str) -> str:
@@ -37,7 +38,7 @@ def without_accents(text: str) -> str:
 
 
 def column_key(name: str) -> str:
-    return " ".join(without_accents(name).replace("_", " ").split())
+    return " ".join(without_accents(name).replace("_", " ").removesuffix(".").split())
 
 
 def whole_number(text: str) -> str:

@@ -12,7 +12,7 @@ from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io import tidy
 from mapcube.io.cells import is_missing
 from mapcube.io.spelling import without_accents
-from mapcube.io.table_rows import keep_where
+from mapcube.io.table_rows import fill_labels, keep_where, without_remarks
 from mapcube.io.tables import Table, TableSource, read_table
 
 _NAMES = {
@@ -52,8 +52,10 @@ def read_surveys(
     if unknown := sorted(set(columns) - set(_NAMES)):
         raise InputError(f"{source.path}: columns cannot map {listing(unknown)}; use {listing(_NAMES, 20)}")
     table = read_table(source, notes, [*(columns.get(role, _NAMES[role][0]) for role in _REQUIRED), *where])
-    (table,) = keep_where([table], where)
     names = _find_columns(table, columns)
+    labels = [*where, *([names["species"]] if "species" in names else [])]
+    table = fill_labels(table, labels, [name for name in names.values() if name not in labels])
+    table = without_remarks(keep_where([table], where)[0])
     if "species" in names:
         table = _of_species(table, names["species"], species)
     else:

@@ -1,7 +1,10 @@
 """The body of a table from each kind of file: delimited text, workbook, Parquet, boundary attributes."""
 
 import io
+import zipfile
+import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
@@ -10,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, listing
+from mapcube.io import limits
 from mapcube.io.delimited import decode, split_rows
 from mapcube.io.files import read_bytes
 from mapcube.io.header import Heading, Rows, find_columns, find_header
@@ -17,7 +21,7 @@ from mapcube.io.layout import Body, find_body
 from mapcube.io.spelling import Cell, cell_text
 
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet")
 
 
 @dataclass(frozen=True)
@@ -34,12 +38,14 @@ class TableSource:
 
 def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Notes) -> Body:
     """One file's table. The content tells the format, since exports are often misnamed."""
-    if not path.lower().removesuffix(".gz").endswith(_TABLE_SUFFIXES):
+    if not path.lower().removesuffix(".gz").endswith(TABLE_SUFFIXES):
         from mapcube.io import boundaries  # geopandas is slow to import
 
         if boundaries.is_boundary_file(path):
             return _frame_body(boundaries.read_attributes(path, source.sheet), path)
+    limits.check_file_size(path)
     content = read_bytes(path)
+    limits.check_bytes(len(content), path)
     if content.startswith(b"PAR1"):
         return _frame_body(_parquet_frame(content, path), path)
     if content.startswith(_WORKBOOK_SIGNATURES):
@@ -56,10 +62,14 @@ def _parquet_frame(content: bytes, path: str) -> pd.DataFrame:
     import pyarrow.parquet as pq
 
     try:
-        table = pq.ParquetFile(pa.BufferReader(content)).read()
+        file = pq.ParquetFile(pa.BufferReader(content))
+        limits.check_cells(file.metadata.num_rows * file.metadata.num_columns, path)
+        table = file.read()
         plain = [not (pa.types.is_nested(kind) or pa.types.is_binary(kind)) for kind in table.schema.types]
         table = table.select(np.flatnonzero(plain).tolist())
         return table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+    except InputError:
+        raise
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read as Parquet ({error}); write it again") from None
 
@@ -90,6 +100,7 @@ def _workbook_sheets(content: bytes, path: str, sheet: str | None) -> dict[str, 
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
+        limits.check_workbook(content, path)
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
         listed = [entry for entry in workbook.sheets_metadata if entry.typ == SheetTypeEnum.WorkSheet]
         if sheet is None:
@@ -100,12 +111,20 @@ def _workbook_sheets(content: bytes, path: str, sheet: str | None) -> dict[str, 
                 choices = listing((entry.name for entry in listed), most=30)
                 raise InputError(f"{path}: has no sheet {sheet!r}; set sheet to one of {choices}")
         values = {name: workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except CalamineError as error:
+    except (CalamineError, zlib.error, EOFError) as error:
+        _refuse_archive(content, path)
         raise InputError(f"{path}: cannot be read as a workbook ({error}); save it again as xlsx or CSV") from None
     return {
         name: [[value if isinstance(value, str | float) else _cell(value) for value in row] for row in rows]
         for name, rows in values.items()
     }
+
+
+def _refuse_archive(content: bytes, path: str) -> None:
+    """A zip begins as a workbook does."""
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if tables := [name for name in archive.namelist() if name.lower().endswith(TABLE_SUFFIXES)]:
+            raise InputError(f"{path}: is a zip of {listing(tables)}; unpack it, and name the table") from None
 
 
 def _choose_sheet(

@@ -7,8 +7,37 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, counted, listing
+from mapcube.io.cells import is_missing, is_number
 from mapcube.io.spelling import cell_text, whole_number, without_accents
 from mapcube.io.tables import Table
+
+
+def data_rows(tables: list[Table], keys: Sequence[str], where: Mapping[str, Sequence[str]]) -> list[Table]:
+    """The rows that meet `where`, with their labels filled in, less headings and remarks."""
+    filled = [fill_blocks(table, list(filter(table.has, keys)), list(where)) for table in tables]
+    return [without_remarks(table) for table in keep_where(filled, where)]
+
+
+def without_remarks(table: Table) -> Table:
+    """A row with nothing but one text is a heading, a unit of measure or a footnote."""
+    filled = np.zeros(len(table), dtype=np.int64)
+    for column in table.cells.T:
+        codes, distinct = pd.factorize(column[open_rows := filled < 2])
+        filled[open_rows] += np.array([not is_missing(str(cell)) for cell in distinct], dtype=bool)[codes]
+    remarks = filled < 2
+    remarks[remarks] = [not any(map(is_number, row)) for row in table.cells[remarks]]
+    if not remarks.any():
+        return table
+    table.note(f"skipped {counted(int(remarks.sum()), 'row')} with no figures (row {listing(table.rows[remarks], 4)}).")
+    return table.select(~remarks)
+
+
+def fill_labels(table: Table, labels: Sequence[str], others: Sequence[str]) -> Table:
+    """As `fill_blocks`, for rows with no key: `others` tell them apart, and are never filled."""
+    for label in labels:
+        if inner := [name for name in others if table.has(name) and table.position(name) > table.position(label)]:
+            table = _fill_block(table, label, [], inner)
+    return table
 
 
 def fill_blocks(table: Table, keys: Sequence[str], filters: Sequence[str]) -> Table:
@@ -67,4 +96,4 @@ def keep_where(tables: list[Table], where: Mapping[str, Sequence[str]]) -> list[
 
 
 def _key(text: str) -> str:
-    return whole_number(cell_text(text)) or without_accents(text)
+    return whole_number(cell_text(text)) or without_accents(text).removesuffix(".")

@@ -8,8 +8,9 @@ import pandas as pd
 
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.io.cells import Intervals, parse_numbers
-from mapcube.io.files import expand
+from mapcube.io.files import expand, file_name
 from mapcube.io.header import Heading, find_columns
+from mapcube.io.limits import check_cells
 from mapcube.io.periods import Periods, dates_as_periods, parse_periods
 from mapcube.io.spelling import cell_text, column_key, nearest
 from mapcube.io.table_formats import TableSource, read_body
@@ -149,7 +150,9 @@ def read_tables(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -
     if source.decimal not in (None, ".", ","):
         raise InputError(f'{source.path}: decimal = {source.decimal!r} is no decimal mark; use "." or ","')
     problems, tables = Problems(), []
-    for path in expand(source.path):
+    paths = expand(source.path)
+    # Excel keeps a lock file beside a workbook that is open.
+    for path in [path for path in paths if not file_name(path).startswith("~$")] or paths:
         with problems.gathering():
             body = read_body(path, source, [name for name in expect if name], notes)
             files = np.array([body.file], dtype=object).repeat(len(body.rows))
@@ -157,6 +160,7 @@ def read_tables(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -
             tables.append(
                 Table(body.file, body.headings, body.cells, files, body.rows, notes, source.decimal, by_commas)
             )
+        check_cells(sum(table.cells.size for table in tables), source.path)
     problems.raise_any()
     return tables
 

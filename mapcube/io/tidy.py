@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, counted, listing
-from mapcube.io.cells import is_missing
+from mapcube.io.cells import is_missing, parse_numbers
 from mapcube.io.countries import Countries
 from mapcube.io.ids import NO_UNIT, UnitIndex
 from mapcube.io.periods import DAY, parse_periods
@@ -56,14 +56,19 @@ def dates(table: Table, column: str) -> np.ndarray:
     return days
 
 
-def unit_rows(table: Table, column: str, units: UnitIndex | Countries | None) -> tuple[Table, np.ndarray]:
-    """The rows that are about a unit, and their ids. Without `units`, the ids stay as they are written."""
+def unit_rows(
+    table: Table, column: str, units: UnitIndex | Countries | None, counts: Sequence[str] = ()
+) -> tuple[Table, np.ndarray]:
+    """The rows that are about a unit, and their ids. Without `units`, the ids stay as they are written.
+
+    `counts` are the columns that say what is at stake in the rows that match no unit.
+    """
     ids = table.text(column)
     refuse_rows(table, column, ids == "", "names no unit; fill it in")
     if isinstance(units, Countries):
         ids = units.ids(table, column)
     elif units is not None:
-        ids = _indexed_ids(table, column, units)
+        ids = _indexed_ids(table, column, units, counts)
     return table.select(ids != ""), ids[ids != ""]
 
 
@@ -86,10 +91,11 @@ def combine(frames: Sequence[pd.DataFrame], keys: list[str], path: str, remedy: 
     return frame.drop(columns=["_file", "_row"]).sort_values(keys, ignore_index=True)
 
 
-def _indexed_ids(table: Table, column: str, index: UnitIndex) -> np.ndarray:
+def _indexed_ids(table: Table, column: str, index: UnitIndex, counts: Sequence[str]) -> np.ndarray:
     found = index.units(table, column, np.ones(len(table), dtype=bool))
     texts, lost = table.text(column), found == NO_UNIT
     if strangers := pd.unique(texts[lost]).tolist():
+        stake = _at_stake(table, counts, lost)
         if index.matching.unmatched == "refuse":
             shown = [
                 f"{text!r} (row {table.rows[np.argmax(texts == text)]}"
@@ -97,8 +103,15 @@ def _indexed_ids(table: Table, column: str, index: UnitIndex) -> np.ndarray:
                 for text in strangers[:8]
             ]
             raise InputError(
-                f"{table.name}: no unit is called {listing(shown + strangers[8:])}; correct them, "
+                f"{table.name}: no unit is called {listing(shown + strangers[8:])}{stake}; correct them, "
                 f'{index.advice(strangers)}or set unmatched = "drop" if they are totals or lie elsewhere'
             )
-        table.note(f"dropped {counted(int(lost.sum()), 'row')} that match no unit: {listing(strangers)}.")
+        table.note(f"dropped {counted(int(lost.sum()), 'row')} that match no unit: {listing(strangers)}{stake}.")
     return np.array([*index.ids, ""], dtype=object)[found]
+
+
+def _at_stake(table: Table, counts: Sequence[str], lost: np.ndarray) -> str:
+    cells = table.cells[:, [table.position(column) for column in counts]]
+    values = parse_numbers(cells.ravel(), table.decimal, table.comma_separated).intervals[:, 0].reshape(cells.shape)
+    part, whole = np.nansum(values[lost]), np.nansum(values)
+    return f", with {part:,.0f} of the {whole:,.0f} counted in {listing(map(repr, counts), 2)}" if counts else ""

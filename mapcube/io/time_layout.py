@@ -94,11 +94,11 @@ def _wide_layout(
     count = values["count"]
     if count in table.columns or column_key(count) in map(column_key, table.columns):
         return None
-    found = _period_columns(table, count)
+    found = period_columns(table, count)
     if not found and "{year}" not in count and not table.has(count):
-        found = _period_columns(table, "{year}") or _month_columns(table)
+        found = period_columns(table, "{year}") or _month_columns(table)
     if not found and not count and len(groups := _period_groups(table)) == 1:
-        found = _period_columns(table, groups.pop())
+        found = period_columns(table, groups.pop())
     has_own_years = any(period[0] != ROW_YEAR for period in found)
     if not found or (has_own_years and isinstance(year, str) and table.has(year)):
         return None
@@ -109,7 +109,7 @@ def _wide_layout(
         table.note(f"read {count!r} from the columns {listing(found[p] for p in periods)}.")
     columns = {}
     for key, name in values.items():
-        own = found if key == "count" else _period_columns(table, name)
+        own = found if key == "count" else period_columns(table, name)
         if missing := [found[period] for period in periods if period not in own]:
             raise InputError(
                 f'{table.name}: {key} = "{name}" gives no column to go with {listing(missing)}; '
@@ -120,7 +120,7 @@ def _wide_layout(
     return columns, periods
 
 
-def _period_columns(table: Table, name: str) -> dict[Period, str]:
+def period_columns(table: Table, name: str) -> dict[Period, str]:
     """The columns that fit a name with {year} in it, or that join the name and a period."""
     key = column_key(name)
     templates = [key] if "{year}" in key else [f"{key} {{year}}", f"{{year}} {key}"] if key else []

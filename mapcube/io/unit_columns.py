@@ -9,8 +9,9 @@ from mapcube.errors import InputError, Notes, listing
 from mapcube.io import tidy
 from mapcube.io.countries import Countries
 from mapcube.io.ids import UnitIndex
-from mapcube.io.table_rows import fill_blocks, keep_where
+from mapcube.io.table_rows import data_rows
 from mapcube.io.tables import TableSource, read_table
+from mapcube.io.year_columns import years_as_rows
 from mapcube.panels import KEYS
 
 _LABELS = ("cluster", "stratum")
@@ -37,7 +38,10 @@ def read_unit_columns(
         raise InputError(f"{source.path}: columns names {listing(unknown)}; use some of {listing(known, 12)}")
     keys = [columns[key] for key in KEYS]
     table = read_table(source, notes, [*columns.values(), *where])
-    (table,) = keep_where([fill_blocks(table, keys, list(where))], where)
+    (table,) = data_rows([table], keys, where)
+    wanted = [columns.get(name, name) for name in required or mapped]
+    offered = [*wanted, *(columns.get(name, name) for name in optional)]
+    table = years_as_rows(table, keys[1], [keys[0], *where], offered, wanted[0] if len(wanted) == 1 else None)
     if required is None:
         taken = {table.position(name) for name in (*keys, *where)}
         required = mapped or [name for position, name in enumerate(table.columns) if position not in taken]

@@ -10,7 +10,7 @@ from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.cells import is_dash
 from mapcube.io.ids import NO_UNIT, UnitIndex, UnitMatching
 from mapcube.io.periods import DAY, MONTH, PERIOD_NAMES
-from mapcube.io.table_rows import keep_where
+from mapcube.io.table_rows import fill_labels, keep_where
 from mapcube.io.tables import TableSource, read_table
 from mapcube.io.unit_entries import read_entries
 
@@ -18,6 +18,7 @@ __all__ = ["UnitMatching", "read_unit_flags", "read_unit_labels", "read_unit_yea
 
 _UNIT_YEAR = ["unit", "year"]
 _UNIT_PERIOD = [*_UNIT_YEAR, "per_year", "number"]
+_LEAST_TELLING = 30  # smaller counts add up to one another by chance
 
 
 def read_unit_years(
@@ -84,7 +85,8 @@ def read_unit_labels(
 ) -> list[str | None]:
     """Each unit's label, or None. Rows about other units are ignored."""
     index = UnitIndex(unit_ids, unit_names, matching)
-    (table,) = keep_where([read_table(source, notes, [id, label, *matching.where])], matching.where)
+    table = read_table(source, notes, [id, label, *matching.where])
+    (table,) = keep_where([fill_labels(table, [label, *matching.where], [id])], matching.where)
     texts = table.text(label)
     labelled = np.array([bool(text) and not is_dash(text) for text in texts], dtype=bool)
     units = index.units(table, id, labelled)
@@ -137,9 +139,25 @@ def _check_repeats(entries: pd.DataFrame, repeated: str, path: str, notes: Notes
         raise InputError(
             f'{path}: has {summary}. Remove the repeats, choose rows with where, or set repeated = "sum" to add them up'
         )
+    _refuse_totals(repeats, path)
     copies = int(repeats[repeats["count"] > 0].duplicated([*_UNIT_PERIOD, "count"]).sum())
     caution = f"; the same count recurs in {counted(copies, 'row')}, which may be copies" if copies else ""
     notes.append(f"{path}: summed {summary}{caution}.")
+
+
+def _refuse_totals(repeats: pd.DataFrame, path: str) -> None:
+    """A row for all ages is half the sum of its unit and period; with a split by sex too, a third or a quarter."""
+    rows = repeats[repeats["count"] > 0]
+    period = rows.groupby(_UNIT_PERIOD).ngroup()
+    size, largest, total = (rows["count"].groupby(period).transform(how) for how in ("size", "max", "sum"))
+    is_largest, telling = rows["count"] == largest, (size > 2) & (largest >= _LEAST_TELLING)
+    alone = is_largest.groupby(period).transform("sum") == 1
+    totals = rows[telling & is_largest & alone & (total / largest).round(9).isin([2, 3, 4])]
+    if 2 * len(totals) > period[telling].nunique():
+        raise InputError(
+            f"{path}: a row is the total of the others of its unit and period, so summing would count the cases "
+            f"twice: {_describe(totals, _UNIT_PERIOD)}; keep the totals or their parts, with where"
+        )
 
 
 def _describe(entries: pd.DataFrame, keys: list[str], most: int = 4) -> str:

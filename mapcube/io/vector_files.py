@@ -15,6 +15,7 @@ import pandas as pd
 
 from mapcube.errors import InputError, Notes, listing
 from mapcube.io.files import file_name, is_url, members, read_bytes
+from mapcube.io.limits import check_features
 
 _JSON = (".geojson", ".topojson", ".json")
 _PARQUET = (".parquet", ".geoparquet", ".pq")
@@ -147,6 +148,7 @@ def _read_ogr(local: str, layer: str | None, what: str, notes: Notes, geometry: 
         _require_whole_shapefile(local, what)
     layers = [name for name, kind in pyogrio.list_layers(local) if kind]
     layer = _chosen_layer(layers, None if is_shapefile else layer, what)
+    check_features(pyogrio.read_info(local, layer=layer, encoding="ISO-8859-1")["features"], what)
     options = {"layer": layer, "read_geometry": geometry, "fid_as_index": True, "on_invalid": "fix"}
     try:
         frame, info = pyogrio.read_dataframe(local, **options), pyogrio.read_info(local, layer=layer)

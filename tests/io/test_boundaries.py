@@ -77,6 +77,21 @@ def test_a_unit_split_over_files_in_different_crs(tmp_path):
     assert_units(read(tmp_path / "*", label="name", parent="up"))
 
 
+def test_ids_that_are_shared_by_accident_are_reported(tmp_path):
+    save(tmp_path, "a.geojson", UNITS.assign(Code=["1", "-99", "-99"]))
+    save(tmp_path, "b.geojson", UNITS[:1].assign(Code="1", geometry=[box(0, 0, 1, 1)]))
+    assert list(read(tmp_path / "*.geojson", notes := [])["unit_id"]) == ["1", "-99"]
+    assert "joined 1 unit from several files (1)" in notes[0]
+    assert "2 features with code = -99" in notes[1]
+
+
+@pytest.mark.parametrize("name", ["a.gpkg", "a.geojson"])
+def test_too_many_features(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("mapcube.io.limits.MOST_FEATURES", 2)
+    with pytest.raises(InputError, match=r"has 3 features, and the limit is 2\. Use a coarser level"):
+        read(save(tmp_path, name))
+
+
 def test_projected_coordinates_with_no_crs(tmp_path):
     save(tmp_path, "a.shp", UNITS.to_crs(32738))
     (tmp_path / "a.prj").unlink()

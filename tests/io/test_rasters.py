@@ -59,7 +59,14 @@ def test_a_grid_within_rounding_of_a_lattice_is_snapped(tmp_path):
 
 @pytest.mark.parametrize(
     ("dtype", "sentinel"),
-    [("float32", -9999), ("float32", -3.4e38), ("float64", -1.7e308), ("int32", -99999), ("uint16", 65535)],
+    [
+        ("float32", -9999),
+        ("float32", -9999.9),
+        ("float32", -3.4e38),
+        ("float64", -1.7e308),
+        ("int32", -99999),
+        ("uint16", 65535),
+    ],
 )
 @pytest.mark.parametrize("declared", [False, True])
 def test_nodata_is_masked_and_values_scaled_before_a_sum(tmp_path, dtype, sentinel, declared):

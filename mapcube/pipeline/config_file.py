@@ -42,7 +42,8 @@ class _Decimal(str):
     """A number with a point, as the file spells it."""
 
 
-def load_config(path: str | os.PathLike[str]) -> Config:
+def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config:
+    """`overrides` has sections to add to the file's, or keys to replace in them."""
     path = os.fspath(path)
     text = _decode(path, read_bytes(path))
     try:
@@ -52,6 +53,8 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         line = text.split("\n")[int(at[1]) - 1] if at else ""
         hint = next(hint for pattern, hint in _HINTS if re.search(pattern, line))
         raise InputError(f"{path}: this is not valid TOML: {error}. {hint}") from error
+    for key, value in (overrides or {}).items():
+        content[key] = content[key] | value if isinstance(content.get(key), dict) else content.get(key, value)
     folder = os.path.dirname(path if is_url(path) else os.path.abspath(path))
     try:
         config = Config.model_validate(content, context={"folder": folder})

@@ -105,11 +105,21 @@ class Section(BaseModel):
 
 
 class RasterSection(Section):
+    """A raster, as its path alone or as these keys."""
+
     path: Location
+    """The file or fsspec URL. `{year}` stands for a file per year, and a glob for a mosaic of tiles on one lattice.
+    See docs/rasters-and-boundaries.md."""
     band: int | None = Field(None, ge=1)
+    """Counted from 1. Needed when a file has several bands that are not years. In NetCDF or Zarr it picks one step
+    of the third dimension."""
     variable: str | None = None
+    """Needed when a NetCDF file or Zarr store has several gridded variables."""
     nodata: float | None = None
+    """One more value that means "no data", as stored (before scale and offset)."""
     crs: str | None = None
+    """For a file with none, such as "EPSG:32738". Without it, coordinates that could be degrees are taken as
+    EPSG:4326."""
 
     @model_validator(mode="before")
     @classmethod
@@ -118,18 +128,32 @@ class RasterSection(Section):
 
 
 class TableSection(Section):
+    """A table."""
+
     path: Location
+    """A file, a glob or an fsspec URL. The attributes of a boundary file are a table too. See docs/tables.md."""
     sheet: str | None = None
+    """The sheet of a workbook, or the layer of a boundary file. By default, the visible sheet that has the
+    configured columns; it is an error if several do."""
     encoding: str | None = None
+    """Such as "cp1251". By default UTF-8, UTF-16 or UTF-32; otherwise Windows-1252, with a warning."""
     separator: str | None = None
+    """One character. By default tab, semicolon, comma, bar or space, whichever reveals the configured columns."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark, which settles `1,234`. By default, the one that the column's unambiguous cells show."""
     header_row: int | None = Field(None, ge=1)
+    """Counted from 1. By default the row, among the first 120, that has the configured columns."""
     where: dict[str, Texts] = {}
+    """Keeps only the rows that hold one of some values in each column: `{ Data = ["Confirmed"] }`."""
 
 
 class UnitTable(TableSection):
     """A table whose rows name admin units."""
 
     id: str
+    """The column that names the unit."""
     match: Literal["id", "name", "country"] = "id"
+    """What that column holds: ids; names, as in the level's `label`; or countries spelt in any way, where the units'
+    ids are ISO3 codes."""
     id_prefix: int | None = Field(None, ge=1)
+    """Compare only the first so many characters of both ids, as for 6-digit codes against 7-digit ones."""

@@ -1,4 +1,4 @@
-"""The keys of a covariate that say how it is made from its raster. docs/covariates.md describes them."""
+"""The keys of a covariate that say how it is made from its raster."""
 
 from typing import Literal, Self
 
@@ -10,16 +10,33 @@ from mapcube.errors import listing
 
 
 class Derivation(BaseModel):
+    """How a covariate is made from its raster."""
+
     resampling: Literal["auto", "nearest", "bilinear", "average", "mode"] = "auto"
+    """How it comes onto the run's grid. "auto" is "average" if its cells are smaller, else "bilinear"."""
     classes: list[int] | None = Field(None, min_length=1)
+    """Gives the share of a pixel's classified area, from 0 to 1, that is in these classes."""
     index: Literal["evi", "tcb", "tcw", "pf_suitability", "pv_suitability"] | None = None
+    """Computes EVI, tasselled-cap brightness or wetness, or temperature suitability for a species."""
     bands: dict[str, PositiveInt | str] | None = None
+    """Where a spectral index finds `red`, `nir`, `blue` and its other bands: text for `{band}` in `path`, a band's
+    number, or a variable. By default, MODIS's band numbers."""
     scale: PositiveFloat = 1.0
+    """A value is multiplied by this, after the file's own scale and offset. Reflectance must come out as a fraction,
+    within ±10, and temperature in Celsius, within ±100."""
     offset: float = 0.0
+    """Added after `scale`: -273.15 for kelvin."""
     fill_gaps: bool = False
+    """Fill the cells that a date lacks, as under cloud."""
     summary: Literal["mean", "sd", "spatial_sd"] | None = None
+    """The "mean" (the default) or "sd" of a pixel over the year's dates, which `{date}` in `path` can give; or
+    "spatial_sd", the sd of the source's cells within the pixel, averaged over the dates. Dates have equal weight,
+    and an sd divides by n."""
     degree_days: PositiveFloat | None = None
+    """The degree-days (°C) until a mosquito is infectious, in a suitability index. By default 111 for P. falciparum
+    and 105 for P. vivax."""
     base_temperature: float | None = None
+    """The temperature (°C) above which they count. By default 16 for P. falciparum and 14.5 for P. vivax."""
 
     @property
     def is_asked_for(self) -> bool:

@@ -1,4 +1,4 @@
-"""[treatment_seeking]. docs/treatment-seeking.md describes each key."""
+"""[treatment_seeking]."""
 
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -11,19 +11,31 @@ Rate = Annotated[float, Field(gt=0, le=1)]
 
 
 class Surveys(Source):
+    """Surveys of care seeking, at any level. Where several have a unit and year, the last stands."""
+
     format: Literal["rates", "children", "annex"] = "rates"
+    """A table of "rates" or of "children", with the columns in docs/treatment-seeking.md, or WHO's "annex"."""
 
     keys_of: ClassVar = {"rates": OWN_TABLE, "children": OWN_TABLE, "annex": DOWNLOAD}
 
 
 class Assumed(Section):
-    units: Texts = []  # by default, the top-level units that no survey speaks for
+    """Rates of care seeking that hold in all years."""
+
+    units: Texts = []
+    """The ids of the units. By default, each top-level unit that has no survey, nor one in its `regions` group."""
     public: Rate
+    """The share of fevers that are taken to public care."""
     public_lower: Rate | None = None
+    """Its lower 95% bound. By default, the rate."""
     public_upper: Rate | None = None
+    """Its upper 95% bound. By default, the rate."""
     any: Rate
+    """The share that are taken to any care."""
     any_lower: Rate | None = None
+    """Its lower 95% bound. By default, the rate."""
     any_upper: Rate | None = None
+    """Its upper 95% bound. By default, the rate."""
 
     @property
     def rates(self) -> dict[str, float]:
@@ -48,12 +60,20 @@ def refuse_assumed_twice(assumed: list[Assumed]) -> None:
 
 
 class TreatmentSeeking(Section):
+    """The shares of fevers that are taken to public and to any care. See docs/treatment-seeking.md."""
+
     surveys: list[Surveys] = []
+    """The surveys to fit."""
     assumed: list[Assumed] = []
-    regions: str | None = None  # the name of one of [[groups]]
+    """Rates for units without surveys."""
+    regions: str | None = None
+    """The name of a [[groups]]. Without it, all units are one region."""
     public_covariates: Texts = []
+    """Names in [[indicators]], for public care. A unit with no value takes its top-level unit's."""
     any_covariates: Texts = []
+    """The same, for any care."""
     runs: int = Field(1000, ge=1, le=10_000)
+    """The number of fits, each to its own draw of the inputs."""
 
     @model_validator(mode="after")
     def _has_rates(self) -> Self:

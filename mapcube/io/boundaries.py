@@ -20,7 +20,14 @@ from mapcube.io.files import expand, file_name, short_name
 from mapcube.io.limits import check_features
 from mapcube.io.vector_files import Features, is_boundary_file, read_features
 
-__all__ = ["BoundarySource", "is_boundary_file", "read_attributes", "read_boundaries", "tidy_polygons"]
+__all__ = [
+    "BoundarySource",
+    "attribute_text",
+    "is_boundary_file",
+    "read_attributes",
+    "read_boundaries",
+    "tidy_polygons",
+]
 
 
 @dataclass(frozen=True)
@@ -87,7 +94,7 @@ def _selected(files: dict[str, Features], source: BoundarySource, notes: Notes) 
     keep = {path: _described(table, source.id, path, notes) for path, table in tables.items()}
     total = sum(int(mask.sum()) for mask in keep.values())
     for column, values in source.where.items():
-        wanted = {_text(value) or "" for value in ([values] if isinstance(values, str) else values)}
+        wanted = {attribute_text(value) or "" for value in ([values] if isinstance(values, str) else values)}
         held = {path: _column(table, column, "where", path).fillna("") for path, table in tables.items()}
         _require_values(wanted, set().union(*held.values()), column, source.path)
         for path in tables:
@@ -103,7 +110,7 @@ def _selected(files: dict[str, Features], source: BoundarySource, notes: Notes) 
 def _described(table: pd.DataFrame, id_column: str, path: str, notes: Notes) -> np.ndarray:
     """False for a stray shape with no attribute at all, as opposed to a unit that lacks its id."""
     blank = _column(table, id_column, "id", path).isna().to_numpy(copy=True)
-    blank[blank] = [not any(map(_text, row)) for row in table[blank].to_numpy()]
+    blank[blank] = [not any(map(attribute_text, row)) for row in table[blank].to_numpy()]
     if len(table.columns) < 2 or blank.all():
         blank[:] = False
     if blank.any():
@@ -201,7 +208,7 @@ def _dissolved(rows: pd.DataFrame, source: BoundarySource, notes: Notes) -> pd.D
         {
             "unit_id": units["unit_id"].astype(str),
             "name": units["name"].fillna(units["unit_id"]).astype(str),
-            "parent_id": pd.Series([_text(parent) for parent in units["parent_id"]], dtype=object),
+            "parent_id": pd.Series([attribute_text(parent) for parent in units["parent_id"]], dtype=object),
             "geometry": [parts[0] if len(parts) == 1 else shapely.union_all(parts) for parts in merged],
         }
     )
@@ -220,18 +227,19 @@ def _column(table: pd.DataFrame, name: str, key: str, path: str) -> pd.Series:
             raise InputError(f"{path}: {name!r} could be {listing(map(repr, alike))}. Spell `{key}` exactly.")
         alike = [name]
     # GeoJSON features may each spell a key in their own way.
-    spellings = [[_text(value) for value in table[column]] for column in alike]
+    spellings = [[attribute_text(value) for value in table[column]] for column in alike]
     values = [next(filter(None, row), None) for row in zip(*spellings, strict=True)]
     return pd.Series(values, index=table.index, dtype=object)
 
 
 def _folded(name: object) -> str:
-    return " ".join((_text(name) or "").casefold().split())
+    return " ".join((attribute_text(name) or "").casefold().split())
 
 
-def _text(value: object) -> str | None:
-    """
-    >>> [_text(value) for value in (12.0, " 0012 ", "NA", "", float("nan"))]
+def attribute_text(value: object) -> str | None:
+    """An attribute as an id or a name; None if it is empty.
+
+    >>> [attribute_text(value) for value in (12.0, " 0012 ", "NA", "", float("nan"))]
     ['12', '0012', 'NA', None, None]
     """
     if pd.isna(value) is True:

@@ -76,7 +76,7 @@ class UnitIndex:
         others = {without_accents(text or "") for text in (self.ids if self._by_name else self.names)}
         if 2 * sum(without_accents(text) in others for text in unmatched) > len(unmatched):
             return f'set match = "{"id" if self._by_name else "name"}", '
-        if self._by_name or not self._spellings:
+        if self._by_name or self.matching.id_prefix or not self._spellings:
             return ""
         length = min(Counter(map(len, texts)).most_common(1)[0][0] for texts in (unmatched, self._spellings))
         prefixes = {text[:length] for text in self._spellings}

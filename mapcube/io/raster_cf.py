@@ -13,6 +13,7 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from mapcube.errors import InputError, listing
+from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.files import is_url, locate, matches
 from mapcube.io.name_dates import date_in
 from mapcube.io.raster_file import Band, RasterFile, north_up, reading
@@ -123,7 +124,7 @@ def _chosen(dataset: "xr.Dataset", variable: str | None, path: str) -> "xr.DataA
     if variable in maps or len(found) == 1:
         return dataset[variable if variable in maps else found[0]]
     cause = "holds several variables" if variable is None else f"has no gridded variable {variable!r}"
-    raise InputError(f"{path}: {cause}. Set `variable` to one of {listing(maps, 30)}.")
+    raise ChoiceNeeded(f"{path}: {cause}. Set `variable` to one of {listing(maps, 30)}.", choices=maps)
 
 
 def _roles(array: "xr.DataArray", path: str) -> tuple[str, ...]:

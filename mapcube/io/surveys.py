@@ -15,7 +15,7 @@ from mapcube.io.spelling import without_accents
 from mapcube.io.table_rows import fill_labels, keep_where, without_remarks
 from mapcube.io.tables import Table, TableSource, read_table
 
-_NAMES = {
+USUAL_NAMES = {
     "longitude": ("longitude", "lon", "long"),
     "latitude": ("latitude", "lat"),
     "year": ("year_start", "year"),
@@ -49,9 +49,9 @@ def read_surveys(
     `columns` maps these names, `prevalence`, `year_end` and `species` to the file's. Rows come back sorted.
     """
     columns, where = columns or {}, where or {}
-    if unknown := sorted(set(columns) - set(_NAMES)):
-        raise InputError(f"{source.path}: columns cannot map {listing(unknown)}; use {listing(_NAMES, 20)}")
-    table = read_table(source, notes, [*(columns.get(role, _NAMES[role][0]) for role in _REQUIRED), *where])
+    if unknown := sorted(set(columns) - set(USUAL_NAMES)):
+        raise InputError(f"{source.path}: columns cannot map {listing(unknown)}; use {listing(USUAL_NAMES, 20)}")
+    table = read_table(source, notes, [*(columns.get(role, USUAL_NAMES[role][0]) for role in _REQUIRED), *where])
     names = _find_columns(table, columns)
     labels = [*where, *([names["species"]] if "species" in names else [])]
     table = fill_labels(table, labels, [name for name in names.values() if name not in labels])
@@ -84,7 +84,7 @@ def read_surveys(
 def _find_columns(table: Table, columns: Mapping[str, str]) -> dict[str, str]:
     for name in columns.values():
         table.position(name)
-    found = {role: columns.get(role) or tidy.find_column(table, usual) for role, usual in _NAMES.items()}
+    found = {role: columns.get(role) or tidy.find_column(table, usual) for role, usual in USUAL_NAMES.items()}
     if found["positive"] and ("prevalence" not in columns or "positive" in columns):
         found["prevalence"] = None
     needed = [*_REQUIRED, *([] if found["prevalence"] else ["positive"])]

@@ -43,9 +43,7 @@ def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Note
 
         if boundaries.is_boundary_file(path):
             return _frame_body(boundaries.read_attributes(path, source.sheet), path)
-    limits.check_file_size(path)
-    content = read_bytes(path)
-    limits.check_bytes(len(content), path)
+    content = _content(path)
     if content.startswith(b"PAR1"):
         return _frame_body(_parquet_frame(content, path), path)
     if content.startswith(_WORKBOOK_SIGNATURES):
@@ -55,6 +53,19 @@ def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Note
         return find_body(sheets[sheet], file, expect, source.header_row, None, notes)
     rows, separator = split_rows(decode(content, source.encoding, path, notes), source.separator, expect, path)
     return find_body(rows, path, expect, source.header_row, separator, notes)
+
+
+def sheet_names(path: str) -> list[str]:
+    """The visible sheets of a workbook; none for any other table."""
+    content = _content(path)
+    return list(_workbook_sheets(content, path, None)) if content.startswith(_WORKBOOK_SIGNATURES) else []
+
+
+def _content(path: str) -> bytes:
+    limits.check_file_size(path)
+    content = read_bytes(path)
+    limits.check_bytes(len(content), path)
+    return content
 
 
 def _parquet_frame(content: bytes, path: str) -> pd.DataFrame:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, listing
+from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.files import file_name, is_url, members, read_bytes
 from mapcube.io.limits import check_features
 
@@ -118,7 +119,7 @@ def _chosen_layer(layers: list[str], layer: str | None, what: str) -> str:
     if not layers:
         raise InputError(f"{what}: holds no shapes. Point `path` at a file of polygons.")
     cause = "holds several layers" if layer is None else f"has no layer {layer!r}"
-    raise InputError(f"{what}: {cause}. Set `layer` to one of {listing(layers, 30)}.")
+    raise ChoiceNeeded(f"{what}: {cause}. Set `layer` to one of {listing(layers, 30)}.", choices=layers)
 
 
 def _read_parquet(local: str) -> Features:

@@ -1,1 +1,43 @@
 """Guess a config from a folder of files."""
+
+import os
+from dataclasses import dataclass
+
+from mapcube.errors import InputError
+from mapcube.starter.config import draft_config
+from mapcube.starter.draft import questions, render
+from mapcube.starter.folder import Folder
+
+_NAME = "mapcube.toml"
+
+
+@dataclass(frozen=True)
+class Started:
+    path: str
+    questions: list[str]  # the guesses to check, and what is missing
+
+
+def write_config(folder: str, output: str | None = None) -> Started:
+    """Write a config for the files in `folder`, there or at `output`. No file is ever replaced."""
+    if not os.path.isdir(folder):
+        raise InputError(f"{folder}: this is not a folder on this machine. Name the folder that holds your files.")
+    path = output or folder
+    if os.path.isdir(path) or path.endswith(("/", os.sep)):
+        path = os.path.join(path, _NAME)
+    taken = InputError(f"{path}: this file exists, and is left as it is. Give another name with --output.")
+    if os.path.lexists(path):
+        raise taken
+    home = os.path.dirname(os.path.abspath(path))
+    blocks = draft_config(Folder(os.path.abspath(folder), home))
+    try:
+        os.makedirs(home, exist_ok=True)
+        with open(path, "x", encoding="utf-8") as file:
+            file.write(render(blocks))
+    except OSError as error:
+        if os.path.lexists(path) and isinstance(error, FileExistsError):
+            raise taken from error
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Put the config in a folder that you can write to, as with "
+            f"--output ./{_NAME}; your files stay where they are."
+        ) from error
+    return Started(path, questions(blocks))

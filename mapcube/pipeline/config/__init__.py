@@ -35,7 +35,7 @@ _MAP_SECTIONS = (
 _TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries", "sdg333")
 LATER_SECTIONS = ("validation", "seasonality", "transmission")
 _BURDEN_SECTIONS = ("cases", "reports", "surveys", "sdg333", "prevalence", "rake", "regions", "validation")
-_RESERVED_TERMS = (
+RESERVED_TERMS = (
     "intercept",
     "field_range_km",
     "field_sd",
@@ -349,7 +349,7 @@ class Config(Section):
                 found.append(f"{key}: the name {listing(repeated)} is used twice. Give each its own name")
         if outside := sorted(set(self.model.anchor_years or []) - set(self.years)):
             found.append(f"model.anchor_years: {listing(outside)} is not among `years`. Widen `years`")
-        if taken := [name for name in self.covariates if name in _RESERVED_TERMS]:
+        if taken := [name for name in self.covariates if name in RESERVED_TERMS]:
             found.append(f"covariates: {listing(taken)} names a term of the model. Choose another name")
         if self.levels and self.levels[0].parent:
             found.append("levels: the first level has no level above it. Remove its `parent`")

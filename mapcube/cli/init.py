@@ -1,0 +1,27 @@
+"""The `init` command."""
+
+from typing import Annotated
+
+import typer
+
+
+def init(
+    folder: Annotated[str, typer.Argument(help="The folder that holds your files.", metavar="FOLDER")],
+    output: Annotated[
+        str | None, typer.Option(help="The config to write; FOLDER/mapcube.toml by default.", metavar="FILE")
+    ] = None,
+) -> None:
+    """Look at the files in a folder, and write a commented config with guesses about them."""
+    import shlex
+
+    from mapcube.cli import display
+
+    with display.reporting_errors():
+        from mapcube.starter import write_config
+
+        started = write_config(folder, output)
+    print(f"Wrote {started.path}")
+    for question in started.questions:
+        print(f"  {question}")
+    first = "Settle these in the file, then" if started.questions else "Next,"
+    print(f"{first} run: mapcube check {shlex.quote(started.path)}")

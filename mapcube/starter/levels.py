@@ -1,0 +1,268 @@
+"""The admin levels that boundary files hold."""
+
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from mapcube.errors import InputError, counted
+from mapcube.geo import polygons
+from mapcube.geo.crs import resolve_crs
+from mapcube.geo.grid import Grid
+from mapcube.io.boundaries import attribute_text
+from mapcube.io.ids import UnitIndex, UnitMatching
+from mapcube.io.vector_files import read_features
+from mapcube.pipeline.config import LATER_SECTIONS
+from mapcube.pipeline.config.base import RESERVED_TABLES
+from mapcube.starter.draft import Block, Setting, alternatives
+from mapcube.starter.folder import Folder, glob_of_parts
+from mapcube.starter.names import TIME, names_people, new_name, says, stem, vocabulary, words
+
+_GLOBE = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)
+_IDS = vocabulary("id gid uid code cod cd codigo pcode geocode geoid iso adm hasc key")
+_NAMES = vocabulary("name nam nm nom nome nombre label en fr pt es admin")
+ROW_NUMBERS = vocabulary("fid objectid oid index")
+_MEASURES = vocabulary("area length leng perimeter cases count rate inc type engtype class source level valid") | TIME
+_KINDS = vocabulary(
+    "country pays pais region regiao province provincia state estado county district distrito department departement "
+    "departamento municipality municipio commune ward zone prefecture division township lga woreda catchment"
+)
+_MOST_ID_COLUMNS = 6
+_MANY = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Outlines:
+    """The features of one file, or of several that lie side by side."""
+
+    path: str
+    layer: str | None
+    table: pd.DataFrame  # of text, "" where empty
+    shapes: np.ndarray  # in degrees; empty if the CRS is not known
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return shapely.point_on_surface(self.shapes)
+
+    @property
+    def title(self) -> str:
+        return f"{self.path} ({self.layer})" if self.layer else self.path
+
+    def holder(self, points: np.ndarray) -> np.ndarray:
+        """The feature that holds each point, or -1."""
+        found = np.full(len(points), -1)
+        feature, point = shapely.STRtree(points).query(self.shapes, predicate="intersects")
+        found[point] = feature
+        return found
+
+
+@dataclass(eq=False)
+class Level:
+    outlines: Outlines
+    ids: list[str]  # the columns that tell the same units apart, the likeliest id first
+    label: str | None
+    name: str = ""
+    where: dict[str, list[str]] = field(default_factory=dict)
+    _indexes: dict[tuple[object, ...], UnitIndex] = field(default_factory=dict)
+
+    def index(self, column: str, matching: UnitMatching) -> UnitIndex:
+        if (key := (column, matching.match, matching.id_prefix)) not in self._indexes:
+            ids, names = self.units[column].tolist(), self.units[self.label or column].tolist()
+            self._indexes[key] = UnitIndex(ids, names, matching)
+        return self._indexes[key]
+
+    @cached_property
+    def units(self) -> pd.DataFrame:
+        return self.outlines.table.drop_duplicates(self.ids[0])
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+
+def find_levels(folder: Folder) -> list[Level]:
+    """Every level of every file. Within a file, the finest comes first."""
+    alike = defaultdict(list)
+    for path in folder.boundaries:
+        for own in folder.each(path, partial(_read, folder, path)):
+            alike[os.path.dirname(path), os.path.splitext(path)[1], own.layer, frozenset(own.table)].append(own)
+    found = []
+    for parts in alike.values():
+        shapes = [own.shapes for own in parts]
+        if all(map(len, shapes)) and (glob := glob_of_parts([own.path for own in parts], shapes, folder.boundaries)):
+            table = pd.concat([own.table for own in parts], ignore_index=True)
+            parts = [replace(parts[0], path=glob, table=table, shapes=np.concatenate(shapes))]
+        for outlines in parts:
+            with folder.trying(outlines.title):
+                found += _levels_of(outlines)
+    return found
+
+
+def _read(folder: Folder, path: str, layer: str | None) -> Outlines:
+    features = read_features(folder.full(path), layer, [], geometry=True)
+    table = features.table.rename(columns=str).map(lambda value: attribute_text(value) or "")
+    described = (table != "").any(axis=1).to_numpy()
+    table, shapes = table[described].reset_index(drop=True), features.shapes[described]
+    if not len(table):
+        raise InputError("it has no features with attributes")
+    rows = [f"feature {number + 1}" for number in range(len(table))]
+    bounds = polygons.extent(shapes, rows, path)
+    try:
+        crs = resolve_crs(features.crs, None, bounds, path, [])
+    except InputError:
+        return Outlines(path, layer, table, np.empty(0, object))
+    return Outlines(path, layer, table, polygons.onto_grid(shapes, rows, crs, _GLOBE, path, {}))
+
+
+def _levels_of(outlines: Outlines) -> list[Level]:
+    """Columns that group the features alike are one level. A coarser level must hold whole units of the finer."""
+    table, groupings = outlines.table, defaultdict(list)
+    for column in sorted(filter(partial(_could_identify, table), table), key=partial(_id_rank, table)):
+        groupings[pd.factorize(table[column])[0].tobytes()].append(column)
+    if not groupings:
+        raise InputError("no column gives every feature an id")
+    ranked = sorted(groupings.values(), key=lambda columns: -table[columns[0]].nunique())
+    # A row number tells even the islands of one unit apart.
+    telling = [columns for columns in ranked if not says(columns[0], ROW_NUMBERS)]
+    chain = [telling[0] if telling and 2 * table[telling[0][0]].nunique() > len(table) else ranked[0]]
+    for columns in telling:
+        finer = chain[-1][0]
+        is_coarser = 1 < table[columns[0]].nunique() <= table[finer].nunique() / 2
+        is_admin = any(says(column, _IDS | _KINDS | _NAMES) for column in columns)
+        if is_coarser and is_admin and _follows(table, columns[0], finer):
+            chain.append(columns)
+    return [Level(outlines, columns[:_MOST_ID_COLUMNS], _label(table, columns[0])) for columns in chain]
+
+
+def _could_identify(table: pd.DataFrame, column: str) -> bool:
+    values = table[column]
+    if (values == "").any() or says(column, _MEASURES) or names_people(column):
+        return False
+    if not values.str.fullmatch(r"-?\d+(\.\d+)?(e[-+]?\d+)?").all():
+        return True
+    is_named = says(column, _IDS | _KINDS | ROW_NUMBERS)
+    return values.str.fullmatch(r"-?\d+").all() and (is_named or (values.is_unique and values.str.len().nunique() == 1))
+
+
+def _id_rank(table: pd.DataFrame, column: str) -> tuple[bool, ...]:
+    has_digits, is_iso3 = table[column].str.contains(r"\d").all(), table[column].str.fullmatch("[A-Z]{3}").all()
+    return says(column, ROW_NUMBERS), says(column, _NAMES), not says(column, _IDS), not is_iso3, not has_digits
+
+
+def _follows(table: pd.DataFrame, column: str, finer: str) -> bool:
+    """Whether the column is the same throughout each of the finer column's units, but for a rare slip."""
+    return len(table[[finer, column]].drop_duplicates()) <= 1.001 * table[finer].nunique()
+
+
+def _label(table: pd.DataFrame, id: str) -> str | None:
+    least = 0.7 * table[id].nunique()
+    fitting = [
+        column
+        for column in table
+        if column != id
+        and table[column].nunique() >= least
+        and table[column].str.contains(r"^\D{3}").mean() > 0.8
+        and (says(column, _NAMES | _KINDS) or not says(column, _IDS | _MEASURES))
+        and _follows(table, column, id)
+    ]
+    return min(fitting, key=lambda column: (not says(column, _NAMES), says(column, _IDS), len(column)), default=None)
+
+
+def hierarchy(levels: list[Level], anchor: Level, places: np.ndarray, folder: Folder) -> list[Level]:
+    """The levels to use with `anchor`, coarsest first. `places` are the features of its file that have data."""
+    own = [level for level in levels if level.outlines is anchor.outlines]
+    where = _part_with_data(countries_of(anchor, levels), places)
+    chosen = [anchor]
+    for level in sorted(levels, key=lambda level: (level not in own, -len(level))):
+        fits = level in own or (not where and _same_area(level.outlines, anchor.outlines))
+        if fits and all(max(len(level), len(other)) > 1.25 * min(len(level), len(other)) for other in chosen):
+            chosen.append(level)
+        elif all(level.outlines is not other.outlines for other in chosen):
+            cause = (
+                "about the same units as a level that is used" if fits else "its area is not that of the levels used"
+            )
+            folder.unused.setdefault(level.outlines.title, cause)
+    chosen.sort(key=len)
+    for level in chosen:
+        folder.unused.pop(level.outlines.title, None)
+        taken = [*RESERVED_TABLES, *LATER_SECTIONS, *(other.name for other in chosen)]
+        level.name, level.where = new_name(_kind(level, levels), taken), where
+    return chosen
+
+
+def countries_of(anchor: Level, levels: list[Level]) -> Level:
+    """The coarsest level of its file that has many units, or else itself."""
+    many = [level for level in levels if level.outlines is anchor.outlines and len(level) >= _MANY]
+    return min(many, key=len, default=anchor)
+
+
+def _part_with_data(top: Level, places: np.ndarray) -> dict[str, list[str]]:
+    """Boundaries of a continent or the world, with data for a few of its countries."""
+    ids = sorted(set(top.outlines.table[top.ids[0]].iloc[places]))
+    return {top.ids[0]: ids} if ids and len(top) >= _MANY and 10 * len(ids) <= len(top) else {}
+
+
+def _same_area(one: Outlines, other: Outlines) -> bool:
+    if not (len(one.shapes) and len(other.shapes)):
+        return False
+    return all((a.holder(b.points) >= 0).mean() >= 0.75 for a, b in ((one, other), (other, one)))
+
+
+def _kind(level: Level, levels: Sequence[Level]) -> str:
+    """What the units are called, by their columns, a column of types, or the file."""
+    table, columns = level.outlines.table, [*level.ids, level.label or ""]
+    depths = [word for word in words(level.ids[0]) if word.isdecimal() and len(word) == 1]
+    types = [
+        table[column].mode()[0]
+        for column in table
+        if says(column, ("type", "engtype")) and words(column)[-1:] == depths[:1]
+    ]
+    is_finest = level is next(other for other in levels if other.outlines is level.outlines)
+    file = [level.outlines.layer or "", stem(level.outlines.path), os.path.dirname(level.outlines.path)] * is_finest
+    for word in (word for text in (*types, *columns, *file) for word in words(text)):
+        singulars = (word, word.removesuffix("s"), word.removesuffix("ies") + "y")
+        if kind := next((singular for singular in singulars if singular in _KINDS), None):
+            return kind
+    plain = [word for word in words(level.ids[0]) if word not in _IDS | _NAMES | ROW_NUMBERS and word.isalpha()]
+    return f"admin{depths[0]}" if depths else plain[0] if plain else "unit"
+
+
+def level_blocks(levels: list[Level], matched: Level | None, folder: Folder) -> list[Block]:
+    """`matched` is the level whose id a table of cases confirms."""
+    if not levels:
+        example = [Setting("name", "district"), Setting("path", "districts.shp"), Setting("id", "code")]
+        missing = "No boundaries were found. Add a shapefile, GeoJSON or GeoPackage of the admin units."
+        return [Block("[[levels]]", example, missing=missing, active=False)]
+    blocks = []
+    for above, level in zip([None, *levels], levels, strict=False):
+        outlines, id = level.outlines, level.ids[0]
+        is_sure = level is matched or says(id, _IDS | _KINDS)
+        doubt = "" if is_sure else f"This column tells the units apart, but may be no id.{alternatives(level.ids[1:])}"
+        settings = [Setting("name", level.name), Setting("path", folder.written(outlines.path))]
+        settings += [Setting("layer", outlines.layer)] * bool(outlines.layer)
+        if not len(outlines.shapes):
+            settings.append(
+                Setting("crs", "EPSG:32738", doubt="Its projection is not declared. Give it.", active=False)
+            )
+        examples = ", ".join(level.units[id][:2])
+        settings.append(Setting("id", id, f"{counted(len(level), 'unit')} in the file, such as {examples}", doubt))
+        settings += [Setting("label", level.label)] * bool(level.label)
+        if above and above.outlines is outlines and _nests(level, above):
+            settings.append(Setting("parent", above.ids[0]))
+        if level.where:
+            doubt = "The boundaries reach far beyond the data, so only the part with data is kept." * (not above)
+            settings.append(Setting("where", level.where, doubt=doubt))
+        remark = "Admin levels, coarsest first. Features that share an id are one unit." * (not above)
+        is_inferred = any(len(other) > len(level) and other.outlines is outlines for other in levels)
+        is_known = level.name in _KINDS or level.name.startswith("admin")
+        doubt = f"{id} groups the finer units. Remove this level if it is none." * (is_inferred and not is_known)
+        blocks.append(Block("[[levels]]", settings, remark, doubt))
+    return blocks
+
+
+def _nests(level: Level, above: Level) -> bool:
+    return len(level.outlines.table[[level.ids[0], above.ids[0]]].drop_duplicates()) == len(level)

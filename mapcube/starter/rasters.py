@@ -1,0 +1,240 @@
+"""Which raster holds the people, which the limits of transmission, and which are covariates."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import shapely
+
+from mapcube.errors import InputError
+from mapcube.geo.grid import Grid
+from mapcube.io.mosaic import enclosing, on_lattice
+from mapcube.io.raster_file import RasterFile
+from mapcube.io.rasters import RasterSource, open_file
+from mapcube.pipeline.config import LEARNED, RESERVED_TERMS
+from mapcube.starter.draft import Block, Setting, alternatives
+from mapcube.starter.folder import Folder, glob_of_parts, series
+from mapcube.starter.names import names_people, new_name, only_year, says, stem, vocabulary
+
+_DENSITY = vocabulary("density dens densite densidade densidad pd")
+_COUNT = vocabulary("count counts ppp sum")
+_LIMITS = vocabulary("limits limit limites mask endemic")
+_CLASSES = vocabulary("landcover landuse cover lc lulc class classes igbp zone zones")
+_LEAST_COVERED = 0.9  # of the units
+_FEWEST_PER_KM2 = 0.5  # fewer people than this, on average, are a density that was read as a count
+_MOST_PIXELS = 4_000_000  # of a first map
+_MOST_BANDS = 12
+_PATCH, _PATCHES = 400, 5  # a large raster is sampled in so many windows a side
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    path: str
+    variable: str | None
+    files: list[RasterFile]  # the last of a series, or every tile
+    shapes: np.ndarray  # the admin units, in degrees
+
+    @property
+    def title(self) -> str:
+        return f"{self.path} ({self.variable})" if self.variable else self.path
+
+    @property
+    def name(self) -> str:
+        return self.variable or (
+            stem(self.path) if re.search(r"[^\W\d_]", stem(self.path)) else self.path.split("/")[0]
+        )
+
+    @property
+    def is_dated(self) -> bool:
+        dates = {band.date for band in self.files[0].bands}
+        return "{date}" in self.path or (None not in dates and len({own.year for own in dates if own}) < len(dates))
+
+    @property
+    def is_one_quantity(self) -> bool:
+        bands = self.files[0].bands
+        return len({band.year for band in bands}) == len(bands)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return enclosing([file.grid for file in self.files])
+
+    @cached_property
+    def covered(self) -> float:
+        """The share of the units that lie on it."""
+        row, column = _cells(self.grid, shapely.get_coordinates(shapely.point_on_surface(self.shapes)))
+        inside = (row >= 0) & (row <= self.grid.rows) & (column >= 0) & (column <= self.grid.columns)
+        return float(inside.mean()) if len(inside) else 1.0
+
+    @cached_property
+    def sample(self) -> np.ndarray:
+        """Values of its last band in the box around the units; NaN where it has none."""
+        parts = [np.empty(0, np.float32)]
+        for file in self.files:
+            for rows, columns in product(*map(_patches, self.box(file.grid))):
+                parts.append(file.read([len(file.bands) - 1], rows, columns, None)[0].ravel())
+        return np.concatenate(parts)
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.sample[np.isfinite(self.sample)]
+
+    @property
+    def pixels(self) -> int:
+        rows, columns = self.box(self.grid)
+        return len(rows) * len(columns)
+
+    def box(self, grid: Grid) -> list[range]:
+        """The rows and the columns around the units."""
+        corners = shapely.get_coordinates(shapely.envelope(self.shapes))
+        if not len(corners):
+            return [range(length) for length in grid.shape]
+        clipped = (np.clip(own, 0, length) for own, length in zip(_cells(grid, corners), grid.shape, strict=True))
+        return [range(int(own.min()), int(np.ceil(own.max()))) for own in clipped]
+
+    def keys(self, folder: Folder, **more: object) -> dict[str, Any]:
+        return {"path": folder.written(self.path)} | ({"variable": self.variable} if self.variable else {}) | more
+
+
+def _cells(grid: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    x, y = grid.xy(*places.T)
+    if grid.is_geographic:  # what lies just west of the grid is not far to its east
+        x = np.where(x > grid.west + 180 + grid.columns * grid.dx / 2, x - 360, x)
+    return (grid.north - y) / grid.dy, (x - grid.west) / grid.dx
+
+
+def _patches(extent: range) -> list[slice]:
+    if len(extent) <= _PATCH * _PATCHES:
+        return [slice(extent.start, extent.stop)] * bool(extent)
+    starts = np.linspace(extent.start, extent.stop - _PATCH, _PATCHES).astype(int).tolist()
+    return [slice(start, start + _PATCH) for start in starts]
+
+
+def find_rasters(folder: Folder, shapes: np.ndarray) -> list[Found]:
+    """Those with values where the units are."""
+    patterns, alike = series(folder.rasters, dated=True), defaultdict(list)
+    for pattern, paths in patterns.items():
+        for own in folder.each(pattern, partial(_open, folder, pattern, paths[-1], shapes)):
+            alike[re.sub(r"\d+", "", pattern), own.variable].append(own)
+    found = []
+    for raster in (raster for parts in alike.values() for raster in _as_tiles(parts, list(patterns))):
+        with folder.trying(raster.title):
+            if not len(raster.values):
+                raise InputError("it has no value where the admin units are")
+            found.append(raster)
+    return found
+
+
+def _open(folder: Folder, pattern: str, path: str, shapes: np.ndarray, variable: str | None) -> Found:
+    source = RasterSource(folder.full(path), variable=variable)
+    return Found(pattern, variable, [open_file(source.path, source, [])], shapes)
+
+
+def _as_tiles(parts: list[Found], among: list[str]) -> list[Found]:
+    boxes = [np.array([shapely.box(*part.grid.bounds)]) for part in parts]
+    glob = glob_of_parts([part.path for part in parts], boxes, among)
+    if glob and all(on_lattice(part.grid, parts[0].grid) for part in parts):
+        return [replace(parts[0], path=glob, files=[part.files[0] for part in parts])]
+    return parts
+
+
+def raster_blocks(rasters: list[Found], folder: Folder) -> list[Block]:
+    people = _people(rasters)
+    limits = [own for own in rasters if own not in people and own.is_one_quantity and says(own.name, _LIMITS)]
+    blocks = _population(people, folder)
+    if covariates := _covariates([own for own in rasters if own not in (*people, *limits)], folder):
+        blocks.append(Block("[covariates]", covariates, "The other rasters. Remove any that say nothing of malaria."))
+    if limits:
+        best, *others = sorted(limits, key=lambda own: -own.covered)
+        doubt = f"Nobody is at risk where this is 0 or has no value.{alternatives(own.title for own in others)}"
+        setting = Setting("limits", _short(best.keys(folder)), doubt=doubt)
+        blocks.append(Block("[mask]", [setting], _partly(best), active=best.covered >= _LEAST_COVERED))
+    return blocks
+
+
+def population_year(rasters: list[Found]) -> int | None:
+    return only_year(own.path for own in _people(rasters)[:1])
+
+
+def _people(rasters: list[Found]) -> list[Found]:
+    """The rasters that may hold people, the likeliest first."""
+    single = [own for own in rasters if own.is_one_quantity and not own.is_dated]
+    named = [own for own in single if names_people(own.name)] or [own for own in single if names_people(own.title)]
+    if named:
+        return sorted(named, key=lambda own: (-round(own.covered, 1), not says(own.title, _COUNT), -own.pixels))
+    # People crowd into few cells, as height or rain do not.
+    crowded = [own for own in single if own.values.min() >= 0 and own.values.max() > max(20 * own.values.mean(), 100)]
+    return sorted(crowded, key=lambda own: own.values.mean() / own.values.max())[:1]
+
+
+def _population(people: list[Found], folder: Folder) -> list[Block]:
+    if not people:
+        missing = "No raster of population was found. Add one, such as WorldPop's or GPW's."
+        return [Block("[population]", [Setting("path", "population.tif")], missing=missing, active=False)]
+    best, *others = people
+    doubts = [
+        _partly(best),
+        "" if names_people(best.title) else "No raster is named for population, but these values look like people.",
+        f"Several rasters may hold the people.{alternatives(own.title for own in others)}" * bool(others),
+    ]
+    settings = [Setting(key, value) for key, value in best.keys(folder).items()]
+    settings[0] = replace(settings[0], doubt=" ".join(filter(None, doubts)))
+    grid = []
+    if 2 * best.pixels < best.grid.rows * best.grid.columns:
+        grid.append(Setting("crop", True, "the population raster reaches far beyond the units"))
+    if (factor := int(np.ceil(np.sqrt(best.pixels / _MOST_PIXELS)))) > 1:
+        doubt = f"The raster's own grid has {best.pixels:,} pixels here; this is {factor} times as coarse, for speed."
+        grid.append(Setting("resolution", float(f"{factor * best.grid.dx:.12g}"), doubt=doubt))
+    return [Block("[population]", [*settings, _units(best)]), *[Block("[grid]", grid)] * bool(grid)]
+
+
+def _units(people: Found) -> Setting:
+    rows, columns = people.box(people.grid)
+    km2 = float(people.grid.window(rows[len(rows) // 2], columns[len(columns) // 2], 1, 1).cell_area_km2()[0, 0])
+    total = float(people.values.sum(dtype=float)) * people.pixels / len(people.sample)
+    if says(people.title, _DENSITY) != says(people.title, _COUNT):
+        return Setting("units", "density" if says(people.title, _DENSITY) else "count", "as its name says")
+    counts, densities = (f"{float(f'{own:.2g}'):,.0f}" for own in (total, total * km2))
+    doubt = f'The box around the units holds about {counts} people as "count", and {densities} as "density" per km².'
+    is_density = km2 > 1 and people.values.mean() / km2 < _FEWEST_PER_KM2
+    return Setting("units", "density" if is_density else "count", doubt=doubt)
+
+
+def _covariates(rasters: list[Found], folder: Folder) -> list[Setting]:
+    settings: list[Setting] = []
+    for raster in rasters:
+        for name, more, doubt in _uses(raster):
+            taken = [*RESERVED_TERMS, *(own.key for own in settings)]
+            key, value = new_name(name, taken).removeprefix(LEARNED), _short(raster.keys(folder, **more))
+            active = raster.covered >= _LEAST_COVERED and "classes" not in more and more.get("band", 0) <= _MOST_BANDS
+            settings.append(Setting(key, value, doubt=_partly(raster) or doubt, active=active))
+    return settings
+
+
+def _uses(raster: Found) -> list[tuple[str, dict[str, Any], str]]:
+    """Each covariate's name, further keys and doubt."""
+    name, bands = raster.name, raster.files[0].bands
+    if raster.is_dated and (len(bands) == 1 or "{date}" not in raster.path):
+        return [(name, {"summary": "mean"}, "")]
+    if not raster.is_one_quantity:
+        doubt = f"The file has {len(bands)} bands, and each is a covariate. Keep those that matter."
+        return [
+            (band.name or f"{name} {number}", {"band": number}, doubt * (number == 1))
+            for number, band in enumerate(bands[: 2 * _MOST_BANDS], 1)
+        ]
+    held = np.unique(raster.values)
+    if 2 < len(held) <= (50 if says(name, _CLASSES) else 12) and (held % 1 == 0).all():
+        classes = held.astype(int).tolist()
+        return [(name, {"classes": classes[:1]}, f"Its values look like classes. Choose some of {classes} to use.")]
+    return [(name, {}, "")]
+
+
+def _partly(raster: Found) -> str:
+    return f"{raster.title} reaches only {raster.covered:.0%} of the units." * (raster.covered < _LEAST_COVERED)
+
+
+def _short(keys: dict[str, Any]) -> object:
+    return keys if len(keys) > 1 else keys["path"]

@@ -1,0 +1,208 @@
+"""The tables of a folder, and which of their columns name units, years and cases."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError
+from mapcube.io.cells import is_missing, is_number
+from mapcube.io.ids import UnitIndex, UnitMatching
+from mapcube.io.periods import month_number, parse_periods
+from mapcube.io.spelling import cell_text, column_key
+from mapcube.io.table_formats import sheet_names
+from mapcube.io.tables import Table, TableSource, read_table
+from mapcube.io.time_layout import period_columns
+from mapcube.starter.folder import Folder, series
+from mapcube.starter.levels import ROW_NUMBERS, Level, Outlines
+from mapcube.starter.names import PARTS_OF_YEAR, TIME, YEAR, names_people, says, vocabulary, words
+
+CASES = vocabulary("cases case cas casos confirmed confirmes confirmados malaria palu paludisme paludismo")
+_PERHAPS_CASES = vocabulary("count positive positives positifs positivos pos vivax falciparum pv pf")
+_MAY_BE_CASES = vocabulary("total inc value number suspected presumed reported")
+LOWER, UPPER = vocabulary("lower low lo min lb lci"), vocabulary("upper high hi max ub uci")
+_NO_CASES = vocabulary(
+    "rate rates taux taxa tasa perc percent pct share ratio per api incidence prevalence pr positivity completeness "
+    "death deaths deces obitos tested tests examined slides area length leng lat latitude lon long longitude weight "
+    "id iso code cod fid objectid age sd level cluster rain rainfall temperature"
+)
+_SAMPLE = 300  # distinct values of a column
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """A table: a file, a sheet, a file for each year, or the attributes of boundaries."""
+
+    path: str
+    sheet: str | None
+    table: Table  # of the last file
+    files: list[str]
+    outlines: Outlines | None = None
+
+    @property
+    def title(self) -> str:
+        return f"{self.path} ({self.sheet})" if self.sheet else self.path
+
+    def distinct(self, column: str) -> np.ndarray:
+        """The first row of each of the column's values."""
+        texts = pd.Series(self.table.text(column))
+        return np.flatnonzero(~texts.duplicated() & (texts != ""))
+
+    def sample(self, column: str) -> Table:
+        rows = self.distinct(column)
+        return self.table.select(rows[:: max(len(rows) // _SAMPLE, 1)])
+
+    @property
+    def columns(self) -> list[str]:
+        keys = list(map(column_key, self.table.columns))
+        return [name for name in self.table.columns if name and keys.count(column_key(name)) == 1]
+
+
+@dataclass(frozen=True)
+class Match:
+    """A column of a table that names the units of a level."""
+
+    column: str
+    level: Level
+    level_column: str
+    matching: UnitMatching
+    share: float  # of the column's values
+    units: float  # about how many
+
+    @property
+    def index(self) -> UnitIndex:
+        return self.level.index(self.level_column, self.matching)
+
+
+def find_sheets(folder: Folder, levels: list[Level]) -> list[Sheet]:
+    found = []
+    for pattern, paths in series(folder.tables, dated=False).items():
+        with folder.trying(pattern):
+            names = sheet_names(folder.full(paths[-1]))
+            for name in names if len(names) > 1 else [None]:
+                with folder.trying(f"{pattern} ({name})" if name else pattern):
+                    found.append(Sheet(pattern, name, read_table(TableSource(folder.full(paths[-1]), name), []), paths))
+    for own in dict.fromkeys(level.outlines for level in levels):
+        with folder.trying(own.title):
+            found.append(
+                Sheet(own.path, own.layer, read_table(TableSource(folder.full(own.path), own.layer), []), [], own)
+            )
+    return found
+
+
+def unit_matches(sheet: Sheet, levels: list[Level]) -> list[Match]:
+    """The best first: most units, then a column of the same name, then ids before names."""
+    if sheet.outlines:
+        own = next(level for level in levels if level.outlines is sheet.outlines)
+        return [Match(own.ids[0], own, own.ids[0], UnitMatching(), 1.0, len(own))]
+    found = []
+    for column in sheet.columns:
+        sample, distinct = sheet.sample(column), len(sheet.distinct(column))
+        if not distinct or says(column, TIME | PARTS_OF_YEAR) or _is_quantity(column, sample):
+            continue
+        for level in levels:
+            for level_column, matching in _ways_to_match(level, column, sample.text(column)):
+                match = Match(column, level, level_column, matching, 0, 0)
+                units = match.index.units(sample, column, np.zeros(len(sample), bool))
+                share, reached = float((units >= 0).mean()), len(set(units[units >= 0]))
+                if share >= 0.5 and reached > (len(level) > 1 and _is_numeric(sample, column)):
+                    found.append(replace(match, share=share, units=reached * distinct / len(sample)))
+    return sorted(found, key=_rank)
+
+
+def _rank(match: Match) -> tuple[float, ...]:
+    same_name, by_id = column_key(match.column) == column_key(match.level_column), match.matching.match == "id"
+    return -match.units * match.share * (1 + 0.2 * same_name + 0.1 * by_id), bool(match.matching.id_prefix)
+
+
+def _is_quantity(column: str, sample: Table) -> bool:
+    """Small counts would pass for ids that are numbered from 1."""
+    is_named = says(column, CASES | _PERHAPS_CASES | _MAY_BE_CASES) or bool(YEAR.search(column))
+    return is_named and _is_numeric(sample, column)
+
+
+def _ways_to_match(level: Level, name: str, texts: np.ndarray) -> Iterator[tuple[str, UnitMatching]]:
+    lengths = {len(text) for text in texts if text.isdecimal()}
+    for column in level.ids:
+        ids = level.units[column]
+        if says(column, ROW_NUMBERS) and column != level.ids[0] and column_key(column) != column_key(name):
+            continue  # any small numbers would match
+        if column != level.label:
+            yield column, UnitMatching()
+        if ids.str.fullmatch("[A-Z]{3}").mean() > 0.9:
+            yield column, UnitMatching("country")
+        if len(lengths) == 1 and len(own := set(ids.str.len())) == 1 and ids.str.isdecimal().all():
+            prefix = min(*lengths, *own)
+            if prefix > 3 and abs(max(lengths) - max(own)) == 1 and ids.str[:prefix].is_unique:  # a check digit
+                yield column, UnitMatching(id_prefix=prefix)
+    if level.label:
+        yield level.ids[0], UnitMatching("name")
+
+
+def year_columns(sheet: Sheet, besides: str) -> dict[str, list[int]]:
+    """The columns of periods with their years: the one that tells most periods apart comes first."""
+    found = {}
+    for column in sorted(
+        sheet.columns, key=lambda own: (not says(own, TIME | PARTS_OF_YEAR), -len(sheet.distinct(own)))
+    ):
+        cells = sheet.table.cells[:, sheet.table.position(column)]
+        texts = set(map(cell_text, cells[:_SAMPLE])) - {""}
+        # Five digits are more often people than Excel's days, and a few counts may lie near 2000.
+        is_named = says(column, TIME | PARTS_OF_YEAR)
+        if column == besides or not (is_named or (_count_rank(column) < 2 and all(map(YEAR.search, texts)))):
+            continue
+        years = parse_periods(cells[cells != ""], order_matters=False)[0].year
+        if len(years) and (years > 0).mean() >= 0.9:
+            found[column] = np.unique(years[years > 0]).tolist()
+    return found
+
+
+def count_columns(sheet: Sheet, besides: list[str]) -> dict[str, int]:
+    """What `count` could be, the likeliest first, each with its rank: 4 for a name that says so, down to 1."""
+    table, found = sheet.table, {}
+    spread = years_in_headings(sheet)
+    for template, columns in spread.items():
+        if _is_numeric(table, next(iter(columns))):
+            found[template] = _count_rank(template) if template else 4 if says(sheet.title, CASES) else 1
+    taken = {column for columns in spread.values() for column in columns}
+    for column in sheet.columns:
+        if column not in (*besides, *taken) and _is_numeric(sheet.sample(column), column):
+            found[column] = min(_count_rank(column), 1 if spread and column_key(column) == "total" else 4)
+    if names_people(sheet.title.rpartition("/")[2]) and not says(sheet.title, CASES):
+        found = {name: rank for name, rank in found.items() if rank > 3}
+    ranked = sorted(found, key=lambda name: (-found[name], name not in spread))
+    return {name: found[name] for name in ranked if found[name]}
+
+
+def years_in_headings(sheet: Sheet) -> dict[str, dict[str, int]]:
+    """For each `count` that stands for a column per period, its columns with their years (0 for bare months)."""
+    templates = defaultdict(list)
+    for column in sheet.columns:
+        templates[YEAR.sub("{year}", column)].append(column)
+    found = {}
+    for template in ("{year}", *(own for own, columns in templates.items() if len(columns) > 1)):
+        try:
+            columns = {column: period[0] for period, column in period_columns(sheet.table, template).items()}
+        except InputError:
+            continue
+        if columns and not any(set(columns) <= set(other) for other in found.values()):
+            found[template.replace("{year}", "") and template] = columns
+    months = dict.fromkeys(filter(month_number, sheet.columns), 0)
+    return ({"": months} if len(months) > 2 else {}) | found
+
+
+def _count_rank(name: str) -> int:
+    plain = re.sub(r"\{year\}", "", name)
+    if says(plain, _NO_CASES | LOWER | UPPER | TIME | PARTS_OF_YEAR) or names_people(plain) or "%" in plain:
+        return 0
+    ranks = ((4, CASES), (3, _PERHAPS_CASES), (2, _MAY_BE_CASES))
+    return next((rank for rank, own in ranks if own.intersection(words(plain))), 1)
+
+
+def _is_numeric(table: Table, column: str) -> bool:
+    texts = [text for text in table.text(column)[:_SAMPLE] if not is_missing(text)]
+    counts = [is_number(text) and not text.startswith("-") for text in texts]
+    return bool(counts) and sum(counts) >= 0.8 * len(counts)

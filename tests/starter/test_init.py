@@ -1,0 +1,261 @@
+"""Synthetic folders, whose configs must read back the counts that were written."""
+
+import errno
+import tomllib
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import typer
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from shapely import box
+from typer.testing import CliRunner
+
+from mapcube.cli.init import init
+from mapcube.errors import InputError, Problems
+from mapcube.pipeline.config_file import load_config
+from mapcube.pipeline.stages.reading import read_inputs
+from mapcube.starter import write_config
+from mapcube.starter.draft import Block, Setting, render
+
+NAMES = ["Bélo", "Anosy", "Sava", "Diana", "Itasy", "Boeny"]
+CODES = [f"10{number}01" for number in range(6)]
+UNITS = gpd.GeoDataFrame(
+    {
+        "ADM2_PCODE": CODES,
+        "ADM2_FR": NAMES,
+        "ADM1_PCODE": ["N", "N", "N", "S", "S", "S"],
+        "type": ["urban", "rural"] * 3,
+        "Shape_Area": np.arange(6) + 0.5,
+    },
+    geometry=[box(30 + step / 3, -2, 30 + (step + 1) / 3, 0) for step in range(6)],
+    crs=4326,
+)
+COUNTS = np.array([[10, 11], [20, 21], [30, 31], [40, 41], [50, 51], [0, 61]])
+LONG = pd.DataFrame({"code": np.repeat(CODES, 2), "year": [2019, 2020] * 6, "cases": COUNTS.ravel()})
+PEOPLE = np.full((20, 20), 900.0)
+NOISE = np.random.default_rng(0).normal(size=(20, 20))
+
+
+def raster(path, values=NOISE, west=30):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    place = {"crs": "EPSG:4326", "transform": rasterio.Affine(0.1, 0, west, 0, -0.1, 0)}
+    with rasterio.open(path, "w", "GTiff", values.shape[1], values.shape[0], 1, dtype="float32", **place) as file:
+        file.write(values.astype("f4"), 1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    raster(tmp_path / "population.tif", PEOPLE)
+    UNITS.to_file(tmp_path / "units.geojson")
+    return tmp_path
+
+
+def guess(folder, output=None):
+    started = write_config(str(folder), output)
+    return tomllib.loads(Path(started.path).read_text(encoding="utf-8")), "\n".join(started.questions)
+
+
+def read(path):
+    config, problems = load_config(path), Problems()
+    inputs = read_inputs(config, problems, [])
+    problems.raise_any()
+    return inputs.cases[config.cases[0].level][0]
+
+
+def by_name_in_french(folder):
+    table = pd.DataFrame({"District": np.repeat(NAMES, 2), "Année": LONG["year"], "Taux": 0.5, "Cas": LONG["cases"]})
+    text = table.assign(District=table["District"].str.upper(), Population=2010).to_csv(sep=";", index=False)
+    (folder / "données.csv").write_text(f"Paludisme\n\n{text}Source: PNLP\n", encoding="latin-1")
+
+
+def a_column_per_year(folder):
+    table = pd.DataFrame({"code": CODES, 2019: COUNTS[:, 0], 2020: COUNTS[:, 1], "Total": COUNTS.sum(axis=1)})
+    table.to_csv(folder / "table.csv", index=False)
+    table.assign(Total=1).to_csv(folder / "population.csv", index=False)
+
+
+def named_columns_per_year(folder):
+    columns = {
+        f"{name}_{2019 + step}": COUNTS[:, step] * k for name, k in (("pop", 9), ("cases", 1)) for step in (0, 1)
+    }
+    UNITS.assign(**columns).to_file(folder / "units.geojson")
+
+
+def a_file_per_year(folder):
+    for year, rows in LONG.groupby("year"):
+        (folder / str(year)).mkdir()
+        rows[["code", "cases"]].to_csv(folder / str(year) / "export.csv", index=False)
+
+
+def a_sheet_per_year(folder):
+    with pd.ExcelWriter(folder / "book.xlsx") as book:
+        pd.DataFrame({"About": ["Synthetic"]}).to_excel(book, sheet_name="Read me", index=False)
+        for year, rows in LONG.groupby("year"):
+            rows[["code", "cases"]].to_excel(book, sheet_name=str(year), index=False)
+
+
+def a_column_of_months(folder):
+    months = pd.concat([LONG.assign(month=1), LONG.assign(month=2, cases=0)])
+    months.to_parquet(folder / "monthly.parquet")
+
+
+def codes_with_a_check_digit(folder):
+    LONG.assign(code=LONG["code"] + "7").to_csv(folder / "cases.csv", index=False)
+
+
+def split_boundaries_and_tables(folder):
+    (folder / "units.geojson").unlink()
+    for part, units in UNITS.groupby("ADM1_PCODE"):
+        units.to_crs(32736).to_file(folder / f"districts_{part}.shp")
+        LONG[LONG["code"].isin(units["ADM2_PCODE"])].to_csv(folder / f"cases_{part}.csv", index=False)
+
+
+def layers_and_strays(folder):
+    (folder / "units.geojson").unlink()
+    UNITS.drop(columns="ADM1_PCODE").to_file(folder / "admin.gpkg", layer="districts")
+    UNITS.dissolve("ADM1_PCODE")[["geometry"]].to_file(folder / "admin.gpkg", layer="regions")
+    UNITS.set_geometry(UNITS.representative_point()).to_file(folder / "admin.gpkg", layer="clinics")
+    UNITS[["geometry"]].assign(id=list("abcdef")).set_geometry(UNITS.translate(50)).to_file(folder / "abroad.geojson")
+    LONG.to_csv(folder / "cases.csv", index=False)
+    LONG.to_csv(folder / "cases (copy).csv", index=False)
+    for name in ("broken.tif", "broken.xlsx", "broken.zip", "empty.csv", "~$open.xlsx"):
+        (folder / name).write_bytes(b"PK\x03\x04" * ("broken" in name))
+    (folder / "loop").symlink_to(folder)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        by_name_in_french,
+        a_column_per_year,
+        named_columns_per_year,
+        a_file_per_year,
+        a_sheet_per_year,
+        a_column_of_months,
+        codes_with_a_check_digit,
+        split_boundaries_and_tables,
+        layers_and_strays,
+    ],
+)
+def test_the_config_reads_the_counts_unedited(folder, write):
+    write(folder)
+    config, _ = guess(folder)
+    assert config["years"] == "2019-2020"
+    assert [level["id"] for level in config["levels"]] == ["ADM1_PCODE", "ADM2_PCODE"]
+    assert config["levels"][1]["label"] == "ADM2_FR"
+    np.testing.assert_array_equal(read(folder / "mapcube.toml"), COUNTS)
+
+
+def test_nothing_is_dropped_summed_or_taken_for_zero_unasked(folder):
+    extra = pd.DataFrame({"code": ["Total", CODES[0]], "year": 2020, "cases": [9, 1]})
+    pd.concat([LONG[LONG["cases"] > 0], extra]).to_csv(folder / "cases.csv", index=False)
+    config, questions = guess(folder)
+    assert set(config["cases"][0]) == {"level", "path", "id", "year", "count"}
+    path = folder / "mapcube.toml"
+    for line in ('unmatched = "drop"', 'repeated = "sum"', 'absent = "zero"'):
+        assert f"CHECK [[cases]] # {line}" in questions
+        path.write_text(path.read_text(encoding="utf-8").replace(f"\n# {line}", f"\n{line}"), encoding="utf-8")
+    assert read(path).sum() == COUNTS.sum() + 1
+
+
+def test_doubts_come_with_the_alternatives(folder):
+    kinds = [LONG.assign(data=kind, positive=1) for kind in ("Tested", "Confirmed")]
+    pd.concat(kinds).to_csv(folder / "export.csv", index=False)
+    raster(folder / "worldpop_2020.tif", PEOPLE)
+    _, questions = guess(folder)
+    assert 'Several rasters may hold the people. Others: "worldpop_2020.tif"' in questions
+    assert 'count = "cases": This should be a number of cases, not a rate. Others: "positive"' in questions
+    assert 'where = { data = ["Confirmed"] }' in questions
+
+
+def test_rasters(folder):
+    (folder / "population.tif").unlink()
+    for year in (2015, 2020):
+        raster(folder / f"pop_{year}.tif", PEOPLE / 100)
+    for month in ("01", "02"):
+        raster(folder / f"ndvi/2020-{month}-01.tif")
+    raster(folder / "srtm_1.tif", NOISE[:, :10]), raster(folder / "srtm_2.tif", NOISE[:, 10:], west=31)
+    raster(folder / "bio_1.tif"), raster(folder / "bio_2.tif"), raster(folder / "elsewhere.tif", west=90)
+    raster(folder / "landcover.tif", NOISE.round()), raster(folder / "limits.tif", NOISE > 0)
+    axes = {"lat": -0.05 - 0.1 * np.arange(20), "lon": 30.05 + 0.1 * np.arange(20)}
+    xr.Dataset(dict.fromkeys(("rain", "heat"), (tuple(axes), NOISE)), axes).to_netcdf(folder / "c.nc", engine="scipy")
+    LONG.to_csv(folder / "cases.csv", index=False)
+    config, questions = guess(folder)
+    assert config["population"] == {"path": "pop_{year}.tif", "units": "density"}
+    assert config["mask"] == {"limits": "limits.tif"}
+    assert config["covariates"] == {
+        "bio_1": "bio_1.tif",
+        "bio_2": "bio_2.tif",
+        "rain": {"path": "c.nc", "variable": "rain"},
+        "heat": {"path": "c.nc", "variable": "heat"},
+        "ndvi": {"path": "ndvi/{date}.tif", "summary": "mean"},
+        "srtm": "srtm_*.tif",
+    }
+    assert "look like classes" in questions
+    assert "elsewhere.tif: it has no value" in (folder / "mapcube.toml").read_text(encoding="utf-8")
+    np.testing.assert_array_equal(read(folder / "mapcube.toml"), COUNTS)
+
+
+def test_surveys_choose_their_part_of_wide_boundaries(folder):
+    squares = [box(step, -2, step + 1, 0) for step in range(100)]
+    units = {"unit_id": [f"u{step}" for step in range(100)], "country": [f"c{step // 2}" for step in range(100)]}
+    gpd.GeoDataFrame(units, geometry=squares, crs=4326).to_file(folder / "units.geojson")
+    rows = {"X": [30.5, 31.5], "Y": -1, "year": [2018, 2020], "n_tested": 50, "n_pos": [3, 4]}
+    pd.DataFrame(rows).to_csv(folder / "points.csv", index=False)
+    config, _ = guess(folder)
+    assert config["years"] == "2018-2020"
+    assert [level["where"] for level in config["levels"]] == [{"country": ["c15"]}] * 2
+    inputs = read_inputs(load_config(folder / "mapcube.toml"), Problems(), [])
+    assert inputs.surveys["falciparum"]["examined"].tolist() == [50, 50]
+
+
+def test_what_is_missing_is_named(tmp_path):
+    with pytest.raises(InputError, match="holds no raster, boundaries or table"):
+        guess(tmp_path)
+    raster(tmp_path / "rain.tif")
+    _, questions = guess(tmp_path)
+    assert all(f"MISSING {section}" in questions for section in ("[population]", "[[levels]]", "[[cases]]"))
+    with pytest.raises(InputError, match="population: this key is required"):
+        load_config(tmp_path / "mapcube.toml")
+
+
+def test_the_command_never_replaces_a_file(folder, monkeypatch):
+    app = typer.Typer()
+    app.command()(init)
+    LONG.to_csv(folder / "cases.csv", index=False)
+    (folder / "mapcube.toml").write_text("mine")
+    refused = CliRunner().invoke(app, [str(folder)])
+    assert (refused.exit_code, (folder / "mapcube.toml").read_text()) == (2, "mine")
+    assert "Give another name with --output" in refused.output
+    done = CliRunner().invoke(app, [str(folder), "--output", str(folder / "configs/first.toml")])
+    assert (done.exit_code, "mapcube check" in done.output) == (0, True)
+    np.testing.assert_array_equal(read(folder / "configs/first.toml"), COUNTS)
+
+    def read_only(*_, **__):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    monkeypatch.setattr("mapcube.starter.open", read_only, raising=False)
+    with pytest.raises(InputError, match=r"cannot be written \(Read-only file system\).* --output"):
+        write_config(str(folder), str(folder / "other.toml"))
+
+
+AWKWARD = st.text("a é\"'\\#=.\n\t\x00\x7f\u2028\U0001f99f", min_size=1)
+
+
+@given(AWKWARD, AWKWARD)
+def test_any_name_survives_as_toml(key, text):
+    block = Block("[a]", [Setting(key, {key: [text]}, text, text)], text, text)
+    assert tomllib.loads(render([block])) == {"a": {key: {key: [text]}}}
+
+
+def test_madagascar_needs_no_edit(data, tmp_path):
+    config, _ = guess(data / "mdg_disaggregation", str(tmp_path))
+    assert (config["years"], config["population"]["units"]) == ("2016", "count")
+    assert [(level["name"], level["id"]) for level in config["levels"]] == [("region", "ID_1"), ("district", "ID_2")]
+    assert read(tmp_path / "mapcube.toml").sum() == pytest.approx(1_237_810.65)

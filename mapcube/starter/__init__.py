@@ -28,6 +28,8 @@ def write_config(folder: str, output: str | None = None) -> Started:
     if os.path.lexists(path):
         raise taken
     home = os.path.dirname(os.path.abspath(path))
+    if os.path.isdir(home) and not (os.access(home, os.W_OK) and os.stat(home).st_mode & 0o222):
+        raise _unwritable(path, "its folder is read-only")
     blocks = draft_config(Folder(os.path.abspath(folder), home))
     try:
         os.makedirs(home, exist_ok=True)
@@ -36,8 +38,12 @@ def write_config(folder: str, output: str | None = None) -> Started:
     except OSError as error:
         if os.path.lexists(path) and isinstance(error, FileExistsError):
             raise taken from error
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror}). Put the config in a folder that you can write to, as with "
-            f"--output ./{_NAME}; your files stay where they are."
-        ) from error
+        raise _unwritable(path, error.strerror) from error
     return Started(path, questions(blocks))
+
+
+def _unwritable(path: str, cause: str | None) -> InputError:
+    return InputError(
+        f"{path}: cannot be written ({cause}). Put the config in a folder that you can write to, as with "
+        f"--output ./{_NAME}; your files stay where they are."
+    )

@@ -178,17 +178,19 @@ def hierarchy(levels: list[Level], anchor: Level, places: np.ndarray, folder: Fo
     where = _part_with_data(countries_of(anchor, levels), places)
     chosen = [anchor]
     for level in sorted(levels, key=lambda level: (level not in own, -len(level))):
-        fits = level in own or (not where and _same_area(level.outlines, anchor.outlines))
+        is_in_use = any(level.outlines is other.outlines for other in chosen)
+        if not is_in_use and level.outlines.title in folder.unused:
+            continue
+        fits = is_in_use or (not where and _same_area(level.outlines, anchor.outlines))
         if fits and all(max(len(level), len(other)) > 1.25 * min(len(level), len(other)) for other in chosen):
             chosen.append(level)
-        elif all(level.outlines is not other.outlines for other in chosen):
+        elif not is_in_use:
             cause = (
                 "about the same units as a level that is used" if fits else "its area is not that of the levels used"
             )
-            folder.unused.setdefault(level.outlines.title, cause)
+            folder.unused[level.outlines.title] = cause
     chosen.sort(key=len)
     for level in chosen:
-        folder.unused.pop(level.outlines.title, None)
         taken = [*RESERVED_TABLES, *LATER_SECTIONS, *(other.name for other in chosen)]
         level.name, level.where = new_name(_kind(level, levels), taken), where
     return chosen

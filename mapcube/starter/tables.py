@@ -108,8 +108,11 @@ def unit_matches(sheet: Sheet, levels: list[Level]) -> list[Match]:
                 match = Match(column, level, level_column, matching, 0, 0)
                 units = match.index.units(sample, column, np.zeros(len(sample), bool))
                 share, reached = float((units >= 0).mean()), len(set(units[units >= 0]))
-                if share >= 0.5 and reached > (len(level) > 1 and _is_numeric(sample, column)):
-                    found.append(replace(match, share=share, units=reached * distinct / len(sample)))
+                match = replace(match, share=share, units=reached * distinct / len(sample))
+                # A national table may go with the boundaries of one region. One number agrees by chance.
+                is_enough = share >= 0.5 or (match.units >= 0.7 * len(level) and len(level) >= 5)
+                if is_enough and reached > (len(level) > 1 and _is_numeric(sample, column)):
+                    found.append(match)
     return sorted(found, key=_rank)
 
 
@@ -182,7 +185,7 @@ def years_in_headings(sheet: Sheet) -> dict[str, dict[str, int]]:
     templates = defaultdict(list)
     for column in sheet.columns:
         templates[YEAR.sub("{year}", column)].append(column)
-    found = {}
+    found: dict[str, dict[str, int]] = {}
     for template in ("{year}", *(own for own, columns in templates.items() if len(columns) > 1)):
         try:
             columns = {column: period[0] for period, column in period_columns(sheet.table, template).items()}

@@ -1,6 +1,5 @@
 """Synthetic folders, whose configs must read back the counts that were written."""
 
-import errno
 import tomllib
 from pathlib import Path
 
@@ -164,6 +163,14 @@ def test_nothing_is_dropped_summed_or_taken_for_zero_unasked(folder):
     assert read(path).sum() == COUNTS.sum() + 1
 
 
+def test_a_national_table_with_the_boundaries_of_one_region(folder):
+    elsewhere = pd.DataFrame({"code": range(200_000, 200_020), "year": 2020, "cases": 5})
+    pd.concat([LONG, elsewhere]).to_csv(folder / "cases.csv", index=False)
+    config, questions = guess(folder)
+    assert config["cases"][0]["id"] == "code"
+    assert "20 rows with 100 of 466 cases matching no unit" in questions
+
+
 def test_doubts_come_with_the_alternatives(folder):
     kinds = [LONG.assign(data=kind, positive=1) for kind in ("Tested", "Confirmed")]
     pd.concat(kinds).to_csv(folder / "export.csv", index=False)
@@ -225,7 +232,7 @@ def test_what_is_missing_is_named(tmp_path):
         load_config(tmp_path / "mapcube.toml")
 
 
-def test_the_command_never_replaces_a_file(folder, monkeypatch):
+def test_the_command_never_replaces_a_file(folder):
     app = typer.Typer()
     app.command()(init)
     LONG.to_csv(folder / "cases.csv", index=False)
@@ -237,12 +244,35 @@ def test_the_command_never_replaces_a_file(folder, monkeypatch):
     assert (done.exit_code, "mapcube check" in done.output) == (0, True)
     np.testing.assert_array_equal(read(folder / "configs/first.toml"), COUNTS)
 
-    def read_only(*_, **__):
-        raise OSError(errno.EROFS, "Read-only file system")
 
-    monkeypatch.setattr("mapcube.starter.open", read_only, raising=False)
-    with pytest.raises(InputError, match=r"cannot be written \(Read-only file system\).* --output"):
-        write_config(str(folder), str(folder / "other.toml"))
+def test_a_folder_that_cannot_be_written(folder):
+    with pytest.raises(InputError, match=r"cannot be written .* --output"):
+        write_config(str(folder), str(folder / "population.tif/config.toml"))
+    folder.chmod(0o555)
+    with pytest.raises(InputError, match=r"cannot be written \(its folder is read-only\).* --output"):
+        write_config(str(folder))
+    folder.chmod(0o755)
+
+
+def test_countries_by_any_name_with_bounds(folder):
+    UNITS[["geometry"]][:2].assign(ISO=["CIV", "NAM"]).to_file(folder / "units.geojson")
+    rows = "Country,Cases_Lower,Cases_Point,Cases_Upper,Deaths_Lower,Deaths_Upper\nIvory Coast,1,2,3,0,1\nNA,4,5,6,0,1"
+    (folder / "estimates_2018.csv").write_text(rows)
+    (cases,) = guess(folder)[0]["cases"]
+    assert [cases[key] for key in ("match", "year", "lower", "upper")] == [
+        "country",
+        2018,
+        "Cases_Lower",
+        "Cases_Upper",
+    ]
+    assert read(folder / "mapcube.toml").tolist() == [[2], [5]]
+
+
+def test_an_undeclared_projection_is_asked_for(folder):
+    (folder / "units.geojson").unlink()
+    UNITS.to_crs(32736).to_file(folder / "units.shp")
+    (folder / "units.prj").unlink()
+    assert "Its projection is not declared" in guess(folder)[1]
 
 
 AWKWARD = st.text("a é\"'\\#=.\n\t\x00\x7f\u2028\U0001f99f", min_size=1)

@@ -3,15 +3,15 @@
 import signal
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mapcube.cli import display
 from mapcube.errors import InputError
-from mapcube.kernels.devices import Device
-from mapcube.pipeline import runner
-from mapcube.pipeline.cluster import Cluster
-from mapcube.report.page import write_report
-from mapcube.report.run import Run
+from mapcube.pipeline.processes import prepare_workers
+
+if TYPE_CHECKING:
+    from mapcube.kernels.devices import Device
+    from mapcube.report.run import Run
 
 
 def execute(
@@ -19,13 +19,20 @@ def execute(
     output: str | None,
     scheduler: str | None,
     workers: int | None,
-    device: Device,
+    device: "Device",
     overrides: Mapping[str, Any] | None = None,
-) -> tuple[Run, str]:
+) -> tuple["Run", str]:
     """The run that is now published, and what became of this one."""
     if scheduler and workers:
         raise InputError("--workers sizes a local cluster, and --scheduler uses another. Give only one of them.")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # systemd and SLURM stop a job as Ctrl-C does
+    if not scheduler:
+        prepare_workers()
+    from mapcube.pipeline import runner
+    from mapcube.pipeline.cluster import Cluster
+    from mapcube.report.page import write_report
+    from mapcube.report.run import Run
+
     cluster = Cluster(None, scheduler, workers)
     with display.progress_bars() as progress:
         outcome = runner.execute(config, cluster, output, device, progress, write_report, overrides)

@@ -1,18 +1,17 @@
 """Start a Dask cluster, or reach one."""
 
 import logging
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from mapcube.errors import InputError, RunFailed
+from mapcube.pipeline.processes import PRELOAD, deaf_children, main_hidden, start_method
 from mapcube.pipeline.workers import WAIT_FOR_WORKERS
 
 
@@ -47,22 +46,25 @@ def connect(scheduler: str | None = None, workers: int | None = None, processes:
         if scheduler:
             yield _reach(scheduler, stack)
             return
-        stack.enter_context(_main_hidden())
-        stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
-        cluster = LocalCluster(
-            n_workers=workers or CPU_COUNT,
-            threads_per_worker=1,
-            processes=processes,
-            protocol="tls://" if dask.config.get("distributed.comm.require-encryption") else "tcp://",
-            host="127.0.0.1",
-            scheduler_port=0,
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            preload=["mapcube.pipeline.sequence"] if processes else [],  # all at once, not at each one's first task
-            local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="mapcube-workers-")),
-            silence_logs=logging.CRITICAL,  # a task's error reaches the caller, which reports it once
-        )
-        yield stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+        stack.enter_context(main_hidden())
+        settings = {"profile.enabled": False, "multiprocessing-method": start_method()}
+        stack.enter_context(dask.config.set({f"distributed.worker.{key}": own for key, own in settings.items()}))
+        with deaf_children():
+            cluster = LocalCluster(
+                n_workers=workers or CPU_COUNT,
+                threads_per_worker=1,
+                processes=processes,
+                protocol="tls://" if dask.config.get("distributed.comm.require-encryption") else "tcp://",
+                host="127.0.0.1",
+                scheduler_port=0,
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                preload=[PRELOAD] if processes else [],  # all at once, not at each one's first task
+                local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="mapcube-workers-")),
+                silence_logs=logging.CRITICAL,  # a task's error reaches the caller, which reports it once
+            )
+            stack.enter_context(cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))
 
 
 def _reach(scheduler: str, stack: ExitStack) -> Client:
@@ -73,15 +75,3 @@ def _reach(scheduler: str, stack: ExitStack) -> Client:
             f"--scheduler {scheduler}: no Dask scheduler answers there ({error}). Check the address and any TLS "
             "settings, or leave the option out to use this machine."
         ) from error
-
-
-@contextmanager
-def _main_hidden() -> Iterator[None]:
-    """New worker processes would run the user's script again, unless it guards against that."""
-    main = vars(sys.modules["__main__"])
-    saved: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
-    main.update(dict.fromkeys(saved))
-    try:
-        yield
-    finally:
-        main.update(saved)

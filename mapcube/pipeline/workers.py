@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from distributed import Client, Future, KilledWorker
 from threadpoolctl import ThreadpoolController
 
-from mapcube.errors import RunFailed
+from mapcube.errors import InputError, RunFailed
 from mapcube.pipeline.cache import Pending, code_version
 
 _T = TypeVar("_T")
@@ -121,6 +121,9 @@ class _Task:
             _Task._running += 1
         try:
             return self._function(*arguments)
+        except InputError as error:
+            error.__cause__ = error.__context__ = None  # GDAL's cannot be pickled, and Dask would lose the type
+            raise
         finally:
             with _Task._lock:
                 _Task._running -= 1

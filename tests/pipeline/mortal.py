@@ -8,8 +8,9 @@ import os
 import signal
 import sys
 
-from mapcube.cli import main, running  # noqa: F401
-from mapcube.pipeline import history, journal, workers
+from mapcube.cli import main
+from mapcube.pipeline import history, journal, runner, workers  # noqa: F401
+from mapcube.report import page  # noqa: F401
 
 
 def die_at(step):

@@ -19,6 +19,7 @@ import mapcube
 from mapcube.io.folders import file_sizes
 from mapcube.pipeline.cluster import Cluster, connect
 from mapcube.pipeline.runner import execute
+from mapcube.report.page import write_report
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals and limits")
 
@@ -107,7 +108,7 @@ def test_a_worker_killed_during_a_fit_and_another_while_it_writes_the_cube(night
             cluster.run(sabotage)
 
     cluster.run(sabotage)
-    execute(night.country.config, Cluster(cluster), None, "cpu", watch, lambda run: (run / "report.html").touch())
+    execute(night.country.config, Cluster(cluster), None, "cpu", watch, write_report)
     assert {path.name for path in tmp_path.iterdir()} == {"fit", "cube"}
     night.assert_undisturbed()
     cluster.wait_for_workers(2)
@@ -216,7 +217,8 @@ def test_workers_that_cannot_do_their_part_are_found_before_any_work(night, clus
 
         import mapcube.pipeline
 
-        sound = sys.modules.setdefault("sound", (mapcube.pipeline.cache, mapcube.pipeline.cache.code_version))
+        cache = sys.modules["mapcube.pipeline.cache"]
+        sound = vars(mapcube).setdefault("sound", cache and (cache, cache.code_version))
         sys.modules["mapcube.pipeline.cache"] = mapcube.pipeline.cache = sound[0]
         sound[0].code_version = (lambda: "other") if fault == "version" else sound[1]
         tempfile.TemporaryFile = vars(tempfile).setdefault("sound", tempfile.TemporaryFile)

@@ -54,9 +54,8 @@ def test_a_run_from_and_to_object_storage_equals_one_on_disk(s3, country):
     xr.testing.assert_identical(run.cube, local.cube)
     xr.testing.assert_identical(run.members("cases"), local.members("cases"))
     pd.testing.assert_frame_equal(run.table("district"), local.table("district"))
-    pd.testing.assert_frame_equal(
-        run.aggregate(run.boundaries("province")), local.aggregate(run.boundaries("province"))
-    )
+    provinces = run.boundaries("province")
+    pd.testing.assert_frame_equal(run.aggregate(provinces), local.aggregate(provinces))
     assert mapcube.run(config, country.client).path.name == first.path.name
 
     s3.pipe("malaria/out/runs/20200101T000000.000Z/contents.json", b'{"tables/half.csv": 9}')

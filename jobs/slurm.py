@@ -1,0 +1,53 @@
+"""Run a config on workers that SLURM starts. Needs the `slurm` extra.
+
+    python jobs/slurm.py CONFIG --interface ib0 --jobs 10 --queue normal
+
+The scheduler runs where this script does, and listens on the interface that you name, which the compute nodes must
+reach. Its connections use TLS if Dask's settings require encryption. Further SLURM options, such as the account, go in
+dask-jobqueue's own settings.
+"""
+
+import argparse
+import sys
+
+from dask_jobqueue import SLURMCluster
+from distributed import Client
+
+import mapcube
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("config")
+    parser.add_argument("--interface", required=True, help="the cluster's internal network, such as ib0")
+    parser.add_argument("--jobs", type=int, default=4)
+    parser.add_argument("--cores", type=int, default=8, help="for each job; each core gets a worker")
+    parser.add_argument("--memory", default="32GiB", help="for each job; see `mapcube run --dry-run`")
+    parser.add_argument("--walltime", default="02:00:00")
+    parser.add_argument("--queue")
+    options = parser.parse_args()
+    with (
+        SLURMCluster(
+            interface=options.interface,
+            cores=options.cores,
+            processes=options.cores,
+            memory=options.memory,
+            walltime=options.walltime,
+            queue=options.queue,
+            scheduler_options={"dashboard_address": "127.0.0.1:0"},
+            worker_extra_args=["--dashboard-address", "127.0.0.1:0"],
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.scale(jobs=options.jobs)
+        client.wait_for_workers(1)  # for as long as the queue takes; the others join as they start
+        try:
+            print(mapcube.run(options.config, client).path)
+        except (mapcube.InputError, mapcube.RunFailed) as error:
+            print(error, file=sys.stderr)
+            return 2 if isinstance(error, mapcube.InputError) else 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import psutil
 
+from mapcube import Run
 from mapcube.synthetic import World, write_inputs
 
 SCRATCH = Path(os.environ.get("MAPCUBE_BENCH", "runs/bench")).absolute()
@@ -67,3 +68,21 @@ def run_command(config: Path, output: Path, *options: str) -> Usage:
 
 def report(label: str, value: str) -> None:
     print(f"  {label:<58}{value}", flush=True)
+
+
+def report_stages(run: Run) -> None:
+    for stage, seconds in run.manifest["timings"].items():
+        if not stage.startswith("CPU"):
+            report(f"  {stage}", f"{seconds:.0f} s")
+
+
+def second_core() -> float:
+    """How much more two independent processes get done than one: the most that a second worker could give."""
+    work = "import numpy as n, timeit; a = n.ones((1500, 1500)); print(timeit.timeit(lambda: a @ a, number=20))"
+
+    def seconds(processes: int) -> float:
+        options = {"stdout": subprocess.PIPE, "env": os.environ | {"OPENBLAS_NUM_THREADS": "1"}}
+        started = [subprocess.Popen([sys.executable, "-c", work], **options) for _ in range(processes)]
+        return max(float(process.communicate()[0]) for process in started)
+
+    return 2 * seconds(1) / seconds(2)

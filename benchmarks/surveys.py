@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import expit
 
 import mapcube
-from benchmarks.measure import fresh_output, inputs, report, run_command
+from benchmarks.measure import fresh_output, inputs, report, report_stages, run_command
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.prevalence.vivax import VivaxCurve
 from mapcube.synthetic import World
@@ -56,9 +56,7 @@ def main(share: float = 1.0) -> None:
         report("surveys; pixels; years", f"{fit['observations']:,}; {pixels:,}; {len(world.years)}")
         report("converged; members that did not", f"{fit['converged']}; {fit['members_not_converged']}")
         report("wall time", f"{usage.seconds:.0f} s")
-        for stage, seconds in run.manifest["timings"].items():
-            if not stage.startswith("CPU"):
-                report(f"  {stage}", f"{seconds:.0f} s")
+        report_stages(run)
         report("peak memory of all processes", f"{usage.peak_gib:.2f} GiB")
         plain = plain_seconds(pixels * len(world.years), world.members)
         report("plain NumPy, only converting and summarising members", f"{plain:.0f} s")

@@ -37,15 +37,19 @@ def find_run(path: Path) -> tuple[Path, dict[str, Any]]:
     try:
         folder = path / read_json(path / LATEST)["run"] if (path / LATEST).is_file() else path
         manifest = read_json(folder / MANIFEST)
-        is_newer = manifest["format_version"] > FORMAT_VERSION
+        manifest["format_version"] = int(manifest["format_version"])
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: the run is damaged ({error!r}). Run its config again.") from error
-    if is_newer:
+    require_known_format(folder, manifest)
+    return folder, manifest
+
+
+def require_known_format(folder: Path, manifest: dict[str, Any]) -> None:
+    if manifest.get("format_version", 0) > FORMAT_VERSION:
         raise InputError(
             f"{folder}: this run has format {manifest['format_version']}, and this mapcube reads formats up to "
             f"{FORMAT_VERSION}. Upgrade mapcube."
         )
-    return folder, manifest
 
 
 def save_model(model: Model, run: Path) -> None:

@@ -19,7 +19,7 @@ from mapcube.pipeline.config_file import load_config
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.drafting import remove_drafts
 from mapcube.pipeline.fingerprint import raster_files, run_key, table_files
-from mapcube.pipeline.format import RUNS
+from mapcube.pipeline.format import RUNS, require_known_format
 from mapcube.pipeline.journal import Journal
 from mapcube.pipeline.locks import locked
 from mapcube.pipeline.output import Output
@@ -113,6 +113,7 @@ def read_and_hash(config: Config, cache: Cache, notes: Notes) -> tuple[Inputs, s
 def standing(output: Path, key: str) -> Outcome | None:
     """The outcome, if there is no need to run."""
     if current := history.published(output):
+        require_known_format(current.folder, current.manifest)  # an old installation must not replace a newer one's run
         state = "withdrawn" if key in history.withdrawn(output) else current.manifest.get("key") == key and "unchanged"
         if state and current.is_whole:
             return Outcome(state, current.folder)

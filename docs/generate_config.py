@@ -30,7 +30,7 @@ are one value or a list of them. A key with no default may be left out, unless i
 
 _NAMED = {"path": base.Location, "years": base.Years, "texts": base.Texts}
 _PLAIN = {str: "text", int: "integer", float: "number", bool: "true or false", date: "date", NoneType: "none"}
-_BOUNDS = {"gt": "> {:,}", "ge": "≥ {:,}", "lt": "< {:,}", "le": "≤ {:,}", "max_length": "at most {:,} long"}
+_BOUNDS = {"gt": "> {:,}", "ge": "≥ {:,}", "lt": "< {:,}", "le": "≤ {:,}", "max_length": "(length ≤ {:,})"}
 
 Model = type[BaseModel]
 
@@ -124,7 +124,12 @@ def _kind(kind: Any, headings: dict[Model, str]) -> str:
     if origin is Annotated:
         marks = [mark for each in inner[1:] for mark in getattr(each, "metadata", [each])]
         named = [name for name, alias in _NAMED.items() if alias.__metadata__[0] in marks]
-        bounds = [form.format(getattr(m, key)) for key, form in _BOUNDS.items() for m in marks if hasattr(m, key)]
+        bounds = [
+            form.format(getattr(mark, key)).removesuffix(".0")
+            for key, form in _BOUNDS.items()
+            for mark in marks
+            if hasattr(mark, key)
+        ]
         return f"{named[0] if named else _kind(inner[0], headings)} {', '.join(bounds)}".strip()
     if origin is Literal:
         return ", ".join(f"`{json.dumps(value)}`" for value in inner)

@@ -18,6 +18,7 @@ from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.name_dates import DATE, date_in
 from mapcube.io.table_formats import TABLE_SUFFIXES
 from mapcube.io.vector_files import is_boundary_file
+from mapcube.pipeline.format import LATEST, STATUS
 from mapcube.starter.names import YEAR
 
 _T = TypeVar("_T")
@@ -105,7 +106,8 @@ def _is_visible(name: str) -> bool:
 
 def _is_input(folder: str, seen: set[str]) -> bool:
     """Neither a link back to where we were, nor the output of a run."""
-    return os.path.realpath(folder) not in seen and not os.path.exists(os.path.join(folder, "latest.json"))
+    is_output = any(os.path.exists(os.path.join(folder, mark)) for mark in (LATEST, STATUS))
+    return os.path.realpath(folder) not in seen and not is_output
 
 
 def series(paths: Sequence[str], dated: bool) -> dict[str, list[str]]:

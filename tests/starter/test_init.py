@@ -189,6 +189,7 @@ def test_rasters(folder):
         raster(folder / f"ndvi/2020-{month}-01.tif")
     raster(folder / "srtm_1.tif", NOISE[:, :10]), raster(folder / "srtm_2.tif", NOISE[:, 10:], west=31)
     raster(folder / "bio_1.tif"), raster(folder / "bio_2.tif"), raster(folder / "elsewhere.tif", west=90)
+    raster(folder / "runs/earlier/cube.tif"), (folder / "runs/earlier/latest.json").write_text("{}")
     raster(folder / "landcover.tif", NOISE.round()), raster(folder / "limits.tif", NOISE > 0)
     axes = {"lat": -0.05 - 0.1 * np.arange(20), "lon": 30.05 + 0.1 * np.arange(20)}
     xr.Dataset(dict.fromkeys(("rain", "heat"), (tuple(axes), NOISE)), axes).to_netcdf(folder / "c.nc", engine="scipy")

@@ -1,7 +1,113 @@
-"""The HTML report."""
+"""The HTML report: one file that needs no network and no other file."""
 
+import base64
+import hashlib
+import re
+from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mapcube.pipeline.format import REPORT
+from mapcube.pipeline.result import StoredRun
+from mapcube.report.atlas import atlas_of
+from mapcube.report.checks import comparisons, held_out
+from mapcube.report.drawing import drawing
+from mapcube.report.estimates import Burden, burden_of
+from mapcube.report.gather import checklist, file_name
+from mapcube.report.headline import headline_of
+from mapcube.report.layers import MONTHS, SERIES_COLOURS
+from mapcube.report.packing import frame, pack
+
+if TYPE_CHECKING:
+    import jinja2
+
+_ASSETS = Path(__file__).parent / "assets"
+_SCRIPTS = ("data", "controls", "charts", "table", "canvas", "map", "burden", "seasons", "scenarios", "checks", "main")
+# The tables that the script shows as they are, apart from the estimates.
+_TABLES = (
+    "coefficients", "fits", "timeseries_fits", "learners", "treatment_seeking", "validation", "seasonality",
+    "seasonality_months", "transmission", "transmission_averted",
+)  # fmt: skip
 
 
 def write_report(folder: Path) -> None:
     """Write report.html into the folder of a run that is whole but for it."""
+    run = StoredRun(folder)
+    burden = burden_of(run)
+    headline, data = headline_of(run, burden), _data(run, burden)
+    script = "\n".join(['"use strict";', *(_asset(f"{name}.js") for name in _SCRIPTS)])
+    page = (
+        _templates()
+        .get_template("page.html")
+        .render(
+            headline=headline,
+            sections=_sections(data),
+            manifest=run.manifest,
+            notes=[_without_folders(note, run) for note in run.manifest["warnings"]],
+            inputs=[(file_name(path), digest) for path, digest in run.manifest["inputs"].items()],
+            checklist=checklist(run),
+            style=_asset("headline.css") + _asset("page.css"),
+            script=script,
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+            data=pack(data | {"year": headline.year}),
+        )
+    )
+    (folder / REPORT).write_bytes(page.encode())
+
+
+def summary_html(run: StoredRun) -> str:
+    """The headline and the way to everything else, for a notebook."""
+    template = _templates().get_template("summary.html")
+    return template.render(headline=headline_of(run, burden_of(run)), run=run, style=_asset("headline.css"))
+
+
+def _data(run: StoredRun, burden: Burden) -> dict[str, Any]:
+    atlas = atlas_of(run, burden)
+    return {
+        "years": burden.years,
+        "months": MONTHS,
+        "colours": SERIES_COLOURS,
+        "levels": [vars(level) for level in burden.levels],
+        "principal": burden.principal,
+        "total": burden.total and vars(burden.total),
+        "map": atlas and drawing(atlas),
+        "comparisons": comparisons(run, burden),
+        "heldOut": held_out(run),
+        "tables": {name: frame(own) for name in _TABLES if name in run.tables and len(own := run.table(name))},
+    }
+
+
+def _sections(data: dict[str, Any]) -> dict[str, str]:
+    """The titles of the sections that the script has something to draw in, by their ids."""
+    levels, tables = data["levels"], data["tables"]
+    possible = {
+        "map": ("Map", data["map"]),
+        "trends": ("Trends", levels and len(data["years"]) > 1),
+        "units": ("Units", levels),
+        "risk": ("People at risk", levels and "population_stable" in levels[0]["columns"]),
+        "seeking": ("Treatment seeking", "treatment_seeking" in tables),
+        "seasons": ("Seasons", "seasonality" in tables),
+        "scenarios": ("Scenarios", "transmission" in tables),
+        "checks": ("Model checks", {"fits", "timeseries_fits", "validation"} & set(tables)),
+    }
+    return {key: title for key, (title, present) in possible.items() if present}
+
+
+def _without_folders(note: str, run: StoredRun) -> str:
+    folders = {path.removesuffix(file_name(path)) for path in run.manifest["inputs"]} - {"", "/"}
+    return re.sub("|".join(map(re.escape, sorted(folders, key=len, reverse=True))), "", note)
+
+
+@cache
+def _asset(name: str) -> str:
+    return (_ASSETS / name).read_text(encoding="utf-8")
+
+
+@cache
+def _templates() -> "jinja2.Environment":
+    import jinja2
+
+    loader = jinja2.FileSystemLoader(_ASSETS)
+    return jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )

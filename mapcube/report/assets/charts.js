@@ -1,0 +1,151 @@
+// Lines with bands, scatter plots, and the small bars in tables.
+
+const ACCENT = "#b02352";
+const linear = (low, high, from, to) => (value) => from + ((value - low) / (high - low || 1)) * (to - from);
+
+function roundTicks(low, high, wanted) {
+  const rough = (high - low || 1) / wanted;
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const step = power * [1, 2, 2.5, 5, 10].find((factor) => factor * power >= rough);
+  const first = Math.floor(low / step);
+  return range(Math.max(Math.ceil(high / step - 1e-9) - first, 1) + 1).map((i) => (first + i) * step);
+}
+
+const label = (x, y, anchor, text) => svg("text", { x, y, "text-anchor": anchor }, text);
+const rule = (x1, y1, x2, y2, kind = "grid") => svg("line", { x1, y1, x2, y2, class: kind });
+
+// Drawn at the width that it is given, so that text keeps its size on a phone.
+function chart(title, height, draw) {
+  const holder = html("div", { style: `height:${height}px` });
+  return onWidth(holder, (width) => {
+    const node = svg("svg", { width, height, role: "img", "aria-label": title, onpointerleave: hideTip });
+    fill(holder, fill(node, draw(width, node)));
+  });
+}
+
+const captioned = (title, detail, ...content) =>
+  html("figure", {}, html("figcaption", { title }, title, detail && html("small", {}, detail)), content);
+
+// The stretches of consecutive positions at which `holds`.
+function stretches(length, holds) {
+  const found = [];
+  for (const i of range(length).filter(holds)) {
+    if (found.at(-1)?.at(-1) === i - 1) found.at(-1).push(i);
+    else found.push([i]);
+  }
+  return found;
+}
+
+// Each series has `value`, and may have `lower`, `upper` and `points`, each with a number for every x.
+function lineChart({ title, xs, series, format, tick, height = 150, xName = String, top = 0, level, marked }) {
+  return chart(title, height, (width, node) => {
+    const values = series.flatMap((own) => [...own.value, ...(own.upper ?? []), ...(own.points ?? [])]);
+    const ticks = roundTicks(0, Math.max(largest(values), top, 0), height > 200 ? 5 : 3);
+    const left = 10 + 6.5 * largest(ticks.map((own) => tick(own).length));
+    const x = linear(xs[0], xs.at(-1), left + 4, width - 14);
+    const y = linear(0, ticks.at(-1), height - 20, 8);
+    const room = (6.5 * xName(xs.at(-1)).length + 12) * ((xs.at(-1) - xs[0]) / (width - left - 18));
+    const every = (xs.length === 12 && xs[0] === 1 ? [1, 2, 3, 6] : [1, 2, 5, 10, 20]).find((own) => own >= room) ?? 50;
+    const named = xs.filter((own) => (xs.length <= 12 ? own - xs[0] : own) % every === 0);
+    const cursor = svg("line", { y1: 8, y2: height - 20, class: "guide", visibility: "hidden" });
+    const point = (event) => {
+      const at = event.clientX - node.getBoundingClientRect().left;
+      const i = range(xs.length).reduce((a, b) => (Math.abs(x(xs[a]) - at) <= Math.abs(x(xs[b]) - at) ? a : b));
+      filled(cursor, { x1: x(xs[i]), x2: x(xs[i]), visibility: "visible" }, []);
+      showTip(event, xName(xs[i]), series.flatMap((own) => described(own, i, format)));
+    };
+    const onpointerleave = () => cursor.setAttribute("visibility", "hidden");
+    return [
+      ticks.map((own) => [rule(left, y(own), width - 8, y(own)), label(left - 5, y(own) + 4, "end", tick(own))]),
+      named.map((own) => label(x(own), height - 4, "middle", xName(own))),
+      known(level) && rule(left, y(level), width - 8, y(level), "guide"),
+      known(marked) && rule(x(marked), 8, x(marked), height - 20, "guide"),
+      series.map((own) => band(own, xs.map(x), y)),
+      series.toReversed().map((own) => line(own, xs.map(x), y)),
+      cursor,
+      svg("rect", { width, height, fill: "transparent", onpointermove: point, onpointerdown: point, onpointerleave }),
+    ];
+  });
+}
+
+function described(series, i, format) {
+  const bounds = interval(series.lower?.[i], series.upper?.[i], format);
+  const text = `${series.name ? `${series.name}: ` : ""}${format(series.value[i])}${bounds && ` (${bounds})`}`;
+  return [text, known(series.points?.[i]) && `Given: ${format(series.points[i])}`];
+}
+
+function band({ lower, upper, colour = ACCENT }, xs, y) {
+  const bounded = stretches(xs.length, (i) => known(lower?.[i] + upper?.[i]));
+  return bounded.map((own) => {
+    const corners = [...own.map((i) => [xs[i], y(upper[i])]), ...own.toReversed().map((i) => [xs[i], y(lower[i])])];
+    const alone = own.length === 1 ? { stroke: colour, "stroke-width": 6 } : {};
+    return svg("polygon", { points: corners.join(" "), fill: colour, opacity: 0.17, ...alone });
+  });
+}
+
+function line({ value, points = [], colour = ACCENT, dashes }, xs, y) {
+  const stroke = { fill: "none", stroke: colour, "stroke-width": 2, "stroke-linejoin": "round", "stroke-dasharray": dashes };
+  const lines = stretches(xs.length, (i) => known(value[i])).map((own) =>
+    own.length > 1
+      ? svg("polyline", { points: own.map((i) => [xs[i], y(value[i])]).join(" "), ...stroke })
+      : svg("circle", { cx: xs[own[0]], cy: y(value[own[0]]), r: 3, fill: colour }));
+  const ring = { r: 2.6, fill: "#fff", stroke: "#1d2329", "stroke-width": 1.2 };
+  return [...lines, ...points.map((own, i) => known(own) && svg("circle", { cx: xs[i], cy: y(own), ...ring }))];
+}
+
+// A log axis whose first tick stands for zero and for everything far below the rest.
+function logAxis(values) {
+  const positive = values.filter((value) => value > 0);
+  const high = positive.length ? Math.ceil(Math.log10(largest(positive)) + 1e-9) : 1;
+  const low = positive.length ? Math.max(Math.floor(Math.log10(smallest(positive))), high - 6) : 0;
+  const floor = values.some((value) => value < 10 ** low) ? low - 0.6 : low;
+  const ticks = range(high - low + 1).map((i) => [10 ** (low + i), compact(10 ** (low + i))]);
+  const share = (value) => ((value < 0.999 * 10 ** low ? floor : Math.log10(value)) - floor) / (high - floor);
+  return { share, ticks: floor < low ? [[0, "\u22480"], ...ticks] : ticks };
+}
+
+function linearAxis(values, tick) {
+  const ticks = roundTicks(0, largest(values), 5);
+  return { share: (value) => value / ticks.at(-1), ticks: ticks.map((own) => [own, tick(own)]) };
+}
+
+function scatterChart({ title, unit, points }, modelled) {
+  const rows = rowsOf(points);
+  const values = rows.flatMap((row) => [row.observed, row.fitted]);
+  const isShare = unit === "prevalence";
+  const { share, ticks } = isShare ? linearAxis(values, MEASURES.prevalence.tick) : logAxis(values);
+  const format = isShare ? percent : number;
+  const height = 350;
+  return chart(title, height, (width) => {
+    const [left, right, bottom, top] = [44, Math.min(width - 12, 440), height - 38, 22];
+    const x = (value) => left + share(value) * (right - left);
+    const y = (value) => bottom + share(value) * (top - bottom);
+    const look = { r: rows.length > 500 ? 2.2 : 3.5, fill: "#0072b2", opacity: rows.length > 500 ? 0.35 : 0.55 };
+    const dots = rows.map((row) => {
+      const name = [row.label, row.year].filter(Boolean).join(", ");
+      const tip = (event) => showTip(event, name, `Observed ${format(row.observed)}`, `${modelled} ${format(row.fitted)}`);
+      return svg("circle", { cx: x(row.observed), cy: y(row.fitted), ...look, onpointerenter: tip, onpointerleave: hideTip });
+    });
+    return [
+      ticks.map(([own, text]) => [
+        rule(left, y(own), right, y(own)), label(left - 7, y(own) + 4, "end", text),
+        rule(x(own), top, x(own), bottom), label(x(own), bottom + 16, "middle", text),
+      ]),
+      rule(left, bottom, right, top, "guide"),
+      label(0, 10, "start", `${modelled}, ${unit}`),
+      label(right, height - 3, "end", `Observed, ${unit}`),
+      svg("g", {}, dots),
+    ];
+  });
+}
+
+// An estimate and its interval, between `low` and `high`.
+function intervalBar(value, lower, upper, low, high) {
+  const place = (own) => clamp(linear(low, high, 0, 100)(own), 0, 100);
+  const mark = (kind, from, to = from) =>
+    known(from + to) && html("i", { class: kind, style: `left:${place(from)}%;${to > from ? `width:${place(to) - place(from)}%` : ""}` });
+  return html("div", { class: "bar" }, low < 0 && mark("zero", 0), mark("span", lower, upper), mark("dot", value));
+}
+
+const stackedBar = (parts) =>
+  html("div", { class: "bar" }, parts.map(([share, colour]) => share > 0 && html("i", { style: `width:${100 * share}%;background:${colour}` })));

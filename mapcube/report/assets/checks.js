@@ -1,0 +1,69 @@
+// Model checks: observed against fitted, coefficients, cross-validation and convergence.
+
+const NOT_SLOPES = {
+  intercept: "Intercept",
+  field_range_km: "Range of the spatial field, km",
+  field_sd: "Sd of the spatial field",
+  field_persistence_years: "Persistence of the field, years",
+  iid_sd: "Sd of the units' own effects",
+  survey_sd: "Sd of the surveys' own effects",
+  overdispersion: "Overdispersion",
+};
+
+function comparisonPart(title, comparisons, modelled) {
+  if (!comparisons.length) return null;
+  const [chosen, holder] = [shared(comparisons[0]), html("div")];
+  follow([chosen], () => {
+    fill(holder, lead(chosen.value.note), scatterChart(chosen.value, modelled), html("p", { class: "small" }, chosen.value.summary));
+  });
+  const choice = menu("Data", comparisons, chosen, (own) => own.title) ?? comparisons[0].title;
+  return html("div", {}, html("h3", {}, title), controls(choice), holder);
+}
+
+function coefficientsPart(frame) {
+  const fits = groupBy(rowsOf(frame), (row) => `${row.region}, ${known(row.year) ? row.year : "surveys"}`);
+  const names = [...fits.keys()];
+  const [fit, holder] = [shared(names[0]), html("div")];
+  follow([fit], () => {
+    const rows = fits.get(fit.value).map((row) => ({ ...row, estimate_lower: row.estimate - 1.96 * row.sd, estimate_upper: row.estimate + 1.96 * row.sd }));
+    const isSlope = (row) => !Object.hasOwn(NOT_SLOPES, row.term);
+    const [slopes, others] = [rows.filter(isSlope), rows.filter((row) => !isSlope(row))];
+    const twoPlaces = (value) => (known(value) ? value.toFixed(2) : ABSENT);
+    const ofSlopes = [textColumn("Covariate", (row) => row.term), estimateColumns("Slope", "estimate", twoPlaces, slopes), barColumn("estimate", slopes)];
+    const ofOthers = [
+      textColumn("Other terms", (row) => NOT_SLOPES[row.term]),
+      ...["estimate", "sd"].map((name) => ({ title: words(name), format: number, value: (row) => row[name] })),
+    ];
+    fill(
+      holder,
+      lead(slopes.length
+        ? "Each slope is per standard deviation of its covariate, on the model's link scale. They are associations, not causes."
+        : "This fit has no covariates."),
+      slopes.length > 0 && [sortableTable(null, 10).show(ofSlopes, slopes), html("br")],
+      sortableTable().show(ofOthers, others),
+    );
+  });
+  return html("div", {}, html("h3", {}, "Coefficients"), controls(menu("Fit", names, fit) ?? `Region ${names[0]}`), holder);
+}
+
+function fitsPart(title, frame) {
+  const isBad = (row) => row.converged === "no" || row.members_not_converged > 0;
+  const rows = rowsOf(frame).sort((a, b) => isBad(b) - isBad(a));
+  return html("details", { open: rows.some(isBad) }, html("summary", {}, `${title} (${whole(rows.length)})`), plainTable(frame, rows));
+}
+
+function checksSection(data) {
+  const { coefficients, validation } = data.tables;
+  const fits = { fits: "The map's fits", timeseries_fits: "The time series' fits", learners: "Learners" };
+  const unvalidated = "This run has no cross-validation, so nothing here shows how well the map predicts where it has no data. The command mapcube validate adds it.";
+  return [
+    html("div", { class: "pair" }, comparisonPart("Observed against fitted", data.comparisons, "Fitted"), coefficients && coefficientsPart(coefficients)),
+    (validation || coefficients) && html("h3", {}, "Cross-validation"),
+    validation
+      ? [lead("Data were held out and then predicted, by the model and by simple baselines. Coverage is the share inside their 95% intervals."), plainTable(validation)]
+      : coefficients && lead(unvalidated),
+    comparisonPart("Observed against predicted", data.heldOut, "Predicted"),
+    html("h3", {}, "Convergence"),
+    Object.entries(fits).map(([name, title]) => data.tables[name] && fitsPart(title, data.tables[name])),
+  ];
+}

@@ -1,0 +1,78 @@
+// The data that packing.py packed, and how numbers are written.
+
+async function unpack(text) {
+  const binary = atob(text);
+  const deflated = new Uint8Array(binary.length);
+  for (let i = 0; i < binary.length; i++) deflated[i] = binary.charCodeAt(i);
+  const reader = new Blob([deflated]).stream().pipeThrough(new DecompressionStream("deflate")).getReader();
+  const chunks = [];
+  for (let part = await reader.read(); !part.done; part = await reader.read()) chunks.push(part.value);
+  const bytes = new Uint8Array(chunks.reduce((sum, chunk) => sum + chunk.length, 0));
+  chunks.reduce((place, chunk) => (bytes.set(chunk, place), place + chunk.length), 0);
+
+  const end = bytes.indexOf(0);
+  let next = end + 1;
+  return JSON.parse(new TextDecoder().decode(bytes.subarray(0, end)), (_, value) => {
+    if (!value?.$array) return value;
+    const Type = { f: Float64Array, i: Int32Array, u: Uint8Array }[value.$array];
+    const size = Type.BYTES_PER_ELEMENT;
+    const joined = new Uint8Array(value.length * size);
+    for (let byte = 0; byte < size; byte++) {
+      for (let i = byte; i < joined.length; i += size) joined[i] = bytes[next++];
+    }
+    return new Type(joined.buffer);
+  });
+}
+
+const range = (length) => Array.from({ length }, (_, i) => i);
+const distinct = (values) => [...new Set(values)];
+const largest = (values) => values.reduce((most, value) => (value > most ? value : most), -Infinity);
+const smallest = (values) => values.reduce((least, value) => (value < least ? value : least), Infinity);
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const known = Number.isFinite;
+
+function rowsOf(frame) {
+  const columns = Object.entries(frame?.columns ?? {});
+  return range(frame?.$rows ?? 0).map((i) => Object.fromEntries(columns.map(([name, values]) => [name, values[i]])));
+}
+
+function groupBy(rows, key) {
+  const groups = new Map();
+  for (const row of rows) {
+    if (!groups.has(key(row))) groups.set(key(row), []);
+    groups.get(key(row)).push(row);
+  }
+  return groups;
+}
+
+const ABSENT = "\u2013";
+const english = (options) => new Intl.NumberFormat("en-US", options).format;
+const whole = english({ maximumFractionDigits: 0 });
+const threeDigits = english({ minimumSignificantDigits: 3, maximumSignificantDigits: 3 });
+const compact = english({ notation: "compact", maximumSignificantDigits: 3 });
+
+// Three significant digits, but every digit before the point.
+function number(value) {
+  if (!known(value)) return ABSENT;
+  if (value !== 0 && Math.abs(value) < 1e-4) return value.toExponential(1);
+  return value === 0 || Math.abs(value) >= 100 ? whole(value) : threeDigits(value);
+}
+const count = (value) => (Math.abs(value) >= 10 || Number.isInteger(value) ? whole(value) : number(value));
+const percent = (value) => (known(value) ? `${number(100 * value)}%` : ABSENT);
+const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+const words = (name) => capital(name.replaceAll("_", " "));
+
+function interval(lower, upper, format) {
+  if (!known(lower + upper)) return "";
+  return upper - lower <= 1e-5 * Math.abs(upper) ? "" : `${format(lower)} to ${format(upper)}`;
+}
+
+const MEASURES = {
+  incidence: { title: "Incidence", label: "Cases per 1,000 at risk", format: number, tick: compact },
+  cases: { title: "Cases", label: "Cases", format: count, tick: compact },
+  prevalence: { title: "Prevalence", label: "Prevalence", format: percent, tick: (value) => `${compact(100 * value)}%` },
+};
+
+// A level's figure for one unit, by the position of the year.
+const figure = (level, column, year, unit) => level.columns[column]?.[year * level.ids.length + unit] ?? NaN;
+const measuresOf = (level) => Object.keys(MEASURES).filter((name) => name in level.columns);

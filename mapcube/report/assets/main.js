@@ -1,0 +1,27 @@
+// Fills each section that page.py made room for.
+
+const SECTIONS = {
+  map: mapSection,
+  trends: trendsSection,
+  units: unitsSection,
+  risk: riskSection,
+  seeking: seekingSection,
+  seasons: seasonsSection,
+  scenarios: scenariosSection,
+  checks: checksSection,
+};
+
+unpack(document.getElementById("packed").textContent).then((data) => {
+  // What the sections share. The map replaces `canShow`, and adds `show`.
+  const page = { year: shared(data.years.indexOf(data.year)), seasons: seasonsOf(data), canShow: () => false };
+  for (const [id, build] of Object.entries(SECTIONS)) {
+    try {
+      document.getElementById(id)?.append(html("div", {}, build(data, page)));
+    } catch (error) {
+      console.error(error);
+      document.getElementById(id).append(lead("This section could not be drawn. Its figures are in the run's tables."));
+    }
+  }
+  document.getElementById("waiting").remove();
+  addEventListener("scroll", hideTip, { passive: true });
+});

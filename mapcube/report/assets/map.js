@@ -1,0 +1,124 @@
+// The map's section: its controls, its legend, and the panel with a unit's figures.
+
+function mapSection(data, page) {
+  const { map, years } = data;
+  const areas = map.levels.filter((own) => !own.isPoints);
+  const layer = shared(map.layers[0]);
+  const level = shared(areas.findLast((own) => own.ids.length <= 3000) ?? areas[0] ?? map.levels[0]);
+  const byPixel = shared(true);
+  const [picked, pointed] = [shared(-1), shared(-1)];
+  const [legend, panel, note] = [html("div", { class: "legend" }), html("aside", { class: "panel" }), html("p", { class: "small" })];
+  let scene;
+
+  const className = (own) => layer.value.labels[own] ?? (own === map.none.class ? layer.value.none : "Not modelled");
+  const canvas = mapCanvas(map, {
+    onPoint(unit, cell, event) {
+      if (unit !== pointed.value) pointed.set(unit);
+      if (unit < 0 && cell < 0) return hideTip();
+      const here = scene.classes ? className(scene.classes[unit]) : scene.picture ? className(scene.pixels[cell]) : "";
+      showTip(event, level.value?.names[unit], here && `${layer.value.title}${scene.classes ? "" : " in this pixel"}: ${here}`);
+    },
+    onPick: (unit) => picked.set(unit === picked.value ? -1 : unit),
+  });
+
+  function showScene() {
+    const { name, yearly } = layer.value;
+    const colours = Object.assign([...layer.value.colours], { [map.none.class]: map.none.colour });
+    const stored = map.pictures.find((own) => name in own.classes);
+    const ofUnits = level.value?.classes[name];
+    const picture = byPixel.value || !ofUnits || level.value.isPoints ? stored : null;
+    const pixels = picture && classesIn(picture.classes[name], picture.steps.length, page.year.value);
+    const classes = ofUnits && (!picture || level.value.isPoints) && classesIn(ofUnits, level.value.ids.length, page.year.value);
+    if (picture) paint(picture, pixels, colours);
+    canvas.show((scene = { level: level.value, colours, picture, pixels, classes }));
+    fill(legend, legendOf(layer.value, map, yearly && (name === "change" ? `${years[0]} to ` : "") + years[page.year.value]));
+    if (slider) slider.hidden = !yearly;
+    if (detail) detail.hidden = !stored || !ofUnits || level.value.isPoints;
+    note.textContent = [
+      picture?.stride > 1 && `One pixel in ${picture.stride ** 2} is shown; the tables count them all.`,
+      picture && !classes && yearly && "Detail within a unit comes from the model, not from data there.",
+      name === "change" && "Change is between central estimates, and may lie within their uncertainty.",
+      name === "uncertainty" && !picture && "A unit that is raked to a plain count has an interval of no width.",
+    ].filter(Boolean).join(" ");
+  }
+
+  const slider = yearSlider(years, page.year, true);
+  const detail = tabs("Detail", [true, false], byPixel, (own) => (own ? "Pixels" : "Units"));
+  level.follow(() => [picked, pointed].forEach((own) => own.set(-1)));
+  layer.follow(() => {
+    const has = (own) => layer.value.name in own.classes;
+    if (!map.pictures.some(has) && !has(level.value)) level.set(map.levels.findLast(has));
+  });
+  layer.set(layer.value);
+  follow([layer, level, byPixel, page.year], showScene);
+  follow([picked, pointed, page.year], () => {
+    canvas.mark(distinct([picked.value, pointed.value]));
+    fill(panel, panelOf(data, page, level.value, pointed.value >= 0 ? pointed.value : picked.value));
+  });
+
+  page.canShow = (name) => map.levels.some((own) => own.name === name);
+  page.show = (name, id) => {
+    level.set(map.levels.find((own) => own.name === name));
+    picked.set(level.value.ids.indexOf(id));
+    if (picked.value >= 0) canvas.reveal(picked.value);
+  };
+
+  const isWide = map.size[0] > 2.2 * map.size[1];
+  return [
+    controls(tabs("Layer", map.layers, layer, (own) => own.title)),
+    controls(slider, menu("Level", map.levels, level, (own) => own.name), detail),
+    html("div", { class: isWide ? "atlas wide" : "atlas" }, html("div", {}, canvas.node, legend, note), panel),
+  ];
+}
+
+function legendOf(layer, map, when) {
+  const { colours, labels, ticks } = layer;
+  const step = (colour, i) => html("i", { style: `background:${colour}`, title: labels[i] }, html("span", {}, (ticks ?? labels)[i]));
+  const scale = ticks || labels.every((own) => own.length <= 3)
+    ? html("div", { class: ticks ? "ramp" : "ramp named" }, colours.map(step))
+    : colours.map((colour, i) => key(colour, labels[i]));
+  const absent = html("span", { class: "key" }, html("i", { class: "hatched" }), "Not modelled");
+  return [html("b", {}, layer.caption, when && `, ${when}`), html("div", {}, scale, key(map.none.colour, layer.none), absent)];
+}
+
+const panelRow = (name, value, detail) =>
+  html("div", {}, html("dt", {}, name), html("dd", {}, html("b", {}, value), html("small", {}, detail)));
+
+// The figures of the unit at this position in the map's level, or of everywhere.
+function panelOf(data, page, places, position) {
+  const id = places?.ids[position];
+  const level = id === undefined ? data.total : data.levels.slice(0, data.principal).find((own) => own.name === places.name);
+  const unit = id === undefined ? 0 : level?.ids.indexOf(id);
+  const season = id !== undefined && page.seasons.get(places.name)?.get(id);
+  const year = page.year.value;
+  const hasBurden = level && unit >= 0;
+  const name = places?.names[position] ?? level?.names[0] ?? "No place chosen";
+  const about = id === undefined ? [] : [places.name, id !== name && id];
+  const rows = hasBurden ? burdenRows(level, year, unit) : [];
+  const heading = [
+    html("h3", {}, name),
+    html("p", { class: "small" }, [...about, hasBurden && data.years[year]].filter(Boolean).join(" \u00b7 ")),
+  ];
+  const trend = hasBurden && data.years.length > 1 && trendChart(data, level, unit, "incidence", { height: 120, marked: data.years[year] });
+  return [
+    html("div", {}, heading, html("dl", {}, rows)),
+    trend && captioned(MEASURES.incidence.label, "", trend),
+    season && captioned("Share of the year's cases", seasonText(data, season), seasonChart(data, season, { height: 110 })),
+    id === undefined && places && html("p", { class: "small" }, "Point at a place for its figures, and click or tap to keep them."),
+  ];
+}
+
+function burdenRows(level, year, unit) {
+  const of = (column) => figure(level, column, year, unit);
+  if (!known(of("cases"))) return [panelRow("Cases", "Not modelled"), known(of("population")) && panelRow("People", count(of("population")))];
+  const estimates = measuresOf(level).map((name) => {
+    const { label, format } = MEASURES[name];
+    const bounds = interval(of(`${name}_lower`), of(`${name}_upper`), format);
+    return panelRow(label, format(of(name)), bounds && `95%: ${bounds}`);
+  });
+  return [
+    estimates,
+    known(of("reported")) && panelRow("Count given", count(of("reported"))),
+    panelRow("People at risk", count(of("population_at_risk")), known(of("population")) && `of ${count(of("population"))}`),
+  ];
+}

@@ -1,0 +1,120 @@
+"""How the map compares with the data that it was given, and whether its fits converged."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import counted
+from mapcube.pipeline.format import SUMMARY_CUBE
+from mapcube.pipeline.result import StoredRun
+from mapcube.report.estimates import Burden, Estimates
+from mapcube.report.packing import frame
+from mapcube.report.pixels import Cube
+from mapcube.variables import PER_PEOPLE
+
+_MOST_POINTS = 2000  # in one chart
+_RATE = "per 1,000"
+_IN_SAMPLE = "The map was fitted to these counts, so this shows how closely it follows them, not how well it predicts."
+
+
+def comparisons(run: StoredRun, burden: Burden) -> list[dict[str, Any]]:
+    """Observed against fitted: each level that has counts, finest first, and then surveys."""
+    if not run.has_map:
+        return []
+    levels, rake = burden.levels[: burden.principal], run.manifest["config"]["rake"]
+    raked = [own.name for own in levels].index(rake["level"]) if rake else -1
+    found = []
+    for depth, level in reversed(list(enumerate(levels))):
+        note = _IN_SAMPLE
+        if depth <= raked:
+            how = "this level" if depth == raked else f"level {rake['level']}, which adds up to this one"
+            note = (
+                f"The map is raked to {how}, so it matches its totals by construction. Agreement here is no evidence "
+                "that the model is right. Points leave the line only where a total differs from the count."
+            )
+        if "reported" in level.columns:
+            found.append(_of_counts(level, burden.years, note))
+    return [own for own in [*found, _of_surveys(run, burden.years)] if own]
+
+
+def held_out(run: StoredRun) -> list[dict[str, Any]]:
+    """Observed against predicted, for each scheme of cross-validation and each kind of data."""
+    if "validation_points" not in run.tables:
+        return []
+    found = []
+    for (scheme, data), own in run.table("validation_points").groupby(["scheme", "data"], sort=False):
+        points = own.rename(columns={"predicted": "fitted"}).dropna(subset=["observed", "fitted"])
+        points = points.assign(label=points.get("name", points.get("unit_id", "")))
+        note = "Each was predicted by a fit that never saw it."
+        unit = "prevalence" if "survey" in str(data) else "cases"
+        found.append(_comparison(f"{data}, {scheme}", unit, points, note))
+    return [own for own in found if own]
+
+
+def convergence(run: StoredRun) -> list[tuple[bool, str]]:
+    """For each kind of fit, whether all of them converged, and a sentence that says so."""
+    found = []
+    for name, noun in (("fits", "map fit"), ("timeseries_fits", "time series fit")):
+        if name not in run.tables:
+            continue
+        fits = run.table(name)
+        if failed := int((~fits["converged"]).sum()):
+            found.append((False, f"{failed:,} of {counted(len(fits), noun)} did not converge"))
+        elif members := int(np.sum(fits.get("members_not_converged", 0))):
+            found.append((False, f"{counted(members, 'member')} of the {noun}s did not converge"))
+        else:
+            found.append((True, f"The {noun} converged" if len(fits) == 1 else f"Every {noun} converged"))
+    return found
+
+
+def _of_counts(level: Estimates, years: list[int], note: str) -> dict[str, Any] | None:
+    count, at_risk = level.columns["reported"], level.columns["population_at_risk"]
+    year, unit = given = np.nonzero(np.isfinite(count) & (at_risk > 0))
+    points = {
+        "label": np.array(level.names, object)[unit],
+        "year": np.array(years)[year],
+        "observed": PER_PEOPLE * count[given] / at_risk[given],
+        "fitted": level.columns["incidence"][given],
+    }
+    return _comparison(f"Counts by {level.name}", _RATE, pd.DataFrame(points), note)
+
+
+def _of_surveys(run: StoredRun, years: list[int]) -> dict[str, Any] | None:
+    if "surveys" not in run.tables:
+        return None
+    surveys = run.table("surveys")
+    surveys = surveys[(surveys["species"] == run.manifest["config"]["prevalence"]["species"])]
+    surveys = surveys[surveys["year"].isin(years)]
+    place = (
+        pd.Index(years).get_indexer(surveys["year"]),
+        surveys["longitude"].to_numpy(),
+        surveys["latitude"].to_numpy(),
+    )
+    points = {
+        "label": [f"{examined:,.0f} examined" for examined in surveys["examined"]],
+        "year": surveys["year"],
+        "observed": surveys["prevalence"],
+        "fitted": Cube(run.path / SUMMARY_CUBE, ["prevalence"]).at("prevalence", *place),
+    }
+    note = "Surveys of the mapped years, against the map at their pixels. Small surveys scatter widely by chance. "
+    note += "Surveys that informed the map cannot show how well it predicts."
+    return _comparison("Surveys", "prevalence", pd.DataFrame(points).dropna(), note)
+
+
+def _comparison(title: str, unit: str, points: pd.DataFrame, note: str) -> dict[str, Any] | None:
+    """The summary is of all points, though only some may be drawn."""
+    if points.empty:
+        return None
+    observed, fitted = points["observed"].to_numpy(float), points["fitted"].to_numpy(float)
+    summary, positive = counted(len(points), "point"), observed > 0
+    if len(points) > _MOST_POINTS:
+        summary += f", of which {_MOST_POINTS:,} are drawn"
+    if unit == "prevalence":
+        summary += f". Half are within {100 * np.median(np.abs(fitted - observed)):.1f} percentage points of the line"
+    elif positive.any():
+        error = np.median(np.abs(fitted[positive] / observed[positive] - 1))
+        summary += f". For half of those above zero, the model is within {error:.1%} of the observation"
+    drawn = np.sort(np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS])
+    shown = points.iloc[drawn].filter(["label", "year", "observed", "fitted"])
+    return {"title": title, "unit": unit, "note": note, "summary": f"{summary}.", "points": frame(shown)}

@@ -1,0 +1,127 @@
+"""A run's estimates by unit and year in one shape, whichever stage made them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mapcube.pipeline.format import OBSERVED
+from mapcube.pipeline.result import StoredRun
+from mapcube.variables import PER_PEOPLE
+
+TOTAL = "total"
+PEOPLE = ["population", "population_at_risk", "population_stable", "population_unstable"]
+MEASURES = ("incidence", "cases", "prevalence")
+ENDS = ("", "_lower", "_upper")
+_NUMBERS = [*PEOPLE, *(measure + end for measure in MEASURES for end in ENDS), "reported"]
+_TEXTS = ["method", "note"]
+_STAGES = {"sdg333": "SDG 3.3.3", "timeseries": "time series", "surveillance": "adjusted reports"}
+_SUMS = (TOTAL, "sum")  # what the stages call the level that holds everything
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One level's figures. Each column is (years, units), with NaN where there is no estimate."""
+
+    name: str
+    ids: list[str]
+    names: list[str]
+    columns: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, name: str, table: pd.DataFrame, years: list[int]) -> "Estimates":
+        unit, ids = pd.factorize(table["unit_id"])
+        names = table.get("name", table["unit_id"]).to_numpy()[np.unique(unit, return_index=True)[1]]
+        year, columns = pd.Index(years).get_indexer(table["year"]), {}
+        inside = year >= 0
+        for column in (own for own in _NUMBERS + _TEXTS if own in table):
+            kind, absent = (object, "") if column in _TEXTS else (float, np.nan)
+            columns[column] = np.full((len(years), len(ids)), absent, kind)
+            columns[column][year[inside], unit[inside]] = table[column].to_numpy(kind, na_value=absent)[inside]
+        return cls(name, list(ids), list(names), columns)
+
+
+@dataclass(frozen=True)
+class Burden:
+    """All of a run's estimates. The first `principal` of its `levels`, coarsest first, are those of its main result."""
+
+    years: list[int]
+    levels: list[Estimates]
+    principal: int = 0
+    total: Estimates | None = None
+    left_out: int = 0  # top-level units that the total lacks
+
+
+def burden_of(run: StoredRun) -> Burden:
+    years = run.manifest["config"]["years"]
+    sources = [_mapped(run, years)] if run.has_map else []
+    for stage, label in _STAGES.items():
+        if stage in run.tables and not (sources and stage == "surveillance"):
+            sources.append(_staged(run.table(stage), years, f" ({label})" if sources else ""))
+    if not sources or not sources[0][0]:
+        return Burden(years, [])
+    principal, others, total = sources[0]
+    for more, groups, whole in sources[1:]:
+        others = others + more + groups + ([whole] if whole else [])
+    top = principal[0]
+    if total is None or np.isnan(total.columns.get("cases", np.nan)).any():
+        total, left_out = _added_up(top, total)
+    else:
+        left_out = int(np.isnan(top.columns["cases"]).all(axis=0).sum())
+    return Burden(years, principal + others, len(principal), total, left_out)
+
+
+_Source = tuple[list[Estimates], list[Estimates], Estimates | None]  # admin levels, groupings and the total
+
+
+def _mapped(run: StoredRun, years: list[int]) -> _Source:
+    config = run.manifest["config"]
+    levels = [Estimates.of(own["name"], run.table(own["name"]), years) for own in config["levels"]]
+    if (run.path / OBSERVED).exists():
+        with (run.path / OBSERVED).open("rb") as file:
+            observed = pd.read_parquet(file)
+        for level in levels:
+            if len(own := observed[observed["level"] == level.name]):
+                counts = level.columns["reported"] = np.full((len(years), len(level.ids)), np.nan)
+                place = pd.Index(years).get_indexer(own["year"]), pd.Index(level.ids).get_indexer(own["unit_id"])
+                counts[place] = own["count"]
+    groups = [Estimates.of(own["name"], run.table(own["name"]), years) for own in config["groups"]]
+    at_risk = run.table("populations_at_risk").tail(len(years))  # the total follows the groups
+    return levels, groups, Estimates.of(TOTAL, at_risk.assign(name=_name_of_all(levels[0])), years)
+
+
+def _staged(table: pd.DataFrame, years: list[int], suffix: str) -> _Source:
+    if "usable" in table:
+        table = table[table["usable"]]
+    found = {str(key): Estimates.of(f"{key}{suffix}", own, years) for key, own in table.groupby("level", sort=False)}
+    sums = [found.pop(key) for key in list(found)[1:] if key in _SUMS]
+    groups = [found.pop("region")] if "method" in table and "region" in found else []
+    return list(found.values()), groups, sums[0] if sums else None
+
+
+def _added_up(top: Estimates, published: Estimates | None) -> tuple[Estimates | None, int]:
+    """The sum of the units that have an estimate in every year that any has, and how many others there are.
+
+    Bounds do not add up, so the sum has an interval only in years when at most one unit is uncertain.
+    """
+    known = np.isfinite(top.columns["cases"])
+    whole = known[known.any(axis=1)].all(axis=0)
+    if not (known.any() and whole.any()):
+        return None, len(whole)
+    own = {name: values[:, whole] for name, values in top.columns.items() if name not in _TEXTS}
+    columns = {name: own[name].sum(axis=1, keepdims=True) for name in (*PEOPLE, "cases") if name in own}
+    uncertain = (own["cases_upper"] - own["cases_lower"] > 1e-5 * own["cases"]).sum(axis=1, keepdims=True)
+    for bound in ("cases_lower", "cases_upper"):
+        columns[bound] = np.where(uncertain <= 1, own[bound].sum(axis=1, keepdims=True), np.nan)
+    at_risk = columns["population_at_risk"]
+    for end in ENDS:
+        cases = columns[f"cases{end}"]
+        columns[f"incidence{end}"] = PER_PEOPLE * np.divide(cases, at_risk, out=0 * cases, where=at_risk > 0)
+    if published and "population" in published.columns:
+        columns |= {name: published.columns[name] for name in PEOPLE}
+    name = _name_of_all(top) if whole.all() else "All units with estimates"
+    return Estimates(TOTAL, [TOTAL], [name], columns), int((~whole).sum())
+
+
+def _name_of_all(top: Estimates) -> str:
+    return top.names[0] if len(top.ids) == 1 else "All units"

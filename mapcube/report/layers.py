@@ -1,0 +1,168 @@
+"""What a map can show, and in which classes and colours. The report and the plots share these."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from mapcube.variables import STABLE_INCIDENCE
+
+Figures = Mapping[str, np.ndarray]  # each is (years, pixels or units); seasons have one year
+
+NONE, NOT_MODELLED = 254, 255  # the classes that are off every scale
+NONE_COLOUR = "#e4e4e0"
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+SERIES_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#882255")
+
+# Lightness falls steadily along each of these, so that their order survives any colour blindness, and printing.
+_HEAT = ("#fff3b8", "#fdcb6e", "#f7934c", "#e2543e", "#b02352", "#6e1557", "#2f0f3d")
+_SEA = ("#f4fac0", "#b5e2b0", "#5fc0bd", "#2a8fbd", "#26549f", "#141f5c")
+_DOUBT = ("#e2f1fa", "#a9c6e4", "#8c91c5", "#87509f", "#55104f")
+_FALL_AND_RISE = ("#24478f", "#4a80bb", "#86b9d9", "#c6e4f0", "#fdf6cf", "#fdcf8c", "#f4904f", "#d6452f", "#8f0f26")
+_CYCLE = ("#6b2f5b", "#94452f", "#bd8a35", "#dcd486", "#9bd3cd", "#4f93c4", "#54509a", "#6b2f5b")
+
+_ROUND_NUMBERS = ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
+_MOST_BREAKS = 10
+_LEAST_SHARE = 1e-4  # of the highest break: rates far below those that matter share one class
+
+
+def _where_malaria(figures: Figures, values: np.ndarray) -> np.ndarray:
+    return np.where(figures["incidence"] == 0, -np.inf, values)
+
+
+def _uncertainty(figures: Figures) -> np.ndarray:
+    return _where_malaria(figures, (figures["incidence_upper"] - figures["incidence_lower"]) / figures["incidence"])
+
+
+def _change(figures: Figures) -> np.ndarray:
+    incidence = figures["incidence"]
+    return np.where((incidence == 0) & (incidence[0] == 0), -np.inf, incidence / incidence[0] - 1)
+
+
+def _where_season(figures: Figures, values: np.ndarray) -> np.ndarray:
+    return np.where(figures["seasons"] == 0, -np.inf, values)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """`values` gives minus infinity for the class NONE, and NaN for NOT_MODELLED."""
+
+    name: str
+    title: str
+    caption: str
+    needs: tuple[str, ...]
+    values: Callable[[Figures], np.ndarray]
+    ramp: tuple[str, ...]
+    breaks: tuple[float, ...] = ()  # taken from the data when empty
+    labels: tuple[str, ...] = ()  # taken from the breaks when empty
+    percent: bool = False
+    none: str = "No malaria"
+
+    @property
+    def is_yearly(self) -> bool:
+        return "incidence" in self.needs
+
+    def of(self, figures: Figures) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.values(figures)
+
+
+LAYERS = (
+    Layer(
+        "incidence", "Incidence", "Cases per 1,000 people at risk per year", ("incidence",),
+        lambda own: _where_malaria(own, own["incidence"]), _HEAT,
+    ),
+    Layer(
+        "uncertainty", "Uncertainty", "Width of the 95% interval, as a share of the incidence",
+        ("incidence", "incidence_lower", "incidence_upper"), _uncertainty, _DOUBT, percent=True,
+    ),
+    Layer(
+        "prevalence", "Prevalence", "People at risk who carry parasites", ("incidence", "prevalence"),
+        lambda own: _where_malaria(own, own["prevalence"]), _SEA, percent=True,
+    ),
+    Layer(
+        "risk", "Risk class", "By cases per 1,000 people at risk per year", ("incidence",),
+        lambda own: _where_malaria(own, own["incidence"]), _HEAT[:-1], (STABLE_INCIDENCE, 100, 250, 450),
+        ("Unstable, under 0.1", "Very low, 0.1 to 100", "Low, 100 to 250", "Moderate, 250 to 450", "High, 450 or more"),
+    ),
+    Layer(
+        "change", "Change", "Change in incidence since the first year", ("incidence",), _change, _FALL_AND_RISE,
+        (-0.75, -0.5, -0.25, -0.1, 0.1, 0.33, 1, 3), percent=True, none="No malaria in either year",
+    ),
+    Layer(
+        "season", "Peak month", "Month in which the main season peaks", ("seasons", "peak_month"),
+        lambda own: _where_season(own, (own["peak_month"] - 0.5) % 12), _CYCLE, tuple(range(1, 12)), MONTHS,
+        none="No clear season",
+    ),
+    Layer(
+        "season_length", "Season length", "Length of the main season, in months", ("seasons", "length"),
+        lambda own: _where_season(own, own["length"]), _SEA, tuple(range(2, 10)), none="No clear season",
+    ),
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A layer's classes, which are the same in every year and for pixels and units."""
+
+    layer: Layer
+    breaks: tuple[float, ...]
+
+    @classmethod
+    def fitted(cls, layer: Layer, shown: Iterable[Figures]) -> "Scale":
+        return cls(layer, layer.breaks or round_breaks([layer.of(_thinned(own, layer)) for own in shown]))
+
+    def classes(self, figures: Figures) -> np.ndarray:
+        values = self.layer.of(figures)
+        classes = np.zeros(values.shape, np.uint8)
+        for edge in self.breaks:
+            classes += values >= edge
+        classes[values == -np.inf], classes[np.isnan(values)] = NONE, NOT_MODELLED
+        return classes
+
+    @property
+    def ticks(self) -> list[str]:
+        sign = "+" if self.breaks[0] < 0 else ""
+        return [f"{100 * own:{sign},g}%" if self.layer.percent else f"{own:,g}" for own in self.breaks]
+
+    @property
+    def labels(self) -> list[str]:
+        ticks = self.ticks
+        between = [f"{low} to {high}" for low, high in pairwise(ticks)]
+        return list(self.layer.labels) or [f"under {ticks[0]}", *between, f"{ticks[-1]} or more"]
+
+    @property
+    def colours(self) -> list[str]:
+        ramp, count = self.layer.ramp, len(self.breaks) + 1
+        anchors = np.array([list(bytes.fromhex(colour[1:])) for colour in ramp])
+        places = np.linspace(0, len(ramp) - 1, count, endpoint=ramp[0] != ramp[-1])
+        channels = [np.interp(places, range(len(ramp)), channel).round() for channel in anchors.T]
+        return [f"#{bytes(map(int, colour)).hex()}" for colour in zip(*channels, strict=True)]
+
+
+def can_show(layer: Layer, figures: Figures) -> bool:
+    has_all = all(name in figures for name in layer.needs)
+    return has_all and (layer.name != "change" or len(figures["incidence"]) > 1)
+
+
+def round_breaks(samples: Sequence[np.ndarray]) -> tuple[float, ...]:
+    """Round numbers, about evenly spaced in logs, that span nearly all of the positive values of each sample.
+
+    >>> round_breaks([np.geomspace(0.7, 300, 1000)])
+    (1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0, 200.0)
+    """
+    # Raking leaves intervals as narrow as rounding error, which must not stretch a scale.
+    positive = [own[np.isfinite(own) & (own > 1e-5)] for own in samples]
+    spans = np.array([np.quantile(own, [0.02, 0.995]) for own in positive if len(own)] or [[1, 1]])
+    low, high = max(spans[:, 0].min(), _LEAST_SHARE * spans[:, 1].max()), spans[:, 1].max()
+    powers = range(int(np.floor(np.log10(low))), int(np.log10(high)) + 2)
+    for steps in _ROUND_NUMBERS:
+        numbers = [float(f"{step}e{power}") for power in powers for step in steps]
+        if len(breaks := [own for own in numbers if low < own <= high]) <= _MOST_BREAKS:
+            break
+    return tuple(breaks) or (next(own for own in numbers if own > high),)
+
+
+def _thinned(figures: Figures, layer: Layer) -> Figures:
+    return {name: figures[name][:, :: figures[name].size // 200_000 + 1] for name in layer.needs}

@@ -45,10 +45,10 @@ def held_out(run: StoredRun) -> list[dict[str, Any]]:
     found = []
     for (scheme, data), own in run.table("validation_points").groupby(["scheme", "data"], sort=False):
         points = own.rename(columns={"predicted": "fitted"}).dropna(subset=["observed", "fitted"])
-        points = points.assign(label=points.get("name", points.get("unit_id", "")))
+        points = points.rename(columns={"name": "label"})
         note = "Each was predicted by a fit that never saw it."
-        unit = "prevalence" if "survey" in str(data) else "cases"
-        found.append(_comparison(f"{data}, {scheme}", unit, points, note))
+        unit = "prevalence" if "survey" in str(data) else _RATE
+        found.append(_comparison(f"{str(data).capitalize()}, {scheme} folds", unit, points, note))
     return [own for own in found if own]
 
 

@@ -1,10 +1,12 @@
 """A run's estimates by unit and year in one shape, whichever stage made them."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from mapcube.errors import counted
 from mapcube.pipeline.format import OBSERVED
 from mapcube.pipeline.result import StoredRun
 from mapcube.variables import PER_PEOPLE
@@ -12,6 +14,7 @@ from mapcube.variables import PER_PEOPLE
 TOTAL = "total"
 PEOPLE = ["population", "population_at_risk", "population_stable", "population_unstable"]
 MEASURES = ("incidence", "cases", "prevalence")
+NO_WIDTH = 1e-4  # raking leaves intervals of less than this share of their estimate, from rounding
 ENDS = ("", "_lower", "_upper")
 _NUMBERS = [*PEOPLE, *(measure + end for measure in MEASURES for end in ENDS), "reported"]
 _TEXTS = ["method", "note"]
@@ -48,8 +51,33 @@ class Burden:
     years: list[int]
     levels: list[Estimates]
     principal: int = 0
-    total: Estimates | None = None
-    left_out: int = 0  # top-level units that the total lacks
+    published_total: Estimates | None = None
+
+    @property
+    def estimated(self) -> np.ndarray:
+        """By year and top-level unit."""
+        return np.isfinite(self.levels[0].columns["cases"]) if self.levels else np.zeros((len(self.years), 0), bool)
+
+    @property
+    def latest(self) -> int:
+        """The position of the last year with any estimate."""
+        return int(max(np.flatnonzero(self.estimated.any(axis=1)), default=len(self.years) - 1))
+
+    def total(self, year: int | None = None) -> Estimates | None:
+        """Of the units that have an estimate at this position; or, so that years compare, in every year."""
+        years = np.flatnonzero(self.estimated.any(axis=1)) if year is None else [year]
+        units, published = np.asarray(self.estimated[years].all(axis=0)), self.published_total
+        if not len(years) or not units.any():
+            return None
+        top = self.levels[0]
+        name = f"{units.sum():,} of {how_many(len(units), top.name)}"
+        if units.all():
+            name = top.names[0] if len(units) == 1 else f"All {how_many(len(units), top.name)}"
+        columns = published.columns if published else {}
+        is_of_these = units.all() or (self.estimated == units).all()
+        if not (is_of_these and "cases" in columns and np.isfinite(columns["cases"][years]).all()):
+            columns = _added_up(top, units)
+        return Estimates(TOTAL, [TOTAL], [name], columns)
 
 
 def burden_of(run: StoredRun) -> Burden:
@@ -63,12 +91,19 @@ def burden_of(run: StoredRun) -> Burden:
     principal, others, total = sources[0]
     for more, groups, whole in sources[1:]:
         others = others + more + groups + ([whole] if whole else [])
-    top = principal[0]
-    if total is None or np.isnan(total.columns.get("cases", np.nan)).any():
-        total, left_out = _added_up(top, total)
-    else:
-        left_out = int(np.isnan(top.columns["cases"]).all(axis=0).sum())
-    return Burden(years, principal + others, len(principal), total, left_out)
+    return Burden(years, principal + others, len(principal), total)
+
+
+def how_many(number: int, level: str) -> str:
+    """A level can have any name, in any language, so only the common English ones are made plural.
+
+    >>> how_many(47, "county"), how_many(1, "district"), how_many(1200, "fokontany")
+    ('47 counties', '1 district', '1,200 fokontany units')
+    """
+    if re.search("(country|county|ality|facility)$", level) and number != 1:
+        return f"{number:,} {level[:-1]}ies"
+    is_noun = re.search("(country|county|ality|facility|region|province|state|district|commune|ward|zone|site)$", level)
+    return counted(number, level if is_noun else f"{level} unit")
 
 
 _Source = tuple[list[Estimates], list[Estimates], Estimates | None]  # admin levels, groupings and the total
@@ -87,7 +122,7 @@ def _mapped(run: StoredRun, years: list[int]) -> _Source:
                 counts[place] = own["count"]
     groups = [Estimates.of(own["name"], run.table(own["name"]), years) for own in config["groups"]]
     at_risk = run.table("populations_at_risk").tail(len(years))  # the total follows the groups
-    return levels, groups, Estimates.of(TOTAL, at_risk.assign(name=_name_of_all(levels[0])), years)
+    return levels, groups, Estimates.of(TOTAL, at_risk, years)
 
 
 def _staged(table: pd.DataFrame, years: list[int], suffix: str) -> _Source:
@@ -99,29 +134,15 @@ def _staged(table: pd.DataFrame, years: list[int], suffix: str) -> _Source:
     return list(found.values()), groups, sums[0] if sums else None
 
 
-def _added_up(top: Estimates, published: Estimates | None) -> tuple[Estimates | None, int]:
-    """The sum of the units that have an estimate in every year that any has, and how many others there are.
-
-    Bounds do not add up, so the sum has an interval only in years when at most one unit is uncertain.
-    """
-    known = np.isfinite(top.columns["cases"])
-    whole = known[known.any(axis=1)].all(axis=0)
-    if not (known.any() and whole.any()):
-        return None, len(whole)
-    own = {name: values[:, whole] for name, values in top.columns.items() if name not in _TEXTS}
+def _added_up(top: Estimates, units: np.ndarray) -> dict[str, np.ndarray]:
+    """Bounds do not add up, so the sum has an interval only in years when at most one unit is uncertain."""
+    own = {name: values[:, units] for name, values in top.columns.items()}
     columns = {name: own[name].sum(axis=1, keepdims=True) for name in (*PEOPLE, "cases") if name in own}
-    uncertain = (own["cases_upper"] - own["cases_lower"] > 1e-5 * own["cases"]).sum(axis=1, keepdims=True)
+    uncertain = (own["cases_upper"] - own["cases_lower"] > NO_WIDTH * own["cases"]).sum(axis=1, keepdims=True)
     for bound in ("cases_lower", "cases_upper"):
         columns[bound] = np.where(uncertain <= 1, own[bound].sum(axis=1, keepdims=True), np.nan)
     at_risk = columns["population_at_risk"]
     for end in ENDS:
         cases = columns[f"cases{end}"]
-        columns[f"incidence{end}"] = PER_PEOPLE * np.divide(cases, at_risk, out=0 * cases, where=at_risk > 0)
-    if published and "population" in published.columns:
-        columns |= {name: published.columns[name] for name in PEOPLE}
-    name = _name_of_all(top) if whole.all() else "All units with estimates"
-    return Estimates(TOTAL, [TOTAL], [name], columns), int((~whole).sum())
-
-
-def _name_of_all(top: Estimates) -> str:
-    return top.names[0] if len(top.ids) == 1 else "All units"
+        columns[f"incidence{end}"] = PER_PEOPLE * np.divide(cases, at_risk, out=0 * cases * at_risk, where=at_risk > 0)
+    return columns

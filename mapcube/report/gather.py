@@ -72,7 +72,7 @@ def checklist(run: StoredRun) -> dict[str, list[Item]]:
             Item(
                 "How well the model does, and how sensitive it is",
                 "Cross-validation is under Model checks." * validated,
-                "Add any sensitivity analysis." if validated or not run.has_map else "Run `mapcube validate`.",
+                "Add any sensitivity analysis." if validated or not run.has_map else "Run mapcube validate.",
             ),
             Item("How uncertainty was found, and what it leaves out", _uncertainty(run), ""),
             Item(
@@ -117,10 +117,9 @@ def _scope(run: StoredRun) -> str:
         "cases and deaths under scenarios": "transmission" in run.tables,
     }
     places = [own["name"] for own in config["levels"]] + ["pixel"] * run.has_map
-    return (
-        f"Malaria{f' (P. {species})' if species else ''}: {'; '.join(key for key, given in subjects.items() if given)}. "
-        f"For {period(config['years'])}{f', by {listing(places)}' if places else ''}."
-    )
+    estimated = "; ".join(subject for subject, given in subjects.items() if given)
+    of, by = f" (P. {species})" if species else "", f", by {listing(places)}" if places else ""
+    return f"Malaria{of}: {estimated}. For {period(config['years'])}{by}."
 
 
 def _biases(run: StoredRun, steps: list[str]) -> str:

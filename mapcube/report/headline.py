@@ -1,21 +1,20 @@
 """The few figures and sentences that open a report, and a run's display in a notebook."""
 
 import math
+import os
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from mapcube.errors import counted
+from mapcube.errors import listing
 from mapcube.pipeline.result import StoredRun
 from mapcube.report.checks import convergence
-from mapcube.report.estimates import ENDS, Burden, Estimates
+from mapcube.report.estimates import ENDS, NO_WIDTH, Burden, Estimates, how_many
 from mapcube.report.layers import MONTHS
 
 _SYNTHETIC_RECORD = "synthetic.txt"  # lies beside the demo's inputs
-_NO_INTERVAL = "No interval: the units' bounds do not add up"
 
 
 class Figure(NamedTuple):
@@ -34,34 +33,30 @@ class Headline:
     figures: list[Figure]
     findings: list[str]
     convergence: list[tuple[bool, str]]
-    year: int  # the latest with an estimate
+    alarms: list[str]
 
 
 def headline_of(run: StoredRun, burden: Burden) -> Headline:
-    config, years = run.manifest["config"], burden.years
-    estimated = np.isfinite(burden.levels[0].columns["cases"]).any(axis=1) if burden.levels else []
-    latest = int(max(np.flatnonzero(estimated), default=len(years) - 1))
-    figures, findings = [], []
-    if burden.total:
-        figures = _burden_figures(burden.total, years, latest)
-    if burden.levels:
-        findings = _findings(burden, latest)
+    config, total = run.manifest["config"], burden.total(burden.latest)
+    figures, findings = (_burden_figures(burden, total), _findings(burden)) if total else ([], [])
     for more, sentences in (_seasons(run), _scenarios(run)):
-        figures, findings = figures + (more if not burden.total else []), findings + sentences
+        # Figures about the burden come first; without them, the later stages have the room.
+        figures, findings = (figures, findings + sentences) if total else (figures + more, findings)
     facts = [f"P. {own}"] if (own := species_of(run)) else []
-    facts += [f"{level.name}: {len(level.ids):,}" for level in burden.levels[: burden.principal]]
+    facts += [how_many(len(level.ids), level.name) for level in burden.levels[: burden.principal]]
+    verdicts = convergence(run)
+    folders = {Path(path).parent for path in run.manifest["inputs"]}
     return Headline(
         name=PurePath(config["output"] or "").name,
         title=_title(run),
-        period=period(years),
+        period=period(burden.years),
         facts=facts,
-        is_synthetic=any(
-            (Path(path).parent / _SYNTHETIC_RECORD).is_file() for path in list(run.manifest["inputs"])[:1]
-        ),
+        is_synthetic=any(os.path.isfile(folder / _SYNTHETIC_RECORD) for folder in folders),
         figures=figures,
         findings=findings,
-        convergence=convergence(run),
-        year=years[latest],
+        convergence=verdicts,
+        alarms=[f"{sentence}. Treat the estimates with care." for converged, sentence in verdicts if not converged]
+        + [f"This run failed a check. {own}" for own in run.manifest.get("failed_checks", [])],
     )
 
 
@@ -100,90 +95,108 @@ def _title(run: StoredRun) -> str:
     return next((title for table, title in titles.items() if table in run.tables), "Malaria")
 
 
-def _burden_figures(total: Estimates, years: list[int], t: int) -> list[Figure]:
+def _burden_figures(burden: Burden, total: Estimates) -> list[Figure]:
+    t = burden.latest
     now = {name: values[t, 0] for name, values in total.columns.items()}
 
     def estimate(label: str, measure: str, factor: float = 1, sign: str = "") -> Figure:
         value, lower, upper = (factor * now.get(measure + end, np.nan) for end in ENDS)
-        detail = _NO_INTERVAL if np.isnan(lower) else "Fixed by the counts, so without an interval"
-        if upper - lower > 1e-5 * value:
-            detail = f"95% interval {number(lower)}{sign} to {number(upper)}{sign}"
+        detail = "A sum, so without an interval" if np.isnan(lower) else "Fixed by the counts"
+        if upper - lower > NO_WIDTH * value:
+            detail = _interval(lower, upper, sign)
         return Figure(label, number(value) + sign, detail)
 
-    figures = [estimate(f"Cases in {years[t]}", "cases")]
+    where = "" if burden.estimated[t].all() else f", in {total.names[0]}"
+    figures = [estimate(f"Cases in {burden.years[t]}{where}", "cases")]
     if np.isfinite(now["incidence"]):
         figures.append(estimate("Cases per 1,000 at risk", "incidence"))
     if "prevalence" in now:
         figures.append(estimate("Prevalence", "prevalence", 100, "%"))
     if np.isfinite(at_risk := now["population_at_risk"]):
         everybody = now.get("population", 0)
-        share = f"{at_risk / everybody:.0%} of {number(everybody)} people" if everybody > 0 else f"In {years[t]}"
+        share = f"{at_risk / everybody:.0%} of {number(everybody)} people" if everybody > 0 and not where else ""
         figures.append(Figure("People at risk", number(at_risk), share))
-    incidence = total.columns["incidence"][:, 0]
+    return figures + _change(burden, total)
+
+
+def _change(burden: Burden, total: Estimates) -> list[Figure]:
+    if not (comparable := burden.total()):
+        return []
+    incidence, t = comparable.columns["incidence"][:, 0], burden.latest
     first = int(np.isfinite(incidence).argmax())
-    if first < t and incidence[first] > 0 and np.isfinite(incidence[t]):
-        change = f"{incidence[t] / incidence[first] - 1:+,.0%}".replace("-", "\u2212")
-        detail = f"From {number(incidence[first])} per 1,000; central estimates"
-        figures.append(Figure(f"Incidence since {years[first]}", change, detail))
-    return figures
+    if not (first < t and incidence[first] > 0 and np.isfinite(incidence[t])):
+        return []
+    percent = round(100 * (incidence[t] / incidence[first] - 1))
+    where = "" if comparable.names == total.names else f", in the {comparable.names[0]} with every year"
+    change = f"{percent:+,}%".replace("-", "\u2212") if percent else "0%"
+    detail = f"From {number(incidence[first])} to {number(incidence[t])}{where}"
+    return [Figure(f"Incidence since {burden.years[first]}", change, detail)]
 
 
-def _findings(burden: Burden, t: int) -> list[str]:
-    top, found = burden.levels[0], []
-    if burden.left_out and burden.total:
+def _interval(lower: float, upper: float, sign: str = "") -> str:
+    low, high = number(lower), number(upper)
+    if low.partition(" ")[2] == high.partition(" ")[2]:
+        low = low.partition(" ")[0]
+    return f"95% interval {low}{sign} to {high}{sign}"
+
+
+def _findings(burden: Burden) -> list[str]:
+    top, t, found = burden.levels[0], burden.latest, []
+    if lacking := [name for name, known in zip(top.names, burden.estimated[t], strict=True) if not known]:
         found.append(
-            f"These totals leave out {burden.left_out:,} of the {len(top.ids):,} units of level {top.name}, "
-            "which lack an estimate in some or all years."
+            f"These totals leave out {how_many(len(lacking), top.name)} with no estimate: {listing(lacking, 4)}."
         )
     level = max(burden.levels[: burden.principal], key=lambda own: np.isfinite(own.columns["cases"][t]).sum())
     cases, at_risk, incidence = (level.columns[name][t] for name in ("cases", "population_at_risk", "incidence"))
     known = np.flatnonzero(np.isfinite(cases + at_risk + incidence))
-    if len(known) < 2 or not cases[known].sum() > 0:
+    if len(known) < 2 or not min(cases[known].sum(), at_risk[known].sum()) > 0:
         return found
     ranked = known[np.argsort(-cases[known], kind="stable")]
     half = ranked[: np.searchsorted(np.cumsum(cases[ranked]), cases[known].sum() / 2) + 1]
-    where = level.names[half[0]] if len(half) == 1 else f"{len(half):,}"
+    where = " and ".join(level.names[own] for own in half) if len(half) < 3 else f"{len(half):,}"
     found.append(
-        f"Of {len(known):,} units of level {level.name} with an estimate, {where} had "
-        f"{cases[half].sum() / cases[known].sum():.0%} of the cases in {burden.years[t]} and "
+        f"Of {how_many(len(known), level.name)}{' with an estimate' * (len(known) < len(cases))}, {where} had "
+        f"{cases[half].sum() / cases[known].sum():.0%} of the cases in {burden.years[t]}, among "
         f"{at_risk[half].sum() / at_risk[known].sum():.0%} of the people at risk."
     )
-    highest = known[incidence[known].argmax()]
-    free = int((cases[known] == 0).sum())
+    highest, free = known[incidence[known].argmax()], int((cases[known] == 0).sum())
     found.append(
         f"Incidence was highest in {level.names[highest]}, at {number(incidence[highest])} per 1,000."
-        + (f" {counted(free, 'unit')} had no malaria." if free else "")
+        + (f" There were no cases in {how_many(free, level.name)}." if free else "")
     )
     return found
 
 
 def _seasons(run: StoredRun) -> tuple[list[Figure], list[str]]:
-    if "seasonality" not in run.tables or (table := run.table("seasonality")).empty:
+    if "seasonality" not in run.tables or (table := run.table("seasonality").dropna(subset="seasons")).empty:
         return [], []
-    level = table["level"].value_counts(sort=False).idxmax()
-    units = table[table["level"] == level].dropna(subset="seasons")
-    seasonal = units[units["seasons"] > 0].dropna(subset="peak_month")
-    figures = [Figure("With a clear season", f"{len(seasonal):,}", f"Of {len(units):,} at level {level}")]
+    level = str(table["level"].value_counts(sort=False).idxmax())
+    units = table[table["level"] == level]
+    seasonal, among = units[units["seasons"] > 0].dropna(subset="peak_month"), how_many(len(units), level)
+    figures = [Figure("With a clear season", f"{len(seasonal):,}", f"Of {among}")]
     if seasonal.empty:
-        return figures, []
+        return figures, [f"None of {among} has a clear season."]
     peaks = np.bincount(((seasonal["peak_month"].to_numpy(float) - 0.5) % 12).astype(int))
     month = MONTHS[peaks.argmax()]
     figures.append(Figure("Commonest peak", month, f"In {peaks.max():,} of them"))
-    if "length" in seasonal:
-        figures.append(Figure("Months in a season", f"{seasonal['length'].median():.1f}", "The median"))
-    return figures, [
-        f"{len(seasonal):,} of {len(units):,} units of level {level} have a clear season; the commonest peak is in {month}."
-    ]
+    if "length" in seasonal and np.isfinite(length := seasonal["length"].median()):
+        figures.append(Figure("Months in a season", f"{length:.1f}", "The median"))
+    return figures, [f"There is a clear season in {len(seasonal):,} of {among}, most often with its peak in {month}."]
 
 
 def _scenarios(run: StoredRun) -> tuple[list[Figure], list[str]]:
     if "transmission_averted" not in run.tables:
         return [], []
-    table: pd.DataFrame = run.table("transmission_averted")
+    table = run.table("transmission_averted")
     totals = table[(table["unit_id"] == "total") & (table["species"] == "both")].dropna(subset="cases_averted")
-    figures = []
-    for own in totals.nlargest(4, "cases_averted").to_dict("records"):
+    figures, sentences = [], list[str]()
+    for own in totals.sort_values("cases_averted", ascending=False).head(4).to_dict("records"):
         value, lower, upper = (own.get(f"cases_averted{end}", np.nan) for end in ENDS)
-        detail = f"95% interval {number(lower)} to {number(upper)}" if np.isfinite(lower + upper) else ""
-        figures.append(Figure(f"Cases averted by {own['scenario']}", number(value), detail))
-    return figures, [f"{own.label}, in the transmission model: {own.value} ({own.detail})." for own in figures[:1]]
+        detail = _interval(lower, upper) if np.isfinite(lower + upper) else ""
+        figures.append(Figure(f"Cases averted: {own['scenario']}", number(value), detail))
+        if value > 0 and not sentences:
+            sentences.append(
+                f"The scenario that averts most is \u201c{own['scenario']}\u201d, with {number(value)} cases"
+                + (f" ({detail})." if detail else ".")
+            )
+    return figures, sentences

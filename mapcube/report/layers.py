@@ -24,6 +24,7 @@ _CYCLE = ("#6b2f5b", "#94452f", "#bd8a35", "#dcd486", "#9bd3cd", "#4f93c4", "#54
 
 _ROUND_NUMBERS = ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
 _MOST_BREAKS = 10
+_NEGLIGIBLE = 1e-4  # raking leaves intervals as narrow as this, from rounding, and they must not stretch a scale
 _LEAST_SHARE = 1e-4  # of the highest break: rates far below those that matter share one class
 
 
@@ -57,7 +58,7 @@ class Layer:
     breaks: tuple[float, ...] = ()  # taken from the data when empty
     labels: tuple[str, ...] = ()  # taken from the breaks when empty
     percent: bool = False
-    none: str = "No malaria"
+    none: str = "No malaria, or no people"
 
     @property
     def is_yearly(self) -> bool:
@@ -152,8 +153,7 @@ def round_breaks(samples: Sequence[np.ndarray]) -> tuple[float, ...]:
     >>> round_breaks([np.geomspace(0.7, 300, 1000)])
     (1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0, 200.0)
     """
-    # Raking leaves intervals as narrow as rounding error, which must not stretch a scale.
-    positive = [own[np.isfinite(own) & (own > 1e-5)] for own in samples]
+    positive = [own[np.isfinite(own) & (own > _NEGLIGIBLE)] for own in samples]
     spans = np.array([np.quantile(own, [0.02, 0.995]) for own in positive if len(own)] or [[1, 1]])
     low, high = max(spans[:, 0].min(), _LEAST_SHARE * spans[:, 1].max()), spans[:, 1].max()
     powers = range(int(np.floor(np.log10(low))), int(np.log10(high)) + 2)

@@ -26,8 +26,9 @@ _SCRIPTS = ("data", "controls", "charts", "table", "canvas", "map", "burden", "s
 # The tables that the script shows as they are, apart from the estimates.
 _TABLES = (
     "coefficients", "fits", "timeseries_fits", "learners", "treatment_seeking", "validation", "seasonality",
-    "seasonality_months", "transmission", "transmission_averted",
+    "seasonality_months", "transmission", "transmission_averted", "transmission_elimination",
 )  # fmt: skip
+_SCENARIO_COLUMNS = "^(scenario|unit_id|name|species|year|(cases|deaths)(_lower|_upper)?)$"
 
 
 def write_report(folder: Path) -> None:
@@ -49,7 +50,7 @@ def write_report(folder: Path) -> None:
             style=_asset("headline.css") + _asset("page.css"),
             script=script,
             script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-            data=pack(data | {"year": headline.year}),
+            data=pack(data),
         )
     )
     (folder / REPORT).write_bytes(page.encode())
@@ -62,19 +63,27 @@ def summary_html(run: StoredRun) -> str:
 
 
 def _data(run: StoredRun, burden: Burden) -> dict[str, Any]:
-    atlas = atlas_of(run, burden)
+    atlas, total = atlas_of(run, burden), burden.total()
     return {
         "years": burden.years,
         "months": MONTHS,
         "colours": SERIES_COLOURS,
         "levels": [vars(level) for level in burden.levels],
         "principal": burden.principal,
-        "total": burden.total and vars(burden.total),
+        "latest": burden.latest,
+        "total": total and vars(total),
         "map": atlas and drawing(atlas),
         "comparisons": comparisons(run, burden),
         "heldOut": held_out(run),
-        "tables": {name: frame(own) for name in _TABLES if name in run.tables and len(own := run.table(name))},
+        "tables": _tables(run),
     }
+
+
+def _tables(run: StoredRun) -> dict[str, Any]:
+    tables = {name: run.table(name) for name in _TABLES if name in run.tables}
+    if "transmission" in tables:  # it has dozens of columns
+        tables["transmission"] = tables["transmission"].filter(regex=_SCENARIO_COLUMNS)
+    return {name: frame(table) for name, table in tables.items() if len(table)}
 
 
 def _sections(data: dict[str, Any]) -> dict[str, str]:

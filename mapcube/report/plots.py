@@ -23,7 +23,7 @@ from mapcube.report.layers import MONTHS, NONE, NONE_COLOUR, NOT_MODELLED, SERIE
 
 _T = TypeVar("_T")
 _LABELS = {"incidence": "cases per 1,000 people at risk", "cases": "cases", "prevalence": "prevalence (fraction)"}
-_HATCHED = {"facecolor": "white", "edgecolor": "#9a9a96", "hatch": "////", "linewidth": 0}
+_HATCHED: dict[str, Any] = {"facecolor": "white", "edgecolor": "#9a9a96", "hatch": "////", "linewidth": 0}
 _MOST_LINES = 6  # unless units are named
 Units = str | Sequence[str] | None
 
@@ -76,7 +76,7 @@ class Plots:
         The default is the top level, and its six units with the most cases. Level "total" is everywhere together.
         """
         burden = self._burden
-        levels = {own.name: own for own in [*burden.levels, burden.total] if own}
+        levels = {own.name: own for own in [*burden.levels, burden.total()] if own}
         own = self._pick("level with estimates by year", level, levels)
         self._pick("measure", measure, {name: name for name in MEASURES if name in own.columns})
         largest = np.argsort(-np.nansum(own.columns["cases"], axis=0), kind="stable")

@@ -22,18 +22,17 @@ function firstLevel(data) {
   return principal.find((own) => own.ids.length > 3) ?? principal.at(-1);
 }
 
+const placeLink = (level, unit, page) =>
+  html("a", { href: "#map", onclick: () => page.show(level.name, level.ids[unit]) }, level.names[unit]);
+
 function nameColumn(level, page) {
-  const link = (unit) => html("a", { href: "#map", onclick: () => page.show(level.name, level.ids[unit]) }, level.names[unit]);
-  return { ...textColumn("Name", (unit) => level.names[unit]), cell: page.canShow(level.name) ? link : undefined };
+  const cell = page.mapped.includes(level.name) ? (unit) => placeLink(level, unit, page) : undefined;
+  return { ...textColumn("Name", (unit) => level.names[unit]), cell };
 }
 
 function trendsSection(data) {
-  const [level, measure, query] = [shared(firstLevel(data)), shared("incidence"), shared("")];
-  const [overall, holder] = [html("div"), html("div")];
-  follow([measure], () => {
-    const has = data.total && measure.value in data.total.columns;
-    fill(overall, has && captioned(data.total.names[0], MEASURES[measure.value].label, trendChart(data, data.total, 0, measure.value, { height: 250 })));
-  });
+  const [level, measure, query, holder] = [shared(firstLevel(data)), shared("incidence"), shared(""), html("div")];
+  const large = (name) => captioned(MEASURES[name].label, "", trendChart(data, data.total, 0, name, { height: 220 }));
   follow([level, measure, query], () => {
     const own = level.value;
     const cases = own.ids.map((_, unit) => data.years.reduce((sum, _, year) => sum + (figure(own, "cases", year, unit) || 0), 0));
@@ -45,11 +44,10 @@ function trendsSection(data) {
   const hasCounts = data.levels.some((own) => "reported" in own.columns);
   return [
     lead(`Lines are estimates, and bands are 95% intervals.${hasCounts ? " Rings are the counts that the model was given, after any adjustment." : ""}`),
-    controls(tabs("Measure", measuresOf(data.levels[0]), measure, (name) => MEASURES[name].title)),
-    overall,
+    data.total && [html("h3", {}, data.total.names[0]), html("div", { class: "multiples large" }, measuresOf(data.total).map(large))],
     html("h3", {}, "By unit"),
-    lead("Those with the most cases come first, each on its own scale."),
-    controls(levelMenu(data.levels, level), searchBox(query)),
+    lead("Those with the most cases come first, each on its own scale. Incidence is per 1,000 people at risk."),
+    controls(tabs("Measure", measuresOf(data.levels[0]), measure, (name) => MEASURES[name].title), levelMenu(data.levels, level), searchBox(query)),
     holder,
   ];
 }
@@ -60,7 +58,7 @@ function unitsSection(data, page) {
     const own = level.value;
     const rows = unitsOf(own, query.value);
     const get = (unit, column) => figure(own, column, page.year.value, unit);
-    const estimate = (name) => name in own.columns && estimateColumns(MEASURES[name].label, name, MEASURES[name].format, rows, get);
+    const estimate = (name) => name in own.columns && estimateColumns(MEASURES[name].title, name, MEASURES[name].format, rows, get);
     const text = (name) => own.columns[name]?.some(Boolean) && textColumn(words(name), (unit) => get(unit, name));
     table.show([
       nameColumn(own, page),
@@ -71,7 +69,7 @@ function unitsSection(data, page) {
     ], rows);
   });
   return [
-    lead("Click a heading to sort. A dash means no estimate. An estimate without an interval is fixed by its count, or is zero."),
+    lead("Incidence is cases per 1,000 people at risk per year. A figure without an interval is fixed by the counts, and a dash means no estimate. Click a heading to sort."),
     controls(yearSlider(data.years, page.year), levelMenu(data.levels, level), searchBox(query)),
     table.node,
   ];

@@ -207,12 +207,14 @@ function mapCanvas(map, { onPoint, onPick }) {
   const button = (text, name, factor) => html("button", { "aria-label": name, title: name, onclick: () => zoomAt([view.x, view.y], factor) }, text);
   const buttons = [button("+", "Zoom in", 2), button("\u2212", "Zoom out", 0.5), button("\u2302", "Show everything", 0)];
   const node = html("div", { class: "sheet" }, below, above, html("div", { class: "zoom" }, buttons));
-  onWidth(node, (width) => {
-    const height = Math.round(clamp((width * map.size[1]) / (map.size[0] || 1), 260, clamp(innerHeight - 290, 380, 680)));
+  function resize(width) {
+    const height = Math.round(clamp((width * map.size[1]) / (map.size[0] || 1), Math.min(380, 0.7 * width), clamp(innerHeight - 230, 380, 720)));
     Object.assign(view, { width, height });
     for (const canvas of [below, above]) [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
     draw();
-  });
+  }
+  // Not at once, since it changes the size that is being observed.
+  onWidth(node, (width) => requestAnimationFrame(() => resize(width)));
 
   return {
     node,
@@ -225,7 +227,7 @@ function mapCanvas(map, { onPoint, onPick }) {
     reveal(unit) {
       const { left, right, top, bottom } = shapesOf(scene.level)[unit];
       const size = (Math.max(right - left, bottom - top) * scale()) / view.zoom;
-      look((left + right) / 2, (top + bottom) / 2, size && size < 25 ? 50 / size : 1);
+      look((left + right) / 2, (top + bottom) / 2, size > 0 && size < 25 ? 50 / size : 1);
     },
   };
 }

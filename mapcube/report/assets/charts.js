@@ -144,7 +144,7 @@ function intervalBar(value, lower, upper, low, high) {
   const place = (own) => clamp(linear(low, high, 0, 100)(own), 0, 100);
   const mark = (kind, from, to = from) =>
     known(from + to) && html("i", { class: kind, style: `left:${place(from)}%;${to > from ? `width:${place(to) - place(from)}%` : ""}` });
-  return html("div", { class: "bar" }, low < 0 && mark("zero", 0), mark("span", lower, upper), mark("dot", value));
+  return html("div", { class: "bar" }, mark(low < 0 ? "zero" : "stem", 0, low < 0 ? 0 : value), mark("span", lower, upper), mark("dot", value));
 }
 
 const stackedBar = (parts) =>

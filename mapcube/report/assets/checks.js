@@ -52,6 +52,21 @@ function fitsPart(title, frame) {
   return html("details", { open: rows.some(isBad) }, html("summary", {}, `${title} (${whole(rows.length)})`), plainTable(frame, rows));
 }
 
+function validationPart(frame) {
+  const rows = rowsOf(frame);
+  const score = (title, name, format = number) => name in frame.columns && { title, format, value: (row) => row[name] };
+  const text = (name) => textColumn(words(name), (row) => row[name]);
+  const columns = [
+    ["model", "scheme", "data"].map(text), score("Points", "points", count), score("RMSE", "rmse"), score("RMSE of logs", "log_rmse"),
+    score("Bias", "bias"), score("Correlation", "correlation"), score("Coverage", "coverage", percent),
+    rows.some((row) => row.converged === "no") && text("converged"),
+  ];
+  return [
+    lead("Data were held out and then predicted, by the map and by simple baselines that it should beat. Errors are in cases per 1,000 for counts, and in prevalence as a fraction for surveys. Coverage is the share inside their 95% intervals."),
+    sortableTable().show(columns, rows),
+  ];
+}
+
 function checksSection(data) {
   const { coefficients, validation } = data.tables;
   const fits = { fits: "The map's fits", timeseries_fits: "The time series' fits", learners: "Learners" };
@@ -59,9 +74,7 @@ function checksSection(data) {
   return [
     html("div", { class: "pair" }, comparisonPart("Observed against fitted", data.comparisons, "Fitted"), coefficients && coefficientsPart(coefficients)),
     (validation || coefficients) && html("h3", {}, "Cross-validation"),
-    validation
-      ? [lead("Data were held out and then predicted, by the model and by simple baselines. Coverage is the share inside their 95% intervals."), plainTable(validation)]
-      : coefficients && lead(unvalidated),
+    validation ? validationPart(validation) : coefficients && lead(unvalidated),
     comparisonPart("Observed against predicted", data.heldOut, "Predicted"),
     html("h3", {}, "Convergence"),
     Object.entries(fits).map(([name, title]) => data.tables[name] && fitsPart(title, data.tables[name])),

@@ -9,7 +9,7 @@ function filled(node, attributes, children) {
 }
 
 function fill(node, ...children) {
-  node.replaceChildren(...children.flat(3).filter((child) => child || child === 0));
+  node.replaceChildren(...children.flat(Infinity).filter((child) => child || child === 0));
   return node;
 }
 
@@ -116,7 +116,7 @@ function onWidth(node, draw) {
   let drawn = 0;
   const observer = new ResizeObserver(() => {
     if (!node.isConnected) return observer.disconnect();
-    if (node.clientWidth && node.clientWidth !== drawn) requestAnimationFrame(() => draw((drawn = node.clientWidth)));
+    if (node.clientWidth && node.clientWidth !== drawn) draw((drawn = node.clientWidth));
   });
   observer.observe(node);
   return node;

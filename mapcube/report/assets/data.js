@@ -49,7 +49,8 @@ const ABSENT = "\u2013";
 const english = (options) => new Intl.NumberFormat("en-US", options).format;
 const whole = english({ maximumFractionDigits: 0 });
 const threeDigits = english({ minimumSignificantDigits: 3, maximumSignificantDigits: 3 });
-const compact = english({ notation: "compact", maximumSignificantDigits: 3 });
+const [brief, plain] = ["compact", "standard"].map((notation) => english({ notation, maximumSignificantDigits: 3 }));
+const compact = (value) => (value < 1e4 ? plain : brief)(value);
 
 // Three significant digits, but every digit before the point.
 function number(value) {
@@ -59,13 +60,12 @@ function number(value) {
 }
 const count = (value) => (Math.abs(value) >= 10 || Number.isInteger(value) ? whole(value) : number(value));
 const percent = (value) => (known(value) ? `${number(100 * value)}%` : ABSENT);
-const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
-const words = (name) => capital(name.replaceAll("_", " "));
+const yearName = (year) => (known(year) ? String(Math.round(year)) : ABSENT);
+const words = (name) => name.charAt(0).toUpperCase() + name.slice(1).replaceAll("_", " ");
 
-function interval(lower, upper, format) {
-  if (!known(lower + upper)) return "";
-  return upper - lower <= 1e-5 * Math.abs(upper) ? "" : `${format(lower)} to ${format(upper)}`;
-}
+// Raking leaves intervals as narrow as rounding error.
+const hasWidth = (lower, upper) => upper - lower > 1e-4 * Math.abs(upper);
+const interval = (lower, upper, format) => (hasWidth(lower, upper) ? `${format(lower)} to ${format(upper)}` : "");
 
 const MEASURES = {
   incidence: { title: "Incidence", label: "Cases per 1,000 at risk", format: number, tick: compact },

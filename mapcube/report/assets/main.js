@@ -12,8 +12,8 @@ const SECTIONS = {
 };
 
 unpack(document.getElementById("packed").textContent).then((data) => {
-  // What the sections share. The map replaces `canShow`, and adds `show`.
-  const page = { year: shared(data.years.indexOf(data.year)), seasons: seasonsOf(data), canShow: () => false };
+  // What the sections share. The map adds `show`, which picks a unit on it.
+  const page = { year: shared(data.latest), seasons: seasonsOf(data), mapped: data.map?.levels.map((own) => own.name) ?? [] };
   for (const [id, build] of Object.entries(SECTIONS)) {
     try {
       document.getElementById(id)?.append(html("div", {}, build(data, page)));

@@ -1,5 +1,7 @@
 // The map's section: its controls, its legend, and the panel with a unit's figures.
 
+const HINT = "Point at a place for its figures. Click or tap to keep them, and again to let go.";
+
 function mapSection(data, page) {
   const { map, years } = data;
   const areas = map.levels.filter((own) => !own.isPoints);
@@ -56,7 +58,6 @@ function mapSection(data, page) {
     fill(panel, panelOf(data, page, level.value, pointed.value >= 0 ? pointed.value : picked.value));
   });
 
-  page.canShow = (name) => map.levels.some((own) => own.name === name);
   page.show = (name, id) => {
     level.set(map.levels.find((own) => own.name === name));
     picked.set(level.value.ids.indexOf(id));
@@ -81,13 +82,14 @@ function legendOf(layer, map, when) {
   return [html("b", {}, layer.caption, when && `, ${when}`), html("div", {}, scale, key(map.none.colour, layer.none), absent)];
 }
 
+const estimatesOf = (data, places) => data.levels.slice(0, data.principal).find((own) => own.name === places.name);
 const panelRow = (name, value, detail) =>
   html("div", {}, html("dt", {}, name), html("dd", {}, html("b", {}, value), html("small", {}, detail)));
 
 // The figures of the unit at this position in the map's level, or of everywhere.
 function panelOf(data, page, places, position) {
   const id = places?.ids[position];
-  const level = id === undefined ? data.total : data.levels.slice(0, data.principal).find((own) => own.name === places.name);
+  const level = id === undefined ? data.total : estimatesOf(data, places);
   const unit = id === undefined ? 0 : level?.ids.indexOf(id);
   const season = id !== undefined && page.seasons.get(places.name)?.get(id);
   const year = page.year.value;
@@ -104,8 +106,17 @@ function panelOf(data, page, places, position) {
     html("div", {}, heading, html("dl", {}, rows)),
     trend && captioned(MEASURES.incidence.label, "", trend),
     season && captioned("Share of the year's cases", seasonText(data, season), seasonChart(data, season, { height: 110 })),
-    id === undefined && places && html("p", { class: "small" }, "Point at a place for its figures, and click or tap to keep them."),
+    id === undefined && places && html("div", {}, highestUnits(data, page, places), html("p", { class: "small" }, HINT)),
   ];
+}
+
+function highestUnits(data, page, places) {
+  const level = estimatesOf(data, places);
+  if (!level || level.ids.length < 2) return null;
+  const incidence = (unit) => figure(level, "incidence", page.year.value, unit);
+  const units = range(level.ids.length).filter((unit) => incidence(unit) > 0).sort((a, b) => incidence(b) - incidence(a));
+  const rows = units.slice(0, 5).map((unit) => panelRow(placeLink(level, unit, page), number(incidence(unit))));
+  return units.length > 0 && captioned("Highest incidence", "", html("dl", {}, rows));
 }
 
 function burdenRows(level, year, unit) {
@@ -119,6 +130,6 @@ function burdenRows(level, year, unit) {
   return [
     estimates,
     known(of("reported")) && panelRow("Count given", count(of("reported"))),
-    panelRow("People at risk", count(of("population_at_risk")), known(of("population")) && `of ${count(of("population"))}`),
+    panelRow("People at risk", count(of("population_at_risk")), hasWidth(of("population_at_risk"), of("population")) && `of ${count(of("population"))}`),
   ];
 }

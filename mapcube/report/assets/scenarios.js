@@ -1,7 +1,7 @@
 // Scenarios of the transmission model, and what each averts.
 
 function scenariosSection(data) {
-  const { transmission, transmission_averted: averted } = data.tables;
+  const { transmission, transmission_averted: averted, transmission_elimination: elimination } = data.tables;
   const [all, allAverted] = [rowsOf(transmission), rowsOf(averted)];
   const byCases = (column) => {
     const sums = [...groupBy(all, (row) => row[column])].map(([own, rows]) => [own, rows.reduce((sum, row) => sum + (row.cases || 0), 0)]);
@@ -30,11 +30,13 @@ function scenariosSection(data) {
     lead("What the transmission model expects under each set of assumptions, with 95% intervals. These are comparisons, not forecasts."),
     controls(tabs("Measure", measures, measure, words), menu("Place", units, unit, (id) => names.get(id)), menu("Species", kinds, species)),
     holder,
-    averted && avertedTable(averted, allAverted, names),
+    averted && comparisonTable("Averted over all years, against the baseline", averted, names),
+    elimination && comparisonTable("Elimination", elimination, names),
   ];
 }
 
-function avertedTable(frame, all, names) {
+function comparisonTable(title, frame, names) {
+  const all = rowsOf(frame);
   const starting = (column, first) => distinct(all.map((row) => row[column])).sort((a, b) => (b === first) - (a === first));
   const [units, kinds] = [starting("unit_id", "total"), starting("species", "both")];
   const [unit, species, table] = [shared(units[0]), shared(kinds[0]), sortableTable("Cases averted")];
@@ -42,13 +44,13 @@ function avertedTable(frame, all, names) {
     const rows = all.filter((row) => row.unit_id === unit.value && row.species === species.value);
     table.show([
       textColumn("Scenario", (row) => row.scenario),
-      estimateColumns("Cases averted", "cases_averted", count, rows), barColumn("cases_averted", rows),
+      ...("cases_averted" in frame.columns ? [estimateColumns("Cases averted", "cases_averted", count, rows), barColumn("cases_averted", rows)] : []),
       plainColumns(frame, rows, ["scenario", "unit_id", "name", "species", "cases_averted"]),
     ], rows);
   });
   return [
-    html("h3", {}, "Averted, against the baseline"),
-    controls(menu("Place", units, unit, (id) => names.get(id)), menu("Species", kinds, species)),
+    html("h3", {}, title),
+    controls(menu("Place", units, unit, (id) => names.get(id) ?? id), menu("Species", kinds, species)),
     table.node,
   ];
 }

@@ -56,7 +56,7 @@ const textColumn = (title, value) => ({ title, value, kind: "text" });
 function estimateColumns(title, name, format, rows, get = (row, column) => row[column]) {
   const bounds = (row) => [get(row, `${name}_lower`), get(row, `${name}_upper`)];
   const cell = (row) => interval(...bounds(row), format);
-  const isUncertain = rows.some((row) => bounds(row)[1] - bounds(row)[0] > 1e-5 * Math.abs(bounds(row)[1]));
+  const isUncertain = rows.some((row) => hasWidth(...bounds(row)));
   return [
     { title, format, value: (row) => get(row, name) },
     isUncertain && { title: "95% interval", id: `${name} interval`, kind: "soft", cell, value: (row) => bounds(row)[1] - bounds(row)[0] },
@@ -78,7 +78,7 @@ function plainColumns(frame, rows, without = []) {
     const values = frame.columns[name];
     if (Array.isArray(values)) return values.some(Boolean) && textColumn(words(name), (row) => row[name]);
     const isWhole = values.every((value) => Number.isInteger(value) || !known(value));
-    const format = /(^|_)year$/.test(name) ? (year) => (known(year) ? String(Math.round(year)) : ABSENT) : isWhole ? count : number;
+    const format = /(^|_)year$/.test(name) ? yearName : isWhole ? count : number;
     return estimateColumns(words(name), name, format, rows);
   });
 }

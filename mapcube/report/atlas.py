@@ -103,8 +103,8 @@ def atlas_of(run: StoredRun, burden: Burden) -> Atlas | None:
                 grid = Grid(table.crs.to_wkt(), table.total_bounds[::2].mean() - 180, 0, 1, 1, 1, 1)
             places = Places(name, list(table["unit_id"]), list(table["name"]), np.asarray(table.geometry.array))
             levels.append(_with_figures(places, burden, seasons))
-    if {"longitude", "latitude"} <= set(seasons):
-        sites = seasons[seasons["level"] == SITE].dropna(subset=["longitude", "latitude"])
+    if "seasonality_sites" in run.tables:
+        sites = run.table("seasonality_sites").dropna(subset=["longitude", "latitude"])
         x, y = grid.xy(sites["longitude"].to_numpy(float), sites["latitude"].to_numpy(float))
         if len(sites := sites[placed := np.isfinite(x + y)]):
             places = Places(SITE, list(sites["unit_id"]), list(sites["name"]), shapely.points(x[placed], y[placed]))

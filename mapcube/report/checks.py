@@ -1,41 +1,30 @@
 """How the map compares with the data that it was given, and whether its fits converged."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import counted
+from mapcube.errors import counted, listing
 from mapcube.pipeline.format import SUMMARY_CUBE
 from mapcube.pipeline.result import StoredRun
 from mapcube.report.estimates import Burden, Estimates
+from mapcube.report.layers import MONTHS
 from mapcube.report.packing import frame
 from mapcube.report.pixels import Cube
 from mapcube.variables import PER_PEOPLE
 
+_FITS = {"fits": "map fit", "timeseries_fits": "time series fit", "seasonality_model": "seasonal fit"}
 _MOST_POINTS = 2000  # in one chart
-_RATE = "per 1,000"
-_IN_SAMPLE = "The map was fitted to these counts, so this shows how closely it follows them, not how well it predicts."
+_RATE, _SHARE, _PREVALENCE = "per 1,000", "share of cases", "prevalence"  # units
+_IN_SAMPLE = "{} was fitted to these {}, so this shows how closely it follows them, not how well it predicts."
 
 
 def comparisons(run: StoredRun, burden: Burden) -> list[dict[str, Any]]:
-    """Observed against fitted: each level that has counts, finest first, and then surveys."""
-    if not run.has_map:
-        return []
-    levels, rake = burden.levels[: burden.principal], run.manifest["config"]["rake"]
-    raked = [own.name for own in levels].index(rake["level"]) if rake else -1
-    found = []
-    for depth, level in reversed(list(enumerate(levels))):
-        note = _IN_SAMPLE
-        if depth <= raked:
-            how = "this level" if depth == raked else f"level {rake['level']}, which adds up to this one"
-            note = (
-                f"The map is raked to {how}, so it matches its totals by construction. Agreement here is no evidence "
-                "that the model is right. Points leave the line only where a total differs from the count."
-            )
-        if "reported" in level.columns:
-            found.append(_of_counts(level, burden.years, note))
-    return [own for own in [*found, _of_surveys(run, burden.years)] if own]
+    """Observed against fitted: each level of a map that has counts, finest first, and then the other models."""
+    found = [*_of_levels(run, burden), _of_surveys(run, burden.years)] if run.has_map else []
+    return [own for own in [*found, _of_seasons(run), _of_calibration(run)] if own]
 
 
 def held_out(run: StoredRun) -> list[dict[str, Any]]:
@@ -46,26 +35,47 @@ def held_out(run: StoredRun) -> list[dict[str, Any]]:
     for (scheme, data), own in run.table("validation_points").groupby(["scheme", "data"], sort=False):
         points = own.rename(columns={"predicted": "fitted"}).dropna(subset=["observed", "fitted"])
         points = points.rename(columns={"name": "label"})
-        note = "Each was predicted by a fit that never saw it."
-        unit = "prevalence" if "survey" in str(data) else _RATE
-        found.append(_comparison(f"{str(data).capitalize()}, {scheme} folds", unit, points, note))
+        unit = _PREVALENCE if "survey" in str(data) else _RATE
+        found.append(_comparison(f"{str(data).capitalize()}, {scheme} folds", unit, points))
     return [own for own in found if own]
 
 
 def convergence(run: StoredRun) -> list[tuple[bool, str]]:
     """For each kind of fit, whether all of them converged, and a sentence that says so."""
     found = []
-    for name, noun in (("fits", "map fit"), ("timeseries_fits", "time series fit")):
+    for name, noun in _FITS.items():
         if name not in run.tables:
             continue
         fits = run.table(name)
+        fits = fits.head(1) if "term" in fits else fits  # such rows are all of one fit
         if failed := int((~fits["converged"]).sum()):
-            found.append((False, f"{failed:,} of {counted(len(fits), noun)} did not converge"))
+            which = f"The {noun}" if len(fits) == 1 else f"{failed:,} of {counted(len(fits), noun)}"
+            found.append((False, f"{which} did not converge"))
         elif members := int(np.sum(fits.get("members_not_converged", 0))):
             found.append((False, f"{counted(members, 'member')} of the {noun}s did not converge"))
         else:
             found.append((True, f"The {noun} converged" if len(fits) == 1 else f"Every {noun} converged"))
     return found
+
+
+def _of_levels(run: StoredRun, burden: Burden) -> Iterator[dict[str, Any] | None]:
+    levels, rake = burden.levels[: burden.principal], run.manifest["config"]["rake"]
+    model = run.manifest["config"]["model"]
+    raked = [own.name for own in levels].index(rake["level"]) if rake else -1
+    for depth, level in reversed(list(enumerate(levels))):
+        note = _IN_SAMPLE.format("The map", "counts")
+        if anchors := model["anchor_years"]:
+            note = f"The map was fitted to the counts of {listing(anchors)}, and blends those fits in other years."
+        elif model["iid"] == "polygon":
+            note += " The smallest units with counts each have an effect of their own, so a close match is expected."
+        if depth <= raked:
+            how = "this level" if depth == raked else f"level {rake['level']}, which adds up to this one"
+            note = (
+                f"The map is raked to {how}, so it matches its totals by construction. Agreement here is no evidence "
+                "that the model is right. A point leaves the line only where its total is not its count."
+            )
+        if "reported" in level.columns:
+            yield _of_counts(level, burden.years, note)
 
 
 def _of_counts(level: Estimates, years: list[int], note: str) -> dict[str, Any] | None:
@@ -99,10 +109,28 @@ def _of_surveys(run: StoredRun, years: list[int]) -> dict[str, Any] | None:
     }
     note = "Surveys of the mapped years, against the map at their pixels. Small surveys scatter widely by chance. "
     note += "Surveys that informed the map cannot show how well it predicts."
-    return _comparison("Surveys", "prevalence", pd.DataFrame(points).dropna(), note)
+    return _comparison("Surveys", _PREVALENCE, pd.DataFrame(points).dropna(), note)
 
 
-def _comparison(title: str, unit: str, points: pd.DataFrame, note: str) -> dict[str, Any] | None:
+def _of_seasons(run: StoredRun) -> dict[str, Any] | None:
+    if "seasonality_months" not in run.tables or "observed_share" not in (months := run.table("seasonality_months")):
+        return None
+    months = months.dropna(subset=["observed_share", "share"])
+    labels = [f"{name}, {MONTHS[month - 1]}" for name, month in zip(months["name"], months["month"], strict=True)]
+    points = pd.DataFrame({"label": labels, "observed": months["observed_share"], "fitted": months["share"]})
+    return _comparison("Monthly shares at sites", _SHARE, points, _IN_SAMPLE.format("The seasonal model", "sites"))
+
+
+def _of_calibration(run: StoredRun) -> dict[str, Any] | None:
+    if "transmission_fit" not in run.tables:
+        return None
+    fit = run.table("transmission_fit").dropna(subset=["observed", "cases"])
+    points = fit.assign(label=fit["name"] + ", " + fit["species"], fitted=fit["cases"])
+    note = "The transmission model is tuned to match these cases, so agreement is no evidence for its scenarios."
+    return _comparison("Calibration of the transmission model", "cases", points, note)
+
+
+def _comparison(title: str, unit: str, points: pd.DataFrame, note: str = "") -> dict[str, Any] | None:
     """The summary is of all points, though only some may be drawn."""
     if points.empty:
         return None
@@ -110,11 +138,18 @@ def _comparison(title: str, unit: str, points: pd.DataFrame, note: str) -> dict[
     summary, positive = counted(len(points), "point"), observed > 0
     if len(points) > _MOST_POINTS:
         summary += f", of which {_MOST_POINTS:,} are drawn"
-    if unit == "prevalence":
+    if is_share := unit in (_SHARE, _PREVALENCE):
         summary += f". Half are within {100 * np.median(np.abs(fitted - observed)):.1f} percentage points of the line"
     elif positive.any():
         error = np.median(np.abs(fitted[positive] / observed[positive] - 1))
         summary += f". For half of those above zero, the model is within {error:.1%} of the observation"
     drawn = np.sort(np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS])
     shown = points.iloc[drawn].filter(["label", "year", "observed", "fitted"])
-    return {"title": title, "unit": unit, "note": note, "summary": f"{summary}.", "points": frame(shown)}
+    return {
+        "title": title,
+        "unit": unit,
+        "isShare": is_share,
+        "note": note,
+        "summary": f"{summary}.",
+        "points": frame(shown),
+    }

@@ -72,7 +72,9 @@ class Burden:
         top = self.levels[0]
         name = f"{units.sum():,} of {how_many(len(units), top.name)}"
         if units.all():
-            name = top.names[0] if len(units) == 1 else f"All {how_many(len(units), top.name)}"
+            name = (
+                top.names[0] if len(units) == 1 else f"All {how_many(len(units), top.name)}".replace("All 2 ", "Both ")
+            )
         columns = published.columns if published else {}
         is_of_these = units.all() or (self.estimated == units).all()
         if not (is_of_these and "cases" in columns and np.isfinite(columns["cases"][years]).all()):

@@ -71,7 +71,7 @@ def checklist(run: StoredRun) -> dict[str, list[Item]]:
             ),
             Item(
                 "How well the model does, and how sensitive it is",
-                "Cross-validation is under Model checks." * validated,
+                "Tests on held-out data are under Model checks." * (validated or "seasonality_test" in run.tables),
                 "Add any sensitivity analysis." if validated or not run.has_map else "Run mapcube validate.",
             ),
             Item("How uncertainty was found, and what it leaves out", _uncertainty(run), ""),
@@ -165,7 +165,7 @@ def _limits(steps: list[str]) -> str:
         "timeseries": "Years without reports are filled from trends.",
         "sdg333": "These are not WHO's official estimates.",
         "seasonality": "Seasons are of reported cases, which also follow access to care.",
-        "transmission": "Scenarios compare assumptions, and are not forecasts.",
+        "transmission": "Scenarios compare assumptions, and are not forecasts. Their deaths are not calibrated.",
     }
     return " ".join(limits[step] for step in steps if step in limits)
 

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mapcube.errors import listing
+from mapcube.errors import counted, listing
 from mapcube.pipeline.result import StoredRun
 from mapcube.report.checks import convergence
 from mapcube.report.estimates import ENDS, NO_WIDTH, Burden, Estimates, how_many
 from mapcube.report.layers import MONTHS
 
 _SYNTHETIC_RECORD = "synthetic.txt"  # lies beside the demo's inputs
+_FEWEST_MEMBERS = 39  # the lowest and the highest of so many are a 95% interval
 
 
 class Figure(NamedTuple):
@@ -38,7 +39,14 @@ class Headline:
 
 def headline_of(run: StoredRun, burden: Burden) -> Headline:
     config, total = run.manifest["config"], burden.total(burden.latest)
-    figures, findings = (_burden_figures(burden, total), _findings(burden)) if total else ([], [])
+    figures, findings = list[Figure](), list[str]()
+    if total:
+        members = config["members"] if run.has_map else math.inf
+        figures, findings = _burden_figures(burden, total, members == 1), _findings(burden)
+        if members < _FEWEST_MEMBERS:
+            findings.append(
+                f"With only {counted(int(members), 'member')}, the intervals are narrower than 95% intervals."
+            )
     for more, sentences in (_seasons(run), _scenarios(run)):
         # Figures about the burden come first; without them, the later stages have the room.
         figures, findings = (figures, findings + sentences) if total else (figures + more, findings)
@@ -95,14 +103,16 @@ def _title(run: StoredRun) -> str:
     return next((title for table, title in titles.items() if table in run.tables), "Malaria")
 
 
-def _burden_figures(burden: Burden, total: Estimates) -> list[Figure]:
+def _burden_figures(burden: Burden, total: Estimates, has_one_member: bool) -> list[Figure]:
     t = burden.latest
     now = {name: values[t, 0] for name, values in total.columns.items()}
 
     def estimate(label: str, measure: str, factor: float = 1, sign: str = "") -> Figure:
         value, lower, upper = (factor * now.get(measure + end, np.nan) for end in ENDS)
         detail = "A sum, so without an interval" if np.isnan(lower) else "Fixed by the counts"
-        if upper - lower > NO_WIDTH * value:
+        if has_one_member:
+            detail = ""
+        elif upper - lower > NO_WIDTH * value:
             detail = _interval(lower, upper, sign)
         return Figure(label, number(value) + sign, detail)
 
@@ -189,14 +199,14 @@ def _scenarios(run: StoredRun) -> tuple[list[Figure], list[str]]:
         return [], []
     table = run.table("transmission_averted")
     totals = table[(table["unit_id"] == "total") & (table["species"] == "both")].dropna(subset="cases_averted")
-    figures, sentences = [], list[str]()
+    figures, sentences, last = [], list[str](), run.table("transmission")["year"].max()
     for own in totals.sort_values("cases_averted", ascending=False).head(4).to_dict("records"):
         value, lower, upper = (own.get(f"cases_averted{end}", np.nan) for end in ENDS)
         detail = _interval(lower, upper) if np.isfinite(lower + upper) else ""
-        figures.append(Figure(f"Cases averted: {own['scenario']}", number(value), detail))
+        figures.append(Figure(f"Cases averted by {last}: {own['scenario']}", number(value), detail))
         if value > 0 and not sentences:
             sentences.append(
-                f"The scenario that averts most is \u201c{own['scenario']}\u201d, with {number(value)} cases"
+                f"The scenario that averts most by {last} is \u201c{own['scenario']}\u201d, with {number(value)} cases"
                 + (f" ({detail})." if detail else ".")
             )
     return figures, sentences

@@ -20,7 +20,11 @@ _HEAT = ("#fff3b8", "#fdcb6e", "#f7934c", "#e2543e", "#b02352", "#6e1557", "#2f0
 _SEA = ("#f4fac0", "#b5e2b0", "#5fc0bd", "#2a8fbd", "#26549f", "#141f5c")
 _DOUBT = ("#e2f1fa", "#a9c6e4", "#8c91c5", "#87509f", "#55104f")
 _FALL_AND_RISE = ("#24478f", "#4a80bb", "#86b9d9", "#c6e4f0", "#fdf6cf", "#fdcf8c", "#f4904f", "#d6452f", "#8f0f26")
-_CYCLE = ("#6b2f5b", "#94452f", "#bd8a35", "#dcd486", "#9bd3cd", "#4f93c4", "#54509a", "#6b2f5b")
+# Dark at the turn of the year and light in its middle, by way of reds and back by way of blues.
+_CYCLE = (
+    "#541a68", "#96265f", "#cf4a3f", "#ef8f3a", "#f6cf62", "#f6f2b4",
+    "#b9e2c4", "#6fc8cc", "#3a9fd0", "#2f6db8", "#2c3f94", "#15183f",
+)  # fmt: skip
 
 _ROUND_NUMBERS = ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
 _MOST_BREAKS = 10
@@ -137,7 +141,7 @@ class Scale:
     def colours(self) -> list[str]:
         ramp, count = self.layer.ramp, len(self.breaks) + 1
         anchors = np.array([list(bytes.fromhex(colour[1:])) for colour in ramp])
-        places = np.linspace(0, len(ramp) - 1, count, endpoint=ramp[0] != ramp[-1])
+        places = np.linspace(0, len(ramp) - 1, count)
         channels = [np.interp(places, range(len(ramp)), channel).round() for channel in anchors.T]
         return [f"#{bytes(map(int, colour)).hex()}" for colour in zip(*channels, strict=True)]
 

@@ -23,12 +23,18 @@ if TYPE_CHECKING:
 
 _ASSETS = Path(__file__).parent / "assets"
 _SCRIPTS = ("data", "controls", "charts", "table", "canvas", "map", "burden", "seasons", "scenarios", "checks", "main")
-# The tables that the script shows as they are, apart from the estimates.
-_TABLES = (
-    "coefficients", "fits", "timeseries_fits", "learners", "treatment_seeking", "validation", "seasonality",
-    "seasonality_months", "transmission", "transmission_averted", "transmission_elimination",
-)  # fmt: skip
-_SCENARIO_COLUMNS = "^(scenario|unit_id|name|species|year|(cases|deaths)(_lower|_upper)?)$"
+# The tables that the script shows, apart from the estimates, with a pattern for the columns that it needs of each.
+_PLACE, _BOUNDS = "level|unit_id|name", "(_lower|_upper)?"
+_TABLES = {
+    **dict.fromkeys(["coefficients", "fits", "timeseries_fits", "learners", "treatment_seeking", "validation"], ".*"),
+    **dict.fromkeys(
+        ["seasonality_model", "seasonality_test", "transmission_averted", "transmission_elimination"], ".*"
+    ),
+    "seasonality": f"{_PLACE}|seasons|.*_probability|months|(start|peak|end|spray_by)_month|length|window_share.*",
+    "seasonality_months": f"{_PLACE}|month|share{_BOUNDS}|observed_share",
+    "transmission": f"{_PLACE}|scenario|species|year|(cases|deaths){_BOUNDS}",
+    "transmission_fit": "unit_id|species|year|observed",
+}
 
 
 def write_report(folder: Path) -> None:
@@ -80,9 +86,7 @@ def _data(run: StoredRun, burden: Burden) -> dict[str, Any]:
 
 
 def _tables(run: StoredRun) -> dict[str, Any]:
-    tables = {name: run.table(name) for name in _TABLES if name in run.tables}
-    if "transmission" in tables:  # it has dozens of columns
-        tables["transmission"] = tables["transmission"].filter(regex=_SCENARIO_COLUMNS)
+    tables = {name: run.table(name).filter(regex=f"^({_TABLES[name]})$") for name in _TABLES if name in run.tables}
     return {name: frame(table) for name, table in tables.items() if len(table)}
 
 
@@ -97,7 +101,10 @@ def _sections(data: dict[str, Any]) -> dict[str, str]:
         "seeking": ("Treatment seeking", "treatment_seeking" in tables),
         "seasons": ("Seasons", "seasonality" in tables),
         "scenarios": ("Scenarios", "transmission" in tables),
-        "checks": ("Model checks", {"fits", "timeseries_fits", "validation"} & set(tables)),
+        "checks": (
+            "Model checks",
+            data["comparisons"] or {"fits", "timeseries_fits", "seasonality_model"} & set(tables),
+        ),
     }
     return {key: title for key, (title, present) in possible.items() if present}
 

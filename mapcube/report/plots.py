@@ -47,7 +47,8 @@ class Plots:
         scale = self._pick("layer", layer, {own.layer.name: own for own in atlas.scales})
         years = self._burden.years
         t = self._pick("year", year, {own: years.index(own) for own in reversed(years)})
-        t, when = (t, f", {years[t]}") if scale.layer.is_yearly else (0, "")
+        since = f"{years[0]} to " * (scale.layer.name == "change")
+        t, detail = (t, f", {since}{years[t]}") if scale.layer.is_yearly else (0, "")
         overview = next((own for own in atlas.overviews if can_show(scale.layer, own.figures)), None)
         by_unit = {own.name: own for own in reversed(atlas.levels) if can_show(scale.layer, own.figures)}
         places = self._pick("level", level, by_unit) if level or not overview else None
@@ -62,10 +63,11 @@ class Plots:
             image, (west, south, east, north) = np.zeros((grid.rows * grid.columns, 4), np.float32), grid.bounds
             image[cells] = _colours(scale, overview.figures, t)
             ax.imshow(image.reshape(*grid.shape, 4), extent=(west, east, south, north), interpolation="nearest")
+            detail += f" (one pixel in {overview.stride**2})" * (overview.stride > 1)
         for own in outlined:
             ax.add_collection(PathCollection(_paths(atlas, own), facecolors="none", edgecolors="#333", linewidths=0.5))
         _frame_map(ax, atlas, scale)
-        ax.set_title(f"{scale.layer.title}{when}\n{scale.layer.caption}", loc="left", fontsize="medium")
+        ax.set_title(f"{scale.layer.title}{detail}\n{scale.layer.caption}", loc="left", fontsize="medium")
         return ax
 
     def trends(
@@ -173,7 +175,7 @@ def _draw_band(ax: Axes, x: Sequence[float], values: list[np.ndarray], label: st
     colour, style = SERIES_COLOURS[place], ("-", "--", ":")[turn % 3]
     ax.plot(x, values[0], color=colour, linestyle=style, marker="o", markersize=3, label=_as_text(label))
     if len(values) == 3 and len(x) > 1:
-        ax.fill_between(x, values[1], values[2], color=colour, alpha=0.18, linewidth=0)
+        ax.fill_between(x, values[1], values[2], facecolor=(colour, 0.1), edgecolor=(colour, 0.5), linewidth=0.5)
     elif len(values) == 3:
         ax.vlines(x, values[1], values[2], color=colour, alpha=0.5)
 

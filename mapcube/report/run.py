@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,7 +24,9 @@ class Run(StoredRun):
 
     def export(self, folder: str | os.PathLike[str], formats: Sequence[str] | None = None) -> list[Path]:
         """Write the run in the formats of other programs, as `mapcube export` does. Returns the files."""
-        return import_module("mapcube.report.export").export(self, folder, formats)
+        from mapcube.report.export import export
+
+        return export(self, folder, formats)
 
     def _repr_html_(self) -> str:
         from mapcube.report.page import summary_html

@@ -58,7 +58,8 @@ def _seasons(folder):
     features = places.assign(seasons=[1, 1, 0], peak_month=[3.0, 3.0, np.nan], length=[4, 5, np.nan])
     months = places.merge(pd.DataFrame({"month": range(1, 13), "share": np.arange(1, 13) / 78}), how="cross")
     return {
-        "seasonality": features.assign(longitude=[np.nan, 30.5, 31.5], latitude=[np.nan, -0.5, -1.5]),
+        "seasonality": features,
+        "seasonality_sites": places[1:].assign(longitude=[30.5, 31.5], latitude=[-0.5, -1.5]),
         "seasonality_months": months.assign(share_lower=0.8 * months["share"], share_upper=1.2 * months["share"]),
     }
 
@@ -70,6 +71,7 @@ def _scenarios(_):
     averted = {"scenario": [MARKUP], "unit_id": "total", "name": "total", "species": "both", "cases_averted": 930.0}
     return {
         "transmission": table.assign(cases_lower=0.5 * table["cases"], cases_upper=2.0 * table["cases"]),
+        "transmission_fit": table.head(1).assign(observed=880.0),
         "transmission_averted": pd.DataFrame(averted).assign(cases_averted_lower=700, cases_averted_upper=1500),
     }
 

@@ -149,13 +149,13 @@ def test_every_control_works_on_a_phone_and_names_stay_text(browser, extended, m
     [
         ("seasonality", ["cube.zarr"], ["map", "seasons"]),
         ("seasonality", ["cube.zarr", "seasonality.zarr", "boundaries"], ["map", "seasons"]),
-        ("transmission", ["cube.zarr"], ["scenarios"]),
+        ("transmission", ["cube.zarr"], ["scenarios", "checks"]),
     ],
 )
 def test_a_later_stage_alone_has_its_own_sections(browser, extended, stage, without, sections):
     with opened(browser, extended(stage, alone=True, without=without)) as page:
         assert page.locator("section").evaluate_all("all => all.map(own => own.id)") == [*sections, "data", "gather"]
-        assert page.locator(f"#{sections[-1]} polyline").first.wait_for() is None
+        page.wait_for_selector("#seasons polyline, #scenarios polyline")
         assert page.locator(".mapcube-figures b").first.inner_text() == ("1" if stage == "seasonality" else "930")
 
 

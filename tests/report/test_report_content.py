@@ -34,6 +34,7 @@ def test_the_headline_has_the_totals_and_names_what_they_lack(mapped):
     assert found.figures[0] == ("Cases in 2020, in 2 of 3 provinces", "11,220", "Fixed by the counts")
     assert found.figures[-1][:2] == ("Incidence since 2019", "+100%")
     assert found.findings[0] == "These totals leave out 1 province with no estimate: far."
+    assert "With only 12 members" in found.findings[-1]
     assert not found.is_synthetic
 
 

@@ -1,19 +1,26 @@
 // The sections on trends, units, people at risk and treatment seeking.
 
-const RISKS = [["Stable", "population_stable", "#b02352"], ["Unstable", "population_unstable", "#fdcb6e"]];
+const RISKS = [
+  ["Stable", "population_stable", "#b02352"],
+  ["Unstable", "population_unstable", "#fdcb6e"],
+];
 const NO_RISK = "#e4e4e0";
 
 function trendChart(data, level, unit, measure, options = {}) {
   const column = (name) => data.years.map((_, year) => figure(level, name, year, unit));
   const [value, lower, upper] = ["", "_lower", "_upper"].map((end) => column(measure + end));
   const atRisk = column("population_at_risk");
-  const points = { cases: column("reported"), incidence: column("reported").map((own, i) => (1000 * own) / (atRisk[i] || NaN)) }[measure];
+  const points = {
+    cases: column("reported"),
+    incidence: column("reported").map((own, i) => (1000 * own) / (atRisk[i] || NaN)),
+  }[measure];
   const { label, format, tick } = MEASURES[measure];
   const series = [{ value, lower, upper, points }];
   return lineChart({ title: `${label}: ${level.names[unit]}`, xs: data.years, series, format, tick, ...options });
 }
 
-const unitsOf = (level, query) => range(level.ids.length).filter((unit) => matches(query, level.names[unit], level.ids[unit]));
+const unitsOf = (level, query) =>
+  range(level.ids.length).filter((unit) => matches(query, level.names[unit], level.ids[unit]));
 const levelMenu = (levels, level) => menu("Level", levels, level, (own) => own.name);
 
 // The coarsest level that has units enough to compare.
@@ -35,19 +42,32 @@ function trendsSection(data) {
   const large = (name) => captioned(MEASURES[name].label, "", trendChart(data, data.total, 0, name, { height: 220 }));
   follow([level, measure, query], () => {
     const own = level.value;
-    const cases = own.ids.map((_, unit) => data.years.reduce((sum, _, year) => sum + (figure(own, "cases", year, unit) || 0), 0));
+    const cases = own.ids.map((_, unit) =>
+      data.years.reduce((sum, _, year) => sum + (figure(own, "cases", year, unit) || 0), 0),
+    );
     const isEstimated = (unit) => data.years.some((_, year) => known(figure(own, measure.value, year, unit)));
-    const units = unitsOf(own, query.value).filter(isEstimated).sort((a, b) => cases[b] - cases[a]);
+    const units = unitsOf(own, query.value)
+      .filter(isEstimated)
+      .sort((a, b) => cases[b] - cases[a]);
     const small = (unit) => captioned(own.names[unit], "", trendChart(data, own, unit, measure.value, { height: 130 }));
     paged(holder, units, 8, (some) => html("div", { class: "multiples" }, some.map(small)));
   });
   const hasCounts = data.levels.some((own) => "reported" in own.columns);
   return [
-    lead(`Lines are estimates, and bands are 95% intervals.${hasCounts ? " Rings are the counts that the model was given, after any adjustment." : ""}`),
-    data.total && [html("h3", {}, data.total.names[0]), html("div", { class: "multiples large" }, measuresOf(data.total).map(large))],
+    lead(
+      `Lines are estimates, and bands are 95% intervals.${hasCounts ? " Rings are the counts that the model was given, after any adjustment." : ""}`,
+    ),
+    data.total && [
+      html("h3", {}, data.total.names[0]),
+      html("div", { class: "multiples large" }, measuresOf(data.total).map(large)),
+    ],
     html("h3", {}, "By unit"),
     lead("Those with the most cases come first, each on its own scale. Incidence is per 1,000 people at risk."),
-    controls(tabs("Measure", measuresOf(data.levels[0]), measure, (name) => MEASURES[name].title), levelMenu(data.levels, level), searchBox(query)),
+    controls(
+      tabs("Measure", measuresOf(data.levels[0]), measure, (name) => MEASURES[name].title),
+      levelMenu(data.levels, level),
+      searchBox(query),
+    ),
     holder,
   ];
 }
@@ -58,18 +78,28 @@ function unitsSection(data, page) {
     const own = level.value;
     const rows = unitsOf(own, query.value);
     const get = (unit, column) => figure(own, column, page.year.value, unit);
-    const estimate = (name) => name in own.columns && estimateColumns(MEASURES[name].title, name, MEASURES[name].format, rows, get);
+    const estimate = (name) =>
+      name in own.columns && estimateColumns(MEASURES[name].title, name, MEASURES[name].format, rows, get);
     const text = (name) => own.columns[name]?.some(Boolean) && textColumn(words(name), (unit) => get(unit, name));
-    table.show([
-      nameColumn(own, page),
-      own.ids.some((id, unit) => id !== own.names[unit]) && textColumn("Id", (unit) => own.ids[unit]),
-      estimate("cases"), estimate("incidence"), barColumn("incidence", rows, get), estimate("prevalence"),
-      { title: "People at risk", format: count, value: (unit) => get(unit, "population_at_risk") },
-      text("method"), text("note"),
-    ], rows);
+    table.show(
+      [
+        nameColumn(own, page),
+        own.ids.some((id, unit) => id !== own.names[unit]) && textColumn("Id", (unit) => own.ids[unit]),
+        estimate("cases"),
+        estimate("incidence"),
+        barColumn("incidence", rows, get),
+        estimate("prevalence"),
+        { title: "People at risk", format: count, value: (unit) => get(unit, "population_at_risk") },
+        text("method"),
+        text("note"),
+      ],
+      rows,
+    );
   });
   return [
-    lead("Incidence is cases per 1,000 people at risk per year. A figure without an interval is fixed by the counts, and a dash means no estimate. Click a heading to sort."),
+    lead(
+      "Incidence is cases per 1,000 people at risk per year. A figure without an interval is fixed by the counts, and a dash means no estimate. Click a heading to sort.",
+    ),
     controls(yearSlider(data.years, page.year), levelMenu(data.levels, level), searchBox(query)),
     table.node,
   ];
@@ -85,20 +115,33 @@ function riskSection(data, page) {
   };
   follow([level, page.year], () => {
     const own = level.value;
-    const people = (title, column) => ({ title, format: count, value: (unit) => figure(own, column, page.year.value, unit) });
-    table.show([
-      nameColumn(own, page), people("People", "population"), RISKS.map(([title, column]) => people(title, column)),
-      { title: "Share at risk", format: percent, value: (unit) => 1 - shares(own, unit)[2][0] },
-      { cell: (unit) => stackedBar(shares(own, unit)) },
-    ], range(own.ids.length));
+    const people = (title, column) => ({
+      title,
+      format: count,
+      value: (unit) => figure(own, column, page.year.value, unit),
+    });
+    table.show(
+      [
+        nameColumn(own, page),
+        people("People", "population"),
+        RISKS.map(([title, column]) => people(title, column)),
+        { title: "Share at risk", format: percent, value: (unit) => 1 - shares(own, unit)[2][0] },
+        { cell: (unit) => stackedBar(shares(own, unit)) },
+      ],
+      range(own.ids.length),
+    );
     if (!data.total) return;
     const parts = shares(data.total, 0);
     const names = [...RISKS.map(([title]) => title), "Not at risk, or not modelled"];
-    const keys = parts.map(([share, colour], i) => key(colour, `${names[i]}: ${percent(Math.round(1000 * share) / 1000)}`));
+    const keys = parts.map(([share, colour], i) =>
+      key(colour, `${names[i]}: ${known(share) ? `${Math.max(100 * share, 0).toFixed(1)}%` : ABSENT}`),
+    );
     fill(overall, captioned(data.total.names[0], "", stackedBar(parts), html("div", { class: "keys" }, keys)));
   });
   return [
-    lead("People at risk live within the limits of transmission. Their risk is stable where incidence is at least 0.1 per 1,000 a year, and unstable below that."),
+    lead(
+      "People at risk live within the limits of transmission. Their risk is stable where incidence is at least 0.1 per 1,000 a year, and unstable below that.",
+    ),
     controls(yearSlider(data.years, page.year), levelMenu(levels, level)),
     overall,
     table.node,
@@ -109,11 +152,20 @@ function seekingSection(data, page) {
   const [all, table] = [rowsOf(data.tables.treatment_seeking), sortableTable(null, 10)];
   follow([page.year], () => {
     const rows = all.filter((row) => row.year === data.years[page.year.value]);
-    table.show([
-      textColumn("Name", (row) => row.name), textColumn("Level", (row) => row.level),
-      estimateColumns("Public care", "public", percent, rows), estimateColumns("Any care", "any", percent, rows),
-      textColumn("Source", (row) => distinct([row.public_source, row.any_source]).join(", ")),
-    ], rows);
+    table.show(
+      [
+        textColumn("Name", (row) => row.name),
+        textColumn("Level", (row) => row.level),
+        estimateColumns("Public care", "public", percent, rows),
+        estimateColumns("Any care", "any", percent, rows),
+        textColumn("Source", (row) => distinct([row.public_source, row.any_source]).join(", ")),
+      ],
+      rows,
+    );
   });
-  return [lead("The share of fevers for which care is sought. Reported cases are adjusted by it."), controls(yearSlider(data.years, page.year)), table.node];
+  return [
+    lead("The share of fevers for which care is sought. Reported cases are adjusted by it."),
+    controls(yearSlider(data.years, page.year)),
+    table.node,
+  ];
 }

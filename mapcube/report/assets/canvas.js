@@ -1,7 +1,7 @@
 // The map's canvas: outlines, pixels, zoom, and what lies under the pointer.
 
 const MOST_ZOOM = 64;
-const SITE_RADIUS = 5;
+const SITE_RADIUS = 6;
 
 // A path and a bounding box for each unit, made when a level is first shown.
 function shapesOf(level) {
@@ -40,10 +40,14 @@ function cellsOf(picture) {
 
 function paint(picture, classes, colours) {
   const palette = new Uint8Array(4 * 256);
-  colours.forEach((colour, i) => palette.set([...[1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16)), 255], 4 * i));
+  colours.forEach((colour, i) =>
+    palette.set([...[1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16)), 255], 4 * i),
+  );
   const image = new ImageData(picture.columns, picture.rows);
   const [pixels, packed] = [image.data, palette].map((bytes) => new Uint32Array(bytes.buffer));
-  cellsOf(picture).forEach((cell, i) => { pixels[cell] = packed[classes[i]]; });
+  cellsOf(picture).forEach((cell, i) => {
+    pixels[cell] = packed[classes[i]];
+  });
   picture.canvas ??= html("canvas", { width: picture.columns, height: picture.rows });
   picture.canvas.getContext("2d").putImageData(image, 0, 0);
 }
@@ -66,14 +70,25 @@ function mapCanvas(map, { onPoint, onPick }) {
   let marked = [];
   let waiting = false;
 
-  const scale = () => view.zoom * Math.min((view.width - 28) / (map.size[0] || 1), (view.height - 28) / (map.size[1] || 1));
-  const placeOf = (event) => [view.x + (event.offsetX - view.width / 2) / scale(), view.y + (event.offsetY - view.height / 2) / scale()];
+  const scale = () =>
+    view.zoom * Math.min((view.width - 28) / (map.size[0] || 1), (view.height - 28) / (map.size[1] || 1));
+  const placeOf = (event) => [
+    view.x + (event.offsetX - view.width / 2) / scale(),
+    view.y + (event.offsetY - view.height / 2) / scale(),
+  ];
 
   function begin(target) {
     const [ratio, k] = [below.width / view.width, scale()];
     target.resetTransform();
     target.clearRect(0, 0, below.width, below.height);
-    target.setTransform(ratio * k, 0, 0, ratio * k, ratio * (view.width / 2 - k * view.x), ratio * (view.height / 2 - k * view.y));
+    target.setTransform(
+      ratio * k,
+      0,
+      0,
+      ratio * k,
+      ratio * (view.width / 2 - k * view.x),
+      ratio * (view.height / 2 - k * view.y),
+    );
     target.lineJoin = "round";
   }
 
@@ -92,7 +107,11 @@ function mapCanvas(map, { onPoint, onPick }) {
 
   function inView(level) {
     const [across, down] = [view.width / 2 / scale(), view.height / 2 / scale()];
-    const isSeen = (own) => own.right > view.x - across && own.left < view.x + across && own.bottom > view.y - down && own.top < view.y + down;
+    const isSeen = (own) =>
+      own.right > view.x - across &&
+      own.left < view.x + across &&
+      own.bottom > view.y - down &&
+      own.top < view.y + down;
     return shapesOf(level).flatMap((shape, unit) => (isSeen(shape) ? [unit] : []));
   }
 
@@ -113,7 +132,25 @@ function mapCanvas(map, { onPoint, onPick }) {
     // Borders would hide the colours of units that are only a few points wide.
     if (!level.isPoints && units.length > (view.width * view.height) / 250) return;
     const [colour, width] = level.isPoints ? ["#1d2329", 1] : picture ? ["#1d232955", 0.6] : ["#ffffffb0", 0.6];
+    for (const unit of level.isPoints ? units : []) stroke(context, pathOf(level, unit), "#fff", 3);
     for (const unit of units) stroke(context, pathOf(level, unit), colour, width);
+    if (level.isPoints && !land) drawNames(level, units);
+  }
+
+  // Without outlines, names are all that tells sites apart. One that would cover another is left out.
+  function drawNames(level, units) {
+    const taken = [];
+    context.resetTransform();
+    context.scale(below.width / view.width, below.width / view.width);
+    [context.font, context.fillStyle] = ["11px sans-serif", "#5b646d"];
+    for (const unit of units.slice(0, 300)) {
+      const { left, top } = shapesOf(level)[unit];
+      const [x, y] = [view.width / 2 + (left - view.x) * scale() + 9, view.height / 2 + (top - view.y) * scale() + 4];
+      const end = x + context.measureText(level.names[unit]).width;
+      if (taken.some((own) => Math.abs(own.y - y) < 12 && own.x < end + 14 && x < own.end + 14)) continue;
+      taken.push({ x, y, end });
+      context.fillText(level.names[unit], x, y);
+    }
   }
 
   function draw() {
@@ -168,7 +205,14 @@ function mapCanvas(map, { onPoint, onPick }) {
       return smallest(distances) * scale() < 3 * SITE_RADIUS ? distances.indexOf(smallest(distances)) : -1;
     }
     context.resetTransform();
-    return shapes.findIndex((own) => x >= own.left && x <= own.right && y >= own.top && y <= own.bottom && context.isPointInPath(own.path, x, y, "evenodd"));
+    return shapes.findIndex(
+      (own) =>
+        x >= own.left &&
+        x <= own.right &&
+        y >= own.top &&
+        y <= own.bottom &&
+        context.isPointInPath(own.path, x, y, "evenodd"),
+    );
   }
 
   function cellAt([x, y]) {
@@ -179,38 +223,60 @@ function mapCanvas(map, { onPoint, onPick }) {
   }
 
   let grip = null;
-  filled(above, {
-    onpointerdown(event) {
-      grip = { place: placeOf(event), x: event.clientX, y: event.clientY, moved: false };
-      above.setPointerCapture(event.pointerId);
+  filled(
+    above,
+    {
+      onpointerdown(event) {
+        grip = { place: placeOf(event), x: event.clientX, y: event.clientY, moved: false };
+        above.setPointerCapture(event.pointerId);
+      },
+      onpointermove(event) {
+        const [x, y] = placeOf(event);
+        if (!grip) return onPoint(unitAt([x, y]), cellAt([x, y]), event);
+        grip.moved ||= Math.hypot(event.clientX - grip.x, event.clientY - grip.y) > 5;
+        if (grip.moved) look(view.x + grip.place[0] - x, view.y + grip.place[1] - y, view.zoom);
+      },
+      onpointerup(event) {
+        if (grip && !grip.moved) onPick(unitAt(placeOf(event)), cellAt(placeOf(event)), event);
+        grip = null;
+      },
+      onpointercancel() {
+        grip = null;
+      },
+      onpointerleave: (event) => event.pointerType === "mouse" && onPoint(-1, -1, event),
+      ondblclick: (event) => zoomAt(placeOf(event), 2),
+      onwheel(event) {
+        if (!event.ctrlKey && !event.metaKey) return;
+        event.preventDefault();
+        zoomAt(placeOf(event), Math.exp(-clamp(event.deltaY, -40, 40) / 100));
+      },
     },
-    onpointermove(event) {
-      const [x, y] = placeOf(event);
-      if (!grip) return onPoint(unitAt([x, y]), cellAt([x, y]), event);
-      grip.moved ||= Math.hypot(event.clientX - grip.x, event.clientY - grip.y) > 5;
-      if (grip.moved) look(view.x + grip.place[0] - x, view.y + grip.place[1] - y, view.zoom);
-    },
-    onpointerup(event) {
-      if (grip && !grip.moved) onPick(unitAt(placeOf(event)), cellAt(placeOf(event)), event);
-      grip = null;
-    },
-    onpointercancel() { grip = null; },
-    onpointerleave: (event) => event.pointerType === "mouse" && onPoint(-1, -1, event),
-    ondblclick: (event) => zoomAt(placeOf(event), 2),
-    onwheel(event) {
-      if (!event.ctrlKey && !event.metaKey) return;
-      event.preventDefault();
-      zoomAt(placeOf(event), Math.exp(-clamp(event.deltaY, -40, 40) / 100));
-    },
-  }, []);
+    [],
+  );
 
-  const button = (text, name, factor) => html("button", { "aria-label": name, title: name, onclick: () => zoomAt([view.x, view.y], factor) }, text);
-  const buttons = [button("+", "Zoom in", 2), button("\u2212", "Zoom out", 0.5), button("\u2302", "Show everything", 0)];
+  // The buttons zoom towards the picked unit, until the map has been moved.
+  function focus() {
+    const shape = view.zoom === 1 && marked[0] >= 0 && shapesOf(scene.level)[marked[0]];
+    return shape && known(shape.left)
+      ? [(shape.left + shape.right) / 2, (shape.top + shape.bottom) / 2]
+      : [view.x, view.y];
+  }
+
+  const button = (text, name, factor) =>
+    html("button", { "aria-label": name, title: name, onclick: () => look(...focus(), view.zoom * factor) }, text);
+  const buttons = [
+    button("+", "Zoom in", 2),
+    button("\u2212", "Zoom out", 0.5),
+    button("\u2302", "Show everything", 0),
+  ];
   const node = html("div", { class: "sheet" }, below, above, html("div", { class: "zoom" }, buttons));
   function resize(width) {
-    const height = Math.round(clamp((width * map.size[1]) / (map.size[0] || 1), Math.min(380, 0.7 * width), clamp(innerHeight - 230, 380, 720)));
+    const height = Math.round(
+      clamp((width * map.size[1]) / (map.size[0] || 1), Math.min(380, 0.7 * width), clamp(innerHeight - 230, 380, 720)),
+    );
     Object.assign(view, { width, height });
-    for (const canvas of [below, above]) [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
+    for (const canvas of [below, above])
+      [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
     draw();
   }
   // Not at once, since it changes the size that is being observed.

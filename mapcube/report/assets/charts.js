@@ -52,7 +52,11 @@ function lineChart({ title, xs, series, format, tick, height = 150, xName = Stri
       const at = event.clientX - node.getBoundingClientRect().left;
       const i = range(xs.length).reduce((a, b) => (Math.abs(x(xs[a]) - at) <= Math.abs(x(xs[b]) - at) ? a : b));
       filled(cursor, { x1: x(xs[i]), x2: x(xs[i]), visibility: "visible" }, []);
-      showTip(event, xName(xs[i]), series.flatMap((own) => described(own, i, format)));
+      showTip(
+        event,
+        xName(xs[i]),
+        series.flatMap((own) => described(own, i, format)),
+      );
     };
     const onpointerleave = () => cursor.setAttribute("visibility", "hidden");
     return [
@@ -71,7 +75,7 @@ function lineChart({ title, xs, series, format, tick, height = 150, xName = Stri
 function described(series, i, format) {
   const bounds = interval(series.lower?.[i], series.upper?.[i], format);
   const text = `${series.name ? `${series.name}: ` : ""}${format(series.value[i])}${bounds && ` (${bounds})`}`;
-  return [text, known(series.points?.[i]) && `Given: ${format(series.points[i])}`];
+  return [text, known(series.points?.[i]) && `Observed: ${format(series.points[i])}`];
 }
 
 function band({ lower, upper, colour = ACCENT }, xs, y) {
@@ -84,12 +88,19 @@ function band({ lower, upper, colour = ACCENT }, xs, y) {
 }
 
 function line({ value, points = [], colour = ACCENT, dashes }, xs, y) {
-  const stroke = { fill: "none", stroke: colour, "stroke-width": 2, "stroke-linejoin": "round", "stroke-dasharray": dashes };
+  const stroke = {
+    fill: "none",
+    stroke: colour,
+    "stroke-width": 2,
+    "stroke-linejoin": "round",
+    "stroke-dasharray": dashes,
+  };
   const lines = stretches(xs.length, (i) => known(value[i])).map((own) =>
     own.length > 1
       ? svg("polyline", { points: own.map((i) => [xs[i], y(value[i])]).join(" "), ...stroke })
-      : svg("circle", { cx: xs[own[0]], cy: y(value[own[0]]), r: 3, fill: colour }));
-  const ring = { r: 2.6, fill: "#fff", stroke: "#1d2329", "stroke-width": 1.2 };
+      : svg("circle", { cx: xs[own[0]], cy: y(value[own[0]]), r: 3, fill: colour }),
+  );
+  const ring = { r: xs[1] - xs[0] < 10 ? 1.7 : 2.6, fill: "#fff", stroke: "#1d2329", "stroke-width": 1.2 };
   return [...lines, ...points.map((own, i) => known(own) && svg("circle", { cx: xs[i], cy: y(own), ...ring }))];
 }
 
@@ -109,10 +120,9 @@ function linearAxis(values, tick) {
   return { share: (value) => value / ticks.at(-1), ticks: ticks.map((own) => [own, tick(own)]) };
 }
 
-function scatterChart({ title, unit, points }, modelled) {
+function scatterChart({ title, unit, isShare, points }, modelled) {
   const rows = rowsOf(points);
   const values = rows.flatMap((row) => [row.observed, row.fitted]);
-  const isShare = unit === "prevalence";
   const { share, ticks } = isShare ? linearAxis(values, MEASURES.prevalence.tick) : logAxis(values);
   const format = isShare ? percent : number;
   const height = 350;
@@ -123,13 +133,22 @@ function scatterChart({ title, unit, points }, modelled) {
     const look = { r: rows.length > 500 ? 2.2 : 3.5, fill: "#0072b2", opacity: rows.length > 500 ? 0.35 : 0.55 };
     const dots = rows.map((row) => {
       const name = [row.label, row.year].filter(Boolean).join(", ");
-      const tip = (event) => showTip(event, name, `Observed ${format(row.observed)}`, `${modelled} ${format(row.fitted)}`);
-      return svg("circle", { cx: x(row.observed), cy: y(row.fitted), ...look, onpointerenter: tip, onpointerleave: hideTip });
+      const tip = (event) =>
+        showTip(event, name, `Observed ${format(row.observed)}`, `${modelled} ${format(row.fitted)}`);
+      return svg("circle", {
+        cx: x(row.observed),
+        cy: y(row.fitted),
+        ...look,
+        onpointerenter: tip,
+        onpointerleave: hideTip,
+      });
     });
     return [
       ticks.map(([own, text]) => [
-        rule(left, y(own), right, y(own)), label(left - 7, y(own) + 4, "end", text),
-        rule(x(own), top, x(own), bottom), label(x(own), bottom + 16, "middle", text),
+        rule(left, y(own), right, y(own)),
+        label(left - 7, y(own) + 4, "end", text),
+        rule(x(own), top, x(own), bottom),
+        label(x(own), bottom + 16, "middle", text),
       ]),
       rule(left, bottom, right, top, "guide"),
       label(0, 10, "start", `${modelled}, ${unit}`),
@@ -143,9 +162,20 @@ function scatterChart({ title, unit, points }, modelled) {
 function intervalBar(value, lower, upper, low, high) {
   const place = (own) => clamp(linear(low, high, 0, 100)(own), 0, 100);
   const mark = (kind, from, to = from) =>
-    known(from + to) && html("i", { class: kind, style: `left:${place(from)}%;${to > from ? `width:${place(to) - place(from)}%` : ""}` });
-  return html("div", { class: "bar" }, mark(low < 0 ? "zero" : "stem", 0, low < 0 ? 0 : value), mark("span", lower, upper), mark("dot", value));
+    known(from + to) &&
+    html("i", { class: kind, style: `left:${place(from)}%;${to > from ? `width:${place(to) - place(from)}%` : ""}` });
+  return html(
+    "div",
+    { class: "bar" },
+    mark(low < 0 ? "zero" : "stem", 0, low < 0 ? 0 : value),
+    mark("span", lower, upper),
+    mark("dot", value),
+  );
 }
 
 const stackedBar = (parts) =>
-  html("div", { class: "bar" }, parts.map(([share, colour]) => share > 0 && html("i", { style: `width:${100 * share}%;background:${colour}` })));
+  html(
+    "div",
+    { class: "bar" },
+    parts.map(([share, colour]) => share > 0 && html("i", { style: `width:${100 * share}%;background:${colour}` })),
+  );

@@ -24,7 +24,9 @@ const key = (colour, label) => html("span", { class: "key" }, html("i", { style:
 function shared(value) {
   const followers = [];
   return {
-    get value() { return value; },
+    get value() {
+      return value;
+    },
     set(next) {
       value = next;
       for (const follower of followers) follower();
@@ -43,7 +45,9 @@ function menu(label, options, chosen, name = String) {
   if (options.length < 2) return null;
   const select = html("select", { "aria-label": label, onchange: () => chosen.set(options[select.selectedIndex]) });
   for (const option of options) select.append(html("option", {}, name(option)));
-  follow([chosen], () => { select.selectedIndex = options.indexOf(chosen.value); });
+  follow([chosen], () => {
+    select.selectedIndex = options.indexOf(chosen.value);
+  });
   return html("label", {}, label, select);
 }
 
@@ -84,7 +88,12 @@ function playButton(last, year) {
 
 function searchBox(query) {
   const oninput = (event) => query.set(event.target.value);
-  return html("input", { type: "search", placeholder: "Find a name or id", "aria-label": "Find a name or id", oninput });
+  return html("input", {
+    type: "search",
+    placeholder: "Find a name or id",
+    "aria-label": "Find a name or id",
+    oninput,
+  });
 }
 
 const folded = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase().trim();
@@ -94,14 +103,22 @@ const matches = (query, ...texts) => !query || texts.some((text) => folded(text)
 function paged(holder, items, step, draw) {
   const show = (most) => {
     const more = html("button", { onclick: () => show(most + Math.min(3 * most, 500)) }, "Show more");
-    const rest = html("div", { class: "more" }, html("span", { class: "count" }, `${whole(most)} of ${whole(items.length)}`), more);
+    const rest = html(
+      "div",
+      { class: "more" },
+      html("span", { class: "count" }, `${whole(most)} of ${whole(items.length)}`),
+      more,
+    );
     fill(holder, items.length ? draw(items.slice(0, most)) : lead("Nothing to show."), most < items.length && rest);
   };
   show(step);
 }
 
 function showTip(event, ...lines) {
-  const tip = fill(document.getElementById("tip"), lines.flat().map((line) => line && html("div", {}, line)));
+  const tip = fill(
+    document.getElementById("tip"),
+    lines.flat().map((line) => line && html("div", {}, line)),
+  );
   tip.hidden = false;
   tip.style.left = `${clamp(event.clientX + 14, 4, document.documentElement.clientWidth - tip.offsetWidth - 4)}px`;
   tip.style.top = `${Math.max(event.clientY - tip.offsetHeight - 12, 4)}px`;

@@ -58,8 +58,10 @@ function number(value) {
   if (value !== 0 && Math.abs(value) < 1e-4) return value.toExponential(1);
   return value === 0 || Math.abs(value) >= 100 ? whole(value) : threeDigits(value);
 }
-const count = (value) => (Math.abs(value) >= 10 || Number.isInteger(value) ? whole(value) : number(value));
+const count = (value) =>
+  Math.abs(value) >= 10 ? whole(value) : Math.abs(value) >= 0.01 ? plain(value) : number(value);
 const percent = (value) => (known(value) ? `${number(100 * value)}%` : ABSENT);
+const chance = (share) => (known(share) ? `${whole(100 * share)}%` : ABSENT);
 const yearName = (year) => (known(year) ? String(Math.round(year)) : ABSENT);
 const words = (name) => name.charAt(0).toUpperCase() + name.slice(1).replaceAll("_", " ");
 
@@ -70,7 +72,12 @@ const interval = (lower, upper, format) => (hasWidth(lower, upper) ? `${format(l
 const MEASURES = {
   incidence: { title: "Incidence", label: "Cases per 1,000 at risk", format: number, tick: compact },
   cases: { title: "Cases", label: "Cases", format: count, tick: compact },
-  prevalence: { title: "Prevalence", label: "Prevalence", format: percent, tick: (value) => `${compact(100 * value)}%` },
+  prevalence: {
+    title: "Prevalence",
+    label: "Prevalence",
+    format: percent,
+    tick: (value) => `${compact(100 * value)}%`,
+  },
 };
 
 // A level's figure for one unit, by the position of the year.

@@ -13,7 +13,11 @@ const SECTIONS = {
 
 unpack(document.getElementById("packed").textContent).then((data) => {
   // What the sections share. The map adds `show`, which picks a unit on it.
-  const page = { year: shared(data.latest), seasons: seasonsOf(data), mapped: data.map?.levels.map((own) => own.name) ?? [] };
+  const page = {
+    year: shared(data.latest),
+    seasons: seasonsOf(data),
+    mapped: data.map?.levels.map((own) => own.name) ?? [],
+  };
   for (const [id, build] of Object.entries(SECTIONS)) {
     try {
       document.getElementById(id)?.append(html("div", {}, build(data, page)));

@@ -9,19 +9,40 @@ function mapSection(data, page) {
   const level = shared(areas.findLast((own) => own.ids.length <= 3000) ?? areas[0] ?? map.levels[0]);
   const byPixel = shared(true);
   const [picked, pointed] = [shared(-1), shared(-1)];
-  const [legend, panel, note] = [html("div", { class: "legend" }), html("aside", { class: "panel" }), html("p", { class: "small" })];
+  const [legend, panel, note] = [
+    html("div", { class: "legend" }),
+    html("aside", { class: "panel" }),
+    html("p", { class: "small" }),
+  ];
   let scene;
 
   const className = (own) => layer.value.labels[own] ?? (own === map.none.class ? layer.value.none : "Not modelled");
   const canvas = mapCanvas(map, {
     onPoint(unit, cell, event) {
       if (unit !== pointed.value) pointed.set(unit);
-      if (unit < 0 && cell < 0) return hideTip();
-      const here = scene.classes ? className(scene.classes[unit]) : scene.picture ? className(scene.pixels[cell]) : "";
-      showTip(event, level.value?.names[unit], here && `${layer.value.title}${scene.classes ? "" : " in this pixel"}: ${here}`);
+      tell(unit, cell, event);
     },
-    onPick: (unit) => picked.set(unit === picked.value ? -1 : unit),
+    onPick(unit, cell, event) {
+      picked.set(unit === picked.value ? -1 : unit);
+      tell(unit, cell, event);
+    },
   });
+
+  function tell(unit, cell, event) {
+    if (unit < 0 && cell < 0) return hideTip();
+    const estimates = unit >= 0 && estimatesOf(data, level.value);
+    const of = (column) => figure(estimates, column, page.year.value, estimates.ids.indexOf(level.value.ids[unit]));
+    const burden =
+      estimates && known(of("cases")) && `${count(of("cases"))} cases, ${number(of("incidence"))} per 1,000`;
+    const isUnit = scene.classes && unit >= 0;
+    const here = isUnit ? className(scene.classes[unit]) : scene.picture && className(scene.pixels[cell]);
+    showTip(
+      event,
+      level.value?.names[unit],
+      burden,
+      here && `${layer.value.title}${isUnit ? "" : " in this pixel"}: ${here}`,
+    );
+  }
 
   function showScene() {
     const { name, yearly } = layer.value;
@@ -30,10 +51,14 @@ function mapSection(data, page) {
     const ofUnits = level.value?.classes[name];
     const picture = byPixel.value || !ofUnits || level.value.isPoints ? stored : null;
     const pixels = picture && classesIn(picture.classes[name], picture.steps.length, page.year.value);
-    const classes = ofUnits && (!picture || level.value.isPoints) && classesIn(ofUnits, level.value.ids.length, page.year.value);
+    const classes =
+      ofUnits && (!picture || level.value.isPoints) && classesIn(ofUnits, level.value.ids.length, page.year.value);
     if (picture) paint(picture, pixels, colours);
     canvas.show((scene = { level: level.value, colours, picture, pixels, classes }));
-    fill(legend, legendOf(layer.value, map, yearly && (name === "change" ? `${years[0]} to ` : "") + years[page.year.value]));
+    fill(
+      legend,
+      legendOf(layer.value, map, yearly && (name === "change" ? `${years[0]} to ` : "") + years[page.year.value]),
+    );
     if (slider) slider.hidden = !yearly;
     if (detail) detail.hidden = !stored || !ofUnits || level.value.isPoints;
     note.textContent = [
@@ -41,7 +66,9 @@ function mapSection(data, page) {
       picture && !classes && yearly && "Detail within a unit comes from the model, not from data there.",
       name === "change" && "Change is between central estimates, and may lie within their uncertainty.",
       name === "uncertainty" && !picture && "A unit that is raked to a plain count has an interval of no width.",
-    ].filter(Boolean).join(" ");
+    ]
+      .filter(Boolean)
+      .join(" ");
   }
 
   const slider = yearSlider(years, page.year, true);
@@ -67,19 +94,28 @@ function mapSection(data, page) {
   const isWide = map.size[0] > 2.2 * map.size[1];
   return [
     controls(tabs("Layer", map.layers, layer, (own) => own.title)),
-    controls(slider, menu("Level", map.levels, level, (own) => own.name), detail),
+    controls(
+      slider,
+      menu("Level", map.levels, level, (own) => own.name),
+      detail,
+    ),
     html("div", { class: isWide ? "atlas wide" : "atlas" }, html("div", {}, canvas.node, legend, note), panel),
   ];
 }
 
 function legendOf(layer, map, when) {
   const { colours, labels, ticks } = layer;
-  const step = (colour, i) => html("i", { style: `background:${colour}`, title: labels[i] }, html("span", {}, (ticks ?? labels)[i]));
-  const scale = ticks || labels.every((own) => own.length <= 3)
-    ? html("div", { class: ticks ? "ramp" : "ramp named" }, colours.map(step))
-    : colours.map((colour, i) => key(colour, labels[i]));
+  const step = (colour, i) =>
+    html("i", { style: `background:${colour}`, title: labels[i] }, html("span", {}, (ticks ?? labels)[i]));
+  const scale =
+    ticks || labels.every((own) => own.length <= 3)
+      ? html("div", { class: ticks ? "ramp" : "ramp named" }, colours.map(step))
+      : colours.map((colour, i) => key(colour, labels[i]));
   const absent = html("span", { class: "key" }, html("i", { class: "hatched" }), "Not modelled");
-  return [html("b", {}, layer.caption, when && `, ${when}`), html("div", {}, scale, key(map.none.colour, layer.none), absent)];
+  return [
+    html("b", {}, layer.caption, when && `, ${when}`),
+    html("div", {}, scale, key(map.none.colour, layer.none), absent),
+  ];
 }
 
 const estimatesOf = (data, places) => data.levels.slice(0, data.principal).find((own) => own.name === places.name);
@@ -101,12 +137,18 @@ function panelOf(data, page, places, position) {
     html("h3", {}, name),
     html("p", { class: "small" }, [...about, hasBurden && data.years[year]].filter(Boolean).join(" \u00b7 ")),
   ];
-  const trend = hasBurden && data.years.length > 1 && trendChart(data, level, unit, "incidence", { height: 120, marked: data.years[year] });
+  const trend =
+    hasBurden &&
+    data.years.length > 1 &&
+    trendChart(data, level, unit, "incidence", { height: 120, marked: data.years[year] });
   return [
     html("div", {}, heading, html("dl", {}, rows)),
     trend && captioned(MEASURES.incidence.label, "", trend),
-    season && captioned("Share of the year's cases", seasonText(data, season), seasonChart(data, season, { height: 110 })),
-    id === undefined && places && html("div", {}, highestUnits(data, page, places), html("p", { class: "small" }, HINT)),
+    season &&
+      captioned("Share of the year's cases", seasonText(data, season), seasonChart(data, season, { height: 110 })),
+    id === undefined &&
+      places &&
+      html("div", {}, highestUnits(data, page, places), html("p", { class: "small" }, HINT)),
   ];
 }
 
@@ -114,14 +156,17 @@ function highestUnits(data, page, places) {
   const level = estimatesOf(data, places);
   if (!level || level.ids.length < 2) return null;
   const incidence = (unit) => figure(level, "incidence", page.year.value, unit);
-  const units = range(level.ids.length).filter((unit) => incidence(unit) > 0).sort((a, b) => incidence(b) - incidence(a));
+  const units = range(level.ids.length)
+    .filter((unit) => incidence(unit) > 0)
+    .sort((a, b) => incidence(b) - incidence(a));
   const rows = units.slice(0, 5).map((unit) => panelRow(placeLink(level, unit, page), number(incidence(unit))));
   return units.length > 0 && captioned("Highest incidence", "", html("dl", {}, rows));
 }
 
 function burdenRows(level, year, unit) {
   const of = (column) => figure(level, column, year, unit);
-  if (!known(of("cases"))) return [panelRow("Cases", "Not modelled"), known(of("population")) && panelRow("People", count(of("population")))];
+  if (!known(of("cases")))
+    return [panelRow("Cases", "Not modelled"), known(of("population")) && panelRow("People", count(of("population")))];
   const estimates = measuresOf(level).map((name) => {
     const { label, format } = MEASURES[name];
     const bounds = interval(of(`${name}_lower`), of(`${name}_upper`), format);
@@ -130,6 +175,10 @@ function burdenRows(level, year, unit) {
   return [
     estimates,
     known(of("reported")) && panelRow("Count given", count(of("reported"))),
-    panelRow("People at risk", count(of("population_at_risk")), hasWidth(of("population_at_risk"), of("population")) && `of ${count(of("population"))}`),
+    panelRow(
+      "People at risk",
+      count(of("population_at_risk")),
+      hasWidth(of("population_at_risk"), of("population")) && `of ${count(of("population"))}`,
+    ),
   ];
 }

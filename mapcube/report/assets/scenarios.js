@@ -1,56 +1,108 @@
-// Scenarios of the transmission model, and what each averts.
+// Scenarios of the transmission model, what each averts, and when it ends malaria.
 
 function scenariosSection(data) {
   const { transmission, transmission_averted: averted, transmission_elimination: elimination } = data.tables;
-  const [all, allAverted] = [rowsOf(transmission), rowsOf(averted)];
-  const byCases = (column) => {
-    const sums = [...groupBy(all, (row) => row[column])].map(([own, rows]) => [own, rows.reduce((sum, row) => sum + (row.cases || 0), 0)]);
-    return sums.sort((a, b) => b[1] - a[1]).map(([own]) => own);
-  };
-  const [units, kinds, scenarios] = [byCases("unit_id"), byCases("species"), distinct(all.map((row) => row.scenario))];
-  const names = new Map([...allAverted, ...all].map((row) => [row.unit_id, row.unit_id === "total" ? "All units" : row.name ?? row.unit_id]));
-  const measures = ["cases", "deaths"].filter((name) => name in transmission.columns);
-  const [unit, species, measure, holder] = [shared(units[0]), shared(kinds[0]), shared("cases"), html("div")];
-  const colour = (i) => (i ? data.colours[(i - 1) % data.colours.length] : "#1d2329");
-
-  follow([unit, species, measure], () => {
-    const rows = all.filter((row) => row.unit_id === unit.value && row.species === species.value);
-    const xs = distinct(rows.map((row) => row.year)).sort((a, b) => a - b);
-    const series = scenarios.map((name, i) => {
-      const byYear = new Map(rows.filter((row) => row.scenario === name).map((row) => [row.year, row]));
-      const [value, lower, upper] = ["", "_lower", "_upper"].map((end) => xs.map((year) => byYear.get(year)?.[measure.value + end] ?? NaN));
-      return { name, value, lower, upper, colour: colour(i), dashes: i > data.colours.length && "5 3" };
-    });
-    const title = `${words(measure.value)} a year`;
-    const lines = xs.length ? lineChart({ title, xs, series, format: count, tick: compact, height: 320 }) : lead("Nothing to show.");
-    fill(holder, captioned(names.get(unit.value), title, html("div", { class: "keys" }, series.map((own) => key(own.colour, own.name))), lines));
-  });
-
+  const all = rowsOf(transmission);
+  const names = new Map([["total", "All together"], ...all.map((row) => [row.unit_id, row.name ?? row.unit_id])]);
+  const last = largest(transmission.columns.year);
   return [
-    lead("What the transmission model expects under each set of assumptions, with 95% intervals. These are comparisons, not forecasts."),
-    controls(tabs("Measure", measures, measure, words), menu("Place", units, unit, (id) => names.get(id)), menu("Species", kinds, species)),
-    holder,
-    averted && comparisonTable("Averted over all years, against the baseline", averted, names),
-    elimination && comparisonTable("Elimination", elimination, names),
+    lead(
+      "What the transmission model expects under each set of assumptions. These are comparisons, not forecasts. Bands are 95% intervals, and rings are the cases that it was calibrated to; its deaths are not calibrated.",
+    ),
+    scenarioCharts(data, all, names),
+    averted &&
+      scenarioTable(`Averted by ${last}, against the baseline`, averted, names, (rows) =>
+        avertedColumns(averted, rows),
+      ),
+    elimination && scenarioTable("Elimination", elimination, names, () => eliminationColumns(last)),
   ];
 }
 
-function comparisonTable(title, frame, names) {
+function scenarioCharts(data, all, names) {
+  const total = (rows) => rows.reduce((sum, row) => sum + (row.cases || 0), 0);
+  const byCases = (column) =>
+    [...groupBy(all, (row) => row[column])].sort(([, a], [, b]) => total(b) - total(a)).map(([own]) => own);
+  const [units, kinds] = ["unit_id", "species"].map(byCases);
+  const measures = ["cases", "deaths"].filter((name) => name in data.tables.transmission.columns);
+  const [unit, species, measure, holder] = [shared(units[0]), shared(kinds[0]), shared("cases"), html("div")];
+  const calibration = rowsOf(data.tables.transmission_fit);
+  const xs = distinct(all.map((row) => row.year)).sort((a, b) => a - b);
+  const yearly = (rows, column) => xs.map((year) => rows.find((row) => row.year === year)?.[column] ?? NaN);
+
+  follow([unit, species, measure], () => {
+    const isChosen = (row) => row.unit_id === unit.value && row.species === species.value;
+    const series = [...groupBy(all.filter(isChosen), (row) => row.scenario)].map(([name, rows], i) => {
+      const [value, lower, upper] = ["", "_lower", "_upper"].map((end) => yearly(rows, measure.value + end));
+      const colour = i ? data.colours[(i - 1) % data.colours.length] : "#1d2329";
+      return { name, value, lower, upper, colour, dashes: i > data.colours.length && "5 3" };
+    });
+    // Bands that overlap cannot be told apart, so each has a chart of its own.
+    const lines = series.map((own) => ({ ...own, lower: undefined, upper: undefined }));
+    const points = measure.value === "cases" ? yearly(calibration.filter(isChosen), "observed") : undefined;
+    const title = `${words(measure.value)} a year, P. ${species.value}`;
+    const draw = (shown, options) => lineChart({ title, xs, series: shown, format: count, tick: compact, ...options });
+    const top = largest(series.flatMap((own) => own.upper));
+    const keys = html(
+      "div",
+      { class: "keys" },
+      series.map((own) => key(own.colour, own.name)),
+    );
+    fill(
+      holder,
+      captioned(
+        names.get(unit.value),
+        title,
+        keys,
+        draw(
+          lines.map((own, i) => (i ? own : { ...own, points })),
+          { height: 280 },
+        ),
+      ),
+      html(
+        "div",
+        { class: "multiples apart" },
+        series.map((own) => captioned(own.name, "", draw([own], { height: 130, top }))),
+      ),
+    );
+  });
+  const place = menu("Place", units, unit, (id) => names.get(id));
+  return [controls(tabs("Measure", measures, measure, words), place, menu("Species", kinds, species)), holder];
+}
+
+function avertedColumns(frame, rows) {
+  const others = plainColumns(frame, rows, ["scenario", "unit_id", "name", "species", "cases_averted"]);
+  return [
+    estimateColumns("Cases averted", "cases_averted", count, rows),
+    !frame.columns.cost && barColumn("cases_averted", rows),
+    others,
+  ];
+}
+
+function eliminationColumns(last) {
+  const when = (year) => (known(year) ? yearName(year) : `after ${last}`);
+  const bounds = (row) => (known(row.year_lower) ? `${when(row.year_lower)} to ${when(row.year_upper)}` : "");
+  return [
+    { title: `Chance by ${last}`, format: chance, value: (row) => row.share_eliminated },
+    {
+      title: "Median year",
+      format: (year) => (known(year) ? yearName(year) : `not by ${last}`),
+      value: (row) => row.year,
+    },
+    { title: "95% interval", kind: "soft", cell: bounds, value: (row) => row.year_lower },
+  ];
+}
+
+// A row for each scenario, for one place and species.
+function scenarioTable(title, frame, names, columnsOf) {
   const all = rowsOf(frame);
-  const starting = (column, first) => distinct(all.map((row) => row[column])).sort((a, b) => (b === first) - (a === first));
+  const starting = (column, first) =>
+    distinct(all.map((row) => row[column])).sort((a, b) => (b === first) - (a === first));
   const [units, kinds] = [starting("unit_id", "total"), starting("species", "both")];
   const [unit, species, table] = [shared(units[0]), shared(kinds[0]), sortableTable("Cases averted")];
   follow([unit, species], () => {
     const rows = all.filter((row) => row.unit_id === unit.value && row.species === species.value);
-    table.show([
-      textColumn("Scenario", (row) => row.scenario),
-      ...("cases_averted" in frame.columns ? [estimateColumns("Cases averted", "cases_averted", count, rows), barColumn("cases_averted", rows)] : []),
-      plainColumns(frame, rows, ["scenario", "unit_id", "name", "species", "cases_averted"]),
-    ], rows);
+    table.show([textColumn("Scenario", (row) => row.scenario), columnsOf(rows)], rows);
   });
-  return [
-    html("h3", {}, title),
-    controls(menu("Place", units, unit, (id) => names.get(id) ?? id), menu("Species", kinds, species)),
-    table.node,
-  ];
+  const place = menu("Place", units, unit, (id) => names.get(id) ?? id);
+  return [html("h3", {}, title), controls(place, kinds.length > 2 && menu("Species", kinds, species)), table.node];
 }

@@ -1,10 +1,10 @@
 // Seasons: each unit's share of cases by month, and its season's features.
 
-// Each row of the seasonality table with its `months`, by level and id.
+// Each row of the seasonality table with its `curve`, by level and id.
 function seasonsOf(data) {
   const place = (row) => JSON.stringify([row.level, row.unit_id]);
   const months = groupBy(rowsOf(data.tables.seasonality_months), place);
-  const rows = rowsOf(data.tables.seasonality).map((row) => ({ ...row, months: months.get(place(row)) ?? [] }));
+  const rows = rowsOf(data.tables.seasonality).map((row) => ({ ...row, curve: months.get(place(row)) ?? [] }));
   const levels = [...groupBy(rows, (row) => row.level)];
   return new Map(levels.map(([level, own]) => [level, new Map(own.map((row) => [row.unit_id, row]))]));
 }
@@ -19,16 +19,33 @@ function monthName(data, month) {
 function seasonText(data, row) {
   if (!known(row.seasons)) return "Not estimated";
   if (!row.seasons) return "No clear season";
-  return `Peak in ${monthName(data, row.peak_month)}${row.seasons > 1 ? `; ${whole(row.seasons)} seasons` : ""}`;
+  return `${row.months ? `${row.months}; peak` : "Peak"} in ${monthName(data, row.peak_month)}`;
 }
 
 function seasonChart(data, row, options) {
   const xs = range(12).map((i) => i + 1);
-  const column = (name) => xs.map((month) => row.months.find((own) => own.month === month)?.[name] ?? NaN);
-  const series = [{ value: column("share"), lower: column("share_lower"), upper: column("share_upper"), colour: data.colours[0] }];
+  const column = (name) => xs.map((month) => row.curve.find((own) => own.month === month)?.[name] ?? NaN);
+  const series = [
+    {
+      value: column("share"),
+      lower: column("share_lower"),
+      upper: column("share_upper"),
+      points: column("observed_share"),
+      colour: data.colours[0],
+    },
+  ];
   const { format, tick } = MEASURES.prevalence;
   const xName = (month) => data.months[month - 1];
-  return lineChart({ title: `Share of cases by month: ${row.name}`, xs, series, format, tick, xName, level: 1 / 12, ...options });
+  return lineChart({
+    title: `Share of cases by month: ${row.name}`,
+    xs,
+    series,
+    format,
+    tick,
+    xName,
+    level: 1 / 12,
+    ...options,
+  });
 }
 
 function seasonsSection(data, page) {
@@ -37,25 +54,48 @@ function seasonsSection(data, page) {
   const [holder, table] = [html("div"), sortableTable(null, 10)];
   const { columns } = data.tables.seasonality;
   follow([level, query], () => {
-    const rows = [...page.seasons.get(level.value).values()].filter((row) => matches(query.value, row.name, row.unit_id));
-    paged(holder, rows.filter((row) => row.months.some((own) => known(own.share))), 8, (some) => {
-      const top = largest(some.flatMap((row) => row.months.flatMap((own) => [own.share, own.share_upper])));
-      const small = (row) => captioned(row.name, seasonText(data, row), seasonChart(data, row, { height: 130, top }));
-      return html("div", { class: "multiples" }, some.map(small));
-    });
-    const month = (title, name) => name in columns && { title, value: (row) => row[name], format: (own) => monthName(data, own) };
-    table.show([
-      textColumn("Name", (row) => row.name),
-      { title: "Seasons", format: count, value: (row) => row.seasons },
-      month("Start", "start_month"), month("Peak", "peak_month"), month("End", "end_month"),
-      "length" in columns && estimateColumns("Months long", "length", (own) => (known(own) ? own.toFixed(1) : ABSENT), rows),
-    ], rows);
+    const rows = [...page.seasons.get(level.value).values()].filter((row) =>
+      matches(query.value, row.name, row.unit_id),
+    );
+    paged(
+      holder,
+      rows.filter((row) => row.curve.some((own) => known(own.share))),
+      8,
+      (some) => {
+        const top = largest(
+          some.flatMap((row) => row.curve.flatMap((own) => [own.share, own.share_upper, own.observed_share])),
+        );
+        const small = (row) => captioned(row.name, seasonText(data, row), seasonChart(data, row, { height: 130, top }));
+        return html("div", { class: "multiples" }, some.map(small));
+      },
+    );
+    const column = (title, name, format) => name in columns && { title, format, value: (row) => row[name] };
+    const wholeMonth = (month) => data.months[Math.round(month + 11) % 12] ?? ABSENT;
+    table.show(
+      [
+        textColumn("Name", (row) => row.name),
+        column("Seasons", "seasons", count),
+        column("Probability", "seasons_probability", chance),
+        "months" in columns
+          ? textColumn("When", (row) => row.months)
+          : [column("Start", "start_month", wholeMonth), column("End", "end_month", wholeMonth)],
+        column("Peak", "peak_month", (month) => monthName(data, month)),
+        column("Months long", "length", (own) => (known(own) ? plain(own) : ABSENT)),
+        "window_share" in columns && estimateColumns("Share in the busiest 4 months", "window_share", chance, rows),
+        column("Chance that this is over 60%", "smc_probability", chance),
+        column("Spray by", "spray_by_month", wholeMonth),
+      ],
+      rows,
+    );
   });
   return [
-    lead("Each month's share of the year's cases, with its 95% interval. The dashed line is an even spread."),
+    lead(
+      "Each month's share of the year's cases, with its 95% interval. The dashed line is an even spread, and rings are what sites reported.",
+    ),
     controls(menu("Level", levels, level), searchBox(query)),
     holder,
-    html("h3", {}, "The main season"),
+    html("h3", {}, "Timing"),
+    lead("Peak and length are those of the main season. Probability is that of the number of seasons."),
     table.node,
   ];
 }

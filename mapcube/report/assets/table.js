@@ -26,7 +26,11 @@ function sortableTable(sortedBy = null, step = 15) {
       holder.querySelector("[aria-sort] button")?.focus();
     };
     const state = sortedBy === id && (descending ? "descending" : "ascending");
-    return html("th", { class: column.kind, scope: "col", "aria-sort": state }, column.value && html("button", { onclick }, column.title));
+    return html(
+      "th",
+      { class: column.kind, scope: "col", "aria-sort": state },
+      column.value && html("button", { onclick }, column.title),
+    );
   }
 
   function cell(column, row) {
@@ -37,12 +41,31 @@ function sortableTable(sortedBy = null, step = 15) {
   function show(columns, rows) {
     shown = [columns, rows];
     const scrolled = holder.querySelector(".scroll")?.scrollLeft;
-    const present = columns.flat().filter(Boolean);
-    paged(holder, sorted(rows, present.find((own) => own.value && (own.id ?? own.title) === sortedBy)), step, (some) => {
-      const body = html("tbody");
-      for (const row of some) body.append(html("tr", {}, present.map((column) => cell(column, row))));
-      return html("div", { class: "scroll" }, html("table", {}, html("thead", {}, html("tr", {}, present.map(heading))), body));
-    });
+    const present = columns.flat(2).filter(Boolean);
+    paged(
+      holder,
+      sorted(
+        rows,
+        present.find((own) => own.value && (own.id ?? own.title) === sortedBy),
+      ),
+      step,
+      (some) => {
+        const body = html("tbody");
+        for (const row of some)
+          body.append(
+            html(
+              "tr",
+              {},
+              present.map((column) => cell(column, row)),
+            ),
+          );
+        return html(
+          "div",
+          { class: "scroll" },
+          html("table", {}, html("thead", {}, html("tr", {}, present.map(heading))), body),
+        );
+      },
+    );
     if (scrolled) holder.querySelector(".scroll")?.scrollTo(scrolled, 0);
     return holder;
   }
@@ -59,7 +82,13 @@ function estimateColumns(title, name, format, rows, get = (row, column) => row[c
   const isUncertain = rows.some((row) => hasWidth(...bounds(row)));
   return [
     { title, format, value: (row) => get(row, name) },
-    isUncertain && { title: "95% interval", id: `${name} interval`, kind: "soft", cell, value: (row) => bounds(row)[1] - bounds(row)[0] },
+    isUncertain && {
+      title: "95% interval",
+      id: `${name} interval`,
+      kind: "soft",
+      cell,
+      value: (row) => bounds(row)[1] - bounds(row)[0],
+    },
   ];
 }
 
@@ -74,13 +103,15 @@ function barColumn(name, rows, get = (row, column) => row[column]) {
 function plainColumns(frame, rows, without = []) {
   const names = Object.keys(frame.columns).filter((name) => !without.includes(name));
   const isBound = (name) => /_(lower|upper)$/.test(name) && name.replace(/_(lower|upper)$/, "") in frame.columns;
-  return names.filter((name) => !isBound(name)).flatMap((name) => {
-    const values = frame.columns[name];
-    if (Array.isArray(values)) return values.some(Boolean) && textColumn(words(name), (row) => row[name]);
-    const isWhole = values.every((value) => Number.isInteger(value) || !known(value));
-    const format = /(^|_)year$/.test(name) ? yearName : isWhole ? count : number;
-    return estimateColumns(words(name), name, format, rows);
-  });
+  return names
+    .filter((name) => !isBound(name))
+    .flatMap((name) => {
+      const values = frame.columns[name];
+      if (Array.isArray(values)) return values.some(Boolean) && textColumn(words(name), (row) => row[name]);
+      const isWhole = values.every((value) => Number.isInteger(value) || !known(value));
+      const format = /(^|_)year$/.test(name) ? yearName : isWhole || /^(cases|deaths)/.test(name) ? count : number;
+      return estimateColumns(name === "rmse" ? "RMSE" : words(name), name, format, rows);
+    });
 }
 
 function plainTable(frame, rows = rowsOf(frame), without = []) {

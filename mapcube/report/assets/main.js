@@ -1,0 +1,31 @@
+// Fills each section that page.py made room for.
+
+const SECTIONS = {
+  map: mapSection,
+  trends: trendsSection,
+  units: unitsSection,
+  risk: riskSection,
+  seeking: seekingSection,
+  seasons: seasonsSection,
+  scenarios: scenariosSection,
+  checks: checksSection,
+};
+
+unpack(document.getElementById("packed").textContent).then((data) => {
+  // What the sections share. The map adds `show`, which picks a unit on it.
+  const page = {
+    year: shared(data.latest),
+    seasons: seasonsOf(data),
+    mapped: data.map?.levels.map((own) => own.name) ?? [],
+  };
+  for (const [id, build] of Object.entries(SECTIONS)) {
+    try {
+      document.getElementById(id)?.append(html("div", {}, build(data, page)));
+    } catch (error) {
+      console.error(error);
+      document.getElementById(id).append(lead("This section could not be drawn. Its figures are in the run's tables."));
+    }
+  }
+  document.getElementById("waiting").remove();
+  addEventListener("scroll", hideTip, { passive: true });
+});

@@ -48,12 +48,12 @@ def unit_table(level: Level, sums: Sums, years: Sequence[int]) -> pd.DataFrame:
 
 
 def risk_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """People at any, stable and unstable risk, and their shares of the population, for each grouping's table."""
+    """People at any, stable and unstable risk, their shares of the population, and their burden, by grouping."""
     rows = pd.concat(tables, names=["grouping"]).reset_index("grouping").reset_index(drop=True)
     table = rows[["grouping", "unit_id", "year", "population", *_RISKS.values()]].copy()
     for risk, column in _RISKS.items():
         table[f"share_{risk}"] = _share(table[column].to_numpy(), table["population"].to_numpy())
-    return table
+    return table.join(rows.filter(regex="^(cases|incidence|prevalence)"))
 
 
 def _summaries(members: np.ndarray) -> dict[str, np.ndarray]:

@@ -8,6 +8,7 @@ import typer
 
 from mapcube._version import __version__
 from mapcube.cli import history
+from mapcube.cli.init import init
 from mapcube.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -25,7 +26,7 @@ class Device(StrEnum):
     gpu = "gpu"
 
 
-ConfigFile = Annotated[Path, typer.Argument(help="The TOML config.", metavar="CONFIG")]
+ConfigFile = Annotated[str, typer.Argument(help="The TOML config.", metavar="CONFIG")]
 Output = Annotated[str | None, typer.Option(help="The folder or URL to publish in.", metavar="DIR")]
 Scheduler = Annotated[str | None, typer.Option(help="Use this Dask scheduler's workers.", metavar="ADDRESS")]
 Workers = Annotated[int | None, typer.Option(help="Local workers; one for each core by default.", min=1, metavar="N")]
@@ -105,8 +106,8 @@ def demo(
         with display.progress_bars() as progress:
             config = write_inputs(SIZES[size], folder / "inputs", progress)
     print(f"Synthetic inputs, and the config that maps them: {config}")
-    run(config, str(folder), scheduler, workers, device)
+    run(str(config), str(folder), scheduler, workers, device)
 
 
-for command in (history.runs, history.diff):
+for command in (init, history.runs, history.diff):
     app.command()(command)

@@ -2,7 +2,6 @@
 
 import signal
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mapcube.cli import display
@@ -15,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def execute(
-    config: Path,
+    config: str,
     output: str | None,
     scheduler: str | None,
     workers: int | None,

@@ -43,8 +43,9 @@ def table_files(config: Config) -> list[str]:
 def raster_files(inputs: Inputs) -> list[str]:
     """Those that workers read."""
     found = set(inputs.files)
-    found.update(inputs.population.paths if inputs.population else ())
-    for own in filter(None, (inputs.limits, *inputs.covariates.values())):
+    for whole in (inputs.population, inputs.limits):
+        found.update(whole.paths if whole else ())
+    for own in inputs.covariates.values():
         for raster in own.rasters if isinstance(own, DatedCovariate) else [own]:
             found.update(raster.paths)
     return sorted(found)

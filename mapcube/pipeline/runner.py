@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mapcube.errors import InputError, Notes, Problems
-from mapcube.io.folders import is_remote
+from mapcube.io.folders import as_folder, is_remote
 from mapcube.kernels.devices import Device
 from mapcube.pipeline import history, publishing, sequence
 from mapcube.pipeline.cache import Cache
@@ -61,7 +61,7 @@ def execute(
         raise InputError(f'device: "{device}" is not a device. Use "auto", "cpu" or "gpu".')
     config = _load(config_path, output, overrides)
     place = output_of(config_path, config, output)
-    journal = Journal(place.root, os.path.abspath(config_path))
+    journal = Journal(place.root, str(as_folder(config_path)))
     with ExitStack() as stack:
         try:
             confirm_lock = stack.enter_context(locked(place.root))
@@ -126,7 +126,7 @@ def _load(config_path: Place, output: Place | None, overrides: Mapping[str, Any]
         return load_config(config_path, overrides)
     except InputError as error:
         if output is not None:
-            journal = Journal(root := Output.at(output).root, os.path.abspath(config_path))
+            journal = Journal(root := Output.at(output).root, str(as_folder(config_path)))
             with suppress(InputError), locked(root), journal.recording():
                 journal.take_over()
                 raise

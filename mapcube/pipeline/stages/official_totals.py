@@ -10,7 +10,8 @@ from mapcube.geo.nesting import Outlines
 from mapcube.io.files import file_name
 from mapcube.io.tables import TableSource
 from mapcube.io.unit_years import UnitMatching, read_unit_years
-from mapcube.pipeline.config import Config, Totals
+from mapcube.pipeline.config import Config
+from mapcube.pipeline.config.maps import Totals
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stages.census import Census
 from mapcube.pipeline.stored import Pixels

@@ -17,7 +17,8 @@ from mapcube.io.matched_records import read_matched_records
 from mapcube.io.rasters import Raster, RasterSource, open_raster
 from mapcube.io.tables import TableSource
 from mapcube.io.unit_years import read_unit_flags, read_unit_labels, read_unit_years
-from mapcube.pipeline.config import COUNTRY, Cases, Config, GridSection, UnitTable
+from mapcube.pipeline.config import COUNTRY, Cases, Config, GridSection
+from mapcube.pipeline.config.base import UnitTable
 from mapcube.pipeline.estimates import Keys
 from mapcube.pipeline.stages.census import Census
 from mapcube.pipeline.stages.dated_covariates import DatedCovariate, open_covariate

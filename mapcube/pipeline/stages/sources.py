@@ -19,7 +19,8 @@ from mapcube.io.reports import read_reports
 from mapcube.io.tables import TableSource
 from mapcube.io.unit_columns import read_unit_columns
 from mapcube.panels import KEYS, as_array, as_frame, check_bounds, refuse
-from mapcube.pipeline.config import COUNTRY, Config, UnitTable
+from mapcube.pipeline.config import COUNTRY, Config
+from mapcube.pipeline.config.base import UnitTable
 from mapcube.pipeline.config.sources import Indicators, Source
 from mapcube.pipeline.config.surveillance import Anchors, Reports
 from mapcube.pipeline.config.timeseries import UrbanRural

@@ -1,5 +1,6 @@
 """What the commands that run a config share."""
 
+import gc
 import signal
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -32,6 +33,7 @@ def execute(
     from mapcube.report.page import write_report
     from mapcube.report.run import Run
 
+    gc.freeze()  # or each big table that is read would have the libraries' objects searched again and again
     cluster = Cluster(None, scheduler, workers)
     with display.progress_bars() as progress:
         outcome = runner.execute(config, cluster, output, device, progress, write_report, overrides)

@@ -96,8 +96,9 @@ class Cache:
     def files_at(self, source: Path, name: str) -> dict[str, Path]:
         """The recorded files of an entry, or of a file or folder in one, with `source` renamed to `name`."""
         entry = self._entries[source.relative_to(self.root).parts[0]]
-        inside = [entry.path / own for own in entry.files if (entry.path / own).is_relative_to(source)]
-        return {(name / path.relative_to(source)).as_posix(): path for path in inside}
+        prefix = "".join(f"{part}/" for part in source.relative_to(entry.path).parts)
+        inside = {own: f"{own}/".removeprefix(prefix) for own in entry.files if f"{own}/".startswith(prefix)}
+        return {f"{name}/{rest}".rstrip("/"): entry.path / own for own, rest in inside.items()}
 
     def hash_inputs(self, paths: Iterable[str]) -> list[str]:
         """The SHA-256 of each data set's content. A file is read again only once it has been touched."""

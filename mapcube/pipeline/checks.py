@@ -16,6 +16,7 @@ from mapcube.pipeline.format import SUMMARY_CUBE
 from mapcube.pipeline.mapping import MapPlan
 from mapcube.pipeline.result import StoredRun
 from mapcube.pipeline.stored import Model
+from mapcube.variables import CUBE, PREVALENCE
 
 _CLOSE = 1e-3  # of a total; sums of float32 pixels are good to about 1e-5
 _MOST_UNCONVERGED = 0.1  # of a fit's members
@@ -56,7 +57,7 @@ def _ranges(name: str, table: pd.DataFrame) -> Iterator[str]:
 
 def _cube(context: Context, run: StoredRun, model: Model, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
     cases, faults = np.zeros(len(model.years)), set[str]()
-    shared = {"cube": run.path / SUMMARY_CUBE, "variables": [str(name) for name in run.cube.data_vars]}
+    shared = {"cube": run.path / SUMMARY_CUBE, "variables": list(CUBE | (PREVALENCE if model.curves else {}))}
     for own, found in context.workers.map("Checks", _check_tile, model.tiles(), **shared):
         cases += own
         faults.update(found)

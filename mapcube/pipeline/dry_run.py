@@ -9,7 +9,7 @@ from mapcube.pipeline.changes import changed_sources
 from mapcube.pipeline.config_file import load_config
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.drafting import provenance
-from mapcube.pipeline.runner import Place, output_of, read_and_hash, standing
+from mapcube.pipeline.runner import Outcome, Place, output_of, read_unless_done
 from mapcube.pipeline.sizing import Needs, estimate_needs
 from mapcube.pipeline.workers import Workers
 
@@ -31,9 +31,9 @@ def forecast(config_path: Place, output: Place | None) -> Forecast:
     config = load_config(config_path)
     place = output_of(config_path, config, output)
     cache = Cache(place.cache, dry=True)
-    inputs, key = read_and_hash(config, cache, Notes())
-    if outcome := standing(place.root, key):
-        return Forecast([_NO_NEED[outcome.state]])
+    if isinstance(found := read_unless_done(config, cache, Notes(), place.root), Outcome):
+        return Forecast([_NO_NEED[found.state]])
+    inputs, _ = found
     reasons = ["No run has been published here."]
     if current := history.published(place.root):
         reasons = changed_sources(current.manifest, provenance(config, cache))

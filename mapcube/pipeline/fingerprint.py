@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mapcube.geo.grid import Grid
 from mapcube.io import files
 from mapcube.io.folders import as_folder
 from mapcube.pipeline.cache import Cache, code_version, digest
@@ -15,11 +16,10 @@ from mapcube.pipeline.stages.reading import Inputs
 NOT_IN_RESULTS = ("output", "cache", "publish")  # keys of the config
 
 
-def run_key(config: Config, inputs: Inputs, cache: Cache) -> str:
-    """Two runs with one key have the same results. The cache must have hashed the `table_files`."""
-    cache.hash_inputs(raster_files(inputs))
+def run_key(config: Config, grid: Grid | None, cache: Cache) -> str:
+    """Two runs with one key have the same results. The cache must have hashed all of the inputs."""
     settings = {key: value for key, value in resolved_config(config).items() if key not in NOT_IN_RESULTS}
-    return digest(code_version(), settings, inputs.grid, sorted(cache.input_hashes.items()))
+    return digest(code_version(), settings, grid, sorted(cache.input_hashes.items()))
 
 
 def resolved_config(config: Config) -> dict[str, Any]:

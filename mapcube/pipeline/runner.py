@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +26,12 @@ from mapcube.pipeline.locks import locked
 from mapcube.pipeline.output import Output
 from mapcube.pipeline.preflight import check_cluster
 from mapcube.pipeline.publishing import Report
-from mapcube.pipeline.stages.reading import Inputs
+from mapcube.pipeline.stages.reading import Inputs, open_rasters
 from mapcube.pipeline.stages.summarising import groupings
 from mapcube.pipeline.workers import Progress, Workers
 
 Place = str | os.PathLike[str]
+Key = Callable[[], str]  # of all the inputs that have been hashed so far
 
 
 @dataclass(frozen=True)
@@ -100,18 +102,27 @@ def output_of(config_path: Place, config: Config, output: Place | None) -> Outpu
     return Output.at(chosen, config.cache)
 
 
-def read_and_hash(config: Config, cache: Cache, notes: Notes) -> tuple[Inputs, str]:
-    """The inputs, and the run's key. Tables are hashed first, so that a change while they are read is noticed."""
-    with (unhashed := Problems()).gathering():
-        cache.hash_inputs(table_files(config))
-    inputs = sequence.read(config, problems := Problems(), notes)
+def read_unless_done(config: Config, cache: Cache, notes: Notes, output: Path) -> Outcome | tuple[Inputs, Key]:
+    """The inputs and the run's key, or the outcome if there is no need to run.
+
+    Tables are hashed before they are read, so that a change meanwhile is noticed, and so that an unchanged run need
+    not read them. Only a later stage that has rasters of its own must be read for the key to be whole.
+    """
+    problems, unhashed = Problems(), Problems()
+    inputs = open_rasters(config, problems, notes)
+    key = partial(run_key, config, inputs.grid, cache)
+    with unhashed.gathering():
+        cache.hash_inputs([*table_files(config), *raster_files(inputs)])
+        if not problems.found and (outcome := _standing(output, key())):
+            return outcome
+    sequence.read(config, problems, notes, inputs)
     problems.raise_any()  # first, since the readers explain a fault better
     unhashed.raise_any()
-    return inputs, run_key(config, inputs, cache)
+    cache.hash_inputs(raster_files(inputs))
+    return _standing(output, key()) or (inputs, key)
 
 
-def standing(output: Path, key: str) -> Outcome | None:
-    """The outcome, if there is no need to run."""
+def _standing(output: Path, key: str) -> Outcome | None:
     if current := history.published(output):
         require_known_format(current.folder, current.manifest)  # an old installation must not replace a newer one's run
         state = "withdrawn" if key in history.withdrawn(output) else current.manifest.get("key") == key and "unchanged"
@@ -138,11 +149,12 @@ def _attempt(
 ) -> Outcome:
     journal.enter("inputs")
     cache, notes = Cache(output.cache), journal.status["warnings"]
-    inputs, key = read_and_hash(config, cache, notes)
+    found = read_unless_done(config, cache, notes, output.root)
     cache.remember_hashes()
-    if outcome := standing(output.root, key):
-        notes[:] = []
-        return outcome
+    if isinstance(found, Outcome):
+        notes.clear()
+        return found
+    inputs, key = found
     output.drafts.mkdir(exist_ok=True)
     remove_drafts(output.drafts)
     if is_remote(output.root):
@@ -155,9 +167,8 @@ def _attempt(
         context = Context(config, cache, workers, options.device, notes, journal=journal)
         with workers.supervised():
             results = sequence.compute(context, inputs)
-            # Taken again: had a stage read a file that the first key left out, no later run would match this one.
-            key = run_key(config, inputs, cache)
-            run = publishing.store_run(context, output, journal.name, inputs, results, key, options.report)
+            # Were a stage to read a file that the first key left out, no later run would match this one.
+            run = publishing.store_run(context, output, journal.name, inputs, results, key(), options.report)
     journal.status["run"] = f"{RUNS}/{run.name}"
     confirm_lock()
     cache.keep_only_used()

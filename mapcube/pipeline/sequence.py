@@ -22,8 +22,8 @@ TABLE_STAGES = {
 }
 
 
-def read(config: Config, problems: Problems, notes: Notes) -> Inputs:
-    inputs = read_inputs(config, problems, notes)
+def read(config: Config, problems: Problems, notes: Notes, opened: Inputs | None = None) -> Inputs:
+    inputs = read_inputs(config, problems, notes, opened)
     for name, stage in later_stages(config).items():
         with problems.gathering():
             inputs.later[name] = stage.read(config, inputs, problems, notes)

@@ -52,8 +52,16 @@ class Inputs:
     files: list[str] = field(default_factory=list)  # those of their files that no table section names
 
 
-def read_inputs(config: Config, problems: Problems, notes: Notes) -> Inputs:
-    inputs, units = Inputs(), dict[str, Level]()
+def open_rasters(config: Config, problems: Problems, notes: Notes) -> Inputs:
+    """The first inputs: the grid, and rasters of which only the metadata is read."""
+    inputs = Inputs()
+    if config.has_map:
+        _open_rasters(config, inputs, problems, notes)
+    return inputs
+
+
+def read_inputs(config: Config, problems: Problems, notes: Notes, opened: Inputs | None = None) -> Inputs:
+    inputs, units = opened or open_rasters(config, problems, notes), dict[str, Level]()
     if config.has_map:
         _read_geography(config, inputs, problems, notes)
         for name, outlines in inputs.levels.items():
@@ -75,7 +83,6 @@ def read_inputs(config: Config, problems: Problems, notes: Notes) -> Inputs:
 
 
 def _read_geography(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> None:
-    _open_rasters(config, inputs, problems, notes)
     for level in config.levels:
         with problems.gathering():
             table = read_boundaries(level.as_a(BoundarySource), inputs.grid or _STAND_IN_GRID, notes)

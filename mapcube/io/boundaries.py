@@ -1,6 +1,7 @@
 """The boundary reader: files of polygons in, one tidy row for each administrative unit out."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,9 +17,17 @@ from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
 from mapcube.geo.polygons import tidy_polygons
 from mapcube.io.files import expand, file_name, short_name
+from mapcube.io.limits import check_features
 from mapcube.io.vector_files import Features, is_boundary_file, read_features
 
-__all__ = ["BoundarySource", "is_boundary_file", "read_attributes", "read_boundaries", "tidy_polygons"]
+__all__ = [
+    "BoundarySource",
+    "attribute_text",
+    "is_boundary_file",
+    "read_attributes",
+    "read_boundaries",
+    "tidy_polygons",
+]
 
 
 @dataclass(frozen=True)
@@ -47,10 +56,12 @@ def read_boundaries(source: BoundarySource, grid: Grid, notes: Notes, *, separat
     found: Notes = []
     repairs: polygons.Repairs = {}
     files = {path: read_features(path, source.layer, found, geometry=True) for path in _files(source.path, found)}
+    check_features(sum(len(features.table) for features in files.values()), source.path)
     parts = [
         _placed(path, files[path], kept, source, grid, found, repairs)
         for path, kept in _selected(files, source, found).items()
     ]
+    _note_doubtful_ids(parts, source, found)
     units = _dissolved(pd.concat(parts, ignore_index=True), source, found)
     ids, shapes = list(units["unit_id"]), units.pop("geometry").to_numpy()
     polygons.require_area(shapes, ids, what)
@@ -83,7 +94,7 @@ def _selected(files: dict[str, Features], source: BoundarySource, notes: Notes) 
     keep = {path: _described(table, source.id, path, notes) for path, table in tables.items()}
     total = sum(int(mask.sum()) for mask in keep.values())
     for column, values in source.where.items():
-        wanted = {_text(value) or "" for value in ([values] if isinstance(values, str) else values)}
+        wanted = {attribute_text(value) or "" for value in ([values] if isinstance(values, str) else values)}
         held = {path: _column(table, column, "where", path).fillna("") for path, table in tables.items()}
         _require_values(wanted, set().union(*held.values()), column, source.path)
         for path in tables:
@@ -99,7 +110,7 @@ def _selected(files: dict[str, Features], source: BoundarySource, notes: Notes) 
 def _described(table: pd.DataFrame, id_column: str, path: str, notes: Notes) -> np.ndarray:
     """False for a stray shape with no attribute at all, as opposed to a unit that lacks its id."""
     blank = _column(table, id_column, "id", path).isna().to_numpy(copy=True)
-    blank[blank] = [not any(map(_text, row)) for row in table[blank].to_numpy()]
+    blank[blank] = [not any(map(attribute_text, row)) for row in table[blank].to_numpy()]
     if len(table.columns) < 2 or blank.all():
         blank[:] = False
     if blank.any():
@@ -150,6 +161,23 @@ def _placed(
     return rows
 
 
+def _note_doubtful_ids(files: list[pd.DataFrame], source: BoundarySource, notes: Notes) -> None:
+    """Features that share an id by accident would become one unit unseen."""
+    what, ids = short_name(source.path), [rows["unit_id"] for rows in files]
+    by_file, every = pd.concat([own.drop_duplicates() for own in ids]), pd.concat(ids)
+    if len(split := by_file[by_file.duplicated()].unique()):
+        notes.append(
+            f"{what}: joined {counted(len(split), 'unit')} from several files ({listing(split)}); "
+            f"if each file numbers {source.id} afresh, set `id` to another column."
+        )
+    for unit, features in every[every.duplicated(keep=False)].value_counts().items():
+        if re.fullmatch("-9+", str(unit)):
+            notes.append(
+                f"{what}: {counted(features, 'feature')} with {source.id} = {unit}, which usually means no id, "
+                "became one unit; fill it in, or set `id` to another column."
+            )
+
+
 def _dissolved(rows: pd.DataFrame, source: BoundarySource, notes: Notes) -> pd.DataFrame:
     what = short_name(source.path)
     groups = rows.groupby("unit_id", sort=False)
@@ -180,7 +208,7 @@ def _dissolved(rows: pd.DataFrame, source: BoundarySource, notes: Notes) -> pd.D
         {
             "unit_id": units["unit_id"].astype(str),
             "name": units["name"].fillna(units["unit_id"]).astype(str),
-            "parent_id": pd.Series([_text(parent) for parent in units["parent_id"]], dtype=object),
+            "parent_id": pd.Series([attribute_text(parent) for parent in units["parent_id"]], dtype=object),
             "geometry": [parts[0] if len(parts) == 1 else shapely.union_all(parts) for parts in merged],
         }
     )
@@ -199,18 +227,19 @@ def _column(table: pd.DataFrame, name: str, key: str, path: str) -> pd.Series:
             raise InputError(f"{path}: {name!r} could be {listing(map(repr, alike))}. Spell `{key}` exactly.")
         alike = [name]
     # GeoJSON features may each spell a key in their own way.
-    spellings = [[_text(value) for value in table[column]] for column in alike]
+    spellings = [[attribute_text(value) for value in table[column]] for column in alike]
     values = [next(filter(None, row), None) for row in zip(*spellings, strict=True)]
     return pd.Series(values, index=table.index, dtype=object)
 
 
 def _folded(name: object) -> str:
-    return " ".join((_text(name) or "").casefold().split())
+    return " ".join((attribute_text(name) or "").casefold().split())
 
 
-def _text(value: object) -> str | None:
-    """
-    >>> [_text(value) for value in (12.0, " 0012 ", "NA", "", float("nan"))]
+def attribute_text(value: object) -> str | None:
+    """An attribute as an id or a name; None if it is empty.
+
+    >>> [attribute_text(value) for value in (12.0, " 0012 ", "NA", "", float("nan"))]
     ['12', '0012', 'NA', None, None]
     """
     if pd.isna(value) is True:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mapcube.geo.grid import Grid
 from mapcube.io import files
 from mapcube.io.folders import as_folder
 from mapcube.pipeline.cache import Cache, code_version, digest
@@ -15,11 +16,10 @@ from mapcube.pipeline.stages.reading import Inputs
 NOT_IN_RESULTS = ("output", "cache", "publish")  # keys of the config
 
 
-def run_key(config: Config, inputs: Inputs, cache: Cache) -> str:
-    """Two runs with one key have the same results. The cache must have hashed the `table_files`."""
-    cache.hash_inputs(raster_files(inputs))
+def run_key(config: Config, grid: Grid | None, cache: Cache) -> str:
+    """Two runs with one key have the same results. The cache must have hashed all of the inputs."""
     settings = {key: value for key, value in resolved_config(config).items() if key not in NOT_IN_RESULTS}
-    return digest(code_version(), settings, inputs.grid, sorted(cache.input_hashes.items()))
+    return digest(code_version(), settings, grid, sorted(cache.input_hashes.items()))
 
 
 def resolved_config(config: Config) -> dict[str, Any]:
@@ -43,8 +43,9 @@ def table_files(config: Config) -> list[str]:
 def raster_files(inputs: Inputs) -> list[str]:
     """Those that workers read."""
     found = set(inputs.files)
-    found.update(inputs.population.paths if inputs.population else ())
-    for own in filter(None, (inputs.limits, *inputs.covariates.values())):
+    for whole in (inputs.population, inputs.limits):
+        found.update(whole.paths if whole else ())
+    for own in inputs.covariates.values():
         for raster in own.rasters if isinstance(own, DatedCovariate) else [own]:
             found.update(raster.paths)
     return sorted(found)

@@ -1,14 +1,24 @@
-"""The config's schema. docs/config.md describes each key."""
+"""The config's schema."""
 
-from dataclasses import fields, replace
-from typing import Any, Literal, Self
+from typing import Any
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, model_validator
 
-from mapcube.disaggregation.settings import PRESETS, Settings
 from mapcube.errors import listing
-from mapcube.pipeline.config.base import Location, RasterSection, Section, TableName, Texts, UnitTable, Years
-from mapcube.pipeline.config.derivation import Derivation
+from mapcube.pipeline.config.base import Location, Section, Years
+from mapcube.pipeline.config.maps import (
+    Cases,
+    Covariate,
+    GridSection,
+    Group,
+    LevelSection,
+    Mask,
+    Model,
+    Population,
+    Rake,
+    Region,
+    UnitYearTable,
+)
 from mapcube.pipeline.config.prevalence import LEARNED, Prevalence, SurveyTable
 from mapcube.pipeline.config.publish import Publish
 from mapcube.pipeline.config.seasonality import Seasonality
@@ -36,7 +46,7 @@ _MAP_SECTIONS = (
 _TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries", "sdg333")
 LATER_SECTIONS = ("validation", "seasonality", "transmission")
 _BURDEN_SECTIONS = ("cases", "reports", "surveys", "sdg333", "prevalence", "rake", "regions", "validation")
-_RESERVED_TERMS = (
+RESERVED_TERMS = (
     "intercept",
     "field_range_km",
     "field_sd",
@@ -47,142 +57,65 @@ _RESERVED_TERMS = (
 )
 
 
-class PopulationRaster(RasterSection):
-    units: Literal["count", "density"] = "count"
-
-
-class Covariate(Derivation, RasterSection):
-    pass
-
-
-class GridSection(Section):
-    like: RasterSection | None = None
-    resolution: PositiveFloat | None = None
-    bounds: tuple[float, float, float, float] | None = None
-    crop: bool = False
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.bounds and not (self.bounds[0] < self.bounds[2] and self.bounds[1] < self.bounds[3]):
-            raise ValueError("`bounds` is not in the order [west, south, east, north]")
-        return self
-
-
-class LevelSection(Section):
-    name: TableName
-    path: Location
-    id: str
-    label: str | None = None
-    parent: str | None = None
-    layer: str | None = None
-    crs: str | None = None
-    where: dict[str, Texts] = {}
-
-
-class UnitYearTable(UnitTable):
-    level: str
-    year: int | str | None = None
-    unmatched: Literal["refuse", "drop"] = "refuse"
-
-
-class Cases(UnitYearTable):
-    count: str | None = None
-    lower: str | None = None
-    upper: str | None = None
-    absent: Literal["unknown", "zero"] = "unknown"
-    repeated: Literal["refuse", "sum"] = "refuse"
-
-    @model_validator(mode="after")
-    def _both_bounds(self) -> Self:
-        if (self.lower is None) != (self.upper is None):
-            raise ValueError("one of `lower` and `upper` is missing. Give both columns, or neither")
-        return self
-
-
-class Totals(UnitYearTable):
-    count: str
-    scale: PositiveFloat = 1.0
-    repeated: Literal["refuse", "sum"] = "refuse"
-
-
-class Population(PopulationRaster):
-    fallbacks: list[PopulationRaster] = []
-    totals: list[Totals] = []
-
-
-class Group(UnitTable):
-    name: TableName
-    label: str
-
-
-class Mask(Section):
-    limits: RasterSection | None = None
-    table: UnitYearTable | None = None
-
-
-class Rake(Section):
-    level: str
-
-
-class Region(Section):
-    name: str
-    units: Texts = Field(min_length=1)
-    informed_by: Texts = []
-    route: Literal["surveillance", "cartographic"] | None = None
-    imax: PositiveFloat | None = None
-
-
-class Model(Section):
-    preset: Literal["default", "paper"] = "default"
-    likelihood: Literal["poisson", "negative_binomial"] | None = None
-    link: Literal["bounded", "log"] | None = None
-    priors: Literal["penalised", "paper"] | None = None
-    field: bool | None = None
-    iid: Literal["polygon", "top", "none"] | None = None
-    level_weights: tuple[PositiveFloat, ...] | None = Field(None, min_length=1)
-    centre: Literal["count", "midpoint"] | None = None
-    floor: PositiveFloat | None = None
-    mesh_nodes: int | None = Field(None, ge=50, le=50_000)
-    uncertainty: Literal["posterior", "bootstrap"] | None = None
-    imax: PositiveFloat | None = None
-    anchor_years: Years | None = None
-
-    @property
-    def settings(self) -> Settings:
-        given = self.model_dump(include={field.name for field in fields(Settings)}, exclude_none=True)
-        return replace(PRESETS[self.preset], **given)
-
-
 class Config(Section):
+    """These come before the first section. A section that is absent is a stage that does not run."""
+
     output: Location | None = None
+    """The folder to publish in."""
     cache: Location | None = None
     """The folder for finished stages, which every worker must share; by default it lies in the output."""
     years: Years
+    """The years to estimate."""
     members: int = Field(100, ge=1, le=10_000)
+    """The draws that carry the uncertainty. A 95% interval needs at least 39."""
     seed: int = Field(1, ge=0)
+    """Every random choice follows from it."""
     chunk_size: int = Field(256, ge=8, le=4096)
+    """Pixels along a tile's side. It changes speed and memory, not results."""
     grid: GridSection = GridSection()
+    """Changes to the run's grid."""
     population: Population | None = None
+    """Where people live. A map needs it."""
     covariates: dict[str, Covariate] = {}
+    """Rasters that help to predict malaria, each under a name of your choice."""
     levels: list[LevelSection] = []
+    """The admin levels, coarsest first. A map needs one or more."""
     cases: list[Cases] = []
+    """Tables of cases, which are used as they are."""
     surveys: list[SurveyTable] = []
+    """Tables of parasite-rate surveys."""
     prevalence: Prevalence | None = None
+    """Adds prevalence to the outputs, and says how surveys are used."""
     model: Model = Model()
+    """Choices in the disaggregation regression."""
     regions: list[Region] = []
+    """Parts of the map that are fitted apart. By default everything is one region."""
     mask: Mask = Mask()
+    """Where and when nobody is at risk."""
     rake: Rake | None = None
+    """Makes the map add up to one level's cases."""
     groups: list[Group] = []
+    """Groupings of top-level units, such as WHO regions."""
     denominators: list[Denominators] = []
+    """The countries and their people, in a run without a map."""
     indicators: list[Indicators] = []
+    """Covariates by unit and year, for treatment seeking and time series."""
     reports: list[Reports] = []
+    """Raw surveillance reports, which are adjusted before use."""
     surveillance: Surveillance | None = None
+    """How reports are adjusted."""
     treatment_seeking: TreatmentSeeking | None = None
+    """The shares of fevers that are taken to care."""
     timeseries: Timeseries | None = None
+    """Fills the gaps in each unit's yearly cases."""
     sdg333: Sdg333 | None = None
+    """WHO's estimate of incidence, SDG indicator 3.3.3."""
     validation: Validation | None = None
+    """Cross-validation of the map."""
     seasonality: Seasonality | None = None
+    """When in the year cases occur."""
     transmission: Transmission | None = None
+    """Scenarios from a model of transmission."""
     publish: Publish = Publish()
     """Checks before publishing, and the retention of old runs."""
 
@@ -236,7 +169,7 @@ class Config(Section):
                 found.append(f"{key}: the name {listing(repeated)} is used twice. Give each its own name")
         if outside := sorted(set(self.model.anchor_years or []) - set(self.years)):
             found.append(f"model.anchor_years: {listing(outside)} is not among `years`. Widen `years`")
-        if taken := [name for name in self.covariates if name in _RESERVED_TERMS]:
+        if taken := [name for name in self.covariates if name in RESERVED_TERMS]:
             found.append(f"covariates: {listing(taken)} names a term of the model. Choose another name")
         if self.levels and self.levels[0].parent:
             found.append("levels: the first level has no level above it. Remove its `parent`")

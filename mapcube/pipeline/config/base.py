@@ -1,6 +1,7 @@
 """What the sections of a config are made of."""
 
 import os
+import posixpath
 import re
 from collections.abc import Iterator
 from dataclasses import fields
@@ -12,6 +13,7 @@ from mapcube.errors import listing
 from mapcube.io.files import is_url
 
 _T = TypeVar("_T")
+_MOST_YEARS = 300
 RESERVED_TABLES = (
     "coefficients",
     "fits",
@@ -39,11 +41,16 @@ def _resolve_path(path: str, info: ValidationInfo) -> str:
 
     if not path.strip() or "\0" in path:
         raise ValueError("this is not a path. Name a file")
+    if re.search(r"[\x01-\x1f]", path.strip(" ")):
+        raise ValueError(f"a backslash made an escape of {path!r}. Write / for each backslash, or use single quotes")
     path = re.sub(r"\$\{(\w+)\}", variable, path.strip())
     if is_url(path):
         return path
-    folder = (info.context or {}).get("folder", "")
-    return os.path.abspath(os.path.join(folder, os.path.expanduser(path.replace("\\", "/"))))
+    folder, path = (info.context or {}).get("folder", ""), os.path.expanduser(path.replace("\\", "/"))
+    if is_url(folder) and not os.path.isabs(path):
+        protocol, _, inside = folder.partition("://")
+        return f"{protocol}://{posixpath.normpath(posixpath.join(inside, path))}"
+    return os.path.abspath(os.path.join(folder, path))
 
 
 def _parse_years(given: Any) -> list[int]:
@@ -55,6 +62,8 @@ def _parse_years(given: Any) -> list[int]:
         years += range(int(match[1]), int(match[2] or match[1]) + 1)
     if not years:
         raise ValueError('no year is given. Write "2016" or "2000-2017"')
+    if len(set(years)) > _MOST_YEARS:
+        raise ValueError(f"these are {len(set(years)):,} years, and the limit is {_MOST_YEARS}. Narrow the range")
     return sorted(set(years))
 
 
@@ -96,11 +105,21 @@ class Section(BaseModel):
 
 
 class RasterSection(Section):
+    """A raster, as its path alone or as these keys."""
+
     path: Location
+    """The file or fsspec URL. `{year}` stands for a file per year, and a glob for a mosaic of tiles on one lattice.
+    See docs/rasters-and-boundaries.md."""
     band: int | None = Field(None, ge=1)
+    """Counted from 1. Needed when a file has several bands that are not years. In NetCDF or Zarr it picks one step
+    of the third dimension."""
     variable: str | None = None
+    """Needed when a NetCDF file or Zarr store has several gridded variables."""
     nodata: float | None = None
+    """One more value that means "no data", as stored (before scale and offset)."""
     crs: str | None = None
+    """For a file with none, such as "EPSG:32738". Without it, coordinates that could be degrees are taken as
+    EPSG:4326."""
 
     @model_validator(mode="before")
     @classmethod
@@ -109,18 +128,32 @@ class RasterSection(Section):
 
 
 class TableSection(Section):
+    """A table."""
+
     path: Location
+    """A file, a glob or an fsspec URL. The attributes of a boundary file are a table too. See docs/tables.md."""
     sheet: str | None = None
+    """The sheet of a workbook, or the layer of a boundary file. By default, the visible sheet that has the
+    configured columns; it is an error if several do."""
     encoding: str | None = None
+    """Such as "cp1251". By default UTF-8, UTF-16 or UTF-32; otherwise Windows-1252, with a warning."""
     separator: str | None = None
+    """One character. By default tab, semicolon, comma, bar or space, whichever reveals the configured columns."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark, which settles `1,234`. By default, the one that the column's unambiguous cells show."""
     header_row: int | None = Field(None, ge=1)
+    """Counted from 1. By default the row, among the first 120, that has the configured columns."""
     where: dict[str, Texts] = {}
+    """Keeps only the rows that hold one of some values in each column: `{ Data = ["Confirmed"] }`."""
 
 
 class UnitTable(TableSection):
     """A table whose rows name admin units."""
 
     id: str
+    """The column that names the unit."""
     match: Literal["id", "name", "country"] = "id"
+    """What that column holds: ids; names, as in the level's `label`; or countries spelt in any way, where the units'
+    ids are ISO3 codes."""
     id_prefix: int | None = Field(None, ge=1)
+    """Compare only the first so many characters of both ids, as for 6-digit codes against 7-digit ones."""

@@ -31,5 +31,5 @@ $(BIN)/pip:
 
 # The gpu extra is there so that CuPy itself is tested, with a GPU or without.
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) --editable ".[dev,gpu]"
+	$(INSTALL) --editable ".[dev,gpu,s3,slurm]"
 	touch $@ .venv/installed

@@ -3,7 +3,19 @@
 import importlib
 import sys
 
-ALL = ("fit", "cube", "scaling", "world", "timeseries", "covariates", "surveys", "who")
+ALL = (
+    "fit",
+    "cube",
+    "scaling",
+    "world",
+    "timeseries",
+    "covariates",
+    "surveys",
+    "who",
+    "seasonality",
+    "transmission",
+    "explore",
+)
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or ALL:

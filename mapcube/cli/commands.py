@@ -8,7 +8,10 @@ import typer
 
 from mapcube._version import __version__
 from mapcube.cli import history
+from mapcube.cli.export import export
 from mapcube.cli.init import init
+from mapcube.cli.options import ConfigFile, Device, OnDevice, Output, Scheduler, Workers
+from mapcube.cli.validate import validate
 from mapcube.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -18,19 +21,6 @@ class Size(StrEnum):
     small = "small"
     region = "region"
     world = "world"
-
-
-class Device(StrEnum):
-    auto = "auto"
-    cpu = "cpu"
-    gpu = "gpu"
-
-
-ConfigFile = Annotated[str, typer.Argument(help="The TOML config.", metavar="CONFIG")]
-Output = Annotated[str | None, typer.Option(help="The folder or URL to publish in.", metavar="DIR")]
-Scheduler = Annotated[str | None, typer.Option(help="Use this Dask scheduler's workers.", metavar="ADDRESS")]
-Workers = Annotated[int | None, typer.Option(help="Local workers; one for each core by default.", min=1, metavar="N")]
-OnDevice = Annotated[Device, typer.Option(help="Where pixel maths runs; auto lets each worker decide.")]
 
 
 def _print_version(wanted: bool) -> None:
@@ -109,5 +99,5 @@ def demo(
     run(str(config), str(folder), scheduler, workers, device)
 
 
-for command in (init, history.runs, history.diff):
+for command in (init, validate, export, history.runs, history.diff):
     app.command()(command)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mapcube.cli.commands import ConfigFile, Device, OnDevice, Output, Scheduler, Workers
+from mapcube.cli.options import ConfigFile, Device, OnDevice, Output, Scheduler, Workers
 from mapcube.errors import RunFailed
 from mapcube.redaction import redact
 

@@ -19,7 +19,7 @@ from mapcube.geo.grid import Grid, Tile
 from mapcube.io.folders import is_remote
 
 UNFINISHED = ".partial"  # ends the name of a file while it is being written, here and in Zarr
-_CODECS = (BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec())
+CODECS = (BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec())
 
 
 def create_cube(
@@ -52,7 +52,7 @@ def create_cube(
             chunks=(chunks[0], chunks[1], chunks[1])[-len(coordinates) :],
             dtype="float32",
             fill_value=np.nan,
-            compressors=_CODECS,
+            compressors=CODECS,
             dimension_names=list(coordinates),
             attributes={**described, "grid_mapping": "spatial_ref", "coordinates": "spatial_ref"},
         )

@@ -23,6 +23,8 @@ from mapcube.pipeline.estimates import Estimates
 from mapcube.pipeline.fingerprint import resolved_config
 from mapcube.pipeline.results import Results
 from mapcube.pipeline.stages.reading import Inputs
+from mapcube.pipeline.stages.summarising import groupings
+from mapcube.pipeline.unit_members import write_members
 from mapcube.redaction import redact_all
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "zarr", "dask", "distributed", "numba", "rasterio", "geopandas",
@@ -64,6 +66,9 @@ def write_draft(context: Context, draft: Path, inputs: Inputs, results: Results)
             _observed(estimates, context.config.years).to_parquet(draft / layout.OBSERVED, index=False)
             _made(draft / layout.MODEL)
             layout.save_model(results.model, draft)
+        if results.model and results.member_cases is not None:
+            groups = groupings(estimates.hierarchy.levels[0], inputs.groups, [])
+            write_members(draft, results.model, results.member_cases, groups)
     list(copying)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mapcube.errors import InputError, listing
 from mapcube.geo.grid import on_sphere
-from mapcube.stats.streams import stream
+from mapcube.stats.folds import random_folds, sites_of
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,10 @@ class Surveys:
 
     def folds(self, folds: int, seed: int) -> np.ndarray:
         """Each survey's fold. Surveys of one site stay together, or a model could score by remembering sites."""
-        sites, site = np.unique(self.points.round(3), axis=0, return_inverse=True)
+        sites = sites_of(self.points)[0]
         if len(sites) < folds:
             raise InputError(f"Cross-validation needs {folds} survey sites or more, and has {len(sites)}; add surveys")
-        return stream(seed, "folds").permutation(len(sites))[site] % folds
+        return random_folds(self.points, folds, seed)
 
     def _columns(self) -> np.ndarray:
         return np.column_stack(list(vars(self).values()))

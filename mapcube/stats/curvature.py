@@ -13,9 +13,11 @@ import numpy as np
 from scipy import sparse
 
 from mapcube.stats.cholesky import Cholesky, DenseCholesky
+from mapcube.stats.dissection import DissectedCholesky, Dissection
 from mapcube.stats.effects import Gaussian
 
 _MOST_DENSE_OBSERVATIONS = 3000
+_MOST_DENSE_IF_DISSECTED = 800
 _MOST_ITERATIONS = 40
 
 Step = tuple[np.ndarray, np.ndarray | None]  # a Newton step, and a guess to start the next one's search from
@@ -34,6 +36,7 @@ class Linearised:
     weight: np.ndarray
     score: np.ndarray
     offset: np.ndarray
+    dissection: Dissection | None = None
 
     @cached_property
     def transposed(self) -> sparse.csc_array:
@@ -59,7 +62,8 @@ class Curvature(Protocol):
 
 def factor(at: Linearised) -> Curvature:
     observations, size = at.jacobian.shape
-    return _DataSpace(at) if observations <= min(size, _MOST_DENSE_OBSERVATIONS) else _LatentSpace(at)
+    most = _MOST_DENSE_IF_DISSECTED if at.dissection else _MOST_DENSE_OBSERVATIONS
+    return _DataSpace(at) if observations <= min(size, most) else _LatentSpace(at)
 
 
 class _DataSpace:
@@ -117,7 +121,8 @@ class _LatentSpace:
     def __init__(self, at: Linearised) -> None:
         self._at = at
         information = (at.transposed * at.weight).tocsr() @ at.jacobian
-        self._factor = Cholesky((at.prior.precision() + information).tocsr())
+        matrix = (at.prior.precision() + information).tocsr()
+        self._factor = DissectedCholesky(matrix, at.dissection) if at.dissection else Cholesky(matrix)
         self.log_determinant_ratio = self._factor.log_determinant - at.prior.log_determinant()
 
     def step(self, at: Linearised, tolerance: float, guess: np.ndarray | None) -> Step | None:

@@ -33,9 +33,11 @@ class Fit:
         return np.linalg.norm(self.theta_axes, axis=1)
 
 
-def fit(model: LatentModel) -> Fit:
+def fit(model: LatentModel, start: np.ndarray | None = None) -> Fit:
+    """`start` is where the search for the hyperparameters begins, such as at those of a similar model."""
     marginal = Marginal(model)
-    start = np.array([value for prior in model.hyperpriors for value in prior.start])
+    if start is None:
+        start = np.array([value for prior in model.hyperpriors for value in prior.start])
     theta, axes, converged = hyper.minimise(marginal, start)
     best = marginal.accepted
     return Fit(theta, axes, best.mode.point.latent, -best.value, converged and best.mode.converged)

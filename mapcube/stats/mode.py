@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mapcube.stats.curvature import Curvature, Linearised, factor
+from mapcube.stats.dissection import Dissection
 from mapcube.stats.effects import Gaussian
 from mapcube.stats.likelihoods import Terms
 
@@ -41,6 +42,7 @@ class Conditional:
     terms: Callable[[np.ndarray], Terms]
     prior: Gaussian
     centre: np.ndarray
+    dissection: Dissection | None = None
 
     def point(self, latent: np.ndarray) -> Point:
         return Point(latent, *self.predict(latent))
@@ -54,7 +56,7 @@ class Conditional:
         _, score, weight = self.terms(point.predictor)
         least = np.abs(score) / _LONGEST_PULL if cautious else 0.0
         weight = np.maximum(np.maximum(weight, least), _LEAST_WEIGHT)
-        return Linearised(self.prior, point.jacobian, weight, score, point.latent - self.centre)
+        return Linearised(self.prior, point.jacobian, weight, score, point.latent - self.centre, self.dissection)
 
 
 def find_mode(posterior: Conditional, start: Mode | None, tolerance: float) -> Mode:

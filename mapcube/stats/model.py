@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mapcube.stats.dissection import Dissection
 from mapcube.stats.effects import Effect, Joint, consecutive
 from mapcube.stats.likelihoods import Likelihood
 from mapcube.stats.mode import Conditional, Predictor
@@ -17,12 +18,14 @@ class LatentModel:
 
     The first `maximised` entries of the latent vector are maximised over instead of integrated out, as TMB
     does with fixed effects. That ignores their uncertainty when choosing hyperparameters (ML, not REML).
+    Without a `dissection` of the latent vector, its curvature is factored as a band.
     """
 
     effects: Sequence[Effect]
     predict: Predictor
     likelihood: Likelihood
     maximised: int = 0
+    dissection: Dissection | None = None
 
     @property
     def hyperpriors(self) -> list[Hyperprior]:
@@ -37,4 +40,6 @@ class LatentModel:
     def given(self, theta: np.ndarray) -> Conditional:
         *of_effects, of_likelihood = self.split(theta)
         prior = Joint([effect.given(own) for effect, own in zip(self.effects, of_effects, strict=True)])
-        return Conditional(self.predict, lambda at: self.likelihood.terms(at, of_likelihood), prior, prior.mean)
+        return Conditional(
+            self.predict, lambda at: self.likelihood.terms(at, of_likelihood), prior, prior.mean, self.dissection
+        )

@@ -95,14 +95,17 @@ class _Separable:
         return np.concatenate([self._space.covariance_times(own) for own in mixed])
 
     def covariance_of(self, rows: sparse.csr_array) -> np.ndarray:
-        (times, nodes), total = self._shape, np.zeros((rows.shape[0], rows.shape[0]))
-        used = np.unique(rows.indices % nodes)
+        nodes, total = self._shape[1], np.zeros((rows.shape[0], rows.shape[0]))
+        time, (used, node) = rows.indices // nodes, np.unique(rows.indices % nodes, return_inverse=True)
         in_space = self._space.covariance_of(sparse.eye_array(nodes, format="csr")[used])
-        by_time = [rows[:, time * nodes + used] for time in range(times)]
-        for own, correlation in zip(by_time, self._correlation, strict=True):
-            active = np.flatnonzero(np.diff(own.indptr))
-            mixed = sum(weight * other for weight, other in zip(correlation, by_time, strict=True))
-            total[active] += (mixed @ (own[active] @ in_space).T).T
+        row = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+
+        def on_nodes(by_time: np.ndarray) -> sparse.csr_array:
+            return sparse.csr_array((rows.data * by_time[time], node, rows.indptr), shape=(len(total), len(used)))
+
+        for now, (only, correlation) in enumerate(zip(np.eye(self._shape[0]), self._correlation, strict=True)):
+            active = np.unique(row[time == now])
+            total[active] += (on_nodes(correlation) @ (on_nodes(only)[active] @ in_space).T).T
         return total
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:

@@ -1,0 +1,121 @@
+"""What the members of many places say together: their seasons, how sure those are, and what to plan for.
+
+Shares are (12, places, members) throughout, and each summary is named as in `mapcube.variables`.
+"""
+
+import numpy as np
+
+from mapcube.kernels.seasons import ERROR_THRESHOLD, Features, features_of
+from mapcube.stats.circular import later_by, median_and_deviation, wrapped
+from mapcube.variables import QUANTILE_METHOD, QUANTILES
+
+CATEGORIES = ("non-seasonal", "low", "medium", "high")
+SMC_MONTHS, SMC_SHARE = 4, 0.6  # WHO's criterion for seasonal malaria chemoprevention
+
+_LATE_SPRAYING = 0.1  # the accepted probability that the season starts before spraying ends
+_TIMING = ("start_month", "peak_month", "end_month", "length")
+
+Summaries = dict[str, np.ndarray]
+
+
+def with_interval(name: str, members: np.ndarray) -> Summaries:
+    """The mean and the 95% interval over the last axis."""
+    ordered, found = np.sort(members, axis=-1), {name: members.mean(axis=-1, dtype=float)}
+    for bound in ("lower", "upper"):
+        rank = np.quantile(np.arange(members.shape[-1]), QUANTILES[bound], method=QUANTILE_METHOD)
+        below, above = ordered[..., int(np.floor(rank))], ordered[..., int(np.ceil(rank))]
+        found[f"{name}_{bound}"] = below + (above - below) * (rank % 1)
+    return found
+
+
+def summarise(
+    shares: np.ndarray, incidence: np.ndarray | None = None, error_threshold: float = ERROR_THRESHOLD
+) -> Summaries:
+    """Annual `incidence` is (places, members) or (places, 1). With it, the index has yet to go through `graded`."""
+    features = features_of(shares, error_threshold)
+    found = with_interval("share", shares) | _seasons(features) | _window(shares)
+    found["entropy"] = np.median(features.entropy, axis=1)
+    if incidence is not None:
+        found |= with_interval("monthly_incidence", shares * incidence)
+        index = _median_and_deviation(features.entropy * incidence)
+        found["seasonality_index"], found["seasonality_index_deviation"] = index
+    return found
+
+
+def index_quartiles(index: np.ndarray, seasons: np.ndarray) -> np.ndarray:
+    """(0, 1 and 2 seasons; 3). Places with no malaria take no part, or they could fill several quartiles."""
+    quartiles = np.full((3, 3), np.inf)
+    for count in (1, 2):
+        if len(own := index[(seasons == count) & (index > 0)]):
+            quartiles[count] = np.quantile(own, [0.25, 0.5, 0.75])
+    return quartiles
+
+
+def graded(found: Summaries, highest_incidence: float, quartiles: np.ndarray) -> Summaries:
+    """The index S and its deviation, as shares of the highest incidence, and the number of its category."""
+    index, scale = found["seasonality_index"], 1 / highest_incidence if highest_incidence > 0 else 0.0
+    category = (index[:, None] >= quartiles[found["seasons"].astype(int)]).sum(axis=1)
+    scaled = {name: found[name] * scale for name in ("seasonality_index", "seasonality_index_deviation")}
+    return scaled | {"category": np.where(np.isnan(index), np.nan, category)}
+
+
+def _seasons(features: Features) -> Summaries:
+    """The majority's call, with a tie going to fewer seasons, and the features of the members that share it."""
+    votes = np.stack([(features.seasons == count).mean(axis=1) for count in range(3)])
+    called = votes.argmax(axis=0)
+    timing = np.where(features.seasons == called[:, None], np.stack(features[2:]), np.nan)
+    two = np.flatnonzero(called == 2)
+    peaks = timing[1][:, two]
+    timing[:, :, two] = np.where(_is_swapped(*peaks), timing[:, ::-1, two], timing[:, :, two])
+    found = {"seasons": called, "seasons_probability": votes.max(axis=0)}
+    for name, (main, second) in zip(_TIMING, timing, strict=True):
+        found |= _centre(name, main, np.flatnonzero(called > 0), len(called))
+        found |= _centre(f"second_{name}", second, two, len(called))
+    for name, own in zip(("major_peak_month", "minor_peak_month"), features.peak, strict=True):
+        found |= _centre(name, np.where(features.seasons == 2, own, np.nan), two, len(called))
+    for suffix in ("", "_deviation"):
+        name = f"major_peak_month{suffix}"
+        found[name] = np.where(called == 2, found[name], found[f"peak_month{suffix}"])
+    return found | {"spray_by_month": _spray_by(timing[0, 0], found["start_month"])}
+
+
+def _is_swapped(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
+    """The members whose higher peak is in the season that most others have as their lower.
+
+    Without this, two seasons of like height would have medians that mix them.
+    """
+    chord = np.nan_to_num(np.exp(1j * np.pi / 6 * major) - np.exp(1j * np.pi / 6 * minor))
+    along = (chord * np.exp(-0.5j * np.angle((chord**2).sum(axis=1, keepdims=True)))).real
+    lead = np.sign(along).sum(axis=1, keepdims=True) + 1e-6 * along.sum(axis=1, keepdims=True)
+    return along * lead < 0
+
+
+def _centre(name: str, members: np.ndarray, places: np.ndarray, size: int) -> Summaries:
+    found = np.full((2, size), np.nan)
+    summary = _median_and_deviation if name.endswith("length") else median_and_deviation
+    found[:, places] = summary(members[places])
+    return {name: found[0], f"{name}_deviation": found[1]}
+
+
+def _median_and_deviation(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lower of two middle values, so that whole months stay whole. NaN is left out."""
+    median, count = _ranked(members, 0.5), np.isfinite(members).sum(axis=1)
+    return median, np.nansum(np.abs(members - median[:, None]), axis=1) / np.where(count > 0, count, np.nan)
+
+
+def _ranked(members: np.ndarray, share: float) -> np.ndarray:
+    rank = np.maximum(np.ceil(share * np.isfinite(members).sum(axis=1) - 1e-9).astype(int) - 1, 0)
+    return np.sort(members, axis=1)[np.arange(len(members)), rank]
+
+
+def _spray_by(starts: np.ndarray, median: np.ndarray) -> np.ndarray:
+    return wrapped(median + _ranked(later_by(starts, median[:, None]), _LATE_SPRAYING) - 1)
+
+
+def _window(shares: np.ndarray) -> Summaries:
+    """One window for all members, as a programme must choose one: that with the highest mean share."""
+    mean = shares.mean(axis=2, dtype=float)
+    first = np.sum([np.roll(mean, -ahead, axis=0) for ahead in range(SMC_MONTHS)], axis=0).argmax(axis=0)
+    held = shares[(first + np.arange(SMC_MONTHS)[:, None]) % 12, np.arange(len(first))].sum(axis=0)
+    found = {"window_start_month": first + 1, **with_interval("window_share", held)}
+    return found | {"smc_probability": (held > SMC_SHARE).mean(axis=1)}

@@ -15,7 +15,11 @@ _MONTH = np.arange(12, dtype=np.int8)[:, None]
 
 
 class Features(NamedTuple):
-    """By curve. The last four have a first axis for the major and the minor season, with NaN where there is none."""
+    """By curve. The last five have a first axis for the major and the minor season, with NaN where there is none.
+
+    A `summit` is the fitted curve's highest point in a season. So is a `peak`, but for a curve's only season: there
+    it is the mean of the one-component fit, which a small hump at either end of the season does not carry off.
+    """
 
     entropy: np.ndarray
     seasons: np.ndarray
@@ -23,6 +27,7 @@ class Features(NamedTuple):
     peak: np.ndarray
     end: np.ndarray
     length: np.ndarray
+    summit: np.ndarray
 
 
 def shares_of(log_shares: np.ndarray) -> np.ndarray:
@@ -42,7 +47,7 @@ def features_of(shares: np.ndarray, error_threshold: float = ERROR_THRESHOLD) ->
 
     >>> wet = shares_of(2 * np.cos((np.arange(1, 13) - 1.25) * np.pi / 6))
     >>> [round(float(own[0]), 2) for own in features_of(wet)[2:]]
-    [12.0, 1.25, 3.0, 4.0]
+    [12.0, 1.25, 3.0, 4.0, 1.25]
     """
     curves = shares.reshape(12, -1).astype(np.float32, copy=False)
     starts = range(0, max(curves.shape[1], 1), _BLOCK)
@@ -65,41 +70,46 @@ def from_highest(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _turned(curves, first), first
 
 
-def fitted_curves(curves: np.ndarray, error_threshold: float) -> np.ndarray:
-    """For curves that begin at their highest month. Two components are fitted where one misses, or sees nothing."""
+def _fit(curves: np.ndarray, error_threshold: float) -> np.ndarray:
+    """(start, peak, end, length and summit; major and minor; curves) of curves that begin at their highest month."""
     one = von_mises.fit_one(curves)
     fitted = one.values
-    poor = np.flatnonzero((one.error > error_threshold) | (np.ptp(fitted, axis=0) < _LEAST_SWING))
-    if len(poor):
+    is_flat = np.ptp(fitted, axis=0) < _LEAST_SWING  # as it is for two weak peaks half a year apart
+    if len(poor := np.flatnonzero((one.error > error_threshold) | is_flat)):
         fitted[:, poor] = von_mises.fit_two(curves.take(poor, axis=1), one.take(poor)).values
-    return fitted
+    start, summit, end, length = _seasons(fitted)
+    peak, opening = summit.copy(), start[0] - 0.5
+    mean = opening + (np.arctan2(one.parameters[2], one.parameters[1]) * np.float32(6 / np.pi) - opening) % 12
+    np.copyto(peak[0], mean, where=np.isnan(start[1]) & ~is_flat & (mean < end[0] + 0.5))
+    return np.stack([start, peak, end, length, summit])
 
 
 def _features(curves: np.ndarray, error_threshold: float) -> Features:
     turned, first = from_highest(curves)
     entropy = entropy_of(turned)
-    found = np.full((4, 2, len(entropy)), np.nan, np.float32)
+    found = np.full((5, 2, len(entropy)), np.nan, np.float32)
     if len(seasonal := np.flatnonzero(entropy > LEAST_ENTROPY)):
-        found[..., seasonal] = _seasons(fitted_curves(turned.take(seasonal, axis=1), error_threshold))
-    found[:3] += first.astype(np.float32) + 1
-    found[:3] -= 12 * np.floor((found[:3] - 0.5) / 12)
+        found[..., seasonal] = _fit(turned.take(seasonal, axis=1), error_threshold)
+    months = found[[0, 1, 2, 4]] + (first.astype(np.float32) + 1)
+    found[[0, 1, 2, 4]] = months - 12 * np.floor((months - 0.5) / 12)
     return Features(entropy, np.isfinite(found[0]).sum(axis=0, dtype=np.int8), *found)
 
 
 def _seasons(fitted: np.ndarray) -> np.ndarray:
-    """(start, peak, end and length; major and minor; curves), with months as indices that may leave the year."""
+    """(start, summit, end and length; major and minor; curves), with months as indices that may leave the year."""
     high = (fitted >= np.float32(1 / 12)) & (np.ptp(fitted, axis=0) >= _LEAST_SWING)
     high &= ~high.all(axis=0)
     found, left = np.full((4, 2, fitted.shape[1]), np.nan, np.float32), np.arange(fitted.shape[1])
+    turn = np.zeros(len(left), int)
     for season in range(2):
         some = np.flatnonzero(high.any(axis=0))
-        left, fitted, high = left[some], fitted.take(some, axis=1), high.take(some, axis=1)
+        left, turn, fitted, high = left[some], turn[some], fitted.take(some, axis=1), high.take(some, axis=1)
         top = (fitted * high).argmax(axis=0)
+        turn += top
         fitted, high = _turned(fitted, top), _turned(high, top)
         after, before = high.argmin(axis=0), high[::-1].argmin(axis=0)
-        found[:, season, left] = top - before, top + _summit(fitted), top + after - 1, after + before
+        found[:, season, left] = turn - before, turn + _summit(fitted), turn + after - 1, after + before
         high &= (after <= _MONTH) & (12 - before > _MONTH)
-        fitted, high = _turned(fitted, -top % 12), _turned(high, -top % 12)
     return found
 
 

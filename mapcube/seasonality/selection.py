@@ -57,7 +57,7 @@ def collinear(sites: Sites) -> list[tuple[int, float]]:
 
 def select_backward(sites: Sites, mesh: Mesh, terms: Sequence[int]) -> Candidate:
     """Removes terms while that lowers the DIC, then fits the hyperparameters again, until none goes."""
-    kept, removed, theta, converged = list(terms), [], None, True
+    kept, removed, theta, converged = list(terms), list[tuple[int, float]](), None, True
     bare = ProportionModel(sites, mesh, []).model
     while True:
         fitted = laplace.fit(ProportionModel(sites, mesh, kept).model, theta)

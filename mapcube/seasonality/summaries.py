@@ -3,6 +3,8 @@
 Shares are (12, places, members) throughout, and each summary is named as in `mapcube.variables`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mapcube.kernels.seasons import ERROR_THRESHOLD, Features, features_of
@@ -31,7 +33,7 @@ def with_interval(name: str, members: np.ndarray) -> Summaries:
 def summarise(
     shares: np.ndarray, incidence: np.ndarray | None = None, error_threshold: float = ERROR_THRESHOLD
 ) -> Summaries:
-    """Annual `incidence` is (places, members) or (places, 1). With it, the index has yet to go through `graded`."""
+    """Annual `incidence` is (places, members) or (places, 1). With it, the index has yet to be graded."""
     features = features_of(shares, error_threshold)
     found = with_interval("share", shares) | _seasons(features) | _window(shares)
     found["entropy"] = np.median(features.entropy, axis=1)
@@ -42,40 +44,43 @@ def summarise(
     return found
 
 
-def index_quartiles(index: np.ndarray, seasons: np.ndarray) -> np.ndarray:
-    """(0, 1 and 2 seasons; 3). Places with no malaria take no part, or they could fill several quartiles."""
-    quartiles = np.full((3, 3), np.inf)
-    for count in (1, 2):
-        if len(own := index[(seasons == count) & (index > 0)]):
-            quartiles[count] = np.quantile(own, [0.25, 0.5, 0.75])
-    return quartiles
+class Grading(NamedTuple):
+    """What the seasonality index of a place is judged against: the other places of a map."""
 
+    highest_incidence: float
+    quartiles: np.ndarray  # (0, 1 and 2 seasons; 3) of entropy times incidence
 
-def graded(found: Summaries, highest_incidence: float, quartiles: np.ndarray) -> Summaries:
-    """The index S and its deviation, as shares of the highest incidence, and the number of its category."""
-    index, scale = found["seasonality_index"], 1 / highest_incidence if highest_incidence > 0 else 0.0
-    category = (index[:, None] >= quartiles[found["seasons"].astype(int)]).sum(axis=1)
-    scaled = {name: found[name] * scale for name in ("seasonality_index", "seasonality_index_deviation")}
-    return scaled | {"category": np.where(np.isnan(index), np.nan, category)}
+    @classmethod
+    def of(cls, found: Summaries, highest_incidence: float) -> "Grading":
+        """Places with no malaria take no part, or they could fill several quartiles."""
+        index, quartiles = found["seasonality_index"], np.full((3, 3), np.inf)
+        for count in (1, 2):
+            alike = index[(found["seasons"] == count) & (index > 0)]
+            if len(own := alike if len(alike) else index[index > 0]):
+                quartiles[count] = np.quantile(own, [0.25, 0.5, 0.75])
+        return cls(highest_incidence, quartiles)
+
+    def graded(self, found: Summaries) -> Summaries:
+        """The index S and its deviation, and the number of its category."""
+        index, scale = found["seasonality_index"], 1 / self.highest_incidence if self.highest_incidence > 0 else 0.0
+        category = (index[:, None] >= self.quartiles[found["seasons"].astype(int)]).sum(axis=1)
+        scaled = {name: found[name] * scale for name in ("seasonality_index", "seasonality_index_deviation")}
+        return scaled | {"category": np.where(np.isnan(index), np.nan, category)}
 
 
 def _seasons(features: Features) -> Summaries:
     """The majority's call, with a tie going to fewer seasons, and the features of the members that share it."""
     votes = np.stack([(features.seasons == count).mean(axis=1) for count in range(3)])
     called = votes.argmax(axis=0)
-    timing = np.where(features.seasons == called[:, None], np.stack(features[2:]), np.nan)
-    two = np.flatnonzero(called == 2)
-    peaks = timing[1][:, two]
-    timing[:, :, two] = np.where(_is_swapped(*peaks), timing[:, ::-1, two], timing[:, :, two])
+    timing, (summits,) = np.split(np.where(features.seasons == called[:, None], np.stack(features[2:]), np.nan), [4])
+    some, two = np.flatnonzero(called > 0), np.flatnonzero(called == 2)
+    timing[:, :, two] = np.where(_is_swapped(*summits[:, two]), timing[:, ::-1, two], timing[:, :, two])
     found = {"seasons": called, "seasons_probability": votes.max(axis=0)}
     for name, (main, second) in zip(_TIMING, timing, strict=True):
-        found |= _centre(name, main, np.flatnonzero(called > 0), len(called))
+        found |= _centre(name, main, some, len(called))
         found |= _centre(f"second_{name}", second, two, len(called))
-    for name, own in zip(("major_peak_month", "minor_peak_month"), features.peak, strict=True):
-        found |= _centre(name, np.where(features.seasons == 2, own, np.nan), two, len(called))
-    for suffix in ("", "_deviation"):
-        name = f"major_peak_month{suffix}"
-        found[name] = np.where(called == 2, found[name], found[f"peak_month{suffix}"])
+    found |= _centre("major_peak_month", summits[0], some, len(called))
+    found |= _centre("minor_peak_month", summits[1], two, len(called))
     return found | {"spray_by_month": _spray_by(timing[0, 0], found["start_month"])}
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.seasonality.summaries import CATEGORIES, Summaries, graded, index_quartiles, summarise, with_interval
+from mapcube.seasonality.summaries import CATEGORIES, Grading, Summaries, summarise, with_interval
 from mapcube.stats.circular import wrapped
 from mapcube.variables import MONTHLY_INCIDENCE, SEASONALITY_INDEX, SEASONS, SHARES
 
@@ -24,14 +24,15 @@ class Places:
     cases: np.ndarray | None = None  # likewise
 
 
-def season_tables(places: Places, error_threshold: float) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A row for each place, and a row for each place and month."""
+def season_tables(
+    places: Places, error_threshold: float, grading: Grading | None = None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each place, and a row for each place and month. Without `grading` they are graded among themselves."""
     known = np.flatnonzero(np.isfinite(places.shares).all(axis=(0, 2)))
     incidence = None if places.incidence is None else places.incidence[known]
     found = summarise(places.shares[:, known], incidence, error_threshold)
     if incidence is not None:
-        quartiles = index_quartiles(found["seasonality_index"], found["seasons"])
-        found |= graded(found, np.nan_to_num(incidence.mean(axis=1)).max(initial=0), quartiles)
+        found |= (grading or Grading.of(found, np.nan_to_num(incidence.mean(axis=1)).max(initial=0))).graded(found)
     keys = pd.DataFrame({"level": places.level, "unit_id": places.ids, "name": places.names})
     monthly = {name: found[name] for name in SHARES | MONTHLY_INCIDENCE if name in found}
     if places.cases is not None:

@@ -162,6 +162,7 @@ class _Spde:
     """The solution x of K x = noise with independent noise, where K = kappa^2 C + G.
 
     Working with K, not with the precision K D^-1 K, halves the band and takes the root of the condition number.
+    Like `_Diagonal`, it multiplies the rows of a matrix as it does a vector.
     """
 
     def __init__(self, operator: sparse.csr_array, noise_variance: np.ndarray, ordering: Ordering) -> None:
@@ -176,10 +177,10 @@ class _Spde:
         return 2 * self._factor.log_determinant - float(np.log(self._noise).sum())
 
     def precision_times(self, vector: np.ndarray) -> np.ndarray:
-        return self._operator @ (self._operator @ vector / self._noise)
+        return (self._operator @ ((self._operator @ vector.T).T / self._noise).T).T
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
-        return self._factor.solve(self._noise * self._factor.solve(vector))
+        return self._factor.solve((self._noise * self._factor.solve(vector.T).T).T).T
 
     def covariance_of(self, rows: sparse.csr_array) -> np.ndarray:
         half = self._factor.solve(rows.T.toarray(order="C"))

@@ -87,12 +87,10 @@ class _Separable:
         return times * self._space.log_determinant() - 2 * nodes * float(np.log(self._innovation).sum())
 
     def precision_times(self, vector: np.ndarray) -> np.ndarray:
-        mixed = self._precision @ vector.reshape(self._shape)
-        return np.concatenate([self._space.precision_times(own) for own in mixed])
+        return self._space.precision_times(self._precision @ vector.reshape(self._shape)).ravel()
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
-        mixed = self._correlation @ vector.reshape(self._shape)
-        return np.concatenate([self._space.covariance_times(own) for own in mixed])
+        return self._space.covariance_times(self._correlation @ vector.reshape(self._shape)).ravel()
 
     def covariance_of(self, rows: sparse.csr_array) -> np.ndarray:
         nodes, total = self._shape[1], np.zeros((rows.shape[0], rows.shape[0]))

@@ -30,7 +30,7 @@ def climate(world: World, longitude: np.ndarray, latitude: np.ndarray) -> dict[s
     """(12, places). The rains come later towards the north, and twice a year in the far east."""
     centre = min(world.continents, key=lambda own: abs(own[0] - longitude.mean()))
     east, north = ((own - middle) / world.radius for own, middle in zip((longitude, latitude), centre, strict=True))
-    angle, twice = _ANGLE - np.pi / 6 * (0.5 + 1.5 * north), 1 / (1 + np.exp(-12 * (east - 0.8)))
+    angle, twice = _ANGLE - np.pi / 6 * (0.5 + 1.5 * north), 1 / (1 + np.exp(-30 * (east - 0.8)))
     rain = (1 - twice) * (1 + 0.25 * east) * np.cos(angle) + 0.8 * twice * np.cos(2 * angle)
     return {"rain": 160 + 100 * rain, "temperature": 25 - east + 3 * np.cos(_ANGLE - 1.5 * east)}
 
@@ -59,7 +59,7 @@ def _counts(world: World, units: gpd.GeoDataFrame) -> pd.DataFrame:
     rng, land = stream(world.seed, "facilities"), shapely.union_all(units.geometry.array)
     places = rng.uniform(units.total_bounds[:2], units.total_bounds[2:], (50 * world.facilities, 2))
     longitude, latitude = places[shapely.contains_xy(land, *places.T)][: world.facilities].round(4).T
-    shares = true_shares(world, longitude, latitude) * rng.lognormal(0, 0.1, (12, len(longitude)))
+    shares = true_shares(world, longitude, latitude) * rng.lognormal(0, 0.05, (12, len(longitude)))
     yearly = rng.lognormal(6.5, 0.7, len(longitude)) * rng.lognormal(0, 0.1, (len(world.years), 1, len(longitude)))
     cases = rng.poisson(yearly * shares)
     year, month, site = np.nonzero(rng.random(cases.shape) > 0.05)

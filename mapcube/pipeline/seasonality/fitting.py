@@ -61,12 +61,12 @@ def choose_terms(context: Context, observations: Observations, design: Design) -
     steps: list[dict[str, Any]] = [{"step": "pruning", "removed": names[term], "vif": vif} for term, vif in pruned]
     start, tables = None, {}
     if is_split:
-        shared = {"design": design, "roles": roles, "most_nodes": section.mesh_nodes}
+        shared: dict[str, Any] = {"design": design, "roles": roles, "most_nodes": section.mesh_nodes}
         halves = _each(context, "Choosing seasonal covariates", _select, HALVES if terms else [], terms=terms, **shared)
         candidates = [Candidate(**own) for own in halves]
         for half, candidate in zip(HALVES, candidates, strict=False):
             steps += [{"step": half, "removed": names[term], "dic": dic} for term, dic in candidate.removed]
-        jobs = list({tuple(own.kept): own.theta for own in candidates}.items()) or [((), None)]
+        jobs: list[tuple[Any, Any]] = list({tuple(own.kept): own.theta for own in candidates}.items()) or [((), None)]
         trials = [Trial(**own) for own in _each(context, "Testing seasonal models", _try_out, jobs, **shared)]
         best = int(np.argmin([trial.dic for trial in trials]))
         for k, ((kept, _), trial) in enumerate(zip(jobs, trials, strict=True)):
@@ -120,18 +120,11 @@ def _each(
     """The fields of what the task returns for each job."""
     entries = [context.cache.entry("selection", label, job, design.entry, design.lags, shared) for job in jobs]
     wanted = {entry: k for k, entry in enumerate(entries) if not entry.is_complete}
-    found = context.workers.map(label, task, [_Job(jobs[k]) for k in wanted.values()], design=design, **shared)
+    found = context.workers.map(label, task, [jobs[k] for k in wanted.values()], design=design, **shared)
     for entry, result in zip(wanted, found, strict=True):
         entry.begin()
         entry.finish(**asdict(result))
     return [entry.facts for entry in entries]
-
-
-class _Job:
-    """Opaque to Dask, which would otherwise take a text for a key."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
 
 
 def _sets(roles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,13 +143,15 @@ def _doubts(test: pd.DataFrame, fits: Sequence[Candidate | Trial]) -> list[str]:
     return notes
 
 
-def _select(half: _Job, design: Design, roles: np.ndarray, terms: list[int], most_nodes: int) -> Candidate:
-    sites = design.fitted.select(roles == half.value)
+def _select(half: str, design: Design, roles: np.ndarray, terms: list[int], most_nodes: int) -> Candidate:
+    sites = design.fitted.select(roles == half)
     return selection.select_backward(sites, mesh_for(design.fitted.points, len(sites), most_nodes), terms)
 
 
-def _try_out(job: _Job, design: Design, roles: np.ndarray, most_nodes: int) -> Trial:
-    (terms, start), sites = job.value, design.fitted
+def _try_out(
+    job: tuple[tuple[int, ...], list[float] | None], design: Design, roles: np.ndarray, most_nodes: int
+) -> Trial:
+    (terms, start), sites = job, design.fitted
     training, test = map(sites.select, _sets(roles))
     mesh = mesh_for(sites.points, len(training), most_nodes)
     return selection.try_out(training, test, design.shares[:, roles == TEST], mesh, terms, _theta(start))

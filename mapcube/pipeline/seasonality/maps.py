@@ -24,7 +24,7 @@ from mapcube.pipeline.seasonality.fitting import Fitted
 from mapcube.pipeline.seasonality.reading import Observations
 from mapcube.pipeline.seasonality.sampling import Monthly, at_pixels, described, require_incidence
 from mapcube.pipeline.stored import ARRAYS, Model, Pixels
-from mapcube.seasonality.summaries import graded, index_quartiles, summarise
+from mapcube.seasonality.summaries import Grading, summarise
 from mapcube.variables import (
     MONTHLY_INCIDENCE,
     PER_PEOPLE,
@@ -47,7 +47,8 @@ _UNGRADED = ("seasons", "seasonality_index", "seasonality_index_deviation")
 class Mapped:
     """Its entry has the cube and, by leaf, `curves` (leaves, 12, members).
 
-    With incidence it has `cases` too, the people at risk `counted` in those, and whether any pixel's is `known`.
+    With incidence it has `cases` too, the people at risk `counted` in those, whether any pixel's is `known`,
+    and the fields of the map's `Grading`.
     """
 
     entry: str
@@ -140,9 +141,9 @@ def _make(context: Context, job: _Pass) -> Notes:
         highest = max(highest, sums.highest)
     if job.incidence:
         stored = [load_arrays(job.scratch(chunk)) for chunk in chunks]
-        index, seasons = (np.concatenate([own[name] for own in stored]) for name in ("seasonality_index", "seasons"))
-        grading = {"job": job, "highest": highest, "quartiles": index_quartiles(index, seasons)}
-        list(context.workers.map("Seasonality index", _grade_chunk, chunks, **grading))
+        grading = Grading.of({name: np.concatenate([own[name] for own in stored]) for name in _UNGRADED}, highest)
+        list(context.workers.map("Seasonality index", _grade_chunk, chunks, job=job, grading=grading))
+        totals |= {"highest_incidence": np.array(highest), "quartiles": grading.quartiles}
     shutil.rmtree(job.folder / "ungraded")
     consolidate(job.folder / SEASONAL_CUBE)
     save_arrays(job.folder / ARRAYS, totals)
@@ -230,9 +231,9 @@ def _incidence(
     return values
 
 
-def _grade_chunk(chunk: Tile, job: _Pass, highest: float, quartiles: np.ndarray) -> None:
+def _grade_chunk(chunk: Tile, job: _Pass, grading: Grading) -> None:
     stored = load_arrays(job.scratch(chunk))
-    job.write(chunk, stored["pixel"], graded(stored, highest, quartiles))
+    job.write(chunk, stored["pixel"], grading.graded(stored))
 
 
 def _describe(tallies: dict[str, Counter[str]], incidence: Raster | Model | None) -> Notes:

@@ -16,6 +16,7 @@ from mapcube.pipeline.seasonality.maps import Mapped
 from mapcube.pipeline.seasonality.reading import Observations
 from mapcube.pipeline.seasonality.sampling import at_sites, require_incidence
 from mapcube.pipeline.stored import arrays_of
+from mapcube.seasonality.summaries import Grading
 from mapcube.seasonality.tables import Places, season_tables
 from mapcube.variables import PER_PEOPLE
 
@@ -73,7 +74,9 @@ def site_table(observations: Observations, choice: Choice) -> pd.DataFrame:
 def _tables(job: _Job, fitted: Fitted, threshold: float) -> tuple[pd.DataFrame, pd.DataFrame]:
     level = job.level
     if job.mapped:
-        return season_tables(_units(job, job.mapped, fitted.design.root), threshold)
+        sums = arrays_of(fitted.design.root, job.mapped.entry)
+        grading = Grading(float(sums["highest_incidence"]), sums["quartiles"]) if job.mapped.has_incidence else None
+        return season_tables(_units(job, job.mapped, fitted.design.root), threshold, grading)
     sites = fitted.design.placed
     shares = fitted.shares(sites.points, sites.terms)
     return season_tables(Places(level.name, level.ids, level.names, shares, job.incidence), threshold)

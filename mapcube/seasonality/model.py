@@ -86,13 +86,14 @@ class ProportionModel:
         mode, sd = fitted.latent[: self._fixed], posterior.sd(range(self._fixed))
         rows = list(zip(["intercept", *names], mode, mode - 1.96 * sd, mode + 1.96 * sd, strict=True))
         rng = stream(0, "seasonality intervals")  # the draws only integrate, so they need not follow the seed
-        draws = pd.DataFrame([self._natural(spread.draw(rng)) for _ in range(2000)])
+        draws = pd.DataFrame([self.parameters(spread.draw(rng)) for _ in range(2000)])
         rows += [
-            (name, own, *draws[name].quantile([0.025, 0.975])) for name, own in self._natural(fitted.theta).items()
+            (name, own, *draws[name].quantile([0.025, 0.975])) for name, own in self.parameters(fitted.theta).items()
         ]
         return pd.DataFrame(rows, columns=["term", "estimate", "lower", "upper"])
 
-    def _natural(self, theta: np.ndarray) -> dict[str, float]:
+    def parameters(self, theta: np.ndarray) -> dict[str, float]:
+        """The hyperparameters in the paper's terms."""
         range_km, sd, persistence = np.exp(theta[:3])
         autocorrelation = np.exp(-1 / persistence)
         return {

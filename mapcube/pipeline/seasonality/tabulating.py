@@ -21,6 +21,7 @@ from mapcube.seasonality.tables import Places, season_tables
 from mapcube.variables import PER_PEOPLE
 
 _TABLES = ("seasonality", "seasonality_months")
+_NO_CASES = 1e-15  # a weight that leaves a unit its curve, and adds nothing to its parent's
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,9 @@ def _units(job: _Job, mapped: Mapped, root: Path) -> Places:
     curves, cases, incidence = sums["curves"], None, None
     if job.member_cases:  # they know how the pieces of one pixel differ, so the months add up to the level's table
         by_leaf = arrays_of(root, job.member_cases)["cases"]
-        factor = np.divide(by_leaf, sums["cases"], out=np.ones_like(by_leaf), where=by_leaf * sums["cases"] > 0)
+        factor = np.divide(
+            np.fmax(by_leaf, _NO_CASES), sums["cases"], out=np.ones_like(by_leaf), where=sums["cases"] > 0
+        )
         curves, cases = curves * factor[:, None], level.total(by_leaf)
     elif mapped.has_incidence:
         cases = np.where(level.total(sums["known"])[:, None] > 0, level.total(sums["cases"]), np.nan)

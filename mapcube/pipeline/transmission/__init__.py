@@ -1,15 +1,6 @@
-"""The transmission stage."""
+"""The transmission stage: calibrate the model to a burden, then run the scenarios."""
 
-from mapcube.errors import Notes, Problems
-from mapcube.pipeline.config import Config
-from mapcube.pipeline.context import Context
-from mapcube.pipeline.results import Results
-from mapcube.pipeline.stages.reading import Inputs
+from mapcube.pipeline.transmission.reading import read
+from mapcube.pipeline.transmission.running import run
 
-
-def read(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> object:
-    raise NotImplementedError
-
-
-def run(context: Context, inputs: Inputs, results: Results) -> None:
-    raise NotImplementedError
+__all__ = ["read", "run"]

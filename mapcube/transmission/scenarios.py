@@ -1,0 +1,176 @@
+"""Scenarios on a calibrated ensemble: what happens, what is averted, and at what cost."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, listing
+from mapcube.transmission.calibration import Calibration, Mapper
+from mapcube.transmission.interventions import Intervention
+from mapcube.transmission.parameters import SPECIES
+from mapcube.transmission.setting import Setting
+from mapcube.transmission.simulation import (
+    ELIMINATION_INCIDENCE,
+    ITEMS,
+    OUTPUTS,
+    Member,
+    by_year,
+    elimination_year,
+    long_table,
+    simulate,
+)
+from mapcube.variables import QUANTILE_METHOD, QUANTILES
+
+BASELINE = "baseline"
+_ENDS = [QUANTILES["lower"], QUANTILES["upper"]]
+
+
+class Outcome(NamedTuple):
+    """One scenario over the ensemble. Arrays end in (species, patch), or for what is used in (ITEMS, patch)."""
+
+    monthly: np.ndarray  # the mean, by month and output
+    monthly_bounds: np.ndarray  # of cases, by end and month
+    used: np.ndarray  # the mean
+    drawn_yearly: np.ndarray  # by member, year and output
+    drawn_used: np.ndarray  # by member
+
+
+class Comparison(NamedTuple):
+    """Tables whose first column is the scenario."""
+
+    yearly: pd.DataFrame
+    monthly: pd.DataFrame
+    averted: pd.DataFrame
+    elimination: pd.DataFrame
+
+
+def run_member(
+    pair: tuple[Member, Member], setting: Setting, interventions: Sequence[Intervention]
+) -> tuple[np.ndarray, ...]:
+    central, drawn = (simulate(setting, member, interventions) for member in pair)
+    return central.outputs, central.used, drawn.outputs[:, 0].copy(), by_year(drawn.outputs), drawn.used
+
+
+def gather(results: Iterable[tuple[np.ndarray, ...]]) -> Outcome:
+    """Monthly outputs are summed as they come, since all of them would be large."""
+    total, kept = np.zeros(()), []
+    for outputs, *rest in results:
+        total = total + outputs
+        kept.append(rest)
+    used, cases, yearly, drawn_used = map(np.array, zip(*kept, strict=True))
+    return Outcome(total / len(kept), _bounds(cases), used.mean(axis=0), yearly, drawn_used)
+
+
+def compare(
+    calibration: Calibration,
+    scenarios: Mapping[str, Sequence[Intervention]],
+    costs: Mapping[str, float] | None = None,
+    *,
+    elimination_incidence: float = ELIMINATION_INCIDENCE,
+    mapper: Mapper = map,
+) -> Comparison:
+    """Run the baseline, and each scenario's interventions on top of it. `costs` are per item used."""
+    setting, costs = calibration.setting, costs or {}
+    if BASELINE in scenarios:
+        raise InputError(f'scenarios: "{BASELINE}" is always run; give this one another name')
+    if bad := [item for item, cost in costs.items() if item not in ITEMS or not (isinstance(cost, Real) and cost >= 0)]:
+        raise InputError(f"costs: {listing(bad)} is unknown or negative; give costs of some of {listing(ITEMS, 20)}")
+    for interventions in scenarios.values():
+        setting.controls(interventions)
+    pairs = list(zip(calibration.members, calibration.drawn, strict=True))
+    outcomes = {
+        name: gather(mapper(partial(run_member, setting=setting, interventions=interventions), pairs))
+        for name, interventions in {BASELINE: (), **scenarios}.items()
+    }
+    return tabulate(setting, calibration.burden.species, outcomes, costs, elimination_incidence)
+
+
+def tabulate(
+    setting: Setting,
+    species: Sequence[str],
+    outcomes: Mapping[str, Outcome],
+    costs: Mapping[str, float],
+    elimination_incidence: float,
+) -> Comparison:
+    def stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat(tables, names=["scenario"]).reset_index("scenario").reset_index(drop=True)
+
+    averted = stacked(
+        {name: _averted(setting, species, outcomes[BASELINE], own, costs) for name, own in outcomes.items()}
+    )
+    return Comparison(
+        stacked({name: _yearly(setting, species, own) for name, own in outcomes.items()}),
+        stacked({name: _monthly(setting, species, own) for name, own in outcomes.items()}),
+        averted[averted["scenario"] != BASELINE].reset_index(drop=True),
+        stacked({name: _elimination(setting, species, own, elimination_incidence) for name, own in outcomes.items()}),
+    )
+
+
+def _bounds(by_member: np.ndarray) -> np.ndarray:
+    return np.quantile(by_member, _ENDS, axis=0, method=QUANTILE_METHOD)
+
+
+def _interval(name: str, estimate: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:
+    """Widened to hold the estimate, which a few drawn members may not."""
+    lower, upper = np.minimum(bounds[0], estimate), np.maximum(bounds[1], estimate)
+    return {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+def _yearly(setting: Setting, species: Sequence[str], outcome: Outcome) -> pd.DataFrame:
+    mean, bounds, columns = by_year(outcome.monthly), _bounds(outcome.drawn_yearly), {}
+    for k, name in enumerate(OUTPUTS):
+        columns |= _interval(name, mean[:, k], bounds[:, :, k])
+    return long_table(setting, columns, species)
+
+
+def _monthly(setting: Setting, species: Sequence[str], outcome: Outcome) -> pd.DataFrame:
+    means = dict(zip(OUTPUTS, outcome.monthly.swapaxes(0, 1), strict=True))
+    return long_table(setting, _interval("cases", means["cases"], outcome.monthly_bounds) | means, species)
+
+
+def _with_total(values: np.ndarray, axis: int) -> np.ndarray:
+    return np.concatenate([values, values.sum(axis=axis, keepdims=True)], axis=axis)
+
+
+def _totals_table(setting: Setting, species: Sequence[str], columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """From arrays by (species and both, patches and their total)."""
+    labels = [*SPECIES, "both"]
+    units, kinds = len(setting.ids) + 1, [labels.index(own) for own in (*species, "both")]
+    keys = {key: np.repeat([*setting.patches[key], "total"], len(kinds)) for key in ("unit_id", "name")}
+    keys["species"] = np.tile(np.array(labels)[kinds], units)
+    return pd.DataFrame(keys | {name: values[kinds].T.ravel() for name, values in columns.items()})
+
+
+def _averted(
+    setting: Setting, species: Sequence[str], baseline: Outcome, outcome: Outcome, costs: Mapping[str, float]
+) -> pd.DataFrame:
+    """Over all the years. Each member is compared with itself, so that what they share cancels."""
+    mean = _with_total(_with_total((baseline.monthly - outcome.monthly).sum(axis=0), -1), -2)
+    drawn = _with_total(_with_total((baseline.drawn_yearly - outcome.drawn_yearly).sum(axis=1), -1), -2)
+    columns = {}
+    for name in ("cases", "deaths"):
+        columns |= _interval(f"{name}_averted", mean[OUTPUTS.index(name)], _bounds(drawn[:, OUTPUTS.index(name)]))
+    if costs:
+        prices = np.array([costs.get(item, 0) for item in ITEMS])
+        cost = _with_total(prices @ (outcome.used - baseline.used), -1)
+        drawn_cost = _with_total(prices @ (outcome.drawn_used - baseline.drawn_used), -1)
+        cases, drawn_cases = (np.where(own > 0, own, np.nan) for own in (mean[0, -1], drawn[:, 0, -1]))
+        both = _interval("cost", cost, _bounds(drawn_cost))
+        both |= _interval("cost_per_case_averted", cost / cases, _bounds(drawn_cost / drawn_cases))
+        blank = np.full((len(SPECIES), len(cost)), np.nan)  # nets and the like serve both species
+        columns |= {name: np.vstack([blank, own]) for name, own in both.items()}
+    return _totals_table(setting, species, columns)
+
+
+def _elimination(setting: Setting, species: Sequence[str], outcome: Outcome, incidence: float) -> pd.DataFrame:
+    """Both species, or all the patches, are rid of malaria when the last of them is."""
+    years = elimination_year(setting, outcome.drawn_yearly[:, :, 0].swapaxes(0, 1), incidence)
+    for axis in (1, 2):
+        years = np.concatenate([years, years.max(axis=axis, keepdims=True)], axis=axis)
+    ranked = np.quantile(years, [QUANTILES["median"], *_ENDS], axis=0, method="inverted_cdf")
+    columns = dict(zip(("year", "year_lower", "year_upper"), np.where(np.isinf(ranked), np.nan, ranked), strict=True))
+    return _totals_table(setting, species, columns | {"share_eliminated": np.isfinite(years).mean(axis=0)})

@@ -1,0 +1,136 @@
+"""The patches, the years, the climate and what is already being done."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import WARN, InputError, Notes, Problems, counted, listing
+from mapcube.panels import require
+from mapcube.transmission.interventions import Controls, Intervention, apply, no_controls
+
+MOST_PATCHES = 2000  # mixing takes time with the square of their number
+MOST_YEARS = 200
+ENSO_WINDOW = 21  # months
+_EARTH_KM = 6371.0088
+# Each column of a table of patches: its limits, and its value where it is absent, if it may be.
+PATCH_COLUMNS = {
+    "population_at_risk": (1e-6, 1e10, None),
+    "longitude": (-180, 360, None),
+    "latitude": (-90, 90, None),
+    "peak_month": (0, 13, np.nan),
+    "g6pd_deficiency": (0, 1, 0.0),
+}
+
+
+class Setting:
+    """Where and when the model runs.
+
+    `patches` has a row each: unit_id, population_at_risk, longitude and latitude, and optionally name, peak_month
+    (1 is mid-January; none means no season) and g6pd_deficiency (a fraction). `years` runs from its least to its
+    greatest. `interventions` are those of the baseline. `enso` is the raw index, by month.
+    `coverage_decay="printed"` halves nets and spraying every month, as the paper's formula does.
+
+    >>> patches = pd.DataFrame({"unit_id": ["a"], "population_at_risk": 5e4, "longitude": 104, "latitude": 12})
+    >>> Setting(patches, range(2015, 2021))
+    <Setting: 1 patch, 2015-2020>
+    """
+
+    def __init__(
+        self,
+        patches: pd.DataFrame,
+        years: Iterable[int],
+        interventions: Sequence[Intervention] = (),
+        *,
+        enso: pd.Series | None = None,
+        coverage_decay: str = "half_life",
+        notes: Notes = WARN,
+    ) -> None:
+        if coverage_decay not in ("half_life", "printed"):
+            raise InputError(f'coverage_decay is {coverage_decay!r}; give "half_life" or "printed"')
+        self.patches, self.years, self.coverage_decay = check_patches(patches), _span(years), coverage_decay
+        self.ids: list[str] = self.patches["unit_id"].tolist()
+        self.population: np.ndarray = self.patches["population_at_risk"].to_numpy()
+        self.interventions = tuple(interventions) if isinstance(interventions, Sequence) else interventions
+        self.enso = np.ones(self.months) if enso is None else smoothed_enso(enso, self.years, notes)
+        self.controls()
+
+    def __repr__(self) -> str:
+        patches = f"{len(self.ids):,} patch{'es' * (len(self.ids) > 1)}"
+        return f"<Setting: {patches}, {self.years[0]}-{self.years[-1]}>"
+
+    @property
+    def months(self) -> int:
+        return 12 * len(self.years)
+
+    def controls(self, further: Sequence[Intervention] = ()) -> Controls:
+        controls = no_controls(self.months, len(self.ids))
+        for interventions in (self.interventions, further):
+            controls = apply(controls, interventions, self.ids, int(self.years[0]))
+        return controls
+
+    def visits(self, heterogeneity: float) -> np.ndarray:
+        """sigma_ij, the share of their time that the people of patch i spend in patch j."""
+        if np.isinf(heterogeneity):
+            return np.eye(len(self.ids))
+        east, north = np.radians(self.patches[["longitude", "latitude"]].to_numpy().T)
+        places = _EARTH_KM * np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+        distance = np.sqrt(sum((axis[:, None] - axis) ** 2 for axis in places))
+        nearness = 1 / (1 + heterogeneity * distance)
+        return nearness / nearness.sum(axis=1, keepdims=True)
+
+    def mixing(self, heterogeneity: float) -> np.ndarray:
+        """From each patch's infectious share to each patch's exposure: visitors dilute the residents."""
+        visits = self.visits(heterogeneity)
+        return visits * self.population / (self.population @ visits)
+
+
+def check_patches(patches: pd.DataFrame, name: str = "patches") -> pd.DataFrame:
+    """With text ids, a name, and every column as numbers."""
+    require(patches, name, ["unit_id", *(column for column, own in PATCH_COLUMNS.items() if own[2] is None)])
+    if not 1 <= len(patches) <= MOST_PATCHES:
+        raise InputError(f"{name}: there are {len(patches):,}; give from 1 to {MOST_PATCHES:,}, as of a coarser level")
+    patches, problems = patches.reset_index(drop=True), Problems()
+    ids = patches["unit_id"].astype(str)
+    if (bad := patches["unit_id"].isna() | ids.duplicated() | (ids == "total")).any():
+        raise InputError(f'{name}: the id {listing(ids[bad])} is empty, repeated or "total"; give each patch its own')
+    clean = pd.DataFrame({"unit_id": ids, "name": patches.get("name", ids).fillna(ids).astype(str)})
+    for column, (least, most, absent) in PATCH_COLUMNS.items():
+        cells = patches.get(column, pd.Series(np.nan, patches.index))
+        numbers = pd.to_numeric(cells, errors="coerce").astype(float)
+        may_lack = column not in patches or column == "peak_month"
+        if (bad := ~numbers.between(least, most) & ~(cells.isna() & may_lack)).any():
+            problems.add(f"{name}, {listing(ids[bad])}: {column} is not a number from {least:g} to {most:g}; give one")
+        clean[column] = numbers if absent is None else numbers.fillna(absent)
+    problems.raise_any()
+    return clean
+
+
+def _span(years: Iterable[int]) -> np.ndarray:
+    given = list(years) if isinstance(years, Iterable) else [years]
+    if not given or not all(isinstance(year, Integral) and 1000 <= int(year) < 3000 for year in given):
+        raise InputError(f"years is {years!r}; give calendar years, such as range(2000, 2031)")
+    if max(given) - min(given) >= MOST_YEARS:
+        raise InputError(f"years: {min(given)} to {max(given)} is too long; give at most {MOST_YEARS}")
+    return np.arange(min(given), max(given) + 1)
+
+
+def smoothed_enso(index: pd.Series, years: np.ndarray, notes: Notes) -> np.ndarray:
+    """eln by month of `years`: the index scaled from 0 to 1 over its whole record, then its running median."""
+    if not isinstance(index, pd.Series) or not isinstance(index.index, pd.PeriodIndex | pd.DatetimeIndex):
+        raise InputError("enso: this is not a Series by month; give one with an index of dates or periods")
+    months = 12 * index.index.year + index.index.month - 1
+    record = pd.Series(pd.to_numeric(index, errors="coerce").to_numpy(float), months).dropna()
+    if record.index.has_duplicates or record.nunique() < 2 or np.isinf(record).any():
+        raise InputError("enso: the index repeats a month, is constant or is not finite; give one number a month")
+    scaled = (record - record.min()) / (record.max() - record.min())
+    scaled = scaled.reindex(range(record.index.min(), record.index.max() + 1))
+    smooth = scaled.rolling(ENSO_WINDOW, center=True, min_periods=1).median()
+    wanted = range(12 * years[0], 12 * years[-1] + 12)
+    if lacking := int(scaled.reindex(wanted).isna().sum()):
+        notes.append(
+            f"The ENSO index lacks {counted(lacking, 'month')} of {years[0]}-{years[-1]}. They take the running "
+            "median where there is one, and else the median of the record."
+        )
+    return smooth.reindex(wanted).fillna(smooth.median()).to_numpy()

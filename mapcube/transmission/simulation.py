@@ -1,0 +1,207 @@
+"""One run of the model: how it starts, and what comes out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mapcube.errors import InputError, listing
+from mapcube.transmission.diagnostics import HRP2_TESTS, TESTS, hrp2_days, sensitivity
+from mapcube.transmission.flows import COUNTS, TREATED, UNTREATED
+from mapcube.transmission.interventions import CAMPAIGNS, DRUGS, ROUTES, Controls, Intervention
+from mapcube.transmission.parameters import MONTH_DAYS, SPECIES, Changes, Values, parameter_values
+from mapcube.transmission.setting import Setting
+from mapcube.transmission.steady import steady_state
+from mapcube.transmission.system import FINE_STEPS, INDEX, STATE, System
+from mapcube.variables import PER_PEOPLE
+
+PREVALENCES = ("prevalence", *(f"prevalence_{test}" for test in TESTS))
+OUTPUTS = (*COUNTS, *PREVALENCES)
+ITEMS = (*CAMPAIGNS, "village_workers", "treatment", "severe_treatment", *DRUGS, *TESTS)  # that may have a cost
+ELIMINATION_INCIDENCE = 0.001  # per 1,000 people at risk and year
+
+BySpecies = Mapping[str, ArrayLike]  # a number, or one for each patch; an absent species has none
+
+
+@dataclass(frozen=True)
+class Member:
+    """All that a run needs beside its setting."""
+
+    parameters: Values
+    start: np.ndarray  # (compartments, patches), as shares
+    mosquitoes: np.ndarray  # (years, species, patches), per person
+    health_system: np.ndarray  # (years, patches): its reach, wherever no intervention sets that
+
+
+def from_prevalence(
+    setting: Setting, prevalence: BySpecies, mosquitoes: BySpecies, parameters: Changes | None = None
+) -> Member:
+    """Start with a share of people asymptomatic and the rest susceptible, among so many mosquitoes per person."""
+    start, infected = np.zeros((len(STATE), len(setting.ids))), _by_species(setting, prevalence, "prevalence", 1)
+    for species, own in zip(SPECIES, infected, strict=True):
+        start[INDEX[species, "S"]], start[INDEX[species, "Ia"]] = 1 - own, own
+    return _constant(setting, parameter_values(parameters), start, _by_species(setting, mosquitoes, "mosquitoes", 1e6))
+
+
+def at_equilibrium(setting: Setting, incidence: BySpecies, parameters: Changes | None = None) -> Member:
+    """Start steady at so many cases per 1,000 people and year, with the mosquitoes that keep it so.
+
+    That is under the first month's interventions, and without the season.
+    """
+    values, wanted = parameter_values(parameters), _by_species(setting, incidence, "incidence", 1e5) / PER_PEOPLE
+    system = System(setting, values, without_mass_treatment(setting.controls()))
+    steady = steady_state(system, wanted, 1e-11)
+    biting = np.linalg.lstsq(system.mixing, steady.force.T)[0].T
+    contact = steady._replace(force=np.maximum(biting, 0)).contact
+    reached = (contact * steady.infectious) @ system.mixing.T
+    too_high = (contact >= system.most_contact) | ~np.isclose(steady.incidence, wanted, rtol=1e-3, atol=0)
+    too_low = ~np.isclose(reached, steady.force, rtol=1e-3, atol=1e-12)
+    for bad, cause in (
+        (too_high & (wanted > 0), "no number of mosquitoes gives so many cases; lower it, or raise biting_rate"),
+        (too_low, "other patches alone give more cases; raise it, or raise heterogeneity"),
+    ):
+        if bad.any():
+            raise InputError(
+                f"incidence, {listing(f'{setting.ids[j]} {SPECIES[k]}' for k, j in np.argwhere(bad))}: {cause}"
+            )
+    return _constant(setting, values, steady.state, system.mosquitoes(contact))
+
+
+def without_mass_treatment(controls: Controls) -> Controls:
+    return controls | {"mass_rate": np.zeros(controls["mass_rate"].shape)}
+
+
+def with_health_system(controls: Controls, by_year: np.ndarray) -> Controls:
+    stated = controls["health_system"]
+    return controls | {"health_system": np.where(np.isnan(stated), np.repeat(by_year, 12, axis=0), stated)}
+
+
+def _constant(setting: Setting, values: Values, start: np.ndarray, mosquitoes: np.ndarray) -> Member:
+    reach = np.full((len(setting.years), len(setting.ids)), values["health_system_reach"])
+    return Member(values, start, np.tile(mosquitoes, (len(setting.years), 1, 1)), reach)
+
+
+def _by_species(setting: Setting, given: BySpecies, name: str, most: float) -> np.ndarray:
+    fault = f"{name}: give, for {' or '.join(SPECIES)}, a number from 0 to {most:g}, or one for each patch"
+    if not isinstance(given, Mapping) or set(given) - set(SPECIES):
+        raise InputError(fault)
+    try:
+        values = np.array([np.broadcast_to(np.asarray(given.get(own, 0), float), len(setting.ids)) for own in SPECIES])
+    except (TypeError, ValueError):
+        raise InputError(fault) from None
+    if not ((values >= 0) & (values <= most)).all():
+        raise InputError(fault)
+    return values
+
+
+@dataclass(frozen=True)
+class Simulation:
+    setting: Setting
+    states: np.ndarray  # (months + 1, compartments, patches), as shares
+    outputs: np.ndarray  # (months, OUTPUTS, species, patches)
+    used: np.ndarray  # (ITEMS, patches), over all the years
+
+    def compartment(self, species: str, name: str) -> np.ndarray:
+        """People at the start and at the end of each month, by patch."""
+        if (species, name) not in INDEX:
+            raise InputError(f"there is no compartment {name!r} of {species!r}; use one in flow_table()")
+        return self.states[:, INDEX[species, name]] * self.setting.population
+
+    def monthly(self) -> pd.DataFrame:
+        return long_table(self.setting, dict(zip(OUTPUTS, self.outputs.swapaxes(0, 1), strict=True)))
+
+    def yearly(self) -> pd.DataFrame:
+        return long_table(self.setting, dict(zip(OUTPUTS, by_year(self.outputs).swapaxes(0, 1), strict=True)))
+
+    def elimination(self, incidence: float = ELIMINATION_INCIDENCE) -> pd.DataFrame:
+        """By patch and species, the year from which cases stay below one, or below `incidence` per 1,000; or NaN."""
+        years = elimination_year(self.setting, by_year(self.outputs)[:, 0], incidence)
+        index = pd.Index(self.setting.ids, name="unit_id")
+        return pd.DataFrame(np.where(np.isfinite(years), years, np.nan).T, index, list(SPECIES))
+
+
+def simulate(setting: Setting, member: Member, interventions: Sequence[Intervention] = ()) -> Simulation:
+    """Run a member under the setting's interventions, and then these."""
+    if member.mosquitoes.shape != (len(setting.years), len(SPECIES), len(setting.ids)):
+        raise InputError("member: it was made for other years or patches; make it from this setting")
+    controls = with_health_system(setting.controls(interventions), member.health_system)
+    system = System(setting, member.parameters, controls)
+    states, outputs = [member.start[None]], []
+    for year, contact in enumerate(system.contact(member.mosquitoes)):
+        own, exposure = system.advance(states[-1][-1], year, contact, FINE_STEPS)
+        regime = system.regime[12 * year : 12 * year + 12]
+        counts = [system.count(name, exposure, regime) * setting.population for name in COUNTS]
+        outputs.append(np.concatenate([np.stack(counts, 1), _prevalence(system, exposure / MONTH_DAYS, regime)], 1))
+        states.append(own[1:])
+    monthly = np.concatenate(outputs)
+    return Simulation(setting, np.concatenate(states), monthly, _used(system, monthly))
+
+
+def _prevalence(system: System, mean: np.ndarray, regime: np.ndarray) -> np.ndarray:
+    """(months, PREVALENCES, species, patches), from each month's mean state."""
+    shares = np.empty((len(mean), len(PREVALENCES), len(SPECIES), mean.shape[-1]))
+    for k, (species, p, care) in enumerate(zip(SPECIES, system.parameters, system.care, strict=True)):
+        infected = {infection: mean[:, INDEX[species, name]].copy() for name, infection in UNTREATED.items()}
+        infected["asymptomatic"] += mean[:, INDEX[species, "Tm"]]
+        for group in care.groups:  # the blood is clear before a course of primaquine ends
+            positive = np.broadcast_to(p.treatment_days / group.days, care.mass_rate.shape)[regime]
+            for name in TREATED["falciparum"]:
+                infected["clinical"] += positive * mean[:, INDEX[species, name + group.suffix]]
+        shares[:, 0, k] = sum(infected.values())
+        for column, test in enumerate(TESTS, 1):
+            shares[:, column, k] = sum(sensitivity(p, test, name) * own for name, own in infected.items())
+            if species == "falciparum" and test in HRP2_TESTS:
+                antigen, immune, protected = (mean[:, INDEX[species, name]] for name in ("H", "R", "Hm"))
+                lingering = antigen * hrp2_days(p, test) / care.hrp2_days[regime]
+                shares[:, column, k] += np.minimum(lingering, antigen + immune) + protected
+    return shares
+
+
+def _used(system: System, outputs: np.ndarray) -> np.ndarray:
+    controls, people, regime = system.controls, system.setting.population, system.regime
+    cases, treated, severe = (outputs[:, OUTPUTS.index(name)] for name in ("cases", "treated", "severe"))
+    admitted = sum(p.severe_treated * severe[:, k] for k, p in enumerate(system.parameters))
+    groups = system.care[1].groups
+    ill = np.maximum(sum(own.weight for own in groups), 1e-300)
+    cures = treated[:, 1] * (sum(own.weight * own.radical_cure for own in groups) / ill)[regime]
+    used = {name: controls[name] * people for name in CAMPAIGNS} | {
+        "village_workers": controls["village_workers"] * people / 12,
+        "treatment": treated.sum(axis=1),
+        "severe_treatment": admitted,
+        "injectable_artesunate": admitted * controls["injectable_artesunate"],
+        "radical_cure": cures,
+        "single_dose": cures * controls["single_dose"],
+        "new_drug": treated[:, 0] * controls["new_drug"],
+    }
+    for number, test in enumerate(TESTS):
+        seen = sum(system.care[0].seen[route][regime] * (controls[f"{route}_test"] == number) for route in ROUTES)
+        used[test] = cases.sum(axis=1) * seen
+    return np.array([used[item].sum(axis=0) for item in ITEMS])
+
+
+def by_year(monthly: np.ndarray) -> np.ndarray:
+    """Counts are summed, and prevalence is averaged."""
+    yearly = monthly.reshape(-1, 12, *monthly.shape[1:]).sum(axis=1)
+    yearly[:, len(COUNTS) :] /= 12
+    return yearly
+
+
+def elimination_year(setting: Setting, cases: np.ndarray, incidence: float) -> np.ndarray:
+    """From cases by year (the first axis) and patch (the last). Infinite if the last year has too many."""
+    above = cases >= np.maximum(incidence / PER_PEOPLE * setting.population, 1)
+    until = np.logical_or.accumulate(above[::-1]).sum(axis=0)
+    return np.append(setting.years, np.inf)[until]
+
+
+def long_table(setting: Setting, columns: Mapping[str, np.ndarray], species: Sequence[str] = SPECIES) -> pd.DataFrame:
+    """A row for each patch, species and time, from arrays by (year or month, species, patch)."""
+    times = len(next(iter(columns.values())))
+    per_year, kept = times // len(setting.years), [SPECIES.index(own) for own in species]
+    patch, kind, time = np.indices((len(setting.ids), len(kept), times)).reshape(3, -1)
+    table = setting.patches[["unit_id", "name"]].iloc[patch].reset_index(drop=True)
+    table = table.assign(species=np.array(species)[kind], year=setting.years[time // per_year])
+    if per_year > 1:
+        table["month"] = time % 12 + 1
+    return table.assign(**{name: values[:, kept].T.ravel() for name, values in columns.items()})

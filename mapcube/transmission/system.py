@@ -1,0 +1,202 @@
+"""The table of flows, compiled to the arrays that the solver reads.
+
+The state is each compartment's share of its patch. A term is a compartment, or a compartment times a driver, and
+every flow is a rate times a term. Rates change only with the controls, so a run of like months, a regime, shares them.
+"""
+
+import copy
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mapcube.transmission.flows import COMPARTMENTS, COUNTS, TREATED, Care, Flow, species_flows
+from mapcube.transmission.interventions import CAMPAIGNS, Controls, coverage, no_controls
+from mapcube.transmission.parameters import MONTH_DAYS, SPECIES, Changes, Values, of_species, parameter_values
+from mapcube.transmission.setting import Setting
+
+STATE = [(species, name) for species in SPECIES for name in COMPARTMENTS[species]]
+INDEX = {key: k for k, key in enumerate(STATE)}
+DRIVERS = [(species, driver) for driver in ("infection", "other_treated") for species in SPECIES]
+DRIVERS += [("vivax", "triggered"), ("vivax", "untriggered")]
+_TRIGGERS = ("Ic", *TREATED["falciparum"])
+_STEP_RATE = 5.9  # the most that a step's days times a rate may be: just under the solver's limit
+FINE_STEPS = 6  # a month, at least
+
+
+class Structure(NamedTuple):
+    """What no parameter changes."""
+
+    products: np.ndarray  # (driver, compartment) of the terms after the compartments
+    entries: np.ndarray  # (compartment, term)
+    to_entries: sparse.csr_array  # (entries, flows)
+    counted: np.ndarray  # (count, species, term)
+    to_counted: sparse.csr_array  # (counted, flows)
+
+
+def _plain_flows(values: Values) -> list[tuple[str, Flow]]:
+    flows = []
+    for species in SPECIES:
+        p = of_species(values, species)
+        flows += [(species, own) for own in species_flows(species, p, Care(species, p, no_controls(1, 1), np.zeros(1)))]
+    return flows
+
+
+def flow_table(parameters: Changes | None = None) -> pd.DataFrame:
+    """Every flow, with its rate per day where there is no intervention and no G6PD deficiency.
+
+    >>> flow_table().query("species == 'vivax' and source == 'L' and target == 'S'")["rate"].round(5).tolist()
+    [0.0025, 4e-05]
+    """
+    rows = [
+        (species, own.source, own.target, np.asarray(own.rate).item(), own.driver, " ".join(own.counts))
+        for species, own in _plain_flows(parameter_values(parameters))
+    ]
+    return pd.DataFrame(rows, columns=["species", *Flow._fields])
+
+
+@cache
+def structure() -> Structure:
+    flows = _plain_flows(parameter_values())
+    products: dict[tuple[int, int], int] = {}
+    changes, counts = [], []
+    for number, (species, flow) in enumerate(flows):
+        source = term = INDEX[species, flow.source]
+        if flow.driver:
+            term = products.setdefault((DRIVERS.index((species, flow.driver)), source), len(STATE) + len(products))
+        if flow.source != flow.target:
+            changes += [(source, term, number, -1), (INDEX[species, flow.target], term, number, 1)]
+        counts += [(COUNTS.index(name), SPECIES.index(species), term, number, 1) for name in flow.counts]
+
+    def merged(rows: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        keys, key = np.unique(rows[:, :-2], axis=0, return_inverse=True)
+        return keys, sparse.csr_array((1.0 * rows[:, -1], (key.ravel(), rows[:, -2])), shape=(len(keys), len(flows)))
+
+    return Structure(np.array(list(products)), *merged(np.array(changes)), *merged(np.array(counts)))
+
+
+class System:
+    """One parameter set under one set of controls."""
+
+    def __init__(self, setting: Setting, values: Values, controls: Controls) -> None:
+        self.setting, self.controls = setting, controls
+        self.parameters = [of_species(values, species) for species in SPECIES]
+        self.regime, distinct = _regimes(controls)
+        deficiency = setting.patches["g6pd_deficiency"].to_numpy()
+        self.care = [Care(own, p, distinct, deficiency) for own, p in zip(SPECIES, self.parameters, strict=True)]
+        self._compile(distinct["mass_rate"].shape)
+        self.weights = self._driver_weights()
+        self.mixing = setting.mixing(values["heterogeneity"])
+        self.unprotected = np.ones(controls["nets"].shape)
+        for control, name in (("nets", "net"), ("spraying", "spraying")):
+            covered = coverage(controls[control], values[f"{name}_half_life_years"], setting.coverage_decay)
+            self.unprotected *= 1 - covered * values[f"{name}_effect"]
+        phase = (setting.patches["peak_month"].to_numpy() - 0.5) * np.pi / 6
+        shape = np.nan_to_num([np.cos(phase), np.sin(phase)])
+        self.swing = values["seasonal_amplitude"] * setting.enso[:, None, None] * shape
+
+    def _compile(self, shape: tuple[int, ...]) -> None:
+        plan = structure()
+        rates = np.empty((plan.to_entries.shape[1], *shape))
+        flows = (flow for own in zip(SPECIES, self.parameters, self.care, strict=True) for flow in species_flows(*own))
+        for row, flow in zip(rates, flows, strict=True):
+            row[:] = flow.rate
+        rates = rates.reshape(len(rates), -1)
+        by_entry = (plan.to_entries @ rates).reshape(-1, *shape)
+        used = by_entry.any(axis=(1, 2))
+        self.entries, self.rates = plan.entries[used], np.ascontiguousarray(by_entry[used].swapaxes(0, 1))
+        self.count_rates = (plan.to_counted @ rates).reshape(-1, *shape)
+        self.latency = np.array([p.human_latent_days + p.mosquito_latent_days for p in self.parameters])
+        # A force of infection is less than 1 / latency, and the other drivers are shares.
+        most_driver = np.append(1 / self.latency, np.ones(len(DRIVERS) - len(SPECIES)))
+        most = np.append(np.ones(len(STATE)), most_driver[plan.products[:, 0]])[self.entries[:, 1]]
+        leaving = np.zeros((len(STATE), len(self.rates)))
+        np.add.at(leaving, self.entries[:, 0], (np.maximum(-self.rates.min(axis=2), 0) * most).T)
+        self.least_steps = np.ceil(leaving.max(axis=0) * MONTH_DAYS / _STEP_RATE).astype(np.int64)
+
+    def _driver_weights(self) -> np.ndarray:
+        """(drivers, compartments). Those of the force of infection give the infectious share, I."""
+        weights = np.zeros((len(DRIVERS), len(STATE)))
+
+        def put(driver: tuple[str, str], species: str, parts: dict[str, float]) -> None:
+            weights[DRIVERS.index(driver), [INDEX[species, name] for name in parts]] = list(parts.values())
+
+        for species, other, p in zip(SPECIES, SPECIES[::-1], self.parameters, strict=True):
+            infectious = {"In": p.subpatent_infectiousness, "Ia": p.asymptomatic_infectiousness, "Ic": 1, "Is": 1}
+            put((species, "infection"), species, infectious)
+            put((species, "other_treated"), other, dict.fromkeys(TREATED[other], 1))
+        put(("vivax", "triggered"), "falciparum", dict.fromkeys(_TRIGGERS, 1))
+        put(("vivax", "untriggered"), "falciparum", {own: own not in _TRIGGERS for own in COMPARTMENTS["falciparum"]})
+        return weights
+
+    @property
+    def most_contact(self) -> np.ndarray:
+        """lambda / I among countless mosquitoes, as a column by species: b epsilon_m, times survival of latency."""
+        survival = [1 / (1 + p.mosquito_latent_days / p.mosquito_life_days) for p in self.parameters]
+        return self.parameters[0].biting_rate * self.parameters[0].mosquito_to_human * np.array(survival)[:, None]
+
+    @property
+    def _feeding(self) -> np.ndarray:
+        """b epsilon_h / delta_m, as a column by species."""
+        return np.array([[p.biting_rate * p.human_to_mosquito * p.mosquito_life_days] for p in self.parameters])
+
+    def contact(self, mosquitoes: np.ndarray) -> np.ndarray:
+        """lambda / I, from mosquitoes per person by species and patch."""
+        return self.most_contact * self._feeding * mosquitoes / (self._feeding * mosquitoes + 1)
+
+    def mosquitoes(self, contact: np.ndarray) -> np.ndarray:
+        divisor = self._feeding * (self.most_contact - contact)
+        return np.divide(contact, divisor, out=np.zeros(contact.shape), where=divisor > 0)
+
+    def repeating(self, year: int) -> "System":
+        """With one year's care and coverage, counted from 0, in every year after it."""
+        months, repeated = np.arange(len(self.regime)), copy.copy(self)
+        months = np.minimum(months, 12 * year + months % 12)
+        repeated.regime, repeated.unprotected = self.regime[months], self.unprotected[months]
+        return repeated
+
+    def advance(self, state: np.ndarray, year: int, contact: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """One year, in at least so many steps a month: its 13 states, and each term's integral over each month."""
+        from mapcube.transmission.solver import integrate  # Numba is slow to import
+
+        months, products, patches = slice(12 * year, 12 * year + 12), structure().products, state.shape[1]
+        states, exposure = np.empty((13, *state.shape)), np.zeros((12, len(STATE) + len(products), patches))
+        states[0], regime, parts = state, self.regime[months], np.nonzero(self.weights)
+        integrate(
+            states,
+            exposure,
+            MONTH_DAYS,
+            np.maximum(self.least_steps[regime], steps),
+            regime,
+            self.rates,
+            self.entries.astype(np.uint32, order="C"),
+            products.astype(np.uint32, order="C"),
+            np.transpose(parts).astype(np.uint32, order="C"),
+            self.weights[parts],
+            np.tile(contact, (12, 1, 1)),
+            np.ascontiguousarray(self.swing[months]),
+            self.unprotected[months],
+            np.ascontiguousarray(self.mixing.T),
+            self.latency,
+            np.empty((len(DRIVERS), patches)),
+            np.empty(exposure.shape[1:]),
+            np.empty((2, *state.shape)),
+        )
+        return states, exposure
+
+    def count(self, name: str, exposure: np.ndarray, regime: np.ndarray) -> np.ndarray:
+        """Events per person by month, species and patch."""
+        counted = structure().counted
+        rows = np.flatnonzero(counted[:, 0] == COUNTS.index(name))
+        events = self.count_rates[rows[:, None], regime].swapaxes(0, 1) * exposure[:, counted[rows, 2]]
+        return np.stack([events[:, counted[rows, 1] == k].sum(axis=1) for k in range(len(SPECIES))], axis=1)
+
+
+def _regimes(controls: Controls) -> tuple[np.ndarray, Controls]:
+    """Each month's regime, and each regime's controls."""
+    acting = {name: own for name, own in controls.items() if name not in CAMPAIGNS}
+    rows = np.nan_to_num(np.hstack(list(acting.values())), nan=-1)
+    new = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
+    return np.cumsum(new) - 1, {name: own[new] for name, own in acting.items()}

@@ -10,10 +10,9 @@ from mapcube.synthetic.world import World
 _SECTIONS = """\
 [transmission]
 level = "province"
-species = "vivax"
-until = {until}
-sets = 60
-ensemble = 20
+{species}until = {until}
+sets = 30
+ensemble = 10
 patches = [{{ path = "g6pd.csv", id = "province" }}]
 parameters = {{ vivax.untreated_death = 0.2, vivax.treated_death = 0.02, vivax.severe_treated = 0.8 }}
 costs = {{ nets = 2.0, village_workers = 0.5, treatment = 1.0, radical_cure = 5.0 }}
@@ -33,4 +32,5 @@ def write_scenarios(world: World, units: gpd.GeoDataFrame, folder: Path) -> str:
     provinces = units[["province"]].drop_duplicates()
     deficiency = stream(world.seed, "g6pd").uniform(0.02, 0.15, len(provinces)).round(3)
     provinces.assign(g6pd_deficiency=deficiency).to_csv(folder / "g6pd.csv", index=False)
-    return _SECTIONS.format(start=world.years[-1] + 1, until=world.years[-1] + 10)
+    species = "" if world.reports or world.surveys else 'species = "vivax"\n'  # else another section says it
+    return _SECTIONS.format(species=species, start=world.years[-1] + 1, until=world.years[-1] + 10)

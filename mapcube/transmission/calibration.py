@@ -23,6 +23,7 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # like 
 _BATCH = 10  # parameter sets in a task
 _LEAST_SD = 0.025  # of log cases
 _UNBOUNDED_SD = 0.1  # of log cases without bounds, beside their Poisson noise
+_DEGREES = 4  # of freedom of Student's t, so that one year that no set can reach does not choose the ensemble
 _CONTACT_SD = 0.3  # of a year's transmission about its patch's mean, as a share of that
 _MISSED = 0.1  # in log cases
 
@@ -108,9 +109,10 @@ class Problem:
     def log_likelihood(self, imputed: Imputed) -> float:
         """The misfit that is left, and the change in mosquitoes that it took, with most weight on recent years."""
         misfit = (np.log1p(imputed.cases) - np.log1p(self.burden.cases)) / self.burden.sd
+        heavy_tailed = (_DEGREES + 1) * np.log1p(misfit**2 / _DEGREES)
         mean = np.average(imputed.contact, axis=0, weights=self.weights)
         forcing = np.divide(imputed.contact - mean, mean * _CONTACT_SD, out=np.zeros(misfit.shape), where=mean > 0)
-        return -float(self.weights @ np.nansum(misfit**2 + forcing**2, axis=(1, 2))) / 2
+        return -float(self.weights @ np.nansum(heavy_tailed + forcing**2, axis=(1, 2))) / 2
 
 
 def score_sets(numbers: Sequence[int], problem: Problem) -> list[float]:

@@ -33,6 +33,7 @@ class Imputed(NamedTuple):
     system: System
     start: np.ndarray
     end: np.ndarray
+    ceiling: np.ndarray  # (species, patches): the last year's incidence, fitted or given, whichever is less
     health_system: np.ndarray  # (years, patches), over all the setting's years
     contact: np.ndarray  # this and the next: (years, species, patches)
     cases: np.ndarray
@@ -58,7 +59,7 @@ def impute(setting: Setting, values: Values, burden: np.ndarray) -> Imputed:
     reach = np.pad(reach, ((0, len(setting.years) - len(reach)), (0, 0)), "edge")
     system = System(setting, values, with_health_system(controls, reach))
     end, contact, incidence = _fit_years(system, start, target, guess, TOLERANCE)
-    return Imputed(system, start, end, reach, contact, incidence * people)
+    return Imputed(system, start, end, np.minimum(incidence[-1], target[-1]), reach, contact, incidence * people)
 
 
 def project(imputed: Imputed, values: Values, weights: np.ndarray, projection: str) -> Member:
@@ -70,10 +71,9 @@ def project(imputed: Imputed, values: Values, weights: np.ndarray, projection: s
     last, setting = len(imputed.contact) - 1, imputed.system.setting
     system, state, contact = imputed.system.repeating(last), imputed.end, list(imputed.contact)
     recent = np.average(imputed.contact, axis=0, weights=weights)
-    target = np.where(recent > 0, imputed.cases[-1] / setting.population, 0)
     for year in range(last + 1, len(setting.years)):
         guess, most = (recent, recent) if projection == "trend" else (contact[-1], np.inf)
-        state, own, _ = _fit_year(system, state, year, target, guess, TOLERANCE / 5, most)
+        state, own, _ = _fit_year(system, state, year, imputed.ceiling, guess, TOLERANCE / 5, most)
         contact.append(own)
     return Member(values, imputed.start, system.mosquitoes(np.array(contact)), imputed.health_system)
 

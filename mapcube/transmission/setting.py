@@ -1,6 +1,7 @@
 """The patches, the years, the climate and what is already being done."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from numbers import Integral
 
 import numpy as np
@@ -10,7 +11,7 @@ from mapcube.errors import WARN, InputError, Notes, Problems, counted, listing
 from mapcube.panels import require
 from mapcube.transmission.interventions import Controls, Intervention, apply, no_controls
 
-MOST_PATCHES = 2000  # mixing takes time with the square of their number
+MOST_PATCHES = 1000  # mixing takes time with the square of their number
 MOST_YEARS = 200
 ENSO_WINDOW = 21  # months
 _EARTH_KM = 6371.0088
@@ -54,7 +55,7 @@ class Setting:
         self.population: np.ndarray = self.patches["population_at_risk"].to_numpy()
         self.interventions = tuple(interventions) if isinstance(interventions, Sequence) else interventions
         self.enso = np.ones(self.months) if enso is None else smoothed_enso(enso, self.years, notes)
-        self.controls()
+        self.controls()  # refuses interventions that do not fit
 
     def __repr__(self) -> str:
         patches = f"{len(self.ids):,} patch{'es' * (len(self.ids) > 1)}"
@@ -65,10 +66,15 @@ class Setting:
         return 12 * len(self.years)
 
     def controls(self, further: Sequence[Intervention] = ()) -> Controls:
-        controls = no_controls(self.months, len(self.ids))
-        for interventions in (self.interventions, further):
-            controls = apply(controls, interventions, self.ids, int(self.years[0]))
-        return controls
+        return apply(self._baseline, further, self.ids, int(self.years[0]))
+
+    @cached_property
+    def _baseline(self) -> Controls:
+        return apply(no_controls(self.months, len(self.ids)), self.interventions, self.ids, int(self.years[0]))
+
+    def __getstate__(self) -> dict[str, object]:
+        """A worker makes the monthly arrays again, which are too large to send."""
+        return {name: value for name, value in vars(self).items() if name != "_baseline"}
 
     def visits(self, heterogeneity: float) -> np.ndarray:
         """sigma_ij, the share of their time that the people of patch i spend in patch j."""

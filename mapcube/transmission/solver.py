@@ -34,7 +34,7 @@ def integrate(
     products: np.ndarray,  # (driver, compartment) of each term after the compartments themselves
     parts: np.ndarray,  # (driver, compartment), with `weights`: each driver is a weighted sum of compartments
     weights: np.ndarray,
-    contact: np.ndarray,  # (months, species, patches). The first drivers become each species' force of infection
+    contact: np.ndarray,  # (species, patches). The first drivers become each species' force of infection
     swing: np.ndarray,  # (months, 2, patches): the season's coefficients of cosine and sine
     unprotected: np.ndarray,  # (months, patches)
     mixing: np.ndarray,  # (from patch, to patch)
@@ -69,7 +69,7 @@ def integrate(
                         flat_change[i] = 0.0
                     for j in range(patches):
                         season = max(1 + swing[month, 0, j] * cosine + swing[month, 1, j] * sine, 0.0)
-                        biting = season * contact[month, species, j] * drivers[species, j]
+                        biting = season * contact[species, j] * drivers[species, j]
                         for i in range(patches):
                             flat_change[i] += mixing[j, i] * biting
                     for i in range(patches):

@@ -23,7 +23,7 @@ DRIVERS = [(species, driver) for driver in ("infection", "other_treated") for sp
 DRIVERS += [("vivax", "triggered"), ("vivax", "untriggered")]
 _TRIGGERS = ("Ic", *TREATED["falciparum"])
 _STEP_RATE = 5.9  # the most that a step's days times a rate may be: just under the solver's limit
-FINE_STEPS = 6  # a month, at least
+FINE_STEPS = 12  # a month, at least: the fastest compartments are then right to 1e-4
 
 
 class Structure(NamedTuple):
@@ -34,6 +34,11 @@ class Structure(NamedTuple):
     to_entries: sparse.csr_array  # (entries, flows)
     counted: np.ndarray  # (count, species, term)
     to_counted: sparse.csr_array  # (counted, flows)
+
+
+def _indices(values: np.ndarray) -> np.ndarray:
+    """Unsigned, so that compiled code need not allow for counting from the end."""
+    return values.astype(np.uint32, order="C")
 
 
 def _plain_flows(values: Values) -> list[tuple[str, Flow]]:
@@ -74,7 +79,7 @@ def structure() -> Structure:
         keys, key = np.unique(rows[:, :-2], axis=0, return_inverse=True)
         return keys, sparse.csr_array((1.0 * rows[:, -1], (key.ravel(), rows[:, -2])), shape=(len(keys), len(flows)))
 
-    return Structure(np.array(list(products)), *merged(np.array(changes)), *merged(np.array(counts)))
+    return Structure(_indices(np.array(list(products))), *merged(np.array(changes)), *merged(np.array(counts)))
 
 
 class System:
@@ -88,6 +93,7 @@ class System:
         self.care = [Care(own, p, distinct, deficiency) for own, p in zip(SPECIES, self.parameters, strict=True)]
         self._compile(distinct["mass_rate"].shape)
         self.weights = self._driver_weights()
+        self._parts = _indices(np.argwhere(self.weights)), self.weights[self.weights != 0]
         self.mixing = setting.mixing(values["heterogeneity"])
         self.unprotected = np.ones(controls["nets"].shape)
         for control, name in (("nets", "net"), ("spraying", "spraying")):
@@ -106,8 +112,8 @@ class System:
         rates = rates.reshape(len(rates), -1)
         by_entry = (plan.to_entries @ rates).reshape(-1, *shape)
         used = by_entry.any(axis=(1, 2))
-        self.entries, self.rates = plan.entries[used], np.ascontiguousarray(by_entry[used].swapaxes(0, 1))
-        self.count_rates = (plan.to_counted @ rates).reshape(-1, *shape)
+        self.entries, self.rates = _indices(plan.entries[used]), np.ascontiguousarray(by_entry[used].swapaxes(0, 1))
+        self.count_rates = (plan.to_counted @ rates).reshape(-1, *shape).swapaxes(0, 1)
         self.latency = np.array([p.human_latent_days + p.mosquito_latent_days for p in self.parameters])
         # A force of infection is less than 1 / latency, and the other drivers are shares.
         most_driver = np.append(1 / self.latency, np.ones(len(DRIVERS) - len(SPECIES)))
@@ -163,7 +169,7 @@ class System:
 
         months, products, patches = slice(12 * year, 12 * year + 12), structure().products, state.shape[1]
         states, exposure = np.empty((13, *state.shape)), np.zeros((12, len(STATE) + len(products), patches))
-        states[0], regime, parts = state, self.regime[months], np.nonzero(self.weights)
+        states[0], regime = state, self.regime[months]
         integrate(
             states,
             exposure,
@@ -171,11 +177,10 @@ class System:
             np.maximum(self.least_steps[regime], steps),
             regime,
             self.rates,
-            self.entries.astype(np.uint32, order="C"),
-            products.astype(np.uint32, order="C"),
-            np.transpose(parts).astype(np.uint32, order="C"),
-            self.weights[parts],
-            np.tile(contact, (12, 1, 1)),
+            self.entries,
+            products,
+            *self._parts,
+            np.ascontiguousarray(contact),
             np.ascontiguousarray(self.swing[months]),
             self.unprotected[months],
             np.ascontiguousarray(self.mixing.T),
@@ -188,10 +193,16 @@ class System:
 
     def count(self, name: str, exposure: np.ndarray, regime: np.ndarray) -> np.ndarray:
         """Events per person by month, species and patch."""
-        counted = structure().counted
-        rows = np.flatnonzero(counted[:, 0] == COUNTS.index(name))
-        events = self.count_rates[rows[:, None], regime].swapaxes(0, 1) * exposure[:, counted[rows, 2]]
-        return np.stack([events[:, counted[rows, 1] == k].sum(axis=1) for k in range(len(SPECIES))], axis=1)
+        rows, terms, species = _counted(name)
+        return species @ (self.count_rates[regime, rows] * exposure[:, terms])
+
+
+@cache
+def _counted(name: str) -> tuple[slice, np.ndarray, np.ndarray]:
+    """A count's rows, which are adjacent; their terms; and the matrix that sums them by species."""
+    counted = structure().counted
+    rows = slice(*np.searchsorted(counted[:, 0], COUNTS.index(name) + np.arange(2)))
+    return rows, counted[rows, 2], np.eye(len(SPECIES))[:, counted[rows, 1]]
 
 
 def _regimes(controls: Controls) -> tuple[np.ndarray, Controls]:

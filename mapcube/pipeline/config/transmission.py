@@ -27,6 +27,8 @@ class PatchTable(UnitTable):
     """The file's column for each of these. Without it, the columns that have these very names are read."""
     names: dict[str, str] = {}
     """The id of each patch that the file calls something else."""
+    unmatched: Literal["refuse", "drop"] = "refuse"
+    """What to do with rows that name no patch, where the patches are already known."""
 
 
 class BurdenTable(UnitTable):
@@ -203,7 +205,7 @@ class Transmission(Section):
     projection: Literal["trend", "steady"] = "trend"
     """After the burden's last year, "trend" lets a decline go on, and "steady" holds cases where they are."""
     coverage_decay: Literal["half_life", "printed"] = "half_life"
-    """Nets and spraying wane by their half-life; "printed" also halves them every month, as the paper's formula does."""
+    """Nets and spraying wane by their half-life; "printed" also halves them every month, as the paper has it."""
     elimination_incidence: float = Field(0.001, ge=0, le=1000)
     """Cases per 1,000 people at risk and year below which malaria counts as eliminated, as does less than one case."""
     deliveries: list[DeliveryTable] = []

@@ -1,7 +1,9 @@
 """The model's setting and burden, from the stage's own inputs and what the run has found so far."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -83,18 +85,19 @@ def _delivered(deliveries: pd.DataFrame, patches: pd.DataFrame, years: range, no
         notes.append(
             f"Left out {counted(left, 'row')} of deliveries outside the transmission model's years or patches."
         )
-    shares: dict[tuple[str, str, int], float] = {}
+    shares: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(12 * len(years)))
     for unit, campaign, first, months, people in deliveries[modelled].itertuples(index=False):
-        for month in range(first, first + months):
-            key = unit, campaign, month
-            shares[key] = shares.get(key, 0) + people / months / patches.at[unit, "population_at_risk"]
-    if excess := sorted({unit for (unit, _, _), share in shares.items() if share > 1}):
+        shares[unit, campaign][first - 12 * years[0] :][:months] += (
+            people / months / patches.at[unit, "population_at_risk"]
+        )
+    if excess := sorted({unit for (unit, _), monthly in shares.items() if monthly.max() > 1}):
         notes.append(f"A month's deliveries exceed the people at risk in {listing(excess)}; they cover everybody.")
-    interventions = []
-    for (unit, campaign, month), share in sorted(shares.items()):
-        when = f"{month // 12}-{month % 12 + 1}"
-        amount: dict[str, Any] = {campaign: min(share, 1)}
-        interventions.append(Intervention(units=[unit], start=when, end=when, **amount))
+    dates, interventions = [f"{year}-{month}" for year in years for month in range(1, 13)], []
+    for (unit, campaign), monthly in sorted(shares.items()):
+        for share, alike in groupby(dates, dict(zip(dates, monthly.tolist(), strict=True)).__getitem__):
+            span = list(alike)
+            amount: dict[str, Any] = {campaign: min(share, 1)}
+            interventions.append(Intervention(units=[unit], start=span[0], end=span[-1], every_months=1, **amount))
     return interventions
 
 

@@ -73,8 +73,9 @@ def _check(given: Given, section: Transmission, config: Config, problems: Proble
             setting.controls([own.intervention for own in interventions])
         except InputError as error:
             problems.add(f"transmission.{key}: {error}.")
-    if given.burden is not None and not config.has_map:
-        read_burden(setting, given.burden, [], burden_name(section))
+    if given.burden is not None:  # a unit of a map may yet be left out, and then needs no figure
+        burden = given.burden.fillna({"cases": 0}) if config.has_map else given.burden
+        read_burden(setting, burden, [], burden_name(section))
 
 
 def burden_name(section: Transmission) -> str:
@@ -141,7 +142,7 @@ class _Reader:
         values = {}
         for name, column in (section.columns or columns).items():
             if name == "name":
-                values[name] = np.where(table.text(column) == "", None, table.text(column))
+                values[name] = np.array([text or None for text in table.text(column)], dtype=object)
                 continue
             values[name], (least, most, _) = table.numbers(column), PATCH_COLUMNS[name]
             outside = (values[name] < least) | (values[name] > most)
@@ -164,8 +165,8 @@ class _Reader:
                     if len(twice := np.argwhere((earlier > 0) & (values > 0))):
                         places = listing(f"{self.known.index[unit]} in {years[year]}" for unit, year in twice)
                         raise InputError(
-                            f"{section.path}: an earlier [[transmission.burden]] has the {name} of P. {section.species} "
-                            f"for {places}. Keep one, or say which bound this table `holds`."
+                            f"{section.path}: an earlier [[transmission.burden]] has the {name} of "
+                            f"P. {section.species} for {places}. Keep one, or say which bound this table `holds`."
                         )
                     columns[name] = np.fmax(earlier, values)
         problems.raise_any()

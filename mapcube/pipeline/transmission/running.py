@@ -36,7 +36,8 @@ def run(context: Context, inputs: Inputs, results: Results) -> None:
     key = digest(_key(problem, setting.months), tasks, section.projection)
     calibration = Calibration.of(problem, scores, _fits(context, key, problem, tasks, section.projection))
     calibration.note_misfits(notes)
-    scenarios = {BASELINE: []} | {own.name: within(own.interventions, setting.ids) for own in section.scenarios}
+    scenarios: dict[str, list[Intervention]] = {BASELINE: []}
+    scenarios |= {own.name: within(own.interventions, setting.ids) for own in section.scenarios}
     outcomes = {name: _outcome(context, key, calibration, name, own) for name, own in scenarios.items()}
     costs = section.costs.model_dump(exclude_none=True)
     comparison = tabulate(setting, burden.species, outcomes, costs, section.elimination_incidence)

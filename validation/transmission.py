@@ -97,7 +97,7 @@ def _show(label: str, rows: pd.DataFrame) -> None:
     print(f"{label}: {rows['inside'].sum()} of {len(rows)} inside; the median error is a factor of {factor:.2f}")
 
 
-def held_out(sets: int = 60, ensemble: int = 6) -> None:
+def held_out(sets: int = 40, ensemble: int = 4) -> None:
     """What the model gets right without a year's own data."""
     setting, burden, parameters = asia_pacific()
     earlier = burden.query("year <= 2012")

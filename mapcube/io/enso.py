@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted
+from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io import tidy
 from mapcube.io.cells import parse_numbers
 from mapcube.io.delimited import decode
@@ -59,8 +59,8 @@ def _table(path: str, notes: Notes) -> tuple[np.ndarray, np.ndarray, tuple[float
     months = {int(name) if name.isdecimal() else month_number(name): name for name in table.columns}
     if not table.has("year") or not set(months) >= set(range(1, 13)):
         raise InputError(
-            f"{path}: is neither in NOAA PSL's format nor a table with the columns year and 1 to 12; "
-            "give the index as downloaded, such as censo.data"
+            f"{path}: is neither in NOAA PSL's format nor a table with the columns year and 1 to 12 (it has "
+            f"{listing(map(repr, table.columns), 14)}); give the index as downloaded, such as censo.data"
         )
     years = table.numbers("year")  # the record starts before the years that periods may have
     tidy.refuse_rows(table, "year", ~np.isin(years, np.arange(1700, 2250)), "is not a year; correct it")

@@ -78,6 +78,13 @@ def test_patches_from_tables_alone(folder, client):
     pd.testing.assert_frame_equal(reordered.table("transmission"), again.table("transmission"), check_exact=True)
 
 
+def test_a_baseline_whose_interventions_lapse_is_reported(folder, client):
+    edit(folder / "config.toml", "sets = 6\nensemble = 2", "sets = 1\nensemble = 1")
+    edit(folder / "config.toml", "costs =", "interventions = [{ end = 2019, village_workers = 0.8 }]\ncosts =")
+    warnings = mapcube.run(folder / "config.toml", client).manifest["warnings"]
+    assert any("more than double after 2019 in 007, NA" in own for own in warnings)
+
+
 def test_deliveries_are_spread_over_their_periods_and_add_up(folder):
     config = load_config(folder / "config.toml")
     given = transmission.read(config, read_inputs(config, Problems(), []), Problems(), [])

@@ -87,9 +87,8 @@ def _delivered(deliveries: pd.DataFrame, patches: pd.DataFrame, years: range, no
         )
     shares: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(12 * len(years)))
     for unit, campaign, first, months, people in deliveries[modelled].itertuples(index=False):
-        shares[unit, campaign][first - 12 * years[0] :][:months] += (
-            people / months / patches.at[unit, "population_at_risk"]
-        )
+        start, at_risk = first - 12 * years[0], patches.at[unit, "population_at_risk"]
+        shares[unit, campaign][start : start + months] += people / months / at_risk
     if excess := sorted({unit for (unit, _), monthly in shares.items() if monthly.max() > 1}):
         notes.append(f"A month's deliveries exceed the people at risk in {listing(excess)}; they cover everybody.")
     dates, interventions = [f"{year}-{month}" for year in years for month in range(1, 13)], []

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mapcube.errors import Notes
+from mapcube.errors import Notes, listing
 from mapcube.io.store import load_arrays, save_arrays
 from mapcube.pipeline.cache import digest
 from mapcube.pipeline.context import Context
@@ -16,7 +17,7 @@ from mapcube.pipeline.transmission.joining import make_burden, make_setting, wit
 from mapcube.transmission.calibration import Calibration, Problem, batches, fit_member, member_tasks, score_sets
 from mapcube.transmission.interventions import Intervention
 from mapcube.transmission.parameters import draw_values, parameter_ranges
-from mapcube.transmission.scenarios import BASELINE, Comparison, Outcome, gather, run_member, tabulate
+from mapcube.transmission.scenarios import BASELINE, Outcome, gather, run_member, tabulate
 from mapcube.transmission.simulation import Member
 from mapcube.variables import PER_PEOPLE
 
@@ -41,7 +42,9 @@ def run(context: Context, inputs: Inputs, results: Results) -> None:
     outcomes = {name: _outcome(context, key, calibration, name, own) for name, own in scenarios.items()}
     costs = section.costs.model_dump(exclude_none=True)
     comparison = tabulate(setting, burden.species, outcomes, costs, section.elimination_incidence)
-    _note_deaths(comparison, notes)
+    baseline = comparison.yearly[comparison.yearly["scenario"] == BASELINE]
+    _note_resurgence(baseline, int(setting.years[len(burden.cases) - 1]), notes)
+    _note_deaths(baseline, notes)
     results.tables |= {
         "transmission": comparison.yearly,
         "transmission_months": comparison.monthly,
@@ -107,8 +110,16 @@ def _outcome(
     return Outcome(**load_arrays(entry.path / ARRAYS))
 
 
-def _note_deaths(comparison: Comparison, notes: Notes) -> None:
-    baseline = comparison.yearly[comparison.yearly["scenario"] == BASELINE]
+def _note_resurgence(baseline: pd.DataFrame, last: int, notes: Notes) -> None:
+    cases = baseline.groupby(["unit_id", "year"])["cases"].sum().unstack().loc[:, last:]
+    if len(rising := cases.index[cases.max(axis=1) > 2 * cases[last] + 1]):
+        notes.append(
+            f"The baseline's cases more than double after {last} in {listing(rising)}. If that is because nets or "
+            "spraying end with their records, carry them on in [[transmission.interventions]]."
+        )
+
+
+def _note_deaths(baseline: pd.DataFrame, notes: Notes) -> None:
     totals = baseline.groupby("species")[["deaths", "cases"]].sum().query("cases > 0")
     rates = (f"{PER_PEOPLE * row.deaths / row.cases:.1f} for P. {row.Index}" for row in totals.itertuples())
     notes.append(

@@ -1,7 +1,7 @@
 """Malaria maps and burden estimates, with uncertainty.
 
-The public API is the names in `__all__`, here and in `downloads`, `surveillance`, `timeseries` and `who`.
-Every other submodule is private.
+The public API is the names in `__all__`, here and in `downloads`, `surveillance`, `timeseries`, `transmission` and
+`who`. Every other submodule is private.
 """
 
 from importlib import import_module
@@ -11,12 +11,12 @@ from mapcube._version import __version__
 from mapcube.errors import InputError, RunFailed
 
 if TYPE_CHECKING:
-    from mapcube.api import Run, open_run, run
+    from mapcube.api import Run, example, open_run, run
 
-__all__ = ["InputError", "Run", "RunFailed", "__version__", "open_run", "run"]
+__all__ = ["InputError", "Run", "RunFailed", "__version__", "example", "open_run", "run"]
 
 # Imported on first use, so that the command line starts at once.
-_LAZY = ("Run", "open_run", "run")
+_LAZY = ("Run", "example", "open_run", "run")
 
 
 def __getattr__(name: str) -> Any:

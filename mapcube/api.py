@@ -1,14 +1,32 @@
 """The functions and the class that `import mapcube` gives."""
 
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mapcube.errors import InputError, listing
 from mapcube.report.run import Run
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from mapcube.kernels.devices import Device
+
+
+def example(name: str, folder: str | os.PathLike[str]) -> Path:
+    """Write the synthetic inputs of a small country in `folder`/inputs. Returns their config, for `run`.
+
+    "map" has yearly cases by district, and "seasonality" adds monthly cases at clinics. The config publishes in
+    `folder`. Calling it again keeps the inputs and any edits; another name, or another version of mapcube, may replace
+    them all. truth.zarr, beside the config, holds the true incidence.
+    """
+    from mapcube.synthetic import EXAMPLES, write_inputs
+
+    if not isinstance(name, str) or name not in EXAMPLES:
+        raise InputError(f'"{name}" is not an example. Use one of {listing(EXAMPLES)}.')
+    if "://" in os.fspath(folder):
+        raise InputError(f"{folder}: an example is written on this machine. Give a folder.")
+    return write_inputs(EXAMPLES[name], Path(folder).expanduser() / "inputs")
 
 
 def open_run(output: str | os.PathLike[str]) -> Run:

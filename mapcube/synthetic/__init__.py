@@ -1,6 +1,6 @@
-"""Seeded synthetic worlds with known truth, for the demo, the tests and the benchmarks."""
+"""Seeded synthetic worlds with known truth, for the demo, the notebooks, the tests and the benchmarks."""
 
 from mapcube.synthetic.files import write_inputs
-from mapcube.synthetic.world import SIZES, World
+from mapcube.synthetic.world import EXAMPLES, SIZES, World
 
-__all__ = ["SIZES", "World", "write_inputs"]
+__all__ = ["EXAMPLES", "SIZES", "World", "write_inputs"]

@@ -54,12 +54,12 @@ def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int],
 def _clear(folder: Path) -> None:
     try:
         if folder.exists() and any(folder.iterdir()) and not (folder / _RECORD).exists():
-            raise InputError(f"{folder}: it holds files that are not the demo's. Choose another --output.")
+            raise InputError(f"{folder}: it holds files that are not the demo's. Choose another folder.")
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
         (folder / _RECORD).write_text("Synthetic data, unfinished\n")
     except OSError as error:
-        raise InputError(f"{folder}: cannot write here ({error.strerror}). Choose another --output.") from error
+        raise InputError(f"{folder}: cannot write here ({error.strerror}). Choose another folder.") from error
 
 
 def _eliminated(world: World, units: gpd.GeoDataFrame) -> np.ndarray:

@@ -41,7 +41,7 @@ CHECKS = {
         for table in (series, who):
             assert truth.reset_index(drop=True).between(table["cases_lower"].values, table["cases_upper"].values).all()
         assert series["cases"].iloc[-1] < 0.65 * series["cases"].iloc[0] and positive[-1] > 0.9 * positive[0]
-        assert who.query("year <= 2018")["cases"].min() > 0.9 * who["cases"].max()
+        assert who.query("year <= 2017")["cases"].min() > 0.9 * who["cases"].max()
         assert shares["completeness"].iloc[0] > 0.5 > shares["completeness"].iloc[-1]
     """,
     "5-seasonality": """

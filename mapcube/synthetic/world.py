@@ -76,7 +76,7 @@ SIZES = {
     "world": replace(_REGION, continents=_CONTINENTS, whole_globe=True, pixels=540_000),
 }
 _EXAMPLE = World(pixels=3000, units=(1, 4, 40), field_range_km=120.0, members=40, mesh_nodes=200)
-EXAMPLES = {"map": _EXAMPLE, "seasonality": replace(_EXAMPLE, years=(2019, 2020), facilities=30)}
+EXAMPLES = {"map": _EXAMPLE, "seasonality": replace(_EXAMPLE, pixels=1500, years=(2019, 2020), facilities=30)}
 
 
 def districts(world: World) -> gpd.GeoDataFrame:

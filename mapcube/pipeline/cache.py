@@ -176,6 +176,8 @@ def digest(*parts: Any) -> str:
             feed(list(part.items()))
         elif isinstance(part, pd.DataFrame):
             feed({name: column.to_numpy() for name, column in part.items()})
+        elif isinstance(part, pd.Series | pd.Index):  # whose repr leaves out the middle
+            feed(part.to_numpy())
         elif isinstance(part, sparse.csr_array):
             feed([part.shape, part.indptr, part.indices, part.data])
         elif isinstance(part, np.ndarray):

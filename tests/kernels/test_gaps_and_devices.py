@@ -42,8 +42,8 @@ def test_cupy_has_every_function_that_the_kernels_call():
     import array_api_compat.cupy
 
     from mapcube.burden import surface
-    from mapcube.kernels import pixels
+    from mapcube.kernels import conversions, pixels
 
-    called = set(re.findall(r"\bxp\.(\w+)", inspect.getsource(pixels) + inspect.getsource(surface)))
+    called = set(re.findall(r"\bxp\.(\w+)", "".join(map(inspect.getsource, (pixels, conversions, surface)))))
     assert len(called) > 15
     assert [name for name in called if not hasattr(array_api_compat.cupy, name)] == []

@@ -168,6 +168,8 @@ def _config(world: World, units: gpd.GeoDataFrame) -> str:
         sections.append(REPORT_SECTIONS)
     elif units["province"].nunique() >= 25:
         sections.append(section("[mask.table]", level="province", path="free.csv", id="province", year="year"))
+    if world.facilities:
+        sections.append(section("[seasonality]", mesh_nodes=world.mesh_nodes))
     if paper:
         sections.append(section("[[groups]]", name="continent", path="continents.csv", id="country", label="continent"))
     if world.surveys:

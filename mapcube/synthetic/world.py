@@ -75,7 +75,7 @@ SIZES = {
     "region": _REGION,
     "world": replace(_REGION, continents=_CONTINENTS, whole_globe=True, pixels=540_000),
 }
-_EXAMPLE = World(pixels=3000, units=(1, 4, 40), field_range_km=120.0, members=40, mesh_nodes=200)
+_EXAMPLE = World(pixels=3000, units=(1, 4, 40), field_range_km=120.0, members=40, mesh_nodes=120)
 EXAMPLES = {"map": _EXAMPLE, "seasonality": replace(_EXAMPLE, pixels=1500, years=(2019, 2020), facilities=30)}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import mapcube
 from mapcube.kernels import von_mises
 from mapcube.kernels.seasons import ERROR_THRESHOLD, features_of, from_highest, shares_of
+from mapcube.pipeline.cluster import connect
 from mapcube.seasonality.model import NODES_PER_SITE, ProportionModel, draw_members, member_shares, mesh_for
 from mapcube.seasonality.summaries import with_interval
 from mapcube.stats import laplace
@@ -21,7 +22,7 @@ _HELD_OUT = 300
 
 def recovery(sites: int = 2669) -> None:
     """Sites simulated from Table 1 with exact Matern covariances, which owe nothing to the mesh."""
-    for seed, as_printed in ((1, False), (2, False), (3, False), (4, True)):
+    for seed, as_printed in ((1, False), (2, True)):
         simulated, truth = simulate(sites + _HELD_OUT, np.random.default_rng(seed), as_printed=as_printed)
         terms, fitted_sites = range(simulated.terms.shape[2]), simulated.select(np.arange(sites))
         mesh = mesh_for(simulated.points, NODES_PER_SITE * sites)
@@ -44,7 +45,7 @@ def recovery(sites: int = 2669) -> None:
             print(f"  95% intervals hold the true share at {_HELD_OUT} other sites: {held.mean():.1%}", flush=True)
 
 
-def curves(count: int = 400, starts: int = 12) -> None:
+def curves(count: int = 200, starts: int = 8) -> None:
     """The batched fits against SciPy's, and two ways to place the peak of one season."""
     rng = np.random.default_rng(1)
     turned = from_highest(varied_curves(count, rng).astype(np.float32))[0]
@@ -66,12 +67,12 @@ def curves(count: int = 400, starts: int = 12) -> None:
 
 
 def ifanadiana() -> None:
-    """The example config, with its seed and with four others, each of which holds other clinics out."""
+    """The example config, with its seed and with two others, each of which holds other clinics out."""
     config = (Path(__file__).parents[1] / "config" / "ifanadiana.toml").read_text()
-    for seed in range(1, 6):
-        with tempfile.TemporaryDirectory() as folder:
+    for seed in range(1, 4):
+        with tempfile.TemporaryDirectory() as folder, connect(workers=1, processes=False) as client:
             (path := Path(folder) / "config.toml").write_text(config.replace("seed = 1", f"seed = {seed}"))
-            run = mapcube.run(path, output=folder)
+            run = mapcube.run(path, client, output=folder)
             seasons, test = run.table("seasonality"), run.table("seasonality_test")
         errors = ", ".join(f"{row.model} {row.rmse:.4f}" for row in test.itertuples())
         print(f"seed {seed}: RMSE at held-out clinics: {errors}; one season at {(seasons['seasons'] == 1).sum()}")

@@ -148,13 +148,20 @@ def _steps(curves: np.ndarray, parameters: np.ndarray, damping: np.ndarray, step
             moved = _components(trial)
             left = curves - moved.sum(axis=0)
             lower = np.einsum("mc,mc->c", left, left)
-        refused = np.flatnonzero(~(lower < error))
+        refused = ~(lower < error)
         for new, old in ((trial, parameters), (moved, components), (left, residual), (lower, error)):
-            new[..., refused] = old[..., refused]
+            _restore(new, old, -refused.astype(np.int32))
         parameters, components, residual, error = trial, moved, left, lower
-        damping = np.maximum(damping * np.float32(0.2), np.float32(2e-6))
-        damping[refused] = np.clip(50 * damping[refused], 1e-3, 1e6)
+        damping = np.where(refused, np.clip(10 * damping, 1e-3, 1e6), np.maximum(damping / 5, 2e-6))
     return Fits(parameters, error, damping)
+
+
+def _restore(new: np.ndarray, old: np.ndarray, mask: np.ndarray) -> None:
+    """In place, the columns whose mask has every bit set. It spoils `old`, and is faster than any indexing."""
+    bits, difference = new.view(np.int32), old.view(np.int32)
+    difference ^= bits
+    difference &= mask
+    bits ^= difference
 
 
 def _components(parameters: np.ndarray) -> np.ndarray:

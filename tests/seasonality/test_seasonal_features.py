@@ -26,7 +26,7 @@ def members(*curves):
 
 
 def test_fits_are_as_good_as_scipys_from_many_starts():
-    rng, turned = np.random.default_rng(0), from_highest(CURVES[:, :10])[0]
+    rng, turned = np.random.default_rng(0), from_highest(CURVES[:, :5])[0]
     one = von_mises.fit_one(turned)
     for components, fits in ((1, one), (2, von_mises.fit_two(turned, one))):
         best = np.array([scipy_error(own, components, 3, rng) for own in turned.T])

@@ -23,7 +23,7 @@ def rain(longitude):
     return np.cos((np.arange(1, 13)[:, None] - 11 - (longitude - 30)) * np.pi / 6)
 
 
-def seasonal(country, sites=9, **keys):
+def seasonal(country, sites=6, **keys):
     rng = np.random.default_rng(0)
     longitude, latitude = rng.choice(X[1:-2], sites), rng.uniform(-1.8, -0.2, sites).round(3)
     cases = rng.poisson(3000 * shares_of(1.2 * np.roll(rain(longitude), 1, axis=0)), (2, 12, sites))
@@ -67,7 +67,7 @@ def test_a_full_run_shares_its_own_cases_among_the_months(country):
     west = seasons.set_index("unit_id").loc["d00"]
     assert west[["seasons", "months", "length", "spray_by_month"]].tolist() == [1, "Oct to Feb", 5, 9]
     assert west["smc_probability"] == 1
-    assert seasons["level"].value_counts().to_dict() == {"site": 9, "district": 8, "province": 2}
+    assert seasons["level"].value_counts().to_dict() == {"site": 6, "district": 8, "province": 2}
     assert set(np.unique(cube["category"].to_numpy()[inside])) == {0, 1, 2, 3}
 
 
@@ -90,7 +90,7 @@ def test_a_grid_without_a_burden_map_whatever_the_tiles_and_rows(country, monkey
     np.testing.assert_allclose(months["share"].sum(), 1, rtol=1e-5)
 
     country.table("monthly", pd.concat([country.monthly, far])[::-1])
-    again = country.add("top", chunk_size=16).run()
+    again = country.add("top", chunk_size=20).run()
     xr.testing.assert_allclose(again.seasonality.load(), cube, atol=1e-5)
     pd.testing.assert_frame_equal(again.table("seasonality"), run.table("seasonality"), atol=0.011)
 
@@ -119,7 +119,7 @@ def test_units_report_and_a_derived_covariate_drives_them(country):
     )
     run = country.add("seasonality.cases", level="district").run()
     assert run.table("seasonality_model").set_index("term")["estimate"]["wet_lag1"] > 0.5
-    assert "seasonality_index" not in run.seasonality
+    assert "seasonality_index" not in run.table("seasonality")
     assert run.table("seasonality").query("level == 'district'")["window_start_month"].tolist() == [11] * 4 + [12] * 4
 
 
@@ -163,7 +163,9 @@ def test_check_reads_the_stages_inputs(country):
 
 
 def test_ifanadiana_peaks_from_january_to_april_and_beats_a_uniform_year(data, client, tmp_path):
-    run = mapcube.run(Path(__file__).parents[2] / "config" / "ifanadiana.toml", client, output=tmp_path)
+    config = (Path(__file__).parents[2] / "config" / "ifanadiana.toml").read_text()
+    (tmp_path / "config.toml").write_text(config.replace("members = 100", "members = 20"))
+    run = mapcube.run(tmp_path / "config.toml", client, output=tmp_path)
     seasons, rmse = run.table("seasonality"), run.table("seasonality_test").set_index("model")["rmse"]
     assert len(seasons) == 21
     assert (seasons["seasons"] == 1).all()

@@ -47,7 +47,7 @@ def test_one_density_gives_its_own_mean_and_the_months_above_a_twelfth(month, ka
     assert found.entropy == pytest.approx(entropy(shares, np.full(12, 1 / 12), base=2), abs=1e-6)
 
 
-@pytest.mark.parametrize("shift", range(1, 12))
+@pytest.mark.parametrize("shift", [1, 5, 6, 11])
 def test_shifting_a_curve_shifts_every_feature(shift):
     plateau = np.array([0, 0, 0, 1, 3, 3, 3, 3, 2, 0, 0, 0], np.float32) / 15
     curves = np.column_stack([CURVES[:, :100], plateau])

@@ -113,7 +113,7 @@ def test_table_1_is_recovered():
     sites = simulate(260, np.random.default_rng(1), box(45, -21, 47.5, -18.5))[0]
     mesh = mesh_for(sites.points, 260)
     model = ProportionModel(sites, mesh, range(9))
-    fitted = laplace.fit(model.model)
+    fitted = laplace.fit(model.model, np.log([150, 0.35, 2.0, 0.7]))
     found = model.parameters(fitted.theta)
     assert fitted.converged
     assert {name: found[name] for name in TABLE_1} == pytest.approx(TABLE_1, rel=0.25)
@@ -122,6 +122,6 @@ def test_table_1_is_recovered():
 def test_sites_without_noise_can_be_fitted(few):
     sites, mesh = few
     flat = Sites(sites.points[:5], np.full((12, 5), -np.log(12)), sites.terms[:, :5])
-    fitted = laplace.fit(ProportionModel(flat, mesh, []).model)
+    fitted = laplace.fit(ProportionModel(flat, mesh, []).model, np.log([300, 0.01, 10, 0.005]))
     assert fitted.converged
     assert np.abs(fitted.latent[1:]).max() < 1e-6

@@ -45,7 +45,7 @@ def synthetic_inputs() -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def plain(setting: Setting, member: Member) -> np.ndarray:
-    """The last state, by the same flows in matrix products, at the tolerance that the solver is tested to."""
+    """The last state, by the same flows in matrix products, at a tolerance that makes it about as accurate."""
     flows, system = flow_table(), System(setting, member.parameters, setting.controls())
     source, target = (
         [INDEX[key] for key in zip(flows["species"], flows[end], strict=True)] for end in ("source", "target")
@@ -63,7 +63,7 @@ def plain(setting: Setting, member: Member) -> np.ndarray:
         return (moves @ (rate * drivers[driver] * state[source])).ravel()
 
     days = len(YEARS) * YEAR_DAYS
-    solved = solve_ivp(derivative, (0, days), member.start.ravel(), t_eval=[days], rtol=1e-5, atol=1e-10)
+    solved = solve_ivp(derivative, (0, days), member.start.ravel(), t_eval=[days], rtol=1e-7, atol=1e-12)
     return solved.y.reshape(-1, PATCHES)
 
 
@@ -79,7 +79,8 @@ def main(sets: int = 1000) -> None:
     slow, fast = process_time() - start, np.median(seconds[1:])
     report("22 patches, 20 years, CPU (the target is 0.5 s)", f"{fast:.3f} s; {seconds[0]:.1f} s the first time")
     report("plain NumPy and solve_ivp", f"{slow:.2f} s: {slow / fast:.0f} times slower")
-    report("largest relative difference in a compartment", f"{np.max(np.abs(ours - theirs) / (theirs + 1e-9)):.0e}")
+    size = np.maximum(theirs, member.start / 100 + 1e-12)  # the treated all but vanish in the season's trough
+    report("largest relative difference in a compartment", f"{np.max(np.abs(ours - theirs) / size):.0e}")
     with fresh_output() as folder:
         patches.to_csv(folder / "patches.csv", index=False)
         burden.to_csv(folder / "burden.csv", index=False)

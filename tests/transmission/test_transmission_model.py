@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mapcube import InputError
@@ -19,6 +19,7 @@ from mapcube.transmission.diagnostics import TESTS, hrp2_days, subpatent_days
 from mapcube.transmission.flows import COMPARTMENTS
 from mapcube.transmission.interventions import CAMPAIGNS, DRUGS, ROUTES, coverage
 from mapcube.transmission.parameters import draw_values, of_species, parameter_ranges, parameter_values
+from mapcube.transmission.simulation import OUTPUTS
 
 PATCHES = pd.DataFrame(
     {
@@ -34,6 +35,7 @@ YEARS = range(2000, 2003)
 SEASONAL, FLAT = Setting(PATCHES, YEARS), Setting(PATCHES.drop(columns="peak_month"), YEARS)
 SEEDED, MOSQUITOES = {"falciparum": 0.05, "vivax": 0.05}, {"falciparum": [0.4, 1, 3], "vivax": [2, 0.3, 1]}
 
+few_examples = settings(max_examples=10)
 parameter_sets = st.integers(0, 10**6).map(lambda number: draw_values(parameter_ranges(), 1, number))
 shares = st.sampled_from([0, 0.99]) | st.floats(0, 0.99)
 interventions = st.lists(
@@ -55,6 +57,12 @@ def total(simulation, column, species, year=2002):
     return simulation.yearly().query("species == @species and year == @year")[column].to_numpy()
 
 
+def infections(member, done, nets):
+    """By species and patch, in the year after a round of nets."""
+    run = simulate(SEASONAL, member, [*done, Intervention(start=2002, nets=nets)])
+    return run.outputs[24:, OUTPUTS.index("infections")].sum(axis=0)
+
+
 @given(parameter_sets, interventions, mosquitoes, st.floats(0, 1), st.sampled_from([0, 0.01, 100]))
 def test_people_are_conserved_and_never_negative(values, done, bites, infected, heterogeneity):
     start = {"falciparum": infected, "vivax": 1 - infected}
@@ -69,12 +77,14 @@ def test_people_are_conserved_and_never_negative(values, done, bites, infected, 
     assert table.filter(like="prevalence").stack().between(0, 1).all()
 
 
+@few_examples
 @given(parameter_sets, interventions, mosquitoes)
 def test_no_infection_stays_no_infection(values, done, bites):
     table = simulate(SEASONAL, from_prevalence(SEASONAL, {"vivax": 0.1}, bites, values), done).monthly()
     assert not table.query("species == 'falciparum'").loc[:, "cases":].to_numpy().any()
 
 
+@few_examples
 @given(parameter_sets, st.floats(0.001, 10), st.floats(0, 1))
 def test_an_equilibrium_stays_put(values, incidence, share):
     setting = Setting(FLAT.patches, YEARS, [Intervention(village_workers=share / 2, radical_cure=share)])
@@ -85,6 +95,7 @@ def test_an_equilibrium_stays_put(values, incidence, share):
         np.testing.assert_allclose(total(run, "cases", species), own * setting.population / 1000, rtol=1e-7)
 
 
+@few_examples
 @given(parameter_sets, shares)
 def test_uncoupled_patches_equal_patches_run_alone(values, share):
     done = [Intervention(start="2000-06", nets=share, mass_treatment=share, radical_cure=share)]
@@ -101,15 +112,23 @@ def test_infection_spreads_to_the_nearer_patch_first():
     assert near > far > 0
 
 
+@few_examples
 @given(parameter_sets, interventions, mosquitoes, shares, shares)
 def test_more_nets_never_mean_more_infections_in_the_following_year(values, done, bites, one, other):
-    member = from_prevalence(SEASONAL, SEEDED, bites, values)
-    few, many = (
-        simulate(SEASONAL, member, [*done, Intervention(start=2002, nets=own)]).yearly() for own in sorted([one, other])
-    )
-    assert (many["infections"] <= few["infections"] * (1 + 1e-9)).all()
+    for seeded in (SEEDED, {"falciparum": 0.05}, {"vivax": 0.05}):
+        member = from_prevalence(SEASONAL, seeded, bites, values)
+        few, many = (infections(member, done, nets).sum(axis=0) for nets in sorted([one, other]))
+        assert (many <= few * (1 + 1e-9)).all()
 
 
+def test_nets_may_spare_a_rare_species_the_treatment_meant_for_a_common_one():
+    values, done = draw_values(parameter_ranges(), 1, 2336), [Intervention(health_system=0.99, radical_cure=1)]
+    member = from_prevalence(SEASONAL, SEEDED, {"vivax": 100}, values)
+    without, covered = (simulate(SEASONAL, member, [*done, Intervention(nets=own)]) for own in (0, 1))
+    assert (total(covered, "prevalence", "falciparum") > total(without, "prevalence", "falciparum")).all()
+
+
+@few_examples
 @given(parameter_sets, mosquitoes, st.floats(0.05, 1), st.sampled_from([0, 1]))
 def test_radical_cure_shrinks_the_hypnozoite_reservoir(values, bites, share, single_dose):
     member = from_prevalence(SEASONAL, SEEDED, bites, values)

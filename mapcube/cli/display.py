@@ -86,6 +86,11 @@ def summary(run: "Run", state: str) -> None:
             print(f"The {route} route: {data} in region {listing(fits['region'].unique())}")
     if run.has_map and "prevalence" in run.cube:
         print("The map of prevalence is `prevalence` in cube.zarr")
+    if "transmission_averted" in run.tables:
+        totals = run.table("transmission_averted").query("unit_id == 'total' and species == 'both'")
+        for own in totals.itertuples():
+            interval = f"{own.cases_averted_lower:,.0f} to {own.cases_averted_upper:,.0f}"
+            print(f'Scenario "{own.scenario}" averts {own.cases_averted:,.0f} cases ({interval})')
     if "timeseries_fits" in run.tables:
         fits = run.table("timeseries_fits")
         statuses = ", ".join(f"{number:,} {status}" for status, number in fits["status"].value_counts().items())
@@ -124,7 +129,7 @@ def _bytes(number: float) -> str:
 
 
 def _largest_units(title: str, table: "pd.DataFrame") -> None:
-    if "cases" not in table:
+    if "cases" not in table or "scenario" in table:
         return
     if "level" in table:
         title = table["level"].iloc[0]

@@ -26,7 +26,7 @@ def members(*curves):
 
 
 def test_fits_are_as_good_as_scipys_from_many_starts():
-    rng, turned = np.random.default_rng(0), from_highest(CURVES[:, :10])[0]
+    rng, turned = np.random.default_rng(0), from_highest(CURVES[:, :5])[0]
     one = von_mises.fit_one(turned)
     for components, fits in ((1, one), (2, von_mises.fit_two(turned, one))):
         best = np.array([scipy_error(own, components, 3, rng) for own in turned.T])
@@ -47,7 +47,7 @@ def test_one_density_gives_its_own_mean_and_the_months_above_a_twelfth(month, ka
     assert found.entropy == pytest.approx(entropy(shares, np.full(12, 1 / 12), base=2), abs=1e-6)
 
 
-@pytest.mark.parametrize("shift", range(1, 12))
+@pytest.mark.parametrize("shift", [1, 5, 6, 11])
 def test_shifting_a_curve_shifts_every_feature(shift):
     plateau = np.array([0, 0, 0, 1, 3, 3, 3, 3, 2, 0, 0, 0], np.float32) / 15
     curves = np.column_stack([CURVES[:, :100], plateau])

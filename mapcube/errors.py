@@ -1,5 +1,6 @@
 """How problems reach the user: errors that stop a run, and notes that travel with it."""
 
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,11 +13,14 @@ class _Warnings(Notes):
     """Notes that nobody collects: each is a warning instead."""
 
     def append(self, note: str) -> None:
-        warnings.warn(note, stacklevel=2)
+        self.extend([note])
 
     def extend(self, notes: Iterable[str]) -> None:
+        depth, frame = 1, inspect.currentframe()
+        while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "mapcube":
+            depth, frame = depth + 1, frame.f_back
         for note in notes:
-            self.append(note)
+            warnings.warn(note, stacklevel=depth)  # at the caller's line, not at one of ours
 
 
 WARN: Notes = _Warnings()

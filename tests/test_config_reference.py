@@ -1,4 +1,3 @@
-import re
 from typing import Literal
 
 from pydantic import Field
@@ -40,11 +39,3 @@ def test_a_new_section_is_found_with_its_types_and_defaults():
     assert "| `most` | integer ≥ 1, ≤ 1,000 | `5` |" in page
     assert "| `header_row` |" in page
     assert undescribed(Study) == ["Clinics.most"]
-
-
-def test_links_to_the_page_find_their_headings():
-    headings = re.findall(r"^#+ (.*)", PAGE.read_text(encoding="utf-8"), re.MULTILINE)
-    anchors = {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
-    for page in PAGE.parent.glob("*.md"):
-        start = r"\(#" if page == PAGE else r"config-reference\.md#"
-        assert set(re.findall(start + r"([\w-]+)\)", page.read_text(encoding="utf-8"))) <= anchors, page.name

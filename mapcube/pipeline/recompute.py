@@ -17,7 +17,8 @@ from mapcube.burden.tables import Sums, unit_table
 from mapcube.errors import InputError, Notes, listing
 from mapcube.geo.grid import Grid, Tile
 from mapcube.geo.hierarchy import Level
-from mapcube.geo.zones import Coverage, cover, occupied_tiles, polygonal
+from mapcube.geo.polygons import polygonal
+from mapcube.geo.zones import Coverage, cover, occupied_tiles
 from mapcube.io.boundaries import BoundarySource, read_boundaries, tidy_polygons
 from mapcube.kernels.devices import Device
 from mapcube.pipeline.opening import open_polygons

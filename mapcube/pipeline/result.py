@@ -72,6 +72,7 @@ class StoredRun:
 
     @property
     def tables(self) -> list[str]:
+        """The names that `table` takes."""
         return list(self.manifest["tables"])
 
     def table(self, name: str) -> pd.DataFrame:

@@ -27,6 +27,8 @@ class OutlierRule:
 
 @dataclass(frozen=True)
 class SurveillanceSettings:
+    """The species to count, and the rules by which raw reports become cases."""
+
     species: Literal["falciparum", "vivax"]
     seed: int = 0
     elimination: Mapping[str, Collection[int]] = field(default_factory=dict)  # country: years in that phase

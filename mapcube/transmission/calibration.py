@@ -47,7 +47,7 @@ class Burden:
         """By member. The bounds are 95% limits either side of a median, and a patch errs alike in every year."""
         even = ndtri((np.arange(members) + 0.5) / members) / Z_95
         z = [[stream(seed, "transmission", "burden", own, unit).permutation(even) for unit in ids] for own in SPECIES]
-        by_member = np.moveaxis(np.array(z), -1, 0)[:, None]
+        by_member: np.ndarray = np.moveaxis(np.array(z), -1, 0)[:, None]
         bound = np.where(by_member > 0, self.upper, self.lower)
         ratio = np.nan_to_num((bound + 1) / (self.cases + 1), nan=1)
         return np.maximum((self.cases + 1) * ratio ** np.abs(by_member) - 1, 0)

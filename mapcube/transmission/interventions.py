@@ -120,7 +120,7 @@ def apply(controls: Controls, interventions: Sequence[Intervention], ids: Sequen
         if unknown := [unit + suggestion(unit, ids) for unit in own.units if unit not in position]:
             raise InputError(f"units: {listing(unknown)} is not the id of a patch; correct it, or remove it")
         months, in_round = _timing(own, 12 * first_year, len(controls["nets"]))
-        cells = np.ix_(months, [position[unit] for unit in own.units or ids])
+        cells = np.ix_(months, np.array([position[unit] for unit in own.units or ids]))
         for name, amount in own.amounts.items():
             controls[name][cells] = in_round * amount / own.round_months if name in CAMPAIGNS else amount
         if own.mass_treatment is not None:

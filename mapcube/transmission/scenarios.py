@@ -121,7 +121,8 @@ def _interval(name: str, estimate: np.ndarray, bounds: np.ndarray) -> dict[str, 
 
 
 def _yearly(setting: Setting, species: Sequence[str], outcome: Outcome) -> pd.DataFrame:
-    mean, bounds, columns = by_year(outcome.monthly), _bounds(outcome.drawn_yearly), {}
+    mean, bounds = by_year(outcome.monthly), _bounds(outcome.drawn_yearly)
+    columns: dict[str, np.ndarray] = {}
     for k, name in enumerate(OUTPUTS):
         columns |= _interval(name, mean[:, k], bounds[:, :, k])
     return long_table(setting, columns, species)
@@ -151,7 +152,7 @@ def _averted(
     """Over all the years. Each member is compared with itself, so that what they share cancels."""
     mean = _with_total(_with_total((baseline.monthly - outcome.monthly).sum(axis=0), -1), -2)
     drawn = _with_total(_with_total((baseline.drawn_yearly - outcome.drawn_yearly).sum(axis=1), -1), -2)
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in ("cases", "deaths"):
         columns |= _interval(f"{name}_averted", mean[OUTPUTS.index(name)], _bounds(drawn[:, OUTPUTS.index(name)]))
     if costs:

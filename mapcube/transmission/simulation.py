@@ -98,6 +98,8 @@ def _by_species(setting: Setting, given: BySpecies, name: str, most: float) -> n
 
 @dataclass(frozen=True)
 class Simulation:
+    """What `simulate` gives: one member's course, month by month."""
+
     setting: Setting
     states: np.ndarray  # (months + 1, compartments, patches), as shares
     outputs: np.ndarray  # (months, OUTPUTS, species, patches)
@@ -110,9 +112,11 @@ class Simulation:
         return self.states[:, INDEX[species, name]] * self.setting.population
 
     def monthly(self) -> pd.DataFrame:
+        """Cases, deaths and prevalences by patch, species, year and month."""
         return long_table(self.setting, dict(zip(OUTPUTS, self.outputs.swapaxes(0, 1), strict=True)))
 
     def yearly(self) -> pd.DataFrame:
+        """By patch, species and year. Counts are sums of the months, and prevalences their means."""
         return long_table(self.setting, dict(zip(OUTPUTS, by_year(self.outputs).swapaxes(0, 1), strict=True)))
 
     def elimination(self, incidence: float = ELIMINATION_INCIDENCE) -> pd.DataFrame:

@@ -89,7 +89,7 @@ def extended(mapped, tmp_path):
     """Makes a copy of the run with these stages' results, of which it has only the required columns."""
 
     def make(*stages, alone=False, without=()):
-        folder = shutil.copytree(mapped.path, tmp_path / "run", ignore=shutil.ignore_patterns("model", *without))
+        folder = shutil.copytree(mapped.path, tmp_path / "run", ignore=shutil.ignore_patterns(*without))
         makers = {"seasonality": _seasons, "transmission": _scenarios, "validation": _validation}
         tables = {name: table for stage in stages for name, table in makers[stage](folder).items()}
         for name, table in tables.items():

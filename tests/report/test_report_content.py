@@ -69,7 +69,7 @@ def test_fitted_is_compared_with_the_counts_that_were_given(mapped):
 
 
 def test_surveys_are_compared_with_their_own_pixel_and_year(mapped, tmp_path):
-    folder = shutil.copytree(mapped.path, tmp_path / "run", ignore=shutil.ignore_patterns("model"))
+    folder = shutil.copytree(mapped.path, tmp_path / "run")
     surveys = {"longitude": [30.42, 31.38, 45, 30.42], "latitude": -0.57, "year": [2020, 2019, 2020, 2001]}
     write_table(
         folder / "tables", "surveys", pd.DataFrame(surveys).assign(species="falciparum", examined=9, prevalence=0)
@@ -82,7 +82,7 @@ def test_surveys_are_compared_with_their_own_pixel_and_year(mapped, tmp_path):
 
 
 def test_a_fit_that_did_not_converge_and_a_failed_check_come_first(mapped, tmp_path):
-    folder = shutil.copytree(mapped.path, tmp_path / "run", ignore=shutil.ignore_patterns("model"))
+    folder = shutil.copytree(mapped.path, tmp_path / "run")
     write_table(folder / "tables", "fits", mapped.table("fits").assign(converged=[True, False]))
     (folder / "manifest.json").write_text(json.dumps(mapped.manifest | {"failed_checks": ["Totals moved."]}))
     write_report(folder)

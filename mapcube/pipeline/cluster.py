@@ -14,6 +14,14 @@ from mapcube.errors import InputError, RunFailed
 from mapcube.pipeline.processes import PRELOAD, deaf_children, main_hidden, start_method
 from mapcube.pipeline.workers import WAIT_FOR_WORKERS
 
+# At Dask's own rates, two workers and their scheduler spend an eighth of a core on watching themselves.
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+}
+
 
 @dataclass(frozen=True)
 class Cluster:
@@ -47,8 +55,7 @@ def connect(scheduler: str | None = None, workers: int | None = None, processes:
             yield _reach(scheduler, stack)
             return
         stack.enter_context(main_hidden())
-        settings = {"profile.enabled": False, "multiprocessing-method": start_method()}
-        stack.enter_context(dask.config.set({f"distributed.worker.{key}": own for key, own in settings.items()}))
+        stack.enter_context(dask.config.set(_QUIET | {"distributed.worker.multiprocessing-method": start_method()}))
         with deaf_children():
             cluster = LocalCluster(
                 n_workers=workers or CPU_COUNT,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -53,7 +54,8 @@ class Cube:
         values = len(tiles) * size.prod() * math.prod(first.shape[:-2])
         side = ((np.ptp(tiles, axis=0) + 1) * size).max()
         stride = math.ceil(max(math.sqrt(values / _MOST_VALUES), side / _LONGEST_SIDE))
-        parts = [self._thinned(tile, stride) for tile in tiles]
+        with ThreadPoolExecutor(4) as pool:
+            parts = list(pool.map(lambda tile: self._thinned(tile, stride), tiles))
         row, column = np.hstack([cells for cells, _ in parts])
         figures = {name: np.hstack([own.pop(name) for _, own in parts]) for name in self.arrays}
         fine = self.grid

@@ -158,6 +158,16 @@ def test_a_country_with_no_cases_maps_to_zero(country):
     assert run.table("fits")["converged"].all()
 
 
+@pytest.mark.parametrize("step", ["laplace.fit", "laplace.Posterior.draw"])
+def test_a_fit_that_breaks_down_is_named(country, monkeypatch, step):
+    def fail(*_):
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+    monkeypatch.setattr(f"mapcube.stats.{step}", fail)
+    with pytest.raises(mapcube.RunFailed, match="region 'all' in 2019 broke down: the matrix is not positive"):
+        country.run()
+
+
 def test_one_member_and_no_covariates_are_enough(country):
     country.sections["top"] = country.sections["top"].replace("12", "1")
     del country.sections["covariates"]

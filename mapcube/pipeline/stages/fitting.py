@@ -14,7 +14,7 @@ from mapcube.pipeline.cache import Entry
 from mapcube.pipeline.config import Config
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stages.census import Census
-from mapcube.pipeline.stages.jobs import Job, run_jobs
+from mapcube.pipeline.stages.jobs import Job, described, run_jobs
 from mapcube.pipeline.stages.planning import Plan, RegionPlan
 from mapcube.pipeline.stages.routes import CountsJob, SurveysJob
 from mapcube.pipeline.stages.sampling import Sampled
@@ -49,7 +49,7 @@ def fit_regions(
             fits = {year: own.name for year, own in entries.items()}
             regions.append(FittedRegion(region.name, layout, fits, region.imax, bounded))
     stale = [(job, entry) for job, entry in jobs if not entry.is_complete]
-    context.will_compute(f"fit of {_described(job)}" for job, _ in stale)
+    context.will_compute(f"fit of {described(job)}" for job, _ in stale)
     run_jobs(context, stale)
     return tuple(regions), _report(context, jobs, {own.name: own.imax for own in regions})
 
@@ -128,14 +128,10 @@ def _mesh(task: _MeshTask, zones: Zones) -> dict[str, np.ndarray]:
     }
 
 
-def _described(job: Job) -> str:
-    return f"region '{job.region}'" + (f" in {job.year}" if job.year else "")
-
-
 def _report(context: Context, jobs: list[tuple[Job, Entry]], imax: dict[str, float]) -> dict[str, pd.DataFrame]:
     coefficients, fits = [], []
     for job, entry in jobs:
-        facts, name = entry.facts, _described(job)
+        facts, name = entry.facts, described(job)
         coefficients += [(job.region, job.year, *estimate) for estimate in facts["estimates"]]
         nodes = len(arrays_of(context.cache.root, job.layout).get("nodes", ()))
         route, data = ("surveillance", "counts") if job.year else ("cartographic", "surveys")

@@ -1,6 +1,7 @@
-"""Bring rasters onto the run's grid as Zarr cubes, one task for each tile that holds a piece."""
+"""Bring rasters onto the run's grid as Zarr cubes, in those tiles that hold a piece."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol
 
@@ -20,6 +21,9 @@ from mapcube.pipeline.stored import CUBE, VALUES, Layers, Zones
 
 Role = Literal["population", "limits", "covariate"]
 
+_Found = tuple[dict[str, int], list[float]]  # in a tile: counts of pixels, and a covariate's moments
+
+_MOST_TILES = 8  # in a task: scheduling one can take as long as reading a tile
 _GAPS_MEAN = {"population": "as nobody", "limits": "as outside the limits"}
 
 
@@ -85,7 +89,10 @@ def _start(
         years = [context.config.years[raster.layer_of_year.index(layer)] for layer in range(raster.layers)]
         create_cube(entry.path / CUBE, zones.grid, years, (raster.layers, zones.chunk_size), {VALUES: {}})
         shared = {"zones": zones, "raster": raster, "role": role, "cube": entry.path / CUBE}
-        tiles = context.workers.map(f"Reading {name}", _ingest_tile, zones.tiles(), **shared)
+        occupied = zones.tiles()
+        size = min(max(len(occupied) // (4 * context.workers.threads), 1), _MOST_TILES)
+        batches = [occupied[at : at + size] for at in range(0, len(occupied), size)]
+        tiles = chain.from_iterable(context.workers.map(f"Reading {name}", _ingest_tiles, batches, **shared))
 
     def finish() -> Ingested:
         if tiles is not None:
@@ -100,7 +107,7 @@ def _start(
     return finish
 
 
-def _facts(tiles: list[tuple[dict[str, int], list[float]]], path: str, role: Role) -> dict[str, float]:
+def _facts(tiles: list[_Found], path: str, role: Role) -> dict[str, float]:
     tally = {name: sum(counts[name] for counts, _ in tiles) for name in tiles[0][0]}
     if tally["gaps"] == tally["pixels"]:
         raise InputError(
@@ -110,9 +117,11 @@ def _facts(tiles: list[tuple[dict[str, int], list[float]]], path: str, role: Rol
     return {**tally, **(pooled(np.array([moments for _, moments in tiles])) if role == "covariate" else {})}
 
 
-def _ingest_tile(
-    tile: Tile, zones: Zones, raster: Layered, role: Role, cube: Path
-) -> tuple[dict[str, int], list[float]]:
+def _ingest_tiles(tiles: list[Tile], zones: Zones, raster: Layered, role: Role, cube: Path) -> list[_Found]:
+    return [_ingest_tile(tile, zones, raster, role, cube) for tile in tiles]
+
+
+def _ingest_tile(tile: Tile, zones: Zones, raster: Layered, role: Role, cube: Path) -> _Found:
     grid, pixels = zones.tile_grid(tile), np.unique(zones.coverage(tile).pixel)
     values, sentinels = raster.read(grid)
     inside = values.reshape(len(values), -1).take(pixels, axis=1)

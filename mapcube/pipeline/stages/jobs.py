@@ -3,12 +3,14 @@
 import math
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
+from mapcube.errors import RunFailed
 from mapcube.io.store import save_arrays
 from mapcube.pipeline.cache import Entry
 from mapcube.pipeline.context import Context
@@ -76,22 +78,39 @@ def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
         workers.progress("Fits and members", done, len(jobs) * members)
 
 
+def described(job: Job) -> str:
+    return f"region '{job.region}'" + (f" in {job.year}" if job.year else "")
+
+
+@contextmanager
+def _explaining(job: Job) -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise RunFailed(
+            f"The fit of {described(job)} broke down: {error}. Look for data that contradict each other or the "
+            "population, and for covariates with extreme values, or try fewer `mesh_nodes`."
+        ) from error
+
+
 def _load(job: Job) -> Any:
     return job.load()
 
 
 def _fit(loaded: Any, job: Job) -> _Base:
-    start = time.thread_time()
-    fitted = laplace.fit(loaded.model)
-    seconds = time.thread_time() - start
-    posterior = laplace.Posterior(loaded.model, fitted)
-    facts = {
-        "estimates": job.estimates(loaded, fitted, posterior),
-        "converged": fitted.converged,
-        "cpu_seconds": round(seconds, 3),
-    }
-    return _Base(fitted, posterior.hyperparameters() if job.from_posterior else None, facts)
+    with _explaining(job):
+        start = time.thread_time()
+        fitted = laplace.fit(loaded.model)
+        seconds = time.thread_time() - start
+        posterior = laplace.Posterior(loaded.model, fitted)
+        facts = {
+            "estimates": job.estimates(loaded, fitted, posterior),
+            "converged": fitted.converged,
+            "cpu_seconds": round(seconds, 3),
+        }
+        return _Base(fitted, posterior.hyperparameters() if job.from_posterior else None, facts)
 
 
 def _draw(loaded: Any, base: _Base, job: Job, members: list[int]) -> Drawn:
-    return job.draw(loaded, laplace.Posterior(loaded.model, base.fit), base.spread, members)
+    with _explaining(job):
+        return job.draw(loaded, laplace.Posterior(loaded.model, base.fit), base.spread, members)

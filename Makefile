@@ -8,6 +8,7 @@ demo: .venv/installed
 	$(BIN)/mapcube demo
 
 test: lint
+	$(BIN)/python -m compileall -q mapcube
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/installed-dev

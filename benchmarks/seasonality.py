@@ -3,7 +3,6 @@
 `python -m benchmarks.seasonality 0.1` takes that share of the facilities and pixels.
 """
 
-import resource
 import sys
 import time
 from pathlib import Path
@@ -98,15 +97,14 @@ def kernel_seconds() -> tuple[float, float]:
 
 def main(share: float = 1.0) -> None:
     with fresh_output() as folder:
-        config, before = write_inputs(share, folder), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        usage = run_command(config, folder / "out", "--workers", "2")
-        seconds, run = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, mapcube.open_run(folder / "out")
+        usage = run_command(write_inputs(share, folder), folder / "out", "--workers", "2")
+        run = mapcube.open_run(folder / "out")
         sites, model = run.table("seasonality_sites"), run.table("seasonality_model").set_index("term")
         pixels, terms = int(run.seasonality["seasons"].notnull().sum()), model.index[1:-6]
         report("facilities; of them fitted; pixels", f"{len(sites):,}; {(sites['left_out'] == '').sum():,}; {pixels:,}")
         found = sum((f"c{k}_lag{lag}" if lag else f"c{k}") in terms for k, lag in _EFFECTS)
         report("terms kept of 36; of the 3 true ones; converged", f"{len(terms)}; {found}; {model['converged'].all()}")
-        report("wall time with two workers; CPU time", f"{usage.seconds:.0f} s; {seconds:.0f} s")
+        report("wall time with two workers", f"{usage.seconds:.0f} s")
         for line in usage.output.splitlines():
             if line.endswith(" s") and "eason" in line:
                 report(f"  {line.partition(':')[0]}", line.rpartition(" in ")[2])

@@ -13,6 +13,7 @@ from mapcube.pipeline.result import StoredRun
 from mapcube.report.checks import convergence
 from mapcube.report.estimates import ENDS, NO_WIDTH, Burden, Estimates, how_many
 from mapcube.report.layers import MONTHS
+from mapcube.seasonality.summaries import SMC_MONTHS, SMC_SHARE
 
 _SYNTHETIC_RECORD = "synthetic.txt"  # lies beside the demo's inputs
 _FEWEST_MEMBERS = 39  # the lowest and the highest of so many are a 95% interval
@@ -183,15 +184,17 @@ def _seasons(run: StoredRun) -> tuple[list[Figure], list[str]]:
     level = str(table["level"].value_counts(sort=False).idxmax())
     units = table[table["level"] == level]
     seasonal, among = units[units["seasons"] > 0].dropna(subset="peak_month"), how_many(len(units), level)
-    figures = [Figure("With a clear season", f"{len(seasonal):,}", f"Of {among}")]
+    # Almost any uneven curve has a season, so their number would say little.
+    sharp, criterion = int((units["smc_probability"] > 0.5).sum()), f"{SMC_SHARE:.0%} of cases in {SMC_MONTHS} months"
+    figures = [Figure(f"Over {criterion}", f"{sharp:,}", f"Of {among}")]
     if seasonal.empty:
-        return figures, [f"None of {among} has a clear season."]
+        return figures, [f"None of {among} has a season."]
     peaks = np.bincount(((seasonal["peak_month"].to_numpy(float) - 0.5) % 12).astype(int))
     month = MONTHS[peaks.argmax()]
     figures.append(Figure("Commonest peak", month, f"In {peaks.max():,} of them"))
     if "length" in seasonal and np.isfinite(length := seasonal["length"].median()):
         figures.append(Figure("Months in a season", f"{length:.1f}", "The median"))
-    return figures, [f"There is a clear season in {len(seasonal):,} of {among}, most often with its peak in {month}."]
+    return figures, [f"Seasons most often peak in {month}. Of {among}, {sharp:,} probably had over {criterion}."]
 
 
 def _scenarios(run: StoredRun) -> tuple[list[Figure], list[str]]:

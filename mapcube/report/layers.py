@@ -98,11 +98,11 @@ LAYERS = (
     Layer(
         "season", "Peak month", "Month in which the main season peaks", ("seasons", "peak_month"),
         lambda own: _where_season(own, (own["peak_month"] - 0.5) % 12), _CYCLE, tuple(range(1, 12)), MONTHS,
-        none="No clear season",
+        none="No season",
     ),
     Layer(
         "season_length", "Season length", "Length of the main season, in months", ("seasons", "length"),
-        lambda own: _where_season(own, own["length"]), _SEA, tuple(range(2, 10)), none="No clear season",
+        lambda own: _where_season(own, own["length"]), _SEA, tuple(range(2, 10)), none="No season",
     ),
 )  # fmt: skip
 

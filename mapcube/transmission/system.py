@@ -23,7 +23,7 @@ DRIVERS = [(species, driver) for driver in ("infection", "other_treated") for sp
 DRIVERS += [("vivax", "triggered"), ("vivax", "untriggered")]
 _TRIGGERS = ("Ic", *TREATED["falciparum"])
 _STEP_RATE = 5.9  # the most that a step's days times a rate may be: just under the solver's limit
-FINE_STEPS = 12  # a month, at least: the fastest compartments are then right to 1e-4
+FINE_STEPS = 18  # a month, at least: the fastest compartments are then right to 1e-4, also in a season's trough
 
 
 class Structure(NamedTuple):

@@ -56,6 +56,7 @@ def _seasons(folder):
     places = pd.DataFrame({"level": ["district", "site", "site"], "unit_id": ["d11", "a", "b"]})
     places["name"] = ["d11", MARKUP, "Flat"]
     features = places.assign(seasons=[1, 1, 0], peak_month=[3.0, 3.0, np.nan], length=[4, 5, np.nan])
+    features["smc_probability"] = [0.2, 0.9, 0.0]
     months = places.merge(pd.DataFrame({"month": range(1, 13), "share": np.arange(1, 13) / 78}), how="cross")
     return {
         "seasonality": features,

@@ -102,6 +102,11 @@ def test_the_page_has_every_note_and_18_items_but_no_folder(mapped):
     assert folder not in page
 
 
+def test_the_headline_counts_sharp_seasons(extended):
+    header = (extended("seasonality").path / "report.html").read_text("utf-8").partition("</header>")[0]
+    assert "peak in Mar. Of 2 sites, 1 probably had over 60% of cases in 4 months." in header
+
+
 def test_a_notebook_shows_the_headline_with_names_as_text(extended, tables_only, markup):
     shown = extended("transmission")._repr_html_()
     assert "11,220" in shown

@@ -18,7 +18,7 @@ function monthName(data, month) {
 
 function seasonText(data, row) {
   if (!known(row.seasons)) return "Not estimated";
-  if (!row.seasons) return "No clear season";
+  if (!row.seasons) return "No season";
   return `${row.months ? `${row.months}; peak` : "Peak"} in ${monthName(data, row.peak_month)}`;
 }
 

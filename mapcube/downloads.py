@@ -19,6 +19,7 @@ from mapcube.io.tables import TableSource
 __all__ = [
     "read_annex_care_seeking",
     "read_annex_estimates",
+    "read_annex_population",
     "read_annex_reports",
     "read_dhis2_reports",
     "read_gho_reports",
@@ -80,6 +81,11 @@ def read_dhis2_reports(
 def read_annex_estimates(path: _Path, *, names: _Names = None, notes: Notes = WARN, **layout: Any) -> pd.DataFrame:
     """WHO's population at risk, and its estimated cases and deaths with bounds, by country and year."""
     return annex.read_annex_estimates(_source(path, layout), notes, countries=Countries(names or {}))
+
+
+def read_annex_population(path: _Path, *, names: _Names = None, notes: Notes = WARN, **layout: Any) -> pd.DataFrame:
+    """Each country's people, and those at risk, in the edition's latest year."""
+    return annex.read_annex_population(_source(path, layout), notes, countries=Countries(names or {}))
 
 
 def read_annex_care_seeking(path: _Path, *, names: _Names = None, notes: Notes = WARN, **layout: Any) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from mapcube.pipeline.format import LOGS, STATUS, new_name
 from mapcube.redaction import redact, redact_all
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_RESERVE, _RESERVE_BYTES = ".reserve", 2**19  # in logs/; given up on a full disk, so that the reason can be written
 
 
 class Journal:
@@ -65,7 +66,10 @@ class Journal:
                 self.log(f"attempt {last['name']} died in stage '{last['stage']}'; its finished stages are kept")
         self._is_current = True
         self.log(f"mapcube {__version__} runs {self.status['config']}")
-        self._save()
+        if self._save() and not is_remote(self._output):
+            with suppress(OSError):
+                if not (reserve := self._output / LOGS / _RESERVE).exists() or reserve.stat().st_size < _RESERVE_BYTES:
+                    reserve.write_bytes(os.urandom(_RESERVE_BYTES))  # zeros could be compressed away
 
     @contextmanager
     def recording(self) -> Iterator[None]:
@@ -89,9 +93,12 @@ class Journal:
         seconds = round(time.perf_counter() - self._start, 1)
         self.status |= {"finished": _now(), "seconds": seconds, "exit_status": exit_status}
         self.log(f"{self.status['state']} after {seconds} s")
-        self._save()
+        if not self._save() and not is_remote(self._output):
+            with suppress(OSError):
+                (self._output / LOGS / _RESERVE).unlink()
+            self._save()
 
-    def _save(self) -> None:
+    def _save(self) -> bool:
         with suppress(Exception):
             if not is_remote(self._output):
                 (self._output / LOGS).mkdir(exist_ok=True)
@@ -100,6 +107,8 @@ class Journal:
                 write_json(self._output / STATUS, status)
             write_json(self._path(".json"), status)
             self._path(".log").write_text("".join(self._lines), encoding="utf-8")
+            return True
+        return False
 
     def _path(self, suffix: str) -> Path:
         return self._output / LOGS / f"{self.name}{suffix}"

@@ -1,5 +1,6 @@
 """The checks before publishing, and looking after an output's runs."""
 
+import errno
 import json
 import shutil
 
@@ -10,8 +11,10 @@ from typer.testing import CliRunner
 
 import mapcube
 from mapcube.cli.commands import app
+from mapcube.io.store import write_json
 from mapcube.pipeline import checks, history, mapping
 from mapcube.pipeline.config.publish import Publish
+from mapcube.pipeline.journal import Journal
 from mapcube.pipeline.stages import summarising
 from mapcube.redaction import redact
 
@@ -129,6 +132,22 @@ def test_convergence_is_required_as_the_config_says(raked, setting, failures):
     found = list(checks._convergence(Publish(converged=setting), tables, 12))
     assert len(found) == failures
     assert all("1 fit in table 'fits' did not converge: all in 2020" in fault for fault in found[:1])
+
+
+def test_on_a_full_disk_the_status_takes_the_room_that_was_held_back(tmp_path, monkeypatch):
+    def write_if_room(path, content):
+        if (tmp_path / "logs/.reserve").exists():
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write_json(path, content)
+
+    journal = Journal(tmp_path, "config.toml")
+    journal.take_over()
+    monkeypatch.setattr("mapcube.pipeline.journal.write_json", write_if_room)
+    with pytest.raises(mapcube.RunFailed), journal.recording():
+        write_if_room(tmp_path / "result", {})
+    status = json.loads((tmp_path / "status.json").read_text())
+    assert status["state"] == "failed"
+    assert "no room to write" in status["errors"][0]
 
 
 def test_a_bad_config_leaves_its_reason_in_the_output(country):

@@ -1,6 +1,7 @@
 import pandas as pd
 import pytest
 
+from mapcube import downloads
 from mapcube.errors import InputError
 from mapcube.io import annex
 from mapcube.io.countries import Countries
@@ -73,7 +74,7 @@ def test_estimates_are_the_same_from_workbook_and_csv(data):
 
 @pytest.mark.parametrize(("edition", "tanzanians"), [(2020, 58_005_458), (2024, 66_617_606)])
 def test_population_and_care_seeking(data, edition, tanzanians):
-    people = annex.read_annex_population(source(data, f"wmr_annex_csv/wmr{edition}_population_at_risk.csv"), [])
+    people = downloads.read_annex_population(data / f"wmr_annex_csv/wmr{edition}_population_at_risk.csv", notes=[])
     assert people.set_index("unit_id").loc["TZA", "population"] == tanzanians
     care = annex.read_annex_care_seeking(source(data, f"wmr_annex_csv/wmr{edition}_care_seeking.csv"), [])
     zambia = care.set_index("unit_id").loc["ZMB", ["year", "public_lower", "public", "any"]]

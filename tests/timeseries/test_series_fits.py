@@ -22,6 +22,7 @@ from mapcube.timeseries import (
 
 STUDIES = runpy.run_path(str(Path(__file__).parents[2] / "validation/timeseries.py"))
 GAP = np.nan
+pytestmark = pytest.mark.filterwarnings("ignore:Time series")  # tests that are about notes collect them
 
 
 def frame(**units):

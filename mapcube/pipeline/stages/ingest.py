@@ -71,10 +71,6 @@ def ingest_all(
     return found
 
 
-def ingest(context: Context, zones: Zones, raster: Layered | DatedCovariate, role: Role, name: str) -> Ingested:
-    return _start(context, zones, raster, role, name)()
-
-
 def _start(
     context: Context, zones: Zones, given: Layered | DatedCovariate, role: Role, name: str
 ) -> Callable[[], Ingested]:

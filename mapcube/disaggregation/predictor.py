@@ -1,5 +1,6 @@
 """Expected cases by polygon, and their Jacobian, from one sweep over the pixels."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,23 +62,21 @@ class Aggregation:
         if group is not None:
             parts.append(_one_hot(np.repeat(group[cell_leaf], 3), group.max() + 1))
         self._corners = sparse.hstack(parts, format="csr")
-        self._observed = observed
-        self._by_leaf, self._leaf_pattern = _leaf_sums(self._corners, cell_leaf, slopes, observed.shape[1])
+        self._by_leaf, leaf_pattern = _leaf_sums(self._corners, cell_leaf, slopes, observed.shape[1])
+        self._by_observation, self._pattern = _observed_sums(observed, leaf_pattern)
 
         cell = np.repeat(np.arange(len(first), dtype=np.int32), np.diff(self._cell_starts))
         columns = (3 * cell[:, None] + np.arange(3, dtype=np.int32)).ravel()
         rows = np.arange(0, columns.size + 1, 3, dtype=np.int32)
         self._interpolate = sparse.csr_array((corner_weights[order].ravel(), columns, rows))
-        self._index = np.arange(len(chosen), dtype=np.int32)
+        self._cells = sparse.csr_array((self._people, np.arange(len(chosen), dtype=np.int32), self._cell_starts))
 
     def __call__(self, latent: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         cases, sums = self._sweep(latent[1 : 1 + self._slopes], self._corners @ latent)
         expected = self._observed_cells @ cases
-        pattern = self._leaf_pattern
-        by_leaf = sparse.csr_array((self._by_leaf @ sums.ravel(), pattern.indices, pattern.indptr), pattern.shape)
-        jacobian = self._observed @ by_leaf
-        jacobian.data /= np.repeat(expected, np.diff(jacobian.indptr))
-        return np.log(expected), jacobian
+        entries = self._by_observation @ (self._by_leaf @ sums.ravel())
+        entries /= np.repeat(expected, np.diff(self._pattern.indptr))
+        return np.log(expected), _filled(self._pattern, entries)
 
     def _sweep(self, slopes: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By cell: expected cases, and their derivatives in the slopes and the three corners."""
@@ -89,8 +88,14 @@ class Aggregation:
             odds += 1
             cases /= odds
             derivative = np.divide(cases, odds, out=odds)
-        weighted = sparse.csr_array((derivative, self._index, self._cell_starts))
-        return np.add.reduceat(cases, self._cell_starts[:-1]), weighted @ self._design
+        return np.add.reduceat(cases, self._cell_starts[:-1]), _filled(self._cells, derivative) @ self._design
+
+
+def _filled(pattern: sparse.csr_array, entries: np.ndarray) -> sparse.csr_array:
+    """Without the checks that SciPy makes of a new matrix."""
+    matrix = copy(pattern)
+    matrix.data = entries
+    return matrix
 
 
 def _one_hot(column: np.ndarray, size: int) -> sparse.csr_array:
@@ -109,3 +114,13 @@ def _leaf_sums(
     entries, entry = np.unique(cell_leaf[cell].astype(np.int64) * size + latent, return_inverse=True)
     gather = sparse.csr_array((np.ones(len(entry)), (entry, cell * (slopes + 3) + within)))
     return gather, sparse.csr_array((np.ones(len(entries)), np.divmod(entries, size)), (leaves, size))
+
+
+def _observed_sums(observed: sparse.csr_array, by_leaf: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The matrix that takes the entries of `by_leaf` to those of `observed @ by_leaf`, and that product's pattern."""
+    owned = sparse.csr_array((np.ones(by_leaf.nnz), np.arange(by_leaf.nnz), by_leaf.indptr))
+    summed, size = (observed @ owned).tocoo(), by_leaf.shape[1]
+    observation, source = summed.coords
+    entries, entry = np.unique(observation.astype(np.int64) * size + by_leaf.indices[source], return_inverse=True)
+    gather = sparse.csr_array((summed.data, (entry, source)), (len(entries), by_leaf.nnz))
+    return gather, sparse.csr_array((np.ones(len(entries)), np.divmod(entries, size)), (observed.shape[0], size))

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +24,7 @@ GIB = 2**30
 class Usage:
     seconds: float
     peak_gib: float  # resident memory, summed over the command and all its descendants
-    most_processes: int  # more than usual means that a worker was restarted
+    processes: int  # that lasted, unlike a library's call of `uname`; more than usual means that a worker was restarted
     output: str
     finished: bool
 
@@ -31,12 +32,12 @@ class Usage:
 def watch(command: Sequence[str | Path], limit: float = 3600) -> Usage:
     """Run a command, and stop it after `limit` seconds."""
     with tempfile.TemporaryFile("w+") as log:
-        start, peak, seen = time.perf_counter(), 0, set()
+        start, peak, seen = time.perf_counter(), 0, Counter()
         process = psutil.Popen(list(map(str, command)), stdout=log, stderr=subprocess.STDOUT)
         while process.poll() is None and time.perf_counter() - start < limit:
             with contextlib.suppress(psutil.NoSuchProcess):
                 family = [process, *process.children(recursive=True)]
-                seen |= {member.pid for member in family}
+                seen.update(member.pid for member in family)
                 peak = max(peak, sum(member.memory_info().rss for member in family))
             time.sleep(0.2)
         seconds, finished = time.perf_counter() - start, process.poll() is not None
@@ -47,7 +48,7 @@ def watch(command: Sequence[str | Path], limit: float = 3600) -> Usage:
         output = log.read()
     if finished and process.returncode:
         raise RuntimeError(f"{command} failed:\n{output}")
-    return Usage(seconds, peak / GIB, len(seen), output, finished)
+    return Usage(seconds, peak / GIB, sum(times > 2 for times in seen.values()), output, finished)
 
 
 def inputs(name: str, world: World) -> Path:

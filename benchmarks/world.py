@@ -25,7 +25,7 @@ def describe(run: mapcube.Run, usage: Usage) -> None:
     report("wall time", f"{usage.seconds:.0f} s")
     report_stages(run)
     report("peak memory of all processes", f"{usage.peak_gib:.2f} GiB")
-    report("processes started", str(usage.most_processes))
+    report("processes; on Linux, three and the workers", str(usage.processes))
     complaints = [line for line in usage.output.splitlines() if "large graph" in line or "distributed" in line]
     report("warnings from Dask", str(len(complaints)))
     sizes = file_sizes(run.path)

@@ -96,7 +96,7 @@ def test_patches_that_are_a_level_of_the_map(country, monkeypatch):
     seasons = pd.DataFrame({"level": "province", "unit_id": ["NA", "012"], "seasons": [1, 0], "peak_month": [9.0, 2]})
 
     def with_seasons(context, inputs, results):
-        results.tables["seasonality"] = seasons
+        results.tables["seasonality"] = seasons.assign(smc_probability=0.0)
         stage(context, inputs, results)
 
     stage = transmission.run

@@ -110,17 +110,20 @@ def _leaf_sums(
     cell = np.concatenate([np.repeat(np.arange(len(cell_leaf)), slopes), corner // 3])
     within = np.concatenate([np.tile(np.arange(slopes), len(cell_leaf)), slopes + corner % 3])
     latent = np.concatenate([1 + np.tile(np.arange(slopes), len(cell_leaf)), of_corner])
-    size = corners.shape[1]
-    entries, entry = np.unique(cell_leaf[cell].astype(np.int64) * size + latent, return_inverse=True)
-    gather = sparse.csr_array((np.ones(len(entry)), (entry, cell * (slopes + 3) + within)))
-    return gather, sparse.csr_array((np.ones(len(entries)), np.divmod(entries, size)), (leaves, size))
+    entry, pattern = _pattern_of(cell_leaf[cell], latent, (leaves, corners.shape[1]))
+    return sparse.csr_array((np.ones(len(entry)), (entry, cell * (slopes + 3) + within))), pattern
 
 
 def _observed_sums(observed: sparse.csr_array, by_leaf: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
     """The matrix that takes the entries of `by_leaf` to those of `observed @ by_leaf`, and that product's pattern."""
     owned = sparse.csr_array((np.ones(by_leaf.nnz), np.arange(by_leaf.nnz), by_leaf.indptr))
-    summed, size = (observed @ owned).tocoo(), by_leaf.shape[1]
+    summed = (observed @ owned).tocoo()
     observation, source = summed.coords
-    entries, entry = np.unique(observation.astype(np.int64) * size + by_leaf.indices[source], return_inverse=True)
-    gather = sparse.csr_array((summed.data, (entry, source)), (len(entries), by_leaf.nnz))
-    return gather, sparse.csr_array((np.ones(len(entries)), np.divmod(entries, size)), (observed.shape[0], size))
+    entry, pattern = _pattern_of(observation, by_leaf.indices[source], (observed.shape[0], by_leaf.shape[1]))
+    return sparse.csr_array((summed.data, (entry, source)), (pattern.nnz, by_leaf.nnz)), pattern
+
+
+def _pattern_of(row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, sparse.csr_array]:
+    """Where each (row, column) lies among the entries of a matrix that has just those, and that matrix."""
+    entries, entry = np.unique(row.astype(np.int64) * shape[1] + column, return_inverse=True)
+    return entry, sparse.csr_array((np.ones(len(entries)), np.divmod(entries, shape[1])), shape)

@@ -12,9 +12,11 @@ from typing import Any, Literal
 import pandas as pd
 
 from mapcube.errors import WARN, Notes
-from mapcube.io import annex, dhis2, files, gho, reports, who_reports, worldbank
-from mapcube.io.countries import Countries
+from mapcube.io import files
+from mapcube.io.providers import annex, dhis2, gho, who_reports, worldbank
 from mapcube.io.tables import TableSource
+from mapcube.io.tables.countries import Countries
+from mapcube.io.tables.kinds import reports
 
 __all__ = [
     "read_annex_care_seeking",

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mapcube.io.spelling import column_key
+from mapcube.io.tables.spelling import column_key
 from mapcube.surveillance.treatment_seeking import SeekingSettings, fit_treatment_seeking
 
 KEYS = ["unit_id", "year"]

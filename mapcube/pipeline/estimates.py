@@ -10,7 +10,7 @@ import pandas as pd
 
 from mapcube.errors import InputError, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
-from mapcube.io.spelling import nearest
+from mapcube.io.tables.spelling import nearest
 from mapcube.pipeline.stages.census import Census
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 from mapcube.burden import questions
 from mapcube.errors import InputError, listing
-from mapcube.io.spelling import nearest
+from mapcube.io.tables.spelling import nearest
 from mapcube.pipeline import recompute
 from mapcube.pipeline.format import SUMMARY_CUBE
 from mapcube.pipeline.opening import open_cube

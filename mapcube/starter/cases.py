@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, counted
-from mapcube.io.ids import NO_UNIT
 from mapcube.io.tables import TableSource
-from mapcube.io.unit_years import read_unit_years
+from mapcube.io.tables.ids import NO_UNIT
+from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.starter.draft import Block, Setting, alternatives
 from mapcube.starter.folder import Folder
 from mapcube.starter.levels import Level

@@ -14,10 +14,10 @@ import numpy as np
 import shapely
 
 from mapcube.errors import InputError
+from mapcube.io.boundaries.formats import is_boundary_file
 from mapcube.io.choices import ChoiceNeeded
-from mapcube.io.name_dates import DATE, date_in
-from mapcube.io.table_formats import TABLE_SUFFIXES
-from mapcube.io.vector_files import is_boundary_file
+from mapcube.io.rasters.name_dates import DATE, date_in
+from mapcube.io.tables.formats import TABLE_SUFFIXES
 from mapcube.pipeline.format import LATEST, STATUS
 from mapcube.starter.names import YEAR
 

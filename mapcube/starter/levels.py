@@ -15,8 +15,8 @@ from mapcube.geo import polygons
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
 from mapcube.io.boundaries import attribute_text
-from mapcube.io.ids import UnitIndex, UnitMatching
-from mapcube.io.vector_files import read_features
+from mapcube.io.boundaries.formats import read_features
+from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.pipeline.config import LATER_SECTIONS
 from mapcube.pipeline.config.base import RESERVED_TABLES
 from mapcube.starter.draft import Block, Setting, alternatives

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable
 
-from mapcube.io.spelling import without_accents
+from mapcube.io.tables.spelling import without_accents
 
 YEAR = re.compile(r"(?<!\d)(?:19[5-9]|20[0-4])\d(?!\d)")
 

@@ -12,9 +12,9 @@ import shapely
 
 from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
-from mapcube.io.mosaic import enclosing, on_lattice
-from mapcube.io.raster_file import RasterFile
 from mapcube.io.rasters import RasterSource, open_file
+from mapcube.io.rasters.file import RasterFile
+from mapcube.io.rasters.mosaic import enclosing, on_lattice
 from mapcube.pipeline.config import LEARNED, RESERVED_TERMS
 from mapcube.starter.draft import Block, Setting, alternatives
 from mapcube.starter.folder import Folder, glob_of_parts, series

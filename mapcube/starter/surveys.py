@@ -7,9 +7,9 @@ import pandas as pd
 import shapely
 
 from mapcube.errors import counted
-from mapcube.io.spelling import column_key
-from mapcube.io.surveys import USUAL_NAMES, read_surveys
 from mapcube.io.tables import TableSource
+from mapcube.io.tables.kinds.surveys import USUAL_NAMES, read_surveys
+from mapcube.io.tables.spelling import column_key
 from mapcube.starter.draft import Block, Setting
 from mapcube.starter.folder import Folder
 from mapcube.starter.names import TIME, says, vocabulary

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mapcube.io.cells import parse_numbers
+from mapcube.io.tables.cells import parse_numbers
 
 
 def parse(*cells, **settings):

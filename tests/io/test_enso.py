@@ -1,7 +1,7 @@
 import pytest
 
 from mapcube import InputError
-from mapcube.io.enso import read_enso
+from mapcube.io.providers.enso import read_enso
 
 ROWS = [f"1870 {' '.join(['-0.50'] * 11)} 1.25", f"1871 2.00 -9.99 0.10 {' '.join(['-9.99'] * 9)}"]
 PSL = "\n".join([" 1870 1871", *ROWS, " -9.99", "A synthetic index, 12 values a year"])

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mapcube.io.periods import DAY, MONTH, QUARTER, WEEK, YEAR, dates_as_periods, parse_periods
+from mapcube.io.tables.periods import DAY, MONTH, QUARTER, WEEK, YEAR, dates_as_periods, parse_periods
 
 
 def parse(*cells, **settings):

@@ -5,7 +5,7 @@ import pytest
 
 from mapcube.errors import InputError
 from mapcube.io.tables import TableSource, read_table
-from mapcube.io.unit_years import UnitMatching, read_unit_labels, read_unit_years
+from mapcube.io.tables.kinds.unit_years import UnitMatching, read_unit_labels, read_unit_years
 
 AMAZON_VIVAX = [
     432901,

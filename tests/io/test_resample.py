@@ -11,8 +11,8 @@ from pyproj import Transformer
 from scipy.interpolate import RegularGridInterpolator
 
 from mapcube.geo.grid import Grid
-from mapcube.io import rasters
 from mapcube.io.rasters import RasterSource, open_raster
+from mapcube.io.rasters import reader as rasters
 
 DEGREES = Grid("EPSG:4326", 46.0, -18.0, 0.05, 0.05, 20, 24)
 METRES = Grid("EPSG:32738", 580_000, 8_030_000, 7000, 7000, 23, 26)  # covers DEGREES

@@ -7,15 +7,15 @@ import pycountry
 import pytest
 
 from mapcube.errors import InputError
-from mapcube.io.annex import read_annex_estimates, read_annex_reported
-from mapcube.io.countries import Countries
-from mapcube.io.dhis2 import dhis2_reports, read_dhis2
-from mapcube.io.gho import read_gho
-from mapcube.io.ids import UnitIndex, UnitMatching
-from mapcube.io.reports import read_reports
+from mapcube.io.providers.annex import read_annex_estimates, read_annex_reported
+from mapcube.io.providers.dhis2 import dhis2_reports, read_dhis2
+from mapcube.io.providers.gho import read_gho
+from mapcube.io.providers.who_reports import annex_reports, gho_reports
+from mapcube.io.providers.worldbank import read_worldbank
 from mapcube.io.tables import TableSource
-from mapcube.io.who_reports import annex_reports, gho_reports
-from mapcube.io.worldbank import read_worldbank
+from mapcube.io.tables.countries import Countries
+from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.io.tables.kinds.reports import read_reports
 
 
 @pytest.fixture

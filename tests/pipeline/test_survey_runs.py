@@ -8,8 +8,8 @@ from scipy.special import expit
 
 from mapcube import InputError
 from mapcube.geo.grid import Grid
-from mapcube.io.matched_records import read_matched_records
 from mapcube.io.tables import TableSource
+from mapcube.io.tables.kinds.matched_records import read_matched_records
 from mapcube.pipeline.runner import check
 
 WEST, EAST = "NA", "012"  # the provinces

@@ -3,13 +3,13 @@ import pytest
 
 from mapcube import downloads
 from mapcube.errors import InputError
-from mapcube.io import annex
-from mapcube.io.countries import Countries
-from mapcube.io.dhis2 import dhis2_reports, read_dhis2
-from mapcube.io.gho import read_gho
+from mapcube.io.providers import annex
+from mapcube.io.providers.dhis2 import dhis2_reports, read_dhis2
+from mapcube.io.providers.gho import read_gho
+from mapcube.io.providers.who_reports import annex_reports, gho_reports
+from mapcube.io.providers.worldbank import read_worldbank
 from mapcube.io.tables import TableSource
-from mapcube.io.who_reports import annex_reports, gho_reports
-from mapcube.io.worldbank import read_worldbank
+from mapcube.io.tables.countries import Countries
 from mapcube.surveillance.adjustment import adjust_cases
 from mapcube.surveillance.mask import zero_mask
 from mapcube.surveillance.settings import SurveillanceSettings

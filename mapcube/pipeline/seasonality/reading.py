@@ -9,12 +9,12 @@ import shapely
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
-from mapcube.io.ids import UnitIndex, UnitMatching
-from mapcube.io.monthly_counts import MonthlyColumns, MonthlyCounts, read_monthly_dhis2, read_monthly_table
-from mapcube.io.monthly_rasters import MONTH_NAMES, MonthlyRaster, open_monthly
 from mapcube.io.rasters import Raster, RasterSource, open_raster
-from mapcube.io.sites import SiteColumns, read_sites, sites_of_polygons
+from mapcube.io.rasters.monthly import MONTH_NAMES, MonthlyRaster, open_monthly
 from mapcube.io.tables import TableSource
+from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.io.tables.kinds.monthly_counts import MonthlyColumns, MonthlyCounts, read_monthly_dhis2, read_monthly_table
+from mapcube.io.tables.kinds.sites import SiteColumns, read_sites, sites_of_polygons
 from mapcube.pipeline.config import Config, Covariate
 from mapcube.pipeline.config.seasonality import MonthlyCovariate, Seasonality
 from mapcube.pipeline.stages.dated_covariates import DatedCovariate, open_dated_covariate

@@ -10,8 +10,8 @@ import numpy as np
 from mapcube.errors import InputError, counted
 from mapcube.geo.grid import Grid, on_sphere
 from mapcube.io.files import short_name
-from mapcube.io.monthly_rasters import MonthlyRaster
 from mapcube.io.rasters import Raster, RasterSource
+from mapcube.io.rasters.monthly import MonthlyRaster
 from mapcube.io.store import read_window, save_arrays
 from mapcube.kernels import gaps
 from mapcube.pipeline.context import Context

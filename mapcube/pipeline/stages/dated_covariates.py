@@ -11,8 +11,8 @@ from mapcube.covariates.suitability import LIFESPAN
 from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
-from mapcube.io.raster_dates import UNDATED, DatedRaster, open_dated
 from mapcube.io.rasters import Raster, RasterSource, nearest_years, open_raster
+from mapcube.io.rasters.dates import UNDATED, DatedRaster, open_dated
 from mapcube.pipeline.config import Covariate
 
 _MOST_REFLECTANCE = 10.0  # products allow a little over 1; stored integers are in the hundreds or thousands

@@ -17,9 +17,8 @@ from mapcube.covariates.suitability import Cohorts
 from mapcube.covariates.summaries import Moments, spatial_moments
 from mapcube.errors import InputError, Notes, counted
 from mapcube.geo.grid import Grid, Tile
-from mapcube.io import resample
 from mapcube.io.files import short_name
-from mapcube.io.rasters import RasterSource
+from mapcube.io.rasters import RasterSource, resample
 from mapcube.io.store import consolidate, create_cube, read_tile, read_window, write_tile
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stages.dated_covariates import DatedCovariate

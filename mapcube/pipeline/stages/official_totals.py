@@ -9,7 +9,7 @@ from mapcube.errors import InputError, Notes, Problems, listing
 from mapcube.geo.nesting import Outlines
 from mapcube.io.files import file_name
 from mapcube.io.tables import TableSource
-from mapcube.io.unit_years import UnitMatching, read_unit_years
+from mapcube.io.tables.kinds.unit_years import UnitMatching, read_unit_years
 from mapcube.pipeline.config import Config
 from mapcube.pipeline.config.maps import Totals
 from mapcube.pipeline.context import Context

@@ -7,9 +7,8 @@ import numpy as np
 
 from mapcube.errors import Notes, Problems, listing
 from mapcube.geo.grid import Grid
-from mapcube.io import resample
 from mapcube.io.files import short_name
-from mapcube.io.rasters import Raster, RasterSource, held_years, open_raster
+from mapcube.io.rasters import Raster, RasterSource, held_years, open_raster, resample
 from mapcube.pipeline.config import Population
 from mapcube.population.hybrid import census_weights, contributions, known_sum
 

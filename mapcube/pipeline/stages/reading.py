@@ -13,10 +13,10 @@ from mapcube.geo.hierarchy import Level
 from mapcube.geo.nesting import Outlines
 from mapcube.io.boundaries import BoundarySource, read_boundaries
 from mapcube.io.files import file_name
-from mapcube.io.matched_records import read_matched_records
 from mapcube.io.rasters import Raster, RasterSource, open_raster
 from mapcube.io.tables import TableSource
-from mapcube.io.unit_years import read_unit_flags, read_unit_labels, read_unit_years
+from mapcube.io.tables.kinds.matched_records import read_matched_records
+from mapcube.io.tables.kinds.unit_years import read_unit_flags, read_unit_labels, read_unit_years
 from mapcube.pipeline.config import COUNTRY, Cases, Config, GridSection
 from mapcube.pipeline.config.base import UnitTable
 from mapcube.pipeline.estimates import Keys

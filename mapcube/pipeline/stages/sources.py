@@ -11,13 +11,13 @@ import pycountry
 from mapcube import downloads
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
-from mapcube.io.countries import Countries
-from mapcube.io.dhis2 import dhis2_reports, read_dhis2
 from mapcube.io.files import short_name
-from mapcube.io.ids import UnitIndex, UnitMatching
-from mapcube.io.reports import read_reports
+from mapcube.io.providers.dhis2 import dhis2_reports, read_dhis2
 from mapcube.io.tables import TableSource
-from mapcube.io.unit_columns import read_unit_columns
+from mapcube.io.tables.countries import Countries
+from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.io.tables.kinds.reports import read_reports
+from mapcube.io.tables.kinds.unit_columns import read_unit_columns
 from mapcube.panels import KEYS, as_array, as_frame, check_bounds, refuse
 from mapcube.pipeline.config import COUNTRY, Config
 from mapcube.pipeline.config.base import UnitTable

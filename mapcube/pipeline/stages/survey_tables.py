@@ -6,8 +6,8 @@ import pandas as pd
 
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.io.files import short_name
-from mapcube.io.surveys import read_surveys
 from mapcube.io.tables import TableSource
+from mapcube.io.tables.kinds.surveys import read_surveys
 from mapcube.pipeline.config import Config
 from mapcube.pipeline.config.prevalence import SurveyTable
 from mapcube.prevalence.standardise import AgeCurve, standardise

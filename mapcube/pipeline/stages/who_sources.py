@@ -5,8 +5,8 @@ import pandas as pd
 
 from mapcube.errors import InputError, listing
 from mapcube.geo.grid import Tile
-from mapcube.io.countries import Countries
 from mapcube.io.folders import as_folder
+from mapcube.io.tables.countries import Countries
 from mapcube.panels import KEYS, as_frame
 from mapcube.pipeline.config.who import Draws, EarlierSeries, InputTable, Sdg333
 from mapcube.pipeline.context import Context

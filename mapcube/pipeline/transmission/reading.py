@@ -8,13 +8,12 @@ import pandas as pd
 import shapely
 
 from mapcube.errors import InputError, Notes, Problems, counted, listing
-from mapcube.io import tidy
-from mapcube.io.enso import read_enso
-from mapcube.io.ids import UnitIndex, UnitMatching
-from mapcube.io.periods import MONTH
-from mapcube.io.table_rows import keep_where
-from mapcube.io.tables import Table, TableSource, read_table
-from mapcube.io.unit_years import read_unit_years
+from mapcube.io.providers.enso import read_enso
+from mapcube.io.tables import Table, TableSource, read_table, tidy
+from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.io.tables.kinds.unit_years import read_unit_years
+from mapcube.io.tables.periods import MONTH
+from mapcube.io.tables.rows import keep_where
 from mapcube.panels import as_frame
 from mapcube.pipeline.config import Config
 from mapcube.pipeline.config.base import UnitTable

@@ -1,0 +1,19 @@
+"""The one way in for boundaries: files of polygons in, a row for each admin unit out."""
+
+from mapcube.io.boundaries.reader import (
+    BoundarySource,
+    attribute_text,
+    is_boundary_file,
+    read_attributes,
+    read_boundaries,
+    tidy_polygons,
+)
+
+__all__ = [
+    "BoundarySource",
+    "attribute_text",
+    "is_boundary_file",
+    "read_attributes",
+    "read_boundaries",
+    "tidy_polygons",
+]

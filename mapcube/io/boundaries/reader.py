@@ -1,0 +1,249 @@
+"""The boundary reader: files of polygons in, one tidy row for each administrative unit out."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.geo import polygons
+from mapcube.geo.crs import resolve_crs
+from mapcube.geo.grid import Grid
+from mapcube.geo.polygons import tidy_polygons
+from mapcube.io.boundaries.formats import Features, is_boundary_file, read_features
+from mapcube.io.files import expand, file_name, short_name
+from mapcube.io.limits import check_features
+
+__all__ = [
+    "BoundarySource",
+    "attribute_text",
+    "is_boundary_file",
+    "read_attributes",
+    "read_boundaries",
+    "tidy_polygons",
+]
+
+
+@dataclass(frozen=True)
+class BoundarySource:
+    path: str  # a glob stands for boundaries that are split over files
+    id: str
+    label: str | None = None  # the column of names
+    parent: str | None = None  # the column with the id of the unit one level up
+    layer: str | None = None
+    crs: str | None = None  # for a file with none
+    where: Mapping[str, Sequence[str]] = field(default_factory=dict)  # column -> the values to keep
+
+
+def read_attributes(path: str, layer: str | None = None) -> pd.DataFrame:
+    """The attribute table, with a row for each feature and no geometry."""
+    tables = [read_features(file, layer, [], geometry=False).table for file in _files(path, [])]
+    return pd.concat(tables, ignore_index=True).infer_objects()
+
+
+def read_boundaries(source: BoundarySource, grid: Grid, notes: Notes, *, separate: bool = True) -> gpd.GeoDataFrame:
+    """`unit_id`, `name`, `parent_id` and `geometry` of each unit, in order of first appearance.
+
+    The polygons are valid, in the grid's coordinates, and if `separate` do not overlap.
+    """
+    what = short_name(source.path)
+    found: Notes = []
+    repairs: polygons.Repairs = {}
+    files = {path: read_features(path, source.layer, found, geometry=True) for path in _files(source.path, found)}
+    check_features(sum(len(features.table) for features in files.values()), source.path)
+    parts = [
+        _placed(path, files[path], kept, source, grid, found, repairs)
+        for path, kept in _selected(files, source, found).items()
+    ]
+    _note_doubtful_ids(parts, source, found)
+    units = _dissolved(pd.concat(parts, ignore_index=True), source, found)
+    ids, shapes = list(units["unit_id"]), units.pop("geometry").to_numpy()
+    polygons.require_area(shapes, ids, what)
+    polygons.report_repairs(repairs, what, found)
+    if separate:
+        shapes = polygons.remove_overlaps(shapes, ids, what, found)
+    notes.extend(dict.fromkeys(found))
+    return gpd.GeoDataFrame(units, geometry=shapes, crs=grid.crs)
+
+
+def _files(pattern: str, notes: Notes) -> list[str]:
+    """The files of a pattern, less the sidecars and read-me files that a broad one also matches."""
+    paths = expand(pattern)
+    if len(paths) == 1:
+        return paths
+    chosen = [path for path in paths if is_boundary_file(path)] or paths
+    stems = {path.rpartition(".")[0] for path in chosen}
+    if others := [file_name(path) for path in paths if path.rpartition(".")[0] not in stems]:
+        notes.append(f"{short_name(pattern)}: files with no boundaries were skipped ({listing(others)}).")
+    return chosen
+
+
+def _selected(files: dict[str, Features], source: BoundarySource, notes: Notes) -> dict[str, np.ndarray]:
+    """The numbers of the rows that have attributes and meet `where`, for each file that has any."""
+    tables = {path: features.table for path, features in files.items() if len(features.table)}
+    if not tables:
+        raise InputError(f"{source.path}: holds no features. Point `path` at a file of polygons.")
+    if empty := [file_name(path) for path in files if path not in tables]:
+        notes.append(f"{short_name(source.path)}: files with no features were skipped ({listing(empty)}).")
+    keep = {path: _described(table, source.id, path, notes) for path, table in tables.items()}
+    total = sum(int(mask.sum()) for mask in keep.values())
+    for column, values in source.where.items():
+        wanted = {attribute_text(value) or "" for value in ([values] if isinstance(values, str) else values)}
+        held = {path: _column(table, column, "where", path).fillna("") for path, table in tables.items()}
+        _require_values(wanted, set().union(*held.values()), column, source.path)
+        for path in tables:
+            keep[path] &= held[path].isin(wanted).to_numpy()
+    kept = sum(int(mask.sum()) for mask in keep.values())
+    if not kept:
+        raise InputError(f"{source.path}: no feature meets every condition of `where`. Loosen it.")
+    if kept < total:
+        notes.append(f"{short_name(source.path)}: `where` kept {kept:,} of {counted(total, 'feature')}.")
+    return {path: np.flatnonzero(mask) for path, mask in keep.items() if mask.any()}
+
+
+def _described(table: pd.DataFrame, id_column: str, path: str, notes: Notes) -> np.ndarray:
+    """False for a stray shape with no attribute at all, as opposed to a unit that lacks its id."""
+    blank = _column(table, id_column, "id", path).isna().to_numpy(copy=True)
+    blank[blank] = [not any(map(attribute_text, row)) for row in table[blank].to_numpy()]
+    if len(table.columns) < 2 or blank.all():
+        blank[:] = False
+    if blank.any():
+        notes.append(
+            f"{file_name(path)}: dropped {counted(int(blank.sum()), 'feature')} with every attribute empty "
+            f"(counting from 1: {listing(np.flatnonzero(blank) + 1)})."
+        )
+    return ~blank
+
+
+def _require_values(wanted: set[str], present: set[str], column: str, path: str) -> None:
+    if absent := sorted(wanted - present):
+        by_lower = {value.lower(): value for value in sorted(present)}
+        near = [by_lower[match] for value in absent for match in difflib.get_close_matches(value.lower(), by_lower)]
+        raise InputError(
+            f"{path}: no feature has {column} = {listing(map(repr, absent))}. Correct `where`: the column "
+            f"holds values such as {listing(dict.fromkeys(near or sorted(present)))}."
+        )
+
+
+def _placed(
+    path: str,
+    features: Features,
+    kept: np.ndarray,
+    source: BoundarySource,
+    grid: Grid,
+    notes: Notes,
+    repairs: polygons.Repairs,
+) -> pd.DataFrame:
+    """The kept features of one file, in the grid's coordinates."""
+    table, shapes = features.table.iloc[kept], features.shapes[kept]
+    settings = {"unit_id": "id", "name": "label", "parent_id": "parent"}
+    rows = pd.DataFrame(index=table.index)
+    for name, key in settings.items():
+        column = getattr(source, key)
+        rows[name] = None if column is None else _column(table, column, key, path)
+    if (missing := rows["unit_id"].isna().to_numpy()).any():
+        raise InputError(
+            f"{path}: column {source.id} is empty in {counted(int(missing.sum()), 'feature')} "
+            f"(counting from 1: {listing(kept[missing] + 1)}). Fill it in, set `id` to another column, "
+            "or leave them out with `where`."
+        )
+    ids = list(rows["unit_id"])
+    crs = resolve_crs(features.crs, source.crs, polygons.extent(shapes, ids, path), short_name(source.path), notes)
+    rows["geometry"] = polygons.onto_grid(shapes, ids, crs, grid, path, repairs)
+    blank = rows["unit_id"][shapely.is_empty(rows["geometry"].to_numpy())]
+    repairs.setdefault("had no area and added nothing to the unit", []).extend(blank)
+    return rows
+
+
+def _note_doubtful_ids(files: list[pd.DataFrame], source: BoundarySource, notes: Notes) -> None:
+    """Features that share an id by accident would become one unit unseen."""
+    what, ids = short_name(source.path), [rows["unit_id"] for rows in files]
+    by_file, every = pd.concat([own.drop_duplicates() for own in ids]), pd.concat(ids)
+    if len(split := by_file[by_file.duplicated()].unique()):
+        notes.append(
+            f"{what}: joined {counted(len(split), 'unit')} from several files ({listing(split)}); "
+            f"if each file numbers {source.id} afresh, set `id` to another column."
+        )
+    for unit, features in every[every.duplicated(keep=False)].value_counts().items():
+        if re.fullmatch("-9+", str(unit)):
+            notes.append(
+                f"{what}: {counted(features, 'feature')} with {source.id} = {unit}, which usually means no id, "
+                "became one unit; fill it in, or set `id` to another column."
+            )
+
+
+def _dissolved(rows: pd.DataFrame, source: BoundarySource, notes: Notes) -> pd.DataFrame:
+    what = short_name(source.path)
+    groups = rows.groupby("unit_id", sort=False)
+    variety = groups[["name", "parent_id"]].nunique()
+    if len(torn := variety.index[variety["parent_id"] > 1]):
+        raise InputError(
+            f"{source.path}: features that share a {source.id} differ in {source.parent} "
+            f"({listing(torn)}). Set `id` to a column that is unique across parents, or correct the parents."
+        )
+    if len(renamed := variety.index[variety["name"] > 1]):
+        notes.append(
+            f"{what}: features with different names were merged into {counted(len(renamed), 'unit')}, "
+            f"as they share a {source.id} ({listing(renamed)}); the first name was kept."
+        )
+    units = groups[["name", "parent_id"]].first().reset_index()
+    for key, name, fate in (
+        ("label", "name", "is named by its id"),
+        ("parent", "parent_id", "has no parent id"),
+    ):
+        if getattr(source, key) and len(blank := units["unit_id"][units[name].isna()]):
+            notes.append(
+                f"{what}: {getattr(source, key)} is empty for {counted(len(blank), 'unit')} "
+                f"({listing(blank)}); each {fate}."
+            )
+    shapes, rows_of = rows["geometry"].to_numpy(), groups.indices
+    merged = [shapes[rows_of[unit]] for unit in units["unit_id"]]
+    return pd.DataFrame(
+        {
+            "unit_id": units["unit_id"].astype(str),
+            "name": units["name"].fillna(units["unit_id"]).astype(str),
+            "parent_id": pd.Series([attribute_text(parent) for parent in units["parent_id"]], dtype=object),
+            "geometry": [parts[0] if len(parts) == 1 else shapely.union_all(parts) for parts in merged],
+        }
+    )
+
+
+def _column(table: pd.DataFrame, name: str, key: str, path: str) -> pd.Series:
+    """A column as text, found whatever its case and stray spaces."""
+    alike = [column for column in table if _folded(column) == _folded(name)]
+    if not alike:
+        raise InputError(
+            f"{path}: there is no column {name!r}. Set `{key}` to one of those present: "
+            f"{listing(table.columns, 200) or 'there are none'}."
+        )
+    if len(alike) > 1 and (table[alike].notna().sum(axis=1) > 1).any():
+        if name not in alike:
+            raise InputError(f"{path}: {name!r} could be {listing(map(repr, alike))}. Spell `{key}` exactly.")
+        alike = [name]
+    # GeoJSON features may each spell a key in their own way.
+    spellings = [[attribute_text(value) for value in table[column]] for column in alike]
+    values = [next(filter(None, row), None) for row in zip(*spellings, strict=True)]
+    return pd.Series(values, index=table.index, dtype=object)
+
+
+def _folded(name: object) -> str:
+    return " ".join((attribute_text(name) or "").casefold().split())
+
+
+def attribute_text(value: object) -> str | None:
+    """An attribute as an id or a name; None if it is empty.
+
+    >>> [attribute_text(value) for value in (12.0, " 0012 ", "NA", "", float("nan"))]
+    ['12', '0012', 'NA', None, None]
+    """
+    if pd.isna(value) is True:
+        return None
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return unicodedata.normalize("NFC", str(value)).replace("\ufeff", "").replace("\u200b", "").strip() or None

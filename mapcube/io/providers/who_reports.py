@@ -1,0 +1,77 @@
+"""WHO's tables of reported cases, as surveillance reports."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.io.tables.kinds.reports import publication_date
+from mapcube.report_schema import BREAKDOWN, FIGURES, SPECIES
+
+_UNIT_YEAR = ["unit_id", "year"]
+_GHO = {
+    "MALARIA_MICR_TEST": "microscopy_tested",
+    "MALARIA_MICR_POS": "microscopy_positive",
+    "MALARIA_RDT_TEST": "rdt_tested",
+    "MALARIA_RDT_POS": "rdt_positive",
+    "MALARIA_CONF_CASES": "confirmed",
+    "MALARIA_PRES_CASES": "unconfirmed",
+    "MALARIA_TOTAL_CASES": "total",
+    "MALARIA_IMPORTED": "imported",
+    "MALARIA_INDIG": "indigenous",
+    "MALARIA_PF_INDIG": "indigenous_falciparum",
+    "MALARIA_PV_INDIG": "indigenous_vivax",
+}
+_LEAST_TYPED, _MOST_TYPED = 0.5, 1.1  # of the indigenous cases, for species to be counts of those cases
+
+
+def annex_reports(
+    tables: Sequence[pd.DataFrame], notes: Notes, *, name: str, published: str | int | None
+) -> pd.DataFrame:
+    """One edition's tables from `read_annex_reported` as one source; the first stands where they differ."""
+    if not tables:
+        raise InputError(f"{name}: has no table; give the annex by method, by species or both")
+    indexed = [table.set_index(_UNIT_YEAR) for table in tables]
+    figures = reduce(pd.DataFrame.combine_first, indexed)
+    differing = sum(int((figures.sub(table).abs() > 0).sum().sum()) for table in indexed)
+    if differing:
+        notes.append(f"{name}: its tables differ in {counted(differing, 'figure')}; the first table's stand.")
+    return _reports(figures, name, notes).assign(published=publication_date(published))
+
+
+def gho_reports(values: pd.DataFrame, notes: Notes, *, name: str = "WHO GHO") -> pd.DataFrame:
+    """The indicators from `read_gho` as one source, each report dated by its latest figure."""
+    known = values["indicator"].isin(list(_GHO))
+    if not known.all():
+        notes.append(f"{name}: reports have no column for {listing(values['indicator'][~known].unique())}.")
+    figures = values[known].pivot(index=_UNIT_YEAR, columns="indicator", values="value").rename(columns=_GHO)
+    published = values[known].groupby(_UNIT_YEAR, as_index=False)["published"].max()
+    return _reports(figures, name, notes).merge(published, on=_UNIT_YEAR)
+
+
+def _reports(figures: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:
+    figures = _species_as_shares(figures.reindex(columns=list(FIGURES)), name, notes)
+    figures = figures.dropna(how="all").dropna(how="all", axis=1).rename_axis(columns=None)
+    if figures.empty:
+        raise InputError(f"{name}: has no reported cases; give tables of reported cases, not of estimates")
+    return figures.reset_index().assign(source=name)
+
+
+def _species_as_shares(figures: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:
+    """Some countries type a sample of their cases, or imported ones too. Such counts give only shares."""
+    parts = [f"indigenous_{part}" for part in BREAKDOWN]
+    typed, indigenous = figures[parts].sum(axis=1, min_count=1), figures["indigenous"]
+    # In a year for which a species was not downloaded, a shortfall says nothing.
+    both_listed = figures[parts[:2]].notna().groupby("year").transform("any").all(axis=1)
+    unlike = (typed > _MOST_TYPED * indigenous) | (both_listed & (typed < _LEAST_TYPED * indigenous))
+    if unlike.any():
+        shown = listing((f"{unit} {year}" for unit, year in figures.index[unlike]), 4)
+        notes.append(
+            f"{name}: the species do not add up to the indigenous cases in "
+            f"{counted(int(unlike.sum()), 'report')}, and give shares at most: {shown}."
+        )
+    local = unlike & (indigenous > 0)  # the species of imported cases say nothing about local ones
+    mixed = figures["indigenous_mixed"].fillna(0)
+    shares = {f"{each}_share": ((figures[f"indigenous_{each}"] + mixed) / typed).where(local) for each in SPECIES}
+    return figures.assign(**figures[parts].mask(unlike, axis=0), **shares)

@@ -1,0 +1,100 @@
+"""A raster as a series of dates, which are in the names of its files, or on its time dimension or bands."""
+
+import datetime
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.geo.grid import Grid
+from mapcube.io.files import expand, file_name, short_name
+from mapcube.io.rasters.file import RasterFile
+from mapcube.io.rasters.mosaic import Mosaic, assemble
+from mapcube.io.rasters.name_dates import DATE, FORMS, date_in
+from mapcube.io.rasters.reader import SIDECARS, Raster, RasterSource, band_of, open_file, own_grid
+
+UNDATED = datetime.date.min  # the one date of a raster that never changes
+
+_YEAR = r"(?<!\d)(?:19|20)\d\d(?!\d)"
+_WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*?", "?": "[^/]", "{date}": DATE, "{year}": _YEAR}
+
+
+@dataclass(frozen=True)
+class DatedRaster:
+    source: RasterSource
+    grid: Grid
+    mosaics: dict[datetime.date, Mosaic]  # in order of date, with one layer each
+
+    def on(self, *dates: datetime.date) -> Raster:
+        return Raster(self.source, self.grid, (), tuple(self.mosaics[date] for date in dates))
+
+
+def open_dated(source: RasterSource, notes: Notes) -> DatedRaster:
+    """Finds every date. A year stands for its first day. Reads metadata only."""
+    what, found = short_name(source.path), Notes()
+    layers: dict[datetime.date, list[tuple[RasterFile, int]]] = defaultdict(list)
+    for path, named in _named_dates(source.path, found).items():
+        file = open_file(path, source, found)
+        for date, band in _bands_by_date(file, source, named).items():
+            layers[date].append((file, band))
+    if UNDATED in layers and len(layers) > 1:
+        raise InputError(
+            f"{layers[UNDATED][0][0].path}: has no date, though other files of {what} have. Narrow the pattern in "
+            "`path`, or write {date} where the names hold one."
+        )
+    mosaics = {}
+    for date, own in sorted(layers.items()):
+        mosaics[date] = assemble([file for file, _ in own], [(band,) for _, band in own], what, found)
+    grid = own_grid(list(mosaics.values()), what, found)
+    notes.extend(dict.fromkeys(found))
+    return DatedRaster(source, grid, mosaics)
+
+
+def _named_dates(pattern: str, notes: Notes) -> dict[str, datetime.date]:
+    paths = expand(re.sub(r"\*?(\{(date|year)\}\*?)+", "*", pattern))
+    paths = [path for path in paths if not path.lower().endswith(SIDECARS)] or paths
+    mark = next((mark for mark in ("{date}", "{year}") if mark in pattern), None)
+    if mark is None:
+        return dict.fromkeys(paths, UNDATED)
+    expression = _expression(pattern, mark)
+    texts = {path: found[1] for path in paths if (found := expression.search(path.replace("\\", "/")))}
+    others = [file_name(path) for path in paths if path not in texts]
+    if not texts:
+        raise InputError(
+            f"{pattern}: no file has a {mark[1:-1]} in place of {mark}; found {listing(others, 3)}. Correct `path`; "
+            f"{{date}} reads {FORMS}."
+        )
+    if others:
+        notes.append(
+            f"{short_name(pattern)}: left out {counted(len(others), 'file')} with no {mark[1:-1]} in place of "
+            f"{mark}: {listing(others, 3)}."
+        )
+    dates = {}
+    for path, text in texts.items():
+        if (date := date_in(text if mark == "{date}" else f"{text}-01")) is None:
+            raise InputError(f"{path}: {text} is no date of the calendar. Rename the file; {{date}} reads {FORMS}.")
+        dates[path] = date
+    return dates
+
+
+def _expression(pattern: str, mark: str) -> re.Pattern[str]:
+    """Matches the end of a path that the pattern finds, and captures what stands for the first mark."""
+    parts = re.split(r"(\*\*/|\*|\?|\{date\}|\{year\})", pattern.replace("\\", "/"))
+    parts[0] = parts[0].rpartition("/")[2]  # a URL's start can be spelt in several ways
+    pieces = [_WILDCARDS.get(part, re.escape(part)) for part in parts]
+    pieces[parts.index(mark)] = f"({_WILDCARDS[mark]})"
+    return re.compile(f"(?:^|/){''.join(pieces)}/?$")
+
+
+def _bands_by_date(file: RasterFile, source: RasterSource, named: datetime.date) -> dict[datetime.date, int]:
+    """The dates of a file's bands, if they have any; else the date in its name."""
+    dates = [date for own in file.bands if (date := own.date or date_in(f"{own.year}-01"))]
+    name_decides = len(dates) == 1 and ("{date}" in source.path or named.year not in (UNDATED.year, dates[0].year))
+    if source.band is not None or len(dates) < len(file.bands) or name_decides:
+        return {named: band_of(named.year, file, source.band)}
+    if len(set(dates)) < len(dates):
+        raise InputError(
+            f"{file.path}: has several layers on {max(dates, key=dates.count)}. Reduce them to one a day, "
+            "or set `band` to one of them."
+        )
+    return {date: index for index, date in enumerate(dates)}

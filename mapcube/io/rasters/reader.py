@@ -1,0 +1,235 @@
+"""The raster reader: any raster, for any years, a window at a time on any grid."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
+
+import numpy as np
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.geo.crs import resolve_crs
+from mapcube.geo.grid import Grid
+from mapcube.io.files import expand, matches, short_name
+from mapcube.io.rasters import placement, resample
+from mapcube.io.rasters.ascii import is_ascii_grid, open_ascii
+from mapcube.io.rasters.cf import is_cf, open_cf
+from mapcube.io.rasters.file import RasterFile
+from mapcube.io.rasters.mosaic import Mosaic, assemble, enclosing, on_lattice, snapped
+
+Resampling = Literal["auto", "nearest", "bilinear", "average", "mode", "sum"]
+Units = Literal["count", "density"]
+
+_MOST_CELLS = 2**20  # of a layer that is resampled at once; a larger job is cut in two
+_MOST_VALUES = 2**23  # the same, over all layers
+SIDECARS = (".xml", ".ovr", ".msk", ".prj", ".hdr", ".wld", ".tfw", ".tifw", ".pgw", ".jgw", ".blw", ".gri")
+
+
+@dataclass(frozen=True)
+class RasterSource:
+    path: str  # "{year}" stands for a file per year, and a glob for a mosaic of tiles
+    band: int | None = None  # from 1
+    variable: str | None = None  # of a NetCDF file or Zarr store
+    resampling: Resampling = "auto"  # auto: average when the source is finer, else bilinear
+    units: Units = "count"  # with "sum", a density per km2 becomes a count
+    nodata: float | None = None  # as stored; in addition to the declared value and the usual sentinels
+    crs: str | None = None  # for a file with none
+
+
+@dataclass(frozen=True)
+class Raster:
+    """What is known of a raster without reading its values. It holds no open file, so it can be pickled."""
+
+    source: RasterSource
+    grid: Grid
+    layer_of_year: tuple[int, ...]
+    mosaics: tuple[Mosaic, ...]  # their layers, one after another, are the raster's
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(piece.file.path for mosaic in self.mosaics for piece in mosaic.pieces))
+
+    @property
+    def layers(self) -> int:
+        return sum(mosaic.layers for mosaic in self.mosaics)
+
+    @property
+    def recipe(self) -> object:
+        """All that its values depend on, but for the content of its files."""
+        return replace(self.source, path=""), [[piece.bands for piece in mosaic.pieces] for mosaic in self.mosaics]
+
+    def read(self, grid: Grid) -> tuple[np.ndarray, int]:
+        """float32 (layers, rows, columns) with NaN for nodata, and the number of sentinels masked."""
+        parts, masked = zip(*(self._read(mosaic, grid) for mosaic in self.mosaics), strict=True)
+        return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts), sum(masked)
+
+    def _read(self, mosaic: Mosaic, grid: Grid) -> tuple[np.ndarray, int]:
+        plan = resample.plan(mosaic.grid, grid, self.source.resampling) if all(grid.shape) else None
+        if plan is None:
+            return mosaic.blank(grid.shape), 0
+        window = plan.window
+        cells = max(window.rows * window.columns, grid.rows * grid.columns)
+        if plan.apply and max(grid.shape) > 1 and cells > min(_MOST_CELLS, _MOST_VALUES // mosaic.layers):
+            axis, halves = _halves(grid)
+            parts, masked = zip(*(self._read(mosaic, half) for half in halves), strict=True)
+            return np.concatenate(parts, axis=axis), sum(masked)
+        counts = self.source.resampling == "sum"
+        values, sentinels = mosaic.read(window, self.source.nodata, counts)
+        if counts and self.source.units == "density":
+            with np.errstate(invalid="ignore"):  # a cell beyond the outline of a world map has no area
+                values *= mosaic.grid.window(*window).cell_area_km2()
+        return plan.apply(values) if plan.apply else values, _sentinels_on(grid, sentinels, mosaic.grid, window)
+
+
+def open_raster(source: RasterSource, years: Sequence[int], notes: Notes) -> Raster:
+    """Finds the files and layers that serve these years. Reads metadata only."""
+    for key, allowed in (("resampling", get_args(Resampling)), ("units", get_args(Units))):
+        if getattr(source, key) not in allowed:
+            raise InputError(f"{source.path}: {key} = {getattr(source, key)!r} is not one of {listing(allowed)}.")
+    found: Notes = []
+    opener = _file_per_year if "{year}" in source.path else _one_data_set
+    mosaics, layer_of_year = opener(source, years, found)
+    grid = own_grid(mosaics, short_name(source.path), found)
+    notes.extend(dict.fromkeys(found))
+    return Raster(source, grid, layer_of_year, tuple(mosaics))
+
+
+def held_years(source: RasterSource, years: Sequence[int]) -> list[int]:
+    """The years that a raster has, or at least all of `years`. Empty if it is the same in every year."""
+    if "{year}" in source.path:
+        return sorted(_years_with_files(source.path, years))
+    first = open_files(source.path, source, [])[0]
+    return sorted(year for year in _bands_by_year(first, source.band) if year is not None)
+
+
+def _one_data_set(source: RasterSource, years: Sequence[int], notes: Notes) -> tuple[list[Mosaic], tuple[int, ...]]:
+    what = short_name(source.path)
+    files = open_files(source.path, source, notes)
+    held = [_bands_by_year(file, source.band) for file in files]
+    for file, bands in zip(files, held, strict=True):
+        if bands.keys() != held[0].keys():
+            raise InputError(
+                f"{file.path}: its years differ from those of {files[0].path}, so they make no mosaic. "
+                "Narrow the pattern in `path`, or write {year} for a file per year."
+            )
+    available = [year for year in held[0] if year is not None]
+    if not available:
+        return [assemble(files, [(bands[None],) for bands in held], what, notes)], (0,) * len(years)
+    used, layer_of_year = nearest_years(years, available, what, notes)
+    return [assemble(files, [tuple(bands[year] for year in used) for bands in held], what, notes)], layer_of_year
+
+
+def _file_per_year(source: RasterSource, years: Sequence[int], notes: Notes) -> tuple[list[Mosaic], tuple[int, ...]]:
+    what = short_name(source.path)
+    used, layer_of_year = nearest_years(years, _years_with_files(source.path, years), what, notes)
+    mosaics = []
+    for year in used:
+        files = open_files(source.path.replace("{year}", str(year)), source, notes)
+        mosaics.append(assemble(files, [(band_of(year, file, source.band),) for file in files], what, notes))
+    return mosaics, layer_of_year
+
+
+def _years_with_files(pattern: str, years: Sequence[int]) -> list[int]:
+    def with_files(candidates: set[int]) -> list[int]:
+        return [year for year in candidates if matches(pattern.replace("{year}", str(year)))]
+
+    found = with_files(set(years))
+    if not found or len(found) < len(set(years)):
+        names = " ".join(matches(re.sub(r"\**(\{year\}\**)+", "*", pattern)))
+        found += with_files({int(year) for year in re.findall(r"(?=((?:19|20)\d\d))", names)} - set(years))
+    if not found:
+        expand(pattern)  # raises, with near names
+        raise InputError(f"{pattern}: no file has a year in place of {{year}}. Correct `path`.")
+    return found
+
+
+def nearest_years(
+    years: Sequence[int], available: Sequence[int], what: str, notes: Notes
+) -> tuple[list[int], tuple[int, ...]]:
+    """The years to read, and which of them serves each year of the run. A tie goes to the earlier."""
+    nearest = [min(available, key=lambda other: (abs(other - year), other)) for year in years]
+    if swaps := [f"{other} for {year}" for year, other in zip(years, nearest, strict=True) if other != year]:
+        notes.append(f"{what}: lacks {counted(len(swaps), 'year')}, so the nearest was used ({listing(swaps)}).")
+    used = sorted(set(nearest)) or [max(available)]
+    return used, tuple(used.index(year) for year in nearest)
+
+
+def open_files(pattern: str, source: RasterSource, notes: Notes) -> list[RasterFile]:
+    paths = expand(pattern)
+    paths = [path for path in paths if not path.lower().endswith(SIDECARS)] or paths
+    return [open_file(path, source, notes) for path in paths]
+
+
+def open_file(path: str, source: RasterSource, notes: Notes) -> RasterFile:
+    file: RasterFile
+    if is_cf(path):
+        file = open_cf(path, source.variable)
+    elif source.variable is not None:
+        raise InputError(f"{path}: only NetCDF and Zarr have variables. Remove `variable`, or set `band`.")
+    elif is_ascii_grid(path):
+        file = open_ascii(path)
+    else:
+        from mapcube.io.rasters.gdal import open_gdal
+
+        file = open_gdal(path)
+    crs = resolve_crs(file.grid.crs, source.crs, file.grid.bounds, short_name(source.path), notes)
+    return replace(file, grid=replace(file.grid, crs=crs))
+
+
+def _bands_by_year(file: RasterFile, band: int | None) -> dict[int | None, int]:
+    """Year -> index of its band; the one key is None if the raster is static."""
+    count, years = len(file.bands), [each.year for each in file.bands]
+    choices = listing((f"{n} ({each.name})" if each.name else n for n, each in enumerate(file.bands, 1)), 20)
+    if band is not None:
+        if not 1 <= band <= count:
+            raise InputError(f"{file.path}: has no band {band}. Set `band` to one of {choices}.")
+        return {None: band - 1}
+    if len(set(years)) == count:
+        return {year: index for index, year in enumerate(years)}
+    if None in years:
+        raise InputError(f"{file.path}: has {count} bands, which are not years. Set `band` to one of {choices}.")
+    raise InputError(
+        f"{file.path}: has several layers in {max(years, key=years.count)}. Give a covariate a `summary`, "
+        f"reduce them to one a year, or set `band` to one of {choices}."
+    )
+
+
+def band_of(year: int, file: RasterFile, band: int | None) -> int:
+    held = _bands_by_year(file, band)
+    if None not in held and year not in held:
+        raise InputError(
+            f"{file.path}: is named for {year} but holds {listing(held)}. Rename it, or set `band` to use a "
+            "layer whatever its date."
+        )
+    return held[None] if None in held else held[year]
+
+
+def own_grid(mosaics: Sequence[Mosaic], what: str, notes: Notes) -> Grid:
+    grids = [mosaic.grid for mosaic in mosaics]
+    if all(on_lattice(grid, grids[0]) for grid in grids):
+        return snapped(enclosing(grids))
+    notes.append(f"{what}: the layers are on different grids, and each is resampled from its own.")
+    return grids[0]
+
+
+def _halves(grid: Grid) -> tuple[int, tuple[Grid, Grid]]:
+    """The axis of (layers, rows, columns) along which the grid is cut, and its two parts."""
+    rows, columns = grid.shape
+    if rows >= columns:
+        return 1, (
+            grid.window(0, 0, rows // 2, columns),
+            grid.window(rows // 2, 0, rows - rows // 2, columns),
+        )
+    return 2, (
+        grid.window(0, 0, rows, columns // 2),
+        grid.window(0, columns // 2, rows, columns - columns // 2),
+    )
+
+
+def _sentinels_on(grid: Grid, sentinels: np.ndarray | None, source: Grid, window: placement.Window) -> int:
+    """Counts a source cell for the tile that holds its centre, so that adjacent tiles count it once."""
+    if sentinels is None:
+        return 0
+    rows, columns = np.nonzero(sentinels)
+    own = placement.within(source, grid, rows + window.row, columns + window.column)
+    return int(sentinels[rows[own], columns[own]].sum())

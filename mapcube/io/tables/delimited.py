@@ -1,0 +1,105 @@
+"""Delimited text: its encoding, its separator and its rows."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+
+from mapcube.errors import InputError, Notes
+from mapcube.io.limits import check_cells
+from mapcube.io.tables.header import SAMPLED_ROWS, find_header
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_BINARY = re.compile("[\x01-\x08]")
+_MARKUP = re.compile(r'\s*(<[?!]|<html|<table|%PDF|\[?\s*\{\s*")', re.IGNORECASE)
+_SEPARATORS = "\t;,| "
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_SAMPLED_CHARACTERS = 200_000
+
+
+def decode(content: bytes, encoding: str | None, file: str, notes: Notes) -> str:
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    known = marked or encoding or _unmarked_utf16(content)
+    try:
+        text = content.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f'{file}: encoding = "{encoding}" is unknown; try "utf-8" or "cp1252"') from None
+    except UnicodeError as error:
+        if known:
+            raise InputError(f"{file}: is not {known} text ({error}); set encoding, or save it as UTF-8") from None
+        # Byte by byte, since rows pasted from a UTF-8 file keep their encoding.
+        text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
+        notes.append(f"{file}: is not UTF-8, so it was read as Windows-1252; set encoding if names look wrong.")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", " ")
+    if _BINARY.search(text[:_SAMPLED_CHARACTERS]) or _MARKUP.match(text):
+        raise InputError(f"{file}: is not a table; save it as CSV, xlsx or Parquet")
+    return text
+
+
+def split_rows(text: str, separator: str | None, expect: Sequence[str], file: str) -> tuple[list[list[str]], str]:
+    """Every row, empty ones too, and the separator that split them."""
+    if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
+        text, separator = text[declared.end() :], separator or declared[1]
+    separator = _SEPARATOR_NAMES.get(separator or "", separator) or _find_separator(text, expect)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise InputError(f'{file}: separator = {separator!r} cannot be used; give one character, like ";"')
+    check_cells((separator != " ") * text.count(separator) + max(text.count("\n"), text.count("\r")), file)
+    rows: list[list[str]] = []
+    try:
+        rows.extend(_reader(text, separator, strict=True))
+    except csv.Error:
+        raise InputError(
+            f'{file}, row {len(rows) + 1}: a quotation mark (") is not closed where its cell ends; '
+            "close or remove it, or set separator"
+        ) from None
+    return rows, separator
+
+
+def _reader(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))  # a GIS may export a whole outline in one cell
+    if separator == " ":
+        text = re.sub(r" +(?=[\r\n]|$)", "", text)
+    elif '" ' in text:
+        text = re.sub(rf'" +(?=[{re.escape(separator)}\r\n]|$)', '"', text)
+    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _find_separator(text: str, expect: Sequence[str]) -> str:
+    sample = text[:_SAMPLED_CHARACTERS]
+    return max(_SEPARATORS, key=lambda separator: _fitness(sample, separator, expect))
+
+
+def _fitness(sample: str, separator: str, expect: Sequence[str]) -> tuple[int, float, bool]:
+    """The expected names that this separator reveals, then the share of rows that it splits evenly."""
+    rows: list[list[str]] = []
+    if separator == "," or separator in sample:
+        with suppress(csv.Error):
+            rows.extend(islice(_reader(sample, separator, strict=False), SAMPLED_ROWS))
+    header = find_header(rows, expect)
+    if header is None:
+        return -1, 0.0, False
+    widths = Counter(len(row) for row in rows if row)
+    evenness = max((count for width, count in widths.items() if width > 1), default=0) / widths.total()
+    if separator == " ":  # names and footnotes hold spaces too
+        is_list_of_names = not re.search(r' [\d"]', sample)
+        evenness = -1.0 if is_list_of_names or len(header.headings) == 1 else evenness - 0.5
+    return header.found, evenness, evenness == 0 and separator == ","
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    start = content[:2000]
+    if start.count(0) * 4 < len(start):
+        return None
+    return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"

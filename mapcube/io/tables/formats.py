@@ -1,0 +1,153 @@
+"""The body of a table from each kind of file: delimited text, workbook, Parquet, boundary attributes."""
+
+import io
+import zipfile
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, listing
+from mapcube.io import limits
+from mapcube.io.files import read_bytes
+from mapcube.io.tables.delimited import decode, split_rows
+from mapcube.io.tables.header import Heading, Rows, find_columns, find_header
+from mapcube.io.tables.layout import Body, find_body
+from mapcube.io.tables.spelling import Cell, cell_text
+
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet")
+
+
+@dataclass(frozen=True)
+class TableSource:
+    """Where a table is, and whatever about its format cannot be told from the file."""
+
+    path: str  # one file, a glob (rows are concatenated) or an fsspec URL
+    sheet: str | None = None  # sheet of a workbook, or layer of a boundary file
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None  # "." or ","; settles an ambiguous 1,234
+    header_row: int | None = None  # 1-based; found automatically by default
+
+
+def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Notes) -> Body:
+    """One file's table. The content tells the format, since exports are often misnamed."""
+    if not path.lower().removesuffix(".gz").endswith(TABLE_SUFFIXES):
+        from mapcube.io.boundaries import reader as boundaries  # geopandas is slow to import
+
+        if boundaries.is_boundary_file(path):
+            return _frame_body(boundaries.read_attributes(path, source.sheet), path)
+    content = _content(path)
+    if content.startswith(b"PAR1"):
+        return _frame_body(_parquet_frame(content, path), path)
+    if content.startswith(_WORKBOOK_SIGNATURES):
+        sheets = _workbook_sheets(content, path, source.sheet)
+        sheet = _choose_sheet(sheets, path, expect, source.header_row, notes)
+        file = f"{path} (sheet {sheet})" if source.sheet or len(sheets) > 1 else path
+        return find_body(sheets[sheet], file, expect, source.header_row, None, notes)
+    rows, separator = split_rows(decode(content, source.encoding, path, notes), source.separator, expect, path)
+    return find_body(rows, path, expect, source.header_row, separator, notes)
+
+
+def sheet_names(path: str) -> list[str]:
+    """The visible sheets of a workbook; none for any other table."""
+    content = _content(path)
+    return list(_workbook_sheets(content, path, None)) if content.startswith(_WORKBOOK_SIGNATURES) else []
+
+
+def _content(path: str) -> bytes:
+    limits.check_file_size(path)
+    content = read_bytes(path)
+    limits.check_bytes(len(content), path)
+    return content
+
+
+def _parquet_frame(content: bytes, path: str) -> pd.DataFrame:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(content))
+        limits.check_cells(file.metadata.num_rows * file.metadata.num_columns, path)
+        table = file.read()
+        plain = [not (pa.types.is_nested(kind) or pa.types.is_binary(kind)) for kind in table.schema.types]
+        table = table.select(np.flatnonzero(plain).tolist())
+        return table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read as Parquet ({error}); write it again") from None
+
+
+def _frame_body(frame: pd.DataFrame, file: str) -> Body:
+    cells = np.empty(frame.shape, dtype=object)
+    for index, (_, column) in enumerate(frame.items()):
+        try:
+            codes, distinct = pd.factorize(column)
+        except TypeError:  # lists, as in the properties of GeoJSON
+            codes, distinct = pd.factorize(column.astype(str))
+        cells[:, index] = np.array([*map(_cell, distinct), ""], dtype=object)[codes]
+    headings = [Heading(cell_text(str(name))) for name in frame.columns]
+    return Body(file, headings, cells, np.arange(len(frame)) + 1)
+
+
+def _cell(value: object) -> Cell:
+    """Whole numbers become text, which keeps every digit of a long id; dates become ISO text."""
+    if isinstance(value, Decimal):
+        return _cell(int(value) if value == value.to_integral_value() else float(value))
+    if isinstance(value, Real) and not isinstance(value, int | np.integer):
+        return float(value)
+    return str(value).strip()
+
+
+def _workbook_sheets(content: bytes, path: str, sheet: str | None) -> dict[str, Rows]:
+    """The sheet that was asked for, or else every visible one."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    try:
+        limits.check_workbook(content, path)
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        listed = [entry for entry in workbook.sheets_metadata if entry.typ == SheetTypeEnum.WorkSheet]
+        if sheet is None:
+            names = [entry.name for entry in listed if entry.visible == SheetVisibleEnum.Visible]
+        else:
+            names = [listed[i].name for i in find_columns([Heading(entry.name) for entry in listed], sheet)]
+            if not names:
+                choices = listing((entry.name for entry in listed), most=30)
+                raise InputError(f"{path}: has no sheet {sheet!r}; set sheet to one of {choices}")
+        values = {name: workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+    except (CalamineError, zlib.error, EOFError) as error:
+        _refuse_archive(content, path)
+        raise InputError(f"{path}: cannot be read as a workbook ({error}); save it again as xlsx or CSV") from None
+    return {
+        name: [[value if isinstance(value, str | float) else _cell(value) for value in row] for row in rows]
+        for name, rows in values.items()
+    }
+
+
+def _refuse_archive(content: bytes, path: str) -> None:
+    """A zip begins as a workbook does."""
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if tables := [name for name in archive.namelist() if name.lower().endswith(TABLE_SUFFIXES)]:
+            raise InputError(f"{path}: is a zip of {listing(tables)}; unpack it, and name the table") from None
+
+
+def _choose_sheet(
+    sheets: dict[str, Rows], path: str, expect: Sequence[str], header_row: int | None, notes: Notes
+) -> str:
+    headers = {name: find_header(rows, expect, header_row) for name, rows in sheets.items()}
+    found = {name: header.found for name, header in headers.items() if header}
+    if not found:
+        raise InputError(f"{path}: has no visible sheet with a header; set sheet or header_row")
+    best = [name for name in found if found[name] == max(found.values())]
+    if len(best) > 1 and found[best[0]]:
+        raise InputError(f"{path}: the sheets {listing(best)} all have the columns; set sheet to one of them")
+    if len(found) > 1:
+        notes.append(f"{path}: read the sheet {best[0]} of {listing(found)}; set sheet to read another.")
+    return best[0]

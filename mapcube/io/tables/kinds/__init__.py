@@ -1,0 +1,1 @@
+"""What each kind of table holds, read through the one table reader."""

@@ -1,0 +1,117 @@
+"""Where sites are: from a table's coordinates, or from a file of points or polygons."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import Transformer
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.geo.crs import resolve_crs
+from mapcube.geo.grid import Grid
+from mapcube.io.boundaries import BoundarySource, is_boundary_file, read_boundaries
+from mapcube.io.boundaries.formats import Features, read_features
+from mapcube.io.files import expand, short_name
+from mapcube.io.tables import tidy
+from mapcube.io.tables.header import Heading
+from mapcube.io.tables.reader import Table, TableSource, read_table
+from mapcube.io.tables.rows import keep_where
+
+_GLOBE = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)
+_USUAL = {"longitude": ("longitude", "lon", "long", "lng"), "latitude": ("latitude", "lat")}
+_RANGES = {"longitude": (-180, 360), "latitude": (-90, 90)}
+_SAME_PLACE = 0.01  # degrees, about 1 km
+
+
+@dataclass(frozen=True)
+class SiteColumns:
+    id: str
+    label: str | None = None
+    longitude: str | None = None
+    latitude: str | None = None
+
+
+def read_sites(
+    source: TableSource,
+    columns: SiteColumns,
+    where: Mapping[str, Sequence[str]],
+    layer: str | None,
+    crs: str | None,
+    notes: Notes,
+) -> pd.DataFrame:
+    """unit_id, name, longitude and latitude, in order of id. A site with no position has NaN."""
+    paths = expand(source.path)
+    if not any(map(is_boundary_file, paths)) or columns.longitude:
+        table = read_table(source, notes, [columns.id, *where])
+    else:
+        features = {path: read_features(path, layer, [], geometry=True) for path in paths if is_boundary_file(path)}
+        if not any((shapely.get_dimensions(own.shapes) == 0).any() for own in features.values()):
+            boundaries = BoundarySource(source.path, columns.id, columns.label, None, layer, crs, where)
+            return sites_of_polygons(read_boundaries(boundaries, _GLOBE, notes, separate=False), _GLOBE.crs)
+        if len(features) > 1:
+            raise InputError(f"{source.path}: matches several files of points. Merge them, or name one.")
+        table, columns = (
+            _points_table(*features.popitem(), crs, notes),
+            SiteColumns(columns.id, columns.label, "@x", "@y"),
+        )
+    (table,) = keep_where([table], where)
+    return sites_in(*tidy.unit_rows(table, columns.id, None), columns)
+
+
+def sites_of_polygons(units: pd.DataFrame, crs: str) -> pd.DataFrame:
+    """Each unit at its centroid, or at a point inside it where the centroid is not."""
+    longitude, latitude = _centres(np.asarray(units["geometry"].array), crs)
+    sites = {name: units[name].to_numpy(object) for name in ("unit_id", "name")}
+    return pd.DataFrame(sites | {"longitude": longitude, "latitude": latitude}).sort_values(
+        "unit_id", ignore_index=True
+    )
+
+
+def sites_in(table: Table, ids: np.ndarray, columns: SiteColumns) -> pd.DataFrame:
+    """The sites of a table that may have many rows for each, of which one at least gives the position."""
+    names = {axis: getattr(columns, axis) or tidy.find_column(table, usual) for axis, usual in _USUAL.items()}
+    if not (names["longitude"] and names["latitude"]):
+        raise InputError(
+            f"{table.name}: has no columns of longitude and latitude; its columns are "
+            f"{listing(map(repr, table.columns), 30)}. Set longitude and latitude, or place the sites with "
+            "[seasonality.sites] or level"
+        )
+    rows = pd.DataFrame(tidy.number_block(table, [str(name) for name in names.values()]), columns=list(names))
+    for axis, (least, most) in _RANGES.items():
+        outside = ((rows[axis] < least) | (rows[axis] > most)).to_numpy()
+        tidy.refuse_rows(table, str(names[axis]), outside, f"is no {axis}; give degrees on WGS84")
+    rows[rows.isna().any(axis=1) | (rows == 0).all(axis=1)] = np.nan  # 0, 0 is a mark of no position
+    rows["longitude"] = rows["longitude"].where(rows["longitude"] <= 180, rows["longitude"] - 360)
+    grouped = rows.groupby(ids)
+    if len(moved := (apart := (grouped.max() - grouped.min()).max(axis=1)).index[apart > _SAME_PLACE]):
+        first = table.rows[ids == moved[0]][~rows[ids == moved[0]].duplicated().to_numpy()]
+        raise InputError(
+            f"{table.name}: the rows of {counted(len(moved), 'site')} give different places: "
+            f"{listing(map(repr, moved), 4)} (the first in row {listing(first, 4)}). Correct them, or set id to a "
+            "column that tells sites of the same name apart"
+        )
+    sites = grouped.median().rename_axis("unit_id").reset_index()
+    labels = pd.Series(table.text(columns.label) if columns.label else ids, dtype=object).groupby(ids).max().to_numpy()
+    sites.insert(1, "name", np.where(labels == "", sites["unit_id"], labels))
+    return sites
+
+
+def _centres(shapes: np.ndarray, crs: str) -> tuple[np.ndarray, np.ndarray]:
+    centres = shapely.centroid(shapes)
+    outside = ~shapely.intersects(shapes, centres)
+    centres[outside] = shapely.point_on_surface(shapes[outside])
+    x, y = shapely.bounds(centres)[:, :2].T
+    longitude, latitude = Transformer.from_crs(crs, 4326, always_xy=True).transform(x, y)
+    return np.where(longitude > 180, longitude - 360, longitude), latitude
+
+
+def _points_table(path: str, features: Features, crs: str | None, notes: Notes) -> Table:
+    """The attributes as a table, with the position in the columns @x and @y."""
+    crs = resolve_crs(features.crs, crs, shapely.total_bounds(features.shapes), short_name(path), notes)
+    frame = features.table.assign(**dict(zip(("@x", "@y"), _centres(features.shapes, crs), strict=True)))
+    cells = frame.astype(object).map(lambda cell: cell if isinstance(cell, float) else str(cell))
+    cells = cells.where(frame.notna(), "").to_numpy(object)
+    headings = [Heading(str(name)) for name in frame]
+    return Table(path, headings, cells, np.full(len(frame), path, object), np.arange(len(frame)) + 1, notes)

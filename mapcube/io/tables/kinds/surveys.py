@@ -1,0 +1,149 @@
+"""Parasite-rate surveys, in the Malaria Atlas Project's layout or any table."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.io.tables import tidy
+from mapcube.io.tables.cells import is_missing
+from mapcube.io.tables.reader import Table, TableSource, read_table
+from mapcube.io.tables.rows import fill_labels, keep_where, without_remarks
+from mapcube.io.tables.spelling import without_accents
+
+USUAL_NAMES = {
+    "longitude": ("longitude", "lon", "long"),
+    "latitude": ("latitude", "lat"),
+    "year": ("year_start", "year"),
+    "examined": ("examined",),
+    "positive": ("positive",),
+    "prevalence": ("pr", "prevalence"),
+    "year_end": ("year_end",),
+    "lower_age": ("lower_age",),
+    "upper_age": ("upper_age",),
+    "species": ("species",),
+    "method": ("method",),
+}
+_REQUIRED = ("longitude", "latitude", "year", "examined")
+_SPECIES = {"falciparum": r"falciparum|\bp\.? ?f\b", "vivax": r"vivax|\bp\.? ?v\b"}
+_RANGES = {
+    "longitude": (-180, 360, "is no longitude; give degrees on WGS84"),
+    "latitude": (-90, 90, "is no latitude; give degrees on WGS84"),
+    "prevalence": (0, 1, "is not a fraction; divide percentages by 100"),
+}
+
+
+def read_surveys(
+    source: TableSource,
+    species: Literal["falciparum", "vivax"],
+    notes: Notes,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, Sequence[str]] | None = None,
+) -> pd.DataFrame:
+    """longitude, latitude, year, examined, positive, lower_age, upper_age and method, for one species.
+
+    `columns` maps these names, `prevalence`, `year_end` and `species` to the file's. Rows come back sorted.
+    """
+    columns, where = columns or {}, where or {}
+    if unknown := sorted(set(columns) - set(USUAL_NAMES)):
+        raise InputError(f"{source.path}: columns cannot map {listing(unknown)}; use {listing(USUAL_NAMES, 20)}")
+    table = read_table(source, notes, [*(columns.get(role, USUAL_NAMES[role][0]) for role in _REQUIRED), *where])
+    names = _find_columns(table, columns)
+    labels = [*where, *([names["species"]] if "species" in names else [])]
+    table = fill_labels(table, labels, [name for name in names.values() if name not in labels])
+    table = without_remarks(keep_where([table], where)[0])
+    if "species" in names:
+        table = _of_species(table, names["species"], species)
+    else:
+        table.note(f"has no species column, so every row counts as P. {species}.")
+    frame = _values(table, names)
+    usable = np.ones(len(table), bool)
+    for cause, bad in {
+        "without counts": frame[["examined", "positive"]].isna().any(axis=1),
+        "with nobody examined": frame["examined"] == 0,
+        "with more positives than examined": frame["positive"] > frame["examined"],
+        "without coordinates": frame[["longitude", "latitude"]].isna().any(axis=1),
+        "at longitude 0, latitude 0 (a mark of no position)": (frame["longitude"] == 0) & (frame["latitude"] == 0),
+        "without a year": frame["year"].isna(),
+        "whose ages are the wrong way round": frame["lower_age"] > frame["upper_age"],
+    }.items():
+        _note_left_out(table, usable & bad.to_numpy(), cause)
+        usable &= ~bad.to_numpy()
+    if not usable.any():
+        raise InputError(f"{table.name}: has no usable survey of P. {species}; each needs a place, a year and counts")
+    frame = frame[usable].astype({"year": int})
+    if repeats := int(frame.duplicated().sum()):
+        table.note(f"kept {counted(repeats, 'row')} identical to another survey; remove any that are copies.")
+    return frame.sort_values(list(frame.columns), ignore_index=True)
+
+
+def _find_columns(table: Table, columns: Mapping[str, str]) -> dict[str, str]:
+    for name in columns.values():
+        table.position(name)
+    found = {role: columns.get(role) or tidy.find_column(table, usual) for role, usual in USUAL_NAMES.items()}
+    if found["positive"] and ("prevalence" not in columns or "positive" in columns):
+        found["prevalence"] = None
+    needed = [*_REQUIRED, *([] if found["prevalence"] else ["positive"])]
+    if found["lower_age"] or found["upper_age"]:
+        needed += ["lower_age", "upper_age"]
+    if lacking := [role for role in needed if not found[role]]:
+        raise InputError(
+            f"{table.name}: has no column for {listing(lacking)}; its columns are "
+            f"{listing(map(repr, table.columns), 30)}. Name the right ones in columns"
+        )
+    return {role: name for role, name in found.items() if name}
+
+
+def _of_species(table: Table, column: str, species: str) -> Table:
+    labels = pd.Series([without_accents(text) for text in table.text(column)], dtype=object)
+    named = pd.DataFrame({name: labels.str.contains(pattern) for name, pattern in _SPECIES.items()}, dtype=bool)
+    wanted, withheld = (named[species] & (named.sum(axis=1) == 1)).to_numpy(), (labels == "confidential").to_numpy()
+    others = listing(map(repr, sorted(set(table.text(column)[~wanted & ~withheld]))))
+    if others and not wanted.any():
+        raise InputError(f"{table.name}: column {column!r} holds {others}, and no P. {species}; check the species")
+    _note_left_out(table, withheld, "withheld as confidential")
+    _note_left_out(table, ~wanted & ~withheld, f"whose species is {others}")
+    return table.select(wanted)
+
+
+def _values(table: Table, names: Mapping[str, str]) -> pd.DataFrame:
+    roles = [role for role in names if role not in ("year", "year_end", "species", "method")]
+    values = dict(zip(roles, tidy.number_block(table, [names[role] for role in roles]).T, strict=True))
+    for role, own in values.items():
+        least, most, cause = _RANGES.get(role, (0, np.inf, "is negative; correct it, or leave it empty if unknown"))
+        tidy.refuse_rows(table, names[role], (own < least) | (own > most), cause)
+    if "prevalence" in values:
+        values["positive"] = values["prevalence"] * values["examined"]
+    values["longitude"] = np.where(values["longitude"] > 180, values["longitude"] - 360, values["longitude"])
+    year = _years(table, names["year"])
+    if "year_end" in names:
+        end = _years(table, names["year_end"])
+        tidy.refuse_rows(table, names["year_end"], end < year, "is before the survey's start; correct it")
+        year = (np.fmin(year, end) + np.fmax(year, end)) // 2
+    methods = table.text(names["method"]) if "method" in names else [""] * len(table)
+    values |= {"year": year, "method": np.array([_method(text) for text in methods], object)}
+    return pd.DataFrame(values).reindex(columns=[*_REQUIRED, "positive", "lower_age", "upper_age", "method"])
+
+
+def _years(table: Table, column: str) -> np.ndarray:
+    given, years = np.array([not is_missing(text) for text in table.text(column)], bool), np.full(len(table), np.nan)
+    if given.any():
+        years[given] = table.select(given).years(column)
+    return years
+
+
+def _method(text: str) -> str:
+    """An RDT that microscopy confirmed counts as microscopy."""
+    label = without_accents(unicodedata.normalize("NFKC", text))
+    if "microscop" in label:
+        return "microscopy"
+    return "rdt" if re.search(r"\b(m?rdts?|tdr|pdr)\b|rapid", label) else label or "unknown"
+
+
+def _note_left_out(table: Table, rows: np.ndarray, cause: str) -> None:
+    if rows.any():
+        table.note(f"left out {counted(int(rows.sum()), 'row')} {cause}: row {listing(table.rows[rows], 3)}.")

@@ -1,0 +1,168 @@
+"""Reporting periods as DHIS2, spreadsheets and people write them."""
+
+import re
+from datetime import date, timedelta
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mapcube.io.tables.cells import is_missing
+from mapcube.io.tables.spelling import FOOTNOTE_MARKS, cell_text, without_accents
+
+# A kind of period is named by how many of them make a year.
+YEAR, HALF, QUARTER, MONTH, WEEK, DAY = 1, 2, 4, 12, 52, 365
+PERIOD_NAMES = {YEAR: "year", HALF: "half-year", QUARTER: "quarter", MONTH: "month", WEEK: "week", DAY: "day"}
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december",
+    "janvier fevrier mars avril mai juin juillet aout septembre octobre novembre decembre",
+    "janeiro fevereiro marco abril maio junho julho agosto setembro outubro novembro dezembro",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+)
+_MONTHS = {
+    name[:length]: number
+    for language in _MONTH_NAMES
+    for number, name in enumerate(language.split(), 1)
+    for length in (3, 4, None)
+    if name[:length] != "jui"  # juin or juillet
+}
+_LETTERS = {"s": HALF, "h": HALF, "q": QUARTER, "t": QUARTER, "m": MONTH, "w": WEEK, "week": WEEK}
+_Y = r"(?P<year>(?:19|20)\d\d)"
+_FORMS = [
+    re.compile(form)
+    for form in (
+        _Y,
+        rf"{_Y}(?P<month>\d\d)(?P<day>\d\d)?",
+        rf"{_Y}[-/_ ](?P<month>\d\d?)",
+        rf"(?P<month>\d\d?)[-/. ]{_Y}",
+        rf"{_Y}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+        rf"{_Y}[-/_ ]?(?P<letter>[a-z]+) ?(?P<number>\d\d?)",
+        rf"(?P<letter>[a-z]+) ?(?P<number>\d\d?)[-/_ ]{_Y}",
+        rf"(?:(?P<day>\d\d?)(?:st|nd|rd|th|er)?(?: de |[-/ ])?)?(?P<month>[a-z]+)\.?(?: de |, |[-/_ ])?{_Y}",
+        rf"(?P<month>[a-z]+)\.? (?P<day>\d\d?)(?:st|nd|rd|th)?,? {_Y}",
+        rf"{_Y}[-/_ ]?(?P<month>[a-z]+)\.?",
+        rf"(?P<month>[a-z]+) ?(?:-|to) ?(?P<last>[a-z]+) {_Y}",
+    )
+]
+_DAY_AND_MONTH = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]{_Y}")
+_TIME_OF_DAY = re.compile(r"[t ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)? ?(?:z|utc|[-+]\d\d:?\d\d)?$")
+_EXCEL_EPOCH = date(1899, 12, 30)
+_EXCEL_DAYS = range(29221, 54789)  # 1980 to 2049
+
+Period = tuple[int, int, int]
+
+
+class Periods(NamedTuple):
+    """Integer arrays: March 2020 is year 2020, per_year 12, number 3. All are 0 where there is no period."""
+
+    year: np.ndarray
+    per_year: np.ndarray
+    number: np.ndarray
+
+
+def month_number(text: str) -> int | None:
+    return _MONTHS.get(without_accents(text).removesuffix("."))
+
+
+def parse_period(text: str, day_first: bool = True) -> Period | None:
+    """The year, the periods per year and the number within the year.
+
+    >>> parse_period("janvier 2020"), parse_period("2020W3")
+    ((2020, 12, 1), (2020, 52, 3))
+    """
+    text = _bare(text)
+    if match := _DAY_AND_MONTH.fullmatch(text):
+        day, month = (match[1], match[2]) if day_first else (match[2], match[1])
+        return _day(int(match["year"]), int(month), int(day))
+    if len(text) == 5 and text.isdecimal() and int(text) in _EXCEL_DAYS:
+        return _day(*(_EXCEL_EPOCH + timedelta(int(text))).timetuple()[:3])
+    matches = (form.fullmatch(text) for form in _FORMS)
+    return next((period for match in matches if match and (period := _period(match.groupdict()))), None)
+
+
+def parse_periods(cells: np.ndarray, order_matters: bool = True) -> tuple[Periods, np.ndarray]:
+    """The cells' periods, and for each cell why it is unreadable ("" if it is not).
+
+    Whether 01/02/2020 is in January is settled by the other cells. If they leave it open it is a fault,
+    unless the caller only sums by year, and so says that the order does not matter.
+    """
+    codes, distinct = pd.factorize(cells)
+    texts = [cell_text(cell) for cell in distinct]
+    pairs = [(int(m[1]), int(m[2])) for text in texts if (m := _DAY_AND_MONTH.fullmatch(_bare(text)))]
+    firsts, seconds = {first for first, _ in pairs}, {second for _, second in pairs}
+    is_open = max(firsts | seconds, default=0) <= 12
+    day_first = seconds != {1} if is_open else max(firsts) > 12
+    fiscal = all(_spans_two_years(text) for text in texts if not is_missing(text))
+    periods = np.zeros((len(texts), 3), dtype=np.int64)
+    faults = np.full(len(texts), "", dtype=object)
+    for index, text in enumerate(texts):
+        period = parse_period(text, day_first)
+        if is_missing(text):
+            faults[index] = "is no period; fill it in"
+        elif _spans_two_years(text) and (fiscal or not period):
+            faults[index] = "seems to span two years; write the calendar year, or a month as 201112"
+        elif not period:
+            faults[index] = "is not a period; write it like 2020, 2020-01, 2020Q1, 2020W3 or 2020-01-31"
+        elif is_open and order_matters and period != parse_period(text, not day_first):
+            faults[index] = "may have the day or the month first; write dates like 2020-01-31"
+        else:
+            periods[index] = period
+    return Periods(*periods[codes].T), faults[codes]
+
+
+def dates_as_periods(periods: Periods) -> Periods:
+    """Dates that all open, or all close, a year, quarter or month stand for it, as in a spreadsheet."""
+    dated = periods.per_year == DAY
+    if not dated.any():
+        return periods
+    days = (periods.year[dated] - 1970).astype("M8[Y]") + (periods.number[dated] - 1).astype("m8[D]")
+    months = days.astype("M8[M]")
+    opening = (days == months).all()
+    if not opening and not (days + 1 == months + 1).all():
+        return periods
+    month = months.astype(np.int64) % 12
+    present = set(np.unique(month).tolist())
+    kind = next(
+        (kind for kind in (YEAR, QUARTER) if present == set(range(0 if opening else 12 // kind - 1, 12, 12 // kind))),
+        MONTH,
+    )
+    per_year, number = periods.per_year.copy(), periods.number.copy()
+    per_year[dated], number[dated] = kind, month * kind // 12 + 1
+    return Periods(periods.year, per_year, number)
+
+
+def _bare(text: str) -> str:
+    """Without footnote marks, a time of day, or the decimals and thousands mark that a number format adds."""
+    text = _TIME_OF_DAY.sub("", without_accents(text).rstrip(FOOTNOTE_MARKS + " ").lstrip("'"))
+    text = re.sub(r"^([12])[ ,.'](\d{3}(?:[.,]0+)?)$", r"\1\2", text)
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", text)
+
+
+def _spans_two_years(text: str) -> bool:
+    match = re.fullmatch(rf"{_Y}[-/](?:19|20)?(\d\d)", text)
+    return match is not None and (int(match["year"]) + 1) % 100 == int(match[2])
+
+
+def _period(parts: dict[str, str]) -> Period | None:
+    year = int(parts["year"])
+    if "letter" in parts:
+        kind, number = _LETTERS.get(parts["letter"], 0), int(parts["number"])
+        return (year, kind, number) if 1 <= number <= kind + (kind == WEEK) else None
+    if "month" not in parts:
+        return year, YEAR, 1
+    month = int(parts["month"]) if parts["month"].isdecimal() else _MONTHS.get(parts["month"], 0)
+    if not 1 <= month <= 12:
+        return None
+    if "last" in parts:
+        length = _MONTHS.get(parts["last"], 0) - month + 1
+        aligned = length in (3, 6) and month % length == 1
+        return (year, 12 // length, month // length + 1) if aligned else None
+    return _day(year, month, int(parts["day"])) if parts.get("day") else (year, MONTH, month)
+
+
+def _day(year: int, month: int, day: int) -> Period | None:
+    try:
+        return year, DAY, date(year, month, day).timetuple().tm_yday
+    except ValueError:
+        return None

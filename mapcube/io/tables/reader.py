@@ -1,0 +1,183 @@
+"""The one table reader: any file of rows and columns, read as text, numbers or periods on request."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.io.files import expand, file_name
+from mapcube.io.limits import check_cells
+from mapcube.io.tables.cells import Intervals, parse_numbers
+from mapcube.io.tables.formats import TableSource, read_body
+from mapcube.io.tables.header import Heading, find_columns
+from mapcube.io.tables.periods import Periods, dates_as_periods, parse_periods
+from mapcube.io.tables.spelling import cell_text, column_key, nearest
+
+__all__ = ["Table", "TableSource", "read_table", "read_tables"]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells as the file has them, each row knowing where it came from.
+
+    Columns are looked up ignoring case, accents and stray spaces. A method that reads a column raises
+    InputError for all of its bad cells at once, and adds what it repaired to `notes`.
+    """
+
+    name: str
+    headings: list[Heading]
+    cells: np.ndarray  # (rows, columns)
+    files: np.ndarray
+    rows: np.ndarray
+    notes: Notes
+    decimal: str | None = None
+    comma_separated: bool = False
+    lacking: dict[str, str] = field(default_factory=dict)  # column key: a file of the glob that lacks it
+
+    @property
+    def columns(self) -> list[str]:
+        return [heading.name for heading in self.headings]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def has(self, column: str) -> bool:
+        return bool(find_columns(self.headings, column))
+
+    def position(self, column: str) -> int:
+        found = find_columns(self.headings, column)
+        if len(found) == 1:
+            return found[0]
+        if found:
+            names = listing(repr(self.columns[index]) for index in found)
+            raise InputError(f"{self.name}: {column!r} could be any of the columns {names}; name or keep just one")
+        if file := self.lacking.get(column_key(column)):
+            raise InputError(f"{file}: has no column {column!r}, unlike other files of {self.name}; add it")
+        close = nearest(column, self.columns)
+        hint = f" (the nearest is {close!r})" if close else ""
+        raise InputError(
+            f"{self.name}: has no column {column!r}{hint}; its columns are "
+            f"{listing(map(repr, self.columns), most=30)}. Name one of them, or set header_row or separator"
+        )
+
+    def where(self, row: int) -> str:
+        """The file and the row number that the user sees in it, for a row counted from 0."""
+        return f"{self.files[row]}, row {self.rows[row]}"
+
+    def select(self, mask: np.ndarray) -> "Table":
+        return replace(self, cells=self.cells[mask], files=self.files[mask], rows=self.rows[mask])
+
+    def text(self, column: str) -> np.ndarray:
+        """An object array of trimmed strings, "" where empty. `NA` and `0012` stay as they are."""
+        codes, distinct = pd.factorize(self.cells[:, self.position(column)])
+        return np.array([cell_text(cell) for cell in distinct], dtype=object)[codes]
+
+    def numbers(self, column: str) -> np.ndarray:
+        """Float64, NaN where a cell is empty, a dash or `NA`."""
+        return self.intervals(column).value
+
+    def intervals(self, column: str) -> Intervals:
+        """Each cell's number, with its bounds if it is written like `22 (20, 24)`."""
+        every = np.ones((len(self), 1), dtype=bool)
+        return Intervals(*(part[:, 0] for part in self.interval_block([column], every)))
+
+    def interval_block(self, columns: Sequence[str], needed: np.ndarray) -> Intervals:
+        """(rows, columns) arrays from columns of one quantity. A bad cell that is not `needed` is NaN."""
+        cells = self.cells[:, [self.position(column) for column in columns]]
+        intervals = np.empty((*cells.shape, 3))
+        faults = np.empty(cells.shape, dtype=object)
+        marked, assumed = np.empty((2, *cells.shape), dtype=bool)
+        for rows in pd.Series(self.files, dtype=object).groupby(self.files).indices.values():
+            parsed = parse_numbers(cells[rows].ravel(), self.decimal, self.comma_separated)
+            intervals[rows] = parsed.intervals.reshape(len(rows), -1, 3)
+            for whole, part in ((faults, parsed.faults), (marked, parsed.marked), (assumed, parsed.assumed)):
+                whole[rows] = part.reshape(len(rows), -1)
+        self.refuse(columns, np.where(needed, faults, ""))
+        if len(found := cells[marked & needed]):
+            self.note(f"ignored the footnote marks of {counted(len(found), 'number')}, like {found[0]!r}.")
+        if len(found := cells[assumed & needed]):
+            self.note(
+                f"read {found[0]!r} as {intervals[assumed & needed][0, 0]:g}, and so in "
+                f"{counted(len(found), 'cell')} in all; set decimal to confirm or change that."
+            )
+        return Intervals(*np.moveaxis(intervals, -1, 0))
+
+    def periods(self, column: str) -> Periods:
+        periods, faults = parse_periods(self.cells[:, self.position(column)])
+        self.refuse([column], faults[:, None])
+        return dates_as_periods(periods)
+
+    def years(self, column: str) -> np.ndarray:
+        """The calendar year of each row's period."""
+        periods, faults = parse_periods(self.cells[:, self.position(column)], order_matters=False)
+        self.refuse([column], faults[:, None])
+        return periods.year
+
+    def refuse(self, columns: Sequence[str], faults: np.ndarray) -> None:
+        """Raise for the cells whose entry in `faults` (rows, columns) is not "": one problem per cause."""
+        problems = []
+        for fault in pd.unique(faults[faults != ""]):
+            (row, column), *others = np.argwhere(faults == fault).tolist()
+            problem = f"{self.where(row)}, column {columns[column]!r}: {self._quote(row, columns[column])} {fault}"
+            if others:
+                shown = (f"{self._place(i, row)} ({self._quote(i, columns[j])})" for i, j in others[:6])
+                problem += f". Likewise {counted(len(others), 'more cell')}: {', '.join(shown)}"
+            problems.append(problem)
+        if problems:
+            raise InputError(*problems)
+
+    def note(self, sentence: str) -> None:
+        if (note := f"{self.name}: {sentence}") not in self.notes:
+            self.notes.append(note)
+
+    def _place(self, row: int, after: int) -> str:
+        return f"row {self.rows[row]}" if self.files[row] == self.files[after] else self.where(row)
+
+    def _quote(self, row: int, column: str) -> str:
+        return repr(cell_text(self.cells[row, self.position(column)])[:60])
+
+
+def read_table(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -> Table:
+    """The rows of every file of the source. `expect` helps to find the header, separator and sheet."""
+    tables = read_tables(source, notes, expect)
+    return tables[0] if len(tables) == 1 else _concatenate(tables, source.path)
+
+
+def read_tables(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -> list[Table]:
+    """A table for each file of the source."""
+    if source.decimal not in (None, ".", ","):
+        raise InputError(f'{source.path}: decimal = {source.decimal!r} is no decimal mark; use "." or ","')
+    problems, tables = Problems(), []
+    paths = expand(source.path)
+    # Excel keeps a lock file beside a workbook that is open.
+    for path in [path for path in paths if not file_name(path).startswith("~$")] or paths:
+        with problems.gathering():
+            body = read_body(path, source, [name for name in expect if name], notes)
+            files = np.array([body.file], dtype=object).repeat(len(body.rows))
+            by_commas = body.separator == ","
+            tables.append(
+                Table(body.file, body.headings, body.cells, files, body.rows, notes, source.decimal, by_commas)
+            )
+        check_cells(sum(table.cells.size for table in tables), source.path)
+    problems.raise_any()
+    return tables
+
+
+def _concatenate(tables: list[Table], name: str) -> Table:
+    """The columns that all files share, in whatever order each has them."""
+    names = dict.fromkeys(column for table in tables for column in table.columns)
+    lacking = {column_key(column): table.name for column in names for table in tables if not table.has(column)}
+    shared = [heading for heading in tables[0].headings if column_key(heading.name) not in lacking]
+    cells = [table.cells[:, [table.position(heading.name) for heading in shared]] for table in tables]
+    return replace(
+        tables[0],
+        name=name,
+        headings=shared,
+        cells=np.concatenate(cells),
+        files=np.concatenate([table.files for table in tables]),
+        rows=np.concatenate([table.rows for table in tables]),
+        comma_separated=all(table.comma_separated for table in tables),
+        lacking=lacking,
+    )

@@ -1,0 +1,99 @@
+"""Which rows of a table count: labels written once for a block of rows, and the `where` setting."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, counted, listing
+from mapcube.io.tables.cells import is_missing, is_number
+from mapcube.io.tables.reader import Table
+from mapcube.io.tables.spelling import cell_text, whole_number, without_accents
+
+
+def data_rows(tables: list[Table], keys: Sequence[str], where: Mapping[str, Sequence[str]]) -> list[Table]:
+    """The rows that meet `where`, with their labels filled in, less headings and remarks."""
+    filled = [fill_blocks(table, list(filter(table.has, keys)), list(where)) for table in tables]
+    return [without_remarks(table) for table in keep_where(filled, where)]
+
+
+def without_remarks(table: Table) -> Table:
+    """A row with nothing but one text is a heading, a unit of measure or a footnote."""
+    filled = np.zeros(len(table), dtype=np.int64)
+    for column in table.cells.T:
+        codes, distinct = pd.factorize(column[open_rows := filled < 2])
+        filled[open_rows] += np.array([not is_missing(str(cell)) for cell in distinct], dtype=bool)[codes]
+    remarks = filled < 2
+    remarks[remarks] = [not any(map(is_number, row)) for row in table.cells[remarks]]
+    if not remarks.any():
+        return table
+    table.note(f"skipped {counted(int(remarks.sum()), 'row')} with no figures (row {listing(table.rows[remarks], 4)}).")
+    return table.select(~remarks)
+
+
+def fill_labels(table: Table, labels: Sequence[str], others: Sequence[str]) -> Table:
+    """As `fill_blocks`, for rows with no key: `others` tell them apart, and are never filled."""
+    for label in labels:
+        if inner := [name for name in others if table.has(name) and table.position(name) > table.position(label)]:
+            table = _fill_block(table, label, [], inner)
+    return table
+
+
+def fill_blocks(table: Table, keys: Sequence[str], filters: Sequence[str]) -> Table:
+    """Repeat labels that stand on the first row of their block only. Keys and filters identify a row."""
+    columns = sorted({table.position(name): name for name in (*filters, *keys)}.values(), key=table.position)
+    for depth, column in enumerate(columns):
+        inner = columns[depth + 1 :]
+        if inner or column in keys:  # a sparse filter column on the right holds ticks, not headings
+            table = _fill_block(table, column, columns[:depth], inner)
+    return table
+
+
+def _fill_block(table: Table, column: str, outer: Sequence[str], inner: Sequence[str]) -> Table:
+    """A forgotten id must not pass for the one above it. So the whole column has to be in this style, each
+    label written once and most followed by gaps, and a row is filled only if it is new within its block."""
+    labels = table.text(column)
+    written = labels != ""
+    if written.all() or not written[0] or not (outer or inner):
+        return table
+    others = pd.DataFrame({key: table.text(key) for key in (*outer, *inner)}, dtype=object)
+    block = np.cumsum(written) - 1
+    keyed = (others != "").any(axis=1).to_numpy()
+    scope = others[list(outer) if inner else []].assign(**{column: labels})
+    if scope[written & keyed].duplicated().any():
+        return table
+    stray = pd.Series(others.assign(**{column: block}).duplicated().to_numpy() | ~keyed)
+    gaps = ~written & ~stray.groupby(block).cummax().to_numpy()
+    if not gaps.any() or 2 * len(np.unique(block[gaps])) < (written & keyed).sum():
+        return table
+    cells = table.cells.copy()
+    cells[gaps, table.position(column)] = labels[written][block[gaps]]
+    table.note(f"filled {counted(int(gaps.sum()), 'empty cell')} of {column!r} from above.")
+    return replace(table, cells=cells)
+
+
+def keep_where(tables: list[Table], where: Mapping[str, Sequence[str]]) -> list[Table]:
+    """The rows that hold one of the given values in each column, ignoring case, accents and number format."""
+    kept = [np.ones(len(table), dtype=bool) for table in tables]
+    for column, values in where.items():
+        texts = [pd.factorize(table.text(column)) for table in tables]
+        wanted = {_key(str(value)): value for value in ([values] if isinstance(values, str) else values)}
+        for mask, (codes, distinct) in zip(kept, texts, strict=True):
+            mask &= np.array([_key(text) in wanted for text in distinct], dtype=bool)[codes]
+        held = {_key(text): text for _, distinct in texts for text in distinct}
+        if unseen := [repr(value) for key, value in wanted.items() if key not in held]:
+            message = f"{tables[0].name}: no row has {listing(unseen)} in column {column!r}"
+            if len(unseen) == len(wanted):
+                raise InputError(f"{message}; set where to some of {listing(map(repr, held.values()), 12)}")
+            tables[0].notes.append(f"{message}, though where asks for it.")
+    if where and not any(mask.any() for mask in kept):
+        raise InputError(f"{tables[0].name}: no row meets all the conditions of where; loosen them")
+    for table, mask in zip(tables, kept, strict=True):
+        if not mask.all():
+            table.note(f"where left out {(~mask).sum():,} of {counted(len(table), 'row')}.")
+    return [table if mask.all() else table.select(mask) for table, mask in zip(tables, kept, strict=True)]
+
+
+def _key(text: str) -> str:
+    return whole_number(cell_text(text)) or without_accents(text).removesuffix(".")

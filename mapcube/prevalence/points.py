@@ -7,7 +7,7 @@ import pandas as pd
 
 from mapcube.errors import InputError, listing
 from mapcube.geo.grid import on_sphere
-from mapcube.stats.folds import random_folds, sites_of
+from mapcube.stats.holdout.folds import random_folds, sites_of
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from scipy import sparse
 from mapcube.geo.grid import KM_PER_DEGREE
 from mapcube.kernels.seasons import shares_of
 from mapcube.stats import laplace
-from mapcube.stats.dissection import Dissection
 from mapcube.stats.effects import Coefficients, Matern
+from mapcube.stats.factors.dissection import Dissection
 from mapcube.stats.hyper import Spread
 from mapcube.stats.linear import Linear
 from mapcube.stats.mesh import Mesh, build_mesh, diameter

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from mapcube.stats.cholesky import Cholesky, Ordering
+from mapcube.stats.factors.cholesky import Cholesky, Ordering
 from mapcube.stats.mesh import Mesh
 from mapcube.stats.priors import Fixed, Hyperprior
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mapcube.stats import hyper
-from mapcube.stats.curvature import factor
+from mapcube.stats.factors.curvature import factor
 from mapcube.stats.likelihoods import Likelihood, Terms
 from mapcube.stats.marginal import Marginal
 from mapcube.stats.mode import Mode, find_mode

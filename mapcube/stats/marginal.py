@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.stats.curvature import Curvature, factor
+from mapcube.stats.factors.curvature import Curvature, factor
 from mapcube.stats.hyper import hessian_of
 from mapcube.stats.mode import Conditional, Mode, Point, find_mode
 from mapcube.stats.model import LatentModel

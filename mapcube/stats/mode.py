@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mapcube.stats.curvature import Curvature, Linearised, factor
-from mapcube.stats.dissection import Dissection
 from mapcube.stats.effects import Gaussian
+from mapcube.stats.factors.curvature import Curvature, Linearised, factor
+from mapcube.stats.factors.dissection import Dissection
 from mapcube.stats.likelihoods import Terms
 
 # Takes the latent vector to each observation's predictor and the Jacobian of those.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.stats.dissection import Dissection
 from mapcube.stats.effects import Effect, Joint, consecutive
+from mapcube.stats.factors.dissection import Dissection
 from mapcube.stats.likelihoods import Likelihood
 from mapcube.stats.mode import Conditional, Predictor
 from mapcube.stats.priors import Hyperprior

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.stats.curvature import factor
+from mapcube.stats.factors.curvature import factor
 from mapcube.stats.likelihoods import Terms
 from mapcube.stats.model import LatentModel
 from mapcube.stats.priors import Hyperprior

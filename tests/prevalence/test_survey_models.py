@@ -14,8 +14,8 @@ from mapcube.prevalence.geostatistics import Geostatistics, time_knots
 from mapcube.prevalence.points import Surveys
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial, NoisyBinomial
-from mapcube.stats.cholesky import Ordering
 from mapcube.stats.effects import Matern
+from mapcube.stats.factors.cholesky import Ordering
 from mapcube.stats.mesh import build_mesh
 from mapcube.stats.priors import Fixed
 from mapcube.stats.spacetime import Autoregressive

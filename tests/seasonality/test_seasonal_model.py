@@ -10,7 +10,7 @@ from mapcube.seasonality import selection
 from mapcube.seasonality.model import ProportionModel, Sites, mesh_for
 from mapcube.seasonality.proportions import Scaling, log_proportions, monthly_medians, proportions_of, why_unusable
 from mapcube.stats import laplace
-from mapcube.stats.dissection import DissectedCholesky
+from mapcube.stats.factors.dissection import DissectedCholesky
 from mapcube.stats.normal import Deviances, inflated
 from validation.seasonal_sites import TABLE_1, simulate
 

@@ -6,8 +6,8 @@ from scipy import optimize, sparse, stats
 
 from mapcube.geo.grid import on_sphere
 from mapcube.stats import hyper, laplace, mode
-from mapcube.stats.cholesky import Cholesky
 from mapcube.stats.effects import Coefficients, Independent, Matern
+from mapcube.stats.factors.cholesky import Cholesky
 from mapcube.stats.likelihoods import CensoredNormal, NegativeBinomial, Poisson
 from mapcube.stats.mesh import build_mesh
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd

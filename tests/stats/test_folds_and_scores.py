@@ -7,8 +7,8 @@ from scipy import stats
 from mapcube.disaggregation.holdout import finest_units, new_counts, without
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy, Level
-from mapcube.stats import scores
-from mapcube.stats.folds import interleaved_folds, random_folds, spatial_folds
+from mapcube.stats.holdout import scores
+from mapcube.stats.holdout.folds import interleaved_folds, random_folds, spatial_folds
 
 
 @given(st.integers(2, 6), st.integers(0, 20), st.integers(0, 99))

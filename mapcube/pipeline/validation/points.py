@@ -15,7 +15,7 @@ from mapcube.pipeline.context import Context
 from mapcube.pipeline.results import Results
 from mapcube.pipeline.stages.reading import Inputs
 from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
-from mapcube.stats.folds import interleaved_folds, random_folds, sites_of, spatial_folds
+from mapcube.stats.holdout.folds import interleaved_folds, random_folds, sites_of, spatial_folds
 from mapcube.variables import PER_PEOPLE
 
 

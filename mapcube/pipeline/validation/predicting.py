@@ -17,7 +17,7 @@ from mapcube.pipeline.stages.sampling import Sampled
 from mapcube.pipeline.stored import ARRAYS, FittedRegion, arrays_of, mesh_in
 from mapcube.pipeline.validation.refitting import FoldFit
 from mapcube.prevalence.geostatistics import Geostatistics, Members
-from mapcube.stats.scores import PREDICTION, prediction
+from mapcube.stats.holdout.scores import PREDICTION, prediction
 from mapcube.stats.streams import stream
 
 

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from mapcube.errors import Notes
 from mapcube.pipeline.validation.points import places
-from mapcube.stats.scores import PREDICTION, nearest_mean, overall_mean, scores
+from mapcube.stats.holdout.scores import PREDICTION, nearest_mean, overall_mean, scores
 
 MAP, OVERALL, NEAREST = "mapcube", "overall mean", "nearest neighbours"
 _COLUMNS = {MAP: PREDICTION} | {own: [f"{own}: {name}" for name in PREDICTION] for own in (OVERALL, NEAREST)}

@@ -12,9 +12,9 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from mapcube.stats.cholesky import Cholesky, DenseCholesky
-from mapcube.stats.dissection import DissectedCholesky, Dissection
 from mapcube.stats.effects import Gaussian
+from mapcube.stats.factors.cholesky import Cholesky, DenseCholesky
+from mapcube.stats.factors.dissection import DissectedCholesky, Dissection
 
 _MOST_DENSE_OBSERVATIONS = 3000
 _MOST_DENSE_IF_DISSECTED = 800

@@ -1,0 +1,1 @@
+"""Factors of the precision and the curvature of a latent model."""

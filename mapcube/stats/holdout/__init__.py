@@ -1,0 +1,1 @@
+"""Folds of held-out data, and scores of their predictions."""

@@ -25,8 +25,8 @@ def export(output: Published, folder: Folder = "export", formats: Formats = None
     from mapcube.errors import counted
 
     with display.reporting_errors():
+        from mapcube.export import formats as exporting
         from mapcube.pipeline.result import StoredRun
-        from mapcube.report import export as exporting
 
         with warnings.catch_warnings(record=True) as caught, display.progress_bars() as progress:
             written = exporting.export(StoredRun(output), folder, formats or None, progress=progress)

@@ -1,1 +1,1 @@
-"""Maps, plots, the HTML report and exports of a published run."""
+"""Maps, plots and the HTML report of a published run."""

@@ -24,7 +24,7 @@ class Run(StoredRun):
 
     def export(self, folder: str | os.PathLike[str], formats: Sequence[str] | None = None) -> list[Path]:
         """Write the run in the formats of other programs, as `mapcube export` does. Returns the files."""
-        from mapcube.report.export import export
+        from mapcube.export.formats import export
 
         return export(self, folder, formats)
 

@@ -37,7 +37,7 @@ def adjust_cases(
 ) -> pd.DataFrame:
     """Estimate one species' true cases for each unit and year that has a report, and show the working.
 
-    reports: unit_id, year, source, and any columns of `mapcube.report_schema`.
+    reports: unit_id, year, source, and any columns of `mapcube.surveillance_columns`.
     units: unit_id, parent_id, country, level. A unit is national if its unit_id is its country.
     population: unit_id, year, population, population_at_risk.
     treatment_seeking: unit_id, year, public and any, each with _lower and _upper, as fractions.

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from mapcube.report_schema import PUBLISHED
 from mapcube.surveillance.inputs import COUNTRY_YEAR, SEEKING, UNIT_YEAR
 from mapcube.surveillance.settings import SurveillanceSettings
+from mapcube.surveillance_columns import PUBLISHED
 
 
 def species_share(rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series) -> pd.DataFrame:

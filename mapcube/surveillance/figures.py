@@ -6,7 +6,7 @@ A mixed infection counts as a case of both species.
 import numpy as np
 import pandas as pd
 
-from mapcube.report_schema import BREAKDOWN, KEYS, PUBLISHED, SPECIES, TOTALS
+from mapcube.surveillance_columns import BREAKDOWN, KEYS, PUBLISHED, SPECIES, TOTALS
 
 METHODS = ("microscopy", "rdt")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing
-from mapcube.report_schema import FIGURES, FRACTIONS, KEYS, PUBLISHED
+from mapcube.surveillance_columns import FIGURES, FRACTIONS, KEYS, PUBLISHED
 
 UNIT_YEAR = ["unit_id", "year"]
 COUNTRY_YEAR = ["country", "year"]

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Literal
 
 from mapcube.errors import InputError, Problems
-from mapcube.report_schema import SPECIES
+from mapcube.surveillance_columns import SPECIES
 
 
 @dataclass(frozen=True)

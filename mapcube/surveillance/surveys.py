@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 
 from mapcube.errors import WARN, InputError, Notes, counted, listing
-from mapcube.panels import KEYS, refuse, require, tidy
+from mapcube.unit_frames import KEYS, refuse, require, tidy
 
 SECTORS = ("public", "any")
 RATE_COLUMNS = [sector + end for sector in SECTORS for end in ("", "_lower", "_upper")]

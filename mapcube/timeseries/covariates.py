@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mapcube.errors import InputError, Notes, listing
-from mapcube.panels import Z_95
 from mapcube.timeseries.reports import Reports
 from mapcube.timeseries.settings import Settings
+from mapcube.unit_frames import Z_95
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.panels import Z_95
 from mapcube.stats.likelihoods import CensoredNormal
 from mapcube.timeseries.gaussian import Model, Sites, marginals
 from mapcube.timeseries.reports import Reports
 from mapcube.timeseries.settings import Settings
+from mapcube.unit_frames import Z_95
 from mapcube.variables import PER_PEOPLE
 
 HALF_CASE = 0.5

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, Problems, counted, listing
-from mapcube.panels import check_sampling
 from mapcube.timeseries.covariates import candidates_for
 from mapcube.timeseries.group import GroupFit, Job, fit_group
 from mapcube.timeseries.observations import HALF_CASE, per_case
 from mapcube.timeseries.reports import Reports
 from mapcube.timeseries.series import TimeSeries
 from mapcube.timeseries.settings import Settings
+from mapcube.unit_frames import check_sampling
 
 # Like the built-in `map`: it returns the results themselves, in order.
 Mapper = Callable[[Callable[[Job], GroupFit], list[Job]], Iterable[GroupFit]]

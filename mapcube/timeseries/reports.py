@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing
-from mapcube.panels import KEYS, as_array, as_frame, check_bounds, refuse, require, tidy
+from mapcube.unit_frames import KEYS, as_array, as_frame, check_bounds, refuse, require, tidy
 
 
 @dataclass(frozen=True)

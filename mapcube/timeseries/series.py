@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import Notes
-from mapcube.panels import as_frame, summarise
+from mapcube.unit_frames import as_frame, summarise
 from mapcube.variables import PER_PEOPLE
 
 

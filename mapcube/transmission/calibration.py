@@ -11,12 +11,12 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mapcube.errors import WARN, InputError, Notes, counted, listing
-from mapcube.panels import Z_95, as_array, check_bounds, check_sampling, refuse, require, tidy
 from mapcube.stats.streams import stream
 from mapcube.transmission.imputation import Imputed, impute, project
 from mapcube.transmission.parameters import SPECIES, Changes, Ranges, draw_values, parameter_ranges
 from mapcube.transmission.setting import Setting
 from mapcube.transmission.simulation import Member, long_table
+from mapcube.unit_frames import Z_95, as_array, check_bounds, check_sampling, refuse, require, tidy
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # like the built-in map
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import WARN, InputError, Notes, counted, listing
-from mapcube.panels import KEYS, as_frame, refuse
+from mapcube.unit_frames import KEYS, as_frame, refuse
 from mapcube.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
 from mapcube.who.estimate import SECTORS, SOURCES, Estimate, Gap, added
 from mapcube.who.inputs import check_inputs, people_at_risk

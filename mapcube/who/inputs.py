@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import WARN, InputError, Notes, counted, listing
-from mapcube.panels import KEYS, Z_95, check_bounds, refuse, require, tidy
-from mapcube.report_schema import PUBLISHED
 from mapcube.surveillance.figures import all_species
 from mapcube.surveillance.inputs import typed_reports
+from mapcube.surveillance_columns import PUBLISHED
+from mapcube.unit_frames import KEYS, Z_95, check_bounds, refuse, require, tidy
 from mapcube.who.distributions import range_means
 from mapcube.who.settings import WhoSettings
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from mapcube.burden.totals import spread
 from mapcube.errors import InputError
-from mapcube.panels import KEYS, check_bounds, refuse, tidy
 from mapcube.stats.streams import stream
+from mapcube.unit_frames import KEYS, check_bounds, refuse, tidy
 from mapcube.who.distributions import even_fractions
 from mapcube.who.estimate import Estimate, Gap, variances
 from mapcube.who.parameters import Parameters

@@ -4,7 +4,7 @@ import pandas as pd
 import pycountry
 
 from mapcube.errors import WARN, Notes, listing
-from mapcube.panels import require, tidy
+from mapcube.unit_frames import require, tidy
 
 _DATAFLOW = "IAEG-SDGs:DF_SDG_GLH(1.24)"
 _BREAKDOWNS = ("SEX", "AGE", "URBANISATION", "INCOME_WEALTH_QUANTILE", "EDUCATION_LEV", "OCCUPATION",

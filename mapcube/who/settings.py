@@ -7,7 +7,7 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from mapcube.errors import InputError
-from mapcube.panels import check_sampling
+from mapcube.unit_frames import check_sampling
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,11 +20,11 @@ from typer.testing import CliRunner
 import mapcube
 from mapcube import InputError
 from mapcube.cli import app
+from mapcube.export import tables as export_tables
+from mapcube.export.formats import export
 from mapcube.geo.grid import Grid
 from mapcube.io.store import consolidate, create_cube, write_table, write_tile
 from mapcube.pipeline import unit_members
-from mapcube.report import export_tables
-from mapcube.report.export import export
 
 WEST, EAST = "NA", "012"
 NAMES = ["=1+1", "<r>x</r>", "0012", "Béto", "twin", "twin", "+7", "http://a"]

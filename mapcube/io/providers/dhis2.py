@@ -14,7 +14,7 @@ from mapcube.io.tables.kinds.reports import publication_date, refuse_unknown
 from mapcube.io.tables.periods import PERIOD_NAMES, Periods, parse_period
 from mapcube.io.tables.rows import fill_blocks, keep_where, without_remarks
 from mapcube.io.tables.spelling import column_key, nearest
-from mapcube.report_schema import COUNTS
+from mapcube.surveillance_columns import COUNTS
 
 _KIND = "a DHIS2 table"
 _UNIT = ("Organisation unit", "organisationunitname", "orgunit", "Org unit", "ou", "organisationunitid")

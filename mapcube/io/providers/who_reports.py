@@ -7,7 +7,7 @@ import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.tables.kinds.reports import publication_date
-from mapcube.report_schema import BREAKDOWN, FIGURES, SPECIES
+from mapcube.surveillance_columns import BREAKDOWN, FIGURES, SPECIES
 
 _UNIT_YEAR = ["unit_id", "year"]
 _GHO = {

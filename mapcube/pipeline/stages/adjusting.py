@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, counted, listing
-from mapcube.panels import as_array, as_frame, refuse
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.estimates import Estimates, Keys
 from mapcube.pipeline.stages.reading import Inputs
 from mapcube.pipeline.stages.seeking import report_years
 from mapcube.surveillance import OutlierRule, SurveillanceSettings, adjust_cases, zero_mask
 from mapcube.surveillance.cases import ESTIMATES
+from mapcube.unit_frames import as_array, as_frame, refuse
 
 
 def adjust_reports(context: Context, inputs: Inputs, estimates: Estimates) -> None:

@@ -8,13 +8,13 @@ import pandas as pd
 
 from mapcube.burden.members import members_of
 from mapcube.errors import InputError, Problems
-from mapcube.panels import as_array, as_frame, refuse
 from mapcube.pipeline.config.who import Rule, Sdg333
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.estimates import Estimates, Keys
 from mapcube.pipeline.stages.reading import Inputs
 from mapcube.pipeline.stages.sources import Reader
 from mapcube.pipeline.stages.who_sources import read_draws, read_earlier, read_who_inputs
+from mapcube.unit_frames import as_array, as_frame, refuse
 from mapcube.who import (
     DisruptedTesting,
     Imputation,

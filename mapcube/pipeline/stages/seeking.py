@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, counted, listing
-from mapcube.panels import KEYS, as_frame
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.estimates import Estimates
 from mapcube.pipeline.stages.reading import Inputs
 from mapcube.surveillance import SeekingSettings, fit_treatment_seeking
+from mapcube.unit_frames import KEYS, as_frame
 
 
 def estimate_seeking(context: Context, inputs: Inputs, estimates: Estimates) -> None:

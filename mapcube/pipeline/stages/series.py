@@ -11,7 +11,6 @@ import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.store import load_arrays, save_arrays
-from mapcube.panels import as_frame
 from mapcube.pipeline.cache import Entry
 from mapcube.pipeline.config.timeseries import SeriesGroup, SeriesModel, Subnational, Timeseries
 from mapcube.pipeline.context import Context
@@ -31,6 +30,7 @@ from mapcube.timeseries import (
     fit_time_series,
 )
 from mapcube.timeseries.group import GroupFit, Job
+from mapcube.unit_frames import as_frame
 
 
 def fit_series(context: Context, inputs: Inputs, estimates: Estimates) -> None:

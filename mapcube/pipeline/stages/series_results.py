@@ -8,12 +8,12 @@ import pandas as pd
 
 from mapcube.burden.members import members_of, tie
 from mapcube.errors import InputError, counted, listing
-from mapcube.panels import KEYS, as_array
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.estimates import Estimates
 from mapcube.pipeline.stages.reading import Inputs
 from mapcube.surveillance.cases import ESTIMATES
 from mapcube.timeseries import TimeSeries, split_urban_rural
+from mapcube.unit_frames import KEYS, as_array
 from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 _NARROWED = 0.8  # members whose interval is less than this share of the series' are worth a warning

@@ -18,7 +18,6 @@ from mapcube.io.tables.countries import Countries
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.reports import read_reports
 from mapcube.io.tables.kinds.unit_columns import read_unit_columns
-from mapcube.panels import KEYS, as_array, as_frame, check_bounds, refuse
 from mapcube.pipeline.config import COUNTRY, Config
 from mapcube.pipeline.config.base import UnitTable
 from mapcube.pipeline.config.sources import Indicators, Source
@@ -28,6 +27,7 @@ from mapcube.pipeline.config.treatment_seeking import Surveys
 from mapcube.pipeline.estimates import Keys
 from mapcube.pipeline.stages.census import Census
 from mapcube.surveillance.surveys import RATE_COLUMNS, SECTORS, survey_rates
+from mapcube.unit_frames import KEYS, as_array, as_frame, check_bounds, refuse
 
 URBAN_RURAL = [f"{part}_{what}" for what in ("population", "density") for part in ("rural", "urban")]
 

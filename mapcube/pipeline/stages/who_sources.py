@@ -7,13 +7,13 @@ from mapcube.errors import InputError, listing
 from mapcube.geo.grid import Tile
 from mapcube.io.folders import as_folder
 from mapcube.io.tables.countries import Countries
-from mapcube.panels import KEYS, as_frame
 from mapcube.pipeline.config.who import Draws, EarlierSeries, InputTable, Sdg333
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.estimates import Estimates
 from mapcube.pipeline.format import find_run, load_model
 from mapcube.pipeline.stages.sources import Reader, latest
 from mapcube.pipeline.stored import Model
+from mapcube.unit_frames import KEYS, as_frame
 from mapcube.who import inputs_from_reports
 from mapcube.who.inputs import INPUT_COLUMNS
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing
-from mapcube.panels import as_frame
 from mapcube.pipeline.config import Config
 from mapcube.pipeline.config.transmission import InterventionSection, Transmission
 from mapcube.pipeline.results import Results
@@ -20,6 +19,7 @@ from mapcube.transmission.calibration import Burden, read_burden
 from mapcube.transmission.interventions import Intervention
 from mapcube.transmission.parameters import SPECIES
 from mapcube.transmission.setting import Setting
+from mapcube.unit_frames import as_frame
 
 
 def make_setting(section: Transmission, config: Config, given: Given, results: Results, notes: Notes) -> Setting:

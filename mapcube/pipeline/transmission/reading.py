@@ -14,13 +14,13 @@ from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.io.tables.periods import MONTH
 from mapcube.io.tables.rows import keep_where
-from mapcube.panels import as_frame
 from mapcube.pipeline.config import Config
 from mapcube.pipeline.config.base import UnitTable
 from mapcube.pipeline.config.transmission import BurdenTable, DeliveryTable, PatchTable, Transmission
 from mapcube.pipeline.stages.reading import Inputs
 from mapcube.transmission.calibration import read_burden
 from mapcube.transmission.setting import PATCH_COLUMNS, Setting, check_patches
+from mapcube.unit_frames import as_frame
 
 _BURDEN_COLUMNS = {"count": "cases", "lower": "cases_lower", "upper": "cases_upper"}
 _DELIVERY_COLUMNS = ["unit_id", "campaign", "first", "months", "people"]

@@ -15,7 +15,7 @@ from mapcube.io.tables.reader import Table, TableSource, read_tables
 from mapcube.io.tables.rows import data_rows
 from mapcube.io.tables.spelling import nearest
 from mapcube.io.tables.year_columns import years_as_rows
-from mapcube.report_schema import COUNTS, FIGURES, FRACTIONS, KEYS, PUBLISHED
+from mapcube.surveillance_columns import COUNTS, FIGURES, FRACTIONS, KEYS, PUBLISHED
 
 _COLUMNS = (*KEYS, PUBLISHED, *FIGURES)
 
@@ -29,7 +29,7 @@ def read_reports(
     name: str | None = None,
     published: str | None = None,
 ) -> pd.DataFrame:
-    """A row per source, unit and year, with the columns of `mapcube.report_schema` that the files have.
+    """A row per source, unit and year, with the columns of `mapcube.surveillance_columns` that the files have.
 
     `columns` maps a report column to the file's name for it. `name` (by default the file's) and `published`
     stand in for columns `source` and `published` that a file lacks.

@@ -12,7 +12,7 @@ from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.reader import TableSource, read_table
 from mapcube.io.tables.rows import data_rows
 from mapcube.io.tables.year_columns import years_as_rows
-from mapcube.panels import KEYS
+from mapcube.unit_frames import KEYS
 
 _LABELS = ("cluster", "stratum")
 

@@ -14,8 +14,8 @@ from xlsxwriter.exceptions import FileCreateError
 from xlsxwriter.worksheet import Worksheet
 
 from mapcube.errors import Notes, listing
+from mapcube.export.cubes import Progress, provenance
 from mapcube.pipeline.result import StoredRun
-from mapcube.report.export_cubes import Progress, provenance
 
 SHEET_ROWS = 1_048_575  # under the heading
 LAYER_COLUMNS = 1990  # SQLite has 2,000, and GDAL takes some

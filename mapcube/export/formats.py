@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from mapcube.errors import WARN, InputError, Notes, listing
+from mapcube.export.cubes import Progress, cubes_of, write_geotiffs, write_netcdf
+from mapcube.export.tables import write_geopackage, write_workbook
 from mapcube.io.folders import as_folder, is_remote
 from mapcube.pipeline.result import StoredRun
-from mapcube.report.export_cubes import Progress, cubes_of, write_geotiffs, write_netcdf
-from mapcube.report.export_tables import write_geopackage, write_workbook
 
 _WRITERS: dict[str, Callable[[StoredRun, Path, Notes, Progress], None]] = {
     "geotiff": write_geotiffs,

@@ -23,14 +23,14 @@ from benchmarks import plain_cube
 from benchmarks.measure import SCRATCH, fresh_output, inputs, report
 from mapcube.burden.tables import unit_table
 from mapcube.kernels import devices
-from mapcube.pipeline.cache import Cache
-from mapcube.pipeline.context import Context
-from mapcube.pipeline.format import load_model
-from mapcube.pipeline.stages.census import Census
-from mapcube.pipeline.stages.raking import find_factors
-from mapcube.pipeline.stages.summarising import summarise
-from mapcube.pipeline.stored import arrays_of
-from mapcube.pipeline.workers import keep_freed_memory
+from mapcube.runs.format import load_model
+from mapcube.runs.model import arrays_of
+from mapcube.runtime.cache import Cache
+from mapcube.runtime.workers import keep_freed_memory
+from mapcube.stages.geography.census import Census
+from mapcube.stages.maps.raking import find_factors
+from mapcube.stages.maps.summarising import summarise
+from mapcube.stages.stage import Context
 from mapcube.synthetic import SIZES, World
 
 # The plain way holds whole member cubes, so it gets a tenth of the region.

@@ -12,7 +12,7 @@ import xarray as xr
 from flox.xarray import xarray_reduce
 
 from mapcube.burden.ensemble import Ensemble
-from mapcube.pipeline.stored import Model
+from mapcube.runs.model import Model
 from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 

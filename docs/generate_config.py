@@ -17,7 +17,8 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from mapcube.pipeline.config import Config, base
+from mapcube.stages import sections as base
+from mapcube.workflow.config import Config
 
 PAGE = Path(__file__).with_name("config-reference.md")
 

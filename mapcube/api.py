@@ -47,8 +47,8 @@ def run(
     place of the config's. Raises `mapcube.InputError` for bad input or config, and `mapcube.RunFailed` for a
     fault of the machine or the cluster, or a failed check. Either way the last published run stays.
     """
-    from mapcube.pipeline.cluster import Cluster
-    from mapcube.pipeline.runner import execute
     from mapcube.report.page import write_report
+    from mapcube.runtime.cluster import Cluster
+    from mapcube.workflow.runner import execute
 
     return Run(execute(config, Cluster(client), output, device, report=write_report).folder)

@@ -20,7 +20,7 @@ def data():
 @pytest.fixture(scope="session")
 def client():
     """Workers as threads of the test's own process."""
-    from mapcube.pipeline.cluster import connect
+    from mapcube.runtime.cluster import connect
 
     with connect(workers=1, processes=False) as connected:
         yield connected

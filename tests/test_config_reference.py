@@ -3,7 +3,7 @@ from typing import Literal
 from pydantic import Field
 
 from docs.generate_config import PAGE, reference, undescribed
-from mapcube.pipeline.config.base import Section, TableSection, Years
+from mapcube.stages.sections import Section, TableSection, Years
 
 
 class Clinics(TableSection):

@@ -60,7 +60,7 @@ CHECKS = {
 
 # Worker processes would each spend seconds importing the libraries, so the default cluster is a thread here.
 THREADS = """
-    import functools, mapcube.pipeline.cluster as own
+    import functools, mapcube.runtime.cluster as own
     own.connect = functools.partial(own.connect, processes=False)
     own.CPU_COUNT = 1
 """

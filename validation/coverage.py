@@ -9,7 +9,7 @@ import xarray as xr
 from distributed import Client
 
 import mapcube
-from mapcube.pipeline.cluster import connect
+from mapcube.runtime.cluster import connect
 from mapcube.synthetic import World, write_inputs
 
 _USUAL = World(years=(2020,))

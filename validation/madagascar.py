@@ -15,13 +15,13 @@ from scipy import sparse
 import mapcube
 from mapcube.cli.validate import score_lines
 from mapcube.disaggregation.predictor import Aggregation, Pieces
-from mapcube.pipeline.cluster import Cluster, connect
-from mapcube.pipeline.runner import execute
+from mapcube.runtime.cluster import Cluster, connect
 from mapcube.stats import laplace
 from mapcube.stats.effects import Coefficients, Independent, Matern
 from mapcube.stats.likelihoods import Poisson
 from mapcube.stats.mesh import Mesh
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
+from mapcube.workflow.runner import execute
 
 CONFIG = Path(__file__).parents[1] / "config/madagascar.toml"
 COVARIATES = ["Elevation", "EVI", "LSTmean"]

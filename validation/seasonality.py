@@ -9,7 +9,7 @@ import numpy as np
 import mapcube
 from mapcube.kernels import von_mises
 from mapcube.kernels.seasons import ERROR_THRESHOLD, features_of, from_highest, shares_of
-from mapcube.pipeline.cluster import connect
+from mapcube.runtime.cluster import connect
 from mapcube.seasonality.model import NODES_PER_SITE, ProportionModel, draw_members, member_shares, mesh_for
 from mapcube.seasonality.summaries import with_interval
 from mapcube.stats import laplace

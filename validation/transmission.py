@@ -15,13 +15,13 @@ import pandas as pd
 import mapcube
 from mapcube.downloads import read_annex_estimates
 from mapcube.errors import Problems
-from mapcube.pipeline import transmission
-from mapcube.pipeline.config_file import load_config
-from mapcube.pipeline.results import Results
-from mapcube.pipeline.stages.reading import read_inputs
-from mapcube.pipeline.transmission.joining import make_setting
+from mapcube.stages.geography.reading import read_inputs
+from mapcube.stages.results import Results
+from mapcube.stages.transmission import stage as transmission
+from mapcube.stages.transmission.joining import make_setting
 from mapcube.transmission import Intervention, Member, Setting, at_equilibrium, calibrate, compare, simulate
 from mapcube.transmission.parameters import draw_values, parameter_ranges
+from mapcube.workflow.config_file import load_config
 
 ROOT = Path(__file__).parents[1]
 CONFIG = ROOT / "config" / "asia-pacific.toml"

@@ -53,7 +53,7 @@ def run(
 
     with display.reporting_errors():
         if dry_run:
-            from mapcube.pipeline.dry_run import forecast
+            from mapcube.workflow.dry_run import forecast
 
             display.forecast(forecast(config, output))
         else:
@@ -68,7 +68,7 @@ def check(config: ConfigFile) -> None:
     from mapcube.cli import display
 
     with display.reporting_errors():
-        from mapcube.pipeline import runner
+        from mapcube.workflow import runner
 
         with display.progress_bars() as progress:
             warnings = runner.check(config, progress)

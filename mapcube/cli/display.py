@@ -16,8 +16,8 @@ from mapcube.redaction import redact
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mapcube.pipeline.dry_run import Forecast
     from mapcube.report.run import Run
+    from mapcube.workflow.dry_run import Forecast
 
 _MOST_ROWS = 10
 _OUTCOMES = {

@@ -26,7 +26,7 @@ def export(output: Published, folder: Folder = "export", formats: Formats = None
 
     with display.reporting_errors():
         from mapcube.export import formats as exporting
-        from mapcube.pipeline.result import StoredRun
+        from mapcube.runs.stored_run import StoredRun
 
         with warnings.catch_warnings(record=True) as caught, display.progress_bars() as progress:
             written = exporting.export(StoredRun(output), folder, formats or None, progress=progress)

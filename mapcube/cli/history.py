@@ -9,7 +9,7 @@ from mapcube.errors import InputError, counted
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from mapcube.pipeline.history import Stored
+    from mapcube.runs.history import Stored
 
 Output = Annotated[str, typer.Argument(help="The folder or URL that runs are published in.", metavar="OUTPUT")]
 
@@ -30,8 +30,9 @@ def runs(
 
     with display.reporting_errors():
         from mapcube.io.folders import as_folder
-        from mapcube.pipeline import history, locks
-        from mapcube.pipeline.format import STATUS
+        from mapcube.runs import history
+        from mapcube.runs.format import STATUS
+        from mapcube.runtime import locks
 
         if rollback + bool(publish) + prune > 1:
             raise InputError("--rollback, --publish and --prune each do one thing. Give only one of them.")
@@ -67,8 +68,8 @@ def diff(
 
     with display.reporting_errors():
         from mapcube.io.folders import as_folder
-        from mapcube.pipeline import changes, history
-        from mapcube.pipeline.result import StoredRun
+        from mapcube.runs import changes, history
+        from mapcube.runs.stored_run import StoredRun
 
         def opened(name: str) -> StoredRun:
             is_path = "/" in name or "\\" in name or as_folder(name).is_dir()
@@ -88,7 +89,7 @@ def diff(
 
 
 def _previous(root: "Path") -> "Stored":
-    from mapcube.pipeline import history
+    from mapcube.runs import history
 
     if not (current := history.published(root)):
         raise InputError(f"{root}: no run is published here. Name a run; `mapcube runs {root}` lists them.")
@@ -98,8 +99,9 @@ def _previous(root: "Path") -> "Stored":
 def _list(root: "Path") -> None:
     from mapcube.io.folders import file_sizes
     from mapcube.io.store import read_json
-    from mapcube.pipeline import history, locks
-    from mapcube.pipeline.format import STATUS
+    from mapcube.runs import history
+    from mapcube.runs.format import STATUS
+    from mapcube.runtime import locks
 
     current, withdrawn = history.published(root), history.withdrawn(root)
     print(f"{'run':<22}{'state':<22}{'size':>10}  warnings")

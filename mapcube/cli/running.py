@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from mapcube.cli import display
 from mapcube.errors import InputError
-from mapcube.pipeline.processes import prepare_workers
+from mapcube.runtime.processes import prepare_workers
 
 if TYPE_CHECKING:
     from mapcube.kernels.devices import Device
@@ -28,10 +28,10 @@ def execute(
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # systemd and SLURM stop a job as Ctrl-C does
     if not scheduler:
         prepare_workers()
-    from mapcube.pipeline import runner
-    from mapcube.pipeline.cluster import Cluster
     from mapcube.report.page import write_report
     from mapcube.report.run import Run
+    from mapcube.runtime.cluster import Cluster
+    from mapcube.workflow import runner
 
     gc.freeze()  # or each big table that is read would have the libraries' objects searched again and again
     cluster = Cluster(None, scheduler, workers)

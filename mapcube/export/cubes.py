@@ -23,9 +23,9 @@ from rasterio.windows import Window
 
 from mapcube._version import __version__
 from mapcube.errors import Notes
-from mapcube.pipeline.format import SEASONAL_CUBE, SUMMARY_CUBE
-from mapcube.pipeline.opening import damaged, open_cube
-from mapcube.pipeline.result import StoredRun
+from mapcube.runs.format import SEASONAL_CUBE, SUMMARY_CUBE
+from mapcube.runs.readers import damaged, open_cube
+from mapcube.runs.stored_run import StoredRun
 
 _BLOCK = 256  # pixels a side
 _GDAL_CACHE = 64 * 2**20

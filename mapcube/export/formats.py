@@ -10,7 +10,7 @@ from mapcube.errors import WARN, InputError, Notes, listing
 from mapcube.export.cubes import Progress, cubes_of, write_geotiffs, write_netcdf
 from mapcube.export.tables import write_geopackage, write_workbook
 from mapcube.io.folders import as_folder, is_remote
-from mapcube.pipeline.result import StoredRun
+from mapcube.runs.stored_run import StoredRun
 
 _WRITERS: dict[str, Callable[[StoredRun, Path, Notes, Progress], None]] = {
     "geotiff": write_geotiffs,

@@ -15,7 +15,7 @@ from xlsxwriter.worksheet import Worksheet
 
 from mapcube.errors import Notes, listing
 from mapcube.export.cubes import Progress, provenance
-from mapcube.pipeline.result import StoredRun
+from mapcube.runs.stored_run import StoredRun
 
 SHEET_ROWS = 1_048_575  # under the heading
 LAYER_COLUMNS = 1990  # SQLite has 2,000, and GDAL takes some

@@ -8,11 +8,11 @@ import pandas as pd
 import shapely
 
 from mapcube.geo.grid import Grid
-from mapcube.pipeline.format import BOUNDARIES, SEASONAL_CUBE, SUMMARY_CUBE
-from mapcube.pipeline.result import StoredRun
 from mapcube.report.estimates import Burden
 from mapcube.report.layers import LAYERS, Figures, Scale, can_show
 from mapcube.report.pixels import Cube, Overview
+from mapcube.runs.format import BOUNDARIES, SEASONAL_CUBE, SUMMARY_CUBE
+from mapcube.runs.stored_run import StoredRun
 
 SITE = "site"
 _BURDEN = ("incidence", "incidence_lower", "incidence_upper", "prevalence")

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import counted, listing
-from mapcube.pipeline.format import SUMMARY_CUBE
-from mapcube.pipeline.result import StoredRun
 from mapcube.report.estimates import Burden, Estimates
 from mapcube.report.layers import MONTHS
 from mapcube.report.packing import frame
 from mapcube.report.pixels import Cube
+from mapcube.runs.format import SUMMARY_CUBE
+from mapcube.runs.stored_run import StoredRun
 from mapcube.variables import PER_PEOPLE
 
 _FITS = {"fits": "map fit", "timeseries_fits": "time series fit", "seasonality_model": "seasonal fit"}

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import counted
-from mapcube.pipeline.format import OBSERVED
-from mapcube.pipeline.result import StoredRun
+from mapcube.runs.format import OBSERVED
+from mapcube.runs.stored_run import StoredRun
 from mapcube.variables import PER_PEOPLE
 
 TOTAL = "total"

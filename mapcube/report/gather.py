@@ -5,8 +5,8 @@ from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
 from mapcube.errors import counted, listing
-from mapcube.pipeline.result import StoredRun
 from mapcube.report.headline import period, species_of
+from mapcube.runs.stored_run import StoredRun
 
 
 class Item(NamedTuple):

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mapcube.errors import counted, listing
-from mapcube.pipeline.result import StoredRun
 from mapcube.report.checks import convergence
 from mapcube.report.estimates import ENDS, NO_WIDTH, Burden, Estimates, how_many
 from mapcube.report.layers import MONTHS
+from mapcube.runs.stored_run import StoredRun
 from mapcube.seasonality.summaries import SMC_MONTHS, SMC_SHARE
 
 _SYNTHETIC_RECORD = "synthetic.txt"  # lies beside the demo's inputs

@@ -7,8 +7,6 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mapcube.pipeline.format import REPORT
-from mapcube.pipeline.result import StoredRun
 from mapcube.report.atlas import atlas_of
 from mapcube.report.checks import comparisons, held_out
 from mapcube.report.drawing import drawing
@@ -17,6 +15,8 @@ from mapcube.report.gather import checklist, file_name
 from mapcube.report.headline import headline_of
 from mapcube.report.layers import MONTHS, SERIES_COLOURS
 from mapcube.report.packing import frame, pack
+from mapcube.runs.format import REPORT
+from mapcube.runs.stored_run import StoredRun
 
 if TYPE_CHECKING:
     import jinja2

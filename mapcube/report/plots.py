@@ -16,10 +16,10 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from mapcube.errors import InputError, listing
-from mapcube.pipeline.result import StoredRun
 from mapcube.report.atlas import Atlas, Places, atlas_of
 from mapcube.report.estimates import ENDS, MEASURES, Burden, burden_of
 from mapcube.report.layers import MONTHS, NONE, NONE_COLOUR, NOT_MODELLED, SERIES_COLOURS, Figures, Scale, can_show
+from mapcube.runs.stored_run import StoredRun
 
 _T = TypeVar("_T")
 _LABELS = {"incidence": "cases per 1,000 people at risk", "cases": "cases", "prevalence": "prevalence (fraction)"}

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mapcube.pipeline.result import StoredRun
+from mapcube.runs.stored_run import StoredRun
 
 if TYPE_CHECKING:
     from mapcube.report.plots import Plots

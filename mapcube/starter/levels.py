@@ -17,11 +17,11 @@ from mapcube.geo.grid import Grid
 from mapcube.io.boundaries import attribute_text
 from mapcube.io.boundaries.formats import read_features
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
-from mapcube.pipeline.config import LATER_SECTIONS
-from mapcube.pipeline.config.base import RESERVED_TABLES
+from mapcube.stages.sections import RESERVED_TABLES
 from mapcube.starter.draft import Block, Setting, alternatives
 from mapcube.starter.folder import Folder, glob_of_parts
 from mapcube.starter.names import TIME, names_people, new_name, says, stem, vocabulary, words
+from mapcube.workflow.config import LATER_SECTIONS
 
 _GLOBE = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)
 _IDS = vocabulary("id gid uid code cod cd codigo pcode geocode geoid iso adm hasc key")

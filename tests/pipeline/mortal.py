@@ -9,8 +9,13 @@ import signal
 import sys
 
 from mapcube.cli import main
-from mapcube.pipeline import history, journal, runner, workers  # noqa: F401
 from mapcube.report import page  # noqa: F401
+from mapcube.runs import history  # noqa: F401
+from mapcube.runtime import (
+    journal,  # noqa: F401
+    workers,  # noqa: F401
+)
+from mapcube.workflow import runner  # noqa: F401
 
 
 def die_at(step):

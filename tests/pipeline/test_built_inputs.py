@@ -16,11 +16,11 @@ from mapcube.covariates.suitability import SPOROGONY, Cohorts
 from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.rasters import RasterSource, open_raster
-from mapcube.pipeline import runner
-from mapcube.pipeline.config import Covariate, Population
-from mapcube.pipeline.stages import deriving
-from mapcube.pipeline.stages.dated_covariates import open_dated_covariate
-from mapcube.pipeline.stages.population import open_population
+from mapcube.stages.geography import deriving
+from mapcube.stages.geography.dated_covariates import open_dated_covariate
+from mapcube.stages.geography.population import open_population
+from mapcube.workflow import runner
+from mapcube.workflow.config import Covariate, Population
 
 # In metres, so that plain means of 3 x 3 cells are exact.
 GRID = Grid("EPSG:32738", 500_000.0, 8_000_000.0, 3000.0, 3000.0, 8, 12)
@@ -125,7 +125,7 @@ def test_annual_and_monthly_summaries_of_an_index(run):
     assert_allclose(monthly["mean"].sel(month=[1, 4, 7, 10]), means.mean(axis=0), atol=1e-6)
     assert_allclose(monthly["sd"].sel(month=[1, 4, 7, 10]), means.std(axis=0), atol=1e-6)
     assert monthly["mean"].sel(month=2).isnull().all()
-    model = mapcube.pipeline.format.load_model(run.path).pixels
+    model = mapcube.runs.format.load_model(run.path).pixels
     assert model.covariates["evi"].summaries == model.covariates["evi_sd"].summaries
     used = model.covariates["evi_sd"].read(model.zones.root, (0, 0), np.arange(96), slice(None))
     assert_allclose(used, means.std(axis=1)[[0, 1, 1]].reshape(3, -1), atol=1e-6)

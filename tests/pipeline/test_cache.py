@@ -6,10 +6,10 @@ import pytest
 import xarray as xr
 
 import mapcube
-from mapcube.pipeline import locks
-from mapcube.pipeline.cluster import Cluster
-from mapcube.pipeline.dry_run import forecast
-from mapcube.pipeline.runner import execute
+from mapcube.runtime import locks
+from mapcube.runtime.cluster import Cluster
+from mapcube.workflow.dry_run import forecast
+from mapcube.workflow.runner import execute
 
 
 def steps(country):

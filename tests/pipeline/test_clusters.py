@@ -5,8 +5,8 @@ import pytest
 from distributed import Client, LocalCluster, Security
 
 import mapcube
-from mapcube.pipeline import workers
-from mapcube.pipeline.cluster import Cluster, connect
+from mapcube.runtime import workers
+from mapcube.runtime.cluster import Cluster, connect
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 

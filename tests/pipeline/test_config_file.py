@@ -2,7 +2,7 @@ import fsspec
 import pytest
 
 from mapcube.errors import InputError
-from mapcube.pipeline.config_file import load_config
+from mapcube.workflow.config_file import load_config
 
 CONFIG = """years = "2016"
 members = 100

@@ -7,8 +7,8 @@ from typer.testing import CliRunner
 import mapcube
 from mapcube import InputError
 from mapcube.cli import app
-from mapcube.pipeline import runner
-from mapcube.pipeline.stages import jobs
+from mapcube.stages.maps import jobs
+from mapcube.workflow import runner
 
 OF_PROVINCES = '[[cases]]\nlevel = "province"\npath = "provinces.csv"\nid = "province"\nyear = "year"\ncount = "cases"'
 PREDICTED = ["predicted", "median", "lower", "upper"]

@@ -24,7 +24,7 @@ from mapcube.export import tables as export_tables
 from mapcube.export.formats import export
 from mapcube.geo.grid import Grid
 from mapcube.io.store import consolidate, create_cube, write_table, write_tile
-from mapcube.pipeline import unit_members
+from mapcube.runs import unit_members
 
 WEST, EAST = "NA", "012"
 NAMES = ["=1+1", "<r>x</r>", "0012", "Béto", "twin", "twin", "+7", "http://a"]

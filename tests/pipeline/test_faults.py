@@ -17,9 +17,9 @@ import xarray as xr
 
 import mapcube
 from mapcube.io.folders import file_sizes
-from mapcube.pipeline.cluster import Cluster, connect
-from mapcube.pipeline.runner import execute
 from mapcube.report.page import write_report
+from mapcube.runtime.cluster import Cluster, connect
+from mapcube.workflow.runner import execute
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals and limits")
 
@@ -80,7 +80,7 @@ def night(nights):
 
 def test_a_worker_killed_during_a_fit_and_another_while_it_writes_the_cube(night, cluster, tmp_path):
     def sabotage():
-        from mapcube.pipeline.stages import summarising
+        from mapcube.stages.maps import summarising
         from mapcube.stats import laplace
 
         def die_once(owner, name, mark):
@@ -217,14 +217,14 @@ def test_workers_that_cannot_do_their_part_are_found_before_any_work(night, clus
 
         import mapcube.pipeline
 
-        cache = sys.modules["mapcube.pipeline.cache"]
+        cache = sys.modules["mapcube.runtime.cache"]
         sound = vars(mapcube).setdefault("sound", cache and (cache, cache.code_version))
-        sys.modules["mapcube.pipeline.cache"] = mapcube.pipeline.cache = sound[0]
+        sys.modules["mapcube.runtime.cache"] = mapcube.runtime.cache = sound[0]
         sound[0].code_version = (lambda: "other") if fault == "version" else sound[1]
         tempfile.TemporaryFile = vars(tempfile).setdefault("sound", tempfile.TemporaryFile)
         if fault == "missing":
-            del mapcube.pipeline.cache
-            sys.modules["mapcube.pipeline.cache"] = None
+            del mapcube.runtime.cache
+            sys.modules["mapcube.runtime.cache"] = None
         if fault == "mount":
             tempfile.TemporaryFile = lambda dir: tempfile.sound(dir=f"{dir}-on-another-machine")
 

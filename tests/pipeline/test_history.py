@@ -12,11 +12,13 @@ from typer.testing import CliRunner
 import mapcube
 from mapcube.cli.commands import app
 from mapcube.io.store import write_json
-from mapcube.pipeline import checks, history, mapping
-from mapcube.pipeline.config.publish import Publish
-from mapcube.pipeline.journal import Journal
-from mapcube.pipeline.stages import summarising
 from mapcube.redaction import redact
+from mapcube.runs import history
+from mapcube.runtime.journal import Journal
+from mapcube.stages.maps import stage as mapping
+from mapcube.stages.maps import summarising
+from mapcube.workflow import checks
+from mapcube.workflow.publish_config import Publish
 
 
 def command(*arguments, status=0):
@@ -142,7 +144,7 @@ def test_on_a_full_disk_the_status_takes_the_room_that_was_held_back(tmp_path, m
 
     journal = Journal(tmp_path, "config.toml")
     journal.take_over()
-    monkeypatch.setattr("mapcube.pipeline.journal.write_json", write_if_room)
+    monkeypatch.setattr("mapcube.runtime.journal.write_json", write_if_room)
     with pytest.raises(mapcube.RunFailed), journal.recording():
         write_if_room(tmp_path / "result", {})
     status = json.loads((tmp_path / "status.json").read_text())

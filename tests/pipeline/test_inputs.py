@@ -7,8 +7,8 @@ import pytest
 from shapely import box
 
 import mapcube
-from mapcube.pipeline.config_file import load_config
-from mapcube.pipeline.runner import check
+from mapcube.workflow.config_file import load_config
+from mapcube.workflow.runner import check
 
 
 def warned(run):

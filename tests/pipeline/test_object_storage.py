@@ -12,7 +12,8 @@ from moto.server import ThreadedMotoServer
 
 import mapcube
 from mapcube.io.folders import as_folder
-from mapcube.pipeline import history, locks
+from mapcube.runs import history
+from mapcube.runtime import locks
 
 SECRET, TOKEN = "a-secret-of-this-test", "a-token-in-a-path"
 

@@ -11,9 +11,9 @@ import xarray as xr
 import mapcube
 from mapcube.errors import InputError
 from mapcube.kernels.seasons import shares_of
-from mapcube.pipeline import runner
-from mapcube.pipeline.seasonality import fitting, maps, sampling, tabulating
+from mapcube.stages.seasonality import fitting, maps, sampling, tabulating
 from mapcube.stats.circular import later_by
+from mapcube.workflow import runner
 
 X = 30.05 + 0.1 * np.arange(24)
 

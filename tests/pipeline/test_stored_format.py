@@ -14,8 +14,8 @@ import pandas as pd
 import pytest
 
 import mapcube
-from mapcube.pipeline import changes, history
-from mapcube.pipeline.format import FORMAT_VERSION
+from mapcube.runs import changes, history
+from mapcube.runs.format import FORMAT_VERSION
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))

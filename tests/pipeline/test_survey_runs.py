@@ -10,7 +10,7 @@ from mapcube import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.matched_records import read_matched_records
-from mapcube.pipeline.runner import check
+from mapcube.workflow.runner import check
 
 WEST, EAST = "NA", "012"  # the provinces
 PIXEL = {"y": 5, "x": 17}  # wholly in the east

@@ -6,10 +6,11 @@ from shapely import MultiPolygon, box
 
 import mapcube
 from mapcube.errors import Problems
-from mapcube.pipeline import runner, transmission
-from mapcube.pipeline.config_file import load_config
-from mapcube.pipeline.stages.reading import read_inputs
-from mapcube.pipeline.transmission import reading
+from mapcube.stages.geography.reading import read_inputs
+from mapcube.stages.transmission import reading
+from mapcube.stages.transmission import stage as transmission
+from mapcube.workflow import runner
+from mapcube.workflow.config_file import load_config
 
 CONFIG = """
 output = "out"

@@ -17,10 +17,10 @@ from typer.testing import CliRunner
 
 from mapcube.cli.init import init
 from mapcube.errors import InputError, Problems
-from mapcube.pipeline.config_file import load_config
-from mapcube.pipeline.stages.reading import read_inputs
+from mapcube.stages.geography.reading import read_inputs
 from mapcube.starter import write_config
 from mapcube.starter.draft import Block, Setting, render
+from mapcube.workflow.config_file import load_config
 
 NAMES = ["Bélo", "Anosy", "Sava", "Diana", "Itasy", "Boeny"]
 CODES = [f"10{number}01" for number in range(6)]

@@ -1,1 +1,0 @@
-"""Wires the readers and the science together: config, stages, cache, cluster and published runs."""

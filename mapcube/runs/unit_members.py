@@ -1,0 +1,72 @@
+"""Each member's cases by leaf, which a run keeps so that questions about units need no pixels."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from mapcube.geo.hierarchy import Level
+from mapcube.io.store import CODECS, consolidate
+from mapcube.runs.model import Model
+from mapcube.runs.readers import damaged, open_cube
+
+MEMBERS = "members.zarr"
+_CHUNK_VALUES = 2**18  # 1 MiB. Leaves are in the order of their parents, so a country's lie in few chunks
+
+
+def write_members(run: Path, model: Model, cases: np.ndarray, groups: Sequence[Level]) -> None:
+    """`cases` is (leaves, years, members), and `groups` are the groupings of top-level units."""
+    levels = [*model.hierarchy.levels, *groups]
+    described = {"units": "year-1", "long_name": "cases in each part of the admin hierarchy that nothing divides"}
+    placed = {
+        "long_name": "each leaf's unit, numbered as in the level's table, or -1",
+        "levels": [level.name for level in levels],
+    }
+    variables = {
+        "cases": (("leaf", "year", "member"), cases.astype(np.float32), described),
+        "unit": (("level", "leaf"), np.array([level.of_leaf for level in levels], np.int32), placed),
+    }
+    leaves = min(max(_CHUNK_VALUES // cases[0].size, 1), len(cases))
+    encoding = {
+        "cases": {"chunks": (leaves, *cases.shape[1:]), "compressors": CODECS},
+        "unit": {"chunks": (1, len(cases))},
+    }
+    xr.Dataset(variables, {"year": list(model.years)}).to_zarr(
+        run / MEMBERS, mode="w", encoding=encoding, consolidated=False, zarr_format=3, write_empty_chunks=True
+    )
+    consolidate(run / MEMBERS)
+
+
+class StoredMembers:
+    def __init__(self, run: Path) -> None:
+        self._path = run / MEMBERS
+        self._stored = open_cube(self._path, chunks=None)
+        self.levels: list[str] = list(self._stored["unit"].attrs["levels"])
+
+    def unit_of_leaf(self, level: str) -> np.ndarray:
+        return self._stored["unit"][self.levels.index(level)].to_numpy()
+
+    def cases(self, leaves: np.ndarray) -> np.ndarray:
+        """(leaves, years, members), for leaves in rising order. Reads only the chunks that hold them."""
+        cases = self._stored["cases"].variable
+        size = cases.encoding["chunks"][0]
+        apart = np.flatnonzero(np.diff(leaves // size) > 1) + 1
+        runs = [own for own in np.split(leaves, apart) if len(own)]
+        try:
+            spans = [cases[own[0] : own[-1] + 1].to_numpy() for own in runs]
+        except (OSError, ValueError, RuntimeError) as error:
+            raise damaged(self._path, error) from error
+        parts = [span if len(span) == len(own) else span[own - own[0]] for span, own in zip(spans, runs, strict=True)]
+        return parts[0] if len(parts) == 1 else np.concatenate([np.empty((0, *cases.shape[1:]), "f4"), *parts])
+
+
+def by_unit(by_leaf: np.ndarray, unit: np.ndarray, units: int) -> np.ndarray:
+    """Sums in float64, to which a leaf that is not modelled adds nothing."""
+    kept = np.flatnonzero(~np.isnan(by_leaf[:, 0, 0]))
+    matrix = sparse.csr_array((np.ones(len(kept)), (unit[kept], kept)), shape=(units, len(unit)))
+    sums = np.empty((units, *by_leaf.shape[1:]))
+    for year in range(by_leaf.shape[1]):  # or the product would first copy all of them as float64
+        sums[:, year] = matrix @ by_leaf[:, year]
+    return sums

@@ -1,0 +1,1 @@
+"""The cache, the cluster, locks and the journal. It knows nothing of malaria."""

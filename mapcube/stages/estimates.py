@@ -1,0 +1,104 @@
+"""What the table stages pass on to each other, and to the map."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, listing
+from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.io.tables.spelling import nearest
+from mapcube.stages.geography.census import Census
+
+
+@dataclass(frozen=True)
+class Keys:
+    """Ids may repeat across levels, so the science knows such a unit by the key "level:id", and others by id."""
+
+    levels: tuple[Level, ...]
+
+    @cached_property
+    def by_level(self) -> list[np.ndarray]:
+        uses = Counter(unit for level in self.levels for unit in level.ids)
+        return [
+            np.array([f"{level.name}:{unit}" if uses[unit] > 1 else unit for unit in level.ids.tolist()], object)
+            for level in self.levels
+        ]
+
+    @cached_property
+    def units(self) -> pd.DataFrame:
+        """level, unit_id and name, by key."""
+        return pd.concat(
+            pd.DataFrame({"level": level.name, "unit_id": level.ids, "name": level.names}, keys)
+            for level, keys in zip(self.levels, self.by_level, strict=True)
+        )
+
+    def depth(self, level: str | None) -> int:
+        return [own.name for own in self.levels].index(level) if level else 0
+
+    def of_level(self, depth: int) -> dict[str, str]:
+        """Each id's key."""
+        return dict(zip(self.levels[depth].ids.tolist(), self.by_level[depth], strict=True))
+
+    def named(self, names: Iterable[str], setting: str, depth: int | None = None) -> list[str]:
+        """The keys of the units that a setting names, at one level or at any."""
+        known: dict[str, str] = {}
+        for k in range(len(self.levels)) if depth is None else [depth]:
+            for unit, key in self.of_level(k).items():
+                known |= dict.fromkeys([f"{self.levels[k].name}:{unit}", key if depth is None else unit], key)
+        faults = []
+        for name in (names := list(names)):
+            if name not in known:
+                alike = [key for key in known if key.endswith(f":{name}")]
+                close = " or ".join(alike) or nearest(name, list(known))
+                faults.append(name + (f" (did you mean {close}?)" if close else ""))
+        if faults:
+            place = "one unit" if depth is None else f"a unit of level '{self.levels[depth].name}'"
+            raise InputError(f"{setting}: {listing(faults)} is not the id of {place}. Correct it, or remove it.")
+        return [known[name] for name in names]
+
+    def published(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """With level, unit_id and name in place of the key, and the rows in the order of the units."""
+        position = self.units.index.get_indexer(frame["unit_id"])
+        rest = frame.drop(columns=["unit_id", "level"], errors="ignore").reset_index(drop=True)
+        table = pd.concat([self.units.iloc[position].reset_index(drop=True), rest], axis=1)
+        return table.iloc[np.argsort(position, kind="stable")].reset_index(drop=True)
+
+
+@dataclass
+class Estimates:
+    """Each table stage adds to this. A stage that fills `totals` gives the map its raking totals."""
+
+    census: Census
+    cases: list[np.ndarray]  # by level: (count, lower, upper) by unit and year, the map's data
+    totals: dict[int, np.ndarray] = field(default_factory=dict)  # by level: (units, years, members), or NaN
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    exports: dict[str, pd.DataFrame] = field(default_factory=dict)  # CSV files in others' formats, by name
+    treatment_seeking: pd.DataFrame | None = None  # by key
+    no_malaria: np.ndarray | None = None  # the post-hoc mask, by leaf and year
+
+    @cached_property
+    def keys(self) -> Keys:
+        return Keys(self.hierarchy.levels)
+
+    @property
+    def hierarchy(self) -> Hierarchy:
+        return self.census.hierarchy
+
+    @property
+    def masked_census(self) -> Census:
+        census, mask = self.census, self.no_malaria
+        return census if mask is None else replace(census, at_risk=census.at_risk * ~mask, masked=census.masked | mask)
+
+    def countries(self) -> dict[str, str]:
+        """Each unit's top-level unit, by key."""
+        keys = self.keys.by_level
+        return {
+            unit: keys[0][max(top, 0)]
+            for k, own in enumerate(keys)
+            for unit, top in zip(own, self.hierarchy.ancestors(k, 0), strict=True)
+            if top >= 0
+        }

@@ -1,0 +1,98 @@
+"""Count the people in each leaf, and account for those in none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mapcube.burden.ensemble import sum_by
+from mapcube.errors import counted, listing
+from mapcube.geo.grid import Tile
+from mapcube.geo.hierarchy import Hierarchy
+from mapcube.io.files import file_name
+from mapcube.io.store import save_arrays
+from mapcube.runs.model import ARRAYS, Pixels, Zones, arrays_of
+from mapcube.stages.geography.population import BuiltPopulation, open_population
+from mapcube.stages.stage import Context
+
+# Where a unit's children leave out less than this share of its people, the two outlines merely differ.
+SLIVER = 0.05
+
+
+@dataclass(frozen=True)
+class Census:
+    """By leaf and year."""
+
+    hierarchy: Hierarchy
+    population: np.ndarray
+    at_risk: np.ndarray
+    masked: np.ndarray
+
+
+def take_census(
+    context: Context, pixels: Pixels, population: BuiltPopulation, hierarchy: Hierarchy, masked: np.ndarray | None
+) -> Census:
+    config, zones = context.config, pixels.zones
+    assert config.population is not None
+    entry = context.cache.entry("census", zones.entry, pixels.population, pixels.limits)
+    if not entry.is_complete:
+        people = np.zeros((2, hierarchy.leaves, len(config.years)))
+        for leaves, sums in context.workers.map("Counting people", _count_tile, zones.tiles(), pixels=pixels):
+            people[:, leaves] += sums
+        latest = open_population(config.population, config.years[-1:], [])
+        rows = sorted({row for row, _ in zones.grid.tiles(zones.chunk_size)})
+        counted_rows = context.workers.map("Counting the rest", _count_row, rows, zones=zones, population=latest)
+        by_source = np.sum(list(counted_rows), axis=0).tolist()
+        entry.begin()
+        save_arrays(entry.path / ARRAYS, {"people": people})
+        entry.finish(on_grid=sum(by_source), by_source=by_source)
+    for fallback, supplied in zip(population.rasters[1:], entry.facts["by_source"][1:], strict=True):
+        context.notes.append(
+            f"{file_name(fallback.source.path)}: supplied {supplied:,.0f} of the {entry.facts['on_grid']:,.0f} people "
+            f"on the grid in {config.years[-1]}, where the sources before it have no value."
+        )
+    everybody, within = arrays_of(zones.root, entry.name)["people"]
+    hierarchy = _without_slivers(context, hierarchy, everybody[:, -1])
+    kept = (hierarchy.depth >= 0)[:, None]
+    outside = entry.facts["on_grid"] - (everybody * kept)[:, -1].sum()
+    if outside > max(1e-5 * entry.facts["on_grid"], 0.5):
+        context.notes.append(
+            f"{file_name(population.source.path)}: {outside:,.0f} people ({outside / entry.facts['on_grid']:.1%} of "
+            f"those on the grid in {config.years[-1]}) live outside every admin unit, and are in no output."
+        )
+    by_leaf = np.zeros(everybody.shape, bool)
+    if masked is not None and config.mask.table:
+        by_leaf = hierarchy.levels[hierarchy.index(config.mask.table.level)].spread(masked, False)
+    return Census(hierarchy, everybody * kept, within * kept * ~by_leaf, by_leaf)
+
+
+def _count_tile(tile: Tile, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
+    pieces = pixels.zones.coverage(tile)
+    leaves, leaf = np.unique(pieces.polygon, return_inverse=True)
+    sums = [sum_by(leaf, people) for people in pixels.people(tile, pieces)]
+    return leaves, np.transpose(sums, (0, 2, 1))
+
+
+def _count_row(row: int, zones: Zones, population: BuiltPopulation) -> np.ndarray:
+    tiles = [tile for tile in zones.grid.tiles(zones.chunk_size) if tile[0] == row]
+    return np.sum([population.people_by_source(zones.tile_grid(tile)) for tile in tiles], axis=0)
+
+
+def _without_slivers(context: Context, hierarchy: Hierarchy, people: np.ndarray) -> Hierarchy:
+    for k in reversed(range(len(hierarchy.levels) - 1)):
+        level, leaves = hierarchy.levels[k], hierarchy.remainders(k)
+        units = level.of_leaf[leaves]
+        share = people[leaves] / np.maximum(level.total(people)[units], 1e-30)
+        described = np.array([f"{level.label(unit)} {own:.1%}" for unit, own in zip(units, share, strict=True)])
+        order = np.argsort(-share)
+        if len(kept := order[share[order] >= SLIVER]):
+            context.notes.append(
+                f"In {counted(len(kept), 'unit')} of level '{level.name}' a share of the people live in no finer "
+                f"unit: {listing(described[kept])}. They are mapped, so these units exceed the sum of their children."
+            )
+        if len(dropped := order[(share[order] < SLIVER) & (share[order] >= 5e-4)]):
+            context.notes.append(
+                f"In {counted(len(dropped), 'unit')} of level '{level.name}' a few people live between its outline "
+                f"and its children's: {listing(described[dropped])}. They are left out, so that children add up."
+            )
+        hierarchy = hierarchy.without(leaves[share < SLIVER])
+    return hierarchy

@@ -1,0 +1,150 @@
+"""Open a covariate that is derived from fine or dated rasters, and read one date of it on the source's own grid."""
+
+import datetime
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mapcube.covariates.indices import BANDS_OF, MODIS_BANDS, in_classes, spectral_index
+from mapcube.covariates.schedule import Schedule
+from mapcube.covariates.suitability import LIFESPAN
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.geo.grid import Grid
+from mapcube.io.files import short_name
+from mapcube.io.rasters import Raster, RasterSource, nearest_years, open_raster
+from mapcube.io.rasters.dates import UNDATED, DatedRaster, open_dated
+from mapcube.workflow.config import Covariate
+
+_MOST_REFLECTANCE = 10.0  # products allow a little over 1; stored integers are in the hundreds or thousands
+_MOST_CELSIUS = 100.0
+
+
+@dataclass(frozen=True)
+class DatedCovariate:
+    section: Covariate
+    bands: tuple[DatedRaster, ...]  # one, unless it is a spectral index
+    schedule: Schedule
+    years: tuple[int, ...]  # those that are summarised
+    layer_of_year: tuple[int, ...]
+
+    @property
+    def grid(self) -> Grid:
+        return self.bands[0].grid
+
+    @property
+    def dates(self) -> list[datetime.date]:
+        """Those that are gone through in order: mosquitoes carry the weeks before a year into it."""
+        dates = set()
+        for year in self.years:
+            dates.update(own := self.schedule.in_year(year))
+            if self.section.sporogony and not self.schedule.is_yearly:
+                dates.update(self.schedule.leading_up_to(own[0], LIFESPAN))
+        return sorted(dates)
+
+    @property
+    def rasters(self) -> list[Raster]:
+        """All that is read. Gap filling looks at every date."""
+        dates = self.schedule.dates if self.section.fill_gaps else self.dates
+        return [band.on(*dates) for band in self.bands]
+
+    def read(self, date: datetime.date, grid: Grid) -> tuple[np.ndarray, int]:
+        """The fine cells' values, index or membership of the classes, and the number of sentinels masked."""
+        section, layers, sentinels = self.section, [], 0
+        for band in self.bands:
+            (layer,), masked = (raster := band.on(date)).read(grid)
+            if section.is_rescaled:
+                layer = (layer.astype(float) * section.scale + section.offset).astype(np.float32)
+            _check_values(layer, section, raster)
+            layers.append(layer)
+            sentinels += masked
+        if section.index in BANDS_OF:
+            return spectral_index(section.index, layers), sentinels
+        return in_classes(layers[0], section.classes) if section.classes else layers[0], sentinels
+
+
+def open_covariate(section: Covariate, years: list[int], notes: Notes) -> Raster | DatedCovariate:
+    if section.is_asked_for or "{date}" in section.path:
+        return open_dated_covariate(section, years, notes)
+    return open_raster(section.as_a(RasterSource), years, notes)
+
+
+def open_dated_covariate(section: Covariate, years: list[int], notes: Notes) -> DatedCovariate:
+    """Reads metadata only."""
+    what = short_name(section.path)
+    bands = tuple(open_dated(source, notes) for source in _sources(section, notes))
+    _check_bands(section, bands)
+    schedule = Schedule(list(bands[0].mosaics))
+    if section.summary == "sd" and schedule.is_yearly:
+        raise InputError(
+            f'{section.path}: summary = "sd" is over the dates of a year, and no year has two. Write {{date}} in '
+            '`path`, or use "spatial_sd" for the spread within a pixel.'
+        )
+    if section.fill_gaps and len(schedule.dates) == 1:
+        raise InputError(f"{section.path}: gaps are filled from other dates, and it has one. Remove `fill_gaps`.")
+    if schedule.dates == [UNDATED]:
+        return DatedCovariate(section, bands, schedule, (UNDATED.year,), (0,) * len(years))
+    used, layer_of_year = nearest_years(years, schedule.whole_years(), what, notes)
+    if not schedule.is_yearly:
+        notes += _partial_years(schedule, years, used, what)
+    return DatedCovariate(section, bands, schedule, tuple(used), layer_of_year)
+
+
+def _sources(section: Covariate, notes: Notes) -> list[RasterSource]:
+    # Cells are read on their own grid; `nearest` is for a band or date that lies on another.
+    source = section.as_a(RasterSource, resampling="nearest")
+    if section.index not in BANDS_OF:
+        return [source]
+    if section.band is not None and "{band}" not in source.path:
+        raise InputError(f"{section.path}: {section.index} needs several bands. Name them in `bands`, not `band`.")
+    if section.bands is None:
+        notes.append(f"{short_name(section.path)}: took the bands to be in the order of MODIS: {listing(MODIS_BANDS)}.")
+    places = section.bands or {name: number for number, name in enumerate(MODIS_BANDS, 1)}
+    chosen = [places[name] for name in BANDS_OF[section.index]]
+    if len(set(chosen)) < len(chosen):
+        raise InputError(f"{section.path}: `bands` names one band twice ({listing(chosen)}). Give each its own.")
+    if "{band}" in source.path:
+        return [replace(source, path=source.path.replace("{band}", str(place))) for place in chosen]
+    return [replace(source, band=own) if isinstance(own, int) else replace(source, variable=own) for own in chosen]
+
+
+def _check_bands(section: Covariate, bands: tuple[DatedRaster, ...]) -> None:
+    every = set().union(*(band.mosaics for band in bands))
+    for band in bands:
+        if lacking := sorted(every - set(band.mosaics)):
+            raise InputError(
+                f"{band.source.path}: lacks {listing(lacking)}, which other bands have. Fetch these dates, or remove "
+                "them from the other bands."
+            )
+        layers = next(iter(band.mosaics.values())).pieces[0].file.bands
+        if len(bands) > 1 and band.source.band and len({own.date or own.year for own in layers}) > 1:
+            raise InputError(
+                f"{section.path}: its layers are dates, not reflectance bands. In `bands`, name a variable for each "
+                "band, or the text that stands for {band} in `path`."
+            )
+
+
+def _partial_years(schedule: Schedule, years: list[int], used: list[int], what: str) -> Notes:
+    def described(chosen: list[int]) -> str:
+        return listing(f"{year} ({counted(len(schedule.months[year]), 'month')})" for year in chosen)
+
+    notes = []
+    if short := [year for year in years if year in schedule.months and year not in used]:
+        notes.append(f"{what}: too few dates for a summary of {described(short)}.")
+    if partial := [year for year in used if len(schedule.months[year]) < 12]:
+        notes.append(f"{what}: has dates in only part of {described(partial)}, so the summary leaves seasons out.")
+    return notes
+
+
+def _check_values(layer: np.ndarray, section: Covariate, raster: Raster) -> None:
+    if section.classes:
+        wrong, remedy = layer % 1 > 0, "which is not a class. Use a raster of whole numbers, or remove `classes`"
+    elif section.sporogony:
+        wrong = np.abs(layer) > _MOST_CELSIUS
+        remedy = "which is no temperature in Celsius. Set `scale`, `nodata`, or offset = -273.15 for kelvin"
+    elif section.index:
+        wrong = np.abs(layer) > _MOST_REFLECTANCE
+        remedy = "which is no reflectance. Set `scale` (0.0001 for MODIS) or `nodata`"
+    else:
+        return
+    if wrong.any():
+        raise InputError(f"{listing(raster.paths, 2)}: has the value {layer[wrong][0]:.6g}, {remedy}.")

@@ -1,0 +1,173 @@
+"""Bring rasters onto the run's grid as Zarr cubes, in those tiles that hold a piece."""
+
+from collections.abc import Callable, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from mapcube.errors import InputError, Notes, Problems, counted
+from mapcube.geo.grid import Grid, Tile
+from mapcube.io.files import file_name
+from mapcube.io.rasters import RasterSource
+from mapcube.io.store import create_cube, write_tile
+from mapcube.kernels import gaps
+from mapcube.runs.model import CUBE, VALUES, Layers, Zones
+from mapcube.runtime.cache import Pending
+from mapcube.stages.geography.dated_covariates import DatedCovariate
+from mapcube.stages.geography.deriving import Summaries, derive
+from mapcube.stages.stage import Context
+
+Role = Literal["population", "limits", "covariate"]
+
+_Found = tuple[dict[str, int], list[float]]  # in a tile: counts of pixels, and a covariate's moments
+
+_MOST_TILES = 8  # in a task: scheduling one can take as long as reading a tile
+_GAPS_MEAN = {"population": "as nobody", "limits": "as outside the limits"}
+
+
+class Layered(Protocol):
+    """What ingesting needs of a raster, a built population or a derived covariate; see `io.rasters.Raster`."""
+
+    @property
+    def source(self) -> RasterSource: ...
+    @property
+    def paths(self) -> tuple[str, ...]: ...
+    @property
+    def recipe(self) -> object: ...
+    @property
+    def layers(self) -> int: ...
+    @property
+    def layer_of_year(self) -> tuple[int, ...]: ...
+    def read(self, grid: Grid) -> tuple[np.ndarray, int]: ...
+
+
+class Wanted(NamedTuple):
+    raster: Layered | DatedCovariate
+    role: Role
+    name: str
+
+
+Ingested = tuple[Layers, float]  # the cube, and a number that is the same for rasters that are so once standardised
+
+
+def ingest_all(
+    context: Context, zones: Zones, wanted: Sequence[Wanted], problems: Problems
+) -> dict[tuple[str, str], Ingested]:
+    """By role and name. Every raster's tasks start before any is waited for, so that no worker idles."""
+    started, pending, found = {}, [], dict[tuple[str, str], Ingested]()
+    for raster, role, name in wanted:
+        try:
+            with problems.gathering():
+                started[role, name] = _start(context, zones, raster, role, name)
+        except Pending:
+            pending.append(f"raster '{name}'")
+    if pending:
+        raise Pending(*pending)
+    for key, finish in started.items():
+        with problems.gathering():
+            found[key] = finish()
+    return found
+
+
+def _start(
+    context: Context, zones: Zones, given: Layered | DatedCovariate, role: Role, name: str
+) -> Callable[[], Ingested]:
+    """Gives the function that waits for the result."""
+    raster = derive(context, zones, given, name) if isinstance(given, DatedCovariate) else given
+    hashes = context.cache.hash_inputs(raster.paths)
+    entry = context.cache.entry(role, zones.entry, raster.recipe, raster.layer_of_year, hashes)
+    tiles = None
+    if not entry.is_complete and not entry.is_new:  # a twin of an earlier raster shares its entry
+        context.will_compute([f"raster '{name}'"])
+        entry.begin()
+        years = [context.config.years[raster.layer_of_year.index(layer)] for layer in range(raster.layers)]
+        create_cube(entry.path / CUBE, zones.grid, years, (raster.layers, zones.chunk_size), {VALUES: {}})
+        shared = {"zones": zones, "raster": raster, "role": role, "cube": entry.path / CUBE}
+        occupied = zones.tiles()
+        size = min(max(len(occupied) // (4 * context.workers.threads), 1), _MOST_TILES)
+        batches = [occupied[at : at + size] for at in range(0, len(occupied), size)]
+        tiles = chain.from_iterable(context.workers.map(f"Reading {name}", _ingest_tiles, batches, **shared))
+
+    def finish() -> Ingested:
+        if tiles is not None:
+            entry.finish(**_facts(list(tiles), raster.source.path, role))
+        if not entry.is_complete:
+            raise InputError(f"{raster.source.path}: it is the same as a raster that could not be used. Correct both.")
+        facts, summaries = entry.facts, raster.entry if isinstance(raster, Summaries) else None
+        context.notes += _describe(facts, file_name(raster.source.path), role, name)
+        layers = Layers(entry.name, raster.layer_of_year, facts.get("mean", 0.0), facts.get("sd", 1.0), summaries)
+        return layers, facts.get("signature", 0.0)
+
+    return finish
+
+
+def _facts(tiles: list[_Found], path: str, role: Role) -> dict[str, float]:
+    tally = {name: sum(counts[name] for counts, _ in tiles) for name in tiles[0][0]}
+    if tally["gaps"] == tally["pixels"]:
+        raise InputError(
+            f"{path}: it has no value in any admin unit. Check that it covers the same area as the boundaries, and "
+            "its `crs` and `nodata`."
+        )
+    return {**tally, **(pooled(np.array([moments for _, moments in tiles])) if role == "covariate" else {})}
+
+
+def _ingest_tiles(tiles: list[Tile], zones: Zones, raster: Layered, role: Role, cube: Path) -> list[_Found]:
+    return [_ingest_tile(tile, zones, raster, role, cube) for tile in tiles]
+
+
+def _ingest_tile(tile: Tile, zones: Zones, raster: Layered, role: Role, cube: Path) -> _Found:
+    grid, pixels = zones.tile_grid(tile), np.unique(zones.coverage(tile).pixel)
+    values, sentinels = raster.read(grid)
+    inside = values.reshape(len(values), -1).take(pixels, axis=1)
+    missing = ~np.isfinite(inside)
+    counts = {"pixels": inside.size, "gaps": int(missing.sum()), "sentinels": sentinels, "unfilled": 0}
+    if counts["gaps"] and role == "covariate":
+        for layer, own, padded in zip(inside, missing, raster.read(grid.padded(gaps.REACH))[0], strict=True):
+            layer[own] = gaps.nearby_means(padded, *np.divmod(pixels[own], grid.columns))
+        counts["unfilled"] = int(np.isnan(inside).sum())
+    elif counts["gaps"]:
+        inside[missing] = 0
+    if counts["gaps"]:
+        values = values.copy()
+        values.reshape(len(values), -1)[:, pixels] = inside
+    write_tile(cube, VALUES, tile, values)
+    return counts, moments_of(inside, zones.on_grid(tile, pixels)) if role == "covariate" else []
+
+
+def moments_of(values: np.ndarray, pixels: np.ndarray) -> list[float]:
+    """Count, mean and squared deviations; then sums of an arbitrary weight by place, and of it times the value."""
+    weight = np.sin(pixels * 1.7 + 1) * np.cos(np.arange(len(values)))[:, None]
+    known = np.isfinite(values)
+    flat, weight = (values.ravel(), weight.ravel()) if known.all() else (values[known], weight[known])
+    if not len(flat):
+        return [0.0] * 5
+    mean = flat.mean(dtype=float)
+    centred = flat - mean
+    return [len(flat), mean, centred @ centred, weight.sum(), weight @ centred]
+
+
+def pooled(moments: np.ndarray) -> dict[str, float]:
+    """The mean, sd and signature of a covariate, from each tile's moments."""
+    count, means, squares, weights, weighted = moments.T
+    mean = count @ means / count.sum()
+    sd = np.sqrt((squares.sum() + count @ (means - mean) ** 2) / count.sum())
+    if sd <= 1e-6 * abs(mean):
+        return {"mean": float(np.float32(mean)), "sd": 0.0}
+    signature = (weighted.sum() + weights @ (means - mean)) / sd
+    return {"mean": float(np.float32(mean)), "sd": float(np.float32(sd)), "signature": abs(float(signature))}
+
+
+def _describe(facts: dict[str, int], file: str, role: Role, name: str) -> Notes:
+    notes = []
+    if facts["sentinels"]:
+        notes.append(f"{file}: took {counted(facts['sentinels'], 'value')} such as -9999 as undeclared nodata.")
+    if facts["gaps"]:
+        share = f"{counted(facts['gaps'], 'pixel')} in admin units ({facts['gaps'] / facts['pixels']:.2%})"
+        done = f"counted {_GAPS_MEAN[role]}" if role in _GAPS_MEAN else "filled from nearby pixels"
+        far = f", or with the covariate's mean for the {facts['unfilled']:,} with none near" * (facts["unfilled"] > 0)
+        notes.append(f"{file}: no value at {share}; {done}{far}.")
+    if role == "covariate" and not facts["sd"]:
+        notes.append(f"{file}: covariate '{name}' is constant over the admin units, so it has no effect.")
+    return notes

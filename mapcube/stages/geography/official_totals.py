@@ -1,0 +1,72 @@
+"""Read the tables of [[population.totals]], and scale the run's people to them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mapcube.errors import InputError, Notes, Problems, listing
+from mapcube.geo.nesting import Outlines
+from mapcube.io.files import file_name
+from mapcube.io.tables import TableSource
+from mapcube.io.tables.kinds.unit_years import UnitMatching, read_unit_years
+from mapcube.population.scaling import OfficialTotals, scaling_factors
+from mapcube.runs.model import Pixels
+from mapcube.stages.geography.census import Census
+from mapcube.stages.maps.config import Totals
+from mapcube.stages.stage import Context
+from mapcube.workflow.config import Config
+
+
+def read_totals(
+    config: Config, levels: Mapping[str, Outlines], problems: Problems, notes: Notes
+) -> list[OfficialTotals]:
+    """One for each level that has any."""
+    assert config.population is not None
+    found: dict[str, OfficialTotals] = {}
+    for section in config.population.totals:
+        if level := levels.get(section.level):
+            with problems.gathering():
+                new, earlier = _read(section, level, config.years, notes), found.get(level.name)
+                found[level.name] = _merged(earlier, new, level, config.years) if earlier else new
+    return list(found.values())
+
+
+def scale_to_totals(
+    context: Context, pixels: Pixels, census: Census, totals: Sequence[OfficialTotals]
+) -> tuple[Pixels, Census]:
+    if not totals:
+        return pixels, census
+    factor = scaling_factors(census.hierarchy, census.population, totals, context.config.years, context.notes)
+    scaled = replace(census, population=census.population * factor, at_risk=census.at_risk * factor)
+    return replace(pixels, scaling=context.cache.arrays("scaling", {"factor": factor})), scaled
+
+
+def _read(section: Totals, level: Outlines, years: list[int], notes: Notes) -> OfficialTotals:
+    people = read_unit_years(
+        section.as_a(TableSource),
+        id=section.id,
+        values={"count": section.count},
+        year=section.year,
+        unit_ids=list(level.table["unit_id"]),
+        unit_names=list(level.table["name"]),
+        years=years,
+        matching=section.as_a(UnitMatching),
+        repeated=section.repeated,
+        absent="unknown",
+        notes=(found := Notes()),
+    )["count"]
+    notes += [note.partition('; absent = "zero"')[0].rstrip(".") + "." for note in found]  # totals have no such key
+    if np.isnan(people).all():
+        raise InputError(f"{section.path}: has no total for {listing(years)}. Check its `year` and `count` columns.")
+    return OfficialTotals(file_name(section.path), level.name, people * section.scale)
+
+
+def _merged(earlier: OfficialTotals, new: OfficialTotals, level: Outlines, years: list[int]) -> OfficialTotals:
+    if len(twice := np.argwhere(np.isfinite(earlier.people + new.people))):
+        places = listing(f"{level.labels(np.array([unit]))} in {years[year]}" for unit, year in twice)
+        raise InputError(
+            f"{new.source}: {earlier.source} already has totals for {places}. Keep one source for each unit and "
+            "year, for example with `where`."
+        )
+    return OfficialTotals(f"{earlier.source} and {new.source}", level.name, np.fmax(earlier.people, new.people))

@@ -1,0 +1,114 @@
+"""The population of each year, built from the sources of [population] a window at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mapcube.errors import Notes, Problems, listing
+from mapcube.geo.grid import Grid
+from mapcube.io.files import short_name
+from mapcube.io.rasters import Raster, RasterSource, held_years, open_raster, resample
+from mapcube.population.hybrid import census_weights, contributions, known_sum
+from mapcube.workflow.config import Population
+
+_BLOCK = 512  # cells a side, of the grid on which sources are merged
+
+
+@dataclass(frozen=True)
+class BuiltPopulation:
+    """It reads like a raster. Years that are made of the same censuses in the same shares are one layer."""
+
+    rasters: tuple[Raster, ...]  # in order of priority; their layers are censuses
+    weights: tuple[np.ndarray, ...]  # of each raster, as (layers, censuses)
+    layer_of_year: tuple[int, ...]
+
+    @property
+    def source(self) -> RasterSource:
+        return self.rasters[0].source
+
+    @property
+    def grid(self) -> Grid:
+        return self.rasters[0].grid
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return tuple(path for raster in self.rasters for path in raster.paths)
+
+    @property
+    def recipe(self) -> object:
+        return [raster.recipe for raster in self.rasters], self.weights
+
+    @property
+    def layers(self) -> int:
+        return len(self.weights[0])
+
+    def read(self, grid: Grid) -> tuple[np.ndarray, int]:
+        if len(self.rasters) == 1 and np.array_equal(self.weights[0], np.eye(self.layers)):
+            return self.rasters[0].read(grid)
+        people, sentinels = np.empty((self.layers, *grid.shape), np.float32), 0
+        for part, censuses, masked in self._blocks(grid):
+            rows, columns = people[0][part].shape
+            for layer in range(self.layers):
+                fine = contributions(censuses, [own[layer] for own in self.weights])
+                people[layer][part] = known_sum(
+                    fine.reshape(len(fine), rows, -1, columns, self._split(grid)), (0, 2, 4)
+                )
+            sentinels += masked
+        return people, sentinels
+
+    def people_by_source(self, grid: Grid) -> np.ndarray:
+        """How many each source supplies in the last year."""
+        if len(self.rasters) == 1:
+            return np.array([np.nansum(self.read(grid)[0][self.layer_of_year[-1]], dtype=float)])
+        weights = [own[self.layer_of_year[-1]] for own in self.weights]
+        sums = [np.nansum(contributions(censuses, weights), axis=(1, 2)) for _, censuses, _ in self._blocks(grid)]
+        return np.sum(sums, axis=0)
+
+    def _split(self, grid: Grid) -> int:
+        """Sources are merged on cells as small as the coarsest has, so a pixel on a border draws on both sides."""
+        if len(self.rasters) == 1:
+            return 1
+        return max(round(min(resample.fineness(raster.grid, grid) for raster in self.rasters)), 1)
+
+    def _blocks(self, grid: Grid) -> Iterator[tuple[tuple[slice, slice], list[np.ndarray], int]]:
+        """Parts of the grid, each source's censuses on their split pixels, and the number of sentinels masked."""
+        split = self._split(grid)
+        side = max(_BLOCK // split, 1)
+        for block in grid.tiles(side):
+            own = grid.tile_grid(block, side)
+            fine = replace(
+                own, dx=own.dx / split, dy=own.dy / split, rows=own.rows * split, columns=own.columns * split
+            )
+            censuses, masked = zip(*(raster.read(fine) for raster in self.rasters), strict=True)
+            yield grid.tile_slices(block, side), list(censuses), sum(masked)
+
+
+def open_population(section: Population, years: list[int], notes: Notes) -> BuiltPopulation:
+    """Reads metadata only."""
+    opened, problems = [], Problems()
+    for own in (section, *section.fallbacks):
+        with problems.gathering():
+            opened.append(_open_censuses(own.as_a(RasterSource, resampling="sum"), years, notes))
+    problems.raise_any()
+    rasters, weights = zip(*opened, strict=True)
+    mixes = [tuple(row) for row in np.hstack(weights)]
+    distinct = list(dict.fromkeys(mixes))
+    firsts = [mixes.index(mix) for mix in distinct]
+    return BuiltPopulation(rasters, tuple(own[firsts] for own in weights), tuple(map(distinct.index, mixes)))
+
+
+def _open_censuses(source: RasterSource, years: list[int], notes: Notes) -> tuple[Raster, np.ndarray]:
+    """The censuses that these years need, and their weights as (years, censuses)."""
+    held = held_years(source, years)
+    if not held:
+        return open_raster(source, years, notes), np.ones((len(years), 1))
+    weights, what = census_weights(years, held), short_name(source.path)
+    needed = weights.any(axis=0)
+    used = np.array(held)[needed].tolist()
+    if between := [year for year in years if year not in held and held[0] < year < held[-1]]:
+        notes.append(f"{what}: interpolated {listing(between)} linearly between the years {listing(used)}.")
+    for end, beyond in ((held[0], [y for y in years if y < held[0]]), (held[-1], [y for y in years if y > held[-1]])):
+        if beyond:
+            notes.append(f"{what}: held the population of {end} for {listing(beyond)}.")
+    return open_raster(source, used, notes), weights[:, needed]

@@ -1,0 +1,76 @@
+"""Nest the levels, and find each leaf's share of each pixel."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.geo.grid import Grid, Tile
+from mapcube.geo.hierarchy import Hierarchy
+from mapcube.geo.nesting import Outlines, nest
+from mapcube.geo.zones import cover, occupied_tiles
+from mapcube.io.store import save_arrays
+from mapcube.runs.model import ARRAYS, LEAVES, Zones, arrays_of
+from mapcube.stages.stage import Context
+
+_PARENT_REACH = 2  # pixels
+
+
+def build_zones(context: Context, grid: Grid, levels: Sequence[Outlines]) -> tuple[Zones, Hierarchy]:
+    described = [
+        (level.name, level.table.drop(columns="geometry").to_numpy(object), shapely.to_wkb(level.geometry))
+        for level in levels
+    ]
+    entry = context.cache.entry("zones", grid, context.config.chunk_size, described)
+    zones = Zones(context.cache.root, entry.name, grid, context.config.chunk_size)
+    if not entry.is_complete:
+        notes: Notes = []
+        hierarchy, polygons = nest(levels, _PARENT_REACH * max(grid.dx, grid.dy), notes)
+        entry.begin()
+        gpd.GeoDataFrame(geometry=polygons, crs=grid.crs).to_parquet(entry.path / LEAVES)
+        tiles = occupied_tiles(polygons, grid, zones.chunk_size)
+        found = list(context.workers.map("Zones", _cover_tile, tiles, zones=zones))
+        if not any(len(leaves) for leaves, _ in found):
+            raise InputError(
+                f"{levels[-1].source}: no polygon lies on the grid. The polygons span "
+                f"{np.round(shapely.total_bounds(polygons), 2).tolist()} and the grid "
+                f"{np.round(grid.bounds, 2).tolist()}. Check the `crs` of each, and that the files belong together."
+            )
+        leaf, pieces = np.hstack(found)
+        index = {
+            "leaf": leaf,
+            "pieces": pieces,
+            "tile": np.repeat(tiles, [len(own[0]) for own in found], axis=0),
+        }
+        save_arrays(entry.path / ARRAYS, hierarchy.to_arrays() | index)
+        entry.finish(notes=notes + _off_grid(levels[-1], grid))
+    context.notes += entry.facts["notes"]
+    return zones, Hierarchy.from_arrays(arrays_of(zones.root, entry.name))
+
+
+def _cover_tile(tile: Tile, zones: Zones) -> np.ndarray:
+    """Two rows: the leaves in the tile, and how many pieces each has there."""
+    coverage = cover(leaf_polygons(zones.root / zones.entry), zones.tile_grid(tile))
+    save_arrays(zones.path(tile), coverage._asdict())
+    return np.array(np.unique(coverage.polygon, return_counts=True))
+
+
+@lru_cache(maxsize=1)
+def leaf_polygons(folder: Path) -> np.ndarray:
+    with (folder / LEAVES).open("rb") as file:
+        return np.asarray(gpd.read_parquet(file).geometry.array)
+
+
+def _off_grid(level: Outlines, grid: Grid) -> Notes:
+    box = shapely.box(*grid.bounds)
+    crossing = np.flatnonzero(~shapely.contains(box, shapely.envelope(level.geometry)))
+    shapes = level.geometry[crossing]
+    share = 1 - shapely.area(shapely.intersection(shapes, box)) / shapely.area(shapes)
+    off = [f"{level.labels(crossing[i : i + 1])} {share[i]:.1%}" for i in np.argsort(-share) if share[i] > 5e-4]
+    if not off:
+        return []
+    return [f"Off the grid lies part or all of {counted(len(off), 'unit')} of level '{level.name}': {listing(off)}."]

@@ -1,0 +1,151 @@
+"""Give each region its mesh and its fits, by either route, and report on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mapcube.disaggregation.settings import Settings
+from mapcube.errors import counted
+from mapcube.geo.grid import on_sphere
+from mapcube.geo.hierarchy import Hierarchy
+from mapcube.io.store import save_arrays
+from mapcube.prevalence.geostatistics import time_knots
+from mapcube.runs.model import ARRAYS, FittedRegion, Pixels, SurveyFit, Zones, arrays_of
+from mapcube.runtime.cache import Entry
+from mapcube.stages.geography.census import Census
+from mapcube.stages.maps.jobs import Job, described, run_jobs
+from mapcube.stages.maps.planning import Plan, RegionPlan
+from mapcube.stages.maps.routes import CountsJob, SurveysJob
+from mapcube.stages.maps.surveys.sampling import Sampled
+from mapcube.stages.stage import Context
+from mapcube.stats.mesh import build_mesh, diameter
+from mapcube.workflow.config import Config
+
+
+@dataclass(frozen=True)
+class _MeshTask:
+    leaves: np.ndarray
+    nodes: int | None
+
+
+def fit_regions(
+    context: Context, pixels: Pixels, census: Census, plan: Plan, surveys: Sampled | None
+) -> tuple[tuple[FittedRegion, ...], dict[str, pd.DataFrame]]:
+    """The fitted regions, and the tables of coefficients and of fits."""
+    regions, jobs = [], list[tuple[Job, Entry]]()
+    bounded = context.config.model.settings.link == "bounded"
+    for region, layout in zip(plan.regions, _layouts(context, pixels.zones, census.hierarchy, plan), strict=True):
+        if region.cartographic:
+            assert surveys is not None
+            job = _surveys_job(context.config, surveys, region, layout)
+            jobs.append((job, entry := context.cache.entry("fit", job)))
+            fitted = SurveyFit(entry.name, tuple(job.knots.tolist()), len(job.covariates))
+            regions.append(FittedRegion(region.name, layout, {}, region.imax, True, fitted))
+        else:
+            yearly = _counts_jobs(context.config, pixels, census, plan, region, layout)
+            entries = {own.year: context.cache.entry("fit", own) for own in yearly}
+            jobs += [(own, entries[own.year]) for own in yearly]
+            fits = {year: own.name for year, own in entries.items()}
+            regions.append(FittedRegion(region.name, layout, fits, region.imax, bounded))
+    stale = [(job, entry) for job, entry in jobs if not entry.is_complete]
+    context.will_compute(f"fit of {described(job)}" for job, _ in stale)
+    run_jobs(context, stale)
+    return tuple(regions), _report(context, jobs, {own.name: own.imax for own in regions})
+
+
+def _counts_jobs(
+    config: Config, pixels: Pixels, census: Census, plan: Plan, region: RegionPlan, layout: str
+) -> list[CountsJob]:
+    jobs = []
+    for year, observations in region.observations.items():
+        t, totals = config.years.index(year), None
+        if plan.top_totals is not None:
+            informs = census.hierarchy.levels[0].total(1.0 * region.informing) > 0
+            totals = np.where(informs[:, None], plan.top_totals[:, t], np.nan)
+        masked = census.masked[:, t] & region.informing
+        job = CountsJob(
+            region.name, year, t, pixels, layout, region.informing, masked, observations, region.imax,
+            config.model.settings, config.seed, config.members, totals,
+        )  # fmt: skip
+        jobs.append(job)
+    return jobs
+
+
+def _surveys_job(config: Config, surveys: Sampled, region: RegionPlan, layout: str) -> SurveysJob:
+    """It takes no learner's predictions as covariates, since they were made from surveys too."""
+    knots = time_knots(surveys.arrays["year"][region.informing[surveys.leaf]], config.years)
+    covariates = tuple(config.covariates)
+    return SurveysJob(region.name, surveys, covariates, layout, region.informing, knots, config.seed, config.members)
+
+
+def _layouts(context: Context, zones: Zones, hierarchy: Hierarchy, plan: Plan) -> list[str]:
+    settings, prevalence = context.config.model.settings, context.config.prevalence
+    for_counts = settings.mesh_nodes if settings.field else None
+    wanted = [
+        _MeshTask(own.informing, prevalence.mesh_nodes if prevalence and own.cartographic else for_counts)
+        for own in plan.regions
+    ]
+    groups = [_iid_groups(hierarchy, region, settings) for region in plan.regions]
+    entries = [context.cache.entry("layout", zones.entry, *own) for own in zip(wanted, groups, strict=True)]
+    missing = [k for k, entry in enumerate(entries) if not entry.is_complete]
+    meshes = context.workers.map("Meshes", _mesh, [wanted[k] for k in missing], zones=zones)
+    for k, mesh in zip(missing, meshes, strict=True):
+        entries[k].begin()
+        save_arrays(entries[k].path / ARRAYS, mesh | groups[k])
+        entries[k].finish()
+    return [entry.name for entry in entries]
+
+
+def _iid_groups(hierarchy: Hierarchy, region: RegionPlan, settings: Settings) -> dict[str, np.ndarray]:
+    """An effect for each top-level unit, or for each polygon of the finest level that has counts."""
+    if settings.iid == "none" or region.cartographic:
+        return {}
+    finest = max(int(data.level.max()) for data in region.observations.values())
+    everywhere = hierarchy.groups(0 if settings.iid == "top" else finest)
+    group = np.zeros(hierarchy.leaves, np.int32)
+    group[region.informing] = np.unique(everywhere[region.informing], return_inverse=True)[1]
+    return {"group": group}
+
+
+def _mesh(task: _MeshTask, zones: Zones) -> dict[str, np.ndarray]:
+    leaves, nodes = task.leaves, task.nodes
+    if nodes is None:
+        return {}
+    grid = zones.grid
+    pixels = np.unique(np.concatenate([zones.on_grid(t, zones.coverage(t, leaves).pixel) for t in zones.tiles(leaves)]))
+    stride = max(int(np.sqrt(len(pixels) / nodes) / 3), 1)  # one site stands for this many pixels each way
+    row, column = np.divmod(pixels, grid.columns)
+    sites = pixels[np.unique(row // stride * grid.columns + column // stride, return_index=True)[1]]
+    square = grid.window(int(row[len(row) // 2]), int(column[len(row) // 2]), 2, 2)
+    pixel_km = diameter(on_sphere(*square.lonlat(np.arange(4)))) / np.sqrt(2)
+    points = on_sphere(*grid.lonlat(sites))
+    mesh = build_mesh(points, nodes, stride * pixel_km)
+    return {
+        "nodes": mesh.nodes,
+        "triangles": mesh.triangles,
+        "diameter": np.array(max(diameter(points), pixel_km)),
+    }
+
+
+def _report(context: Context, jobs: list[tuple[Job, Entry]], imax: dict[str, float]) -> dict[str, pd.DataFrame]:
+    coefficients, fits = [], []
+    for job, entry in jobs:
+        facts, name = entry.facts, described(job)
+        coefficients += [(job.region, job.year, *estimate) for estimate in facts["estimates"]]
+        nodes = len(arrays_of(context.cache.root, job.layout).get("nodes", ()))
+        route, data = ("surveillance", "counts") if job.year else ("cartographic", "surveys")
+        converged, failed = facts["converged"], facts["members_not_converged"]
+        fits.append((job.region, job.year, job.observed, nodes, imax[job.region], converged, failed, route))
+        context.timings[f"CPU time of the fit of {name}"] = facts["cpu_seconds"]
+        remedy = f"Look for {data} that contradict each other or the other inputs, and treat its map with care."
+        if not converged:
+            context.notes.append(f"The fit of {name} did not converge. {remedy}")
+        if failed:
+            context.notes.append(f"{counted(failed, 'member')} of {name} did not converge. {remedy}")
+    columns = ["region", "year", "observations", "mesh_nodes", "imax", "converged", "members_not_converged", "route"]
+    year = {"year": "int64" if all(job.year for job, _ in jobs) else "Int64"}  # a cartographic fit is of all years
+    return {
+        "coefficients": pd.DataFrame(coefficients, columns=["region", "year", "term", "estimate", "sd"]).astype(year),
+        "fits": pd.DataFrame(fits, columns=columns).astype(year),
+    }

@@ -1,0 +1,286 @@
+"""Decide what is fitted and what it is raked to, and refuse cases that no surface could hold."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mapcube.burden.totals import draw_totals, hold_below
+from mapcube.disaggregation.observations import Observations, observe
+from mapcube.disaggregation.settings import automatic_imax
+from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.geo.hierarchy import Level
+from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
+from mapcube.stages.geography.census import Census
+from mapcube.workflow.config import Config, Region
+
+_LEAST_IMAX = 1e-6  # keeps it positive where every vivax share is zero
+
+
+@dataclass(frozen=True)
+class RegionPlan:
+    name: str
+    informing: np.ndarray  # by leaf: those that it predicts, and those that only inform it
+    observations: dict[int, Observations]  # by anchor year
+    imax: float
+    cartographic: bool = False  # fitted to surveys, and so without observations
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """What the cartographic route has to go on."""
+
+    leaf: np.ndarray  # of each survey
+    highest: np.ndarray  # (leaves, years): the most cases per person-year that any prevalence gives
+
+
+@dataclass(frozen=True)
+class Plan:
+    regions: list[RegionPlan]
+    region: np.ndarray  # by leaf; -1 is not modelled
+    raking_unit: np.ndarray  # by leaf; -1 is not raked
+    totals: np.ndarray | None  # (raking units, years, members or 1); NaN is not raked
+    top_totals: np.ndarray | None  # the same for the top level, to which the bootstrap refits
+
+
+def make_plan(
+    config: Config,
+    census: Census,
+    cases: Sequence[np.ndarray],
+    drawn: Mapping[int, np.ndarray],
+    surveyed: Surveyed | None,
+    notes: Notes,
+) -> Plan:
+    """`drawn` has, for some levels, members' totals from an earlier stage. They replace the counts' own."""
+    hierarchy, top, problems = census.hierarchy, census.hierarchy.levels[0], Problems()
+    sections = config.regions_of(top.ids.tolist())
+    region = _assign(sections, census, cases, notes)
+
+    def totals_at(level: int) -> np.ndarray:
+        own = draw_totals(hierarchy, level, cases, census.at_risk, config.years, config.members, config.seed)
+        return np.where(np.isnan(drawn[level]), own, drawn[level]) if level in drawn else own
+
+    highest = [np.fmax(own[:1], drawn[k].mean(axis=2)) if k in drawn else own for k, own in enumerate(cases)]
+
+    plans = []
+    for number, section in enumerate(sections):
+        with problems.gathering():
+            informing = (region == number) | top.spread(np.isin(top.ids, section.informed_by), False)
+            if config.is_cartographic(section):
+                assert surveyed is not None
+                plans.append(_plan_surveyed(config, section, informing, census, highest, surveyed, notes))
+            else:
+                plans.append(_plan_region(config, section, informing, census, cases, highest, notes))
+    problems.raise_any()
+    mapped = [own.informing for own in plans if own.cartographic]
+    if surveyed and mapped and (unused := int((~np.any(mapped, axis=0))[surveyed.leaf].sum())):
+        notes.append(
+            f"The cartographic route leaves out {counted(unused, 'survey')} in other units. To use them, add their "
+            "units to a region's `informed_by`."
+        )
+
+    totals, raking_unit = None, np.full(hierarchy.leaves, -1)
+    if config.rake:
+        level = hierarchy.index(config.rake.level)
+        totals, units = totals_at(level), hierarchy.levels[level]
+        if level and level in drawn:
+            totals, units = _or_whole(totals, units, totals_at(0), top, np.isnan(drawn[level]).all(axis=(1, 2)))
+        raking_unit = units.of_leaf
+        imax = np.array([*(plan.imax for plan in plans), 0])[region]
+        if surveyed:
+            _check_shares(config, units, totals, census.at_risk, surveyed)
+        _check_totals(config, units, totals, census.at_risk, imax, notes)
+    top_totals = totals_at(0) if config.model.settings.uncertainty == "bootstrap" else None
+    return Plan(plans, region, raking_unit, totals, top_totals)
+
+
+def _or_whole(
+    totals: np.ndarray, level: Level, top_totals: np.ndarray, top: Level, undrawn: np.ndarray
+) -> tuple[np.ndarray, Level]:
+    """A top-level unit that has no series at the raking level is raked as a whole."""
+    whole = top.spread(top.total(1.0 * ~level.spread(undrawn, True)) == 0, False)
+    of_leaf = np.where(whole, len(level) + top.of_leaf, level.of_leaf)
+    units = Level(level.name, np.r_[level.ids, top.ids], np.r_[level.names, top.names], of_leaf)
+    return np.concatenate([totals, np.broadcast_to(top_totals, (len(top), *totals.shape[1:]))]), units
+
+
+def _places(level: Level, where: np.ndarray, cases: np.ndarray, years: Sequence[int]) -> str:
+    return listing(
+        f"{level.label(unit)} in {years[year]} ({cases[unit, year]:,.0f} cases)" for unit, year in np.argwhere(where)
+    )
+
+
+def check_people(config: Config, census: Census, cases: Sequence[np.ndarray], problems: Problems) -> None:
+    """Cases never vanish: each count above zero needs people at risk."""
+    assert config.population is not None
+    for level, (count, _, _) in zip(census.hierarchy.levels, cases, strict=True):
+        files = listing(section.path for section in config.cases if section.level == level.name)
+        empty, nobody_at_risk = level.total(census.population) == 0, level.total(census.at_risk) == 0
+        if (where := (count > 0) & empty).any():
+            problems.add(
+                f"{files}: {config.population.path} has nobody in {_places(level, where, count, config.years)}, so "
+                "the cases cannot be placed. Use a population raster that covers these units, or correct them."
+            )
+        if (where := (count > 0) & nobody_at_risk & ~empty).any():
+            problems.add(
+                f"{files}: [mask] leaves nobody at risk in {_places(level, where, count, config.years)}, so the "
+                "cases cannot be placed. Correct the mask, or set these counts to zero if they are imported cases."
+            )
+
+
+def _assign(sections: Sequence[Region], census: Census, cases: Sequence[np.ndarray], notes: Notes) -> np.ndarray:
+    hierarchy, top = census.hierarchy, census.hierarchy.levels[0]
+    named = [unit for section in sections for unit in (*section.units, *section.informed_by)]
+    if unknown := sorted(set(named) - set(top.ids)):
+        raise InputError(
+            f"[[regions]]: {listing(unknown)} is not an id of level '{top.name}'. Use ids like {listing(top.ids, 3)}."
+        )
+    member = np.array([np.isin(top.ids, section.units) for section in sections])
+    if len(twice := np.flatnonzero(member.sum(axis=0) > 1)):
+        raise InputError(
+            f"[[regions]]: {listing(map(top.label, twice))} is in the `units` of two regions. "
+            "Keep it in one, and put it in the other's `informed_by`."
+        )
+    left_out = ~member.any(axis=0)
+    reporting = np.zeros(len(top), bool)
+    for k, (count, _, _) in enumerate(cases):
+        reporting[hierarchy.ancestors(k, 0)[(count > 0).any(axis=1)]] = True
+    if len(lost := np.flatnonzero(left_out & reporting & ~np.isin(top.ids, named))):
+        raise InputError(
+            f"[[regions]]: {listing(map(top.label, lost))} has cases but is in no region. Add it to a region's `units`."
+        )
+    if left_out.any():
+        notes.append(
+            f"In no region's `units`, and so not modelled: {listing(map(top.label, np.flatnonzero(left_out)))}."
+        )
+    return top.spread(np.where(left_out, -1, member.argmax(axis=0)), -1)
+
+
+def _plan_region(
+    config: Config,
+    section: Region,
+    informing: np.ndarray,
+    census: Census,
+    cases: Sequence[np.ndarray],
+    highest: Sequence[np.ndarray],
+    notes: Notes,
+) -> RegionPlan:
+    at_risk, wanted = census.at_risk * informing[:, None], config.model.anchor_years or config.years
+    observations = {}
+    for year in wanted:
+        t = config.years.index(year)
+        found = observe(census.hierarchy, [own[:, :, t] for own in cases], at_risk[:, t], year, notes)
+        if len(found):
+            observations[year] = found
+    if not observations:
+        raise InputError(
+            f"{listing(own.path for own in (*config.cases, *config.reports))}: no unit with people at risk in "
+            f"region '{section.name}' has a count for {listing(wanted)}. Check `years`, `anchor_years` and the "
+            "tables' `year` columns."
+        )
+    if empty := [year for year in wanted if year not in observations]:
+        notes.append(
+            f"Region '{section.name}' has no counts for {listing(empty)}, so its surface there is blended from the "
+            "nearest fitted years, and its intervals leave out any change since."
+        )
+    return RegionPlan(section.name, informing, observations, _imax(config, section, census, at_risk, highest, notes))
+
+
+def _plan_surveyed(
+    config: Config,
+    section: Region,
+    informing: np.ndarray,
+    census: Census,
+    cases: Sequence[np.ndarray],
+    surveyed: Surveyed,
+    notes: Notes,
+) -> RegionPlan:
+    top = census.hierarchy.levels[0]
+    if (found := int(informing[surveyed.leaf].sum())) < FEWEST_SURVEYS:
+        raise InputError(
+            f"{listing(own.path for own in config.surveys if own.species == 'falciparum')}: region '{section.name}' "
+            f"has {counted(found, 'survey')} of P. falciparum, and the cartographic route needs {FEWEST_SURVEYS}. "
+            "Check that longitude and latitude are not swapped, widen `years`, or add neighbours to `informed_by`."
+        )
+    own = np.isin(top.ids, section.units)
+    if len(bare := np.flatnonzero(own & (np.bincount(top.of_leaf[surveyed.leaf], minlength=len(top)) == 0))):
+        notes.append(f"Mapped from surveys elsewhere, for want of its own: {listing(map(top.label, bare))}.")
+    leaves = top.spread(own, False)
+    most = max(rate.max() for rate in _rates(census, census.at_risk * leaves[:, None], cases))
+    if most and not config.rake:
+        notes.append(f"Region '{section.name}' is mapped from surveys alone. Add [rake] to make it meet its counts.")
+    imax = automatic_imax(np.array([most, surveyed.highest[leaves].max(initial=0), _LEAST_IMAX]))
+    return RegionPlan(section.name, informing, {}, imax, cartographic=True)
+
+
+def _rates(census: Census, at_risk: np.ndarray, cases: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """By level, cases per person-year; zero where there is no count, or nobody `at_risk`."""
+    people = [level.total(at_risk) for level in census.hierarchy.levels]
+    return [np.nan_to_num(own[0] / np.where(n > 0, n, np.nan)) for own, n in zip(cases, people, strict=True)]
+
+
+def _imax(
+    config: Config,
+    section: Region,
+    census: Census,
+    at_risk: np.ndarray,
+    cases: Sequence[np.ndarray],
+    notes: Notes,
+) -> float:
+    levels, rates = census.hierarchy.levels, _rates(census, at_risk, cases)
+    least = config.model.settings.floor / at_risk.sum(axis=0).max()
+    given = section.imax or config.model.imax
+    imax = given or automatic_imax(np.array([least, *(rate.max() for rate in rates)]))
+    for level, own, rate in zip(levels, cases, rates, strict=True):
+        if given and config.model.settings.link == "bounded" and (rate >= given).any():
+            notes.append(
+                f"The map cannot reach the counts of {_places(level, rate >= given, own[0], config.years)}, which "
+                f"need more than imax = {given:g} cases per person per year."
+            )
+        elif (rate > 1).any():
+            notes.append(
+                f"More cases than people at risk in {_places(level, rate > 1, own[0], config.years)}: check the "
+                f"counts and the population. Imax of region '{section.name}' is {imax:.3g} to hold them."
+            )
+    return imax
+
+
+def _check_shares(config: Config, level: Level, totals: np.ndarray, at_risk: np.ndarray, surveyed: Surveyed) -> None:
+    """Raking cannot raise a surface that a vivax share of zero has emptied."""
+    target = totals.mean(axis=2)
+    if (emptied := (target > 0) & (level.total(at_risk * (surveyed.highest == 0)) > 0)).any():
+        raise InputError(
+            f"[rake]: the vivax share is 0 in {_places(level, emptied, target, config.years)}, so the cases cannot "
+            "be placed. Correct `prevalence.vivax_shares`, or the counts."
+        )
+
+
+def _check_totals(
+    config: Config, level: Level, totals: np.ndarray, at_risk: np.ndarray, imax: np.ndarray, notes: Notes
+) -> None:
+    """`imax` is by leaf, and 0 where not modelled. Draws above a unit's cases at Imax are held there, in place."""
+    capacity = at_risk * imax[:, None]
+    target, most = totals.mean(axis=2), level.total(capacity)
+    if (stranded := (target > 0) & (most == 0) & (level.total(imax) > 0)[:, None]).any():
+        raise InputError(
+            f"[rake]: nobody is at risk in {_places(level, stranded, target, config.years)}, so the cases cannot be "
+            "placed. Correct [mask] or the population, or leave these units out of [[regions]]."
+        )
+    if not np.isfinite(target[most > 0]).any():
+        raise InputError(
+            f"[rake]: no unit of level '{level.name}' has a count, of its own or from all of its children. Rake to a "
+            'level that has cases, or set absent = "zero" if absent rows mean no cases.'
+        )
+    if (beyond := (target > most) & (most > 0)).any():
+        raise InputError(
+            f"[rake]: even at Imax in every pixel, the people at risk cannot have the cases of "
+            f"{_places(level, beyond, target, config.years)}. Raise `imax`, or check the counts and the population."
+        )
+    totals[most == 0] = np.nan
+    if held := hold_below(totals, most):
+        notes.append(f"Held {counted(held, 'draw')} of the raking totals at Imax, keeping each unit's mean.")
+    if len(unknown := np.argwhere(np.isnan(target) & (most > 0))):
+        places = listing(f"{level.label(unit)} in {config.years[year]}" for unit, year in unknown)
+        notes.append(f"Not raked, for want of a count of its own or from all of its children: {places}.")
+    if capacity[level.of_leaf < 0].any():
+        notes.append(f"Places in no unit of level '{level.name}' are not raked.")

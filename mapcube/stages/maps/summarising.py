@@ -1,0 +1,149 @@
+"""The second pass over the pixels: the summary cube, and every table's sums."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mapcube.burden.ensemble import sum_by
+from mapcube.burden.tables import Sums, risk_table, unit_table
+from mapcube.errors import Notes, listing
+from mapcube.geo.grid import Tile
+from mapcube.geo.hierarchy import Level
+from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays, write_tile
+from mapcube.kernels.devices import Device
+from mapcube.runs.model import ARRAYS, Model
+from mapcube.runs.model import CUBE as STORE
+from mapcube.stages.geography.census import Census
+from mapcube.stages.stage import Context
+from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE, QUANTILE_METHOD, QUANTILES
+
+_SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUANTILES)]  # the kernels' order
+
+
+@dataclass(frozen=True)
+class _TileTask:
+    tile: Tile
+    cube: Path
+
+
+def summarise(context: Context, model: Model, census: Census) -> tuple[list[Path], Sums]:
+    """The cube, as parts whose files together make it, and the sums.
+
+    A part has the tiles that hold the same regions, so it stays in the cache while those regions do not change.
+    """
+    groups, factors = _tiles_by_regions(model), model.raking_factors()
+    entries = {}
+    for regions in groups:
+        own = [values[model.raking_units(regions)] for values in vars(factors).values()] if factors else None
+        entries[regions] = context.cache.entry("cube", model.of_regions(regions), own)
+    stale = [regions for regions, entry in entries.items() if not entry.is_complete]
+    context.will_compute("cube of " + " with ".join(f"region '{model.regions[k].name}'" for k in own) for own in stale)
+    for regions in stale:
+        entries[regions].begin()
+        _create_cube(entries[regions].path / STORE, model)
+    tasks = [_TileTask(tile, entries[regions].path / STORE) for regions in stale for tile in groups[regions]]
+    results = context.workers.map("Cube", _summarise_tile, tasks, model=model, device=context.device)
+    shape = (*census.at_risk.shape, model.members)
+    totals = {"stable": np.zeros(shape[:2]), "cases": np.zeros(shape)}
+    totals |= {"infected": np.zeros(shape)} if model.curves else {}
+    for regions, entry in entries.items():
+        if regions in stale:
+            part = _added([next(results) for _ in groups[regions]])
+            save_arrays(entry.path / ARRAYS, part)
+            entry.finish()
+        else:
+            part = load_arrays(entry.path / ARRAYS)
+        for name, total in totals.items():
+            total[part["leaves"]] += part[name]
+    sums = Sums(census.population, census.at_risk.copy(), **totals)
+    _fill_unmodelled(sums, model, np.nan)
+    return [entry.path / STORE for entry in entries.values()], sums
+
+
+def _tiles_by_regions(model: Model) -> dict[tuple[int, ...], list[Tile]]:
+    regions_in = defaultdict(list)
+    for k in range(len(model.regions)):
+        for tile in model.pixels.zones.tiles(model.by_leaf["region"] == k):
+            regions_in[tile].append(k)
+    groups = defaultdict(list)
+    for tile, regions in sorted(regions_in.items()):
+        groups[tuple(regions)].append(tile)
+    return groups
+
+
+def _create_cube(path: Path, model: Model) -> None:
+    zones = model.pixels.zones
+    described = {name: variable._asdict() for name, variable in (CUBE | (PREVALENCE if model.curves else {})).items()}
+    attributes = {"members": model.members, "quantile_method": QUANTILE_METHOD}
+    create_cube(path, zones.grid, model.years, (len(model.years), zones.chunk_size), described, attributes)
+    consolidate(path)
+
+
+def _added(tiles: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    leaves = np.unique(np.concatenate([own["leaves"] for own in tiles]))
+    sums = {name: np.zeros((len(leaves), *own.shape[1:])) for name, own in tiles[0].items() if name != "leaves"}
+    for own in tiles:
+        for name, total in sums.items():
+            total[np.searchsorted(leaves, own["leaves"])] += own[name]
+    return sums | {"leaves": leaves}
+
+
+def _fill_unmodelled(sums: Sums, model: Model, value: float) -> None:
+    for own in (sums.at_risk, sums.stable, sums.cases, sums.infected):
+        if own is not None:
+            own[model.by_leaf["region"] < 0] = value
+
+
+def _summarise_tile(task: _TileTask, model: Model, device: Device) -> dict[str, np.ndarray]:
+    tile, path = task.tile, task.cube
+    chunk, grid = model.chunk(tile), model.pixels.zones.tile_grid(tile)
+    summary = model.surface(chunk, device).summarise(model.raking_factors())
+    size = grid.rows * grid.columns
+    blank = np.full((len(model.years), size), np.nan, np.float32)
+    blank[:, chunk.pixel] = 0
+
+    def write(name: str, values: np.ndarray) -> np.ndarray:
+        write_tile(path, name, tile, values.reshape(-1, *grid.shape))
+        return values
+
+    def by_pixel(people: np.ndarray) -> np.ndarray:
+        return blank + sum_by(chunk.pixel, people, size).astype(np.float32)
+
+    write("population", by_pixel(chunk.population))
+    at_risk = write("population_at_risk", by_pixel(chunk.at_risk))
+    summaries = dict(zip(_SUMMARIES, summary.incidence, strict=True))
+    if summary.prevalence is not None:
+        summaries |= zip(PREVALENCE, summary.prevalence, strict=True)
+    for name, values in summaries.items():
+        for of_year, own in zip(blank, values, strict=True):
+            of_year[summary.pixel] = own
+        write(name, blank)
+        if name == "incidence":
+            write("cases", blank * at_risk / np.float32(PER_PEOPLE))
+    sums = {"leaves": summary.zone, "cases": summary.cases, "stable": summary.stable}
+    return sums if summary.infected is None else sums | {"infected": summary.infected}
+
+
+def groupings(top: Level, labels: dict[str, list[str | None]], notes: Notes) -> list[Level]:
+    """Each grouping of top-level units as a level of its own."""
+    levels = []
+    for name, own in labels.items():
+        group, ids = pd.factorize(pd.Series(own, dtype=object), sort=True)
+        levels.append(Level(name, np.array(ids, str), np.array(ids, str), top.spread(group, -1)))
+        if len(ungrouped := np.flatnonzero(group < 0)):
+            notes.append(f"In no group of '{name}', and so only in the total: {listing(map(top.label, ungrouped))}.")
+    return levels
+
+
+def burden_tables(model: Model, census: Census, groups: list[Level], sums: Sums) -> dict[str, pd.DataFrame]:
+    """A group and the total have the cases of their modelled units, and the population of all of them."""
+    tables = {level.name: unit_table(level, sums, model.years) for level in census.hierarchy.levels}
+    _fill_unmodelled(sums, model, 0)
+    everywhere = np.minimum(census.hierarchy.levels[0].of_leaf, 0)
+    total = Level("total", np.array(["total"]), np.array(["total"]), everywhere)
+    grouped = {level.name: unit_table(level, sums, model.years) for level in groups}
+    at_risk = risk_table(grouped | {"total": unit_table(total, sums, model.years)})
+    return tables | grouped | {"populations_at_risk": at_risk}

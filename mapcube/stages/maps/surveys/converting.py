@@ -1,0 +1,99 @@
+"""Settle the curves between prevalence and incidence, each leaf's relapse zone, and its species ratio."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, listing
+from mapcube.kernels.conversions import FalciparumCurve
+from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve, species_ratio
+from mapcube.runs.model import Curves
+from mapcube.stages.estimates import Estimates
+from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.maps.surveys.config import Prevalence
+from mapcube.stages.stage import Context
+
+
+@dataclass(frozen=True)
+class Conversions:
+    """A run of P. falciparum has only the first."""
+
+    falciparum: FalciparumCurve
+    vivax: VivaxCurve | None = None
+    slope: np.ndarray | None = None  # by leaf
+    ratio: np.ndarray | None = None  # (leaves, years): Pv cases per Pf case, where the route is cartographic
+
+    @property
+    def curves(self) -> Curves:
+        return Curves(self.falciparum.coefficients, (self.vivax.intercept, self.vivax.offset) if self.vivax else None)
+
+    @property
+    def by_leaf(self) -> dict[str, np.ndarray]:
+        return {name: own for name, own in (("slope", self.slope), ("ratio", self.ratio)) if own is not None}
+
+    @property
+    def highest_incidence(self) -> np.ndarray:
+        """The most cases per person-year that the cartographic route can give, for each leaf and year or for all."""
+        return self.falciparum.incidence(np.ones(1)) * (1.0 if self.ratio is None else self.ratio)
+
+    def incidence(self, prevalence: np.ndarray, leaf: np.ndarray) -> np.ndarray:
+        """From the prevalence of the run's own species."""
+        if self.vivax is None or self.slope is None:
+            return self.falciparum.incidence(prevalence)
+        return self.vivax.incidence(prevalence, self.slope[leaf])
+
+
+def settle_conversions(context: Context, inputs: Inputs, estimates: Estimates) -> Conversions:
+    section = context.config.prevalence
+    assert section is not None
+    falciparum = FalciparumCurve(section.falciparum_curve)
+    if section.species == "falciparum":
+        return Conversions(falciparum)
+    if inputs.records is None:
+        curve = _given_curve(section)
+    else:
+        curve, estimates.tables["prevalence_curve"] = fit_vivax_curve(inputs.records, context.notes)
+    slope = curve.slope_of(_zones(section, estimates, context.notes), context.notes)
+    return Conversions(falciparum, curve, slope, _ratio(context, inputs, estimates))
+
+
+def _given_curve(section: Prevalence) -> VivaxCurve:
+    curve = VivaxCurve.published()
+    if not (given := section.vivax_curve):
+        return curve
+    return replace(curve, **given.model_dump(exclude_none=True) | {"slopes": {**curve.slopes, **given.slopes}})
+
+
+def _zones(section: Prevalence, estimates: Estimates, notes: Notes) -> list[str | None]:
+    """By leaf. A unit's zone overrides that of a coarser unit."""
+    keys, zone_of = estimates.keys, dict[str, str]()
+    for zone, units in section.relapse_zones.items():
+        for unit in keys.named(units, f"prevalence.relapse_zones.{zone}"):
+            if zone_of.setdefault(unit, zone) != zone:
+                raise InputError(f"prevalence.relapse_zones: {unit} is in {zone_of[unit]} and {zone}. Keep it in one.")
+    zones, top = np.full(estimates.hierarchy.leaves, "", object), keys.levels[0]
+    for level, ids in zip(keys.levels, keys.by_level, strict=True):
+        own = np.array([*(zone_of.get(unit, "") for unit in ids), ""], object)[level.of_leaf]
+        zones = np.where(own == "", zones, own)
+    if len(lacking := np.flatnonzero(top.total(1.0 * (zones == "")))):
+        places = listing(map(top.label, lacking))
+        notes.append(f"PvPR takes the pooled slope where `relapse_zones` gives no zone, in {places}.")
+    return [zone or None for zone in zones]
+
+
+def _ratio(context: Context, inputs: Inputs, estimates: Estimates) -> np.ndarray | None:
+    config, top, keys = context.config, estimates.hierarchy.levels[0], estimates.keys.by_level[0]
+    regions = config.regions_of(top.ids.tolist())
+    wanted = np.isin(top.ids, [unit for own in regions if config.is_cartographic(own) for unit in own.units])
+    if not wanted.any():
+        return None
+    assert config.prevalence is not None
+    assert config.prevalence.vivax_shares is not None
+    shares: pd.DataFrame = inputs.sources["vivax_shares"]
+    ratio = np.ones((len(top), len(config.years)))
+    try:
+        ratio[wanted] = species_ratio(shares, keys[wanted].tolist(), config.years, context.notes)
+    except InputError as error:
+        raise InputError(f"{config.prevalence.vivax_shares.path}: {error}") from error
+    return top.spread(ratio, 1.0)

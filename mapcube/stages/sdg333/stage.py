@@ -1,0 +1,134 @@
+"""SDG indicator 3.3.3 by WHO's methods: its tables, its export, and the totals that it gives a map."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mapcube.burden.members import members_of
+from mapcube.errors import InputError, Problems
+from mapcube.stages.estimates import Estimates, Keys
+from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.sdg333.config import Rule, Sdg333
+from mapcube.stages.sdg333.reading import read_draws, read_earlier, read_who_inputs
+from mapcube.stages.sources import Reader
+from mapcube.stages.stage import Context
+from mapcube.unit_frames import as_array, as_frame, refuse
+from mapcube.who import (
+    DisruptedTesting,
+    Imputation,
+    Indicator,
+    Method,
+    Mixture,
+    Scope,
+    WhoSettings,
+    estimate_incidence,
+    sdmx_table,
+)
+from mapcube.who.indicator import CASES
+
+_RULES = {
+    "methods": Method,
+    "private_included": Scope,
+    "imputations": Imputation,
+    "mixtures": Mixture,
+    "disrupted_testing": DisruptedTesting,
+}
+
+
+def estimate_indicator(context: Context, inputs: Inputs, estimates: Estimates) -> None:
+    config, keys, section = context.config, estimates.keys, context.config.sdg333
+    assert section is not None
+    reader, problems, modelled, earlier = Reader(config, keys, context.notes), Problems(), [], None
+    top, census = keys.by_level[0].tolist(), estimates.census
+    labels = zip(top, inputs.groups[section.regions], strict=True) if section.regions else ()
+    regions = {country: region for country, region in labels if region}
+    with problems.gathering():
+        rows = read_who_inputs(reader, section, inputs.sources.get("reports"), estimates)
+        settings = _settings(section, config.seed, keys, rows, regions)
+    for source in section.modelled:
+        with problems.gathering():
+            modelled.append(read_draws(context, reader, source))
+    with problems.gathering():
+        earlier = read_earlier(reader, section.earlier) if section.earlier else None
+    problems.raise_any()
+    people = {"population": census.population, "population_at_risk": census.at_risk}
+    indicator = estimate_incidence(
+        as_frame(top, np.array(config.years), **{name: keys.levels[0].total(own) for name, own in people.items()}),
+        rows,
+        settings,
+        regions=regions,
+        modelled=pd.concat(modelled, ignore_index=True) if modelled else None,
+        earlier=earlier,
+        notes=context.notes,
+    )
+    if indicator.working.empty:
+        reason = indicator.table["note"].iloc[0]
+        raise InputError(f"sdg333: nothing can be estimated. {reason}. Add what it lacks, or change `methods`.")
+    table = _named(indicator.table, keys)
+    estimates.tables |= {"sdg333": table, "sdg333_working": _named(indicator.working, keys)}
+    estimates.exports["sdg333_sdmx.csv"] = sdmx_table(table, context.notes)
+    if config.has_map:
+        _hand_to_map(context, estimates, indicator)
+
+
+def _settings(section: Sdg333, seed: int, keys: Keys, rows: pd.DataFrame, regions: Mapping[str, str]) -> WhoSettings:
+    unmapped = set(rows["unit_id"]) - set(keys.units.index)
+
+    def named(units: Sequence[str], key: str) -> list[str]:
+        return [unit for unit in units if unit in unmapped] + keys.named(
+            [unit for unit in units if unit not in unmapped], f"sdg333.{key}"
+        )
+
+    def converted(rule: Rule, key: str, number: int) -> Scope:
+        units = named(rule.units, key)
+        try:
+            return rule.as_a(_RULES[key], units=units)
+        except InputError as error:
+            raise InputError(f"sdg333.{key}[{number}]: {error}.") from error
+
+    rules: dict[str, Any] = {
+        key: [converted(rule, key, number) for number, rule in enumerate(getattr(section, key), 1)] for key in _RULES
+    }
+    assumed = {unit: own.rates for own in section.assumed for unit in named(own.units, "assumed")}
+    if default := next((own for own in section.assumed if not own.units), None):
+        surveyed = rows["unit_id"][rows["public"].notna()] if "public" in rows else []
+        covered = {regions[unit] for unit in surveyed if unit in regions}
+        assumed = {unit: default.rates for unit in keys.by_level[0] if regions.get(unit) not in covered} | assumed
+    countries = keys.named(section.share_at_risk, "sdg333.share_at_risk", 0)
+    shares = dict(zip(countries, section.share_at_risk.values(), strict=True))
+    return section.as_a(WhoSettings, **rules, assumed_care_seeking=assumed, share_at_risk=shares, seed=seed)
+
+
+def _named(table: pd.DataFrame, keys: Keys) -> pd.DataFrame:
+    """With each unit's id in place of its key, and its name."""
+    ids, names = (table["unit_id"].map(keys.units[column]).fillna(table["unit_id"]) for column in ("unit_id", "name"))
+    table = table.assign(unit_id=ids)
+    table.insert(2, "name", names)
+    return table
+
+
+def _hand_to_map(context: Context, estimates: Estimates, indicator: Indicator) -> None:
+    """The estimates become the raking totals of their levels, and the map's data where it has no other."""
+    config, years, given = context.config, np.array(context.config.years), []
+    for depth, level in enumerate(estimates.keys.levels):
+        units = estimates.keys.by_level[depth].tolist()
+        estimate = np.array([as_array(indicator.working, column, units, years) for column in CASES])
+        known = np.isfinite(estimate[0])
+        if not known.any():
+            continue
+        stranded = (estimate[0] > 0) & (level.total(estimates.masked_census.at_risk) == 0)
+        fault = "has cases, but the map has nobody at risk there; correct the mask or the population"
+        refuse(as_frame(units, years), stranded.ravel(), "sdg333", fault)
+        draws = np.zeros((*known.shape, config.members))
+        for unit, year in np.argwhere(known):
+            draws[unit, year] = indicator.draws[units[unit], years[year]][: config.members]
+        totals = estimates.totals.setdefault(depth, np.full(draws.shape, np.nan))
+        totals[known] = members_of(draws, estimate, config.members)[known]
+        estimate[1:, estimate[2] == estimate[1]] = np.nan
+        lacking = known & np.isnan(estimates.cases[depth][0])
+        estimates.cases[depth][:, lacking] = estimate[:, lacking]
+        given.append(level.name)
+    if not config.rake or config.rake.level not in given:
+        context.notes.append("The map is not raked to a level that sdg333 estimates, so its totals differ from those.")

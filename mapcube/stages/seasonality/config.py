@@ -1,0 +1,163 @@
+"""The [seasonality] section."""
+
+from typing import TYPE_CHECKING, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mapcube.errors import listing
+from mapcube.kernels.seasons import ERROR_THRESHOLD
+from mapcube.seasonality.model import MESH_NODES
+from mapcube.seasonality.proportions import LEAST_CASES, OFFSET, OUTLIER_CUT, term_names
+from mapcube.seasonality.selection import TEST_SHARE
+from mapcube.stages.geography.derivation import Derivation
+from mapcube.stages.sections import RasterSection, Section, TableSection, Texts, UnitTable, Years
+
+if TYPE_CHECKING:
+    from mapcube.workflow.config import Config
+
+SITE = "site"  # the level of the facilities' rows
+
+_TABLE_KEYS = {"count", "month", "year", "covariates", "repeated"}
+_PLACING_KEYS = {"label", "longitude", "latitude"}
+_MATCHING_KEYS = {"match", "id_prefix", "unmatched"}
+_MOST_COVARIATES = 100
+
+
+class MonthlyCases(UnitTable):
+    """Cases by site and month: a table with a row or a column for each month, or a DHIS2 download."""
+
+    format: Literal["table", "dhis2"] = "table"
+    """The file's layout: a table of your own, or a DHIS2 download."""
+    id: str = "unit_id"
+    """The column of the sites' ids. A DHIS2 download's usual column of organisation units is found without it."""
+    label: str | None = None
+    """The column of the sites' names, if they differ from the ids."""
+    longitude: str | None = None
+    """The column of longitudes, in degrees on WGS84. One named longitude, lon, long or lng is found without it."""
+    latitude: str | None = None
+    """The column of latitudes, in degrees on WGS84. One named latitude or lat is found without it."""
+    level: str | None = None
+    """The level whose units report, in place of sites with coordinates. Each stands at its centroid."""
+    count: str | None = None
+    """The column of cases; "cases" or "count" by default. With a column for each month, what their names share."""
+    month: str | None = None
+    """The column of months, as 2020-01 or dates, or as 1 to 12 or names with `year`; "month", "period" or "date"."""
+    year: int | str | None = None
+    """The column of years, or the year of all rows, where the months have none; "year" by default."""
+    elements: Texts = []
+    """The data elements of a DHIS2 download that add up to the cases."""
+    covariates: Texts = Field([], max_length=_MOST_COVARIATES)
+    """Columns of monthly covariates. They are known only at the sites, so they serve a run without a grid."""
+    absent: Literal["unknown", "zero"] = "unknown"
+    """What a month with no row means, in a year that the site reports. DHIS2 leaves zeros out."""
+    repeated: Literal["refuse", "sum"] = "refuse"
+    """What to do with rows that share a site and month."""
+    unmatched: Literal["refuse", "drop"] = "refuse"
+    """What to do with rows whose id is not in [seasonality.sites] or the `level`."""
+
+    @model_validator(mode="after")
+    def _keys_suit_format(self) -> Self:
+        others = _TABLE_KEYS | _PLACING_KEYS if self.format == "dhis2" else {"elements"}
+        if unused := sorted(self.model_fields_set & others):
+            raise ValueError(f'format = "{self.format}" does not use {listing(unused)}. Remove it, or set `format`')
+        if self.format == "dhis2" and not self.elements:
+            raise ValueError("a DHIS2 download needs `elements`. Name the data elements that add up to the cases")
+        return self
+
+
+class SiteFile(TableSection):
+    """Where the sites are: a table with coordinates, or a file of points or polygons."""
+
+    id: str = "unit_id"
+    """The column of the sites' ids."""
+    label: str | None = None
+    """The column of the sites' names."""
+    longitude: str | None = None
+    """A table's column of longitudes, in degrees on WGS84."""
+    latitude: str | None = None
+    """A table's column of latitudes, in degrees on WGS84."""
+    layer: str | None = None
+    """The layer, in a file of shapes that has several."""
+    crs: str | None = None
+    """The CRS of a file of shapes that declares none."""
+
+
+class MonthlyCovariate(Derivation, RasterSection):
+    """A raster with every calendar month: 12 bands, files with {month} or {date}, or a time dimension."""
+
+    @property
+    def is_derived(self) -> bool:
+        """`scale` and `offset` alone change nothing, as covariates are standardised."""
+        return bool(self.index or self.fill_gaps or self.classes)
+
+    @model_validator(mode="after")
+    def _is_monthly(self) -> Self:
+        if self.summary:
+            raise ValueError("`summary` is over a year, and this covariate goes by month. Remove it")
+        if self.is_derived and "{month}" in self.path:
+            raise ValueError("`index`, `fill_gaps` and `classes` need dated rasters. Write {date} in `path`")
+        return self
+
+
+class Seasonality(Section):
+    """When transmission starts, peaks and ends, from monthly cases at sites (Nguyen et al. 2019)."""
+
+    cases: MonthlyCases
+    """The monthly counts."""
+    sites: SiteFile | None = None
+    """Where the sites are, if the counts have neither coordinates nor a `level`."""
+    covariates: dict[str, MonthlyCovariate] = Field({}, max_length=_MOST_COVARIATES)
+    """Monthly rasters, by name."""
+    incidence: RasterSection | None = None
+    """A raster of annual cases per 1,000 people at risk. By default the run's own map of its last year, if any."""
+    years: Years | None = None
+    """The years whose counts and covariates give the monthly medians; the run's by default."""
+    lags: int = Field(3, ge=0, le=11)
+    """Each covariate also enters with lags of 1 to so many months."""
+    least_cases: float = Field(LEAST_CASES, ge=0)
+    """A site whose twelve monthly medians add up to fewer cases is not fitted."""
+    offset: float = Field(OFFSET, gt=0, le=0.05)
+    """What is added to each monthly proportion before its logarithm is taken."""
+    outlier_cut: float = Field(OUTLIER_CUT, le=-3)
+    """A natural log of a monthly proportion at or below this is left out of the fit."""
+    test_share: float = Field(TEST_SHARE, gt=0, le=0.5)
+    """The share of sites that is held out while covariates are chosen, and then tests the choice."""
+    error_threshold: float = Field(ERROR_THRESHOLD, gt=0, le=1)
+    """The sum of squared errors in a curve's monthly shares above which a second von Mises component is fitted."""
+    mesh_nodes: int = Field(MESH_NODES, ge=50, le=10_000)
+    """The most nodes in the field's mesh."""
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return [*self.cases.covariates, *self.covariates]
+
+    def contradictions(self, config: "Config") -> list[str]:
+        """What is wrong between this section and the others."""
+        cases, levels, found = self.cases, [level.name for level in config.levels], []
+        placed_by = [key for key, own in (("[seasonality.sites]", self.sites), ("`level`", cases.level)) if own]
+        if len(placed_by) > 1:
+            found.append("seasonality: both [seasonality.sites] and cases.level place the sites. Keep one")
+        if unused := sorted(cases.model_fields_set & (_PLACING_KEYS if placed_by else _MATCHING_KEYS)):
+            reason = f"the sites come from {placed_by[0]}" if placed_by else "it needs [seasonality.sites] or `level`"
+            found.append(f"seasonality.cases: {listing(unused)} has no use, since {reason}. Remove it")
+        if cases.format == "dhis2" and not placed_by:
+            found.append("seasonality.cases: a DHIS2 download has no coordinates. Add [seasonality.sites], or `level`")
+        if cases.level and cases.level not in levels:
+            remedy = f"Use one of {listing(levels)}" if levels else "Give the polygons in [seasonality.sites]"
+            found.append(f'seasonality.cases.level: there is no level "{cases.level}". {remedy}')
+        if SITE in levels:
+            found.append(f'levels: [seasonality] gives the name "{SITE}" to its sites. Rename the level')
+        if cases.covariates and config.has_map:
+            found.append(
+                "seasonality.cases.covariates: columns are known only at the sites, and a map needs covariates at "
+                "every pixel. Give rasters in [seasonality.covariates], or run without [population] and [[levels]]"
+            )
+        if not config.has_map and (derived := [name for name, own in self.covariates.items() if own.is_derived]):
+            found.append(
+                f"seasonality.covariates: {listing(derived)} is derived on the run's grid, and there is none. "
+                "Add [population] and [[levels]], or remove `index`, `fill_gaps` and `classes`"
+            )
+        terms = ["intercept", *term_names(self.covariate_names, self.lags)]
+        if twice := sorted({name for name in terms if terms.count(name) > 1}):
+            found.append(f"seasonality.covariates: {listing(twice, 4)} names two terms. Give each its own name")
+        return found

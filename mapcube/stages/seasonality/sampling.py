@@ -1,0 +1,182 @@
+"""Monthly covariates at sites and at pixels, and the design that the fits read."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mapcube.errors import InputError, counted
+from mapcube.geo.grid import Grid, on_sphere
+from mapcube.io.files import short_name
+from mapcube.io.rasters import Raster, RasterSource
+from mapcube.io.rasters.monthly import MonthlyRaster
+from mapcube.io.store import read_window, save_arrays
+from mapcube.kernels import gaps
+from mapcube.runs.model import ARRAYS, Zones, arrays_of
+from mapcube.seasonality.model import Sites
+from mapcube.seasonality.proportions import Scaling
+from mapcube.stages.geography.dated_covariates import DatedCovariate
+from mapcube.stages.geography.deriving import Summaries, derive
+from mapcube.stages.seasonality.reading import Observations, require_every_month
+from mapcube.stages.stage import Context
+
+_WINDOW = 256  # pixels a side: sites within one are read together
+
+
+@dataclass(frozen=True)
+class DerivedMonths:
+    """The monthly means of a derived covariate, on windows of the run's grid."""
+
+    summaries: Summaries
+    paths: tuple[str, ...] = ()  # its entry's name is a hash of them already
+
+    @property
+    def source(self) -> RasterSource:
+        return self.summaries.source
+
+    @property
+    def grid(self) -> Grid:
+        return self.summaries.zones.grid
+
+    @property
+    def recipe(self) -> object:
+        return self.summaries.entry
+
+    def read(self, grid: Grid) -> tuple[np.ndarray, int]:
+        row, column = round((self.grid.north - grid.north) / grid.dy), round((grid.west - self.grid.west) / grid.dx)
+        return read_window(self.summaries.cube("month"), "mean", row, column, grid.shape), 0
+
+
+Monthly = MonthlyRaster | DerivedMonths
+
+
+@dataclass(frozen=True)
+class Design:
+    """The placed sites in the cache, with their covariates."""
+
+    root: Path
+    entry: str
+    lags: int
+
+    @property
+    def arrays(self) -> Mapping[str, np.ndarray]:
+        return arrays_of(self.root, self.entry)
+
+    @property
+    def scaling(self) -> Scaling:
+        return Scaling.of(self.arrays["covariates"][:, self.arrays["used"]], self.lags)
+
+    @property
+    def placed(self) -> Sites:
+        return Sites(self.arrays["points"], self.arrays["log_shares"], self.scaling.terms(self.arrays["covariates"]))
+
+    @property
+    def fitted(self) -> Sites:
+        return self.placed.select(self.arrays["used"])
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Observed, at the sites that are fitted."""
+        return self.arrays["shares"][:, self.arrays["used"]]
+
+
+def monthly_rasters(context: Context, observations: Observations, zones: Zones | None) -> dict[str, Monthly]:
+    rasters: dict[str, Monthly] = {}
+    for name, raster in observations.rasters.items():
+        if isinstance(raster, DatedCovariate):
+            assert zones is not None
+            rasters[name] = DerivedMonths(derive(context, zones, raster, name))
+        else:
+            rasters[name] = raster
+    return rasters
+
+
+def described(context: Context, raster: Monthly | Raster | None) -> object:
+    """All that a raster's values depend on."""
+    return raster and (raster.recipe, context.cache.hash_inputs(raster.paths))
+
+
+def build_design(
+    context: Context, observations: Observations, rasters: dict[str, Monthly], zones: Zones | None
+) -> Design:
+    sites, used, section = observations.placed, observations.used, observations.section
+    sampled = at_sites(context, observations, list(rasters.values()), zones)
+    for raster, values in zip(rasters.values(), sampled, strict=True):
+        require_every_month(values[:, used], raster.source.path)
+    covariates = np.reshape([*observations.columns.values(), *sampled], (-1, 12, len(sites))).transpose(1, 2, 0)
+    arrays = {"shares": observations.shares, "log_shares": observations.log_shares, "covariates": covariates}
+    arrays |= {"points": on_sphere(sites["longitude"].to_numpy(), sites["latitude"].to_numpy()), "used": used}
+    design = Design(context.cache.root, context.cache.arrays("facilities", arrays), section.lags)
+    for name, values in zip(section.covariate_names, covariates.transpose(2, 0, 1), strict=True):
+        if unknown := int(np.isnan(values).sum()):
+            context.notes.append(
+                f"Seasonal covariate '{name}' has no value for {unknown:,} of {values.size:,} site-months, which "
+                "were given that month's mean over the sites."
+            )
+        if not np.nan_to_num(values - values[0]).any():
+            context.notes.append(f"Seasonal covariate '{name}' is the same in every month, so it shapes no season.")
+    return design
+
+
+def at_sites(
+    context: Context, observations: Observations, rasters: list[Monthly] | list[Raster], zones: Zones | None
+) -> list[np.ndarray]:
+    """(layers, placed sites) of each raster, from the pixels of the run's grid, or else of its own."""
+    places, grid = observations.placed[["longitude", "latitude"]].to_numpy(), zones.grid if zones else None
+    entries = [context.cache.entry("sampled", described(context, raster), places, grid) for raster in rasters]
+    wanted = {entry: raster for entry, raster in zip(entries, rasters, strict=True) if not entry.is_complete}
+    found = context.workers.map("Rasters at the sites", _sample, list(wanted.values()), places=places, grid=grid)
+    for entry, (values, tally) in zip(wanted, found, strict=True):
+        entry.begin()
+        save_arrays(entry.path / ARRAYS, {"values": values})
+        entry.finish(**tally)
+    for raster, entry in zip(rasters, entries, strict=True):
+        what = short_name(raster.source.path)
+        if entry.facts["sentinels"]:
+            context.notes.append(f"{what}: took values such as -9999 as undeclared nodata.")
+        if filled := entry.facts["filled"]:
+            context.notes.append(f"{what}: filled {counted(filled, 'value')} at sites from nearby pixels.")
+    return [arrays_of(context.cache.root, entry.name)["values"] for entry in entries]
+
+
+def at_pixels(
+    raster: Monthly | Raster, grid: Grid, row: np.ndarray, column: np.ndarray, tally: Counter[str], fill: bool = True
+) -> np.ndarray:
+    """(layers, pixels), which should lie close together. A gap with no value near it stays NaN."""
+    top, left = int(row.min()), int(column.min())
+    row, column = row - top, column - left
+    window = grid.window(top, left, int(row.max()) + 1, int(column.max()) + 1)
+    layers, sentinels = raster.read(window)
+    values = layers[:, row, column].astype(float)
+    missing = ~np.isfinite(values)
+    values[missing] = np.nan
+    if fill and missing.any():
+        for layer, own, padded in zip(values, missing, raster.read(window.padded(gaps.REACH))[0], strict=True):
+            layer[own] = gaps.nearby_means(padded, row[own], column[own])
+    unfilled = int(np.isnan(values).sum())
+    tally.update(sentinels=sentinels, filled=int(missing.sum()) - unfilled, unfilled=unfilled, values=values.size)
+    return values.astype(np.float32)
+
+
+def require_incidence(values: np.ndarray, raster: Raster) -> None:
+    if (values < 0).any():
+        raise InputError(
+            f"{raster.source.path}: has the value {np.nanmin(values):g}, and incidence cannot be negative. "
+            "Correct it, or set `nodata`."
+        )
+
+
+def _sample(raster: Monthly | Raster, places: np.ndarray, grid: Grid | None) -> tuple[np.ndarray, dict[str, int]]:
+    own, tally = grid or raster.grid, Counter(sentinels=0, filled=0)
+    x, y = own.xy(*places.T)
+    if own.is_geographic:  # a site just west of the grid is not far to its east
+        x = np.where(x - own.bounds[2] > own.west + 360 - x, x - 360, x)
+    cells = np.floor(np.nan_to_num([(own.north - y) / own.dy, (x - own.west) / own.dx], posinf=-1e6, neginf=-1e6))
+    margin = 0 if grid else gaps.REACH + 1
+    row, column = np.clip(cells, -margin, np.array(own.shape)[:, None] - 1 + margin).astype(int)
+    window = np.unique([row // _WINDOW, column // _WINDOW], axis=1, return_inverse=True)[1].ravel()
+    groups = [np.flatnonzero(window == number) for number in range(window.max() + 1)]
+    values = np.hstack([at_pixels(raster, own, row[group], column[group], tally) for group in groups])
+    return values[:, np.argsort(np.concatenate(groups))].astype(float), dict(tally)

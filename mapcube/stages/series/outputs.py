@@ -1,0 +1,120 @@
+"""What the time series publish, and what they give the map."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mapcube.burden.members import members_of, tie
+from mapcube.errors import InputError, counted, listing
+from mapcube.stages.estimates import Estimates
+from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.stage import Context
+from mapcube.surveillance.cases import ESTIMATES
+from mapcube.timeseries import TimeSeries, split_urban_rural
+from mapcube.unit_frames import KEYS, as_array
+from mapcube.variables import QUANTILE_METHOD, QUANTILES
+
+_NARROWED = 0.8  # members whose interval is less than this share of the series' are worth a warning
+
+
+@dataclass(frozen=True)
+class Family:
+    """The series of the top level, or of one unit's children at a finer level."""
+
+    depth: int
+    series: TimeSeries
+    parent: str = ""
+    total: str = ""  # how it adds up to the parent
+
+
+def series_tables(
+    context: Context, inputs: Inputs, estimates: Estimates, families: Sequence[Family]
+) -> dict[str, pd.DataFrame]:
+    keys, section = estimates.keys, context.config.timeseries
+    assert section is not None
+    shown = [family.series for family in families]
+    if context.config.has_map:  # as in the map's tables, nobody is at risk where the mask lies
+        at_risk = [level.total(estimates.masked_census.at_risk) for level in keys.levels]
+        shown = [replace(f.series, population_at_risk=at_risk[f.depth][_rows(estimates, f)]) for f in families]
+    tables = {
+        "timeseries": keys.published(pd.concat(series.table for series in shown)),
+        "timeseries_fits": keys.published(pd.concat(series.fits for series in shown)),
+    }
+    if section.sum:
+        modelled = _only(shown[0], ~np.isnan(shown[0].cases).any(axis=1))
+        total = replace(modelled.total(section.sum), cases=modelled.cases.sum(axis=0, keepdims=True)).table
+        tables["timeseries"] = pd.concat(
+            [tables["timeseries"], total.assign(level="sum", name=section.sum)], ignore_index=True
+        )
+    if section.urban_rural:
+        tables["timeseries_urban_rural"] = _split(
+            inputs.sources["urban_rural"], section.urban_rural.curve, shown, estimates
+        )
+    return tables
+
+
+def hand_to_map(context: Context, estimates: Estimates, families: Sequence[Family]) -> None:
+    config, keys = context.config, estimates.keys
+    totals: dict[str, np.ndarray] = {}
+    draws: dict[str, np.ndarray] = {}
+    for family in families:
+        series, rows = family.series, _rows(estimates, family)
+        estimate = np.array([as_array(series.table, column, series.units, series.years) for column in ESTIMATES])
+        members = members_of(series.draws, estimate, config.members)
+        if family.parent:
+            for year in np.flatnonzero(np.isclose(series.draws.sum(axis=0), draws[family.parent]).all(axis=1)):
+                members[:, year] = tie(members[:, year], totals[family.parent][year])
+        else:  # a count that was fixed stays a plain count, and one that was a sum is not counted again
+            taken = (estimate[2] > estimate[1]) | np.isnan(series.reported)
+            estimates.cases[0][:, rows] = np.where(taken, estimate, estimates.cases[0][:, rows])
+        totals |= zip(series.units, members, strict=True)
+        draws |= zip(series.units, series.draws, strict=True)
+        shape = (len(keys.levels[family.depth]), *members.shape[1:])
+        estimates.totals.setdefault(family.depth, np.full(shape, np.nan))[rows] = members
+        if config.rake and keys.depth(config.rake.level) == family.depth and config.members > 1:
+            _note_narrowed(context, series, members, estimate)
+    if not config.rake or keys.depth(config.rake.level) not in estimates.totals:
+        context.notes.append("The map is not raked to a level that has time series, so its totals differ from theirs.")
+
+
+def _note_narrowed(context: Context, series: TimeSeries, members: np.ndarray, estimate: np.ndarray) -> None:
+    lower, upper = np.quantile(members, [QUANTILES["lower"], QUANTILES["upper"]], axis=2, method=QUANTILE_METHOD)
+    if len(narrowed := np.argwhere(upper - lower + 1 < _NARROWED * (estimate[2] - estimate[1]))):
+        places = listing(f"{series.units[unit]} in {series.years[year]}" for unit, year in narrowed)
+        context.notes.append(
+            f"In {counted(len(narrowed), 'unit-year')} the draws are too skewed for members to have both their "
+            f"estimate as mean and their interval: {places}. The map's interval is too narrow there; use the series'."
+        )
+
+
+def _rows(estimates: Estimates, family: Family) -> np.ndarray:
+    return pd.Index(estimates.keys.by_level[family.depth]).get_indexer(family.series.units)
+
+
+def _only(series: TimeSeries, kept: np.ndarray) -> TimeSeries:
+    arrays = (series.draws, series.cases, series.population_at_risk, series.reported)
+    draws, cases, at_risk, reported = (each[kept] for each in arrays)
+    return TimeSeries(
+        np.array(series.units)[kept].tolist(), series.years, draws, cases, at_risk, reported, series.fits, []
+    )
+
+
+def _split(
+    parts: pd.DataFrame, curve: Sequence[tuple[float, float]], shown: Sequence[TimeSeries], estimates: Estimates
+) -> pd.DataFrame:
+    """The table's populations give only shares, since the people at risk are the run's."""
+    if lacking := sorted(set(parts["unit_id"]) - {unit for series in shown for unit in series.units}):
+        raise InputError(f"timeseries.urban_rural: {listing(lacking)} has no time series. Add its level, or drop it.")
+    tables, people = [], ["rural_population", "urban_population"]
+    for series in shown:
+        if (listed := np.isin(series.units, parts["unit_id"])).any():
+            own = _only(series, listed)
+            rows = parts.merge(own.table[[*KEYS, "population_at_risk"]])
+            rows[people] = rows[people].mul(rows["population_at_risk"] / rows[people].sum(axis=1), axis=0)
+            table = split_urban_rural(own, rows, curve).table.drop(columns="reported")
+            unit, _, part = (column for _, column in table["unit_id"].str.rpartition("/").items())
+            table.insert(1, "part", part)
+            tables.append(table.assign(unit_id=unit))
+    return estimates.keys.published(pd.concat(tables))

@@ -1,0 +1,212 @@
+"""Time series of the top level and of the levels tied to it. Their draws become the map's data and totals."""
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.io.store import load_arrays, save_arrays
+from mapcube.runs.model import ARRAYS
+from mapcube.runtime.cache import Entry
+from mapcube.stages.estimates import Estimates
+from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.series.config import SeriesGroup, SeriesModel, Subnational, Timeseries
+from mapcube.stages.series.outputs import Family, hand_to_map, series_tables
+from mapcube.stages.stage import Context
+from mapcube.stages.surveillance.seeking import indicators_of, regions_of
+from mapcube.surveillance import fill_indicators
+from mapcube.timeseries import (
+    NATIONAL_PRESETS,
+    SUBNATIONAL_PRESETS,
+    AddingUp,
+    Settings,
+    TimeSeries,
+    fit_subnational,
+    fit_time_series,
+)
+from mapcube.timeseries.group import GroupFit, Job
+from mapcube.unit_frames import as_frame
+
+
+def fit_series(context: Context, inputs: Inputs, estimates: Estimates) -> None:
+    section, keys = context.config.timeseries, estimates.keys
+    assert section is not None
+    fitter = _Fitter(context, inputs, estimates, section)
+    families = [fitter.top()]
+    depths = sorted({keys.depth(own.level) for own in section.subnational})
+    for above, depth in zip([0, *depths], depths, strict=False):
+        families += fitter.below([family for family in families if family.depth == above], depth)
+    families[0] = _aggregated(families[0], [family for family in families if family.total == "aggregate"])
+    if not context.checking:
+        context.notes += [note for family in families for note in family.series.notes]
+    estimates.tables = series_tables(context, inputs, estimates, families) | estimates.tables
+    if context.config.has_map:
+        hand_to_map(context, estimates, families)
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    context: Context
+    inputs: Inputs
+    estimates: Estimates
+    section: Timeseries
+
+    def top(self) -> Family:
+        config, section, units = self.context.config, self.section, self.estimates.keys.by_level[0]
+        if np.isnan(self._counts[0][0]).all():
+            raise InputError(
+                f"[timeseries]: no unit of level '{self.estimates.keys.levels[0].name}' has a count, of its own or "
+                'from all of its children. Add some, or set absent = "zero" if absent rows mean no cases.'
+            )
+        model = self._model(section, section.groups, NATIONAL_PRESETS, 0, units)
+        if section.regions:
+            regions = regions_of(section.regions, self.inputs, self.estimates)
+            model["groups"] = {unit: regions[unit] for unit in units} | model["groups"]
+        frame, draws = self._frame(0, np.arange(len(units))), max(section.draws, config.members)
+        return Family(0, fit_time_series(frame, frame, draws=draws, mapper=partial(self._run, shown=True), **model))
+
+    def below(self, parents: Sequence[Family], depth: int) -> list[Family]:
+        """A family for each unit of `parents` that has a series, and a count in any of its children."""
+        keys, countries, fits, bare = self.estimates.keys, self.estimates.countries(), [], []
+        sections = {
+            country: own
+            for own in self.section.subnational
+            if keys.depth(own.level) == depth
+            for country in keys.named(own.within, "timeseries.subnational.within", 0) or [""]
+        }
+        for family in parents:
+            parent_of = np.append(keys.by_level[family.depth], "")[
+                self.estimates.hierarchy.ancestors(depth, family.depth)
+            ]
+            for parent, cases in zip(family.series.units, family.series.cases, strict=True):
+                if section := sections.get(countries[parent], sections.get("")):
+                    rows = np.flatnonzero(parent_of == parent)
+                    if np.isnan(cases).any() or np.isnan(self._counts[depth][0, rows]).all():
+                        bare.append(parent)
+                    else:
+                        fits.append(self._family(section, family, parent, depth, rows))
+        name, workers, families = keys.levels[depth].name, self.context.workers, list[Family]()
+        if bare:
+            self.context.notes.append(
+                f"No time series at level '{name}' in {counted(len(bare), 'unit')}, for want of counts there or in "
+                f"the unit as a whole: {listing(bare)}."
+            )
+        with ThreadPoolExecutor(workers.threads) as waiting:  # each thread only waits for its family's tasks
+            for future in [waiting.submit(fit) for fit in fits]:
+                families.append(future.result())
+                workers.progress(f"Time series by {name}", len(families), len(fits))
+        return families
+
+    def _family(
+        self, section: Subnational, above: Family, parent: str, depth: int, rows: np.ndarray
+    ) -> Callable[[], Family]:
+        estimates, frame = self.estimates, self._frame(depth, rows)
+        if section.total == "aggregate" and above.depth:
+            raise InputError(
+                f'timeseries.subnational: total = "aggregate" suits only the coarsest, not {section.level}.'
+            )
+        people = estimates.keys.levels[above.depth].total(estimates.census.at_risk)
+        whole = people[estimates.keys.by_level[above.depth] == parent].sum()
+        if (outside := 1 - frame["population_at_risk"].sum() / whole if whole else 0) > 1e-6:
+            self.context.notes.append(
+                f"Time series of {parent}: {outside:.1%} of its people at risk are in no unit of level "
+                f"'{section.level}', so the units that add up to it take their cases too."
+            )
+        model = self._model(section, section.clusters, SUBNATIONAL_PRESETS, depth, estimates.keys.by_level[depth][rows])
+        model |= {"adding_up": section.as_a(AddingUp), "mapper": self._run}
+        return lambda: Family(
+            depth, fit_subnational(frame, frame, above.series, parent, **model), parent, section.total
+        )
+
+    def _model(
+        self,
+        section: SeriesModel,
+        groups: Sequence[SeriesGroup],
+        presets: Mapping[str, Settings],
+        depth: int,
+        units: np.ndarray,
+    ) -> dict[str, Any]:
+        """The keywords that both kinds of fit take."""
+        settings, keys, here = section.settings(presets), self.estimates.keys, set(units)
+        named = {unit: own.name for own in groups for unit in keys.named(own.units, f"timeseries: {own.name}", depth)}
+        named = {unit: name for unit, name in named.items() if unit in here}
+        special = {own.name: own.settings(presets, settings) for own in groups if own.name in named.values()}
+        names = sorted({name for own in (settings, *special.values()) for name in own.covariates or ()})
+        return {
+            "covariates": self._covariates(names, units.tolist()) if names else None,
+            "groups": named,
+            "settings": settings,
+            "group_settings": special,
+            "seed": self.context.config.seed,
+            "notes": Notes(),
+        }
+
+    def _covariates(self, names: list[str], units: list[str]) -> pd.DataFrame:
+        config = self.context.config
+        grouping = self.section.regions or (config.treatment_seeking.regions if config.treatment_seeking else None)
+        regions = regions_of(grouping, self.inputs, self.estimates)
+        indicators = indicators_of(names, units, self.inputs, self.estimates)
+        fill = partial(fill_indicators, seed=config.seed)
+        return self.context.cached_table("indicators", fill, indicators, {u: regions[u] for u in units}, config.years)
+
+    def _frame(self, depth: int, rows: np.ndarray) -> pd.DataFrame:
+        keys, (count, lower, upper) = self.estimates.keys, self._counts[depth][:, rows]
+        at_risk, years = keys.levels[depth].total(self.estimates.census.at_risk)[rows], self.context.config.years
+        columns = {"cases": count, "cases_lower": lower, "cases_upper": upper, "population_at_risk": at_risk}
+        return as_frame(keys.by_level[depth][rows].tolist(), np.array(years), **columns)
+
+    @cached_property
+    def _counts(self) -> list[np.ndarray]:
+        """By level. A unit with no count is zero if wholly masked, or else the sum of its children if all have one."""
+        hierarchy, at_risk = self.estimates.hierarchy, self.estimates.masked_census.at_risk
+        counts = [np.where(np.isnan(own), own[0], own) for own in self.estimates.cases]
+        for k, level in reversed(list(enumerate(hierarchy.levels))):
+            absent = np.isnan(counts[k][0])
+            if k + 1 < len(counts):
+                below, parent = hierarchy.levels[k + 1], hierarchy.ancestors(k + 1, k)
+                children, sums = np.where(below.total(at_risk) > 0, counts[k + 1], 0), np.zeros(counts[k].shape)
+                np.add.at(sums.swapaxes(0, 1), parent[parent >= 0], children.swapaxes(0, 1)[parent >= 0])
+                whole = absent & (level.total(at_risk * (below.of_leaf < 0)[:, None]) == 0)
+                counts[k][:, whole] = sums[:, whole]
+            counts[k][:, absent & (level.total(at_risk) == 0)] = 0
+        return counts
+
+    def _run(self, task: Callable[[Job], GroupFit], jobs: list[Job], shown: bool = False) -> list[GroupFit]:
+        context = self.context
+        if context.checking:
+            return [_unfitted(job) for job in jobs]
+        entries = [context.cache.entry("series", job) for job in jobs]
+        missing = [(job, entry) for job, entry in zip(jobs, entries, strict=True) if not entry.is_complete]
+        futures = [context.workers.submit(task, job) for job, _ in missing][::-1]
+        for done, (_, entry) in enumerate(missing, 1):
+            _save(futures.pop().result(), entry)
+            if shown:
+                context.workers.progress("Time series", done, len(missing))
+        return [GroupFit(**load_arrays(entry.path / ARRAYS), **entry.facts) for entry in entries]  # type: ignore[arg-type]
+
+
+def _save(fit: GroupFit, entry: Entry) -> None:
+    entry.begin()
+    save_arrays(entry.path / ARRAYS, {"cases": fit.cases, "capped": fit.capped})
+    entry.finish(coefficients=fit.coefficients, converged=bool(fit.converged), notes=fit.notes)
+
+
+def _unfitted(job: Job) -> GroupFit:
+    """Straight lines between the counts, which let `mapcube check` go on to the later stages."""
+    counts = pd.DataFrame(job.reports.cases).interpolate(axis=1, limit_direction="both").fillna(0).to_numpy()
+    draws = np.repeat((counts * (job.reports.at_risk > 0))[..., None], job.draws, axis=2)
+    return GroupFit(draws, {}, True, np.zeros(len(counts), int), [])
+
+
+def _aggregated(top: Family, parts: Sequence[Family]) -> Family:
+    series: TimeSeries = top.series
+    draws, cases = series.draws, series.cases
+    for part in parts:
+        row = series.units.index(part.parent)
+        draws[row], cases[row] = part.series.draws.sum(axis=0), part.series.cases.sum(axis=0)
+    return replace(top, series=replace(series, draws=draws, cases=cases))

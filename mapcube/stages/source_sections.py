@@ -1,0 +1,61 @@
+"""Sections that name a table or a download."""
+
+from typing import ClassVar, Literal, Self
+
+from pydantic import model_validator
+
+from mapcube.errors import listing
+from mapcube.stages.sections import UnitTable
+
+OWN_TABLE = frozenset({"level", "id", "year", "columns", "match", "id_prefix", "where", "unmatched"})
+DOWNLOAD = frozenset({"names"})
+
+
+class Source(UnitTable):
+    """A table of your own, or a download whose layout is known."""
+
+    format: str = "table"
+    """ "table" is a table of your own."""
+    level: str | None = None
+    """The name of the level that the units belong to. By default, the top one."""
+    id: str = "unit_id"
+    """The column that names the unit."""
+    year: str = "year"
+    """The column of years. A table without it may have a column for each year."""
+    columns: dict[str, str] = {}
+    """The file's name for each of mapcube's columns: `{ confirmed_vivax = "Pv" }`."""
+    unmatched: Literal["refuse", "drop"] = "refuse"
+    """ "drop" leaves out totals, regions and other rows that match no unit."""
+    names: dict[str, str] = {}
+    """The id of a country whose name is not known, or "" to skip it: `{ Brasil = "BRA" }`. A download's countries
+    that are not top-level units are left out and counted."""
+
+    keys_of: ClassVar[dict[str, frozenset[str]]] = {"table": OWN_TABLE}
+
+    @model_validator(mode="after")
+    def _keys_suit_format(self) -> Self:
+        others = DOWNLOAD.union(*self.keys_of.values()) - self.keys_of[self.format]
+        if unused := sorted(self.model_fields_set & others):
+            raise ValueError(f'format = "{self.format}" does not use {listing(unused)}. Remove it, or set `format`')
+        return self
+
+
+class Denominators(Source):
+    """The units and people of a run without a map. Where several have a unit and year, the last stands."""
+
+    format: Literal["table", "annex"] = "table"
+    """A "table" of `population_at_risk` and perhaps `population`, or the "annex" of WHO's estimates."""
+
+    keys_of: ClassVar = {
+        "table": OWN_TABLE - {"level", "match", "id_prefix", "unmatched"} | DOWNLOAD,
+        "annex": DOWNLOAD,
+    }
+
+
+class Indicators(Source):
+    """Covariates by unit and year. Where several have a unit and year, the last stands."""
+
+    format: Literal["table", "worldbank"] = "table"
+    """A "table" with a column for each indicator, or a "worldbank" download, whose indicators go by their codes."""
+
+    keys_of: ClassVar = {"table": OWN_TABLE, "worldbank": DOWNLOAD}

@@ -1,0 +1,100 @@
+"""From raw reports to adjusted cases at every level, their audit, and the post-hoc mask."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, counted, listing
+from mapcube.stages.estimates import Estimates, Keys
+from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.stage import Context
+from mapcube.stages.surveillance.seeking import report_years
+from mapcube.surveillance import OutlierRule, SurveillanceSettings, adjust_cases, zero_mask
+from mapcube.surveillance.cases import ESTIMATES
+from mapcube.unit_frames import as_array, as_frame, refuse
+
+
+def adjust_reports(context: Context, inputs: Inputs, estimates: Estimates) -> None:
+    years, keys, notes = np.array(context.config.years), estimates.keys, context.notes
+    units, anchors = _units(estimates), inputs.sources.get("anchors")
+    audit = adjust_cases(
+        inputs.sources["reports"],
+        units,
+        _population(estimates, years, report_years(context, inputs)),
+        estimates.treatment_seeking,
+        _settings(context, keys),
+        anchors=None if anchors is None else anchors.rename(columns={"unit_id": "country"}),
+        notes=notes,
+    )
+    mask = zero_mask(audit, units, context.config.years, notes=notes).assign(masked=1.0)
+    if outside := int((~audit["year"].isin(years)).sum()):
+        notes.append(
+            f"surveillance: {counted(outside, 'unit-year')} outside `years` serve only fallbacks and the mask."
+        )
+    audit = audit[audit["year"].isin(years)]
+    if not audit["usable"].any() and not context.config.cases:
+        reasons = listing(f"{reason} ({n})" for reason, n in audit["exclusion"].value_counts().items())
+        raise InputError(
+            f"[[reports]]: none can be used in `years`: {reasons or 'all are of other years'}. Supply what they "
+            "lack, for example with `assumed_completeness`, or change `years`."
+        )
+    masked = np.zeros(estimates.census.masked.shape, bool)
+    for level, own, cases in zip(keys.levels, keys.by_level, estimates.cases, strict=True):
+        adjusted = np.array([as_array(audit, column, own, years) for column in ESTIMATES])
+        reported = np.isfinite(adjusted[0])
+        fault = "[[reports]] has it too; keep one source, for example with `where` or `exclusions`"
+        refuse(as_frame(own, years), (reported & (cases[0] > 0)).ravel(), "[[cases]]", fault)
+        cases[:, reported] = adjusted[:, reported]
+        masked |= level.spread(as_array(mask, "masked", own, years) > 0, False)
+    estimates.no_malaria = _sparing_cases(context, estimates, masked)
+    audit = keys.published(audit.assign(country=audit["country"].map(keys.units["unit_id"])))
+    estimates.tables = {"surveillance": audit} | estimates.tables
+
+
+def _settings(context: Context, keys: Keys) -> SurveillanceSettings:
+    section = context.config.surveillance
+    assert section is not None
+    eliminating = keys.named(section.elimination, "surveillance.elimination", 0)
+    excluded = keys.named(section.exclusions, "surveillance.exclusions")
+    exempt = keys.named(section.outliers.exempt, "surveillance.outliers.exempt", 0)
+    return section.as_a(
+        SurveillanceSettings,
+        seed=context.config.seed,
+        elimination=dict(zip(eliminating, section.elimination.values(), strict=True)),
+        exclusions=dict(zip(excluded, section.exclusions.values(), strict=True)),
+        outliers=section.outliers.as_a(OutlierRule, exempt=exempt),
+    )
+
+
+def _units(estimates: Estimates) -> pd.DataFrame:
+    keys, countries, frames = estimates.keys.by_level, estimates.countries(), []
+    for k, own in enumerate(keys):
+        parent = np.full(len(own), "", object)
+        for above in range(k):  # the nearest level that holds the unit
+            ancestor = estimates.hierarchy.ancestors(k, above)
+            parent[ancestor >= 0] = keys[above][ancestor[ancestor >= 0]]
+        country = [countries.get(unit, unit) for unit in own]
+        frames.append(pd.DataFrame({"unit_id": own, "parent_id": parent, "country": country, "level": k}))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _population(estimates: Estimates, years: np.ndarray, wanted: Sequence[int]) -> pd.DataFrame:
+    """Years outside the run take the nearest one's people, so that an earlier zero can be carried into it."""
+    census, nearest = estimates.census, np.abs(np.subtract.outer(wanted, years)).argmin(axis=1)
+    people = {"population": census.population, "population_at_risk": census.at_risk}
+    return pd.concat(
+        as_frame(own, np.array(wanted), **{name: level.total(each)[:, nearest] for name, each in people.items()})
+        for level, own in zip(estimates.keys.levels, estimates.keys.by_level, strict=True)
+    )
+
+
+def _sparing_cases(context: Context, estimates: Estimates, masked: np.ndarray) -> np.ndarray:
+    """Cases never vanish: the mask is lifted from a unit that has cases, if it would leave nobody there at risk."""
+    for level, cases in reversed(list(zip(estimates.keys.levels, estimates.cases, strict=True))):
+        stranded = (cases[0] > 0) & (level.total(estimates.census.at_risk * ~masked) == 0)
+        if stranded.any():
+            masked = masked & ~level.spread(stranded, False)
+            places = listing(f"{level.label(u)} in {context.config.years[t]}" for u, t in np.argwhere(stranded))
+            context.notes.append(f"Not masked, since it has cases although other reports give it none: {places}.")
+    return masked

@@ -1,0 +1,275 @@
+"""The [transmission] section. docs/transmission.md explains the model."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from mapcube.errors import InputError, listing
+from mapcube.stages.sections import Location, Section, Texts, UnitTable
+
+if TYPE_CHECKING:
+    from mapcube.transmission import Intervention
+    from mapcube.workflow.config import Config
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Price = Annotated[float, Field(ge=0, le=1e12)]
+Species = Literal["falciparum", "vivax"]
+
+
+class PatchTable(UnitTable):
+    """A table with a row for each patch."""
+
+    id: str = "unit_id"
+    """The column that names the patch."""
+    columns: dict[
+        Literal["name", "population_at_risk", "longitude", "latitude", "peak_month", "g6pd_deficiency"], str
+    ] = {}
+    """The file's column for each of these. Without it, the columns that have these very names are read."""
+    names: dict[str, str] = {}
+    """The id of each patch that the file calls something else."""
+    unmatched: Literal["refuse", "drop"] = "refuse"
+    """What to do with rows that name no patch, where the patches are already known."""
+
+
+class BurdenTable(UnitTable):
+    """Clinical cases of one species by patch and year, in any layout that [[cases]] takes."""
+
+    species: Species
+    """The species that the cases are of."""
+    id: str = "unit_id"
+    """The column that names the patch."""
+    year: int | str | None = None
+    """The column of years or periods, or the one year of the whole table."""
+    count: str = "cases"
+    """The column of cases; "" for a column per year."""
+    lower: str | None = None
+    """The column of lower bounds, in cases."""
+    upper: str | None = None
+    """The column of upper bounds, in cases."""
+    holds: Literal["cases", "lower", "upper"] = "cases"
+    """What `count` is, where the bounds are in tables of their own."""
+    absent: Literal["unknown", "zero"] = "unknown"
+    """What a patch and year with no row means."""
+    repeated: Literal["refuse", "sum"] = "refuse"
+    """What to do with several rows for one patch and period."""
+    unmatched: Literal["refuse", "drop"] = "refuse"
+    """What to do with rows that name no patch."""
+
+    @model_validator(mode="after")
+    def _bounds(self) -> Self:
+        if (self.lower is None) != (self.upper is None):
+            raise ValueError("one of `lower` and `upper` is missing. Give both columns, or neither")
+        if self.lower and self.holds != "cases":
+            raise ValueError("a table that `holds` a bound has no bounds of its own. Remove `lower` and `upper`")
+        return self
+
+
+class DeliveryTable(UnitTable):
+    """The people newly covered by nets or spraying, by patch and period, as part of the baseline."""
+
+    id: str = "unit_id"
+    """The column that names the patch."""
+    period: str = "period"
+    """The column of years, half-years, quarters or months."""
+    nets: str | None = None
+    """The column of people given a net."""
+    spraying: str | None = None
+    """The column of people protected by spraying."""
+    unmatched: Literal["refuse", "drop"] = "refuse"
+    """What to do with rows that name no patch."""
+
+    @model_validator(mode="after")
+    def _something(self) -> Self:
+        if not (self.nets or self.spraying):
+            raise ValueError("it names no column of deliveries. Set `nets` or `spraying`")
+        return self
+
+
+class InterventionSection(Section):
+    """A change in some patches and months. Of two that set the same key, the later stands."""
+
+    units: Texts = []
+    """The ids of the patches; all by default."""
+    start: int | str | None = None
+    """The first year, or a month such as "2020-07"; the model's first by default."""
+    end: int | str | None = None
+    """The last year or month; the model's last by default."""
+    village_workers: Share | None = None
+    """The share of people who have a village malaria worker."""
+    health_system: Share | None = None
+    """The share of other cases that the health system sees, in place of the imputed one."""
+    other_care: Share | None = None
+    """The share of the remaining cases that other care sees."""
+    diagnostic: str | dict[str, str] | None = None
+    """"rdt", "microscopy", "sensitive_rdt" or "pcr"; or one for some of village_workers, health_system, other_care."""
+    injectable_artesunate: Share | None = None
+    """The share of treated severe cases who get it in place of quinine."""
+    radical_cure: Share | None = None
+    """The share of treated P. vivax cases who are tested for G6PD deficiency and offered radical cure."""
+    single_dose: Share | None = None
+    """The share of radical cures that are a single dose in place of a course of primaquine."""
+    new_drug: Share | None = None
+    """The share of treated P. falciparum cases who get a drug that fails less."""
+    nets: Share | None = None
+    """The share of people given a net in each round."""
+    spraying: Share | None = None
+    """The share of people protected by each round of indoor spraying."""
+    mass_treatment: Annotated[float, Field(ge=0, le=0.99)] | None = None
+    """The share of people treated in each round of mass drug administration."""
+    every_months: int = Field(12, ge=1, le=2400)
+    """Months from the start of one round to the start of the next."""
+    round_months: int = Field(1, ge=1, le=2400)
+    """Months that a round takes."""
+
+    @property
+    def intervention(self) -> "Intervention":
+        from mapcube.transmission import Intervention  # only runs that have the section load the model
+
+        return self.as_a(Intervention)
+
+    @model_validator(mode="after")
+    def _valid(self) -> Self:
+        _ = self.intervention
+        return self
+
+
+class Scenario(Section):
+    """Interventions on top of the baseline's."""
+
+    name: str = Field(min_length=1, max_length=200)
+    """Its name in the tables."""
+    interventions: list[InterventionSection] = Field(min_length=1, max_length=100_000)
+    """What it changes."""
+
+
+class Costs(Section):
+    """Unit costs, all in one currency. An item without one costs nothing."""
+
+    nets: Price | None = None
+    """Per person given a net."""
+    spraying: Price | None = None
+    """Per person protected by a round of spraying."""
+    mass_treatment: Price | None = None
+    """Per person treated in a round."""
+    village_workers: Price | None = None
+    """Per year and person who has a village worker."""
+    treatment: Price | None = None
+    """Per uncomplicated case treated."""
+    severe_treatment: Price | None = None
+    """Per severe case treated."""
+    injectable_artesunate: Price | None = None
+    """Per severe case given it, beyond `severe_treatment`."""
+    radical_cure: Price | None = None
+    """Per radical cure given, with its G6PD test, beyond `treatment`."""
+    single_dose: Price | None = None
+    """Per single dose, beyond `radical_cure`."""
+    new_drug: Price | None = None
+    """Per course, beyond `treatment`."""
+    rdt: Price | None = None
+    """Per clinical case tested by a conventional RDT."""
+    microscopy: Price | None = None
+    """Per clinical case tested by microscopy."""
+    sensitive_rdt: Price | None = None
+    """Per clinical case tested by a highly sensitive RDT."""
+    pcr: Price | None = None
+    """Per clinical case tested by qPCR."""
+
+
+class Transmission(Section):
+    """The Pf/Pv transmission model: calibrated to the burden of the run's `years`, then run under scenarios."""
+
+    level: str | None = None
+    """The level whose units are the patches; the top one by default. Without levels, `patches` lists them."""
+    species: Species | None = None
+    """The species of the run's map; by default that of [surveillance] or [prevalence]."""
+    until: int | None = Field(None, ge=1000, le=2200)
+    """The last year to model; ten years after the last of `years` by default."""
+    patches: list[PatchTable] = []
+    """Tables of facts about the patches. Their cells replace what the run gives, and a later table's an earlier's."""
+    peak_month: float | None = Field(None, ge=0, le=13)
+    """The month of most transmission (1 is mid-January) where nothing else gives one; by default, no season."""
+    g6pd_deficiency: Share = 0.0
+    """The share of people with G6PD deficiency, where no table gives it."""
+    burden: list[BurdenTable] = []
+    """The cases to calibrate to, for a species that the run does not map."""
+    enso: Location | None = None
+    """NOAA's file of the bivariate ENSO index, which scales the season."""
+    parameters: dict[str, float | tuple[float, float]] = {}
+    """By name, in the parameter's unit: a value that fixes it, or [low, high] to draw it from."""
+    sets: int = Field(1000, ge=1, le=1_000_000)
+    """The number of parameter sets to try."""
+    ensemble: int = Field(50, ge=1, le=2000)
+    """The number of parameter sets to keep."""
+    half_life_years: float = Field(5.0, ge=0.1, le=1e6)
+    """Years in which the weight of past data halves."""
+    projection: Literal["trend", "steady"] = "trend"
+    """After the burden's last year, "trend" lets a decline go on, and "steady" holds cases where they are."""
+    coverage_decay: Literal["half_life", "printed"] = "half_life"
+    """Nets and spraying wane by their half-life; "printed" also halves them every month, as the paper has it."""
+    elimination_incidence: float = Field(0.001, ge=0, le=1000)
+    """Cases per 1,000 people at risk and year below which malaria counts as eliminated, as does less than one case."""
+    deliveries: list[DeliveryTable] = []
+    """Tables of past nets and spraying."""
+    interventions: list[InterventionSection] = Field([], max_length=100_000)
+    """The baseline's interventions, past and planned. They come after `deliveries`."""
+    scenarios: list[Scenario] = Field([], max_length=200)
+    """What to compare with the baseline."""
+    costs: Costs = Costs()
+    """Unit costs, which give the cost per case averted."""
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _dotted(cls, given: Any) -> Any:
+        """TOML reads vivax.relapse as a table."""
+        from mapcube.transmission.parameters import parameter_ranges
+
+        if not isinstance(given, dict):
+            return given
+        flat: dict[str, Any] = {}
+        for key, value in given.items():
+            flat |= {f"{key}.{name}": own for name, own in value.items()} if isinstance(value, dict) else {key: value}
+        try:
+            parameter_ranges(flat)
+        except InputError as error:
+            raise ValueError(". ".join(own.removeprefix("parameters: ") for own in error.problems)) from error
+        return flat
+
+    def last_year(self, config: "Config") -> int:
+        return self.until or config.years[-1] + 10
+
+    def level_of(self, config: "Config") -> str | None:
+        return self.level or (config.levels[0].name if config.levels else None)
+
+    def mapped_species(self, config: "Config") -> str | None:
+        stated = config.surveillance or config.prevalence
+        return (self.species or (stated.species if stated else None)) if config.maps_burden else None
+
+    def contradictions(self, config: "Config") -> list[str]:
+        """What is wrong between this section and the others."""
+        levels, names = [own.name for own in config.levels], ["baseline", *(own.name for own in self.scenarios)]
+        mapped, stated = self.mapped_species(config), config.surveillance or config.prevalence
+        repeated = sorted({name for name in names if names.count(name) > 1})
+        faults = {
+            f'level: there is no level "{self.level}". '
+            + (f"Use one of {listing(levels)}" if levels else "Remove it"): self.level and self.level not in levels,
+            "patches: a run without [[levels]] needs a table of them. Add it": not levels and not self.patches,
+            "burden: a run that maps no burden needs a table of it. Add it": not config.maps_burden and not self.burden,
+            'species: it is not known which species the map is of. Set "falciparum" or "vivax"': (
+                config.maps_burden and not mapped and not self.burden
+            ),
+            "species: it is the species of a map of burden, and this run has none. Remove it": (
+                self.species and not config.maps_burden
+            ),
+            f"species: the run maps P. {stated and stated.species}. Make them agree": (
+                self.species and stated and stated.species != self.species
+            ),
+            f"burden: the run's own map gives that of P. {mapped}. Remove its table": any(
+                own.species == mapped for own in self.burden
+            ),
+            f"until: it is before {config.years[-1]}, the last of `years`. Raise it": (
+                self.last_year(config) < config.years[-1]
+            ),
+            f"ensemble: it is more than the {self.sets} `sets` to keep it from. Lower it": self.ensemble > self.sets,
+            f"scenarios: the name {listing(repeated)} is taken. Give each its own": repeated,
+        }
+        return [f"transmission.{fault}" for fault, found in faults.items() if found]

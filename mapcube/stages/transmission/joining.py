@@ -1,0 +1,124 @@
+"""The model's setting and burden, from the stage's own inputs and what the run has found so far."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.stages.results import Results
+from mapcube.stages.transmission.config import InterventionSection, Transmission
+from mapcube.stages.transmission.reading import Given, burden_name, latest
+from mapcube.stats.streams import stream
+from mapcube.transmission.calibration import Burden, read_burden
+from mapcube.transmission.interventions import Intervention
+from mapcube.transmission.parameters import SPECIES
+from mapcube.transmission.setting import Setting
+from mapcube.unit_frames import as_frame
+from mapcube.workflow.config import Config
+
+
+def make_setting(section: Transmission, config: Config, given: Given, results: Results, notes: Notes) -> Setting:
+    patches, years = given.patches.copy(), range(config.years[0], section.last_year(config) + 1)
+    seasonless = np.zeros(len(patches), bool)
+    if level := section.level_of(config):
+        patches = _with_people(patches, level, section.mapped_species(config) is not None, results, notes)
+        seasonless = _take_peaks(patches, level, results)
+    unknown = patches["peak_month"].isna() & ~seasonless
+    if section.peak_month is not None:
+        patches.loc[unknown, "peak_month"] = section.peak_month
+    elif unknown.any():
+        notes.append(f"With no peak month, transmission has no season in {listing(patches.index[unknown])}.")
+    if 0 < (lacking := patches["g6pd_deficiency"].isna()).sum() < len(patches):
+        notes.append(f"G6PD deficiency is taken as {section.g6pd_deficiency:g} in {listing(patches.index[lacking])}.")
+    patches = patches.fillna({"g6pd_deficiency": section.g6pd_deficiency})
+    baseline = [*_delivered(given.deliveries, patches, years, notes), *within(section.interventions, patches.index)]
+    options: dict[str, Any] = {"enso": given.enso, "coverage_decay": section.coverage_decay, "notes": notes}
+    return Setting(patches.reset_index(), years, baseline, **options)
+
+
+def within(sections: Sequence[InterventionSection], ids: Sequence[str]) -> list[Intervention]:
+    """Without the units that were left out."""
+    known = set(ids)
+    kept = ((own.intervention, [unit for unit in own.units if unit in known]) for own in sections)
+    return [replace(own, units=units) for own, units in kept if units or not own.units]
+
+
+def _with_people(patches: pd.DataFrame, name: str, mapped: bool, results: Results, notes: Notes) -> pd.DataFrame:
+    assert results.estimates is not None
+    census = results.estimates.masked_census
+    level = census.hierarchy.levels[census.hierarchy.index(name)]
+    people = patches["population_at_risk"].fillna(pd.Series(latest(level.total(census.at_risk)), level.ids))
+    kept = people > 0
+    if mapped:
+        kept &= results.tables[name].groupby("unit_id")["cases"].count().reindex(patches.index) > 0
+    if not kept.any():
+        raise InputError(
+            f"transmission.level: no unit of '{name}' is wholly mapped and has people at risk. Name another."
+        )
+    if not kept.all():
+        notes.append(
+            f"The transmission model leaves out {counted(int((~kept).sum()), 'unit')} with nobody at risk or no "
+            f"estimate: {listing(patches.index[~kept])}."
+        )
+    return patches.assign(population_at_risk=people)[kept].copy()
+
+
+def _take_peaks(patches: pd.DataFrame, level: str, results: Results) -> np.ndarray:
+    """Fill in the run's peak months. Returns whether the run found each patch to have no season."""
+    if (seasons := results.tables.get("seasonality")) is None:
+        return np.zeros(len(patches), bool)
+    rows = seasons[seasons["level"] == level].set_index("unit_id")[["seasons", "peak_month"]]
+    rows = rows.reindex(patches.index).astype(float)
+    patches["peak_month"] = patches["peak_month"].fillna(rows["peak_month"].where(rows["seasons"] != 0))
+    return (rows["seasons"] == 0).to_numpy()
+
+
+def _delivered(deliveries: pd.DataFrame, patches: pd.DataFrame, years: range, notes: Notes) -> list[Intervention]:
+    """Each period's people are spread evenly over its months, and deliveries in one month add up."""
+    modelled = deliveries["unit_id"].isin(patches.index) & (deliveries["first"] // 12).isin(years)
+    if left := int((~modelled & (deliveries["people"] > 0)).sum()):
+        notes.append(
+            f"Left out {counted(left, 'row')} of deliveries outside the transmission model's years or patches."
+        )
+    shares: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(12 * len(years)))
+    for unit, campaign, first, months, people in deliveries[modelled].itertuples(index=False):
+        start, at_risk = first - 12 * years[0], patches.at[unit, "population_at_risk"]
+        shares[unit, campaign][start : start + months] += people / months / at_risk
+    if excess := sorted({unit for (unit, _), monthly in shares.items() if monthly.max() > 1}):
+        notes.append(f"A month's deliveries exceed the people at risk in {listing(excess)}; they cover everybody.")
+    dates, interventions = [f"{year}-{month}" for year in years for month in range(1, 13)], []
+    for (unit, campaign), monthly in sorted(shares.items()):
+        for share, alike in groupby(dates, dict(zip(dates, monthly.tolist(), strict=True)).__getitem__):
+            span = list(alike)
+            amount: dict[str, Any] = {campaign: min(share, 1)}
+            interventions.append(Intervention(units=[unit], start=span[0], end=span[-1], every_months=1, **amount))
+    return interventions
+
+
+def make_burden(
+    section: Transmission, config: Config, given: Given, setting: Setting, results: Results, notes: Notes
+) -> tuple[Burden, np.ndarray]:
+    """The burden, and a draw of it for each of the ensemble. A map's draws are its members."""
+    frames = [] if given.burden is None else [given.burden[given.burden["unit_id"].isin(setting.ids)]]
+    species, name, members = section.mapped_species(config), section.level_of(config), None
+    if species and name:
+        assert results.estimates is not None
+        assert results.member_cases is not None
+        hierarchy = results.estimates.hierarchy
+        level = hierarchy.levels[hierarchy.index(name)]
+        members = level.total(results.member_cases)[pd.Index(level.ids).get_indexer(setting.ids)]
+        rows = as_frame(setting.ids, np.array(config.years)).merge(results.tables[name]).assign(species=species)
+        rows["cases_lower"] = rows["cases_lower"].clip(upper=rows["cases"])  # a mean may lie outside the quantiles
+        rows["cases_upper"] = rows["cases_upper"].clip(lower=rows["cases"])
+        frames.append(rows)
+    burden = read_burden(setting, pd.concat(frames, ignore_index=True), notes, burden_name(section))
+    draws = burden.draws(setting.ids, section.ensemble, config.seed)
+    if species and members is not None:
+        chosen = np.resize(stream(config.seed, "transmission", "members").permutation(config.members), len(draws))
+        draws[:, np.array(config.years) - config.years[0], SPECIES.index(species)] = members[..., chosen].T
+    return burden, draws

@@ -1,0 +1,215 @@
+"""Open and check the stage's own inputs: patches, burden, deliveries, interventions and the ENSO index."""
+
+from dataclasses import dataclass, replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.io.providers.enso import read_enso
+from mapcube.io.tables import Table, TableSource, read_table, tidy
+from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.io.tables.kinds.unit_years import read_unit_years
+from mapcube.io.tables.periods import MONTH
+from mapcube.io.tables.rows import keep_where
+from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.sections import UnitTable
+from mapcube.stages.transmission.config import BurdenTable, DeliveryTable, PatchTable, Transmission
+from mapcube.transmission.calibration import read_burden
+from mapcube.transmission.setting import PATCH_COLUMNS, Setting, check_patches
+from mapcube.unit_frames import as_frame
+from mapcube.workflow.config import Config
+
+_BURDEN_COLUMNS = {"count": "cases", "lower": "cases_lower", "upper": "cases_upper"}
+_DELIVERY_COLUMNS = ["unit_id", "campaign", "first", "months", "people"]
+
+
+@dataclass(frozen=True)
+class Given:
+    patches: pd.DataFrame  # by unit_id, in order; NaN where the run is to give the value
+    burden: pd.DataFrame | None
+    deliveries: pd.DataFrame  # people covered in so many months from the first, counted from January of the year 0
+    enso: pd.Series | None
+
+
+def read(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> Given | None:
+    """None if the units could not be read, which is then among the problems already."""
+    section, enso = config.transmission, None
+    assert section is not None
+    if section.enso:
+        with problems.gathering():
+            enso = read_enso(section.enso, notes)
+            inputs.files.append(section.enso)
+    level = section.level_of(config)
+    if (level and level not in inputs.levels) or (config.denominators and not inputs.countries):
+        return None
+    patches = _patches(section, config, inputs, notes)
+    reader, burden, deliveries = _Reader(config, patches, notes), None, [pd.DataFrame(columns=_DELIVERY_COLUMNS)]
+    for own in section.deliveries:
+        with problems.gathering():
+            deliveries.append(reader.deliveries(own))
+    if section.burden:
+        with problems.gathering():
+            burden = reader.burden(section.burden)
+    given = Given(patches, burden, pd.concat(deliveries, ignore_index=True), enso)
+    _check(given, section, config, problems)
+    return given
+
+
+def _check(given: Given, section: Transmission, config: Config, problems: Problems) -> None:
+    """All that does not wait for the map, which is to count the people of a level."""
+    patches, years = given.patches.reset_index(), [config.years[0], section.last_year(config)]
+    if config.has_map:
+        patches = patches.fillna({"population_at_risk": 1})
+    paths = listing(own.path for own in section.patches) or "transmission.level"
+    setting = Setting(check_patches(patches.fillna({"g6pd_deficiency": 0}), paths), years, enso=given.enso, notes=[])
+    lists = {"interventions": section.interventions}
+    lists |= {f"scenarios[{k}].interventions": own.interventions for k, own in enumerate(section.scenarios, 1)}
+    for key, interventions in lists.items():
+        try:
+            setting.controls([own.intervention for own in interventions])
+        except InputError as error:
+            problems.add(f"transmission.{key}: {error}.")
+    if given.burden is not None:  # a unit of a map may yet be left out, and then needs no figure
+        burden = given.burden.fillna({"cases": 0}) if config.has_map else given.burden
+        read_burden(setting, burden, [], burden_name(section))
+
+
+def burden_name(section: Transmission) -> str:
+    return f"{listing(dict.fromkeys(own.path for own in section.burden)) or 'transmission'}: the burden"
+
+
+def _patches(section: Transmission, config: Config, inputs: Inputs, notes: Notes) -> pd.DataFrame:
+    level, known = section.level_of(config), None
+    if level:
+        outlines = inputs.levels[level].table
+        known = outlines[["unit_id", "name"]].assign(**_centres(outlines)).set_index("unit_id")
+    elif census := inputs.countries:
+        countries = census.hierarchy.levels[0]
+        known = pd.DataFrame({"name": countries.names, "population_at_risk": latest(census.at_risk)}, countries.ids)
+    patches = known if level else None
+    for own in section.patches:
+        rows = _Reader(config, known, notes).patches(own)
+        if patches is None:  # the first table lists them
+            patches = known = rows if known is None else known.loc[rows.index]
+        patches = rows.combine_first(patches)
+    assert patches is not None
+    patches = patches.reindex(columns=["name", *PATCH_COLUMNS]).sort_index().rename_axis("unit_id")
+    return patches.assign(name=patches["name"].astype(object).fillna(patches.index.to_series()))
+
+
+def latest(at_risk: np.ndarray) -> np.ndarray:
+    """Each unit's people at risk in the last year in which it has any."""
+    return pd.DataFrame(np.where(at_risk > 0, at_risk, np.nan)).ffill(axis=1).iloc[:, -1].fillna(0).to_numpy()
+
+
+def _centres(outlines: gpd.GeoDataFrame) -> dict[str, np.ndarray]:
+    """Parts are averaged on the sphere, since those of one unit may lie either side of 180 degrees."""
+    parts, unit = shapely.get_parts(outlines.geometry.array, return_index=True)
+    centres = gpd.GeoSeries(shapely.centroid(parts), crs=outlines.crs).to_crs(4326)
+    east, north = np.radians([centres.x, centres.y])
+    axes = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+    x, y, z = (np.bincount(unit, shapely.area(parts) * axis, len(outlines)) for axis in axes)
+    return {"longitude": np.degrees(np.arctan2(y, x)), "latitude": np.degrees(np.arctan2(z, np.hypot(x, y)))}
+
+
+@dataclass(frozen=True)
+class _Reader:
+    config: Config
+    known: pd.DataFrame | None  # the units, by id; None while nothing lists them
+    notes: Notes
+
+    def _index(self, section: UnitTable) -> UnitIndex:
+        assert self.known is not None
+        matching = section.as_a(UnitMatching, **({"match": "country"} if self.config.denominators else {}))
+        names = self.known["name"].fillna(self.known.index.to_series()) if "name" in self.known else self.known.index
+        return UnitIndex(self.known.index.tolist(), names.tolist(), matching)
+
+    def _table(self, section: UnitTable, columns: list[str]) -> Table:
+        table = read_table(section.as_a(TableSource), self.notes, [section.id, *columns, *section.where])
+        return keep_where([table], section.where)[0]
+
+    def patches(self, section: PatchTable) -> pd.DataFrame:
+        table = self._table(section, list(section.columns.values()))
+        cells = table.cells.copy()
+        cells[:, table.position(section.id)] = [section.names.get(text, text) for text in table.text(section.id)]
+        index = None if self.known is None else self._index(section)
+        table, ids = tidy.unit_rows(replace(table, cells=cells), section.id, index)
+        columns = {name: name for name in ("name", *PATCH_COLUMNS) if table.has(name)}
+        values = {}
+        for name, column in (section.columns or columns).items():
+            if name == "name":
+                values[name] = np.array([text or None for text in table.text(column)], dtype=object)
+                continue
+            values[name], (least, most, _) = table.numbers(column), PATCH_COLUMNS[name]
+            outside = (values[name] < least) | (values[name] > most)
+            tidy.refuse_rows(
+                table, column, outside, f"is not from {least:g} to {most:g}; correct it, or remove the row"
+            )
+        if not values:
+            raise InputError(f"{table.name}: has none of the columns {listing(PATCH_COLUMNS)}; name its own in columns")
+        rows = tidy.combine([tidy.located(table, unit_id=ids, **values)], ["unit_id"], section.path, "keep one row")
+        return rows.set_index("unit_id")
+
+    def burden(self, sections: list[BurdenTable]) -> pd.DataFrame:
+        assert self.known is not None
+        problems, years, found = Problems(), self.config.years, dict[str, dict[str, np.ndarray]]()
+        for section in sections:
+            columns = found.setdefault(section.species, {})
+            with problems.gathering():
+                for name, values in self._cases(section).items():
+                    earlier = columns.get(name, np.full(values.shape, np.nan))
+                    if len(twice := np.argwhere((earlier > 0) & (values > 0))):
+                        places = listing(f"{self.known.index[unit]} in {years[year]}" for unit, year in twice)
+                        raise InputError(
+                            f"{section.path}: an earlier [[transmission.burden]] has the {name} of "
+                            f"P. {section.species} for {places}. Keep one, or say which bound this table `holds`."
+                        )
+                    columns[name] = np.fmax(earlier, values)
+        problems.raise_any()
+        frames = [
+            as_frame(self.known.index, np.array(years), **own).assign(species=name) for name, own in found.items()
+        ]
+        return pd.concat(frames, ignore_index=True).reindex(
+            columns=["unit_id", "species", "year", *_BURDEN_COLUMNS.values()]
+        )
+
+    def _cases(self, section: BurdenTable) -> dict[str, np.ndarray]:
+        index, bounds = self._index(section), {"lower": section.lower, "upper": section.upper}
+        found = read_unit_years(
+            section.as_a(TableSource),
+            id=section.id,
+            values={"count": section.count} | {key: column for key, column in bounds.items() if column},
+            year=section.year,
+            unit_ids=index.ids,
+            unit_names=index.names,
+            years=self.config.years,
+            matching=index.matching,
+            repeated=section.repeated,
+            absent=section.absent,
+            notes=self.notes,
+        )
+        if section.holds != "cases":
+            found = {section.holds: found["count"]}
+        return {_BURDEN_COLUMNS[key]: values for key, values in found.items()}
+
+    def deliveries(self, section: DeliveryTable) -> pd.DataFrame:
+        columns = {name: column for name in ("nets", "spraying") if (column := getattr(section, name))}
+        table = self._table(section, [section.period, *columns.values()])
+        table, ids = tidy.unit_rows(table, section.id, self._index(section))
+        periods = table.periods(section.period)
+        fault = "is not a year, half-year, quarter or month; sum the rows by month"
+        tidy.refuse_rows(table, section.period, periods.per_year > MONTH, fault)
+        months, people = 12 // periods.per_year, tidy.count_block(table, list(columns.values()))
+        if empty := int(np.isnan(people).sum()):
+            table.note(f"read {counted(empty, 'empty cell')} as no delivery.")
+        first = 12 * periods.year + (periods.number - 1) * months
+        frames = [
+            tidy.located(table, unit_id=ids, campaign=name, first=first, months=months, people=np.nan_to_num(own))
+            for name, own in zip(columns, people.T, strict=True)
+        ]
+        for frame in frames:
+            frame["period"] = table.text(section.period)
+        return tidy.combine(frames, ["unit_id", "period", "campaign"], section.path, "sum them")[_DELIVERY_COLUMNS]

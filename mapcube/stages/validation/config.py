@@ -1,0 +1,41 @@
+"""The [validation] section. docs/cross-validation.md describes the method."""
+
+from typing import TYPE_CHECKING, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mapcube.errors import listing
+from mapcube.stages.sections import Section, Years
+
+if TYPE_CHECKING:
+    from mapcube.workflow.config import Config
+
+
+class Validation(Section):
+    """Cross-validation of the map: it is fitted again without each fold of the counts or surveys."""
+
+    schemes: list[Literal["random", "spatial", "interleaved"]] = Field(["random", "spatial"], min_length=1)
+    """How units and survey sites are dealt to folds: at random, in blocks of neighbours, or in turn."""
+    folds: int = Field(5, ge=2, le=1000)
+    """The number of folds in each scheme. Each costs as much as the map's own fits."""
+    blocks: int | None = Field(None, ge=2, le=100_000)
+    """The number of blocks that the spatial scheme cuts each region into; by default, one for each fold."""
+    years: Years | None = None
+    """The years whose counts are fitted and scored; by default, all that the map fits. Surveys are all scored."""
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.blocks and self.blocks < self.folds:
+            raise ValueError(f"{self.blocks} `blocks` cannot fill {self.folds} `folds`. Raise `blocks`, or remove it")
+        if len(set(self.schemes)) < len(self.schemes):
+            raise ValueError("`schemes` names a scheme twice. Name each once")
+        return self
+
+    def contradictions(self, config: "Config") -> list[str]:
+        """What is wrong between this section and the others."""
+        fitted = config.model.anchor_years or config.years
+        if outside := sorted(set(self.years or []) - set(fitted)):
+            return [
+                f"validation.years: the map is not fitted in {listing(outside)}. Choose among {listing(fitted, 30)}"
+            ]
+        return []

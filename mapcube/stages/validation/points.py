@@ -1,0 +1,140 @@
+"""What can be held out, as a table with a row for each count or survey, and its folds."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from mapcube.disaggregation.holdout import finest_units
+from mapcube.disaggregation.model import log_normal
+from mapcube.errors import InputError, counted, listing
+from mapcube.geo.grid import on_sphere
+from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
+from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.results import Results
+from mapcube.stages.stage import Context
+from mapcube.stages.validation.config import Validation
+from mapcube.stats.holdout.folds import interleaved_folds, random_folds, sites_of, spatial_folds
+from mapcube.variables import PER_PEOPLE
+from mapcube.workflow.config import Config
+
+
+def held_out_points(context: Context, inputs: Inputs, results: Results) -> pd.DataFrame:
+    """Those of the regions that have enough for every fold.
+
+    `row` numbers a count's unit in the level at `depth`, or a survey among the run's. `observed` is incidence or
+    prevalence, and times `exposure` it is cases or positives.
+    """
+    section = context.config.validation
+    assert section is not None
+    assert results.planned is not None
+    found, regions = [_counts(context.config, inputs, results), _surveys(results)], results.planned.plan.regions
+    points = pd.concat([own for own in found if own is not None], ignore_index=True)
+    lacking = {}
+    for number, region in enumerate(regions):
+        own = points[points["number"] == number]
+        sites = len(sites_of(places(own))[0])
+        if sites < section.folds:
+            lacking[number] = f"'{region.name}' has {counted(sites, 'survey site' if region.cartographic else 'unit')}"
+        elif region.cartographic and _fewest_left(own, section, context.config.seed) < FEWEST_SURVEYS:
+            lacking[number] = f"'{region.name}' would keep under {FEWEST_SURVEYS} of its {len(own)} surveys"
+    reason = f"too few data for {section.folds} folds: region {listing(lacking.values())}"
+    if len(lacking) == len(regions):
+        raise InputError(f"[validation]: there are {reason}. Change `folds`, or add data.")
+    if lacking:
+        context.notes.append(f"Validation leaves out the regions with {reason}.")
+    points["region"] = np.array([region.name for region in regions])[points["number"]]
+    return points[~points["number"].isin(lacking)].reset_index(drop=True)
+
+
+def deal(points: pd.DataFrame, scheme: str, section: Validation, seed: int) -> np.ndarray:
+    """Each row's fold, from 1. Every region has a share of every fold, and a unit has one fold in all years."""
+    fold, located = np.zeros(len(points), int), places(points)
+    for rows in points.groupby("number").indices.values():
+        if scheme == "random":
+            fold[rows] = random_folds(located[rows], section.folds, seed)
+        elif scheme == "spatial":
+            fold[rows] = spatial_folds(located[rows], section.folds, section.blocks or section.folds, seed)
+        else:
+            fold[rows] = interleaved_folds(located[rows], section.folds)
+    return fold + 1
+
+
+def places(points: pd.DataFrame) -> np.ndarray:
+    return on_sphere(points["longitude"].to_numpy(float), points["latitude"].to_numpy(float))
+
+
+def scored_years(config: Config) -> list[int]:
+    assert config.validation is not None
+    return config.validation.years or config.model.anchor_years or config.years
+
+
+def _fewest_left(points: pd.DataFrame, section: Validation, seed: int) -> int:
+    return len(points) - max(int(np.bincount(deal(points, own, section, seed)).max()) for own in section.schemes)
+
+
+def _counts(config: Config, inputs: Inputs, results: Results) -> pd.DataFrame | None:
+    assert results.planned is not None
+    assert results.estimates is not None
+    census, plan, cases = results.planned.census, results.planned.plan, results.estimates.cases
+    if not (numbers := [k for k, own in enumerate(plan.regions) if not own.cartographic]):
+        return None
+    hierarchy, years, frames = census.hierarchy, np.array(config.years), []
+    fitted = np.isin(plan.region, numbers)[:, None] & np.isin(years, scored_years(config))
+    people = [level.total(census.at_risk * fitted) for level in hierarchy.levels]
+    usable = [np.isfinite(own[0]) & (at_risk > 0) for own, at_risk in zip(cases, people, strict=True)]
+    finest = finest_units(hierarchy, [own.any(axis=1) for own in usable])
+    for depth, level in enumerate(hierarchy.levels):
+        unit, year = np.nonzero(usable[depth] & finest[depth][:, None])
+        region = np.full(len(level), -1)
+        region[level.of_leaf[level.of_leaf >= 0]] = plan.region[level.of_leaf >= 0]
+        inside = shapely.point_on_surface(inputs.levels[level.name].geometry)
+        located = gpd.GeoSeries(inside, crs=results.planned.pixels.zones.grid.crs).to_crs(4326)
+        (count, lower, upper), exposure = cases[depth][:, unit, year], people[depth][unit, year] / PER_PEOPLE
+        columns = {
+            "data": "counts",
+            "number": region[unit],
+            "depth": depth,
+            "row": unit,
+            "level": level.name,
+            "unit_id": level.ids[unit],
+            "name": level.names[unit],
+            "year": years[year],
+            "longitude": located.x.to_numpy()[unit],
+            "latitude": located.y.to_numpy()[unit],
+            "observed": count / exposure,
+            "exposure": exposure,
+            "log_sd": _log_sd(count, lower, upper, config.model.settings.floor),
+        }
+        frames.append(pd.DataFrame(columns))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _log_sd(count: np.ndarray, lower: np.ndarray, upper: np.ndarray, floor: float) -> np.ndarray:
+    """NaN for a raw count."""
+    sd, bounded = np.full(len(count), np.nan), np.isfinite(lower)
+    sd[bounded] = log_normal(count[bounded], lower[bounded], upper[bounded], floor).sd
+    return sd
+
+
+def _surveys(results: Results) -> pd.DataFrame | None:
+    assert results.planned is not None
+    plan, sampled, top = results.planned.plan, results.planned.surveys, results.planned.census.hierarchy.levels[0]
+    if sampled is None or not (numbers := [k for k, own in enumerate(plan.regions) if own.cartographic]):
+        return None
+    table, unit = sampled.table, top.of_leaf[sampled.leaf]
+    columns = {
+        "data": "surveys",
+        "number": plan.region[sampled.leaf],
+        "depth": 0,
+        "row": np.arange(len(table)),
+        "level": top.name,
+        "unit_id": top.ids[unit],
+        "name": top.names[unit],
+        "year": table["year"].astype(int),
+        "longitude": table["longitude"],
+        "latitude": table["latitude"],
+        "observed": table["positive"] / table["examined"],
+        "exposure": table["examined"].astype(float),
+    }
+    return pd.DataFrame(columns)[np.isin(columns["number"], numbers)]

@@ -1,0 +1,96 @@
+"""What each fold's fit says of the counts and the surveys that it was not given."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mapcube.disaggregation.holdout import new_counts
+from mapcube.errors import Notes
+from mapcube.geo.grid import Tile
+from mapcube.io.store import load_arrays, save_arrays
+from mapcube.prevalence.geostatistics import Geostatistics, Members
+from mapcube.runs.model import ARRAYS, FittedRegion, arrays_of, mesh_in
+from mapcube.runs.recompute import LeafSums
+from mapcube.stages.maps.surveys.sampling import Sampled
+from mapcube.stages.results import Results
+from mapcube.stages.stage import Context
+from mapcube.stages.validation.refitting import FoldFit
+from mapcube.stats.holdout.scores import PREDICTION, prediction
+from mapcube.stats.streams import stream
+
+
+def predict(
+    context: Context, results: Results, points: pd.DataFrame, fits: Mapping[int, FoldFit], scheme: str
+) -> pd.DataFrame:
+    """The points with the columns of PREDICTION, and whether their fits `converged`."""
+    assert results.planned is not None
+    predicted, converged = np.full((len(points), len(PREDICTION)), np.nan), np.zeros(len(points), bool)
+    for fold, fit in fits.items():
+        held = points[points["fold"] == fold]
+        converged[held.index] = held["number"].map(fit.converged)
+        if len(counts := held[held["data"] == "counts"]):
+            predicted[counts.index] = _of_counts(context, fit, counts, f"{scheme} fold {fold}")
+        for number, own in held[held["data"] == "surveys"].groupby("number"):
+            task = partial(_of_surveys, seed=context.config.seed)
+            arguments = fit.model.regions[number], results.planned.surveys, own["row"].to_numpy(int)
+            predicted[own.index] = context.cached_table("predicted", task, *arguments).to_numpy()
+    return points.assign(**dict(zip(PREDICTION, predicted.T, strict=True)), converged=converged)
+
+
+def _of_counts(context: Context, fit: FoldFit, held: pd.DataFrame, name: str) -> np.ndarray:
+    config, position = context.config, np.searchsorted(fit.model.years, held["year"])
+    years = slice(int(position.min()), int(position.max()) + 1)
+    by_leaf, expected = _leaf_cases(context, fit, years, name), np.empty((len(held), config.members))
+    for depth, level in enumerate(fit.model.hierarchy.levels):
+        own = (held["depth"] == depth).to_numpy()
+        sums = level.matrix[:, fit.leaves] @ by_leaf.reshape(len(by_leaf), -1)
+        expected[own] = sums.reshape(len(level), *by_leaf.shape[1:])[held["row"][own], position[own] - years.start]
+    replicates, floor = np.empty_like(expected), config.model.settings.floor
+    for k, point in enumerate(held.itertuples()):
+        rng = stream(config.seed, "new counts", point.scheme, point.level, point.unit_id, point.year)
+        replicates[k] = new_counts(
+            expected[k], point.log_sd, _overdispersion(fit, point.number, point.year), floor, rng
+        )
+    predicted = prediction(expected, replicates)
+    censored = held["log_sd"].notna().to_numpy()  # below the floor, one such count is as good as another
+    predicted[censored, -1] = np.maximum(predicted[censored, -1], floor)
+    return predicted / held["exposure"].to_numpy()[:, None]
+
+
+def _overdispersion(fit: FoldFit, region: int, year: int) -> float:
+    """That of the nearest fitted year, since a fold can take all of a year's counts."""
+    found = [(abs(fitted - year), own) for (number, fitted), own in fit.overdispersion.items() if number == region]
+    return min(found, default=(0, 0.0))[1]
+
+
+def _leaf_cases(context: Context, fit: FoldFit, years: slice, name: str) -> np.ndarray:
+    """(held-out leaves, years, members)."""
+    model, leaves = fit.model, np.flatnonzero(fit.leaves)
+    entry = context.cache.entry("predicted", model.entries, model.regions, model.years, leaves, years)
+    if not entry.is_complete:
+        cases = np.zeros((len(leaves), years.stop - years.start, model.members))
+        tiles, sums = model.pixels.zones.tiles(fit.leaves), LeafSums(model, fit.leaves, years, context.device)
+        for own, found in context.workers.map(f"Predicting {name}", _predict_tile, tiles, sums=sums):
+            cases[np.searchsorted(leaves, own)] += found["cases"]
+        entry.begin()
+        save_arrays(entry.path / ARRAYS, {"cases": cases})
+        entry.finish()
+    return load_arrays(entry.path / ARRAYS)["cases"]
+
+
+def _predict_tile(tile: Tile, sums: LeafSums) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    return sums(tile)
+
+
+def _of_surveys(region: FittedRegion, sampled: Sampled, rows: np.ndarray, seed: int, notes: Notes) -> pd.DataFrame:
+    root, surveys = sampled.zones.root, sampled.surveys
+    mesh = mesh_in(arrays_of(root, region.layout))
+    assert mesh is not None
+    assert region.surveys is not None
+    stored, held = arrays_of(root, region.surveys.entry), surveys.select(rows)
+    model = Geostatistics(surveys, mesh, np.array(region.surveys.knots))  # only to evaluate the fold's members
+    members = Members(stored["latent"], stored["noise_sd"])
+    replicates = model.replicate(members, held, stream(seed, "new surveys", region.name))
+    return pd.DataFrame(prediction(model.prevalence(members, held), replicates), columns=PREDICTION)

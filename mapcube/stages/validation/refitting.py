@@ -1,0 +1,103 @@
+"""Plan and fit each fold as a run that was never given the fold's data."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mapcube.disaggregation.holdout import without
+from mapcube.errors import Notes
+from mapcube.runs.model import Model
+from mapcube.stages.maps.fitting import fit_regions
+from mapcube.stages.maps.planning import Plan, Surveyed, make_plan
+from mapcube.stages.maps.surveys.sampling import Sampled
+from mapcube.stages.results import Results
+from mapcube.stages.stage import Context
+from mapcube.stages.validation.points import scored_years
+from mapcube.workflow.config import Config
+
+
+@dataclass(frozen=True)
+class FoldFit:
+    model: Model  # the run's own, unraked, with the fold's fits in the regions that are validated
+    leaves: np.ndarray  # marks those whose counts were held out
+    overdispersion: dict[tuple[int, int], float]  # by region's number and year, in a negative binomial model
+    converged: dict[int, bool]  # by region's number
+    notes: Notes
+
+
+def refit(context: Context, results: Results, points: pd.DataFrame, scheme: str) -> dict[int, FoldFit]:
+    """By fold. So many folds are under way as it takes to fill the workers; each thread only waits for its tasks."""
+    folds, quiet = sorted(set(points["fold"].tolist())), copy(context.workers)
+    quiet.progress = lambda label, done, total: None
+    years = points["year"].where(points["data"] == "counts", 0)
+    fits_in_each = len(set(zip(points["number"], years, strict=True)))
+    label, fits = f"Fits of the {scheme} folds", dict[int, FoldFit]()
+    waiting = ThreadPoolExecutor(math.ceil(context.workers.threads / fits_in_each))
+    try:
+        contexts = {fold: replace(context, workers=quiet, notes=[], timings={}) for fold in folds}
+        futures = {k: waiting.submit(_fit, contexts[k], results, points, k, f"{scheme} fold {k}") for k in folds}
+        for fold, future in futures.items():
+            context.workers.progress(label, len(fits), len(folds))
+            fits[fold] = future.result()
+            context.notes += fits[fold].notes
+    finally:
+        waiting.shutdown(wait=False, cancel_futures=True)  # an interruption must not wait for the other folds
+    context.workers.progress(label, len(folds), len(folds))
+    return fits
+
+
+def _fit(context: Context, results: Results, points: pd.DataFrame, fold: int, name: str) -> FoldFit:
+    planned, model = results.planned, results.model
+    assert planned is not None
+    assert model is not None
+    numbers, held = sorted(set(points["number"].tolist())), points[points["fold"] == fold]
+    leaves, counts = np.zeros(len(planned.plan.region), bool), held[held["data"] == "counts"]
+    for depth, level in enumerate(planned.census.hierarchy.levels):
+        leaves |= np.isin(level.of_leaf, counts["row"][counts["depth"] == depth])
+    surveys = planned.surveys and _other_surveys(context, planned.surveys, held["row"][held["data"] == "surveys"])
+    plan = _plan(context.config, results, numbers, leaves, surveys)
+    plan = replace(plan, regions=[replace(own, name=f"{own.name}, {name}") for own in plan.regions])
+    fitted, tables = fit_regions(context, model.pixels, planned.census, plan, surveys)
+
+    refitted, number = (
+        dict(zip(numbers, fitted, strict=True)),
+        {own.name: k for k, own in zip(numbers, fitted, strict=True)},
+    )
+    regions = tuple(refitted.get(k, own) for k, own in enumerate(model.regions))
+    spread = tables["coefficients"].query("term == 'overdispersion'")
+    settled = tables["fits"]["converged"].groupby(tables["fits"]["region"]).all()
+    return FoldFit(
+        replace(model, regions=regions, raked=False, factors=None, curves=None),
+        leaves,
+        {(number[row.region], row.year): row.estimate for row in spread.itertuples()},
+        {number[region]: bool(own) for region, own in settled.items()},
+        context.notes,
+    )
+
+
+def _other_surveys(context: Context, sampled: Sampled, held: pd.Series) -> Sampled:
+    kept = {name: np.delete(values, held.to_numpy(int), axis=0) for name, values in sampled.arrays.items()}
+    return replace(sampled, entry=context.cache.arrays("surveys", kept))
+
+
+def _plan(config: Config, results: Results, numbers: list[int], held: np.ndarray, surveys: Sampled | None) -> Plan:
+    """Everything that is settled from the data, Imax too, is settled again. Nothing is raked."""
+    planned, estimates = results.planned, results.estimates
+    assert planned is not None
+    assert estimates is not None
+    census, surveyed = planned.census, None
+    sections = config.regions_of(census.hierarchy.levels[0].ids.tolist())
+    changes = {
+        "rake": None,
+        "regions": [sections[k] for k in numbers],
+        "model": config.model.model_copy(update={"anchor_years": scored_years(config)}),
+    }
+    informing = np.any([planned.plan.regions[k].informing for k in numbers], axis=0)
+    if surveys and planned.conversions:
+        surveyed = Surveyed(surveys.leaf, np.broadcast_to(planned.conversions.highest_incidence, census.at_risk.shape))
+    cases = without(census.hierarchy, estimates.cases, held | ~informing)
+    return make_plan(config.model_copy(update=changes), census, cases, {}, surveyed, [])

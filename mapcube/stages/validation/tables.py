@@ -1,0 +1,59 @@
+"""The baselines' predictions, and the stage's two tables."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from mapcube.errors import Notes
+from mapcube.stages.validation.points import places
+from mapcube.stats.holdout.scores import PREDICTION, nearest_mean, overall_mean, scores
+
+MAP, OVERALL, NEAREST = "mapcube", "overall mean", "nearest neighbours"
+_COLUMNS = {MAP: PREDICTION} | {own: [f"{own}: {name}" for name in PREDICTION] for own in (OVERALL, NEAREST)}
+_UNITS = {"counts": "cases per 1,000 people at risk per year", "surveys": "prevalence"}
+
+
+def with_baselines(points: pd.DataFrame) -> pd.DataFrame:
+    """Adds their predictions from the region's other folds, and `distance_km` to the nearest place in those."""
+    located, observed = places(points), points["observed"].to_numpy()
+    fold, year, is_count = points["fold"].to_numpy(), points["year"].to_numpy(), points["data"].to_numpy() == "counts"
+    weight = np.where(is_count, points["exposure"], 1.0)  # a large survey says little more of its neighbours
+    overall, nearest = np.empty((2, len(points), len(PREDICTION)))
+    distance = np.empty(len(points))
+    for region in points.groupby("number").indices.values():
+        for number in np.unique(fold[region]):
+            held, seen = region[fold[region] == number], region[fold[region] != number]
+            distance[held] = KDTree(located[seen]).query(located[held])[0]
+            for own in (held[year[held] == each] for each in np.unique(year[held])):
+                gap = np.abs(year[seen] - year[own[0]])
+                same_year = seen[gap == 0] if (gap == 0).any() else seen
+                overall[own] = overall_mean(observed[same_year], weight[same_year])
+                near = seen[gap == gap.min()] if is_count[own[0]] else seen  # one year's surveys are too sparse
+                nearest[own] = nearest_mean(located[near], observed[near], weight[near], located[own])
+    columns = zip([*_COLUMNS[OVERALL], *_COLUMNS[NEAREST]], [*overall.T, *nearest.T], strict=True)
+    return points.assign(distance_km=distance, **dict(columns))
+
+
+def score_table(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    rows = []
+    for (scheme, data), own in points.groupby(["scheme", "data"], sort=False):
+        observed, exposure = own["observed"].to_numpy(), own["exposure"].to_numpy()
+        found = {model: scores(observed, own[columns].to_numpy(), exposure) for model, columns in _COLUMNS.items()}
+        shared = {"distance_km": own["distance_km"].median(), "units": _UNITS[data]}
+        for model, figures in found.items():
+            converged = model != MAP or bool(own["converged"].all())
+            named = {"scheme": scheme, "data": data, "model": model, "points": len(own)}
+            rows.append(named | figures | shared | {"converged": converged})
+        if found[MAP]["rmse"] > found[OVERALL]["rmse"]:
+            notes.append(
+                f"Validation: in {scheme} folds the map predicts held-out {data} worse than their overall mean does "
+                f"(RMSE {found[MAP]['rmse']:.3g} against {found[OVERALL]['rmse']:.3g}). Treat it with care away from "
+                "the data, and consider other covariates."
+            )
+    return pd.DataFrame(rows)
+
+
+def points_table(points: pd.DataFrame) -> pd.DataFrame:
+    place = ["region", "level", "unit_id", "name", "year", "longitude", "latitude", "distance_km"]
+    baselines = {_COLUMNS[own][0]: own.replace(" ", "_") for own in (OVERALL, NEAREST)}
+    return points[["scheme", "data", "fold", *place, "observed", *PREDICTION, *baselines]].rename(columns=baselines)

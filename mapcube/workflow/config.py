@@ -1,0 +1,249 @@
+"""The config's schema."""
+
+from typing import Any
+
+from pydantic import Field, model_validator
+
+from mapcube.errors import listing
+from mapcube.stages.maps.config import (
+    Cases,
+    Covariate,
+    GridSection,
+    Group,
+    LevelSection,
+    Mask,
+    Model,
+    Population,
+    Rake,
+    Region,
+    UnitYearTable,
+)
+from mapcube.stages.maps.surveys.config import LEARNED, Prevalence, SurveyTable
+from mapcube.stages.sdg333.config import Sdg333
+from mapcube.stages.seasonality.config import Seasonality
+from mapcube.stages.sections import Location, Section, Years
+from mapcube.stages.series.config import Subnational, Timeseries
+from mapcube.stages.source_sections import Denominators, Indicators, Source
+from mapcube.stages.surveillance.config import Reports, Surveillance
+from mapcube.stages.surveillance.seeking_config import TreatmentSeeking
+from mapcube.stages.transmission.config import Transmission
+from mapcube.stages.validation.config import Validation
+from mapcube.workflow.publish_config import Publish
+
+COUNTRY = "country"  # the one level of a run without a map
+_MAP_SECTIONS = (
+    "population",
+    "levels",
+    "grid",
+    "covariates",
+    "model",
+    "regions",
+    "mask",
+    "rake",
+    "surveys",
+    "prevalence",
+)
+_TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries", "sdg333")
+LATER_SECTIONS = ("validation", "seasonality", "transmission")
+_BURDEN_SECTIONS = ("cases", "reports", "surveys", "sdg333", "prevalence", "rake", "regions", "validation")
+RESERVED_TERMS = (
+    "intercept",
+    "field_range_km",
+    "field_sd",
+    "iid_sd",
+    "overdispersion",
+    "field_persistence_years",
+    "survey_sd",
+)
+
+
+class Config(Section):
+    """These come before the first section. A section that is absent is a stage that does not run."""
+
+    output: Location | None = None
+    """The folder to publish in."""
+    cache: Location | None = None
+    """The folder for finished stages, which every worker must share; by default it lies in the output."""
+    years: Years
+    """The years to estimate."""
+    members: int = Field(100, ge=1, le=10_000)
+    """The draws that carry the uncertainty. A 95% interval needs at least 39."""
+    seed: int = Field(1, ge=0)
+    """Every random choice follows from it."""
+    chunk_size: int = Field(256, ge=8, le=4096)
+    """Pixels along a tile's side. It changes speed and memory, not results."""
+    grid: GridSection = GridSection()
+    """Changes to the run's grid."""
+    population: Population | None = None
+    """Where people live. A map needs it."""
+    covariates: dict[str, Covariate] = {}
+    """Rasters that help to predict malaria, each under a name of your choice."""
+    levels: list[LevelSection] = []
+    """The admin levels, coarsest first. A map needs one or more."""
+    cases: list[Cases] = []
+    """Tables of cases, which are used as they are."""
+    surveys: list[SurveyTable] = []
+    """Tables of parasite-rate surveys."""
+    prevalence: Prevalence | None = None
+    """Adds prevalence to the outputs, and says how surveys are used."""
+    model: Model = Model()
+    """Choices in the disaggregation regression."""
+    regions: list[Region] = []
+    """Parts of the map that are fitted apart. By default everything is one region."""
+    mask: Mask = Mask()
+    """Where and when nobody is at risk."""
+    rake: Rake | None = None
+    """Makes the map add up to one level's cases."""
+    groups: list[Group] = []
+    """Groupings of top-level units, such as WHO regions."""
+    denominators: list[Denominators] = []
+    """The countries and their people, in a run without a map."""
+    indicators: list[Indicators] = []
+    """Covariates by unit and year, for treatment seeking and time series."""
+    reports: list[Reports] = []
+    """Raw surveillance reports, which are adjusted before use."""
+    surveillance: Surveillance | None = None
+    """How reports are adjusted."""
+    treatment_seeking: TreatmentSeeking | None = None
+    """The shares of fevers that are taken to care."""
+    timeseries: Timeseries | None = None
+    """Fills the gaps in each unit's yearly cases."""
+    sdg333: Sdg333 | None = None
+    """WHO's estimate of incidence, SDG indicator 3.3.3."""
+    validation: Validation | None = None
+    """Cross-validation of the map."""
+    seasonality: Seasonality | None = None
+    """When in the year cases occur."""
+    transmission: Transmission | None = None
+    """Scenarios from a model of transmission."""
+    publish: Publish = Publish()
+    """Checks before publishing, and the retention of old runs."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _surveys_alone(cls, given: Any) -> Any:
+        """Without counts the species is in no doubt: the cartographic route maps P. falciparum."""
+        if isinstance(given, dict) and given.get("surveys") and not {"cases", "reports", "prevalence"} & set(given):
+            return given | {"prevalence": {"species": "falciparum"}}
+        return given
+
+    @property
+    def has_map(self) -> bool:
+        return bool(self.model_fields_set & set(_MAP_SECTIONS))
+
+    @property
+    def maps_burden(self) -> bool:
+        """Seasonality and transmission can have a grid and levels without a map of incidence."""
+        stands_alone = self.seasonality or self.transmission
+        return self.has_map and (not stands_alone or any(getattr(self, key) for key in _BURDEN_SECTIONS))
+
+    def regions_of(self, top_units: list[str]) -> list[Region]:
+        return self.regions or [Region(name="all", units=top_units)]
+
+    def is_cartographic(self, region: Region) -> bool:
+        if region.route:
+            return region.route == "cartographic"
+        return bool(self.surveys) and not (self.cases or self.reports)
+
+    def contradictions(self) -> list[str]:
+        """What is wrong between sections."""
+        levels, found = [level.name for level in self.levels] or [COUNTRY], self._lacking()
+        if found:
+            return found
+        naming: list[tuple[str, UnitYearTable | Rake | Source | Subnational | None]] = [
+            ("cases", cases) for cases in self.cases
+        ]
+        naming += [("population.totals", totals) for totals in (self.population.totals if self.population else [])]
+        for key, value in self:
+            for outer in value if isinstance(value, list) else [value]:
+                if isinstance(outer, Section):
+                    naming += [(key, own) for own in outer.sections() if isinstance(own, Source | Subnational)]
+        for key, section in [*naming, ("rake", self.rake), ("mask.table", self.mask.table)]:
+            if isinstance(section, Subnational) and section.level == levels[0]:
+                found.append(f'timeseries.subnational.level: "{levels[0]}" is the top level. Name a finer one')
+            if section and section.level is not None and section.level not in levels:
+                found.append(f'{key}.level: there is no level "{section.level}". Use one of {listing(levels)}')
+        tables = [name.lower() for name in (*levels, *(group.name for group in self.groups))]
+        for key, names in (("levels and groups", tables), ("regions", [own.name for own in self.regions])):
+            if repeated := sorted({name for name in names if names.count(name) > 1}):
+                found.append(f"{key}: the name {listing(repeated)} is used twice. Give each its own name")
+        if outside := sorted(set(self.model.anchor_years or []) - set(self.years)):
+            found.append(f"model.anchor_years: {listing(outside)} is not among `years`. Widen `years`")
+        if taken := [name for name in self.covariates if name in RESERVED_TERMS]:
+            found.append(f"covariates: {listing(taken)} names a term of the model. Choose another name")
+        if self.levels and self.levels[0].parent:
+            found.append("levels: the first level has no level above it. Remove its `parent`")
+        if self.has_map and self.sdg333 and self.sdg333.draws < self.members:
+            found.append("sdg333.draws: a map needs a draw for each of its `members`. Raise it")
+        for key in ("treatment_seeking", "timeseries", "sdg333"):
+            regional = getattr(self, key)
+            if regional and regional.regions and regional.regions not in [group.name for group in self.groups]:
+                found.append(f'{key}.regions: no [[groups]] is named "{regional.regions}". Add one')
+        if (watched := self.publish.change_level) not in (None, *levels):
+            found.append(f'publish.change_level: there is no level "{watched}". Use one of {listing(levels)}')
+        for key in LATER_SECTIONS:
+            if later := getattr(self, key):
+                found += later.contradictions(self)
+                if taken := [name for name in tables if name.partition("_")[0] == key]:
+                    found.append(f"levels and groups: [{key}] writes tables named like {listing(taken)}. Rename it")
+        return found + self._survey_contradictions()
+
+    def _survey_contradictions(self) -> list[str]:
+        regions, found = self.regions_of(["any"]), []
+        cartographic = [own for own in regions if self.is_cartographic(own)]
+        if len(cartographic) < len(regions) and self.maps_burden and not (self.cases or self.reports or self.sdg333):
+            found.append(
+                "regions: the surveillance route needs counts. Add [[cases]] or [[reports]], or change `route`"
+            )
+        if any(own.imax for own in cartographic):
+            found.append("regions: the cartographic route finds its own `imax`. Remove it")
+        uses = {"falciparum": "the cartographic route"} if cartographic and self.has_map else {}
+        if section := self.prevalence:
+            if self.surveillance and self.surveillance.species != section.species:
+                found.append(f'prevalence.species: [surveillance] has "{self.surveillance.species}". Make them agree')
+            if cartographic and section.species == "vivax" and not section.vivax_shares:
+                found.append("prevalence.vivax_shares: the cartographic route needs it for P. vivax. Add it")
+            if section.learners:
+                uses[section.species] = "prevalence.learners"
+                if len(cartographic) == len(regions):
+                    found.append(
+                        "prevalence.learners: they serve the surveillance route, which no region takes. Remove it"
+                    )
+                if taken := [name for name in self.covariates if name.startswith(LEARNED)]:
+                    found.append(f"covariates: {listing(taken)} is named like a learner. Choose another name")
+        given = {own.species for own in self.surveys}
+        found += [
+            f'surveys: {use} needs a [[surveys]] with species = "{species}". Add one'
+            for species, use in uses.items()
+            if species not in given
+        ]
+        return found + [
+            f"surveys: nothing uses those of P. {species}. Remove them, or set prevalence.learners or a region's route"
+            for species in sorted(given - set(uses))
+        ]
+
+    def _lacking(self) -> list[str]:
+        """The sections that others need."""
+        tabulates = any(getattr(self, key) for key in _TABLE_SECTIONS)
+        mapped = self.has_map or self.validation or not (tabulates or self.seasonality or self.transmission)
+        burden = self.maps_burden or (mapped and not self.has_map)
+        map_needs = (burden and not self.surveys and "a run without [[surveys]] and") or (self.rake and "[rake]")
+        counts_for = (not self.sdg333 and map_needs) or (self.timeseries and "[timeseries]")
+        needed = {
+            "population": mapped and "a map",
+            "levels": mapped and "a map",
+            "denominators": not mapped and (tabulates or self.groups) and "a run without a map",
+            "cases": not self.reports and counts_for and f"{counts_for} without [[reports]]",
+            "prevalence": self.surveys and "a run with both counts and [[surveys]]",
+            "reports": self.surveillance and "[surveillance]",
+            "surveillance": self.reports and (self.timeseries or not self.sdg333) and "[[reports]]",
+            "treatment_seeking": self.surveillance and "[surveillance]",
+        }
+        found = [
+            f"{key}: this key is required for {by}. Add it"
+            for key, by in needed.items()
+            if by and not getattr(self, key)
+        ]
+        if self.has_map and self.denominators:
+            found.append("denominators: a map counts its people from [population]. Remove [[denominators]]")
+        return found

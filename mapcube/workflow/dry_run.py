@@ -1,0 +1,53 @@
+"""What a run would do, and why, found without computing or writing anything."""
+
+from dataclasses import dataclass, field
+
+from mapcube.errors import Notes
+from mapcube.runs import history
+from mapcube.runs.changes import changed_sources
+from mapcube.runtime.cache import Cache, Pending
+from mapcube.runtime.workers import Workers
+from mapcube.stages.stage import Context
+from mapcube.workflow import sequence
+from mapcube.workflow.config_file import load_config
+from mapcube.workflow.runner import Outcome, Place, output_of, read_unless_done
+from mapcube.workflow.sizing import Needs, estimate_needs
+from mapcube.workflow.writing import provenance
+
+_NO_NEED = {
+    "unchanged": "Nothing has changed since the published run, so nothing would run.",
+    "withdrawn": "These inputs made a run that was rolled back, so nothing would run.",
+}
+
+
+@dataclass(frozen=True)
+class Forecast:
+    reasons: list[str]
+    stages: dict[str, str] = field(default_factory=dict)  # what each would do
+    needs: Needs | None = None
+
+
+def forecast(config_path: Place, output: Place | None) -> Forecast:
+    """Follows the real stages through the cache, up to the first that has work to do."""
+    config = load_config(config_path)
+    place = output_of(config_path, config, output)
+    cache = Cache(place.cache, dry=True)
+    if isinstance(found := read_unless_done(config, cache, Notes(), place.root), Outcome):
+        return Forecast([_NO_NEED[found.state]])
+    inputs, _ = found
+    reasons = ["No run has been published here."]
+    if current := history.published(place.root):
+        reasons = changed_sources(current.manifest, provenance(config, cache))
+        reasons = reasons or ["The published run is damaged." if not current.is_whole else "The grid has changed."]
+    context, work = Context(config, cache, Workers(None)), None
+    try:
+        sequence.compute(context, inputs)
+    except Pending as pending:
+        work = "would run" + (f": {'; '.join(pending.args)}" if pending.args else "")
+    stages = {}
+    for name in sequence.stage_names(config):
+        if name in context.timings:
+            stages[name] = "in the cache"
+        else:
+            stages[name], work = work or "", "would run where that changes its inputs"
+    return Forecast(reasons, stages | {"checks and publishing": "would run"}, estimate_needs(config, inputs, place))

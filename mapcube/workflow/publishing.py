@@ -1,0 +1,70 @@
+"""Check a finished run, store it, and publish it in one atomic step."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from mapcube.errors import RunFailed, RunRejected
+from mapcube.io.folders import file_sizes, flush, is_remote, upload
+from mapcube.io.store import write_json
+from mapcube.runs import history
+from mapcube.runs.format import CONTENTS, MANIFEST, RUNS
+from mapcube.runs.stored_run import StoredRun
+from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.results import Results
+from mapcube.stages.stage import Context
+from mapcube.workflow.checks import failed_checks
+from mapcube.workflow.destination import Output
+from mapcube.workflow.writing import draft_folder, write_draft, write_manifest
+
+Report = Callable[[Path], object]  # writes the report of the run in a folder
+
+
+def store_run(
+    context: Context, output: Output, name: str, inputs: Inputs, results: Results, key: str, report: Report | None
+) -> history.Stored:
+    """Put the run among the output's runs, whole, with the result of its checks. It is not yet published."""
+    with draft_folder(output.drafts, name) as draft:
+        with context.timed("writing"):
+            write_draft(context, draft, inputs, results)
+            write_manifest(context, draft, list(results.tables), key, [])
+        with context.timed("checks"):
+            previous = history.published(output.root)
+            earlier = StoredRun(previous.folder) if previous and previous.is_whole else None
+            failed = failed_checks(context, StoredRun(draft), results.model, results.planned, earlier)
+            context.cache.require_unchanged_inputs()
+        write_manifest(context, draft, list(results.tables), key, failed)
+        if report:
+            with context.timed("report"):
+                report(draft)
+        with context.timed("storing"):
+            _move(draft, output.root / RUNS / name)
+    return history.named(output.root, name)
+
+
+def publish(output: Output, run: history.Stored) -> None:
+    """Or raise, if it failed its checks. Of rejected runs with the same results, only the last is kept."""
+    for other in history.stored_runs(output.root):
+        is_twin = other.is_rejected and other.name != run.name and other.manifest["key"] == run.manifest["key"]
+        if is_twin and other.name != getattr(history.published(output.root), "name", None):
+            history.remove(other)
+    if run.is_rejected:
+        raise RunRejected(
+            *run.manifest["failed_checks"],
+            f"The run is kept in {run.folder}, and is not published. If it is right after all, publish it with "
+            f"`mapcube runs {output.root} --publish {run.name}`.",
+        )
+    history.point_to(output.root, run.name)
+
+
+def _move(draft: Path, folder: Path) -> None:
+    sizes = file_sizes(draft)
+    write_json(draft / CONTENTS, sizes)
+    if not is_remote(folder):
+        flush(draft, sizes)
+        draft.rename(folder)
+        return
+    try:
+        for names in ([CONTENTS], set(sizes) - {MANIFEST}, [MANIFEST]):
+            upload(draft, names, folder)
+    except Exception as error:  # each back end has errors of its own
+        raise RunFailed(f"{folder}: the upload failed ({error}). Run again; finished stages are kept.") from error

@@ -1,0 +1,186 @@
+"""A run from start to finish."""
+
+import os
+import tempfile
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mapcube.errors import InputError, Notes, Problems
+from mapcube.io.folders import as_folder, is_remote
+from mapcube.kernels.devices import Device
+from mapcube.runs import history
+from mapcube.runs.format import RUNS, require_known_format
+from mapcube.runtime.cache import Cache
+from mapcube.runtime.cluster import Cluster, connect
+from mapcube.runtime.journal import Journal
+from mapcube.runtime.locks import locked
+from mapcube.runtime.workers import Progress, Workers
+from mapcube.stages.geography.reading import Inputs, open_rasters
+from mapcube.stages.maps.summarising import groupings
+from mapcube.stages.stage import Context
+from mapcube.workflow import publishing, sequence
+from mapcube.workflow.config import Config
+from mapcube.workflow.config_file import load_config
+from mapcube.workflow.destination import Output
+from mapcube.workflow.fingerprint import raster_files, run_key, table_files
+from mapcube.workflow.preflight import check_cluster
+from mapcube.workflow.publishing import Report
+from mapcube.workflow.writing import remove_drafts
+
+Place = str | os.PathLike[str]
+Key = Callable[[], str]  # of all the inputs that have been hashed so far
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`state` is "published", "unchanged" or "withdrawn"; `folder` is that of the run that is now published."""
+
+    state: str
+    folder: Path
+
+
+@dataclass(frozen=True)
+class _Options:
+    cluster: Cluster
+    device: Device
+    progress: Progress | None
+    report: Report | None
+
+
+def execute(
+    config_path: Place,
+    cluster: Cluster,
+    output: Place | None,
+    device: Device,
+    progress: Progress | None = None,
+    report: Report | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Outcome:
+    if device not in ("auto", "cpu", "gpu"):
+        raise InputError(f'device: "{device}" is not a device. Use "auto", "cpu" or "gpu".')
+    config = _load(config_path, output, overrides)
+    place = output_of(config_path, config, output)
+    journal = Journal(place.root, str(as_folder(config_path)))
+    with ExitStack() as stack:
+        try:
+            confirm_lock = stack.enter_context(locked(place.root))
+        except InputError:
+            with journal.recording():
+                raise
+        with journal.recording():
+            journal.take_over()
+            outcome = _attempt(config, place, journal, _Options(cluster, device, progress, report), confirm_lock)
+            journal.status |= {"state": outcome.state, "run": f"{RUNS}/{outcome.folder.name}"}
+            _prune(config, place, journal)
+    return outcome
+
+
+def check(config_path: Place, progress: Progress | None = None) -> Notes:
+    """Do all that comes before the fits, in a scratch folder. Raises every problem found; returns the warnings."""
+    config, problems, notes = load_config(config_path), Problems(), Notes()
+    inputs = sequence.read(config, problems, notes)
+    if inputs.countries or (inputs.grid and len(inputs.levels) == len(config.levels)):
+        with (
+            tempfile.TemporaryDirectory(prefix="mapcube-check-") as scratch,
+            connect(processes=False) as client,
+        ):
+            context = Context(config, Cache(Path(scratch)), Workers(client, progress), notes=notes, checking=True)
+            with problems.gathering():
+                estimates = sequence.prepare(context, inputs, problems).estimates
+                if estimates and config.has_map:
+                    groupings(estimates.hierarchy.levels[0], inputs.groups, notes)
+    problems.raise_any()
+    return list(dict.fromkeys(notes))
+
+
+def output_of(config_path: Place, config: Config, output: Place | None) -> Output:
+    if not (chosen := output or config.output):
+        raise InputError(f"{config_path}: it does not say where to write. Add `output`, or give --output.")
+    return Output.at(chosen, config.cache)
+
+
+def read_unless_done(config: Config, cache: Cache, notes: Notes, output: Path) -> Outcome | tuple[Inputs, Key]:
+    """The inputs and the run's key, or the outcome if there is no need to run.
+
+    Tables are hashed before they are read, so that a change meanwhile is noticed, and so that an unchanged run need
+    not read them. Only a later stage that has rasters of its own must be read for the key to be whole.
+    """
+    problems, unhashed = Problems(), Problems()
+    inputs = open_rasters(config, problems, notes)
+    key = partial(run_key, config, inputs.grid, cache)
+    with unhashed.gathering():
+        cache.hash_inputs([*table_files(config), *raster_files(inputs)])
+        if not problems.found and (outcome := _standing(output, key())):
+            return outcome
+    sequence.read(config, problems, notes, inputs)
+    problems.raise_any()  # first, since the readers explain a fault better
+    unhashed.raise_any()
+    cache.hash_inputs(raster_files(inputs))
+    return _standing(output, key()) or (inputs, key)
+
+
+def _standing(output: Path, key: str) -> Outcome | None:
+    if current := history.published(output):
+        require_known_format(current.folder, current.manifest)  # an old installation must not replace a newer one's run
+        state = "withdrawn" if key in history.withdrawn(output) else current.manifest.get("key") == key and "unchanged"
+        if state and current.is_whole:
+            return Outcome(state, current.folder)
+    return None
+
+
+def _load(config_path: Place, output: Place | None, overrides: Mapping[str, Any] | None) -> Config:
+    """A bad config leaves its reason in an output that is named apart from it."""
+    try:
+        return load_config(config_path, overrides)
+    except InputError as error:
+        if output is not None:
+            journal = Journal(root := Output.at(output).root, str(as_folder(config_path)))
+            with suppress(InputError), locked(root), journal.recording():
+                journal.take_over()
+                raise
+        raise error
+
+
+def _attempt(
+    config: Config, output: Output, journal: Journal, options: _Options, confirm_lock: Callable[[], None]
+) -> Outcome:
+    journal.enter("inputs")
+    cache, notes = Cache(output.cache), journal.status["warnings"]
+    found = read_unless_done(config, cache, notes, output.root)
+    cache.remember_hashes()
+    if isinstance(found, Outcome):
+        notes.clear()
+        return found
+    inputs, key = found
+    output.drafts.mkdir(exist_ok=True)
+    remove_drafts(output.drafts)
+    if is_remote(output.root):
+        history.remove_unfinished_uploads(output.root)
+    journal.enter("cluster")
+    with options.cluster.connected() as client:
+        if not options.cluster.is_own or options.device == "gpu":
+            check_cluster(client, [output.cache, output.drafts], raster_files(inputs), options.device)
+        workers = Workers(client, options.progress)
+        context = Context(config, cache, workers, options.device, notes, journal=journal)
+        with workers.supervised():
+            results = sequence.compute(context, inputs)
+            # Were a stage to read a file that the first key left out, no later run would match this one.
+            run = publishing.store_run(context, output, journal.name, inputs, results, key(), options.report)
+    journal.status["run"] = f"{RUNS}/{run.name}"
+    confirm_lock()
+    cache.keep_only_used()
+    publishing.publish(output, run)
+    return Outcome("published", run.folder)
+
+
+def _prune(config: Config, output: Output, journal: Journal) -> None:
+    """The run is published by now, whatever happens here."""
+    try:
+        for run in history.prune(output.root, config.publish.keep, config.publish.keep_days):
+            journal.log(f"pruned {run.name}")
+    except OSError as error:
+        journal.status["warnings"].append(f"Old runs could not be pruned: {error}")

@@ -1,0 +1,59 @@
+"""Rough needs of a run, from the sizes of its inputs. docs/performance.md sets them beside measured ones."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from mapcube.geo.zones import occupied_tiles
+from mapcube.stages.geography.dated_covariates import DatedCovariate
+from mapcube.stages.geography.reading import Inputs
+from mapcube.variables import CUBE, PREVALENCE
+from mapcube.workflow.config import Config
+from mapcube.workflow.destination import Output
+
+_PROCESS = 0.4 * 2**30  # Python and the libraries
+_COMPRESSED = 0.85  # float32 in Zarr, as a share of its size in memory
+
+
+@dataclass(frozen=True)
+class Needs:
+    """In bytes."""
+
+    pixels: int
+    worker_memory: float
+    command_memory: float
+    cache_disk: float
+    run_disk: float
+    free_disk: float  # where the cache is
+
+
+def estimate_needs(config: Config, inputs: Inputs, output: Output) -> Needs:
+    free, years, members = _free(output.cache), len(config.years), config.members
+    if inputs.grid is None:
+        draws = config.sdg333.draws if config.sdg333 else members
+        tables = 8 * years * draws * (inputs.countries.hierarchy.leaves if inputs.countries else 0)
+        return Needs(0, _PROCESS, _PROCESS + 4 * tables, tables, 2**24, free)
+    grid, (top, *_), (*_, finest) = inputs.grid, inputs.levels.values(), inputs.levels.values()
+    area = shapely.area(shapely.clip_by_rect(top.geometry, *grid.bounds)) / (grid.dx * grid.dy)
+    ids = top.table["unit_id"].tolist()
+    largest = max(area[np.isin(ids, [*own.units, *own.informed_by])].sum() for own in config.regions_of(ids))
+    side = config.chunk_size
+    tile = min(side, grid.rows) * min(side, grid.columns)
+    stored = min(len(occupied_tiles(top.geometry, grid, side)) * tile, grid.rows * grid.columns)
+    rasters = [own for own in (inputs.population, inputs.limits, *inputs.covariates.values()) if own]
+    layers = sum(3 * years + 24 if isinstance(own, DatedCovariate) else own.layers for own in rasters)
+    variables = (len(CUBE) + len(PREVALENCE) * bool(config.prevalence)) * config.maps_burden
+    # A fit holds a few copies of its region's covariates, and up to two fits are loaded on a worker at once.
+    nodes = config.model.settings.mesh_nodes
+    fit = 2 * largest * (12 * len(config.covariates) + 100) + 16 * min(nodes, len(finest.table)) ** 2
+    cube = 4 * tile * (layers + 2 * years * variables)
+    sums = 8 * len(finest.table) * years * members * (2 if config.prevalence else 1)
+    disk = 4 * _COMPRESSED * (stored * layers + area.sum() * years * variables) + sums
+    return Needs(int(area.sum()), _PROCESS + max(fit, cube), _PROCESS + 3 * sums, disk, disk, free)
+
+
+def _free(folder: Path) -> int:
+    return shutil.disk_usage(next(own for own in (folder, *folder.parents) if own.exists())).free

@@ -68,7 +68,8 @@ def memory(factor: int) -> None:
     }
     # One worker, in the process that is watched.
     command = (
-        "import sys; from mapcube.pipeline import cluster, runner; cluster.CPU_COUNT = 1; runner.check(sys.argv[1])"
+        "import sys; from mapcube.runtime import cluster; from mapcube.workflow import runner; "
+        "cluster.CPU_COUNT = 1; runner.check(sys.argv[1])"
     )
     baseline = None
     for label, (side, fineness, per_year) in cases.items():

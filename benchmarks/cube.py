@@ -24,10 +24,9 @@ from benchmarks.measure import SCRATCH, fresh_output, inputs, report
 from mapcube.burden.tables import unit_table
 from mapcube.kernels import devices
 from mapcube.runs.format import load_model
-from mapcube.runs.model import arrays_of
-from mapcube.runtime.cache import Cache
+from mapcube.runtime.cache import Cache, arrays_of
 from mapcube.runtime.workers import keep_freed_memory
-from mapcube.stages.geography.census import Census
+from mapcube.stages.estimates import Census
 from mapcube.stages.maps.raking import find_factors
 from mapcube.stages.maps.summarising import summarise
 from mapcube.stages.stage import Context
@@ -66,7 +65,15 @@ class Pass:
         return [unit_table(level, sums, model.years) for level in model.hierarchy.levels]
 
     def _context(self, folder: Path, device: devices.Device) -> Context:
-        return Context(None, Cache(folder / "cache"), Here(), device)
+        return Context(
+            list(self.model.years),
+            self.model.members,
+            0,
+            self.model.pixels.zones.chunk_size,
+            Cache(folder / "cache"),
+            Here(),
+            device,
+        )
 
 
 def published(name: str, world: World) -> mapcube.Run:

@@ -14,14 +14,12 @@ import pandas as pd
 
 import mapcube
 from mapcube.downloads import read_annex_estimates
-from mapcube.errors import Problems
-from mapcube.stages.geography.reading import read_inputs
-from mapcube.stages.results import Results
-from mapcube.stages.transmission import stage as transmission
+from mapcube.stages.transmission.config import TransmissionConfig
+from mapcube.stages.transmission.given import Earlier, Given
 from mapcube.stages.transmission.joining import make_setting
 from mapcube.transmission import Intervention, Member, Setting, at_equilibrium, calibrate, compare, simulate
 from mapcube.transmission.parameters import draw_values, parameter_ranges
-from mapcube.workflow.config_file import load_config
+from mapcube.workflow.runner import read_inputs
 
 ROOT = Path(__file__).parents[1]
 CONFIG = ROOT / "config" / "asia-pacific.toml"
@@ -79,10 +77,10 @@ def simulated(truths: int = 10) -> None:
 
 def asia_pacific() -> tuple[Setting, pd.DataFrame, dict]:
     """The config's setting, burden and parameters."""
-    config, problems = load_config(CONFIG), Problems()
-    given = transmission.read(config, read_inputs(config, problems, []), problems, [])
-    problems.raise_any()
-    return make_setting(config.transmission, config, given, Results(), []), given.burden, config.transmission.parameters
+    found = read_inputs(CONFIG)
+    found.reading.problems.raise_any()
+    section, given = found.config.transmission, found.get(Given)
+    return make_setting(section, found.get(TransmissionConfig), given, Earlier(), []), given.burden, section.parameters
 
 
 def scored(ours: pd.DataFrame, burden: pd.DataFrame, first: int = 2010) -> pd.DataFrame:

@@ -73,6 +73,7 @@ def check(config: ConfigFile) -> None:
         with display.progress_bars() as progress:
             warnings = runner.check(config, progress)
         display.warn(warnings)
+        print(f"Stages: {', '.join(runner.stage_names(config))}")
         print(f"{config} is ready to run.")
 
 

@@ -16,7 +16,7 @@ from mapcube.redaction import redact
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mapcube.report.run import Run
+    from mapcube.api import Run
     from mapcube.workflow.dry_run import Forecast
 
 _MOST_ROWS = 10

@@ -31,8 +31,8 @@ def runs(
     with display.reporting_errors():
         from mapcube.io.folders import as_folder
         from mapcube.runs import history
-        from mapcube.runs.format import STATUS
         from mapcube.runtime import locks
+        from mapcube.runtime.journal import STATUS
 
         if rollback + bool(publish) + prune > 1:
             raise InputError("--rollback, --publish and --prune each do one thing. Give only one of them.")
@@ -100,8 +100,8 @@ def _list(root: "Path") -> None:
     from mapcube.io.folders import file_sizes
     from mapcube.io.store import read_json
     from mapcube.runs import history
-    from mapcube.runs.format import STATUS
     from mapcube.runtime import locks
+    from mapcube.runtime.journal import STATUS
 
     current, withdrawn = history.published(root), history.withdrawn(root)
     print(f"{'run':<22}{'state':<22}{'size':>10}  warnings")

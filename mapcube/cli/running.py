@@ -10,8 +10,8 @@ from mapcube.errors import InputError
 from mapcube.runtime.processes import prepare_workers
 
 if TYPE_CHECKING:
+    from mapcube.api import Run
     from mapcube.kernels.devices import Device
-    from mapcube.report.run import Run
 
 
 def execute(
@@ -28,8 +28,8 @@ def execute(
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # systemd and SLURM stop a job as Ctrl-C does
     if not scheduler:
         prepare_workers()
+    from mapcube.api import Run
     from mapcube.report.page import write_report
-    from mapcube.report.run import Run
     from mapcube.runtime.cluster import Cluster
     from mapcube.workflow import runner
 

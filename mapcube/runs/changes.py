@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import listing
+from mapcube.runs.format import NOT_IN_RESULTS
 from mapcube.runs.stored_run import StoredRun
-from mapcube.workflow.fingerprint import NOT_IN_RESULTS
 
 # Tables of cases by unit and year, besides the levels', and the columns that tell their rows apart.
 _ESTIMATES = ("timeseries", "sdg333", "surveillance")

@@ -13,13 +13,10 @@ from mapcube.runs.model import Model
 
 FORMAT_VERSION = 1
 NAME = r"\d{8}T\d{6}\.\d{3}Z"  # of a run's folder, and of its log: when it started
-RUNS, LOGS, STATUS, WITHDRAWN, CONTENTS = "runs", "logs", "status.json", "withdrawn.json", "contents.json"
+RUNS, WITHDRAWN, CONTENTS = "runs", "withdrawn.json", "contents.json"
 LATEST, MANIFEST, MODEL, SUMMARY_CUBE = "latest.json", "manifest.json", "model", "cube.zarr"
 BOUNDARIES, OBSERVED, SEASONAL_CUBE, REPORT = "boundaries", "observed.parquet", "seasonality.zarr", "report.html"
-
-
-def new_name() -> str:
-    return f"{datetime.now(UTC).strftime('%Y%m%dT%H%M%S.%f')[:-3]}Z"
+NOT_IN_RESULTS = ("output", "cache", "publish")  # keys of the config
 
 
 def time_of(name: str) -> datetime:

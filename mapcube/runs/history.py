@@ -10,7 +10,8 @@ from mapcube.errors import InputError, listing
 from mapcube.io.folders import file_sizes, is_remote, remove_files
 from mapcube.io.store import read_json, write_json
 from mapcube.runs import format as layout
-from mapcube.runs.format import CONTENTS, LATEST, LOGS, MANIFEST, RUNS, WITHDRAWN
+from mapcube.runs.format import CONTENTS, LATEST, MANIFEST, RUNS, WITHDRAWN
+from mapcube.runtime.journal import LOGS
 
 _DAMAGE = (OSError, ValueError, KeyError, TypeError)
 _RUN = re.compile(layout.NAME)

@@ -5,7 +5,6 @@ These travel to workers in place of arrays, and a published run keeps them as mo
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -21,20 +20,21 @@ from mapcube.io.store import load_arrays, read_tile
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.kernels.devices import Device, kernels_for
 from mapcube.prevalence.geostatistics import Members
+from mapcube.runtime.cache import arrays_of
 from mapcube.stats.mesh import Mesh
 
-ARRAYS, CUBE, VALUES, LEAVES = "arrays.npz", "cube.zarr", "values", "leaves.parquet"
+CUBE, VALUES, LEAVES = "cube.zarr", "values", "leaves.parquet"
 SUMMARIES = {"year": "annual.zarr", "month": "monthly.zarr"}  # of a derived covariate
-
-
-@lru_cache(maxsize=64)
-def arrays_of(root: Path, entry: str) -> Mapping[str, np.ndarray]:
-    """An entry's arrays, which are shared and must not be changed. Its name is the hash of its content."""
-    return load_arrays(root / entry / ARRAYS)
 
 
 def mesh_in(layout: Mapping[str, np.ndarray]) -> Mesh | None:
     return Mesh(layout["nodes"], layout["triangles"]) if "nodes" in layout else None
+
+
+def stored_mesh(root: Path, layout: str) -> Mesh:
+    """That of a layout which always has one, as a survey model's does."""
+    arrays = arrays_of(root, layout)
+    return Mesh(arrays["nodes"], arrays["triangles"])
 
 
 @dataclass(frozen=True)
@@ -219,22 +219,20 @@ class Model:
     def ensemble(self, number: int, years: slice = slice(None)) -> Ensemble:
         root, region = self.pixels.zones.root, self.regions[number]
         layout = arrays_of(root, region.layout)
-        if region.surveys:
-            return self._cartographic(region, region.surveys, years)
+        if region.surveys and self.curves:
+            return self._cartographic(region, region.surveys, self.curves, years)
         latent = np.stack([arrays_of(root, entry)["latent"] for entry in region.fits.values()])
         blend = blend_weights(self.years[years], list(region.fits))
         return Ensemble(latent, blend, mesh_in(layout), layout.get("group"), region.imax, region.bounded)
 
-    def _cartographic(self, region: FittedRegion, fit: SurveyFit, years: slice) -> Ensemble:
+    def _cartographic(self, region: FittedRegion, fit: SurveyFit, curves: Curves, years: slice) -> Ensemble:
         root = self.pixels.zones.root
-        mesh, stored = mesh_in(arrays_of(root, region.layout)), arrays_of(root, fit.entry)
-        assert mesh is not None
-        assert self.curves is not None
+        mesh, stored = stored_mesh(root, region.layout), arrays_of(root, fit.entry)
         latent = stored["latent"]
         if unused := len(self.pixels.covariates) - fit.covariates:
             latent = np.insert(latent, [1 + fit.covariates] * unused, 0, axis=1)
-        ratio = self.by_leaf["ratio"][:, years] if self.curves.vivax else None
-        members, curve = Members(latent, stored["noise_sd"]), FalciparumCurve(self.curves.falciparum)
+        ratio = self.by_leaf["ratio"][:, years] if curves.vivax else None
+        members, curve = Members(latent, stored["noise_sd"]), FalciparumCurve(curves.falciparum)
         return members.ensemble(mesh, np.array(fit.knots), self.years[years], curve, ratio, region.imax)
 
     @property

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,12 @@ from mapcube.burden import questions
 from mapcube.errors import InputError, listing
 from mapcube.io.tables.spelling import nearest
 from mapcube.runs import recompute
+from mapcube.runs.folder import RunFolder
 from mapcube.runs.format import SUMMARY_CUBE
 from mapcube.runs.model import Model
 from mapcube.runs.readers import open_cube
 from mapcube.runs.unit_members import MEMBERS, StoredMembers, by_unit
 from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE
-
-if TYPE_CHECKING:
-    from mapcube.runs.stored_run import StoredRun
 
 Units = str | int | Iterable[str | int] | None
 _KEYS = ["unit_id", "name", "year"]
@@ -37,7 +35,7 @@ class _Members:
 class Queries:
     """The work behind the methods of `StoredRun` that have the same names."""
 
-    def __init__(self, run: "StoredRun", model: Model) -> None:
+    def __init__(self, run: RunFolder, model: Model) -> None:
         self._run, self._model = run, model
         self._recomputed: dict[str, np.ndarray] = {}  # of all leaves, which takes as long as the map did
 

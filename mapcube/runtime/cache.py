@@ -8,7 +8,7 @@ import re
 import shutil
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +19,19 @@ from scipy import sparse
 from mapcube.errors import InputError, listing
 from mapcube.io import files
 from mapcube.io.folders import checksums, file_sizes
-from mapcube.io.store import UNFINISHED, read_json, save_arrays, write_json
-from mapcube.runs.model import ARRAYS
+from mapcube.io.store import UNFINISHED, load_arrays, read_json, save_arrays, write_json
 
+ARRAYS = "arrays.npz"
 _RECORD, _HASHES = "complete.json", "hashes.json"
 _ENTRY = re.compile(r"[a-z][a-z_-]*-[0-9a-f]{20}")
 _SOURCE = (".py", ".toml", ".csv", ".html", ".css", ".js")
 _VERSION_TAGS = ("ETag", "etag", "generation")  # by which object stores tell that content has changed
+
+
+@lru_cache(maxsize=64)
+def arrays_of(root: Path, entry: str) -> Mapping[str, np.ndarray]:
+    """An entry's arrays, which are shared and must not be changed. Its name is the hash of its content."""
+    return load_arrays(root / entry / ARRAYS)
 
 
 class Pending(Exception):
@@ -77,6 +83,10 @@ class Cache:
             self._known = dict(read_json(root / _HASHES))
         except (OSError, ValueError, TypeError):
             self._known = {}
+
+    @property
+    def entries_used(self) -> int:
+        return len(self._entries)
 
     def entry(self, stage: str, *depends_on: Any) -> Entry:
         name = f"{stage}-{digest(code_version(), depends_on)[:20]}"

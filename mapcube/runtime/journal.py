@@ -16,10 +16,14 @@ from mapcube.errors import InputError, RunFailed, RunRejected
 from mapcube.io.folders import is_remote
 from mapcube.io.store import read_json, write_json
 from mapcube.redaction import redact, redact_all
-from mapcube.runs.format import LOGS, STATUS, new_name
 
+LOGS, STATUS = "logs", "status.json"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _RESERVE, _RESERVE_BYTES = ".reserve", 2**19  # in logs/; given up on a full disk, so that the reason can be written
+
+
+def new_name() -> str:
+    return f"{datetime.now(UTC).strftime('%Y%m%dT%H%M%S.%f')[:-3]}Z"
 
 
 class Journal:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from multiprocessing import forkserver, resource_tracker
 from typing import Any
 
-PRELOAD = "mapcube.workflow.sequence"
+PRELOAD = "mapcube.workflow.stages"
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 _start_method = "spawn"

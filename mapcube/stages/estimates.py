@@ -1,7 +1,7 @@
-"""What the table stages pass on to each other, and to the map."""
+"""A run's units, their people and their cases, which stages pass on to each other."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,7 +11,25 @@ import pandas as pd
 from mapcube.errors import InputError, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.io.tables.spelling import nearest
-from mapcube.stages.geography.census import Census
+
+
+@dataclass(frozen=True)
+class Census:
+    """By leaf and year."""
+
+    hierarchy: Hierarchy
+    population: np.ndarray
+    at_risk: np.ndarray
+    masked: np.ndarray
+
+
+@dataclass(frozen=True)
+class Units:
+    """The levels that could be read, by name, for tables to be matched to."""
+
+    levels: dict[str, Level]
+    top: str
+    are_countries: bool = False  # as in a run without a map, whose tables may spell them in any way
 
 
 @dataclass(frozen=True)
@@ -19,6 +37,7 @@ class Keys:
     """Ids may repeat across levels, so the science knows such a unit by the key "level:id", and others by id."""
 
     levels: tuple[Level, ...]
+    are_countries: bool = False
 
     @cached_property
     def by_level(self) -> list[np.ndarray]:
@@ -70,19 +89,13 @@ class Keys:
 
 @dataclass
 class Estimates:
-    """Each table stage adds to this. A stage that fills `totals` gives the map its raking totals."""
+    """The cases so far, which stages improve in turn. A stage that fills `totals` gives the map its raking totals."""
 
     census: Census
+    keys: Keys
     cases: list[np.ndarray]  # by level: (count, lower, upper) by unit and year, the map's data
     totals: dict[int, np.ndarray] = field(default_factory=dict)  # by level: (units, years, members), or NaN
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    exports: dict[str, pd.DataFrame] = field(default_factory=dict)  # CSV files in others' formats, by name
-    treatment_seeking: pd.DataFrame | None = None  # by key
     no_malaria: np.ndarray | None = None  # the post-hoc mask, by leaf and year
-
-    @cached_property
-    def keys(self) -> Keys:
-        return Keys(self.hierarchy.levels)
 
     @property
     def hierarchy(self) -> Hierarchy:
@@ -102,3 +115,10 @@ class Estimates:
             for unit, top in zip(own, self.hierarchy.ancestors(k, 0), strict=True)
             if top >= 0
         }
+
+
+def places_with(level: Level, where: np.ndarray, cases: np.ndarray, years: Sequence[int]) -> str:
+    """The unit-years that `where` marks, with their cases, for a message."""
+    return listing(
+        f"{level.label(unit)} in {years[year]} ({cases[unit, year]:,.0f} cases)" for unit, year in np.argwhere(where)
+    )

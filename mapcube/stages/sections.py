@@ -3,17 +3,18 @@
 import os
 import posixpath
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
 from mapcube.errors import listing
-from mapcube.io.files import is_url
+from mapcube.io.files import is_url, matches
 
 _T = TypeVar("_T")
 _MOST_YEARS = 300
+COUNTRY = "country"  # the one level of a run without a map
 RESERVED_TABLES = (
     "coefficients",
     "fits",
@@ -94,6 +95,10 @@ class Section(BaseModel):
         shared = {field.name for field in fields(kind)} & set(type(self).model_fields)  # type: ignore[arg-type]
         return kind(**{name: getattr(self, name) for name in shared} | changes)
 
+    def files(self, years: Sequence[int]) -> list[str]:
+        """The tables and boundaries that it names, which are hashed before they are read."""
+        return []
+
     def sections(self) -> Iterator["Section"]:
         """Itself, and every section inside it."""
         yield self
@@ -102,6 +107,10 @@ class Section(BaseModel):
             for inner in several if isinstance(several, list) else [several]:
                 if isinstance(inner, Section):
                     yield from inner.sections()
+
+
+def matching_files(path: str, years: Sequence[int]) -> list[str]:
+    return [file for pattern in {path.replace("{year}", str(year)) for year in years} for file in matches(pattern)]
 
 
 class RasterSection(Section):
@@ -146,6 +155,9 @@ class TableSection(Section):
     where: dict[str, Texts] = {}
     """Keeps only the rows that hold one of some values in each column: `{ Data = ["Confirmed"] }`."""
 
+    def files(self, years: Sequence[int]) -> list[str]:
+        return matching_files(self.path, years)
+
 
 class UnitTable(TableSection):
     """A table whose rows name admin units."""
@@ -157,3 +169,15 @@ class UnitTable(TableSection):
     ids are ISO3 codes."""
     id_prefix: int | None = Field(None, ge=1)
     """Compare only the first so many characters of both ids, as for 6-digit codes against 7-digit ones."""
+
+
+class UnitYearTable(UnitTable):
+    """A table of units and years."""
+
+    level: str
+    """The name of the level that the units belong to."""
+    year: int | str | None = None
+    """A column of periods, or the one year that all rows are for. A column called Year, Period, Date or the like is
+    found without it."""
+    unmatched: Literal["refuse", "drop"] = "refuse"
+    """ "drop" leaves out totals, regions and other rows that match no unit; the warning counts the cases lost."""

@@ -38,24 +38,3 @@ class Source(UnitTable):
         if unused := sorted(self.model_fields_set & others):
             raise ValueError(f'format = "{self.format}" does not use {listing(unused)}. Remove it, or set `format`')
         return self
-
-
-class Denominators(Source):
-    """The units and people of a run without a map. Where several have a unit and year, the last stands."""
-
-    format: Literal["table", "annex"] = "table"
-    """A "table" of `population_at_risk` and perhaps `population`, or the "annex" of WHO's estimates."""
-
-    keys_of: ClassVar = {
-        "table": OWN_TABLE - {"level", "match", "id_prefix", "unmatched"} | DOWNLOAD,
-        "annex": DOWNLOAD,
-    }
-
-
-class Indicators(Source):
-    """Covariates by unit and year. Where several have a unit and year, the last stands."""
-
-    format: Literal["table", "worldbank"] = "table"
-    """A "table" with a column for each indicator, or a "worldbank" download, whose indicators go by their codes."""
-
-    keys_of: ClassVar = {"table": OWN_TABLE, "worldbank": DOWNLOAD}

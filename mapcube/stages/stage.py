@@ -1,25 +1,77 @@
-"""What every stage of a run is given."""
+"""The one kind of stage, and what stages are given. CONTRIBUTING.md shows how to add one."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
 import pandas as pd
 
-from mapcube.errors import Notes
+from mapcube.errors import Notes, Problems
 from mapcube.kernels.devices import Device
+from mapcube.runs.folder import RunFolder
 from mapcube.runtime.cache import Cache, Pending
 from mapcube.runtime.journal import Journal
 from mapcube.runtime.workers import Workers
-from mapcube.workflow.config import Config
+from mapcube.stages.sections import Section
+
+
+class Stage:
+    """A step of a run. Each of its methods is optional, and says in its signature what it needs and gives.
+
+    - `contradictions` returns what is wrong between its section and the others, a sentence each.
+    - `read` opens and checks its inputs. Every stage reads before any runs.
+    - `run` computes, through the cache and the workers.
+
+    An argument is chosen by its annotation: `Reading` or `Context`; the class of a section of the config; a
+    `ConfigPart`; or the class of something that an earlier method returned, alone or in a tuple. With `| None` the
+    stage can do without it. What is returned replaces anything earlier of its class, but `Outputs` add up.
+    """
+
+    name: ClassVar[str]  # in the timings, the log and a dry run
+    when: ClassVar[str] = ""  # the key or property of the config that turns it on; by default, its name
+    section: ClassVar[type[Section] | None] = None  # of the key `name`, where the whole config does not declare it
+    reads_only_metadata: ClassVar[bool] = False  # so it reads even when nothing has changed
+    in_check: ClassVar[bool] = False  # `mapcube check` runs it
+    despite_problems: ClassVar[bool] = False  # and does so after others were found, since it may find more
+
+
+class ConfigPart:
+    """A dataclass whose fields are keys or properties of the config, for a stage that needs several."""
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """What a stage adds to the published run."""
+
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    leading: bool = False  # its tables go before those of earlier stages; the terminal shows the run's first
+    cached: Sequence[tuple[str, Path]] = ()  # names in the run, and the files or folders of cache entries to copy there
+    writers: Sequence[Callable[[Path], None]] = ()  # each is given the run's folder
+    checks: Sequence[Callable[[RunFolder], Iterable[str]]] = ()  # each gives a sentence for every failure
+
+
+@dataclass
+class Reading:
+    """What every `read` is given. An InputError that it raises joins `problems`, and later stages still read."""
+
+    years: list[int]
+    problems: Problems = field(default_factory=Problems)
+    notes: Notes = field(default_factory=list)
+    files: list[str] = field(default_factory=list)  # those that no table section names, for the run's key
 
 
 @dataclass
 class Context:
-    config: Config
+    """What every `run` is given."""
+
+    years: list[int]
+    members: int
+    seed: int
+    chunk_size: int
     cache: Cache
     workers: Workers
     device: Device = "auto"
@@ -27,6 +79,7 @@ class Context:
     timings: dict[str, float] = field(default_factory=dict)
     checking: bool = False  # stages then look for problems, and fit no more than that takes
     journal: Journal | None = None
+    problems: Problems = field(default_factory=Problems)  # any that are found end the run after this stage
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:

@@ -18,7 +18,8 @@ from mapcube.io.boundaries.formats import is_boundary_file
 from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.rasters.name_dates import DATE, date_in
 from mapcube.io.tables.formats import TABLE_SUFFIXES
-from mapcube.runs.format import LATEST, STATUS
+from mapcube.runs.format import LATEST
+from mapcube.runtime.journal import STATUS
 from mapcube.starter.names import YEAR
 
 _T = TypeVar("_T")

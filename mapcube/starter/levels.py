@@ -21,7 +21,7 @@ from mapcube.stages.sections import RESERVED_TABLES
 from mapcube.starter.draft import Block, Setting, alternatives
 from mapcube.starter.folder import Folder, glob_of_parts
 from mapcube.starter.names import TIME, names_people, new_name, says, stem, vocabulary, words
-from mapcube.workflow.config import LATER_SECTIONS
+from mapcube.workflow.config import TABLE_PREFIXES
 
 _GLOBE = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)
 _IDS = vocabulary("id gid uid code cod cd codigo pcode geocode geoid iso adm hasc key")
@@ -191,7 +191,7 @@ def hierarchy(levels: list[Level], anchor: Level, places: np.ndarray, folder: Fo
             folder.unused[level.outlines.title] = cause
     chosen.sort(key=len)
     for level in chosen:
-        taken = [*RESERVED_TABLES, *LATER_SECTIONS, *(other.name for other in chosen)]
+        taken = [*RESERVED_TABLES, *TABLE_PREFIXES, *(other.name for other in chosen)]
         level.name, level.where = new_name(_kind(level, levels), taken), where
     return chosen
 

@@ -15,10 +15,11 @@ from mapcube.geo.grid import Grid
 from mapcube.io.rasters import RasterSource, open_file
 from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.mosaic import enclosing, on_lattice
+from mapcube.stages.maps import LEARNED
 from mapcube.starter.draft import Block, Setting, alternatives
 from mapcube.starter.folder import Folder, glob_of_parts, series
 from mapcube.starter.names import names_people, new_name, only_year, says, stem, vocabulary
-from mapcube.workflow.config import LEARNED, RESERVED_TERMS
+from mapcube.workflow.config import RESERVED_TERMS
 
 _DENSITY = vocabulary("density dens densite densidade densidad pd")
 _COUNT = vocabulary("count counts ppp sum")

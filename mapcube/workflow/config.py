@@ -1,36 +1,26 @@
 """The config's schema."""
 
-from typing import Any
+from dataclasses import fields
+from typing import Any, TypeVar
 
-from pydantic import Field, model_validator
+from pydantic import Field, create_model, model_validator
 
 from mapcube.errors import listing
-from mapcube.stages.maps.config import (
-    Cases,
-    Covariate,
-    GridSection,
-    Group,
-    LevelSection,
-    Mask,
-    Model,
-    Population,
-    Rake,
-    Region,
-    UnitYearTable,
-)
-from mapcube.stages.maps.surveys.config import LEARNED, Prevalence, SurveyTable
-from mapcube.stages.sdg333.config import Sdg333
-from mapcube.stages.seasonality.config import Seasonality
-from mapcube.stages.sections import Location, Section, Years
-from mapcube.stages.series.config import Subnational, Timeseries
-from mapcube.stages.source_sections import Denominators, Indicators, Source
-from mapcube.stages.surveillance.config import Reports, Surveillance
-from mapcube.stages.surveillance.seeking_config import TreatmentSeeking
-from mapcube.stages.transmission.config import Transmission
-from mapcube.stages.validation.config import Validation
+from mapcube.stages.counts import Cases
+from mapcube.stages.geography import Covariate, Denominators, GridSection, Group, LevelSection, Mask, Population
+from mapcube.stages.maps import LEARNED, MapConfig, ModelSection, Prevalence, Rake, Region, SurveyTable
+from mapcube.stages.sdg333 import Sdg333
+from mapcube.stages.seasonality import Seasonality
+from mapcube.stages.sections import COUNTRY, Location, Section, UnitYearTable, Years
+from mapcube.stages.series import Subnational, Timeseries
+from mapcube.stages.source_sections import Source
+from mapcube.stages.surveillance import Indicators, Reports, Surveillance, TreatmentSeeking
+from mapcube.stages.transmission import Transmission
+from mapcube.stages.validation import Validation
 from mapcube.workflow.publish_config import Publish
+from mapcube.workflow.stages import STAGES
 
-COUNTRY = "country"  # the one level of a run without a map
+_T = TypeVar("_T")
 _MAP_SECTIONS = (
     "population",
     "levels",
@@ -44,7 +34,7 @@ _MAP_SECTIONS = (
     "prevalence",
 )
 _TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries", "sdg333")
-LATER_SECTIONS = ("validation", "seasonality", "transmission")
+TABLE_PREFIXES = ("validation", "seasonality", "transmission")  # sections whose tables all begin with their name
 _BURDEN_SECTIONS = ("cases", "reports", "surveys", "sdg333", "prevalence", "rake", "regions", "validation")
 RESERVED_TERMS = (
     "intercept",
@@ -86,7 +76,7 @@ class Config(Section):
     """Tables of parasite-rate surveys."""
     prevalence: Prevalence | None = None
     """Adds prevalence to the outputs, and says how surveys are used."""
-    model: Model = Model()
+    model: ModelSection = ModelSection()
     """Choices in the disaggregation regression."""
     regions: list[Region] = []
     """Parts of the map that are fitted apart. By default everything is one region."""
@@ -137,19 +127,33 @@ class Config(Section):
         stands_alone = self.seasonality or self.transmission
         return self.has_map and (not stands_alone or any(getattr(self, key) for key in _BURDEN_SECTIONS))
 
-    def regions_of(self, top_units: list[str]) -> list[Region]:
-        return self.regions or [Region(name="all", units=top_units)]
+    @property
+    def has_units(self) -> bool:
+        return self.has_map or bool(self.denominators)
 
-    def is_cartographic(self, region: Region) -> bool:
-        if region.route:
-            return region.route == "cartographic"
-        return bool(self.surveys) and not (self.cases or self.reports)
+    @property
+    def has_only_plain_counts(self) -> bool:
+        return bool(self.cases) and not (self.reports or self.surveys or self.sdg333 or self.timeseries)
+
+    @property
+    def level_names(self) -> list[str]:
+        return [level.name for level in self.levels]
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return list(self.covariates)
+
+    @property
+    def count_files(self) -> list[str]:
+        return [own.path for own in (*self.cases, *self.reports)]
+
+    def part(self, kind: type[_T]) -> _T:
+        """A `ConfigPart`."""
+        return kind(**{field.name: getattr(self, field.name) for field in fields(kind)})  # type: ignore[arg-type]
 
     def contradictions(self) -> list[str]:
         """What is wrong between sections."""
-        levels, found = [level.name for level in self.levels] or [COUNTRY], self._lacking()
-        if found:
-            return found
+        levels, found = self.level_names or [COUNTRY], []
         naming: list[tuple[str, UnitYearTable | Rake | Source | Subnational | None]] = [
             ("cases", cases) for cases in self.cases
         ]
@@ -181,16 +185,15 @@ class Config(Section):
                 found.append(f'{key}.regions: no [[groups]] is named "{regional.regions}". Add one')
         if (watched := self.publish.change_level) not in (None, *levels):
             found.append(f'publish.change_level: there is no level "{watched}". Use one of {listing(levels)}')
-        for key in LATER_SECTIONS:
-            if later := getattr(self, key):
-                found += later.contradictions(self)
-                if taken := [name for name in tables if name.partition("_")[0] == key]:
-                    found.append(f"levels and groups: [{key}] writes tables named like {listing(taken)}. Rename it")
+        for key in TABLE_PREFIXES:
+            if getattr(self, key) and (taken := [name for name in tables if name.partition("_")[0] == key]):
+                found.append(f"levels and groups: [{key}] writes tables named like {listing(taken)}. Rename it")
         return found + self._survey_contradictions()
 
     def _survey_contradictions(self) -> list[str]:
-        regions, found = self.regions_of(["any"]), []
-        cartographic = [own for own in regions if self.is_cartographic(own)]
+        of_map = self.part(MapConfig)
+        regions, found = of_map.regions_of(["any"]), []
+        cartographic = [own for own in regions if of_map.is_cartographic(own)]
         if len(cartographic) < len(regions) and self.maps_burden and not (self.cases or self.reports or self.sdg333):
             found.append(
                 "regions: the surveillance route needs counts. Add [[cases]] or [[reports]], or change `route`"
@@ -222,7 +225,7 @@ class Config(Section):
             for species in sorted(given - set(uses))
         ]
 
-    def _lacking(self) -> list[str]:
+    def lacking(self) -> list[str]:
         """The sections that others need."""
         tabulates = any(getattr(self, key) for key in _TABLE_SECTIONS)
         mapped = self.has_map or self.validation or not (tabulates or self.seasonality or self.transmission)
@@ -247,3 +250,13 @@ class Config(Section):
         if self.has_map and self.denominators:
             found.append("denominators: a map counts its people from [population]. Remove [[denominators]]")
         return found
+
+
+def schema() -> type[Config]:
+    """`Config`, with a key for each stage that brings its own `section`."""
+    added: dict[str, Any] = {
+        stage.name: (stage.section | None, Field(None, description=stage.section.__doc__))
+        for stage in STAGES
+        if stage.section
+    }
+    return create_model("Config", __base__=Config, __doc__=Config.__doc__, **added) if added else Config

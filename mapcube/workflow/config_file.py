@@ -12,7 +12,8 @@ from pydantic import BaseModel, ValidationError
 
 from mapcube.errors import InputError, listing
 from mapcube.io.files import is_url, read_bytes
-from mapcube.workflow.config import Config
+from mapcube.workflow.config import Config, schema
+from mapcube.workflow.sequence import StageSequence
 
 _HINTS = (
     (r"[\u2018\u2019\u201c\u201d]", "Replace the curly quotes with straight ones."),
@@ -57,14 +58,18 @@ def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
         content[key] = content[key] | value if isinstance(content.get(key), dict) else content.get(key, value)
     folder = os.path.dirname(path if is_url(path) else os.path.abspath(path))
     try:
-        config = Config.model_validate(content, context={"folder": folder})
+        config = schema().model_validate(content, context={"folder": folder})
     except ValidationError as error:
         # A key with several types fails once for each.
         problems = {_place(problem, content): problem for problem in reversed(error.errors())}
         explained = [f"{path}: {_explain(where, problem)}." for where, problem in problems.items()]
         raise InputError(*reversed(explained)) from error
     misread = list(_misread(tomllib.loads(text, parse_float=_Decimal), config.model_dump(), ()))
-    if contradictions := misread or config.contradictions():
+    if (
+        contradictions := misread
+        or config.lacking()
+        or config.contradictions() + StageSequence(config).contradictions()
+    ):
         raise InputError(*(f"{path}: {problem}." for problem in contradictions))
     return config
 
@@ -137,7 +142,7 @@ def _explain(where: Place, problem: Mapping[str, Any]) -> str:
 
 
 def _section(where: Place) -> type[BaseModel]:
-    section: type[BaseModel] = Config
+    section: type[BaseModel] = schema()
     for part in where:
         if isinstance(part, str) and part in section.model_fields:
             annotation = section.model_fields[part].annotation

@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass, field
 
-from mapcube.errors import Notes
 from mapcube.runs import history
 from mapcube.runs.changes import changed_sources
 from mapcube.runtime.cache import Cache, Pending
 from mapcube.runtime.workers import Workers
-from mapcube.stages.stage import Context
-from mapcube.workflow import sequence
 from mapcube.workflow.config_file import load_config
 from mapcube.workflow.runner import Outcome, Place, output_of, read_unless_done
+from mapcube.workflow.sequence import StageSequence
 from mapcube.workflow.sizing import Needs, estimate_needs
 from mapcube.workflow.writing import provenance
 
@@ -32,22 +30,22 @@ def forecast(config_path: Place, output: Place | None) -> Forecast:
     config = load_config(config_path)
     place = output_of(config_path, config, output)
     cache = Cache(place.cache, dry=True)
-    if isinstance(found := read_unless_done(config, cache, Notes(), place.root), Outcome):
+    sequence = StageSequence(config)
+    if isinstance(found := read_unless_done(sequence, cache, place.root), Outcome):
         return Forecast([_NO_NEED[found.state]])
-    inputs, _ = found
     reasons = ["No run has been published here."]
     if current := history.published(place.root):
         reasons = changed_sources(current.manifest, provenance(config, cache))
         reasons = reasons or ["The published run is damaged." if not current.is_whole else "The grid has changed."]
-    context, work = Context(config, cache, Workers(None)), None
+    context, work = sequence.context(cache, Workers(None)), None
     try:
-        sequence.compute(context, inputs)
+        sequence.run(context)
     except Pending as pending:
         work = "would run" + (f": {'; '.join(pending.args)}" if pending.args else "")
     stages = {}
-    for name in sequence.stage_names(config):
+    for name in sequence.running:
         if name in context.timings:
-            stages[name] = "in the cache"
+            stages[name] = "in the cache" if name in sequence.from_cache else "is quick, and never cached"
         else:
             stages[name], work = work or "", "would run where that changes its inputs"
-    return Forecast(reasons, stages | {"checks and publishing": "would run"}, estimate_needs(config, inputs, place))
+    return Forecast(reasons, stages | {"checks and publishing": "would run"}, estimate_needs(sequence, place))

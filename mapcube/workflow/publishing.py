@@ -9,10 +9,9 @@ from mapcube.io.store import write_json
 from mapcube.runs import history
 from mapcube.runs.format import CONTENTS, MANIFEST, RUNS
 from mapcube.runs.stored_run import StoredRun
-from mapcube.stages.geography.reading import Inputs
-from mapcube.stages.results import Results
-from mapcube.stages.stage import Context
+from mapcube.stages.stage import Context, Outputs
 from mapcube.workflow.checks import failed_checks
+from mapcube.workflow.config import Config
 from mapcube.workflow.destination import Output
 from mapcube.workflow.writing import draft_folder, write_draft, write_manifest
 
@@ -20,19 +19,19 @@ Report = Callable[[Path], object]  # writes the report of the run in a folder
 
 
 def store_run(
-    context: Context, output: Output, name: str, inputs: Inputs, results: Results, key: str, report: Report | None
+    config: Config, context: Context, output: Output, name: str, outputs: Outputs, key: str, report: Report | None
 ) -> history.Stored:
     """Put the run among the output's runs, whole, with the result of its checks. It is not yet published."""
     with draft_folder(output.drafts, name) as draft:
         with context.timed("writing"):
-            write_draft(context, draft, inputs, results)
-            write_manifest(context, draft, list(results.tables), key, [])
+            write_draft(context, draft, outputs)
+            write_manifest(config, context, draft, list(outputs.tables), key, [])
         with context.timed("checks"):
             previous = history.published(output.root)
             earlier = StoredRun(previous.folder) if previous and previous.is_whole else None
-            failed = failed_checks(context, StoredRun(draft), results.model, results.planned, earlier)
+            failed = failed_checks(config.publish, outputs, StoredRun(draft), earlier)
             context.cache.require_unchanged_inputs()
-        write_manifest(context, draft, list(results.tables), key, failed)
+        write_manifest(config, context, draft, list(outputs.tables), key, failed)
         if report:
             with context.timed("report"):
                 report(draft)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mapcube.errors import InputError, Notes, Problems
+from mapcube.geo.grid import Grid
 from mapcube.io.folders import as_folder, is_remote
 from mapcube.kernels.devices import Device
 from mapcube.runs import history
@@ -19,16 +20,15 @@ from mapcube.runtime.cluster import Cluster, connect
 from mapcube.runtime.journal import Journal
 from mapcube.runtime.locks import locked
 from mapcube.runtime.workers import Progress, Workers
-from mapcube.stages.geography.reading import Inputs, open_rasters
-from mapcube.stages.maps.summarising import groupings
-from mapcube.stages.stage import Context
-from mapcube.workflow import publishing, sequence
+from mapcube.stages.estimates import Keys
+from mapcube.workflow import publishing
 from mapcube.workflow.config import Config
 from mapcube.workflow.config_file import load_config
 from mapcube.workflow.destination import Output
-from mapcube.workflow.fingerprint import raster_files, run_key, table_files
+from mapcube.workflow.fingerprint import run_key, table_files
 from mapcube.workflow.preflight import check_cluster
 from mapcube.workflow.publishing import Report
+from mapcube.workflow.sequence import StageSequence
 from mapcube.workflow.writing import remove_drafts
 
 Place = str | os.PathLike[str]
@@ -81,20 +81,26 @@ def execute(
 
 def check(config_path: Place, progress: Progress | None = None) -> Notes:
     """Do all that comes before the fits, in a scratch folder. Raises every problem found; returns the warnings."""
-    config, problems, notes = load_config(config_path), Problems(), Notes()
-    inputs = sequence.read(config, problems, notes)
-    if inputs.countries or (inputs.grid and len(inputs.levels) == len(config.levels)):
+    sequence = read_inputs(config_path)
+    if sequence.get(Keys):
         with (
             tempfile.TemporaryDirectory(prefix="mapcube-check-") as scratch,
             connect(processes=False) as client,
         ):
-            context = Context(config, Cache(Path(scratch)), Workers(client, progress), notes=notes, checking=True)
-            with problems.gathering():
-                estimates = sequence.prepare(context, inputs, problems).estimates
-                if estimates and config.has_map:
-                    groupings(estimates.hierarchy.levels[0], inputs.groups, notes)
-    problems.raise_any()
-    return list(dict.fromkeys(notes))
+            sequence.run(sequence.context(Cache(Path(scratch)), Workers(client, progress), checking=True))
+    sequence.reading.problems.raise_any()
+    return list(dict.fromkeys(sequence.reading.notes))
+
+
+def read_inputs(config_path: Place) -> StageSequence:
+    """With every stage's inputs read, and nothing run."""
+    sequence = StageSequence(load_config(config_path))
+    sequence.read()
+    return sequence
+
+
+def stage_names(config_path: Place) -> list[str]:
+    return StageSequence(load_config(config_path)).running
 
 
 def output_of(config_path: Place, config: Config, output: Place | None) -> Output:
@@ -103,24 +109,24 @@ def output_of(config_path: Place, config: Config, output: Place | None) -> Outpu
     return Output.at(chosen, config.cache)
 
 
-def read_unless_done(config: Config, cache: Cache, notes: Notes, output: Path) -> Outcome | tuple[Inputs, Key]:
-    """The inputs and the run's key, or the outcome if there is no need to run.
+def read_unless_done(sequence: StageSequence, cache: Cache, output: Path) -> Outcome | Key:
+    """Reads the inputs and gives the run's key, or gives the outcome if there is no need to run.
 
     Tables are hashed before they are read, so that a change meanwhile is noticed, and so that an unchanged run need
     not read them. Only a later stage that has rasters of its own must be read for the key to be whole.
     """
-    problems, unhashed = Problems(), Problems()
-    inputs = open_rasters(config, problems, notes)
-    key = partial(run_key, config, inputs.grid, cache)
+    reading, unhashed = sequence.reading, Problems()
+    sequence.read(only_metadata=True)
+    key = partial(run_key, sequence.config, sequence.get(Grid), cache)
     with unhashed.gathering():
-        cache.hash_inputs([*table_files(config), *raster_files(inputs)])
-        if not problems.found and (outcome := _standing(output, key())):
+        cache.hash_inputs([*table_files(sequence.config), *sorted(reading.files)])
+        if not reading.problems.found and (outcome := _standing(output, key())):
             return outcome
-    sequence.read(config, problems, notes, inputs)
-    problems.raise_any()  # first, since the readers explain a fault better
+    sequence.read()
+    reading.problems.raise_any()  # first, since the readers explain a fault better
     unhashed.raise_any()
-    cache.hash_inputs(raster_files(inputs))
-    return _standing(output, key()) or (inputs, key)
+    cache.hash_inputs(sorted(reading.files))
+    return _standing(output, key()) or key
 
 
 def _standing(output: Path, key: str) -> Outcome | None:
@@ -150,12 +156,12 @@ def _attempt(
 ) -> Outcome:
     journal.enter("inputs")
     cache, notes = Cache(output.cache), journal.status["warnings"]
-    found = read_unless_done(config, cache, notes, output.root)
+    sequence = StageSequence(config, notes)
+    key = read_unless_done(sequence, cache, output.root)
     cache.remember_hashes()
-    if isinstance(found, Outcome):
+    if isinstance(key, Outcome):
         notes.clear()
-        return found
-    inputs, key = found
+        return key
     output.drafts.mkdir(exist_ok=True)
     remove_drafts(output.drafts)
     if is_remote(output.root):
@@ -163,13 +169,13 @@ def _attempt(
     journal.enter("cluster")
     with options.cluster.connected() as client:
         if not options.cluster.is_own or options.device == "gpu":
-            check_cluster(client, [output.cache, output.drafts], raster_files(inputs), options.device)
+            check_cluster(client, [output.cache, output.drafts], sorted(set(sequence.reading.files)), options.device)
         workers = Workers(client, options.progress)
-        context = Context(config, cache, workers, options.device, notes, journal=journal)
+        context = sequence.context(cache, workers, device=options.device, journal=journal)
         with workers.supervised():
-            results = sequence.compute(context, inputs)
+            sequence.run(context)
             # Were a stage to read a file that the first key left out, no later run would match this one.
-            run = publishing.store_run(context, output, journal.name, inputs, results, key(), options.report)
+            run = publishing.store_run(config, context, output, journal.name, sequence.outputs, key(), options.report)
     journal.status["run"] = f"{RUNS}/{run.name}"
     confirm_lock()
     cache.keep_only_used()

@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 import shapely
 
+from mapcube.geo.grid import Grid
 from mapcube.geo.zones import occupied_tiles
-from mapcube.stages.geography.dated_covariates import DatedCovariate
-from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.estimates import Census
+from mapcube.stages.geography import Boundaries, DatedCovariate, Rasters
+from mapcube.stages.maps import MapConfig
 from mapcube.variables import CUBE, PREVALENCE
-from mapcube.workflow.config import Config
 from mapcube.workflow.destination import Output
+from mapcube.workflow.sequence import StageSequence
 
 _PROCESS = 0.4 * 2**30  # Python and the libraries
 _COMPRESSED = 0.85  # float32 in Zarr, as a share of its size in memory
@@ -30,20 +32,24 @@ class Needs:
     free_disk: float  # where the cache is
 
 
-def estimate_needs(config: Config, inputs: Inputs, output: Output) -> Needs:
+def estimate_needs(sequence: StageSequence, output: Output) -> Needs:
+    config, countries = sequence.config, sequence.get(Census)
+    grid, opened, boundaries = sequence.get(Grid), sequence.get(Rasters), sequence.get(Boundaries)
     free, years, members = _free(output.cache), len(config.years), config.members
-    if inputs.grid is None:
+    if not (grid and opened and boundaries):
         draws = config.sdg333.draws if config.sdg333 else members
-        tables = 8 * years * draws * (inputs.countries.hierarchy.leaves if inputs.countries else 0)
+        tables = 8 * years * draws * (countries.hierarchy.leaves if countries else 0)
         return Needs(0, _PROCESS, _PROCESS + 4 * tables, tables, 2**24, free)
-    grid, (top, *_), (*_, finest) = inputs.grid, inputs.levels.values(), inputs.levels.values()
+    (top, *_), (*_, finest) = boundaries.levels.values(), boundaries.levels.values()
     area = shapely.area(shapely.clip_by_rect(top.geometry, *grid.bounds)) / (grid.dx * grid.dy)
     ids = top.table["unit_id"].tolist()
-    largest = max(area[np.isin(ids, [*own.units, *own.informed_by])].sum() for own in config.regions_of(ids))
+    largest = max(
+        area[np.isin(ids, [*own.units, *own.informed_by])].sum() for own in config.part(MapConfig).regions_of(ids)
+    )
     side = config.chunk_size
     tile = min(side, grid.rows) * min(side, grid.columns)
     stored = min(len(occupied_tiles(top.geometry, grid, side)) * tile, grid.rows * grid.columns)
-    rasters = [own for own in (inputs.population, inputs.limits, *inputs.covariates.values()) if own]
+    rasters = [own for own in (opened.population, opened.limits, *opened.covariates.values()) if own]
     layers = sum(3 * years + 24 if isinstance(own, DatedCovariate) else own.layers for own in rasters)
     variables = (len(CUBE) + len(PREVALENCE) * bool(config.prevalence)) * config.maps_burden
     # A fit holds a few copies of its region's covariates, and up to two fits are loaded on a worker at once.

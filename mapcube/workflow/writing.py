@@ -9,21 +9,13 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from mapcube._version import __version__
 from mapcube.io.folders import copy_files
 from mapcube.io.store import write_json, write_table
 from mapcube.redaction import redact_all
 from mapcube.runs import format as layout
-from mapcube.runs.unit_members import write_members
 from mapcube.runtime.cache import Cache, code_version
-from mapcube.stages.estimates import Estimates
-from mapcube.stages.geography.reading import Inputs
-from mapcube.stages.maps.summarising import groupings
-from mapcube.stages.results import Results
-from mapcube.stages.stage import Context
+from mapcube.stages.stage import Context, Outputs
 from mapcube.workflow.config import Config
 from mapcube.workflow.fingerprint import resolved_config
 
@@ -49,41 +41,36 @@ def draft_folder(drafts: Path, name: str) -> Iterator[Path]:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def write_draft(context: Context, draft: Path, inputs: Inputs, results: Results) -> None:
+def write_draft(context: Context, draft: Path, outputs: Outputs) -> None:
     """Workers copy from the cache meanwhile. Copies, not links: a run stays whole when the cache is damaged."""
-    sources = list(_cached_files(context.cache, results).items())
+    sources = list(
+        {
+            name: path for place, own in outputs.cached for name, path in context.cache.files_at(own, place).items()
+        }.items()
+    )
     batches = [_Batch(dict(sources[at : at + _FILES_PER_TASK])) for at in range(0, len(sources), _FILES_PER_TASK)]
     copying = context.workers.map("Writing", _copy, batches, draft=draft)
-    for name, table in results.tables.items():
+    for name, table in outputs.tables.items():
         write_table(draft / "tables", name, table)
-    for name, level in inputs.levels.items():
-        outlines = level.table[["unit_id", "name", "geometry"]]
-        outlines.to_parquet(_made(draft / layout.BOUNDARIES) / f"{name}.parquet", index=False)
-    if estimates := results.estimates:
-        for name, table in estimates.exports.items():
-            table.to_csv(_made(draft / "exports") / name, index=False, lineterminator="\r\n")
-        if results.model:
-            _observed(estimates, context.config.years).to_parquet(draft / layout.OBSERVED, index=False)
-            _made(draft / layout.MODEL)
-            layout.save_model(results.model, draft)
-        if results.model and results.member_cases is not None:
-            groups = groupings(estimates.hierarchy.levels[0], inputs.groups, [])
-            write_members(draft, results.model, results.member_cases, groups)
+    for write in outputs.writers:
+        write(draft)
     list(copying)
 
 
-def write_manifest(context: Context, draft: Path, tables: list[str], key: str, failed_checks: list[str]) -> None:
+def write_manifest(
+    config: Config, context: Context, draft: Path, tables: list[str], key: str, failed_checks: list[str]
+) -> None:
     manifest = {
         "format_version": layout.FORMAT_VERSION,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "key": key,
-        "seed": context.config.seed,
+        "seed": context.seed,
         "tables": tables,
         "failed_checks": failed_checks,
         "warnings": list(dict.fromkeys(context.notes)),
         "timings": context.timings,
     }
-    write_json(draft / layout.MANIFEST, redact_all(manifest) | provenance(context.config, context.cache))
+    write_json(draft / layout.MANIFEST, redact_all(manifest) | provenance(config, context.cache))
 
 
 def provenance(config: Config, cache: Cache) -> dict[str, Any]:
@@ -92,13 +79,6 @@ def provenance(config: Config, cache: Cache) -> dict[str, Any]:
     return redact_all(
         {"config": resolved_config(config), "inputs": cache.input_hashes, "code": code_version(), "versions": versions}
     )
-
-
-def _cached_files(cache: Cache, results: Results) -> dict[str, Path]:
-    sources = [*results.files.items(), *((layout.SUMMARY_CUBE, part) for part in results.cube_parts)]
-    if results.model:
-        sources += [(f"{layout.MODEL}/{entry}", cache.root / entry) for entry in results.model.entries]
-    return {name: path for place, source in sources for name, path in cache.files_at(source, place).items()}
 
 
 class _Batch:
@@ -110,18 +90,3 @@ class _Batch:
 
 def _copy(batch: _Batch, draft: Path) -> None:
     copy_files(batch.sources, draft)
-
-
-def _made(folder: Path) -> Path:
-    folder.mkdir(exist_ok=True)
-    return folder
-
-
-def _observed(estimates: Estimates, years: list[int]) -> pd.DataFrame:
-    """The counts that the map was given."""
-    frames = []
-    for level, (count, lower, upper) in zip(estimates.hierarchy.levels, estimates.cases, strict=True):
-        unit, year = given = np.nonzero(np.isfinite(count))
-        place = {"level": level.name, "unit_id": level.ids[unit], "year": np.array(years)[year]}
-        frames.append(pd.DataFrame(place | {"count": count[given], "lower": lower[given], "upper": upper[given]}))
-    return pd.concat(frames, ignore_index=True)

@@ -10,11 +10,8 @@ import sys
 
 from mapcube.cli import main
 from mapcube.report import page  # noqa: F401
-from mapcube.runs import history  # noqa: F401
-from mapcube.runtime import (
-    journal,  # noqa: F401
-    workers,  # noqa: F401
-)
+from mapcube.runs import history
+from mapcube.runtime import journal, workers
 from mapcube.workflow import runner  # noqa: F401
 
 

@@ -17,10 +17,10 @@ from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.rasters import RasterSource, open_raster
 from mapcube.stages.geography import deriving
+from mapcube.stages.geography.config import Covariate, Population
 from mapcube.stages.geography.dated_covariates import open_dated_covariate
 from mapcube.stages.geography.population import open_population
 from mapcube.workflow import runner
-from mapcube.workflow.config import Covariate, Population
 
 # In metres, so that plain means of 3 x 3 cells are exact.
 GRID = Grid("EPSG:32738", 500_000.0, 8_000_000.0, 3000.0, 3000.0, 8, 12)

@@ -215,7 +215,7 @@ def test_workers_that_cannot_do_their_part_are_found_before_any_work(night, clus
     def spoil(fault):
         import tempfile
 
-        import mapcube.pipeline
+        import mapcube.runtime
 
         cache = sys.modules["mapcube.runtime.cache"]
         sound = vars(mapcube).setdefault("sound", cache and (cache, cache.code_version))

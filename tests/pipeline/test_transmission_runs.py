@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -5,12 +7,12 @@ import pytest
 from shapely import MultiPolygon, box
 
 import mapcube
-from mapcube.errors import Problems
-from mapcube.stages.geography.reading import read_inputs
-from mapcube.stages.transmission import reading
-from mapcube.stages.transmission import stage as transmission
+from mapcube.stages.seasonality import Seasons
+from mapcube.stages.transmission import joining, reading, running
+from mapcube.stages.transmission.config import TransmissionConfig
+from mapcube.stages.transmission.given import Earlier, Given
 from mapcube.workflow import runner
-from mapcube.workflow.config_file import load_config
+from mapcube.workflow.runner import read_inputs
 
 CONFIG = """
 output = "out"
@@ -87,21 +89,21 @@ def test_a_baseline_whose_interventions_lapse_is_reported(folder, client):
 
 
 def test_deliveries_are_spread_over_their_periods_and_add_up(folder):
-    config = load_config(folder / "config.toml")
-    given = transmission.read(config, read_inputs(config, Problems(), []), Problems(), [])
-    setting = transmission.joining.make_setting(config.transmission, config, given, None, [])
+    found = read_inputs(folder / "config.toml")
+    setting = joining.make_setting(
+        found.config.transmission, found.get(TransmissionConfig), found.get(Given), Earlier(), []
+    )
     np.testing.assert_allclose(setting.controls()["nets"][11:16, setting.ids.index("NA")], [0, 0.01, 0.01, 0.06, 0.01])
 
 
 def test_patches_that_are_a_level_of_the_map(country, monkeypatch):
     seasons = pd.DataFrame({"level": "province", "unit_id": ["NA", "012"], "seasons": [1, 0], "peak_month": [9.0, 2]})
 
-    def with_seasons(context, inputs, results):
-        results.tables["seasonality"] = seasons.assign(smc_probability=0.0)
-        stage(context, inputs, results)
+    def with_seasons(*arguments):
+        return stage(*arguments[:-1], replace(arguments[-1], seasons=Seasons(seasons)))
 
-    stage = transmission.run
-    monkeypatch.setattr(transmission, "run", with_seasons)
+    stage = running.scenario_tables
+    monkeypatch.setattr(running, "scenario_tables", with_seasons)
     country.add("transmission", species="vivax", sets=8, ensemble=4, until=2022, peak_month=5)
     country.sections["more"] = "[transmission.parameters]\nbiting_rate = 1"
     run = country.run()

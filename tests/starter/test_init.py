@@ -16,11 +16,13 @@ from shapely import box
 from typer.testing import CliRunner
 
 from mapcube.cli.init import init
-from mapcube.errors import InputError, Problems
-from mapcube.stages.geography.reading import read_inputs
+from mapcube.errors import InputError
+from mapcube.stages.counts import Counts
+from mapcube.stages.maps.surveys.reading import SurveyInputs
 from mapcube.starter import write_config
 from mapcube.starter.draft import Block, Setting, render
 from mapcube.workflow.config_file import load_config
+from mapcube.workflow.runner import read_inputs
 
 NAMES = ["Bélo", "Anosy", "Sava", "Diana", "Itasy", "Boeny"]
 CODES = [f"10{number}01" for number in range(6)]
@@ -61,10 +63,9 @@ def guess(folder, output=None):
 
 
 def read(path):
-    config, problems = load_config(path), Problems()
-    inputs = read_inputs(config, problems, [])
-    problems.raise_any()
-    return inputs.cases[config.cases[0].level][0]
+    found = read_inputs(path)
+    found.reading.problems.raise_any()
+    return found.get(Counts).by_level[found.config.cases[0].level][0]
 
 
 def by_name_in_french(folder):
@@ -219,8 +220,8 @@ def test_surveys_choose_their_part_of_wide_boundaries(folder):
     config, _ = guess(folder)
     assert config["years"] == "2018-2020"
     assert [level["where"] for level in config["levels"]] == [{"country": ["c15"]}] * 2
-    inputs = read_inputs(load_config(folder / "mapcube.toml"), Problems(), [])
-    assert inputs.surveys["falciparum"]["examined"].tolist() == [50, 50]
+    inputs = read_inputs(folder / "mapcube.toml").get(SurveyInputs)
+    assert inputs.by_species["falciparum"]["examined"].tolist() == [50, 50]
 
 
 def test_what_is_missing_is_named(tmp_path):

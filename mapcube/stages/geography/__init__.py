@@ -1,1 +1,50 @@
-"""Stages."""
+"""Where a run is: its grid, its units, its rasters and its people."""
+
+from mapcube.stages.geography.config import (
+    Covariate,
+    Denominators,
+    GridSection,
+    Group,
+    LevelNames,
+    LevelSection,
+    Mask,
+    Population,
+)
+from mapcube.stages.geography.countries import CountriesStage
+from mapcube.stages.geography.dated_covariates import DatedCovariate, open_dated_covariate
+from mapcube.stages.geography.derivation import Derivation
+from mapcube.stages.geography.deriving import Summaries, derive
+from mapcube.stages.geography.groups import Groups, GroupsStage, groupings, regions_of
+from mapcube.stages.geography.ingest import moments_of, pooled
+from mapcube.stages.geography.reading import Boundaries, Rasters
+from mapcube.stages.geography.stage import GridStage, RastersStage, ZonesStage
+from mapcube.stages.geography.zoning import leaf_polygons
+
+__all__ = [
+    "Boundaries",
+    "CountriesStage",
+    "Covariate",
+    "DatedCovariate",
+    "Denominators",
+    "Derivation",
+    "GridSection",
+    "GridStage",
+    "Group",
+    "Groups",
+    "GroupsStage",
+    "LevelNames",
+    "LevelSection",
+    "Mask",
+    "Population",
+    "Rasters",
+    "RastersStage",
+    "Summaries",
+    "ZonesStage",
+    "derive",
+    "groupings",
+    "leaf_polygons",
+    "moments_of",
+    "open_dated_covariate",
+    "pooled",
+    "regions_of",
+]

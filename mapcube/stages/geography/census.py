@@ -1,7 +1,5 @@
 """Count the people in each leaf, and account for those in none."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from mapcube.burden.ensemble import sum_by
@@ -10,7 +8,10 @@ from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.files import file_name
 from mapcube.io.store import save_arrays
-from mapcube.runs.model import ARRAYS, Pixels, Zones, arrays_of
+from mapcube.runs.model import Pixels, Zones
+from mapcube.runtime.cache import ARRAYS, arrays_of
+from mapcube.stages.estimates import Census
+from mapcube.stages.geography.config import Population
 from mapcube.stages.geography.population import BuiltPopulation, open_population
 from mapcube.stages.stage import Context
 
@@ -18,27 +19,22 @@ from mapcube.stages.stage import Context
 SLIVER = 0.05
 
 
-@dataclass(frozen=True)
-class Census:
-    """By leaf and year."""
-
-    hierarchy: Hierarchy
-    population: np.ndarray
-    at_risk: np.ndarray
-    masked: np.ndarray
-
-
 def take_census(
-    context: Context, pixels: Pixels, population: BuiltPopulation, hierarchy: Hierarchy, masked: np.ndarray | None
+    context: Context,
+    section: Population,
+    pixels: Pixels,
+    population: BuiltPopulation,
+    hierarchy: Hierarchy,
+    masked: tuple[str, np.ndarray] | None,
 ) -> Census:
-    config, zones = context.config, pixels.zones
-    assert config.population is not None
+    """`masked` is a level's name, and its mask by unit and year."""
+    zones = pixels.zones
     entry = context.cache.entry("census", zones.entry, pixels.population, pixels.limits)
     if not entry.is_complete:
-        people = np.zeros((2, hierarchy.leaves, len(config.years)))
+        people = np.zeros((2, hierarchy.leaves, len(context.years)))
         for leaves, sums in context.workers.map("Counting people", _count_tile, zones.tiles(), pixels=pixels):
             people[:, leaves] += sums
-        latest = open_population(config.population, config.years[-1:], [])
+        latest = open_population(section, context.years[-1:], [])
         rows = sorted({row for row, _ in zones.grid.tiles(zones.chunk_size)})
         counted_rows = context.workers.map("Counting the rest", _count_row, rows, zones=zones, population=latest)
         by_source = np.sum(list(counted_rows), axis=0).tolist()
@@ -48,7 +44,7 @@ def take_census(
     for fallback, supplied in zip(population.rasters[1:], entry.facts["by_source"][1:], strict=True):
         context.notes.append(
             f"{file_name(fallback.source.path)}: supplied {supplied:,.0f} of the {entry.facts['on_grid']:,.0f} people "
-            f"on the grid in {config.years[-1]}, where the sources before it have no value."
+            f"on the grid in {context.years[-1]}, where the sources before it have no value."
         )
     everybody, within = arrays_of(zones.root, entry.name)["people"]
     hierarchy = _without_slivers(context, hierarchy, everybody[:, -1])
@@ -57,11 +53,11 @@ def take_census(
     if outside > max(1e-5 * entry.facts["on_grid"], 0.5):
         context.notes.append(
             f"{file_name(population.source.path)}: {outside:,.0f} people ({outside / entry.facts['on_grid']:.1%} of "
-            f"those on the grid in {config.years[-1]}) live outside every admin unit, and are in no output."
+            f"those on the grid in {context.years[-1]}) live outside every admin unit, and are in no output."
         )
     by_leaf = np.zeros(everybody.shape, bool)
-    if masked is not None and config.mask.table:
-        by_leaf = hierarchy.levels[hierarchy.index(config.mask.table.level)].spread(masked, False)
+    if masked:
+        by_leaf = hierarchy.levels[hierarchy.index(masked[0])].spread(masked[1], False)
     return Census(hierarchy, everybody * kept, within * kept * ~by_leaf, by_leaf)
 
 

@@ -13,7 +13,7 @@ from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, nearest_years, open_raster
 from mapcube.io.rasters.dates import UNDATED, DatedRaster, open_dated
-from mapcube.workflow.config import Covariate
+from mapcube.stages.geography.config import Covariate
 
 _MOST_REFLECTANCE = 10.0  # products allow a little over 1; stored integers are in the hundreds or thousands
 _MOST_CELSIUS = 100.0

@@ -101,7 +101,7 @@ def derive(context: Context, zones: Zones, covariate: DatedCovariate, name: str)
 
 def _years(context: Context, covariate: DatedCovariate) -> list[int]:
     """The labels of the annual cube. A raster with no date goes under the run's first year."""
-    return [context.config.years[0] if year == datetime.MINYEAR else year for year in covariate.years]
+    return [context.years[0] if year == datetime.MINYEAR else year for year in covariate.years]
 
 
 def _variables(covariate: DatedCovariate, grid: Grid) -> dict[str, dict[str, str]]:

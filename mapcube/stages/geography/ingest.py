@@ -82,7 +82,7 @@ def _start(
     if not entry.is_complete and not entry.is_new:  # a twin of an earlier raster shares its entry
         context.will_compute([f"raster '{name}'"])
         entry.begin()
-        years = [context.config.years[raster.layer_of_year.index(layer)] for layer in range(raster.layers)]
+        years = [context.years[raster.layer_of_year.index(layer)] for layer in range(raster.layers)]
         create_cube(entry.path / CUBE, zones.grid, years, (raster.layers, zones.chunk_size), {VALUES: {}})
         shared = {"zones": zones, "raster": raster, "role": role, "cube": entry.path / CUBE}
         occupied = zones.tiles()

@@ -5,30 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, Problems, listing
+from mapcube.errors import InputError, Notes, listing
 from mapcube.geo.nesting import Outlines
 from mapcube.io.files import file_name
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.unit_years import UnitMatching, read_unit_years
 from mapcube.population.scaling import OfficialTotals, scaling_factors
 from mapcube.runs.model import Pixels
-from mapcube.stages.geography.census import Census
-from mapcube.stages.maps.config import Totals
-from mapcube.stages.stage import Context
-from mapcube.workflow.config import Config
+from mapcube.stages.estimates import Census
+from mapcube.stages.geography.config import Totals
+from mapcube.stages.stage import Context, Reading
 
 
-def read_totals(
-    config: Config, levels: Mapping[str, Outlines], problems: Problems, notes: Notes
-) -> list[OfficialTotals]:
+def read_totals(reading: Reading, sections: Sequence[Totals], levels: Mapping[str, Outlines]) -> list[OfficialTotals]:
     """One for each level that has any."""
-    assert config.population is not None
     found: dict[str, OfficialTotals] = {}
-    for section in config.population.totals:
+    for section in sections:
         if level := levels.get(section.level):
-            with problems.gathering():
-                new, earlier = _read(section, level, config.years, notes), found.get(level.name)
-                found[level.name] = _merged(earlier, new, level, config.years) if earlier else new
+            with reading.problems.gathering():
+                new, earlier = _read(section, level, reading.years, reading.notes), found.get(level.name)
+                found[level.name] = _merged(earlier, new, level, reading.years) if earlier else new
     return list(found.values())
 
 
@@ -37,7 +33,7 @@ def scale_to_totals(
 ) -> tuple[Pixels, Census]:
     if not totals:
         return pixels, census
-    factor = scaling_factors(census.hierarchy, census.population, totals, context.config.years, context.notes)
+    factor = scaling_factors(census.hierarchy, census.population, totals, context.years, context.notes)
     scaled = replace(census, population=census.population * factor, at_risk=census.at_risk * factor)
     return replace(pixels, scaling=context.cache.arrays("scaling", {"factor": factor})), scaled
 

@@ -10,7 +10,7 @@ from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, held_years, open_raster, resample
 from mapcube.population.hybrid import census_weights, contributions, known_sum
-from mapcube.workflow.config import Population
+from mapcube.stages.geography.config import Population
 
 _BLOCK = 512  # cells a side, of the grid on which sources are merged
 

@@ -14,7 +14,8 @@ from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.nesting import Outlines, nest
 from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.store import save_arrays
-from mapcube.runs.model import ARRAYS, LEAVES, Zones, arrays_of
+from mapcube.runs.model import LEAVES, Zones
+from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.stages.stage import Context
 
 _PARENT_REACH = 2  # pixels
@@ -25,8 +26,8 @@ def build_zones(context: Context, grid: Grid, levels: Sequence[Outlines]) -> tup
         (level.name, level.table.drop(columns="geometry").to_numpy(object), shapely.to_wkb(level.geometry))
         for level in levels
     ]
-    entry = context.cache.entry("zones", grid, context.config.chunk_size, described)
-    zones = Zones(context.cache.root, entry.name, grid, context.config.chunk_size)
+    entry = context.cache.entry("zones", grid, context.chunk_size, described)
+    zones = Zones(context.cache.root, entry.name, grid, context.chunk_size)
     if not entry.is_complete:
         notes: Notes = []
         hierarchy, polygons = nest(levels, _PARENT_REACH * max(grid.dx, grid.dy), notes)

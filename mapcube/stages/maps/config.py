@@ -1,146 +1,14 @@
-"""The sections that describe a map: its grid, people, units, counts and model."""
+"""[model], [[regions]] and [rake]."""
 
-from dataclasses import fields, replace
-from typing import Literal, Self
+from dataclasses import dataclass, fields, replace
+from typing import Literal
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat
 
 from mapcube.disaggregation.settings import PRESETS, Settings
-from mapcube.stages.geography.derivation import Derivation
-from mapcube.stages.sections import Location, RasterSection, Section, TableName, Texts, UnitTable, Years
-
-
-class PopulationRaster(RasterSection):
-    """A raster of people."""
-
-    units: Literal["count", "density"] = "count"
-    """People in each cell, or per km². A density is multiplied by the whole area of the cell on the sphere, so a
-    density per km² of land overstates coasts."""
-
-
-class Covariate(Derivation, RasterSection):
-    """A raster that helps to predict malaria, as it is or derived from fine or dated rasters.
-
-    See docs/covariates.md.
-    """
-
-
-class GridSection(Section):
-    """The run's grid, which is the population raster's unless these keys change it."""
-
-    like: RasterSection | None = None
-    """Take the grid of this raster."""
-    resolution: PositiveFloat | None = None
-    """The pixel size, in the units of the CRS (5 km is about 0.041666667 degrees)."""
-    bounds: tuple[float, float, float, float] | None = None
-    """West, south, east and north, in the units of the CRS."""
-    crop: bool = False
-    """Keep only the box around the admin units."""
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.bounds and not (self.bounds[0] < self.bounds[2] and self.bounds[1] < self.bounds[3]):
-            raise ValueError("`bounds` is not in the order [west, south, east, north]")
-        return self
-
-
-class LevelSection(Section):
-    """An admin level, coarsest first. See docs/rasters-and-boundaries.md."""
-
-    name: TableName
-    """The level's name, and its table's."""
-    path: Location
-    """The boundaries. A glob joins several files, which may differ in format and CRS."""
-    id: str
-    """The column that identifies a unit; features that share an id are dissolved into one. Ids are text: the number
-    12.0 is `12`, while `0012` and `NA` stay as written. A GeoJSON feature's own `id` counts as a column."""
-    label: str | None = None
-    """The column of names. By default a unit is named by its id."""
-    parent: str | None = None
-    """The column with the id of the unit one level up. By default the parent is the unit that it overlaps most."""
-    layer: str | None = None
-    """Needed when a GeoPackage, TopoJSON file or zip has several."""
-    crs: str | None = None
-    """For a file with none, or for GeoJSON that is not in degrees."""
-    where: dict[str, Texts] = {}
-    """Keeps the features whose column holds one of some values: `{ ADM0_A3 = ["MDG", "COM"] }`. A value that no
-    feature has is an error."""
-
-
-class UnitYearTable(UnitTable):
-    """A table of units and years."""
-
-    level: str
-    """The name of the level that the units belong to."""
-    year: int | str | None = None
-    """A column of periods, or the one year that all rows are for. A column called Year, Period, Date or the like is
-    found without it."""
-    unmatched: Literal["refuse", "drop"] = "refuse"
-    """ "drop" leaves out totals, regions and other rows that match no unit; the warning counts the cases lost."""
-
-
-class Cases(UnitYearTable):
-    """Counts of cases: any number of tables, at any levels."""
-
-    count: str | None = None
-    """The column of cases, which may be fractional. Absent, or like "cases_{year}", for a table with a column for
-    each year or month."""
-    lower: str | None = None
-    """The column of lower 95% bounds. Without `count`, the midpoint of the bounds is the count."""
-    upper: str | None = None
-    """The column of upper 95% bounds."""
-    absent: Literal["unknown", "zero"] = "unknown"
-    """ "zero" reads a unit with no row as having no cases, in the years for which the table has some row."""
-    repeated: Literal["refuse", "sum"] = "refuse"
-    """ "sum" adds up rows that share a unit and period, and their bounds."""
-
-    @model_validator(mode="after")
-    def _both_bounds(self) -> Self:
-        if (self.lower is None) != (self.upper is None):
-            raise ValueError("one of `lower` and `upper` is missing. Give both columns, or neither")
-        return self
-
-
-class Totals(UnitYearTable):
-    """Official totals, to which the people in each unit are scaled."""
-
-    count: str
-    """The column of people."""
-    scale: PositiveFloat = 1.0
-    """Multiplies the counts: 1000 for a table in thousands."""
-    repeated: Literal["refuse", "sum"] = "refuse"
-    """ "sum" adds up rows by age or sex."""
-
-
-class Population(PopulationRaster):
-    """Where people live.
-
-    The first source's grid is the run's, so set `bounds` in [grid] if a fallback reaches further. See
-    docs/population.md.
-    """
-
-    fallbacks: list[PopulationRaster] = []
-    """Further sources in order of priority, for the cells where the earlier ones have no value."""
-    totals: list[Totals] = []
-    """Tables of official totals."""
-
-
-class Group(UnitTable):
-    """A grouping of top-level units, which gets a table of its own."""
-
-    name: TableName
-    """The grouping's name, and its table's."""
-    label: str
-    """The column with each unit's group."""
-
-
-class Mask(Section):
-    """Where and when nobody is at risk."""
-
-    limits: RasterSection | None = None
-    """Transmission is possible where this raster is above 0; nodata is outside."""
-    table: UnitYearTable | None = None
-    """The unit-years that have no malaria. If it names no year, its units have none in any year."""
+from mapcube.stages.maps.surveys.config import Prevalence, SurveyTable
+from mapcube.stages.sections import Section, Texts, Years
+from mapcube.stages.stage import ConfigPart
 
 
 class Rake(Section):
@@ -166,7 +34,7 @@ class Region(Section):
     """The highest incidence in this region, in cases per person per year. By default, as in [model]."""
 
 
-class Model(Section):
+class ModelSection(Section):
     """The disaggregation regression. See docs/disaggregation.md."""
 
     preset: Literal["default", "paper"] = "default"
@@ -203,3 +71,27 @@ class Model(Section):
     def settings(self) -> Settings:
         given = self.model_dump(include={field.name for field in fields(Settings)}, exclude_none=True)
         return replace(PRESETS[self.preset], **given)
+
+
+@dataclass(frozen=True)
+class MapConfig(ConfigPart):
+    """The keys that decide what is fitted, and how."""
+
+    years: list[int]
+    members: int
+    seed: int
+    model: ModelSection
+    regions: list[Region]
+    rake: Rake | None
+    surveys: list[SurveyTable]
+    prevalence: Prevalence | None
+    covariate_names: list[str]
+    count_files: list[str]  # of [[cases]] and [[reports]]
+
+    def regions_of(self, top_units: list[str]) -> list[Region]:
+        return self.regions or [Region(name="all", units=top_units)]
+
+    def is_cartographic(self, region: Region) -> bool:
+        if region.route:
+            return region.route == "cartographic"
+        return bool(self.surveys) and not self.count_files

@@ -11,16 +11,16 @@ from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.store import save_arrays
 from mapcube.prevalence.geostatistics import time_knots
-from mapcube.runs.model import ARRAYS, FittedRegion, Pixels, SurveyFit, Zones, arrays_of
-from mapcube.runtime.cache import Entry
-from mapcube.stages.geography.census import Census
+from mapcube.runs.model import FittedRegion, Pixels, SurveyFit, Zones
+from mapcube.runtime.cache import ARRAYS, Entry, arrays_of
+from mapcube.stages.estimates import Census
+from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.jobs import Job, described, run_jobs
 from mapcube.stages.maps.planning import Plan, RegionPlan
 from mapcube.stages.maps.routes import CountsJob, SurveysJob
 from mapcube.stages.maps.surveys.sampling import Sampled
 from mapcube.stages.stage import Context
 from mapcube.stats.mesh import build_mesh, diameter
-from mapcube.workflow.config import Config
 
 
 @dataclass(frozen=True)
@@ -30,20 +30,21 @@ class _MeshTask:
 
 
 def fit_regions(
-    context: Context, pixels: Pixels, census: Census, plan: Plan, surveys: Sampled | None
+    context: Context, config: MapConfig, pixels: Pixels, census: Census, plan: Plan, surveys: Sampled | None
 ) -> tuple[tuple[FittedRegion, ...], dict[str, pd.DataFrame]]:
     """The fitted regions, and the tables of coefficients and of fits."""
     regions, jobs = [], list[tuple[Job, Entry]]()
-    bounded = context.config.model.settings.link == "bounded"
-    for region, layout in zip(plan.regions, _layouts(context, pixels.zones, census.hierarchy, plan), strict=True):
-        if region.cartographic:
-            assert surveys is not None
-            job = _surveys_job(context.config, surveys, region, layout)
+    bounded = config.model.settings.link == "bounded"
+    for region, layout in zip(
+        plan.regions, _layouts(context, config, pixels.zones, census.hierarchy, plan), strict=True
+    ):
+        if surveys and region.cartographic:
+            job = _surveys_job(config, surveys, region, layout)
             jobs.append((job, entry := context.cache.entry("fit", job)))
             fitted = SurveyFit(entry.name, tuple(job.knots.tolist()), len(job.covariates))
             regions.append(FittedRegion(region.name, layout, {}, region.imax, True, fitted))
         else:
-            yearly = _counts_jobs(context.config, pixels, census, plan, region, layout)
+            yearly = _counts_jobs(config, pixels, census, plan, region, layout)
             entries = {own.year: context.cache.entry("fit", own) for own in yearly}
             jobs += [(own, entries[own.year]) for own in yearly]
             fits = {year: own.name for year, own in entries.items()}
@@ -55,7 +56,7 @@ def fit_regions(
 
 
 def _counts_jobs(
-    config: Config, pixels: Pixels, census: Census, plan: Plan, region: RegionPlan, layout: str
+    config: MapConfig, pixels: Pixels, census: Census, plan: Plan, region: RegionPlan, layout: str
 ) -> list[CountsJob]:
     jobs = []
     for year, observations in region.observations.items():
@@ -72,15 +73,15 @@ def _counts_jobs(
     return jobs
 
 
-def _surveys_job(config: Config, surveys: Sampled, region: RegionPlan, layout: str) -> SurveysJob:
+def _surveys_job(config: MapConfig, surveys: Sampled, region: RegionPlan, layout: str) -> SurveysJob:
     """It takes no learner's predictions as covariates, since they were made from surveys too."""
     knots = time_knots(surveys.arrays["year"][region.informing[surveys.leaf]], config.years)
-    covariates = tuple(config.covariates)
+    covariates = tuple(config.covariate_names)
     return SurveysJob(region.name, surveys, covariates, layout, region.informing, knots, config.seed, config.members)
 
 
-def _layouts(context: Context, zones: Zones, hierarchy: Hierarchy, plan: Plan) -> list[str]:
-    settings, prevalence = context.config.model.settings, context.config.prevalence
+def _layouts(context: Context, config: MapConfig, zones: Zones, hierarchy: Hierarchy, plan: Plan) -> list[str]:
+    settings, prevalence = config.model.settings, config.prevalence
     for_counts = settings.mesh_nodes if settings.field else None
     wanted = [
         _MeshTask(own.informing, prevalence.mesh_nodes if prevalence and own.cartographic else for_counts)

@@ -12,8 +12,7 @@ import numpy as np
 
 from mapcube.errors import RunFailed
 from mapcube.io.store import save_arrays
-from mapcube.runs.model import ARRAYS
-from mapcube.runtime.cache import Entry
+from mapcube.runtime.cache import ARRAYS, Entry
 from mapcube.stages.stage import Context
 from mapcube.stats import laplace
 from mapcube.stats.hyper import Spread
@@ -53,7 +52,7 @@ class _Base:
 
 def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
     """Fills the entries. Only a few fits are under way at once, since each holds its region's data in memory."""
-    workers, members = context.workers, context.config.members
+    workers, members = context.workers, context.members
     threads, done = workers.threads, 0
     tasks = min(max(math.ceil(members / _MEMBERS_PER_TASK), math.ceil(threads / max(len(jobs), 1))), members)
     batches = [batch.tolist() for batch in np.array_split(np.arange(members), tasks)]

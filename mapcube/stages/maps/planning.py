@@ -11,8 +11,8 @@ from mapcube.disaggregation.settings import automatic_imax
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.hierarchy import Level
 from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
-from mapcube.stages.geography.census import Census
-from mapcube.workflow.config import Config, Region
+from mapcube.stages.estimates import Census, places_with
+from mapcube.stages.maps.config import MapConfig, Region
 
 _LEAST_IMAX = 1e-6  # keeps it positive where every vivax share is zero
 
@@ -44,7 +44,7 @@ class Plan:
 
 
 def make_plan(
-    config: Config,
+    config: MapConfig,
     census: Census,
     cases: Sequence[np.ndarray],
     drawn: Mapping[int, np.ndarray],
@@ -66,8 +66,7 @@ def make_plan(
     for number, section in enumerate(sections):
         with problems.gathering():
             informing = (region == number) | top.spread(np.isin(top.ids, section.informed_by), False)
-            if config.is_cartographic(section):
-                assert surveyed is not None
+            if surveyed and config.is_cartographic(section):
                 plans.append(_plan_surveyed(config, section, informing, census, highest, surveyed, notes))
             else:
                 plans.append(_plan_region(config, section, informing, census, cases, highest, notes))
@@ -104,30 +103,6 @@ def _or_whole(
     return np.concatenate([totals, np.broadcast_to(top_totals, (len(top), *totals.shape[1:]))]), units
 
 
-def _places(level: Level, where: np.ndarray, cases: np.ndarray, years: Sequence[int]) -> str:
-    return listing(
-        f"{level.label(unit)} in {years[year]} ({cases[unit, year]:,.0f} cases)" for unit, year in np.argwhere(where)
-    )
-
-
-def check_people(config: Config, census: Census, cases: Sequence[np.ndarray], problems: Problems) -> None:
-    """Cases never vanish: each count above zero needs people at risk."""
-    assert config.population is not None
-    for level, (count, _, _) in zip(census.hierarchy.levels, cases, strict=True):
-        files = listing(section.path for section in config.cases if section.level == level.name)
-        empty, nobody_at_risk = level.total(census.population) == 0, level.total(census.at_risk) == 0
-        if (where := (count > 0) & empty).any():
-            problems.add(
-                f"{files}: {config.population.path} has nobody in {_places(level, where, count, config.years)}, so "
-                "the cases cannot be placed. Use a population raster that covers these units, or correct them."
-            )
-        if (where := (count > 0) & nobody_at_risk & ~empty).any():
-            problems.add(
-                f"{files}: [mask] leaves nobody at risk in {_places(level, where, count, config.years)}, so the "
-                "cases cannot be placed. Correct the mask, or set these counts to zero if they are imported cases."
-            )
-
-
 def _assign(sections: Sequence[Region], census: Census, cases: Sequence[np.ndarray], notes: Notes) -> np.ndarray:
     hierarchy, top = census.hierarchy, census.hierarchy.levels[0]
     named = [unit for section in sections for unit in (*section.units, *section.informed_by)]
@@ -157,7 +132,7 @@ def _assign(sections: Sequence[Region], census: Census, cases: Sequence[np.ndarr
 
 
 def _plan_region(
-    config: Config,
+    config: MapConfig,
     section: Region,
     informing: np.ndarray,
     census: Census,
@@ -174,7 +149,7 @@ def _plan_region(
             observations[year] = found
     if not observations:
         raise InputError(
-            f"{listing(own.path for own in (*config.cases, *config.reports))}: no unit with people at risk in "
+            f"{listing(config.count_files)}: no unit with people at risk in "
             f"region '{section.name}' has a count for {listing(wanted)}. Check `years`, `anchor_years` and the "
             "tables' `year` columns."
         )
@@ -187,7 +162,7 @@ def _plan_region(
 
 
 def _plan_surveyed(
-    config: Config,
+    config: MapConfig,
     section: Region,
     informing: np.ndarray,
     census: Census,
@@ -220,7 +195,7 @@ def _rates(census: Census, at_risk: np.ndarray, cases: Sequence[np.ndarray]) -> 
 
 
 def _imax(
-    config: Config,
+    config: MapConfig,
     section: Region,
     census: Census,
     at_risk: np.ndarray,
@@ -234,36 +209,36 @@ def _imax(
     for level, own, rate in zip(levels, cases, rates, strict=True):
         if given and config.model.settings.link == "bounded" and (rate >= given).any():
             notes.append(
-                f"The map cannot reach the counts of {_places(level, rate >= given, own[0], config.years)}, which "
+                f"The map cannot reach the counts of {places_with(level, rate >= given, own[0], config.years)}, which "
                 f"need more than imax = {given:g} cases per person per year."
             )
         elif (rate > 1).any():
             notes.append(
-                f"More cases than people at risk in {_places(level, rate > 1, own[0], config.years)}: check the "
+                f"More cases than people at risk in {places_with(level, rate > 1, own[0], config.years)}: check the "
                 f"counts and the population. Imax of region '{section.name}' is {imax:.3g} to hold them."
             )
     return imax
 
 
-def _check_shares(config: Config, level: Level, totals: np.ndarray, at_risk: np.ndarray, surveyed: Surveyed) -> None:
+def _check_shares(config: MapConfig, level: Level, totals: np.ndarray, at_risk: np.ndarray, surveyed: Surveyed) -> None:
     """Raking cannot raise a surface that a vivax share of zero has emptied."""
     target = totals.mean(axis=2)
     if (emptied := (target > 0) & (level.total(at_risk * (surveyed.highest == 0)) > 0)).any():
         raise InputError(
-            f"[rake]: the vivax share is 0 in {_places(level, emptied, target, config.years)}, so the cases cannot "
-            "be placed. Correct `prevalence.vivax_shares`, or the counts."
+            f"[rake]: the vivax share is 0 in {places_with(level, emptied, target, config.years)}, so the cases "
+            "cannot be placed. Correct `prevalence.vivax_shares`, or the counts."
         )
 
 
 def _check_totals(
-    config: Config, level: Level, totals: np.ndarray, at_risk: np.ndarray, imax: np.ndarray, notes: Notes
+    config: MapConfig, level: Level, totals: np.ndarray, at_risk: np.ndarray, imax: np.ndarray, notes: Notes
 ) -> None:
     """`imax` is by leaf, and 0 where not modelled. Draws above a unit's cases at Imax are held there, in place."""
     capacity = at_risk * imax[:, None]
     target, most = totals.mean(axis=2), level.total(capacity)
     if (stranded := (target > 0) & (most == 0) & (level.total(imax) > 0)[:, None]).any():
         raise InputError(
-            f"[rake]: nobody is at risk in {_places(level, stranded, target, config.years)}, so the cases cannot be "
+            f"[rake]: nobody is at risk in {places_with(level, stranded, target, config.years)}, so the cases cannot be "
             "placed. Correct [mask] or the population, or leave these units out of [[regions]]."
         )
     if not np.isfinite(target[most > 0]).any():
@@ -274,7 +249,7 @@ def _check_totals(
     if (beyond := (target > most) & (most > 0)).any():
         raise InputError(
             f"[rake]: even at Imax in every pixel, the people at risk cannot have the cases of "
-            f"{_places(level, beyond, target, config.years)}. Raise `imax`, or check the counts and the population."
+            f"{places_with(level, beyond, target, config.years)}. Raise `imax`, or check the counts and the population."
         )
     totals[most == 0] = np.nan
     if held := hold_below(totals, most):

@@ -11,7 +11,8 @@ from mapcube.geo.grid import Tile
 from mapcube.io.store import load_arrays, save_arrays
 from mapcube.kernels.devices import Device
 from mapcube.kernels.sketch import Sketch
-from mapcube.runs.model import ARRAYS, Model, arrays_of
+from mapcube.runs.model import Model
+from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.stages.stage import Context
 
 _Solved = dict[int, tuple[np.ndarray, np.ndarray]]

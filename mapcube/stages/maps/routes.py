@@ -10,7 +10,8 @@ from mapcube.disaggregation.predictor import Pieces
 from mapcube.disaggregation.settings import Settings
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.prevalence.geostatistics import Geostatistics
-from mapcube.runs.model import Pixels, arrays_of, mesh_in
+from mapcube.runs.model import Pixels, mesh_in, stored_mesh
+from mapcube.runtime.cache import arrays_of
 from mapcube.stages.maps.jobs import Drawn
 from mapcube.stages.maps.surveys.sampling import Sampled
 from mapcube.stats.hyper import Spread
@@ -68,8 +69,9 @@ class CountsJob:
             rng = stream(self.seed, "member", self.region, self.year, member)
             if spread:
                 mode = posterior.draw(spread.draw(rng), rng)
+            elif self.totals is None:
+                raise ValueError("The bootstrap has no totals to refit to.")
             else:
-                assert self.totals is not None
                 mode = loaded.bootstrap(posterior, hierarchy, self.totals[:, member % self.totals.shape[1]], rng)
             latent.append(mode.point.latent)
             failed += not mode.converged
@@ -95,14 +97,12 @@ class SurveysJob:
         return int(self.informing[self.sampled.leaf].sum())
 
     def load(self) -> Geostatistics:
-        mesh = mesh_in(arrays_of(self.sampled.zones.root, self.layout))
-        assert mesh is not None
+        mesh = stored_mesh(self.sampled.zones.root, self.layout)
         return Geostatistics(self.sampled.surveys.select(self.informing[self.sampled.leaf]), mesh, self.knots)
 
     def estimates(self, loaded: Geostatistics, fit: Fit, posterior: Posterior) -> list[tuple[str, float, float]]:
         return loaded.estimates(fit, posterior, self.covariates)
 
     def draw(self, loaded: Geostatistics, posterior: Posterior, spread: Spread | None, members: list[int]) -> Drawn:
-        assert spread is not None
-        drawn, failed = loaded.draw(posterior, spread, members, self.seed, self.region)
+        drawn, failed = loaded.draw(posterior, spread or posterior.hyperparameters(), members, self.seed, self.region)
         return vars(drawn), failed

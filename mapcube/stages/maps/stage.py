@@ -1,129 +1,121 @@
-"""The stages of a run's map, in order: count the people, plan, fit, and summarise."""
+"""The stages of a map, in order: plan, learn, fit, rake, and summarise."""
 
-import math
 from dataclasses import dataclass
-from itertools import combinations
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import Problems
+from mapcube.geo.hierarchy import Level
+from mapcube.runs.format import MODEL, OBSERVED, SUMMARY_CUBE, save_model
 from mapcube.runs.model import Model, Pixels
-from mapcube.stages.estimates import Estimates
-from mapcube.stages.geography.census import Census, take_census
-from mapcube.stages.geography.ingest import Wanted, ingest_all
-from mapcube.stages.geography.official_totals import scale_to_totals
-from mapcube.stages.geography.reading import Inputs
-from mapcube.stages.geography.zoning import build_zones
+from mapcube.runs.unit_members import write_members
+from mapcube.stages.estimates import Census, Estimates
+from mapcube.stages.geography import Groups, groupings
+from mapcube.stages.maps.checks import map_faults
+from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.fitting import fit_regions
-from mapcube.stages.maps.planning import Plan, Surveyed, check_people, make_plan
+from mapcube.stages.maps.planning import Plan, make_plan
 from mapcube.stages.maps.raking import find_factors
-from mapcube.stages.maps.summarising import burden_tables, groupings, summarise
-from mapcube.stages.maps.surveys.converting import Conversions, settle_conversions
-from mapcube.stages.maps.surveys.sampling import Sampled, sample_surveys, survey_table
-from mapcube.stages.stage import Context
+from mapcube.stages.maps.summarising import burden_tables, summarise
+from mapcube.stages.maps.surveys.converting import Conversions
+from mapcube.stages.maps.surveys.stage import PlacedSurveys, TrainingSet
+from mapcube.stages.stage import Context, Outputs, Stage
 
 
 @dataclass(frozen=True)
 class MapPlan:
     """All that is settled before the fits."""
 
-    pixels: Pixels
     census: Census
     plan: Plan
-    conversions: Conversions | None
-    surveys: Sampled | None  # of P. falciparum, for the cartographic route
-    training: str | None  # the entry that the learners are trained on
+    groups: list[Level]
 
 
 @dataclass(frozen=True)
-class MapSummary:
-    tables: dict[str, pd.DataFrame]
-    cube_parts: list[Path]
-    member_cases: np.ndarray  # (leaves, years, members)
+class MappedBurden:
+    tables: dict[str, pd.DataFrame]  # by level
+    member_cases: np.ndarray  # (leaves, years, members); NaN where a leaf is not modelled
 
 
-def count_people(context: Context, inputs: Inputs, problems: Problems) -> tuple[Pixels, Census]:
-    """Zones, rasters and the census. `problems` holds those found in reading, which do not stop the checks here."""
-    assert inputs.grid is not None
-    assert inputs.population is not None
-    with context.timed("zones"):
-        zones, hierarchy = build_zones(context, inputs.grid, list(inputs.levels.values()))
-    with context.timed("rasters"):
-        wanted = [Wanted(raster, "covariate", name) for name, raster in inputs.covariates.items()]
-        wanted += [Wanted(inputs.limits, "limits", "limits")] if inputs.limits else []
-        found = ingest_all(context, zones, [*wanted, Wanted(inputs.population, "population", "population")], problems)
-        covariates = {name: own[0] for (role, name), own in found.items() if role == "covariate"}
-        signatures = {name: found["covariate", name][1] for name in covariates}
-        if ("population", "population") not in found:
-            problems.raise_any()
-        with problems.gathering():
-            population, limits = (found.get((role, role), (None,))[0] for role in ("population", "limits"))
-            assert population is not None
-            pixels = Pixels(zones, population, limits, covariates)
-            census = take_census(context, pixels, inputs.population, hierarchy, inputs.masked)
-            pixels, census = scale_to_totals(context, pixels, census, inputs.official_totals)
-            check_people(context.config, census, list(inputs.cases.values()), problems)
-    problems.raise_any()
-    for (one, first), (other, second) in combinations(signatures.items(), 2):
-        if first and math.isclose(first, second, rel_tol=1e-5):
-            context.notes.append(
-                f"Covariates '{one}' and '{other}' are the same, so they share one effect. Remove one."
-            )
-    return pixels, census
+class PlanStage(Stage):
+    name, when, in_check = "plan", "maps_burden", True
+
+    def run(
+        self, context: Context, config: MapConfig, groups: Groups, estimates: Estimates, surveys: PlacedSurveys | None
+    ) -> MapPlan:
+        census = estimates.masked_census
+        surveyed = surveys.surveyed(census) if surveys else None
+        plan = make_plan(config, census, estimates.cases, estimates.totals, surveyed, context.notes)
+        return MapPlan(census, plan, groupings(census.hierarchy.levels[0], groups.labels, context.notes))
 
 
-def plan_map(context: Context, inputs: Inputs, pixels: Pixels, estimates: Estimates) -> MapPlan:
-    config, census = context.config, estimates.masked_census
-    conversions = surveys = surveyed = training = None
-    if config.prevalence:
-        with context.timed("surveys and curves"):
-            conversions = settle_conversions(context, inputs, estimates)
-            samples = {
-                species: sample_surveys(context, pixels, census.hierarchy, table, species)
-                for species, table in inputs.surveys.items()
-            }
-        if samples:
-            estimates.tables["surveys"] = survey_table(samples, census.hierarchy)
-        if surveys := samples.get("falciparum"):
-            surveyed = Surveyed(surveys.leaf, np.broadcast_to(conversions.highest_incidence, census.at_risk.shape))
-        if config.prevalence.learners:
-            from mapcube.stages.maps.surveys.learning import save_training  # scikit-learn is slow to import
+class LearnersStage(Stage):
+    name, when = "learners", "prevalence.learners"
 
-            training = save_training(context, samples[config.prevalence.species], conversions)
-    plan = make_plan(config, census, estimates.cases, estimates.totals, surveyed, context.notes)
-    return MapPlan(pixels, census, plan, conversions, surveys, training)
+    def run(self, context: Context, pixels: Pixels, planned: MapPlan, training: TrainingSet) -> tuple[Pixels, Outputs]:
+        from mapcube.stages.maps.surveys.learning import learn  # scikit-learn is slow to import
+
+        leaves = np.any([own.informing for own in planned.plan.regions if not own.cartographic], axis=0)
+        pixels, table = learn(context, pixels, training.entry, leaves)
+        return pixels, Outputs({"learners": table}, leading=True)
 
 
-def fit_map(context: Context, planned: MapPlan) -> tuple[Model, dict[str, pd.DataFrame]]:
-    config, pixels, plan, conversions, learners = context.config, planned.pixels, planned.plan, planned.conversions, {}
-    if planned.training:
-        from mapcube.stages.maps.surveys.learning import learn
+class FitsStage(Stage):
+    name, when = "fits and members", "maps_burden"
 
-        leaves = np.any([own.informing for own in plan.regions if not own.cartographic], axis=0)
-        with context.timed("learners"):
-            pixels, learners["learners"] = learn(context, pixels, planned.training, leaves)
-    with context.timed("fits and members"):
-        regions, tables = fit_regions(context, pixels, planned.census, plan, planned.surveys)
-    units, curves = _save_units(context, planned), conversions.curves if conversions else None
-    model = Model(pixels, units, regions, tuple(config.years), config.members, bool(config.rake), curves=curves)
-    if plan.totals is not None:
-        with context.timed("raking"):
-            model = find_factors(context, model, plan.totals)
-    return model, tables | learners
+    def run(
+        self, context: Context, config: MapConfig, pixels: Pixels, planned: MapPlan, surveys: PlacedSurveys | None
+    ) -> tuple[Model, Outputs]:
+        sampled, conversions = (surveys.falciparum, surveys.conversions) if surveys else (None, None)
+        regions, tables = fit_regions(context, config, pixels, planned.census, planned.plan, sampled)
+        units, curves = _save_units(context, planned, conversions), conversions.curves if conversions else None
+        model = Model(pixels, units, regions, tuple(config.years), config.members, bool(config.rake), curves=curves)
+        return model, Outputs(tables, leading=True)
 
 
-def summarise_map(context: Context, inputs: Inputs, model: Model, census: Census) -> MapSummary:
-    with context.timed("cube"):
-        parts, sums = summarise(context, model, census)
-    with context.timed("tables"):
-        groups, cases = groupings(census.hierarchy.levels[0], inputs.groups, context.notes), sums.cases.copy()
-        return MapSummary(burden_tables(model, census, groups, sums), parts, cases)
+class RakingStage(Stage):
+    name, when = "raking", "rake"
+
+    def run(self, context: Context, model: Model, planned: MapPlan) -> Model:
+        return model if planned.plan.totals is None else find_factors(context, model, planned.plan.totals)
 
 
-def _save_units(context: Context, planned: MapPlan) -> str:
+class CubeStage(Stage):
+    name, when = "cube", "maps_burden"
+
+    def run(
+        self, context: Context, model: Model, planned: MapPlan, estimates: Estimates
+    ) -> tuple[MappedBurden, Outputs]:
+        parts, sums = summarise(context, model, planned.census)
+        cases = sums.cases.copy()
+        tables = burden_tables(model, planned.census, planned.groups, sums)
+        cached = [(SUMMARY_CUBE, part) for part in parts]
+        cached += [(f"{MODEL}/{entry}", context.cache.root / entry) for entry in model.entries]
+
+        def write(run: Path) -> None:
+            _observed(estimates, context.years).to_parquet(run / OBSERVED, index=False)
+            (run / MODEL).mkdir(exist_ok=True)
+            save_model(model, run)
+            write_members(run, model, cases, planned.groups)
+
+        checks = [partial(map_faults, context, model, planned.plan)]
+        return MappedBurden(tables, cases), Outputs(tables, leading=True, cached=cached, writers=[write], checks=checks)
+
+
+def _save_units(context: Context, planned: MapPlan, conversions: Conversions | None) -> str:
     census, plan = planned.census, planned.plan
     by_leaf = {"region": plan.region, "raking_unit": plan.raking_unit, "masked": census.masked}
-    by_leaf |= planned.conversions.by_leaf if planned.conversions else {}
+    by_leaf |= conversions.by_leaf if conversions else {}
     return context.cache.arrays("units", census.hierarchy.to_arrays() | by_leaf)
+
+
+def _observed(estimates: Estimates, years: list[int]) -> pd.DataFrame:
+    """The counts that the map was given."""
+    frames = []
+    for level, (count, lower, upper) in zip(estimates.hierarchy.levels, estimates.cases, strict=True):
+        unit, year = given = np.nonzero(np.isfinite(count))
+        place = {"level": level.name, "unit_id": level.ids[unit], "year": np.array(years)[year]}
+        frames.append(pd.DataFrame(place | {"count": count[given], "lower": lower[given], "upper": upper[given]}))
+    return pd.concat(frames, ignore_index=True)

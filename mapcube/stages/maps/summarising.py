@@ -9,14 +9,14 @@ import pandas as pd
 
 from mapcube.burden.ensemble import sum_by
 from mapcube.burden.tables import Sums, risk_table, unit_table
-from mapcube.errors import Notes, listing
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Level
 from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays, write_tile
 from mapcube.kernels.devices import Device
-from mapcube.runs.model import ARRAYS, Model
 from mapcube.runs.model import CUBE as STORE
-from mapcube.stages.geography.census import Census
+from mapcube.runs.model import Model
+from mapcube.runtime.cache import ARRAYS
+from mapcube.stages.estimates import Census
 from mapcube.stages.stage import Context
 from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE, QUANTILE_METHOD, QUANTILES
 
@@ -125,17 +125,6 @@ def _summarise_tile(task: _TileTask, model: Model, device: Device) -> dict[str, 
             write("cases", blank * at_risk / np.float32(PER_PEOPLE))
     sums = {"leaves": summary.zone, "cases": summary.cases, "stable": summary.stable}
     return sums if summary.infected is None else sums | {"infected": summary.infected}
-
-
-def groupings(top: Level, labels: dict[str, list[str | None]], notes: Notes) -> list[Level]:
-    """Each grouping of top-level units as a level of its own."""
-    levels = []
-    for name, own in labels.items():
-        group, ids = pd.factorize(pd.Series(own, dtype=object), sort=True)
-        levels.append(Level(name, np.array(ids, str), np.array(ids, str), top.spread(group, -1)))
-        if len(ungrouped := np.flatnonzero(group < 0)):
-            notes.append(f"In no group of '{name}', and so only in the total: {listing(map(top.label, ungrouped))}.")
-    return levels
 
 
 def burden_tables(model: Model, census: Census, groups: list[Level], sums: Sums) -> dict[str, pd.DataFrame]:

@@ -1,12 +1,15 @@
 """[sdg333]."""
 
+from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from mapcube.io.folders import as_folder
+from mapcube.runs.format import MANIFEST, find_run
 from mapcube.stages.sections import Section, Texts, Years
 from mapcube.stages.source_sections import DOWNLOAD, OWN_TABLE, Source
-from mapcube.stages.surveillance.seeking_config import Assumed, Surveys, refuse_assumed_twice
+from mapcube.stages.surveillance import Assumed, Surveys, refuse_assumed_twice
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 
@@ -78,6 +81,10 @@ class Draws(Source):
     """Marks a scenario, by the fraction of effective treatment that it loses. A column of this name does the same."""
 
     keys_of: ClassVar = {"table": OWN_TABLE - {"level"}, "run": DOWNLOAD}
+
+    def files(self, years: Sequence[int]) -> list[str]:
+        """Another run is known by its manifest."""
+        return [str(find_run(as_folder(self.path))[0] / MANIFEST)] if self.format == "run" else super().files(years)
 
 
 class EarlierSeries(Source):

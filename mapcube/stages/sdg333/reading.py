@@ -13,6 +13,7 @@ from mapcube.stages.estimates import Estimates
 from mapcube.stages.sdg333.config import Draws, EarlierSeries, InputTable, Sdg333
 from mapcube.stages.sources import Reader, latest
 from mapcube.stages.stage import Context
+from mapcube.stages.surveillance import read_care_seeking
 from mapcube.unit_frames import KEYS, as_frame
 from mapcube.who import inputs_from_reports
 from mapcube.who.inputs import INPUT_COLUMNS
@@ -26,7 +27,9 @@ def read_who_inputs(
     if reports is not None:
         frames.append(inputs_from_reports(reports, reader.notes))
     if section.surveys:
-        frames.append(latest([reader.keyed(reader.surveys(s), s) for s in section.surveys], "surveys", reader.notes))
+        frames.append(
+            latest([reader.keyed(read_care_seeking(reader, s), s) for s in section.surveys], "surveys", reader.notes)
+        )
     for table in section.inputs:
         frames.append(frame := _input_table(reader, table))
         if table.country:

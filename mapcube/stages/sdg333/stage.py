@@ -1,6 +1,8 @@
 """SDG indicator 3.3.3 by WHO's methods: its tables, its export, and the totals that it gives a map."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,15 @@ import pandas as pd
 
 from mapcube.burden.members import members_of
 from mapcube.errors import InputError, Problems
+from mapcube.runs.model import Pixels
 from mapcube.stages.estimates import Estimates, Keys
-from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.geography import Groups
+from mapcube.stages.maps import Rake
 from mapcube.stages.sdg333.config import Rule, Sdg333
 from mapcube.stages.sdg333.reading import read_draws, read_earlier, read_who_inputs
 from mapcube.stages.sources import Reader
-from mapcube.stages.stage import Context
+from mapcube.stages.stage import Context, Outputs, Stage
+from mapcube.stages.surveillance import RawReports
 from mapcube.unit_frames import as_array, as_frame, refuse
 from mapcube.who import (
     DisruptedTesting,
@@ -37,16 +42,44 @@ _RULES = {
 }
 
 
-def estimate_indicator(context: Context, inputs: Inputs, estimates: Estimates) -> None:
-    config, keys, section = context.config, estimates.keys, context.config.sdg333
-    assert section is not None
-    reader, problems, modelled, earlier = Reader(config, keys, context.notes), Problems(), [], None
+class Sdg333Stage(Stage):
+    name, in_check = "sdg333", True
+
+    def run(
+        self,
+        context: Context,
+        section: Sdg333,
+        groups: Groups,
+        estimates: Estimates,
+        reports: RawReports | None,
+        rake: Rake | None,
+        pixels: Pixels | None,
+    ) -> tuple[Estimates, Outputs]:
+        indicator = _estimate(context, section, groups, reports, estimates)
+        table = _named(indicator.table, estimates.keys)
+        tables = {"sdg333": table, "sdg333_working": _named(indicator.working, estimates.keys)}
+        export = partial(_write_sdmx, sdmx_table(table, context.notes))
+        if pixels:
+            _hand_to_map(context, rake, estimates, indicator)
+        return estimates, Outputs(tables, writers=[export])
+
+
+def _write_sdmx(table: pd.DataFrame, run: Path) -> None:
+    (run / "exports").mkdir(exist_ok=True)
+    table.to_csv(run / "exports" / "sdg333_sdmx.csv", index=False, lineterminator="\r\n")
+
+
+def _estimate(
+    context: Context, section: Sdg333, groups: Groups, reports: RawReports | None, estimates: Estimates
+) -> Indicator:
+    keys = estimates.keys
+    reader, problems, modelled, earlier = Reader(keys, context.notes), Problems(), [], None
     top, census = keys.by_level[0].tolist(), estimates.census
-    labels = zip(top, inputs.groups[section.regions], strict=True) if section.regions else ()
+    labels = zip(top, groups.labels[section.regions], strict=True) if section.regions else ()
     regions = {country: region for country, region in labels if region}
     with problems.gathering():
-        rows = read_who_inputs(reader, section, inputs.sources.get("reports"), estimates)
-        settings = _settings(section, config.seed, keys, rows, regions)
+        rows = read_who_inputs(reader, section, reports.frame if reports else None, estimates)
+        settings = _settings(section, context.seed, keys, rows, regions)
     for source in section.modelled:
         with problems.gathering():
             modelled.append(read_draws(context, reader, source))
@@ -55,7 +88,7 @@ def estimate_indicator(context: Context, inputs: Inputs, estimates: Estimates) -
     problems.raise_any()
     people = {"population": census.population, "population_at_risk": census.at_risk}
     indicator = estimate_incidence(
-        as_frame(top, np.array(config.years), **{name: keys.levels[0].total(own) for name, own in people.items()}),
+        as_frame(top, np.array(context.years), **{name: keys.levels[0].total(own) for name, own in people.items()}),
         rows,
         settings,
         regions=regions,
@@ -66,11 +99,7 @@ def estimate_indicator(context: Context, inputs: Inputs, estimates: Estimates) -
     if indicator.working.empty:
         reason = indicator.table["note"].iloc[0]
         raise InputError(f"sdg333: nothing can be estimated. {reason}. Add what it lacks, or change `methods`.")
-    table = _named(indicator.table, keys)
-    estimates.tables |= {"sdg333": table, "sdg333_working": _named(indicator.working, keys)}
-    estimates.exports["sdg333_sdmx.csv"] = sdmx_table(table, context.notes)
-    if config.has_map:
-        _hand_to_map(context, estimates, indicator)
+    return indicator
 
 
 def _settings(section: Sdg333, seed: int, keys: Keys, rows: pd.DataFrame, regions: Mapping[str, str]) -> WhoSettings:
@@ -109,9 +138,9 @@ def _named(table: pd.DataFrame, keys: Keys) -> pd.DataFrame:
     return table
 
 
-def _hand_to_map(context: Context, estimates: Estimates, indicator: Indicator) -> None:
+def _hand_to_map(context: Context, rake: Rake | None, estimates: Estimates, indicator: Indicator) -> None:
     """The estimates become the raking totals of their levels, and the map's data where it has no other."""
-    config, years, given = context.config, np.array(context.config.years), []
+    years, given = np.array(context.years), []
     for depth, level in enumerate(estimates.keys.levels):
         units = estimates.keys.by_level[depth].tolist()
         estimate = np.array([as_array(indicator.working, column, units, years) for column in CASES])
@@ -121,14 +150,14 @@ def _hand_to_map(context: Context, estimates: Estimates, indicator: Indicator) -
         stranded = (estimate[0] > 0) & (level.total(estimates.masked_census.at_risk) == 0)
         fault = "has cases, but the map has nobody at risk there; correct the mask or the population"
         refuse(as_frame(units, years), stranded.ravel(), "sdg333", fault)
-        draws = np.zeros((*known.shape, config.members))
+        draws = np.zeros((*known.shape, context.members))
         for unit, year in np.argwhere(known):
-            draws[unit, year] = indicator.draws[units[unit], years[year]][: config.members]
+            draws[unit, year] = indicator.draws[units[unit], years[year]][: context.members]
         totals = estimates.totals.setdefault(depth, np.full(draws.shape, np.nan))
-        totals[known] = members_of(draws, estimate, config.members)[known]
+        totals[known] = members_of(draws, estimate, context.members)[known]
         estimate[1:, estimate[2] == estimate[1]] = np.nan
         lacking = known & np.isnan(estimates.cases[depth][0])
         estimates.cases[depth][:, lacking] = estimate[:, lacking]
         given.append(level.name)
-    if not config.rake or config.rake.level not in given:
+    if not rake or rake.level not in given:
         context.notes.append("The map is not raked to a level that sdg333 estimates, so its totals differ from those.")

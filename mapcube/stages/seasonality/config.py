@@ -1,6 +1,6 @@
 """The [seasonality] section."""
 
-from typing import TYPE_CHECKING, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -9,11 +9,8 @@ from mapcube.kernels.seasons import ERROR_THRESHOLD
 from mapcube.seasonality.model import MESH_NODES
 from mapcube.seasonality.proportions import LEAST_CASES, OFFSET, OUTLIER_CUT, term_names
 from mapcube.seasonality.selection import TEST_SHARE
-from mapcube.stages.geography.derivation import Derivation
+from mapcube.stages.geography import Derivation
 from mapcube.stages.sections import RasterSection, Section, TableSection, Texts, UnitTable, Years
-
-if TYPE_CHECKING:
-    from mapcube.workflow.config import Config
 
 SITE = "site"  # the level of the facilities' rows
 
@@ -131,9 +128,9 @@ class Seasonality(Section):
     def covariate_names(self) -> list[str]:
         return [*self.cases.covariates, *self.covariates]
 
-    def contradictions(self, config: "Config") -> list[str]:
-        """What is wrong between this section and the others."""
-        cases, levels, found = self.cases, [level.name for level in config.levels], []
+    def contradictions(self, levels: list[str]) -> list[str]:
+        """What is wrong between this section and the `levels`, which only a run with a grid has."""
+        cases, found = self.cases, []
         placed_by = [key for key, own in (("[seasonality.sites]", self.sites), ("`level`", cases.level)) if own]
         if len(placed_by) > 1:
             found.append("seasonality: both [seasonality.sites] and cases.level place the sites. Keep one")
@@ -147,12 +144,12 @@ class Seasonality(Section):
             found.append(f'seasonality.cases.level: there is no level "{cases.level}". {remedy}')
         if SITE in levels:
             found.append(f'levels: [seasonality] gives the name "{SITE}" to its sites. Rename the level')
-        if cases.covariates and config.has_map:
+        if cases.covariates and levels:
             found.append(
                 "seasonality.cases.covariates: columns are known only at the sites, and a map needs covariates at "
                 "every pixel. Give rasters in [seasonality.covariates], or run without [population] and [[levels]]"
             )
-        if not config.has_map and (derived := [name for name, own in self.covariates.items() if own.is_derived]):
+        if not levels and (derived := [name for name, own in self.covariates.items() if own.is_derived]):
             found.append(
                 f"seasonality.covariates: {listing(derived)} is derived on the run's grid, and there is none. "
                 "Add [population] and [[levels]], or remove `index`, `fill_gaps` and `classes`"

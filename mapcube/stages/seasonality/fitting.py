@@ -12,11 +12,13 @@ import pandas as pd
 from mapcube.errors import counted
 from mapcube.geo.grid import Tile, on_sphere
 from mapcube.io.store import save_arrays
-from mapcube.runs.model import ARRAYS, Zones, arrays_of
+from mapcube.runs.model import Zones
+from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality import selection
 from mapcube.seasonality.model import NODES_PER_SITE, ProportionModel, draw_members, member_shares, mesh_for
 from mapcube.seasonality.proportions import term_names
 from mapcube.seasonality.selection import FEWEST_TO_SPLIT, HALVES, TEST, Candidate, Trial
+from mapcube.stages.seasonality.config import Seasonality
 from mapcube.stages.seasonality.reading import Observations
 from mapcube.stages.seasonality.sampling import Design
 from mapcube.stages.stage import Context
@@ -55,7 +57,7 @@ def choose_terms(context: Context, observations: Observations, design: Design) -
     section, sites = observations.section, design.fitted
     names, roles = term_names(section.covariate_names, section.lags), np.full(len(sites), "fitted")
     if is_split := len(sites) >= FEWEST_TO_SPLIT:
-        roles = selection.split(sites.points, section.test_share, context.config.seed)
+        roles = selection.split(sites.points, section.test_share, context.seed)
     pruned = selection.collinear(sites.select(roles != TEST))
     terms = [term for term in range(len(names)) if term not in dict(pruned)]
     steps: list[dict[str, Any]] = [{"step": "pruning", "removed": names[term], "vif": vif} for term, vif in pruned]
@@ -85,11 +87,11 @@ def choose_terms(context: Context, observations: Observations, design: Design) -
     return Choice(terms, [names[term] for term in terms], start, roles, tables)
 
 
-def fit_members(context: Context, design: Design, choice: Choice, zones: Zones | None) -> tuple[Fitted, pd.DataFrame]:
+def fit_members(
+    context: Context, section: Seasonality, design: Design, choice: Choice, zones: Zones | None
+) -> tuple[Fitted, pd.DataFrame]:
     """And the table of the model's parameters."""
-    config, cache = context.config, context.cache
-    assert config.seasonality is not None
-    nodes = config.seasonality.mesh_nodes
+    cache, nodes = context.cache, section.mesh_nodes
     terms = choice.terms, choice.names, choice.start
     fit = cache.entry("seasonfit", design.entry, design.lags, terms, nodes, zones and zones.entry)
     if not fit.is_complete:
@@ -99,11 +101,11 @@ def fit_members(context: Context, design: Design, choice: Choice, zones: Zones |
         fit.begin()
         save_arrays(fit.path / ARRAYS, arrays)
         fit.finish(**facts)
-    members = cache.entry("seasonmembers", fit.name, config.members, config.seed)
+    members = cache.entry("seasonmembers", fit.name, context.members, context.seed)
     fitted = Fitted(design, tuple(choice.terms), fit.name, members.name)
     if not members.is_complete:
-        batches = np.array_split(np.arange(config.members), min(context.workers.threads, -(-config.members // 20)))
-        drawn = list(context.workers.map("Seasonal members", _draw, batches, fitted=fitted, seed=config.seed))
+        batches = np.array_split(np.arange(context.members), min(context.workers.threads, -(-context.members // 20)))
+        drawn = list(context.workers.map("Seasonal members", _draw, batches, fitted=fitted, seed=context.seed))
         members.begin()
         save_arrays(members.path / ARRAYS, {"latent": np.hstack([latent for latent, _ in drawn])})
         members.finish(failed=sum(failed for _, failed in drawn))

@@ -18,9 +18,10 @@ from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster
 from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays, write_tile
 from mapcube.runs.format import SEASONAL_CUBE
-from mapcube.runs.model import ARRAYS, Model, Pixels
+from mapcube.runs.model import Model, Pixels
+from mapcube.runtime.cache import ARRAYS
 from mapcube.seasonality.summaries import Grading, summarise
-from mapcube.stages.results import Results
+from mapcube.stages.estimates import Estimates
 from mapcube.stages.seasonality.fitting import Fitted
 from mapcube.stages.seasonality.reading import Observations
 from mapcube.stages.seasonality.sampling import Monthly, at_pixels, described, require_incidence
@@ -106,21 +107,25 @@ class _Sums:
 
 
 def write_maps(
-    context: Context, observations: Observations, results: Results, rasters: dict[str, Monthly], fitted: Fitted
+    context: Context,
+    observations: Observations,
+    pixels: Pixels,
+    estimates: Estimates,
+    model: Model | None,
+    rasters: dict[str, Monthly],
+    fitted: Fitted,
 ) -> Mapped:
-    assert results.pixels is not None
-    assert results.estimates is not None
     used = {term // (fitted.design.lags + 1) for term in fitted.terms}
     needed = [raster if k in used else None for k, raster in enumerate(rasters.values())]
-    pixels, masked = replace(results.pixels, covariates={}), results.estimates.masked_census.masked[:, -1]
-    incidence, threshold = observations.incidence or results.model, observations.section.error_threshold
+    pixels, masked = replace(pixels, covariates={}), estimates.masked_census.masked[:, -1]
+    incidence, threshold = observations.incidence or model, observations.section.error_threshold
     people = pixels.zones.entry, pixels.population, pixels.limits, pixels.scaling, masked
     burden = (incidence.entries, incidence.years) if isinstance(incidence, Model) else described(context, incidence)
     covariates = [described(context, raster) for raster in needed]
     entry = context.cache.entry("seasonmaps", fitted.members, covariates, people, burden, threshold)
     if not entry.is_complete:
         entry.begin()
-        job = _Pass(entry.path, pixels, fitted, needed, incidence, masked, context.config.members, threshold)
+        job = _Pass(entry.path, pixels, fitted, needed, incidence, masked, context.members, threshold)
         entry.finish(notes=_make(context, job))
     context.notes += entry.facts["notes"]
     return Mapped(entry.name, incidence is not None)
@@ -128,7 +133,7 @@ def write_maps(
 
 def _make(context: Context, job: _Pass) -> Notes:
     zones = job.pixels.zones
-    _create(job, context.config.years[-1])
+    _create(job, context.years[-1])
     sizes = dict(pair for tile in zones.tiles() for pair in _chunks_in(job, tile))
     chunks = sorted(sizes, key=lambda chunk: (-sizes[chunk], chunk))  # the largest first, so that workers end together
     totals: dict[str, np.ndarray] = {}

@@ -1,5 +1,6 @@
 """Open the stage's inputs, and settle which sites can be fitted."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import shapely
 
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.grid import Grid
+from mapcube.geo.nesting import Outlines
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, open_raster
 from mapcube.io.rasters.monthly import MONTH_NAMES, MonthlyRaster, open_monthly
@@ -22,10 +24,9 @@ from mapcube.seasonality.proportions import (
     proportions_of,
     why_unusable,
 )
-from mapcube.stages.geography.dated_covariates import DatedCovariate, open_dated_covariate
-from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.geography import Covariate, DatedCovariate, open_dated_covariate
 from mapcube.stages.seasonality.config import MonthlyCovariate, Seasonality
-from mapcube.workflow.config import Config, Covariate
+from mapcube.stages.stage import Reading
 
 _REACH = 3  # pixels: a site so near to an admin unit is in it, as far as coordinates and outlines can tell
 
@@ -52,24 +53,25 @@ class Observations:
         return np.flatnonzero(self.placed["left_out"] == "")
 
 
-def read(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> Observations | None:
-    section, own_problems, incidence = config.seasonality, Problems(), None
-    assert section is not None
-    years, rasters = section.years or config.years, dict[str, MonthlyRaster | DatedCovariate]()
+def read_observations(
+    reading: Reading, section: Seasonality, grid: Grid | None, levels: Mapping[str, Outlines]
+) -> Observations | None:
+    notes, own_problems, incidence = reading.notes, Problems(), None
+    years, rasters = section.years or reading.years, dict[str, MonthlyRaster | DatedCovariate]()
     for name, covariate in section.covariates.items():
         with own_problems.gathering():
             rasters[name] = raster = _open_covariate(covariate, years, notes)
             parts = raster.rasters if isinstance(raster, DatedCovariate) else [raster]
-            inputs.files += [path for part in parts for path in part.paths]
+            reading.files += [path for part in parts for path in part.paths]
     if section.incidence:
         with own_problems.gathering():
-            incidence = open_raster(section.incidence.as_a(RasterSource), config.years[-1:], notes)
-            inputs.files += incidence.paths
+            incidence = open_raster(section.incidence.as_a(RasterSource), reading.years[-1:], notes)
+            reading.files += incidence.paths
     observations = None
-    if not section.cases.level or section.cases.level in inputs.levels:  # or else the level's problem is known
+    if not section.cases.level or section.cases.level in levels:  # or else the level's problem is known
         with own_problems.gathering():
-            counts = _read_counts(section, years, inputs, notes)
-            observations = _observe(section, counts, inputs, rasters, incidence, notes)
+            counts = _read_counts(section, years, levels, notes)
+            observations = _observe(section, counts, grid, levels, rasters, incidence, notes)
             for each in [*rasters.values(), *filter(None, [incidence])]:
                 with own_problems.gathering():
                     _require_overlap(each, observations.placed)
@@ -89,12 +91,12 @@ def _open_covariate(section: MonthlyCovariate, years: list[int], notes: Notes) -
     return covariate
 
 
-def _read_counts(section: Seasonality, years: list[int], inputs: Inputs, notes: Notes) -> MonthlyCounts:
+def _read_counts(section: Seasonality, years: list[int], levels: Mapping[str, Outlines], notes: Notes) -> MonthlyCounts:
     cases, sites = section.cases, None
     if file := section.sites:
         sites = read_sites(file.as_a(TableSource), file.as_a(SiteColumns), file.where, file.layer, file.crs, notes)
     elif cases.level:
-        sites = sites_of_polygons(table := inputs.levels[cases.level].table, table.crs)
+        sites = sites_of_polygons(table := levels[cases.level].table, table.crs)
     known = None
     if sites is not None:
         known = sites, UnitIndex(sites["unit_id"].tolist(), sites["name"].tolist(), cases.as_a(UnitMatching))
@@ -108,12 +110,13 @@ def _read_counts(section: Seasonality, years: list[int], inputs: Inputs, notes: 
 def _observe(
     section: Seasonality,
     counts: MonthlyCounts,
-    inputs: Inputs,
+    grid: Grid | None,
+    levels: Mapping[str, Outlines],
     rasters: dict[str, MonthlyRaster | DatedCovariate],
     incidence: Raster | None,
     notes: Notes,
 ) -> Observations:
-    medians, misplaced = monthly_medians(counts.counts), _why_misplaced(counts.sites, inputs)
+    medians, misplaced = monthly_medians(counts.counts), _why_misplaced(counts.sites, grid, levels)
     placed = misplaced == ""
     sites = counts.sites.assign(
         reports=np.isfinite(counts.counts).sum(axis=(0, 2)),
@@ -147,17 +150,17 @@ def require_every_month(values: np.ndarray, what: str) -> None:
         )
 
 
-def _why_misplaced(sites: pd.DataFrame, inputs: Inputs) -> np.ndarray:
+def _why_misplaced(sites: pd.DataFrame, grid: Grid | None, levels: Mapping[str, Outlines]) -> np.ndarray:
     known = np.flatnonzero(np.isfinite(sites["longitude"] + sites["latitude"]))
     causes = np.full(len(sites), "no position", dtype=object)
     causes[known] = ""
-    if (grid := inputs.grid) and inputs.levels:
+    if grid and levels:
         x, y = grid.xy(*(sites[axis].to_numpy()[known] for axis in ("longitude", "latitude")))
         reach, (west, south, east, north) = _REACH * max(grid.dx, grid.dy), grid.bounds
         if grid.is_geographic:
             x = np.where((x > east + reach) & (x - 360 > west - reach), x - 360, x)
         on_grid = np.flatnonzero((west - reach < x) & (x < east + reach) & (south - reach < y) & (y < north + reach))
-        polygons = shapely.STRtree(np.concatenate([level.geometry for level in inputs.levels.values()]))
+        polygons = shapely.STRtree(np.concatenate([level.geometry for level in levels.values()]))
         near = on_grid[polygons.query(shapely.points(x[on_grid], y[on_grid]), "dwithin", reach)[0]]
         causes[np.delete(known, near)] = "a position outside the mapped admin units"
     return causes

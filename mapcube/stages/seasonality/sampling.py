@@ -14,11 +14,11 @@ from mapcube.io.rasters import Raster, RasterSource
 from mapcube.io.rasters.monthly import MonthlyRaster
 from mapcube.io.store import read_window, save_arrays
 from mapcube.kernels import gaps
-from mapcube.runs.model import ARRAYS, Zones, arrays_of
+from mapcube.runs.model import Zones
+from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality.model import Sites
 from mapcube.seasonality.proportions import Scaling
-from mapcube.stages.geography.dated_covariates import DatedCovariate
-from mapcube.stages.geography.deriving import Summaries, derive
+from mapcube.stages.geography import DatedCovariate, Summaries, derive
 from mapcube.stages.seasonality.reading import Observations, require_every_month
 from mapcube.stages.stage import Context
 

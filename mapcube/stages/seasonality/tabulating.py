@@ -8,10 +8,11 @@ import pandas as pd
 
 from mapcube.errors import counted, listing
 from mapcube.geo.hierarchy import Level
-from mapcube.runs.model import arrays_of
+from mapcube.runtime.cache import arrays_of
 from mapcube.seasonality.summaries import Grading
 from mapcube.seasonality.tables import Places, season_tables
-from mapcube.stages.results import Results
+from mapcube.stages.estimates import Estimates
+from mapcube.stages.maps import MappedBurden
 from mapcube.stages.seasonality.config import SITE
 from mapcube.stages.seasonality.fitting import Choice, Fitted
 from mapcube.stages.seasonality.maps import Mapped
@@ -35,14 +36,19 @@ class _Job:
 
 
 def tabulate(
-    context: Context, observations: Observations, results: Results, fitted: Fitted, mapped: Mapped | None
+    context: Context,
+    observations: Observations,
+    estimates: Estimates | None,
+    burden: MappedBurden | None,
+    fitted: Fitted,
+    mapped: Mapped | None,
 ) -> dict[str, pd.DataFrame]:
     sites, jobs, incidence = observations.placed, [], None
-    if mapped and results.estimates:
+    if mapped and estimates:
         own_cases = None
-        if results.member_cases is not None and not observations.incidence:
-            own_cases = context.cache.arrays("membercases", {"cases": results.member_cases[:, -1]})
-        jobs = [_Job(level, mapped, None, own_cases) for level in results.estimates.hierarchy.levels]
+        if burden and not observations.incidence:
+            own_cases = context.cache.arrays("membercases", {"cases": burden.member_cases[:, -1]})
+        jobs = [_Job(level, mapped, None, own_cases) for level in estimates.hierarchy.levels]
     elif observations.incidence:
         incidence = at_sites(context, observations, [observations.incidence], None)[0].T
         require_incidence(incidence, observations.incidence)

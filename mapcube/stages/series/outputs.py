@@ -9,7 +9,8 @@ import pandas as pd
 from mapcube.burden.members import members_of, tie
 from mapcube.errors import InputError, counted, listing
 from mapcube.stages.estimates import Estimates
-from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.maps import Rake
+from mapcube.stages.series.config import Timeseries
 from mapcube.stages.stage import Context
 from mapcube.surveillance.cases import ESTIMATES
 from mapcube.timeseries import TimeSeries, split_urban_rural
@@ -29,13 +30,18 @@ class Family:
     total: str = ""  # how it adds up to the parent
 
 
+@dataclass(frozen=True)
+class UrbanRuralParts:
+    frame: pd.DataFrame
+    curve: Sequence[tuple[float, float]]
+
+
 def series_tables(
-    context: Context, inputs: Inputs, estimates: Estimates, families: Sequence[Family]
+    section: Timeseries, estimates: Estimates, families: Sequence[Family], parts: UrbanRuralParts | None, has_map: bool
 ) -> dict[str, pd.DataFrame]:
-    keys, section = estimates.keys, context.config.timeseries
-    assert section is not None
+    keys = estimates.keys
     shown = [family.series for family in families]
-    if context.config.has_map:  # as in the map's tables, nobody is at risk where the mask lies
+    if has_map:  # as in the map's tables, nobody is at risk where the mask lies
         at_risk = [level.total(estimates.masked_census.at_risk) for level in keys.levels]
         shown = [replace(f.series, population_at_risk=at_risk[f.depth][_rows(estimates, f)]) for f in families]
     tables = {
@@ -48,21 +54,19 @@ def series_tables(
         tables["timeseries"] = pd.concat(
             [tables["timeseries"], total.assign(level="sum", name=section.sum)], ignore_index=True
         )
-    if section.urban_rural:
-        tables["timeseries_urban_rural"] = _split(
-            inputs.sources["urban_rural"], section.urban_rural.curve, shown, estimates
-        )
+    if parts:
+        tables["timeseries_urban_rural"] = _split(parts.frame, parts.curve, shown, estimates)
     return tables
 
 
-def hand_to_map(context: Context, estimates: Estimates, families: Sequence[Family]) -> None:
-    config, keys = context.config, estimates.keys
+def hand_to_map(context: Context, rake: Rake | None, estimates: Estimates, families: Sequence[Family]) -> None:
+    keys = estimates.keys
     totals: dict[str, np.ndarray] = {}
     draws: dict[str, np.ndarray] = {}
     for family in families:
         series, rows = family.series, _rows(estimates, family)
         estimate = np.array([as_array(series.table, column, series.units, series.years) for column in ESTIMATES])
-        members = members_of(series.draws, estimate, config.members)
+        members = members_of(series.draws, estimate, context.members)
         if family.parent:
             for year in np.flatnonzero(np.isclose(series.draws.sum(axis=0), draws[family.parent]).all(axis=1)):
                 members[:, year] = tie(members[:, year], totals[family.parent][year])
@@ -73,9 +77,9 @@ def hand_to_map(context: Context, estimates: Estimates, families: Sequence[Famil
         draws |= zip(series.units, series.draws, strict=True)
         shape = (len(keys.levels[family.depth]), *members.shape[1:])
         estimates.totals.setdefault(family.depth, np.full(shape, np.nan))[rows] = members
-        if config.rake and keys.depth(config.rake.level) == family.depth and config.members > 1:
+        if rake and keys.depth(rake.level) == family.depth and context.members > 1:
             _note_narrowed(context, series, members, estimate)
-    if not config.rake or keys.depth(config.rake.level) not in estimates.totals:
+    if not rake or keys.depth(rake.level) not in estimates.totals:
         context.notes.append("The map is not raked to a level that has time series, so its totals differ from theirs.")
 
 

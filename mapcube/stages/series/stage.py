@@ -11,14 +11,16 @@ import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.store import load_arrays, save_arrays
-from mapcube.runs.model import ARRAYS
-from mapcube.runtime.cache import Entry
-from mapcube.stages.estimates import Estimates
-from mapcube.stages.geography.reading import Inputs
+from mapcube.runs.model import Pixels
+from mapcube.runtime.cache import ARRAYS, Entry
+from mapcube.stages.estimates import Estimates, Keys
+from mapcube.stages.geography import Groups, regions_of
+from mapcube.stages.maps import Rake
 from mapcube.stages.series.config import SeriesGroup, SeriesModel, Subnational, Timeseries
-from mapcube.stages.series.outputs import Family, hand_to_map, series_tables
-from mapcube.stages.stage import Context
-from mapcube.stages.surveillance.seeking import indicators_of, regions_of
+from mapcube.stages.series.outputs import Family, UrbanRuralParts, hand_to_map, series_tables
+from mapcube.stages.sources import Reader, latest
+from mapcube.stages.stage import Context, Outputs, Reading, Stage
+from mapcube.stages.surveillance import IndicatorValues, TreatmentSeeking, indicators_of
 from mapcube.surveillance import fill_indicators
 from mapcube.timeseries import (
     NATIONAL_PRESETS,
@@ -32,11 +34,43 @@ from mapcube.timeseries import (
 from mapcube.timeseries.group import GroupFit, Job
 from mapcube.unit_frames import as_frame
 
+_URBAN_RURAL = [f"{part}_{what}" for what in ("population", "density") for part in ("rural", "urban")]
 
-def fit_series(context: Context, inputs: Inputs, estimates: Estimates) -> None:
-    section, keys = context.config.timeseries, estimates.keys
-    assert section is not None
-    fitter = _Fitter(context, inputs, estimates, section)
+
+class SeriesStage(Stage):
+    name, in_check = "timeseries", True
+
+    def read(self, reading: Reading, section: Timeseries, keys: Keys) -> UrbanRuralParts | None:
+        if not (table := section.urban_rural):
+            return None
+        reader = Reader(keys, reading.notes)
+        frame = latest([reader.keyed(reader.table(table, _URBAN_RURAL), table)], "urban_rural", reading.notes)
+        return UrbanRuralParts(frame, table.curve)
+
+    def run(
+        self,
+        context: Context,
+        section: Timeseries,
+        groups: Groups,
+        estimates: Estimates,
+        indicators: IndicatorValues | None,
+        parts: UrbanRuralParts | None,
+        seeking: TreatmentSeeking | None,
+        rake: Rake | None,
+        pixels: Pixels | None,
+    ) -> tuple[Estimates, Outputs]:
+        grouping = section.regions or (seeking.regions if seeking else None)
+        families = _fit_families(
+            _Fitter(context, estimates, section, indicators, regions_of(grouping, groups, estimates))
+        )
+        tables = series_tables(section, estimates, families, parts, has_map=bool(pixels))
+        if pixels:
+            hand_to_map(context, rake, estimates, families)
+        return estimates, Outputs(tables, leading=True)
+
+
+def _fit_families(fitter: "_Fitter") -> list[Family]:
+    context, section, keys = fitter.context, fitter.section, fitter.estimates.keys
     families = [fitter.top()]
     depths = sorted({keys.depth(own.level) for own in section.subnational})
     for above, depth in zip([0, *depths], depths, strict=False):
@@ -44,20 +78,19 @@ def fit_series(context: Context, inputs: Inputs, estimates: Estimates) -> None:
     families[0] = _aggregated(families[0], [family for family in families if family.total == "aggregate"])
     if not context.checking:
         context.notes += [note for family in families for note in family.series.notes]
-    estimates.tables = series_tables(context, inputs, estimates, families) | estimates.tables
-    if context.config.has_map:
-        hand_to_map(context, estimates, families)
+    return families
 
 
 @dataclass(frozen=True)
 class _Fitter:
     context: Context
-    inputs: Inputs
     estimates: Estimates
     section: Timeseries
+    indicators: IndicatorValues | None
+    regions: Mapping[str, str]  # by key
 
     def top(self) -> Family:
-        config, section, units = self.context.config, self.section, self.estimates.keys.by_level[0]
+        section, units = self.section, self.estimates.keys.by_level[0]
         if np.isnan(self._counts[0][0]).all():
             raise InputError(
                 f"[timeseries]: no unit of level '{self.estimates.keys.levels[0].name}' has a count, of its own or "
@@ -65,9 +98,8 @@ class _Fitter:
             )
         model = self._model(section, section.groups, NATIONAL_PRESETS, 0, units)
         if section.regions:
-            regions = regions_of(section.regions, self.inputs, self.estimates)
-            model["groups"] = {unit: regions[unit] for unit in units} | model["groups"]
-        frame, draws = self._frame(0, np.arange(len(units))), max(section.draws, config.members)
+            model["groups"] = {unit: self.regions[unit] for unit in units} | model["groups"]
+        frame, draws = self._frame(0, np.arange(len(units))), max(section.draws, self.context.members)
         return Family(0, fit_time_series(frame, frame, draws=draws, mapper=partial(self._run, shown=True), **model))
 
     def below(self, parents: Sequence[Family], depth: int) -> list[Family]:
@@ -142,21 +174,19 @@ class _Fitter:
             "groups": named,
             "settings": settings,
             "group_settings": special,
-            "seed": self.context.config.seed,
+            "seed": self.context.seed,
             "notes": Notes(),
         }
 
     def _covariates(self, names: list[str], units: list[str]) -> pd.DataFrame:
-        config = self.context.config
-        grouping = self.section.regions or (config.treatment_seeking.regions if config.treatment_seeking else None)
-        regions = regions_of(grouping, self.inputs, self.estimates)
-        indicators = indicators_of(names, units, self.inputs, self.estimates)
-        fill = partial(fill_indicators, seed=config.seed)
-        return self.context.cached_table("indicators", fill, indicators, {u: regions[u] for u in units}, config.years)
+        context, regions = self.context, self.regions
+        indicators = indicators_of(names, units, self.indicators, self.estimates)
+        fill = partial(fill_indicators, seed=context.seed)
+        return context.cached_table("indicators", fill, indicators, {u: regions[u] for u in units}, context.years)
 
     def _frame(self, depth: int, rows: np.ndarray) -> pd.DataFrame:
         keys, (count, lower, upper) = self.estimates.keys, self._counts[depth][:, rows]
-        at_risk, years = keys.levels[depth].total(self.estimates.census.at_risk)[rows], self.context.config.years
+        at_risk, years = keys.levels[depth].total(self.estimates.census.at_risk)[rows], self.context.years
         columns = {"cases": count, "cases_lower": lower, "cases_upper": upper, "population_at_risk": at_risk}
         return as_frame(keys.by_level[depth][rows].tolist(), np.array(years), **columns)
 

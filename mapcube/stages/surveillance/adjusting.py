@@ -1,39 +1,81 @@
 """From raw reports to adjusted cases at every level, their audit, and the post-hoc mask."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, counted, listing
+from mapcube.stages.counts import CountTables
 from mapcube.stages.estimates import Estimates, Keys
-from mapcube.stages.geography.reading import Inputs
-from mapcube.stages.stage import Context
-from mapcube.stages.surveillance.seeking import report_years
+from mapcube.stages.sources import Reader, latest
+from mapcube.stages.stage import Context, Outputs, Reading, Stage
+from mapcube.stages.surveillance.config import Surveillance
+from mapcube.stages.surveillance.reading import RawReports, read_anchors
+from mapcube.stages.surveillance.seeking import SeekingRates, report_years
 from mapcube.surveillance import OutlierRule, SurveillanceSettings, adjust_cases, zero_mask
 from mapcube.surveillance.cases import ESTIMATES
 from mapcube.unit_frames import as_array, as_frame, refuse
 
 
-def adjust_reports(context: Context, inputs: Inputs, estimates: Estimates) -> None:
-    years, keys, notes = np.array(context.config.years), estimates.keys, context.notes
-    units, anchors = _units(estimates), inputs.sources.get("anchors")
+@dataclass(frozen=True)
+class _AnchorCases:
+    frame: pd.DataFrame
+
+
+class SurveillanceStage(Stage):
+    name, in_check = "surveillance", True
+
+    def read(self, reading: Reading, section: Surveillance, keys: Keys) -> _AnchorCases | None:
+        if not section.anchors:
+            return None
+        reader = Reader(keys, reading.notes)
+        frame = reader.keyed(read_anchors(reader, section.anchors), section.anchors)
+        return _AnchorCases(latest([frame], "anchors", reading.notes).rename(columns={"unit_id": "country"}))
+
+    def run(
+        self,
+        context: Context,
+        section: Surveillance,
+        tables: CountTables,
+        reports: RawReports,
+        seeking: SeekingRates,
+        anchors: _AnchorCases | None,
+        estimates: Estimates,
+    ) -> tuple[Estimates, Outputs]:
+        audit = _adjust(context, section, reports, seeking, anchors, estimates, has_counts=bool(tables.cases))
+        return estimates, Outputs({"surveillance": audit}, leading=True)
+
+
+def _adjust(
+    context: Context,
+    section: Surveillance,
+    reports: RawReports,
+    seeking: SeekingRates,
+    anchors: _AnchorCases | None,
+    estimates: Estimates,
+    has_counts: bool,
+) -> pd.DataFrame:
+    """Puts the adjusted cases and the mask in `estimates`, and gives their audit."""
+    years, keys, notes = np.array(context.years), estimates.keys, context.notes
+    units = _units(estimates)
     audit = adjust_cases(
-        inputs.sources["reports"],
+        reports.frame,
         units,
-        _population(estimates, years, report_years(context, inputs)),
-        estimates.treatment_seeking,
-        _settings(context, keys),
-        anchors=None if anchors is None else anchors.rename(columns={"unit_id": "country"}),
+        _population(estimates, years, report_years(context, reports)),
+        seeking.frame,
+        _settings(context, section, keys),
+        anchors=anchors.frame if anchors else None,
         notes=notes,
     )
-    mask = zero_mask(audit, units, context.config.years, notes=notes).assign(masked=1.0)
+    mask = zero_mask(audit, units, context.years, notes=notes).assign(masked=1.0)
     if outside := int((~audit["year"].isin(years)).sum()):
         notes.append(
             f"surveillance: {counted(outside, 'unit-year')} outside `years` serve only fallbacks and the mask."
         )
     audit = audit[audit["year"].isin(years)]
-    if not audit["usable"].any() and not context.config.cases:
+    if not audit["usable"].any() and not has_counts:
         reasons = listing(f"{reason} ({n})" for reason, n in audit["exclusion"].value_counts().items())
         raise InputError(
             f"[[reports]]: none can be used in `years`: {reasons or 'all are of other years'}. Supply what they "
@@ -48,19 +90,16 @@ def adjust_reports(context: Context, inputs: Inputs, estimates: Estimates) -> No
         cases[:, reported] = adjusted[:, reported]
         masked |= level.spread(as_array(mask, "masked", own, years) > 0, False)
     estimates.no_malaria = _sparing_cases(context, estimates, masked)
-    audit = keys.published(audit.assign(country=audit["country"].map(keys.units["unit_id"])))
-    estimates.tables = {"surveillance": audit} | estimates.tables
+    return keys.published(audit.assign(country=audit["country"].map(keys.units["unit_id"])))
 
 
-def _settings(context: Context, keys: Keys) -> SurveillanceSettings:
-    section = context.config.surveillance
-    assert section is not None
+def _settings(context: Context, section: Surveillance, keys: Keys) -> SurveillanceSettings:
     eliminating = keys.named(section.elimination, "surveillance.elimination", 0)
     excluded = keys.named(section.exclusions, "surveillance.exclusions")
     exempt = keys.named(section.outliers.exempt, "surveillance.outliers.exempt", 0)
     return section.as_a(
         SurveillanceSettings,
-        seed=context.config.seed,
+        seed=context.seed,
         elimination=dict(zip(eliminating, section.elimination.values(), strict=True)),
         exclusions=dict(zip(excluded, section.exclusions.values(), strict=True)),
         outliers=section.outliers.as_a(OutlierRule, exempt=exempt),
@@ -95,6 +134,6 @@ def _sparing_cases(context: Context, estimates: Estimates, masked: np.ndarray) -
         stranded = (cases[0] > 0) & (level.total(estimates.census.at_risk * ~masked) == 0)
         if stranded.any():
             masked = masked & ~level.spread(stranded, False)
-            places = listing(f"{level.label(u)} in {context.config.years[t]}" for u, t in np.argwhere(stranded))
+            places = listing(f"{level.label(u)} in {context.years[t]}" for u, t in np.argwhere(stranded))
             context.notes.append(f"Not masked, since it has cases although other reports give it none: {places}.")
     return masked

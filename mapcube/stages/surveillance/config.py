@@ -73,3 +73,12 @@ class Surveillance(Section):
     """When back-cast reporting completeness reaches the base of its band."""
     assumed_completeness: float | None = Field(None, gt=0, le=1)
     """The reporting completeness, as a fraction, of places with no figure, which are otherwise excluded."""
+
+
+class Indicators(Source):
+    """Covariates by unit and year. Where several have a unit and year, the last stands."""
+
+    format: Literal["table", "worldbank"] = "table"
+    """A "table" with a column for each indicator, or a "worldbank" download, whose indicators go by their codes."""
+
+    keys_of: ClassVar = {"table": OWN_TABLE, "worldbank": DOWNLOAD}

@@ -1,24 +1,68 @@
 """Treatment seeking for every top-level unit and year: modelled from surveys, or as the config assumes."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, counted, listing
-from mapcube.stages.estimates import Estimates
-from mapcube.stages.geography.reading import Inputs
-from mapcube.stages.stage import Context
+from mapcube.stages.estimates import Estimates, Keys
+from mapcube.stages.geography import Groups, regions_of
+from mapcube.stages.sources import Reader, latest
+from mapcube.stages.stage import Context, Outputs, Reading, Stage
+from mapcube.stages.surveillance.reading import IndicatorValues, RawReports, read_care_seeking
+from mapcube.stages.surveillance.seeking_config import TreatmentSeeking
 from mapcube.surveillance import SeekingSettings, fit_treatment_seeking
 from mapcube.unit_frames import KEYS, as_frame
 
 
-def estimate_seeking(context: Context, inputs: Inputs, estimates: Estimates) -> None:
-    config, keys, section = context.config, estimates.keys, context.config.treatment_seeking
-    assert section is not None
-    years, regions, parts = report_years(context, inputs), regions_of(section.regions, inputs, estimates), []
-    surveys, countries = inputs.sources.get("surveys", pd.DataFrame(columns=KEYS)), estimates.countries()
+@dataclass(frozen=True)
+class _CareSurveys:
+    frame: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class SeekingRates:
+    """By key and year."""
+
+    frame: pd.DataFrame
+
+
+class SeekingStage(Stage):
+    name, in_check = "treatment_seeking", True
+
+    def read(self, reading: Reading, section: TreatmentSeeking, keys: Keys) -> _CareSurveys:
+        parts = Reader(keys, reading.notes).each(read_care_seeking, section.surveys, reading.problems)
+        return _CareSurveys(latest(parts, "surveys", reading.notes) if parts else pd.DataFrame(columns=KEYS))
+
+    def run(
+        self,
+        context: Context,
+        section: TreatmentSeeking,
+        surveys: _CareSurveys,
+        groups: Groups,
+        estimates: Estimates,
+        reports: RawReports | None,
+        indicators: IndicatorValues | None,
+    ) -> tuple[SeekingRates, Outputs]:
+        years, regions = report_years(context, reports), regions_of(section.regions, groups, estimates)
+        rates = _rates(context, section, surveys.frame, years, regions, indicators, estimates)
+        table = estimates.keys.published(rates[rates["year"].isin(context.years)])
+        return SeekingRates(rates), Outputs({"treatment_seeking": table})
+
+
+def _rates(
+    context: Context,
+    section: TreatmentSeeking,
+    surveys: pd.DataFrame,
+    years: list[int],
+    regions: Mapping[str, str],
+    values: IndicatorValues | None,
+    estimates: Estimates,
+) -> pd.DataFrame:
+    keys, countries, parts = estimates.keys, estimates.countries(), []
     surveyed = {countries[unit] for unit in surveys["unit_id"]}
     covered = {regions[unit] for unit in surveyed} if section.regions else set()
     assumed = {unit: own for own in section.assumed for unit in keys.named(own.units, "treatment_seeking.assumed")}
@@ -30,8 +74,8 @@ def estimate_seeking(context: Context, inputs: Inputs, estimates: Estimates) -> 
         wanted = {unit: own for unit, own in wanted.items() if unit not in assumed or unit in set(surveys["unit_id"])}
         settings = section.as_a(SeekingSettings)
         names = sorted({*settings.public_covariates, *settings.any_covariates})
-        indicators = indicators_of(names, list(wanted), inputs, estimates) if names else None
-        fit = partial(fit_treatment_seeking, indicators=indicators, settings=settings, seed=config.seed)
+        indicators = indicators_of(names, list(wanted), values, estimates) if names else None
+        fit = partial(fit_treatment_seeking, indicators=indicators, settings=settings, seed=context.seed)
         fitted = context.cached_table("seeking", fit, surveys, wanted, years)
         parts.append(fitted[~fitted["unit_id"].isin(list(assumed))])
     elif lacking := [unit for unit in keys.by_level[0] if unit not in assumed]:
@@ -43,25 +87,19 @@ def estimate_seeking(context: Context, inputs: Inputs, estimates: Estimates) -> 
     if assumed:
         units = f"{counted(len(assumed), 'unit')} ({listing(assumed)})"
         context.notes.append(f"Treatment seeking is assumed, not measured, in {units}.")
-    estimates.treatment_seeking = rates = pd.concat(parts, ignore_index=True)
-    estimates.tables["treatment_seeking"] = keys.published(rates[rates["year"].isin(config.years)])
+    return pd.concat(parts, ignore_index=True)
 
 
-def report_years(context: Context, inputs: Inputs) -> list[int]:
-    reported = inputs.sources["reports"]["year"].unique().tolist() if "reports" in inputs.sources else []
-    return sorted({*context.config.years, *reported})
+def report_years(context: Context, reports: RawReports | None) -> list[int]:
+    reported = reports.frame["year"].unique().tolist() if reports else []
+    return sorted({*context.years, *reported})
 
 
-def regions_of(grouping: str | None, inputs: Inputs, estimates: Estimates) -> Mapping[str, str]:
-    """Each unit's region in one of [[groups]]. A top-level unit in none is a region of its own."""
-    top = estimates.keys.by_level[0]
-    labels = dict(zip(top, inputs.groups[grouping] if grouping else ["all"] * len(top), strict=True))
-    return {unit: labels[country] or country for unit, country in estimates.countries().items()}
-
-
-def indicators_of(names: Sequence[str], units: Sequence[str], inputs: Inputs, estimates: Estimates) -> pd.DataFrame:
+def indicators_of(
+    names: Sequence[str], units: Sequence[str], values: IndicatorValues | None, estimates: Estimates
+) -> pd.DataFrame:
     """A unit that has no value of an indicator takes its top-level unit's."""
-    given, countries = inputs.sources.get("indicators", pd.DataFrame(columns=KEYS)), estimates.countries()
+    given, countries = values.frame if values else pd.DataFrame(columns=KEYS), estimates.countries()
     if unknown := [name for name in names if name not in given.columns[2:]]:
         held = listing(given.columns[2:], 12) or "none"
         raise InputError(f"covariates: {listing(unknown)} is in no [[indicators]] table; they have {held}. Add it.")

@@ -1,15 +1,19 @@
 """The [transmission] section. docs/transmission.md explains the model."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from mapcube.errors import InputError, listing
+from mapcube.stages.geography import Denominators
+from mapcube.stages.maps import Prevalence
 from mapcube.stages.sections import Location, Section, Texts, UnitTable
+from mapcube.stages.stage import ConfigPart
+from mapcube.stages.surveillance import Surveillance
 
 if TYPE_CHECKING:
     from mapcube.transmission import Intervention
-    from mapcube.workflow.config import Config
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Price = Annotated[float, Field(ge=0, le=1e12)]
@@ -234,19 +238,19 @@ class Transmission(Section):
             raise ValueError(". ".join(own.removeprefix("parameters: ") for own in error.problems)) from error
         return flat
 
-    def last_year(self, config: "Config") -> int:
+    def last_year(self, config: "TransmissionConfig") -> int:
         return self.until or config.years[-1] + 10
 
-    def level_of(self, config: "Config") -> str | None:
-        return self.level or (config.levels[0].name if config.levels else None)
+    def level_of(self, config: "TransmissionConfig") -> str | None:
+        return self.level or (config.level_names[0] if config.level_names else None)
 
-    def mapped_species(self, config: "Config") -> str | None:
+    def mapped_species(self, config: "TransmissionConfig") -> str | None:
         stated = config.surveillance or config.prevalence
         return (self.species or (stated.species if stated else None)) if config.maps_burden else None
 
-    def contradictions(self, config: "Config") -> list[str]:
+    def contradictions(self, config: "TransmissionConfig") -> list[str]:
         """What is wrong between this section and the others."""
-        levels, names = [own.name for own in config.levels], ["baseline", *(own.name for own in self.scenarios)]
+        levels, names = config.level_names, ["baseline", *(own.name for own in self.scenarios)]
         mapped, stated = self.mapped_species(config), config.surveillance or config.prevalence
         repeated = sorted({name for name in names if names.count(name) > 1})
         faults = {
@@ -273,3 +277,18 @@ class Transmission(Section):
             f"scenarios: the name {listing(repeated)} is taken. Give each its own": repeated,
         }
         return [f"transmission.{fault}" for fault, found in faults.items() if found]
+
+
+@dataclass(frozen=True)
+class TransmissionConfig(ConfigPart):
+    """What the stage needs to know of the rest of the run."""
+
+    years: list[int]
+    members: int
+    seed: int
+    level_names: list[str]
+    has_map: bool
+    maps_burden: bool
+    denominators: list[Denominators]
+    surveillance: Surveillance | None
+    prevalence: Prevalence | None

@@ -10,24 +10,29 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing
-from mapcube.stages.results import Results
-from mapcube.stages.transmission.config import InterventionSection, Transmission
-from mapcube.stages.transmission.reading import Given, burden_name, latest
+from mapcube.stages.estimates import Census
+from mapcube.stages.maps import MappedBurden
+from mapcube.stages.seasonality import Seasons
+from mapcube.stages.transmission.config import InterventionSection, Transmission, TransmissionConfig
+from mapcube.stages.transmission.given import Earlier, Given
+from mapcube.stages.transmission.reading import burden_name, latest
 from mapcube.stats.streams import stream
 from mapcube.transmission.calibration import Burden, read_burden
 from mapcube.transmission.interventions import Intervention
 from mapcube.transmission.parameters import SPECIES
 from mapcube.transmission.setting import Setting
 from mapcube.unit_frames import as_frame
-from mapcube.workflow.config import Config
 
 
-def make_setting(section: Transmission, config: Config, given: Given, results: Results, notes: Notes) -> Setting:
+def make_setting(
+    section: Transmission, config: TransmissionConfig, given: Given, earlier: Earlier, notes: Notes
+) -> Setting:
     patches, years = given.patches.copy(), range(config.years[0], section.last_year(config) + 1)
     seasonless = np.zeros(len(patches), bool)
-    if level := section.level_of(config):
-        patches = _with_people(patches, level, section.mapped_species(config) is not None, results, notes)
-        seasonless = _take_peaks(patches, level, results)
+    if (level := section.level_of(config)) and earlier.estimates:
+        mapped = earlier.burden if section.mapped_species(config) else None
+        patches = _with_people(patches, level, earlier.estimates.masked_census, mapped, notes)
+        seasonless = _take_peaks(patches, level, earlier.seasons)
     unknown = patches["peak_month"].isna() & ~seasonless
     if section.peak_month is not None:
         patches.loc[unknown, "peak_month"] = section.peak_month
@@ -48,14 +53,14 @@ def within(sections: Sequence[InterventionSection], ids: Sequence[str]) -> list[
     return [replace(own, units=units) for own, units in kept if units or not own.units]
 
 
-def _with_people(patches: pd.DataFrame, name: str, mapped: bool, results: Results, notes: Notes) -> pd.DataFrame:
-    assert results.estimates is not None
-    census = results.estimates.masked_census
+def _with_people(
+    patches: pd.DataFrame, name: str, census: Census, mapped: MappedBurden | None, notes: Notes
+) -> pd.DataFrame:
     level = census.hierarchy.levels[census.hierarchy.index(name)]
     people = patches["population_at_risk"].fillna(pd.Series(latest(level.total(census.at_risk)), level.ids))
     kept = people > 0
     if mapped:
-        kept &= results.tables[name].groupby("unit_id")["cases"].count().reindex(patches.index) > 0
+        kept &= mapped.tables[name].groupby("unit_id")["cases"].count().reindex(patches.index) > 0
     if not kept.any():
         raise InputError(
             f"transmission.level: no unit of '{name}' is wholly mapped and has people at risk. Name another."
@@ -68,11 +73,11 @@ def _with_people(patches: pd.DataFrame, name: str, mapped: bool, results: Result
     return patches.assign(population_at_risk=people)[kept].copy()
 
 
-def _take_peaks(patches: pd.DataFrame, level: str, results: Results) -> np.ndarray:
+def _take_peaks(patches: pd.DataFrame, level: str, found: Seasons | None) -> np.ndarray:
     """Fill in the run's peak months. Returns whether the run found each patch to have no season."""
-    if (seasons := results.tables.get("seasonality")) is None:
+    if found is None:
         return np.zeros(len(patches), bool)
-    rows = seasons[seasons["level"] == level].set_index("unit_id")[["seasons", "peak_month"]]
+    rows = found.table[found.table["level"] == level].set_index("unit_id")[["seasons", "peak_month"]]
     rows = rows.reindex(patches.index).astype(float)
     patches["peak_month"] = patches["peak_month"].fillna(rows["peak_month"].where(rows["seasons"] != 0))
     return (rows["seasons"] == 0).to_numpy()
@@ -101,18 +106,16 @@ def _delivered(deliveries: pd.DataFrame, patches: pd.DataFrame, years: range, no
 
 
 def make_burden(
-    section: Transmission, config: Config, given: Given, setting: Setting, results: Results, notes: Notes
+    section: Transmission, config: TransmissionConfig, given: Given, setting: Setting, earlier: Earlier, notes: Notes
 ) -> tuple[Burden, np.ndarray]:
     """The burden, and a draw of it for each of the ensemble. A map's draws are its members."""
     frames = [] if given.burden is None else [given.burden[given.burden["unit_id"].isin(setting.ids)]]
     species, name, members = section.mapped_species(config), section.level_of(config), None
-    if species and name:
-        assert results.estimates is not None
-        assert results.member_cases is not None
-        hierarchy = results.estimates.hierarchy
+    if species and name and earlier.estimates and earlier.burden:
+        hierarchy = earlier.estimates.hierarchy
         level = hierarchy.levels[hierarchy.index(name)]
-        members = level.total(results.member_cases)[pd.Index(level.ids).get_indexer(setting.ids)]
-        rows = as_frame(setting.ids, np.array(config.years)).merge(results.tables[name]).assign(species=species)
+        members = level.total(earlier.burden.member_cases)[pd.Index(level.ids).get_indexer(setting.ids)]
+        rows = as_frame(setting.ids, np.array(config.years)).merge(earlier.burden.tables[name]).assign(species=species)
         rows["cases_lower"] = rows["cases_lower"].clip(upper=rows["cases"])  # a mean may lie outside the quantiles
         rows["cases_upper"] = rows["cases_upper"].clip(lower=rows["cases"])
         frames.append(rows)

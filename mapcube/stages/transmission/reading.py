@@ -1,5 +1,6 @@
 """Open and check the stage's own inputs: patches, burden, deliveries, interventions and the ENSO index."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import geopandas as gpd
@@ -8,44 +9,43 @@ import pandas as pd
 import shapely
 
 from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.geo.nesting import Outlines
 from mapcube.io.providers.enso import read_enso
 from mapcube.io.tables import Table, TableSource, read_table, tidy
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.io.tables.periods import MONTH
 from mapcube.io.tables.rows import keep_where
-from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.estimates import Census
 from mapcube.stages.sections import UnitTable
-from mapcube.stages.transmission.config import BurdenTable, DeliveryTable, PatchTable, Transmission
+from mapcube.stages.stage import Reading
+from mapcube.stages.transmission.config import BurdenTable, DeliveryTable, PatchTable, Transmission, TransmissionConfig
+from mapcube.stages.transmission.given import Given
 from mapcube.transmission.calibration import read_burden
 from mapcube.transmission.setting import PATCH_COLUMNS, Setting, check_patches
 from mapcube.unit_frames import as_frame
-from mapcube.workflow.config import Config
 
 _BURDEN_COLUMNS = {"count": "cases", "lower": "cases_lower", "upper": "cases_upper"}
 _DELIVERY_COLUMNS = ["unit_id", "campaign", "first", "months", "people"]
 
 
-@dataclass(frozen=True)
-class Given:
-    patches: pd.DataFrame  # by unit_id, in order; NaN where the run is to give the value
-    burden: pd.DataFrame | None
-    deliveries: pd.DataFrame  # people covered in so many months from the first, counted from January of the year 0
-    enso: pd.Series | None
-
-
-def read(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> Given | None:
+def read_given(
+    reading: Reading,
+    section: Transmission,
+    config: TransmissionConfig,
+    levels: Mapping[str, Outlines],
+    census: Census | None,
+) -> Given | None:
     """None if the units could not be read, which is then among the problems already."""
-    section, enso = config.transmission, None
-    assert section is not None
+    problems, notes, enso = reading.problems, reading.notes, None
     if section.enso:
         with problems.gathering():
             enso = read_enso(section.enso, notes)
-            inputs.files.append(section.enso)
+            reading.files.append(section.enso)
     level = section.level_of(config)
-    if (level and level not in inputs.levels) or (config.denominators and not inputs.countries):
+    if (level and level not in levels) or (config.denominators and not census):
         return None
-    patches = _patches(section, config, inputs, notes)
+    patches = _patches(section, config, levels, census, notes)
     reader, burden, deliveries = _Reader(config, patches, notes), None, [pd.DataFrame(columns=_DELIVERY_COLUMNS)]
     for own in section.deliveries:
         with problems.gathering():
@@ -58,7 +58,7 @@ def read(config: Config, inputs: Inputs, problems: Problems, notes: Notes) -> Gi
     return given
 
 
-def _check(given: Given, section: Transmission, config: Config, problems: Problems) -> None:
+def _check(given: Given, section: Transmission, config: TransmissionConfig, problems: Problems) -> None:
     """All that does not wait for the map, which is to count the people of a level."""
     patches, years = given.patches.reset_index(), [config.years[0], section.last_year(config)]
     if config.has_map:
@@ -81,21 +81,29 @@ def burden_name(section: Transmission) -> str:
     return f"{listing(dict.fromkeys(own.path for own in section.burden)) or 'transmission'}: the burden"
 
 
-def _patches(section: Transmission, config: Config, inputs: Inputs, notes: Notes) -> pd.DataFrame:
+def _patches(
+    section: Transmission,
+    config: TransmissionConfig,
+    levels: Mapping[str, Outlines],
+    census: Census | None,
+    notes: Notes,
+) -> pd.DataFrame:
     level, known = section.level_of(config), None
     if level:
-        outlines = inputs.levels[level].table
+        outlines = levels[level].table
         known = outlines[["unit_id", "name"]].assign(**_centres(outlines)).set_index("unit_id")
-    elif census := inputs.countries:
+    elif census:
         countries = census.hierarchy.levels[0]
         known = pd.DataFrame({"name": countries.names, "population_at_risk": latest(census.at_risk)}, countries.ids)
-    patches = known if level else None
-    for own in section.patches:
-        rows = _Reader(config, known, notes).patches(own)
-        if patches is None:  # the first table lists them
-            patches = known = rows if known is None else known.loc[rows.index]
-        patches = rows.combine_first(patches)
-    assert patches is not None
+    tables = list(section.patches)
+    if known is None or not level:  # the first table lists them
+        rows = _read_patches(tables.pop(0), config, known, notes)
+        known = rows if known is None else known.loc[rows.index]
+        patches = rows.combine_first(known)
+    else:
+        patches = known
+    for own in tables:
+        patches = _read_patches(own, config, known, notes).combine_first(patches)
     patches = patches.reindex(columns=["name", *PATCH_COLUMNS]).sort_index().rename_axis("unit_id")
     return patches.assign(name=patches["name"].astype(object).fillna(patches.index.to_series()))
 
@@ -115,46 +123,47 @@ def _centres(outlines: gpd.GeoDataFrame) -> dict[str, np.ndarray]:
     return {"longitude": np.degrees(np.arctan2(y, x)), "latitude": np.degrees(np.arctan2(z, np.hypot(x, y)))}
 
 
+def _index(section: UnitTable, config: TransmissionConfig, known: pd.DataFrame) -> UnitIndex:
+    matching = section.as_a(UnitMatching, **({"match": "country"} if config.denominators else {}))
+    names = known["name"].fillna(known.index.to_series()) if "name" in known else known.index
+    return UnitIndex(known.index.tolist(), names.tolist(), matching)
+
+
+def _table(section: UnitTable, columns: list[str], notes: Notes) -> Table:
+    table = read_table(section.as_a(TableSource), notes, [section.id, *columns, *section.where])
+    return keep_where([table], section.where)[0]
+
+
+def _read_patches(
+    section: PatchTable, config: TransmissionConfig, known: pd.DataFrame | None, notes: Notes
+) -> pd.DataFrame:
+    table = _table(section, list(section.columns.values()), notes)
+    cells = table.cells.copy()
+    cells[:, table.position(section.id)] = [section.names.get(text, text) for text in table.text(section.id)]
+    index = None if known is None else _index(section, config, known)
+    table, ids = tidy.unit_rows(replace(table, cells=cells), section.id, index)
+    columns = {name: name for name in ("name", *PATCH_COLUMNS) if table.has(name)}
+    values = {}
+    for name, column in (section.columns or columns).items():
+        if name == "name":
+            values[name] = np.array([text or None for text in table.text(column)], dtype=object)
+            continue
+        values[name], (least, most, _) = table.numbers(column), PATCH_COLUMNS[name]
+        outside = (values[name] < least) | (values[name] > most)
+        tidy.refuse_rows(table, column, outside, f"is not from {least:g} to {most:g}; correct it, or remove the row")
+    if not values:
+        raise InputError(f"{table.name}: has none of the columns {listing(PATCH_COLUMNS)}; name its own in columns")
+    rows = tidy.combine([tidy.located(table, unit_id=ids, **values)], ["unit_id"], section.path, "keep one row")
+    return rows.set_index("unit_id")
+
+
 @dataclass(frozen=True)
 class _Reader:
-    config: Config
-    known: pd.DataFrame | None  # the units, by id; None while nothing lists them
+    config: TransmissionConfig
+    known: pd.DataFrame  # the units, by id
     notes: Notes
 
-    def _index(self, section: UnitTable) -> UnitIndex:
-        assert self.known is not None
-        matching = section.as_a(UnitMatching, **({"match": "country"} if self.config.denominators else {}))
-        names = self.known["name"].fillna(self.known.index.to_series()) if "name" in self.known else self.known.index
-        return UnitIndex(self.known.index.tolist(), names.tolist(), matching)
-
-    def _table(self, section: UnitTable, columns: list[str]) -> Table:
-        table = read_table(section.as_a(TableSource), self.notes, [section.id, *columns, *section.where])
-        return keep_where([table], section.where)[0]
-
-    def patches(self, section: PatchTable) -> pd.DataFrame:
-        table = self._table(section, list(section.columns.values()))
-        cells = table.cells.copy()
-        cells[:, table.position(section.id)] = [section.names.get(text, text) for text in table.text(section.id)]
-        index = None if self.known is None else self._index(section)
-        table, ids = tidy.unit_rows(replace(table, cells=cells), section.id, index)
-        columns = {name: name for name in ("name", *PATCH_COLUMNS) if table.has(name)}
-        values = {}
-        for name, column in (section.columns or columns).items():
-            if name == "name":
-                values[name] = np.array([text or None for text in table.text(column)], dtype=object)
-                continue
-            values[name], (least, most, _) = table.numbers(column), PATCH_COLUMNS[name]
-            outside = (values[name] < least) | (values[name] > most)
-            tidy.refuse_rows(
-                table, column, outside, f"is not from {least:g} to {most:g}; correct it, or remove the row"
-            )
-        if not values:
-            raise InputError(f"{table.name}: has none of the columns {listing(PATCH_COLUMNS)}; name its own in columns")
-        rows = tidy.combine([tidy.located(table, unit_id=ids, **values)], ["unit_id"], section.path, "keep one row")
-        return rows.set_index("unit_id")
-
     def burden(self, sections: list[BurdenTable]) -> pd.DataFrame:
-        assert self.known is not None
         problems, years, found = Problems(), self.config.years, dict[str, dict[str, np.ndarray]]()
         for section in sections:
             columns = found.setdefault(section.species, {})
@@ -177,7 +186,7 @@ class _Reader:
         )
 
     def _cases(self, section: BurdenTable) -> dict[str, np.ndarray]:
-        index, bounds = self._index(section), {"lower": section.lower, "upper": section.upper}
+        index, bounds = _index(section, self.config, self.known), {"lower": section.lower, "upper": section.upper}
         found = read_unit_years(
             section.as_a(TableSource),
             id=section.id,
@@ -197,8 +206,8 @@ class _Reader:
 
     def deliveries(self, section: DeliveryTable) -> pd.DataFrame:
         columns = {name: column for name in ("nets", "spraying") if (column := getattr(section, name))}
-        table = self._table(section, [section.period, *columns.values()])
-        table, ids = tidy.unit_rows(table, section.id, self._index(section))
+        table = _table(section, [section.period, *columns.values()], self.notes)
+        table, ids = tidy.unit_rows(table, section.id, _index(section, self.config, self.known))
         periods = table.periods(section.period)
         fault = "is not a year, half-year, quarter or month; sum the rows by month"
         tidy.refuse_rows(table, section.period, periods.per_year > MONTH, fault)

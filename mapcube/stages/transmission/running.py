@@ -8,11 +8,10 @@ import pandas as pd
 
 from mapcube.errors import Notes, listing
 from mapcube.io.store import load_arrays, save_arrays
-from mapcube.runs.model import ARRAYS
-from mapcube.runtime.cache import digest
-from mapcube.stages.geography.reading import Inputs
-from mapcube.stages.results import Results
+from mapcube.runtime.cache import ARRAYS, digest
 from mapcube.stages.stage import Context
+from mapcube.stages.transmission.config import Transmission, TransmissionConfig
+from mapcube.stages.transmission.given import Earlier, Given
 from mapcube.stages.transmission.joining import make_burden, make_setting, within
 from mapcube.transmission.calibration import Calibration, Problem, batches, fit_member, member_tasks, score_sets
 from mapcube.transmission.interventions import Intervention
@@ -25,12 +24,12 @@ _SETS_IN_ENTRY = 200  # so that an interrupted calibration keeps most of its wor
 _MEMBER_ARRAYS = ("start", "mosquitoes", "health_system")
 
 
-def run(context: Context, inputs: Inputs, results: Results) -> None:
-    config, notes, given = context.config, context.notes, inputs.later["transmission"]
-    section = config.transmission
-    assert section is not None
-    setting = make_setting(section, config, given, results, notes)
-    burden, draws = make_burden(section, config, given, setting, results, notes)
+def scenario_tables(
+    context: Context, section: Transmission, config: TransmissionConfig, given: Given, earlier: Earlier
+) -> dict[str, pd.DataFrame]:
+    notes = context.notes
+    setting = make_setting(section, config, given, earlier, notes)
+    burden, draws = make_burden(section, config, given, setting, earlier, notes)
     problem = Problem(setting, burden, parameter_ranges(section.parameters), config.seed, section.half_life_years)
     scores = _scores(context, problem, section.sets)
     tasks = member_tasks(scores, burden, draws)
@@ -45,7 +44,7 @@ def run(context: Context, inputs: Inputs, results: Results) -> None:
     baseline = comparison.yearly[comparison.yearly["scenario"] == BASELINE]
     _note_resurgence(baseline, int(setting.years[len(burden.cases) - 1]), notes)
     _note_deaths(baseline, notes)
-    results.tables |= {
+    return {
         "transmission": comparison.yearly,
         "transmission_months": comparison.monthly,
         "transmission_averted": comparison.averted,

@@ -1,6 +1,45 @@
-"""The transmission stage: calibrate the model to a burden, then run the scenarios."""
+"""The transmission stage: calibrate the model to a burden, then run the scenarios.
 
-from mapcube.stages.transmission.reading import read
-from mapcube.stages.transmission.running import run
+The model takes seconds to load, so only a run that has the section imports it.
+"""
 
-__all__ = ["read", "run"]
+from mapcube.stages.estimates import Census, Estimates
+from mapcube.stages.geography import Boundaries
+from mapcube.stages.maps import MappedBurden
+from mapcube.stages.seasonality import Seasons
+from mapcube.stages.stage import Context, Outputs, Reading, Stage
+from mapcube.stages.transmission.config import Transmission, TransmissionConfig
+from mapcube.stages.transmission.given import Earlier, Given
+
+
+class TransmissionStage(Stage):
+    name = "transmission"
+
+    def contradictions(self, section: Transmission, config: TransmissionConfig) -> list[str]:
+        return section.contradictions(config)
+
+    def read(
+        self,
+        reading: Reading,
+        section: Transmission,
+        config: TransmissionConfig,
+        boundaries: Boundaries | None,
+        countries: Census | None,
+    ) -> Given | None:
+        from mapcube.stages.transmission.reading import read_given
+
+        return read_given(reading, section, config, boundaries.levels if boundaries else {}, countries)
+
+    def run(
+        self,
+        context: Context,
+        section: Transmission,
+        config: TransmissionConfig,
+        given: Given,
+        estimates: Estimates | None,
+        burden: MappedBurden | None,
+        seasons: Seasons | None,
+    ) -> Outputs:
+        from mapcube.stages.transmission.running import scenario_tables
+
+        return Outputs(scenario_tables(context, section, config, given, Earlier(estimates, burden, seasons)))

@@ -1,14 +1,10 @@
 """The [validation] section. docs/cross-validation.md describes the method."""
 
-from typing import TYPE_CHECKING, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from mapcube.errors import listing
 from mapcube.stages.sections import Section, Years
-
-if TYPE_CHECKING:
-    from mapcube.workflow.config import Config
 
 
 class Validation(Section):
@@ -30,12 +26,3 @@ class Validation(Section):
         if len(set(self.schemes)) < len(self.schemes):
             raise ValueError("`schemes` names a scheme twice. Name each once")
         return self
-
-    def contradictions(self, config: "Config") -> list[str]:
-        """What is wrong between this section and the others."""
-        fitted = config.model.anchor_years or config.years
-        if outside := sorted(set(self.years or []) - set(fitted)):
-            return [
-                f"validation.years: the map is not fitted in {listing(outside)}. Choose among {listing(fitted, 30)}"
-            ]
-        return []

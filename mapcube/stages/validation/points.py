@@ -1,5 +1,7 @@
 """What can be held out, as a table with a row for each count or survey, and its folds."""
 
+from dataclasses import dataclass
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -10,25 +12,43 @@ from mapcube.disaggregation.model import log_normal
 from mapcube.errors import InputError, counted, listing
 from mapcube.geo.grid import on_sphere
 from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
-from mapcube.stages.geography.reading import Inputs
-from mapcube.stages.results import Results
+from mapcube.runs.model import Model
+from mapcube.stages.geography import Boundaries
+from mapcube.stages.maps import MapConfig, MapPlan, PlacedSurveys, Sampled
 from mapcube.stages.stage import Context
 from mapcube.stages.validation.config import Validation
 from mapcube.stats.holdout.folds import interleaved_folds, random_folds, sites_of, spatial_folds
 from mapcube.variables import PER_PEOPLE
-from mapcube.workflow.config import Config
 
 
-def held_out_points(context: Context, inputs: Inputs, results: Results) -> pd.DataFrame:
+@dataclass(frozen=True)
+class TestedMap:
+    """The run's own map, and what it was made from."""
+
+    section: Validation
+    config: MapConfig
+    cases: list[np.ndarray]
+    planned: MapPlan
+    model: Model
+    surveys: PlacedSurveys | None
+
+    @property
+    def sampled(self) -> Sampled | None:
+        return self.surveys.falciparum if self.surveys else None
+
+    @property
+    def scored_years(self) -> list[int]:
+        return self.section.years or self.config.model.anchor_years or self.config.years
+
+
+def held_out_points(context: Context, boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame:
     """Those of the regions that have enough for every fold.
 
     `row` numbers a count's unit in the level at `depth`, or a survey among the run's. `observed` is incidence or
     prevalence, and times `exposure` it is cases or positives.
     """
-    section = context.config.validation
-    assert section is not None
-    assert results.planned is not None
-    found, regions = [_counts(context.config, inputs, results), _surveys(results)], results.planned.plan.regions
+    section = tested.section
+    found, regions = [_counts(boundaries, tested), _surveys(tested)], tested.planned.plan.regions
     points = pd.concat([own for own in found if own is not None], ignore_index=True)
     lacking = {}
     for number, region in enumerate(regions):
@@ -36,7 +56,7 @@ def held_out_points(context: Context, inputs: Inputs, results: Results) -> pd.Da
         sites = len(sites_of(places(own))[0])
         if sites < section.folds:
             lacking[number] = f"'{region.name}' has {counted(sites, 'survey site' if region.cartographic else 'unit')}"
-        elif region.cartographic and _fewest_left(own, section, context.config.seed) < FEWEST_SURVEYS:
+        elif region.cartographic and _fewest_left(own, section, context.seed) < FEWEST_SURVEYS:
             lacking[number] = f"'{region.name}' would keep under {FEWEST_SURVEYS} of its {len(own)} surveys"
     reason = f"too few data for {section.folds} folds: region {listing(lacking.values())}"
     if len(lacking) == len(regions):
@@ -64,23 +84,17 @@ def places(points: pd.DataFrame) -> np.ndarray:
     return on_sphere(points["longitude"].to_numpy(float), points["latitude"].to_numpy(float))
 
 
-def scored_years(config: Config) -> list[int]:
-    assert config.validation is not None
-    return config.validation.years or config.model.anchor_years or config.years
-
-
 def _fewest_left(points: pd.DataFrame, section: Validation, seed: int) -> int:
     return len(points) - max(int(np.bincount(deal(points, own, section, seed)).max()) for own in section.schemes)
 
 
-def _counts(config: Config, inputs: Inputs, results: Results) -> pd.DataFrame | None:
-    assert results.planned is not None
-    assert results.estimates is not None
-    census, plan, cases = results.planned.census, results.planned.plan, results.estimates.cases
+def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
+    config = tested.config
+    census, plan, cases = tested.planned.census, tested.planned.plan, tested.cases
     if not (numbers := [k for k, own in enumerate(plan.regions) if not own.cartographic]):
         return None
     hierarchy, years, frames = census.hierarchy, np.array(config.years), []
-    fitted = np.isin(plan.region, numbers)[:, None] & np.isin(years, scored_years(config))
+    fitted = np.isin(plan.region, numbers)[:, None] & np.isin(years, tested.scored_years)
     people = [level.total(census.at_risk * fitted) for level in hierarchy.levels]
     usable = [np.isfinite(own[0]) & (at_risk > 0) for own, at_risk in zip(cases, people, strict=True)]
     finest = finest_units(hierarchy, [own.any(axis=1) for own in usable])
@@ -88,8 +102,8 @@ def _counts(config: Config, inputs: Inputs, results: Results) -> pd.DataFrame | 
         unit, year = np.nonzero(usable[depth] & finest[depth][:, None])
         region = np.full(len(level), -1)
         region[level.of_leaf[level.of_leaf >= 0]] = plan.region[level.of_leaf >= 0]
-        inside = shapely.point_on_surface(inputs.levels[level.name].geometry)
-        located = gpd.GeoSeries(inside, crs=results.planned.pixels.zones.grid.crs).to_crs(4326)
+        inside = shapely.point_on_surface(boundaries.levels[level.name].geometry)
+        located = gpd.GeoSeries(inside, crs=tested.model.pixels.zones.grid.crs).to_crs(4326)
         (count, lower, upper), exposure = cases[depth][:, unit, year], people[depth][unit, year] / PER_PEOPLE
         columns = {
             "data": "counts",
@@ -117,9 +131,8 @@ def _log_sd(count: np.ndarray, lower: np.ndarray, upper: np.ndarray, floor: floa
     return sd
 
 
-def _surveys(results: Results) -> pd.DataFrame | None:
-    assert results.planned is not None
-    plan, sampled, top = results.planned.plan, results.planned.surveys, results.planned.census.hierarchy.levels[0]
+def _surveys(tested: TestedMap) -> pd.DataFrame | None:
+    plan, sampled, top = tested.planned.plan, tested.sampled, tested.planned.census.hierarchy.levels[0]
     if sampled is None or not (numbers := [k for k, own in enumerate(plan.regions) if own.cartographic]):
         return None
     table, unit = sampled.table, top.of_leaf[sampled.leaf]

@@ -11,36 +11,37 @@ from mapcube.errors import Notes
 from mapcube.geo.grid import Tile
 from mapcube.io.store import load_arrays, save_arrays
 from mapcube.prevalence.geostatistics import Geostatistics, Members
-from mapcube.runs.model import ARRAYS, FittedRegion, arrays_of, mesh_in
+from mapcube.runs.model import FittedRegion, SurveyFit, stored_mesh
 from mapcube.runs.recompute import LeafSums
-from mapcube.stages.maps.surveys.sampling import Sampled
-from mapcube.stages.results import Results
+from mapcube.runtime.cache import ARRAYS, arrays_of
+from mapcube.stages.maps import MapConfig, Sampled
 from mapcube.stages.stage import Context
+from mapcube.stages.validation.points import TestedMap
 from mapcube.stages.validation.refitting import FoldFit
 from mapcube.stats.holdout.scores import PREDICTION, prediction
 from mapcube.stats.streams import stream
 
 
 def predict(
-    context: Context, results: Results, points: pd.DataFrame, fits: Mapping[int, FoldFit], scheme: str
+    context: Context, tested: TestedMap, points: pd.DataFrame, fits: Mapping[int, FoldFit], scheme: str
 ) -> pd.DataFrame:
     """The points with the columns of PREDICTION, and whether their fits `converged`."""
-    assert results.planned is not None
     predicted, converged = np.full((len(points), len(PREDICTION)), np.nan), np.zeros(len(points), bool)
     for fold, fit in fits.items():
         held = points[points["fold"] == fold]
         converged[held.index] = held["number"].map(fit.converged)
         if len(counts := held[held["data"] == "counts"]):
-            predicted[counts.index] = _of_counts(context, fit, counts, f"{scheme} fold {fold}")
+            predicted[counts.index] = _of_counts(context, tested.config, fit, counts, f"{scheme} fold {fold}")
         for number, own in held[held["data"] == "surveys"].groupby("number"):
-            task = partial(_of_surveys, seed=context.config.seed)
-            arguments = fit.model.regions[number], results.planned.surveys, own["row"].to_numpy(int)
+            task = partial(_of_surveys, seed=context.seed)
+            region = fit.model.regions[number]
+            arguments = region, region.surveys, tested.sampled, own["row"].to_numpy(int)
             predicted[own.index] = context.cached_table("predicted", task, *arguments).to_numpy()
     return points.assign(**dict(zip(PREDICTION, predicted.T, strict=True)), converged=converged)
 
 
-def _of_counts(context: Context, fit: FoldFit, held: pd.DataFrame, name: str) -> np.ndarray:
-    config, position = context.config, np.searchsorted(fit.model.years, held["year"])
+def _of_counts(context: Context, config: MapConfig, fit: FoldFit, held: pd.DataFrame, name: str) -> np.ndarray:
+    position = np.searchsorted(fit.model.years, held["year"])
     years = slice(int(position.min()), int(position.max()) + 1)
     by_leaf, expected = _leaf_cases(context, fit, years, name), np.empty((len(held), config.members))
     for depth, level in enumerate(fit.model.hierarchy.levels):
@@ -84,13 +85,13 @@ def _predict_tile(tile: Tile, sums: LeafSums) -> tuple[np.ndarray, dict[str, np.
     return sums(tile)
 
 
-def _of_surveys(region: FittedRegion, sampled: Sampled, rows: np.ndarray, seed: int, notes: Notes) -> pd.DataFrame:
+def _of_surveys(
+    region: FittedRegion, fit: SurveyFit, sampled: Sampled, rows: np.ndarray, seed: int, notes: Notes
+) -> pd.DataFrame:
     root, surveys = sampled.zones.root, sampled.surveys
-    mesh = mesh_in(arrays_of(root, region.layout))
-    assert mesh is not None
-    assert region.surveys is not None
-    stored, held = arrays_of(root, region.surveys.entry), surveys.select(rows)
-    model = Geostatistics(surveys, mesh, np.array(region.surveys.knots))  # only to evaluate the fold's members
+    mesh = stored_mesh(root, region.layout)
+    stored, held = arrays_of(root, fit.entry), surveys.select(rows)
+    model = Geostatistics(surveys, mesh, np.array(fit.knots))  # only to evaluate the fold's members
     members = Members(stored["latent"], stored["noise_sd"])
     replicates = model.replicate(members, held, stream(seed, "new surveys", region.name))
     return pd.DataFrame(prediction(model.prevalence(members, held), replicates), columns=PREDICTION)

@@ -11,13 +11,9 @@ import pandas as pd
 from mapcube.disaggregation.holdout import without
 from mapcube.errors import Notes
 from mapcube.runs.model import Model
-from mapcube.stages.maps.fitting import fit_regions
-from mapcube.stages.maps.planning import Plan, Surveyed, make_plan
-from mapcube.stages.maps.surveys.sampling import Sampled
-from mapcube.stages.results import Results
+from mapcube.stages.maps import Plan, Sampled, fit_regions, make_plan
 from mapcube.stages.stage import Context
-from mapcube.stages.validation.points import scored_years
-from mapcube.workflow.config import Config
+from mapcube.stages.validation.points import TestedMap
 
 
 @dataclass(frozen=True)
@@ -29,7 +25,7 @@ class FoldFit:
     notes: Notes
 
 
-def refit(context: Context, results: Results, points: pd.DataFrame, scheme: str) -> dict[int, FoldFit]:
+def refit(context: Context, tested: TestedMap, points: pd.DataFrame, scheme: str) -> dict[int, FoldFit]:
     """By fold. So many folds are under way as it takes to fill the workers; each thread only waits for its tasks."""
     folds, quiet = sorted(set(points["fold"].tolist())), copy(context.workers)
     quiet.progress = lambda label, done, total: None
@@ -39,7 +35,7 @@ def refit(context: Context, results: Results, points: pd.DataFrame, scheme: str)
     waiting = ThreadPoolExecutor(math.ceil(context.workers.threads / fits_in_each))
     try:
         contexts = {fold: replace(context, workers=quiet, notes=[], timings={}) for fold in folds}
-        futures = {k: waiting.submit(_fit, contexts[k], results, points, k, f"{scheme} fold {k}") for k in folds}
+        futures = {k: waiting.submit(_fit, contexts[k], tested, points, k, f"{scheme} fold {k}") for k in folds}
         for fold, future in futures.items():
             context.workers.progress(label, len(fits), len(folds))
             fits[fold] = future.result()
@@ -50,18 +46,16 @@ def refit(context: Context, results: Results, points: pd.DataFrame, scheme: str)
     return fits
 
 
-def _fit(context: Context, results: Results, points: pd.DataFrame, fold: int, name: str) -> FoldFit:
-    planned, model = results.planned, results.model
-    assert planned is not None
-    assert model is not None
+def _fit(context: Context, tested: TestedMap, points: pd.DataFrame, fold: int, name: str) -> FoldFit:
+    planned, model = tested.planned, tested.model
     numbers, held = sorted(set(points["number"].tolist())), points[points["fold"] == fold]
     leaves, counts = np.zeros(len(planned.plan.region), bool), held[held["data"] == "counts"]
     for depth, level in enumerate(planned.census.hierarchy.levels):
         leaves |= np.isin(level.of_leaf, counts["row"][counts["depth"] == depth])
-    surveys = planned.surveys and _other_surveys(context, planned.surveys, held["row"][held["data"] == "surveys"])
-    plan = _plan(context.config, results, numbers, leaves, surveys)
+    surveys = tested.sampled and _other_surveys(context, tested.sampled, held["row"][held["data"] == "surveys"])
+    plan = _plan(tested, numbers, leaves, surveys)
     plan = replace(plan, regions=[replace(own, name=f"{own.name}, {name}") for own in plan.regions])
-    fitted, tables = fit_regions(context, model.pixels, planned.census, plan, surveys)
+    fitted, tables = fit_regions(context, tested.config, model.pixels, planned.census, plan, surveys)
 
     refitted, number = (
         dict(zip(numbers, fitted, strict=True)),
@@ -84,20 +78,14 @@ def _other_surveys(context: Context, sampled: Sampled, held: pd.Series) -> Sampl
     return replace(sampled, entry=context.cache.arrays("surveys", kept))
 
 
-def _plan(config: Config, results: Results, numbers: list[int], held: np.ndarray, surveys: Sampled | None) -> Plan:
+def _plan(tested: TestedMap, numbers: list[int], held: np.ndarray, surveys: Sampled | None) -> Plan:
     """Everything that is settled from the data, Imax too, is settled again. Nothing is raked."""
-    planned, estimates = results.planned, results.estimates
-    assert planned is not None
-    assert estimates is not None
-    census, surveyed = planned.census, None
+    planned, config = tested.planned, tested.config
+    census = planned.census
     sections = config.regions_of(census.hierarchy.levels[0].ids.tolist())
-    changes = {
-        "rake": None,
-        "regions": [sections[k] for k in numbers],
-        "model": config.model.model_copy(update={"anchor_years": scored_years(config)}),
-    }
+    model = config.model.model_copy(update={"anchor_years": tested.scored_years})
+    config = replace(config, rake=None, regions=[sections[k] for k in numbers], model=model)
     informing = np.any([planned.plan.regions[k].informing for k in numbers], axis=0)
-    if surveys and planned.conversions:
-        surveyed = Surveyed(surveys.leaf, np.broadcast_to(planned.conversions.highest_incidence, census.at_risk.shape))
-    cases = without(census.hierarchy, estimates.cases, held | ~informing)
-    return make_plan(config.model_copy(update=changes), census, cases, {}, surveyed, [])
+    surveyed = replace(tested.surveys, falciparum=surveys).surveyed(census) if tested.surveys else None
+    cases = without(census.hierarchy, tested.cases, held | ~informing)
+    return make_plan(config, census, cases, {}, surveyed, [])

@@ -1,1 +1,1 @@
-"""Stages."""
+"""Parasite-rate surveys, and the curves between prevalence and incidence."""

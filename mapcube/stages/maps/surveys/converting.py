@@ -10,8 +10,9 @@ from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve, species_ratio
 from mapcube.runs.model import Curves
 from mapcube.stages.estimates import Estimates
-from mapcube.stages.geography.reading import Inputs
+from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.surveys.config import Prevalence
+from mapcube.stages.maps.surveys.reading import SurveyInputs
 from mapcube.stages.stage import Context
 
 
@@ -44,18 +45,21 @@ class Conversions:
         return self.vivax.incidence(prevalence, self.slope[leaf])
 
 
-def settle_conversions(context: Context, inputs: Inputs, estimates: Estimates) -> Conversions:
-    section = context.config.prevalence
-    assert section is not None
-    falciparum = FalciparumCurve(section.falciparum_curve)
+def settle_conversions(
+    context: Context, config: MapConfig, section: Prevalence, inputs: SurveyInputs, estimates: Estimates
+) -> tuple[Conversions, dict[str, pd.DataFrame]]:
+    """With the table of a curve that was fitted."""
+    falciparum, tables = FalciparumCurve(section.falciparum_curve), dict[str, pd.DataFrame]()
     if section.species == "falciparum":
-        return Conversions(falciparum)
+        return Conversions(falciparum), tables
     if inputs.records is None:
         curve = _given_curve(section)
     else:
-        curve, estimates.tables["prevalence_curve"] = fit_vivax_curve(inputs.records, context.notes)
+        curve, tables["prevalence_curve"] = fit_vivax_curve(inputs.records, context.notes)
     slope = curve.slope_of(_zones(section, estimates, context.notes), context.notes)
-    return Conversions(falciparum, curve, slope, _ratio(context, inputs, estimates))
+    return Conversions(
+        falciparum, curve, slope, _ratio(context, config, section, inputs.vivax_shares, estimates)
+    ), tables
 
 
 def _given_curve(section: Prevalence) -> VivaxCurve:
@@ -82,18 +86,17 @@ def _zones(section: Prevalence, estimates: Estimates, notes: Notes) -> list[str 
     return [zone or None for zone in zones]
 
 
-def _ratio(context: Context, inputs: Inputs, estimates: Estimates) -> np.ndarray | None:
-    config, top, keys = context.config, estimates.hierarchy.levels[0], estimates.keys.by_level[0]
+def _ratio(
+    context: Context, config: MapConfig, section: Prevalence, shares: pd.DataFrame | None, estimates: Estimates
+) -> np.ndarray | None:
+    top, keys = estimates.hierarchy.levels[0], estimates.keys.by_level[0]
     regions = config.regions_of(top.ids.tolist())
     wanted = np.isin(top.ids, [unit for own in regions if config.is_cartographic(own) for unit in own.units])
-    if not wanted.any():
+    if not wanted.any() or not section.vivax_shares:
         return None
-    assert config.prevalence is not None
-    assert config.prevalence.vivax_shares is not None
-    shares: pd.DataFrame = inputs.sources["vivax_shares"]
     ratio = np.ones((len(top), len(config.years)))
     try:
         ratio[wanted] = species_ratio(shares, keys[wanted].tolist(), config.years, context.notes)
     except InputError as error:
-        raise InputError(f"{config.prevalence.vivax_shares.path}: {error}") from error
+        raise InputError(f"{section.vivax_shares.path}: {error}") from error
     return top.spread(ratio, 1.0)

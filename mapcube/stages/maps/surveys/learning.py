@@ -11,17 +11,18 @@ from mapcube.errors import InputError, Notes, listing
 from mapcube.geo.grid import Tile
 from mapcube.io.store import create_cube, write_tile
 from mapcube.prevalence.learners import Fitted, Learner, Training, candidates, choose_learners, out_of_sample
-from mapcube.runs.model import CUBE, VALUES, Layers, Pixels, arrays_of
-from mapcube.stages.geography.ingest import moments_of, pooled
+from mapcube.runs.model import CUBE, VALUES, Layers, Pixels
+from mapcube.runtime.cache import arrays_of
+from mapcube.stages.geography import moments_of, pooled
+from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.surveys.config import LEARNED
 from mapcube.stages.maps.surveys.converting import Conversions
 from mapcube.stages.maps.surveys.sampling import Sampled
 from mapcube.stages.stage import Context
 
 
-def save_training(context: Context, sampled: Sampled, conversions: Conversions) -> str:
+def save_training(context: Context, config: MapConfig, sampled: Sampled, conversions: Conversions) -> str:
     """The entry from which workers read what the learners are trained on."""
-    config = context.config
     try:
         training = Training.of(sampled.surveys, partial(conversions.incidence, leaf=sampled.leaf), config.seed)
     except InputError as error:
@@ -37,7 +38,7 @@ def learn(context: Context, pixels: Pixels, training: str, leaves: np.ndarray) -
 
 
 def _choose(context: Context, training: str) -> tuple[list[Learner], pd.DataFrame]:
-    root, seed = context.cache.root, context.config.seed
+    root, seed = context.cache.root, context.seed
     entry = context.cache.entry("learners", training, seed)
     if not entry.is_complete:
         tried = context.workers.map("Learners", _try, candidates(seed), root=root, training=training)
@@ -57,7 +58,7 @@ def _train(learner: Learner, root: Path, training: str) -> Fitted:
 
 
 def _predict(context: Context, pixels: Pixels, learner: Learner, training: str, leaves: np.ndarray) -> Layers:
-    zones, years = pixels.zones, context.config.years
+    zones, years = pixels.zones, context.years
     varies = any(max(own.layer_of_year) for own in pixels.covariates.values())
     entry = context.cache.entry("learned", zones, pixels.covariates, leaves, training, learner)
     if not entry.is_complete:

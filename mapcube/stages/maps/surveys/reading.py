@@ -1,19 +1,43 @@
-"""Read the tables of [[surveys]], and standardise them."""
+"""Read the tables of [[surveys]] and [prevalence], and standardise the surveys."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.io.files import short_name
 from mapcube.io.tables import TableSource
+from mapcube.io.tables.kinds.matched_records import read_matched_records
 from mapcube.io.tables.kinds.surveys import read_surveys
 from mapcube.prevalence.standardise import AgeCurve, standardise
-from mapcube.stages.maps.surveys.config import SurveyTable
-from mapcube.workflow.config import Config
+from mapcube.stages.estimates import Keys
+from mapcube.stages.maps.config import MapConfig
+from mapcube.stages.maps.surveys.config import Prevalence, SurveyTable
+from mapcube.stages.sources import Reader, latest
+from mapcube.stages.stage import Reading
 
 
-def read_survey_tables(config: Config, problems: Problems, notes: Notes) -> dict[str, pd.DataFrame]:
+@dataclass(frozen=True)
+class SurveyInputs:
+    by_species: dict[str, pd.DataFrame]  # of parasite rate, standardised
+    records: pd.DataFrame | None  # of matched incidence and prevalence
+    vivax_shares: pd.DataFrame | None
+
+
+def read_survey_inputs(reading: Reading, config: MapConfig, section: Prevalence, keys: Keys | None) -> SurveyInputs:
+    problems, notes, records, shares = reading.problems, reading.notes, None, None
+    if keys and (table := section.vivax_shares):
+        with problems.gathering():
+            reader = Reader(keys, notes)
+            shares = latest([reader.keyed(reader.table(table, ["vivax_share"]), table)], "vivax_shares", notes)
+    surveys = _read_surveys(config, problems, notes)
+    if matched := section.records:
+        with problems.gathering():
+            records = read_matched_records(matched.as_a(TableSource), notes, matched.columns, matched.where)
+    return SurveyInputs(surveys, records, shares)
+
+
+def _read_surveys(config: MapConfig, problems: Problems, notes: Notes) -> dict[str, pd.DataFrame]:
     """By species."""
     parts: dict[str, list[pd.DataFrame]] = {}
     for section in config.surveys:

@@ -12,8 +12,9 @@ from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.store import save_arrays
 from mapcube.prevalence.points import Surveys
-from mapcube.runs.model import ARRAYS, Pixels, Zones, arrays_of
-from mapcube.stages.geography.zoning import leaf_polygons
+from mapcube.runs.model import Pixels, Zones
+from mapcube.runtime.cache import ARRAYS, arrays_of
+from mapcube.stages.geography import leaf_polygons
 from mapcube.stages.stage import Context
 
 _COLUMNS = ["longitude", "latitude", "year", "positive", "examined"]
@@ -58,7 +59,7 @@ def sample_surveys(
     context: Context, pixels: Pixels, hierarchy: Hierarchy, table: pd.DataFrame, species: str
 ) -> Sampled:
     """A survey whose pixel touches no admin unit has no covariates, and is left out."""
-    years, table = np.array(context.config.years), table[_COLUMNS].sort_values(_COLUMNS, ignore_index=True)
+    years, table = np.array(context.years), table[_COLUMNS].sort_values(_COLUMNS, ignore_index=True)
     entry = context.cache.entry("surveys", pixels, years, hierarchy.depth >= 0, table)
     if not entry.is_complete:
         rows, points = _by_tile(pixels.zones, table, years)

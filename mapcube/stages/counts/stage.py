@@ -1,0 +1,116 @@
+"""Read the tables of [[cases]], and see that each count has people at risk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.geo.hierarchy import Level
+from mapcube.io.files import file_name
+from mapcube.io.tables.kinds.unit_years import read_unit_years
+from mapcube.stages.counts.config import Cases
+from mapcube.stages.estimates import Census, Estimates, Keys, Units, places_with
+from mapcube.stages.geography import Population
+from mapcube.stages.sources import unit_arguments
+from mapcube.stages.stage import ConfigPart, Context, Reading, Stage
+
+
+@dataclass(frozen=True)
+class CountTables(ConfigPart):
+    cases: list[Cases]
+    years: list[int]
+
+
+@dataclass(frozen=True)
+class Counts:
+    by_level: dict[str, np.ndarray]  # (count, lower, upper) by unit and year, as the tables give them
+
+
+class CountsStage(Stage):
+    name, when, in_check, despite_problems = "cases", "has_units", True, True
+
+    def read(self, reading: Reading, config: CountTables, units: Units) -> Counts:
+        counts = {name: np.full((3, len(level), len(config.years)), np.nan) for name, level in units.levels.items()}
+        for section in config.cases:
+            if level := units.levels.get(section.level):
+                with reading.problems.gathering():
+                    cases = _read_cases(section, level, units.are_countries, config.years, reading.notes)
+                    _merge(counts[level.name], cases, section, level, config.years, reading.notes)
+        return Counts(counts)
+
+    def run(
+        self,
+        context: Context,
+        config: CountTables,
+        population: Population | None,
+        census: Census,
+        keys: Keys,
+        counts: Counts,
+    ) -> Estimates:
+        cases = [own.copy() for own in counts.by_level.values()]
+        if population:
+            _check_people(config, population, census, cases, context.problems)
+        return Estimates(census, keys, cases)
+
+
+def _read_cases(section: Cases, level: Level, are_countries: bool, years: list[int], notes: Notes) -> np.ndarray:
+    columns = {"count": section.count or section.lower or ""}
+    if section.lower and section.upper:
+        columns |= {"lower": section.lower, "upper": section.upper}
+    found = read_unit_years(
+        **unit_arguments(section, level, are_countries),
+        values=columns,
+        year=section.year,
+        years=years,
+        repeated=section.repeated,
+        absent=section.absent,
+        notes=notes,
+    )
+    cases = np.array([found.get(key, np.full_like(found["count"], np.nan)) for key in ("count", "lower", "upper")])
+    if section.lower and not section.count:
+        cases[0] = cases[1:].mean(axis=0)
+    if one_sided := int((np.isnan(cases[1]) != np.isnan(cases[2])).sum()):
+        notes.append(f"{file_name(section.path)}: ignored the one bound of {counted(one_sided, 'count')}.")
+    if uncounted := int((np.isnan(cases[0]) & np.isfinite(cases[1:]).all(axis=0)).sum()):
+        notes.append(f"{file_name(section.path)}: took the bounds' midpoint for {counted(uncounted, 'empty count')}.")
+        cases[0] = np.where(np.isnan(cases[0]), cases[1:].mean(axis=0), cases[0])
+    cases[1:, np.isnan(cases).any(axis=0)] = np.nan
+    return cases
+
+
+def _merge(known: np.ndarray, new: np.ndarray, section: Cases, level: Level, years: list[int], notes: Notes) -> None:
+    """Add one table's counts to a level's. A zero, which may only stand for an absent row, gives way."""
+    unit, year = np.nonzero((known[0] > 0) & (new[0] > 0))
+    if len(unit):
+        places = listing(f"{level.label(unit[i])} in {years[year[i]]}" for i in range(len(unit)))
+        raise InputError(
+            f"{section.path}: an earlier [[cases]] table already has counts for {places}. "
+            "Keep one source for each unit and year, for example with `where`."
+        )
+    if overruled := int(((known[0] + new[0]) > 0).sum()):
+        notes.append(
+            f"{file_name(section.path)}: for {counted(overruled, 'unit-year')} one [[cases]] table has zero and "
+            "another has cases; kept the cases."
+        )
+    taken = np.isfinite(new[0]) & ~(known[0] > 0)
+    known[:, taken] = new[:, taken]
+
+
+def _check_people(
+    config: CountTables, population: Population, census: Census, cases: Sequence[np.ndarray], problems: Problems
+) -> None:
+    """Cases never vanish: each count above zero needs people at risk."""
+    for level, (count, _, _) in zip(census.hierarchy.levels, cases, strict=True):
+        files = listing(section.path for section in config.cases if section.level == level.name)
+        empty, nobody_at_risk = level.total(census.population) == 0, level.total(census.at_risk) == 0
+        if (where := (count > 0) & empty).any():
+            problems.add(
+                f"{files}: {population.path} has nobody in {places_with(level, where, count, config.years)}, so "
+                "the cases cannot be placed. Use a population raster that covers these units, or correct them."
+            )
+        if (where := (count > 0) & nobody_at_risk & ~empty).any():
+            problems.add(
+                f"{files}: [mask] leaves nobody at risk in {places_with(level, where, count, config.years)}, so the "
+                "cases cannot be placed. Correct the mask, or set these counts to zero if they are imported cases."
+            )

@@ -1,0 +1,140 @@
+"""The sections that describe a place: its grid, its units, its people and its covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, Self
+
+from pydantic import PositiveFloat, model_validator
+
+from mapcube.stages.geography.derivation import Derivation
+from mapcube.stages.sections import (
+    Location,
+    RasterSection,
+    Section,
+    TableName,
+    Texts,
+    UnitTable,
+    UnitYearTable,
+    matching_files,
+)
+from mapcube.stages.source_sections import DOWNLOAD, OWN_TABLE, Source
+from mapcube.stages.stage import ConfigPart
+
+
+class PopulationRaster(RasterSection):
+    """A raster of people."""
+
+    units: Literal["count", "density"] = "count"
+    """People in each cell, or per km². A density is multiplied by the whole area of the cell on the sphere, so a
+    density per km² of land overstates coasts."""
+
+
+class Covariate(Derivation, RasterSection):
+    """A raster that helps to predict malaria, as it is or derived from fine or dated rasters.
+
+    See docs/covariates.md.
+    """
+
+
+class GridSection(Section):
+    """The run's grid, which is the population raster's unless these keys change it."""
+
+    like: RasterSection | None = None
+    """Take the grid of this raster."""
+    resolution: PositiveFloat | None = None
+    """The pixel size, in the units of the CRS (5 km is about 0.041666667 degrees)."""
+    bounds: tuple[float, float, float, float] | None = None
+    """West, south, east and north, in the units of the CRS."""
+    crop: bool = False
+    """Keep only the box around the admin units."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.bounds and not (self.bounds[0] < self.bounds[2] and self.bounds[1] < self.bounds[3]):
+            raise ValueError("`bounds` is not in the order [west, south, east, north]")
+        return self
+
+
+class LevelSection(Section):
+    """An admin level, coarsest first. See docs/rasters-and-boundaries.md."""
+
+    name: TableName
+    """The level's name, and its table's."""
+    path: Location
+    """The boundaries. A glob joins several files, which may differ in format and CRS."""
+    id: str
+    """The column that identifies a unit; features that share an id are dissolved into one. Ids are text: the number
+    12.0 is `12`, while `0012` and `NA` stay as written. A GeoJSON feature's own `id` counts as a column."""
+    label: str | None = None
+    """The column of names. By default a unit is named by its id."""
+    parent: str | None = None
+    """The column with the id of the unit one level up. By default the parent is the unit that it overlaps most."""
+    layer: str | None = None
+    """Needed when a GeoPackage, TopoJSON file or zip has several."""
+    crs: str | None = None
+    """For a file with none, or for GeoJSON that is not in degrees."""
+    where: dict[str, Texts] = {}
+    """Keeps the features whose column holds one of some values: `{ ADM0_A3 = ["MDG", "COM"] }`. A value that no
+    feature has is an error."""
+
+    def files(self, years: Sequence[int]) -> list[str]:
+        return matching_files(self.path, years)
+
+
+class Totals(UnitYearTable):
+    """Official totals, to which the people in each unit are scaled."""
+
+    count: str
+    """The column of people."""
+    scale: PositiveFloat = 1.0
+    """Multiplies the counts: 1000 for a table in thousands."""
+    repeated: Literal["refuse", "sum"] = "refuse"
+    """ "sum" adds up rows by age or sex."""
+
+
+class Population(PopulationRaster):
+    """Where people live.
+
+    The first source's grid is the run's, so set `bounds` in [grid] if a fallback reaches further. See
+    docs/population.md.
+    """
+
+    fallbacks: list[PopulationRaster] = []
+    """Further sources in order of priority, for the cells where the earlier ones have no value."""
+    totals: list[Totals] = []
+    """Tables of official totals."""
+
+
+class Group(UnitTable):
+    """A grouping of top-level units, which gets a table of its own."""
+
+    name: TableName
+    """The grouping's name, and its table's."""
+    label: str
+    """The column with each unit's group."""
+
+
+class Mask(Section):
+    """Where and when nobody is at risk."""
+
+    limits: RasterSection | None = None
+    """Transmission is possible where this raster is above 0; nodata is outside."""
+    table: UnitYearTable | None = None
+    """The unit-years that have no malaria. If it names no year, its units have none in any year."""
+
+
+class Denominators(Source):
+    """The units and people of a run without a map. Where several have a unit and year, the last stands."""
+
+    format: Literal["table", "annex"] = "table"
+    """A "table" of `population_at_risk` and perhaps `population`, or the "annex" of WHO's estimates."""
+
+    keys_of: ClassVar = {
+        "table": OWN_TABLE - {"level", "match", "id_prefix", "unmatched"} | DOWNLOAD,
+        "annex": DOWNLOAD,
+    }
+
+
+@dataclass(frozen=True)
+class LevelNames(ConfigPart):
+    level_names: list[str]

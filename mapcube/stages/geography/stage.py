@@ -1,0 +1,106 @@
+"""The stages that lay a run's units and people on its grid."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+
+from mapcube.geo.grid import Grid
+from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.io.tables.kinds.unit_years import read_unit_flags
+from mapcube.population.scaling import OfficialTotals
+from mapcube.runs.format import BOUNDARIES
+from mapcube.runs.model import Pixels, Zones
+from mapcube.stages.estimates import Census, Keys, Units
+from mapcube.stages.geography.census import take_census
+from mapcube.stages.geography.config import Population
+from mapcube.stages.geography.ingest import Wanted, ingest_all
+from mapcube.stages.geography.official_totals import read_totals, scale_to_totals
+from mapcube.stages.geography.reading import Boundaries, GeographyConfig, Rasters, cropped, open_rasters, read_levels
+from mapcube.stages.geography.zoning import build_zones
+from mapcube.stages.sources import unit_arguments
+from mapcube.stages.stage import Context, Outputs, Reading, Stage
+
+
+@dataclass(frozen=True)
+class _Zoned:
+    zones: Zones
+    hierarchy: Hierarchy
+
+
+@dataclass(frozen=True)
+class _PeopleTables:
+    totals: list[OfficialTotals]
+    masked: tuple[str, np.ndarray] | None  # a level's name, and its mask by unit and year
+
+
+class GridStage(Stage):
+    name, when, reads_only_metadata = "grid", "has_map", True
+
+    def read(self, reading: Reading, config: GeographyConfig) -> tuple[Grid | None, Rasters | None]:
+        return open_rasters(reading, config)
+
+
+class ZonesStage(Stage):
+    name, when, in_check, despite_problems = "zones", "has_map", True, True
+
+    def read(
+        self, reading: Reading, config: GeographyConfig, grid: Grid | None
+    ) -> tuple[Boundaries, Units, Keys | None, Grid | None]:
+        """There are keys only if every level could be read."""
+        boundaries, levels = read_levels(reading, config, grid), {}
+        for name, outlines in boundaries.levels.items():
+            ids, names = (outlines.table[column].to_numpy(str) for column in ("unit_id", "name"))
+            levels[name] = Level(name, ids, names, np.arange(len(ids)))
+        keys = Keys(tuple(levels.values())) if len(levels) == len(config.levels) else None
+        grid = cropped(grid, boundaries) if grid and levels and config.grid.crop else grid
+        return boundaries, Units(levels, config.levels[0].name), keys, grid
+
+    def run(self, context: Context, grid: Grid, boundaries: Boundaries, keys: Keys) -> tuple[_Zoned, Outputs]:
+        zoned = _Zoned(*build_zones(context, grid, [boundaries.levels[level.name] for level in keys.levels]))
+        return zoned, Outputs(writers=[partial(_write_boundaries, boundaries)])
+
+
+class RastersStage(Stage):
+    """Brings the rasters onto the grid, and counts the people."""
+
+    name, when, in_check, despite_problems = "rasters", "has_map", True, True
+
+    def read(self, reading: Reading, config: GeographyConfig, boundaries: Boundaries, units: Units) -> _PeopleTables:
+        masked, totals = None, read_totals(reading, config.population.totals, boundaries.levels)
+        if (mask := config.mask.table) and (level := units.levels.get(mask.level)):
+            with reading.problems.gathering():
+                given = unit_arguments(mask, level, units.are_countries)
+                masked = mask.level, read_unit_flags(**given, year=mask.year, years=reading.years, notes=reading.notes)
+        return _PeopleTables(totals, masked)
+
+    def run(
+        self, context: Context, section: Population, rasters: Rasters, zoned: _Zoned, tables: _PeopleTables
+    ) -> tuple[Pixels, Census, Keys] | None:
+        wanted = [Wanted(raster, "covariate", name) for name, raster in rasters.covariates.items()]
+        wanted += [Wanted(rasters.limits, "limits", "limits")] if rasters.limits else []
+        wanted += [Wanted(rasters.population, "population", "population")]
+        found = ingest_all(context, zoned.zones, wanted, context.problems)
+        if ("population", "population") not in found:
+            return None
+        covariates = {name: own for (role, name), own in found.items() if role == "covariate"}
+        limits = found["limits", "limits"][0] if ("limits", "limits") in found else None
+        layers = {name: own for name, (own, _) in covariates.items()}
+        pixels = Pixels(zoned.zones, found["population", "population"][0], limits, layers)
+        census = take_census(context, section, pixels, rasters.population, zoned.hierarchy, tables.masked)
+        pixels, census = scale_to_totals(context, pixels, census, tables.totals)
+        for (one, (_, first)), (other, (_, second)) in combinations(covariates.items(), 2):
+            if first and math.isclose(first, second, rel_tol=1e-5):
+                context.notes.append(
+                    f"Covariates '{one}' and '{other}' are the same, so they share one effect. Remove one."
+                )
+        return pixels, census, Keys(census.hierarchy.levels)
+
+
+def _write_boundaries(boundaries: Boundaries, run: Path) -> None:
+    (run / BOUNDARIES).mkdir()
+    for name, level in boundaries.levels.items():
+        level.table[["unit_id", "name", "geometry"]].to_parquet(run / BOUNDARIES / f"{name}.parquet", index=False)

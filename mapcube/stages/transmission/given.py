@@ -1,0 +1,26 @@
+"""What the stage has read, and what earlier stages hand it. Importing this does not load the model."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mapcube.stages.estimates import Estimates
+from mapcube.stages.maps import MappedBurden
+from mapcube.stages.seasonality import Seasons
+
+
+@dataclass(frozen=True)
+class Given:
+    patches: pd.DataFrame  # by unit_id, in order; NaN where the run is to give the value
+    burden: pd.DataFrame | None
+    deliveries: pd.DataFrame  # people covered in so many months from the first, counted from January of the year 0
+    enso: pd.Series | None
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """Each is None in a run without the stage that gives it."""
+
+    estimates: Estimates | None = None
+    burden: MappedBurden | None = None
+    seasons: Seasons | None = None

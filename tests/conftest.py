@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.country import Country
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
@@ -24,3 +26,20 @@ def client():
 
     with connect(workers=1, processes=False) as connected:
         yield connected
+
+
+@pytest.fixture
+def country(tmp_path, client):
+    return Country(tmp_path, client)
+
+
+@pytest.fixture(scope="module")
+def raked(tmp_path_factory, client):
+    """A country on tiles of 8 pixels, and its run, raked to the provinces."""
+    made = Country(tmp_path_factory.mktemp("raked"), client).add("top", chunk_size=8).add("rake", level="province")
+    return made, made.run()
+
+
+@pytest.fixture(scope="session")
+def make_country():
+    return Country

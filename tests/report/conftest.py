@@ -11,7 +11,7 @@ import mapcube
 from mapcube.geo.grid import Grid
 from mapcube.io.store import consolidate, create_cube, write_table, write_tile
 from mapcube.report.page import write_report
-from tests.pipeline.conftest import Country
+from tests.country import Country
 
 GRID = Grid("EPSG:4326", 30.0, 0.0, 0.1, 0.1, 20, 24)
 MARKUP = "</script><script>document.title='ran'</script><img src=x onerror=alert(1)> $^$"

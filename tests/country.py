@@ -7,7 +7,6 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pytest
 import rasterio
 from shapely import box
 
@@ -79,20 +78,3 @@ class Country:
 
     def run(self, **options):
         return mapcube.run(self.config, self.client, **options)
-
-
-@pytest.fixture
-def country(tmp_path, client):
-    return Country(tmp_path, client)
-
-
-@pytest.fixture(scope="module")
-def raked(tmp_path_factory, client):
-    """A country on tiles of 8 pixels, and its run, raked to the provinces."""
-    made = Country(tmp_path_factory.mktemp("raked"), client).add("top", chunk_size=8).add("rake", level="province")
-    return made, made.run()
-
-
-@pytest.fixture(scope="session")
-def make_country():
-    return Country

@@ -10,7 +10,7 @@ import pytest
 
 import mapcube
 
-JOBS = Path(__file__).parents[2] / "jobs"
+JOBS = Path(__file__).parents[1] / "jobs"
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the jobs are for Linux")
 
 

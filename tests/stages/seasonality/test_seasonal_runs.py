@@ -163,7 +163,7 @@ def test_check_reads_the_stages_inputs(country):
 
 
 def test_ifanadiana_peaks_from_january_to_april_and_beats_a_uniform_year(data, client, tmp_path):
-    config = (Path(__file__).parents[2] / "config" / "ifanadiana.toml").read_text()
+    config = (Path(__file__).parents[3] / "config" / "ifanadiana.toml").read_text()
     (tmp_path / "config.toml").write_text(config.replace("members = 100", "members = 20"))
     run = mapcube.run(tmp_path / "config.toml", client, output=tmp_path)
     seasons, rmse = run.table("seasonality"), run.table("seasonality_test").set_index("model")["rmse"]

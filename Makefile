@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+MANUAL := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
 .PHONY: demo test lint bench docs
 
@@ -16,9 +17,11 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(MANUAL)
 
-docs: .venv/installed
+docs: .venv/installed-dev
 	$(BIN)/python docs/generate_config.py
+	$(MANUAL)
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(ONLY)
@@ -32,5 +35,5 @@ $(BIN)/pip:
 
 # The gpu extra is there so that CuPy itself is tested, with a GPU or without.
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) --editable ".[dev,gpu,s3,slurm]"
+	$(INSTALL) --editable ".[dev,docs,gpu,s3,slurm]"
 	touch $@ .venv/installed

@@ -1,4 +1,4 @@
-"""Write config-reference.md from the config's schema and its docstrings. `make docs` runs this."""
+"""Write reference/config.md from the config's schema and its docstrings. `make docs` runs this."""
 
 import ast
 import inspect
@@ -19,14 +19,25 @@ from pydantic.fields import FieldInfo
 
 from mapcube.pipeline.config import Config, base
 
-PAGE = Path(__file__).with_name("config-reference.md")
+PAGE = Path(__file__).parent / "reference" / "config.md"
 
-_INTRODUCTION = """# Config reference
+_INTRODUCTION = r"""# Config
 
-Every key of a [config](config.md). `make docs` writes this page from the docstrings in `mapcube/pipeline/config/`.
+<!-- `make docs` writes this page from the docstrings of the config's classes. Edit those, not this. -->
 
-`[[name]]` is a section that may be repeated. *Years* are `2016`, `"2000-2017"`, `"2000, 2005-2010"` or a list. *Texts*
-are one value or a list of them. A key with no default may be left out, unless it is required."""
+This page lists every key of a config. [Write a config](../guides/first-config.md) shows how they fit together.
+
+A config is a TOML file, in UTF-8 or UTF-16 with any line ends. An unknown key is an error. So is a value that TOML
+would read as something you did not mean: `members = 1.000`, `true` for a number, an id written `1.10` without quotes,
+or a path in which a backslash makes an escape, as in `"data\new.csv"`.
+
+| in this page | meaning |
+|---|---|
+| `[[name]]` | a section that may be repeated |
+| path | relative to the config file. It may hold `${VARIABLE}`, `{year}` or a `*`, or be a URL |
+| years | `2016`, `"2000-2017"`, `"2000, 2005-2010"` or a list |
+| texts | one value, or a list of them |
+| no default | the key may be left out, unless it is marked as required |"""
 
 _NAMED = {"path": base.Location, "years": base.Years, "texts": base.Texts}
 _PLAIN = {str: "text", int: "integer", float: "number", bool: "true or false", date: "date", NoneType: "none"}
@@ -174,7 +185,7 @@ def _title(model: Model) -> str:
 
 
 def _prose(docstring: str) -> str:
-    return re.sub(r"docs/([\w-]+\.md)", r"[\1](\1)", " ".join(docstring.split()))
+    return re.sub(r"docs/([\w/-]+\.md)", r"[\1](../\1)", " ".join(docstring.split()))
 
 
 def _wrapped(text: str) -> str:

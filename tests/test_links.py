@@ -4,8 +4,11 @@ import json
 import re
 from pathlib import Path
 
+from docs.outside_links import CONTRIBUTING, CONTRIBUTING_PAGE, fetched_from_other_hosts, for_site
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("notebooks/*.ipynb"))]
+MANUAL = sorted(ROOT.glob("docs/**/*.md"))
+PAGES = [*sorted(ROOT.glob("*.md")), *MANUAL, *sorted(ROOT.glob("notebooks/*.ipynb"))]
 
 
 def prose(page):
@@ -35,5 +38,28 @@ def test_links_resolve():
     assert [f"{page.name}: {link}" for page in PAGES for link in links(page) if not resolves(page, link)] == []
 
 
-def test_the_readme_lists_every_page():
-    assert {f"docs/{page.name}" for page in ROOT.glob("docs/*.md")} <= set(links(PAGES[0]))
+def test_the_index_lists_every_page():
+    index = ROOT / "docs/index.md"
+    assert set(MANUAL) - {index.parent / link for link in links(index)} == {index}
+
+
+def test_pages_named_in_code_and_configs_exist():
+    patterns = "mapcube/**/*.py", "benchmarks/*.py", "validation/*.py", "jobs/*.py", "config/*.toml"
+    sources = [source for pattern in patterns for source in sorted(ROOT.glob(pattern))]
+    named = [(own, page) for own in sources for page in re.findall(r"docs/[\w/-]+\.md", own.read_text(encoding="utf-8"))]
+    assert named
+    assert [f"{own.relative_to(ROOT)}: {page}" for own, page in named if not (ROOT / page).exists()] == []
+
+
+def test_the_site_keeps_only_the_text_of_a_link_that_leaves_the_manual():
+    page = ROOT.resolve() / "docs/guides/data.md"
+    kept = "[`[[cases]]`](tables.md#years), [lost](../../nowhere), [web](https://a.example), `f[0](../../jobs)`"
+    assert for_site(f"[jobs/](../../jobs), {kept}", page, page) == f"jobs/, {kept}"
+    assert for_site("[how](../../CONTRIBUTING.md#tests)", page, page) == "[how](../contributing.md#tests)"
+    assert for_site("[map](docs/architecture.md)", CONTRIBUTING, CONTRIBUTING_PAGE) == "[map](architecture.md)"
+
+
+def test_what_a_page_loads_from_another_host_is_found():
+    html = """<link rel="stylesheet" href="//a.example/font"><script src="https://b.example/x.js"></script>
+    <img src="images/report.png"><a href="https://c.example">a link loads nothing</a>"""
+    assert fetched_from_other_hosts(html) == ["//a.example/font", "https://b.example/x.js"]

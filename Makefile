@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
-MANUAL := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
+# With ruff on the PATH, the API's long signatures are wrapped.
+MANUAL := NO_MKDOCS_2_WARNING=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
 .PHONY: demo test lint bench docs
 

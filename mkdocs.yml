@@ -50,7 +50,7 @@ plugins:
             show_signature_annotations: true
             merge_init_into_class: true
             line_length: 90
-            filters: public
+            filters: ["!^_"]
 
 nav:
   - Home:

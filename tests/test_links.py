@@ -46,7 +46,9 @@ def test_the_index_lists_every_page():
 def test_pages_named_in_code_and_configs_exist():
     patterns = "mapcube/**/*.py", "benchmarks/*.py", "validation/*.py", "jobs/*.py", "config/*.toml"
     sources = [source for pattern in patterns for source in sorted(ROOT.glob(pattern))]
-    named = [(own, page) for own in sources for page in re.findall(r"docs/[\w/-]+\.md", own.read_text(encoding="utf-8"))]
+    named = [
+        (own, page) for own in sources for page in re.findall(r"docs/[\w/-]+\.md", own.read_text(encoding="utf-8"))
+    ]
     assert named
     assert [f"{own.relative_to(ROOT)}: {page}" for own, page in named if not (ROOT / page).exists()] == []
 

@@ -18,7 +18,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from mapcube.stages import sections as base
-from mapcube.workflow.config import Config
+from mapcube.workflow.config import schema
 
 PAGE = Path(__file__).parent / "reference" / "config.md"
 
@@ -45,9 +45,10 @@ _PLAIN = {str: "text", int: "integer", float: "number", bool: "true or false", d
 _BOUNDS = {"gt": "> {:,}", "ge": "≥ {:,}", "lt": "< {:,}", "le": "≤ {:,}", "max_length": "(length ≤ {:,})"}
 
 Model = type[BaseModel]
+SCHEMA = schema()
 
 
-def reference(root: Model = Config) -> str:
+def reference(root: Model = SCHEMA) -> str:
     """The page. Keys that several kinds of section inherit are listed once, at the end."""
     headings = _headings(root)
     heirs = Counter(ancestor for model in headings for ancestor in _lineage(model))
@@ -61,7 +62,7 @@ def reference(root: Model = Config) -> str:
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
-def undescribed(root: Model = Config) -> list[str]:
+def undescribed(root: Model = SCHEMA) -> list[str]:
     """The sections and keys that have no docstring."""
     models = list(_headings(root))
     sections = [model.__name__ for model in models if model.model_fields and not model.__doc__]

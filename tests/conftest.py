@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.awkward_run import awkward_run
 from tests.country import Country
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
@@ -43,3 +44,8 @@ def raked(tmp_path_factory, client):
 @pytest.fixture(scope="session")
 def make_country():
     return Country
+
+
+@pytest.fixture(scope="session")
+def awkward(make_country, tmp_path_factory, client):
+    return awkward_run(make_country, tmp_path_factory, client)

@@ -1,1 +1,1 @@
-"""Accuracy studies, whose figures docs/validation.md gives. Run each as `python -m validation.NAME`."""
+"""Accuracy studies, whose figures docs/methods/validation.md gives. Run each as `python -m validation.NAME`."""

@@ -1,4 +1,4 @@
-"""The figures of docs/prevalence.md: python -m validation.prevalence simulated|curves"""
+"""The figures of docs/methods/prevalence.md: python -m validation.prevalence simulated|curves"""
 
 import os
 import sys
@@ -93,7 +93,7 @@ def main(study):
         for seed in range(5):
             print(recover(1000, 10, 8, 300, seed))
     elif study == "curves":
-        print(draw_curves(matched_records(data), "docs/vivax-curves.png"))
+        print(draw_curves(matched_records(data), "docs/methods/vivax-curves.png"))
     else:
         sys.exit(__doc__)
 

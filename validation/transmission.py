@@ -116,15 +116,6 @@ def countries(folder: str | Path = ROOT / "runs" / "asia-pacific") -> None:
     rows = scored(baseline, burden)
     _show("2010-2014", rows)
     _show("2000-2014", scored(baseline, burden, 2000))
-    for (name, unit), own in baseline.groupby(["name", "unit_id"]):
-        cells = [name]
-        for species in ("falciparum", "vivax"):
-            years = rows[(rows["unit_id"] == unit) & (rows["species"] == species)]
-            cases = own[own["species"] == species].set_index("year")["cases"]
-            published = [f"{x.cases:,.0f} ({x.cases_lower:,.0f}-{x.cases_upper:,.0f})" for x in years.itertuples()]
-            cells += [(published or ["0"])[-1], f"{cases[2014]:,.0f}", f"{years['inside'].sum()}/{len(years)}"]
-            cells.append(f"{cases[2030]:,.0f}")
-        print(f"| {' | '.join(cells)} |")
     totals = run.table("transmission_averted").query("unit_id == 'total' and species == 'both'")
     print(totals.set_index("scenario").loc[:, "cases_averted":].T.round(1).to_string())
     ended = run.table("transmission_elimination").query("unit_id != 'total' and species == 'both'")

@@ -1,4 +1,4 @@
-"""A published run in the formats that QGIS and Excel open. docs/export.md describes each."""
+"""A published run in the formats that QGIS and Excel open. docs/guides/export.md describes each."""
 
 import os
 import re

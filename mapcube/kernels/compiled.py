@@ -1,4 +1,4 @@
-"""Numba twins of the pixel kernels, for large runs on a CPU. docs/performance.md has what they gain.
+"""Numba twins of the pixel kernels, for large runs on a CPU. docs/methods/performance.md has what they gain.
 
 Each fuses what the array version does in several sweeps. `_exp` and `_log` are plain polynomials, since the
 compiler cannot vectorise calls into the C library.

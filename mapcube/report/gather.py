@@ -16,14 +16,14 @@ class Item(NamedTuple):
 
 
 _METHODS = {
-    "treatment_seeking": "Treatment seeking was estimated from surveys or assumed (docs/treatment-seeking.md).",
-    "surveillance": "Reports were adjusted for testing, completeness and treatment seeking (docs/surveillance.md).",
-    "timeseries": "Time series were fitted to the yearly counts (docs/timeseries.md).",
-    "sdg333": "Cases were estimated by WHO's methods for SDG indicator 3.3.3 (docs/sdg333.md).",
-    "surveillance route": "Counts were spread over pixels by disaggregation regression (docs/disaggregation.md).",
-    "cartographic route": "Prevalence was mapped from surveys and converted to incidence (docs/prevalence.md).",
-    "seasonality": "Seasonal profiles were fitted to monthly counts (docs/seasonality.md).",
-    "transmission": "Scenarios were run in a compartmental transmission model (docs/transmission.md).",
+    "treatment_seeking": "Treatment seeking was estimated from surveys or assumed (docs/methods/treatment-seeking.md).",
+    "surveillance": "Reports were adjusted for testing, completeness and care seeking (docs/methods/surveillance.md).",
+    "timeseries": "Time series were fitted to the yearly counts (docs/methods/time-series.md).",
+    "sdg333": "Cases were estimated by WHO's methods for SDG indicator 3.3.3 (docs/methods/sdg333.md).",
+    "surveillance route": "Counts were mapped by disaggregation regression (docs/methods/disaggregation.md).",
+    "cartographic route": "Prevalence was mapped from surveys and converted to incidence (docs/methods/prevalence.md).",
+    "seasonality": "Seasonal profiles were fitted to monthly counts (docs/methods/seasonality.md).",
+    "transmission": "Scenarios were run in a compartmental transmission model (docs/methods/transmission.md).",
 }
 _HEALTH_DATA = ("cases", "reports", "surveys", "seasonality", "transmission", "sdg333", "treatment_seeking")
 _OTHER_DATA = ("population", "denominators", "levels", "covariates", "indicators", "mask", "groups")
@@ -136,7 +136,7 @@ def _biases(run: StoredRun, steps: list[str]) -> str:
 
 
 def _details(run: StoredRun, steps: list[str]) -> str:
-    pages = re.findall(r"docs/[\w-]+\.md", " ".join(_METHODS[step] for step in steps))
+    pages = re.findall(r"docs/[\w/-]+\.md", " ".join(_METHODS[step] for step in steps))
     config, text = run.manifest["config"], f"See {listing(pages)} in mapcube's manual."
     if "surveillance route" in steps:
         keys = ("likelihood", "link", "priors", "field", "iid", "uncertainty")

@@ -1,4 +1,4 @@
-"""The layout of a published run, and its version. docs/format.md describes it."""
+"""The layout of a published run, and its version. docs/reference/format.md describes it."""
 
 from dataclasses import replace
 from datetime import UTC, datetime

@@ -118,7 +118,7 @@ class RasterSection(Section):
 
     path: Location
     """The file or fsspec URL. `{year}` stands for a file per year, and a glob for a mosaic of tiles on one lattice.
-    See docs/rasters-and-boundaries.md."""
+    See docs/guides/rasters-and-boundaries.md."""
     band: int | None = Field(None, ge=1)
     """Counted from 1. Needed when a file has several bands that are not years. In NetCDF or Zarr it picks one step
     of the third dimension."""
@@ -140,7 +140,7 @@ class TableSection(Section):
     """A table."""
 
     path: Location
-    """A file, a glob or an fsspec URL. The attributes of a boundary file are a table too. See docs/tables.md."""
+    """A file, a glob or an fsspec URL. The attributes of a boundary file are a table too. See docs/guides/tables.md."""
     sheet: str | None = None
     """The sheet of a workbook, or the layer of a boundary file. By default, the visible sheet that has the
     configured columns; it is an error if several do."""

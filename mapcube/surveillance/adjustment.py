@@ -46,7 +46,7 @@ def adjust_cases(
     anchors: country, year, cases (of all species), optionally cases_lower and cases_upper.
 
     Rows that are `usable` have cases, cases_lower, cases_upper and incidence (per 1,000 at risk); the others
-    have an `exclusion`. docs/surveillance.md describes every column.
+    have an `exclusion`. docs/guides/adjust-reports.md describes every column.
 
     >>> place = {"unit_id": ["X"], "year": [2020]}
     >>> reports = pd.DataFrame(place | {"source": "lab", "confirmed_vivax": 80, "reporting_completeness": 0.8})

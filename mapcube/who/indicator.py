@@ -47,7 +47,7 @@ def estimate_incidence(
 ) -> Indicator:
     """Cases and incidence in each year of `population`, for its countries that have a method, and for their sums.
 
-    `inputs` has reported cases and surveys by `unit_id` and `year`; docs/sdg333.md lists its columns. `modelled`
+    `inputs` has reported cases and surveys by `unit_id` and `year`; docs/guides/sdg333.md lists its columns. `modelled`
     has Method 2's `cases` for each `draw`, and `earlier` a series that they are spliced onto.
 
     >>> from mapcube.who import Method

@@ -1,4 +1,4 @@
-"""The choices that WHO makes by country and year. docs/sdg333.md describes each."""
+"""The choices that WHO makes by country and year. docs/guides/sdg333.md describes each."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Rough needs of a run, from the sizes of its inputs. docs/performance.md sets them beside measured ones."""
+"""Rough needs of a run, from the sizes of its inputs. docs/methods/performance.md sets them beside measured ones."""
 
 import shutil
 from dataclasses import dataclass

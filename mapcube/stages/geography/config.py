@@ -32,7 +32,7 @@ class PopulationRaster(RasterSection):
 class Covariate(Derivation, RasterSection):
     """A raster that helps to predict malaria, as it is or derived from fine or dated rasters.
 
-    See docs/covariates.md.
+    See docs/guides/covariates.md.
     """
 
 
@@ -56,7 +56,7 @@ class GridSection(Section):
 
 
 class LevelSection(Section):
-    """An admin level, coarsest first. See docs/rasters-and-boundaries.md."""
+    """An admin level, coarsest first. See docs/guides/rasters-and-boundaries.md."""
 
     name: TableName
     """The level's name, and its table's."""
@@ -96,7 +96,7 @@ class Population(PopulationRaster):
     """Where people live.
 
     The first source's grid is the run's, so set `bounds` in [grid] if a fallback reaches further. See
-    docs/population.md.
+    docs/guides/population.md.
     """
 
     fallbacks: list[PopulationRaster] = []

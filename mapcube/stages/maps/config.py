@@ -29,13 +29,13 @@ class Region(Section):
     """Further top-level units, whose counts or surveys inform the fit and which this region does not map."""
     route: Literal["surveillance", "cartographic"] | None = None
     """From counts, or from surveys. By default "surveillance", or "cartographic" in a config without counts. A
-    cartographic region needs 10 Pf surveys, and [model] and `imax` do not apply to it. See docs/prevalence.md."""
+    cartographic region needs 10 Pf surveys, and [model] and `imax` do not apply to it. See docs/guides/surveys.md."""
     imax: PositiveFloat | None = None
     """The highest incidence in this region, in cases per person per year. By default, as in [model]."""
 
 
 class ModelSection(Section):
-    """The disaggregation regression. See docs/disaggregation.md."""
+    """The disaggregation regression. See docs/methods/disaggregation.md."""
 
     preset: Literal["default", "paper"] = "default"
     """Sets several keys at once, and any key overrides it. "paper" follows Battle et al. (2019)."""

@@ -238,8 +238,8 @@ def _check_totals(
     target, most = totals.mean(axis=2), level.total(capacity)
     if (stranded := (target > 0) & (most == 0) & (level.total(imax) > 0)[:, None]).any():
         raise InputError(
-            f"[rake]: nobody is at risk in {places_with(level, stranded, target, config.years)}, so the cases cannot be "
-            "placed. Correct [mask] or the population, or leave these units out of [[regions]]."
+            f"[rake]: nobody is at risk in {places_with(level, stranded, target, config.years)}, so the cases cannot "
+            "be placed. Correct [mask] or the population, or leave these units out of [[regions]]."
         )
     if not np.isfinite(target[most > 0]).any():
         raise InputError(

@@ -59,7 +59,7 @@ class InputTable(Source):
     """Inputs of Methods 1 and 3, whose cells replace those of reports and surveys."""
 
     format: Literal["table"] = "table"
-    """Only a table of your own is read, with the columns in docs/sdg333.md."""
+    """Only a table of your own is read, with the columns in docs/guides/sdg333.md."""
     country: str | None = None
     """The rows are this country's subnational units, under any ids. Without it, subnational units are those of a
     map's `level`."""
@@ -103,7 +103,7 @@ class EarlierSeries(Source):
 class Sdg333(Section):
     """Malaria cases per 1,000 people at risk, by the three methods of WHO.
 
-    Of two rules of a kind, the later stands. See docs/sdg333.md.
+    Of two rules of a kind, the later stands. See docs/guides/sdg333.md.
     """
 
     methods: list[MethodRule] = Field(min_length=1)

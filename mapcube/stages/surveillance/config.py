@@ -10,7 +10,7 @@ from mapcube.stages.source_sections import DOWNLOAD, OWN_TABLE, Source
 
 
 class Reports(Source):
-    """Raw surveillance reports. See docs/surveillance.md."""
+    """Raw surveillance reports. See docs/guides/adjust-reports.md."""
 
     format: Literal["table", "gho", "annex", "dhis2"] = "table"
     """A "table" of report columns; "gho" indicator exports; one edition's "annex" tables by method and species, as a
@@ -57,7 +57,7 @@ class Outliers(Section):
 
 
 class Surveillance(Section):
-    """How reports become estimates of one species' true cases. See docs/surveillance.md."""
+    """How reports become estimates of one species' true cases. See docs/guides/adjust-reports.md."""
 
     species: Literal["falciparum", "vivax"]
     """The species to estimate."""

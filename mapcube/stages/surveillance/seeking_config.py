@@ -14,7 +14,7 @@ class Surveys(Source):
     """Surveys of care seeking, at any level. Where several have a unit and year, the last stands."""
 
     format: Literal["rates", "children", "annex"] = "rates"
-    """A table of "rates" or of "children", with the columns in docs/treatment-seeking.md, or WHO's "annex"."""
+    """A table of "rates" or of "children", with the columns in docs/guides/treatment-seeking.md, or WHO's "annex"."""
 
     keys_of: ClassVar = {"rates": OWN_TABLE, "children": OWN_TABLE, "annex": DOWNLOAD}
 
@@ -60,7 +60,7 @@ def refuse_assumed_twice(assumed: list[Assumed]) -> None:
 
 
 class TreatmentSeeking(Section):
-    """The shares of fevers that are taken to public and to any care. See docs/treatment-seeking.md."""
+    """The shares of fevers that are taken to public and to any care. See docs/guides/treatment-seeking.md."""
 
     surveys: list[Surveys] = []
     """The surveys to fit."""

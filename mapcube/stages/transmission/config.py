@@ -1,4 +1,4 @@
-"""The [transmission] section. docs/transmission.md explains the model."""
+"""The [transmission] section. docs/methods/transmission.md explains the model."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self

@@ -1,4 +1,4 @@
-"""The [validation] section. docs/cross-validation.md describes the method."""
+"""The [validation] section. docs/methods/cross-validation.md describes the method."""
 
 from typing import Literal, Self
 

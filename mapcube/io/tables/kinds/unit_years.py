@@ -38,7 +38,7 @@ def read_unit_years(
     """Yearly counts as float64 (units, years), NaN where unknown.
 
     `values` maps "count", and optionally "lower" and "upper", to columns. The result has the same keys, and
-    both bounds too if the counts are written like `22 (20, 24)`. docs/tables.md gives the rules.
+    both bounds too if the counts are written like `22 (20, 24)`. docs/guides/tables.md gives the rules.
     """
     index = UnitIndex(unit_ids, unit_names, matching)
     entries = read_entries(source, id, values, year, years, index, notes)

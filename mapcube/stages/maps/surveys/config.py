@@ -29,7 +29,7 @@ class AgeCurve(Section):
 class SurveyTable(TableSection):
     """Parasite-rate surveys.
 
-    Repeat it for more tables, or for a second species of one table. See docs/prevalence.md.
+    Repeat it for more tables, or for a second species of one table. See docs/guides/surveys.md.
     """
 
     species: Literal["falciparum", "vivax"]
@@ -79,7 +79,7 @@ class VivaxShares(Source):
 
 
 class Prevalence(Section):
-    """Adds prevalence to the outputs of either route. See docs/prevalence.md."""
+    """Adds prevalence to the outputs of either route. See docs/guides/surveys.md."""
 
     species: Literal["falciparum", "vivax"]
     """The species of the counts, and of every output."""

@@ -43,8 +43,10 @@ class CfFile(RasterFile):
         if self.is_zarr:
             import zarr
 
+            from mapcube.io.zarr_chunks import checked_store
+
             # Opening one array reads one small file, so there is nothing to gain from a cache.
-            array = zarr.open_array(self.path, path=self.variable, mode="r")
+            array = zarr.open_array(checked_store(self.path), path=self.variable, mode="r")
             self._require_lengths(array.shape)
             values = np.asarray(array.oindex[selection])
         else:
@@ -91,9 +93,12 @@ def _opened(path: str, is_zarr: bool) -> Iterator["xr.Dataset"]:
     import xarray as xr
 
     with ExitStack() as stack:
-        source: Any = path
-        engine = "zarr"
-        if not is_zarr:
+        source: Any
+        if is_zarr:
+            from mapcube.io.zarr_chunks import checked_store
+
+            source, engine = checked_store(path), "zarr"
+        else:
             system, name = locate(path)
             with system.open(name) as file:
                 engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"

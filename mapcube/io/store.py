@@ -17,6 +17,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from mapcube.geo.grid import Grid, Tile
 from mapcube.io.folders import is_remote
+from mapcube.io.zarr_chunks import checked_store
 
 UNFINISHED = ".partial"  # ends the name of a file while it is being written, here and in Zarr
 CODECS = (BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec())
@@ -81,7 +82,7 @@ def read_tile(path: Path, variable: str, tile: Tile) -> np.ndarray:
 
 
 def _opened(array: Path) -> zarr.Array:
-    return zarr.open_array(str(array) if is_remote(array) else array, mode="r", zarr_format=3)
+    return zarr.open_array(checked_store(array), mode="r", zarr_format=3)
 
 
 def read_window(path: Path, variable: str, row: int, column: int, shape: tuple[int, int]) -> np.ndarray:

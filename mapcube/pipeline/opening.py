@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from mapcube.errors import InputError
+from mapcube.io.zarr_chunks import checked_store
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -15,10 +16,9 @@ if TYPE_CHECKING:
 
 def open_cube(path: Path, **options: Any) -> xr.Dataset:
     """Reads the metadata and the coordinates, and nothing else."""
-    storage = dict(getattr(path, "storage_options", {})) or None
     try:
-        return xr.open_zarr(str(path), decode_coords="all", storage_options=storage, **options)
-    except (OSError, ValueError) as error:
+        return xr.open_zarr(checked_store(path), decode_coords="all", **options)
+    except (OSError, ValueError, RuntimeError) as error:
         raise damaged(path, error) from error
 
 

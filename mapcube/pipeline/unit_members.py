@@ -46,7 +46,11 @@ class StoredMembers:
         self.levels: list[str] = list(self._stored["unit"].attrs["levels"])
 
     def unit_of_leaf(self, level: str) -> np.ndarray:
-        return self._stored["unit"][self.levels.index(level)].to_numpy()
+        units = self._stored["unit"][self.levels.index(level)]
+        try:
+            return units.to_numpy()
+        except (OSError, ValueError, RuntimeError) as error:
+            raise damaged(self._path, error) from error
 
     def cases(self, leaves: np.ndarray) -> np.ndarray:
         """(leaves, years, members), for leaves in rising order. Reads only the chunks that hold them."""

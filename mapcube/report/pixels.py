@@ -11,6 +11,7 @@ import numpy as np
 import zarr
 
 from mapcube.geo.grid import Grid, Tile
+from mapcube.io.zarr_chunks import checked_store
 
 _MOST_VALUES = 16_000_000  # pixel-years in the chunks, after thinning
 _LONGEST_SIDE = 4000  # pixels; phones refuse larger pictures
@@ -34,7 +35,7 @@ class Cube:
     """A stored cube, with those of the wanted variables that it has. The first is NaN where nothing is modelled."""
 
     def __init__(self, path: Path, variables: Sequence[str]) -> None:
-        self._path, self._group = path, zarr.open_group(str(path), mode="r", zarr_format=3)
+        self._path, self._group = path, zarr.open_group(checked_store(path), mode="r", zarr_format=3)
         found = {name: self._group.get(name) for name in variables}
         self.arrays = {name: array for name, array in found.items() if isinstance(array, zarr.Array)}
         self._first = next(iter(self.arrays))

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint bench docs
+.PHONY: demo test examples lint bench docs
 
 demo: .venv/installed
 	$(BIN)/mapcube demo
@@ -10,6 +10,9 @@ demo: .venv/installed
 test: lint
 	$(BIN)/python -m compileall -q mapcube
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
+
+examples: .venv/installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation.examples $(ONLY)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

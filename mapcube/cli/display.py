@@ -114,7 +114,9 @@ def forecast(found: "Forecast") -> None:
 
 def moved_units(level: str, units: "pd.DataFrame", most: int) -> None:
     """`units` is in order of the size of their change."""
-    moved = units[units["change"].abs() > 1e-6 * units["before"]]
+    from mapcube.ranking import ROUNDING
+
+    moved = units[units["change"].abs() > ROUNDING * units["before"]]
     print(f"\n{level}: cases moved in {moved['unit_id'].nunique():,} of {counted(units['unit_id'].nunique(), 'unit')}")
     for unit in moved.drop_duplicates("unit_id").head(most).itertuples():
         cases = f"{unit.before:>14,.0f} -> {unit.after:>14,.0f}"
@@ -129,6 +131,8 @@ def _bytes(number: float) -> str:
 
 
 def _largest_units(title: str, table: "pd.DataFrame") -> None:
+    from mapcube.ranking import largest_first
+
     if "cases" not in table or "scenario" in table:
         return
     if "level" in table:
@@ -136,7 +140,8 @@ def _largest_units(title: str, table: "pd.DataFrame") -> None:
         table = table[table["level"] == title]
     year = table.dropna(subset="cases")["year"].max()
     table = table[table["year"] == year]
-    units = table.dropna(subset="cases").sort_values("cases", ascending=False)
+    units = table.dropna(subset="cases")
+    units = units.iloc[largest_first(units["cases"])]
     cases, people = units["cases"].sum(), units["population_at_risk"].sum()
     others = f", apart from {counted(len(table) - len(units), 'unit')} with no estimate" * (len(units) < len(table))
     print(f"\n{year}: {cases:,.0f} cases among {people:,.0f} people at risk{others}\n")

@@ -11,6 +11,7 @@ from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.geo.crs import parse_crs, resolve_crs, transformer
 from mapcube.geo.grid import Grid
 from mapcube.geo.longitudes import unwrap, wrap
+from mapcube.ranking import largest_first
 
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 _NEGLIGIBLE = 1e-9  # share of a unit's area that is float rounding
@@ -114,7 +115,7 @@ def remove_overlaps(shapes: np.ndarray, ids: Sequence[str], what: str, notes: No
             f"{what}: other units wholly cover {listing(covers)}. Remove duplicates or give them one id, "
             "and if the file mixes levels, keep one with `where`."
         )
-    if trimmed := [unit for unit in order[np.argsort(-lost[order], kind="stable")] if lost[unit] > _NEGLIGIBLE]:
+    if trimmed := [unit for unit in order[largest_first(lost[order])] if lost[unit] > _NEGLIGIBLE]:
         shares = (f"{ids[unit]} lost {100 * lost[unit]:.3g}%" for unit in trimmed)
         notes.append(
             f"{what}: {counted(len(trimmed), 'unit')} overlapped others, and each overlap went to the "

@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mapcube.errors import listing
 from mapcube.pipeline.fingerprint import NOT_IN_RESULTS
 from mapcube.pipeline.result import StoredRun
+from mapcube.ranking import largest_first
 
 # Tables of cases by unit and year, besides the levels', and the columns that tell their rows apart.
 _ESTIMATES = ("timeseries", "sdg333", "surveillance")
@@ -48,8 +48,9 @@ def cases_by_unit(run: StoredRun) -> pd.DataFrame:
 
 
 def moved_units(old: StoredRun, new: StoredRun) -> pd.DataFrame:
-    """Each unit-year of either run with its cases `before` and `after`, the largest `change` first.
+    """Each unit-year of either run with its cases `before` and `after`.
 
+    The coarsest level is first, and within a level the largest `change`. Equal changes go by id and year.
     `relative` is a share of `before`. Both are NaN where only one run has an estimate.
     """
     before, after = (cases_by_unit(run).drop_duplicates(list(_KEYS)).set_index(list(_KEYS)) for run in (old, new))
@@ -57,7 +58,11 @@ def moved_units(old: StoredRun, new: StoredRun) -> pd.DataFrame:
     both.insert(0, "name", after["name"].combine_first(before["name"]))
     both["change"] = both["after"] - both["before"]
     both["relative"] = (both["change"] / both["before"]).where(both["change"] != 0, 0.0)
-    return both.reset_index().sort_values("change", key=np.abs, ascending=False, kind="stable", ignore_index=True)
+    both = both.sort_index().reset_index()
+    levels = dict.fromkeys([*after.index.unique("level"), *before.index.unique("level")])
+    parts = [both[both["level"] == level] for level in levels]
+    ranked = [own.iloc[largest_first(own["change"].abs(), own[["before", "after"]].max(axis=1))] for own in parts]
+    return pd.concat(ranked, ignore_index=True) if ranked else both
 
 
 def _settings(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mapcube.errors import counted, listing
 from mapcube.pipeline.result import StoredRun
+from mapcube.ranking import ROUNDING, largest_first
 from mapcube.report.checks import convergence
 from mapcube.report.estimates import ENDS, NO_WIDTH, Burden, Estimates, how_many
 from mapcube.report.layers import MONTHS
@@ -162,15 +163,15 @@ def _findings(burden: Burden) -> list[str]:
     known = np.flatnonzero(np.isfinite(cases + at_risk + incidence))
     if len(known) < 2 or not min(cases[known].sum(), at_risk[known].sum()) > 0:
         return found
-    ranked = known[np.argsort(-cases[known], kind="stable")]
-    half = ranked[: np.searchsorted(np.cumsum(cases[ranked]), cases[known].sum() / 2) + 1]
+    ranked = known[largest_first(cases[known])]
+    half = ranked[: np.searchsorted(np.cumsum(cases[ranked]), (1 - ROUNDING) * cases[known].sum() / 2) + 1]
     where = " and ".join(level.names[own] for own in half) if len(half) < 3 else f"{len(half):,}"
     found.append(
         f"Of {how_many(len(known), level.name)}{' with an estimate' * (len(known) < len(cases))}, {where} had "
         f"{cases[half].sum() / cases[known].sum():.0%} of the cases in {burden.years[t]}, among "
         f"{at_risk[half].sum() / at_risk[known].sum():.0%} of the people at risk."
     )
-    highest, free = known[incidence[known].argmax()], int((cases[known] == 0).sum())
+    highest, free = known[largest_first(incidence[known])[0]], int((cases[known] == 0).sum())
     found.append(
         f"Incidence was highest in {level.names[highest]}, at {number(incidence[highest])} per 1,000."
         + (f" There were no cases in {how_many(free, level.name)}." if free else "")
@@ -203,7 +204,7 @@ def _scenarios(run: StoredRun) -> tuple[list[Figure], list[str]]:
     table = run.table("transmission_averted")
     totals = table[(table["unit_id"] == "total") & (table["species"] == "both")].dropna(subset="cases_averted")
     figures, sentences, last = [], list[str](), run.table("transmission")["year"].max()
-    for own in totals.sort_values("cases_averted", ascending=False).head(4).to_dict("records"):
+    for own in totals.iloc[largest_first(totals["cases_averted"])[:4]].to_dict("records"):
         value, lower, upper = (own.get(f"cases_averted{end}", np.nan) for end in ENDS)
         detail = _interval(lower, upper) if np.isfinite(lower + upper) else ""
         figures.append(Figure(f"Cases averted by {last}: {own['scenario']}", number(value), detail))

@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from mapcube.errors import InputError, listing
 from mapcube.pipeline.result import StoredRun
+from mapcube.ranking import largest_first
 from mapcube.report.atlas import Atlas, Places, atlas_of
 from mapcube.report.estimates import ENDS, MEASURES, Burden, burden_of
 from mapcube.report.layers import MONTHS, NONE, NONE_COLOUR, NOT_MODELLED, SERIES_COLOURS, Figures, Scale, can_show
@@ -81,7 +82,7 @@ class Plots:
         levels = {own.name: own for own in [*burden.levels, burden.total()] if own}
         own = self._pick("level with estimates by year", level, levels)
         self._pick("measure", measure, {name: name for name in MEASURES if name in own.columns})
-        largest = np.argsort(-np.nansum(own.columns["cases"], axis=0), kind="stable")
+        largest = largest_first(np.nansum(own.columns["cases"], axis=0))
         ax = ax or _new_axes()
         for unit in self._units(units, own.ids, own.names, largest):
             values = [own.columns[measure + end][:, unit] for end in ENDS if measure + end in own.columns]
@@ -113,9 +114,10 @@ class Plots:
         self._pick("measure", measure, {name: name for name in ("cases", "deaths") if name in table})
         totals = table.groupby(["unit_id", "name"], as_index=False, sort=False)["cases"].sum()
         ids, names = list(totals["unit_id"]), list(totals["name"])
-        chosen = self._units(unit, ids, names, np.argsort(-totals["cases"].to_numpy(), kind="stable"))[0]
-        groups = table[table["unit_id"] == ids[chosen]].groupby("species")
-        table = self._pick("species", species, dict(sorted(groups, key=lambda own: -own[1]["cases"].sum())))
+        chosen = self._units(unit, ids, names, largest_first(totals["cases"]))[0]
+        groups = list(table[table["unit_id"] == ids[chosen]].groupby("species"))
+        order = largest_first([own["cases"].sum() for _, own in groups])
+        table = self._pick("species", species, dict(groups[k] for k in order))
         ax = ax or _new_axes()
         for scenario, own in table.groupby("scenario", sort=False):
             _draw_band(ax, own["year"], _with_bounds(own, measure), str(scenario))

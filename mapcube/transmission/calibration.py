@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from mapcube.errors import WARN, InputError, Notes, counted, listing
 from mapcube.panels import Z_95, as_array, check_bounds, check_sampling, refuse, require, tidy
+from mapcube.ranking import largest_first
 from mapcube.stats.streams import stream
 from mapcube.transmission.imputation import Imputed, impute, project
 from mapcube.transmission.parameters import SPECIES, Changes, Ranges, draw_values, parameter_ranges
@@ -182,7 +183,7 @@ class Calibration:
         inside = table["cases"].between(table["observed_lower"], table["observed_upper"])
         missed = table[(error > _MISSED) & ~inside & ((table["cases"] - table["observed"]).abs() >= 1)]
         if len(missed):
-            worst = missed.loc[error[missed.index].sort_values(ascending=False, kind="stable").index]
+            worst = missed.iloc[largest_first(error[missed.index])]
             places = (
                 f"{row.unit_id} {row.species} {row.year} ({row.cases:,.0f} for {row.observed:,.0f})"
                 for row in worst.itertuples()

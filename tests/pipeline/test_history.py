@@ -3,7 +3,9 @@
 import errno
 import json
 import shutil
+from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,7 +14,7 @@ from typer.testing import CliRunner
 import mapcube
 from mapcube.cli.commands import app
 from mapcube.io.store import write_json
-from mapcube.pipeline import checks, history, mapping
+from mapcube.pipeline import changes, checks, history, mapping
 from mapcube.pipeline.config.publish import Publish
 from mapcube.pipeline.journal import Journal
 from mapcube.pipeline.stages import summarising
@@ -66,8 +68,24 @@ def test_diff_names_the_input_and_the_unit(output):
     assert "input changed: " in shown
     assert "cases.csv" in shown
     assert "district: cases moved in 1 of 8 units" in shown
+    assert shown.index("province: cases moved") < shown.index("district: cases moved")
     assert shown.splitlines()[-1].split() == ["d10", "2019", "400", "->", "500", "+100", "+25.0%"]
     assert "is not the name of one run" in command("diff", output, "1999", status=2)
+
+
+@pytest.mark.parametrize("rounding", [-1e-7, 0, 1e-7])
+def test_diff_goes_by_level_then_by_change_and_then_by_id(rounding):
+    def run(**levels):
+        tables = {
+            name: pd.DataFrame({"unit_id": list(own), "name": list(own), "year": 2020, "cases": list(own.values())})
+            for name, own in levels.items()
+        }
+        config = {"levels": [{"name": name} for name in levels]}
+        return SimpleNamespace(has_map=True, manifest={"config": config}, table=tables.get)
+
+    old = run(province={"p": 9e5}, district={"gone": 1, "b": 5e5, "a": 400, "c": 10})
+    new = run(province={"p": 9e5 + 1}, district={"b": 500_100 * (1 + rounding), "a": 300, "c": 211})
+    assert list(changes.moved_units(old, new)["unit_id"]) == ["p", "c", "a", "b", "gone"]
 
 
 def test_a_run_that_was_rolled_back_is_not_published_again(output, three_nights):

@@ -54,6 +54,17 @@ def test_bounds_of_several_units_are_never_added():
     np.testing.assert_equal(total["cases_upper"].ravel(), [23, np.nan])
 
 
+@pytest.mark.parametrize("rounding", [-1e-7, 0, 1e-7])
+def test_of_equal_units_the_headline_names_the_first(mapped, rounding):
+    cases = np.array([100, 100 * (1 + rounding)])
+    table = pd.DataFrame({"unit_id": ["a", "b"], "year": 2020, "cases": cases, "incidence": cases})
+    table = table.assign(population_at_risk=1000.0, cases_lower=cases, cases_upper=cases)
+    level = Estimates.of("district", table, [2020])
+    findings = headline_of(mapped, Burden([2020], [level], 1)).findings
+    assert findings[0].startswith("Of 2 districts, a had 50% of the cases")
+    assert findings[1].startswith("Incidence was highest in a,")
+
+
 def test_change_compares_only_units_that_have_every_year(tables_only):
     figures = headline(tables_only).figures
     assert figures[0][:2] == ("Cases in 2020", "7,500")

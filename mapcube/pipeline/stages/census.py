@@ -13,6 +13,7 @@ from mapcube.io.store import save_arrays
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stages.population import BuiltPopulation, open_population
 from mapcube.pipeline.stored import ARRAYS, Pixels, Zones, arrays_of
+from mapcube.ranking import largest_first
 
 # Where a unit's children leave out less than this share of its people, the two outlines merely differ.
 SLIVER = 0.05
@@ -83,7 +84,7 @@ def _without_slivers(context: Context, hierarchy: Hierarchy, people: np.ndarray)
         units = level.of_leaf[leaves]
         share = people[leaves] / np.maximum(level.total(people)[units], 1e-30)
         described = np.array([f"{level.label(unit)} {own:.1%}" for unit, own in zip(units, share, strict=True)])
-        order = np.argsort(-share)
+        order = largest_first(share)
         if len(kept := order[share[order] >= SLIVER]):
             context.notes.append(
                 f"In {counted(len(kept), 'unit')} of level '{level.name}' a share of the people live in no finer "

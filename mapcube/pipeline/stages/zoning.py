@@ -16,6 +16,7 @@ from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.store import save_arrays
 from mapcube.pipeline.context import Context
 from mapcube.pipeline.stored import ARRAYS, LEAVES, Zones, arrays_of
+from mapcube.ranking import largest_first
 
 _PARENT_REACH = 2  # pixels
 
@@ -70,7 +71,7 @@ def _off_grid(level: Outlines, grid: Grid) -> Notes:
     crossing = np.flatnonzero(~shapely.contains(box, shapely.envelope(level.geometry)))
     shapes = level.geometry[crossing]
     share = 1 - shapely.area(shapely.intersection(shapes, box)) / shapely.area(shapes)
-    off = [f"{level.labels(crossing[i : i + 1])} {share[i]:.1%}" for i in np.argsort(-share) if share[i] > 5e-4]
+    off = [f"{level.labels(crossing[i : i + 1])} {share[i]:.1%}" for i in largest_first(share) if share[i] > 5e-4]
     if not off:
         return []
     return [f"Off the grid lies part or all of {counted(len(off), 'unit')} of level '{level.name}': {listing(off)}."]

@@ -48,7 +48,7 @@ function trendsSection(data) {
     const isEstimated = (unit) => data.years.some((_, year) => known(figure(own, measure.value, year, unit)));
     const units = unitsOf(own, query.value)
       .filter(isEstimated)
-      .sort((a, b) => cases[b] - cases[a]);
+      .sort((a, b) => compareFigures(cases[b], cases[a]));
     const small = (unit) => captioned(own.names[unit], "", trendChart(data, own, unit, measure.value, { height: 130 }));
     paged(holder, units, 8, (some) => html("div", { class: "multiples" }, some.map(small)));
   });

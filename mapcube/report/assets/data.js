@@ -83,3 +83,8 @@ const MEASURES = {
 // A level's figure for one unit, by the position of the year.
 const figure = (level, column, year, unit) => level.columns[column]?.[year * level.ids.length + unit] ?? NaN;
 const measuresOf = (level) => Object.keys(MEASURES).filter((name) => name in level.columns);
+
+// For sorting. Figures that differ only by rounding are equal, as in ranking.py.
+function compareFigures(a, b) {
+  return Math.abs(a - b) <= 1e-6 * Math.min(Math.abs(a), Math.abs(b)) ? 0 : a - b;
+}

@@ -158,7 +158,7 @@ function highestUnits(data, page, places) {
   const incidence = (unit) => figure(level, "incidence", page.year.value, unit);
   const units = range(level.ids.length)
     .filter((unit) => incidence(unit) > 0)
-    .sort((a, b) => incidence(b) - incidence(a));
+    .sort((a, b) => compareFigures(incidence(b), incidence(a)));
   const rows = units.slice(0, 5).map((unit) => panelRow(placeLink(level, unit, page), number(incidence(unit))));
   return units.length > 0 && captioned("Highest incidence", "", html("dl", {}, rows));
 }

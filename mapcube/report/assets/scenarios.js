@@ -21,7 +21,9 @@ function scenariosSection(data) {
 function scenarioCharts(data, all, names) {
   const total = (rows) => rows.reduce((sum, row) => sum + (row.cases || 0), 0);
   const byCases = (column) =>
-    [...groupBy(all, (row) => row[column])].sort(([, a], [, b]) => total(b) - total(a)).map(([own]) => own);
+    [...groupBy(all, (row) => row[column])]
+      .sort(([, a], [, b]) => compareFigures(total(b), total(a)))
+      .map(([own]) => own);
   const [units, kinds] = ["unit_id", "species"].map(byCases);
   const measures = ["cases", "deaths"].filter((name) => name in data.tables.transmission.columns);
   const [unit, species, measure, holder] = [shared(units[0]), shared(kinds[0]), shared("cases"), html("div")];

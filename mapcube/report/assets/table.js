@@ -14,7 +14,8 @@ function sortableTable(sortedBy = null, step = 15) {
     const sign = descending ? -1 : 1;
     const keyed = rows.map((row) => [column.value(row), row]);
     const isEmpty = (value) => value === "" || value === undefined || Number.isNaN(value);
-    const order = ([a], [b]) => isEmpty(a) - isEmpty(b) || sign * (typeof a === "string" ? collate(a, b) : a - b) || 0;
+    const compare = (a, b) => (typeof a === "string" ? collate(a, b) : compareFigures(a, b));
+    const order = ([a], [b]) => isEmpty(a) - isEmpty(b) || sign * compare(a, b) || 0;
     return keyed.sort(order).map(([, row]) => row);
   }
 

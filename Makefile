@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 # With ruff on the PATH, the API's long signatures are wrapped.
 MANUAL := NO_MKDOCS_2_WARNING=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
-.PHONY: demo test lint bench docs
+.PHONY: demo test examples lint bench docs
 
 demo: .venv/installed
 	$(BIN)/mapcube demo
@@ -12,6 +12,9 @@ demo: .venv/installed
 test: lint
 	$(BIN)/python -m compileall -q mapcube
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
+
+examples: .venv/installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation.examples $(ONLY)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.files import file_name
 from mapcube.io.store import save_arrays
+from mapcube.ranking import largest_first
 from mapcube.runs.model import Pixels, Zones
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.stages.estimates import Census
@@ -79,7 +80,7 @@ def _without_slivers(context: Context, hierarchy: Hierarchy, people: np.ndarray)
         units = level.of_leaf[leaves]
         share = people[leaves] / np.maximum(level.total(people)[units], 1e-30)
         described = np.array([f"{level.label(unit)} {own:.1%}" for unit, own in zip(units, share, strict=True)])
-        order = np.argsort(-share)
+        order = largest_first(share)
         if len(kept := order[share[order] >= SLIVER]):
             context.notes.append(
                 f"In {counted(len(kept), 'unit')} of level '{level.name}' a share of the people live in no finer "

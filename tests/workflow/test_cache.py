@@ -17,7 +17,7 @@ def steps(country):
     done = {}
     outcome = execute(country.config, Cluster(country.client), None, "cpu", lambda label, _, n: done.update({label: n}))
     run = mapcube.open_run(outcome.folder)
-    return run, {label: total for label, total in done.items() if label not in ("Writing", "Checks")}
+    return run, {label: total for label, total in done.items() if label not in ("Stages", "Writing", "Checks")}
 
 
 def test_only_what_a_change_touches_is_done_again(country):

@@ -85,11 +85,10 @@ class Design:
 def monthly_rasters(context: Context, observations: Observations, zones: Zones | None) -> dict[str, Monthly]:
     rasters: dict[str, Monthly] = {}
     for name, raster in observations.rasters.items():
-        if isinstance(raster, DatedCovariate):
-            assert zones is not None
-            rasters[name] = DerivedMonths(derive(context, zones, raster, name))
-        else:
+        if not isinstance(raster, DatedCovariate):
             rasters[name] = raster
+        elif zones:  # the config refuses a derived covariate without a grid
+            rasters[name] = DerivedMonths(derive(context, zones, raster, name))
     return rasters
 
 

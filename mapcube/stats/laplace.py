@@ -25,7 +25,7 @@ class Fit:
     theta: np.ndarray
     theta_axes: np.ndarray  # each column is one posterior sd along a principal direction
     latent: np.ndarray
-    log_marginal: float
+    log_marginal: float  # NaN where only its gradient was used
     converged: bool
 
     @property

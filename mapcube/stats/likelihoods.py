@@ -9,7 +9,7 @@ from scipy import special
 
 from mapcube.stats.priors import Fixed, Hyperprior
 
-# For each observation: the log likelihood, its derivative, and minus its second derivative.
+# For each observation, along the last axis: the log likelihood, its derivative, and minus its second derivative.
 Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -59,10 +59,10 @@ class CensoredNormal:
     def terms(self, predictor: np.ndarray, theta: np.ndarray) -> Terms:
         z = (self.centre - predictor) / self.sd
         value, score, curvature = -z * z / 2 - np.log(self.sd * np.sqrt(2 * np.pi)), z.copy(), np.ones_like(z)
-        below = z[self.censored]
+        below = z[..., self.censored]
         hazard = np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(below, 30) / np.sqrt(2))
-        value[self.censored], score[self.censored] = special.log_ndtr(below), -hazard
-        curvature[self.censored] = np.clip(hazard * (hazard + below), 0, 1)
+        value[..., self.censored], score[..., self.censored] = special.log_ndtr(below), -hazard
+        curvature[..., self.censored] = np.clip(hazard * (hazard + below), 0, 1)
         return value, score / self.sd, curvature / self.sd**2
 
 
@@ -70,7 +70,7 @@ class CensoredNormal:
 class Weighted:
     """Observations of several kinds, each raised to the power of its weight.
 
-    `parts` pairs each likelihood with the observations that it covers. Only the first may have hyperparameters.
+    `parts` pairs each likelihood with the observations that it covers, in order. Only the first may have hyperparameters.
     """
 
     parts: Sequence[tuple[Likelihood, np.ndarray]]
@@ -81,8 +81,11 @@ class Weighted:
         return self.parts[0][0].hyperprior
 
     def terms(self, predictor: np.ndarray, theta: np.ndarray) -> Terms:
-        terms = np.empty((3, len(predictor)))
+        if len(self.parts) == 1:
+            value, score, curvature = self.parts[0][0].terms(predictor, theta)
+            return value * self.weight, score * self.weight, curvature * self.weight
+        terms = np.empty((3, *predictor.shape))
         for likelihood, rows in self.parts:
-            terms[:, rows] = likelihood.terms(predictor[rows], theta)
+            terms[..., rows] = likelihood.terms(predictor[..., rows], theta)
         value, score, curvature = terms * self.weight
         return value, score, curvature

@@ -36,6 +36,13 @@ class Mesh:
         stiffness = sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=(size, size))
         return np.bincount(self.triangles.ravel(), np.repeat(area / 3, 3), size), stiffness
 
+    @cached_property
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each edge's two nodes, and the edge opposite each corner of each triangle. Stored runs rest on this order."""
+        ends = np.sort(self.triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2), axis=1).astype(np.int64)
+        _, first, edge = np.unique(ends[:, 0] * len(self.nodes) + ends[:, 1], return_index=True, return_inverse=True)
+        return ends[first], edge.reshape(-1, 3)
+
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The triangle that holds each point, and the point's weights on its three corners."""
         # Neighbouring points mostly share a triangle, so every eighth one gives the others their start.
@@ -54,8 +61,12 @@ class Mesh:
     def projector(self, points: np.ndarray) -> sparse.csr_array:
         """The matrix that takes values at the nodes to values at the points."""
         triangle, weights = self.locate(points)
-        entries = (weights.ravel(), self.triangles[triangle].ravel(), np.arange(0, weights.size + 1, 3))
-        return sparse.csr_array(entries, shape=(len(points), len(self.nodes)))
+        return _three_each(weights, self.triangles[triangle], len(self.nodes))
+
+    def detail_projector(self, points: np.ndarray) -> sparse.csr_array:
+        """The matrix that takes a field's detail on the edges to the points."""
+        (triangle, weights), (ends, opposite) = self.locate(points), self.edges
+        return _three_each(edge_weights(weights), opposite[triangle], len(ends))
 
     def _walk(self, points: np.ndarray, triangle: np.ndarray, weights: np.ndarray, walking: np.ndarray) -> np.ndarray:
         """Step from triangle to triangle towards each point, in place. Returns those not reached."""
@@ -78,13 +89,25 @@ class Mesh:
     @cached_property
     def _neighbours(self) -> np.ndarray:
         """The triangle across the edge opposite each corner, or the triangle itself on the boundary."""
-        ends = np.sort([self.triangles[:, [1, 2, 0]].ravel(), self.triangles[:, [2, 0, 1]].ravel()], axis=0)
-        edge = ends[0].astype(np.int64) * len(self.nodes) + ends[1]
+        edge = self.edges[1].ravel()
         order = np.argsort(edge)
         shared = np.flatnonzero(np.diff(edge[order]) == 0)
         across = np.arange(edge.size)
         across[order[shared]], across[order[shared + 1]] = order[shared + 1], order[shared]
         return across.reshape(-1, 3) // 3
+
+
+def edge_weights(weights: np.ndarray) -> np.ndarray:
+    """A point's weights on the detail of the edges opposite its triangle's corners, from its weights w on those.
+
+    Interpolation loses the sum over edges of w_i w_j Var(x_i - x_j) of the nodes' variance. Independent draws with the
+    variance of each edge's difference, weighted by the root of w_i w_j, put just that back, and are continuous.
+    """
+    return np.sqrt(np.maximum(weights[..., [1, 2, 0]] * weights[..., [2, 0, 1]], 0))
+
+
+def _three_each(weights: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:
+    return sparse.csr_array((weights.ravel(), columns.ravel(), np.arange(0, weights.size + 1, 3)), (len(weights), size))
 
 
 def diameter(sites: np.ndarray) -> float:

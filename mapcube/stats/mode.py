@@ -9,6 +9,7 @@ from scipy import sparse
 from mapcube.stats.effects import Gaussian
 from mapcube.stats.factors.curvature import Curvature, Linearised, factor
 from mapcube.stats.factors.dissection import Dissection
+from mapcube.stats.factors.elimination import Grouped
 from mapcube.stats.likelihoods import Terms
 
 # Takes the latent vector to each observation's predictor and the Jacobian of those.
@@ -42,7 +43,7 @@ class Conditional:
     terms: Callable[[np.ndarray], Terms]
     prior: Gaussian
     centre: np.ndarray
-    dissection: Dissection | None = None
+    dissection: Dissection | Grouped | None = None
 
     def point(self, latent: np.ndarray) -> Point:
         return Point(latent, *self.predict(latent))

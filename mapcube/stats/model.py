@@ -7,6 +7,7 @@ import numpy as np
 
 from mapcube.stats.effects import Effect, Joint, consecutive
 from mapcube.stats.factors.dissection import Dissection
+from mapcube.stats.factors.elimination import Grouped
 from mapcube.stats.likelihoods import Likelihood
 from mapcube.stats.mode import Conditional, Predictor
 from mapcube.stats.priors import Hyperprior
@@ -18,14 +19,14 @@ class LatentModel:
 
     The first `maximised` entries of the latent vector are maximised over instead of integrated out, as TMB
     does with fixed effects. That ignores their uncertainty when choosing hyperparameters (ML, not REML).
-    Without a `dissection` of the latent vector, its curvature is factored as a band.
+    Without a `dissection` of the latent vector, or groups in it, its curvature is factored as a band.
     """
 
     effects: Sequence[Effect]
     predict: Predictor
     likelihood: Likelihood
     maximised: int = 0
-    dissection: Dissection | None = None
+    dissection: Dissection | Grouped | None = None
 
     @property
     def hyperpriors(self) -> list[Hyperprior]:

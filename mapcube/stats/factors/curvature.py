@@ -15,9 +15,11 @@ from scipy import sparse
 from mapcube.stats.effects import Gaussian
 from mapcube.stats.factors.cholesky import Cholesky, DenseCholesky
 from mapcube.stats.factors.dissection import DissectedCholesky, Dissection
+from mapcube.stats.factors.elimination import Eliminated, Grouped
 
 _MOST_DENSE_OBSERVATIONS = 3000
 _MOST_DENSE_IF_DISSECTED = 800
+_MOST_DENSE_IF_GROUPED = 2000
 _MOST_ITERATIONS = 40
 
 Step = tuple[np.ndarray, np.ndarray | None]  # a Newton step, and a guess to start the next one's search from
@@ -36,7 +38,7 @@ class Linearised:
     weight: np.ndarray
     score: np.ndarray
     offset: np.ndarray
-    dissection: Dissection | None = None
+    dissection: Dissection | Grouped | None = None
 
     @cached_property
     def transposed(self) -> sparse.csc_array:
@@ -54,7 +56,7 @@ class Curvature(Protocol):
         """The Newton step, to a squared error of `tolerance` in the norm of H; None if `at` is too unlike."""
 
     def data_precision_times(self, vector: np.ndarray) -> np.ndarray:
-        """(J Q^-1 J' + W^-1)^-1 vector, where the factor was made."""
+        """(J Q^-1 J' + W^-1)^-1 vector, or each row of a matrix, where the factor was made."""
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
         """H^-1 vector, where the factor was made."""
@@ -62,21 +64,28 @@ class Curvature(Protocol):
 
 def factor(at: Linearised) -> Curvature:
     observations, size = at.jacobian.shape
+    if isinstance(at.dissection, Grouped):
+        return _DataSpace(at, at.dissection if observations > _MOST_DENSE_IF_GROUPED else None)
     most = _MOST_DENSE_IF_DISSECTED if at.dissection else _MOST_DENSE_OBSERVATIONS
-    return _DataSpace(at) if observations <= min(size, most) else _LatentSpace(at)
+    return _DataSpace(at) if observations <= min(size, most) else _LatentSpace(at, at.dissection)
 
 
 class _DataSpace:
     """Factors B = I + W^1/2 J Q^-1 J' W^1/2, with a row for each observation."""
 
-    def __init__(self, at: Linearised) -> None:
+    def __init__(self, at: Linearised, grouped: Grouped | None = None) -> None:
         self._at, self._root = at, np.sqrt(at.weight)
-        matrix = at.prior.covariance_of(at.jacobian)
-        self._variance = matrix.diagonal().copy()
-        matrix *= self._root
-        matrix *= self._root[:, None]
-        matrix[np.diag_indices_from(matrix)] += 1
-        self._factor = DenseCholesky(matrix)
+        self._factor: DenseCholesky | Eliminated
+        if grouped:
+            self._factor = Eliminated((at.jacobian * self._root[:, None]).tocsr(), at.prior, grouped)
+            self._variance = np.ones(len(at.weight))  # of each predictor a priori; it only scales the preconditioner
+        else:
+            matrix = at.prior.covariance_of(at.jacobian)
+            self._variance = matrix.diagonal().copy()
+            matrix *= self._root
+            matrix *= self._root[:, None]
+            matrix[np.diag_indices_from(matrix)] += 1
+            self._factor = DenseCholesky(matrix)
         self.log_determinant_ratio = self._factor.log_determinant
 
     def step(self, at: Linearised, tolerance: float, guess: np.ndarray | None) -> Step | None:
@@ -106,7 +115,7 @@ class _DataSpace:
         return None if solution is None else (lift(start + solution) - at.offset, root * (start + solution))
 
     def data_precision_times(self, vector: np.ndarray) -> np.ndarray:
-        return self._root * self._factor.solve(self._root * vector)
+        return self._root * self._factor.solve((self._root * vector).T).T
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
         at = self._at
@@ -118,11 +127,11 @@ class _DataSpace:
 class _LatentSpace:
     """Factors H itself, which is sparse where each observation touches a few nodes."""
 
-    def __init__(self, at: Linearised) -> None:
+    def __init__(self, at: Linearised, dissection: Dissection | None) -> None:
         self._at = at
         information = (at.transposed * at.weight).tocsr() @ at.jacobian
         matrix = (at.prior.precision() + information).tocsr()
-        self._factor = DissectedCholesky(matrix, at.dissection) if at.dissection else Cholesky(matrix)
+        self._factor = DissectedCholesky(matrix, dissection) if dissection else Cholesky(matrix)
         self.log_determinant_ratio = self._factor.log_determinant - at.prior.log_determinant()
 
     def step(self, at: Linearised, tolerance: float, guess: np.ndarray | None) -> Step | None:
@@ -136,7 +145,7 @@ class _LatentSpace:
 
     def data_precision_times(self, vector: np.ndarray) -> np.ndarray:
         at = self._at
-        return at.weight * (vector - at.jacobian @ self._factor.solve(at.transposed @ (at.weight * vector)))
+        return at.weight * (vector - (at.jacobian @ self._factor.solve(at.transposed @ (at.weight * vector).T)).T)
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
         return self._factor.solve(vector)

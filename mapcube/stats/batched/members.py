@@ -1,0 +1,125 @@
+"""Posterior members in batches. Arrays have a row for each member, and no row depends on another.
+
+A member perturbs the prior's centre and the data, as in `laplace.Posterior.draw`. It then solves
+
+    latent = centre + Q^-1 J' score(predict(latent))
+
+with the Jacobian J of the fit in place of its own ("randomise, then optimise": Bardsley et al. 2014). That is exact for
+a linear Gaussian model, and otherwise still keeps to the curved sheet on which the predictors agree with the data. All
+members share one factor, and need predictors but no derivatives.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mapcube.stats.batched.marginal import covariance_slopes, covariance_times
+from mapcube.stats.factors.curvature import factor
+from mapcube.stats.laplace import Fit
+from mapcube.stats.model import LatentModel
+
+# Takes some of the batch's latent vectors, and their places in the batch, to their predictors.
+Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_MOST_STEPS = 80
+_REMEMBERED = 6  # steps, for Anderson's acceleration
+_CLOSE = 0.15  # the most that the last step moves any predictor, in sds of its datum
+_WIDEST_SD = 0.5  # is taken for a datum that says less than that
+_LEAST_WEIGHT = 1e-3  # in the shared factor: a member may stray to where a datum says more than at the mode
+_LONGEST_STEP = 3.0  # of any predictor
+
+
+class Members:
+    def __init__(self, model: LatentModel, fitted: Fit) -> None:
+        self._model, self._fit = model, fitted
+        self._exact = model.given(fitted.theta)
+        self._point = self._exact.point(fitted.latent)
+        at = self._exact.linearise(self._point)
+        self._noise_sd = np.sqrt(at.weight)
+        self._at = replace(at, weight=np.maximum(at.weight, _LEAST_WEIGHT))
+        self._curvature = factor(self._at)
+        self._scale = np.sqrt(np.maximum(at.weight, _WIDEST_SD**-2))
+        self._drifts = list(covariance_slopes(model, fitted.theta, at.prior.precision_times(at.offset)[None]))
+
+    def sd(self, rows: np.ndarray) -> np.ndarray:
+        """Of these combinations of the latent vector, given the fitted hyperparameters."""
+        return np.sqrt([row @ self._curvature.covariance_times(row) for row in rows])
+
+    def draw(
+        self, thetas: Sequence[np.ndarray], rngs: Sequence[np.random.Generator], predict: Predict
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The latent vectors, and whether each converged."""
+        at, weight = self._at, self._at.weight
+        centres = np.array([self._centre(theta, rng) for theta, rng in zip(thetas, rngs, strict=True)])
+        tilts = self._noise_sd * np.array([rng.standard_normal(len(weight)) for rng in rngs])
+        misfits = (at.score + tilts) / weight - (centres - self._fit.latent) @ at.transposed
+        scores = self._curvature.data_precision_times(misfits)
+        searches, open_ = [_Search(own) for own in scores], np.arange(len(centres))
+        for _ in range(_MOST_STEPS):
+            predictors = predict(centres[open_] + self._lift(scores[open_]), open_)
+            misfits = 2 * (self._compromise(predictors, tilts[open_] - scores[open_]) - predictors)
+            steps = self._curvature.data_precision_times(misfits)
+            for k, step, move in zip(open_, steps, misfits - steps / weight, strict=True):
+                scores[k] = searches[k].next(step, move * self._scale, np.abs(move).max())
+            if not len(open_ := open_[[not searches[k].converged for k in open_]]):
+                break
+        latent = centres + self._lift(np.array([own.best for own in searches]))
+        return latent, np.array([own.converged for own in searches])
+
+    def _centre(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A draw from the member's own prior, moved by what its hyperparameters do to the mode, to first order."""
+        centre = self._model.given(theta).prior.draw(rng)
+        for (place, drift), change in zip(self._drifts, theta - self._fit.theta, strict=False):
+            centre[place] += change * drift[0]
+        return centre
+
+    def _lift(self, scores: np.ndarray) -> np.ndarray:
+        return covariance_times(self._at.prior, scores @ self._at.jacobian)
+
+    def _compromise(self, predictors: np.ndarray, tilts: np.ndarray) -> np.ndarray:
+        """Where each tilted likelihood, times a normal about its predictor with the factor's weight, is highest.
+
+        Twice the way there is a step of Peaceman and Rachford's splitting. It is Newton's step where a member has the
+        factor's weights, and unlike that stays stable where it has not, as around a count of zero.
+        """
+        found = predictors.copy()
+        for _ in range(50):
+            _, score, weight = self._exact.terms(found)
+            step = (score + tilts - self._at.weight * (found - predictors)) / (weight + self._at.weight)
+            found += np.clip(step, -1, 1)
+            if np.abs(step).max() < 1e-5:  # what is left is its square
+                break
+        return found
+
+
+class _Search:
+    """One member's fixed-point iteration, with Anderson's acceleration. It falls back on its best point."""
+
+    def __init__(self, start: np.ndarray) -> None:
+        self.converged = False
+        self.best = self._here = start.copy()
+        self._least, self._length = np.inf, 1.0
+        self._ends: list[np.ndarray] = []
+        self._residuals: list[np.ndarray] = []
+
+    def next(self, step: np.ndarray, residual: np.ndarray, longest: float) -> np.ndarray:
+        size, here = float(np.linalg.norm(residual)), self._here
+        if np.abs(residual).max() < _CLOSE:
+            self.best, self.converged = here + self._length * step, True
+            return self.best
+        if size < self._least:
+            self.best, self._least = here, size
+        elif not size < 3 * self._least:
+            self._here, self._ends, self._residuals, self._length = self.best, [], [], self._length / 2
+            return self.best
+        if longest > _LONGEST_STEP:
+            self._here, self._ends, self._residuals = here + self._length * _LONGEST_STEP / longest * step, [], []
+            return self._here
+        self._ends = [*self._ends[-_REMEMBERED:], here + self._length * step]
+        self._residuals = [*self._residuals[-_REMEMBERED:], residual]
+        changes = np.diff(self._residuals, axis=0)
+        gram = changes @ changes.T
+        mix = np.linalg.solve(gram + (1e-6 * gram.trace() + 1e-12) * np.eye(len(gram)), changes @ residual)
+        self._here = self._ends[-1] - mix @ np.diff(self._ends, axis=0)
+        return self._here

@@ -24,6 +24,14 @@ class Cartographic:
 
 
 @dataclass(frozen=True)
+class MemberFactors:
+    """What each member's incidence is multiplied by, before raking."""
+
+    leaves: np.ndarray  # in rising order
+    values: np.ndarray  # (leaves, years, members)
+
+
+@dataclass(frozen=True)
 class Ensemble:
     """`latent` is (fits, entries, members): the intercept, the slopes, the field, then the iid effects."""
 
@@ -34,6 +42,7 @@ class Ensemble:
     imax: float  # per person-year
     bounded: bool
     cartographic: Cartographic | None = None
+    factors: MemberFactors | None = None
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from mapcube.burden.totals import spread
+from mapcube.stats.shared_errors import spread
 from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 _MOST_SWEEPS = 500
@@ -47,7 +47,7 @@ def tie(children: np.ndarray, parent: np.ndarray) -> np.ndarray:
 
 
 def _rising(cases: float, lower: float, upper: float, members: int) -> np.ndarray:
-    values = spread(cases, lower, upper, members)
+    values = spread(np.array([cases, lower, upper]), members)
     if cases == 0 or members < 3 or np.quantile(values, QUANTILES["upper"], method=QUANTILE_METHOD) > 0.99 * upper:
         return values
     # Too skewed for a log-normal: the highest members stay at the upper bound, and the rest fall away from it.

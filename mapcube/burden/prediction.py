@@ -7,6 +7,7 @@ import numpy as np
 from mapcube.burden.ensemble import Chunk, Ensemble, detail_of
 from mapcube.kernels.conversions import mean_prevalence
 from mapcube.kernels.pixels import MOST_ETA, Array, Kernels, Link
+from mapcube.kernels.sketch import LEAST_ODDS
 
 
 class Predictor:
@@ -15,6 +16,7 @@ class Predictor:
     def __init__(self, ensemble: Ensemble, chunk: Chunk, sites: np.ndarray, capped: bool, kernels: Kernels) -> None:
         self._kernels, self._sites = kernels, sites
         self._route, self._imax, self._leaf = ensemble.cartographic, float(ensemble.imax), chunk.leaf
+        self._factors, self._most = ensemble.factors, 1.0 if capped or ensemble.bounded else None
         self._blend = [{fit: float(row[fit]) for fit in np.flatnonzero(row).tolist()} for row in ensemble.blend]
         self._link = Link(ensemble.bounded, 0.0 if capped and not ensemble.bounded else MOST_ETA)
         latent, slopes = ensemble.latent, len(chunk.covariates)
@@ -47,7 +49,8 @@ class Predictor:
         """Year by year, as (sites, members): incidence as a share of Imax, and PfPR if the region models that."""
         kernels, route = self._kernels, self._route
         if route is None:
-            yield from ((kernels.surface(*terms, self._link), None) for terms in self._terms(sites))
+            surfaces = (kernels.surface(*terms, self._link) for terms in self._terms(sites))
+            yield from ((q, None) for q in self._multiplied(surfaces, sites))
             return
         variance = kernels.put(route.noise_sd.astype(np.float32) ** 2)
         ratio = np.ones((1, len(self._blend))) if route.ratio is None else route.ratio[self._leaf[sites]]
@@ -55,6 +58,18 @@ class Predictor:
         for year, terms in enumerate(self._terms(sites)):
             prevalence = mean_prevalence(kernels.blended_eta(*terms), variance, kernels.xp)
             yield route.curve.incidence(prevalence, kernels.xp) * scale[year, ...], prevalence
+
+    def _multiplied(self, surfaces: Iterator[Array], sites: np.ndarray) -> Iterator[Array]:
+        """Each year's surface times its members' factors."""
+        if self._factors is None:
+            return surfaces
+        kernels, xp = self._kernels, self._kernels.xp
+        rows, place = np.unique(np.searchsorted(self._factors.leaves, self._leaf[sites]), return_inverse=True)
+        factors, row = kernels.put(self._factors.values[rows].transpose(1, 0, 2)), kernels.put(place)
+        return (
+            xp.clip(q * xp.take(factors[year, ...], row, axis=0), LEAST_ODDS, self._most)
+            for year, q in enumerate(surfaces)
+        )
 
     def _terms(self, sites: np.ndarray) -> Iterator[tuple[Array, list[tuple[float, Array, Array]]]]:
         """Each year's covariates, and the weight, steady part and slopes of each fit that it blends."""

@@ -207,7 +207,7 @@ class Surface:
 def _divided(
     group: np.ndarray, leaf: np.ndarray, ensembles: Mapping[int, Ensemble], conversion: Conversion | None
 ) -> np.ndarray:
-    """Split groups of pieces wherever their leaves differ in species ratio or relapse zone."""
+    """Split groups of pieces wherever their leaves differ in species ratio, relapse zone or members' factors."""
     by_leaf = [own.cartographic.ratio for own in ensembles.values() if own.cartographic]
     if isinstance(conversion, VivaxByLeaf):
         if any(ratio is None for ratio in by_leaf):
@@ -215,6 +215,8 @@ def _divided(
         by_leaf.append(conversion.slope)
     elif conversion and any(ratio is not None for ratio in by_leaf):
         raise InputError("Species ratios give P. vivax incidence, which needs the P. vivax prevalence curve")
+    if any(own.factors for own in ensembles.values()):
+        by_leaf.append(np.arange(leaf.max() + 1))
     if not (known := [values for values in by_leaf if values is not None]):
         return group
     leaves, place = np.unique(leaf, return_inverse=True)

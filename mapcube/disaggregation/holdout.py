@@ -28,16 +28,16 @@ def without(hierarchy: Hierarchy, cases: Sequence[np.ndarray], leaves: np.ndarra
 
 
 def new_counts(
-    expected: np.ndarray, log_sd: float, overdispersion: float, floor: float, rng: np.random.Generator
+    expected: np.ndarray, log_sd: float, offset: float, overdispersion: float, floor: float, rng: np.random.Generator
 ) -> np.ndarray:
     """A count for each member's expected cases, from the likelihood of the fit.
 
     `log_sd` is that of a count with bounds, which is zero below the `floor`, or NaN for a raw count. A raw count
-    has the variance mean + (overdispersion x mean)^2.
+    has the variance mean + (overdispersion x mean)^2, and an adjusted one is `offset` times a raw one.
     """
     if not np.isnan(log_sd):
         counts = expected * np.exp(log_sd * rng.standard_normal(len(expected)))
         return np.where(counts < floor, 0.0, counts)
     if overdispersion:
         expected = expected * rng.gamma(overdispersion**-2, overdispersion**2, len(expected))
-    return rng.poisson(np.minimum(expected, _MOST_CASES)).astype(float)
+    return float(offset) * rng.poisson(np.minimum(expected / offset, _MOST_CASES))

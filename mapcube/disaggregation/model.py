@@ -12,10 +12,10 @@ from mapcube.disaggregation.settings import Settings
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.stats import laplace
 from mapcube.stats.effects import Coefficients, Effect, Independent, Matern
-from mapcube.stats.likelihoods import CensoredNormal, Likelihood, NegativeBinomial, Poisson, Weighted
+from mapcube.stats.likelihoods import CensoredNormal, Likelihood, NegativeBinomial, Poisson, Terms, Weighted
 from mapcube.stats.mesh import Mesh
 from mapcube.stats.mode import Mode
-from mapcube.stats.priors import NormalKappaTau, PenalisedMatern, PenalisedSd
+from mapcube.stats.priors import Hyperprior, NormalKappaTau, PenalisedMatern, PenalisedSd
 
 _SD_WITHOUT_WIDTH = 0.1  # when no observation's bounds differ
 _PATCHINESS = PenalisedSd(above=0.5, probability=0.1)
@@ -76,16 +76,32 @@ class Regression:
         return posterior.refit(likelihood_of(data, resample(data, hierarchy, rng), self._settings, drawn))
 
 
+@dataclass(frozen=True)
+class _Counted:
+    """The likelihood of what was counted, as a function of the log of the cases."""
+
+    likelihood: Likelihood
+    log_offset: np.ndarray
+
+    @property
+    def hyperprior(self) -> Hyperprior:
+        return self.likelihood.hyperprior
+
+    def terms(self, predictor: np.ndarray, theta: np.ndarray) -> Terms:
+        return self.likelihood.terms(predictor - self.log_offset, theta)
+
+
 def likelihood_of(
     data: Observations, used: np.ndarray, settings: Settings, drawn: np.ndarray | None = None
 ) -> Weighted:
-    """Log-normal for the counts with bounds, and the count likelihood for the others."""
+    """Log-normal for the counts with bounds, and the count likelihood with its offset for the others."""
     bounded = np.isfinite(data.lower)
     parts: list[tuple[Likelihood, np.ndarray]] = []
     if len(raw := np.flatnonzero(~bounded)):
         overdispersed = settings.likelihood == "negative_binomial"
-        counts = data.count[raw]
-        parts.append((NegativeBinomial(counts, _PATCHINESS) if overdispersed else Poisson(counts), raw))
+        counts = data.count[raw] / data.offset[raw]
+        noise = NegativeBinomial(counts, _PATCHINESS) if overdispersed else Poisson(counts)
+        parts.append((_Counted(noise, np.log(data.offset[raw])), raw))
     if len(rows := np.flatnonzero(bounded)):
         lower, upper = data.lower[rows], data.upper[rows]
         centre = (lower + upper) / 2 if settings.centre == "midpoint" else data.count[rows]

@@ -1,6 +1,6 @@
 """Which polygons' case counts a fit sees, and how the bootstrap thins them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,13 +15,14 @@ _SELECTED = 0.05  # the chance that the bootstrap selects a polygon
 
 @dataclass(frozen=True)
 class Observations:
-    """A row for each count. Bounds are NaN for a raw count."""
+    """A row for each count. Bounds are NaN unless its error is its own: a raw or adjusted count has only noise."""
 
     level: np.ndarray
     unit: np.ndarray
     count: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    offset: np.ndarray  # what was counted is `count` / `offset`; 1 for a raw count
     leaves: sparse.csr_array  # (rows, leaves): what each count is the sum of
     whole: np.ndarray  # False for what is left of a unit's count after its children's
     standby: np.ndarray  # adds nothing to the rows below it, so it counts only once the bootstrap drops those
@@ -34,12 +35,18 @@ class Observations:
 
 
 def observe(
-    hierarchy: Hierarchy, cases: Sequence[np.ndarray], at_risk: np.ndarray, year: int, notes: Notes
+    hierarchy: Hierarchy,
+    cases: Sequence[np.ndarray],
+    at_risk: np.ndarray,
+    year: int,
+    notes: Notes,
+    offsets: Mapping[int, np.ndarray] | None = None,
 ) -> Observations:
     """One year's observations over the leaves with people `at_risk`.
 
-    `cases` holds (count, lower, upper) by unit for each level. Raw counts are never counted twice: a parent
-    whose children have counts stands only for its other leaves, with the cases that are left.
+    `cases` holds (count, lower, upper) by unit for each level. A count that has one of the `offsets` is treated as raw.
+    Raw counts are never counted twice: a parent whose children have counts stands only for its other leaves, with the
+    cases that are left.
     """
     populated = at_risk > 0
     explained = np.zeros(hierarchy.leaves, bool)
@@ -47,6 +54,8 @@ def observe(
     parts = []
     for k in reversed(range(len(hierarchy.levels))):
         level, (count, lower, upper) = hierarchy.levels[k], cases[k]
+        offset = (offsets or {}).get(k, np.full(len(level), np.nan))
+        lower, upper = np.where(np.isnan(offset), [lower, upper], np.nan)
         size, unexplained = level.total(1.0 * populated), level.total(1.0 * (populated & ~explained))
         of_children = level.total(share)
         raw = np.isfinite(count) & np.isnan(lower) & (size > 0)
@@ -79,6 +88,7 @@ def observe(
                 counts,
                 lower[units],
                 upper[units],
+                np.nan_to_num(offset[units], nan=1),
                 leaves,
                 is_whole,
                 on_standby,

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from mapcube.burden.conversion import Conversion, VivaxByLeaf
-from mapcube.burden.ensemble import Chunk, Ensemble, blend_weights
+from mapcube.burden.ensemble import Chunk, Ensemble, MemberFactors, blend_weights
 from mapcube.burden.raking import Factors
 from mapcube.burden.surface import Surface
 from mapcube.geo.grid import Grid, Tile, on_sphere
@@ -151,6 +151,7 @@ class FittedRegion:
     imax: float
     bounded: bool
     surveys: SurveyFit | None = None  # in place of `fits`
+    member_factors: str | None = None  # the entry with each member's draw of the errors that its counts share
 
 
 @dataclass(frozen=True)
@@ -177,6 +178,7 @@ class Model:
         names += [pixels.scaling, *(own.summaries for own in pixels.covariates.values())]
         names += [name for region in self.regions for name in (region.layout, *region.fits.values())]
         names += [region.surveys.entry for region in self.regions if region.surveys]
+        names += [region.member_factors for region in self.regions]
         return sorted({name for name in names if name})
 
     @property
@@ -223,7 +225,10 @@ class Model:
             return self._cartographic(region, region.surveys, self.curves, years)
         latent = np.stack([arrays_of(root, entry)["latent"] for entry in region.fits.values()])
         blend = blend_weights(self.years[years], list(region.fits))
-        return Ensemble(latent, blend, mesh_in(layout), layout.get("group"), region.imax, region.bounded)
+        stored = arrays_of(root, region.member_factors) if region.member_factors else None
+        factors = MemberFactors(stored["leaves"], stored["factors"][:, years]) if stored else None
+        mesh, group = mesh_in(layout), layout.get("group")
+        return Ensemble(latent, blend, mesh, group, region.imax, region.bounded, factors=factors)
 
     def _cartographic(self, region: FittedRegion, fit: SurveyFit, curves: Curves, years: slice) -> Ensemble:
         root = self.pixels.zones.root

@@ -11,6 +11,7 @@ import pandas as pd
 from mapcube.errors import InputError, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.io.tables.spelling import nearest
+from mapcube.stats.shared_errors import Adjustment
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,20 @@ class Estimates:
     cases: list[np.ndarray]  # by level: (count, lower, upper) by unit and year, the map's data
     totals: dict[int, np.ndarray] = field(default_factory=dict)  # by level: (units, years, members), or NaN
     no_malaria: np.ndarray | None = None  # the post-hoc mask, by leaf and year
+    adjustments: dict[int, Adjustment] = field(default_factory=dict)  # by level: how its `cases` came from counts
+
+    def put(self, depth: int, cases: np.ndarray, adjustment: Adjustment | None = None) -> None:
+        """Replace one level's (count, lower, upper), wherever the new count is not NaN.
+
+        With an `adjustment`, later stages fit the counts behind these cases, and multiply draw k by its factor k.
+        Without one, each unit and year errs on its own.
+        """
+        given = np.isfinite(cases[0])
+        self.cases[depth][:, given] = cases[:, given]
+        if depth in self.adjustments:
+            self.adjustments[depth] = self.adjustments[depth].replaced(given, adjustment)
+        elif adjustment and given.any():
+            self.adjustments[depth] = adjustment.replaced(~given, None)
 
     @property
     def hierarchy(self) -> Hierarchy:

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mapcube.burden.totals import spread
 from mapcube.errors import InputError
+from mapcube.stats.shared_errors import spread
 from mapcube.stats.streams import stream
 from mapcube.unit_frames import KEYS, check_bounds, refuse, tidy
 from mapcube.who.distributions import even_fractions
@@ -56,7 +56,7 @@ class Modelled:
         draws = np.array([cases])
         if self._settings.uncertainty and upper > lower:
             rng = stream(self._settings.seed, "earlier series", country, year)
-            draws = rng.permutation(spread(cases, lower, upper, self._settings.draws))
+            draws = rng.permutation(spread(np.array([cases, lower, upper]), self._settings.draws))
         return Estimate("", draws, self._split(country, year) * cases, variances(model=draws.var()))
 
     def _disrupted(self, country: str, year: int) -> Estimate | Gap:

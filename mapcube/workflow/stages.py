@@ -1,6 +1,17 @@
 """The one list of stages, in the order in which they read and run."""
 
-from mapcube.stages import counts, geography, maps, sdg333, seasonality, series, surveillance, transmission, validation
+from mapcube.stages import (
+    bounds,
+    counts,
+    geography,
+    maps,
+    sdg333,
+    seasonality,
+    series,
+    surveillance,
+    transmission,
+    validation,
+)
 from mapcube.stages.stage import Stage
 
 STAGES: list[Stage] = [
@@ -10,6 +21,7 @@ STAGES: list[Stage] = [
     geography.CountriesStage(),
     geography.GroupsStage(),
     counts.CountsStage(),
+    bounds.BoundsStage(),
     surveillance.ReportsStage(),
     surveillance.IndicatorsStage(),
     surveillance.SeekingStage(),

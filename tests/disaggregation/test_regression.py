@@ -5,13 +5,15 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.special import expit
 
-from mapcube.disaggregation.model import likelihood_of, log_normal
+from mapcube.disaggregation.model import Layout, Regression, likelihood_of, log_normal
 from mapcube.disaggregation.observations import observe, resample
 from mapcube.disaggregation.predictor import Aggregation, Pieces
-from mapcube.disaggregation.settings import PRESETS
+from mapcube.disaggregation.settings import PRESETS, Settings
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.stats import laplace
 from mapcube.stats.mesh import build_mesh
+from mapcube.stats.shared_errors import Adjustment
 
 NAN = np.nan
 
@@ -113,3 +115,17 @@ def test_the_bootstrap_of_raw_counts_falls_back_on_parents():
     used = resample(data, hierarchy, np.random.default_rng(1))
     assert (data.leaves.T @ (1.0 * used) > 0).all()
     assert 0 < used[data.standby].mean() < 0.5
+
+
+def test_small_adjusted_counts_with_one_true_rate_make_no_hotspots():
+    ids, people, rng = np.arange(100).astype(str), np.full(100, 1e4), np.random.default_rng(0)
+    hierarchy = Hierarchy((Level("district", ids, ids, np.arange(100)),))
+    cases = np.outer([1.5, 1, 2], rng.poisson(2, 100))
+    offset = Adjustment.from_bounds(cases[..., None], np.array("survey"), 0).offset[:, 0]
+    pieces = Pieces(np.arange(100), people, np.zeros((100, 0)), np.zeros((100, 3)))
+    data = observe(hierarchy, [cases], people, 2020, [], {0: offset})
+    model = Regression(pieces, data, Layout(None, np.arange(100), 0.01, 0.0), Settings(field=False, link="log")).model
+    latent = laplace.Posterior(model, laplace.fit(model)).mean(rng)
+    mapped = people * np.exp(latent[0] + latent[1:])
+    assert mapped.max() < 2 * mapped.min()
+    assert mapped.mean() == pytest.approx(cases[0].mean(), rel=0.05)

@@ -50,7 +50,7 @@ def test_new_counts_follow_the_likelihood(log_sd, overdispersion):
     known = (
         stats.lognorm(0.3, scale=40) if log_sd > 0 else stats.nbinom(4, 4 / 44) if overdispersion else stats.poisson(40)
     )
-    counts = new_counts(np.full(100_000, 40.0), log_sd, overdispersion, 0.5, np.random.default_rng(0))
+    counts = new_counts(np.full(100_000, 40.0), log_sd, 1.0, overdispersion, 0.5, np.random.default_rng(0))
     assert (counts.mean(), counts.std()) == pytest.approx((known.mean(), known.std()), rel=0.015)
 
 

@@ -40,7 +40,8 @@ class ModelSection(Section):
     preset: Literal["default", "paper"] = "default"
     """Sets several keys at once, and any key overrides it. "paper" follows Battle et al. (2019)."""
     likelihood: Literal["poisson", "negative_binomial"] | None = None
-    """Of raw counts; "poisson" by default. Counts with bounds are always log-normal."""
+    """Of what was counted; "poisson" by default. Counts with bounds are log-normal where their errors are independent,
+    in the "paper" preset and in the bootstrap."""
     link: Literal["bounded", "log"] | None = None
     """ "bounded", the default, keeps incidence below `imax`."""
     priors: Literal["penalised", "paper"] | None = None
@@ -54,9 +55,9 @@ class ModelSection(Section):
     """The weight of each level's counts, coarsest first; the last serves any finer level. [1] by default, and [5, 1,
     0.01, 0.005] in the "paper" preset."""
     centre: Literal["count", "midpoint"] | None = None
-    """Of a count with bounds: the "count" by default, and their "midpoint" in the "paper" preset."""
+    """Of a log-normal count: the "count" by default, and their "midpoint" in the "paper" preset."""
     floor: PositiveFloat | None = None
-    """The cases below which a count with bounds is censored; 0.5 by default."""
+    """The cases below which a log-normal count is censored; 0.5 by default."""
     mesh_nodes: int | None = Field(None, ge=50, le=50_000)
     """About how many nodes the field's mesh has, or fewer on a small grid; 1500 by default."""
     uncertainty: Literal["posterior", "bootstrap"] | None = None
@@ -71,6 +72,11 @@ class ModelSection(Section):
     def settings(self) -> Settings:
         given = self.model_dump(include={field.name for field in fields(Settings)}, exclude_none=True)
         return replace(PRESETS[self.preset], **given)
+
+    @property
+    def shares_errors(self) -> bool:
+        """The paper's model and its bootstrap take every count's error to be its own."""
+        return self.preset != "paper" and self.settings.uncertainty != "bootstrap"
 
 
 @dataclass(frozen=True)

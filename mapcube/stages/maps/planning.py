@@ -13,6 +13,7 @@ from mapcube.geo.hierarchy import Level
 from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
 from mapcube.stages.estimates import Census, places_with
 from mapcube.stages.maps.config import MapConfig, Region
+from mapcube.stats.shared_errors import Adjustment
 
 _LEAST_IMAX = 1e-6  # keeps it positive where every vivax share is zero
 
@@ -47,6 +48,7 @@ def make_plan(
     config: MapConfig,
     census: Census,
     cases: Sequence[np.ndarray],
+    adjustments: Mapping[int, Adjustment],
     drawn: Mapping[int, np.ndarray],
     surveyed: Surveyed | None,
     notes: Notes,
@@ -57,10 +59,16 @@ def make_plan(
     region = _assign(sections, census, cases, notes)
 
     def totals_at(level: int) -> np.ndarray:
-        own = draw_totals(hierarchy, level, cases, census.at_risk, config.years, config.members, config.seed)
+        factors = {k: own.factors(config.members) for k, own in adjustments.items() if k >= level}
+        own = draw_totals(hierarchy, level, cases, factors, census.at_risk, config.years, config.members, config.seed)
         return np.where(np.isnan(drawn[level]), own, drawn[level]) if level in drawn else own
 
-    highest = [np.fmax(own[:1], drawn[k].mean(axis=2)) if k in drawn else own for k, own in enumerate(cases)]
+    offsets = {k: own.offset for k, own in adjustments.items()}
+    highest = [own[::2].copy() for own in cases]  # by level: the cases, and the most that a member's factor makes them
+    for k, own in enumerate(highest):
+        own[1, np.isnan(offsets.get(k, np.full(own.shape[1:], np.nan)))] = np.nan
+        if k in drawn:
+            own[0] = np.fmax(own[0], drawn[k].mean(axis=2))
 
     plans = []
     for number, section in enumerate(sections):
@@ -69,7 +77,7 @@ def make_plan(
             if surveyed and config.is_cartographic(section):
                 plans.append(_plan_surveyed(config, section, informing, census, highest, surveyed, notes))
             else:
-                plans.append(_plan_region(config, section, informing, census, cases, highest, notes))
+                plans.append(_plan_region(config, section, informing, census, cases, offsets, highest, notes))
     problems.raise_any()
     mapped = [own.informing for own in plans if own.cartographic]
     if surveyed and mapped and (unused := int((~np.any(mapped, axis=0))[surveyed.leaf].sum())):
@@ -137,6 +145,7 @@ def _plan_region(
     informing: np.ndarray,
     census: Census,
     cases: Sequence[np.ndarray],
+    offsets: Mapping[int, np.ndarray],
     highest: Sequence[np.ndarray],
     notes: Notes,
 ) -> RegionPlan:
@@ -144,7 +153,8 @@ def _plan_region(
     observations = {}
     for year in wanted:
         t = config.years.index(year)
-        found = observe(census.hierarchy, [own[:, :, t] for own in cases], at_risk[:, t], year, notes)
+        of_year = {k: own[:, t] for k, own in offsets.items()}
+        found = observe(census.hierarchy, [own[:, :, t] for own in cases], at_risk[:, t], year, notes, of_year)
         if len(found):
             observations[year] = found
     if not observations:
@@ -205,7 +215,8 @@ def _imax(
     levels, rates = census.hierarchy.levels, _rates(census, at_risk, cases)
     least = config.model.settings.floor / at_risk.sum(axis=0).max()
     given = section.imax or config.model.imax
-    imax = given or automatic_imax(np.array([least, *(rate.max() for rate in rates)]))
+    uppers = _rates(census, at_risk, [own[1:] for own in cases])
+    imax = given or automatic_imax(np.array([least, *(rate.max() for rate in (*rates, *uppers))]))
     for level, own, rate in zip(levels, cases, rates, strict=True):
         if given and config.model.settings.link == "bounded" and (rate >= given).any():
             notes.append(

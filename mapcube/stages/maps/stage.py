@@ -1,15 +1,16 @@
 """The stages of a map, in order: plan, learn, fit, rake, and summarise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from mapcube.burden import member_factors
 from mapcube.geo.hierarchy import Level
 from mapcube.runs.format import MODEL, OBSERVED, SUMMARY_CUBE, save_model
-from mapcube.runs.model import Model, Pixels
+from mapcube.runs.model import FittedRegion, Model, Pixels
 from mapcube.runs.unit_members import write_members
 from mapcube.stages.estimates import Census, Estimates
 from mapcube.stages.geography import Groups, groupings
@@ -22,6 +23,7 @@ from mapcube.stages.maps.summarising import burden_tables, summarise
 from mapcube.stages.maps.surveys.converting import Conversions
 from mapcube.stages.maps.surveys.stage import PlacedSurveys, TrainingSet
 from mapcube.stages.stage import Context, Outputs, Stage
+from mapcube.stats.shared_errors import Adjustment
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class MapPlan:
     census: Census
     plan: Plan
     groups: list[Level]
+    adjustments: dict[int, Adjustment]  # by level: those that this model heeds
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,9 @@ class PlanStage(Stage):
     ) -> MapPlan:
         census = estimates.masked_census
         surveyed = surveys.surveyed(census) if surveys else None
-        plan = make_plan(config, census, estimates.cases, estimates.totals, surveyed, context.notes)
-        return MapPlan(census, plan, groupings(census.hierarchy.levels[0], groups.labels, context.notes))
+        adjustments = estimates.adjustments if config.model.shares_errors else {}
+        plan = make_plan(config, census, estimates.cases, adjustments, estimates.totals, surveyed, context.notes)
+        return MapPlan(census, plan, groupings(census.hierarchy.levels[0], groups.labels, context.notes), adjustments)
 
 
 class LearnersStage(Stage):
@@ -66,10 +70,17 @@ class FitsStage(Stage):
     name, when = "fits and members", "maps_burden"
 
     def run(
-        self, context: Context, config: MapConfig, pixels: Pixels, planned: MapPlan, surveys: PlacedSurveys | None
+        self,
+        context: Context,
+        config: MapConfig,
+        pixels: Pixels,
+        estimates: Estimates,
+        planned: MapPlan,
+        surveys: PlacedSurveys | None,
     ) -> tuple[Model, Outputs]:
         sampled, conversions = (surveys.falciparum, surveys.conversions) if surveys else (None, None)
         regions, tables = fit_regions(context, config, pixels, planned.census, planned.plan, sampled)
+        regions = _with_factors(context, regions, estimates, planned)
         units, curves = _save_units(context, planned, conversions), conversions.curves if conversions else None
         model = Model(pixels, units, regions, tuple(config.years), config.members, bool(config.rake), curves=curves)
         return model, Outputs(tables, leading=True)
@@ -102,6 +113,20 @@ class CubeStage(Stage):
 
         checks = [partial(map_faults, context, model, planned.plan)]
         return MappedBurden(tables, cases), Outputs(tables, leading=True, cached=cached, writers=[write], checks=checks)
+
+
+def _with_factors(
+    context: Context, regions: tuple[FittedRegion, ...], estimates: Estimates, planned: MapPlan
+) -> tuple[FittedRegion, ...]:
+    """Each region's factors have an entry of their own, so that other regions stay in the cache."""
+    factors, found = {k: own.factors(context.members) for k, own in planned.adjustments.items()}, list(regions)
+    for number, region in enumerate(regions):
+        if factors and not region.surveys:
+            leaves = np.flatnonzero(planned.plan.region == number)
+            if (own := member_factors.by_leaf(estimates.hierarchy, estimates.cases, factors, leaves)) is not None:
+                entry = context.cache.arrays("memberfactors", {"leaves": leaves, "factors": own})
+                found[number] = replace(region, member_factors=entry)
+    return tuple(found)
 
 
 def _save_units(context: Context, planned: MapPlan, conversions: Conversions | None) -> str:

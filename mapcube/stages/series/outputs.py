@@ -72,7 +72,9 @@ def hand_to_map(context: Context, rake: Rake | None, estimates: Estimates, famil
                 members[:, year] = tie(members[:, year], totals[family.parent][year])
         else:  # a count that was fixed stays a plain count, and one that was a sum is not counted again
             taken = (estimate[2] > estimate[1]) | np.isnan(series.reported)
-            estimates.cases[0][:, rows] = np.where(taken, estimate, estimates.cases[0][:, rows])
+            modelled = np.full(estimates.cases[0].shape, np.nan)
+            modelled[:, rows] = np.where(taken, estimate, np.nan)
+            estimates.put(0, modelled)
         totals |= zip(series.units, members, strict=True)
         draws |= zip(series.units, series.draws, strict=True)
         shape = (len(keys.levels[family.depth]), *members.shape[1:])

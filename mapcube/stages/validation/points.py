@@ -105,6 +105,8 @@ def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
         inside = shapely.point_on_surface(boundaries.levels[level.name].geometry)
         located = gpd.GeoSeries(inside, crs=tested.model.pixels.zones.grid.crs).to_crs(4326)
         (count, lower, upper), exposure = cases[depth][:, unit, year], people[depth][unit, year] / PER_PEOPLE
+        adjustment = tested.planned.adjustments.get(depth)
+        offset = adjustment.offset[unit, year] if adjustment else np.full(len(unit), np.nan)
         columns = {
             "data": "counts",
             "number": region[unit],
@@ -118,7 +120,8 @@ def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
             "latitude": located.y.to_numpy()[unit],
             "observed": count / exposure,
             "exposure": exposure,
-            "log_sd": _log_sd(count, lower, upper, config.model.settings.floor),
+            "log_sd": _log_sd(count, np.where(np.isnan(offset), lower, np.nan), upper, config.model.settings.floor),
+            "offset": np.nan_to_num(offset, nan=1),
         }
         frames.append(pd.DataFrame(columns))
     return pd.concat(frames, ignore_index=True)

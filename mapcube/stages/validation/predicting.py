@@ -52,7 +52,7 @@ def _of_counts(context: Context, config: MapConfig, fit: FoldFit, held: pd.DataF
     for k, point in enumerate(held.itertuples()):
         rng = stream(config.seed, "new counts", point.scheme, point.level, point.unit_id, point.year)
         replicates[k] = new_counts(
-            expected[k], point.log_sd, _overdispersion(fit, point.number, point.year), floor, rng
+            expected[k], point.log_sd, point.offset, _overdispersion(fit, point.number, point.year), floor, rng
         )
     predicted = prediction(expected, replicates)
     censored = held["log_sd"].notna().to_numpy()  # below the floor, one such count is as good as another

@@ -88,4 +88,4 @@ def _plan(tested: TestedMap, numbers: list[int], held: np.ndarray, surveys: Samp
     informing = np.any([planned.plan.regions[k].informing for k in numbers], axis=0)
     surveyed = replace(tested.surveys, falciparum=surveys).surveyed(census) if tested.surveys else None
     cases = without(census.hierarchy, tested.cases, held | ~informing)
-    return make_plan(config, census, cases, {}, surveyed, [])
+    return make_plan(config, census, cases, planned.adjustments, {}, surveyed, [])

@@ -49,7 +49,24 @@ def test_each_member_is_raked_to_its_own_draw_of_bounded_totals(country, model):
     np.testing.assert_allclose(table["cases"], targets, rtol=1e-5)
     districts = run.table("district")
     assert districts["cases"].corr(country.cases["cases"], method="spearman") > 0.9
-    assert run.table("fits")["observations"].tolist() == [10, 10]  # the zero is one of them
+    # The zero is one of them. Provinces add nothing to their districts' counts, unless all errors are independent.
+    assert run.table("fits")["observations"].tolist() == [10 if model else 8] * 2
+
+
+@pytest.mark.parametrize(("errors", "alike"), [("shared", True), ("shared_by_unit", False)])
+def test_members_carry_the_error_that_counts_share(country, errors, alike):
+    country.sections["top"] = country.sections["top"].replace("12", "100")
+    cases = 100 * country.cases["cases"]
+    country.table("cases", country.cases.assign(cases=cases, low=0.7 * cases, high=1.4 * cases))
+    run = country.add("cases", lower="low", upper="high").add("bounds", errors=errors).add("model", field=False).run()
+    table = run.table("district")[cases > 0]
+    np.testing.assert_allclose(
+        table[["cases", "cases_lower", "cases_upper"]], np.outer(cases[cases > 0], [1, 0.7, 1.4]), rtol=0.04
+    )
+    west = run.table("province").query("unit_id == 'NA'")
+    assert np.allclose(west["cases_upper"] / west["cases"], 1.4, rtol=0.01) == alike
+    pixel = run.members("incidence").sel(x=30.35, y=-0.55, method="nearest")
+    assert np.corrcoef(pixel.isel(year=0), pixel.isel(year=1))[0, 1] > 0.1
 
 
 def test_a_known_slope_is_recovered(country):

@@ -1,0 +1,110 @@
+"""Errors that many units and years share, such as a care-seeking survey's.
+
+Cases are a count times a factor. The count's noise is each unit's and year's own. The factor's error is that of its
+source, so its draws are named by the source and never by the unit that borrows it. See docs/methods/errors.md.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from mapcube.stats.streams import stream
+from mapcube.variables import QUANTILE_METHOD, QUANTILES
+
+_MOST_OFFSET = 5.0  # a lower bound near zero says nothing of how many cases were counted
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """How counts became cases, by unit and year. Where `offset` is NaN, nothing is known of that.
+
+    `factors(n)` gives (units, years, n) draws of the factor as multiples of its central value, with a mean of 1.
+    Draw k of every unit and year must come from draw k of the sources, whatever n is.
+    """
+
+    offset: np.ndarray  # the factor's central value: cases for each one that was counted
+    factors: Callable[[int], np.ndarray]
+
+    @classmethod
+    def from_bounds(cls, cases: np.ndarray, sources: np.ndarray, seed: int) -> "Adjustment":
+        """Of (count, lower, upper) by unit and year, whose errors come from the `sources` that broadcast to them.
+
+        The lower bound stands for what was counted. A zero has the usual factor of its unit, or else of all.
+        """
+        ratios = np.divide(cases[1:], cases[0], out=np.full(cases[1:].shape, np.nan), where=cases[0] > 0)
+        for ratio in ratios:
+            own = pd.DataFrame(ratio.T)
+            usual = own.fillna(own.median()).fillna(own.stack().median()).fillna(1.0).to_numpy().T
+            ratio[:] = np.where(np.isfinite(cases[1]), usual, np.nan)
+        return cls(1 / np.clip(ratios[0], 1 / _MOST_OFFSET, 1), partial(_between_bounds, ratios, sources, seed))
+
+    def replaced(self, where: np.ndarray, other: "Adjustment | None") -> "Adjustment":
+        """With `other`, or else nothing, in the marked units and years."""
+        return Adjustment(
+            np.where(where, other.offset if other else np.nan, self.offset),
+            lambda n: np.where(where[..., None], other.factors(n) if other else np.nan, self.factors(n)),
+        )
+
+
+def scores(seed: int, sources: np.ndarray | str, draws: int) -> np.ndarray:
+    """(..., draws) standard normal scores of each named source's error. More draws leave the first as they were.
+
+    >>> first, second, other = scores(1, np.array(["survey", "survey", "assumption"]), 100)
+    >>> bool((first == second).all() and (first[:10] == scores(1, "survey", 10)).all() and (first != other).all())
+    True
+    """
+    names, which = np.unique(sources, return_inverse=True)
+    drawn = [stream(seed, "error", name).standard_normal(draws, np.float32) for name in names]
+    return np.array(drawn, np.float32).reshape(-1, draws)[which]
+
+
+def between(estimate: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The `spread` of each (mean, lower, upper), dealt out to rank as `order` does along its last axis."""
+    dealt = np.empty(order.shape)
+    np.put_along_axis(dealt, np.argsort(order, kind="stable"), spread(estimate, order.shape[-1]), axis=-1)
+    return dealt
+
+
+def spread(estimate: np.ndarray, draws: int) -> np.ndarray:
+    """(..., draws) evenly spaced quantiles of a shifted log-normal, for each (mean, lower, upper) of a 95% interval.
+
+    The mean always holds. The bounds hold unless the mean lies too near one of them, or the lower near zero.
+
+    >>> values = spread(np.array([1000, 700, 1600]), 100)
+    >>> np.r_[values.mean(), np.quantile(values, [0.025, 0.975], method="weibull")].round().tolist()
+    [1000.0, 700.0, 1600.0]
+    """
+    mean, lower, upper = np.asarray(estimate, float)[..., None]
+    if draws == 1:
+        return mean.copy()
+    shapes, places = _shapes(draws)
+    width = np.where(upper > lower, upper - lower, 0)
+    place = np.divide(mean - lower, width, out=np.zeros(width.shape), where=width > 0)
+    row = np.interp(np.nan_to_num(place[..., 0]), places, np.arange(len(places)))
+    below = np.minimum(row.astype(int), len(places) - 2)
+    shape = shapes[below] + (row - below)[..., None] * (shapes[below + 1] - shapes[below])
+    values = np.maximum(mean + width * shape, 0)
+    found = values.mean(axis=-1, keepdims=True)
+    return values * np.divide(mean, found, out=np.ones(mean.shape), where=(found > 0) & (width > 0))
+
+
+@lru_cache(maxsize=4)
+def _shapes(draws: int) -> tuple[np.ndarray, np.ndarray]:
+    """Quantiles of exp(skew * z) with mean 0 and an interval 1 wide, and how far along that interval the mean lies."""
+    skew = np.linspace(1.8, -1.8, 360)[:, None]
+    values = np.expm1(skew * ndtri((np.arange(draws) + 0.5) / draws)) / skew
+    low, high = np.quantile(values, [QUANTILES["lower"], QUANTILES["upper"]], axis=1, method=QUANTILE_METHOD)
+    mean = values.mean(axis=1)
+    return (values - mean[:, None]) / (high - low)[:, None], (mean - low) / (high - low)
+
+
+def _between_bounds(ratios: np.ndarray, sources: np.ndarray, seed: int, draws: int) -> np.ndarray:
+    factors, sources = np.empty((*ratios.shape[1:], draws), np.float32), np.broadcast_to(sources, ratios.shape[1:])
+    for year, (lower, upper) in enumerate(ratios.transpose(2, 0, 1)):
+        one = np.where(np.isnan(lower), np.nan, 1)
+        factors[:, year] = between(np.array([one, lower, upper]), scores(seed, sources[:, year], draws))
+    return factors

@@ -43,6 +43,7 @@ class Ensemble:
     bounded: bool
     cartographic: Cartographic | None = None
     factors: MemberFactors | None = None
+    detail: np.ndarray | None = None  # (fits or 1, the mesh's edges, members): the field between its nodes
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from mapcube.burden.ensemble import Chunk, Ensemble, detail_of
 from mapcube.kernels.conversions import mean_prevalence
 from mapcube.kernels.pixels import MOST_ETA, Array, Kernels, Link
 from mapcube.kernels.sketch import LEAST_ODDS
+from mapcube.stats.mesh import edge_weights
 
 
 class Predictor:
@@ -42,8 +43,14 @@ class Predictor:
             rows = np.column_stack([rows, start + ensemble.group[chunk.leaf[sites]]])
             weights = np.column_stack([weights, np.ones(len(sites))])
         used = np.flatnonzero(np.bincount(rows.ravel()))
-        self._rows, self._weights = np.searchsorted(used, rows), weights.astype(np.float32)
-        self._effects = kernels.put(latent[:, used])
+        rows, effects = np.searchsorted(used, rows), latent[:, used]
+        if ensemble.mesh is not None and ensemble.detail is not None:
+            edges, place = np.unique(ensemble.mesh.edges[1][triangle], return_inverse=True)
+            rows = np.column_stack([rows, len(used) + place.reshape(-1, 3)])
+            weights = np.column_stack([weights, edge_weights(weights[:, :3])])
+            detail = np.broadcast_to(ensemble.detail[:, edges], (len(latent), len(edges), latent.shape[2]))
+            effects = np.concatenate([effects, detail], axis=1)
+        self._rows, self._weights, self._effects = rows, weights.astype(np.float32), kernels.put(effects)
 
     def years(self, sites: np.ndarray) -> Iterator[tuple[Array, Array | None]]:
         """Year by year, as (sites, members): incidence as a share of Imax, and PfPR if the region models that."""

@@ -18,7 +18,7 @@ from mapcube.stats.mode import Mode
 from mapcube.stats.priors import Hyperprior, NormalKappaTau, PenalisedMatern, PenalisedSd
 
 _SD_WITHOUT_WIDTH = 0.1  # when no observation's bounds differ
-_PATCHINESS = PenalisedSd(above=0.5, probability=0.1)
+PATCHINESS = PenalisedSd(above=0.5, probability=0.1)
 
 
 @dataclass(frozen=True)
@@ -39,15 +39,14 @@ class Regression:
             observations = observations.select(np.flatnonzero(~observations.standby))
         self.observations, self._settings = observations, settings
         imax = layout.imax if settings.link == "bounded" else None
-        predict = Aggregation(pieces, layout.mesh, layout.group, observations.leaves, imax)
+        self._predict = Aggregation(pieces, layout.mesh, layout.group, observations.leaves, imax)
         people = observations.leaves @ np.bincount(pieces.leaf, pieces.people, observations.leaves.shape[1])
-        rate = max(observations.count.sum(), settings.floor) / people.sum()
-        typical = logit(min(rate / imax, 0.9)) if imax else np.log(rate)
-        effects, self._hyperparameters = _effects(pieces.covariates.shape[1], typical, layout, settings)
+        effects, names = effects_of(pieces.covariates.shape[1], observations.count.sum(), people.sum(), layout, settings)
+        self._hyperparameters = [name for own in names for name in own]
         likelihood = likelihood_of(observations, ~observations.standby, settings)
         if likelihood.hyperprior.start:
             self._hyperparameters.append("overdispersion")
-        self.model = laplace.LatentModel(effects, predict, likelihood)
+        self.model = laplace.LatentModel(effects, self._predict, likelihood)
 
     def estimates(
         self,
@@ -64,6 +63,14 @@ class Regression:
             *zip(terms, mean, sd, strict=True),
             *zip(self._hyperparameters, scales, scales * fitted.theta_sd, strict=True),
         ]
+
+    def draw(self, posterior: laplace.Posterior, theta: np.ndarray, rng: np.random.Generator) -> tuple[Mode, np.ndarray]:
+        """A posterior member, and the detail by edge that it has beyond its mesh. It meets the counts with that."""
+        if not (fields := [effect for effect in self.model.effects if isinstance(effect, Matern)]):
+            return posterior.draw(theta, rng), np.empty(0)
+        sd = fields[0].detail_sd(theta)
+        detail = sd * rng.spawn(1)[0].standard_normal(len(sd))
+        return posterior.draw(theta, rng, self._predict.with_detail(detail)), detail
 
     def bootstrap(
         self, posterior: laplace.Posterior, hierarchy: Hierarchy, totals: np.ndarray, rng: np.random.Generator
@@ -100,7 +107,7 @@ def likelihood_of(
     if len(raw := np.flatnonzero(~bounded)):
         overdispersed = settings.likelihood == "negative_binomial"
         counts = data.count[raw] / data.offset[raw]
-        noise = NegativeBinomial(counts, _PATCHINESS) if overdispersed else Poisson(counts)
+        noise = NegativeBinomial(counts, PATCHINESS) if overdispersed else Poisson(counts)
         parts.append((_Counted(noise, np.log(data.offset[raw])), raw))
     if len(rows := np.flatnonzero(bounded)):
         lower, upper = data.lower[rows], data.upper[rows]
@@ -127,19 +134,25 @@ def log_normal(centre: np.ndarray, lower: np.ndarray, upper: np.ndarray, floor: 
     return CensoredNormal(np.log(np.maximum(centre, floor)), sd, censored)
 
 
-def _effects(slopes: int, typical: float, layout: Layout, settings: Settings) -> tuple[list[Effect], list[str]]:
-    """The effects with their priors, and the names of their hyperparameters."""
-    paper = settings.priors == "paper"
+def field_prior(layout: Layout) -> PenalisedMatern:
+    """Counts by polygon say little about the range, and a prior that favours long ones narrows pixel intervals."""
+    return PenalisedMatern(layout.diameter / 10, 0.5, PenalisedSd(above=1.0, probability=0.1))
+
+
+def effects_of(
+    slopes: int, cases: float, people: float, layout: Layout, settings: Settings
+) -> tuple[list[Effect], list[list[str]]]:
+    """One year's effects with their priors, and the names of each one's hyperparameters."""
+    paper, rate = settings.priors == "paper", max(cases, settings.floor) / people
+    typical = logit(min(rate / layout.imax, 0.9)) if settings.link == "bounded" else np.log(rate)
     intercept, intercept_sd, slope_sd = (-4.0, 2.0, 2.0) if paper else (typical, 3.0, 0.5)
     effects: list[Effect] = [Coefficients(np.r_[intercept, [0.0] * slopes], np.r_[intercept_sd, [slope_sd] * slopes])]
-    names = []
+    names: list[list[str]] = [[]]
     if layout.mesh is not None:
-        # Counts by polygon say little about the range, and a prior that favours long ones narrows pixel intervals.
-        penalised = PenalisedMatern(layout.diameter / 10, 0.5, PenalisedSd(above=1.0, probability=0.1))
-        effects.append(Matern(layout.mesh, NormalKappaTau((-3.0, 0.5), (-0.5, 2.0)) if paper else penalised))
-        names += ["field_range_km", "field_sd"]
+        effects.append(Matern(layout.mesh, NormalKappaTau((-3.0, 0.5), (-0.5, 2.0)) if paper else field_prior(layout)))
+        names.append(["field_range_km", "field_sd"])
     if layout.group is not None:
         size = int(layout.group.max()) + 1
-        effects.append(Coefficients(np.zeros(size), np.full(size, 0.5)) if paper else Independent(size, _PATCHINESS))
-        names += [] if paper else ["iid_sd"]
+        effects.append(Coefficients(np.zeros(size), np.full(size, 0.5)) if paper else Independent(size, PATCHINESS))
+        names.append([] if paper else ["iid_sd"])
     return effects, names

@@ -33,6 +33,12 @@ class Observations:
     def select(self, rows: np.ndarray) -> "Observations":
         return Observations(**{name: value[rows] for name, value in vars(self).items()})
 
+    @staticmethod
+    def stacked(parts: Sequence["Observations"]) -> "Observations":
+        columns = {name: [vars(part)[name] for part in parts] for name in vars(parts[0])}
+        leaves = sparse.vstack(columns.pop("leaves"), format="csr")
+        return Observations(leaves=leaves, **{name: np.concatenate(own) for name, own in columns.items()})
+
 
 def observe(
     hierarchy: Hierarchy,
@@ -97,9 +103,7 @@ def observe(
         new = raw[units] & ~on_standby
         share += leaves.T @ np.where(new, counts / leaves.sum(axis=1), 0)
         explained |= leaves.T @ (1.0 * new) > 0
-    columns = {name: [vars(part)[name] for part in reversed(parts)] for name in vars(parts[0])}
-    stacked = sparse.vstack(columns.pop("leaves"), format="csr")
-    return Observations(leaves=stacked, **{name: np.concatenate(own) for name, own in columns.items()})
+    return Observations.stacked(parts[::-1])
 
 
 def resample(observations: Observations, hierarchy: Hierarchy, rng: np.random.Generator) -> np.ndarray:

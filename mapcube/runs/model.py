@@ -152,6 +152,8 @@ class FittedRegion:
     bounded: bool
     surveys: SurveyFit | None = None  # in place of `fits`
     member_factors: str | None = None  # the entry with each member's draw of the errors that its counts share
+    joint: str | None = None  # in place of `fits`: the one fit of all years
+    last_counted: int | None = None  # of a joint fit; later years are forecast
 
 
 @dataclass(frozen=True)
@@ -178,7 +180,7 @@ class Model:
         names += [pixels.scaling, *(own.summaries for own in pixels.covariates.values())]
         names += [name for region in self.regions for name in (region.layout, *region.fits.values())]
         names += [region.surveys.entry for region in self.regions if region.surveys]
-        names += [region.member_factors for region in self.regions]
+        names += [name for region in self.regions for name in (region.member_factors, region.joint)]
         return sorted({name for name in names if name})
 
     @property
@@ -188,6 +190,12 @@ class Model:
     @property
     def hierarchy(self) -> Hierarchy:
         return Hierarchy.from_arrays(self.by_leaf)
+
+    @property
+    def forecast(self) -> np.ndarray:
+        """By leaf and year: whether the year lies after the last count of a region that is fitted through time."""
+        last = np.array([*(region.last_counted or np.inf for region in self.regions), np.inf])
+        return np.array(self.years) > last[self.by_leaf["region"], None]
 
     def tiles(self) -> list[Tile]:
         return self.pixels.zones.tiles(self.by_leaf["region"] >= 0)
@@ -223,12 +231,16 @@ class Model:
         layout = arrays_of(root, region.layout)
         if region.surveys and self.curves:
             return self._cartographic(region, region.surveys, self.curves, years)
-        latent = np.stack([arrays_of(root, entry)["latent"] for entry in region.fits.values()])
-        blend = blend_weights(self.years[years], list(region.fits))
+        fits = [arrays_of(root, entry) for entry in ([region.joint] if region.joint else region.fits.values())]
+        detail = np.stack([own["detail"] for own in fits]) if "detail" in fits[0] else None
+        if region.joint:
+            latent, blend = fits[0]["latent"][years], np.eye(len(self.years[years]))
+        else:
+            latent, blend = np.stack([own["latent"] for own in fits]), blend_weights(self.years[years], list(region.fits))
         stored = arrays_of(root, region.member_factors) if region.member_factors else None
         factors = MemberFactors(stored["leaves"], stored["factors"][:, years]) if stored else None
         mesh, group = mesh_in(layout), layout.get("group")
-        return Ensemble(latent, blend, mesh, group, region.imax, region.bounded, factors=factors)
+        return Ensemble(latent, blend, mesh, group, region.imax, region.bounded, factors=factors, detail=detail)
 
     def _cartographic(self, region: FittedRegion, fit: SurveyFit, curves: Curves, years: slice) -> Ensemble:
         root = self.pixels.zones.root

@@ -1,9 +1,9 @@
 """[model], [[regions]] and [rake]."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, model_validator
 
 from mapcube.disaggregation.settings import PRESETS, Settings
 from mapcube.stages.maps.surveys.config import Prevalence, SurveyTable
@@ -59,7 +59,8 @@ class ModelSection(Section):
     floor: PositiveFloat | None = None
     """The cases below which a log-normal count is censored; 0.5 by default."""
     mesh_nodes: int | None = Field(None, ge=50, le=50_000)
-    """About how many nodes the field's mesh has, or fewer on a small grid; 1500 by default."""
+    """About how many nodes the field's mesh has, or fewer on a small grid; 1500 by default. Years that are
+    fitted jointly take at most 6000."""
     uncertainty: Literal["posterior", "bootstrap"] | None = None
     """How members are drawn; "posterior" by default."""
     imax: PositiveFloat | None = None
@@ -67,6 +68,23 @@ class ModelSection(Section):
     counts."""
     anchor_years: Years | None = None
     """The years to fit; others are blended. By default, every year."""
+    time: Literal["joint", "apart"] | None = None
+    """ "joint" fits all years as one model, in which they inform each other, and forecasts those after the last count.
+    "apart" fits each year alone. By default "joint", but "apart" with `anchor_years`, the bootstrap or the "paper"
+    preset. See docs/methods/space-time.md."""
+
+    @model_validator(mode="after")
+    def _time_agrees(self) -> Self:
+        if self.time == "joint" and (self.anchor_years or self.settings.uncertainty == "bootstrap"):
+            other = "`anchor_years`" if self.anchor_years else "the bootstrap"
+            raise ValueError(f'time = "joint" does not go with {other}, which is for years fitted apart. Remove one')
+        return self
+
+    @property
+    def joins_years(self) -> bool:
+        if self.time:
+            return self.time == "joint"
+        return not (self.anchor_years or self.preset == "paper" or self.settings.uncertainty == "bootstrap")
 
     @property
     def settings(self) -> Settings:
@@ -93,6 +111,10 @@ class MapConfig(ConfigPart):
     prevalence: Prevalence | None
     covariate_names: list[str]
     count_files: list[str]  # of [[cases]] and [[reports]]
+
+    @property
+    def is_joint(self) -> bool:
+        return self.model.joins_years and len(self.years) > 1
 
     def regions_of(self, top_units: list[str]) -> list[Region]:
         return self.regions or [Region(name="all", units=top_units)]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mapcube.disaggregation.joint import MOST_MESH_NODES
 from mapcube.disaggregation.settings import Settings
 from mapcube.errors import counted
 from mapcube.geo.grid import on_sphere
@@ -17,7 +18,7 @@ from mapcube.stages.estimates import Census
 from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.jobs import Job, described, run_jobs
 from mapcube.stages.maps.planning import Plan, RegionPlan
-from mapcube.stages.maps.routes import CountsJob, SurveysJob
+from mapcube.stages.maps.routes import CountsJob, JointJob, SurveysJob
 from mapcube.stages.maps.surveys.sampling import Sampled
 from mapcube.stages.stage import Context
 from mapcube.stats.mesh import build_mesh, diameter
@@ -43,6 +44,11 @@ def fit_regions(
             jobs.append((job, entry := context.cache.entry("fit", job)))
             fitted = SurveyFit(entry.name, tuple(job.knots.tolist()), len(job.covariates))
             regions.append(FittedRegion(region.name, layout, {}, region.imax, True, fitted))
+        elif config.is_joint:
+            joint = _joint_job(config, pixels, census, region, layout)
+            jobs.append((joint, entry := context.cache.entry("fit", joint)))
+            last = max(region.observations)
+            regions.append(FittedRegion(region.name, layout, {}, region.imax, bounded, joint=entry.name, last_counted=last))
         else:
             yearly = _counts_jobs(config, pixels, census, plan, region, layout)
             entries = {own.year: context.cache.entry("fit", own) for own in yearly}
@@ -53,6 +59,14 @@ def fit_regions(
     context.will_compute(f"fit of {described(job)}" for job, _ in stale)
     run_jobs(context, stale)
     return tuple(regions), _report(context, jobs, {own.name: own.imax for own in regions})
+
+
+def _joint_job(config: MapConfig, pixels: Pixels, census: Census, region: RegionPlan, layout: str) -> JointJob:
+    masked = census.masked & region.informing[:, None]
+    return JointJob(
+        region.name, tuple(config.years), pixels, layout, region.informing, masked, region.observations, region.imax,
+        config.model.settings, config.seed, config.members,
+    )  # fmt: skip
 
 
 def _counts_jobs(
@@ -83,6 +97,12 @@ def _surveys_job(config: MapConfig, surveys: Sampled, region: RegionPlan, layout
 def _layouts(context: Context, config: MapConfig, zones: Zones, hierarchy: Hierarchy, plan: Plan) -> list[str]:
     settings, prevalence = config.model.settings, config.prevalence
     for_counts = settings.mesh_nodes if settings.field else None
+    if for_counts and for_counts > MOST_MESH_NODES and config.is_joint:
+        for_counts = MOST_MESH_NODES
+        context.notes.append(
+            f"Years that are fitted jointly take at most {MOST_MESH_NODES:,} `mesh_nodes`. For a finer mesh, use several "
+            '[[regions]], or time = "apart".'
+        )
     wanted = [
         _MeshTask(own.informing, prevalence.mesh_nodes if prevalence and own.cartographic else for_counts)
         for own in plan.regions
@@ -133,11 +153,11 @@ def _report(context: Context, jobs: list[tuple[Job, Entry]], imax: dict[str, flo
     coefficients, fits = [], []
     for job, entry in jobs:
         facts, name = entry.facts, described(job)
-        coefficients += [(job.region, job.year, *estimate) for estimate in facts["estimates"]]
+        coefficients += [(job.region, *estimate) for estimate in facts["estimates"]]
         nodes = len(arrays_of(context.cache.root, job.layout).get("nodes", ()))
-        route, data = ("surveillance", "counts") if job.year else ("cartographic", "surveys")
+        route, data = ("surveillance", "counts") if None not in job.observed else ("cartographic", "surveys")
         converged, failed = facts["converged"], facts["members_not_converged"]
-        fits.append((job.region, job.year, job.observed, nodes, imax[job.region], converged, failed, route))
+        fits += [(job.region, *own, nodes, imax[job.region], converged, failed, route) for own in job.observed.items()]
         context.timings[f"CPU time of the fit of {name}"] = facts["cpu_seconds"]
         remedy = f"Look for {data} that contradict each other or the other inputs, and treat its map with care."
         if not converged:
@@ -145,7 +165,7 @@ def _report(context: Context, jobs: list[tuple[Job, Entry]], imax: dict[str, flo
         if failed:
             context.notes.append(f"{counted(failed, 'member')} of {name} did not converge. {remedy}")
     columns = ["region", "year", "observations", "mesh_nodes", "imax", "converged", "members_not_converged", "route"]
-    year = {"year": "int64" if all(job.year for job, _ in jobs) else "Int64"}  # a cartographic fit is of all years
+    year = {"year": "Int64" if any(None in job.observed for job, _ in jobs) else "int64"}  # surveys are of no one year
     return {
         "coefficients": pd.DataFrame(coefficients, columns=["region", "year", "term", "estimate", "sd"]).astype(year),
         "fits": pd.DataFrame(fits, columns=columns).astype(year),

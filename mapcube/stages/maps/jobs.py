@@ -1,9 +1,8 @@
 """Run fits of either route on the workers: load the data, find the mode, then draw members in batches."""
 
 import math
-import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -22,6 +21,16 @@ _MEMBERS_PER_TASK = 25  # each task factors the curvature once
 Drawn = tuple[dict[str, np.ndarray], int]  # arrays whose last axis is the members, and how many did not converge
 
 
+@dataclass(frozen=True)
+class Base:
+    """What all members of a fit start from."""
+
+    fit: laplace.Fit
+    spread: Spread | None
+    estimates: Sequence[tuple[Any, ...]]  # (year, term, estimate, sd)
+    cpu_seconds: float
+
+
 class Job(Protocol):
     """All that one fit and its members depend on, and so its key in the cache."""
 
@@ -32,22 +41,14 @@ class Job(Protocol):
     @property
     def layout(self) -> str: ...
     @property
-    def observed(self) -> int: ...
-    @property
-    def from_posterior(self) -> bool: ...
+    def observed(self) -> Mapping[int | None, int]:
+        """The number of observations, for each row of the table of fits."""
 
     def load(self) -> Any:
-        """What the other methods take as `loaded`. Its `model` is the engine's."""
+        """What the other methods take as `loaded`."""
 
-    def estimates(self, loaded: Any, fit: laplace.Fit, posterior: laplace.Posterior) -> Sequence[tuple[Any, ...]]: ...
-    def draw(self, loaded: Any, posterior: laplace.Posterior, spread: Spread | None, members: list[int]) -> Drawn: ...
-
-
-@dataclass(frozen=True)
-class _Base:
-    fit: laplace.Fit
-    spread: Spread | None
-    facts: dict[str, Any]
+    def fit(self, loaded: Any) -> Base: ...
+    def draw(self, loaded: Any, base: Base, members: list[int]) -> Drawn: ...
 
 
 def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
@@ -73,7 +74,9 @@ def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
         arrays, failed = zip(*drawn, strict=True)
         entry.begin()
         save_arrays(entry.path / ARRAYS, {key: np.concatenate([own[key] for own in arrays], -1) for key in arrays[0]})
-        entry.finish(**base.result().facts, members_not_converged=sum(failed))
+        found = base.result()
+        facts = {"estimates": found.estimates, "converged": found.fit.converged, "cpu_seconds": found.cpu_seconds}
+        entry.finish(**facts, members_not_converged=sum(failed))
         workers.progress("Fits and members", done, len(jobs) * members)
 
 
@@ -96,20 +99,11 @@ def _load(job: Job) -> Any:
     return job.load()
 
 
-def _fit(loaded: Any, job: Job) -> _Base:
+def _fit(loaded: Any, job: Job) -> Base:
     with _explaining(job):
-        start = time.thread_time()
-        fitted = laplace.fit(loaded.model)
-        seconds = time.thread_time() - start
-        posterior = laplace.Posterior(loaded.model, fitted)
-        facts = {
-            "estimates": job.estimates(loaded, fitted, posterior),
-            "converged": fitted.converged,
-            "cpu_seconds": round(seconds, 3),
-        }
-        return _Base(fitted, posterior.hyperparameters() if job.from_posterior else None, facts)
+        return job.fit(loaded)
 
 
-def _draw(loaded: Any, base: _Base, job: Job, members: list[int]) -> Drawn:
+def _draw(loaded: Any, base: Base, job: Job, members: list[int]) -> Drawn:
     with _explaining(job):
-        return job.draw(loaded, laplace.Posterior(loaded.model, base.fit), base.spread, members)
+        return job.draw(loaded, base, members)

@@ -1,21 +1,27 @@
-"""The job of each route: a disaggregation of one year's counts, or a geostatistical model of all years' surveys."""
+"""The job of each route: a disaggregation of one year's counts or of all years', or a geostatistical model of surveys."""
 
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from mapcube.disaggregation.joint import JointRegression
 from mapcube.disaggregation.model import Layout, Regression
 from mapcube.disaggregation.observations import Observations
 from mapcube.disaggregation.predictor import Pieces
 from mapcube.disaggregation.settings import Settings
+from mapcube.disaggregation.sweep import YearlyPieces
 from mapcube.geo.hierarchy import Hierarchy
+from mapcube.kernels.pixels import Kernels
 from mapcube.prevalence.geostatistics import Geostatistics
 from mapcube.runs.model import Pixels, mesh_in, stored_mesh
 from mapcube.runtime.cache import arrays_of
-from mapcube.stages.maps.jobs import Drawn
+from mapcube.stages.maps.jobs import Base, Drawn
 from mapcube.stages.maps.surveys.sampling import Sampled
-from mapcube.stats.hyper import Spread
-from mapcube.stats.laplace import Fit, Posterior
+from mapcube.stats import laplace
+from mapcube.stats.batched import marginal
+from mapcube.stats.batched.members import Members
 from mapcube.stats.streams import stream
 
 
@@ -36,46 +42,75 @@ class CountsJob:
     totals: np.ndarray | None  # (top-level units, members) for the bootstrap
 
     @property
-    def observed(self) -> int:
-        return int((~self.observations.standby).sum())
-
-    @property
-    def from_posterior(self) -> bool:
-        return self.settings.uncertainty == "posterior"
+    def observed(self) -> Mapping[int | None, int]:
+        return {self.year: int((~self.observations.standby).sum())}
 
     def load(self) -> Regression:
-        zones, parts = self.pixels.zones, []
         years = slice(self.year_index, self.year_index + 1)
         masked = np.broadcast_to(self.masked[:, None], (len(self.masked), years.stop))
-        for tile in zones.tiles(self.informing):
-            chunk = self.pixels.chunk(tile, zones.coverage(tile, self.informing), masked, years)
-            covariates = np.array(chunk.covariates, np.float32).reshape(-1, len(chunk.leaf)).T
-            own = (zones.on_grid(tile, chunk.pixel), chunk.leaf, chunk.at_risk[0], covariates, chunk.points)
-            parts.append([column[chunk.at_risk[0] > 0] for column in own])
-        pixel, *columns = map(np.concatenate, zip(*parts, strict=True))
-        order = np.lexsort((pixel, columns[0]))  # the same for any tiling
-        layout = arrays_of(zones.root, self.layout)
-        shared = Layout(mesh_in(layout), layout.get("group"), self.imax, float(layout.get("diameter", 0)))
-        return Regression(Pieces(*(column[order] for column in columns)), self.observations, shared, self.settings)
+        found = _pieces(self.pixels, self.informing, masked, years)
+        covariates = np.array(found.covariates, np.float32).reshape(-1, len(found.leaf)).T
+        pieces = Pieces(found.leaf, found.people[0], covariates, found.points)
+        return Regression(pieces, self.observations, _layout(self), self.settings)
 
-    def estimates(self, loaded: Regression, fit: Fit, posterior: Posterior) -> list[tuple[str, float, float]]:
-        rng = stream(self.seed, "estimates", self.region, self.year)
-        return loaded.estimates(fit, posterior, list(self.pixels.covariates), rng)
+    def fit(self, loaded: Regression) -> Base:
+        fitted, seconds = _timed(lambda: laplace.fit(loaded.model))
+        posterior, rng = laplace.Posterior(loaded.model, fitted), stream(self.seed, "estimates", self.region, self.year)
+        estimates = loaded.estimates(fitted, posterior, list(self.pixels.covariates), rng)
+        spread = posterior.hyperparameters() if self.settings.uncertainty == "posterior" else None
+        return Base(fitted, spread, [(self.year, *own) for own in estimates], seconds)
 
-    def draw(self, loaded: Regression, posterior: Posterior, spread: Spread | None, members: list[int]) -> Drawn:
+    def draw(self, loaded: Regression, base: Base, members: list[int]) -> Drawn:
         hierarchy = Hierarchy.from_arrays(arrays_of(self.pixels.zones.root, self.pixels.zones.entry))
-        latent, failed = [], 0
+        posterior, latent, details, failed = laplace.Posterior(loaded.model, base.fit), [], [], 0
         for member in members:
             rng = stream(self.seed, "member", self.region, self.year, member)
-            if spread:
-                mode = posterior.draw(spread.draw(rng), rng)
+            if base.spread:
+                mode, detail = loaded.draw(posterior, base.spread.draw(rng), rng)
+                details.append(detail)
             elif self.totals is None:
                 raise ValueError("The bootstrap has no totals to refit to.")
             else:
                 mode = loaded.bootstrap(posterior, hierarchy, self.totals[:, member % self.totals.shape[1]], rng)
             latent.append(mode.point.latent)
             failed += not mode.converged
-        return {"latent": np.array(latent, np.float32).T}, failed
+        return _stored(np.transpose(latent), np.transpose(details)), failed
+
+
+@dataclass(frozen=True)
+class JointJob:
+    region: str
+    years: tuple[int, ...]
+    pixels: Pixels
+    layout: str
+    informing: np.ndarray
+    masked: np.ndarray  # by leaf and year
+    observations: dict[int, Observations]
+    imax: float
+    settings: Settings
+    seed: int
+    members: int
+
+    year = None
+
+    @property
+    def observed(self) -> Mapping[int | None, int]:
+        return {year: int((~own.standby).sum()) for year, own in self.observations.items()}
+
+    def load(self) -> JointRegression:
+        pieces = _pieces(self.pixels, self.informing, self.masked, slice(None))
+        return JointRegression(pieces, self.years, self.observations, _layout(self), self.settings)
+
+    def fit(self, loaded: JointRegression) -> Base:
+        fitted, seconds = _timed(lambda: marginal.fit(loaded.model, stream(self.seed, "joint fit", self.region)))
+        estimates = loaded.estimates(fitted, Members(loaded.model, fitted), list(self.pixels.covariates))
+        return Base(fitted, marginal.spread(loaded.model, fitted), estimates, seconds)
+
+    def draw(self, loaded: JointRegression, base: Base, members: list[int]) -> Drawn:
+        rngs = [stream(self.seed, "joint member", self.region, member) for member in members]
+        spread = base.spread or marginal.spread(loaded.model, base.fit)
+        latent, detail, converged = loaded.draw(Members(loaded.model, base.fit), spread, rngs, Kernels())
+        return _stored(latent, detail), int((~converged).sum())
 
 
 @dataclass(frozen=True)
@@ -90,19 +125,55 @@ class SurveysJob:
     members: int
 
     year = None
-    from_posterior = True
 
     @property
-    def observed(self) -> int:
-        return int(self.informing[self.sampled.leaf].sum())
+    def observed(self) -> Mapping[int | None, int]:
+        return {None: int(self.informing[self.sampled.leaf].sum())}
 
     def load(self) -> Geostatistics:
         mesh = stored_mesh(self.sampled.zones.root, self.layout)
         return Geostatistics(self.sampled.surveys.select(self.informing[self.sampled.leaf]), mesh, self.knots)
 
-    def estimates(self, loaded: Geostatistics, fit: Fit, posterior: Posterior) -> list[tuple[str, float, float]]:
-        return loaded.estimates(fit, posterior, self.covariates)
+    def fit(self, loaded: Geostatistics) -> Base:
+        fitted, seconds = _timed(lambda: laplace.fit(loaded.model))
+        posterior = laplace.Posterior(loaded.model, fitted)
+        estimates = loaded.estimates(fitted, posterior, self.covariates)
+        return Base(fitted, posterior.hyperparameters(), [(None, *own) for own in estimates], seconds)
 
-    def draw(self, loaded: Geostatistics, posterior: Posterior, spread: Spread | None, members: list[int]) -> Drawn:
-        drawn, failed = loaded.draw(posterior, spread or posterior.hyperparameters(), members, self.seed, self.region)
+    def draw(self, loaded: Geostatistics, base: Base, members: list[int]) -> Drawn:
+        posterior = laplace.Posterior(loaded.model, base.fit)
+        spread = base.spread or posterior.hyperparameters()
+        drawn, failed = loaded.draw(posterior, spread, members, self.seed, self.region)
         return vars(drawn), failed
+
+
+def _pieces(pixels: Pixels, leaves: np.ndarray, masked: np.ndarray, years: slice) -> YearlyPieces:
+    """In an order that is the same for any tiling."""
+    zones, parts = pixels.zones, []
+    for tile in zones.tiles(leaves):
+        chunk = pixels.chunk(tile, zones.coverage(tile, leaves), masked, years)
+        own = (zones.on_grid(tile, chunk.pixel), chunk.leaf, chunk.points.T, chunk.at_risk, *chunk.covariates)
+        parts.append([values[..., chunk.at_risk.any(axis=0)] for values in own])
+
+    def joined() -> np.ndarray:
+        """The next column, whose parts are freed: a region's covariates may fill much of a worker's memory."""
+        return np.concatenate([own.pop(0) for own in parts], axis=-1)
+
+    pixel, leaf = joined(), joined()
+    order = np.lexsort((pixel, leaf))
+    points, people, *covariates = (joined().take(order, axis=-1) for _ in range(len(parts[0])))
+    return YearlyPieces(leaf[order], people, covariates, np.ascontiguousarray(points.T))
+
+
+def _layout(job: CountsJob | JointJob) -> Layout:
+    stored = arrays_of(job.pixels.zones.root, job.layout)
+    return Layout(mesh_in(stored), stored.get("group"), job.imax, float(stored.get("diameter", 0)))
+
+
+def _stored(latent: np.ndarray, detail: np.ndarray) -> dict[str, np.ndarray]:
+    return {"latent": latent.astype(np.float32)} | ({"detail": detail.astype(np.float32)} if detail.size else {})
+
+
+def _timed(fit: Callable[[], laplace.Fit]) -> tuple[laplace.Fit, float]:
+    start = time.thread_time()
+    return fit(), round(time.thread_time() - start, 3)

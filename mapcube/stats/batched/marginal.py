@@ -18,6 +18,8 @@ from mapcube.stats.model import LatentModel
 
 _SIMULATIONS = 32  # the hyperparameters' Monte Carlo error is their posterior sd over the root of this
 _TOLERANCE = 0.02  # squared distance from the latent mode, in posterior sds
+_FIRST = 30.0  # the same at the first guess of the hyperparameters
+_ROUGH = 0.1  # the same while the hyperparameters are far from theirs, as a share of their squared distance
 _NUDGE = 1e-4
 
 
@@ -25,7 +27,7 @@ def fit(model: LatentModel, rng: np.random.Generator) -> Fit:
     marginal = _Marginal(model, rng)
     start = np.array([value for prior in model.hyperpriors for value in prior.start])
     theta, axes, converged = hyper.minimise(marginal, start)
-    mode = marginal.accepted.mode
+    mode = find_mode(model.given(theta), marginal.accepted.mode, _TOLERANCE)
     return Fit(theta, axes, mode.point.latent, np.nan, converged and mode.converged)
 
 
@@ -77,7 +79,8 @@ class _Marginal:
         start = self._start
         try:
             posterior = self._model.given(theta)
-            mode = find_mode(posterior, start.mode if start else None, _TOLERANCE)
+            tolerance = max(_TOLERANCE, _ROUGH * abs(start.gradient @ (theta - start.theta))) if start else _FIRST
+            mode = find_mode(posterior, start.mode if start else None, min(tolerance, _FIRST))
             mode = replace(mode, curvature=factor(posterior.linearise(mode.point)))
         except np.linalg.LinAlgError:
             return np.inf

@@ -21,6 +21,7 @@ class Cartographic:
     curve: FalciparumCurve
     noise_sd: np.ndarray  # by member: the variation between communities that the surface averages over
     ratio: np.ndarray | None = None  # (leaves, years): Pv cases per Pf case
+    trend: np.ndarray | None = None  # (years, members): what each year adds to eta everywhere
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Chunk:
     covariates: Sequence[np.ndarray]  # each (years, pieces), or (1, pieces) if it is the same in every year
 
 
-def blend_weights(years: Sequence[int], anchors: Sequence[float]) -> np.ndarray:
+def blend_weights(years: Sequence[float], anchors: Sequence[float]) -> np.ndarray:
     """(years, anchors): linear between anchor years, and held beyond the first and the last.
 
     >>> blend_weights([2000, 2007, 2017], [2005, 2015]).round(2).tolist()

@@ -21,6 +21,10 @@ _SHOWN = {
     "correlation": ("correlation", ".2f"),
     "coverage": ("in 95% interval", ".1%"),
 }
+_IN_TIME = {
+    "unit_years": ("Folds of unit-years", "predicted with their units' other years in the fit"),
+    "last_year": ("The last year", "forecast from the years before"),
+}
 
 
 def validate(
@@ -31,7 +35,7 @@ def validate(
     workers: Workers = None,
     device: OnDevice = Device.auto,
 ) -> None:
-    """Run a config with random and spatial cross-validation, and print the scores beside simple baselines."""
+    """Run a config with cross-validation in space and in time, and print the scores beside simple baselines."""
     from mapcube.cli import display
 
     with display.reporting_errors():
@@ -54,9 +58,10 @@ def score_lines(table: "pd.DataFrame") -> str:
     widths = {column: max(len(heading), 8) + 2 for column, (heading, _) in _SHOWN.items()}
     for (scheme, data), rows in table.groupby(["scheme", "data"], sort=False):
         first = rows.iloc[0]
+        far = f"typically {first['distance_km']:,.0f} km from the nearest that the fit saw"
+        title, how = _IN_TIME.get(str(scheme), (f"{str(scheme).capitalize()} folds", far))
         lines += [
-            f"\n{scheme.capitalize()} folds: {first['points']:,} {data}, typically {first['distance_km']:,.0f} km from "
-            f"the nearest that the fit saw\nErrors are in {first['units']}.",
+            f"\n{title}: {first['points']:,} {data}, {how}\nErrors are in {first['units']}.",
             " " * width + "".join(f"{heading:>{widths[column]}}" for column, (heading, _) in _SHOWN.items()),
         ]
         for (_, row), (_, absent) in zip(rows.iterrows(), rows.isna().iterrows(), strict=True):

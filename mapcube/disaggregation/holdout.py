@@ -19,12 +19,12 @@ def finest_units(hierarchy: Hierarchy, counted: Sequence[np.ndarray]) -> list[np
 
 
 def without(hierarchy: Hierarchy, cases: Sequence[np.ndarray], leaves: np.ndarray) -> list[np.ndarray]:
-    """Each level's (count, lower, upper) by unit and year, less every count that includes a marked leaf.
+    """Each level's (count, lower, upper) by unit and year, less every count that includes a leaf marked in its year.
 
     A parent's count has to go too: less its other children's, it is the held-out count.
     """
     touched = (level.total(1.0 * leaves) > 0 for level in hierarchy.levels)
-    return [np.where(gone[:, None], np.nan, own) for gone, own in zip(touched, cases, strict=True)]
+    return [np.where(gone, np.nan, own) for gone, own in zip(touched, cases, strict=True)]
 
 
 def new_counts(

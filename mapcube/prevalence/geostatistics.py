@@ -13,7 +13,7 @@ from mapcube.kernels.conversions import FalciparumCurve, expit, mean_prevalence
 from mapcube.prevalence.points import Surveys
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial, NoisyBinomial
-from mapcube.stats.effects import Coefficients, Effect, Matern
+from mapcube.stats.effects import Coefficients, Effect, Independent, Matern
 from mapcube.stats.hyper import Spread
 from mapcube.stats.linear import Linear
 from mapcube.stats.mesh import Mesh, diameter
@@ -25,6 +25,8 @@ MESH_NODES = 1000
 MOST_KNOTS = 11  # a factorisation costs nodes^2 x knots^3
 FEWEST_SURVEYS = 10
 
+_PERSISTENCE = PenalisedPersistence(2.0, 0.1)
+
 
 def time_knots(survey_years: np.ndarray, years: Sequence[int], most: int = MOST_KNOTS) -> np.ndarray:
     """Evenly spaced over the surveys and the years to map, and at least a year apart."""
@@ -32,10 +34,19 @@ def time_knots(survey_years: np.ndarray, years: Sequence[int], most: int = MOST_
     return np.linspace(first, last, min(int(last - first) + 1, most))
 
 
+def _in_trend(years: Sequence[float], knots: np.ndarray) -> np.ndarray:
+    """(years, those of the trend), which has a value for every year that the knots span."""
+    return blend_weights(years, np.arange(np.floor(knots[0]), np.ceil(knots[-1]) + 1).tolist())
+
+
 @dataclass(frozen=True)
 class Members:
+    """A run in format 1 has neither `trend` nor `detail`."""
+
     latent: np.ndarray  # (knots, intercept + slopes + nodes + DETAILS, members)
     noise_sd: np.ndarray  # (members)
+    trend: np.ndarray | None = None  # (years that the knots span, members)
+    detail: np.ndarray | None = None  # (edges, members)
 
     def ensemble(
         self,
@@ -47,14 +58,17 @@ class Members:
         imax: float = 1.0,
     ) -> Ensemble:
         """`ratio` (leaves, years) turns Pf incidence into Pv. `imax` matters only to raking."""
-        route = Cartographic(curve or FalciparumCurve(), self.noise_sd, ratio)
-        return Ensemble(self.latent, blend_weights(years, knots.tolist()), mesh, None, imax, True, route)
+        trend = None if self.trend is None else (_in_trend(years, knots) @ self.trend).astype(np.float32)
+        route = Cartographic(curve or FalciparumCurve(), self.noise_sd, ratio, trend)
+        blend, detail = blend_weights(years, knots.tolist()), None if self.detail is None else self.detail[None]
+        return Ensemble(self.latent, blend, mesh, None, imax, True, route, detail=detail)
 
 
 class Geostatistics:
-    """logit p = intercept + covariates + a Matern field that is AR(1) over `knots` + each survey's own noise.
+    """logit p = intercept + covariates + a Matern field that is AR(1) over `knots` + a trend + each survey's noise.
 
-    The mesh must hold the surveys and every pixel to be mapped.
+    The trend is AR(1) over years, and the same everywhere. Without it, covariates would stand in for time wherever
+    early and late surveys lie in different places. The mesh must hold the surveys and every pixel to be mapped.
     """
 
     def __init__(self, surveys: Surveys, mesh: Mesh, knots: np.ndarray) -> None:
@@ -67,9 +81,17 @@ class Geostatistics:
         self._mesh, self._knots, slopes = mesh, knots, surveys.covariates.shape[1]
         self._fixed = 1 + slopes
         typical = logit((surveys.positive.sum() + 0.5) / (surveys.examined.sum() + 1))
-        space = Matern(mesh, PenalisedMatern(diameter(mesh.nodes) / 20, 0.1, PenalisedSd(2.0, 0.1)))
-        field = Autoregressive(space, knots, PenalisedPersistence(2.0, 0.1)) if len(knots) > 1 else space
-        effects: list[Effect] = [Coefficients(np.r_[typical, [0.0] * slopes], np.r_[3.0, [1.0] * slopes]), field]
+        self._space = Matern(mesh, PenalisedMatern(diameter(mesh.nodes) / 20, 0.1, PenalisedSd(2.0, 0.1)))
+        effects: list[Effect] = [Coefficients(np.array([typical]), np.array([3.0]))]
+        effects += [Independent(slopes, PenalisedSd(0.5, 0.1))] * bool(slopes)
+        self._names = [*["slope_sd"] * bool(slopes), "field_range_km", "field_sd"]
+        self._trend_years = _in_trend([], knots).shape[1] * (len(knots) > 1)
+        if self._trend_years:
+            trend = Autoregressive(Independent(1, PenalisedSd(2.0, 0.1)), np.arange(self._trend_years), _PERSISTENCE)
+            effects += [Autoregressive(self._space, knots, _PERSISTENCE), trend]
+            self._names += ["field_persistence_years", "trend_sd", "trend_persistence_years"]
+        else:
+            effects.append(self._space)
         likelihood = NoisyBinomial(Binomial(surveys.positive, surveys.examined), PenalisedSd(1.5, 0.1))
         self.model = laplace.LatentModel(effects, Linear(self._design(surveys)), likelihood)
 
@@ -77,31 +99,30 @@ class Geostatistics:
         self, fitted: laplace.Fit, posterior: laplace.Posterior, covariates: Sequence[str]
     ) -> list[tuple[str, float, float]]:
         """(term, estimate, sd) of the coefficients, then of the hyperparameters on their natural scale."""
-        names = ["field_range_km", "field_sd", *["field_persistence_years"] * (len(self._knots) > 1), "survey_sd"]
         scales, sd = np.exp(fitted.theta), posterior.sd(range(self._fixed))
         return [
             *zip(["intercept", *covariates], fitted.latent[: self._fixed], sd, strict=True),
-            *zip(names, scales, scales * fitted.theta_sd, strict=True),
+            *zip([*self._names, "survey_sd"], scales, scales * fitted.theta_sd, strict=True),
         ]
 
     def draw(
         self, posterior: laplace.Posterior, spread: Spread, members: Sequence[int], seed: int, region: str
     ) -> tuple[Members, int]:
         """These members, each with hyperparameters of its own, and how many did not converge."""
-        columns, noise_sd, failed = [], [], 0
+        drawn, failed = [], 0
         for member in members:
             rng = stream(seed, "prevalence member", region, member)
             theta = spread.draw(rng)
             mode = posterior.draw(theta, rng)
-            fixed, field = np.split(mode.point.latent, [self._fixed])
-            noise = np.exp(2 * theta[-1])
-            unresolved = min(self._unresolved_variance(theta), noise)
-            detail, each_knot = np.sqrt(unresolved) * rng.standard_normal(DETAILS), (len(self._knots), 1)
+            fixed, field, trend = np.split(mode.point.latent, [self._fixed, len(mode.point.latent) - self._trend_years])
+            by_edge, by_pixel, noise = self._shares_of_noise(theta)
+            specks, each_knot = np.sqrt(by_pixel) * rng.standard_normal(DETAILS), (len(self._knots), 1)
             by_knot = field.reshape(len(self._knots), -1)
-            columns.append(np.hstack([np.tile(fixed, each_knot), by_knot, np.tile(detail, each_knot)]))
-            noise_sd.append(np.sqrt(noise - unresolved))
+            latent = np.hstack([np.tile(fixed, each_knot), by_knot, np.tile(specks, each_knot)])
+            detail = np.sqrt(by_edge) * rng.standard_normal(len(by_edge))
+            drawn.append((latent, np.sqrt(noise), trend if len(trend) else np.zeros(1), detail))
             failed += not mode.converged
-        return Members(np.stack(columns, axis=2, dtype=np.float32), np.array(noise_sd, np.float32)), failed
+        return Members(*(np.stack(own, axis=-1, dtype=np.float32) for own in zip(*drawn, strict=True))), failed
 
     def prevalence(self, members: Members, at: Surveys) -> np.ndarray:
         """(surveys, members): what the map shows at these places and years."""
@@ -114,13 +135,24 @@ class Geostatistics:
 
     def _eta(self, members: Members, at: Surveys) -> np.ndarray:
         fixed, field = members.latent[0, : self._fixed], members.latent[:, self._fixed : -DETAILS]
-        return self._design(at) @ np.vstack([fixed, *field]) + members.latent[0, -DETAILS:][detail_of(at.points)]
+        trend = [members.trend] if self._trend_years and members.trend is not None else []
+        eta = self._design(at) @ np.vstack([fixed, *field, *trend]) + members.latent[0, -DETAILS:][detail_of(at.points)]
+        return eta if members.detail is None else eta + self._mesh.detail_projector(at.points) @ members.detail
+
+    def _shares_of_noise(self, theta: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """The variances of the detail by edge, of the rest that is unresolved, and of what is left to each survey.
+
+        The fit sees the first two as noise between surveys, but they belong to the map, whose intervals are too narrow
+        without them.
+        """
+        of_field, noise = theta[self._names.index("field_range_km") :], float(np.exp(2 * theta[-1]))
+        by_edge = self._space.detail_sd(of_field) ** 2
+        between_nodes = float(np.median(by_edge)) / 4  # its mean over a triangle
+        unresolved = min(max(self._unresolved_variance(of_field), between_nodes), noise)
+        return by_edge, max(unresolved - between_nodes, 0), noise - unresolved
 
     def _unresolved_variance(self, theta: np.ndarray) -> float:
-        """The field's spectrum beyond the Nyquist frequencies of the mesh and of the knots.
-
-        The fit sees it as noise between surveys, but it belongs to the map, whose intervals are too narrow without it.
-        """
+        """The field's spectrum beyond the Nyquist frequencies of the mesh and of the knots."""
         kappa_squared, node_area = 8 * np.exp(-2 * theta[0]), np.median(self._mesh.finite_elements[0])
         resolved = 1 / (1 + kappa_squared * node_area / (4 * np.pi))
         if len(self._knots) > 1:
@@ -131,4 +163,5 @@ class Geostatistics:
     def _design(self, at: Surveys) -> sparse.csr_array:
         field = over_time(self._mesh.projector(at.points), blend_weights(at.year.tolist(), self._knots.tolist()))
         fixed = sparse.csr_array(np.column_stack([np.ones(len(at)), at.covariates]))
-        return sparse.hstack([fixed, field], format="csr")
+        trend = sparse.csr_array(_in_trend(at.year.tolist(), self._knots)[:, : self._trend_years])
+        return sparse.hstack([fixed, field, trend], format="csr")

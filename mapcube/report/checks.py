@@ -16,6 +16,7 @@ from mapcube.runs.stored_run import StoredRun
 from mapcube.variables import PER_PEOPLE
 
 _FITS = {"fits": "map fit", "timeseries_fits": "time series fit", "seasonality_model": "seasonal fit"}
+_FOLDS = {"unit_years": "folds of unit-years", "last_year": "the last year forecast"}
 _MOST_POINTS = 2000  # in one chart
 _RATE, _SHARE, _PREVALENCE = "per 1,000", "share of cases", "prevalence"  # units
 _IN_SAMPLE = "{} was fitted to these {}, so this shows how closely it follows them, not how well it predicts."
@@ -36,7 +37,7 @@ def held_out(run: StoredRun) -> list[dict[str, Any]]:
         points = own.rename(columns={"predicted": "fitted"}).dropna(subset=["observed", "fitted"])
         points = points.rename(columns={"name": "label"})
         unit = _PREVALENCE if "survey" in str(data) else _RATE
-        found.append(_comparison(f"{str(data).capitalize()}, {scheme} folds", unit, points))
+        found.append(_comparison(f"{str(data).capitalize()}, {_FOLDS.get(str(scheme), f'{scheme} folds')}", unit, points))
     return [own for own in found if own]
 
 
@@ -48,6 +49,8 @@ def convergence(run: StoredRun) -> list[tuple[bool, str]]:
             continue
         fits = run.table(name)
         fits = fits.head(1) if "term" in fits else fits  # such rows are all of one fit
+        if name == "fits" and run.manifest["config"]["model"].get("time") == "joint":
+            fits = fits.drop_duplicates("region")
         if failed := int((~fits["converged"]).sum()):
             which = f"The {noun}" if len(fits) == 1 else f"{failed:,} of {counted(len(fits), noun)}"
             found.append((False, f"{which} did not converge"))

@@ -249,7 +249,7 @@ class Model:
         if unused := len(self.pixels.covariates) - fit.covariates:
             latent = np.insert(latent, [1 + fit.covariates] * unused, 0, axis=1)
         ratio = self.by_leaf["ratio"][:, years] if curves.vivax else None
-        members, curve = Members(latent, stored["noise_sd"]), FalciparumCurve(curves.falciparum)
+        members, curve = Members(**{**stored, "latent": latent}), FalciparumCurve(curves.falciparum)
         return members.ensemble(mesh, np.array(fit.knots), self.years[years], curve, ratio, region.imax)
 
     @property

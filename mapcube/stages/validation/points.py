@@ -1,5 +1,6 @@
 """What can be held out, as a table with a row for each count or survey, and its folds."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import geopandas as gpd
@@ -16,8 +17,8 @@ from mapcube.runs.model import Model
 from mapcube.stages.geography import Boundaries
 from mapcube.stages.maps import MapConfig, MapPlan, PlacedSurveys, Sampled
 from mapcube.stages.stage import Context
-from mapcube.stages.validation.config import Validation
-from mapcube.stats.holdout.folds import interleaved_folds, random_folds, sites_of, spatial_folds
+from mapcube.stages.validation.config import IN_TIME, Validation
+from mapcube.stats.holdout.folds import interleaved_folds, random_folds, site_year_folds, sites_of, spatial_folds
 from mapcube.variables import PER_PEOPLE
 
 
@@ -37,22 +38,26 @@ class TestedMap:
         return self.surveys.falciparum if self.surveys else None
 
     @property
+    def fitted_years(self) -> list[int]:
+        return self.config.model.anchor_years or self.config.years
+
+    @property
     def scored_years(self) -> list[int]:
-        return self.section.years or self.config.model.anchor_years or self.config.years
+        return self.section.years or self.fitted_years
 
 
 def held_out_points(context: Context, boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame:
     """Those of the regions that have enough for every fold.
 
     `row` numbers a count's unit in the level at `depth`, or a survey among the run's. `observed` is incidence or
-    prevalence, and times `exposure` it is cases or positives.
+    prevalence, and times `exposure` it is cases or positives. Counts that are not `scored` serve the baselines.
     """
     section = tested.section
     found, regions = [_counts(boundaries, tested), _surveys(tested)], tested.planned.plan.regions
     points = pd.concat([own for own in found if own is not None], ignore_index=True)
     lacking = {}
     for number, region in enumerate(regions):
-        own = points[points["number"] == number]
+        own = points[(points["number"] == number) & points["scored"]]
         sites = len(sites_of(places(own))[0])
         if sites < section.folds:
             lacking[number] = f"'{region.name}' has {counted(sites, 'survey site' if region.cartographic else 'unit')}"
@@ -67,15 +72,42 @@ def held_out_points(context: Context, boundaries: Boundaries, tested: TestedMap)
     return points[~points["number"].isin(lacking)].reset_index(drop=True)
 
 
+def dealt_points(points: pd.DataFrame, tested: TestedMap, seed: int) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each scheme, and its points with their `fold`. Those of fold 0 are never hidden."""
+    section = tested.section
+    for scheme in section.schemes or [*section.in_space, *IN_TIME * tested.config.is_joint]:
+        own = (_with_a_past(points, scheme) if scheme in IN_TIME else points[points["scored"]]).reset_index(drop=True)
+        if scored := own["scored"].any():
+            fold = np.zeros(len(own), int)
+            fold[own["scored"]] = deal(own[own["scored"]], scheme, section, seed)
+            yield scheme, own.assign(scheme=scheme, fold=fold)
+        if section.schemes and not scored:
+            raise InputError(
+                f'validation.schemes: "{scheme}" needs units with counts in two years or more, and no region has any. '
+                "Remove it, or add years."
+            )
+
+
+def _with_a_past(points: pd.DataFrame, scheme: str) -> pd.DataFrame:
+    """The counts of regions that have several years of them. For "last_year", only that is scored, and none is later."""
+    counts = points[points["data"] == "counts"]
+    if scheme == "last_year":
+        last = counts["year"].where(counts["scored"]).groupby(counts["number"]).transform("max")
+        counts = counts.assign(scored=counts["year"] == last)[counts["year"] <= last]
+    return counts[counts.groupby("number")["year"].transform("nunique") > 1]
+
+
 def deal(points: pd.DataFrame, scheme: str, section: Validation, seed: int) -> np.ndarray:
-    """Each row's fold, from 1. Every region has a share of every fold, and a unit has one fold in all years."""
+    """Each row's fold, from 1. Every region has a share of every fold."""
     fold, located = np.zeros(len(points), int), places(points)
     for rows in points.groupby("number").indices.values():
         if scheme == "random":
             fold[rows] = random_folds(located[rows], section.folds, seed)
         elif scheme == "spatial":
             fold[rows] = spatial_folds(located[rows], section.folds, section.blocks or section.folds, seed)
-        else:
+        elif scheme == "unit_years":
+            fold[rows] = site_year_folds(located[rows], points["year"].to_numpy()[rows], section.folds, seed)
+        elif scheme == "interleaved":
             fold[rows] = interleaved_folds(located[rows], section.folds)
     return fold + 1
 
@@ -85,7 +117,8 @@ def places(points: pd.DataFrame) -> np.ndarray:
 
 
 def _fewest_left(points: pd.DataFrame, section: Validation, seed: int) -> int:
-    return len(points) - max(int(np.bincount(deal(points, own, section, seed)).max()) for own in section.schemes)
+    largest = [int(np.bincount(deal(points, own, section, seed)).max()) for own in section.in_space]
+    return len(points) - max(largest, default=0)
 
 
 def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
@@ -94,10 +127,11 @@ def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
     if not (numbers := [k for k, own in enumerate(plan.regions) if not own.cartographic]):
         return None
     hierarchy, years, frames = census.hierarchy, np.array(config.years), []
-    fitted = np.isin(plan.region, numbers)[:, None] & np.isin(years, tested.scored_years)
+    fitted = np.isin(plan.region, numbers)[:, None] & np.isin(years, tested.fitted_years)
     people = [level.total(census.at_risk * fitted) for level in hierarchy.levels]
     usable = [np.isfinite(own[0]) & (at_risk > 0) for own, at_risk in zip(cases, people, strict=True)]
-    finest = finest_units(hierarchy, [own.any(axis=1) for own in usable])
+    scored = np.isin(years, tested.scored_years)
+    finest = finest_units(hierarchy, [own[:, scored].any(axis=1) for own in usable])
     for depth, level in enumerate(hierarchy.levels):
         unit, year = np.nonzero(usable[depth] & finest[depth][:, None])
         region = np.full(len(level), -1)
@@ -116,6 +150,7 @@ def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
             "unit_id": level.ids[unit],
             "name": level.names[unit],
             "year": years[year],
+            "scored": scored[year],
             "longitude": located.x.to_numpy()[unit],
             "latitude": located.y.to_numpy()[unit],
             "observed": count / exposure,
@@ -148,6 +183,7 @@ def _surveys(tested: TestedMap) -> pd.DataFrame | None:
         "unit_id": top.ids[unit],
         "name": top.names[unit],
         "year": table["year"].astype(int),
+        "scored": True,
         "longitude": table["longitude"],
         "latitude": table["latitude"],
         "observed": table["positive"] / table["examined"],

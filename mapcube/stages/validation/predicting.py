@@ -92,6 +92,6 @@ def _of_surveys(
     mesh = stored_mesh(root, region.layout)
     stored, held = arrays_of(root, fit.entry), surveys.select(rows)
     model = Geostatistics(surveys, mesh, np.array(fit.knots))  # only to evaluate the fold's members
-    members = Members(stored["latent"], stored["noise_sd"])
+    members = Members(**stored)
     replicates = model.replicate(members, held, stream(seed, "new surveys", region.name))
     return pd.DataFrame(prediction(model.prevalence(members, held), replicates), columns=PREDICTION)

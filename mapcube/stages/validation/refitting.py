@@ -13,6 +13,7 @@ from mapcube.errors import Notes
 from mapcube.runs.model import Model
 from mapcube.stages.maps import Plan, Sampled, fit_regions, make_plan
 from mapcube.stages.stage import Context
+from mapcube.stages.validation.config import IN_TIME
 from mapcube.stages.validation.points import TestedMap
 
 
@@ -27,15 +28,15 @@ class FoldFit:
 
 def refit(context: Context, tested: TestedMap, points: pd.DataFrame, scheme: str) -> dict[int, FoldFit]:
     """By fold. So many folds are under way as it takes to fill the workers; each thread only waits for its tasks."""
-    folds, quiet = sorted(set(points["fold"].tolist())), copy(context.workers)
+    folds, quiet = sorted(set(points["fold"].tolist()) - {0}), copy(context.workers)
     quiet.progress = lambda label, done, total: None
-    years = points["year"].where(points["data"] == "counts", 0)
+    years = points["year"].where((points["data"] == "counts") & (not tested.config.is_joint), 0)
     fits_in_each = len(set(zip(points["number"], years, strict=True)))
     label, fits = f"Fits of the {scheme} folds", dict[int, FoldFit]()
     waiting = ThreadPoolExecutor(math.ceil(context.workers.threads / fits_in_each))
     try:
         contexts = {fold: replace(context, workers=quiet, notes=[], timings={}) for fold in folds}
-        futures = {k: waiting.submit(_fit, contexts[k], tested, points, k, f"{scheme} fold {k}") for k in folds}
+        futures = {k: waiting.submit(_fit, contexts[k], tested, points, scheme, k) for k in folds}
         for fold, future in futures.items():
             context.workers.progress(label, len(fits), len(folds))
             fits[fold] = future.result()
@@ -46,15 +47,13 @@ def refit(context: Context, tested: TestedMap, points: pd.DataFrame, scheme: str
     return fits
 
 
-def _fit(context: Context, tested: TestedMap, points: pd.DataFrame, fold: int, name: str) -> FoldFit:
+def _fit(context: Context, tested: TestedMap, points: pd.DataFrame, scheme: str, fold: int) -> FoldFit:
     planned, model = tested.planned, tested.model
     numbers, held = sorted(set(points["number"].tolist())), points[points["fold"] == fold]
-    leaves, counts = np.zeros(len(planned.plan.region), bool), held[held["data"] == "counts"]
-    for depth, level in enumerate(planned.census.hierarchy.levels):
-        leaves |= np.isin(level.of_leaf, counts["row"][counts["depth"] == depth])
+    hidden = _hidden(tested, held[held["data"] == "counts"], scheme)
     surveys = tested.sampled and _other_surveys(context, tested.sampled, held["row"][held["data"] == "surveys"])
-    plan = _plan(tested, numbers, leaves, surveys)
-    plan = replace(plan, regions=[replace(own, name=f"{own.name}, {name}") for own in plan.regions])
+    plan = _plan(tested, numbers, hidden, surveys, scheme)
+    plan = replace(plan, regions=[replace(own, name=f"{own.name}, {scheme} fold {fold}") for own in plan.regions])
     fitted, tables = fit_regions(context, tested.config, model.pixels, planned.census, plan, surveys)
 
     refitted, number = (
@@ -66,11 +65,26 @@ def _fit(context: Context, tested: TestedMap, points: pd.DataFrame, fold: int, n
     settled = tables["fits"]["converged"].groupby(tables["fits"]["region"]).all()
     return FoldFit(
         replace(model, regions=regions, raked=False, factors=None, curves=None),
-        leaves,
+        hidden.any(axis=1) & np.isin(planned.plan.region, numbers),
         {(number[row.region], row.year): row.estimate for row in spread.itertuples()},
         {number[region]: bool(own) for region, own in settled.items()},
         context.notes,
     )
+
+
+def _hidden(tested: TestedMap, held: pd.DataFrame, scheme: str) -> np.ndarray:
+    """By leaf and year. A forecast sees nothing of its year or of later ones, not even next door."""
+    years, planned = np.array(tested.config.years), tested.planned
+    hidden = np.zeros((len(planned.plan.region), len(years)), bool)
+    if scheme == "last_year":
+        for number, year in set(zip(held["number"], held["year"], strict=True)):
+            hidden[np.ix_(planned.plan.regions[number].informing, years >= year)] = True
+        return hidden
+    for depth, level in enumerate(planned.census.hierarchy.levels):
+        own, units = held[held["depth"] == depth], np.zeros((len(level), len(years)), bool)
+        units[own["row"], np.searchsorted(years, own["year"]) if scheme in IN_TIME else slice(None)] = True
+        hidden |= level.spread(units, False)
+    return hidden
 
 
 def _other_surveys(context: Context, sampled: Sampled, held: pd.Series) -> Sampled:
@@ -78,14 +92,16 @@ def _other_surveys(context: Context, sampled: Sampled, held: pd.Series) -> Sampl
     return replace(sampled, entry=context.cache.arrays("surveys", kept))
 
 
-def _plan(tested: TestedMap, numbers: list[int], held: np.ndarray, surveys: Sampled | None) -> Plan:
+def _plan(tested: TestedMap, numbers: list[int], held: np.ndarray, surveys: Sampled | None, scheme: str) -> Plan:
     """Everything that is settled from the data, Imax too, is settled again. Nothing is raked."""
     planned, config = tested.planned, tested.config
     census = planned.census
     sections = config.regions_of(census.hierarchy.levels[0].ids.tolist())
-    model = config.model.model_copy(update={"anchor_years": tested.scored_years})
+    model = config.model
+    if not (config.is_joint or scheme in IN_TIME):  # other years then say nothing of those that are scored
+        model = model.model_copy(update={"anchor_years": tested.scored_years, "time": "apart"})
     config = replace(config, rake=None, regions=[sections[k] for k in numbers], model=model)
     informing = np.any([planned.plan.regions[k].informing for k in numbers], axis=0)
     surveyed = replace(tested.surveys, falciparum=surveys).surveyed(census) if tested.surveys else None
-    cases = without(census.hierarchy, tested.cases, held | ~informing)
+    cases = without(census.hierarchy, tested.cases, held | ~informing[:, None])
     return make_plan(config, census, cases, planned.adjustments, {}, surveyed, [])

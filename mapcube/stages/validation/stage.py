@@ -14,7 +14,7 @@ from mapcube.stages.maps import MapConfig, MapPlan, PlacedSurveys
 from mapcube.stages.series import Timeseries
 from mapcube.stages.stage import ConfigPart, Context, Outputs, Reading, Stage
 from mapcube.stages.validation.config import Validation
-from mapcube.stages.validation.points import TestedMap, deal, held_out_points
+from mapcube.stages.validation.points import TestedMap, dealt_points, held_out_points
 from mapcube.stages.validation.predicting import predict
 from mapcube.stages.validation.refitting import refit
 from mapcube.stages.validation.tables import points_table, score_table, with_baselines
@@ -62,8 +62,7 @@ class ValidationStage(Stage):
     ) -> Outputs:
         tested = TestedMap(section, config, estimates.cases, planned, model, surveys)
         points, parts = held_out_points(context, boundaries, tested), []
-        for scheme in section.schemes:
-            dealt = points.assign(scheme=scheme, fold=deal(points, scheme, section, context.seed))
+        for scheme, dealt in list(dealt_points(points, tested, context.seed)):
             fits = refit(context, tested, dealt, scheme)
             parts.append(with_baselines(predict(context, tested, dealt, fits, scheme)))
         scored = pd.concat(parts, ignore_index=True)

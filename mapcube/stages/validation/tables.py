@@ -5,23 +5,26 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from mapcube.errors import Notes
+from mapcube.stages.validation.config import IN_TIME
 from mapcube.stages.validation.points import places
-from mapcube.stats.holdout.scores import PREDICTION, nearest_mean, overall_mean, scores
+from mapcube.stats.holdout.scores import PREDICTION, from_own_years, nearest_mean, overall_mean, scores
 
 MAP, OVERALL, NEAREST = "mapcube", "overall mean", "nearest neighbours"
-_COLUMNS = {MAP: PREDICTION} | {own: [f"{own}: {name}" for name in PREDICTION] for own in (OVERALL, NEAREST)}
+LINE, LAST = "straight line", "last value"
+_BASELINES = (OVERALL, NEAREST, LINE, LAST)
+_COLUMNS = {MAP: PREDICTION} | {own: [f"{own}: {name}" for name in PREDICTION] for own in _BASELINES}
 _UNITS = {"counts": "cases per 1,000 people at risk per year", "surveys": "prevalence"}
 
 
 def with_baselines(points: pd.DataFrame) -> pd.DataFrame:
-    """Adds their predictions from the region's other folds, and `distance_km` to the nearest place in those."""
+    """The hidden points, with predictions from the region's other folds and `distance_km` to the nearest of those."""
     located, observed = places(points), points["observed"].to_numpy()
     fold, year, is_count = points["fold"].to_numpy(), points["year"].to_numpy(), points["data"].to_numpy() == "counts"
     weight = np.where(is_count, points["exposure"], 1.0)  # a large survey says little more of its neighbours
-    overall, nearest = np.empty((2, len(points), len(PREDICTION)))
+    overall, nearest = np.full((2, len(points), len(PREDICTION)), np.nan)
     distance = np.empty(len(points))
     for region in points.groupby("number").indices.values():
-        for number in np.unique(fold[region]):
+        for number in np.setdiff1d(fold[region], 0):
             held, seen = region[fold[region] == number], region[fold[region] != number]
             distance[held] = KDTree(located[seen]).query(located[held])[0]
             for own in (held[year[held] == each] for each in np.unique(year[held])):
@@ -31,14 +34,29 @@ def with_baselines(points: pd.DataFrame) -> pd.DataFrame:
                 near = seen[gap == gap.min()] if is_count[own[0]] else seen  # one year's surveys are too sparse
                 nearest[own] = nearest_mean(located[near], observed[near], weight[near], located[own])
     columns = zip([*_COLUMNS[OVERALL], *_COLUMNS[NEAREST]], [*overall.T, *nearest.T], strict=True)
-    return points.assign(distance_km=distance, **dict(columns))
+    points = points.assign(distance_km=distance, **dict(columns))
+    return (_with_own_years(points) if points["scheme"].iloc[0] in IN_TIME else points)[fold > 0]
+
+
+def _with_own_years(points: pd.DataFrame) -> pd.DataFrame:
+    """Adds the straight line and the last value. A unit with no other year takes its nearest neighbours' mean."""
+    found = np.tile(points[_COLUMNS[NEAREST][0]].to_numpy(), (2, 1))
+    fold, year, observed, exposure = (points[name].to_numpy() for name in ("fold", "year", "observed", "exposure"))
+    for unit in points.groupby(["depth", "row"]).indices.values():
+        for number in np.setdiff1d(fold[unit], 0):
+            if (seen := fold[unit] != number).any():
+                found[:, unit[~seen]] = from_own_years(year[unit], observed[unit], exposure[unit], seen)
+    for model, own in zip((LINE, LAST), found, strict=True):
+        points = points.assign(**dict(zip(_COLUMNS[model], (own, own, np.nan, np.nan), strict=True)))
+    return points
 
 
 def score_table(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     rows = []
     for (scheme, data), own in points.groupby(["scheme", "data"], sort=False):
         observed, exposure = own["observed"].to_numpy(), own["exposure"].to_numpy()
-        found = {model: scores(observed, own[columns].to_numpy(), exposure) for model, columns in _COLUMNS.items()}
+        models = [model for model in _COLUMNS if scheme in IN_TIME or model not in (LINE, LAST)]
+        found = {model: scores(observed, own[_COLUMNS[model]].to_numpy(), exposure) for model in models}
         shared = {"distance_km": own["distance_km"].median(), "units": _UNITS[data]}
         for model, figures in found.items():
             converged = model != MAP or bool(own["converged"].all())
@@ -55,5 +73,5 @@ def score_table(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
 
 def points_table(points: pd.DataFrame) -> pd.DataFrame:
     place = ["region", "level", "unit_id", "name", "year", "longitude", "latitude", "distance_km"]
-    baselines = {_COLUMNS[own][0]: own.replace(" ", "_") for own in (OVERALL, NEAREST)}
+    baselines = {_COLUMNS[own][0]: own.replace(" ", "_") for own in _BASELINES if _COLUMNS[own][0] in points}
     return points[["scheme", "data", "fold", *place, "observed", *PREDICTION, *baselines]].rename(columns=baselines)

@@ -15,6 +15,12 @@ def random_folds(points: np.ndarray, folds: int, seed: int) -> np.ndarray:
     return stream(seed, "folds").permutation(len(sites))[site] % folds
 
 
+def site_year_folds(points: np.ndarray, years: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """The one exception: each year of a site is dealt on its own."""
+    pairs, pair = np.unique(np.column_stack([sites_of(points)[1], years]), axis=0, return_inverse=True)
+    return stream(seed, "site-year folds").permutation(len(pairs))[pair] % folds
+
+
 def interleaved_folds(points: np.ndarray, folds: int) -> np.ndarray:
     """Sites are dealt out in the order of their first rows, which other software can do too."""
     site = sites_of(points)[1]

@@ -29,6 +29,24 @@ def nearest_mean(points: np.ndarray, observed: np.ndarray, weight: np.ndarray, a
     return np.column_stack([mean, mean, np.full((len(at), 2), np.nan)])
 
 
+def from_own_years(
+    years: np.ndarray, observed: np.ndarray, exposure: np.ndarray, seen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of one unit that is not `seen`: a straight line through the logs of the others, and the last value.
+
+    Before the first value, that stands for the last.
+
+    >>> years, cases = np.arange(4), np.array([0.5, 1.5, 3.5, 99])
+    >>> np.round(from_own_years(years, cases, np.ones(4), years < 3), 1).tolist()
+    [[7.5], [3.5]]
+    """
+    order = np.flatnonzero(seen)[np.argsort(years[seen])]
+    time, logs = years - years[seen].mean(), np.log(observed + _HALF_A_CASE / exposure)
+    slope = time[seen] @ logs[seen] / max(time[seen] @ time[seen], 1e-9)
+    line = np.exp(logs[seen].mean() + slope * time[~seen]) - _HALF_A_CASE / exposure[~seen]
+    return np.maximum(line, 0), observed[order[np.maximum(np.searchsorted(years[order], years[~seen]) - 1, 0)]]
+
+
 def scores(observed: np.ndarray, predicted: np.ndarray, exposure: np.ndarray) -> dict[str, float]:
     """`predicted` is (rows, PREDICTION). A value times its `exposure` is a number of cases, or of positives."""
     mean, median, lower, upper = predicted.T

@@ -8,6 +8,7 @@ QUANTILES = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 # The k-th of n members is the k / (n + 1) quantile, so a 95% interval holds a further draw 95% of the time.
 # With NumPy's default method and 100 members it would hold 93%.
 QUANTILE_METHOD: Final = "weibull"
+CREDIBLE = QUANTILES["upper"]  # a rise or a fall is, from this probability on
 
 
 class Variable(NamedTuple):
@@ -28,6 +29,11 @@ CUBE = {
     "incidence_lower": Variable(_RATE, f"{_CASES}, 2.5% quantile of members"),
     "incidence_upper": Variable(_RATE, f"{_CASES}, 97.5% quantile of members"),
     "incidence_sd": Variable(_RATE, f"{_CASES}, standard deviation of members"),
+}
+
+# In the cube when members are joint over years.
+RISE = {
+    "probability_increase": Variable("1", "probability that incidence is above that of the first year; a tie is half")
 }
 
 _PARASITE_RATE = "parasite rate among people at risk (ages 2-10 for P. falciparum, 1-99 for P. vivax)"

@@ -4,13 +4,18 @@ import os
 import shutil
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 from distributed import Client
 
 import mapcube
 from mapcube.runtime.cluster import connect
+from mapcube.synthetic import World, write_inputs
+from mapcube.variables import CREDIBLE
 
 AMAZON = Path(__file__).parents[1] / "config/amazon.toml"
 # States by their codes, and years. The first is the test that the model was designed on.
@@ -20,6 +25,13 @@ STUDIES = {
     "south-east": ((17, 21, 51), "2007-2012"),
     "west, later": ((11, 12, 13, 14), "2015-2019"),
 }
+_DRIFTING = World(years=tuple(range(2016, 2021)), drift_sd=0.4, district_drift_sd=0.2)
+WORLDS = {
+    "drifting": _DRIFTING,
+    "smooth drift": replace(_DRIFTING, field_range_km=400.0, district_drift_sd=0.0),
+    "patchy drift": replace(_DRIFTING, field_range_km=100.0, district_drift_sd=0.4),
+    "still": replace(_DRIFTING, drift_sd=0.0, district_drift_sd=0.0, trend=0.0, yearly_covariates=0),
+}
 
 
 def hidden_counts(name: str, folder: Path, client: Client, model: str = "") -> mapcube.Run:
@@ -27,10 +39,12 @@ def hidden_counts(name: str, folder: Path, client: Client, model: str = "") -> m
     states, years = STUDIES[name]
     text = AMAZON.read_text().partition("[rake]")[0].replace('"2007-2019"', f'"{years}"')
     text = text.replace('label = "nam_stt"', f'label = "nam_stt"\nwhere = {{ cod_stt = {list(states)} }}')
-    files = AMAZON.read_text().partition('geojs-*')[0].rpartition('path = "')[2]
+    files = AMAZON.read_text().partition("geojs-*")[0].rpartition('path = "')[2]
     folder.mkdir(parents=True, exist_ok=True)
     text = text.replace(f'"{files}geojs-*-mun.json"', f'"{_municipalities(files, states, folder)}"')
-    (folder / "config.toml").write_text(f'{text}[model]\n{model}\n[validation]\nschemes = ["unit_years", "last_year"]\n')
+    (folder / "config.toml").write_text(
+        f'{text}[model]\n{model}\n[validation]\nschemes = ["unit_years", "last_year"]\n'
+    )
     return mapcube.run(folder / "config.toml", client, output=folder)
 
 
@@ -50,13 +64,51 @@ def scores(run: mapcube.Run) -> pd.DataFrame:
     return table.assign(ratio=(upper / lower).groupby([points["scheme"], ["mapcube"] * len(points)]).median())
 
 
+def coverages(world: World, folder: Path, client: Client, raked: bool) -> dict[str, float]:
+    """How often intervals hold the truth, and the share of districts and pixels that are said to have changed."""
+    config = write_inputs(world, folder / "inputs")
+    text = config.read_text() if raked else config.read_text().replace('[rake]\nlevel = "province"\n', "")
+    config.with_name("study.toml").write_text(text)
+    run, first, last = mapcube.run(config.with_name("study.toml"), client), world.years[0], world.years[-1]
+    truth = xr.open_zarr(folder / "inputs/truth.zarr")["truth"].to_numpy()
+    cube, change = run.cube.compute(), run.change(first, last).compute()
+    at_risk = cube["population_at_risk"].to_numpy() > 0
+    rates = pd.read_csv(folder / "inputs/truth.csv").set_index(["district", "year"])["cases"]
+    people = run.table("district").set_index(["unit_id", "year"])["population_at_risk"]
+    rates = (1000 * rates / people.rename_axis(rates.index.names)).unstack()
+    units = run.table("unit_changes").query("level == 'district'")
+    true = [
+        100 * (rates.loc[row.unit_id, row.year] / rates.loc[row.unit_id, row.since] - 1) for row in units.itertuples()
+    ]
+    asked = run.change(first, last, "district").set_index("unit_id")
+    rise = cube["probability_increase"].to_numpy()[1:][at_risk[1:]]
+    return {
+        "pixels": _held(cube, "incidence", truth)[at_risk].mean(),
+        "changes in pixels": _held(change, "change", truth[-1] - truth[0])[at_risk[0] & at_risk[-1]].mean(),
+        "changes in units": _held(units, "percent_change", np.array(true)).mean(),
+        "the same by Run.change": _held(asked, "change", (rates[last] - rates[first])[asked.index].to_numpy()).mean(),
+        "units called changed": (units["direction"] != "unsure").mean(),
+        "pixels called changed": np.mean((rise >= CREDIBLE) | (rise <= 1 - CREDIBLE)),
+        "converged": run.table("fits")["converged"].all() and not run.table("fits")["members_not_converged"].any(),
+    }
+
+
+def _held(found: xr.Dataset | pd.DataFrame, name: str, truth: np.ndarray) -> np.ndarray:
+    return (found[f"{name}_lower"].to_numpy() <= truth) & (truth <= found[f"{name}_upper"].to_numpy())
+
+
 def main(study: str, *names: str) -> None:
     with connect(workers=1, processes=False) as client, tempfile.TemporaryDirectory() as folder:
-        if study == "amazon":
-            for name in names or STUDIES:
-                run = hidden_counts(name, Path(folder) / name, client)
-                print(name, *STUDIES[name], scores(run).round(3), run.table("coefficients").tail(9), sep="\n", flush=True)
-                print([own for own in run.manifest["warnings"] if "converge" in own])
+        for name in names or (STUDIES if study == "amazon" else WORLDS):
+            if study == "amazon":
+                table = scores(hidden_counts(name, Path(folder) / name, client))
+            else:
+                worlds = [(replace(WORLDS[name], seed=seed), bool(seed % 2)) for seed in range(1, 5)]
+                table = pd.DataFrame(
+                    [coverages(own, Path(folder), client, raked) for own, raked in worlds], dtype=float
+                )
+                table.loc["mean"] = table.mean()
+            print(name, table.round(3).to_string(), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

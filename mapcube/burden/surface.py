@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from mapcube.burden.change import Chance
 from mapcube.burden.conversion import Conversion, VivaxByLeaf, converter
 from mapcube.burden.ensemble import Chunk, Ensemble, sum_by
 from mapcube.burden.prediction import Predictor
@@ -27,6 +28,7 @@ class Summary:
     stable: np.ndarray  # (zones, years): people at stable risk
     prevalence: np.ndarray | None = None  # as incidence
     infected: np.ndarray | None = None  # as cases: the sum of prevalence times people at risk
+    rise: np.ndarray | None = None  # (years, pixels): the probability that incidence is above the first year's
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,26 @@ class _Block:
     pixel_of_site: np.ndarray
     pieces: np.ndarray
     site_of_piece: np.ndarray
+
+
+class _Rising:
+    """Takes a block's (pixels, members) year by year, and compares each with the first."""
+
+    def __init__(self, kernels: Kernels, chance: Chance, pixel_of_site: np.ndarray, unit_of_site: np.ndarray) -> None:
+        first_site = np.unique(pixel_of_site, return_index=True)[1]
+        units, place = np.unique(unit_of_site[first_site], return_inverse=True)
+        self._xp, self._unit = kernels.xp, kernels.put(place)
+        self._factors = kernels.put(chance.factors(units, 0, slice(None)).transpose(1, 0, 2))
+        self._each = kernels.put(np.full(chance.means.shape[2], 1, np.float32))
+        self.probabilities: list[Array] = []
+
+    def add(self, incidence: Array) -> None:
+        xp, year = self._xp, len(self.probabilities)
+        if not year:
+            self._first = xp.asarray(incidence, copy=True)
+        drawn = incidence * xp.take(self._factors[year, ...], self._unit, axis=0)
+        moved = xp.astype(drawn > self._first, xp.float32) - xp.astype(drawn < self._first, xp.float32)
+        self.probabilities.append((1 + moved @ self._each / incidence.shape[1]) / 2)
 
 
 class Surface:
@@ -101,13 +123,14 @@ class Surface:
                     kernels.add_to_sketch(sums, year, q, capacity[year, :])
             yield int(number), Sketch.trimmed(kernels.get(sums))
 
-    def summarise(self, factors: Factors | None) -> Summary:
-        """Pixel summaries and every zone's sums, from one pass."""
+    def summarise(self, factors: Factors | None, chance: Chance | None = None) -> Summary:
+        """Pixel summaries and every zone's sums, from one pass. With the `chance` in the totals, rises too."""
         kernels, xp, chunk = self._kernels, self._kernels.xp, self._chunk
         zones = np.unique(chunk.zone[self._live])
         pixels, incidence = [np.empty(0, int)], [np.empty((2 + len(QUANTILES), self._years, 0), np.float32)]
         sums = np.zeros((len(zones), self._years, self._members + 1))
         prevalence, infected = incidence.copy(), np.zeros_like(sums) if self._conversion else sums[:0]
+        rises = [np.empty((self._years, 0), np.float32)]
         for block in self._blocks(np.arange(len(self._live))):
             own_zones, zone = np.unique(chunk.zone[block.pieces], return_inverse=True)
             summing, merging = kernels.zones(zone, block.site_of_piece), kernels.pixels(block.pixel_of_site)
@@ -116,22 +139,27 @@ class Surface:
             threshold, capacity = STABLE_INCIDENCE / PER_PEOPLE / imax, people * imax
             share = kernels.put(self._pixel_shares(block).astype(np.float32)) if self._conversion else weight
             by_zone, by_pixel, infected_by_zone, prevalence_by_pixel = [], [], [], []
+            rising = _Rising(kernels, chance, block.pixel_of_site, self._unit[block.sites]) if chance else None
             for year, (q, rate) in enumerate(self._years_of(block.sites, factors, self._conversion)):
                 if rate is not None:
                     at_risk = people[year, :]
                     infected_by_zone.append(kernels.zonal_sums(summing, rate, at_risk, threshold, at_risk))
                     prevalence_by_pixel.append(kernels.summarise(kernels.merge(merging, rate, share[year, :])))
                 by_zone.append(kernels.zonal_sums(summing, q, capacity[year, :], threshold, people[year, :]))
-                by_pixel.append(kernels.summarise(kernels.merge(merging, q, weight[year, :])))
+                merged = kernels.merge(merging, q, weight[year, :])
+                if rising:
+                    rising.add(merged)
+                by_pixel.append(kernels.summarise(merged))
+            rises += [kernels.get(xp.stack(rising.probabilities))] if rising else []
             sums[np.searchsorted(zones, own_zones)] += kernels.get(xp.stack(by_zone, axis=1))
             pixels.append(block.pixels)
             incidence.append(kernels.get(xp.stack(by_pixel, axis=1)))
             if self._conversion:
                 infected[np.searchsorted(zones, own_zones)] += kernels.get(xp.stack(infected_by_zone, axis=1))
                 prevalence.append(kernels.get(xp.stack(prevalence_by_pixel, axis=1)))
-        optional = (np.concatenate(prevalence, axis=2), infected[..., :-1]) if self._conversion else ()
-        by_pixels = np.concatenate(incidence, axis=2)
-        return Summary(np.hstack(pixels), by_pixels, zones, sums[..., :-1], sums[..., -1], *optional)
+        optional = (np.concatenate(prevalence, axis=2), infected[..., :-1]) if self._conversion else (None, None)
+        by_pixels, rise = np.concatenate(incidence, axis=2), np.hstack(rises) if chance else None
+        return Summary(np.hstack(pixels), by_pixels, zones, sums[..., :-1], sums[..., -1], *optional, rise)
 
     def members(
         self, factors: Factors | None, variable: Literal["incidence", "prevalence"] = "incidence"

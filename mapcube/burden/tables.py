@@ -21,6 +21,7 @@ class Sums:
     stable: np.ndarray
     cases: np.ndarray
     infected: np.ndarray | None = None  # as cases: prevalence times people at risk
+    forecast: np.ndarray | None = None  # in a run that forecasts any year
 
 
 def unit_table(level: Level, sums: Sums, years: Sequence[int]) -> pd.DataFrame:
@@ -37,6 +38,8 @@ def unit_table(level: Level, sums: Sums, years: Sequence[int]) -> pd.DataFrame:
         **{f"incidence{suffix}": PER_PEOPLE * _share(values, at_risk) for suffix, values in cases.items()},
         **{f"prevalence{suffix}": _share(values, at_risk) for suffix, values in infected.items()},
     }
+    if sums.forecast is not None:
+        columns["forecast"] = level.total(1.0 * sums.forecast) > 0
     return pd.DataFrame(
         {
             "unit_id": np.repeat(level.ids, len(years)),
@@ -53,7 +56,7 @@ def risk_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     table = rows[["grouping", "unit_id", "year", "population", *_RISKS.values()]].copy()
     for risk, column in _RISKS.items():
         table[f"share_{risk}"] = _share(table[column].to_numpy(), table["population"].to_numpy())
-    return table.join(rows.filter(regex="^(cases|incidence|prevalence)"))
+    return table.join(rows.filter(regex="^(cases|incidence|prevalence|forecast)"))
 
 
 def summaries(members: np.ndarray) -> dict[str, np.ndarray]:

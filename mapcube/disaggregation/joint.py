@@ -87,7 +87,9 @@ class JointRegression:
         predict, grouped = _Predictor(self._sweep, self._counted_design), _grouped(data, layout.group, len(years))
         self.model = LatentModel([part.effect for part in parts], predict, likelihood, dissection=grouped)
 
-    def estimates(self, fitted: Fit, members: Members, covariates: Sequence[str]) -> list[tuple[int, str, float, float]]:
+    def estimates(
+        self, fitted: Fit, members: Members, covariates: Sequence[str]
+    ) -> list[tuple[int, str, float, float]]:
         """(year, term, estimate, sd) for each year with counts. Only the intercept, which has the trend, differs."""
         rows = self._design[np.r_[self._sweep.size * np.array(self._counted), 1 : self._fixed]].toarray()
         found, scales = list(zip(rows @ fitted.latent, members.sd(rows), strict=True)), np.exp(fitted.theta)
@@ -132,7 +134,13 @@ class _Detail:
     so with `by_polygon` that mean is taken out of the effect again."""
 
     def __init__(
-        self, pieces: YearlyPieces, layout: Layout, meshes: tuple[Mesh, Mesh], used: np.ndarray, years: np.ndarray, by_polygon: bool
+        self,
+        pieces: YearlyPieces,
+        layout: Layout,
+        meshes: tuple[Mesh, Mesh],
+        used: np.ndarray,
+        years: np.ndarray,
+        by_polygon: bool,
     ) -> None:
         (mesh, coarse), prior = meshes, field_prior(layout)
         self._fields, self._years = (Matern(mesh, prior), Matern(coarse, prior)), years

@@ -41,7 +41,9 @@ class Regression:
         imax = layout.imax if settings.link == "bounded" else None
         self._predict = Aggregation(pieces, layout.mesh, layout.group, observations.leaves, imax)
         people = observations.leaves @ np.bincount(pieces.leaf, pieces.people, observations.leaves.shape[1])
-        effects, names = effects_of(pieces.covariates.shape[1], observations.count.sum(), people.sum(), layout, settings)
+        effects, names = effects_of(
+            pieces.covariates.shape[1], observations.count.sum(), people.sum(), layout, settings
+        )
         self._hyperparameters = [name for own in names for name in own]
         likelihood = likelihood_of(observations, ~observations.standby, settings)
         if likelihood.hyperprior.start:
@@ -64,7 +66,9 @@ class Regression:
             *zip(self._hyperparameters, scales, scales * fitted.theta_sd, strict=True),
         ]
 
-    def draw(self, posterior: laplace.Posterior, theta: np.ndarray, rng: np.random.Generator) -> tuple[Mode, np.ndarray]:
+    def draw(
+        self, posterior: laplace.Posterior, theta: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Mode, np.ndarray]:
         """A posterior member, and the detail by edge that it has beyond its mesh. It meets the counts with that."""
         if not (fields := [effect for effect in self.model.effects if isinstance(effect, Matern)]):
             return posterior.draw(theta, rng), np.empty(0)

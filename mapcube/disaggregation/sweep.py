@@ -56,7 +56,10 @@ class Sweep:
             return np.stack([values[year][piece] for year in years], axis=1, dtype=np.float32)
 
         varies = np.array([len(own) > 1 for own in pieces.covariates], bool)
-        self._bounded, self._steady, self._varies = imax is not None, *(1 + np.flatnonzero(k) for k in (~varies, varies))
+        self._bounded, self._steady, self._varies = (
+            imax is not None,
+            *(1 + np.flatnonzero(k) for k in (~varies, varies)),
+        )
         self._people = by_block(pieces.people) * (filled[:, None] * np.float32(imax or 1))  # (blocks, years, slots)
         self._static = np.empty((*piece.shape, len(self._steady)), np.float32)
         self._varying = np.empty((*self._people.shape, len(self._varies)), np.float32)
@@ -119,7 +122,10 @@ class Sweep:
         table, fine = kernels.put(latent.transpose(1, 0, 2)), kernels.put(sign * detail.astype(np.float32))
         steady_slopes, varying_slopes = (kernels.put(latent[0, own]) for own in (self._steady, self._varies))
         most = kernels.put(np.full(1, _WIDEST_ETA, np.float32))
-        cases, step = np.empty((blocks, years, members), np.float32), max(kernels.block_values // (years * slots * members), 1)
+        cases, step = (
+            np.empty((blocks, years, members), np.float32),
+            max(kernels.block_values // (years * slots * members), 1),
+        )
         for own in (slice(start, start + step) for start in range(0, blocks, step)):
             weights = kernels.put(self._weights[own])
             corners = sum(xp.take(table, kernels.put(rows[own].ravel()), axis=0) for rows in self._rows)

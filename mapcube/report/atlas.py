@@ -8,6 +8,7 @@ import pandas as pd
 import shapely
 
 from mapcube.geo.grid import Grid
+from mapcube.report.changes import CHANGES, since_the_first_year
 from mapcube.report.estimates import Burden
 from mapcube.report.layers import LAYERS, Figures, Scale, can_show
 from mapcube.report.pixels import Cube, Overview
@@ -15,7 +16,7 @@ from mapcube.runs.format import BOUNDARIES, SEASONAL_CUBE, SUMMARY_CUBE
 from mapcube.runs.stored_run import StoredRun
 
 SITE = "site"
-_BURDEN = ("incidence", "incidence_lower", "incidence_upper", "prevalence")
+_BURDEN = ("incidence", "incidence_lower", "incidence_upper", "prevalence", "probability_increase")
 _SEASON = ("seasons", "peak_month", "length")
 _GLOBE = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)
 
@@ -45,7 +46,11 @@ class Atlas:
     def scales(self) -> list[Scale]:
         shown: list[Figures] = [own.figures for own in self.overviews] + [own.figures for own in self.levels]
         able = {layer: [own for own in shown if can_show(layer, own)] for layer in LAYERS}
-        return [Scale.fitted(layer, own) for layer, own in able.items() if own]
+        scales: dict[str, Scale] = {}
+        for layer, own in able.items():
+            if own and layer.name not in scales:
+                scales[layer.name] = Scale.fitted(layer, own)
+        return list(scales.values())
 
     def eastward(self, x: np.ndarray) -> np.ndarray:
         """Longitudes, numbered so that a country on both sides of 180 degrees is in one piece."""
@@ -95,6 +100,7 @@ def atlas_of(run: StoredRun, burden: Burden) -> Atlas | None:
     cubes = [Cube(run.path / name, variables) for name, variables in stored.items() if (run.path / name).exists()]
     overviews = [overview for cube in cubes if (overview := cube.overview())]
     seasons = run.table("seasonality") if "seasonality" in run.tables else pd.DataFrame(columns=["level"])
+    changes = run.table(CHANGES) if CHANGES in run.tables else None
     levels, grid = [], cubes[0].grid if cubes else _GLOBE
     for name in (own["name"] for own in run.manifest["config"]["levels"]):
         if (run.path / BOUNDARIES / f"{name}.parquet").exists():
@@ -103,6 +109,8 @@ def atlas_of(run: StoredRun, burden: Burden) -> Atlas | None:
                 grid = Grid(table.crs.to_wkt(), table.total_bounds[::2].mean() - 180, 0, 1, 1, 1, 1)
             places = Places(name, list(table["unit_id"]), list(table["name"]), np.asarray(table.geometry.array))
             levels.append(_with_figures(places, burden, seasons))
+            if changes is not None:
+                places.figures["probability_increase"] = since_the_first_year(changes, name, places.ids, burden.years)
     if "seasonality_sites" in run.tables:
         sites = run.table("seasonality_sites").dropna(subset=["longitude", "latitude"])
         x, y = grid.xy(sites["longitude"].to_numpy(float), sites["latitude"].to_numpy(float))

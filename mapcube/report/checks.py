@@ -37,7 +37,9 @@ def held_out(run: StoredRun) -> list[dict[str, Any]]:
         points = own.rename(columns={"predicted": "fitted"}).dropna(subset=["observed", "fitted"])
         points = points.rename(columns={"name": "label"})
         unit = _PREVALENCE if "survey" in str(data) else _RATE
-        found.append(_comparison(f"{str(data).capitalize()}, {_FOLDS.get(str(scheme), f'{scheme} folds')}", unit, points))
+        found.append(
+            _comparison(f"{str(data).capitalize()}, {_FOLDS.get(str(scheme), f'{scheme} folds')}", unit, points)
+        )
     return [own for own in found if own]
 
 

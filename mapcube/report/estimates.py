@@ -16,7 +16,7 @@ PEOPLE = ["population", "population_at_risk", "population_stable", "population_u
 MEASURES = ("incidence", "cases", "prevalence")
 NO_WIDTH = 1e-4  # raking leaves intervals of less than this share of their estimate, from rounding
 ENDS = ("", "_lower", "_upper")
-_NUMBERS = [*PEOPLE, *(measure + end for measure in MEASURES for end in ENDS), "reported"]
+_NUMBERS = [*PEOPLE, *(measure + end for measure in MEASURES for end in ENDS), "reported", "forecast"]
 _TEXTS = ["method", "note"]
 _STAGES = {"sdg333": "SDG 3.3.3", "timeseries": "time series", "surveillance": "adjusted reports"}
 _SUMS = (TOTAL, "sum")  # what the stages call the level that holds everything
@@ -52,6 +52,7 @@ class Burden:
     levels: list[Estimates]
     principal: int = 0
     published_total: Estimates | None = None
+    first_forecast: int | None = None  # the position of the first year that is a forecast anywhere
 
     @property
     def estimated(self) -> np.ndarray:
@@ -60,8 +61,8 @@ class Burden:
 
     @property
     def latest(self) -> int:
-        """The position of the last year with any estimate."""
-        return int(max(np.flatnonzero(self.estimated.any(axis=1)), default=len(self.years) - 1))
+        """The position of the last year with any estimate, short of the forecasts."""
+        return int(max(np.flatnonzero(self.estimated[: self.first_forecast].any(axis=1)), default=len(self.years) - 1))
 
     def total(self, year: int | None = None) -> Estimates | None:
         """Of the units that have an estimate at this position; or, so that years compare, in every year."""
@@ -93,7 +94,9 @@ def burden_of(run: StoredRun) -> Burden:
     principal, others, total = sources[0]
     for more, groups, whole in sources[1:]:
         others = others + more + groups + ([whole] if whole else [])
-    return Burden(years, principal + others, len(principal), total)
+    top = run.table(principal[0].name) if run.has_map else pd.DataFrame()
+    forecast = years.index(top["year"][top["forecast"]].min()) if "forecast" in top else None
+    return Burden(years, principal + others, len(principal), total, forecast)
 
 
 def how_many(number: int, level: str) -> str:

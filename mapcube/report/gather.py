@@ -139,8 +139,8 @@ def _details(run: StoredRun, steps: list[str]) -> str:
     pages = re.findall(r"docs/[\w/-]+\.md", " ".join(_METHODS[step] for step in steps))
     config, text = run.manifest["config"], f"See {listing(pages)} in mapcube's manual."
     if "surveillance route" in steps:
-        keys = ("likelihood", "link", "priors", "field", "iid", "uncertainty")
-        settings = [f"{key} = {str(config['model'][key]).lower()}" for key in keys]
+        keys = ("likelihood", "link", "priors", "field", "iid", "uncertainty", "time")
+        settings = [f"{key} = {str(config['model'][key]).lower()}" for key in keys if key in config["model"]]
         text += f" Settings: {listing(settings)}."
     return text + (f" The map is raked to level {config['rake']['level']}." if config["rake"] else "")
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from mapcube.errors import counted, listing
 from mapcube.ranking import ROUNDING, largest_first
+from mapcube.report.changes import change_findings
 from mapcube.report.checks import convergence
 from mapcube.report.estimates import ENDS, NO_WIDTH, Burden, Estimates, how_many
 from mapcube.report.layers import MONTHS
@@ -45,6 +46,7 @@ def headline_of(run: StoredRun, burden: Burden) -> Headline:
     if total:
         members = config["members"] if run.has_map else math.inf
         figures, findings = _burden_figures(burden, total, members == 1), _findings(burden)
+        findings += change_findings(run, burden)
         if members < _FEWEST_MEMBERS:
             findings.append(
                 f"With only {counted(int(members), 'member')}, the intervals are narrower than 95% intervals."

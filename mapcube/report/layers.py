@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mapcube.variables import STABLE_INCIDENCE
+from mapcube.variables import CREDIBLE, STABLE_INCIDENCE
 
 Figures = Mapping[str, np.ndarray]  # each is (years, pixels or units); seasons have one year
 
@@ -26,6 +26,7 @@ _CYCLE = (
     "#b9e2c4", "#6fc8cc", "#3a9fd0", "#2f6db8", "#2c3f94", "#15183f",
 )  # fmt: skip
 
+_CHANGES = (-0.75, -0.5, -0.25, -0.1, 0.1, 0.33, 1, 3)
 _ROUND_NUMBERS = ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
 _MOST_BREAKS = 10
 _NEGLIGIBLE = 1e-4  # raking leaves intervals as narrow as this, from rounding, and they must not stretch a scale
@@ -43,6 +44,11 @@ def _uncertainty(figures: Figures) -> np.ndarray:
 def _change(figures: Figures) -> np.ndarray:
     incidence = figures["incidence"]
     return np.where((incidence == 0) & (incidence[0] == 0), -np.inf, incidence / incidence[0] - 1)
+
+
+def _credible_change(figures: Figures) -> np.ndarray:
+    probability = figures["probability_increase"]
+    return np.where((probability < CREDIBLE) & (probability > 1 - CREDIBLE), -np.inf, _change(figures))
 
 
 def _where_season(figures: Figures, values: np.ndarray) -> np.ndarray:
@@ -73,6 +79,7 @@ class Layer:
             return self.values(figures)
 
 
+# Of two with one name, a run shows the first that it can.
 LAYERS = (
     Layer(
         "incidence", "Incidence", "Cases per 1,000 people at risk per year", ("incidence",),
@@ -92,8 +99,12 @@ LAYERS = (
         ("Unstable, under 0.1", "Very low, 0.1 to 100", "Low, 100 to 250", "Moderate, 250 to 450", "High, 450 or more"),
     ),
     Layer(
+        "change", "Change", "Credible change in incidence since the first year", ("incidence", "probability_increase"),
+        _credible_change, _FALL_AND_RISE, _CHANGES, percent=True, none="No credible change",
+    ),
+    Layer(
         "change", "Change", "Change in incidence since the first year", ("incidence",), _change, _FALL_AND_RISE,
-        (-0.75, -0.5, -0.25, -0.1, 0.1, 0.33, 1, 3), percent=True, none="No malaria in either year",
+        _CHANGES, percent=True, none="No malaria in either year",
     ),
     Layer(
         "season", "Peak month", "Month in which the main season peaks", ("seasons", "peak_month"),

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mapcube.report.atlas import atlas_of
+from mapcube.report.changes import surest_rises
 from mapcube.report.checks import comparisons, held_out
 from mapcube.report.drawing import drawing
 from mapcube.report.estimates import Burden, burden_of
@@ -77,6 +78,8 @@ def _data(run: StoredRun, burden: Burden) -> dict[str, Any]:
         "levels": [vars(level) for level in burden.levels],
         "principal": burden.principal,
         "latest": burden.latest,
+        "firstForecast": burden.first_forecast,
+        "rises": surest_rises(run),
         "total": total and vars(total),
         "map": atlas and drawing(atlas),
         "comparisons": comparisons(run, burden),
@@ -96,6 +99,7 @@ def _sections(data: dict[str, Any]) -> dict[str, str]:
     possible = {
         "map": ("Map", data["map"]),
         "trends": ("Trends", levels and len(data["years"]) > 1),
+        "rises": ("Rises", data["rises"] is not None),
         "units": ("Units", levels),
         "risk": ("People at risk", levels and "population_stable" in levels[0]["columns"]),
         "seeking": ("Treatment seeking", "treatment_seeking" in tables),

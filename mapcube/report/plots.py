@@ -41,15 +41,16 @@ class Plots:
         """A layer of the report's map, in the same classes: by pixel, or by the units of `level`.
 
         `layer` is "incidence", "uncertainty", "prevalence", "risk", "change", "season" or "season_length", and by
-        default the first of these that the run has. `year` is the last by default.
+        default the first of these that the run has. `year` is by default the last that is no forecast.
         """
         if not (atlas := self._atlas):
             raise InputError(f"{self._run.path}: this run has nothing to map. Add [population] and [[levels]].")
         scale = self._pick("layer", layer, {own.layer.name: own for own in atlas.scales})
         years = self._burden.years
-        t = self._pick("year", year, {own: years.index(own) for own in reversed(years)})
+        t = self._pick("year", year, {own: years.index(own) for own in [years[self._burden.latest], *years]})
         since = f"{years[0]} to " * (scale.layer.name == "change")
         t, detail = (t, f", {since}{years[t]}") if scale.layer.is_yearly else (0, "")
+        detail += " (forecast)" * (t >= (self._burden.first_forecast or len(years)))
         overview = next((own for own in atlas.overviews if can_show(scale.layer, own.figures)), None)
         by_unit = {own.name: own for own in reversed(atlas.levels) if can_show(scale.layer, own.figures)}
         places = self._pick("level", level, by_unit) if level or not overview else None
@@ -87,6 +88,9 @@ class Plots:
         for unit in self._units(units, own.ids, own.names, largest):
             values = [own.columns[measure + end][:, unit] for end in ENDS if measure + end in own.columns]
             _draw_band(ax, burden.years, values, own.names[unit])
+        if burden.first_forecast:
+            start = np.mean(burden.years[burden.first_forecast - 1 :][:2])
+            ax.axvspan(float(start), burden.years[-1], color="#00000012", linewidth=0, label="forecast")
         return _finished(ax, _LABELS[measure], burden.years)
 
     def seasons(self, level: str | None = None, units: Units = None, *, ax: Axes | None = None) -> Axes:

@@ -192,10 +192,16 @@ class Model:
         return Hierarchy.from_arrays(self.by_leaf)
 
     @property
-    def forecast(self) -> np.ndarray:
-        """By leaf and year: whether the year lies after the last count of a region that is fitted through time."""
+    def forecast(self) -> np.ndarray | None:
+        """Marks, by leaf and year, what lies after the last count of a joint fit; None if nothing does."""
         last = np.array([*(region.last_counted or np.inf for region in self.regions), np.inf])
-        return np.array(self.years) > last[self.by_leaf["region"], None]
+        later = np.array(self.years) > last[self.by_leaf["region"], None]
+        return later if later.any() else None
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether each member is one course through the years, so that its changes mean something."""
+        return len(self.years) > 1 and all(region.joint or region.surveys for region in self.regions)
 
     def tiles(self) -> list[Tile]:
         return self.pixels.zones.tiles(self.by_leaf["region"] >= 0)
@@ -236,7 +242,10 @@ class Model:
         if region.joint:
             latent, blend = fits[0]["latent"][years], np.eye(len(self.years[years]))
         else:
-            latent, blend = np.stack([own["latent"] for own in fits]), blend_weights(self.years[years], list(region.fits))
+            latent, blend = (
+                np.stack([own["latent"] for own in fits]),
+                blend_weights(self.years[years], list(region.fits)),
+            )
         stored = arrays_of(root, region.member_factors) if region.member_factors else None
         factors = MemberFactors(stored["leaves"], stored["factors"][:, years]) if stored else None
         mesh, group = mesh_in(layout), layout.get("group")

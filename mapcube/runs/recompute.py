@@ -164,6 +164,8 @@ def aggregate(
     level = Level("", units["unit_id"].to_numpy(str), units["name"].to_numpy(str), np.arange(len(units)))
     cases, infected = np.split(totals[..., 3:], [model.members], axis=2)
     summed = Sums(totals[..., 0], totals[..., 1], totals[..., 2], cases, infected if model.curves else None)
+    if (forecast := model.forecast) is not None:
+        summed = replace(summed, forecast=sum_by(unit, forecast[leaf].T, len(units)).T > 0)
     return unit_table(level, summed, model.years)
 
 

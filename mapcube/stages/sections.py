@@ -22,6 +22,7 @@ RESERVED_TABLES = (
     "prevalence_curve",
     "surveys",
     "populations_at_risk",
+    "unit_changes",
     "sdg333",
     "sdg333_working",
     "surveillance",

@@ -18,7 +18,7 @@ from mapcube.stats.streams import stream
 from mapcube.synthetic.reports import REPORT_SECTIONS, write_reports
 from mapcube.synthetic.scenarios import write_scenarios
 from mapcube.synthetic.seasons import write_monthly
-from mapcube.synthetic.surfaces import Surfaces
+from mapcube.synthetic.surfaces import Surfaces, district_effects
 from mapcube.synthetic.surveys import SURVEY_SECTIONS, Sites, is_surveyed
 from mapcube.synthetic.world import LEVELS, World, districts
 from mapcube.variables import PER_PEOPLE
@@ -30,7 +30,7 @@ _RECORD = "synthetic.txt"
 def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int], None] | None = None) -> Path:
     """Returns the config's path. Inputs that are already there for this world are kept.
 
-    truth.zarr holds the true incidence, which the config does not read.
+    truth.zarr holds the true incidence, and truth.csv each district's expected cases. The config reads neither.
     """
     source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     record, described = folder / _RECORD, f"Synthetic data: {world!r}\n{hashlib.sha256(source).hexdigest()}\n"
@@ -82,14 +82,14 @@ def _write_rasters(
 ) -> np.ndarray:
     """And the surveys made of them. Returns each district's expected cases by year."""
     grid, polygons = world.grid, np.asarray(units.geometry.array)
-    effect = stream(world.seed, "districts").normal(0, world.district_sd, len(units))
+    effect = district_effects(world, len(units))
     expected, sites = np.zeros(eliminated.shape), Sites(world, units)
     tiles = occupied_tiles(polygons, grid, _TILE)
     for done, tile in enumerate(tiles):
         progress("Synthetic inputs", done, len(tiles))
         window = grid.tile_grid(tile, _TILE)
         pieces, surfaces = cover(polygons, window), Surfaces(world, window)
-        rate = surfaces.incidence(pieces.pixel, effect[pieces.polygon]) * ~eliminated.T[:, pieces.polygon]
+        rate = surfaces.incidence(pieces.pixel, effect[:, pieces.polygon]) * ~eliminated.T[:, pieces.polygon]
         people = surfaces.population.reshape(len(rate), -1)[:, pieces.pixel] * pieces.fraction
         expected += np.transpose([np.bincount(pieces.polygon, own, len(units)) for own in rate * people])
         land = np.bincount(pieces.pixel, pieces.fraction, window.rows * window.columns).reshape(window.shape)
@@ -120,6 +120,7 @@ def _write_tables(
 ) -> None:
     rng = stream(world.seed, "reports")
     rows = pd.DataFrame(units[list(LEVELS)]).merge(pd.DataFrame({"year": world.years}), how="cross")
+    rows.assign(cases=expected.ravel()).to_csv(folder / "truth.csv", index=False)
     rows["cases"] = rng.poisson(expected.ravel())
     rows.loc[eliminated.ravel(), ["province", "year"]].drop_duplicates().to_csv(folder / "free.csv", index=False)
     units[["country", "continent"]].drop_duplicates().to_csv(folder / "continents.csv", index=False)

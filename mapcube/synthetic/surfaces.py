@@ -10,6 +10,14 @@ from mapcube.stats.streams import stream
 from mapcube.synthetic.world import World
 
 _WAVES = 600
+_PACES = (0.25, 0.7, 1.6)  # of the drift, in radians a year: swings, and so not the model's AR(1)
+
+
+def district_effects(world: World, districts: int) -> np.ndarray:
+    """(years, districts)."""
+    lasting = stream(world.seed, "districts").normal(0, world.district_sd, districts)
+    pace, phase = stream(world.seed, "district drift").uniform(0, [[_PACES[-1]], [2 * np.pi]], (2, districts))
+    return lasting + world.district_drift_sd * np.sqrt(2) * np.cos(np.outer(world.years, pace) + phase)
 
 
 class Surfaces:
@@ -39,12 +47,16 @@ class Surfaces:
         return (self._matern("highlands", self._world.field_range_km / 3) < 1.9).astype(np.float32)
 
     def incidence(self, pixel: np.ndarray, district_effect: np.ndarray) -> np.ndarray:
-        """True cases per person-year as (years, pieces), given each piece's pixel and its district's effect."""
+        """True cases per person-year as (years, pieces), given each piece's pixel and its district's effects."""
         world, covariates = self._world, self.covariates.values()
         slopes = stream(world.seed, "slopes").normal(0, 0.7 / np.sqrt(max(len(covariates), 1)), len(covariates))
-        eta = -4.0 - 0.05 * self._time + world.field_sd * self._matern("field", world.field_range_km)
+        eta = -4.0 + np.float32(world.trend) * self._time + world.field_sd * self._matern("field", world.field_range_km)
         for slope, values in zip(slopes, covariates, strict=True):
             eta += np.float32(slope) * values
+        for k, pace in enumerate(_PACES if world.drift_sd else ()):
+            for wave in (np.cos, np.sin):
+                field = self._matern(f"drift {k} {wave.__name__}", world.field_range_km)
+                eta += world.drift_sd / np.sqrt(len(_PACES)) * wave(pace * self._time) * field
         return 0.5 * expit(eta.reshape(len(eta), -1)[:, pixel] + district_effect) * self.limits.ravel()[pixel]
 
     def _matern(self, name: str, range_km: float) -> np.ndarray:

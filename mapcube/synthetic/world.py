@@ -29,6 +29,10 @@ class World:
     field_range_km: float = 200.0
     field_sd: float = 0.8
     district_sd: float = 0.2
+    trend: float = -0.05  # of the logit of incidence, in a year
+    # A field and district effects that swing over the years, each place at a pace of its own.
+    drift_sd: float = 0.0
+    district_drift_sd: float = 0.0
     members: int = 100
     # With anchor years the world is mapped as in Battle et al. (2019), from counts with bounds at every level.
     # Without, it is mapped with the defaults, from raw counts by district.

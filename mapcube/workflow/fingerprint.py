@@ -16,7 +16,7 @@ def run_key(config: Config, grid: Grid | None, cache: Cache) -> str:
 
 def resolved_config(config: Config) -> dict[str, Any]:
     resolved = config.model_dump(mode="json")
-    resolved["model"] |= vars(config.model.settings)
+    resolved["model"] |= vars(config.model.settings) | {"time": "joint" if config.model.joins_years else "apart"}
     return resolved
 
 

@@ -1,4 +1,4 @@
-// The sections on trends, units, people at risk and treatment seeking.
+// The sections on trends, rises, units, people at risk and treatment seeking.
 
 const RISKS = [
   ["Stable", "population_stable", "#b02352"],
@@ -16,7 +16,8 @@ function trendChart(data, level, unit, measure, options = {}) {
   }[measure];
   const { label, format, tick } = MEASURES[measure];
   const series = [{ value, lower, upper, points }];
-  return lineChart({ title: `${label}: ${level.names[unit]}`, xs: data.years, series, format, tick, ...options });
+  const [title, forecast] = [`${label}: ${level.names[unit]}`, data.years[column("forecast").indexOf(1)] - 0.5];
+  return lineChart({ title, xs: data.years, series, format, tick, forecast, ...options });
 }
 
 const unitsOf = (level, query) =>
@@ -72,6 +73,49 @@ function trendsSection(data) {
   ];
 }
 
+function risesSection(data, page) {
+  const [all, levels] = [rowsOf(data.rises), data.levels.slice(0, data.principal)];
+  const [level, sinceFirst, holder] = [shared(levels.at(-1)), shared(false), html("div")];
+  const signed = (value) => (known(value) ? `${value < 0 ? "\u2212" : "+"}${count(Math.abs(value))}%` : ABSENT);
+  follow([level, sinceFirst, page.year], () => {
+    const [own, year] = [level.value, data.years[page.year.value]];
+    const since = data.years[sinceFirst.value ? 0 : page.year.value - 1];
+    const rows = all.filter((row) => row.level === own.name && row.year === year && row.since === since);
+    const name = nameColumn(own, page);
+    const ofUnit = (get) => get && ((row) => get(own.ids.indexOf(row.unit_id)));
+    const incidence = (when) => ({
+      title: `Incidence in ${when}`,
+      format: number,
+      value: ofUnit((unit) => figure(own, "incidence", data.years.indexOf(when), unit)),
+    });
+    const columns = [
+      { ...name, value: ofUnit(name.value), cell: ofUnit(name.cell) },
+      [since, year].map(incidence),
+      estimateColumns("Change", "percent_change", signed, rows),
+      { title: "Probability of a rise", format: chance, value: (row) => row.probability_increase },
+    ];
+    const found = rows[0]?.rises ?? 0;
+    const cut = found > rows.length ? ` These are the ${rows.length} surest; the table unit_changes has all.` : "";
+    const summary = `${whole(found)} of ${whole(own.ids.length)} credibly rose from ${since} to ${year}.${cut}`;
+    fill(
+      holder,
+      html("p", {}, page.year.value ? summary : "Choose a later year than the first."),
+      found > 0 && sortableTable(null, 10).show(columns, rows),
+    );
+  });
+  return [
+    lead(
+      "Units whose incidence rose with a probability of 97.5% or more, the surest first. Better reporting looks like a rise too. A dash is a rise from zero.",
+    ),
+    controls(
+      yearSlider(page.yearNames, page.year),
+      tabs("Since", [false, true], sinceFirst, (own) => (own ? `Since ${data.years[0]}` : "Since the year before")),
+      levelMenu(levels, level),
+    ),
+    holder,
+  ];
+}
+
 function unitsSection(data, page) {
   const [level, query, table] = [shared(firstLevel(data)), shared(""), sortableTable("Cases")];
   follow([level, query, page.year], () => {
@@ -100,7 +144,7 @@ function unitsSection(data, page) {
     lead(
       "Incidence is cases per 1,000 people at risk per year. A figure without an interval is fixed by the counts, and a dash means no estimate. Click a heading to sort.",
     ),
-    controls(yearSlider(data.years, page.year), levelMenu(data.levels, level), searchBox(query)),
+    controls(yearSlider(page.yearNames, page.year), levelMenu(data.levels, level), searchBox(query)),
     table.node,
   ];
 }
@@ -142,7 +186,7 @@ function riskSection(data, page) {
     lead(
       "People at risk live within the limits of transmission. Their risk is stable where incidence is at least 0.1 per 1,000 a year, and unstable below that.",
     ),
-    controls(yearSlider(data.years, page.year), levelMenu(levels, level)),
+    controls(yearSlider(page.yearNames, page.year), levelMenu(levels, level)),
     overall,
     table.node,
   ];

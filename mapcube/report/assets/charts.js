@@ -37,7 +37,7 @@ function stretches(length, holds) {
 }
 
 // Each series has `value`, and may have `lower`, `upper` and `points`, each with a number for every x.
-function lineChart({ title, xs, series, format, tick, height = 150, xName = String, top = 0, level, marked }) {
+function lineChart({ title, xs, series, format, tick, height = 150, xName = String, top = 0, level, marked, forecast }) {
   return chart(title, height, (width, node) => {
     const values = series.flatMap((own) => [...own.value, ...(own.upper ?? []), ...(own.points ?? [])]);
     const ticks = roundTicks(0, Math.max(largest(values), top, 0), height > 200 ? 5 : 3);
@@ -62,6 +62,10 @@ function lineChart({ title, xs, series, format, tick, height = 150, xName = Stri
     return [
       ticks.map((own) => [rule(left, y(own), width - 8, y(own)), label(left - 5, y(own) + 4, "end", tick(own))]),
       named.map((own) => label(x(own), height - 4, "middle", xName(own))),
+      known(forecast) && [
+        svg("rect", { x: x(forecast), y: 8, width: x(xs.at(-1)) - x(forecast), height: height - 28, class: "forecast" }),
+        label(x(xs.at(-1)) - 3, 19, "end", "forecast"),
+      ],
       known(level) && rule(left, y(level), width - 8, y(level), "guide"),
       known(marked) && rule(x(marked), 8, x(marked), height - 20, "guide"),
       series.map((own) => band(own, xs.map(x), y)),

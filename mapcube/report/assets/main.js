@@ -3,6 +3,7 @@
 const SECTIONS = {
   map: mapSection,
   trends: trendsSection,
+  rises: risesSection,
   units: unitsSection,
   risk: riskSection,
   seeking: seekingSection,
@@ -15,6 +16,7 @@ unpack(document.getElementById("packed").textContent).then((data) => {
   // What the sections share. The map adds `show`, which picks a unit on it.
   const page = {
     year: shared(data.latest),
+    yearNames: data.years.map((own, i) => (i >= (data.firstForecast ?? Infinity) ? `${own} (forecast)` : String(own))),
     seasons: seasonsOf(data),
     mapped: data.map?.levels.map((own) => own.name) ?? [],
   };

@@ -57,21 +57,24 @@ function mapSection(data, page) {
     canvas.show((scene = { level: level.value, colours, picture, pixels, classes }));
     fill(
       legend,
-      legendOf(layer.value, map, yearly && (name === "change" ? `${years[0]} to ` : "") + years[page.year.value]),
+      legendOf(layer.value, map, yearly && (name === "change" ? `${years[0]} to ` : "") + page.yearNames[page.year.value]),
     );
     if (slider) slider.hidden = !yearly;
     if (detail) detail.hidden = !stored || !ofUnits || level.value.isPoints;
     note.textContent = [
       picture?.stride > 1 && `One pixel in ${picture.stride ** 2} is shown; the tables count them all.`,
       picture && !classes && yearly && "Detail within a unit comes from the model, not from data there.",
-      name === "change" && "Change is between central estimates, and may lie within their uncertainty.",
+      name === "change" &&
+        (data.rises
+          ? "Colour shows a rise or a fall that is at least 97.5% probable. Grey places may have changed too."
+          : "Change is between central estimates, and may lie within their uncertainty."),
       name === "uncertainty" && !picture && "A unit that is raked to a plain count has an interval of no width.",
     ]
       .filter(Boolean)
       .join(" ");
   }
 
-  const slider = yearSlider(years, page.year, true);
+  const slider = yearSlider(page.yearNames, page.year, true);
   const detail = tabs("Detail", [true, false], byPixel, (own) => (own ? "Pixels" : "Units"));
   level.follow(() => [picked, pointed].forEach((own) => own.set(-1)));
   layer.follow(() => {
@@ -135,7 +138,7 @@ function panelOf(data, page, places, position) {
   const rows = hasBurden ? burdenRows(level, year, unit) : [];
   const heading = [
     html("h3", {}, name),
-    html("p", { class: "small" }, [...about, hasBurden && data.years[year]].filter(Boolean).join(" \u00b7 ")),
+    html("p", { class: "small" }, [...about, hasBurden && page.yearNames[year]].filter(Boolean).join(" \u00b7 ")),
   ];
   const trend =
     hasBurden &&

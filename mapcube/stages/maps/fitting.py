@@ -48,7 +48,9 @@ def fit_regions(
             joint = _joint_job(config, pixels, census, region, layout)
             jobs.append((joint, entry := context.cache.entry("fit", joint)))
             last = max(region.observations)
-            regions.append(FittedRegion(region.name, layout, {}, region.imax, bounded, joint=entry.name, last_counted=last))
+            regions.append(
+                FittedRegion(region.name, layout, {}, region.imax, bounded, joint=entry.name, last_counted=last)
+            )
         else:
             yearly = _counts_jobs(config, pixels, census, plan, region, layout)
             entries = {own.year: context.cache.entry("fit", own) for own in yearly}
@@ -100,8 +102,8 @@ def _layouts(context: Context, config: MapConfig, zones: Zones, hierarchy: Hiera
     if for_counts and for_counts > MOST_MESH_NODES and config.is_joint:
         for_counts = MOST_MESH_NODES
         context.notes.append(
-            f"Years that are fitted jointly take at most {MOST_MESH_NODES:,} `mesh_nodes`. For a finer mesh, use several "
-            '[[regions]], or time = "apart".'
+            f"Years that are fitted jointly take at most {MOST_MESH_NODES:,} `mesh_nodes`. For a finer mesh, use "
+            'several [[regions]], or time = "apart".'
         )
     wanted = [
         _MeshTask(own.informing, prevalence.mesh_nodes if prevalence and own.cartographic else for_counts)

@@ -1,4 +1,4 @@
-"""The job of each route: a disaggregation of one year's counts or of all years', or a geostatistical model of surveys."""
+"""The job of each route: a disaggregation of one year's counts or of all years', or a model of surveys."""
 
 import time
 from collections.abc import Callable, Mapping

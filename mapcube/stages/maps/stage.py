@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mapcube.burden import member_factors
+from mapcube.burden.change import Chance, change_table
+from mapcube.burden.ensemble import sum_by
 from mapcube.geo.hierarchy import Level
 from mapcube.runs.format import MODEL, OBSERVED, SUMMARY_CUBE, save_model
 from mapcube.runs.model import FittedRegion, Model, Pixels
@@ -99,9 +101,14 @@ class CubeStage(Stage):
     def run(
         self, context: Context, model: Model, planned: MapPlan, estimates: Estimates
     ) -> tuple[MappedBurden, Outputs]:
-        parts, sums = summarise(context, model, planned.census)
+        chance = Chance.of(_counted(planned), context.members, context.seed) if model.is_joint else None
+        parts, sums = summarise(context, model, planned.census, chance)
         cases = sums.cases.copy()
         tables = burden_tables(model, planned.census, planned.groups, sums)
+        published = dict(tables)
+        if chance:
+            levels = [*planned.census.hierarchy.levels, *planned.groups]
+            published["unit_changes"] = change_table(levels, sums, planned.plan.raking_unit, chance, context.years)
         cached = [(SUMMARY_CUBE, part) for part in parts]
         cached += [(f"{MODEL}/{entry}", context.cache.root / entry) for entry in model.entries]
 
@@ -112,7 +119,9 @@ class CubeStage(Stage):
             write_members(run, model, cases, planned.groups)
 
         checks = [partial(map_faults, context, model, planned.plan)]
-        return MappedBurden(tables, cases), Outputs(tables, leading=True, cached=cached, writers=[write], checks=checks)
+        return MappedBurden(tables, cases), Outputs(
+            published, leading=True, cached=cached, writers=[write], checks=checks
+        )
 
 
 def _with_factors(
@@ -127,6 +136,23 @@ def _with_factors(
                 entry = context.cache.arrays("memberfactors", {"leaves": leaves, "factors": own})
                 found[number] = replace(region, member_factors=entry)
     return tuple(found)
+
+
+def _counted(planned: MapPlan) -> np.ndarray:
+    """By raking unit and year: the cases that were counted, before any adjustment, behind its total."""
+    plan, census = planned.plan, planned.census
+    if plan.totals is None:
+        return np.empty((0, census.at_risk.shape[1]))
+    offset = np.ones(census.at_risk.shape)
+    for depth, adjustment in sorted(planned.adjustments.items()):
+        own = census.hierarchy.levels[depth].spread(adjustment.offset, np.nan)
+        offset = np.where(np.isnan(own), offset, own)
+    raked = plan.raking_unit >= 0
+    people, adjusted = (
+        sum_by(plan.raking_unit[raked], own[raked].T, len(plan.totals)).T
+        for own in (census.at_risk, census.at_risk * offset)
+    )
+    return plan.totals.mean(axis=2) * np.divide(people, adjusted, out=np.ones_like(people), where=adjusted > 0)
 
 
 def _save_units(context: Context, planned: MapPlan, conversions: Conversions | None) -> str:

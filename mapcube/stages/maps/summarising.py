@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mapcube.burden.change import Chance
 from mapcube.burden.ensemble import sum_by
 from mapcube.burden.tables import Sums, risk_table, unit_table
 from mapcube.geo.grid import Tile
@@ -15,10 +16,10 @@ from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays,
 from mapcube.kernels.devices import Device
 from mapcube.runs.model import CUBE as STORE
 from mapcube.runs.model import Model
-from mapcube.runtime.cache import ARRAYS
+from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.stages.estimates import Census
 from mapcube.stages.stage import Context
-from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE, QUANTILE_METHOD, QUANTILES
+from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE, QUANTILE_METHOD, QUANTILES, RISE
 
 _SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUANTILES)]  # the kernels' order
 
@@ -29,7 +30,7 @@ class _TileTask:
     cube: Path
 
 
-def summarise(context: Context, model: Model, census: Census) -> tuple[list[Path], Sums]:
+def summarise(context: Context, model: Model, census: Census, chance: Chance | None) -> tuple[list[Path], Sums]:
     """The cube, as parts whose files together make it, and the sums.
 
     A part has the tiles that hold the same regions, so it stays in the cache while those regions do not change.
@@ -38,14 +39,16 @@ def summarise(context: Context, model: Model, census: Census) -> tuple[list[Path
     entries = {}
     for regions in groups:
         own = [values[model.raking_units(regions)] for values in vars(factors).values()] if factors else None
-        entries[regions] = context.cache.entry("cube", model.of_regions(regions), own)
+        drawn = [values[model.raking_units(regions)] for values in vars(chance).values()] if chance else None
+        entries[regions] = context.cache.entry("cube", model.of_regions(regions), own, drawn)
     stale = [regions for regions, entry in entries.items() if not entry.is_complete]
     context.will_compute("cube of " + " with ".join(f"region '{model.regions[k].name}'" for k in own) for own in stale)
     for regions in stale:
         entries[regions].begin()
         _create_cube(entries[regions].path / STORE, model)
     tasks = [_TileTask(tile, entries[regions].path / STORE) for regions in stale for tile in groups[regions]]
-    results = context.workers.map("Cube", _summarise_tile, tasks, model=model, device=context.device)
+    stored = context.cache.arrays("chance", vars(chance)) if chance and tasks else None
+    results = context.workers.map("Cube", _summarise_tile, tasks, model=model, device=context.device, chance=stored)
     shape = (*census.at_risk.shape, model.members)
     totals = {"stable": np.zeros(shape[:2]), "cases": np.zeros(shape)}
     totals |= {"infected": np.zeros(shape)} if model.curves else {}
@@ -58,7 +61,7 @@ def summarise(context: Context, model: Model, census: Census) -> tuple[list[Path
             part = load_arrays(entry.path / ARRAYS)
         for name, total in totals.items():
             total[part["leaves"]] += part[name]
-    sums = Sums(census.population, census.at_risk.copy(), **totals)
+    sums = Sums(census.population, census.at_risk.copy(), **totals, forecast=model.forecast)
     _fill_unmodelled(sums, model, np.nan)
     return [entry.path / STORE for entry in entries.values()], sums
 
@@ -76,7 +79,8 @@ def _tiles_by_regions(model: Model) -> dict[tuple[int, ...], list[Tile]]:
 
 def _create_cube(path: Path, model: Model) -> None:
     zones = model.pixels.zones
-    described = {name: variable._asdict() for name, variable in (CUBE | (PREVALENCE if model.curves else {})).items()}
+    variables = CUBE | (PREVALENCE if model.curves else {}) | (RISE if model.is_joint else {})
+    described = {name: variable._asdict() for name, variable in variables.items()}
     attributes = {"members": model.members, "quantile_method": QUANTILE_METHOD}
     create_cube(path, zones.grid, model.years, (len(model.years), zones.chunk_size), described, attributes)
     consolidate(path)
@@ -97,10 +101,11 @@ def _fill_unmodelled(sums: Sums, model: Model, value: float) -> None:
             own[model.by_leaf["region"] < 0] = value
 
 
-def _summarise_tile(task: _TileTask, model: Model, device: Device) -> dict[str, np.ndarray]:
+def _summarise_tile(task: _TileTask, model: Model, device: Device, chance: str | None) -> dict[str, np.ndarray]:
     tile, path = task.tile, task.cube
     chunk, grid = model.chunk(tile), model.pixels.zones.tile_grid(tile)
-    summary = model.surface(chunk, device).summarise(model.raking_factors())
+    drawn = Chance(**arrays_of(model.pixels.zones.root, chance)) if chance else None
+    summary = model.surface(chunk, device).summarise(model.raking_factors(), drawn)
     size = grid.rows * grid.columns
     blank = np.full((len(model.years), size), np.nan, np.float32)
     blank[:, chunk.pixel] = 0
@@ -123,6 +128,10 @@ def _summarise_tile(task: _TileTask, model: Model, device: Device) -> dict[str, 
         write(name, blank)
         if name == "incidence":
             write("cases", blank * at_risk / np.float32(PER_PEOPLE))
+    if summary.rise is not None:
+        blank[:, chunk.pixel] = 0.5
+        blank[:, summary.pixel] = summary.rise
+        write("probability_increase", blank)
     sums = {"leaves": summary.zone, "cases": summary.cases, "stable": summary.stable}
     return sums if summary.infected is None else sums | {"infected": summary.infected}
 

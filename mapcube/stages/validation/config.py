@@ -6,7 +6,6 @@ from pydantic import Field, model_validator
 
 from mapcube.stages.sections import Section, Years
 
-
 Scheme = Literal["random", "spatial", "interleaved", "unit_years", "last_year"]
 IN_TIME = ("unit_years", "last_year")  # the schemes that leave a unit's other years in the fit
 

@@ -1,0 +1,76 @@
+"""How sure it is that incidence rose or fell between two years.
+
+Raking copies the chance in a unit's counts into every member, where it would pass for a sure change in all of that
+unit's places. So each member's change is given a draw of that chance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mapcube.burden.tables import Sums, summaries
+from mapcube.geo.hierarchy import Level
+from mapcube.stats.streams import stream
+from mapcube.variables import CREDIBLE
+
+_JEFFREYS = 0.5  # the prior of a Poisson mean, as cases
+
+
+@dataclass(frozen=True)
+class Chance:
+    """By raking unit and year. A last row stands for places that are not raked."""
+
+    counted: np.ndarray  # NaN where there is no total
+    means: np.ndarray  # each member's draw of the Poisson mean behind what was counted
+
+    @classmethod
+    def of(cls, counted: np.ndarray, members: int, seed: int) -> "Chance":
+        counted = np.vstack([counted, np.full(counted.shape[1], np.nan)])
+        shapes = np.nan_to_num(counted[..., None]) + np.full(members, _JEFFREYS)
+        means = [stream(seed, "chance", unit).gamma(own) for unit, own in enumerate(shapes)]
+        return cls(counted, np.array(means, np.float32))
+
+    def factors(self, units: np.ndarray, since: int, years: int | slice) -> np.ndarray:
+        """What multiplies each member's later incidence.
+
+        No factor moves a total of zero. A change from or to one is NaN, for none, where the means go the other way.
+        """
+        counted, means = self.counted[units, :, None], self.means[units]
+        share = np.where(np.isnan(counted), 1, means / (counted + _JEFFREYS)).astype(np.float32)
+        first = (slice(None), since if isinstance(years, int) else [since])
+        against = (counted[:, years] - counted[first]) * (means[:, years] - means[first]) < 0
+        return np.where(against & (counted[:, years] * counted[first] == 0), np.nan, share[:, years] / share[first])
+
+
+def change_table(
+    levels: Sequence[Level], sums: Sums, raking_unit: np.ndarray, chance: Chance, years: Sequence[int]
+) -> pd.DataFrame:
+    """Each unit's change in incidence up to every year, from the first year and from the year before."""
+    frames: dict[str, list[pd.DataFrame]] = {level.name: [] for level in levels}
+    for since, year in sorted({(start, end) for end in range(1, len(years)) for start in (0, end - 1)}):
+        first, last, people = sums.cases[:, since], sums.cases[:, year], sums.at_risk[:, [since, year]]
+        factors = chance.factors(raking_unit, since, year)
+        unchanged = first * _ratio(people[:, 1:], people[:, :1], 0)
+        doubted = np.where(np.isnan(factors), unchanged, last * factors)
+        for level in levels:
+            at_risk = level.total(people)
+            before = _ratio(level.total(first), at_risk[:, :1], 0)
+            after, drawn = (_ratio(level.total(own), at_risk[:, 1:], 0) for own in (last, doubted))
+            moved = np.sign(drawn - before) * ~np.isclose(drawn, before, rtol=1e-9, atol=0)
+            probability, bounds = (1 + moved.mean(axis=1)) / 2, summaries(100 * _ratio(drawn, before, np.nan) - 100)
+            columns = {"level": level.name, "unit_id": level.ids, "name": level.names}
+            columns |= {"since": years[since], "year": years[year]}
+            columns |= {"percent_change": 100 * _ratio(after.mean(axis=1), before.mean(axis=1), np.nan) - 100}
+            columns |= {f"percent_change{end}": bounds[end] for end in ("_lower", "_upper")}
+            sure = [probability >= CREDIBLE, probability <= 1 - CREDIBLE]
+            columns |= {"probability_increase": probability, "direction": np.select(sure, ["rise", "fall"], "unsure")}
+            if sums.forecast is not None:
+                columns["forecast"] = level.total(1.0 * sums.forecast[:, year]) > 0
+            frames[level.name].append(pd.DataFrame(columns)[(at_risk > 0).any(axis=1)])
+    return pd.concat([frame for own in frames.values() for frame in own], ignore_index=True)
+
+
+def _ratio(part: np.ndarray, whole: np.ndarray, otherwise: float) -> np.ndarray:
+    return np.divide(part, whole, out=np.full(part.shape, otherwise, float), where=whole > 0)

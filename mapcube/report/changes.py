@@ -1,0 +1,47 @@
+"""Where incidence credibly rose or fell, and which years are forecasts."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import listing
+from mapcube.report.estimates import Burden, how_many
+from mapcube.report.packing import frame
+from mapcube.runs.stored_run import StoredRun
+
+CHANGES = "unit_changes"  # the table, in runs whose members are joint over years
+_PERIOD = ["level", "since", "year"]
+_MOST_RISES = 50  # listed for each level and period
+
+
+def since_the_first_year(changes: pd.DataFrame, level: str, ids: list[str], years: list[int]) -> np.ndarray:
+    """(years, units): the probability of a rise."""
+    own = changes[(changes["level"] == level) & (changes["since"] == years[0])]
+    wide = own.pivot(index="year", columns="unit_id", values="probability_increase")
+    return wide.reindex(index=years, columns=ids).to_numpy(float, na_value=0.5)
+
+
+def surest_rises(run: StoredRun) -> dict[str, Any] | None:
+    """For each level and period, with the number of its `rises`. Of equally sure ones, the largest come first."""
+    if CHANGES not in run.tables:
+        return None
+    rises = run.table(CHANGES).query("direction == 'rise'").drop(columns=["name", "direction"])
+    rises = rises.assign(rises=rises.groupby(_PERIOD)["unit_id"].transform("size"))
+    ranked = rises.sort_values(["probability_increase", "percent_change_lower"], ascending=False, kind="stable")
+    return frame(ranked.groupby(_PERIOD).head(_MOST_RISES))
+
+
+def change_findings(run: StoredRun, burden: Burden) -> list[str]:
+    years, t, found = burden.years, burden.latest, []
+    if CHANGES in run.tables and t:
+        level, changes = burden.levels[burden.principal - 1].name, run.table(CHANGES)
+        directions = changes["direction"][(changes[_PERIOD] == [level, years[t - 1], years[t]]).all(axis=1)]
+        found.append(
+            f"From {years[t - 1]} to {years[t]}, incidence credibly rose in {(directions == 'rise').sum():,} and fell "
+            f"in {(directions == 'fall').sum():,} of {how_many(len(directions), level)}."
+        )
+    if burden.first_forecast:
+        somewhere = "" if np.all(burden.levels[0].columns["forecast"][burden.first_forecast]) else ", in some places"
+        found.append(f"The figures for {listing(years[burden.first_forecast :])} are forecasts{somewhere}.")
+    return found

@@ -8,6 +8,7 @@ ALL = (
     "cube",
     "scaling",
     "world",
+    "space_time",
     "timeseries",
     "covariates",
     "surveys",

@@ -70,7 +70,7 @@ class CensoredNormal:
 class Weighted:
     """Observations of several kinds, each raised to the power of its weight.
 
-    `parts` pairs each likelihood with the observations that it covers, in order. Only the first may have hyperparameters.
+    `parts` pairs each likelihood with the rows that it covers, in order. Only the first may have hyperparameters.
     """
 
     parts: Sequence[tuple[Likelihood, np.ndarray]]

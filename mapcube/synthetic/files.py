@@ -176,7 +176,7 @@ def _config(world: World, units: gpd.GeoDataFrame) -> str:
     if world.surveys:
         countries = json.dumps(sorted(set(units["country"])))
         sections.append(SURVEY_SECTIONS.format(countries=countries, nodes=min(max(world.surveys, 50), MESH_NODES)))
-    if paper or world.surveys:
+    if paper or world.surveys or len(world.continents) > 1:
         for (name, surveyed), own in units.groupby(["continent", is_surveyed(world, units)]):
             keys = {"name": f"{name}-surveyed", "route": "cartographic"} if surveyed else {"name": name}
             sections.append(section("[[regions]]", **keys, units=sorted(set(own["country"]))))

@@ -89,7 +89,7 @@ def dealt_points(points: pd.DataFrame, tested: TestedMap, seed: int) -> Iterator
 
 
 def _with_a_past(points: pd.DataFrame, scheme: str) -> pd.DataFrame:
-    """The counts of regions that have several years of them. For "last_year", only that is scored, and none is later."""
+    """The counts of regions that have several years of them. For "last_year", they end in the one that is scored."""
     counts = points[points["data"] == "counts"]
     if scheme == "last_year":
         last = counts["year"].where(counts["scored"]).groupby(counts["number"]).transform("max")

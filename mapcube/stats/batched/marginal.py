@@ -49,7 +49,7 @@ def covariance_times(gaussian: Gaussian, rows: np.ndarray) -> np.ndarray:
 
 
 def covariance_slopes(model: LatentModel, theta: np.ndarray, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """For each of the effects' hyperparameters: its effect's entries, and the slope of their covariance times `rows`."""
+    """For each hyperparameter of an effect: its entries, and the slope of their covariance times `rows`."""
     places = consecutive([effect.size for effect in model.effects])
     for effect, own, place in zip(model.effects, model.split(theta), places, strict=False):
         here = covariance_times(effect.given(own), rows[:, place])

@@ -1,0 +1,44 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.special import expit
+
+from mapcube.disaggregation.sweep import Sweep, YearlyPieces
+from mapcube.geo.grid import on_sphere
+from mapcube.kernels.pixels import Kernels
+from mapcube.stats.mesh import build_mesh
+
+
+@given(st.lists(st.booleans(), max_size=3), st.booleans(), st.booleans(), st.sampled_from([None, 0.4]), st.integers(0, 99))
+def test_both_sweeps_equal_the_model_written_out(varies, with_field, with_iid, imax, seed):
+    rng = np.random.default_rng(seed)
+    points, leaf = on_sphere(*rng.uniform(0, 2, (2, 200))), np.arange(200) % 6
+    covariates = [rng.normal(size=(3 if own else 1, 200)).astype("f4") for own in varies]
+    people = (rng.uniform(1, 99, (3, 200)) * (rng.random((3, 200)) < 0.9)).astype("f4")
+    mesh, group = build_mesh(points, 50, 1.0) if with_field else None, np.arange(6) // 2 if with_iid else None
+    observed = {0: np.array([[1.0, 1, 1, 1, 0, 0]]), 2: np.array([[0.0, 1, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0]])}
+    pieces = YearlyPieces(leaf, people, covariates, points)
+    sweep = Sweep(pieces, mesh, group, {year: sparse.csr_array(own) for year, own in observed.items()}, imax)
+    shared = [mesh.projector(points).toarray()] if mesh else []
+    shared += [np.eye(3)[group[leaf]]] if with_iid else []
+
+    def plain(latent, detail=0):
+        found = []
+        for (year, sums), own in zip(observed.items(), latent, strict=True):
+            eta = np.column_stack([np.ones(200), *(x[year % len(x)] for x in covariates), *shared]) @ own + detail
+            found += list(np.log(sums[:, leaf] @ (people[year] * (imax * expit(eta) if imax else np.exp(eta)))))
+        return np.array(found)
+
+    latent, direction = both = rng.normal(size=(2, 2, sweep.size))
+    both[:, 1, 1 : 1 + len(varies)] = both[:, 0, 1 : 1 + len(varies)]
+    predictor, jacobian = sweep(latent)
+    np.testing.assert_allclose(predictor, plain(latent), atol=1e-6)
+    slope = (plain(latent + 1e-6 * direction) - plain(latent - 1e-6 * direction)) / 2e-6
+    np.testing.assert_allclose(jacobian @ direction.ravel(), slope, atol=1e-5)
+
+    detail = rng.normal(size=(len(mesh.edges[0]) if mesh else 0, 2))
+    at_points = mesh.detail_projector(points) @ detail if mesh else np.zeros((200, 2))
+    expected = np.column_stack([plain(own, fine) for own, fine in zip(both, at_points.T, strict=True)])
+    for kernels in (Kernels(), Strict()):
+        np.testing.assert_allclose(sweep.of_members(both.transpose(1, 2, 0), detail, kernels), expected, atol=1e-4)

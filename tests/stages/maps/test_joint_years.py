@@ -1,0 +1,104 @@
+"""Years that are fitted jointly, end to end: gaps, forecasts, changes, and counts at levels that differ by year."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mapcube
+from mapcube.burden.change import Chance
+from tests.country import COUNTS
+
+YEARS = range(2015, 2021)
+OF_PROVINCES = '[[cases]]\nlevel = "province"\npath = "provinces.csv"\nid = "province"\nyear = "year"\ncount = "cases"'
+
+
+def steady(country, years="2015-2020", members=60):
+    """Poisson counts about means that never change."""
+    country.sections |= {"top": f'output = "out"\nyears = "{years}"\nmembers = {members}', "covariates": ""}
+    rows = pd.DataFrame([(unit, year) for unit in COUNTS for year in YEARS], columns=["district", "year"])
+    return rows.assign(cases=np.random.default_rng(0).poisson(rows["district"].map(COUNTS)))
+
+
+@pytest.fixture(scope="module")
+def forecast(make_country, tmp_path_factory, client):
+    """d01 lacks 2017, d20 trebles in 2020, and the run goes on to 2023."""
+    country = make_country(tmp_path_factory.mktemp("country"), client)
+    cases = steady(country, "2015-2023").set_index(["district", "year"]).drop(("d01", 2017))
+    cases.loc[("d20", 2020)] *= 3
+    country.table("cases", cases.reset_index())
+    return country.add("rake", level="province").add("validation", folds=2, schemes=["unit_years", "last_year"]).run()
+
+
+def test_a_units_other_years_fill_its_gap(forecast):
+    gap = forecast.table("district").set_index(["unit_id", "year"]).loc[("d01", 2017)]
+    assert gap["cases"] == pytest.approx(1500, rel=0.2)
+    assert 1500 / 2.5 < gap["cases_lower"] < 1500 < gap["cases_upper"] < 1500 * 2.5
+    assert forecast.table("fits")["observations"].tolist() == [8, 8, 7, 8, 8, 8]
+    assert forecast.table("fits")["converged"].all()
+
+
+def test_years_after_the_last_count_are_marked_and_ever_less_sure(forecast):
+    for table in (forecast.table("district"), forecast.table("populations_at_risk"), forecast.table("unit_changes")):
+        assert (table["forecast"] == (table["year"] > 2020)).all()
+    pd.testing.assert_frame_equal(forecast.aggregate(forecast.boundaries("province")), forecast.table("province"), rtol=1e-4)
+    spread = np.log(forecast.members("cases", "district")).std("member").mean("unit_id").sel(year=[2020, 2021, 2023])
+    assert (np.diff(spread) > 0.02).all()
+    warnings = " ".join(forecast.manifest["warnings"])
+    assert "forecasts" in warnings
+    assert "2021" not in warnings.partition("Not raked")[2].partition(".")[0]
+    page = (forecast.path / "report.html").read_text()
+    assert "Cases in 2020" in page
+    assert "The figures for 2021, 2022, 2023 are forecasts." in page
+
+
+def test_the_one_rise_is_found_in_the_table_and_the_pixels(forecast):
+    changes = forecast.table("unit_changes").query("level == 'district' and since == 2015 and year == 2020")
+    assert changes.query("direction != 'unsure'")["unit_id"].tolist() == ["d20"]
+    risen = changes.set_index("unit_id").loc["d20"]
+    assert risen["percent_change_lower"] < 200 < risen["percent_change_upper"]
+    probability = forecast.cube["probability_increase"].sel(year=2020)
+    assert probability.sel(x=31.45, y=-1.45, method="nearest") > 0.975
+    assert 0.025 < probability.sel(x=30.35, y=-0.55, method="nearest") < 0.975
+
+
+def test_validation_in_time_hides_what_it_scores_and_has_a_units_own_baselines(forecast):
+    points = forecast.table("validation_points")
+    assert points["scheme"].value_counts().to_dict() == {"unit_years": 47, "last_year": 8}
+    last = points.query("scheme == 'last_year'").set_index("unit_id")
+    earlier = points.query("scheme == 'unit_years' and year < 2020").pivot(index="year", columns="unit_id")["observed"]
+    np.testing.assert_allclose(last["last_value"], earlier.loc[2019])
+    line = np.polyval(np.polyfit(earlier.index, np.log(earlier["d11"]), 1), 2020)
+    assert last.loc["d11", "straight_line"] == pytest.approx(np.exp(line), rel=1e-3)
+    assert last.loc["d20", "upper"] < 0.6 * last.loc["d20", "observed"]
+    assert {"straight line", "last value"} < set(forecast.table("validation")["model"])
+
+
+def test_the_chance_in_a_raked_count_is_not_a_change(country):
+    country.table("cases", steady(country))
+    run = country.add("rake", level="district").run()
+    assert (run.table("unit_changes")["direction"] != "unsure").mean() <= 0.07
+    assert "forecast" not in run.table("district")
+
+
+def test_a_few_cases_after_none_are_no_sure_rise():
+    factors = Chance.of(np.array([[0.0, 1], [0, 30], [2, 0], [100, 100]]), 4000, 1).factors(np.arange(-1, 4), 0, 1)
+    assert (factors[0] == 1).all()
+    # The share of the second of two Poisson means is Beta(b + 1/2, a + 1/2).
+    np.testing.assert_allclose(np.isnan(factors[1:]).mean(axis=1), [0.182, 0, 0.076, 0], atol=0.02)
+    assert np.log(factors[4]).std() == pytest.approx(np.sqrt(2 / 100), rel=0.05)
+
+
+def test_later_districts_share_out_the_counts_of_earlier_provinces(country):
+    cases = steady(country)
+    early = cases.query("year < 2018").assign(province=np.where(cases["district"] < "d2", "NA", "012")[cases["year"] < 2018])
+    country.table("provinces", early.groupby(["province", "year"])["cases"].sum().reset_index())
+    country.table("cases", cases.query("year >= 2018"))
+    country.sections["provinces"] = OF_PROVINCES
+    table = country.run().table("district").query("year == 2015")
+    np.testing.assert_allclose(table["cases_median"], list(COUNTS.values()), rtol=0.2, atol=5)
+
+
+@pytest.mark.parametrize("other", [{"anchor_years": [2019]}, {"uncertainty": "bootstrap"}], ids=str)
+def test_what_needs_years_apart_is_refused_with_joint_ones(country, other):
+    with pytest.raises(mapcube.InputError, match='time = "joint" does not go with'):
+        country.add("model", time="joint", **other).run()

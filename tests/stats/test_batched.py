@@ -1,0 +1,110 @@
+"""The engine for large models, against closed forms and the plain engine."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+from mapcube.geo.grid import on_sphere
+from mapcube.stats import laplace
+from mapcube.stats.batched import marginal
+from mapcube.stats.batched.members import Members
+from mapcube.stats.effects import Coefficients, Independent, Joint, Matern
+from mapcube.stats.factors.curvature import factor
+from mapcube.stats.factors.elimination import Eliminated, Grouped
+from mapcube.stats.likelihoods import CensoredNormal, NegativeBinomial, Poisson
+from mapcube.stats.linear import Linear
+from mapcube.stats.mesh import build_mesh
+from mapcube.stats.priors import Fixed, PenalisedSd
+from mapcube.stats.spacetime import Autoregressive, PenalisedPersistence
+
+SD = PenalisedSd(1.0, 0.1)
+
+
+def panel(groups, years):
+    """An intercept, and for each group a lasting and a changing effect."""
+    changing = Autoregressive(Independent(groups, SD), np.arange(years), PenalisedPersistence(1.0, 0.2))
+    blocks = [np.ones((groups * years, 1)), np.tile(np.eye(groups), (years, 1)), np.eye(groups * years)]
+    return [Coefficients(np.ones(1), np.full(1, 2.0)), Independent(groups, SD), changing], np.hstack(blocks)
+
+
+@given(st.integers(1, 6), st.integers(2, 4), st.booleans(), st.integers(0, 99))
+def test_elimination_equals_the_dense_factor(groups, years, eliminates, seed):
+    """With gaps, and with counts of several groups at two coarser tiers."""
+    rng, (effects, design) = np.random.default_rng(seed), panel(groups, years)
+    prior = Joint([own.given(rng.normal(size=len(own.hyperprior.start))) for own in effects])
+    fine = design[rng.random(len(design)) < 0.8]
+    rows = np.vstack([rng.random((5, len(design))).round() @ design, fine])
+    rows *= rng.uniform(0.1, 30, (len(rows), 1))
+    grouped = Grouped(*((1 + years, groups) if eliminates else (0, 0)), np.r_[2, 2, 1, 1, 1, [0] * len(fine)])
+    found, right = Eliminated(sparse.csr_array(rows), prior, grouped), rng.normal(size=(len(rows), 3))
+    dense = np.eye(len(rows)) + rows @ np.linalg.inv(prior.precision().toarray()) @ rows.T
+    np.testing.assert_allclose(found.solve(right), np.linalg.solve(dense, right), atol=1e-6)
+    assert found.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-6)
+
+
+def counted(likelihood=Poisson, groups=40, years=5):
+    rng, (effects, design) = np.random.default_rng(1), panel(groups, years)
+    truth = np.concatenate([own.given(np.array([-0.3, 0.7][: len(own.hyperprior.start)])).draw(rng) for own in effects])
+    counts = rng.poisson(np.exp(design[:, 1:] @ truth[1:] + 0.5))
+    return laplace.LatentModel(effects, Linear(sparse.csr_array(design)), likelihood(counts))
+
+
+@pytest.mark.parametrize("likelihood", [Poisson, lambda counts: NegativeBinomial(counts, SD)])
+def test_simulated_traces_find_the_exact_marginals_mode(likelihood):
+    model = counted(likelihood)
+    exact, found = laplace.fit(model), marginal.fit(model, np.random.default_rng(0))
+    assert found.converged
+    assert (np.abs(found.theta - exact.theta) < 0.6 * exact.theta_sd).all()
+    np.testing.assert_allclose(found.theta_sd, exact.theta_sd, rtol=0.5)
+
+
+def drawn(model, fitted, members):
+    rngs = [np.random.default_rng(member) for member in members]
+    design = model.predict.design
+    return Members(model, fitted).draw([fitted.theta] * len(rngs), rngs, lambda latent, _: latent @ design.T)
+
+
+def test_members_of_a_linear_normal_model_have_its_posterior():
+    (effects, design), rng = panel(3, 2), np.random.default_rng(0)
+    observed, sd = rng.normal(size=5), rng.uniform(0.2, 1, 5)
+    likelihood = CensoredNormal(observed, sd, np.zeros(5, bool))
+    model = laplace.LatentModel(effects, Linear(sparse.csr_array(design := design[:5])), likelihood)
+    fitted = laplace.fit(model)
+    prior = model.given(fitted.theta).prior
+    covariance = np.linalg.inv(prior.precision().toarray() + design.T / sd**2 @ design)
+    mean = covariance @ (prior.precision_times(prior.mean) + design.T @ (observed / sd**2))
+    latent, converged = drawn(model, fitted, range(2000))
+    whitened = np.linalg.solve(np.linalg.cholesky(covariance), (latent - mean).T)
+    assert converged.all()
+    np.testing.assert_allclose(whitened.mean(axis=1), 0, atol=0.1)
+    np.testing.assert_allclose(np.cov(whitened), np.eye(len(mean)), atol=0.12)
+
+
+def test_members_of_small_counts_solve_their_perturbed_problems_in_any_batch():
+    """With a linear predictor, the fit's Jacobian is every member's own."""
+    model = replace(counted(), dissection=Grouped(6, 40, np.zeros(200, int)))
+    fitted = laplace.fit(model)
+    exact, (latent, converged) = model.given(fitted.theta), drawn(model, fitted, range(4))
+    root_weight = np.exp(exact.point(fitted.latent).predictor / 2)
+    assert converged.all()
+    for member, own in enumerate(latent):
+        rng = np.random.default_rng(member)
+        at = replace(exact, centre=exact.prior.draw(rng)).linearise(exact.point(own))
+        gradient = at.gradient + at.transposed @ (root_weight * rng.standard_normal(200))
+        assert gradient @ factor(at).covariance_times(gradient) < 0.2
+        np.testing.assert_allclose(drawn(model, fitted, [member])[0][0], own, atol=1e-7)
+
+
+@pytest.mark.parametrize("range_km", [40.0, 150.0])
+def test_detail_gives_every_place_the_variance_of_the_nodes(range_km):
+    rng = np.random.default_rng(0)
+    mesh = build_mesh(on_sphere(*rng.uniform(0, 6, (2, 3000))), 900, 1.0)
+    field, theta, points = Matern(mesh, Fixed()), np.log([range_km, 1.0]), on_sphere(*rng.uniform(2, 4, (2, 300)))
+    between = field.given(theta).covariance_of(mesh.projector(points)).diagonal()
+    whole = between + mesh.detail_projector(points) ** 2 @ field.detail_sd(theta) ** 2
+    assert np.ptp(np.sqrt(between)) > 0.05
+    assert np.ptp(np.sqrt(whole)) < 0.1 * np.ptp(np.sqrt(between))

@@ -17,10 +17,12 @@ from mapcube.disaggregation.settings import Settings
 from mapcube.disaggregation.sweep import Sweep, YearlyPieces
 from mapcube.kernels.pixels import Kernels
 from mapcube.stats.batched.members import Members
+from mapcube.stats.detail import Detail
 from mapcube.stats.effects import Effect, Independent, Matern, consecutive
 from mapcube.stats.factors.elimination import Grouped
 from mapcube.stats.hyper import Spread
 from mapcube.stats.laplace import Fit, LatentModel
+from mapcube.stats.linear import Composed
 from mapcube.stats.mesh import Mesh, build_mesh
 from mapcube.stats.priors import PenalisedSd
 from mapcube.stats.spacetime import Autoregressive, PenalisedPersistence
@@ -29,6 +31,7 @@ MOST_MESH_NODES = 6000  # the fields share a dense factor
 
 _YEARLY_STEP = PenalisedSd(above=0.5, probability=0.1)
 _PERSISTENCE = PenalisedPersistence(below=1.0, probability=0.2)
+_FIELDS = slice(2, 4)  # of the effects: coefficients, trend, field, change, u, v
 _CHANGE_NODES = (50, 400)
 _CHANGE_NODE_YEARS = 2400
 _MOST_COUNTS_OF_A_GROUP = 1000  # for its effects to be eliminated, in a block with a row for each
@@ -68,23 +71,20 @@ class JointRegression:
         parts.insert(1, _Part(steps, ["trend_sd"], _over(_walk(self._years, self._counted), entries[:, :1])))
         self._detail = None
         if layout.mesh is not None:
-            used, coarse = _coarser(layout.mesh, pieces.points, len(years))
-            change = Autoregressive(Matern(coarse, field_prior(layout)), self._years, _PERSISTENCE)
-            to_nodes = columns[1][:, used] @ coarse.projector(layout.mesh.nodes[used])
+            self._detail = _Details(pieces, _means(pieces, layout.group, settings), layout.mesh, self._years)
+            change = Autoregressive(Matern(self._detail.coarse, field_prior(layout)), self._years, _PERSISTENCE)
             named = ["change_range_km", "change_sd", "change_persistence_years"]
-            parts.insert(3, _Part(change, named, _over(each_year, to_nodes)))
-            self._detail = _Detail(pieces, layout, (layout.mesh, coarse), used, self._years, settings.iid == "polygon")
+            parts.insert(3, _Part(change, named, _over(each_year, columns[1] @ self._detail.from_coarse)))
         if layout.group is not None:
             drift = Autoregressive(Independent(lasting[-1].size, PATCHINESS), self._years, _PERSISTENCE)
             parts.append(_Part(drift, ["iid_change_sd", "iid_persistence_years"], _over(each_year, columns[-1])))
 
         self._design = sparse.hstack([part.design for part in parts], format="csr")
         of_counted = (self._sweep.size * np.array(self._counted)[:, None] + np.arange(self._sweep.size)).ravel()
-        self._counted_design = self._design[of_counted]
         likelihood = likelihood_of(data, np.ones(len(data), bool), settings)
         self._hyperparameters = [name for part in parts for name in part.names]
         self._hyperparameters += ["overdispersion"] * len(likelihood.hyperprior.start)
-        predict, grouped = _Predictor(self._sweep, self._counted_design), _grouped(data, layout.group, len(years))
+        predict, grouped = Composed(self._sweep, self._design[of_counted]), _grouped(data, layout.group, len(years))
         self.model = LatentModel([part.effect for part in parts], predict, likelihood, dissection=grouped)
 
     def estimates(
@@ -102,15 +102,18 @@ class JointRegression:
         self, members: Members, spread: Spread, rngs: Sequence[np.random.Generator], kernels: Kernels
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A member for each generator: (years, entries, members), detail as (edges, members), and which converged."""
-        thetas, shape = [spread.draw(rng) for rng in rngs], (len(self._years), self._sweep.size)
-        detail, offsets = np.zeros((0, len(rngs))), np.zeros((*shape, len(rngs)))
+        thetas, detail = [spread.draw(rng) for rng in rngs], np.zeros((0, len(rngs)))
+        places, drawn = consecutive([effect.size for effect in self.model.effects]), []
         if self._detail:
-            drawn = (self._detail.draw(*self.model.split(own)[2:4], rng) for own, rng in zip(thetas, rngs, strict=True))
-            detail, beyond_slopes = (np.stack(own, axis=-1) for own in zip(*drawn, strict=True))
-            offsets[:, self._fixed :] = beyond_slopes
+            drawn = [self._detail.draw(*self.model.split(own)[_FIELDS], rng) for own, rng in zip(thetas, rngs, strict=True)]
+            detail = np.column_stack([own.lasting for own in drawn])
 
         def by_year(latent: np.ndarray, batch: np.ndarray) -> np.ndarray:
-            return (self._design @ latent.T).reshape(*shape, -1) + offsets[..., batch]
+            found = (self._design @ latent.T).reshape(len(self._years), self._sweep.size, -1)
+            if self._detail:
+                fields = (latent[:, own] for own in places[_FIELDS])
+                found[:, self._fixed :] += self._detail.added([drawn[k] for k in batch], *fields)
+            return found
 
         def predict(latent: np.ndarray, batch: np.ndarray) -> np.ndarray:
             return self._sweep.of_members(by_year(latent, batch)[self._counted], detail[:, batch], kernels).T
@@ -120,50 +123,55 @@ class JointRegression:
 
 
 @dataclass(frozen=True)
-class _Predictor:
-    sweep: Sweep
-    design: sparse.csr_array
+class _Drawn:
+    """One member's detail on the edges of both meshes, and the smoothing of their nodes."""
 
-    def __call__(self, latent: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
-        predictor, jacobian = self.sweep((self.design @ latent).reshape(-1, self.sweep.size))
-        return predictor, jacobian @ self.design
+    lasting: np.ndarray
+    changing: np.ndarray  # (edges, years)
+    smoothing: tuple[sparse.csr_array, sparse.csr_array]
 
 
-class _Detail:
-    """What the two meshes cannot resolve. The fit has seen its mean over each polygon as part of that polygon's effect,
-    so with `by_polygon` that mean is taken out of the effect again."""
+class _Details:
+    """Gives both fields their variance at every place. That of `change` is stored on the finer mesh's nodes.
 
-    def __init__(
-        self,
-        pieces: YearlyPieces,
-        layout: Layout,
-        meshes: tuple[Mesh, Mesh],
-        used: np.ndarray,
-        years: np.ndarray,
-        by_polygon: bool,
-    ) -> None:
-        (mesh, coarse), prior = meshes, field_prior(layout)
-        self._fields, self._years = (Matern(mesh, prior), Matern(coarse, prior)), years
-        nodes = sparse.eye_array(len(mesh.nodes), format="csr")
-        of_change = nodes[:, used] @ coarse.detail_projector(mesh.nodes[used])
-        people = pieces.people.sum(axis=0, dtype=float)
-        groups = 0 if layout.group is None else int(layout.group.max()) + 1
-        means = sparse.csr_array((groups, len(people)))
-        if layout.group is not None and by_polygon:
-            group = layout.group[pieces.leaf]
-            share = people / np.bincount(group, people)[group]
-            means = sparse.csr_array((share, (group, np.arange(len(group)))), means.shape)
-        of_field = means @ mesh.detail_projector(pieces.points)
-        self._of_field = sparse.vstack([sparse.csr_array((len(mesh.nodes), of_field.shape[1])), -of_field], "csr")
-        self._of_change = sparse.vstack([of_change, -(means @ mesh.projector(pieces.points)) @ of_change], "csr")
+    The fit has seen the detail's mean over a polygon as part of the polygon's effect, so it is taken out of that again.
+    """
 
-    def draw(self, of_field: np.ndarray, of_change: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        """For these hyperparameters: the lasting field's by edge, and what to add to each year's nodes and groups."""
-        lasting, changing = self._fields[0].detail_sd(of_field), self._fields[1].detail_sd(of_change)
-        lasting = lasting * rng.standard_normal(len(lasting))
-        unit = Autoregressive(Independent(len(changing), PATCHINESS), self._years, _PERSISTENCE)
-        changing = changing * unit.given(np.array([0.0, of_change[-1]])).draw(rng).reshape(len(self._years), -1)
-        return lasting, self._of_field @ lasting + changing @ self._of_change.T
+    def __init__(self, pieces: YearlyPieces, means: sparse.csr_array, mesh: Mesh, years: np.ndarray) -> None:
+        """`means` takes values by piece to what comes out of each iid effect."""
+        used = np.unique(mesh.triangles[mesh.locate(pieces.points)[0]])
+        self.coarse, nodes = _coarser(mesh, used, len(years)), sparse.eye_array(len(mesh.nodes), format="csr")
+        self.from_coarse = nodes[:, used] @ self.coarse.projector(mesh.nodes[used])
+        self._from_coarse_edges = nodes[:, used] @ self.coarse.detail_projector(mesh.nodes[used])
+        self._mean_of_nodes = means @ mesh.projector(pieces.points)
+        self._mean_of_edges = means @ mesh.detail_projector(pieces.points)
+        self._fields = Detail(mesh), Detail(self.coarse)
+        self._in_time = Autoregressive(Independent(len(self.coarse.edges[0]), PATCHINESS), years, _PERSISTENCE)
+
+    def draw(self, of_field: np.ndarray, of_change: np.ndarray, rng: np.random.Generator) -> _Drawn:
+        field, change = self._fields
+        lasting, changing = field.sd(of_field), change.sd(of_change)
+        changing = changing * self._in_time.given(np.array([0, of_change[-1]])).draw(rng).reshape(-1, len(changing))
+        smoothing = field.smoothing(of_field), change.smoothing(of_change)
+        return _Drawn(lasting * rng.standard_normal(len(lasting)), changing.T, smoothing)
+
+    def added(self, drawn: Sequence[_Drawn], fields: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """To (years, nodes and iid effects, members), given a row of each field for each member."""
+        found = []
+        for own, field, change in zip(drawn, fields, changes, strict=True):
+            nodes = self.from_coarse @ (own.smoothing[1] @ change.reshape(-1, len(self.coarse.nodes)).T)
+            nodes += self._from_coarse_edges @ own.changing + (own.smoothing[0] @ field)[:, None]
+            found.append(np.vstack([nodes, -self._mean_of_nodes @ nodes - (self._mean_of_edges @ own.lasting)[:, None]]))
+        return np.transpose(found, (2, 1, 0))
+
+
+def _means(pieces: YearlyPieces, group: np.ndarray | None, settings: Settings) -> sparse.csr_array:
+    """(iid effects, pieces): means over each polygon's people. Any other effects take none."""
+    shape = (0 if group is None else int(group.max()) + 1, len(pieces.leaf))
+    if group is None or settings.iid != "polygon":
+        return sparse.csr_array(shape)
+    own, people = group[pieces.leaf], pieces.people.sum(axis=0, dtype=float)
+    return sparse.csr_array((people / np.bincount(own, people)[own], (own, np.arange(len(own)))), shape)
 
 
 def _over(in_time: np.ndarray, in_year: sparse.csr_array) -> sparse.csr_array:
@@ -176,12 +184,11 @@ def _walk(years: np.ndarray, counted: Sequence[int]) -> np.ndarray:
     return walk - walk[counted].mean(axis=0)
 
 
-def _coarser(mesh: Mesh, points: np.ndarray, years: int) -> tuple[np.ndarray, Mesh]:
-    """The nodes that the points lie between, and a mesh for `change` that holds those."""
-    used = np.unique(mesh.triangles[mesh.locate(points)[0]])
+def _coarser(mesh: Mesh, used: np.ndarray, years: int) -> Mesh:
+    """A mesh for `change` that holds the `used` nodes. Its factor grows with the cube of nodes times years."""
     ends = mesh.nodes[mesh.edges[0]]
     nodes = int(np.clip(min(_CHANGE_NODE_YEARS // years, len(mesh.nodes) // 2), *_CHANGE_NODES))
-    return used, build_mesh(mesh.nodes[used], nodes, float(np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1).min()))
+    return build_mesh(mesh.nodes[used], nodes, float(np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1).min()))
 
 
 def _grouped(data: Observations, group: np.ndarray | None, years: int) -> Grouped:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 from scipy.special import logit
 
 from mapcube.disaggregation.observations import Observations, resample
@@ -11,8 +12,10 @@ from mapcube.disaggregation.predictor import Aggregation, Pieces
 from mapcube.disaggregation.settings import Settings
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.stats import laplace
-from mapcube.stats.effects import Coefficients, Effect, Independent, Matern
+from mapcube.stats.detail import Detail
+from mapcube.stats.effects import Coefficients, Effect, Independent, Matern, consecutive
 from mapcube.stats.likelihoods import CensoredNormal, Likelihood, NegativeBinomial, Poisson, Terms, Weighted
+from mapcube.stats.linear import Composed
 from mapcube.stats.mesh import Mesh
 from mapcube.stats.mode import Mode
 from mapcube.stats.priors import Hyperprior, NormalKappaTau, PenalisedMatern, PenalisedSd
@@ -39,6 +42,7 @@ class Regression:
             observations = observations.select(np.flatnonzero(~observations.standby))
         self.observations, self._settings = observations, settings
         imax = layout.imax if settings.link == "bounded" else None
+        self._detail = None if layout.mesh is None else Detail(layout.mesh)
         self._predict = Aggregation(pieces, layout.mesh, layout.group, observations.leaves, imax)
         people = observations.leaves @ np.bincount(pieces.leaf, pieces.people, observations.leaves.shape[1])
         effects, names = effects_of(
@@ -66,15 +70,16 @@ class Regression:
             *zip(self._hyperparameters, scales, scales * fitted.theta_sd, strict=True),
         ]
 
-    def draw(
-        self, posterior: laplace.Posterior, theta: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Mode, np.ndarray]:
-        """A posterior member, and the detail by edge that it has beyond its mesh. It meets the counts with that."""
-        if not (fields := [effect for effect in self.model.effects if isinstance(effect, Matern)]):
+    def draw(self, posterior: laplace.Posterior, theta: np.ndarray, rng: np.random.Generator) -> tuple[Mode, np.ndarray]:
+        """A posterior member, and its field's detail by edge. It meets the counts with that, and with smoothed nodes."""
+        if self._detail is None:
             return posterior.draw(theta, rng), np.empty(0)
-        sd = fields[0].detail_sd(theta)
+        sd, entries = self._detail.sd(theta), sparse.eye_array(sum(own.size for own in self.model.effects), format="csr")
+        nodes = entries[consecutive([own.size for own in self.model.effects])[1]]
+        smooth = (entries + nodes.T @ self._detail.smoothing(theta) @ nodes).tocsr()
         detail = sd * rng.spawn(1)[0].standard_normal(len(sd))
-        return posterior.draw(theta, rng, self._predict.with_detail(detail)), detail
+        mode = posterior.draw(theta, rng, Composed(self._predict.with_detail(detail), smooth))
+        return replace(mode, point=replace(mode.point, latent=smooth @ mode.point.latent)), detail
 
     def bootstrap(
         self, posterior: laplace.Posterior, hierarchy: Hierarchy, totals: np.ndarray, rng: np.random.Generator

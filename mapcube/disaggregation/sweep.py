@@ -87,8 +87,9 @@ class Sweep:
         self._columns = (columns[:, None] + self.size * np.arange(len(years))[:, None]).astype(np.int32)
 
     def __call__(self, latent: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
-        """From (years, entries): each observation's log expected cases, and their Jacobian in all those entries."""
+        """From one year's latent vector after another: each observation's log expected cases, and their Jacobian."""
         blocks, years, slots = self._people.shape
+        latent = latent.reshape(years, self.size)
         slopes, by_entry = len(self._varies) + len(self._steady), np.ascontiguousarray(latent.T)
         sums, step = np.empty((blocks, years, 1 + slopes + 3)), max(_VALUES_AT_ONCE // (years * slots), 1)
         for own in (slice(start, start + step) for start in range(0, blocks, step)):

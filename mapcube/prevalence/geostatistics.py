@@ -13,6 +13,7 @@ from mapcube.kernels.conversions import FalciparumCurve, expit, mean_prevalence
 from mapcube.prevalence.points import Surveys
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial, NoisyBinomial
+from mapcube.stats.detail import Detail
 from mapcube.stats.effects import Coefficients, Effect, Independent, Matern
 from mapcube.stats.hyper import Spread
 from mapcube.stats.linear import Linear
@@ -79,19 +80,19 @@ class Geostatistics:
             )
         surveys = surveys.select(surveys.order())
         self._mesh, self._knots, slopes = mesh, knots, surveys.covariates.shape[1]
-        self._fixed = 1 + slopes
+        self._fixed, self._detail = 1 + slopes, Detail(mesh)
         typical = logit((surveys.positive.sum() + 0.5) / (surveys.examined.sum() + 1))
-        self._space = Matern(mesh, PenalisedMatern(diameter(mesh.nodes) / 20, 0.1, PenalisedSd(2.0, 0.1)))
+        space = Matern(mesh, PenalisedMatern(diameter(mesh.nodes) / 20, 0.1, PenalisedSd(2.0, 0.1)))
         effects: list[Effect] = [Coefficients(np.array([typical]), np.array([3.0]))]
         effects += [Independent(slopes, PenalisedSd(0.5, 0.1))] * bool(slopes)
         self._names = [*["slope_sd"] * bool(slopes), "field_range_km", "field_sd"]
         self._trend_years = _in_trend([], knots).shape[1] * (len(knots) > 1)
         if self._trend_years:
             trend = Autoregressive(Independent(1, PenalisedSd(2.0, 0.1)), np.arange(self._trend_years), _PERSISTENCE)
-            effects += [Autoregressive(self._space, knots, _PERSISTENCE), trend]
+            effects += [Autoregressive(space, knots, _PERSISTENCE), trend]
             self._names += ["field_persistence_years", "trend_sd", "trend_persistence_years"]
         else:
-            effects.append(self._space)
+            effects.append(space)
         likelihood = NoisyBinomial(Binomial(surveys.positive, surveys.examined), PenalisedSd(1.5, 0.1))
         self.model = laplace.LatentModel(effects, Linear(self._design(surveys)), likelihood)
 
@@ -146,7 +147,7 @@ class Geostatistics:
         without them.
         """
         of_field, noise = theta[self._names.index("field_range_km") :], float(np.exp(2 * theta[-1]))
-        by_edge = self._space.detail_sd(of_field) ** 2
+        by_edge = self._detail.sd(of_field, smoothed=False) ** 2
         between_nodes = float(np.median(by_edge)) / 4  # its mean over a triangle
         unresolved = min(max(self._unresolved_variance(of_field), between_nodes), noise)
         return by_edge, max(unresolved - between_nodes, 0), noise - unresolved

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Protocol
 
@@ -88,12 +88,6 @@ class Matern:
         noise = 4 * np.pi * kappa_squared * np.exp(2 * theta[1]) * mass
         return _Spde(operator, noise, self._ordering)
 
-    def detail_sd(self, theta: np.ndarray) -> np.ndarray:
-        """By edge: that of the difference between its ends. `mesh.edge_weights` says what it is for."""
-        ends = self.mesh.nodes[self.mesh.edges[0]]
-        log_lengths = np.log(np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)) - theta[0]
-        return np.exp(theta[1] + np.interp(log_lengths, *_differences_on_a_lattice()))
-
     @cached_property
     def _ordering(self) -> Ordering:
         return Ordering.of(self.mesh.finite_elements[1])
@@ -101,16 +95,6 @@ class Matern:
     @cached_property
     def _diagonal(self) -> np.ndarray:
         return np.flatnonzero(np.equal(*self.mesh.finite_elements[1].tocoo().coords))
-
-
-@cache
-def _differences_on_a_lattice() -> tuple[np.ndarray, np.ndarray]:
-    """Logs of edge / range, and of the sd of the difference along an edge, by the spectrum of an equilateral mesh."""
-    log_lengths, waves = np.linspace(-6, 3, 46), np.pi * (np.arange(-32, 32) + 0.5) / 32
-    roughness = (3 - np.cos(waves) - np.cos(waves[:, None]) - np.cos(waves + waves[:, None])).ravel()
-    mass = 8 * np.exp(2 * log_lengths[:, None]) * np.sqrt(3) / 2  # times kappa squared
-    spectrum = 4 * np.pi * mass / (mass + 2 / np.sqrt(3) * roughness) ** 2
-    return log_lengths, np.log(np.mean(spectrum * 2 / 3 * roughness, axis=1)) / 2
 
 
 def consecutive(sizes: Sequence[int]) -> list[slice]:

@@ -8,6 +8,7 @@ from mapcube.disaggregation.sweep import Sweep, YearlyPieces
 from mapcube.geo.grid import on_sphere
 from mapcube.kernels.pixels import Kernels
 from mapcube.stats.mesh import build_mesh
+from tests.burden.test_surface import Foreign
 
 
 @given(st.lists(st.booleans(), max_size=3), st.booleans(), st.booleans(), st.sampled_from([None, 0.4]), st.integers(0, 99))
@@ -32,7 +33,7 @@ def test_both_sweeps_equal_the_model_written_out(varies, with_field, with_iid, i
 
     latent, direction = both = rng.normal(size=(2, 2, sweep.size))
     both[:, 1, 1 : 1 + len(varies)] = both[:, 0, 1 : 1 + len(varies)]
-    predictor, jacobian = sweep(latent)
+    predictor, jacobian = sweep(latent.ravel())
     np.testing.assert_allclose(predictor, plain(latent), atol=1e-6)
     slope = (plain(latent + 1e-6 * direction) - plain(latent - 1e-6 * direction)) / 2e-6
     np.testing.assert_allclose(jacobian @ direction.ravel(), slope, atol=1e-5)
@@ -40,5 +41,5 @@ def test_both_sweeps_equal_the_model_written_out(varies, with_field, with_iid, i
     detail = rng.normal(size=(len(mesh.edges[0]) if mesh else 0, 2))
     at_points = mesh.detail_projector(points) @ detail if mesh else np.zeros((200, 2))
     expected = np.column_stack([plain(own, fine) for own, fine in zip(both, at_points.T, strict=True)])
-    for kernels in (Kernels(), Strict()):
+    for kernels in (Kernels(), Foreign()):
         np.testing.assert_allclose(sweep.of_members(both.transpose(1, 2, 0), detail, kernels), expected, atol=1e-4)

@@ -12,6 +12,7 @@ from mapcube.geo.grid import on_sphere
 from mapcube.stats import laplace
 from mapcube.stats.batched import marginal
 from mapcube.stats.batched.members import Members
+from mapcube.stats.detail import Detail
 from mapcube.stats.effects import Coefficients, Independent, Joint, Matern
 from mapcube.stats.factors.curvature import factor
 from mapcube.stats.factors.elimination import Eliminated, Grouped
@@ -100,11 +101,11 @@ def test_members_of_small_counts_solve_their_perturbed_problems_in_any_batch():
 
 
 @pytest.mark.parametrize("range_km", [40.0, 150.0])
-def test_detail_gives_every_place_the_variance_of_the_nodes(range_km):
+def test_detail_gives_every_place_the_stated_variance(range_km):
     rng = np.random.default_rng(0)
     mesh = build_mesh(on_sphere(*rng.uniform(0, 6, (2, 3000))), 900, 1.0)
     field, theta, points = Matern(mesh, Fixed()), np.log([range_km, 1.0]), on_sphere(*rng.uniform(2, 4, (2, 300)))
-    between = field.given(theta).covariance_of(mesh.projector(points)).diagonal()
-    whole = between + mesh.detail_projector(points) ** 2 @ field.detail_sd(theta) ** 2
-    assert np.ptp(np.sqrt(between)) > 0.05
-    assert np.ptp(np.sqrt(whole)) < 0.1 * np.ptp(np.sqrt(between))
+    plain, detail = mesh.projector(points), Detail(mesh)
+    smoothed = field.given(theta).covariance_of(plain + plain @ detail.smoothing(theta)).diagonal()
+    assert np.ptp(np.sqrt(field.given(theta).covariance_of(plain).diagonal())) > 0.05
+    np.testing.assert_allclose(np.sqrt(smoothed + mesh.detail_projector(points) ** 2 @ detail.sd(theta) ** 2), 1, atol=0.015)

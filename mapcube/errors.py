@@ -1,12 +1,66 @@
 """How problems reach the user: errors that stop a run, and notes that travel with it."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any, Literal, Self, get_args
 
 # Whatever was dropped, filled or repaired, a sentence each. They become the run's warnings.
 Notes = list[str]
+
+Rank = Literal["serious", "unranked", "routine"]
+SERIOUS_SHARE = 0.01
+
+
+class Note(str):
+    """A note that knows the `share` (0 to 1) `of` the run's cases or people that may be wrong, and the `remedy`.
+
+    Without a share it is unranked, as a plain string is, and is always shown.
+
+    >>> [rank(note) for note in (Note("Dropped.", share=0.5, of="cases"), "Dropped.", routine("Read."))]
+    ['serious', 'unranked', 'routine']
+    """
+
+    share: float | None
+    of: str
+    remedy: str
+
+    def __new__(cls, text: str, *, share: float | None = None, of: str = "people", remedy: str = "") -> Self:
+        note = super().__new__(cls, text)
+        note.share = float(share) if share is not None and math.isfinite(share) else None
+        note.of, note.remedy = of, remedy
+        return note
+
+    def record(self) -> dict[str, Any]:
+        """For JSON. `Note(**record)` gives the note back."""
+        return {"text": str(self), "share": self.share, "of": self.of, "remedy": self.remedy}
+
+
+def routine(text: str) -> Note:
+    """A note of something that puts no case and no person at stake."""
+    return Note(text, share=0)
+
+
+def as_note(note: str) -> Note:
+    return note if isinstance(note, Note) else Note(note)
+
+
+def reworded(note: str, text: str) -> Note:
+    """Other words with the same rank and remedy, which formatting a note into a new string would lose."""
+    return Note(**as_note(note).record() | {"text": text})
+
+
+def rank(note: str) -> Rank:
+    share = as_note(note).share
+    return "unranked" if share is None else "serious" if share >= SERIOUS_SHARE else "routine"
+
+
+def ranked(notes: Iterable[str]) -> dict[Rank, list[Note]]:
+    """Each note once, under its rank, with the largest share first."""
+    ordered = sorted(map(as_note, dict.fromkeys(notes)), key=lambda note: -round(note.share or 0, 6))
+    return {own: [note for note in ordered if rank(note) == own] for own in get_args(Rank)}
 
 
 class _Warnings(Notes):
@@ -20,7 +74,8 @@ class _Warnings(Notes):
         while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "mapcube":
             depth, frame = depth + 1, frame.f_back
         for note in notes:
-            warnings.warn(note, stacklevel=depth)  # at the caller's line, not at one of ours
+            text = f"{note} {as_note(note).remedy}".rstrip()
+            warnings.warn(text, stacklevel=depth)  # at the caller's line, not at one of ours
 
 
 WARN: Notes = _Warnings()

@@ -16,13 +16,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mapcube.errors import InputError, listing
+from mapcube.errors import InputError, Note, listing
 from mapcube.io import files
 from mapcube.io.folders import checksums, file_sizes
 from mapcube.io.store import UNFINISHED, load_arrays, read_json, save_arrays, write_json
 
 ARRAYS = "arrays.npz"
 _RECORD, _HASHES = "complete.json", "hashes.json"
+_NOTE = "$note"
 _ENTRY = re.compile(r"[a-z][a-z_-]*-[0-9a-f]{20}")
 _SOURCE = (".py", ".toml", ".csv", ".html", ".css", ".js")
 _VERSION_TAGS = ("ETag", "etag", "generation")  # by which object stores tell that content has changed
@@ -52,7 +53,7 @@ class Entry:
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             record = read_json(path / _RECORD)
             if record["files"] == checksums(path, record["files"]):
-                self.facts, self.files, self.is_complete = record["facts"], record["files"], True
+                self.facts, self.files, self.is_complete = _unpacked(record["facts"]), record["files"], True
 
     def begin(self) -> None:
         if self._dry:
@@ -65,8 +66,23 @@ class Entry:
     def finish(self, **facts: Any) -> None:
         """Whatever a worker was writing when it died is no part of the entry."""
         self.files = checksums(self.path, (name for name in file_sizes(self.path) if not name.endswith(UNFINISHED)))
-        write_json(self.path / _RECORD, {"facts": facts, "files": self.files})
+        write_json(self.path / _RECORD, {"facts": _packed(facts), "files": self.files})
         self.facts, self.is_complete = facts, True
+
+
+def _packed(facts: Any) -> Any:
+    """JSON would keep a note's words, and lose its rank."""
+    if isinstance(facts, dict):
+        return {key: _packed(value) for key, value in facts.items()}
+    if isinstance(facts, list | tuple):
+        return [_packed(value) for value in facts]
+    return {_NOTE: facts.record()} if isinstance(facts, Note) else facts
+
+
+def _unpacked(facts: Any) -> Any:
+    if isinstance(facts, dict):
+        return Note(**facts[_NOTE]) if _NOTE in facts else {key: _unpacked(value) for key, value in facts.items()}
+    return [_unpacked(value) for value in facts] if isinstance(facts, list) else facts
 
 
 class Cache:

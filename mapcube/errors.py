@@ -33,6 +33,11 @@ class Note(str):
         note.of, note.remedy = of, remedy
         return note
 
+    @property
+    def stake(self) -> str:
+        """Such as "50% of cases"; empty unless it is serious."""
+        return f"{self.share:.0%} of {self.of}" if rank(self) == "serious" else ""
+
     def record(self) -> dict[str, Any]:
         """For JSON. `Note(**record)` gives the note back."""
         return {"text": str(self), "share": self.share, "of": self.of, "remedy": self.remedy}

@@ -10,6 +10,7 @@ from mapcube._version import __version__
 from mapcube.cli import history
 from mapcube.cli.export import export
 from mapcube.cli.init import init
+from mapcube.cli.notes import show_notes
 from mapcube.cli.options import ConfigFile, Device, OnDevice, Output, Scheduler, Workers
 from mapcube.cli.validate import validate
 from mapcube.errors import InputError
@@ -63,7 +64,10 @@ def run(
 
 
 @app.command()
-def check(config: ConfigFile) -> None:
+def check(
+    config: ConfigFile,
+    every_note: Annotated[bool, typer.Option("--notes", help="Print the routine notes too.")] = False,
+) -> None:
     """Report every problem with a config and its inputs, without fitting anything."""
     from mapcube.cli import display
 
@@ -72,7 +76,7 @@ def check(config: ConfigFile) -> None:
 
         with display.progress_bars() as progress:
             warnings = runner.check(config, progress)
-        display.warn(warnings)
+        show_notes(warnings, None if every_note else "--notes lists them")
         print(f"Stages: {', '.join(runner.stage_names(config))}")
         print(f"{config} is ready to run.")
 

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -10,6 +10,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
+from mapcube.cli.notes import show_notes
 from mapcube.errors import InputError, RunFailed, counted, listing
 from mapcube.redaction import redact
 
@@ -71,13 +72,10 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
         yield advance
 
 
-def warn(warnings: Sequence[str]) -> None:
-    for warning in warnings:
-        print(f"warning: {redact(warning)}", file=sys.stderr)
-
-
 def summary(run: "Run", state: str) -> None:
-    warn(run.manifest["warnings"])
+    from mapcube.runs.format import notes_of
+
+    show_notes(notes_of(run.manifest))
     _largest_units(run.tables[0], run.table(run.tables[0]))
     if "surveys" in run.tables:
         print()

@@ -4,6 +4,8 @@ from typing import Annotated
 
 import typer
 
+from mapcube.cli.notes import show_notes
+
 Published = Annotated[str, typer.Argument(help="A config's output folder, or one run's own.", metavar="OUTPUT")]
 Folder = Annotated[str, typer.Option("--to", help="The folder to write in.", metavar="DIR")]
 Formats = Annotated[
@@ -30,7 +32,7 @@ def export(output: Published, folder: Folder = "export", formats: Formats = None
 
         with warnings.catch_warnings(record=True) as caught, display.progress_bars() as progress:
             written = exporting.export(StoredRun(output), folder, formats or None, progress=progress)
-        display.warn([str(own.message) for own in caught])
+        show_notes(str(own.message) for own in caught)
         for parent, number in Counter(path.parent for path in written if path.suffix == ".tif").items():
             print(f"{parent}: {counted(number, 'GeoTIFF')}")
         for path in written:

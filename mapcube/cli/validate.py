@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mapcube.cli.notes import show_notes
 from mapcube.cli.options import ConfigFile, Device, OnDevice, Output, Scheduler, Workers
 from mapcube.errors import RunFailed
 from mapcube.redaction import redact
@@ -44,7 +45,9 @@ def validate(
                 f"{config}: its validated run was rolled back, so there are no scores to show. Publish that run again "
                 "with `mapcube runs`, or give another --output."
             )
-        display.warn(run.manifest["warnings"])
+        from mapcube.runs.format import notes_of
+
+        show_notes(notes_of(run.manifest))
         print(score_lines(run.table("validation")))
         print(f"\nThe tables validation and validation_points are in {redact(str(run.path))}")
 

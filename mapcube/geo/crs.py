@@ -6,7 +6,7 @@ from functools import lru_cache
 from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError, ProjError
 
-from mapcube.errors import InputError, Notes
+from mapcube.errors import InputError, Note, Notes, routine
 
 _EXAMPLE = 'such as crs = "EPSG:32738"'
 
@@ -19,11 +19,16 @@ def resolve_crs(declared: str | None, given: str | None, bounds: Sequence[float]
         raise InputError(f"{what}: crs = {given!r} is not a known CRS. Give an EPSG code, {_EXAMPLE}.")
     if own and _could_hold(own, bounds):
         if setting and setting != own:
-            notes.append(f"{what}: crs = {given!r} was ignored, as the file declares {parse_crs(own).name}.")
+            notes.append(
+                Note(
+                    f"{what}: crs = {given!r} was ignored, as the file declares {parse_crs(own).name}.",
+                    remedy="Remove `crs`, or correct the file if its own is wrong.",
+                )
+            )
         return own
     if _could_hold(setting or "EPSG:4326", bounds):
         if not setting:
-            notes.append(f"{what}: no CRS is declared; the coordinates were taken as degrees (EPSG:4326).")
+            notes.append(routine(f"{what}: no CRS is declared; the coordinates were taken as degrees (EPSG:4326)."))
         return setting or "EPSG:4326"
     west, south, east, north = bounds
     raise InputError(

@@ -1,5 +1,6 @@
 """A regular north-up grid, and the tiles that it is cut into."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -57,6 +58,15 @@ class Grid:
         """A part of the same lattice, which may reach beyond this grid."""
         west, north = self.west + column * self.dx, self.north - row * self.dy
         return replace(self, west=west, north=north, rows=rows, columns=columns)
+
+    def around(self, bounds: tuple[float, ...]) -> "Grid":
+        """The smallest part of the same lattice that holds the bounds."""
+        west, south, east, north = bounds
+        slack = 1e-6  # of a pixel
+        left, right = math.floor((west - self.west) / self.dx + slack), math.ceil((east - self.west) / self.dx - slack)
+        top = math.floor((self.north - north) / self.dy + slack)
+        bottom = math.ceil((self.north - south) / self.dy - slack)
+        return self.window(top, left, max(bottom - top, 1), max(right - left, 1))
 
     def padded(self, pixels: int) -> "Grid":
         return self.window(-pixels, -pixels, self.rows + 2 * pixels, self.columns + 2 * pixels)

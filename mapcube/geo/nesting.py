@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.ranking import largest_first
+
+_ASTRAY = 0.25  # of a unit's area; outlines from two sources differ by less
+_PROBES = 8  # points a side
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ def nest(levels: Sequence[Outlines], reach: float, notes: Notes) -> tuple[Hierar
         lineage = np.full((len(level.table), len(levels)), -1)
         if k:
             parent_level, parent = _parents(level, levels[:k], reach, notes)
+            _note_strays(level, levels[k - 1], np.where(parent_level == k - 1, parent, -1), notes)
             for above in range(k):
                 lineage[parent_level == above] = lineages[above][parent[parent_level == above]]
         lineage[:, k] = np.arange(len(lineage))
@@ -72,10 +77,46 @@ def _parents(level: Outlines, coarser: Sequence[Outlines], reach: float, notes: 
             "units out with `where`, or check that both levels cover the same area."
         )
     notes.append(
-        f"{level.source}: gave the nearest unit of level '{coarser[-1].name}' as parent to "
-        f"{counted(len(lacking), 'unit')} with no overlap: {level.labels(lacking)}."
+        Note(
+            f"{level.source}: gave the nearest unit of level '{coarser[-1].name}' as parent to "
+            f"{counted(len(lacking), 'unit')} with no overlap: {level.labels(lacking)}.",
+            remedy="Name the column of parent ids with `parent`.",
+        )
     )
     return parent_level, parent
+
+
+def _note_strays(level: Outlines, above: Outlines, parent: np.ndarray, notes: Notes) -> None:
+    """Units that lie, wholly or in good part, in another unit than the parent that they count for."""
+    units = np.flatnonzero(parent >= 0)
+    units = units[_may_stray(level.geometry[units], above.geometry[parent[units]])]
+    child, other = shapely.STRtree(above.geometry).query(level.geometry[units], predicate="intersects")
+    child, other = units[child][parent[units[child]] != other], other[parent[units[child]] != other]
+    areas = shapely.area(shapely.intersection(level.geometry[child], above.geometry[other]))
+    share = np.bincount(child, areas, len(parent)) / shapely.area(level.geometry)
+    if len(strays := np.flatnonzero(share > _ASTRAY)):
+        described = (
+            f"{level.labels(np.array([unit]))} {share[unit]:.0%} outside {above.labels(parent[[unit]])}"
+            for unit in strays[largest_first(share[strays])]
+        )
+        notes.append(
+            Note(
+                f"{level.source}: much of {counted(len(strays), 'unit')} of level '{level.name}' lies in another unit "
+                f"of level '{above.name}' than the parent, for which all of it counts: {listing(described)}.",
+                remedy="Correct the parent ids or the outlines, and check that no two places share an id.",
+            )
+        )
+
+
+def _may_stray(children: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    """Whether any of a lattice of points in each child is outside its parent. That is far quicker than an overlay."""
+    west, south, east, north = shapely.bounds(children).T[..., None]
+    across, up = (np.indices((_PROBES, _PROBES)).reshape(2, -1) + 0.5) / _PROBES
+    x, y = west + across * (east - west), south + up * (north - south)
+    shapely.prepare(both := np.concatenate([children, parents]))
+    inside, held = (shapely.intersects_xy(shapes[:, None], x, y) for shapes in (children, parents))
+    shapely.destroy_prepared(both)
+    return (inside & ~held).any(axis=1) | (inside.sum(axis=1) < _PROBES)
 
 
 def _by_id(level: Outlines, above: Outlines) -> np.ndarray:

@@ -7,7 +7,7 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.crs import parse_crs, resolve_crs, transformer
 from mapcube.geo.grid import Grid
 from mapcube.geo.longitudes import unwrap, wrap
@@ -16,6 +16,7 @@ from mapcube.ranking import largest_first
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 _NEGLIGIBLE = 1e-9  # share of a unit's area that is float rounding
 _SWALLOWED = 1e-6  # a unit that keeps less of its area than this has none
+_LARGE_PART = 0.05  # of a unit's area; a smaller part that lies apart is taken for an exclave
 
 # Each kind of repair, as the end of a sentence, with the ids of the shapes that needed it.
 Repairs = dict[str, list[str]]
@@ -87,16 +88,40 @@ def polygonal(shapes: np.ndarray) -> np.ndarray:
 def report_repairs(repairs: Repairs, what: str, notes: Notes) -> None:
     for repair, ids in repairs.items():
         if ids:
-            notes.append(f"{what}: {counted(len(ids), 'shape')} {repair} ({listing(dict.fromkeys(ids))}).")
+            notes.append(routine(f"{what}: {counted(len(ids), 'shape')} {repair} ({listing(dict.fromkeys(ids))})."))
 
 
 def require_area(shapes: np.ndarray, ids: Sequence[str], what: str) -> None:
     if (empty := shapely.is_empty(shapes)).any():
         raise InputError(
             f"{what}: the geometry of {counted(int(empty.sum()), 'unit')} is empty or has no area "
-            f"({listing(compress(ids, empty))}). Give each a polygon or remove it, and check that the file "
-            "is complete."
+            f"({listing(compress(ids, empty))}). Give each a polygon, remove it or leave it out with `where`, and "
+            "check that the file is complete."
         )
+
+
+def scattered(shapes: np.ndarray, ids: np.ndarray) -> list[str]:
+    """The ids whose shapes form large parts with other units between them. Between islands lies only sea."""
+    found, tree = [], shapely.STRtree(shapes)
+    distinct, counts = np.unique(ids, return_counts=True)
+    for unit in distinct[counts > 1]:
+        own = shapes[(ids == unit) & ~shapely.is_empty(shapes)]
+        if len(own) < 2:
+            continue
+        parts = shapely.get_parts(shapely.union_all(own))
+        areas = shapely.area(parts)
+        main, *others = parts[largest_first(areas)][: max((areas >= _LARGE_PART * areas.sum()).sum(), 1)]
+        for other in others:
+            holders = [shapely.intersects(own, shapely.point_on_surface(part)) for part in (main, other)]
+            if (holders[0] & holders[1]).any():
+                continue  # one feature has both, so the file means it
+            way = shapely.shortest_line(main, other)
+            between = tree.query(way, predicate="intersects")
+            crossed = shapely.length(shapely.intersection(way, shapes[between[ids[between] != unit]])).sum()
+            if crossed > way.length / 2 > 0:
+                found.append(str(unit))
+                break
+    return found
 
 
 def remove_overlaps(shapes: np.ndarray, ids: Sequence[str], what: str, notes: Notes) -> np.ndarray:
@@ -118,8 +143,13 @@ def remove_overlaps(shapes: np.ndarray, ids: Sequence[str], what: str, notes: No
     if trimmed := [unit for unit in order[largest_first(lost[order])] if lost[unit] > _NEGLIGIBLE]:
         shares = (f"{ids[unit]} lost {100 * lost[unit]:.3g}%" for unit in trimmed)
         notes.append(
-            f"{what}: {counted(len(trimmed), 'unit')} overlapped others, and each overlap went to the "
-            f"smaller unit (by area, {listing(shares, 5)})."
+            Note(
+                f"{what}: {counted(len(trimmed), 'unit')} overlapped others, and each overlap went to the "
+                f"smaller unit (by area, {listing(shares, 5)}).",
+                share=lost @ areas / areas.sum(),
+                of="the area",
+                remedy="If the file mixes levels or years, keep one with `where`.",
+            )
         )
     return _valid(separate)[0]
 

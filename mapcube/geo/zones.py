@@ -19,7 +19,7 @@ class Coverage(NamedTuple):
 
     pixel: np.ndarray
     polygon: np.ndarray
-    fraction: np.ndarray
+    fraction: np.ndarray  # of the pixel's area; in a run's zones, of its people where a raster tells more
 
 
 def occupied_tiles(polygons: np.ndarray, grid: Grid, size: int) -> list[Tile]:

@@ -32,11 +32,24 @@ _RASTER_SIDECARS = (
 )
 _WITHOUT_SIDECARS = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".json", ".geojson", ".zip", ".gpkg")
 _OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://")
+ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz")
+_IN_ARCHIVE = re.compile(r"(zip|tar)://(.+?\.(?:zip|tar|tar\.gz|tgz))!/(.*)", re.IGNORECASE)
 _VRT_SOURCE = re.compile(r"<Source(?:Filename|Dataset)([^>]*)>([^<]+)<")
 
 
 def is_url(path: str) -> bool:
     return "://" in path
+
+
+def in_archive(archive: str, member: str) -> str:
+    """A URL for a file inside a zip or tar file."""
+    return f"{'zip' if archive.lower().endswith('.zip') else 'tar'}://{archive}!/{member}"
+
+
+def archived(path: str) -> tuple[str, str, str] | None:
+    """The kind of archive, its path and the member's name, if `in_archive` made this URL."""
+    found = _IN_ARCHIVE.fullmatch(path)
+    return (found[1], found[2], found[3]) if found else None
 
 
 def file_name(path: str) -> str:
@@ -58,6 +71,10 @@ def locate(path: str) -> tuple["AbstractFileSystem", str]:
     if not is_url(path):
         return fsspec.filesystem("file"), path
     try:
+        if inside := archived(path):
+            system, name = locate(inside[1])
+            gzipped = {"compression": "gzip"} if name.lower().endswith("gz") else {}
+            return fsspec.filesystem(inside[0], fo=system.open(name), **gzipped), inside[2]
         # A remembered listing would hide what another process has written since.
         return fsspec.core.url_to_fs(path, **({"use_listings_cache": False} if path.startswith(_OBJECT_STORES) else {}))
     except Exception as error:  # each back end has errors of its own

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.hierarchy import Hierarchy, Level
 
 _ROUNDING = 1e-6  # of a total
@@ -67,7 +67,13 @@ def _check(
             "Correct one of the tables."
         )
     if (where := (np.abs(rest) > slack) & (fixed > 0) & (free == 0)).any():
-        notes.append(f"{official.source}: kept the sum of finer units' totals, which differs, for {places(where)}.")
+        notes.append(
+            Note(
+                f"{official.source}: kept the sum of finer units' totals, which differs, for {places(where)}.",
+                share=np.abs(rest[where]).sum() / np.nansum(official.people),
+                remedy="Correct one of the tables.",
+            )
+        )
 
 
 def _describe(
@@ -76,22 +82,32 @@ def _describe(
     known, source = np.isfinite(factors), official.source
     if known.any():
         notes.append(
-            f"{source}: scaled the population of {counted(int(known.sum()), 'unit-year')} of level '{level.name}' to "
-            f"official totals, by factors from {factors[known].min():.3g} to {factors[known].max():.3g}."
+            routine(
+                f"{source}: scaled the population of {counted(int(known.sum()), 'unit-year')} of level '{level.name}' "
+                f"to official totals, by factors from {factors[known].min():.3g} to {factors[known].max():.3g}."
+            )
         )
     if len(far := np.argwhere((factors > _SUSPECT) | (factors < 1 / _SUSPECT))):
         places = listing(f"{level.label(unit)} in {years[year]} (x {factors[unit, year]:.3g})" for unit, year in far)
         notes.append(
-            f"{source}: totals are over twice or under half of the rasters' people in {places}. Check the ids, and "
-            "set scale = 1000 if the table is in thousands."
+            Note(
+                f"{source}: totals are over twice or under half of the rasters' people in {places}.",
+                remedy="Check the ids, and set scale = 1000 if the table is in thousands.",
+            )
         )
     lacking = ~known & (free > 0)
     if between := int(lacking[known.any(axis=1)].sum()):
         notes.append(
-            f"{source}: for {counted(between, 'unit-year')} with no total, the unit's factor was interpolated "
-            "between its other years, or held beyond them."
+            routine(
+                f"{source}: for {counted(between, 'unit-year')} with no total, the unit's factor was interpolated "
+                "between its other years, or held beyond them."
+            )
         )
     if len(never := np.flatnonzero(lacking.any(axis=1) & ~known.any(axis=1))):
         notes.append(
-            f"{source}: has no total for {listing(map(level.label, never.tolist()))}, which it leaves unscaled."
+            Note(
+                f"{source}: has no total for {listing(map(level.label, never.tolist()))}, which it leaves unscaled.",
+                share=free[never].sum() / free.sum(),
+                remedy="Add their totals to the table.",
+            )
         )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.prevalence.defaults import DEFAULTS
 
 Species = Literal["falciparum", "vivax"]
@@ -80,15 +80,36 @@ def standardise(
     prevalence, method = (surveys["positive"] / surveys["examined"]).to_numpy(), surveys["method"]
     if by_rdt := int((method == "rdt").sum()):
         prevalence = np.where(method == "rdt", rdt_to_microscopy(prevalence, rdt), prevalence)
-        notes.append(f"Converted {counted(by_rdt, 'survey')} from RDT to microscopy.")
+        notes.append(routine(f"Converted {counted(by_rdt, 'survey')} from RDT to microscopy."))
     if len(other := method[~method.isin(["rdt", "microscopy"])]):
         names = listing(repr(name) for name in sorted(set(other)))
-        notes.append(f"Took {counted(len(other), 'survey')} with the diagnostic {names} as microscopy.")
+        notes.append(
+            Note(
+                f"Took {counted(len(other), 'survey')} with the diagnostic {names} as microscopy.",
+                share=len(other) / len(surveys),
+                of="surveys",
+                remedy="Leave out surveys by other methods, such as PCR.",
+            )
+        )
     lower, upper = surveys["lower_age"].to_numpy(float), surveys["upper_age"].to_numpy(float)
     known = np.isfinite(lower + upper)
     if not known.all():
-        notes.append(f"Took {counted(int((~known).sum()), 'survey')} without ages to be of {ages[0]:g}-{ages[1]:g}.")
+        notes.append(
+            Note(
+                f"Took {counted(int((~known).sum()), 'survey')} without ages to be of {ages[0]:g}-{ages[1]:g}.",
+                share=(~known).mean(),
+                of="surveys",
+                remedy="Give the ages that each survey examined.",
+            )
+        )
     if capped := int((prevalence > curve.band(lower, upper)).sum()):
-        notes.append(f"Capped the prevalence of {counted(capped, 'survey')} at the most that the age curve allows.")
+        notes.append(
+            Note(
+                f"Capped the prevalence of {counted(capped, 'survey')} at the most that the age curve allows.",
+                share=capped / len(surveys),
+                of="surveys",
+                remedy="Check their ages and counts.",
+            )
+        )
     prevalence = np.where(known, curve.convert(prevalence, lower, upper, ages), prevalence)
     return surveys.assign(prevalence=prevalence, positive=prevalence * surveys["examined"])

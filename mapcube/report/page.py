@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mapcube.errors import Note, Rank, ranked, reworded
 from mapcube.report.atlas import atlas_of
 from mapcube.report.checks import comparisons, held_out
 from mapcube.report.drawing import drawing
@@ -15,7 +16,7 @@ from mapcube.report.gather import checklist, file_name
 from mapcube.report.headline import headline_of
 from mapcube.report.layers import MONTHS, SERIES_COLOURS
 from mapcube.report.packing import frame, pack
-from mapcube.runs.format import REPORT
+from mapcube.runs.format import REPORT, notes_of
 from mapcube.runs.stored_run import StoredRun
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def write_report(folder: Path) -> None:
             headline=headline,
             sections=_sections(data),
             manifest=run.manifest,
-            notes=[_without_folders(note, run) for note in run.manifest["warnings"]],
+            notes=_notes(run),
             inputs=[(file_name(path), digest) for path, digest in run.manifest["inputs"].items()],
             checklist=checklist(run),
             style=_asset("headline.css") + _asset("page.css"),
@@ -65,7 +66,13 @@ def write_report(folder: Path) -> None:
 def summary_html(run: StoredRun) -> str:
     """The headline and the way to everything else, for a notebook."""
     template = _templates().get_template("summary.html")
-    return template.render(headline=headline_of(run, burden_of(run)), run=run, style=_asset("headline.css"))
+    return template.render(
+        headline=headline_of(run, burden_of(run)), run=run, notes=_notes(run), style=_asset("headline.css")
+    )
+
+
+def _notes(run: StoredRun) -> dict[Rank, list[Note]]:
+    return ranked(reworded(note, _without_folders(note, run)) for note in notes_of(run.manifest))
 
 
 def _data(run: StoredRun, burden: Burden) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from mapcube.errors import InputError
+from mapcube.errors import InputError, Note, Notes, as_note, rank
 from mapcube.io.store import read_json, write_json
 from mapcube.runs.model import Model
 
@@ -47,6 +47,24 @@ def require_known_format(folder: Path, manifest: dict[str, Any]) -> None:
             f"{folder}: this run has format {manifest['format_version']}, and this mapcube reads formats up to "
             f"{FORMAT_VERSION}. Upgrade mapcube."
         )
+
+
+def warning_ranks(notes: Notes) -> list[dict[str, Any]]:
+    """What a manifest says of each of its `warnings`, in their order."""
+    return [
+        {"rank": rank(note), "share": note.share, "of": note.of, "remedy": note.remedy}
+        for note in map(as_note, dict.fromkeys(notes))
+    ]
+
+
+def notes_of(manifest: dict[str, Any]) -> list[Note]:
+    """A run's warnings with their ranks. Those of a run that stored none are unranked."""
+    if "warning_ranks" not in manifest:
+        return [Note(text) for text in manifest["warnings"]]
+    return [
+        Note(text, share=own["share"], of=own["of"], remedy=own["remedy"])
+        for text, own in zip(manifest["warnings"], manifest["warning_ranks"], strict=True)
+    ]
 
 
 def save_model(model: Model, run: Path) -> None:

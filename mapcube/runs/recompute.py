@@ -213,18 +213,30 @@ def _units(
     return units.dissolve("unit_id", sort=False).reset_index() if units["unit_id"].duplicated().any() else units
 
 
+def _crowding(model: Model, tile: Tile, pixel: np.ndarray, leaf: np.ndarray) -> np.ndarray:
+    """For these pieces, their share of the pixel's people over their share of its area."""
+    zones, present = model.pixels.zones, np.unique(leaf)
+    people, area = zones.coverage(tile), cover(_leaves(model)[present], zones.tile_grid(tile))
+    of_people = pd.Series(people.fraction, [people.pixel, people.polygon])
+    of_area = pd.Series(area.fraction, [area.pixel, present[area.polygon]])
+    wanted = pd.MultiIndex.from_arrays([pixel, leaf])
+    return (of_people.reindex(wanted) / of_area.reindex(wanted)).fillna(1).to_numpy(np.float32)
+
+
 class _PartSums:
     """One tile's parts, and the sums of each as (years, columns)."""
 
     def __init__(self, model: Model, parts: np.ndarray, leaf: np.ndarray, tile: Tile) -> None:
         self._model, self._tile = model, tile
         self._coverage, self._leaf = cover(parts, model.pixels.zones.tile_grid(tile)), leaf
+        self._crowding = _crowding(model, tile, self._coverage.pixel, leaf[self._coverage.polygon])
 
     def __call__(self) -> tuple[np.ndarray, np.ndarray]:
         model, pieces = self._model, self._coverage
         parts, part = np.unique(pieces.polygon, return_inverse=True)
         sums = np.zeros((len(parts), len(model.years), _columns(model)))
         pieces = pieces._replace(polygon=self._leaf[pieces.polygon])
+        pieces = pieces._replace(fraction=pieces.fraction * self._crowding)
         modelled = model.by_leaf["region"][pieces.polygon] >= 0
         if not modelled.all():
             people = model.pixels.people(self._tile, Coverage(*(own[~modelled] for own in pieces)))[0]

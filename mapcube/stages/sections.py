@@ -123,7 +123,7 @@ class RasterSection(Section):
     """Counted from 1. Needed when a file has several bands that are not years. In NetCDF or Zarr it picks one step
     of the third dimension."""
     variable: str | None = None
-    """Needed when a NetCDF file or Zarr store has several gridded variables."""
+    """Needed when a NetCDF file or Zarr store has several gridded variables, or an archive several rasters."""
     nodata: float | None = None
     """One more value that means "no data", as stored (before scale and offset)."""
     crs: str | None = None

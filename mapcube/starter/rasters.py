@@ -227,7 +227,8 @@ def _uses(raster: Found) -> list[tuple[str, dict[str, Any], str]]:
             for number, band in enumerate(bands[: 2 * _MOST_BANDS], 1)
         ]
     held = np.unique(raster.values)
-    if 2 < len(held) <= (50 if says(name, _CLASSES) else 12) and (held % 1 == 0).all():
+    said = bands[0].has_classes or says(name, _CLASSES) or says(re.sub(r"(?i)(?<=land)[\W_]", "", name), _CLASSES)
+    if 2 < len(held) <= (50 if said else 12) and (held % 1 == 0).all():
         classes = held.astype(int).tolist()
         return [(name, {"classes": classes[:1]}, f"Its values look like classes. Choose some of {classes} to use.")]
     return [(name, {}, "")]

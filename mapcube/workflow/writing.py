@@ -68,6 +68,7 @@ def write_manifest(
         "tables": tables,
         "failed_checks": failed_checks,
         "warnings": list(dict.fromkeys(context.notes)),
+        "warning_ranks": layout.warning_ranks(context.notes),
         "timings": context.timings,
     }
     write_json(draft / layout.MANIFEST, redact_all(manifest) | provenance(config, context.cache))

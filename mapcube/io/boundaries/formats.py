@@ -1,8 +1,10 @@
 """The formats that boundaries come in, each read to attributes, shapes and a declared CRS."""
 
+import codecs
 import io
 import os
 import re
+import struct
 import tempfile
 import warnings
 import zipfile
@@ -13,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.files import file_name, is_url, members, read_bytes
 from mapcube.io.limits import check_features
@@ -21,6 +23,7 @@ from mapcube.io.limits import check_features
 _JSON = (".geojson", ".topojson", ".json")
 _PARQUET = (".parquet", ".geoparquet", ".pq")
 _ALWAYS_BOUNDARIES = (".shp", ".gpkg", ".geojson", ".topojson", ".geoparquet", ".fgb")
+_WINDOWS_1252 = {code: bytes([code]).decode("cp1252", "ignore") for code in range(0x80, 0xA0)}
 _JSON_MARK = re.compile(r'"type"\s*:\s*"(Feature|FeatureCollection|Topology)"|"esriGeometry')
 
 
@@ -154,18 +157,20 @@ def _read_ogr(local: str, layer: str | None, what: str, notes: Notes, geometry: 
     try:
         frame, info = pyogrio.read_dataframe(local, **options), pyogrio.read_info(local, layer=layer)
     except UnicodeDecodeError:
-        notes.append(f"{file_name(what)}: the text is not UTF-8, and was read as Latin-1; check accented names.")
+        notes.append(
+            routine(f"{file_name(what)}: the text is not UTF-8, and was read as Latin-1; check accented names.")
+        )
         frame = pyogrio.read_dataframe(local, encoding="ISO-8859-1", **options)
         info = pyogrio.read_info(local, layer=layer, encoding="ISO-8859-1")
     if info["fid_column"] and info["fid_column"] not in frame:
         frame[info["fid_column"]] = frame.index
     if is_shapefile:
-        frame = frame.apply(_as_utf8)
+        frame = _decoded(frame, file_name(what), notes)
     return _features(frame.reset_index(drop=True), info["crs"])
 
 
 def _require_whole_shapefile(local: str, what: str) -> None:
-    present = {_suffix(member) for member in members(local)}
+    present = {_suffix(member): member for member in members(local)}
     if missing := [suffix for suffix in (".shx", ".dbf") if suffix not in present]:
         raise InputError(
             f"{what}: its {' and '.join(missing)} is missing. A shapefile is several files of one name; "
@@ -175,16 +180,41 @@ def _require_whole_shapefile(local: str, what: str) -> None:
     with open(local, "rb") as file:
         if os.path.getsize(local) < 2 * int.from_bytes(file.read(28)[24:], "big"):
             raise InputError(f"{what}: the file is cut short. Fetch or export it again.")
+    # GDAL pairs shapes with records by their order, and stops where either ends.
+    with open(present[".dbf"], "rb") as file:
+        records, start, length = struct.unpack("<4xIHH", file.read(12))
+    records = min(records, (os.path.getsize(present[".dbf"]) - start) // max(length, 1))
+    if (shapes := (os.path.getsize(present[".shx"]) - 100) // 8) != records:
+        raise InputError(
+            f"{what}: the .shp has {counted(shapes, 'shape')} and the .dbf {counted(records, 'record')}, so names "
+            "would go to the wrong shapes. Fetch or export it again; do not edit a .dbf in a spreadsheet."
+        )
 
 
-def _as_utf8(column: pd.Series) -> pd.Series:
-    """Undoes the Latin-1 reading of a shapefile that is in UTF-8 but has no .cpg to say so."""
-    if pd.api.types.infer_dtype(column) != "string":
-        return column
+def _decoded(frame: Any, what: str, notes: Notes) -> Any:
+    """Undoes the Latin-1 reading of a shapefile's text. Each cell is taken alone, as editors mix encodings."""
+    columns = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "string"]
+    texts = {text for name in columns for text in frame[name].dropna() if not text.isascii()}
+    utf8 = {text: own for text in texts if (own := _as_utf8(text))}
+    rest = sorted(texts - set(utf8))
+    if garbled := [text for text in rest if re.search("[\x80-\xff]{4}", text)]:
+        text = f"{what}: some text is in an encoding that the file does not name ({listing(map(repr, garbled), 3)})."
+        notes.append(Note(text, remedy="Write its name, such as 1251, in a .cpg file beside it, or save it as UTF-8."))
+    elif utf8 and rest:
+        notes.append(routine(f"{what}: mixes UTF-8 with Western European text; each cell was read in its own."))
+    mended = {text: text.translate(_WINDOWS_1252) for text in rest} | utf8
+    for name in columns if mended else ():
+        frame[name] = frame[name].map(lambda text: mended.get(text, text), na_action="ignore")
+    return frame
+
+
+def _as_utf8(text: str) -> str | None:
+    """A last character that the width of the field cut in two is dropped."""
     try:
-        return column.map(lambda text: text.encode("latin-1").decode(), na_action="ignore")
+        own = codecs.getincrementaldecoder("utf-8")().decode(text.encode("latin-1"))
     except UnicodeError:
-        return column
+        return None
+    return None if own.isascii() else own
 
 
 def _features(frame: Any, crs: str | None = None) -> Features:

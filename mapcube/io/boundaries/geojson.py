@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import InputError, Notes
+from mapcube.errors import InputError, Notes, routine
 
 _GEOMETRIES = ("Point", "MultiPoint", "LineString", "MultiLineString")
 
@@ -17,7 +17,7 @@ def decode_json(content: bytes, what: str, notes: Notes) -> str:
     try:
         return content.decode(json.detect_encoding(content)).lstrip("\ufeff")
     except UnicodeDecodeError:
-        notes.append(f"{what}: the text is not UTF-8, and was read as Windows-1252; check accented names.")
+        notes.append(routine(f"{what}: the text is not UTF-8, and was read as Windows-1252; check accented names."))
         # Only the offending bytes, so that one stray byte does not garble every other accent.
         text = content.decode("utf-8-sig", errors="surrogateescape")
         return re.sub("[\udc80-\udcff]", lambda stray: _windows_1252(stray[0]), text)

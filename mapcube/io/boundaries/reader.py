@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo import polygons
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
@@ -50,7 +50,8 @@ def read_attributes(path: str, layer: str | None = None) -> pd.DataFrame:
 def read_boundaries(source: BoundarySource, grid: Grid, notes: Notes, *, separate: bool = True) -> gpd.GeoDataFrame:
     """`unit_id`, `name`, `parent_id` and `geometry` of each unit, in order of first appearance.
 
-    The polygons are valid, in the grid's coordinates, and if `separate` do not overlap.
+    The polygons are valid, in the grid's coordinates, and if `separate` do not overlap. Such units share out the
+    people, so one with no shape is an error; any other is left out.
     """
     what = short_name(source.path)
     found: Notes = []
@@ -62,7 +63,10 @@ def read_boundaries(source: BoundarySource, grid: Grid, notes: Notes, *, separat
         for path, kept in _selected(files, source, found).items()
     ]
     _note_doubtful_ids(parts, source, found)
-    units = _dissolved(pd.concat(parts, ignore_index=True), source, found)
+    rows = pd.concat(parts, ignore_index=True)
+    rows = rows if separate else _with_area(rows, what, found)
+    _note_namesakes(rows, source, found)
+    units = _dissolved(rows, source, found)
     ids, shapes = list(units["unit_id"]), units.pop("geometry").to_numpy()
     polygons.require_area(shapes, ids, what)
     polygons.report_repairs(repairs, what, found)
@@ -80,7 +84,7 @@ def _files(pattern: str, notes: Notes) -> list[str]:
     chosen = [path for path in paths if is_boundary_file(path)] or paths
     stems = {path.rpartition(".")[0] for path in chosen}
     if others := [file_name(path) for path in paths if path.rpartition(".")[0] not in stems]:
-        notes.append(f"{short_name(pattern)}: files with no boundaries were skipped ({listing(others)}).")
+        notes.append(routine(f"{short_name(pattern)}: files with no boundaries were skipped ({listing(others)})."))
     return chosen
 
 
@@ -90,7 +94,7 @@ def _selected(files: dict[str, Features], source: BoundarySource, notes: Notes) 
     if not tables:
         raise InputError(f"{source.path}: holds no features. Point `path` at a file of polygons.")
     if empty := [file_name(path) for path in files if path not in tables]:
-        notes.append(f"{short_name(source.path)}: files with no features were skipped ({listing(empty)}).")
+        notes.append(routine(f"{short_name(source.path)}: files with no features were skipped ({listing(empty)})."))
     keep = {path: _described(table, source.id, path, notes) for path, table in tables.items()}
     total = sum(int(mask.sum()) for mask in keep.values())
     for column, values in source.where.items():
@@ -103,7 +107,7 @@ def _selected(files: dict[str, Features], source: BoundarySource, notes: Notes) 
     if not kept:
         raise InputError(f"{source.path}: no feature meets every condition of `where`. Loosen it.")
     if kept < total:
-        notes.append(f"{short_name(source.path)}: `where` kept {kept:,} of {counted(total, 'feature')}.")
+        notes.append(routine(f"{short_name(source.path)}: `where` kept {kept:,} of {counted(total, 'feature')}."))
     return {path: np.flatnonzero(mask) for path, mask in keep.items() if mask.any()}
 
 
@@ -115,8 +119,10 @@ def _described(table: pd.DataFrame, id_column: str, path: str, notes: Notes) -> 
         blank[:] = False
     if blank.any():
         notes.append(
-            f"{file_name(path)}: dropped {counted(int(blank.sum()), 'feature')} with every attribute empty "
-            f"(counting from 1: {listing(np.flatnonzero(blank) + 1)})."
+            routine(
+                f"{file_name(path)}: dropped {counted(int(blank.sum()), 'feature')} with every attribute empty "
+                f"(counting from 1: {listing(np.flatnonzero(blank) + 1)})."
+            )
         )
     return ~blank
 
@@ -159,6 +165,31 @@ def _placed(
     blank = rows["unit_id"][shapely.is_empty(rows["geometry"].to_numpy())]
     repairs.setdefault("had no area and added nothing to the unit", []).extend(blank)
     return rows
+
+
+def _with_area(rows: pd.DataFrame, what: str, notes: Notes) -> pd.DataFrame:
+    """Without the units that have no shape. A table that names one then has a row that matches no unit."""
+    ids, empty = rows["unit_id"], shapely.is_empty(rows["geometry"].to_numpy())
+    kept = ids.isin(ids[~empty])
+    if not kept.any():
+        return rows
+    if len(bare := ids[~kept].unique()):
+        text = (
+            f"{what}: left out {counted(len(bare), 'unit')} whose geometry is empty or has no area ({listing(bare)})."
+        )
+        notes.append(Note(text, remedy="Give a polygon to any that is a real place."))
+    return rows[kept].reset_index(drop=True)
+
+
+def _note_namesakes(rows: pd.DataFrame, source: BoundarySource, notes: Notes) -> None:
+    if namesakes := polygons.scattered(rows["geometry"].to_numpy(), rows["unit_id"].to_numpy()):
+        notes.append(
+            Note(
+                f"{short_name(source.path)}: features that share a {source.id} became one unit, though other units "
+                f"lie between them ({listing(namesakes)}).",
+                remedy="If they are different places, set `id` to a column that tells them apart.",
+            )
+        )
 
 
 def _note_doubtful_ids(files: list[pd.DataFrame], source: BoundarySource, notes: Notes) -> None:

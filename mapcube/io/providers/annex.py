@@ -6,38 +6,17 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
-from mapcube.io.tables import Table, TableSource, read_table, tidy
+from mapcube.errors import InputError, Notes, counted, listing, routine
+from mapcube.io.providers.annex_layout import COUNTRY, UNUSED, read_annex, variable_of, without_ceilings
+from mapcube.io.tables import Table, TableSource, tidy
 from mapcube.io.tables.cells import is_number
 from mapcube.io.tables.countries import Countries, split_footnotes
 from mapcube.io.tables.rows import fill_blocks
-from mapcube.io.tables.spelling import column_key
 
-_COUNTRY = "Country/area"
 _KIND = "that annex table"
 _UNIT_YEAR = ["unit_id", "year"]
 _KEEP_ONE = "keep one row, and read each edition apart"
 
-# The rows by species add up to the indigenous cases, although they are called totals.
-_REPORTED = {
-    "suspected cases": "suspected",
-    "presumed and confirmed": "total",
-    "confirmed": "confirmed",
-    "microscopy examined": "microscopy_tested",
-    "microscopy positive": "microscopy_positive",
-    "rdt examined": "rdt_tested",
-    "rdt positive": "rdt_positive",
-    "imported cases": "imported",
-    "relapse cases": "relapses",
-    "reporting completeness (%)": "reporting_completeness",
-    "indigenous cases": "indigenous",
-    "total p. falciparum": "indigenous_falciparum",
-    "total p. vivax": "indigenous_vivax",
-    "total mixed cases": "indigenous_mixed",
-    "total other cases": "indigenous_other",
-    "total other species": "indigenous_other",
-    "unknown species": "unknown_species",
-}
 _DENOMINATOR = ("Population denominator for incidence and mortality rate", "Population at risk")
 _POPULATION = {"population": "UN population", "population_at_risk": "At risk (low + high)"}
 _POPULATION_DETAILS = {
@@ -63,7 +42,7 @@ _SECTORS = {
 
 def read_annex_reported(source: TableSource, notes: Notes, *, countries: Countries | None = None) -> pd.DataFrame:
     """Reported cases by method or by species: unit_id (ISO3), year, and a column for each variable."""
-    table = read_table(source, notes, [_COUNTRY])
+    table = read_annex(source, notes, [])
     years = [column for column in table.columns if re.fullmatch(r"(19|20)\d\d", column)]
     label = max(table.columns, key=lambda column: (_variables(table, column) != "").sum())
     if not years or (_variables(table, label) == "").all():
@@ -75,7 +54,10 @@ def read_annex_reported(source: TableSource, notes: Notes, *, countries: Countri
     labels, variables = table.text(label), _variables(table, label)
     if (unknown := variables == "").any():
         table.note(f"skipped {counted(int(unknown.sum()), 'row')} of {listing(pd.unique(labels[unknown]))}.")
-    table, ids, variables = table.select(~unknown), ids[~unknown], variables[~unknown]
+    if (unused := variables == UNUSED).any():
+        _routine(table, f"skipped {counted(int(unused.sum()), 'row')} of {listing(pd.unique(labels[unused]))}.")
+    kept = ~unknown & ~unused
+    table, ids, variables = table.select(kept), ids[kept], variables[kept]
     values = tidy.count_block(table, years)
     percent = (variables == "reporting_completeness")[:, None]
     table.refuse(years, np.where(percent & (values > 100), "is above 100%; correct it", ""))
@@ -89,23 +71,31 @@ def read_annex_reported(source: TableSource, notes: Notes, *, countries: Countri
 
 def read_annex_estimates(source: TableSource, notes: Notes, *, countries: Countries | None = None) -> pd.DataFrame:
     """WHO's estimates: unit_id, year, footnotes, population_at_risk, and cases and deaths with bounds."""
-    table, ids = _country_rows(read_table(source, notes, [_COUNTRY, "Year"]), "Year", countries)
-    denominator = tidy.need_column(table, _DENOMINATOR, _KIND)
+    table, ids = _country_rows(without_ceilings(read_annex(source, notes, ["Year"])), "Year", countries)
+    # The 2017 edition has the estimates and the people at risk in two tables.
+    has_estimates = table.has("cases Point")
+    denominator = (
+        tidy.find_column(table, _DENOMINATOR) if has_estimates else tidy.need_column(table, _DENOMINATOR, _KIND)
+    )
+    if denominator is None:
+        table.note("has no population at risk; the 2017 edition gives it in a table of its own.")
+    elif not has_estimates:
+        table.note("has the population at risk, and no estimates of cases.")
     frame = tidy.located(
         table,
         unit_id=ids,
         year=table.years("Year").astype(np.int64),
-        footnotes=[split_footnotes(text)[1] for text in table.text(_COUNTRY)],
-        population_at_risk=tidy.count_block(table, [denominator])[:, 0],
-        **_estimate(table, "cases"),
-        **_estimate(table, "deaths"),
+        footnotes=[split_footnotes(text)[1] for text in table.text(COUNTRY)],
+        population_at_risk=tidy.count_block(table, [denominator])[:, 0] if denominator else np.nan,
+        **(_estimate(table, "cases") if has_estimates else dict.fromkeys(_with_bounds("cases"), np.nan)),
+        **(_estimate(table, "deaths") if has_estimates else dict.fromkeys(_with_bounds("deaths"), np.nan)),
     )
     return tidy.combine([frame], _UNIT_YEAR, source.path, _KEEP_ONE)
 
 
 def read_annex_population(source: TableSource, notes: Notes, *, countries: Countries | None = None) -> pd.DataFrame:
     """The edition's latest year: unit_id, population, population_at_risk, and cases by place of care."""
-    table, ids = _country_rows(read_table(source, notes, [_COUNTRY, *_POPULATION.values()]), None, countries)
+    table, ids = _country_rows(read_annex(source, notes, [*_POPULATION.values()]), None, countries)
     columns = _POPULATION | {name: own for name, own in _POPULATION_DETAILS.items() if table.has(own)}
     frame = tidy.located(table, unit_id=ids, **_counts(table, columns))
     return tidy.combine([frame], ["unit_id"], source.path, _KEEP_ONE)
@@ -116,13 +106,14 @@ def read_annex_care_seeking(source: TableSource, notes: Notes, *, countries: Cou
 
     `any` is a trained provider. `public` is public facilities, with their interval, plus community workers.
     """
-    table, ids = _country_rows(read_table(source, notes, [_COUNTRY, "Survey"]), "Survey", countries)
+    table, ids = _country_rows(read_annex(source, notes, ["Survey"]), "Survey", countries)
     surveys = pd.Series(table.text("Survey"), dtype=object)
     years = surveys.str.extract(r"((?:19|20)\d\d)", expand=False)
     tidy.refuse_rows(table, "Survey", years.isna().to_numpy(), "has no year; write it like 2017 DHS")
     rates: dict[str, np.ndarray] = {}
     for name, sector in _SECTORS.items():
-        column = f"{_SOUGHT} {sector}"
+        names = [f"{_SOUGHT}{whose} {sector}" for whose in ("", " for children aged <5 years")]
+        column = tidy.need_column(table, names, _KIND)
         parts = np.array(table.intervals(column)) / 100
         outside = (np.fmin.reduce(parts) < 0) | (np.fmax.reduce(parts) > 1)
         tidy.refuse_rows(table, column, outside, "is no percentage; correct it")
@@ -135,33 +126,37 @@ def read_annex_care_seeking(source: TableSource, notes: Notes, *, countries: Cou
 
 
 def _variables(table: Table, column: str) -> np.ndarray:
-    keys = (column_key(split_footnotes(text)[0]) for text in table.text(column))
-    return np.array([_REPORTED.get(key, "") for key in keys], dtype=object)
+    codes, labels = pd.factorize(table.text(column))
+    return np.array([variable_of(label) for label in labels], dtype=object)[codes]
 
 
 def _country_rows(table: Table, key: str | None, countries: Countries | None) -> tuple[Table, np.ndarray]:
     """The rows about countries. A country may be named on its first row only; `key` tells its rows apart."""
-    position = table.position(tidy.need_column(table, [_COUNTRY], _KIND))
+    position = table.position(tidy.need_column(table, [COUNTRY], _KIND))
     filled = np.array([any(map(is_number, row[position + 1 :])) for row in table.cells], dtype=bool)
     if key:
         filled |= table.text(key) != ""
     if not filled.all():
-        table.note(f"skipped {counted(int((~filled).sum()), 'row')} of headings or remarks, with no figures.")
+        _routine(table, f"skipped {counted(int((~filled).sum()), 'row')} of headings or remarks, with no figures.")
     table = table.select(filled)
     if key:
         tidy.refuse_rows(table, key, table.text(key) == "", "is empty beside figures; fill it in")
-        table = fill_blocks(table, [_COUNTRY, key], [])
-    return tidy.unit_rows(table, _COUNTRY, countries or Countries())
+        table = fill_blocks(table, [COUNTRY, key], [])
+    return tidy.unit_rows(table, COUNTRY, countries or Countries())
 
 
 def _estimate(table: Table, name: str) -> dict[str, np.ndarray]:
     """WHO leaves a bound out where it equals the point estimate."""
     point, lower, upper = tidy.count_block(table, [f"{name} {part}" for part in ("Point", "Lower", "Upper")]).T
     if bare := int((~np.isnan(point) & (np.isnan(lower) | np.isnan(upper))).sum()):
-        table.note(f"took the point estimate of {name} for an absent bound in {counted(bare, 'row')}.")
+        _routine(table, f"took the point estimate of {name} for an absent bound in {counted(bare, 'row')}.")
     if outside := int(((lower > point) | (upper < point)).sum()):
-        table.note(f"widened the bounds of {name} to hold the point estimate in {counted(outside, 'row')}.")
+        _routine(table, f"widened the bounds of {name} to hold the point estimate in {counted(outside, 'row')}.")
     return dict(zip(_with_bounds(name), (point, np.fmin(lower, point), np.fmax(upper, point)), strict=True))
+
+
+def _routine(table: Table, sentence: str) -> None:
+    table.notes.append(routine(f"{table.name}: {sentence}"))
 
 
 def _counts(table: Table, columns: Mapping[str, str]) -> dict[str, np.ndarray]:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Notes, counted, listing, routine
 from mapcube.io.files import read_bytes
 from mapcube.io.tables import TableSource, read_table, tidy
 from mapcube.io.tables.cells import parse_numbers
@@ -27,7 +27,7 @@ def read_enso(path: str, notes: Notes) -> pd.Series:
     if index.nunique() < 2:
         raise InputError(f"{path}: the index is empty or constant; download the file again")
     if gaps := (index.index[-1] - index.index[0]).n + 1 - len(index):
-        notes.append(f"{path}: has no value for {counted(gaps, 'month')} within its record.")
+        notes.append(routine(f"{path}: has no value for {counted(gaps, 'month')} within its record."))
     return index
 
 

@@ -5,7 +5,7 @@ from functools import reduce
 
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.io.tables.kinds.reports import publication_date
 from mapcube.surveillance_columns import BREAKDOWN, FIGURES, SPECIES
 
@@ -44,7 +44,7 @@ def gho_reports(values: pd.DataFrame, notes: Notes, *, name: str = "WHO GHO") ->
     """The indicators from `read_gho` as one source, each report dated by its latest figure."""
     known = values["indicator"].isin(list(_GHO))
     if not known.all():
-        notes.append(f"{name}: reports have no column for {listing(values['indicator'][~known].unique())}.")
+        notes.append(routine(f"{name}: reports have no column for {listing(values['indicator'][~known].unique())}."))
     figures = values[known].pivot(index=_UNIT_YEAR, columns="indicator", values="value").rename(columns=_GHO)
     published = values[known].groupby(_UNIT_YEAR, as_index=False)["published"].max()
     return _reports(figures, name, notes).merge(published, on=_UNIT_YEAR)
@@ -62,14 +62,22 @@ def _species_as_shares(figures: pd.DataFrame, name: str, notes: Notes) -> pd.Dat
     """Some countries type a sample of their cases, or imported ones too. Such counts give only shares."""
     parts = [f"indigenous_{part}" for part in BREAKDOWN]
     typed, indigenous = figures[parts].sum(axis=1, min_count=1), figures["indigenous"]
+    if indigenous.isna().all():  # the editions before 2020 have no such row
+        positive = figures[["microscopy_positive", "rdt_positive"]].sum(axis=1, min_count=1)
+        indigenous = (positive - figures["imported"].fillna(0)).clip(lower=0)
+        if typed.notna().any() and indigenous.isna().all():
+            text = f"{name}: took the cases by species to be all the indigenous cases, with no total to check them by."
+            notes.append(Note(text, remedy="Add the cases by method of confirmation, or the indigenous cases."))
     # In a year for which a species was not downloaded, a shortfall says nothing.
     both_listed = figures[parts[:2]].notna().groupby("year").transform("any").all(axis=1)
     unlike = (typed > _MOST_TYPED * indigenous) | (both_listed & (typed < _LEAST_TYPED * indigenous))
     if unlike.any():
         shown = listing((f"{unit} {year}" for unit, year in figures.index[unlike]), 4)
         notes.append(
-            f"{name}: the species do not add up to the indigenous cases in "
-            f"{counted(int(unlike.sum()), 'report')}, and give shares at most: {shown}."
+            routine(
+                f"{name}: the species do not add up to the indigenous cases in "
+                f"{counted(int(unlike.sum()), 'report')}, and give shares at most: {shown}."
+            )
         )
     local = unlike & (indigenous > 0)  # the species of imported cases say nothing about local ones
     mixed = figures["indigenous_mixed"].fillna(0)

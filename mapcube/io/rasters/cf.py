@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from mapcube.errors import InputError, listing
 from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.files import is_url, locate, matches
 from mapcube.io.rasters.file import Band, RasterFile, north_up, reading
+from mapcube.io.rasters.metadata import described_band
 from mapcube.io.rasters.name_dates import date_in
 
 if TYPE_CHECKING:
@@ -180,19 +181,14 @@ def _axis(axis: "xr.DataArray", role: str, mapping: dict[Any, Any], crs: str, pa
 
 
 def _bands(array: "xr.DataArray", axis: "xr.DataArray | None", unsigned: bool) -> tuple[Band, ...]:
-    attributes = array.attrs
-    fills = [fill for key in ("_FillValue", "missing_value", "nodata") for fill in np.ravel(attributes.get(key, []))]
-    nodata = tuple(float(fill) % 256**array.dtype.itemsize if unsigned else float(fill) for fill in fills)
-    scale, offset = (
-        float(np.ravel(attributes.get(key, usual))[0]) for key, usual in (("scale_factor", 1), ("add_offset", 0))
-    )
+    band = described_band(array.attrs, array.dtype, unsigned)
     if axis is None:
-        return (Band("", None, scale, offset, nodata),)
+        return (band,)
     years = _years(axis)
     names = [f"{axis.name} {label}" for label in years or axis.to_numpy()]
     dates = _dates(axis)
     return tuple(
-        Band(name, years[index] if years else None, scale, offset, nodata, dates[index])
+        replace(band, name=name, year=years[index] if years else None, date=dates[index])
         for index, name in enumerate(names)
     )
 

@@ -5,18 +5,18 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.grid import Grid
 from mapcube.io.files import expand, file_name, short_name
 from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.mosaic import Mosaic, assemble
-from mapcube.io.rasters.name_dates import DATE, FORMS, date_in
+from mapcube.io.rasters.name_dates import DATE, FORMS, PART_OF_MONTH, date_in
 from mapcube.io.rasters.reader import SIDECARS, Raster, RasterSource, band_of, open_file, own_grid
 
 UNDATED = datetime.date.min  # the one date of a raster that never changes
 
 _YEAR = r"(?<!\d)(?:19|20)\d\d(?!\d)"
-_WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*?", "?": "[^/]", "{date}": DATE, "{year}": _YEAR}
+_WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*?", "?": "[^/]", "{date}": f"(?:{DATE}|{PART_OF_MONTH})", "{year}": _YEAR}
 
 
 @dataclass(frozen=True)
@@ -66,15 +66,29 @@ def _named_dates(pattern: str, notes: Notes) -> dict[str, datetime.date]:
         )
     if others:
         notes.append(
-            f"{short_name(pattern)}: left out {counted(len(others), 'file')} with no {mark[1:-1]} in place of "
-            f"{mark}: {listing(others, 3)}."
+            Note(
+                f"{short_name(pattern)}: left out {counted(len(others), 'file')} with no {mark[1:-1]} in place of "
+                f"{mark}: {listing(others, 3)}.",
+                remedy="Rename those that belong to the series.",
+            )
         )
     dates = {}
-    for path, text in texts.items():
+    for path, text in _with_days(texts, short_name(pattern), notes).items():
         if (date := date_in(text if mark == "{date}" else f"{text}-01")) is None:
             raise InputError(f"{path}: {text} is no date of the calendar. Rename the file; {{date}} reads {FORMS}.")
         dates[path] = date
     return dates
+
+
+def _with_days(texts: dict[str, str], what: str, notes: Notes) -> dict[str, str]:
+    """Spell out 2020.01.2, the second dekad of a month, or its second pentad if any month has over three parts."""
+    parts = {path: int(text[-1]) for path, text in texts.items() if re.fullmatch(PART_OF_MONTH, text)}
+    if not parts:
+        return texts
+    last = max(parts.values())
+    days = 1 if last > 6 or len(parts) < len(texts) else 5 if last > 3 or "p" in texts[min(parts)] else 10
+    notes.append(routine(f"{what}: took the last digit of each date to number periods of {counted(days, 'day')}."))
+    return texts | {path: f"{texts[path][:7]}-{1 + days * (part - 1):02}" for path, part in parts.items()}
 
 
 def _expression(pattern: str, mark: str) -> re.Pattern[str]:

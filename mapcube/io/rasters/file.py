@@ -17,6 +17,7 @@ _SENTINELS = (
     *(-32767, -32768, -2147483647, -2147483648),
 )
 _HUGE = 1e19
+ANY_VALUE = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,9 @@ class Band:
     offset: float
     nodata: tuple[float, ...]
     date: datetime.date | None = None
+    valid: tuple[float, float] = ANY_VALUE  # as stored
+    units: str = ""
+    has_classes: bool = False  # its values are codes, by the file's own account
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,12 @@ def _decoded(
             for value in (*band.nodata, nodata):
                 if value is not None and not np.isnan(value):
                     layer[layer == layer.dtype.type(value)] = np.nan
-        if (undeclared := _undeclared(layer, stored.dtype, band)) is not None:
+        undeclared = _undeclared(layer, stored.dtype, band)
+        if band.valid != ANY_VALUE:
+            with np.errstate(over="ignore"):
+                low, high = np.array(band.valid, layer.dtype)
+            undeclared = (layer < low) | (layer > high) | (False if undeclared is None else undeclared)
+        if undeclared is not None:
             layer[undeclared] = np.nan
             sentinels = undeclared.astype(np.int32) + (0 if sentinels is None else sentinels)
         if (band.scale, band.offset) != (1, 0):

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import rasterio
@@ -14,8 +14,9 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
 from mapcube.errors import InputError
-from mapcube.io.files import is_url, locate, members
+from mapcube.io.files import archived, is_url, locate, members
 from mapcube.io.rasters.file import Band, RasterFile, north_up, reading
+from mapcube.io.rasters.metadata import described_band
 from mapcube.io.rasters.name_dates import date_in
 
 _YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
@@ -46,11 +47,13 @@ def open_gdal(path: str) -> GdalFile:
 @contextmanager
 def _opened(path: str) -> Iterator[rasterio.DatasetReader]:
     name, options = path, {}
-    if is_url(path):
+    if (inside := archived(path)) and not is_url(inside[1]):
+        name = f"/vsi{inside[0]}/{inside[1]}/{inside[2].removeprefix('./')}"
+    elif is_url(path):
         system, name = locate(path)
         options = {"opener": system}
-    elif path.lower().endswith((".gz", ".zip")):
-        name = f"/vsigzip/{path}" if path.lower().endswith(".gz") else f"/vsizip/{path}"
+    elif path.lower().endswith(".gz"):
+        name = f"/vsigzip/{path}"
     # Unless told not to, GDAL leaves an index file beside a gzipped input.
     with rasterio.Env(CPL_VSIL_GZIP_WRITE_PROPERTIES="NO"), rasterio.open(name, **options) as dataset:
         yield dataset
@@ -92,13 +95,27 @@ def _bands(dataset: rasterio.DatasetReader) -> tuple[Band, ...]:
     dated = count > 1 and len({_YEAR.sub("", name) for name in names}) == 1
     dated = dated and all(len(_YEAR.findall(name)) == 1 for name in names)
     return tuple(
-        Band(
-            name,
-            int(_YEAR.findall(name)[0]) if dated else None,
-            scale,
-            offset,
-            () if fill is None else (fill,),
-            date_in(name),
+        replace(
+            _band(dataset, index), name=name, year=int(_YEAR.findall(name)[0]) if dated else None, date=date_in(name)
         )
-        for name, scale, offset, fill in zip(names, dataset.scales, dataset.offsets, dataset.nodatavals, strict=False)
+        for index, name in enumerate(names)
+    )
+
+
+def _band(dataset: rasterio.DatasetReader, index: int) -> Band:
+    """GDAL's own fields, and where they are not set, the tags that a conversion from NetCDF or HDF leaves."""
+    dtype, own = np.dtype(dataset.dtypes[index]), dataset.tags(index + 1)
+    prefix = f"{own.get('NETCDF_VARNAME')}#"
+    tags = {key.removeprefix(prefix): value for key, value in dataset.tags().items()} | own
+    band, fill = described_band(tags, dtype), dataset.nodatavals[index]
+    scale, offset = dataset.scales[index], dataset.offsets[index]
+    if (scale, offset) == (1, 0) and dtype.kind in "iu":  # decimals have been unpacked already, whatever the tags say
+        scale, offset = band.scale, band.offset
+    return replace(
+        band,
+        scale=scale,
+        offset=offset,
+        nodata=band.nodata if fill is None else (fill, *band.nodata),
+        units=dataset.units[index] or band.units,
+        has_classes=band.has_classes or dataset.colorinterp[index] == ColorInterp.palette,
     )

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, listing
+from mapcube.errors import InputError, Notes, listing, routine
 from mapcube.geo.grid import Grid
 from mapcube.io.files import matches, short_name
 from mapcube.io.rasters.dates import UNDATED, open_dated
@@ -137,7 +137,7 @@ def _bands_in_order(file: RasterFile, what: str, notes: Notes) -> list[int]:
     for months in (by_name, by_number):
         if sorted(months) == list(range(1, 13)):
             return np.argsort(months).tolist()
-    notes.append(f"{what}: took its 12 bands to be January to December.")
+    notes.append(routine(f"{what}: took its 12 bands to be January to December."))
     return list(range(12))
 
 

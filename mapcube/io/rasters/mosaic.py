@@ -1,13 +1,14 @@
 """Files that lie on one lattice, read as one raster that repeats every 360 degrees."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, counted
+from mapcube.errors import InputError, Notes, counted, routine
 from mapcube.geo.grid import Grid
-from mapcube.io.rasters.file import RasterFile
+from mapcube.io.rasters.file import Band, RasterFile
 from mapcube.io.rasters.placement import Window, column_shifts
 
 _ROUNDING = 0.01  # of a pixel, over the whole extent: what writing a corner or a step in few digits costs
@@ -20,6 +21,10 @@ class Piece:
     row: int
     column: int
 
+    @property
+    def band(self) -> Band:
+        return self.file.bands[self.bands[0]]
+
 
 @dataclass(frozen=True)
 class Mosaic:
@@ -30,9 +35,15 @@ class Mosaic:
     def layers(self) -> int:
         return len(self.pieces[0].bands)
 
-    def read(self, window: Window, nodata: float | None, counts: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        """Values with NaN off the files, and each cell's number of sentinels. `counts` cannot be negative."""
-        values = sentinels = None
+    def read(
+        self, window: Window, nodata: float | None, counts: bool, clip_negative: bool
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Values with NaN off the files, and what was set aside in each cell, over all layers.
+
+        That is the number of "sentinels" and, of `counts`, the size of "negative" ones and of those "hidden" by
+        an earlier file's.
+        """
+        values, aside = None, defaultdict[str, np.ndarray](lambda: np.zeros(window.shape))
         for piece in self.pieces:
             for shift in column_shifts(self.grid, window.column, window.column + window.columns):
                 rows, to_rows = _shared(piece.row, piece.file.grid.rows, window.row, window.rows)
@@ -42,18 +53,25 @@ class Mosaic:
                 if rows.start >= rows.stop or columns.start >= columns.stop:
                     continue
                 part, masked = piece.file.read(piece.bands, rows, columns, nodata)
-                if counts:
-                    _refuse_negative(part, piece, rows.start, columns.start)
+                if counts and np.fmin.reduce(part, axis=None) < 0:
+                    if not clip_negative:
+                        _refuse_negative_codes(part, piece, rows.start, columns.start)
+                    aside["negative"][to_rows, to_columns] -= np.fmin(part, 0).sum(axis=0)
+                    part[part < 0] = 0
                 if masked is not None:
-                    sentinels = np.zeros(window.shape, np.int32) if sentinels is None else sentinels
-                    sentinels[to_rows, to_columns] += masked
+                    aside["sentinels"][to_rows, to_columns] += masked
                 if values is None and part.shape[1:] == window.shape:
                     values = part
                     continue
                 values = self.blank(window.shape) if values is None else values
                 place = values[:, to_rows, to_columns]
-                np.copyto(place, part, where=np.isnan(place))
-        return self.blank(window.shape) if values is None else values, sentinels
+                free = np.isnan(place)
+                if counts and not free.all():
+                    free |= (place == 0) & (part > 0)  # a country's file often has 0 beyond its border
+                    hidden = (place > 0) & (part > 0) & ~np.isclose(place, part, rtol=1e-4)
+                    aside["hidden"][to_rows, to_columns] += np.where(hidden, part, 0).sum(axis=0)
+                np.copyto(place, part, where=free)
+        return self.blank(window.shape) if values is None else values, aside
 
     def blank(self, shape: tuple[int, int]) -> np.ndarray:
         return np.full((self.layers, *shape), np.nan, np.float32)
@@ -136,18 +154,22 @@ def _check_overlaps(pieces: Sequence[Piece], what: str, notes: Notes) -> None:
         overlapping += bool(((starts[:index] < stops[index]) & (stops[:index] > starts[index])).all(axis=1).any())
     if overlapping:
         notes.append(
-            f"{what}: {counted(overlapping, 'file')} overlapped others; where several have a value, that of "
-            "the first by name is used."
+            routine(
+                f"{what}: {counted(overlapping, 'file')} overlapped others; where several have a value, that of "
+                "the first by name is used, though a count of 0 gives way."
+            )
         )
 
 
-def _refuse_negative(values: np.ndarray, piece: Piece, first_row: int, first_column: int) -> None:
-    if not np.fmin.reduce(values, axis=None) < 0:
+def _refuse_negative_codes(values: np.ndarray, piece: Piece, first_row: int, first_column: int) -> None:
+    """A whole number is likely a code, whereas resampling leaves fractions."""
+    if not len(codes := np.argwhere((values < 0) & (values == np.round(values)))):
         return
-    layer, row, column = np.argwhere(values < 0)[0]
+    layer, row, column = codes[0]
     grid, value = piece.file.grid, values[layer, row, column]
     raise InputError(
         f"{piece.file.path}: band {piece.bands[layer] + 1} holds {value:.9g} at "
         f"x = {grid.x[first_column + column]:.7g}, y = {grid.y[first_row + row]:.7g}, but a count cannot be "
-        "negative. If that marks missing data, set `nodata` to the stored value; otherwise correct the file."
+        "negative. If that marks missing data, set `nodata` to the stored value; or set clip_negative = true "
+        "to count every negative value as nobody."
     )

@@ -3,9 +3,10 @@
 import datetime
 import re
 
-FORMS = "2001-01-09, 20010109, A2001009, 2001.009 or 2001-01"
+FORMS = "2001-01-09, 20010109, A2001009, 2001.009, 2001-01, or 2001.01.3 for a dekad or pentad"
 # Not anchored by \b, since an underscore is a word character.
 DATE = r"(?:A|doy)?(?<!\d)(?:19|20)\d\d[-_.]?(?:\d\d[-_.]?\d\d|\d{3}|\d\d)(?!\d)"
+PART_OF_MONTH = r"(?<!\d)(?:19|20)\d\d[-_.]\d\d[-_.](?:dk?|pt?)?[1-9](?!\d)"
 
 
 def date_in(name: str) -> datetime.date | None:

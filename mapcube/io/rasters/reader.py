@@ -1,27 +1,31 @@
 """The raster reader: any raster, for any years, a window at a time on any grid."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
-from mapcube.io.files import expand, matches, short_name
+from mapcube.io.files import archived, expand, matches, short_name
 from mapcube.io.rasters import placement, resample
+from mapcube.io.rasters.archives import unpacked
 from mapcube.io.rasters.ascii import is_ascii_grid, open_ascii
 from mapcube.io.rasters.cf import is_cf, open_cf
-from mapcube.io.rasters.file import RasterFile
+from mapcube.io.rasters.file import Band, RasterFile
+from mapcube.io.rasters.metadata import density_factor, without_stale_range
 from mapcube.io.rasters.mosaic import Mosaic, assemble, enclosing, on_lattice, snapped
 
 Resampling = Literal["auto", "nearest", "bilinear", "average", "mode", "sum"]
-Units = Literal["count", "density"]
+Units = Literal["auto", "count", "density"]
 
 _MOST_CELLS = 2**20  # of a layer that is resampled at once; a larger job is cut in two
 _MOST_VALUES = 2**23  # the same, over all layers
+_NEAR_YEARS = 5  # a raster from no further away stands in as a matter of routine
 SIDECARS = (".xml", ".ovr", ".msk", ".prj", ".hdr", ".wld", ".tfw", ".tifw", ".pgw", ".jgw", ".blw", ".gri")
 
 
@@ -31,9 +35,10 @@ class RasterSource:
     band: int | None = None  # from 1
     variable: str | None = None  # of a NetCDF file or Zarr store
     resampling: Resampling = "auto"  # auto: average when the source is finer, else bilinear
-    units: Units = "count"  # with "sum", a density per km2 becomes a count
+    units: Units = "count"  # with "sum", a density per km2 becomes a count; "auto" goes by the file
     nodata: float | None = None  # as stored; in addition to the declared value and the usual sentinels
     crs: str | None = None  # for a file with none
+    clip_negative: bool = False  # with "sum", take even whole negative numbers as 0
 
 
 @dataclass(frozen=True)
@@ -44,10 +49,17 @@ class Raster:
     grid: Grid
     layer_of_year: tuple[int, ...]
     mosaics: tuple[Mosaic, ...]  # their layers, one after another, are the raster's
+    per_km2: float = 0  # what turns a density into one per km2; 0 for anything else
 
     @property
     def paths(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(piece.file.path for mosaic in self.mosaics for piece in mosaic.pieces))
+        paths = (piece.file.path for mosaic in self.mosaics for piece in mosaic.pieces)
+        return tuple(dict.fromkeys(inside[1] if (inside := archived(path)) else path for path in paths))
+
+    @property
+    def band(self) -> Band:
+        """The first that is read."""
+        return self.mosaics[0].pieces[0].band
 
     @property
     def layers(self) -> int:
@@ -58,27 +70,38 @@ class Raster:
         """All that its values depend on, but for the content of its files."""
         return replace(self.source, path=""), [[piece.bands for piece in mosaic.pieces] for mosaic in self.mosaics]
 
-    def read(self, grid: Grid) -> tuple[np.ndarray, int]:
-        """float32 (layers, rows, columns) with NaN for nodata, and the number of sentinels masked."""
-        parts, masked = zip(*(self._read(mosaic, grid) for mosaic in self.mosaics), strict=True)
-        return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts), sum(masked)
+    def read(self, grid: Grid, tally: dict[str, float] | None = None) -> tuple[np.ndarray, int]:
+        """float32 (layers, rows, columns) with NaN for nodata, and the number of sentinels masked.
 
-    def _read(self, mosaic: Mosaic, grid: Grid) -> tuple[np.ndarray, int]:
-        plan = resample.plan(mosaic.grid, grid, self.source.resampling) if all(grid.shape) else None
+        The counts that `Mosaic.read` sets aside are added to `tally`, as a mean over the layers.
+        """
+        aside = defaultdict[str, float](float)
+        parts = [self._read(mosaic, grid, aside) for mosaic in self.mosaics]
+        sentinels = int(aside.pop("sentinels", 0))
+        if tally is not None:
+            tally.update({name: tally.get(name, 0) + own / self.layers for name, own in aside.items()})
+        return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts), sentinels
+
+    def _read(self, mosaic: Mosaic, grid: Grid, tally: defaultdict[str, float]) -> np.ndarray:
+        source = self.source
+        plan = resample.plan(mosaic.grid, grid, source.resampling) if all(grid.shape) else None
         if plan is None:
-            return mosaic.blank(grid.shape), 0
+            return mosaic.blank(grid.shape)
         window = plan.window
         cells = max(window.rows * window.columns, grid.rows * grid.columns)
         if plan.apply and max(grid.shape) > 1 and cells > min(_MOST_CELLS, _MOST_VALUES // mosaic.layers):
             axis, halves = _halves(grid)
-            parts, masked = zip(*(self._read(mosaic, half) for half in halves), strict=True)
-            return np.concatenate(parts, axis=axis), sum(masked)
-        counts = self.source.resampling == "sum"
-        values, sentinels = mosaic.read(window, self.source.nodata, counts)
-        if counts and self.source.units == "density":
+            return np.concatenate([self._read(mosaic, half, tally) for half in halves], axis=axis)
+        counts = source.resampling == "sum"
+        values, aside = mosaic.read(window, source.nodata, counts, source.clip_negative)
+        if counts and self.per_km2:
             with np.errstate(invalid="ignore"):  # a cell beyond the outline of a world map has no area
-                values *= mosaic.grid.window(*window).cell_area_km2()
-        return plan.apply(values) if plan.apply else values, _sentinels_on(grid, sentinels, mosaic.grid, window)
+                area = mosaic.grid.window(*window).cell_area_km2() * self.per_km2
+                values *= area
+                aside = {name: own if name == "sentinels" else np.nan_to_num(own * area) for name, own in aside.items()}
+        for name, own in aside.items():
+            tally[name] += _sum_on(grid, own, mosaic.grid, window)
+        return plan.apply(values) if plan.apply else values
 
 
 def open_raster(source: RasterSource, years: Sequence[int], notes: Notes) -> Raster:
@@ -90,8 +113,30 @@ def open_raster(source: RasterSource, years: Sequence[int], notes: Notes) -> Ras
     opener = _file_per_year if "{year}" in source.path else _one_data_set
     mosaics, layer_of_year = opener(source, years, found)
     grid = own_grid(mosaics, short_name(source.path), found)
+    per_km2 = _density(source, mosaics, found) if source.resampling == "sum" else 0
     notes.extend(dict.fromkeys(found))
-    return Raster(source, grid, layer_of_year, tuple(mosaics))
+    return Raster(source, grid, layer_of_year, tuple(mosaics), per_km2)
+
+
+def _density(source: RasterSource, mosaics: Sequence[Mosaic], notes: Notes) -> float:
+    """The factor of `Raster.per_km2`. The files decide, unless the config does."""
+    what, units = short_name(source.path), sorted({piece.band.units for own in mosaics for piece in own.pieces})
+    said = {factor: text for text in units if (factor := density_factor(text)) is not None}
+    if len(said) > 1:
+        raise InputError(
+            f"{source.path}: its files differ in their units ({listing(map(repr, said.values()))}). Narrow the pattern "
+            "in `path`, or convert them to one."
+        )
+    if not said:
+        return float(source.units == "density")
+    factor, text = said.popitem()
+    if source.units == ("count" if factor else "density"):
+        contradiction = f'{what}: was read as units = "{source.units}", but the file says that it holds {text!r}.'
+        notes.append(Note(contradiction, share=1, remedy="Remove `units`, unless the file is wrong."))
+        return float(source.units == "density")
+    if factor and source.units == "auto":
+        notes.append(routine(f"{what}: holds {text!r}, which was multiplied by the area of each cell."))
+    return factor
 
 
 def held_years(source: RasterSource, years: Sequence[int]) -> list[int]:
@@ -149,7 +194,13 @@ def nearest_years(
     """The years to read, and which of them serves each year of the run. A tie goes to the earlier."""
     nearest = [min(available, key=lambda other: (abs(other - year), other)) for year in years]
     if swaps := [f"{other} for {year}" for year, other in zip(years, nearest, strict=True) if other != year]:
-        notes.append(f"{what}: lacks {counted(len(swaps), 'year')}, so the nearest was used ({listing(swaps)}).")
+        notes.append(
+            Note(
+                f"{what}: lacks {counted(len(swaps), 'year')}, so the nearest was used ({listing(swaps)}).",
+                share=0 if max(abs(a - b) for a, b in zip(years, nearest, strict=True)) <= _NEAR_YEARS else None,
+                remedy="Add the years that it lacks, if it changes much.",
+            )
+        )
     used = sorted(set(nearest)) or [max(available)]
     return used, tuple(used.index(year) for year in nearest)
 
@@ -162,9 +213,10 @@ def open_files(pattern: str, source: RasterSource, notes: Notes) -> list[RasterF
 
 def open_file(path: str, source: RasterSource, notes: Notes) -> RasterFile:
     file: RasterFile
+    path, variable = unpacked(path, source.variable)
     if is_cf(path):
-        file = open_cf(path, source.variable)
-    elif source.variable is not None:
+        file = open_cf(path, variable)
+    elif variable is not None:
         raise InputError(f"{path}: only NetCDF and Zarr have variables. Remove `variable`, or set `band`.")
     elif is_ascii_grid(path):
         file = open_ascii(path)
@@ -173,7 +225,7 @@ def open_file(path: str, source: RasterSource, notes: Notes) -> RasterFile:
 
         file = open_gdal(path)
     crs = resolve_crs(file.grid.crs, source.crs, file.grid.bounds, short_name(source.path), notes)
-    return replace(file, grid=replace(file.grid, crs=crs))
+    return without_stale_range(replace(file, grid=replace(file.grid, crs=crs)), short_name(source.path), notes)
 
 
 def _bands_by_year(file: RasterFile, band: int | None) -> dict[int | None, int]:
@@ -208,7 +260,7 @@ def own_grid(mosaics: Sequence[Mosaic], what: str, notes: Notes) -> Grid:
     grids = [mosaic.grid for mosaic in mosaics]
     if all(on_lattice(grid, grids[0]) for grid in grids):
         return snapped(enclosing(grids))
-    notes.append(f"{what}: the layers are on different grids, and each is resampled from its own.")
+    notes.append(routine(f"{what}: the layers are on different grids, and each is resampled from its own."))
     return grids[0]
 
 
@@ -226,10 +278,8 @@ def _halves(grid: Grid) -> tuple[int, tuple[Grid, Grid]]:
     )
 
 
-def _sentinels_on(grid: Grid, sentinels: np.ndarray | None, source: Grid, window: placement.Window) -> int:
+def _sum_on(grid: Grid, cells: np.ndarray, source: Grid, window: placement.Window) -> float:
     """Counts a source cell for the tile that holds its centre, so that adjacent tiles count it once."""
-    if sentinels is None:
-        return 0
-    rows, columns = np.nonzero(sentinels)
+    rows, columns = np.nonzero(cells)
     own = placement.within(source, grid, rows + window.row, columns + window.column)
-    return int(sentinels[rows[own], columns[own]].sum())
+    return float(cells[rows[own], columns[own]].sum())

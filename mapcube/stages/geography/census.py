@@ -3,15 +3,15 @@
 import numpy as np
 
 from mapcube.burden.ensemble import sum_by
-from mapcube.errors import counted, listing
+from mapcube.errors import Note, counted, listing
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
-from mapcube.io.files import file_name
 from mapcube.io.store import save_arrays
 from mapcube.ranking import largest_first
-from mapcube.runs.model import Pixels, Zones
+from mapcube.runs.model import Pixels
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.stages.estimates import Census
+from mapcube.stages.geography import uncounted
 from mapcube.stages.geography.config import Population
 from mapcube.stages.geography.population import BuiltPopulation, open_population
 from mapcube.stages.stage import Context
@@ -26,9 +26,10 @@ def take_census(
     pixels: Pixels,
     population: BuiltPopulation,
     hierarchy: Hierarchy,
+    outlines: np.ndarray,
     masked: tuple[str, np.ndarray] | None,
 ) -> Census:
-    """`masked` is a level's name, and its mask by unit and year."""
+    """`outlines` are the coarsest level's. `masked` is a level's name, and its mask by unit and year."""
     zones = pixels.zones
     entry = context.cache.entry("census", zones.entry, pixels.population, pixels.limits)
     if not entry.is_complete:
@@ -36,26 +37,14 @@ def take_census(
         for leaves, sums in context.workers.map("Counting people", _count_tile, zones.tiles(), pixels=pixels):
             people[:, leaves] += sums
         latest = open_population(section, context.years[-1:], [])
-        rows = sorted({row for row, _ in zones.grid.tiles(zones.chunk_size)})
-        counted_rows = context.workers.map("Counting the rest", _count_row, rows, zones=zones, population=latest)
-        by_source = np.sum(list(counted_rows), axis=0).tolist()
+        found = uncounted.survey_grid(context, zones, latest, outlines)
         entry.begin()
         save_arrays(entry.path / ARRAYS, {"people": people})
-        entry.finish(on_grid=sum(by_source), by_source=by_source)
-    for fallback, supplied in zip(population.rasters[1:], entry.facts["by_source"][1:], strict=True):
-        context.notes.append(
-            f"{file_name(fallback.source.path)}: supplied {supplied:,.0f} of the {entry.facts['on_grid']:,.0f} people "
-            f"on the grid in {context.years[-1]}, where the sources before it have no value."
-        )
+        entry.finish(**found)
     everybody, within = arrays_of(zones.root, entry.name)["people"]
     hierarchy = _without_slivers(context, hierarchy, everybody[:, -1])
     kept = (hierarchy.depth >= 0)[:, None]
-    outside = entry.facts["on_grid"] - (everybody * kept)[:, -1].sum()
-    if outside > max(1e-5 * entry.facts["on_grid"], 0.5):
-        context.notes.append(
-            f"{file_name(population.source.path)}: {outside:,.0f} people ({outside / entry.facts['on_grid']:.1%} of "
-            f"those on the grid in {context.years[-1]}) live outside every admin unit, and are in no output."
-        )
+    context.notes += uncounted.describe(entry.facts, (everybody * kept)[:, -1].sum(), population, context.years[-1])
     by_leaf = np.zeros(everybody.shape, bool)
     if masked:
         by_leaf = hierarchy.levels[hierarchy.index(masked[0])].spread(masked[1], False)
@@ -69,11 +58,6 @@ def _count_tile(tile: Tile, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
     return leaves, np.transpose(sums, (0, 2, 1))
 
 
-def _count_row(row: int, zones: Zones, population: BuiltPopulation) -> np.ndarray:
-    tiles = [tile for tile in zones.grid.tiles(zones.chunk_size) if tile[0] == row]
-    return np.sum([population.people_by_source(zones.tile_grid(tile)) for tile in tiles], axis=0)
-
-
 def _without_slivers(context: Context, hierarchy: Hierarchy, people: np.ndarray) -> Hierarchy:
     for k in reversed(range(len(hierarchy.levels) - 1)):
         level, leaves = hierarchy.levels[k], hierarchy.remainders(k)
@@ -83,13 +67,22 @@ def _without_slivers(context: Context, hierarchy: Hierarchy, people: np.ndarray)
         order = largest_first(share)
         if len(kept := order[share[order] >= SLIVER]):
             context.notes.append(
-                f"In {counted(len(kept), 'unit')} of level '{level.name}' a share of the people live in no finer "
-                f"unit: {listing(described[kept])}. They are mapped, so these units exceed the sum of their children."
+                Note(
+                    f"In {counted(len(kept), 'unit')} of level '{level.name}' a share of the people live in no finer "
+                    f"unit: {listing(described[kept])}. They are mapped, so these units exceed the sum of their "
+                    "children.",
+                    share=people[leaves[kept]].sum() / people.sum(),
+                    remedy="If the finer level should cover them, add the units that it lacks.",
+                )
             )
         if len(dropped := order[(share[order] < SLIVER) & (share[order] >= 5e-4)]):
             context.notes.append(
-                f"In {counted(len(dropped), 'unit')} of level '{level.name}' a few people live between its outline "
-                f"and its children's: {listing(described[dropped])}. They are left out, so that children add up."
+                Note(
+                    f"In {counted(len(dropped), 'unit')} of level '{level.name}' a few people live between its outline "
+                    f"and its children's: {listing(described[dropped])}. They are left out, so that children add up.",
+                    share=people[leaves[dropped]].sum() / people.sum(),
+                    remedy="Use boundaries of both levels from one source.",
+                )
             )
         hierarchy = hierarchy.without(leaves[share < SLIVER])
     return hierarchy

@@ -24,9 +24,12 @@ from mapcube.stages.stage import ConfigPart
 class PopulationRaster(RasterSection):
     """A raster of people."""
 
-    units: Literal["count", "density"] = "count"
-    """People in each cell, or per km². A density is multiplied by the whole area of the cell on the sphere, so a
-    density per km² of land overstates coasts."""
+    units: Literal["auto", "count", "density"] = "auto"
+    """People in each cell, or per km². "auto" goes by the units that the file states, and is otherwise "count". A
+    density is multiplied by the whole area of the cell on the sphere, so a density per km² of land overstates
+    coasts."""
+    clip_negative: bool = False
+    """Count every negative value as nobody. By default a negative whole number is refused, as it may be a code."""
 
 
 class Covariate(Derivation, RasterSection):

@@ -8,15 +8,17 @@ import numpy as np
 from mapcube.covariates.indices import BANDS_OF, MODIS_BANDS, in_classes, spectral_index
 from mapcube.covariates.schedule import Schedule
 from mapcube.covariates.suitability import LIFESPAN
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, nearest_years, open_raster
 from mapcube.io.rasters.dates import UNDATED, DatedRaster, open_dated
+from mapcube.io.rasters.file import Band
 from mapcube.stages.geography.config import Covariate
 
 _MOST_REFLECTANCE = 10.0  # products allow a little over 1; stored integers are in the hundreds or thousands
 _MOST_CELSIUS = 100.0
+_DIVISORS = (100, 1000, 10_000)
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,25 @@ class DatedCovariate:
 def open_covariate(section: Covariate, years: list[int], notes: Notes) -> Raster | DatedCovariate:
     if section.is_asked_for or "{date}" in section.path:
         return open_dated_covariate(section, years, notes)
-    return open_raster(section.as_a(RasterSource), years, notes)
+    raster = open_raster(section.as_a(RasterSource), years, notes)
+    _reconciled(section, raster.band, notes)
+    return raster
+
+
+def _reconciled(section: Covariate, band: Band, notes: Notes) -> Covariate:
+    """The section without a scale or offset that the file applies already. Other contradictions are noted."""
+    what = short_name(section.path)
+    if band.has_classes and not section.classes:
+        text = f"{what}: the file says that its values are classes, and they were used as amounts."
+        notes.append(Note(text, remedy="Set `classes` to the codes whose share of each pixel matters."))
+    if section.scale == 1 and band.scale in _DIVISORS:
+        text = f"{what}: its values were multiplied by its scale of {band.scale:g}, which MODIS means as a divisor."
+        notes.append(Note(text, remedy=f"If this file does too, set scale = {band.scale**-2:g}."))
+    for key, neutral in (("scale", 1.0), ("offset", 0.0)):
+        if (given := getattr(section, key)) != neutral and np.isclose(given, getattr(band, key), rtol=1e-6, atol=0):
+            notes.append(routine(f"{what}: the file has {key} = {given:g} too, and it was applied once."))
+            section = section.model_copy(update={key: neutral})
+    return section
 
 
 def open_dated_covariate(section: Covariate, years: list[int], notes: Notes) -> DatedCovariate:
@@ -73,6 +93,7 @@ def open_dated_covariate(section: Covariate, years: list[int], notes: Notes) -> 
     what = short_name(section.path)
     bands = tuple(open_dated(source, notes) for source in _sources(section, notes))
     _check_bands(section, bands)
+    section = _reconciled(section, next(iter(bands[0].mosaics.values())).pieces[0].band, notes)
     schedule = Schedule(list(bands[0].mosaics))
     if section.summary == "sd" and schedule.is_yearly:
         raise InputError(
@@ -97,7 +118,12 @@ def _sources(section: Covariate, notes: Notes) -> list[RasterSource]:
     if section.band is not None and "{band}" not in source.path:
         raise InputError(f"{section.path}: {section.index} needs several bands. Name them in `bands`, not `band`.")
     if section.bands is None:
-        notes.append(f"{short_name(section.path)}: took the bands to be in the order of MODIS: {listing(MODIS_BANDS)}.")
+        notes.append(
+            Note(
+                f"{short_name(section.path)}: took the bands to be in the order of MODIS: {listing(MODIS_BANDS)}.",
+                remedy="Name them in `bands`.",
+            )
+        )
     places = section.bands or {name: number for number, name in enumerate(MODIS_BANDS, 1)}
     chosen = [places[name] for name in BANDS_OF[section.index]]
     if len(set(chosen)) < len(chosen):
@@ -127,11 +153,21 @@ def _partial_years(schedule: Schedule, years: list[int], used: list[int], what: 
     def described(chosen: list[int]) -> str:
         return listing(f"{year} ({counted(len(schedule.months[year]), 'month')})" for year in chosen)
 
-    notes = []
+    notes: Notes = []
     if short := [year for year in years if year in schedule.months and year not in used]:
-        notes.append(f"{what}: too few dates for a summary of {described(short)}.")
+        notes.append(
+            Note(
+                f"{what}: too few dates for a summary of {described(short)}.",
+                remedy="Add the rest of the year's dates.",
+            )
+        )
     if partial := [year for year in used if len(schedule.months[year]) < 12]:
-        notes.append(f"{what}: has dates in only part of {described(partial)}, so the summary leaves seasons out.")
+        notes.append(
+            Note(
+                f"{what}: has dates in only part of {described(partial)}, so the summary leaves seasons out.",
+                remedy="Add the rest of the year's dates.",
+            )
+        )
     return notes
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from mapcube.covariates.suitability import Cohorts
 from mapcube.covariates.summaries import Moments, spatial_moments
-from mapcube.errors import InputError, Notes, counted
+from mapcube.errors import InputError, Note, Notes, counted, routine
 from mapcube.geo.grid import Grid, Tile
 from mapcube.io.files import short_name
 from mapcube.io.rasters import RasterSource, resample
@@ -222,19 +222,26 @@ def _long_term_mean(images: Iterator[np.ndarray], shape: tuple[int, int]) -> np.
 
 
 def _describe(facts: Counter[str], what: str, filling: bool) -> Notes:
-    notes = []
+    notes: Notes = []
     if facts["sentinels"]:
-        notes.append(f"{what}: took values such as -9999 as undeclared nodata, and so as gaps.")
+        notes.append(routine(f"{what}: took values such as -9999 as undeclared nodata, and so as gaps."))
     if facts["touched"]:
         ways = "; ".join(f"{facts[name] / facts['known']:.2%} {how}" for name, how in _FILLED.items() if facts[name])
         notes.append(
-            f"{what}: filled gaps in {facts['touched']:,} of {counted(facts['known'], 'pixel-date')} in admin units. "
-            f"Of the source's cells there: {ways}."
+            routine(
+                f"{what}: filled gaps in {facts['touched']:,} of {counted(facts['known'], 'pixel-date')} in admin "
+                f"units. Of the source's cells there: {ways}."
+            )
         )
     if facts["unknown"] and not filling:
         share = facts["unknown"] / (facts["unknown"] + facts["known"])
         notes.append(
-            f"{what}: no value at {counted(facts['unknown'], 'pixel-date')} in admin units ({share:.2%}), which the "
-            "summaries leave out. If cloud comes with a season, that biases them: set fill_gaps = true."
+            Note(
+                f"{what}: no value at {counted(facts['unknown'], 'pixel-date')} in admin units ({share:.2%}), which "
+                "the summaries leave out.",
+                remedy="If cloud comes with a season, that biases them: set fill_gaps = true.",
+                share=share,
+                of="pixel-dates",
+            )
         )
     return notes

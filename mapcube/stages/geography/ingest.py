@@ -7,16 +7,18 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, Problems, counted
+from mapcube.errors import InputError, Note, Notes, Problems, counted, routine
 from mapcube.geo.grid import Grid, Tile
 from mapcube.io.files import file_name
-from mapcube.io.rasters import RasterSource
+from mapcube.io.rasters import Raster, RasterSource
+from mapcube.io.rasters.fill_codes import note_fill_codes
 from mapcube.io.store import create_cube, write_tile
 from mapcube.kernels import gaps
 from mapcube.runs.model import CUBE, VALUES, Layers, Zones
 from mapcube.runtime.cache import Pending
 from mapcube.stages.geography.dated_covariates import DatedCovariate
 from mapcube.stages.geography.deriving import Summaries, derive
+from mapcube.stages.geography.population import BuiltPopulation
 from mapcube.stages.stage import Context
 
 Role = Literal["population", "limits", "covariate"]
@@ -24,6 +26,7 @@ Role = Literal["population", "limits", "covariate"]
 _Found = tuple[dict[str, int], list[float]]  # in a tile: counts of pixels, and a covariate's moments
 
 _MOST_TILES = 8  # in a task: scheduling one can take as long as reading a tile
+_SAMPLED_TILES = 4  # in which fill codes are looked for
 _GAPS_MEAN = {"population": "as nobody", "limits": "as outside the limits"}
 
 
@@ -78,7 +81,7 @@ def _start(
     raster = derive(context, zones, given, name) if isinstance(given, DatedCovariate) else given
     hashes = context.cache.hash_inputs(raster.paths)
     entry = context.cache.entry(role, zones.entry, raster.recipe, raster.layer_of_year, hashes)
-    tiles = None
+    tiles = codes = None
     if not entry.is_complete and not entry.is_new:  # a twin of an earlier raster shares its entry
         context.will_compute([f"raster '{name}'"])
         entry.begin()
@@ -89,14 +92,15 @@ def _start(
         size = min(max(len(occupied) // (4 * context.workers.threads), 1), _MOST_TILES)
         batches = [occupied[at : at + size] for at in range(0, len(occupied), size)]
         tiles = chain.from_iterable(context.workers.map(f"Reading {name}", _ingest_tiles, batches, **shared))
+        codes = context.workers.submit(_fill_codes, given, zones)
 
     def finish() -> Ingested:
-        if tiles is not None:
-            entry.finish(**_facts(list(tiles), raster.source.path, role))
+        if tiles is not None and codes is not None:
+            entry.finish(**_facts(list(tiles), raster.source.path, role), notes=codes.result())
         if not entry.is_complete:
             raise InputError(f"{raster.source.path}: it is the same as a raster that could not be used. Correct both.")
         facts, summaries = entry.facts, raster.entry if isinstance(raster, Summaries) else None
-        context.notes += _describe(facts, file_name(raster.source.path), role, name)
+        context.notes += _describe(facts, file_name(raster.source.path), role, name) + facts["notes"]
         layers = Layers(entry.name, raster.layer_of_year, facts.get("mean", 0.0), facts.get("sd", 1.0), summaries)
         return layers, facts.get("signature", 0.0)
 
@@ -111,6 +115,16 @@ def _facts(tiles: list[_Found], path: str, role: Role) -> dict[str, float]:
             "its `crs` and `nodata`."
         )
     return {**tally, **(pooled(np.array([moments for _, moments in tiles])) if role == "covariate" else {})}
+
+
+def _fill_codes(given: Layered | DatedCovariate, zones: Zones) -> Notes:
+    rasters = [given] if isinstance(given, Raster) else []
+    if isinstance(given, BuiltPopulation) or (isinstance(given, DatedCovariate) and not given.section.classes):
+        rasters = list(given.rasters)
+    tiles = zones.tiles()
+    chosen = tiles[:: -(-len(tiles) // _SAMPLED_TILES)]
+    places = [(zones.tile_grid(tile), np.unique(zones.coverage(tile).pixel)) for tile in chosen]
+    return [note for raster in rasters for note in note_fill_codes(raster, places)]
 
 
 def _ingest_tiles(tiles: list[Tile], zones: Zones, raster: Layered, role: Role, cube: Path) -> list[_Found]:
@@ -160,14 +174,19 @@ def pooled(moments: np.ndarray) -> dict[str, float]:
 
 
 def _describe(facts: dict[str, int], file: str, role: Role, name: str) -> Notes:
-    notes = []
+    notes: Notes = []
     if facts["sentinels"]:
-        notes.append(f"{file}: took {counted(facts['sentinels'], 'value')} such as -9999 as undeclared nodata.")
+        values = counted(facts["sentinels"], "value")
+        notes.append(routine(f"{file}: took {values} such as -9999, or outside its valid range, as undeclared nodata."))
     if facts["gaps"]:
         share = f"{counted(facts['gaps'], 'pixel')} in admin units ({facts['gaps'] / facts['pixels']:.2%})"
         done = f"counted {_GAPS_MEAN[role]}" if role in _GAPS_MEAN else "filled from nearby pixels"
         far = f", or with the covariate's mean for the {facts['unfilled']:,} with none near" * (facts["unfilled"] > 0)
-        notes.append(f"{file}: no value at {share}; {done}{far}.")
+        at_stake = 0 if role == "limits" else facts["gaps"] / facts["pixels"]
+        remedy = "Use a raster that covers the units."
+        if role == "population":
+            remedy = "That is right if nobody lives there; otherwise add a raster that covers them to `fallbacks`."
+        notes.append(Note(f"{file}: no value at {share}; {done}{far}.", share=at_stake, of="pixels", remedy=remedy))
     if role == "covariate" and not facts["sd"]:
         notes.append(f"{file}: covariate '{name}' is constant over the admin units, so it has no effect.")
     return notes

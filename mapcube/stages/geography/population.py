@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.errors import Notes, Problems, listing
+from mapcube.errors import Note, Notes, Problems, listing, routine
 from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, held_years, open_raster, resample
@@ -57,13 +57,15 @@ class BuiltPopulation:
             sentinels += masked
         return people, sentinels
 
-    def people_by_source(self, grid: Grid) -> np.ndarray:
-        """How many each source supplies in the last year."""
-        if len(self.rasters) == 1:
-            return np.array([np.nansum(self.read(grid)[0][self.layer_of_year[-1]], dtype=float)])
+    def by_source(self, grid: Grid, tally: dict[str, float] | None = None) -> np.ndarray:
+        """The people that each source supplies in the last year, as (sources, rows, columns)."""
         weights = [own[self.layer_of_year[-1]] for own in self.weights]
-        sums = [np.nansum(contributions(censuses, weights), axis=(1, 2)) for _, censuses, _ in self._blocks(grid)]
-        return np.sum(sums, axis=0)
+        people = np.empty((len(self.rasters), *grid.shape))
+        for part, censuses, _ in self._blocks(grid, tally):
+            rows, columns = people[0][part].shape
+            fine = contributions(censuses, weights)
+            people[:, *part] = np.nansum(fine.reshape(len(fine), rows, -1, columns, self._split(grid)), axis=(2, 4))
+        return people
 
     def _split(self, grid: Grid) -> int:
         """Sources are merged on cells as small as the coarsest has, so a pixel on a border draws on both sides."""
@@ -71,7 +73,9 @@ class BuiltPopulation:
             return 1
         return max(round(min(resample.fineness(raster.grid, grid) for raster in self.rasters)), 1)
 
-    def _blocks(self, grid: Grid) -> Iterator[tuple[tuple[slice, slice], list[np.ndarray], int]]:
+    def _blocks(
+        self, grid: Grid, tally: dict[str, float] | None = None
+    ) -> Iterator[tuple[tuple[slice, slice], list[np.ndarray], int]]:
         """Parts of the grid, each source's censuses on their split pixels, and the number of sentinels masked."""
         split = self._split(grid)
         side = max(_BLOCK // split, 1)
@@ -80,7 +84,7 @@ class BuiltPopulation:
             fine = replace(
                 own, dx=own.dx / split, dy=own.dy / split, rows=own.rows * split, columns=own.columns * split
             )
-            censuses, masked = zip(*(raster.read(fine) for raster in self.rasters), strict=True)
+            censuses, masked = zip(*(raster.read(fine, tally) for raster in self.rasters), strict=True)
             yield grid.tile_slices(block, side), list(censuses), sum(masked)
 
 
@@ -107,8 +111,14 @@ def _open_censuses(source: RasterSource, years: list[int], notes: Notes) -> tupl
     needed = weights.any(axis=0)
     used = np.array(held)[needed].tolist()
     if between := [year for year in years if year not in held and held[0] < year < held[-1]]:
-        notes.append(f"{what}: interpolated {listing(between)} linearly between the years {listing(used)}.")
+        notes.append(routine(f"{what}: interpolated {listing(between)} linearly between the years {listing(used)}."))
     for end, beyond in ((held[0], [y for y in years if y < held[0]]), (held[-1], [y for y in years if y > held[-1]])):
         if beyond:
-            notes.append(f"{what}: held the population of {end} for {listing(beyond)}.")
+            notes.append(
+                Note(
+                    f"{what}: held the population of {end} for {listing(beyond)}.",
+                    share=0 if max(abs(year - end) for year in beyond) == 1 else None,
+                    remedy="Add a raster of a nearer year, or official `totals`.",
+                )
+            )
     return open_raster(source, used, notes), weights[:, needed]

@@ -1,6 +1,5 @@
 """Open the rasters and read the boundaries. Each problem is gathered, so that none hides another."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,33 +73,17 @@ def read_levels(reading: Reading, config: GeographyConfig, grid: Grid | None) ->
 
 def cropped(grid: Grid, boundaries: Boundaries) -> Grid:
     boxes = np.array([level.table.total_bounds for level in boundaries.levels.values()])
-    return _window(grid, (*boxes[:, :2].min(axis=0), *boxes[:, 2:].max(axis=0)))
+    return grid.around((*boxes[:, :2].min(axis=0), *boxes[:, 2:].max(axis=0)))
 
 
 def _run_grid(grid: Grid, section: GridSection) -> Grid:
     if size := section.resolution:
-        bounds = grid.bounds
-        grid = _window(Grid(grid.crs, grid.west, grid.north, size, size, 1, 1), bounds)
+        grid = Grid(grid.crs, grid.west, grid.north, size, size, 1, 1).around(grid.bounds)
     if section.bounds:
-        grid = _window(grid, section.bounds)
+        grid = grid.around(section.bounds)
     if grid.rows * grid.columns > _MOST_PIXELS:
         raise InputError(
             f"The run's grid would have {grid.rows:,} x {grid.columns:,} pixels, and the limit is {_MOST_PIXELS:,}. "
             "Set a coarser `resolution` or smaller `bounds` in [grid]; both are in the units of the raster's CRS."
         )
     return grid
-
-
-def _window(grid: Grid, bounds: tuple[float, ...]) -> Grid:
-    """The smallest part of the grid's lattice that holds the bounds."""
-    west, south, east, north = bounds
-    slack = 1e-6  # of a pixel
-    left, right = (
-        math.floor((west - grid.west) / grid.dx + slack),
-        math.ceil((east - grid.west) / grid.dx - slack),
-    )
-    top, bottom = (
-        math.floor((grid.north - north) / grid.dy + slack),
-        math.ceil((grid.north - south) / grid.dy - slack),
-    )
-    return grid.window(top, left, max(bottom - top, 1), max(right - left, 1))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mapcube.errors import routine
 from mapcube.geo.grid import Grid
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.io.tables.kinds.unit_years import read_unit_flags
@@ -29,6 +30,7 @@ from mapcube.stages.stage import Context, Outputs, Reading, Stage
 class _Zoned:
     zones: Zones
     hierarchy: Hierarchy
+    outlines: np.ndarray  # of the coarsest level
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,11 @@ class ZonesStage(Stage):
         grid = cropped(grid, boundaries) if grid and levels and config.grid.crop else grid
         return boundaries, Units(levels, config.levels[0].name), keys, grid
 
-    def run(self, context: Context, grid: Grid, boundaries: Boundaries, keys: Keys) -> tuple[_Zoned, Outputs]:
-        zoned = _Zoned(*build_zones(context, grid, [boundaries.levels[level.name] for level in keys.levels]))
+    def run(
+        self, context: Context, grid: Grid, boundaries: Boundaries, keys: Keys, rasters: Rasters | None
+    ) -> tuple[_Zoned, Outputs]:
+        levels = [boundaries.levels[level.name] for level in keys.levels]
+        zoned = _Zoned(*build_zones(context, grid, levels, rasters.population if rasters else None), levels[0].geometry)
         return zoned, Outputs(writers=[partial(_write_boundaries, boundaries)])
 
 
@@ -90,12 +95,14 @@ class RastersStage(Stage):
         limits = found["limits", "limits"][0] if ("limits", "limits") in found else None
         layers = {name: own for name, (own, _) in covariates.items()}
         pixels = Pixels(zoned.zones, found["population", "population"][0], limits, layers)
-        census = take_census(context, section, pixels, rasters.population, zoned.hierarchy, tables.masked)
+        census = take_census(
+            context, section, pixels, rasters.population, zoned.hierarchy, zoned.outlines, tables.masked
+        )
         pixels, census = scale_to_totals(context, pixels, census, tables.totals)
         for (one, (_, first)), (other, (_, second)) in combinations(covariates.items(), 2):
             if first and math.isclose(first, second, rel_tol=1e-5):
                 context.notes.append(
-                    f"Covariates '{one}' and '{other}' are the same, so they share one effect. Remove one."
+                    routine(f"Covariates '{one}' and '{other}' are the same, so they share one effect. Remove one.")
                 )
         return pixels, census, Keys(census.hierarchy.levels)
 

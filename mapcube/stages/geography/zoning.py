@@ -1,4 +1,4 @@
-"""Nest the levels, and find each leaf's share of each pixel."""
+"""Nest the levels, and find each leaf's share of each pixel's people."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -8,26 +8,34 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.geo.grid import Grid, Tile
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.nesting import Outlines, nest
 from mapcube.geo.zones import cover, occupied_tiles
+from mapcube.io.rasters.mosaic import on_lattice
 from mapcube.io.store import save_arrays
 from mapcube.ranking import largest_first
 from mapcube.runs.model import LEAVES, Zones
 from mapcube.runtime.cache import ARRAYS, arrays_of
+from mapcube.stages.geography.population import BuiltPopulation
+from mapcube.stages.geography.shares import by_people
 from mapcube.stages.stage import Context
 
 _PARENT_REACH = 2  # pixels
 
 
-def build_zones(context: Context, grid: Grid, levels: Sequence[Outlines]) -> tuple[Zones, Hierarchy]:
+def build_zones(
+    context: Context, grid: Grid, levels: Sequence[Outlines], population: BuiltPopulation | None
+) -> tuple[Zones, Hierarchy]:
+    if population and all(on_lattice(grid, raster.grid) for raster in population.rasters):
+        population = None  # it says nothing of where people live within a pixel
+    people = population and (population.recipe, context.cache.hash_inputs(population.paths))
     described = [
         (level.name, level.table.drop(columns="geometry").to_numpy(object), shapely.to_wkb(level.geometry))
         for level in levels
     ]
-    entry = context.cache.entry("zones", grid, context.chunk_size, described)
+    entry = context.cache.entry("zones", grid, context.chunk_size, described, people)
     zones = Zones(context.cache.root, entry.name, grid, context.chunk_size)
     if not entry.is_complete:
         notes: Notes = []
@@ -35,7 +43,7 @@ def build_zones(context: Context, grid: Grid, levels: Sequence[Outlines]) -> tup
         entry.begin()
         gpd.GeoDataFrame(geometry=polygons, crs=grid.crs).to_parquet(entry.path / LEAVES)
         tiles = occupied_tiles(polygons, grid, zones.chunk_size)
-        found = list(context.workers.map("Zones", _cover_tile, tiles, zones=zones))
+        found = list(context.workers.map("Zones", _cover_tile, tiles, zones=zones, population=population))
         if not any(len(leaves) for leaves, _ in found):
             raise InputError(
                 f"{levels[-1].source}: no polygon lies on the grid. The polygons span "
@@ -54,9 +62,12 @@ def build_zones(context: Context, grid: Grid, levels: Sequence[Outlines]) -> tup
     return zones, Hierarchy.from_arrays(arrays_of(zones.root, entry.name))
 
 
-def _cover_tile(tile: Tile, zones: Zones) -> np.ndarray:
+def _cover_tile(tile: Tile, zones: Zones, population: BuiltPopulation | None) -> np.ndarray:
     """Two rows: the leaves in the tile, and how many pieces each has there."""
-    coverage = cover(leaf_polygons(zones.root / zones.entry), zones.tile_grid(tile))
+    leaves, grid = leaf_polygons(zones.root / zones.entry), zones.tile_grid(tile)
+    coverage = cover(leaves, grid)
+    if population:
+        coverage = by_people(coverage, leaves, grid, population)
     save_arrays(zones.path(tile), coverage._asdict())
     return np.array(np.unique(coverage.polygon, return_counts=True))
 
@@ -75,4 +86,6 @@ def _off_grid(level: Outlines, grid: Grid) -> Notes:
     off = [f"{level.labels(crossing[i : i + 1])} {share[i]:.1%}" for i in largest_first(share) if share[i] > 5e-4]
     if not off:
         return []
-    return [f"Off the grid lies part or all of {counted(len(off), 'unit')} of level '{level.name}': {listing(off)}."]
+    text = f"Off the grid lies part or all of {counted(len(off), 'unit')} of level '{level.name}': {listing(off)}."
+    remedy = "Their people there are not counted. Use a population raster, and `bounds` in [grid], that cover them."
+    return [Note(text, share=share.max(), of="a unit's area", remedy=remedy)]

@@ -244,7 +244,7 @@ def test_a_pixel_on_the_edge_of_the_first_source_draws_on_both(tmp_path):
     section = Population(path=str(tmp_path / "first.tif"), fallbacks=[str(tmp_path / "second.tif")])
     population = open_population(section, YEARS, [])
     assert_array_equal(population.read(GRID)[0], np.broadcast_to([18] * 5 + [12] + [9] * 6, (1, 8, 12)))
-    assert_allclose(population.people_by_source(GRID), [2 * 16 * 24, 20 * 24])
+    assert_allclose(population.by_source(GRID).sum(axis=(1, 2)), [2 * 16 * 24, 20 * 24])
 
 
 def test_madagascars_1_km_population_is_conserved_and_scaled(data, tmp_path, client):

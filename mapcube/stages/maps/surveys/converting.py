@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, listing
+from mapcube.errors import InputError, Notes, listing, routine
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve, species_ratio
 from mapcube.runs.model import Curves
@@ -82,7 +82,7 @@ def _zones(section: Prevalence, estimates: Estimates, notes: Notes) -> list[str 
         zones = np.where(own == "", zones, own)
     if len(lacking := np.flatnonzero(top.total(1.0 * (zones == "")))):
         places = listing(map(top.label, lacking))
-        notes.append(f"PvPR takes the pooled slope where `relapse_zones` gives no zone, in {places}.")
+        notes.append(routine(f"PvPR takes the pooled slope where `relapse_zones` gives no zone, in {places}."))
     return [zone or None for zone in zones]
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.errors import InputError, Notes, Problems, counted, listing, reworded, routine
 from mapcube.io.files import short_name
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.matched_records import read_matched_records
@@ -61,8 +61,10 @@ def _read(section: SurveyTable, run_years: list[int], notes: Notes) -> pd.DataFr
     if not wanted.any():
         raise InputError(f"{section.path}: has surveys of {others} only. Change the run's `years`, or {remedy}.")
     if not wanted.all():
-        notes.append(f"{name}: left out {counted(int((~wanted).sum()), 'survey')} of {others}; to use them, {remedy}.")
+        notes.append(
+            routine(f"{name}: left out {counted(int((~wanted).sum()), 'survey')} of {others}; to use them, {remedy}.")
+        )
     curve = replace(AgeCurve.of(section.species), **section.age_curve.model_dump(exclude_none=True))
     table = standardise(table[wanted], section.species, found := Notes(), curve=curve, rdt=section.rdt)
-    notes += [f"{name}: {note[0].lower()}{note[1:]}" for note in found]
+    notes += [reworded(note, f"{name}: {note[0].lower()}{note[1:]}") for note in found]
     return table

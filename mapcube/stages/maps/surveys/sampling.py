@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import counted, listing
+from mapcube.errors import Note, counted, listing, routine
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.store import save_arrays
@@ -75,12 +75,20 @@ def sample_surveys(
     if outside := entry.facts["outside"]:
         places = listing(dict.fromkeys(f"({longitude:g}, {latitude:g})" for longitude, latitude in outside), 4)
         context.notes.append(
-            f"Left out {len(outside):,} of {counted(len(table), 'survey')} of P. {species}, whose pixels touch no "
-            f"admin unit. Their longitudes and latitudes: {places}."
+            Note(
+                f"Left out {len(outside):,} of {counted(len(table), 'survey')} of P. {species}, whose pixels touch no "
+                f"admin unit. Their longitudes and latitudes: {places}.",
+                share=len(outside) / len(table),
+                of="surveys",
+                remedy="Check their coordinates, unless they lie in another country.",
+            )
         )
     if pixels.covariates and (borrowing := int((~np.isin(sampled.arrays["year"], years)).sum())):
         context.notes.append(
-            f"Gave {counted(borrowing, 'survey')} of P. {species} the covariates of the nearest of the run's `years`."
+            routine(
+                f"Gave {counted(borrowing, 'survey')} of P. {species} the covariates of the nearest of the run's "
+                "`years`."
+            )
         )
     return sampled
 

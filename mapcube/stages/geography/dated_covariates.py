@@ -80,7 +80,10 @@ def _reconciled(section: Covariate, band: Band, notes: Notes) -> Covariate:
         notes.append(Note(text, remedy="Set `classes` to the codes whose share of each pixel matters."))
     if section.scale == 1 and band.scale in _DIVISORS:
         text = f"{what}: its values were multiplied by its scale of {band.scale:g}, which MODIS means as a divisor."
-        notes.append(Note(text, remedy=f"If this file does too, set scale = {band.scale**-2:g}."))
+        notes.append(Note(text, remedy=f"If this file does too, set scale = {1 / band.scale:g}."))
+    elif band.scale in _DIVISORS and np.isclose(section.scale * band.scale, 1):
+        notes.append(routine(f"{what}: took its scale of {band.scale:g} as a divisor, as `scale` does."))
+        return section.model_copy(update={"scale": band.scale**-2})
     for key, neutral in (("scale", 1.0), ("offset", 0.0)):
         if (given := getattr(section, key)) != neutral and np.isclose(given, getattr(band, key), rtol=1e-6, atol=0):
             notes.append(routine(f"{what}: the file has {key} = {given:g} too, and it was applied once."))

@@ -56,14 +56,14 @@ def test_the_2017_estimates_have_ceilings_and_their_people_apart(tmp_path):
 def test_the_real_2019_edition_agrees_with_that_of_2020(data):
     old, new = (
         downloads.read_annex_reports(data / f"wmr_annex_csv/wmr{edition}_reported_*.csv", notes=[])
-        .set_index(["unit_id", "year"])[["microscopy_positive", "rdt_positive", "indigenous_falciparum"]]
+        .set_index(["unit_id", "year"])[["microscopy_positive", "indigenous_falciparum", "indigenous_vivax"]]
         .stack()
         .dropna()
         for edition in (2019, 2020)
     )
     differences = (old - new).dropna()
     assert len(differences) > 1000
-    assert (differences == 0).mean() > 0.8  # countries revise their figures
+    assert (differences == 0).mean() > 0.8  # some were revised, as were many more of the RDT figures
     assert len(downloads.read_annex_estimates(data / "wmr_annex_csv/wmr2019_estimates.csv", notes=[])) > 300
 
 

@@ -79,7 +79,9 @@ def test_a_scale_is_applied_once_and_a_divisor_is_questioned(tmp_path):
     covariate = open_covariate(Covariate(path=str(path), scale=0.02), [2020], notes)
     assert_allclose(covariate.read(covariate.dates[0], GRID)[0], VALUES * 0.02, rtol=1e-6)
     open_covariate(Covariate(path=str(save(path, VALUES.astype("i2"), scale_factor=10000))), [2020], notes)
-    assert "scale = 1e-08" in notes[-1].remedy
+    assert "scale = 0.0001" in notes[-1].remedy
+    covariate = open_covariate(Covariate(path=str(path), scale=0.0001), [2020], notes)
+    assert_allclose(covariate.read(covariate.dates[0], GRID)[0], VALUES / 10000, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

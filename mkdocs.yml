@@ -64,7 +64,7 @@ nav:
           - guides/data.md
           - guides/tables.md
           - guides/rasters-and-boundaries.md
-      - guides/warnings.md
+          - guides/warnings.md
           - guides/covariates.md
           - guides/population.md
       - Estimate:

@@ -14,6 +14,7 @@ from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.rasters import RasterSource, open_file
 from mapcube.io.rasters.file import RasterFile
+from mapcube.io.rasters.metadata import density_factor
 from mapcube.io.rasters.mosaic import enclosing, on_lattice
 from mapcube.stages.maps import LEARNED
 from mapcube.starter.draft import Block, Setting, alternatives
@@ -193,6 +194,8 @@ def _population(people: list[Found], folder: Folder) -> list[Block]:
 
 
 def _units(people: Found) -> Setting:
+    if (factor := density_factor(people.files[0].bands[0].units)) is not None:
+        return Setting("units", "density" if factor else "count", "as the file says")
     rows, columns = people.box(people.grid)
     km2 = float(people.grid.window(rows[len(rows) // 2], columns[len(columns) // 2], 1, 1).cell_area_km2()[0, 0])
     total = float(people.values.sum(dtype=float)) * people.pixels / len(people.sample)

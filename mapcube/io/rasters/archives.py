@@ -33,7 +33,7 @@ def unpacked(path: str, variable: str | None) -> tuple[str, str | None]:
         )
     stems = [posixpath.splitext(file_name(name))[0] for name in rasters]
     labels = stems if len(set(stems)) == len(stems) else rasters
-    if variable in labels and (len(rasters) > 1 or not rasters[0].lower().endswith((".nc", ".nc4"))):
+    if variable and variable in labels and (len(rasters) > 1 or not rasters[0].lower().endswith((".nc", ".nc4"))):
         return in_archive(path, rasters[labels.index(variable)]), None
     if len(rasters) == 1:
         return in_archive(path, rasters[0]), variable

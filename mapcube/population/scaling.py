@@ -90,10 +90,8 @@ def _describe(
     if len(far := np.argwhere((factors > _SUSPECT) | (factors < 1 / _SUSPECT))):
         places = listing(f"{level.label(unit)} in {years[year]} (x {factors[unit, year]:.3g})" for unit, year in far)
         notes.append(
-            Note(
-                f"{source}: totals are over twice or under half of the rasters' people in {places}.",
-                remedy="Check the ids, and set scale = 1000 if the table is in thousands.",
-            )
+            f"{source}: totals are over twice or under half of the rasters' people in {places}. Check the ids, and "
+            "set scale = 1000 if the table is in thousands."
         )
     lacking = ~known & (free > 0)
     if between := int(lacking[known.any(axis=1)].sum()):

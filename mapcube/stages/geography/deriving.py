@@ -238,8 +238,7 @@ def _describe(facts: Counter[str], what: str, filling: bool) -> Notes:
         notes.append(
             Note(
                 f"{what}: no value at {counted(facts['unknown'], 'pixel-date')} in admin units ({share:.2%}), which "
-                "the summaries leave out.",
-                remedy="If cloud comes with a season, that biases them: set fill_gaps = true.",
+                "the summaries leave out. If cloud comes with a season, that biases them: set fill_gaps = true.",
                 share=share,
                 of="pixel-dates",
             )

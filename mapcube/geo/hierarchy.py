@@ -1,10 +1,11 @@
 """The admin hierarchy, as levels of units over one set of leaves that do not overlap.
 
 A leaf is a unit of the finest level, or the remainder of a coarser unit: what no finer unit covers.
+Where boundaries have changed, it is the part of one that lay in one earlier unit.
 Every unit is the sum of its leaves, so children add up to parents and nobody is counted twice.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,14 +37,30 @@ class Level:
         """Give each leaf its unit's value."""
         return np.concatenate([by_unit, np.full((1, *by_unit.shape[1:]), missing, by_unit.dtype)])[self.of_leaf]
 
+    def made_of(self, other: "Level") -> tuple[sparse.csr_array, np.ndarray]:
+        """(units, the other's units), with 1 where two overlap; and which units are just the sum of those."""
+        overlaps, leaves = (self.matrix @ other.matrix.T > 0).astype(float), np.ones(len(self.of_leaf))
+        size, covered = self.total(leaves), self.total(1.0 * (other.of_leaf >= 0))
+        return overlaps, (size > 0) & (size == covered) & (size == overlaps @ other.total(leaves))
+
     def label(self, unit: int | np.integer) -> str:
         unit_id, name = self.ids[unit], self.names[unit]
         return str(unit_id) if name == unit_id else f"{name} ({unit_id})"
 
 
 @dataclass(frozen=True)
+class Earlier:
+    """The units that the level at `depth` had, up to and including the year `until`."""
+
+    depth: int
+    until: int
+    level: Level
+
+
+@dataclass(frozen=True)
 class Hierarchy:
-    levels: tuple[Level, ...]  # coarsest first
+    levels: tuple[Level, ...]  # coarsest first, with the latest boundaries
+    earlier: tuple[Earlier, ...] = ()
 
     @property
     def leaves(self) -> int:
@@ -65,8 +82,9 @@ class Hierarchy:
         return ancestor
 
     def groups(self, level: int) -> np.ndarray:
-        """Number the leaves by their unit at this level; those with none go by their nearest coarser unit."""
-        keys = np.column_stack([each.of_leaf for each in self.levels[: level + 1]])
+        """Number the leaves by their units at this level, past and present; those with none go by a coarser unit."""
+        levels = [*self.levels[: level + 1], *(own.level for own in self.earlier if own.depth <= level)]
+        keys = np.column_stack([each.of_leaf for each in levels])
         return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
     def remainders(self, level: int) -> np.ndarray:
@@ -78,19 +96,36 @@ class Hierarchy:
     def without(self, leaves: np.ndarray) -> "Hierarchy":
         """With these leaves set aside: they keep their numbers and belong to no unit."""
         aside = np.isin(np.arange(self.leaves), leaves)
-        return Hierarchy(tuple(replace(own, of_leaf=np.where(aside, -1, own.of_leaf)) for own in self.levels))
+        return self.renumbered(lambda of_leaf: np.where(aside, -1, of_leaf))
+
+    def renumbered(self, change: Callable[[np.ndarray], np.ndarray]) -> "Hierarchy":
+        """With one change to every level's units by leaf."""
+
+        def changed(level: Level) -> Level:
+            return replace(level, of_leaf=change(level.of_leaf))
+
+        earlier = tuple(replace(own, level=changed(own.level)) for own in self.earlier)
+        return Hierarchy(tuple(map(changed, self.levels)), earlier)
+
+    def changed(self, earlier: Earlier) -> np.ndarray:
+        """Marks the earlier units that are not one of the latest."""
+        parts, whole = earlier.level.made_of(self.levels[earlier.depth])
+        return ~whole | (parts.sum(axis=1) != 1)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {"levels": np.array([level.name for level in self.levels])}
-        for k, level in enumerate(self.levels):
+        if self.earlier:
+            arrays["earlier"] = np.array([(own.depth, own.until) for own in self.earlier])
+        for k, level in enumerate([*self.levels, *(own.level for own in self.earlier)]):
             arrays |= {f"ids{k}": level.ids, f"names{k}": level.names, f"of_leaf{k}": level.of_leaf}
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Hierarchy":
-        return cls(
-            tuple(
-                Level(str(name), arrays[f"ids{k}"], arrays[f"names{k}"], arrays[f"of_leaf{k}"])
-                for k, name in enumerate(arrays["levels"])
-            )
-        )
+        names, earlier = arrays["levels"], arrays["earlier"].tolist() if "earlier" in arrays else []
+        levels = [
+            Level(str(name), arrays[f"ids{k}"], arrays[f"names{k}"], arrays[f"of_leaf{k}"])
+            for k, name in enumerate([*names, *(names[depth] for depth, _ in earlier)])
+        ]
+        dated = (Earlier(depth, until, own) for (depth, until), own in zip(earlier, levels[len(names) :], strict=True))
+        return cls(tuple(levels[: len(names)]), tuple(dated))

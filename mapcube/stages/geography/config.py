@@ -58,11 +58,7 @@ class GridSection(Section):
         return self
 
 
-class LevelSection(Section):
-    """An admin level, coarsest first. See docs/guides/rasters-and-boundaries.md."""
-
-    name: TableName
-    """The level's name, and its table's."""
+class _Outlined(Section):
     path: Location
     """The boundaries. A glob joins several files, which may differ in format and CRS."""
     id: str
@@ -70,8 +66,6 @@ class LevelSection(Section):
     12.0 is `12`, while `0012` and `NA` stay as written. A GeoJSON feature's own `id` counts as a column."""
     label: str | None = None
     """The column of names. By default a unit is named by its id."""
-    parent: str | None = None
-    """The column with the id of the unit one level up. By default the parent is the unit that it overlaps most."""
     layer: str | None = None
     """Needed when a GeoPackage, TopoJSON file or zip has several."""
     crs: str | None = None
@@ -82,6 +76,30 @@ class LevelSection(Section):
 
     def files(self, years: Sequence[int]) -> list[str]:
         return matching_files(self.path, years)
+
+
+class EarlierLevel(_Outlined):
+    """A level's boundaries before units were split, merged or redrawn. See docs/guides/years.md."""
+
+    until: int
+    """Their last year. Up to it, the level's [[cases]] are of these units."""
+
+
+class LevelSection(_Outlined):
+    """An admin level, coarsest first. See docs/guides/rasters-and-boundaries.md."""
+
+    name: TableName
+    """The level's name, and its table's."""
+    parent: str | None = None
+    """The column with the id of the unit one level up. By default the parent is the unit that it overlaps most."""
+    earlier: list[EarlierLevel] = []
+    """Its boundaries in earlier years. Every year is tabulated on the latest."""
+
+    @model_validator(mode="after")
+    def _one_for_each_year(self) -> Self:
+        if len({own.until for own in self.earlier}) < len(self.earlier):
+            raise ValueError("two of its `earlier` boundaries have the same `until`. Give each its own last year")
+        return self
 
 
 class Totals(UnitYearTable):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mapcube.errors import InputError
+from mapcube.geo.earlier import EarlierOutlines
 from mapcube.geo.grid import Grid
 from mapcube.geo.nesting import Outlines
 from mapcube.io.boundaries import BoundarySource, read_boundaries
@@ -41,6 +42,7 @@ class Boundaries:
     """The levels that could be read, by name, in the grid's CRS."""
 
     levels: dict[str, Outlines]
+    earlier: tuple[EarlierOutlines, ...] = ()  # each level's oldest first
 
 
 def open_rasters(reading: Reading, config: GeographyConfig) -> tuple[Grid | None, Rasters | None]:
@@ -63,12 +65,17 @@ def open_rasters(reading: Reading, config: GeographyConfig) -> tuple[Grid | None
 
 
 def read_levels(reading: Reading, config: GeographyConfig, grid: Grid | None) -> Boundaries:
-    levels = {}
+    levels, earlier = {}, []
     for level in config.levels:
         with reading.problems.gathering():
             table = read_boundaries(level.as_a(BoundarySource), grid or _STAND_IN_GRID, reading.notes)
             levels[level.name] = Outlines(level.name, level.path, table)
-    return Boundaries(levels)
+        for own in sorted(level.earlier, key=lambda own: own.until):
+            if own.until >= reading.years[0]:
+                with reading.problems.gathering():
+                    table = read_boundaries(own.as_a(BoundarySource), grid or _STAND_IN_GRID, reading.notes)
+                    earlier.append(EarlierOutlines(Outlines(level.name, own.path, table), own.until))
+    return Boundaries(levels, tuple(earlier))
 
 
 def cropped(grid: Grid, boundaries: Boundaries) -> Grid:

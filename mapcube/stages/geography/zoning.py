@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from mapcube.errors import InputError, Note, Notes, counted, listing
+from mapcube.geo.earlier import EarlierOutlines, with_earlier
 from mapcube.geo.grid import Grid, Tile
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.nesting import Outlines, nest
@@ -26,20 +27,21 @@ _PARENT_REACH = 2  # pixels
 
 
 def build_zones(
-    context: Context, grid: Grid, levels: Sequence[Outlines], population: BuiltPopulation | None
+    context: Context, grid: Grid, levels: Sequence[Outlines], earlier: Sequence[EarlierOutlines], population: BuiltPopulation | None
 ) -> tuple[Zones, Hierarchy]:
     if population and all(on_lattice(grid, raster.grid) for raster in population.rasters):
         population = None  # it says nothing of where people live within a pixel
     people = population and (population.recipe, context.cache.hash_inputs(population.paths))
     described = [
         (level.name, level.table.drop(columns="geometry").to_numpy(object), shapely.to_wkb(level.geometry))
-        for level in levels
+        for level in (*levels, *(own.outlines for own in earlier))
     ]
-    entry = context.cache.entry("zones", grid, context.chunk_size, described, people)
+    entry = context.cache.entry("zones", grid, context.chunk_size, described, [own.until for own in earlier], people)
     zones = Zones(context.cache.root, entry.name, grid, context.chunk_size)
     if not entry.is_complete:
         notes: Notes = []
         hierarchy, polygons = nest(levels, _PARENT_REACH * max(grid.dx, grid.dy), notes)
+        hierarchy, polygons = with_earlier(hierarchy, polygons, earlier, notes)
         entry.begin()
         gpd.GeoDataFrame(geometry=polygons, crs=grid.crs).to_parquet(entry.path / LEAVES)
         tiles = occupied_tiles(polygons, grid, zones.chunk_size)

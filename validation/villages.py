@@ -77,7 +77,9 @@ def _write_inputs(source: Path, folder: Path) -> pd.DataFrame:
 def main() -> None:
     with connect(workers=1, processes=False) as client, tempfile.TemporaryDirectory() as folder:
         for cases in ("adjusted", "raw"):
-            print(cases, from_communes(Path(os.environ["MAPCUBE_DATA"]), cases, Path(folder), client).round(3), sep="\n")
+            print(
+                cases, from_communes(Path(os.environ["MAPCUBE_DATA"]), cases, Path(folder), client).round(3), sep="\n"
+            )
 
 
 if __name__ == "__main__":

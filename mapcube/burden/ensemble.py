@@ -21,7 +21,7 @@ class Cartographic:
     curve: FalciparumCurve
     noise_sd: np.ndarray  # by member: the variation between communities that the surface averages over
     ratio: np.ndarray | None = None  # (leaves, years): Pv cases per Pf case
-    trend: np.ndarray | None = None  # (years, members): what each year adds to eta everywhere
+    yearly: np.ndarray | None = None  # (years, members): what each year adds to eta everywhere
 
 
 @dataclass(frozen=True)

@@ -62,9 +62,9 @@ class Predictor:
         variance = kernels.put(route.noise_sd.astype(np.float32) ** 2)
         ratio = np.ones((1, len(self._blend))) if route.ratio is None else route.ratio[self._leaf[sites]]
         scale = kernels.put((ratio.T[..., None] / self._imax).astype(np.float32))
-        trend = kernels.put(np.zeros((len(self._blend), 1), np.float32) if route.trend is None else route.trend)
+        yearly = kernels.put(np.zeros((len(self._blend), 1), np.float32) if route.yearly is None else route.yearly)
         for year, terms in enumerate(self._terms(sites)):
-            prevalence = mean_prevalence(kernels.blended_eta(*terms) + trend[year, ...], variance, kernels.xp)
+            prevalence = mean_prevalence(kernels.blended_eta(*terms) + yearly[year, ...], variance, kernels.xp)
             yield route.curve.incidence(prevalence, kernels.xp) * scale[year, ...], prevalence
 
     def _multiplied(self, surfaces: Iterator[Array], sites: np.ndarray) -> Iterator[Array]:

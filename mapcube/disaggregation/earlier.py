@@ -13,7 +13,9 @@ from mapcube.errors import Note, Notes, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
 
 
-def carry_over(hierarchy: Hierarchy, earlier: Sequence[np.ndarray], cases: Sequence[np.ndarray], people: np.ndarray) -> None:
+def carry_over(
+    hierarchy: Hierarchy, earlier: Sequence[np.ndarray], cases: Sequence[np.ndarray], people: np.ndarray
+) -> None:
     """Give a latest unit that is made of whole earlier ones their sum, in place. `people` is by leaf and year.
 
     A unit of a coarser level takes it only where its children cannot add up to it, as when one was split.
@@ -68,7 +70,9 @@ def in_year(
         latest, taken = levels[old.depth], old.level.spread(np.isfinite(counts[0, :, year]), False)
         if taken.any():
             ids, names = np.r_[latest.ids, old.level.ids], np.r_[latest.names, old.level.names]
-            levels[old.depth] = Level(latest.name, ids, names, np.where(taken, len(latest) + old.level.of_leaf, latest.of_leaf))
+            levels[old.depth] = Level(
+                latest.name, ids, names, np.where(taken, len(latest) + old.level.of_leaf, latest.of_leaf)
+            )
             kept = np.where(latest.total(1.0 * taken) > 0, np.nan, found[old.depth])
             found[old.depth] = np.hstack([kept, counts[:, :, year]])
             if old.depth in of_year:

@@ -105,7 +105,9 @@ class JointRegression:
         thetas, detail = [spread.draw(rng) for rng in rngs], np.zeros((0, len(rngs)))
         places, drawn = consecutive([effect.size for effect in self.model.effects]), []
         if self._detail:
-            drawn = [self._detail.draw(*self.model.split(own)[_FIELDS], rng) for own, rng in zip(thetas, rngs, strict=True)]
+            drawn = [
+                self._detail.draw(*self.model.split(own)[_FIELDS], rng) for own, rng in zip(thetas, rngs, strict=True)
+            ]
             detail = np.column_stack([own.lasting for own in drawn])
 
         def by_year(latent: np.ndarray, batch: np.ndarray) -> np.ndarray:
@@ -161,7 +163,9 @@ class _Details:
         for own, field, change in zip(drawn, fields, changes, strict=True):
             nodes = self.from_coarse @ (own.smoothing[1] @ change.reshape(-1, len(self.coarse.nodes)).T)
             nodes += self._from_coarse_edges @ own.changing + (own.smoothing[0] @ field)[:, None]
-            found.append(np.vstack([nodes, -self._mean_of_nodes @ nodes - (self._mean_of_edges @ own.lasting)[:, None]]))
+            found.append(
+                np.vstack([nodes, -self._mean_of_nodes @ nodes - (self._mean_of_edges @ own.lasting)[:, None]])
+            )
         return np.transpose(found, (2, 1, 0))
 
 

@@ -70,11 +70,16 @@ class Regression:
             *zip(self._hyperparameters, scales, scales * fitted.theta_sd, strict=True),
         ]
 
-    def draw(self, posterior: laplace.Posterior, theta: np.ndarray, rng: np.random.Generator) -> tuple[Mode, np.ndarray]:
+    def draw(
+        self, posterior: laplace.Posterior, theta: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Mode, np.ndarray]:
         """A posterior member, and its field's detail by edge. It meets the counts with that, and with smoothed nodes."""
         if self._detail is None:
             return posterior.draw(theta, rng), np.empty(0)
-        sd, entries = self._detail.sd(theta), sparse.eye_array(sum(own.size for own in self.model.effects), format="csr")
+        sd, entries = (
+            self._detail.sd(theta),
+            sparse.eye_array(sum(own.size for own in self.model.effects), format="csr"),
+        )
         nodes = entries[consecutive([own.size for own in self.model.effects])[1]]
         smooth = (entries + nodes.T @ self._detail.smoothing(theta) @ nodes).tocsr()
         detail = sd * rng.spawn(1)[0].standard_normal(len(sd))

@@ -34,7 +34,9 @@ def with_earlier(
         found = Earlier(depth, own.until, Level(outlines.name, ids, names, unit))
         hierarchy = replace(hierarchy, earlier=(*hierarchy.earlier, found))
         changed = np.flatnonzero(hierarchy.changed(found))
-        which = f"{counted(len(changed), 'unit')} changed: {outlines.labels(changed)}" if len(changed) else "none changed"
+        which = (
+            f"{counted(len(changed), 'unit')} changed: {outlines.labels(changed)}" if len(changed) else "none changed"
+        )
         notes.append(Note(f"{outlines.source}: of level '{outlines.name}' as it was until {own.until}, {which}."))
     return hierarchy, leaves
 

@@ -26,6 +26,7 @@ MESH_NODES = 1000
 MOST_KNOTS = 11  # a factorisation costs nodes^2 x knots^3
 FEWEST_SURVEYS = 10
 
+_YEARLY = PenalisedSd(2.0, 0.1)
 _PERSISTENCE = PenalisedPersistence(2.0, 0.1)
 
 
@@ -35,18 +36,29 @@ def time_knots(survey_years: np.ndarray, years: Sequence[int], most: int = MOST_
     return np.linspace(first, last, min(int(last - first) + 1, most))
 
 
-def _in_trend(years: Sequence[float], knots: np.ndarray) -> np.ndarray:
-    """(years, those of the trend), which has a value for every year that the knots span."""
-    return blend_weights(years, np.arange(np.floor(knots[0]), np.ceil(knots[-1]) + 1).tolist())
+def _years(knots: np.ndarray) -> list[float]:
+    """Those that have an effect: all that the knots span."""
+    return np.arange(np.floor(knots[0]), np.ceil(knots[-1]) + 1).tolist()
+
+
+def _plane(mesh: Mesh) -> np.ndarray:
+    """(nodes, 3): a level, and distances to the east and north whose squares add up to 1 on average over the region."""
+    area = mesh.finite_elements[0]
+    inner = area < 1.1 * np.median(area)  # the margin's triangles are larger
+    centre = mesh.nodes[inner].mean(axis=0)
+    east = np.cross([0, 0, 1], centre)
+    axes = np.array([east, np.cross(centre, east)])
+    across = (mesh.nodes - centre) @ (axes.T / np.linalg.norm(axes, axis=1))
+    return np.column_stack([np.ones(len(area)), across / np.sqrt(2 * np.mean(across[inner] ** 2))])
 
 
 @dataclass(frozen=True)
 class Members:
-    """A run in format 1 has neither `trend` nor `detail`."""
+    """A run in format 1 has neither `yearly` nor `detail`."""
 
     latent: np.ndarray  # (knots, intercept + slopes + nodes + DETAILS, members)
     noise_sd: np.ndarray  # (members)
-    trend: np.ndarray | None = None  # (years that the knots span, members)
+    yearly: np.ndarray | None = None  # (years that the knots span, members)
     detail: np.ndarray | None = None  # (edges, members)
 
     def ensemble(
@@ -59,17 +71,18 @@ class Members:
         imax: float = 1.0,
     ) -> Ensemble:
         """`ratio` (leaves, years) turns Pf incidence into Pv. `imax` matters only to raking."""
-        trend = None if self.trend is None else (_in_trend(years, knots) @ self.trend).astype(np.float32)
-        route = Cartographic(curve or FalciparumCurve(), self.noise_sd, ratio, trend)
+        yearly = None if self.yearly is None else (blend_weights(years, _years(knots)) @ self.yearly).astype(np.float32)
+        route = Cartographic(curve or FalciparumCurve(), self.noise_sd, ratio, yearly)
         blend, detail = blend_weights(years, knots.tolist()), None if self.detail is None else self.detail[None]
         return Ensemble(self.latent, blend, mesh, None, imax, True, route, detail=detail)
 
 
 class Geostatistics:
-    """logit p = intercept + covariates + a Matern field that is AR(1) over `knots` + a trend + each survey's noise.
+    """logit p = intercept + covariates + a Matern field + a trend + the year's effect + each survey's own noise.
 
-    The trend is AR(1) over years, and the same everywhere. Without it, covariates would stand in for time wherever
-    early and late surveys lie in different places. The mesh must hold the surveys and every pixel to be mapped.
+    The field and the trend are AR(1) over `knots`. The trend is a plane over the whole region: without it, covariates
+    stand in for time wherever early and late surveys lie in different places. The mesh must hold the surveys and every
+    pixel to be mapped.
     """
 
     def __init__(self, surveys: Surveys, mesh: Mesh, knots: np.ndarray) -> None:
@@ -86,15 +99,18 @@ class Geostatistics:
         effects: list[Effect] = [Coefficients(np.array([typical]), np.array([3.0]))]
         effects += [Independent(slopes, PenalisedSd(0.5, 0.1))] * bool(slopes)
         self._names = [*["slope_sd"] * bool(slopes), "field_range_km", "field_sd"]
-        self._trend_years = _in_trend([], knots).shape[1] * (len(knots) > 1)
-        if self._trend_years:
-            trend = Autoregressive(Independent(1, PenalisedSd(2.0, 0.1)), np.arange(self._trend_years), _PERSISTENCE)
-            effects += [Autoregressive(space, knots, _PERSISTENCE), trend]
-            self._names += ["field_persistence_years", "trend_sd", "trend_persistence_years"]
+        design, self._plane = self._design(surveys), _plane(mesh)
+        if len(knots) > 1:
+            planes = Autoregressive(Independent(3, PenalisedSd(2.0, 0.1)), knots, _PERSISTENCE)
+            effects += [Autoregressive(space, knots, _PERSISTENCE), planes, Independent(len(_years(knots)), _YEARLY)]
+            self._names += ["field_persistence_years", "trend_sd", "trend_persistence_years", "year_sd"]
+            on_plane = sparse.csr_array(mesh.projector(surveys.points) @ self._plane)
+            in_knots, in_years = (blend_weights(surveys.year.tolist(), own) for own in (knots.tolist(), _years(knots)))
+            design = sparse.hstack([design, over_time(on_plane, in_knots), sparse.csr_array(in_years)], format="csr")
         else:
             effects.append(space)
         likelihood = NoisyBinomial(Binomial(surveys.positive, surveys.examined), PenalisedSd(1.5, 0.1))
-        self.model = laplace.LatentModel(effects, Linear(self._design(surveys)), likelihood)
+        self.model = laplace.LatentModel(effects, Linear(design), likelihood)
 
     def estimates(
         self, fitted: laplace.Fit, posterior: laplace.Posterior, covariates: Sequence[str]
@@ -115,13 +131,16 @@ class Geostatistics:
             rng = stream(seed, "prevalence member", region, member)
             theta = spread.draw(rng)
             mode = posterior.draw(theta, rng)
-            fixed, field, trend = np.split(mode.point.latent, [self._fixed, len(mode.point.latent) - self._trend_years])
+            sizes = [self._fixed, len(self._knots) * len(self._plane), len(self._knots) * 3]
+            fixed, field, planes, yearly = np.split(mode.point.latent, np.cumsum(sizes))
             by_edge, by_pixel, noise = self._shares_of_noise(theta)
             specks, each_knot = np.sqrt(by_pixel) * rng.standard_normal(DETAILS), (len(self._knots), 1)
             by_knot = field.reshape(len(self._knots), -1)
+            if len(planes):
+                by_knot = by_knot + planes.reshape(-1, 3) @ self._plane.T
             latent = np.hstack([np.tile(fixed, each_knot), by_knot, np.tile(specks, each_knot)])
             detail = np.sqrt(by_edge) * rng.standard_normal(len(by_edge))
-            drawn.append((latent, np.sqrt(noise), trend if len(trend) else np.zeros(1), detail))
+            drawn.append((latent, np.sqrt(noise), yearly if len(yearly) else np.zeros(1), detail))
             failed += not mode.converged
         return Members(*(np.stack(own, axis=-1, dtype=np.float32) for own in zip(*drawn, strict=True))), failed
 
@@ -136,8 +155,9 @@ class Geostatistics:
 
     def _eta(self, members: Members, at: Surveys) -> np.ndarray:
         fixed, field = members.latent[0, : self._fixed], members.latent[:, self._fixed : -DETAILS]
-        trend = [members.trend] if self._trend_years and members.trend is not None else []
-        eta = self._design(at) @ np.vstack([fixed, *field, *trend]) + members.latent[0, -DETAILS:][detail_of(at.points)]
+        eta = self._design(at) @ np.vstack([fixed, *field]) + members.latent[0, -DETAILS:][detail_of(at.points)]
+        if members.yearly is not None:
+            eta += blend_weights(at.year.tolist(), _years(self._knots)) @ members.yearly
         return eta if members.detail is None else eta + self._mesh.detail_projector(at.points) @ members.detail
 
     def _shares_of_noise(self, theta: np.ndarray) -> tuple[np.ndarray, float, float]:
@@ -164,5 +184,4 @@ class Geostatistics:
     def _design(self, at: Surveys) -> sparse.csr_array:
         field = over_time(self._mesh.projector(at.points), blend_weights(at.year.tolist(), self._knots.tolist()))
         fixed = sparse.csr_array(np.column_stack([np.ones(len(at)), at.covariates]))
-        trend = sparse.csr_array(_in_trend(at.year.tolist(), self._knots)[:, : self._trend_years])
-        return sparse.hstack([fixed, field, trend], format="csr")
+        return sparse.hstack([fixed, field], format="csr")

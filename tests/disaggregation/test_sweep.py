@@ -11,7 +11,9 @@ from mapcube.stats.mesh import build_mesh
 from tests.burden.test_surface import Foreign
 
 
-@given(st.lists(st.booleans(), max_size=3), st.booleans(), st.booleans(), st.sampled_from([None, 0.4]), st.integers(0, 99))
+@given(
+    st.lists(st.booleans(), max_size=3), st.booleans(), st.booleans(), st.sampled_from([None, 0.4]), st.integers(0, 99)
+)
 def test_both_sweeps_equal_the_model_written_out(varies, with_field, with_iid, imax, seed):
     rng = np.random.default_rng(seed)
     points, leaf = on_sphere(*rng.uniform(0, 2, (2, 200))), np.arange(200) % 6

@@ -108,4 +108,6 @@ def test_detail_gives_every_place_the_stated_variance(range_km):
     plain, detail = mesh.projector(points), Detail(mesh)
     smoothed = field.given(theta).covariance_of(plain + plain @ detail.smoothing(theta)).diagonal()
     assert np.ptp(np.sqrt(field.given(theta).covariance_of(plain).diagonal())) > 0.05
-    np.testing.assert_allclose(np.sqrt(smoothed + mesh.detail_projector(points) ** 2 @ detail.sd(theta) ** 2), 1, atol=0.015)
+    np.testing.assert_allclose(
+        np.sqrt(smoothed + mesh.detail_projector(points) ** 2 @ detail.sd(theta) ** 2), 1, atol=0.015
+    )

@@ -13,6 +13,7 @@ const NOT_SLOPES = {
   change_persistence_years: "Persistence of the changing field, years",
   iid_change_sd: "Sd of the units' changing effects",
   iid_persistence_years: "Persistence of the units' changing effects, years",
+  year_sd: "Sd of the years' own effects",
   slope_sd: "Sd of the slopes",
   survey_sd: "Sd of the surveys' own effects",
   overdispersion: "Overdispersion",

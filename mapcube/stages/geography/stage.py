@@ -65,7 +65,10 @@ class ZonesStage(Stage):
         self, context: Context, grid: Grid, boundaries: Boundaries, keys: Keys, rasters: Rasters | None
     ) -> tuple[_Zoned, Outputs]:
         levels = [boundaries.levels[level.name] for level in keys.levels]
-        zoned = _Zoned(*build_zones(context, grid, levels, boundaries.earlier, rasters.population if rasters else None), levels[0].geometry)
+        zoned = _Zoned(
+            *build_zones(context, grid, levels, boundaries.earlier, rasters.population if rasters else None),
+            levels[0].geometry,
+        )
         return zoned, Outputs(writers=[partial(_write_boundaries, boundaries)])
 
 

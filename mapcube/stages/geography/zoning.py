@@ -27,7 +27,11 @@ _PARENT_REACH = 2  # pixels
 
 
 def build_zones(
-    context: Context, grid: Grid, levels: Sequence[Outlines], earlier: Sequence[EarlierOutlines], population: BuiltPopulation | None
+    context: Context,
+    grid: Grid,
+    levels: Sequence[Outlines],
+    earlier: Sequence[EarlierOutlines],
+    population: BuiltPopulation | None,
 ) -> tuple[Zones, Hierarchy]:
     if population and all(on_lattice(grid, raster.grid) for raster in population.rasters):
         population = None  # it says nothing of where people live within a pixel

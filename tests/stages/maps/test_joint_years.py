@@ -40,7 +40,9 @@ def test_a_units_other_years_fill_its_gap(forecast):
 def test_years_after_the_last_count_are_marked_and_ever_less_sure(forecast):
     for table in (forecast.table("district"), forecast.table("populations_at_risk"), forecast.table("unit_changes")):
         assert (table["forecast"] == (table["year"] > 2020)).all()
-    pd.testing.assert_frame_equal(forecast.aggregate(forecast.boundaries("province")), forecast.table("province"), rtol=1e-4)
+    pd.testing.assert_frame_equal(
+        forecast.aggregate(forecast.boundaries("province")), forecast.table("province"), rtol=1e-4
+    )
     spread = np.log(forecast.members("cases", "district")).std("member").mean("unit_id").sel(year=[2020, 2021, 2023])
     assert (np.diff(spread) > 0.02).all()
     warnings = " ".join(forecast.manifest["warnings"])
@@ -90,7 +92,9 @@ def test_a_few_cases_after_none_are_no_sure_rise():
 
 def test_later_districts_share_out_the_counts_of_earlier_provinces(country):
     cases = steady(country)
-    early = cases.query("year < 2018").assign(province=np.where(cases["district"] < "d2", "NA", "012")[cases["year"] < 2018])
+    early = cases.query("year < 2018").assign(
+        province=np.where(cases["district"] < "d2", "NA", "012")[cases["year"] < 2018]
+    )
     country.table("provinces", early.groupby(["province", "year"])["cases"].sum().reset_index())
     country.table("cases", cases.query("year >= 2018"))
     country.sections["provinces"] = OF_PROVINCES

@@ -15,6 +15,7 @@ ALL = (
     "seasonality",
     "transmission",
     "explore",
+    "tables",
 )
 
 if __name__ == "__main__":

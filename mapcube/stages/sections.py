@@ -7,10 +7,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    ValidationInfo,
+    model_validator,
+)
 
 from mapcube.errors import listing
 from mapcube.io.files import is_url, matches
+from mapcube.io.tables.ids import UnitMatching
 
 _T = TypeVar("_T")
 _MOST_YEARS = 300
@@ -83,6 +93,7 @@ def _table_name(name: str) -> str:
 
 Location = Annotated[str, AfterValidator(_resolve_path)]
 Years = Annotated[list[int], BeforeValidator(_parse_years)]
+Columns = str | Annotated[list[str], Field(min_length=1)]
 Texts = Annotated[list[str], BeforeValidator(_texts)]
 TableName = Annotated[str, AfterValidator(_table_name)]
 
@@ -169,15 +180,52 @@ class UnitTable(TableSection):
     ids are ISO3 codes."""
     id_prefix: int | None = Field(None, ge=1)
     """Compare only the first so many characters of both ids, as for 6-digit codes against 7-digit ones."""
+    parent: str | None = None
+    """The column of the province or other unit above, within which names are matched. By default, a column that
+    plainly holds those."""
+    names: dict[str, str] = {}
+    """The id of each place that the table calls something else, or "" to leave it out: `{ "Bo City" = "4191" }`."""
+    name_key: Location | None = None
+    """A table of the same, with the columns `name`, `unit_id` and perhaps `parent`. mapcube drafts one beside the
+    config when names match no unit."""
+
+    _folder: str | None = PrivateAttr(None)
+
+    def model_post_init(self, context: Any, /) -> None:
+        folder = (context or {}).get("folder")
+        self._folder = None if not folder or is_url(folder) else folder
+
+    def matching(self, are_countries: bool = False) -> UnitMatching:
+        return self.as_a(UnitMatching, folder=self._folder, match="country" if are_countries else self.match)
+
+    def files(self, years: Sequence[int]) -> list[str]:
+        return super().files(years) + (matches(self.name_key) if self.name_key else [])
 
 
-class UnitYearTable(UnitTable):
+class FigureTable(UnitTable):
+    """A table of figures by unit and period."""
+
+    year: int | str | None = None
+    """A column of periods, or the one year that all rows are for. A column called Year, Period, Date or the like is
+    found without it, and so is a column for each year."""
+    month: str | None = None
+    """The column of months, weeks or quarters within the year. One that is so called is found without it."""
+    unmatched: Literal["refuse", "drop"] = "refuse"
+    """ "drop" leaves out regions and other rows that match no unit; the warning counts the cases lost."""
+    repeated: Literal["refuse", "sum"] = "refuse"
+    """ "sum" adds up rows that share a unit and period, such as age groups. Rows that a column of facilities tells
+    apart are added up without it."""
+    absent: Literal["unknown", "zero"] = "unknown"
+    """What a month or other period with no row means. In a table of cases, "zero" also covers a unit with no row, in
+    the years for which the table has some."""
+    blank: Literal["unknown", "zero"] = "unknown"
+    """What an empty cell, a dash or NA means in a column of counts. A sum with an unknown part is unknown."""
+    partial: Literal["unknown", "keep"] = "unknown"
+    """What becomes of a year that the whole table covers only in part. "keep" takes its counts for the year's."""
+
+
+class UnitYearTable(FigureTable):
     """A table of units and years."""
 
     level: str
     """The name of the level that the units belong to."""
-    year: int | str | None = None
-    """A column of periods, or the one year that all rows are for. A column called Year, Period, Date or the like is
-    found without it."""
-    unmatched: Literal["refuse", "drop"] = "refuse"
-    """ "drop" leaves out totals, regions and other rows that match no unit; the warning counts the cases lost."""

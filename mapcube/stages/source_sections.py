@@ -1,17 +1,20 @@
 """Sections that name a table or a download."""
 
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Self
 
 from pydantic import model_validator
 
 from mapcube.errors import listing
-from mapcube.stages.sections import UnitTable
+from mapcube.stages.sections import Columns, FigureTable
 
-OWN_TABLE = frozenset({"level", "id", "year", "columns", "match", "id_prefix", "where", "unmatched"})
+OWN_TABLE = frozenset(
+    {"level", "id", "columns", "match", "id_prefix", "where", "unmatched", "parent", "names", "name_key"}
+    | {"year", "month", "repeated", "absent", "blank", "partial"}
+)
 DOWNLOAD = frozenset({"names"})
 
 
-class Source(UnitTable):
+class Source(FigureTable):
     """A table of your own, or a download whose layout is known."""
 
     format: str = "table"
@@ -20,14 +23,11 @@ class Source(UnitTable):
     """The name of the level that the units belong to. By default, the top one."""
     id: str = "unit_id"
     """The column that names the unit."""
-    year: str = "year"
-    """The column of years. A table without it may have a column for each year."""
-    columns: dict[str, str] = {}
-    """The file's name for each of mapcube's columns: `{ confirmed_vivax = "Pv" }`."""
-    unmatched: Literal["refuse", "drop"] = "refuse"
-    """ "drop" leaves out totals, regions and other rows that match no unit."""
+    columns: dict[str, Columns] = {}
+    """The file's name for each of mapcube's columns, or a list or pattern of columns to add up:
+    `{ confirmed_vivax = "Pv", tested = "test_*" }`."""
     names: dict[str, str] = {}
-    """The id of a country whose name is not known, or "" to skip it: `{ Brasil = "BRA" }`. A download's countries
+    """The id of a place whose name is not known, or "" to skip it: `{ Brasil = "BRA" }`. A download's countries
     that are not top-level units are left out and counted."""
 
     keys_of: ClassVar[dict[str, frozenset[str]]] = {"table": OWN_TABLE}

@@ -1,18 +1,21 @@
 """Read the tables and downloads of the table stages into tidy frames whose `unit_id` is a key."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
+import shapely
 
 from mapcube import downloads
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.hierarchy import Level
+from mapcube.geo.nesting import Outlines
 from mapcube.io.files import short_name
 from mapcube.io.tables import TableSource
-from mapcube.io.tables.countries import Countries
-from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.io.tables.entries import Rules, Units
+from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.unit_columns import read_unit_columns
 from mapcube.stages.estimates import Keys
 from mapcube.stages.sections import UnitTable
@@ -22,25 +25,48 @@ from mapcube.unit_frames import KEYS
 _S = TypeVar("_S", bound=Source)
 
 
-def matching_of(section: UnitTable, are_countries: bool) -> UnitMatching:
-    return section.as_a(UnitMatching, match="country") if are_countries else section.as_a(UnitMatching)
+def parents_of(level: str, outlines: Mapping[str, Outlines]) -> list[list[str]]:
+    """For each unit, the ids and names of those that it lies in: the one that its file says, and those around it."""
+    own = outlines[level]
+    points, parents = shapely.point_on_surface(own.geometry), [list[str]() for _ in own.geometry]
+    stated = own.table["parent_id"]
+    for above in reversed(list(outlines.values())[: list(outlines).index(level)]):
+        holder = pd.Index(above.table["unit_id"]).get_indexer(stated)
+        inner, outer = shapely.STRtree(above.geometry).query(points, "intersects")
+        holder[inner] = np.where(holder[inner] < 0, outer, holder[inner])
+        labels = above.table[["unit_id", "name"]].to_numpy()
+        for unit in np.flatnonzero(holder >= 0):
+            parents[unit] += list(labels[holder[unit]])
+        stated = pd.Series([*above.table["parent_id"], None], dtype=object).iloc[holder]
+    return parents
 
 
-def unit_arguments(section: UnitTable, level: Level, are_countries: bool) -> dict[str, Any]:
+def index_of(
+    section: UnitTable,
+    level: Level | Outlines,
+    are_countries: bool = False,
+    outlines: Mapping[str, Outlines] | None = None,
+) -> UnitIndex:
+    """`outlines` has the levels of a map, coarsest first, so that names can be matched within parents."""
+    ids, names = (level.ids, level.names) if isinstance(level, Level) else level.table[["unit_id", "name"]].to_numpy().T
+    wanted = outlines and level.name in outlines and (section.parent or section.match == "name")
+    parents = parents_of(level.name, outlines) if outlines and wanted else []
+    return UnitIndex(ids.tolist(), names.tolist(), section.matching(are_countries), parents)
+
+
+def unit_arguments(
+    section: UnitTable, level: Level | Outlines, are_countries: bool, outlines: Mapping[str, Outlines] | None = None
+) -> dict[str, Any]:
     """What the readers in `io.tables.kinds.unit_years` share."""
-    return {
-        "source": section.as_a(TableSource),
-        "id": section.id,
-        "unit_ids": level.ids.tolist(),
-        "unit_names": level.names.tolist(),
-        "matching": matching_of(section, are_countries),
-    }
+    index = index_of(section, level, are_countries, outlines)
+    return {"source": section.as_a(TableSource), "rules": section.as_a(Rules), "index": index}
 
 
 @dataclass(frozen=True)
 class Reader:
     keys: Keys
     notes: Notes
+    outlines: Mapping[str, Outlines] | None = None
 
     def table(
         self,
@@ -86,16 +112,12 @@ class Reader:
 
     def index(self, section: Source) -> UnitIndex:
         level = self.keys.levels[self.keys.depth(section.level)]
-        return UnitIndex(level.ids.tolist(), level.names.tolist(), matching_of(section, self.keys.are_countries))
-
-
-def columns_of(section: Source) -> dict[str, str]:
-    return {"unit_id": section.id, "year": section.year} | section.columns
+        return index_of(section, level, self.keys.are_countries, self.outlines)
 
 
 def own_table(
     section: Source,
-    units: UnitIndex | Countries | None,
+    units: Units,
     notes: Notes,
     required: Sequence[str] | None,
     optional: Sequence[str] = (),
@@ -103,12 +125,12 @@ def own_table(
 ) -> pd.DataFrame:
     return read_unit_columns(
         section.as_a(TableSource),
+        section.as_a(Rules),
+        units,
         notes,
         required=required,
         optional=optional,
-        columns=columns_of(section),
-        units=units,
-        where=section.where,
+        columns=section.columns,
         repeats=repeats,
     )
 

@@ -8,8 +8,10 @@ import pandas as pd
 
 from mapcube.errors import InputError, counted
 from mapcube.io.tables import TableSource
-from mapcube.io.tables.ids import NO_UNIT
+from mapcube.io.tables.entries import Rules
+from mapcube.io.tables.ids import NO_UNIT, UnitIndex
 from mapcube.io.tables.kinds.unit_years import read_unit_years
+from mapcube.io.tables.values import Value
 from mapcube.starter.draft import Block, Setting, alternatives
 from mapcube.starter.folder import Folder
 from mapcube.starter.levels import Level
@@ -66,20 +68,11 @@ class Cases:
     def read(
         self, folder: Folder, unmatched: Literal["refuse", "drop"], repeated: Literal["refuse", "sum"]
     ) -> np.ndarray:
-        index = self.match.index
-        return read_unit_years(
-            TableSource(folder.full(self.sheet.path), self.sheet.sheet),
-            id=self.match.column,
-            values=self.values,
-            year=self.year,
-            unit_ids=index.ids,
-            unit_names=index.names,
-            years=self.years or [_UNDATED],
-            matching=replace(index.matching, unmatched=unmatched),
-            repeated=repeated,
-            absent="unknown",
-            notes=[],
-        )["count"]
+        source, index = TableSource(folder.full(self.sheet.path), self.sheet.sheet), self.match.index
+        rules = Rules(self.match.column, self.year, repeated=repeated, partial="keep")
+        index = UnitIndex(index.ids, index.names, replace(index.matching, unmatched=unmatched))
+        values = {key: Value(column) for key, column in self.values.items()}
+        return read_unit_years(source, rules, index, [], values, self.years or [_UNDATED])["count"]
 
     def refusal(self, folder: Folder, unmatched: Literal["refuse", "drop"], repeated: Literal["refuse", "sum"]) -> str:
         try:

@@ -15,26 +15,28 @@ from mapcube.io.providers.dhis2 import read_dhis2
 from mapcube.io.providers.gho import read_gho
 from mapcube.io.providers.worldbank import read_worldbank
 from mapcube.io.tables import TableSource, read_table
+from mapcube.io.tables.entries import Rules
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.matched_records import read_matched_records
 from mapcube.io.tables.kinds.reports import read_reports
 from mapcube.io.tables.kinds.surveys import read_surveys
 from mapcube.io.tables.kinds.unit_columns import read_unit_columns
 from mapcube.io.tables.kinds.unit_years import read_unit_labels, read_unit_years
+from mapcube.io.tables.values import Value
 
 UNITS = {"unit_ids": ["0012", "NA"], "unit_names": ["Côte Est", "Namibia"]}
 INDEX = UnitIndex(*UNITS.values(), UnitMatching())
 
 
 def cases(source, repeated="refuse"):
-    settings = {"matching": UnitMatching(), "repeated": repeated, "absent": "zero", "notes": [], **UNITS}
-    found = read_unit_years(source, id="id", values={"count": "cases"}, year="year", years=[2020], **settings)
+    found = read_unit_years(
+        source, Rules("id", "year", repeated=repeated, absent="zero"), INDEX, [], {"count": Value("cases")}, [2020]
+    )
     return found["count"][:, 0].tolist()
 
 
 def people(source):
-    columns = {"unit_id": "id", "year": "year"}
-    frame = read_unit_columns(source, [], required=["population"], columns=columns, units=INDEX, where={})
+    frame = read_unit_columns(source, Rules("id"), INDEX, [], required=["population"], columns={})
     return frame.to_numpy().tolist()
 
 
@@ -43,7 +45,7 @@ def reports(source, units=INDEX, notes=None, **columns):
 
 
 def dhis2(source):
-    return read_dhis2(source, [], elements=["Confirmé"], units=INDEX)["value"].tolist()
+    return read_dhis2(source, [], elements=["Confirmé"], units=INDEX).frame["count"].tolist()
 
 
 def surveys(source, **where):
@@ -152,24 +154,24 @@ def test_a_column_per_year(write):
     assert people(write("id,Population,\n,2019,2020\n12,1,2\nNA,,4\n")) == expected
     frame = reports(write("unit_id,Pv 2019,Pv 2020,Total\n12,1,2,3\nNA,,4,4\n"), confirmed_vivax="Pv")
     assert frame.drop(columns=["source", "published"]).to_numpy().tolist() == expected
-    with pytest.raises(InputError, match="has no column 'year'"):
+    with pytest.raises(InputError, match="has none of the columns"):
         reports(write("unit_id,2019,2020\n12,1,2\n"))
 
 
 def test_unmatched_rows_say_what_is_at_stake(write):
     source, notes = write("unit_id,year,confirmed\n12,2020,900\nNB,2020,100\n"), []
-    with pytest.raises(InputError, match=r"'NB' \(row 3\), with 100 of the 1,000 counted in 'confirmed'"):
+    with pytest.raises(InputError, match=r"100 of 1,000 in confirmed .*'NB' \(row 3"):
         reports(source)
     assert len(reports(source, UnitIndex(*UNITS.values(), UnitMatching(unmatched="drop")), notes)) == 1
-    assert "100 of the 1,000" in notes[-1]
-    with pytest.raises(InputError, match="with 7 of the 10 counted in 'Value'"):
+    assert "100 of 1,000" in notes[-1]
+    with pytest.raises(InputError, match="with 7 of 10 cases"):
         dhis2(write("Data,Period,ou,Value\nConfirmé,202001,12,3\nConfirmé,202001,NB,7\nTesté,202001,NB,90\n"))
 
 
 def test_a_label_on_the_first_row_of_its_block(write):
     text = "country,species,lon,lat,year,examined,positive\nKE,Pf,1,1,2020,9,1\n,,2,1,2020,9,2\nTZ,Pv,3,1,2020,9,3\n"
     assert surveys(write(text), country=["KE"]) == [1, 2]
-    settings = {"id": "id", "label": "zone", "matching": UnitMatching(), "notes": [], **UNITS}
+    settings = {"rules": Rules("id"), "index": INDEX, "notes": [], "label": "zone"}
     assert read_unit_labels(write("zone,id\nEast,12\n,NA\n"), **settings) == ["East", "East"]
     assert read_unit_labels(write("id,zone\n12,East\nNA,\n"), **settings) == ["East", None]
 

@@ -12,6 +12,7 @@ from mapcube.errors import InputError
 from mapcube.io.rasters import RasterSource
 from mapcube.io.rasters.monthly import MONTH_NAMES, open_monthly
 from mapcube.io.tables import TableSource
+from mapcube.io.tables.entries import Rules
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.monthly_counts import MonthlyColumns, read_monthly_dhis2, read_monthly_table
 from mapcube.io.tables.kinds.sites import SiteColumns, read_sites
@@ -27,10 +28,10 @@ NAMES = [MONTH_NAMES[month - 1] for month in ROWS["month"]]
 PLACE = ["unit_id", "lon", "lat"]
 
 
-def read(tmp_path, rows, notes=None, **keys):
+def read(tmp_path, rows, notes=None, covariates=(), **keys):
     rows.to_csv(tmp_path / "cases.csv", index=False)
     source, notes = TableSource(str(tmp_path / "cases.csv")), [] if notes is None else notes
-    return read_monthly_table(source, MonthlyColumns("unit_id", **keys), YEARS, notes)
+    return read_monthly_table(source, Rules(**keys), MonthlyColumns("unit_id", covariates=covariates), YEARS, notes)
 
 
 @pytest.mark.parametrize(
@@ -69,13 +70,13 @@ def test_repeats_are_summed_on_request(tmp_path):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        (pd.concat([ROWS, ROWS[:1]]), "row 2.*row 50.*repeated"),
+        (pd.concat([ROWS, ROWS[:1]]), "row 2, row 50.*repeated"),
         (ROWS.assign(cases=ROWS["cases"] - 1), "row 2.*negative"),
         (ROWS.assign(month=ROWS["month"] + 1), "'13' is no month"),
-        (ROWS.assign(month=ROWS["year"].astype(str) + "Q1"), "quarters"),
+        (ROWS[:4].assign(month=ROWS["year"].astype(str) + "Q1"), "quarters"),
         (ROWS.assign(year=ROWS["year"] - 10), "2010, 2011; set seasonality.years"),
-        (ROWS.drop(columns="year"), "months have no year"),
-        (ROWS.drop(columns="month"), "no column of months"),
+        (ROWS.drop(columns="year"), "which year"),
+        (ROWS.drop(columns="month"), "share a unit and period"),
         (ROWS.drop(columns="lon"), "no columns of longitude"),
         (ROWS.assign(lat=8_000_000), "is no latitude"),
         (ROWS.assign(lat=ROWS["year"] - 2015), "different places"),
@@ -101,7 +102,9 @@ def test_a_dhis2_download_is_placed_by_points_or_polygons(tmp_path, shapes):
         tmp_path / "d.csv", index=False
     )
     known = sites, UnitIndex(sites["unit_id"], sites["name"], UnitMatching())
-    found = read_monthly_dhis2(TableSource(str(tmp_path / "d.csv")), ["RDT", "Slide"], None, "zero", YEARS, [], known)
+    found = read_monthly_dhis2(
+        TableSource(str(tmp_path / "d.csv")), Rules("", absent="zero"), ["RDT", "Slide"], YEARS, [], known
+    )
     np.testing.assert_array_equal(found.counts, 2 * COUNTS)
 
 

@@ -27,6 +27,7 @@ _MISSING = {
     "...",
     "…",
 }
+UNCALCULATED = "=…"  # stands for a formula that has no result
 _MARKS = re.compile(rf"(?<=[\d)\]])(?:[ ,]?(?:[{re.escape(FOOTNOTE_MARKS)}]|\[[a-z]\]))+$")
 _FULL_WIDTH = str.maketrans("\uff0e\uff0c", ".,")
 _PLAIN_DECIMAL = re.compile(r"\d+\.(?:\d\d?|\d{4,})")
@@ -103,6 +104,7 @@ def parse_numbers(cells: np.ndarray, decimal: str | None = None, point_is_usual:
     assumed[ambiguous] = decimal is None and len(witnesses) < len(ambiguous)
     for index, found in readings.items():
         intervals[index], faults[index] = _settle(found, marks)
+    faults[distinct == UNCALCULATED] = "is a formula that was never calculated; open the workbook, and save it again"
     infinite = np.isinf(intervals).any(axis=1)
     intervals[infinite], faults[infinite] = np.nan, "is infinite; correct it, or leave it empty if unknown"
     return Numbers(intervals[codes], faults[codes], marked[codes], assumed[codes])

@@ -12,6 +12,7 @@ from itertools import islice
 from mapcube.errors import InputError, Notes
 from mapcube.io.limits import check_cells
 from mapcube.io.tables.header import SAMPLED_ROWS, find_header
+from mapcube.io.tables.layout import Grid
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -48,7 +49,7 @@ def decode(content: bytes, encoding: str | None, file: str, notes: Notes) -> str
     return text
 
 
-def split_rows(text: str, separator: str | None, expect: Sequence[str], file: str) -> tuple[list[list[str]], str]:
+def split_rows(text: str, separator: str | None, expect: Sequence[str], file: str) -> tuple[Grid, str]:
     """Every row, empty ones too, and the separator that split them."""
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
         text, separator = text[declared.end() :], separator or declared[1]
@@ -56,15 +57,7 @@ def split_rows(text: str, separator: str | None, expect: Sequence[str], file: st
     if len(separator) != 1 or separator in '"\r\n':
         raise InputError(f'{file}: separator = {separator!r} cannot be used; give one character, like ";"')
     check_cells((separator != " ") * text.count(separator) + max(text.count("\n"), text.count("\r")), file)
-    rows: list[list[str]] = []
-    try:
-        rows.extend(_reader(text, separator, strict=True))
-    except csv.Error:
-        raise InputError(
-            f'{file}, row {len(rows) + 1}: a quotation mark (") is not closed where its cell ends; '
-            "close or remove it, or set separator"
-        ) from None
-    return rows, separator
+    return Grid(_reader(text, separator, strict=True), file), separator
 
 
 def _reader(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
@@ -73,7 +66,9 @@ def _reader(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
         text = re.sub(r" +(?=[\r\n]|$)", "", text)
     elif '" ' in text:
         text = re.sub(rf'" +(?=[{re.escape(separator)}\r\n]|$)', '"', text)
-    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
+    # StringIO would take four bytes for each character.
+    lines = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8", newline="")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _find_separator(text: str, expect: Sequence[str]) -> str:

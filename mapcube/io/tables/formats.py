@@ -1,6 +1,8 @@
 """The body of a table from each kind of file: delimited text, workbook, Parquet, boundary attributes."""
 
 import io
+import json
+import re
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -8,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,11 +19,14 @@ from mapcube.errors import InputError, Notes, listing
 from mapcube.io import limits
 from mapcube.io.files import read_bytes
 from mapcube.io.tables.delimited import decode, split_rows
+from mapcube.io.tables.formulas import mark_uncalculated
 from mapcube.io.tables.header import Heading, Rows, find_columns, find_header
-from mapcube.io.tables.layout import Body, find_body
+from mapcube.io.tables.layout import Body, Grid, find_body
 from mapcube.io.tables.spelling import Cell, cell_text
 
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_SHAPES = re.compile(rb'"(features|geometry|arcs|coordinates)"\s*:')
+_DHIS2_NAMES = {"dx": "dataname", "ou": "organisationunitname"}
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet")
 
 
@@ -38,6 +44,8 @@ class TableSource:
 
 def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Notes) -> Body:
     """One file's table. The content tells the format, since exports are often misnamed."""
+    if path.lower().removesuffix(".gz").endswith(".json") and not _SHAPES.search(content := _content(path)):
+        return _frame_body(_json_frame(content, path), path)
     if not path.lower().removesuffix(".gz").endswith(TABLE_SUFFIXES):
         from mapcube.io.boundaries import reader as boundaries  # geopandas is slow to import
 
@@ -50,7 +58,7 @@ def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Note
         sheets = _workbook_sheets(content, path, source.sheet)
         sheet = _choose_sheet(sheets, path, expect, source.header_row, notes)
         file = f"{path} (sheet {sheet})" if source.sheet or len(sheets) > 1 else path
-        return find_body(sheets[sheet], file, expect, source.header_row, None, notes)
+        return find_body(Grid(sheets[sheet], file), file, expect, source.header_row, None, notes)
     rows, separator = split_rows(decode(content, source.encoding, path, notes), source.separator, expect, path)
     return find_body(rows, path, expect, source.header_row, separator, notes)
 
@@ -83,6 +91,30 @@ def _parquet_frame(content: bytes, path: str) -> pd.DataFrame:
         raise
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read as Parquet ({error}); write it again") from None
+
+
+def _json_frame(content: bytes, path: str) -> pd.DataFrame:
+    """DHIS2's analytics, or the one list of records, as in its data value sets."""
+    try:
+        reply = json.loads(content)
+        if isinstance(reply, dict) and "headers" in reply:
+            return _analytics(reply)
+        lists = [own for own in (reply.values() if isinstance(reply, dict) else [reply]) if isinstance(own, list)]
+        (records,) = (own for own in lists if own and isinstance(own[0], dict))
+        shared = {key: reply[key] for key in ("period", "orgUnit") if key in reply}
+        return pd.DataFrame([shared | record for record in records], dtype=object)
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        raise InputError(f"{path}: is not a table: it has no list of records; download it again, or as CSV") from None
+
+
+def _analytics(reply: dict[str, Any]) -> pd.DataFrame:
+    """Its rows hold ids, and its metadata their names."""
+    headers, items = reply["headers"], reply.get("metaData", {}).get("items", {})
+    frame = pd.DataFrame(reply["rows"], columns=[header["name"] for header in headers], dtype=object)
+    for dimension, column in _DHIS2_NAMES.items():
+        if items and dimension in frame:
+            frame[column] = frame[dimension].map(lambda uid: items.get(uid, {}).get("name", uid))
+    return frame.rename(columns={header["name"]: header.get("column") or header["name"] for header in headers})
 
 
 def _frame_body(frame: pd.DataFrame, file: str) -> Body:
@@ -122,6 +154,7 @@ def _workbook_sheets(content: bytes, path: str, sheet: str | None) -> dict[str, 
                 choices = listing((entry.name for entry in listed), most=30)
                 raise InputError(f"{path}: has no sheet {sheet!r}; set sheet to one of {choices}")
         values = {name: workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+        mark_uncalculated(content, values)
     except (CalamineError, zlib.error, EOFError) as error:
         _refuse_archive(content, path)
         raise InputError(f"{path}: cannot be read as a workbook ({error}); save it again as xlsx or CSV") from None

@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -11,11 +12,17 @@ import pandas as pd
 
 from mapcube.errors import InputError, counted, listing
 from mapcube.io.tables.countries import Countries
-from mapcube.io.tables.reader import Table
+from mapcube.io.tables.labels import is_total
+from mapcube.io.tables.names import Stems, compact, likeness
+from mapcube.io.tables.reader import Table, TableSource, read_table
 from mapcube.io.tables.spelling import FOOTNOTE_MARKS, cell_text, nearest, whole_number, without_accents, without_case
 
 NO_UNIT = -1
-_SEVERAL_UNITS = -2
+SET_ASIDE = -2  # a total, or a place that the user leaves out
+_SEVERAL_UNITS = -3
+LEAVE_OUT = "drop"  # as a unit_id in a key of names
+_CANDIDATES = 3
+_TAKEN = 20  # what it costs a candidate, of a likeness of 100, that another name has matched it
 _FOOTNOTE = re.compile(rf"(?:(?<=[^\W\d]|\))\d\d?(?:, ?\d\d?)*|(?:[ ,]?[{re.escape(FOOTNOTE_MARKS)}])+)$")
 
 
@@ -26,38 +33,91 @@ class UnitMatching:
     match: Literal["id", "name", "country"] = "id"  # what the table's id column holds
     id_prefix: int | None = None  # compare only the first n characters of both
     unmatched: Literal["refuse", "drop"] = "refuse"
-    where: Mapping[str, Sequence[str]] = field(default_factory=dict)  # keep rows that hold one of these values
+    parent: str | None = None  # the column of the places that the units lie in
+    names: Mapping[str, str] = field(default_factory=dict)  # the id of a place, or "" to leave it out
+    name_key: str | None = None  # a table of the same
+    folder: str | None = None  # where a key is drafted
 
 
 class UnitIndex:
-    """Looks up a text as spelt, else as a whole number, else ignoring case, else (for names) accents."""
+    """Looks up a text as spelt, else as a whole number, else ignoring case, else (for names) its form.
 
-    def __init__(self, unit_ids: Sequence[str], unit_names: Sequence[str], matching: UnitMatching) -> None:
+    `parents` has, for each unit, the ids and names of the units that it lies in.
+    """
+
+    def __init__(
+        self,
+        unit_ids: Sequence[str],
+        unit_names: Sequence[str],
+        matching: UnitMatching,
+        parents: Sequence[Sequence[str]] = (),
+    ) -> None:
         self.ids, self.names, self.matching = list(unit_ids), list(unit_names), matching
         self._by_name = matching.match == "name"
         self._spellings = [cell_text(text or "") for text in (self.names if self._by_name else self.ids)]
         rules: list[Callable[[str], str]] = [str, whole_number, without_case]
-        self._lookups = [(rule, self._lookup(rule)) for rule in rules + [without_accents] * self._by_name]
+        self._lookups = [(rule, self._lookup(rule)) for rule in rules + [without_accents, compact] * self._by_name]
+        self._children: dict[str, set[int]] = defaultdict(set)
+        for unit, own in enumerate(parents):
+            for parent in own:
+                self._children[parent].add(unit)
 
     def __len__(self) -> int:
         return len(self.ids)
 
+    @cached_property
+    def key(self) -> dict[tuple[str, str], str]:
+        """The user's own matches, by name and parent."""
+        key = {}
+        if self.matching.name_key:
+            table = read_table(TableSource(self.matching.name_key), [], ["name", "unit_id"])
+            parents = table.text("parent") if table.has("parent") else [""] * len(table)
+            for row, (name, parent, unit) in enumerate(
+                zip(table.text("name"), parents, table.text("unit_id"), strict=True)
+            ):
+                own = "" if unit.casefold() == LEAVE_OUT else unit
+                if unit and key.setdefault((name, parent), own) != own:
+                    raise InputError(f"{table.where(row)}: {name!r} already has another unit_id; keep one row")
+        return key | {(cell_text(name), ""): unit for name, unit in self.matching.names.items()}
+
     def units(self, table: Table, column: str, needed: np.ndarray) -> np.ndarray:
         """Each row's unit, or NO_UNIT. A `needed` row that two units could claim is an error."""
+        return np.maximum(self.places(table, column, needed)[0], NO_UNIT)
+
+    def places(self, table: Table, column: str, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `units`, with SET_ASIDE too; and each row's parent as it is written."""
         codes, texts = pd.factorize(table.text(column))
-        found = {text: self._candidates(text) for text in texts}
-        if self._by_name:
-            found |= self._without_footnotes(found)
-        distinct = [units[0] if len(units) == 1 else _SEVERAL_UNITS if units else NO_UNIT for units in found.values()]
+        by_text = self._find(texts.tolist())
+        parent = self.matching.parent or self._evident_parent(table, column, codes, list(by_text.values()))
+        parents = table.text(parent) if parent else np.full(len(table), "", dtype=object)
+        above, parent_texts = pd.factorize(parents)
+        codes, pairs = pd.factorize(codes * len(parent_texts) + above)
+        places = [(texts[pair // len(parent_texts)], parent_texts[pair % len(parent_texts)]) for pair in pairs]
+        found = self._within_parents(table, places, by_text) if parent else [by_text[text] for text, _ in places]
+        given = [self.key.get(place, self.key.get((place[0], ""))) for place in places]
+        distinct = [
+            self._given(text, own) if own is not None else self._sole(text, units)
+            for (text, _), units, own in zip(places, found, given, strict=True)
+        ]
         units = np.array(distinct, dtype=np.int64)[codes]
         if (unclear := needed & (units == _SEVERAL_UNITS)).any():
-            raise InputError(self._ambiguity(table, texts[codes], unclear, found))
-        used = texts[np.unique(codes[needed & (units >= 0)])]
-        pairs = [(text, self._spellings[found[text][0]]) for text in used]
-        prefix = self.matching.id_prefix
-        if loose := [f"{text!r} as {own!r}" for text, own in pairs if text[:prefix] != own[:prefix]]:
+            first = pd.Series(table.rows[unclear]).groupby(codes[unclear], sort=False).first()
+            raise InputError(self._ambiguity(table, [(places[k][0], row, found[k]) for k, row in first.items()]))
+        used = [k for k in np.unique(codes[needed & (units >= 0)]) if given[k] is None]
+        spelt, prefix = [(places[k][0], self._spellings[distinct[k]]) for k in used], self.matching.id_prefix
+        if loose := [f"{text!r} as {own!r}" for text, own in spelt if text[:prefix] != own[:prefix]]:
             table.note(f"matched {counted(len(loose), 'other spelling')}: {listing(loose, 4)}.")
-        return np.maximum(units, NO_UNIT)
+        return np.where(units == _SEVERAL_UNITS, NO_UNIT, units), parents
+
+    def candidates(self, texts: Sequence[str], parents: Sequence[str], matched: pd.DataFrame) -> list[list[int]]:
+        """The likeliest units for each text, those in its parent first. `matched` has every row's _id and unit_id."""
+        theirs, ours = Stems(matched["_id"].unique()), Stems(self._spellings)
+        scores = likeness([theirs.split(text)[0] for text in texts], [ours.split(own)[0] for own in self._spellings])
+        scores[:, pd.Index(self.ids).isin(matched["unit_id"].unique())] -= _TAKEN
+        inside = self._inside(list(dict.fromkeys(parents)))
+        for own, parent in zip(scores, parents, strict=True):
+            own[list(inside[parent])] += 100
+        return list(np.argsort(-scores, axis=1, kind="stable")[:, :_CANDIDATES].tolist())
 
     def nearest(self, text: str) -> str | None:
         return nearest(text, self._spellings + self.names * (self.matching.match == "country"))
@@ -90,19 +150,102 @@ class UnitIndex:
         text = text[: self.matching.id_prefix]
         return next((units for rule, lookup in self._lookups if (units := lookup.get(rule(text)))), [])
 
-    def _without_footnotes(self, found: dict[str, list[int]]) -> dict[str, list[int]]:
-        """`Algeria1,2` is Algeria. But `Zone1` and `Zone2` are two places, even if a unit is called Zone."""
-        stems = {text: self._candidates(_FOOTNOTE.sub("", text)) for text, units in found.items() if not units}
-        claims = Counter(unit for units in (found | stems).values() for unit in units)
-        return {text: units for text, units in stems.items() if all(claims[unit] == 1 for unit in units)}
+    def _find(self, texts: list[str]) -> dict[str, list[int]]:
+        """`Algeria1,2` is Algeria, and `07 Bo District` is Bo, unless that makes one unit of two of the texts."""
+        found = {text: self._candidates(text) for text in texts}
+        if not self._by_name or all(found.values()):
+            return found
+        theirs, loose = Stems(texts), {}
+        for text in (text for text in texts if not found[text]):
+            stem, word = theirs.split(text)
+            alike = [unit for unit, own in self._by_stem.get(compact(stem), []) if not word or own in ("", word)]
+            loose[text] = self._candidates(_FOOTNOTE.sub("", text)) or alike
+        claims = Counter(unit for units in (found | loose).values() for unit in units)
+        return found | {text: units for text, units in loose.items() if all(claims[unit] == 1 for unit in units)}
 
-    def _ambiguity(self, table: Table, texts: np.ndarray, unclear: np.ndarray, found: dict[str, list[int]]) -> str:
-        first_rows = pd.Series(table.rows[unclear]).groupby(texts[unclear], sort=False).first()
+    @cached_property
+    def _by_stem(self) -> dict[str, list[tuple[int, str]]]:
+        ours, lookup = Stems(self._spellings), defaultdict(list)
+        for unit, (stem, word) in enumerate(map(ours.split, self._spellings)):
+            if stem:
+                lookup[compact(stem)].append((unit, word))
+        return lookup
+
+    def _sole(self, text: str, units: list[int]) -> int:
+        if units:
+            return units[0] if len(units) == 1 else _SEVERAL_UNITS
+        return SET_ASIDE if is_total(text) else NO_UNIT
+
+    def _given(self, text: str, unit: str) -> int:
+        """A spreadsheet may have taken the zeros off an id in the key."""
+        if not unit:
+            return SET_ASIDE
+        if unit in self.ids:
+            return self.ids.index(unit)
+        alike = [k for k, own in enumerate(self.ids) if whole_number(own) == whole_number(unit) != ""]
+        if len(found := alike or self._candidates(unit)) != 1:
+            raise InputError(
+                f"{self.matching.name_key or 'names'}: gives {text!r} the id {unit!r}, which no unit has; "
+                f"use one like {listing(self.ids, 3)}"
+            )
+        return found[0]
+
+    def _inside(self, parents: list[str]) -> dict[str, set[int]]:
+        """The units in each of these places; none if it is not known."""
+        known = list(self._children)
+        found = UnitIndex(known, known, UnitMatching("name"))._find(parents)
+        return {text: set().union(*(self._children[known[k]] for k in own)) for text, own in found.items()}
+
+    def _evident_parent(self, table: Table, column: str, codes: np.ndarray, found: list[list[int]]) -> str | None:
+        """The column that most often names a place in which the row's unit lies, the finest among equals."""
+        if not (self._by_name and self._children):
+            return None
+        rows = [row for row in np.unique(codes, return_index=True)[1][:300] if found[codes[row]]]
+        ranks = {}
+        for position, name in enumerate(table.columns):
+            texts = [cell_text(cell) for cell in table.cells[rows, position]]
+            if position != table.position(column) and table.columns.count(name) == 1:
+                inside = self._inside(list(dict.fromkeys(texts)))
+                agree = sum(
+                    not inside[text].isdisjoint(found[codes[row]]) for row, text in zip(rows, texts, strict=True)
+                )
+                if agree > 0.7 * len(rows):
+                    ranks[name] = len(inside), agree
+        return max(ranks, key=ranks.__getitem__, default=None)
+
+    def _within_parents(
+        self, table: Table, places: list[tuple[str, str]], by_text: dict[str, list[int]]
+    ) -> list[list[int]]:
+        """A name in the wrong parent is another place, if `parent` is set or the name is also in the right one."""
+        if not self._children:
+            raise InputError(f"{table.name}: parent is set, but no level above these units is known; remove it")
+        inside = self._inside(list(dict.fromkeys(parent for _, parent in places)))
+        if unknown := [repr(parent) for parent, units in inside.items() if parent and not units]:
+            table.note(f"no unit lies in {listing(unknown)}, so those rows were matched by their own name alone.")
+        members = defaultdict(list)
+        for text, parent in places:
+            members[parent].append(text)
+        within = {}
+        for parent, texts in members.items():
+            units = sorted(inside[parent])
+            own = UnitIndex([self.ids[k] for k in units], [self.names[k] for k in units], self.matching)
+            for text, found in own._find(texts).items():
+                within[text, parent] = [units[k] for k in found] or [k for k in by_text[text] if k in inside[parent]]
+        settled = {text for (text, _), units in within.items() if units}
+        return [
+            within[text, parent]
+            or ([] if text in settled or (self.matching.parent and inside[parent]) else by_text[text])
+            for text, parent in places
+        ]
+
+    def _ambiguity(self, table: Table, unclear: list[tuple[str, int, list[int]]]) -> str:
         cases = (
-            f"{text!r} (row {row}) could be unit {' or '.join(self.ids[unit] for unit in found[text][:4])}"
-            for text, row in first_rows.items()
+            f"{text!r} (row {row}) could be unit {' or '.join(self.ids[unit] for unit in units[:4])}"
+            for text, row, units in unclear
         )
-        remedy = 'use a column of ids with match = "id"' if self._by_name else "write the ids as the boundaries do"
+        remedy = "write the ids as the boundaries do"
+        if self._by_name:
+            remedy = 'set parent to the column of the level above, give its id in names, or use ids with match = "id"'
         if self.matching.id_prefix:
             remedy += ", or raise id_prefix"
         return f"{table.name}: {listing(cases)}; {remedy}"

@@ -1,14 +1,16 @@
 """From the rows of a text file or sheet to a table's body: no titles, empty rows or footnotes."""
 
+import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.io.limits import check_cells
 from mapcube.io.tables.cells import is_number
-from mapcube.io.tables.header import Header, Heading, Rows, find_header
+from mapcube.io.tables.header import SAMPLED_ROWS, Header, Heading, find_header
 from mapcube.io.tables.spelling import Cell, cell_text
 
 _LABELLED_NOTE = re.compile(r"(data )?(sources?|notes?|notas?|fontes?|fuentes?|nb)\s*:", re.IGNORECASE)
@@ -26,48 +28,69 @@ class Body:
     separator: str | None = None
 
 
+class _Trimmed(dict[Cell, Cell]):
+    """One copy of each distinct cell, which keeps millions of rows small."""
+
+    def __missing__(self, cell: Cell) -> Cell:
+        self[cell] = trimmed = cell.strip() if isinstance(cell, str) else cell
+        return trimmed
+
+
+class Grid:
+    """Rows of any lengths as a rectangle of trimmed cells."""
+
+    def __init__(self, rows: Iterable[Sequence[Cell]], file: str) -> None:
+        flat: list[Cell] = []
+        lengths, trim = [], _Trimmed().__getitem__
+        try:
+            for row in rows:
+                lengths.append(len(row))
+                flat.extend(map(trim, row))
+        except csv.Error:
+            raise InputError(
+                f'{file}, row {len(lengths) + 1}: a quotation mark (") is not closed where its cell ends; '
+                "close or remove it, or set separator"
+            ) from None
+        self.lengths, width = np.array(lengths, dtype=np.int64), max(lengths, default=0)
+        check_cells(len(lengths) * width, file)
+        self.cells = np.full((len(lengths), width), "", dtype=object)
+        self.cells[np.arange(width) < self.lengths[:, None]] = np.fromiter(flat, dtype=object, count=len(flat))
+
+
 def find_body(
-    rows: Rows, file: str, expect: Sequence[str], header_row: int | None, separator: str | None, notes: Notes
+    grid: Grid, file: str, expect: Sequence[str], header_row: int | None, separator: str | None, notes: Notes
 ) -> Body:
-    header = find_header(rows, expect, header_row)
+    rows = grid.cells
+    header = find_header(rows[: (header_row or 0) + 2 * SAMPLED_ROWS].tolist(), expect, header_row)
     if header is None:
         cause = "is empty" if header_row is None else f"has no names in row {header_row}; correct header_row"
         raise InputError(f"{file}: {cause}")
     if header_row is None and (titles := sum(any(map(cell_text, row)) for row in rows[: header.start])):
         notes.append(f"{file}: skipped {counted(titles, 'row')} above the header in row {header.start + 1}.")
-    _refuse_unsplit_rows(rows, header, file)
+    filled = rows != ""
+    _refuse_unsplit_rows(rows, filled, header, file)
     stop = _footnotes_start(rows, header.stop)
     if footnotes := sum(any(map(cell_text, row)) for row in rows[stop:]):
         notes.append(f"{file}: skipped {counted(footnotes, 'row')} of footnotes, from row {stop + 1}.")
-    cells = _rectangle(rows[header.stop : stop], len(header.headings))
+    cells = rows[header.stop : stop]
     numbers = np.arange(header.stop, stop) + 1
     repeated = _repeats_header(cells, rows[header.start : header.stop])
     if repeated.any():
         notes.append(f"{file}: skipped a further header in row {listing(numbers[repeated])}.")
-    keep = (cells != "").any(axis=1) & ~repeated
-    cells, numbers = cells[keep], numbers[keep]
+    if not (keep := filled[header.stop : stop].any(axis=1) & ~repeated).all():
+        cells, numbers = cells[keep], numbers[keep]
     if separator:
-        _check_widths(rows, header, cells, numbers, file, separator, notes)
+        _check_widths(grid.lengths, header, cells, numbers, file, separator, notes)
     headings = header.headings + [Heading("")] * (cells.shape[1] - len(header.headings))
     used = [index for index, heading in enumerate(headings) if heading.name or (cells[:, index] != "").any()]
     named = [headings[index] if headings[index].name else Heading(f"column {index + 1}") for index in used]
-    return Body(file, named, cells[:, used], numbers, separator)
+    return Body(file, named, cells if len(used) == len(headings) else cells[:, used], numbers, separator)
 
 
-def _rectangle(rows: Rows, least_width: int) -> np.ndarray:
-    width = max(least_width, max(map(len, rows), default=0))
-    cells = [
-        cell.strip() if isinstance(cell, str) else cell
-        for row in rows
-        for cell in (row if len(row) == width else [*row, *[""] * (width - len(row))])
-    ]
-    return np.array(cells, dtype=object).reshape(len(rows), width)
-
-
-def _refuse_unsplit_rows(rows: Rows, header: Header, file: str) -> None:
+def _refuse_unsplit_rows(rows: np.ndarray, filled: np.ndarray, header: Header, file: str) -> None:
     """A row that was pasted with another separator is one cell, and would be skipped as a remark."""
     width = len(header.headings)
-    lone = (index for index in range(header.stop, len(rows)) if rows[index] and not any(rows[index][1:]))
+    lone = header.stop + np.flatnonzero(~filled[header.stop :, 1:].any(axis=1))
     unsplit = [index for index in lone if width > 1 and _holds_a_row(str(rows[index][0]).strip(), width)]
     if unsplit:
         raise InputError(
@@ -84,7 +107,7 @@ def _holds_a_row(text: str, width: int) -> bool:
     )
 
 
-def _footnotes_start(rows: Rows, first: int) -> int:
+def _footnotes_start(rows: np.ndarray, first: int) -> int:
     """The index of the first note in the lone cells that end the table. A unit with no values is no note."""
     start = len(rows)
     for index in reversed(range(first, len(rows))):
@@ -103,10 +126,10 @@ def _is_note(filled: list[str]) -> bool:
     return is_prose and (len(filled) == 1 or (filled[0][0] in "*†‡#" and not any(map(is_number, filled))))
 
 
-def _repeats_header(cells: np.ndarray, header_rows: Rows) -> np.ndarray:
+def _repeats_header(cells: np.ndarray, header_rows: np.ndarray) -> np.ndarray:
     """The header again, as where files were joined end to end, or a row of HXL tags under it."""
     repeats = np.zeros(len(cells), dtype=bool)
-    for row in _rectangle(header_rows, cells.shape[1])[:, : cells.shape[1]]:
+    for row in header_rows:
         suspects = np.flatnonzero(cells[:, -1] == row[-1])
         repeats[suspects] |= (cells[suspects] == row).all(axis=1)
     if len(cells) and len(tags := [cell for cell in cells[0] if cell != ""]) > 1:
@@ -115,7 +138,7 @@ def _repeats_header(cells: np.ndarray, header_rows: Rows) -> np.ndarray:
 
 
 def _check_widths(
-    rows: Rows,
+    all_lengths: np.ndarray,
     header: Header,
     cells: np.ndarray,
     numbers: np.ndarray,
@@ -125,11 +148,11 @@ def _check_widths(
 ) -> None:
     """A separator too many or too few moves numbers into the wrong column."""
     width = len(header.headings)
-    lengths = np.fromiter(map(len, rows), dtype=np.int64)[numbers - 1]
+    lengths = all_lengths[numbers - 1]
     long = (cells[:, width:] != "").any(axis=1)
     if separator == "," and len(lengths):
         # An empty last cell hides the overflow of an unquoted 1,234.
-        for index in np.flatnonzero(lengths > max(len(rows[header.start]), lengths.min())):
+        for index in np.flatnonzero(lengths > max(all_lengths[header.start], lengths.min())):
             long[index] |= _has_split_number(cells[index])
     short = (lengths < width) & (lengths > 1)
     uneven = long | short if separator == " " else long

@@ -1,6 +1,7 @@
 """Reporting periods as DHIS2, spreadsheets and people write them."""
 
 import re
+from collections.abc import Sequence
 from datetime import date, timedelta
 from typing import NamedTuple
 
@@ -8,11 +9,21 @@ import numpy as np
 import pandas as pd
 
 from mapcube.io.tables.cells import is_missing
-from mapcube.io.tables.spelling import FOOTNOTE_MARKS, cell_text, without_accents
+from mapcube.io.tables.spelling import FOOTNOTE_MARKS, cell_text, whole_number, without_accents
 
-# A kind of period is named by how many of them make a year.
-YEAR, HALF, QUARTER, MONTH, WEEK, DAY = 1, 2, 4, 12, 52, 365
-PERIOD_NAMES = {YEAR: "year", HALF: "half-year", QUARTER: "quarter", MONTH: "month", WEEK: "week", DAY: "day"}
+# A kind of period is named by how many of them make a year. Weeks that start on other days than Monday follow WEEK.
+YEAR, HALF, QUARTER, TWO_MONTHS, MONTH, TWO_WEEKS, WEEK, DAY = 1, 2, 4, 6, 12, 26, 52, 365
+_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+PERIOD_NAMES = {WEEK + k: f"{day} week" for k, day in enumerate(_WEEKDAYS)} | {
+    YEAR: "year",
+    HALF: "half-year",
+    QUARTER: "quarter",
+    TWO_MONTHS: "two-month period",
+    MONTH: "month",
+    TWO_WEEKS: "two-week period",
+    WEEK: "week",
+    DAY: "day",
+}
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december",
@@ -27,13 +38,16 @@ _MONTHS = {
     for length in (3, 4, None)
     if name[:length] != "jui"  # juin or juillet
 }
-_LETTERS = {"s": HALF, "h": HALF, "q": QUARTER, "t": QUARTER, "m": MONTH, "w": WEEK, "week": WEEK}
+_LETTERS = {"s": HALF, "h": HALF, "q": QUARTER, "t": QUARTER, "m": MONTH, "w": WEEK, "b": TWO_MONTHS, "biw": TWO_WEEKS}
+_LETTERS |= dict.fromkeys(("week", "wk", "semaine", "semana"), WEEK) | dict.fromkeys(("quarter", "trimestre"), QUARTER)
+_LETTERS |= {f"{day[:3].lower()}w": WEEK + k for k, day in enumerate(_WEEKDAYS)}
 _Y = r"(?P<year>(?:19|20)\d\d)"
 _FORMS = [
     re.compile(form)
     for form in (
         _Y,
         rf"{_Y}(?P<month>\d\d)(?P<day>\d\d)?",
+        rf"{_Y}(?P<number>\d\d)(?P<letter>b)",
         rf"{_Y}[-/_ ](?P<month>\d\d?)",
         rf"(?P<month>\d\d?)[-/. ]{_Y}",
         rf"{_Y}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
@@ -42,10 +56,17 @@ _FORMS = [
         rf"(?:(?P<day>\d\d?)(?:st|nd|rd|th|er)?(?: de |[-/ ])?)?(?P<month>[a-z]+)\.?(?: de |, |[-/_ ])?{_Y}",
         rf"(?P<month>[a-z]+)\.? (?P<day>\d\d?)(?:st|nd|rd|th)?,? {_Y}",
         rf"{_Y}[-/_ ]?(?P<month>[a-z]+)\.?",
-        rf"(?P<month>[a-z]+) ?(?:-|to) ?(?P<last>[a-z]+) {_Y}",
+        rf"(?P<month>[a-z]+) ?(?:-|to| a ) ?(?P<last>[a-z]+) {_Y}",
     )
 ]
 _DAY_AND_MONTH = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]{_Y}")
+_DATED_WEEK = re.compile(r"(?:week |w)(\d\d?) (\d{4}-\d\d-\d\d) - \d{4}-\d\d-\d\d")
+# DHIS2's 2020April is the year from April 2020, and 2020AprilS1 its first half.
+_FINANCIAL = re.compile(
+    rf"{_Y}(?:april|july|sep|oct|nov)(?:[sq]\d)?|fy ?[\d/-]+"
+    r"|[a-z]+ \d{4} ?(?:-|to|a) ?[a-z]+ \d+"
+)
+_FINANCIAL_FAULT = "is a financial year or part of one, which may span two years; give months or calendar years"
 _TIME_OF_DAY = re.compile(r"[t ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)? ?(?:z|utc|[-+]\d\d:?\d\d)?$")
 _EXCEL_EPOCH = date(1899, 12, 30)
 _EXCEL_DAYS = range(29221, 54789)  # 1980 to 2049
@@ -71,7 +92,12 @@ def parse_period(text: str, day_first: bool = True) -> Period | None:
     >>> parse_period("janvier 2020"), parse_period("2020W3")
     ((2020, 12, 1), (2020, 52, 3))
     """
-    text = _bare(text)
+    text = re.sub(r"^([a-z]+) (\d{4})( ?(?:-|to|a) ?[a-z]+ \2)$", r"\1\3", _bare(text))
+    if _FINANCIAL.fullmatch(text):
+        return None
+    if (match := _DATED_WEEK.fullmatch(text)) and parse_period(match[2]):
+        start = date.fromisoformat(match[2])
+        return (start + timedelta(3)).year, WEEK + start.weekday(), int(match[1])
     if match := _DAY_AND_MONTH.fullmatch(text):
         day, month = (match[1], match[2]) if day_first else (match[2], match[1])
         return _day(int(match["year"]), int(month), int(day))
@@ -93,7 +119,7 @@ def parse_periods(cells: np.ndarray, order_matters: bool = True) -> tuple[Period
     firsts, seconds = {first for first, _ in pairs}, {second for _, second in pairs}
     is_open = max(firsts | seconds, default=0) <= 12
     day_first = seconds != {1} if is_open else max(firsts) > 12
-    fiscal = all(_spans_two_years(text) for text in texts if not is_missing(text))
+    fiscal = are_financial_years(texts)
     periods = np.zeros((len(texts), 3), dtype=np.int64)
     faults = np.full(len(texts), "", dtype=object)
     for index, text in enumerate(texts):
@@ -102,6 +128,8 @@ def parse_periods(cells: np.ndarray, order_matters: bool = True) -> tuple[Period
             faults[index] = "is no period; fill it in"
         elif _spans_two_years(text) and (fiscal or not period):
             faults[index] = "seems to span two years; write the calendar year, or a month as 201112"
+        elif not period and _FINANCIAL.fullmatch(_bare(text)):
+            faults[index] = _FINANCIAL_FAULT
         elif not period:
             faults[index] = "is not a period; write it like 2020, 2020-01, 2020Q1, 2020W3 or 2020-01-31"
         elif is_open and order_matters and period != parse_period(text, not day_first):
@@ -111,22 +139,66 @@ def parse_periods(cells: np.ndarray, order_matters: bool = True) -> tuple[Period
     return Periods(*periods[codes].T), faults[codes]
 
 
+def are_financial_years(texts: Sequence[str]) -> bool:
+    """Whether all are like 2010-11, which among months would be November."""
+    return all(_spans_two_years(text) for text in texts if not is_missing(text))
+
+
+def is_financial(text: str) -> bool:
+    return _spans_two_years(text) or (not parse_period(text) and bool(_FINANCIAL.fullmatch(_bare(text))))
+
+
+def part_of_year(text: str, kind: int) -> tuple[int, int] | None:
+    """The kind and number of `March`, `Q1` or `W9`, or of a bare number in a column of that `kind`."""
+    if number := whole_number(text):
+        return (kind, int(number)) if 1 <= int(number) <= kind + (kind == WEEK) else None
+    period = parse_period(f"{re.sub(r'^[0-9]+[ ._-]+(?=[A-Za-z]{3})', '', text)} 2000")
+    if period and kind == WEEK and (match := re.fullmatch(r"[Ss] ?(\d\d?)", text)):  # semaine, not semester
+        return WEEK, int(match[1])
+    return period[1:] if period and period[1] != DAY else None
+
+
+def first_days(periods: Periods) -> np.ndarray:
+    """A year's first week is the one that has 4 January."""
+    year, kind, passed = (periods.year - 1970).astype("M8[Y]"), periods.per_year, periods.number - 1
+    by_months = (year.astype("M8[M]") + passed * 12 // np.maximum(kind, 1)).astype("M8[D]")
+    fourth, weekday = year.astype("M8[D]") + 3, np.where(kind == TWO_WEEKS, 0, kind - WEEK)
+    by_weeks = fourth - (fourth.astype(np.int64) + 3 - weekday) % 7 + passed * np.where(kind == TWO_WEEKS, 14, 7)
+    return np.where(kind <= MONTH, by_months, np.where(kind == DAY, year.astype("M8[D]") + passed, by_weeks))
+
+
+def periods_in_year(year: np.ndarray, kind: np.ndarray) -> np.ndarray:
+    """2020 has 53 weeks and 366 days."""
+    start, end = (first_days(Periods(each, kind, np.ones_like(year))) for each in (year, year + 1))
+    length = np.select([kind == DAY, kind == TWO_WEEKS], [1, 14], 7)
+    return np.where(kind <= MONTH, kind, (end - start).astype(np.int64) // length)
+
+
+def as_months(periods: Periods) -> Periods:
+    """A day is in its month, and a week in that of its fourth day. Longer periods stay."""
+    if not (short := periods.per_year > MONTH).any():
+        return periods
+    middle = first_days(periods) + np.select([periods.per_year == DAY, periods.per_year == TWO_WEEKS], [0, 7], 3)
+    year, month = np.divmod(middle.astype("M8[M]").astype(np.int64), 12)
+    return Periods(
+        *(np.where(short, new, old) for new, old in zip((year + 1970, MONTH, month + 1), periods, strict=True))
+    )
+
+
 def dates_as_periods(periods: Periods) -> Periods:
-    """Dates that all open, or all close, a year, quarter or month stand for it, as in a spreadsheet."""
+    """Dates that all open, or all close, a year, quarter or month stand for it, as do those on one day of the month."""
     dated = periods.per_year == DAY
     if not dated.any():
         return periods
-    days = (periods.year[dated] - 1970).astype("M8[Y]") + (periods.number[dated] - 1).astype("m8[D]")
+    days = first_days(Periods(*(part[dated] for part in periods)))
     months = days.astype("M8[M]")
-    opening = (days == months).all()
-    if not opening and not (days + 1 == months + 1).all():
+    closing, passed = (days + 1 == months + 1).all(), np.unique(days - months)
+    if not closing and (len(passed) > 1 or (passed[0].astype(int) and len(np.unique(months)) == 1)):
         return periods
     month = months.astype(np.int64) % 12
     present = set(np.unique(month).tolist())
-    kind = next(
-        (kind for kind in (YEAR, QUARTER) if present == set(range(0 if opening else 12 // kind - 1, 12, 12 // kind))),
-        MONTH,
-    )
+    kinds = (YEAR, HALF, QUARTER)
+    kind = next((k for k in kinds if present == set(range(12 // k - 1 if closing else 0, 12, 12 // k))), MONTH)
     per_year, number = periods.per_year.copy(), periods.number.copy()
     per_year[dated], number[dated] = kind, month * kind // 12 + 1
     return Periods(periods.year, per_year, number)
@@ -148,7 +220,7 @@ def _period(parts: dict[str, str]) -> Period | None:
     year = int(parts["year"])
     if "letter" in parts:
         kind, number = _LETTERS.get(parts["letter"], 0), int(parts["number"])
-        return (year, kind, number) if 1 <= number <= kind + (kind == WEEK) else None
+        return (year, kind, number) if 1 <= number <= min(kind + (kind >= TWO_WEEKS), 53) else None
     if "month" not in parts:
         return year, YEAR, 1
     month = int(parts["month"]) if parts["month"].isdecimal() else _MONTHS.get(parts["month"], 0)
@@ -156,7 +228,7 @@ def _period(parts: dict[str, str]) -> Period | None:
         return None
     if "last" in parts:
         length = _MONTHS.get(parts["last"], 0) - month + 1
-        aligned = length in (3, 6) and month % length == 1
+        aligned = length in (2, 3, 6, 12) and month % length == 1
         return (year, 12 // length, month // length + 1) if aligned else None
     return _day(year, month, int(parts["day"])) if parts.get("day") else (year, MONTH, month)
 

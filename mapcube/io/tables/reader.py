@@ -17,6 +17,8 @@ from mapcube.io.tables.spelling import cell_text, column_key, nearest
 
 __all__ = ["Table", "TableSource", "read_table", "read_tables"]
 
+DRAFT_KEY = "unmatched-names"  # starts the name of a key that mapcube drafts
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -89,11 +91,12 @@ class Table:
         intervals = np.empty((*cells.shape, 3))
         faults = np.empty(cells.shape, dtype=object)
         marked, assumed = np.empty((2, *cells.shape), dtype=bool)
-        for rows in pd.Series(self.files, dtype=object).groupby(self.files).indices.values():
+        starts = np.flatnonzero(self.files[1:] != self.files[:-1]) + 1
+        for rows in map(slice, [0, *starts], [*starts, len(self)]):
             parsed = parse_numbers(cells[rows].ravel(), self.decimal, self.comma_separated)
-            intervals[rows] = parsed.intervals.reshape(len(rows), -1, 3)
+            intervals[rows] = parsed.intervals.reshape(intervals[rows].shape)
             for whole, part in ((faults, parsed.faults), (marked, parsed.marked), (assumed, parsed.assumed)):
-                whole[rows] = part.reshape(len(rows), -1)
+                whole[rows] = part.reshape(whole[rows].shape)
         self.refuse(columns, np.where(needed, faults, ""))
         if len(found := cells[marked & needed]):
             self.note(f"ignored the footnote marks of {counted(len(found), 'number')}, like {found[0]!r}.")
@@ -141,8 +144,7 @@ class Table:
 
 def read_table(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -> Table:
     """The rows of every file of the source. `expect` helps to find the header, separator and sheet."""
-    tables = read_tables(source, notes, expect)
-    return tables[0] if len(tables) == 1 else _concatenate(tables, source.path)
+    return concatenate(read_tables(source, notes, expect), source.path)
 
 
 def read_tables(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -> list[Table]:
@@ -152,21 +154,33 @@ def read_tables(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -
     problems, tables = Problems(), []
     paths = expand(source.path)
     # Excel keeps a lock file beside a workbook that is open.
-    for path in [path for path in paths if not file_name(path).startswith("~$")] or paths:
+    for path in [path for path in paths if not file_name(path).startswith(("~$", DRAFT_KEY))] or paths:
         with problems.gathering():
             body = read_body(path, source, [name for name in expect if name], notes)
             files = np.array([body.file], dtype=object).repeat(len(body.rows))
             by_commas = body.separator == ","
-            tables.append(
-                Table(body.file, body.headings, body.cells, files, body.rows, notes, source.decimal, by_commas)
-            )
+            table = Table(body.file, body.headings, body.cells, files, body.rows, notes, source.decimal, by_commas)
+            tables.append(_without_deleted(table))
         check_cells(sum(table.cells.size for table in tables), source.path)
     problems.raise_any()
     return tables
 
 
-def _concatenate(tables: list[Table], name: str) -> Table:
+def _without_deleted(table: Table) -> Table:
+    """DHIS2 and survey tools export deleted rows too, with a mark."""
+    for column in (name for name in table.columns if column_key(name) in ("deleted", "is deleted", "isdeleted")):
+        if (deleted := pd.Series(table.text(column)).str.fullmatch("(?i)true|t|yes|y|1|vrai|oui").to_numpy(bool)).any():
+            table.note(
+                f"left out {counted(int(deleted.sum()), 'row')} marked deleted (row {listing(table.rows[deleted], 4)})."
+            )
+            table = table.select(~deleted)
+    return table
+
+
+def concatenate(tables: list[Table], name: str) -> Table:
     """The columns that all files share, in whatever order each has them."""
+    if len(tables) == 1:
+        return tables[0]
     names = dict.fromkeys(column for table in tables for column in table.columns)
     lacking = {column_key(column): table.name for column in names for table in tables if not table.has(column)}
     shared = [heading for heading in tables[0].headings if column_key(heading.name) not in lacking]

@@ -12,13 +12,7 @@ from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import cell_text, whole_number, without_accents
 
 
-def data_rows(tables: list[Table], keys: Sequence[str], where: Mapping[str, Sequence[str]]) -> list[Table]:
-    """The rows that meet `where`, with their labels filled in, less headings and remarks."""
-    filled = [fill_blocks(table, list(filter(table.has, keys)), list(where)) for table in tables]
-    return [without_remarks(table) for table in keep_where(filled, where)]
-
-
-def without_remarks(table: Table) -> Table:
+def is_remark(table: Table) -> np.ndarray:
     """A row with nothing but one text is a heading, a unit of measure or a footnote."""
     filled = np.zeros(len(table), dtype=np.int64)
     for column in table.cells.T:
@@ -26,7 +20,11 @@ def without_remarks(table: Table) -> Table:
         filled[open_rows] += np.array([not is_missing(str(cell)) for cell in distinct], dtype=bool)[codes]
     remarks = filled < 2
     remarks[remarks] = [not any(map(is_number, row)) for row in table.cells[remarks]]
-    if not remarks.any():
+    return remarks
+
+
+def without_remarks(table: Table) -> Table:
+    if not (remarks := is_remark(table)).any():
         return table
     table.note(f"skipped {counted(int(remarks.sum()), 'row')} with no figures (row {listing(table.rows[remarks], 4)}).")
     return table.select(~remarks)

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, counted, listing
-from mapcube.io.tables.cells import is_missing, parse_numbers
+from mapcube.io.tables.cells import is_missing
 from mapcube.io.tables.countries import Countries
-from mapcube.io.tables.ids import NO_UNIT, UnitIndex
-from mapcube.io.tables.periods import DAY, parse_periods
+from mapcube.io.tables.periods import first_days, parse_periods
 from mapcube.io.tables.reader import Table
 
 
@@ -48,27 +47,17 @@ def dates(table: Table, column: str) -> np.ndarray:
     dated = table.select(given)
     periods, faults = parse_periods(dated.cells[:, dated.position(column)])
     dated.refuse([column], faults[:, None])
-    year, per_year, passed = (periods.year - 1970).astype("M8[Y]"), periods.per_year, periods.number - 1
-    by_months = (year.astype("M8[M]") + passed * 12 // per_year).astype("M8[D]")
-    by_days = year.astype("M8[D]") + passed * (DAY // per_year)
     days = np.full(len(table), "NaT", dtype="M8[s]")
-    days[given] = np.where(per_year <= 12, by_months, by_days)
+    days[given] = first_days(periods)
     return days
 
 
-def unit_rows(
-    table: Table, column: str, units: UnitIndex | Countries | None, counts: Sequence[str] = ()
-) -> tuple[Table, np.ndarray]:
-    """The rows that are about a unit, and their ids. Without `units`, the ids stay as they are written.
-
-    `counts` are the columns that say what is at stake in the rows that match no unit.
-    """
+def unit_rows(table: Table, column: str, units: Countries | None) -> tuple[Table, np.ndarray]:
+    """The rows that are about a country, and their ids. Without `units`, the ids stay as they are written."""
     ids = table.text(column)
     refuse_rows(table, column, ids == "", "names no unit; fill it in")
-    if isinstance(units, Countries):
+    if units:
         ids = units.ids(table, column)
-    elif units is not None:
-        ids = _indexed_ids(table, column, units, counts)
     return table.select(ids != ""), ids[ids != ""]
 
 
@@ -77,11 +66,15 @@ def located(table: Table, **columns: object) -> pd.DataFrame:
     return pd.DataFrame({**columns, "_file": table.files, "_row": table.rows})
 
 
-def combine(frames: Sequence[pd.DataFrame], keys: list[str], path: str, remedy: str) -> pd.DataFrame:
-    """Located frames as one, sorted by keys that must not repeat."""
-    frame = pd.concat(frames, ignore_index=True)
+def some_rows(frame: pd.DataFrame, path: str) -> pd.DataFrame:
     if frame.empty:
         raise InputError(f"{path}: has no rows of data; export it again with its data")
+    return frame
+
+
+def combine(frames: Sequence[pd.DataFrame], keys: list[str], path: str, remedy: str) -> pd.DataFrame:
+    """Located frames as one, sorted by keys that must not repeat."""
+    frame = some_rows(pd.concat(frames, ignore_index=True), path)
     repeats = frame[frame.duplicated(keys, keep=False)]
     if len(repeats):
         first = repeats.merge(repeats[keys].head(1))
@@ -89,29 +82,3 @@ def combine(frames: Sequence[pd.DataFrame], keys: list[str], path: str, remedy: 
         name = " ".join(map(str, first[keys].iloc[0])).strip()
         raise InputError(f"{rows}: are all about {name} ({counted(len(repeats), 'repeat')} in all); {remedy}")
     return frame.drop(columns=["_file", "_row"]).sort_values(keys, ignore_index=True)
-
-
-def _indexed_ids(table: Table, column: str, index: UnitIndex, counts: Sequence[str]) -> np.ndarray:
-    found = index.units(table, column, np.ones(len(table), dtype=bool))
-    texts, lost = table.text(column), found == NO_UNIT
-    if strangers := pd.unique(texts[lost]).tolist():
-        stake = _at_stake(table, counts, lost)
-        if index.matching.unmatched == "refuse":
-            shown = [
-                f"{text!r} (row {table.rows[np.argmax(texts == text)]}"
-                + (f", the nearest is {close!r})" if (close := index.nearest(text)) else ")")
-                for text in strangers[:8]
-            ]
-            raise InputError(
-                f"{table.name}: no unit is called {listing(shown + strangers[8:])}{stake}; correct them, "
-                f'{index.advice(strangers)}or set unmatched = "drop" if they are totals or lie elsewhere'
-            )
-        table.note(f"dropped {counted(int(lost.sum()), 'row')} that match no unit: {listing(strangers)}{stake}.")
-    return np.array([*index.ids, ""], dtype=object)[found]
-
-
-def _at_stake(table: Table, counts: Sequence[str], lost: np.ndarray) -> str:
-    cells = table.cells[:, [table.position(column) for column in counts]]
-    values = parse_numbers(cells.ravel(), table.decimal, table.comma_separated).intervals[:, 0].reshape(cells.shape)
-    part, whole = np.nansum(values[lost]), np.nansum(values)
-    return f", with {part:,.0f} of the {whole:,.0f} counted in {listing(map(repr, counts), 2)}" if counts else ""

@@ -2,20 +2,62 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from mapcube.errors import InputError, Problems, listing
-from mapcube.io.tables.periods import MONTH, YEAR, Period, month_number, parse_period, parse_periods
+from mapcube.io.tables.cells import is_missing
+from mapcube.io.tables.labels import is_total
+from mapcube.io.tables.periods import (
+    DAY,
+    HALF,
+    MONTH,
+    PERIOD_NAMES,
+    QUARTER,
+    WEEK,
+    YEAR,
+    Period,
+    Periods,
+    are_financial_years,
+    is_financial,
+    month_number,
+    parse_period,
+    parse_periods,
+    part_of_year,
+)
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import cell_text, column_key
 
 _YEAR_WORDS = {"year", "years", "yr", "annee", "ano", "anio", "period", "periode", "periodo", "timedim"}
-_TIME_WORDS = _YEAR_WORDS | {"date", "fecha", "time", "month", "mois", "mes", "week", "quarter", "periodid"}
-_QUALIFIERS = {"report", "reporting", "notif", "notification", "calendar", "epi", "of", "id", "code", "name"}
+_PART_WORDS = {
+    WEEK: {"week", "wk", "epiweek", "semaine", "semana"},
+    MONTH: {"month", "mois", "mes"},
+    QUARTER: {"quarter", "qtr", "trimestre"},
+    HALF: {"semester", "semestre"},
+}
+_DATE_WORDS = {"date", "fecha", "time"}
+_TIME_WORDS = _YEAR_WORDS.union(_DATE_WORDS, {"periodid"}, *_PART_WORDS.values())
+_QUALIFIERS = {
+    "report",
+    "reporting",
+    "notif",
+    "notification",
+    "calendar",
+    "epi",
+    "of",
+    "id",
+    "code",
+    "name",
+    "number",
+    "no",
+    "num",
+}
 _PLAUSIBLE_YEARS = range(1980, 2050)
 ROW_YEAR = 0
+_TIMELESS = 1, YEAR, 1
+Term = tuple[str, int]  # a value, and which of the columns that add up to it
 
 
 @dataclass(frozen=True)
@@ -25,47 +67,129 @@ class TimeLayout:
     A period whose year is ROW_YEAR takes it from the row: from `column`, or else it is `year`.
     """
 
-    values: dict[str, list[str]]
+    values: dict[Term, list[str]]  # "" for a period that has no column
     periods: list[Period]
     column: str | None = None
     year: int | None = None
+    part: str | None = None  # the column of months, weeks or the like within the row's year
 
 
 def find_time_layout(
-    table: Table, id: str, values: Mapping[str, str], year: str | int | None, years: Sequence[int]
+    table: Table,
+    id: str,
+    values: Mapping[Term, str],
+    year: str | int | None,
+    month: str | None,
+    years: Sequence[int] | None,
+    dated: bool,
 ) -> TimeLayout:
     """With no `values` the table is a list of units, which holds in every year if it names none."""
-    if values and (wide := _wide_layout(table, id, values, year)):
+    if values and dated and (wide := _wide_layout(table, id, values, year)):
         columns, periods = wide
         if periods[0][0] != ROW_YEAR:
-            return TimeLayout(columns, periods, year=year if isinstance(year, int) else None)
+            layout = TimeLayout(columns, periods, year=year if isinstance(year, int) else None)
+            return _with_part(table, id, layout, month)
     else:
         columns, periods = {key: [name] for key, name in values.items()}, [(ROW_YEAR, YEAR, 1)]
-        _require(table, [id, *values.values(), *([year] if isinstance(year, str) else [])])
-    if isinstance(year, str):
-        return TimeLayout(columns, periods, column=year)
-    used = {table.position(name) for name in (id, *(name for names in columns.values() for name in names))}
-    others = [name for name in _unique_columns(table) if table.position(name) not in used]
-    if year is not None:
-        return TimeLayout(columns, periods, year=year)
-    if values and (own := _heading_period(table.columns[table.position(columns["count"][0])])):
-        return TimeLayout(columns, [own])
-    if column := _evident_year_column(table, others):
-        table.note(f"took the years from the column {column!r}.")
-        return TimeLayout(columns, periods, column=column)
-    if not values:
-        return TimeLayout(columns, [(each, YEAR, 1) for each in years])
-    if len(years) != 1 or any(map(_heading_period, others)):
-        raise InputError(
-            f"{table.name}: it is not clear which year the counts are for; set year to a column or a year, "
-            'put {year} in path or count, or set count = "" to read a column per year'
-        )
-    return TimeLayout(columns, periods, year=years[0])
+        _require(table, [id, *values.values(), *(name for name in (year, month) if isinstance(name, str))])
+    others = _other_columns(table, id, columns)
+    if year is None and not dated:
+        return TimeLayout(columns, [_TIMELESS])
+    if year is None:
+        if values and (own := _heading_period(table.columns[table.position(next(iter(columns.values()))[0])])):
+            return TimeLayout(columns, [own])
+        year = month if month and _row_years(table, month).any() else _evident_year_column(table, others)
+    if year is None:
+        if not values:
+            return TimeLayout(columns, [(each, YEAR, 1) for each in years or ()])
+        if not years or len(years) != 1 or any(map(_heading_period, others)):
+            raise InputError(
+                f"{table.name}: it is not clear which year the counts are for; set year to a column or a year, "
+                'put {year} in path or count, or set count = "" to read a column per year'
+            )
+        year = years[0]
+    if isinstance(year, int):
+        _check_single_year(table, year)
+        return _with_part(table, id, TimeLayout(columns, periods, year=year), month)
+    return _with_part(table, id, TimeLayout(columns, periods, column=year), month)
 
 
-def check_single_year(table: Table, year: int) -> None:
+def row_periods(table: Table, layout: TimeLayout) -> tuple[Periods, dict[str, np.ndarray], np.ndarray]:
+    """(rows, period columns) arrays; by column, why each row's is unreadable; and the rows whose period says Total."""
+    year, kind, number = (np.tile(part, (len(table), 1)) for part in np.array(layout.periods).T)
+    faults, whole = {}, np.zeros(len(table), dtype=bool)
+    if layout.column:
+        cells = table.cells[:, table.position(layout.column)]
+        (own, faults[layout.column]), whole = parse_periods(cells, order_matters=False), _totals(cells)
+        if (own.per_year == DAY).any():
+            faults[layout.column] = parse_periods(cells)[1]
+        year += own.year[:, None]
+        if layout.periods[0][1] == YEAR:
+            kind[:, 0], number[:, 0] = own[1:]
+    else:
+        year[year == ROW_YEAR] = layout.year or 0
+    if layout.part:
+        own, faults[layout.part], totals = _parts(table, layout.part)
+        known = ((year > 0) & (kind == YEAR)) & (own.per_year > 0)[:, None]
+        year = np.where(known & (own.year > 0)[:, None], own.year[:, None], year)
+        kind, number = np.where(known, own.per_year[:, None], kind), np.where(known, own.number[:, None], number)
+        whole |= totals
+    return Periods(year, kind, number), faults, whole
+
+
+def _totals(cells: np.ndarray) -> np.ndarray:
+    codes, distinct = pd.factorize(cells)
+    return np.array([is_total(cell_text(cell)) for cell in distinct], dtype=bool)[codes]
+
+
+def _parts(table: Table, column: str) -> tuple[Periods, np.ndarray, np.ndarray]:
+    """Periods with or without their year, their faults, and the totals. An empty cell stands for the whole year."""
+    codes, distinct = pd.factorize(table.cells[:, table.position(column)])
+    kind = next((kind for kind, words in _PART_WORDS.items() if words & _words(column)), MONTH)
+    full, faults = parse_periods(distinct)
+    periods, totals = np.array(full).T, _totals(distinct)
+    for index, text in enumerate(map(cell_text, distinct)):
+        if totals[index] or is_missing(text):
+            faults[index] = ""
+        elif faults[index] and (part := part_of_year(text, kind)):
+            periods[index, 1:], faults[index] = part, ""
+        elif faults[index] and len(text) < 6:
+            faults[index] = f"is no {PERIOD_NAMES[kind]}; write its number in the year, or a month's name"
+    return Periods(*periods[codes].T), faults[codes], totals[codes]
+
+
+def _with_part(table: Table, id: str, layout: TimeLayout, month: str | None) -> TimeLayout:
+    """Rows that give a year may give its months or weeks in another column. The finest such column counts."""
+    if layout.periods[0][1] != YEAR or month == layout.column is not None:
+        return layout
+    if month:
+        return replace(layout, part=month)
+    found = {}
+    for name in filter(is_named_for_time, _other_columns(table, id, layout.values)):
+        if layout.column and table.position(name) == table.position(layout.column):
+            continue
+        own = _parts(table, name)[0]
+        if (own.per_year > YEAR).any() and (not _words(name) & _DATE_WORDS or _divides_years(table, id, layout, name)):
+            found[name] = len(pd.unique(own.number))
+    return replace(layout, part=max(found, key=found.__getitem__, default=None))
+
+
+def _divides_years(table: Table, id: str, layout: TimeLayout, column: str) -> bool:
+    """Unlike the date on which a year's figure was reported."""
+    keys = [table.text(name) for name in (id, layout.column) if name]
+    if layout.column and (_row_years(table, column) == _row_years(table, layout.column)).mean() < 0.9:
+        return False
+    return bool(pd.Series(table.text(column), dtype=object).groupby(keys).nunique().max() > 1)
+
+
+def _other_columns(table: Table, id: str, columns: Mapping[Term, list[str]]) -> list[str]:
+    used = {table.position(name) for name in (id, *(name for names in columns.values() for name in names)) if name}
+    return [name for name in _unique_columns(table) if table.position(name) not in used]
+
+
+def _check_single_year(table: Table, year: int) -> None:
     """Rows of several years must not pass for one year."""
-    for column in filter(_is_named_for_time, _unique_columns(table)):
+    for column in filter(is_named_for_time, _unique_columns(table)):
         held = _years_held(table, column)
         if len(held) > 1:
             raise InputError(
@@ -89,9 +213,9 @@ def _require(table: Table, columns: Sequence[str]) -> None:
 
 
 def _wide_layout(
-    table: Table, id: str, values: Mapping[str, str], year: str | int | None
-) -> tuple[dict[str, list[str]], list[Period]] | None:
-    count = values["count"]
+    table: Table, id: str, values: Mapping[Term, str], year: str | int | None
+) -> tuple[dict[Term, list[str]], list[Period]] | None:
+    lead, count = next(iter(values.items()))
     if count in table.columns or column_key(count) in map(column_key, table.columns):
         return None
     found = period_columns(table, count)
@@ -102,20 +226,21 @@ def _wide_layout(
     has_own_years = any(period[0] != ROW_YEAR for period in found)
     if not found or (has_own_years and isinstance(year, str) and table.has(year)):
         return None
-    periods = [period for period in found if period[1] == YEAR or (period[0], YEAR, 1) not in found]
-    if len(periods) < len(found):
+    by_term = {term: found if term == lead else period_columns(table, name) for term, name in values.items()}
+    held = dict.fromkeys(period for own in by_term.values() for period in own)
+    periods = [period for period in held if period[1] == YEAR or (period[0], YEAR, 1) not in held]
+    if len(periods) < len(held):
         table.note("read the columns of whole years, and not those of their parts.")
     if count and "{year}" not in count:
-        table.note(f"read {count!r} from the columns {listing(found[p] for p in periods)}.")
-    columns = {}
-    for key, name in values.items():
-        own = found if key == "count" else period_columns(table, name)
-        if missing := [found[period] for period in periods if period not in own]:
+        table.note(f"read {count!r} from the columns {listing(found[p] for p in periods if p in found)}.")
+    for (key, term), own in by_term.items():
+        missing = [found[period] for period in found if period in periods and period not in own]
+        if not own or (missing and key in ("lower", "upper")):
             raise InputError(
-                f'{table.name}: {key} = "{name}" gives no column to go with {listing(missing)}; '
+                f'{table.name}: {key} = "{values[key, term]}" gives no column to go with {listing(missing)}; '
                 f'add the columns, or write it like "{key}_{{year}}"'
             )
-        columns[key] = [own[period] for period in periods]
+    columns = {term: [own.get(period, "") for period in periods] for term, own in by_term.items()}
     table.position(id)
     return columns, periods
 
@@ -125,10 +250,22 @@ def period_columns(table: Table, name: str) -> dict[Period, str]:
     key = column_key(name)
     templates = [key] if "{year}" in key else [f"{key} {{year}}", f"{{year}} {key}"] if key else []
     patterns = [re.escape(template).replace(re.escape("{year}"), "(.+)") for template in templates]
+    fitting = {
+        column: match[1]
+        for column in table.columns
+        for pattern in patterns
+        if (match := re.fullmatch(pattern, column_key(column)))
+        and (_heading_period(match[1]) or is_financial(match[1]))
+    }
+    financial = [column for column, text in fitting.items() if is_financial(text)]
+    if financial and (are_financial_years(list(fitting.values())) or not all(map(_heading_period, fitting.values()))):
+        raise InputError(
+            f"{table.name}: the columns {listing(map(repr, financial))} seem to be financial years, which span two "
+            "years; give calendar years, or write months as 201112"
+        )
     found: dict[Period, str] = {}
-    for column in table.columns:
-        matches = (re.fullmatch(pattern, column_key(column)) for pattern in patterns)
-        if period := next((_heading_period(match[1]) for match in matches if match), None):
+    for column, text in fitting.items():
+        if period := _heading_period(text):
             if period in found:
                 raise InputError(
                     f"{table.name}: the columns {found[period]!r} and {column!r} are for the same period; keep one"
@@ -159,9 +296,12 @@ def _heading_period(name: str) -> Period | None:
 
 def _evident_year_column(table: Table, columns: Sequence[str]) -> str | None:
     """The column that is named for time and holds periods. What only might be one is refused."""
-    named = {name: _row_years(table, name) for name in columns if _is_named_for_time(name)}
+    if plain := [name for name in columns if column_key(name) == "year"]:
+        return plain[0]
+    named = {name: _row_years(table, name) for name in columns if is_named_for_time(name)}
     dated = [name for name, years in named.items() if years.any()]
     if dated and all(np.array_equal(named[name], named[dated[0]]) for name in dated):
+        table.note(f"took the years from the column {dated[0]!r}.")
         return dated[0]
     if suspects := dated or [name for name in columns if _may_hold_years(table, name)]:
         raise InputError(
@@ -171,10 +311,13 @@ def _evident_year_column(table: Table, columns: Sequence[str]) -> str | None:
     return None
 
 
-def _is_named_for_time(column: str) -> bool:
+def is_named_for_time(column: str) -> bool:
     """`Reporting year` is; `year_founded` is not."""
-    words = set(re.findall("[a-z]+", column_key(column))) - _QUALIFIERS
-    return bool(words) and words <= _TIME_WORDS
+    return bool(words := _words(column)) and words <= _TIME_WORDS
+
+
+def _words(column: str) -> set[str]:
+    return set(re.findall("[a-z]+", column_key(column))) - _QUALIFIERS
 
 
 def _may_hold_years(table: Table, column: str) -> bool:

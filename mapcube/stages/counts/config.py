@@ -1,26 +1,22 @@
 """[[cases]]."""
 
-from typing import Literal, Self
+from typing import Self
 
 from pydantic import model_validator
 
-from mapcube.stages.sections import UnitYearTable
+from mapcube.stages.sections import Columns, UnitYearTable
 
 
 class Cases(UnitYearTable):
     """Counts of cases: any number of tables, at any levels."""
 
-    count: str | None = None
-    """The column of cases, which may be fractional. Absent, or like "cases_{year}", for a table with a column for
-    each year or month."""
+    count: Columns | None = None
+    """The column of cases, which may be fractional, or a list or pattern ("conf_*") of columns to add up. Absent, or
+    like "cases_{year}", for a table with a column for each year or month."""
     lower: str | None = None
     """The column of lower 95% bounds. Without `count`, the midpoint of the bounds is the count."""
     upper: str | None = None
     """The column of upper 95% bounds."""
-    absent: Literal["unknown", "zero"] = "unknown"
-    """ "zero" reads a unit with no row as having no cases, in the years for which the table has some row."""
-    repeated: Literal["refuse", "sum"] = "refuse"
-    """ "sum" adds up rows that share a unit and period, and their bounds."""
 
     @model_validator(mode="after")
     def _both_bounds(self) -> Self:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.hierarchy import Level
 from mapcube.io.files import file_name
 from mapcube.io.tables.kinds.unit_years import read_unit_years
+from mapcube.io.tables.values import Value
 from mapcube.stages.counts.config import Cases
 from mapcube.stages.estimates import Census, Estimates, Keys, Units, places_with
-from mapcube.stages.geography import Population
+from mapcube.stages.geography import Boundaries, Population
 from mapcube.stages.sources import unit_arguments
 from mapcube.stages.stage import ConfigPart, Context, Reading, Stage
 
@@ -30,12 +32,15 @@ class Counts:
 class CountsStage(Stage):
     name, when, in_check, despite_problems = "cases", "has_units", True, True
 
-    def read(self, reading: Reading, config: CountTables, units: Units) -> Counts:
+    def read(self, reading: Reading, config: CountTables, units: Units, boundaries: Boundaries | None) -> Counts:
         counts = {name: np.full((3, len(level), len(config.years)), np.nan) for name, level in units.levels.items()}
         for section in config.cases:
             if level := units.levels.get(section.level):
                 with reading.problems.gathering():
-                    cases = _read_cases(section, level, units.are_countries, config.years, reading.notes)
+                    given = unit_arguments(
+                        section, level, units.are_countries, boundaries.levels if boundaries else None
+                    )
+                    cases = _read_cases(section, given, config.years, reading.notes)
                     _merge(counts[level.name], cases, section, level, config.years, reading.notes)
         return Counts(counts)
 
@@ -54,19 +59,11 @@ class CountsStage(Stage):
         return Estimates(census, keys, cases)
 
 
-def _read_cases(section: Cases, level: Level, are_countries: bool, years: list[int], notes: Notes) -> np.ndarray:
+def _read_cases(section: Cases, given: dict[str, Any], years: list[int], notes: Notes) -> np.ndarray:
     columns = {"count": section.count or section.lower or ""}
     if section.lower and section.upper:
         columns |= {"lower": section.lower, "upper": section.upper}
-    found = read_unit_years(
-        **unit_arguments(section, level, are_countries),
-        values=columns,
-        year=section.year,
-        years=years,
-        repeated=section.repeated,
-        absent=section.absent,
-        notes=notes,
-    )
+    found = read_unit_years(**given, notes=notes, values={key: Value(own) for key, own in columns.items()}, years=years)
     cases = np.array([found.get(key, np.full_like(found["count"], np.nan)) for key in ("count", "lower", "upper")])
     if section.lower and not section.count:
         cases[0] = cases[1:].mean(axis=0)

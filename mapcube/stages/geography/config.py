@@ -8,6 +8,7 @@ from pydantic import PositiveFloat, model_validator
 
 from mapcube.stages.geography.derivation import Derivation
 from mapcube.stages.sections import (
+    Columns,
     Location,
     RasterSection,
     Section,
@@ -84,12 +85,10 @@ class LevelSection(Section):
 class Totals(UnitYearTable):
     """Official totals, to which the people in each unit are scaled."""
 
-    count: str
-    """The column of people."""
+    count: Columns
+    """The column of people, or a list or pattern of columns to add up."""
     scale: PositiveFloat = 1.0
     """Multiplies the counts: 1000 for a table in thousands."""
-    repeated: Literal["refuse", "sum"] = "refuse"
-    """ "sum" adds up rows by age or sex."""
 
 
 class Population(PopulationRaster):
@@ -129,10 +128,7 @@ class Denominators(Source):
     format: Literal["table", "annex"] = "table"
     """A "table" of `population_at_risk` and perhaps `population`, or the "annex" of WHO's estimates."""
 
-    keys_of: ClassVar = {
-        "table": OWN_TABLE - {"level", "match", "id_prefix", "unmatched"} | DOWNLOAD,
-        "annex": DOWNLOAD,
-    }
+    keys_of: ClassVar = {"table": OWN_TABLE - {"level", "match", "id_prefix", "unmatched"}, "annex": DOWNLOAD}
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The units and people of a run without a map."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,10 @@ import pycountry
 from mapcube import downloads
 from mapcube.errors import Notes, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.io.tables import TableSource
 from mapcube.io.tables.countries import Countries
+from mapcube.io.tables.entries import Rules, Wanted, open_tables
+from mapcube.io.tables.spelling import column_key
 from mapcube.stages.estimates import Census, Keys, Units
 from mapcube.stages.geography.config import Denominators
 from mapcube.stages.sections import COUNTRY
@@ -27,19 +31,41 @@ class CountriesStage(Stage):
     name = "denominators"
 
     def read(self, reading: Reading, config: CountryTables) -> tuple[Census, Units, Keys]:
-        census = _read_countries(config.denominators, reading.years, reading.notes)
-        levels = census.hierarchy.levels
-        return census, Units({COUNTRY: levels[0]}, COUNTRY, are_countries=True), Keys(levels, are_countries=True)
+        matchers = [_countries_of(section) for section in config.denominators]
+        census = _read_countries(config.denominators, matchers, reading.years, reading.notes)
+        levels, are_countries = census.hierarchy.levels, all(matchers)
+        return census, Units({COUNTRY: levels[0]}, COUNTRY, are_countries), Keys(levels, are_countries)
 
 
-def _read_countries(sections: Sequence[Denominators], run_years: list[int], notes: Notes) -> Census:
-    """Where two tables have a country and year, the later stands."""
+def _countries_of(section: Denominators) -> Countries | None:
+    """None unless the ids are countries. District 104 is not Myanmar, nor is Nigeria's state of Niger a country."""
+    countries = Countries(section.names)
+    if section.format == "annex" or section.match == "country":
+        return countries
+    column = str(section.columns.get("unit_id", section.id))
+    tables = [
+        table for table, _ in open_tables(section.as_a(TableSource), section.as_a(Rules, id=column), Wanted({}), [])
+    ]
+    texts = {text for table in tables for text in table.text(column) if text}
+    known = {text for text in texts if countries.find(text) is not None}
+    if not re.search("country|pays|pais|iso|m49", column_key(column)):
+        by_letters = known == texts and "match" not in section.model_fields_set
+        known = {
+            text for text in known if text in section.names or (not text.isdecimal() and (len(text) > 2 or by_letters))
+        }
+    return countries if 2 * len(known) >= len(texts) else None
+
+
+def _read_countries(
+    sections: Sequence[Denominators], matchers: Sequence[Countries | None], run_years: list[int], notes: Notes
+) -> Census:
+    """Where two tables have a unit and year, the later stands."""
     frames = []
-    for section in sections:
+    for section, countries in zip(sections, matchers, strict=True):
         if section.format == "annex":
             frame = download(downloads.read_annex_estimates, section, notes)
         else:
-            frame = own_table(section, Countries(section.names), notes, ["population_at_risk"], ["population"])
+            frame = own_table(section, countries, notes, ["population_at_risk"], ["population"])
         frame = frame.reindex(columns=[*KEYS, "population", "population_at_risk"]).dropna(subset="population_at_risk")
         frame["population"] = frame["population"].fillna(frame["population_at_risk"])
         valid = frame["population_at_risk"].between(0, frame["population"])
@@ -52,5 +78,10 @@ def _read_countries(sections: Sequence[Denominators], run_years: list[int], note
     fault = "has no population at risk; add it in a further [[denominators]], or narrow `years`"
     refuse(as_frame(ids, years), np.isnan(at_risk).ravel(), paths, fault)
     known = {country.alpha_3: getattr(country, "common_name", country.name) for country in pycountry.countries}
-    level = Level(COUNTRY, np.array(ids), np.array([known.get(unit, unit) for unit in ids]), np.arange(len(ids)))
+    level = Level(
+        COUNTRY,
+        np.array(ids),
+        np.array([known.get(unit, unit) if any(matchers) else unit for unit in ids]),
+        np.arange(len(ids)),
+    )
     return Census(Hierarchy((level,)), everybody, at_risk, np.zeros(at_risk.shape, bool))

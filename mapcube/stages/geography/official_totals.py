@@ -8,12 +8,13 @@ import numpy as np
 from mapcube.errors import InputError, Notes, listing
 from mapcube.geo.nesting import Outlines
 from mapcube.io.files import file_name
-from mapcube.io.tables import TableSource
-from mapcube.io.tables.kinds.unit_years import UnitMatching, read_unit_years
+from mapcube.io.tables.kinds.unit_years import read_unit_years
+from mapcube.io.tables.values import Value
 from mapcube.population.scaling import OfficialTotals, scaling_factors
 from mapcube.runs.model import Pixels
 from mapcube.stages.estimates import Census
 from mapcube.stages.geography.config import Totals
+from mapcube.stages.sources import unit_arguments
 from mapcube.stages.stage import Context, Reading
 
 
@@ -23,7 +24,7 @@ def read_totals(reading: Reading, sections: Sequence[Totals], levels: Mapping[st
     for section in sections:
         if level := levels.get(section.level):
             with reading.problems.gathering():
-                new, earlier = _read(section, level, reading.years, reading.notes), found.get(level.name)
+                new, earlier = _read(section, levels, reading.years, reading.notes), found.get(level.name)
                 found[level.name] = _merged(earlier, new, level, reading.years) if earlier else new
     return list(found.values())
 
@@ -38,21 +39,12 @@ def scale_to_totals(
     return replace(pixels, scaling=context.cache.arrays("scaling", {"factor": factor})), scaled
 
 
-def _read(section: Totals, level: Outlines, years: list[int], notes: Notes) -> OfficialTotals:
-    people = read_unit_years(
-        section.as_a(TableSource),
-        id=section.id,
-        values={"count": section.count},
-        year=section.year,
-        unit_ids=list(level.table["unit_id"]),
-        unit_names=list(level.table["name"]),
-        years=years,
-        matching=section.as_a(UnitMatching),
-        repeated=section.repeated,
-        absent="unknown",
-        notes=(found := Notes()),
-    )["count"]
-    notes += [note.partition('; absent = "zero"')[0].rstrip(".") + "." for note in found]  # totals have no such key
+def _read(section: Totals, levels: Mapping[str, Outlines], years: list[int], notes: Notes) -> OfficialTotals:
+    level = levels[section.level]
+    given = unit_arguments(section.model_copy(update={"absent": "unknown"}), level, False, levels)
+    values = {"count": Value(section.count, "people")}
+    people = read_unit_years(**given, notes=(found := Notes()), values=values, years=years)["count"]
+    notes += [note.partition('; absent = "zero"')[0].rstrip(".") + "." for note in found]  # no unit has nobody
     if np.isnan(people).all():
         raise InputError(f"{section.path}: has no total for {listing(years)}. Check its `year` and `count` columns.")
     return OfficialTotals(file_name(section.path), level.name, people * section.scale)

@@ -10,17 +10,17 @@ from mapcube.seasonality.model import MESH_NODES
 from mapcube.seasonality.proportions import LEAST_CASES, OFFSET, OUTLIER_CUT, term_names
 from mapcube.seasonality.selection import TEST_SHARE
 from mapcube.stages.geography import Derivation
-from mapcube.stages.sections import RasterSection, Section, TableSection, Texts, UnitTable, Years
+from mapcube.stages.sections import Columns, FigureTable, RasterSection, Section, TableSection, Texts, Years
 
 SITE = "site"  # the level of the facilities' rows
 
-_TABLE_KEYS = {"count", "month", "year", "covariates", "repeated"}
+_TABLE_KEYS = {"count", "month", "year", "covariates"}
 _PLACING_KEYS = {"label", "longitude", "latitude"}
-_MATCHING_KEYS = {"match", "id_prefix", "unmatched"}
+_MATCHING_KEYS = {"match", "id_prefix", "unmatched", "parent", "name_key"}
 _MOST_COVARIATES = 100
 
 
-class MonthlyCases(UnitTable):
+class MonthlyCases(FigureTable):
     """Cases by site and month: a table with a row or a column for each month, or a DHIS2 download."""
 
     format: Literal["table", "dhis2"] = "table"
@@ -35,22 +35,13 @@ class MonthlyCases(UnitTable):
     """The column of latitudes, in degrees on WGS84. One named latitude or lat is found without it."""
     level: str | None = None
     """The level whose units report, in place of sites with coordinates. Each stands at its centroid."""
-    count: str | None = None
-    """The column of cases; "cases" or "count" by default. With a column for each month, what their names share."""
-    month: str | None = None
-    """The column of months, as 2020-01 or dates, or as 1 to 12 or names with `year`; "month", "period" or "date"."""
-    year: int | str | None = None
-    """The column of years, or the year of all rows, where the months have none; "year" by default."""
+    count: Columns | None = None
+    """The column of cases, "cases" or "count" by default, or a list or pattern of columns to add up. With a column
+    for each month, what their names share."""
     elements: Texts = []
     """The data elements of a DHIS2 download that add up to the cases."""
     covariates: Texts = Field([], max_length=_MOST_COVARIATES)
     """Columns of monthly covariates. They are known only at the sites, so they serve a run without a grid."""
-    absent: Literal["unknown", "zero"] = "unknown"
-    """What a month with no row means, in a year that the site reports. DHIS2 leaves zeros out."""
-    repeated: Literal["refuse", "sum"] = "refuse"
-    """What to do with rows that share a site and month."""
-    unmatched: Literal["refuse", "drop"] = "refuse"
-    """What to do with rows whose id is not in [seasonality.sites] or the `level`."""
 
     @model_validator(mode="after")
     def _keys_suit_format(self) -> Self:

@@ -14,7 +14,8 @@ from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, open_raster
 from mapcube.io.rasters.monthly import MONTH_NAMES, MonthlyRaster, open_monthly
 from mapcube.io.tables import TableSource
-from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.io.tables.entries import Rules
+from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.monthly_counts import MonthlyColumns, MonthlyCounts, read_monthly_dhis2, read_monthly_table
 from mapcube.io.tables.kinds.sites import SiteColumns, read_sites, sites_of_polygons
 from mapcube.seasonality.proportions import (
@@ -26,6 +27,7 @@ from mapcube.seasonality.proportions import (
 )
 from mapcube.stages.geography import Covariate, DatedCovariate, open_dated_covariate
 from mapcube.stages.seasonality.config import MonthlyCovariate, Seasonality
+from mapcube.stages.sources import parents_of
 from mapcube.stages.stage import Reading
 
 _REACH = 3  # pixels: a site so near to an admin unit is in it, as far as coordinates and outlines can tell
@@ -92,19 +94,21 @@ def _open_covariate(section: MonthlyCovariate, years: list[int], notes: Notes) -
 
 
 def _read_counts(section: Seasonality, years: list[int], levels: Mapping[str, Outlines], notes: Notes) -> MonthlyCounts:
-    cases, sites = section.cases, None
+    cases, sites, parents = section.cases, None, []
     if file := section.sites:
         sites = read_sites(file.as_a(TableSource), file.as_a(SiteColumns), file.where, file.layer, file.crs, notes)
     elif cases.level:
         sites = sites_of_polygons(table := levels[cases.level].table, table.crs)
+        by_id = dict(zip(table["unit_id"], parents_of(cases.level, levels), strict=True))
+        parents = [by_id[unit] for unit in sites["unit_id"]]
     known = None
     if sites is not None:
-        known = sites, UnitIndex(sites["unit_id"].tolist(), sites["name"].tolist(), cases.as_a(UnitMatching))
+        known = sites, UnitIndex(sites["unit_id"].tolist(), sites["name"].tolist(), cases.matching(), parents)
     source = cases.as_a(TableSource)
     if known and cases.format == "dhis2":
-        column = cases.id if "id" in cases.model_fields_set else None
-        return read_monthly_dhis2(source, cases.elements, column, cases.absent, years, notes, known)
-    return read_monthly_table(source, cases.as_a(MonthlyColumns), years, notes, known)
+        rules = cases.as_a(Rules, id=cases.id if "id" in cases.model_fields_set else "")
+        return read_monthly_dhis2(source, rules, cases.elements, years, notes, known)
+    return read_monthly_table(source, cases.as_a(Rules), cases.as_a(MonthlyColumns), years, notes, known)
 
 
 def _observe(

@@ -21,14 +21,12 @@ class Reports(Source):
     """The year or date of publication, unless a column gives it. An undated source counts as the oldest."""
     elements: dict[str, str] = {}
     """The report column of each DHIS2 data element; several may share one: `{ "Pv 5+" = "confirmed_vivax" }`."""
-    absent: Literal["unknown", "zero"] = "unknown"
-    """What a period that DHIS2 leaves out means, in a unit that reported that year."""
 
     keys_of: ClassVar = {
         "table": OWN_TABLE | {"published"},
         "gho": DOWNLOAD,
         "annex": DOWNLOAD | {"published"},
-        "dhis2": OWN_TABLE - {"year", "columns"} | {"published", "elements", "absent"},
+        "dhis2": OWN_TABLE - {"year", "month", "columns"} | {"published", "elements"},
     }
 
 

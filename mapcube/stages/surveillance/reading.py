@@ -8,10 +8,12 @@ from mapcube import downloads
 from mapcube.errors import InputError, listing
 from mapcube.io.files import short_name
 from mapcube.io.providers.dhis2 import dhis2_reports, read_dhis2
+from mapcube.io.tables.entries import Rules
 from mapcube.io.tables.formats import TableSource
 from mapcube.io.tables.kinds.reports import read_reports
 from mapcube.stages.estimates import Keys
-from mapcube.stages.sources import Reader, columns_of, download, latest
+from mapcube.stages.geography import Boundaries
+from mapcube.stages.sources import Reader, download, latest
 from mapcube.stages.stage import ConfigPart, Reading, Stage
 from mapcube.stages.surveillance.config import Anchors, Indicators, Reports
 from mapcube.stages.surveillance.seeking_config import Surveys
@@ -42,8 +44,11 @@ class IndicatorValues:
 class ReportsStage(Stage):
     name = "reports"
 
-    def read(self, reading: Reading, config: SurveillanceSources, keys: Keys) -> RawReports | None:
-        if not (parts := Reader(keys, reading.notes).each(_read_reports, config.reports, reading.problems)):
+    def read(
+        self, reading: Reading, config: SurveillanceSources, keys: Keys, boundaries: Boundaries | None
+    ) -> RawReports | None:
+        reader = Reader(keys, reading.notes, boundaries.levels if boundaries else None)
+        if not (parts := reader.each(_read_reports, config.reports, reading.problems)):
             return None
         reports = pd.concat(parts, ignore_index=True)
         fault = "two [[reports]] have it under one source; give each its own `name`"
@@ -54,8 +59,11 @@ class ReportsStage(Stage):
 class IndicatorsStage(Stage):
     name = "indicators"
 
-    def read(self, reading: Reading, config: SurveillanceSources, keys: Keys) -> IndicatorValues | None:
-        parts = Reader(keys, reading.notes).each(_read_indicators, config.indicators, reading.problems)
+    def read(
+        self, reading: Reading, config: SurveillanceSources, keys: Keys, boundaries: Boundaries | None
+    ) -> IndicatorValues | None:
+        reader = Reader(keys, reading.notes, boundaries.levels if boundaries else None)
+        parts = reader.each(_read_indicators, config.indicators, reading.problems)
         return IndicatorValues(latest(parts, "indicators", reading.notes, by_cell=True)) if parts else None
 
 
@@ -68,10 +76,26 @@ def _read_reports(reader: Reader, section: Reports) -> pd.DataFrame:
         return download(downloads.read_annex_reports, section, notes, name=name, published=published)
     units, elements = reader.index(section), section.elements
     if section.format == "dhis2":
-        column = section.id if "id" in section.model_fields_set else None
-        values = read_dhis2(source, notes, elements=elements, id=column, units=units)
-        return dhis2_reports(values, notes, elements=elements, name=name, published=published, absent=section.absent)
-    return read_reports(source, notes, columns=columns_of(section), units=units, name=section.name, published=published)
+        rules = section.as_a(Rules, id=section.id if "id" in section.model_fields_set else "")
+        entries = read_dhis2(source, notes, elements=elements, rules=rules, units=units)
+        return dhis2_reports(
+            entries,
+            notes,
+            elements=elements,
+            name=name,
+            published=published,
+            absent=rules.absent,
+            partial=rules.partial,
+        )
+    return read_reports(
+        source,
+        notes,
+        columns=section.columns,
+        rules=section.as_a(Rules),
+        units=units,
+        name=section.name,
+        published=published,
+    )
 
 
 def read_anchors(reader: Reader, section: Anchors) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from mapcube.errors import InputError, listing
 from mapcube.stages.geography import Denominators
 from mapcube.stages.maps import Prevalence
-from mapcube.stages.sections import Location, Section, Texts, UnitTable
+from mapcube.stages.sections import Columns, FigureTable, Location, Section, Texts
 from mapcube.stages.stage import ConfigPart
 from mapcube.stages.surveillance import Surveillance
 
@@ -20,44 +20,32 @@ Price = Annotated[float, Field(ge=0, le=1e12)]
 Species = Literal["falciparum", "vivax"]
 
 
-class PatchTable(UnitTable):
+class PatchTable(FigureTable):
     """A table with a row for each patch."""
 
     id: str = "unit_id"
     """The column that names the patch."""
     columns: dict[
-        Literal["name", "population_at_risk", "longitude", "latitude", "peak_month", "g6pd_deficiency"], str
+        Literal["name", "population_at_risk", "longitude", "latitude", "peak_month", "g6pd_deficiency"], Columns
     ] = {}
     """The file's column for each of these. Without it, the columns that have these very names are read."""
-    names: dict[str, str] = {}
-    """The id of each patch that the file calls something else."""
-    unmatched: Literal["refuse", "drop"] = "refuse"
-    """What to do with rows that name no patch, where the patches are already known."""
 
 
-class BurdenTable(UnitTable):
+class BurdenTable(FigureTable):
     """Clinical cases of one species by patch and year, in any layout that [[cases]] takes."""
 
     species: Species
     """The species that the cases are of."""
     id: str = "unit_id"
     """The column that names the patch."""
-    year: int | str | None = None
-    """The column of years or periods, or the one year of the whole table."""
-    count: str = "cases"
-    """The column of cases; "" for a column per year."""
+    count: Columns = "cases"
+    """The column of cases, or a list or pattern of columns to add up; "" for a column per year."""
     lower: str | None = None
     """The column of lower bounds, in cases."""
     upper: str | None = None
     """The column of upper bounds, in cases."""
     holds: Literal["cases", "lower", "upper"] = "cases"
     """What `count` is, where the bounds are in tables of their own."""
-    absent: Literal["unknown", "zero"] = "unknown"
-    """What a patch and year with no row means."""
-    repeated: Literal["refuse", "sum"] = "refuse"
-    """What to do with several rows for one patch and period."""
-    unmatched: Literal["refuse", "drop"] = "refuse"
-    """What to do with rows that name no patch."""
 
     @model_validator(mode="after")
     def _bounds(self) -> Self:
@@ -68,19 +56,19 @@ class BurdenTable(UnitTable):
         return self
 
 
-class DeliveryTable(UnitTable):
+class DeliveryTable(FigureTable):
     """The people newly covered by nets or spraying, by patch and period, as part of the baseline."""
 
     id: str = "unit_id"
     """The column that names the patch."""
-    period: str = "period"
-    """The column of years, half-years, quarters or months."""
-    nets: str | None = None
-    """The column of people given a net."""
-    spraying: str | None = None
-    """The column of people protected by spraying."""
-    unmatched: Literal["refuse", "drop"] = "refuse"
-    """What to do with rows that name no patch."""
+    period: str | None = None
+    """Another name for `year`. A delivery in a week or on a date counts for its month."""
+    nets: Columns | None = None
+    """The column of people given a net, or a list or pattern of columns to add up."""
+    spraying: Columns | None = None
+    """The same, of people protected by spraying."""
+    blank: Literal["unknown", "zero"] = "zero"
+    """An empty cell is no delivery. "unknown" makes it an error."""
 
     @model_validator(mode="after")
     def _something(self) -> Self:

@@ -1,29 +1,32 @@
 """Open and check the stage's own inputs: patches, burden, deliveries, interventions and the ENSO index."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.errors import InputError, Notes, Problems, listing
 from mapcube.geo.nesting import Outlines
 from mapcube.io.providers.enso import read_enso
-from mapcube.io.tables import Table, TableSource, read_table, tidy
-from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.io.tables import TableSource
+from mapcube.io.tables.entries import PERIOD, Rules, Wanted, read_entries
+from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.unit_years import read_unit_years
-from mapcube.io.tables.periods import MONTH
-from mapcube.io.tables.rows import keep_where
+from mapcube.io.tables.periods import Periods, as_months
+from mapcube.io.tables.sums import by_period, by_year, describe
+from mapcube.io.tables.values import Value
 from mapcube.stages.estimates import Census
 from mapcube.stages.sections import UnitTable
+from mapcube.stages.sources import parents_of
 from mapcube.stages.stage import Reading
 from mapcube.stages.transmission.config import BurdenTable, DeliveryTable, PatchTable, Transmission, TransmissionConfig
 from mapcube.stages.transmission.given import Given
 from mapcube.transmission.calibration import read_burden
 from mapcube.transmission.setting import PATCH_COLUMNS, Setting, check_patches
-from mapcube.unit_frames import as_frame
+from mapcube.unit_frames import KEYS, as_frame
 
 _BURDEN_COLUMNS = {"count": "cases", "lower": "cases_lower", "upper": "cases_upper"}
 _DELIVERY_COLUMNS = ["unit_id", "campaign", "first", "months", "people"]
@@ -45,8 +48,13 @@ def read_given(
     level = section.level_of(config)
     if (level and level not in levels) or (config.denominators and not census):
         return None
-    patches = _patches(section, config, levels, census, notes)
-    reader, burden, deliveries = _Reader(config, patches, notes), None, [pd.DataFrame(columns=_DELIVERY_COLUMNS)]
+    parents = dict(zip(levels[level].table["unit_id"], parents_of(level, levels), strict=True)) if level else {}
+    patches = _patches(section, config, levels, census, parents, notes)
+    reader, burden, deliveries = (
+        _Reader(config, patches, parents, notes),
+        None,
+        [pd.DataFrame(columns=_DELIVERY_COLUMNS)],
+    )
     for own in section.deliveries:
         with problems.gathering():
             deliveries.append(reader.deliveries(own))
@@ -86,6 +94,7 @@ def _patches(
     config: TransmissionConfig,
     levels: Mapping[str, Outlines],
     census: Census | None,
+    parents: Mapping[str, list[str]],
     notes: Notes,
 ) -> pd.DataFrame:
     level, known = section.level_of(config), None
@@ -97,13 +106,13 @@ def _patches(
         known = pd.DataFrame({"name": countries.names, "population_at_risk": latest(census.at_risk)}, countries.ids)
     tables = list(section.patches)
     if known is None or not level:  # the first table lists them
-        rows = _read_patches(tables.pop(0), config, known, notes)
+        rows = _read_patches(tables.pop(0), config, known, parents, notes)
         known = rows if known is None else known.loc[rows.index]
         patches = rows.combine_first(known)
     else:
         patches = known
     for own in tables:
-        patches = _read_patches(own, config, known, notes).combine_first(patches)
+        patches = _read_patches(own, config, known, parents, notes).combine_first(patches)
     patches = patches.reindex(columns=["name", *PATCH_COLUMNS]).sort_index().rename_axis("unit_id")
     return patches.assign(name=patches["name"].astype(object).fillna(patches.index.to_series()))
 
@@ -123,44 +132,41 @@ def _centres(outlines: gpd.GeoDataFrame) -> dict[str, np.ndarray]:
     return {"longitude": np.degrees(np.arctan2(y, x)), "latitude": np.degrees(np.arctan2(z, np.hypot(x, y)))}
 
 
-def _index(section: UnitTable, config: TransmissionConfig, known: pd.DataFrame) -> UnitIndex:
-    matching = section.as_a(UnitMatching, **({"match": "country"} if config.denominators else {}))
+def _index(
+    section: UnitTable, config: TransmissionConfig, known: pd.DataFrame, parents: Mapping[str, list[str]]
+) -> UnitIndex:
     names = known["name"].fillna(known.index.to_series()) if "name" in known else known.index
-    return UnitIndex(known.index.tolist(), names.tolist(), matching)
-
-
-def _table(section: UnitTable, columns: list[str], notes: Notes) -> Table:
-    table = read_table(section.as_a(TableSource), notes, [section.id, *columns, *section.where])
-    return keep_where([table], section.where)[0]
+    matching = section.matching(bool(config.denominators))
+    return UnitIndex(known.index.tolist(), names.tolist(), matching, [parents.get(unit, []) for unit in known.index])
 
 
 def _read_patches(
-    section: PatchTable, config: TransmissionConfig, known: pd.DataFrame | None, notes: Notes
+    section: PatchTable,
+    config: TransmissionConfig,
+    known: pd.DataFrame | None,
+    parents: Mapping[str, list[str]],
+    notes: Notes,
 ) -> pd.DataFrame:
-    table = _table(section, list(section.columns.values()), notes)
-    cells = table.cells.copy()
-    cells[:, table.position(section.id)] = [section.names.get(text, text) for text in table.text(section.id)]
-    index = None if known is None else _index(section, config, known)
-    table, ids = tidy.unit_rows(replace(table, cells=cells), section.id, index)
-    columns = {name: name for name in ("name", *PATCH_COLUMNS) if table.has(name)}
+    """Of a table with several years, each patch's last."""
+    given = {str(name): own for name, own in section.columns.items()}
+    columns = given or {name: name for name in ("name", *PATCH_COLUMNS)}
     values = {}
-    for name, column in (section.columns or columns).items():
-        if name == "name":
-            values[name] = np.array([text or None for text in table.text(column)], dtype=object)
-            continue
-        values[name], (least, most, _) = table.numbers(column), PATCH_COLUMNS[name]
-        outside = (values[name] < least) | (values[name] > most)
-        tidy.refuse_rows(table, column, outside, f"is not from {least:g} to {most:g}; correct it, or remove the row")
-    if not values:
-        raise InputError(f"{table.name}: has none of the columns {listing(PATCH_COLUMNS)}; name its own in columns")
-    rows = tidy.combine([tidy.located(table, unit_id=ids, **values)], ["unit_id"], section.path, "keep one row")
-    return rows.set_index("unit_id")
+    for name in (name for name in PATCH_COLUMNS if name in columns):
+        least, most, _ = PATCH_COLUMNS[name]
+        limits = least, most, f"is not from {least:g} to {most:g}; correct it, or remove the row"
+        values[name] = Value(columns[name], "people" if name == "population_at_risk" else "rate", not given, limits)
+    texts = {"name": str(columns["name"])} if "name" in columns else {}
+    rules, index = section.as_a(Rules), None if known is None else _index(section, config, known, parents)
+    entries = read_entries(section.as_a(TableSource), rules, Wanted(values, None, texts, dated=False), index, notes)
+    rows = by_year(by_period(entries, rules, notes), rules, notes).drop_duplicates("unit_id", keep="last")
+    return rows.drop(columns="year").set_index("unit_id").replace({"name": {"": None}})
 
 
 @dataclass(frozen=True)
 class _Reader:
     config: TransmissionConfig
     known: pd.DataFrame  # the units, by id
+    parents: Mapping[str, list[str]]
     notes: Notes
 
     def burden(self, sections: list[BurdenTable]) -> pd.DataFrame:
@@ -186,39 +192,31 @@ class _Reader:
         )
 
     def _cases(self, section: BurdenTable) -> dict[str, np.ndarray]:
-        index, bounds = _index(section, self.config, self.known), {"lower": section.lower, "upper": section.upper}
-        found = read_unit_years(
-            section.as_a(TableSource),
-            id=section.id,
-            values={"count": section.count} | {key: column for key, column in bounds.items() if column},
-            year=section.year,
-            unit_ids=index.ids,
-            unit_names=index.names,
-            years=self.config.years,
-            matching=index.matching,
-            repeated=section.repeated,
-            absent=section.absent,
-            notes=self.notes,
-        )
+        bounds = {"lower": section.lower, "upper": section.upper}
+        values = {"count": Value(section.count)} | {key: Value(column) for key, column in bounds.items() if column}
+        source, index = section.as_a(TableSource), _index(section, self.config, self.known, self.parents)
+        found = read_unit_years(source, section.as_a(Rules), index, self.notes, values, self.config.years)
         if section.holds != "cases":
             found = {section.holds: found["count"]}
         return {_BURDEN_COLUMNS[key]: values for key, values in found.items()}
 
     def deliveries(self, section: DeliveryTable) -> pd.DataFrame:
-        columns = {name: column for name in ("nets", "spraying") if (column := getattr(section, name))}
-        table = _table(section, [section.period, *columns.values()], self.notes)
-        table, ids = tidy.unit_rows(table, section.id, _index(section, self.config, self.known))
-        periods = table.periods(section.period)
-        fault = "is not a year, half-year, quarter or month; sum the rows by month"
-        tidy.refuse_rows(table, section.period, periods.per_year > MONTH, fault)
-        months, people = 12 // periods.per_year, tidy.count_block(table, list(columns.values()))
-        if empty := int(np.isnan(people).sum()):
-            table.note(f"read {counted(empty, 'empty cell')} as no delivery.")
-        first = 12 * periods.year + (periods.number - 1) * months
-        frames = [
-            tidy.located(table, unit_id=ids, campaign=name, first=first, months=months, people=np.nan_to_num(own))
-            for name, own in zip(columns, people.T, strict=True)
-        ]
-        for frame in frames:
-            frame["period"] = table.text(section.period)
-        return tidy.combine(frames, ["unit_id", "period", "campaign"], section.path, "sum them")[_DELIVERY_COLUMNS]
+        wanted = Wanted({name: Value(own) for name in ("nets", "spraying") if (own := getattr(section, name))})
+        rules, index = (
+            section.as_a(Rules, year=section.period or section.year),
+            _index(section, self.config, self.known, self.parents),
+        )
+        frame = by_period(
+            read_entries(section.as_a(TableSource), rules, wanted, index, self.notes), rules, self.notes
+        ).frame
+        if len(blank := frame[frame[list(wanted.values)].isna().any(axis=1)]):
+            raise InputError(
+                f"{section.path}: has an empty cell for {describe(blank, KEYS)}; fill it in, or remove blank"
+            )
+        year, per_year, number = as_months(Periods(*(frame[name].to_numpy() for name in PERIOD)))
+        months = 12 // per_year
+        frame = frame.assign(
+            unit_id=frame["unit_id"].astype(str), first=12 * year + (number - 1) * months, months=months
+        )
+        long = frame.melt(["unit_id", "first", "months"], list(wanted.values), "campaign", "people")
+        return long.groupby(_DELIVERY_COLUMNS[:-1], as_index=False).sum()

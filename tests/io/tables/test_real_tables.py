@@ -5,7 +5,10 @@ import pytest
 
 from mapcube.errors import InputError
 from mapcube.io.tables import TableSource, read_table
-from mapcube.io.tables.kinds.unit_years import UnitMatching, read_unit_labels, read_unit_years
+from mapcube.io.tables.entries import Rules
+from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.io.tables.kinds.unit_years import read_unit_labels, read_unit_years
+from mapcube.io.tables.values import Value
 
 AMAZON_VIVAX = [
     432901,
@@ -25,16 +28,10 @@ AMAZON_VIVAX = [
 BY_NAME = UnitMatching(match="name", unmatched="drop")
 
 
-def read(path, id, count, units, years, bounds=None, **settings):
-    defaults = {"year": None, "matching": BY_NAME, "repeated": "refuse", "absent": "unknown", "notes": []}
+def read(path, id, count, units, years, bounds=None, matching=BY_NAME, **rules):
+    values = {key: Value(column) for key, column in ({"count": count} | (bounds or {})).items()}
     return read_unit_years(
-        TableSource(str(path)),
-        id=id,
-        values={"count": count} | (bounds or {}),
-        unit_ids=units,
-        unit_names=units,
-        years=years,
-        **defaults | settings,
+        TableSource(str(path)), Rules(id, **rules), UnitIndex(units, units, matching), [], values, years
     )
 
 
@@ -80,9 +77,9 @@ def test_world_malaria_report_workbooks(data, file, lower):
 
 
 def test_world_malaria_report_rows_per_variable(data):
-    matching = UnitMatching(match="name", unmatched="drop", where={"Variable": ["Presumed and confirmed"]})
+    where = {"Variable": ["Presumed and confirmed"]}
     path = data / "wmr_annex_csv/wmr2024_reported_by_method.csv"
-    counts = read(path, "Country/area", "", ["Algeria"], [2017, 2018], matching=matching)["count"]
+    counts = read(path, "Country/area", "", ["Algeria"], [2017, 2018], where=where)["count"]
     assert counts.tolist() == [[453, 1242]]
 
 
@@ -114,15 +111,13 @@ def test_global_health_observatory_display_text_agrees_with_its_numbers(data):
 
 def test_who_regions(data):
     source, ids = TableSource(str(data / "who_regions/who-regions.csv")), ["MDG", "BRA", "XXX"]
-    labels = read_unit_labels(
-        source, id="Code", label="WHO region", unit_ids=ids, unit_names=ids, matching=UnitMatching(), notes=[]
-    )
+    labels = read_unit_labels(source, Rules("Code"), UnitIndex(ids, ids, UnitMatching()), [], "WHO region")
     assert labels == ["Africa", "Americas", None]
 
 
 def test_dhis2_months_of_provinces_add_up_to_the_national_row(data):
     path = data / "laos_dhis2_pivot_export/data_dhis2_laos_ammnet.csv"
     units = sorted(set(read_table(TableSource(str(path)), []).text("Organisation unit")))
-    matching = UnitMatching(match="name", where={"Data": ["MAL - Confirmed malaria cases (micr + RDT)"]})
-    counts = read(path, "Organisation unit", "Value", units, [2024], matching=matching, absent="zero")["count"]
+    where = {"Data": ["MAL - Confirmed malaria cases (micr + RDT)"]}
+    counts = read(path, "Organisation unit", "Value", units, [2024], where=where, absent="zero")["count"]
     assert counts[:-1].sum() == counts[-1, 0] == 13_591

@@ -6,14 +6,16 @@ import pandas as pd
 import pycountry
 import pytest
 
+from mapcube.downloads import read_dhis2_reports
 from mapcube.errors import InputError
 from mapcube.io.providers.annex import read_annex_estimates, read_annex_reported
-from mapcube.io.providers.dhis2 import dhis2_reports, read_dhis2
+from mapcube.io.providers.dhis2 import read_dhis2
 from mapcube.io.providers.gho import read_gho
 from mapcube.io.providers.who_reports import annex_reports, gho_reports
 from mapcube.io.providers.worldbank import read_worldbank
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.countries import Countries
+from mapcube.io.tables.entries import Rules
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.reports import read_reports
 
@@ -71,12 +73,12 @@ def test_own_reports_with_mapped_columns(write):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("unit_id,year,total\nA,2010,1\nA,2010,2\n", r"row 2, .*row 3: are all about A 2010"),
-        ("unit_id,year,total\nA,201001,1\n", "not a whole year"),
+        ("unit_id,year,total\nA,2010,1\nA,2010,2\n", r"'A' in 2010 \(row 2, row 3"),
+        ("unit_id,year,total\nA,201001,1\n", "only part of 2010"),
         ("unit_id,year,total\nA,2010,-1\n", "row 2.*negative"),
         ("unit_id,year,total\n,2010,1\n", "names no unit"),
         ("unit_id,year,slide_positivity\nA,2010,12\n", "not a percentage"),
-        ("unit_id,year,cases\nA,2010,12\n", "no report column"),
+        ("unit_id,year,cases\nA,2010,12\n", "none of the columns"),
         ("unit_id,year,total\n", "no rows"),
     ],
 )
@@ -103,8 +105,13 @@ def test_worldbank(write, header):
 
 def test_where_does_not_move_rows_to_the_unit_above(write):
     source = write("unit_id,year,total\nA,2010,1\n,2011,2\nB,2009,3\n,2012,4\n")
-    index = UnitIndex(["A", "B"], ["A", "B"], UnitMatching(where={"year": ["2010", "2011", "2012"]}))
-    assert rows(read_reports(source, [], units=index), "unit_id", "total") == [["A", 1], ["A", 2], ["B", 4]]
+    index = UnitIndex(["A", "B"], ["A", "B"], UnitMatching())
+    rules = Rules(where={"year": ["2010", "2011", "2012"]})
+    assert rows(read_reports(source, [], rules=rules, units=index), "unit_id", "total") == [
+        ["A", 1],
+        ["A", 2],
+        ["B", 4],
+    ]
 
 
 def test_gho_portal_export_to_reports(write):
@@ -170,16 +177,16 @@ LONG = (
     ],
 )
 def test_dhis2_layouts_give_the_same_reports(write, text):
-    values = read_dhis2(write(text), [], elements=ELEMENTS)
-    reports = dhis2_reports(values, [], elements=ELEMENTS, absent="zero")
+    path = write(text).path
+    reports = read_dhis2_reports(path, ELEMENTS, absent="zero", notes=[])
     assert rows(reports, "unit_id", "year", "confirmed_vivax") == [["A", 2020, 10], ["B", 2020, 5]]
-    np.testing.assert_array_equal(dhis2_reports(values, [], elements=ELEMENTS)["confirmed_vivax"], [10, np.nan])
+    np.testing.assert_array_equal(read_dhis2_reports(path, ELEMENTS, notes=[])["confirmed_vivax"], [10, np.nan])
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (LONG + "Pv <5,2020S1,B,5\n", "row 6, .*row 7"),
+        (LONG + "Pv <5,2020S1,B,5\n", "row 6, row 7"),
         (LONG + "Pv <5,2020,B,5\n", "overlap"),
         (LONG.replace("5+", "5 +"), "nearest is 'Pv 5 \\+'"),
         (LONG.replace("S", "Q"), "only part of 2020"),
@@ -187,13 +194,13 @@ def test_dhis2_layouts_give_the_same_reports(write, text):
 )
 def test_bad_dhis2(write, text, message):
     with pytest.raises(InputError, match=message):
-        dhis2_reports(read_dhis2(write(text), [], elements=ELEMENTS), [], elements=ELEMENTS)
+        read_dhis2_reports(write(text).path, ELEMENTS, notes=[])
 
 
 def test_dhis2_units_are_matched_or_dropped(write):
     def read(unmatched):
         index = UnitIndex(["1"], ["a"], UnitMatching(match="name", unmatched=unmatched))
-        return read_dhis2(write(LONG), [], elements=ELEMENTS, units=index)
+        return read_dhis2(write(LONG), [], elements=ELEMENTS, units=index).frame
 
     assert set(read("drop")["unit_id"]) == {"1"}
     with pytest.raises(InputError, match=r"'B' \(row 6"):

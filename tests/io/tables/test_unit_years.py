@@ -7,7 +7,10 @@ from numpy.testing import assert_array_equal
 
 from mapcube.errors import InputError
 from mapcube.io.tables import TableSource
-from mapcube.io.tables.kinds.unit_years import UnitMatching, read_unit_flags, read_unit_labels, read_unit_years
+from mapcube.io.tables.entries import Rules
+from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.io.tables.kinds.unit_years import read_unit_flags, read_unit_labels, read_unit_years
+from mapcube.io.tables.values import Value
 
 UNITS = {"unit_ids": ["0012", "NA"], "unit_names": ["Côte Est", "Namibia"]}
 LONG = "id,year,cases\n0012,2019,1\n0012,2020,2\nNA,2019,3\nNA,2020,4\n"
@@ -16,10 +19,15 @@ BY_NAME = UnitMatching(match="name")
 DROP = UnitMatching(unmatched="drop")
 
 
-def read_source(source, count="cases", bounds=None, **settings):
-    defaults = {"year": "year", "years": [2019, 2020], "matching": UnitMatching(), "notes": []}
-    defaults |= {"repeated": "refuse", "absent": "unknown", **UNITS}
-    return read_unit_years(source, id="id", values={"count": count} | (bounds or {}), **defaults | settings)
+BY_ID = UnitMatching()
+INDEX = UnitIndex(*UNITS.values(), BY_ID)
+
+
+def read_source(source, count="cases", bounds=None, years=(2019, 2020), notes=None, matching=BY_ID, **rules):
+    index = UnitIndex(rules.pop("unit_ids", UNITS["unit_ids"]), UNITS["unit_names"], matching)
+    values = {key: Value(column) for key, column in ({"count": count} | (bounds or {})).items()}
+    rules = Rules("id", **{"year": "year"} | rules)
+    return read_unit_years(source, rules, index, [] if notes is None else notes, values, years)
 
 
 @pytest.fixture(scope="module")
@@ -58,12 +66,15 @@ def counts(source):
         ),
         ("id,Cases,,Deaths,\n,2019,2020,2019,2020\n0012,1,2,9,9\nNA,3,4,9,9\n", {"year": None}),
         (",Cases,\nid,2019,2020\n0012,1,2\nNA,3,4\n", {"count": "", "year": None}),
-        ("id,2019,,2020,\n,Jan,Feb,Jan,Feb\n0012,1,0,1,1\nNA,1,2,2,2\n", {"count": "", "year": None}),
-        ("id,1/5/2019,1/31/2019,1/31/2020\n0012,0,1,2\nNA,1,2,4\n", {"count": "", "year": None}),
-        ("id,year,Jan,Feb\n0012,2019,1,0\n0012,2020,1,1\nNA,2019,1,2\nNA,2020,2,2\n", {"count": ""}),
+        (
+            "id,2019,,2020,\n,Jan,Feb,Jan,Feb\n0012,1,0,1,1\nNA,1,2,2,2\n",
+            {"count": "", "year": None, "partial": "keep"},
+        ),
+        ("id,1/5/2019,1/31/2019,1/31/2020\n0012,0,1,2\nNA,1,2,4\n", {"count": "", "year": None, "partial": "keep"}),
+        ("id,year,Jan,Feb\n0012,2019,1,0\n0012,2020,1,1\nNA,2019,1,2\nNA,2020,2,2\n", {"count": "", "partial": "keep"}),
         (
             "id,what,2019,2020\n0012,tests,9,9\n,cases,1,2\nNA,tests,9,9\n,cases,3,4\n",
-            {"count": "", "year": None, "matching": UnitMatching(where={"what": ["Cases"]})},
+            {"count": "", "year": None, "where": {"what": ["Cases"]}},
         ),
     ],
 )
@@ -96,7 +107,7 @@ def test_the_same_counts(counts, text, settings):
         ("id,cases\nNA,1\n", {"year": None}, "which year"),
         ("id,2019,2020,cases\nNA,1,2,3\n", {"year": None, "years": [2019]}, "which year"),
         (LONG, {"count": ""}, "set count"),
-        (LONG, {"matching": UnitMatching(where={"year": ["1999"]})}, "no row has '1999'"),
+        (LONG, {"where": {"year": ["1999"]}}, "no row has '1999'"),
         ("id,year,cases\n", {}, "no rows"),
     ],
 )
@@ -135,9 +146,9 @@ def test_a_sum_with_a_missing_part_is_missing(counts):
 
 def test_an_absent_month_is_unknown_or_zero_as_configured(counts):
     text, notes = "id,year,cases\n0012,202001,1\n0012,February 2020,2\nNA,2020-1,4\n", []
-    assert_array_equal(counts(text, years=[2020], notes=notes), [[3], [nan]])
+    assert_array_equal(counts(text, years=[2020], notes=notes, partial="keep"), [[3], [nan]])
     assert "2 of 12 months" in notes[0]
-    assert_array_equal(counts(text, years=[2020], absent="zero"), [[3], [4]])
+    assert_array_equal(counts(text, years=[2020], absent="zero", partial="keep"), [[3], [4]])
 
 
 def test_one_year(counts):
@@ -149,8 +160,7 @@ def test_one_year(counts):
 
 def test_a_sparse_filter_column_is_not_filled(counts):
     text = "id,year,cases,checked\n0012,2019,1,yes\nNA,2019,3,\n"
-    matching = UnitMatching(where={"checked": ["yes"]})
-    assert_array_equal(counts(text, years=[2019], matching=matching), [[1], [nan]])
+    assert_array_equal(counts(text, years=[2019], where={"checked": ["yes"]}), [[1], [nan]])
 
 
 def test_a_file_per_year(tmp_path):
@@ -182,15 +192,13 @@ def test_bounds_come_from_cells_or_columns(source):
     ],
 )
 def test_flags(source, text, year, flags):
-    found = read_unit_flags(
-        source(text), id="id", year=year, years=[2019, 2020], matching=UnitMatching(), notes=[], **UNITS
-    )
+    found = read_unit_flags(source(text), Rules("id"), INDEX, [], [2019, 2020], year)
     assert found.dtype == bool
     assert_array_equal(found, flags)
 
 
 def test_labels(source):
-    settings = {"id": "id", "label": "region", "matching": UnitMatching(), "notes": [], **UNITS}
+    settings = {"rules": Rules("id"), "index": INDEX, "notes": [], "label": "region"}
     text = "id,region\nNA,Africa\nNA,Africa\nFR,Europe\n"
     assert read_unit_labels(source(text), **settings) == [None, "Africa"]
     with pytest.raises(InputError, match=r"'Africa' \(row 2\) and 'Americas' \(row 5\)"):
@@ -205,4 +213,4 @@ def test_every_case_is_counted_once_in_its_unit_and_year(counts, rows):
         expected[unit, year] += cases
         text += f"{UNITS['unit_ids'][unit]},{2019 + year}{month:02},{cases}\n"
     expected[:, [year not in {row[1] for row in rows} for year in (0, 1)]] = nan
-    assert_array_equal(counts(text, repeated="sum", absent="zero"), expected)
+    assert_array_equal(counts(text, repeated="sum", absent="zero", partial="keep"), expected)

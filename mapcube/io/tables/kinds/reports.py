@@ -1,31 +1,34 @@
 """A user's own table of surveillance reports."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import PurePath
 
-import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, Problems, listing
 from mapcube.io.tables import tidy
-from mapcube.io.tables.countries import Countries
-from mapcube.io.tables.ids import UnitIndex
-from mapcube.io.tables.periods import YEAR
-from mapcube.io.tables.reader import Table, TableSource, read_tables
-from mapcube.io.tables.rows import data_rows
-from mapcube.io.tables.spelling import nearest
-from mapcube.io.tables.year_columns import years_as_rows
+from mapcube.io.tables.entries import Rules, Units, Wanted, entries_of, open_tables
+from mapcube.io.tables.kinds.unit_columns import with_keys
+from mapcube.io.tables.reader import Table, TableSource
+from mapcube.io.tables.spelling import column_key, nearest
+from mapcube.io.tables.sums import by_period, by_year
+from mapcube.io.tables.time_layout import is_named_for_time, period_columns
+from mapcube.io.tables.values import Columns, Value, columns_of
 from mapcube.surveillance_columns import COUNTS, FIGURES, FRACTIONS, KEYS, PUBLISHED
 
 _COLUMNS = (*KEYS, PUBLISHED, *FIGURES)
+_FRACTION = 0, 1, "is not from 0 to 1; give a fraction, not a percentage"
+_RATE = 0, float("inf"), "is negative; correct it, or leave it empty if unknown"
 
 
 def read_reports(
     source: TableSource,
     notes: Notes,
     *,
-    columns: Mapping[str, str] | None = None,
-    units: UnitIndex | Countries | None = None,
+    columns: Mapping[str, Columns] | None = None,
+    rules: Rules | None = None,
+    units: Units = None,
     name: str | None = None,
     published: str | None = None,
 ) -> pd.DataFrame:
@@ -34,17 +37,32 @@ def read_reports(
     `columns` maps a report column to the file's name for it. `name` (by default the file's) and `published`
     stand in for columns `source` and `published` that a file lacks.
     """
-    columns = dict(columns or {})
-    refuse_unknown(list(columns), _COLUMNS, f"{source.path}: columns")
-    where = units.matching.where if isinstance(units, UnitIndex) else {}
-    columns = {"unit_id": "unit_id", "year": "year"} | columns
-    tables = read_tables(source, notes, [*columns.values(), *where])
-    date = publication_date(published)
-    frames = [
-        _file_reports(table, columns, units, name or PurePath(table.name).name, date)
-        for table in data_rows(tables, [columns["unit_id"], columns["year"]], where)
-    ]
-    return tidy.combine(frames, list(KEYS), source.path, "keep one row, or tell them apart by source")
+    refuse_unknown(list(columns or {}), _COLUMNS, f"{source.path}: columns")
+    rules, columns = with_keys(rules or Rules(), columns or {})
+    order = sorted(FIGURES, key=lambda each: (each not in columns, each not in ("total", "confirmed")))
+    values = {each: _value(each, columns) for each in order}
+    texts = {each: str(columns.get(each, each)) for each in ("source", PUBLISHED)}
+    tables = open_tables(source, rules, Wanted(values), notes)
+    for table, _ in tables:
+        for each in set(texts) & set(columns):
+            table.position(texts[each])
+        _note_unused(table, [rules.id, *rules.where, *texts.values(), *columns_of(table, values).values()])
+    entries = entries_of(tables, source.path, Wanted(values, texts=texts), units, notes)
+    frame = tidy.some_rows(entries.frame, source.path)
+    if "source" in frame and len(bare := frame[frame["source"].isna() | (frame["source"] == "")]):
+        raise InputError(f"{bare['_file'].iloc[0]}, row {listing(bare['_row'])}: names no source; add one")
+    if "source" not in frame:
+        named = {file: name or PurePath(file).name for file in frame["_file"].cat.categories}
+        entries = replace(entries, frame=frame.assign(source=frame["_file"].map(named).astype("category")))
+    reports = by_year(by_period(entries, rules, notes, ["source"]), rules, notes, ["source"])
+    dates = {
+        text: date
+        for table, _ in tables
+        if table.has(texts[PUBLISHED])
+        for text, date in zip(table.text(texts[PUBLISHED]), tidy.dates(table, texts[PUBLISHED]), strict=True)
+    }
+    reports[PUBLISHED] = reports[PUBLISHED].map(dates) if PUBLISHED in reports else publication_date(published)
+    return reports[[each for each in _COLUMNS if each in reports]].sort_values(list(KEYS), ignore_index=True)
 
 
 def refuse_unknown(names: list[str], known: tuple[str, ...], setting: str) -> None:
@@ -64,54 +82,14 @@ def publication_date(published: str | int | None) -> pd.Timestamp:
     return date.tz_localize(None)
 
 
-def _file_reports(
-    table: Table,
-    columns: Mapping[str, str],
-    units: UnitIndex | Countries | None,
-    name: str,
-    date: pd.Timestamp,
-) -> pd.DataFrame:
-    labels = [columns.get(each, each) for each in ("unit_id", "source", PUBLISHED)]
-    mapped = [columns[each] for each in FIGURES if each in columns]
-    figures = [columns.get(each, each) for each in FIGURES]
-    table = years_as_rows(table, columns["year"], labels, figures, mapped[0] if len(mapped) == 1 else None)
-    found = _find_columns(table, columns)
-    counts = [found[each] for each in ("total", "confirmed", *COUNTS) if each in found]
-    table, ids = tidy.unit_rows(table, found["unit_id"], units, counts[:1])
-    periods = table.periods(found["year"])
-    cause = "is not a whole year; add the periods up into a row per year"
-    tidy.refuse_rows(table, found["year"], periods.per_year != YEAR, cause)
-    if "source" in found:
-        tidy.refuse_rows(table, found["source"], table.text(found["source"]) == "", "names no source; add one")
-    return tidy.located(
-        table,
-        unit_id=ids,
-        year=periods.year.astype(np.int64),
-        source=table.text(found["source"]) if "source" in found else name,
-        published=tidy.dates(table, found[PUBLISHED]) if PUBLISHED in found else date,
-        **_figures(table, {column: own for column, own in found.items() if column in FIGURES}),
-    )
+def _value(name: str, columns: Mapping[str, Columns]) -> Value:
+    own, optional = columns.get(name, name), name not in columns
+    if name in COUNTS:
+        return Value(own, "events", optional)
+    return Value(own, "rate", optional, _FRACTION if name in FRACTIONS else _RATE)
 
 
-def _find_columns(table: Table, columns: Mapping[str, str]) -> dict[str, str]:
-    """The file's name for each report column. One that is mapped no longer stands for its own name."""
-    taken = {table.position(own) for own in columns.values()}
-    named = {each: each for each in _COLUMNS if table.has(each) and table.position(each) not in taken}
-    found = {**named, **columns}
-    if not set(found) & set(FIGURES):
-        raise InputError(f"{table.name}: has no report column such as confirmed or total; map one with columns")
-    used = {table.position(own) for own in found.values()}
-    if unused := [repr(own) for position, own in enumerate(table.columns) if position not in used]:
+def _note_unused(table: Table, names: list[str]) -> None:
+    used = {column_key(own) for name in names for own in (name, *period_columns(table, name).values())}
+    if unused := [repr(own) for own in table.columns if column_key(own) not in used and not is_named_for_time(own)]:
         table.note(f"did not use the columns {listing(unused, 20)}; columns maps them to report columns.")
-    return found
-
-
-def _figures(table: Table, found: Mapping[str, str]) -> dict[str, np.ndarray]:
-    problems, figures = Problems(), {}
-    for column, own in found.items():
-        with problems.gathering():
-            figures[column] = values = tidy.count_block(table, [own])[:, 0]
-            if column in FRACTIONS:
-                tidy.refuse_rows(table, own, values > 1, "is above 1; give a fraction, not a percentage")
-    problems.raise_any()
-    return figures

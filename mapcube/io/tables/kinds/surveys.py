@@ -14,6 +14,8 @@ from mapcube.io.tables.cells import is_missing
 from mapcube.io.tables.reader import Table, TableSource, read_table
 from mapcube.io.tables.rows import fill_labels, keep_where, without_remarks
 from mapcube.io.tables.spelling import without_accents
+from mapcube.io.tables.time_layout import is_named_for_time
+from mapcube.io.tables.values import Columns, add_columns, expand_columns
 
 USUAL_NAMES = {
     "longitude": ("longitude", "lon", "long"),
@@ -29,6 +31,7 @@ USUAL_NAMES = {
     "method": ("method",),
 }
 _REQUIRED = ("longitude", "latitude", "year", "examined")
+_COUNTS = ("examined", "positive")
 _SPECIES = {"falciparum": r"falciparum|\bp\.? ?f\b", "vivax": r"vivax|\bp\.? ?v\b"}
 _RANGES = {
     "longitude": (-180, 360, "is no longitude; give degrees on WGS84"),
@@ -41,18 +44,30 @@ def read_surveys(
     source: TableSource,
     species: Literal["falciparum", "vivax"],
     notes: Notes,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Columns] | None = None,
     where: Mapping[str, Sequence[str]] | None = None,
+    year: int | str | None = None,
+    blank: str = "unknown",
+    sole_year: int | None = None,
 ) -> pd.DataFrame:
     """longitude, latitude, year, examined, positive, lower_age, upper_age and method, for one species.
 
-    `columns` maps these names, `prevalence`, `year_end` and `species` to the file's. Rows come back sorted.
+    `columns` maps these names, `prevalence`, `year_end` and `species` to the file's. `year` is a column, or the year
+    of rows that give none; `sole_year` is that of a table with no such column. Rows come back sorted.
     """
-    columns, where = columns or {}, where or {}
-    if unknown := sorted(set(columns) - set(USUAL_NAMES)):
+    given, where = dict(columns or {}) | ({"year": year} if isinstance(year, str) else {}), where or {}
+    if unknown := sorted(set(given) - set(USUAL_NAMES)):
         raise InputError(f"{source.path}: columns cannot map {listing(unknown)}; use {listing(USUAL_NAMES, 20)}")
-    table = read_table(source, notes, [*(columns.get(role, USUAL_NAMES[role][0]) for role in _REQUIRED), *where])
-    names = _find_columns(table, columns)
+    usual = (given.get(role, USUAL_NAMES[role][0]) for role in _REQUIRED)
+    table = read_table(source, notes, [*(name for name in usual if isinstance(name, str)), *where])
+    terms = {role: expand_columns(table, own) for role, own in given.items()}
+    if several := [role for role, own in terms.items() if len(own) > 1 and role not in _COUNTS]:
+        raise InputError(f"{source.path}: columns gives several for {listing(several)}, which is no count; name one")
+    if sole_year and year is None and "year" not in given and not any(map(is_named_for_time, table.columns)):
+        year = None if tidy.find_column(table, USUAL_NAMES["year"]) else sole_year
+        if year:
+            table.note(f"has no column of years, so its surveys count for {year}.")
+    names = _find_columns(table, {role: own[0] for role, own in terms.items()}, isinstance(year, int))
     labels = [*where, *([names["species"]] if "species" in names else [])]
     table = fill_labels(table, labels, [name for name in names.values() if name not in labels])
     table = without_remarks(keep_where([table], where)[0])
@@ -60,7 +75,9 @@ def read_surveys(
         table = _of_species(table, names["species"], species)
     else:
         table.note(f"has no species column, so every row counts as P. {species}.")
-    frame = _values(table, names)
+    frame = _values(table, names, terms, blank)
+    if isinstance(year, int):
+        frame["year"] = frame["year"].fillna(year)
     usable = np.ones(len(table), bool)
     for cause, bad in {
         "without counts": frame[["examined", "positive"]].isna().any(axis=1),
@@ -81,7 +98,7 @@ def read_surveys(
     return frame.sort_values(list(frame.columns), ignore_index=True)
 
 
-def _find_columns(table: Table, columns: Mapping[str, str]) -> dict[str, str]:
+def _find_columns(table: Table, columns: Mapping[str, str], has_year: bool) -> dict[str, str]:
     for name in columns.values():
         table.position(name)
     found = {role: columns.get(role) or tidy.find_column(table, usual) for role, usual in USUAL_NAMES.items()}
@@ -90,10 +107,12 @@ def _find_columns(table: Table, columns: Mapping[str, str]) -> dict[str, str]:
     needed = [*_REQUIRED, *([] if found["prevalence"] else ["positive"])]
     if found["lower_age"] or found["upper_age"]:
         needed += ["lower_age", "upper_age"]
-    if lacking := [role for role in needed if not found[role]]:
+    if lacking := [role for role in needed if not found[role] and not (role == "year" and has_year)]:
         raise InputError(
             f"{table.name}: has no column for {listing(lacking)}; its columns are "
             f"{listing(map(repr, table.columns), 30)}. Name the right ones in columns"
+            + ", or set year"
+            * ("year" in lacking)
         )
     return {role: name for role, name in found.items() if name}
 
@@ -110,16 +129,20 @@ def _of_species(table: Table, column: str, species: str) -> Table:
     return table.select(wanted)
 
 
-def _values(table: Table, names: Mapping[str, str]) -> pd.DataFrame:
+def _values(table: Table, names: Mapping[str, str], terms: Mapping[str, list[str]], blank: str) -> pd.DataFrame:
     roles = [role for role in names if role not in ("year", "year_end", "species", "method")]
     values = dict(zip(roles, tidy.number_block(table, [names[role] for role in roles]).T, strict=True))
     for role, own in values.items():
         least, most, cause = _RANGES.get(role, (0, np.inf, "is negative; correct it, or leave it empty if unknown"))
         tidy.refuse_rows(table, names[role], (own < least) | (own > most), cause)
+    for role in (role for role in _COUNTS if role in values):
+        own_names = terms.get(role, [names[role]])
+        parts = [values[role], *tidy.count_block(table, own_names[1:]).T]
+        values[role] = add_columns(table, own_names, parts, blank == "zero", np.ones(len(table), dtype=bool))
     if "prevalence" in values:
         values["positive"] = values["prevalence"] * values["examined"]
     values["longitude"] = np.where(values["longitude"] > 180, values["longitude"] - 360, values["longitude"])
-    year = _years(table, names["year"])
+    year = _years(table, names["year"]) if "year" in names else np.full(len(table), np.nan)
     if "year_end" in names:
         end = _years(table, names["year_end"])
         tidy.refuse_rows(table, names["year_end"], end < year, "is before the survey's start; correct it")

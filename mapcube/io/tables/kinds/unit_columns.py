@@ -1,59 +1,84 @@
 """A user's own table with a unit, a year and named columns, as a tidy frame."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, listing
 from mapcube.io.tables import tidy
-from mapcube.io.tables.countries import Countries
-from mapcube.io.tables.ids import UnitIndex
-from mapcube.io.tables.reader import TableSource, read_table
-from mapcube.io.tables.rows import data_rows
-from mapcube.io.tables.year_columns import years_as_rows
+from mapcube.io.tables.entries import Rules, Units, Wanted, entries_of, open_tables
+from mapcube.io.tables.reader import TableSource
+from mapcube.io.tables.sums import by_period, by_year
+from mapcube.io.tables.time_layout import is_named_for_time
+from mapcube.io.tables.values import Columns, Value
 from mapcube.unit_frames import KEYS
 
 _LABELS = ("cluster", "stratum")
+_EVENTS = (
+    "cases",
+    "cases_lower",
+    "cases_upper",
+    "confirmed",
+    "imported",
+    "indigenous",
+    "introduced",
+    "presumed",
+    "tested",
+)
+_PEOPLE = ("population", "population_at_risk", "rural_population", "urban_population")
 
 
 def read_unit_columns(
     source: TableSource,
+    rules: Rules,
+    units: Units,
     notes: Notes,
     *,
     required: Sequence[str] | None,
     optional: Sequence[str] = (),
-    columns: Mapping[str, str],
-    units: UnitIndex | Countries | None,
-    where: Mapping[str, Sequence[str]],
+    columns: Mapping[str, Columns],
     repeats: bool = False,
 ) -> pd.DataFrame:
     """unit_id, year, the `required` columns, and the `optional` ones that the file has.
 
-    `columns` maps any of these to the file's name for it, and must map the first two. With no `required`, the
-    columns are those mapped, or else all of the file's.
+    `columns` maps any of these to the file's name for it. With no `required`, the columns are those mapped, or else
+    all of the file's. With `repeats`, rows are records, and are not added up.
     """
-    mapped, known = [name for name in columns if name not in KEYS], [*(required or ()), *optional]
-    if required is not None and (unknown := [name for name in mapped if name not in known]):
+    rules, columns = with_keys(rules, columns)
+    known = [*(columns if required is None else required), *optional]
+    if unknown := [name for name in columns if name not in known]:
         raise InputError(f"{source.path}: columns names {listing(unknown)}; use some of {listing(known, 12)}")
-    keys = [columns[key] for key in KEYS]
-    table = read_table(source, notes, [*columns.values(), *where])
-    (table,) = data_rows([table], keys, where)
-    wanted = [columns.get(name, name) for name in required or mapped]
-    offered = [*wanted, *(columns.get(name, name) for name in optional)]
-    table = years_as_rows(table, keys[1], [keys[0], *where], offered, wanted[0] if len(wanted) == 1 else None)
-    if required is None:
-        taken = {table.position(name) for name in (*keys, *where)}
-        required = mapped or [name for position, name in enumerate(table.columns) if position not in taken]
-    table, ids = tidy.unit_rows(table, keys[0], units)
-    names = [*required, *(name for name in optional if name in columns or table.has(name))]
-    values = {}
-    for name in names:
-        column = columns.get(name, name)
-        if name in _LABELS:
-            tidy.refuse_rows(table, column, table.text(column) == "", "is empty; fill it in")
-        values[name] = table.text(column) if name in _LABELS else table.numbers(column)
-    frame = tidy.located(table, unit_id=ids, year=table.years(keys[1]).astype(np.int64), **values)
-    if repeats and len(frame):
-        return frame[[*KEYS, *names]]
-    return tidy.combine([frame], KEYS, source.path, "keep one row, or choose rows with where")
+    texts = {name: str(columns.get(name, name)) for name in known if name in _LABELS}
+    needed = [*(required or ()), *columns]
+    values = {name: _value(name, columns.get(name, name), name not in needed) for name in known if name not in texts}
+    tables = open_tables(source, rules, Wanted(values), notes)
+    for table, _ in tables:
+        for column in (column for name, column in texts.items() if name in needed):
+            table.position(column)
+        if not known:
+            keys = [name for name in (rules.id, rules.year, rules.month, *rules.where) if isinstance(name, str)]
+            taken = {table.position(name) for name in keys}
+            others = [name for k, name in enumerate(table.columns) if k not in taken and not is_named_for_time(name)]
+            values |= {name: _value(name, name, False) for name in others}
+    entries = entries_of(tables, source.path, Wanted(values, texts=texts), units, notes)
+    frame = tidy.some_rows(entries.frame, source.path)
+    if not repeats:
+        return by_year(by_period(entries, rules, notes), rules, notes)
+    labels = [name for name in texts if name in frame]
+    for name in labels:
+        if len(empty := frame[frame[name] == ""]):
+            where = f"{empty['_file'].iloc[0]}, row {listing(empty['_row'])}"
+            raise InputError(f"{where}, column {texts[name]!r}: is empty; fill it in")
+    return frame[[*KEYS, *filter(frame.__contains__, known)]].astype(dict.fromkeys(["unit_id", *labels], str))
+
+
+def with_keys(rules: Rules, columns: Mapping[str, Columns]) -> tuple[Rules, dict[str, Columns]]:
+    """`columns` may name the columns of units and years too."""
+    others = dict(columns)
+    year = str(others.pop("year")) if "year" in others else rules.year
+    return replace(rules, id=str(others.pop("unit_id", rules.id)), year=year), others
+
+
+def _value(name: str, columns: Columns, optional: bool) -> Value:
+    return Value(columns, "events" if name in _EVENTS else "people" if name in _PEOPLE else "rate", optional)

@@ -7,7 +7,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from mapcube.errors import listing
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.prevalence.geostatistics import MESH_NODES
-from mapcube.stages.sections import Section, TableSection, Texts, Years
+from mapcube.stages.sections import Columns, Section, TableSection, Texts, Years
 from mapcube.stages.source_sections import Source
 
 LEARNED = "learner_"  # starts the name of a covariate that a learner predicts
@@ -34,8 +34,12 @@ class SurveyTable(TableSection):
 
     species: Literal["falciparum", "vivax"]
     """The rows to take."""
-    columns: dict[str, str] = {}
-    """The file's name for a role: `{ examined = "n_tested" }`."""
+    columns: dict[str, Columns] = {}
+    """The file's name for a role; a count may add up a list or pattern of columns: `{ examined = "n_tested" }`."""
+    year: int | str | None = None
+    """The column of years or dates, or the year of the rows that give none."""
+    blank: Literal["unknown", "zero"] = "unknown"
+    """What an empty cell means in a column of counts. A survey with an unknown count is left out."""
     years: Years | None = None
     """The years to take. By default, the run's first to last."""
     rdt: tuple[float, PositiveFloat] | None = None

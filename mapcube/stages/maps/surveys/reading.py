@@ -55,7 +55,11 @@ def _read_surveys(config: MapConfig, problems: Problems, notes: Notes) -> dict[s
 
 
 def _read(section: SurveyTable, run_years: list[int], notes: Notes) -> pd.DataFrame:
-    table = read_surveys(section.as_a(TableSource), section.species, notes, section.columns, section.where)
+    source, years = section.as_a(TableSource), section.years or run_years
+    sole = years[0] if len(years) == 1 else None
+    table = read_surveys(
+        source, section.species, notes, section.columns, section.where, section.year, section.blank, sole
+    )
     wanted, name = table["year"].isin(section.years or range(run_years[0], run_years[-1] + 1)), short_name(section.path)
     others, remedy = listing(sorted(set(table["year"][~wanted]))), "set the `years` of its [[surveys]]"
     if not wanted.any():

@@ -1,0 +1,62 @@
+"""A synthetic national extract of 2 million facility-months, against pandas' read_csv and groupby."""
+
+import sys
+from pathlib import Path
+from time import process_time
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.measure import SCRATCH, report, watch
+from mapcube.io.tables import TableSource
+from mapcube.io.tables.entries import Rules
+from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.io.tables.kinds.facility_months import read_facility_months
+
+ROWS, MONTHS, DISTRICTS = 2_000_000, 100, 500
+VALUES = ("outpatients", "suspected", "tested", "confirmed", "presumed")
+
+
+def extract(rows: int) -> Path:
+    """Ten columns, with a tenth of the values blank. Each district's name recurs in another province."""
+    if not (path := SCRATCH / "tables" / f"{rows}.csv").exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        rng = np.random.default_rng(1)
+        cells = np.array([*map(str, range(900)), *[""] * 100], dtype=object)
+        with path.open("w") as file:
+            file.write(f"province,district,facility,year,month,{','.join(VALUES)}\n")
+            for facility in range(rows // MONTHS):
+                place = f"P{facility % DISTRICTS // 25},Place{facility % 250} District,Clinic {facility}"
+                values = enumerate(rng.choice(cells, (MONTHS, len(VALUES))).tolist())
+                file.writelines(f"{place},{2015 + k // 12},{k % 12 + 1},{','.join(own)}\n" for k, own in values)
+    return path
+
+
+def ours(path: str) -> float:
+    units = range(DISTRICTS)
+    ids, names, parents = list(map(str, units)), [f"PLACE{k % 250}" for k in units], [[f"P{k // 25}"] for k in units]
+    index, values = UnitIndex(ids, names, UnitMatching("name"), parents), {name: name for name in VALUES}
+    frame = read_facility_months(TableSource(path), Rules("district"), index, [], facility="facility", values=values)
+    return frame["confirmed"].sum()
+
+
+def plain(path: str) -> float:
+    """No checks, and no names to match."""
+    return pd.read_csv(path).groupby(["province", "district", "facility", "year", "month"]).sum()["confirmed"].sum()
+
+
+def main() -> None:
+    seconds = {}
+    for name, rows in (("ours", ROWS // 10), ("ours", ROWS), ("plain", ROWS)):
+        usage = watch([sys.executable, "-m", "benchmarks.tables", name, extract(rows)])
+        seconds[name, rows], total = map(float, usage.output.split()[-2:])
+        figures = f"{seconds[name, rows]:.1f} CPU s, peak {usage.peak_gib:.2f} GiB, {total:,.0f} cases"
+        report(f"{name}, {rows:,} rows", figures)
+    report("ours / plain (the target is 20 s and 2 GiB)", f"{seconds['ours', ROWS] / seconds['plain', ROWS]:.1f}")
+    report("ten times the rows (the target is 11)", f"{seconds['ours', ROWS] / seconds['ours', ROWS // 10]:.1f}")
+
+
+if __name__ == "__main__":
+    start = process_time()
+    cases = {"plain": plain, "ours": ours}[sys.argv[1]](sys.argv[2])
+    print(process_time() - start, cases)

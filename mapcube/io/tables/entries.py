@@ -1,0 +1,227 @@
+"""The one way in: tables of any layout as entries, each a unit, a period and its values.
+
+`read_entries` resolves places and periods. `sums` then settles totals and repeats, and adds entries up.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import union_categoricals
+
+from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.io.files import expand
+from mapcube.io.tables.countries import Countries, note_set_aside
+from mapcube.io.tables.ids import NO_UNIT, SET_ASIDE, UnitIndex
+from mapcube.io.tables.labels import is_total, row_labels
+from mapcube.io.tables.periods import Periods, dates_as_periods
+from mapcube.io.tables.reader import Table, TableSource, read_tables
+from mapcube.io.tables.rows import fill_blocks, is_remark, keep_where
+from mapcube.io.tables.time_layout import TimeLayout, find_time_layout, row_periods
+from mapcube.io.tables.unmatched import report_unmatched
+from mapcube.io.tables.values import Value, columns_of, read_values, void_cells
+
+Units = UnitIndex | Countries | None  # None takes ids as they are written
+PERIOD = list(Periods._fields)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What a table's rows mean. The field names are the user's config keys."""
+
+    id: str = "unit_id"
+    year: str | int | None = None
+    month: str | None = None
+    where: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    names: Mapping[str, str] = field(default_factory=dict)
+    repeated: Literal["refuse", "sum"] = "refuse"
+    absent: Literal["unknown", "zero"] = "unknown"
+    blank: Literal["unknown", "zero"] = "unknown"
+    partial: Literal["unknown", "keep"] = "unknown"
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a section takes from a table."""
+
+    values: Mapping[str, Value]  # the first says what is at stake in a row
+    years: Sequence[int] | None = None  # None for all
+    texts: Mapping[str, str] = field(default_factory=dict)  # columns that are kept as text, if the table has them
+    parts: Sequence[str] = ()  # columns that split a unit's count, so that their rows add up unasked
+    dated: bool = True
+
+
+@dataclass(frozen=True)
+class Entries:
+    """`frame` has unit_id, year, per_year, number, the values and texts, and private columns that trace each row."""
+
+    path: str
+    frame: pd.DataFrame
+    values: Mapping[str, Value]
+    held_years: Sequence[int] = ()  # wanted or not
+    has_other_places: bool = False  # some names matched no unit, as those of regions do
+
+
+def read_entries(source: TableSource, rules: Rules, wanted: Wanted, units: Units, notes: Notes) -> Entries:
+    return entries_of(open_tables(source, rules, wanted, notes), source.path, wanted, units, notes)
+
+
+def open_tables(source: TableSource, rules: Rules, wanted: Wanted, notes: Notes) -> list[tuple[Table, Rules]]:
+    """Each file's rows that meet `where`, and the rules with that file's year."""
+    if isinstance(rules.year, str) and len(rules.year) == 4 and rules.year.isdecimal():
+        rules = replace(rules, year=int(rules.year))
+    named = [name for value in wanted.values.values() if not value.optional for name in value.names]
+    expect = [name for name in (rules.id, *named, *rules.where, rules.year, rules.month) if isinstance(name, str)]
+    problems, tables, own_rules = Problems(), [], []
+    for path, year in _paths(source.path, rules.year, wanted.years, notes):
+        with problems.gathering():
+            for table in read_tables(replace(source, path=path), notes, expect):
+                keys = (rules.id, year or "year", rules.month or "month")
+                filled = [key for key in keys if isinstance(key, str) and table.has(key)]
+                tables.append(fill_blocks(table, filled, list(rules.where)))
+                own_rules.append(replace(rules, year=year))
+    problems.raise_any()
+    if wanted.values and not any(map(len, tables)):
+        raise InputError(f"{source.path}: has a header but no rows; export it again with its data")
+    return list(zip(keep_where(tables, rules.where), own_rules, strict=True))
+
+
+def entries_of(tables: Sequence[tuple[Table, Rules]], path: str, wanted: Wanted, units: Units, notes: Notes) -> Entries:
+    """The entries of known units in the wanted years."""
+    if taken := [name for name in wanted.values if name in ("unit_id", *PERIOD)]:
+        raise InputError(f"{path}: a value cannot be called {listing(taken)}; give it another name in columns")
+    problems, frames, held = Problems(), [], set()
+    for table, rules in tables:
+        with problems.gathering():
+            frame, years = _table_entries(table, rules, wanted, units, problems)
+            frames.append(frame)
+            held |= years
+    if not frames:
+        problems.raise_any()
+    frame = joined(frames)
+    values = {name: value for name, value in wanted.values.items() if name in frame}
+    if "count" in values:  # its cells may have held bounds
+        values |= {name: values["count"] for name in ("lower", "upper") if name in frame}
+    lost = (frame["unit_id"] == "").to_numpy()
+    if isinstance(units, UnitIndex) and lost.any():
+        with problems.gathering():
+            report_unmatched(frame, next(iter(values), None), path, units, notes)
+        frame = frame[~lost]
+    problems.raise_any()
+    periods = dates_as_periods(Periods(*(frame[name].to_numpy() for name in PERIOD)))
+    by_name = isinstance(units, UnitIndex) and units.matching.match == "name"
+    return Entries(path, frame.assign(**periods._asdict()), values, sorted(held), by_name and bool(lost.any()))
+
+
+def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """End to end, with texts still categorical, which keeps millions of rows small."""
+    if len(frames) == 1:
+        return frames[0]
+    texts = [name for name in frames[0].select_dtypes("category") if all(name in frame for frame in frames)]
+    rest = pd.concat([frame.drop(columns=texts) for frame in frames], ignore_index=True)
+    return rest.assign(**{name: union_categoricals([frame[name] for frame in frames]) for name in texts})
+
+
+def _paths(
+    path: str, year: str | int | None, years: Sequence[int] | None, notes: Notes
+) -> list[tuple[str, str | int | None]]:
+    """The paths to read, each with its own setting of `year`."""
+    if "{year}" not in path:
+        return [(path, year)]
+    found: list[tuple[str, str | int | None]] = []
+    missing = {}
+    for each in [year] if isinstance(year, int) else years or range(1980, 2050):
+        try:
+            expand(own := path.replace("{year}", str(each)))
+            found.append((own, year or each))
+        except InputError as error:
+            missing[each] = str(error)
+    if not found:
+        raise InputError(*(missing.values() if years else [f"{path}: no year has such a file; correct the path"]))
+    if missing and years:
+        notes.append(f"{path}: found no file for {listing(missing)}.")
+    return found
+
+
+def _table_entries(
+    table: Table, rules: Rules, wanted: Wanted, units: Units, problems: Problems
+) -> tuple[pd.DataFrame, set[int]]:
+    """One entry per row and period column, and the years held. Bad cells matter only where they are wanted."""
+    names = columns_of(table, wanted.values)
+    layout = find_time_layout(table, rules.id, names, rules.year, rules.month, wanted.years, wanted.dated)
+    periods, faults, whole = row_periods(table, layout)
+    undated = periods.year == 0
+    current = ~undated if wanted.years is None else np.isin(periods.year, wanted.years)
+    if layout.year:
+        current &= periods.year == layout.year
+    if outside := int((~current & ~undated).sum()):
+        what = counted(outside, "row" if len(layout.periods) == 1 else "cell")
+        table.note(f"left out {what} of other years ({listing(np.unique(periods.year[~current & ~undated]), 4)}).")
+    void = void_cells(table, layout)
+    blank, dateless = void.all(axis=1), undated.all(axis=1)
+    remark = blank & (dateless | is_remark(table))
+    ids, parents, aside = _places(table, rules, units, (current | undated).any(axis=1), remark & bool(names))
+    known = ids != ""
+    # Section headings and stray remarks: nothing to count, and no unit or no period to count it for.
+    idle = ~aside & (blank & (~known | dateless) if names else ~known & dateless)
+    if idle.any():
+        rows = counted(int(idle.sum()), "row")
+        table.note(f"skipped {rows} with no value and no known unit or period (row {listing(table.rows[idle], 4)}).")
+    if (totals := whole & dateless & ~idle).any():
+        table.note(f"set aside {counted(int(totals.sum()), 'row')} of totals (row {listing(table.rows[totals], 4)}).")
+    used = ~idle & ~aside & ~totals
+    values = {}
+    for column, own in faults.items():
+        with problems.gathering():
+            table.refuse([column], np.where(known & used, own, "")[:, None])
+    with problems.gathering():
+        if not isinstance(units, UnitIndex):
+            table.refuse([rules.id], np.where(used & ~known, "names no unit; fill it in", "")[:, None])
+        values = read_values(table, layout, wanted.values, current & (known & used)[:, None], rules.blank)
+    kept = (current | (undated & ~known[:, None])) & used[:, None]
+    if wanted.years is None and len(layout.periods) > 1 and rules.blank != "zero":
+        kept &= ~void
+    rows = np.nonzero(kept)[0]
+    texts = {"unit_id": ids, "_file": table.files, "_id": table.text(rules.id), "_parent": parents}
+    texts |= {name: table.text(column) for name, column in wanted.texts.items() if table.has(column)}
+    labels = row_labels(table, _read_columns(rules, layout), wanted.parts)
+    frame = pd.DataFrame(
+        {name: _categorical(own)[rows] for name, own in texts.items()}
+        | {name: own[rows] for name, own in (labels | {"_row": table.rows, "_whole": whole}).items()}
+        | {name: cells[kept] for name, cells in (periods._asdict() | values).items()},
+        copy=False,
+    )
+    return frame, set(pd.unique(periods.year[~undated]).tolist())
+
+
+def _read_columns(rules: Rules, layout: TimeLayout) -> list[str]:
+    values = (column for columns in layout.values.values() for column in columns)
+    return [name for name in (rules.id, layout.column, layout.part, *values) if name]
+
+
+def _categorical(texts: np.ndarray) -> pd.Categorical:
+    codes, distinct = pd.factorize(texts)
+    return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=str))
+
+
+def _places(
+    table: Table, rules: Rules, units: Units, needed: np.ndarray, remark: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's unit ("" for none), its parent as written, and whether it is set aside as a total or by the user."""
+    texts, parents = table.text(rules.id), np.full(len(table), "", dtype=object)
+    if isinstance(units, UnitIndex):
+        found, parents = units.places(table, rules.id, needed & ~remark)
+        ids, aside = np.array([*units.ids, ""], dtype=object)[np.maximum(found, NO_UNIT)], found == SET_ASIDE
+    elif units:
+        ids, named = np.full(len(table), "", dtype=object), ~remark & (texts != "")
+        ids[named] = units.ids(table.select(named), rules.id)
+        return ids, parents, named & (ids == "")
+    else:
+        codes, distinct = pd.factorize(texts)
+        ids = np.array([rules.names.get(text, "" if is_total(text) else text) for text in distinct], object)[codes]
+        aside = (ids == "") & (texts != "")
+        ids[remark] = ""
+    note_set_aside(table, texts, aside & needed)
+    return ids, parents, aside

@@ -1,0 +1,41 @@
+"""An extract with a row for each facility and month."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, listing
+from mapcube.io.tables.entries import Rules, Units, Wanted, entries_of, open_tables
+from mapcube.io.tables.reader import TableSource
+from mapcube.io.tables.sums import by_month, by_period
+from mapcube.io.tables.values import Columns, Value
+
+
+def read_facility_months(
+    source: TableSource,
+    rules: Rules,
+    units: Units,
+    notes: Notes,
+    *,
+    facility: str,
+    values: Mapping[str, Columns],
+    texts: Mapping[str, str] | None = None,
+    years: list[int] | None = None,
+) -> pd.DataFrame:
+    """unit_id, facility, year, month, the `texts` and the `values`, with a row for each facility-month of the file.
+
+    A blank is NaN unless `rules.blank` says otherwise, and so is a sum of columns that has one: to judge a blank by
+    the rest of its row, ask for each column as a value. A facility is its unit and its text. Texts are categorical.
+    """
+    texts = {"facility": facility, **(texts or {})}
+    wanted = Wanted({name: Value(columns) for name, columns in values.items()}, years, texts)
+    tables = open_tables(source, rules, wanted, notes)
+    for table, _ in tables:
+        for column in texts.values():
+            table.position(column)
+    entries = entries_of(tables, source.path, wanted, units, notes)
+    del tables, table  # the cells are larger than the entries
+    if len(nameless := entries.frame[entries.frame["facility"] == ""]):
+        raise InputError(f"{nameless['_file'].iloc[0]}, row {listing(nameless['_row'])}: names no facility; fill it in")
+    frame = by_month(by_period(entries, rules, notes, ["facility"]), rules, notes, ["facility"])
+    return frame[["unit_id", "facility", "year", "month", *list(texts)[1:], *values]].reset_index(drop=True)

@@ -1,0 +1,222 @@
+"""Adding entries up: never a total with its parts, and never part of a year as the whole."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.io.tables.entries import PERIOD, Entries, Rules
+from mapcube.io.tables.periods import DAY, MONTH, PERIOD_NAMES, YEAR, Periods, as_months, first_days, periods_in_year
+from mapcube.io.tables.values import Value
+
+_LEAST_TELLING = 30  # smaller counts add up to one another by chance
+_A_LITTLE_OFF = 0.03  # of a total that only its size gives away
+_OFF_THOUGH_LABELLED = 0.1
+_TWICE = "so summing would count the cases twice"
+
+
+def by_period(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = ()) -> Entries:
+    """One entry for each unit, period and text of `by`."""
+    path, keys, frame = entries.path, ["unit_id", *by, *PERIOD], entries.frame
+    lead = next((name for name, value in entries.values.items() if value.adds_up), None)
+    if lead:
+        frame = _without_totals(frame, frame["_whole"].astype(np.int8), ["unit_id", *by, "year"], lead, path, notes)
+        frame = _without_totals(frame, frame["_total"], keys, lead, path, notes)
+    repeated = frame.duplicated(keys, keep=False).to_numpy()
+    if not repeated.any():
+        return replace(entries, frame=frame)
+    repeats = frame if repeated.all() else frame[repeated]
+    rows = counted(int((~repeats.duplicated(["_file", "_row"])).sum()), "row")
+    are_parts = lead and entries.values[lead].kind == "events" and not repeats.duplicated([*keys, "_part"]).any()
+    if rules.repeated != "sum" and not are_parts:
+        same = repeats[repeats.duplicated([*keys, "_part"], keep=False)]
+        raise InputError(
+            f"{path}: has {rows} that share a unit and period: {describe(same if len(same) else repeats, keys)}. "
+            'Remove the repeats, choose rows with where, or set repeated = "sum" to add them up'
+        )
+    caution = ""
+    if lead:
+        _refuse_unlabelled_totals(repeats, keys, lead, path)
+        if entries.has_other_places:
+            _refuse_namesakes(frame, keys, path)
+        if copies := int((repeats.duplicated([*keys, "_label", lead]) & (repeats[lead] > 0)).sum()):
+            caution = f"; the same count recurs in {counted(copies, 'row')}, which may be copies"
+    notes.append(f"{path}: summed {rows} that share a unit and period: {describe(repeats, keys)}{caution}.")
+    return replace(entries, frame=add_up(frame, keys, entries.values, path))
+
+
+def by_year(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = ()) -> pd.DataFrame:
+    """unit_id, `by`, year and the values, from entries that are one to a period. NaN is unknown."""
+    path, keys, frame = entries.path, ["unit_id", *by, "year"], entries.frame
+    kinds = frame.drop_duplicates([*keys, "per_year"])
+    if len(mixed := kinds[kinds.duplicated(keys, keep=False)]):
+        names = " and ".join(f"{PERIOD_NAMES[kind]}s" for kind in sorted(mixed["per_year"].unique()))
+        raise InputError(
+            f"{path}: rows for {names} overlap, and may count the same cases twice: {describe(mixed, keys)}; "
+            "keep one kind of period for each unit and year, or choose rows with where"
+        )
+    yearly = add_up(frame, keys, entries.values, path, over_periods=True)
+    events = [name for name, value in entries.values.items() if value.kind == "events"]
+    if events and (frame["per_year"] != YEAR).any():
+        yearly.loc[_incomplete(entries, keys, rules, notes), events] = np.nan
+    texts = [name for name in yearly.select_dtypes("category") if not name.startswith("_")]
+    yearly = yearly.astype(dict.fromkeys(texts, str))[list(dict.fromkeys([*keys, *texts, *entries.values]))]
+    return yearly.sort_values(keys, ignore_index=True)
+
+
+def by_month(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = ()) -> pd.DataFrame:
+    """The entries with a column `month`, from entries that are one to a period. A date stands for its month."""
+    path, frame = entries.path, entries.frame
+    if others := sorted(set(frame["per_year"].unique()) - {MONTH, DAY}):
+        kinds = " and ".join(f"{PERIOD_NAMES[kind]}s" for kind in others)
+        raise InputError(f"{path}: has counts for {kinds}, and months are needed; export it by month, or set month")
+    if (frame["per_year"] == DAY).any():
+        months = as_months(Periods(*(frame[name].to_numpy() for name in PERIOD)))
+        frame = by_period(replace(entries, frame=frame.assign(**months._asdict())), rules, notes, by).frame
+    return frame.rename(columns={"number": "month"})
+
+
+def add_up(
+    frame: pd.DataFrame, keys: list[str], values: Mapping[str, Value], path: str, over_periods: bool = False
+) -> pd.DataFrame:
+    """The first entry of each group, in their order, with the group's values. A sum with a NaN in it is NaN."""
+    group = _groups(frame, keys)
+    first = np.unique(group, return_index=True)[1]
+    sums = {}
+    for name, value in values.items():
+        cells = frame[name].to_numpy()
+        if value.kind == "covariate":
+            sums[name] = frame[name].groupby(group).median().to_numpy()
+        elif value.kind == "rate":
+            own = frame[name].groupby(group)
+            if (differs := (own.max() > own.min()).to_numpy()).any():
+                raise InputError(
+                    f"{path}: {name} cannot be added up, and differs between the rows of "
+                    f"{describe(frame[differs[group]], keys)}; give one figure for each unit and year"
+                )
+            sums[name] = own.max().to_numpy()
+        elif value.kind == "people" and over_periods:
+            sums[name] = frame[name].groupby(group).mean().to_numpy()
+        else:
+            sums[name] = np.bincount(group, cells, len(first)).astype(float)
+    return frame.iloc[first].reset_index(drop=True).assign(**sums)
+
+
+def describe(frame: pd.DataFrame, keys: list[str], most: int = 4) -> str:
+    """The first few groups of entries, with their rows."""
+    group = _groups(frame, keys)
+    place = "{} row {}" if frame["_file"].nunique() > 1 else "row {1}"
+    described = []
+    for _, own in frame[group < most].groupby(group[group < most]):
+        rows = listing(map(place.format, own["_file"], own["_row"]), 4)
+        year = own["year"].iloc[0]
+        described.append(f"{own['_id'].iloc[0]!r}{f' in {year}' if year > 1 else ''} ({rows})")
+    more = group.max() + 1 - most
+    return ", ".join(described) + (f" and {more} more" if more > 0 else "")
+
+
+def _groups(frame: pd.DataFrame, keys: list[str]) -> np.ndarray:
+    """Numbered in order of appearance."""
+    return frame.groupby(keys, sort=False, observed=True, dropna=False).ngroup().to_numpy()
+
+
+def _without_totals(
+    frame: pd.DataFrame, rank: pd.Series, keys: list[str], lead: str, path: str, notes: Notes
+) -> pd.DataFrame:
+    """Rows that say Total give way to their parts, if those are all there."""
+    if rank.nunique() < 2:
+        return frame
+    group = _groups(frame, keys)
+    is_total = (rank > rank.groupby(group).transform("min")).to_numpy()
+    if not is_total.any():
+        return frame
+    cells = frame[lead].fillna(0)
+    parts = cells.where(~is_total, 0).groupby(group).transform("sum")
+    total = cells.where(rank == rank.groupby(group).transform("max"), 0).groupby(group).transform("sum")
+    if (off := is_total & (total > 0) & ((total - parts).abs() > np.maximum(_OFF_THOUGH_LABELLED * total, 2))).any():
+        raise InputError(
+            f"{path}: a row is a total, and the other rows of its unit and period do not add up to it: "
+            f"{describe(frame[off], keys)}; keep the totals or their parts, with where"
+        )
+    rows = counted(int(is_total.sum()), "total")
+    notes.append(f"{path}: set aside {rows} whose parts are there too: {describe(frame[is_total], keys)}.")
+    return frame[~is_total]
+
+
+def _refuse_unlabelled_totals(repeats: pd.DataFrame, keys: list[str], lead: str, path: str) -> None:
+    """A row for all ages is half the sum of its unit and period; with a split by sex too, a third or a quarter."""
+    group, cells = _groups(repeats, keys), repeats[lead].fillna(0).to_numpy()
+    size, total = np.bincount(group, cells > 0), np.bincount(group, cells)
+    largest = pd.Series(cells).groupby(group).max().to_numpy()
+    telling = (size > 2) & (largest >= _LEAST_TELLING)
+    slack = _A_LITTLE_OFF if telling.sum() > 2 else _A_LITTLE_OFF / 3
+    times = np.round(total / np.maximum(largest, 1))
+    alone = np.bincount(group, cells >= (1 - slack / 3) * largest[group]) == 1
+    fits = np.isin(times, [2, 3, 4]) & (size >= 2 * times - 1) & (np.abs(total - times * largest) <= slack * largest)
+    if 2 * (found := telling & alone & fits).sum() > telling.sum():
+        totals = repeats[found[group] & (cells == largest[group])]
+        raise InputError(
+            f"{path}: a row is the total of the others of its unit and period, {_TWICE}: {describe(totals, keys)}; "
+            "keep the totals or their parts, with where"
+        )
+
+
+def _refuse_namesakes(frame: pd.DataFrame, keys: list[str], path: str) -> None:
+    """A region that is named after one of its districts gives that one, and few others, every row twice."""
+    twice = frame.duplicated([*keys, "_label"], keep=False)
+    share = twice.groupby(frame["unit_id"], observed=True).mean()
+    if len(doubled := share.index[share == 1]) and 2 * (share > 0).sum() < len(share):
+        raise InputError(
+            f"{path}: has every row twice for {describe(frame[frame['unit_id'].isin(doubled)], keys)}, unlike for "
+            f"other units. One may be a region of the same name, {_TWICE}; remove its rows, choose rows with where, "
+            "or set parent"
+        )
+
+
+def _incomplete(entries: Entries, keys: list[str], rules: Rules, notes: Notes) -> np.ndarray:
+    """For each group of `keys`, whether its periods fall short of its year."""
+    path, group = entries.path, _groups(entries.frame, keys)
+    slots = _slots(entries.frame).assign(group=group).drop_duplicates()
+    unknown, gaps = np.zeros((2, group.max() + 1), dtype=bool)
+    partial, held = [], entries.held_years or sorted(set(slots["year"]))
+    for (year, kind, whole), own in slots.groupby(["year", "per_year", "whole"]):
+        numbers, reported = own["number"].unique(), own["group"].value_counts()
+        gaps[reported.index] = reported < (len(numbers) if rules.partial == "keep" else max(whole, len(numbers)))
+        is_short = (numbers <= whole).sum() < whole
+        if rules.absent == "zero":  # only where the table begins or ends can a period be beyond its reach
+            is_short = (year - 1 not in held and numbers.min() > 1) or (year + 1 not in held and numbers.max() < whole)
+        if is_short:
+            partial.append(f"{year} ({len(numbers)} of {whole} {PERIOD_NAMES[kind]}s)")
+            unknown[reported.index] = rules.partial != "keep"
+    if partial:
+        covered, keep = f"{path}: covers only part of {listing(partial)}", 'partial = "keep" takes them as they are'
+        if unknown.all():
+            raise InputError(f"{covered}; give the counts of whole calendar years, or else {keep}")
+        outcome = "were not scaled up" if rules.partial == "keep" else f"are unknown; {keep}"
+        notes.append(f"{covered}, so those counts {outcome}.")
+    if (gaps := gaps & ~unknown).any():
+        lacking = describe(entries.frame[gaps[group]].drop_duplicates(keys), keys)
+        notes.append(f"{path}: lacks periods in {counted(int(gaps.sum()), 'unit-year')} ({lacking}), {absence(rules)}.")
+    return unknown if rules.absent == "zero" else unknown | gaps
+
+
+def absence(rules: Rules) -> str:
+    """What becomes of counts that have no row."""
+    zero = 'absent = "zero"'
+    return f"read as zero, since {zero}" if rules.absent == "zero" else f"left unknown; {zero} reads them as zero"
+
+
+def _slots(frame: pd.DataFrame) -> pd.DataFrame:
+    """Each entry's period, and how many make its year whole. Dates go by month, or by week if on one weekday."""
+    year, kind, number = (frame[name].to_numpy().copy() for name in PERIOD)
+    whole = periods_in_year(year, kind)
+    if (dated := kind == DAY).any():
+        days = first_days(Periods(year[dated], kind[dated], number[dated]))
+        if len(np.unique(days)) > 4 and len(np.unique(days.astype(np.int64) % 7)) == 1:
+            passed = number[dated] - 1
+            whole[dated], number[dated] = (whole[dated] - 1 - passed % 7) // 7 + 1, passed // 7 + 1
+        else:
+            kind[dated], whole[dated], number[dated] = MONTH, MONTH, days.astype("M8[M]").astype(np.int64) % 12 + 1
+    return pd.DataFrame({"year": year, "per_year": kind, "number": number, "whole": whole})

@@ -1,0 +1,166 @@
+"""The figures that a section wants: which columns hold each, and what their cells come to."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Problems, counted, listing
+from mapcube.io.tables.cells import is_dash, is_missing
+from mapcube.io.tables.labels import is_total
+from mapcube.io.tables.reader import Table
+from mapcube.io.tables.spelling import column_key
+from mapcube.io.tables.time_layout import Term, TimeLayout, period_columns
+
+Columns = str | Sequence[str]  # a name, a pattern such as "conf_*", or several of either, to be added
+_NEAR = 0.01
+
+
+@dataclass(frozen=True)
+class Value:
+    """Events add up over rows and periods, people over rows only, a rate over neither. A covariate takes the median.
+
+    A value called "count" may have bounds, in its own cells or in the values "lower" and "upper".
+    """
+
+    columns: Columns
+    kind: Literal["events", "people", "rate", "covariate"] = "events"
+    optional: bool = False
+    limits: tuple[float, float, str] | None = None  # the least, the most, and the fault of a cell beyond them
+
+    @property
+    def adds_up(self) -> bool:
+        return self.kind in ("events", "people")
+
+    @property
+    def names(self) -> list[str]:
+        return [self.columns] if isinstance(self.columns, str) else list(self.columns)
+
+
+def columns_of(table: Table, values: Mapping[str, Value]) -> dict[Term, str]:
+    """The name of each column that goes into each value. Beside a column per period, a lone one is of no period."""
+    names = [name for value in values.values() for name in value.names if name]
+    wide = {name for name in names if not table.has(name) and period_columns(table, name)}
+    taken = {column_key(name) for value in values.values() if not value.optional for name in value.names}
+    found = {}
+    for key, value in values.items():
+        first = value.names[0]
+        if not value.optional or (column_key(first) not in taken and (first in wide if wide else table.has(first))):
+            found |= {(key, term): name for term, name in enumerate(expand_columns(table, value.names))}
+    if values and not found:
+        raise InputError(
+            f"{table.name}: has none of the columns {listing(names, 12)}; its own are "
+            f"{listing(map(repr, table.columns), 30)}. Map one with columns"
+        )
+    return found
+
+
+def expand_columns(table: Table, columns: Columns) -> list[str]:
+    found: dict[str, str] = {}
+    for name in [columns] if isinstance(columns, str) else columns:
+        fitting = [name]
+        if "*" in name and not table.has(name):
+            pattern = column_key(name).replace("[", "[[]")
+            fitting = [column for column in table.columns if fnmatchcase(column_key(column), pattern)]
+            if not fitting:
+                raise InputError(f"{table.name}: no column fits {name!r}; its columns are {listing(table.columns, 30)}")
+            table.note(f"read {name!r} as the sum of {listing(map(repr, fitting), 20)}.")
+        found |= {column_key(column): column for column in fitting}
+    return list(found.values())
+
+
+def void_cells(table: Table, layout: TimeLayout) -> np.ndarray:
+    """(rows, periods): where no value is given."""
+    void = np.ones((len(table), len(layout.periods)), dtype=bool)
+    for columns in layout.values.values():
+        for step, column in enumerate(columns):
+            if column:
+                codes, distinct = pd.factorize(table.cells[void[:, step], table.position(column)])
+                missing = np.array([isinstance(cell, str) and is_missing(cell) for cell in distinct], dtype=bool)
+                void[void[:, step], step] = missing[codes]
+    return void
+
+
+def read_values(
+    table: Table, layout: TimeLayout, values: Mapping[str, Value], needed: np.ndarray, blank: str
+) -> dict[str, np.ndarray]:
+    """(rows, periods) arrays, NaN where unknown."""
+    problems, read, within = Problems(), {}, {}
+    for key, value in values.items():
+        with problems.gathering():
+            if terms := [columns for (own, _), columns in layout.values.items() if own == key]:
+                cells = [_cells(table, columns, value, needed) for columns in terms]
+                as_zero = blank == "zero" and value.adds_up and not key.endswith(("lower", "upper"))
+                read[key] = add_columns(table, [own[0] for own in terms], [own[0] for own in cells], as_zero, needed)
+                if key == "count":
+                    within = {bound: sum(own[k] for own in cells) for k, bound in ((1, "lower"), (2, "upper"))}
+    problems.raise_any()
+    for key, bounds in within.items():
+        if key in read:
+            read[key] = _dashes_as_count(table, layout.values[key, 0], read[key], read["count"], needed)
+        elif not np.isnan(bounds[needed]).all():
+            read[key] = bounds
+    if within:
+        count, lower, upper = (read.get(key, np.nan) for key in ("count", "lower", "upper"))
+        disordered = needed & ((lower < 0) | (lower > count) | (count > upper) | (lower > upper))
+        fault = "has bounds out of order; they must satisfy 0 <= lower <= count <= upper"
+        _refuse(table, layout.values["count", 0], disordered, fault)
+    return {key: own.copy() for key, own in read.items()}  # a view would keep the bounds in memory
+
+
+def add_columns(
+    table: Table, names: Sequence[str], terms: Sequence[np.ndarray], as_zero: bool, needed: np.ndarray
+) -> np.ndarray:
+    """The sum of the terms, none of which may be the total of the others."""
+    if as_zero and (empty := sum(int((np.isnan(term) & needed).sum()) for term in terms)):
+        table.note(f"read {counted(empty, 'empty cell')} of {listing(map(repr, names), 3)} as zero.")
+        terms = [np.where(needed, np.nan_to_num(term), term) for term in terms]
+    if len(terms) == 1:
+        return terms[0]
+    whole = np.nansum(terms, axis=0)
+    for name, term in zip(names, terms, strict=True):
+        telling = whole > 20
+        is_half = np.abs(2 * term - whole)[telling] <= _NEAR * whole[telling]
+        is_named = any(map(is_total, column_key(name).split()[-1:])) and 2.1 * np.nansum(term) > whole.sum()
+        if is_named or (len(terms) > 2 and telling.any() and is_half.mean() > 0.8):
+            raise InputError(
+                f"{table.name}: the column {name!r} is the total of the others among {listing(map(repr, names))}, "
+                "so adding them would count twice; name the total or its parts"
+            )
+    return np.sum(terms, axis=0)
+
+
+def _cells(table: Table, columns: Sequence[str], value: Value, needed: np.ndarray) -> np.ndarray:
+    """(value and bounds, rows, periods). A period that has no column is unknown."""
+    given = [step for step, column in enumerate(columns) if column]
+    cells = np.full((3, *needed.shape), np.nan)
+    cells[:, :, given] = table.interval_block([columns[step] for step in given], needed[:, given])
+    if value.adds_up:
+        _refuse(table, columns, needed & (cells[0] < 0), "is negative; correct it, or leave it empty if unknown")
+    if value.limits:
+        least, most, fault = value.limits
+        _refuse(table, columns, needed & ((cells[0] < least) | (cells[0] > most)), fault)
+    return cells
+
+
+def _refuse(table: Table, columns: Sequence[str], bad: np.ndarray, fault: str) -> None:
+    if bad.any():
+        table.refuse(columns, np.where(bad, np.array(fault, dtype=object), ""))
+
+
+def _dashes_as_count(
+    table: Table, columns: list[str], bounds: np.ndarray, count: np.ndarray, needed: np.ndarray
+) -> np.ndarray:
+    """The World Malaria Report writes a dash for a bound that equals the count."""
+    dashes = needed & np.isnan(bounds) & ~np.isnan(count)
+    cells = table.cells[:, [table.position(column) for column in columns]]
+    dashes[dashes] = [is_dash(str(cell)) for cell in cells[dashes]]
+    if dashes.any():
+        table.note(
+            f"read a dash as the count itself in {counted(int(dashes.sum()), 'cell')} of "
+            f"{listing(map(repr, columns), 3)}."
+        )
+    return np.where(dashes, count, bounds)

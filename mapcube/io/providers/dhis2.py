@@ -179,6 +179,10 @@ def _value_columns(
         for key, element in ({"": ""} if has_element else wanted).items()
         for column in period_columns(table, key or "{year}").values()
     }
+    if not columns and len(wanted) == 1 and (bare := period_columns(table, "{year}")):
+        (element,) = wanted.values()
+        table.note(f"names no data element, so its values were read as {element!r}.")
+        columns = {column: (element, column) for column in bare.values()}
     if not columns:
         raise InputError(
             f"{table.name}: has no column of periods, and no heading with a period and one of the elements; "

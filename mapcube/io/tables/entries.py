@@ -183,13 +183,13 @@ def _table_entries(
     kept = (current | (undated & ~known[:, None])) & used[:, None]
     if wanted.years is None and len(layout.periods) > 1 and rules.blank != "zero":
         kept &= ~void
-    rows = np.nonzero(kept)[0]
+    source_rows = np.nonzero(kept)[0]
     texts = {"unit_id": ids, "_file": table.files, "_id": table.text(rules.id), "_parent": parents}
     texts |= {name: table.text(column) for name, column in wanted.texts.items() if table.has(column)}
     labels = row_labels(table, _read_columns(rules, layout), wanted.parts)
     frame = pd.DataFrame(
-        {name: _categorical(own)[rows] for name, own in texts.items()}
-        | {name: own[rows] for name, own in (labels | {"_row": table.rows, "_whole": whole}).items()}
+        {name: _categorical(own)[source_rows] for name, own in texts.items()}
+        | {name: own[source_rows] for name, own in (labels | {"_row": table.rows, "_whole": whole}).items()}
         | {name: cells[kept] for name, cells in (periods._asdict() | values).items()},
         copy=False,
     )

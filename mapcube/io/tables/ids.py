@@ -68,7 +68,7 @@ class UnitIndex:
     @cached_property
     def key(self) -> dict[tuple[str, str], str]:
         """The user's own matches, by name and parent."""
-        key = {}
+        key: dict[tuple[str, str], str] = {}
         if self.matching.name_key:
             table = read_table(TableSource(self.matching.name_key), [], ["name", "unit_id"])
             parents = table.text("parent") if table.has("parent") else [""] * len(table)

@@ -43,6 +43,7 @@ def by_period(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = 
             _refuse_namesakes(frame, keys, path)
         if copies := int((repeats.duplicated([*keys, "_label", lead]) & (repeats[lead] > 0)).sum()):
             caution = f"; the same count recurs in {counted(copies, 'row')}, which may be copies"
+        _note_absent_parts(frame, keys, path, notes)
     notes.append(f"{path}: summed {rows} that share a unit and period: {describe(repeats, keys)}{caution}.")
     return replace(entries, frame=add_up(frame, keys, entries.values, path))
 
@@ -160,6 +161,18 @@ def _refuse_unlabelled_totals(repeats: pd.DataFrame, keys: list[str], lead: str,
         raise InputError(
             f"{path}: a row is the total of the others of its unit and period, {_TWICE}: {describe(totals, keys)}; "
             "keep the totals or their parts, with where"
+        )
+
+
+def _note_absent_parts(frame: pd.DataFrame, keys: list[str], path: str, notes: Notes) -> None:
+    """A facility's missing month leaves no gap in its unit's year, so it would go unseen."""
+    year = _groups(frame, keys[:-1])
+    held = frame[["_part", "number"]].assign(year=year).drop_duplicates()
+    sizes = held.groupby("year").nunique()
+    if (absent := (expected := int(sizes.prod(axis=1).sum())) - len(held)) > 0:
+        notes.append(
+            f"{path}: its facilities or categories have no row for {absent:,} of their {expected:,} periods, which "
+            "add nothing to their units."
         )
 
 

@@ -21,6 +21,7 @@ from mapcube.io.tables.periods import (
     Period,
     Periods,
     are_financial_years,
+    dates_as_periods,
     is_financial,
     month_number,
     parse_period,
@@ -120,9 +121,7 @@ def row_periods(table: Table, layout: TimeLayout) -> tuple[Periods, dict[str, np
     faults, whole = {}, np.zeros(len(table), dtype=bool)
     if layout.column:
         cells = table.cells[:, table.position(layout.column)]
-        (own, faults[layout.column]), whole = parse_periods(cells, order_matters=False), _totals(cells)
-        if (own.per_year == DAY).any():
-            faults[layout.column] = parse_periods(cells)[1]
+        (own, faults[layout.column]), whole = _periods(cells), _totals(cells)
         year += own.year[:, None]
         if layout.periods[0][1] == YEAR:
             kind[:, 0], number[:, 0] = own[1:]
@@ -137,6 +136,12 @@ def row_periods(table: Table, layout: TimeLayout) -> tuple[Periods, dict[str, np
     return Periods(year, kind, number), faults, whole
 
 
+def _periods(cells: np.ndarray) -> tuple[Periods, np.ndarray]:
+    """Dates such as 01/02/2020 and 01/03/2020 open their months. Others must show which part is the day."""
+    periods, faults = parse_periods(cells, order_matters=False)
+    return parse_periods(cells) if (dates_as_periods(periods).per_year == DAY).any() else (periods, faults)
+
+
 def _totals(cells: np.ndarray) -> np.ndarray:
     codes, distinct = pd.factorize(cells)
     return np.array([is_total(cell_text(cell)) for cell in distinct], dtype=bool)[codes]
@@ -146,7 +151,7 @@ def _parts(table: Table, column: str) -> tuple[Periods, np.ndarray, np.ndarray]:
     """Periods with or without their year, their faults, and the totals. An empty cell stands for the whole year."""
     codes, distinct = pd.factorize(table.cells[:, table.position(column)])
     kind = next((kind for kind, words in _PART_WORDS.items() if words & _words(column)), MONTH)
-    full, faults = parse_periods(distinct)
+    full, faults = _periods(distinct)
     periods, totals = np.array(full).T, _totals(distinct)
     for index, text in enumerate(map(cell_text, distinct)):
         if totals[index] or is_missing(text):

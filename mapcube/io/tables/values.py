@@ -29,7 +29,7 @@ class Value:
     columns: Columns
     kind: Literal["events", "people", "rate", "covariate"] = "events"
     optional: bool = False
-    limits: tuple[float, float, str] | None = None  # the least, the most, and the fault of a cell beyond them
+    limits: tuple[float, float, str] | None = None  # the least, the most, and the fault of a value beyond them
 
     @property
     def adds_up(self) -> bool:
@@ -45,7 +45,7 @@ def columns_of(table: Table, values: Mapping[str, Value]) -> dict[Term, str]:
     names = [name for value in values.values() for name in value.names if name]
     wide = {name for name in names if not table.has(name) and period_columns(table, name)}
     taken = {column_key(name) for value in values.values() if not value.optional for name in value.names}
-    found = {}
+    found: dict[Term, str] = {}
     for key, value in values.items():
         first = value.names[0]
         if not value.optional or (column_key(first) not in taken and (first in wide if wide else table.has(first))):
@@ -95,6 +95,9 @@ def read_values(
                 cells = [_cells(table, columns, value, needed) for columns in terms]
                 as_zero = blank == "zero" and value.adds_up and not key.endswith(("lower", "upper"))
                 read[key] = add_columns(table, [own[0] for own in terms], [own[0] for own in cells], as_zero, needed)
+                if value.limits:
+                    least, most, fault = value.limits
+                    _refuse(table, terms[0], needed & ((read[key] < least) | (read[key] > most)), fault)
                 if key == "count":
                     within = {bound: sum(own[k] for own in cells) for k, bound in ((1, "lower"), (2, "upper"))}
     problems.raise_any()
@@ -140,9 +143,6 @@ def _cells(table: Table, columns: Sequence[str], value: Value, needed: np.ndarra
     cells[:, :, given] = table.interval_block([columns[step] for step in given], needed[:, given])
     if value.adds_up:
         _refuse(table, columns, needed & (cells[0] < 0), "is negative; correct it, or leave it empty if unknown")
-    if value.limits:
-        least, most, fault = value.limits
-        _refuse(table, columns, needed & ((cells[0] < least) | (cells[0] > most)), fault)
     return cells
 
 

@@ -130,6 +130,12 @@ class Denominators(Source):
 
     keys_of: ClassVar = {"table": OWN_TABLE - {"level", "match", "id_prefix", "unmatched"}, "annex": DOWNLOAD}
 
+    @model_validator(mode="after")
+    def _lists_the_units(self) -> Self:
+        if self.parent or self.name_key:
+            raise ValueError("this table lists the units, so it is matched to none. Remove `parent` and `name_key`")
+        return self
+
 
 @dataclass(frozen=True)
 class LevelNames(ConfigPart):

@@ -31,6 +31,7 @@ SPELLINGS = [
     lambda y, m: {"year": y, "month": m},
     lambda y, m: {"Année": y, "Mois": calendar.month_abbr[m]},
     lambda y, m: {"year": y, "quarter": (m + 2) // 3, "month": f"{m:02}"},
+    lambda y, m: {"date": f"01/{m:02}/{y}"},
     lambda y, m: {"year": y, "period": f"{y}-{m:02}"},
 ]
 
@@ -80,6 +81,16 @@ def test_financial_years_as_headings_are_no_months(tmp_path):
         yearly(tmp_path / "t.csv", pd.DataFrame({"unit_id": ["A"], "2010-11": 1, "2011-12": 2}), "", [2010, 2011])
 
 
+def test_a_facilitys_missing_month_is_counted(tmp_path):
+    rows = "".join(f"A,{hf},2020,{month},1\n" for hf in "xy" for month in range(1 + (hf == "y"), 13))
+    (tmp_path / "t.csv").write_text("unit_id,hf,year,month,n\n" + rows)
+    found = read_unit_years(
+        TableSource(str(tmp_path / "t.csv")), Rules(), INDEX, notes := [], {"count": Value("n")}, [2020]
+    )
+    assert found["count"][0, 0] == 23
+    assert "no row for 1 of their 24 periods" in notes[0]
+
+
 def test_the_date_of_a_yearly_report_is_no_period(tmp_path):
     rows = pd.DataFrame({"unit_id": ["A", "B"], "year": 2020, "date": ["2020-12-20", "2020-12-22"], "n": [1, 2]})
     assert yearly(tmp_path / "t.csv", rows, years=[2020]).tolist() == [[1], [2]]
@@ -91,6 +102,7 @@ DOWNLOADS = {
     + "".join(f"Pv,{month},Bo,{age},a,10,\n" for month, age in VALUES),
     "dimension.csv": "Data,Age,Period,Organisation unit,Value,Denominator\n"
     + "".join(f"Pv,{age},{month},Bo,10,0\n" for month, age in VALUES),
+    "pivot.csv": f"organisationunitname,{','.join(month for month, _ in VALUES[::2])}\nBo{',20' * 12}\n",
     "analytics.json": json.dumps(
         {
             "headers": [{"name": name} for name in ("dx", "co", "pe", "ou", "value")],

@@ -101,7 +101,7 @@ def a_sheet_per_year(folder):
 
 
 def a_column_of_months(folder):
-    months = pd.concat([LONG.assign(month=1), LONG.assign(month=2, cases=0)])
+    months = pd.concat([LONG.assign(month=1), *(LONG.assign(month=month, cases=0) for month in range(2, 13))])
     months.to_parquet(folder / "monthly.parquet")
 
 
@@ -153,7 +153,7 @@ def test_the_config_reads_the_counts_unedited(folder, write):
 
 
 def test_nothing_is_dropped_summed_or_taken_for_zero_unasked(folder):
-    extra = pd.DataFrame({"code": ["Total", CODES[0]], "year": 2020, "cases": [9, 1]})
+    extra = pd.DataFrame({"code": ["Elsewhere", CODES[0]], "year": 2020, "cases": [9, 1]})
     pd.concat([LONG[LONG["cases"] > 0], extra]).to_csv(folder / "cases.csv", index=False)
     config, questions = guess(folder)
     assert set(config["cases"][0]) == {"level", "path", "id", "year", "count"}

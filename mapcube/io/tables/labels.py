@@ -22,7 +22,9 @@ _FACILITY = re.compile(
 
 
 def is_total(text: str) -> bool:
-    """>>> [is_total(text) for text in ("Sous-total", "All ages", "Totalan")]
+    """Whether a label stands for a total.
+
+    >>> [is_total(text) for text in ("Sous-total", "All ages", "Totalan")]
     [True, True, False]
     """
     return _TOTAL.fullmatch(column_key(text).strip(" :*()")) is not None

@@ -22,7 +22,9 @@ _CODE = re.compile(r"^(?:[A-Za-z]{0,3}\d[\d.]*[\s_:)-]+|[a-z]{2} (?=[A-Z]))(?=\D
 
 
 def words(name: str) -> str:
-    """>>> words("N'Gowahun-Est  II")
+    """A name's words, without accents, punctuation or Roman numerals.
+
+    >>> words("N'Gowahun-Est  II")
     'ngowahun est 2'
     """
     text = without_accents(name).replace("'", "").replace("&", " and ")

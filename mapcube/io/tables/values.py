@@ -97,7 +97,8 @@ def read_values(
                 read[key] = add_columns(table, [own[0] for own in terms], [own[0] for own in cells], as_zero, needed)
                 if value.limits:
                     least, most, fault = value.limits
-                    _refuse(table, terms[0], needed & ((read[key] < least) | (read[key] > most)), fault)
+                    given = np.isfinite([own[0] for own in cells]).any(axis=0)
+                    _refuse(table, terms[0], needed & given & ((read[key] < least) | (read[key] > most)), fault)
                 if key == "count":
                     within = {bound: sum(own[k] for own in cells) for k, bound in ((1, "lower"), (2, "upper"))}
     problems.raise_any()

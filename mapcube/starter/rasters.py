@@ -14,6 +14,7 @@ from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.rasters import RasterSource, open_file
 from mapcube.io.rasters.file import RasterFile
+from mapcube.io.rasters.metadata import density_factor
 from mapcube.io.rasters.mosaic import enclosing, on_lattice
 from mapcube.stages.maps import LEARNED
 from mapcube.starter.draft import Block, Setting, alternatives
@@ -193,6 +194,8 @@ def _population(people: list[Found], folder: Folder) -> list[Block]:
 
 
 def _units(people: Found) -> Setting:
+    if (factor := density_factor(people.files[0].bands[0].units)) is not None:
+        return Setting("units", "density" if factor else "count", "as the file says")
     rows, columns = people.box(people.grid)
     km2 = float(people.grid.window(rows[len(rows) // 2], columns[len(columns) // 2], 1, 1).cell_area_km2()[0, 0])
     total = float(people.values.sum(dtype=float)) * people.pixels / len(people.sample)
@@ -227,7 +230,8 @@ def _uses(raster: Found) -> list[tuple[str, dict[str, Any], str]]:
             for number, band in enumerate(bands[: 2 * _MOST_BANDS], 1)
         ]
     held = np.unique(raster.values)
-    if 2 < len(held) <= (50 if says(name, _CLASSES) else 12) and (held % 1 == 0).all():
+    said = bands[0].has_classes or says(name, _CLASSES) or says(re.sub(r"(?i)(?<=land)[\W_]", "", name), _CLASSES)
+    if 2 < len(held) <= (50 if said else 12) and (held % 1 == 0).all():
         classes = held.astype(int).tolist()
         return [(name, {"classes": classes[:1]}, f"Its values look like classes. Choose some of {classes} to use.")]
     return [(name, {}, "")]

@@ -97,8 +97,8 @@ def patches(make, n, reading):
 
 
 def mask(make, n, reading):
-    given = unit_arguments(section := make(UnitYearTable, level="district"), LEVEL, False, MAP)
-    return read_unit_flags(**given, notes=[], years=[2020], year=section.year)[:, 0] * EACH_MONTH
+    given = unit_arguments(make(UnitYearTable, level="district"), LEVEL, False, MAP)
+    return read_unit_flags(**given, notes=[], years=[2020])[:, 0] * EACH_MONTH
 
 
 OF_EVENTS = [cases, reports, monthly, burden, deliveries]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.errors import InputError, Notes, Problems, counted, listing, routine
 from mapcube.io.files import expand
 from mapcube.io.tables.countries import Countries, note_set_aside
 from mapcube.io.tables.ids import NO_UNIT, SET_ASIDE, UnitIndex
@@ -158,7 +158,9 @@ def _table_entries(
         current &= periods.year == layout.year
     if outside := int((~current & ~undated).sum()):
         what = counted(outside, "row" if len(layout.periods) == 1 else "cell")
-        table.note(f"left out {what} of other years ({listing(np.unique(periods.year[~current & ~undated]), 4)}).")
+        table.note(
+            routine(f"left out {what} of other years ({listing(np.unique(periods.year[~current & ~undated]), 4)}).")
+        )
     void = void_cells(table, layout)
     blank, dateless = void.all(axis=1), undated.all(axis=1)
     remark = blank & (dateless | is_remark(table))
@@ -170,7 +172,9 @@ def _table_entries(
         rows = counted(int(idle.sum()), "row")
         table.note(f"skipped {rows} with no value and no known unit or period (row {listing(table.rows[idle], 4)}).")
     if (totals := whole & dateless & ~idle).any():
-        table.note(f"set aside {counted(int(totals.sum()), 'row')} of totals (row {listing(table.rows[totals], 4)}).")
+        table.note(
+            routine(f"set aside {counted(int(totals.sum()), 'row')} of totals (row {listing(table.rows[totals], 4)}).")
+        )
     used = ~idle & ~aside & ~totals
     values = {}
     for column, own in faults.items():

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, counted, listing
+from mapcube.errors import InputError, counted, listing, routine
 from mapcube.io.tables.countries import Countries
 from mapcube.io.tables.labels import is_total
 from mapcube.io.tables.names import Stems, compact, likeness
@@ -106,7 +106,7 @@ class UnitIndex:
         used = [k for k in np.unique(codes[needed & (units >= 0)]) if given[k] is None]
         spelt, prefix = [(places[k][0], self._spellings[distinct[k]]) for k in used], self.matching.id_prefix
         if loose := [f"{text!r} as {own!r}" for text, own in spelt if text[:prefix] != own[:prefix]]:
-            table.note(f"matched {counted(len(loose), 'other spelling')}: {listing(loose, 4)}.")
+            table.note(routine(f"matched {counted(len(loose), 'other spelling')}: {listing(loose, 4)}."))
         return np.where(units == _SEVERAL_UNITS, NO_UNIT, units), parents
 
     def candidates(self, texts: Sequence[str], parents: Sequence[str], matched: pd.DataFrame) -> list[list[int]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.errors import InputError, Notes, Problems, counted, listing, reworded
 from mapcube.io.files import expand, file_name
 from mapcube.io.limits import check_cells
 from mapcube.io.tables.cells import Intervals, parse_numbers
@@ -132,7 +132,7 @@ class Table:
             raise InputError(*problems)
 
     def note(self, sentence: str) -> None:
-        if (note := f"{self.name}: {sentence}") not in self.notes:
+        if (note := reworded(sentence, f"{self.name}: {sentence}")) not in self.notes:
             self.notes.append(note)
 
     def _place(self, row: int, after: int) -> str:

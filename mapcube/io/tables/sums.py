@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Notes, counted, listing, routine
 from mapcube.io.tables.entries import PERIOD, Entries, Rules
 from mapcube.io.tables.periods import DAY, MONTH, PERIOD_NAMES, YEAR, Periods, as_months, first_days, periods_in_year
 from mapcube.io.tables.values import Value
@@ -44,7 +44,8 @@ def by_period(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = 
         if copies := int((repeats.duplicated([*keys, "_label", lead]) & (repeats[lead] > 0)).sum()):
             caution = f"; the same count recurs in {counted(copies, 'row')}, which may be copies"
         _note_absent_parts(frame, keys, path, notes)
-    notes.append(f"{path}: summed {rows} that share a unit and period: {describe(repeats, keys)}{caution}.")
+    note = f"{path}: summed {rows} that share a unit and period: {describe(repeats, keys)}{caution}."
+    notes.append(note if caution else routine(note))
     return replace(entries, frame=add_up(frame, keys, entries.values, path))
 
 
@@ -142,7 +143,7 @@ def _without_totals(
             f"{describe(frame[off], keys)}; keep the totals or their parts, with where"
         )
     rows = counted(int(is_total.sum()), "total")
-    notes.append(f"{path}: set aside {rows} whose parts are there too: {describe(frame[is_total], keys)}.")
+    notes.append(routine(f"{path}: set aside {rows} whose parts are there too: {describe(frame[is_total], keys)}."))
     return frame[~is_total]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Problems, listing
+from mapcube.errors import InputError, Problems, listing, routine
 from mapcube.io.tables.cells import is_missing
 from mapcube.io.tables.labels import is_total
 from mapcube.io.tables.periods import (
@@ -237,7 +237,7 @@ def _wide_layout(
     if len(periods) < len(held):
         table.note("read the columns of whole years, and not those of their parts.")
     if count and "{year}" not in count:
-        table.note(f"read {count!r} from the columns {listing(found[p] for p in periods if p in found)}.")
+        table.note(routine(f"read {count!r} from the columns {listing(found[p] for p in periods if p in found)}."))
     for (key, term), own in by_term.items():
         missing = [found[period] for period in found if period in periods and period not in own]
         if not own or (missing and key in ("lower", "upper")):
@@ -306,7 +306,7 @@ def _evident_year_column(table: Table, columns: Sequence[str]) -> str | None:
     named = {name: _row_years(table, name) for name in columns if is_named_for_time(name)}
     dated = [name for name, years in named.items() if years.any()]
     if dated and all(np.array_equal(named[name], named[dated[0]]) for name in dated):
-        table.note(f"took the years from the column {dated[0]!r}.")
+        table.note(routine(f"took the years from the column {dated[0]!r}."))
         return dated[0]
     if suspects := dated or [name for name in columns if _may_hold_years(table, name)]:
         raise InputError(

@@ -6,7 +6,7 @@ from pathlib import Path, PurePath
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.io.tables.ids import LEAVE_OUT, UnitIndex
 from mapcube.io.tables.reader import DRAFT_KEY
 
@@ -29,7 +29,9 @@ def report_unmatched(entries: pd.DataFrame, lead: str | None, path: str, index: 
     rows = counted(len(lost.drop_duplicates(["_file", "_row"])), "row")
     summary = f"{rows}{stake} matching no unit: {_describe(places, noun if lead else '', index)}"
     if index.matching.unmatched == "drop" and len(lost) < len(entries):
-        notes.append(f"{path}: dropped {summary}.")
+        share = lost[lead].sum() / entries[lead].sum() if lead and entries[lead].sum() > 0 else None
+        remedy = 'If they are units of the run, remove unmatched = "drop" to get a key of names to correct.'
+        notes.append(Note(f"{path}: dropped {summary}.", share=share, of="the table's total", remedy=remedy))
         return
     named = places[places["name"] != ""]
     advice = index.advice(named["name"].tolist()) if len(named) else ""

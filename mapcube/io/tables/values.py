@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Problems, counted, listing
+from mapcube.errors import InputError, Problems, counted, listing, routine
 from mapcube.io.tables.cells import is_dash, is_missing
 from mapcube.io.tables.labels import is_total
 from mapcube.io.tables.reader import Table
@@ -67,7 +67,7 @@ def expand_columns(table: Table, columns: Columns) -> list[str]:
             fitting = [column for column in table.columns if fnmatchcase(column_key(column), pattern)]
             if not fitting:
                 raise InputError(f"{table.name}: no column fits {name!r}; its columns are {listing(table.columns, 30)}")
-            table.note(f"read {name!r} as the sum of {listing(map(repr, fitting), 20)}.")
+            table.note(routine(f"read {name!r} as the sum of {listing(map(repr, fitting), 20)}."))
         found |= {column_key(column): column for column in fitting}
     return list(found.values())
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, listing
+from mapcube.errors import InputError, Notes, listing, reworded
 from mapcube.geo.nesting import Outlines
 from mapcube.io.files import file_name
 from mapcube.io.tables.kinds.unit_years import read_unit_years
@@ -44,7 +44,8 @@ def _read(section: Totals, levels: Mapping[str, Outlines], years: list[int], not
     given = unit_arguments(section.model_copy(update={"absent": "unknown"}), level, False, levels)
     values = {"count": Value(section.count, "people")}
     people = read_unit_years(**given, notes=(found := Notes()), values=values, years=years)["count"]
-    notes += [note.partition('; absent = "zero"')[0].rstrip(".") + "." for note in found]  # no unit has nobody
+    # A unit with no row does not have nobody, so that remedy is not offered.
+    notes += [reworded(note, note.partition('; absent = "zero"')[0].rstrip(".") + ".") for note in found]
     if np.isnan(people).all():
         raise InputError(f"{section.path}: has no total for {listing(years)}. Check its `year` and `count` columns.")
     return OfficialTotals(file_name(section.path), level.name, people * section.scale)

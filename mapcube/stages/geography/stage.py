@@ -78,8 +78,8 @@ class RastersStage(Stage):
         masked, totals = None, read_totals(reading, config.population.totals, boundaries.levels)
         if (mask := config.mask.table) and (level := units.levels.get(mask.level)):
             with reading.problems.gathering():
-                given = unit_arguments(mask, level, units.are_countries)
-                masked = mask.level, read_unit_flags(**given, year=mask.year, years=reading.years, notes=reading.notes)
+                given = unit_arguments(mask, level, units.are_countries, boundaries.levels)
+                masked = mask.level, read_unit_flags(**given, years=reading.years, notes=reading.notes)
         return _PeopleTables(totals, masked)
 
     def run(

@@ -192,7 +192,7 @@ def test_bounds_come_from_cells_or_columns(source):
     ],
 )
 def test_flags(source, text, year, flags):
-    found = read_unit_flags(source(text), Rules("id"), INDEX, [], [2019, 2020], year)
+    found = read_unit_flags(source(text), Rules("id", year), INDEX, [], [2019, 2020])
     assert found.dtype == bool
     assert_array_equal(found, flags)
 

@@ -85,7 +85,7 @@ def test_bad_config_is_named(national, client, old, new, message):
         mapcube.run(national, client)
 
 
-@pytest.mark.parametrize("name", ["Grand total", "India"])
+@pytest.mark.parametrize("name", ["Total India", "India"])
 def test_a_total_among_the_states_is_refused(national, client, name):
     (national.parent / "states.csv").write_text(FILES["states"] + f"{name},2019,40,200,1000,1\n")
     with pytest.raises(mapcube.InputError, match=f"{name} would count the units twice"):

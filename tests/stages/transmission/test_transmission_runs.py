@@ -159,11 +159,11 @@ def test_a_unit_across_180_degrees_has_its_centre_there():
         ("config.toml", 'patches = [{ path = "patches.csv" }]', "", "needs a table"),
         ("patches.csv", "31,-2", "31,-200", "patches.csv, row 3"),
         ("patches.csv", "1e5", "", "patches.csv, 007: population_at_risk"),
-        ("patches.csv", "007,South", "NA,South", "keep one row"),
+        ("patches.csv", "007,South", "NA,South", "share a unit and period"),
         ("patches.csv", "\n007", "\nX,East,1,1,1,1\n007", "no figure for X"),
         ("burden.csv", "007,2016", "008,2016", "matching no unit"),
-        ("nets.csv", "2017-03", "2017W3", "sum the rows by month"),
-        ("nets.csv", "2017-03", "2017", "sum them"),
+        ("nets.csv", "2017-03", "2017April", "financial year"),
+        ("nets.csv", "2017-03", "2017", "share a unit and period"),
     ],
 )
 def test_check_names_what_is_wrong(folder, file, old, new, message):

@@ -49,11 +49,7 @@ def read_sites(
         features = {path: read_features(path, layer, [], geometry=True) for path in paths if is_boundary_file(path)}
         if not any((shapely.get_dimensions(own.shapes) == 0).any() for own in features.values()):
             boundaries = BoundarySource(source.path, columns.id, columns.label, None, layer, crs, where)
-            try:
-                return sites_of_polygons(read_boundaries(boundaries, _GLOBE, notes, separate=False), _GLOBE.crs)
-            except InputError as error:
-                remedy = " If it reports no cases, choose the other sites with `where`."
-                raise InputError(*(own + remedy * ("has no area" in own) for own in error.problems)) from None
+            return sites_of_polygons(read_boundaries(boundaries, _GLOBE, notes, separate=False), _GLOBE.crs)
         if len(features) > 1:
             raise InputError(f"{source.path}: matches several files of points. Merge them, or name one.")
         table, columns = (

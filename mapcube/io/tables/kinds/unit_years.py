@@ -1,7 +1,6 @@
 """Tables about administrative units, as arrays in the order of the run's units and years."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -41,10 +40,10 @@ def read_unit_years(
 
 
 def read_unit_flags(
-    source: TableSource, rules: Rules, index: UnitIndex, notes: Notes, years: Sequence[int], year: str | int | None
+    source: TableSource, rules: Rules, index: UnitIndex, notes: Notes, years: Sequence[int]
 ) -> np.ndarray:
     """Bool (units, years): the listed unit-years. A list that names no year holds in every year."""
-    entries = read_entries(source, replace(rules, year=year), Wanted({}, years), index, notes)
+    entries = read_entries(source, rules, Wanted({}, years), index, notes)
     return _spread(entries.frame, True, index, years, False)
 
 

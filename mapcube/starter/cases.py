@@ -8,10 +8,10 @@ import pandas as pd
 
 from mapcube.errors import InputError, counted
 from mapcube.io.tables import TableSource
-from mapcube.io.tables.entries import Rules
+from mapcube.io.tables.figures.entries import Rules
+from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import NO_UNIT, UnitIndex
 from mapcube.io.tables.kinds.unit_years import read_unit_years
-from mapcube.io.tables.values import Value
 from mapcube.starter.draft import Block, Setting, alternatives
 from mapcube.starter.folder import Folder
 from mapcube.starter.levels import Level

@@ -11,11 +11,11 @@ import pandas as pd
 from mapcube.errors import InputError
 from mapcube.io.tables import Table, TableSource, read_table
 from mapcube.io.tables.cells import is_missing, is_number
+from mapcube.io.tables.figures.time_layout import period_columns
 from mapcube.io.tables.formats import sheet_names
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.periods import month_number, parse_periods
 from mapcube.io.tables.spelling import cell_text, column_key
-from mapcube.io.tables.time_layout import period_columns
 from mapcube.starter.folder import Folder, series
 from mapcube.starter.levels import ROW_NUMBERS, Level, Outlines
 from mapcube.starter.names import PARTS_OF_YEAR, TIME, YEAR, names_people, says, vocabulary, words

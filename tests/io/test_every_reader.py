@@ -15,14 +15,14 @@ from mapcube.io.providers.dhis2 import read_dhis2
 from mapcube.io.providers.gho import read_gho
 from mapcube.io.providers.worldbank import read_worldbank
 from mapcube.io.tables import TableSource, read_table
-from mapcube.io.tables.entries import Rules
+from mapcube.io.tables.figures.entries import Rules
+from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.matched_records import read_matched_records
 from mapcube.io.tables.kinds.reports import read_reports
 from mapcube.io.tables.kinds.surveys import read_surveys
 from mapcube.io.tables.kinds.unit_columns import read_unit_columns
 from mapcube.io.tables.kinds.unit_years import read_unit_labels, read_unit_years
-from mapcube.io.tables.values import Value
 
 UNITS = {"unit_ids": ["0012", "NA"], "unit_names": ["Côte Est", "Namibia"]}
 INDEX = UnitIndex(*UNITS.values(), UnitMatching())

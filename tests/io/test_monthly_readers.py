@@ -12,7 +12,7 @@ from mapcube.errors import InputError
 from mapcube.io.rasters import RasterSource
 from mapcube.io.rasters.monthly import MONTH_NAMES, open_monthly
 from mapcube.io.tables import TableSource
-from mapcube.io.tables.entries import Rules
+from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.monthly_counts import MonthlyColumns, read_monthly_dhis2, read_monthly_table
 from mapcube.io.tables.kinds.sites import SiteColumns, read_sites

@@ -11,15 +11,15 @@ import pandas as pd
 from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.tables import Table, TableSource, read_tables, tidy
 from mapcube.io.tables.cells import is_number
-from mapcube.io.tables.entries import Entries, Rules, Wanted, entries_of
+from mapcube.io.tables.figures.entries import Entries, Rules, Wanted, entries_of
+from mapcube.io.tables.figures.sums import absence, by_period, by_year
+from mapcube.io.tables.figures.time_layout import period_columns
+from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.header import Heading
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.reports import publication_date, refuse_unknown
 from mapcube.io.tables.rows import fill_blocks, keep_where, without_remarks
 from mapcube.io.tables.spelling import column_key, nearest
-from mapcube.io.tables.sums import absence, by_period, by_year
-from mapcube.io.tables.time_layout import period_columns
-from mapcube.io.tables.values import Value
 from mapcube.surveillance_columns import COUNTS
 from mapcube.unit_frames import KEYS
 

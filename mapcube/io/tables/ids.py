@@ -12,7 +12,7 @@ import pandas as pd
 
 from mapcube.errors import InputError, counted, listing, routine
 from mapcube.io.tables.countries import Countries
-from mapcube.io.tables.labels import is_total
+from mapcube.io.tables.figures.labels import is_total
 from mapcube.io.tables.names import Stems, compact, likeness
 from mapcube.io.tables.reader import Table, TableSource, read_table
 from mapcube.io.tables.spelling import FOOTNOTE_MARKS, cell_text, nearest, whole_number, without_accents, without_case

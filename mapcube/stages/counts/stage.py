@@ -9,8 +9,8 @@ import numpy as np
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.hierarchy import Level
 from mapcube.io.files import file_name
+from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.kinds.unit_years import read_unit_years
-from mapcube.io.tables.values import Value
 from mapcube.stages.counts.config import Cases
 from mapcube.stages.estimates import Census, Estimates, Keys, Units, places_with
 from mapcube.stages.geography import Boundaries, Population

@@ -12,7 +12,7 @@ from mapcube.errors import Notes, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.countries import Countries
-from mapcube.io.tables.entries import Rules, Wanted, open_tables
+from mapcube.io.tables.figures.entries import Rules, Wanted, open_tables
 from mapcube.io.tables.spelling import column_key
 from mapcube.stages.estimates import Census, Keys, Units
 from mapcube.stages.geography.config import Denominators

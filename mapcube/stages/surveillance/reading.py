@@ -8,7 +8,7 @@ from mapcube import downloads
 from mapcube.errors import InputError, listing
 from mapcube.io.files import short_name
 from mapcube.io.providers.dhis2 import dhis2_reports, read_dhis2
-from mapcube.io.tables.entries import Rules
+from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.formats import TableSource
 from mapcube.io.tables.kinds.reports import read_reports
 from mapcube.stages.estimates import Keys

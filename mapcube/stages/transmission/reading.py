@@ -12,12 +12,12 @@ from mapcube.errors import InputError, Notes, Problems, listing
 from mapcube.geo.nesting import Outlines
 from mapcube.io.providers.enso import read_enso
 from mapcube.io.tables import TableSource
-from mapcube.io.tables.entries import PERIOD, Rules, Wanted, read_entries
+from mapcube.io.tables.figures.entries import PERIOD, Rules, Wanted, read_entries
+from mapcube.io.tables.figures.sums import by_period, by_year, describe
+from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.io.tables.periods import Periods, as_months
-from mapcube.io.tables.sums import by_period, by_year, describe
-from mapcube.io.tables.values import Value
 from mapcube.stages.estimates import Census
 from mapcube.stages.sections import UnitTable
 from mapcube.stages.sources import parents_of

@@ -5,10 +5,10 @@ import pytest
 
 from mapcube.errors import InputError
 from mapcube.io.tables import TableSource, read_table
-from mapcube.io.tables.entries import Rules
+from mapcube.io.tables.figures.entries import Rules
+from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.unit_years import read_unit_labels, read_unit_years
-from mapcube.io.tables.values import Value
 
 AMAZON_VIVAX = [
     432901,

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, listing
-from mapcube.io.tables.entries import Rules, Units, Wanted, entries_of, open_tables
+from mapcube.io.tables.figures.entries import Rules, Units, Wanted, entries_of, open_tables
+from mapcube.io.tables.figures.sums import by_month, by_period
+from mapcube.io.tables.figures.values import Columns, Value
 from mapcube.io.tables.reader import TableSource
-from mapcube.io.tables.sums import by_month, by_period
-from mapcube.io.tables.values import Columns, Value
 
 
 def read_facility_months(

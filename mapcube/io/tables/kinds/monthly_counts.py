@@ -10,12 +10,12 @@ from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.files import short_name
 from mapcube.io.providers.dhis2 import read_dhis2
 from mapcube.io.tables import tidy
-from mapcube.io.tables.entries import Entries, Rules, Wanted, entries_of, open_tables
+from mapcube.io.tables.figures.entries import Entries, Rules, Wanted, entries_of, open_tables
+from mapcube.io.tables.figures.sums import absence, by_month, by_period
+from mapcube.io.tables.figures.values import Columns, Value
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.sites import SiteColumns, sites_in
 from mapcube.io.tables.reader import TableSource, concatenate
-from mapcube.io.tables.sums import absence, by_month, by_period
-from mapcube.io.tables.values import Columns, Value
 
 
 @dataclass(frozen=True)

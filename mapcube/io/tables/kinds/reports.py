@@ -8,13 +8,13 @@ import pandas as pd
 
 from mapcube.errors import InputError, Notes, Problems, listing
 from mapcube.io.tables import tidy
-from mapcube.io.tables.entries import Rules, Units, Wanted, entries_of, open_tables
+from mapcube.io.tables.figures.entries import Rules, Units, Wanted, entries_of, open_tables
+from mapcube.io.tables.figures.sums import by_period, by_year
+from mapcube.io.tables.figures.time_layout import is_named_for_time, period_columns
+from mapcube.io.tables.figures.values import Columns, Value, columns_of
 from mapcube.io.tables.kinds.unit_columns import with_keys
 from mapcube.io.tables.reader import Table, TableSource
 from mapcube.io.tables.spelling import column_key, nearest
-from mapcube.io.tables.sums import by_period, by_year
-from mapcube.io.tables.time_layout import is_named_for_time, period_columns
-from mapcube.io.tables.values import Columns, Value, columns_of
 from mapcube.surveillance_columns import COUNTS, FIGURES, FRACTIONS, KEYS, PUBLISHED
 
 _COLUMNS = (*KEYS, PUBLISHED, *FIGURES)

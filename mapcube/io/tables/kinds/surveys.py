@@ -11,11 +11,11 @@ import pandas as pd
 from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.tables import tidy
 from mapcube.io.tables.cells import is_missing
+from mapcube.io.tables.figures.time_layout import is_named_for_time
+from mapcube.io.tables.figures.values import Columns, add_columns, expand_columns
 from mapcube.io.tables.reader import Table, TableSource, read_table
 from mapcube.io.tables.rows import fill_labels, keep_where, without_remarks
 from mapcube.io.tables.spelling import without_accents
-from mapcube.io.tables.time_layout import is_named_for_time
-from mapcube.io.tables.values import Columns, add_columns, expand_columns
 
 USUAL_NAMES = {
     "longitude": ("longitude", "lon", "long"),

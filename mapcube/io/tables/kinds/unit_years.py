@@ -7,12 +7,12 @@ import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.tables.cells import is_dash
-from mapcube.io.tables.entries import Rules, Wanted, read_entries
+from mapcube.io.tables.figures.entries import Rules, Wanted, read_entries
+from mapcube.io.tables.figures.sums import absence, by_period, by_year
+from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import NO_UNIT, UnitIndex
 from mapcube.io.tables.reader import TableSource, read_table
 from mapcube.io.tables.rows import fill_labels, keep_where
-from mapcube.io.tables.sums import absence, by_period, by_year
-from mapcube.io.tables.values import Value
 
 
 def read_unit_years(

@@ -14,14 +14,14 @@ from pandas.api.types import union_categoricals
 from mapcube.errors import InputError, Notes, Problems, counted, listing, routine
 from mapcube.io.files import expand
 from mapcube.io.tables.countries import Countries, note_set_aside
+from mapcube.io.tables.figures.labels import is_total, row_labels
+from mapcube.io.tables.figures.time_layout import TimeLayout, find_time_layout, row_periods
+from mapcube.io.tables.figures.unmatched import report_unmatched
+from mapcube.io.tables.figures.values import Value, columns_of, read_values, void_cells
 from mapcube.io.tables.ids import NO_UNIT, SET_ASIDE, UnitIndex
-from mapcube.io.tables.labels import is_total, row_labels
 from mapcube.io.tables.periods import Periods, dates_as_periods
 from mapcube.io.tables.reader import Table, TableSource, read_tables
 from mapcube.io.tables.rows import fill_blocks, is_remark, keep_where
-from mapcube.io.tables.time_layout import TimeLayout, find_time_layout, row_periods
-from mapcube.io.tables.unmatched import report_unmatched
-from mapcube.io.tables.values import Value, columns_of, read_values, void_cells
 
 Units = UnitIndex | Countries | None  # None takes ids as they are written
 PERIOD = list(Periods._fields)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from mapcube.errors import InputError, Problems, counted, listing, routine
 from mapcube.io.tables.cells import is_dash, is_missing
-from mapcube.io.tables.labels import is_total
+from mapcube.io.tables.figures.labels import is_total
+from mapcube.io.tables.figures.time_layout import Term, TimeLayout, period_columns
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import column_key
-from mapcube.io.tables.time_layout import Term, TimeLayout, period_columns
 
 Columns = str | Sequence[str]  # a name, a pattern such as "conf_*", or several of either, to be added
 _NEAR = 0.01

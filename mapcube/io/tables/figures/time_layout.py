@@ -9,7 +9,7 @@ import pandas as pd
 
 from mapcube.errors import InputError, Problems, listing, routine
 from mapcube.io.tables.cells import is_missing
-from mapcube.io.tables.labels import is_total
+from mapcube.io.tables.figures.labels import is_total
 from mapcube.io.tables.periods import (
     DAY,
     HALF,

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing, routine
-from mapcube.io.tables.entries import PERIOD, Entries, Rules
+from mapcube.io.tables.figures.entries import PERIOD, Entries, Rules
+from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.periods import DAY, MONTH, PERIOD_NAMES, YEAR, Periods, as_months, first_days, periods_in_year
-from mapcube.io.tables.values import Value
 
 _LEAST_TELLING = 30  # smaller counts add up to one another by chance
 _A_LITTLE_OFF = 0.03  # of a total that only its size gives away

@@ -1,0 +1,1 @@
+"""From a table's cells to figures by unit and period. `entries` reads them, and `sums` adds them up."""

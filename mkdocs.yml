@@ -76,6 +76,7 @@ nav:
           - guides/seasons.md
           - guides/scenarios.md
       - Use the results:
+          - guides/years.md
           - guides/check-a-map.md
           - guides/report.md
           - guides/explore.md
@@ -86,6 +87,7 @@ nav:
   - Methods:
       - Maps:
           - methods/disaggregation.md
+          - methods/space-time.md
           - methods/prevalence.md
           - methods/covariates.md
           - methods/population.md

@@ -1,7 +1,7 @@
 """Counts of units that were later split, merged or redrawn. A count is a set of leaves in a year.
 
-`earlier` has (count, lower, upper) by unit and year for each of the hierarchy's earlier levels, and `cases` the same for
-each of its latest.
+`earlier` has (count, lower, upper) by unit and year for each of the hierarchy's earlier levels, and `cases` the same
+for each of its latest.
 """
 
 from collections.abc import Mapping, Sequence
@@ -63,7 +63,7 @@ def in_year(
     offsets: Mapping[int, np.ndarray],
     year: int,
 ) -> tuple[Hierarchy, list[np.ndarray], dict[int, np.ndarray]]:
-    """The units, counts and offsets at one position in the years. Earlier units replace the latest that they overlap."""
+    """The units, counts and offsets of the year at this position. Earlier units replace those that they overlap."""
     levels, found = list(hierarchy.levels), [own[:, :, year] for own in cases]
     of_year = {depth: own[:, year] for depth, own in offsets.items()}
     for old, counts in zip(hierarchy.earlier, earlier, strict=True):

@@ -73,7 +73,7 @@ class Regression:
     def draw(
         self, posterior: laplace.Posterior, theta: np.ndarray, rng: np.random.Generator
     ) -> tuple[Mode, np.ndarray]:
-        """A posterior member, and its field's detail by edge. It meets the counts with that, and with smoothed nodes."""
+        """A posterior member, and its field's detail by edge. It meets the counts with that and smoothed nodes."""
         if self._detail is None:
             return posterior.draw(theta, rng), np.empty(0)
         sd, entries = (

@@ -11,7 +11,7 @@ from mapcube.errors import InputError, Note, Notes, as_note, rank
 from mapcube.io.store import read_json, write_json
 from mapcube.runs.model import Model
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 NAME = r"\d{8}T\d{6}\.\d{3}Z"  # of a run's folder, and of its log: when it started
 RUNS, WITHDRAWN, CONTENTS = "runs", "withdrawn.json", "contents.json"
 LATEST, MANIFEST, MODEL, SUMMARY_CUBE = "latest.json", "manifest.json", "model", "cube.zarr"

@@ -2,8 +2,8 @@
 
 Finite elements give the nodes too much variance, and linear interpolation gives the places between them too little, so
 that the mesh would show in a map of uncertainty. The nodes are therefore smoothed until theirs is right, and each edge
-gets a draw of detail that `mesh.edge_weights` spreads over its triangles. Both amounts come from the field's spectrum on
-an equilateral mesh. Hyperparameters are (log range, log sd).
+gets a draw of detail that `mesh.edge_weights` spreads over its triangles. Both amounts come from the field's spectrum
+on an equilateral mesh. Hyperparameters are (log range, log sd).
 """
 
 from functools import cache

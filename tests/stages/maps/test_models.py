@@ -175,14 +175,17 @@ def test_a_country_with_no_cases_maps_to_zero(country):
     assert run.table("fits")["converged"].all()
 
 
-@pytest.mark.parametrize("step", ["laplace.fit", "laplace.Posterior.draw"])
+@pytest.mark.parametrize(
+    "step", ["laplace.fit", "laplace.Posterior.draw", "batched.marginal.fit", "batched.members.Members.draw"]
+)
 def test_a_fit_that_breaks_down_is_named(country, monkeypatch, step):
     def fail(*_):
         raise np.linalg.LinAlgError("the matrix is not positive definite")
 
     monkeypatch.setattr(f"mapcube.stats.{step}", fail)
-    with pytest.raises(mapcube.RunFailed, match="region 'all' in 2019 broke down: the matrix is not positive"):
-        country.run()
+    time, when = ("joint", "") if "batched" in step else ("apart", " in 2019")
+    with pytest.raises(mapcube.RunFailed, match=f"region 'all'{when} broke down: the matrix is not positive"):
+        country.add("model", time=time).run()
 
 
 def test_one_member_and_no_covariates_are_enough(country):

@@ -170,7 +170,7 @@ class Geostatistics:
         by_edge = self._detail.sd(of_field, smoothed=False) ** 2
         between_nodes = float(np.median(by_edge)) / 4  # its mean over a triangle
         unresolved = min(max(self._unresolved_variance(of_field), between_nodes), noise)
-        return by_edge, max(unresolved - between_nodes, 0), noise - unresolved
+        return by_edge * min(noise / between_nodes, 1), max(unresolved - between_nodes, 0), noise - unresolved
 
     def _unresolved_variance(self, theta: np.ndarray) -> float:
         """The field's spectrum beyond the Nyquist frequencies of the mesh and of the knots."""

@@ -1,96 +1,35 @@
-"""Calibration: draw parameter sets, impute what each needs to give the burden, and keep the likeliest."""
+"""Calibration: draw parameter sets, impute what each needs to give the burden, and keep the likeliest that reach it."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from mapcube.errors import WARN, InputError, Notes, counted, listing
-from mapcube.ranking import largest_first
+from mapcube.errors import WARN, InputError, Notes, listing
 from mapcube.stats.streams import stream
-from mapcube.transmission.imputation import Imputed, impute, project
-from mapcube.transmission.parameters import SPECIES, Changes, Ranges, draw_values, parameter_ranges
+from mapcube.transmission.burden import ERRORS, Burden, even_shares, read_burden
+from mapcube.transmission.checks import held_out_table, note_fit, reaching
+from mapcube.transmission.deaths import Deaths, PerCase, read_deaths
+from mapcube.transmission.forecast import forecast, scaled
+from mapcube.transmission.imputation import Course, follow, for_all_years, impute, project, sketch
+from mapcube.transmission.interventions import reach
+from mapcube.transmission.parameters import SPECIES, Changes, Ranges, Values, draw_values, parameter_ranges
 from mapcube.transmission.setting import Setting
 from mapcube.transmission.simulation import Member, long_table
-from mapcube.unit_frames import Z_95, as_array, check_bounds, check_sampling, refuse, require, tidy
+from mapcube.unit_frames import check_sampling
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # like the built-in map
+Arrays = dict[str, np.ndarray]
 
-_BATCH = 10  # parameter sets in a task
-_LEAST_SD = 0.025  # of log cases
-_UNBOUNDED_SD = 0.1  # of log cases without bounds, beside their Poisson noise
+_SCREEN_YEARS = 5  # the last of the burden, on which every set is tried
+_SHORTLIST = 3  # sets that are then scored on all its years, for each that is kept
 _DEGREES = 4  # of freedom of Student's t, so that one year that no set can reach does not choose the ensemble
 _CONTACT_SD = 0.3  # of a year's transmission about its patch's mean, as a share of that
-_MISSED = 0.1  # in log cases
-
-
-@dataclass(frozen=True)
-class Burden:
-    """Clinical cases by year, species and patch, from the setting's first year to the last with any. NaN is unknown."""
-
-    species: tuple[str, ...]
-    cases: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-    @property
-    def sd(self) -> np.ndarray:
-        """Of log(cases + 1)."""
-        stated = np.maximum((np.log1p(self.upper) - np.log1p(self.lower)) / (2 * Z_95), _LEAST_SD)
-        return np.where(np.isnan(stated), np.sqrt(_UNBOUNDED_SD**2 + 1 / (self.cases + 1)), stated)
-
-    def draws(self, ids: Sequence[str], members: int, seed: int) -> np.ndarray:
-        """By member. The bounds are 95% limits either side of a median, and a patch errs alike in every year."""
-        even = ndtri((np.arange(members) + 0.5) / members) / Z_95
-        z = [[stream(seed, "transmission", "burden", own, unit).permutation(even) for unit in ids] for own in SPECIES]
-        by_member: np.ndarray = np.moveaxis(np.array(z), -1, 0)[:, None]
-        bound = np.where(by_member > 0, self.upper, self.lower)
-        ratio = np.nan_to_num((bound + 1) / (self.cases + 1), nan=1)
-        return np.maximum((self.cases + 1) * ratio ** np.abs(by_member) - 1, 0)
-
-
-def read_burden(setting: Setting, table: pd.DataFrame, notes: Notes, name: str = "burden") -> Burden:
-    require(table, name, ["unit_id", "species", "year", "cases"])
-    if unknown := sorted(set(table["species"].astype(str)) - set(SPECIES)):
-        raise InputError(f"{name}: the species {listing(unknown)} is not modelled; write {' or '.join(SPECIES)}")
-    columns, given = (
-        ("cases", "cases_lower", "cases_upper"),
-        tuple(own for own in SPECIES if own in set(table["species"])),
-    )
-    arrays = np.full((len(columns), len(setting.years), len(SPECIES), len(setting.ids)), np.nan)
-    for species in given:
-        label = f"{name} of P. {species}"
-        rows = tidy(table[table["species"] == species], label, columns[:1], columns[1:])
-        check_bounds(rows, label, "cases")
-        refuse(rows, ~rows["unit_id"].isin(setting.ids), label, "is not a patch; correct its id, or remove it")
-        refuse(rows, ~rows["year"].isin(setting.years), label, "is outside the years; widen them, or remove it")
-        own = arrays[:, :, SPECIES.index(species)]
-        own[:] = [as_array(rows, column, setting.ids, setting.years).T for column in columns]
-        if lacking := [
-            unit for unit, known in zip(setting.ids, np.isfinite(own[0]).any(axis=0), strict=True) if not known
-        ]:
-            raise InputError(
-                f"{label}: has no figure for {listing(lacking)}; give one, zero if there is no such malaria"
-            )
-    if not np.nansum(arrays[0]):
-        raise InputError(f"{name}: has no case to calibrate to; give some")
-    arrays = arrays[:, : np.flatnonzero(np.isfinite(arrays[0]).any(axis=(1, 2)))[-1] + 1]
-    if gaps := int(np.isnan(arrays[0][:, [SPECIES.index(own) for own in given]]).sum()):
-        notes.append(
-            f"The transmission model has no burden for {counted(gaps, 'year')} of a patch and species. It follows the "
-            "years on either side, and they do not count in the pseudo-likelihood."
-        )
-    return Burden(given, *arrays)
-
-
-def _without_gaps(cases: np.ndarray) -> np.ndarray:
-    logs = pd.DataFrame(np.log1p(cases).reshape(len(cases), -1)).interpolate(limit_direction="both").fillna(0)
-    return np.expm1(logs.to_numpy()).reshape(cases.shape)
+_FEWEST_YEARS = 3  # that holding some out must leave
 
 
 @dataclass(frozen=True)
@@ -99,6 +38,7 @@ class Problem:
 
     setting: Setting
     burden: Burden
+    deaths: Deaths | None
     ranges: Ranges
     seed: int
     half_life_years: float
@@ -107,92 +47,165 @@ class Problem:
     def weights(self) -> np.ndarray:
         return 0.5 ** (np.arange(len(self.burden.cases))[::-1] / self.half_life_years)
 
-    def log_likelihood(self, imputed: Imputed) -> float:
+    def values(self, number: int) -> Values:
+        return draw_values(self.ranges, self.seed, number)
+
+    def log_likelihood(self, course: Course) -> np.ndarray:
         """The misfit that is left, and the change in mosquitoes that it took, with most weight on recent years."""
-        misfit = (np.log1p(imputed.cases) - np.log1p(self.burden.cases)) / self.burden.sd
+        years = slice(-len(course.contact), None)
+        burden, weights = self.burden.of_years(years), self.weights[years]
+        misfit = (np.log1p(course.fitted) - np.log1p(burden.cases)) / burden.sd
         heavy_tailed = (_DEGREES + 1) * np.log1p(misfit**2 / _DEGREES)
-        mean = np.average(imputed.contact, axis=0, weights=self.weights)
-        forcing = np.divide(imputed.contact - mean, mean * _CONTACT_SD, out=np.zeros(misfit.shape), where=mean > 0)
-        return -float(self.weights @ np.nansum(heavy_tailed + forcing**2, axis=(1, 2))) / 2
+        mean = np.average(course.contact, axis=0, weights=weights)
+        forcing = np.divide(course.contact - mean, mean * _CONTACT_SD, out=np.zeros(misfit.shape), where=mean > 0)
+        return -(weights @ np.nansum(heavy_tailed + forcing**2, axis=(1, 2))) / 2
 
 
-def score_sets(numbers: Sequence[int], problem: Problem) -> list[float]:
-    cases = _without_gaps(problem.burden.cases)
-    drawn = (draw_values(problem.ranges, problem.seed, number) for number in numbers)
-    return [problem.log_likelihood(impute(problem.setting, values, cases)) for values in drawn]
+class Version(NamedTuple):
+    """What a parameter set is fitted to."""
+
+    number: int  # of the set
+    past: np.ndarray  # this and the next: cases by year, species and patch
+    future: np.ndarray
+    deaths: float | None  # how far up their distribution the deaths per case are; None is their estimate
 
 
-def fit_member(task: tuple[int, np.ndarray], problem: Problem, projection: str) -> tuple[Member, np.ndarray]:
-    """From the number of a parameter set and cases to fit it to: the member, and its own cases."""
-    values = draw_values(problem.ranges, problem.seed, task[0])
-    imputed = impute(problem.setting, values, _without_gaps(task[1]))
-    return project(imputed, values, problem.weights, projection), imputed.cases
+def screen_set(number: int, problem: Problem) -> Arrays:
+    course = sketch(problem.setting, problem.values(number), problem.burden, _SCREEN_YEARS)
+    return {"score": problem.log_likelihood(course)}
 
 
-def batches(stop: int, start: int = 0) -> list[range]:
-    return [range(first, min(first + _BATCH, stop)) for first in range(start, stop, _BATCH)]
+def score_set(number: int, problem: Problem) -> Arrays:
+    past = impute(problem.setting, problem.values(number), problem.burden).past
+    return {"score": problem.log_likelihood(past), "fitted": past.fitted}
 
 
-def member_tasks(scores: np.ndarray, burden: Burden, draws: np.ndarray) -> list[tuple[int, np.ndarray]]:
-    """The likeliest sets, as many as `draws`: each with the burden, and then each with its draw."""
-    kept = np.argsort(-scores, kind="stable")[: len(draws)].tolist()
-    return [(number, burden.cases) for number in kept] + list(zip(kept, draws, strict=True))
+def fit_member(version: Version, problem: Problem) -> Arrays:
+    imputed = impute(problem.setting, problem.values(version.number), replace(problem.burden, cases=version.past))
+    past = imputed.past
+    deaths = past.cases * problem.deaths.rates(past.cases, version.deaths) if problem.deaths else past.deaths
+    severity = np.divide(deaths, past.deaths, out=np.ones(deaths.shape), where=past.deaths > 0)
+    return {
+        "start": imputed.start,
+        "mosquitoes": imputed.system.mosquitoes(np.concatenate([past.contact, project(imputed, version.future)])),
+        "health_system": imputed.health_system,
+        "severity": for_all_years(problem.setting, severity),
+        "counts": np.array([past.cases, past.reported, past.deaths * severity]),
+    }
+
+
+def foretell(task: tuple[int, np.ndarray], problem: Problem) -> Arrays:
+    """From a set's number and some futures: the model's cases in each, with the years of those held out."""
+    number, futures = task
+    imputed = impute(problem.setting, problem.values(number), problem.burden.of_years(slice(-futures.shape[1])))
+    return {"cases": np.array([follow(imputed, project(imputed, future)) for future in futures])}
+
+
+Step = Callable[[Any, Problem], Arrays]
+Runner = Callable[[Step, Sequence[Any]], Arrays]  # takes a step for each item; its arrays are by item
+
+
+def batches(items: Sequence[Any]) -> list[Sequence[Any]]:
+    """Enough tasks to share out, and no more."""
+    size = min(len(items) // 20 + 1, 10)
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
+def take_steps(items: Sequence[Any], step: Step, problem: Problem) -> Arrays:
+    return joined({name: own[None] for name, own in step(item, problem).items()} for item in items)
+
+
+def joined(parts: Iterable[Arrays]) -> Arrays:
+    parts = list(parts)
+    return {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
 
 
 @dataclass(frozen=True)
 class Calibration:
     """The ensemble, likeliest first. Estimates come from `members`, and intervals from `drawn`: the same parameter
-    sets, each fitted to its own draw of the burden."""
+    sets, each fitted to its own draw of the burden, of its future and of deaths per case. Where too few sets reach
+    the burden, they are repeated."""
 
     setting: Setting
     burden: Burden
-    scores: np.ndarray  # the log pseudo-likelihood of every set that was tried
+    scores: np.ndarray  # the log pseudo-likelihood of every set that was tried; -inf if it missed the shortlist
     members: list[Member]
     drawn: list[Member]
-    fitted: np.ndarray  # cases by member, year, species and patch
-
-    @classmethod
-    def of(cls, problem: Problem, scores: np.ndarray, fits: Sequence[tuple[Member, np.ndarray]]) -> "Calibration":
-        members, half = [member for member, _ in fits], len(fits) // 2
-        fitted = np.array([cases for _, cases in fits[:half]])
-        return cls(problem.setting, problem.burden, scores, members[:half], members[half:], fitted)
+    fitted: np.ndarray  # this and the next two: by member, year, species and patch. All cases
+    reported: np.ndarray
+    deaths: np.ndarray
+    sets: np.ndarray  # the number of each member's
+    future: np.ndarray  # by later year, species and patch: the burden, if care and coverage stay as they are
+    held_out: pd.DataFrame  # the last years, foretold without them; empty if there are too few
 
     def fit_table(self) -> pd.DataFrame:
         """By patch, species and year of the burden: the data, the fit, and what was imputed."""
         setting, burden = self.setting, self.burden
-        later = ((0, len(setting.years) - len(burden.cases)), (0, 0), (0, 0))
+        only_reported = np.array(burden.only_reported)[:, None]
         given = {"observed": burden.cases, "observed_lower": burden.lower, "observed_upper": burden.upper}
-        columns = {name: np.pad(own, later) for name, own in (given | {"cases": self.fitted.mean(axis=0)}).items()}
+        columns = {name: np.where(only_reported, np.nan, own) for name, own in given.items()}
+        columns["cases"] = self.fitted.mean(axis=0)
         columns["mosquitoes"] = np.median([own.mosquitoes for own in self.members], axis=0)
-        stated = setting.controls()["health_system"]
-        imputed = np.mean([own.health_system for own in self.members], axis=0).repeat(12, axis=0)
-        reach = np.where(np.isnan(stated), imputed, stated).reshape(len(setting.years), 12, 1, -1).mean(axis=1)
-        columns["health_system"] = reach.repeat(len(SPECIES), axis=1)
-        table = long_table(setting, columns, burden.species)
+        controls = setting.controls()
+        monthly = sum(reach(controls, "health_system", own.health_system.repeat(12, axis=0)) for own in self.members)
+        yearly = np.reshape(monthly, (len(setting.years), 12, 1, -1)).mean(axis=1) / len(self.members)
+        columns["health_system"] = yearly.repeat(len(SPECIES), axis=1)
+        columns["observed_reported"] = np.where(only_reported, burden.cases, burden.reported)
+        columns |= {"reported": self.reported.mean(axis=0), "deaths": self.deaths.mean(axis=0)}
+        table = long_table(
+            setting, {name: for_all_years(setting, own) for name, own in columns.items()}, burden.species
+        )
         return table[table["year"] < setting.years[0] + len(burden.cases)].reset_index(drop=True)
 
     def parameter_table(self) -> pd.DataFrame:
         """A row for each member."""
         table = pd.DataFrame([own.parameters for own in self.members])
-        table.insert(0, "log_likelihood", np.sort(self.scores)[::-1][: len(table)])
+        table.insert(0, "log_likelihood", self.scores[self.sets])
         return table.rename_axis("member").reset_index()
 
-    def note_misfits(self, notes: Notes) -> None:
-        table = self.fit_table()
-        error = np.abs(np.log1p(table["cases"]) - np.log1p(table["observed"]))
-        inside = table["cases"].between(table["observed_lower"], table["observed_upper"])
-        missed = table[(error > _MISSED) & ~inside & ((table["cases"] - table["observed"]).abs() >= 1)]
-        if len(missed):
-            worst = missed.iloc[largest_first(error[missed.index])]
-            places = (
-                f"{row.unit_id} {row.species} {row.year} ({row.cases:,.0f} for {row.observed:,.0f})"
-                for row in worst.itertuples()
-            )
-            notes.append(
-                f"The transmission model did not reach the burden in {len(missed):,} of "
-                f"{counted(int(table['observed'].count()), 'year')} of a patch and species: {listing(places, 5)}. "
-                "Relapses and other patches set a floor to cases, and the biting rate a ceiling."
-            )
+
+def fit_ensemble(
+    problem: Problem, sets: int, draws: np.ndarray, projection: str, held_out_years: int, run: Runner, notes: Notes
+) -> Calibration:
+    """A member for each of the `draws` of the burden."""
+    setting, burden, size = problem.setting, problem.burden, len(draws)
+    scores, kept = _choose(problem, sets, size, run)
+    numbers = kept[np.sort(np.arange(size) % len(kept))].tolist()
+    future = forecast(burden.cases, len(setting.years) - len(burden.cases), projection, setting.ids, size, problem.seed)
+    shares = stream(problem.seed, "transmission", "deaths").permutation(even_shares(size)).tolist()
+    versions = [Version(number, burden.cases, future.middle, None) for number in numbers]
+    versions += map(Version, numbers, draws, scaled(future.draws, draws, burden.cases), shares)
+    fits = run(fit_member, versions)
+    arrays = (fits[name] for name in ("start", "mosquitoes", "health_system", "severity"))
+    members = list(map(Member, [problem.values(own.number) for own in versions], *arrays))
+    cases, reported, deaths = fits["counts"][:size].swapaxes(0, 1)
+    held_out = _hold_out(problem, numbers, projection, held_out_years, run)
+    ensemble = members[:size], members[size:], cases, reported, deaths, np.array(numbers)
+    calibration = Calibration(setting, burden, scores, *ensemble, future.middle, held_out)
+    note_fit(calibration.fit_table(), held_out, problem.deaths, len(kept), size, notes)
+    return calibration
+
+
+def _choose(problem: Problem, sets: int, size: int, run: Runner) -> tuple[np.ndarray, np.ndarray]:
+    """Every set's score, and the numbers of the likeliest that reach the burden: at most `size`."""
+    shortlist, scores = np.arange(sets), np.full(sets, -np.inf)
+    if sets > _SHORTLIST * size:
+        shortlist = np.sort(np.argsort(-run(screen_set, range(sets))["score"], kind="stable")[: _SHORTLIST * size])
+    found = run(score_set, shortlist.tolist())
+    scores[shortlist] = found["score"]
+    order = np.argsort(-found["score"], kind="stable")
+    return scores, shortlist[order][reaching(found["fitted"][order], problem.burden.cases, problem.weights)][:size]
+
+
+def _hold_out(problem: Problem, numbers: list[int], projection: str, years: int, run: Runner) -> pd.DataFrame:
+    setting, cases = problem.setting, problem.burden.cases
+    years = max(min(years, len(cases) - _FEWEST_YEARS), 0)
+    foretold = np.empty((len(numbers), 2, 0, *cases.shape[1:]))
+    if years:
+        future = forecast(cases[:-years], years, projection, setting.ids, len(numbers), problem.seed)
+        futures = (np.array([future.middle, own]) for own in future.draws)
+        foretold = run(foretell, list(zip(numbers, futures, strict=True)))["cases"]
+    return held_out_table(setting, problem.burden, foretold[:, 0].mean(axis=0), foretold[:, 1])
 
 
 def calibrate(
@@ -200,19 +213,28 @@ def calibrate(
     burden: pd.DataFrame,
     parameters: Changes | None = None,
     *,
+    errors: str = "shared",
+    deaths: pd.DataFrame | None = None,
+    deaths_per_case: PerCase | None = None,
     sets: int = 1000,
     ensemble: int = 50,
     half_life_years: float = 5.0,
     projection: str = "trend",
+    held_out_years: int = 2,
     seed: int = 1,
     mapper: Mapper = map,
     notes: Notes = WARN,
 ) -> Calibration:
     """Keep the `ensemble` likeliest of so many parameter `sets`.
 
-    `burden` has unit_id, species, year and cases, and optionally cases_lower and cases_upper. `parameters` fixes some,
-    or changes their ranges. A year's weight halves every `half_life_years` before the last. After it, `projection`
-    "trend" lets a decline go on and "steady" does not; neither lets cases rise unless the interventions change.
+    `burden` has unit_id, species, year, and cases or reported or both. Those may have bounds, such as cases_lower and
+    cases_upper. Their `errors` are "shared" over a patch's years, "shared_by_all" patches, or "independent".
+    `parameters` fixes some, or changes their ranges. `deaths` has unit_id, year and deaths, and optionally species.
+    Where it has none, `deaths_per_case` holds: by species, WHO's by default; "model" leaves deaths to the parameters.
+
+    A year's weight halves every `half_life_years` before the last. After it the burden goes on from its smoothed level,
+    with a fading trend if `projection` is "trend", and with none if it is "steady". As a check, the last
+    `held_out_years` are also foretold from the earlier ones.
     On Dask, `mapper=lambda function, items: client.gather(client.map(function, items))`.
     """
     check_sampling(1, seed)
@@ -222,11 +244,16 @@ def calibrate(
         raise InputError(f"half_life_years is {half_life_years!r}; give a positive number")
     if projection not in ("trend", "steady"):
         raise InputError(f'projection is {projection!r}; give "trend" or "steady"')
+    if not (isinstance(held_out_years, Integral) and held_out_years >= 0):
+        raise InputError(f"held_out_years is {held_out_years!r}; give a whole number of 0 or more")
+    if errors not in ERRORS:
+        raise InputError(f"errors is {errors!r}; give one of {listing(ERRORS)}")
     known = read_burden(setting, burden, notes)
-    problem = Problem(setting, known, parameter_ranges(parameters), seed, half_life_years)
-    scores = np.concatenate(list(mapper(partial(score_sets, problem=problem), batches(sets))))
-    tasks = member_tasks(scores, known, known.draws(setting.ids, ensemble, seed))
-    fits = list(mapper(partial(fit_member, problem=problem, projection=projection), tasks))
-    calibration = Calibration.of(problem, scores, fits)
-    calibration.note_misfits(notes)
-    return calibration
+    dying = read_deaths(setting, known, deaths, {} if deaths_per_case is None else deaths_per_case, notes)
+    problem = Problem(setting, known, dying, parameter_ranges(parameters), seed, half_life_years)
+
+    def run(step: Step, items: Sequence[Any]) -> Arrays:
+        return joined(mapper(partial(take_steps, step=step, problem=problem), batches(items)))
+
+    draws = known.draws(setting.ids, ensemble, seed, errors)
+    return fit_ensemble(problem, sets, draws, projection, held_out_years, run, notes)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mapcube.transmission.diagnostics import TESTS, hrp2_days, sensitivity, subpatent_days
-from mapcube.transmission.interventions import ROUTES, Controls
+from mapcube.transmission.interventions import ROUTES, Controls, reach
 from mapcube.transmission.parameters import YEAR_DAYS
 
 UNTREATED = {"In": "subpatent", "Ia": "asymptomatic", "Ic": "clinical", "Is": "severe"}
@@ -32,7 +32,8 @@ class Flow(NamedTuple):
     """Each day, rate x driver of the people in `source` move to `target`, and add to the `counts`.
 
     A driver depends on the state: "infection" is the force of infection, "other_treated" the share of people under
-    treatment for the other species, "triggered" the share with clinical or treated Pf, and "untriggered" the rest.
+    treatment for the other species ("other_treatedGD" with G6PD deficiency), "triggered" the share with clinical or
+    treated Pf, and "untriggered" the rest.
     """
 
     source: str
@@ -49,6 +50,7 @@ class Group(NamedTuple):
     weight: Rate  # their share of people, times their relative risk of illness
     radical_cure: Rate  # the share who are given it
     days: Rate  # under treatment
+    blood_stage: Rate  # the share of those days that clear the blood; primaquine alone does nothing to Pf
     hypnozoites: Rate  # the share of their recoveries that leave some
 
 
@@ -59,19 +61,20 @@ class Care:
         tests = {route: controls[f"{route}_test"].astype(int) for route in ROUTES}
         found = np.array([sensitivity(p, test, "clinical") for test in TESTS])
         village = controls["village_workers"] * p.village_worker_reach
-        health = (1 - village) * np.nan_to_num(controls["health_system"], nan=p.health_system_reach)
+        health = (1 - village) * reach(controls, "health_system", p.health_system_reach)
         other = (1 - village) - health
-        other = other * np.nan_to_num(controls["other_care"], nan=p.other_care_reach)
+        other = other * reach(controls, "other_care", p.other_care_reach)
         self.seen = dict(zip(ROUTES, (village, health, other), strict=True))
         self.treated = {route: self.seen[route] * found[tests[route]] for route in ROUTES}  # tau
         self.untreated = np.maximum(1 - sum(self.treated.values()), 0)
+        self.reported = self.treated["village_workers"] + self.treated["health_system"]
         artesunate = controls["injectable_artesunate"]
         self.severe_days = p.severe_treatment_days * (1 - artesunate * (1 - p.artesunate_recovery_ratio))
         self.severe_death = p.treated_death * (1 - artesunate * (1 - p.artesunate_death_ratio))
         self.mass_rate = controls["mass_rate"]
         if species == "falciparum":
             self.failure = p.treatment_failure * (1 - controls["new_drug"] * (1 - p.new_drug_failure_ratio))
-            self.groups = [Group("", 1.0, 0.0, p.treatment_days, 0.0)]
+            self.groups = [Group("", 1.0, 0.0, p.treatment_days, 1.0, 0.0)]
             self.hrp2_days = np.array([hrp2_days(p, test) for test in TESTS])[np.array([*tests.values()])].max(axis=0)
         else:
             self.failure = p.treatment_failure
@@ -86,10 +89,12 @@ def _group(p: SimpleNamespace, suffix: str, weight: Rate, given: Rate, single_do
     """A single dose is always completed, and ends when the blood is clear."""
     cured = given * (1 - p.primaquine_failure) * (1 - p.primaquine_non_adherence * (1 - single_dose))
     days = p.treatment_days + given * (1 - single_dose) * max(p.primaquine_days - p.treatment_days, 0)
-    return Group(suffix, weight, given, days, p.hypnozoites + cured * (p.hypnozoites_after_cure - p.hypnozoites))
+    hypnozoites = p.hypnozoites + cured * (p.hypnozoites_after_cure - p.hypnozoites)
+    return Group(suffix, weight, given, days, p.treatment_days / days, hypnozoites)
 
 
-def species_flows(species: str, p: SimpleNamespace, care: Care) -> Iterator[Flow]:
+def species_flows(species: str, p: SimpleNamespace, care: Care, other: Care) -> Iterator[Flow]:
+    """`other` is the care of the other species."""
     vivax = species == "vivax"
     marked = "L" if vivax else "H"
     # Of those whom a drug cures, the share who go to L or H and not to R
@@ -132,7 +137,8 @@ def species_flows(species: str, p: SimpleNamespace, care: Care) -> Iterator[Flow
             yield from recovery(source, cured, group.hypnozoites if vivax else 1.0)
     clearing = (1 - care.failure) / p.treatment_days
     for source in UNTREATED:
-        yield from recovery(source, clearing, mark, "other_treated")
+        for group in other.groups:
+            yield from recovery(source, clearing * group.blood_stage, mark, "other_treated" + group.suffix)
 
     # Mass treatment
     for source in ("S", "R", marked):

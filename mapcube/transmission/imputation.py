@@ -2,18 +2,21 @@
 
 A first pass finds, year by year, the transmission that gives the burden under an unchanged health system. Its smooth
 trend, shared by the species, is put down to the health system. A second pass leaves the rest to the mosquitoes.
+Reported cases change that. Beside all cases they give the health system's reach. Alone they cannot tell a longer reach
+from more malaria, so it is held.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mapcube.transmission.interventions import Controls
+from mapcube.transmission.burden import Burden, interpolated, without_gaps
+from mapcube.transmission.interventions import reach
 from mapcube.transmission.parameters import Values
 from mapcube.transmission.setting import Setting
-from mapcube.transmission.simulation import Member, with_health_system, without_mass_treatment
-from mapcube.transmission.steady import steady_state
-from mapcube.transmission.system import System
+from mapcube.transmission.simulation import with_health_system, without_mass_treatment
+from mapcube.transmission.steady import Steady, steady_state
+from mapcube.transmission.system import System, care_under
 
 TOLERANCE = 0.01  # in log cases
 _ROUGH_TOLERANCE = 0.03  # of the first pass
@@ -24,71 +27,140 @@ _FEWEST_CASES = 0.1  # stands for zero, so that transmission can return
 _ELASTICITY = 2.0  # a first guess at d log cases / d log contact within a year
 _MOST_CONTACT, _LEAST_CONTACT = 0.999, 1e-4  # of the contact among countless mosquitoes
 _REACH = (0.02, 0.95)
+_LEAST_REPORTED = 1e-3  # of cases
 _STIFFNESS = (1.0, 10.0)  # penalties on the first and second differences of the health system's trend
 
 
-class Imputed(NamedTuple):
-    """Over the years of the burden."""
+class Course(NamedTuple):
+    """Some years of the model. All but the first two are by year, species and patch."""
 
+    end: np.ndarray  # the last state
+    only_reported: tuple[bool, ...]  # by species: whether the burden is of reported cases
+    contact: np.ndarray
+    cases: np.ndarray
+    reported: np.ndarray
+    deaths: np.ndarray
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """The cases of the burden's kind."""
+        return np.where(np.array(self.only_reported)[:, None], self.reported, self.cases)
+
+
+class Imputed(NamedTuple):
     system: System
     start: np.ndarray
-    end: np.ndarray
-    ceiling: np.ndarray  # (species, patches): the last year's incidence, fitted or given, whichever is less
     health_system: np.ndarray  # (years, patches), over all the setting's years
-    contact: np.ndarray  # this and the next: (years, species, patches)
-    cases: np.ndarray
+    past: Course  # the years of the burden
 
 
-def impute(setting: Setting, values: Values, burden: np.ndarray) -> Imputed:
-    """`burden` is cases by year, species and patch, from the setting's first year, with no gap."""
-    controls, people = setting.controls(), setting.population
-    target = np.where(burden.any(axis=0), np.maximum(burden, _FEWEST_CASES), 0) / people
-    start, steady_contact, leverage = _first_year(setting, values, controls, target[0])
-    system = System(setting, values, controls)
-    for _ in range(_SPIN_UP_YEARS):
-        start, steady_contact, _ = _fit_year(system, start, 0, target[0], steady_contact, _ROUGH_TOLERANCE)
-    growth = np.divide(target[1:], target[:-1], out=np.ones(target[1:].shape), where=target[1:] > 0)
-    guess = steady_contact * np.concatenate([np.ones(target[:1].shape), growth]) ** (1 / _ELASTICITY)
-    contact = _fit_years(system, start, target, guess, _ROUGH_TOLERANCE)[1]
+def impute(setting: Setting, values: Values, burden: Burden) -> Imputed:
+    target, only_reported = _target(setting, without_gaps(burden.cases)), burden.only_reported
+    known = _reach_from_reports(setting, values, burden)
+    controls = with_health_system(setting.controls(), known)
+    plain = without_mass_treatment(controls)
+    system = System(setting, values, plain)
+    steady = _steady(system, target[0], only_reported)
+    leverage = _leverage(system, values, steady)
+    if controls["mass_rate"].any():
+        system = System(setting, values, controls)
+    start, rough = _first_pass(system, steady, target, only_reported, _SPIN_UP_YEARS)
 
     first = values["health_system_reach"]
-    stated = np.isfinite(controls["health_system"][: 12 * len(target)]).any(axis=0)
-    reach = first + np.where(stated, 0, _health_system_change(contact, leverage))
-    reach = np.clip(reach, min(_REACH[0], first), max(_REACH[1], first))
-    guess = contact / np.maximum(1 - leverage * (reach - first)[:, None], 0.05)
-    reach = np.pad(reach, ((0, len(setting.years) - len(reach)), (0, 0)), "edge")
-    system = System(setting, values, with_health_system(controls, reach))
-    end, contact, incidence = _fit_years(system, start, target, guess, TOLERANCE)
-    return Imputed(system, start, end, np.minimum(incidence[-1], target[-1]), reach, contact, incidence * people)
+    held = np.isfinite(controls["health_system"][: 12 * len(target)]).any(axis=0) | any(only_reported)
+    imputed = first + np.where(held, 0, _health_system_change(rough.contact, leverage))
+    imputed = np.clip(imputed, min(_REACH[0], first), max(_REACH[1], first))
+    guess = rough.contact / np.maximum(1 - leverage * (imputed - first)[:, None], 0.05)
+    imputed = np.where(np.isnan(known), for_all_years(setting, imputed), known)
+    system = System(setting, values, with_health_system(controls, imputed))
+    return Imputed(system, start, imputed, _fit_years(system, start, target, only_reported, guess, TOLERANCE))
 
 
-def project(imputed: Imputed, values: Values, weights: np.ndarray, projection: str) -> Member:
-    """Carry the mosquitoes on to the setting's last year.
+def sketch(setting: Setting, values: Values, burden: Burden, years: int) -> Course:
+    """The first pass alone, from a steady state so many years before the burden's end."""
+    target = _target(setting, without_gaps(burden.cases))[-years:]
+    controls = with_health_system(setting.controls(), _reach_from_reports(setting, values, burden))
+    system = System(setting, values, controls).since(len(burden.cases) - len(target))
+    steady = _steady(system, target[0], burden.only_reported)
+    return _first_pass(system, steady, target, burden.only_reported, 0)[1]
 
-    Near its threshold the model grows without bound on a small error. So they are never more than would hold the last
-    year's cases under the last year's interventions: "steady" takes that number, "trend" their recent mean if less.
+
+def project(imputed: Imputed, future: np.ndarray) -> np.ndarray:
+    """The contact that gives the `future` cases after the burden's years, if care and coverage stay as they were.
+
+    Near its threshold the model grows without bound on a small error, so it is cases that are drawn, and not contact.
     """
-    last, setting = len(imputed.contact) - 1, imputed.system.setting
-    system, state, contact = imputed.system.repeating(last), imputed.end, list(imputed.contact)
-    recent = np.average(imputed.contact, axis=0, weights=weights)
-    for year in range(last + 1, len(setting.years)):
-        guess, most = (recent, recent) if projection == "trend" else (contact[-1], np.inf)
-        state, own, _ = _fit_year(system, state, year, imputed.ceiling, guess, TOLERANCE / 5, most)
-        contact.append(own)
-    return Member(values, imputed.start, system.mosquitoes(np.array(contact)), imputed.health_system)
+    past, system = imputed.past, imputed.system
+    unchanged, target = (
+        system.repeating(len(past.contact) - 1).since(len(past.contact)),
+        _target(system.setting, future),
+    )
+    guess = np.broadcast_to(past.contact[-3:].mean(axis=0), target.shape)
+    return _fit_years(unchanged, past.end, target, past.only_reported, guess, TOLERANCE / 5).contact
 
 
-def _first_year(
-    setting: Setting, values: Values, controls: Controls, target: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The steady state, its contact, and the share of transmission that a unit of the health system's reach removes."""
-    controls = without_mass_treatment(controls)
-    usual = steady_state(System(setting, values, controls), target, _ROUGH_TOLERANCE)
-    reach = np.nan_to_num(controls["health_system"][0], nan=values["health_system_reach"])
-    full = controls | {"health_system": np.ones(controls["health_system"].shape)}
-    needed = steady_state(System(setting, values, full), target, _ROUGH_TOLERANCE).contact
+def follow(imputed: Imputed, contact: np.ndarray) -> np.ndarray:
+    """The cases of the burden's kind in the years after it, with this contact and the baseline's interventions."""
+    past, system = imputed.past, imputed.system.since(len(imputed.past.contact))
+    state, cases = past.end, np.empty(contact.shape)
+    for year, own in enumerate(contact):
+        states, exposure = system.advance(state, year, own, _STEPS)
+        state, cases[year] = states[-1], _of_kind(system, year, exposure, past.only_reported)
+    return cases * system.setting.population
+
+
+def for_all_years(setting: Setting, by_year: np.ndarray) -> np.ndarray:
+    """The last year's values go on."""
+    return by_year[np.minimum(np.arange(len(setting.years)), len(by_year) - 1)]
+
+
+def _target(setting: Setting, cases: np.ndarray) -> np.ndarray:
+    return np.where(cases.any(axis=0), np.maximum(cases, _FEWEST_CASES), 0) / setting.population
+
+
+def _reach_from_reports(setting: Setting, values: Values, burden: Burden) -> np.ndarray:
+    """(all years, patches): the reach that gives the reported share of all cases. NaN where that is unknown."""
+    known, controls = np.isfinite(burden.reported) & (burden.cases > 0), setting.controls()
+    if not known.any():
+        return np.full((len(setting.years), len(setting.ids)), np.nan)
+
+    def reported_at(level: float) -> np.ndarray:
+        care = care_under(
+            values, controls | {"health_system": np.full(controls["nets"].shape, level)}, setting.deficiency
+        )
+        shares = np.stack([own.reported for own in care], axis=1).reshape(-1, 12, *known.shape[1:]).mean(axis=1)
+        return np.sum(burden.cases * shares[: len(known)], axis=1, where=known)
+
+    least, most, reported = reported_at(0), reported_at(1), np.sum(burden.reported, axis=1, where=known)
+    needed = np.divide(reported - least, most - least, out=np.full(least.shape, np.nan), where=most > least)
+    return for_all_years(setting, interpolated(needed.clip(0, 1)))
+
+
+def _steady(system: System, target: np.ndarray, only_reported: tuple[bool, ...]) -> Steady:
+    shares = np.maximum([care.reported[system.regime[0]] for care in system.care], _LEAST_REPORTED)
+    return steady_state(system, target / np.where(np.array(only_reported)[:, None], shares, 1), _ROUGH_TOLERANCE)
+
+
+def _leverage(system: System, values: Values, usual: Steady) -> np.ndarray:
+    """The share of transmission that a unit of the health system's reach removes."""
+    controls = system.controls
+    full = System(system.setting, values, controls | {"health_system": np.ones(controls["health_system"].shape)})
+    needed = steady_state(full, usual.incidence, _ROUGH_TOLERANCE).contact
     remaining = np.divide(usual.contact, needed, out=np.ones(needed.shape), where=needed > 0)
-    return usual.state, usual.contact, np.maximum(1 - remaining, 0) / np.maximum(1 - reach, 1e-3)
+    unreached = 1 - reach(controls, "health_system", values["health_system_reach"])[0]
+    return np.maximum(1 - remaining, 0) / np.maximum(unreached, 1e-3)
+
+
+def _first_pass(
+    system: System, steady: Steady, target: np.ndarray, only_reported: tuple[bool, ...], spin_up_years: int
+) -> tuple[np.ndarray, Course]:
+    """The first state, and the course from it."""
+    start, contact = steady.state, steady.contact
+    for _ in range(spin_up_years):
+        start, contact, _ = _fit_year(system, start, 0, target[0], only_reported, contact, _ROUGH_TOLERANCE)
+    growth = np.divide(target[1:], target[:-1], out=np.ones(target[1:].shape), where=target[1:] > 0)
+    guess = contact * np.concatenate([np.ones(target[:1].shape), growth]) ** (1 / _ELASTICITY)
+    return start, _fit_years(system, start, target, only_reported, guess, _ROUGH_TOLERANCE)
 
 
 def _health_system_change(contact: np.ndarray, leverage: np.ndarray) -> np.ndarray:
@@ -108,12 +180,27 @@ def _health_system_change(contact: np.ndarray, leverage: np.ndarray) -> np.ndarr
 
 
 def _fit_years(
-    system: System, state: np.ndarray, target: np.ndarray, guess: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    contact, incidence = np.empty(target.shape), np.empty(target.shape)
-    for year in range(len(target)):
-        state, contact[year], incidence[year] = _fit_year(system, state, year, target[year], guess[year], tolerance)
-    return state, contact, incidence
+    system: System,
+    state: np.ndarray,
+    target: np.ndarray,
+    only_reported: tuple[bool, ...],
+    guess: np.ndarray,
+    tolerance: float,
+) -> Course:
+    contact, counts = np.empty(target.shape), np.empty((3, *target.shape))
+    for year, own in enumerate(target):
+        state, contact[year], exposure = _fit_year(system, state, year, own, only_reported, guess[year], tolerance)
+        counts[:, year] = [_yearly(system, name, year, exposure) for name in ("cases", "reported", "deaths")]
+    return Course(state, only_reported, contact, *(counts * system.setting.population))
+
+
+def _yearly(system: System, name: str, year: int, exposure: np.ndarray) -> np.ndarray:
+    return system.count(name, exposure, system.regime[12 * year : 12 * year + 12]).sum(axis=0)
+
+
+def _of_kind(system: System, year: int, exposure: np.ndarray, only_reported: tuple[bool, ...]) -> np.ndarray:
+    counts = {own: _yearly(system, "reported" if own else "cases", year, exposure) for own in set(only_reported)}
+    return np.array([counts[own][species] for species, own in enumerate(only_reported)])
 
 
 def _fit_year(
@@ -121,19 +208,17 @@ def _fit_year(
     state: np.ndarray,
     year: int,
     target: np.ndarray,
+    only_reported: tuple[bool, ...],
     guess: np.ndarray,
     tolerance: float,
-    most: np.ndarray | float = np.inf,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The year's last state, its contact and its incidence: a secant search in every patch and species at once."""
-    present, regime = target > 0, system.regime[12 * year : 12 * year + 12]
-    most = np.minimum(most, _MOST_CONTACT * system.most_contact)
-    least = np.minimum(_LEAST_CONTACT * system.most_contact, most)
+    """The year's last state, its contact and its exposure: a secant search in every patch and species at once."""
+    present, least, most = target > 0, _LEAST_CONTACT * system.most_contact, _MOST_CONTACT * system.most_contact
     proposal, slope, earlier = np.clip(guess, least, most) * present, np.full(target.shape, _ELASTICITY), None
     for _ in range(_MOST_TRIALS):
         contact = proposal
         states, exposure = system.advance(state, year, contact, _STEPS)
-        incidence = system.count("cases", exposure, regime).sum(axis=0)
+        incidence = _of_kind(system, year, exposure, only_reported)
         shortfall = np.log((target + 1e-300) / (incidence + 1e-300)) * present
         pinned = np.where(shortfall > 0, contact >= most, contact <= least)
         searching = (np.abs(shortfall) > tolerance) & ~pinned
@@ -146,4 +231,4 @@ def _fit_year(
         earlier = position, shortfall
         step = np.clip(shortfall / slope, -3, 1.5) * searching
         proposal = np.clip(contact * np.exp(step), least, most) * present
-    return states[-1], contact, incidence
+    return states[-1], contact, exposure

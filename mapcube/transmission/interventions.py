@@ -14,6 +14,7 @@ from mapcube.transmission.parameters import MONTH_DAYS, suggestion
 ROUTES = ("village_workers", "health_system", "other_care")
 DRUGS = ("injectable_artesunate", "radical_cure", "single_dose", "new_drug")
 CAMPAIGNS = ("nets", "spraying", "mass_treatment")
+_FLOORED = ("nets", "spraying", "health_system", "other_care")  # how far these are below a level differs by member
 _MOST_TREATED = 0.99  # the rate of mass treatment is infinite at 1
 
 Controls = dict[str, np.ndarray]  # each by month and patch
@@ -31,6 +32,9 @@ class Intervention:
     `radical_cure` of treated Pv cases, `single_dose` of radical cures, `new_drug` of treated Pf cases.
     Campaigns: the people whom each round of `nets`, `spraying` or `mass_treatment` reaches. A round begins
     `every_months`, and lasts `round_months`.
+
+    With `top_up`, each amount is a level to reach, and what is already higher stays. A round of nets or spraying then
+    delivers only what brings the waning coverage back to that level.
 
     >>> Intervention(start=2020, nets=0.6, every_months=36).nets
     0.6
@@ -53,6 +57,7 @@ class Intervention:
     mass_treatment: float | None = None
     every_months: int = 12
     round_months: int = 1
+    top_up: bool = False
 
     def __post_init__(self) -> None:
         units = [self.units] if isinstance(self.units, str | Integral) else self.units
@@ -71,6 +76,8 @@ class Intervention:
             raise InputError(
                 f"an intervention changes nothing; set one of {listing((*ROUTES, *DRUGS, *CAMPAIGNS), 10)}"
             )
+        if self.top_up and self.mass_treatment is not None:
+            raise InputError("top_up does not apply to mass_treatment; give that in an intervention of its own")
         whole = isinstance(self.round_months, Integral) and isinstance(self.every_months, Integral)
         if not whole or not 1 <= self.round_months <= self.every_months:
             raise InputError("round_months and every_months do not fit; give whole numbers, the first no greater")
@@ -106,7 +113,8 @@ def _month(given: int | str, key: str, default: int) -> int:
 def no_controls(months: int, patches: int) -> Controls:
     """Every route uses the first test. NaN leaves a route's reach to the parameters."""
     tests = [f"{route}_test" for route in ROUTES]
-    controls = {name: np.zeros((months, patches)) for name in (*ROUTES, *DRUGS, *CAMPAIGNS, *tests, "mass_rate")}
+    names = (*ROUTES, *DRUGS, *CAMPAIGNS, *tests, *(f"{name}_floor" for name in _FLOORED), "mass_rate")
+    controls = {name: np.zeros((months, patches)) for name in names}
     controls["health_system"][:] = controls["other_care"][:] = np.nan
     return controls
 
@@ -122,7 +130,13 @@ def apply(controls: Controls, interventions: Sequence[Intervention], ids: Sequen
         months, in_round = _timing(own, 12 * first_year, len(controls["nets"]))
         cells = np.ix_(months, np.array([position[unit] for unit in own.units or ids]))
         for name, amount in own.amounts.items():
-            controls[name][cells] = in_round * amount / own.round_months if name in CAMPAIGNS else amount
+            level = in_round * amount if name in CAMPAIGNS else amount
+            floor = controls[f"{name}_floor" if name in _FLOORED else name]
+            if own.top_up:
+                floor[cells] = np.maximum(floor[cells], level)
+            else:
+                floor[cells] = 0
+                controls[name][cells] = level / own.round_months if name in CAMPAIGNS else level
         if own.mass_treatment is not None:
             controls["mass_rate"][cells] = in_round * -np.log1p(-own.mass_treatment) / (own.round_months * MONTH_DAYS)
         for route, test in own.tests.items():
@@ -142,12 +156,23 @@ def _timing(own: Intervention, origin: int, count: int) -> tuple[np.ndarray, np.
     return months, ((months - first) % own.every_months < own.round_months)[:, None]
 
 
-def coverage(delivered: np.ndarray, half_life_years: float, decay: str) -> np.ndarray:
-    """itncov or irscov by month and patch, from the shares of people newly covered."""
-    covered = delivered.copy()
-    if delivered.any():
-        halvings = 1 / (12 * half_life_years)
-        kept = 0.5 * np.exp(-halvings) if decay == "printed" else 0.5**halvings
-        for month in range(1, len(covered)):
-            covered[month] = np.minimum(delivered[month] + kept * covered[month - 1], 1)
-    return covered
+def reach(controls: Controls, route: str, unstated: np.ndarray | float) -> np.ndarray:
+    """Of the health system or of other care, by month and patch."""
+    return np.maximum(np.where(np.isnan(controls[route]), unstated, controls[route]), controls[f"{route}_floor"])
+
+
+def monthly_survival(half_life_years: float, decay: str) -> float:
+    halvings = 1 / (12 * half_life_years)
+    return 0.5 * np.exp(-halvings) if decay == "printed" else 0.5**halvings
+
+
+def coverage(delivered: np.ndarray, floor: np.ndarray, kept: float) -> tuple[np.ndarray, np.ndarray]:
+    """itncov or irscov by month and patch; and the shares newly covered, with those that it took to reach `floor`."""
+    covered, added = np.zeros((2, *delivered.shape))
+    if delivered.any() or floor.any():
+        now = covered[0]
+        for month in range(len(covered)):
+            now = np.minimum(delivered[month] + kept * now, 1)
+            added[month] = np.maximum(floor[month] - now, 0)
+            covered[month] = now = now + added[month]
+    return covered, delivered + added

@@ -20,13 +20,15 @@ from mapcube.transmission.simulation import (
     Member,
     by_year,
     elimination_year,
+    interval,
     long_table,
-    simulate,
+    simulate_in_steps,
+    spread,
 )
-from mapcube.variables import QUANTILE_METHOD, QUANTILES
+from mapcube.variables import QUANTILES
 
 BASELINE = "baseline"
-_ENDS = [QUANTILES["lower"], QUANTILES["upper"]]
+_STEPS = 3  # a month, at least: counts and prevalences need fewer than the fastest compartments do
 
 
 class Outcome(NamedTuple):
@@ -51,7 +53,7 @@ class Comparison(NamedTuple):
 def run_member(
     pair: tuple[Member, Member], setting: Setting, interventions: Sequence[Intervention]
 ) -> tuple[np.ndarray, ...]:
-    central, drawn = (simulate(setting, member, interventions) for member in pair)
+    central, drawn = (simulate_in_steps(setting, member, interventions, _STEPS) for member in pair)
     return central.outputs, central.used, drawn.outputs[:, 0].copy(), by_year(drawn.outputs), drawn.used
 
 
@@ -62,7 +64,7 @@ def gather(results: Iterable[tuple[np.ndarray, ...]]) -> Outcome:
         total = total + outputs
         kept.append(rest)
     used, cases, yearly, drawn_used = map(np.array, zip(*kept, strict=True))
-    return Outcome(total / len(kept), _bounds(cases), used.mean(axis=0), yearly, drawn_used)
+    return Outcome(total / len(kept), spread(cases), used.mean(axis=0), yearly, drawn_used)
 
 
 def compare(
@@ -110,27 +112,17 @@ def tabulate(
     )
 
 
-def _bounds(by_member: np.ndarray) -> np.ndarray:
-    return np.quantile(by_member, _ENDS, axis=0, method=QUANTILE_METHOD)
-
-
-def _interval(name: str, estimate: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:
-    """Widened to hold the estimate, which a few drawn members may not."""
-    lower, upper = np.minimum(bounds[0], estimate), np.maximum(bounds[1], estimate)
-    return {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}
-
-
 def _yearly(setting: Setting, species: Sequence[str], outcome: Outcome) -> pd.DataFrame:
-    mean, bounds = by_year(outcome.monthly), _bounds(outcome.drawn_yearly)
+    mean, bounds = by_year(outcome.monthly), spread(outcome.drawn_yearly)
     columns: dict[str, np.ndarray] = {}
     for k, name in enumerate(OUTPUTS):
-        columns |= _interval(name, mean[:, k], bounds[:, :, k])
+        columns |= interval(name, mean[:, k], bounds[:, :, k])
     return long_table(setting, columns, species)
 
 
 def _monthly(setting: Setting, species: Sequence[str], outcome: Outcome) -> pd.DataFrame:
     means = dict(zip(OUTPUTS, outcome.monthly.swapaxes(0, 1), strict=True))
-    return long_table(setting, _interval("cases", means["cases"], outcome.monthly_bounds) | means, species)
+    return long_table(setting, interval("cases", means["cases"], outcome.monthly_bounds) | means, species)
 
 
 def _with_total(values: np.ndarray, axis: int) -> np.ndarray:
@@ -154,14 +146,14 @@ def _averted(
     drawn = _with_total(_with_total((baseline.drawn_yearly - outcome.drawn_yearly).sum(axis=1), -1), -2)
     columns: dict[str, np.ndarray] = {}
     for name in ("cases", "deaths"):
-        columns |= _interval(f"{name}_averted", mean[OUTPUTS.index(name)], _bounds(drawn[:, OUTPUTS.index(name)]))
+        columns |= interval(f"{name}_averted", mean[OUTPUTS.index(name)], spread(drawn[:, OUTPUTS.index(name)]))
     if costs:
         prices = np.array([costs.get(item, 0) for item in ITEMS])
         cost = _with_total(prices @ (outcome.used - baseline.used), -1)
         drawn_cost = _with_total(prices @ (outcome.drawn_used - baseline.drawn_used), -1)
         cases, drawn_cases = (np.where(own > 0, own, np.nan) for own in (mean[0, -1], drawn[:, 0, -1]))
-        both = _interval("cost", cost, _bounds(drawn_cost))
-        both |= _interval("cost_per_case_averted", cost / cases, _bounds(drawn_cost / drawn_cases))
+        both = interval("cost", cost, spread(drawn_cost))
+        both |= interval("cost_per_case_averted", cost / cases, spread(drawn_cost / drawn_cases))
         blank = np.full((len(SPECIES), len(cost)), np.nan)  # nets and the like serve both species
         columns |= {name: np.vstack([blank, own]) for name, own in both.items()}
     return _totals_table(setting, species, columns)
@@ -172,6 +164,6 @@ def _elimination(setting: Setting, species: Sequence[str], outcome: Outcome, inc
     years = elimination_year(setting, outcome.drawn_yearly[:, :, 0].swapaxes(0, 1), incidence)
     for axis in (1, 2):
         years = np.concatenate([years, years.max(axis=axis, keepdims=True)], axis=axis)
-    ranked = np.quantile(years, [QUANTILES["median"], *_ENDS], axis=0, method="inverted_cdf")
+    ranked = np.quantile(years, [QUANTILES[own] for own in ("median", "lower", "upper")], axis=0, method="inverted_cdf")
     columns = dict(zip(("year", "year_lower", "year_upper"), np.where(np.isinf(ranked), np.nan, ranked), strict=True))
     return _totals_table(setting, species, columns | {"share_eliminated": np.isfinite(years).mean(axis=0)})

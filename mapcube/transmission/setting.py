@@ -53,6 +53,8 @@ class Setting:
         self.patches, self.years, self.coverage_decay = check_patches(patches), _span(years), coverage_decay
         self.ids: list[str] = self.patches["unit_id"].tolist()
         self.population: np.ndarray = self.patches["population_at_risk"].to_numpy()
+        self.peak_month: np.ndarray = self.patches["peak_month"].to_numpy()
+        self.deficiency: np.ndarray = self.patches["g6pd_deficiency"].to_numpy()
         self.interventions = tuple(interventions) if isinstance(interventions, Sequence) else interventions
         self.enso = np.ones(self.months) if enso is None else smoothed_enso(enso, self.years, notes)
         self.controls()  # refuses interventions that do not fit
@@ -73,17 +75,30 @@ class Setting:
         return apply(no_controls(self.months, len(self.ids)), self.interventions, self.ids, int(self.years[0]))
 
     def __getstate__(self) -> dict[str, object]:
-        """A worker makes the monthly arrays again, which are too large to send."""
-        return {name: value for name, value in vars(self).items() if name != "_baseline"}
+        """A worker makes the monthly arrays and the distances again, which are too large to send."""
+        return {name: value for name, value in vars(self).items() if name not in ("_baseline", "_distances")}
+
+    def cycle_years(self, year: int) -> np.ndarray:
+        """By patch, the years between the baseline's rounds of nets or spraying that go on after this one, from 0."""
+        cycles, after = np.ones(len(self.ids), int), 12 * int(self.years[0] + year + 1)
+        for own in self.interventions:
+            first, last = own.months(0, 10**6)
+            if (own.nets or own.spraying) and last >= max(first + own.every_months, after):
+                where = np.isin(self.ids, own.units or self.ids)
+                cycles[where] = np.maximum(cycles[where], -(-own.every_months // 12))
+        return cycles
+
+    @cached_property
+    def _distances(self) -> np.ndarray:
+        east, north = np.radians(self.patches[["longitude", "latitude"]].to_numpy().T)
+        places = _EARTH_KM * np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+        return np.sqrt(sum((axis[:, None] - axis) ** 2 for axis in places))
 
     def visits(self, heterogeneity: float) -> np.ndarray:
         """sigma_ij, the share of their time that the people of patch i spend in patch j."""
         if np.isinf(heterogeneity):
             return np.eye(len(self.ids))
-        east, north = np.radians(self.patches[["longitude", "latitude"]].to_numpy().T)
-        places = _EARTH_KM * np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
-        distance = np.sqrt(sum((axis[:, None] - axis) ** 2 for axis in places))
-        nearness = 1 / (1 + heterogeneity * distance)
+        nearness = 1 / (1 + heterogeneity * self._distances)
         return nearness / nearness.sum(axis=1, keepdims=True)
 
     def mixing(self, heterogeneity: float) -> np.ndarray:

@@ -15,7 +15,7 @@ from mapcube.transmission.parameters import MONTH_DAYS, SPECIES, Changes, Values
 from mapcube.transmission.setting import Setting
 from mapcube.transmission.steady import steady_state
 from mapcube.transmission.system import FINE_STEPS, INDEX, STATE, System
-from mapcube.variables import PER_PEOPLE
+from mapcube.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
 
 PREVALENCES = ("prevalence", *(f"prevalence_{test}" for test in TESTS))
 OUTPUTS = (*COUNTS, *PREVALENCES)
@@ -33,6 +33,7 @@ class Member:
     start: np.ndarray  # (compartments, patches), as shares
     mosquitoes: np.ndarray  # (years, species, patches), per person
     health_system: np.ndarray  # (years, patches): its reach, wherever no intervention sets that
+    severity: np.ndarray | float = 1.0  # (years, species, patches): the factor on severe cases and deaths
 
 
 def from_prevalence(
@@ -128,18 +129,26 @@ class Simulation:
 
 def simulate(setting: Setting, member: Member, interventions: Sequence[Intervention] = ()) -> Simulation:
     """Run a member under the setting's interventions, and then these."""
+    return simulate_in_steps(setting, member, interventions, FINE_STEPS)
+
+
+def simulate_in_steps(
+    setting: Setting, member: Member, interventions: Sequence[Intervention], steps: int
+) -> Simulation:
     if member.mosquitoes.shape != (len(setting.years), len(SPECIES), len(setting.ids)):
         raise InputError("member: it was made for other years or patches; make it from this setting")
     controls = with_health_system(setting.controls(interventions), member.health_system)
     system = System(setting, member.parameters, controls)
     states, outputs = [member.start[None]], []
     for year, contact in enumerate(system.contact(member.mosquitoes)):
-        own, exposure = system.advance(states[-1][-1], year, contact, FINE_STEPS)
+        own, exposure = system.advance(states[-1][-1], year, contact, steps)
         regime = system.regime[12 * year : 12 * year + 12]
         counts = [system.count(name, exposure, regime) * setting.population for name in COUNTS]
         outputs.append(np.concatenate([np.stack(counts, 1), _prevalence(system, exposure / MONTH_DAYS, regime)], 1))
         states.append(own[1:])
     monthly = np.concatenate(outputs)
+    for name in ("severe", "deaths"):
+        monthly[:, OUTPUTS.index(name)] *= np.broadcast_to(member.severity, member.mosquitoes.shape).repeat(12, axis=0)
     return Simulation(setting, np.concatenate(states), monthly, _used(system, monthly))
 
 
@@ -150,7 +159,7 @@ def _prevalence(system: System, mean: np.ndarray, regime: np.ndarray) -> np.ndar
         infected = {infection: mean[:, INDEX[species, name]].copy() for name, infection in UNTREATED.items()}
         infected["asymptomatic"] += mean[:, INDEX[species, "Tm"]]
         for group in care.groups:  # the blood is clear before a course of primaquine ends
-            positive = np.broadcast_to(p.treatment_days / group.days, care.mass_rate.shape)[regime]
+            positive = np.broadcast_to(group.blood_stage, care.mass_rate.shape)[regime]
             for name in TREATED["falciparum"]:
                 infected["clinical"] += positive * mean[:, INDEX[species, name + group.suffix]]
         shares[:, 0, k] = sum(infected.values())
@@ -170,7 +179,7 @@ def _used(system: System, outputs: np.ndarray) -> np.ndarray:
     groups = system.care[1].groups
     ill = np.maximum(sum(own.weight for own in groups), 1e-300)
     cures = treated[:, 1] * (sum(own.weight * own.radical_cure for own in groups) / ill)[regime]
-    used = {name: controls[name] * people for name in CAMPAIGNS} | {
+    used = {name: shares * people for name, shares in system.delivered.items()} | {
         "village_workers": controls["village_workers"] * people / 12,
         "treatment": treated.sum(axis=1),
         "severe_treatment": admitted,
@@ -197,6 +206,17 @@ def elimination_year(setting: Setting, cases: np.ndarray, incidence: float) -> n
     above = cases >= np.maximum(incidence / PER_PEOPLE * setting.population, 1)
     until = np.logical_or.accumulate(above[::-1]).sum(axis=0)
     return np.append(setting.years, np.inf)[until]
+
+
+def spread(by_member: np.ndarray) -> np.ndarray:
+    """The two ends of the 95% interval."""
+    return np.quantile(by_member, [QUANTILES["lower"], QUANTILES["upper"]], axis=0, method=QUANTILE_METHOD)
+
+
+def interval(name: str, estimate: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:
+    """Widened to hold the estimate, which a few drawn members may not."""
+    lower, upper = np.minimum(bounds[0], estimate), np.maximum(bounds[1], estimate)
+    return {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}
 
 
 def long_table(setting: Setting, columns: Mapping[str, np.ndarray], species: Sequence[str] = SPECIES) -> pd.DataFrame:

@@ -5,6 +5,7 @@ every flow is a rate times a term. Rates change only with the controls, so a run
 """
 
 import copy
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -13,14 +14,14 @@ import pandas as pd
 from scipy import sparse
 
 from mapcube.transmission.flows import COMPARTMENTS, COUNTS, TREATED, Care, Flow, species_flows
-from mapcube.transmission.interventions import CAMPAIGNS, Controls, coverage, no_controls
+from mapcube.transmission.interventions import CAMPAIGNS, Controls, coverage, monthly_survival, no_controls
 from mapcube.transmission.parameters import MONTH_DAYS, SPECIES, Changes, Values, of_species, parameter_values
 from mapcube.transmission.setting import Setting
 
 STATE = [(species, name) for species in SPECIES for name in COMPARTMENTS[species]]
 INDEX = {key: k for k, key in enumerate(STATE)}
 DRIVERS = [(species, driver) for driver in ("infection", "other_treated") for species in SPECIES]
-DRIVERS += [("vivax", "triggered"), ("vivax", "untriggered")]
+DRIVERS += [("falciparum", "other_treatedGD"), ("vivax", "triggered"), ("vivax", "untriggered")]
 _TRIGGERS = ("Ic", *TREATED["falciparum"])
 _STEP_RATE = 5.9  # the most that a step's days times a rate may be: just under the solver's limit
 FINE_STEPS = 18  # a month, at least: the fastest compartments are then right to 1e-4, also in a season's trough
@@ -41,12 +42,17 @@ def _indices(values: np.ndarray) -> np.ndarray:
     return values.astype(np.uint32, order="C")
 
 
+def care_under(values: Values, controls: Controls, deficiency: np.ndarray) -> list[Care]:
+    return [Care(species, of_species(values, species), controls, deficiency) for species in SPECIES]
+
+
+def _flows(values: Values, care: list[Care]) -> Iterator[tuple[str, Flow]]:
+    for species, own, other in zip(SPECIES, care, care[::-1], strict=True):
+        yield from ((species, flow) for flow in species_flows(species, of_species(values, species), own, other))
+
+
 def _plain_flows(values: Values) -> list[tuple[str, Flow]]:
-    flows = []
-    for species in SPECIES:
-        p = of_species(values, species)
-        flows += [(species, own) for own in species_flows(species, p, Care(species, p, no_controls(1, 1), np.zeros(1)))]
-    return flows
+    return list(_flows(values, care_under(values, no_controls(1, 1), np.zeros(1))))
 
 
 def flow_table(parameters: Changes | None = None) -> pd.DataFrame:
@@ -89,25 +95,25 @@ class System:
         self.setting, self.controls = setting, controls
         self.parameters = [of_species(values, species) for species in SPECIES]
         self.regime, distinct = _regimes(controls)
-        deficiency = setting.patches["g6pd_deficiency"].to_numpy()
-        self.care = [Care(own, p, distinct, deficiency) for own, p in zip(SPECIES, self.parameters, strict=True)]
-        self._compile(distinct["mass_rate"].shape)
+        self.care = care_under(values, distinct, setting.deficiency)
+        self._compile(values, distinct["mass_rate"].shape)
         self.weights = self._driver_weights()
         self._parts = _indices(np.argwhere(self.weights)), self.weights[self.weights != 0]
         self.mixing = setting.mixing(values["heterogeneity"])
         self.unprotected = np.ones(controls["nets"].shape)
+        self.delivered = {name: controls[name] for name in CAMPAIGNS}  # the shares of people, by month and patch
         for control, name in (("nets", "net"), ("spraying", "spraying")):
-            covered = coverage(controls[control], values[f"{name}_half_life_years"], setting.coverage_decay)
+            kept = monthly_survival(values[f"{name}_half_life_years"], setting.coverage_decay)
+            covered, self.delivered[control] = coverage(controls[control], controls[f"{control}_floor"], kept)
             self.unprotected *= 1 - covered * values[f"{name}_effect"]
-        phase = (setting.patches["peak_month"].to_numpy() - 0.5) * np.pi / 6
+        phase = (setting.peak_month - 0.5) * np.pi / 6
         shape = np.nan_to_num([np.cos(phase), np.sin(phase)])
         self.swing = values["seasonal_amplitude"] * setting.enso[:, None, None] * shape
 
-    def _compile(self, shape: tuple[int, ...]) -> None:
+    def _compile(self, values: Values, shape: tuple[int, ...]) -> None:
         plan = structure()
         rates = np.empty((plan.to_entries.shape[1], *shape))
-        flows = (flow for own in zip(SPECIES, self.parameters, self.care, strict=True) for flow in species_flows(*own))
-        for row, flow in zip(rates, flows, strict=True):
+        for row, (_, flow) in zip(rates, _flows(values, self.care), strict=True):
             row[:] = flow.rate
         rates = rates.reshape(len(rates), -1)
         by_entry = (plan.to_entries @ rates).reshape(-1, *shape)
@@ -132,7 +138,8 @@ class System:
         for species, other, p in zip(SPECIES, SPECIES[::-1], self.parameters, strict=True):
             infectious = {"In": p.subpatent_infectiousness, "Ia": p.asymptomatic_infectiousness, "Ic": 1, "Is": 1}
             put((species, "infection"), species, infectious)
-            put((species, "other_treated"), other, dict.fromkeys(TREATED[other], 1))
+            put((species, "other_treated"), other, dict.fromkeys(TREATED["falciparum"], 1))
+        put(("falciparum", "other_treatedGD"), "vivax", {f"{own}GD": 1 for own in TREATED["falciparum"]})
         put(("vivax", "triggered"), "falciparum", dict.fromkeys(_TRIGGERS, 1))
         put(("vivax", "untriggered"), "falciparum", {own: own not in _TRIGGERS for own in COMPARTMENTS["falciparum"]})
         return weights
@@ -156,11 +163,20 @@ class System:
         divisor = self._feeding * (self.most_contact - contact)
         return np.divide(contact, divisor, out=np.zeros(contact.shape), where=divisor > 0)
 
+    def since(self, year: int) -> "System":
+        """Beginning with this year, counted from 0."""
+        later, months = copy.copy(self), slice(12 * year, None)
+        later.regime, later.unprotected, later.swing = self.regime[months], self.unprotected[months], self.swing[months]
+        return later
+
     def repeating(self, year: int) -> "System":
-        """With one year's care and coverage, counted from 0, in every year after it."""
+        """With one year's care in every year after it, and the mean coverage of the campaigns' cycle that it ends."""
         months, repeated = np.arange(len(self.regime)), copy.copy(self)
-        months = np.minimum(months, 12 * year + months % 12)
-        repeated.regime, repeated.unprotected = self.regime[months], self.unprotected[months]
+        repeated.regime = self.regime[np.minimum(months, 12 * year + months % 12)]
+        by_year = self.unprotected.reshape(-1, 12, self.unprotected.shape[1]).copy()
+        for patch, cycle in enumerate(self.setting.cycle_years(year)):
+            by_year[year + 1 :, :, patch] = by_year[max(year + 1 - cycle, 0) : year + 1, :, patch].mean(axis=0)
+        repeated.unprotected = by_year.reshape(self.unprotected.shape)
         return repeated
 
     def advance(self, state: np.ndarray, year: int, contact: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -207,7 +223,7 @@ def _counted(name: str) -> tuple[slice, np.ndarray, np.ndarray]:
 
 def _regimes(controls: Controls) -> tuple[np.ndarray, Controls]:
     """Each month's regime, and each regime's controls."""
-    acting = {name: own for name, own in controls.items() if name not in CAMPAIGNS}
+    acting = {name: own for name, own in controls.items() if name.removesuffix("_floor") not in CAMPAIGNS}
     rows = np.nan_to_num(np.hstack(list(acting.values())), nan=-1)
     new = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
     return np.cumsum(new) - 1, {name: own[new] for name, own in acting.items()}

@@ -124,6 +124,8 @@ class InterventionSection(Section):
     """Months from the start of one round to the start of the next."""
     round_months: int = Field(1, ge=1, le=2400)
     """Months that a round takes."""
+    top_up: bool = False
+    """Each share is a level to reach: nets and spraying fill only the gap to it, and what is higher stays."""
 
     @property
     def intervention(self) -> "Intervention":
@@ -196,6 +198,14 @@ class Transmission(Section):
     """The share of people with G6PD deficiency, where no table gives it."""
     burden: list[BurdenTable] = []
     """The cases to calibrate to, for a species that the run does not map."""
+    map_holds: Literal["cases", "reported"] = "cases"
+    """Whether the run's map is of all cases, or only of those that were reported."""
+    errors: Literal["shared", "shared_by_unit", "shared_by_all", "independent"] = "shared"
+    """Who shares the errors of a `burden` with bounds: a patch's years and the patches of one top-level unit, only a
+    patch's years, the whole run, or nobody."""
+    deaths_per_case: dict[Species, Annotated[float, Field(gt=0, lt=1)]] | Literal["model"] = {}
+    """By species, where no table gives deaths. WHO's by default: 0.00256 for falciparum and 0.000375 for vivax.
+    "model" leaves deaths to the `parameters` of severe illness."""
     enso: Location | None = None
     """NOAA's file of the bivariate ENSO index, which scales the season."""
     parameters: dict[str, float | tuple[float, float]] = {}
@@ -207,7 +217,9 @@ class Transmission(Section):
     half_life_years: float = Field(5.0, ge=0.1, le=1e6)
     """Years in which the weight of past data halves."""
     projection: Literal["trend", "steady"] = "trend"
-    """After the burden's last year, "trend" lets a decline go on, and "steady" holds cases where they are."""
+    """After the burden's last year, "trend" lets a rise or a decline go on and fade; "steady" holds the level."""
+    held_out_years: int = Field(2, ge=0, le=200)
+    """As a check, so many last years of the burden are foretold from the earlier ones, of which three must remain."""
     coverage_decay: Literal["half_life", "printed"] = "half_life"
     """Nets and spraying wane by their half-life; "printed" also halves them every month, as the paper has it."""
     elimination_incidence: float = Field(0.001, ge=0, le=1000)
@@ -263,6 +275,9 @@ class Transmission(Section):
             ),
             "species: it is the species of a map of burden, and this run has none. Remove it": (
                 self.species and not config.maps_burden
+            ),
+            "map_holds: this run has no map of the burden of a species. Remove it": (
+                self.map_holds != "cases" and not mapped
             ),
             f"species: the run maps P. {stated and stated.species}. Make them agree": (
                 self.species and stated and stated.species != self.species

@@ -17,11 +17,12 @@ from mapcube.stages.transmission.config import InterventionSection, Transmission
 from mapcube.stages.transmission.given import Earlier, Given
 from mapcube.stages.transmission.reading import burden_name, latest
 from mapcube.stats.streams import stream
-from mapcube.transmission.calibration import Burden, read_burden
+from mapcube.transmission.burden import ENDS, Burden, read_burden
+from mapcube.transmission.deaths import Deaths, read_deaths
 from mapcube.transmission.interventions import Intervention
 from mapcube.transmission.parameters import SPECIES
 from mapcube.transmission.setting import Setting
-from mapcube.unit_frames import as_frame
+from mapcube.unit_frames import KEYS, as_frame
 
 
 def make_setting(
@@ -111,17 +112,29 @@ def make_burden(
     """The burden, and a draw of it for each of the ensemble. A map's draws are its members."""
     frames = [] if given.burden is None else [given.burden[given.burden["unit_id"].isin(setting.ids)]]
     species, name, members = section.mapped_species(config), section.level_of(config), None
-    if species and name and earlier.estimates and earlier.burden:
+    sources, kind = setting.ids, section.map_holds
+    if name and earlier.estimates:
         hierarchy = earlier.estimates.hierarchy
-        level = hierarchy.levels[hierarchy.index(name)]
-        members = level.total(earlier.burden.member_cases)[pd.Index(level.ids).get_indexer(setting.ids)]
-        rows = as_frame(setting.ids, np.array(config.years)).merge(earlier.burden.tables[name]).assign(species=species)
-        rows["cases_lower"] = rows["cases_lower"].clip(upper=rows["cases"])  # a mean may lie outside the quantiles
-        rows["cases_upper"] = rows["cases_upper"].clip(lower=rows["cases"])
-        frames.append(rows)
-    burden = read_burden(setting, pd.concat(frames, ignore_index=True), notes, burden_name(section))
-    draws = burden.draws(setting.ids, section.ensemble, config.seed)
-    if species and members is not None:
+        level = hierarchy.levels[depth := hierarchy.index(name)]
+        patches = pd.Index(level.ids).get_indexer(setting.ids)
+        if section.errors == "shared":
+            above = hierarchy.ancestors(depth, 0)[patches]
+            sources = np.where(above >= 0, hierarchy.levels[0].ids[above], setting.ids).tolist()
+        if species and earlier.burden:
+            members = level.total(earlier.burden.member_cases)[patches]
+            rows = as_frame(setting.ids, np.array(config.years)).merge(earlier.burden.tables[name])
+            rows["cases_lower"] = rows["cases_lower"].clip(upper=rows["cases"])  # a mean may lie outside the quantiles
+            rows["cases_upper"] = rows["cases_upper"].clip(lower=rows["cases"])
+            frames.append(rows[KEYS].assign(species=species, **{kind + end: rows[f"cases{end}"] for end in ENDS}))
+    table = pd.concat(frames).groupby([*KEYS, "species"], as_index=False).first()
+    burden = read_burden(setting, table, notes, burden_name(section))
+    draws = burden.draws(sources, section.ensemble, config.seed, section.errors)
+    if species and members is not None and burden.only_reported[SPECIES.index(species)] == (kind == "reported"):
         chosen = np.resize(stream(config.seed, "transmission", "members").permutation(config.members), len(draws))
         draws[:, np.array(config.years) - config.years[0], SPECIES.index(species)] = members[..., chosen].T
     return burden, draws
+
+
+def make_deaths(section: Transmission, given: Given, setting: Setting, burden: Burden, notes: Notes) -> Deaths | None:
+    table = None if given.deaths is None else given.deaths[given.deaths["unit_id"].isin(setting.ids)]
+    return read_deaths(setting, burden, table, section.deaths_per_case, notes, "transmission.deaths")

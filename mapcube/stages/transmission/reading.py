@@ -21,7 +21,7 @@ from mapcube.stages.sections import UnitTable
 from mapcube.stages.stage import Reading
 from mapcube.stages.transmission.config import BurdenTable, DeliveryTable, PatchTable, Transmission, TransmissionConfig
 from mapcube.stages.transmission.given import Given
-from mapcube.transmission.calibration import read_burden
+from mapcube.transmission.burden import read_burden
 from mapcube.transmission.setting import PATCH_COLUMNS, Setting, check_patches
 from mapcube.unit_frames import as_frame
 

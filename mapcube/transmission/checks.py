@@ -1,0 +1,125 @@
+"""Whether a calibration can be trusted: which sets reach the burden, what is missed, and how held-out years fare."""
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import Note, Notes, counted, listing, routine
+from mapcube.ranking import largest_first
+from mapcube.transmission.burden import Burden
+from mapcube.transmission.deaths import Deaths
+from mapcube.transmission.setting import Setting
+from mapcube.transmission.simulation import interval, long_table, spread
+from mapcube.variables import PER_PEOPLE
+
+_MISSED = 0.1  # of a year's or a patch's cases
+_FEW_CASES = 100  # a year: a set is not dropped for missing a share of so few
+_FEWEST_INSIDE = 0.8  # of held-out figures
+
+
+def reaching(fitted: np.ndarray, cases: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """By set, whether it comes about as near to each patch's cases as any does. At least one is kept."""
+    missed = np.tensordot(np.nan_to_num(np.abs(fitted - cases)), weights, (1, 0))
+    shares = missed / np.tensordot(weights, np.nan_to_num(cases) + _FEW_CASES, 1)
+    behind = (shares - shares.min(axis=0)).max(axis=(1, 2))
+    return behind <= behind.min() + _MISSED
+
+
+def held_out_table(setting: Setting, burden: Burden, middle: np.ndarray, drawn: np.ndarray) -> pd.DataFrame:
+    """From the cases foretold for the burden's last years. Only figures with an earlier one are a test."""
+    first = len(burden.cases) - len(middle)
+    last_value = pd.DataFrame(burden.cases[:first].reshape(first, -1)).ffill().to_numpy()[-1]
+    columns = {"observed": burden.cases[first:], **interval("predicted", middle, spread(drawn))}
+    columns["last_value"] = np.broadcast_to(last_value.reshape(burden.cases.shape[1:]), middle.shape)
+    around = ((first, len(setting.years) - len(burden.cases)), (0, 0), (0, 0))
+    padded = {name: np.pad(own, around, constant_values=np.nan) for name, own in columns.items()}
+    table = long_table(setting, padded, burden.species).dropna(subset=["observed", "last_value"])
+    table = table[table["observed"] + table["last_value"] > 0].reset_index(drop=True)
+    bounds = table["predicted_lower"].round(), table["predicted_upper"].round()
+    return table.assign(inside=table["observed"].round().between(*bounds))
+
+
+def error_factor(held_out: pd.DataFrame, column: str) -> float:
+    """The factor by which a column is off in the median."""
+    return float(np.exp((np.log1p(held_out[column]) - np.log1p(held_out["observed"])).abs().median()))
+
+
+def note_fit(
+    fit: pd.DataFrame, held_out: pd.DataFrame, deaths: Deaths | None, kept: int, ensemble: int, notes: Notes
+) -> None:
+    floor = "If it has too many, relapses or other patches keep them up: raise `sets` or `heterogeneity`."
+    remedy = f"If it has too few, raise `sets` or `biting_rate`, and check the people at risk. {floor}"
+    _note_misses(fit, "observed", "cases", "the burden", remedy, notes)
+    if (fit["observed"].notna() & fit["observed_reported"].notna()).any():
+        remedy = (
+            "Both species share a patch's health system, which reports only those who test positive. Check that "
+            "reported cases are fewer than all cases, and that no intervention sets `health_system` in those years."
+        )
+    _note_misses(fit, "observed_reported", "reported", "the reported cases", remedy, notes)
+    if kept < ensemble:
+        text = (
+            f"Only {counted(kept, 'parameter set')} came near the burden, for an ensemble of {ensemble:,}. The others "
+            "were dropped, so the intervals may be too narrow."
+        )
+        notes.append(Note(text, remedy="Raise `sets`."))
+    for species, own in fit.groupby("species"):
+        if own["observed"].isna().all() and own["reported"].sum() > 0:
+            ratio = own["cases"].sum() / own["reported"].sum()
+            text = f"Only reported cases of P. {species} are known. The model takes all cases to be {ratio:.1f} times "
+            remedy = "Set `health_system_reach` to the share of cases that is reported, or give a table of all cases."
+            notes.append(Note(text + "as many, and cases and deaths averted rest on that.", remedy=remedy))
+    _note_held_out(held_out, notes)
+    _note_deaths(fit, deaths, notes)
+
+
+def _note_misses(fit: pd.DataFrame, given: str, ours: str, what: str, remedy: str, notes: Notes) -> None:
+    gap = fit[ours] - fit[given]
+    far = ((np.log1p(fit[ours]) - np.log1p(fit[given])).abs() > _MISSED) & (gap.abs() >= 1)
+    if given == "observed":
+        far &= ~fit[ours].between(fit["observed_lower"], fit["observed_upper"])
+    if not far.any():
+        return
+    missed = fit[far].iloc[largest_first(gap[far].abs())]
+    by_place = gap[far].abs().groupby([fit["unit_id"], fit["species"]]).sum()
+    worst = missed.drop_duplicates(["unit_id", "species"]).set_index(["unit_id", "species"])
+    places = (
+        f"{unit} {species} {row['year']} ({row[ours]:,.0f} for {row[given]:,.0f})"
+        for (unit, species), row in worst.loc[by_place.index[largest_first(by_place)]].iterrows()
+    )
+    short, over, total = (-gap[far]).clip(lower=0).sum(), gap[far].clip(lower=0).sum(), fit[given].sum()
+    text = (
+        f"The transmission model did not reach {what} in {len(missed):,} of {counted(int(fit[given].count()), 'year')} "
+        f"of a patch and species, with {short:,.0f} cases too few and {over:,.0f} too many in {total:,.0f}. "
+        f"The places that miss most, each in its worst year: {listing(places, 5)}."
+    )
+    notes.append(Note(text, share=min((short + over) / max(total, 1), 1), of="cases", remedy=remedy))
+
+
+def _note_held_out(held_out: pd.DataFrame, notes: Notes) -> None:
+    if held_out.empty:
+        return
+    text = (
+        f"Without the years from {held_out['year'].min()}, the transmission model's 95% intervals held "
+        f"{held_out['inside'].sum():,} of their {counted(len(held_out), 'figure')}. Its median error was a factor of "
+        f"{error_factor(held_out, 'predicted'):.2f}, against {error_factor(held_out, 'last_value'):.2f} for carrying "
+        "the last value forward."
+    )
+    remedy = "See the table transmission_held_out, and add what changed in those years to the baseline's interventions."
+    notes.append(routine(text) if held_out["inside"].mean() >= _FEWEST_INSIDE else Note(text, remedy=remedy))
+
+
+def _note_deaths(fit: pd.DataFrame, deaths: Deaths | None, notes: Notes) -> None:
+    totals = fit.groupby("species")[["deaths", "cases"]].sum().query("cases > 0")
+    rates = " and ".join(f"{PER_PEOPLE * own.deaths / own.cases:.3g} for P. {own.Index}" for own in totals.itertuples())
+    if deaths is None:
+        text = f"The transmission model's deaths are not calibrated. Per 1,000 cases they are {rates}."
+        notes.append(
+            Note(text, remedy='Remove deaths_per_case = "model", unless you have set those of severe illness.')
+        )
+        return
+    notes.append(routine(f"The transmission model's deaths per 1,000 cases are calibrated to {rates}."))
+    tabled = np.isfinite(deaths.counts).any(axis=(0, 1))
+    if tabled.any() and not tabled.all():
+        cases = fit.groupby("unit_id", sort=False)["cases"].sum()
+        text = f"With no figure of deaths, `deaths_per_case` holds in {listing(cases.index[~tabled])}."
+        remedy = "Give their deaths, zero if there were none."
+        notes.append(Note(text, share=cases[~tabled].sum() / cases.sum(), of="cases", remedy=remedy))

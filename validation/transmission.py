@@ -1,7 +1,7 @@
 """The transmission model against simulated truths and the Asia-Pacific's burden: `python -m validation.transmission`.
 
-Name `simulated`, `held_out` or `countries` to run only those. `countries` reads the run in runs/asia-pacific, or in the
-folder that follows its name.
+Name some of `simulated`, `trendless`, `primaquine`, `held_out` and `countries` to run only those. `countries` reads the
+run in runs/asia-pacific, or in the folder that follows its name.
 """
 
 import os
@@ -18,7 +18,8 @@ from mapcube.stages.transmission.config import TransmissionConfig
 from mapcube.stages.transmission.given import Earlier, Given
 from mapcube.stages.transmission.joining import make_setting
 from mapcube.transmission import Intervention, Member, Setting, at_equilibrium, calibrate, compare, simulate
-from mapcube.transmission.parameters import draw_values, parameter_ranges
+from mapcube.transmission.checks import error_factor
+from mapcube.transmission.parameters import SPECIES, draw_values, parameter_ranges
 from mapcube.workflow.runner import read_inputs
 
 ROOT = Path(__file__).parents[1]
@@ -66,13 +67,47 @@ def simulated(truths: int = 10) -> None:
         cases = observed(setting, truth)
         cases["cases"] *= np.exp(rng.normal(0, 0.1, 6)).repeat(10)
         cases = cases.assign(cases_lower=cases["cases"] / np.exp(0.196), cases_upper=cases["cases"] * np.exp(0.196))
-        calibration = calibrate(setting, cases, sets=60, ensemble=20, seed=number, notes=[])
+        calibration = calibrate(setting, cases, sets=60, ensemble=20, held_out_years=0, seed=number, notes=[])
         rows.append(averted(calibration).assign(truth=truly_averted(setting, truth)))
     table = pd.concat(rows)
     ratio = (table["cases_averted"] / table["truth"]).quantile([0.1, 0.5, 0.9]).round(2).tolist()
     inside = table["truth"].between(table["cases_averted_lower"], table["cases_averted_upper"])
     print(f"Cases averted: {inside.sum()} of {len(table)} truths lie in the interval")
     print(f"Estimate / truth, at 10, 50 and 90%: {ratio}")
+
+
+def trendless(patches: int = 30, level: float = 20_000) -> None:
+    """Ten years of noise about one level, in patches that do not mix."""
+    ids, rng = [f"P{k:02}" for k in range(patches)], np.random.default_rng(1)
+    places = pd.DataFrame({"unit_id": ids, "population_at_risk": 1e6, "longitude": range(patches), "latitude": 0})
+    burden = pd.MultiIndex.from_product([ids, SPECIES, range(2005, 2015)], names=KEYS).to_frame(index=False)
+    noise = pd.Series(np.resize([0.1, 0.2, 0.4], patches), ids)
+    burden["cases"] = level * np.exp(rng.normal(0, burden["unit_id"].map(noise)))
+    setting = Setting(places, range(2005, 2031))
+    fitted = calibrate(setting, burden, {"heterogeneity": np.inf}, sets=60, ensemble=40, held_out_years=0, notes=[])
+    last = compare(fitted, {}).yearly.query("year == 2030")
+    for label, rows in [*last.groupby(last["unit_id"].map(noise)), ("any", last)]:
+        inside = ((rows["cases_lower"] < level) & (level < rows["cases_upper"])).sum()
+        ratios = (rows["cases"] / level).quantile([0.1, 0.5, 0.9]).round(2).tolist()
+        bounds = (rows[["cases_lower", "cases_upper"]].median() / level).round(2).tolist()
+        print(f"Noise {label}: {inside} of {len(rows)} hold the level; 2030 / level {ratios}; usual bounds {bounds}")
+
+
+def falciparum_by_course(incidence: dict) -> list[float]:
+    """Pf cases in 2016-2030 with no radical cure; and with courses of 14 and 3 days that cure equally often."""
+    patch = pd.DataFrame({"unit_id": ["a"], "population_at_risk": 1e6, "longitude": 104, "latitude": 12})
+    setting, cases = Setting(patch.assign(g6pd_deficiency=0.08), range(2015, 2031)), []
+    for share, days in ((0, 14), (0.8, 14), (0.8, 3)):
+        member = at_equilibrium(setting, incidence, {"vivax.primaquine_days": days})
+        yearly = simulate(setting, member, [Intervention(start=2016, radical_cure=share)]).yearly()
+        cases.append(yearly.query("species == 'falciparum' and year >= 2016")["cases"].sum())
+    return cases
+
+
+def primaquine() -> None:
+    for incidence in ({"falciparum": 5, "vivax": 50}, {"falciparum": 20, "vivax": 20}):
+        none, long, short = falciparum_by_course(incidence)
+        print(f"{incidence}: Pf cases, 14 days against 3 {long / short - 1:+.2%}; against none {long / none - 1:+.2%}")
 
 
 def asia_pacific() -> tuple[Setting, pd.DataFrame, dict]:
@@ -83,39 +118,42 @@ def asia_pacific() -> tuple[Setting, pd.DataFrame, dict]:
     return make_setting(section, found.get(TransmissionConfig), given, Earlier(), []), given.burden, section.parameters
 
 
-def scored(ours: pd.DataFrame, burden: pd.DataFrame, first: int = 2010) -> pd.DataFrame:
-    """The country-species-years with any cases, from the `first` on."""
-    rows = ours[[*KEYS, "cases"]].merge(burden.query("cases > 0 and year >= @first"), on=KEYS, suffixes=("_ours", ""))
-    inside = rows["cases_ours"].between(rows["cases_lower"], rows["cases_upper"])
-    return rows.assign(inside=inside, error=np.abs(np.log(rows["cases_ours"] / rows["cases"])))
-
-
 def _show(label: str, rows: pd.DataFrame) -> None:
-    factor = np.exp(rows["error"].median())
-    print(f"{label}: {rows['inside'].sum()} of {len(rows)} inside; the median error is a factor of {factor:.2f}")
+    ours, last = (error_factor(rows, column) for column in ("predicted", "last_value"))
+    width = (rows["predicted_upper"] / rows["predicted_lower"]).median()
+    print(
+        f"{label}: {rows['inside'].sum()} of {len(rows)} inside ({rows['inside'].mean():.0%}), upper / lower "
+        f"{width:.1f}; the median error is a factor of {ours:.2f}, and the last value's {last:.2f}"
+    )
 
 
-def held_out(sets: int = 40, ensemble: int = 4) -> None:
-    """What the model gets right without a year's own data."""
-    setting, burden, parameters = asia_pacific()
-    earlier = burden.query("year <= 2012")
-    for projection in ("trend", "steady"):
-        fitted = calibrate(setting, earlier, parameters, sets=sets, ensemble=ensemble, projection=projection, notes=[])
-        _show(f'2013-2014 from 2000-2012, "{projection}"', scored(compare(fitted, {}).yearly, burden, 2013))
-    fitted, runs = calibrate(setting, burden, parameters, sets=sets, ensemble=ensemble, notes=[]), []
-    for member in fitted.members:
-        constant = np.broadcast_to(np.median(member.mosquitoes[:15], axis=0), member.mosquitoes.shape)
-        runs.append(simulate(setting, replace(member, mosquitoes=constant)).yearly())
-    mean = pd.concat(runs).groupby(KEYS, as_index=False)["cases"].mean()
-    _show("2010-2014 with each patch's mosquitoes held at their median", scored(mean, burden))
+def held_out(lasts: tuple[int, ...] = (2008, 2010, 2012)) -> None:
+    """The two years after each of the `lasts`, from a calibration that never saw them."""
+    whole, burden, parameters = asia_pacific()
+    for label, columns in (("with", burden.columns), ("without", [*KEYS, "cases"])):
+        tables = []
+        for last in lasts:
+            setting = Setting(whole.patches, range(2000, last + 3))
+            setting.enso = whole.enso[: setting.months]
+            earlier = burden.loc[burden["year"] <= last, columns]
+            fitted = calibrate(setting, earlier, parameters, sets=60, ensemble=40, held_out_years=0, notes=[])
+            ours = compare(fitted, {}).yearly.rename(columns=lambda name: name.replace("cases", "predicted"))
+            rows = burden.query("year > @last and cases > 0")[KEYS].assign(observed=burden["cases"]).merge(ours)
+            rows = rows.merge(earlier.groupby(KEYS[:2])["cases"].last().rename("last_value").reset_index())
+            tables.append(
+                rows.assign(inside=rows["observed"].between(rows["predicted_lower"], rows["predicted_upper"]))
+            )
+            _show(f"{last + 1}-{last + 2}, {label} the burden's bounds", tables[-1])
+        _show("All", pd.concat(tables))
 
 
 def countries(folder: str | Path = ROOT / "runs" / "asia-pacific") -> None:
-    run, (_, burden, _) = mapcube.open_run(folder), asia_pacific()
+    run = mapcube.open_run(folder)
     baseline = run.table("transmission").query("scenario == 'baseline'")
-    rows = scored(baseline, burden)
-    _show("2010-2014", rows)
-    _show("2000-2014", scored(baseline, burden, 2000))
+    _show("The run's own check", run.table("transmission_held_out"))
+    for species, rows in baseline.query("year <= 2014 and cases >= 1").groupby("species"):
+        rates = 1000 * rows["deaths"] / rows["cases"]
+        print(f"Deaths per 1,000 cases of P. {species}, by country and year: {rates.min():.3f} to {rates.max():.3f}")
     totals = run.table("transmission_averted").query("unit_id == 'total' and species == 'both'")
     print(totals.set_index("scenario").loc[:, "cases_averted":].T.round(1).to_string())
     ended = run.table("transmission_elimination").query("unit_id != 'total' and species == 'both'")
@@ -127,10 +165,10 @@ def countries(folder: str | Path = ROOT / "runs" / "asia-pacific") -> None:
 
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or ["simulated", "held_out", "countries"]
-    if "simulated" in chosen:
-        simulated()
-    if "held_out" in chosen:
-        held_out()
+    studies = {own.__name__: own for own in (simulated, trendless, primaquine, held_out)}
+    chosen = sys.argv[1:] or [*studies, "countries"]
+    for name, study in studies.items():
+        if name in chosen:
+            study()
     if "countries" in chosen:
         countries(*chosen[chosen.index("countries") + 1 :][:1])

@@ -165,7 +165,7 @@ def _limits(steps: list[str]) -> str:
         "timeseries": "Years without reports are filled from trends.",
         "sdg333": "These are not WHO's official estimates.",
         "seasonality": "Seasons are of reported cases, which also follow access to care.",
-        "transmission": "Scenarios compare assumptions, and are not forecasts. Their deaths are not calibrated.",
+        "transmission": "Scenarios compare assumptions, and are not forecasts. Deaths follow from cases.",
     }
     return " ".join(limits[step] for step in steps if step in limits)
 

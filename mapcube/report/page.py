@@ -30,10 +30,11 @@ _TABLES = {
     **dict.fromkeys(
         ["seasonality_model", "seasonality_test", "transmission_averted", "transmission_elimination"], ".*"
     ),
+    "transmission_held_out": "year|observed|predicted|last_value|inside",
     "seasonality": f"{_PLACE}|seasons|.*_probability|months|(start|peak|end|spray_by)_month|length|window_share.*",
     "seasonality_months": f"{_PLACE}|month|share{_BOUNDS}|observed_share",
-    "transmission": f"{_PLACE}|scenario|species|year|(cases|deaths){_BOUNDS}",
-    "transmission_fit": "unit_id|species|year|observed",
+    "transmission": f"{_PLACE}|scenario|species|year|(cases|reported|deaths){_BOUNDS}",
+    "transmission_fit": "unit_id|species|year|observed(_reported)?",
 }
 
 

@@ -14,7 +14,6 @@ level = "province"
 sets = 30
 ensemble = 10
 patches = [{{ path = "g6pd.csv", id = "province" }}]
-parameters = {{ vivax.untreated_death = 0.2, vivax.treated_death = 0.02, vivax.severe_treated = 0.8 }}
 costs = {{ nets = 2.0, village_workers = 0.5, treatment = 1.0, radical_cure = 5.0 }}
 
 [[transmission.scenarios]]

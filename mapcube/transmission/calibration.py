@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import WARN, InputError, Notes, listing
+from mapcube.errors import WARN, InputError, Notes, as_note, listing
 from mapcube.stats.streams import stream
 from mapcube.transmission.burden import ERRORS, Burden, even_shares, read_burden
 from mapcube.transmission.checks import held_out_table, note_fit, reaching
@@ -26,7 +26,7 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # like 
 Arrays = dict[str, np.ndarray]
 
 _SCREEN_YEARS = 5  # the last of the burden, on which every set is tried
-_SHORTLIST = 3  # sets that are then scored on all its years, for each that is kept
+_SHORTLIST, _LEAST_SHORTLIST = 3, 20  # sets that are then scored on all its years: for each that is kept, and in all
 _DEGREES = 4  # of freedom of Student's t, so that one year that no set can reach does not choose the ensemble
 _CONTACT_SD = 0.3  # of a year's transmission about its patch's mean, as a share of that
 _FEWEST_YEARS = 3  # that holding some out must leave
@@ -189,8 +189,8 @@ def fit_ensemble(
 def _choose(problem: Problem, sets: int, size: int, run: Runner) -> tuple[np.ndarray, np.ndarray]:
     """Every set's score, and the numbers of the likeliest that reach the burden: at most `size`."""
     shortlist, scores = np.arange(sets), np.full(sets, -np.inf)
-    if sets > _SHORTLIST * size:
-        shortlist = np.sort(np.argsort(-run(screen_set, range(sets))["score"], kind="stable")[: _SHORTLIST * size])
+    if sets > (length := max(_SHORTLIST * size, _LEAST_SHORTLIST)):
+        shortlist = np.sort(np.argsort(-run(screen_set, range(sets))["score"], kind="stable")[:length])
     found = run(score_set, shortlist.tolist())
     scores[shortlist] = found["score"]
     order = np.argsort(-found["score"], kind="stable")
@@ -255,5 +255,8 @@ def calibrate(
     def run(step: Step, items: Sequence[Any]) -> Arrays:
         return joined(mapper(partial(take_steps, step=step, problem=problem), batches(items)))
 
+    found: Notes = []
     draws = known.draws(setting.ids, ensemble, seed, errors)
-    return fit_ensemble(problem, sets, draws, projection, held_out_years, run, notes)
+    calibration = fit_ensemble(problem, sets, draws, projection, held_out_years, run, found)
+    notes.extend(own for own in found if as_note(own).share != 0)  # its tables say what the rest do
+    return calibration

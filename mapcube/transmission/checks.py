@@ -13,7 +13,7 @@ from mapcube.variables import PER_PEOPLE
 
 _MISSED = 0.1  # of a year's or a patch's cases
 _FEW_CASES = 100  # a year: a set is not dropped for missing a share of so few
-_FEWEST_INSIDE = 0.8  # of held-out figures
+_FEWEST_INSIDE = 0.85  # of the held-out figures that intervals should hold
 
 
 def reaching(fitted: np.ndarray, cases: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -67,7 +67,7 @@ def note_fit(
             text = f"Only reported cases of P. {species} are known. The model takes all cases to be {ratio:.1f} times "
             remedy = "Set `health_system_reach` to the share of cases that is reported, or give a table of all cases."
             notes.append(Note(text + "as many, and cases and deaths averted rest on that.", remedy=remedy))
-    _note_held_out(held_out, notes)
+    _note_held_out(held_out, ensemble, notes)
     _note_deaths(fit, deaths, notes)
 
 
@@ -94,17 +94,18 @@ def _note_misses(fit: pd.DataFrame, given: str, ours: str, what: str, remedy: st
     notes.append(Note(text, share=min((short + over) / max(total, 1), 1), of="cases", remedy=remedy))
 
 
-def _note_held_out(held_out: pd.DataFrame, notes: Notes) -> None:
+def _note_held_out(held_out: pd.DataFrame, ensemble: int, notes: Notes) -> None:
     if held_out.empty:
         return
     text = (
-        f"Without the years from {held_out['year'].min()}, the transmission model's 95% intervals held "
+        f"Without the years from {held_out['year'].min()}, the transmission model's intervals held "
         f"{held_out['inside'].sum():,} of their {counted(len(held_out), 'figure')}. Its median error was a factor of "
         f"{error_factor(held_out, 'predicted'):.2f}, against {error_factor(held_out, 'last_value'):.2f} for carrying "
         "the last value forward."
     )
     remedy = "See the table transmission_held_out, and add what changed in those years to the baseline's interventions."
-    notes.append(routine(text) if held_out["inside"].mean() >= _FEWEST_INSIDE else Note(text, remedy=remedy))
+    due = min((ensemble - 1) / (ensemble + 1), 0.95)  # the range of a few members holds less
+    notes.append(routine(text) if held_out["inside"].mean() >= _FEWEST_INSIDE * due else Note(text, remedy=remedy))
 
 
 def _note_deaths(fit: pd.DataFrame, deaths: Deaths | None, notes: Notes) -> None:

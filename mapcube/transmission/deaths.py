@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import gammaincinv, ndtri
 
 from mapcube.errors import InputError, Notes, counted, listing
-from mapcube.transmission.burden import Burden, check_places, interpolated
+from mapcube.transmission.burden import Burden, check_places, interpolated, without_gaps
 from mapcube.transmission.parameters import SPECIES
 from mapcube.transmission.setting import Setting
 from mapcube.unit_frames import Z_95, as_array, refuse, require, tidy
@@ -79,7 +79,13 @@ def read_deaths(
             f"All deaths are put down to P. {burden.species[0]}, the only species with a burden. If the other caused "
             "some, give the deaths by `species`."
         )
-    return Deaths(rates, np.where(joint, together, apart), joint)
+    deaths = Deaths(rates, np.where(joint, together, apart), joint)
+    if not any(burden.only_reported):
+        cases = without_gaps(burden.cases)
+        cases = np.where(joint, cases.sum(axis=1, keepdims=True), cases)
+        if (bad := (np.nansum(deaths.counts, axis=0) > cases.sum(axis=0)).any(axis=0)).any():
+            raise InputError(f"{name}, {listing(np.array(setting.ids)[bad])}: has more deaths than cases; correct them")
+    return deaths
 
 
 def _fill(counts: np.ndarray, setting: Setting, burden: Burden, table: pd.DataFrame, name: str) -> None:

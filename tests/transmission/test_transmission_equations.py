@@ -115,6 +115,11 @@ def falciparum(x, p, c, r, lam, treated_for_vivax):
     ]  # fmt: skip
 
 
+def course_days(p, c):
+    course = c.radical * (1 - p.masked) * np.array([[1], [1 - p.g6pd_test_sensitivity]]) * (1 - c.single)
+    return course * p.primaquine_days + (1 - course) * p.treatment_days
+
+
 def vivax(x, p, c, r, lam, treated_for_falciparum, triggered):
     mu, r_t, mrec = 1 / (365.25 * p.life_expectancy_years), 1 / p.treatment_days, 1 / p.prophylaxis_days
     ps, pr, psn, prn = p.clinical_naive, p.clinical_immune, p.subpatent_naive, p.subpatent_immune
@@ -130,7 +135,7 @@ def vivax(x, p, c, r, lam, treated_for_falciparum, triggered):
     given = c.radical * (1 - p.masked) * np.array([[1], [1 - p.g6pd_test_sensitivity]])  # G6PD normal, deficient
     course, single = given * (1 - c.single), given * c.single
     cured = (course * (1 - p.primaquine_non_adherence) + single) * (1 - p.primaquine_failure)
-    leave = 1 / (course * p.primaquine_days + (1 - course) * p.treatment_days)
+    leave = 1 / course_days(p, c)
     leaving, keep = leave * T.sum(1), cured * p.hypnozoites_after_cure + (1 - cured) * ph
     dual, out, failed = (1 - r.ptf) * r_t * treated_for_falciparum, mu + c.mrate, r.ptf * leaving.sum(0)
     relapse = (p.relapse + (p.triggered_relapse - p.relapse) * triggered) / p.relapse_days * x.L
@@ -164,7 +169,8 @@ def derivative(t, flat, pf, pv, c, rf, rv, sigma, eln):
     state = flat.reshape(-1, 3)
     f = SimpleNamespace(**dict(zip(PF, state, strict=False)))
     v = SimpleNamespace(**dict(zip(PV, state[len(PF) + len(COUNTED) :], strict=False)))
-    treated_f, treated_v = (f.Tv + f.Th + f.To) / P, (v.Tv + v.Th + v.To + v.TvGD + v.ThGD + v.ToGD) / P
+    under_treatment = np.array([v.Tv + v.Th + v.To, v.TvGD + v.ThGD + v.ToGD]) / P
+    treated_f, treated_v = (f.Tv + f.Th + f.To) / P, (under_treatment * pv.treatment_days / course_days(pv, c)).sum(0)
     df = falciparum(f, pf, c, rf, force(t, f, pf, c, M["falciparum"], sigma, eln), treated_v)
     dv = vivax(v, pv, c, rv, force(t, v, pv, c, M["vivax"], sigma, eln), treated_f, treated_f + f.Ic / P)
     return np.ravel(df + dv)

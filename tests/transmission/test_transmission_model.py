@@ -17,9 +17,10 @@ from mapcube.transmission import (
 )
 from mapcube.transmission.diagnostics import TESTS, hrp2_days, subpatent_days
 from mapcube.transmission.flows import COMPARTMENTS
-from mapcube.transmission.interventions import CAMPAIGNS, DRUGS, ROUTES, coverage
+from mapcube.transmission.interventions import CAMPAIGNS, DRUGS, ROUTES, coverage, monthly_survival
 from mapcube.transmission.parameters import draw_values, of_species, parameter_ranges, parameter_values
-from mapcube.transmission.simulation import OUTPUTS
+from mapcube.transmission.simulation import ITEMS, OUTPUTS
+from validation.transmission import falciparum_by_course
 
 PATCHES = pd.DataFrame(
     {
@@ -40,13 +41,16 @@ parameter_sets = st.integers(0, 10**6).map(lambda number: draw_values(parameter_
 shares = st.sampled_from([0, 0.99]) | st.floats(0, 0.99)
 interventions = st.lists(
     st.builds(
-        lambda amounts, **rest: Intervention(**amounts, **rest),
+        lambda amounts, top_up, **rest: Intervention(
+            **amounts, top_up=top_up and "mass_treatment" not in amounts, **rest
+        ),
         st.dictionaries(st.sampled_from([*ROUTES, *DRUGS, *CAMPAIGNS]), shares, min_size=1),
         units=st.lists(st.sampled_from("abc"), unique=True),
         start=st.sampled_from([None, "2000-04", 2001]),
         diagnostic=st.sampled_from([None, *TESTS]),
         every_months=st.integers(3, 24),
         round_months=st.integers(1, 3),
+        top_up=st.booleans(),
     ),
     max_size=4,
 )
@@ -213,10 +217,44 @@ def test_cases_peak_soon_after_transmission_and_enso_scales_the_swing():
 
 
 def test_coverage_wanes_by_its_half_life_or_as_printed():
-    delivered = np.eye(19, 1) * 0.8
-    assert coverage(delivered, 1.5, "half_life")[18] == pytest.approx(0.4)
-    assert coverage(delivered, 1.5, "printed")[1] == pytest.approx(0.8 * 0.5 * np.exp(-1 / 18))
-    assert coverage(np.full((5, 1), 0.6), 1.5, "half_life").max() == 1
+    def covered(delivered, decay):
+        return coverage(delivered, 0 * delivered, monthly_survival(1.5, decay))[0]
+
+    assert covered(np.eye(19, 1) * 0.8, "half_life")[18] == pytest.approx(0.4)
+    assert covered(np.eye(19, 1) * 0.8, "printed")[1] == pytest.approx(0.8 * 0.5 * np.exp(-1 / 18))
+    assert covered(np.full((5, 1), 0.6), "half_life").max() == 1
+
+
+def test_a_top_up_delivers_only_the_gap_to_its_level():
+    setting = Setting(FLAT.patches, YEARS, [Intervention(units="a", end=2000, nets=1)])
+    member = from_prevalence(setting, SEEDED, MOSQUITOES, {"net_half_life_years": 1})
+    topped = simulate(setting, member, [Intervention(start=2001, nets=0.4, top_up=True)])
+    np.testing.assert_allclose(topped.used[ITEMS.index("nets")] / setting.population, [1 + 0 + 0.15, 0.6, 0.6])
+    rounds = [("a", 2002, 0.15), (["b", "c"], 2001, 0.4), (["b", "c"], 2002, 0.2)]
+    given = simulate(setting, member, [Intervention(units=units, start=year, nets=own) for units, year, own in rounds])
+    np.testing.assert_allclose(topped.outputs, given.outputs, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["health_system", "other_care", "village_workers", "radical_cure"])
+def test_a_top_up_raises_care_and_never_lowers_it(name):
+    setting = Setting(FLAT.patches, YEARS, [Intervention(units="a", **{name: 0.9})])
+    member = from_prevalence(setting, SEEDED, MOSQUITOES)
+    topped = simulate(setting, member, [Intervention(top_up=True, **{name: 0.5})])
+    stated = simulate(setting, member, [Intervention(units=["b", "c"], **{name: 0.5})])
+    np.testing.assert_allclose(topped.outputs, stated.outputs, rtol=1e-9)
+
+
+def test_a_later_intervention_withdraws_a_top_up():
+    member, done = (
+        from_prevalence(FLAT, SEEDED, MOSQUITOES),
+        [Intervention(nets=0.8, top_up=True), Intervention(nets=0)],
+    )
+    np.testing.assert_array_equal(simulate(FLAT, member, done).outputs, simulate(FLAT, member).outputs)
+
+
+def test_the_length_of_a_course_of_primaquine_does_nothing_to_falciparum():
+    _, long, short = falciparum_by_course({"falciparum": 5, "vivax": 50})
+    assert long == pytest.approx(short, rel=0.005)
 
 
 def test_elimination_is_the_year_from_which_cases_stay_away():
@@ -247,6 +285,7 @@ def test_the_tables_are_whole():
         (lambda: flow_table({"pcr_limit": 50}), "above pcr_limit"),
         (lambda: Intervention(nets=80), "share from 0 to 1"),
         (lambda: Intervention(mass_treatment=1), "0.99"),
+        (lambda: Intervention(mass_treatment=0.5, top_up=True), "of its own"),
         (lambda: Intervention(start=2020), "changes nothing"),
         (lambda: Intervention(diagnostic="lamp"), "sensitive_rdt"),
         (lambda: Intervention(start="2020-13", nets=1), "2020-07"),

@@ -7,8 +7,9 @@ function scenariosSection(data) {
   const last = largest(transmission.columns.year);
   return [
     lead(
-      "What the transmission model expects under each set of assumptions. These are comparisons, not forecasts. Bands are 95% intervals, and rings are the cases that it was calibrated to; its deaths are not calibrated.",
+      "What the transmission model expects under each set of assumptions. These are comparisons, not forecasts. Bands are 95% intervals, and rings are the cases that it was calibrated to.",
     ),
+    data.tables.transmission_held_out && heldOutYears(rowsOf(data.tables.transmission_held_out)),
     scenarioCharts(data, all, names),
     averted &&
       scenarioTable(`Averted by ${last}, against the baseline`, averted, names, (rows) =>
@@ -18,6 +19,22 @@ function scenariosSection(data) {
   ];
 }
 
+// The model is tuned to every past figure, so only years that it did not see can test it.
+function heldOutYears(rows) {
+  const factor = (column) => {
+    const errors = rows.map((row) => Math.abs(Math.log1p(row[column]) - Math.log1p(row.observed)));
+    const [sorted, middle] = [errors.sort((a, b) => a - b), (errors.length - 1) / 2];
+    return Math.exp((sorted[Math.floor(middle)] + sorted[Math.ceil(middle)]) / 2).toFixed(2);
+  };
+  const years = distinct(rows.map((row) => row.year)).sort((a, b) => a - b);
+  const inside = rows.filter((row) => row.inside).length;
+  return html(
+    "p",
+    {},
+    `As a check, the model foretold ${years.join(", ")} from the earlier years alone. Its intervals held ${inside} of ${rows.length} figures. Its median error was a factor of ${factor("predicted")}, against ${factor("last_value")} for carrying the last value forward.`,
+  );
+}
+
 function scenarioCharts(data, all, names) {
   const total = (rows) => rows.reduce((sum, row) => sum + (row.cases || 0), 0);
   const byCases = (column) =>
@@ -25,9 +42,10 @@ function scenarioCharts(data, all, names) {
       .sort(([, a], [, b]) => compareFigures(total(b), total(a)))
       .map(([own]) => own);
   const [units, kinds] = ["unit_id", "species"].map(byCases);
-  const measures = ["cases", "deaths"].filter((name) => name in data.tables.transmission.columns);
-  const [unit, species, measure, holder] = [shared(units[0]), shared(kinds[0]), shared("cases"), html("div")];
   const calibration = rowsOf(data.tables.transmission_fit);
+  const hasReports = calibration.some((row) => known(row.observed_reported));
+  const measures = ["cases", hasReports && "reported", "deaths"].filter((own) => own in data.tables.transmission.columns);
+  const [unit, species, measure, holder] = [shared(units[0]), shared(kinds[0]), shared("cases"), html("div")];
   const xs = distinct(all.map((row) => row.year)).sort((a, b) => a - b);
   const yearly = (rows, column) => xs.map((year) => rows.find((row) => row.year === year)?.[column] ?? NaN);
 
@@ -40,7 +58,8 @@ function scenarioCharts(data, all, names) {
     });
     // Bands that overlap cannot be told apart, so each has a chart of its own.
     const lines = series.map((own) => ({ ...own, lower: undefined, upper: undefined }));
-    const points = measure.value === "cases" ? yearly(calibration.filter(isChosen), "observed") : undefined;
+    const observed = { cases: "observed", reported: "observed_reported" }[measure.value];
+    const points = observed && yearly(calibration.filter(isChosen), observed);
     const title = `${words(measure.value)} a year, P. ${species.value}`;
     const draw = (shown, options) => lineChart({ title, xs, series: shown, format: count, tick: compact, ...options });
     const top = largest(series.flatMap((own) => own.upper));

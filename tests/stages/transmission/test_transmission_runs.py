@@ -66,7 +66,7 @@ def test_patches_from_tables_alone(folder, client):
     assert len(run.table("transmission_months")) == 12 * len(table)
     assert (run.table("transmission_parameters")["falciparum.severe_share"] == 0.03).all()
     warnings = " ".join(run.manifest["warnings"])
-    assert all(own in warnings for own in ("no season in 007", "Left out 1 row of deliveries", "not calibrated"))
+    assert all(own in warnings for own in ("no season in 007", "Left out 1 row of deliveries", "calibrated to 2.56"))
 
     before = {path.name for path in (folder / "out" / "cache").iterdir()}
     edit(folder / "config.toml", "nets = 0.5", "nets = 0.9")
@@ -85,7 +85,7 @@ def test_a_baseline_whose_interventions_lapse_is_reported(folder, client):
     edit(folder / "config.toml", "sets = 6\nensemble = 2", "sets = 1\nensemble = 1")
     edit(folder / "config.toml", "costs =", "interventions = [{ end = 2019, village_workers = 0.8 }]\ncosts =")
     warnings = mapcube.run(folder / "config.toml", client).manifest["warnings"]
-    assert any("more than double after 2019 in 007, NA" in own for own in warnings)
+    assert any("After 2019 the baseline has over twice" in own and "007, NA" in own for own in warnings)
 
 
 def test_deliveries_are_spread_over_their_periods_and_add_up(folder):

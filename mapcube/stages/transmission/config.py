@@ -44,16 +44,27 @@ class BurdenTable(FigureTable):
     """The column of lower bounds, in cases."""
     upper: str | None = None
     """The column of upper bounds, in cases."""
-    holds: Literal["cases", "lower", "upper"] = "cases"
-    """What `count` is, where the bounds are in tables of their own."""
+    holds: Literal["cases", "reported", "lower", "upper"] = "cases"
+    """What `count` is: all cases, only those that were reported, or a bound of all cases in a table of its own."""
 
     @model_validator(mode="after")
     def _bounds(self) -> Self:
         if (self.lower is None) != (self.upper is None):
             raise ValueError("one of `lower` and `upper` is missing. Give both columns, or neither")
-        if self.lower and self.holds != "cases":
+        if self.lower and self.holds in ("lower", "upper"):
             raise ValueError("a table that `holds` a bound has no bounds of its own. Remove `lower` and `upper`")
         return self
+
+
+class DeathTable(FigureTable):
+    """Deaths from malaria by patch and year. They set each patch's deaths per case."""
+
+    species: Literal["falciparum", "vivax", "both"] = "both"
+    """The species that the deaths are from."""
+    id: str = "unit_id"
+    """The column that names the patch."""
+    count: Columns = "deaths"
+    """The column of deaths, or a list or pattern of columns to add up; "" for a column per year."""
 
 
 class DeliveryTable(FigureTable):
@@ -191,6 +202,8 @@ class Transmission(Section):
     errors: Literal["shared", "shared_by_unit", "shared_by_all", "independent"] = "shared"
     """Who shares the errors of a `burden` with bounds: a patch's years and the patches of one top-level unit, only a
     patch's years, the whole run, or nobody."""
+    deaths: list[DeathTable] = []
+    """The deaths to calibrate to."""
     deaths_per_case: dict[Species, Annotated[float, Field(gt=0, lt=1)]] | Literal["model"] = {}
     """By species, where no table gives deaths. WHO's by default: 0.00256 for falciparum and 0.000375 for vivax.
     "model" leaves deaths to the `parameters` of severe illness."""
@@ -271,7 +284,11 @@ class Transmission(Section):
                 self.species and stated and stated.species != self.species
             ),
             f"burden: the run's own map gives that of P. {mapped}. Remove its table": any(
-                own.species == mapped for own in self.burden
+                own.species == mapped and (own.holds == "reported") == (self.map_holds == "reported")
+                for own in self.burden
+            ),
+            'deaths: deaths_per_case = "model" would ignore them. Remove one of the two': (
+                self.deaths and self.deaths_per_case == "model"
             ),
             f"until: it is before {config.years[-1]}, the last of `years`. Raise it": (
                 self.last_year(config) < config.years[-1]

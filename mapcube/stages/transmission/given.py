@@ -15,7 +15,7 @@ class Given:
     burden: pd.DataFrame | None
     deliveries: pd.DataFrame  # people covered in so many months from the first, counted from January of the year 0
     enso: pd.Series | None
-    deaths: pd.DataFrame | None = None
+    deaths: pd.DataFrame | None
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from mapcube.stages.maps import MappedBurden
 from mapcube.stages.seasonality import Seasons
 from mapcube.stages.transmission.config import InterventionSection, Transmission, TransmissionConfig
 from mapcube.stages.transmission.given import Earlier, Given
-from mapcube.stages.transmission.reading import burden_name, latest
+from mapcube.stages.transmission.reading import burden_name, deaths_name, latest
 from mapcube.stats.streams import stream
 from mapcube.transmission.burden import ENDS, Burden, read_burden
 from mapcube.transmission.deaths import Deaths, read_deaths
@@ -137,4 +137,4 @@ def make_burden(
 
 def make_deaths(section: Transmission, given: Given, setting: Setting, burden: Burden, notes: Notes) -> Deaths | None:
     table = None if given.deaths is None else given.deaths[given.deaths["unit_id"].isin(setting.ids)]
-    return read_deaths(setting, burden, table, section.deaths_per_case, notes, "transmission.deaths")
+    return read_deaths(setting, burden, table, section.deaths_per_case, notes, deaths_name(section))

@@ -1,6 +1,6 @@
 """Open and check the stage's own inputs: patches, burden, deliveries, interventions and the ENSO index."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import geopandas as gpd
@@ -22,13 +22,20 @@ from mapcube.stages.estimates import Census
 from mapcube.stages.sections import UnitTable
 from mapcube.stages.sources import parents_of
 from mapcube.stages.stage import Reading
-from mapcube.stages.transmission.config import BurdenTable, DeliveryTable, PatchTable, Transmission, TransmissionConfig
+from mapcube.stages.transmission.config import (
+    BurdenTable,
+    DeathTable,
+    DeliveryTable,
+    PatchTable,
+    Transmission,
+    TransmissionConfig,
+)
 from mapcube.stages.transmission.given import Given
 from mapcube.transmission.burden import read_burden
+from mapcube.transmission.deaths import read_deaths
 from mapcube.transmission.setting import PATCH_COLUMNS, Setting, check_patches
 from mapcube.unit_frames import KEYS, as_frame
 
-_BURDEN_COLUMNS = {"count": "cases", "lower": "cases_lower", "upper": "cases_upper"}
 _DELIVERY_COLUMNS = ["unit_id", "campaign", "first", "months", "people"]
 
 
@@ -50,18 +57,16 @@ def read_given(
         return None
     parents = dict(zip(levels[level].table["unit_id"], parents_of(level, levels), strict=True)) if level else {}
     patches = _patches(section, config, levels, census, parents, notes)
-    reader, burden, deliveries = (
-        _Reader(config, patches, parents, notes),
-        None,
-        [pd.DataFrame(columns=_DELIVERY_COLUMNS)],
-    )
+    reader, deliveries = _Reader(config, patches, parents, notes), [pd.DataFrame(columns=_DELIVERY_COLUMNS)]
+    burden = deaths = None
     for own in section.deliveries:
         with problems.gathering():
             deliveries.append(reader.deliveries(own))
-    if section.burden:
-        with problems.gathering():
-            burden = reader.burden(section.burden)
-    given = Given(patches, burden, pd.concat(deliveries, ignore_index=True), enso)
+    with problems.gathering():
+        burden = reader.figures(section.burden, "burden")
+    with problems.gathering():
+        deaths = reader.figures(section.deaths, "deaths")
+    given = Given(patches, burden, pd.concat(deliveries, ignore_index=True), enso, deaths)
     _check(given, section, config, problems)
     return given
 
@@ -80,9 +85,19 @@ def _check(given: Given, section: Transmission, config: TransmissionConfig, prob
             setting.controls([own.intervention for own in interventions])
         except InputError as error:
             problems.add(f"transmission.{key}: {error}.")
-    if given.burden is not None:  # a unit of a map may yet be left out, and then needs no figure
-        burden = given.burden.fillna({"cases": 0}) if config.has_map else given.burden
-        read_burden(setting, burden, [], burden_name(section))
+    if (table := given.burden) is None:
+        return
+    if config.has_map:  # a unit of a map may yet be left out, and then needs no figure
+        table = table.copy()
+        for kind in {"cases", "reported"} & set(table):
+            table.loc[table[kind].isna() & table[kind].notna().groupby(table["species"]).transform("any"), kind] = 0
+    burden = read_burden(setting, table, [], burden_name(section))
+    if not config.has_map:
+        read_deaths(setting, burden, given.deaths, section.deaths_per_case, [], deaths_name(section))
+
+
+def deaths_name(section: Transmission) -> str:
+    return listing(dict.fromkeys(own.path for own in section.deaths))
 
 
 def burden_name(section: Transmission) -> str:
@@ -169,36 +184,38 @@ class _Reader:
     parents: Mapping[str, list[str]]
     notes: Notes
 
-    def burden(self, sections: list[BurdenTable]) -> pd.DataFrame:
+    def figures(self, sections: Sequence[BurdenTable | DeathTable], key: str) -> pd.DataFrame | None:
+        """A row for each patch, species and year, and a column for each thing that the tables hold."""
         problems, years, found = Problems(), self.config.years, dict[str, dict[str, np.ndarray]]()
         for section in sections:
             columns = found.setdefault(section.species, {})
             with problems.gathering():
-                for name, values in self._cases(section).items():
+                for name, values in self._columns(section).items():
                     earlier = columns.get(name, np.full(values.shape, np.nan))
                     if len(twice := np.argwhere((earlier > 0) & (values > 0))):
                         places = listing(f"{self.known.index[unit]} in {years[year]}" for unit, year in twice)
+                        remedy = "Keep one" + ", or say what this table `holds`" * (key == "burden")
                         raise InputError(
-                            f"{section.path}: an earlier [[transmission.burden]] has the {name} of "
-                            f"P. {section.species} for {places}. Keep one, or say which bound this table `holds`."
+                            f"{section.path}: an earlier [[transmission.{key}]] has the {name} ({section.species}) "
+                            f"for {places}. {remedy}."
                         )
                     columns[name] = np.fmax(earlier, values)
         problems.raise_any()
         frames = [
             as_frame(self.known.index, np.array(years), **own).assign(species=name) for name, own in found.items()
         ]
-        return pd.concat(frames, ignore_index=True).reindex(
-            columns=["unit_id", "species", "year", *_BURDEN_COLUMNS.values()]
-        )
+        return pd.concat(frames, ignore_index=True) if frames else None
 
-    def _cases(self, section: BurdenTable) -> dict[str, np.ndarray]:
-        bounds = {"lower": section.lower, "upper": section.upper}
-        values = {"count": Value(section.count)} | {key: Value(column) for key, column in bounds.items() if column}
+    def _columns(self, section: BurdenTable | DeathTable) -> dict[str, np.ndarray]:
+        values, holds = {"count": Value(section.count)}, "deaths"
+        if isinstance(section, BurdenTable):
+            bounds, holds = {"lower": section.lower, "upper": section.upper}, section.holds
+            values |= {key: Value(column) for key, column in bounds.items() if column}
         source, index = section.as_a(TableSource), _index(section, self.config, self.known, self.parents)
         found = read_unit_years(source, section.as_a(Rules), index, self.notes, values, self.config.years)
-        if section.holds != "cases":
-            found = {section.holds: found["count"]}
-        return {_BURDEN_COLUMNS[key]: values for key, values in found.items()}
+        if holds in ("lower", "upper"):
+            return {f"cases_{holds}": found["count"]}
+        return {holds if key == "count" else f"{holds}_{key}": own for key, own in found.items()}
 
     def deliveries(self, section: DeliveryTable) -> pd.DataFrame:
         wanted = Wanted({name: Value(own) for name in ("nets", "spraying") if (own := getattr(section, name))})

@@ -81,6 +81,20 @@ def test_patches_from_tables_alone(folder, client):
     pd.testing.assert_frame_equal(reordered.table("transmission"), again.table("transmission"), check_exact=True)
 
 
+def test_reported_cases_and_deaths_from_tables(folder, client):
+    (folder / "deaths.csv").write_text("unit_id,2016,2017,2018,2019\nNA,80,70,72,56\n007,12,14,10,8")
+    edit(folder / "config.toml", 'upper = "high" }]', 'upper = "high", holds = "reported" }]')
+    edit(folder / "config.toml", "costs =", 'deaths = [{ path = "deaths.csv", count = "" }]\ncosts =')
+    edit(folder / "config.toml", "nets = 0.5", "nets = 0.5, top_up = true")
+    run = mapcube.run(folder / "config.toml", client)
+    table = run.table("transmission").query("scenario == 'baseline' and year <= 2019 and unit_id == 'NA'")
+    np.testing.assert_allclose(table["reported"], CASES["NA"], rtol=0.011)
+    np.testing.assert_allclose(table["deaths"], [80, 70, 72, 56], rtol=0.1)
+    assert (table["cases"] > 3 * table["reported"]).all()
+    assert run.table("transmission_held_out")["observed"].tolist() == [200, 2800]
+    assert 1.8e5 < run.table("transmission_averted")["cost"].iloc[-1] < 2e5  # some nets of 2017 are left
+
+
 def test_a_baseline_whose_interventions_lapse_is_reported(folder, client):
     edit(folder / "config.toml", "sets = 6\nensemble = 2", "sets = 1\nensemble = 1")
     edit(folder / "config.toml", "costs =", "interventions = [{ end = 2019, village_workers = 0.8 }]\ncosts =")
@@ -118,6 +132,15 @@ def test_patches_that_are_a_level_of_the_map(country, monkeypatch):
     assert months.set_index("month")["cases"].idxmax() in (9, 10)
 
 
+def test_a_map_of_reported_cases(country):
+    country.add("transmission", species="vivax", map_holds="reported", sets=2, ensemble=2, until=2020)
+    country.sections["more"] = "[transmission.parameters]\nbiting_rate = 2\nhealth_system_reach = 0.8"
+    run = country.run()
+    both = run.table("transmission").merge(run.table("province"), on=["unit_id", "year"], suffixes=("", "_map"))
+    np.testing.assert_allclose(both["reported"], both["cases_map"], rtol=0.011)
+    assert (both["reported_upper"] > both["reported_lower"]).all()
+
+
 def test_a_level_with_a_table_of_burden_and_no_map_of_it(country):
     for section in ("covariates", "cases", "model"):
         del country.sections[section]
@@ -153,6 +176,9 @@ def test_a_unit_across_180_degrees_has_its_centre_there():
         ("config.toml", "nets = 0.5", "nets = 50", "less than or equal to 1"),
         ("config.toml", "nets = 0.5", 'diagnostic = "lamp"', "sensitive_rdt"),
         ("config.toml", 'name = "nets"', 'name = "baseline"', "is taken"),
+        ("config.toml", "until = 2023", 'map_holds = "reported"', "no map"),
+        ("config.toml", "until = 2023", 'deaths = [{ path = "burden.csv", count = "high" }]', "more deaths than"),
+        ("config.toml", "until = 2023", "deaths_per_case = { vivax = 2 }", "less than 1"),
         ("config.toml", "sets = 6", "sets = 1", "ensemble"),
         ("config.toml", "until = 2023", 'level = "district"', "no level"),
         ("config.toml", "until = 2023", 'enso = "absent.data"', "absent.data"),

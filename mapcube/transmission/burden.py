@@ -1,7 +1,7 @@
 """The cases that the model is calibrated to, and random versions of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,8 @@ class Burden:
         return np.where(np.isnan(stated), np.sqrt(_UNBOUNDED_SD**2 + 1 / (self.cases + 1)), stated)
 
     def of_years(self, years: slice) -> "Burden":
-        return replace(self, **{name: own[years] for name, own in vars(self).items() if isinstance(own, np.ndarray)})
+        arrays = (own[years] for own in (self.cases, self.lower, self.upper, self.reported))
+        return Burden(self.species, self.only_reported, *arrays)
 
     def draws(self, ids: Sequence[str], members: int, seed: int, errors: str = "shared") -> np.ndarray:
         """By member. The bounds are 95% limits either side of a median. Patches with one id share their errors."""

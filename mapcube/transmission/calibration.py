@@ -12,7 +12,7 @@ import pandas as pd
 from mapcube.errors import WARN, InputError, Notes, as_note, listing
 from mapcube.stats.streams import stream
 from mapcube.transmission.burden import ERRORS, Burden, even_shares, read_burden
-from mapcube.transmission.checks import held_out_table, note_fit, reaching
+from mapcube.transmission.checks import held_out_table, note_fit, note_misfits, reaching
 from mapcube.transmission.deaths import Deaths, PerCase, read_deaths
 from mapcube.transmission.forecast import forecast, scaled
 from mapcube.transmission.imputation import Course, follow, for_all_years, impute, project, sketch
@@ -162,6 +162,9 @@ class Calibration:
         table = pd.DataFrame([own.parameters for own in self.members])
         table.insert(0, "log_likelihood", self.scores[self.sets])
         return table.rename_axis("member").reset_index()
+
+    def note_misfits(self, notes: Notes) -> None:
+        note_misfits(self.fit_table(), notes)
 
 
 def fit_ensemble(

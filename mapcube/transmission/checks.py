@@ -43,9 +43,7 @@ def error_factor(held_out: pd.DataFrame, column: str) -> float:
     return float(np.exp((np.log1p(held_out[column]) - np.log1p(held_out["observed"])).abs().median()))
 
 
-def note_fit(
-    fit: pd.DataFrame, held_out: pd.DataFrame, deaths: Deaths | None, kept: int, ensemble: int, notes: Notes
-) -> None:
+def note_misfits(fit: pd.DataFrame, notes: Notes) -> None:
     floor = "If it has too many, relapses or other patches keep them up: raise `sets` or `heterogeneity`."
     remedy = f"If it has too few, raise `sets` or `biting_rate`, and check the people at risk. {floor}"
     _note_misses(fit, "observed", "cases", "the burden", remedy, notes)
@@ -55,6 +53,12 @@ def note_fit(
             "reported cases are fewer than all cases, and that no intervention sets `health_system` in those years."
         )
     _note_misses(fit, "observed_reported", "reported", "the reported cases", remedy, notes)
+
+
+def note_fit(
+    fit: pd.DataFrame, held_out: pd.DataFrame, deaths: Deaths | None, kept: int, ensemble: int, notes: Notes
+) -> None:
+    note_misfits(fit, notes)
     if kept < ensemble:
         text = (
             f"Only {counted(kept, 'parameter set')} came near the burden, for an ensemble of {ensemble:,}. The others "

@@ -173,7 +173,7 @@ class System:
         """With one year's care in every year after it, and the mean coverage of the campaigns' cycle that it ends."""
         months, repeated = np.arange(len(self.regime)), copy.copy(self)
         repeated.regime = self.regime[np.minimum(months, 12 * year + months % 12)]
-        by_year = self.unprotected.reshape(-1, 12, self.unprotected.shape[1]).copy()
+        by_year = self.unprotected.reshape(-1, 12, len(self.setting.ids)).copy()
         for patch, cycle in enumerate(self.setting.cycle_years(year)):
             by_year[year + 1 :, :, patch] = by_year[max(year + 1 - cycle, 0) : year + 1, :, patch].mean(axis=0)
         repeated.unprotected = by_year.reshape(self.unprotected.shape)

@@ -73,6 +73,7 @@ def _scenarios(_):
     return {
         "transmission": table.assign(cases_lower=0.5 * table["cases"], cases_upper=2.0 * table["cases"]),
         "transmission_fit": table.head(1).assign(observed=880.0),
+        "transmission_held_out": table.head(2).assign(observed=99, predicted=149, last_value=49, inside=[True, False]),
         "transmission_averted": pd.DataFrame(averted).assign(cases_averted_lower=700, cases_averted_upper=1500),
     }
 

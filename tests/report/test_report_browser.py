@@ -120,6 +120,9 @@ def test_every_control_works_on_a_phone_and_names_stay_text(browser, extended, m
     with opened(browser, extended("seasonality", "transmission", "validation"), width=390) as page:
         sections = page.locator("section").evaluate_all("all => all.map(own => own.id)")
         assert sections == ["map", "trends", "units", "risk", "seasons", "scenarios", "checks", "data", "gather"]
+        assert "held 1 of 2 figures. Its median error was a factor of 1.50, against 2.00" in page.inner_text(
+            "#scenarios"
+        )
         assert cells(page, "scenarios") == [
             {"Scenario": markup, "Cases averted": "930", "95% interval": "700 to 1,500", "": ""}
         ]

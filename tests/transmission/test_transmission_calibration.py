@@ -124,8 +124,8 @@ def test_misses_are_ranked_by_their_cases():
     assert "raise `sets`" in note.remedy
 
 
-def test_the_screen_keeps_the_likeliest_sets(known):
-    setting, burden = known[0], observed(*known[:2])
+def test_the_screen_keeps_the_likeliest_sets():
+    setting, burden = Setting(PATCH, range(2000, 2008)), series([8e3, 12e3, 10e3, 6e3, 9e3, 5e3, 9e3, 10e3])
     calibration = calibrate(setting, burden, sets=40, ensemble=2, held_out_years=0, notes=[])
     problem = Problem(setting, calibration.burden, None, parameter_ranges(), 1, 5.0)
     scores = np.array([score_set(number, problem)["score"] for number in range(40)])

@@ -27,7 +27,7 @@ function heldOutYears(rows) {
     return Math.exp((sorted[Math.floor(middle)] + sorted[Math.ceil(middle)]) / 2).toFixed(2);
   };
   const years = distinct(rows.map((row) => row.year)).sort((a, b) => a - b);
-  const inside = rows.filter((row) => row.inside).length;
+  const inside = rows.filter((row) => row.inside === "yes").length;
   return html(
     "p",
     {},

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.stages.estimates import Census
 from mapcube.stages.maps import MappedBurden
 from mapcube.stages.seasonality import Seasons
@@ -38,7 +38,7 @@ def make_setting(
     if section.peak_month is not None:
         patches.loc[unknown, "peak_month"] = section.peak_month
     elif unknown.any():
-        notes.append(f"With no peak month, transmission has no season in {listing(patches.index[unknown])}.")
+        notes.append(routine(f"With no peak month, transmission has no season in {listing(patches.index[unknown])}."))
     if 0 < (lacking := patches["g6pd_deficiency"].isna()).sum() < len(patches):
         notes.append(f"G6PD deficiency is taken as {section.g6pd_deficiency:g} in {listing(patches.index[lacking])}.")
     patches = patches.fillna({"g6pd_deficiency": section.g6pd_deficiency})
@@ -136,5 +136,9 @@ def make_burden(
 
 
 def make_deaths(section: Transmission, given: Given, setting: Setting, burden: Burden, notes: Notes) -> Deaths | None:
+    severe = [name for name in section.parameters if name.endswith(("severe_share", "severe_treated", "treated_death"))]
+    if severe and not {"deaths", "deaths_per_case"} & section.model_fields_set:
+        text = f"Severe cases and deaths are scaled to WHO's deaths per case, though the config sets {listing(severe)}."
+        notes.append(Note(text, remedy='To let those decide them, set deaths_per_case = "model".'))
     table = None if given.deaths is None else given.deaths[given.deaths["unit_id"].isin(setting.ids)]
     return read_deaths(setting, burden, table, section.deaths_per_case, notes, deaths_name(section))

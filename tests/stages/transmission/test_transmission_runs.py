@@ -67,6 +67,7 @@ def test_patches_from_tables_alone(folder, client):
     assert (run.table("transmission_parameters")["falciparum.severe_share"] == 0.03).all()
     warnings = " ".join(run.manifest["warnings"])
     assert all(own in warnings for own in ("no season in 007", "Left out 1 row of deliveries", "calibrated to 2.56"))
+    assert "though the config sets falciparum.severe_share" in warnings
 
     before = {path.name for path in (folder / "out" / "cache").iterdir()}
     edit(folder / "config.toml", "nets = 0.5", "nets = 0.9")

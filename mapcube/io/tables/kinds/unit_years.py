@@ -1,19 +1,18 @@
 """Tables about administrative units, as arrays in the order of the run's units and years."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.tables.cells import is_dash
-from mapcube.io.tables.entries import Rules, Wanted, read_entries
+from mapcube.io.tables.figures.entries import Rules, Wanted, read_entries
+from mapcube.io.tables.figures.sums import absence, by_period, by_year
+from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import NO_UNIT, UnitIndex
 from mapcube.io.tables.reader import TableSource, read_table
 from mapcube.io.tables.rows import fill_labels, keep_where
-from mapcube.io.tables.sums import absence, by_period, by_year
-from mapcube.io.tables.values import Value
 
 
 def read_unit_years(
@@ -41,10 +40,10 @@ def read_unit_years(
 
 
 def read_unit_flags(
-    source: TableSource, rules: Rules, index: UnitIndex, notes: Notes, years: Sequence[int], year: str | int | None
+    source: TableSource, rules: Rules, index: UnitIndex, notes: Notes, years: Sequence[int]
 ) -> np.ndarray:
     """Bool (units, years): the listed unit-years. A list that names no year holds in every year."""
-    entries = read_entries(source, replace(rules, year=year), Wanted({}, years), index, notes)
+    entries = read_entries(source, rules, Wanted({}, years), index, notes)
     return _spread(entries.frame, True, index, years, False)
 
 

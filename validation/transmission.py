@@ -151,7 +151,7 @@ def countries(folder: str | Path = ROOT / "runs" / "asia-pacific") -> None:
     run = mapcube.open_run(folder)
     baseline = run.table("transmission").query("scenario == 'baseline'")
     _show("The run's own check", run.table("transmission_held_out"))
-    for species, rows in baseline.query("year <= 2014 and cases >= 1").groupby("species"):
+    for species, rows in baseline.query("cases >= 1").groupby("species"):
         rates = 1000 * rows["deaths"] / rows["cases"]
         print(f"Deaths per 1,000 cases of P. {species}, by country and year: {rates.min():.3f} to {rates.max():.3f}")
     totals = run.table("transmission_averted").query("unit_id == 'total' and species == 'both'")

@@ -82,15 +82,18 @@ def score_set(number: int, problem: Problem) -> Arrays:
 
 def fit_member(version: Version, problem: Problem) -> Arrays:
     imputed = impute(problem.setting, problem.values(version.number), replace(problem.burden, cases=version.past))
-    past = imputed.past
-    deaths = past.cases * problem.deaths.rates(past.cases, version.deaths) if problem.deaths else past.deaths
-    severity = np.divide(deaths, past.deaths, out=np.ones(deaths.shape), where=past.deaths > 0)
+    past, future = imputed.past, project(imputed, version.future)
+    cases, deaths = np.concatenate([past.cases, future.cases]), np.concatenate([past.deaths, future.deaths])
+    severity = np.ones(deaths.shape)
+    if problem.deaths:
+        wanted = cases * for_all_years(problem.setting, problem.deaths.rates(past.cases, version.deaths))
+        np.divide(wanted, deaths, out=severity, where=deaths > 0)
     return {
         "start": imputed.start,
-        "mosquitoes": imputed.system.mosquitoes(np.concatenate([past.contact, project(imputed, version.future)])),
+        "mosquitoes": imputed.system.mosquitoes(np.concatenate([past.contact, future.contact])),
         "health_system": imputed.health_system,
-        "severity": for_all_years(problem.setting, severity),
-        "counts": np.array([past.cases, past.reported, past.deaths * severity]),
+        "severity": severity,
+        "counts": np.array([past.cases, past.reported, past.deaths * severity[: len(past.cases)]]),
     }
 
 
@@ -98,7 +101,7 @@ def foretell(task: tuple[int, np.ndarray], problem: Problem) -> Arrays:
     """From a set's number and some futures: the model's cases in each, with the years of those held out."""
     number, futures = task
     imputed = impute(problem.setting, problem.values(number), problem.burden.of_years(slice(-futures.shape[1])))
-    return {"cases": np.array([follow(imputed, project(imputed, future)) for future in futures])}
+    return {"cases": np.array([follow(imputed, project(imputed, future).contact) for future in futures])}
 
 
 Step = Callable[[Any, Problem], Arrays]

@@ -1,7 +1,7 @@
 """Deaths per case: WHO's, the user's, or those of a table of deaths.
 
 Cases say nothing of deaths, and the paper's ranges for severe illness give many times too many. So a member's severe
-cases and deaths are scaled, in each year of the burden, to the deaths per case that are wanted.
+cases and deaths are scaled, year by year, so that unchanged care gives the deaths per case that are wanted.
 """
 
 from collections.abc import Mapping

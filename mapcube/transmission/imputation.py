@@ -85,8 +85,8 @@ def sketch(setting: Setting, values: Values, burden: Burden, years: int) -> Cour
     return _first_pass(system, steady, target, burden.only_reported, 0)[1]
 
 
-def project(imputed: Imputed, future: np.ndarray) -> np.ndarray:
-    """The contact that gives the `future` cases after the burden's years, if care and coverage stay as they were.
+def project(imputed: Imputed, future: np.ndarray) -> Course:
+    """The course that gives the `future` cases after the burden's years, if care and coverage stay as they were.
 
     Near its threshold the model grows without bound on a small error, so it is cases that are drawn, and not contact.
     """
@@ -96,7 +96,7 @@ def project(imputed: Imputed, future: np.ndarray) -> np.ndarray:
         _target(system.setting, future),
     )
     guess = np.broadcast_to(past.contact[-3:].mean(axis=0), target.shape)
-    return _fit_years(unchanged, past.end, target, past.only_reported, guess, TOLERANCE / 5).contact
+    return _fit_years(unchanged, past.end, target, past.only_reported, guess, TOLERANCE / 5)
 
 
 def follow(imputed: Imputed, contact: np.ndarray) -> np.ndarray:

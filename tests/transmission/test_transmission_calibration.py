@@ -159,7 +159,7 @@ def test_deaths_per_case_are_whos_or_the_users_and_still_answer_to_treatment(kno
     setting, truth, calibration = known
     yearly = compare(calibration, {"drug": [Intervention(start=2010, injectable_artesunate=1)]}).yearly
     rates = (yearly["deaths"] / yearly["cases"]).groupby([yearly["scenario"], yearly["species"]])
-    np.testing.assert_allclose(rates.agg(["min", "max"]).loc["baseline"], [[0.00256] * 2, [0.000375] * 2], rtol=0.1)
+    np.testing.assert_allclose(rates.agg(["min", "max"]).loc["baseline"], [[0.00256] * 2, [0.000375] * 2], rtol=0.001)
     assert rates.last()["drug", "falciparum"] < 0.9 * 0.00256
     assert (yearly["deaths"] < yearly["severe"]).all()
     own = calibrate(setting, observed(setting, truth), **ONE, deaths_per_case={"vivax": 0.001}, notes=[]).fit_table()

@@ -10,13 +10,15 @@ ERROR_THRESHOLD = 0.0015  # the paper's
 LEAST_ENTROPY = 1e-5  # bits; that of months which differ from a twelfth by about 0.4% of it
 
 _LEAST_SWING = 1e-4  # between a fitted curve's highest and lowest month
+_TIE = 1e-5  # between two seasons' shares of the cases; the higher is then the main one
 _BLOCK = 16_384  # curves
 _MONTH = np.arange(12, dtype=np.int8)[:, None]
 
 
 class Features(NamedTuple):
-    """By curve. The last five have a first axis for the major and the minor season, with NaN where there is none.
+    """By curve. The last five have a first axis for two seasons, with NaN where there is none.
 
+    The main season, which has most cases, is first; but of the `summit`s the higher is.
     A `summit` is the fitted curve's highest point in a season. So is a `peak`, but for a curve's only season: there
     it is the mean of the one-component fit, which a small hump at either end of the season does not carry off.
     """
@@ -71,7 +73,7 @@ def from_highest(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fit(curves: np.ndarray, error_threshold: float) -> np.ndarray:
-    """(start, peak, end, length and summit; major and minor; curves) of curves that begin at their highest month."""
+    """(start, peak, end, length and summit; seasons; curves) of curves that begin at their highest month."""
     one = von_mises.fit_one(curves)
     fitted = one.values
     is_flat = np.ptp(fitted, axis=0) < _LEAST_SWING  # as it is for two weak peaks half a year apart
@@ -81,7 +83,9 @@ def _fit(curves: np.ndarray, error_threshold: float) -> np.ndarray:
     peak, opening = summit.copy(), start[0] - 0.5
     mean = opening + (np.arctan2(one.parameters[2], one.parameters[1]) * np.float32(6 / np.pi) - opening) % 12
     np.copyto(peak[0], mean, where=np.isnan(start[1]) & ~is_flat & (mean < end[0] + 0.5))
-    return np.stack([start, peak, end, length, summit])
+    timing = np.stack([start, peak, end, length])
+    cases = (curves * ((_MONTH - start[:, None]) % 12 < length[:, None])).sum(axis=1)
+    return np.concatenate([np.where(cases[1] > cases[0] + _TIE, timing[:, ::-1], timing), summit[None]])
 
 
 def _features(curves: np.ndarray, error_threshold: float) -> Features:
@@ -96,7 +100,7 @@ def _features(curves: np.ndarray, error_threshold: float) -> Features:
 
 
 def _seasons(fitted: np.ndarray) -> np.ndarray:
-    """(start, summit, end and length; major and minor; curves), with months as indices that may leave the year."""
+    """(start, summit, end and length; higher and lower; curves), with months as indices that may leave the year."""
     high = (fitted >= np.float32(1 / 12)) & (np.ptp(fitted, axis=0) >= _LEAST_SWING)
     high &= ~high.all(axis=0)
     found, left = np.full((4, 2, fitted.shape[1]), np.nan, np.float32), np.arange(fitted.shape[1])

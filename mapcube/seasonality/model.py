@@ -1,23 +1,18 @@
-"""The log-linear model of monthly proportions (Nguyen et al. 2019, equations 1 to 3), and its members."""
+"""What the two models of monthly shares have in common: their sites, their curves and their members."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from mapcube.geo.grid import KM_PER_DEGREE
 from mapcube.kernels.seasons import shares_of
+from mapcube.seasonality.counts import Counts
 from mapcube.stats import laplace
-from mapcube.stats.effects import Coefficients, Matern
-from mapcube.stats.factors.dissection import Dissection
 from mapcube.stats.hyper import Spread
-from mapcube.stats.linear import Linear
-from mapcube.stats.mesh import Mesh, build_mesh, diameter
-from mapcube.stats.normal import Normal
-from mapcube.stats.priors import PenalisedMatern, PenalisedSd
-from mapcube.stats.spacetime import Autoregressive, PenalisedPersistence, over_time
+from mapcube.stats.mesh import Mesh, build_mesh
 from mapcube.stats.streams import stream
 
 MESH_NODES = 1500
@@ -26,94 +21,103 @@ SLOPE_SD = 1.0
 
 _FEWEST_NODES = 150
 _SHORTEST_EDGE = 0.5  # km
-_LEAST_NOISE_SD = 0.01
 
 
 @dataclass(frozen=True)
 class Sites:
-    points: np.ndarray  # (sites, 3), Earth-centred km
-    log_shares: np.ndarray  # (12, sites), with NaN for an outlier
+    points: np.ndarray  # (sites, 3), Earth-centred km, or NaN
+    response: Counts | np.ndarray  # or the paper's (12, sites) log shares, with NaN for an outlier
     terms: np.ndarray  # (12, sites, terms): the standardised covariates and their lags
+    # These two are given only if some site has no position.
+    parents: np.ndarray | None = None  # numbered from 0, with -1 for none
+    unlocated: np.ndarray | None = None  # such a site's point is NaN, or the centre of its parent's other sites
 
     def __len__(self) -> int:
         return len(self.points)
 
     def select(self, sites: np.ndarray) -> "Sites":
-        return Sites(self.points[sites], self.log_shares[:, sites], self.terms[:, sites])
+        response = self.response.select(sites) if isinstance(self.response, Counts) else self.response[:, sites]
+        parents, unlocated = (None if own is None else own[sites] for own in (self.parents, self.unlocated))
+        return Sites(self.points[sites], response, self.terms[:, sites], parents, unlocated)
+
+    def hide(self, sites: np.ndarray) -> "Sites":
+        """Those that are marked True get curves, and inform none."""
+        own = self.response
+        return replace(self, response=own.hide(sites) if isinstance(own, Counts) else np.where(sites, np.nan, own))
 
     @property
     def observed(self) -> np.ndarray:
-        return np.isfinite(self.log_shares)
+        return self.response.observed if isinstance(self.response, Counts) else np.isfinite(self.response)
+
+    @property
+    def regressors(self) -> np.ndarray:
+        """(observed site-months, terms). Counts have a level for each site, which takes a term's yearly mean."""
+        return (self.terms - self.terms.mean(axis=0) * isinstance(self.response, Counts))[self.observed]
+
+
+class Curves(NamedTuple):
+    """The parts of log shares, each with members on its last axis."""
+
+    slopes: np.ndarray  # (terms, members)
+    common: np.ndarray  # (12, members)
+    field: np.ndarray  # (12, nodes, members)
+    departures: np.ndarray  # (12, sites, members): each site's own and its parent's
+
+    def surface(self, mesh: Mesh | None, points: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """(12, points, members) of log shares without any site's departure, from the model's own terms."""
+        # In float32, the rounding of this product would depend on the block.
+        logs = (terms.astype(float) @ self.slopes.astype(float) + self.common[:, None]).astype(self.common.dtype)
+        if mesh and len(known := np.flatnonzero(np.isfinite(points[:, 0]))):
+            projector = mesh.projector(points[known]).astype(logs.dtype)
+            for month, field in zip(logs, self.field, strict=True):
+                month[known] += projector @ field
+        return logs
+
+    def at_sites(self, mesh: Mesh | None, sites: Sites, chosen: Sequence[int]) -> np.ndarray:
+        """(12, sites, members) that sum to one over the months, at the sites of the model."""
+        return shares_of(self.surface(mesh, sites.points, sites.terms[..., list(chosen)]) + self.departures)
+
+
+class SeasonalModel(ABC):
+    """Its latent vector begins with the coefficients: those named in `intercept`, then the slopes."""
+
+    model: laplace.LatentModel
+    intercept: tuple[str, ...] = ()
+    anomalies = np.zeros((12, 0))
+
+    @abstractmethod
+    def curves(self, latent: np.ndarray) -> Curves:
+        """From (entries, members)."""
+
+    @abstractmethod
+    def parameters(self, theta: np.ndarray) -> dict[str, float]:
+        """The hyperparameters by name."""
+
+    def estimates(self, posterior: laplace.Posterior, fit: laplace.Fit, spread: Spread, names: Sequence[str]) -> pd.DataFrame:
+        """As the paper's Table 1: each term's posterior mode and 95% interval."""
+        names = [*self.intercept, *names]
+        mode, sd = fit.latent[: len(names)], posterior.sd(range(len(names)))
+        rows = list(zip(names, mode, mode - 1.96 * sd, mode + 1.96 * sd, strict=True))
+        rng = stream(0, "seasonality intervals")  # the draws only integrate, so they need not follow the seed
+        draws = pd.DataFrame([self.parameters(spread.draw(rng)) for _ in range(2000)])
+        rows += [(name, own, *draws[name].quantile([0.025, 0.975])) for name, own in self.parameters(fit.theta).items()]
+        return pd.DataFrame(rows, columns=["term", "estimate", "lower", "upper"])
+
+    def draw(self, posterior: laplace.Posterior, spread: Spread, members: Sequence[int], seed: int) -> tuple[Curves, int]:
+        """Members, each with hyperparameters of its own, and how many did not converge."""
+        columns, shared, failed = [], [], 0
+        for member in members:
+            rng = stream(seed, "seasonality member", member)
+            mode = posterior.draw(spread.draw(rng), rng)
+            columns.append(mode.point.latent)
+            shared.append(self.anomalies @ rng.standard_normal(self.anomalies.shape[1]))
+            failed += not mode.converged
+        curves = self.curves(np.column_stack(columns))
+        curves = curves._replace(common=curves.common + np.column_stack(shared))
+        return Curves(*(own.astype(np.float32) for own in curves)), failed
 
 
 def mesh_for(places: np.ndarray, nodes: int, most_nodes: int = MESH_NODES, reach: float = 0.0) -> Mesh:
-    """A mesh that holds every point within `reach` km of the `places`."""
-    return build_mesh(places, min(max(nodes, _FEWEST_NODES), most_nodes), max(reach, _SHORTEST_EDGE))
-
-
-def member_shares(latent: np.ndarray, mesh: Mesh, points: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """(12, points, members) that sum to one over the months, from (entries, members) and the model's own terms."""
-    slopes, field = np.split(latent[1:], [terms.shape[2]])
-    projector = mesh.projector(points).astype(latent.dtype)
-    log_shares = np.stack([projector @ own for own in field.reshape(12, len(mesh.nodes), -1)])
-    log_shares += terms.astype(float) @ slopes.astype(float)  # in float32, rounding would depend on the block
-    return shares_of(log_shares)
-
-
-class ProportionModel:
-    """log p = intercept + the `chosen` terms + a Matern field that is AR(1) over the months + noise.
-
-    Its hyperparameters are the logs of the range, the field's sd, its persistence and the noise's sd.
-    """
-
-    def __init__(self, sites: Sites, mesh: Mesh, chosen: Sequence[int]) -> None:
-        month, site = np.nonzero(sites.observed)
-        self._fixed = 1 + len(chosen)
-        coefficients = Coefficients(np.r_[-np.log(12), [0.0] * len(chosen)], np.r_[3.0, [SLOPE_SD] * len(chosen)])
-        space = Matern(mesh, PenalisedMatern(diameter(mesh.nodes) / 20, 0.1, PenalisedSd(1.0, 0.1)))
-        field = Autoregressive(space, np.arange(12), PenalisedPersistence(1.0, 0.1))
-        fixed = np.column_stack([np.ones(len(site)), sites.terms[month, site][:, list(chosen)]])
-        design = [sparse.csr_array(fixed), over_time(mesh.projector(sites.points)[site], np.eye(12)[month])]
-        self._noise = Normal(sites.log_shares[month, site], PenalisedSd(1.0, 0.1), _LEAST_NOISE_SD)
-        predictor = Linear(sparse.hstack(design, format="csr"))
-        dissection = Dissection.of_field(mesh, 12, self._fixed)
-        self.model = laplace.LatentModel([coefficients, field], predictor, self._noise, dissection=dissection)
-
-    def estimates(
-        self, fitted: laplace.Fit, posterior: laplace.Posterior, spread: Spread, names: Sequence[str]
-    ) -> pd.DataFrame:
-        """The paper's Table 1: each term's posterior mode and 95% interval."""
-        mode, sd = fitted.latent[: self._fixed], posterior.sd(range(self._fixed))
-        rows = list(zip(["intercept", *names], mode, mode - 1.96 * sd, mode + 1.96 * sd, strict=True))
-        rng = stream(0, "seasonality intervals")  # the draws only integrate, so they need not follow the seed
-        draws = pd.DataFrame([self.parameters(spread.draw(rng)) for _ in range(2000)])
-        rows += [
-            (name, own, *draws[name].quantile([0.025, 0.975])) for name, own in self.parameters(fitted.theta).items()
-        ]
-        return pd.DataFrame(rows, columns=["term", "estimate", "lower", "upper"])
-
-    def parameters(self, theta: np.ndarray) -> dict[str, float]:
-        """The hyperparameters in the paper's terms."""
-        range_km, sd, persistence = np.exp(theta[:3])
-        autocorrelation = np.exp(-1 / persistence)
-        return {
-            "noise_variance": self._noise.variance(theta[3:]),
-            "field_variance": sd**2,
-            "innovation_variance": sd**2 * (1 - autocorrelation**2),
-            "field_range_km": range_km,
-            "kappa_per_degree": np.sqrt(8) * KM_PER_DEGREE / range_km,
-            "autocorrelation": autocorrelation,
-        }
-
-
-def draw_members(
-    posterior: laplace.Posterior, spread: Spread, members: Sequence[int], seed: int
-) -> tuple[np.ndarray, int]:
-    """(entries, members), each with hyperparameters of its own, and how many did not converge."""
-    columns, failed = [], 0
-    for member in members:
-        rng = stream(seed, "seasonality member", member)
-        mode = posterior.draw(spread.draw(rng), rng)
-        columns.append(mode.point.latent)
-        failed += not mode.converged
-    return np.stack(columns, axis=1, dtype=np.float32), failed
+    """A mesh that holds every point within `reach` km of those `places` that are known."""
+    known = places[np.isfinite(places[:, 0])]
+    return build_mesh(known, min(max(nodes, _FEWEST_NODES), most_nodes), max(reach, _SHORTEST_EDGE))

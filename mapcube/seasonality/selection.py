@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from mapcube.kernels.seasons import shares_of
-from mapcube.seasonality.model import SLOPE_SD, ProportionModel, Sites, member_shares
+from mapcube.seasonality.count_model import model_for
+from mapcube.seasonality.model import SLOPE_SD, Sites
 from mapcube.stats import laplace
 from mapcube.stats.mesh import Mesh
 from mapcube.stats.normal import Deviances, inflated
@@ -44,7 +45,7 @@ def split(points: np.ndarray, test_share: float, seed: int) -> np.ndarray:
     """Each site's role. Neighbours are paired and each pair is parted, so the halves cover the same ground."""
     rng, roles = stream(seed, "seasonality split"), np.full(len(points), TEST, dtype="U11")
     training = np.sort(rng.permutation(len(points))[max(round(test_share * len(points)), 1) :])
-    along = training[KDTree(points[training], leafsize=1).indices]
+    along = training[KDTree(np.nan_to_num(points[training]), leafsize=1).indices]
     half = (np.arange(len(along)) + np.repeat(rng.integers(2, size=len(along)), 2)[: len(along)]) % 2
     roles[along] = np.array(HALVES)[half]
     return roles
@@ -52,17 +53,17 @@ def split(points: np.ndarray, test_share: float, seed: int) -> np.ndarray:
 
 def collinear(sites: Sites) -> list[tuple[int, float]]:
     """The terms that pruning removes, each with its variance inflation factor."""
-    return inflated(sites.terms[sites.observed], MOST_INFLATION)
+    return inflated(sites.regressors, MOST_INFLATION)
 
 
-def select_backward(sites: Sites, mesh: Mesh, terms: Sequence[int]) -> Candidate:
+def select_backward(sites: Sites, mesh: Mesh | None, terms: Sequence[int]) -> Candidate:
     """Removes terms while that lowers the DIC, then fits the hyperparameters again, until none goes."""
     kept, removed, theta, converged = list(terms), list[tuple[int, float]](), None, True
-    bare = ProportionModel(sites, mesh, []).model
+    bare = model_for(sites, mesh, []).model
     while True:
-        fitted = laplace.fit(ProportionModel(sites, mesh, kept).model, theta)
+        fitted = laplace.fit(model_for(sites, mesh, kept).model, theta)
         theta, converged = fitted.theta, converged and fitted.converged
-        steps = Deviances(bare, theta, sites.terms[sites.observed], SLOPE_SD).backward(kept) if kept else []
+        steps = Deviances(bare, theta, sites.regressors, SLOPE_SD).backward(kept) if kept else []
         if not steps:
             return Candidate(kept, removed, theta.tolist(), converged)
         removed += steps
@@ -70,14 +71,15 @@ def select_backward(sites: Sites, mesh: Mesh, terms: Sequence[int]) -> Candidate
 
 
 def try_out(
-    training: Sites, test: Sites, observed: np.ndarray, mesh: Mesh, terms: Sequence[int], start: np.ndarray | None
+    sites: Sites, is_test: np.ndarray, observed: np.ndarray, mesh: Mesh | None, terms: Sequence[int], start: np.ndarray | None
 ) -> Trial:
-    """`observed` has the test sites' monthly shares, with the outliers."""
-    fitted = laplace.fit(ProportionModel(training, mesh, terms).model, start)
-    bare, own = ProportionModel(training, mesh, []).model, training.terms[training.observed][:, list(terms)]
-    dic = Deviances(bare, fitted.theta, own, SLOPE_SD).dic(range(len(terms)))
-    predicted = member_shares(fitted.latent[:, None], mesh, test.points, test.terms[..., list(terms)])[..., 0]
-    return Trial(dic, fitted.theta.tolist(), fitted.converged, errors_of(predicted, observed))
+    """`observed` has every site's monthly shares, with the outliers."""
+    training = sites.hide(is_test)
+    model = model_for(training, mesh, terms)
+    fitted, bare = laplace.fit(model.model, start), model_for(training, mesh, []).model
+    dic = Deviances(bare, fitted.theta, training.regressors[:, list(terms)], SLOPE_SD).dic(range(len(terms)))
+    predicted = model.curves(fitted.latent[:, None]).at_sites(mesh, sites, terms)[:, is_test, 0]
+    return Trial(dic, fitted.theta.tolist(), fitted.converged, errors_of(predicted, observed[:, is_test]))
 
 
 def errors_of(predicted: np.ndarray, observed: np.ndarray) -> dict[str, float]:

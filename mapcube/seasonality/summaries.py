@@ -74,7 +74,7 @@ def _seasons(features: Features) -> Summaries:
     called = votes.argmax(axis=0)
     timing, (summits,) = np.split(np.where(features.seasons == called[:, None], np.stack(features[2:]), np.nan), [4])
     some, two = np.flatnonzero(called > 0), np.flatnonzero(called == 2)
-    timing[:, :, two] = np.where(_is_swapped(*summits[:, two]), timing[:, ::-1, two], timing[:, :, two])
+    timing[:, :, two] = np.where(_is_swapped(*timing[1][:, two]), timing[:, ::-1, two], timing[:, :, two])
     found = {"seasons": called, "seasons_probability": votes.max(axis=0)}
     for name, (main, second) in zip(_TIMING, timing, strict=True):
         found |= _centre(name, main, some, len(called))
@@ -84,12 +84,12 @@ def _seasons(features: Features) -> Summaries:
     return found | {"spray_by_month": _spray_by(timing[0, 0], found["start_month"])}
 
 
-def _is_swapped(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
-    """The members whose higher peak is in the season that most others have as their lower.
+def _is_swapped(main: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The members whose main season peaks when most others have their second.
 
-    Without this, two seasons of like height would have medians that mix them.
+    Without this, two seasons of like size would have medians that mix them.
     """
-    chord = np.nan_to_num(np.exp(1j * np.pi / 6 * major) - np.exp(1j * np.pi / 6 * minor))
+    chord = np.nan_to_num(np.exp(1j * np.pi / 6 * main) - np.exp(1j * np.pi / 6 * second))
     along = (chord * np.exp(-0.5j * np.angle((chord**2).sum(axis=1, keepdims=True)))).real
     lead = np.sign(along).sum(axis=1, keepdims=True) + 1e-6 * along.sum(axis=1, keepdims=True)
     return along * lead < 0

@@ -1,4 +1,4 @@
-"""Normal observations of unknown variance, and the choice of covariates for them, which is then in closed form."""
+"""Normal observations of unknown variance, and the choice of covariates, which for them is in closed form."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +7,7 @@ import numpy as np
 
 from mapcube.stats.factors.curvature import factor
 from mapcube.stats.likelihoods import Terms
+from mapcube.stats.mode import find_mode
 from mapcube.stats.model import LatentModel
 from mapcube.stats.priors import Hyperprior
 
@@ -32,32 +33,34 @@ class Normal:
 
 
 class Deviances:
-    """The DIC of a linear model with normal noise, plus any of `covariates`, at given hyperparameters.
+    """The DIC of a linear model, plus any of `covariates`, at given hyperparameters.
 
     With V the covariance of the observations under `model`, all that a set of covariates X adds is in X'V^-1 X
-    and X'V^-2 X. So two factorisations serve every set. Each slope has a normal prior with sd `slope_sd`.
+    and X'V^-1 W^-1 V^-1 X. So two factorisations serve every set. Each slope has a normal prior with sd `slope_sd`.
+    It is exact for normal noise. Any other likelihood is taken as normal about the mode, with precision W.
     """
 
     def __init__(self, model: LatentModel, theta: np.ndarray, covariates: np.ndarray, slope_sd: float) -> None:
         conditional = model.given(theta)
-        at = conditional.linearise(conditional.point(conditional.centre))
+        mode = find_mode(conditional, None, 1e-6).point
+        at = conditional.linearise(mode)
         # The effective number of parameters is the slope of log |H| in the log precision of the noise.
         nudged = factor(replace(at, weight=at.weight * np.exp(_NUDGE))).log_determinant_ratio
         curvature = factor(at)
         self._parameters = (nudged - curvature.log_determinant_ratio) / _NUDGE
-        self._noise, self._size, self._slope_sd = 1 / at.weight[0], len(at.weight), slope_sd
-        columns = np.column_stack([covariates, at.score / at.weight])
+        self._deviance, self._slope_sd = -2 * conditional.terms(mode.predictor)[0].sum(), slope_sd
+        columns = np.column_stack([covariates, at.jacobian @ at.offset + at.score / at.weight])
         solved = np.column_stack([curvature.data_precision_times(column) for column in columns.T])
-        self._once, self._twice = columns.T @ solved, solved.T @ solved
+        self._once, self._twice = columns.T @ solved, (solved.T / at.weight) @ solved
 
     def dic(self, chosen: Sequence[int]) -> float:
         """The deviance at the posterior mean plus twice the effective number of parameters."""
         own, every = list(chosen), [*chosen, -1]
         covariance = np.linalg.inv(self._once[np.ix_(own, own)] + np.eye(len(own)) / self._slope_sd**2)
         residual = np.append(-covariance @ self._once[own, -1], 1)
-        misfit = self._noise * residual @ self._twice[np.ix_(every, every)] @ residual
-        parameters = self._parameters + self._noise * np.sum(covariance * self._twice[np.ix_(own, own)])
-        return float(self._size * np.log(2 * np.pi * self._noise) + misfit + 2 * parameters)
+        misfit = residual @ self._twice[np.ix_(every, every)] @ residual - self._twice[-1, -1]
+        parameters = self._parameters + np.sum(covariance * self._twice[np.ix_(own, own)])
+        return float(self._deviance + misfit + 2 * parameters)
 
     def backward(self, chosen: Sequence[int]) -> list[tuple[int, float]]:
         """The covariates whose removal, one at a time, lowers the DIC most, each with the DIC without it."""

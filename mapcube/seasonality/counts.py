@@ -14,7 +14,6 @@ USUAL_DISPERSION = 0.3  # it decides only where no site reports a month in two y
 _DISPERSIONS = np.geomspace(0.01, 3, 18)
 _SWEEPS = 8
 _BUSY = 5.0  # cases a month, at which a year without any is no chance
-_SLOW = (HARMONIC == 1) | (HARMONIC == 2)  # the waves that shape a season
 _CHANCE, _MATERIAL = 0.001, 0.1  # of a contradiction: its p value, and the share of cases in other months
 
 
@@ -101,6 +100,28 @@ def dormant(cases: np.ndarray) -> np.ndarray:
     return (idle & is_busy[:, None]).reshape(len(series), -1, 12).transpose(2, 0, 1)
 
 
+def mean_year(cases: np.ndarray) -> np.ndarray:
+    """(12, sites), with NaN for a month that is never reported."""
+    reports = np.isfinite(cases).sum(axis=2)
+    return np.nansum(cases, axis=2) / np.where(reports > 0, reports, np.nan)
+
+
+def is_repeated(cases: np.ndarray) -> np.ndarray:
+    """The sites that report two months or more in several years, and so tell their dispersion."""
+    return (np.isfinite(cases).sum(axis=2) > 1).sum(axis=0) > 1
+
+
+def why_uninformative(cases: np.ndarray, least_cases: float) -> np.ndarray:
+    """For each site, why it is not fitted; "" if it is."""
+    total = np.nansum(mean_year(cases), axis=0)
+    causes = {
+        "no report": np.isnan(cases).all(axis=(0, 2)),
+        "no case": total == 0,
+        f"under {least_cases:g} cases in an average year": total < least_cases,
+    }
+    return np.select(list(causes.values()), list(causes), "")
+
+
 def raw_shares(cases: np.ndarray) -> np.ndarray:
     """(12, sites): each month's share of all years' cases, allowing for missing reports.
 
@@ -148,12 +169,11 @@ def _dispersions(cases: np.ndarray) -> np.ndarray:
     """Each site's posterior mean, under a log-normal prior that is fitted to all and may slope with their size."""
     total, logs = np.nansum(cases, axis=(0, 2)), np.log(_DISPERSIONS)
     reports = np.isfinite(cases)
-    is_repeated = (reports.sum(axis=2) > 1).sum(axis=0) > 1
-    if not is_repeated.any():
+    if not (repeated := is_repeated(cases)).any():
         return np.full(len(total), USUAL_DISPERSION)
-    profile = np.column_stack([_adjusted_profile(cases, own) for own in _DISPERSIONS]) * is_repeated[:, None]
+    profile = np.column_stack([_adjusted_profile(cases, own) for own in _DISPERSIONS]) * repeated[:, None]
     size = np.log1p(_ratio(total, reports.sum(axis=(0, 2))))
-    size -= size[is_repeated].mean()
+    size -= size[repeated].mean()
 
     def joint(prior: np.ndarray) -> np.ndarray:
         centre, sd = prior[0] + prior[1] * size[:, None], 0.3 + np.exp(prior[2])
@@ -177,14 +197,14 @@ def _adjusted_profile(cases: np.ndarray, dispersion: float) -> np.ndarray:
 
 
 def _persistence(cases: np.ndarray, mean: np.ndarray, dispersion: np.ndarray) -> float:
-    """How many times more the overdispersion moves a season than if its months were independent.
+    """How many times more the overdispersion moves the yearly wave than if its months were independent.
 
     An outbreak or a late rainy season lasts for months, so it does not average out over them.
     """
     excess = dispersion[:, None] ** 2 * mean
     residual = _ratio(np.nan_to_num(cases) - mean, np.sqrt(mean * (1 + excess)))
     power = np.tensordot(WAVES.T, residual, 1) ** 2
-    slow, usual, share = power[_SLOW].mean(axis=0), power[1:].mean(axis=0), (excess / (1 + excess)).mean(axis=0)
+    slow, usual, share = power[HARMONIC == 1].mean(axis=0), power[1:].mean(axis=0), (excess / (1 + excess)).mean(axis=0)
     return 1 + max(float((share * (slow - usual)).sum() / (1 + (share**2 * usual).sum())), 0)
 
 

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from mapcube.errors import listing
 from mapcube.kernels.seasons import ERROR_THRESHOLD
 from mapcube.seasonality.model import MESH_NODES
-from mapcube.seasonality.proportions import LEAST_CASES, OFFSET, OUTLIER_CUT, term_names
+from mapcube.seasonality.proportions import OFFSET, OUTLIER_CUT, term_names
 from mapcube.seasonality.selection import TEST_SHARE
 from mapcube.stages.geography import Derivation
 from mapcube.stages.sections import RasterSection, Section, TableSection, Texts, UnitTable, Years
@@ -101,6 +101,8 @@ class Seasonality(Section):
 
     cases: MonthlyCases
     """The monthly counts."""
+    preset: Literal["default", "paper"] = "default"
+    """ "default" fits the counts. "paper" fits the logs of monthly proportions, and gives every site one weight."""
     sites: SiteFile | None = None
     """Where the sites are, if the counts have neither coordinates nor a `level`."""
     covariates: dict[str, MonthlyCovariate] = Field({}, max_length=_MOST_COVARIATES)
@@ -108,15 +110,15 @@ class Seasonality(Section):
     incidence: RasterSection | None = None
     """A raster of annual cases per 1,000 people at risk. By default the run's own map of its last year, if any."""
     years: Years | None = None
-    """The years whose counts and covariates give the monthly medians; the run's by default."""
+    """The years of the counts and covariates; the run's by default."""
     lags: int = Field(3, ge=0, le=11)
     """Each covariate also enters with lags of 1 to so many months."""
-    least_cases: float = Field(LEAST_CASES, ge=0)
-    """A site whose twelve monthly medians add up to fewer cases is not fitted."""
+    least_cases: float | None = Field(None, ge=0)
+    """A site with fewer cases in a usual year is not fitted. By default any case will do, or 12 with "paper"."""
     offset: float = Field(OFFSET, gt=0, le=0.05)
-    """What is added to each monthly proportion before its logarithm is taken."""
+    """With "paper", what is added to each monthly proportion before its logarithm is taken."""
     outlier_cut: float = Field(OUTLIER_CUT, le=-3)
-    """A natural log of a monthly proportion at or below this is left out of the fit."""
+    """With "paper", a natural log of a monthly proportion at or below this is left out of the fit."""
     test_share: float = Field(TEST_SHARE, gt=0, le=0.5)
     """The share of sites that is held out while covariates are chosen, and then tests the choice."""
     error_threshold: float = Field(ERROR_THRESHOLD, gt=0, le=1)
@@ -144,11 +146,6 @@ class Seasonality(Section):
             found.append(f'seasonality.cases.level: there is no level "{cases.level}". {remedy}')
         if SITE in levels:
             found.append(f'levels: [seasonality] gives the name "{SITE}" to its sites. Rename the level')
-        if cases.covariates and levels:
-            found.append(
-                "seasonality.cases.covariates: columns are known only at the sites, and a map needs covariates at "
-                "every pixel. Give rasters in [seasonality.covariates], or run without [population] and [[levels]]"
-            )
         if not levels and (derived := [name for name, own in self.covariates.items() if own.is_derived]):
             found.append(
                 f"seasonality.covariates: {listing(derived)} is derived on the run's grid, and there is none. "

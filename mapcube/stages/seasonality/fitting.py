@@ -12,14 +12,17 @@ import pandas as pd
 from mapcube.errors import counted
 from mapcube.geo.grid import Tile, on_sphere
 from mapcube.io.store import save_arrays
-from mapcube.runs.model import Zones
+from mapcube.kernels.seasons import shares_of
+from mapcube.runs.model import Zones, mesh_in
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality import selection
-from mapcube.seasonality.model import NODES_PER_SITE, ProportionModel, draw_members, member_shares, mesh_for
-from mapcube.seasonality.proportions import term_names
+from mapcube.seasonality.count_model import fit_sites, model_for
+from mapcube.seasonality.counts import mean_year
+from mapcube.seasonality.model import NODES_PER_SITE, Curves, mesh_for
+from mapcube.seasonality.proportions import LEAST_CASES, term_names
 from mapcube.seasonality.selection import FEWEST_TO_SPLIT, HALVES, TEST, Candidate, Trial
 from mapcube.stages.seasonality.config import Seasonality
-from mapcube.stages.seasonality.reading import Observations
+from mapcube.stages.seasonality.observations import Observations
 from mapcube.stages.seasonality.sampling import Design
 from mapcube.stages.stage import Context
 from mapcube.stats import laplace
@@ -40,24 +43,33 @@ class Choice:
 
 @dataclass(frozen=True)
 class Fitted:
-    """The final model in the cache: `fit` has its mesh, and `members` their latent vectors."""
+    """The final model in the cache: `fit` has its mesh, and `members` their curves."""
 
     design: Design
     terms: tuple[int, ...]
     fit: str
     members: str
 
-    def shares(self, points: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        """(12, points, members), from every term of the design."""
-        latent, mesh = arrays_of(self.design.root, self.members)["latent"], _mesh_of(self.design.root, self.fit)
-        return member_shares(latent, mesh, points, terms[..., list(self.terms)])
+    @property
+    def curves(self) -> Curves:
+        return Curves(**arrays_of(self.design.root, self.members))
+
+    def surface(self, points: np.ndarray, of_rasters: np.ndarray) -> np.ndarray:
+        """(12, points, members) of shares without any site's departure, from (12, points, rasters) of covariates."""
+        terms = self.design.scaling.terms(self.design.with_columns(points, of_rasters))[..., list(self.terms)]
+        return shares_of(self.curves.surface(_mesh_of(self.design.root, self.fit), points, terms))
+
+    def at_sites(self) -> np.ndarray:
+        """(12, placed sites, members)"""
+        return self.curves.at_sites(_mesh_of(self.design.root, self.fit), self.design.placed, self.terms)
 
 
 def choose_terms(context: Context, observations: Observations, design: Design) -> Choice:
     section, sites = observations.section, design.fitted
-    names, roles = term_names(section.covariate_names, section.lags), np.full(len(sites), "fitted")
-    if is_split := len(sites) >= FEWEST_TO_SPLIT:
-        roles = selection.split(sites.points, section.test_share, context.seed)
+    names, roles = term_names(section.covariate_names, section.lags), np.full(len(sites), "fitted", "U11")
+    is_full = mean_year(observations.counts[:, observations.used]).sum(axis=0) >= LEAST_CASES  # others test little
+    if is_split := is_full.sum() >= FEWEST_TO_SPLIT:
+        roles[is_full] = selection.split(sites.points[is_full], section.test_share, context.seed)
     pruned = selection.collinear(sites.select(roles != TEST))
     terms = [term for term in range(len(names)) if term not in dict(pruned)]
     steps: list[dict[str, Any]] = [{"step": "pruning", "removed": names[term], "vif": vif} for term, vif in pruned]
@@ -75,13 +87,13 @@ def choose_terms(context: Context, observations: Observations, design: Design) -
             kept_names = ", ".join(names[term] for term in kept)
             steps.append({"step": "chosen" if k == best else "rejected", "kept": kept_names, "dic": trial.dic})
         terms, start = list(jobs[best][0]), trials[best].theta
-        test = selection.held_out_table(trials[best].errors, *(design.shares[:, own] for own in _sets(roles)))
+        test = selection.held_out_table(trials[best].errors, *(design.shares[:, own & is_full] for own in _sets(roles)))
         tables["seasonality_test"] = test
         context.notes += _doubts(test, [*candidates, *trials])
     else:
         context.notes.append(
-            f"Seasons rest on {counted(len(sites), 'site')}, too few to hold any out, so the model was not tested "
-            "and covariates were only pruned."
+            f"Seasons rest on {counted(int(is_full.sum()), 'site')} with every month and {LEAST_CASES:g} cases a year, "
+            "too few to hold any out, so the model was not tested" + (" and covariates were only pruned." if names else ".")
         )
     tables["seasonality_selection"] = pd.DataFrame(steps, columns=["step", "removed", "kept", "vif", "dic"])
     return Choice(terms, [names[term] for term in terms], start, roles, tables)
@@ -95,7 +107,7 @@ def fit_members(
     terms = choice.terms, choice.names, choice.start
     fit = cache.entry("seasonfit", design.entry, design.lags, terms, nodes, zones and zones.entry)
     if not fit.is_complete:
-        places, reach = _places(context, zones) if zones else (np.empty((0, 3)), 0.0)
+        places, reach = _places(context, zones) if zones and design.has_field else (np.empty((0, 3)), 0.0)
         shared = {"design": design, "places": places, "reach": reach, "most_nodes": nodes}
         ((arrays, facts),) = context.workers.map("Fitting seasons", _fit, [terms], **shared)
         fit.begin()
@@ -107,7 +119,7 @@ def fit_members(
         batches = np.array_split(np.arange(context.members), min(context.workers.threads, -(-context.members // 20)))
         drawn = list(context.workers.map("Seasonal members", _draw, batches, fitted=fitted, seed=context.seed))
         members.begin()
-        save_arrays(members.path / ARRAYS, {"latent": np.hstack([latent for latent, _ in drawn])})
+        save_arrays(members.path / ARRAYS, {name: np.concatenate([getattr(own, name) for own, _ in drawn], axis=-1) for name in Curves._fields})
         members.finish(failed=sum(failed for _, failed in drawn))
     if not fit.facts["converged"]:
         context.notes.append("The seasonal model's fit did not converge, so its seasons and intervals may be wrong.")
@@ -147,16 +159,19 @@ def _doubts(test: pd.DataFrame, fits: Sequence[Candidate | Trial]) -> list[str]:
 
 def _select(half: str, design: Design, roles: np.ndarray, terms: list[int], most_nodes: int) -> Candidate:
     sites = design.fitted.select(roles == half)
-    return selection.select_backward(sites, mesh_for(design.fitted.points, len(sites), most_nodes), terms)
+    return selection.select_backward(sites, _trial_mesh(design, len(sites), most_nodes), terms)
 
 
 def _try_out(
     job: tuple[tuple[int, ...], list[float] | None], design: Design, roles: np.ndarray, most_nodes: int
 ) -> Trial:
-    (terms, start), sites = job, design.fitted
-    training, test = map(sites.select, _sets(roles))
-    mesh = mesh_for(sites.points, len(training), most_nodes)
-    return selection.try_out(training, test, design.shares[:, roles == TEST], mesh, terms, _theta(start))
+    (terms, start), is_test = job, roles == TEST
+    mesh = _trial_mesh(design, int((~is_test).sum()), most_nodes)
+    return selection.try_out(design.fitted, is_test, design.shares, mesh, terms, _theta(start))
+
+
+def _trial_mesh(design: Design, nodes: int, most_nodes: int) -> Mesh | None:
+    return mesh_for(design.fitted.points, nodes, most_nodes) if design.has_field else None
 
 
 def _theta(start: list[float] | None) -> np.ndarray | None:
@@ -186,28 +201,27 @@ def _fit(
     reach: float,
     most_nodes: int,
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    (terms, names, start), sites = chosen, design.fitted
-    mesh = mesh_for(np.vstack([design.arrays["points"], places]), NODES_PER_SITE * len(sites), most_nodes, reach)
-    proportions = ProportionModel(sites, mesh, terms)
-    fitted = laplace.fit(proportions.model, _theta(start))
-    posterior = laplace.Posterior(proportions.model, fitted)
+    (terms, names, start), mesh = chosen, None
+    if design.has_field:
+        places = np.vstack([design.arrays["points"], on_sphere(*design.ground.spots.T), places])
+        mesh = mesh_for(places, NODES_PER_SITE * len(design.arrays["used"]), most_nodes, reach)
+    model, fitted, apart = fit_sites(design.placed, mesh, terms, _theta(start))
+    posterior = laplace.Posterior(model.model, fitted)
     spread = posterior.hyperparameters()
-    estimates = proportions.estimates(fitted, posterior, spread, names).to_dict("list")
-    arrays = {"nodes": mesh.nodes, "triangles": mesh.triangles, "latent": fitted.latent, **asdict(spread)}
+    estimates = model.estimates(posterior, fitted, spread, names).to_dict("list")
+    arrays = {"nodes": mesh.nodes, "triangles": mesh.triangles} if mesh else {}
+    arrays |= {"latent": fitted.latent, "apart": apart, **asdict(spread)}
     return arrays, {"converged": fitted.converged, "estimates": estimates}
 
 
-def _draw(members: np.ndarray, fitted: Fitted, seed: int) -> tuple[np.ndarray, int]:
-    root = fitted.design.root
-    stored, model = (
-        arrays_of(root, fitted.fit),
-        ProportionModel(fitted.design.fitted, _mesh_of(root, fitted.fit), fitted.terms),
-    )
+def _draw(members: np.ndarray, fitted: Fitted, seed: int) -> tuple[Curves, int]:
+    stored, mesh = arrays_of(fitted.design.root, fitted.fit), _mesh_of(fitted.design.root, fitted.fit)
+    model = model_for(fitted.design.placed, mesh, fitted.terms, stored["apart"])
     spread = Spread(stored["mode"], stored["axes"], stored["below"], stored["above"])
     posterior = laplace.Posterior(model.model, laplace.Fit(spread.mode, spread.axes, stored["latent"], np.nan, True))
-    return draw_members(posterior, spread, members.tolist(), seed)
+    return model.draw(posterior, spread, members.tolist(), seed)
 
 
 @lru_cache(maxsize=2)
-def _mesh_of(root: Path, entry: str) -> Mesh:
-    return Mesh(arrays_of(root, entry)["nodes"], arrays_of(root, entry)["triangles"])
+def _mesh_of(root: Path, entry: str) -> Mesh | None:
+    return mesh_in(arrays_of(root, entry))

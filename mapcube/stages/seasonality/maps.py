@@ -19,11 +19,12 @@ from mapcube.io.rasters import Raster
 from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays, write_tile
 from mapcube.runs.format import SEASONAL_CUBE
 from mapcube.runs.model import Model, Pixels
-from mapcube.runtime.cache import ARRAYS
+from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality.summaries import Grading, summarise
 from mapcube.stages.estimates import Estimates
+from mapcube.stages.seasonality.config import Seasonality
+from mapcube.stages.seasonality.departures import leaf_factors
 from mapcube.stages.seasonality.fitting import Fitted
-from mapcube.stages.seasonality.reading import Observations
 from mapcube.stages.seasonality.sampling import Monthly, at_pixels, described, require_incidence
 from mapcube.stages.stage import Context
 from mapcube.variables import (
@@ -61,6 +62,7 @@ class _Pass:
     folder: Path
     pixels: Pixels
     fitted: Fitted
+    factors: str  # the entry with each leaf's departure
     rasters: list[Monthly | None]  # None for a covariate that the model does not use
     incidence: Raster | Model | None
     masked: np.ndarray  # by leaf, in the last year
@@ -108,24 +110,24 @@ class _Sums:
 
 def write_maps(
     context: Context,
-    observations: Observations,
+    section: Seasonality,
     pixels: Pixels,
     estimates: Estimates,
-    model: Model | None,
+    incidence: Raster | Model | None,
     rasters: dict[str, Monthly],
     fitted: Fitted,
 ) -> Mapped:
-    used = {term // (fitted.design.lags + 1) for term in fitted.terms}
+    used = {term // (fitted.design.lags + 1) - len(section.cases.covariates) for term in fitted.terms}
     needed = [raster if k in used else None for k, raster in enumerate(rasters.values())]
     pixels, masked = replace(pixels, covariates={}), estimates.masked_census.masked[:, -1]
-    incidence, threshold = observations.incidence or model, observations.section.error_threshold
+    factors, threshold = leaf_factors(context, fitted, len(masked)), section.error_threshold
     people = pixels.zones.entry, pixels.population, pixels.limits, pixels.scaling, masked
     burden = (incidence.entries, incidence.years) if isinstance(incidence, Model) else described(context, incidence)
     covariates = [described(context, raster) for raster in needed]
-    entry = context.cache.entry("seasonmaps", fitted.members, covariates, people, burden, threshold)
+    entry = context.cache.entry("seasonmaps", factors, covariates, people, burden, threshold)
     if not entry.is_complete:
         entry.begin()
-        job = _Pass(entry.path, pixels, fitted, needed, incidence, masked, context.members, threshold)
+        job = _Pass(entry.path, pixels, fitted, factors, needed, incidence, masked, context.members, threshold)
         entry.finish(notes=_make(context, job))
     context.notes += entry.facts["notes"]
     return Mapped(entry.name, incidence is not None)
@@ -189,20 +191,26 @@ def _map_chunk(chunk: Tile, job: _Pass) -> _Sums:
     incidence = _incidence(job, tile, pieces, pixel, tallies)
     people, at_risk = (own[0].astype(float) for own in job.pixels.people(tile, pieces, _LAST_YEAR))
     at_risk *= ~job.masked[pieces.polygon]
+    fallback = _FALLBACKS @ [at_risk, people, pieces.fraction]
     exposed, anybody = (
-        sparse.csc_array((weights, (leaf, place)), shape=(len(leaves), len(pixel)))
-        for weights in (at_risk, _FALLBACKS @ [at_risk, people, pieces.fraction])
+        sparse.csc_array((weights, (leaf, place)), shape=(len(leaves), len(pixel))) for weights in (at_risk, fallback)
     )
     rate = np.zeros((len(pixel), 1)) if incidence is None else np.nan_to_num(incidence).astype(float) / PER_PEOPLE
-    points, scaling = on_sphere(*zones.grid.lonlat(pixel)), job.fitted.design.scaling
+    points, factors = on_sphere(*zones.grid.lonlat(pixel)), arrays_of(zones.root, job.factors)["factors"]
+    of_pixel = (fallback / np.bincount(place, fallback)[place]).astype(np.float32)
     curves, parts = np.zeros((len(leaves), 12, job.members)), []
     for start in range(0, len(pixel), step := max(_CURVES // job.members, 1)):
-        own = slice(start, start + step)
-        shares = job.fitted.shares(points[own], scaling.terms(covariates[:, own]))
+        own, piece = slice(start, start + step), np.flatnonzero((start <= place) & (place < start + step))
+        by_piece = job.fitted.surface(points[own], covariates[:, own])[:, place[piece] - start]
+        by_piece *= factors[:, pieces.polygon[piece]]
+        by_piece /= by_piece.sum(axis=0)
+        to_pixels = sparse.csr_array((of_pixel[piece], (place[piece] - start, np.arange(len(piece)))))
+        shares = np.stack([to_pixels @ share for share in by_piece])
         parts.append(summarise(shares, None if incidence is None else incidence[own], job.error_threshold))
-        by_cases, by_people = exposed[:, own], anybody[:, own]
-        for month, share in enumerate(shares):
-            curves[:, month] += by_cases @ (share * rate[own]) + by_people @ share
+        to_leaves = sparse.eye_array(len(leaves), format="csc")[:, leaf[piece]]
+        weight = at_risk[piece, None] * rate[place[piece]] + fallback[piece, None]
+        for month, share in enumerate(by_piece):
+            curves[:, month] += to_leaves @ (share * weight)
     found = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
     job.write(chunk, pixel, {name: own for name, own in found.items() if name not in SEASONALITY_INDEX})
     if incidence is None:

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from mapcube.errors import InputError, counted
-from mapcube.geo.grid import Grid, on_sphere
+from mapcube.errors import InputError, Note, counted, listing
+from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource
 from mapcube.io.rasters.monthly import MonthlyRaster
@@ -16,13 +17,16 @@ from mapcube.io.store import read_window, save_arrays
 from mapcube.kernels import gaps
 from mapcube.runs.model import Zones
 from mapcube.runtime.cache import ARRAYS, arrays_of
+from mapcube.seasonality.counts import Counts
 from mapcube.seasonality.model import Sites
-from mapcube.seasonality.proportions import Scaling
+from mapcube.seasonality.proportions import FEWEST_SITES, Scaling
 from mapcube.stages.geography import DatedCovariate, Summaries, derive
-from mapcube.stages.seasonality.reading import Observations, require_every_month
+from mapcube.stages.seasonality.ground import Ground
+from mapcube.stages.seasonality.observations import Observations, require_every_month
 from mapcube.stages.stage import Context
 
 _WINDOW = 256  # pixels a side: sites within one are read together
+_NEIGHBOURS = 6  # sites, whose columns of covariates a pixel takes
 
 
 @dataclass(frozen=True)
@@ -69,8 +73,23 @@ class Design:
         return Scaling.of(self.arrays["covariates"][:, self.arrays["used"]], self.lags)
 
     @property
+    def ground(self) -> Ground:
+        return Ground.stored(self.arrays)
+
+    @property
+    def counts(self) -> Counts:
+        return Counts(*(self.arrays[own.name] for own in fields(Counts)))
+
+    @property
+    def has_field(self) -> bool:
+        points = self.arrays["points"][self.arrays["used"]]
+        return "log_shares" in self.arrays or len(np.unique(points[np.isfinite(points[:, 0])], axis=0)) >= FEWEST_SITES
+
+    @property
     def placed(self) -> Sites:
-        return Sites(self.arrays["points"], self.arrays["log_shares"], self.scaling.terms(self.arrays["covariates"]))
+        arrays, terms = self.arrays, self.scaling.terms(self.arrays["covariates"])
+        response = arrays["log_shares"] if "log_shares" in arrays else self.counts
+        return Sites(arrays["points"], response, terms, arrays.get("parents"), arrays.get("unlocated"))
 
     @property
     def fitted(self) -> Sites:
@@ -81,10 +100,23 @@ class Design:
         """Observed, at the sites that are fitted."""
         return self.arrays["shares"][:, self.arrays["used"]]
 
+    def with_columns(self, points: np.ndarray, of_rasters: np.ndarray) -> np.ndarray:
+        """(12, points, covariates): the table's columns, from the nearest sites, and then those `of_rasters`."""
+        at, covariates = self.arrays["points"], self.arrays["covariates"]
+        columns = np.full((12, len(points), covariates.shape[2] - of_rasters.shape[2]), np.nan)
+        for k in range(columns.shape[2]):
+            if len(known := np.flatnonzero(np.isfinite(at[:, 0] + covariates[..., k].sum(axis=0)))):
+                distance, near = KDTree(at[known]).query(points, range(1, min(_NEIGHBOURS, len(known)) + 1))
+                weight = 1 / (distance**2 + 1e-6)
+                columns[..., k] = (covariates[:, known[near], k] * weight).sum(axis=2) / weight.sum(axis=1)
+        return np.concatenate([columns, of_rasters], axis=2)
 
-def monthly_rasters(context: Context, observations: Observations, zones: Zones | None) -> dict[str, Monthly]:
+
+def monthly_rasters(
+    context: Context, opened: Mapping[str, MonthlyRaster | DatedCovariate], zones: Zones | None
+) -> dict[str, Monthly]:
     rasters: dict[str, Monthly] = {}
-    for name, raster in observations.rasters.items():
+    for name, raster in opened.items():
         if not isinstance(raster, DatedCovariate):
             rasters[name] = raster
         elif zones:  # the config refuses a derived covariate without a grid
@@ -98,15 +130,23 @@ def described(context: Context, raster: Monthly | Raster | None) -> object:
 
 
 def build_design(
-    context: Context, observations: Observations, rasters: dict[str, Monthly], zones: Zones | None
+    context: Context, observations: Observations, ground: Ground, rasters: dict[str, Monthly], zones: Zones | None
 ) -> Design:
     sites, used, section = observations.placed, observations.used, observations.section
-    sampled = at_sites(context, observations, list(rasters.values()), zones)
+    at_spots = at_places(context, ground.spots, list(rasters.values()), zones)
+    sampled = [ground.at_sites(values.T).T for values in at_spots]
     for raster, values in zip(rasters.values(), sampled, strict=True):
         require_every_month(values[:, used], raster.source.path)
     covariates = np.reshape([*observations.columns.values(), *sampled], (-1, 12, len(sites))).transpose(1, 2, 0)
-    arrays = {"shares": observations.shares, "log_shares": observations.log_shares, "covariates": covariates}
-    arrays |= {"points": on_sphere(sites["longitude"].to_numpy(), sites["latitude"].to_numpy()), "used": used}
+    arrays = {"shares": observations.shares, "covariates": covariates, "points": ground.points, "used": used}
+    arrays["at_spots"] = np.reshape(at_spots, (len(rasters), 12, len(ground.spots))).transpose(1, 2, 0)
+    arrays |= ground._asdict() | vars(Counts.of(observations.counts))
+    if observations.log_shares is not None:
+        arrays["log_shares"] = observations.log_shares
+    elif (unlocated := sites["longitude"].isna().to_numpy()).any():
+        parents = sites["parent"].where(sites["parent"] != "").factorize(sort=True)[0]
+        arrays |= {"parents": parents} if len(np.unique(parents)) > 1 else {}
+        arrays |= {} if unlocated.all() else {"unlocated": unlocated}
     design = Design(context.cache.root, context.cache.arrays("facilities", arrays), section.lags)
     for name, values in zip(section.covariate_names, covariates.transpose(2, 0, 1), strict=True):
         if unknown := int(np.isnan(values).sum()):
@@ -116,14 +156,17 @@ def build_design(
             )
         if not np.nan_to_num(values - values[0]).any():
             context.notes.append(f"Seasonal covariate '{name}' is the same in every month, so it shapes no season.")
+    if zones and observations.columns:
+        text = f"Pixels take the seasonal covariates {listing(observations.columns)} from their nearest sites."
+        context.notes.append(Note(text, remedy="For more detail between sites, give rasters in [seasonality.covariates]."))
     return design
 
 
-def at_sites(
-    context: Context, observations: Observations, rasters: list[Monthly] | list[Raster], zones: Zones | None
+def at_places(
+    context: Context, places: np.ndarray, rasters: list[Monthly] | list[Raster], zones: Zones | None
 ) -> list[np.ndarray]:
-    """(layers, placed sites) of each raster, from the pixels of the run's grid, or else of its own."""
-    places, grid = observations.placed[["longitude", "latitude"]].to_numpy(), zones.grid if zones else None
+    """(layers, places) of each raster, from the pixels of the run's grid, or else of its own."""
+    grid = zones.grid if zones else None
     entries = [context.cache.entry("sampled", described(context, raster), places, grid) for raster in rasters]
     wanted = {entry: raster for entry, raster in zip(entries, rasters, strict=True) if not entry.is_complete}
     found = context.workers.map("Rasters at the sites", _sample, list(wanted.values()), places=places, grid=grid)

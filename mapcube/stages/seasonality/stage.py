@@ -11,7 +11,7 @@ from mapcube.stages.estimates import Estimates
 from mapcube.stages.geography import Boundaries, LevelNames
 from mapcube.stages.maps import MappedBurden
 from mapcube.stages.seasonality.config import Seasonality
-from mapcube.stages.seasonality.reading import Observations, read_observations
+from mapcube.stages.seasonality.reading import Inputs, read_inputs
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
 
 
@@ -30,28 +30,30 @@ class SeasonalityStage(Stage):
 
     def read(
         self, reading: Reading, section: Seasonality, grid: Grid | None, boundaries: Boundaries | None
-    ) -> Observations | None:
-        return read_observations(reading, section, grid, boundaries.levels if boundaries else {})
+    ) -> Inputs | None:
+        return read_inputs(reading, section, grid, boundaries.levels if boundaries else {})
 
     def run(
         self,
         context: Context,
-        observations: Observations,
+        inputs: Inputs,
         pixels: Pixels | None,
         estimates: Estimates | None,
         model: Model | None,
         burden: MappedBurden | None,
     ) -> tuple[Seasons, Outputs]:
-        from mapcube.stages.seasonality import fitting, maps, sampling, tabulating  # Numba is slow to import
+        from mapcube.stages.seasonality import fitting, ground, maps, sampling, tabulating  # Numba is slow to import
 
-        zones, mapped = pixels.zones if pixels else None, None
-        rasters = sampling.monthly_rasters(context, observations, zones)
-        design = sampling.build_design(context, observations, rasters, zones)
+        observations, zones, mapped = inputs.observations, pixels.zones if pixels else None, None
+        section, rasters = observations.section, sampling.monthly_rasters(context, inputs.rasters, zones)
+        areas = ground.ground_of(context, observations.placed, pixels, estimates.hierarchy if estimates else None)
+        design = sampling.build_design(context, observations, areas, rasters, zones)
         choice = fitting.choose_terms(context, observations, design)
-        fitted, terms = fitting.fit_members(context, observations.section, design, choice, zones)
+        fitted, terms = fitting.fit_members(context, section, design, choice, zones)
         if pixels and estimates:
-            mapped = maps.write_maps(context, observations, pixels, estimates, model, rasters, fitted)
-        tables = tabulating.tabulate(context, observations, estimates, burden, fitted, mapped)
-        tables |= {"seasonality_sites": tabulating.site_table(observations, choice), "seasonality_model": terms}
+            mapped = maps.write_maps(context, section, pixels, estimates, inputs.incidence or model, rasters, fitted)
+        tables = tabulating.tabulate(context, observations, inputs.incidence, estimates, burden, fitted, mapped)
+        sites = tabulating.site_table(observations, choice, fitted, tables["seasonality_months"], context.notes)
+        tables |= {"seasonality_sites": sites, "seasonality_model": terms}
         cached = [(SEASONAL_CUBE, context.cache.root / mapped.entry / SEASONAL_CUBE)] if mapped else []
         return Seasons(tables["seasonality"]), Outputs(tables | choice.tables, cached=cached)

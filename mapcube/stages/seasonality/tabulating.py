@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import counted, listing
+from mapcube.errors import Note, Notes, counted, listing
 from mapcube.geo.hierarchy import Level
+from mapcube.io.rasters import Raster
 from mapcube.runtime.cache import arrays_of
 from mapcube.seasonality.summaries import Grading
 from mapcube.seasonality.tables import Places, season_tables
@@ -16,8 +17,8 @@ from mapcube.stages.maps import MappedBurden
 from mapcube.stages.seasonality.config import SITE
 from mapcube.stages.seasonality.fitting import Choice, Fitted
 from mapcube.stages.seasonality.maps import Mapped
-from mapcube.stages.seasonality.reading import Observations
-from mapcube.stages.seasonality.sampling import at_sites, require_incidence
+from mapcube.stages.seasonality.observations import Observations
+from mapcube.stages.seasonality.sampling import at_places, require_incidence
 from mapcube.stages.stage import Context
 from mapcube.variables import PER_PEOPLE
 
@@ -38,20 +39,23 @@ class _Job:
 def tabulate(
     context: Context,
     observations: Observations,
+    raster: Raster | None,
     estimates: Estimates | None,
     burden: MappedBurden | None,
     fitted: Fitted,
     mapped: Mapped | None,
 ) -> dict[str, pd.DataFrame]:
+    """`raster` is of annual incidence."""
     sites, jobs, incidence = observations.placed, [], None
     if mapped and estimates:
         own_cases = None
-        if burden and not observations.incidence:
+        if burden and not raster:
             own_cases = context.cache.arrays("membercases", {"cases": burden.member_cases[:, -1]})
         jobs = [_Job(level, mapped, None, own_cases) for level in estimates.hierarchy.levels]
-    elif observations.incidence:
-        incidence = at_sites(context, observations, [observations.incidence], None)[0].T
-        require_incidence(incidence, observations.incidence)
+    elif raster:
+        ground = fitted.design.ground
+        incidence = ground.at_sites(at_places(context, ground.spots, [raster], None)[0].T)
+        require_incidence(incidence, raster)
     level = Level(SITE, sites["unit_id"].to_numpy(str), sites["name"].to_numpy(str), np.arange(len(sites)))
     jobs.append(_Job(level, None, incidence))
     threshold = observations.section.error_threshold
@@ -70,12 +74,27 @@ def tabulate(
     return tables
 
 
-def site_table(observations: Observations, choice: Choice) -> pd.DataFrame:
-    """Every site, with the part that it played or why it played none."""
-    sites, fitted = observations.sites.drop(columns="placed"), observations.placed.index[observations.used]
-    outliers = np.isnan(observations.log_shares[:, observations.used]).sum(axis=0)
-    played = {"role": pd.Series(choice.roles, fitted, object), "outliers": pd.Series(outliers, fitted)}
-    return sites.assign(**played).fillna({"role": "left out"})
+def site_table(
+    observations: Observations, choice: Choice, fitted: Fitted, months: pd.DataFrame, notes: Notes
+) -> pd.DataFrame:
+    """Every site, with the part that it played or why it played none, and whether its counts contradict its curve."""
+    used, counts = observations.used, fitted.design.counts.select(observations.used)
+    shares = months["share"][months["level"] == SITE].to_numpy().reshape(-1, 12).T[:, used]
+    log_shares, contradicted = observations.log_shares, counts.contradict(shares)
+    played = {
+        "role": choice.roles.astype(object),
+        "outliers": 0 if log_shares is None else np.isnan(log_shares[:, used]).sum(axis=0),
+        "dispersion": counts.dispersion,
+    }
+    table = observations.published.join(pd.DataFrame(played, rows := observations.placed.index[used]))
+    if contradicted.any():
+        cases = pd.Series(np.nansum(counts.cases, axis=(0, 2)), table["name"][rows])
+        named = cases[contradicted].sort_values(ascending=False, kind="stable")
+        text = f"The fitted season contradicts the counts of {counted(len(named), 'site')} ({listing(named.index)})."
+        remedy = "Compare `share` with `observed_share` in the table seasonality_months before you plan for them."
+        remedy += " Without seasonality.preset, a site weighs as much as its cases." * (log_shares is not None)
+        notes.append(Note(text, share=named.sum() / cases.sum(), of="cases", remedy=remedy))
+    return table.fillna({"role": "left out"}).assign(contradicted=table.index.isin(rows[contradicted]))
 
 
 def _tables(job: _Job, fitted: Fitted, threshold: float) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -84,9 +103,7 @@ def _tables(job: _Job, fitted: Fitted, threshold: float) -> tuple[pd.DataFrame, 
         sums = arrays_of(fitted.design.root, job.mapped.entry)
         grading = Grading(float(sums["highest_incidence"]), sums["quartiles"]) if job.mapped.has_incidence else None
         return season_tables(_units(job, job.mapped, fitted.design.root), threshold, grading)
-    sites = fitted.design.placed
-    shares = fitted.shares(sites.points, sites.terms)
-    return season_tables(Places(level.name, level.ids, level.names, shares, job.incidence), threshold)
+    return season_tables(Places(level.name, level.ids, level.names, fitted.at_sites(), job.incidence), threshold)
 
 
 def _units(job: _Job, mapped: Mapped, root: Path) -> Places:

@@ -1,0 +1,228 @@
+"""From monthly counts, wherever they come from, to the sites that are fitted and the units that they lie in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from mapcube.errors import InputError, Note, Notes, counted, listing
+from mapcube.geo.grid import Grid
+from mapcube.geo.nesting import Outlines
+from mapcube.io.files import short_name
+from mapcube.io.rasters.monthly import MONTH_NAMES
+from mapcube.io.tables.kinds.monthly_counts import MonthlyCounts
+from mapcube.seasonality import proportions
+from mapcube.seasonality.counts import USUAL_DISPERSION, dormant, is_repeated, mean_year, raw_shares, why_uninformative
+from mapcube.stages.seasonality.config import Seasonality
+
+_REACH = 3  # pixels: a site so near to an admin unit is in it, as far as coordinates and outlines can tell
+_PUBLISHED = ["unit_id", "name", "parent", "longitude", "latitude", "reports", "cases", "left_out"]
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Arrays are (12, sites, ...), for the sites that are `placed`, which are the ones that get estimates.
+
+    Beside the published columns, `sites` has `placed`, `geometry`, and the `level` and `unit` that a site lies in or,
+    if it `is_whole`, stands for.
+    """
+
+    section: Seasonality
+    sites: pd.DataFrame
+    counts: np.ndarray  # by year, with NaN throughout for a site that is not fitted
+    shares: np.ndarray
+    log_shares: np.ndarray | None  # with the paper's preset
+    columns: dict[str, np.ndarray]  # the table's covariates
+
+    @property
+    def published(self) -> pd.DataFrame:
+        return self.sites[_PUBLISHED]
+
+    @property
+    def placed(self) -> pd.DataFrame:
+        return self.sites[self.sites["placed"]]
+
+    @property
+    def used(self) -> np.ndarray:
+        """The placed sites that are fitted."""
+        return np.flatnonzero(self.placed["left_out"] == "")
+
+
+def observe(
+    section: Seasonality,
+    counts: MonthlyCounts,
+    source: str,
+    grid: Grid | None,
+    levels: Mapping[str, Outlines],
+    notes: Notes,
+    level: str | None = None,
+) -> Observations:
+    """`source` names the counts in messages, and `level` is that of the units which report, if units do.
+
+    The sites need only `unit_id` and `name`. They may have `longitude` and `latitude`, a polygon in degrees as their
+    `geometry`, and the id or name of a `parent`. Counts may be fractional.
+    """
+    optional = {"longitude": np.nan, "latitude": np.nan, "geometry": None, "parent": ""}
+    sites = counts.sites.assign(**{name: own for name, own in optional.items() if name not in counts.sites})
+    sites, cases = sites.join(_homes(sites, grid, levels, level)), counts.counts
+    is_located, least = sites["longitude"].notna().to_numpy(), section.least_cases
+    if section.preset == "paper":
+        year = proportions.monthly_medians(cases)
+        shares = proportions.proportions_of(year)
+        unusable = proportions.why_unusable(year, proportions.LEAST_CASES if least is None else least)
+        placed = is_located.copy()
+    else:
+        cases = _without_dormant(cases, sites, source, notes)
+        year, shares, unusable = mean_year(cases), raw_shares(cases), why_uninformative(cases, least or 0)
+        placed = is_located | (unusable == "")
+        unusable = np.where(placed, unusable, np.char.add(unusable, " and no position"))
+    left_out = np.where(is_located | (section.preset != "paper"), unusable, "no position").astype(object)
+    if grid and levels:
+        is_outside = is_located & (sites["level"] == "").to_numpy()
+        left_out[is_outside], placed[is_outside] = "a position outside the mapped admin units", False
+    reports = np.isfinite(counts.counts).sum(axis=(0, 2))
+    sites = sites.assign(reports=reports, cases=year.sum(axis=0), left_out=left_out, placed=placed)
+    _report_left_out(sites, np.nansum(cases, axis=(0, 2)), section, source, notes)
+    observations = Observations(
+        section,
+        sites,
+        np.where((left_out == "")[:, None], cases, np.nan)[:, placed],
+        shares[:, placed],
+        _log_shares(shares, left_out == "", section, source, notes)[:, placed] if section.preset == "paper" else None,
+        {name: proportions.monthly_medians(values[:, placed]) for name, values in counts.covariates.items()},
+    )
+    for name, values in observations.columns.items():
+        require_every_month(values[:, observations.used], f"{source}, column {name!r}")
+    if section.preset != "paper":
+        _report_months(observations.counts, source, notes)
+        _report_unlocated(observations, source, bool(grid and levels), notes)
+    return observations
+
+
+def require_every_month(values: np.ndarray, what: str) -> None:
+    """`values` is a covariate at the sites that are fitted."""
+    if lacking := _lacking(values):
+        raise InputError(
+            f"{what}: has no value for {lacking} at any site that is fitted. Check that it covers the "
+            "sites and seasonality.years, or remove this covariate."
+        )
+
+
+def _lacking(values: np.ndarray) -> str:
+    return listing((name for name, own in zip(MONTH_NAMES, values, strict=True) if not np.isfinite(own).any()), 12)
+
+
+def _homes(sites: pd.DataFrame, grid: Grid | None, levels: Mapping[str, Outlines], level: str | None) -> pd.DataFrame:
+    """A point lies in the finest unit that holds it, or else the nearest. A site with none stands for its parent."""
+    homes = pd.DataFrame({"level": "", "unit": "", "is_whole": False}, sites.index)
+    if level:
+        return homes.assign(level=level, unit=sites["unit_id"], is_whole=True)
+    if not (grid and levels):
+        return homes
+    located = sites.dropna(subset=["longitude", "latitude"])
+    x, y = grid.xy(located["longitude"].to_numpy(), located["latitude"].to_numpy())
+    reach, east = _REACH * max(grid.dx, grid.dy), grid.bounds[2]
+    if grid.is_geographic:
+        x = np.where((x > east + reach) & (x - 360 > grid.west - reach), x - 360, x)
+    points, rows = shapely.points(x, y)[np.isfinite(x + y)], located.index[np.isfinite(x + y)]
+    for distance in (reach, 1e-9 * reach):  # later matches replace earlier ones
+        for name, own in levels.items():
+            site, unit = shapely.STRtree(own.geometry).query_nearest(points, distance, all_matches=False)
+            homes.loc[rows[site], "level"], homes.loc[rows[site], "unit"] = name, own.table["unit_id"].to_numpy()[unit]
+    parents = sites["parent"].drop(located.index).str.strip().str.casefold()
+    matches = {name: parents.map(_ids_by_label(own.table)).dropna() for name, own in reversed(list(levels.items()))}
+    name, units = max(matches.items(), key=lambda match: len(match[1]))
+    if len(units):
+        homes.loc[units.index] = pd.DataFrame({"level": name, "unit": units, "is_whole": True})
+    return homes
+
+
+def _ids_by_label(units: pd.DataFrame) -> dict[str, str]:
+    """By id, and by any name that only one unit has."""
+    names = units["name"].str.casefold()
+    named = zip(names[is_one := ~names.duplicated(keep=False)], units["unit_id"][is_one], strict=True)
+    return dict(named) | dict(zip(units["unit_id"].str.casefold(), units["unit_id"], strict=True))
+
+
+def _without_dormant(cases: np.ndarray, sites: pd.DataFrame, source: str, notes: Notes) -> np.ndarray:
+    if (idle := dormant(cases)).any():
+        names = sites["unit_id"][idle.any(axis=(0, 2))]
+        text = (
+            f"{short_name(source)}: took {counted(int(idle.sum()), 'zero')} for missing reports, since they lie in a "
+            f"year or more without a case at {counted(len(names), 'otherwise busy site')} ({listing(names, 4)})."
+        )
+        notes.append(Note(text, share=idle.sum() / np.isfinite(cases).sum(), of="monthly reports"))
+    return np.where(idle, np.nan, cases)
+
+
+def _log_shares(shares: np.ndarray, used: np.ndarray, section: Seasonality, source: str, notes: Notes) -> np.ndarray:
+    log_shares = proportions.log_proportions(shares, section.offset, section.outlier_cut)
+    if (outliers := np.isnan(log_shares[:, used])).any():
+        text = (
+            f"{short_name(source)}: left {outliers.sum():,} of {outliers.size:,} monthly proportions out "
+            f"of the fit as outliers, with a log at or below {section.outlier_cut:g}. Where those are true zeros, the "
+            "low season's share is overstated."
+        )
+        remedy = "To keep them, raise seasonality.offset, or remove seasonality.preset."
+        notes.append(Note(text, share=outliers.mean(), of="monthly proportions", remedy=remedy))
+    return np.where(used, log_shares, np.nan)
+
+
+def _report_left_out(sites: pd.DataFrame, cases: np.ndarray, section: Seasonality, source: str, notes: Notes) -> None:
+    causes = {
+        f"{counted(len(own), 'site')} with {cause} ({listing(own['unit_id'], 4)})": own["cases"].sum()
+        for cause, own in sites.assign(cases=cases).groupby("left_out")
+        if cause
+    }
+    needed = "a site with some cases"
+    if is_paper := section.preset == "paper":
+        needed = f"{proportions.FEWEST_SITES} sites with a place, every calendar month and some cases"
+    if (usable := int((sites["left_out"] == "").sum())) < (proportions.FEWEST_SITES if is_paper else 1):
+        raise InputError(
+            f"{source}: seasons need {needed}, and it has {usable}{''.join(f'; {cause}' for cause in causes)}. Check "
+            "that longitude and latitude are not swapped, widen seasonality.years, or lower seasonality.least_cases."
+            + " Without seasonality.preset, sites need no position." * is_paper
+        )
+    for cause, lost in causes.items():
+        notes.append(
+            Note(f"{short_name(source)}: left out of the seasonal fit {cause}.", share=lost / cases.sum(), of="cases")
+        )
+
+
+def _report_months(cases: np.ndarray, source: str, notes: Notes) -> None:
+    if lacking := _lacking(cases):
+        raise InputError(
+            f"{source}: no site that is fitted reports in {lacking}, and seasons need every month. Widen "
+            'seasonality.years, or set absent = "zero" and add rows for months without cases.'
+        )
+    if not is_repeated(cases).any():
+        text = (
+            f"{short_name(source)}: no site reports the same months in two years, so a month was assumed to vary by "
+            f"{USUAL_DISPERSION:.0%} between years."
+        )
+        notes.append(Note(text, remedy="Add years, since one outbreak can pass for a season."))
+
+
+def _report_unlocated(observations: Observations, source: str, is_mapped: bool, notes: Notes) -> None:
+    sites, cases = observations.placed, np.nansum(observations.counts, axis=(0, 2))
+    is_unlocated = sites["longitude"].isna()
+    is_nowhere = is_unlocated & (sites["level"] == "")
+    remedy = "Give coordinates, or set seasonality.cases.parent to a column with the id or name of each site's unit."
+    if is_nowhere.all() and observations.section.covariates:
+        raise InputError(f"{source}: no site has a place, so [seasonality.covariates] cannot be read at any. {remedy}")
+    if is_mapped and is_nowhere.any():
+        text = (
+            f"{short_name(source)}: no position, and no parent that is a mapped unit, for "
+            f"{counted(int(is_nowhere.sum()), 'site')} ({listing(sites['unit_id'][is_nowhere], 4)}). They get their "
+            "own seasons, but do not shape that of the unit where they are."
+        )
+        notes.append(Note(text, share=cases[is_nowhere].sum() / cases.sum(), of="cases", remedy=remedy))
+    elif is_unlocated.any():
+        towards = "their parents'" if (sites["parent"][is_unlocated] != "").any() else "that of all sites"
+        text = (
+            f"{short_name(source)}: no position for {counted(int(is_unlocated.sum()), 'site')} "
+            f"({listing(sites['unit_id'][is_unlocated], 4)}), whose seasons are pooled toward {towards}."
+        )
+        notes.append(Note(text, share=0))

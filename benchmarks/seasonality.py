@@ -100,7 +100,10 @@ def main(share: float = 1.0) -> None:
         usage = run_command(write_inputs(share, folder), folder / "out", "--workers", "2")
         run = mapcube.open_run(folder / "out")
         sites, model = run.table("seasonality_sites"), run.table("seasonality_model").set_index("term")
-        pixels, terms = int(run.seasonality["seasons"].notnull().sum()), model.index[1:-6]
+        pixels, terms = (
+            int(run.seasonality["seasons"].notnull().sum()),
+            model.index[model.index.str.fullmatch(r"c\d+(_lag\d+)?")],
+        )
         report("facilities; of them fitted; pixels", f"{len(sites):,}; {(sites['left_out'] == '').sum():,}; {pixels:,}")
         found = sum((f"c{k}_lag{lag}" if lag else f"c{k}") in terms for k, lag in _EFFECTS)
         report("terms kept of 36; of the 3 true ones; converged", f"{len(terms)}; {found}; {model['converged'].all()}")

@@ -105,7 +105,9 @@ def scores(cases: np.ndarray, test: np.ndarray, points: np.ndarray | None, paren
     scored = (total > 0) & (reports > 0).all(axis=0) & (np.nansum(training, axis=(0, 2)) > 0)
     uniform = log_score(np.ones((12, 1)), later)
     gains = pd.DataFrame({name: 100 * (log_score(own, later) - uniform)[scored] for name, own in curves.items()})
-    return pd.DataFrame({"by case": gains.sum() / total[scored].sum(), "by site": gains.div(total[scored], axis=0).mean()})
+    return pd.DataFrame(
+        {"by case": gains.sum() / total[scored].sum(), "by site": gains.div(total[scored], axis=0).mean()}
+    )
 
 
 def real_data() -> Iterator[tuple[str, np.ndarray, np.ndarray | None, np.ndarray | None]]:

@@ -10,7 +10,8 @@ import mapcube
 from mapcube.kernels import von_mises
 from mapcube.kernels.seasons import ERROR_THRESHOLD, features_of, from_highest, shares_of
 from mapcube.runtime.cluster import connect
-from mapcube.seasonality.model import NODES_PER_SITE, ProportionModel, draw_members, member_shares, mesh_for
+from mapcube.seasonality.model import NODES_PER_SITE, mesh_for
+from mapcube.seasonality.proportion_model import ProportionModel
 from mapcube.seasonality.summaries import with_interval
 from mapcube.stats import laplace
 from mapcube.stats.circular import later_by
@@ -30,15 +31,15 @@ def recovery(sites: int = 2669) -> None:
         fitted = laplace.fit(model.model)
         posterior = laplace.Posterior(model.model, fitted)
         spread = posterior.hyperparameters()
-        found = model.estimates(fitted, posterior, spread, list(map(str, terms))).set_index("term")["estimate"]
+        found = model.estimates(posterior, fitted, spread, list(map(str, terms))).set_index("term")["estimate"]
         print(f"seed {seed}, {'equation 2 as printed' if as_printed else 'stationary'}; converged: {fitted.converged}")
         for name, true in TABLE_1.items():
             own = "innovation_variance" if as_printed and name == "field_variance" else name
             print(f"  {own:<22}{found[own]:.3f} for {true:.3f} ({found[own] / true - 1:+.1%})", flush=True)
         if seed == 1:
-            latent, others = draw_members(posterior, spread, range(100), seed)[0], slice(sites, None)
+            members, others = model.draw(posterior, spread, range(100), seed)[0], slice(sites, None)
             bounds = with_interval(
-                "", member_shares(latent, mesh, simulated.points[others], simulated.terms[:, others])
+                "", shares_of(members.surface(mesh, simulated.points[others], simulated.terms[:, others]))
             )
             shares = shares_of(truth[:, others])
             held = (bounds["_lower"] <= shares) & (shares <= bounds["_upper"])

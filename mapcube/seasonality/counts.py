@@ -13,7 +13,7 @@ USUAL_DISPERSION = 0.3  # it decides only where no site reports a month in two y
 
 _DISPERSIONS = np.geomspace(0.01, 3, 18)
 _SWEEPS = 8
-_BUSY = 5.0  # cases a month, at which a year without any is no chance
+_BUSY, _STEADY = 5.0, 0.8  # a year without a case is no chance at so many a month, in such a share of months
 _CHANCE, _MATERIAL = 0.001, 0.1  # of a contradiction: its p value, and the share of cases in other months
 
 
@@ -96,7 +96,8 @@ def dormant(cases: np.ndarray) -> np.ndarray:
     last = np.maximum.accumulate(np.where(has_cases, time, -1), axis=1)
     following = np.minimum.accumulate(np.where(has_cases, time, len(time))[:, ::-1], axis=1)[:, ::-1]
     idle = (series == 0) & (following - last > 12)
-    is_busy = np.nansum(series, axis=1) > _BUSY * (np.isfinite(series) & ~idle).sum(axis=1)
+    others = (np.isfinite(series) & ~idle).sum(axis=1)
+    is_busy = (np.nansum(series, axis=1) > _BUSY * np.maximum(others, 12)) & (has_cases.sum(axis=1) > _STEADY * others)
     return (idle & is_busy[:, None]).reshape(len(series), -1, 12).transpose(2, 0, 1)
 
 

@@ -93,7 +93,9 @@ class SeasonalModel(ABC):
     def parameters(self, theta: np.ndarray) -> dict[str, float]:
         """The hyperparameters by name."""
 
-    def estimates(self, posterior: laplace.Posterior, fit: laplace.Fit, spread: Spread, names: Sequence[str]) -> pd.DataFrame:
+    def estimates(
+        self, posterior: laplace.Posterior, fit: laplace.Fit, spread: Spread, names: Sequence[str]
+    ) -> pd.DataFrame:
         """As the paper's Table 1: each term's posterior mode and 95% interval."""
         names = [*self.intercept, *names]
         mode, sd = fit.latent[: len(names)], posterior.sd(range(len(names)))
@@ -103,7 +105,9 @@ class SeasonalModel(ABC):
         rows += [(name, own, *draws[name].quantile([0.025, 0.975])) for name, own in self.parameters(fit.theta).items()]
         return pd.DataFrame(rows, columns=["term", "estimate", "lower", "upper"])
 
-    def draw(self, posterior: laplace.Posterior, spread: Spread, members: Sequence[int], seed: int) -> tuple[Curves, int]:
+    def draw(
+        self, posterior: laplace.Posterior, spread: Spread, members: Sequence[int], seed: int
+    ) -> tuple[Curves, int]:
         """Members, each with hyperparameters of its own, and how many did not converge."""
         columns, shared, failed = [], [], 0
         for member in members:

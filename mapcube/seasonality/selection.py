@@ -71,7 +71,12 @@ def select_backward(sites: Sites, mesh: Mesh | None, terms: Sequence[int]) -> Ca
 
 
 def try_out(
-    sites: Sites, is_test: np.ndarray, observed: np.ndarray, mesh: Mesh | None, terms: Sequence[int], start: np.ndarray | None
+    sites: Sites,
+    is_test: np.ndarray,
+    observed: np.ndarray,
+    mesh: Mesh | None,
+    terms: Sequence[int],
+    start: np.ndarray | None,
 ) -> Trial:
     """`observed` has every site's monthly shares, with the outliers."""
     training = sites.hide(is_test)

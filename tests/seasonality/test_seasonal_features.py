@@ -81,6 +81,13 @@ def test_two_peaks_are_told_apart_as_major_and_minor():
     assert features_of(curve((1, 3, 0.9), (1, 9, 0.9))).seasons == 2  # too weak for the error threshold
 
 
+def test_the_main_season_has_most_cases_though_another_peaks_higher():
+    found = summarise(members(curve((0.85, 6, 0.6), (0.15, 1, 40))))
+    assert [found[name][0] for name in ("seasons", "start_month", "end_month", "spray_by_month")] == [2, 4, 8, 3]
+    peaks = [found[f"{name}peak_month"][0] for name in ("", "second_", "major_", "minor_")]
+    assert peaks == pytest.approx([6, 1, 1, 6], abs=0.1)
+
+
 def test_the_error_threshold_decides_on_a_second_component():
     shares = curve((0.7, 2, 3), (0.3, 8, 5))
     assert (features_of(shares).seasons, features_of(shares, error_threshold=0.5).seasons) == (2, 1)

@@ -7,7 +7,8 @@ import pytest
 from shapely import box
 
 from mapcube.seasonality import selection
-from mapcube.seasonality.model import ProportionModel, Sites, mesh_for
+from mapcube.seasonality.model import Sites, mesh_for
+from mapcube.seasonality.proportion_model import ProportionModel
 from mapcube.seasonality.proportions import Scaling, log_proportions, monthly_medians, proportions_of, why_unusable
 from mapcube.stats import laplace
 from mapcube.stats.factors.dissection import DissectedCholesky
@@ -85,7 +86,7 @@ def test_the_dic_is_that_of_the_dense_posterior(few, chosen):
         model.likelihood.variance(THETA[3:]),
     )
     hat = design @ np.linalg.solve(noise * prior.precision().toarray() + design.T @ design, design.T)
-    centred = sites.log_shares[sites.observed] - design @ prior.mean
+    centred = sites.response[sites.observed] - design @ prior.mean
     deviance = len(hat) * np.log(2 * np.pi * noise) + ((centred - hat @ centred) ** 2).sum() / noise
     deviances = Deviances(ProportionModel(sites, mesh, []).model, THETA, sites.terms[sites.observed], 1.0)
     assert deviances.dic(chosen) == pytest.approx(deviance + 2 * np.trace(hat), abs=0.02)
@@ -93,7 +94,7 @@ def test_the_dic_is_that_of_the_dense_posterior(few, chosen):
 
 def test_backward_selection_keeps_the_terms_that_matter(few):
     sites, mesh = few
-    strong = replace(sites, log_shares=sites.log_shares + 0.5 * sites.terms[..., 2] - 0.4 * sites.terms[..., 7])
+    strong = replace(sites, response=sites.response + 0.5 * sites.terms[..., 2] - 0.4 * sites.terms[..., 7])
     candidate = selection.select_backward(strong, mesh, range(9))
     assert candidate.converged
     assert {2, 7} <= set(candidate.kept)

@@ -11,7 +11,8 @@ from mapcube.stages.seasonality.fitting import Fitted
 from mapcube.stages.stage import Context
 from mapcube.stats.streams import stream
 
-_SPOTS_AT_ONCE = 500
+_AREAS_AT_ONCE = 50
+_SWEEPS = 6
 _NO_CASES = 1e-6  # the weight of a site that has none
 
 
@@ -30,18 +31,33 @@ def _factors(leaves: int, fitted: Fitted, seed: int) -> np.ndarray:
     """A leaf with no site departs as a different site does in each member, so its interval is the wider."""
     design, ground, departures = fitted.design, fitted.design.ground, fitted.curves.departures
     members = np.arange(departures.shape[2])
-    drawn = [stream(seed, "seasonal leaves", member).choice(design.arrays["used"], leaves) for member in members.tolist()]
+    drawn = [
+        stream(seed, "seasonal leaves", member).choice(design.arrays["used"], leaves) for member in members.tolist()
+    ]
     factors = np.exp(departures[:, np.transpose(drawn), members])
-    sites, averaging = np.flatnonzero(ground.area_of_site >= 0), ground.averaging
-    cases = np.nansum(mean_year(design.arrays["cases"]), axis=0)[sites] + _NO_CASES
-    by_area = sparse.csr_array((cases, (ground.area_of_site[sites], sites)), (averaging.shape[0], departures.shape[1]))
-    weights, surface = ground.in_leaves(leaves), np.zeros((12, averaging.shape[0], len(members)))
-    for start in range(0, len(ground.spots), _SPOTS_AT_ONCE):
-        own = slice(start, start + _SPOTS_AT_ONCE)
-        shares = fitted.surface(on_sphere(*ground.spots[own].T), design.arrays["at_spots"][:, own])
-        surface += [averaging[:, own] @ month for month in shares]
-    total = by_area.sum(axis=1)[:, None]
-    for factor, own_shares, smooth in zip(factors, fitted.at_sites(), surface, strict=True):
-        expected = weights @ (total * smooth)
-        np.divide(weights @ (by_area @ own_shares), expected, out=factor, where=expected > 0)
+    if ground.overlaps.size:
+        sites, shape = np.flatnonzero(ground.area_of_site >= 0), (ground.averaging.shape[0], departures.shape[1])
+        yearly = np.nansum(mean_year(design.arrays["cases"]), axis=0)[sites] + _NO_CASES
+        by_area = sparse.csr_array((yearly, (ground.area_of_site[sites], sites)), shape)
+        cases, weights = np.stack([by_area @ month for month in fitted.at_sites()]), ground.in_leaves(leaves)
+        for factor, own, smooth in zip(factors, cases, cases / _area_factors(fitted, cases), strict=True):
+            expected = weights @ smooth
+            np.divide(weights @ own, expected, out=factor, where=expected > 0)
+    return factors
+
+
+def _area_factors(fitted: Fitted, cases: np.ndarray) -> np.ndarray:
+    """(12, areas, members) that give the spots of each area, on average, the shares of its `cases`."""
+    ground, wanted, factors = fitted.design.ground, cases / cases.sum(axis=0), np.ones_like(cases)
+    averaging, at_spots = ground.averaging.tocsr(), fitted.design.arrays["at_spots"]
+    for start in range(0, cases.shape[1], _AREAS_AT_ONCE):
+        areas = slice(start, start + _AREAS_AT_ONCE)
+        spots = np.flatnonzero(ground.area_of_spot // _AREAS_AT_ONCE == start // _AREAS_AT_ONCE)
+        surface, mean = (
+            fitted.surface(on_sphere(*ground.spots[spots].T), at_spots[:, spots]),
+            averaging[areas][:, spots],
+        )
+        for _ in range(_SWEEPS):
+            shares = surface * factors[:, ground.area_of_spot[spots]]
+            factors[:, areas] *= wanted[:, areas] / np.stack([mean @ month for month in shares / shares.sum(axis=0)])
     return factors

@@ -93,7 +93,8 @@ def choose_terms(context: Context, observations: Observations, design: Design) -
     else:
         context.notes.append(
             f"Seasons rest on {counted(int(is_full.sum()), 'site')} with every month and {LEAST_CASES:g} cases a year, "
-            "too few to hold any out, so the model was not tested" + (" and covariates were only pruned." if names else ".")
+            "too few to hold any out, so the model was not tested"
+            + (" and covariates were only pruned." if names else ".")
         )
     tables["seasonality_selection"] = pd.DataFrame(steps, columns=["step", "removed", "kept", "vif", "dic"])
     return Choice(terms, [names[term] for term in terms], start, roles, tables)
@@ -119,7 +120,10 @@ def fit_members(
         batches = np.array_split(np.arange(context.members), min(context.workers.threads, -(-context.members // 20)))
         drawn = list(context.workers.map("Seasonal members", _draw, batches, fitted=fitted, seed=context.seed))
         members.begin()
-        save_arrays(members.path / ARRAYS, {name: np.concatenate([getattr(own, name) for own, _ in drawn], axis=-1) for name in Curves._fields})
+        save_arrays(
+            members.path / ARRAYS,
+            {name: np.concatenate([getattr(own, name) for own, _ in drawn], axis=-1) for name in Curves._fields},
+        )
         members.finish(failed=sum(failed for _, failed in drawn))
     if not fit.facts["converged"]:
         context.notes.append("The seasonal model's fit did not converge, so its seasons and intervals may be wrong.")

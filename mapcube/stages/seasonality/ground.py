@@ -68,7 +68,9 @@ def ground_of(context: Context, sites: pd.DataFrame, pixels: Pixels | None, hier
     entry = context.cache.entry("seasonground", people, hierarchy.to_arrays(), places, homes, shapes)
     if not entry.is_complete:
         tiles = pixels.zones.tiles() if sites["is_whole"].any() or any(shapes) else []
-        pieces = np.hstack([np.empty((3, 0)), *context.workers.map("People of the sites", _pieces, tiles, pixels=pixels)])
+        pieces = np.hstack(
+            [np.empty((3, 0)), *context.workers.map("People of the sites", _pieces, tiles, pixels=pixels)]
+        )
         ground = _ground(sites, places, pieces[:, np.lexsort(pieces[1::-1])], pixels, hierarchy)
         entry.begin()
         save_arrays(entry.path / ARRAYS, ground._asdict())

@@ -183,7 +183,8 @@ def _report_left_out(sites: pd.DataFrame, cases: np.ndarray, section: Seasonalit
         raise InputError(
             f"{source}: seasons need {needed}, and it has {usable}{''.join(f'; {cause}' for cause in causes)}. Check "
             "that longitude and latitude are not swapped, widen seasonality.years, or lower seasonality.least_cases."
-            + " Without seasonality.preset, sites need no position." * is_paper
+            + " Without seasonality.preset, sites need no position."
+            * is_paper
         )
     for cause, lost in causes.items():
         notes.append(

@@ -158,7 +158,9 @@ def build_design(
             context.notes.append(f"Seasonal covariate '{name}' is the same in every month, so it shapes no season.")
     if zones and observations.columns:
         text = f"Pixels take the seasonal covariates {listing(observations.columns)} from their nearest sites."
-        context.notes.append(Note(text, remedy="For more detail between sites, give rasters in [seasonality.covariates]."))
+        context.notes.append(
+            Note(text, remedy="For more detail between sites, give rasters in [seasonality.covariates].")
+        )
     return design
 
 

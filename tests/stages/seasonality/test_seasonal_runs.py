@@ -45,6 +45,11 @@ def without(country, *sections):
     return country
 
 
+def rewritten(country, rows):
+    country.table("monthly", rows)
+    return country
+
+
 def sites_only(country):
     return without(country, "population", "covariates", "levels", "cases", "model")
 
@@ -131,7 +136,7 @@ def test_sites_alone_are_selected_tested_and_estimated_even_without_counts(count
     )
     run = country.run()
     sites, seasons = (run.table(name).set_index("unit_id") for name in ("seasonality_sites", "seasonality"))
-    assert sites.loc["s3", ["role", "left_out"]].tolist() == ["left out", "no case in a median year"]
+    assert sites.loc["s3", ["role", "left_out"]].tolist() == ["left out", "no case"]
     assert sites["role"].value_counts().to_dict() == {"test": 4, "first half": 4, "second half": 4, "left out": 1}
     assert np.abs(later_by(seasons["peak_month"], 12 + sites["longitude"] - 30)).max() < 0.15
     assert run.table("seasonality_test")["rmse"].is_monotonic_increasing
@@ -142,13 +147,16 @@ def test_sites_alone_are_selected_tested_and_estimated_even_without_counts(count
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda own: own.add("seasonality.cases", covariates=["cases"]), "a map needs covariates at every pixel"),
+        (lambda own: own.add("seasonality.cases", parent="ward"), "monthly.csv.*ward"),
+        (lambda own: own.add("seasonality.cases", parent="year"), "different parents"),
+        (lambda own: rewritten(own, own.monthly.query("month != 4")), "no site that is fitted reports in April"),
+        (lambda own: rewritten(own, own.monthly.drop(columns=["longitude", "latitude"])), "no site has a place"),
         (lambda own: own.add("seasonality.cases", level="ward"), 'no level "ward"'),
-        (lambda own: own.add("seasonality.cases", format="dhis2", elements=["RDT"]), "has no coordinates"),
         (lambda own: own.add("seasonality.cases", longitude="latitude", latitude="longitude"), "not swapped"),
         (lambda own: own.add("seasonality.covariates", height="height.tif"), "height.tif.*every month"),
         (lambda own: own.add("seasonality.covariates", wet_lag1="wet.tif"), "names two terms"),
-        (lambda own: own.add("seasonality", least_cases=1e6), "seasons need 3 sites"),
+        (lambda own: own.add("seasonality", least_cases=1e6), "seasons need a site"),
+        (lambda own: own.add("seasonality", least_cases=1e6, preset="paper"), "seasons need 3 sites"),
     ],
 )
 def test_bad_input_is_refused_before_any_work(country, change, message):

@@ -15,7 +15,7 @@ from mapcube.seasonality.summaries import summarise
 from mapcube.stats.cyclic import Cyclic, Several, spectrum
 from mapcube.stats.factors.dissection import DissectedCholesky
 from mapcube.stats.priors import PenalisedSd
-from validation.seasonal_counts import bell, fitted_shares, four_months, reported
+from validation.seasonal_counts import bell, fitted_shares, four_months, real_data, reported, scores
 
 
 def negative_binomial(mean, dispersion, rng):
@@ -127,3 +127,9 @@ def test_a_large_site_keeps_its_peak_and_its_share_among_contrary_small_ones():
 def test_only_a_curve_that_the_counts_rule_out_is_contradicted():
     cases = reported(bell(np.full(3, 7), 2), np.array([2000, 2000, 1]), np.random.default_rng(0))
     assert Counts.of(cases).contradict(bell(np.array([7, 10, 9]), 2)).tolist() == [False, True, False]
+
+
+def test_ifanadianas_later_years_are_predicted_better_than_by_raw_or_pooled_shares(data):
+    _, cases, points, parents = next(real_data())
+    found = scores(cases, np.arange(8) >= 5, points, parents)["by site"]
+    assert found["model"] > max(found["raw"], found["pooled"])

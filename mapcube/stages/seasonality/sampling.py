@@ -88,7 +88,7 @@ class Design:
     @property
     def placed(self) -> Sites:
         arrays, terms = self.arrays, self.scaling.terms(self.arrays["covariates"])
-        response = arrays["log_shares"] if "log_shares" in arrays else self.counts
+        response = arrays.get("log_shares", self.counts)
         return Sites(arrays["points"], response, terms, arrays.get("parents"), arrays.get("unlocated"))
 
     @property

@@ -72,7 +72,7 @@ def sizes(countries: int = 3, count: int = 80) -> None:
     print(pd.concat(rows).groupby(["design", "cases"]).mean().round(3))
 
 
-def contrary(countries: int = 5, count: int = 60) -> None:
+def contrary(countries: int = 5, count: int = 80) -> None:
     """One site with 900 cases a year and a July peak, among sites with 30 and a peak in November."""
     for seed in range(countries):
         rng, is_large = np.random.default_rng(seed), np.arange(count) == 0

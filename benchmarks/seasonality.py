@@ -1,6 +1,7 @@
 """Seasons through `mapcube run`: 2,669 synthetic facilities, 30,000 pixels, 100 members, 36 terms to choose among.
 
-`python -m benchmarks.seasonality 0.1` takes that share of the facilities and pixels.
+`python -m benchmarks.seasonality 0.1` takes that share of the facilities and pixels. It fits the paper's model, or
+with `python -m benchmarks.seasonality 1 default` the model of counts.
 """
 
 import sys
@@ -32,6 +33,7 @@ name = "district"
 path = "districts.gpkg"
 id = "district"
 [seasonality]
+preset = "{preset}"
 incidence = "incidence.tif"
 [seasonality.cases]
 path = "facilities.csv"
@@ -40,7 +42,7 @@ id = "facility"
 """
 
 
-def write_inputs(share: float, folder: Path) -> Path:
+def write_inputs(share: float, folder: Path, preset: str) -> Path:
     """The field and the noise are those of the paper's Table 1, so most members' curves need two components."""
     rng, land = np.random.default_rng(1), affinity.scale(seasonal_sites.ISLAND, share**0.5, share**0.5)
     (west, south, east, north), size = land.bounds, np.sqrt(land.area / (30_000 * share))
@@ -66,7 +68,9 @@ def write_inputs(share: float, folder: Path) -> Path:
     gpd.GeoDataFrame({"district": range(len(districts))}, geometry=districts, crs=4326).to_file(
         folder / "districts.gpkg"
     )
-    (folder / "config.toml").write_text(_CONFIG + "".join(f'c{k} = "covariate_{k}.tif"\n' for k in range(_COVARIATES)))
+    (folder / "config.toml").write_text(
+        _CONFIG.format(preset=preset) + "".join(f'c{k} = "covariate_{k}.tif"\n' for k in range(_COVARIATES))
+    )
     return folder / "config.toml"
 
 
@@ -95,9 +99,9 @@ def kernel_seconds() -> tuple[float, float]:
     return batched, (time.process_time() - start) / 100
 
 
-def main(share: float = 1.0) -> None:
+def main(share: float = 1.0, preset: str = "paper") -> None:
     with fresh_output() as folder:
-        usage = run_command(write_inputs(share, folder), folder / "out", "--workers", "2")
+        usage = run_command(write_inputs(share, folder, preset), folder / "out", "--workers", "2")
         run = mapcube.open_run(folder / "out")
         sites, model = run.table("seasonality_sites"), run.table("seasonality_model").set_index("term")
         pixels, terms = (
@@ -118,4 +122,4 @@ def main(share: float = 1.0) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(float, sys.argv[1:]))
+    main(float(sys.argv[1]) if sys.argv[1:] else 1.0, sys.argv[2] if sys.argv[2:] else "paper")

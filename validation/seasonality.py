@@ -68,8 +68,10 @@ def curves(count: int = 200, starts: int = 8) -> None:
 
 
 def ifanadiana() -> None:
-    """The example config, with its seed and with two others, each of which holds other clinics out."""
-    config = (Path(__file__).parents[1] / "config" / "ifanadiana.toml").read_text()
+    """The example config with the paper's preset, and three seeds, each of which holds other clinics out."""
+    config = (
+        Path(__file__).parents[1] / "config" / "ifanadiana.toml"
+    ).read_text() + '[seasonality]\npreset = "paper"\n'
     for seed in range(1, 4):
         with tempfile.TemporaryDirectory() as folder, connect(workers=1, processes=False) as client:
             (path := Path(folder) / "config.toml").write_text(config.replace("seed = 1", f"seed = {seed}"))

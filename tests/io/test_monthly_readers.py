@@ -102,10 +102,20 @@ def test_a_dhis2_download_is_placed_by_points_or_polygons(tmp_path, shapes):
         tmp_path / "d.csv", index=False
     )
     known = sites, UnitIndex(sites["unit_id"], sites["name"], UnitMatching())
-    found = read_monthly_dhis2(
-        TableSource(str(tmp_path / "d.csv")), Rules("", absent="zero"), ["RDT", "Slide"], YEARS, [], known
-    )
-    np.testing.assert_array_equal(found.counts, 2 * COUNTS)
+    for placed in (known, None):
+        found = read_monthly_dhis2(
+            TableSource(str(tmp_path / "d.csv")), Rules("", absent="zero"), ["RDT", "Slide"], YEARS, [], placed
+        )
+        np.testing.assert_array_equal(found.counts, 2 * COUNTS)
+
+
+def test_sites_need_no_coordinates_and_may_name_a_parent_once(tmp_path):
+    rows = ROWS.drop(columns=["lon", "lat"]).assign(District=np.where(ROWS.index == 0, "North", ""))
+    rows.to_csv(path := tmp_path / "cases.csv", index=False)
+    found = read_monthly_table(TableSource(str(path)), Rules(), MonthlyColumns("unit_id", parent="district"), YEARS, [])
+    assert found.sites["parent"].tolist() == ["North", ""]
+    assert found.sites["longitude"].isna().all()
+    np.testing.assert_array_equal(found.counts, COUNTS)
 
 
 def write(path, values, names=()):

@@ -16,7 +16,7 @@ SITE = "site"  # the level of the facilities' rows
 
 _TABLE_KEYS = {"count", "month", "year", "covariates"}
 _PLACING_KEYS = {"label", "longitude", "latitude"}
-_MATCHING_KEYS = {"match", "id_prefix", "unmatched", "parent", "name_key"}
+_MATCHING_KEYS = {"match", "id_prefix", "unmatched", "name_key"}
 _MOST_COVARIATES = 100
 
 
@@ -34,14 +34,17 @@ class MonthlyCases(FigureTable):
     latitude: str | None = None
     """The column of latitudes, in degrees on WGS84. One named latitude or lat is found without it."""
     level: str | None = None
-    """The level whose units report, in place of sites with coordinates. Each stands at its centroid."""
+    """The level whose units report, in place of sites with coordinates. Each stands for its people."""
     count: Columns | None = None
     """The column of cases, "cases" or "count" by default, or a list or pattern of columns to add up. With a column
     for each month, what their names share."""
     elements: Texts = []
     """The data elements of a DHIS2 download that add up to the cases."""
     covariates: Texts = Field([], max_length=_MOST_COVARIATES)
-    """Columns of monthly covariates. They are known only at the sites, so they serve a run without a grid."""
+    """Columns of monthly covariates. A pixel takes those of its nearest sites."""
+    parent: str | None = None
+    """The column of the district or other unit above. Names are matched within it, and sites without coordinates are
+    pooled toward it."""
 
     @model_validator(mode="after")
     def _keys_suit_format(self) -> Self:
@@ -95,7 +98,7 @@ class Seasonality(Section):
     preset: Literal["default", "paper"] = "default"
     """ "default" fits the counts. "paper" fits the logs of monthly proportions, and gives every site one weight."""
     sites: SiteFile | None = None
-    """Where the sites are, if the counts have neither coordinates nor a `level`."""
+    """Where the sites are, if the counts have neither coordinates nor a `level`. Without any, seasons are pooled."""
     covariates: dict[str, MonthlyCovariate] = Field({}, max_length=_MOST_COVARIATES)
     """Monthly rasters, by name."""
     incidence: RasterSection | None = None
@@ -130,8 +133,10 @@ class Seasonality(Section):
         if unused := sorted(cases.model_fields_set & (_PLACING_KEYS if placed_by else _MATCHING_KEYS)):
             reason = f"the sites come from {placed_by[0]}" if placed_by else "it needs [seasonality.sites] or `level`"
             found.append(f"seasonality.cases: {listing(unused)} has no use, since {reason}. Remove it")
-        if cases.format == "dhis2" and not placed_by:
-            found.append("seasonality.cases: a DHIS2 download has no coordinates. Add [seasonality.sites], or `level`")
+        if cases.format == "dhis2" and cases.parent and not placed_by:
+            found.append(
+                "seasonality.cases: a DHIS2 download's `parent` needs [seasonality.sites] or `level`. Remove it"
+            )
         if cases.level and cases.level not in levels:
             remedy = f"Use one of {listing(levels)}" if levels else "Give the polygons in [seasonality.sites]"
             found.append(f'seasonality.cases.level: there is no level "{cases.level}". {remedy}')

@@ -1,7 +1,7 @@
 """Cases by site and month, from a long or wide table or a DHIS2 download."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -24,13 +24,14 @@ class MonthlyColumns(SiteColumns):
 
     count: Columns | None = None
     covariates: Sequence[str] = ()
+    parent: str | None = None
 
 
 @dataclass(frozen=True)
 class MonthlyCounts:
     """Arrays are (12, sites, years), with NaN where nothing is known."""
 
-    sites: pd.DataFrame  # unit_id, name, longitude and latitude, in order of id
+    sites: pd.DataFrame  # in order of id: unit_id, name, and perhaps longitude, latitude, geometry and parent
     counts: np.ndarray
     covariates: dict[str, np.ndarray]
 
@@ -47,8 +48,11 @@ def read_monthly_table(
     covariates = {f"covariate {name}": Value(name, "covariate") for name in columns.covariates}
     tables = open_tables(source, rules, Wanted({"count": Value(columns.count or "")} | covariates, years), notes)
     count = columns.count or tidy.find_column(tables[0][0], ("cases", "count")) or ""
-    wanted = Wanted({"count": Value(count)} | covariates, years)
+    texts = {"parent": tables[0][0].columns[tables[0][0].position(columns.parent)]} if columns.parent else {}
+    wanted = Wanted({"count": Value(count)} | covariates, years, texts)
     entries = entries_of(tables, source.path, wanted, known[1] if known else None, notes)
+    parents = _parents(entries) if texts else None
+    entries = replace(entries, frame=entries.frame.drop(columns=list(texts)))
     frame = _in_years(by_period(entries, rules, notes), rules, years, notes)
     if known:
         sites = known[0]
@@ -56,7 +60,9 @@ def read_monthly_table(
         table = concatenate([table for table, _ in tables], source.path)
         ids = np.array([rules.names.get(text, text) for text in table.text(rules.id)], dtype=object)
         reporting = pd.Index(ids).isin(frame["unit_id"])
-        sites = sites_in(table.select(reporting), ids[reporting], columns)
+        sites = sites_in(table.select(reporting), ids[reporting], columns, optional=True)
+    if parents is not None:
+        sites = sites.assign(parent=parents.reindex(sites["unit_id"], fill_value="").to_numpy(object))
     if empty := int(frame["count"].isna().sum()):
         notes.append(f"{source.path}: an empty cell, dash or NA leaves {counted(empty, 'monthly count')} unknown.")
     arrays = {value.names[0]: _array(frame, key, sites, years) for key, value in covariates.items()}
@@ -69,13 +75,28 @@ def read_monthly_dhis2(
     elements: Sequence[str],
     years: Sequence[int],
     notes: Notes,
-    known: tuple[pd.DataFrame, UnitIndex],
+    known: tuple[pd.DataFrame, UnitIndex] | None,
 ) -> MonthlyCounts:
     """The cases are the sum of the `elements`."""
-    entries = read_dhis2(source, notes, elements=elements, rules=rules, units=known[1], years=years)
+    entries = read_dhis2(source, notes, elements=elements, rules=rules, units=known[1] if known else None, years=years)
     frame = _in_years(entries, rules, years, notes, ["element"])
     by_element = [own for _, own in frame.groupby("element", observed=True)]
-    return MonthlyCounts(known[0], _counts(by_element, known[0], years, rules, source.path, notes), {})
+    ids = np.unique(frame["unit_id"].to_numpy(object))
+    sites = known[0] if known else pd.DataFrame({"unit_id": ids, "name": ids})
+    return MonthlyCounts(sites, _counts(by_element, sites, years, rules, source.path, notes), {})
+
+
+def _parents(entries: Entries) -> pd.Series:
+    """By site. One row that names it is enough."""
+    pairs = entries.frame[["unit_id", "parent"]].drop_duplicates().dropna().astype(str).query("parent != ''")
+    parents = pairs.set_index("unit_id")["parent"]
+    if len(split := parents.index[parents.index.duplicated()].unique()):
+        raise InputError(
+            f"{entries.path}: the rows of {counted(len(split), 'site')} give different parents: "
+            f"{listing(map(repr, split), 4)} (the first has {listing(parents[split[0]], 4)}). Correct them, or set id "
+            "to a column that tells sites of the same name apart"
+        )
+    return parents
 
 
 def _in_years(

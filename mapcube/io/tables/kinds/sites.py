@@ -61,17 +61,24 @@ def read_sites(
 
 
 def sites_of_polygons(units: pd.DataFrame, crs: str) -> pd.DataFrame:
-    """Each unit at its centroid, or at a point inside it where the centroid is not."""
+    """Each unit with its `geometry`, at its centroid, or at a point inside it where the centroid is not."""
     longitude, latitude = _centres(np.asarray(units["geometry"].array), crs)
-    sites = {name: units[name].to_numpy(object) for name in ("unit_id", "name")}
+    sites = {name: units[name].to_numpy(object) for name in ("unit_id", "name", "geometry")}
     return pd.DataFrame(sites | {"longitude": longitude, "latitude": latitude}).sort_values(
         "unit_id", ignore_index=True
     )
 
 
-def sites_in(table: Table, ids: np.ndarray, columns: SiteColumns) -> pd.DataFrame:
-    """The sites of a table that may have many rows for each, of which one at least gives the position."""
+def sites_in(table: Table, ids: np.ndarray, columns: SiteColumns, optional: bool = False) -> pd.DataFrame:
+    """The sites of a table that may have many rows for each, of which one at least gives the position.
+
+    If positions are `optional`, a table with neither of their columns gives NaN.
+    """
     names = {axis: getattr(columns, axis) or tidy.find_column(table, usual) for axis, usual in _USUAL.items()}
+    labels = pd.Series(table.text(columns.label) if columns.label else ids, dtype=object).groupby(ids).max()
+    sites = pd.DataFrame({"unit_id": labels.index, "name": np.where(labels == "", labels.index, labels)})
+    if optional and not any(names.values()):
+        return sites.assign(longitude=np.nan, latitude=np.nan)
     if not (names["longitude"] and names["latitude"]):
         raise InputError(
             f"{table.name}: has no columns of longitude and latitude; its columns are "
@@ -92,10 +99,7 @@ def sites_in(table: Table, ids: np.ndarray, columns: SiteColumns) -> pd.DataFram
             f"{listing(map(repr, moved), 4)} (the first in row {listing(first, 4)}). Correct them, or set id to a "
             "column that tells sites of the same name apart"
         )
-    sites = grouped.median().rename_axis("unit_id").reset_index()
-    labels = pd.Series(table.text(columns.label) if columns.label else ids, dtype=object).groupby(ids).max().to_numpy()
-    sites.insert(1, "name", np.where(labels == "", sites["unit_id"], labels))
-    return sites
+    return sites.join(grouped.median(), on="unit_id")
 
 
 def _centres(shapes: np.ndarray, crs: str) -> tuple[np.ndarray, np.ndarray]:

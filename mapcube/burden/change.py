@@ -60,7 +60,7 @@ def change_table(
             after, drawn = (_ratio(level.total(own), at_risk[:, 1:], 0) for own in (last, doubted))
             moved = np.sign(drawn - before) * ~np.isclose(drawn, before, rtol=1e-9, atol=0)
             probability, bounds = (1 + moved.mean(axis=1)) / 2, summaries(100 * _ratio(drawn, before, np.nan) - 100)
-            columns = {"level": level.name, "unit_id": level.ids, "name": level.names}
+            columns: dict[str, object] = {"level": level.name, "unit_id": level.ids, "name": level.names}
             columns |= {"since": years[since], "year": years[year]}
             columns |= {"percent_change": 100 * _ratio(after.mean(axis=1), before.mean(axis=1), np.nan) - 100}
             columns |= {f"percent_change{end}": bounds[end] for end in ("_lower", "_upper")}

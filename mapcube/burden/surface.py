@@ -157,9 +157,9 @@ class Surface:
             if self._conversion:
                 infected[np.searchsorted(zones, own_zones)] += kernels.get(xp.stack(infected_by_zone, axis=1))
                 prevalence.append(kernels.get(xp.stack(prevalence_by_pixel, axis=1)))
-        optional = (np.concatenate(prevalence, axis=2), infected[..., :-1]) if self._conversion else (None, None)
+        rates, carriers = (np.concatenate(prevalence, axis=2), infected[..., :-1]) if self._conversion else (None, None)
         by_pixels, rise = np.concatenate(incidence, axis=2), np.hstack(rises) if chance else None
-        return Summary(np.hstack(pixels), by_pixels, zones, sums[..., :-1], sums[..., -1], *optional, rise)
+        return Summary(np.hstack(pixels), by_pixels, zones, sums[..., :-1], sums[..., -1], rates, carriers, rise)
 
     def members(
         self, factors: Factors | None, variable: Literal["incidence", "prevalence"] = "incidence"

@@ -106,7 +106,7 @@ class JointRegression:
         places, drawn = consecutive([effect.size for effect in self.model.effects]), []
         if self._detail:
             drawn = [
-                self._detail.draw(*self.model.split(own)[_FIELDS], rng) for own, rng in zip(thetas, rngs, strict=True)
+                self._detail.draw(self.model.split(own)[_FIELDS], rng) for own, rng in zip(thetas, rngs, strict=True)
             ]
             detail = np.column_stack([own.lasting for own in drawn])
 
@@ -150,8 +150,8 @@ class _Details:
         self._fields = Detail(mesh), Detail(self.coarse)
         self._in_time = Autoregressive(Independent(len(self.coarse.edges[0]), PATCHINESS), years, _PERSISTENCE)
 
-    def draw(self, of_field: np.ndarray, of_change: np.ndarray, rng: np.random.Generator) -> _Drawn:
-        field, change = self._fields
+    def draw(self, thetas: Sequence[np.ndarray], rng: np.random.Generator) -> _Drawn:
+        (field, change), (of_field, of_change) = self._fields, thetas
         lasting, changing = field.sd(of_field), change.sd(of_change)
         changing = changing * self._in_time.given(np.array([0, of_change[-1]])).draw(rng).reshape(-1, len(changing))
         smoothing = field.smoothing(of_field), change.smoothing(of_change)

@@ -63,9 +63,9 @@ class Sweep:
         self._people = by_block(pieces.people) * (filled[:, None] * np.float32(imax or 1))  # (blocks, years, slots)
         self._static = np.empty((*piece.shape, len(self._steady)), np.float32)
         self._varying = np.empty((*self._people.shape, len(self._varies)), np.float32)
-        for k, own in enumerate(self._steady):
+        for k, own in enumerate(self._steady.tolist()):
             self._static[..., k] = pieces.covariates[own - 1][0][piece]
-        for k, own in enumerate(self._varies):
+        for k, own in enumerate(self._varies.tolist()):
             self._varying[..., k] = by_block(pieces.covariates[own - 1])
         self._weights = weights
         self._edges = None if mesh is None else mesh.edges[1][triangle]

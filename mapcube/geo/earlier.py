@@ -56,5 +56,5 @@ def _cut(leaves: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray,
         others = others[real[others]]
         rest = shapely.difference(leaves[number], shapely.union_all(parts[others])) if len(others) else leaves[number]
         found += [(number, first, rest), *((number, unit[k], parts[k]) for k in others)]
-    number, owner, polygons = zip(*found, strict=True)
-    return np.array(number), np.array(owner), polygonal(np.array(polygons, object))
+    numbers, owner, polygons = zip(*found, strict=True)
+    return np.array(numbers), np.array(owner), polygonal(np.array(polygons, object))

@@ -24,7 +24,8 @@ class Gaussian(Protocol):
 
     def precision_times(self, vector: np.ndarray) -> np.ndarray: ...
 
-    def covariance_times(self, vector: np.ndarray) -> np.ndarray: ...
+    def covariance_times(self, vector: np.ndarray) -> np.ndarray:
+        """Or times each row of a matrix."""
 
     def covariance_of(self, rows: sparse.csr_array) -> np.ndarray:
         """The dense covariance of `rows @ x`."""
@@ -119,7 +120,7 @@ class Joint:
         return np.concatenate([part.precision_times(vector[own]) for part, own in self._parts])
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
-        return np.concatenate([part.covariance_times(vector[own]) for part, own in self._parts])
+        return np.concatenate([part.covariance_times(vector[..., own]) for part, own in self._parts], axis=-1)
 
     def covariance_of(self, rows: sparse.csr_array) -> np.ndarray:
         total = np.zeros((rows.shape[0], rows.shape[0]))

@@ -90,7 +90,8 @@ class _Separable:
         return self._space.precision_times(self._precision @ vector.reshape(self._shape)).ravel()
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
-        return self._space.covariance_times(self._correlation @ vector.reshape(self._shape)).ravel()
+        in_time = self._correlation @ vector.reshape(-1, *self._shape)
+        return self._space.covariance_times(in_time.reshape(-1, self._shape[1])).reshape(vector.shape)
 
     def covariance_of(self, rows: sparse.csr_array) -> np.ndarray:
         nodes, total = self._shape[1], np.zeros((rows.shape[0], rows.shape[0]))

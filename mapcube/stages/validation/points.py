@@ -75,7 +75,8 @@ def held_out_points(context: Context, boundaries: Boundaries, tested: TestedMap)
 def dealt_points(points: pd.DataFrame, tested: TestedMap, seed: int) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each scheme, and its points with their `fold`. Those of fold 0 are never hidden."""
     section = tested.section
-    for scheme in section.schemes or [*section.in_space, *IN_TIME * tested.config.is_joint]:
+    usual = [*section.in_space, *IN_TIME * tested.config.is_joint]
+    for scheme in map(str, section.schemes or usual):
         own = (_with_a_past(points, scheme) if scheme in IN_TIME else points[points["scored"]]).reset_index(drop=True)
         if scored := own["scored"].any():
             fold = np.zeros(len(own), int)

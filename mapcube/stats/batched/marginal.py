@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mapcube.stats import hyper
-from mapcube.stats.effects import Gaussian, consecutive
+from mapcube.stats.effects import consecutive
 from mapcube.stats.factors.curvature import factor
 from mapcube.stats.laplace import Fit
 from mapcube.stats.mode import Conditional, Mode, find_mode
@@ -44,17 +44,13 @@ def spread(model: LatentModel, fitted: Fit) -> hyper.Spread:
     return hyper.spread(cost, mode, 0.0, fitted.theta_axes)
 
 
-def covariance_times(gaussian: Gaussian, rows: np.ndarray) -> np.ndarray:
-    return np.array([gaussian.covariance_times(row) for row in rows])
-
-
 def covariance_slopes(model: LatentModel, theta: np.ndarray, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """For each hyperparameter of an effect: its entries, and the slope of their covariance times `rows`."""
     places = consecutive([effect.size for effect in model.effects])
     for effect, own, place in zip(model.effects, model.split(theta), places, strict=False):
-        here = covariance_times(effect.given(own), rows[:, place])
+        here = effect.given(own).covariance_times(rows[:, place])
         for nudged in own + _NUDGE * np.eye(len(own)):
-            yield place, (covariance_times(effect.given(nudged), rows[:, place]) - here) / _NUDGE
+            yield place, (effect.given(nudged).covariance_times(rows[:, place]) - here) / _NUDGE
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mapcube.stats.batched.marginal import covariance_slopes, covariance_times
+from mapcube.stats.batched.marginal import covariance_slopes
 from mapcube.stats.factors.curvature import factor
 from mapcube.stats.laplace import Fit
 from mapcube.stats.model import LatentModel
@@ -75,7 +75,7 @@ class Members:
         return centre
 
     def _lift(self, scores: np.ndarray) -> np.ndarray:
-        return covariance_times(self._at.prior, scores @ self._at.jacobian)
+        return self._at.prior.covariance_times(scores @ self._at.jacobian)
 
     def _compromise(self, predictors: np.ndarray, tilts: np.ndarray) -> np.ndarray:
         """Where each tilted likelihood, times a normal about its predictor with the factor's weight, is highest.

@@ -80,8 +80,8 @@ def _inverse_blocks(matrix: sparse.coo_array) -> sparse.csr_array:
         dense = np.zeros((len(members), width))
         dense[place[row[inside]], place[column[inside]] % width] = matrix.data[inside]
         inverse = np.linalg.inv(np.linalg.cholesky(dense.reshape(-1, width, width)))
-        (i, j), members = np.tril_indices(width), members.reshape(-1, width)
-        parts.append((inverse[:, i, j].ravel(), members[:, i].ravel(), members[:, j].ravel()))
+        (i, j), blocks = np.tril_indices(width), members.reshape(-1, width)
+        parts.append((inverse[:, i, j].ravel(), blocks[:, i].ravel(), blocks[:, j].ravel()))
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return sparse.csr_array((values, (rows, columns)), matrix.shape)
 

@@ -29,17 +29,18 @@ def comparisons(run: StoredRun, burden: Burden) -> list[dict[str, Any]]:
 
 
 def held_out(run: StoredRun) -> list[dict[str, Any]]:
-    """Observed against predicted, for each scheme of cross-validation and each kind of data."""
-    if "validation_points" not in run.tables:
-        return []
-    found = []
-    for (scheme, data), own in run.table("validation_points").groupby(["scheme", "data"], sort=False):
+    """Observed against predicted, for each scheme of validation and kind of data, and for the transmission model."""
+    found, table = [], run.table("validation_points") if "validation_points" in run.tables else None
+    for (scheme, data), own in () if table is None else table.groupby(["scheme", "data"], sort=False):
         points = own.rename(columns={"predicted": "fitted"}).dropna(subset=["observed", "fitted"])
         points = points.rename(columns={"name": "label"})
         unit = _PREVALENCE if "survey" in str(data) else _RATE
-        found.append(
-            _comparison(f"{str(data).capitalize()}, {_FOLDS.get(str(scheme), f'{scheme} folds')}", unit, points)
-        )
+        folds = _FOLDS.get(str(scheme), f"{scheme} folds")
+        found.append(_comparison(f"{str(data).capitalize()}, {folds}", unit, points))
+    if "transmission_held_out" in run.tables:
+        years = run.table("transmission_held_out").dropna(subset=["observed", "predicted"])
+        points = years.assign(label=years["name"] + ", " + years["species"], fitted=years["predicted"])
+        found.append(_comparison("The transmission model, in years held out", "cases", points))
     return [own for own in found if own]
 
 

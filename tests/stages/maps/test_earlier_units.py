@@ -17,7 +17,9 @@ def redrawn(country, old_counts=OLD_COUNTS):
     old |= {"high": box(XS[1], -1.4, XS[2], YS[1])} | {unit: DISTRICTS[unit] for unit in list(COUNTS)[3:]}
     outlines = gpd.GeoDataFrame({"code": list(old)}, geometry=list(old.values()), crs=4326)
     outlines.set_geometry(outlines.translate(0.01, -0.01)).to_file(country.folder / "old.gpkg")
-    rows = [(unit, year, n) for year in range(2016, 2021) for unit, n in (COUNTS if year > 2017 else old_counts).items()]
+    rows = [
+        (unit, year, n) for year in range(2016, 2021) for unit, n in (COUNTS if year > 2017 else old_counts).items()
+    ]
     country.table("cases", pd.DataFrame(rows, columns=["district", "year", "cases"]))
     country.sections |= {"top": 'output = "out"\nyears = "2016-2020"\nmembers = 20', "covariates": ""}
     country.sections["levels"] += '\n[[levels.earlier]]\nuntil = 2017\npath = "old.gpkg"\nid = "code"'

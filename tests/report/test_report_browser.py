@@ -196,3 +196,14 @@ def test_a_projected_map_and_one_across_180_degrees_are_drawn_whole(browser, tmp
             assert page.locator(".panel h3").inner_text() == name
         assert page.get_by_label("Year").count() == 0
         assert "by construction" in page.locator("#checks").inner_text()
+
+
+def test_rises_are_listed_and_forecasts_are_named(browser, country):
+    country.sections |= {"top": 'output = "out"\nyears = "2019-2021"\nmembers = 40', "covariates": ""}
+    with opened(browser, country.run()) as page:  # every district with cases doubled
+        assert "credibly rose from 2019 to 2020" in page.inner_text("#rises")
+        assert "d11" in page.inner_text("#rises table")
+        assert "d30" not in page.inner_text("#rises table")
+        page.locator("#rises input[type=range]").fill("2")
+        assert page.inner_text("#units output") == "2021 (forecast)"
+        assert page.locator("#trends rect.forecast").count() > 0

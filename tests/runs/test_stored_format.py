@@ -1,6 +1,7 @@
 """Runs that released versions stored must open, whole. Never make an archive again; add one for a new format.
 
 format-1.tar.xz is a run of a tiny synthetic world with both routes, made by commit 5cece5e.
+format-2.tar.xz is a like run, whose years are fitted jointly.
 format-1-every-stage.tar.xz is a synthetic run with every stage, made by commit e5aefa4. Its manifest holds its config,
 with the paths made relative. TABLES and ANSWERS are what that commit read from it.
 """

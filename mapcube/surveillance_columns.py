@@ -22,6 +22,7 @@ COUNTS = (
     "unconfirmed",
     "total",  # confirmed and unconfirmed
     "total_local",  # the same, stated to be of the local population
+    "typed",  # the cases whose species gave the stated shares
     "reports_received",
     "reports_expected",
 )

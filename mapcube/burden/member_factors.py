@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mapcube.geo.hierarchy import Hierarchy
+from mapcube.stats.shared_errors import fill_years
 
 
 def by_leaf(
@@ -22,11 +23,7 @@ def by_leaf(
         found[leaf, year] = np.nan_to_num(factors[depth][unit[leaf], year], nan=1) if depth in factors else 1
     if not (np.abs(found - 1) > 1e-6).any():
         return None
-    counted = np.isfinite(found[..., 0])
-    known = counted.any(axis=1)
-    for row in np.flatnonzero(known & ~counted.all(axis=1)):
-        years = np.flatnonzero(counted[row])
-        found[row] = found[row, years[np.abs(np.arange(counted.shape[1])[:, None] - years).argmin(axis=1)]]
+    known = fill_years(found)
     for unit in [*(level.of_leaf[leaves] for level in reversed(hierarchy.levels)), np.zeros(len(leaves), int)]:
         for own in np.intersect1d(unit[known], unit[np.isnan(found[:, 0, 0]) & (unit >= 0)]):
             found[(unit == own) & np.isnan(found[:, 0, 0])] = found[(unit == own) & known].mean(axis=0)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mapcube.workflow.dry_run import Forecast
 
 _MOST_ROWS = 10
+_NO_WIDTH = 1e-4  # of a figure; sums of float32 pixels are good to about 1e-5
 _OUTCOMES = {
     "published": "Published",
     "unchanged": "Nothing has changed, so nothing new was published. Published earlier:",
@@ -78,7 +79,9 @@ def warn(warnings: Sequence[str]) -> None:
 
 def summary(run: "Run", state: str) -> None:
     warn(run.manifest["warnings"])
-    _largest_units(run.tables[0], run.table(run.tables[0]))
+    config = run.manifest["config"]
+    undrawn = config["members"] == 1 if run.has_map else not (config.get("sdg333") or {}).get("uncertainty", True)
+    _largest_units(run.tables[0], run.table(run.tables[0]), "no interval" if undrawn else "fixed by its count")
     if "surveys" in run.tables:
         print()
         for route, fits in run.table("fits").groupby("route"):
@@ -89,7 +92,7 @@ def summary(run: "Run", state: str) -> None:
     if "transmission_averted" in run.tables:
         totals = run.table("transmission_averted").query("unit_id == 'total' and species == 'both'")
         for own in totals.itertuples():
-            interval = f"{own.cases_averted_lower:,.0f} to {own.cases_averted_upper:,.0f}"
+            interval = _interval(own.cases_averted_lower, own.cases_averted_upper) or "no interval"
             print(f'Scenario "{own.scenario}" averts {own.cases_averted:,.0f} cases ({interval})')
     if "timeseries_fits" in run.tables:
         fits = run.table("timeseries_fits")
@@ -130,7 +133,12 @@ def _bytes(number: float) -> str:
     return f"{number / 2**30:,.1f} GiB" if number > 2**27 else f"{number / 2**20:,.0f} MiB"
 
 
-def _largest_units(title: str, table: "pd.DataFrame") -> None:
+def _interval(lower: float, upper: float) -> str:
+    """Empty if it has no width beyond rounding."""
+    return "" if upper - lower <= _NO_WIDTH * abs(upper) else f"{lower:,.0f} to {upper:,.0f}"
+
+
+def _largest_units(title: str, table: "pd.DataFrame", without_width: str) -> None:
     from mapcube.ranking import largest_first
 
     if "cases" not in table or "scenario" in table:
@@ -147,9 +155,10 @@ def _largest_units(title: str, table: "pd.DataFrame") -> None:
     print(f"\n{year}: {cases:,.0f} cases among {people:,.0f} people at risk{others}\n")
     heading = "  prevalence" * ("prevalence" in units)
     width = max(len(title), *map(len, units["name"][:_MOST_ROWS]))
-    print(f"{title:<{width}}  {'cases':>12}  {'95% interval':>26}  {'per 1,000':>10}{heading}")
-    for unit in units.head(_MOST_ROWS).itertuples():
-        interval = f"{unit.cases_lower:,.0f} to {unit.cases_upper:,.0f}"
+    shown = list(units.head(_MOST_ROWS).itertuples())
+    intervals = [_interval(unit.cases_lower, unit.cases_upper) for unit in shown]
+    print(f"{title:<{width}}  {'cases':>12}  {'95% interval' * any(intervals):>26}  {'per 1,000':>10}{heading}")
+    for unit, interval in zip(shown, (own or without_width for own in intervals), strict=True):
         prevalence = f"{unit.prevalence:>12.2%}" if heading else ""
         print(f"{unit.name:<{width}}  {unit.cases:>12,.0f}  {interval:>26}  {unit.incidence:>10,.2f}{prevalence}")
     if len(units) > _MOST_ROWS:

@@ -1,5 +1,6 @@
 """[bounds]: who shares the errors of the [[cases]] that come with bounds."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from mapcube.stages.estimates import Estimates
 from mapcube.stages.sections import Section
 from mapcube.stages.stage import Context, Stage
-from mapcube.stats.shared_errors import Adjustment
+from mapcube.stats.shared_errors import Adjustment, scores
 
 
 class Bounds(Section):
@@ -28,5 +29,5 @@ class BoundsStage(Stage):
             if errors != "independent" and np.isfinite(cases[1]).any():
                 owners = [countries.get(key, key) for key in keys] if errors == "shared" else list(keys)
                 sources = np.array([f"bounds of {'' if errors == 'shared_by_all' else own}" for own in owners])[:, None]
-                estimates.adjustments[depth] = Adjustment.from_bounds(cases, sources, context.seed)
+                estimates.adjustments[depth] = Adjustment.from_bounds(cases, partial(scores, context.seed, sources))
         return estimates

@@ -30,17 +30,24 @@ class Adjustment:
     factors: Callable[[int], np.ndarray]
 
     @classmethod
-    def from_bounds(cls, cases: np.ndarray, sources: np.ndarray, seed: int) -> "Adjustment":
-        """Of (count, lower, upper) by unit and year, whose errors come from the `sources` that broadcast to them.
+    def from_bounds(
+        cls, cases: np.ndarray, order: Callable[[int], np.ndarray], counted: np.ndarray | None = None
+    ) -> "Adjustment":
+        """Of (count, lower, upper) by unit and year. `order(n)`, such as `scores`, ranks their n draws.
 
-        The lower bound stands for what was counted. A zero has the usual factor of its unit, or else of all.
+        Where it is not known what was `counted`, the lower bound stands for it. A zero has the usual factor of its
+        unit, or else of all.
         """
-        ratios = np.divide(cases[1:], cases[0], out=np.full(cases[1:].shape, np.nan), where=cases[0] > 0)
+        counted = np.maximum(cases[1], cases[0] / _MOST_OFFSET) if counted is None else counted
+        ratios = np.array([cases[1], cases[2], counted]) / np.where(cases[0] > 0, cases[0], np.nan)
         for ratio in ratios:
             own = pd.DataFrame(ratio.T)
             usual = own.fillna(own.median()).fillna(own.stack().median()).fillna(1.0).to_numpy().T
             ratio[:] = np.where(np.isfinite(cases[1]), usual, np.nan)
-        return cls(1 / np.clip(ratios[0], 1 / _MOST_OFFSET, 1), partial(_between_bounds, ratios, sources, seed))
+        return cls(1 / ratios[2], partial(_between_bounds, ratios[:2], order))
+
+    def of(self, units: np.ndarray) -> "Adjustment":
+        return Adjustment(self.offset[units], lambda n: self.factors(n)[units])
 
     def replaced(self, where: np.ndarray, other: "Adjustment | None") -> "Adjustment":
         """With `other`, or else nothing, in the marked units and years."""
@@ -67,6 +74,15 @@ def between(estimate: np.ndarray, order: np.ndarray) -> np.ndarray:
     dealt = np.empty(order.shape)
     np.put_along_axis(dealt, np.argsort(order, kind="stable"), spread(estimate, order.shape[-1]), axis=-1)
     return dealt
+
+
+def fill_years(factors: np.ndarray) -> np.ndarray:
+    """Give each NaN of (units, years, draws) the unit's nearest year's, in place. Marks the units that have any."""
+    known = np.isfinite(factors[..., 0])
+    for unit in np.flatnonzero(known.any(axis=1) & ~known.all(axis=1)):
+        years = np.flatnonzero(known[unit])
+        factors[unit] = factors[unit, years[np.abs(np.arange(known.shape[1])[:, None] - years).argmin(axis=1)]]
+    return known.any(axis=1)
 
 
 def spread(estimate: np.ndarray, draws: int) -> np.ndarray:
@@ -102,9 +118,9 @@ def _shapes(draws: int) -> tuple[np.ndarray, np.ndarray]:
     return (values - mean[:, None]) / (high - low)[:, None], (mean - low) / (high - low)
 
 
-def _between_bounds(ratios: np.ndarray, sources: np.ndarray, seed: int, draws: int) -> np.ndarray:
-    factors, sources = np.empty((*ratios.shape[1:], draws), np.float32), np.broadcast_to(sources, ratios.shape[1:])
+def _between_bounds(ratios: np.ndarray, order: Callable[[int], np.ndarray], draws: int) -> np.ndarray:
+    factors = np.empty((*ratios.shape[1:], draws), np.float32)
+    ranked = np.broadcast_to(order(draws), factors.shape)
     for year, (lower, upper) in enumerate(ratios.transpose(2, 0, 1)):
-        one = np.where(np.isnan(lower), np.nan, 1)
-        factors[:, year] = between(np.array([one, lower, upper]), scores(seed, sources[:, year], draws))
+        factors[:, year] = between(np.array([np.where(np.isnan(lower), np.nan, 1), lower, upper]), ranked[:, year])
     return factors

@@ -1,5 +1,7 @@
 """Raw reports to the audit table: the steps of Battle et al. 2019, 1.1.5 and 1.2.3, in order."""
 
+from functools import partial
+
 import pandas as pd
 
 from mapcube.errors import WARN, Notes, Problems, listing
@@ -9,18 +11,19 @@ from mapcube.surveillance.figures import report_figures
 from mapcube.surveillance.inputs import COUNTRY_YEAR, SEEKING, UNIT_YEAR, note_rows
 from mapcube.surveillance.settings import SurveillanceSettings
 from mapcube.surveillance.sources import NO_BAND, best_sources, rank_sources
+from mapcube.surveillance.uncertainty import RATES, SHARES, widened
 from mapcube.variables import PER_PEOPLE
 
-_RATES = ("species_share", "slide_positivity", "reporting_completeness")
 _RESULTS = [*cases.ESTIMATES, "incidence"]
 _AUDIT = [
     *("unit_id", "year", "country", "level", "species", "usable", "exclusion", *_RESULTS),
     *("source", "published", "band", "points", "chosen_by", "sources", "runner_up", "elimination"),
     *("confirmed", "confirmed_from", "imported", "untyped"),
     *("unconfirmed", "unconfirmed_from", "unconfirmed_imported"),
-    *(name for rate in _RATES for name in (rate, f"{rate}_from")),
+    *(name for rate in RATES for name in (rate, f"{rate}_from")),
     *("reported_cases", *SEEKING, "treatment_seeking_from", "anchor_cases", "anchor_factor"),
     *("population", "population_at_risk", "excluded_incidence"),
+    *("typed", *(f"{rate}_{bound}" for rate in RATES for bound in ("lower", "upper")), *SHARES),
 ]
 
 
@@ -79,9 +82,10 @@ def adjust_cases(
     rows["elimination"] = listed(rows["country"], rows["year"], settings.elimination)
     rows = _with_rates(rows, ranked, national, settings)
     rows = rows.assign(**fallbacks.treatment_seeking(rows, treatment_seeking, ancestors))
-    rows = rows.assign(**cases.confirmed_cases(rows, notes), **cases.unconfirmed_cases(rows, notes))
-    rows = rows.assign(**cases.estimate_cases(rows))
-    rows = rows.assign(**cases.scale_to_anchors(rows, anchors, notes))
+    rates, rows = rows, _with_cases(rows, anchors, notes)
+    rows = rows.assign(**widened(rows, partial(_cases_at_bound, rates, anchors)))
+    note_rows(notes, rows, rows["few_typed"], "under 1% of the cases were typed, so their share only joined the mean,")
+    note_rows(notes, rows, rows["share_was_bounded"], "held the species share within the report's own counts")
     rows["incidence"] = PER_PEOPLE * rows["cases"] / rows["population_at_risk"].where(lambda people: people > 0)
     audit = _audit(rows.assign(exclusion=exclusions(rows, settings)), settings.species)
     _note_outcome(audit, notes)
@@ -109,6 +113,20 @@ def _with_rates(
         **fallbacks.slide_positivity(rows, ranked, given["slide_positivity"]),
         **fallbacks.reporting_completeness(rows, ranked, given["reporting_completeness"], settings),
     )
+
+
+def _with_cases(rows: pd.DataFrame, anchors: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    rows = rows.assign(**cases.confirmed_cases(rows, notes), **cases.unconfirmed_cases(rows, notes))
+    rows = rows.assign(**cases.estimate_cases(rows))
+    return rows.assign(**cases.scale_to_anchors(rows, anchors, notes))
+
+
+def _cases_at_bound(rows: pd.DataFrame, anchors: pd.DataFrame, rate: str, bound: str) -> pd.Series:
+    moved = {rate: rows[f"{rate}_{bound}"]}
+    if rate == "species_share":  # a positivity of all species was multiplied by it
+        change = (moved[rate] / rows[rate]).where((rows[rate] > 0) & rows["own_positivity"].isna(), 1)
+        moved["slide_positivity"] = rows["slide_positivity"] * change
+    return _with_cases(rows.assign(**moved), anchors, [])["cases"]
 
 
 def _audit(rows: pd.DataFrame, species: str) -> pd.DataFrame:
@@ -159,7 +177,7 @@ def _note_fallbacks(used: pd.DataFrame, notes: Notes) -> None:
         "slide_positivity": (used["unconfirmed"] > 0) & ~used["elimination"],
         "reporting_completeness": (used["reported_cases"] > 0) & ~used["elimination"],
     }
-    for rate in _RATES:
+    for rate in RATES:
         origins = used[f"{rate}_from"]
         for origin in sorted(origins.unique()):
             if origin and not origin.startswith(("source's", "stated")):

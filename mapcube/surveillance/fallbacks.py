@@ -1,6 +1,6 @@
 """Each rate in the formula, from the best place that has it (Battle et al. 2019, 1.2.3.2, .6, .7 and .9).
 
-`rows` has the chosen report of each unit and year. A series of known values is indexed by place and year.
+`rows` has the chosen report of each unit and year. Known figures, as in `borrowing`, are indexed by place and year.
 """
 
 from collections.abc import Mapping
@@ -8,58 +8,81 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from mapcube.surveillance.borrowing import YEARLY_SD, mean_by_place, measured, with_bounds
 from mapcube.surveillance.inputs import COUNTRY_YEAR, SEEKING, UNIT_YEAR
 from mapcube.surveillance.settings import SurveillanceSettings
 from mapcube.surveillance_columns import PUBLISHED
 
+_SETTLED = 0.01  # other species that leave no more than this open tell the share
+
 
 def species_share(rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series) -> pd.DataFrame:
-    reported = _latest(ranked, ranked["counted_share"].fillna(ranked["stated_share"]))
-    national = _national(given, reported, rows)
+    """Within what the report's own counts allow. A share of very few of its cases only counts towards the mean."""
+    own = ranked["counted_share"].fillna(ranked["stated_share"])
+    settled = own.isna() & (ranked["most_share"] - ranked["least_share"] < _SETTLED)
+    sample = ranked["typed"].mask(settled, ranked["all_cases"])
+    reported = _latest(ranked, own.mask(settled, ranked["least_share"]), sample)
+    sound = _latest(ranked, own.mask(ranked["few_typed"]), sample)
+    sampled = pd.DataFrame(
+        {"value": rows["stated_share"], "sample": rows["typed"].where(rows["typed"] < rows["all_cases"])}
+    )
     options = {
-        "source's counts": rows["counted_share"],
-        "stated in source": rows["stated_share"],
-        "national": _look_up(national, rows[COUNTRY_YEAR]),
-        "national mean": _mean(national, rows["country"]),
-        "another source": _look_up(reported, rows[UNIT_YEAR]),
-        "rest of the other species' share": rows["remaining_share"],
+        "source's counts": _exact(rows["counted_share"].mask(rows["few_typed"])),
+        "stated in source": measured(sampled).mask(rows["few_typed"], axis=0),
+        "national": _look_up(measured(_national(given, sound, rows)), rows[COUNTRY_YEAR]),
+        "national mean": _mean(_national(given, reported, rows), rows["country"]),
+        "another source": _look_up(measured(sound), rows[UNIT_YEAR]),
+        "rest of the other species' share": _exact(rows["remaining_share"]),
+        "unit's mean": _mean(reported, rows["unit_id"]).where(
+            rows["few_typed"] | (rows["most_share"] < _SETTLED), axis=0
+        ),
     }
-    return _first_known("species_share", options)
+    found = _first_known("species_share", options)
+    shares = found.columns[:3]
+    borrowed = found["species_share_from"] != "source's counts"
+    allowed = found[shares].clip(rows["least_share"], rows["most_share"], axis=0)
+    found["share_was_bounded"] = borrowed & ((allowed - found[shares])["species_share"].abs() > 1e-9)
+    return found.assign(**found[shares].mask(borrowed, allowed, axis=0))
 
 
 def slide_positivity(rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series) -> pd.DataFrame:
     """s, the share of slides that are positive for the species. The species share enters once."""
-    reported = _latest(ranked, ranked["counted_positivity"].fillna(ranked["stated_positivity"]))
+    counted = ranked["counted_positivity"]
+    reported = _latest(ranked, counted.fillna(ranked["stated_positivity"]), ranked["slides"].where(counted.notna()))
     national = _national(given, reported, rows)
-    all_species = {
-        "source's slides": rows["counted_positivity"],
-        "stated in source": rows["stated_positivity"],
-        "national": _look_up(national, rows[COUNTRY_YEAR]),
+    options = {
+        "source's slides by species": _exact(rows["own_positivity"]),
+        "source's slides": _exact(rows["counted_positivity"]),
+        "stated in source": _exact(rows["stated_positivity"]),
+        "national": _look_up(measured(national), rows[COUNTRY_YEAR]),
         "national mean": _mean(national, rows["country"]),
-        "source's RDTs": rows["rdt_positivity"],
+        "source's RDTs": _exact(rows["rdt_positivity"]),
     }
-    share = rows["species_share"]
-    options = {origin: (rate * share).mask(rate == 0, 0) for origin, rate in all_species.items()}
-    return _first_known("slide_positivity", {"source's slides by species": rows["own_positivity"], **options})
+    found = _first_known("slide_positivity", options)
+    rates, share = found[found.columns[:3]], rows["species_share"].mask(rows["own_positivity"].notna(), 1)
+    found = found.assign(**rates.mul(share, axis=0).mask(rates == 0, 0))
+    return found.assign(
+        slide_positivity_from=found["slide_positivity_from"].where(found["slide_positivity"].notna(), "")
+    )
 
 
 def reporting_completeness(
     rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series, settings: SurveillanceSettings
 ) -> pd.DataFrame:
     """r. A subnational unit with figures of its own has its gaps filled from those."""
-    reported = _latest(ranked, ranked["completeness"])
+    reported = _latest(ranked, ranked["completeness"], np.nan)
     subnational = reported[~reported.index.get_level_values(0).isin(rows["country"].unique())]
     national = _national(given, reported, rows)
     options = {
-        "elimination phase": pd.Series(1.0, index=rows.index).where(rows["elimination"]),
-        "stated in source": rows["completeness"],
-        "another source": _look_up(subnational, rows[UNIT_YEAR]),
+        "elimination phase": _exact(pd.Series(1.0, index=rows.index).where(rows["elimination"])),
+        "stated in source": _exact(rows["completeness"]),
+        "another source": _look_up(measured(subnational), rows[UNIT_YEAR]),
         "unit's back-cast": _backcast(subnational, rows["unit_id"], rows["year"], settings.backcast_year),
         "unit's mean": _mean(subnational, rows["unit_id"]),
-        "national": _look_up(national, rows[COUNTRY_YEAR]),
+        "national": _look_up(measured(national), rows[COUNTRY_YEAR]),
         "national back-cast": _backcast(national, rows["country"], rows["year"], settings.backcast_year),
         "national mean": _mean(national, rows["country"]),
-        "assumed": pd.Series(settings.assumed_completeness, index=rows.index, dtype=np.float64),
+        "assumed": _exact(pd.Series(settings.assumed_completeness, index=rows.index, dtype=np.float64)),
     }
     return _first_known("reporting_completeness", options)
 
@@ -74,41 +97,49 @@ def treatment_seeking(rows: pd.DataFrame, seeking: pd.DataFrame, ancestors: pd.D
     return nearest[SEEKING].mask(rows["elimination"], 1.0, axis=0).assign(treatment_seeking_from=origin)
 
 
-def _backcast(known: pd.Series, place: pd.Series, year: pd.Series, start: int) -> pd.Series:
+def _backcast(known: pd.DataFrame, place: pd.Series, year: pd.Series, start: int) -> pd.DataFrame:
     """Before the first figure: even steps back to the base of its band, reached in the year `start`."""
-    earliest = known.sort_index().rename_axis(["place", "year"]).reset_index(name="value")
+    earliest = known["value"].sort_index().rename_axis(["place", "year"]).reset_index(name="value")
     earliest = earliest.drop_duplicates("place").set_index("place").astype(np.float64)
     first_year, first = place.map(earliest["year"]), place.map(earliest["value"])
     base = np.select([first > 0.8, first >= 0.5], [0.8, 0.5], np.minimum(first, 0.1))
     progress = (year - start).clip(lower=0) / (first_year - start).clip(lower=1)
-    return (base + (first - base) * progress).where(year < first_year)
+    return pd.DataFrame({"value": (base + (first - base) * progress).where(year < first_year), "sd": YEARLY_SD})
 
 
-def _latest(ranked: pd.DataFrame, values: pd.Series) -> pd.Series:
-    """The most recently published value of each unit and year; of equals, that of the better source."""
-    known = ranked[[*UNIT_YEAR, PUBLISHED]].assign(value=values).dropna(subset="value")
+def _latest(ranked: pd.DataFrame, values: pd.Series, sample: pd.Series | float) -> pd.DataFrame:
+    """The most recently published figure of each unit and year; of equals, that of the better source."""
+    known = ranked[[*UNIT_YEAR, PUBLISHED]].assign(value=values, sample=sample)
+    known = known.assign(weight=known["sample"].fillna(ranked["all_cases"])).dropna(subset="value")
     known = known.sort_values(PUBLISHED, ascending=False, kind="stable")
-    return known.drop_duplicates(UNIT_YEAR).set_index(UNIT_YEAR)["value"]
+    return known.drop_duplicates(UNIT_YEAR).set_index(UNIT_YEAR).drop(columns=PUBLISHED)
 
 
-def _national(given: pd.Series, reported: pd.Series, rows: pd.DataFrame) -> pd.Series:
+def _national(given: pd.Series, reported: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
     """The user's national figures, then those in the countries' own reports."""
     own = reported[reported.index.get_level_values(0).isin(rows["country"].unique())]
-    both = pd.concat([given.dropna(), own])
+    both = pd.concat([given.dropna().to_frame("value"), own])
     return both[~both.index.duplicated()].sort_index()
 
 
-def _look_up(known: pd.Series, keys: pd.DataFrame) -> pd.Series:
-    return pd.Series(known.reindex(pd.MultiIndex.from_frame(keys)).to_numpy(), index=keys.index)
+def _exact(value: pd.Series) -> pd.DataFrame:
+    return pd.DataFrame({"value": value, "sd": 0.0})
 
 
-def _mean(known: pd.Series, place: pd.Series) -> pd.Series:
-    return place.map(known.groupby(level=0).mean()).astype(np.float64)
+def _look_up(known: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
+    return known.reindex(pd.MultiIndex.from_frame(keys)).set_axis(keys.index)
 
 
-def _first_known(name: str, options: Mapping[str, pd.Series]) -> pd.DataFrame:
-    """The first option that has a value, and `<name>_from` to say which."""
-    known = [option.notna() for option in options.values()]
+def _mean(known: pd.DataFrame, place: pd.Series) -> pd.DataFrame:
+    return mean_by_place(known).reindex(place).set_axis(place.index)
+
+
+def _first_known(name: str, options: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The first option that has a value, with its bounds, and `<name>_from` to say which."""
+    known = [option["value"].notna() for option in options.values()]
     origins = np.array([*options, ""], dtype=object)[np.select(known, range(len(known)), -1)]
-    values = np.select(known, list(options.values()), np.nan)
-    return pd.DataFrame({name: values, f"{name}_from": origins}, index=known[0].index)
+    value, sd = (
+        pd.Series(np.select(known, [own[column] for own in options.values()], np.nan), known[0].index)
+        for column in ("value", "sd")
+    )
+    return with_bounds(name, value, sd).assign(**{f"{name}_from": origins})

@@ -9,6 +9,7 @@ import pandas as pd
 from mapcube.surveillance_columns import BREAKDOWN, KEYS, PUBLISHED, SPECIES, TOTALS
 
 METHODS = ("microscopy", "rdt")
+_LEAST_TYPED = 0.01  # of a report's cases, for their species to speak for the others
 
 
 def report_figures(reports: pd.DataFrame, species: str) -> pd.DataFrame:
@@ -16,7 +17,6 @@ def report_figures(reports: pd.DataFrame, species: str) -> pd.DataFrame:
     groups = {name: _group(reports, name, species) for name in TOTALS}
     imported = _imported(groups["imported"])
     confirmed = _confirmed(groups)
-    (other,) = set(SPECIES) - {species}
     return pd.concat(
         [
             reports[[*KEYS, PUBLISHED, "api"]],
@@ -24,6 +24,7 @@ def report_figures(reports: pd.DataFrame, species: str) -> pd.DataFrame:
             imported,
             _unconfirmed(reports, groups, imported["imported_all"]),
             _positivity(reports, groups["microscopy"]),
+            _shares(reports, groups, species),
         ],
         axis=1,
     ).assign(
@@ -32,9 +33,6 @@ def report_figures(reports: pd.DataFrame, species: str) -> pd.DataFrame:
         has_both_species=pd.DataFrame({name: groups[name]["both"] for name in TOTALS if name != "imported"}).any(
             axis=1
         ),
-        counted_share=_counted_share(groups),
-        stated_share=reports[f"{species}_share"],
-        remaining_share=1 - reports[f"{other}_share"],
         completeness=_completeness(reports),
     )
 
@@ -80,6 +78,9 @@ def _group(reports: pd.DataFrame, name: str, species: str) -> pd.DataFrame:
             "at_least": np.fmax(stated, typed),
             "share": own / typed.where(both, np.maximum(stated, typed)),
             "untyped": (stated - typed).where(own.notna()),
+            "least_share": parts["mixed"] / np.maximum(stated, typed),
+            "most_share": 1
+            - _add(*(parts[part] for part in BREAKDOWN if part not in (species, "mixed"))) / np.maximum(stated, typed),
         }
     )
 
@@ -152,20 +153,52 @@ def _positivity(reports: pd.DataFrame, microscopy: pd.DataFrame) -> pd.DataFrame
             "stated_positivity": reports["slide_positivity"],
             "rdt_positivity": (reports["rdt_positive"] / rdts).where(reports["rdt_positive"] <= rdts),
             "too_many_positives": too_many,
+            "slides": slides,
             "has_slides": slides.notna(),
             "has_rdts": rdts.notna(),
         }
     )
 
 
-def _counted_share(groups: dict[str, pd.DataFrame]) -> pd.Series:
-    """The species' share of the cases whose species is known, pooled over microscopy and RDT."""
+def _shares(reports: pd.DataFrame, groups: dict[str, pd.DataFrame], species: str) -> pd.DataFrame:
+    """The species' share, the cases that it rests on, and the least and most that the report's counts allow."""
+    (other,) = set(SPECIES) - {species}
     methods = [groups[name] for name in METHODS]
-    bases = [method["typed"].where(method["both"], method["at_least"]) for method in methods]
-    known = [method["share"].notna() for method in methods]
-    own = _add(*(method["own"].where(has) for method, has in zip(methods, known, strict=True)))
-    pooled = own / _add(*(base.where(has) for base, has in zip(bases, known, strict=True)))
-    return groups["indigenous"]["share"].fillna(pooled).fillna(groups["confirmed"]["share"])
+    positive, allowed = _add(*(own["at_least"] for own in methods)), {}
+    cases = groups["indigenous"]["at_least"].fillna(groups["confirmed"]["at_least"]).fillna(positive)
+    for name, silent in (("least_share", 0), ("most_share", 1)):
+        pooled = _add(*(own[name].fillna(silent) * own["at_least"] for own in methods)) / positive
+        allowed[name] = groups["indigenous"][name].fillna(groups["confirmed"][name]).fillna(pooled).fillna(silent)
+    counted, sample = _counted_share(groups)
+    remaining = 1 - reports[f"{other}_share"]
+    stated = reports[f"{species}_share"]
+    # The annexes give only shares where more cases were typed than are local. Such shares leave no case untyped.
+    most = allowed["most_share"].mask((reports["typed"] >= cases) & stated.isna() & remaining.notna(), remaining)
+    sample = sample.fillna(reports["typed"])
+    return pd.DataFrame(
+        {
+            "counted_share": counted,
+            "stated_share": stated,
+            "remaining_share": remaining,
+            "least_share": np.minimum(allowed["least_share"], most),
+            "most_share": most,
+            "typed": sample,
+            "few_typed": counted.fillna(stated).notna() & (sample < _LEAST_TYPED * cases),
+            "all_cases": cases.fillna(reports["total"]),
+        }
+    )
+
+
+def _counted_share(groups: dict[str, pd.DataFrame]) -> tuple[pd.Series, pd.Series]:
+    """The species' share of the cases whose species is known, pooled over microscopy and RDT, and those cases."""
+    bases = {
+        name: own["typed"].where(own["both"], own["at_least"]).where(own["share"].notna())
+        for name, own in groups.items()
+    }
+    tested = _add(*(bases[name] for name in METHODS))
+    pooled = _add(*(groups[name]["own"].where(bases[name].notna()) for name in METHODS)) / tested
+    share = groups["indigenous"]["share"].fillna(pooled).fillna(groups["confirmed"]["share"])
+    return share, bases["indigenous"].fillna(tested).fillna(bases["confirmed"])
 
 
 def _completeness(reports: pd.DataFrame) -> pd.Series:

@@ -11,15 +11,19 @@ from mapcube.surveillance_columns import SPECIES
 
 @dataclass(frozen=True)
 class OutlierRule:
-    """Which subnational estimates are too high to believe (Battle et al. 2019, 1.2.3.12)."""
+    """Which subnational estimates are too high to believe (Battle et al. 2019, 1.2.3.12).
 
-    incidence: float = 600.0  # per 1,000 at risk
-    sparse_incidence: float = 100.0  # the limit where few of the unit's people are at risk
+    A limit of None suits the species, and rises where most of a country's units are high.
+    """
+
+    incidence: float | None = None  # per 1,000 at risk
+    sparse_incidence: float | None = None  # the limit where few of the unit's people are at risk
     sparse_share: float = 0.1  # "few" is under this share
     exempt: Collection[str] = ()  # countries
 
     def __post_init__(self) -> None:
-        if not (self.incidence > 0 and self.sparse_incidence > 0 and 0 <= self.sparse_share <= 1):
+        limits = (self.incidence, self.sparse_incidence)
+        if not (all(own is None or own > 0 for own in limits) and 0 <= self.sparse_share <= 1):
             raise InputError("outliers: give incidences above 0 and a sparse_share from 0 to 1")
         if isinstance(self.exempt, str):
             raise InputError(f"outliers: exempt is a list of countries; write [{self.exempt!r}]")

@@ -45,11 +45,13 @@ def fit_treatment_seeking(
     indicators: pd.DataFrame | None = None,
     settings: SeekingSettings | None = None,
     seed: int = 0,
+    keep_draws: bool = False,
 ) -> pd.DataFrame:
     """`public` and `any`, each with `_lower`, `_upper` and `_source`, for `years` and the units of `regions`.
 
     `rates` has a row for each survey: `unit_id`, `year`, and those rates and bounds as fractions. A survey
     may lack one of the two rates. `indicators` has `unit_id`, `year` and a column each, gaps and all.
+    `keep_draws` adds `public_draws` and `any_draws`: in each row an array of the runs, which are joint over all rows.
 
     >>> rates = pd.DataFrame({"unit_id": "X", "year": [2010, 2014, 2018], "public": [0.4, 0.5, 0.6], "any": 0.8})
     >>> fit_treatment_seeking(rates, {"X": "Asia"}, [2014], notes=[])["public"].round(2).tolist()
@@ -78,8 +80,10 @@ def fit_treatment_seeking(
         sources[f"{sector}_source"] = _sources(surveys, sector, places, notes)[:, shown]
     if (crossed := draws["public"] > draws["any"]).any():
         notes.append(f"Treatment seeking: lowered public to any in {crossed.sum():,} of {crossed.size:,} values.")
-    public = summarise("public", np.minimum(draws["public"], draws["any"]))
-    return as_frame(wanted.units, wanted.years, **public, **summarise("any", draws["any"]), **sources)
+    draws["public"] = np.minimum(draws["public"], draws["any"])
+    summaries = summarise("public", draws["public"]) | summarise("any", draws["any"])
+    kept = {f"{sector}_draws": list(own.reshape(-1, settings.runs).astype(np.float32)) for sector, own in draws.items()}
+    return as_frame(wanted.units, wanted.years, **summaries, **sources).assign(**kept if keep_draws else {})
 
 
 def _read_rates(rates: pd.DataFrame, places: Places) -> pd.DataFrame:

@@ -24,16 +24,17 @@ def adjust_reports(reports: Reports, national: np.ndarray, zero: np.ndarray, not
     return replace(reports, cases=reports.cases * factor, lower=reports.lower * factor, upper=reports.upper * factor)
 
 
-def condition(draws: np.ndarray, total: np.ndarray, free: np.ndarray) -> np.ndarray:
+def condition(draws: np.ndarray, total: np.ndarray, free: np.ndarray, shared: np.ndarray) -> np.ndarray:
     """Move one year's (units, draws) towards `total`, each `free` unit as far as its uncertainty allows.
 
     To first order, conditioning on the sum shifts a unit's log cases in proportion to their variance times
-    its cases. The shift is solved for exactly, so a lone missing unit takes the whole remainder.
+    its cases. The shift is solved for exactly, so a lone missing unit takes the whole remainder. The factor
+    that each draw's units have `shared` is no part of that variance.
     """
     if not free.any():
         return draws
     remainder, own = total - draws[~free].sum(axis=0), draws[free]
-    give = np.log(own + HALF_CASE).var(axis=1) * (np.median(own, axis=1) + HALF_CASE) + 1e-12
+    give = np.log(own / shared + HALF_CASE).var(axis=1) * (np.median(own, axis=1) + HALF_CASE) + 1e-12
     give = np.maximum(give / give.max(), 1e-6)[:, None]
     own = np.where(own.any(axis=0), own, HALF_CASE * give)
     with np.errstate(divide="ignore"):

@@ -82,8 +82,9 @@ def _model(job: Job, data: Observations) -> Model:
     else:
         for unit in np.flatnonzero(seen.any(axis=1)):
             # Chance alone gives the log of a count n a variance of about 1 / n, whatever the trends do.
+            # A noisy count has that in its likelihood.
             nearby = np.interp(years, years[seen[unit]], np.log1p(reports.cases[unit, seen[unit]]))
-            known[unit] += np.diag(np.exp(-nearby))
+            known[unit] += np.diag(np.exp(-nearby) * ~reports.noisy[unit])
     return Model(trends_for(years, seen, job.settings), level, known, covariates)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from mapcube.errors import WARN, Notes
+from mapcube.stats.shared_errors import Adjustment
 from mapcube.timeseries.plan import Mapper, make_plan, run_plan
 from mapcube.timeseries.reports import read_covariates, read_reports
 from mapcube.timeseries.series import TimeSeries
@@ -21,6 +22,7 @@ def fit_time_series(
     group_settings: Mapping[str, Settings] | None = None,
     draws: int = 1000,
     seed: int = 0,
+    adjustment: Adjustment | None = None,
     mapper: Mapper = map,
     notes: Notes = WARN,
 ) -> TimeSeries:
@@ -31,6 +33,9 @@ def fit_time_series(
     group whose trend and coefficients they share; any other unit is a group of its own name. `mapper` runs
     the groups' independent jobs, as `map` does. What was filled or capped is added to `notes`, or else is a warning.
 
+    The error between a unit's bounds is the same in all its years, unless `settings` say otherwise. A run gives the
+    `adjustment`, by sorted unit and year, which knows the errors' sources.
+
     >>> people = pd.DataFrame({"unit_id": "X", "year": range(2010, 2015), "population_at_risk": 1e6})
     >>> cases = people.assign(cases=[900, 800, None, 500, 400])
     >>> gap = fit_time_series(cases, people, notes=[]).table.iloc[2]
@@ -40,7 +45,7 @@ def fit_time_series(
     found: Notes = []
     reports = read_reports(cases, population, found)
     columns = read_covariates(covariates, reports)
-    plan = make_plan(reports, columns, groups, settings, group_settings, draws, seed, found)
+    plan = make_plan(reports, columns, groups, settings, group_settings, draws, seed, adjustment, found)
     series = run_plan(plan, mapper, found)
     notes.extend(found)
     return series

@@ -53,6 +53,9 @@ def observe(reports: Reports, settings: Settings) -> Observations:
         floor = np.where(np.isfinite(smallest), smallest, floor)
     with np.errstate(divide="ignore", invalid="ignore"):
         sd = np.where(lower > 0, np.log(upper / lower) / 2, np.log(upper / count)) / Z_95
+        sd = np.where(
+            reports.noisy, np.maximum(count / reports.offset, HALF_CASE) ** -0.5, sd
+        )  # that of a Poisson count
     sd = np.where(zero, _FIXED, np.fmax(sd, _FIXED))
     centre = np.log(np.where(count > 0, incidence, np.maximum(upper * scale, floor)))
     natural = seen & (settings.likelihood == "natural") & ~(zero & settings.tobit)

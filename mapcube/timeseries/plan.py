@@ -1,12 +1,14 @@
 """Splitting units into independent jobs, and gathering the results."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.stats.shared_errors import Adjustment, fill_years, scores
 from mapcube.timeseries.covariates import candidates_for
 from mapcube.timeseries.group import GroupFit, Job, fit_group
 from mapcube.timeseries.observations import HALF_CASE, per_case
@@ -29,6 +31,7 @@ class Plan:
     status: np.ndarray  # of each unit: "fitted", "borrowed", "zero" or "no data"
     jobs: list[Job]
     draws: int
+    factors: np.ndarray  # (units, years, draws), or 1: what the fitted draws are multiplied by
 
 
 def make_plan(
@@ -39,6 +42,7 @@ def make_plan(
     group_settings: Mapping[str, Settings] | None,
     draws: int,
     seed: int,
+    adjustment: Adjustment | None,
     notes: Notes,
     country: str | None = None,
     national_mean: np.ndarray | None = None,
@@ -47,6 +51,8 @@ def make_plan(
     check_sampling(draws, seed)
     names = _group_names(reports.units, groups, country)
     chosen = _settings_by_group(names, settings, group_settings)
+    sharing = np.array([chosen[name].shares_errors for name in names])
+    reports, factors = _shared(reports, adjustment or _from_bounds(reports, country, seed), sharing, draws)
     level = None if country is None else _typical_level(reports)
     status = _status(reports, np.array([chosen[name].zero_units for name in names]), level, notes)
     stage = "timeseries" if country is None else f"timeseries of {country}"
@@ -58,7 +64,29 @@ def make_plan(
                 candidates = candidates_for(group, part, columns, national_mean, own, notes)
                 jobs.append(Job(stage, group, part, candidates, own, level, draws, seed))
     problems.raise_any()
-    return Plan(reports, names, status, jobs, draws)
+    return Plan(reports, names, status, jobs, draws, factors)
+
+
+def _from_bounds(reports: Reports, country: str | None, seed: int) -> Adjustment:
+    sources = np.array([f"bounds of {country or unit}" for unit in reports.units])[:, None]
+    cases = np.array([reports.cases, reports.lower, reports.upper])
+    return Adjustment.from_bounds(cases, partial(scores, seed, sources))
+
+
+def _shared(reports: Reports, adjustment: Adjustment, sharing: np.ndarray, draws: int) -> tuple[Reports, np.ndarray]:
+    """The reports with the offsets of the units that are `sharing`, and the factors.
+
+    A gap has the factor of the nearest count, and a unit without data the mean of the others'.
+    """
+    counted = np.isfinite(reports.cases)
+    reports = replace(reports, offset=np.where(sharing[:, None] & counted, adjustment.offset, np.nan))
+    if not reports.noisy.any():
+        return reports, np.ones((1, 1, 1))
+    factors = np.where(reports.noisy[..., None], adjustment.factors(draws), np.float32(1))
+    factors[~(reports.cases > 0)] = np.nan
+    known = fill_years(factors)
+    factors[~known] = np.where(counted[~known].any(axis=1)[:, None, None], 1, factors[known].mean(axis=0))
+    return reports, factors
 
 
 def run_plan(plan: Plan, mapper: Mapper, notes: Notes) -> TimeSeries:
@@ -86,6 +114,7 @@ def run_plan(plan: Plan, mapper: Mapper, notes: Notes) -> TimeSeries:
     )
     middle = np.median(draws, axis=2)
     _note_tails(fits, draws.mean(axis=2) > _SKEWED * (middle + 1), notes)
+    draws *= plan.factors
     return TimeSeries(reports.units, reports.years, draws, middle, reports.at_risk, reports.cases, fits, notes)
 
 

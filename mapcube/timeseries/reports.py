@@ -19,13 +19,19 @@ class Reports:
     lower: np.ndarray
     upper: np.ndarray
     at_risk: np.ndarray
+    offset: np.ndarray  # cases for each one that was counted; NaN where the error is the year's own
+
+    @property
+    def noisy(self) -> np.ndarray:
+        """Counts that stand for more cases than were counted, or for an uncertain number."""
+        return (self.cases > 0) & np.isfinite(self.offset) & ((self.upper > self.lower) | (self.offset > 1 + 1e-9))
 
     @property
     def fixed(self) -> np.ndarray:
-        return self.upper <= self.lower
+        return (self.upper <= self.lower) & ~self.noisy
 
     def take(self, rows: np.ndarray) -> "Reports":
-        arrays = (each[rows] for each in (self.cases, self.lower, self.upper, self.at_risk))
+        arrays = (each[rows] for each in (self.cases, self.lower, self.upper, self.at_risk, self.offset))
         return Reports([self.units[row] for row in rows], self.years, *arrays)
 
     def refuse(self, bad: np.ndarray, name: str, fault: str) -> None:
@@ -50,7 +56,9 @@ def read_reports(cases: pd.DataFrame, population: pd.DataFrame, notes: Notes) ->
         )
     count, lower, upper = (as_array(counts, f"cases{end}", units, years) for end in ("", "_lower", "_upper"))
     at_risk = as_array(people, "population_at_risk", units, years)
-    reports = Reports(units, years, count, np.fmin(lower, count), np.fmax(upper, count), at_risk)
+    reports = Reports(
+        units, years, count, np.fmin(lower, count), np.fmax(upper, count), at_risk, np.full(count.shape, np.nan)
+    )
     reports.refuse(~(at_risk >= 0), "population", "population_at_risk is missing or negative; give it")
     reports.refuse((at_risk == 0) & (count > 0), "cases", "has cases but nobody at risk; correct either")
     return reports

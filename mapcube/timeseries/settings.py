@@ -26,6 +26,7 @@ class Settings:
     form: Literal["accumulated", "printed"] = "accumulated"
     likelihood: Literal["log", "natural"] = "log"
     threshold: Literal["half_case", "smallest"] = "half_case"
+    errors: Literal["shared", "independent"] = "shared"  # between bounds, from year to year
 
     def __post_init__(self) -> None:
         _check_choices(self)
@@ -44,6 +45,11 @@ class Settings:
             if not (isinstance(items, tuple | list) and all(isinstance(item, kind) for item in items)):
                 raise InputError(f"{name} is {items!r}; give a list of {what}")
             object.__setattr__(self, name, tuple(dict.fromkeys(items)))
+
+    @property
+    def shares_errors(self) -> bool:
+        """The paper's natural likelihood is one of independent errors."""
+        return self.errors == "shared" and self.likelihood == "log"
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,9 @@ def _check_choices(settings: Any) -> None:
                 raise InputError(f"{field.name} is {value!r}; use one of {listing(map(repr, choices))}")
 
 
-# Table S6
+_PRINTED = Settings(form="printed", likelihood="natural", threshold="smallest", errors="independent")
+
+# Table S6, and the model as it is printed
 NATIONAL_PRESETS = {
     "pv": Settings(long_term="own", covariates=(), tobit=False),
     "rt": Settings(tobit=False),
@@ -77,6 +85,7 @@ NATIONAL_PRESETS = {
     "simple_tobit_nc": Settings(covariates=()),
     "standalone_tobit": Settings(long_term="own", covariates=()),
     "standalone_tobit_c": Settings(long_term="own"),
+    "paper": _PRINTED,
 }
 
 # Table S8, and pv_tobit_nrt of Table S9. The one covariate of "onec" is the national mean, as it is there.
@@ -93,4 +102,5 @@ SUBNATIONAL_PRESETS = {
     "pv_tobit_nc": Settings(covariates=()),
     "pv_tobit_nrt": Settings(long_term="none"),
     "cluster_sep": Settings(long_term="none", tobit=False),
+    "paper": _PRINTED,
 }

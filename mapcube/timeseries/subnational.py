@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import WARN, InputError, Notes, listing
+from mapcube.stats.shared_errors import Adjustment
 from mapcube.timeseries.adding_up import (
     adjust_reports,
     central_estimates,
@@ -42,13 +43,15 @@ def fit_subnational(
     group_settings: Mapping[str, Settings] | None = None,
     adding_up: AddingUp | None = None,
     seed: int = 0,
+    adjustment: Adjustment | None = None,
     mapper: Mapper = map,
     notes: Notes = WARN,
 ) -> TimeSeries:
     """Draws of cases for all the units of `country`, which is a unit of `national`; draw k goes with its k.
 
     Arguments are those of `fit_time_series`. `groups` names clusters that are fitted apart; the other units
-    form one group, named after the country. The result's `total(country)` is their aggregate.
+    form one group, named after the country. The result's `total(country)` is their aggregate. The errors between
+    their bounds are shared with each other and with the country's.
 
     >>> from mapcube.timeseries import fit_time_series
     >>> whole = pd.DataFrame({"unit_id": "X", "year": [2010, 2011, 2012], "cases": 100, "population_at_risk": 1e4})
@@ -61,7 +64,7 @@ def fit_subnational(
     adding_up, reports = adding_up or AddingUp(), read_reports(cases, population, found)
     nation = _nation(national, str(country), reports.years)
     columns, draws = read_covariates(covariates, reports), nation.draws.shape[1]
-    model = columns, groups, settings, group_settings, draws, seed
+    model = columns, groups, settings, group_settings, draws, seed, adjustment
     if adding_up.proportional:
         zero = make_plan(reports, *model, [], nation.name, nation.log_incidence).status == "zero"
         reports = adjust_reports(reports, nation.reported, zero, found)
@@ -72,7 +75,7 @@ def fit_subnational(
     tied = (np.isfinite(nation.reported) | (adding_up.total == "modelled")) & (adding_up.total != "aggregate")
     _add_up(series.draws, plan, nation, tied, found)
     notes.extend(found)
-    totals = np.where(tied, nation.cases, np.median(series.draws.sum(axis=0), axis=1))
+    totals = np.where(tied, nation.cases, np.median((series.draws / _positive(plan.factors)).sum(axis=0), axis=1))
     return replace(series, cases=central_estimates(series.draws, totals))
 
 
@@ -90,6 +93,10 @@ def _nation(national: TimeSeries, country: str, years: np.ndarray) -> _Nation:
     return _Nation(country, national.draws[cells], national.cases[cells], national.reported[cells], logs - logs.mean())
 
 
+def _positive(factors: np.ndarray) -> np.ndarray:
+    return np.maximum(factors, 1e-9)
+
+
 def _add_up(draws: np.ndarray, plan: Plan, nation: _Nation, tied: np.ndarray, notes: Notes) -> None:
     reports, overruled = plan.reports, []
     at_risk = reports.at_risk * (plan.status != "zero")[:, None]
@@ -102,7 +109,9 @@ def _add_up(draws: np.ndarray, plan: Plan, nation: _Nation, tied: np.ndarray, no
             )
         free = ~fixed & (at_risk[:, year] > 0)
         if np.isfinite(nation.reported[year]):
-            own = condition(own, total, free)
+            factors = np.broadcast_to(plan.factors, draws.shape)[:, year]
+            shared = np.average(factors, axis=0, weights=own.mean(axis=1) + HALF_CASE)
+            own = condition(own, total, free, _positive(shared))
         draws[:, year] = scale_to(own, total, at_risk[:, year] * (free if free.any() else 1))
         if not np.allclose(draws[fixed, year], reports.cases[fixed, year, None], rtol=1e-6):
             overruled.append(reports.years[year])

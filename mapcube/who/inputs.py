@@ -10,7 +10,7 @@ from mapcube.surveillance.figures import all_species
 from mapcube.surveillance.inputs import typed_reports
 from mapcube.surveillance_columns import PUBLISHED
 from mapcube.unit_frames import KEYS, Z_95, check_bounds, refuse, require, tidy
-from mapcube.who.distributions import range_means
+from mapcube.who.distributions import HIGH, range_means
 from mapcube.who.settings import WhoSettings
 
 _COUNTS = ("confirmed", "imported", "indigenous", "introduced", "presumed", "tested", "population")
@@ -60,9 +60,7 @@ def check_inputs(inputs: pd.DataFrame, settings: WhoSettings, notes: Notes) -> p
     check_bounds(rows, "inputs", "disruption", most=1)
     refuse(rows, rows["passive_positivity"] == 0, "inputs", "passive_positivity is 0 and gives no ratio; empty it")
     rows = rows.sort_values(KEYS, ignore_index=True)
-    return rows.assign(
-        **_cases(rows, notes), **_completeness(rows, settings.completeness_peak, notes), **_care(rows, "inputs")
-    )
+    return rows.assign(**_cases(rows, notes), **_completeness(rows, settings, notes), **_care(rows, "inputs"))
 
 
 def assumed_moments(assumed: Mapping[str, Mapping[str, float]]) -> dict[str, np.ndarray]:
@@ -102,14 +100,23 @@ def _cases(rows: pd.DataFrame, notes: Notes) -> dict[str, pd.Series]:
     return {"local": local, "positivity": rows["positivity"].fillna(counted_rate.mask(impossible))}
 
 
-def _completeness(rows: pd.DataFrame, peak: float, notes: Notes) -> dict[str, pd.Series]:
+def _completeness(rows: pd.DataFrame, settings: WhoSettings, notes: Notes) -> dict[str, pd.Series]:
     """A range stands as its mean."""
-    lower, upper, means = rows["completeness_lower"], rows["completeness_upper"], range_means(peak)
+    lower, upper, means = (
+        rows["completeness_lower"],
+        rows["completeness_upper"],
+        range_means(settings.completeness_peak),
+    )
     ranged = pd.Series([means.get(pair, np.nan) for pair in zip(lower, upper, strict=True)], dtype=float)
     fault = "completeness_lower and _upper must be 0 and 0.5, 0.5 and 0.8, or 0.8 and 1; correct them"
     refuse(rows, (lower.notna() | upper.notna()) & ranged.isna(), "inputs", fault)
     _note(rows, rows["completeness"] == 0, "a completeness of 0 was taken as unknown", notes)
     value = rows["completeness"].replace(0, np.nan)
+    jump = (
+        "a completeness of 80% or less counts only by WHO's range for it, so cases jump by a quarter as it falls to "
+        "80% and 2.6-fold as it falls to 50%, whatever malaria does"
+    )
+    _note(rows, (value <= HIGH) & settings.uncertainty, jump, notes)
     return {"completeness": value.fillna(ranged), "is_range": 1.0 * value.isna()}
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError
-from mapcube.stats.shared_errors import spread
+from mapcube.stats.shared_errors import between, scores
 from mapcube.stats.streams import stream
 from mapcube.unit_frames import KEYS, check_bounds, refuse, tidy
 from mapcube.who.distributions import even_fractions
@@ -47,16 +47,21 @@ class Modelled:
             return now
         if isinstance(before, Gap) or not before.draws.any() or (country, last) not in self._at_risk:
             return Gap(f"The splice needs people at risk and Method 2's cases in {last}")
-        change = now.draws.mean() / before.draws.mean()
+        overall = now.draws.mean() / before.draws.mean()
+        change = np.divide(now.draws, before.draws, out=np.full(len(now.draws), overall), where=before.draws > 0)
+        change *= overall / change.mean() if overall else 0  # a mean of ratios is above the ratio of means
+        earlier = self._from_earlier(country, last)
+        draws, mean = earlier.draws * change, earlier.draws.mean()
+        sectors = earlier.sectors * (draws.mean() / mean if mean else 0)
         note = f"The earlier series in {last}, times the model's change since"
-        return self._from_earlier(country, last).scaled(change).labelled("2 spliced", note)
+        return Estimate("2 spliced", draws, sectors, variances(model=draws.var()), note)
 
     def _from_earlier(self, country: str, year: int) -> Estimate:
         cases, lower, upper = self._earlier[country][year] * self._at_risk[country, year]
         draws = np.array([cases])
         if self._settings.uncertainty and upper > lower:
-            rng = stream(self._settings.seed, "earlier series", country, year)
-            draws = rng.permutation(spread(np.array([cases, lower, upper]), self._settings.draws))
+            order = scores(self._settings.seed, f"earlier series of {country}", self._settings.draws)
+            draws = between(np.array([cases, lower, upper]), order)
         return Estimate("", draws, self._split(country, year) * cases, variances(model=draws.var()))
 
     def _disrupted(self, country: str, year: int) -> Estimate | Gap:

@@ -1,30 +1,33 @@
-"""Each parameter of Method 1, from the nearest place that has it (WHO 2024, 4.c and 4.f)."""
+"""Each parameter of Method 1, from the nearest place that has it (WHO 2024, 4.c and 4.f), and its draws."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.random import Generator
 
+from mapcube.stats.shared_errors import scores
+from mapcube.stats.streams import stream
+from mapcube.who import distributions
 from mapcube.who.inputs import CARE_MOMENTS, assumed_moments
 from mapcube.who.settings import WhoSettings
 
 _COLUMNS = {"positivity": ["positivity"], "completeness": ["completeness", "is_range"]}
 
+_Sources = tuple[tuple[str, float], ...]  # the names of the errors in one figure, and their weights
+
 
 @dataclass(frozen=True)
 class Choices:
-    """The values whose distributions are mixed in equal shares, and where they came from."""
+    """The figures whose distributions are mixed in equal shares, and where they came from."""
 
     values: np.ndarray  # (choices, parameters)
     origin: str
-
-    def for_draws(self, rng: Generator, size: int) -> np.ndarray:
-        """(parameters,), or (parameters, draws) if there is a choice."""
-        return self.values[0] if len(self.values) == 1 else self.values[rng.integers(len(self.values), size=size)].T
+    sources: tuple[_Sources, ...] = ()  # of each choice
+    pool: str = ""  # names the choice among several, which is the same for all who borrow from them
 
     @property
     def mean(self) -> np.ndarray:
@@ -42,9 +45,10 @@ class Parameters:
             if unit != country:
                 self.parts[country].append(unit)
         self._regions, self._assumed = regions, assumed_moments(settings.assumed_care_seeking)
+        self._settings, self._mixtures = settings, dict[tuple[object, ...], np.ndarray]()
         rows = rows.assign(region=rows["unit_id"].map(regions))
         self._known = {
-            (name, place, key): own[columns].to_numpy()
+            (name, place, key): (own[columns].to_numpy(), tuple(map(_reported, own["country"], own["year"])))
             for name, columns in _COLUMNS.items()
             for place in ("unit_id", "country", "region")
             for key, own in rows.dropna(subset=name).groupby(place)
@@ -60,11 +64,15 @@ class Parameters:
         """Positivity or completeness."""
         row, country = self.rows[unit, year], self.country[unit]
         if not np.isnan(getattr(row, name)):
-            return Choices(np.array([[getattr(row, column) for column in _COLUMNS[name]]]), "reported")
+            values = np.array([[getattr(row, column) for column in _COLUMNS[name]]])
+            return Choices(values, "reported", (_reported(country, year),))
         places = {"other years": ("unit_id", unit), "country": ("country", country)}
         for origin, place in (places | {"region": ("region", self._regions.get(country, ""))}).items():
             if (name, *place) in self._known:
-                return Choices(self._known[name, *place], origin)
+                values, sources = self._known[name, *place]
+                return Choices(values, origin, sources, pool=place[1] if origin == "region" else country)
+        if name == "completeness" and self._settings.assumed_completeness:
+            return Choices(np.array([[self._settings.assumed_completeness, 0]]), "assumed")
         return None
 
     def care_seeking(self, unit: str, year: int) -> Choices | None:
@@ -73,13 +81,56 @@ class Parameters:
             if place in self._surveys:
                 years = self._surveys[place][0]
                 origin = "survey" if year in years else "interpolated" if years[0] < year < years[-1] else "held"
-                return Choices(np.array([self._in_year(place, year)]), origin if place == unit else "country")
+                return self._surveyed([place], year, origin if place == unit else "country")
             if place in self._assumed:
-                return Choices(self._assumed[place][None], "assumed")
-        region = self._regions.get(country)
+                return Choices(self._assumed[place][None], "assumed", (((f"assumed as {self._assumed[place]}", 1.0),),))
+        region = self._regions.get(country, "")
         lenders = [place for place in self._surveys if region and self._regions.get(place) == region]
-        return Choices(np.array([self._in_year(place, year) for place in lenders]), "region") if lenders else None
+        return self._surveyed(lenders, year, "region", region) if lenders else None
 
-    def _in_year(self, unit: str, year: int) -> list[float]:
-        years, *moments = self._surveys[unit]
-        return [np.interp(year, years, values) for values in moments]
+    def draws(self, name: str, choices: Choices) -> np.ndarray:
+        """Of positivity, completeness, or "public" or "private" care seeking. A figure with no source is exact."""
+        if not choices.sources:
+            return choices.values[0, :1]
+        if len(choices.values) == 1:
+            return self._law(name, choices.values[0])(self._score(name, choices.sources[0]))
+        if (key := (name, choices.pool, choices.sources, choices.values.tobytes())) not in self._mixtures:
+            settings, kind = self._settings, name if name in _COLUMNS else "care seeking"
+            fractions = distributions.even_fractions(
+                stream(settings.seed, "lender", kind, choices.pool), settings.draws
+            )
+            chosen, drawn = (fractions * len(choices.values)).astype(int), np.empty(settings.draws)
+            for k, (values, sources) in enumerate(zip(choices.values, choices.sources, strict=True)):
+                drawn[chosen == k] = self._law(name, values)(self._score(name, sources)[chosen == k])
+            self._mixtures[key] = drawn
+        return self._mixtures[key]
+
+    def _law(self, name: str, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        if name == "positivity":
+            return partial(distributions.positivity, rate=values[0])
+        if name == "completeness":
+            peak = self._settings.completeness_peak
+            return partial(distributions.completeness, value=values[0], is_range=values[1], peak=peak)
+        mean, sd = values[CARE_MOMENTS.index(name) :][:2]
+        return partial(distributions.beta, mean=mean, sd=sd)
+
+    def _score(self, name: str, sources: _Sources) -> np.ndarray:
+        names, weights = np.array([f"{name} {source}" for source, _ in sources]), np.array([own for _, own in sources])
+        return weights @ scores(self._settings.seed, names, self._settings.draws) / np.linalg.norm(weights)
+
+    def _surveyed(self, units: list[str], year: int, origin: str, pool: str = "") -> Choices:
+        """A year between two surveys has the errors of both."""
+        values, sources = [], []
+        for unit in units:
+            years, *moments = self._surveys[unit]
+            weights = [np.interp(year, years, own) for own in np.eye(len(years))]
+            values.append([np.interp(year, years, own) for own in moments])
+            sources.append(
+                tuple((f"in {unit}'s survey of {at:.0f}", own) for at, own in zip(years, weights, strict=True) if own)
+            )
+        return Choices(np.array(values), origin, tuple(sources), pool)
+
+
+def _reported(country: str, year: int) -> _Sources:
+    """A country's units are measured by one reporting system, so their figures of a year err together."""
+    return ((f"reported by {country} in {year}", 1.0),)

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
+from scipy.special import ndtr
 
 from mapcube.errors import InputError, listing
-from mapcube.stats.streams import stream
+from mapcube.stats.shared_errors import scores
 from mapcube.who import distributions
 from mapcube.who.estimate import Estimate, Gap, added, variances
 from mapcube.who.parameters import Choices, Parameters
@@ -75,7 +75,7 @@ class Reported:
         missed = self._missed_by_testing(unit, year)
         included = any(rule_for(self.settings.private_included, place, year) for place in (unit, row.country))
         factor = self.parameters.active_factor.get(row.country, (1.0, 0.0))
-        rates = self._drawn(choices, factor, unit, year) if self.settings.uncertainty else _stated(choices, factor[0])
+        rates = self._drawn(choices, factor, row.country) if self.settings.uncertainty else _stated(choices, factor[0])
         working = {
             "confirmed": local,
             "missed_by_testing": missed,
@@ -90,20 +90,15 @@ class Reported:
         note = "Care seeking is assumed" if choices["care_seeking"].origin == "assumed" else ""
         return replace(adjust(local + missed, presumed, rates, included), note=note, working=working)
 
-    def _drawn(self, choices: Mapping[str, Choices], factor: tuple[float, float], unit: str, year: int) -> Rates:
-        size, own = self.settings.draws, partial(stream, self.settings.seed, "method 1", unit, year)
-        positivity, active_factor = np.zeros(1), np.array(factor[:1])
-        if choices["positivity"] is not _UNUSED:
-            rng = own("positivity")
-            positivity = distributions.positivity(rng, choices["positivity"].for_draws(rng, size)[0], size)
-        rng = own("completeness")
-        value, is_range = choices["completeness"].for_draws(rng, size)
-        completeness = distributions.completeness(rng, value, is_range, self.settings.completeness_peak, size)
-        rng = own("care seeking")
-        care = distributions.care_seeking(rng, choices["care_seeking"].for_draws(rng, size), size)
-        if factor[1]:
-            active_factor = distributions.truncated_normal(own("active detection"), *factor, np.inf, size)
-        return Rates(positivity, completeness, *care, own("not seeking").random(size), active_factor)
+    def _drawn(self, choices: Mapping[str, Choices], factor: tuple[float, float], country: str) -> Rates:
+        positivity, completeness = (
+            self.parameters.draws(name, choices[name]) for name in ("positivity", "completeness")
+        )
+        care = (self.parameters.draws(name, choices["care_seeking"]) for name in ("public", "private"))
+        sources = np.array([f"fevers that get no care in {country}", f"active detection in {country}"])
+        untreated, active = scores(self.settings.seed, sources, self.settings.draws).astype(float)
+        active_factor = distributions.truncated_normal(active, *factor, np.inf)
+        return Rates(positivity, completeness, *distributions.care_seeking(*care), ndtr(untreated), active_factor)
 
     def _missed_by_testing(self, unit: str, year: int) -> float:
         rule = rule_for(self.settings.disrupted_testing, unit, year)

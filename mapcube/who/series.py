@@ -49,7 +49,7 @@ class CountrySeries:
         if gap := next((own for own, _ in results if isinstance(own, Gap)), None):
             return Gap(f"{gap.reason}, which the mixture needs")
         parts = [own for own, _ in results if isinstance(own, Estimate)]
-        mixture = mixed(parts, [share for _, share in results], self.settings, self.country, year)
+        mixture = mixed(parts, [share for _, share in results], self.settings, self.country, "methods")
         note = ". ".join([f"{weight:.0%} from Method 2", *(own.note for own in parts if own.note)])
         working = {name: value for own in parts for name, value in own.working.items()}
         return replace(mixture, method="1+2", note=note, working=working)
@@ -72,5 +72,5 @@ class CountrySeries:
         self, year: int, weights: Mapping[int, float], known: Mapping[int, Estimate], method: str
     ) -> Estimate:
         grown = [known[other].scaled(self.population[year] / self.population[other]) for other in weights]
-        mixture = mixed(grown, list(weights.values()), self.settings, self.country, year)
+        mixture = mixed(grown, list(weights.values()), self.settings, self.country, "years")
         return mixture.labelled(method, f"From {listing(weights)}, with population growth")

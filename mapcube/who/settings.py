@@ -98,6 +98,7 @@ class WhoSettings:
     uncertainty: bool = True
     draws: int = 10_000
     seed: int = 0
+    assumed_completeness: float | None = None  # where neither the country nor its region has a figure
 
     def __post_init__(self) -> None:
         check_sampling(self.draws, self.seed)
@@ -107,6 +108,8 @@ class WhoSettings:
             raise InputError(f"completeness_peak is {self.completeness_peak}; give a fraction from 0.8 to 1")
         if self.treatment_effect is not None and not 0 <= self.treatment_effect < 1:
             raise InputError(f"treatment_effect is {self.treatment_effect}; give a fraction from 0 to below 1")
+        if self.assumed_completeness is not None and not 0 < self.assumed_completeness <= 1:
+            raise InputError(f"assumed_completeness is {self.assumed_completeness}; give a fraction above 0")
         for unit, share in self.share_at_risk.items():
             if not 0 <= share <= 1:
                 raise InputError(f"share_at_risk of {unit} is {share}; give a fraction from 0 to 1")

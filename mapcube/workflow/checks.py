@@ -10,9 +10,13 @@ from mapcube.runs.changes import moved_units
 from mapcube.runs.faults import rows_named
 from mapcube.runs.stored_run import StoredRun
 from mapcube.stages.stage import Outputs
+from mapcube.surveillance.exclusions import LISTED, NO_ANCHOR, TOO_HIGH
 from mapcube.workflow.publish_config import Publish
 
 _MOST_UNCONVERGED = 0.1  # of a fit's members
+_MOST_EXCLUDED = 0.05  # of a level's reported cases
+_LEAST_MAPPED, _CHANCE = 0.8, 4  # of a unit's confirmed cases, if it is also so many Poisson sds below them
+_ALLOW_LOST = "To publish all the same, set [publish] allow_lost_cases = true."
 _COUNTS = ("population", "cases", "incidence", "prevalence", "deaths")  # columns that begin so are never negative
 
 
@@ -22,6 +26,9 @@ def failed_checks(settings: Publish, outputs: Outputs, run: StoredRun, previous:
     found = [fault for name, table in tables.items() for fault in _ranges(name, table)]
     found += [fault for check in outputs.checks for fault in check(run)]
     found += _convergence(settings, tables, run.manifest["config"]["members"])
+    if run.manifest["config"]["surveillance"] and not settings.allow_lost_cases:
+        audit = tables["surveillance"][~tables["surveillance"]["exclusion"].isin([LISTED, NO_ANCHOR])]
+        found += [*_excluded(audit), *(_unmapped(audit, tables) if run.has_map else ())]
     if previous:
         found += _change(settings, previous, run)
     return found
@@ -50,6 +57,37 @@ def _convergence(settings: Publish, tables: dict[str, pd.DataFrame], members: in
         if failed.any():
             fits = counted(int(failed.sum()), "fit")
             yield f"Convergence: {fits} in table '{name}' did not converge: {rows_named(table, failed)}. {remedy}"
+
+
+def _excluded(audit: pd.DataFrame) -> Iterator[str]:
+    for level, rows in audit.assign(cases=audit["reported_cases"].fillna(audit["confirmed"])).groupby(
+        "level", sort=False
+    ):
+        lost = rows[~rows["usable"] & (rows["cases"] > 0)].sort_values("cases", ascending=False, kind="stable")
+        if lost["cases"].sum() > _MOST_EXCLUDED * rows["cases"].sum():
+            remedy = "Supply what these reports lack"
+            if lost["exclusion"].str.startswith(TOO_HIGH).any():
+                remedy = "Check their populations, or raise [surveillance.outliers] incidence or sparse_incidence"
+            yield (
+                f"Lost cases: exclusions remove {lost['cases'].sum() / rows['cases'].sum():.0%} of the reported cases "
+                f"of level '{level}' ({listing(lost['exclusion'].unique(), 3)}): "
+                f"{rows_named(lost, lost['cases'] > 0)}. {remedy}. {_ALLOW_LOST}"
+            )
+
+
+def _unmapped(audit: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
+    for level, rows in audit.groupby("level", sort=False):
+        if level in tables:
+            both = rows[["unit_id", "year", "confirmed"]].merge(tables[level])
+            least = np.minimum(
+                _LEAST_MAPPED * both["confirmed"], both["confirmed"] - _CHANCE * both["confirmed"] ** 0.5
+            )
+            if len(low := both[both["cases"] < least]):
+                places = (f"{u.name} in {u.year} ({u.cases:,.0f} of {u.confirmed:,.0f})" for u in low.itertuples())
+                yield (
+                    f"Lost cases: the map has far fewer cases than were confirmed in {listing(places, 4)}. Look at "
+                    f"their exclusions, at `imax` and `anchor_years`, or rake to level '{level}'. {_ALLOW_LOST}"
+                )
 
 
 def _change(settings: Publish, previous: StoredRun, run: StoredRun) -> Iterator[str]:

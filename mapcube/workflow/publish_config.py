@@ -12,6 +12,9 @@ class Publish(Section):
 
     converged: Literal["map", "all", "none"] = "map"
     """The fits that must converge: the map's, with 90% of their members; those of every stage; or none."""
+    allow_lost_cases: bool = False
+    """Publish although exclusions remove over 5% of a level's reported cases, or the map gives a unit under 80% of its
+    confirmed cases. What `surveillance.exclusions` lists is always allowed."""
     max_change: float | None = Field(None, ge=0)
     """The most that a unit's cases in a year may differ from the published run's, as a fraction of them."""
     change_level: str | None = None

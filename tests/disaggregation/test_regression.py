@@ -121,7 +121,7 @@ def test_small_adjusted_counts_with_one_true_rate_make_no_hotspots():
     ids, people, rng = np.arange(100).astype(str), np.full(100, 1e4), np.random.default_rng(0)
     hierarchy = Hierarchy((Level("district", ids, ids, np.arange(100)),))
     cases = np.outer([1.5, 1, 2], rng.poisson(2, 100))
-    offset = Adjustment.from_bounds(cases[..., None], np.array("survey"), 0).offset[:, 0]
+    offset = Adjustment.from_bounds(cases[..., None], np.zeros).offset[:, 0]
     pieces = Pieces(np.arange(100), people, np.zeros((100, 0)), np.zeros((100, 3)))
     data = observe(hierarchy, [cases], people, 2020, [], {0: offset})
     model = Regression(pieces, data, Layout(None, np.arange(100), 0.01, 0.0), Settings(field=False, link="log")).model

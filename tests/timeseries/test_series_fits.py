@@ -211,7 +211,7 @@ def test_any_counts_give_ordered_series_that_add_up(a, b, total, factor, proport
     series, national = states(rows, nation, adding_up=AddingUp("modelled", proportional))
     assert (series.draws >= 0).all()
     assert series.draws.sum(axis=0) == pytest.approx(national)
-    assert series.cases.sum(axis=0) == pytest.approx(np.median(national, axis=1))
+    assert series.cases.sum(axis=0) == pytest.approx(fit(nation, draws=200).cases[0])
     assert series.table.eval("cases_lower <= cases <= cases_upper").all()
 
 

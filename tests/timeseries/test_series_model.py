@@ -91,7 +91,9 @@ def test_draws_match_summing_over_every_variance():
 def settled(cases, half_width, settings):
     """The approximate posterior of one unit of 1,000 people, and draws from its prior."""
     model, cases = small_model(1)[0], np.array([cases], dtype=float)
-    reports = Reports(["a"], YEARS, cases, cases - half_width, cases + half_width, np.full((1, 8), 1000.0))
+    reports = Reports(
+        ["a"], YEARS, cases, cases - half_width, cases + half_width, np.full((1, 8), 1000.0), cases * np.nan
+    )
     data, variances = observe(reports, settings), np.array([[0.2, 0.2, 0.05]])
     sites, converged = settle(model, data, data.first_sites(), variances, 0.0)
     assert converged

@@ -10,8 +10,8 @@ SIZE = 100_000
 
 
 @pytest.fixture
-def rng():
-    return np.random.default_rng(0)
+def score():
+    return np.random.default_rng(0).standard_normal(SIZE)
 
 
 def assert_drawn_from(draws, law):
@@ -28,14 +28,14 @@ def beta(mean, sd):
 
 
 @pytest.mark.parametrize("rate", [0.002, 0.3, 1.0])
-def test_positivity_is_a_truncated_normal(rng, rate):
+def test_positivity_is_a_truncated_normal(score, rate):
     sd = 0.244 * rate**0.5547
     law = stats.truncnorm(-rate / sd, (1 - rate) / sd, rate, sd)
-    assert_drawn_from(distributions.positivity(rng, rate, SIZE), law)
+    assert_drawn_from(distributions.positivity(score, rate), law)
 
 
-def test_no_positive_test_gives_no_positive_draw(rng):
-    assert not distributions.positivity(rng, 0.0, 100).any()
+def test_no_positive_test_gives_no_positive_draw(score):
+    assert not distributions.positivity(score, 0.0).any()
 
 
 @pytest.mark.parametrize(
@@ -51,19 +51,21 @@ def test_no_positive_test_gives_no_positive_draw(rng):
         (0.3, 1, 0.8, stats.triang(1, 0, 0.5)),
     ],
 )
-def test_completeness(rng, value, is_range, peak, law):
-    assert_drawn_from(distributions.completeness(rng, value, is_range, peak, SIZE), law)
+def test_completeness(score, value, is_range, peak, law):
+    assert_drawn_from(distributions.completeness(score, value, is_range, peak), law)
 
 
-def test_care_seeking_is_beta_and_adds_up_to_one(rng):
-    public, private, nobody = distributions.care_seeking(rng, np.array([0.4, 0.03, 0.1, 0.02]), SIZE)
+def test_care_seeking_is_beta_and_adds_up_to_one(score):
+    public, private, nobody = distributions.care_seeking(
+        distributions.beta(score, 0.4, 0.03), distributions.beta(score[::-1], 0.1, 0.02)
+    )
     assert_drawn_from(public, beta(0.4, 0.03))
     assert_drawn_from(private, beta(0.1, 0.02))
     assert np.allclose(public + private + nobody, 1)
-    crowded = distributions.care_seeking(rng, np.array([0.7, 0.1, 0.3, 0.1]), SIZE)
+    crowded = distributions.care_seeking(distributions.beta(score, 0.7, 0.1), distributions.beta(score[::-1], 0.3, 0.1))
     assert np.allclose(sum(crowded), 1)
     assert np.min(crowded) >= 0
 
 
-def test_the_active_detection_factor_is_normal_and_never_negative(rng):
-    assert_drawn_from(distributions.truncated_normal(rng, 0.5, 0.4, np.inf, SIZE), stats.truncnorm(-1.25, 99, 0.5, 0.4))
+def test_the_active_detection_factor_is_normal_and_never_negative(score):
+    assert_drawn_from(distributions.truncated_normal(score, 0.5, 0.4, np.inf), stats.truncnorm(-1.25, 99, 0.5, 0.4))

@@ -74,4 +74,4 @@ def _species_as_shares(figures: pd.DataFrame, name: str, notes: Notes) -> pd.Dat
     local = unlike & (indigenous > 0)  # the species of imported cases say nothing about local ones
     mixed = figures["indigenous_mixed"].fillna(0)
     shares = {f"{each}_share": ((figures[f"indigenous_{each}"] + mixed) / typed).where(local) for each in SPECIES}
-    return figures.assign(**figures[parts].mask(unlike, axis=0), **shares)
+    return figures.assign(**figures[parts].mask(unlike, axis=0), **shares, typed=typed.where(local))

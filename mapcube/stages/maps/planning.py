@@ -163,6 +163,13 @@ def _plan_region(
             f"region '{section.name}' has a count for {listing(wanted)}. Check `years`, `anchor_years` and the "
             "tables' `year` columns."
         )
+    if config.model.settings.uncertainty == "bootstrap":
+        fixed = [year for year, own in observations.items() if not (own.level.any() or (own.upper > own.lower).any())]
+        if fixed:
+            raise InputError(
+                f"[model]: the bootstrap has nothing to resample in region '{section.name}' in {listing(fixed)}, so "
+                'its intervals would have no width. Use uncertainty = "posterior", or give bounds or a finer level.'
+            )
     if empty := [year for year in wanted if year not in observations]:
         notes.append(
             f"Region '{section.name}' has no counts for {listing(empty)}, so its surface there is blended from the "

@@ -122,6 +122,9 @@ class Sdg333(Section):
     """Surveys of care seeking. A unit's own come first."""
     assumed: list[Assumed] = []
     """Assumed care seeking. One without `units` is for regions with no survey."""
+    assumed_completeness: float | None = Field(None, gt=0, le=1)
+    """The reporting completeness, as a fraction, where neither the country nor its region has a figure. It is taken as
+    stated, and not by WHO's ranges."""
     modelled: list[Draws] = []
     """The draws of Method 2."""
     earlier: EarlierSeries | None = None

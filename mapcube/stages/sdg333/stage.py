@@ -19,6 +19,7 @@ from mapcube.stages.sdg333.reading import read_draws, read_earlier, read_who_inp
 from mapcube.stages.sources import Reader
 from mapcube.stages.stage import Context, Outputs, Stage
 from mapcube.stages.surveillance import RawReports
+from mapcube.stats.shared_errors import Adjustment
 from mapcube.unit_frames import as_array, as_frame, refuse
 from mapcube.who import (
     DisruptedTesting,
@@ -138,6 +139,11 @@ def _named(table: pd.DataFrame, keys: Keys) -> pd.DataFrame:
     return table
 
 
+def _draws(indicator: Indicator, units: list[str], years: np.ndarray, draws: int) -> np.ndarray:
+    """(units, years, draws), and zero where there is no estimate."""
+    return np.array([[np.resize(indicator.draws.get((unit, year), 0.0), draws) for year in years] for unit in units])
+
+
 def _hand_to_map(context: Context, rake: Rake | None, estimates: Estimates, indicator: Indicator) -> None:
     """The estimates become the raking totals of their levels, and the map's data where it has no other."""
     years, given = np.array(context.years), []
@@ -150,14 +156,14 @@ def _hand_to_map(context: Context, rake: Rake | None, estimates: Estimates, indi
         stranded = (estimate[0] > 0) & (level.total(estimates.masked_census.at_risk) == 0)
         fault = "has cases, but the map has nobody at risk there; correct the mask or the population"
         refuse(as_frame(units, years), stranded.ravel(), "sdg333", fault)
-        draws = np.zeros((*known.shape, context.members))
-        for unit, year in np.argwhere(known):
-            draws[unit, year] = indicator.draws[units[unit], years[year]][: context.members]
-        totals = estimates.totals.setdefault(depth, np.full(draws.shape, np.nan))
-        totals[known] = members_of(draws, estimate, context.members)[known]
-        estimate[1:, estimate[2] == estimate[1]] = np.nan
-        lacking = known & np.isnan(estimates.cases[depth][0])
-        estimates.cases[depth][:, lacking] = estimate[:, lacking]
+        draws = partial(_draws, indicator, units, years)
+        totals = estimates.totals.setdefault(depth, np.full((*known.shape, context.members), np.nan))
+        totals[known] = members_of(draws(context.members), estimate, context.members)[known]
+        counted = as_array(indicator.working, "confirmed", units, years)
+        adjustment = Adjustment.from_bounds(estimate, draws, np.where(counted > 0, counted, estimate[1].clip(1)))
+        data = np.where(np.isnan(estimates.cases[depth][0]), estimate, np.nan)
+        data[1:, estimate[2] == estimate[1]] = np.nan
+        estimates.put(depth, data, adjustment)
         given.append(level.name)
     if not rake or rake.level not in given:
         context.notes.append("The map is not raked to a level that sdg333 estimates, so its totals differ from those.")

@@ -16,8 +16,8 @@ class SeriesModel(Section):
     """The model of a time series."""
 
     preset: str | None = None
-    """The name of a variant in Tables S6 (national) and S8 (subnational) of Battle et al. (2019). A group or cluster
-    without one inherits its section's settings."""
+    """The name of a variant in Tables S6 (national) and S8 (subnational) of Battle et al. (2019), or "paper" for the
+    model as it is printed there. A group or cluster without one inherits its section's settings."""
     long_term: Literal["shared", "own", "none"] | None = None
     """A long-term trend that is "shared" by the group (the default), or each unit's "own"."""
     short_term: bool | None = None
@@ -51,6 +51,9 @@ class SeriesModel(Section):
     """Errors are normal in the "log" of incidence (the default), or in incidence itself."""
     threshold: Literal["half_case", "smallest"] | None = None
     """The Tobit threshold: half a case (the default), or the smallest positive value."""
+    errors: Literal["shared", "independent"] | None = None
+    """The errors of adjusted reports and of counts with bounds are "shared" as their sources are (the default), or
+    "independent" from year to year, as in the paper and with the "natural" likelihood."""
 
     def settings(self, presets: Mapping[str, Settings], inherited: Settings | None = None) -> Settings:
         """Its keys over its preset, or else over what it inherits. A covariate is tried only if it is named."""

@@ -59,7 +59,10 @@ def series_tables(
     return tables
 
 
-def hand_to_map(context: Context, rake: Rake | None, estimates: Estimates, families: Sequence[Family]) -> None:
+def hand_to_map(
+    context: Context, rake: Rake | None, shares_errors: bool, estimates: Estimates, families: Sequence[Family]
+) -> None:
+    """A map that `shares_errors` keeps the counts that it has, and takes only the series' other years as data."""
     keys = estimates.keys
     totals: dict[str, np.ndarray] = {}
     draws: dict[str, np.ndarray] = {}
@@ -71,7 +74,7 @@ def hand_to_map(context: Context, rake: Rake | None, estimates: Estimates, famil
             for year in np.flatnonzero(np.isclose(series.draws.sum(axis=0), draws[family.parent]).all(axis=1)):
                 members[:, year] = tie(members[:, year], totals[family.parent][year])
         else:  # a count that was fixed stays a plain count, and one that was a sum is not counted again
-            taken = (estimate[2] > estimate[1]) | np.isnan(series.reported)
+            taken = ((estimate[2] > estimate[1]) & (not shares_errors)) | np.isnan(series.reported)
             modelled = np.full(estimates.cases[0].shape, np.nan)
             modelled[:, rows] = np.where(taken, estimate, np.nan)
             estimates.put(0, modelled)

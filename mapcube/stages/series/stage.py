@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from mapcube.runs.model import Pixels
 from mapcube.runtime.cache import ARRAYS, Entry
 from mapcube.stages.estimates import Estimates, Keys
 from mapcube.stages.geography import Groups, regions_of
-from mapcube.stages.maps import Rake
+from mapcube.stages.maps import ModelSection, Rake
 from mapcube.stages.series.config import SeriesGroup, SeriesModel, Subnational, Timeseries
+from mapcube.stages.series.counts import SeriesCounts, series_counts
 from mapcube.stages.series.outputs import Family, UrbanRuralParts, hand_to_map, series_tables
 from mapcube.stages.sources import Reader, latest
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
@@ -57,15 +58,16 @@ class SeriesStage(Stage):
         parts: UrbanRuralParts | None,
         seeking: TreatmentSeeking | None,
         rake: Rake | None,
+        model: ModelSection,
         pixels: Pixels | None,
     ) -> tuple[Estimates, Outputs]:
         grouping = section.regions or (seeking.regions if seeking else None)
-        families = _fit_families(
-            _Fitter(context, estimates, section, indicators, regions_of(grouping, groups, estimates))
-        )
+        counts = series_counts(estimates)
+        regions = regions_of(grouping, groups, estimates)
+        families = _fit_families(_Fitter(context, estimates, counts, section, indicators, regions))
         tables = series_tables(section, estimates, families, parts, has_map=bool(pixels))
         if pixels:
-            hand_to_map(context, rake, estimates, families)
+            hand_to_map(context, rake, model.shares_errors, estimates, families)
         return estimates, Outputs(tables, leading=True)
 
 
@@ -85,18 +87,19 @@ def _fit_families(fitter: "_Fitter") -> list[Family]:
 class _Fitter:
     context: Context
     estimates: Estimates
+    counts: list[SeriesCounts]  # by level
     section: Timeseries
     indicators: IndicatorValues | None
     regions: Mapping[str, str]  # by key
 
     def top(self) -> Family:
         section, units = self.section, self.estimates.keys.by_level[0]
-        if np.isnan(self._counts[0][0]).all():
+        if np.isnan(self.counts[0].cases[0]).all():
             raise InputError(
                 f"[timeseries]: no unit of level '{self.estimates.keys.levels[0].name}' has a count, of its own or "
                 'from all of its children. Add some, or set absent = "zero" if absent rows mean no cases.'
             )
-        model = self._model(section, section.groups, NATIONAL_PRESETS, 0, units)
+        model = self._model(section, section.groups, NATIONAL_PRESETS, 0, np.arange(len(units)))
         if section.regions:
             model["groups"] = {unit: self.regions[unit] for unit in units} | model["groups"]
         frame, draws = self._frame(0, np.arange(len(units))), max(section.draws, self.context.members)
@@ -118,7 +121,7 @@ class _Fitter:
             for parent, cases in zip(family.series.units, family.series.cases, strict=True):
                 if section := sections.get(countries[parent], sections.get("")):
                     rows = np.flatnonzero(parent_of == parent)
-                    if np.isnan(cases).any() or np.isnan(self._counts[depth][0, rows]).all():
+                    if np.isnan(cases).any() or np.isnan(self.counts[depth].cases[0, rows]).all():
                         bare.append(parent)
                     else:
                         fits.append(self._family(section, family, parent, depth, rows))
@@ -149,7 +152,7 @@ class _Fitter:
                 f"Time series of {parent}: {outside:.1%} of its people at risk are in no unit of level "
                 f"'{section.level}', so the units that add up to it take their cases too."
             )
-        model = self._model(section, section.clusters, SUBNATIONAL_PRESETS, depth, estimates.keys.by_level[depth][rows])
+        model = self._model(section, section.clusters, SUBNATIONAL_PRESETS, depth, rows)
         model |= {"adding_up": section.as_a(AddingUp), "mapper": self._run}
         return lambda: Family(
             depth, fit_subnational(frame, frame, above.series, parent, **model), parent, section.total
@@ -161,9 +164,10 @@ class _Fitter:
         groups: Sequence[SeriesGroup],
         presets: Mapping[str, Settings],
         depth: int,
-        units: np.ndarray,
+        rows: np.ndarray,
     ) -> dict[str, Any]:
         """The keywords that both kinds of fit take."""
+        units = self.estimates.keys.by_level[depth][rows]
         settings, keys, here = section.settings(presets), self.estimates.keys, set(units)
         named = {unit: own.name for own in groups for unit in keys.named(own.units, f"timeseries: {own.name}", depth)}
         named = {unit: name for unit, name in named.items() if unit in here}
@@ -175,6 +179,7 @@ class _Fitter:
             "settings": settings,
             "group_settings": special,
             "seed": self.context.seed,
+            "adjustment": self.counts[depth].adjustment.of(rows[np.argsort(units)]),
             "notes": Notes(),
         }
 
@@ -185,26 +190,10 @@ class _Fitter:
         return context.cached_table("indicators", fill, indicators, {u: regions[u] for u in units}, context.years)
 
     def _frame(self, depth: int, rows: np.ndarray) -> pd.DataFrame:
-        keys, (count, lower, upper) = self.estimates.keys, self._counts[depth][:, rows]
+        keys, (count, lower, upper) = self.estimates.keys, self.counts[depth].cases[:, rows]
         at_risk, years = keys.levels[depth].total(self.estimates.census.at_risk)[rows], self.context.years
         columns = {"cases": count, "cases_lower": lower, "cases_upper": upper, "population_at_risk": at_risk}
         return as_frame(keys.by_level[depth][rows].tolist(), np.array(years), **columns)
-
-    @cached_property
-    def _counts(self) -> list[np.ndarray]:
-        """By level. A unit with no count is zero if wholly masked, or else the sum of its children if all have one."""
-        hierarchy, at_risk = self.estimates.hierarchy, self.estimates.masked_census.at_risk
-        counts = [np.where(np.isnan(own), own[0], own) for own in self.estimates.cases]
-        for k, level in reversed(list(enumerate(hierarchy.levels))):
-            absent = np.isnan(counts[k][0])
-            if k + 1 < len(counts):
-                below, parent = hierarchy.levels[k + 1], hierarchy.ancestors(k + 1, k)
-                children, sums = np.where(below.total(at_risk) > 0, counts[k + 1], 0), np.zeros(counts[k].shape)
-                np.add.at(sums.swapaxes(0, 1), parent[parent >= 0], children.swapaxes(0, 1)[parent >= 0])
-                whole = absent & (level.total(at_risk * (below.of_leaf < 0)[:, None]) == 0)
-                counts[k][:, whole] = sums[:, whole]
-            counts[k][:, absent & (level.total(at_risk) == 0)] = 0
-        return counts
 
     def _run(self, task: Callable[[Job], GroupFit], jobs: list[Job], shown: bool = False) -> list[GroupFit]:
         context = self.context

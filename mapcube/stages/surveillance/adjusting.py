@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,10 @@ from mapcube.stages.stage import Context, Outputs, Reading, Stage
 from mapcube.stages.surveillance.config import Surveillance
 from mapcube.stages.surveillance.reading import RawReports, read_anchors
 from mapcube.stages.surveillance.seeking import SeekingRates, report_years
+from mapcube.stats.shared_errors import Adjustment
 from mapcube.surveillance import OutlierRule, SurveillanceSettings, adjust_cases, zero_mask
 from mapcube.surveillance.cases import ESTIMATES
+from mapcube.surveillance.uncertainty import error_scores
 from mapcube.unit_frames import as_array, as_frame, refuse
 
 
@@ -69,7 +72,8 @@ def _adjust(
         anchors=anchors.frame if anchors else None,
         notes=notes,
     )
-    mask = zero_mask(audit, units, context.years, notes=notes).assign(masked=1.0)
+    mask = zero_mask(audit, units, context.years, beyond_chance=section.mask_zeros != "all", notes=notes)
+    mask = mask.assign(masked=1.0)
     if outside := int((~audit["year"].isin(years)).sum()):
         notes.append(
             f"surveillance: {counted(outside, 'unit-year')} outside `years` serve only fallbacks and the mask."
@@ -82,15 +86,28 @@ def _adjust(
             "lack, for example with `assumed_completeness`, or change `years`."
         )
     masked = np.zeros(estimates.census.masked.shape, bool)
-    for level, own, cases in zip(keys.levels, keys.by_level, estimates.cases, strict=True):
+    for depth, (level, own, cases) in enumerate(zip(keys.levels, keys.by_level, estimates.cases, strict=True)):
         adjusted = np.array([as_array(audit, column, own, years) for column in ESTIMATES])
         reported = np.isfinite(adjusted[0])
         fault = "[[reports]] has it too; keep one source, for example with `where` or `exclusions`"
         refuse(as_frame(own, years), (reported & (cases[0] > 0)).ravel(), "[[cases]]", fault)
-        cases[:, reported] = adjusted[:, reported]
+        order = partial(_scores, audit[audit["usable"]], seeking.frame, own, years, context.seed)
+        estimates.put(
+            depth, adjusted, Adjustment.from_bounds(adjusted, order, as_array(audit, "reported_cases", own, years))
+        )
         masked |= level.spread(as_array(mask, "masked", own, years) > 0, False)
     estimates.no_malaria = _sparing_cases(context, estimates, masked)
     return keys.published(audit.assign(country=audit["country"].map(keys.units["unit_id"])))
+
+
+def _scores(
+    audit: pd.DataFrame, seeking: pd.DataFrame, units: np.ndarray, years: np.ndarray, seed: int, draws: int
+) -> np.ndarray:
+    """(units, years, draws)."""
+    rows, found = audit[audit["unit_id"].isin(units)], np.zeros((len(units), len(years), draws), np.float32)
+    cells = pd.Index(units).get_indexer(rows["unit_id"]), pd.Index(years).get_indexer(rows["year"])
+    found[cells] = error_scores(rows, seeking, seed, draws)
+    return found
 
 
 def _settings(context: Context, section: Surveillance, keys: Keys) -> SurveillanceSettings:

@@ -46,10 +46,12 @@ class Anchors(Source):
 class Outliers(Section):
     """When an estimate is too high to be used."""
 
-    incidence: PositiveFloat = 600.0
-    """A subnational estimate above this is excluded, in cases per 1,000 people at risk per year."""
-    sparse_incidence: PositiveFloat = 100.0
-    """The same, for a unit in which few are at risk."""
+    incidence: PositiveFloat | None = None
+    """A subnational estimate above this is excluded, in cases per 1,000 people at risk per year. By default 600 for
+    P. vivax and 3,000 for P. falciparum, or three times the median of the country's units if that is more, up to
+    5,000."""
+    sparse_incidence: PositiveFloat | None = None
+    """The same, for a unit in which few are at risk. By default a sixth of the default `incidence`."""
     sparse_share: float = Field(default=0.1, ge=0, le=1)
     """Few are at risk where they are under this share of a unit's people."""
     exempt: Texts = []
@@ -69,6 +71,9 @@ class Surveillance(Section):
     """Limits on incidence."""
     anchors: Anchors | None = None
     """Outside estimates to scale to."""
+    mask_zeros: Literal["beyond_chance", "all"] = "beyond_chance"
+    """The reports of no cases that mean no malaria: those that small numbers cannot explain, or "all", as in Battle et
+    al. (2019)."""
     backcast_year: int = 2000
     """When back-cast reporting completeness reaches the base of its band."""
     assumed_completeness: float | None = Field(None, gt=0, le=1)

@@ -15,6 +15,7 @@ from mapcube.stages.stage import Context, Outputs, Reading, Stage
 from mapcube.stages.surveillance.reading import IndicatorValues, RawReports, read_care_seeking
 from mapcube.stages.surveillance.seeking_config import TreatmentSeeking
 from mapcube.surveillance import SeekingSettings, fit_treatment_seeking
+from mapcube.surveillance.uncertainty import DRAWS
 from mapcube.unit_frames import KEYS, as_frame
 
 
@@ -25,7 +26,7 @@ class _CareSurveys:
 
 @dataclass(frozen=True)
 class SeekingRates:
-    """By key and year."""
+    """By key and year. `surveillance.uncertainty.seeking_draws` makes joint draws of any of its rows."""
 
     frame: pd.DataFrame
 
@@ -49,7 +50,7 @@ class SeekingStage(Stage):
     ) -> tuple[SeekingRates, Outputs]:
         years, regions = report_years(context, reports), regions_of(section.regions, groups, estimates)
         rates = _rates(context, section, surveys.frame, years, regions, indicators, estimates)
-        table = estimates.keys.published(rates[rates["year"].isin(context.years)])
+        table = estimates.keys.published(rates[rates["year"].isin(context.years)].drop(columns=DRAWS, errors="ignore"))
         return SeekingRates(rates), Outputs({"treatment_seeking": table})
 
 
@@ -75,7 +76,9 @@ def _rates(
         settings = section.as_a(SeekingSettings)
         names = sorted({*settings.public_covariates, *settings.any_covariates})
         indicators = indicators_of(names, list(wanted), values, estimates) if names else None
-        fit = partial(fit_treatment_seeking, indicators=indicators, settings=settings, seed=context.seed)
+        fit = partial(
+            fit_treatment_seeking, indicators=indicators, settings=settings, seed=context.seed, keep_draws=True
+        )
         fitted = context.cached_table("seeking", fit, surveys, wanted, years)
         parts.append(fitted[~fitted["unit_id"].isin(list(assumed))])
     elif lacking := [unit for unit in keys.by_level[0] if unit not in assumed]:

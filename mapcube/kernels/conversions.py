@@ -21,6 +21,12 @@ def mean_prevalence(eta: Array, variance: Array, xp: Any = np) -> Array:
     return expit(eta - variance / 2 * xp.tanh(eta / (2 + 0.8 * variance)), xp)
 
 
+def with_error(prevalence: Array, error: Array, xp: Any = np) -> Array:
+    """Add each member's `error` to the logit, less what keeps the members' mean where it was."""
+    odds = xp.exp(error - xp.mean(error * error) * (0.5 - prevalence))
+    return prevalence * odds / (1 + prevalence * (odds - 1))
+
+
 def vivax_prevalence(incidence: Array, intercept: float, slope: Array, offset: float, xp: Any = np) -> Array:
     """logit PvPR = intercept + slope log10(1 + incidence / offset), and zero where incidence is."""
     prevalence = expit(intercept + slope * (xp.log1p(incidence / offset) / math.log(10)), xp)
@@ -36,6 +42,7 @@ class FalciparumCurve:
     """
 
     coefficients: tuple[float, float, float] = (2.616, -3.596, 1.594)
+    errors: tuple[float, ...] = ()  # each member's, in the logit of prevalence
 
     def __post_init__(self) -> None:
         a, b, c = self.coefficients

@@ -141,6 +141,7 @@ class Curves:
 
     falciparum: tuple[float, float, float]
     vivax: tuple[float, float] | None  # intercept and offset, in a run of P. vivax
+    errors: tuple[float, ...] = ()  # each member's, in the logit of a prevalence that comes from incidence
 
 
 @dataclass(frozen=True)
@@ -245,5 +246,5 @@ class Model:
         if self.curves is None:
             return None
         if self.curves.vivax:
-            return VivaxByLeaf(*self.curves.vivax, self.by_leaf["slope"])
-        return FalciparumCurve(self.curves.falciparum)
+            return VivaxByLeaf(*self.curves.vivax, self.by_leaf["slope"], self.curves.errors)
+        return FalciparumCurve(self.curves.falciparum, self.curves.errors)

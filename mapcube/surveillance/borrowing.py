@@ -31,6 +31,7 @@ def mean_by_place(known: pd.DataFrame) -> pd.DataFrame:
     edge = (0.5 / (known["sample"] + 1)).fillna(_EDGE)
     departure = logit(known["value"].clip(edge, 1 - edge)) - logit(value[place].to_numpy().clip(edge, 1 - edge))
     yearly = (weight * departure**2 + (weight * YEARLY_SD) ** 2).groupby(place).sum()
+    yearly *= 1 + (weight**2).groupby(place).sum()  # the mean itself is uncertain
     return pd.DataFrame({"value": value, "sd": np.sqrt(yearly + _sampling_variance(value, sample))})
 
 

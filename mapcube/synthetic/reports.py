@@ -45,6 +45,9 @@ id = "country"
 [[timeseries.subnational]]
 level = "province"
 total = "modelled"
+
+[publish]
+allow_lost_cases = true  # the misprint is most of the districts' reported cases, and is rightly excluded
 """
 
 

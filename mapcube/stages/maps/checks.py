@@ -1,21 +1,22 @@
 """The checks that a map must pass to be published. They read what was written, as a user would."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import listing
+from mapcube.errors import counted, listing
 from mapcube.geo.grid import Tile
 from mapcube.io.store import has_tile, read_tile
+from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.runs.faults import rows_named
 from mapcube.runs.folder import RunFolder
 from mapcube.runs.format import SUMMARY_CUBE
 from mapcube.runs.model import Model
 from mapcube.stages.maps.planning import Plan
 from mapcube.stages.stage import Context
-from mapcube.variables import CUBE, PREVALENCE
+from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE
 
 _CLOSE = 1e-3  # of a total; sums of float32 pixels are good to about 1e-5
 
@@ -23,6 +24,30 @@ _CLOSE = 1e-3  # of a total; sums of float32 pixels are good to about 1e-5
 def map_faults(context: Context, model: Model, plan: Plan, run: RunFolder) -> list[str]:
     tables = {level.name: run.table(level.name) for level in model.hierarchy.levels}
     return [*_cube(context, run, model, tables), *_nesting(model, tables), *_raking(model, plan, tables)]
+
+
+def note_saturation(context: Context, model: Model, parts: Sequence[Path]) -> None:
+    """Beyond its peak the P. falciparum curve is flat. `parts` together make the cube."""
+    if not model.curves or model.curves.vivax:
+        return
+    curve = FalciparumCurve(model.curves.falciparum)
+    peak = PER_PEOPLE * float(curve.incidence(np.ones(1))[0])
+    counts = context.workers.map(
+        "Saturation", _count_above, model.tiles(), parts=list(parts), least=(1 - _CLOSE) * peak
+    )
+    if pixels := sum(counts):
+        context.notes.append(
+            f"The P. falciparum curve saturates in {counted(pixels, 'pixel')}, in some year: it gives no more than "
+            f"{peak:,.0f} cases per 1,000 from surveys, and no prevalence above {curve.peak:.0%} from counts. What it "
+            "converts is too low there."
+        )
+
+
+def _count_above(tile: Tile, parts: list[Path], least: float) -> int:
+    name = "incidence_median"
+    return sum(
+        int((read_tile(part, name, tile) >= least).any(axis=0).sum()) for part in parts if has_tile(part, name, tile)
+    )
 
 
 def _cube(context: Context, run: RunFolder, model: Model, tables: dict[str, pd.DataFrame]) -> Iterator[str]:

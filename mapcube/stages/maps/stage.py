@@ -14,7 +14,7 @@ from mapcube.runs.model import FittedRegion, Model, Pixels
 from mapcube.runs.unit_members import write_members
 from mapcube.stages.estimates import Census, Estimates
 from mapcube.stages.geography import Groups, groupings
-from mapcube.stages.maps.checks import map_faults
+from mapcube.stages.maps.checks import map_faults, note_saturation
 from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.fitting import fit_regions
 from mapcube.stages.maps.planning import Plan, make_plan
@@ -100,6 +100,7 @@ class CubeStage(Stage):
         self, context: Context, model: Model, planned: MapPlan, estimates: Estimates
     ) -> tuple[MappedBurden, Outputs]:
         parts, sums = summarise(context, model, planned.census)
+        note_saturation(context, model, parts)
         cases = sums.cases.copy()
         tables = burden_tables(model, planned.census, planned.groups, sums)
         cached = [(SUMMARY_CUBE, part) for part in parts]

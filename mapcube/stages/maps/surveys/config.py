@@ -89,6 +89,9 @@ class Prevalence(Section):
     """About how many nodes each cartographic region's mesh has."""
     falciparum_curve: tuple[float, float, float] = FalciparumCurve().coefficients
     """Cases per person-year, as the coefficients of p, p^2 and p^3 for prevalence p."""
+    curve_sd: float | None = Field(None, ge=0, le=1.5)
+    """The error of the curve from incidence to prevalence, as an sd of the logit of prevalence. By default 0.35 for
+    P. falciparum and 0.22 for P. vivax; 0 takes the curve as exact."""
     relapse_zones: dict[str, Texts] = {}
     """For each zone, the ids of units of any level; a finer unit overrides a coarser. Other places take the pooled
     slope."""

@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from mapcube.errors import InputError, Notes, listing
 from mapcube.kernels.conversions import FalciparumCurve
+from mapcube.prevalence.defaults import DEFAULTS
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve, species_ratio
 from mapcube.runs.model import Curves
 from mapcube.stages.estimates import Estimates
@@ -14,6 +16,7 @@ from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.surveys.config import Prevalence
 from mapcube.stages.maps.surveys.reading import SurveyInputs
 from mapcube.stages.stage import Context
+from mapcube.stats.shared_errors import scores
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,12 @@ class Conversions:
     vivax: VivaxCurve | None = None
     slope: np.ndarray | None = None  # by leaf
     ratio: np.ndarray | None = None  # (leaves, years): Pv cases per Pf case, where the route is cartographic
+    errors: tuple[float, ...] = ()  # of the run's own curve, by member
 
     @property
     def curves(self) -> Curves:
-        return Curves(self.falciparum.coefficients, (self.vivax.intercept, self.vivax.offset) if self.vivax else None)
+        vivax = (self.vivax.intercept, self.vivax.offset) if self.vivax else None
+        return Curves(self.falciparum.coefficients, vivax, self.errors)
 
     @property
     def by_leaf(self) -> dict[str, np.ndarray]:
@@ -51,15 +56,21 @@ def settle_conversions(
     """With the table of a curve that was fitted."""
     falciparum, tables = FalciparumCurve(section.falciparum_curve), dict[str, pd.DataFrame]()
     if section.species == "falciparum":
-        return Conversions(falciparum), tables
+        return Conversions(falciparum, errors=_errors(context, section)), tables
     if inputs.records is None:
         curve = _given_curve(section)
     else:
         curve, tables["prevalence_curve"] = fit_vivax_curve(inputs.records, context.notes)
     slope = curve.slope_of(_zones(section, estimates, context.notes), context.notes)
-    return Conversions(
-        falciparum, curve, slope, _ratio(context, config, section, inputs.vivax_shares, estimates)
-    ), tables
+    ratio = _ratio(context, config, section, inputs.vivax_shares, estimates)
+    return Conversions(falciparum, curve, slope, ratio, _errors(context, section)), tables
+
+
+def _errors(context: Context, section: Prevalence) -> tuple[float, ...]:
+    """One curve serves every place and year, so all share its error."""
+    sd = DEFAULTS["curve_sd"][section.species] if section.curve_sd is None else section.curve_sd
+    ranks = scores(context.seed, f"{section.species} curve", context.members).argsort().argsort()
+    return tuple((sd * ndtri((ranks + 0.5) / context.members)).tolist()) if sd else ()
 
 
 def _given_curve(section: Prevalence) -> VivaxCurve:

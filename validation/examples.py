@@ -21,7 +21,15 @@ SHORTER = {
     "amazon": {"years": '"2016-2019"', "members": "40"},
     "asia-pacific": {"sets": "40", "ensemble": "5"},
     "global": {"years": '"2021-2023"', "anchor_years": "[2021, 2023]", "members": "10"},
-    "vivax-global": {"years": '"2016-2017"', "anchor_years": "[2017]", "members": "10", "runs": "100", "draws": "100"},
+    "vivax-global": {
+        "years": '"2010-2011"',
+        "anchor_years": "[2011]",
+        "members": "10",
+        "runs": "100",
+        "draws": "100",
+        "resolution": "1.0",
+        "covariates": "[]",
+    },
 }
 
 

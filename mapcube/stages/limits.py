@@ -119,7 +119,8 @@ class LimitsStage(Stage):
                 f"limits: in {counted(len(short), 'unit')} the pixels with {section.covariate} above {section.above:g} "
                 f"hold only part of the stated people at risk: {places}."
             )
-        return limited, replace(census, at_risk=within * ~census.masked)
+        masked = census.masked | top.spread(stated.people == 0, False)[:, None] if stated else census.masked
+        return limited, replace(census, at_risk=within * ~masked, masked=masked)
 
 
 def _values(tile: Tile, pixel: np.ndarray, pixels: Pixels, covariate: Layers) -> np.ndarray:

@@ -136,10 +136,6 @@ class Config(Section):
         return bool(self.cases) and not (self.reports or self.surveys or self.sdg333 or self.timeseries)
 
     @property
-    def has_bounds(self) -> bool:
-        return any(own.lower for own in self.cases)
-
-    @property
     def level_names(self) -> list[str]:
         return [level.name for level in self.levels]
 

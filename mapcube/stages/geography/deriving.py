@@ -15,10 +15,11 @@ import numpy as np
 
 from mapcube.covariates.suitability import Cohorts
 from mapcube.covariates.summaries import Moments, spatial_moments
-from mapcube.errors import InputError, Notes, counted
+from mapcube.errors import InputError, Note, Notes, counted, routine
 from mapcube.geo.grid import Grid, Tile
 from mapcube.io.files import short_name
 from mapcube.io.rasters import RasterSource, resample
+from mapcube.io.rasters.name_dates import CLIMATOLOGY_YEAR
 from mapcube.io.store import consolidate, create_cube, read_tile, read_window, write_tile
 from mapcube.runs.model import SUMMARIES, Zones
 from mapcube.stages.geography.dated_covariates import DatedCovariate
@@ -101,7 +102,7 @@ def derive(context: Context, zones: Zones, covariate: DatedCovariate, name: str)
 
 def _years(context: Context, covariate: DatedCovariate) -> list[int]:
     """The labels of the annual cube. A raster with no date goes under the run's first year."""
-    return [context.years[0] if year == datetime.MINYEAR else year for year in covariate.years]
+    return [context.years[0] if year <= CLIMATOLOGY_YEAR else year for year in covariate.years]
 
 
 def _variables(covariate: DatedCovariate, grid: Grid) -> dict[str, dict[str, str]]:
@@ -222,19 +223,25 @@ def _long_term_mean(images: Iterator[np.ndarray], shape: tuple[int, int]) -> np.
 
 
 def _describe(facts: Counter[str], what: str, filling: bool) -> Notes:
-    notes = []
+    notes: Notes = []
     if facts["sentinels"]:
-        notes.append(f"{what}: took values such as -9999 as undeclared nodata, and so as gaps.")
+        notes.append(routine(f"{what}: took values such as -9999 as undeclared nodata, and so as gaps."))
     if facts["touched"]:
         ways = "; ".join(f"{facts[name] / facts['known']:.2%} {how}" for name, how in _FILLED.items() if facts[name])
         notes.append(
-            f"{what}: filled gaps in {facts['touched']:,} of {counted(facts['known'], 'pixel-date')} in admin units. "
-            f"Of the source's cells there: {ways}."
+            routine(
+                f"{what}: filled gaps in {facts['touched']:,} of {counted(facts['known'], 'pixel-date')} in admin "
+                f"units. Of the source's cells there: {ways}."
+            )
         )
     if facts["unknown"] and not filling:
         share = facts["unknown"] / (facts["unknown"] + facts["known"])
         notes.append(
-            f"{what}: no value at {counted(facts['unknown'], 'pixel-date')} in admin units ({share:.2%}), which the "
-            "summaries leave out. If cloud comes with a season, that biases them: set fill_gaps = true."
+            Note(
+                f"{what}: no value at {counted(facts['unknown'], 'pixel-date')} in admin units ({share:.2%}), which "
+                "the summaries leave out. If cloud comes with a season, that biases them: set fill_gaps = true.",
+                share=share,
+                of="pixel-dates",
+            )
         )
     return notes

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mapcube.errors import InputError, Notes, listing
+from mapcube.errors import InputError, Notes, listing, routine
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.prevalence.defaults import DEFAULTS
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve, species_ratio
@@ -93,7 +93,7 @@ def _zones(section: Prevalence, estimates: Estimates, notes: Notes) -> list[str 
         zones = np.where(own == "", zones, own)
     if len(lacking := np.flatnonzero(top.total(1.0 * (zones == "")))):
         places = listing(map(top.label, lacking))
-        notes.append(f"PvPR takes the pooled slope where `relapse_zones` gives no zone, in {places}.")
+        notes.append(routine(f"PvPR takes the pooled slope where `relapse_zones` gives no zone, in {places}."))
     return [zone or None for zone in zones]
 
 

@@ -39,8 +39,9 @@ members = 200
 population = { path = "people.tif" }
 levels = [{ name = "country", path = "units.gpkg", id = "country" }, { name = "unit", path = "units.gpkg", id = "id" }]
 reports = [{ path = "reports.csv", level = "unit" }]
-surveillance = { species = "vivax", assumed_completeness = 1 }
-model = { mesh_nodes = 100 }
+surveillance.species = "vivax"
+surveillance.assumed_completeness = 1
+model.mesh_nodes = 100
 """
 
 

@@ -15,6 +15,7 @@ from mapcube.timeseries import Settings, fit_subnational, fit_time_series
 
 KEYS = ["unit_id", "year"]
 SHAPES = ("random walk", "smooth", "outbreaks", "step", "elimination")
+INDEPENDENT = Settings(errors="independent")  # as the errors of the synthetic bounds are
 PRINTED = Settings(form="printed", likelihood="natural", threshold="smallest", tobit=False)
 
 
@@ -61,7 +62,7 @@ def held(rows: pd.DataFrame) -> pd.Series:
     return rows["truth"].between(rows["cases_lower"].round(), rows["cases_upper"].round())
 
 
-def coverage(units: int = 60, seed: int = 1, group_size: int = 1, settings: Settings | None = None):
+def coverage(units: int = 60, seed: int = 1, group_size: int = 1, settings: Settings = INDEPENDENT):
     """The share of hidden true values inside their 95% intervals, by shape of series."""
     parts = []
     for shape in SHAPES:
@@ -80,7 +81,9 @@ def subnational_coverage(countries: int = 20, seed: int = 1) -> pd.DataFrame:
     for country in range(seed, seed + countries):
         units = pd.concat([synthetic_series(shape, 2, country) for shape in SHAPES], ignore_index=True)
         total = _summed(units.assign(cases=units["truth"]))
-        tied = fit_subnational(units, units, fit_time_series(total, total, notes=[]), "sum", seed=country, notes=[])
+        tied = fit_subnational(
+            units, units, fit_time_series(total, total, notes=[]), "sum", settings=INDEPENDENT, seed=country, notes=[]
+        )
         parts.append(units.loc[units["cases"].isna(), [*KEYS, "truth"]].merge(tied.table, on=KEYS))
     rows = pd.concat(parts, ignore_index=True)
     return pd.DataFrame({"hidden": len(rows), "held": held(rows).mean()}, ["all"])

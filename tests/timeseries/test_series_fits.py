@@ -19,6 +19,7 @@ from mapcube.timeseries import (
     fit_time_series,
     split_urban_rural,
 )
+from validation import shared_errors
 
 STUDIES = runpy.run_path(str(Path(__file__).parents[2] / "validation/timeseries.py"))
 GAP = np.nan
@@ -259,3 +260,16 @@ def test_bad_input_is_named(change, message):
 def test_bad_settings_are_named(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         Settings(**bad)
+
+
+def test_a_shared_error_hides_no_outbreak_and_does_not_average_away():
+    rows = bounded(frame(a=[1e5] * 6 + [1.5e5] + [1e5] * 6), 1.4)
+    shared, independent = (fit(rows, settings=Settings(errors=own)) for own in ("shared", "independent"))
+    np.testing.assert_allclose(shared.draws[0, 6] / shared.draws[0, 5], 1.5, rtol=0.03)
+    ends = ["cases_lower", "cases", "cases_upper"]
+    np.testing.assert_allclose(shared.table[ends], rows[ends], rtol=0.01)
+    assert independent.cases[0, 6] < 1.2 * independent.cases[0, 5]
+
+
+def test_intervals_hold_levels_and_changes_under_a_shared_multiplier():
+    assert shared_errors.series(units=4, seed=3)["all"].between(0.9, 0.98).all()

@@ -243,3 +243,42 @@ def test_the_latest_report_stands_and_any_lends_its_completeness():
 def test_bad_input_is_named(columns, settings, message):
     with pytest.raises(InputError, match=message):
         estimate(frame(**columns), **settings)
+
+
+SURVEY = {"public": 0.3, "public_lower": 0.22, "public_upper": 0.38, "any": 0.7}
+
+
+@pytest.mark.parametrize("own", [{}, {"completeness": 0.9}])
+def test_one_survey_gives_one_interval_however_many_states_borrow_it(own):
+    whole, people = frame(confirmed=36_000, completeness=0.9, **SURVEY), frame(population_at_risk=1e8)
+    states = pd.DataFrame(
+        {"unit_id": [f"s{k}" for k in range(36)], "country": "A", "year": 2020, "confirmed": 1000, **own}
+    )
+    one, many = (estimate(rows, people=people, uncertainty=True) for rows in (whole, pd.concat([whole, states])))
+    np.testing.assert_allclose(many.draws["A", 2020], one.draws["A", 2020])
+
+
+def test_a_change_between_years_that_share_a_survey_is_well_known():
+    inputs = pd.concat([frame(confirmed=1e5, completeness=0.9, **SURVEY), frame(year=2021, confirmed=8e4)])
+    draws = estimate(inputs, uncertainty=True).draws
+    np.testing.assert_allclose(draws["A", 2021] / draws["A", 2020], 0.8)
+
+
+def test_a_splice_follows_each_members_own_change():
+    rng, people = np.random.default_rng(0), frame(year=[2020, 2021], population_at_risk=1e6)
+    level, change = rng.lognormal(10, 1, 200), rng.lognormal(0, 0.1, 200)
+    years = ((2020, level), (2021, level * change))
+    modelled = pd.concat(frame(year=[year] * 200, draw=range(200), cases=cases) for year, cases in years)
+    earlier = frame(cases=1000, population_at_risk=1e6)
+    spliced = estimate(None, 2, people, modelled=modelled, earlier=earlier, uncertainty=True).draws["A", 2021]
+    assert np.log(spliced).std() == pytest.approx(np.log(change).std())
+    assert spliced.mean() == pytest.approx(1000 * (level * change).mean() / level.mean())
+
+
+def test_completeness_may_be_assumed_and_its_ranges_are_warned_of():
+    inputs, notes = frame(confirmed=800, public=1.0, private=0.0), []
+    result = estimate(inputs, assumed_completeness=0.8, uncertainty=True, notes=notes)
+    assert (result.table["cases"][0], result.working["completeness_from"][0]) == (pytest.approx(1000), "assumed")
+    assert not any("jump" in note for note in notes)
+    estimate(inputs.assign(completeness=0.5), uncertainty=True, notes=notes)
+    assert any("jump" in note and "A 2020" in note for note in notes)

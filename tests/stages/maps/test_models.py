@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import mapcube
+from mapcube.cli import display
 
 
 def with_bounds(country):
@@ -191,3 +192,24 @@ def test_one_member_and_no_covariates_are_enough(country):
     run = country.add("rake", level="province").run()
     xr.testing.assert_equal(run.cube.incidence, run.cube.incidence_upper)
     assert float(run.cube.cases.sum()) == pytest.approx(country.cases["cases"].sum(), rel=1e-5)
+
+
+def test_a_bootstrap_with_nothing_to_resample_is_refused(country):
+    country.sections["levels"] = '[[levels]]\nname = "district"\npath = "units.gpkg"\nid = "district"'
+    with pytest.raises(mapcube.InputError, match="nothing to resample in region 'all' in 2019"):
+        country.add("model", uncertainty="bootstrap").run()
+
+
+def test_a_raked_count_is_called_fixed_and_its_prevalence_has_the_curves_error(country, capsys):
+    country.table("cases", country.cases.replace({"cases": {5200: 70_000}}))
+    run = country.add("model", field=False).add("rake", level="district").add("prevalence", species="falciparum").run()
+    row = run.table("district").iloc[0]
+    assert row["cases_upper"] == pytest.approx(row["cases_lower"], rel=1e-4)
+    assert row["prevalence"] == pytest.approx(row["incidence"] / 2616, rel=0.04)  # the curve's slope at zero
+    assert np.log(row["prevalence_upper"] / row["prevalence_lower"]) == pytest.approx(2 * 1.73 * 0.35, rel=0.05)
+    saturated = int((run.cube.incidence_median > 619).any("year").sum())
+    assert any(f"saturates in {saturated} pixels" in note for note in run.manifest["warnings"])
+    display.summary(run, "published")
+    shown = capsys.readouterr().out
+    assert "fixed by its count" in shown
+    assert "95%" not in shown

@@ -88,7 +88,7 @@ def test_surveys_alone_give_a_map_that_no_tiling_or_row_order_changes(country):
 
 
 def test_both_routes_share_a_cube_and_each_converts_by_its_zone(country):
-    both_routes(country).add("prevalence.relapse_zones", **{"10": [EAST], "12": ["d00"]})
+    both_routes(country, curve_sd=0).add("prevalence.relapse_zones", **{"10": [EAST], "12": ["d00"]})
     run = country.run()
     assert run.table("fits")["route"].tolist() == ["surveillance", "surveillance", "cartographic"]
     assert any(f"leaves out {(country.surveys['lon'] < 31.17).sum()} surveys" in n for n in run.manifest["warnings"])
@@ -143,7 +143,7 @@ def test_a_curve_is_fitted_to_the_users_records(country):
     incidence = np.geomspace(1, 500, 30)
     records = {"API": incidence, "examined": 10**5, "prevalence": pv_prevalence(incidence, 1.4), "zone": "7.0"}
     country.table("records", records)
-    country.add("prevalence", species="vivax").add("prevalence.relapse_zones", **{"7": [WEST, EAST]})
+    country.add("prevalence", species="vivax", curve_sd=0).add("prevalence.relapse_zones", **{"7": [WEST, EAST]})
     run = country.add("prevalence.records", path="records.csv").add("prevalence.records.columns", incidence="API").run()
     assert "zone_7_slope" in set(run.table("prevalence_curve")["term"])
     prevalence, incidence = (run.members(name).isel(PIXEL) for name in ("prevalence", "incidence"))

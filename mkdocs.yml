@@ -90,6 +90,7 @@ nav:
           - methods/covariates.md
           - methods/population.md
       - From reports to cases:
+          - methods/errors.md
           - methods/surveillance.md
           - methods/treatment-seeking.md
           - methods/time-series.md
@@ -100,6 +101,7 @@ nav:
       - How well it works:
           - methods/cross-validation.md
           - methods/validation.md
+          - methods/vivax-world.md
           - methods/performance.md
           - methods/limits.md
   - Reference:

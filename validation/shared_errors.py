@@ -25,7 +25,8 @@ from mapcube.surveillance import SurveillanceSettings, adjust_cases
 from mapcube.surveillance.borrowing import mean_by_place, with_bounds
 from mapcube.timeseries import Settings, fit_time_series
 from mapcube.who import Method, WhoSettings, estimate_incidence
-from validation.timeseries import SHAPES, synthetic_curve
+from validation.examples import CONFIGS
+from validation.timeseries import SHAPES, compare, synthetic_curve
 
 EDITIONS = (2019, 2020, 2022, 2024)
 KEYS = ["unit_id", "year"]
@@ -124,8 +125,10 @@ def districts(worlds: int = 5) -> pd.DataFrame:
 def national() -> pd.DataFrame:
     """The changes in config/vivax-national.toml's series, beside those in its adjusted reports."""
     with tempfile.TemporaryDirectory() as output, connect(workers=1, processes=False) as client:
-        run = mapcube.run(Path(__file__).parents[1] / "config/vivax-national.toml", client, output=output)
-        both = run.table("timeseries").merge(run.table("surveillance"), "left", KEYS, suffixes=("", "_report"))
+        run = mapcube.run(CONFIGS / "vivax-national.toml", client, output=output)
+        audit = run.table("surveillance")
+        both = run.table("timeseries").merge(audit, "left", KEYS, suffixes=("", "_report"))
+    _hidden_years(audit)
     both = both.set_index(KEYS)[["cases", "cases_report", "reported_cases"]]
     change = both / both.groupby("unit_id").shift()
     well = (both["reported_cases"] >= 100) & (both["reported_cases"].groupby("unit_id").shift() >= 100)
@@ -133,6 +136,13 @@ def national() -> pd.DataFrame:
     print(f"{((large['cases'] > 1) != (large['cases_report'] > 1)).sum()} of {len(large)} large changes turn")
     spans = (("ETH", 2018, 2023), ("BRA", 2016, 2017))
     return pd.DataFrame({unit: both.loc[unit, last] / both.loc[unit, first] for unit, first, last in spans})
+
+
+def _hidden_years(audit: pd.DataFrame) -> None:
+    reports = audit.groupby("unit_id").filter(lambda own: (own["cases"] > 0).sum() >= 20)
+    reports = reports[[*KEYS, "cases", "cases_lower", "cases_upper", "population_at_risk"]].query("cases > 0")
+    for errors in ("shared", "independent"):
+        print(errors, compare(reports, range(2), settings=Settings(errors=errors)).loc["all"].round(3).to_dict())
 
 
 def _audit(edition: int) -> pd.DataFrame:

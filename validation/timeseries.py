@@ -99,7 +99,7 @@ def hide_interior(series: pd.DataFrame, seed: int) -> pd.DataFrame:
     for unit, rows in series.dropna(subset="cases").groupby("unit_id"):
         interior = rows.index[1:-1]
         hidden = stream(seed, "hidden", unit).choice(interior, round(len(interior) / 5), replace=False)
-        series.loc[hidden, "cases"] = np.nan
+        series.loc[hidden, series.columns.str.startswith("cases")] = np.nan
     return series
 
 

@@ -139,8 +139,8 @@ def national() -> pd.DataFrame:
 
 
 def _hidden_years(audit: pd.DataFrame) -> None:
-    reports = audit.groupby("unit_id").filter(lambda own: (own["cases"] > 0).sum() >= 20)
-    reports = reports[[*KEYS, "cases", "cases_lower", "cases_upper", "population_at_risk"]].query("cases > 0")
+    reports = audit.groupby("unit_id").filter(lambda own: (own["cases"] > 0).sum() == 24)
+    reports = reports[[*KEYS, "cases", "cases_lower", "cases_upper", "population_at_risk"]]
     for errors in ("shared", "independent"):
         print(errors, compare(reports, range(2), settings=Settings(errors=errors)).loc["all"].round(3).to_dict())
 

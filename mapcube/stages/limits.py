@@ -75,7 +75,8 @@ class LimitsStage(Stage):
             frame = download(downloads.read_annex_estimates, table, reading.notes)
         else:
             frame = reader.table(table, [name])
-        rows = reader.keyed(frame, table).query("year == @table.reference_year").dropna(subset=name)
+        rows = reader.keyed(frame, table).dropna(subset=name)
+        rows = rows[rows["year"] == table.reference_year]
         if rows.empty:
             raise InputError(f"{table.path}: has no {name} for {table.reference_year}. Change `reference_year`.")
         return _Stated(

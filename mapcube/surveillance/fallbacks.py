@@ -13,15 +13,15 @@ from mapcube.surveillance.inputs import COUNTRY_YEAR, SEEKING, UNIT_YEAR
 from mapcube.surveillance.settings import SurveillanceSettings
 from mapcube.surveillance_columns import PUBLISHED
 
-_SETTLED = 0.01  # other species that leave no more than this open tell the share
+_SETTLED = 0.01  # other species that leave less than this open say that none of this one was found
 
 
 def species_share(rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series) -> pd.DataFrame:
     """Within what the report's own counts allow. A share of very few of its cases only counts towards the mean."""
     own = ranked["counted_share"].fillna(ranked["stated_share"])
-    settled = own.isna() & (ranked["most_share"] - ranked["least_share"] < _SETTLED)
+    settled = own.isna() & (ranked["most_share"] < _SETTLED)
     sample = ranked["typed"].mask(settled, ranked["all_cases"])
-    reported = _latest(ranked, own.mask(settled, ranked["least_share"]), sample)
+    reported = _latest(ranked, own.mask(settled, 0), sample)
     sound = _latest(ranked, own.mask(ranked["few_typed"]), sample)
     sampled = pd.DataFrame(
         {"value": rows["stated_share"], "sample": rows["typed"].where(rows["typed"] < rows["all_cases"])}
@@ -40,7 +40,7 @@ def species_share(rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series) ->
     found = _first_known("species_share", options)
     shares = found.columns[:3]
     borrowed = found["species_share_from"] != "source's counts"
-    allowed = found[shares].clip(rows["least_share"], rows["most_share"], axis=0)
+    allowed = found[shares].clip(upper=rows["most_share"], axis=0)
     found["share_was_bounded"] = borrowed & ((allowed - found[shares])["species_share"].abs() > 1e-9)
     return found.assign(**found[shares].mask(borrowed, allowed, axis=0))
 

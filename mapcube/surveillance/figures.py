@@ -78,7 +78,6 @@ def _group(reports: pd.DataFrame, name: str, species: str) -> pd.DataFrame:
             "at_least": np.fmax(stated, typed),
             "share": own / typed.where(both, np.maximum(stated, typed)),
             "untyped": (stated - typed).where(own.notna()),
-            "least_share": parts["mixed"] / np.maximum(stated, typed),
             "most_share": 1
             - _add(*(parts[part] for part in BREAKDOWN if part not in (species, "mixed"))) / np.maximum(stated, typed),
         }
@@ -161,26 +160,21 @@ def _positivity(reports: pd.DataFrame, microscopy: pd.DataFrame) -> pd.DataFrame
 
 
 def _shares(reports: pd.DataFrame, groups: dict[str, pd.DataFrame], species: str) -> pd.DataFrame:
-    """The species' share, the cases that it rests on, and the least and most that the report's counts allow."""
+    """The species' share, the cases that it rests on, and the most that the report's counts allow."""
     (other,) = set(SPECIES) - {species}
     methods = [groups[name] for name in METHODS]
-    positive, allowed = _add(*(own["at_least"] for own in methods)), {}
+    positive = _add(*(own["at_least"] for own in methods))
     cases = groups["indigenous"]["at_least"].fillna(groups["confirmed"]["at_least"]).fillna(positive)
-    for name, silent in (("least_share", 0), ("most_share", 1)):
-        pooled = _add(*(own[name].fillna(silent) * own["at_least"] for own in methods)) / positive
-        allowed[name] = groups["indigenous"][name].fillna(groups["confirmed"][name]).fillna(pooled).fillna(silent)
+    pooled = _add(*(own["most_share"].fillna(1) * own["at_least"] for own in methods)) / positive
+    most = groups["indigenous"]["most_share"].fillna(groups["confirmed"]["most_share"]).fillna(pooled).fillna(1)
     counted, sample = _counted_share(groups)
-    remaining = 1 - reports[f"{other}_share"]
     stated = reports[f"{species}_share"]
-    # The annexes give only shares where more cases were typed than are local. Such shares leave no case untyped.
-    most = allowed["most_share"].mask((reports["typed"] >= cases) & stated.isna() & remaining.notna(), remaining)
     sample = sample.fillna(reports["typed"])
     return pd.DataFrame(
         {
             "counted_share": counted,
             "stated_share": stated,
-            "remaining_share": remaining,
-            "least_share": np.minimum(allowed["least_share"], most),
+            "remaining_share": 1 - reports[f"{other}_share"],
             "most_share": most,
             "typed": sample,
             "few_typed": counted.fillna(stated).notna() & (sample < _LEAST_TYPED * cases),

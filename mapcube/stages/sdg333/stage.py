@@ -12,7 +12,7 @@ from mapcube.burden.members import members_of
 from mapcube.errors import InputError, Problems
 from mapcube.runs.model import Pixels
 from mapcube.stages.estimates import Estimates, Keys
-from mapcube.stages.geography import Groups
+from mapcube.stages.geography import Boundaries, Groups
 from mapcube.stages.maps import Rake
 from mapcube.stages.sdg333.config import Rule, Sdg333
 from mapcube.stages.sdg333.reading import read_draws, read_earlier, read_who_inputs
@@ -55,8 +55,10 @@ class Sdg333Stage(Stage):
         reports: RawReports | None,
         rake: Rake | None,
         pixels: Pixels | None,
+        boundaries: Boundaries | None,
     ) -> tuple[Estimates, Outputs]:
-        indicator = _estimate(context, section, groups, reports, estimates)
+        reader = Reader(estimates.keys, context.notes, boundaries.levels if boundaries else None)
+        indicator = _estimate(context, reader, section, groups, reports, estimates)
         table = _named(indicator.table, estimates.keys)
         tables = {"sdg333": table, "sdg333_working": _named(indicator.working, estimates.keys)}
         export = partial(_write_sdmx, sdmx_table(table, context.notes))
@@ -71,10 +73,10 @@ def _write_sdmx(table: pd.DataFrame, run: Path) -> None:
 
 
 def _estimate(
-    context: Context, section: Sdg333, groups: Groups, reports: RawReports | None, estimates: Estimates
+    context: Context, reader: Reader, section: Sdg333, groups: Groups, reports: RawReports | None, estimates: Estimates
 ) -> Indicator:
     keys = estimates.keys
-    reader, problems, modelled, earlier = Reader(keys, context.notes), Problems(), [], None
+    problems, modelled, earlier = Problems(), [], None
     top, census = keys.by_level[0].tolist(), estimates.census
     labels = zip(top, groups.labels[section.regions], strict=True) if section.regions else ()
     regions = {country: region for country, region in labels if region}

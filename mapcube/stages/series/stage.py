@@ -14,7 +14,7 @@ from mapcube.io.store import load_arrays, save_arrays
 from mapcube.runs.model import Pixels
 from mapcube.runtime.cache import ARRAYS, Entry
 from mapcube.stages.estimates import Estimates, Keys
-from mapcube.stages.geography import Groups, regions_of
+from mapcube.stages.geography import Boundaries, Groups, regions_of
 from mapcube.stages.maps import ModelSection, Rake
 from mapcube.stages.series.config import SeriesGroup, SeriesModel, Subnational, Timeseries
 from mapcube.stages.series.counts import SeriesCounts, series_counts
@@ -41,10 +41,12 @@ _URBAN_RURAL = [f"{part}_{what}" for what in ("population", "density") for part 
 class SeriesStage(Stage):
     name, in_check = "timeseries", True
 
-    def read(self, reading: Reading, section: Timeseries, keys: Keys) -> UrbanRuralParts | None:
+    def read(
+        self, reading: Reading, section: Timeseries, keys: Keys, boundaries: Boundaries | None
+    ) -> UrbanRuralParts | None:
         if not (table := section.urban_rural):
             return None
-        reader = Reader(keys, reading.notes)
+        reader = Reader(keys, reading.notes, boundaries.levels if boundaries else None)
         frame = latest([reader.keyed(reader.table(table, _URBAN_RURAL), table)], "urban_rural", reading.notes)
         return UrbanRuralParts(frame, table.curve)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mapcube.errors import InputError, counted, listing
 from mapcube.stages.estimates import Estimates, Keys
-from mapcube.stages.geography import Groups, regions_of
+from mapcube.stages.geography import Boundaries, Groups, regions_of
 from mapcube.stages.sources import Reader, latest
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
 from mapcube.stages.surveillance.reading import IndicatorValues, RawReports, read_care_seeking
@@ -34,8 +34,11 @@ class SeekingRates:
 class SeekingStage(Stage):
     name, in_check = "treatment_seeking", True
 
-    def read(self, reading: Reading, section: TreatmentSeeking, keys: Keys) -> _CareSurveys:
-        parts = Reader(keys, reading.notes).each(read_care_seeking, section.surveys, reading.problems)
+    def read(
+        self, reading: Reading, section: TreatmentSeeking, keys: Keys, boundaries: Boundaries | None
+    ) -> _CareSurveys:
+        reader = Reader(keys, reading.notes, boundaries.levels if boundaries else None)
+        parts = reader.each(read_care_seeking, section.surveys, reading.problems)
         return _CareSurveys(latest(parts, "surveys", reading.notes) if parts else pd.DataFrame(columns=KEYS))
 
     def run(

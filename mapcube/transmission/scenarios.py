@@ -22,12 +22,13 @@ from mapcube.transmission.simulation import (
     elimination_year,
     interval,
     long_table,
-    simulate_in_steps,
+    simulate_each,
     spread,
 )
 from mapcube.variables import QUANTILES
 
 BASELINE = "baseline"
+_AT_ONCE = 5  # scenarios
 _STEPS = 3  # a month, at least: counts and prevalences need fewer than the fastest compartments do
 
 
@@ -51,20 +52,30 @@ class Comparison(NamedTuple):
 
 
 def run_member(
-    pair: tuple[Member, Member], setting: Setting, interventions: Sequence[Intervention]
-) -> tuple[np.ndarray, ...]:
-    central, drawn = (simulate_in_steps(setting, member, interventions, _STEPS) for member in pair)
-    return central.outputs, central.used, drawn.outputs[:, 0].copy(), by_year(drawn.outputs), drawn.used
+    pair: tuple[Member, Member], setting: Setting, scenarios: Sequence[Sequence[Intervention]]
+) -> list[tuple[np.ndarray, ...]]:
+    return [
+        (central.outputs, central.used, drawn.outputs[:, 0].copy(), by_year(drawn.outputs), drawn.used)
+        for central, drawn in zip(*(simulate_each(setting, member, scenarios, _STEPS) for member in pair), strict=True)
+    ]
 
 
-def gather(results: Iterable[tuple[np.ndarray, ...]]) -> Outcome:
-    """Monthly outputs are summed as they come, since all of them would be large."""
-    total, kept = np.zeros(()), []
-    for outputs, *rest in results:
-        total = total + outputs
-        kept.append(rest)
-    used, cases, yearly, drawn_used = map(np.array, zip(*kept, strict=True))
-    return Outcome(total / len(kept), spread(cases), used.mean(axis=0), yearly, drawn_used)
+def in_batches(names: Iterable[str]) -> list[list[str]]:
+    """Scenarios that are run together share their first years, and are all in memory."""
+    names = list(names)
+    return [names[first : first + _AT_ONCE] for first in range(0, len(names), _AT_ONCE)]
+
+
+def gather(by_member: Iterable[list[tuple[np.ndarray, ...]]]) -> list[Outcome]:
+    """By scenario. Monthly outputs are summed as they come, since all of them would be large."""
+    totals, kept, outcomes = np.zeros(()), [], []
+    for results in by_member:
+        totals = totals + np.array([own[0] for own in results])
+        kept.append([own[1:] for own in results])
+    for total, rest in zip(totals, zip(*kept, strict=True), strict=True):
+        used, cases, yearly, drawn_used = map(np.array, zip(*rest, strict=True))
+        outcomes.append(Outcome(total / len(kept), spread(cases), used.mean(axis=0), yearly, drawn_used))
+    return outcomes
 
 
 def compare(
@@ -84,10 +95,10 @@ def compare(
     for interventions in scenarios.values():
         setting.controls(interventions)
     pairs = list(zip(calibration.members, calibration.drawn, strict=True))
-    outcomes = {
-        name: gather(mapper(partial(run_member, setting=setting, interventions=interventions), pairs))
-        for name, interventions in {BASELINE: (), **scenarios}.items()
-    }
+    every, outcomes = {BASELINE: (), **scenarios}, dict[str, Outcome]()
+    for names in in_batches(every):
+        task = partial(run_member, setting=setting, scenarios=[every[name] for name in names])
+        outcomes |= zip(names, gather(mapper(task, pairs)), strict=True)
     return tabulate(setting, calibration.burden.species, outcomes, costs, elimination_incidence)
 
 

@@ -1,6 +1,6 @@
 """One run of the model: how it starts, and what comes out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -129,27 +129,37 @@ class Simulation:
 
 def simulate(setting: Setting, member: Member, interventions: Sequence[Intervention] = ()) -> Simulation:
     """Run a member under the setting's interventions, and then these."""
-    return simulate_in_steps(setting, member, interventions, FINE_STEPS)
+    return next(simulate_each(setting, member, [interventions], FINE_STEPS))
 
 
-def simulate_in_steps(
-    setting: Setting, member: Member, interventions: Sequence[Intervention], steps: int
-) -> Simulation:
+def simulate_each(
+    setting: Setting, member: Member, scenarios: Sequence[Sequence[Intervention]], steps: int
+) -> Iterator[Simulation]:
+    """The years in which a scenario does not yet differ from the one before it are not run again."""
     if member.mosquitoes.shape != (len(setting.years), len(SPECIES), len(setting.ids)):
         raise InputError("member: it was made for other years or patches; make it from this setting")
-    controls = with_health_system(setting.controls(interventions), member.health_system)
-    system = System(setting, member.parameters, controls)
-    states, outputs = [member.start[None]], []
-    for year, contact in enumerate(system.contact(member.mosquitoes)):
-        own, exposure = system.advance(states[-1][-1], year, contact, steps)
-        regime = system.regime[12 * year : 12 * year + 12]
-        counts = [system.count(name, exposure, regime) * setting.population for name in COUNTS]
-        outputs.append(np.concatenate([np.stack(counts, 1), _prevalence(system, exposure / MONTH_DAYS, regime)], 1))
-        states.append(own[1:])
-    monthly = np.concatenate(outputs)
-    for name in ("severe", "deaths"):
-        monthly[:, OUTPUTS.index(name)] *= np.broadcast_to(member.severity, member.mosquitoes.shape).repeat(12, axis=0)
-    return Simulation(setting, np.concatenate(states), monthly, _used(system, monthly))
+    states, outputs, earlier = [member.start[None]], list[np.ndarray](), None
+    for interventions in scenarios:
+        controls = with_health_system(setting.controls(interventions), member.health_system)
+        system, first = System(setting, member.parameters, controls), _years_alike(earlier, controls) if earlier else 0
+        del states[first + 1 :], outputs[first:]
+        for year, contact in enumerate(system.contact(member.mosquitoes)[first:], first):
+            own, exposure = system.advance(states[-1][-1], year, contact, steps)
+            regime = system.regime[12 * year : 12 * year + 12]
+            counts = [system.count(name, exposure, regime) * setting.population for name in COUNTS]
+            outputs.append(np.concatenate([np.stack(counts, 1), _prevalence(system, exposure / MONTH_DAYS, regime)], 1))
+            states.append(own[1:])
+        monthly, earlier = np.concatenate(outputs), controls
+        for name in ("severe", "deaths"):
+            monthly[:, OUTPUTS.index(name)] *= np.broadcast_to(member.severity, member.mosquitoes.shape).repeat(
+                12, axis=0
+            )
+        yield Simulation(setting, np.concatenate(states), monthly, _used(system, monthly))
+
+
+def _years_alike(one: Controls, other: Controls) -> int:
+    alike = [np.isclose(own, other[name], rtol=0, atol=0, equal_nan=True).all(axis=1) for name, own in one.items()]
+    return int(np.logical_and.accumulate(np.all(alike, axis=0)).sum()) // 12
 
 
 def _prevalence(system: System, mean: np.ndarray, regime: np.ndarray) -> np.ndarray:

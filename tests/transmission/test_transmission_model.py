@@ -19,7 +19,7 @@ from mapcube.transmission.diagnostics import TESTS, hrp2_days, subpatent_days
 from mapcube.transmission.flows import COMPARTMENTS
 from mapcube.transmission.interventions import CAMPAIGNS, DRUGS, ROUTES, coverage, monthly_survival
 from mapcube.transmission.parameters import draw_values, of_species, parameter_ranges, parameter_values
-from mapcube.transmission.simulation import ITEMS, OUTPUTS
+from mapcube.transmission.simulation import FINE_STEPS, ITEMS, OUTPUTS, simulate_each
 from validation.transmission import falciparum_by_course
 
 PATCHES = pd.DataFrame(
@@ -242,6 +242,13 @@ def test_a_top_up_raises_care_and_never_lowers_it(name):
     topped = simulate(setting, member, [Intervention(top_up=True, **{name: 0.5})])
     stated = simulate(setting, member, [Intervention(units=["b", "c"], **{name: 0.5})])
     np.testing.assert_allclose(topped.outputs, stated.outputs, rtol=1e-9)
+
+
+def test_scenarios_that_share_their_first_years_equal_those_run_alone():
+    member = from_prevalence(FLAT, SEEDED, MOSQUITOES)
+    scenarios = [[], [Intervention(start="2001-07", nets=0.5)], [Intervention(start=2002, village_workers=0.4)], []]
+    for own, together in zip(scenarios, simulate_each(FLAT, member, scenarios, FINE_STEPS), strict=True):
+        np.testing.assert_allclose(together.outputs, simulate(FLAT, member, own).outputs, rtol=1e-12)
 
 
 def test_a_later_intervention_withdraws_a_top_up():

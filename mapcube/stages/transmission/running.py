@@ -18,7 +18,7 @@ from mapcube.transmission import calibration as steps
 from mapcube.transmission.calibration import Arrays, Calibration, Problem, Step, batches, joined, take_steps
 from mapcube.transmission.interventions import Intervention
 from mapcube.transmission.parameters import parameter_ranges
-from mapcube.transmission.scenarios import BASELINE, Outcome, gather, run_member, tabulate
+from mapcube.transmission.scenarios import BASELINE, Outcome, gather, in_batches, run_member, tabulate
 from mapcube.transmission.simulation import OUTPUTS, by_year
 
 _ITEMS_IN_ENTRY = 200  # so that an interrupted calibration keeps most of its work
@@ -43,7 +43,7 @@ def scenario_tables(
     key = digest(_key(problem, setting.months), calibration.members, calibration.drawn)
     scenarios: dict[str, list[Intervention]] = {BASELINE: []}
     scenarios |= {own.name: within(own.interventions, setting.ids) for own in section.scenarios}
-    outcomes = {name: _outcome(context, key, calibration, name, own) for name, own in scenarios.items()}
+    outcomes = _outcomes(context, key, calibration, scenarios)
     costs = section.costs.model_dump(exclude_none=True)
     comparison = tabulate(setting, burden.species, outcomes, costs, section.elimination_incidence)
     _note_resurgence(calibration, outcomes[BASELINE], notes)
@@ -86,18 +86,19 @@ def _run(context: Context, problem: Problem, step: Step, items: Sequence[Any]) -
     return joined(parts)
 
 
-def _outcome(
-    context: Context, key: str, calibration: Calibration, name: str, interventions: Sequence[Intervention]
-) -> Outcome:
-    entry = context.cache.entry("scenario", key, interventions)
-    if not entry.is_complete:
-        pairs = list(zip(calibration.members, calibration.drawn, strict=True))
-        shared: dict[str, Any] = {"setting": calibration.setting, "interventions": interventions}
-        outcome = gather(context.workers.map(f"Scenario {name}", run_member, pairs, **shared))
-        entry.begin()
-        save_arrays(entry.path / ARRAYS, outcome._asdict())
-        entry.finish()
-    return Outcome(**load_arrays(entry.path / ARRAYS))
+def _outcomes(
+    context: Context, key: str, calibration: Calibration, scenarios: dict[str, list[Intervention]]
+) -> dict[str, Outcome]:
+    entries = {name: context.cache.entry("scenario", key, own) for name, own in scenarios.items()}
+    pairs = list(zip(calibration.members, calibration.drawn, strict=True))
+    for names in in_batches(name for name, entry in entries.items() if not entry.is_complete):
+        shared: dict[str, Any] = {"setting": calibration.setting, "scenarios": [scenarios[name] for name in names]}
+        found = gather(context.workers.map(f"Scenario {', '.join(names)}", run_member, pairs, **shared))
+        for name, outcome in zip(names, found, strict=True):
+            entries[name].begin()
+            save_arrays(entries[name].path / ARRAYS, outcome._asdict())
+            entries[name].finish()
+    return {name: Outcome(**load_arrays(entry.path / ARRAYS)) for name, entry in entries.items()}
 
 
 def _note_resurgence(calibration: Calibration, baseline: Outcome, notes: Notes) -> None:

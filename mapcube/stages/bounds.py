@@ -21,7 +21,7 @@ class Bounds(Section):
 
 
 class BoundsStage(Stage):
-    name, when, section, in_check, despite_problems = "bounds", "cases", Bounds, True, True
+    name, when, in_check, despite_problems = "bounds", "cases", True, True
 
     def run(self, context: Context, section: Bounds | None, estimates: Estimates) -> Estimates:
         errors, countries = (section or Bounds()).errors, estimates.countries()

@@ -59,7 +59,7 @@ class _Stated:
 
 
 class LimitsStage(Stage):
-    name, section, in_check = "limits", Limits, True
+    name, in_check = "limits", True
 
     def contradictions(self, section: Limits, others: _Others) -> list[str]:
         found = ["limits: [mask] has `limits` too. Keep one of them"] if others.mask.limits else []

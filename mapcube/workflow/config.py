@@ -6,8 +6,10 @@ from typing import Any, TypeVar
 from pydantic import Field, create_model, model_validator
 
 from mapcube.errors import listing
+from mapcube.stages.bounds import Bounds
 from mapcube.stages.counts import Cases
 from mapcube.stages.geography import Covariate, Denominators, GridSection, Group, LevelSection, Mask, Population
+from mapcube.stages.limits import Limits
 from mapcube.stages.maps import LEARNED, MapConfig, ModelSection, Prevalence, Rake, Region, SurveyTable
 from mapcube.stages.sdg333 import Sdg333
 from mapcube.stages.seasonality import Seasonality
@@ -72,6 +74,8 @@ class Config(Section):
     """The admin levels, coarsest first. A map needs one or more."""
     cases: list[Cases] = []
     """Tables of cases, which are used as they are."""
+    bounds: Bounds | None = None
+    """Who shares the errors of the cases that come with bounds."""
     surveys: list[SurveyTable] = []
     """Tables of parasite-rate surveys."""
     prevalence: Prevalence | None = None
@@ -82,6 +86,8 @@ class Config(Section):
     """Parts of the map that are fitted apart. By default everything is one region."""
     mask: Mask = Mask()
     """Where and when nobody is at risk."""
+    limits: Limits | None = None
+    """The limits of transmission, made from a covariate."""
     rake: Rake | None = None
     """Makes the map add up to one level's cases."""
     groups: list[Group] = []

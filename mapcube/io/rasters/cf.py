@@ -17,7 +17,7 @@ from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.files import is_url, locate, matches
 from mapcube.io.rasters.file import Band, RasterFile, north_up, reading
 from mapcube.io.rasters.metadata import described_band
-from mapcube.io.rasters.name_dates import date_in
+from mapcube.io.rasters.name_dates import CLIMATOLOGY_YEAR, date_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -204,6 +204,8 @@ def _dates(axis: "xr.DataArray") -> list[datetime.date | None]:
         import cftime
 
         values = cftime.num2date(values, units, axis.attrs.get("calendar", "standard"))
+        if all(value.year <= 1 for value in values):
+            return [datetime.date(CLIMATOLOGY_YEAR, value.month, 1) for value in values]
     return [date_in(str(value)) for value in values]
 
 

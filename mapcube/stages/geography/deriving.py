@@ -19,6 +19,7 @@ from mapcube.errors import InputError, Note, Notes, counted, routine
 from mapcube.geo.grid import Grid, Tile
 from mapcube.io.files import short_name
 from mapcube.io.rasters import RasterSource, resample
+from mapcube.io.rasters.name_dates import CLIMATOLOGY_YEAR
 from mapcube.io.store import consolidate, create_cube, read_tile, read_window, write_tile
 from mapcube.runs.model import SUMMARIES, Zones
 from mapcube.stages.geography.dated_covariates import DatedCovariate
@@ -101,7 +102,7 @@ def derive(context: Context, zones: Zones, covariate: DatedCovariate, name: str)
 
 def _years(context: Context, covariate: DatedCovariate) -> list[int]:
     """The labels of the annual cube. A raster with no date goes under the run's first year."""
-    return [context.years[0] if year == datetime.MINYEAR else year for year in covariate.years]
+    return [context.years[0] if year <= CLIMATOLOGY_YEAR else year for year in covariate.years]
 
 
 def _variables(covariate: DatedCovariate, grid: Grid) -> dict[str, dict[str, str]]:

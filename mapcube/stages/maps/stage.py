@@ -16,7 +16,7 @@ from mapcube.runs.model import FittedRegion, Model, Pixels
 from mapcube.runs.unit_members import write_members
 from mapcube.stages.estimates import Census, Estimates
 from mapcube.stages.geography import Groups, groupings
-from mapcube.stages.maps.checks import map_faults
+from mapcube.stages.maps.checks import map_faults, note_saturation
 from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.fitting import fit_regions
 from mapcube.stages.maps.planning import Plan, make_plan
@@ -103,6 +103,7 @@ class CubeStage(Stage):
     ) -> tuple[MappedBurden, Outputs]:
         chance = Chance.of(_counted(planned), context.members, context.seed) if model.is_joint else None
         parts, sums = summarise(context, model, planned.census, chance)
+        note_saturation(context, model, parts)
         cases = sums.cases.copy()
         tables = burden_tables(model, planned.census, planned.groups, sums)
         published = dict(tables)

@@ -53,7 +53,7 @@ def convergence(run: StoredRun) -> list[tuple[bool, str]]:
         fits = run.table(name)
         fits = fits.head(1) if "term" in fits else fits  # such rows are all of one fit
         if name == "fits" and run.manifest["config"]["model"].get("time") == "joint":
-            fits = fits.drop_duplicates("region")
+            fits = fits.drop_duplicates(["region", "converged"])  # a joint fit has a row for each year
         if failed := int((~fits["converged"]).sum()):
             which = f"The {noun}" if len(fits) == 1 else f"{failed:,} of {counted(len(fits), noun)}"
             found.append((False, f"{which} did not converge"))

@@ -98,6 +98,7 @@ class Estimates:
     totals: dict[int, np.ndarray] = field(default_factory=dict)  # by level: (units, years, members), or NaN
     no_malaria: np.ndarray | None = None  # the post-hoc mask, by leaf and year
     adjustments: dict[int, Adjustment] = field(default_factory=dict)  # by level: how its `cases` came from counts
+    earlier: list[np.ndarray] = field(default_factory=list)  # as `cases`, for the hierarchy's earlier units
 
     def put(self, depth: int, cases: np.ndarray, adjustment: Adjustment | None = None) -> None:
         """Replace one level's (count, lower, upper), wherever the new count is not NaN.

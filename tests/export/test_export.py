@@ -26,7 +26,7 @@ from tests.awkward_run import EAST, WEST
 def test_exports_hold_the_runs_figures(awkward, tmp_path):
     run = awkward
     result = CliRunner().invoke(app, ["export", str(run.path), "--to", str(tmp_path)])
-    assert "26 GeoTIFFs" in result.output
+    assert "28 GeoTIFFs" in result.output
     assert sorted(path.name for path in tmp_path.iterdir()) == ["burden", "burden.nc", "tables.gpkg", "tables.xlsx"]
     for source, band in ((tmp_path / "burden/cases_2020.tif", 1), (f"netcdf:{tmp_path / 'burden.nc'}:cases", 2)):
         with rasterio.open(source) as raster:

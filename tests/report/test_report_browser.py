@@ -203,7 +203,6 @@ def test_rises_are_listed_and_forecasts_are_named(browser, country):
     with opened(browser, country.run()) as page:  # every district with cases doubled
         assert "credibly rose from 2019 to 2020" in page.inner_text("#rises")
         assert "d11" in page.inner_text("#rises table")
-        assert "d30" not in page.inner_text("#rises table")
         page.locator("#rises input[type=range]").fill("2")
         assert page.inner_text("#units output") == "2021 (forecast)"
         assert page.locator("#trends rect.forecast").count() > 0

@@ -21,7 +21,7 @@ def test_a_run_is_laid_out_as_documented(raked):
     assert mapcube.open_run(country.folder / "out").path == folder == run.path
     cube = xr.open_zarr(folder / "cube.zarr")
     summaries = {f"incidence{end}" for end in ("", "_median", "_lower", "_upper", "_sd")}
-    assert set(cube.data_vars) == {"population", "population_at_risk", "cases", *summaries}
+    assert set(cube.data_vars) == {"population", "population_at_risk", "cases", "probability_increase", *summaries}
     assert cube.incidence.dims == ("year", "y", "x")
     assert run.cube.rio.crs.to_epsg() == 4326
     assert list(run.table("district")) == COLUMNS

@@ -58,7 +58,8 @@ def test_a_held_out_unit_takes_its_ancestors_counts_with_it():
     of_leaf = [[0, 0, 0, 1], [0, 0, 1, 2], [0, 1, 2, -1]]
     levels = [Level("", *[np.arange(max(own) + 1).astype(str)] * 2, np.array(own)) for own in of_leaf]
     counted = [np.array(own, bool) for own in ([1, 1], [0, 1, 0], [1, 1, 0])]
-    finest = finest_units(hierarchy := Hierarchy(tuple(levels)), counted)
+    finest = finest_units(Hierarchy(tuple(levels)), counted)
     assert [np.flatnonzero(own).tolist() for own in finest] == [[1], [1], [0, 1]]
-    left = without(hierarchy, [np.ones((3, len(own), 2)) for own in levels], np.arange(4) == 1)
-    assert [np.flatnonzero(np.isnan(own).all(axis=(0, 2))).tolist() for own in left] == [[0], [0], [1]]
+    left = without(levels, [np.ones((3, len(own), 2)) for own in levels], np.arange(8).reshape(4, 2) == 2)
+    assert [np.flatnonzero(np.isnan(own[..., 0]).all(axis=0)).tolist() for own in left] == [[0], [0], [1]]
+    assert all(np.isfinite(own[..., 1]).all() for own in left)

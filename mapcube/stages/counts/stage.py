@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from mapcube.disaggregation.earlier import carry_over
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.hierarchy import Level
 from mapcube.io.files import file_name
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.stages.counts.config import Cases
+from mapcube.stages.counts.periods import periods_of
 from mapcube.stages.estimates import Census, Estimates, Keys, Units, places_with
 from mapcube.stages.geography import Boundaries, Population
 from mapcube.stages.sources import unit_arguments
@@ -27,6 +29,7 @@ class CountTables(ConfigPart):
 @dataclass(frozen=True)
 class Counts:
     by_level: dict[str, np.ndarray]  # (count, lower, upper) by unit and year, as the tables give them
+    earlier: list[np.ndarray]  # the same for each set of earlier boundaries
 
 
 class CountsStage(Stage):
@@ -34,15 +37,19 @@ class CountsStage(Stage):
 
     def read(self, reading: Reading, config: CountTables, units: Units, boundaries: Boundaries | None) -> Counts:
         counts = {name: np.full((3, len(level), len(config.years)), np.nan) for name, level in units.levels.items()}
+        sizes = [len(own.outlines.table) for own in boundaries.earlier] if boundaries else []
+        earlier = [np.full((3, size, len(config.years)), np.nan) for size in sizes]
         for section in config.cases:
-            if level := units.levels.get(section.level):
+            level = units.levels.get(section.level)
+            for period in periods_of(section, level, boundaries, config.years) if level else ():
+                known, notes = counts[section.level] if period.earlier is None else earlier[period.earlier], Notes()
                 with reading.problems.gathering():
-                    given = unit_arguments(
-                        section, level, units.are_countries, boundaries.levels if boundaries else None
-                    )
-                    cases = _read_cases(section, given, config.years, reading.notes)
-                    _merge(counts[level.name], cases, section, level, config.years, reading.notes)
-        return Counts(counts)
+                    given = unit_arguments(section, period.level, units.are_countries, period.outlines)
+                    cases = np.full_like(known, np.nan)
+                    cases[..., np.isin(config.years, period.years)] = _read_cases(section, given, period.years, notes)
+                    _merge(known, cases, section, period.level, config.years, notes)
+                reading.notes += period.explained(notes, config.years)
+        return Counts(counts, earlier)
 
     def run(
         self,
@@ -55,8 +62,9 @@ class CountsStage(Stage):
     ) -> Estimates:
         cases = [own.copy() for own in counts.by_level.values()]
         if population:
-            _check_people(config, population, census, cases, context.problems)
-        return Estimates(census, keys, cases)
+            _check_people(config, population, census, [*cases, *counts.earlier], context.problems)
+        carry_over(census.hierarchy, counts.earlier, cases, census.at_risk)
+        return Estimates(census, keys, cases, earlier=counts.earlier)
 
 
 def _read_cases(section: Cases, given: dict[str, Any], years: list[int], notes: Notes) -> np.ndarray:
@@ -98,7 +106,8 @@ def _check_people(
     config: CountTables, population: Population, census: Census, cases: Sequence[np.ndarray], problems: Problems
 ) -> None:
     """Cases never vanish: each count above zero needs people at risk."""
-    for level, (count, _, _) in zip(census.hierarchy.levels, cases, strict=True):
+    levels = [*census.hierarchy.levels, *(own.level for own in census.hierarchy.earlier)]
+    for level, (count, _, _) in zip(levels, cases, strict=True):
         files = listing(section.path for section in config.cases if section.level == level.name)
         empty, nobody_at_risk = level.total(census.population) == 0, level.total(census.at_risk) == 0
         if (where := (count > 0) & empty).any():

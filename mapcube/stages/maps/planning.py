@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mapcube.burden.totals import draw_totals, hold_below
+from mapcube.disaggregation.earlier import in_year, within
 from mapcube.disaggregation.observations import Observations, observe
 from mapcube.disaggregation.settings import automatic_imax
 from mapcube.errors import InputError, Notes, Problems, counted, listing
@@ -48,6 +49,7 @@ def make_plan(
     config: MapConfig,
     census: Census,
     cases: Sequence[np.ndarray],
+    earlier: Sequence[np.ndarray],
     adjustments: Mapping[int, Adjustment],
     drawn: Mapping[int, np.ndarray],
     surveyed: Surveyed | None,
@@ -77,7 +79,7 @@ def make_plan(
             if surveyed and config.is_cartographic(section):
                 plans.append(_plan_surveyed(config, section, informing, census, highest, surveyed, notes))
             else:
-                plans.append(_plan_region(config, section, informing, census, cases, offsets, highest, notes))
+                plans.append(_plan_region(config, section, informing, census, cases, earlier, offsets, highest, notes))
     problems.raise_any()
     mapped = [own.informing for own in plans if own.cartographic]
     if surveyed and mapped and (unused := int((~np.any(mapped, axis=0))[surveyed.leaf].sum())):
@@ -96,7 +98,9 @@ def make_plan(
         imax = np.array([*(plan.imax for plan in plans), 0])[region]
         if surveyed:
             _check_shares(config, units, totals, census.at_risk, surveyed)
-        _check_totals(config, units, totals, census.at_risk, imax, notes)
+        last = np.array([*(max(own.observations, default=np.inf) for own in plans), np.inf])[region]
+        forecast = (np.array(config.years) > last[:, None]) & config.is_joint
+        _check_totals(config, units, totals, census.at_risk, imax, forecast, notes)
     top_totals = totals_at(0) if config.model.settings.uncertainty == "bootstrap" else None
     return Plan(plans, region, raking_unit, totals, top_totals)
 
@@ -145,16 +149,17 @@ def _plan_region(
     informing: np.ndarray,
     census: Census,
     cases: Sequence[np.ndarray],
+    earlier: Sequence[np.ndarray],
     offsets: Mapping[int, np.ndarray],
     highest: Sequence[np.ndarray],
     notes: Notes,
 ) -> RegionPlan:
     at_risk, wanted = census.at_risk * informing[:, None], config.model.anchor_years or config.years
-    observations = {}
+    observations, earlier = {}, within(census.hierarchy, earlier, informing, section.name, notes)
     for year in wanted:
         t = config.years.index(year)
-        of_year = {k: own[:, t] for k, own in offsets.items()}
-        found = observe(census.hierarchy, [own[:, :, t] for own in cases], at_risk[:, t], year, notes, of_year)
+        units, counts, of_year = in_year(census.hierarchy, earlier, cases, offsets, t)
+        found = observe(units, counts, at_risk[:, t], year, notes, of_year)
         if len(found):
             observations[year] = found
     if not observations:
@@ -164,18 +169,30 @@ def _plan_region(
             "tables' `year` columns."
         )
     if config.model.settings.uncertainty == "bootstrap":
+        if any(np.isfinite(own[0]).any() for own in earlier):
+            raise InputError('[model]: the bootstrap cannot resample `earlier` units. Use uncertainty = "posterior".')
         fixed = [year for year, own in observations.items() if not (own.level.any() or (own.upper > own.lower).any())]
         if fixed:
             raise InputError(
                 f"[model]: the bootstrap has nothing to resample in region '{section.name}' in {listing(fixed)}, so "
                 'its intervals would have no width. Use uncertainty = "posterior", or give bounds or a finer level.'
             )
-    if empty := [year for year in wanted if year not in observations]:
-        notes.append(
-            f"Region '{section.name}' has no counts for {listing(empty)}, so its surface there is blended from the "
-            "nearest fitted years, and its intervals leave out any change since."
-        )
-    return RegionPlan(section.name, informing, observations, _imax(config, section, census, at_risk, highest, notes))
+    notes += _uncounted_years(config, section.name, wanted, list(observations))
+    imax = _imax(config, section, census, at_risk, highest, earlier, notes)
+    return RegionPlan(section.name, informing, observations, imax)
+
+
+def _uncounted_years(config: MapConfig, region: str, wanted: list[int], counted_years: list[int]) -> Notes:
+    empty = [year for year in wanted if year not in counted_years]
+    later = [year for year in empty if year > max(counted_years) and config.is_joint]
+    filled = "is blended from the nearest fitted years, and its intervals leave out any change since"
+    if config.is_joint:
+        filled = "is inferred from its other years"
+    fates = (
+        ([year for year in empty if year not in later], f"its surface there {filled}"),
+        (later, "they are forecasts"),
+    )
+    return [f"Region '{region}' has no counts for {listing(years)}, so {fate}." for years, fate in fates if years]
 
 
 def _plan_surveyed(
@@ -198,16 +215,16 @@ def _plan_surveyed(
     if len(bare := np.flatnonzero(own & (np.bincount(top.of_leaf[surveyed.leaf], minlength=len(top)) == 0))):
         notes.append(f"Mapped from surveys elsewhere, for want of its own: {listing(map(top.label, bare))}.")
     leaves = top.spread(own, False)
-    most = max(rate.max() for rate in _rates(census, census.at_risk * leaves[:, None], cases))
+    most = max(rate.max() for rate in _rates(census.hierarchy.levels, census.at_risk * leaves[:, None], cases))
     if most and not config.rake:
         notes.append(f"Region '{section.name}' is mapped from surveys alone. Add [rake] to make it meet its counts.")
     imax = automatic_imax(np.array([most, surveyed.highest[leaves].max(initial=0), _LEAST_IMAX]))
     return RegionPlan(section.name, informing, {}, imax, cartographic=True)
 
 
-def _rates(census: Census, at_risk: np.ndarray, cases: Sequence[np.ndarray]) -> list[np.ndarray]:
+def _rates(levels: Sequence[Level], at_risk: np.ndarray, cases: Sequence[np.ndarray]) -> list[np.ndarray]:
     """By level, cases per person-year; zero where there is no count, or nobody `at_risk`."""
-    people = [level.total(at_risk) for level in census.hierarchy.levels]
+    people = [level.total(at_risk) for level in levels]
     return [np.nan_to_num(own[0] / np.where(n > 0, n, np.nan)) for own, n in zip(cases, people, strict=True)]
 
 
@@ -217,12 +234,14 @@ def _imax(
     census: Census,
     at_risk: np.ndarray,
     cases: Sequence[np.ndarray],
+    earlier: Sequence[np.ndarray],
     notes: Notes,
 ) -> float:
-    levels, rates = census.hierarchy.levels, _rates(census, at_risk, cases)
+    levels, cases = [*census.hierarchy.levels, *(own.level for own in census.hierarchy.earlier)], [*cases, *earlier]
+    rates = _rates(levels, at_risk, cases)
     least = config.model.settings.floor / at_risk.sum(axis=0).max()
     given = section.imax or config.model.imax
-    uppers = _rates(census, at_risk, [own[1:] for own in cases])
+    uppers = _rates(levels, at_risk, [own[1:] for own in cases])
     imax = given or automatic_imax(np.array([least, *(rate.max() for rate in (*rates, *uppers))]))
     for level, own, rate in zip(levels, cases, rates, strict=True):
         if given and config.model.settings.link == "bounded" and (rate >= given).any():
@@ -249,7 +268,13 @@ def _check_shares(config: MapConfig, level: Level, totals: np.ndarray, at_risk: 
 
 
 def _check_totals(
-    config: MapConfig, level: Level, totals: np.ndarray, at_risk: np.ndarray, imax: np.ndarray, notes: Notes
+    config: MapConfig,
+    level: Level,
+    totals: np.ndarray,
+    at_risk: np.ndarray,
+    imax: np.ndarray,
+    forecast: np.ndarray,
+    notes: Notes,
 ) -> None:
     """`imax` is by leaf, and 0 where not modelled. Draws above a unit's cases at Imax are held there, in place."""
     capacity = at_risk * imax[:, None]
@@ -272,7 +297,7 @@ def _check_totals(
     totals[most == 0] = np.nan
     if held := hold_below(totals, most):
         notes.append(f"Held {counted(held, 'draw')} of the raking totals at Imax, keeping each unit's mean.")
-    if len(unknown := np.argwhere(np.isnan(target) & (most > 0))):
+    if len(unknown := np.argwhere(np.isnan(target) & (level.total(capacity * ~forecast) > 0))):
         places = listing(f"{level.label(unit)} in {config.years[year]}" for unit, year in unknown)
         notes.append(f"Not raked, for want of a count of its own or from all of its children: {places}.")
     if capacity[level.of_leaf < 0].any():

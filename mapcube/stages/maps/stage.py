@@ -53,7 +53,9 @@ class PlanStage(Stage):
         census = estimates.masked_census
         surveyed = surveys.surveyed(census) if surveys else None
         adjustments = estimates.adjustments if config.model.shares_errors else {}
-        plan = make_plan(config, census, estimates.cases, adjustments, estimates.totals, surveyed, context.notes)
+        plan = make_plan(
+            config, census, estimates.cases, estimates.earlier, adjustments, estimates.totals, surveyed, context.notes
+        )
         return MapPlan(census, plan, groupings(census.hierarchy.levels[0], groups.labels, context.notes), adjustments)
 
 

@@ -29,6 +29,7 @@ class TestedMap:
     section: Validation
     config: MapConfig
     cases: list[np.ndarray]
+    earlier: list[np.ndarray]
     planned: MapPlan
     model: Model
     surveys: PlacedSurveys | None

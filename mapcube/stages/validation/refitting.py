@@ -103,5 +103,7 @@ def _plan(tested: TestedMap, numbers: list[int], held: np.ndarray, surveys: Samp
     config = replace(config, rake=None, regions=[sections[k] for k in numbers], model=model)
     informing = np.any([planned.plan.regions[k].informing for k in numbers], axis=0)
     surveyed = replace(tested.surveys, falciparum=surveys).surveyed(census) if tested.surveys else None
-    cases = without(census.hierarchy, tested.cases, held | ~informing[:, None])
-    return make_plan(config, census, cases, planned.adjustments, {}, surveyed, [])
+    hidden = held | ~informing[:, None]
+    cases = without(census.hierarchy.levels, tested.cases, hidden)
+    earlier = without([own.level for own in census.hierarchy.earlier], tested.earlier, hidden)
+    return make_plan(config, census, cases, earlier, planned.adjustments, {}, surveyed, [])

@@ -60,7 +60,7 @@ class ValidationStage(Stage):
         model: Model,
         surveys: PlacedSurveys | None,
     ) -> Outputs:
-        tested = TestedMap(section, config, estimates.cases, planned, model, surveys)
+        tested = TestedMap(section, config, estimates.cases, estimates.earlier, planned, model, surveys)
         points, parts = held_out_points(context, boundaries, tested), []
         for scheme, dealt in list(dealt_points(points, tested, context.seed)):
             fits = refit(context, tested, dealt, scheme)

@@ -9,10 +9,13 @@ import shapely
 
 from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.geo.linework import each, union
 from mapcube.ranking import largest_first
 
 _ASTRAY = 0.25  # of a unit's area; outlines from two sources differ by less
-_PROBES = 8  # points a side
+_PROBES = 256  # points in the box around a unit
+_ENOUGH_PROBES = 32  # within the unit itself
+_NEARLY_ALL = 0.9  # of those; a parent that holds so many has most of the unit, and no other has `_ASTRAY` of it
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,11 @@ def nest(levels: Sequence[Outlines], reach: float, notes: Notes) -> tuple[Hierar
     for k, level in enumerate(levels):
         lineage = np.full((len(level.table), len(levels)), -1)
         if k:
-            parent_level, parent = _parents(level, levels[:k], reach, notes)
-            _note_strays(level, levels[k - 1], np.where(parent_level == k - 1, parent, -1), notes)
+            holder = _holders(level.geometry, levels[k - 1].geometry)
+            parent_level, parent = _parents(level, levels[:k], holder, reach, notes)
+            _note_strays(
+                level, levels[k - 1], np.where((parent_level == k - 1) & (parent != holder), parent, -1), notes
+            )
             for above in range(k):
                 lineage[parent_level == above] = lineages[above][parent[parent_level == above]]
         lineage[:, k] = np.arange(len(lineage))
@@ -47,7 +53,7 @@ def nest(levels: Sequence[Outlines], reach: float, notes: Notes) -> tuple[Hierar
 
     polygons, lineage = levels[-1].geometry, lineages[-1]
     for k in reversed(range(len(levels) - 1)):
-        units, remainders = _remainders(levels[k].geometry, polygons, lineage[:, k])
+        units, remainders = _remainders(levels[k].geometry, polygons, lineage[:, k], levels[k + 1 :])
         polygons, lineage = np.concatenate([polygons, remainders]), np.vstack([lineage, lineages[k][units]])
     order = np.lexsort(lineage.T[::-1])
     nested = tuple(
@@ -57,9 +63,12 @@ def nest(levels: Sequence[Outlines], reach: float, notes: Notes) -> tuple[Hierar
     return Hierarchy(nested), polygons[order]
 
 
-def _parents(level: Outlines, coarser: Sequence[Outlines], reach: float, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+def _parents(
+    level: Outlines, coarser: Sequence[Outlines], holder: np.ndarray, reach: float, notes: Notes
+) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's parent, as a level and a unit: by id, else by largest overlap, else the nearest."""
     parent_level, parent = np.full(len(level.table), len(coarser) - 1), _by_id(level, coarser[-1])
+    parent = np.where(parent < 0, holder, parent)
     for k in reversed(range(len(coarser))):
         lacking = np.flatnonzero(parent < 0)
         parent_level[lacking] = k
@@ -89,7 +98,6 @@ def _parents(level: Outlines, coarser: Sequence[Outlines], reach: float, notes: 
 def _note_strays(level: Outlines, above: Outlines, parent: np.ndarray, notes: Notes) -> None:
     """Units that lie, wholly or in good part, in another unit than the parent that they count for."""
     units = np.flatnonzero(parent >= 0)
-    units = units[_may_stray(level.geometry[units], above.geometry[parent[units]])]
     child, other = shapely.STRtree(above.geometry).query(level.geometry[units], predicate="intersects")
     child, other = units[child][parent[units[child]] != other], other[parent[units[child]] != other]
     areas = shapely.area(shapely.intersection(level.geometry[child], above.geometry[other]))
@@ -108,15 +116,23 @@ def _note_strays(level: Outlines, above: Outlines, parent: np.ndarray, notes: No
         )
 
 
-def _may_stray(children: np.ndarray, parents: np.ndarray) -> np.ndarray:
-    """Whether any of a lattice of points in each child is outside its parent. That is far quicker than an overlay."""
-    west, south, east, north = shapely.bounds(children).T[..., None]
-    across, up = (np.indices((_PROBES, _PROBES)).reshape(2, -1) + 0.5) / _PROBES
-    x, y = west + across * (east - west), south + up * (north - south)
-    shapely.prepare(both := np.concatenate([children, parents]))
-    inside, held = (shapely.intersects_xy(shapes[:, None], x, y) for shapes in (children, parents))
-    shapely.destroy_prepared(both)
-    return (inside & ~held).any(axis=1) | (inside.sum(axis=1) < _PROBES)
+def _holders(children: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    """The parent that holds nearly all of some points in each child, or -1. That is far quicker than an overlay."""
+    # Roberts's sequence is as even as a lattice, and has no rows that a shape could slip between.
+    across, up = (0.5 + np.outer([0.7548776662466927, 0.5698402909980532], np.arange(_PROBES))) % 1
+    holder, (child, parent) = np.full(len(children), -1), shapely.STRtree(parents).query(children)
+    shapely.prepare(parents)
+    for own, near in enumerate(np.split(parent, np.searchsorted(child, np.arange(1, len(children))))):
+        west, south, east, north = children[own].bounds
+        x, y = west + across * (east - west), south + up * (north - south)
+        shapely.prepare(children[own])
+        inside = shapely.intersects_xy(children[own], x, y)
+        shapely.destroy_prepared(children[own])
+        held = shapely.intersects_xy(parents[near, None], x[inside], y[inside]).sum(axis=1)
+        if inside.sum() >= _ENOUGH_PROBES and held.max(initial=0) >= _NEARLY_ALL * inside.sum():
+            holder[own] = near[held.argmax()]
+    shapely.destroy_prepared(parents)
+    return holder
 
 
 def _by_id(level: Outlines, above: Outlines) -> np.ndarray:
@@ -145,14 +161,21 @@ def _by_overlap(children: np.ndarray, parents: np.ndarray) -> np.ndarray:
     return best
 
 
-def _remainders(units: np.ndarray, leaves: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _remainders(
+    units: np.ndarray, leaves: np.ndarray, owner: np.ndarray, finer: Sequence[Outlines]
+) -> tuple[np.ndarray, np.ndarray]:
     """The units that their children do not fill, and what no leaf covers of each."""
     area = shapely.area(units)
     of_children = np.bincount(owner[owner >= 0], shapely.area(leaves[owner >= 0]), len(units))
     unfilled = np.flatnonzero(~np.isclose(of_children, area, rtol=1e-9, atol=0))
-    tree = shapely.STRtree(leaves)
-    left = np.empty(len(unfilled), object)
-    for i, unit in enumerate(units[unfilled]):
-        left[i] = shapely.difference(unit, shapely.union_all(leaves[tree.query(unit, predicate="intersects")]))
+    trees = [shapely.STRtree(level.geometry) for level in finer]
+
+    def remainder(rest: shapely.Geometry) -> shapely.Geometry:
+        for tree in trees:  # the leaves cover what the finer levels do, and each of those is often a clean coverage
+            if len(near := np.unique(tree.query(shapely.get_parts(rest))[1])):
+                rest = rest.difference(union(tree.geometries[near]))
+        return rest
+
+    left = each(remainder, units[unfilled])
     kept = (of_children[unfilled] == 0) | (shapely.area(left) > 1e-9 * area[unfilled])
     return unfilled[kept], left[kept]

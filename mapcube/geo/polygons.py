@@ -1,6 +1,6 @@
 """Making polygons fit for counting people: in the grid's coordinates, valid, and free of overlaps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress
 
 import geopandas as gpd
@@ -10,6 +10,7 @@ import shapely
 from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.crs import parse_crs, resolve_crs, transformer
 from mapcube.geo.grid import Grid
+from mapcube.geo.linework import each, earlier_overlaps, without
 from mapcube.geo.longitudes import unwrap, wrap
 from mapcube.ranking import largest_first
 
@@ -100,15 +101,14 @@ def require_area(shapes: np.ndarray, ids: Sequence[str], what: str) -> None:
         )
 
 
-def scattered(shapes: np.ndarray, ids: np.ndarray) -> list[str]:
+def scattered(shapes: np.ndarray, ids: np.ndarray, united: Mapping[str, shapely.Geometry]) -> list[str]:
     """The ids whose shapes form large parts with other units between them. Between islands lies only sea."""
     found, tree = [], shapely.STRtree(shapes)
     distinct, counts = np.unique(ids, return_counts=True)
     for unit in distinct[counts > 1]:
-        own = shapes[(ids == unit) & ~shapely.is_empty(shapes)]
-        if len(own) < 2:
+        if len(parts := shapely.get_parts(united[unit])) < 2:
             continue
-        parts = shapely.get_parts(shapely.union_all(own))
+        own = shapes[(ids == unit) & ~shapely.is_empty(shapes)]
         areas = shapely.area(parts)
         main, *others = parts[largest_first(areas)][: max((areas >= _LARGE_PART * areas.sum()).sum(), 1)]
         for other in others:
@@ -129,10 +129,10 @@ def remove_overlaps(shapes: np.ndarray, ids: Sequence[str], what: str, notes: No
     areas = shapely.area(shapes)
     # Rounded, so that the order in which vertices were summed cannot break a tie.
     order = np.lexsort((np.array(ids), np.round(np.log(areas), 9)))
-    winners_of = _smaller_overlapping(shapes, order)
-    separate = shapes.copy()
-    for loser, winners in winners_of.items():
-        separate[loser] = shapely.difference(shapes[loser], shapely.union_all(shapes[winners]))
+    found = zip(order, earlier_overlaps(shapes[order]), strict=True)
+    winners_of = {loser: order[winners] for loser, winners in found if len(winners)}
+    separate, losers = shapes.copy(), list(winners_of)
+    separate[losers] = _valid(each(lambda loser: without(shapes[loser], shapes[winners_of[loser]]), losers))[0]
     lost = 1 - shapely.area(separate) / areas
     if swallowed := [unit for unit in winners_of if lost[unit] > 1 - _SWALLOWED]:
         covers = (f"{ids[unit]} (by {listing((ids[i] for i in winners_of[unit]), 3)})" for unit in swallowed)
@@ -151,21 +151,7 @@ def remove_overlaps(shapes: np.ndarray, ids: Sequence[str], what: str, notes: No
                 remedy="If the file mixes levels or years, keep one with `where`.",
             )
         )
-    return _valid(separate)[0]
-
-
-def _smaller_overlapping(shapes: np.ndarray, order: np.ndarray) -> dict[int, list[int]]:
-    """For each unit that has any, the units earlier in `order` that share area with it."""
-    ranked = shapes[order]
-    larger, smaller = shapely.STRtree(ranked).query(ranked)
-    larger, smaller = larger[larger > smaller], smaller[larger > smaller]
-    shapely.prepare(ranked)
-    overlapping = shapely.relate_pattern(ranked[larger], ranked[smaller], "T********")
-    shapely.destroy_prepared(ranked)
-    winners_of: dict[int, list[int]] = {}
-    for loser, winner in sorted(zip(larger[overlapping], smaller[overlapping], strict=True)):
-        winners_of.setdefault(order[loser], []).append(order[winner])
-    return winners_of
+    return separate
 
 
 def _refuse_points_and_lines(shapes: np.ndarray, ids: Sequence[str], what: str) -> None:

@@ -1,11 +1,12 @@
 """The share of each pixel that each polygon covers."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import geopandas as gpd
 import numpy as np
 import shapely
 from exactextract import exact_extract
+from exactextract.feature import Feature, FeatureSource
 from exactextract.raster import NumPyRasterSource
 
 from mapcube.geo.grid import Grid, Tile
@@ -34,10 +35,38 @@ def cover(polygons: np.ndarray, grid: Grid) -> Coverage:
     near, shapes = near[~shapely.is_empty(shapes)], shapes[~shapely.is_empty(shapes)]
     if not len(near):
         return Coverage(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32))
-    features = gpd.GeoDataFrame(geometry=shapes, crs=grid.crs)
-    raster = NumPyRasterSource(np.ones(grid.shape, np.float32), *grid.bounds, srs_wkt=features.crs.to_wkt())
-    found = exact_extract(raster, features, ["cell_id", "coverage"], output="pandas")
+    raster = NumPyRasterSource(np.ones(grid.shape, np.float32), *grid.bounds)
+    found = exact_extract(raster, _Shapes(shapes), ["cell_id", "coverage"], output="pandas")
     polygon = np.repeat(near, found["cell_id"].map(len))
     pixel, fraction = np.concatenate(list(found["cell_id"])), np.concatenate(list(found["coverage"]))
     kept = fraction > _LEAST_FRACTION
     return Coverage(pixel[kept].astype(np.int32), polygon[kept].astype(np.int32), fraction[kept].astype("f4"))
+
+
+class _Shape(Feature):
+    """As well-known binary. From a GeoDataFrame, exactextract would take every vertex through Python and JSON."""
+
+    def __init__(self, shape: shapely.Geometry) -> None:
+        super().__init__()
+        self._shape = shape
+
+    def geometry(self) -> bytes:
+        return shapely.to_wkb(self._shape)
+
+    def fields(self) -> list[str]:
+        return []
+
+
+class _Shapes(FeatureSource):
+    def __init__(self, shapes: np.ndarray) -> None:
+        super().__init__()
+        self._shapes = shapes
+
+    def count(self) -> int:
+        return len(self._shapes)
+
+    def __iter__(self) -> Iterator[_Shape]:
+        return map(_Shape, self._shapes)
+
+    def srs_wkt(self) -> None:
+        return None

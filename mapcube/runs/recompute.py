@@ -17,6 +17,7 @@ from mapcube.burden.tables import Sums, unit_table
 from mapcube.errors import InputError, Notes, listing
 from mapcube.geo.grid import Grid, Tile
 from mapcube.geo.hierarchy import Level
+from mapcube.geo.linework import each, union
 from mapcube.geo.polygons import polygonal
 from mapcube.geo.zones import Coverage, cover, occupied_tiles
 from mapcube.io.boundaries import BoundarySource, read_boundaries, tidy_polygons
@@ -128,9 +129,8 @@ def outlines(model: Model, name: str, given: gpd.GeoDataFrame | None) -> gpd.Geo
     hierarchy, leaves = model.hierarchy, _leaves(model)
     level = hierarchy.levels[hierarchy.index(name)]
     shapes, matrix = np.empty(len(level), object) if given is None else np.array(given.geometry.array), level.matrix
-    for unit in np.flatnonzero(~np.isclose(shapely.area(shapes), matrix @ shapely.area(leaves), rtol=1e-9, atol=0)):
-        own = leaves[matrix.indices[matrix.indptr[unit] : matrix.indptr[unit + 1]]]
-        shapes[unit] = own[0] if len(own) == 1 else shapely.union_all(own)
+    unlike = np.flatnonzero(~np.isclose(shapely.area(shapes), matrix @ shapely.area(leaves), rtol=1e-9, atol=0))
+    shapes[unlike] = each(union, (leaves[matrix.indices[slice(*matrix.indptr[k : k + 2])]] for k in unlike))
     units = {"unit_id": level.ids, "name": level.names}
     return gpd.GeoDataFrame(units, geometry=polygonal(shapes), crs=model.pixels.zones.grid.crs)
 

@@ -62,6 +62,7 @@ class Reading:
     problems: Problems = field(default_factory=Problems)
     notes: Notes = field(default_factory=list)
     files: list[str] = field(default_factory=list)  # those that no table section names, for the run's key
+    cache: Cache | None = None  # for what is slow to read
 
 
 @dataclass

@@ -116,6 +116,7 @@ def read_unless_done(sequence: StageSequence, cache: Cache, output: Path) -> Out
     not read them. Only a later stage that has rasters of its own must be read for the key to be whole.
     """
     reading, unhashed = sequence.reading, Problems()
+    reading.cache = cache
     sequence.read(only_metadata=True)
     key = partial(run_key, sequence.config, sequence.get(Grid), cache)
     with unhashed.gathering():

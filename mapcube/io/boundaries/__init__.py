@@ -2,6 +2,7 @@
 
 from mapcube.io.boundaries.reader import (
     BoundarySource,
+    Opened,
     attribute_text,
     is_boundary_file,
     read_attributes,
@@ -11,6 +12,7 @@ from mapcube.io.boundaries.reader import (
 
 __all__ = [
     "BoundarySource",
+    "Opened",
     "attribute_text",
     "is_boundary_file",
     "read_attributes",

@@ -15,6 +15,7 @@ from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo import polygons
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
+from mapcube.geo.linework import each, union
 from mapcube.geo.polygons import tidy_polygons
 from mapcube.io.boundaries.formats import Features, is_boundary_file, read_features
 from mapcube.io.files import expand, file_name, short_name
@@ -22,12 +23,22 @@ from mapcube.io.limits import check_features
 
 __all__ = [
     "BoundarySource",
+    "Opened",
     "attribute_text",
     "is_boundary_file",
     "read_attributes",
     "read_boundaries",
     "tidy_polygons",
 ]
+
+
+@dataclass
+class Opened:
+    """What the levels of one run share. Read the finest first: coarser ones of the same features are made from it."""
+
+    files: dict[tuple[str, str | None], Features] = field(default_factory=dict)  # by path and layer
+    # By choice of features: each one's unit, and the units' shapes without their overlaps.
+    separated: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -47,7 +58,9 @@ def read_attributes(path: str, layer: str | None = None) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True).infer_objects()
 
 
-def read_boundaries(source: BoundarySource, grid: Grid, notes: Notes, *, separate: bool = True) -> gpd.GeoDataFrame:
+def read_boundaries(
+    source: BoundarySource, grid: Grid, notes: Notes, *, separate: bool = True, opened: Opened | None = None
+) -> gpd.GeoDataFrame:
     """`unit_id`, `name`, `parent_id` and `geometry` of each unit, in order of first appearance.
 
     The polygons are valid, in the grid's coordinates, and if `separate` do not overlap. Such units share out the
@@ -56,7 +69,11 @@ def read_boundaries(source: BoundarySource, grid: Grid, notes: Notes, *, separat
     what = short_name(source.path)
     found: Notes = []
     repairs: polygons.Repairs = {}
-    files = {path: read_features(path, source.layer, found, geometry=True) for path in _files(source.path, found)}
+    files, opened = {}, opened or Opened()
+    for path in _files(source.path, found):
+        if (path, source.layer) not in opened.files:
+            opened.files[path, source.layer] = read_features(path, source.layer, found, geometry=True)
+        files[path] = opened.files[path, source.layer]
     check_features(sum(len(features.table) for features in files.values()), source.path)
     parts = [
         _placed(path, files[path], kept, source, grid, found, repairs)
@@ -65,15 +82,30 @@ def read_boundaries(source: BoundarySource, grid: Grid, notes: Notes, *, separat
     _note_doubtful_ids(parts, source, found)
     rows = pd.concat(parts, ignore_index=True)
     rows = rows if separate else _with_area(rows, what, found)
-    _note_namesakes(rows, source, found)
+    unit, choice = pd.factorize(rows["unit_id"])[0], repr((source.path, source.layer, source.crs, source.where, grid))
+    finer = _finer_parts(unit, *opened.separated[choice]) if separate and choice in opened.separated else None
     units = _dissolved(rows, source, found)
+    units["geometry"] = each(union, finer or _grouped(rows["geometry"].to_numpy(), unit))
+    _note_namesakes(rows, units, source, found)
     ids, shapes = list(units["unit_id"]), units.pop("geometry").to_numpy()
     polygons.require_area(shapes, ids, what)
     polygons.report_repairs(repairs, what, found)
     if separate:
-        shapes = polygons.remove_overlaps(shapes, ids, what, found)
+        shapes = shapes if finer else polygons.remove_overlaps(shapes, ids, what, found)
+        opened.separated[choice] = unit, shapes
     notes.extend(dict.fromkeys(found))
     return gpd.GeoDataFrame(units, geometry=shapes, crs=grid.crs)
+
+
+def _grouped(shapes: np.ndarray, unit: np.ndarray) -> list[np.ndarray]:
+    return np.split(shapes[np.argsort(unit, kind="stable")], np.cumsum(np.bincount(unit))[:-1])
+
+
+def _finer_parts(unit: np.ndarray, finer: np.ndarray, shapes: np.ndarray) -> list[np.ndarray] | None:
+    """The shapes of each unit's finer units, unless one of those has features in two units."""
+    above = np.empty(len(shapes), int)
+    above[finer] = unit
+    return _grouped(shapes, above) if (above[finer] == unit).all() else None
 
 
 def _files(pattern: str, notes: Notes) -> list[str]:
@@ -181,8 +213,9 @@ def _with_area(rows: pd.DataFrame, what: str, notes: Notes) -> pd.DataFrame:
     return rows[kept].reset_index(drop=True)
 
 
-def _note_namesakes(rows: pd.DataFrame, source: BoundarySource, notes: Notes) -> None:
-    if namesakes := polygons.scattered(rows["geometry"].to_numpy(), rows["unit_id"].to_numpy()):
+def _note_namesakes(rows: pd.DataFrame, units: pd.DataFrame, source: BoundarySource, notes: Notes) -> None:
+    united = dict(zip(units["unit_id"], units["geometry"], strict=True))
+    if namesakes := polygons.scattered(rows["geometry"].to_numpy(), rows["unit_id"].to_numpy(), united):
         notes.append(
             Note(
                 f"{short_name(source.path)}: features that share a {source.id} became one unit, though other units "
@@ -233,14 +266,11 @@ def _dissolved(rows: pd.DataFrame, source: BoundarySource, notes: Notes) -> pd.D
                 f"{what}: {getattr(source, key)} is empty for {counted(len(blank), 'unit')} "
                 f"({listing(blank)}); each {fate}."
             )
-    shapes, rows_of = rows["geometry"].to_numpy(), groups.indices
-    merged = [shapes[rows_of[unit]] for unit in units["unit_id"]]
     return pd.DataFrame(
         {
             "unit_id": units["unit_id"].astype(str),
             "name": units["name"].fillna(units["unit_id"]).astype(str),
             "parent_id": pd.Series([attribute_text(parent) for parent in units["parent_id"]], dtype=object),
-            "geometry": [parts[0] if len(parts) == 1 else shapely.union_all(parts) for parts in merged],
         }
     )
 

@@ -1,18 +1,22 @@
 """Open the rasters and read the boundaries. Each problem is gathered, so that none hides another."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
+import geopandas as gpd
 import numpy as np
 
-from mapcube.errors import InputError
+from mapcube.errors import InputError, Notes
 from mapcube.geo.earlier import EarlierOutlines
 from mapcube.geo.grid import Grid
 from mapcube.geo.nesting import Outlines
-from mapcube.io.boundaries import BoundarySource, read_boundaries
+from mapcube.io.boundaries import BoundarySource, Opened, read_boundaries
 from mapcube.io.rasters import Raster, RasterSource, open_raster
-from mapcube.stages.geography.config import Covariate, GridSection, LevelSection, Mask, Population
+from mapcube.runs.readers import open_polygons
+from mapcube.stages.geography.config import Covariate, EarlierLevel, GridSection, LevelSection, Mask, Population
 from mapcube.stages.geography.dated_covariates import DatedCovariate, open_covariate
 from mapcube.stages.geography.population import BuiltPopulation, open_population
+from mapcube.stages.sections import matching_files
 from mapcube.stages.stage import ConfigPart, Reading
 
 _STAND_IN_GRID = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)  # to check boundaries without a raster
@@ -65,17 +69,50 @@ def open_rasters(reading: Reading, config: GeographyConfig) -> tuple[Grid | None
 
 
 def read_levels(reading: Reading, config: GeographyConfig, grid: Grid | None) -> Boundaries:
-    levels, earlier = {}, []
+    wanted: list[tuple[str, int | None, LevelSection | EarlierLevel]] = []
     for level in config.levels:
+        earlier = sorted((own for own in level.earlier if own.until >= reading.years[0]), key=lambda own: own.until)
+        wanted += [(level.name, None, level), *((level.name, own.until, own) for own in earlier)]
+    tables = _tables(reading, [section.as_a(BoundarySource) for *_, section in wanted], grid or _STAND_IN_GRID)
+    found = [
+        (Outlines(name, section.path, table), until)
+        for (name, until, section), table in zip(wanted, tables, strict=True)
+        if table is not None
+    ]
+    return Boundaries(
+        {own.name: own for own, until in found if until is None},
+        tuple(EarlierOutlines(own, until) for own, until in found if until is not None),
+    )
+
+
+def _tables(reading: Reading, sources: list[BoundarySource], grid: Grid) -> list[gpd.GeoDataFrame | None]:
+    """From the cache, if it has them. None stands for one that has a problem."""
+    entry = None
+    if reading.cache:
+        with suppress(InputError):  # the reader explains it better
+            hashes = [reading.cache.hash_inputs(sorted(matching_files(own.path, reading.years))) for own in sources]
+            entry = reading.cache.entry("boundaries", sources, hashes, grid)
+    if entry and entry.is_complete:
+        reading.notes += entry.facts["notes"]
+        return [open_polygons(entry.path / f"{k}.parquet") for k in range(len(sources))]
+
+    opened, notes = Opened(), [Notes() for _ in sources]
+    tables, errors = dict[int, gpd.GeoDataFrame](), dict[int, InputError]()
+    for k in reversed(range(len(sources))):
+        try:
+            tables[k] = read_boundaries(sources[k], grid, notes[k], opened=opened)
+        except InputError as error:
+            errors[k] = error
+    for k in sorted(errors):
         with reading.problems.gathering():
-            table = read_boundaries(level.as_a(BoundarySource), grid or _STAND_IN_GRID, reading.notes)
-            levels[level.name] = Outlines(level.name, level.path, table)
-        for own in sorted(level.earlier, key=lambda own: own.until):
-            if own.until >= reading.years[0]:
-                with reading.problems.gathering():
-                    table = read_boundaries(own.as_a(BoundarySource), grid or _STAND_IN_GRID, reading.notes)
-                    earlier.append(EarlierOutlines(Outlines(level.name, own.path, table), own.until))
-    return Boundaries(levels, tuple(earlier))
+            raise errors[k]
+    reading.notes += (said := [note for own in notes for note in own])
+    if entry and not errors and reading.cache and not reading.cache.dry:
+        entry.begin()
+        for k, table in tables.items():
+            table.to_parquet(entry.path / f"{k}.parquet", compression=None)
+        entry.finish(notes=said)
+    return [tables.get(k) for k in range(len(sources))]
 
 
 def cropped(grid: Grid, boundaries: Boundaries) -> Grid:

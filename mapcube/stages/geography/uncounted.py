@@ -8,6 +8,7 @@ import shapely
 
 from mapcube.errors import Note, Notes, routine
 from mapcube.geo.grid import Tile
+from mapcube.geo.linework import union
 from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.files import file_name
 from mapcube.runs.model import Zones
@@ -88,7 +89,7 @@ def _rim(zones: Zones, tile: Tile) -> np.ndarray:
 
 def _holes(outlines: np.ndarray) -> shapely.Geometry:
     """The ground that the units surround and do not cover."""
-    whole = shapely.union_all(outlines)
+    whole = union(outlines)
     parts = shapely.get_parts(whole)
     pierced = parts[shapely.get_num_interior_rings(parts) > 0]
     return shapely.difference(shapely.union_all(shapely.polygons(shapely.get_exterior_ring(pierced))), whole)

@@ -8,6 +8,7 @@ from typing import Any
 
 import geopandas as gpd
 import pandas as pd
+import shapely
 import xlsxwriter
 from pyogrio import write_dataframe
 from xlsxwriter.exceptions import FileCreateError
@@ -15,6 +16,7 @@ from xlsxwriter.worksheet import Worksheet
 
 from mapcube.errors import Notes, listing
 from mapcube.export.cubes import Progress, provenance
+from mapcube.geo.linework import simplified
 from mapcube.runs.stored_run import StoredRun
 
 SHEET_ROWS = 1_048_575  # under the heading
@@ -25,6 +27,7 @@ _READING = (
     "A plain name is the mean of the members; _lower and _upper bound its 95% interval.",
     'An empty cell is "not modelled", and 0 is "no malaria".',
 )
+_DETAIL = 1000  # an outline may stray by this fraction of its unit's width
 
 
 def write_geopackage(run: StoredRun, folder: Path, notes: Notes, progress: Progress) -> None:
@@ -40,6 +43,8 @@ def write_geopackage(run: StoredRun, folder: Path, notes: Notes, progress: Progr
 
     for level in run.levels:
         units = run.boundaries(level)
+        shapes = units.geometry.to_numpy()
+        units.geometry = gpd.array.from_shapely(simplified(shapes, shapely.area(shapes) ** 0.5 / _DETAIL), units.crs)
         write(level, units.join(_by_year(run, level, notes), on="unit_id") if _is_mapped(run, level) else units)
     for name in run.tables:
         write(f"{name}_by_year" if name in run.levels else name, _with_points(run.table(name)))

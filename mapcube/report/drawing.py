@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from mapcube.geo.linework import simplified
 from mapcube.report.atlas import Atlas, Places
 from mapcube.report.layers import NONE, NONE_COLOUR, NOT_MODELLED, Figures, Scale, can_show
 from mapcube.report.pixels import Overview
@@ -62,12 +63,7 @@ def _rings(level: Places, extent: float) -> tuple[np.ndarray, np.ndarray]:
     shapes = level.shapes
     if level.is_points:
         return shapes, np.arange(len(shapes))
-    parts, owner = shapely.get_parts(shapes, return_index=True)
-    rings, part = shapely.get_rings(parts, return_index=True)
     tolerance = min(extent / _DETAIL_OF_MAP, np.sqrt(np.nanmedian(shapely.area(shapes))) / _DETAIL_OF_UNIT)
-    points, ring = shapely.get_coordinates(rings, return_index=True)
-    simple = shapely.simplify(shapely.linestrings(points, indices=ring), tolerance, preserve_topology=False)
-    kept = shapely.get_num_coordinates(simple) > 3
-    # A unit that is smaller than the tolerance keeps its own outline.
-    small = ~np.isin(owner[part], owner[part][kept])
-    return np.where(small, rings, simple)[kept | small], owner[part][kept | small]
+    parts, owner = shapely.get_parts(simplified(shapes, tolerance), return_index=True)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    return rings, owner[part]

@@ -173,6 +173,8 @@ def _meaning(model: Model, key: str) -> str:
 @cache
 def _declared(model: Model) -> dict[str, str]:
     """The keys in the class's own body, each with the string below it."""
+    if described := {key: field.description for key, field in model.model_fields.items() if field.description}:
+        return described  # the sections that stages add to the config, in a class that has no source
     definition = ast.parse(textwrap.dedent(inspect.getsource(model))).body[0]
     found = {}
     for node, below in pairwise([*definition.body, None]):

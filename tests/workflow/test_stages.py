@@ -1,5 +1,6 @@
 """One class and one list entry make a stage."""
 
+import runpy
 from pathlib import Path
 
 import pandas as pd
@@ -61,6 +62,13 @@ def test_its_section_is_checked_like_any_other(country, listed):
     listed.append(BednetsStage())
     with pytest.raises(mapcube.InputError, match="Use `people_per_net`"):
         check(country.add("bednets", people_per_nets=2).config)
+
+
+def test_its_keys_join_the_reference(listed):
+    listed.append(BednetsStage())
+    generator = runpy.run_path(str(Path(__file__).parents[2] / "docs/generate_config.py"))
+    assert generator["undescribed"]() == []
+    assert "How many people share a net." in generator["reference"]()
 
 
 def test_a_stage_that_is_listed_before_what_it_needs_is_named(country, listed):

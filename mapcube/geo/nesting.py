@@ -43,9 +43,8 @@ def nest(levels: Sequence[Outlines], reach: float, notes: Notes) -> tuple[Hierar
         if k:
             holder = _holders(level.geometry, levels[k - 1].geometry)
             parent_level, parent = _parents(level, levels[:k], holder, reach, notes)
-            _note_strays(
-                level, levels[k - 1], np.where((parent_level == k - 1) & (parent != holder), parent, -1), notes
-            )
+            doubtful = (parent_level == k - 1) & (parent != holder)
+            _note_strays(level, levels[k - 1], np.where(doubtful, parent, -1), notes)
             for above in range(k):
                 lineage[parent_level == above] = lineages[above][parent[parent_level == above]]
         lineage[:, k] = np.arange(len(lineage))

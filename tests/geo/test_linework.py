@@ -15,12 +15,9 @@ def cells(seed, mismatch=0.0):
     """Units with winding borders. With a `mismatch`, each is moved a little."""
     rng = np.random.default_rng(seed)
     plain = shapely.get_parts(shapely.voronoi_polygons(shapely.MultiPoint(rng.uniform(0, 4, (9, 2))), extend_to=LAND))
-    lines = shapely.segmentize(
-        shapely.union_all(shapely.boundary(shapely.intersection(plain, LAND)), grid_size=1e-6), 0.05
-    )
-    shapes = shapely.get_parts(
-        shapely.polygonize([shapely.transform(lines, lambda p: p + 0.03 * np.sin(9 * p[:, ::-1]))])
-    )
+    lines = shapely.union_all(shapely.boundary(shapely.intersection(plain, LAND)), grid_size=1e-6)
+    lines = shapely.transform(shapely.segmentize(lines, 0.05), lambda p: p + 0.03 * np.sin(9 * p[:, ::-1]))
+    shapes = shapely.get_parts(shapely.polygonize([lines]))
     return shapely.make_valid([shapely.affinity.translate(own, *rng.normal(0, mismatch, 2)) for own in shapes])
 
 

@@ -34,6 +34,15 @@ def test_only_what_a_change_touches_is_done_again(country):
     assert first.members("incidence").max() > 0
 
 
+def test_boundaries_are_not_read_again_for_new_cases(country, monkeypatch):
+    first, _ = steps(country)
+    monkeypatch.delattr("mapcube.stages.geography.reading.read_boundaries")
+    country.table("cases", country.cases.replace({"cases": {60: 70}}))
+    changed, _ = steps(country)
+    assert changed.path != first.path
+    assert changed.boundaries("district").equals(first.boundaries("district"))
+
+
 def flip_a_bit(path):
     """As a failing disk does, with no sign in the file's size or time."""
     stat, content = path.stat(), bytearray(path.read_bytes())

@@ -37,12 +37,8 @@ def build_zones(
         population = None  # it says nothing of where people live within a pixel
     people = population and (population.recipe, context.cache.hash_inputs(population.paths))
     described = [
-        (
-            level.name,
-            level.table.drop(columns="geometry").to_numpy(object, na_value=None),
-            shapely.to_wkb(level.geometry),
-        )
-        for level in (*levels, *(own.outlines for own in earlier))
+        (own.name, own.table.drop(columns="geometry").to_numpy(object, na_value=None), shapely.to_wkb(own.geometry))
+        for own in (*levels, *(past.outlines for past in earlier))
     ]
     entry = context.cache.entry("zones", grid, context.chunk_size, described, [own.until for own in earlier], people)
     zones = Zones(context.cache.root, entry.name, grid, context.chunk_size)

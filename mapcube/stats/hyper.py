@@ -38,7 +38,7 @@ class Spread:
         return self.mode + self.axes @ (size * np.where(upward, self.above, -self.below))
 
 
-def minimise(cost: Cost, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+def minimise(cost: Cost, start: np.ndarray, close: float = _CLOSE) -> tuple[np.ndarray, np.ndarray, bool]:
     """Newton steps in a trust region. Returns the minimum, axes of one sd there, and whether it converged."""
     theta, value, radius = start, cost(start), 1.0
     if not np.isfinite(value):
@@ -51,7 +51,7 @@ def minimise(cost: Cost, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, boo
         curvatures = np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
         axes = directions / np.sqrt(curvatures)
         decrement = float(np.sum((axes.T @ gradient) ** 2))
-        if decrement < _CLOSE:
+        if decrement < close:
             return theta, axes, True
         while True:
             move = _within(radius, gradient, curvatures, directions)

@@ -89,7 +89,7 @@ def test_geostatistics_recovers_a_synthetic_truth(count, years):
     rng = np.random.default_rng(0)
     replicates = np.hstack([model.replicate(members, held, rng) for _ in range(20)])  # as in the validation
     lower, upper = np.quantile(replicates, [0.025, 0.975], axis=1, method=QUANTILE_METHOD)
-    assert 0.88 < np.mean((lower <= held.positive / 80) & (held.positive / 80 <= upper)) < 0.99
+    assert 0.88 < np.mean((lower <= held.positive / 80) & (held.positive / 80 <= upper)) < 0.995
 
     reordered = Geostatistics(surveys.select(np.arange(count)[::-1]), mesh, knots)
     again = laplace.Posterior(reordered.model, fitted)

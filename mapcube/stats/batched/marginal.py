@@ -17,6 +17,7 @@ from mapcube.stats.mode import Conditional, Mode, find_mode
 from mapcube.stats.model import LatentModel
 
 _SIMULATIONS = 32  # the hyperparameters' Monte Carlo error is their posterior sd over the root of this
+_CLOSE = 0.04  # squared distance from their mode, in posterior sds: well within that error
 _TOLERANCE = 0.02  # squared distance from the latent mode, in posterior sds
 _FIRST = 30.0  # the same at the first guess of the hyperparameters
 _ROUGH = 0.1  # the same while the hyperparameters are far from theirs, as a share of their squared distance
@@ -26,9 +27,9 @@ _NUDGE = 1e-4
 def fit(model: LatentModel, rng: np.random.Generator) -> Fit:
     marginal = _Marginal(model, rng)
     start = np.array([value for prior in model.hyperpriors for value in prior.start])
-    theta, axes, converged = hyper.minimise(marginal, start)
+    theta, axes, converged = hyper.minimise(marginal, start, _CLOSE)
     mode = find_mode(model.given(theta), marginal.accepted.mode, _TOLERANCE)
-    return Fit(theta, axes, mode.point.latent, np.nan, converged and mode.converged)
+    return Fit(theta, axes * np.sqrt(marginal.stiffness), mode.point.latent, np.nan, converged and mode.converged)
 
 
 def spread(model: LatentModel, fitted: Fit) -> hyper.Spread:
@@ -63,11 +64,16 @@ class _Evaluation:
 
 
 class _Marginal:
-    """Minus the log marginal, relative to the start, by the trapezoid rule along each step."""
+    """Minus the log marginal, relative to the start, by the trapezoid rule along each step.
+
+    Where units are large, the average information can fall well short of the curvature, and steps swing to and fro.
+    So each turn back doubles the Hessian's `stiffness`.
+    """
 
     def __init__(self, model: LatentModel, rng: np.random.Generator) -> None:
         self._model, self._rng = model, rng
         self._start: _Evaluation | None = None
+        self.stiffness, self._move = 1.0, np.zeros(0)
         self._last: _Evaluation
         self.accepted: _Evaluation
 
@@ -86,10 +92,13 @@ class _Marginal:
         return value
 
     def accept(self) -> None:
-        self.accepted = self._start = self._last
+        move = self._last.theta - (self._start or self._last).theta
+        if self._move.any() and move @ self._last.hessian @ self._move < 0:
+            self.stiffness *= 2
+        self.accepted, self._start, self._move = self._last, self._last, move
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.accepted.gradient, self.accepted.hessian
+        return self.accepted.gradient, self.stiffness * self.accepted.hessian
 
     def _derivatives(self, theta: np.ndarray, posterior: Conditional, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
         """The gradient follows the weights as the mode moves, but holds the Jacobian still.

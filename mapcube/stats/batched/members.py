@@ -22,10 +22,10 @@ from mapcube.stats.model import LatentModel
 # Takes some of the batch's latent vectors, and their places in the batch, to their predictors.
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_MOST_STEPS = 80
+_MOST_STEPS = 200
 _REMEMBERED = 6  # steps, for Anderson's acceleration
 _CLOSE = 0.15  # the most that the last step moves any predictor, in sds of its datum
-_WIDEST_SD = 0.5  # is taken for a datum that says less than that
+_WIDEST_SD, _NARROWEST_SD = 0.5, 0.005  # are taken for a datum that says less, or more
 _LEAST_WEIGHT = 1e-3  # in the shared factor: a member may stray to where a datum says more than at the mode
 _LONGEST_STEP = 3.0  # of any predictor
 
@@ -39,7 +39,7 @@ class Members:
         self._noise_sd = np.sqrt(at.weight)
         self._at = replace(at, weight=np.maximum(at.weight, _LEAST_WEIGHT))
         self._curvature = factor(self._at)
-        self._scale = np.sqrt(np.maximum(at.weight, _WIDEST_SD**-2))
+        self._scale = np.clip(self._noise_sd, 1 / _WIDEST_SD, 1 / _NARROWEST_SD)
         self._drifts = list(covariance_slopes(model, fitted.theta, at.prior.precision_times(at.offset)[None]))
 
     def sd(self, rows: np.ndarray) -> np.ndarray:

@@ -47,8 +47,7 @@ def minimise(cost: Cost, start: np.ndarray, close: float = _CLOSE) -> tuple[np.n
     for _ in range(_MOST_ITERATIONS):
         cost.accept()
         gradient, hessian = cost.derivatives()
-        curvatures, directions = np.linalg.eigh(_secant(hessian, move, gradient - last_gradient))
-        curvatures = np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
+        curvatures, directions = principal(_secant(hessian, move, gradient - last_gradient))
         axes = directions / np.sqrt(curvatures)
         decrement = float(np.sum((axes.T @ gradient) ** 2))
         if decrement < close:
@@ -66,6 +65,12 @@ def minimise(cost: Cost, start: np.ndarray, close: float = _CLOSE) -> tuple[np.n
             break
     cost.accept()
     return theta, axes, decrement < 0.5
+
+
+def principal(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Positive curvatures, and their directions."""
+    curvatures, directions = np.linalg.eigh(hessian)
+    return np.maximum(np.abs(curvatures), _LEAST_CURVATURE), directions
 
 
 def spread(cost: Callable[[np.ndarray], float], mode: np.ndarray, value: float, axes: np.ndarray) -> Spread:

@@ -27,9 +27,10 @@ _NUDGE = 1e-4
 def fit(model: LatentModel, rng: np.random.Generator) -> Fit:
     marginal = _Marginal(model, rng)
     start = np.array([value for prior in model.hyperpriors for value in prior.start])
-    theta, axes, converged = hyper.minimise(marginal, start, _CLOSE)
+    theta, _, converged = hyper.minimise(marginal, start, _CLOSE)
+    curvatures, directions = hyper.principal(marginal.accepted.hessian)
     mode = find_mode(model.given(theta), marginal.accepted.mode, _TOLERANCE)
-    return Fit(theta, axes * np.sqrt(marginal.stiffness), mode.point.latent, np.nan, converged and mode.converged)
+    return Fit(theta, directions / np.sqrt(curvatures), mode.point.latent, np.nan, converged and mode.converged)
 
 
 def spread(model: LatentModel, fitted: Fit) -> hyper.Spread:

@@ -60,7 +60,7 @@ def test_simulated_traces_find_the_exact_marginals_mode(likelihood):
     exact, found = laplace.fit(model), marginal.fit(model, np.random.default_rng(0))
     assert found.converged
     assert (np.abs(found.theta - exact.theta) < 0.6 * exact.theta_sd).all()
-    np.testing.assert_allclose(found.theta_sd, exact.theta_sd, rtol=0.5)
+    np.testing.assert_allclose(found.theta_sd[:3], exact.theta_sd[:3], rtol=0.25)  # those that members draw
 
 
 def drawn(model, fitted, members):

@@ -1,0 +1,175 @@
+"""The whole analysis of an extract, and its tables."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from mapcube.errors import InputError, Note, Notes, counted, listing
+from mapcube.geo.hierarchy import Level
+from mapcube.routine.cleaning import Cleaned, clean
+from mapcube.routine.extract import ALL_AGES, Extract
+from mapcube.routine.settings import RoutineSettings, Step
+from mapcube.routine.steps import Cases, Seeking, draw_steps, monthly_and_yearly
+from mapcube.routine.arrays import by_year, ratio
+
+
+@dataclass(frozen=True)
+class Places:
+    """The units that facilities lie in. They are the last of the `levels`, and the leaves of all."""
+
+    levels: Sequence[Level]
+    years: list[int]  # those that are wanted
+    people: np.ndarray  # by unit and year, or NaN
+    seeking: Seeking | None = None
+    rainfall: np.ndarray | None = None  # by unit and month of the years
+    at_risk: np.ndarray | None = None  # by default, everybody
+
+    @cached_property
+    def ancestors(self) -> list[np.ndarray]:
+        """Each unit's number at every level, after one that holds them all."""
+        numbers = [np.unique(level.of_leaf, return_inverse=True)[1] for level in self.levels]
+        return [np.zeros(len(self.people), int), *(own for own in numbers if own.any() or own is numbers[-1])]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One age group's cases in the wanted years."""
+
+    months: Cases
+    years: Cases
+    filled: np.ndarray = field(repr=False)  # by facility and month of the extract
+
+
+@dataclass(frozen=True)
+class Analysis:
+    places: Places
+    cleaned: Cleaned
+    ages: dict[str, Estimate]
+    step: Step
+    settings: RoutineSettings
+    seed: int
+
+    @cached_property
+    def served(self) -> np.ndarray:
+        """By unit and month: whether any facility was expected to report."""
+        return self.ages[ALL_AGES].months.sums["expected"] > 0
+
+    @cached_property
+    def whole(self) -> np.ndarray:
+        """By unit and year: whether it has a facility, in a year that the extract covers from end to end."""
+        return (by_year(self.served) > 0) & (by_year(self.served.any(axis=0, keepdims=True)) == 12)
+
+    def draws(self, draws: int, age: str = ALL_AGES, monthly: bool = False) -> Iterator[dict[str, np.ndarray]]:
+        """For each year, (units, its months or itself, draws) of the steps that have errors of their own."""
+        places, periods = self.places, 12 if monthly else 1
+        cases = self.ages[age].months if monthly else self.ages[age].years
+        for at, year in enumerate(places.years):
+            own = slice(periods * at, periods * (at + 1))
+            steps = draw_steps(cases, own, places.ancestors, self.seed, f"{year} {periods}", draws)
+            if places.seeking:
+                factor = places.seeking.draws(at, self.settings, self.seed, draws).astype(np.float32)
+                steps["n3_filled"] = steps["n2_filled"] * factor[:, None]
+            yield steps
+
+    def chosen(self, draws: int) -> tuple[np.ndarray, np.ndarray]:
+        """The chosen step by unit and year, and its draws, which have that mean. Both are NaN in a part of a year."""
+        cases = np.where(self.whole, self.ages[ALL_AGES].years.sums[self.step], np.nan)
+        if self.step == "n0":
+            return cases, np.repeat(cases[..., None], draws, axis=2)
+        drawn = np.hstack([own[DRAWN_AS[self.step]] for own in self.draws(draws)]).astype(float)
+        return cases, cases[..., None] * np.nan_to_num(ratio(drawn, drawn.mean(axis=2, keepdims=True)), nan=1.0)
+
+
+# A formula and its filled twin estimate the same cases, so they share their draws.
+DRAWN_AS = {"n1": "n1", "n2": "n2_filled", "n3": "n3_filled", "n2_filled": "n2_filled", "n3_filled": "n3_filled"}
+
+
+def analyse(extract: Extract, places: Places, settings: RoutineSettings, seed: int, notes: Notes) -> Analysis:
+    step = settings.step or ("n3_filled" if places.seeking else "n2_filled")
+    if step.startswith("n3") and not places.seeking:
+        raise InputError(f'step: "{step}" needs rates of care seeking. Give them, or choose an earlier step.')
+    cleaned = clean(extract, [own[extract.unit] for own in places.ancestors], settings, notes)
+    ages = {age: _estimate(cleaned, age, places, settings) for age in [ALL_AGES, *extract.ages]}
+    analysis = Analysis(places, cleaned, ages, step, settings, seed)
+    if not analysis.served.any():
+        raise InputError(f"{extract.source}: has no report of {listing(places.years)}. Change `years`.")
+    notes.extend(_notes(analysis))
+    return analysis
+
+
+def _estimate(cleaned: Cleaned, age: str, places: Places, settings: RoutineSettings) -> Estimate:
+    extract = cleaned.extract
+    months, years, filled = monthly_and_yearly(
+        cleaned.of_age(age), cleaned.reported, cleaned.expected, extract.unit, places.ancestors, settings
+    )
+
+    def wanted(cases: Cases, periods: int) -> Cases:
+        def of(values: np.ndarray) -> np.ndarray:
+            found, held = np.zeros((len(values), len(places.years), periods)), np.isin(places.years, extract.years)
+            found[:, held] = values.reshape(len(values), -1, periods)[:, np.isin(extract.years, places.years)]
+            return found.reshape(len(values), -1)
+
+        sums = {name: of(own) for name, own in cases.sums.items()}
+        factor = np.repeat(places.seeking.factor(settings), periods, axis=1) if places.seeking else np.nan
+        sums |= {"n3": sums["n2"] * factor, "n3_filled": sums["n2_filled"] * factor}
+        return Cases(sums, of(cases.variance), [of(own) for own in cases.season_sd])
+
+    return Estimate(wanted(months, 12), wanted(years, 1), filled)
+
+
+def _notes(analysis: Analysis) -> Iterator[Note]:
+    places, cleaned, own = analysis.places, analysis.cleaned, analysis.ages[ALL_AGES]
+    source, level, sums = cleaned.extract.source, places.levels[-1], own.months.sums
+    total = max(sums["n2_filled"].sum(), 1e-9)
+    if missing := int((sums["expected"] - sums["reported"]).sum()):
+        yield Note(
+            f"{source}: {missing:,} of {counted(int(sums['expected'].sum()), 'expected report')} are missing, and "
+            f"were filled with {total - sums['n1'].sum():,.0f} cases.",
+            share=1 - sums["n1"].sum() / total,
+            of="cases",
+            remedy="The table routine_facilities shows whose they are.",
+        )
+    later = np.cumsum(cleaned.reported[:, ::-1], axis=1)[:, ::-1]
+    silent = cleaned.expected & (later == 0)
+    silent &= silent.sum(axis=1, keepdims=True) >= analysis.settings.silent_months
+    silent &= np.repeat(np.isin(cleaned.extract.years, places.years), 12)
+    if analysis.settings.expected in ("from_first", "always") and (cases := own.filled[silent].sum()):
+        yield Note(
+            f"{source}: {cases:,.0f} of the filled cases are at facilities that fell silent for good: "
+            f"{listing(cleaned.extract.facilities['facility_name'][silent.any(axis=1)], 4)}.",
+            share=cases / total,
+            of="cases",
+            remedy='If they have closed, set expected = "first_to_last".',
+        )
+    if (unheard := analysis.served & (sums["reported"] == 0)).any():
+        yield Note(
+            f"{source}: in {counted(int(unheard.sum()), 'unit-month')} nobody reported, so the filled cases stand in "
+            f"for N2: {listing(map(level.label, np.flatnonzero(unheard.any(axis=1))), 4)}.",
+            share=sums["n2"][unheard].sum() / total,
+            of="cases",
+        )
+    if (over := sums["n0"] > np.where(sums["presumed"] > 0, sums["tested"], np.inf)).any():
+        yield Note(
+            f"{source}: in {counted(int(over.sum()), 'unit-month')} with presumed cases there are more confirmed cases "
+            "than tests. Positivity was held to 1, or borrowed where there was no test.",
+            share=sums["presumed"][over].sum() / total,
+            of="cases",
+            remedy="Check the column of tests.",
+        )
+    covered = analysis.whole.any(axis=0)
+    if not covered.all():
+        yield Note(
+            f"{source}: lacks months of {listing(np.array(places.years)[~covered])}, so there are no yearly cases "
+            "for them. The table routine_months has the months that there are.",
+            remedy="Narrow `years`, or add the other months.",
+        )
+    if (lacking := ~analysis.whole & covered).any():
+        yield Note(
+            f"{source}: has no facility in {counted(int(lacking.sum()), 'unit-year')}, whose cases are unknown: "
+            f"{listing(map(level.label, np.flatnonzero(lacking.any(axis=1))), 5)}. The rows of larger units leave "
+            "out their people.",
+            share=places.people[lacking].sum() / max(places.people[:, covered].sum(), 1e-9),
+            remedy="Keep only the area of the extract, with `where` in [[levels]].",
+        )

@@ -1,0 +1,102 @@
+"""From an extract to the reports that are believed, with a list of all that was changed or doubted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
+from mapcube.routine.coherence import contradictions
+from mapcube.routine.extract import PRESUMED_FROM, Counts, Extract, Series
+from mapcube.routine.outliers import find_outliers
+from mapcube.routine.reporting import find_expected, find_reports
+from mapcube.routine.settings import RoutineSettings
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    extract: Extract
+    counts: Counts  # zero where there is no report
+    reported: np.ndarray
+    expected: np.ndarray
+    changes: pd.DataFrame
+    contradictions: pd.DataFrame
+
+    def of_age(self, age: str) -> dict[str, np.ndarray]:
+        """The counts that the steps need."""
+        own = {series.indicator: cells for series, cells in self.counts.items() if series.age == age}
+        nothing = np.zeros(self.reported.shape, np.float32)
+        if "presumed" not in own and (pair := _presumed_from(self.counts, age)):
+            own["presumed"] = np.maximum(own[pair[0]] - own[pair[1]], 0)
+        raw = np.nan_to_num(self.extract.counts[Series("confirmed", age)])
+        return {"tested": nothing, "presumed": nothing, "confirmed_raw": raw} | own
+
+
+def clean(extract: Extract, groups: Sequence[np.ndarray], settings: RoutineSettings, notes: Notes) -> Cleaned:
+    """`groups` has each facility's unit at every level, coarsest first."""
+    reported = find_reports(extract, settings, notes)
+    expected = find_expected(extract, reported, settings, notes)
+    counts = {own: np.nan_to_num(cells) for own, cells in extract.counts.items()}
+    _check_testing(extract, notes)
+    failed = contradictions(counts)
+    if len(failed):
+        checks = listing(f"{check} ({number:,})" for check, number in failed["check"].value_counts().items())
+        notes.append(routine(f"{extract.source}: routine_checks lists counts that contradict each other: {checks}."))
+    if settings.outliers == "ignore":
+        changes = pd.DataFrame({"facility": 0, "month": 0, "indicator": "", "age": "", "old": 0.0, "new": 0.0}, [])
+        changes["reason"] = ""
+    else:
+        changes = find_outliers(counts, reported, groups, _kept(extract, settings))
+    changes["applied"] = settings.outliers == "replace"
+    if len(changes):
+        notes.append(_note_of_changes(extract, changes, settings))
+    for (indicator, age), own in changes[changes["applied"]].groupby(["indicator", "age"]):
+        counts[Series(indicator, age)][own["facility"], own["month"]] = own["new"]
+    return Cleaned(extract, counts, reported, expected, changes, failed)
+
+
+def _presumed_from(counts: Counts, age: str) -> tuple[str, str] | None:
+    """The two counts whose difference stands for presumed cases."""
+    has_tests = Series("tested", age) in counts
+    return next((pair for pair in PRESUMED_FROM if has_tests and Series(pair[0], age) in counts), None)
+
+
+def _check_testing(extract: Extract, notes: Notes) -> None:
+    for age in ["", *extract.ages]:
+        presumed, tested = Series("presumed", age), Series("tested", age)
+        where = f"{extract.source}, ages {age}" if age else extract.source
+        if presumed in extract.counts:
+            if tested not in extract.counts:
+                raise InputError(f"{where}: presumed cases need the number tested. Name `tested`, or drop `presumed`.")
+        elif pair := _presumed_from(extract.counts, age):
+            notes.append(routine(f"{where}: presumed cases are {pair[0]} less {pair[1]}, and never below zero."))
+        else:
+            remedy = "If some fevers go untested, name `tested` and one of `presumed`, `treated` and `suspected`."
+            notes.append(Note(f"{where}: there are no presumed cases, so N1 is N0.", remedy=remedy))
+
+
+def _kept(extract: Extract, settings: RoutineSettings) -> np.ndarray:
+    kept = np.zeros(extract.listed.shape, bool)
+    months = [extract.month_name(month) for month in range(kept.shape[1])]
+    for facility, own in settings.keep.items():
+        rows = (extract.facilities["facility"] == facility).to_numpy()
+        if unknown := [facility] * (not rows.any()) + [month for month in own if month not in months]:
+            raise InputError(
+                f"keep: {extract.source} has no {listing(unknown)}. Give a facility as in routine_changes, and its "
+                'months as "2020-01".'
+            )
+        kept[np.ix_(rows, np.isin(months, own))] = True
+    return kept
+
+
+def _note_of_changes(extract: Extract, changes: pd.DataFrame, settings: RoutineSettings) -> Note:
+    own = changes[(changes["indicator"] == "confirmed") & (changes["age"] == "")]
+    cases, done = float((own["old"] - own["new"]).sum()), settings.outliers == "replace"
+    return Note(
+        f"{extract.source}: {'replaced' if done else 'kept'} {counted(len(changes), 'cell')} that look like typing "
+        f"errors, with {cases:,.0f} confirmed cases too many.",
+        share=cases / max(np.nansum(extract.counts[Series("confirmed")]), 1),
+        of="cases",
+        remedy="Check them in the table routine_changes, and name any that are right in `keep`.",
+    )

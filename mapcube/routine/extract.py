@@ -1,0 +1,118 @@
+"""A facility extract as arrays by facility and month."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, counted, listing
+
+INDICATORS = (
+    "confirmed",
+    "tested",
+    "presumed",
+    "suspected",
+    "treated",
+    "outpatients",
+    "all_admissions",
+    "admissions",
+    "deaths",
+)
+PRESUMED_FROM = (("treated", "confirmed"), ("suspected", "tested"))  # differences that stand for presumed cases
+ALL_AGES = ""
+
+
+class Series(NamedTuple):
+    indicator: str
+    age: str = ALL_AGES
+
+    @property
+    def column(self) -> str:
+        return f"{self.indicator}_{self.age}" if self.age else self.indicator
+
+
+Counts = dict[Series, np.ndarray]  # each is (facilities, months)
+
+
+@dataclass(frozen=True)
+class Extract:
+    """Months run from January of the first of `years`. A count is NaN where its cell is blank or has no row."""
+
+    source: str  # for messages
+    years: list[int]  # consecutive
+    facilities: pd.DataFrame  # facility, facility_name, unit (a position), opened and closed (months, or NaN)
+    counts: Counts
+    listed: np.ndarray  # where the extract has a row
+    due: np.ndarray | None  # where its column `expected` is above zero
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame, unit: np.ndarray, source: str) -> "Extract":
+        """`rows` has facility, year, month and the counts, and may have facility_name, opened, closed and expected."""
+        named, distinct = pd.factorize(rows["facility"].astype(str), sort=True)
+        _, first, facility = np.unique(unit.astype(np.int64) * len(distinct) + named, True, True)
+        years = list(range(int(rows["year"].min()), int(rows["year"].max()) + 1))
+        month = 12 * (rows["year"].to_numpy(int) - years[0]) + rows["month"].to_numpy(int) - 1
+        listed = np.zeros((len(first), 12 * len(years)), bool)
+        listed[facility, month] = True
+        if listed.sum() < len(rows):
+            twice = rows[pd.Series(facility * listed.shape[1] + month).duplicated().to_numpy()]
+            places = listing((f"{own.facility} in {own.year}-{own.month:02}" for own in twice.head().itertuples()), 4)
+            raise InputError(f"{source}: {counted(len(twice), 'row')} repeat a facility's month: {places}. Keep one.")
+
+        def spread(column: str) -> np.ndarray:
+            cells = np.full(listed.shape, np.nan, np.float32)
+            cells[facility, month] = rows[column].to_numpy(np.float32, na_value=np.nan)
+            return cells
+
+        heads = rows.iloc[first].reset_index(drop=True)
+        facilities = pd.DataFrame({"facility": heads["facility"].astype(str), "unit": unit[first]})
+        facilities["facility_name"] = heads.get("facility_name", heads["facility"]).astype(str)
+        for column in ("opened", "closed"):
+            facilities[column] = _months_of(heads[column], years[0], source) if column in heads else np.nan
+        counts = _with_all_ages({own: spread(own.column) for own in series_in(rows.columns)})
+        if Series("confirmed") not in counts:
+            raise InputError(f"{source}: there is no column of confirmed cases. Name it `confirmed`.")
+        return cls(source, years, facilities, counts, listed, spread("expected") > 0 if "expected" in rows else None)
+
+    @property
+    def unit(self) -> np.ndarray:
+        return self.facilities["unit"].to_numpy()
+
+    @property
+    def ages(self) -> list[str]:
+        return [own.age for own in self.counts if own.age and own.indicator == "confirmed"]
+
+    def month_name(self, month: int) -> str:
+        return f"{self.years[0] + month // 12}-{month % 12 + 1:02}"
+
+
+def series_in(columns: Iterable[str]) -> list[Series]:
+    """The counts among some columns. An age group is whatever follows `confirmed_`.
+
+    >>> [own.column for own in series_in(["year", "confirmed_u5", "tested", "tested_u5", "tested_by"])]
+    ['tested', 'confirmed_u5', 'tested_u5']
+    """
+    names = [str(name) for name in columns]
+    ages = [ALL_AGES, *(name.removeprefix("confirmed_") for name in names if name.startswith("confirmed_"))]
+    return [own for age in ages for indicator in INDICATORS if (own := Series(indicator, age)).column in names]
+
+
+def _with_all_ages(counts: Counts) -> Counts:
+    """A count that is given only by age, and for every group, is their sum."""
+    ages = {own.age for own in counts} - {ALL_AGES}
+    for indicator in INDICATORS:
+        parts = [cells for own, cells in counts.items() if own.indicator == indicator]
+        if ages and Series(indicator) not in counts and len(parts) == len(ages):
+            counts[Series(indicator)] = np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
+    return counts
+
+
+def _months_of(dates: pd.Series, first_year: int, source: str) -> np.ndarray:
+    """The first month that starts on or after each date."""
+    texts = dates.astype(object).where(dates.notna(), "").astype(str).str.strip().str[:10]
+    parsed = pd.to_datetime(texts, format="ISO8601", errors="coerce")
+    if (wrong := parsed.isna() & (texts != "")).any():
+        raise InputError(f"{source}: `{dates.name}` has {listing(texts[wrong], 3)}. Write dates as 2020-01-31.")
+    return (12 * (parsed.dt.year - first_year) + parsed.dt.month - (parsed.dt.day == 1)).to_numpy(float)

@@ -1,0 +1,143 @@
+"""Find typing errors, and spare outbreaks.
+
+A typing error is alone. An outbreak also shows in the facility's neighbours, in the months beside it, or in the rest of
+its row. All comparisons are of logs. See docs/methods/routine.md.
+"""
+
+from collections.abc import Container, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mapcube.routine.extract import ALL_AGES, PRESUMED_FROM, Counts, Series
+
+_OFFSET = 3.0  # added before the log, so that chance in small counts is no outlier
+_REACH = 6  # months on either side that give a facility's level
+_LEAST_REPORTS = 5  # among those
+_LEAST_EXCESS = 20  # cases; a smaller one changes no plan
+_HIGH = np.log(2.5)  # above the expected count, if the rest of the row can be asked too
+_UNSUPPORTED = np.log(3.0)  # above what the rest of the row suggests
+_HIGH_ALONE, _SPREADS_ALONE = np.log(4.0), 3.5  # with nothing else in the row
+_WITNESSES = ("outpatients", "suspected", "tested", "confirmed", "treated")  # these rise and fall together
+_AGREEING = 0.1
+_BLOCK = 2000  # facilities at a time
+
+
+class _Usual(NamedTuple):
+    expected: np.ndarray  # the log of the count that the facility's level and its neighbours' month suggest
+    excess: np.ndarray  # the log of the count, less that; NaN where the count is zero, which says little
+
+
+def find_outliers(counts: Counts, reported: np.ndarray, groups: Sequence[np.ndarray], kept: np.ndarray) -> pd.DataFrame:
+    """A row for each cell to change: `facility`, `month` (positions), `indicator`, `age`, `old`, `new` and `reason`.
+
+    `groups` has each facility's unit at every level, coarsest first. Reports that are `kept` are left alone.
+    """
+    members = [list(pd.Series(own).groupby(own).indices.values()) for own in groups]
+    usual = {own: _usual(cells, reported, members) for own, cells in counts.items()}
+    new: Counts = {}
+    for own in sorted(counts, key=lambda own: (own.indicator == "presumed", own.indicator != "confirmed")):
+        cells = counts[own]
+        wrong, expected = _presumed(own, cells, new, usual) if own.indicator == "presumed" else _judged(own, usual)
+        better = np.maximum(np.round(np.exp(expected) - _OFFSET), 0)
+        if own.indicator in _WITNESSES[:3]:  # these include the confirmed cases
+            better = np.maximum(better, new[Series("confirmed", own.age)])
+        is_far = (cells - better >= _LEAST_EXCESS) & (cells >= 2 * better)
+        new[own] = np.where(wrong & is_far & ~kept, better, cells)
+    flagged = {own: new[own] != cells for own, cells in counts.items()}
+    _reconcile(counts, new)
+    found = []
+    for own, cells in counts.items():
+        facility, month = where = np.nonzero(new[own] != cells)
+        reason = np.where(flagged[own][where], "outlier", "part of an outlier" if own.age else "sum of an outlier")
+        change = {"old": cells[where], "new": new[own][where], "reason": reason}
+        found.append(pd.DataFrame({"facility": facility, "month": month} | own._asdict() | change))
+    return pd.concat(found, ignore_index=True).sort_values(["facility", "month"], kind="stable")
+
+
+def _usual(cells: np.ndarray, reported: np.ndarray, members: Sequence[Sequence[np.ndarray]]) -> _Usual:
+    logs = np.where(reported, np.log(cells + np.float32(_OFFSET)), np.nan)
+    season = np.nan_to_num(_of_groups(logs - _median(logs)[:, None], members[0]))
+    # Months of no count, as in a stock-out, would pull down the level of those that have one.
+    logs[(cells == 0) & (_median(np.where(cells > 0, cells, np.nan)) >= _LEAST_EXCESS)[:, None]] = np.nan
+    padded = np.pad(logs - season, ((0, 0), (_REACH, _REACH)), constant_values=np.nan)
+    windows = sliding_window_view(padded, 2 * _REACH + 1, axis=1)
+    level = np.vstack([_median(windows[at : at + _BLOCK], _LEAST_REPORTS) for at in range(0, len(logs), _BLOCK)])
+    level = np.where(np.isnan(level), _median(padded, _LEAST_REPORTS)[:, None], level)
+    # A rise in any unit that holds the facility is believed.
+    month = np.fmax.reduce([_of_groups(logs - level, own) for own in members])
+    expected = level + np.nan_to_num(month)
+    return _Usual(expected, np.where(cells > 0, logs - expected, np.nan))
+
+
+def _judged(own: Series, usual: dict[Series, _Usual]) -> tuple[np.ndarray, np.ndarray]:
+    """Which cells are typing errors, and the log of what each should have been."""
+    expected, excess = usual[own]
+    lasts, row = _lasts(excess), _rest_of_row(own, usual)
+    alone = excess > np.maximum(_HIGH_ALONE, _SPREADS_ALONE * 1.4826 * _median(np.abs(excess))[:, None])
+    if own.indicator not in _WITNESSES or not row:
+        return alone & ~lasts, expected
+    # Tests are often worked out as positives plus negatives, so one witness among three or more is not enough.
+    others = np.stack([usual[other].excess for other in row], axis=-1)
+    heard, ranked = np.isfinite(others).sum(axis=-1), np.sort(-others)
+    support = -np.where(heard > 2, ranked[..., min(1, len(row) - 1)], ranked[..., 0])
+    wrong = np.where(heard > 0, (excess > _HIGH) & (excess - np.maximum(support, -_HIGH / 3) > _UNSUPPORTED), alone)
+    return wrong & ~lasts, expected + np.clip(np.nan_to_num(_median(others)), -_HIGH, _HIGH)
+
+
+def _presumed(
+    own: Series, cells: np.ndarray, cleaned: Counts, usual: dict[Series, _Usual]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Presumed cases leap whenever tests run out, so their size says little and the rest of the row must decide."""
+    expected, excess = usual[own]
+    most = np.max(
+        [cleaned[other] + np.exp(np.nan_to_num(usual[other].expected)) for other in _rest_of_row(own, usual)], 0
+    )
+    wrong = (excess > _HIGH_ALONE) & ~_lasts(excess) & (cells > most)
+    for pair in reversed(PRESUMED_FROM):  # where a facility's presumed cases follow one of these differences
+        whole, part = (Series(name, own.age) for name in pair)
+        if whole in cleaned and part in cleaned:
+            implied = np.log(np.maximum(cleaned[whole] - cleaned[part], 0) + np.float32(_OFFSET))
+            gap = np.where((cells > 0) & (cleaned[whole] > 0), np.log(cells + np.float32(_OFFSET)) - implied, np.nan)
+            follows = (_median(np.abs(gap), _LEAST_REPORTS) < _AGREEING)[:, None] & np.isfinite(gap)
+            wrong, expected = np.where(follows, gap > _HIGH_ALONE, wrong), np.where(follows, implied, expected)
+    return wrong, expected
+
+
+def _lasts(excess: np.ndarray) -> np.ndarray:
+    beside = np.pad(excess, ((0, 0), (1, 1)), constant_values=np.nan)
+    return np.fmax(beside[:, :-2], beside[:, 2:]) > np.maximum(_HIGH, excess / 2)
+
+
+def _rest_of_row(own: Series, given: Container[Series]) -> list[Series]:
+    row = [Series(name, own.age if Series(name, own.age) in given else ALL_AGES) for name in _WITNESSES]
+    return [other for other in row if other in given and other.indicator != own.indicator]
+
+
+def _reconcile(old: Counts, new: Counts) -> None:
+    """Where age groups added up to all ages, they still do."""
+    for whole in [own for own in old if not own.age]:
+        if parts := [own for own in old if own.age and own.indicator == whole.indicator]:
+            before, after = (sum(counts[own] for own in parts) for counts in (old, new))
+            adds_up = before == old[whole]
+            scaled = adds_up & (after == before) & (new[whole] != old[whole])
+            for own in parts:
+                new[own][scaled] = np.round(old[own][scaled] * new[whole][scaled] / before[scaled])
+            new[whole] = np.where(adds_up, sum(new[own] for own in parts), new[whole])
+
+
+def _of_groups(values: np.ndarray, members: Sequence[np.ndarray]) -> np.ndarray:
+    """The median of each facility's group in each month, where two or more have a value."""
+    medians = np.empty_like(values)
+    for own in members:
+        medians[own] = _median(values[own].T, 2)
+    return medians
+
+
+def _median(values: np.ndarray, least: int = 1) -> np.ndarray:
+    """Along the last axis, without NaN. Of two middle values it is the lower, so one error in two moves nothing."""
+    known = np.isfinite(values).sum(axis=-1, keepdims=True)
+    middle = np.take_along_axis(np.sort(values), np.maximum(known - 1, 0) // 2, axis=-1)
+    return np.where(known >= least, middle, np.nan)[..., 0]

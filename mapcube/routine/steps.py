@@ -1,0 +1,122 @@
+"""The four steps from confirmed cases to all cases, by unit and month, and draws of their errors.
+
+N0 = confirmed, N1 = N0 + presumed x positivity, N2 = N1 / reporting rate, N3 = N2 / the share that seeks public care.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit, ndtri
+
+from mapcube.routine.arrays import adding, by_year, ratio
+from mapcube.routine.filling import fill
+from mapcube.routine.settings import RoutineSettings
+from mapcube.stats.shared_errors import between, scores
+from mapcube.stats.streams import stream
+
+# The untested may differ from the tested. In logits this is close to WHO's 0.244 x positivity^0.5547.
+POSITIVITY_SD = 0.75
+
+
+@dataclass(frozen=True)
+class Seeking:
+    """The shares of fevers that go to public and to any care, as (share, lower, upper) by unit and year."""
+
+    public: np.ndarray
+    any: np.ndarray
+    sources: np.ndarray  # units and years with the same name share their error
+
+    def factor(self, settings: RoutineSettings) -> np.ndarray:
+        return _all_for_each_public(self.public[0], self.any[0], settings)
+
+    def draws(self, year: int, settings: RoutineSettings, seed: int, draws: int) -> np.ndarray:
+        order = scores(seed, self.sources[:, year], draws)
+        public, any_care = (np.clip(between(own[..., year], order), 1e-3, 1) for own in (self.public, self.any))
+        return _all_for_each_public(public, np.maximum(any_care, public), settings)
+
+
+@dataclass(frozen=True)
+class Cases:
+    """One age group's figures, by unit and period."""
+
+    sums: dict[str, np.ndarray]  # these add up over units and months
+    variance: np.ndarray  # of the filled cases, apart from what units share
+    season_sd: list[np.ndarray]  # of the filled cases, shared within each level's units
+
+
+def monthly_and_yearly(
+    counts: Mapping[str, np.ndarray],
+    reported: np.ndarray,
+    expected: np.ndarray,
+    unit: np.ndarray,
+    ancestors: Sequence[np.ndarray],
+    settings: RoutineSettings,
+) -> tuple[Cases, Cases, np.ndarray]:
+    """And each facility's filled cases by month. `ancestors` numbers the units at each level, and ends with their own."""
+    total = adding(unit, len(ancestors[0]))
+    sums = {name: total @ counts[name] for name in ("confirmed_raw", "confirmed", "tested", "presumed")}
+    volume = (counts["confirmed"] + counts["presumed"]).sum(axis=1, dtype=float) / np.maximum(reported.sum(axis=1), 1)
+    for name, cells in (("reported", reported), ("expected", expected)):
+        sums |= {name: total @ cells, f"{name}_volume": total @ (cells * volume[:, None])}
+    positivity = _positivity(sums["confirmed"], sums["tested"], ancestors)
+    sums["n0"] = sums.pop("confirmed")
+    sums["n1"] = sums["n0"] + sums["presumed"] * positivity
+    cases = counts["confirmed"] + counts["presumed"] * positivity[unit]
+    filled = fill(cases, reported, expected & ~reported, [own[unit] for own in ancestors])
+    sums["n2_filled"] = sums["n1"] + total @ filled.cases
+    rate = ratio(*(sums[name + "_volume" * settings.weighted] for name in ("reported", "expected")))
+    # The formula has no value where nobody reported.
+    sums["n2"] = np.divide(sums["n1"], rate, out=sums["n2_filled"].copy(), where=rate > 0)
+    season_sd = [total @ own for own in filled.season_sd]
+    yearly = {name: by_year(own) for name, own in sums.items()}
+    return (
+        Cases(sums, total @ filled.variance, season_sd),
+        Cases(yearly, total @ filled.yearly_variance, [np.sqrt(by_year(own**2)) for own in season_sd]),
+        filled.cases,
+    )
+
+
+def draw_steps(
+    cases: Cases, periods: slice, ancestors: Sequence[np.ndarray], seed: int, name: str, draws: int
+) -> dict[str, np.ndarray]:
+    """(units, periods, draws) of n1 and n2_filled. `name` tells these periods' own errors from those of others."""
+    n0, n1, n2, presumed, tested = (
+        cases.sums[own][:, periods, None].astype(np.float32) for own in ("n0", "n1", "n2_filled", "presumed", "tested")
+    )
+    positivity = np.clip(np.nan_to_num(ratio(n1 - n0, presumed)), 1e-6, 1 - 1e-6)
+    sampling = np.where(tested > 0, 1 / (tested * positivity * (1 - positivity) + 0.5), 0)
+    shift = np.sqrt(POSITIVITY_SD**2 + sampling) * _even(scores(seed, "positivity of the untested", draws))
+    tested_up = n0 + presumed * expit(logit(positivity) + shift)
+
+    rng, filled, variance = stream(seed, "routine", name), n2 - n1, cases.variance[:, periods, None].astype(np.float32)
+    error = np.sqrt(variance) * rng.standard_normal(tested_up.shape, np.float32)
+    for sd, ancestor in zip(cases.season_sd, ancestors, strict=True):
+        shared = rng.standard_normal((ancestor.max() + 1, 1, draws), np.float32)
+        error += (own := sd[:, periods, None].astype(np.float32)) * shared[ancestor]
+        variance += own**2
+    # A gamma distribution with that mean and variance, by Wilson and Hilferty's cube.
+    third = np.nan_to_num(ratio(np.float32(1), 3 * filled))
+    root = np.maximum(1 - np.minimum(variance * third**2, 1) + error * third, 0)
+    scale = np.nan_to_num(ratio(tested_up, n1), nan=1.0)
+    return {"n1": tested_up, "n2_filled": tested_up + filled * scale * root * root * root}
+
+
+def _positivity(confirmed: np.ndarray, tested: np.ndarray, ancestors: Sequence[np.ndarray]) -> np.ndarray:
+    """A month with no test takes that of the nearest level with one, then the unit's of all months, and then 1."""
+    found = np.full(confirmed.shape, np.nan)
+    for ancestor in reversed(ancestors):
+        total = adding(ancestor)
+        found = np.where(np.isnan(found), ratio(total @ (confirmed * (tested > 0)), total @ tested)[ancestor], found)
+    usual = ratio((confirmed * (tested > 0)).sum(axis=1), tested.sum(axis=1))[:, None]
+    return np.fmin(np.where(np.isnan(found), usual, found), 1)
+
+
+def _all_for_each_public(public: np.ndarray, any_care: np.ndarray, settings: RoutineSettings) -> np.ndarray:
+    private = 0 if settings.private_included else any_care - public
+    return 1 + (private + settings.untreated_weight * (1 - any_care)) / public
+
+
+def _even(drawn: np.ndarray) -> np.ndarray:
+    """Evenly spaced normal scores in the same order, so that few draws give steady bounds."""
+    return ndtri((drawn.argsort().argsort() + 0.5) / len(drawn)).astype(np.float32)

@@ -1,0 +1,191 @@
+"""The tables of a routine analysis. Every level is the sum of the units that facilities lie in."""
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, listing
+from mapcube.geo.hierarchy import Level
+from mapcube.routine import chemoprevention, planning
+from mapcube.routine.analysis import DRAWN_AS, Analysis
+from mapcube.routine.extract import ALL_AGES, Series
+from mapcube.routine.settings import STEPS
+from mapcube.routine.arrays import by_year, ratio
+from mapcube.variables import PER_PEOPLE, QUANTILES
+
+DRAWS, _MONTHLY_DRAWS = 999, 199  # with these a bound of the 95% interval is one of the draws
+_ENDS = ("", "_lower", "_upper")
+_Columns = dict[str, np.ndarray]
+
+
+def tabulate(analysis: Analysis) -> dict[str, pd.DataFrame]:
+    """docs/reference/outputs.md describes each."""
+    yearly = _steps(analysis, ALL_AGES, monthly=False)
+    plan, seasons = _plan(analysis, yearly)
+    tables = {
+        "routine": _stacked(analysis, yearly),
+        "routine_plan": plan,
+        "routine_months": _stacked(analysis, _steps(analysis, ALL_AGES, monthly=True), monthly=True),
+    }
+    if ages := analysis.cleaned.extract.ages:
+        for name, monthly in (("routine_ages", False), ("routine_age_months", True)):
+            parts = [_stacked(analysis, _steps(analysis, age, monthly), monthly, age=age) for age in ages]
+            tables[name] = pd.concat(parts, ignore_index=True)
+    return tables | {
+        "routine_seasons": seasons,
+        "routine_facilities": _facilities(analysis),
+        "routine_changes": _of_reports(analysis, analysis.cleaned.changes),
+        "routine_checks": _of_reports(analysis, analysis.cleaned.contradictions),
+    }
+
+
+def _steps(analysis: Analysis, age: str, monthly: bool) -> list[_Columns]:
+    """For each level, its columns by unit and period."""
+    places, own = analysis.places, analysis.ages[age]
+    sums, known = (own.months.sums, analysis.served) if monthly else (own.years.sums, analysis.whole)
+    if monthly:
+        known = known | np.repeat(analysis.whole, 12, axis=1)
+    share = analysis.settings.age_shares.get(age, np.nan) if age else 1.0
+    people = {
+        "population": places.people,
+        "population_at_risk": places.people if places.at_risk is None else places.at_risk,
+    }
+    found = []
+    for level, bounds in zip(places.levels, _bounds(analysis, age, monthly, known), strict=True):
+        total, any_known = {name: level.total(cells) for name, cells in sums.items()}, level.total(1.0 * known) > 0
+        columns = {
+            name: share * np.where(any_known, level.total(cells * known), level.total(cells))
+            for name, yearly in people.items()
+            for cells in [np.repeat(yearly, 12 if monthly else 1, axis=1)]
+        }
+        columns |= {
+            "reports_expected": total["expected"].astype(int),
+            "reports_received": total["reported"].astype(int),
+            "reporting_rate": ratio(total["reported"], total["expected"]),
+            "reporting_rate_weighted": ratio(total["reported_volume"], total["expected_volume"]),
+            **{name: total[name] for name in ("confirmed_raw", "tested", "presumed")},
+            "positivity": np.minimum(ratio(total["n0"], total["tested"]), 1),
+        }
+        cases = {}
+        for step in STEPS:
+            cases[step] = value = np.where(any_known, level.total(np.where(known, sums[step], 0)), np.nan)
+            if step in DRAWN_AS:  # the interval of a formula is stretched to hold it
+                lower, upper = bounds.get(DRAWN_AS[step], (value, value))
+                cases |= {f"{step}_lower": np.minimum(lower, value), f"{step}_upper": np.maximum(upper, value)}
+        rates = {name: PER_PEOPLE * ratio(cells, columns["population_at_risk"]) for name, cells in cases.items()}
+        columns |= cases | {f"incidence_{name}": cells for name, cells in rates.items()}
+        for name, cells in (("cases", cases), ("incidence", rates)):
+            columns |= {name + end: cells.get(analysis.step + end, cells[analysis.step]) for end in _ENDS}
+        found.append(columns)
+    return found
+
+
+def _bounds(analysis: Analysis, age: str, monthly: bool, known: np.ndarray) -> list[dict[str, np.ndarray]]:
+    """For each level and drawn step, (lower and upper, units, periods)."""
+    draws, levels = _MONTHLY_DRAWS if monthly else DRAWS, analysis.places.levels
+    ranks = [round(QUANTILES[end] * (draws + 1)) - 1 for end in ("lower", "upper")]
+    matrices = [level.matrix.astype(np.float32) for level in levels]
+    years: list[dict[str, list[np.ndarray]]] = [{} for _ in levels]
+    masks = np.split(known, len(analysis.places.years), axis=1)
+    for steps, mask in zip(analysis.draws(draws, age, monthly), masks, strict=True):
+        for step, drawn in steps.items():
+            flat = (drawn * mask[..., None]).reshape(len(drawn), -1)
+            for matrix, own in zip(matrices, years, strict=True):
+                own.setdefault(step, []).append(np.sort((matrix @ flat).reshape(-1, *drawn.shape[1:]))[..., ranks])
+    return [{step: np.moveaxis(np.hstack(parts), 2, 0).astype(float) for step, parts in own.items()} for own in years]
+
+
+def _stacked(analysis: Analysis, by_level: list[_Columns], monthly: bool = False, **labels: str) -> pd.DataFrame:
+    years = np.array(analysis.places.years)
+    when = (
+        {"year": np.repeat(years, 12), "month": np.tile(np.arange(1, 13), len(years))} if monthly else {"year": years}
+    )
+    frames = []
+    for level, columns in zip(analysis.places.levels, by_level, strict=True):
+        periods = {name: np.tile(own, len(level)) for name, own in when.items()}
+        cells = {name: own.ravel() for name, own in columns.items()}
+        frames.append(pd.DataFrame(_units(level, len(when["year"])) | labels | periods | cells))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _units(level: Level, times: int = 1) -> dict[str, object]:
+    return {"level": level.name, "unit_id": np.repeat(level.ids, times), "name": np.repeat(level.names, times)}
+
+
+def _plan(analysis: Analysis, yearly: list[_Columns]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The sheet for planning, and the seasons year by year."""
+    places, years = analysis.places, analysis.places.years
+    whole_years = [year for year, any_unit in zip(years, analysis.whole.any(axis=0), strict=True) if any_unit]
+    wanted = sorted(analysis.settings.plan_years or (whole_years or years)[-1:])
+    if outside := [year for year in wanted if year not in years]:
+        raise InputError(f"plan_years: {listing(outside)} is not among the years. Remove it, or widen `years`.")
+    chosen, drawn = np.isin(years, wanted), np.nan_to_num(analysis.chosen(DRAWS)[1])
+    in_whole_years = np.repeat(analysis.whole, 12, axis=1)
+    cases = analysis.ages[ALL_AGES].months.sums["n2_filled"] * in_whole_years
+    sheets, seasons = [], []
+    for level, own in zip(places.levels, yearly, strict=True):
+        at_risk = np.where(np.isnan(own["cases"]), np.nan, own["population_at_risk"])[:, chosen, None]
+        draws = planning.median_of_years(PER_PEOPLE * ratio(level.total(drawn[:, chosen]), at_risk))
+        rates = ["reporting_rate", *(f"incidence_{step}" for step in STEPS), *(f"incidence{end}" for end in _ENDS)]
+        names = ["population", *rates[:1], *STEPS, "cases", *rates[1:]]
+        sheet = {name: planning.median_of_years(own[name][:, chosen]) for name in names}
+        sheet |= planning.stratum_columns(sheet["incidence"], draws, analysis.settings.starts)
+        monthly = np.where(np.repeat(np.isfinite(own["cases"]), 12, axis=1), level.total(cases), np.nan)
+        sheet |= planning.trend_columns(own["incidence"], years) | {"peak_month": planning.peak_month(monthly)}
+        if places.rainfall is None:
+            shares = chemoprevention.block_shares(_with_gaps(monthly, years), chemoprevention.LEAST_CASES)
+        else:
+            weight = np.nan_to_num(places.people[:, -1:]) + 1e-9
+            shares = chemoprevention.block_shares(_with_gaps(level.total(weight * places.rainfall), years))
+        shares = shares[:, :, np.array(years) - years[0]]
+        labels = {"years": ", ".join(map(str, wanted)), "step": analysis.step}
+        basis = {"smc_basis": "cases" if places.rainfall is None else "rainfall"}
+        sheets.append(pd.DataFrame(_units(level) | labels | sheet | chemoprevention.eligibility(shares) | basis))
+        seasons.append(chemoprevention.each_year(shares))
+    return pd.concat(sheets, ignore_index=True), _stacked(analysis, seasons, **basis)
+
+
+def _with_gaps(monthly: np.ndarray, years: list[int]) -> np.ndarray:
+    """With NaN for any years that the run skips."""
+    spread = np.full((len(monthly), years[-1] - years[0] + 1, 12), np.nan)
+    spread[:, np.array(years) - years[0]] = monthly.reshape(len(monthly), -1, 12)
+    return spread.reshape(len(monthly), -1)
+
+
+def _facilities(analysis: Analysis) -> pd.DataFrame:
+    cleaned, extract = analysis.cleaned, analysis.cleaned.extract
+
+    def tally(rows: pd.DataFrame) -> np.ndarray:
+        cell = (rows["facility"] * len(extract.years) + rows["month"] // 12).to_numpy(int)
+        return np.bincount(cell, minlength=len(extract.facilities) * len(extract.years)).reshape(-1, len(extract.years))
+
+    expected, reported = by_year(cleaned.expected), by_year(cleaned.reported)
+    columns = {
+        "reports_expected": expected,
+        "reports_received": reported,
+        "reporting_rate": ratio(reported, expected),
+        "empty_rows": by_year(extract.listed & ~cleaned.reported),
+        "confirmed_raw": by_year(np.nan_to_num(extract.counts[Series("confirmed")]).astype(float)),
+        "confirmed": by_year(cleaned.counts[Series("confirmed")].astype(float)),
+        "cases_filled": by_year(analysis.ages[ALL_AGES].filled),
+        "outliers": tally(cleaned.changes),
+        "failed_checks": tally(cleaned.contradictions),
+    }
+    facility, year = np.indices(expected.shape).reshape(2, -1)
+    rows = pd.DataFrame(
+        {"facility": facility, "month": 12 * year} | {name: own.ravel() for name, own in columns.items()}
+    )
+    return _of_reports(analysis, rows).drop(columns="month")
+
+
+def _of_reports(analysis: Analysis, rows: pd.DataFrame) -> pd.DataFrame:
+    """Those of the wanted years, with names and dates in place of the positions of `facility` and `month`."""
+    extract, level = analysis.cleaned.extract, analysis.places.levels[-1]
+    year = extract.years[0] + rows["month"].to_numpy(int) // 12
+    rows, year = rows[wanted := np.isin(year, analysis.places.years)], year[wanted]
+    facility = rows["facility"].to_numpy(int)
+    unit = extract.unit[facility]
+    units = pd.DataFrame(_units(level)).iloc[unit].reset_index(drop=True)
+    named = extract.facilities[["facility", "facility_name"]].iloc[facility].reset_index(drop=True)
+    rest = rows.drop(columns=["facility", "month"]).reset_index(drop=True)
+    rest = rest.astype(dict.fromkeys(rest.select_dtypes("float32"), float))
+    return pd.concat([units, named.assign(year=year, month=rows["month"].to_numpy(int) % 12 + 1), rest], axis=1)

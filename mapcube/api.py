@@ -41,9 +41,9 @@ class Run(StoredRun):
 def example(name: str, folder: str | os.PathLike[str]) -> Path:
     """Write the synthetic inputs of a small country in `folder`/inputs. Returns their config, for `run`.
 
-    "map" has yearly cases by district, and "seasonality" adds monthly cases at clinics. The config publishes in
-    `folder`. Calling it again keeps the inputs and any edits; another name, or another version of mapcube, may replace
-    them all. truth.zarr, beside the config, holds the true incidence.
+    "routine" has facilities' monthly reports and no raster. "map" has yearly cases by district, and "seasonality" adds
+    monthly cases at clinics. The config publishes in `folder`. Calling it again keeps the inputs and any edits; another
+    name, or another version of mapcube, may replace them all. truth.csv or truth.zarr, beside the config, is the truth.
     """
     from mapcube.synthetic import EXAMPLES, write_inputs
 

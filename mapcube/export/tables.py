@@ -47,7 +47,7 @@ def write_geopackage(run: StoredRun, folder: Path, notes: Notes, progress: Progr
 
 
 def _is_mapped(run: StoredRun, level: str) -> bool:
-    return run.has_map and level in run.tables
+    return run.has_unit_tables and level in run.tables
 
 
 def _by_year(run: StoredRun, level: str, notes: Notes) -> pd.DataFrame:

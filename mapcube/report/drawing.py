@@ -40,13 +40,13 @@ def drawing(atlas: Atlas) -> dict[str, Any]:
         "size": list((np.array([east, south]) - corner) * zoom),
         "none": {"class": NONE, "colour": NONE_COLOUR},
         "notModelled": NOT_MODELLED,
-        "layers": [_legend(scale) for scale in atlas.scales],
+        "layers": [legend(scale) for scale in atlas.scales],
         "pictures": [pixels(own) for own in atlas.overviews],
         "levels": [places(own) for own in atlas.levels],
     }
 
 
-def _legend(scale: Scale) -> dict[str, Any]:
+def legend(scale: Scale) -> dict[str, Any]:
     layer = scale.layer
     words = {"name": layer.name, "title": layer.title, "caption": layer.caption, "none": layer.none}
     ticks = None if layer.labels else scale.ticks

@@ -84,7 +84,7 @@ class Burden:
 
 def burden_of(run: StoredRun) -> Burden:
     years = run.manifest["config"]["years"]
-    sources = [_mapped(run, years)] if run.has_map else []
+    sources = [_mapped(run, years)] if run.has_unit_tables else []
     for stage, label in _STAGES.items():
         if stage in run.tables and not (sources and stage == "surveillance"):
             sources.append(_staged(run.table(stage), years, f" ({label})" if sources else ""))

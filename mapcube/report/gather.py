@@ -18,6 +18,7 @@ class Item(NamedTuple):
 _METHODS = {
     "treatment_seeking": "Treatment seeking was estimated from surveys or assumed (docs/methods/treatment-seeking.md).",
     "surveillance": "Reports were adjusted for testing, completeness and care seeking (docs/methods/surveillance.md).",
+    "routine": "Facility reports were cleaned, and adjusted in steps (docs/methods/routine.md).",
     "timeseries": "Time series were fitted to the yearly counts (docs/methods/time-series.md).",
     "sdg333": "Cases were estimated by WHO's methods for SDG indicator 3.3.3 (docs/methods/sdg333.md).",
     "surveillance route": "Counts were mapped by disaggregation regression (docs/methods/disaggregation.md).",
@@ -25,7 +26,7 @@ _METHODS = {
     "seasonality": "Seasonal profiles were fitted to monthly counts (docs/methods/seasonality.md).",
     "transmission": "Scenarios were run in a compartmental transmission model (docs/methods/transmission.md).",
 }
-_HEALTH_DATA = ("cases", "reports", "surveys", "seasonality", "transmission", "sdg333", "treatment_seeking")
+_HEALTH_DATA = ("routine", "cases", "reports", "surveys", "seasonality", "transmission", "sdg333", "treatment_seeking")
 _OTHER_DATA = ("population", "denominators", "levels", "covariates", "indicators", "mask", "groups")
 
 
@@ -109,7 +110,7 @@ def _steps(run: StoredRun) -> list[str]:
 def _scope(run: StoredRun) -> str:
     config, species = run.manifest["config"], species_of(run)
     subjects = {
-        "cases, and cases per 1,000 people at risk": run.has_map
+        "cases, and cases per 1,000 people at risk": run.has_unit_tables
         or bool({"timeseries", "sdg333", "surveillance"} & set(run.tables)),
         "parasite prevalence": run.has_map and config["prevalence"],
         "treatment seeking": "treatment_seeking" in run.tables,
@@ -128,7 +129,7 @@ def _biases(run: StoredRun, steps: list[str]) -> str:
             run.manifest["config"]["cases"]
         ),
         "Adjusted reports are only as good as the rates of treatment seeking, positivity and completeness.": bool(
-            {"surveillance", "sdg333"} & set(steps)
+            {"routine", "surveillance", "sdg333"} & set(steps)
         ),
         "Survey sites are treated as if chosen without regard to malaria.": "cartographic route" in steps,
     }
@@ -162,6 +163,7 @@ def _limits(steps: list[str]) -> str:
     limits = {
         "surveillance route": "Detail within a unit comes from covariates and a smooth field, not from data there.",
         "cartographic route": "Incidence from surveys rests on a fixed relation to prevalence.",
+        "routine": "Cases count where the facility is, not where the patient lives.",
         "timeseries": "Years without reports are filled from trends.",
         "sdg333": "These are not WHO's official estimates.",
         "seasonality": "Seasons are of reported cases, which also follow access to care.",

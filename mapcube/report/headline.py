@@ -13,6 +13,7 @@ from mapcube.ranking import ROUNDING, largest_first
 from mapcube.report.checks import convergence
 from mapcube.report.estimates import ENDS, NO_WIDTH, Burden, Estimates, how_many
 from mapcube.report.layers import MONTHS
+from mapcube.report.routine import routine_findings
 from mapcube.runs.stored_run import StoredRun
 from mapcube.seasonality.summaries import SMC_MONTHS, SMC_SHARE
 
@@ -43,12 +44,15 @@ def headline_of(run: StoredRun, burden: Burden) -> Headline:
     config, total = run.manifest["config"], burden.total(burden.latest)
     figures, findings = list[Figure](), list[str]()
     if total:
-        members = config["members"] if run.has_map else math.inf
+        members = config["members"] if run.has_unit_tables else math.inf
         figures, findings = _burden_figures(burden, total, members == 1), _findings(burden)
         if members < _FEWEST_MEMBERS:
             findings.append(
                 f"With only {counted(int(members), 'member')}, the intervals are narrower than 95% intervals."
             )
+        if run.has_unit_tables and not run.has_map:
+            findings.append("No map was fitted to a population raster, so there is no detail within units.")
+    findings += routine_findings(run)
     for more, sentences in (_seasons(run), _scenarios(run)):
         # Figures about the burden come first; without them, the later stages have the room.
         figures, findings = (figures, findings + sentences) if total else (figures + more, findings)
@@ -94,7 +98,7 @@ def number(value: float) -> str:
 
 def _title(run: StoredRun) -> str:
     titles = {
-        "fits": "Malaria burden",
+        "populations_at_risk": "Malaria burden",
         "sdg333": "Malaria incidence (SDG 3.3.3)",
         "timeseries": "Malaria trends",
         "surveillance": "Adjusted malaria reports",

@@ -16,6 +16,7 @@ from mapcube.report.gather import checklist, file_name
 from mapcube.report.headline import headline_of
 from mapcube.report.layers import MONTHS, SERIES_COLOURS
 from mapcube.report.packing import frame, pack
+from mapcube.report.routine import routine_data
 from mapcube.runs.format import REPORT, notes_of
 from mapcube.runs.stored_run import StoredRun
 
@@ -23,7 +24,20 @@ if TYPE_CHECKING:
     import jinja2
 
 _ASSETS = Path(__file__).parent / "assets"
-_SCRIPTS = ("data", "controls", "charts", "table", "canvas", "map", "burden", "seasons", "scenarios", "checks", "main")
+_SCRIPTS = (
+    "data",
+    "controls",
+    "charts",
+    "table",
+    "canvas",
+    "map",
+    "burden",
+    "routine",
+    "seasons",
+    "scenarios",
+    "checks",
+    "main",
+)
 # The tables that the script shows, apart from the estimates, with a pattern for the columns that it needs of each.
 _PLACE, _BOUNDS = "level|unit_id|name", "(_lower|_upper)?"
 _TABLES = {
@@ -86,6 +100,7 @@ def _data(run: StoredRun, burden: Burden) -> dict[str, Any]:
         "latest": burden.latest,
         "total": total and vars(total),
         "map": atlas and drawing(atlas),
+        "routine": routine_data(run),
         "comparisons": comparisons(run, burden),
         "heldOut": held_out(run),
         "tables": _tables(run),
@@ -102,6 +117,9 @@ def _sections(data: dict[str, Any]) -> dict[str, str]:
     levels, tables = data["levels"], data["tables"]
     possible = {
         "map": ("Map", data["map"]),
+        "plan": ("Sheet for planning", data["routine"] and data["map"]),
+        "steps": ("Four steps", data["routine"] and data["map"]),
+        "quality": ("Data quality", data["routine"]),
         "trends": ("Trends", levels and len(data["years"]) > 1),
         "units": ("Units", levels),
         "risk": ("People at risk", levels and "population_stable" in levels[0]["columns"]),

@@ -8,11 +8,11 @@ import numpy as np
 
 from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.geo.hierarchy import Level
+from mapcube.routine.arrays import by_year, ratio
 from mapcube.routine.cleaning import Cleaned, clean
 from mapcube.routine.extract import ALL_AGES, Extract
 from mapcube.routine.settings import RoutineSettings, Step
 from mapcube.routine.steps import Cases, Seeking, draw_steps, monthly_and_yearly
-from mapcube.routine.arrays import by_year, ratio
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,8 @@ def analyse(extract: Extract, places: Places, settings: RoutineSettings, seed: i
     step = settings.step or ("n3_filled" if places.seeking else "n2_filled")
     if step.startswith("n3") and not places.seeking:
         raise InputError(f'step: "{step}" needs rates of care seeking. Give them, or choose an earlier step.')
+    if unknown := [age for age in settings.age_shares if age not in extract.ages]:
+        raise InputError(f"age_shares: {extract.source} has no confirmed_{unknown[0]}. Name it in `columns`.")
     cleaned = clean(extract, [own[extract.unit] for own in places.ancestors], settings, notes)
     ages = {age: _estimate(cleaned, age, places, settings) for age in [ALL_AGES, *extract.ages]}
     analysis = Analysis(places, cleaned, ages, step, settings, seed)

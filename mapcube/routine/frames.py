@@ -11,7 +11,7 @@ from mapcube.routine.analysis import Places, analyse
 from mapcube.routine.extract import Extract, series_in
 from mapcube.routine.settings import RoutineSettings
 from mapcube.routine.steps import Seeking
-from mapcube.routine.tables import tabulate
+from mapcube.routine.tables import ENDS, tabulate
 
 
 def analyse_reports(
@@ -31,8 +31,9 @@ def analyse_reports(
     first. It may have `tested`, `presumed`, `suspected`, `treated` and `outpatients`, and age groups as `confirmed_u5`.
 
     The other tables name their units in any of the columns of `levels`, and may have a `year`. `population` has
-    `population` at the finest level, and `rainfall` has `month` and `rainfall`. `seeking` has the fractions `public` and
-    `any`, each perhaps with `_lower` and `_upper`; a dict holds everywhere. Units that share a row share its error.
+    `population` at the finest level, and `rainfall` has `month` and `rainfall`. `seeking` has the fractions `public`
+    and `any`, each perhaps with `_lower` and `_upper`; a dict holds everywhere. Units with the same rates share their
+    error.
 
     >>> reports = pd.DataFrame({"district": "A", "facility": ["hospital"] * 12 + ["clinic"] * 12, "year": 2023})
     >>> reports["month"], reports["confirmed"] = [*range(1, 13)] * 2, [90] * 11 + [None] + [10] * 12
@@ -91,10 +92,10 @@ def _level(units: pd.DataFrame, names: list[str]) -> Level:
 
 
 def _looked_up(table: pd.DataFrame, name: str, wanted: pd.DataFrame, needed: list[str]) -> pd.DataFrame:
-    """The table's row for each of `wanted`, by the columns that they share, with its position as `row`."""
+    """The table's row for each of `wanted`, by the columns that they share."""
     _need(table, name, needed)
     keys = [key for key in wanted if key in table]
-    table = table.astype({key: int if key in ("year", "month") else str for key in keys}).assign(row=range(len(table)))
+    table = table.astype({key: int if key in ("year", "month") else str for key in keys})
     if table.duplicated(keys).any() if keys else len(table) != 1:
         raise InputError(f"{name}: several rows are about the same {listing(keys) or 'place'}. Keep one.")
     found = wanted.merge(table, how="left", on=keys) if keys else wanted.merge(table, how="cross")
@@ -105,16 +106,15 @@ def _looked_up(table: pd.DataFrame, name: str, wanted: pd.DataFrame, needed: lis
 
 
 def _seeking(given: pd.DataFrame | dict[str, float], unit_years: pd.DataFrame, units: int) -> Seeking:
-    rows = _looked_up(
-        pd.DataFrame([given]) if isinstance(given, dict) else given, "seeking", unit_years, ["any", "public"]
+    table = pd.DataFrame([given]) if isinstance(given, dict) else given
+    rows = _looked_up(table, "seeking", unit_years, ["any", "public"])
+    rates = pd.DataFrame(
+        {name + end: rows.get(name + end, rows[name]).fillna(rows[name]) for name in ("public", "any") for end in ENDS},
+        dtype=float,
     )
-    public, any_care = (
-        np.array([rows.get(name + end, rows[name]).fillna(rows[name]) for end in ("", "_lower", "_upper")], float)
-        for name in ("public", "any")
+    in_order = (
+        "0 < public_lower <= public <= public_upper <= 1 and any_lower <= any <= any_upper <= 1 and public <= any"
     )
-    in_order = [0 < public[1], public[0] <= any_care[0], any_care[2] <= 1]  # noqa: SIM300
-    in_order += [(own[1] <= own[0]) & (own[0] <= own[2]) for own in (public, any_care)]
-    if not np.all(in_order):
+    if len(rates.query(in_order)) < len(rates):
         raise InputError("seeking: give fractions with 0 < public <= any <= 1, each between its own bounds.")
-    sources = np.char.add("care seeking ", rows["row"].to_numpy(str)).reshape(units, -1)
-    return Seeking(public.reshape(3, units, -1), any_care.reshape(3, units, -1), sources)
+    return Seeking(rates, np.arange(len(rates)).reshape(units, -1))

@@ -33,10 +33,11 @@ def find_reports(extract: Extract, settings: RoutineSettings, notes: Notes) -> n
         notes.append(routine(f"{extract.source}: in {counted(blank, 'report')} blank confirmed cases count as zero."))
     usual = np.nansum(confirmed, axis=1, dtype=float) / np.maximum(positive.sum(axis=1), 1)
     if settings.zero_rows == "auto" and (doubtful := (zeros & reported).sum(axis=1) * (usual >= _BUSY)).any():
+        names = listing(extract.facilities["facility_name"][doubtful > 0], 4)
         notes.append(
             Note(
                 f"{extract.source}: {counted(int(doubtful.sum()), 'row')} of zeros count as reports of no cases, at "
-                f"facilities that usually have {_BUSY} or more: {listing(extract.facilities['facility'][doubtful > 0], 4)}.",
+                f"facilities that usually have {_BUSY} or more: {names}.",
                 share=doubtful @ usual / (doubtful @ usual + np.nansum(confirmed)),
                 of="cases",
                 remedy='Set zero_rows = "missing" if the extract writes 0 for a missing report, or else "report".',

@@ -7,13 +7,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, logit, ndtri
 
 from mapcube.routine.arrays import adding, by_year, ratio
 from mapcube.routine.filling import fill
 from mapcube.routine.settings import RoutineSettings
-from mapcube.stats.shared_errors import between, scores
+from mapcube.stats.shared_errors import scores
 from mapcube.stats.streams import stream
+from mapcube.surveillance.uncertainty import seeking_draws
 
 # The untested may differ from the tested. In logits this is close to WHO's 0.244 x positivity^0.5547.
 POSITIVITY_SD = 0.75
@@ -21,19 +23,19 @@ POSITIVITY_SD = 0.75
 
 @dataclass(frozen=True)
 class Seeking:
-    """The shares of fevers that go to public and to any care, as (share, lower, upper) by unit and year."""
+    """The shares of fevers that go to public and to any care."""
 
-    public: np.ndarray
-    any: np.ndarray
-    sources: np.ndarray  # units and years with the same name share their error
+    rates: pd.DataFrame  # public and any, with their bounds and perhaps their draws
+    row: np.ndarray  # the position among them of each unit and year
 
     def factor(self, settings: RoutineSettings) -> np.ndarray:
-        return _all_for_each_public(self.public[0], self.any[0], settings)
+        public, any_care = (self.rates[name].to_numpy(float)[self.row] for name in ("public", "any"))
+        return _all_for_each_public(public, any_care, settings)
 
     def draws(self, year: int, settings: RoutineSettings, seed: int, draws: int) -> np.ndarray:
-        order = scores(seed, self.sources[:, year], draws)
-        public, any_care = (np.clip(between(own[..., year], order), 1e-3, 1) for own in (self.public, self.any))
-        return _all_for_each_public(public, np.maximum(any_care, public), settings)
+        used, which = np.unique(self.row[:, year], return_inverse=True)
+        public, any_care = seeking_draws(self.rates.iloc[used], seed, draws)
+        return _all_for_each_public(public, np.maximum(any_care, public), settings)[which]
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ def monthly_and_yearly(
     ancestors: Sequence[np.ndarray],
     settings: RoutineSettings,
 ) -> tuple[Cases, Cases, np.ndarray]:
-    """And each facility's filled cases by month. `ancestors` numbers the units at each level, and ends with their own."""
+    """And each facility's filled cases by month. `ancestors` numbers the units at each level, coarsest first."""
     total = adding(unit, len(ancestors[0]))
     sums = {name: total @ counts[name] for name in ("confirmed_raw", "confirmed", "tested", "presumed")}
     volume = (counts["confirmed"] + counts["presumed"]).sum(axis=1, dtype=float) / np.maximum(reported.sum(axis=1), 1)

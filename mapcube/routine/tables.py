@@ -7,13 +7,13 @@ from mapcube.errors import InputError, listing
 from mapcube.geo.hierarchy import Level
 from mapcube.routine import chemoprevention, planning
 from mapcube.routine.analysis import DRAWN_AS, Analysis
+from mapcube.routine.arrays import by_year, ratio
 from mapcube.routine.extract import ALL_AGES, Series
 from mapcube.routine.settings import STEPS
-from mapcube.routine.arrays import by_year, ratio
 from mapcube.variables import PER_PEOPLE, QUANTILES
 
 DRAWS, _MONTHLY_DRAWS = 999, 199  # with these a bound of the 95% interval is one of the draws
-_ENDS = ("", "_lower", "_upper")
+ENDS = ("", "_lower", "_upper")
 _Columns = dict[str, np.ndarray]
 
 
@@ -74,7 +74,7 @@ def _steps(analysis: Analysis, age: str, monthly: bool) -> list[_Columns]:
         rates = {name: PER_PEOPLE * ratio(cells, columns["population_at_risk"]) for name, cells in cases.items()}
         columns |= cases | {f"incidence_{name}": cells for name, cells in rates.items()}
         for name, cells in (("cases", cases), ("incidence", rates)):
-            columns |= {name + end: cells.get(analysis.step + end, cells[analysis.step]) for end in _ENDS}
+            columns |= {name + end: cells.get(analysis.step + end, cells[analysis.step]) for end in ENDS}
         found.append(columns)
     return found
 
@@ -125,7 +125,7 @@ def _plan(analysis: Analysis, yearly: list[_Columns]) -> tuple[pd.DataFrame, pd.
     for level, own in zip(places.levels, yearly, strict=True):
         at_risk = np.where(np.isnan(own["cases"]), np.nan, own["population_at_risk"])[:, chosen, None]
         draws = planning.median_of_years(PER_PEOPLE * ratio(level.total(drawn[:, chosen]), at_risk))
-        rates = ["reporting_rate", *(f"incidence_{step}" for step in STEPS), *(f"incidence{end}" for end in _ENDS)]
+        rates = ["reporting_rate", *(f"incidence_{step}" for step in STEPS), *(f"incidence{end}" for end in ENDS)]
         names = ["population", *rates[:1], *STEPS, "cases", *rates[1:]]
         sheet = {name: planning.median_of_years(own[name][:, chosen]) for name in names}
         sheet |= planning.stratum_columns(sheet["incidence"], draws, analysis.settings.starts)
@@ -135,7 +135,9 @@ def _plan(analysis: Analysis, yearly: list[_Columns]) -> tuple[pd.DataFrame, pd.
             shares = chemoprevention.block_shares(_with_gaps(monthly, years), chemoprevention.LEAST_CASES)
         else:
             weight = np.nan_to_num(places.people[:, -1:]) + 1e-9
-            shares = chemoprevention.block_shares(_with_gaps(level.total(weight * places.rainfall), years))
+            rain = level.total(weight * np.nan_to_num(places.rainfall))
+            rain = ratio(rain, level.total(weight * np.isfinite(places.rainfall)))
+            shares = chemoprevention.block_shares(_with_gaps(rain, years))
         shares = shares[:, :, np.array(years) - years[0]]
         labels = {"years": ", ".join(map(str, wanted)), "step": analysis.step}
         basis = {"smc_basis": "cases" if places.rainfall is None else "rainfall"}

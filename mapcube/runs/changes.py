@@ -38,7 +38,7 @@ def changed_sources(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]
 
 def cases_by_unit(run: StoredRun) -> pd.DataFrame:
     """`level`, `unit_id`, `year`, `name` and `cases`: the map's, or else those of the last stage that estimates any."""
-    if run.has_map:
+    if run.has_unit_tables:
         tables = [run.table(own["name"]).assign(level=own["name"]) for own in run.manifest["config"]["levels"]]
     else:
         tables = [run.table(name) for name in _ESTIMATES if name in run.tables]

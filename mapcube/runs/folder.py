@@ -95,13 +95,19 @@ class RunFolder:
         """Whether the run has a map of incidence."""
         return self.manifest["config"]["population"] is not None and "fits" in self.tables
 
+    @property
+    def has_unit_tables(self) -> bool:
+        """Whether every level has a table of cases, from a map or without one."""
+        return bool(self.levels) and "populations_at_risk" in self.tables
+
     @cached_property
     def _model(self) -> Model:
+        self._need_map("pixels")
         return load_model(self.path)
 
     def _need_map(self, wanted: str) -> None:
         if not self.has_map:
             raise InputError(
                 f"{self.path}: this run has no map, and so no {wanted}; it has the tables {listing(self.tables, 30)}. "
-                "For a map, add [population] and [[levels]] to its config."
+                "For a map, add a raster in [population], and [[levels]], to its config."
             )

@@ -1,7 +1,7 @@
 """Exceedance, change, strata and series of a published run, as lazy maps or as tables by unit."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Real
@@ -35,19 +35,26 @@ class _Members:
 class Queries:
     """The work behind the methods of `StoredRun` that have the same names."""
 
-    def __init__(self, run: RunFolder, model: Model) -> None:
-        self._run, self._model = run, model
+    def __init__(self, run: RunFolder, model: Callable[[], Model]) -> None:
+        """`model` raises an error in a run without a map, whose units can still be asked about."""
+        self._run, self._load = run, model
+        self._years: list[int] = run.manifest["config"]["years"]
+        self._curves = model().curves if run.has_map else None
         self._recomputed: dict[str, np.ndarray] = {}  # of all leaves, which takes as long as the map did
+
+    @property
+    def _model(self) -> Model:
+        return self._load()
 
     def members(self, variable: str, level: str | None, units: Units) -> xr.DataArray:
         self._check(variable, level, units)
-        like = self._run.cube[variable]
         if level is None:
+            like = self._run.cube[variable]
             return _like(like, recompute.pixel_answers(self._model, variable, np.transpose, self._model.members))
-        found, years = self._of_units(variable, level, units), self._model.years
+        found, years = self._of_units(variable, level, units), self._years
         ids, names = (found.rows[column].to_numpy(str)[:: len(years)] for column in ("unit_id", "name"))
         coordinates = {"year": list(years), "unit_id": ids, "name": ("unit_id", names)}
-        attributes = {key: like.attrs[key] for key in ("units", "long_name")}
+        attributes = (CUBE | PREVALENCE)[variable]._asdict()
         return _like(xr.DataArray(np.nan, coordinates, ("year", "unit_id"), variable, attributes), found.values.T)
 
     def members_at(self, longitude: float, latitude: float, variable: str) -> xr.DataArray:
@@ -78,7 +85,7 @@ class Queries:
         if start >= end:
             raise InputError(f"A change runs from an earlier year to a later one, not from {first} to {last}.")
         if level is not None:
-            found, step = self._of_units(variable, level, units), len(self._model.years)
+            found, step = self._of_units(variable, level, units), len(self._years)
             before, after = (found.rows[t::step].reset_index(drop=True) for t in (start, end))
             ends = {f"{variable}_first": before[variable], f"{variable}_last": after[variable]}
             columns = questions.change(found.values[:, start], found.values[:, end])
@@ -96,7 +103,7 @@ class Queries:
         self, level: str, thresholds: Mapping[str, float] | Iterable[float] | None, units: Units, variable: str
     ) -> pd.DataFrame:
         self._check(variable, level, units)
-        is_vivax = self._model.curves and self._model.curves.vivax
+        is_vivax = self._curves and self._curves.vivax
         if thresholds is None and (variable == "cases" or (variable == "prevalence" and is_vivax)):
             raise InputError("WHO's strata are of incidence, or of P. falciparum prevalence. Give `thresholds`.")
         starts = questions.WHO_STRATA[variable] if thresholds is None else questions.starts_of(thresholds)
@@ -132,7 +139,7 @@ class Queries:
     def _check(self, variable: str, level: str | None, units: Units) -> None:
         if variable not in ("incidence", "cases", "prevalence"):
             raise InputError(f'There are no members of "{variable}". Ask for "incidence", "cases" or "prevalence".')
-        if variable == "prevalence" and not self._model.curves:
+        if variable == "prevalence" and not self._curves:
             raise InputError(
                 f"{self._run.path}: this run has no prevalence. Add [prevalence] to its config, and run it."
             )
@@ -140,16 +147,16 @@ class Queries:
             raise InputError(f"`units` needs their `level`. Name one of {listing(self._run.levels)}.")
 
     def _position(self, year: int) -> int:
-        if not isinstance(year, Real) or year not in self._model.years:
-            raise InputError(f"{self._run.path}: it has no year {year!r}. Use one of {listing(self._model.years, 30)}.")
-        return self._model.years.index(year)
+        if not isinstance(year, Real) or year not in self._years:
+            raise InputError(f"{self._run.path}: it has no year {year!r}. Use one of {listing(self._years, 30)}.")
+        return self._years.index(year)
 
     def _rows(self, level: str, units: Units) -> tuple[pd.DataFrame, np.ndarray]:
         """These units' rows of the level's table, and their numbers in the level."""
         known = [*self._run.levels, *(group["name"] for group in self._run.manifest["config"].get("groups", []))]
         if not isinstance(level, str) or level not in known:
             raise InputError(f'{self._run.path}: there is no level "{level}". Use one of {listing(known, 30)}.')
-        table, years = self._run.table(level), len(self._model.years)
+        table, years = self._run.table(level), len(self._years)
         if units is None:
             return table, np.arange(len(table) // years)
         numbers = _numbers(table[::years], level, units)

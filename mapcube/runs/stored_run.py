@@ -92,5 +92,6 @@ class StoredRun(RunFolder):
     def _queries(self) -> "Queries":
         from mapcube.runs.queries import Queries
 
-        self._need_map("members")
-        return Queries(self, self._model)
+        if not self.has_unit_tables:
+            self._need_map("members")
+        return Queries(self, lambda: self._model)

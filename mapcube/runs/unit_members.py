@@ -9,16 +9,14 @@ from scipy import sparse
 
 from mapcube.geo.hierarchy import Level
 from mapcube.io.store import CODECS, consolidate
-from mapcube.runs.model import Model
 from mapcube.runs.readers import damaged, open_cube
 
 MEMBERS = "members.zarr"
 _CHUNK_VALUES = 2**18  # 1 MiB. Leaves are in the order of their parents, so a country's lie in few chunks
 
 
-def write_members(run: Path, model: Model, cases: np.ndarray, groups: Sequence[Level]) -> None:
-    """`cases` is (leaves, years, members), and `groups` are the groupings of top-level units."""
-    levels = [*model.hierarchy.levels, *groups]
+def write_members(run: Path, years: Sequence[int], cases: np.ndarray, levels: Sequence[Level]) -> None:
+    """`cases` is (leaves, years, members), and `levels` end with the groupings of top-level units."""
     described = {"units": "year-1", "long_name": "cases in each part of the admin hierarchy that nothing divides"}
     placed = {
         "long_name": "each leaf's unit, numbered as in the level's table, or -1",
@@ -33,7 +31,7 @@ def write_members(run: Path, model: Model, cases: np.ndarray, groups: Sequence[L
         "cases": {"chunks": (leaves, *cases.shape[1:]), "compressors": CODECS},
         "unit": {"chunks": (1, len(cases))},
     }
-    xr.Dataset(variables, {"year": list(model.years)}).to_zarr(
+    xr.Dataset(variables, {"year": list(years)}).to_zarr(
         run / MEMBERS, mode="w", encoding=encoding, consolidated=False, zarr_format=3, write_empty_chunks=True
     )
     consolidate(run / MEMBERS)

@@ -15,6 +15,7 @@ from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.store import consolidate, create_cube, write_tile
 from mapcube.prevalence.geostatistics import MESH_NODES
 from mapcube.stats.streams import stream
+from mapcube.synthetic.extract import write_extract
 from mapcube.synthetic.reports import REPORT_SECTIONS, write_reports
 from mapcube.synthetic.scenarios import write_scenarios
 from mapcube.synthetic.seasons import write_monthly
@@ -30,7 +31,7 @@ _RECORD = "synthetic.txt"
 def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int], None] | None = None) -> Path:
     """Returns the config's path. Inputs that are already there for this world are kept.
 
-    truth.zarr holds the true incidence, which the config does not read.
+    truth.zarr holds the true incidence, or truth.csv the true cases of an extract, which the config does not read.
     """
     source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     record, described = folder / _RECORD, f"Synthetic data: {world!r}\n{hashlib.sha256(source).hexdigest()}\n"
@@ -38,17 +39,25 @@ def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int],
         _clear(folder)
         units = districts(world)
         units.to_file(folder / "boundaries.gpkg")
-        eliminated = _eliminated(world, units)
-        expected = _write_rasters(world, units, eliminated, folder, progress or (lambda *_: None))
-        _write_tables(world, units, expected, eliminated, folder)
-        sections = [_config(world, units)]
-        if world.facilities:
-            sections.append(write_monthly(world, units, folder))
-        if world.scenarios:
-            sections.append(write_scenarios(world, units, folder))
-        (folder / "config.toml").write_text("\n".join(sections))
+        config = write_extract(world, units, folder) if world.extract else _write_map(world, units, folder, progress)
+        (folder / "config.toml").write_text(config)
         record.write_text(described)
     return folder / "config.toml"
+
+
+def _write_map(
+    world: World, units: gpd.GeoDataFrame, folder: Path, progress: Callable[[str, int, int], None] | None
+) -> str:
+    """Returns the config."""
+    eliminated = _eliminated(world, units)
+    expected = _write_rasters(world, units, eliminated, folder, progress or (lambda *_: None))
+    _write_tables(world, units, expected, eliminated, folder)
+    sections = [_config(world, units)]
+    if world.facilities:
+        sections.append(write_monthly(world, units, folder))
+    if world.scenarios:
+        sections.append(write_scenarios(world, units, folder))
+    return "\n".join(sections)
 
 
 def _clear(folder: Path) -> None:

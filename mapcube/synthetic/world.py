@@ -40,6 +40,7 @@ class World:
     surveyed_countries: int = 0
     facilities: int = 0  # that report by month, for seasonality
     scenarios: bool = False  # of the transmission model
+    extract: int = 0  # facilities whose monthly reports, with a table of people, are all that there is
 
     @property
     def radius(self) -> float:
@@ -76,7 +77,11 @@ SIZES = {
     "world": replace(_REGION, continents=_CONTINENTS, whole_globe=True, pixels=540_000),
 }
 _EXAMPLE = World(pixels=3000, units=(1, 4, 40), field_range_km=120.0, members=40, mesh_nodes=120)
-EXAMPLES = {"map": _EXAMPLE, "seasonality": replace(_EXAMPLE, pixels=1500, years=(2019, 2020), facilities=30)}
+EXAMPLES = {
+    "map": _EXAMPLE,
+    "seasonality": replace(_EXAMPLE, pixels=1500, years=(2019, 2020), facilities=30),
+    "routine": replace(_EXAMPLE, units=(1, 4, 24), years=tuple(range(2019, 2024)), members=200, extract=150),
+}
 
 
 def districts(world: World) -> gpd.GeoDataFrame:

@@ -9,6 +9,7 @@ from mapcube.errors import listing
 from mapcube.stages.counts import Cases
 from mapcube.stages.geography import Covariate, Denominators, GridSection, Group, LevelSection, Mask, Population
 from mapcube.stages.maps import LEARNED, MapConfig, ModelSection, Prevalence, Rake, Region, SurveyTable
+from mapcube.stages.routine import Routine
 from mapcube.stages.sdg333 import Sdg333
 from mapcube.stages.seasonality import Seasonality
 from mapcube.stages.sections import COUNTRY, Location, Section, UnitYearTable, Years
@@ -34,8 +35,14 @@ _MAP_SECTIONS = (
     "prevalence",
 )
 _TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries", "sdg333")
-TABLE_PREFIXES = ("validation", "seasonality", "transmission")  # sections whose tables all begin with their name
-_BURDEN_SECTIONS = ("cases", "reports", "surveys", "sdg333", "prevalence", "rake", "regions", "validation")
+TABLE_PREFIXES = (
+    "routine",
+    "validation",
+    "seasonality",
+    "transmission",
+)  # sections whose tables all begin with their name
+_RASTER_SECTIONS = ("grid", "covariates", "model", "regions", "mask", "rake", "surveys", "prevalence", "validation")
+_BURDEN_SECTIONS = ("routine", "cases", "reports", "surveys", "sdg333", "prevalence", "rake", "regions", "validation")
 RESERVED_TERMS = (
     "intercept",
     "field_range_km",
@@ -72,6 +79,8 @@ class Config(Section):
     """The admin levels, coarsest first. A map needs one or more."""
     cases: list[Cases] = []
     """Tables of cases, which are used as they are."""
+    routine: Routine | None = None
+    """Cases from an extract of facilities' monthly reports."""
     surveys: list[SurveyTable] = []
     """Tables of parasite-rate surveys."""
     prevalence: Prevalence | None = None
@@ -119,21 +128,38 @@ class Config(Section):
 
     @property
     def has_map(self) -> bool:
-        return bool(self.model_fields_set & set(_MAP_SECTIONS))
+        return bool(self.model_fields_set & set(_MAP_SECTIONS)) and not self.has_no_raster
+
+    @property
+    def has_no_raster(self) -> bool:
+        """The run has boundaries and a table of people."""
+        return bool(self.population and not self.population.path)
+
+    @property
+    def has_facilities(self) -> bool:
+        return self.routine is not None
+
+    @property
+    def tabulates_units(self) -> bool:
+        """The levels get tables of cases, though no map is fitted."""
+        has_cases = self.routine or self.cases or self.reports or self.sdg333
+        return bool(self.levels and has_cases) and not self.maps_burden
 
     @property
     def maps_burden(self) -> bool:
         """Seasonality and transmission can have a grid and levels without a map of incidence."""
         stands_alone = self.seasonality or self.transmission
+        if self.routine and not self.routine.map:
+            return False
         return self.has_map and (not stands_alone or any(getattr(self, key) for key in _BURDEN_SECTIONS))
 
     @property
     def has_units(self) -> bool:
-        return self.has_map or bool(self.denominators)
+        return self.has_map or self.has_no_raster or bool(self.denominators)
 
     @property
     def has_only_plain_counts(self) -> bool:
-        return bool(self.cases) and not (self.reports or self.surveys or self.sdg333 or self.timeseries)
+        return bool(self.cases) and not (self.reports or self.routine or self.surveys or self.sdg333 or self.timeseries)
 
     @property
     def has_bounds(self) -> bool:
@@ -149,7 +175,7 @@ class Config(Section):
 
     @property
     def count_files(self) -> list[str]:
-        return [own.path for own in (*self.cases, *self.reports)]
+        return [own.path for own in (*self.cases, *self.reports, *([self.routine.extract] if self.routine else []))]
 
     def part(self, kind: type[_T]) -> _T:
         """A `ConfigPart`."""
@@ -198,7 +224,7 @@ class Config(Section):
         of_map = self.part(MapConfig)
         regions, found = of_map.regions_of(["any"]), []
         cartographic = [own for own in regions if of_map.is_cartographic(own)]
-        if len(cartographic) < len(regions) and self.maps_burden and not (self.cases or self.reports or self.sdg333):
+        if len(cartographic) < len(regions) and self.maps_burden and not (self.count_files or self.sdg333):
             found.append(
                 "regions: the surveillance route needs counts. Add [[cases]] or [[reports]], or change `route`"
             )
@@ -232,15 +258,16 @@ class Config(Section):
     def lacking(self) -> list[str]:
         """The sections that others need."""
         tabulates = any(getattr(self, key) for key in _TABLE_SECTIONS)
-        mapped = self.has_map or self.validation or not (tabulates or self.seasonality or self.transmission)
-        burden = self.maps_burden or (mapped and not self.has_map)
+        mapped = self.has_map or self.has_no_raster or self.routine or self.validation
+        mapped = mapped or not (tabulates or self.seasonality or self.transmission)
+        burden = self.maps_burden or (mapped and not self.has_map and not (self.has_no_raster and self.seasonality))
         map_needs = (burden and not self.surveys and "a run without [[surveys]] and") or (self.rake and "[rake]")
         counts_for = (not self.sdg333 and map_needs) or (self.timeseries and "[timeseries]")
         needed = {
-            "population": mapped and "a map",
-            "levels": mapped and "a map",
+            "population": mapped and ("[routine]" if self.routine else "a map"),
+            "levels": mapped and ("[routine]" if self.routine else "a map"),
             "denominators": not mapped and (tabulates or self.groups) and "a run without a map",
-            "cases": not self.reports and counts_for and f"{counts_for} without [[reports]]",
+            "cases": not (self.reports or self.routine) and counts_for and f"{counts_for} without [[reports]]",
             "prevalence": self.surveys and "a run with both counts and [[surveys]]",
             "reports": self.surveillance and "[surveillance]",
             "surveillance": self.reports and (self.timeseries or not self.sdg333) and "[[reports]]",
@@ -251,7 +278,12 @@ class Config(Section):
             for key, by in needed.items()
             if by and not getattr(self, key)
         ]
-        if self.has_map and self.denominators:
+        if self.has_no_raster or (self.routine and not self.routine.map):
+            remedy = "Give a raster as `path` in [population]" if self.has_no_raster else "Remove routine.map"
+            given = [key for key in _RASTER_SECTIONS if key in self.model_fields_set]
+            given = [key for key in given if self.has_no_raster or key not in ("grid", "mask")]
+            found += [f"{key}: this is for a map within units. {remedy}, or remove `{key}`" for key in given]
+        if self.population and self.denominators:
             found.append("denominators: a map counts its people from [population]. Remove [[denominators]]")
         return found
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Literal
 
 import numpy as np
@@ -17,9 +18,9 @@ from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.reports import publication_date, refuse_unknown
 from mapcube.io.tables.rows import fill_blocks, keep_where, without_remarks
 from mapcube.io.tables.spelling import column_key, nearest
-from mapcube.io.tables.sums import absence, by_period, by_year
+from mapcube.io.tables.sums import absence, by_month, by_period, by_year
 from mapcube.io.tables.time_layout import period_columns
-from mapcube.io.tables.values import Value
+from mapcube.io.tables.values import Columns, Value
 from mapcube.surveillance_columns import COUNTS
 from mapcube.unit_frames import KEYS
 
@@ -41,8 +42,9 @@ def read_dhis2(
     rules: Rules = _USUAL,
     units: UnitIndex | None = None,
     years: Sequence[int] | None = None,
+    texts: Mapping[str, str] = {},
 ) -> Entries:
-    """The `count` of each unit, `element` and period. Categories are added up.
+    """The `count` of each unit, `element`, period and text of the columns `texts`. Categories are added up.
 
     `rules.id` names the column of organisation units, or is "" for the usual one.
     """
@@ -61,18 +63,42 @@ def read_dhis2(
     if not any(map(len, tables)):
         raise InputError(f"{source.path}: has a header but no rows; export it again with its data")
     long = [_long(table, wanted) for table in tables]
+    for table, column in product(long, texts.values()):
+        table.position(column)
     _refuse_unseen(long, tables, elements, source.path)
     own = [
         replace(rules, id=rules.id or _unit_column(table, units), year=tidy.find_column(table, _PERIOD))
         for table in long
     ]
     parts = [name for table in tables for name in _dimensions(table, rules.id)]
-    asked = Wanted({"count": Value(_VALUE)}, years, {"element": _OF_ELEMENT}, parts)
+    asked = Wanted({"count": Value(_VALUE)}, years, {"element": _OF_ELEMENT, **texts}, parts)
     entries = entries_of(list(zip(long, own, strict=True)), source.path, asked, units, notes)
     given = entries.frame.dropna(subset="count")  # a pivot table has a blank where the long one has no row
-    entries = by_period(replace(entries, frame=given), rules, notes, ["element"])
+    entries = by_period(replace(entries, frame=given), rules, notes, ["element", *texts])
     _note_total_unit(entries.frame, source.path, notes)
     return entries
+
+
+def read_dhis2_facilities(
+    source: TableSource,
+    rules: Rules,
+    units: UnitIndex,
+    notes: Notes,
+    *,
+    facility: str,
+    values: Mapping[str, Columns],
+    texts: Mapping[str, str],
+    years: Sequence[int],
+) -> pd.DataFrame:
+    """As `read_facility_months`, where each of the `values` is the sum of some data elements."""
+    texts, sums = {"facility": facility, **texts}, {name: Value(own).names for name, own in values.items()}
+    elements = list(dict.fromkeys(element for own in sums.values() for element in own))
+    entries = read_dhis2(source, notes, elements=elements, rules=rules, units=units, years=years, texts=texts)
+    rows = by_month(entries, rules, notes, ["element", *texts])
+    wide = rows.pivot(index=["unit_id", "year", "month", *texts], columns="element", values="count")
+    return pd.DataFrame(
+        {name: wide.reindex(columns=own).sum(axis=1, min_count=1) for name, own in sums.items()}
+    ).reset_index()
 
 
 def dhis2_reports(

@@ -100,6 +100,8 @@ def add_up(
             sums[name] = own.max().to_numpy()
         elif value.kind == "people" and over_periods:
             sums[name] = frame[name].groupby(group).mean().to_numpy()
+        elif value.is_sparse:
+            sums[name] = frame[name].groupby(group).sum(min_count=1).to_numpy()
         else:
             sums[name] = np.bincount(group, cells, len(first)).astype(float)
     return frame.iloc[first].reset_index(drop=True).assign(**sums)

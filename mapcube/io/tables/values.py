@@ -30,6 +30,7 @@ class Value:
     kind: Literal["events", "people", "rate", "covariate"] = "events"
     optional: bool = False
     limits: tuple[float, float, str] | None = None  # the least, the most, and the fault of a value beyond them
+    is_sparse: bool = False  # a blank that is added to a figure is zero, and only blanks alone are unknown
 
     @property
     def adds_up(self) -> bool:
@@ -94,7 +95,10 @@ def read_values(
             if terms := [columns for (own, _), columns in layout.values.items() if own == key]:
                 cells = [_cells(table, columns, value, needed) for columns in terms]
                 as_zero = blank == "zero" and value.adds_up and not key.endswith(("lower", "upper"))
-                read[key] = add_columns(table, [own[0] for own in terms], [own[0] for own in cells], as_zero, needed)
+                parts = [own[0] for own in cells]
+                if value.is_sparse and len(parts) > 1:
+                    parts = list(np.where(np.isnan(parts).all(axis=0), np.nan, np.nan_to_num(parts)))
+                read[key] = add_columns(table, [own[0] for own in terms], parts, as_zero, needed)
                 if value.limits:
                     least, most, fault = value.limits
                     _refuse(table, terms[0], needed & ((read[key] < least) | (read[key] > most)), fault)

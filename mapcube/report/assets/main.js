@@ -2,6 +2,9 @@
 
 const SECTIONS = {
   map: mapSection,
+  plan: planSection,
+  steps: stepsSection,
+  quality: qualitySection,
   trends: trendsSection,
   units: unitsSection,
   risk: riskSection,

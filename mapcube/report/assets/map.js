@@ -64,6 +64,7 @@ function mapSection(data, page) {
     note.textContent = [
       picture?.stride > 1 && `One pixel in ${picture.stride ** 2} is shown; the tables count them all.`,
       picture && !classes && yearly && "Detail within a unit comes from the model, not from data there.",
+      yearly && !stored && "Each unit has one figure, with no detail within it.",
       name === "change" && "Change is between central estimates, and may lie within their uncertainty.",
       name === "uncertainty" && !picture && "A unit that is raked to a plain count has an interval of no width.",
     ]

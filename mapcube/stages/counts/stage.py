@@ -98,13 +98,14 @@ def _check_people(
     config: CountTables, population: Population, census: Census, cases: Sequence[np.ndarray], problems: Problems
 ) -> None:
     """Cases never vanish: each count above zero needs people at risk."""
+    source = population.path or "population.totals"
     for level, (count, _, _) in zip(census.hierarchy.levels, cases, strict=True):
         files = listing(section.path for section in config.cases if section.level == level.name)
         empty, nobody_at_risk = level.total(census.population) == 0, level.total(census.at_risk) == 0
         if (where := (count > 0) & empty).any():
             problems.add(
-                f"{files}: {population.path} has nobody in {places_with(level, where, count, config.years)}, so "
-                "the cases cannot be placed. Use a population raster that covers these units, or correct them."
+                f"{files}: {source} has nobody in {places_with(level, where, count, config.years)}, so "
+                "the cases cannot be placed. Use a population that covers these units, or correct them."
             )
         if (where := (count > 0) & nobody_at_risk & ~empty).any():
             problems.add(

@@ -18,6 +18,7 @@ from mapcube.stages.geography.groups import Groups, GroupsStage, groupings, regi
 from mapcube.stages.geography.ingest import moments_of, pooled
 from mapcube.stages.geography.reading import Boundaries, Rasters
 from mapcube.stages.geography.stage import GridStage, RastersStage, ZonesStage
+from mapcube.stages.geography.without_raster import OutlinesStage, PeopleStage
 from mapcube.stages.geography.zoning import leaf_polygons
 
 __all__ = [
@@ -35,6 +36,8 @@ __all__ = [
     "LevelNames",
     "LevelSection",
     "Mask",
+    "OutlinesStage",
+    "PeopleStage",
     "Population",
     "Rasters",
     "RastersStage",

@@ -101,10 +101,19 @@ class Population(PopulationRaster):
     docs/guides/population.md.
     """
 
+    path: Location = ""
+    """The raster, as in any raster's section. Without one the people are those of `totals`, and units are not mapped
+    within."""
     fallbacks: list[PopulationRaster] = []
     """Further sources in order of priority, for the cells where the earlier ones have no value."""
     totals: list[Totals] = []
     """Tables of official totals."""
+
+    @model_validator(mode="after")
+    def _has_people(self) -> Self:
+        if not self.path and self.model_fields_set != {"totals"}:
+            raise ValueError("`path` is required, unless it has only [[population.totals]]. Name the raster")
+        return self
 
 
 class Group(UnitTable):

@@ -1,6 +1,7 @@
 """Open the rasters and read the boundaries. Each problem is gathered, so that none hides another."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from mapcube.geo.grid import Grid
 from mapcube.geo.nesting import Outlines
 from mapcube.io.boundaries import BoundarySource, read_boundaries
 from mapcube.io.rasters import Raster, RasterSource, open_raster
+from mapcube.runs.format import BOUNDARIES
 from mapcube.stages.geography.config import Covariate, GridSection, LevelSection, Mask, Population
 from mapcube.stages.geography.dated_covariates import DatedCovariate, open_covariate
 from mapcube.stages.geography.population import BuiltPopulation, open_population
@@ -69,6 +71,12 @@ def read_levels(reading: Reading, config: GeographyConfig, grid: Grid | None) ->
             table = read_boundaries(level.as_a(BoundarySource), grid or _STAND_IN_GRID, reading.notes)
             levels[level.name] = Outlines(level.name, level.path, table)
     return Boundaries(levels)
+
+
+def write_boundaries(boundaries: Boundaries, run: Path) -> None:
+    (run / BOUNDARIES).mkdir()
+    for name, level in boundaries.levels.items():
+        level.table[["unit_id", "name", "geometry"]].to_parquet(run / BOUNDARIES / f"{name}.parquet", index=False)
 
 
 def cropped(grid: Grid, boundaries: Boundaries) -> Grid:

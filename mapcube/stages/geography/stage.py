@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 
@@ -13,14 +12,21 @@ from mapcube.geo.grid import Grid
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.io.tables.kinds.unit_years import read_unit_flags
 from mapcube.population.scaling import OfficialTotals
-from mapcube.runs.format import BOUNDARIES
 from mapcube.runs.model import Pixels, Zones
 from mapcube.stages.estimates import Census, Keys, Units
 from mapcube.stages.geography.census import take_census
 from mapcube.stages.geography.config import Population
 from mapcube.stages.geography.ingest import Wanted, ingest_all
 from mapcube.stages.geography.official_totals import read_totals, scale_to_totals
-from mapcube.stages.geography.reading import Boundaries, GeographyConfig, Rasters, cropped, open_rasters, read_levels
+from mapcube.stages.geography.reading import (
+    Boundaries,
+    GeographyConfig,
+    Rasters,
+    cropped,
+    open_rasters,
+    read_levels,
+    write_boundaries,
+)
 from mapcube.stages.geography.zoning import build_zones
 from mapcube.stages.sources import unit_arguments
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
@@ -66,7 +72,7 @@ class ZonesStage(Stage):
     ) -> tuple[_Zoned, Outputs]:
         levels = [boundaries.levels[level.name] for level in keys.levels]
         zoned = _Zoned(*build_zones(context, grid, levels, rasters.population if rasters else None), levels[0].geometry)
-        return zoned, Outputs(writers=[partial(_write_boundaries, boundaries)])
+        return zoned, Outputs(writers=[partial(write_boundaries, boundaries)])
 
 
 class RastersStage(Stage):
@@ -105,9 +111,3 @@ class RastersStage(Stage):
                     routine(f"Covariates '{one}' and '{other}' are the same, so they share one effect. Remove one.")
                 )
         return pixels, census, Keys(census.hierarchy.levels)
-
-
-def _write_boundaries(boundaries: Boundaries, run: Path) -> None:
-    (run / BOUNDARIES).mkdir()
-    for name, level in boundaries.levels.items():
-        level.table[["unit_id", "name", "geometry"]].to_parquet(run / BOUNDARIES / f"{name}.parquet", index=False)

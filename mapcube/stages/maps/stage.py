@@ -109,7 +109,7 @@ class CubeStage(Stage):
             _observed(estimates, context.years).to_parquet(run / OBSERVED, index=False)
             (run / MODEL).mkdir(exist_ok=True)
             save_model(model, run)
-            write_members(run, model, cases, planned.groups)
+            write_members(run, model.years, cases, [*model.hierarchy.levels, *planned.groups])
 
         checks = [partial(map_faults, context, model, planned.plan)]
         return MappedBurden(tables, cases), Outputs(tables, leading=True, cached=cached, writers=[write], checks=checks)

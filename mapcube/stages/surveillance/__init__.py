@@ -9,7 +9,7 @@ from mapcube.stages.surveillance.reading import (
     ReportsStage,
     read_care_seeking,
 )
-from mapcube.stages.surveillance.seeking import SeekingStage, indicators_of
+from mapcube.stages.surveillance.seeking import SeekingRates, SeekingStage, indicators_of
 from mapcube.stages.surveillance.seeking_config import Assumed, Surveys, TreatmentSeeking, refuse_assumed_twice
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "RawReports",
     "Reports",
     "ReportsStage",
+    "SeekingRates",
     "SeekingStage",
     "Surveillance",
     "SurveillanceStage",

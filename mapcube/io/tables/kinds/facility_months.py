@@ -1,6 +1,6 @@
 """An extract with a row for each facility and month."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import pandas as pd
 
@@ -18,18 +18,23 @@ def read_facility_months(
     notes: Notes,
     *,
     facility: str,
-    values: Mapping[str, Columns],
+    values: Mapping[str, Columns] | Callable[[Sequence[str]], Mapping[str, Columns]],
     texts: Mapping[str, str] | None = None,
     years: list[int] | None = None,
 ) -> pd.DataFrame:
     """unit_id, facility, year, month, the `texts` and the `values`, with a row for each facility-month of the file.
 
-    A blank is NaN unless `rules.blank` says otherwise, and so is a sum of columns that has one: to judge a blank by
-    the rest of its row, ask for each column as a value. A facility is its unit and its text. Texts are categorical.
+    `values` may be a function of the file's headings. A blank is NaN unless `rules.blank` says otherwise, and so is a
+    sum of nothing but blanks. A facility is its unit and its text. Texts are categorical.
     """
     texts = {"facility": facility, **(texts or {})}
-    wanted = Wanted({name: Value(columns) for name, columns in values.items()}, years, texts)
-    tables = open_tables(source, rules, wanted, notes)
+
+    def asking(named: Mapping[str, Columns]) -> Wanted:
+        return Wanted({name: Value(columns, is_sparse=True) for name, columns in named.items()}, years, texts)
+
+    tables = open_tables(source, rules, asking({} if callable(values) else values), notes)
+    values = values(tables[0][0].columns) if callable(values) else values
+    wanted = asking(values)
     for table, _ in tables:
         for column in texts.values():
             table.position(column)

@@ -1,0 +1,198 @@
+// The routine analysis: the four steps as maps, the sheet for planning, and the quality of the reports.
+
+const STEP_TITLES = {
+  n0: ["N0", "Confirmed"],
+  n1: ["N1", "With the untested"],
+  n2: ["N2", "With missing reports"],
+  n3: ["N3", "With other care, or none"],
+};
+// Each holds from its percentage up. The worst is the darkest.
+const REPORTING = [
+  [0, "#8f0f26", "under 50%"],
+  [50, "#f4904f", "50% to 79%"],
+  [80, "#fde3a7", "80% to 94%"],
+  [95, "#d5e8f2", "95% or more"],
+];
+const SMC_COLOURS = { 3: "#26549f", 4: "#3aa0c0", 5: "#a5dbb5" };
+
+// A still map of a level's units. Both functions take a unit's position.
+function smallMap(data, name, colourOf, tipOf) {
+  const [level, [across, down]] = [data.map.levels.find((own) => own.name === name), data.map.size];
+  const canvas = html("canvas", { role: "img", "aria-label": "Map", onpointerleave: hideTip });
+  const context = canvas.getContext("2d");
+  const point = (event) => {
+    const [x, y] = [event.offsetX, event.offsetY].map((own) => own * devicePixelRatio);
+    const unit = shapesOf(level).findIndex((own) => context.isPointInPath(own.path, x, y, "evenodd"));
+    unit < 0 ? hideTip() : showTip(event, level.names[unit], tipOf(unit));
+  };
+  filled(canvas, { onpointermove: point, onpointerdown: point }, []);
+  const draw = (width) => {
+    const k = Math.min((width - 4) / across, 340 / down) * devicePixelRatio;
+    [canvas.width, canvas.height] = [across * k + 4, down * k + 4];
+    canvas.style.width = `${canvas.width / devicePixelRatio}px`;
+    const hatch = hatching(context);
+    hatch.setTransform(new DOMMatrix().scale(1 / k));
+    context.setTransform(k, 0, 0, k, 2, 2);
+    shapesOf(level).forEach(({ path }, unit) => {
+      context.fillStyle = colourOf(unit) ?? hatch;
+      context.fill(path, "evenodd");
+    });
+    Object.assign(context, { strokeStyle: "#1d232970", lineJoin: "round", lineWidth: 0.5 / k });
+    if (level.ids.length < 1000) context.stroke(outlineOf(level));
+  };
+  return onWidth(html("div", { class: "still" }, canvas), (width) => requestAnimationFrame(() => draw(width)));
+}
+
+function stepsSection(data, page) {
+  const { levels, legend } = data.routine;
+  const [level, maps, scale] = [shared(levels.at(-1)), html("div", { class: "multiples steps" }), html("div", { class: "legend" })];
+  const colours = Object.assign([...legend.colours], { [data.map.none.class]: data.map.none.colour });
+  follow([level, page.year], () => {
+    const { name, names, classes, incidence } = level.value;
+    const at = page.year.value * names.length;
+    const draw = (step) =>
+      smallMap(data, name, (unit) => colours[classes[step][at + unit]], (unit) => `${number(incidence[step][at + unit])} per 1,000`);
+    fill(maps, Object.keys(classes).map((step) => captioned(...STEP_TITLES[step], draw(step))));
+    fill(scale, legendOf(legend, data.map, data.years[page.year.value]));
+  });
+  return [
+    lead(
+      "Each step adds cases that the one before it misses, by the published formulas. Cases count where the facility is, not where the patient lives.",
+    ),
+    !levels[0].classes.n3 && lead("There is no N3, since the run has no rates of care seeking."),
+    controls(yearSlider(data.years, page.year), levelMenu(levels, level)),
+    maps,
+    scale,
+  ];
+}
+
+function planSection(data) {
+  const { levels, strata } = data.routine;
+  const all = rowsOf(data.routine.plan);
+  const [level, query, table, maps] = [shared(levels.at(-1)), shared(""), sortableTable("Incidence"), html("div", { class: "pair" })];
+  const month = (number) => data.months[number - 1] ?? ABSENT;
+  const window = (row) => `${row.smc_months} months from ${month(row.smc_first_month)}`;
+  const smc = (row) => (row.smc_eligible === "yes" ? window(row) : row.smc_eligible || ABSENT);
+  const keys = (...items) => html("div", { class: "keys" }, items);
+  follow([level], () => {
+    const rows = all.filter((row) => row.level === level.value.name);
+    const draw = (colour, tip) => smallMap(data, level.value.name, (unit) => colour(rows[unit]), (unit) => tip(rows[unit]));
+    const none = data.map.none.colour;
+    fill(
+      maps,
+      captioned(
+        "Stratum",
+        "",
+        draw((row) => (row.stratum === "none" ? none : strata.colours[strata.names.indexOf(row.stratum)]), (row) => row.stratum),
+        keys(strata.names.map((name, i) => key(strata.colours[i], name))),
+      ),
+      captioned(
+        "Seasonal chemoprevention",
+        "",
+        draw((row) => (row.smc_eligible === "no" ? none : SMC_COLOURS[row.smc_months]), smc),
+        keys(Object.entries(SMC_COLOURS).map(([months, colour]) => key(colour, `${months} months`)), key(none, "Not eligible")),
+      ),
+    );
+  });
+  follow([level, query], () => {
+    const rows = all.filter((row) => row.level === level.value.name && matches(query.value, row.name, row.unit_id));
+    const column = (title, name, format) => rows.some((row) => known(row[name])) && { title, format, value: (row) => row[name] };
+    table.show(
+      [
+        textColumn("Name", (row) => row.name),
+        column("People", "population", count),
+        column("Reporting", "reporting_rate", chance),
+        Object.entries(STEP_TITLES).map(([step, [title]]) => column(title, `incidence_${step}`, number)),
+        estimateColumns("Incidence", "incidence", number, rows),
+        { title: "Stratum", kind: "soft", value: (row) => row.incidence, cell: (row) => row.stratum },
+        column("Probability", "stratum_probability", chance),
+        textColumn("Trend", (row) => row.trend),
+        column("Peak", "peak_month", month),
+        textColumn("Chemoprevention", smc),
+      ],
+      rows,
+    );
+  });
+  const { years, smc_basis: basis } = all[0];
+  return [
+    lead(
+      `Figures are ${years.includes(",") ? "medians of" : "for"} ${years}. N0 to N3 and incidence are cases per 1,000 people at risk per year. Probability is that of the stratum. The trend is over all years. A unit is eligible for chemoprevention if 60% of its ${basis} came in the same 3, 4 or 5 months in at least half of the years.`,
+    ),
+    controls(levelMenu(levels, level), searchBox(query)),
+    maps,
+    table.node,
+  ];
+}
+
+// A row for each unit, and a cell for each month.
+function reportingChart(data, level, units) {
+  const months = 12 * data.years.length;
+  const height = 16 * units.length + 20;
+  return chart("Reporting by unit and month", height, (width, node) => {
+    const left = Math.min(12 + 7.5 * largest(units.map((unit) => level.names[unit].length)), 0.4 * width);
+    const x = linear(0, months, left, width);
+    const rate = (unit, month) => level.reporting[unit * months + month];
+    const band = (unit, month) => (rate(unit, month) > 100 ? null : REPORTING.findLast(([from]) => rate(unit, month) >= from));
+    const cells = (unit, row) =>
+      REPORTING.flatMap((own) =>
+        stretches(months, (month) => band(unit, month) === own).map((run) =>
+          svg("rect", { x: x(run[0]), y: 16 * row + 20, width: x(run.length) - left, height: 14, fill: own[1] }),
+        ),
+      );
+    const point = (event) => {
+      const box = node.getBoundingClientRect();
+      const unit = units[Math.floor((event.clientY - box.top - 20) / 16)];
+      const month = Math.floor((months * (event.clientX - box.left - left)) / (width - left));
+      if (unit === undefined || month < 0 || month >= months) return hideTip();
+      const when = `${data.months[month % 12]} ${data.years[Math.floor(month / 12)]}`;
+      showTip(event, level.names[unit], when, band(unit, month) ? `${rate(unit, month)}%` : "No report expected");
+    };
+    const every = Math.ceil(34 / (x(12) - left));
+    return [
+      units.map((unit, row) => [label(0, 16 * row + 31, "start", level.names[unit]), cells(unit, row)]),
+      data.years.map((year, i) => i % every === 0 && [label(x(12 * i) + 3, 12, "start", year), rule(x(12 * i), 0, x(12 * i), height, "guide")]),
+      svg("rect", { width, height, fill: "transparent", onpointermove: point, onpointerdown: point }),
+    ];
+  });
+}
+
+function qualitySection(data) {
+  const { levels, changes, changed, checks, received } = data.routine;
+  const [level, query, holder] = [shared(levels.at(-1)), shared(""), html("div")];
+  follow([level, query], () => {
+    const { names, reporting } = level.value;
+    const months = 12 * data.years.length;
+    const lacking = names.map((_, unit) =>
+      reporting.subarray(unit * months, (unit + 1) * months).reduce((sum, rate) => sum + Math.max(100 - rate, 0), 0),
+    );
+    const units = range(names.length).filter((unit) => matches(query.value, names[unit]));
+    paged(holder, units.sort((a, b) => lacking[b] - lacking[a]), 30, (some) => reportingChart(data, level.value, some));
+  });
+  const outliers = rowsOf(changes);
+  const ofOutliers = [
+    textColumn("Facility", (row) => row.facility_name),
+    textColumn("Unit", (row) => row.name),
+    textColumn("Month", (row) => `${row.year}-${String(row.month).padStart(2, "0")}`),
+    textColumn("Count", (row) => row.indicator),
+    outliers.some((row) => row.age) && textColumn("Age", (row) => row.age),
+    { title: "Reported", format: count, value: (row) => row.old },
+    { title: outliers[0]?.applied === "yes" ? "Replaced by" : "Expected", format: count, value: (row) => row.new },
+  ];
+  const ofChecks = [
+    textColumn("Check", (row) => row.check),
+    { title: "Reports", format: count, value: (row) => row.reports },
+    { title: "Share", format: percent, value: (row) => row.reports / received },
+  ];
+  return [
+    lead("The share of the expected reports that came, by unit and month. The least complete units come first."),
+    controls(levelMenu(levels, level), searchBox(query)),
+    html("div", { class: "keys" }, REPORTING.map(([, colour, name]) => key(colour, name))),
+    holder,
+    html("h3", {}, `Outliers (${whole(changed)})`),
+    lead("Counts that look like typing errors, the largest first. The table routine_changes has them all."),
+    sortableTable(null, 10).show(ofOutliers, outliers),
+    html("h3", {}, "Counts that contradict each other"),
+    lead("These were not changed. The table routine_checks has each report."),
+    sortableTable().show(ofChecks, rowsOf(checks)),
+  ];
+}

@@ -1,0 +1,85 @@
+"""What the report shows of a routine analysis: the four steps, the sheet for planning, and the quality of the data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mapcube.report.drawing import legend
+from mapcube.report.estimates import how_many
+from mapcube.report.layers import LAYERS, Scale
+from mapcube.report.packing import frame
+from mapcube.routine import RoutineSettings
+from mapcube.runs.stored_run import StoredRun
+
+_STEPS = ("n0", "n1", "n2", "n3")
+_MOST_CHANGES = 2000
+_NOBODY_EXPECTED = 255
+_MEANINGS = {
+    "n0": "Cases are N0: those that were confirmed.",
+    "n1": "Cases are N1: those that were confirmed, and those among the untested.",
+    "n2": "Cases are N2: adjusted for testing, and divided by the reporting rate.",
+    "n3": "Cases are N3: adjusted for testing, the reporting rate and care seeking.",
+    "n2_filled": "Cases are N2: adjusted for testing, with missing reports filled.",
+    "n3_filled": "Cases are N3: adjusted for testing and care seeking, with missing reports filled.",
+}
+
+
+def routine_data(run: StoredRun) -> dict[str, Any] | None:
+    """Arrays by level have the units in the order of the map's."""
+    if "routine" not in run.tables:
+        return None
+    yearly, changes = run.table("routine"), run.table("routine_changes")
+    months, checks = run.table("routine_months"), run.table("routine_checks")["check"].value_counts()
+    levels = {str(name): own for name, own in yearly.groupby("level", sort=False)}
+    steps = [step for step in _STEPS if yearly[step].notna().any()]
+    years = yearly["year"].nunique()
+    figures = {
+        name: {step: {"incidence": own[f"incidence_{step}"].to_numpy().reshape(-1, years).T} for step in steps}
+        for name, own in levels.items()
+    }
+    scale = Scale.fitted(LAYERS[0], [own for by_step in figures.values() for own in by_step.values()])
+    starts = RoutineSettings(strata=run.manifest["config"]["routine"]["strata"]).starts
+    strata = Scale(replace(LAYERS[0], ramp=LAYERS[0].ramp[:-1]), tuple(starts.values())[1:])
+    largest = (changes["new"] - changes["old"]).to_numpy().argsort(kind="stable")[:_MOST_CHANGES]
+    return {
+        "legend": legend(scale),
+        "strata": {"names": list(starts), "colours": strata.colours},
+        "levels": [
+            {
+                "name": name,
+                "names": list(own["name"][::years]),
+                "classes": {step: scale.classes(each) for step, each in figures[name].items()},
+                "incidence": {step: each["incidence"] for step, each in figures[name].items()},
+                "reporting": _percentages(months.loc[months["level"] == name, "reporting_rate"]),
+            }
+            for name, own in levels.items()
+        ],
+        "plan": frame(run.table("routine_plan")),
+        "changes": frame(changes.iloc[largest].drop(columns=["level", "unit_id", "facility", "reason"])),
+        "changed": len(changes),
+        "checks": frame(checks.rename("reports").reset_index()),
+        "received": int(yearly.loc[yearly["level"] == list(levels)[-1], "reports_received"].sum()),
+    }
+
+
+def routine_findings(run: StoredRun) -> list[str]:
+    if "routine" not in run.tables:
+        return []
+    plan, yearly = run.table("routine_plan"), run.table("routine")
+    level = plan["level"].iloc[-1]
+    plan, yearly = plan[plan["level"] == level], yearly[yearly["level"] == level]
+    rate = yearly["reports_received"].sum() / yearly["reports_expected"].sum()
+    found = [f"{_MEANINGS[plan['step'].iloc[0]]} Facilities sent {rate:.0%} of the reports that were expected."]
+    if len(judged := plan[plan["smc_eligible"] != ""]):
+        eligible = int((judged["smc_eligible"] == "yes").sum())
+        found.append(
+            f"By {judged['smc_basis'].iloc[0]}, the season is short enough for chemoprevention in {eligible:,} of "
+            f"{how_many(len(judged), level)}."
+        )
+    return found
+
+
+def _percentages(rates: pd.Series) -> np.ndarray:
+    return (100 * rates).round().fillna(_NOBODY_EXPECTED).to_numpy().astype(np.uint8)

@@ -1,0 +1,99 @@
+"""The units and people of a run that has boundaries and a table of people, and no raster."""
+
+from functools import partial
+
+import numpy as np
+import shapely
+
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
+from mapcube.geo.hierarchy import Hierarchy
+from mapcube.geo.nesting import nest
+from mapcube.population.scaling import OfficialTotals
+from mapcube.stages.estimates import Census, Keys, Units
+from mapcube.stages.geography.census import SLIVER
+from mapcube.stages.geography.official_totals import read_totals
+from mapcube.stages.geography.reading import Boundaries, GeographyConfig, read_levels, write_boundaries
+from mapcube.stages.stage import Outputs, Reading, Stage
+
+_PARENT_REACH = 0.05  # degrees
+_YEARLY_GROWTH = 0.025  # a usual rate, to say what is at stake in a total that is held
+
+
+class OutlinesStage(Stage):
+    name, when = "outlines", "has_no_raster"
+
+    def read(self, reading: Reading, config: GeographyConfig) -> tuple[Boundaries, Units, Keys, Outputs] | None:
+        boundaries = read_levels(reading, config, None)
+        if len(boundaries.levels) < len(config.levels):
+            return None
+        hierarchy, leaves = nest(list(boundaries.levels.values()), _PARENT_REACH, reading.notes)
+        levels = _without_remainders(hierarchy, shapely.area(leaves), reading.notes).levels
+        units = Units({level.name: level for level in levels}, levels[0].name)
+        return boundaries, units, Keys(levels), Outputs(writers=[partial(write_boundaries, boundaries)])
+
+
+class PeopleStage(Stage):
+    name, when = "people", "has_no_raster"
+
+    def read(self, reading: Reading, config: GeographyConfig, boundaries: Boundaries, keys: Keys) -> Census | None:
+        known = len(reading.problems.found)
+        totals = {own.level: own for own in read_totals(reading, config.population.totals, boundaries.levels)}
+        if len(reading.problems.found) > known:
+            return None
+        hierarchy = Hierarchy(keys.levels)
+        people = np.zeros((hierarchy.leaves, len(reading.years)))
+        for depth, level in enumerate(hierarchy.levels):
+            leaves = np.flatnonzero(hierarchy.depth == depth)
+            units, own = level.of_leaf[leaves], totals.get(level.name)
+            if len(lacking := units[np.isnan(own.people[units]).all(axis=1)] if own else units):
+                raise InputError(
+                    f"population.totals: without a raster each of the smallest units needs its people, and none are "
+                    f"given for {listing(map(level.label, lacking))} of level '{level.name}'. Add them, leave these "
+                    "units out with `where` in [[levels]], or give a raster as `path` in [population]."
+                )
+            if own and len(units):
+                people[leaves] = _in_every_year(own, units, reading.years, reading.notes)
+        for name, own in totals.items():
+            summed = hierarchy.levels[hierarchy.index(name)].total(people)
+            if (gap := np.nansum(np.abs(own.people - summed))) > 1e-6 * people.sum():
+                text = f"{own.source}: kept the sums of finer units, which differ from its totals of level '{name}'."
+                reading.notes.append(Note(text, share=gap / people.sum(), remedy="Correct one of the tables."))
+        return Census(hierarchy, people, people, np.zeros(people.shape, bool))
+
+
+def _without_remainders(hierarchy: Hierarchy, areas: np.ndarray, notes: Notes) -> Hierarchy:
+    """Nothing says who lives in a unit and outside all of its children."""
+    for depth in reversed(range(len(hierarchy.levels) - 1)):
+        level, leaves = hierarchy.levels[depth], hierarchy.remainders(depth)
+        units = level.of_leaf[leaves]
+        if len(large := units[areas[leaves] >= SLIVER * level.total(areas)[units]]):
+            notes.append(
+                Note(
+                    f"Finer units leave out part of {listing(map(level.label, large))} of level '{level.name}'. Their "
+                    "people and cases are those of the finer units alone.",
+                    remedy="Use boundaries that cover the same area at every level.",
+                )
+            )
+        hierarchy = hierarchy.without(leaves)
+    return hierarchy
+
+
+def _in_every_year(totals: OfficialTotals, units: np.ndarray, years: list[int], notes: Notes) -> np.ndarray:
+    people, held = totals.people[units], np.zeros((len(units), len(years)))
+    lacking = np.isnan(people)
+    for unit in np.flatnonzero(lacking.any(axis=1)):
+        known = np.array(years)[~lacking[unit]]
+        people[unit] = np.interp(years, known, people[unit, ~lacking[unit]])
+        held[unit] = np.abs(years - np.clip(years, known[0], known[-1]))
+    if between := int((lacking & (held == 0)).sum()):
+        notes.append(routine(f"{totals.source}: interpolated the people of {counted(between, 'unit-year')}."))
+    if held.any():
+        notes.append(
+            Note(
+                f"{totals.source}: {counted(int((held > 0).sum()), 'unit-year')} took the people of the nearest year, "
+                "so growth is left out of their incidence and of trends.",
+                share=_YEARLY_GROWTH * (held * people).sum() / people.sum(),
+                remedy="Give the people of every year.",
+            )
+        )
+    return people

@@ -1,0 +1,69 @@
+"""Each unit's rain by month, from rasters or a table."""
+
+import calendar
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError, Note, counted, listing
+from mapcube.geo.nesting import Outlines
+from mapcube.geo.zones import cover
+from mapcube.io.files import short_name
+from mapcube.io.rasters import RasterSource
+from mapcube.io.rasters.dates import open_dated
+from mapcube.io.tables import TableSource
+from mapcube.io.tables.entries import Rules, Wanted, read_entries
+from mapcube.io.tables.ids import UnitIndex
+from mapcube.io.tables.sums import by_month, by_period
+from mapcube.io.tables.values import Value
+from mapcube.stages.routine.config import RainfallRaster, RainfallTable
+from mapcube.stages.stage import Reading
+
+_WHOLE_MONTH = 0.9  # of the usual number of rasters, as February has of a long month's days
+
+
+def rain_from_rasters(reading: Reading, section: RainfallRaster, level: Outlines) -> np.ndarray:
+    """(units, months of the years): the mean over each unit's area, or NaN."""
+    raster, years = open_dated(section.as_a(RasterSource, resampling="nearest"), reading.notes), reading.years
+    dates = [date for date in raster.mosaics if date.year in years]
+    reading.files += raster.on(*dates).paths
+    shapes = level.table.geometry.to_crs(raster.grid.crs)
+    grid = raster.grid.around(tuple(shapes.total_bounds))
+    pieces, rain = cover(np.asarray(shapes.array), grid), np.zeros((len(shapes), len(years), 12))
+    layers = Counter((date.year, date.month) for date in dates)
+    for date in dates:
+        values = raster.on(date).read(grid)[0].ravel()[pieces.pixel]
+        weight = pieces.fraction * (values >= 0)
+        total, area = (
+            np.bincount(pieces.polygon, own, len(shapes)) for own in (weight * np.nan_to_num(values), weight)
+        )
+        days = calendar.monthrange(date.year, date.month)[1] / layers[date.year, date.month] if section.per_day else 1
+        rain[:, years.index(date.year), date.month - 1] += days * total / np.where(area > 0, area, np.nan)
+    held = np.array([[layers[year, month] for month in range(1, 13)] for year in years])
+    rain[:, held < max(_WHOLE_MONTH * np.median(list(layers.values()) or 1), 1)] = np.nan
+    return _checked(reading, rain, section.path, level)
+
+
+def rain_from_table(reading: Reading, section: RainfallTable, index: UnitIndex, level: Outlines) -> np.ndarray:
+    rules, wanted, notes = section.as_a(Rules), Wanted({"rain": Value(section.count)}, reading.years), reading.notes
+    entries = read_entries(section.as_a(TableSource), rules, wanted, index, notes)
+    rows = by_month(by_period(entries, rules, notes), rules, notes)
+    rain = np.full((len(level.table), len(reading.years), 12), 0 if section.absent == "zero" else np.nan, float)
+    unit = pd.Index(level.table["unit_id"]).get_indexer(rows["unit_id"])
+    rain[unit, pd.Index(reading.years).get_indexer(rows["year"]), rows["month"] - 1] = rows["rain"]
+    return _checked(reading, rain, section.path, level)
+
+
+def _checked(reading: Reading, rain: np.ndarray, path: str, level: Outlines) -> np.ndarray:
+    lacking = np.isnan(rain).any(axis=2)
+    if lacking.all():
+        raise InputError(
+            f"{path}: has all twelve months of rain for no unit in {listing(reading.years)}. Check its dates, and "
+            "that it covers the units."
+        )
+    if lacking.any():
+        units = level.labels(np.flatnonzero(lacking.any(axis=1)))
+        text = f"{short_name(path)}: lacks months in {counted(int(lacking.sum()), 'unit-year')}, which are not judged"
+        reading.notes.append(Note(f"{text} for chemoprevention: {units}.", share=lacking.mean(), of="unit-years"))
+    return rain.reshape(len(rain), -1)

@@ -1,0 +1,68 @@
+"""Where the extract comes from. All that follows needs only the rows that `facility_months` gives."""
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+from mapcube.errors import InputError, Notes, listing, routine
+from mapcube.io.files import short_name
+from mapcube.io.providers.dhis2 import read_dhis2_facilities
+from mapcube.io.tables import TableSource
+from mapcube.io.tables.entries import Rules
+from mapcube.io.tables.ids import UnitIndex
+from mapcube.io.tables.kinds.facility_months import read_facility_months
+from mapcube.io.tables.values import Columns
+from mapcube.routine.extract import series_in
+from mapcube.stages.routine.config import FacilityExtract
+
+_USUAL_NAMES = {
+    "confirmed": "conf|confirmed",
+    "tested": "test|tested",
+    "presumed": "pres|presumed",
+    "suspected": "susp|suspected",
+    "treated": "maltreat|treated",
+    "outpatients": "allout|outpatients",
+}
+_AGE = r"(?:[ _]((?:u|ov|under|over)_?\d+|\d+_\d+|preg))?"
+
+
+def facility_months(section: FacilityExtract, units: UnitIndex, years: list[int], notes: Notes) -> pd.DataFrame:
+    """A row for each facility and month: unit_id, and the columns that `Extract.of` takes."""
+    named = {"facility_name": section.label, "opened": section.opened, "closed": section.closed}
+    texts = {name: column for name, column in named.items() if column}
+    given = section.as_a(TableSource), section.as_a(Rules), units, notes
+    if section.format == "dhis2":
+        return read_dhis2_facilities(
+            *given, facility=section.facility, values=section.columns, texts=texts, years=years
+        )
+
+    def found(headings: Sequence[str]) -> dict[str, Columns]:
+        if not (columns := usual_columns(headings)):
+            raise InputError(
+                f"{section.path}: no column is called conf or confirmed; its columns are {listing(headings, 30)}. "
+                'Name the counts in `columns`, as { confirmed = "..." }.'
+            )
+        read = listing((f"{name} from {column!r}" for name, column in columns.items()), 40)
+        notes.append(routine(f"{short_name(section.path)}: read {read}."))
+        return columns
+
+    # The first count says what is at stake in a row that matches no unit.
+    values = dict(sorted(section.columns.items(), key=lambda own: own[0] != "confirmed"))
+    return read_facility_months(*given, facility=section.facility, values=values or found, texts=texts, years=years)
+
+
+def usual_columns(headings: Sequence[str]) -> dict[str, Columns]:
+    """The counts that have their usual names, if confirmed cases are among them.
+
+    >>> usual_columns(["hf", "Test", "conf", "conf_u5", "conf_hf", "allout_ov5"])
+    {'confirmed': 'conf', 'tested': 'Test', 'confirmed_u5': 'conf_u5'}
+    """
+    found = {
+        name + (f"_{match[1]}" if match[1] else ""): heading
+        for name, usual in _USUAL_NAMES.items()
+        for heading in headings
+        if (match := re.fullmatch(f"(?:{usual}){_AGE}", heading.strip().lower()))
+    }
+    has_cases = any(name.startswith("confirmed") for name in found)
+    return {own.column: found[own.column] for own in series_in(found) if has_cases}

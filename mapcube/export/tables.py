@@ -16,10 +16,12 @@ from xlsxwriter.worksheet import Worksheet
 from mapcube.errors import Notes, listing
 from mapcube.export.cubes import Progress, provenance
 from mapcube.runs.stored_run import StoredRun
+from mapcube.translation import Translator
 
 SHEET_ROWS = 1_048_575  # under the heading
 LAYER_COLUMNS = 1990  # SQLite has 2,000, and GDAL takes some
 _SHEET_NAME = 31  # characters
+_PLAN, _PLAN_WORDS = "routine_plan", ("stratum", "trend", "smc_eligible", "smc_basis")
 _READING = (
     "Incidence is cases per 1,000 people at risk per year, and prevalence is a fraction.",
     "A plain name is the mean of the members; _lower and _upper bound its 95% interval.",
@@ -71,16 +73,20 @@ def _with_points(table: pd.DataFrame) -> pd.DataFrame:
 def write_workbook(run: StoredRun, folder: Path, notes: Notes, progress: Progress) -> None:
     """A sheet for each table, continued on further sheets if it is too long. Rows go to disk as they are written."""
     book = xlsxwriter.Workbook(folder / "tables.xlsx", {"constant_memory": True, "tmpdir": folder, "use_zip64": True})
-    book.set_properties({"title": "Malaria burden", "comments": provenance(run)["history"]})
-    about, taken, contents = book.add_worksheet("About"), {"about", "history"}, []  # Excel keeps "History" for itself
-    for done, name in enumerate(run.tables):
+    translate = Translator(run.manifest["config"].get("language", "en"))
+    book.set_properties({"title": translate("Malaria burden"), "comments": provenance(run)["history"]})
+    about, contents = book.add_worksheet(translate("About")), []
+    taken = {about.name.lower(), "history"}  # Excel keeps "History" for itself
+    for done, name in enumerate(sorted(run.tables, key=lambda own: own != _PLAN)):
         progress("Workbook", done, len(run.tables))
         table = run.table(name)
+        if name == _PLAN:
+            table = table.assign(**{own: table[own].map(translate) for own in _PLAN_WORDS})
         starts = range(0, max(len(table), 1), SHEET_ROWS)
         sheets = [_unused(re.sub(r"[\[\]:*?/\\']", "_", name), taken, _SHEET_NAME) for _ in starts]
         for sheet, start in zip(sheets, starts, strict=True):
             part = table.iloc[start : start + SHEET_ROWS]
-            _write_sheet(book, book.add_worksheet(sheet), part)
+            _write_sheet(book, book.add_worksheet(sheet), part, translate)
             rows = f"rows {start + 1:,} to {start + len(part):,} of {len(table):,}" if len(table) else "no rows"
             contents.append(f"{sheet}: the table {name}, {rows}")
         if len(sheets) > 1:
@@ -91,7 +97,7 @@ def write_workbook(run: StoredRun, folder: Path, notes: Notes, progress: Progres
         "Sheets": contents,
         "Warnings of the run": run.manifest["warnings"] or ["None."],
     }
-    _write_about(book, about, sections)
+    _write_about(book, about, {translate(key): list(map(translate, own)) for key, own in sections.items()})
     try:
         book.close()
     except FileCreateError as error:
@@ -109,12 +115,15 @@ def _write_about(book: xlsxwriter.Workbook, sheet: Worksheet, sections: dict[str
         row += len(lines) + 2
 
 
-def _write_sheet(book: xlsxwriter.Workbook, sheet: Worksheet, table: pd.DataFrame) -> None:
+def _write_sheet(book: xlsxwriter.Workbook, sheet: Worksheet, table: pd.DataFrame, translate: Translator) -> None:
     bold, writers = book.add_format({"bold": True}), []
     for column, (name, values) in enumerate(table.items()):
         write, form, width = _kind(str(name), values)
-        sheet.set_column(column, column, min(max(width, len(str(name)) + 4), 50), book.add_format({"num_format": form}))
-        sheet.write_string(0, column, str(name), bold)
+        heading = translate.heading(str(name))
+        sheet.set_column(column, column, min(max(width, len(heading) + 4), 50), book.add_format({"num_format": form}))
+        sheet.write_string(0, column, heading, bold)
+        if heading != name:  # the manual knows it by this name, which shows when the cell is selected
+            sheet.data_validation(0, column, 0, column, {"validate": "any", "input_message": str(name)})
         writers.append(write)
     sheet.freeze_panes(1, 0)
     sheet.autofilter(0, 0, len(table), max(table.shape[1] - 1, 0))
@@ -132,7 +141,7 @@ def _kind(name: str, values: pd.Series) -> tuple[Callable[[Worksheet, int, int, 
     if kind == "boolean":
         return Worksheet.write_boolean, "General", 8
     if kind in ("integer", "floating", "mixed-integer-float"):
-        are_people = kind != "integer" and name.startswith(("population", "cases"))
+        are_people = kind != "integer" and name.startswith(("population", "cases", "n0", "n1", "n2", "n3"))
         return _write_number, "[>=100]#,##0;General" if are_people else "General", 14 if kind != "integer" else 8
     return _write_text, "@", max((len(str(own)) for own in values.dropna().unique()), default=0) + 2
 

@@ -19,24 +19,15 @@ from mapcube.report.packing import frame, pack
 from mapcube.report.routine import routine_data
 from mapcube.runs.format import REPORT, notes_of
 from mapcube.runs.stored_run import StoredRun
+from mapcube.translation import Translator, translated_html
 
 if TYPE_CHECKING:
     import jinja2
 
 _ASSETS = Path(__file__).parent / "assets"
 _SCRIPTS = (
-    "data",
-    "controls",
-    "charts",
-    "table",
-    "canvas",
-    "map",
-    "burden",
-    "routine",
-    "seasons",
-    "scenarios",
-    "checks",
-    "main",
+    *("data", "language", "controls", "charts", "table", "canvas"),
+    *("map", "burden", "routine", "seasons", "scenarios", "checks", "main"),
 )
 # The tables that the script shows, apart from the estimates, with a pattern for the columns that it needs of each.
 _PLACE, _BOUNDS = "level|unit_id|name", "(_lower|_upper)?"
@@ -52,11 +43,16 @@ _TABLES = {
 }
 
 
+_NAMING = ["unit_id", "name", "facility_name", "age", "scenario", "region"]
+_OUR_NAMES = {"total", "baseline", "all"}
+
+
 def write_report(folder: Path) -> None:
     """Write report.html into the folder of a run that is whole but for it."""
     run = StoredRun(folder)
     burden = burden_of(run)
     headline, data = headline_of(run, burden), _data(run, burden)
+    translate = Translator(run.manifest["config"].get("language", "en"), names_in(run))
     script = "\n".join(['"use strict";', *(_asset(f"{name}.js") for name in _SCRIPTS)])
     page = (
         _templates()
@@ -71,10 +67,11 @@ def write_report(folder: Path) -> None:
             style=_asset("headline.css") + _asset("page.css"),
             script=script,
             script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-            data=pack(data),
+            data=pack(data | {"language": translate.for_script()}),
+            translate=translate,
         )
     )
-    (folder / REPORT).write_bytes(page.encode())
+    (folder / REPORT).write_bytes(translated_html(page, translate).encode())
 
 
 def summary_html(run: StoredRun) -> str:
@@ -87,6 +84,15 @@ def summary_html(run: StoredRun) -> str:
 
 def _notes(run: StoredRun) -> dict[Rank, list[Note]]:
     return ranked(reworded(note, _without_folders(note, run)) for note in notes_of(run.manifest))
+
+
+def names_in(run: StoredRun) -> set[str]:
+    """What the user has named. It is never translated, even if it reads like a word or a number."""
+    config, tables = run.manifest["config"], [name for name in run.tables if not name.endswith("months")]
+    names = {own["name"] for key in ("levels", "groups", "regions") for own in config[key]} | set(config["covariates"])
+    for table in map(run.table, tables):
+        names.update(own for _, column in table.filter(_NAMING).items() for own in column.dropna().astype(str).unique())
+    return names - _OUR_NAMES
 
 
 def _data(run: StoredRun, burden: Burden) -> dict[str, Any]:

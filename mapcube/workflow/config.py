@@ -18,6 +18,7 @@ from mapcube.stages.source_sections import Source
 from mapcube.stages.surveillance import Indicators, Reports, Surveillance, TreatmentSeeking
 from mapcube.stages.transmission import Transmission
 from mapcube.stages.validation import Validation
+from mapcube.translation import Language
 from mapcube.workflow.publish_config import Publish
 from mapcube.workflow.stages import STAGES
 
@@ -67,6 +68,8 @@ class Config(Section):
     """The draws that carry the uncertainty. A 95% interval needs at least 39."""
     seed: int = Field(1, ge=0)
     """Every random choice follows from it."""
+    language: Language = "en"
+    """The language of the report and of the workbook's headings. The translations are machine-made."""
     chunk_size: int = Field(256, ge=8, le=4096)
     """Pixels along a tile's side. It changes speed and memory, not results."""
     grid: GridSection = GridSection()

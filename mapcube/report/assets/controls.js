@@ -1,15 +1,18 @@
 // Elements and controls. Text only ever enters the page as text nodes, so no name can become markup.
 
+const SPOKEN = ["title", "aria-label", "placeholder"];
+const said = (own) => (typeof own === "string" ? translate(own) : own);
+
 function filled(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (name.startsWith("on")) node.addEventListener(name.slice(2), value);
-    else if (value !== undefined && value !== false) node.setAttribute(name, value);
+    else if (value !== undefined && value !== false) node.setAttribute(name, SPOKEN.includes(name) ? said(value) : value);
   }
   return fill(node, children);
 }
 
 function fill(node, ...children) {
-  node.replaceChildren(...children.flat(Infinity).filter((child) => child || child === 0));
+  node.replaceChildren(...children.flat(Infinity).filter((child) => child || child === 0).map(said));
   return node;
 }
 
@@ -76,12 +79,12 @@ function playButton(last, year) {
   const button = html("button", { onclick: () => (timer ? stop() : start()) }, "Play");
   function stop() {
     clearInterval(timer);
-    [timer, button.textContent] = [null, "Play"];
+    [timer, button.textContent] = [null, said("Play")];
   }
   function start() {
     if (year.value === last) year.set(0);
     timer = setInterval(() => (year.value < last ? year.set(year.value + 1) : stop()), 700);
-    button.textContent = "Pause";
+    button.textContent = said("Pause");
   }
   return button;
 }

@@ -15,6 +15,7 @@ const SECTIONS = {
 };
 
 unpack(document.getElementById("packed").textContent).then((data) => {
+  if (data.language) speak(data.language);
   // What the sections share. The map adds `show`, which picks a unit on it.
   const page = {
     year: shared(data.latest),

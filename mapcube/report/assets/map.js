@@ -69,6 +69,7 @@ function mapSection(data, page) {
       name === "uncertainty" && !picture && "A unit that is raked to a plain count has an interval of no width.",
     ]
       .filter(Boolean)
+      .map(said)
       .join(" ");
   }
 

@@ -12,6 +12,7 @@ ALL = (
     "covariates",
     "surveys",
     "who",
+    "routine",
     "seasonality",
     "transmission",
     "explore",

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+import mapcube
 from tests.awkward_run import awkward_run
 from tests.country import Country
 
@@ -49,3 +50,9 @@ def make_country():
 @pytest.fixture(scope="session")
 def awkward(make_country, tmp_path_factory, client):
     return awkward_run(make_country, tmp_path_factory, client)
+
+
+@pytest.fixture(scope="session")
+def routine_example(tmp_path_factory, client):
+    """The run of the synthetic facility extract."""
+    return mapcube.run(mapcube.example("routine", tmp_path_factory.mktemp("routine")), client)

@@ -58,8 +58,9 @@ class Extract:
         listed[facility, month] = True
         if listed.sum() < len(rows):
             twice = rows[pd.Series(facility * listed.shape[1] + month).duplicated().to_numpy()]
+            repeats = counted(len(twice), "row")
             places = listing((f"{own.facility} in {own.year}-{own.month:02}" for own in twice.head().itertuples()), 4)
-            raise InputError(f"{source}: {counted(len(twice), 'row')} repeat a facility's month: {places}. Keep one.")
+            raise InputError(f"{source}: a facility's month is repeated in {repeats}: {places}. Keep one.")
 
         def spread(column: str) -> np.ndarray:
             cells = np.full(listed.shape, np.nan, np.float32)

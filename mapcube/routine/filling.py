@@ -12,7 +12,7 @@ import numpy as np
 
 from mapcube.routine.arrays import adding, by_year
 
-_NOISE = 0.15  # a usual relative variance of a report beyond chance, which only sets weights
+_NOISE = 0.15  # a usual relative variance of a report beyond chance, to start from
 _LAGS = 12
 _PRIOR_REPORTS = 12  # the weight of all facilities' noise in one facility's
 _LEAST_SEASON = 0.02
@@ -38,17 +38,17 @@ class _Drift(NamedTuple):
 def fill(cases: np.ndarray, reported: np.ndarray, missing: np.ndarray, groups: Sequence[np.ndarray]) -> Filled:
     """`groups` has each facility's unit at every level, coarsest first."""
     reports = reported.sum(axis=1, keepdims=True)
-    season = np.ones(cases.shape)
+    season, scatter = np.ones(cases.shape), _NOISE
     for _ in range(2):  # a facility that reports only in the rains is not a large one
-        season, season_variances = _seasons(cases, reported, _means(cases, reported, season), groups)
-    level = _means(cases, reported, season)
-    known = level[reports > 0]
-    level[reports == 0] = np.median(known)
-    usual = level * season
-    seen = reported & (usual > 0)
-    chance = 1 / np.maximum(usual, 1e-9)
-    departure = np.where(seen, cases * chance - 1, 0)
-    drift = _drift(departure, seen, chance)
+        season, season_variances = _seasons(cases, reported, _means(cases, reported, season), groups, scatter)
+        level = _means(cases, reported, season)
+        known = level[reports > 0]
+        level[reports == 0] = np.median(known)
+        usual = level * season
+        seen, chance = reported & (usual > 0), 1 / np.maximum(usual, 1e-9)
+        departure = np.where(seen, cases * chance - 1, 0)
+        drift = _drift(departure, seen, chance)
+        scatter = drift.variance + drift.noise
     mean, variance, carry, scale = _smooth(departure, seen, chance, drift)
     relative = np.maximum(1 + mean, _LEAST_SEASON)
     filled = np.where(missing, usual * relative, 0)
@@ -56,7 +56,7 @@ def fill(cases: np.ndarray, reported: np.ndarray, missing: np.ndarray, groups: S
     size = np.where(missing, usual * np.sqrt(scale * relative), 0)
     noise = size**2 * drift.noise + filled
     # Far from any report the facility's mean is all that there is, and few reports leave that in doubt.
-    doubt = (drift.variance + drift.noise + 1 / np.maximum(level, 1e-9)) / np.maximum(reports, 1)
+    doubt = (scatter + 1 / np.maximum(level, 1e-9)) / np.maximum(reports, 1)
     doubt[reports == 0] = max(np.mean((known / max(np.median(known), 1e-9) - 1) ** 2), 1)
     level_sd = filled * np.sqrt(doubt) * variance / drift.variance
     yearly = by_year(noise) + by_year(level_sd) ** 2 + _variance_of_sums(size, variance, carry)
@@ -73,7 +73,7 @@ def _means(cases: np.ndarray, reported: np.ndarray, season: np.ndarray) -> np.nd
 
 
 def _seasons(
-    cases: np.ndarray, reported: np.ndarray, level: np.ndarray, groups: Sequence[np.ndarray]
+    cases: np.ndarray, reported: np.ndarray, level: np.ndarray, groups: Sequence[np.ndarray], scatter: float
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each facility's season, and for each level the variance that is left in its units' months.
 
@@ -85,7 +85,7 @@ def _seasons(
         total = adding(group)
         for is_usual_year in (True, False):
             usual = level * season
-            share = reported / (1 + _NOISE * usual)
+            share = reported / (1 + scatter * usual)
             weight, surplus = share * usual, share * (cases - usual)
             sums = [total @ own for own in (weight, surplus, weight**2, surplus**2)]
             if is_usual_year:

@@ -8,12 +8,12 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Problems, counted, listing
+from mapcube.errors import InputError, Problems, counted, listing, routine
 from mapcube.io.tables.cells import is_dash, is_missing
-from mapcube.io.tables.labels import is_total
+from mapcube.io.tables.figures.labels import is_total
+from mapcube.io.tables.figures.time_layout import Term, TimeLayout, period_columns
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import column_key
-from mapcube.io.tables.time_layout import Term, TimeLayout, period_columns
 
 Columns = str | Sequence[str]  # a name, a pattern such as "conf_*", or several of either, to be added
 _NEAR = 0.01
@@ -68,7 +68,7 @@ def expand_columns(table: Table, columns: Columns) -> list[str]:
             fitting = [column for column in table.columns if fnmatchcase(column_key(column), pattern)]
             if not fitting:
                 raise InputError(f"{table.name}: no column fits {name!r}; its columns are {listing(table.columns, 30)}")
-            table.note(f"read {name!r} as the sum of {listing(map(repr, fitting), 20)}.")
+            table.note(routine(f"read {name!r} as the sum of {listing(map(repr, fitting), 20)}."))
         found |= {column_key(column): column for column in fitting}
     return list(found.values())
 
@@ -101,7 +101,8 @@ def read_values(
                 read[key] = add_columns(table, [own[0] for own in terms], parts, as_zero, needed)
                 if value.limits:
                     least, most, fault = value.limits
-                    _refuse(table, terms[0], needed & ((read[key] < least) | (read[key] > most)), fault)
+                    given = np.isfinite([own[0] for own in cells]).any(axis=0)
+                    _refuse(table, terms[0], needed & given & ((read[key] < least) | (read[key] > most)), fault)
                 if key == "count":
                     within = {bound: sum(own[k] for own in cells) for k, bound in ((1, "lower"), (2, "upper"))}
     problems.raise_any()

@@ -58,6 +58,7 @@ nav:
       - glossary.md
   - Guides:
       - Start:
+          - guides/facility-reports.md
           - guides/first-map.md
           - guides/first-config.md
       - Prepare inputs:
@@ -90,6 +91,7 @@ nav:
           - methods/covariates.md
           - methods/population.md
       - From reports to cases:
+          - methods/routine.md
           - methods/surveillance.md
           - methods/treatment-seeking.md
           - methods/time-series.md
@@ -106,6 +108,7 @@ nav:
       - reference/config.md
       - reference/commands.md
       - reference/outputs.md
+      - reference/routine.md
       - reference/format.md
       - reference/api.md
   - Development:

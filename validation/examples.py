@@ -20,6 +20,7 @@ CONFIGS = Path(__file__).resolve().parents[1] / "config"
 SHORTER = {
     "amazon": {"years": '"2016-2019"', "members": "40"},
     "asia-pacific": {"sets": "40", "ensemble": "5"},
+    "sierra-leone": {"members": "20"},
     "global": {"years": '"2021-2023"', "anchor_years": "[2021, 2023]", "members": "10"},
 }
 

@@ -1,7 +1,9 @@
 """A facility extract as arrays by facility and month."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +76,10 @@ class Extract:
             facilities[column] = _months_of(heads[column], years[0], source) if column in heads else np.nan
         counts = _with_all_ages({own: spread(own.column) for own in series_in(rows.columns)})
         if Series("confirmed") not in counts:
-            raise InputError(f"{source}: there is no column of confirmed cases. Name it `confirmed`.")
+            raise InputError(
+                f"{source}: there is no column of confirmed cases of all ages, nor age groups that hold everybody once. "
+                "Name the columns that add up to it as `confirmed`."
+            )
         return cls(source, years, facilities, counts, listed, spread("expected") > 0 if "expected" in rows else None)
 
     @property
@@ -103,11 +108,27 @@ def series_in(columns: Iterable[str]) -> list[Series]:
 def _with_all_ages(counts: Counts) -> Counts:
     """A count that is given only by age, and for every group, is their sum."""
     ages = {own.age for own in counts} - {ALL_AGES}
+    if not _hold_everybody_once(ages):
+        return counts
     for indicator in INDICATORS:
         parts = [cells for own, cells in counts.items() if own.indicator == indicator]
         if ages and Series(indicator) not in counts and len(parts) == len(ages):
             counts[Series(indicator)] = np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
     return counts
+
+
+def _hold_everybody_once(ages: set[str]) -> bool:
+    """Groups whose names give no ages are taken on trust, if there are several.
+
+    >>> [_hold_everybody_once(set(own.split())) for own in ("u5 5_14 ov15", "u5 ov15", "u5 ov5 preg", "young old")]
+    [True, False, False, True]
+    """
+    matches = [re.fullmatch(r"(?:u|under)_?(\d+)|(?:ov|over)_?(\d+)|(\d+)_(\d+)", age) for age in ages]
+    if not any(matches) or not all(matches):
+        return len(ages) > 1 and not any(matches)
+    spans = sorted((int(own[2] or own[3] or 0), float(own[1] or own[4] or "inf")) for own in matches if own)
+    meet = all(0 <= start - end <= 1 for (_, end), (start, _) in pairwise(spans))
+    return meet and spans[0][0] == 0 and spans[-1][1] == np.inf
 
 
 def _months_of(dates: pd.Series, first_year: int, source: str) -> np.ndarray:

@@ -18,7 +18,7 @@ _Columns = dict[str, np.ndarray]
 
 
 def tabulate(analysis: Analysis) -> dict[str, pd.DataFrame]:
-    """docs/reference/outputs.md describes each."""
+    """docs/reference/routine.md describes each."""
     yearly = _steps(analysis, ALL_AGES, monthly=False)
     plan, seasons = _plan(analysis, yearly)
     tables = {

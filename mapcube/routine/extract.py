@@ -77,8 +77,8 @@ class Extract:
         counts = _with_all_ages({own: spread(own.column) for own in series_in(rows.columns)})
         if Series("confirmed") not in counts:
             raise InputError(
-                f"{source}: there is no column of confirmed cases of all ages, nor age groups that hold everybody once. "
-                "Name the columns that add up to it as `confirmed`."
+                f"{source}: there is no column of confirmed cases of all ages, nor age groups that hold everybody "
+                "once. Name the columns that add up to it as `confirmed`."
             )
         return cls(source, years, facilities, counts, listed, spread("expected") > 0 if "expected" in rows else None)
 

@@ -286,6 +286,8 @@ class Config(Section):
             given = [key for key in _RASTER_SECTIONS if key in self.model_fields_set]
             given = [key for key in given if self.has_no_raster or key not in ("grid", "mask")]
             found += [f"{key}: this is for a map within units. {remedy}, or remove `{key}`" for key in given]
+        if self.seasonality and not (self.seasonality.cases or self.routine):
+            found.append("seasonality.cases: this key is required without [routine]. Add it")
         if self.population and self.denominators:
             found.append("denominators: a map counts its people from [population]. Remove [[denominators]]")
         return found

@@ -1,6 +1,5 @@
 """The report as its reader meets it: opened from a file, in Chromium."""
 
-import shutil
 from contextlib import contextmanager
 
 import geopandas as gpd
@@ -12,23 +11,7 @@ from shapely import MultiPolygon, box
 import mapcube
 from mapcube.report.layers import NONE_COLOUR
 
-FLAGS = [
-    "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-    "--disable-component-update", "--disable-sync",
-]  # fmt: skip
 BOUNDS = (30.05, -1.85, 32.25, -0.1)  # of the run's districts
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not path:
-        pytest.skip("there is no chromium on PATH")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=FLAGS)
-        yield browser
-        browser.close()
 
 
 @contextmanager

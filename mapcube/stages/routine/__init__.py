@@ -1,6 +1,6 @@
 """[routine]: from an extract of facilities' monthly reports to cases, strata and seasons by unit."""
 
 from mapcube.stages.routine.config import Routine
-from mapcube.stages.routine.stage import RoutineStage
+from mapcube.stages.routine.stage import CleanedMonths, RoutineStage
 
-__all__ = ["Routine", "RoutineStage"]
+__all__ = ["CleanedMonths", "Routine", "RoutineStage"]

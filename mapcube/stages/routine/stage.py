@@ -41,6 +41,16 @@ class _Inputs:
     rainfall: np.ndarray | None
 
 
+@dataclass(frozen=True)
+class CleanedMonths:
+    """The cases at each unit's facilities, with missing reports filled."""
+
+    source: str
+    level: str
+    years: list[int]
+    cases: np.ndarray  # (12, units, years); NaN where nobody reported
+
+
 class RoutineStage(Stage):
     name, in_check = "routine", True
 
@@ -76,7 +86,7 @@ class RoutineStage(Stage):
 
     def run(
         self, context: Context, section: Routine, inputs: _Inputs, estimates: Estimates, rates: SeekingRates | None
-    ) -> tuple[Estimates, Outputs]:
+    ) -> tuple[Estimates, CleanedMonths, Outputs]:
         hierarchy, census = estimates.hierarchy, estimates.census
         depth = hierarchy.index(section.extract.level)
         levels = [replace(hierarchy.levels[k], of_leaf=hierarchy.ancestors(depth, k)) for k in range(depth + 1)]
@@ -88,7 +98,10 @@ class RoutineStage(Stage):
         places = Places(levels, context.years, people, seeking, inputs.rainfall, at_risk)
         analysis = analyse(inputs.extract, places, section.settings, context.seed, context.notes)
         _hand_on(context, analysis, estimates, depth, at_risk)
-        return estimates, Outputs({} if context.checking else tabulate(analysis), leading=True)
+        sums = analysis.ages[ALL_AGES].months.sums
+        monthly = np.where(sums["reported"] > 0, sums["n2_filled"], np.nan).reshape(len(people), -1, 12)
+        months = CleanedMonths(inputs.extract.source, levels[-1].name, context.years, monthly.transpose(2, 0, 1))
+        return estimates, months, Outputs({} if context.checking else tabulate(analysis), leading=True)
 
 
 def _seeking(rates: pd.DataFrame, estimates: Estimates, depth: int, years: list[int]) -> Seeking:

@@ -93,8 +93,8 @@ class MonthlyCovariate(Derivation, RasterSection):
 class Seasonality(Section):
     """When transmission starts, peaks and ends, from monthly cases at sites (Nguyen et al. 2019)."""
 
-    cases: MonthlyCases
-    """The monthly counts."""
+    cases: MonthlyCases | None = None
+    """The monthly counts. By default, the cleaned and filled months of the units in [routine]."""
     preset: Literal["default", "paper"] = "default"
     """ "default" fits the counts. "paper" fits the logs of monthly proportions, and gives every site one weight."""
     sites: SiteFile | None = None
@@ -122,11 +122,27 @@ class Seasonality(Section):
 
     @property
     def covariate_names(self) -> list[str]:
-        return [*self.cases.covariates, *self.covariates]
+        return [*(self.cases.covariates if self.cases else []), *self.covariates]
 
     def contradictions(self, levels: list[str]) -> list[str]:
         """What is wrong between this section and the `levels`, which only a run with a grid has."""
-        cases, found = self.cases, []
+        found = self._of_cases(self.cases, levels) if self.cases else []
+        if self.sites and not self.cases:
+            found.append("seasonality.sites: they place the counts of [seasonality.cases]. Add that, or remove them")
+        if SITE in levels:
+            found.append(f'levels: [seasonality] gives the name "{SITE}" to its sites. Rename the level')
+        if not levels and (derived := [name for name, own in self.covariates.items() if own.is_derived]):
+            found.append(
+                f"seasonality.covariates: {listing(derived)} is derived on the run's grid, and there is none. "
+                "Add [population] and [[levels]], or remove `index`, `fill_gaps` and `classes`"
+            )
+        terms = ["intercept", *term_names(self.covariate_names, self.lags)]
+        if twice := sorted({name for name in terms if terms.count(name) > 1}):
+            found.append(f"seasonality.covariates: {listing(twice, 4)} names two terms. Give each its own name")
+        return found
+
+    def _of_cases(self, cases: MonthlyCases, levels: list[str]) -> list[str]:
+        found = []
         placed_by = [key for key, own in (("[seasonality.sites]", self.sites), ("`level`", cases.level)) if own]
         if len(placed_by) > 1:
             found.append("seasonality: both [seasonality.sites] and cases.level place the sites. Keep one")
@@ -140,14 +156,4 @@ class Seasonality(Section):
         if cases.level and cases.level not in levels:
             remedy = f"Use one of {listing(levels)}" if levels else "Give the polygons in [seasonality.sites]"
             found.append(f'seasonality.cases.level: there is no level "{cases.level}". {remedy}')
-        if SITE in levels:
-            found.append(f'levels: [seasonality] gives the name "{SITE}" to its sites. Rename the level')
-        if not levels and (derived := [name for name, own in self.covariates.items() if own.is_derived]):
-            found.append(
-                f"seasonality.covariates: {listing(derived)} is derived on the run's grid, and there is none. "
-                "Add [population] and [[levels]], or remove `index`, `fill_gaps` and `classes`"
-            )
-        terms = ["intercept", *term_names(self.covariate_names, self.lags)]
-        if twice := sorted({name for name in terms if terms.count(name) > 1}):
-            found.append(f"seasonality.covariates: {listing(twice, 4)} names two terms. Give each its own name")
         return found

@@ -117,7 +117,8 @@ def write_maps(
     rasters: dict[str, Monthly],
     fitted: Fitted,
 ) -> Mapped:
-    used = {term // (fitted.design.lags + 1) - len(section.cases.covariates) for term in fitted.terms}
+    columns = len(section.covariate_names) - len(section.covariates)
+    used = {term // (fitted.design.lags + 1) - columns for term in fitted.terms}
     needed = [raster if k in used else None for k, raster in enumerate(rasters.values())]
     pixels, masked = replace(pixels, covariates={}), estimates.masked_census.masked[:, -1]
     factors, threshold = leaf_factors(context, fitted, len(masked)), section.error_threshold

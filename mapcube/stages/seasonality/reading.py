@@ -17,7 +17,8 @@ from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.monthly_counts import MonthlyColumns, MonthlyCounts, read_monthly_dhis2, read_monthly_table
 from mapcube.io.tables.kinds.sites import SiteColumns, read_sites, sites_of_polygons
 from mapcube.stages.geography import Covariate, DatedCovariate, open_dated_covariate
-from mapcube.stages.seasonality.config import MonthlyCovariate, Seasonality
+from mapcube.stages.routine import CleanedMonths
+from mapcube.stages.seasonality.config import MonthlyCases, MonthlyCovariate, Seasonality
 from mapcube.stages.seasonality.observations import Observations, observe
 from mapcube.stages.sources import parents_of
 from mapcube.stages.stage import Reading
@@ -25,7 +26,7 @@ from mapcube.stages.stage import Reading
 
 @dataclass(frozen=True)
 class Inputs:
-    observations: Observations
+    observations: Observations | None  # None until [routine] has cleaned its months
     rasters: dict[str, MonthlyRaster | DatedCovariate]
     incidence: Raster | None
 
@@ -50,9 +51,13 @@ def read_inputs(
         )
         notes.append(Note(text, remedy='Remove it, or set preset = "paper".'))
     inputs = None
-    if not section.cases.level or section.cases.level in levels:  # or else the level's problem is known
+    if not section.cases:
+        inputs = Inputs(None, rasters, incidence)
+        if outside := sorted(set(years) - set(reading.years)):
+            own_problems.add(f"seasonality.years: [routine] has only the run's `years`. Remove {listing(outside)}.")
+    elif not section.cases.level or section.cases.level in levels:  # or else the level's problem is known
         with own_problems.gathering():
-            counts = _read_counts(section, years, levels, notes)
+            counts = _read_counts(section, section.cases, years, levels, notes)
             observations = observe(section, counts, section.cases.path, grid, levels, notes, section.cases.level)
             inputs = Inputs(observations, rasters, incidence)
             for each in [*rasters.values(), *filter(None, [incidence])]:
@@ -60,6 +65,16 @@ def read_inputs(
                     _require_overlap(each, observations.placed.dropna(subset="longitude"))
     own_problems.raise_any()
     return inputs
+
+
+def observe_cleaned(
+    section: Seasonality, months: CleanedMonths, grid: Grid | None, levels: Mapping[str, Outlines], notes: Notes
+) -> Observations:
+    table = levels[months.level].table
+    sites = sites_of_polygons(table, table.crs).drop(columns="geometry")
+    cases = months.cases[:, pd.Index(table["unit_id"]).get_indexer(sites["unit_id"])]
+    counts = MonthlyCounts(sites, cases[..., np.isin(months.years, section.years or months.years)], {})
+    return observe(section, counts, months.source, grid, levels, notes, months.level)
 
 
 def _open_covariate(section: MonthlyCovariate, years: list[int], notes: Notes) -> MonthlyRaster | DatedCovariate:
@@ -74,8 +89,10 @@ def _open_covariate(section: MonthlyCovariate, years: list[int], notes: Notes) -
     return covariate
 
 
-def _read_counts(section: Seasonality, years: list[int], levels: Mapping[str, Outlines], notes: Notes) -> MonthlyCounts:
-    cases, sites, parents = section.cases, None, []
+def _read_counts(
+    section: Seasonality, cases: MonthlyCases, years: list[int], levels: Mapping[str, Outlines], notes: Notes
+) -> MonthlyCounts:
+    sites, parents = None, []
     if file := section.sites:
         sites = read_sites(file.as_a(TableSource), file.as_a(SiteColumns), file.where, file.layer, file.crs, notes)
     elif cases.level:

@@ -10,8 +10,9 @@ from mapcube.runs.model import Model, Pixels
 from mapcube.stages.estimates import Estimates
 from mapcube.stages.geography import Boundaries, LevelNames
 from mapcube.stages.maps import MappedBurden
+from mapcube.stages.routine import CleanedMonths
 from mapcube.stages.seasonality.config import Seasonality
-from mapcube.stages.seasonality.reading import Inputs, read_inputs
+from mapcube.stages.seasonality.reading import Inputs, observe_cleaned, read_inputs
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
 
 
@@ -36,7 +37,10 @@ class SeasonalityStage(Stage):
     def run(
         self,
         context: Context,
+        section: Seasonality,
         inputs: Inputs,
+        cleaned: CleanedMonths | None,
+        boundaries: Boundaries | None,
         pixels: Pixels | None,
         estimates: Estimates | None,
         model: Model | None,
@@ -45,7 +49,11 @@ class SeasonalityStage(Stage):
         from mapcube.stages.seasonality import fitting, ground, maps, sampling, tabulating  # Numba is slow to import
 
         observations, zones, mapped = inputs.observations, pixels.zones if pixels else None, None
-        section, rasters = observations.section, sampling.monthly_rasters(context, inputs.rasters, zones)
+        if not observations:
+            assert cleaned
+            assert boundaries
+            observations = observe_cleaned(section, cleaned, zones and zones.grid, boundaries.levels, context.notes)
+        rasters = sampling.monthly_rasters(context, inputs.rasters, zones)
         areas = ground.ground_of(context, observations.placed, pixels, estimates.hierarchy if estimates else None)
         design = sampling.build_design(context, observations, areas, rasters, zones)
         choice = fitting.choose_terms(context, observations, design)

@@ -88,6 +88,18 @@ def test_the_chosen_step_feeds_the_map_with_its_shared_error(country):
     assert total["cases_upper"] / total["cases_lower"] > 1.4
 
 
+@pytest.mark.parametrize("raster", [False, True])
+def test_the_cleaned_months_feed_seasonality(country, raster):
+    rows = with_extract(country if raster else without_raster(country), map=False).rows
+    country.sections = {key: own for key, own in country.sections.items() if key not in ("covariates", "model")}
+    in_february = (
+        (rows["hf"] == "hospital") & (rows["month"] == 2) & (rows["year"] == 2019) & (rows["district"] == "d00")
+    )
+    country.table("extract", rows.assign(conf=rows["conf"].mask(in_february, 10_000)))
+    months = country.add("seasonality", mesh_nodes=50).run().table("seasonality_months").query("unit_id == 'd00'")
+    np.testing.assert_allclose(months["share"][-12:], SEASON / SEASON.sum(), atol=0.02)
+
+
 def test_a_dhis2_download_and_columns_with_blanks_give_the_same_tables(country):
     rows = with_extract(without_raster(country)).rows.drop(index=40)
     rows = rows.assign(period=100 * rows["year"] + rows["month"]).drop(columns=["year", "month"])

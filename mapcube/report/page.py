@@ -45,7 +45,7 @@ _TABLES = {
 
 
 _NAMING = ["unit_id", "name", "facility_name", "age", "scenario", "region"]
-_OUR_NAMES = {"total", "baseline", "all"}
+_OUR_NAMES = {"total", "baseline", "all", "All together"}
 
 
 def write_report(folder: Path) -> None:
@@ -91,6 +91,7 @@ def names_in(run: StoredRun) -> set[str]:
     """What the user has named. It is never translated, even if it reads like a word or a number."""
     config, tables = run.manifest["config"], [name for name in run.tables if not name.endswith("months")]
     names = {own["name"] for key in ("levels", "groups", "regions") for own in config[key]} | set(config["covariates"])
+    names |= set((config.get("seasonality") or {}).get("covariates", []))
     for table in map(run.table, tables):
         names.update(own for _, column in table.filter(_NAMING).items() for own in column.dropna().astype(str).unique())
     return names - _OUR_NAMES

@@ -12,7 +12,7 @@ Language = Literal["en", "fr", "pt"]
 _NUMBER = r"[-+\u2212\u2248]?\d(?:[\d,.]*\d)?(?:e[-+]?\d+)?[KMBT%]?(?: [mb]illion)?|\u2013"
 _SLOTS = {"{n}": _NUMBER, "{name}": ".+?", "{text}": ".+?"}
 _SLOT = r"\{(?:n|name|text)\}"
-_BETWEEN_SENTENCES = r"(?<=\.)(?<! P\.)(?<! al\.) "
+_BETWEEN_SENTENCES = r"(?<=\.)(?<!\bP\.)(?<! al\.) "
 
 
 @cache
@@ -33,6 +33,7 @@ class Translator:
         column = get_args(Language).index(language) - 1
         own = {key: texts[column] for key, texts in entries().items()} if language != "en" else {}
         self._exact = {key: text for key, text in own.items() if not re.search(_SLOT, key)}
+        self._found: dict[str, str | None] = {**self._exact, **{name: name for name in self._names}}
         # Those with the most words of their own are tried first.
         slotted = sorted(own.keys() - self._exact.keys(), key=lambda key: (-len(re.sub(_SLOT, "", key)), key))
         self._patterns = [(re.compile(_expression(key)), re.findall(_SLOT, key), own[key]) for key in slotted]
@@ -44,10 +45,11 @@ class Translator:
 
     def find(self, text: str) -> str | None:
         """None unless all of the text can be translated."""
-        if text in self._names:
-            return text
-        if text in self._exact:
-            return self._exact[text]
+        if text not in self._found:
+            self._found[text] = self._search(text)
+        return self._found[text]
+
+    def _search(self, text: str) -> str | None:
         if re.fullmatch(_NUMBER, text):
             return self._number(text)
         if len(sentences := re.split(_BETWEEN_SENTENCES, text)) > 1:

@@ -98,7 +98,8 @@ def phrases_in_the_source():
             texts = [own.value for own in nodes if isinstance(own, ast.Constant) and own not in unshown]
         elif path.suffix == ".js":
             source = re.sub(r"(?m)^\s*//.*", "", path.read_text(encoding="utf-8"))
-            texts = re.findall(r'(?<=["`}])[^"`{}$\n]+(?=["`$])', source)
+            texts = re.findall(r'"([^"\n]*)"', source)
+            texts += [re.sub(r"\$\{.*?\}", "|", own) for own in re.findall("`([^`]*)`", source)]
         else:
             continue
         for text in (own for own in texts if isinstance(own, str)):
@@ -112,7 +113,8 @@ def test_every_phrase_in_the_reports_source_has_an_entry():
 
 def test_every_column_has_a_heading(run):
     translate = Translator("fr", names_in(run))
-    columns = {column for name in run.tables for column in run.table(name)} - names_in(run)
+    tables = set(run.tables) - {"transmission_parameters"}  # its columns are keys of the config
+    columns = {column for name in tables for column in run.table(name)} - names_in(run)
     assert sorted(own for own in columns if translate.find(own[0].upper() + own[1:].replace("_", " ")) is None) == []
 
 

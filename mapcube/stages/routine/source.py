@@ -43,8 +43,8 @@ def facility_months(section: FacilityExtract, units: UnitIndex, years: list[int]
                 f"{section.path}: no column is called conf or confirmed; its columns are {listing(headings, 30)}. "
                 'Name the counts in `columns`, as { confirmed = "..." }.'
             )
-        read = listing((f"{name} from {column!r}" for name, column in columns.items()), 40)
-        notes.append(routine(f"{short_name(section.path)}: read {read}."))
+        read = listing(map(repr, columns.values()), 40)
+        notes.append(routine(f"{short_name(section.path)}: read the counts from the columns {read}."))
         return columns
 
     # The first count says what is at stake in a row that matches no unit.

@@ -59,7 +59,7 @@ class Analysis:
     @cached_property
     def whole(self) -> np.ndarray:
         """By unit and year: whether it has a facility, in a year that the extract covers from end to end."""
-        return (by_year(self.served) > 0) & (by_year(self.served.any(axis=0, keepdims=True)) == 12)
+        return (by_year(self.served) > 0) & (by_year(self.served.sum(axis=0, keepdims=True) > 0) == 12)
 
     def draws(self, draws: int, age: str = ALL_AGES, monthly: bool = False) -> Iterator[dict[str, np.ndarray]]:
         """For each year, (units, its months or itself, draws) of the steps that have errors of their own."""

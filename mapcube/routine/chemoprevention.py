@@ -28,7 +28,7 @@ def block_shares(monthly: np.ndarray, least: float = 0) -> np.ndarray:
 
 def each_year(shares: np.ndarray) -> dict[str, np.ndarray]:
     """By unit and year: for each window, the largest share and the month in which that block starts."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for window, own in zip(WINDOWS, shares, strict=True):
         best = np.fmax.reduce(own, axis=2)
         first = np.argmax(own >= best[..., None] - _ROUNDING, axis=2) + 1

@@ -70,7 +70,7 @@ def _check_testing(extract: Extract, notes: Notes) -> None:
             if tested not in extract.counts:
                 raise InputError(f"{where}: presumed cases need the number tested. Name `tested`, or drop `presumed`.")
         elif pair := _presumed_from(extract.counts, age):
-            notes.append(routine(f"{where}: presumed cases are {pair[0]} less {pair[1]}, and never below zero."))
+            notes.append(routine(f"{where}: presumed cases are {' less '.join(pair)}, and never below zero."))
         else:
             remedy = "If some fevers go untested, name `tested` and one of `presumed`, `treated` and `suspected`."
             notes.append(Note(f"{where}: there are no presumed cases, so N1 is N0.", remedy=remedy))

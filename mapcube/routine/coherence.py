@@ -22,7 +22,7 @@ def contradictions(counts: Counts) -> pd.DataFrame:
         pairs += [(low, high, counts[Series(high)]) for high, low in pairwise(given)]
     if Series("treated") in counts:
         bounds = [name for name in ("confirmed", "presumed") if Series(name) in counts]
-        pairs.append(("treated", " + ".join(bounds), sum(counts[Series(name)] for name in bounds)))
+        pairs.append(("treated", " + ".join(bounds), np.sum([counts[Series(name)] for name in bounds], axis=0)))
     found = [pd.DataFrame({"facility": 0, "month": 0, "check": "", "value": 0.0, "limit": 0.0}, index=[])]
     for name, bound, limit in pairs:
         facility, month = where = np.nonzero(counts[Series(name)] > limit)

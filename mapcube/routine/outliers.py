@@ -120,7 +120,7 @@ def _reconcile(old: Counts, new: Counts) -> None:
     """Where age groups added up to all ages, they still do."""
     for whole in [own for own in old if not own.age]:
         if parts := [own for own in old if own.age and own.indicator == whole.indicator]:
-            before, after = (sum(counts[own] for own in parts) for counts in (old, new))
+            before, after = (np.sum([counts[own] for own in parts], axis=0) for counts in (old, new))
             adds_up = before == old[whole]
             scaled = adds_up & (after == before) & (new[whole] != old[whole])
             for own in parts:

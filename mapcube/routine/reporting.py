@@ -21,7 +21,7 @@ def find_reports(extract: Extract, settings: RoutineSettings, notes: Notes) -> n
     zeros = filled & ~positive
     no_report = np.full((len(zeros), 1), settings.zero_rows == "missing")
     if settings.zero_rows == "auto" and Series("outpatients") in extract.counts:  # an open clinic sees somebody
-        no_report = (extract.counts[Series("outpatients")] > 0).any(axis=1, keepdims=True)
+        no_report |= (extract.counts[Series("outpatients")] > 0).any(axis=1, keepdims=True)
         no_report |= ~positive.any(axis=1, keepdims=True)
     reported = positive | (zeros & ~no_report)
     if not reported.any():

@@ -65,7 +65,7 @@ def _steps(analysis: Analysis, age: str, monthly: bool) -> list[_Columns]:
             **{name: total[name] for name in ("confirmed_raw", "tested", "presumed")},
             "positivity": np.minimum(ratio(total["n0"], total["tested"]), 1),
         }
-        cases = {}
+        cases: _Columns = {}
         for step in STEPS:
             cases[step] = value = np.where(any_known, level.total(np.where(known, sums[step], 0)), np.nan)
             if step in DRAWN_AS:  # the interval of a formula is stretched to hold it
@@ -114,14 +114,14 @@ def _units(level: Level, times: int = 1) -> dict[str, object]:
 def _plan(analysis: Analysis, yearly: list[_Columns]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The sheet for planning, and the seasons year by year."""
     places, years = analysis.places, analysis.places.years
-    whole_years = [year for year, any_unit in zip(years, analysis.whole.any(axis=0), strict=True) if any_unit]
+    whole_years = np.array(years)[analysis.whole.any(axis=0)].tolist()
     wanted = sorted(analysis.settings.plan_years or (whole_years or years)[-1:])
     if outside := [year for year in wanted if year not in years]:
         raise InputError(f"plan_years: {listing(outside)} is not among the years. Remove it, or widen `years`.")
     chosen, drawn = np.isin(years, wanted), np.nan_to_num(analysis.chosen(DRAWS)[1])
     in_whole_years = np.repeat(analysis.whole, 12, axis=1)
     cases = analysis.ages[ALL_AGES].months.sums["n2_filled"] * in_whole_years
-    sheets, seasons = [], []
+    sheets, seasons, basis = [], [], "cases" if places.rainfall is None else "rainfall"
     for level, own in zip(places.levels, yearly, strict=True):
         at_risk = np.where(np.isnan(own["cases"]), np.nan, own["population_at_risk"])[:, chosen, None]
         draws = planning.median_of_years(PER_PEOPLE * ratio(level.total(drawn[:, chosen]), at_risk))
@@ -140,10 +140,9 @@ def _plan(analysis: Analysis, yearly: list[_Columns]) -> tuple[pd.DataFrame, pd.
             shares = chemoprevention.block_shares(_with_gaps(rain, years))
         shares = shares[:, :, np.array(years) - years[0]]
         labels = {"years": ", ".join(map(str, wanted)), "step": analysis.step}
-        basis = {"smc_basis": "cases" if places.rainfall is None else "rainfall"}
-        sheets.append(pd.DataFrame(_units(level) | labels | sheet | chemoprevention.eligibility(shares) | basis))
+        sheets.append(pd.DataFrame(_units(level) | labels | sheet | chemoprevention.eligibility(shares)))
         seasons.append(chemoprevention.each_year(shares))
-    return pd.concat(sheets, ignore_index=True), _stacked(analysis, seasons, **basis)
+    return pd.concat(sheets, ignore_index=True).assign(smc_basis=basis), _stacked(analysis, seasons, smc_basis=basis)
 
 
 def _with_gaps(monthly: np.ndarray, years: list[int]) -> np.ndarray:

@@ -58,8 +58,8 @@ def clean(extract: Extract, groups: Sequence[np.ndarray], settings: RoutineSetti
 
 def _presumed_from(counts: Counts, age: str) -> tuple[str, str] | None:
     """The two counts whose difference stands for presumed cases."""
-    has_tests = Series("tested", age) in counts
-    return next((pair for pair in PRESUMED_FROM if has_tests and Series(pair[0], age) in counts), None)
+    given = [(whole, part) for whole, part in PRESUMED_FROM if Series(whole, age) in counts]
+    return given[0] if given and Series("tested", age) in counts else None
 
 
 def _check_testing(extract: Extract, notes: Notes) -> None:

@@ -22,7 +22,7 @@ INDICATORS = (
     "admissions",
     "deaths",
 )
-PRESUMED_FROM = (("treated", "confirmed"), ("suspected", "tested"))  # differences that stand for presumed cases
+PRESUMED_FROM = [("treated", "confirmed"), ("suspected", "tested")]  # differences that stand for presumed cases
 ALL_AGES = ""
 
 

@@ -38,12 +38,7 @@ _MAP_SECTIONS = (
     "prevalence",
 )
 _TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries", "sdg333")
-TABLE_PREFIXES = (
-    "routine",
-    "validation",
-    "seasonality",
-    "transmission",
-)  # sections whose tables all begin with their name
+TABLE_PREFIXES = ("routine", "validation", "seasonality", "transmission")  # their tables all begin with their name
 _RASTER_SECTIONS = ("grid", "covariates", "model", "regions", "mask", "rake", "surveys", "prevalence", "validation")
 _BURDEN_SECTIONS = ("routine", "cases", "reports", "surveys", "sdg333", "prevalence", "rake", "regions", "validation")
 RESERVED_TERMS = (
@@ -263,8 +258,8 @@ class Config(Section):
     def lacking(self) -> list[str]:
         """The sections that others need."""
         tabulates = any(getattr(self, key) for key in _TABLE_SECTIONS)
-        mapped = self.has_map or self.has_no_raster or self.routine or self.validation
-        mapped = mapped or not (tabulates or self.seasonality or self.transmission)
+        placed = self.has_map or self.has_no_raster or self.routine or self.validation
+        mapped = placed or not (tabulates or self.seasonality or self.transmission)
         burden = self.maps_burden or (mapped and not self.has_map and not (self.has_no_raster and self.seasonality))
         map_needs = (burden and not self.surveys and "a run without [[surveys]] and") or (self.rake and "[rake]")
         counts_for = (not self.sdg333 and map_needs) or (self.timeseries and "[timeseries]")

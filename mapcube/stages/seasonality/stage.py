@@ -52,7 +52,8 @@ class SeasonalityStage(Stage):
         if not observations:
             assert cleaned
             assert boundaries
-            observations = observe_cleaned(section, cleaned, zones and zones.grid, boundaries.levels, context.notes)
+            grid = zones.grid if zones else None
+            observations = observe_cleaned(section, cleaned, grid, boundaries.levels, context.notes)
         rasters = sampling.monthly_rasters(context, inputs.rasters, zones)
         areas = ground.ground_of(context, observations.placed, pixels, estimates.hierarchy if estimates else None)
         design = sampling.build_design(context, observations, areas, rasters, zones)

@@ -78,7 +78,7 @@ def _check_testing(extract: Extract, notes: Notes) -> None:
 
 def _kept(extract: Extract, settings: RoutineSettings) -> np.ndarray:
     kept = np.zeros(extract.listed.shape, bool)
-    months = [extract.month_name(month) for month in range(kept.shape[1])]
+    months = [extract.month_name(month) for month in range(12 * len(extract.years))]
     for facility, own in settings.keep.items():
         rows = (extract.facilities["facility"] == facility).to_numpy()
         if unknown := [facility] * (not rows.any()) + [month for month in own if month not in months]:

@@ -77,6 +77,7 @@ nav:
           - guides/seasons.md
           - guides/scenarios.md
       - Use the results:
+          - guides/years.md
           - guides/check-a-map.md
           - guides/report.md
           - guides/explore.md
@@ -87,6 +88,7 @@ nav:
   - Methods:
       - Maps:
           - methods/disaggregation.md
+          - methods/space-time.md
           - methods/prevalence.md
           - methods/covariates.md
           - methods/population.md

@@ -282,6 +282,7 @@ class Config(Section):
             remedy = "Give a raster as `path` in [population]" if self.has_no_raster else "Remove routine.map"
             given = [key for key in _RASTER_SECTIONS if key in self.model_fields_set]
             given = [key for key in given if self.has_no_raster or key not in ("grid", "mask")]
+            given += ["levels.earlier"] * any(own.earlier for own in self.levels)
             found += [f"{key}: this is for a map within units. {remedy}, or remove `{key}`" for key in given]
         if self.seasonality and not (self.seasonality.cases or self.routine):
             found.append("seasonality.cases: this key is required without [routine]. Add it")

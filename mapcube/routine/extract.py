@@ -52,7 +52,13 @@ class Extract:
     @classmethod
     def of(cls, rows: pd.DataFrame, unit: np.ndarray, source: str) -> "Extract":
         """`rows` has facility, year, month and the counts, and may have facility_name, opened, closed and expected."""
-        named, distinct = pd.factorize(rows["facility"].astype(str), sort=True)
+        written, spellings = pd.factorize(rows["facility"])
+        # DHIS2's ids can differ by case alone, and have no spaces. Names that differ by case or spacing are one.
+        keys = [
+            " ".join(words).casefold() if len(words := str(own).split()) > 1 else "".join(words) for own in spellings
+        ]
+        same, distinct = pd.factorize(pd.Series(keys), sort=True)
+        named = same[written]
         _, first, facility = np.unique(unit.astype(np.int64) * len(distinct) + named, True, True)
         years = list(range(int(rows["year"].min()), int(rows["year"].max()) + 1))
         month = 12 * (rows["year"].to_numpy(int) - years[0]) + rows["month"].to_numpy(int) - 1

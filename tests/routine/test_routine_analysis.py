@@ -94,6 +94,11 @@ def test_a_facility_that_moves_is_not_also_filled_where_it_was():
     assert districts(analysed(rows)["routine"])["n2_filled"].tolist() == [1200, 600, 600, 1200]
 
 
+def test_a_name_in_another_case_is_the_same_facility():
+    rows = reports_of(confirmed=[[50] * 12]).assign(facility=["BO  CLINIC"] + ["Bo Clinic"] * 11)
+    assert analysed(rows)["routine"]["n2"].tolist() == [600, 600]
+
+
 def test_part_of_a_year_never_passes_for_the_whole():
     rows = reports_of(2, confirmed=[[50] * 18, [_] * 3 + [20] * 15])
     table = districts(analysed(rows, notes := [])["routine"])

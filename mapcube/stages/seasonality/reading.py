@@ -29,6 +29,7 @@ class Inputs:
     observations: Observations | None  # None until [routine] has cleaned its months
     rasters: dict[str, MonthlyRaster | DatedCovariate]
     incidence: Raster | None
+    levels: Mapping[str, Outlines]
 
 
 def read_inputs(
@@ -52,14 +53,14 @@ def read_inputs(
         notes.append(Note(text, remedy='Remove it, or set preset = "paper".'))
     inputs = None
     if not section.cases:
-        inputs = Inputs(None, rasters, incidence)
+        inputs = Inputs(None, rasters, incidence, levels)
         if outside := sorted(set(years) - set(reading.years)):
             own_problems.add(f"seasonality.years: [routine] has only the run's `years`. Remove {listing(outside)}.")
     elif not section.cases.level or section.cases.level in levels:  # or else the level's problem is known
         with own_problems.gathering():
             counts = _read_counts(section, section.cases, years, levels, notes)
             observations = observe(section, counts, section.cases.path, grid, levels, notes, section.cases.level)
-            inputs = Inputs(observations, rasters, incidence)
+            inputs = Inputs(observations, rasters, incidence, levels)
             for each in [*rasters.values(), *filter(None, [incidence])]:
                 with own_problems.gathering():
                     _require_overlap(each, observations.placed.dropna(subset="longitude"))
@@ -67,14 +68,19 @@ def read_inputs(
     return inputs
 
 
-def observe_cleaned(
-    section: Seasonality, months: CleanedMonths, grid: Grid | None, levels: Mapping[str, Outlines], notes: Notes
+def observations_of(
+    section: Seasonality, inputs: Inputs, months: CleanedMonths | None, grid: Grid | None, notes: Notes
 ) -> Observations:
-    table = levels[months.level].table
+    """The section's own counts, or else those of [routine]."""
+    if inputs.observations:
+        return inputs.observations
+    if not months:
+        raise InputError("seasonality.cases: this key is required without [routine]. Add it.")
+    table = inputs.levels[months.level].table
     sites = sites_of_polygons(table, table.crs).drop(columns="geometry")
     cases = months.cases[:, pd.Index(table["unit_id"]).get_indexer(sites["unit_id"])]
     counts = MonthlyCounts(sites, cases[..., np.isin(months.years, section.years or months.years)], {})
-    return observe(section, counts, months.source, grid, levels, notes, months.level)
+    return observe(section, counts, months.source, grid, inputs.levels, notes, months.level)
 
 
 def _open_covariate(section: MonthlyCovariate, years: list[int], notes: Notes) -> MonthlyRaster | DatedCovariate:

@@ -12,7 +12,7 @@ from mapcube.stages.geography import Boundaries, LevelNames
 from mapcube.stages.maps import MappedBurden
 from mapcube.stages.routine import CleanedMonths
 from mapcube.stages.seasonality.config import Seasonality
-from mapcube.stages.seasonality.reading import Inputs, observe_cleaned, read_inputs
+from mapcube.stages.seasonality.reading import Inputs, observations_of, read_inputs
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
 
 
@@ -40,7 +40,6 @@ class SeasonalityStage(Stage):
         section: Seasonality,
         inputs: Inputs,
         cleaned: CleanedMonths | None,
-        boundaries: Boundaries | None,
         pixels: Pixels | None,
         estimates: Estimates | None,
         model: Model | None,
@@ -48,12 +47,8 @@ class SeasonalityStage(Stage):
     ) -> tuple[Seasons, Outputs]:
         from mapcube.stages.seasonality import fitting, ground, maps, sampling, tabulating  # Numba is slow to import
 
-        observations, zones, mapped = inputs.observations, pixels.zones if pixels else None, None
-        if not observations:
-            assert cleaned
-            assert boundaries
-            grid = zones.grid if zones else None
-            observations = observe_cleaned(section, cleaned, grid, boundaries.levels, context.notes)
+        zones, mapped = pixels.zones if pixels else None, None
+        observations = observations_of(section, inputs, cleaned, zones.grid if zones else None, context.notes)
         rasters = sampling.monthly_rasters(context, inputs.rasters, zones)
         areas = ground.ground_of(context, observations.placed, pixels, estimates.hierarchy if estimates else None)
         design = sampling.build_design(context, observations, areas, rasters, zones)

@@ -58,6 +58,7 @@ nav:
       - glossary.md
   - Guides:
       - Start:
+          - guides/facility-reports.md
           - guides/first-map.md
           - guides/first-config.md
       - Prepare inputs:
@@ -93,6 +94,7 @@ nav:
           - methods/population.md
       - From reports to cases:
           - methods/errors.md
+          - methods/routine.md
           - methods/surveillance.md
           - methods/treatment-seeking.md
           - methods/time-series.md
@@ -110,6 +112,7 @@ nav:
       - reference/config.md
       - reference/commands.md
       - reference/outputs.md
+      - reference/routine.md
       - reference/format.md
       - reference/api.md
   - Development:

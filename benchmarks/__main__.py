@@ -13,6 +13,7 @@ ALL = (
     "covariates",
     "surveys",
     "who",
+    "routine",
     "seasonality",
     "transmission",
     "explore",

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -12,6 +13,7 @@ from mapcube.geo.grid import Grid
 from mapcube.geo.nesting import Outlines
 from mapcube.io.boundaries import BoundarySource, Opened, read_boundaries
 from mapcube.io.rasters import Raster, RasterSource, open_raster
+from mapcube.runs.format import BOUNDARIES
 from mapcube.runs.readers import open_polygons
 from mapcube.stages.geography.config import Covariate, EarlierLevel, GridSection, LevelSection, Mask, Population
 from mapcube.stages.geography.dated_covariates import DatedCovariate, open_covariate
@@ -113,6 +115,12 @@ def _tables(reading: Reading, sources: list[BoundarySource], grid: Grid) -> list
             table.to_parquet(entry.path / f"{k}.parquet", compression=None)
         entry.finish(notes=said)
     return [tables.get(k) for k in range(len(sources))]
+
+
+def write_boundaries(boundaries: Boundaries, run: Path) -> None:
+    (run / BOUNDARIES).mkdir()
+    for name, level in boundaries.levels.items():
+        level.table[["unit_id", "name", "geometry"]].to_parquet(run / BOUNDARIES / f"{name}.parquet", index=False)
 
 
 def cropped(grid: Grid, boundaries: Boundaries) -> Grid:

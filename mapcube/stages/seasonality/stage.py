@@ -10,8 +10,9 @@ from mapcube.runs.model import Model, Pixels
 from mapcube.stages.estimates import Estimates
 from mapcube.stages.geography import Boundaries, LevelNames
 from mapcube.stages.maps import MappedBurden
+from mapcube.stages.routine import CleanedMonths
 from mapcube.stages.seasonality.config import Seasonality
-from mapcube.stages.seasonality.reading import Inputs, read_inputs
+from mapcube.stages.seasonality.reading import Inputs, observations_of, read_inputs
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
 
 
@@ -36,7 +37,9 @@ class SeasonalityStage(Stage):
     def run(
         self,
         context: Context,
+        section: Seasonality,
         inputs: Inputs,
+        cleaned: CleanedMonths | None,
         pixels: Pixels | None,
         estimates: Estimates | None,
         model: Model | None,
@@ -44,8 +47,9 @@ class SeasonalityStage(Stage):
     ) -> tuple[Seasons, Outputs]:
         from mapcube.stages.seasonality import fitting, ground, maps, sampling, tabulating  # Numba is slow to import
 
-        observations, zones, mapped = inputs.observations, pixels.zones if pixels else None, None
-        section, rasters = observations.section, sampling.monthly_rasters(context, inputs.rasters, zones)
+        zones, mapped = pixels.zones if pixels else None, None
+        observations = observations_of(section, inputs, cleaned, zones.grid if zones else None, context.notes)
+        rasters = sampling.monthly_rasters(context, inputs.rasters, zones)
         areas = ground.ground_of(context, observations.placed, pixels, estimates.hierarchy if estimates else None)
         design = sampling.build_design(context, observations, areas, rasters, zones)
         choice = fitting.choose_terms(context, observations, design)

@@ -4,18 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.special import logit
 
 from mapcube.disaggregation.observations import Observations, resample
 from mapcube.disaggregation.predictor import Aggregation, Pieces
 from mapcube.disaggregation.settings import Settings
+from mapcube.disaggregation.sweep import Sweep, YearlyPieces
 from mapcube.geo.hierarchy import Hierarchy
+from mapcube.kernels.pixels import Kernels
 from mapcube.stats import laplace
+from mapcube.stats.batched.members import Members
 from mapcube.stats.detail import Detail
 from mapcube.stats.effects import Coefficients, Effect, Independent, Matern, consecutive
+from mapcube.stats.hyper import Spread
 from mapcube.stats.likelihoods import CensoredNormal, Likelihood, NegativeBinomial, Poisson, Terms, Weighted
-from mapcube.stats.linear import Composed
 from mapcube.stats.mesh import Mesh
 from mapcube.stats.mode import Mode
 from mapcube.stats.priors import Hyperprior, NormalKappaTau, PenalisedMatern, PenalisedSd
@@ -43,7 +45,10 @@ class Regression:
         self.observations, self._settings = observations, settings
         imax = layout.imax if settings.link == "bounded" else None
         self._detail = None if layout.mesh is None else Detail(layout.mesh)
-        self._predict = Aggregation(pieces, layout.mesh, layout.group, observations.leaves, imax)
+        predict = Aggregation(pieces, layout.mesh, layout.group, observations.leaves, imax)
+        if settings.uncertainty == "posterior":
+            yearly = YearlyPieces(pieces.leaf, pieces.people[None], list(pieces.covariates.T[:, None]), pieces.points)
+            self._sweep = Sweep(yearly, layout.mesh, layout.group, {0: observations.leaves}, imax)
         people = observations.leaves @ np.bincount(pieces.leaf, pieces.people, observations.leaves.shape[1])
         effects, names = effects_of(
             pieces.covariates.shape[1], observations.count.sum(), people.sum(), layout, settings
@@ -52,7 +57,7 @@ class Regression:
         likelihood = likelihood_of(observations, ~observations.standby, settings)
         if likelihood.hyperprior.start:
             self._hyperparameters.append("overdispersion")
-        self.model = laplace.LatentModel(effects, self._predict, likelihood)
+        self.model = laplace.LatentModel(effects, predict, likelihood)
 
     def estimates(
         self,
@@ -71,20 +76,31 @@ class Regression:
         ]
 
     def draw(
-        self, posterior: laplace.Posterior, theta: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Mode, np.ndarray]:
-        """A posterior member, and its field's detail by edge. It meets the counts with that and smoothed nodes."""
-        if self._detail is None:
-            return posterior.draw(theta, rng), np.empty(0)
-        sd, entries = (
-            self._detail.sd(theta),
-            sparse.eye_array(sum(own.size for own in self.model.effects), format="csr"),
-        )
-        nodes = entries[consecutive([own.size for own in self.model.effects])[1]]
-        smooth = (entries + nodes.T @ self._detail.smoothing(theta) @ nodes).tocsr()
-        detail = sd * rng.spawn(1)[0].standard_normal(len(sd))
-        mode = posterior.draw(theta, rng, Composed(self._predict.with_detail(detail), smooth))
-        return replace(mode, point=replace(mode.point, latent=smooth @ mode.point.latent)), detail
+        self, members: Members, spread: Spread, rngs: Sequence[np.random.Generator], kernels: Kernels
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A member for each generator: (entries, members), detail as (edges, members), and which converged.
+
+        Each meets the counts with its field's detail and smoothed nodes.
+        """
+        thetas, detail, smoothing = [spread.draw(rng) for rng in rngs], np.zeros((0, len(rngs))), []
+        if self._detail:
+            sds, smoothing = [self._detail.sd(own) for own in thetas], [self._detail.smoothing(own) for own in thetas]
+            noise = [rng.spawn(1)[0].standard_normal(len(sds[0])) for rng in rngs]
+            detail = np.transpose(np.multiply(sds, noise))
+        places = consecutive([own.size for own in self.model.effects])
+
+        def smoothed(latent: np.ndarray, batch: np.ndarray) -> np.ndarray:
+            found = latent.T.copy()
+            if smoothing:
+                fields = zip(batch, latent[:, places[1]], strict=True)
+                found[places[1]] += np.column_stack([smoothing[k] @ field for k, field in fields])
+            return found
+
+        def predict(latent: np.ndarray, batch: np.ndarray) -> np.ndarray:
+            return self._sweep.of_members(smoothed(latent, batch)[None], detail[:, batch], kernels).T
+
+        latent, converged = members.draw(thetas, rngs, predict)
+        return smoothed(latent, np.arange(len(rngs))), detail, converged
 
     def bootstrap(
         self, posterior: laplace.Posterior, hierarchy: Hierarchy, totals: np.ndarray, rng: np.random.Generator

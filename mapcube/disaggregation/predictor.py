@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mapcube.stats.mesh import Mesh, edge_weights
+from mapcube.stats.mesh import Mesh
 
 _WIDEST_ETA = 60.0
 
@@ -70,15 +70,6 @@ class Aggregation:
         rows = np.arange(0, columns.size + 1, 3, dtype=np.int32)
         self._interpolate = sparse.csr_array((corner_weights[order].ravel(), columns, rows))
         self._cells = sparse.csr_array((self._people, np.arange(len(chosen), dtype=np.int32), self._cell_starts))
-        edges = np.zeros(columns.size, np.int32) if mesh is None else mesh.edges[1][triangle[order]].ravel()
-        self._edges = sparse.csr_array((edge_weights(corner_weights[order]).ravel(), edges, rows))
-        self._detail: np.ndarray | None = None
-
-    def with_detail(self, by_edge: np.ndarray) -> "Aggregation":
-        """The same, with the field's detail added to eta."""
-        other = copy(self)
-        other._detail = self._edges @ by_edge[: self._edges.shape[1]]
-        return other
 
     def __call__(self, latent: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         cases, sums = self._sweep(latent[1 : 1 + self._slopes], self._corners @ latent)
@@ -91,8 +82,6 @@ class Aggregation:
         """By cell: expected cases, and their derivatives in the slopes and the three corners."""
         eta = self._interpolate @ corners
         eta += self._design @ np.append(slopes, np.zeros(3))
-        if self._detail is not None:
-            eta += self._detail
         odds = np.exp(np.clip(eta, -_WIDEST_ETA, _WIDEST_ETA, out=eta), out=eta)
         cases = derivative = self._people * odds
         if self._bounded:

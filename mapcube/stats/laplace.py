@@ -9,7 +9,7 @@ from mapcube.stats import hyper
 from mapcube.stats.factors.curvature import factor
 from mapcube.stats.likelihoods import Likelihood, Terms
 from mapcube.stats.marginal import Marginal
-from mapcube.stats.mode import Mode, Predictor, find_mode
+from mapcube.stats.mode import Mode, find_mode
 from mapcube.stats.model import LatentModel
 
 __all__ = ["Fit", "LatentModel", "Posterior", "fit"]
@@ -79,12 +79,11 @@ class Posterior:
         marginal = Marginal(self._model, self._mode)
         return hyper.spread(marginal, self._fit.theta, -self._fit.log_marginal, self._fit.theta_axes)
 
-    def draw(self, theta: np.ndarray, rng: np.random.Generator, predict: Predictor | None = None) -> Mode:
+    def draw(self, theta: np.ndarray, rng: np.random.Generator) -> Mode:
         """A posterior draw of the latent vector: the mode after perturbing both prior and data.
 
         For a linear Gaussian model this is exact. Otherwise it keeps to the curved sheet on which the
-        predictors agree with the data, which a draw from the Gaussian approximation would leave. The draw may have a
-        way of its own to `predict`.
+        predictors agree with the data, which a draw from the Gaussian approximation would leave.
         """
         exact = self._model.given(theta)
         tilt = self._noise(rng)
@@ -93,9 +92,8 @@ class Posterior:
             value, score, weight = exact.terms(predictor)
             return value + tilt * predictor, score + tilt, weight
 
-        perturbed = replace(exact, terms=tilted, centre=exact.prior.draw(rng), predict=predict or exact.predict)
-        start = replace(self._mode, point=perturbed.point(self._fit.latent)) if predict else self._mode
-        return find_mode(perturbed, start, _MEMBER_TOLERANCE)
+        perturbed = replace(exact, terms=tilted, centre=exact.prior.draw(rng))
+        return find_mode(perturbed, self._mode, _MEMBER_TOLERANCE)
 
     def refit(self, likelihood: Likelihood) -> Mode:
         """The mode for other data, at the fitted hyperparameters."""

@@ -111,3 +111,12 @@ def test_detail_gives_every_place_the_stated_variance(range_km):
     np.testing.assert_allclose(
         np.sqrt(smoothed + mesh.detail_projector(points) ** 2 @ detail.sd(theta) ** 2), 1, atol=0.015
     )
+
+
+def test_a_count_of_zero_under_a_wide_prior_does_not_run_away():
+    effects, counts = [Coefficients(np.full(2, 20.0), np.full(2, 5.0))], np.array([0.0, 1e6])
+    model = laplace.LatentModel(effects, Linear(sparse.eye_array(2, format="csr")), Poisson(counts))
+    latent, converged = drawn(model, laplace.fit(model), range(200))
+    assert converged.all()
+    assert latent[:, 0].min() > -12  # a steady pull of two sds would take it to about -25
+    assert latent[:, 1].std() == pytest.approx(1e-3, rel=0.2)

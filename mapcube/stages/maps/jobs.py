@@ -11,12 +11,13 @@ import numpy as np
 
 from mapcube.errors import RunFailed
 from mapcube.io.store import save_arrays
+from mapcube.kernels.devices import Device
 from mapcube.runtime.cache import ARRAYS, Entry
 from mapcube.stages.stage import Context
 from mapcube.stats import laplace
 from mapcube.stats.hyper import Spread
 
-_MEMBERS_PER_TASK = 25  # each task factors the curvature once
+_MEMBERS_PER_TASK = 25  # on any cluster, so that rounding is the same; each task factors the curvature once
 
 Drawn = tuple[dict[str, np.ndarray], int]  # arrays whose last axis is the members, and how many did not converge
 
@@ -48,22 +49,22 @@ class Job(Protocol):
         """What the other methods take as `loaded`."""
 
     def fit(self, loaded: Any) -> Base: ...
-    def draw(self, loaded: Any, base: Base, members: list[int]) -> Drawn: ...
+    def draw(self, loaded: Any, base: Base, members: list[int], device: Device) -> Drawn: ...
 
 
 def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
     """Fills the entries. Only a few fits are under way at once, since each holds its region's data in memory."""
     workers, members = context.workers, context.members
     threads, done = workers.threads, 0
-    tasks = min(max(math.ceil(members / _MEMBERS_PER_TASK), math.ceil(threads / max(len(jobs), 1))), members)
-    batches = [batch.tolist() for batch in np.array_split(np.arange(members), tasks)]
+    batches = [batch.tolist() for batch in np.array_split(np.arange(members), math.ceil(members / _MEMBERS_PER_TASK))]
     waiting, under_way = deque(jobs), deque[tuple[Entry, Any, list[Any]]]()
     while waiting or under_way:
         while waiting and len(under_way) <= threads:
             job, entry = waiting.popleft()
             loaded = workers.submit(_load, job)
             base = workers.submit(_fit, loaded, job)
-            under_way.append((entry, base, [workers.submit(_draw, loaded, base, job, own) for own in batches]))
+            futures = [workers.submit(_draw, loaded, base, job, own, context.device) for own in batches]
+            under_way.append((entry, base, futures))
             del loaded
         entry, base, futures = under_way.popleft()
         drawn = []
@@ -104,6 +105,6 @@ def _fit(loaded: Any, job: Job) -> Base:
         return job.fit(loaded)
 
 
-def _draw(loaded: Any, base: Base, job: Job, members: list[int]) -> Drawn:
+def _draw(loaded: Any, base: Base, job: Job, members: list[int], device: Device) -> Drawn:
     with _explaining(job):
-        return job.draw(loaded, base, members)
+        return job.draw(loaded, base, members, device)

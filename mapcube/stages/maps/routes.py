@@ -13,7 +13,7 @@ from mapcube.disaggregation.predictor import Pieces
 from mapcube.disaggregation.settings import Settings
 from mapcube.disaggregation.sweep import YearlyPieces
 from mapcube.geo.hierarchy import Hierarchy
-from mapcube.kernels.pixels import Kernels
+from mapcube.kernels.devices import Device, kernels_for
 from mapcube.prevalence.geostatistics import Geostatistics
 from mapcube.runs.model import Pixels, mesh_in, stored_mesh
 from mapcube.runtime.cache import arrays_of
@@ -60,21 +60,17 @@ class CountsJob:
         spread = posterior.hyperparameters() if self.settings.uncertainty == "posterior" else None
         return Base(fitted, spread, [(self.year, *own) for own in estimates], seconds)
 
-    def draw(self, loaded: Regression, base: Base, members: list[int]) -> Drawn:
+    def draw(self, loaded: Regression, base: Base, members: list[int], device: Device) -> Drawn:
+        rngs = [stream(self.seed, "member", self.region, self.year, member) for member in members]
+        if base.spread:
+            return _drawn(*loaded.draw(Members(loaded.model, base.fit), base.spread, rngs, kernels_for(device)))
+        if self.totals is None:
+            raise ValueError("The bootstrap has no totals to refit to.")
         hierarchy = Hierarchy.from_arrays(arrays_of(self.pixels.zones.root, self.pixels.zones.entry))
-        posterior, latent, details, failed = laplace.Posterior(loaded.model, base.fit), [], [], 0
-        for member in members:
-            rng = stream(self.seed, "member", self.region, self.year, member)
-            if base.spread:
-                mode, detail = loaded.draw(posterior, base.spread.draw(rng), rng)
-                details.append(detail)
-            elif self.totals is None:
-                raise ValueError("The bootstrap has no totals to refit to.")
-            else:
-                mode = loaded.bootstrap(posterior, hierarchy, self.totals[:, member % self.totals.shape[1]], rng)
-            latent.append(mode.point.latent)
-            failed += not mode.converged
-        return _stored(np.transpose(latent), np.transpose(details)), failed
+        posterior, totals = laplace.Posterior(loaded.model, base.fit), self.totals.take(members, axis=1, mode="wrap")
+        modes = [loaded.bootstrap(posterior, hierarchy, *own) for own in zip(totals.T, rngs, strict=True)]
+        latent, converged = np.column_stack([own.point.latent for own in modes]), [own.converged for own in modes]
+        return _drawn(latent, np.empty(0), np.array(converged))
 
 
 @dataclass(frozen=True)
@@ -106,11 +102,10 @@ class JointJob:
         estimates = loaded.estimates(fitted, Members(loaded.model, fitted), list(self.pixels.covariates))
         return Base(fitted, marginal.spread(loaded.model, fitted), estimates, seconds)
 
-    def draw(self, loaded: JointRegression, base: Base, members: list[int]) -> Drawn:
+    def draw(self, loaded: JointRegression, base: Base, members: list[int], device: Device) -> Drawn:
         rngs = [stream(self.seed, "joint member", self.region, member) for member in members]
         spread = base.spread or marginal.spread(loaded.model, base.fit)
-        latent, detail, converged = loaded.draw(Members(loaded.model, base.fit), spread, rngs, Kernels())
-        return _stored(latent, detail), int((~converged).sum())
+        return _drawn(*loaded.draw(Members(loaded.model, base.fit), spread, rngs, kernels_for(device)))
 
 
 @dataclass(frozen=True)
@@ -140,7 +135,7 @@ class SurveysJob:
         estimates = loaded.estimates(fitted, posterior, self.covariates)
         return Base(fitted, posterior.hyperparameters(), [(None, *own) for own in estimates], seconds)
 
-    def draw(self, loaded: Geostatistics, base: Base, members: list[int]) -> Drawn:
+    def draw(self, loaded: Geostatistics, base: Base, members: list[int], device: Device) -> Drawn:
         posterior = laplace.Posterior(loaded.model, base.fit)
         spread = base.spread or posterior.hyperparameters()
         drawn, failed = loaded.draw(posterior, spread, members, self.seed, self.region)
@@ -170,8 +165,9 @@ def _layout(job: CountsJob | JointJob) -> Layout:
     return Layout(mesh_in(stored), stored.get("group"), job.imax, float(stored.get("diameter", 0)))
 
 
-def _stored(latent: np.ndarray, detail: np.ndarray) -> dict[str, np.ndarray]:
-    return {"latent": latent.astype(np.float32)} | ({"detail": detail.astype(np.float32)} if detail.size else {})
+def _drawn(latent: np.ndarray, detail: np.ndarray, converged: np.ndarray) -> Drawn:
+    arrays = {"latent": latent} | ({"detail": detail} if detail.size else {})
+    return {name: own.astype(np.float32) for name, own in arrays.items()}, int((~converged).sum())
 
 
 def _timed(fit: Callable[[], laplace.Fit]) -> tuple[laplace.Fit, float]:

@@ -7,12 +7,16 @@ A member perturbs the prior's centre and the data, as in `laplace.Posterior.draw
 with the Jacobian J of the fit in place of its own ("randomise, then optimise": Bardsley et al. 2014). That is exact for
 a linear Gaussian model, and otherwise still keeps to the curved sheet on which the predictors agree with the data. All
 members share one factor, and need predictors but no derivatives.
+
+The noise in a datum is a steady pull on its predictor. Nothing resists a pull down on a count of zero, which under a wide
+prior would end at e^-40 cases and drag the neighbours along. So such a pull fades, far below the fit's predictor.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit
 
 from mapcube.stats.batched.marginal import covariance_slopes
 from mapcube.stats.factors.curvature import factor
@@ -27,6 +31,7 @@ _REMEMBERED = 6  # steps, for Anderson's acceleration
 _CLOSE = 0.15  # the most that the last step moves any predictor, in sds of its datum
 _WIDEST_SD, _NARROWEST_SD = 0.5, 0.005  # are taken for a datum that says less, or more
 _LEAST_WEIGHT = 1e-3  # in the shared factor: a member may stray to where a datum says more than at the mode
+_FADING_SDS, _FADING_MARGIN = 4.0, 3.0  # a pull is halved so many of its datum's sds down, and so much further
 _LONGEST_STEP = 3.0  # of any predictor
 
 
@@ -40,6 +45,7 @@ class Members:
         self._at = replace(at, weight=np.maximum(at.weight, _LEAST_WEIGHT))
         self._curvature = factor(self._at)
         self._scale = np.clip(self._noise_sd, 1 / _WIDEST_SD, 1 / _NARROWEST_SD)
+        self._floor = self._point.predictor - _FADING_SDS / self._noise_sd - _FADING_MARGIN
         self._drifts = list(covariance_slopes(model, fitted.theta, at.prior.precision_times(at.offset)[None]))
 
     def sd(self, rows: np.ndarray) -> np.ndarray:
@@ -58,7 +64,7 @@ class Members:
         searches, open_ = [_Search(own) for own in scores], np.arange(len(centres))
         for _ in range(_MOST_STEPS):
             predictors = predict(centres[open_] + self._lift(scores[open_]), open_)
-            misfits = 2 * (self._compromise(predictors, tilts[open_] - scores[open_]) - predictors)
+            misfits = 2 * (self._compromise(predictors, tilts[open_], scores[open_]) - predictors)
             steps = self._curvature.data_precision_times(misfits)
             for k, step, move in zip(open_, steps, misfits - steps / weight, strict=True):
                 scores[k] = searches[k].next(step, move * self._scale, np.abs(move).max())
@@ -77,16 +83,18 @@ class Members:
     def _lift(self, scores: np.ndarray) -> np.ndarray:
         return self._at.prior.covariance_times(scores @ self._at.jacobian)
 
-    def _compromise(self, predictors: np.ndarray, tilts: np.ndarray) -> np.ndarray:
+    def _compromise(self, predictors: np.ndarray, tilts: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Where each tilted likelihood, times a normal about its predictor with the factor's weight, is highest.
 
         Twice the way there is a step of Peaceman and Rachford's splitting. It is Newton's step where a member has the
         factor's weights, and unlike that stays stable where it has not, as around a count of zero.
         """
-        found = predictors.copy()
+        found, down = predictors.copy(), np.minimum(tilts, 0)
         for _ in range(50):
             _, score, weight = self._exact.terms(found)
-            step = (score + tilts - self._at.weight * (found - predictors)) / (weight + self._at.weight)
+            faded = expit(2 * (self._floor - found))
+            score, weight = score + tilts - down * faded, weight - 2 * down * faded * (1 - faded)
+            step = (score - scores - self._at.weight * (found - predictors)) / (weight + self._at.weight)
             found += np.clip(step, -1, 1)
             if np.abs(step).max() < 1e-5:  # what is left is its square
                 break

@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 
 from mapcube import downloads
-from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.errors import InputError, Note, Notes, Problems, counted, listing, routine
 from mapcube.geo.hierarchy import Level
 from mapcube.geo.nesting import Outlines
 from mapcube.io.files import short_name
@@ -107,7 +107,7 @@ class Reader:
             )
         if others := sorted(set(frame["unit_id"][key.isna()])):
             places = f"{counted(len(others), 'place')} not among the units"
-            self.notes.append(f"{short_name(section.path)}: left out {places} ({listing(others)}).")
+            self.notes.append(routine(f"{short_name(section.path)}: left out {places} ({listing(others)})."))
         return frame.assign(unit_id=key)[key.notna()]
 
     def index(self, section: Source) -> UnitIndex:
@@ -144,5 +144,6 @@ def latest(frames: Sequence[pd.DataFrame], kind: str, notes: Notes, by_cell: boo
     rows = pd.concat(frames, ignore_index=True)
     grouped = rows.groupby(KEYS, as_index=False)
     if differing := int((rows.groupby(KEYS).nunique() > 1).any(axis=1).sum()):
-        notes.append(f"The {kind} differ in {counted(differing, 'unit-year')}; the last that is listed stands.")
+        text = f"The {kind} differ in {counted(differing, 'unit-year')}; the last that is listed stands."
+        notes.append(Note(text, share=differing / grouped.ngroups, of="the unit-years"))
     return grouped.last(skipna=by_cell)

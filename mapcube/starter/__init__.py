@@ -1,6 +1,7 @@
 """Guess a config from a folder of files."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 
 from mapcube.errors import InputError
@@ -30,9 +31,11 @@ def write_config(folder: str, output: str | None = None) -> Started:
     home = os.path.dirname(os.path.abspath(path))
     if os.path.isdir(home) and not (os.access(home, os.W_OK) and os.stat(home).st_mode & 0o222):
         raise _unwritable(path, "its folder is read-only")
-    blocks = draft_config(Folder(os.path.abspath(folder), home))
-    try:
+    files = Folder(os.path.abspath(folder), home)
+    with suppress(OSError):  # for a key of names; writing the config says what is wrong
         os.makedirs(home, exist_ok=True)
+    blocks = draft_config(files)
+    try:
         with open(path, "x", encoding="utf-8") as file:
             file.write(render(blocks))
     except OSError as error:

@@ -1,157 +1,123 @@
 """[[cases]] for the tables that have units and counts, each tried with the reader that a run uses."""
 
-from dataclasses import dataclass, field, replace
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mapcube.errors import InputError, counted
-from mapcube.io.tables import TableSource
-from mapcube.io.tables.figures.entries import Rules
+from mapcube.io.tables.figures.time_layout import is_named_for_time
 from mapcube.io.tables.figures.values import Value
-from mapcube.io.tables.ids import NO_UNIT, UnitIndex
-from mapcube.io.tables.kinds.unit_years import read_unit_years
+from mapcube.io.tables.ids import UnitIndex
 from mapcube.starter.draft import Block, Setting, alternatives
+from mapcube.starter.figures import UNDATED, Figures, one_or_list, refusal
 from mapcube.starter.folder import Folder
-from mapcube.starter.levels import Level
-from mapcube.starter.names import PARTS_OF_YEAR, YEAR, only_year, says, words
-from mapcube.starter.tables import (
-    CASES,
-    LOWER,
-    UPPER,
-    Match,
-    Sheet,
-    count_columns,
-    unit_matches,
-    year_columns,
-    years_in_headings,
-)
+from mapcube.starter.headings import CASES, CONFIRMED, LOWER, NO_COUNT, UPPER, is_whole, meaning, parts_of
+from mapcube.starter.names import PARTS_OF_YEAR, names_people, only_year, says, stem, vocabulary, words
+from mapcube.starter.tables import MAY_BE_CASES, Match, Sheet, number_columns
 
-_UNDATED = 2000  # stands in while a table that names no year is tried
+_GROUPS = vocabulary("age ages agegroup idade edad sex sexe sexo gender")
+_NAMED = 4  # the least rank of a count whose name says that it is cases
+
+Ranks = dict[tuple[str, ...], int]
 
 
 @dataclass(eq=False)
-class Cases:
-    sheet: Sheet
-    matches: list[Match]
-    counts: dict[str, int]
-    year: str | int | None
-    years: list[int]
-    other_year_columns: list[str]
+class Cases(Figures):
+    ranks: Ranks  # what the count could be, the likeliest first
     known: set[tuple[int, int]] = field(default_factory=set)  # its units and years
 
     @property
-    def match(self) -> Match:
-        return self.matches[0]
+    def rank(self) -> int:
+        return self.ranks[tuple(self.count)]
 
     @property
-    def count(self) -> str:
-        return next(iter(self.counts))
-
-    @property
-    def values(self) -> dict[str, str]:
-        """The count, and the bounds whose names go with it."""
-        found, own = {}, set(words(self.count))
+    def bounds(self) -> dict[str, str]:
+        """The columns whose names go with the count's."""
+        found, own = {}, set(words(self.count[0]))
         for key, marks in (("lower", LOWER), ("upper", UPPER)):
             for column in self.sheet.columns:
                 if says(column, marks) and set(words(column)) - marks - {"95", "ci", "bound"} <= own:
                     found[key] = column
-        return {"count": self.count} | (found if len(found) == 2 and self.count in self.sheet.columns else {})
+        return found if len(found) == 2 and len(self.count) == 1 and self.count[0] in self.sheet.columns else {}
 
-    @property
-    def features(self) -> np.ndarray:
-        """Those of its level's file that it has counts for."""
-        units = self.match.index.units(self.sheet.table, self.match.column, np.zeros(len(self.sheet.table), bool))
-        return self.match.level.units.index[np.unique(units[units != NO_UNIT])].to_numpy()
-
-    def read(
-        self, folder: Folder, unmatched: Literal["refuse", "drop"], repeated: Literal["refuse", "sum"]
-    ) -> np.ndarray:
-        source, index = TableSource(folder.full(self.sheet.path), self.sheet.sheet), self.match.index
-        rules = Rules(self.match.column, self.year, repeated=repeated, partial="keep")
-        index = UnitIndex(index.ids, index.names, replace(index.matching, unmatched=unmatched))
-        values = {key: Value(column) for key, column in self.values.items()}
-        return read_unit_years(source, rules, index, [], values, self.years or [_UNDATED])["count"]
-
-    def refusal(self, folder: Folder, unmatched: Literal["refuse", "drop"], repeated: Literal["refuse", "sum"]) -> str:
-        try:
-            self.read(folder, unmatched, repeated)
-        except InputError as error:
-            return f"The run will stop here: {folder.briefly(error)}"
-        return ""
+    def counts(self, folder: Folder, index: UnitIndex | None = None, **rules: Any) -> np.ndarray:
+        """As leniently as a config can read them, but for the `index` and the `rules`."""
+        values = {key: Value(own) for key, own in {"count": self.count, **self.bounds}.items()}
+        lenient = {"repeated": "sum", "partial": "keep"} | rules
+        return self.read(folder, values, index or self.index(unmatched="drop"), **lenient)
 
 
-def find_cases(sheets: list[Sheet], levels: list[Level], folder: Folder) -> list[Cases]:
+def find_cases(matched: dict[Sheet, list[Match]], folder: Folder) -> list[Cases]:
     """The likeliest first: by the names of the count and the file, then by the number of units."""
     found = []
-    for sheet in sheets:
+    for sheet, matches in matched.items():
         with folder.trying(sheet.title):
-            if cases := _as_cases(sheet, levels):
-                found.append(cases)
+            if ranks := _count_ranks(sheet, matches[0]):
+                found.append(Cases(sheet, matches, list(next(iter(ranks))), ranks))
+            elif not sheet.outlines:
+                raise InputError("no column is named like a count of cases")
     return sorted(found, key=_rank)
 
 
 def _rank(cases: Cases) -> tuple[float, ...]:
-    named = cases.counts[cases.count] + 2 * says(cases.sheet.title, CASES)
+    named = cases.rank + 2 * says(cases.sheet.title, CASES)
     return -min(named, 3), cases.sheet.outlines is not None, -cases.match.units, -named, -max(cases.years, default=0)
 
 
-def _as_cases(sheet: Sheet, levels: list[Level]) -> Cases | None:
-    matches = unit_matches(sheet, levels)
-    if not matches:
-        raise InputError("no column names the units of any boundaries")
-    periods = year_columns(sheet, matches[0].column)
-    ids = [column for level in levels if level.outlines is sheet.outlines for column in level.ids]
-    counts = count_columns(sheet, [matches[0].column, *ids, *periods])
-    if sheet.outlines:  # which have many other numbers
-        counts = {name: rank for name, rank in counts.items() if rank > 1}
-        if not counts:
-            return None
-    if not counts:
-        raise InputError("no column looks like cases")
-    count = next(iter(counts))
-    headings = set(years_in_headings(sheet).get(count, {}).values()) - {0}
-    if headings:
-        return Cases(sheet, matches, counts, None, sorted(headings), [])
-    column, *others = periods or [None]
-    if len(sheet.files) > 1:
-        years = [int(year) for file in sheet.files for year in YEAR.findall(file) if _is_for(sheet, file, year)]
-        return Cases(sheet, matches, counts, column, sorted(set(years)), [])
-    if column:
-        return Cases(sheet, matches, counts, column, periods[column], [own for own in others if own])
-    year = only_year([count]) or only_year([sheet.sheet or ""]) or only_year([sheet.path])
-    return Cases(sheet, matches, counts, year, [year] if year else [], [])
+def _count_ranks(sheet: Sheet, match: Match) -> Ranks:
+    """5 for confirmed cases, 4 for cases, 3 for positives or some ages only, and less where the name leaves doubt."""
+    columns, file = number_columns(sheet, match), f"{stem(sheet.path)} {sheet.sheet or ''}"
+    ranks: Ranks = {}
+    for kind, rank in (("confirmed", 5), ("cases", 4), ("presumed", 2), ("suspected", 2)):
+        if parts := parts_of(kind, columns):
+            is_named = any(says(name, CONFIRMED | CASES) for name in parts)
+            ranks[tuple(parts)] = rank if is_named and is_whole(parts) else min(rank, 3)
+    for name in columns:
+        own = meaning(name)
+        if own.kind in ("confirmed", "cases") and not own.depth:
+            ranks.setdefault((name,), 3)
+        elif not name and says(file, CASES):  # a column per period
+            ranks[name,] = _NAMED
+        elif not own.kind and not says(file, NO_COUNT):
+            if says(name, MAY_BE_CASES) and "" not in columns:
+                ranks[name,] = 2
+            elif not sheet.outlines and (not name or says(file, CASES)):
+                ranks[name,] = 1
+    if names_people(file) and not says(file, CASES):
+        ranks = {count: rank for count, rank in ranks.items() if rank >= _NAMED}
+    return dict(sorted(ranks.items(), key=lambda own: -own[1]))
 
 
-def _is_for(sheet: Sheet, file: str, year: str) -> bool:
-    return sheet.path.replace("{year}", year) == file
-
-
-def year_in_cells(cases: Cases) -> int | None:
+def year_in_cells(sheet: Sheet) -> int | None:
     """A year in a text that is the same in every row, such as a source."""
-    texts = (pd.unique(cases.sheet.table.text(column)) for column in cases.sheet.columns)
+    texts = (pd.unique(sheet.table.text(column)) for column in sheet.columns)
     return only_year(own[0] for own in texts if len(own) == 1)
 
 
-def cases_blocks(found: list[Cases], folder: Folder) -> tuple[list[Block], list[Cases]]:
+def cases_blocks(found: list[Cases], beside_extract: bool, folder: Folder) -> tuple[list[Block], list[Cases]]:
     """The blocks, and the tables in use: the best, and any that add other units or years of the same kind."""
     blocks, used = list[Block](), list[Cases]()
     for cases in found:
-        if not cases.matches:
-            if not cases.sheet.outlines:
-                folder.unused[cases.sheet.title] = "it names its units by boundaries or ids that are not used"
-            continue
-        block = _block(cases, folder)
-        if not used or _continues(cases, used):
+        block = Block("[[cases]]", [*cases.settings(folder), _count(cases)])
+        block.settings += [Setting(*pair) for pair in cases.bounds.items()]
+        block.doubt = refusal(folder, lambda: _note_known(cases, folder))  # noqa: B023
+        if not beside_extract and (not used or _continues(cases, used)):
             used.append(cases)
+            block.settings += [] if block.doubt else _decisions(cases, folder)
         else:
             block.active, block.remark = False, "Another table that may hold cases:"
         blocks.append(block)
-    if others := [own.sheet.title for own in found if own not in used and own.matches]:
+    if used and (others := [own.sheet.title for own in found if own not in used]):
         doubt = f"Several tables may hold the cases; the rest are commented out below.{alternatives(others)}"
         blocks[0].doubt = f"{blocks[0].doubt} {doubt}".strip()
     return sorted(blocks, key=lambda block: not block.active), used
+
+
+def _note_known(cases: Cases, folder: Folder) -> None:
+    years = cases.years or [UNDATED]
+    cases.known = {(unit, years[step]) for unit, step in np.argwhere(np.isfinite(cases.counts(folder))).tolist()}
 
 
 def _continues(cases: Cases, used: list[Cases]) -> bool:
@@ -160,77 +126,63 @@ def _continues(cases: Cases, used: list[Cases]) -> bool:
     return alike and bool(cases.known) and all(own.known and cases.known.isdisjoint(own.known) for own in used)
 
 
-def _block(cases: Cases, folder: Folder) -> Block:
-    sheet, match = cases.sheet, cases.match
-    settings = [Setting("level", match.level.name), Setting("path", folder.written(sheet.path))]
-    settings += [Setting("sheet", sheet.sheet)] * bool(sheet.sheet)
-    others = dict.fromkeys(own.column for own in cases.matches if own.column != match.column)
-    doubt = _id_doubt(match)
-    settings.append(Setting("id", match.column, doubt=doubt and doubt + alternatives(others)))
-    if match.matching.match != "id":
-        settings.append(Setting("match", match.matching.match))
-    if match.matching.id_prefix:
-        settings.append(Setting("id_prefix", match.matching.id_prefix, "one of the two codes is a digit longer"))
-    if cases.year is not None:
-        doubt = "Several columns hold periods." * bool(cases.other_year_columns) + alternatives(
-            cases.other_year_columns
-        )
-        settings.append(Setting("year", cases.year, "from a name" * isinstance(cases.year, int), doubt))
-    settings += [_count(cases), *(Setting(key, column) for key, column in cases.values.items() if key != "count")]
-    block = Block("[[cases]]", settings, doubt=cases.refusal(folder, "drop", "sum"))
-    if not block.doubt:
-        settings += _decisions(cases, folder)
-    return block
-
-
-def _id_doubt(match: Match) -> str:
-    if match.share < 0.9:
-        return f"Only {match.share:.0%} of its values name a unit."
-    is_numbered = match.matching.match == "id" and all(id.isdecimal() and int(id) < 1000 for id in match.index.ids)
-    if is_numbered and words(match.column) != words(match.level_column):
-        return f"Its numbers are those of {match.level_column}, but small numbers may agree by chance."
-    return ""
-
-
 def _count(cases: Cases) -> Setting:
-    (count, rank), *others = cases.counts.items()
-    remark = "a column for each period" * (count not in cases.sheet.columns)
-    if rank == 4 and all(other < 3 for _, other in others):
-        return Setting("count", count, remark)
-    doubt = f"This should be a number of cases, not a rate.{alternatives(name for name, _ in others)}"
-    return Setting("count", count, remark, doubt)
+    _, *others = cases.ranks
+    remark = (
+        "added up" if len(cases.count) > 1 else "a column for each period" * (cases.count[0] not in cases.sheet.columns)
+    )
+    kind, doubt = meaning(cases.count[0]).kind, "This should be a number of cases, not a rate."
+    if kind in ("presumed", "suspected"):
+        doubt = f"No column has confirmed cases, and not all {kind} cases are malaria."
+    elif not is_whole(cases.count):
+        doubt = "This seems to leave out some ages or a sex, while the rates are of all people."
+    elif cases.rank >= _NAMED and all(cases.ranks[other] < 3 for other in others):
+        return Setting("count", one_or_list(cases.count), remark)
+    doubt += alternatives(one_or_list(list(other)) for other in others)
+    return Setting("count", one_or_list(cases.count), remark, doubt)
 
 
 def _decisions(cases: Cases, folder: Folder) -> list[Setting]:
     """Whatever would drop, add up or invent cases is offered, and left for the user to switch on."""
-    counts, settings = cases.read(folder, "drop", "sum"), []
-    years = cases.years or [_UNDATED]
-    cases.known = {(unit, years[step]) for unit, step in np.argwhere(np.isfinite(counts)).tolist()}
-    if refusal := cases.refusal(folder, "refuse", "sum"):
-        settings.append(Setting("unmatched", "drop", doubt=refusal, active=False))
-    if refusal := cases.refusal(folder, "drop", "refuse"):
-        settings += _repeats(cases, refusal)
-    reporting = np.isfinite(counts).any(axis=1)
-    if (gaps := int(np.isnan(counts[reporting]).sum())) and np.nanmin(counts) > 0:
+    counts, settings = cases.counts(folder), cases.unmatched(folder, lambda index: cases.counts(folder, index))
+    if stop := refusal(folder, lambda: cases.counts(folder, repeated="refuse")):
+        settings += _repeats(cases, stop)
+    unknown, filled = np.isnan(counts), cases.counts(folder, blank="zero")
+    if blanks := int((unknown & np.isfinite(filled)).sum()):
+        doubt = f"Empty cells leave {counted(blanks, 'unit-year')} unknown. Do they stand for no cases?"
+        settings.append(Setting("blank", "zero", doubt=doubt, active=False))
+    if (gaps := int(np.isnan(filled[~unknown.all(axis=1)]).sum())) and np.nanmin(counts) > 0:
         doubt = f"The table has no zero, and leaves {counted(gaps, 'unit-year')} unknown. Are its zeros left out?"
         settings.append(Setting("absent", "zero", doubt=doubt, active=False))
-    return settings
+    if not (doubt := refusal(folder, lambda: cases.counts(folder, partial="unknown"))):
+        short = (np.isnan(cases.counts(folder, partial="unknown")) & ~unknown).any(axis=0)
+        if years := ", ".join(str(year) for year, is_short in zip(cases.years, short, strict=False) if is_short):
+            doubt = f"The table covers only part of {years}, whose cases are unknown. Take that out of `years`, or "
+            doubt += "keep the counts as they are."
+    return settings + [Setting("partial", "keep", doubt=doubt, active=False)] * bool(doubt)
 
 
-def _repeats(cases: Cases, refusal: str) -> list[Setting]:
+def _repeats(cases: Cases, stop: str) -> list[Setting]:
     """A column that tells the repeated rows apart says what they are."""
-    sheet, keys = cases.sheet, [cases.match.column, *([cases.year] if isinstance(cases.year, str) else [])]
+    sheet, year = cases.sheet, [cases.year] if isinstance(cases.year, str) else []
     rows = pd.DataFrame({column: sheet.table.text(column) for column in sheet.columns})
-    for column in sorted(set(rows) - {*keys, *cases.counts}, key=lambda own: (rows[own].nunique(), own)):
-        if rows.duplicated([*keys, column]).any():
-            continue
-        if says(column, PARTS_OF_YEAR):
-            return [Setting("repeated", "sum", f"a row for each {column}")]
-        if rows.duplicated(keys).mean() > 0.25:
-            kinds = sorted(set(rows[column]), key=lambda kind: (not says(kind, CASES), kind))
+    keys = [cases.match.column, *year, *filter(None, [cases.parent])]
+    periods = [column for column in rows if column not in keys and says(column, PARTS_OF_YEAR)]
+    groups = [column for column in rows if column not in keys and says(column, _GROUPS)]
+    if month := next((column for column in periods if not rows.duplicated([*keys, column]).any()), None):
+        return [Setting("month", month)]
+    keys += [column for column in periods if is_named_for_time(column)]
+    if groups and not rows.duplicated([*keys, *groups]).any():
+        return [Setting("repeated", "sum", f"a row for each {' and '.join(groups)}")]
+    figures = {name for count in cases.ranks for name in count}
+    for column in sorted(set(rows) - {*keys, *figures}, key=lambda own: (rows[own].nunique(), own)):
+        if rows.duplicated(keys).mean() > 0.25 and not rows.duplicated([*keys, column]).any():
+            kinds = sorted(set(rows[column]))
+            best = parts_of("confirmed", kinds) or parts_of("cases", kinds) or kinds[:1]
             doubt = f"The run will stop here: rows differ only in {column!r}. Keep one kind, or add them up."
+            doubt += alternatives(kind for kind in kinds if kind not in best)
             return [
-                Setting("where", {column: kinds[:1]}, doubt=doubt + alternatives(kinds[1:]), active=False),
+                Setting("where", {column: best}, doubt=doubt, active=False),
                 Setting("repeated", "sum", active=False),
             ]
-    return [Setting("repeated", "sum", doubt=refusal, active=False)]
+    return [Setting("repeated", "sum", doubt=stop, active=False)]

@@ -2,19 +2,34 @@
 
 import datetime
 import os
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from mapcube.errors import InputError
-from mapcube.starter.cases import Cases, cases_blocks, find_cases, year_in_cells
+from mapcube.starter.cases import cases_blocks, find_cases, year_in_cells
 from mapcube.starter.draft import Block, Setting
+from mapcube.starter.extracts import find_extracts, routine_blocks
+from mapcube.starter.figures import Figures
 from mapcube.starter.folder import Folder
-from mapcube.starter.levels import Level, countries_of, find_levels, hierarchy, level_blocks
+from mapcube.starter.levels import (
+    Level,
+    countries_of,
+    find_levels,
+    hierarchy,
+    level_blocks,
+    name_after,
+    part_with_reports,
+)
 from mapcube.starter.names import new_name, year_ranges
-from mapcube.starter.rasters import Found, find_rasters, population_year, raster_blocks
+from mapcube.starter.people import find_people, people_block
+from mapcube.starter.rasters import Found, find_rasters, has_people, population_year, raster_blocks
 from mapcube.starter.surveys import Surveys, find_surveys, looks_like_surveys, survey_blocks
-from mapcube.starter.tables import Match, find_sheets
+from mapcube.starter.tables import Match, Sheet, find_sheets, unit_matches
 
+_F = TypeVar("_F", bound=Figures)
 _PREFACE = """Guessed by `mapcube init`. Settle each remark that is marked in capitals, then run `mapcube check`.
 Remove the # before a key or a section to switch it on."""
 _MOST_UNUSED = 40
@@ -29,40 +44,73 @@ def draft_config(folder: Folder) -> list[Block]:
     every_level = find_levels(folder)
     sheets = find_sheets(folder, every_level)
     surveys = find_surveys(list(filter(looks_like_surveys, sheets)), folder)
-    tables = find_cases([own for own in sheets if not looks_like_surveys(own)], every_level, folder)
-    levels = _choose_levels(every_level, tables, surveys, folder)
-    counts, used = cases_blocks(tables, folder)
+    matched = _with_units([own for own in sheets if not looks_like_surveys(own)], every_level, folder)
+    extracts = find_extracts(matched)
+    matched = {sheet: own for sheet, own in matched.items() if all(sheet is not each.sheet for each in extracts)}
+    tables, people = find_cases(matched, folder), find_people(matched)
+    folder.unused |= {
+        own.sheet.title: "[routine] takes one extract; a * in its path joins several" for own in extracts[1:]
+    }
+    levels = _choose_levels(every_level, extracts[:1] or tables, surveys, folder)
+    for extract in extracts[:1]:
+        levels = part_with_reports(levels, extract.match.level, extract.features)
+    extracts, tables, people = (
+        _fitting(extracts[:1], levels, folder),
+        _fitting(tables, levels, folder),
+        _fitting(people, levels, folder),
+    )
+    _name_levels([*extracts, *tables], levels)
+    counts, used = cases_blocks(tables, bool(extracts), folder)
+    counted = [*extracts, *used]
     rasters = find_rasters(folder, _area(levels))
+    years, about_years = _years(counted, surveys, rasters)
+    has_raster = has_people(rasters) or not counted
+    totals = next(filter(None, (people_block(own, years, has_raster, folder) for own in people)), None)
+    is_mapped = not (totals and totals.active)
+    if not is_mapped:
+        folder.unused |= {own.title: "only a run with a raster of population uses other rasters" for own in rasters}
+        levels = levels[: 1 + max(levels.index(own.match.level) for own in (*counted, *people))]
     top = [
         Setting("output", f"runs/{new_name(os.path.basename(folder.root), [])}"),
-        _years(used, surveys, rasters),
+        about_years,
         Setting("members", 100, "the draws that carry the uncertainty"),
     ]
     blocks = [
         Block("", top, _PREFACE),
-        *raster_blocks(rasters, folder),
-        *level_blocks(levels, used[0].match.level if used and not used[0].sheet.outlines else None, folder),
+        *(raster_blocks(rasters, folder) if is_mapped else []),
+        *filter(None, [totals]),
+        *level_blocks(levels, counted[0].match.level if counted and not counted[0].sheet.outlines else None, folder),
+        *(block for extract in extracts for block in routine_blocks(extract, folder)),
         *counts,
-        *survey_blocks(surveys, bool(used), folder),
+        *survey_blocks(surveys, bool(counted), years[-1], folder),
     ]
-    if used:
+    if counted and is_mapped:
         remark = "To make the map add up to one level's cases:"
         blocks.append(Block("[rake]", [Setting("level", levels[0].name)], remark, active=False))
-    elif not surveys:
+    elif not (counted or surveys):
         blocks.append(_no_cases(levels))
     return blocks + _unused(folder)
 
 
-def _choose_levels(levels: list[Level], tables: list[Cases], surveys: list[Surveys], folder: Folder) -> list[Level]:
+def _with_units(sheets: list[Sheet], levels: list[Level], folder: Folder) -> dict[Sheet, list[Match]]:
+    found = {}
+    for sheet in sheets:
+        with folder.trying(sheet.title):
+            if not (matches := unit_matches(sheet, levels)):
+                raise InputError("no column names the units of any boundaries")
+            found[sheet] = matches
+    return found
+
+
+def _choose_levels(
+    levels: list[Level], tables: Sequence[Figures], surveys: list[Surveys], folder: Folder
+) -> list[Level]:
     """Around the level of the cases; else the finest that holds the surveys."""
     if tables:
         match = tables[0].match
         match.level.ids.sort(key=lambda column: column != match.level_column)
         features = [own.features for own in tables if own.match.level is match.level]
-        chosen = hierarchy(levels, match.level, np.concatenate(features), folder)
-        for own in tables:  # a level has one id, by which the other tables must match too
-            own.matches = [each for each in own.matches if _fits(each, chosen)]
-        return chosen
+        return hierarchy(levels, match.level, np.concatenate(features), folder)
     if not levels:
         return []
     points = np.concatenate([np.empty(0, object), *(own.points for own in surveys)])
@@ -72,6 +120,25 @@ def _choose_levels(levels: list[Level], tables: list[Cases], surveys: list[Surve
     units = anchor.outlines.table[countries_of(anchor, levels).ids[0]].iloc[held]
     # A few surveys fall just across a border.
     return hierarchy(levels, anchor, held[units.map(units.value_counts()).to_numpy() >= 0.02 * len(held)], folder)
+
+
+def _fitting(tables: list[_F], levels: list[Level], folder: Folder) -> list[_F]:
+    """A level has one id, by which every table must match."""
+    for own in tables:
+        own.matches = [each for each in own.matches if _fits(each, levels)]
+        if not own.matches and not own.sheet.outlines:
+            folder.unused[own.sheet.title] = "it names its units by boundaries or ids that are not used"
+    return [own for own in tables if own.matches]
+
+
+def _name_levels(tables: list[Figures], levels: list[Level]) -> None:
+    """By the first table's columns of units and of their parents."""
+    for own in tables[:1]:
+        named = [(own.match.level, own.match.column)] + [(above, own.parent) for above in own.match.level.above[-1:]]
+        for level, column in named:
+            if column:
+                name_after(level, [column], levels)
+                name_after(level, pd.unique(own.sheet.table.text(column)).tolist(), levels)
 
 
 def _fits(match: Match, levels: list[Level]) -> bool:
@@ -86,19 +153,19 @@ def _area(levels: list[Level]) -> np.ndarray:
     return shapes
 
 
-def _years(cases: list[Cases], surveys: list[Surveys], rasters: list[Found]) -> Setting:
-    if years := [year for own in cases for year in own.years]:
-        return Setting("years", year_ranges(years), "those of the cases")
-    if surveys and not cases:
-        years = [int(year) for own in surveys for year in own.rows["year"]]
-        return Setting("years", year_ranges(range(min(years), max(years) + 1)), "those of the surveys")
-    if cases and (year := year_in_cells(cases[0])):
-        return Setting(
-            "years", str(year), doubt="The cases have no column of years, but their table mentions this one."
-        )
-    if year := population_year(rasters):
-        return Setting("years", str(year), doubt="No cases name a year. This is the population raster's.")
-    return Setting("years", str(datetime.date.today().year - 1), doubt="No file names a year. Give that of the cases.")
+def _years(cases: list[Figures], surveys: list[Surveys], rasters: list[Found]) -> tuple[list[int], Setting]:
+    if years := sorted({year for own in cases for year in own.years}):
+        return years, Setting("years", year_ranges(years), "those of the cases")
+    if not cases and (held := [year for own in surveys for year in own.years]):
+        years = list(range(min(held), max(held) + 1))
+        return years, Setting("years", year_ranges(years), "those of the surveys")
+    if cases and (year := year_in_cells(cases[0].sheet)):
+        doubt = "The cases have no column of years, but their table mentions this one."
+    elif year := population_year(rasters):
+        doubt = "No cases name a year. This is the population raster's."
+    else:
+        year, doubt = datetime.date.today().year - 1, "No file names a year. Give that of the cases."
+    return [year], Setting("years", str(year), doubt=doubt)
 
 
 def _no_cases(levels: list[Level]) -> Block:

@@ -28,6 +28,7 @@ class Block:
     doubt: str = ""
     missing: str = ""  # what the user must add before the config can run
     active: bool = True
+    offer: str = ""  # why the user may want to switch it on
 
 
 def alternatives(values: Iterable[object]) -> str:
@@ -45,6 +46,7 @@ def questions(blocks: list[Block]) -> list[str]:
     for block in blocks:
         if block.missing:
             found.append(f"MISSING {block.header}: {block.missing}")
+        found += [f"CHECK # {block.header}: {block.offer}"] * bool(block.offer)
         if block.active:
             found += [f"CHECK {block.header}: {block.doubt}"] * bool(block.doubt)
             found += [
@@ -59,11 +61,11 @@ def _lines(block: Block) -> Iterator[str]:
     for line in block.remark.splitlines():
         yield from _comment(line)
     yield from _comment(block.missing, "MISSING: ")
-    yield from _comment(block.doubt * block.active, "CHECK: ")
+    yield from _comment(block.doubt if block.active else block.offer, "CHECK: ")
     if block.header:
         yield "# " * (not block.active) + block.header
     for setting in (own for own in block.settings if own.active or block.active):
-        yield from _comment(setting.doubt * block.active, "CHECK: ")
+        yield from _comment(setting.doubt * (block.active or bool(block.offer)), "CHECK: ")
         remark = f"  # {_plain(setting.remark)}" if setting.remark else ""
         yield "# " * (not (block.active and setting.active)) + _pair(setting) + remark
 

@@ -18,6 +18,7 @@ from mapcube.io.boundaries.formats import is_boundary_file
 from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.rasters.name_dates import DATE, date_in
 from mapcube.io.tables.formats import TABLE_SUFFIXES
+from mapcube.io.tables.reader import DRAFT_KEY
 from mapcube.runs.format import LATEST
 from mapcube.runtime.journal import STATUS
 from mapcube.starter.names import YEAR
@@ -102,7 +103,7 @@ class Folder:
 
 
 def _is_visible(name: str) -> bool:
-    return name.isprintable() and not name.startswith((".", "~$", "__"))
+    return name.isprintable() and not name.startswith((".", "~$", "__", DRAFT_KEY))
 
 
 def _is_input(folder: str, seen: set[str]) -> bool:

@@ -1,7 +1,8 @@
 """The admin levels that boundary files hold."""
 
 import os
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -30,7 +31,8 @@ ROW_NUMBERS = vocabulary("fid objectid oid index")
 _MEASURES = vocabulary("area length leng perimeter cases count rate inc type engtype class source level valid") | TIME
 _KINDS = vocabulary(
     "country pays pais region regiao province provincia state estado county district distrito department departement "
-    "departamento municipality municipio commune ward zone prefecture division township lga woreda catchment"
+    "departamento municipality municipio commune ward zone prefecture division township lga woreda catchment "
+    "chiefdom canton subcounty parish governorate"
 )
 _MOST_ID_COLUMNS = 6
 _MANY = 40
@@ -68,17 +70,40 @@ class Level:
     label: str | None
     name: str = ""
     where: dict[str, list[str]] = field(default_factory=dict)
+    above: list["Level"] = field(default_factory=list)  # the coarser levels of the config
     _indexes: dict[tuple[object, ...], UnitIndex] = field(default_factory=dict)
 
     def index(self, column: str, matching: UnitMatching) -> UnitIndex:
         if (key := (column, matching.match, matching.id_prefix)) not in self._indexes:
-            ids, names = self.units[column].tolist(), self.units[self.label or column].tolist()
-            self._indexes[key] = UnitIndex(ids, names, matching)
+            self._indexes[key] = self.new_index(column, matching)
         return self._indexes[key]
+
+    def new_index(self, column: str, matching: UnitMatching) -> UnitIndex:
+        ids, names = self.units[column].tolist(), self.units[self.label or column].tolist()
+        parents = [list[str]() for _ in ids]
+        for level in self.above if matching.match == "name" else []:
+            rows, theirs = self.units.index.to_numpy(), level.outlines
+            if theirs is not self.outlines:
+                rows = theirs.holder(self.outlines.points[rows])
+            for own, row, texts in zip(parents, rows, theirs.table[level.names].to_numpy()[rows], strict=True):
+                own += list(texts) * bool(row >= 0)
+        return UnitIndex(ids, names, matching, parents)
+
+    def settle(self, where: dict[str, list[str]], above: list["Level"]) -> None:
+        """Its part in use, and its place in the config."""
+        self.where, self.above, self._indexes = where, above, {}
+        self.__dict__.pop("units", None)
+
+    @property
+    def names(self) -> list[str]:
+        return [self.ids[0], self.label or self.ids[0]]
 
     @cached_property
     def units(self) -> pd.DataFrame:
-        return self.outlines.table.drop_duplicates(self.ids[0])
+        table = self.outlines.table
+        for column, values in self.where.items():
+            table = table[table[column].isin(values)]
+        return table.drop_duplicates(self.ids[0])
 
     def __len__(self) -> int:
         return len(self.units)
@@ -132,10 +157,22 @@ def _levels_of(outlines: Outlines) -> list[Level]:
     for columns in telling:
         finer = chain[-1][0]
         is_coarser = 1 < table[columns[0]].nunique() <= table[finer].nunique() / 2
-        is_admin = any(says(column, _IDS | _KINDS | _NAMES) for column in columns)
+        is_admin = any(says(_uncut(column), _IDS | _KINDS | _NAMES) for column in columns)
         if is_coarser and is_admin and _follows(table, columns[0], finer):
             chain.append(columns)
     return [Level(outlines, columns[:_MOST_ID_COLUMNS], _label(table, columns[0])) for columns in chain]
+
+
+def _uncut(column: str) -> str:
+    """A shapefile cuts a heading at ten letters, and words are run together: this adds what is meant.
+
+    >>> _uncut("FIRST_CHIE"), _uncut("FIRST_DNAM"), _uncut("CCODE")
+    ('FIRST_CHIE chiefdom', 'FIRST_DNAM name', 'CCODE code')
+    """
+    last = words(column)[-1] if len(column) == 10 and words(column) else ""
+    whole = [kind for kind in sorted(_KINDS) if len(last) > 3 and kind.startswith(last)]
+    whole += [word for word in ("name", "code") if re.search(f"{word[:3]}e?$", column, re.IGNORECASE)]
+    return " ".join([column, *whole[:1]])
 
 
 def _could_identify(table: pd.DataFrame, column: str) -> bool:
@@ -144,13 +181,19 @@ def _could_identify(table: pd.DataFrame, column: str) -> bool:
         return False
     if not values.str.fullmatch(r"-?\d+(\.\d+)?(e[-+]?\d+)?").all():
         return True
-    is_named = says(column, _IDS | _KINDS | ROW_NUMBERS)
+    is_named = says(_uncut(column), _IDS | _KINDS | ROW_NUMBERS)
     return values.str.fullmatch(r"-?\d+").all() and (is_named or (values.is_unique and values.str.len().nunique() == 1))
 
 
 def _id_rank(table: pd.DataFrame, column: str) -> tuple[bool, ...]:
     has_digits, is_iso3 = table[column].str.contains(r"\d").all(), table[column].str.fullmatch("[A-Z]{3}").all()
-    return says(column, ROW_NUMBERS), says(column, _NAMES), not says(column, _IDS), not is_iso3, not has_digits
+    return (
+        says(column, ROW_NUMBERS),
+        says(_uncut(column), _NAMES),
+        not says(_uncut(column), _IDS),
+        not is_iso3,
+        not has_digits,
+    )
 
 
 def _follows(table: pd.DataFrame, column: str, finer: str) -> bool:
@@ -166,7 +209,7 @@ def _label(table: pd.DataFrame, id: str) -> str | None:
         if column != id
         and table[column].nunique() >= least
         and table[column].str.contains(r"^\D{3}").mean() > 0.8
-        and (says(column, _NAMES | _KINDS) or not says(column, _IDS | _MEASURES))
+        and (says(_uncut(column), _NAMES | _KINDS) or not says(column, _IDS | _MEASURES))
         and _follows(table, column, id)
     ]
     return min(fitting, key=lambda column: (not says(column, _NAMES), says(column, _IDS), len(column)), default=None)
@@ -190,10 +233,35 @@ def hierarchy(levels: list[Level], anchor: Level, places: np.ndarray, folder: Fo
             )
             folder.unused[level.outlines.title] = cause
     chosen.sort(key=len)
-    for level in chosen:
-        taken = [*RESERVED_TABLES, *TABLE_PREFIXES, *(other.name for other in chosen)]
-        level.name, level.where = new_name(_kind(level, levels), taken), where
+    for depth, level in enumerate(chosen):
+        _name(level, _kind(level, levels), chosen)
+        level.settle(where, chosen[:depth])
     return chosen
+
+
+def _name(level: Level, kind: str, levels: list[Level]) -> None:
+    level.name = new_name(kind, [*RESERVED_TABLES, *TABLE_PREFIXES, *(own.name for own in levels if own is not level)])
+
+
+def name_after(level: Level, texts: Sequence[str], levels: list[Level]) -> None:
+    """A level of no known kind takes the one that most of a table's texts give it, as "Bo District" does."""
+    said = Counter(word for text in texts for word in words(text) if word in _KINDS).most_common(1)
+    if level.name not in _KINDS and said and 2 * said[0][1] > len(texts):
+        _name(level, said[0][0], levels)
+
+
+def part_with_reports(levels: list[Level], level: Level, places: np.ndarray) -> list[Level]:
+    """Only the parents of the `places`, if those are a few of them. Coarser levels would be left in pieces."""
+    if not level.above or level.where or any(own.outlines is not level.outlines for own in levels):
+        return levels
+    parent = level.above[-1]
+    ids = sorted(set(level.outlines.table[parent.ids[0]].iloc[places]))
+    if not ids or 2 * len(ids) > len(parent):
+        return levels
+    levels = levels[levels.index(parent) :]
+    for depth, own in enumerate(levels):
+        own.settle({parent.ids[0]: ids}, levels[:depth])
+    return levels
 
 
 def countries_of(anchor: Level, levels: list[Level]) -> Level:
@@ -225,7 +293,7 @@ def _kind(level: Level, levels: Sequence[Level]) -> str:
     ]
     is_finest = level is next(other for other in levels if other.outlines is level.outlines)
     file = [level.outlines.layer or "", stem(level.outlines.path), os.path.dirname(level.outlines.path)] * is_finest
-    for word in (word for text in (*types, *columns, *file) for word in words(text)):
+    for word in (word for text in (*types, *map(_uncut, columns), *file) for word in words(text)):
         singulars = (word, word.removesuffix("s"), word.removesuffix("ies") + "y")
         if kind := next((singular for singular in singulars if singular in _KINDS), None):
             return kind
@@ -242,7 +310,9 @@ def level_blocks(levels: list[Level], matched: Level | None, folder: Folder) -> 
     blocks = []
     for above, level in zip([None, *levels], levels, strict=False):
         outlines, id = level.outlines, level.ids[0]
-        is_sure = level is matched or says(id, _IDS | _KINDS)
+        is_sure = (
+            level is matched or says(_uncut(id), _IDS | _KINDS) or (level.name in _KINDS and level is not levels[-1])
+        )
         doubt = "" if is_sure else f"This column tells the units apart, but may be no id.{alternatives(level.ids[1:])}"
         settings = [Setting("name", level.name), Setting("path", folder.written(outlines.path))]
         settings += [Setting("layer", outlines.layer)] * bool(outlines.layer)
@@ -251,7 +321,7 @@ def level_blocks(levels: list[Level], matched: Level | None, folder: Folder) -> 
                 Setting("crs", "EPSG:32738", doubt="Its projection is not declared. Give it.", active=False)
             )
         examples = ", ".join(level.units[id][:2])
-        settings.append(Setting("id", id, f"{counted(len(level), 'unit')} in the file, such as {examples}", doubt))
+        settings.append(Setting("id", id, f"{counted(len(level), 'unit')}, such as {examples}", doubt))
         settings += [Setting("label", level.label)] * bool(level.label)
         if above and above.outlines is outlines and _nests(level, above):
             settings.append(Setting("parent", above.ids[0]))
@@ -267,4 +337,4 @@ def level_blocks(levels: list[Level], matched: Level | None, folder: Folder) -> 
 
 
 def _nests(level: Level, above: Level) -> bool:
-    return len(level.outlines.table[[level.ids[0], above.ids[0]]].drop_duplicates()) == len(level)
+    return not level.outlines.table[[level.ids[0], above.ids[0]]].drop_duplicates()[level.ids[0]].duplicated().any()

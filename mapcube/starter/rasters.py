@@ -1,5 +1,6 @@
 """Which raster holds the people, which the limits of transmission, and which are covariates."""
 
+import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -30,6 +31,7 @@ _LEAST_COVERED = 0.9  # of the units
 _FEWEST_PER_KM2 = 0.5  # fewer people than this, on average, are a density that was read as a count
 _MOST_PIXELS = 4_000_000  # of a first map
 _MOST_BANDS = 12
+_MOST_SUMMED, _STRIP = 100_000_000, 256  # pixels, and rows
 _PATCH, _PATCHES = 400, 5  # a large raster is sampled in so many windows a side
 
 
@@ -83,6 +85,17 @@ class Found:
     @property
     def values(self) -> np.ndarray:
         return self.sample[np.isfinite(self.sample)]
+
+    def total(self) -> float:
+        """Of the box around the units. People crowd into few cells, so only a vast box is sampled, in strips."""
+        step, total = math.ceil(self.pixels / _MOST_SUMMED), 0.0
+        for file in self.files:
+            rows, columns = self.box(file.grid)
+            starts = rows[::_STRIP] if columns else []
+            for start in starts[::step]:
+                strip = slice(start, min(start + _STRIP, rows.stop)), slice(columns.start, columns.stop)
+                total += step * float(np.nansum(file.read([len(file.bands) - 1], *strip, None)[0], dtype=float))
+        return total
 
     @property
     def pixels(self) -> int:
@@ -143,6 +156,11 @@ def _as_tiles(parts: list[Found], among: list[str]) -> list[Found]:
     return parts
 
 
+def has_people(rasters: list[Found]) -> bool:
+    """Whether one is named for population."""
+    return any(names_people(own.title) for own in _people(rasters))
+
+
 def raster_blocks(rasters: list[Found], folder: Folder) -> list[Block]:
     people = _people(rasters)
     limits = [own for own in rasters if own not in people and own.is_one_quantity and says(own.name, _LIMITS)]
@@ -174,7 +192,7 @@ def _people(rasters: list[Found]) -> list[Found]:
 
 def _population(people: list[Found], folder: Folder) -> list[Block]:
     if not people:
-        missing = "No raster of population was found. Add one, such as WorldPop's or GPW's."
+        missing = "No raster of population was found. Add one, such as WorldPop's, or a table of people by unit."
         return [Block("[population]", [Setting("path", "population.tif")], missing=missing, active=False)]
     best, *others = people
     doubts = [
@@ -198,9 +216,9 @@ def _units(people: Found) -> Setting:
         return Setting("units", "density" if factor else "count", "as the file says")
     rows, columns = people.box(people.grid)
     km2 = float(people.grid.window(rows[len(rows) // 2], columns[len(columns) // 2], 1, 1).cell_area_km2()[0, 0])
-    total = float(people.values.sum(dtype=float)) * people.pixels / len(people.sample)
     if says(people.title, _DENSITY) != says(people.title, _COUNT):
         return Setting("units", "density" if says(people.title, _DENSITY) else "count", "as its name says")
+    total = people.total()
     counts, densities = (f"{float(f'{own:.2g}'):,.0f}" for own in (total, total * km2))
     doubt = f'The box around the units holds about {counts} people as "count", and {densities} as "density" per km².'
     is_density = km2 > 1 and people.values.mean() / km2 < _FEWEST_PER_KM2

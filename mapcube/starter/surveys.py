@@ -11,16 +11,26 @@ from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.surveys import USUAL_NAMES, read_surveys
 from mapcube.io.tables.spelling import column_key
 from mapcube.starter.draft import Block, Setting
+from mapcube.starter.extracts import facility_columns
+from mapcube.starter.figures import UNDATED
 from mapcube.starter.folder import Folder
-from mapcube.starter.names import TIME, says, vocabulary
+from mapcube.starter.headings import LOWER, POSITIVE, TESTED, UPPER
+from mapcube.starter.names import TIME, only_year, says, vocabulary, words
 from mapcube.starter.tables import Sheet
 
+_PREVALENCE = vocabulary("pr pfpr prev prevalence prevalencia")
+_AGE = vocabulary("age ages idade edad")
+_DERIVED = _PREVALENCE | vocabulary("rate pct percent taux vivax pv neg negative")
+# A heading fits a role if it has a word of each set but the last, and none of that.
 _ROLES = {
-    "longitude": vocabulary("longitude lon long lng x"),
-    "latitude": vocabulary("latitude lat y"),
-    "year": TIME,
-    "examined": vocabulary("examined tested examines testes examinados sampled"),
-    "positive": vocabulary("positive positives pos positifs positivos"),
+    "longitude": (vocabulary("longitude longitud lon long lng longnum x"), frozenset[str]()),
+    "latitude": (vocabulary("latitude latitud lat latnum y"), frozenset[str]()),
+    "examined": (TESTED | vocabulary("n sampled sample screened nexamined ntested"), POSITIVE | _DERIVED | _AGE),
+    "positive": (POSITIVE | vocabulary("npos infected"), _DERIVED),
+    "prevalence": (_PREVALENCE, LOWER | UPPER),
+    "year": (TIME, _AGE | {"end"}),
+    "lower_age": (_AGE, LOWER | {"from", "minimum"}, frozenset[str]()),
+    "upper_age": (_AGE, UPPER | {"to", "maximum"}, frozenset[str]()),
 }
 
 
@@ -29,6 +39,12 @@ class Surveys:
     sheet: Sheet
     columns: dict[str, str]  # the roles that the reader would not find by itself
     rows: pd.DataFrame
+    is_dated: bool  # by a column
+
+    @property
+    def years(self) -> list[int]:
+        named = only_year([self.sheet.title])
+        return self.rows["year"].tolist() if self.is_dated else [named] if named else []
 
     @property
     def points(self) -> np.ndarray:
@@ -36,7 +52,8 @@ class Surveys:
 
 
 def looks_like_surveys(sheet: Sheet) -> bool:
-    return not sheet.outlines and _columns(sheet) is not None
+    """Facilities may have places, tests and positives too, but those they test are no sample of the people."""
+    return not sheet.outlines and _columns(sheet) is not None and not facility_columns(sheet)
 
 
 def find_surveys(sheets: list[Sheet], folder: Folder) -> list[Surveys]:
@@ -46,22 +63,28 @@ def find_surveys(sheets: list[Sheet], folder: Folder) -> list[Surveys]:
         with folder.trying(sheet.title):
             source = TableSource(folder.full(sheet.path.replace("{year}", "*")), sheet.sheet)
             columns = _columns(sheet) or {}
-            found.append(Surveys(sheet, columns, read_surveys(source, "falciparum", [], columns)))
+            is_dated = "year" in columns or any(map(sheet.table.has, USUAL_NAMES["year"]))
+            rows = read_surveys(source, "falciparum", [], columns, year=None if is_dated else UNDATED)
+            found.append(Surveys(sheet, columns, rows, is_dated))
     return found
 
 
 def _columns(sheet: Sheet) -> dict[str, str] | None:
     keys, found = set(map(column_key, sheet.columns)), {}
-    for role, marks in _ROLES.items():
-        usual = USUAL_NAMES[role] + USUAL_NAMES["prevalence"] * (role == "positive")
-        if keys.isdisjoint(map(column_key, usual)):
-            if not (named := [column for column in sheet.columns if says(column, marks)]):
-                return None
-            found[role] = named[0]
-    return found
+    usual = {role for role in _ROLES if not keys.isdisjoint(map(column_key, USUAL_NAMES[role]))}
+    for role, (*marks, barred) in _ROLES.items():
+        named = [own for own in sheet.columns if all(says(own, each) for each in marks) and not says(own, barred)]
+        if named and role not in usual:
+            found[role] = min(named, key=lambda own: (says(own, ("n", "x", "y")) and len(words(own)) > 1, len(own)))
+    held = usual | set(found)
+    if "positive" in held:
+        found.pop("prevalence", None)
+    if not {"lower_age", "upper_age"} <= held:
+        found = {role: own for role, own in found.items() if not role.endswith("_age")}
+    return found if {"longitude", "latitude", "examined"} <= held and held & {"positive", "prevalence"} else None
 
 
-def survey_blocks(found: list[Surveys], beside_cases: bool, folder: Folder) -> list[Block]:
+def survey_blocks(found: list[Surveys], beside_cases: bool, last_year: int, folder: Folder) -> list[Block]:
     blocks = []
     for own in found:
         sheet = own.sheet
@@ -70,6 +93,9 @@ def survey_blocks(found: list[Surveys], beside_cases: bool, folder: Folder) -> l
         settings += [Setting("sheet", sheet.sheet)] * bool(sheet.sheet)
         doubt = "The table does not name its species." * (not sheet.table.has("species"))
         settings.append(Setting("species", "falciparum", doubt=doubt))
+        if not own.is_dated:
+            doubt = "The table names no year. Give that of the surveys." * (not own.years)
+            settings.append(Setting("year", (own.years or [last_year])[0], "from a name" * bool(own.years), doubt))
         if own.columns:
             settings.append(Setting("columns", own.columns, doubt="These are guessed from the columns' names."))
         remark = "Parasite-rate surveys. Beside counts, they need a [prevalence] section that says how to use them."

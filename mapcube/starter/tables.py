@@ -1,9 +1,8 @@
-"""The tables of a folder, and which of their columns name units, years and cases."""
+"""The tables of a folder, and which of their columns hold units, years and numbers."""
 
-import re
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -17,18 +16,13 @@ from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.periods import month_number, parse_periods
 from mapcube.io.tables.spelling import cell_text, column_key
 from mapcube.starter.folder import Folder, series
+from mapcube.starter.headings import meaning
 from mapcube.starter.levels import ROW_NUMBERS, Level, Outlines
-from mapcube.starter.names import PARTS_OF_YEAR, TIME, YEAR, names_people, says, vocabulary, words
+from mapcube.starter.names import PARTS_OF_YEAR, TIME, YEAR, says, vocabulary
 
-CASES = vocabulary("cases case cas casos confirmed confirmes confirmados malaria palu paludisme paludismo")
-_PERHAPS_CASES = vocabulary("count positive positives positifs positivos pos vivax falciparum pv pf")
-_MAY_BE_CASES = vocabulary("total inc value number suspected presumed reported")
-LOWER, UPPER = vocabulary("lower low lo min lb lci"), vocabulary("upper high hi max ub uci")
-_NO_CASES = vocabulary(
-    "rate rates taux taxa tasa perc percent pct share ratio per api incidence prevalence pr positivity completeness "
-    "death deaths deces obitos tested tests examined slides area length leng lat latitude lon long longitude weight "
-    "id iso code cod fid objectid age sd level cluster rain rainfall temperature"
-)
+MAY_BE_CASES = vocabulary("total inc value number count reported")
+_MEASURED = vocabulary("altitude elevation lat latitude lon longitude rain rainfall temperature age column")
+_COUNTRY = vocabulary("country pays pais iso m49")
 _SAMPLE = 300  # distinct values of a column
 
 
@@ -41,6 +35,7 @@ class Sheet:
     table: Table  # of the last file
     files: list[str]
     outlines: Outlines | None = None
+    _distinct: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def title(self) -> str:
@@ -48,8 +43,10 @@ class Sheet:
 
     def distinct(self, column: str) -> np.ndarray:
         """The first row of each of the column's values."""
-        texts = pd.Series(self.table.text(column))
-        return np.flatnonzero(~texts.duplicated() & (texts != ""))
+        if column not in self._distinct:
+            texts = pd.Series(self.table.text(column), dtype=object)
+            self._distinct[column] = np.flatnonzero(~texts.duplicated() & (texts != ""))
+        return self._distinct[column]
 
     def sample(self, column: str) -> Table:
         rows = self.distinct(column)
@@ -84,13 +81,19 @@ def find_sheets(folder: Folder, levels: list[Level]) -> list[Sheet]:
             names = sheet_names(folder.full(paths[-1]))
             for name in names if len(names) > 1 else [None]:
                 with folder.trying(f"{pattern} ({name})" if name else pattern):
-                    found.append(Sheet(pattern, name, read_table(TableSource(folder.full(paths[-1]), name), []), paths))
+                    table = read_table(TableSource(folder.full(paths[-1]), name), [], needed=_main_columns)
+                    found.append(Sheet(pattern, name, table, paths))
     for own in dict.fromkeys(level.outlines for level in levels):
         with folder.trying(own.title):
             found.append(
                 Sheet(own.path, own.layer, read_table(TableSource(folder.full(own.path), own.layer), []), [], own)
             )
     return found
+
+
+def _main_columns(headings: Sequence[str]) -> list[str]:
+    """Of a table that is too large to hold: no parts of counts, but for the main ones of confirmed cases."""
+    return [name for name in headings if meaning(name).depth <= (meaning(name).kind == "confirmed")]
 
 
 def unit_matches(sheet: Sheet, levels: list[Level]) -> list[Match]:
@@ -123,8 +126,13 @@ def _rank(match: Match) -> tuple[float, ...]:
 
 def _is_quantity(column: str, sample: Table) -> bool:
     """Small counts would pass for ids that are numbered from 1."""
-    is_named = says(column, CASES | _PERHAPS_CASES | _MAY_BE_CASES) or bool(YEAR.search(column))
+    is_named = _is_count(column) or says(column, _MEASURED) or bool(YEAR.search(column))
     return is_named and _is_numeric(sample, column)
+
+
+def _is_count(column: str) -> bool:
+    kind = meaning(column).kind
+    return kind != "other" and (bool(kind) or says(column, MAY_BE_CASES))
 
 
 def _ways_to_match(level: Level, name: str, texts: np.ndarray) -> Iterator[tuple[str, UnitMatching]]:
@@ -135,7 +143,7 @@ def _ways_to_match(level: Level, name: str, texts: np.ndarray) -> Iterator[tuple
             continue  # any small numbers would match
         if column != level.label:
             yield column, UnitMatching()
-        if ids.str.fullmatch("[A-Z]{3}").mean() > 0.9:
+        if ids.str.fullmatch("[A-Z]{3}").mean() > 0.9 and (not lengths or says(name, _COUNTRY)):
             yield column, UnitMatching("country")
         if len(lengths) == 1 and len(own := set(ids.str.len())) == 1 and ids.str.isdecimal().all():
             prefix = min(*lengths, *own)
@@ -155,7 +163,7 @@ def year_columns(sheet: Sheet, besides: str) -> dict[str, list[int]]:
         texts = set(map(cell_text, cells[:_SAMPLE])) - {""}
         # Five digits are more often people than Excel's days, and a few counts may lie near 2000.
         is_named = says(column, TIME | PARTS_OF_YEAR)
-        if column == besides or not (is_named or (_count_rank(column) < 2 and all(map(YEAR.search, texts)))):
+        if column == besides or not (is_named or (not _is_count(column) and texts and all(map(YEAR.search, texts)))):
             continue
         years = parse_periods(cells[cells != ""], order_matters=False)[0].year
         if len(years) and (years > 0).mean() >= 0.9:
@@ -163,21 +171,13 @@ def year_columns(sheet: Sheet, besides: str) -> dict[str, list[int]]:
     return found
 
 
-def count_columns(sheet: Sheet, besides: list[str]) -> dict[str, int]:
-    """What `count` could be, the likeliest first, each with its rank: 4 for a name that says so, down to 1."""
-    table, found = sheet.table, {}
+def number_columns(sheet: Sheet, match: Match) -> list[str]:
+    """Those that may hold counts. The columns of one count in several periods stand as one, like "cases_{year}"."""
     spread = years_in_headings(sheet)
-    for template, columns in spread.items():
-        if _is_numeric(table, next(iter(columns))):
-            found[template] = _count_rank(template) if template else 4 if says(sheet.title, CASES) else 1
-    taken = {column for columns in spread.values() for column in columns}
-    for column in sheet.columns:
-        if column not in (*besides, *taken) and _is_numeric(sheet.sample(column), column):
-            found[column] = min(_count_rank(column), 1 if spread and column_key(column) == "total" else 4)
-    if names_people(sheet.title.rpartition("/")[2]) and not says(sheet.title, CASES):
-        found = {name: rank for name, rank in found.items() if rank > 3}
-    ranked = sorted(found, key=lambda name: (-found[name], name not in spread))
-    return {name: found[name] for name in ranked if found[name]}
+    ids = match.level.ids if sheet.outlines else []
+    taken = {match.column, *ids, *year_columns(sheet, match.column), *(own for each in spread.values() for own in each)}
+    found = [template for template, columns in spread.items() if _is_numeric(sheet.table, next(iter(columns)))]
+    return found + [own for own in sheet.columns if own not in taken and _is_numeric(sheet.sample(own), own)]
 
 
 def years_in_headings(sheet: Sheet) -> dict[str, dict[str, int]]:
@@ -195,14 +195,6 @@ def years_in_headings(sheet: Sheet) -> dict[str, dict[str, int]]:
             found[template.replace("{year}", "") and template] = columns
     months = dict.fromkeys(filter(month_number, sheet.columns), 0)
     return ({"": months} if len(months) > 2 else {}) | found
-
-
-def _count_rank(name: str) -> int:
-    plain = re.sub(r"\{year\}", "", name)
-    if says(plain, _NO_CASES | LOWER | UPPER | TIME | PARTS_OF_YEAR) or names_people(plain) or "%" in plain:
-        return 0
-    ranks = ((4, CASES), (3, _PERHAPS_CASES), (2, _MAY_BE_CASES))
-    return next((rank for rank, own in ranks if own.intersection(words(plain))), 1)
 
 
 def _is_numeric(table: Table, column: str) -> bool:

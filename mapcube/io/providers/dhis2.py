@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.io.tables import Table, TableSource, read_tables, tidy
 from mapcube.io.tables.cells import is_number
 from mapcube.io.tables.figures.entries import Entries, Rules, Wanted, entries_of
@@ -18,9 +18,9 @@ from mapcube.io.tables.figures.time_layout import period_columns
 from mapcube.io.tables.figures.values import Columns, Value
 from mapcube.io.tables.header import Heading
 from mapcube.io.tables.ids import UnitIndex
-from mapcube.io.tables.kinds.reports import publication_date, refuse_unknown
+from mapcube.io.tables.kinds.reports import publication_date
 from mapcube.io.tables.rows import fill_blocks, keep_where, without_remarks
-from mapcube.io.tables.spelling import column_key, nearest
+from mapcube.io.tables.spelling import column_key, nearest, of_each
 from mapcube.surveillance_columns import COUNTS
 from mapcube.unit_frames import KEYS
 
@@ -101,6 +101,12 @@ def read_dhis2_facilities(
     ).reset_index()
 
 
+def elements_of(table: Table) -> list[str]:
+    """The data elements of a download that has a row for each; none for any other table."""
+    column = tidy.find_column(table, _ELEMENT)
+    return list(filter(None, pd.unique(table.text(column)))) if column and table.has(_VALUE) else []
+
+
 def dhis2_reports(
     entries: Entries,
     notes: Notes,
@@ -115,7 +121,7 @@ def dhis2_reports(
 
     DHIS2 leaves zeros out, so `absent` says what a missing period means in a unit that reported that year.
     """
-    refuse_unknown(list(elements.values()), COUNTS, f"{name}: elements")
+    tidy.refuse_unknown(elements.values(), COUNTS, f"{name}: elements")
     if absent not in ("unknown", "zero"):
         raise InputError(f'{name}: absent = {absent!r} is not known; use "unknown" or "zero"')
     if unread := sorted(set(elements) - set(entries.frame["element"].unique())):
@@ -125,7 +131,8 @@ def dhis2_reports(
     sums = yearly["count"]
     collected = sums.notna().groupby("year").transform("any")
     if gaps := int((lacking := collected & yearly["listed"].isna()).sum().sum()):
-        notes.append(f"{name}: has no row for {counted(gaps, 'yearly sum')}, {absence(rules)}.")
+        text = f"{name}: has no row for {counted(gaps, 'yearly sum')}, {absence(rules)}."
+        notes.append(Note(text, share=gaps / collected.sum().sum(), of="its sums"))
     sums = sums.mask(lacking & (absent == "zero"), 0)[collected.any(axis=1)]
     columns = {
         column: sums[[each for each in elements if elements[each] == column]].sum(axis=1, skipna=False)
@@ -178,7 +185,7 @@ def _wanted_rows(table: Table, element: str, wanted: Mapping[str, str]) -> Table
     other = ~pd.Index(_keys(table, element)).isin(wanted)
     if other.any():
         shown = listing(map(repr, pd.unique(names[other])))
-        table.note(f"left out {counted(int(other.sum()), 'row')} of other elements: {shown}.")
+        table.note(routine(f"left out {counted(int(other.sum()), 'row')} of other elements: {shown}."))
     table = table.select(~other)
     if table.has("Denominator"):
         rate = ~np.isin(np.nan_to_num(table.numbers("Denominator")), (0, 1))
@@ -218,8 +225,7 @@ def _value_columns(
 
 
 def _keys(table: Table, column: str) -> np.ndarray:
-    codes, distinct = pd.factorize(table.text(column))
-    return np.array([column_key(text) for text in distinct], dtype=object)[codes]
+    return of_each(table.text(column), column_key)
 
 
 def _refuse_unseen(long: list[Table], tables: list[Table], elements: Collection[str], path: str) -> None:

@@ -1,17 +1,11 @@
 """Exports of WHO's Global Health Observatory."""
 
-import json
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes
-from mapcube.io.files import expand, read_bytes
-from mapcube.io.limits import check_file_size
+from mapcube.errors import Notes
 from mapcube.io.tables import Table, TableSource, read_tables, tidy
 from mapcube.io.tables.countries import Countries, note_set_aside
-from mapcube.io.tables.header import Heading
 from mapcube.io.tables.rows import without_remarks
 from mapcube.io.tables.spelling import column_key
 
@@ -27,44 +21,10 @@ _DATE = ("Date", "DateModified")
 
 def read_gho(source: TableSource, notes: Notes, *, countries: Countries | None = None) -> pd.DataFrame:
     """unit_id (ISO3), year, indicator (GHO's code), value, lower, upper and published, for countries."""
-    paths = expand(source.path)
-    replies = [path for path in paths if _is_json(path)]
-    others = [replace(source, path=path) for path in paths if path not in replies] if replies else [source]
-    tables = [_json_table(path, notes) for path in replies]
-    tables += [table for own in others for table in read_tables(own, notes, ["IndicatorCode"])]
+    tables = read_tables(source, notes, ["IndicatorCode"])
     frames = [_values(table, countries or Countries()) for table in tables]
     remedy = "keep one export of it, and only its rows for all ages and both sexes"
     return tidy.combine(frames, ["unit_id", "year", "indicator"], source.path, remedy)
-
-
-def _is_json(path: str) -> bool:
-    """By its content, as a saved reply often has no suffix."""
-    check_file_size(path)
-    return read_bytes(path)[:200].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith((b"{", b"["))
-
-
-def _json_table(path: str, notes: Notes) -> Table:
-    """A reply of the OData service, or just its list of records. A row is a record, counted from 1."""
-    try:
-        reply = json.loads(read_bytes(path))
-    except ValueError as error:
-        raise InputError(f"{path}: is not valid JSON ({error}); download it again") from None
-    records = reply.get("value") if isinstance(reply, dict) else reply
-    if not records or not isinstance(records, list) or not all(isinstance(own, dict) for own in records):
-        raise InputError(
-            f'{path}: has no records under "value"; give an indicator from GHO\'s OData service, or its CSV'
-        )
-    if "@odata.nextLink" in reply:
-        text = f"{path}: is one page of a longer reply."
-        notes.append(Note(text, remedy="Download every page, and match them all with * in `path`."))
-    names = list(dict.fromkeys(name for own in records for name in own))
-    cells = np.array([[_cell(own.get(name)) for name in names] for own in records], dtype=object)
-    files, rows = np.full(len(records), path, dtype=object), np.arange(len(records)) + 1
-    return Table(path, [Heading(name) for name in names], cells, files, rows, notes, decimal=".")
-
-
-def _cell(value: object) -> str | float:
-    return value if isinstance(value, float) else "" if value is None else str(value)
 
 
 def _values(table: Table, countries: Countries) -> pd.DataFrame:

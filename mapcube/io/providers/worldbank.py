@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted
+from mapcube.errors import InputError, Notes, counted, routine
 from mapcube.io.tables import Table, TableSource, read_tables, tidy
 from mapcube.io.tables.countries import Countries, note_set_aside
 
@@ -28,7 +28,7 @@ def _values(table: Table, countries: Countries) -> pd.DataFrame:
     cells = table.cells[:, [table.position(column) for column in years]]
     remarks = (table.text(indicator) == "") & (cells == "").all(axis=1)
     if remarks.any():
-        table.note(f"skipped {counted(int(remarks.sum()), 'row')} with no indicator and no values.")
+        table.note(routine(f"skipped {counted(int(remarks.sum()), 'row')} with no indicator and no values."))
     table = table.select(~remarks)
     tidy.refuse_rows(table, indicator, table.text(indicator) == "", "names no indicator; fill it in")
     ids = _ids(table, countries)

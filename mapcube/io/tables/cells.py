@@ -27,6 +27,7 @@ _MISSING = {
     "...",
     "…",
 }
+NEGATIVE = "is negative; correct it, or leave it empty if unknown"
 UNCALCULATED = "=…"  # stands for a formula that has no result
 _MARKS = re.compile(rf"(?<=[\d)\]])(?:[ ,]?(?:[{re.escape(FOOTNOTE_MARKS)}]|\[[a-z]\]))+$")
 _FULL_WIDTH = str.maketrans("\uff0e\uff0c", ".,")

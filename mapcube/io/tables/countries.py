@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pycountry
 
-from mapcube.errors import InputError, counted, listing
+from mapcube.errors import InputError, counted, listing, routine
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import FOOTNOTE_MARKS, cell_text, nearest, without_accents
 
@@ -60,7 +60,7 @@ def split_footnotes(text: str) -> tuple[str, str]:
 def note_set_aside(table: Table, names: np.ndarray, aside: np.ndarray) -> None:
     if aside.any():
         rows = counted(int(aside.sum()), "row")
-        table.note(f"set aside {rows} of totals, regions or other areas: {listing(pd.unique(names[aside]))}.")
+        table.note(routine(f"set aside {rows} of totals, regions or other areas: {listing(pd.unique(names[aside]))}."))
 
 
 def _fault(text: str, found: Mapping[str, str | None]) -> str:

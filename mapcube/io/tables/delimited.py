@@ -5,14 +5,19 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
+from operator import itemgetter
 
-from mapcube.errors import InputError, Notes
-from mapcube.io.limits import check_cells
+from mapcube.errors import InputError, Notes, routine
+from mapcube.io import limits
+from mapcube.io.tables.cells import is_missing, is_number
 from mapcube.io.tables.header import SAMPLED_ROWS, find_header
 from mapcube.io.tables.layout import Grid
+
+# From the headings of a table that is too large to hold, the columns of numbers that must be read.
+Needed = Callable[[Sequence[str]], Collection[str]]
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -42,22 +47,56 @@ def decode(content: bytes, encoding: str | None, file: str, notes: Notes) -> str
             raise InputError(f"{file}: is not {known} text ({error}); set encoding, or save it as UTF-8") from None
         # Byte by byte, since rows pasted from a UTF-8 file keep their encoding.
         text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
-        notes.append(f"{file}: is not UTF-8, so it was read as Windows-1252; set encoding if names look wrong.")
+        notes.append(
+            routine(f"{file}: is not UTF-8, so it was read as Windows-1252; set encoding if names look wrong.")
+        )
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", " ")
     if _BINARY.search(text[:_SAMPLED_CHARACTERS]) or _MARKUP.match(text):
         raise InputError(f"{file}: is not a table; save it as CSV, xlsx or Parquet")
     return text
 
 
-def split_rows(text: str, separator: str | None, expect: Sequence[str], file: str) -> tuple[Grid, str]:
+def split_rows(
+    text: str, separator: str | None, header_row: int | None, expect: Sequence[str], file: str, needed: Needed | None
+) -> tuple[Grid, str]:
     """Every row, empty ones too, and the separator that split them."""
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
         text, separator = text[declared.end() :], separator or declared[1]
     separator = _SEPARATOR_NAMES.get(separator or "", separator) or _find_separator(text, expect)
     if len(separator) != 1 or separator in '"\r\n':
         raise InputError(f'{file}: separator = {separator!r} cannot be used; give one character, like ";"')
-    check_cells((separator != " ") * text.count(separator) + max(text.count("\n"), text.count("\r")), file)
-    return Grid(_reader(text, separator, strict=True), file), separator
+    rows, lines = _reader(text, separator, strict=True), max(text.count("\n"), text.count("\r"))
+    cells = (separator != " ") * text.count(separator) + lines
+    if needed and cells > limits.MOST_CELLS:
+        sample = _first_rows(text[:_SAMPLED_CHARACTERS], separator)
+        header = find_header(sample, expect, header_row)
+        if header and header.stop == header.start + 1 < len(sample):  # a heading over several columns would be cut
+            names = [heading.name for heading in header.headings]
+            kept = _kept_columns(sample[header.stop :], names, needed(names))
+            rows, cells = _narrowed(rows, kept), lines * len(kept)
+    limits.check_cells(cells, file)
+    return Grid(rows, file), separator
+
+
+def _kept_columns(sample: list[list[str]], names: list[str], needed: Collection[str]) -> list[int]:
+    """Words stay, as they may tell rows apart. So do the first and last columns, which show a row's length."""
+    width = max(len(names), Counter(map(len, sample)).most_common(1)[0][0])
+    worded = {k for row in sample for k, cell in enumerate(row[:width]) if not (is_missing(cell) or is_number(cell))}
+    return sorted({0, *range(len(names) - 1, width), *worded, *(k for k, name in enumerate(names) if name in needed)})
+
+
+def _narrowed(rows: Iterator[list[str]], kept: list[int]) -> Iterator[Sequence[str]]:
+    """A row that is too long or too short stays so."""
+    pick, width = itemgetter(*kept), kept[-1] + 1
+    for row in rows:
+        yield pick(row) if len(row) == width else [row[k] for k in kept if k < len(row)] + ["…"] * (len(row) > width)
+
+
+def _first_rows(sample: str, separator: str) -> list[list[str]]:
+    rows: list[list[str]] = []
+    with suppress(csv.Error):
+        rows.extend(islice(_reader(sample, separator, strict=False), SAMPLED_ROWS))
+    return rows
 
 
 def _reader(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
@@ -78,10 +117,7 @@ def _find_separator(text: str, expect: Sequence[str]) -> str:
 
 def _fitness(sample: str, separator: str, expect: Sequence[str]) -> tuple[int, float, bool]:
     """The expected names that this separator reveals, then the share of rows that it splits evenly."""
-    rows: list[list[str]] = []
-    if separator == "," or separator in sample:
-        with suppress(csv.Error):
-            rows.extend(islice(_reader(sample, separator, strict=False), SAMPLED_ROWS))
+    rows = _first_rows(sample, separator) if separator == "," or separator in sample else []
     header = find_header(rows, expect)
     if header is None:
         return -1, 0.0, False

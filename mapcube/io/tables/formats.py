@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, listing
+from mapcube.errors import InputError, Note, Notes, listing, routine
 from mapcube.io import limits
 from mapcube.io.files import read_bytes
-from mapcube.io.tables.delimited import decode, split_rows
+from mapcube.io.tables.delimited import Needed, decode, split_rows
 from mapcube.io.tables.formulas import mark_uncalculated
 from mapcube.io.tables.header import Heading, Rows, find_columns, find_header
 from mapcube.io.tables.layout import Body, Grid, find_body
 from mapcube.io.tables.spelling import Cell, cell_text
 
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_SHAPES = re.compile(rb'"(features|geometry|arcs|coordinates)"\s*:')
+_JSON = re.compile(rb'[\xef\xbb\xbf\xff\xfe\s]*(\[\s*)?\{\s*"')
 _DHIS2_NAMES = {"dx": "dataname", "ou": "organisationunitname"}
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet")
 
@@ -42,24 +42,27 @@ class TableSource:
     header_row: int | None = None  # 1-based; found automatically by default
 
 
-def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Notes) -> Body:
+def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Notes, needed: Needed | None) -> Body:
     """One file's table. The content tells the format, since exports are often misnamed."""
-    if path.lower().removesuffix(".gz").endswith(".json") and not _SHAPES.search(content := _content(path)):
-        return _frame_body(_json_frame(content, path), path)
-    if not path.lower().removesuffix(".gz").endswith(TABLE_SUFFIXES):
+    name = path.lower().removesuffix(".gz")
+    if not name.endswith(TABLE_SUFFIXES):
         from mapcube.io.boundaries import reader as boundaries  # geopandas is slow to import
 
         if boundaries.is_boundary_file(path):
             return _frame_body(boundaries.read_attributes(path, source.sheet), path)
     content = _content(path)
+    if name.endswith(".json") or _JSON.match(content[:200].replace(b"\0", b"")):
+        return _frame_body(_json_frame(content, path, notes), path)
     if content.startswith(b"PAR1"):
-        return _frame_body(_parquet_frame(content, path), path)
+        return _frame_body(_parquet_frame(content, path, needed), path)
     if content.startswith(_WORKBOOK_SIGNATURES):
         sheets = _workbook_sheets(content, path, source.sheet)
         sheet = _choose_sheet(sheets, path, expect, source.header_row, notes)
         file = f"{path} (sheet {sheet})" if source.sheet or len(sheets) > 1 else path
         return find_body(Grid(sheets[sheet], file), file, expect, source.header_row, None, notes)
-    rows, separator = split_rows(decode(content, source.encoding, path, notes), source.separator, expect, path)
+    text = decode(content, source.encoding, path, notes)
+    del content  # which may be a gigabyte
+    rows, separator = split_rows(text, source.separator, source.header_row, expect, path, needed)
     return find_body(rows, path, expect, source.header_row, separator, notes)
 
 
@@ -76,14 +79,20 @@ def _content(path: str) -> bytes:
     return content
 
 
-def _parquet_frame(content: bytes, path: str) -> pd.DataFrame:
+def _parquet_frame(content: bytes, path: str, needed: Needed | None) -> pd.DataFrame:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     try:
         file = pq.ParquetFile(pa.BufferReader(content))
-        limits.check_cells(file.metadata.num_rows * file.metadata.num_columns, path)
-        table = file.read()
+        schema, rows = file.schema_arrow, file.metadata.num_rows
+        names = schema.names
+        if needed and rows * len(names) > limits.MOST_CELLS:
+            kept = needed(names)
+            numeric = [pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in schema.types]
+            names = [name for name, is_numeric in zip(names, numeric, strict=True) if name in kept or not is_numeric]
+        limits.check_cells(rows * len(names), path)
+        table = file.read(None if names == schema.names else names)
         plain = [not (pa.types.is_nested(kind) or pa.types.is_binary(kind)) for kind in table.schema.types]
         table = table.select(np.flatnonzero(plain).tolist())
         return table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
@@ -93,14 +102,17 @@ def _parquet_frame(content: bytes, path: str) -> pd.DataFrame:
         raise InputError(f"{path}: cannot be read as Parquet ({error}); write it again") from None
 
 
-def _json_frame(content: bytes, path: str) -> pd.DataFrame:
-    """DHIS2's analytics, or the one list of records, as in its data value sets."""
+def _json_frame(content: bytes, path: str, notes: Notes) -> pd.DataFrame:
+    """DHIS2's analytics, or the one list of records, as in its data value sets and GHO's replies."""
     try:
         reply = json.loads(content)
         if isinstance(reply, dict) and "headers" in reply:
             return _analytics(reply)
         lists = [own for own in (reply.values() if isinstance(reply, dict) else [reply]) if isinstance(own, list)]
         (records,) = (own for own in lists if own and isinstance(own[0], dict))
+        if "@odata.nextLink" in reply:
+            remedy = "Download every page, and match them all with * in `path`."
+            notes.append(Note(f"{path}: is one page of a longer reply.", remedy=remedy))
         shared = {key: reply[key] for key in ("period", "orgUnit") if key in reply}
         return pd.DataFrame([shared | record for record in records], dtype=object)
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
@@ -182,5 +194,6 @@ def _choose_sheet(
     if len(best) > 1 and found[best[0]]:
         raise InputError(f"{path}: the sheets {listing(best)} all have the columns; set sheet to one of them")
     if len(found) > 1:
-        notes.append(f"{path}: read the sheet {best[0]} of {listing(found)}; set sheet to read another.")
+        text = f"{path}: read the sheet {best[0]} of {listing(found)}; set sheet to read another."
+        notes.append(routine(text) if found[best[0]] else text)
     return best[0]

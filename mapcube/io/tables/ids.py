@@ -5,12 +5,13 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, counted, listing, routine
+from mapcube.errors import InputError, Note, counted, listing, routine
 from mapcube.io.tables.countries import Countries
 from mapcube.io.tables.figures.labels import is_total
 from mapcube.io.tables.names import Stems, compact, likeness
@@ -53,6 +54,7 @@ class UnitIndex:
         parents: Sequence[Sequence[str]] = (),
     ) -> None:
         self.ids, self.names, self.matching = list(unit_ids), list(unit_names), matching
+        self.drafted: Path | None = None  # the key of names that was last written for the user
         self._by_name = matching.match == "name"
         self._spellings = [cell_text(text or "") for text in (self.names if self._by_name else self.ids)]
         rules: list[Callable[[str], str]] = [str, whole_number, without_case]
@@ -108,6 +110,11 @@ class UnitIndex:
         if loose := [f"{text!r} as {own!r}" for text, own in spelt if text[:prefix] != own[:prefix]]:
             table.note(routine(f"matched {counted(len(loose), 'other spelling')}: {listing(loose, 4)}."))
         return np.where(units == _SEVERAL_UNITS, NO_UNIT, units), parents
+
+    def parent_column(self, table: Table, column: str) -> str | None:
+        """The one that `places` finds by itself."""
+        codes, texts = pd.factorize(table.text(column))
+        return self._evident_parent(table, column, codes, list(self._find(texts.tolist()).values()))
 
     def candidates(self, texts: Sequence[str], parents: Sequence[str], matched: pd.DataFrame) -> list[list[int]]:
         """The likeliest units for each text, those in its parent first. `matched` has every row's _id and unit_id."""
@@ -221,7 +228,9 @@ class UnitIndex:
             raise InputError(f"{table.name}: parent is set, but no level above these units is known; remove it")
         inside = self._inside(list(dict.fromkeys(parent for _, parent in places)))
         if unknown := [repr(parent) for parent, units in inside.items() if parent and not units]:
-            table.note(f"no unit lies in {listing(unknown)}, so those rows were matched by their own name alone.")
+            text = f"no unit lies in {listing(unknown)}, so those rows were matched by their own name alone."
+            share = np.mean([repr(parent) in unknown and bool(by_text[name]) for name, parent in places])
+            table.note(Note(text, share=float(share), of="its places", remedy="Check that they are the same places."))
         members = defaultdict(list)
         for text, parent in places:
             members[parent].append(text)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.io.limits import check_cells
 from mapcube.io.tables.cells import is_number
 from mapcube.io.tables.header import SAMPLED_ROWS, Header, Heading, find_header
@@ -66,17 +66,17 @@ def find_body(
         cause = "is empty" if header_row is None else f"has no names in row {header_row}; correct header_row"
         raise InputError(f"{file}: {cause}")
     if header_row is None and (titles := sum(any(map(cell_text, row)) for row in rows[: header.start])):
-        notes.append(f"{file}: skipped {counted(titles, 'row')} above the header in row {header.start + 1}.")
+        notes.append(routine(f"{file}: skipped {counted(titles, 'row')} above the header in row {header.start + 1}."))
     filled = rows != ""
     _refuse_unsplit_rows(rows, filled, header, file)
     stop = _footnotes_start(rows, header.stop)
     if footnotes := sum(any(map(cell_text, row)) for row in rows[stop:]):
-        notes.append(f"{file}: skipped {counted(footnotes, 'row')} of footnotes, from row {stop + 1}.")
+        notes.append(routine(f"{file}: skipped {counted(footnotes, 'row')} of footnotes, from row {stop + 1}."))
     cells = rows[header.stop : stop]
     numbers = np.arange(header.stop, stop) + 1
     repeated = _repeats_header(cells, rows[header.start : header.stop])
     if repeated.any():
-        notes.append(f"{file}: skipped a further header in row {listing(numbers[repeated])}.")
+        notes.append(routine(f"{file}: skipped a further header in row {listing(numbers[repeated])}."))
     if not (keep := filled[header.stop : stop].any(axis=1) & ~repeated).all():
         cells, numbers = cells[keep], numbers[keep]
     if separator:
@@ -163,10 +163,8 @@ def _check_widths(
             "name every column, or set separator or header_row"
         )
     if short.any():
-        notes.append(
-            f"{file}: {counted(int(short.sum()), 'row')} had too few cells, and the last were read as empty "
-            f"(row {listing(numbers[short])})."
-        )
+        text = f"{file}: {counted(int(short.sum()), 'row')} had too few cells, and the last were read as empty"
+        notes.append(Note(f"{text} (row {listing(numbers[short])}).", share=short.mean(), of="its rows"))
 
 
 def _has_split_number(row: Sequence[Cell]) -> bool:

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, Problems, counted, listing, reworded
+from mapcube.errors import InputError, Note, Notes, Problems, counted, listing, reworded, routine
 from mapcube.io.files import expand, file_name
 from mapcube.io.limits import check_cells
 from mapcube.io.tables.cells import Intervals, parse_numbers
+from mapcube.io.tables.delimited import Needed
 from mapcube.io.tables.formats import TableSource, read_body
 from mapcube.io.tables.header import Heading, find_columns
-from mapcube.io.tables.periods import Periods, dates_as_periods, parse_periods
-from mapcube.io.tables.spelling import cell_text, column_key, nearest
+from mapcube.io.tables.periods import parse_periods
+from mapcube.io.tables.spelling import cell_text, column_key, nearest, of_each
 
 __all__ = ["Table", "TableSource", "read_table", "read_tables"]
 
@@ -73,8 +74,7 @@ class Table:
 
     def text(self, column: str) -> np.ndarray:
         """An object array of trimmed strings, "" where empty. `NA` and `0012` stay as they are."""
-        codes, distinct = pd.factorize(self.cells[:, self.position(column)])
-        return np.array([cell_text(cell) for cell in distinct], dtype=object)[codes]
+        return of_each(self.cells[:, self.position(column)], cell_text)
 
     def numbers(self, column: str) -> np.ndarray:
         """Float64, NaN where a cell is empty, a dash or `NA`."""
@@ -99,18 +99,13 @@ class Table:
                 whole[rows] = part.reshape(whole[rows].shape)
         self.refuse(columns, np.where(needed, faults, ""))
         if len(found := cells[marked & needed]):
-            self.note(f"ignored the footnote marks of {counted(len(found), 'number')}, like {found[0]!r}.")
+            self.note(routine(f"ignored the footnote marks of {counted(len(found), 'number')}, like {found[0]!r}."))
         if len(found := cells[assumed & needed]):
             self.note(
                 f"read {found[0]!r} as {intervals[assumed & needed][0, 0]:g}, and so in "
                 f"{counted(len(found), 'cell')} in all; set decimal to confirm or change that."
             )
         return Intervals(*np.moveaxis(intervals, -1, 0))
-
-    def periods(self, column: str) -> Periods:
-        periods, faults = parse_periods(self.cells[:, self.position(column)])
-        self.refuse([column], faults[:, None])
-        return dates_as_periods(periods)
 
     def years(self, column: str) -> np.ndarray:
         """The calendar year of each row's period."""
@@ -135,6 +130,12 @@ class Table:
         if (note := reworded(sentence, f"{self.name}: {sentence}")) not in self.notes:
             self.notes.append(note)
 
+    def note_rows(self, rows: np.ndarray, sentence: str) -> None:
+        """A note about some rows, ranked by their share. `{rows}` and `{where}` in the sentence count and list them."""
+        if rows.any():
+            text = sentence.replace("{rows}", counted(int(rows.sum()), "row"))
+            self.note(Note(text.replace("{where}", listing(self.rows[rows], 3)), share=rows.mean(), of="its rows"))
+
     def _place(self, row: int, after: int) -> str:
         return f"row {self.rows[row]}" if self.files[row] == self.files[after] else self.where(row)
 
@@ -142,12 +143,14 @@ class Table:
         return repr(cell_text(self.cells[row, self.position(column)])[:60])
 
 
-def read_table(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -> Table:
+def read_table(source: TableSource, notes: Notes, expect: Sequence[str] = (), needed: Needed | None = None) -> Table:
     """The rows of every file of the source. `expect` helps to find the header, separator and sheet."""
-    return concatenate(read_tables(source, notes, expect), source.path)
+    return concatenate(read_tables(source, notes, expect, needed), source.path)
 
 
-def read_tables(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -> list[Table]:
+def read_tables(
+    source: TableSource, notes: Notes, expect: Sequence[str] = (), needed: Needed | None = None
+) -> list[Table]:
     """A table for each file of the source."""
     if source.decimal not in (None, ".", ","):
         raise InputError(f'{source.path}: decimal = {source.decimal!r} is no decimal mark; use "." or ","')
@@ -156,7 +159,7 @@ def read_tables(source: TableSource, notes: Notes, expect: Sequence[str] = ()) -
     # Excel keeps a lock file beside a workbook that is open.
     for path in [path for path in paths if not file_name(path).startswith(("~$", DRAFT_KEY))] or paths:
         with problems.gathering():
-            body = read_body(path, source, [name for name in expect if name], notes)
+            body = read_body(path, source, [name for name in expect if name], notes, needed)
             files = np.array([body.file], dtype=object).repeat(len(body.rows))
             by_commas = body.separator == ","
             table = Table(body.file, body.headings, body.cells, files, body.rows, notes, source.decimal, by_commas)
@@ -170,9 +173,7 @@ def _without_deleted(table: Table) -> Table:
     """DHIS2 and survey tools export deleted rows too, with a mark."""
     for column in (name for name in table.columns if column_key(name) in ("deleted", "is deleted", "isdeleted")):
         if (deleted := pd.Series(table.text(column)).str.fullmatch("(?i)true|t|yes|y|1|vrai|oui").to_numpy(bool)).any():
-            table.note(
-                f"left out {counted(int(deleted.sum()), 'row')} marked deleted (row {listing(table.rows[deleted], 4)})."
-            )
+            table.note_rows(deleted, "left out {rows} marked deleted (row {where}).")
             table = table.select(~deleted)
     return table
 

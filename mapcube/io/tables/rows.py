@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, counted, listing
+from mapcube.errors import InputError, counted, listing, routine
 from mapcube.io.tables.cells import is_missing, is_number
 from mapcube.io.tables.reader import Table
-from mapcube.io.tables.spelling import cell_text, whole_number, without_accents
+from mapcube.io.tables.spelling import cell_text, of_each, whole_number, without_accents
 
 
 def is_remark(table: Table) -> np.ndarray:
     """A row with nothing but one text is a heading, a unit of measure or a footnote."""
     filled = np.zeros(len(table), dtype=np.int64)
     for column in table.cells.T:
-        codes, distinct = pd.factorize(column[open_rows := filled < 2])
-        filled[open_rows] += np.array([not is_missing(str(cell)) for cell in distinct], dtype=bool)[codes]
+        open_rows = filled < 2
+        filled[open_rows] += of_each(column[open_rows], lambda cell: not is_missing(str(cell)), bool)
     remarks = filled < 2
     remarks[remarks] = [not any(map(is_number, row)) for row in table.cells[remarks]]
     return remarks
@@ -26,16 +26,17 @@ def is_remark(table: Table) -> np.ndarray:
 def without_remarks(table: Table) -> Table:
     if not (remarks := is_remark(table)).any():
         return table
-    table.note(f"skipped {counted(int(remarks.sum()), 'row')} with no figures (row {listing(table.rows[remarks], 4)}).")
+    rows = counted(int(remarks.sum()), "row")
+    table.note(routine(f"skipped {rows} with no figures (row {listing(table.rows[remarks], 4)})."))
     return table.select(~remarks)
 
 
-def fill_labels(table: Table, labels: Sequence[str], others: Sequence[str]) -> Table:
-    """As `fill_blocks`, for rows with no key: `others` tell them apart, and are never filled."""
-    for label in labels:
+def records(table: Table, labels: Sequence[str], others: Sequence[str], where: Mapping[str, Sequence[str]]) -> Table:
+    """The rows that meet `where`, in a table with no key. `labels` may head blocks; `others` tell rows apart."""
+    for label in [*labels, *where]:
         if inner := [name for name in others if table.has(name) and table.position(name) > table.position(label)]:
             table = _fill_block(table, label, [], inner)
-    return table
+    return keep_where([table], where)[0]
 
 
 def fill_blocks(table: Table, keys: Sequence[str], filters: Sequence[str]) -> Table:
@@ -67,7 +68,7 @@ def _fill_block(table: Table, column: str, outer: Sequence[str], inner: Sequence
         return table
     cells = table.cells.copy()
     cells[gaps, table.position(column)] = labels[written][block[gaps]]
-    table.note(f"filled {counted(int(gaps.sum()), 'empty cell')} of {column!r} from above.")
+    table.note(routine(f"filled {counted(int(gaps.sum()), 'empty cell')} of {column!r} from above."))
     return replace(table, cells=cells)
 
 
@@ -89,7 +90,7 @@ def keep_where(tables: list[Table], where: Mapping[str, Sequence[str]]) -> list[
         raise InputError(f"{tables[0].name}: no row meets all the conditions of where; loosen them")
     for table, mask in zip(tables, kept, strict=True):
         if not mask.all():
-            table.note(f"where left out {(~mask).sum():,} of {counted(len(table), 'row')}.")
+            table.note(routine(f"where left out {(~mask).sum():,} of {counted(len(table), 'row')}."))
     return [table if mask.all() else table.select(mask) for table, mask in zip(tables, kept, strict=True)]
 
 

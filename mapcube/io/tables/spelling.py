@@ -3,7 +3,10 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
 
 # A workbook's numbers stay floats, so that no rule about separators can misread them. All else is text.
 Cell = str | float
@@ -26,6 +29,12 @@ def cell_text(cell: Cell) -> str:
         return repr(float(cell)).removesuffix(".0")
     text = " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
     return text[2:-1] if re.fullmatch('="[^"]*"', text) else text
+
+
+def of_each(cells: np.ndarray, function: Callable[..., object], kind: type = object) -> np.ndarray:
+    """The function of each cell, worked out once for each distinct one."""
+    codes, distinct = pd.factorize(cells)
+    return np.array([function(cell) for cell in distinct], dtype=kind)[codes]
 
 
 def without_case(text: str) -> str:

@@ -1,15 +1,18 @@
 """Steps that the readers of tidy frames share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, counted, listing
-from mapcube.io.tables.cells import is_missing
+from mapcube.errors import InputError, Problems, counted, listing
+from mapcube.io.tables.cells import NEGATIVE, is_missing
 from mapcube.io.tables.countries import Countries
 from mapcube.io.tables.periods import first_days, parse_periods
 from mapcube.io.tables.reader import Table
+from mapcube.io.tables.spelling import nearest
+
+COORDINATES = {"longitude": ("longitude", "lon", "long", "lng"), "latitude": ("latitude", "lat")}
 
 
 def find_column(table: Table, names: Sequence[str]) -> str | None:
@@ -26,6 +29,15 @@ def need_column(table: Table, names: Sequence[str], kind: str) -> str:
     )
 
 
+def refuse_unknown(names: Iterable[str], known: Sequence[str], setting: str) -> None:
+    problems = Problems()
+    for name in (name for name in names if name not in known):
+        close = nearest(name, known)
+        remedy = f"the nearest is {close!r}" if close else f"use one of {listing(known, len(known))}"
+        problems.add(f"{setting} names {name!r}, which is no column that it can fill; {remedy}")
+    problems.raise_any()
+
+
 def refuse_rows(table: Table, column: str, bad: np.ndarray, cause: str) -> None:
     table.refuse([column], np.where(bad, cause, "").astype(object)[:, None])
 
@@ -37,8 +49,16 @@ def number_block(table: Table, columns: Sequence[str]) -> np.ndarray:
 
 def count_block(table: Table, columns: Sequence[str]) -> np.ndarray:
     values = number_block(table, columns)
-    table.refuse(columns, np.where(values < 0, "is negative; correct it, or leave it empty if unknown", ""))
+    table.refuse(columns, np.where(values < 0, NEGATIVE, ""))
     return values
+
+
+def positions(table: Table, longitude: str, latitude: str, numbers: np.ndarray) -> pd.DataFrame:
+    """Degrees, with longitudes from -180 to 180, from the (rows, 2) `numbers` of these columns."""
+    x, y = numbers.T
+    refuse_rows(table, longitude, (x < -180) | (x > 360), "is no longitude; give degrees on WGS84")
+    refuse_rows(table, latitude, np.abs(y) > 90, "is no latitude; give degrees on WGS84")
+    return pd.DataFrame({"longitude": np.where(x > 180, x - 360, x), "latitude": y})
 
 
 def dates(table: Table, column: str) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.hierarchy import Level
 from mapcube.io.files import file_name
+from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.stages.counts.config import Cases
@@ -67,10 +68,14 @@ def _read_cases(section: Cases, given: dict[str, Any], years: list[int], notes: 
     cases = np.array([found.get(key, np.full_like(found["count"], np.nan)) for key in ("count", "lower", "upper")])
     if section.lower and not section.count:
         cases[0] = cases[1:].mean(axis=0)
-    if one_sided := int((np.isnan(cases[1]) != np.isnan(cases[2])).sum()):
-        notes.append(f"{file_name(section.path)}: ignored the one bound of {counted(one_sided, 'count')}.")
-    if uncounted := int((np.isnan(cases[0]) & np.isfinite(cases[1:]).all(axis=0)).sum()):
-        notes.append(f"{file_name(section.path)}: took the bounds' midpoint for {counted(uncounted, 'empty count')}.")
+    file, total = file_name(section.path), np.nansum(cases[0])
+    if (one_sided := np.isnan(cases[1]) != np.isnan(cases[2])).any():
+        text = f"{file}: ignored the one bound of {counted(int(one_sided.sum()), 'count')}."
+        notes.append(of_total(text, np.nansum(cases[0][one_sided]), total, "Give both bounds."))
+    if (uncounted := np.isnan(cases[0]) & np.isfinite(cases[1:]).all(axis=0)).any():
+        text = f"{file}: took the bounds' midpoint for {counted(int(uncounted.sum()), 'empty count')}."
+        taken = cases[1:, uncounted].sum() / 2
+        notes.append(of_total(text, taken, total + taken, "Give the counts."))
         cases[0] = np.where(np.isnan(cases[0]), cases[1:].mean(axis=0), cases[0])
     cases[1:, np.isnan(cases).any(axis=0)] = np.nan
     return cases

@@ -1,5 +1,6 @@
 """Read the tables of [[population.totals]], and scale the run's people to them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -44,8 +45,8 @@ def _read(section: Totals, levels: Mapping[str, Outlines], years: list[int], not
     given = unit_arguments(section.model_copy(update={"absent": "unknown"}), level, False, levels)
     values = {"count": Value(section.count, "people")}
     people = read_unit_years(**given, notes=(found := Notes()), values=values, years=years)["count"]
-    # A unit with no row does not have nobody, so that remedy is not offered.
-    notes += [reworded(note, note.partition('; absent = "zero"')[0].rstrip(".") + ".") for note in found]
+    # A unit with no figure does not have nobody, so those remedies are not offered.
+    notes += [reworded(note, re.sub('; (absent|blank) = "zero".*', ".", note)) for note in found]
     if np.isnan(people).all():
         raise InputError(f"{section.path}: has no total for {listing(years)}. Check its `year` and `count` columns.")
     return OfficialTotals(file_name(section.path), level.name, people * section.scale)

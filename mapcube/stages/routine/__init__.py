@@ -1,6 +1,7 @@
 """[routine]: from an extract of facilities' monthly reports to cases, strata and seasons by unit."""
 
-from mapcube.stages.routine.config import Routine
+from mapcube.stages.routine.config import FacilityExtract, Routine
+from mapcube.stages.routine.source import facility_months
 from mapcube.stages.routine.stage import RoutineStage
 
-__all__ = ["Routine", "RoutineStage"]
+__all__ = ["FacilityExtract", "Routine", "RoutineStage", "facility_months"]

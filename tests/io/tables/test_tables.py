@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from mapcube.errors import InputError
 from mapcube.io.tables import TableSource, read_table
+from mapcube.io.tables.periods import parse_period
 
 PLAIN = "id,name,cases\n0012,Côte Est,1234.5\nNA,Namibia,7\n"
 
@@ -101,7 +102,7 @@ def test_repairs_are_noted_with_the_file(read):
 
 def test_typed_numbers_and_dates_are_never_ambiguous(read):
     table = read(workbook(data=[["id", "day", "rate"], [12, date(2020, 2, 3), 1.234]]), decimal=",")
-    assert (table.text("id")[0], table.periods("day").number[0], table.numbers("rate")[0]) == (
+    assert (table.text("id")[0], parse_period(table.text("day")[0])[2], table.numbers("rate")[0]) == (
         "12",
         34,
         1.234,

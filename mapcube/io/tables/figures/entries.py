@@ -11,17 +11,19 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from mapcube.errors import InputError, Notes, Problems, counted, listing, routine
+from mapcube.errors import InputError, Note, Notes, Problems, counted, listing, routine
 from mapcube.io.files import expand
 from mapcube.io.tables.countries import Countries, note_set_aside
-from mapcube.io.tables.figures.labels import is_total, row_labels
-from mapcube.io.tables.figures.time_layout import TimeLayout, find_time_layout, row_periods
+from mapcube.io.tables.delimited import Needed
+from mapcube.io.tables.figures.labels import is_total, may_label, row_labels
+from mapcube.io.tables.figures.time_layout import TimeLayout, find_time_layout, is_named_for_time, row_periods
 from mapcube.io.tables.figures.unmatched import report_unmatched
-from mapcube.io.tables.figures.values import Value, columns_of, read_values, void_cells
+from mapcube.io.tables.figures.values import Value, columns_of, fits, read_values, void_cells
 from mapcube.io.tables.ids import NO_UNIT, SET_ASIDE, UnitIndex
-from mapcube.io.tables.periods import Periods, dates_as_periods
+from mapcube.io.tables.periods import Periods, dates_as_periods, parse_period
 from mapcube.io.tables.reader import Table, TableSource, read_tables
 from mapcube.io.tables.rows import fill_blocks, is_remark, keep_where
+from mapcube.io.tables.spelling import of_each
 
 Units = UnitIndex | Countries | None  # None takes ids as they are written
 PERIOD = list(Periods._fields)
@@ -68,16 +70,29 @@ def read_entries(source: TableSource, rules: Rules, wanted: Wanted, units: Units
     return entries_of(open_tables(source, rules, wanted, notes), source.path, wanted, units, notes)
 
 
-def open_tables(source: TableSource, rules: Rules, wanted: Wanted, notes: Notes) -> list[tuple[Table, Rules]]:
-    """Each file's rows that meet `where`, and the rules with that file's year."""
+def open_tables(
+    source: TableSource, rules: Rules, wanted: Wanted, notes: Notes, chosen: Needed | None = None
+) -> list[tuple[Table, Rules]]:
+    """Each file's rows that meet `where`, and the rules with that file's year.
+
+    `chosen` gives the columns of values, if they depend on the headings.
+    """
     if isinstance(rules.year, str) and len(rules.year) == 4 and rules.year.isdecimal():
         rules = replace(rules, year=int(rules.year))
     named = [name for value in wanted.values.values() if not value.optional for name in value.names]
     expect = [name for name in (rules.id, *named, *rules.where, rules.year, rules.month) if isinstance(name, str)]
+
+    def needed(headings: Sequence[str]) -> list[str]:
+        names = [name.replace("{year}", "*") for value in wanted.values.values() for name in value.names]
+        names += [*expect, *wanted.texts.values(), *(chosen(headings) if chosen else ())]
+        return [own for own in headings if _may_place(own) or any(fits(own, name) for name in names)]
+
     problems, tables, own_rules = Problems(), [], []
     for path, year in _paths(source.path, rules.year, wanted.years, notes):
         with problems.gathering():
-            for table in read_tables(replace(source, path=path), notes, expect):
+            for table in read_tables(
+                replace(source, path=path), notes, expect, needed if wanted.values or chosen else None
+            ):
                 keys = (rules.id, year or "year", rules.month or "month")
                 filled = [key for key in keys if isinstance(key, str) and table.has(key)]
                 tables.append(fill_blocks(table, filled, list(rules.where)))
@@ -124,6 +139,11 @@ def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return rest.assign(**{name: union_categoricals([frame[name] for frame in frames]) for name in texts})
 
 
+def _may_place(heading: str) -> bool:
+    """Whether a column that the config does not name may say where or when."""
+    return may_label(heading) or is_named_for_time(heading) or any(map(parse_period, heading.replace("_", " ").split()))
+
+
 def _paths(
     path: str, year: str | int | None, years: Sequence[int] | None, notes: Notes
 ) -> list[tuple[str, str | int | None]]:
@@ -141,7 +161,9 @@ def _paths(
     if not found:
         raise InputError(*(missing.values() if years else [f"{path}: no year has such a file; correct the path"]))
     if missing and years:
-        notes.append(f"{path}: found no file for {listing(missing)}.")
+        notes.append(
+            Note(f"{path}: found no file for {listing(missing)}.", share=len(missing) / len(years), of="the years")
+        )
     return found
 
 
@@ -170,7 +192,9 @@ def _table_entries(
     idle = ~aside & (blank & (~known | dateless) if names else ~known & dateless)
     if idle.any():
         rows = counted(int(idle.sum()), "row")
-        table.note(f"skipped {rows} with no value and no known unit or period (row {listing(table.rows[idle], 4)}).")
+        table.note(
+            routine(f"skipped {rows} with no value and no known unit or period (row {listing(table.rows[idle], 4)}).")
+        )
     if (totals := whole & dateless & ~idle).any():
         table.note(
             routine(f"set aside {counted(int(totals.sum()), 'row')} of totals (row {listing(table.rows[totals], 4)}).")
@@ -223,8 +247,7 @@ def _places(
         ids[named] = units.ids(table.select(named), rules.id)
         return ids, parents, named & (ids == "")
     else:
-        codes, distinct = pd.factorize(texts)
-        ids = np.array([rules.names.get(text, "" if is_total(text) else text) for text in distinct], object)[codes]
+        ids = of_each(texts, lambda text: rules.names.get(text, "" if is_total(text) else text))
         aside = (ids == "") & (texts != "")
         ids[remark] = ""
     note_set_aside(table, texts, aside & needed)

@@ -30,6 +30,12 @@ def is_total(text: str) -> bool:
     return _TOTAL.fullmatch(column_key(text).strip(" :*()")) is not None
 
 
+def may_label(column: str) -> bool:
+    """Whether a column of numbers may say which place a row is for, or that it is deleted."""
+    key = column_key(column)
+    return bool(_FACILITY.fullmatch(key) or re.search(r"(\bu?id|code|deleted)$", key))
+
+
 def row_labels(table: Table, read: Sequence[str], parts: Sequence[str]) -> dict[str, np.ndarray]:
     """For each row, from the columns that are not `read`: a hash of its facility and `parts`, a hash of all its
     words, and how many of them say Total."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing, routine
 from mapcube.io.tables.figures.entries import PERIOD, Entries, Rules
+from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.periods import DAY, MONTH, PERIOD_NAMES, YEAR, Periods, as_months, first_days, periods_in_year
 
@@ -36,16 +37,16 @@ def by_period(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = 
             f"{path}: has {rows} that share a unit and period: {describe(same if len(same) else repeats, keys)}. "
             'Remove the repeats, choose rows with where, or set repeated = "sum" to add them up'
         )
-    caution = ""
+    note = routine(f"{path}: summed {rows} that share a unit and period: {describe(repeats, keys)}.")
     if lead:
         _refuse_unlabelled_totals(repeats, keys, lead, path)
         if entries.has_other_places:
             _refuse_namesakes(frame, keys, path)
-        if copies := int((repeats.duplicated([*keys, "_label", lead]) & (repeats[lead] > 0)).sum()):
-            caution = f"; the same count recurs in {counted(copies, 'row')}, which may be copies"
-        _note_absent_parts(frame, keys, path, notes)
-    note = f"{path}: summed {rows} that share a unit and period: {describe(repeats, keys)}{caution}."
-    notes.append(note if caution else routine(note))
+        if len(copies := repeats[lead][repeats.duplicated([*keys, "_label", lead]) & (repeats[lead] > 0)]):
+            text = f"{note[:-1]}; the same count recurs in {counted(len(copies), 'row')}, which may be copies."
+            note = of_total(text, copies.sum(), frame[lead].sum(), "Remove any rows that are copies.")
+        _note_absent_parts(frame, keys, lead, path, notes)
+    notes.append(note)
     return replace(entries, frame=add_up(frame, keys, entries.values, path))
 
 
@@ -62,7 +63,7 @@ def by_year(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = ()
     yearly = add_up(frame, keys, entries.values, path, over_periods=True)
     events = [name for name, value in entries.values.items() if value.kind == "events"]
     if events and (frame["per_year"] != YEAR).any():
-        yearly.loc[_incomplete(entries, keys, rules, notes), events] = np.nan
+        yearly.loc[_incomplete(entries, keys, events[0], rules, notes), events] = np.nan
     texts = [name for name in yearly.select_dtypes("category") if not name.startswith("_")]
     yearly = yearly.astype(dict.fromkeys(texts, str))[list(dict.fromkeys([*keys, *texts, *entries.values]))]
     return yearly.sort_values(keys, ignore_index=True)
@@ -167,15 +168,17 @@ def _refuse_unlabelled_totals(repeats: pd.DataFrame, keys: list[str], lead: str,
         )
 
 
-def _note_absent_parts(frame: pd.DataFrame, keys: list[str], path: str, notes: Notes) -> None:
+def _note_absent_parts(frame: pd.DataFrame, keys: list[str], lead: str, path: str, notes: Notes) -> None:
     """A facility's missing month leaves no gap in its unit's year, so it would go unseen."""
     year = _groups(frame, keys[:-1])
-    held = frame[["_part", "number"]].assign(year=year).drop_duplicates()
-    sizes = held.groupby("year").nunique()
-    if (absent := (expected := int(sizes.prod(axis=1).sum())) - len(held)) > 0:
+    parts = frame.assign(group=year).groupby(["group", "_part"]).agg(held=("number", "nunique"), total=(lead, "sum"))
+    due = frame["number"].groupby(year).nunique().to_numpy()[parts.index.get_level_values("group")]
+    if absent := int((due - parts["held"]).sum()):
+        missing = (parts["total"] * (due / parts["held"] - 1)).sum()
+        text = f"{path}: its facilities or categories have no row for {absent:,} of their {due.sum():,} periods"
+        remedy = "If those are reports that were not sent, read the table with [routine], which fills them."
         notes.append(
-            f"{path}: its facilities or categories have no row for {absent:,} of their {expected:,} periods, which "
-            "add nothing to their units."
+            of_total(f"{text}, which add nothing to their units.", missing, missing + frame[lead].sum(), remedy)
         )
 
 
@@ -191,30 +194,37 @@ def _refuse_namesakes(frame: pd.DataFrame, keys: list[str], path: str) -> None:
         )
 
 
-def _incomplete(entries: Entries, keys: list[str], rules: Rules, notes: Notes) -> np.ndarray:
+def _incomplete(entries: Entries, keys: list[str], lead: str, rules: Rules, notes: Notes) -> np.ndarray:
     """For each group of `keys`, whether its periods fall short of its year."""
     path, group = entries.path, _groups(entries.frame, keys)
     slots = _slots(entries.frame).assign(group=group).drop_duplicates()
-    unknown, gaps = np.zeros((2, group.max() + 1), dtype=bool)
+    short, gaps = np.zeros((2, group.max() + 1), dtype=bool)
+    given = np.bincount(group, entries.frame[lead].fillna(0))
+    full = given.copy()  # as if the missing periods were like the others
     partial, held = [], entries.held_years or sorted(set(slots["year"]))
     for (year, kind, whole), own in slots.groupby(["year", "per_year", "whole"]):
         numbers, reported = own["number"].unique(), own["group"].value_counts()
         gaps[reported.index] = reported < (len(numbers) if rules.partial == "keep" else max(whole, len(numbers)))
+        full[reported.index] *= np.maximum(whole / reported.to_numpy(), 1)
         is_short = (numbers <= whole).sum() < whole
         if rules.absent == "zero":  # only where the table begins or ends can a period be beyond its reach
             is_short = (year - 1 not in held and numbers.min() > 1) or (year + 1 not in held and numbers.max() < whole)
         if is_short:
             partial.append(f"{year} ({len(numbers)} of {whole} {PERIOD_NAMES[kind]}s)")
-            unknown[reported.index] = rules.partial != "keep"
+            short[reported.index] = True
+    unknown = short & (rules.partial != "keep")
     if partial:
         covered, keep = f"{path}: covers only part of {listing(partial)}", 'partial = "keep" takes them as they are'
         if unknown.all():
             raise InputError(f"{covered}; give the counts of whole calendar years, or else {keep}")
         outcome = "were not scaled up" if rules.partial == "keep" else f"are unknown; {keep}"
-        notes.append(f"{covered}, so those counts {outcome}.")
+        notes.append(
+            of_total(f"{covered}, so those counts {outcome}.", (full - given * ~unknown)[short].sum(), full.sum())
+        )
     if (gaps := gaps & ~unknown).any():
         lacking = describe(entries.frame[gaps[group]].drop_duplicates(keys), keys)
-        notes.append(f"{path}: lacks periods in {counted(int(gaps.sum()), 'unit-year')} ({lacking}), {absence(rules)}.")
+        text = f"{path}: lacks periods in {counted(int(gaps.sum()), 'unit-year')} ({lacking}), {absence(rules)}."
+        notes.append(of_total(text, (full - given * (rules.absent == "zero"))[gaps].sum(), full.sum()))
     return unknown if rules.absent == "zero" else unknown | gaps
 
 

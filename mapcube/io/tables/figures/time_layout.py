@@ -29,7 +29,7 @@ from mapcube.io.tables.periods import (
     part_of_year,
 )
 from mapcube.io.tables.reader import Table
-from mapcube.io.tables.spelling import cell_text, column_key
+from mapcube.io.tables.spelling import cell_text, column_key, of_each
 
 _YEAR_WORDS = {"year", "years", "yr", "annee", "ano", "anio", "period", "periode", "periodo", "timedim"}
 _PART_WORDS = {
@@ -143,8 +143,7 @@ def _periods(cells: np.ndarray) -> tuple[Periods, np.ndarray]:
 
 
 def _totals(cells: np.ndarray) -> np.ndarray:
-    codes, distinct = pd.factorize(cells)
-    return np.array([is_total(cell_text(cell)) for cell in distinct], dtype=bool)[codes]
+    return of_each(cells, lambda cell: is_total(cell_text(cell)), bool)
 
 
 def _parts(table: Table, column: str) -> tuple[Periods, np.ndarray, np.ndarray]:
@@ -235,7 +234,7 @@ def _wide_layout(
     held = dict.fromkeys(period for own in by_term.values() for period in own)
     periods = [period for period in held if period[1] == YEAR or (period[0], YEAR, 1) not in held]
     if len(periods) < len(held):
-        table.note("read the columns of whole years, and not those of their parts.")
+        table.note(routine("read the columns of whole years, and not those of their parts."))
     if count and "{year}" not in count:
         table.note(routine(f"read {count!r} from the columns {listing(found[p] for p in periods if p in found)}."))
     for (key, term), own in by_term.items():

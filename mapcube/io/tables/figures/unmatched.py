@@ -6,7 +6,8 @@ from pathlib import Path, PurePath
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.ids import LEAVE_OUT, UnitIndex
 from mapcube.io.tables.reader import DRAFT_KEY
 
@@ -29,13 +30,14 @@ def report_unmatched(entries: pd.DataFrame, lead: str | None, path: str, index: 
     rows = counted(len(lost.drop_duplicates(["_file", "_row"])), "row")
     summary = f"{rows}{stake} matching no unit: {_describe(places, noun if lead else '', index)}"
     if index.matching.unmatched == "drop" and len(lost) < len(entries):
-        share = lost[lead].sum() / entries[lead].sum() if lead and entries[lead].sum() > 0 else None
+        part, whole = (own[lead].sum() if lead else len(own) for own in (lost, entries))
         remedy = 'If they are units of the run, remove unmatched = "drop" to get a key of names to correct.'
-        notes.append(Note(f"{path}: dropped {summary}.", share=share, of="the table's total", remedy=remedy))
+        notes.append(of_total(f"{path}: dropped {summary}.", part, whole, remedy))
         return
     named = places[places["name"] != ""]
     advice = index.advice(named["name"].tolist()) if len(named) else ""
     if len(named) and (key := _write_key(named, entries, path, index)):
+        index.drafted = key
         advice += f'fill in unit_id in {key}, which lists them all with candidates, and set name_key = "{key.name}", '
     some = len(lost) < len(entries)
     last = 'set unmatched = "drop" to leave them out' if some else "check that id names the right column"

@@ -6,14 +6,14 @@ from fnmatch import fnmatchcase
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from mapcube.errors import InputError, Problems, counted, listing, routine
-from mapcube.io.tables.cells import is_dash, is_missing
+from mapcube.io.tables.cells import NEGATIVE, is_dash, is_missing
 from mapcube.io.tables.figures.labels import is_total
+from mapcube.io.tables.figures.stakes import of_gaps
 from mapcube.io.tables.figures.time_layout import Term, TimeLayout, period_columns
 from mapcube.io.tables.reader import Table
-from mapcube.io.tables.spelling import column_key
+from mapcube.io.tables.spelling import column_key, of_each
 
 Columns = str | Sequence[str]  # a name, a pattern such as "conf_*", or several of either, to be added
 _NEAR = 0.01
@@ -64,13 +64,16 @@ def expand_columns(table: Table, columns: Columns) -> list[str]:
     for name in [columns] if isinstance(columns, str) else columns:
         fitting = [name]
         if "*" in name and not table.has(name):
-            pattern = column_key(name).replace("[", "[[]")
-            fitting = [column for column in table.columns if fnmatchcase(column_key(column), pattern)]
+            fitting = [column for column in table.columns if fits(column, name)]
             if not fitting:
                 raise InputError(f"{table.name}: no column fits {name!r}; its columns are {listing(table.columns, 30)}")
             table.note(routine(f"read {name!r} as the sum of {listing(map(repr, fitting), 20)}."))
         found |= {column_key(column): column for column in fitting}
     return list(found.values())
+
+
+def fits(column: str, pattern: str) -> bool:
+    return fnmatchcase(column_key(column), column_key(pattern).replace("[", "[[]"))
 
 
 def void_cells(table: Table, layout: TimeLayout) -> np.ndarray:
@@ -79,9 +82,8 @@ def void_cells(table: Table, layout: TimeLayout) -> np.ndarray:
     for columns in layout.values.values():
         for step, column in enumerate(columns):
             if column:
-                codes, distinct = pd.factorize(table.cells[void[:, step], table.position(column)])
-                missing = np.array([isinstance(cell, str) and is_missing(cell) for cell in distinct], dtype=bool)
-                void[void[:, step], step] = missing[codes]
+                cells = table.cells[void[:, step], table.position(column)]
+                void[void[:, step], step] = of_each(cells, lambda own: isinstance(own, str) and is_missing(own), bool)
     return void
 
 
@@ -124,7 +126,9 @@ def add_columns(
 ) -> np.ndarray:
     """The sum of the terms, none of which may be the total of the others."""
     if as_zero and (empty := sum(int((np.isnan(term) & needed).sum()) for term in terms)):
-        table.note(f"read {counted(empty, 'empty cell')} of {listing(map(repr, names), 3)} as zero.")
+        cells = np.array([term[needed] for term in terms])
+        text = f"read {counted(empty, 'empty cell')} of {listing(map(repr, names), 3)} as zero."
+        table.note(of_gaps(text, cells, np.isnan(cells)))
         terms = [np.where(needed, np.nan_to_num(term), term) for term in terms]
     if len(terms) == 1:
         return terms[0]
@@ -147,7 +151,7 @@ def _cells(table: Table, columns: Sequence[str], value: Value, needed: np.ndarra
     cells = np.full((3, *needed.shape), np.nan)
     cells[:, :, given] = table.interval_block([columns[step] for step in given], needed[:, given])
     if value.adds_up:
-        _refuse(table, columns, needed & (cells[0] < 0), "is negative; correct it, or leave it empty if unknown")
+        _refuse(table, columns, needed & (cells[0] < 0), NEGATIVE)
     return cells
 
 
@@ -164,8 +168,6 @@ def _dashes_as_count(
     cells = table.cells[:, [table.position(column) for column in columns]]
     dashes[dashes] = [is_dash(str(cell)) for cell in cells[dashes]]
     if dashes.any():
-        table.note(
-            f"read a dash as the count itself in {counted(int(dashes.sum()), 'cell')} of "
-            f"{listing(map(repr, columns), 3)}."
-        )
+        where = f"{counted(int(dashes.sum()), 'cell')} of {listing(map(repr, columns), 3)}"
+        table.note(routine(f"read a dash as the count itself in {where}."))
     return np.where(dashes, count, bounds)

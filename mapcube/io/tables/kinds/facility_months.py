@@ -32,8 +32,11 @@ def read_facility_months(
     def asking(named: Mapping[str, Columns]) -> Wanted:
         return Wanted({name: Value(columns, is_sparse=True) for name, columns in named.items()}, years, texts)
 
-    tables = open_tables(source, rules, asking({} if callable(values) else values), notes)
-    values = values(tables[0][0].columns) if callable(values) else values
+    if callable(choose := values):
+        tables = open_tables(source, rules, asking({}), notes, lambda own: list(map(str, choose(own).values())))
+        values = choose(tables[0][0].columns)
+    else:
+        tables = open_tables(source, rules, asking(values := choose), notes)
     wanted = asking(values)
     for table, _ in tables:
         for column in texts.values():

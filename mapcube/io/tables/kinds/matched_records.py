@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Notes
 from mapcube.io.tables import tidy
 from mapcube.io.tables.cells import is_missing
 from mapcube.io.tables.reader import TableSource, read_table
-from mapcube.io.tables.rows import fill_labels, keep_where, without_remarks
+from mapcube.io.tables.rows import records, without_remarks
 from mapcube.io.tables.spelling import whole_number
 from mapcube.variables import PER_PEOPLE
 
@@ -20,12 +20,10 @@ def read_matched_records(
     source: TableSource, notes: Notes, columns: Mapping[str, str], where: Mapping[str, Sequence[str]]
 ) -> pd.DataFrame:
     """incidence (per 1,000 in the file, and per person here), examined, positive, from_polygon and zone."""
-    if unknown := sorted(set(columns) - set(_ROLES)):
-        raise InputError(f"{source.path}: columns cannot map {listing(unknown)}; use {listing(_ROLES)}")
+    tidy.refuse_unknown(columns, _ROLES, f"{source.path}: columns")
     names = {role: columns.get(role, role) for role in _ROLES}
     table = read_table(source, notes, [*(names[role] for role in _ROLES[:3]), *where])
-    table = fill_labels(table, [names["zone"], *where], [names["incidence"], names["examined"]])
-    table = without_remarks(keep_where([table], where)[0])
+    table = without_remarks(records(table, [names["zone"]], [names["incidence"], names["examined"]], where))
     by_share = "positive" not in columns and (
         "prevalence" in columns or (table.has("prevalence") and not table.has("positive"))
     )
@@ -42,9 +40,8 @@ def read_matched_records(
         tidy.refuse_rows(table, names["from_polygon"], neither, "is not 0 or 1; correct it")
     zones = [None if is_missing(text) else whole_number(text) or text for text in table.text(names["zone"])]
     frame = frame.assign(incidence=frame["incidence"] / PER_PEOPLE, zone=np.array(zones, object))
-    if (lacking := (frame.isna().any(axis=1) | (frame["examined"] == 0)).to_numpy()).any():
-        rows = f"{counted(int(lacking.sum()), 'row')} without an incidence, a survey or a zone"
-        table.note(f"left out {rows}: row {listing(table.rows[lacking], 3)}.")
+    lacking = (frame.isna().any(axis=1) | (frame["examined"] == 0)).to_numpy()
+    table.note_rows(lacking, "left out {rows} without an incidence, a survey or a zone: row {where}.")
     if lacking.all():
         raise InputError(f"{table.name}: has no usable record; each needs an incidence, a survey and a zone")
     return frame[~lacking].sort_values(list(frame.columns), ignore_index=True)

@@ -11,6 +11,7 @@ from mapcube.io.files import short_name
 from mapcube.io.providers.dhis2 import read_dhis2
 from mapcube.io.tables import tidy
 from mapcube.io.tables.figures.entries import Entries, Rules, Wanted, entries_of, open_tables
+from mapcube.io.tables.figures.stakes import of_gaps
 from mapcube.io.tables.figures.sums import absence, by_month, by_period
 from mapcube.io.tables.figures.values import Columns, Value
 from mapcube.io.tables.ids import UnitIndex
@@ -58,7 +59,9 @@ def read_monthly_table(
         reporting = pd.Index(ids).isin(frame["unit_id"])
         sites = sites_in(table.select(reporting), ids[reporting], columns)
     if empty := int(frame["count"].isna().sum()):
-        notes.append(f"{source.path}: an empty cell, dash or NA leaves {counted(empty, 'monthly count')} unknown.")
+        counts, listed = (np.hstack(list(_array(frame, name, sites, years))) for name in ("count", "month"))
+        text = f"{source.path}: an empty cell, dash or NA leaves {counted(empty, 'monthly count')} unknown."
+        notes.append(of_gaps(text, counts, np.isnan(counts) & (listed > 0)))
     arrays = {value.names[0]: _array(frame, key, sites, years) for key, value in covariates.items()}
     return MonthlyCounts(sites, _counts([frame], sites, years, rules, source.path, notes), arrays)
 
@@ -108,5 +111,6 @@ def _counts(
     gaps = ~listed & reporting.any(axis=0) & reporting.any(axis=1, keepdims=True)
     if gaps.any():
         missing = counted(int(gaps.sum()), "monthly count")
-        notes.append(f"{short_name(path)}: has no row for {missing}, {absence(rules)}.")
+        by_site = (np.moveaxis(own, 2, 0).reshape(len(sites), -1) for own in (counts, gaps))
+        notes.append(of_gaps(f"{short_name(path)}: has no row for {missing}, {absence(rules)}.", *by_site))
     return np.where(gaps & (rules.absent == "zero"), 0, counts).sum(axis=0)

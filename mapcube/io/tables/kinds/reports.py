@@ -6,20 +6,21 @@ from pathlib import PurePath
 
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, Problems, listing
+from mapcube.errors import InputError, Notes, listing
 from mapcube.io.tables import tidy
+from mapcube.io.tables.cells import NEGATIVE
 from mapcube.io.tables.figures.entries import Rules, Units, Wanted, entries_of, open_tables
 from mapcube.io.tables.figures.sums import by_period, by_year
 from mapcube.io.tables.figures.time_layout import is_named_for_time, period_columns
 from mapcube.io.tables.figures.values import Columns, Value, columns_of
 from mapcube.io.tables.kinds.unit_columns import with_keys
 from mapcube.io.tables.reader import Table, TableSource
-from mapcube.io.tables.spelling import column_key, nearest
+from mapcube.io.tables.spelling import column_key
 from mapcube.surveillance_columns import COUNTS, FIGURES, FRACTIONS, KEYS, PUBLISHED
 
 _COLUMNS = (*KEYS, PUBLISHED, *FIGURES)
 _FRACTION = 0, 1, "is not from 0 to 1; give a fraction, not a percentage"
-_RATE = 0, float("inf"), "is negative; correct it, or leave it empty if unknown"
+_RATE = 0, float("inf"), NEGATIVE
 
 
 def read_reports(
@@ -37,17 +38,17 @@ def read_reports(
     `columns` maps a report column to the file's name for it. `name` (by default the file's) and `published`
     stand in for columns `source` and `published` that a file lacks.
     """
-    refuse_unknown(list(columns or {}), _COLUMNS, f"{source.path}: columns")
+    tidy.refuse_unknown(columns or {}, _COLUMNS, f"{source.path}: columns")
     rules, columns = with_keys(rules or Rules(), columns or {})
     order = sorted(FIGURES, key=lambda each: (each not in columns, each not in ("total", "confirmed")))
     values = {each: _value(each, columns) for each in order}
     texts = {each: str(columns.get(each, each)) for each in ("source", PUBLISHED)}
-    tables = open_tables(source, rules, Wanted(values), notes)
+    tables = open_tables(source, rules, wanted := Wanted(values, texts=texts), notes)
     for table, _ in tables:
         for each in set(texts) & set(columns):
             table.position(texts[each])
         _note_unused(table, [rules.id, *rules.where, *texts.values(), *columns_of(table, values).values()])
-    entries = entries_of(tables, source.path, Wanted(values, texts=texts), units, notes)
+    entries = entries_of(tables, source.path, wanted, units, notes)
     frame = tidy.some_rows(entries.frame, source.path)
     if "source" in frame and len(bare := frame[frame["source"].isna() | (frame["source"] == "")]):
         raise InputError(f"{bare['_file'].iloc[0]}, row {listing(bare['_row'])}: names no source; add one")
@@ -63,16 +64,6 @@ def read_reports(
     }
     reports[PUBLISHED] = reports[PUBLISHED].map(dates) if PUBLISHED in reports else publication_date(published)
     return reports[[each for each in _COLUMNS if each in reports]].sort_values(list(KEYS), ignore_index=True)
-
-
-def refuse_unknown(names: list[str], known: tuple[str, ...], setting: str) -> None:
-    problems = Problems()
-    for name in names:
-        if name not in known:
-            close = nearest(name, known)
-            remedy = f"the nearest is {close!r}" if close else f"use one of {listing(known, len(known))}"
-            problems.add(f"{setting} names {name!r}, which is no report column that it can fill; {remedy}")
-    problems.raise_any()
 
 
 def publication_date(published: str | int | None) -> pd.Timestamp:

@@ -20,8 +20,6 @@ from mapcube.io.tables.reader import Table, TableSource, read_table
 from mapcube.io.tables.rows import keep_where
 
 _GLOBE = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)
-_USUAL = {"longitude": ("longitude", "lon", "long", "lng"), "latitude": ("latitude", "lat")}
-_RANGES = {"longitude": (-180, 360), "latitude": (-90, 90)}
 _SAME_PLACE = 0.01  # degrees, about 1 km
 
 
@@ -71,19 +69,16 @@ def sites_of_polygons(units: pd.DataFrame, crs: str) -> pd.DataFrame:
 
 def sites_in(table: Table, ids: np.ndarray, columns: SiteColumns) -> pd.DataFrame:
     """The sites of a table that may have many rows for each, of which one at least gives the position."""
-    names = {axis: getattr(columns, axis) or tidy.find_column(table, usual) for axis, usual in _USUAL.items()}
+    names = {axis: getattr(columns, axis) or tidy.find_column(table, usual) for axis, usual in tidy.COORDINATES.items()}
     if not (names["longitude"] and names["latitude"]):
         raise InputError(
             f"{table.name}: has no columns of longitude and latitude; its columns are "
             f"{listing(map(repr, table.columns), 30)}. Set longitude and latitude, or place the sites with "
             "[seasonality.sites] or level"
         )
-    rows = pd.DataFrame(tidy.number_block(table, [str(name) for name in names.values()]), columns=list(names))
-    for axis, (least, most) in _RANGES.items():
-        outside = ((rows[axis] < least) | (rows[axis] > most)).to_numpy()
-        tidy.refuse_rows(table, str(names[axis]), outside, f"is no {axis}; give degrees on WGS84")
+    axes = names["longitude"], names["latitude"]
+    rows = tidy.positions(table, *axes, tidy.number_block(table, axes))
     rows[rows.isna().any(axis=1) | (rows == 0).all(axis=1)] = np.nan  # 0, 0 is a mark of no position
-    rows["longitude"] = rows["longitude"].where(rows["longitude"] <= 180, rows["longitude"] - 360)
     grouped = rows.groupby(ids)
     if len(moved := (apart := (grouped.max() - grouped.min()).max(axis=1)).index[apart > _SAME_PLACE]):
         first = table.rows[ids == moved[0]][~rows[ids == moved[0]].duplicated().to_numpy()]

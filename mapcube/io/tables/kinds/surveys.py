@@ -8,18 +8,17 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Notes, counted, listing, routine
 from mapcube.io.tables import tidy
-from mapcube.io.tables.cells import is_missing
+from mapcube.io.tables.cells import NEGATIVE, is_missing
 from mapcube.io.tables.figures.time_layout import is_named_for_time
 from mapcube.io.tables.figures.values import Columns, add_columns, expand_columns
 from mapcube.io.tables.reader import Table, TableSource, read_table
-from mapcube.io.tables.rows import fill_labels, keep_where, without_remarks
+from mapcube.io.tables.rows import records, without_remarks
 from mapcube.io.tables.spelling import without_accents
 
 USUAL_NAMES = {
-    "longitude": ("longitude", "lon", "long"),
-    "latitude": ("latitude", "lat"),
+    **tidy.COORDINATES,
     "year": ("year_start", "year"),
     "examined": ("examined",),
     "positive": ("positive",),
@@ -33,11 +32,6 @@ USUAL_NAMES = {
 _REQUIRED = ("longitude", "latitude", "year", "examined")
 _COUNTS = ("examined", "positive")
 _SPECIES = {"falciparum": r"falciparum|\bp\.? ?f\b", "vivax": r"vivax|\bp\.? ?v\b"}
-_RANGES = {
-    "longitude": (-180, 360, "is no longitude; give degrees on WGS84"),
-    "latitude": (-90, 90, "is no latitude; give degrees on WGS84"),
-    "prevalence": (0, 1, "is not a fraction; divide percentages by 100"),
-}
 
 
 def read_surveys(
@@ -56,8 +50,7 @@ def read_surveys(
     of rows that give none; `sole_year` is that of a table with no such column. Rows come back sorted.
     """
     given, where = dict(columns or {}) | ({"year": year} if isinstance(year, str) else {}), where or {}
-    if unknown := sorted(set(given) - set(USUAL_NAMES)):
-        raise InputError(f"{source.path}: columns cannot map {listing(unknown)}; use {listing(USUAL_NAMES, 20)}")
+    tidy.refuse_unknown(given, list(USUAL_NAMES), f"{source.path}: columns")
     usual = (given.get(role, USUAL_NAMES[role][0]) for role in _REQUIRED)
     table = read_table(source, notes, [*(name for name in usual if isinstance(name, str)), *where])
     terms = {role: expand_columns(table, own) for role, own in given.items()}
@@ -68,13 +61,13 @@ def read_surveys(
         if year:
             table.note(f"has no column of years, so its surveys count for {year}.")
     names = _find_columns(table, {role: own[0] for role, own in terms.items()}, isinstance(year, int))
-    labels = [*where, *([names["species"]] if "species" in names else [])]
-    table = fill_labels(table, labels, [name for name in names.values() if name not in labels])
-    table = without_remarks(keep_where([table], where)[0])
+    labels = [names["species"]] if "species" in names else []
+    others = [name for name in names.values() if name not in (*labels, *where)]
+    table = without_remarks(records(table, labels, others, where))
     if "species" in names:
         table = _of_species(table, names["species"], species)
     else:
-        table.note(f"has no species column, so every row counts as P. {species}.")
+        table.note(routine(f"has no species column, so every row counts as P. {species}."))
     frame = _values(table, names, terms, blank)
     if isinstance(year, int):
         frame["year"] = frame["year"].fillna(year)
@@ -88,13 +81,13 @@ def read_surveys(
         "without a year": frame["year"].isna(),
         "whose ages are the wrong way round": frame["lower_age"] > frame["upper_age"],
     }.items():
-        _note_left_out(table, usable & bad.to_numpy(), cause)
+        table.note_rows(usable & bad.to_numpy(), f"left out {{rows}} {cause}: row {{where}}.")
         usable &= ~bad.to_numpy()
     if not usable.any():
         raise InputError(f"{table.name}: has no usable survey of P. {species}; each needs a place, a year and counts")
     frame = frame[usable].astype({"year": int})
-    if repeats := int(frame.duplicated().sum()):
-        table.note(f"kept {counted(repeats, 'row')} identical to another survey; remove any that are copies.")
+    copies = frame.duplicated().to_numpy()
+    table.select(usable).note_rows(copies, "kept {rows} identical to another survey; remove any that are copies.")
     return frame.sort_values(list(frame.columns), ignore_index=True)
 
 
@@ -124,24 +117,27 @@ def _of_species(table: Table, column: str, species: str) -> Table:
     others = listing(map(repr, sorted(set(table.text(column)[~wanted & ~withheld]))))
     if others and not wanted.any():
         raise InputError(f"{table.name}: column {column!r} holds {others}, and no P. {species}; check the species")
-    _note_left_out(table, withheld, "withheld as confidential")
-    _note_left_out(table, ~wanted & ~withheld, f"whose species is {others}")
+    table.note_rows(withheld, "left out {rows} withheld as confidential: row {where}.")
+    if len(rows := table.rows[~wanted & ~withheld]):
+        table.note(routine(f"left out {counted(len(rows), 'row')} whose species is {others}: row {listing(rows, 3)}."))
     return table.select(wanted)
 
 
 def _values(table: Table, names: Mapping[str, str], terms: Mapping[str, list[str]], blank: str) -> pd.DataFrame:
     roles = [role for role in names if role not in ("year", "year_end", "species", "method")]
-    values = dict(zip(roles, tidy.number_block(table, [names[role] for role in roles]).T, strict=True))
+    numbers = tidy.number_block(table, [names[role] for role in roles])  # the coordinates come first
+    frame = tidy.positions(table, names["longitude"], names["latitude"], numbers[:, :2])
+    values = dict(zip(roles[2:], numbers.T[2:], strict=True))
     for role, own in values.items():
-        least, most, cause = _RANGES.get(role, (0, np.inf, "is negative; correct it, or leave it empty if unknown"))
-        tidy.refuse_rows(table, names[role], (own < least) | (own > most), cause)
-    for role in (role for role in _COUNTS if role in values):
-        own_names = terms.get(role, [names[role]])
-        parts = [values[role], *tidy.count_block(table, own_names[1:]).T]
-        values[role] = add_columns(table, own_names, parts, blank == "zero", np.ones(len(table), dtype=bool))
+        tidy.refuse_rows(table, names[role], own < 0, NEGATIVE)
+        if role in _COUNTS:
+            added = terms.get(role, [names[role]])
+            parts = [own, *tidy.count_block(table, added[1:]).T]
+            values[role] = add_columns(table, added, parts, blank == "zero", np.ones(len(table), dtype=bool))
     if "prevalence" in values:
+        cause = "is not a fraction; divide percentages by 100"
+        tidy.refuse_rows(table, names["prevalence"], values["prevalence"] > 1, cause)
         values["positive"] = values["prevalence"] * values["examined"]
-    values["longitude"] = np.where(values["longitude"] > 180, values["longitude"] - 360, values["longitude"])
     year = _years(table, names["year"]) if "year" in names else np.full(len(table), np.nan)
     if "year_end" in names:
         end = _years(table, names["year_end"])
@@ -149,7 +145,7 @@ def _values(table: Table, names: Mapping[str, str], terms: Mapping[str, list[str
         year = (np.fmin(year, end) + np.fmax(year, end)) // 2
     methods = table.text(names["method"]) if "method" in names else [""] * len(table)
     values |= {"year": year, "method": np.array([_method(text) for text in methods], object)}
-    return pd.DataFrame(values).reindex(columns=[*_REQUIRED, "positive", "lower_age", "upper_age", "method"])
+    return frame.assign(**values).reindex(columns=[*_REQUIRED, "positive", "lower_age", "upper_age", "method"])
 
 
 def _years(table: Table, column: str) -> np.ndarray:
@@ -165,8 +161,3 @@ def _method(text: str) -> str:
     if "microscop" in label:
         return "microscopy"
     return "rdt" if re.search(r"\b(m?rdts?|tdr|pdr)\b|rapid", label) else label or "unknown"
-
-
-def _note_left_out(table: Table, rows: np.ndarray, cause: str) -> None:
-    if rows.any():
-        table.note(f"left out {counted(int(rows.sum()), 'row')} {cause}: row {listing(table.rows[rows], 3)}.")

@@ -47,12 +47,11 @@ def read_unit_columns(
     """
     rules, columns = with_keys(rules, columns)
     known = [*(columns if required is None else required), *optional]
-    if unknown := [name for name in columns if name not in known]:
-        raise InputError(f"{source.path}: columns names {listing(unknown)}; use some of {listing(known, 12)}")
+    tidy.refuse_unknown(columns, known, f"{source.path}: columns")
     texts = {name: str(columns.get(name, name)) for name in known if name in _LABELS}
     needed = [*(required or ()), *columns]
     values = {name: _value(name, columns.get(name, name), name not in needed) for name in known if name not in texts}
-    tables = open_tables(source, rules, Wanted(values), notes)
+    tables = open_tables(source, rules, Wanted(values, texts=texts), notes)
     for table, _ in tables:
         for column in (column for name, column in texts.items() if name in needed):
             table.position(column)

@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.io.tables.cells import is_dash
 from mapcube.io.tables.figures.entries import Rules, Wanted, read_entries
+from mapcube.io.tables.figures.stakes import of_gaps
 from mapcube.io.tables.figures.sums import absence, by_period, by_year
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import NO_UNIT, UnitIndex
 from mapcube.io.tables.reader import TableSource, read_table
-from mapcube.io.tables.rows import fill_labels, keep_where
+from mapcube.io.tables.rows import records
 
 
 def read_unit_years(
@@ -25,16 +26,19 @@ def read_unit_years(
     """
     entries = by_period(read_entries(source, rules, Wanted(values, years), index, notes), rules, notes)
     frame, path = by_year(entries, rules, notes), source.path
-    if empty := len(entries.frame[entries.frame["count"].isna()].drop_duplicates(["unit_id", "year"])):
-        remedy = 'blank = "zero" reads it as zero'
-        notes.append(f"{path}: an empty cell, dash or NA leaves {counted(empty, 'unit-year')} unknown; {remedy}.")
+    counts = _spread(frame, frame["count"], index, years, np.nan)
+    if (empty := _spread(entries.frame[entries.frame["count"].isna()], True, index, years, False)).any():
+        text = f"{path}: an empty cell, dash or NA leaves {counted(int(empty.sum()), 'unit-year')} unknown"
+        notes.append(of_gaps(f'{text}; blank = "zero" reads it as zero.', counts, empty))
     listed = _spread(frame, True, index, years, False)
     if not (covered := listed.any(axis=0)).all():
-        notes.append(f"{path}: has no rows for {listing(np.asarray(years)[~covered])}, so those counts are unknown.")
+        text = f"{path}: has no rows for {listing(np.asarray(years)[~covered])}, so those counts are unknown."
+        notes.append(Note(text, share=(~covered).mean(), of="the years"))
     given, whole = (set(own["year"][own["count"].notna()]) for own in (entries.frame, frame))
     covered &= ~np.isin(years, list(given - whole))  # no zeros in a year that is covered in part
-    if unlisted := int((~listed & covered).sum()):
-        notes.append(f"{path}: has no row for {counted(unlisted, 'unit-year')}, {absence(rules)}.")
+    if (unlisted := ~listed & covered).any():
+        text = f"{path}: has no row for {counted(int(unlisted.sum()), 'unit-year')}, {absence(rules)}."
+        notes.append(of_gaps(text, counts, unlisted))
     absent = np.where(covered & (rules.absent == "zero"), 0.0, np.nan)
     return {key: _spread(frame, frame[key], index, years, absent) for key in entries.values}
 
@@ -50,7 +54,7 @@ def read_unit_flags(
 def read_unit_labels(source: TableSource, rules: Rules, index: UnitIndex, notes: Notes, label: str) -> list[str | None]:
     """Each unit's label, or None. Rows about other units are ignored."""
     table = read_table(source, notes, [rules.id, label, *rules.where])
-    (table,) = keep_where([fill_labels(table, [label, *rules.where], [rules.id])], rules.where)
+    table = records(table, [label], [rules.id], rules.where)
     texts = table.text(label)
     labelled = np.array([bool(text) and not is_dash(text) for text in texts], dtype=bool)
     units = index.units(table, rules.id, labelled)
@@ -68,7 +72,8 @@ def read_unit_labels(source: TableSource, rules: Rules, index: UnitIndex, notes:
             f"{table.name}: {listing(conflicts, 5)}; keep one {label!r} per unit, or choose rows with where"
         )
     if bare := [unit_id for unit_id, rows in zip(index.ids, first_rows, strict=True) if not rows]:
-        table.note(f"gives no {label!r} for {counted(len(bare), 'unit')}: {listing(bare)}.")
+        text = f"gives no {label!r} for {counted(len(bare), 'unit')}: {listing(bare)}."
+        table.note(Note(text, share=len(bare) / len(index), of="the units"))
     return [next(iter(rows), None) for rows in first_rows]
 
 

@@ -1,0 +1,130 @@
+"""[routine] for a table with a row for each facility and month."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import InputError
+from mapcube.io.providers.dhis2 import elements_of
+from mapcube.io.tables.ids import UnitIndex
+from mapcube.io.tables.periods import DAY, MONTH, dates_as_periods, parse_periods, part_of_year
+from mapcube.stages.routine import FacilityExtract, facility_months
+from mapcube.starter.draft import Block, Setting, alternatives
+from mapcube.starter.figures import UNDATED, Figures, one_or_list, refusal
+from mapcube.starter.folder import Folder
+from mapcube.starter.headings import ALL_AGES, age_groups, is_whole, meaning, parts_of
+from mapcube.starter.names import says, vocabulary
+from mapcube.starter.tables import Match, Sheet, number_columns, year_columns
+
+_FACILITY = vocabulary(
+    "facility hf clinic hospital fosa formation structure etablissement unidade establecimiento centre center csps "
+    "orgunit organisationunitid organisationunitname organisationunitcode organisation org ou"
+)
+_IDS = vocabulary("id uid code organisationunitid organisationunitcode")
+_OF_FACILITY = vocabulary("type level owner ownership status group")
+_MONTHS = vocabulary("month mois mes")
+_KINDS = ("outpatients", "suspected", "tested", "confirmed", "presumed", "treated")
+_BY_AGE = ("tested", "confirmed", "presumed", "treated")
+
+
+@dataclass(eq=False)
+class Extract(Figures):
+    facility: str
+    label: str | None
+    month: str | None
+    headings: list[str]  # of its counts: columns, or a DHIS2 download's data elements
+    is_download: bool
+
+
+def facility_columns(sheet: Sheet) -> list[str]:
+    """Those that may name facilities: the one that tells most apart comes first, and an id before a name."""
+    named = [own for own in sheet.columns if says(own, _FACILITY) and not says(own, _OF_FACILITY)]
+    named = [own for own in named if meaning(own).kind in ("", "other") and (sheet.table.text(own) != "").all()]
+    return sorted(named, key=lambda own: (-len(sheet.distinct(own)), not says(own, _IDS)))
+
+
+def find_extracts(matched: dict[Sheet, list[Match]]) -> list[Extract]:
+    """The largest first."""
+    found = (_as_extract(sheet, matches) for sheet, matches in matched.items() if not sheet.outlines)
+    return sorted(filter(None, found), key=lambda own: -len(own.sheet.table) * len(own.sheet.files))
+
+
+def _as_extract(sheet: Sheet, matches: list[Match]) -> Extract | None:
+    facility, *others = facility_columns(sheet) or [""]
+    matches = [own for own in matches if own.column != facility]
+    if not (facility and matches) or len(sheet.distinct(facility)) <= len(sheet.distinct(matches[0].column)):
+        return None
+    elements = elements_of(sheet.table)
+    headings = elements or [name for name in number_columns(sheet, matches[0]) if name in sheet.columns]
+    confirmed = parts_of("confirmed", headings) or parts_of("cases", headings)
+    month = next((own for own in sheet.columns if says(own, _MONTHS) and _holds_months(sheet, own)), None)
+    periods = next(iter(year_columns(sheet, matches[0].column)), None)
+    if periods and _are_months(sheet, periods):
+        month = None
+    elif not month:
+        return None
+    names = [own for own in others if not says(own, _IDS) and says(facility, _IDS)]
+    label = names[0] if names else None
+    return Extract(sheet, matches, confirmed, facility, label, month, headings, bool(elements)) if confirmed else None
+
+
+def _are_months(sheet: Sheet, column: str) -> bool:
+    cells = sheet.table.cells[sheet.distinct(column), sheet.table.position(column)]
+    kinds = dates_as_periods(parse_periods(cells, order_matters=False)[0]).per_year
+    return bool(np.isin(kinds, (MONTH, DAY)).mean() > 0.9)
+
+
+def _holds_months(sheet: Sheet, column: str) -> bool:
+    texts = pd.unique(sheet.table.text(column))
+    return bool(np.mean([(part_of_year(text, MONTH) or (0,))[0] == MONTH for text in texts]) > 0.8)
+
+
+def routine_blocks(extract: Extract, folder: Folder) -> list[Block]:
+    counts = _counts(extract)
+    own: dict[str, object] = {"format": "dhis2"} if extract.is_download else {}
+    own |= {"month": extract.month, "facility": extract.facility, "label": extract.label}
+    settings = extract.settings(folder) + [Setting(key, value) for key, value in own.items() if value]
+    keys = {setting.key: setting.value for setting in settings} | {"path": folder.full(extract.sheet.path)}
+
+    def read(index: UnitIndex, repeated: str = "sum") -> None:
+        section = FacilityExtract.model_validate(keys | {"columns": {"confirmed": extract.count}, "repeated": repeated})
+        if facility_months(section, index, extract.years or [UNDATED], []).empty:
+            raise InputError(f"{section.path}: no row has a unit and a month")
+
+    remark = "Facilities' monthly reports. Rows are cleaned, and missing reports are allowed for."
+    block = Block("[routine.extract]", settings, remark)
+    if refusal(folder, lambda: read(extract.index(), "refuse")):
+        block.doubt = refusal(folder, lambda: read(extract.index(unmatched="drop")))
+        if not block.doubt:
+            settings += extract.unmatched(folder, read)
+            if stop := refusal(folder, lambda: read(extract.index(unmatched="drop"), "refuse")):
+                settings.append(Setting("repeated", "sum", doubt=stop, active=False))
+    seeking = Block("[[treatment_seeking.assumed]]", [Setting("public", 0.6), Setting("any", 0.8)], active=False)
+    seeking.offer = (
+        "To count the cases that never reach these facilities, give the shares of fevers that are taken to public "
+        "care and to any care, from a DHS or MIS. These two figures are only examples."
+    )
+    return [block, Block("[routine.extract.columns]", counts, "The columns of a list are added up."), seeking]
+
+
+def _counts(extract: Extract) -> list[Setting]:
+    """A count that leaves out some ages would mislead, so only confirmed cases are taken even then."""
+    settings = []
+    for group, ages in {"": ALL_AGES, **age_groups(extract.headings)}.items():
+        for kind in _BY_AGE if group else _KINDS:
+            if (kind, group) == ("confirmed", ""):
+                settings.append(Setting(kind, one_or_list(extract.count), doubt=_doubt(extract)))
+            elif (parts := parts_of(kind, extract.headings, ages)) and (is_whole(parts, ages) or kind == "confirmed"):
+                settings.append(Setting(f"{kind}_{group}".rstrip("_"), one_or_list(parts)))
+    return settings
+
+
+def _doubt(extract: Extract) -> str:
+    if meaning(extract.count[0]).kind != "confirmed":
+        return "No heading says confirmed. These should be cases with a positive test."
+    if not is_whole(extract.count):
+        return "This seems to leave out some ages or a sex, while the rates are of all people."
+    known = {name: meaning(name) for name in extract.headings if name not in extract.count}
+    rivals = [name for name, own in known.items() if own.kind == "confirmed" and not own.depth]
+    return f"Several columns may hold the confirmed cases.{alternatives(rivals)}" * bool(rivals)

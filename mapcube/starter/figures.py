@@ -1,0 +1,126 @@
+"""What all tables of figures by unit share: their columns of places and periods, and a trial with a run's reader."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mapcube.errors import InputError
+from mapcube.io.tables import TableSource
+from mapcube.io.tables.figures.entries import Rules
+from mapcube.io.tables.figures.values import Value
+from mapcube.io.tables.ids import NO_UNIT, UnitIndex
+from mapcube.io.tables.kinds.unit_years import read_unit_years
+from mapcube.io.tables.periods import parse_periods
+from mapcube.starter.draft import Setting, alternatives
+from mapcube.starter.folder import Folder
+from mapcube.starter.names import YEAR, only_year, words
+from mapcube.starter.tables import Match, Sheet, year_columns, years_in_headings
+
+UNDATED = 2000  # stands in while a table that names no year is tried
+
+
+@dataclass(eq=False)
+class Figures:
+    sheet: Sheet
+    matches: list[Match]
+    count: list[str]  # the columns that add up to its main figure
+
+    def __post_init__(self) -> None:
+        sheet, periods = self.sheet, year_columns(self.sheet, self.match.column)
+        column, *others = periods or [None]
+        self.year: str | int | None = column
+        self.other_year_columns = [own for own in others if own and column and not _agree(sheet, own, column)]
+        if headings := set(years_in_headings(sheet).get(self.count[0], {}).values()) - {0}:
+            self.year, self.years, self.other_year_columns = None, sorted(headings), []
+        elif len(sheet.files) > 1:
+            named = ((file, year) for file in sheet.files for year in YEAR.findall(file))
+            self.years = sorted({int(year) for file, year in named if sheet.path.replace("{year}", year) == file})
+        elif column:
+            self.years = periods[column]
+        else:
+            self.year = year = only_year(self.count) or only_year([sheet.sheet or ""]) or only_year([sheet.path])
+            self.years = [year] if year else []
+
+    @property
+    def match(self) -> Match:
+        return self.matches[0]
+
+    @property
+    def features(self) -> np.ndarray:
+        """Those of its level's file that it has figures for."""
+        units = self.match.index.units(self.sheet.table, self.match.column, np.zeros(len(self.sheet.table), bool))
+        return self.match.level.units.index[np.unique(units[units != NO_UNIT])].to_numpy()
+
+    @property
+    def parent(self) -> str | None:
+        return self.match.index.parent_column(self.sheet.table, self.match.column)
+
+    def index(self, **matching: Any) -> UnitIndex:
+        match = self.match
+        return match.level.new_index(match.level_column, replace(match.matching, parent=self.parent, **matching))
+
+    def read(self, folder: Folder, values: dict[str, Value], index: UnitIndex, **rules: Any) -> np.ndarray:
+        """(units, years)."""
+        source = TableSource(folder.full(self.sheet.path), self.sheet.sheet)
+        own = Rules(self.match.column, self.year, **rules)
+        return read_unit_years(source, own, index, [], values, self.years or [UNDATED])["count"]
+
+    def settings(self, folder: Folder) -> list[Setting]:
+        """Where the table is, and which of its columns say where and when."""
+        sheet, match = self.sheet, self.match
+        settings = [Setting("level", match.level.name), Setting("path", folder.written(sheet.path))]
+        settings += [Setting("sheet", sheet.sheet)] * bool(sheet.sheet)
+        others = dict.fromkeys(own.column for own in self.matches if own.column != match.column)
+        doubt = self._id_doubt()
+        settings.append(Setting("id", match.column, doubt=doubt and doubt + alternatives(others)))
+        if match.matching.match != "id":
+            settings.append(Setting("match", match.matching.match))
+        if match.matching.id_prefix:
+            settings.append(Setting("id_prefix", match.matching.id_prefix, "one of the two codes is a digit longer"))
+        if parent := self.parent:
+            settings.append(Setting("parent", parent, "names are matched within these"))
+        if self.year is not None:
+            rivals = alternatives(self.other_year_columns)
+            doubt = rivals and f"Several columns hold periods.{rivals}"
+            settings.append(Setting("year", self.year, "from a name" * isinstance(self.year, int), doubt))
+        return settings
+
+    def unmatched(self, folder: Folder, read: Callable[[UnitIndex], object]) -> list[Setting]:
+        """What to do about rows that match no unit. For names, a key is drafted beside the config."""
+        index = self.index(folder=folder.home if self.match.matching.match == "name" else None)
+        if not (stop := refusal(folder, lambda: read(index))):
+            return []
+        if not index.drafted:
+            return [Setting("unmatched", "drop", doubt=stop, active=False)]
+        doubt = f"{stop.partition(' matching no unit')[0]} matching no unit. This file lists their names, each with "
+        doubt += "three candidates: fill in its column unit_id."
+        return [Setting("name_key", index.drafted.name, doubt=doubt), Setting("unmatched", "drop", active=False)]
+
+    def _id_doubt(self) -> str:
+        match = self.match
+        if match.share < (0.5 if match.matching.match == "name" else 0.9):  # the key of names asks about the rest
+            return f"Only {match.share:.0%} of its values name a unit."
+        is_numbered = match.matching.match == "id" and all(id.isdecimal() and int(id) < 1000 for id in match.index.ids)
+        if is_numbered and words(match.column) != words(match.level_column):
+            return f"Its numbers are those of {match.level_column}, but small numbers may agree by chance."
+        return ""
+
+
+def _agree(sheet: Sheet, *columns: str) -> bool:
+    """Whether two columns of periods put each row in the same year."""
+    one, other = (parse_periods(sheet.table.text(own), order_matters=False)[0].year for own in columns)
+    return bool((one == other).all())
+
+
+def refusal(folder: Folder, read: Callable[[], object]) -> str:
+    try:
+        read()
+    except InputError as error:
+        return f"The run will stop here: {folder.briefly(error)}"
+    return ""
+
+
+def one_or_list(columns: list[str]) -> str | list[str]:
+    return columns if len(columns) > 1 else columns[0]

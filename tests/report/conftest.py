@@ -15,6 +15,22 @@ from tests.country import Country
 
 GRID = Grid("EPSG:4326", 30.0, 0.0, 0.1, 0.1, 20, 24)
 MARKUP = "</script><script>document.title='ran'</script><img src=x onerror=alert(1)> $^$"
+FLAGS = [
+    "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
+    "--disable-component-update", "--disable-sync",
+]  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not path:
+        pytest.skip("there is no chromium on PATH")
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=path, args=FLAGS)
+        yield browser
+        browser.close()
 
 
 @pytest.fixture(scope="session")
@@ -73,6 +89,7 @@ def _scenarios(_):
     return {
         "transmission": table.assign(cases_lower=0.5 * table["cases"], cases_upper=2.0 * table["cases"]),
         "transmission_fit": table.head(1).assign(observed=880.0),
+        "transmission_held_out": table.head(2).assign(observed=99, predicted=149, last_value=49, inside=[True, False]),
         "transmission_averted": pd.DataFrame(averted).assign(cases_averted_lower=700, cases_averted_upper=1500),
     }
 

@@ -1,6 +1,5 @@
 """The report as its reader meets it: opened from a file, in Chromium."""
 
-import shutil
 from contextlib import contextmanager
 
 import geopandas as gpd
@@ -12,23 +11,7 @@ from shapely import MultiPolygon, box
 import mapcube
 from mapcube.report.layers import NONE_COLOUR
 
-FLAGS = [
-    "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-    "--disable-component-update", "--disable-sync",
-]  # fmt: skip
 BOUNDS = (30.05, -1.85, 32.25, -0.1)  # of the run's districts
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not path:
-        pytest.skip("there is no chromium on PATH")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=FLAGS)
-        yield browser
-        browser.close()
 
 
 @contextmanager
@@ -120,6 +103,9 @@ def test_every_control_works_on_a_phone_and_names_stay_text(browser, extended, m
     with opened(browser, extended("seasonality", "transmission", "validation"), width=390) as page:
         sections = page.locator("section").evaluate_all("all => all.map(own => own.id)")
         assert sections == ["map", "trends", "units", "risk", "seasons", "scenarios", "checks", "data", "gather"]
+        assert "held 1 of 2 figures. Its median error was a factor of 1.50, against 2.00" in page.inner_text(
+            "#scenarios"
+        )
         assert cells(page, "scenarios") == [
             {"Scenario": markup, "Cases averted": "930", "95% interval": "700 to 1,500", "": ""}
         ]

@@ -2,6 +2,6 @@
 
 from mapcube.stages.routine.config import FacilityExtract, Routine
 from mapcube.stages.routine.source import facility_months
-from mapcube.stages.routine.stage import RoutineStage
+from mapcube.stages.routine.stage import CleanedMonths, RoutineStage
 
-__all__ = ["FacilityExtract", "Routine", "RoutineStage", "facility_months"]
+__all__ = ["CleanedMonths", "FacilityExtract", "Routine", "RoutineStage", "facility_months"]

@@ -17,18 +17,20 @@ ROWS, MONTHS, DISTRICTS = 2_000_000, 100, 500
 VALUES = ("outpatients", "suspected", "tested", "confirmed", "presumed")
 
 
-def extract(rows: int) -> Path:
-    """Ten columns, with a tenth of the values blank. Each district's name recurs in another province."""
-    if not (path := SCRATCH / "tables" / f"{rows}.csv").exists():
+def extract(rows: int, unused: int = 0) -> Path:
+    """Ten columns and more that are `unused`, a tenth of them blank. Each district's name recurs elsewhere."""
+    if not (path := SCRATCH / "tables" / f"{rows}-{unused}.csv").exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         rng = np.random.default_rng(1)
         cells = np.array([*map(str, range(900)), *[""] * 100], dtype=object)
         with path.open("w") as file:
-            file.write(f"province,district,facility,year,month,{','.join(VALUES)}\n")
+            others = "".join(f",other_{k}" for k in range(unused))
+            ends = ["".join(f",{cell}" for cell in own) + "\n" for own in rng.choice(cells, (MONTHS, unused))]
+            file.write(f"province,district,facility,year,month,{','.join(VALUES)}{others}\n")
             for facility in range(rows // MONTHS):
                 place = f"P{facility % DISTRICTS // 25},Place{facility % 250} District,Clinic {facility}"
                 values = enumerate(rng.choice(cells, (MONTHS, len(VALUES))).tolist())
-                file.writelines(f"{place},{2015 + k // 12},{k % 12 + 1},{','.join(own)}\n" for k, own in values)
+                file.writelines(f"{place},{2015 + k // 12},{k % 12 + 1},{','.join(own)}{ends[k]}" for k, own in values)
     return path
 
 
@@ -47,8 +49,8 @@ def plain(path: str) -> float:
 
 def main() -> None:
     seconds = {}
-    for name, rows in (("ours", ROWS // 10), ("ours", ROWS), ("plain", ROWS)):
-        usage = watch([sys.executable, "-m", "benchmarks.tables", name, extract(rows)])
+    for name, rows in (("ours", ROWS // 10), ("ours", ROWS), ("plain", ROWS), ("ours of 75 columns", ROWS)):
+        usage = watch([sys.executable, "-m", "benchmarks.tables", name.split()[0], extract(rows, 65 * ("75" in name))])
         seconds[name, rows], total = map(float, usage.output.split()[-2:])
         figures = f"{seconds[name, rows]:.1f} CPU s, peak {usage.peak_gib:.2f} GiB, {total:,.0f} cases"
         report(f"{name}, {rows:,} rows", figures)

@@ -164,7 +164,7 @@ def _years(cases: list[Figures], surveys: list[Surveys], rasters: list[Found]) -
     elif year := population_year(rasters):
         doubt = "No cases name a year. This is the population raster's."
     else:
-        year, doubt = datetime.date.today().year - 1, "No file names a year. Give that of the cases."
+        year, doubt = datetime.date.today().year - 1, "No file names a year. Give that of the data."
     return [year], Setting("years", str(year), doubt=doubt)
 
 

@@ -18,7 +18,9 @@ from typer.testing import CliRunner
 from mapcube.cli.init import init
 from mapcube.errors import InputError
 from mapcube.stages.counts import Counts
+from mapcube.stages.estimates import Census
 from mapcube.stages.maps.surveys.reading import SurveyInputs
+from mapcube.stages.routine.stage import _Inputs
 from mapcube.starter import write_config
 from mapcube.starter.draft import Block, Setting, render
 from mapcube.workflow.config_file import load_config
@@ -105,6 +107,29 @@ def a_column_of_months(folder):
     months.to_parquet(folder / "monthly.parquet")
 
 
+def age_groups_beside_suspected_cases(folder):
+    young = LONG["cases"] // 3
+    columns = {
+        "Suspected cases": 500,
+        "Confirmed <5": young,
+        "Confirmed 5-14": 1,
+        "Confirmed 5+": LONG["cases"] - young,
+    }
+    LONG.drop(columns="cases").assign(**columns, conf_preg=2).to_csv(folder / "table.csv", index=False)
+
+
+def a_row_for_each_age_group(folder):
+    young = LONG.assign(age="under 5", cases=LONG["cases"] // 3)
+    pd.concat([young, LONG.assign(age="5+", cases=LONG["cases"] - young["cases"])]).to_csv(
+        folder / "t.csv", index=False
+    )
+
+
+def months_under_another_heading(folder):
+    months = [LONG.assign(visit_month=month, cases=LONG["cases"] * (month == 1)) for month in range(1, 13)]
+    pd.concat(months).to_csv(folder / "t.csv", index=False)
+
+
 def codes_with_a_check_digit(folder):
     LONG.assign(code=LONG["code"] + "7").to_csv(folder / "cases.csv", index=False)
 
@@ -138,6 +163,9 @@ def layers_and_strays(folder):
         a_file_per_year,
         a_sheet_per_year,
         a_column_of_months,
+        age_groups_beside_suspected_cases,
+        a_row_for_each_age_group,
+        months_under_another_heading,
         codes_with_a_check_digit,
         split_boundaries_and_tables,
         layers_and_strays,
@@ -160,8 +188,118 @@ def test_nothing_is_dropped_summed_or_taken_for_zero_unasked(folder):
     path = folder / "mapcube.toml"
     for line in ('unmatched = "drop"', 'repeated = "sum"', 'absent = "zero"'):
         assert f"CHECK [[cases]] # {line}" in questions
-        path.write_text(path.read_text(encoding="utf-8").replace(f"\n# {line}", f"\n{line}"), encoding="utf-8")
+        take(path, line)
     assert read(path).sum() == COUNTS.sum() + 1
+
+
+def take(path, *lines):
+    text = path.read_text(encoding="utf-8")
+    for line in lines:
+        assert f"\n# {line}" in text
+        text = text.replace(f"\n# {line}", f"\n{line}")
+    path.write_text(text, encoding="utf-8")
+
+
+def test_blanks_and_part_of_a_year_are_asked_about(folder):
+    months = pd.concat([LONG.assign(month=month, cases=1.0) for month in range(1, 13)], ignore_index=True)
+    months.loc[0, "cases"] = np.nan
+    months.query("year == 2019 or month < 7").to_csv(folder / "cases.csv", index=False)
+    _, questions = guess(folder)
+    assert "Empty cells leave 1 unit-year unknown" in questions
+    assert "covers only part of 2020" in questions
+    assert np.isnan(read(folder / "mapcube.toml")).sum() == 7
+    take(folder / "mapcube.toml", 'blank = "zero"', 'partial = "keep"')
+    assert read(folder / "mapcube.toml").sum(axis=0).tolist() == [71, 36]
+
+
+def test_two_districts_of_one_name_are_told_apart_by_their_parent(folder):
+    names = [*NAMES[:5], NAMES[0]]
+    UNITS.assign(ADM2_FR=names).to_file(folder / "units.geojson")
+    places = {"district": np.repeat(names, 2), "region": np.repeat(UNITS["ADM1_PCODE"].to_numpy(), 2)}
+    LONG.drop(columns="code").assign(**places).to_csv(folder / "cases.csv", index=False)
+    assert guess(folder)[0]["cases"][0]["parent"] == "region"
+    np.testing.assert_array_equal(read(folder / "mapcube.toml"), COUNTS)
+
+
+def test_numbers_that_nothing_calls_cases_are_left_alone(folder):
+    UNITS[["geometry"]][:3].assign(iso3=["AFG", "ALB", "DZA"]).to_file(folder / "units.geojson")
+    pd.DataFrame({"height": [4, 8, 12], "value": [7, 8, 9]}).to_csv(folder / "grid.csv")
+    pd.DataFrame({"iso3": ["AFG", "ALB", "DZA"], "schools": [7, 8, 9]}).to_csv(folder / "table.csv", index=False)
+    config, questions = guess(folder)
+    assert "cases" not in config
+    assert "MISSING [[cases]]" in questions
+
+
+def test_a_table_of_people_is_offered_beside_a_raster(folder):
+    LONG.to_csv(folder / "cases.csv", index=False)
+    LONG.drop(columns="cases").assign(pop_u5=100, pop_ov5=900).to_csv(folder / "census.csv", index=False)
+    config, questions = guess(folder)
+    assert "totals" not in config["population"]
+    assert "CHECK # [[population.totals]]: census.csv gives 6,000 people" in questions
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Population": 1000},
+        {"year": 2015, "population": 1000},
+        {"pop_2010": 500, "pop_2015": 1000},
+        {"year": 2020, "Population (thousands)": 1},
+    ],
+)
+def test_without_a_raster_a_table_gives_the_people(folder, columns):
+    (folder / "population.tif").rename(folder / "rain.tif")
+    LONG.to_csv(folder / "cases.csv", index=False)
+    pd.DataFrame({"code": [*CODES, "999999"], **columns}).to_csv(folder / "census.csv", index=False)
+    guess(folder)
+    np.testing.assert_array_equal(read(folder / "mapcube.toml"), COUNTS)
+    assert read_inputs(folder / "mapcube.toml").get(Census).population.sum(axis=0).tolist() == [6000, 6000]
+
+
+def extract(**counts):
+    rows = [(name, f"{name} {k}", f"2020{month:02}") for name in NAMES for k in "ab" for month in range(1, 13)]
+    return pd.DataFrame(rows, columns=["district", "facility", "period"]).assign(**counts)
+
+
+def as_a_download(rows):
+    names = {"district": "orgunitlevel3", "facility": "Organisation unit", "period": "Period"}
+    return rows.melt(list(names), var_name="Data", value_name="Value").rename(columns=names)
+
+
+def in_french_by_year_and_month(rows):
+    rows = rows.assign(Année=2020, Mois=rows["period"].str[4:].astype(int), longitude=30.5, latitude=-1)
+    return rows.drop(columns="period").rename(columns={"facility": "Formation sanitaire"})
+
+
+@pytest.mark.parametrize("layout", [pd.DataFrame, as_a_download, in_french_by_year_and_month])
+def test_an_extract_is_drafted_with_its_ages_and_a_key_of_names(folder, layout):
+    counts = {"Cas suspects": 30, "Cas testés": 20, "TDR positifs <5 ans": 3, "TDR positifs 5 ans et plus": 4}
+    rows = extract(**counts, **{"Décès": 1}).replace({"district": {"Itasy": "Itassi"}})
+    layout(rows).to_csv(folder / "export.csv", index=False)
+    config, questions = guess(folder)
+    assert "cases" not in config
+    assert "fill in its column unit_id" in questions
+    key = pd.read_csv(path := folder / config["routine"]["extract"]["name_key"])
+    key.assign(unit_id=key["candidate_1_id"]).to_csv(path, index=False)
+    inputs = read_inputs(folder / "mapcube.toml")
+    inputs.reading.problems.raise_any()
+    means = {own.column: cells.mean() for own, cells in inputs.get(_Inputs).extract.counts.items()}
+    assert means == {"suspected": 30, "tested": 20, "confirmed": 7, "confirmed_u5": 3, "confirmed_ov5": 4}
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"LONGNUM": 30.5, "LATNUM": -1, "Number tested": 50, "Tested positive": 5, "Age min": 2, "Age max": 10},
+        {"lng": 30.5, "lat": -1, "N": 50, "PfPR": 0.1},
+        {"Longitud": 30.5, "Latitud": -1, "Examinados": 50, "Positivos": 5},
+    ],
+)
+def test_surveys_with_other_headings_and_no_year(folder, columns):
+    pd.DataFrame(columns, index=[0, 1]).to_csv(folder / "mis_2021.csv", index=False)
+    assert guess(folder)[0]["years"] == "2021"
+    surveys = read_inputs(folder / "mapcube.toml").get(SurveyInputs).by_species["falciparum"]
+    assert surveys[["year", "examined"]].to_numpy().tolist() == [[2021, 50]] * 2
 
 
 def test_a_national_table_with_the_boundaries_of_one_region(folder):
@@ -291,3 +429,16 @@ def test_madagascar_needs_no_edit(data, tmp_path):
     assert (config["years"], config["population"]["units"]) == ("2016", "count")
     assert [(level["name"], level["id"]) for level in config["levels"]] == [("region", "ID_1"), ("district", "ID_2")]
     assert read(tmp_path / "mapcube.toml").sum() == pytest.approx(1_237_810.65)
+
+
+def test_sierra_leone_needs_only_its_key_of_names(data, tmp_path):
+    source = data / "sle_dhis2_facilities"
+    for name in ("facility_months.csv", "chiefdoms_2021.gpkg", "sle_pop_2025_CN_1km_R2025A_UA_v1.tif"):
+        (tmp_path / name).symlink_to(source / name)
+    config, _ = guess(tmp_path)
+    assert [level["name"] for level in config["levels"]] == ["district", "chiefdom"]
+    key = pd.read_csv(path := tmp_path / config["routine"]["extract"]["name_key"])
+    key.assign(unit_id=key["candidate_1_id"]).to_csv(path, index=False)
+    found = read_inputs(tmp_path / "mapcube.toml").get(_Inputs).extract
+    sums = {own.age: np.nansum(cells, dtype=float) for own, cells in found.counts.items() if own[0] == "confirmed"}
+    assert sums[""] == sums["u5"] + sums["5_14"] + sums["ov15"] == 2_912_063

@@ -28,6 +28,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_OTHER_SCRIPT = re.compile(r"[^\0-\x7f]{3}")  # Western words never have so many accents together
 _BINARY = re.compile("[\x01-\x08]")
 _MARKUP = re.compile(r'\s*(<[?!]|<html|<table|%PDF|\[?\s*\{\s*")', re.IGNORECASE)
 _SEPARATORS = "\t;,| "
@@ -47,9 +48,8 @@ def decode(content: bytes, encoding: str | None, file: str, notes: Notes) -> str
             raise InputError(f"{file}: is not {known} text ({error}); set encoding, or save it as UTF-8") from None
         # Byte by byte, since rows pasted from a UTF-8 file keep their encoding.
         text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
-        notes.append(
-            routine(f"{file}: is not UTF-8, so it was read as Windows-1252; set encoding if names look wrong.")
-        )
+        note = f"{file}: is not UTF-8, so it was read as Windows-1252; set encoding if names look wrong."
+        notes.append(note if _OTHER_SCRIPT.search(text[:_SAMPLED_CHARACTERS]) else routine(note))
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", " ")
     if _BINARY.search(text[:_SAMPLED_CHARACTERS]) or _MARKUP.match(text):
         raise InputError(f"{file}: is not a table; save it as CSV, xlsx or Parquet")

@@ -88,7 +88,7 @@ def _merge(known: np.ndarray, new: np.ndarray, section: Cases, level: Level, yea
         places = listing(f"{level.label(unit[i])} in {years[year[i]]}" for i in range(len(unit)))
         raise InputError(
             f"{section.path}: an earlier [[cases]] table already has counts for {places}. "
-            "Keep one source for each unit and year, for example with `where`."
+            "Keep one source for each unit and year, for example with `where`. To add columns, list them in `count`."
         )
     if overruled := int(((known[0] + new[0]) > 0).sum()):
         notes.append(

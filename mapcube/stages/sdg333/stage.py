@@ -99,7 +99,8 @@ def _estimate(
     )
     if indicator.working.empty:
         reason = indicator.table["note"].iloc[0]
-        raise InputError(f"sdg333: nothing can be estimated. {reason}. Add what it lacks, or change `methods`.")
+        key = ", as with `assumed_completeness`" * ("completeness" in reason)
+        raise InputError(f"sdg333: nothing can be estimated. {reason}. Add what it lacks{key}, or change `methods`.")
     return indicator
 
 

@@ -220,7 +220,7 @@ class _Reader:
     def deliveries(self, section: DeliveryTable) -> pd.DataFrame:
         wanted = Wanted({name: Value(own) for name in ("nets", "spraying") if (own := getattr(section, name))})
         rules, index = (
-            section.as_a(Rules, year=section.period or section.year),
+            section.as_a(Rules, year=section.period or section.year, absent="zero"),
             _index(section, self.config, self.known, self.parents),
         )
         frame = by_period(

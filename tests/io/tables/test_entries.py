@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mapcube.downloads import read_dhis2_reports
-from mapcube.errors import InputError
+from mapcube.errors import InputError, ranked
+from mapcube.io import limits
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.figures.values import Value
@@ -152,3 +153,47 @@ def test_sierra_leone_chiefdoms(data, tmp_path):
     assert (frame["unit_id"].astype(str) == frame["adm3"].astype(str).map(right)).all()
     assert (len(frame), frame["conf"].sum()) == (29_088, 2_912_063)
     assert frame["raw"].isna().sum() >= 6112
+
+
+def months_of(a, b):
+    rows = [(unit, 2019 + k // 12, k % 12 + 1, n) for unit, own in (("A", a), ("B", b)) for k, n in enumerate(own)]
+    return pd.DataFrame([row for row in rows if row[3] is not None], columns=["unit_id", "year", "month", "n"])
+
+
+@pytest.mark.parametrize(
+    ("rows", "words", "share"),
+    [
+        (months_of([1] * 24, [999] * 24).drop(index=0), "lacks periods", 12 / 24_000),
+        (months_of([1] * 24, [999] * 24).drop(index=24), "lacks periods", 999 * 12 / 24_000),
+        (months_of([1] * 18, [9] * 18), "only part of 2020", 0.5),
+        (months_of([1] * 12, [9] * 24), "no row for 1 unit-year", 12 / 240),
+        (months_of([1] * 24, [np.nan, *[9] * 23]), "an empty cell", 108 / 240),
+        (months_of([1] * 24, [np.nan, *[9] * 11, *[0] * 12]), "an empty cell", 99 / 123),
+    ],
+)
+def test_a_gap_is_ranked_by_the_cases_that_it_would_hold(tmp_path, rows, words, share):
+    rows.to_csv(path := tmp_path / "t.csv", index=False)
+    read_unit_years(TableSource(str(path)), Rules(), INDEX, notes := [], {"count": Value("n")}, YEARS)
+    assert [note.share for note in notes if words in note] == [pytest.approx(share)]
+    assert not ranked(notes)["unranked"]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_a_table_beyond_the_limit_is_read_in_the_columns_that_matter(tmp_path, monkeypatch, suffix):
+    rows = months_of([1] * 24, [9] * 24).assign(deleted=0, kind="under 5")
+    rows = pd.concat([rows, rows.assign(kind="Total"), rows.assign(deleted=1)])
+    rows = rows.assign(**{f"other_{k}": k for k in range(40)})
+    path = tmp_path / f"t.{suffix}"
+    getattr(rows, f"to_{suffix}")(path, index=False)
+    monkeypatch.setattr(limits, "MOST_CELLS", rows.size // 4)
+
+    def read(count):
+        return read_unit_years(TableSource(str(path)), Rules(), INDEX, [], {"count": Value(count)}, YEARS)["count"]
+
+    assert read("n").tolist() == [[12, 12], [108, 108]]
+    with pytest.raises(InputError, match="the limit for a table"):
+        read("other_*")
+    if suffix == "csv":
+        path.write_text(path.read_text().replace(",7,8,", ",7,000,8,", 1))
+        with pytest.raises(InputError, match="row 2: the cells do not fit"):
+            read("n")

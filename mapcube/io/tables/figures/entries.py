@@ -122,7 +122,7 @@ def entries_of(tables: Sequence[tuple[Table, Rules]], path: str, wanted: Wanted,
     lost = (frame["unit_id"] == "").to_numpy()
     if isinstance(units, UnitIndex) and lost.any():
         with problems.gathering():
-            report_unmatched(frame, next(iter(values), None), path, units, notes)
+            report_unmatched(frame, values, path, units, notes)
         frame = frame[~lost]
     problems.raise_any()
     periods = dates_as_periods(Periods(*(frame[name].to_numpy() for name in PERIOD)))

@@ -12,6 +12,8 @@ def of_total(text: str, part: float, whole: float, remedy: str = "") -> Note:
 def of_gaps(text: str, figures: np.ndarray, gaps: np.ndarray) -> Note:
     """The gaps in (places, periods) are taken to hold their place's mean, or else that of a middling place.
 
+    A figure in a gap is the least that it holds.
+
     >>> figures = np.array([[90, np.nan], [10, 10]])
     >>> of_gaps("A year is unknown.", figures, np.isnan(figures)).share
     0.45
@@ -21,5 +23,5 @@ def of_gaps(text: str, figures: np.ndarray, gaps: np.ndarray) -> Note:
         return of_total(text, 1, 1)
     sums = np.where(known, figures, 0).sum(axis=1)
     means = sums / np.maximum(known.sum(axis=1), 1)
-    missing = np.where(has_any, means, np.median(means[has_any])) @ gaps.sum(axis=1)
+    missing = np.fmax(np.where(has_any, means, np.median(means[has_any]))[:, None], figures)[gaps].sum()
     return of_total(text, missing, missing + sums.sum())

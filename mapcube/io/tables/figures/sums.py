@@ -45,7 +45,7 @@ def by_period(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = 
         if len(copies := repeats[lead][repeats.duplicated([*keys, "_label", lead]) & (repeats[lead] > 0)]):
             text = f"{note[:-1]}; the same count recurs in {counted(len(copies), 'row')}, which may be copies."
             note = of_total(text, copies.sum(), frame[lead].sum(), "Remove any rows that are copies.")
-        _note_absent_parts(frame, keys, lead, path, notes)
+        _note_absent_parts(frame, keys, lead, rules, path, notes)
     notes.append(note)
     return replace(entries, frame=add_up(frame, keys, entries.values, path))
 
@@ -168,15 +168,15 @@ def _refuse_unlabelled_totals(repeats: pd.DataFrame, keys: list[str], lead: str,
         )
 
 
-def _note_absent_parts(frame: pd.DataFrame, keys: list[str], lead: str, path: str, notes: Notes) -> None:
+def _note_absent_parts(frame: pd.DataFrame, keys: list[str], lead: str, rules: Rules, path: str, notes: Notes) -> None:
     """A facility's missing month leaves no gap in its unit's year, so it would go unseen."""
     year = _groups(frame, keys[:-1])
     parts = frame.assign(group=year).groupby(["group", "_part"]).agg(held=("number", "nunique"), total=(lead, "sum"))
     due = frame["number"].groupby(year).nunique().to_numpy()[parts.index.get_level_values("group")]
     if absent := int((due - parts["held"]).sum()):
-        missing = (parts["total"] * (due / parts["held"] - 1)).sum()
+        missing = (parts["total"] * (due / parts["held"] - 1)).sum() * (rules.absent != "zero")
         text = f"{path}: its facilities or categories have no row for {absent:,} of their {due.sum():,} periods"
-        remedy = "If those are reports that were not sent, read the table with [routine], which fills them."
+        remedy = 'Set absent = "zero" if they had nothing to report. [routine] fills the reports that were not sent.'
         notes.append(
             of_total(f"{text}, which add nothing to their units.", missing, missing + frame[lead].sum(), remedy)
         )

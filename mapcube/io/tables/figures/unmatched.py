@@ -1,5 +1,6 @@
 """Rows that match no unit: what is at stake in them, and a key of names for the user to fill in."""
 
+from collections.abc import Mapping
 from itertools import count
 from pathlib import Path, PurePath
 
@@ -8,14 +9,18 @@ import pandas as pd
 
 from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.tables.figures.stakes import of_total
+from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import LEAVE_OUT, UnitIndex
 from mapcube.io.tables.reader import DRAFT_KEY
 
 _MOST_LISTED = 8
 
 
-def report_unmatched(entries: pd.DataFrame, lead: str | None, path: str, index: UnitIndex, notes: Notes) -> None:
-    """An error, or a note if they may be dropped. `lead` is the value that is at stake."""
+def report_unmatched(
+    entries: pd.DataFrame, values: Mapping[str, Value], path: str, index: UnitIndex, notes: Notes
+) -> None:
+    """An error, or a note if they may be dropped. The first of the `values` is what is at stake."""
+    lead = next(iter(values), None)
     lost = entries[entries["unit_id"] == ""]
     places = (
         lost.assign(cases=lost[lead] if lead else np.nan)
@@ -25,7 +30,7 @@ def report_unmatched(entries: pd.DataFrame, lead: str | None, path: str, index: 
         .rename_axis(["name", "parent"])
         .reset_index()
     )
-    noun = "cases" if lead == "count" else f"in {lead}"
+    noun = f"in {lead}" if lead != "count" else "people" if values["count"].kind == "people" else "cases"
     stake = f" with {_figure(lost[lead].sum())} of {_figure(entries[lead].sum())} {noun}" if lead else ""
     rows = counted(len(lost.drop_duplicates(["_file", "_row"])), "row")
     summary = f"{rows}{stake} matching no unit: {_describe(places, noun if lead else '', index)}"

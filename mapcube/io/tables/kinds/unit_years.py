@@ -24,12 +24,15 @@ def read_unit_years(
     `values` has "count", and optionally "lower" and "upper". The result has the same keys, and both bounds too if
     the counts are written like `22 (20, 24)`. docs/guides/tables.md gives the rules.
     """
-    entries = by_period(read_entries(source, rules, Wanted(values, years), index, notes), rules, notes)
+    entries = read_entries(source, rules, Wanted(values, years), index, notes)
+    in_cells = entries.frame.groupby(["unit_id", "year"], observed=True, as_index=False)["count"].sum()
+    entries = by_period(entries, rules, notes)
     frame, path = by_year(entries, rules, notes), source.path
     counts = _spread(frame, frame["count"], index, years, np.nan)
     if (empty := _spread(entries.frame[entries.frame["count"].isna()], True, index, years, False)).any():
+        least = np.where(empty, _spread(in_cells, in_cells["count"], index, years, np.nan), counts)
         text = f"{path}: an empty cell, dash or NA leaves {counted(int(empty.sum()), 'unit-year')} unknown"
-        notes.append(of_gaps(f'{text}; blank = "zero" reads it as zero.', counts, empty))
+        notes.append(of_gaps(f'{text}; blank = "zero" reads it as zero.', least, empty))
     listed = _spread(frame, True, index, years, False)
     if not (covered := listed.any(axis=0)).all():
         text = f"{path}: has no rows for {listing(np.asarray(years)[~covered])}, so those counts are unknown."

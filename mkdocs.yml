@@ -92,6 +92,7 @@ nav:
           - methods/population.md
       - From reports to cases:
           - methods/routine.md
+          - methods/errors.md
           - methods/surveillance.md
           - methods/treatment-seeking.md
           - methods/time-series.md
@@ -102,6 +103,7 @@ nav:
       - How well it works:
           - methods/cross-validation.md
           - methods/validation.md
+          - methods/vivax-world.md
           - methods/performance.md
           - methods/limits.md
   - Reference:

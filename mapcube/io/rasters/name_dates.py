@@ -3,6 +3,7 @@
 import datetime
 import re
 
+CLIMATOLOGY_YEAR = 2  # of monthly means over many years. CF files say 0 or 1, which here means undated
 FORMS = "2001-01-09, 20010109, A2001009, 2001.009, 2001-01, or 2001.01.3 for a dekad or pentad"
 # Not anchored by \b, since an underscore is a word character.
 DATE = r"(?:A|doy)?(?<!\d)(?:19|20)\d\d[-_.]?(?:\d\d[-_.]?\d\d|\d{3}|\d\d)(?!\d)"

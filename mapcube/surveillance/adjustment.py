@@ -162,7 +162,7 @@ def _note_unknown_places(
 
 
 def _note_outcome(audit: pd.DataFrame, notes: Notes) -> None:
-    note_rows(notes, audit, audit["sources"] > 1, "chose among several sources")
+    note_rows(notes, audit, audit["sources"] > 1, "chose among several sources", is_routine=True)
     note_rows(notes, audit, audit["chosen_by"] == "seed", "the seed settled a tie between sources")
     for reason in sorted(set(audit["exclusion"]) - {""}):
         note_rows(notes, audit, audit["exclusion"] == reason, f"excluded the report ({reason})")
@@ -177,13 +177,16 @@ def _note_fallbacks(used: pd.DataFrame, notes: Notes) -> None:
         "slide_positivity": (used["unconfirmed"] > 0) & ~used["elimination"],
         "reporting_completeness": (used["reported_cases"] > 0) & ~used["elimination"],
     }
+    filled = pd.Series(False, index=used.index)
     for rate in RATES:
         origins = used[f"{rate}_from"]
         for origin in sorted(origins.unique()):
             if origin and not origin.startswith(("source's", "stated")):
-                note_rows(notes, used, needed[rate] & (origins == origin), f"filled {rate} ({origin})")
+                filled |= (which := needed[rate] & (origins == origin))
+                note_rows(notes, used, which, f"filled {rate} ({origin})", is_routine=True)
+    note_rows(notes, used, filled, "borrowed or assumed a rate, as the table's `_from` columns say,")
     inherited = needed["reporting_completeness"] & (used["treatment_seeking_from"] != used["unit_id"])
-    note_rows(notes, used, inherited, "took treatment seeking from an ancestor")
+    note_rows(notes, used, inherited, "took treatment seeking from an ancestor", is_routine=True)
 
 
 def _note_doubts(used: pd.DataFrame, notes: Notes) -> None:
@@ -191,6 +194,12 @@ def _note_doubts(used: pd.DataFrame, notes: Notes) -> None:
     borrowed = used["species_share_from"].str.startswith("national") & (used["species_share"] == 0)
     note_rows(notes, used, borrowed & (used["cases"] == 0), "a zero rests on a national species share of 0")
     low = used["cases_lower"] < used["reported_cases"] * (1 - 1e-9)
-    note_rows(notes, used, low, "any_lower is under public_upper, so cases_lower is below the reported cases,")
+    note_rows(
+        notes,
+        used,
+        low,
+        "any_lower is under public_upper, so cases_lower is below the reported cases,",
+        is_routine=True,
+    )
     partial = used["untyped"] > used["confirmed"]
     note_rows(notes, used, partial, "more confirmed cases have no named species than have this one")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.surveillance_columns import FIGURES, FRACTIONS, KEYS, PUBLISHED
 
 UNIT_YEAR = ["unit_id", "year"]
@@ -199,7 +199,16 @@ def places(keys: pd.DataFrame, most: int = 4) -> str:
     return listing([*shown, *range(most, len(keys))], most)
 
 
-def note_rows(notes: Notes, rows: pd.DataFrame, which: pd.Series, what: str) -> None:
+def note_rows(notes: Notes, rows: pd.DataFrame, which: pd.Series, what: str, is_routine: bool = False) -> None:
+    """Ranked by the cases of these rows where they are known, and otherwise by their number."""
     if which.any():
         found = rows.loc[which, UNIT_YEAR].drop_duplicates()
-        notes.append(f"surveillance: {what} in {counted(len(found), 'unit-year')}: {places(found)}.")
+        text = f"surveillance: {what} in {counted(len(found), 'unit-year')}: {places(found)}."
+        share, of = which.mean(), "the reports"
+        if "reported_cases" in rows and (cases := rows["reported_cases"].fillna(0)).any():
+            # A unit's cases are in its parent's too, so each level is counted apart.
+            share, of = (
+                cases[which].groupby(rows["level"]).sum().max() / cases.groupby(rows["level"]).sum().max(),
+                "cases",
+            )
+        notes.append(Note(text, share=0 if is_routine else share, of=of))

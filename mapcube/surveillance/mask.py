@@ -34,12 +34,12 @@ def zero_mask(
     with_cases = with_cases.drop_duplicates().set_axis(UNIT_YEAR, axis=1)
     zeros = audit.loc[audit["usable"] & (audit["reported_cases"] == 0), UNIT_YEAR]
     contradicted = pd.Series(_among(zeros, with_cases), index=zeros.index)
-    note_rows(notes, zeros, contradicted, "a zero was not masked, since a unit inside has cases,")
+    note_rows(notes, zeros, contradicted, "a zero was not masked, since a unit inside has cases,", is_routine=True)
     zeros = zeros[~contradicted]
     if beyond_chance:
         require(given, "audit", ["population_at_risk"])
         chance = _by_chance(audit.assign(at_risk=given["population_at_risk"].to_numpy(float)), units)[zeros.index]
-        note_rows(notes, zeros, chance, "a zero was not masked, since chance explains it,")
+        note_rows(notes, zeros, chance, "a zero was not masked, since chance explains it,", is_routine=True)
         zeros = zeros[~chance]
 
     last_cases = zeros["unit_id"].map(with_cases.groupby("unit_id")["year"].max()).astype(np.float64)
@@ -48,7 +48,7 @@ def zero_mask(
     carried = later.loc[(later["year"] > later["since"]) & ~_among(later[UNIT_YEAR], zeros), UNIT_YEAR]
     mask = pd.concat([zeros.assign(reason="reported zero"), carried.assign(reason="carried forward")])
     mask = mask[mask["year"].isin(years)].sort_values(UNIT_YEAR, ignore_index=True)
-    note_rows(notes, mask, mask["reason"] == "carried forward", "carried a reported zero forward")
+    note_rows(notes, mask, mask["reason"] == "carried forward", "carried a reported zero forward", is_routine=True)
     return mask
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from mapcube.errors import WARN, InputError, Notes, counted, listing
+from mapcube.errors import WARN, InputError, Note, Notes, counted, listing
 from mapcube.surveillance.indicators import Places, draw_indicator, fill_indicators, read_places
 from mapcube.surveillance.seeking_model import Surveys, draw_logits
 from mapcube.surveillance.surveys import RATE_COLUMNS, SECTORS, survey_rates
@@ -79,7 +79,10 @@ def fit_treatment_seeking(
         draws[sector] = expit(logits[:, shown])
         sources[f"{sector}_source"] = _sources(surveys, sector, places, notes)[:, shown]
     if (crossed := draws["public"] > draws["any"]).any():
-        notes.append(f"Treatment seeking: lowered public to any in {crossed.sum():,} of {crossed.size:,} values.")
+        text = f"Treatment seeking: lowered public to any in {crossed.sum():,} of {crossed.size:,} values."
+        notes.append(
+            Note(text, share=(draws["public"] - draws["any"])[crossed].sum() / draws["public"].sum(), of="public care")
+        )
     draws["public"] = np.minimum(draws["public"], draws["any"])
     summaries = summarise("public", draws["public"]) | summarise("any", draws["any"])
     kept = {f"{sector}_draws": list(own.reshape(-1, settings.runs).astype(np.float32)) for sector, own in draws.items()}

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.errors import InputError, Note, Notes, Problems, counted, listing, routine
 from mapcube.stats.shared_errors import Adjustment, fill_years, scores
 from mapcube.timeseries.covariates import candidates_for
 from mapcube.timeseries.group import GroupFit, Job, fit_group
@@ -175,7 +175,9 @@ def _status(reports: Reports, zero_units: np.ndarray, level: tuple[float, float]
         ("no data", "without data, left empty"),
     ):
         if len(found := np.array(reports.units)[status == kind]):
-            notes.append(f"Time series: {counted(len(found), 'unit')} {what} ({listing(found)}).")
+            text = f"Time series: {counted(len(found), 'unit')} {what} ({listing(found)})."
+            share = reports.at_risk[status == kind].sum() / max(reports.at_risk.sum(), 1)
+            notes.append(routine(text) if kind == "zero" else Note(text, share=share))
     if gaps := int(np.isnan(reports.cases[status == "fitted"]).sum()):
-        notes.append(f"Time series: estimated {counted(gaps, 'unit-year')} without a count.")
+        notes.append(routine(f"Time series: estimated {counted(gaps, 'unit-year')} without a count."))
     return status

@@ -3,7 +3,7 @@
 import pandas as pd
 import pycountry
 
-from mapcube.errors import WARN, Notes, listing
+from mapcube.errors import WARN, Notes, listing, routine
 from mapcube.unit_frames import require, tidy
 
 _DATAFLOW = "IAEG-SDGs:DF_SDG_GLH(1.24)"
@@ -30,7 +30,7 @@ def sdmx_table(table: pd.DataFrame, notes: Notes = WARN) -> pd.DataFrame:
         note=table["note"].to_numpy() if "note" in table else "",
     ).dropna(subset="incidence")
     if uncoded := list(rows["unit_id"][rows["area"].isna()].unique()):
-        notes.append(f"sdg333: the SDMX export leaves out areas that have no M49 code: {listing(uncoded)}.")
+        notes.append(routine(f"sdg333: the SDMX export leaves out areas that have no M49 code: {listing(uncoded)}."))
     rows = rows.dropna(subset="area").reset_index(drop=True)
     columns = {
         "DATAFLOW": _DATAFLOW,

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import Note, Notes, counted, listing
+from mapcube.errors import Note, Notes, counted, listing, routine
 from mapcube.geo.hierarchy import Level
 from mapcube.io.rasters import Raster
 from mapcube.runtime.cache import arrays_of
@@ -128,7 +128,5 @@ def _without_cases(months: pd.DataFrame) -> list[str]:
     units = months[(months["level"] != SITE) & months["share"].notna()].groupby(["level", "unit_id"], sort=False)
     if not len(idle := units["name"].first()[~(units["cases"].sum() > 0)]):
         return []
-    return [
-        f"No cases are mapped in {counted(len(idle), 'unit')} ({listing(idle, 4)}). Their seasons are those that "
-        "transmission would have, averaged over where their people live."
-    ]
+    text = f"No cases are mapped in {counted(len(idle), 'unit')} ({listing(idle, 4)}). Their seasons are those that "
+    return [routine(f"{text}transmission would have, averaged over where their people live.")]

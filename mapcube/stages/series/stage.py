@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.io.store import load_arrays, save_arrays
 from mapcube.runs.model import Pixels
 from mapcube.runtime.cache import ARRAYS, Entry
@@ -129,10 +129,8 @@ class _Fitter:
                         fits.append(self._family(section, family, parent, depth, rows))
         name, workers, families = keys.levels[depth].name, self.context.workers, list[Family]()
         if bare:
-            self.context.notes.append(
-                f"No time series at level '{name}' in {counted(len(bare), 'unit')}, for want of counts there or in "
-                f"the unit as a whole: {listing(bare)}."
-            )
+            text = f"No time series at level '{name}' in {counted(len(bare), 'unit')}, for want of counts there or in "
+            self.context.notes.append(routine(f"{text}the unit as a whole: {listing(bare)}."))
         with ThreadPoolExecutor(workers.threads) as waiting:  # each thread only waits for its family's tasks
             for future in [waiting.submit(fit) for fit in fits]:
                 families.append(future.result())
@@ -150,10 +148,9 @@ class _Fitter:
         people = estimates.keys.levels[above.depth].total(estimates.census.at_risk)
         whole = people[estimates.keys.by_level[above.depth] == parent].sum()
         if (outside := 1 - frame["population_at_risk"].sum() / whole if whole else 0) > 1e-6:
-            self.context.notes.append(
-                f"Time series of {parent}: {outside:.1%} of its people at risk are in no unit of level "
-                f"'{section.level}', so the units that add up to it take their cases too."
-            )
+            text = f"Time series of {parent}: {outside:.1%} of its people at risk are in no unit of level "
+            text += f"'{section.level}', so the units that add up to it take their cases too."
+            self.context.notes.append(Note(text, share=outside * whole / people.sum()))
         model = self._model(section, section.clusters, SUBNATIONAL_PRESETS, depth, rows)
         model |= {"adding_up": section.as_a(AddingUp), "mapper": self._run}
         return lambda: Family(

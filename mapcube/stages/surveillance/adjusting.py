@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, counted, listing
+from mapcube.errors import InputError, counted, listing, routine
 from mapcube.stages.counts import CountTables
 from mapcube.stages.estimates import Estimates, Keys
 from mapcube.stages.sources import Reader, latest
@@ -76,7 +76,7 @@ def _adjust(
     mask = mask.assign(masked=1.0)
     if outside := int((~audit["year"].isin(years)).sum()):
         notes.append(
-            f"surveillance: {counted(outside, 'unit-year')} outside `years` serve only fallbacks and the mask."
+            routine(f"surveillance: {counted(outside, 'unit-year')} outside `years` serve only fallbacks and the mask.")
         )
     audit = audit[audit["year"].isin(years)]
     if not audit["usable"].any() and not has_counts:

@@ -36,7 +36,8 @@ def read_unit_years(
     listed = _spread(frame, True, index, years, False)
     if not (covered := listed.any(axis=0)).all():
         text = f"{path}: has no rows for {listing(np.asarray(years)[~covered])}, so those counts are unknown."
-        notes.append(Note(text, share=(~covered).mean(), of="the years"))
+        share = (~covered).mean() if values["count"].kind == "events" else 0  # people are carried to other years
+        notes.append(Note(text, share=share, of="the years"))
     given, whole = (set(own["year"][own["count"].notna()]) for own in (entries.frame, frame))
     covered &= ~np.isin(years, list(given - whole))  # no zeros in a year that is covered in part
     if (unlisted := ~listed & covered).any():

@@ -164,8 +164,9 @@ def _note_unknown_places(
 def _note_outcome(audit: pd.DataFrame, notes: Notes) -> None:
     note_rows(notes, audit, audit["sources"] > 1, "chose among several sources", is_routine=True)
     note_rows(notes, audit, audit["chosen_by"] == "seed", "the seed settled a tie between sources")
+    remedy = "Correct the report. If it is right, change the setting that excludes it."
     for reason in sorted(set(audit["exclusion"]) - {""}):
-        note_rows(notes, audit, audit["exclusion"] == reason, f"excluded the report ({reason})")
+        note_rows(notes, audit, audit["exclusion"] == reason, f"excluded the report ({reason})", remedy)
     _note_fallbacks(audit[audit["usable"]], notes)
     _note_doubts(audit[audit["usable"]], notes)
 
@@ -184,7 +185,8 @@ def _note_fallbacks(used: pd.DataFrame, notes: Notes) -> None:
             if origin and not origin.startswith(("source's", "stated")):
                 filled |= (which := needed[rate] & (origins == origin))
                 note_rows(notes, used, which, f"filled {rate} ({origin})", is_routine=True)
-    note_rows(notes, used, filled, "borrowed or assumed a rate, as the table's `_from` columns say,")
+    remedy = "The `_from` columns of the table surveillance say which. Add the units' own rates, if you have them."
+    note_rows(notes, used, filled, "borrowed or assumed a rate", remedy)
     inherited = needed["reporting_completeness"] & (used["treatment_seeking_from"] != used["unit_id"])
     note_rows(notes, used, inherited, "took treatment seeking from an ancestor", is_routine=True)
 

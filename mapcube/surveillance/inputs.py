@@ -199,7 +199,9 @@ def places(keys: pd.DataFrame, most: int = 4) -> str:
     return listing([*shown, *range(most, len(keys))], most)
 
 
-def note_rows(notes: Notes, rows: pd.DataFrame, which: pd.Series, what: str, is_routine: bool = False) -> None:
+def note_rows(
+    notes: Notes, rows: pd.DataFrame, which: pd.Series, what: str, remedy: str = "", is_routine: bool = False
+) -> None:
     """Ranked by the cases of these rows where they are known, and otherwise by their number."""
     if which.any():
         found = rows.loc[which, UNIT_YEAR].drop_duplicates()
@@ -211,4 +213,4 @@ def note_rows(notes: Notes, rows: pd.DataFrame, which: pd.Series, what: str, is_
                 cases[which].groupby(rows["level"]).sum().max() / cases.groupby(rows["level"]).sum().max(),
                 "cases",
             )
-        notes.append(Note(text, share=0 if is_routine else share, of=of))
+        notes.append(Note(text, share=0 if is_routine else share, of=of, remedy=remedy))

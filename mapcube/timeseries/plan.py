@@ -177,7 +177,7 @@ def _status(reports: Reports, zero_units: np.ndarray, level: tuple[float, float]
         if len(found := np.array(reports.units)[status == kind]):
             text = f"Time series: {counted(len(found), 'unit')} {what} ({listing(found)})."
             share = reports.at_risk[status == kind].sum() / max(reports.at_risk.sum(), 1)
-            notes.append(routine(text) if kind == "zero" else Note(text, share=share))
+            notes.append(routine(text) if kind == "zero" else Note(text, share=share, remedy="Add counts for them."))
     if gaps := int(np.isnan(reports.cases[status == "fitted"]).sum()):
         notes.append(routine(f"Time series: estimated {counted(gaps, 'unit-year')} without a count."))
     return status

@@ -91,8 +91,8 @@ nav:
           - methods/covariates.md
           - methods/population.md
       - From reports to cases:
-          - methods/routine.md
           - methods/errors.md
+          - methods/routine.md
           - methods/surveillance.md
           - methods/treatment-seeking.md
           - methods/time-series.md

@@ -84,10 +84,10 @@ class Config(Section):
     """The admin levels, coarsest first. A map needs one or more."""
     cases: list[Cases] = []
     """Tables of cases, which are used as they are."""
-    routine: Routine | None = None
-    """Cases from an extract of facilities' monthly reports."""
     bounds: Bounds | None = None
     """Who shares the errors of the cases that come with bounds."""
+    routine: Routine | None = None
+    """Cases from an extract of facilities' monthly reports."""
     surveys: list[SurveyTable] = []
     """Tables of parasite-rate surveys."""
     prevalence: Prevalence | None = None

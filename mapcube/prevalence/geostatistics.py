@@ -13,7 +13,8 @@ from mapcube.kernels.conversions import FalciparumCurve, expit, mean_prevalence
 from mapcube.prevalence.points import Surveys
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial, NoisyBinomial
-from mapcube.stats.effects import Coefficients, Effect, Matern
+from mapcube.stats.detail import Detail
+from mapcube.stats.effects import Coefficients, Effect, Independent, Matern
 from mapcube.stats.hyper import Spread
 from mapcube.stats.linear import Linear
 from mapcube.stats.mesh import Mesh, diameter
@@ -25,6 +26,9 @@ MESH_NODES = 1000
 MOST_KNOTS = 11  # a factorisation costs nodes^2 x knots^3
 FEWEST_SURVEYS = 10
 
+_YEARLY = PenalisedSd(2.0, 0.1)
+_PERSISTENCE = PenalisedPersistence(2.0, 0.1)
+
 
 def time_knots(survey_years: np.ndarray, years: Sequence[int], most: int = MOST_KNOTS) -> np.ndarray:
     """Evenly spaced over the surveys and the years to map, and at least a year apart."""
@@ -32,10 +36,30 @@ def time_knots(survey_years: np.ndarray, years: Sequence[int], most: int = MOST_
     return np.linspace(first, last, min(int(last - first) + 1, most))
 
 
+def _years(knots: np.ndarray) -> list[float]:
+    """Those that have an effect: all that the knots span."""
+    return np.arange(np.floor(knots[0]), np.ceil(knots[-1]) + 1).tolist()
+
+
+def _plane(mesh: Mesh) -> np.ndarray:
+    """(nodes, 3): a level, and distances to the east and north whose squares add up to 1 on average over the region."""
+    area = mesh.finite_elements[0]
+    inner = area < 1.1 * np.median(area)  # the margin's triangles are larger
+    centre = mesh.nodes[inner].mean(axis=0)
+    east = np.cross([0, 0, 1], centre)
+    axes = np.array([east, np.cross(centre, east)])
+    across = (mesh.nodes - centre) @ (axes.T / np.linalg.norm(axes, axis=1))
+    return np.column_stack([np.ones(len(area)), across / np.sqrt(2 * np.mean(across[inner] ** 2))])
+
+
 @dataclass(frozen=True)
 class Members:
+    """A run in format 1 has neither `yearly` nor `detail`."""
+
     latent: np.ndarray  # (knots, intercept + slopes + nodes + DETAILS, members)
     noise_sd: np.ndarray  # (members)
+    yearly: np.ndarray | None = None  # (years that the knots span, members)
+    detail: np.ndarray | None = None  # (edges, members)
 
     def ensemble(
         self,
@@ -47,14 +71,18 @@ class Members:
         imax: float = 1.0,
     ) -> Ensemble:
         """`ratio` (leaves, years) turns Pf incidence into Pv. `imax` matters only to raking."""
-        route = Cartographic(curve or FalciparumCurve(), self.noise_sd, ratio)
-        return Ensemble(self.latent, blend_weights(years, knots.tolist()), mesh, None, imax, True, route)
+        yearly = None if self.yearly is None else (blend_weights(years, _years(knots)) @ self.yearly).astype(np.float32)
+        route = Cartographic(curve or FalciparumCurve(), self.noise_sd, ratio, yearly)
+        blend, detail = blend_weights(years, knots.tolist()), None if self.detail is None else self.detail[None]
+        return Ensemble(self.latent, blend, mesh, None, imax, True, route, detail=detail)
 
 
 class Geostatistics:
-    """logit p = intercept + covariates + a Matern field that is AR(1) over `knots` + each survey's own noise.
+    """logit p = intercept + covariates + a Matern field + a trend + the year's effect + each survey's own noise.
 
-    The mesh must hold the surveys and every pixel to be mapped.
+    The field and the trend are AR(1) over `knots`. The trend is a plane over the whole region: without it, covariates
+    stand in for time wherever early and late surveys lie in different places. The mesh must hold the surveys and every
+    pixel to be mapped.
     """
 
     def __init__(self, surveys: Surveys, mesh: Mesh, knots: np.ndarray) -> None:
@@ -65,43 +93,56 @@ class Geostatistics:
             )
         surveys = surveys.select(surveys.order())
         self._mesh, self._knots, slopes = mesh, knots, surveys.covariates.shape[1]
-        self._fixed = 1 + slopes
+        self._fixed, self._detail = 1 + slopes, Detail(mesh)
         typical = logit((surveys.positive.sum() + 0.5) / (surveys.examined.sum() + 1))
         space = Matern(mesh, PenalisedMatern(diameter(mesh.nodes) / 20, 0.1, PenalisedSd(2.0, 0.1)))
-        field = Autoregressive(space, knots, PenalisedPersistence(2.0, 0.1)) if len(knots) > 1 else space
-        effects: list[Effect] = [Coefficients(np.r_[typical, [0.0] * slopes], np.r_[3.0, [1.0] * slopes]), field]
+        effects: list[Effect] = [Coefficients(np.array([typical]), np.array([3.0]))]
+        effects += [Independent(slopes, PenalisedSd(0.5, 0.1))] * bool(slopes)
+        self._names = [*["slope_sd"] * bool(slopes), "field_range_km", "field_sd"]
+        design, self._plane = self._design(surveys), _plane(mesh)
+        if len(knots) > 1:
+            planes = Autoregressive(Independent(3, PenalisedSd(2.0, 0.1)), knots, _PERSISTENCE)
+            effects += [Autoregressive(space, knots, _PERSISTENCE), planes, Independent(len(_years(knots)), _YEARLY)]
+            self._names += ["field_persistence_years", "trend_sd", "trend_persistence_years", "year_sd"]
+            on_plane = sparse.csr_array(mesh.projector(surveys.points) @ self._plane)
+            in_knots, in_years = (blend_weights(surveys.year.tolist(), own) for own in (knots.tolist(), _years(knots)))
+            design = sparse.hstack([design, over_time(on_plane, in_knots), sparse.csr_array(in_years)], format="csr")
+        else:
+            effects.append(space)
         likelihood = NoisyBinomial(Binomial(surveys.positive, surveys.examined), PenalisedSd(1.5, 0.1))
-        self.model = laplace.LatentModel(effects, Linear(self._design(surveys)), likelihood)
+        self.model = laplace.LatentModel(effects, Linear(design), likelihood)
 
     def estimates(
         self, fitted: laplace.Fit, posterior: laplace.Posterior, covariates: Sequence[str]
     ) -> list[tuple[str, float, float]]:
         """(term, estimate, sd) of the coefficients, then of the hyperparameters on their natural scale."""
-        names = ["field_range_km", "field_sd", *["field_persistence_years"] * (len(self._knots) > 1), "survey_sd"]
         scales, sd = np.exp(fitted.theta), posterior.sd(range(self._fixed))
         return [
             *zip(["intercept", *covariates], fitted.latent[: self._fixed], sd, strict=True),
-            *zip(names, scales, scales * fitted.theta_sd, strict=True),
+            *zip([*self._names, "survey_sd"], scales, scales * fitted.theta_sd, strict=True),
         ]
 
     def draw(
         self, posterior: laplace.Posterior, spread: Spread, members: Sequence[int], seed: int, region: str
     ) -> tuple[Members, int]:
         """These members, each with hyperparameters of its own, and how many did not converge."""
-        columns, noise_sd, failed = [], [], 0
+        drawn, failed = [], 0
         for member in members:
             rng = stream(seed, "prevalence member", region, member)
             theta = spread.draw(rng)
             mode = posterior.draw(theta, rng)
-            fixed, field = np.split(mode.point.latent, [self._fixed])
-            noise = np.exp(2 * theta[-1])
-            unresolved = min(self._unresolved_variance(theta), noise)
-            detail, each_knot = np.sqrt(unresolved) * rng.standard_normal(DETAILS), (len(self._knots), 1)
+            sizes = [self._fixed, len(self._knots) * len(self._plane), len(self._knots) * 3]
+            fixed, field, planes, yearly = np.split(mode.point.latent, np.cumsum(sizes))
+            by_edge, by_pixel, noise = self._shares_of_noise(theta)
+            specks, each_knot = np.sqrt(by_pixel) * rng.standard_normal(DETAILS), (len(self._knots), 1)
             by_knot = field.reshape(len(self._knots), -1)
-            columns.append(np.hstack([np.tile(fixed, each_knot), by_knot, np.tile(detail, each_knot)]))
-            noise_sd.append(np.sqrt(noise - unresolved))
+            if len(planes):
+                by_knot = by_knot + planes.reshape(-1, 3) @ self._plane.T
+            latent = np.hstack([np.tile(fixed, each_knot), by_knot, np.tile(specks, each_knot)])
+            detail = np.sqrt(by_edge) * rng.standard_normal(len(by_edge))
+            drawn.append((latent, np.sqrt(noise), yearly if len(yearly) else np.zeros(1), detail))
             failed += not mode.converged
-        return Members(np.stack(columns, axis=2, dtype=np.float32), np.array(noise_sd, np.float32)), failed
+        return Members(*(np.stack(own, axis=-1, dtype=np.float32) for own in zip(*drawn, strict=True))), failed
 
     def prevalence(self, members: Members, at: Surveys) -> np.ndarray:
         """(surveys, members): what the map shows at these places and years."""
@@ -114,13 +155,25 @@ class Geostatistics:
 
     def _eta(self, members: Members, at: Surveys) -> np.ndarray:
         fixed, field = members.latent[0, : self._fixed], members.latent[:, self._fixed : -DETAILS]
-        return self._design(at) @ np.vstack([fixed, *field]) + members.latent[0, -DETAILS:][detail_of(at.points)]
+        eta = self._design(at) @ np.vstack([fixed, *field]) + members.latent[0, -DETAILS:][detail_of(at.points)]
+        if members.yearly is not None:
+            eta += blend_weights(at.year.tolist(), _years(self._knots)) @ members.yearly
+        return eta if members.detail is None else eta + self._mesh.detail_projector(at.points) @ members.detail
+
+    def _shares_of_noise(self, theta: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """The variances of the detail by edge, of the rest that is unresolved, and of what is left to each survey.
+
+        The fit sees the first two as noise between surveys, but they belong to the map, whose intervals are too narrow
+        without them.
+        """
+        of_field, noise = theta[self._names.index("field_range_km") :], float(np.exp(2 * theta[-1]))
+        by_edge = self._detail.sd(of_field, smoothed=False) ** 2
+        between_nodes = float(np.median(by_edge)) / 4  # its mean over a triangle
+        unresolved = min(max(self._unresolved_variance(of_field), between_nodes), noise)
+        return by_edge * min(noise / between_nodes, 1), max(unresolved - between_nodes, 0), noise - unresolved
 
     def _unresolved_variance(self, theta: np.ndarray) -> float:
-        """The field's spectrum beyond the Nyquist frequencies of the mesh and of the knots.
-
-        The fit sees it as noise between surveys, but it belongs to the map, whose intervals are too narrow without it.
-        """
+        """The field's spectrum beyond the Nyquist frequencies of the mesh and of the knots."""
         kappa_squared, node_area = 8 * np.exp(-2 * theta[0]), np.median(self._mesh.finite_elements[0])
         resolved = 1 / (1 + kappa_squared * node_area / (4 * np.pi))
         if len(self._knots) > 1:

@@ -58,8 +58,8 @@ def clean(extract: Extract, groups: Sequence[np.ndarray], settings: RoutineSetti
 
 def _presumed_from(counts: Counts, age: str) -> tuple[str, str] | None:
     """The two counts whose difference stands for presumed cases."""
-    has_tests = Series("tested", age) in counts
-    return next((pair for pair in PRESUMED_FROM if has_tests and Series(pair[0], age) in counts), None)
+    given = [(whole, part) for whole, part in PRESUMED_FROM if Series(whole, age) in counts]
+    return given[0] if given and Series("tested", age) in counts else None
 
 
 def _check_testing(extract: Extract, notes: Notes) -> None:
@@ -78,7 +78,7 @@ def _check_testing(extract: Extract, notes: Notes) -> None:
 
 def _kept(extract: Extract, settings: RoutineSettings) -> np.ndarray:
     kept = np.zeros(extract.listed.shape, bool)
-    months = [extract.month_name(month) for month in range(kept.shape[1])]
+    months = [extract.month_name(month) for month in range(12 * len(extract.years))]
     for facility, own in settings.keep.items():
         rows = (extract.facilities["facility"] == facility).to_numpy()
         if unknown := [facility] * (not rows.any()) + [month for month in own if month not in months]:

@@ -38,7 +38,7 @@ class Spread:
         return self.mode + self.axes @ (size * np.where(upward, self.above, -self.below))
 
 
-def minimise(cost: Cost, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+def minimise(cost: Cost, start: np.ndarray, close: float = _CLOSE) -> tuple[np.ndarray, np.ndarray, bool]:
     """Newton steps in a trust region. Returns the minimum, axes of one sd there, and whether it converged."""
     theta, value, radius = start, cost(start), 1.0
     if not np.isfinite(value):
@@ -47,11 +47,10 @@ def minimise(cost: Cost, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, boo
     for _ in range(_MOST_ITERATIONS):
         cost.accept()
         gradient, hessian = cost.derivatives()
-        curvatures, directions = np.linalg.eigh(_secant(hessian, move, gradient - last_gradient))
-        curvatures = np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
+        curvatures, directions = principal(_secant(hessian, move, gradient - last_gradient))
         axes = directions / np.sqrt(curvatures)
         decrement = float(np.sum((axes.T @ gradient) ** 2))
-        if decrement < _CLOSE:
+        if decrement < close:
             return theta, axes, True
         while True:
             move = _within(radius, gradient, curvatures, directions)
@@ -66,6 +65,12 @@ def minimise(cost: Cost, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, boo
             break
     cost.accept()
     return theta, axes, decrement < 0.5
+
+
+def principal(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Positive curvatures, and their directions."""
+    curvatures, directions = np.linalg.eigh(hessian)
+    return np.maximum(np.abs(curvatures), _LEAST_CURVATURE), directions
 
 
 def spread(cost: Callable[[np.ndarray], float], mode: np.ndarray, value: float, axes: np.ndarray) -> Spread:

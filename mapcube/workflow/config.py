@@ -38,12 +38,7 @@ _MAP_SECTIONS = (
     "prevalence",
 )
 _TABLE_SECTIONS = ("treatment_seeking", "surveillance", "timeseries", "sdg333")
-TABLE_PREFIXES = (
-    "routine",
-    "validation",
-    "seasonality",
-    "transmission",
-)  # sections whose tables all begin with their name
+TABLE_PREFIXES = ("routine", "validation", "seasonality", "transmission")  # their tables all begin with their name
 _RASTER_SECTIONS = ("grid", "covariates", "model", "regions", "mask", "rake", "surveys", "prevalence", "validation")
 _BURDEN_SECTIONS = ("routine", "cases", "reports", "surveys", "sdg333", "prevalence", "rake", "regions", "validation")
 RESERVED_TERMS = (
@@ -263,8 +258,8 @@ class Config(Section):
     def lacking(self) -> list[str]:
         """The sections that others need."""
         tabulates = any(getattr(self, key) for key in _TABLE_SECTIONS)
-        mapped = self.has_map or self.has_no_raster or self.routine or self.validation
-        mapped = mapped or not (tabulates or self.seasonality or self.transmission)
+        placed = self.has_map or self.has_no_raster or self.routine or self.validation
+        mapped = placed or not (tabulates or self.seasonality or self.transmission)
         burden = self.maps_burden or (mapped and not self.has_map and not (self.has_no_raster and self.seasonality))
         map_needs = (burden and not self.surveys and "a run without [[surveys]] and") or (self.rake and "[rake]")
         counts_for = (not self.sdg333 and map_needs) or (self.timeseries and "[timeseries]")
@@ -287,6 +282,7 @@ class Config(Section):
             remedy = "Give a raster as `path` in [population]" if self.has_no_raster else "Remove routine.map"
             given = [key for key in _RASTER_SECTIONS if key in self.model_fields_set]
             given = [key for key in given if self.has_no_raster or key not in ("grid", "mask")]
+            given += ["levels.earlier"] * any(own.earlier for own in self.levels)
             found += [f"{key}: this is for a map within units. {remedy}, or remove `{key}`" for key in given]
         if self.seasonality and not (self.seasonality.cases or self.routine):
             found.append("seasonality.cases: this key is required without [routine]. Add it")

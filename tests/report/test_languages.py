@@ -66,7 +66,12 @@ def every_stage(tmp_path):
     return mapcube.open_run(unpacked(EVERY_STAGE, tmp_path))
 
 
-@pytest.fixture(params=["every_stage", "routine_example", "tables_only"])
+@pytest.fixture
+def joint_years(tmp_path):
+    return mapcube.open_run(unpacked("format-2", tmp_path))
+
+
+@pytest.fixture(params=["every_stage", "joint_years", "routine_example", "tables_only"])
 def run(request):
     return request.getfixturevalue(request.param)
 

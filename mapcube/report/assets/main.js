@@ -6,6 +6,7 @@ const SECTIONS = {
   steps: stepsSection,
   quality: qualitySection,
   trends: trendsSection,
+  rises: risesSection,
   units: unitsSection,
   risk: riskSection,
   seeking: seekingSection,
@@ -19,6 +20,7 @@ unpack(document.getElementById("packed").textContent).then((data) => {
   // What the sections share. The map adds `show`, which picks a unit on it.
   const page = {
     year: shared(data.latest),
+    yearNames: data.years.map((own, i) => (i >= (data.firstForecast ?? Infinity) ? `${own} (forecast)` : String(own))),
     seasons: seasonsOf(data),
     mapped: data.map?.levels.map((own) => own.name) ?? [],
   };

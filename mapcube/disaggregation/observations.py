@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mapcube.errors import Notes, listing
+from mapcube.errors import Note, Notes, listing
 from mapcube.geo.hierarchy import Hierarchy
 
 _ROUNDING = 0.005  # children within this share of their parent's count (or one case) add up to it
@@ -71,10 +71,12 @@ def observe(
             pairs = (
                 f"{level.label(u)} has {count[u]:,.0f} against {of_children[u]:,.0f}" for u in np.flatnonzero(conflict)
             )
-            notes.append(
+            text = (
                 f"{year}: cases at level '{level.name}' differ from the sums of their children: "
                 f"{listing(pairs, 3)}. The fit uses the children's; rake to '{level.name}' to keep its totals."
             )
+            total = np.nansum(np.fmax(count, of_children))
+            notes.append(Note(text, share=np.abs(left[conflict]).sum() / total, of="that year's cases"))
         implied = np.isnan(count) & (size > 0) & (unexplained == 0) & (k == 0)
         standby = implied | (raw & (unexplained < size))
         whole = np.flatnonzero(implied | (np.isfinite(count) & (size > 0)))

@@ -67,11 +67,12 @@ def reports(make, n, reading):
 
 def monthly(make, n, reading):
     section = SimpleNamespace(cases=make(MonthlyCases, level="district", count=n), sites=None)
-    return _read_counts(section, [2020], MAP, []).counts.mean(axis=0)[:, 0]
+    return _read_counts(section, section.cases, [2020], MAP, []).counts.mean(axis=0)[:, 0]
 
 
 def burden(make, n, reading):
-    return _Reader(RUN, KNOWN, PARENTS, []).burden([make(BurdenTable, species="vivax", count=n)])["cases"] / 12
+    sections = [make(BurdenTable, species="vivax", count=n)]
+    return _Reader(RUN, KNOWN, PARENTS, []).figures(sections, "burden")["cases"] / 12
 
 
 def deliveries(make, n, reading):

@@ -9,7 +9,7 @@ from mapcube.burden.totals import draw_totals, hold_below
 from mapcube.disaggregation.earlier import in_year, within
 from mapcube.disaggregation.observations import Observations, observe
 from mapcube.disaggregation.settings import automatic_imax
-from mapcube.errors import InputError, Notes, Problems, counted, listing
+from mapcube.errors import InputError, Note, Notes, Problems, as_note, counted, listing
 from mapcube.geo.hierarchy import Level
 from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
 from mapcube.stages.estimates import Census, places_with
@@ -159,7 +159,8 @@ def _plan_region(
     for year in wanted:
         t = config.years.index(year)
         units, counts, of_year = in_year(census.hierarchy, earlier, cases, offsets, t)
-        found = observe(units, counts, at_risk[:, t], year, notes, of_year)
+        found = observe(units, counts, at_risk[:, t], year, conflicts := Notes(), of_year)
+        notes += [Note(own, share=(as_note(own).share or 0) / len(wanted), of="cases") for own in conflicts]
         if len(found):
             observations[year] = found
     if not observations:
@@ -299,6 +300,8 @@ def _check_totals(
         notes.append(f"Held {counted(held, 'draw')} of the raking totals at Imax, keeping each unit's mean.")
     if len(unknown := np.argwhere(np.isnan(target) & (level.total(capacity * ~forecast) > 0))):
         places = listing(f"{level.label(unit)} in {config.years[year]}" for unit, year in unknown)
-        notes.append(f"Not raked, for want of a count of its own or from all of its children: {places}.")
+        text = f"Not raked, for want of a count of its own or from all of its children: {places}."
+        people = level.total(at_risk)
+        notes.append(Note(text, share=people[tuple(unknown.T)].sum() / people.sum(), remedy="Add counts for them."))
     if capacity[level.of_leaf < 0].any():
         notes.append(f"Places in no unit of level '{level.name}' are not raked.")

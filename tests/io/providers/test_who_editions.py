@@ -85,5 +85,5 @@ def test_gho_json_gives_what_its_csv_does(tmp_path):
     assert reports[["unit_id", "year", "confirmed"]].to_numpy().tolist() == [["PER", 2020, 1234]]
     assert "one page" in notes[0]
     path.write_text('{"value": []}')
-    with pytest.raises(InputError, match="has no records"):
+    with pytest.raises(InputError, match="has no list of records"):
         downloads.read_gho_reports(path)

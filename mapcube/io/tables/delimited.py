@@ -65,7 +65,8 @@ def split_rows(
     separator = _SEPARATOR_NAMES.get(separator or "", separator) or _find_separator(text, expect)
     if len(separator) != 1 or separator in '"\r\n':
         raise InputError(f'{file}: separator = {separator!r} cannot be used; give one character, like ";"')
-    rows, lines = _reader(text, separator, strict=True), max(text.count("\n"), text.count("\r"))
+    rows: Iterator[Sequence[str]] = _reader(text, separator, strict=True)
+    lines = max(text.count("\n"), text.count("\r"))
     cells = (separator != " ") * text.count(separator) + lines
     if needed and cells > limits.MOST_CELLS:
         sample = _first_rows(text[:_SAMPLED_CHARACTERS], separator)
@@ -85,7 +86,7 @@ def _kept_columns(sample: list[list[str]], names: list[str], needed: Collection[
     return sorted({0, *range(len(names) - 1, width), *worded, *(k for k, name in enumerate(names) if name in needed)})
 
 
-def _narrowed(rows: Iterator[list[str]], kept: list[int]) -> Iterator[Sequence[str]]:
+def _narrowed(rows: Iterator[Sequence[str]], kept: list[int]) -> Iterator[Sequence[str]]:
     """A row that is too long or too short stays so."""
     pick, width = itemgetter(*kept), kept[-1] + 1
     for row in rows:

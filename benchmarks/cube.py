@@ -25,7 +25,7 @@ from mapcube.burden.tables import unit_table
 from mapcube.kernels import devices
 from mapcube.runs.format import load_model
 from mapcube.runtime.cache import Cache, arrays_of
-from mapcube.runtime.workers import keep_freed_memory
+from mapcube.runtime.tasks import keep_freed_memory
 from mapcube.stages.estimates import Census
 from mapcube.stages.maps.raking import find_factors
 from mapcube.stages.maps.summarising import summarise

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mapcube.errors import InputError, listing
+from mapcube.errors import WARN, InputError, listing
 from mapcube.runs.stored_run import StoredRun
 
 if TYPE_CHECKING:
@@ -76,4 +76,6 @@ def run(
     from mapcube.runtime.cluster import Cluster
     from mapcube.workflow.runner import execute
 
-    return Run(execute(config, Cluster(client), output, device, report=write_report).folder)
+    outcome = execute(config, Cluster(client), output, device, report=write_report)
+    WARN.extend(outcome.warnings)
+    return Run(outcome.folder)

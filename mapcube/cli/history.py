@@ -26,7 +26,7 @@ def runs(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what --prune would remove.")] = False,
 ) -> None:
     """List an output's runs, roll back to an earlier one, or prune old ones."""
-    from mapcube.cli import display
+    from mapcube.cli import display, running
 
     with display.reporting_errors():
         from mapcube.io.folders import as_folder
@@ -46,7 +46,9 @@ def runs(
         elif prune or rollback or publish:
             with locks.locked(root):
                 if prune:
-                    print("Removed:", ", ".join(run.name for run in history.prune(root, keep, keep_days)) or "nothing")
+                    gone = history.prune(root, keep, keep_days, notes := list[str]())
+                    print("Removed:", ", ".join(run.name for run in gone) or "nothing")
+                    running.warn(notes)
                 else:
                     history.switch_to(root, history.named(root, publish) if publish else _previous(root))
         _list(root)
@@ -90,9 +92,10 @@ def diff(
 
 def _previous(root: "Path") -> "Stored":
     from mapcube.runs import history
+    from mapcube.shell import quoted
 
     if not (current := history.published(root)):
-        raise InputError(f"{root}: no run is published here. Name a run; `mapcube runs {root}` lists them.")
+        raise InputError(f"{root}: no run is published here. Name a run; `mapcube runs {quoted(root)}` lists them.")
     return history.before(root, current)
 
 

@@ -12,9 +12,8 @@ def init(
     ] = None,
 ) -> None:
     """Look at the files in a folder, and write a commented config with guesses about them."""
-    import shlex
-
     from mapcube.cli import display
+    from mapcube.shell import quoted
 
     with display.reporting_errors():
         from mapcube.starter import write_config
@@ -24,4 +23,4 @@ def init(
     for question in started.questions:
         print(f"  {question}")
     first = "Settle these in the file, then" if started.questions else "Next,"
-    print(f"{first} run: mapcube check {shlex.quote(started.path)}")
+    print(f"{first} run: mapcube check {quoted(started.path)}")

@@ -2,11 +2,13 @@
 
 import gc
 import signal
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from mapcube.cli import display
 from mapcube.errors import InputError
+from mapcube.redaction import redact
 from mapcube.runtime.processes import prepare_workers
 
 if TYPE_CHECKING:
@@ -36,5 +38,16 @@ def execute(
     gc.freeze()  # or each big table that is read would have the libraries' objects searched again and again
     cluster = Cluster(None, scheduler, workers)
     with display.progress_bars() as progress:
-        outcome = runner.execute(config, cluster, output, device, progress, write_report, overrides)
+        outcome = runner.execute(config, cluster, output, device, progress, write_report, overrides, _say)
+    warn(outcome.warnings)
     return Run(outcome.folder), outcome.state
+
+
+def warn(warnings: Iterable[str]) -> None:
+    """Of what became of an output's other runs, which is in no manifest."""
+    for warning in warnings:
+        _say(f"warning: {warning}")
+
+
+def _say(text: str) -> None:
+    print(redact(text), file=sys.stderr)

@@ -31,7 +31,7 @@ _RASTER_SIDECARS = (
     ".gri",
 )
 _WITHOUT_SIDECARS = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".json", ".geojson", ".zip", ".gpkg")
-_OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://")
+OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://")
 _VRT_SOURCE = re.compile(r"<Source(?:Filename|Dataset)([^>]*)>([^<]+)<")
 
 
@@ -59,7 +59,7 @@ def locate(path: str) -> tuple["AbstractFileSystem", str]:
         return fsspec.filesystem("file"), path
     try:
         # A remembered listing would hide what another process has written since.
-        return fsspec.core.url_to_fs(path, **({"use_listings_cache": False} if path.startswith(_OBJECT_STORES) else {}))
+        return fsspec.core.url_to_fs(path, **({"use_listings_cache": False} if path.startswith(OBJECT_STORES) else {}))
     except Exception as error:  # each back end has errors of its own
         raise InputError(f"{path}: cannot use this URL ({error}). Correct it, or use a local copy.") from error
 

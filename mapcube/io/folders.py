@@ -4,13 +4,16 @@ import contextlib
 import os
 import shutil
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import cast
+from typing import TypeVar, cast
 
 from mapcube.io.files import is_url, locate
+from mapcube.io.retries import from_store, when_free
 
+_T, _R = TypeVar("_T"), TypeVar("_R")
 _THREADS = 4
 _BLOCK = 2**20
 
@@ -29,11 +32,22 @@ def is_remote(path: object) -> bool:
     return not isinstance(path, os.PathLike) and is_url(str(path))
 
 
+def each(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
+    """Several at once, for work that waits on a disk or a store."""
+    if len(items := list(items)) < 2:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(4 * _THREADS)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def file_sizes(folder: Path) -> dict[str, int]:
     """Of every file under a folder, by its relative path. Links to folders are not followed."""
     if is_remote(folder):
         system, name = locate(str(folder))
-        found = system.find(name, detail=True)
+        found = from_store(folder, partial(system.find, name, detail=True))
         return {path.removeprefix(f"{name}/"): info["size"] for path, info in found.items() if path[-1] != "/"}
     sizes: dict[str, int] = {}
     for parent, _, names in os.walk(folder):
@@ -67,14 +81,12 @@ def flush(folder: Path, names: Iterable[str]) -> None:
         with open(folder / name, "rb+") as file:
             os.fsync(file.fileno())
 
-    with ThreadPoolExecutor(4 * _THREADS) as pool:
-        list(pool.map(flush_one, names))
+    each(lambda name: when_free(folder / name, partial(flush_one, name)), names)
 
 
 def upload(folder: Path, names: Iterable[str], remote: Path) -> None:
     system, root = locate(str(remote))
-    names = list(names)
-    system.put([str(folder / name) for name in names], [f"{root}/{name}" for name in names], expand=False)
+    each(lambda name: from_store(remote, partial(system.put_file, str(folder / name), f"{root}/{name}")), names)
 
 
 def remove_files(folder: Path, names: Iterable[str]) -> None:
@@ -82,11 +94,10 @@ def remove_files(folder: Path, names: Iterable[str]) -> None:
     names = sorted(set(names) & set(file_sizes(folder)))
     if is_remote(folder):
         system, root = locate(str(folder))
-        with ThreadPoolExecutor(4 * _THREADS) as pool:
-            list(pool.map(system.rm_file, [f"{root}/{name}" for name in names]))
+        each(lambda name: from_store(folder, partial(system.rm_file, f"{root}/{name}")), names)
         return
     for name in names:
-        (folder / name).unlink()
+        when_free(folder / name, (folder / name).unlink)
     for parent in sorted({parent for name in names for parent in Path(name).parents}, reverse=True):
         with contextlib.suppress(OSError):
             (folder / parent).rmdir()

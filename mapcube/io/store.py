@@ -1,11 +1,14 @@
 """What runs write: Zarr cubes that xarray opens, named arrays and tables. Nothing stored is a pickle."""
 
+import codecs
+import io
 import json
 import os
 import secrets
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,7 +20,9 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from mapcube.geo.grid import Grid, Tile
 from mapcube.io.folders import is_remote
-from mapcube.io.zarr_chunks import checked_store
+from mapcube.io.retries import from_store, when_free
+from mapcube.io.task_files import holder, readable
+from mapcube.io.zarr_chunks import checked_store, task_store
 
 UNFINISHED = ".partial"  # ends the name of a file while it is being written, here and in Zarr
 CODECS = (BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec())
@@ -68,13 +73,14 @@ def consolidate(path: Path) -> None:
 
 def write_tile(path: Path, variable: str, tile: Tile, values: np.ndarray) -> None:
     """Tiles are whole chunks, so no two tasks ever write to one file."""
-    array = zarr.open_array(path / variable, mode="r+", zarr_format=3)
+    array = zarr.open_array(task_store(path / variable) or path / variable, mode="r+", zarr_format=3)
     array.with_config({"write_empty_chunks": True}).blocks[(..., *tile)] = values
 
 
 def has_tile(path: Path, variable: str, tile: Tile) -> bool:
     """Of a cube with three dimensions, and one chunk along the first."""
-    return (path / variable / f"c/0/{tile[0]}/{tile[1]}").exists()
+    chunk = path / variable / f"c/0/{tile[0]}/{tile[1]}"
+    return files.exists(chunk) if (files := holder(chunk)) else chunk.exists()
 
 
 def read_tile(path: Path, variable: str, tile: Tile) -> np.ndarray:
@@ -96,17 +102,20 @@ def read_window(path: Path, variable: str, row: int, column: int, shape: tuple[i
 
 
 def save_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    with _replacing(path) as file:
+    with replacing(path) as file:
         np.savez(file, allow_pickle=False, **arrays)
 
 
 def load_arrays(path: Path) -> dict[str, np.ndarray]:
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+    with readable(path).open("rb") as file, np.load(file, allow_pickle=False) as stored:
         return dict(stored)
 
 
 def write_table(folder: Path, name: str, table: pd.DataFrame) -> None:
-    """As Parquet, and as CSV in which an apostrophe keeps a spreadsheet from running text as a formula."""
+    """As Parquet, and as CSV in which an apostrophe keeps a spreadsheet from running text as a formula.
+
+    Without the byte order mark, Excel would garble accents.
+    """
     import pyarrow as pa
     from pyarrow import csv
 
@@ -117,31 +126,39 @@ def write_table(folder: Path, name: str, table: pd.DataFrame) -> None:
         for column, values in table.items()
         if pd.api.types.is_string_dtype(values)
     }
-    csv.write_csv(pa.Table.from_pandas(table.assign(**guarded), preserve_index=False), folder / f"{name}.csv")
+    with (folder / f"{name}.csv").open("wb") as file:
+        file.write(codecs.BOM_UTF8)
+        csv.write_csv(pa.Table.from_pandas(table.assign(**guarded), preserve_index=False), file)
 
 
 def write_json(path: Path, content: Any) -> None:
     """Atomically: a reader sees the old file or the new one."""
     text = json.dumps(content, indent=1, ensure_ascii=False).encode(errors="backslashreplace")
     if is_remote(path):
-        path.write_bytes(text)
+        from_store(path, partial(path.write_bytes, text))
         return
-    with _replacing(path) as file:
+    with replacing(path) as file:
         file.write(text)
         file.flush()
         os.fsync(file.fileno())
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}{UNFINISHED}")
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of `path` once it is whole."""
+    if files := holder(path):
+        yield (content := io.BytesIO())
+        files.write(path, content.getvalue())
+        return
+    draft = path.with_name(f".{path.name[:16]}.{secrets.token_hex(4)}{UNFINISHED}")
     try:
         with draft.open("wb") as file:
             yield file
-        os.replace(draft, path)
+        when_free(path, partial(os.replace, draft, path))
     finally:
         draft.unlink(missing_ok=True)
 
 
 def read_json(path: Path) -> Any:
-    return json.loads(path.read_text(encoding="utf-8"))
+    patiently = from_store if is_remote(path) else when_free
+    return json.loads(patiently(path, path.read_bytes).decode())

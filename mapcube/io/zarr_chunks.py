@@ -4,18 +4,21 @@ Most codecs notice by themselves. Two cases do not: Blosc trusts the length in i
 memory beyond the chunk, and Zarr takes the lost parts of a shard for empty ones.
 """
 
+import asyncio
 import json
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from mapcube.errors import InputError
 from mapcube.io.files import is_url
+from mapcube.io.task_files import TaskFiles, holder
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 _BLOSC_HEADER = 16  # bytes, of which the last four give the length of the whole chunk
@@ -25,10 +28,42 @@ _NO_CHUNK = 2**64 - 1  # in a shard's index
 
 def checked_store(path: str | os.PathLike[str]) -> Store:
     """What to give Zarr or xarray in place of a path or a URL, to read it."""
+    if isinstance(path, Path) and (store := task_store(path)):
+        return store
     if is_url(str(path)):
         options = dict(getattr(path, "storage_options", {})) or None
         return _CheckedStore(FsspecStore.from_url(str(path), options, read_only=True))
     return _CheckedStore(LocalStore(str(path), read_only=True))
+
+
+def task_store(path: Path) -> Store | None:
+    """For a task, a store in a cache that is on no disk here. Its files are checked whole, by their hashes."""
+    return _TaskStore(files, path) if (files := holder(path)) else None
+
+
+class _TaskStore(MemoryStore):
+    def __init__(self, files: TaskFiles, path: Path) -> None:
+        super().__init__()
+        self._files, self._path = files, path
+
+    def with_read_only(self, read_only: bool = False) -> "_TaskStore":
+        store = _TaskStore(self._files, self._path)
+        store._read_only = read_only
+        return store
+
+    async def get(
+        self, key: str, prototype: BufferPrototype | None = None, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        if not await self.exists(key):
+            return None
+        copy = await asyncio.to_thread(self._files.fetch, self._path / key)
+        return await LocalStore(copy.parent, read_only=True).get(copy.name, prototype, byte_range)
+
+    async def exists(self, key: str) -> bool:
+        return await asyncio.to_thread(self._files.exists, self._path / key)
+
+    async def set(self, key: str, value: Buffer, byte_range: tuple[int, int] | None = None) -> None:
+        self._files.write(self._path / key, value.to_bytes())
 
 
 class _CheckedStore(WrapperStore[Store]):

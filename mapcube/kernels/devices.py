@@ -1,34 +1,67 @@
-"""Choose the kernels for the machine that a task finds itself on."""
+"""Choose the kernels for the machine that a task finds itself on, and tell when that is not its GPU."""
 
+import os
+import re
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cache
-from typing import Literal
+from importlib import import_module
+from types import SimpleNamespace
+from typing import Any, Literal
 
 import numpy as np
+from filelock import BaseFileLock, FileLock
 
-from mapcube.errors import InputError
+from mapcube.errors import InputError, Notes, listing
 from mapcube.kernels.pixels import Array, Kernels
 
 Device = Literal["auto", "cpu", "gpu"]
 
 _WORTH_COMPILING = 10_000_000  # values; fewer take less time than loading Numba does
+_OUT_OF_MEMORY = re.compile(r"OutOfMemory|MemoryAllocation|ALLOC_FAILED|OUT_OF_MEMORY")  # CuPy's, CUDA's and cuBLAS's
+_NO_GPU = "a worker has CuPy but no usable GPU"
 
 
 class GpuKernels(Kernels):
-    def __init__(self) -> None:
-        import array_api_compat.cupy as cupy
-
-        super().__init__(cupy, block_values=2**23)
+    def __init__(self, index: int = 0) -> None:
+        cupy, standard = import_module("cupy"), import_module("array_api_compat.cupy")
+        cupy.cuda.Device(index).use()
+        # The standard `clip` is made of masks, each of which waits for the device.
+        super().__init__(SimpleNamespace(**vars(standard) | {"clip": cupy.clip}), block_values=2**23)
 
     def get(self, array: Array) -> np.ndarray:
         return array.get()
 
 
+@dataclass
+class _Use:
+    """What one task has done about a GPU."""
+
+    gpu: int | None = None
+    is_required: bool = False
+    ran_out: bool = False
+    fallback: str = ""  # why it did its pixel maths on the CPU, though CuPy is installed
+
+
+_USE = ContextVar[_Use | None]("use", default=None)
+
+
 def kernels_for(device: Device, values: int = 0) -> Kernels:
     """For a run of so many `values` (pieces x years x members) in all, whatever its chunks."""
-    if device != "cpu" and gpu_trouble() is None:
-        return GpuKernels()
+    use = _USE.get() or _Use()
     if device == "gpu":
-        raise InputError(f"--device gpu: {gpu_trouble()}. Or run with --device auto or --device cpu.")
+        require_gpu()
+        use.gpu, use.is_required = _own_or_shared_gpu(), True
+        return GpuKernels(use.gpu)
+    if device == "auto" and not use.ran_out and (not gpu_count() or _claim()):
+        if (trouble := gpu_trouble()) is None:
+            use.gpu = _own_or_shared_gpu()
+            return GpuKernels(use.gpu)
+        use.fallback = "" if "not installed" in trouble else trouble
     if values < _WORTH_COMPILING:
         return Kernels()
     from mapcube.kernels.compiled import CompiledKernels
@@ -36,16 +69,86 @@ def kernels_for(device: Device, values: int = 0) -> Kernels:
     return CompiledKernels()
 
 
+def gpu_count() -> int:
+    return _gpus()[0]
+
+
+def require_gpu() -> None:
+    if trouble := gpu_trouble():
+        raise InputError(f"--device gpu: {trouble}. Or run with --device auto or --device cpu.")
+
+
+def watched(task: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
+    """A task's result, and what to record of its worker's device. One that fills the GPU is done again on the CPU."""
+    token = _USE.set(use := _Use())
+    try:
+        try:
+            result = task()
+        except Exception as error:
+            if use.gpu is None or use.is_required or not _OUT_OF_MEMORY.search(f"{type(error).__name__} {error}"):
+                raise
+            use.ran_out, use.fallback = True, "the GPU's memory ran out. Lower `chunk_size` or `members`"
+        if use.ran_out:  # here, where the error no longer holds the arrays
+            import_module("cupy").get_default_memory_pool().free_all_blocks()
+            result = task()
+    finally:
+        _USE.reset(token)
+    facts = {"device": f"gpu {use.gpu}"} if use.gpu is not None and not use.ran_out else {}
+    return result, facts | ({"fallback": use.fallback, "gpus": gpu_count()} if use.fallback else {})
+
+
+def tell_fallbacks(workers: Mapping[str, Mapping[str, Any]], notes: Notes, say: Callable[[str], None]) -> None:
+    """From what `watched` found. It is a warning of the run only where a GPU is known to have stood idle."""
+    hosts = defaultdict(set)
+    for own in workers.values():
+        if "fallback" in own:
+            hosts[own["fallback"], own["gpus"] > 0].add(own["host"])
+    for (reason, has_gpu), names in sorted(hosts.items()):
+        (notes.append if has_gpu else say)(
+            f"On {listing(sorted(names), 3)}, pixel maths fell back to the CPU: {reason}."
+        )
+
+
 @cache
 def gpu_trouble() -> str | None:
     """Why this process cannot use a GPU, with the remedy; None if it can."""
+    if trouble := _gpus()[1]:
+        return trouble
+    cupy = import_module("cupy")
     try:
-        import cupy
+        with cupy.cuda.Device(_own_or_shared_gpu()):
+            float(cupy.exp(cupy.ones((2, 2)) @ cupy.ones((2, 2))).sum())
+    except Exception as error:  # the runtime, the compiler and cuBLAS each have errors of their own
+        return f"{_NO_GPU} ({error}). Install the `gpu` extra there, which brings CUDA's libraries"
+    return None
+
+
+@cache
+def _gpus() -> tuple[int, str | None]:
+    """How many this process sees, or why none. Counting them takes none of their memory."""
+    try:
+        cupy = import_module("cupy")
     except ImportError as error:
         cause = "is not installed" if error.name == "cupy" else "does not load"
-        return f'CuPy {cause} on a worker. Install it there with `pip install ".[gpu]"`'
+        return 0, f'CuPy {cause} on a worker. Install it there with `pip install ".[gpu]"`'
     try:
-        float(cupy.exp(cupy.ones((2, 2)) @ cupy.ones((2, 2))).sum())
-    except Exception as error:  # the driver, the runtime, the compiler and cuBLAS each have errors of their own
-        return f"a worker has CuPy but no usable GPU ({error}). Check the NVIDIA driver and CUDA libraries there"
+        count, cause = cupy.cuda.runtime.getDeviceCount(), "none is visible"
+    except Exception as error:
+        count, cause = 0, str(error)
+    return count, None if count else f"{_NO_GPU} ({cause}). Check the NVIDIA driver there"
+
+
+@cache
+def _claim() -> tuple[int, BaseFileLock] | None:
+    """A GPU that no other worker on this machine has. It stays this process's until that ends."""
+    for index in range(gpu_count()):
+        card = re.sub(r"\W", "-", import_module("cupy").cuda.Device(index).pci_bus_id)  # an index is one process's view
+        lock = FileLock(os.path.join(tempfile.gettempdir(), f"mapcube-gpu-{card}.lock"), mode=0o666, thread_local=False)
+        with suppress(OSError):
+            lock.acquire(timeout=0)
+            return index, lock
     return None
+
+
+def _own_or_shared_gpu() -> int:
+    return claim[0] if (claim := _claim()) else os.getpid() % gpu_count()

@@ -1,13 +1,16 @@
 """The runs in an output: list them, choose the published one, and prune the old."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from mapcube.errors import InputError, listing
+from mapcube.errors import InputError, Notes, listing
 from mapcube.io.folders import file_sizes, is_remote, remove_files
+from mapcube.io.retries import Locked, from_store, rename_folder
 from mapcube.io.store import read_json, write_json
 from mapcube.runs import format as layout
 from mapcube.runs.format import CONTENTS, LATEST, MANIFEST, RUNS, WITHDRAWN
@@ -15,6 +18,7 @@ from mapcube.runtime.journal import LOGS
 
 _DAMAGE = (OSError, ValueError, KeyError, TypeError)
 _RUN = re.compile(layout.NAME)
+_GOING = ".removed"  # ends the name of a run's folder while its files are deleted
 _LOG = re.compile(rf"({layout.NAME})\.(log|json)")
 
 
@@ -96,7 +100,10 @@ def before(output: Path, run: Stored) -> Stored:
 
 def withdrawn(output: Path) -> list[str]:
     """The keys of runs that were rolled back. The same inputs would only make them again."""
-    return read_json(output / WITHDRAWN) if (output / WITHDRAWN).exists() else []
+    try:
+        return read_json(output / WITHDRAWN)
+    except FileNotFoundError:
+        return []
 
 
 def point_to(output: Path, name: str) -> None:
@@ -132,30 +139,53 @@ def expired(output: Path, keep: int | None, keep_days: float | None) -> list[Sto
     return [run for run in runs if run.name not in kept and _is_older(run.name, keep_days)]
 
 
-def prune(output: Path, keep: int | None, keep_days: float | None) -> list[Stored]:
+def prune(output: Path, keep: int | None, keep_days: float | None, notes: Notes) -> list[Stored]:
     """Removes the expired runs, and the logs of attempts from before the oldest run that stays."""
-    gone = expired(output, keep, keep_days)
-    for run in gone:
-        remove(run)
+    for folder in _inside(output / RUNS):
+        if folder.suffix == _GOING and _RUN.fullmatch(folder.stem) and not folder.is_symlink():
+            with _or_noted(notes):
+                _delete(Stored(folder, {"tables": []}))
+    gone = [run for run in expired(output, keep, keep_days) if remove(run, notes)]
     if gone and (left := stored_runs(output)):
         attempts = {name: match[1] for name in file_sizes(output / LOGS) if (match := _LOG.fullmatch(name))}
         old = [name for name, own in attempts.items() if own < left[0].name and _is_older(own, keep_days)]
-        remove_files(output / LOGS, old)
+        with _or_noted(notes):
+            remove_files(output / LOGS, old)
     return gone
 
 
-def remove(run: Stored) -> None:
-    """Its records go last, so that an interrupted removal can be finished."""
-    names = run.own_files()
-    remove_files(run.folder, set(names) - {MANIFEST, CONTENTS})
+def remove(run: Stored, notes: Notes) -> bool:
+    """On a disk it is renamed first, so that a run is either whole or gone. One with an open file stays."""
+    with _or_noted(notes):
+        if not is_remote(run.folder):
+            rename_folder(run.folder, going := run.folder.with_name(run.name + _GOING))
+            run = Stored(going, run.manifest)
+        _delete(run)
+        return True
+    return False
+
+
+def _delete(run: Stored) -> None:
+    """Its records go last, so that an interrupted removal can be finished. Others' files stay where they were."""
+    remove_files(run.folder, set(run.own_files()) - {MANIFEST, CONTENTS})
     remove_files(run.folder, [MANIFEST, CONTENTS])
+    if run.folder.suffix == _GOING and run.folder.exists():
+        rename_folder(run.folder, run.folder.with_suffix(""))
+
+
+@contextmanager
+def _or_noted(notes: Notes) -> Iterator[None]:
+    try:
+        yield
+    except Locked as error:
+        notes.append(f"An old run was not removed. {error}")
 
 
 def remove_unfinished_uploads(output: Path) -> None:
     """An upload begins with the list of contents, and ends with the manifest."""
     for folder in _inside(output / RUNS):
-        if _RUN.fullmatch(folder.name) and not (folder / MANIFEST).exists() and (folder / CONTENTS).exists():
-            remove(Stored(folder, {"tables": []}))
+        if _RUN.fullmatch(folder.name) and {MANIFEST, CONTENTS} & {own.name for own in _inside(folder)} == {CONTENTS}:
+            _delete(Stored(folder, {"tables": []}))
 
 
 def _is_older(name: str, days: float | None) -> bool:
@@ -163,4 +193,7 @@ def _is_older(name: str, days: float | None) -> bool:
 
 
 def _inside(folder: Path) -> list[Path]:
-    return list(folder.iterdir()) if folder.exists() else []
+    def listed() -> list[Path]:
+        return list(folder.iterdir()) if folder.exists() else []
+
+    return from_store(folder, listed) if is_remote(folder) else listed()

@@ -5,10 +5,11 @@ import dataclasses
 import hashlib
 import os
 import re
+import secrets
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +17,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mapcube.errors import InputError, Note, listing
+from mapcube.errors import Note, listing
 from mapcube.io import files
-from mapcube.io.folders import checksums, file_sizes
+from mapcube.io.folders import checksums, each, file_sizes
+from mapcube.io.retries import when_free
 from mapcube.io.store import UNFINISHED, load_arrays, read_json, save_arrays, write_json
+from mapcube.runtime.bucket import Bucket, Index
+from mapcube.runtime.inputs import Input, Member, Stamp, changed, content_hash, in_bucket, stamp_of
+from mapcube.runtime.worker_files import Shared
 
 ARRAYS = "arrays.npz"
 _RECORD, _HASHES = "complete.json", "hashes.json"
 _NOTE = "$note"
 _ENTRY = re.compile(r"[a-z][a-z_-]*-[0-9a-f]{20}")
 _SOURCE = (".py", ".toml", ".csv", ".html", ".css", ".js")
-_VERSION_TAGS = ("ETag", "etag", "generation")  # by which object stores tell that content has changed
 
 
 @lru_cache(maxsize=64)
@@ -42,32 +46,44 @@ class Pending(Exception):
 class Entry:
     """A folder that counts only once its record is written, since a missing Zarr chunk reads as no data.
 
-    The record has a checksum of each file, so one that is lost, cut or damaged voids the entry.
+    The record has a checksum of each file, so one that is lost, cut or damaged voids the entry. With a `bucket` the
+    record is there, and the folder is this machine's copy.
     """
 
-    def __init__(self, path: Path, dry: bool = False) -> None:
-        self.path, self.name, self._dry = path, path.name, dry
+    def __init__(self, path: Path, dry: bool = False, bucket: Bucket | None = None) -> None:
+        self.path, self.name, self._dry, self._bucket = path, path.name, dry, bucket
         self.facts: dict[str, Any] = {}
-        self.files: dict[str, int] = {}
+        self.files: Mapping[str, Any] = {}
         self.is_complete = self.is_new = False
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-            record = read_json(path / _RECORD)
-            if record["files"] == checksums(path, record["files"]):
+            record = bucket.restore(path) if bucket else read_json(path / _RECORD)
+            if record and (bucket or record["files"] == checksums(path, record["files"])):
                 self.facts, self.files, self.is_complete = _unpacked(record["facts"]), record["files"], True
 
     def begin(self) -> None:
         if self._dry:
             raise Pending
-        self.is_new = True
+        if self._bucket:
+            self._bucket.remove_record(self.name)
         if self.path.exists():
-            shutil.rmtree(self.path)
+            when_free(self.path, partial(shutil.rmtree, self.path))
         self.path.mkdir(parents=True)
+        self.is_new = True
 
     def finish(self, **facts: Any) -> None:
         """Whatever a worker was writing when it died is no part of the entry."""
-        self.files = checksums(self.path, (name for name in file_sizes(self.path) if not name.endswith(UNFINISHED)))
-        write_json(self.path / _RECORD, {"facts": _packed(facts), "files": self.files})
+        if self._bucket:
+            self.files = self._bucket.add_folder(self.path)
+            self._bucket.write_record(self.name, {"facts": _packed(facts), "files": self.files})
+        else:
+            self.files = checksums(self.path, (own for own in file_sizes(self.path) if not own.endswith(UNFINISHED)))
+            write_json(self.path / _RECORD, {"facts": _packed(facts), "files": self.files})
         self.facts, self.is_complete = facts, True
+
+    def discard(self) -> None:
+        if self._bucket:
+            self._bucket.remove_record(self.name)
+        shutil.rmtree(self.path, ignore_errors=True)
 
 
 def _packed(facts: Any) -> Any:
@@ -86,13 +102,17 @@ def _unpacked(facts: Any) -> Any:
 
 
 class Cache:
-    """A `dry` one changes nothing on disk."""
+    """A `dry` one changes nothing. With the `url` of a bucket, `root` is a folder that only this machine needs."""
 
-    def __init__(self, root: Path, dry: bool = False) -> None:
-        self.root, self.dry = root, dry
+    def __init__(self, root: Path, dry: bool = False, url: str | None = None) -> None:
+        self.root, self.dry, self.run = root, dry, secrets.token_hex(8)
+        self.bucket = Bucket(url, dry) if url else None
         self.input_hashes: dict[str, str] = {}
+        self.inputs: dict[str, Input] = {}  # those that tasks may read
+        self._members: dict[str, list[Member]] = {}
         self._entries: dict[str, Entry] = {}
-        self._stamps: dict[str, list[Any] | None] = {}
+        self._stamps: dict[str, Stamp] = {}
+        self._lent: list[Path] = []
         if not dry:
             root.mkdir(parents=True, exist_ok=True)
         try:
@@ -105,9 +125,9 @@ class Cache:
         return len(self._entries)
 
     def entry(self, stage: str, *depends_on: Any) -> Entry:
-        name = f"{stage}-{digest(code_version(), depends_on)[:20]}"
+        name = f"{stage}-{digest(code_version(), depends_on, root=self.root)[:20]}"
         if name not in self._entries:
-            self._entries[name] = Entry(self.root / name, self.dry)
+            self._entries[name] = Entry(self.root / name, self.dry, self.bucket)
         return self._entries[name]
 
     def arrays(self, stage: str, arrays: Mapping[str, np.ndarray]) -> str:
@@ -135,8 +155,50 @@ class Cache:
                 names = [member.removeprefix(os.path.splitext(path)[0]) for member in members]
                 with ThreadPoolExecutor(4) as pool:
                     hashes = list(zip(names, pool.map(self._hash, members), strict=True))
+                self._members[path] = [
+                    Member(own, sha256, self._stamps[own]) for own, (_, sha256) in zip(members, hashes, strict=True)
+                ]
                 self.input_hashes[path] = hashes[0][1] if len(hashes) == 1 else digest(hashes)
         return [self.input_hashes[path] for path in paths]
+
+    def share_inputs(self, paths: Iterable[str]) -> None:
+        """Let tasks read these data sets, as they were hashed."""
+        self.hash_inputs(paths := list(paths))
+
+        def shared(path: str) -> Input:
+            members = self._members[path]
+            return in_bucket(path, members, self.bucket) if self.bucket else Input(tuple(members))
+
+        self.inputs |= zip(paths, each(shared, paths), strict=True)
+
+    @contextlib.contextmanager
+    def lending(self, folder: Path) -> Iterator[None]:
+        """Let tasks read a folder that is no entry."""
+        self._lent.append(folder)
+        try:
+            yield
+        finally:
+            self._lent.remove(folder)
+
+    def name_in_bucket(self, path: Path) -> str | None:
+        for folder, base in [*((own, own.parent) for own in self._lent), (self.root, self.root)]:
+            if self.bucket and path.is_relative_to(folder):
+                return path.relative_to(base).as_posix()
+        return None
+
+    def for_tasks(self, inputs: Iterable[str]) -> Shared:
+        """For tasks that start now. They can read all that has been written so far, in unfinished entries too."""
+        named, bucket = {path: self.inputs[path] for path in inputs}, self.bucket
+        if not bucket:
+            return Shared(self.run, str(self.root), {}, named)
+        folders = [own.path for own in list(self._entries.values()) if own.is_new and not own.is_complete]
+        unfinished = {own.name: bucket.add_index(bucket.add_folder(own)) for own in (*folders, *self._lent)}
+        return Shared(self.run, bucket.url, unfinished, named)
+
+    def receive(self, written: Index) -> None:
+        """What a task wrote is then in its entry's folder, as on a shared disk."""
+        if self.bucket:
+            self.bucket.receive({self.root / name: own for name, own in written.items()})
 
     def remember_hashes(self) -> None:
         """By a hash of each name, since a URL can hold a credential."""
@@ -144,55 +206,41 @@ class Cache:
 
     def require_unchanged_inputs(self) -> None:
         """Results made from a file that changed meanwhile belong to neither version of it, so they go."""
-        changed = []
+        moved = []
         for path, stamp in list(self._stamps.items()):
             before = self._known[digest(path)][-1]
-            if stamp is not None and (_stamp(path) is None or self._hash(path) != before):
-                changed.append(path)
-        if changed:
+            if (
+                stamp is not None
+                and stamp_of(path) != stamp
+                and not (files.matches(path) and self._hash(path) == before)
+            ):
+                moved.append(path)
+        if moved:
             for entry in self._entries.values():
                 if entry.is_new:
-                    shutil.rmtree(entry.path, ignore_errors=True)
-            raise InputError(f"{listing(changed)}: changed during the run. Run again when the inputs are complete.")
+                    entry.discard()
+            raise changed(listing(moved))
 
     def keep_only_used(self) -> None:
         """Published runs hold their own copies, so entries that this run did not use can go."""
         for path in self.root.iterdir():
             if _ENTRY.fullmatch(path.name) and path.name not in self._entries:
                 shutil.rmtree(path, ignore_errors=True)
+        if self.bucket:
+            objects = [own for entry in self._entries.values() for own in entry.files.values()]
+            objects += [own for given in self.inputs.values() for _, own in given.copies]
+            self.bucket.keep_only(self._entries, objects)
 
     def _hash(self, path: str) -> str:
         key = digest(path)
-        stamp = self._stamps[path] = _stamp(path)
+        stamp = self._stamps[path] = stamp_of(path)
         if stamp is None or self._known.get(key, [None])[:-1] != stamp:
-            self._known[key] = [*(stamp or []), _content_hash(path)]
+            self._known[key] = [*(stamp or []), content_hash(path)]
         return self._known[key][-1]
 
 
-def _stamp(path: str) -> list[Any] | None:
-    """What changes whenever a file does; None if nothing is known to."""
-    try:
-        if not files.is_url(path):
-            stat = os.stat(path)
-            return [stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, stat.st_ino]
-        system, name = files.locate(path)
-        info = system.info(name)
-    except OSError:
-        return None
-    tags = [str(info[tag]) for tag in _VERSION_TAGS if info.get(tag)]
-    return [info.get("size"), *tags] if tags else None
-
-
-def _content_hash(path: str) -> str:
-    system, name = files.locate(path)
-    try:
-        with system.open(name, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error}). Check your permission to read it.") from error
-
-
-def digest(*parts: Any) -> str:
+def digest(*parts: Any, root: Path | None = None) -> str:
+    """A path under `root` counts by its place there, so that a cache serves any machine."""
     state = hashlib.sha256()
 
     def feed(part: Any) -> None:
@@ -208,10 +256,12 @@ def digest(*parts: Any) -> str:
             feed([part.shape, part.indptr, part.indices, part.data])
         elif isinstance(part, np.ndarray):
             feed([part.dtype.str, part.shape, part.tolist() if part.dtype == object else part.tobytes()])
+        elif root and isinstance(part, Path) and part.is_relative_to(root):
+            feed(part.relative_to(root).parts)
         elif isinstance(part, list | tuple):
             state.update(b"[%d" % len(part))
-            for each in part:
-                feed(each)
+            for item in part:
+                feed(item)
         else:
             text = part if isinstance(part, bytes) else repr(part).encode()
             state.update(b"%d:" % len(text) + text)

@@ -47,6 +47,19 @@ class Cluster:
             yield client
 
 
+def dashboard(client: Client) -> str | None:
+    """Its address, if the scheduler has what draws it."""
+
+    def has_bokeh() -> bool:
+        from importlib.util import find_spec
+
+        return find_spec("bokeh") is not None
+
+    if "dashboard" in client.scheduler_info().get("services", {}) and client.run_on_scheduler(has_bokeh):
+        return client.dashboard_link
+    return None
+
+
 @contextmanager
 def connect(scheduler: str | None = None, workers: int | None = None, processes: bool = True) -> Iterator[Client]:
     """A client of the `scheduler`, or of a new cluster that listens on loopback only."""

@@ -14,6 +14,7 @@ from typing import Any
 from mapcube._version import __version__
 from mapcube.errors import InputError, RunFailed, RunRejected
 from mapcube.io.folders import is_remote
+from mapcube.io.retries import Locked
 from mapcube.io.store import read_json, write_json
 from mapcube.redaction import redact, redact_all
 
@@ -33,6 +34,7 @@ class Journal:
         self.name, self._output, self._start = new_name(), output, time.perf_counter()
         self._lines: list[str] = []
         self._is_current = False
+        self._is_held = False  # another program has the status open, so only the last one is waited for
         self.status: dict[str, Any] = {
             "name": self.name,
             "state": "running",
@@ -64,7 +66,7 @@ class Journal:
 
     def take_over(self) -> None:
         """For the holder of the lock. An attempt that still seems to be running can only have died."""
-        with suppress(OSError, ValueError, KeyError, TypeError):
+        with suppress(OSError, ValueError, KeyError, TypeError, RunFailed):
             if (last := read_json(self._output / STATUS))["state"] == "running":
                 write_json(self._output / LOGS / f"{last['name']}.json", last | {"state": "died"})
                 self.log(f"attempt {last['name']} died in stage '{last['stage']}'; its finished stages are kept")
@@ -107,10 +109,13 @@ class Journal:
             if not is_remote(self._output):
                 (self._output / LOGS).mkdir(exist_ok=True)
             status = redact_all(self.status | {"errors": [redact(text) for text in self.status["errors"]]})
-            if self._is_current:
-                write_json(self._output / STATUS, status)
             write_json(self._path(".json"), status)
             self._path(".log").write_text("".join(self._lines), encoding="utf-8")
+            if self._is_current and (not self._is_held or status["finished"]):
+                try:
+                    write_json(self._output / STATUS, status)
+                except Locked:
+                    self._is_held = True
             return True
         return False
 

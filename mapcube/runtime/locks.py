@@ -2,11 +2,13 @@
 
 import json
 import os
+import secrets
 import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,8 @@ from filelock import FileLock, Timeout
 
 from mapcube.errors import InputError, RunFailed
 from mapcube.io.files import locate
-from mapcube.io.folders import file_sizes, is_remote
+from mapcube.io.folders import file_sizes, is_remote, remove_files
+from mapcube.io.retries import from_store
 from mapcube.io.store import read_json
 
 LEASE = 300  # seconds without a sign of life, after which a run on another machine counts as dead
@@ -58,11 +61,16 @@ def _locked_on_disk(folder: Path) -> Iterator[Callable[[], None]]:
 @contextmanager
 def _leased(folder: Path) -> Iterator[Callable[[], None]]:
     """Leases are numbered, and the newest counts. The store lets only one of two rivals create the next."""
-    system, root = locate(str(folder))
+    (system, root), token = locate(str(folder)), secrets.token_hex(8)
 
     def write(renewed: float, mode: str = "overwrite") -> None:
         lease = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid(), "renewed": renewed}
-        system.pipe_file(f"{root}/.lock/{number}", json.dumps(lease).encode(), mode=mode)
+        key, content = f"{root}/.lock/{number}", json.dumps(lease | {"token": token}).encode()
+        try:
+            from_store(folder, partial(system.pipe_file, key, content, mode=mode))
+        except FileExistsError:  # this run's own, if the answer to an earlier try was lost
+            if read_json(folder / ".lock" / str(number)).get("token") != token:
+                raise
 
     def renew() -> None:
         while not done.wait(LEASE / 10):
@@ -87,9 +95,7 @@ def _leased(folder: Path) -> Iterator[Callable[[], None]]:
     done = threading.Event()
     (renewing := threading.Thread(target=renew, daemon=True)).start()
     try:
-        for older in _numbers(folder):
-            if older < number:
-                system.rm_file(f"{root}/.lock/{older}")
+        remove_files(folder / ".lock", [str(older) for older in _numbers(folder) if older < number])
         yield confirm
     finally:
         done.set()

@@ -1,20 +1,20 @@
 """How stages put tasks on the cluster."""
 
-import ctypes
-import sys
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from distributed import Client, Future, KilledWorker
-from threadpoolctl import ThreadpoolController
 
-from mapcube.errors import InputError, RunFailed
-from mapcube.runtime.cache import Pending, code_version
+from mapcube.errors import RunFailed
+from mapcube.runtime import worker_files
+from mapcube.runtime.cache import Cache, Pending
+from mapcube.runtime.tasks import Done, Facts, Packer, Task, Watch
 
 _T = TypeVar("_T")
 Progress = Callable[[str, int, int], None]  # what is being done, tasks finished, tasks in all
@@ -22,26 +22,46 @@ Progress = Callable[[str, int, int], None]  # what is being done, tasks finished
 WAIT_FOR_WORKERS = 300  # seconds; a batch system can take a while to start one
 
 
-class Workers:
-    """Without a client, as in a dry run, the first task raises `Pending`."""
+@dataclass(frozen=True)
+class Started:
+    """A task. Given to another as an argument, its result stays on the workers."""
 
-    def __init__(self, client: Client | None, progress: Progress | None = None) -> None:
-        self._client, self._futures = client, weakref.WeakSet[Future]()
+    future: Future
+    inputs: set[str]  # that its result may name
+    receive: Callable[[Done], Any]
+
+    def result(self) -> Any:
+        return self.receive(self.future.result())
+
+
+class Workers:
+    """Without a client, as in a dry run, the first task raises `Pending`.
+
+    With a `cache`, tasks reach its files wherever they are, and read only the inputs that it has shared. `watch` makes
+    each task's call, and what it finds is gathered in `seen`.
+    """
+
+    def __init__(
+        self,
+        client: Client | None,
+        progress: Progress | None = None,
+        cache: Cache | None = None,
+        watch: Watch | None = None,
+    ) -> None:
+        self._client, self._cache, self._watch, self._futures = client, cache, watch, weakref.WeakSet[Future]()
         self.progress: Progress = progress or (lambda label, done, total: None)
+        self.seen: dict[str, Facts] = {}  # by the address of each worker that has done a task
 
     @property
     def threads(self) -> int:
         return max(sum(self._client.nthreads().values()), 1) if self._client else 1
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
-        """Arguments may be futures."""
-        if self._client is None:
-            raise Pending
-        self._futures.add(future := self._client.submit(_Task(function), *arguments, pure=False))
-        return future
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Started:
+        """Arguments may be tasks that have started."""
+        return self._start(function.__name__, function, [arguments])[0]
 
     def map(
-        self, label: str, function: Callable[..., _T], items: Sequence[Any], *held: Future, **shared: Any
+        self, label: str, function: Callable[..., _T], items: Sequence[Any], *held: Started, **shared: Any
     ) -> Iterator[_T]:
         """Starts the tasks. Results come in the order of `items`, so that sums of them do not depend on timing.
 
@@ -49,18 +69,14 @@ class Workers:
         """
         if not len(items):
             return iter(())
-        if self._client is None:
-            raise Pending
-        task = _Task(partial(function, **shared), function.__name__)
-        futures = self._client.map(task, list(items), *([own] * len(items) for own in held), pure=False)
-        self._futures.update(futures)
-        return self._results(label, futures[::-1])
+        started = self._start(function.__name__, partial(function, **shared), [(item, *held) for item in items])
+        return self._results(label, started[::-1])
 
     @contextmanager
     def supervised(self) -> Iterator[None]:
         """Explains the loss of workers, and leaves no task behind on a cluster that outlives the run."""
         done, deserted = threading.Event(), threading.Event()
-        threading.Thread(target=self._watch, args=(done, deserted), daemon=True).start()
+        threading.Thread(target=self._mind, args=(done, deserted), daemon=True).start()
         try:
             yield
         except KilledWorker as error:
@@ -71,22 +87,51 @@ class Workers:
         except Exception as error:
             if deserted.is_set():
                 raise RunFailed(
-                    f"The cluster had no worker for {WAIT_FOR_WORKERS} s. Start some, and run again."
+                    f"The cluster had no worker for {WAIT_FOR_WORKERS} s. Start some, with the same versions as here, "
+                    "and run again."
                 ) from error
             raise
         finally:
             done.set()
             self._cancel()
+            with suppress(Exception):  # a worker drops its copies at the next run in any case
+                if self._client and self._cache and self._cache.bucket:
+                    self._client.run(worker_files.forget, self._cache.run, on_error="ignore")
 
-    def _results(self, label: str, futures: list[Future]) -> Iterator[Any]:
-        total = len(futures)
+    def _start(self, name: str, function: Callable[..., Any], calls: Iterable[Sequence[Any]]) -> list[Started]:
+        if self._client is None:
+            raise Pending
+        cache = self._cache
+        packer = Packer(cache.inputs, cache.name_in_bucket) if cache else Packer((), lambda path: None)
+
+        def packed(argument: Any) -> Future | bytes:
+            if not isinstance(argument, Started):
+                return packer.pack(argument)
+            packer.named |= argument.inputs
+            return argument.future
+
+        columns = [[packed(argument) for argument in column] for column in zip(*calls, strict=True)]
+        task = Task(name, packer.pack(function), cache.for_tasks(packer.named) if cache else None, self._watch)
+        futures = self._client.map(task, *columns, pure=False) if columns else [self._client.submit(task, pure=False)]
+        self._futures.update(futures)
+        return [Started(future, packer.named, self._receive) for future in futures]
+
+    def _receive(self, done: Done) -> Any:
+        if self._cache:
+            self._cache.receive(done.written)
+        for address, facts in done.workers.items():
+            self.seen.setdefault(address, {}).update(facts)
+        return done.value
+
+    def _results(self, label: str, started: list[Started]) -> Iterator[Any]:
+        total = len(started)
         self.progress(label, 0, total)
-        while futures:
-            result = futures.pop().result()
-            self.progress(label, total - len(futures), total)
+        while started:
+            result = started.pop().result()
+            self.progress(label, total - len(started), total)
             yield result
 
-    def _watch(self, done: threading.Event, deserted: threading.Event) -> None:
+    def _mind(self, done: threading.Event, deserted: threading.Event) -> None:
         """Dask itself would wait for ever."""
         last_seen = time.monotonic()
         while self._client and not done.wait(WAIT_FOR_WORKERS / 30):
@@ -100,48 +145,3 @@ class Workers:
         with suppress(OSError, RuntimeError):
             if self._client and (unfinished := [own for own in list(self._futures) if not own.done()]):
                 self._client.cancel(unfinished)
-
-
-class _Task:
-    """Runs a function with one BLAS thread: the workers already fill the cores."""
-
-    _lock, _running, _limit = threading.Lock(), 0, ExitStack()
-
-    def __init__(self, function: Callable[..., Any], name: str | None = None) -> None:
-        self._function, self.__name__ = function, (name or function.__name__).lstrip("_")
-        self._code = code_version()
-
-    def __call__(self, *arguments: Any) -> Any:
-        if self._code != code_version():
-            raise RunFailed("A worker that joined during the run has another mapcube. Install the same one there.")
-        with _Task._lock:
-            if not _Task._running:
-                keep_freed_memory()
-                _Task._limit.enter_context(_blas().limit(limits=1))
-            _Task._running += 1
-        try:
-            return self._function(*arguments)
-        except InputError as error:
-            error.__cause__ = error.__context__ = None  # GDAL's cannot be pickled, and Dask would lose the type
-            raise
-        finally:
-            with _Task._lock:
-                _Task._running -= 1
-                if not _Task._running:
-                    _Task._limit.close()
-
-
-@cache
-def keep_freed_memory() -> None:
-    """Dask tells glibc to hand back freed memory at once, so each new block would fault in its pages again."""
-    trim_threshold, mmap_threshold = -1, -3
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(trim_threshold, 2**27)
-        mallopt(mmap_threshold, 2**25)
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (SciPy brings its own BLAS, which must be loaded to be found)
-
-    return ThreadpoolController()

@@ -103,7 +103,7 @@ class Context:
         """The table that a function which takes `notes` makes, as one task, unless the cache has it."""
         entry = self.cache.entry(stage, function.keywords, arguments)
         if not entry.is_complete:
-            table, notes = self.workers.submit(_with_notes, function, _Arguments(arguments)).result()
+            table, notes = self.workers.submit(_with_notes, function, arguments).result()
             entry.begin()
             table.to_parquet(entry.path / "table.parquet")
             entry.finish(notes=notes)
@@ -111,13 +111,6 @@ class Context:
         return pd.read_parquet(entry.path / "table.parquet")
 
 
-class _Arguments:
-    """Opaque to Dask, which would otherwise search lists and dicts for tasks."""
-
-    def __init__(self, values: tuple[Any, ...]) -> None:
-        self.values = values
-
-
-def _with_notes(function: Callable[..., pd.DataFrame], arguments: _Arguments) -> tuple[pd.DataFrame, Notes]:
+def _with_notes(function: Callable[..., pd.DataFrame], arguments: tuple[Any, ...]) -> tuple[pd.DataFrame, Notes]:
     notes: Notes = []
-    return function(*arguments.values, notes=notes), notes
+    return function(*arguments, notes=notes), notes

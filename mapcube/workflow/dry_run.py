@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from mapcube.runs import history
 from mapcube.runs.changes import changed_sources
-from mapcube.runtime.cache import Cache, Pending
+from mapcube.runtime.cache import Pending
 from mapcube.runtime.workers import Workers
 from mapcube.workflow.config_file import load_config
 from mapcube.workflow.runner import Outcome, Place, output_of, read_unless_done
@@ -29,7 +29,7 @@ def forecast(config_path: Place, output: Place | None) -> Forecast:
     """Follows the real stages through the cache, up to the first that has work to do."""
     config = load_config(config_path)
     place = output_of(config_path, config, output)
-    cache = Cache(place.cache, dry=True)
+    cache = place.open_cache(dry=True)
     sequence = StageSequence(config)
     if isinstance(found := read_unless_done(sequence, cache, place.root), Outcome):
         return Forecast([_NO_NEED[found.state]])

@@ -1,75 +1,139 @@
 """Find the workers that could not do their part, before any work starts."""
 
 import secrets
+import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from distributed import Client
 
 from mapcube._version import __version__
-from mapcube.errors import InputError, listing
-from mapcube.kernels.devices import Device
+from mapcube.errors import InputError, Notes, RunFailed, listing, routine
+from mapcube.io import files
+from mapcube.kernels.devices import Device, require_gpu
+from mapcube.runtime.bucket import Objects
 from mapcube.runtime.cache import code_version
+from mapcube.runtime.versions import differences, installed
+from mapcube.workflow.destination import Output
+
+_SCHEDULER = "the scheduler"
 
 
-def check_cluster(client: Client, folders: Sequence[Path], inputs: Sequence[str], device: Device) -> None:
-    """Workers must have this very code, read the `inputs`, and share the `folders` with this machine."""
-    tokens = [folder / f".probe-{secrets.token_hex(8)}" for folder in folders]
-    try:
-        for token in tokens:
-            token.mkdir()
-        # The scheduler unpacks tasks too, but reads nothing.
-        found = {"the scheduler": client.run_on_scheduler(_probe([], [], "cpu"))}
-        on_workers = client.run(_probe([str(token) for token in tokens], list(inputs), device))
-        found |= {f"worker {address}": fault for address, fault in on_workers.items()}
-    finally:
-        for token in tokens:
-            if token.exists():
-                token.rmdir()
-    by_fault = defaultdict(list)
-    for name, fault in found.items():
-        if fault:
-            by_fault[fault].append(name)
-    if by_fault:
-        raise InputError(*(f"On {listing(names, 3)}: {fault}" for fault, names in by_fault.items()))
+def check_cluster(client: Client, output: Output, inputs: Sequence[str], device: Device) -> Notes:
+    """Workers must have this very code and like libraries, reach the cache, and see the `inputs` that they read."""
+    _require_same_dask(client)
+    if output.bucket:
+        inputs = [path for path in inputs if path.startswith(files.OBJECT_STORES)]
+    with _tokens(output) as tokens:
+        found = {_SCHEDULER: client.run_on_scheduler(_probe(None))}  # it unpacks tasks too, but reads nothing
+        found |= _named(client.run(_probe((tokens, list(inputs), device))))
+    faults, slight = {}, {}
+    for name, (fault, versions) in found.items():
+        serious, patches = differences(versions, installed())
+        faults[name], slight[name] = _other_versions(serious) or fault, ", ".join(patches)
+    if problems := _grouped(faults):
+        raise InputError(*problems)
+    return [routine(f"{text}. Results may differ in their last digits.") for text in _grouped(slight)]
 
 
-def _probe(tokens: list[str], inputs: list[str], device: Device) -> Callable[[], str | None]:
+def _require_same_dask(client: Client) -> None:
+    """By Dask's own plain message: a function sent to another Python or Dask can end the worker that gets it."""
+    found, faults = client.get_versions(), {}
+    here = found["client"]["packages"]
+    for name, own in ({_SCHEDULER: found["scheduler"]} | _named(found["workers"])).items():
+        there = {key: str(own["packages"].get(key)) for key in ("python", "dask", "distributed")}
+        faults[name] = _other_versions(differences(there, here)[0])
+    if problems := _grouped(faults):
+        raise InputError(*problems)
+
+
+def _named(by_address: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"worker {address}": own for address, own in by_address.items()}
+
+
+def _other_versions(found: list[str]) -> str:
+    return f"it has {', '.join(found)}. Install the same versions as here, and restart it." if found else ""
+
+
+def _grouped(texts: Mapping[str, str]) -> list[str]:
+    by_text = defaultdict(list)
+    for name, text in texts.items():
+        by_text[text].append(name)
+    return [f"On {listing(names, 3)}: {text}" for text, names in by_text.items() if text]
+
+
+@contextmanager
+def _tokens(output: Output) -> Iterator[list[str]]:
+    """Marks that a worker finds only if it has the very bucket or folders that this machine has."""
+    name = f".probe-{secrets.token_hex(8)}"
+    with ExitStack() as stack:
+        if output.bucket:
+            (objects := Objects(str(output.bucket))).write(name, b"probe")
+            stack.callback(objects.remove, name)
+            yield [f"{output.bucket}/{name}"]
+            return
+        for folder in (output.cache, output.drafts):
+            (folder / name).mkdir()
+            stack.callback((folder / name).rmdir)
+        yield [str(output.cache / name), str(output.drafts / name)]
+
+
+def _probe(needs: tuple[list[str], list[str], Device] | None) -> Callable[[], tuple[str, dict[str, str]]]:
     """A closure travels by value, so it runs where mapcube is missing. It must use no name of this module."""
     version, code = __version__, code_version()
     install = f"Install the same mapcube as here ({version}), and restart it."
 
-    def probe() -> str | None:
-        import os
-        import tempfile
-
+    def probe() -> tuple[str, dict[str, str]]:
         try:
-            from mapcube import _version, errors
+            from mapcube import _version
             from mapcube.runtime import cache
-        except ImportError as error:
-            return f"mapcube cannot be imported ({error}). {install}"
-        if cache.code_version() != code:
-            other = _version.__version__
-            return f"mapcube is {'another build of' if other == version else 'version'} {other}. {install}"
-        from mapcube.io import files
-        from mapcube.kernels.devices import kernels_for
 
-        for token in tokens:
-            try:
-                tempfile.TemporaryFile(dir=token).close()
-            except OSError as error:
-                return (
-                    f"{os.path.dirname(token)} is not the folder that this machine has, or cannot be written "
-                    f"({error.strerror}). Mount it at the same path, or set `cache` to a folder that all share."
-                )
-        try:
-            if unseen := [path for path in inputs if not files.matches(path)]:
-                return f"the input {unseen[0]} is not there. Put it on a shared disk or on object storage."
-            if device == "gpu":
-                kernels_for(device)
-        except errors.InputError as error:
-            return str(error)
-        return None
+            if cache.code_version() != code:
+                other = _version.__version__
+                return f"mapcube is {'another build of' if other == version else 'version'} {other}. {install}", {}
+            if needs is None:
+                return "", {}
+            from mapcube.workflow import preflight
+
+            return preflight.worker_fault(*needs), preflight.installed()
+        except ImportError as error:
+            return f"mapcube cannot be imported ({error}). {install}", {}
 
     return probe
+
+
+def worker_fault(tokens: list[str], inputs: list[str], device: Device) -> str:
+    try:
+        for token in tokens:
+            (_reach_bucket if files.is_url(token) else _reach_folder)(token)
+        if unseen := [path for path in inputs if not files.matches(path)]:
+            return f"the input {unseen[0]} is not there. Put it on a shared disk, or set `cache` to a bucket."
+        if device == "gpu":
+            require_gpu()
+    except InputError as error:
+        return str(error)
+    return ""
+
+
+def _reach_folder(token: str) -> None:
+    try:
+        tempfile.TemporaryFile(dir=token).close()
+    except OSError as error:
+        raise InputError(
+            f"{Path(token).parent} is not the folder that this machine has, or cannot be written ({error.strerror}). "
+            'Mount it at the same path, or set `cache` to a folder that all share or to a bucket, as in "s3://name/cache".'
+        ) from error
+
+
+def _reach_bucket(token: str) -> None:
+    url, _, name = token.rpartition("/")
+    try:
+        (objects := Objects(url)).write(name, objects.read(name))
+    except (OSError, InputError, RunFailed) as error:
+        raise InputError(
+            f"it cannot read and write {url} ({error}). Give it the same endpoint and credentials as this machine, "
+            "and for S3 the `s3` extra."
+        ) from error

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from mapcube.errors import RunFailed, RunRejected
+from mapcube.errors import Notes, RunFailed, RunRejected
 from mapcube.io.folders import file_sizes, flush, is_remote, upload
+from mapcube.io.retries import Locked, rename_folder
 from mapcube.io.store import write_json
 from mapcube.runs import history
 from mapcube.runs.format import CONTENTS, MANIFEST, RUNS
 from mapcube.runs.stored_run import StoredRun
+from mapcube.shell import quoted
 from mapcube.stages.stage import Context, Outputs
 from mapcube.workflow.checks import failed_checks
 from mapcube.workflow.config import Config
@@ -26,7 +28,7 @@ def store_run(
         with context.timed("writing"):
             write_draft(context, draft, outputs)
             write_manifest(config, context, draft, list(outputs.tables), key, [])
-        with context.timed("checks"):
+        with context.timed("checks"), context.cache.lending(draft):
             previous = history.published(output.root)
             earlier = StoredRun(previous.folder) if previous and previous.is_whole else None
             failed = failed_checks(config.publish, outputs, StoredRun(draft), earlier)
@@ -40,19 +42,25 @@ def store_run(
     return history.named(output.root, name)
 
 
-def publish(output: Output, run: history.Stored) -> None:
+def publish(output: Output, run: history.Stored, notes: Notes) -> None:
     """Or raise, if it failed its checks. Of rejected runs with the same results, only the last is kept."""
     for other in history.stored_runs(output.root):
         is_twin = other.is_rejected and other.name != run.name and other.manifest["key"] == run.manifest["key"]
         if is_twin and other.name != getattr(history.published(output.root), "name", None):
-            history.remove(other)
+            history.remove(other, notes)
+    command = f"`mapcube runs {quoted(output.root)} --publish {run.name}`"
     if run.is_rejected:
         raise RunRejected(
             *run.manifest["failed_checks"],
             f"The run is kept in {run.folder}, and is not published. If it is right after all, publish it with "
-            f"`mapcube runs {output.root} --publish {run.name}`.",
+            f"{command}.",
         )
-    history.point_to(output.root, run.name)
+    try:
+        history.point_to(output.root, run.name)
+    except Locked as error:
+        raise RunFailed(
+            *error.problems, f"The run is finished, and kept in {run.folder}. Publish it with {command}."
+        ) from error
 
 
 def _move(draft: Path, folder: Path) -> None:
@@ -60,10 +68,7 @@ def _move(draft: Path, folder: Path) -> None:
     write_json(draft / CONTENTS, sizes)
     if not is_remote(folder):
         flush(draft, sizes)
-        draft.rename(folder)
+        rename_folder(draft, folder)
         return
-    try:
-        for names in ([CONTENTS], set(sizes) - {MANIFEST}, [MANIFEST]):
-            upload(draft, names, folder)
-    except Exception as error:  # each back end has errors of its own
-        raise RunFailed(f"{folder}: the upload failed ({error}). Run again; finished stages are kept.") from error
+    for names in ([CONTENTS], set(sizes) - {MANIFEST}, [MANIFEST]):
+        upload(draft, names, folder)

@@ -4,19 +4,20 @@ import os
 import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mapcube.errors import InputError, Notes, Problems
+from mapcube.errors import InputError, Notes, Problems, RunFailed
 from mapcube.geo.grid import Grid
 from mapcube.io.folders import as_folder, is_remote
+from mapcube.kernels import devices
 from mapcube.kernels.devices import Device
 from mapcube.runs import history
 from mapcube.runs.format import RUNS, require_known_format
 from mapcube.runtime.cache import Cache
-from mapcube.runtime.cluster import Cluster, connect
+from mapcube.runtime.cluster import Cluster, connect, dashboard
 from mapcube.runtime.journal import Journal
 from mapcube.runtime.locks import locked
 from mapcube.runtime.workers import Progress, Workers
@@ -41,6 +42,7 @@ class Outcome:
 
     state: str
     folder: Path
+    warnings: Notes = field(default_factory=list)  # of what came after its manifest was written
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class _Options:
     device: Device
     progress: Progress | None
     report: Report | None
+    say: Callable[[str], None] | None
 
 
 def execute(
@@ -59,9 +62,12 @@ def execute(
     progress: Progress | None = None,
     report: Report | None = None,
     overrides: Mapping[str, Any] | None = None,
+    say: Callable[[str], None] | None = None,
 ) -> Outcome:
     if device not in ("auto", "cpu", "gpu"):
         raise InputError(f'device: "{device}" is not a device. Use "auto", "cpu" or "gpu".')
+    if device == "gpu" and cluster == Cluster():
+        cluster = Cluster(workers=devices.gpu_count() or 1)
     config = _load(config_path, output, overrides)
     place = output_of(config_path, config, output)
     journal = Journal(place.root, str(as_folder(config_path)))
@@ -73,9 +79,12 @@ def execute(
                 raise
         with journal.recording():
             journal.take_over()
-            outcome = _attempt(config, place, journal, _Options(cluster, device, progress, report), confirm_lock)
+            if place.bucket and not is_remote(place.root):  # another machine may have an output of the same name
+                confirm_lock = stack.enter_context(locked(place.bucket))
+            outcome = _attempt(config, place, journal, _Options(cluster, device, progress, report, say), confirm_lock)
             journal.status |= {"state": outcome.state, "run": f"{RUNS}/{outcome.folder.name}"}
-            _prune(config, place, journal)
+            _prune(config, place, journal, outcome.warnings)
+            journal.status["warnings"] += outcome.warnings
     return outcome
 
 
@@ -154,8 +163,14 @@ def _load(config_path: Place, output: Place | None, overrides: Mapping[str, Any]
 def _attempt(
     config: Config, output: Output, journal: Journal, options: _Options, confirm_lock: Callable[[], None]
 ) -> Outcome:
+
+    def say(text: str) -> None:
+        journal.log(text)
+        if options.say:
+            options.say(text)
+
     journal.enter("inputs")
-    cache, notes = Cache(output.cache), journal.status["warnings"]
+    cache, notes = output.open_cache(), journal.status["warnings"]
     sequence = StageSequence(config, notes)
     key = read_unless_done(sequence, cache, output.root)
     cache.remember_hashes()
@@ -168,25 +183,35 @@ def _attempt(
         history.remove_unfinished_uploads(output.root)
     journal.enter("cluster")
     with options.cluster.connected() as client:
-        if not options.cluster.is_own or options.device == "gpu":
-            check_cluster(client, [output.cache, output.drafts], sorted(set(sequence.reading.files)), options.device)
-        workers = Workers(client, options.progress)
+        inputs = sorted(set(sequence.reading.files))
+        if not options.cluster.is_own or options.device == "gpu" or output.bucket:
+            notes += check_cluster(client, output, inputs, options.device)
+        if address := dashboard(client):
+            say(f"Dask's dashboard: {address}")
+        cache.share_inputs(inputs)
+        workers = Workers(client, options.progress, cache, devices.watched)
         context = sequence.context(cache, workers, device=options.device, journal=journal)
         with workers.supervised():
-            sequence.run(context)
+            try:
+                sequence.run(context)
+            except InputError:
+                cache.require_unchanged_inputs()  # which would explain it
+                raise
+            devices.tell_fallbacks(workers.seen, notes, say)
             # Were a stage to read a file that the first key left out, no later run would match this one.
             run = publishing.store_run(config, context, output, journal.name, sequence.outputs, key(), options.report)
     journal.status["run"] = f"{RUNS}/{run.name}"
     confirm_lock()
     cache.keep_only_used()
-    publishing.publish(output, run)
-    return Outcome("published", run.folder)
+    outcome = Outcome("published", run.folder)
+    publishing.publish(output, run, outcome.warnings)
+    return outcome
 
 
-def _prune(config: Config, output: Output, journal: Journal) -> None:
+def _prune(config: Config, output: Output, journal: Journal, notes: Notes) -> None:
     """The run is published by now, whatever happens here."""
     try:
-        for run in history.prune(output.root, config.publish.keep, config.publish.keep_days):
+        for run in history.prune(output.root, config.publish.keep, config.publish.keep_days, notes):
             journal.log(f"pruned {run.name}")
-    except OSError as error:
-        journal.status["warnings"].append(f"Old runs could not be pruned: {error}")
+    except (OSError, RunFailed) as error:
+        notes.append(f"Old runs could not be pruned: {error}")

@@ -5,7 +5,6 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +14,11 @@ from mapcube.io.store import write_json, write_table
 from mapcube.redaction import redact_all
 from mapcube.runs import format as layout
 from mapcube.runtime.cache import Cache, code_version
+from mapcube.runtime.versions import LIBRARIES, installed
 from mapcube.stages.stage import Context, Outputs
 from mapcube.workflow.config import Config
 from mapcube.workflow.fingerprint import resolved_config
 
-_LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "zarr", "dask", "distributed", "numba", "rasterio", "geopandas",
-              "shapely", "exactextract", "scikit-learn")  # fmt: skip
 _DRAFT = re.compile(rf"{layout.NAME}\.partial")
 _FILES_PER_TASK = 200
 
@@ -42,14 +40,18 @@ def draft_folder(drafts: Path, name: str) -> Iterator[Path]:
 
 
 def write_draft(context: Context, draft: Path, outputs: Outputs) -> None:
-    """Workers copy from the cache meanwhile. Copies, not links: a run stays whole when the cache is damaged."""
+    """Workers that share the cache copy from it meanwhile. Copies, not links: a run outlasts a damaged cache."""
     sources = list(
         {
             name: path for place, own in outputs.cached for name, path in context.cache.files_at(own, place).items()
         }.items()
     )
-    batches = [_Batch(dict(sources[at : at + _FILES_PER_TASK])) for at in range(0, len(sources), _FILES_PER_TASK)]
-    copying = context.workers.map("Writing", _copy, batches, draft=draft)
+    batches = [dict(sources[at : at + _FILES_PER_TASK]) for at in range(0, len(sources), _FILES_PER_TASK)]
+    copying: Iterator[None]
+    if context.cache.bucket:
+        copying = (copy_files(batch, draft) for batch in batches)
+    else:
+        copying = context.workers.map("Writing", copy_files, batches, folder=draft)
     for name, table in outputs.tables.items():
         write_table(draft / "tables", name, table)
     for write in outputs.writers:
@@ -69,24 +71,16 @@ def write_manifest(
         "failed_checks": failed_checks,
         "warnings": list(dict.fromkeys(context.notes)),
         "timings": context.timings,
+        "workers": [
+            {"address": address, "device": "cpu"} | own for address, own in sorted(context.workers.seen.items())
+        ],
     }
     write_json(draft / layout.MANIFEST, redact_all(manifest) | provenance(config, context.cache))
 
 
 def provenance(config: Config, cache: Cache) -> dict[str, Any]:
     """The part of a manifest that says what the run is made from."""
-    versions = {"mapcube": __version__, **{name: metadata.version(name) for name in _LIBRARIES}}
+    versions = {"mapcube": __version__, **{name: installed()[name] for name in LIBRARIES}}
     return redact_all(
         {"config": resolved_config(config), "inputs": cache.input_hashes, "code": code_version(), "versions": versions}
     )
-
-
-class _Batch:
-    """Opaque to Dask, which would otherwise search a dict for tasks."""
-
-    def __init__(self, sources: dict[str, Path]) -> None:
-        self.sources = sources
-
-
-def _copy(batch: _Batch, draft: Path) -> None:
-    copy_files(batch.sources, draft)

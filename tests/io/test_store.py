@@ -24,6 +24,12 @@ def test_ids_stay_text_and_formulas_are_disarmed(tmp_path):
     assert (tmp_path / "units.csv").read_text().splitlines()[1:] == ['"NA",-1', '"0012",0', '"\'=1+1",']
 
 
+def test_a_csv_tells_excel_that_it_is_utf_8(tmp_path):
+    store.write_table(tmp_path, "units", table := pd.DataFrame({"name": ["Ségou"]}))
+    assert (tmp_path / "units.csv").read_bytes() == b'\xef\xbb\xbf"name"\n"S\xc3\xa9gou"\n'
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "units.csv"), table)
+
+
 def test_a_write_that_fails_leaves_the_old_file_and_nothing_else(tmp_path):
     store.save_arrays(path := tmp_path / "arrays.npz", {"old": np.ones(2)})
     with pytest.raises(ValueError, match="allow_pickle"):

@@ -1,43 +1,26 @@
 """Inputs and outputs on a local S3 server."""
 
 import json
-import logging
 import time
 
-import fsspec
 import pandas as pd
 import pytest
 import xarray as xr
-from moto.server import ThreadedMotoServer
 
 import mapcube
 from mapcube.io.folders import as_folder
 from mapcube.runs import history
 from mapcube.runtime import locks
+from tests.separate_machines import SECRET, local_s3
 
-SECRET, TOKEN = "a-secret-of-this-test", "a-token-in-a-path"
+TOKEN = "a-token-in-a-path"
 
 
 @pytest.fixture(scope="module")
 def s3():
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    (server := ThreadedMotoServer("127.0.0.1", 0, verbose=False)).start()
-    environment = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": "the-key-of-this-test",
-        "AWS_SECRET_ACCESS_KEY": SECRET,
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "BUCKET_TOKEN": TOKEN,
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in environment.items():
-            patch.setenv(name, value)
-        system = fsspec.filesystem("s3", use_listings_cache=False)
-        system.mkdir("malaria")
-        yield system
-        system.clear_instance_cache()
-    server.stop()
+    with local_s3() as store, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BUCKET_TOKEN", TOKEN)
+        yield store.system
 
 
 def test_a_run_from_and_to_object_storage_equals_one_on_disk(s3, country):

@@ -4,12 +4,13 @@ import datetime
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
+from mapcube.io.task_files import hashed_input
 
 # Values that mean "no data" though the file does not say so, along with anything beyond _HUGE.
 _SENTINELS = (
@@ -47,8 +48,9 @@ class RasterFile(ABC):
         """A north-up window as float32 with NaN for nodata, and each cell's number of sentinels."""
         rows = _mirrored(rows, self.grid.rows) if self.south_up else rows
         columns = _mirrored(columns, self.grid.columns) if self.east_first else columns
+        hashed = replace(self, path=hashed_input(self.path))
         with reading(self.path):
-            stored, hidden = self.stored(bands, rows, columns)
+            stored, hidden = hashed.stored(bands, rows, columns)
         values, sentinels = _decoded(stored, hidden, [self.bands[band] for band in bands], nodata)
         flip = np.s_[..., :: -1 if self.south_up else 1, :: -1 if self.east_first else 1]
         return values[flip], None if sentinels is None else sentinels[flip]

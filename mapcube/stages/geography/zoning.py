@@ -14,6 +14,7 @@ from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.nesting import Outlines, nest
 from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.store import save_arrays
+from mapcube.io.task_files import readable
 from mapcube.ranking import largest_first
 from mapcube.runs.model import LEAVES, Zones
 from mapcube.runtime.cache import ARRAYS, arrays_of
@@ -63,7 +64,7 @@ def _cover_tile(tile: Tile, zones: Zones) -> np.ndarray:
 
 @lru_cache(maxsize=1)
 def leaf_polygons(folder: Path) -> np.ndarray:
-    with (folder / LEAVES).open("rb") as file:
+    with readable(folder / LEAVES).open("rb") as file:
         return np.asarray(gpd.read_parquet(file).geometry.array)
 
 

@@ -1,0 +1,39 @@
+"""Write a command so that the user can paste it into their shell."""
+
+import os
+import re
+import shlex
+import sys
+from contextlib import suppress
+
+import psutil
+
+_SHELLS = {"cmd": "cmd", "powershell": "powershell", "pwsh": "powershell", "bash": "sh", "sh": "sh", "zsh": "sh"}
+
+
+def quoted(argument: object, shell: str | None = None) -> str:
+    r"""For "sh", "cmd" or "powershell"; by default, for the one that started this program.
+
+    >>> for shell in ("sh", "cmd", "powershell"):
+    ...     print(quoted(r"C:\Côte d'Ivoire\$1.toml", shell))
+    'C:\Côte d'"'"'Ivoire\$1.toml'
+    "C:\Côte d'Ivoire\$1.toml"
+    "C:\Côte d'Ivoire\`$1.toml"
+    """
+    text, shell = str(argument), shell or _own_shell()
+    if shell == "sh":
+        return shlex.quote(text)
+    if re.fullmatch(r"[\w.:/\\-]+", text):
+        return text
+    text += "\\" * text.endswith("\\")  # or it would escape the closing quote
+    return '"' + (re.sub(r"([$`])", r"`\1", text) if shell == "powershell" else text.replace("%", '"^%"')) + '"'
+
+
+def _own_shell() -> str:
+    if sys.platform != "win32":
+        return "sh"
+    with suppress(psutil.Error, OSError):
+        for parent in psutil.Process().parents():
+            if shell := _SHELLS.get(os.path.splitext(parent.name())[0].lower()):
+                return shell
+    return "cmd"

@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 # With ruff on the PATH, the API's long signatures are wrapped.
 MANUAL := NO_MKDOCS_2_WARNING=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
-.PHONY: demo test examples lint bench docs
+.PHONY: demo test examples lint bench docs lowest
 
 demo: .venv/installed
 	$(BIN)/mapcube demo
@@ -30,6 +30,18 @@ docs: .venv/installed-dev
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(ONLY)
 
+# The oldest release of each library that pyproject.toml allows, in an environment of its own.
+lowest: build/lowest/installed
+	rm -rf build/lowest-run
+	build/lowest/bin/python -m mapcube demo --output build/lowest-run
+	build/lowest/bin/python -m mapcube export build/lowest-run --to build/lowest-run/export
+
+build/lowest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear build/lowest
+	sed -n '/^dependencies = /,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml >build/lowest/oldest.txt
+	build/lowest/bin/pip install --quiet --disable-pip-version-check --no-compile --requirement build/lowest/oldest.txt
+	touch $@
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
@@ -37,7 +49,7 @@ $(BIN)/pip:
 	$(INSTALL) --editable .
 	touch $@
 
-# The gpu extra is there so that CuPy itself is tested, with a GPU or without.
+# CuPy itself is tested, with a GPU or without. The gpu extra would add gigabytes of CUDA's libraries.
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) --editable ".[dev,docs,gpu,s3,slurm]"
+	$(INSTALL) --editable ".[dev,docs,s3,slurm]" cupy-cuda12x
 	touch $@ .venv/installed

@@ -8,6 +8,7 @@ ALL = (
     "cube",
     "scaling",
     "world",
+    "bucket",
     "timeseries",
     "covariates",
     "surveys",

@@ -25,7 +25,7 @@ def quoted(argument: object, shell: str | None = None) -> str:
         return shlex.quote(text)
     if re.fullmatch(r"[\w.:/\\-]+", text):
         return text
-    text += "\\" * text.endswith("\\")  # or it would escape the closing quote
+    text = re.sub(r"(\\+)$", r"\1\1", text)  # or a last backslash would escape the closing quote
     return '"' + (re.sub(r"([$`])", r"`\1", text) if shell == "powershell" else text.replace("%", '"^%"')) + '"'
 
 

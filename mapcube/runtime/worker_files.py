@@ -2,9 +2,11 @@
 
 import json
 import re
+import secrets
+import shutil
 import socket
-import tempfile
 import threading
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -46,8 +48,8 @@ class _Checked:
         self.indexes: dict[str, Index] = {}
         self.in_bucket: set[str] = set()
         self._locks = defaultdict[Path, threading.Lock](threading.Lock)
-        self._scratch = tempfile.TemporaryDirectory("", "mapcube-", get_worker().local_directory, True)
-        self.folder = Path(self._scratch.name)
+        self.folder = Path(get_worker().local_directory, f"mapcube-{secrets.token_hex(4)}")
+        self.remove = weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
 
     @cached_property
     def objects(self) -> Objects:
@@ -75,7 +77,7 @@ _LOCK = threading.Lock()
 def forget(run: str) -> None:
     with _LOCK:
         for key in [key for key, own in _CHECKED.items() if own.run == run]:
-            del _CHECKED[key]
+            _CHECKED.pop(key).remove()
 
 
 class WorkerFiles:

@@ -1,4 +1,7 @@
 import logging
+import sys
+from importlib.machinery import ModuleSpec
+from types import SimpleNamespace
 
 import dask
 import pytest
@@ -6,7 +9,8 @@ from distributed import Client, LocalCluster, Security
 
 import mapcube
 from mapcube.runtime import workers
-from mapcube.runtime.cluster import Cluster, connect
+from mapcube.runtime.cluster import Cluster, connect, dashboard
+from mapcube.runtime.tasks import Packer, Task
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 
@@ -36,3 +40,17 @@ def test_a_cluster_that_has_lost_every_worker_is_not_waited_for_for_ever(monkeyp
         pool = workers.Workers(client)
         with pytest.raises(mapcube.RunFailed, match="had no worker"), pool.supervised():
             list(pool.map("", abs, [1]))
+
+
+def test_the_dashboard_has_an_address_only_with_its_extra(client, monkeypatch):
+    monkeypatch.setitem(sys.modules, "bokeh", None)
+    assert dashboard(client) is None
+    monkeypatch.setitem(sys.modules, "bokeh", SimpleNamespace(__spec__=ModuleSpec("bokeh", None)))
+    assert dashboard(client).startswith("http://127.0.0.1:")
+
+
+def test_a_worker_that_joins_with_another_library_does_no_task(client, monkeypatch):
+    task = Task("abs", Packer((), str).pack(abs), None, None)
+    monkeypatch.setattr(task, "_versions", task._versions | {"scipy": "0.1.0"})
+    with pytest.raises(mapcube.RunFailed, match=r"joined with scipy .* \(here 0\.1\.0\)"):
+        client.submit(task, pure=False).result()

@@ -216,12 +216,18 @@ def test_workers_that_cannot_do_their_part_are_found_before_any_work(night, clus
         import tempfile
 
         import mapcube.runtime
+        from mapcube.runtime import versions
 
         cache = sys.modules["mapcube.runtime.cache"]
         sound = vars(mapcube).setdefault("sound", cache and (cache, cache.code_version))
         sys.modules["mapcube.runtime.cache"] = mapcube.runtime.cache = sound[0]
         sound[0].code_version = (lambda: "other") if fault == "version" else sound[1]
         tempfile.TemporaryFile = vars(tempfile).setdefault("sound", tempfile.TemporaryFile)
+        versions.installed.cache_clear()
+        if fault == "numpy":
+            versions.installed()["numpy"] = "1.26.4"
+        dask = sys.modules["dask"]
+        dask.__version__ = "2025.1.0" if fault == "dask" else vars(dask).setdefault("sound", dask.__version__)
         if fault == "missing":
             del mapcube.runtime.cache
             sys.modules["mapcube.runtime.cache"] = None
@@ -229,7 +235,8 @@ def test_workers_that_cannot_do_their_part_are_found_before_any_work(night, clus
             tempfile.TemporaryFile = lambda dir: tempfile.sound(dir=f"{dir}-on-another-machine")
 
     worker = next(iter(cluster.nthreads()))
-    for fault, message in (("missing", "cannot be imported"), ("version", "another build"), ("mount", "Mount it")):
+    messages = {"missing": "cannot be imported", "version": "another build", "mount": "Mount it"}
+    for fault, message in (messages | {"numpy": "numpy 1.26.4", "dask": "dask 2025.1.0"}).items():
         cluster.run(spoil, fault, workers=[worker])
         try:
             with pytest.raises(mapcube.InputError, match=f"On worker {worker}: .*{message}"):

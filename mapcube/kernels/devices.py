@@ -17,6 +17,7 @@ import numpy as np
 from filelock import BaseFileLock, FileLock
 
 from mapcube.errors import InputError, Notes, listing
+from mapcube.kernels import sketch
 from mapcube.kernels.pixels import Array, Kernels
 
 Device = Literal["auto", "cpu", "gpu"]
@@ -31,10 +32,23 @@ class GpuKernels(Kernels):
         cupy, standard = import_module("cupy"), import_module("array_api_compat.cupy")
         cupy.cuda.Device(index).use()
         # The standard `clip` is made of masks, each of which waits for the device.
-        super().__init__(SimpleNamespace(**vars(standard) | {"clip": cupy.clip}), block_values=2**23)
+        super().__init__(SimpleNamespace(**vars(standard) | {"clip": cupy.clip, "add": cupy.add}), block_values=2**23)
 
     def get(self, array: Array) -> np.ndarray:
         return array.get()
+
+    def zones(self, zone: np.ndarray, row: np.ndarray) -> Any:
+        return (self.put(zone), int(zone.max()) + 1), self.put(row)
+
+    def _by_zone(self, inside: Any, columns: Array) -> Array:
+        zone, count = inside
+        self.xp.add.at(sums := self.xp.zeros((count, columns.shape[1])), zone, columns)
+        return sums
+
+    def _add_powers(self, sums: Array, year: int, bins: Array, place: Array, people: Array) -> None:
+        cells = (bins * bins.shape[1] + self._range(bins.shape[1])) * sketch.POWERS
+        for power in range(sketch.POWERS):
+            self.xp.add.at(sums[year].reshape(-1), cells + power, people[:, None] * place**power)
 
 
 @dataclass

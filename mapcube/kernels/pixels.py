@@ -70,19 +70,23 @@ class Kernels:
         return self.xp.zeros(shape, dtype=self.xp.float64, device=self._device)
 
     def add_to_sketch(self, sums: Array, year: int, q: Array, people: Array) -> None:
-        """The array API has no scatter, so this sorts by (bin, member) and differences running sums."""
-        xp, members = self.xp, q.shape[1]
+        xp = self.xp
         q = xp.astype(q, xp.float64)
         odds = xp.clip(q / xp.clip(1 - q, 1e-30, None), sketch.LEAST_ODDS, sketch.MOST_ODDS)
         octave = xp.floor(xp.log2(odds))
         place = (odds / 2.0**octave - 1) * sketch.PER_OCTAVE
         step = xp.clip(xp.floor(place), 0.0, sketch.PER_OCTAVE - 1.0)
         bins = xp.astype((octave - sketch.LOWEST_OCTAVE) * sketch.PER_OCTAVE + step, xp.int64)
+        self._add_powers(sums, year, bins, place - step, xp.astype(people, xp.float64))
+
+    def _add_powers(self, sums: Array, year: int, bins: Array, place: Array, people: Array) -> None:
+        """The array API has no scatter, so this sorts by (bin, member) and differences running sums."""
+        xp, members = self.xp, bins.shape[1]
         key = xp.reshape(bins * members + self._range(members), (-1,))
         order = xp.argsort(key, stable=False)
         edges = xp.searchsorted(xp.take(key, order), self._range(sketch.BINS * members + 1))
-        place = xp.take(xp.reshape(place - step, (-1,)), order)
-        term = xp.take(xp.astype(people, xp.float64), order // members)
+        place = xp.take(xp.reshape(place, (-1,)), order)
+        term = xp.take(people, order // members)
         for power in range(sketch.POWERS):
             running = xp.take(xp.cumulative_sum(term, include_initial=True), edges)
             sums[year, :, :, power] += xp.reshape(running[1:] - running[:-1], (sketch.BINS, members))
@@ -110,7 +114,10 @@ class Kernels:
         q = xp.take(q, row, axis=0)
         above = xp.where(xp.mean(q, axis=1) >= threshold, people, xp.zeros_like(people))
         columns = xp.concat([q * weight[:, None], above[:, None]], axis=1)
-        return inside @ xp.astype(columns, xp.float64)
+        return self._by_zone(inside, xp.astype(columns, xp.float64))
+
+    def _by_zone(self, inside: Any, columns: Array) -> Array:
+        return inside @ columns
 
     def pixels(self, pixel: np.ndarray) -> Any:
         """Prepare `merge` for sites in these pixels, which are numbered from the most divided to the least."""

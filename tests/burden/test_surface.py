@@ -19,6 +19,7 @@ from mapcube.kernels.devices import GpuKernels, gpu_trouble
 from mapcube.kernels.pixels import Kernels
 from mapcube.kernels.sketch import Sketch
 from mapcube.stats.mesh import build_mesh
+from tests.pretend_gpus import pretend_gpus
 
 YEARS, MEMBERS, ALPHA = [2004, 2008, 2016], 45, 1e-5
 REGION, UNIT = np.array([0, 0, 0, 0, 1, 1, 1]), np.array([0, 0, 1, -1, 2, 2, 2])
@@ -40,8 +41,18 @@ class Foreign(Kernels):
         return np.asarray(array.to_device(array_api_strict.Device("CPU_DEVICE")))
 
 
+def scattering():
+    """The GPU's own code, on NumPy."""
+    with pretend_gpus(1):
+        kernels = GpuKernels()
+    kernels.get = np.asarray
+    return kernels
+
+
 on_gpu = [pytest.mark.gpu, pytest.mark.skipif(gpu_trouble() is not None, reason=f"no GPU: {gpu_trouble()}")]
-back_ends = pytest.mark.parametrize("kind", [Kernels, CompiledKernels, Foreign, pytest.param(GpuKernels, marks=on_gpu)])
+back_ends = pytest.mark.parametrize(
+    "kind", [Kernels, CompiledKernels, Foreign, scattering, pytest.param(GpuKernels, marks=on_gpu)]
+)
 
 
 def problem(bounded=True, pixels=150, members=MEMBERS):

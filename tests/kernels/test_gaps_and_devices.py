@@ -1,5 +1,7 @@
+import ctypes
 import importlib.util
-import sys
+import tempfile
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ from hypothesis import strategies as st
 from mapcube.errors import InputError
 from mapcube.kernels import devices, gaps
 from mapcube.kernels.compiled import CompiledKernels
+from mapcube.kernels.pixels import Kernels
+from tests.pretend_gpus import pretend_gpus
 
 
 @given(st.floats(0.5, 1), st.integers(0, 99))
@@ -21,9 +25,52 @@ def test_a_gap_takes_the_mean_of_the_smallest_square_with_a_value(missing, seed)
     np.testing.assert_allclose(gaps.nearby_means(padded, np.array([1]), np.array([2])), expected)
 
 
-def test_without_cupy_the_error_says_how_to_install_it(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", None)
-    assert "CuPy is not installed" in devices.gpu_trouble.__wrapped__()
+def test_without_cupy_the_error_says_how_to_install_it():
+    with pretend_gpus(1), mock.patch.object(devices, "import_module", side_effect=ImportError(name="cupy")):
+        assert "CuPy is not installed" in devices.gpu_trouble()
+        assert told(lambda: devices.kernels_for("auto"))[1:] == ({}, [], [])
+
+
+def told(task):
+    """A task's result, what is recorded of its worker, the run's warnings, and what is only printed."""
+    (result, facts), notes, said = devices.watched(task), [], []
+    devices.tell_fallbacks({"address": facts | {"host": "node7"}}, notes, said.append)
+    return result, facts, notes, said
+
+
+def test_each_gpu_gets_one_worker(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with pretend_gpus(2) as cupy:
+        claims, found = [], []
+        for _ in range(3):  # each as a new process
+            devices._claim.cache_clear()
+            found.append(told(lambda: devices.kernels_for("auto"))[1:])
+            claims.append(devices._claim())
+        assert found == [({"device": "gpu 0"}, [], []), ({"device": "gpu 1"}, [], []), ({}, [], [])]
+        assert devices.kernels_for("gpu").xp.clip is cupy.clip
+
+
+def test_a_task_that_fills_the_gpu_is_done_on_the_cpu_and_says_so():
+    def task(device="auto"):
+        if isinstance(kernels := devices.kernels_for(device), devices.GpuKernels):
+            raise type("OutOfMemoryError", (MemoryError,), {})("allocating 845 MiB")
+        return kernels
+
+    with pretend_gpus(1):
+        kernels, facts, (note,), _ = told(task)
+        assert (type(kernels), "device" in facts) == (Kernels, False)
+        assert note.startswith("On node7, pixel maths fell back to the CPU: the GPU's memory ran out")
+        with pytest.raises(MemoryError):
+            told(lambda: task("gpu"))
+
+
+def test_a_gpu_that_lacks_its_libraries_is_a_warning_and_no_gpu_is_only_said():
+    with pretend_gpus(1) as cupy:
+        cupy.exp = lambda values: ctypes.CDLL("libnvrtc-that-is-missing.so")
+        assert "Install the `gpu` extra" in told(lambda: devices.kernels_for("auto"))[2][0]
+    with pretend_gpus(0):
+        _, _, notes, (said,) = told(lambda: devices.kernels_for("auto"))
+        assert (notes, "Check the NVIDIA driver" in said) == ([], True)
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("cupy"), reason="the gpu extra is not installed")

@@ -53,7 +53,7 @@ class Config(Section):
     output: Location | None = None
     """The folder to publish in."""
     cache: Location | None = None
-    """The folder or bucket URL for finished stages, which every worker must reach; by default it lies in the output."""
+    """The folder or bucket for finished stages, which every worker must reach; by default it lies in the output."""
     years: Years
     """The years to estimate."""
     members: int = Field(100, ge=1, le=10_000)

@@ -39,7 +39,7 @@ lowest: build/lowest/installed
 build/lowest/installed: pyproject.toml
 	$(PYTHON) -m venv --clear build/lowest
 	sed -n '/^dependencies = /,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml >build/lowest/oldest.txt
-	build/lowest/bin/pip install --quiet --disable-pip-version-check --no-compile --requirement build/lowest/oldest.txt
+	build/lowest/bin/pip install --quiet --disable-pip-version-check --no-compile --only-binary :all: --requirement build/lowest/oldest.txt
 	touch $@
 
 $(BIN)/pip:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mapcube.cli.notes import show_notes
 from mapcube.errors import InputError, counted
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def runs(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what --prune would remove.")] = False,
 ) -> None:
     """List an output's runs, roll back to an earlier one, or prune old ones."""
-    from mapcube.cli import display, running
+    from mapcube.cli import display
 
     with display.reporting_errors():
         from mapcube.io.folders import as_folder
@@ -48,7 +49,7 @@ def runs(
                 if prune:
                     gone = history.prune(root, keep, keep_days, notes := list[str]())
                     print("Removed:", ", ".join(run.name for run in gone) or "nothing")
-                    running.warn(notes)
+                    show_notes(notes)
                 else:
                     history.switch_to(root, history.named(root, publish) if publish else _previous(root))
         _list(root)

@@ -3,10 +3,11 @@
 import gc
 import signal
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from mapcube.cli import display
+from mapcube.cli.notes import show_notes
 from mapcube.errors import InputError
 from mapcube.redaction import redact
 from mapcube.runtime.processes import prepare_workers
@@ -39,14 +40,8 @@ def execute(
     cluster = Cluster(None, scheduler, workers)
     with display.progress_bars() as progress:
         outcome = runner.execute(config, cluster, output, device, progress, write_report, overrides, _say)
-    warn(outcome.warnings)
+    show_notes(outcome.warnings)
     return Run(outcome.folder), outcome.state
-
-
-def warn(warnings: Iterable[str]) -> None:
-    """Of what became of an output's other runs, which is in no manifest."""
-    for warning in warnings:
-        _say(f"warning: {warning}")
 
 
 def _say(text: str) -> None:

@@ -70,6 +70,7 @@ def write_manifest(
         "tables": tables,
         "failed_checks": failed_checks,
         "warnings": list(dict.fromkeys(context.notes)),
+        "warning_ranks": layout.warning_ranks(context.notes),
         "timings": context.timings,
         "workers": [
             {"address": address, "device": "cpu"} | own for address, own in sorted(context.workers.seen.items())

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pandas as pd
@@ -106,6 +107,9 @@ def test_without_a_bucket_the_preflight_suggests_one(country):
 
 def test_with_a_bucket_no_file_of_a_worker_s_own_counts(country, machines, client, store, tmp_path):
     """The people come through a VRT that names their file by a path at which the workers have an older one."""
+    with zipfile.ZipFile(country.folder / "rain.zip", "w") as archive:
+        archive.write(country.folder / "rain_2019.tif", "in/rain.tif")
+    country.sections["covariates"] = '[covariates]\nrain = "rain.zip"\nheight = "height.tif"'
     (country.folder / "people.vrt").write_text(
         '<VRTDataset rasterXSize="24" rasterYSize="20"><SRS>EPSG:4326</SRS>'
         '<GeoTransform>30, 0.1, 0, 0, 0, -0.1</GeoTransform><VRTRasterBand dataType="Float32" band="1"><SimpleSource>'

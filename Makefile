@@ -4,14 +4,17 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 # With ruff on the PATH, the API's long signatures are wrapped.
 MANUAL := NO_MKDOCS_2_WARNING=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
-.PHONY: demo test examples lint bench docs lowest
+.PHONY: demo test long-tests examples lint bench docs lowest
 
 demo: .venv/installed
 	$(BIN)/mapcube demo
 
 test: lint
 	$(BIN)/python -m compileall -q mapcube
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile -m "not long"
+
+long-tests: .venv/installed-dev
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet -m long
 
 examples: .venv/installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation.examples $(ONLY)

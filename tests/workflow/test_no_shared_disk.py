@@ -18,6 +18,7 @@ from mapcube.io.folders import as_folder
 from mapcube.runs import history
 from mapcube.runtime import locks
 from mapcube.runtime.bucket import object_name
+from mapcube.runtime.cache import Entry
 from mapcube.runtime.cluster import Cluster
 from mapcube.synthetic import SIZES, write_inputs
 from mapcube.workflow.destination import Output
@@ -159,9 +160,18 @@ def test_a_store_that_refuses_everything_is_not_taken_for_an_empty_one(store, mo
         history.published(as_folder("s3://malaria/out"))
 
 
-def test_the_demo_survives_a_killed_command_a_killed_worker_and_refusals(machines, client, store, monkeypatch):
-    config, output = write_inputs(SIZES["small"], machines.home / "demo"), "s3://malaria/demo"
-    expected = mapcube.run(config, client, output=machines.home / "local", device="cpu")
+@pytest.mark.parametrize("name", ["country", pytest.param("demo", marks=pytest.mark.long)])
+def test_a_killed_command_a_killed_worker_and_refusals(name, country, machines, client, store, monkeypatch):
+    """The demo has every stage."""
+    config = (
+        write_inputs(SIZES["small"], machines.home / name)
+        if name == "demo"
+        else country.add("rake", level="province").config
+    )
+    output, expected = (
+        f"s3://malaria/{name}",
+        mapcube.run(config, client, output=country.folder / "local", device="cpu"),
+    )
     config.write_text(f'cache = "{CACHE}"\n{config.read_text()}')
 
     def attempt(progress=None):
@@ -172,7 +182,7 @@ def test_the_demo_survives_a_killed_command_a_killed_worker_and_refusals(machine
         return outcome, json.loads(store.system.cat(f"{output}/status.json"))["computed"]
 
     def kill_a_worker(label, done, total):
-        if (label, done) == ("Seasonal maps", 1):
+        if (label, done) == ("Cube", 0):
             machines.kill(machines.disks[0])
 
     line = ["run", str(config), "--output", output, "--device", "cpu", "--scheduler", machines.client.scheduler.address]
@@ -181,18 +191,19 @@ def test_the_demo_survives_a_killed_command_a_killed_worker_and_refusals(machine
     assert int(killed.stdout) == -signal.SIGKILL, killed.stderr
     assert history.published(as_folder(output)) is None
 
+    refused = store.refused
     outcome, computed = attempt(kill_a_worker)
-    assert store.refused > 10
+    assert store.refused > refused + 5
     assert len(machines.client.nthreads()) == 1
     assert computed
     assert not [own for own in computed if own.startswith(("raster", "fit of", "raking"))]
     assert_same(run := mapcube.open_run(output), expected)
-    xr.testing.assert_identical(run.seasonality, expected.seasonality)
+    if name == "demo":
+        xr.testing.assert_identical(run.seasonality, expected.seasonality)
     assert run.manifest["warnings"] == expected.manifest["warnings"]
-    assert [own["device"] for own in run.manifest["workers"]] == ["cpu", "cpu"]
+    assert {own["device"] for own in run.manifest["workers"]} == {"cpu"}
 
     assert attempt() == (type(outcome)("unchanged", outcome.folder), [])
     store.system.rm(f"{output}/latest.json")
-    labels = set()
-    assert attempt(lambda label, done, total: labels.add(label) if total else None)[1] == []
-    assert labels == {"Stages", "Checks"}
+    monkeypatch.setattr(Entry, "begin", lambda entry: pytest.fail(f"{entry.name} is computed again"))
+    assert attempt()[0].state == "published"

@@ -1,6 +1,7 @@
 """Start a Dask cluster, or reach one."""
 
 import logging
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -48,16 +49,9 @@ class Cluster:
 
 
 def dashboard(client: Client) -> str | None:
-    """Its address, if the scheduler has what draws it."""
-
-    def has_bokeh() -> bool:
-        from importlib.util import find_spec
-
-        return find_spec("bokeh") is not None
-
-    if "dashboard" in client.scheduler_info().get("services", {}) and client.run_on_scheduler(has_bokeh):
-        return client.dashboard_link
-    return None
+    """Its address, if the scheduler serves it. That takes Bokeh, without which its module does not load."""
+    is_served = client.run_on_scheduler(lambda: "distributed.dashboard.scheduler" in sys.modules)
+    return client.dashboard_link if is_served else None
 
 
 @contextmanager

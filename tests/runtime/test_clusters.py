@@ -1,6 +1,5 @@
 import logging
 import sys
-from importlib.machinery import ModuleSpec
 from types import SimpleNamespace
 
 import dask
@@ -43,9 +42,9 @@ def test_a_cluster_that_has_lost_every_worker_is_not_waited_for_for_ever(monkeyp
 
 
 def test_the_dashboard_has_an_address_only_with_its_extra(client, monkeypatch):
-    monkeypatch.setitem(sys.modules, "bokeh", None)
+    monkeypatch.delitem(sys.modules, "distributed.dashboard.scheduler", raising=False)
     assert dashboard(client) is None
-    monkeypatch.setitem(sys.modules, "bokeh", SimpleNamespace(__spec__=ModuleSpec("bokeh", None)))
+    monkeypatch.setitem(sys.modules, "distributed.dashboard.scheduler", SimpleNamespace())
     assert dashboard(client).startswith("http://127.0.0.1:")
 
 

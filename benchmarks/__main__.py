@@ -16,6 +16,7 @@ ALL = (
     "seasonality",
     "transmission",
     "explore",
+    "tables",
 )
 
 if __name__ == "__main__":

@@ -8,12 +8,29 @@ dask-jobqueue's own settings.
 """
 
 import argparse
+import signal
+import subprocess
 import sys
+import time
 
 from dask_jobqueue import SLURMCluster
 from distributed import Client
 
 import mapcube
+
+
+def wait_for_a_worker(cluster: SLURMCluster, client: Client, jobs: int) -> None:
+    """For as long as the queue takes. Dask alone would also wait for jobs that SLURM refused, or that have ended."""
+    cluster.scale(jobs=jobs)
+    while len(cluster.workers) < jobs:  # until sbatch has answered for each
+        time.sleep(0.2)
+    if not (ids := ",".join(job.job_id for job in cluster.workers.values() if job.job_id)):
+        raise mapcube.InputError("SLURM refused the jobs, as it says above. Check --queue, --cores and --memory.")
+    while not client.nthreads():
+        time.sleep(2)
+        queued = subprocess.run(["squeue", "--noheader", "--jobs", ids], capture_output=True, text=True)
+        if not queued.stdout.strip() and (not queued.returncode or "Invalid job id" in queued.stderr):
+            raise mapcube.RunFailed(f"SLURM's jobs {ids} ended before any worker started. See slurm-*.out here.")
 
 
 def main() -> int:
@@ -26,6 +43,7 @@ def main() -> int:
     parser.add_argument("--walltime", default="02:00:00")
     parser.add_argument("--queue")
     options = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the jobs are cancelled
     with (
         SLURMCluster(
             interface=options.interface,
@@ -39,13 +57,15 @@ def main() -> int:
         ) as cluster,
         Client(cluster) as client,
     ):
-        cluster.scale(jobs=options.jobs)
-        client.wait_for_workers(1)  # for as long as the queue takes; the others join as they start
         try:
+            wait_for_a_worker(cluster, client, options.jobs)  # the others join as they start
             print(mapcube.run(options.config, client).path)
         except (mapcube.InputError, mapcube.RunFailed) as error:
             print(error, file=sys.stderr)
             return 2 if isinstance(error, mapcube.InputError) else 1
+        except KeyboardInterrupt:
+            print("Interrupted. Finished stages are kept.", file=sys.stderr)
+            return 1
     return 0
 
 

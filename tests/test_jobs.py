@@ -38,6 +38,7 @@ def test_submission_to_a_scheduler_and_through_a_stand_in_for_slurm(country):
         '#!/bin/sh\ncp "$1" "$0.job"\nsetsid bash "$0.job" >"$0.log" 2>&1 &\necho "Submitted batch job $!"\n'
     )
     (tools / "scancel").write_text('#!/bin/bash\nkill -- "-$1"\n')
+    (tools / "squeue").write_text('#!/bin/sh\necho "$3 RUNNING"\n')
     for tool in tools.iterdir():
         tool.chmod(0o755)
     options = ["--interface", "lo", "--jobs", "1", "--cores", "1", "--memory", "2GiB", "--queue", "night"]

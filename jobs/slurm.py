@@ -14,7 +14,7 @@ import sys
 import time
 
 from dask_jobqueue import SLURMCluster
-from distributed import Client
+from distributed import Client, Status
 
 import mapcube
 
@@ -24,6 +24,8 @@ def wait_for_a_worker(cluster: SLURMCluster, client: Client, jobs: int) -> None:
     cluster.scale(jobs=jobs)
     while len(cluster.workers) < jobs:  # until sbatch has answered for each
         time.sleep(0.2)
+    for refused in (job for job in cluster.workers.values() if not job.job_id):
+        refused.status = Status.failed  # or the cluster could not close
     if not (ids := ",".join(job.job_id for job in cluster.workers.values() if job.job_id)):
         raise mapcube.InputError("SLURM refused the jobs, as it says above. Check --queue, --cores and --memory.")
     while not client.nthreads():

@@ -13,7 +13,8 @@ from typing import TypeVar, cast
 from mapcube.io.files import is_url, locate
 from mapcube.io.retries import from_store, when_free
 
-_T, _R = TypeVar("_T"), TypeVar("_R")
+_T = TypeVar("_T")
+_R = TypeVar("_R")
 _THREADS = 4
 _BLOCK = 2**20
 

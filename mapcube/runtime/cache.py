@@ -7,6 +7,7 @@ import os
 import re
 import secrets
 import shutil
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache, partial
@@ -55,6 +56,7 @@ class Entry:
         self.facts: dict[str, Any] = {}
         self.files: Mapping[str, Any] = {}
         self.is_complete = self.is_new = False
+        self.writer: int | None = None  # the thread that has begun it, until it is finished
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             record = bucket.restore(path) if bucket else read_json(path / _RECORD)
             if record and (bucket or record["files"] == checksums(path, record["files"])):
@@ -68,7 +70,7 @@ class Entry:
         if self.path.exists():
             when_free(self.path, partial(shutil.rmtree, self.path))
         self.path.mkdir(parents=True)
-        self.is_new = True
+        self.is_new, self.writer = True, threading.get_ident()
 
     def finish(self, **facts: Any) -> None:
         """Whatever a worker was writing when it died is no part of the entry."""
@@ -78,7 +80,7 @@ class Entry:
         else:
             self.files = checksums(self.path, (own for own in file_sizes(self.path) if not own.endswith(UNFINISHED)))
             write_json(self.path / _RECORD, {"facts": _packed(facts), "files": self.files})
-        self.facts, self.is_complete = facts, True
+        self.facts, self.is_complete, self.writer = facts, True, None
 
     def discard(self) -> None:
         if self._bucket:
@@ -187,11 +189,11 @@ class Cache:
         return None
 
     def for_tasks(self, inputs: Iterable[str]) -> Shared:
-        """For tasks that start now. They can read all that has been written so far, in unfinished entries too."""
+        """For tasks that start now. They can read finished entries, and all that this thread has written so far."""
         named, bucket = {path: self.inputs[path] for path in inputs}, self.bucket
         if not bucket:
             return Shared(self.run, str(self.root), {}, named)
-        folders = [own.path for own in list(self._entries.values()) if own.is_new and not own.is_complete]
+        folders = [own.path for own in list(self._entries.values()) if own.writer == threading.get_ident()]
         unfinished = {own.name: bucket.add_index(bucket.add_folder(own)) for own in (*folders, *self._lent)}
         return Shared(self.run, bucket.url, unfinished, named)
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from mapcube.errors import InputError
 from mapcube.io import files
 from mapcube.io.folders import each
+from mapcube.io.retries import from_store
 from mapcube.runtime.bucket import Bucket
 
 Stamp = list[Any] | None
@@ -45,7 +46,9 @@ def stamp_of(path: str) -> Stamp:
             stat = os.stat(path)
             return [stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, stat.st_ino]
         system, name = files.locate(path)
-        info = system.info(name)
+        info = (
+            from_store(path, lambda: system.info(name)) if path.startswith(files.OBJECT_STORES) else system.info(name)
+        )
     except OSError:
         return None
     tags = [str(info[tag]) for tag in _VERSION_TAGS if info.get(tag)]
@@ -81,8 +84,8 @@ def _upload(member: Member, bucket: Bucket) -> str:
     if not files.is_url(member.path):
         bucket.add({(name := f"{member.sha256}-{system.size(key)}"): Path(key)})
         return name
-    if name := bucket.with_hash(member.sha256):
-        return name
+    if held := bucket.with_hash(member.sha256):
+        return held
     with tempfile.TemporaryDirectory(prefix="mapcube-") as scratch:
         system.get_file(key, str(copy := Path(scratch, "copy")))
         bucket.add({(name := f"{member.sha256}-{copy.stat().st_size}"): copy})

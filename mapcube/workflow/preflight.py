@@ -41,8 +41,8 @@ def check_cluster(client: Client, output: Output, inputs: Sequence[str], device:
 
 def _require_same_dask(client: Client) -> None:
     """By Dask's own plain message: a function sent to another Python or Dask can end the worker that gets it."""
-    found, faults = client.get_versions(), {}
-    here = found["client"]["packages"]
+    found: Any = client.get_versions()
+    here, faults = found["client"]["packages"], {}
     for name, own in ({_SCHEDULER: found["scheduler"]} | _named(found["workers"])).items():
         there = {key: str(own["packages"].get(key)) for key in ("python", "dask", "distributed")}
         faults[name] = _other_versions(differences(there, here)[0])

@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,7 @@ def write_draft(context: Context, draft: Path, outputs: Outputs) -> None:
     batches = [dict(sources[at : at + _FILES_PER_TASK]) for at in range(0, len(sources), _FILES_PER_TASK)]
     copying: Iterator[None]
     if context.cache.bucket:
-        copying = (copy_files(batch, draft) for batch in batches)
+        copying = map(copy_files, batches, repeat(draft))
     else:
         copying = context.workers.map("Writing", copy_files, batches, folder=draft)
     for name, table in outputs.tables.items():

@@ -47,13 +47,16 @@ def through_bucket(
     return run, *seconds
 
 
-def main(parts: tuple[str, ...] = ("time", "growth")) -> None:
+def main(parts: tuple[str, ...] = ("growth", "time")) -> None:
     light = replace(SIZES["region"], pixels=20_000, units=(2, 8, 40), years=(2005, 2015), mesh_nodes=100, members=10)
     with tempfile.TemporaryDirectory() as folder, local_s3() as store, separate_machines(Path(folder)) as machines:
         if "growth" in parts:
             for chunk_size in (128, 64, 32):
                 through_bucket(machines, store, "thumbnail", light, chunk_size)
         if "time" in parts:
+            # Large enough for the compiled kernels, so that neither timed run has to load them.
+            warm_up = replace(light, years=tuple(range(2000, 2018)), members=40)
+            timed(machines, inputs("warm-up", warm_up), Path(folder, "warm-up"))
             on_disk, *disk = timed(machines, inputs("region", SIZES["region"]), Path(folder, "disk"))
             in_bucket, *bucket = through_bucket(machines, store, "region", SIZES["region"], 256)
             xr.testing.assert_identical(in_bucket.cube["cases"], on_disk.cube["cases"])

@@ -7,6 +7,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Protocol
 
+from mapcube.io.files import archived, in_archive
+
 
 class TaskFiles(Protocol):
     def holds(self, path: Path) -> bool:
@@ -33,4 +35,6 @@ def readable(path: Path) -> Path:
 
 def hashed_input(path: str) -> str:
     """Where to open an input, with the content that the run hashed."""
+    if inside := archived(path):
+        return in_archive(hashed_input(inside[1]), inside[2])
     return files.input(path) if (files := CURRENT.get()) else path

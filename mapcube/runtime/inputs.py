@@ -39,8 +39,6 @@ class Input(NamedTuple):
 
 def stamp_of(path: str) -> Stamp:
     """What changes whenever a file does; None if nothing is known to."""
-    if inside := files.archived(path):
-        return stamp_of(inside[1])
     try:
         if not files.is_url(path):
             stat = os.stat(path)

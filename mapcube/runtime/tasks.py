@@ -17,6 +17,7 @@ from distributed import get_worker
 from threadpoolctl import ThreadpoolController
 
 from mapcube.errors import InputError, RunFailed
+from mapcube.io.files import archived
 from mapcube.runtime.bucket import Index
 from mapcube.runtime.cache import code_version
 from mapcube.runtime.versions import differences, installed
@@ -48,8 +49,8 @@ class Packer:
         return packed.getvalue()
 
     def _name(self, part: Any) -> str | None:
-        if type(part) is str and part in self._inputs:
-            self.named.add(part)
+        if type(part) is str and (path := inside[1] if (inside := archived(part)) else part) in self._inputs:
+            self.named.add(path)
         return self._in_bucket(part) if isinstance(part, Path) else None
 
 

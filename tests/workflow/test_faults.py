@@ -226,8 +226,9 @@ def test_workers_that_cannot_do_their_part_are_found_before_any_work(night, clus
         versions.installed.cache_clear()
         if fault == "numpy":
             versions.installed()["numpy"] = "1.26.4"
-        dask = sys.modules["dask"]
-        dask.__version__ = "2025.1.0" if fault == "dask" else vars(dask).setdefault("sound", dask.__version__)
+        dask_s = sys.modules["distributed.versions"]
+        packages = vars(dask_s).setdefault("sound", dask_s.get_package_info)
+        dask_s.get_package_info = lambda names: packages(names) | ({"dask": "2025.1.0"} if fault == "dask" else {})
         if fault == "missing":
             del mapcube.runtime.cache
             sys.modules["mapcube.runtime.cache"] = None

@@ -174,7 +174,7 @@ def test_an_old_run_is_compared_and_pruned_like_a_new_one(stored, country):
     new = country.add("model", field=False).run(output=stored)
     assert changes.moved_units(mapcube.open_run(old.folder), new)["change"].isna().all()
     assert "setting members: 5 -> 12" in changes.changed_sources(old.manifest, new.manifest)
-    history.prune(stored, 1, None)
+    history.prune(stored, 1, None, [])
     assert [path.name for path in old.folder.rglob("*")] == ["notes.txt"]
 
 
@@ -186,7 +186,7 @@ def test_a_newer_format_is_refused_and_never_pruned(stored, country):
     with pytest.raises(mapcube.InputError, match="Upgrade mapcube"):
         country.run(output=stored)
     (stored / "latest.json").unlink()
-    assert history.prune(stored, 0, None) == []
+    assert history.prune(stored, 0, None, []) == []
 
 
 def test_nothing_stored_is_a_pickle(raked):

@@ -25,7 +25,7 @@ from mapcube.io.retries import when_free
 from mapcube.io.store import UNFINISHED, load_arrays, read_json, save_arrays, write_json
 from mapcube.runtime.bucket import Bucket, Index
 from mapcube.runtime.inputs import Input, Member, Stamp, changed, content_hash, in_bucket, stamp_of
-from mapcube.runtime.worker_files import Shared
+from mapcube.runtime.worker_files import MARK, Shared
 
 ARRAYS = "arrays.npz"
 _RECORD, _HASHES = "complete.json", "hashes.json"
@@ -117,6 +117,9 @@ class Cache:
         self._lent: list[Path] = []
         if not dry:
             root.mkdir(parents=True, exist_ok=True)
+            for earlier in root.glob(f"{MARK}*"):
+                earlier.unlink()
+            (root / f"{MARK}{self.run}").touch()
         try:
             self._known = dict(read_json(root / _HASHES))
         except (OSError, ValueError, TypeError):

@@ -17,11 +17,13 @@ from typing import NamedTuple
 
 from distributed import get_worker
 
-from mapcube.errors import InputError
+from mapcube.errors import InputError, RunFailed
 from mapcube.io import files, task_files
 from mapcube.io.folders import each
 from mapcube.runtime.bucket import Damaged, Index, Objects, name_of
 from mapcube.runtime.inputs import Input, Stamp, content_hash, stamp_of
+
+MARK = ".run-"  # and the run's token: a file by which a worker tells the cache's folder from a copy of it
 
 
 class Shared(NamedTuple):
@@ -42,6 +44,11 @@ class _Checked:
     """What one worker has fetched or hashed in one run. Its folder goes when it does."""
 
     def __init__(self, shared: Shared) -> None:
+        if not files.is_url(shared.cache) and not Path(shared.cache, MARK + shared.run).exists():
+            raise RunFailed(
+                f"Worker {get_worker().address} joined without the folder {shared.cache} of this machine. Mount it "
+                "there at the same path, or set `cache` to a bucket."
+            )
         self.run, self._cache = shared.run, shared.cache
         self.stamps: dict[str, Stamp] = {}  # of each file, when its content was known to be right
         self.listed: set[str] = set()  # the inputs that have the right files

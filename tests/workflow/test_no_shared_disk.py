@@ -101,8 +101,12 @@ def test_a_worker_s_own_copy_of_an_input_is_read_only_if_it_is_what_was_hashed(c
     )
 
 
-def test_without_a_bucket_the_preflight_suggests_one(country):
+def test_without_a_bucket_the_preflight_suggests_one(country, machines, monkeypatch):
     with pytest.raises(mapcube.InputError, match=r"On worker .* is not the folder that this machine has.* a bucket"):
+        country.run()
+    copy_to_workers(country, machines)
+    monkeypatch.setattr("mapcube.workflow.runner.check_cluster", lambda *arguments: [])  # as if they joined after it
+    with pytest.raises(mapcube.RunFailed, match="joined without the folder"):
         country.run()
 
 

@@ -12,8 +12,9 @@ from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, nearest_years, open_raster
-from mapcube.io.rasters.dates import UNDATED, DatedRaster, open_dated
+from mapcube.io.rasters.dates import DatedRaster, open_dated
 from mapcube.io.rasters.file import Band
+from mapcube.io.rasters.name_dates import CLIMATOLOGY_YEAR
 from mapcube.stages.geography.config import Covariate
 
 _MOST_REFLECTANCE = 10.0  # products allow a little over 1; stored integers are in the hundreds or thousands
@@ -105,8 +106,8 @@ def open_dated_covariate(section: Covariate, years: list[int], notes: Notes) -> 
         )
     if section.fill_gaps and len(schedule.dates) == 1:
         raise InputError(f"{section.path}: gaps are filled from other dates, and it has one. Remove `fill_gaps`.")
-    if schedule.dates == [UNDATED]:
-        return DatedCovariate(section, bands, schedule, (UNDATED.year,), (0,) * len(years))
+    if schedule.dates[-1].year <= CLIMATOLOGY_YEAR:
+        return DatedCovariate(section, bands, schedule, (schedule.dates[-1].year,), (0,) * len(years))
     used, layer_of_year = nearest_years(years, schedule.whole_years(), what, notes)
     if not schedule.is_yearly:
         notes += _partial_years(schedule, years, used, what)

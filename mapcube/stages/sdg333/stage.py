@@ -12,13 +12,14 @@ from mapcube.burden.members import members_of
 from mapcube.errors import InputError, Problems
 from mapcube.runs.model import Pixels
 from mapcube.stages.estimates import Estimates, Keys
-from mapcube.stages.geography import Groups
+from mapcube.stages.geography import Boundaries, Groups
 from mapcube.stages.maps import Rake
 from mapcube.stages.sdg333.config import Rule, Sdg333
 from mapcube.stages.sdg333.reading import read_draws, read_earlier, read_who_inputs
 from mapcube.stages.sources import Reader
 from mapcube.stages.stage import Context, Outputs, Stage
 from mapcube.stages.surveillance import RawReports
+from mapcube.stats.shared_errors import Adjustment
 from mapcube.unit_frames import as_array, as_frame, refuse
 from mapcube.who import (
     DisruptedTesting,
@@ -54,8 +55,10 @@ class Sdg333Stage(Stage):
         reports: RawReports | None,
         rake: Rake | None,
         pixels: Pixels | None,
+        boundaries: Boundaries | None,
     ) -> tuple[Estimates, Outputs]:
-        indicator = _estimate(context, section, groups, reports, estimates)
+        reader = Reader(estimates.keys, context.notes, boundaries.levels if boundaries else None)
+        indicator = _estimate(context, reader, section, groups, reports, estimates)
         table = _named(indicator.table, estimates.keys)
         tables = {"sdg333": table, "sdg333_working": _named(indicator.working, estimates.keys)}
         export = partial(_write_sdmx, sdmx_table(table, context.notes))
@@ -70,10 +73,10 @@ def _write_sdmx(table: pd.DataFrame, run: Path) -> None:
 
 
 def _estimate(
-    context: Context, section: Sdg333, groups: Groups, reports: RawReports | None, estimates: Estimates
+    context: Context, reader: Reader, section: Sdg333, groups: Groups, reports: RawReports | None, estimates: Estimates
 ) -> Indicator:
     keys = estimates.keys
-    reader, problems, modelled, earlier = Reader(keys, context.notes), Problems(), [], None
+    problems, modelled, earlier = Problems(), [], None
     top, census = keys.by_level[0].tolist(), estimates.census
     labels = zip(top, groups.labels[section.regions], strict=True) if section.regions else ()
     regions = {country: region for country, region in labels if region}
@@ -138,6 +141,11 @@ def _named(table: pd.DataFrame, keys: Keys) -> pd.DataFrame:
     return table
 
 
+def _draws(indicator: Indicator, units: list[str], years: np.ndarray, draws: int) -> np.ndarray:
+    """(units, years, draws), and zero where there is no estimate."""
+    return np.array([[np.resize(indicator.draws.get((unit, year), 0.0), draws) for year in years] for unit in units])
+
+
 def _hand_to_map(context: Context, rake: Rake | None, estimates: Estimates, indicator: Indicator) -> None:
     """The estimates become the raking totals of their levels, and the map's data where it has no other."""
     years, given = np.array(context.years), []
@@ -150,14 +158,14 @@ def _hand_to_map(context: Context, rake: Rake | None, estimates: Estimates, indi
         stranded = (estimate[0] > 0) & (level.total(estimates.masked_census.at_risk) == 0)
         fault = "has cases, but the map has nobody at risk there; correct the mask or the population"
         refuse(as_frame(units, years), stranded.ravel(), "sdg333", fault)
-        draws = np.zeros((*known.shape, context.members))
-        for unit, year in np.argwhere(known):
-            draws[unit, year] = indicator.draws[units[unit], years[year]][: context.members]
-        totals = estimates.totals.setdefault(depth, np.full(draws.shape, np.nan))
-        totals[known] = members_of(draws, estimate, context.members)[known]
-        estimate[1:, estimate[2] == estimate[1]] = np.nan
-        lacking = known & np.isnan(estimates.cases[depth][0])
-        estimates.cases[depth][:, lacking] = estimate[:, lacking]
+        draws = partial(_draws, indicator, units, years)
+        totals = estimates.totals.setdefault(depth, np.full((*known.shape, context.members), np.nan))
+        totals[known] = members_of(draws(context.members), estimate, context.members)[known]
+        counted = as_array(indicator.working, "confirmed", units, years)
+        adjustment = Adjustment.from_bounds(estimate, draws, np.where(counted > 0, counted, estimate[1].clip(1)))
+        data = np.where(np.isnan(estimates.cases[depth][0]), estimate, np.nan)
+        data[1:, estimate[2] == estimate[1]] = np.nan
+        estimates.put(depth, data, adjustment)
         given.append(level.name)
     if not rake or rake.level not in given:
         context.notes.append("The map is not raked to a level that sdg333 estimates, so its totals differ from those.")

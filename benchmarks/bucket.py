@@ -39,6 +39,7 @@ def through_bucket(
     place = f"s3://malaria/{folder.name}"
     config.write_text(f'cache = "{place}/cache"\nchunk_size = {chunk_size}\n{config.read_text()}')
     store.requests.clear()
+    store.cpu_seconds.clear()
     run, *seconds = timed(machines, config, f"{place}/out")
     requests, tiles = store.requests.total(), len(load_model(run.path).tiles())
     objects = len(store.system.find(place))
@@ -59,8 +60,10 @@ def main(parts: tuple[str, ...] = ("growth", "time")) -> None:
             timed(machines, inputs("warm-up", warm_up), Path(folder, "warm-up"))
             on_disk, *disk = timed(machines, inputs("region", SIZES["region"]), Path(folder, "disk"))
             in_bucket, *bucket = through_bucket(machines, store, "region", SIZES["region"], 256)
+            own = bucket[1] - sum(store.cpu_seconds)
             xr.testing.assert_identical(in_bucket.cube["cases"], on_disk.cube["cases"])
-            for label, slow, fast in zip(("time", "CPU time"), bucket, disk, strict=True):
+            labels = ("time", "CPU time", "CPU time without the S3 server's")
+            for label, slow, fast in zip(labels, [*bucket, own], [*disk, disk[1]], strict=True):
                 report(f"{label}, bucket / disk", f"{slow:.0f} s / {fast:.0f} s = {slow / fast:.2f}")
 
 

@@ -6,6 +6,7 @@ import random
 import subprocess
 import sys
 import threading
+import time
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -28,6 +29,7 @@ class Store:
 
     def __init__(self):
         self.requests, self.refusing, self.refused = Counter(), 0.0, 0
+        self.cpu_seconds = []  # of each request
         self._app, self._random, self._lock = create_backend_app("s3"), random.Random(0), threading.Lock()
 
     def __call__(self, request, respond):
@@ -51,6 +53,13 @@ def local_s3():
     """With the bucket "malaria". This process, and those that it starts, reach no other server."""
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
     server = make_server("127.0.0.1", 0, store := Store(), threaded=True)
+    serve = server.process_request_thread
+
+    def serve_timed(*request):
+        serve(*request)
+        store.cpu_seconds.append(time.thread_time())
+
+    server.process_request_thread = serve_timed
     threading.Thread(target=server.serve_forever, daemon=True).start()
     environment = {name: own for name, own in os.environ.items() if not name.startswith(("AWS_", "FSSPEC_"))} | {
         "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.server_port}",

@@ -23,6 +23,7 @@ from mapcube.io.store import UNFINISHED, replacing
 Index = dict[str, str]  # each file's object, by its path in a folder
 
 _PART = 2**25  # bytes in one request
+_SHORT_INDEX = 20  # files
 
 
 class Damaged(RunFailed):
@@ -64,7 +65,8 @@ class Objects:
                 raise Damaged(f"{self.url}/objects/{name}")
 
     def read(self, key: str) -> bytes:
-        return from_store(self.url, partial(self._system.cat_file, f"{self._root}/{key}"))
+        """Given a start, s3fs does not first ask for the size."""
+        return from_store(self.url, partial(self._system.cat_file, f"{self._root}/{key}", start=0))
 
     def write(self, key: str, content: bytes) -> None:
         from_store(self.url, partial(self._system.pipe_file, f"{self._root}/{key}", content))
@@ -101,11 +103,14 @@ class Bucket(Objects):
 
     def add_folder(self, folder: Path) -> Index:
         paths = {name: folder / name for name in file_sizes(folder) if not name.endswith(UNFINISHED)}
-        index = dict(zip(paths, each(object_name, paths.values()), strict=True))
+        index = {name: object_name(path) for name, path in paths.items()}
         self.add({index[name]: path for name, path in paths.items()})
         return index
 
-    def add_index(self, index: Index) -> str:
+    def add_index(self, index: Index) -> Index | str:
+        """For tasks to carry: itself if it is short, or else its object."""
+        if len(index) <= _SHORT_INDEX:
+            return index
         if not self.has(name := name_of(content := json.dumps(index).encode())):
             self.write(f"objects/{name}", content)
             self._held.add(f"objects/{name}")

@@ -31,7 +31,7 @@ class Shared(NamedTuple):
 
     run: str
     cache: str  # a folder, or the bucket's URL
-    unfinished: dict[str, str]  # for each folder that has no record in the bucket yet, the object that is its index
+    unfinished: dict[str, Index | str]  # for each folder that has no record in the bucket yet: its index, or its object
     inputs: dict[str, Input]
 
     @property
@@ -141,6 +141,8 @@ class WorkerFiles:
     def _object(self, path: Path) -> str | None:
         entry, _, inside = (whole := path.relative_to(self._shared.root).as_posix()).partition("/")
         checked, unfinished = self._checked, self._shared.unfinished.get(entry)
+        if isinstance(unfinished, dict):
+            return self.written.get(whole) or unfinished.get(inside)
         if (key := unfinished or entry) not in checked.indexes:
             checked.indexes[key] = json.loads(checked.fetched(key).read_bytes()) if unfinished else self._index(entry)
         return self.written.get(whole) or checked.indexes[key].get(inside)

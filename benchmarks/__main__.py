@@ -9,6 +9,7 @@ ALL = (
     "scaling",
     "world",
     "bucket",
+    "space_time",
     "timeseries",
     "covariates",
     "surveys",

@@ -8,6 +8,7 @@ from mapcube.burden.ensemble import Chunk, Ensemble, detail_of
 from mapcube.kernels.conversions import mean_prevalence
 from mapcube.kernels.pixels import MOST_ETA, Array, Kernels, Link
 from mapcube.kernels.sketch import LEAST_ODDS
+from mapcube.stats.mesh import edge_weights
 
 
 class Predictor:
@@ -42,8 +43,14 @@ class Predictor:
             rows = np.column_stack([rows, start + ensemble.group[chunk.leaf[sites]]])
             weights = np.column_stack([weights, np.ones(len(sites))])
         used = np.flatnonzero(np.bincount(rows.ravel()))
-        self._rows, self._weights = np.searchsorted(used, rows), weights.astype(np.float32)
-        self._effects = kernels.put(latent[:, used])
+        rows, effects = np.searchsorted(used, rows), latent[:, used]
+        if ensemble.mesh is not None and ensemble.detail is not None:
+            edges, place = np.unique(ensemble.mesh.edges[1][triangle], return_inverse=True)
+            rows = np.column_stack([rows, len(used) + place.reshape(-1, 3)])
+            weights = np.column_stack([weights, edge_weights(weights[:, :3])])
+            detail = np.broadcast_to(ensemble.detail[:, edges], (len(latent), len(edges), latent.shape[2]))
+            effects = np.concatenate([effects, detail], axis=1)
+        self._rows, self._weights, self._effects = rows, weights.astype(np.float32), kernels.put(effects)
 
     def years(self, sites: np.ndarray) -> Iterator[tuple[Array, Array | None]]:
         """Year by year, as (sites, members): incidence as a share of Imax, and PfPR if the region models that."""
@@ -55,8 +62,9 @@ class Predictor:
         variance = kernels.put(route.noise_sd.astype(np.float32) ** 2)
         ratio = np.ones((1, len(self._blend))) if route.ratio is None else route.ratio[self._leaf[sites]]
         scale = kernels.put((ratio.T[..., None] / self._imax).astype(np.float32))
+        yearly = kernels.put(np.zeros((len(self._blend), 1), np.float32) if route.yearly is None else route.yearly)
         for year, terms in enumerate(self._terms(sites)):
-            prevalence = mean_prevalence(kernels.blended_eta(*terms), variance, kernels.xp)
+            prevalence = mean_prevalence(kernels.blended_eta(*terms) + yearly[year, ...], variance, kernels.xp)
             yield route.curve.incidence(prevalence, kernels.xp) * scale[year, ...], prevalence
 
     def _multiplied(self, surfaces: Iterator[Array], sites: np.ndarray) -> Iterator[Array]:

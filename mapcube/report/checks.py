@@ -16,6 +16,7 @@ from mapcube.runs.stored_run import StoredRun
 from mapcube.variables import PER_PEOPLE
 
 _FITS = {"fits": "map fit", "timeseries_fits": "time series fit", "seasonality_model": "seasonal fit"}
+_FOLDS = {"unit_years": "folds of unit-years", "last_year": "the last year forecast"}
 _MOST_POINTS = 2000  # in one chart
 _RATE, _SHARE, _PREVALENCE = "per 1,000", "share of cases", "prevalence"  # units
 _IN_SAMPLE = "{} was fitted to these {}, so this shows how closely it follows them, not how well it predicts."
@@ -28,15 +29,18 @@ def comparisons(run: StoredRun, burden: Burden) -> list[dict[str, Any]]:
 
 
 def held_out(run: StoredRun) -> list[dict[str, Any]]:
-    """Observed against predicted, for each scheme of cross-validation and each kind of data."""
-    if "validation_points" not in run.tables:
-        return []
-    found = []
-    for (scheme, data), own in run.table("validation_points").groupby(["scheme", "data"], sort=False):
+    """Observed against predicted, for each scheme of validation and kind of data, and for the transmission model."""
+    found, table = [], run.table("validation_points") if "validation_points" in run.tables else None
+    for (scheme, data), own in () if table is None else table.groupby(["scheme", "data"], sort=False):
         points = own.rename(columns={"predicted": "fitted"}).dropna(subset=["observed", "fitted"])
         points = points.rename(columns={"name": "label"})
         unit = _PREVALENCE if "survey" in str(data) else _RATE
-        found.append(_comparison(f"{str(data).capitalize()}, {scheme} folds", unit, points))
+        folds = _FOLDS.get(str(scheme), f"{scheme} folds")
+        found.append(_comparison(f"{str(data).capitalize()}, {folds}", unit, points))
+    if "transmission_held_out" in run.tables:
+        years = run.table("transmission_held_out").dropna(subset=["observed", "predicted"])
+        points = years.assign(label=years["name"] + ", " + years["species"], fitted=years["predicted"])
+        found.append(_comparison("The transmission model, in years held out", "cases", points))
     return [own for own in found if own]
 
 
@@ -48,6 +52,8 @@ def convergence(run: StoredRun) -> list[tuple[bool, str]]:
             continue
         fits = run.table(name)
         fits = fits.head(1) if "term" in fits else fits  # such rows are all of one fit
+        if name == "fits" and run.manifest["config"]["model"].get("time") == "joint":
+            fits = fits.drop_duplicates(["region", "converged"])  # a joint fit has a row for each year
         if failed := int((~fits["converged"]).sum()):
             which = f"The {noun}" if len(fits) == 1 else f"{failed:,} of {counted(len(fits), noun)}"
             found.append((False, f"{which} did not converge"))

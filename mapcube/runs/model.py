@@ -153,6 +153,8 @@ class FittedRegion:
     bounded: bool
     surveys: SurveyFit | None = None  # in place of `fits`
     member_factors: str | None = None  # the entry with each member's draw of the errors that its counts share
+    joint: str | None = None  # in place of `fits`: the one fit of all years
+    last_counted: int | None = None  # of a joint fit; later years are forecast
 
 
 @dataclass(frozen=True)
@@ -179,7 +181,7 @@ class Model:
         names += [pixels.scaling, *(own.summaries for own in pixels.covariates.values())]
         names += [name for region in self.regions for name in (region.layout, *region.fits.values())]
         names += [region.surveys.entry for region in self.regions if region.surveys]
-        names += [region.member_factors for region in self.regions]
+        names += [name for region in self.regions for name in (region.member_factors, region.joint)]
         return sorted({name for name in names if name})
 
     @property
@@ -189,6 +191,18 @@ class Model:
     @property
     def hierarchy(self) -> Hierarchy:
         return Hierarchy.from_arrays(self.by_leaf)
+
+    @property
+    def forecast(self) -> np.ndarray | None:
+        """Marks, by leaf and year, what lies after the last count of a joint fit; None if nothing does."""
+        last = np.array([*(region.last_counted or np.inf for region in self.regions), np.inf])
+        later = np.array(self.years) > last[self.by_leaf["region"], None]
+        return later if later.any() else None
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether each member is one course through the years, so that its changes mean something."""
+        return len(self.years) > 1 and all(region.joint or region.surveys for region in self.regions)
 
     def tiles(self) -> list[Tile]:
         return self.pixels.zones.tiles(self.by_leaf["region"] >= 0)
@@ -224,12 +238,19 @@ class Model:
         layout = arrays_of(root, region.layout)
         if region.surveys and self.curves:
             return self._cartographic(region, region.surveys, self.curves, years)
-        latent = np.stack([arrays_of(root, entry)["latent"] for entry in region.fits.values()])
-        blend = blend_weights(self.years[years], list(region.fits))
+        fits = [arrays_of(root, entry) for entry in ([region.joint] if region.joint else region.fits.values())]
+        detail = np.stack([own["detail"] for own in fits]) if "detail" in fits[0] else None
+        if region.joint:
+            latent, blend = fits[0]["latent"][years], np.eye(len(self.years[years]))
+        else:
+            latent, blend = (
+                np.stack([own["latent"] for own in fits]),
+                blend_weights(self.years[years], list(region.fits)),
+            )
         stored = arrays_of(root, region.member_factors) if region.member_factors else None
         factors = MemberFactors(stored["leaves"], stored["factors"][:, years]) if stored else None
         mesh, group = mesh_in(layout), layout.get("group")
-        return Ensemble(latent, blend, mesh, group, region.imax, region.bounded, factors=factors)
+        return Ensemble(latent, blend, mesh, group, region.imax, region.bounded, factors=factors, detail=detail)
 
     def _cartographic(self, region: FittedRegion, fit: SurveyFit, curves: Curves, years: slice) -> Ensemble:
         root = self.pixels.zones.root
@@ -238,7 +259,7 @@ class Model:
         if unused := len(self.pixels.covariates) - fit.covariates:
             latent = np.insert(latent, [1 + fit.covariates] * unused, 0, axis=1)
         ratio = self.by_leaf["ratio"][:, years] if curves.vivax else None
-        members, curve = Members(latent, stored["noise_sd"]), FalciparumCurve(curves.falciparum)
+        members, curve = Members(**{**stored, "latent": latent}), FalciparumCurve(curves.falciparum)
         return members.ensemble(mesh, np.array(fit.knots), self.years[years], curve, ratio, region.imax)
 
     @property

@@ -14,6 +14,7 @@ ALL = (
     "covariates",
     "surveys",
     "who",
+    "routine",
     "seasonality",
     "transmission",
     "explore",

@@ -2,6 +2,9 @@
 
 const SECTIONS = {
   map: mapSection,
+  plan: planSection,
+  steps: stepsSection,
+  quality: qualitySection,
   trends: trendsSection,
   rises: risesSection,
   units: unitsSection,
@@ -13,6 +16,7 @@ const SECTIONS = {
 };
 
 unpack(document.getElementById("packed").textContent).then((data) => {
+  if (data.language) speak(data.language);
   // What the sections share. The map adds `show`, which picks a unit on it.
   const page = {
     year: shared(data.latest),

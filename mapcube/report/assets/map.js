@@ -64,6 +64,7 @@ function mapSection(data, page) {
     note.textContent = [
       picture?.stride > 1 && `One pixel in ${picture.stride ** 2} is shown; the tables count them all.`,
       picture && !classes && yearly && "Detail within a unit comes from the model, not from data there.",
+      yearly && !stored && "Each unit has one figure, with no detail within it.",
       name === "change" &&
         (data.rises
           ? "Colour shows a rise or a fall that is at least 97.5% probable. Grey places may have changed too."
@@ -71,6 +72,7 @@ function mapSection(data, page) {
       name === "uncertainty" && !picture && "A unit that is raked to a plain count has an interval of no width.",
     ]
       .filter(Boolean)
+      .map(said)
       .join(" ");
   }
 

@@ -8,6 +8,7 @@ ALL = (
     "cube",
     "scaling",
     "world",
+    "bucket",
     "space_time",
     "timeseries",
     "covariates",

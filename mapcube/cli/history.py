@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mapcube.cli.notes import show_notes
 from mapcube.errors import InputError, counted
 
 if TYPE_CHECKING:
@@ -46,7 +47,9 @@ def runs(
         elif prune or rollback or publish:
             with locks.locked(root):
                 if prune:
-                    print("Removed:", ", ".join(run.name for run in history.prune(root, keep, keep_days)) or "nothing")
+                    gone = history.prune(root, keep, keep_days, notes := list[str]())
+                    print("Removed:", ", ".join(run.name for run in gone) or "nothing")
+                    show_notes(notes)
                 else:
                     history.switch_to(root, history.named(root, publish) if publish else _previous(root))
         _list(root)
@@ -90,9 +93,10 @@ def diff(
 
 def _previous(root: "Path") -> "Stored":
     from mapcube.runs import history
+    from mapcube.shell import quoted
 
     if not (current := history.published(root)):
-        raise InputError(f"{root}: no run is published here. Name a run; `mapcube runs {root}` lists them.")
+        raise InputError(f"{root}: no run is published here. Name a run; `mapcube runs {quoted(root)}` lists them.")
     return history.before(root, current)
 
 

@@ -1,6 +1,7 @@
 """Start a Dask cluster, or reach one."""
 
 import logging
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -45,6 +46,12 @@ class Cluster:
                 address = self.scheduler or client.scheduler.address
                 raise RunFailed(f"{address}: it has no worker. Start one with `dask worker {address}`.") from error
             yield client
+
+
+def dashboard(client: Client) -> str | None:
+    """Its address, if the scheduler serves it. That takes Bokeh, without which its module does not load."""
+    is_served = client.run_on_scheduler(lambda: "distributed.dashboard.scheduler" in sys.modules)
+    return client.dashboard_link if is_served else None
 
 
 @contextmanager

@@ -8,6 +8,7 @@ ALL = (
     "cube",
     "scaling",
     "world",
+    "release",
     "bucket",
     "space_time",
     "timeseries",

@@ -29,17 +29,20 @@ class Usage:
     finished: bool
 
 
-def watch(command: Sequence[str | Path], limit: float = 3600) -> Usage:
-    """Run a command, and stop it after `limit` seconds."""
+def watch(command: Sequence[str | Path], limit: float = 3600, folder: Path | None = None) -> Usage:
+    """Run a command, and stop it after `limit` seconds. Python takes its packages from `folder` first."""
+    environment = os.environ | ({"PYTHONPATH": str(folder)} if folder else {})
     with tempfile.TemporaryFile("w+") as log:
         start, peak, seen = time.perf_counter(), 0, Counter()
-        process = psutil.Popen(list(map(str, command)), stdout=log, stderr=subprocess.STDOUT)
+        process = psutil.Popen(
+            list(map(str, command)), stdout=log, stderr=subprocess.STDOUT, cwd=folder, env=environment
+        )
         while process.poll() is None and time.perf_counter() - start < limit:
             with contextlib.suppress(psutil.NoSuchProcess):
                 family = [process, *process.children(recursive=True)]
                 seen.update(member.pid for member in family)
                 peak = max(peak, sum(member.memory_info().rss for member in family))
-            time.sleep(0.2)
+            time.sleep(0.05 if time.perf_counter() - start < 30 else 0.2)
         seconds, finished = time.perf_counter() - start, process.poll() is not None
         if not finished:
             for member in [*process.children(recursive=True), process]:

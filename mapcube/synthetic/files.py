@@ -21,7 +21,7 @@ from mapcube.synthetic.scenarios import write_scenarios
 from mapcube.synthetic.seasons import write_monthly
 from mapcube.synthetic.surfaces import Surfaces, district_effects
 from mapcube.synthetic.surveys import SURVEY_SECTIONS, Sites, is_surveyed
-from mapcube.synthetic.world import LEVELS, World, districts
+from mapcube.synthetic.world import LEVELS, World, detailed, districts
 from mapcube.variables import PER_PEOPLE
 
 _TILE = 256
@@ -39,6 +39,8 @@ def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int],
         _clear(folder)
         units = districts(world)
         units.to_file(folder / "boundaries.gpkg")
+        for level, own in detailed(units, world.vertices).items() if world.vertices else ():
+            own.to_file(folder / f"{level}.gpkg")
         config = write_extract(world, units, folder) if world.extract else _write_map(world, units, folder, progress)
         (folder / "config.toml").write_text(config)
         record.write_text(described)
@@ -164,7 +166,10 @@ def _config(world: World, units: gpd.GeoDataFrame) -> str:
         section("# All of these inputs are synthetic.", output="..", years=years, members=world.members, seed=1),
         section("[population]", path="population.zarr"),
         section("[covariates]", **{name: f"{name}.zarr" for name in names}),
-        *(section("[[levels]]", name=level, path="boundaries.gpkg", id=level) for level in LEVELS),
+        *(
+            section("[[levels]]", name=own, path=f"{own if world.vertices else 'boundaries'}.gpkg", id=own)
+            for own in LEVELS
+        ),
         *(
             section("[[cases]]", level=own, path=f"cases_{own}.csv", id=own, year="year", count="cases", **bounds)
             for own in _reporting(world)

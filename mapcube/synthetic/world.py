@@ -1,6 +1,7 @@
 """What a synthetic world is like, and its land and admin units."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import geopandas as gpd
 import numpy as np
@@ -44,6 +45,7 @@ class World:
     surveyed_countries: int = 0
     facilities: int = 0  # that report by month, for seasonality
     scenarios: bool = False  # of the transmission model
+    vertices: int = 0  # about so many in all, in a file for each level whose outlines do not quite match the others
     extract: int = 0  # facilities whose monthly reports, with a table of people, are all that there is
 
     @property
@@ -107,6 +109,21 @@ def districts(world: World) -> gpd.GeoDataFrame:
         for level, unit in zip(LEVELS, (country, province, np.arange(len(seats))), strict=True):
             columns[level] += [f"{letter}-{level}-{own + 1}" for own in unit]
     return gpd.GeoDataFrame(columns, geometry=np.concatenate(cells), crs=world.grid.crs)
+
+
+def detailed(units: gpd.GeoDataFrame, vertices: int) -> dict[str, gpd.GeoDataFrame]:
+    """Each level with winding borders. Its units fit each other, and stray from those of other levels."""
+    levels = {level: units[[level, "geometry"]].dissolve(level, as_index=False) for level in LEVELS}
+    step = sum(shapely.length(own.geometry.array).sum() for own in levels.values()) / vertices
+
+    def wound(points: np.ndarray, phase: int) -> np.ndarray:
+        points = points.round(9)  # neighbours walk a border in opposite directions, and round differently
+        across = points[:, ::-1] / step
+        return points + step * (0.6 * np.sin(across / 2) + 0.3 * np.sin(across / 15 + phase))
+
+    for phase, own in enumerate(levels.values()):
+        own.geometry = shapely.transform(shapely.segmentize(own.geometry.array, step), partial(wound, phase=phase))
+    return {level: own.set_crs(units.crs) for level, own in levels.items()}
 
 
 def _coast(centre: np.ndarray, radius: float, rng: np.random.Generator) -> shapely.Polygon:

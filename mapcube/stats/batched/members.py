@@ -8,8 +8,8 @@ with the Jacobian J of the fit in place of its own ("randomise, then optimise": 
 a linear Gaussian model, and otherwise still keeps to the curved sheet on which the predictors agree with the data. All
 members share one factor, and need predictors but no derivatives.
 
-The noise in a datum is a steady pull on its predictor. Nothing resists a pull down on a count of zero, which under a wide
-prior would end at e^-40 cases and drag the neighbours along. So such a pull fades, far below the fit's predictor.
+The noise in a datum is a steady pull on its predictor. Nothing resists a pull down on a count of zero, which under a
+wide prior would end at e^-40 cases and drag the neighbours along. So such a pull fades, far below the fit's predictor.
 """
 
 from collections.abc import Callable, Sequence

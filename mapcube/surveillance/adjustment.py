@@ -195,13 +195,8 @@ def _note_doubts(used: pd.DataFrame, notes: Notes) -> None:
     note_rows(notes, used, used["untyped"] < 0, "the species add up to more than their total, and were used,")
     borrowed = used["species_share_from"].str.startswith("national") & (used["species_share"] == 0)
     note_rows(notes, used, borrowed & (used["cases"] == 0), "a zero rests on a national species share of 0")
-    low = used["cases_lower"] < used["reported_cases"] * (1 - 1e-9)
-    note_rows(
-        notes,
-        used,
-        low,
-        "any_lower is under public_upper, so cases_lower is below the reported cases,",
-        is_routine=True,
-    )
+    low = (used["cases_lower"] < used["reported_cases"] * (1 - 1e-9)) & (used["any_lower"] < used["public_upper"])
+    why = "any_lower is under public_upper, so cases_lower is below the reported cases,"
+    note_rows(notes, used, low, why, is_routine=True)
     partial = used["untyped"] > used["confirmed"]
     note_rows(notes, used, partial, "more confirmed cases have no named species than have this one")

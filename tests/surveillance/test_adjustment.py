@@ -342,7 +342,9 @@ def test_invariants(drawn):
     assert len(audit) == len({key[:2] for key in drawn})
     used = audit[audit["usable"]]
     assert np.isfinite(used["incidence"]).all()
-    assert used.eval("0 <= confirmed <= reported_cases <= cases_lower <= cases <= cases_upper").all()
+    assert used.eval("0 <= confirmed <= reported_cases <= cases and 0 <= cases_lower <= cases <= cases_upper").all()
+    # The reported cases are themselves an estimate where a species share, positivity or completeness is in doubt.
+    assert used.eval("reported_cases <= cases_lower or uncertainty_treatment_seeking < 1").all()
     for rate in ("species_share", "slide_positivity", "reporting_completeness"):
         assert audit[rate].dropna().between(0, 1).all()
     masked = zero_mask(audit, UNITS, YEARS, notes=[]).merge(audit)

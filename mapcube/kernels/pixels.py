@@ -83,6 +83,12 @@ class Kernels:
         """The array API has no scatter, so this sorts by (bin, member) and differences running sums."""
         xp, members = self.xp, bins.shape[1]
         key = xp.reshape(bins * members + self._range(members), (-1,))
+        if xp is np:  # which has one
+            term = np.repeat(people, members)
+            for power in range(sketch.POWERS):
+                sums[year, :, :, power] += np.bincount(key, term, sketch.BINS * members).reshape(-1, members)
+                term *= place.ravel()
+            return
         order = xp.argsort(key, stable=False)
         edges = xp.searchsorted(xp.take(key, order), self._range(sketch.BINS * members + 1))
         place = xp.take(xp.reshape(place, (-1,)), order)

@@ -1,7 +1,7 @@
 """Members' totals from a model's joint draws, true to the estimate and the interval that the model published."""
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from mapcube.stats.shared_errors import spread
 from mapcube.variables import QUANTILE_METHOD, QUANTILES
@@ -59,5 +59,5 @@ def _rising(cases: float, lower: float, upper: float, members: int) -> np.ndarra
 
     if not bent(10).mean() < cases < bent(-10).mean():
         return values
-    values = bent(brentq(lambda log_power: bent(log_power).mean() - cases, -10, 10))
+    values = bent(scipy.optimize.brentq(lambda log_power: bent(log_power).mean() - cases, -10, 10))
     return values * (cases / values.mean())

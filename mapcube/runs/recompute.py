@@ -4,9 +4,9 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import dask
-import dask.array as da
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -26,6 +26,9 @@ from mapcube.runs.model import LEAVES, Model
 from mapcube.runs.readers import open_polygons
 from mapcube.variables import PER_PEOPLE
 
+if TYPE_CHECKING:
+    import dask.array as da
+
 _GRAZING = 1e-9  # a smaller share of a polygon lies in a neighbour only through rounding
 
 
@@ -35,7 +38,7 @@ def pixel_answers(
     answer: Callable[..., np.ndarray],
     answers: int,
     years: Sequence[tuple[int, ...]] | None = None,
-) -> da.Array:
+) -> "da.Array":
     """Lazy on (answers, years, y, x), with a chunk for each tile and year.
 
     `answer` takes a year's (pixels, members) to (answers, pixels). Given `years`, it takes one such array for each
@@ -43,6 +46,8 @@ def pixel_answers(
     """
     zones, years = model.pixels.zones, years or [(year,) for year in range(len(model.years))]
     sizes = (answers, len(years), *zones.grid.shape)
+    import dask.array as da  # slow to import, and no run needs it
+
     chunks = da.core.normalize_chunks((-1, 1, zones.chunk_size, zones.chunk_size), sizes)
     block = _Answers(model, variable, answer, answers, years, frozenset(model.tiles()))
     return da.map_blocks(block, chunks=chunks, meta=np.empty((0, 0, 0, 0), np.float32), dtype=np.float32)

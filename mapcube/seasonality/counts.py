@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from mapcube.stats.cyclic import HARMONIC, WAVES
 from mapcube.stats.likelihoods import Terms
@@ -181,7 +182,7 @@ def _dispersions(cases: np.ndarray) -> np.ndarray:
         return profile + special.log_softmax(-(((logs - centre) / sd) ** 2) / 2, axis=1)
 
     usual, doubt = np.array([np.log(USUAL_DISPERSION), 0, -1.5]), np.array([1.5, 0.3, 1])
-    best = optimize.minimize(
+    best = scipy.optimize.minimize(
         lambda prior: (((prior - usual) / doubt) ** 2).sum() / 2 - special.logsumexp(joint(prior), axis=1).sum(), usual
     )
     return np.sqrt(special.softmax(joint(best.x), axis=1) @ _DISPERSIONS**2)

@@ -100,7 +100,7 @@ TableName = Annotated[str, AfterValidator(_table_name)]
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     def as_a(self, kind: type[_T], **changes: Any) -> _T:
         """The keys that a reader's dataclass has too."""

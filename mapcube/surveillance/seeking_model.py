@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import approx_fprime
+import scipy
 
 from mapcube.stats import hyper
 from mapcube.stats.priors import PenalisedSd
@@ -121,7 +121,8 @@ class _Differenced:
         self._at = self._last
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        return approx_fprime(self._at, self._function, 1e-6), hyper.hessian_of(self._function, self._at)
+        gradient = scipy.optimize.approx_fprime(self._at, self._function, 1e-6)
+        return gradient, hyper.hessian_of(self._function, self._at)
 
 
 def _variances(surveys: Surveys, design: np.ndarray, between: np.ndarray) -> tuple[hyper.Spread, bool]:

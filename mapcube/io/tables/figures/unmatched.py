@@ -1,20 +1,26 @@
 """Rows that match no unit: what is at stake in them, and a key of names for the user to fill in."""
 
+from collections.abc import Mapping
 from itertools import count
 from pathlib import Path, PurePath
 
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing
+from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.io.tables.figures.stakes import of_total
+from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import LEAVE_OUT, UnitIndex
 from mapcube.io.tables.reader import DRAFT_KEY
 
 _MOST_LISTED = 8
 
 
-def report_unmatched(entries: pd.DataFrame, lead: str | None, path: str, index: UnitIndex, notes: Notes) -> None:
-    """An error, or a note if they may be dropped. `lead` is the value that is at stake."""
+def report_unmatched(
+    entries: pd.DataFrame, values: Mapping[str, Value], path: str, index: UnitIndex, notes: Notes
+) -> None:
+    """An error, or a note if they may be dropped. The first of the `values` is what is at stake."""
+    lead = next(iter(values), None)
     lost = entries[entries["unit_id"] == ""]
     places = (
         lost.assign(cases=lost[lead] if lead else np.nan)
@@ -24,18 +30,19 @@ def report_unmatched(entries: pd.DataFrame, lead: str | None, path: str, index: 
         .rename_axis(["name", "parent"])
         .reset_index()
     )
-    noun = "cases" if lead == "count" else f"in {lead}"
+    noun = f"in {lead}" if lead != "count" else "people" if values["count"].kind == "people" else "cases"
     stake = f" with {_figure(lost[lead].sum())} of {_figure(entries[lead].sum())} {noun}" if lead else ""
     rows = counted(len(lost.drop_duplicates(["_file", "_row"])), "row")
     summary = f"{rows}{stake} matching no unit: {_describe(places, noun if lead else '', index)}"
     if index.matching.unmatched == "drop" and len(lost) < len(entries):
-        share = lost[lead].sum() / entries[lead].sum() if lead and entries[lead].sum() > 0 else None
+        part, whole = (own[lead].sum() if lead else len(own) for own in (lost, entries))
         remedy = 'If they are units of the run, remove unmatched = "drop" to get a key of names to correct.'
-        notes.append(Note(f"{path}: dropped {summary}.", share=share, of="the table's total", remedy=remedy))
+        notes.append(of_total(f"{path}: dropped {summary}.", part, whole, remedy))
         return
     named = places[places["name"] != ""]
     advice = index.advice(named["name"].tolist()) if len(named) else ""
     if len(named) and (key := _write_key(named, entries, path, index)):
+        index.drafted = key
         advice += f'fill in unit_id in {key}, which lists them all with candidates, and set name_key = "{key.name}", '
     some = len(lost) < len(entries)
     last = 'set unmatched = "drop" to leave them out' if some else "check that id names the right column"

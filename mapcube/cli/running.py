@@ -3,7 +3,9 @@
 import gc
 import signal
 import sys
+import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from mapcube.cli import display
@@ -29,7 +31,7 @@ def execute(
     if scheduler and workers:
         raise InputError("--workers sizes a local cluster, and --scheduler uses another. Give only one of them.")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # systemd and SLURM stop a job as Ctrl-C does
-    if not scheduler:
+    if workers or not (scheduler or (not overrides and _may_be_small(config))):
         prepare_workers()
     from mapcube.api import Run
     from mapcube.report.page import write_report
@@ -42,6 +44,18 @@ def execute(
         outcome = runner.execute(config, cluster, output, device, progress, write_report, overrides, _say)
     show_notes(outcome.warnings)
     return Run(outcome.folder), outcome.state
+
+
+def _may_be_small(config: str) -> bool:
+    """A guess, before the libraries are imported. If the run needs processes after all, they only start more slowly."""
+    with suppress(OSError, ValueError, KeyError), open(config, "rb") as file:
+        keys = tomllib.load(file)
+        return str(keys["years"]).strip("[]").isdigit() and not keys.keys() & {
+            "prevalence",
+            "seasonality",
+            "validation",
+        }
+    return False
 
 
 def _say(text: str) -> None:

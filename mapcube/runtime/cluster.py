@@ -37,9 +37,11 @@ class Cluster:
         return not (self.client or self.scheduler)
 
     @contextmanager
-    def connected(self) -> Iterator[Client]:
+    def connected(self, is_small: bool = False) -> Iterator[Client]:
+        """Small work is done on a thread of this process, unless workers were asked for."""
+        workers, processes = (1, False) if is_small and not self.workers else (self.workers, True)
         with ExitStack() as stack:
-            client = self.client or stack.enter_context(connect(self.scheduler, self.workers))
+            client = self.client or stack.enter_context(connect(self.scheduler, workers, processes))
             try:
                 client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS)
             except TimeoutError as error:

@@ -35,6 +35,9 @@ from mapcube.workflow.writing import remove_drafts
 Place = str | os.PathLike[str]
 Key = Callable[[], str]  # of all the inputs that have been hashed so far
 
+_PLAIN_MAP = {"zones", "rasters", "cases", "groups", "bounds", "plan", "fits and members", "raking", "cube"}
+_FEW_VALUES = 20_000_000  # pixels times members
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -183,7 +186,7 @@ def _attempt(
     if is_remote(output.root):
         history.remove_unfinished_uploads(output.root)
     journal.enter("cluster")
-    with options.cluster.connected() as client:
+    with options.cluster.connected(_is_small(sequence)) as client:
         inputs = sorted(set(sequence.reading.files))
         if not options.cluster.is_own or options.device == "gpu" or output.bucket:
             notes += check_cluster(client, output, inputs, options.device)
@@ -207,6 +210,13 @@ def _attempt(
     outcome = Outcome("published", run.folder)
     publishing.publish(output, run, outcome.warnings)
     return outcome
+
+
+def _is_small(sequence: StageSequence) -> bool:
+    """Whether it is one plain map of a country, which takes less time than processes would save."""
+    config, grid = sequence.config, sequence.get(Grid)
+    is_one_fit = len(config.years) == 1 and len(config.regions) <= 1 and set(sequence.running) <= _PLAIN_MAP
+    return is_one_fit and grid is not None and grid.rows * grid.columns * max(config.members, 100) <= _FEW_VALUES
 
 
 def _prune(config: Config, output: Output, journal: Journal, notes: Notes) -> None:

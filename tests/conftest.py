@@ -6,9 +6,22 @@ from hypothesis import settings
 
 from tests.awkward_run import awkward_run
 from tests.country import Country
+from tests.loopback_only import guarding
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def refusals():
+    with guarding() as refused:
+        yield refused
+
+
+@pytest.fixture(autouse=True)
+def _stays_on_loopback(refusals):
+    yield
+    assert not (refused := refusals()), f"The test tried to leave loopback: {refused}"
 
 
 @pytest.fixture(scope="session")

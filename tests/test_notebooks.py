@@ -79,7 +79,8 @@ def execute(folder, tmp_path_factory):
     kernel = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
     assert kernel.kernel_spec.argv[0] == sys.executable
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
-    environment |= {"PYTHONPATH": str(ROOT), "IPYTHONDIR": str(tmp_path_factory.mktemp("ipython"))}
+    paths = os.pathsep.join([str(ROOT), os.environ["PYTHONPATH"]])
+    environment |= {"PYTHONPATH": paths, "IPYTHONDIR": str(tmp_path_factory.mktemp("ipython"))}
     client = NotebookClient(new_notebook(), kernel, timeout=600)
 
     def execute(cells):

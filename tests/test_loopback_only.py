@@ -26,7 +26,12 @@ def elsewhere():
 
 def test_python_is_refused_before_it_connects(elsewhere, refusals):
     with socket.socket() as stream, socket.socket(type=socket.SOCK_DGRAM) as datagrams:
-        for attempt in (stream.connect, stream.connect_ex, socket.create_connection, lambda to: datagrams.sendto(b"", to)):
+        for attempt in (
+            stream.connect,
+            stream.connect_ex,
+            socket.create_connection,
+            lambda to: datagrams.sendto(b"", to),
+        ):
             with pytest.raises(Refused):
                 attempt(elsewhere)
     assert refusals() == ["127.0.0.2"] * 4

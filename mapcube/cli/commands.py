@@ -9,6 +9,7 @@ import typer
 from mapcube._version import __version__
 from mapcube.cli import history
 from mapcube.cli.export import export
+from mapcube.cli.fetch import fetch
 from mapcube.cli.init import init
 from mapcube.cli.notes import show_notes
 from mapcube.cli.options import ConfigFile, Device, OnDevice, Output, Scheduler, Workers
@@ -104,5 +105,5 @@ def demo(
     run(str(config), str(folder), scheduler, workers, device)
 
 
-for command in (init, validate, export, history.runs, history.diff):
+for command in (fetch, init, validate, export, history.runs, history.diff):
     app.command()(command)

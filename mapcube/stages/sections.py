@@ -64,7 +64,7 @@ def _resolve_path(path: str, info: ValidationInfo) -> str:
     return os.path.abspath(os.path.join(folder, path))
 
 
-def _parse_years(given: Any) -> list[int]:
+def parse_years(given: Any) -> list[int]:
     years: list[int] = []
     for part in given if isinstance(given, list | tuple) else str(given).split(","):
         match = re.fullmatch(r"\s*([12]\d{3})\s*(?:[-\u2013:]\s*([12]\d{3})\s*)?", str(part))
@@ -92,7 +92,7 @@ def _table_name(name: str) -> str:
 
 
 Location = Annotated[str, AfterValidator(_resolve_path)]
-Years = Annotated[list[int], BeforeValidator(_parse_years)]
+Years = Annotated[list[int], BeforeValidator(parse_years)]
 Columns = str | Annotated[list[str], Field(min_length=1)]
 Texts = Annotated[list[str], BeforeValidator(_texts)]
 TableName = Annotated[str, AfterValidator(_table_name)]

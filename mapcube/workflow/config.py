@@ -7,6 +7,7 @@ from pydantic import Field, create_model, model_validator
 
 from mapcube.errors import listing
 from mapcube.stages.counts import Cases
+from mapcube.stages.dhis2 import Dhis2
 from mapcube.stages.geography import Covariate, Denominators, GridSection, Group, LevelSection, Mask, Population
 from mapcube.stages.maps import LEARNED, MapConfig, ModelSection, Prevalence, Rake, Region, SurveyTable
 from mapcube.stages.sdg333 import Sdg333
@@ -62,6 +63,8 @@ class Config(Section):
     """Every random choice follows from it."""
     chunk_size: int = Field(256, ge=8, le=4096)
     """Pixels along a tile's side. It changes speed and memory, not results."""
+    dhis2: Dhis2 | None = None
+    """A DHIS2 server that each run takes its facility reports from."""
     grid: GridSection = GridSection()
     """Changes to the run's grid."""
     population: Population | None = None

@@ -1,0 +1,71 @@
+"""Values by data element, month and unit, asked for in queries that the server will answer."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from mapcube.errors import RunFailed
+from mapcube.remote.dhis2.server import Server, TooMuch
+
+_DIMENSIONS = ("ou", "pe", "dx")
+_MOST_ITEMS = (200, 12, 40)  # of each, which keeps an address under 5,000 characters
+
+
+class Analytics:
+    def __init__(self, server: Server, most_values: int) -> None:
+        self.server, self.most_values = server, most_values
+
+    def values(
+        self,
+        units: Sequence[str],
+        months: Sequence[str],
+        elements: Sequence[str],
+        progress: Callable[[int, int], None] = lambda done, total: None,
+    ) -> np.ndarray:
+        """(units, months, elements), with NaN where the server has no value. Months are written as 2020-01."""
+        items = [pd.Index(own) for own in (units, [month.replace("-", "") for month in months], elements)]
+        found, done = np.full([len(own) for own in items], np.nan), 0
+        cuts = [
+            [range(len(own))[start : start + most] for start in range(0, len(own), most)]
+            for own, most in zip(items, _MOST_ITEMS, strict=True)
+        ]
+        waiting = list(product(*cuts))
+        while waiting:
+            progress(done, found.size)
+            block = waiting.pop()
+            size, place = int(np.prod([len(own) for own in block])), tuple(slice(own.start, own.stop) for own in block)
+            if size > self.most_values:
+                waiting += _halves(block)
+                continue
+            try:
+                found[place] = self._query([own[part] for own, part in zip(items, place, strict=True)])
+                done += size
+            except TooMuch:
+                if size == 1:
+                    raise
+                self.most_values = size // 2
+                waiting.append(block)
+        progress(done, found.size)
+        return found
+
+    def _query(self, items: list[pd.Index]) -> np.ndarray:
+        asked = [f"{name}:{';'.join(own)}" for name, own in zip(_DIMENSIONS, items, strict=True)]
+        reply = self.server.ask("analytics", dimension=asked, skipRounding="true", skipMeta="true")
+        found = np.full([len(own) for own in items], np.nan)
+        with self.server.understanding("analytics"):
+            if reply.get("height", len(reply["rows"])) != len(reply["rows"]):
+                raise RunFailed(f"{self.server.url}: sent fewer rows than it counted. Try again later.")
+            if reply["rows"]:
+                rows = pd.DataFrame(reply["rows"], columns=[own["name"] for own in reply["headers"]])
+                places = [own.get_indexer(rows[name]) for name, own in zip(_DIMENSIONS, items, strict=True)]
+                cell = np.ravel_multi_index(places, found.shape)  # which refuses a row that was not asked for
+                found.flat[cell] = np.bincount(cell, rows["value"].astype(float))[cell]
+        return found
+
+
+def _halves(block: tuple[range, ...]) -> list[tuple[range, ...]]:
+    axis = max(range(len(block)), key=lambda own: len(block[own]))
+    whole, half = block[axis], len(block[axis]) // 2
+    return [(*block[:axis], part, *block[axis + 1 :]) for part in (whole[:half], whole[half:])]

@@ -1,0 +1,88 @@
+"""From what a user knows, which may be only the server's address, to the ids of a query."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+from mapcube.errors import InputError, Note, counted, listing
+from mapcube.io.providers.origins import Origins
+from mapcube.io.tables.spelling import without_accents
+from mapcube.remote.dhis2.server import Server
+from mapcube.remote.dhis2.snapshot import MONTHS, OWN_COLUMNS, Query, refresh
+from mapcube.remote.dhis2.units import units_under
+from mapcube.remote.job import Job
+
+UID = "[A-Za-z][A-Za-z0-9]{10}"
+_OF_MALARIA = ("*malaria*", "*palu*")
+_MOST_GUESSED = 60
+
+
+def first_snapshot(job: Job, url: str, root: str | None, level: int | None, elements: Sequence[str]) -> Query:
+    """Whatever is not given stays as it is in a snapshot that the folder already has."""
+    server, folder = Server(url, job.web.say), job.folder / "dhis2"
+    before = Origins(folder).files.get(MONTHS, {}).get("query", {})
+    before = before if before.get("url") == server.url else {}
+    with server.session:
+        root, level = _units(server, root or before.get("root"), level or before.get("level"))
+        with server.understanding("dataElements"):
+            chosen = before["elements"] if before and not elements else _elements(server, elements)
+    query = Query(server.url, root, level, chosen)
+    job.notes.extend(refresh(query, job.years, folder, job.progress, job.web.say))
+    job.notes.extend(Note(**own) for own in Origins(folder).files[MONTHS]["notes"])
+    return query
+
+
+def _units(server: Server, root: str | None, level: int | None) -> tuple[str, int]:
+    """By default the top unit, and the level that has most units."""
+    if not root:
+        listed = server.listed("organisationUnits", "id,name,level", filter="level:eq:1")
+        if len(tops := [own for own in listed if own.get("level") == 1]) != 1:
+            named = listing(f"{own['id']} ({own.get('name')})" for own in tops) or "none"
+            raise InputError(f"{server.url}: has not one top unit, but {named}. Give a unit's id with --root.")
+        root = tops[0]["id"]
+    if not level:
+        sizes = Counter(own["level"] for own in units_under(server, root).values())
+        level = max(sizes, key=lambda own: (sizes[own], own))
+    return root, level
+
+
+def _elements(server: Server, wanted: Sequence[str]) -> dict[str, str]:
+    listed = server.listed("dataElements", "id,name,aggregationType,domainType,valueType")
+    counts = {
+        own["id"]: own["name"]
+        for own in listed
+        if own["aggregationType"] == "SUM"
+        and own.get("domainType", "AGGREGATE") == "AGGREGATE"
+        and own.get("valueType", "NUMBER").startswith(("INTEGER", "NUMBER"))
+        and not own["name"].startswith("mapcube ")  # our own exports
+    }
+    has_parts = any(re.fullmatch(rf"{UID}\.{UID}", own) for own in wanted)
+    parts = {own["id"]: own["name"] for own in server.listed("categoryOptionCombos", "id,name")} if has_parts else {}
+    chosen: dict[str, str] = {}
+    for text in wanted or _OF_MALARIA:
+        element, _, part = text.partition(".")
+        if element in counts and (not part or part in parts):
+            chosen[text] = f"{counts[element]} {parts.get(part, '')}"
+            continue
+        pattern = _plain(text).replace("[", "[[]")
+        found = {id: name for id, name in counts.items() if fnmatchcase(_plain(name), pattern)}
+        if wanted and not found:
+            raise InputError(
+                f'{server.url}: no data element that is a count has the id or name "{text}". Correct --element; a * '
+                "stands for any letters."
+            )
+        chosen |= found
+    if not wanted and not 0 < len(chosen) <= _MOST_GUESSED:
+        raise InputError(
+            f"{server.url}: has {counted(len(chosen), 'data element')} named for malaria. Choose with --element, by id "
+            f'or as in "Malaria confirmed*". {listing(sorted(chosen.values()), 200)}'.strip()
+        )
+    names = {id: " ".join(name.split()) for id, name in chosen.items()}
+    times = Counter(name.lower() for name in names.values())
+    is_plain = {id: times[name.lower()] == 1 and not re.fullmatch(OWN_COLUMNS, name) for id, name in names.items()}
+    return dict(sorted((name if is_plain[id] else f"{name} ({id})", id) for id, name in names.items()))
+
+
+def _plain(name: str) -> str:
+    return " ".join(without_accents(name).lower().split())

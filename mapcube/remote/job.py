@@ -1,0 +1,26 @@
+"""What every part of a country's download is given."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from mapcube.errors import InputError, Notes
+from mapcube.io.providers.origins import Origins
+from mapcube.remote.addresses import Source
+from mapcube.remote.web import Progress, Web
+
+
+@dataclass(frozen=True)
+class Job:
+    country: str  # its ISO3 code
+    years: list[int]
+    folder: Path
+    sources: dict[str, Source]
+    web: Web
+    progress: Progress
+    notes: Notes
+
+    def origins(self, subfolder: str) -> Origins:
+        found = Origins(self.folder / subfolder)
+        if others := {own.get("country", self.country) for own in found.files.values()} - {self.country}:
+            raise InputError(f"{found.folder}: holds the files of {min(others)}. Give each country its own folder.")
+        return found

@@ -1,0 +1,135 @@
+"""HTTP requests that are tried again where a fault often passes, and explained where it does not."""
+
+import json
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from time import sleep
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+import requests
+
+from mapcube._version import __version__
+from mapcube.errors import InputError, RunFailed
+
+_T = TypeVar("_T")
+Progress = Callable[[str, int, int], None]
+Say = Callable[[str], None]
+
+PAUSES: tuple[float, ...] = (2, 6, 20, 60)  # seconds before each further try
+TIMEOUT: float = 180  # seconds of silence
+_LONGEST_PAUSE = 300
+_PASSING = (408, 429, 500, 502, 503, 504)
+_WHAT_CAME = {
+    b"version https://git-lfs": "a Git LFS pointer came in place of the file. Give the address that serves the file "
+    "itself: on GitHub that is github.com/.../raw/, not raw.githubusercontent.com.",
+    b"<": "a web page came in place of the data, perhaps a login page. Check the address, and log in to this network "
+    "in a browser if it asks for that.",
+}
+
+
+class Passing(Exception):
+    """A fault that another try may not meet."""
+
+    def __init__(self, cause: str, pause: float = 0) -> None:
+        super().__init__(cause)
+        self.pause = pause
+
+
+class Missing(InputError):
+    """The server has nothing at an address."""
+
+
+class Web:
+    remedy = "If it has moved, give its new address with --addresses."
+
+    def __init__(self, say: Say | None = None) -> None:
+        self.session, self.say = requests.Session(), say or (lambda text: None)
+        self.session.headers["User-Agent"] = f"mapcube/{__version__}"
+
+    def json(self, url: str, query: Mapping[str, Any] | None = None) -> Any:
+        def attempt() -> Any:
+            with self.get(url, query, {"Accept": "application/json"}) as reply:
+                require_data(url, reply.content)
+                try:
+                    return json.loads(reply.content)
+                except ValueError:
+                    raise Passing("the reply is cut short, or is not JSON") from None
+
+        return self.trying(url, attempt)
+
+    def get(
+        self, url: str, query: Mapping[str, Any] | None = None, headers: Mapping[str, str] | None = None
+    ) -> requests.Response:
+        """One try, of which only the head has been read."""
+        reply = self._send(url, query, headers)
+        if reply.status_code in (200, 206):
+            return reply
+        with reply:
+            if reply.status_code in _PASSING:
+                raise Passing(f"the server answered {reply.status_code}", _asked_pause(reply))
+            raise self._refusal(url, reply)
+
+    def trying(self, url: str, attempt: Callable[[], _T], gained: Callable[[], int] = int) -> _T:
+        """Tries are counted afresh whenever `gained` has risen, so a download on a poor line gets to its end."""
+        tries, most = 0, gained()
+        while True:
+            try:
+                return attempt()
+            except (Passing, requests.RequestException) as error:
+                fault = _as_passing(url, error)
+            if gained() > most:
+                tries, most = 0, gained()
+            if tries == len(PAUSES) or fault.pause > _LONGEST_PAUSE:
+                later = f"in {fault.pause / 60:.0f} minutes, as it asks" if fault.pause > _LONGEST_PAUSE else "later"
+                raise RunFailed(f"{url}: {fault}. Check the address and your connection, or try again {later}.")
+            pause, tries = max(PAUSES[tries], fault.pause), tries + 1
+            self.say(f"{urlsplit(url).hostname}: {fault}. Trying again in {pause:.0f} s.")
+            sleep(pause)
+
+    def _send(
+        self, url: str, query: Mapping[str, Any] | None, headers: Mapping[str, str] | None, **options: Any
+    ) -> requests.Response:
+        return self.session.get(url, params=query, headers=headers, stream=True, timeout=TIMEOUT, **options)
+
+    def _refusal(self, url: str, reply: requests.Response) -> Exception:
+        if reply.status_code == 416:
+            return Passing("the file is shorter than it was")
+        if reply.status_code in (404, 410):
+            return Missing(f"{url}: the server has nothing here ({reply.status_code}). {self.remedy}")
+        return InputError(f"{url}: the server refuses this ({reply.status_code}). {self.remedy}")
+
+
+def require_data(url: str, start: bytes) -> None:
+    """Status 200 does not show that a reply is what was asked for."""
+    for mark, problem in _WHAT_CAME.items():
+        if start[:200].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(mark):
+            raise InputError(f"{url}: {problem}")
+
+
+def _as_passing(url: str, error: Exception) -> Passing:
+    """In our own words, since the library's may quote a request."""
+    if isinstance(error, Passing):
+        return error
+    if isinstance(error, requests.exceptions.SSLError) and "CERTIFICATE" in str(error):
+        raise InputError(
+            f"{url}: the server's certificate is not trusted. If your organisation signs its own, set "
+            "REQUESTS_CA_BUNDLE to the file of its authority's certificate."
+        ) from None
+    if isinstance(error, ValueError | requests.TooManyRedirects):
+        raise InputError(f"{url}: this address, or one that it redirects to, leads nowhere. Correct it.") from None
+    if isinstance(error, requests.Timeout) or "timed out" in str(error):
+        return Passing(f"no answer came in {TIMEOUT:g} s")
+    is_cut = isinstance(error, requests.exceptions.ChunkedEncodingError | requests.exceptions.ContentDecodingError)
+    return Passing("the reply is cut short" if is_cut else "the connection failed")
+
+
+def _asked_pause(reply: requests.Response) -> float:
+    asked = reply.headers.get("Retry-After", "")
+    if asked.isdecimal():
+        return int(asked)
+    with suppress(TypeError, ValueError):
+        return (parsedate_to_datetime(asked) - datetime.now(UTC)).total_seconds()
+    return 0

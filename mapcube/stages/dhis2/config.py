@@ -1,0 +1,54 @@
+"""The [dhis2] section."""
+
+import re
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from mapcube.errors import listing
+from mapcube.io.files import is_url
+from mapcube.remote.dhis2.discovery import UID
+from mapcube.remote.dhis2.server import server_address
+from mapcube.remote.dhis2.snapshot import OWN_COLUMNS, Query
+from mapcube.stages.sections import Location, Section
+
+
+class Dhis2(Section):
+    """A server from which each run updates a folder of plain files, which other sections then name. The token comes
+    from the environment variable DHIS2_TOKEN. See docs/guides/fetch.md."""
+
+    url: Annotated[str, AfterValidator(server_address)]
+    """The server's address, with https://."""
+    root: str
+    """The id of the country, or of the unit within which to work."""
+    level: int = Field(ge=2)
+    """The facilities' level, where the country is 1."""
+    elements: dict[str, str] = Field(min_length=1)
+    """The id of each data element, under the name of its column: `{ conf = "hKZh1et5n7v" }`. An id, a dot and the id of
+    a category option combination give one part of an element, such as an age group."""
+    snapshot: Location = Field("dhis2", validate_default=True)
+    """The folder for facility_months.csv, facilities.csv and each level's boundaries."""
+    offline: bool = False
+    """Use the snapshot as it is, as --offline does."""
+    recent_months: int = Field(Query.recent_months, ge=1)
+    """How many of the last months are always asked for again. An earlier one is if its totals have changed."""
+    max_loss: float = Field(Query.max_loss, ge=0, le=1)
+    """The run fails if more than this share of a month's values, or an element's, have gone or fallen by half."""
+    most_values: int = Field(Query.most_values, ge=1)
+    """In one query. Lower it for a server that is too slow to answer."""
+
+    @model_validator(mode="after")
+    def _can_be_asked(self) -> Self:
+        ids = list(self.elements.values())
+        wrong = [own for own in ids if not re.fullmatch(rf"{UID}(\.{UID})?", own)]
+        if wrong := wrong + [self.root] * (not re.fullmatch(UID, self.root)):
+            raise ValueError(
+                f"{listing(map(repr, wrong))} is not an id. Give the 11 letters and digits that DHIS2 shows"
+            )
+        if twice := sorted({own for own in ids if ids.count(own) > 1}):
+            raise ValueError(f"`elements` has {listing(twice)} twice. Keep one")
+        if taken := [name for name in self.elements if re.fullmatch(OWN_COLUMNS + r"|\s*", name)]:
+            raise ValueError(f"{listing(map(repr, taken))} cannot name a column of `elements`. Choose another name")
+        if is_url(self.snapshot):
+            raise ValueError("the snapshot is kept on this machine. Give a folder as `snapshot`")
+        return self

@@ -1,0 +1,190 @@
+"""Servers on loopback that stand in for the public sources and for DHIS2, and that fail on demand."""
+
+import hashlib
+import json
+import math
+import re
+import threading
+from contextlib import suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import product
+from typing import NamedTuple
+from urllib.parse import parse_qs, urlsplit
+
+import numpy as np
+import rasterio
+
+TOKEN = "d2pat_" + "synthetic0" * 4
+LOGIN_PAGE = b"\n<!DOCTYPE html><html><form action='login'></form></html>"
+LFS_POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 5\n"
+
+
+class Reply(NamedTuple):
+    status: int = 200
+    body: bytes = b""
+    headers: dict = {}  # noqa: RUF012
+
+
+class Request(NamedTuple):
+    path: str
+    query: dict
+    headers: dict
+
+
+def as_json(content, status=200):
+    return Reply(status, json.dumps(content).encode(), {"Content-Type": "application/json"})
+
+
+def refusal(status, code="", message=""):
+    return as_json({"httpStatusCode": status, "status": "ERROR", "errorCode": code, "message": message}, status)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        site, parts = self.server, urlsplit(self.path)
+        site.requests.append(request := Request(parts.path, parse_qs(parts.query), dict(self.headers)))
+        waiting = next((own for mark, own in site.faults.items() if mark in parts.path and own), [None])
+        fault = waiting.pop(0)
+        if fault == "silence":
+            site.closing.wait(5)
+            return
+        status, body, headers = fault if isinstance(fault, Reply) else site.answer(request)
+        with suppress(OSError):
+            self.send_response(status)
+            for name, value in (headers | ({} if fault == "cut unseen" else {"Content-Length": len(body)})).items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(sent := body[: len(body) // 2] if fault in ("cut", "cut unseen") else body)
+            site.sent += len(sent)
+
+    def log_message(self, *_):
+        pass
+
+
+class Site(ThreadingHTTPServer):
+    """Serves `files` by path, and only to GET.
+
+    `faults` has, for a part of a path, what the next requests meet: a Reply, "silence", "cut", "cut unseen" (with no
+    length given), or None.
+    """
+
+    daemon_threads = True
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.url, self.closing = f"http://127.0.0.1:{self.server_port}", threading.Event()
+        self.files, self.faults, self.requests, self.sent, self.has_ranges = {}, {}, [], 0, True
+        threading.Thread(target=self.serve_forever, args=(0.005,), daemon=True).start()
+
+    def __exit__(self, *_):
+        self.closing.set()
+        self.shutdown()
+        self.server_close()
+
+    def answer(self, request):
+        if (body := self.files.get(request.path)) is None:
+            return Reply(404, b"<html>Not found</html>")
+        if isinstance(body, Reply):
+            return body
+        tag = {"ETag": f'"{hashlib.md5(body).hexdigest()}"'}
+        part = re.fullmatch(r"bytes=(\d+)-(\d*)", request.headers.get("Range", ""))
+        if not (part and self.has_ranges and request.headers.get("If-Range", tag["ETag"]) == tag["ETag"]):
+            return Reply(200, body, tag)
+        start, stop = int(part[1]), min(int(part[2] or len(body)) + 1, len(body))
+        return Reply(206, body[start:stop], tag | {"Content-Range": f"bytes {start}-{stop - 1}/{len(body)}"})
+
+    def addresses(self, path):
+        """A table that sends every source here."""
+        places = {
+            "worldpop": "pop/{iso}_{year}.tif",
+            "worldpop_earlier": "earlier/{iso}_{year}.tif",
+            "geoboundaries": "gb/{ISO}/ALL/",
+            "hdx": "hdx?id=cod-ab-{iso}",
+            "chirps": "chirps/{year}.{month}.cog",
+            "copernicus": "dem/{tile}.tif",
+            "copernicus_tiles": "dem/tileList.txt",
+        }
+        path.write_text("".join(f'[{name}]\naddress = "{self.url}/{own}"\n' for name, own in places.items()))
+        return str(path)
+
+
+class Dhis2Site(Site):
+    """Answers as DHIS2's documentation says, from `units`, `elements` (names by id) and `values` (by dx, pe and ou)."""
+
+    def __init__(self, units, elements, values):
+        super().__init__()
+        self.units, self.elements, self.values = units, elements, values
+        self.page_size, self.most_rows, self.levels = 1000, 50_000, ["National", "District", "Chiefdom", "Facility"]
+        self.info = {"calendar": "iso8601", "serverDate": "2024-07-26T18:01:27.683"}
+
+    def answer(self, request):
+        if request.headers.get("Authorization") != f"ApiToken {TOKEN}":
+            return refusal(401, message=f"Invalid: {request.headers.get('Authorization')}")
+        resource, query = request.path.removeprefix("/api/"), request.query
+        if request.path in self.files:
+            own = self.files[request.path]
+            return Reply(200, own[int(query.get("page", [1])[0]) - 1])
+        match resource:
+            case "system/info":
+                return as_json(self.info)
+            case "filledOrganisationUnitLevels":
+                return as_json([{"level": level, "name": name} for level, name in enumerate(self.levels, 1)])
+            case "organisationUnits":
+                key, _, value = query["filter"][0].split(":")
+                return self._page(resource, [own for own in self.units if value in str(own[key])], query)
+            case "dataElements":
+                listed = [{"id": id, "name": name, "aggregationType": "SUM"} for id, name in self.elements.items()]
+                return self._page(resource, listed, query)
+            case "analytics":
+                return self._analytics(dict(own.split(":") for own in query["dimension"]))
+        return refusal(404)
+
+    def _page(self, resource, items, query):
+        if query.get("paging") == ["false"]:
+            return as_json({resource: items})
+        page, size = int(query["page"][0]), self.page_size
+        pager = {"page": page, "pageCount": math.ceil(len(items) / size), "total": len(items), "pageSize": size}
+        return as_json({"pager": pager, resource: items[(page - 1) * size : page * size]})
+
+    def _analytics(self, asked):
+        dx, pe, ou = (asked[name].split(";") for name in ("dx", "pe", "ou"))
+        rows = []
+        for unit in ou:
+            within = [own["id"] for own in self.units if unit in own["path"]]
+            for element, period in product(dx, pe):
+                if held := [self.values[key] for own in within if (key := (element, period, own)) in self.values]:
+                    rows.append([period, element, unit, str(float(sum(held)))])
+        if len(rows) > self.most_rows:
+            return refusal(409, "E7128", "Query result set exceeded max limit")
+        headers = [{"name": name} for name in ("pe", "dx", "ou", "value")] * bool(rows)
+        return as_json({"headers": headers, "rows": rows, "height": len(rows)})
+
+    def months_asked(self, unit):
+        """In queries for this unit's values."""
+        asked = [dict(own.split(":") for own in each.query.get("dimension", [])) for each in self.requests]
+        return sorted({month for own in asked if unit in own.get("ou", "") for month in own["pe"].split(";")})
+
+
+def geotiff(values, west, north, size, driver="GTiff", **options):
+    layout = {
+        "height": len(values),
+        "width": len(values[0]),
+        "transform": rasterio.Affine(size, 0, west, 0, -size, north),
+    }
+    with rasterio.MemoryFile() as file:
+        with file.open(driver=driver, count=1, dtype="float32", crs=4326, **layout, **options) as raster:
+            raster.write(np.asarray(values, np.float32), 1)
+        return bytes(file.getbuffer())
+
+
+def dem_tile(x, y, cells=240):
+    """The height is 1,000 m for each degree east of 14°W. As in the real tiles, a cell's centre is on the corner."""
+    heights = np.tile(1000 * (x + 14 + np.arange(cells) / cells), (cells, 1))
+    return geotiff(heights, x - 0.5 / cells, y + 1 + 0.5 / cells, 1 / cells, "COG", blocksize=128)
+
+
+def add_dem(site, corners):
+    names = {f"N{y:02}_00_W{-x:03}_00": dem_tile(x, y) for x, y in corners}
+    site.files |= {f"/dem/{name}.tif": tile for name, tile in names.items()}
+    listed = [*names, "S20_00_E047_00"]
+    site.files["/dem/tileList.txt"] = "".join(f"Copernicus_DSM_COG_30_{own}_DEM\r\n" for own in listed).encode()

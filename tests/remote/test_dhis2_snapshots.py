@@ -1,0 +1,289 @@
+import json
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+import shapely
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from mapcube.errors import InputError, RunFailed
+from mapcube.remote import web
+from mapcube.remote.addresses import sources
+from mapcube.remote.dhis2.analytics import Analytics
+from mapcube.remote.dhis2.discovery import first_snapshot
+from mapcube.remote.dhis2.server import Server, server_address
+from mapcube.remote.dhis2.snapshot import Query, refresh, snapshot_of
+from mapcube.remote.dhis2.units import hierarchy
+from mapcube.remote.job import Job
+from tests.remote.servers import LOGIN_PAGE, TOKEN, Dhis2Site, Reply, Site, as_json, refusal
+
+ROOT, DISTRICTS = "Country0001", ["District001", "District002"]
+CLINICS = [f"Clinic{number:05}" for number in range(8)]
+ELEMENTS = {"conf": "Confirmed01", "test": "Tested00001"}
+MONTHS = [f"2023{month:02}" for month in range(1, 13)]
+
+
+@pytest.fixture
+def dhis2():
+    units = [{"id": ROOT, "name": "Country", "level": 1, "path": f"/{ROOT}"}]
+    for k, id in enumerate(DISTRICTS):
+        shape = shapely.box(k, 0, k + 1, 1).__geo_interface__
+        units.append({"id": id, "name": f"Dé {k}", "level": 2, "path": f"/{ROOT}/{id}", "geometry": shape})
+    for k, id in enumerate(CLINICS):
+        point = {"geometry": {"type": "Point", "coordinates": [k / 10, 0.5]}} if k else {}
+        units.append({"id": id, "name": "NA", "level": 3, "path": f"/{ROOT}/{DISTRICTS[k % 2]}/{id}"} | point)
+    values = {
+        (element, month, id): 100 * e + 10 * k + m + 1
+        for e, element in enumerate(ELEMENTS.values())
+        for m, month in enumerate(MONTHS)
+        for k, id in enumerate(CLINICS[:-1])
+    }
+    with Dhis2Site(units, {"Confirmed01": "Paludisme confirmé", "Tested00001": "HIV tests"}, values) as site:
+        site.page_size = 4
+        yield site
+
+
+@pytest.fixture
+def update(dhis2, tmp_path):
+    def update(years=(2023,), **changes):
+        dhis2.requests.clear()
+        return refresh(replace(Query(dhis2.url, ROOT, 3, ELEMENTS), **changes), list(years), tmp_path, None, None)
+
+    return update
+
+
+def stored(folder):
+    rows = pd.read_csv(folder / "facility_months.csv").rename(columns=ELEMENTS)
+    rows = rows.melt(["period", "facility_id"], list(set(ELEMENTS.values()) & set(rows))).dropna()
+    return {(own.variable, own.period.replace("-", ""), own.facility_id): own.value for own in rows.itertuples()}
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.rglob("*") if path.name != ".lock"}
+
+
+def notes(folder):
+    return json.loads((folder / "sources.json").read_text("utf-8"))["facility_months.csv"]["notes"]
+
+
+def test_a_snapshot_has_the_values_the_hierarchy_the_boundaries_and_the_points(dhis2, update, tmp_path):
+    update()
+    assert stored(tmp_path) == dhis2.values
+    facilities = pd.read_csv(tmp_path / "facilities.csv")
+    assert facilities["level2_id"].tolist() == DISTRICTS * 4
+    assert facilities["longitude"].fillna(-1).tolist() == [-1, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7]
+    assert len(json.loads((tmp_path / "level2.geojson").read_text())["features"]) == 2
+    assert CLINICS[-1] in (tmp_path / "facility_months.csv").read_text("utf-8")  # which never reported
+    assert notes(tmp_path) == []
+
+
+@settings(max_examples=5, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.integers(10, 100), st.integers(10, 200))
+def test_queries_are_split_under_any_limit(dhis2, limit, most_values):
+    dhis2.most_rows = limit
+    found = Analytics(Server(dhis2.url), most_values).values(CLINICS[:-1], MONTHS, list(ELEMENTS.values()))
+    assert found.tolist() == [
+        [[dhis2.values[e, m, id] for e in ELEMENTS.values()] for m in MONTHS] for id in CLINICS[:-1]
+    ]
+
+
+def test_a_night_asks_for_recent_months_and_those_whose_totals_moved(dhis2, update, tmp_path):
+    update()
+    before = contents(tmp_path)
+    update(recent_months=2)
+    assert (dhis2.months_asked(CLINICS[0]), contents(tmp_path)) == (MONTHS[-2:], before)
+    dhis2.values["Confirmed01", "202302", CLINICS[0]] = 50_000
+    update(recent_months=2)
+    assert (dhis2.months_asked(CLINICS[0]), stored(tmp_path)) == (["202302", *MONTHS[-2:]], dhis2.values)
+    dhis2.values["Confirmed01", "202302", CLINICS[0]] = 5  # the correction of a typing error is no loss
+    dhis2.values["Confirmed01", "202406", CLINICS[0]] = 1
+    update(years=(2023, 2024, 2025))
+    assert (stored(tmp_path), dhis2.months_asked(CLINICS[0])[-1]) == (dhis2.values, "202406")
+
+
+def test_a_new_element_or_facility_is_asked_for_in_every_month(dhis2, update, tmp_path):
+    update(elements={"conf": "Confirmed01"})
+    update()
+    assert stored(tmp_path) == dhis2.values
+    dhis2.units.append({"id": "AClinic0009", "name": "New", "level": 3, "path": f"/{ROOT}/{DISTRICTS[0]}/AClinic0009"})
+    dhis2.values["Confirmed01", "202301", "AClinic0009"] = dhis2.values.pop(("Confirmed01", "202301", CLINICS[0]))
+    update()
+    assert stored(tmp_path) == dhis2.values
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda key, value: None,
+        lambda key, value: None if key[1] == "202301" else value,
+        lambda key, value: None if key[0] == "Tested00001" else value,
+        lambda key, value: None if key[2] in CLINICS[::2] else value,
+        lambda key, value: value // 3,
+    ],
+    ids=["empty", "an old month", "an element", "a district", "much smaller"],
+)
+def test_a_shrunken_reply_fails_and_the_snapshot_stays(dhis2, update, tmp_path, change):
+    update()
+    before = contents(tmp_path)
+    dhis2.values = {key: new for key, value in dhis2.values.items() if (new := change(key, value))}
+    with pytest.raises(RunFailed, match=r"being rebuilt.*max_loss = 1"):
+        update()
+    assert contents(tmp_path) == before
+    if dhis2.values:
+        update(max_loss=1)
+        assert stored(tmp_path) == dhis2.values
+
+
+def test_an_empty_first_reply_fails(dhis2, update, tmp_path):
+    dhis2.values = {}
+    with pytest.raises(RunFailed, match="has no value"):
+        update()
+    assert contents(tmp_path) == {}
+
+
+def test_what_the_snapshot_lacks_is_said(dhis2, update, tmp_path):
+    confirmed = sum(value for key, value in dhis2.values.items() if key[0] == "Confirmed01")
+    dhis2.values["Confirmed01", "202305", DISTRICTS[0]] = confirmed / 3
+    del dhis2.units[2]["geometry"]
+    dhis2.info["lastAnalyticsTableSuccess"] = "2024-05-01T00:00:00"
+    assert "last built on 2024-05-01" in update(years=(2022, 2023))[0]
+    found = {own["of"]: own for own in notes(tmp_path)}
+    assert (found["counts"]["share"], found["months"]["share"]) == pytest.approx((0.25, 0.5))
+    assert "no boundary for 1 unit of level 2: Dé 1" in found["people"]["text"]
+
+
+@pytest.mark.parametrize(
+    "fault", [refusal(429), refusal(409, "E7131"), Reply(504, b"<html>"), "silence", "cut", "cut unseen"], ids=str
+)
+def test_a_passing_fault_costs_no_value(dhis2, update, tmp_path, fault, monkeypatch):
+    monkeypatch.setattr(web, "TIMEOUT", 0.5 if fault == "silence" else 60)
+    dhis2.faults["analytics"] = [None, fault]
+    update()
+    assert (stored(tmp_path), dhis2.faults["analytics"]) == (dhis2.values, [])
+
+
+@pytest.mark.parametrize(
+    ("fault", "said"),
+    [
+        (refusal(401, message=f"{TOKEN} has expired"), "may have expired.*personal access token"),
+        (refusal(404), "Check the server's address"),
+        (refusal(409, "E7120"), "E7120.*administrator"),
+        (refusal(409, "E7124"), "E7124.*Check the ids"),
+        (refusal(409, "E7131"), "even the smallest query"),
+        (refusal(409), "once its analytics are rebuilt"),
+        (refusal(429), "429.*later"),
+        (Reply(200, LOGIN_PAGE), "login page"),
+        (Reply(302, headers={"Location": "/login.html;jsessionid=1"}), r"/login.html, and.*personal access token"),
+        (as_json({"status": "OK"}), "not as DHIS2's are"),
+        (as_json({"rows": [], "height": 9}), "fewer rows"),
+    ],
+)
+def test_a_lasting_fault_has_a_remedy_and_changes_nothing(dhis2, update, tmp_path, fault, said):
+    update()
+    before, dhis2.faults["analytics"] = contents(tmp_path), [None, *[fault] * 20]
+    with pytest.raises((InputError, RunFailed), match=said) as caught:
+        update()
+    assert TOKEN not in str(caught.value)
+    assert contents(tmp_path) == before
+
+
+def test_items_that_move_between_pages_are_not_lost(dhis2, update, tmp_path):
+    again = as_json({"pager": {"pageCount": 3, "total": 11}, "organisationUnits": dhis2.units[:4]})
+    dhis2.faults["organisationUnits"] = [None, again]
+    update()
+    assert stored(tmp_path) == dhis2.values
+
+
+def test_the_token_follows_no_redirect(dhis2, update):
+    with Site() as other:
+        dhis2.faults["api"] = [Reply(307, headers={"Location": f"{other.url}/api/system/info?t={TOKEN}"})]
+        with pytest.raises(InputError, match="follows no redirect") as caught:
+            update()
+        assert (other.requests, TOKEN in str(caught.value)) == ([], False)
+
+
+def test_the_token_goes_through_no_proxy_in_the_clear(update, site, monkeypatch):
+    for name, value in {"http_proxy": site.url, "no_proxy": "", "NO_PROXY": ""}.items():
+        monkeypatch.setenv(name, value)
+    update()
+    assert site.requests == []
+
+
+@pytest.mark.parametrize("url", ["http://hmis.invalid", "http://localhost.invalid", "https://a:b@hmis.invalid", "hmis"])
+def test_an_address_that_would_expose_the_token_is_refused(url):
+    with pytest.raises(ValueError, match=r"https://|DHIS2_TOKEN"):
+        server_address(url)
+
+
+@pytest.mark.parametrize(("token", "said"), [("", "is not set"), ("se cret", "no token has"), ("d2pat_old", "expired")])
+def test_a_bad_token_is_not_quoted(update, monkeypatch, token, said):
+    monkeypatch.setenv("DHIS2_TOKEN", token)
+    with pytest.raises(InputError, match=said) as caught:
+        update()
+    assert not token or token not in str(caught.value)
+
+
+def test_a_wrong_root_level_or_calendar(dhis2, update):
+    with pytest.raises(InputError, match="Correct the root"):
+        update(root="Nowhere0001")
+    with pytest.raises(InputError, match="end at level 3"):
+        update(level=4)
+    dhis2.info["calendar"] = "ethiopian"
+    with pytest.raises(InputError, match="ethiopian calendar"):
+        update()
+
+
+def test_an_edited_or_other_snapshot_does_not_pass_offline(dhis2, update, tmp_path):
+    update()
+    query = Query(dhis2.url, ROOT, 3, ELEMENTS)
+    assert snapshot_of(query, [2023], tmp_path)
+    assert not snapshot_of(query, [2022, 2023], tmp_path)
+    assert not snapshot_of(replace(query, level=2), [2023], tmp_path)
+    (tmp_path / "level2.geojson").write_text("{}")
+    assert not snapshot_of(query, [2023], tmp_path)
+    (tmp_path / "facility_months.csv").write_text("saved by a spreadsheet")
+    with pytest.raises(InputError, match="Move it away"):
+        update()
+
+
+def test_an_address_is_enough_for_a_first_snapshot(dhis2, tmp_path):
+    job = Job("SLE", [2023], tmp_path, sources(), web.Web(), lambda *_: None, [])
+    assert first_snapshot(job, dhis2.url, None, None, []) == Query(
+        dhis2.url, ROOT, 3, {"Paludisme confirmé": "Confirmed01"}
+    )
+    assert len(first_snapshot(job, dhis2.url, None, None, ["paludisme confirme", "Tested00001"]).elements) == 2
+    assert len(first_snapshot(job, dhis2.url, None, None, []).elements) == 2
+    with pytest.raises(InputError, match="Correct --element"):
+        first_snapshot(job, dhis2.url, None, None, ["Measles*"])
+
+
+def test_the_recorded_replies(dhis2, data, tmp_path):
+    replies = {
+        "system/info": ["dhis2_init_2"],
+        "organisationUnits": ["organisation_units_1", "organisation_units_2"],
+        "filledOrganisationUnitLevels": ["organisation_unit_levels_1"],
+        "dataElements": ["data_elements_1", "data_elements_2"],
+        "categoryOptionCombos": ["category_option_combos_1"],
+    }
+
+    def recorded(name):
+        return (data / "service_replies/dhis2" / f"{name}.json").read_bytes()
+
+    dhis2.files = {f"/api/{resource}": list(map(recorded, names)) for resource, names in replies.items()}
+    units = hierarchy(server := Server(dhis2.url), "ImspTQPwCqd", 4)
+    assert (len(units.facilities), units.facilities["longitude"].isna().sum()) == (1166, 565)
+    assert [(own["called"], own["units"]) for _, own in units.boundaries([]).values()] == [
+        ("District", 13),
+        ("Chiefdom", 152),
+    ]
+
+    dhis2.units, dhis2.values = [{"id": "uNEhNuBUr0i", "path": "ImspTQPwCqd uNEhNuBUr0i"}], {}
+    dhis2.values["fbfJHSPpUQD.pq2XI5kz2BY", "202306", "uNEhNuBUr0i"] = 10
+    job = Job("SLE", [2023], tmp_path, sources(), web.Web(), lambda *_: None, [])
+    query = first_snapshot(job, dhis2.url, None, None, ["fbfJHSPpUQD.pq2XI5kz2BY"])
+    assert (query.root, query.level, list(query.elements)) == ("ImspTQPwCqd", 4, ["ANC 1st visit Fixed"])
+
+    dhis2.files["/api/analytics"] = [recorded("analytics_get_data_elements_1")]
+    found = Analytics(server, 100).values(["uNEhNuBUr0i"], ["2023-06"], ["fbfJHSPpUQD", "cYeuwXTCPkU"])
+    assert found.tolist() == [[[10, 11]]]

@@ -23,6 +23,7 @@ _MARGIN = 0.15  # degrees of rain beyond the country, for interpolation at its e
 _RAIN_LAG = 3  # months that may not be published yet
 _CELLS_PER_DEGREE = 120  # as in the population
 _NEAR = 5  # degrees
+_PATTERNS = {"population": "worldpop_{year}.tif", "rain": "chirps3_{date}.tif", "elevation": "copernicus_*.tif"}
 _TILE = re.compile(r"[NS]\d\d_00_[EW]\d{3}_00")
 
 
@@ -40,14 +41,14 @@ def fetch_population(job: Job) -> Extent:
     if outside := [year for year in job.years if not source.has(year)]:
         text = f"{source.source} has {source.first_year}-{source.last_year}, and so not {listing(outside)}."
         job.notes.append(Note(text, remedy="Give official totals for those years in [[population.totals]]."))
-    names = {year: f"worldpop_{year}.tif" for year in years}
+    names = {year: _PATTERNS["population"].format(year=year) for year in years}
     stay = set(origins.files) - set(names.values())
     if any(origins.files[name]["source"] != source.source and origins.of(name) for name in stay):
         raise InputError(
             f"{origins.folder}: holds another series than {source.source}, and the two must not be mixed. Remove this "
             "folder, or fetch into another."
         )
-    wanted = {name: source.origin(source.url(job.country, year=year)) for year, name in names.items()}
+    wanted = {name: source.origin(source.url(job.country, year=year), year=year) for year, name in names.items()}
     for name, origin in _lacking(job, "Population", origins, wanted):
         origins.keep({name: (download(job.web, origin["address"], origins.scratch, _if_whole, ".tif"), origin)})
     with rasterio.open(origins.folder / names[years[-1]]) as raster:
@@ -60,7 +61,9 @@ def fetch_rain(job: Job, extent: Extent) -> None:
     age = {
         (year, month): 12 * (today.year - year) + today.month - month for year in job.years for month in range(1, 13)
     }
-    months = {f"chirps3_{year}-{month:02}.tif": (year, month) for year, month in age if source.has(year)}
+    months = {
+        _PATTERNS["rain"].format(date=f"{year}-{month:02}"): (year, month) for year, month in age if source.has(year)
+    }
     wanted = {
         name: source.origin(source.url(job.country, year=year, month=f"{month:02}"))
         for name, (year, month) in months.items()
@@ -94,7 +97,7 @@ def fetch_elevation(job: Job, extent: Extent) -> None:
         land = " ".join(sorted(download(job.web, url, origins.scratch, _tiles_in) & set(corners)))
         if not land:
             raise InputError(f"{url}: lists no tile of {job.country}. Check this address, or give --skip elevation.")
-    tiles = {f"copernicus_{tile.replace('_00', '')}.tif": tile for tile in land.split()}
+    tiles = {_PATTERNS["elevation"].replace("*", tile.replace("_00", "")): tile for tile in land.split()}
     wanted = {name: source.origin(source.url(job.country, tile=tile)) for name, tile in tiles.items()}
     wanted[min(wanted)] |= {"land": land, "among": " ".join(corners)}  # which saves asking for the list again
     for name, origin in _lacking(job, "Elevation", origins, wanted):
@@ -106,7 +109,7 @@ def _lacking(job: Job, label: str, origins: Origins, wanted: dict[str, Origin]) 
     for done, (name, origin) in enumerate(wanted.items()):
         job.progress(label, done, len(wanted))
         if (origins.of(name) or {}).get("address") != origin["address"]:
-            yield name, origin | {"holds": label.lower(), "country": job.country}
+            yield name, origin | {"holds": label.lower(), "pattern": _PATTERNS[label.lower()], "country": job.country}
     job.progress(label, len(wanted), len(wanted))
 
 

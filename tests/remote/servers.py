@@ -68,13 +68,17 @@ class Site(ThreadingHTTPServer):
     length given), or None.
     """
 
-    daemon_threads = True
+    daemon_threads, tls = True, None
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url, self.closing = f"http://127.0.0.1:{self.server_port}", threading.Event()
         self.files, self.faults, self.requests, self.sent, self.has_ranges = {}, {}, [], 0, True
         threading.Thread(target=self.serve_forever, args=(0.005,), daemon=True).start()
+
+    def get_request(self):
+        connection, address = super().get_request()
+        return self.tls.wrap_socket(connection, server_side=True) if self.tls else connection, address
 
     def __exit__(self, *_):
         self.closing.set()

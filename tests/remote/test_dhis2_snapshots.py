@@ -1,9 +1,11 @@
 import json
+import ssl
 from dataclasses import replace
 
 import pandas as pd
 import pytest
 import shapely
+import trustme
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -201,6 +203,18 @@ def test_the_token_follows_no_redirect(dhis2, update):
         with pytest.raises(InputError, match="follows no redirect") as caught:
             update()
         assert (other.requests, TOKEN in str(caught.value)) == ([], False)
+
+
+def test_tls_is_verified_before_the_token_is_sent(dhis2, update, tmp_path_factory, monkeypatch):
+    authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    dhis2.tls, url = context, dhis2.url.replace("http", "https")
+    with pytest.raises(InputError, match=r"not trusted.*REQUESTS_CA_BUNDLE"):
+        update(url=url)
+    assert dhis2.requests == []
+    authority.cert_pem.write_to_path(bundle := tmp_path_factory.mktemp("tls") / "authority.pem")
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(bundle))
+    assert update(url=url) == []
 
 
 def test_the_token_goes_through_no_proxy_in_the_clear(update, site, monkeypatch):

@@ -28,7 +28,7 @@ def fetch(site, tmp_path):
     people, rain = geotiff(np.ones((10, 20)), -12.5, 8.7, 0.05), geotiff(RAIN, -15, 15, 0.05, "COG", blocksize=128)
     site.files |= {f"/{series}/sle_{year}.tif": people for series in ("pop", "earlier") for year in range(2010, 2031)}
     site.files |= {f"/chirps/2020.{month:02}.cog": rain for month in range(1, 13)}
-    add_dem(site, [(-12, 8)])
+    add_dem(site, [(-13, 8), (-12, 8)])
     about = {"boundaryLicense": "ODbL", "boundarySource": "Surveyors", "boundaryYearRepresented": "2017"}
     about |= {"boundaryType": "ADM1", "boundaryCanonical": "Districts", "gjDownloadURL": f"{site.url}/adm1"}
     site.files |= {"/gb/SLE/ALL/": as_json([about]), "/adm1": UNITS.to_json().encode()}
@@ -58,7 +58,7 @@ def test_files_are_cut_recorded_and_fetched_once(fetch, site, tmp_path):
         for path in study.glob("*/sources.json")
         for name, own in json.loads(path.read_text("utf-8")).items()
     }
-    assert len(records) == 15
+    assert len(records) == 16
     assert set(records) == {name for name in files(study) if not name.endswith("sources.json")}
     for name, own in records.items():
         assert own["sha256"] == hashlib.sha256((study / name).read_bytes()).hexdigest()
@@ -81,7 +81,7 @@ def test_one_sources_failure_keeps_the_others_and_leaves_no_half_file(fetch, sit
     said = fetch(status=2)
     assert ("LFS pointer" in said, "2020.03.cog: the server has nothing" in said) == (True, True)
     assert {name for name in files(tmp_path / "study") if not name.endswith("sources.json")} == {
-        *("population/worldpop_2020.tif", "elevation/copernicus_N08_W012.tif"),
+        *("population/worldpop_2020.tif", "elevation/copernicus_N08_W012.tif", "elevation/copernicus_N08_W013.tif"),
         *("rain/chirps3_2020-01.tif", "rain/chirps3_2020-02.tif"),
     }
     fetch()

@@ -37,10 +37,7 @@ def fetch_boundaries(job: Job, provider: str, deepest: int) -> None:
         _name(depth): (content, own | asked | {"source": source.source, "depth": depth})
         for depth, (content, own) in sorted(levels.items())
     }
-    for name in [name for name, own in origins.files.items() if name not in files and own["catalogue"] != url]:
-        if origins.of(name):
-            (origins.folder / name).unlink()
-    origins.keep(files)
+    origins.keep(files, replacing=[name for name, own in origins.files.items() if own["catalogue"] != url])
     found = listing(f"{counted(own['units'], 'unit')} at level {own['depth']}" for _, own in files.values())
     remedy = "If these are not the programme's units, put its own boundaries in the folder."
     job.notes.append(Note(f"{source.source} has {found}.", remedy=remedy))

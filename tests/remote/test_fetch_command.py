@@ -171,6 +171,8 @@ def test_the_recorded_catalogues(fetch, site, tmp_path, data):
     assert len(site.requests) == 3
     assert files(tmp_path / "study/boundaries") == {"adm1.geojson", "adm2.geojson", "sources.json"}
     assert json.loads((tmp_path / "study/boundaries/sources.json").read_text())["adm2.geojson"]["label"] == "ADM2_FR"
+    fetch("--depth", "2", *ONLY_BOUNDARIES)
+    assert site.requests == []
 
 
 def test_bad_arguments_ask_nothing(fetch, site):

@@ -31,22 +31,33 @@ class Origins:
         own, path = self.files.get(name), self.folder / name
         return own if own and path.is_file() and _hash(path.read_bytes()) == own["sha256"] else None
 
-    def keep(self, files: Mapping[str, tuple[bytes, Origin]]) -> None:
-        """No file appears until all are whole and recorded. One that is as it was keeps its date."""
-        today, drafts = datetime.now(UTC).date().isoformat(), []
+    def keep(self, files: Mapping[str, tuple[bytes, Origin]], replacing: Iterable[str] = ()) -> None:
+        """No file appears until all are whole and recorded. One that is as it was keeps its date.
+
+        Files of `replacing` that are not among the new ones are removed, unless somebody has changed them.
+        """
+        today, changed = datetime.now(UTC).date().isoformat(), {}
         for name, (content, origin) in files.items():
-            if (self.folder / name).exists() and name not in self.files:
-                raise InputError(f"{self.folder / name}: {RECORD} does not list this file, so it is kept. Move it.")
-            old, digest = self.of(name), _hash(content)
-            fetched = old["fetched"] if old and old["sha256"] == digest else today
-            if not old or old["sha256"] != digest:
-                self.scratch.mkdir(parents=True, exist_ok=True)
-                drafts.append(self.scratch / name)
-                drafts[-1].write_bytes(content)
-            self.files[name] = origin | {"fetched": fetched, "sha256": digest}
+            if (path := self.folder / name).exists() and name not in self.files:
+                raise InputError(f"{path}: {RECORD} does not list this file, so it is kept. Move it.")
+            old, new = self.of(name), {"fetched": today, "sha256": _hash(content)}
+            if old and old["sha256"] == new["sha256"]:
+                new["fetched"] = old["fetched"]
+            else:
+                changed[name] = content
+                if path.exists():
+                    path.open("ab").close()  # fails now, and not halfway, if Excel has it open
+            self.files[name] = origin | new
+        for name, content in changed.items():
+            self.scratch.mkdir(parents=True, exist_ok=True)
+            (self.scratch / name).write_bytes(content)
+        for name in set(replacing) - set(files):
+            if self.of(name):
+                (self.folder / name).unlink()
+            del self.files[name]
         write_json(self.folder / RECORD, dict(sorted(self.files.items())))
-        for draft in drafts:
-            draft.replace(self.folder / draft.name)
+        for name in changed:
+            (self.scratch / name).replace(self.folder / name)
         with suppress(OSError):  # it may hold a download that is still to be resumed
             self.scratch.rmdir()
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, RunFailed, counted, listing
+from mapcube.errors import InputError, Note, Notes, RunFailed, as_note, counted, listing
 from mapcube.io.providers.origins import Origin, Origins
 from mapcube.remote.dhis2.analytics import Analytics
 from mapcube.remote.dhis2.server import Server
@@ -57,13 +57,13 @@ def refresh(query: Query, years: list[int], folder: Path, progress: Progress | N
         _require_no_loss(query, months, old, _rows_for(old_ids, ids, values), values)
         lasting = _gaps(query, months, values, totals)
         files = units.boundaries(lasting) | {FACILITIES: (_csv(units.facilities), {"holds": "facilities"})}
-        about = {"query": query.subject, "years": years, "totals": stamps, "notes": [own.record() for own in lasting]}
+        about = {"query": query.subject, "years": years, "totals": stamps}
+        about["notes"] = [as_note(own).record() for own in lasting]
         files[MONTHS] = _csv(_table(units.facilities, months, query, values)), {"holds": "facility_months"} | about
         terms = {"source": "DHIS2", "address": query.url, "licence": "", "credit": ""}
-        origins.keep({name: (content, terms | own) for name, (content, own) in files.items()})
-        for name in set(origins.files) - set(files):
-            if origins.of(name):  # a level that the server no longer draws
-                (folder / name).unlink()
+        origins.keep(
+            {name: (content, terms | own) for name, (content, own) in files.items()}, replacing=set(origins.files)
+        )
     server.say(f"DHIS2: asked for {len(asked)} of {counted(len(months), 'month')}; the snapshot is in {folder}.")
     return notes
 
@@ -72,7 +72,7 @@ def snapshot_of(query: Query, years: list[int], folder: Path) -> Origin | None:
     """Its record, if the folder answers this query and its files are as they were fetched."""
     origins = Origins(folder)
     own = origins.of(MONTHS)
-    is_whole = all(origins.of(name) for name in origins.files if (folder / name).exists())
+    is_whole = all(map(origins.of, origins.files))
     return own if own and is_whole and own["query"] == query.subject and set(years) <= set(own["years"]) else None
 
 
@@ -153,8 +153,8 @@ def _require_no_loss(query: Query, months: list[str], old: np.ndarray, now: np.n
         )
 
 
-def _gaps(query: Query, months: list[str], values: np.ndarray, totals: np.ndarray) -> list[Note]:
-    notes, is_empty = [], np.isnan(values).all(axis=0)
+def _gaps(query: Query, months: list[str], values: np.ndarray, totals: np.ndarray) -> Notes:
+    notes, is_empty = Notes(), np.isnan(values).all(axis=0)
     if (empty := is_empty.all(axis=1)).any():
         text = f"DHIS2 has no value in {listing(np.array(months)[empty])}."
         notes.append(Note(text, share=empty.mean(), of="months", remedy="Check that its analytics cover those years."))

@@ -73,7 +73,7 @@ def units_under(server: Server, root: str) -> dict[str, Unit]:
 
 
 def _row(facility: Unit, units: dict[str, Unit], top: int) -> dict[str, Any]:
-    row = {}
+    row: dict[str, Any] = {}
     for level, id in list(enumerate(facility["path"].split("/")))[top:-1]:
         row |= {f"level{level}_id": id, f"level{level}_name": units[id]["name"]}
     point = facility["geometry"]["coordinates"] if _shape(facility) == "Point" else [None, None]

@@ -58,6 +58,7 @@ nav:
       - glossary.md
   - Guides:
       - Start:
+          - guides/facility-reports.md
           - guides/first-map.md
           - guides/first-config.md
       - Prepare inputs:
@@ -76,6 +77,7 @@ nav:
           - guides/seasons.md
           - guides/scenarios.md
       - Use the results:
+          - guides/years.md
           - guides/check-a-map.md
           - guides/report.md
           - guides/explore.md
@@ -86,10 +88,13 @@ nav:
   - Methods:
       - Maps:
           - methods/disaggregation.md
+          - methods/space-time.md
           - methods/prevalence.md
           - methods/covariates.md
           - methods/population.md
       - From reports to cases:
+          - methods/errors.md
+          - methods/routine.md
           - methods/surveillance.md
           - methods/treatment-seeking.md
           - methods/time-series.md
@@ -100,12 +105,14 @@ nav:
       - How well it works:
           - methods/cross-validation.md
           - methods/validation.md
+          - methods/vivax-world.md
           - methods/performance.md
           - methods/limits.md
   - Reference:
       - reference/config.md
       - reference/commands.md
       - reference/outputs.md
+      - reference/routine.md
       - reference/format.md
       - reference/api.md
   - Development:

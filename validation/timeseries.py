@@ -15,6 +15,7 @@ from mapcube.timeseries import Settings, fit_subnational, fit_time_series
 
 KEYS = ["unit_id", "year"]
 SHAPES = ("random walk", "smooth", "outbreaks", "step", "elimination")
+INDEPENDENT = Settings(errors="independent")  # as the errors of the synthetic bounds are
 PRINTED = Settings(form="printed", likelihood="natural", threshold="smallest", tobit=False)
 
 
@@ -61,7 +62,7 @@ def held(rows: pd.DataFrame) -> pd.Series:
     return rows["truth"].between(rows["cases_lower"].round(), rows["cases_upper"].round())
 
 
-def coverage(units: int = 60, seed: int = 1, group_size: int = 1, settings: Settings | None = None):
+def coverage(units: int = 60, seed: int = 1, group_size: int = 1, settings: Settings = INDEPENDENT):
     """The share of hidden true values inside their 95% intervals, by shape of series."""
     parts = []
     for shape in SHAPES:
@@ -80,7 +81,9 @@ def subnational_coverage(countries: int = 20, seed: int = 1) -> pd.DataFrame:
     for country in range(seed, seed + countries):
         units = pd.concat([synthetic_series(shape, 2, country) for shape in SHAPES], ignore_index=True)
         total = _summed(units.assign(cases=units["truth"]))
-        tied = fit_subnational(units, units, fit_time_series(total, total, notes=[]), "sum", seed=country, notes=[])
+        tied = fit_subnational(
+            units, units, fit_time_series(total, total, notes=[]), "sum", settings=INDEPENDENT, seed=country, notes=[]
+        )
         parts.append(units.loc[units["cases"].isna(), [*KEYS, "truth"]].merge(tied.table, on=KEYS))
     rows = pd.concat(parts, ignore_index=True)
     return pd.DataFrame({"hidden": len(rows), "held": held(rows).mean()}, ["all"])
@@ -96,7 +99,7 @@ def hide_interior(series: pd.DataFrame, seed: int) -> pd.DataFrame:
     for unit, rows in series.dropna(subset="cases").groupby("unit_id"):
         interior = rows.index[1:-1]
         hidden = stream(seed, "hidden", unit).choice(interior, round(len(interior) / 5), replace=False)
-        series.loc[hidden, "cases"] = np.nan
+        series.loc[hidden, series.columns.str.startswith("cases")] = np.nan
     return series
 
 

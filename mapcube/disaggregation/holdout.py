@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mapcube.geo.hierarchy import Hierarchy
+from mapcube.geo.hierarchy import Hierarchy, Level
 
 _MOST_CASES = 1e15  # NumPy draws no Poisson number far beyond this
 
@@ -18,26 +18,26 @@ def finest_units(hierarchy: Hierarchy, counted: Sequence[np.ndarray]) -> list[np
     return finest[::-1]
 
 
-def without(hierarchy: Hierarchy, cases: Sequence[np.ndarray], leaves: np.ndarray) -> list[np.ndarray]:
-    """Each level's (count, lower, upper) by unit and year, less every count that includes a marked leaf.
+def without(levels: Sequence[Level], cases: Sequence[np.ndarray], leaves: np.ndarray) -> list[np.ndarray]:
+    """Each level's (count, lower, upper) by unit and year, less every count that includes a leaf marked in its year.
 
     A parent's count has to go too: less its other children's, it is the held-out count.
     """
-    touched = (level.total(1.0 * leaves) > 0 for level in hierarchy.levels)
-    return [np.where(gone[:, None], np.nan, own) for gone, own in zip(touched, cases, strict=True)]
+    touched = (level.total(1.0 * leaves) > 0 for level in levels)
+    return [np.where(gone, np.nan, own) for gone, own in zip(touched, cases, strict=True)]
 
 
 def new_counts(
-    expected: np.ndarray, log_sd: float, overdispersion: float, floor: float, rng: np.random.Generator
+    expected: np.ndarray, log_sd: float, offset: float, overdispersion: float, floor: float, rng: np.random.Generator
 ) -> np.ndarray:
     """A count for each member's expected cases, from the likelihood of the fit.
 
     `log_sd` is that of a count with bounds, which is zero below the `floor`, or NaN for a raw count. A raw count
-    has the variance mean + (overdispersion x mean)^2.
+    has the variance mean + (overdispersion x mean)^2, and an adjusted one is `offset` times a raw one.
     """
     if not np.isnan(log_sd):
         counts = expected * np.exp(log_sd * rng.standard_normal(len(expected)))
         return np.where(counts < floor, 0.0, counts)
     if overdispersion:
         expected = expected * rng.gamma(overdispersion**-2, overdispersion**2, len(expected))
-    return rng.poisson(np.minimum(expected, _MOST_CASES)).astype(float)
+    return float(offset) * rng.poisson(np.minimum(expected / offset, _MOST_CASES))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 from scipy.special import logit
 
 from mapcube.disaggregation.observations import Observations, resample
@@ -11,14 +12,16 @@ from mapcube.disaggregation.predictor import Aggregation, Pieces
 from mapcube.disaggregation.settings import Settings
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.stats import laplace
-from mapcube.stats.effects import Coefficients, Effect, Independent, Matern
-from mapcube.stats.likelihoods import CensoredNormal, Likelihood, NegativeBinomial, Poisson, Weighted
+from mapcube.stats.detail import Detail
+from mapcube.stats.effects import Coefficients, Effect, Independent, Matern, consecutive
+from mapcube.stats.likelihoods import CensoredNormal, Likelihood, NegativeBinomial, Poisson, Terms, Weighted
+from mapcube.stats.linear import Composed
 from mapcube.stats.mesh import Mesh
 from mapcube.stats.mode import Mode
-from mapcube.stats.priors import NormalKappaTau, PenalisedMatern, PenalisedSd
+from mapcube.stats.priors import Hyperprior, NormalKappaTau, PenalisedMatern, PenalisedSd
 
 _SD_WITHOUT_WIDTH = 0.1  # when no observation's bounds differ
-_PATCHINESS = PenalisedSd(above=0.5, probability=0.1)
+PATCHINESS = PenalisedSd(above=0.5, probability=0.1)
 
 
 @dataclass(frozen=True)
@@ -39,15 +42,17 @@ class Regression:
             observations = observations.select(np.flatnonzero(~observations.standby))
         self.observations, self._settings = observations, settings
         imax = layout.imax if settings.link == "bounded" else None
-        predict = Aggregation(pieces, layout.mesh, layout.group, observations.leaves, imax)
+        self._detail = None if layout.mesh is None else Detail(layout.mesh)
+        self._predict = Aggregation(pieces, layout.mesh, layout.group, observations.leaves, imax)
         people = observations.leaves @ np.bincount(pieces.leaf, pieces.people, observations.leaves.shape[1])
-        rate = max(observations.count.sum(), settings.floor) / people.sum()
-        typical = logit(min(rate / imax, 0.9)) if imax else np.log(rate)
-        effects, self._hyperparameters = _effects(pieces.covariates.shape[1], typical, layout, settings)
+        effects, names = effects_of(
+            pieces.covariates.shape[1], observations.count.sum(), people.sum(), layout, settings
+        )
+        self._hyperparameters = [name for own in names for name in own]
         likelihood = likelihood_of(observations, ~observations.standby, settings)
         if likelihood.hyperprior.start:
             self._hyperparameters.append("overdispersion")
-        self.model = laplace.LatentModel(effects, predict, likelihood)
+        self.model = laplace.LatentModel(effects, self._predict, likelihood)
 
     def estimates(
         self,
@@ -65,6 +70,22 @@ class Regression:
             *zip(self._hyperparameters, scales, scales * fitted.theta_sd, strict=True),
         ]
 
+    def draw(
+        self, posterior: laplace.Posterior, theta: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Mode, np.ndarray]:
+        """A posterior member, and its field's detail by edge. It meets the counts with that and smoothed nodes."""
+        if self._detail is None:
+            return posterior.draw(theta, rng), np.empty(0)
+        sd, entries = (
+            self._detail.sd(theta),
+            sparse.eye_array(sum(own.size for own in self.model.effects), format="csr"),
+        )
+        nodes = entries[consecutive([own.size for own in self.model.effects])[1]]
+        smooth = (entries + nodes.T @ self._detail.smoothing(theta) @ nodes).tocsr()
+        detail = sd * rng.spawn(1)[0].standard_normal(len(sd))
+        mode = posterior.draw(theta, rng, Composed(self._predict.with_detail(detail), smooth))
+        return replace(mode, point=replace(mode.point, latent=smooth @ mode.point.latent)), detail
+
     def bootstrap(
         self, posterior: laplace.Posterior, hierarchy: Hierarchy, totals: np.ndarray, rng: np.random.Generator
     ) -> Mode:
@@ -76,16 +97,32 @@ class Regression:
         return posterior.refit(likelihood_of(data, resample(data, hierarchy, rng), self._settings, drawn))
 
 
+@dataclass(frozen=True)
+class _Counted:
+    """The likelihood of what was counted, as a function of the log of the cases."""
+
+    likelihood: Likelihood
+    log_offset: np.ndarray
+
+    @property
+    def hyperprior(self) -> Hyperprior:
+        return self.likelihood.hyperprior
+
+    def terms(self, predictor: np.ndarray, theta: np.ndarray) -> Terms:
+        return self.likelihood.terms(predictor - self.log_offset, theta)
+
+
 def likelihood_of(
     data: Observations, used: np.ndarray, settings: Settings, drawn: np.ndarray | None = None
 ) -> Weighted:
-    """Log-normal for the counts with bounds, and the count likelihood for the others."""
+    """Log-normal for the counts with bounds, and the count likelihood with its offset for the others."""
     bounded = np.isfinite(data.lower)
     parts: list[tuple[Likelihood, np.ndarray]] = []
     if len(raw := np.flatnonzero(~bounded)):
         overdispersed = settings.likelihood == "negative_binomial"
-        counts = data.count[raw]
-        parts.append((NegativeBinomial(counts, _PATCHINESS) if overdispersed else Poisson(counts), raw))
+        counts = data.count[raw] / data.offset[raw]
+        noise = NegativeBinomial(counts, PATCHINESS) if overdispersed else Poisson(counts)
+        parts.append((_Counted(noise, np.log(data.offset[raw])), raw))
     if len(rows := np.flatnonzero(bounded)):
         lower, upper = data.lower[rows], data.upper[rows]
         centre = (lower + upper) / 2 if settings.centre == "midpoint" else data.count[rows]
@@ -111,19 +148,25 @@ def log_normal(centre: np.ndarray, lower: np.ndarray, upper: np.ndarray, floor: 
     return CensoredNormal(np.log(np.maximum(centre, floor)), sd, censored)
 
 
-def _effects(slopes: int, typical: float, layout: Layout, settings: Settings) -> tuple[list[Effect], list[str]]:
-    """The effects with their priors, and the names of their hyperparameters."""
-    paper = settings.priors == "paper"
+def field_prior(layout: Layout) -> PenalisedMatern:
+    """Counts by polygon say little about the range, and a prior that favours long ones narrows pixel intervals."""
+    return PenalisedMatern(layout.diameter / 10, 0.5, PenalisedSd(above=1.0, probability=0.1))
+
+
+def effects_of(
+    slopes: int, cases: float, people: float, layout: Layout, settings: Settings
+) -> tuple[list[Effect], list[list[str]]]:
+    """One year's effects with their priors, and the names of each one's hyperparameters."""
+    paper, rate = settings.priors == "paper", max(cases, settings.floor) / people
+    typical = logit(min(rate / layout.imax, 0.9)) if settings.link == "bounded" else np.log(rate)
     intercept, intercept_sd, slope_sd = (-4.0, 2.0, 2.0) if paper else (typical, 3.0, 0.5)
     effects: list[Effect] = [Coefficients(np.r_[intercept, [0.0] * slopes], np.r_[intercept_sd, [slope_sd] * slopes])]
-    names = []
+    names: list[list[str]] = [[]]
     if layout.mesh is not None:
-        # Counts by polygon say little about the range, and a prior that favours long ones narrows pixel intervals.
-        penalised = PenalisedMatern(layout.diameter / 10, 0.5, PenalisedSd(above=1.0, probability=0.1))
-        effects.append(Matern(layout.mesh, NormalKappaTau((-3.0, 0.5), (-0.5, 2.0)) if paper else penalised))
-        names += ["field_range_km", "field_sd"]
+        effects.append(Matern(layout.mesh, NormalKappaTau((-3.0, 0.5), (-0.5, 2.0)) if paper else field_prior(layout)))
+        names.append(["field_range_km", "field_sd"])
     if layout.group is not None:
         size = int(layout.group.max()) + 1
-        effects.append(Coefficients(np.zeros(size), np.full(size, 0.5)) if paper else Independent(size, _PATCHINESS))
-        names += [] if paper else ["iid_sd"]
+        effects.append(Coefficients(np.zeros(size), np.full(size, 0.5)) if paper else Independent(size, PATCHINESS))
+        names.append([] if paper else ["iid_sd"])
     return effects, names

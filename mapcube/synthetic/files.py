@@ -15,10 +15,11 @@ from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.store import consolidate, create_cube, write_tile
 from mapcube.prevalence.geostatistics import MESH_NODES
 from mapcube.stats.streams import stream
+from mapcube.synthetic.extract import write_extract
 from mapcube.synthetic.reports import REPORT_SECTIONS, write_reports
 from mapcube.synthetic.scenarios import write_scenarios
 from mapcube.synthetic.seasons import write_monthly
-from mapcube.synthetic.surfaces import Surfaces
+from mapcube.synthetic.surfaces import Surfaces, district_effects
 from mapcube.synthetic.surveys import SURVEY_SECTIONS, Sites, is_surveyed
 from mapcube.synthetic.world import LEVELS, World, districts
 from mapcube.variables import PER_PEOPLE
@@ -30,7 +31,7 @@ _RECORD = "synthetic.txt"
 def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int], None] | None = None) -> Path:
     """Returns the config's path. Inputs that are already there for this world are kept.
 
-    truth.zarr holds the true incidence, which the config does not read.
+    truth.csv holds each district's cases, and in a map truth.zarr the true incidence. The config reads neither.
     """
     source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     record, described = folder / _RECORD, f"Synthetic data: {world!r}\n{hashlib.sha256(source).hexdigest()}\n"
@@ -38,17 +39,25 @@ def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int],
         _clear(folder)
         units = districts(world)
         units.to_file(folder / "boundaries.gpkg")
-        eliminated = _eliminated(world, units)
-        expected = _write_rasters(world, units, eliminated, folder, progress or (lambda *_: None))
-        _write_tables(world, units, expected, eliminated, folder)
-        sections = [_config(world, units)]
-        if world.facilities:
-            sections.append(write_monthly(world, units, folder))
-        if world.scenarios:
-            sections.append(write_scenarios(world, units, folder))
-        (folder / "config.toml").write_text("\n".join(sections))
+        config = write_extract(world, units, folder) if world.extract else _write_map(world, units, folder, progress)
+        (folder / "config.toml").write_text(config)
         record.write_text(described)
     return folder / "config.toml"
+
+
+def _write_map(
+    world: World, units: gpd.GeoDataFrame, folder: Path, progress: Callable[[str, int, int], None] | None
+) -> str:
+    """Returns the config."""
+    eliminated = _eliminated(world, units)
+    expected = _write_rasters(world, units, eliminated, folder, progress or (lambda *_: None))
+    _write_tables(world, units, expected, eliminated, folder)
+    sections = [_config(world, units)]
+    if world.facilities:
+        sections.append(write_monthly(world, units, folder))
+    if world.scenarios:
+        sections.append(write_scenarios(world, units, folder))
+    return "\n".join(sections)
 
 
 def _clear(folder: Path) -> None:
@@ -82,14 +91,14 @@ def _write_rasters(
 ) -> np.ndarray:
     """And the surveys made of them. Returns each district's expected cases by year."""
     grid, polygons = world.grid, np.asarray(units.geometry.array)
-    effect = stream(world.seed, "districts").normal(0, world.district_sd, len(units))
+    effect = district_effects(world, len(units))
     expected, sites = np.zeros(eliminated.shape), Sites(world, units)
     tiles = occupied_tiles(polygons, grid, _TILE)
     for done, tile in enumerate(tiles):
         progress("Synthetic inputs", done, len(tiles))
         window = grid.tile_grid(tile, _TILE)
         pieces, surfaces = cover(polygons, window), Surfaces(world, window)
-        rate = surfaces.incidence(pieces.pixel, effect[pieces.polygon]) * ~eliminated.T[:, pieces.polygon]
+        rate = surfaces.incidence(pieces.pixel, effect[:, pieces.polygon]) * ~eliminated.T[:, pieces.polygon]
         people = surfaces.population.reshape(len(rate), -1)[:, pieces.pixel] * pieces.fraction
         expected += np.transpose([np.bincount(pieces.polygon, own, len(units)) for own in rate * people])
         land = np.bincount(pieces.pixel, pieces.fraction, window.rows * window.columns).reshape(window.shape)
@@ -120,6 +129,7 @@ def _write_tables(
 ) -> None:
     rng = stream(world.seed, "reports")
     rows = pd.DataFrame(units[list(LEVELS)]).merge(pd.DataFrame({"year": world.years}), how="cross")
+    rows.assign(cases=expected.ravel()).to_csv(folder / "truth.csv", index=False)
     rows["cases"] = rng.poisson(expected.ravel())
     rows.loc[eliminated.ravel(), ["province", "year"]].drop_duplicates().to_csv(folder / "free.csv", index=False)
     units[["country", "continent"]].drop_duplicates().to_csv(folder / "continents.csv", index=False)
@@ -175,7 +185,7 @@ def _config(world: World, units: gpd.GeoDataFrame) -> str:
     if world.surveys:
         countries = json.dumps(sorted(set(units["country"])))
         sections.append(SURVEY_SECTIONS.format(countries=countries, nodes=min(max(world.surveys, 50), MESH_NODES)))
-    if paper or world.surveys:
+    if paper or world.surveys or len(world.continents) > 1:
         for (name, surveyed), own in units.groupby(["continent", is_surveyed(world, units)]):
             keys = {"name": f"{name}-surveyed", "route": "cartographic"} if surveyed else {"name": name}
             sections.append(section("[[regions]]", **keys, units=sorted(set(own["country"]))))

@@ -29,6 +29,10 @@ class World:
     field_range_km: float = 200.0
     field_sd: float = 0.8
     district_sd: float = 0.2
+    trend: float = -0.05  # of the logit of incidence, in a year
+    # A field and district effects that swing over the years, each place at a pace of its own.
+    drift_sd: float = 0.0
+    district_drift_sd: float = 0.0
     members: int = 100
     # With anchor years the world is mapped as in Battle et al. (2019), from counts with bounds at every level.
     # Without, it is mapped with the defaults, from raw counts by district.
@@ -40,6 +44,7 @@ class World:
     surveyed_countries: int = 0
     facilities: int = 0  # that report by month, for seasonality
     scenarios: bool = False  # of the transmission model
+    extract: int = 0  # facilities whose monthly reports, with a table of people, are all that there is
 
     @property
     def radius(self) -> float:
@@ -76,7 +81,11 @@ SIZES = {
     "world": replace(_REGION, continents=_CONTINENTS, whole_globe=True, pixels=540_000),
 }
 _EXAMPLE = World(pixels=3000, units=(1, 4, 40), field_range_km=120.0, members=40, mesh_nodes=120)
-EXAMPLES = {"map": _EXAMPLE, "seasonality": replace(_EXAMPLE, pixels=1500, years=(2019, 2020), facilities=30)}
+EXAMPLES = {
+    "map": _EXAMPLE,
+    "seasonality": replace(_EXAMPLE, pixels=1500, years=(2019, 2020), facilities=30),
+    "routine": replace(_EXAMPLE, units=(1, 4, 24), years=tuple(range(2019, 2024)), members=200, extract=150),
+}
 
 
 def districts(world: World) -> gpd.GeoDataFrame:

@@ -1,21 +1,41 @@
 """The one list of stages, in the order in which they read and run."""
 
-from mapcube.stages import counts, geography, maps, sdg333, seasonality, series, surveillance, transmission, validation
+from mapcube.stages import (
+    bounds,
+    counts,
+    geography,
+    limits,
+    maps,
+    routine,
+    sdg333,
+    seasonality,
+    series,
+    surveillance,
+    transmission,
+    unit_tables,
+    validation,
+)
 from mapcube.stages.stage import Stage
 
 STAGES: list[Stage] = [
     geography.GridStage(),
     geography.ZonesStage(),
     geography.RastersStage(),
+    limits.LimitsStage(),
+    geography.OutlinesStage(),
+    geography.PeopleStage(),
     geography.CountriesStage(),
     geography.GroupsStage(),
     counts.CountsStage(),
+    bounds.BoundsStage(),
     surveillance.ReportsStage(),
     surveillance.IndicatorsStage(),
     surveillance.SeekingStage(),
     surveillance.SurveillanceStage(),
+    routine.RoutineStage(),
     series.SeriesStage(),
     sdg333.Sdg333Stage(),
+    unit_tables.UnitTablesStage(),
     maps.SurveysStage(),
     maps.PlanStage(),
     maps.LearnersStage(),

@@ -1,6 +1,5 @@
 """The report as its reader meets it: opened from a file, in Chromium."""
 
-import shutil
 from contextlib import contextmanager
 
 import geopandas as gpd
@@ -12,23 +11,7 @@ from shapely import MultiPolygon, box
 import mapcube
 from mapcube.report.layers import NONE_COLOUR
 
-FLAGS = [
-    "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-    "--disable-component-update", "--disable-sync",
-]  # fmt: skip
 BOUNDS = (30.05, -1.85, 32.25, -0.1)  # of the run's districts
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not path:
-        pytest.skip("there is no chromium on PATH")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=FLAGS)
-        yield browser
-        browser.close()
 
 
 @contextmanager
@@ -196,3 +179,13 @@ def test_a_projected_map_and_one_across_180_degrees_are_drawn_whole(browser, tmp
             assert page.locator(".panel h3").inner_text() == name
         assert page.get_by_label("Year").count() == 0
         assert "by construction" in page.locator("#checks").inner_text()
+
+
+def test_rises_are_listed_and_forecasts_are_named(browser, country):
+    country.sections |= {"top": 'output = "out"\nyears = "2019-2021"\nmembers = 40', "covariates": ""}
+    with opened(browser, country.run()) as page:  # every district with cases doubled
+        assert "credibly rose from 2019 to 2020" in page.inner_text("#rises")
+        assert "d11" in page.inner_text("#rises table")
+        page.locator("#rises input[type=range]").fill("2")
+        assert page.inner_text("#units output") == "2021 (forecast)"
+        assert page.locator("#trends rect.forecast").count() > 0

@@ -2,7 +2,11 @@
 
 const SECTIONS = {
   map: mapSection,
+  plan: planSection,
+  steps: stepsSection,
+  quality: qualitySection,
   trends: trendsSection,
+  rises: risesSection,
   units: unitsSection,
   risk: riskSection,
   seeking: seekingSection,
@@ -12,9 +16,11 @@ const SECTIONS = {
 };
 
 unpack(document.getElementById("packed").textContent).then((data) => {
+  if (data.language) speak(data.language);
   // What the sections share. The map adds `show`, which picks a unit on it.
   const page = {
     year: shared(data.latest),
+    yearNames: data.years.map((own, i) => (i >= (data.firstForecast ?? Infinity) ? `${own} (forecast)` : String(own))),
     seasons: seasonsOf(data),
     mapped: data.map?.levels.map((own) => own.name) ?? [],
   };

@@ -1,19 +1,22 @@
 """The stages of a map, in order: plan, learn, fit, rake, and summarise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from mapcube.burden import member_factors
+from mapcube.burden.change import Chance, change_table
+from mapcube.burden.ensemble import sum_by
 from mapcube.geo.hierarchy import Level
 from mapcube.runs.format import MODEL, OBSERVED, SUMMARY_CUBE, save_model
-from mapcube.runs.model import Model, Pixels
+from mapcube.runs.model import FittedRegion, Model, Pixels
 from mapcube.runs.unit_members import write_members
 from mapcube.stages.estimates import Census, Estimates
 from mapcube.stages.geography import Groups, groupings
-from mapcube.stages.maps.checks import map_faults
+from mapcube.stages.maps.checks import map_faults, note_saturation
 from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.fitting import fit_regions
 from mapcube.stages.maps.planning import Plan, make_plan
@@ -22,6 +25,7 @@ from mapcube.stages.maps.summarising import burden_tables, summarise
 from mapcube.stages.maps.surveys.converting import Conversions
 from mapcube.stages.maps.surveys.stage import PlacedSurveys, TrainingSet
 from mapcube.stages.stage import Context, Outputs, Stage
+from mapcube.stats.shared_errors import Adjustment
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class MapPlan:
     census: Census
     plan: Plan
     groups: list[Level]
+    adjustments: dict[int, Adjustment]  # by level: those that this model heeds
 
 
 @dataclass(frozen=True)
@@ -47,8 +52,11 @@ class PlanStage(Stage):
     ) -> MapPlan:
         census = estimates.masked_census
         surveyed = surveys.surveyed(census) if surveys else None
-        plan = make_plan(config, census, estimates.cases, estimates.totals, surveyed, context.notes)
-        return MapPlan(census, plan, groupings(census.hierarchy.levels[0], groups.labels, context.notes))
+        adjustments = estimates.adjustments if config.model.shares_errors else {}
+        plan = make_plan(
+            config, census, estimates.cases, estimates.earlier, adjustments, estimates.totals, surveyed, context.notes
+        )
+        return MapPlan(census, plan, groupings(census.hierarchy.levels[0], groups.labels, context.notes), adjustments)
 
 
 class LearnersStage(Stage):
@@ -66,10 +74,17 @@ class FitsStage(Stage):
     name, when = "fits and members", "maps_burden"
 
     def run(
-        self, context: Context, config: MapConfig, pixels: Pixels, planned: MapPlan, surveys: PlacedSurveys | None
+        self,
+        context: Context,
+        config: MapConfig,
+        pixels: Pixels,
+        estimates: Estimates,
+        planned: MapPlan,
+        surveys: PlacedSurveys | None,
     ) -> tuple[Model, Outputs]:
         sampled, conversions = (surveys.falciparum, surveys.conversions) if surveys else (None, None)
         regions, tables = fit_regions(context, config, pixels, planned.census, planned.plan, sampled)
+        regions = _with_factors(context, regions, estimates, planned)
         units, curves = _save_units(context, planned, conversions), conversions.curves if conversions else None
         model = Model(pixels, units, regions, tuple(config.years), config.members, bool(config.rake), curves=curves)
         return model, Outputs(tables, leading=True)
@@ -88,9 +103,15 @@ class CubeStage(Stage):
     def run(
         self, context: Context, model: Model, planned: MapPlan, estimates: Estimates
     ) -> tuple[MappedBurden, Outputs]:
-        parts, sums = summarise(context, model, planned.census)
+        chance = Chance.of(_counted(planned), context.members, context.seed) if model.is_joint else None
+        parts, sums = summarise(context, model, planned.census, chance)
+        note_saturation(context, model, parts)
         cases = sums.cases.copy()
         tables = burden_tables(model, planned.census, planned.groups, sums)
+        published = dict(tables)
+        if chance:
+            levels = [*planned.census.hierarchy.levels, *planned.groups]
+            published["unit_changes"] = change_table(levels, sums, planned.plan.raking_unit, chance, context.years)
         cached = [(SUMMARY_CUBE, part) for part in parts]
         cached += [(f"{MODEL}/{entry}", context.cache.root / entry) for entry in model.entries]
 
@@ -98,10 +119,43 @@ class CubeStage(Stage):
             _observed(estimates, context.years).to_parquet(run / OBSERVED, index=False)
             (run / MODEL).mkdir(exist_ok=True)
             save_model(model, run)
-            write_members(run, model, cases, planned.groups)
+            write_members(run, model.years, cases, [*model.hierarchy.levels, *planned.groups])
 
         checks = [partial(map_faults, context, model, planned.plan)]
-        return MappedBurden(tables, cases), Outputs(tables, leading=True, cached=cached, writers=[write], checks=checks)
+        return MappedBurden(tables, cases), Outputs(
+            published, leading=True, cached=cached, writers=[write], checks=checks
+        )
+
+
+def _with_factors(
+    context: Context, regions: tuple[FittedRegion, ...], estimates: Estimates, planned: MapPlan
+) -> tuple[FittedRegion, ...]:
+    """Each region's factors have an entry of their own, so that other regions stay in the cache."""
+    factors, found = {k: own.factors(context.members) for k, own in planned.adjustments.items()}, list(regions)
+    for number, region in enumerate(regions):
+        if factors and not region.surveys:
+            leaves = np.flatnonzero(planned.plan.region == number)
+            if (own := member_factors.by_leaf(estimates.hierarchy, estimates.cases, factors, leaves)) is not None:
+                entry = context.cache.arrays("memberfactors", {"leaves": leaves, "factors": own})
+                found[number] = replace(region, member_factors=entry)
+    return tuple(found)
+
+
+def _counted(planned: MapPlan) -> np.ndarray:
+    """By raking unit and year: the cases that were counted, before any adjustment, behind its total."""
+    plan, census = planned.plan, planned.census
+    if plan.totals is None:
+        return np.empty((0, census.at_risk.shape[1]))
+    offset = np.ones(census.at_risk.shape)
+    for depth, adjustment in sorted(planned.adjustments.items()):
+        own = census.hierarchy.levels[depth].spread(adjustment.offset, np.nan)
+        offset = np.where(np.isnan(own), offset, own)
+    raked = plan.raking_unit >= 0
+    people, adjusted = (
+        sum_by(plan.raking_unit[raked], own[raked].T, len(plan.totals)).T
+        for own in (census.at_risk, census.at_risk * offset)
+    )
+    return plan.totals.mean(axis=2) * np.divide(people, adjusted, out=np.ones_like(people), where=adjusted > 0)
 
 
 def _save_units(context: Context, planned: MapPlan, conversions: Conversions | None) -> str:

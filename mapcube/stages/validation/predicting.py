@@ -52,7 +52,7 @@ def _of_counts(context: Context, config: MapConfig, fit: FoldFit, held: pd.DataF
     for k, point in enumerate(held.itertuples()):
         rng = stream(config.seed, "new counts", point.scheme, point.level, point.unit_id, point.year)
         replicates[k] = new_counts(
-            expected[k], point.log_sd, _overdispersion(fit, point.number, point.year), floor, rng
+            expected[k], point.log_sd, point.offset, _overdispersion(fit, point.number, point.year), floor, rng
         )
     predicted = prediction(expected, replicates)
     censored = held["log_sd"].notna().to_numpy()  # below the floor, one such count is as good as another
@@ -92,6 +92,6 @@ def _of_surveys(
     mesh = stored_mesh(root, region.layout)
     stored, held = arrays_of(root, fit.entry), surveys.select(rows)
     model = Geostatistics(surveys, mesh, np.array(fit.knots))  # only to evaluate the fold's members
-    members = Members(stored["latent"], stored["noise_sd"])
+    members = Members(**stored)
     replicates = model.replicate(members, held, stream(seed, "new surveys", region.name))
     return pd.DataFrame(prediction(model.prevalence(members, held), replicates), columns=PREDICTION)

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import mapcube
+from mapcube.cli import display
 
 
 def with_bounds(country):
@@ -49,7 +50,24 @@ def test_each_member_is_raked_to_its_own_draw_of_bounded_totals(country, model):
     np.testing.assert_allclose(table["cases"], targets, rtol=1e-5)
     districts = run.table("district")
     assert districts["cases"].corr(country.cases["cases"], method="spearman") > 0.9
-    assert run.table("fits")["observations"].tolist() == [10, 10]  # the zero is one of them
+    # The zero is one of them. Provinces add nothing to their districts' counts, unless all errors are independent.
+    assert run.table("fits")["observations"].tolist() == [10 if model else 8] * 2
+
+
+@pytest.mark.parametrize(("errors", "alike"), [("shared", True), ("shared_by_unit", False)])
+def test_members_carry_the_error_that_counts_share(country, errors, alike):
+    country.sections["top"] = country.sections["top"].replace("12", "100")
+    cases = 100 * country.cases["cases"]
+    country.table("cases", country.cases.assign(cases=cases, low=0.7 * cases, high=1.4 * cases))
+    run = country.add("cases", lower="low", upper="high").add("bounds", errors=errors).add("model", field=False).run()
+    table = run.table("district")[cases > 0]
+    np.testing.assert_allclose(
+        table[["cases", "cases_lower", "cases_upper"]], np.outer(cases[cases > 0], [1, 0.7, 1.4]), rtol=0.04
+    )
+    west = run.table("province").query("unit_id == 'NA'")
+    assert np.allclose(west["cases_upper"] / west["cases"], 1.4, rtol=0.01) == alike
+    pixel = run.members("incidence").sel(x=30.35, y=-0.55, method="nearest")
+    assert np.corrcoef(pixel.isel(year=0), pixel.isel(year=1))[0, 1] > 0.1
 
 
 def test_a_known_slope_is_recovered(country):
@@ -158,14 +176,17 @@ def test_a_country_with_no_cases_maps_to_zero(country):
     assert run.table("fits")["converged"].all()
 
 
-@pytest.mark.parametrize("step", ["laplace.fit", "laplace.Posterior.draw"])
+@pytest.mark.parametrize(
+    "step", ["laplace.fit", "laplace.Posterior.draw", "batched.marginal.fit", "batched.members.Members.draw"]
+)
 def test_a_fit_that_breaks_down_is_named(country, monkeypatch, step):
     def fail(*_):
         raise np.linalg.LinAlgError("the matrix is not positive definite")
 
     monkeypatch.setattr(f"mapcube.stats.{step}", fail)
-    with pytest.raises(mapcube.RunFailed, match="region 'all' in 2019 broke down: the matrix is not positive"):
-        country.run()
+    time, when = ("joint", "") if "batched" in step else ("apart", " in 2019")
+    with pytest.raises(mapcube.RunFailed, match=f"region 'all'{when} broke down: the matrix is not positive"):
+        country.add("model", time=time).run()
 
 
 def test_one_member_and_no_covariates_are_enough(country):
@@ -174,3 +195,24 @@ def test_one_member_and_no_covariates_are_enough(country):
     run = country.add("rake", level="province").run()
     xr.testing.assert_equal(run.cube.incidence, run.cube.incidence_upper)
     assert float(run.cube.cases.sum()) == pytest.approx(country.cases["cases"].sum(), rel=1e-5)
+
+
+def test_a_bootstrap_with_nothing_to_resample_is_refused(country):
+    country.sections["levels"] = '[[levels]]\nname = "district"\npath = "units.gpkg"\nid = "district"'
+    with pytest.raises(mapcube.InputError, match="nothing to resample in region 'all' in 2019"):
+        country.add("model", uncertainty="bootstrap").run()
+
+
+def test_a_raked_count_is_called_fixed_and_its_prevalence_has_the_curves_error(country, capsys):
+    country.table("cases", country.cases.replace({"cases": {5200: 70_000}}))
+    run = country.add("model", field=False).add("rake", level="district").add("prevalence", species="falciparum").run()
+    row = run.table("district").iloc[0]
+    assert row["cases_upper"] == pytest.approx(row["cases_lower"], rel=1e-4)
+    assert row["prevalence"] == pytest.approx(row["incidence"] / 2616, rel=0.04)  # the curve's slope at zero
+    assert np.log(row["prevalence_upper"] / row["prevalence_lower"]) == pytest.approx(2 * 1.73 * 0.35, rel=0.05)
+    saturated = int((run.cube.incidence_median > 619).any("year").sum())
+    assert any(f"saturates in {saturated} pixels" in note for note in run.manifest["warnings"])
+    display.summary(run, "published")
+    shown = capsys.readouterr().out
+    assert "fixed by its count" in shown
+    assert "95%" not in shown

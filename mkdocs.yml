@@ -63,6 +63,7 @@ nav:
           - guides/first-config.md
       - Prepare inputs:
           - guides/data.md
+          - guides/fetch.md
           - guides/tables.md
           - guides/rasters-and-boundaries.md
           - guides/warnings.md

@@ -12,14 +12,15 @@ Formats = Annotated[
     list[str] | None,
     typer.Option(
         "--format",
-        help="geotiff, netcdf, geopackage or xlsx; repeat it for several. By default, all that suit the run.",
+        help="geotiff, netcdf, geopackage, xlsx or dhis2; repeat it for several. By default, all but dhis2 that suit "
+        "the run.",
         metavar="NAME",
     ),
 ]
 
 
 def export(output: Published, folder: Folder = "export", formats: Formats = None) -> None:
-    """Write a published run as Cloud-Optimised GeoTIFFs, NetCDF, a GeoPackage and an Excel workbook."""
+    """Write a published run as Cloud-Optimised GeoTIFFs, NetCDF, a GeoPackage, an Excel workbook or DHIS2's files."""
     import warnings
     from collections import Counter
 

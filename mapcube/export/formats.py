@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mapcube.errors import WARN, InputError, Notes, listing
 from mapcube.export.cubes import Progress, cubes_of, write_geotiffs, write_netcdf
+from mapcube.export.dhis2 import write_dhis2
 from mapcube.export.tables import write_geopackage, write_workbook
 from mapcube.io.folders import as_folder, is_remote
 from mapcube.runs.stored_run import StoredRun
@@ -17,6 +18,7 @@ _WRITERS: dict[str, Callable[[StoredRun, Path, Notes, Progress], None]] = {
     "netcdf": write_netcdf,
     "geopackage": write_geopackage,
     "xlsx": write_workbook,
+    "dhis2": write_dhis2,
 }
 _OF_CUBES = ("geotiff", "netcdf")
 _ALSO_CALLED = {"cog": "geotiff", "tif": "geotiff", "nc": "netcdf", "gpkg": "geopackage", "excel": "xlsx"}
@@ -31,7 +33,8 @@ def export(
 ) -> list[Path]:
     """Write the run into a folder, and return the files. Files of the same names are replaced.
 
-    `formats` are among "geotiff", "netcdf", "geopackage" and "xlsx"; by default, all that suit the run.
+    `formats` are among "geotiff", "netcdf", "geopackage", "xlsx" and "dhis2"; by default, all but the last that suit
+    the run.
     """
     chosen, target, written = _formats(run, formats), _target(run, folder), []
     try:
@@ -54,7 +57,7 @@ def _formats(run: StoredRun, formats: str | Iterable[str] | None) -> list[str]:
     has_cubes = bool(cubes_of(run))
     if formats is None:
         suits = dict.fromkeys(_OF_CUBES, has_cubes) | {"geopackage": bool(run.levels), "xlsx": True}
-        return [name for name in _WRITERS if suits[name]]
+        return [name for name in _WRITERS if suits.get(name)]
     given = [formats] if isinstance(formats, str) else formats
     names = [name for own in given for name in re.findall(r"[^,\s]+", str(own).lower())]
     names = list(dict.fromkeys(_ALSO_CALLED.get(name, name) for name in names))

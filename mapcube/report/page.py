@@ -55,6 +55,7 @@ def write_report(folder: Path) -> None:
     burden = burden_of(run)
     headline, data = headline_of(run, burden), _data(run, burden)
     translate = Translator(run.manifest["config"].get("language", "en"), names_in(run))
+    sources = run.manifest.get("sources", {})
     script = "\n".join(['"use strict";', *(_asset(f"{name}.js") for name in _SCRIPTS)])
     page = (
         _templates()
@@ -64,7 +65,8 @@ def write_report(folder: Path) -> None:
             sections=_sections(data),
             manifest=run.manifest,
             notes=_notes(run),
-            inputs=[(file_name(path), digest) for path, digest in run.manifest["inputs"].items()],
+            inputs=[(file_name(path), digest, sources.get(path)) for path, digest in run.manifest["inputs"].items()],
+            credits=list(dict.fromkeys((own["source"], own["licence"], own["credit"]) for own in sources.values())),
             checklist=checklist(run),
             style=_asset("headline.css") + _asset("page.css"),
             script=script,

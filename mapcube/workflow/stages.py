@@ -3,6 +3,7 @@
 from mapcube.stages import (
     bounds,
     counts,
+    dhis2,
     geography,
     limits,
     maps,
@@ -18,6 +19,7 @@ from mapcube.stages import (
 from mapcube.stages.stage import Stage
 
 STAGES: list[Stage] = [
+    dhis2.Dhis2Stage(),
     geography.GridStage(),
     geography.ZonesStage(),
     geography.RastersStage(),

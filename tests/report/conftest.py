@@ -19,6 +19,7 @@ FLAGS = [
     "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
     "--disable-component-update", "--disable-sync",
 ]  # fmt: skip
+NO_HOSTS = "--host-resolver-rules=MAP * ~NOTFOUND"  # Chromium would call its maker for updates
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +29,7 @@ def browser():
     if not path:
         pytest.skip("there is no chromium on PATH")
     with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=FLAGS)
+        browser = driver.chromium.launch(executable_path=path, args=[*FLAGS, NO_HOSTS])
         yield browser
         browser.close()
 

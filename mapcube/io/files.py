@@ -31,7 +31,7 @@ _RASTER_SIDECARS = (
     ".gri",
 )
 _WITHOUT_SIDECARS = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".json", ".geojson", ".zip", ".gpkg")
-_OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://")
+OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://")
 ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz")
 _IN_ARCHIVE = re.compile(r"(zip|tar)://(.+?\.(?:zip|tar|tar\.gz|tgz))!/(.*)", re.IGNORECASE)
 _VRT_SOURCE = re.compile(r"<Source(?:Filename|Dataset)([^>]*)>([^<]+)<")
@@ -76,7 +76,7 @@ def locate(path: str) -> tuple["AbstractFileSystem", str]:
             gzipped = {"compression": "gzip"} if name.lower().endswith("gz") else {}
             return fsspec.filesystem(inside[0], fo=system.open(name), **gzipped), inside[2]
         # A remembered listing would hide what another process has written since.
-        return fsspec.core.url_to_fs(path, **({"use_listings_cache": False} if path.startswith(_OBJECT_STORES) else {}))
+        return fsspec.core.url_to_fs(path, **({"use_listings_cache": False} if path.startswith(OBJECT_STORES) else {}))
     except Exception as error:  # each back end has errors of its own
         raise InputError(f"{path}: cannot use this URL ({error}). Correct it, or use a local copy.") from error
 

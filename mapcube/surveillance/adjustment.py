@@ -162,10 +162,11 @@ def _note_unknown_places(
 
 
 def _note_outcome(audit: pd.DataFrame, notes: Notes) -> None:
-    note_rows(notes, audit, audit["sources"] > 1, "chose among several sources")
+    note_rows(notes, audit, audit["sources"] > 1, "chose among several sources", is_routine=True)
     note_rows(notes, audit, audit["chosen_by"] == "seed", "the seed settled a tie between sources")
+    remedy = "Correct the report. If it is right, change the setting that excludes it."
     for reason in sorted(set(audit["exclusion"]) - {""}):
-        note_rows(notes, audit, audit["exclusion"] == reason, f"excluded the report ({reason})")
+        note_rows(notes, audit, audit["exclusion"] == reason, f"excluded the report ({reason})", remedy)
     _note_fallbacks(audit[audit["usable"]], notes)
     _note_doubts(audit[audit["usable"]], notes)
 
@@ -177,20 +178,25 @@ def _note_fallbacks(used: pd.DataFrame, notes: Notes) -> None:
         "slide_positivity": (used["unconfirmed"] > 0) & ~used["elimination"],
         "reporting_completeness": (used["reported_cases"] > 0) & ~used["elimination"],
     }
+    filled = pd.Series(False, index=used.index)
     for rate in RATES:
         origins = used[f"{rate}_from"]
         for origin in sorted(origins.unique()):
             if origin and not origin.startswith(("source's", "stated")):
-                note_rows(notes, used, needed[rate] & (origins == origin), f"filled {rate} ({origin})")
+                filled |= (which := needed[rate] & (origins == origin))
+                note_rows(notes, used, which, f"filled {rate} ({origin})", is_routine=True)
+    remedy = "The `_from` columns of the table surveillance say which. Add the units' own rates, if you have them."
+    note_rows(notes, used, filled, "borrowed or assumed a rate", remedy)
     inherited = needed["reporting_completeness"] & (used["treatment_seeking_from"] != used["unit_id"])
-    note_rows(notes, used, inherited, "took treatment seeking from an ancestor")
+    note_rows(notes, used, inherited, "took treatment seeking from an ancestor", is_routine=True)
 
 
 def _note_doubts(used: pd.DataFrame, notes: Notes) -> None:
     note_rows(notes, used, used["untyped"] < 0, "the species add up to more than their total, and were used,")
     borrowed = used["species_share_from"].str.startswith("national") & (used["species_share"] == 0)
     note_rows(notes, used, borrowed & (used["cases"] == 0), "a zero rests on a national species share of 0")
-    low = used["cases_lower"] < used["reported_cases"] * (1 - 1e-9)
-    note_rows(notes, used, low, "any_lower is under public_upper, so cases_lower is below the reported cases,")
+    low = (used["cases_lower"] < used["reported_cases"] * (1 - 1e-9)) & (used["any_lower"] < used["public_upper"])
+    why = "any_lower is under public_upper, so cases_lower is below the reported cases,"
+    note_rows(notes, used, low, why, is_routine=True)
     partial = used["untyped"] > used["confirmed"]
     note_rows(notes, used, partial, "more confirmed cases have no named species than have this one")

@@ -20,8 +20,6 @@ from mapcube.io.tables.reader import Table, TableSource, read_table
 from mapcube.io.tables.rows import keep_where
 
 _GLOBE = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)
-_USUAL = {"longitude": ("longitude", "lon", "long", "lng"), "latitude": ("latitude", "lat")}
-_RANGES = {"longitude": (-180, 360), "latitude": (-90, 90)}
 _SAME_PLACE = 0.01  # degrees, about 1 km
 
 
@@ -74,7 +72,7 @@ def sites_in(table: Table, ids: np.ndarray, columns: SiteColumns, optional: bool
 
     If positions are `optional`, a table with neither of their columns gives NaN.
     """
-    names = {axis: getattr(columns, axis) or tidy.find_column(table, usual) for axis, usual in _USUAL.items()}
+    names = {axis: getattr(columns, axis) or tidy.find_column(table, usual) for axis, usual in tidy.COORDINATES.items()}
     labels = pd.Series(table.text(columns.label) if columns.label else ids, dtype=object).groupby(ids).max()
     sites = pd.DataFrame({"unit_id": labels.index, "name": np.where(labels == "", labels.index, labels)})
     if optional and not any(names.values()):
@@ -85,12 +83,9 @@ def sites_in(table: Table, ids: np.ndarray, columns: SiteColumns, optional: bool
             f"{listing(map(repr, table.columns), 30)}. Set longitude and latitude, or place the sites with "
             "[seasonality.sites] or level"
         )
-    rows = pd.DataFrame(tidy.number_block(table, [str(name) for name in names.values()]), columns=list(names))
-    for axis, (least, most) in _RANGES.items():
-        outside = ((rows[axis] < least) | (rows[axis] > most)).to_numpy()
-        tidy.refuse_rows(table, str(names[axis]), outside, f"is no {axis}; give degrees on WGS84")
+    axes = names["longitude"], names["latitude"]
+    rows = tidy.positions(table, *axes, tidy.number_block(table, axes))
     rows[rows.isna().any(axis=1) | (rows == 0).all(axis=1)] = np.nan  # 0, 0 is a mark of no position
-    rows["longitude"] = rows["longitude"].where(rows["longitude"] <= 180, rows["longitude"] - 360)
     grouped = rows.groupby(ids)
     if len(moved := (apart := (grouped.max() - grouped.min()).max(axis=1)).index[apart > _SAME_PLACE]):
         first = table.rows[ids == moved[0]][~rows[ids == moved[0]].duplicated().to_numpy()]

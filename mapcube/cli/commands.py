@@ -49,6 +49,7 @@ def run(
     workers: Workers = None,
     device: OnDevice = Device.auto,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would run, why, and its needs.")] = False,
+    offline: Annotated[bool, typer.Option("--offline", help="Use the snapshot of DHIS2 as it is.")] = False,
 ) -> None:
     """Fit, map and tabulate what a config describes, and publish the result."""
     from mapcube.cli import display
@@ -61,7 +62,7 @@ def run(
         else:
             from mapcube.cli import running
 
-            display.summary(*running.execute(config, output, scheduler, workers, device.value))
+            display.summary(*running.execute(config, output, scheduler, workers, device.value, offline=offline))
 
 
 @app.command()

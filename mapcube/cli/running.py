@@ -24,6 +24,7 @@ def execute(
     workers: int | None,
     device: "Device",
     overrides: Mapping[str, Any] | None = None,
+    offline: bool = False,
 ) -> tuple["Run", str]:
     """The run that is now published, and what became of this one."""
     if scheduler and workers:
@@ -39,7 +40,7 @@ def execute(
     gc.freeze()  # or each big table that is read would have the libraries' objects searched again and again
     cluster = Cluster(None, scheduler, workers)
     with display.progress_bars() as progress:
-        outcome = runner.execute(config, cluster, output, device, progress, write_report, overrides, _say)
+        outcome = runner.execute(config, cluster, output, device, progress, write_report, overrides, _say, offline)
     show_notes(outcome.warnings)
     return Run(outcome.folder), outcome.state
 

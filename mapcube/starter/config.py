@@ -12,6 +12,7 @@ from mapcube.errors import InputError
 from mapcube.starter.cases import cases_blocks, find_cases, year_in_cells
 from mapcube.starter.draft import Block, Setting
 from mapcube.starter.extracts import find_extracts, routine_blocks
+from mapcube.starter.fetched import fetched_blocks, fetched_years
 from mapcube.starter.figures import Figures
 from mapcube.starter.folder import Folder
 from mapcube.starter.levels import (
@@ -45,7 +46,7 @@ def draft_config(folder: Folder) -> list[Block]:
     sheets = find_sheets(folder, every_level)
     surveys = find_surveys(list(filter(looks_like_surveys, sheets)), folder)
     matched = _with_units([own for own in sheets if not looks_like_surveys(own)], every_level, folder)
-    extracts = find_extracts(matched)
+    extracts = find_extracts(matched, folder)
     matched = {sheet: own for sheet, own in matched.items() if all(sheet is not each.sheet for each in extracts)}
     tables, people = find_cases(matched, folder), find_people(matched)
     folder.unused |= {
@@ -63,7 +64,7 @@ def draft_config(folder: Folder) -> list[Block]:
     counts, used = cases_blocks(tables, bool(extracts), folder)
     counted = [*extracts, *used]
     rasters = find_rasters(folder, _area(levels))
-    years, about_years = _years(counted, surveys, rasters)
+    years, about_years = _years(counted, surveys, rasters, folder)
     has_raster = has_people(rasters) or not counted
     totals = next(filter(None, (people_block(own, years, has_raster, folder) for own in people)), None)
     is_mapped = not (totals and totals.active)
@@ -81,6 +82,7 @@ def draft_config(folder: Folder) -> list[Block]:
         *filter(None, [totals]),
         *level_blocks(levels, counted[0].match.level if counted and not counted[0].sheet.outlines else None, folder),
         *(block for extract in extracts for block in routine_blocks(extract, folder)),
+        *fetched_blocks(extracts, rasters, folder),
         *counts,
         *survey_blocks(surveys, bool(counted), years[-1], folder),
     ]
@@ -153,12 +155,16 @@ def _area(levels: list[Level]) -> np.ndarray:
     return shapes
 
 
-def _years(cases: list[Figures], surveys: list[Surveys], rasters: list[Found]) -> tuple[list[int], Setting]:
+def _years(
+    cases: list[Figures], surveys: list[Surveys], rasters: list[Found], folder: Folder
+) -> tuple[list[int], Setting]:
     if years := sorted({year for own in cases for year in own.years}):
         return years, Setting("years", year_ranges(years), "those of the cases")
     if not cases and (held := [year for own in surveys for year in own.years]):
         years = list(range(min(held), max(held) + 1))
         return years, Setting("years", year_ranges(years), "those of the surveys")
+    if not cases and (years := fetched_years(folder)):
+        return years, Setting("years", year_ranges(years), "those that were fetched")
     if cases and (year := year_in_cells(cases[0].sheet)):
         doubt = "The cases have no column of years, but their table mentions this one."
     elif year := population_year(rasters):

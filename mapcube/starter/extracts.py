@@ -44,10 +44,24 @@ def facility_columns(sheet: Sheet) -> list[str]:
     return sorted(named, key=lambda own: (-len(sheet.distinct(own)), not says(own, _IDS)))
 
 
-def find_extracts(matched: dict[Sheet, list[Match]]) -> list[Extract]:
-    """The largest first."""
-    found = (_as_extract(sheet, matches) for sheet, matches in matched.items() if not sheet.outlines)
-    return sorted(filter(None, found), key=lambda own: -len(own.sheet.table) * len(own.sheet.files))
+def find_extracts(matched: dict[Sheet, list[Match]], folder: Folder) -> list[Extract]:
+    """A snapshot of DHIS2 first, and then the largest."""
+    snapshots = [sheet for sheet in matched if folder.holds(sheet.path) == "facility_months"]
+    found = (_as_extract(sheet, own) for sheet, own in matched.items() if not sheet.outlines and sheet not in snapshots)
+    others = sorted(filter(None, found), key=lambda own: -len(own.sheet.table) * len(own.sheet.files))
+    return [_of_snapshot(sheet, matched[sheet], folder) for sheet in snapshots] + others
+
+
+def _of_snapshot(sheet: Sheet, matches: list[Match], folder: Folder) -> Extract:
+    """At the finest level that the server draws in full, or else wherever its names match best."""
+    drawn = [own for own in matches if own.column == own.level.origin.get("id") and len(own.level) > 1]
+    whole = sorted((own for own in drawn if not own.level.origin["lacking"]), key=lambda own: -len(own.level))
+    matches = whole or [own for own in matches if own.column.startswith("level")] or matches
+    headings = list(folder.origins[sheet.path]["query"]["elements"])
+    confirmed = parts_of("confirmed", headings) or parts_of("cases", headings) or headings[:1]
+    extract = Extract(sheet, matches, confirmed, "facility_id", "facility_name", None, headings, False)
+    extract.other_year_columns = []
+    return extract
 
 
 def _as_extract(sheet: Sheet, matches: list[Match]) -> Extract | None:
@@ -84,6 +98,8 @@ def routine_blocks(extract: Extract, folder: Folder) -> list[Block]:
     counts = _counts(extract)
     own: dict[str, object] = {"format": "dhis2"} if extract.is_download else {}
     own |= {"month": extract.month, "facility": extract.facility, "label": extract.label}
+    if folder.holds(extract.sheet.path):
+        own |= {"opened": "opened", "closed": "closed"}
     settings = extract.settings(folder) + [Setting(key, value) for key, value in own.items() if value]
     keys = {setting.key: setting.value for setting in settings} | {"path": folder.full(extract.sheet.path)}
 

@@ -16,6 +16,7 @@ import shapely
 from mapcube.errors import InputError
 from mapcube.io.boundaries.formats import is_boundary_file
 from mapcube.io.choices import ChoiceNeeded
+from mapcube.io.providers.origins import Origin, origins_of
 from mapcube.io.rasters.name_dates import DATE, date_in
 from mapcube.io.tables.formats import TABLE_SUFFIXES
 from mapcube.io.tables.reader import DRAFT_KEY
@@ -38,12 +39,17 @@ class Folder:
     boundaries: list[str] = field(default_factory=list)
     tables: list[str] = field(default_factory=list)
     unused: dict[str, str] = field(default_factory=dict)  # with the reason
+    origins: dict[str, Origin] = field(default_factory=dict)  # of the files that `mapcube fetch` wrote
 
     def __post_init__(self) -> None:
-        for path in self._walk():
+        paths = {self.full(path): path for path in self._walk()}
+        self.origins = {paths[full]: own for full, own in origins_of(paths).items()}
+        for path in paths.values():
             name = path.lower().removesuffix(".gz")
             with self.trying(path):
-                if name.endswith(_RASTERS):
+                if self.holds(path) == "facilities":
+                    self.unused[path] = "the facilities' points, which only [seasonality.sites] needs"
+                elif name.endswith(_RASTERS):
                     self.rasters.append(path)
                 elif is_boundary_file(self.full(path)):
                     self.boundaries.append(path)
@@ -51,6 +57,10 @@ class Folder:
                     self.tables.append(path)
                 elif name.endswith(".zip"):
                     self.unused[path] = "a zip without boundaries; unpack it"
+
+    def holds(self, path: str) -> str:
+        """The kind of a fetched file; nothing for any other."""
+        return str(self.origins.get(path, {}).get("holds", ""))
 
     def full(self, path: str) -> str:
         return os.path.join(self.root, path)

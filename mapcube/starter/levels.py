@@ -17,6 +17,7 @@ from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
 from mapcube.io.boundaries import attribute_text
 from mapcube.io.boundaries.formats import read_features
+from mapcube.io.providers.origins import Origin
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.stages.sections import RESERVED_TABLES
 from mapcube.starter.draft import Block, Setting, alternatives
@@ -71,6 +72,7 @@ class Level:
     name: str = ""
     where: dict[str, list[str]] = field(default_factory=dict)
     above: list["Level"] = field(default_factory=list)  # the coarser levels of the config
+    origin: Origin = field(default_factory=dict)  # if its file was fetched
     _indexes: dict[tuple[object, ...], UnitIndex] = field(default_factory=dict)
 
     def index(self, column: str, matching: UnitMatching) -> UnitIndex:
@@ -123,7 +125,12 @@ def find_levels(folder: Folder) -> list[Level]:
             parts = [replace(parts[0], path=glob, table=table, shapes=np.concatenate(shapes))]
         for outlines in parts:
             with folder.trying(outlines.title):
-                found += _levels_of(outlines)
+                origin = folder.origins.get(outlines.path, {})
+                if origin.get("id") in outlines.table:
+                    label = origin["label"] if origin["label"] in outlines.table else None
+                    found.append(Level(outlines, [origin["id"]], label, origin=origin))
+                else:
+                    found += _levels_of(outlines)
     return found
 
 
@@ -284,7 +291,7 @@ def _same_area(one: Outlines, other: Outlines) -> bool:
 
 def _kind(level: Level, levels: Sequence[Level]) -> str:
     """What the units are called, by their columns, a column of types, or the file."""
-    table, columns = level.outlines.table, [*level.ids, level.label or ""]
+    table, columns = level.outlines.table, [level.origin.get("called", ""), *level.ids, level.label or ""]
     depths = [word for word in words(level.ids[0]) if word.isdecimal() and len(word) == 1]
     types = [
         table[column].mode()[0]
@@ -297,6 +304,8 @@ def _kind(level: Level, levels: Sequence[Level]) -> str:
         singulars = (word, word.removesuffix("s"), word.removesuffix("ies") + "y")
         if kind := next((singular for singular in singulars if singular in _KINDS), None):
             return kind
+    if level.origin:
+        return f"admin{level.origin['depth']}"
     plain = [word for word in words(level.ids[0]) if word not in _IDS | _NAMES | ROW_NUMBERS and word.isalpha()]
     return f"admin{depths[0]}" if depths else plain[0] if plain else "unit"
 
@@ -325,6 +334,8 @@ def level_blocks(levels: list[Level], matched: Level | None, folder: Folder) -> 
         settings += [Setting("label", level.label)] * bool(level.label)
         if above and above.outlines is outlines and _nests(level, above):
             settings.append(Setting("parent", above.ids[0]))
+        elif above and _names_parents(level, above):
+            settings.append(Setting("parent", level.origin["parent"]))
         if level.where:
             doubt = "The boundaries reach far beyond the data, so only the part with data is kept." * (not above)
             settings.append(Setting("where", level.where, doubt=doubt))
@@ -334,6 +345,11 @@ def level_blocks(levels: list[Level], matched: Level | None, folder: Folder) -> 
         doubt = f"{id} groups the finer units. Remove this level if it is none." * (is_inferred and not is_known)
         blocks.append(Block("[[levels]]", settings, remark, doubt))
     return blocks
+
+
+def _names_parents(level: Level, above: Level) -> bool:
+    column = level.origin.get("parent")
+    return column in level.units and set(level.units[column]) <= set(above.units[above.ids[0]])
 
 
 def _nests(level: Level, above: Level) -> bool:

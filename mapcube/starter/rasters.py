@@ -13,6 +13,7 @@ import shapely
 
 from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
+from mapcube.io.files import file_name
 from mapcube.io.rasters import RasterSource, open_file
 from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.metadata import density_factor
@@ -41,6 +42,7 @@ class Found:
     variable: str | None
     files: list[RasterFile]  # the last of a series, or every tile
     shapes: np.ndarray  # the admin units, in degrees
+    holds: str = ""  # if it was fetched: "population", "rain" or "elevation"
 
     @property
     def title(self) -> str:
@@ -48,8 +50,10 @@ class Found:
 
     @property
     def name(self) -> str:
-        return self.variable or (
-            stem(self.path) if re.search(r"[^\W\d_]", stem(self.path)) else self.path.split("/")[0]
+        return (
+            self.holds
+            or self.variable
+            or (stem(self.path) if re.search(r"[^\W\d_]", stem(self.path)) else self.path.split("/")[0])
         )
 
     @property
@@ -130,16 +134,28 @@ def _patches(extent: range) -> list[slice]:
 
 def find_rasters(folder: Folder, shapes: np.ndarray) -> list[Found]:
     """Those with values where the units are."""
-    patterns, alike = series(folder.rasters, dated=True), defaultdict(list)
+    patterns, alike = series([own for own in folder.rasters if not folder.holds(own)], dated=True), defaultdict(list)
     for pattern, paths in patterns.items():
         for own in folder.each(pattern, partial(_open, folder, pattern, paths[-1], shapes)):
             alike[re.sub(r"\d+", "", pattern), own.variable].append(own)
-    found = []
-    for raster in (raster for parts in alike.values() for raster in _as_tiles(parts, list(patterns))):
+    found, guessed = [], [raster for parts in alike.values() for raster in _as_tiles(parts, list(patterns))]
+    for raster in _fetched(folder, shapes) + guessed:
         with folder.trying(raster.title):
             if not len(raster.values):
                 raise InputError("it has no value where the admin units are")
             found.append(raster)
+    return found
+
+
+def _fetched(folder: Folder, shapes: np.ndarray) -> list[Found]:
+    groups, found = defaultdict(list), []
+    for path in filter(folder.holds, folder.rasters):
+        groups[path.removesuffix(file_name(path)) + folder.origins[path]["pattern"], folder.holds(path)].append(path)
+    for (pattern, holds), paths in groups.items():
+        with folder.trying(pattern):
+            opened = paths if "*" in pattern else paths[-1:]
+            files = [_open(folder, pattern, path, shapes, None).files[0] for path in opened]
+            found.append(Found(pattern, None, files, shapes, holds))
     return found
 
 
@@ -184,7 +200,9 @@ def _people(rasters: list[Found]) -> list[Found]:
     single = [own for own in rasters if own.is_one_quantity and not own.is_dated]
     named = [own for own in single if names_people(own.name)] or [own for own in single if names_people(own.title)]
     if named:
-        return sorted(named, key=lambda own: (-round(own.covered, 1), not says(own.title, _COUNT), -own.pixels))
+        return sorted(
+            named, key=lambda own: (-round(own.covered, 1), not own.holds, not says(own.title, _COUNT), -own.pixels)
+        )
     # People crowd into few cells, as height or rain do not.
     crowded = [own for own in single if own.values.min() >= 0 and own.values.max() > max(20 * own.values.mean(), 100)]
     return sorted(crowded, key=lambda own: own.values.mean() / own.values.max())[:1]
@@ -212,6 +230,8 @@ def _population(people: list[Found], folder: Folder) -> list[Block]:
 
 
 def _units(people: Found) -> Setting:
+    if people.holds:
+        return Setting("units", "count", "as its source says")
     if (factor := density_factor(people.files[0].bands[0].units)) is not None:
         return Setting("units", "density" if factor else "count", "as the file says")
     rows, columns = people.box(people.grid)

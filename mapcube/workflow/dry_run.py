@@ -31,12 +31,14 @@ def forecast(config_path: Place, output: Place | None) -> Forecast:
     place = output_of(config_path, config, output)
     cache = place.open_cache(dry=True)
     sequence = StageSequence(config)
+    unasked = ["DHIS2 was not asked: this is for its snapshot as it is."] * bool(config.dhis2)
     if isinstance(found := read_unless_done(sequence, cache, place.root), Outcome):
-        return Forecast([_NO_NEED[found.state]])
+        return Forecast([_NO_NEED[found.state], *unasked])
     reasons = ["No run has been published here."]
     if current := history.published(place.root):
         reasons = changed_sources(current.manifest, provenance(config, cache))
         reasons = reasons or ["The published run is damaged." if not current.is_whole else "The grid has changed."]
+    reasons += unasked
     context, work = sequence.context(cache, Workers(None)), None
     try:
         sequence.run(context)

@@ -21,6 +21,7 @@ from mapcube.runtime.cluster import Cluster, connect, dashboard
 from mapcube.runtime.journal import Journal
 from mapcube.runtime.locks import locked
 from mapcube.runtime.workers import Progress, Workers
+from mapcube.stages.dhis2 import update_snapshot
 from mapcube.stages.estimates import Keys
 from mapcube.workflow import publishing
 from mapcube.workflow.config import Config
@@ -52,6 +53,7 @@ class _Options:
     progress: Progress | None
     report: Report | None
     say: Callable[[str], None] | None
+    offline: bool
 
 
 def execute(
@@ -63,6 +65,7 @@ def execute(
     report: Report | None = None,
     overrides: Mapping[str, Any] | None = None,
     say: Callable[[str], None] | None = None,
+    offline: bool = False,
 ) -> Outcome:
     if device not in ("auto", "cpu", "gpu"):
         raise InputError(f'device: "{device}" is not a device. Use "auto", "cpu" or "gpu".')
@@ -81,7 +84,8 @@ def execute(
             journal.take_over()
             if place.bucket and not is_remote(place.root):  # another machine may have an output of the same name
                 confirm_lock = stack.enter_context(locked(place.bucket))
-            outcome = _attempt(config, place, journal, _Options(cluster, device, progress, report, say), confirm_lock)
+            options = _Options(cluster, device, progress, report, say, offline)
+            outcome = _attempt(config, place, journal, options, confirm_lock)
             journal.status |= {"state": outcome.state, "run": f"{RUNS}/{outcome.folder.name}"}
             _prune(config, place, journal, outcome.warnings)
             journal.status["warnings"] += outcome.warnings
@@ -90,7 +94,10 @@ def execute(
 
 def check(config_path: Place, progress: Progress | None = None) -> Notes:
     """Do all that comes before the fits, in a scratch folder. Raises every problem found; returns the warnings."""
+    config = load_config(config_path)
+    of_server = update_snapshot(config.dhis2, config.years, progress, keep=True)
     sequence = read_inputs(config_path)
+    sequence.reading.notes += of_server
     if sequence.get(Keys):
         with (
             tempfile.TemporaryDirectory(prefix="mapcube-check-") as scratch,
@@ -171,11 +178,14 @@ def _attempt(
 
     journal.enter("inputs")
     cache, notes = output.open_cache(), journal.status["warnings"]
+    of_server = [] if options.offline else update_snapshot(config.dhis2, config.years, options.progress, say)
+    notes += of_server
     sequence = StageSequence(config, notes)
     key = read_unless_done(sequence, cache, output.root)
     cache.remember_hashes()
     if isinstance(key, Outcome):
         notes.clear()
+        key.warnings.extend(of_server)
         return key
     output.drafts.mkdir(exist_ok=True)
     remove_drafts(output.drafts)

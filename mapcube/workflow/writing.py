@@ -11,6 +11,7 @@ from typing import Any
 
 from mapcube._version import __version__
 from mapcube.io.folders import copy_files
+from mapcube.io.providers.origins import SHOWN, origins_of
 from mapcube.io.store import write_json, write_table
 from mapcube.redaction import redact_all
 from mapcube.runs import format as layout
@@ -73,6 +74,9 @@ def write_manifest(
         "warnings": list(dict.fromkeys(context.notes)),
         "warning_ranks": layout.warning_ranks(context.notes),
         "timings": context.timings,
+        "sources": {
+            path: {key: own[key] for key in SHOWN} for path, own in origins_of(context.cache.input_hashes).items()
+        },
         "workers": [
             {"address": address, "device": "cpu"} | own for address, own in sorted(context.workers.seen.items())
         ],

@@ -1,5 +1,6 @@
 import hashlib
 import json
+import tomllib
 import zipfile
 from datetime import UTC, datetime
 
@@ -13,6 +14,7 @@ from typer.testing import CliRunner
 from mapcube.cli import app
 from mapcube.errors import InputError
 from mapcube.remote.addresses import sources
+from mapcube.starter import write_config
 from tests.remote.servers import LFS_POINTER, Reply, add_dem, as_json, geotiff
 
 UNITS = gpd.GeoDataFrame(
@@ -74,6 +76,18 @@ def test_files_are_cut_recorded_and_fetched_once(fetch, site, tmp_path):
     (study / "population/worldpop_2020.tif").write_bytes(b"damaged")
     fetch()
     assert [own.path for own in site.requests] == ["/pop/sle_2020.tif"]
+
+
+def test_init_knows_the_files_without_guessing(fetch, tmp_path):
+    fetch()
+    started = write_config(str(tmp_path / "study"))
+    config = tomllib.loads((tmp_path / "study/mapcube.toml").read_text("utf-8"))
+    assert (config["years"], config["population"]["units"]) == ("2020", "count")
+    assert set(config["covariates"]) == {"rain", "elevation"}
+    assert [[own[key] for key in ("name", "id", "label")] for own in config["levels"]] == [
+        ["district", "shapeID", "shapeName"]
+    ]
+    assert [own for own in started.questions if not own.startswith("MISSING [[cases]]")] == []
 
 
 def test_one_sources_failure_keeps_the_others_and_leaves_no_half_file(fetch, site, tmp_path):

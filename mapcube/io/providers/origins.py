@@ -4,11 +4,13 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mapcube.errors import InputError
 from mapcube.io.files import is_url
+from mapcube.io.retries import when_free
 from mapcube.io.store import UNFINISHED, read_json, write_json
 
 RECORD = "sources.json"
@@ -57,7 +59,7 @@ class Origins:
             del self.files[name]
         write_json(self.folder / RECORD, dict(sorted(self.files.items())))
         for name in changed:
-            (self.scratch / name).replace(self.folder / name)
+            when_free(self.folder / name, partial((self.scratch / name).replace, self.folder / name))
         with suppress(OSError):  # it may hold a download that is still to be resumed
             self.scratch.rmdir()
 

@@ -1,0 +1,28 @@
+"""The sections that follow from what `mapcube fetch` has recorded of its files."""
+
+import posixpath
+from collections.abc import Sequence
+
+from mapcube.starter.draft import Block, Setting
+from mapcube.starter.extracts import Extract
+from mapcube.starter.folder import Folder
+from mapcube.starter.rasters import Found
+
+
+def fetched_blocks(extracts: Sequence[Extract], rasters: Sequence[Found], folder: Folder) -> list[Block]:
+    blocks = []
+    if extracts and (rain := next((own for own in rasters if own.holds == "rain"), None)):
+        remark = "Seasonal chemoprevention is judged by this rain. Without it, it is judged by cases."
+        blocks.append(Block("[routine.rainfall]", [Setting("path", folder.written(rain.path))], remark))
+    for path in [own.sheet.path for own in extracts if "query" in folder.origins.get(own.sheet.path, {})]:
+        query = folder.origins[path]["query"]
+        settings = [Setting(key, query[key]) for key in ("url", "root", "level")]
+        settings.append(Setting("snapshot", folder.written(posixpath.dirname(path) or ".")))
+        remark = "Each run updates the snapshot from this server, with the token in DHIS2_TOKEN, unless --offline."
+        elements = [Setting(*pair) for pair in query["elements"].items()]
+        blocks += [Block("[dhis2]", settings, remark), Block("[dhis2.elements]", elements, "Each column's id.")]
+    return blocks
+
+
+def fetched_years(folder: Folder) -> list[int]:
+    return sorted({own["year"] for own in folder.origins.values() if own["holds"] == "population"})

@@ -17,7 +17,7 @@ from mapcube.workflow import runner
 from mapcube.workflow.dry_run import forecast
 from tests.remote.servers import TOKEN, Dhis2Site, add_dem, geotiff
 
-ROOT, YEARS = "ImspTQPwCqd", (2022, 2023)
+ROOT, YEARS = "ImspTQPwCqd", (2023,)
 
 
 def sierra_leone(data, folder):

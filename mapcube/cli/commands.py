@@ -9,6 +9,7 @@ import typer
 from mapcube._version import __version__
 from mapcube.cli import history
 from mapcube.cli.export import export
+from mapcube.cli.fetch import fetch
 from mapcube.cli.init import init
 from mapcube.cli.notes import show_notes
 from mapcube.cli.options import ConfigFile, Device, OnDevice, Output, Scheduler, Workers
@@ -48,6 +49,7 @@ def run(
     workers: Workers = None,
     device: OnDevice = Device.auto,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would run, why, and its needs.")] = False,
+    offline: Annotated[bool, typer.Option("--offline", help="Use the snapshot of DHIS2 as it is.")] = False,
 ) -> None:
     """Fit, map and tabulate what a config describes, and publish the result."""
     from mapcube.cli import display
@@ -60,7 +62,7 @@ def run(
         else:
             from mapcube.cli import running
 
-            display.summary(*running.execute(config, output, scheduler, workers, device.value))
+            display.summary(*running.execute(config, output, scheduler, workers, device.value, offline=offline))
 
 
 @app.command()
@@ -104,5 +106,5 @@ def demo(
     run(str(config), str(folder), scheduler, workers, device)
 
 
-for command in (init, validate, export, history.runs, history.diff):
+for command in (fetch, init, validate, export, history.runs, history.diff):
     app.command()(command)

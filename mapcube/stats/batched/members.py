@@ -6,20 +6,22 @@ A member perturbs the prior's centre and the data, as in `laplace.Posterior.draw
 
 with the Jacobian J of the fit in place of its own ("randomise, then optimise": Bardsley et al. 2014). That is exact for
 a linear Gaussian model, and otherwise still keeps to the curved sheet on which the predictors agree with the data. All
-members share one factor, and need predictors but no derivatives.
+members share one factor, and need predictors but no derivatives. Far from the fit the equation may have no solution,
+above all without iid effects. Such a member starts again from where it got to, with the Jacobian and factor of there.
 
 The noise in a datum is a steady pull on its predictor. Nothing resists a pull down on a count of zero, which under a
 wide prior would end at e^-40 cases and drag the neighbours along. So such a pull fades, far below the fit's predictor.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
 
 from mapcube.stats.batched.marginal import covariance_slopes
-from mapcube.stats.factors.curvature import factor
+from mapcube.stats.factors.curvature import Curvature, Linearised, factor
 from mapcube.stats.laplace import Fit
 from mapcube.stats.model import LatentModel
 
@@ -27,6 +29,7 @@ from mapcube.stats.model import LatentModel
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _MOST_STEPS = 200
+_MOST_RESTARTS = 4
 _REMEMBERED = 6  # steps, for Anderson's acceleration
 _CLOSE = 0.15  # the most that the last step moves any predictor, in sds of its datum
 _WIDEST_SD, _NARROWEST_SD = 0.5, 0.005  # are taken for a datum that says less, or more
@@ -42,8 +45,7 @@ class Members:
         self._point = self._exact.point(fitted.latent)
         at = self._exact.linearise(self._point)
         self._noise_sd = np.sqrt(at.weight)
-        self._at = replace(at, weight=np.maximum(at.weight, _LEAST_WEIGHT))
-        self._curvature = factor(self._at)
+        self._at, self._curvature = _factored(at)
         self._scale = np.clip(self._noise_sd, 1 / _WIDEST_SD, 1 / _NARROWEST_SD)
         self._floor = self._point.predictor - _FADING_SDS / self._noise_sd - _FADING_MARGIN
         self._drifts = list(covariance_slopes(model, fitted.theta, at.prior.precision_times(at.offset)[None]))
@@ -56,22 +58,35 @@ class Members:
         self, thetas: Sequence[np.ndarray], rngs: Sequence[np.random.Generator], predict: Predict
     ) -> tuple[np.ndarray, np.ndarray]:
         """The latent vectors, and whether each converged."""
-        at, weight = self._at, self._at.weight
         centres = np.array([self._centre(theta, rng) for theta, rng in zip(thetas, rngs, strict=True)])
-        tilts = self._noise_sd * np.array([rng.standard_normal(len(weight)) for rng in rngs])
-        misfits = (at.score + tilts) / weight - (centres - self._fit.latent) @ at.transposed
-        scores = self._curvature.data_precision_times(misfits)
-        searches, open_ = [_Search(own) for own in scores], np.arange(len(centres))
-        for _ in range(_MOST_STEPS):
-            predictors = predict(centres[open_] + self._lift(scores[open_]), open_)
-            misfits = 2 * (self._compromise(predictors, tilts[open_], scores[open_]) - predictors)
-            steps = self._curvature.data_precision_times(misfits)
-            for k, step, move in zip(open_, steps, misfits - steps / weight, strict=True):
-                scores[k] = searches[k].next(step, move * self._scale, np.abs(move).max())
-            if not len(open_ := open_[[not searches[k].converged for k in open_]]):
-                break
-        latent = centres + self._lift(np.array([own.best for own in searches]))
-        return latent, np.array([own.converged for own in searches])
+        tilts = self._noise_sd * np.array([rng.standard_normal(len(self._noise_sd)) for rng in rngs])
+
+        def solve(
+            at: Linearised, curvature: Curvature, start: np.ndarray, batch: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray]:
+            def latent(scores: np.ndarray, own: np.ndarray) -> np.ndarray:
+                return centres[own] + at.prior.covariance_times(scores @ at.jacobian)
+
+            misfits = (at.score + tilts[batch]) / at.weight - (centres[batch] - start) @ at.transposed
+            scores = curvature.data_precision_times(misfits)
+            searches, open_ = [_Search(own) for own in scores], np.arange(len(batch))
+            for _ in range(_MOST_STEPS):
+                predictors = predict(latent(scores[open_], own := batch[open_]), own)
+                misfits = 2 * (self._compromise(predictors, tilts[own], scores[open_], at.weight) - predictors)
+                steps = curvature.data_precision_times(misfits)
+                for k, step, move in zip(open_, steps, misfits - steps / at.weight, strict=True):
+                    scores[k] = searches[k].next(step, move * self._scale, np.abs(move).max())
+                if not len(open_ := open_[[not searches[k].converged for k in open_]]):
+                    break
+            return latent(np.array([own.best for own in searches]), batch), np.array([s.converged for s in searches])
+
+        found, converged = solve(self._at, self._curvature, self._fit.latent, np.arange(len(rngs)))
+        for _ in range(_MOST_RESTARTS):
+            for k in np.flatnonzero(~converged):
+                with suppress(np.linalg.LinAlgError):  # it then counts as not converged
+                    there = _factored(self._exact.linearise(self._exact.point(found[k])))
+                    found[[k]], converged[[k]] = solve(*there, found[k], np.array([k]))
+        return found, converged
 
     def _centre(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A draw from the member's own prior, moved by what its hyperparameters do to the mode, to first order."""
@@ -80,10 +95,9 @@ class Members:
             centre[place] += change * drift[0]
         return centre
 
-    def _lift(self, scores: np.ndarray) -> np.ndarray:
-        return self._at.prior.covariance_times(scores @ self._at.jacobian)
-
-    def _compromise(self, predictors: np.ndarray, tilts: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    def _compromise(
+        self, predictors: np.ndarray, tilts: np.ndarray, scores: np.ndarray, of_factor: np.ndarray
+    ) -> np.ndarray:
         """Where each tilted likelihood, times a normal about its predictor with the factor's weight, is highest.
 
         Twice the way there is a step of Peaceman and Rachford's splitting. It is Newton's step where a member has the
@@ -94,11 +108,16 @@ class Members:
             _, score, weight = self._exact.terms(found)
             faded = expit(2 * (self._floor - found))
             score, weight = score + tilts - down * faded, weight - 2 * down * faded * (1 - faded)
-            step = (score - scores - self._at.weight * (found - predictors)) / (weight + self._at.weight)
+            step = (score - scores - of_factor * (found - predictors)) / (weight + of_factor)
             found += np.clip(step, -1, 1)
             if np.abs(step).max() < 1e-5:  # what is left is its square
                 break
         return found
+
+
+def _factored(at: Linearised) -> tuple[Linearised, Curvature]:
+    at = replace(at, weight=np.maximum(at.weight, _LEAST_WEIGHT))
+    return at, factor(at)
 
 
 class _Search:

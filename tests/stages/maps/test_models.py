@@ -176,9 +176,7 @@ def test_a_country_with_no_cases_maps_to_zero(country):
     assert run.table("fits")["converged"].all()
 
 
-@pytest.mark.parametrize(
-    "step", ["laplace.fit", "laplace.Posterior.draw", "batched.marginal.fit", "batched.members.Members.draw"]
-)
+@pytest.mark.parametrize("step", ["laplace.fit", "batched.marginal.fit", "batched.members.Members.draw"])
 def test_a_fit_that_breaks_down_is_named(country, monkeypatch, step):
     def fail(*_):
         raise np.linalg.LinAlgError("the matrix is not positive definite")

@@ -109,12 +109,11 @@ def amazon() -> None:
 
 
 def boundaries() -> None:
-    """What Madagascar's outlines, with more vertices, add to a check that has a small square for each district."""
+    """What Madagascar's outlines, with more vertices, add to a check in which they have hardly any."""
     units = gpd.read_file(os.path.expandvars(SHAPES))
     shapes, text, configs = units.geometry.to_numpy(), example("madagascar"), []
     detailed = shapely.segmentize(shapes, shapely.length(shapes).sum() / 560_000)
-    squares = shapely.buffer(shapely.point_on_surface(shapes), 0.01, cap_style="square")
-    for name, own in (("squares", squares), ("detailed", detailed)):
+    for name, own in (("plain", shapely.simplify(shapes, 0.05)), ("detailed", detailed)):
         units.set_geometry(own, crs=units.crs).to_file(path := SCRATCH / f"{name}.shp")
         configs.append(written(name, text.replace(f'"{SHAPES}"', json.dumps(str(path)))))
     added = []

@@ -105,6 +105,8 @@ def _tables(reading: Reading, sources: list[BoundarySource], grid: Grid) -> list
             tables[k] = read_boundaries(sources[k], grid, notes[k], opened=opened)
         except InputError as error:
             errors[k] = error
+        if not {own.path for own in sources[:k]} & {own.path for own in sources[k:]}:
+            opened = Opened()  # which frees the files' shapes
     for k in sorted(errors):
         with reading.problems.gathering():
             raise errors[k]

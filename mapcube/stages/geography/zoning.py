@@ -19,7 +19,7 @@ from mapcube.io.store import save_arrays
 from mapcube.io.task_files import readable
 from mapcube.ranking import largest_first
 from mapcube.runs.model import LEAVES, Zones
-from mapcube.runtime.cache import ARRAYS, arrays_of
+from mapcube.runtime.cache import ARRAYS, arrays_of, digest
 from mapcube.stages.geography.population import BuiltPopulation
 from mapcube.stages.geography.shares import by_people
 from mapcube.stages.stage import Context
@@ -38,7 +38,11 @@ def build_zones(
         population = None  # it says nothing of where people live within a pixel
     people = population and (population.recipe, context.cache.hash_inputs(population.paths))
     described = [
-        (own.name, own.table.drop(columns="geometry").to_numpy(object, na_value=None), shapely.to_wkb(own.geometry))
+        (
+            own.name,
+            own.table.drop(columns="geometry").to_numpy(object, na_value=None),
+            digest(shapely.to_wkb(own.geometry)),
+        )
         for own in (*levels, *(past.outlines for past in earlier))
     ]
     entry = context.cache.entry("zones", grid, context.chunk_size, described, [own.until for own in earlier], people)

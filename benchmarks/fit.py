@@ -23,7 +23,7 @@ from mapcube.disaggregation.predictor import Pieces
 from mapcube.geo.grid import on_sphere
 from mapcube.stats import laplace
 from mapcube.stats.effects import Matern
-from mapcube.stats.mesh import Mesh, build_mesh
+from mapcube.stats.fields.mesh import Mesh, build_mesh
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
 from validation import madagascar
 

@@ -18,8 +18,8 @@ from mapcube.disaggregation.predictor import Aggregation, Pieces
 from mapcube.runtime.cluster import Cluster, connect
 from mapcube.stats import laplace
 from mapcube.stats.effects import Coefficients, Independent, Matern
+from mapcube.stats.fields.mesh import Mesh
 from mapcube.stats.likelihoods import Poisson
-from mapcube.stats.mesh import Mesh
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
 from mapcube.workflow.runner import execute
 

@@ -14,7 +14,7 @@ from mapcube.prevalence.geostatistics import MESH_NODES, Geostatistics, time_kno
 from mapcube.prevalence.points import Surveys
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve
 from mapcube.stats import laplace
-from mapcube.stats.mesh import build_mesh
+from mapcube.stats.fields.mesh import build_mesh
 from mapcube.variables import QUANTILE_METHOD
 
 

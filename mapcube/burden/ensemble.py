@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mapcube.kernels.conversions import FalciparumCurve
-from mapcube.stats.mesh import Mesh
+from mapcube.stats.fields.mesh import Mesh
 
 DETAILS = 509  # a prime
 

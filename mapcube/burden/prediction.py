@@ -8,7 +8,7 @@ from mapcube.burden.ensemble import Chunk, Ensemble, detail_of
 from mapcube.kernels.conversions import mean_prevalence
 from mapcube.kernels.pixels import MOST_ETA, Array, Kernels, Link
 from mapcube.kernels.sketch import LEAST_ODDS
-from mapcube.stats.mesh import edge_weights
+from mapcube.stats.fields.mesh import edge_weights
 
 
 class Predictor:

@@ -17,15 +17,15 @@ from mapcube.disaggregation.settings import Settings
 from mapcube.disaggregation.sweep import Sweep, YearlyPieces
 from mapcube.kernels.pixels import Kernels
 from mapcube.stats.batched.members import Members
-from mapcube.stats.detail import Detail
 from mapcube.stats.effects import Effect, Independent, Matern, consecutive
 from mapcube.stats.factors.elimination import Grouped
+from mapcube.stats.fields.detail import Detail
+from mapcube.stats.fields.mesh import Mesh, build_mesh
+from mapcube.stats.fields.spacetime import Autoregressive, PenalisedPersistence
 from mapcube.stats.hyper import Spread
 from mapcube.stats.laplace import Fit, LatentModel
 from mapcube.stats.linear import Composed
-from mapcube.stats.mesh import Mesh, build_mesh
 from mapcube.stats.priors import PenalisedSd
-from mapcube.stats.spacetime import Autoregressive, PenalisedPersistence
 
 MOST_MESH_NODES = 6000  # the fields share a dense factor
 

@@ -14,11 +14,11 @@ from mapcube.geo.hierarchy import Hierarchy
 from mapcube.kernels.pixels import Kernels
 from mapcube.stats import laplace
 from mapcube.stats.batched.members import Members
-from mapcube.stats.detail import Detail
 from mapcube.stats.effects import Coefficients, Effect, Independent, Matern, consecutive
+from mapcube.stats.fields.detail import Detail
+from mapcube.stats.fields.mesh import Mesh
 from mapcube.stats.hyper import Spread
 from mapcube.stats.likelihoods import CensoredNormal, Likelihood, NegativeBinomial, Poisson, Terms, Weighted
-from mapcube.stats.mesh import Mesh
 from mapcube.stats.mode import Mode
 from mapcube.stats.priors import Hyperprior, NormalKappaTau, PenalisedMatern, PenalisedSd
 

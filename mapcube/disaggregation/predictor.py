@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mapcube.stats.mesh import Mesh
+from mapcube.stats.fields.mesh import Mesh
 
 _WIDEST_ETA = 60.0
 

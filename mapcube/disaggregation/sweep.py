@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mapcube.kernels.pixels import Kernels
-from mapcube.stats.mesh import Mesh, edge_weights
+from mapcube.stats.fields.mesh import Mesh, edge_weights
 
 _WIDEST_ETA = 60.0
 _LARGEST_BLOCK = 32

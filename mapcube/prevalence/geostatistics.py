@@ -13,13 +13,13 @@ from mapcube.kernels.conversions import FalciparumCurve, expit, mean_prevalence
 from mapcube.prevalence.points import Surveys
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial, NoisyBinomial
-from mapcube.stats.detail import Detail
 from mapcube.stats.effects import Coefficients, Effect, Independent, Matern
+from mapcube.stats.fields.detail import Detail
+from mapcube.stats.fields.mesh import Mesh, diameter
+from mapcube.stats.fields.spacetime import Autoregressive, PenalisedPersistence, over_time
 from mapcube.stats.hyper import Spread
 from mapcube.stats.linear import Linear
-from mapcube.stats.mesh import Mesh, diameter
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
-from mapcube.stats.spacetime import Autoregressive, PenalisedPersistence, over_time
 from mapcube.stats.streams import stream
 
 MESH_NODES = 1000

@@ -21,7 +21,7 @@ from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.kernels.devices import Device, kernels_for
 from mapcube.prevalence.geostatistics import Members
 from mapcube.runtime.cache import arrays_of
-from mapcube.stats.mesh import Mesh
+from mapcube.stats.fields.mesh import Mesh
 
 CUBE, VALUES, LEAVES = "cube.zarr", "values", "leaves.parquet"
 SUMMARIES = {"year": "annual.zarr", "month": "monthly.zarr"}  # of a derived covariate

@@ -12,10 +12,10 @@ from mapcube.stats import laplace
 from mapcube.stats.cyclic import HARMONIC, Cyclic, HarmonicFields, Several, over_months, spectrum
 from mapcube.stats.effects import Coefficients, Effect, Matern, consecutive
 from mapcube.stats.factors.dissection import Dissection
+from mapcube.stats.fields.mesh import Mesh, diameter
+from mapcube.stats.fields.spacetime import over_time
 from mapcube.stats.linear import Linear
-from mapcube.stats.mesh import Mesh, diameter
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
-from mapcube.stats.spacetime import over_time
 
 _SMOOTH, _ROUGH = spectrum(3), spectrum(0)
 _LEVEL = np.where(HARMONIC == 0, 12 * 3.0**2, 1e-6)  # a curve's mean is all but free, and no wave is quite fixed

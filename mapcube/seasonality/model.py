@@ -11,8 +11,8 @@ import pandas as pd
 from mapcube.kernels.seasons import shares_of
 from mapcube.seasonality.counts import Counts
 from mapcube.stats import laplace
+from mapcube.stats.fields.mesh import Mesh, build_mesh
 from mapcube.stats.hyper import Spread
-from mapcube.stats.mesh import Mesh, build_mesh
 from mapcube.stats.streams import stream
 
 MESH_NODES = 1500

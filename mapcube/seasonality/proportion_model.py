@@ -10,11 +10,11 @@ from mapcube.seasonality.model import SLOPE_SD, Curves, SeasonalModel, Sites
 from mapcube.stats import laplace
 from mapcube.stats.effects import Coefficients, Matern
 from mapcube.stats.factors.dissection import Dissection
+from mapcube.stats.fields.mesh import Mesh, diameter
+from mapcube.stats.fields.spacetime import Autoregressive, PenalisedPersistence, over_time
 from mapcube.stats.linear import Linear
-from mapcube.stats.mesh import Mesh, diameter
 from mapcube.stats.normal import Normal
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
-from mapcube.stats.spacetime import Autoregressive, PenalisedPersistence, over_time
 
 _LEAST_NOISE_SD = 0.01
 

@@ -11,7 +11,7 @@ from mapcube.kernels.seasons import shares_of
 from mapcube.seasonality.count_model import model_for
 from mapcube.seasonality.model import SLOPE_SD, Sites
 from mapcube.stats import laplace
-from mapcube.stats.mesh import Mesh
+from mapcube.stats.fields.mesh import Mesh
 from mapcube.stats.normal import Deviances, inflated
 from mapcube.stats.streams import stream
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mapcube.stats.factors.cholesky import Cholesky, Ordering
-from mapcube.stats.mesh import Mesh
+from mapcube.stats.fields.mesh import Mesh
 from mapcube.stats.priors import Fixed, Hyperprior
 
 

@@ -18,7 +18,7 @@ from mapcube.kernels.compiled import CompiledKernels
 from mapcube.kernels.devices import GpuKernels, gpu_trouble
 from mapcube.kernels.pixels import Kernels
 from mapcube.kernels.sketch import Sketch
-from mapcube.stats.mesh import build_mesh
+from mapcube.stats.fields.mesh import build_mesh
 from tests.pretend_gpus import pretend_gpus
 
 YEARS, MEMBERS, ALPHA = [2004, 2008, 2016], 45, 1e-5

@@ -15,7 +15,7 @@ from mapcube.kernels.devices import GpuKernels
 from mapcube.kernels.pixels import Kernels
 from mapcube.stats import laplace
 from mapcube.stats.batched.members import Members
-from mapcube.stats.mesh import build_mesh
+from mapcube.stats.fields.mesh import build_mesh
 from tests.burden.test_surface import Foreign, on_gpu
 
 

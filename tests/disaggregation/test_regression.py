@@ -12,7 +12,7 @@ from mapcube.disaggregation.settings import PRESETS, Settings
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.stats import laplace
-from mapcube.stats.mesh import build_mesh
+from mapcube.stats.fields.mesh import build_mesh
 from mapcube.stats.shared_errors import Adjustment
 
 NAN = np.nan

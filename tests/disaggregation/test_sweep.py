@@ -7,7 +7,7 @@ from scipy.special import expit
 from mapcube.disaggregation.sweep import Sweep, YearlyPieces
 from mapcube.geo.grid import on_sphere
 from mapcube.kernels.pixels import Kernels
-from mapcube.stats.mesh import build_mesh
+from mapcube.stats.fields.mesh import build_mesh
 from tests.burden.test_surface import Foreign
 
 

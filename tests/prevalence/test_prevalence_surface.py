@@ -17,7 +17,7 @@ from mapcube.kernels.conversions import FalciparumCurve, mean_prevalence
 from mapcube.kernels.pixels import Kernels
 from mapcube.prevalence.geostatistics import Members
 from mapcube.prevalence.vivax import VivaxCurve
-from mapcube.stats.mesh import build_mesh
+from mapcube.stats.fields.mesh import build_mesh
 from mapcube.variables import QUANTILE_METHOD
 
 REGION, UNIT = np.array([0, 0, 1, 1]), np.array([-1, -1, 0, 0])

@@ -16,9 +16,9 @@ from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial, NoisyBinomial
 from mapcube.stats.effects import Matern
 from mapcube.stats.factors.cholesky import Ordering
-from mapcube.stats.mesh import build_mesh
+from mapcube.stats.fields.mesh import build_mesh
+from mapcube.stats.fields.spacetime import Autoregressive
 from mapcube.stats.priors import Fixed
-from mapcube.stats.spacetime import Autoregressive
 from mapcube.variables import QUANTILE_METHOD
 
 

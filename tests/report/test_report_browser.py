@@ -102,7 +102,7 @@ def test_the_slider_moves_the_map_and_the_table_to_the_stored_figures(browser, m
 def test_every_control_works_on_a_phone_and_names_stay_text(browser, extended, markup):
     with opened(browser, extended("seasonality", "transmission", "validation"), width=390) as page:
         sections = page.locator("section").evaluate_all("all => all.map(own => own.id)")
-        assert sections == ["map", "trends", "units", "risk", "seasons", "scenarios", "checks", "data", "gather"]
+        assert " ".join(sections) == "map trends rises units risk seasons scenarios checks data gather"
         assert "held 1 of 2 figures. Its median error was a factor of 1.50, against 2.00" in page.inner_text(
             "#scenarios"
         )

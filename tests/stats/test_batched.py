@@ -12,15 +12,15 @@ from mapcube.geo.grid import on_sphere
 from mapcube.stats import laplace
 from mapcube.stats.batched import marginal
 from mapcube.stats.batched.members import Members
-from mapcube.stats.detail import Detail
 from mapcube.stats.effects import Coefficients, Independent, Joint, Matern
 from mapcube.stats.factors.curvature import factor
 from mapcube.stats.factors.elimination import Eliminated, Grouped
+from mapcube.stats.fields.detail import Detail
+from mapcube.stats.fields.mesh import build_mesh
+from mapcube.stats.fields.spacetime import Autoregressive, PenalisedPersistence
 from mapcube.stats.likelihoods import CensoredNormal, NegativeBinomial, Poisson
 from mapcube.stats.linear import Linear
-from mapcube.stats.mesh import build_mesh
 from mapcube.stats.priors import Fixed, PenalisedSd
-from mapcube.stats.spacetime import Autoregressive, PenalisedPersistence
 
 SD = PenalisedSd(1.0, 0.1)
 

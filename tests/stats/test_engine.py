@@ -8,8 +8,8 @@ from mapcube.geo.grid import on_sphere
 from mapcube.stats import hyper, laplace, mode
 from mapcube.stats.effects import Coefficients, Independent, Matern
 from mapcube.stats.factors.cholesky import Cholesky
+from mapcube.stats.fields.mesh import build_mesh
 from mapcube.stats.likelihoods import CensoredNormal, NegativeBinomial, Poisson
-from mapcube.stats.mesh import build_mesh
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
 
 

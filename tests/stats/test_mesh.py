@@ -6,7 +6,7 @@ from scipy.special import kv
 
 from mapcube.geo.grid import KM_PER_DEGREE, on_sphere
 from mapcube.stats.effects import Matern
-from mapcube.stats.mesh import build_mesh
+from mapcube.stats.fields.mesh import build_mesh
 from mapcube.stats.priors import Fixed, NormalKappaTau, PenalisedMatern, PenalisedSd
 
 

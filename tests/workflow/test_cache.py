@@ -74,7 +74,7 @@ def test_one_region_s_cases_touch_only_that_region(country):
     country.add("top", chunk_size=8).add("rake", level="province").run()
     country.table("cases", country.cases.replace({"cases": {60: 70}}))
     stages = forecast(country.config, None).stages
-    assert (stages["rasters"], stages["fits and members"]) == ("in the cache", "would run: fit of region '012' in 2019")
+    assert (stages["rasters"], stages["fits and members"]) == ("in the cache", "would run: fit of region '012'")
     changed = country.run()
     assert json.loads((country.folder / "out/status.json").read_text())["computed"] == [
         "fit of region '012' in 2019",

@@ -81,7 +81,7 @@ def night(nights):
 def test_a_worker_killed_during_a_fit_and_another_while_it_writes_the_cube(night, cluster, tmp_path):
     def sabotage():
         from mapcube.stages.maps import summarising
-        from mapcube.stats import laplace
+        from mapcube.stats.batched.members import Members
 
         def die_once(owner, name, mark):
             original = getattr(owner, name)
@@ -98,7 +98,7 @@ def test_a_worker_killed_during_a_fit_and_another_while_it_writes_the_cube(night
 
             setattr(owner, name, fatal)
 
-        die_once(laplace.Posterior, "draw", tmp_path / "fit")
+        die_once(Members, "draw", tmp_path / "fit")
         die_once(summarising, "write_tile", tmp_path / "cube")
 
     def watch(label, done, total):

@@ -21,7 +21,7 @@ from mapcube.stages.maps.planning import Plan, RegionPlan
 from mapcube.stages.maps.routes import CountsJob, JointJob, SurveysJob
 from mapcube.stages.maps.surveys.sampling import Sampled
 from mapcube.stages.stage import Context
-from mapcube.stats.mesh import build_mesh, diameter
+from mapcube.stats.fields.mesh import build_mesh, diameter
 
 
 @dataclass(frozen=True)

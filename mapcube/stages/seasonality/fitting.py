@@ -26,8 +26,8 @@ from mapcube.stages.seasonality.observations import Observations
 from mapcube.stages.seasonality.sampling import Design
 from mapcube.stages.stage import Context
 from mapcube.stats import laplace
+from mapcube.stats.fields.mesh import Mesh
 from mapcube.stats.hyper import Spread
-from mapcube.stats.mesh import Mesh
 
 _MOST_PLACES = 20_000  # pixels that stand for the map when its mesh is built
 

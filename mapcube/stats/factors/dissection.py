@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from mapcube.stats.mesh import Mesh
+from mapcube.stats.fields.mesh import Mesh
 
 _LEAF_NODES = 24
 

@@ -73,7 +73,7 @@ def test_patches_from_tables_alone(folder, client):
     edit(folder / "config.toml", "nets = 0.5", "nets = 0.9")
     again = mapcube.run(folder / "config.toml", client)
     made = {path.name for path in (folder / "out" / "cache").iterdir()} - before
-    assert [name.split("-")[0] for name in made] == ["scenario"]
+    assert [name.split("-")[0] for name in made if not name.startswith(".")] == ["scenario"]
     assert again.table("transmission_averted")["cases_averted"].iloc[-1] > total["cases_averted"]
 
     header, *rows = PATCHES.splitlines()

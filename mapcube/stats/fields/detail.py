@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from mapcube.stats.mesh import Mesh
+from mapcube.stats.fields.mesh import Mesh
 
 _LOG_LENGTHS = np.linspace(-3, 3, 61) + np.log(0.2)  # of an edge, in ranges
 

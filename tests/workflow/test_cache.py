@@ -77,7 +77,7 @@ def test_one_region_s_cases_touch_only_that_region(country):
     assert (stages["rasters"], stages["fits and members"]) == ("in the cache", "would run: fit of region '012'")
     changed = country.run()
     assert json.loads((country.folder / "out/status.json").read_text())["computed"] == [
-        "fit of region '012' in 2019",
+        "fit of region '012'",
         "raking of region '012'",
         "cube of region 'NA' with region '012'",
         "cube of region '012'",

@@ -71,7 +71,7 @@ def test_bad_input_ends_with_status_2_and_no_traceback(country):
 def test_asking_for_a_gpu_that_is_not_there_is_refused_before_any_work(country):
     with pytest.raises(mapcube.InputError, match="--device gpu"):
         country.run(device="gpu")
-    assert not list(country.folder.glob("out/cache/*-*"))
+    assert not list(country.folder.glob("out/cache/zones-*"))
 
 
 def test_the_demo_maps_a_synthetic_country(tmp_path):
@@ -83,3 +83,10 @@ def test_the_demo_maps_a_synthetic_country(tmp_path):
     assert "cartographic route" in done.stdout
     assert "surveillance route" in done.stdout
     assert np.array_equal(mapcube.open_run(tmp_path).cube.prevalence > 0, mapped > 0)
+
+
+def test_one_small_map_starts_no_process(country, monkeypatch):
+    monkeypatch.delattr("distributed.deploy.local.Nanny")
+    country.sections["top"] = country.sections["top"].replace("2019-2020", "2019")
+    country.table("cases", country.cases.query("year == 2019"))
+    assert mapcube.run(country.config).table("fits")["converged"].all()

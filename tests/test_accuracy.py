@@ -10,6 +10,8 @@ import mapcube
 from mapcube.synthetic import SIZES, write_inputs
 from validation import coverage, madagascar
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def reference(data):

@@ -24,6 +24,7 @@ def test_without_data_the_examples_are_skipped(monkeypatch, capsys):
     assert "set MAPCUBE_DATA" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_new_configs_are_found_and_one_failure_fails_the_whole(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("MAPCUBE_DATA", str(tmp_path))
     (tmp_path / "counts.csv").write_text("unit_id,year,population_at_risk,confirmed\nPeru,2020,1000,5\n")

@@ -11,7 +11,7 @@ import pytest
 import mapcube
 
 JOBS = Path(__file__).parents[1] / "jobs"
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the jobs are for Linux")
+pytestmark = [pytest.mark.long, pytest.mark.skipif(sys.platform != "linux", reason="the jobs are for Linux")]
 
 
 def job(*line, **environment):

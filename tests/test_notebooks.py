@@ -13,6 +13,8 @@ from nbformat.v4 import new_code_cell, new_notebook
 
 import mapcube
 
+pytestmark = pytest.mark.long
+
 ROOT = Path(__file__).parents[1]
 
 # Each is run as its notebook's last cell.

@@ -164,18 +164,11 @@ def test_a_store_that_refuses_everything_is_not_taken_for_an_empty_one(store, mo
         history.published(as_folder("s3://malaria/out"))
 
 
-@pytest.mark.parametrize("name", ["country", pytest.param("demo", marks=pytest.mark.long)])
-def test_a_killed_command_a_killed_worker_and_refusals(name, country, machines, client, store, monkeypatch):
-    """The demo has every stage."""
-    config = (
-        write_inputs(SIZES["small"], machines.home / name)
-        if name == "demo"
-        else country.add("rake", level="province").config
-    )
-    output, expected = (
-        f"s3://malaria/{name}",
-        mapcube.run(config, client, output=country.folder / "local", device="cpu"),
-    )
+@pytest.mark.long
+def test_a_killed_command_a_killed_worker_and_refusals(machines, client, store, tmp_path, monkeypatch):
+    """On the demo, which has every stage."""
+    config, output = write_inputs(SIZES["small"], machines.home / "demo"), "s3://malaria/demo"
+    expected = mapcube.run(config, client, output=tmp_path, device="cpu")
     config.write_text(f'cache = "{CACHE}"\n{config.read_text()}')
 
     def attempt(progress=None):
@@ -202,8 +195,7 @@ def test_a_killed_command_a_killed_worker_and_refusals(name, country, machines, 
     assert computed
     assert not [own for own in computed if own.startswith(("raster", "fit of", "raking"))]
     assert_same(run := mapcube.open_run(output), expected)
-    if name == "demo":
-        xr.testing.assert_identical(run.seasonality, expected.seasonality)
+    xr.testing.assert_identical(run.seasonality, expected.seasonality)
     assert run.manifest["warnings"] == expected.manifest["warnings"]
     assert {own["device"] for own in run.manifest["workers"]} == {"cpu"}
 

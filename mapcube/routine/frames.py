@@ -38,7 +38,7 @@ def analyse_reports(
     >>> reports = pd.DataFrame({"district": "A", "facility": ["hospital"] * 12 + ["clinic"] * 12, "year": 2023})
     >>> reports["month"], reports["confirmed"] = [*range(1, 13)] * 2, [90] * 11 + [None] + [10] * 12
     >>> tables = analyse_reports(reports, "district", notes=[])
-    >>> tables["routine"][["n0", "n2", "n2_filled"]].round().values.tolist()
+    >>> tables["routine"].filter(["n0", "n2", "n2_filled"]).round().values.tolist()
     [[1110.0, 1120.0, 1200.0]]
     """
     names = [levels] if isinstance(levels, str) else list(levels)

@@ -62,8 +62,8 @@ CHECKS = {
 
 # Worker processes would each spend seconds importing the libraries, so the default cluster is a thread here.
 THREADS = """
-    import functools, mapcube.runtime.cluster as own
-    own.connect = functools.partial(own.connect, processes=False)
+    import mapcube.runtime.cluster as own
+    own.connect = lambda *given, connect=own.connect, **options: connect(*given, **options | {"processes": False})
     own.CPU_COUNT = 1
 """
 

@@ -41,7 +41,7 @@ class Cluster:
         """Small work is done on a thread of this process, unless workers were asked for."""
         workers, processes = (1, False) if is_small and not self.workers else (self.workers, True)
         with ExitStack() as stack:
-            client = self.client or stack.enter_context(connect(self.scheduler, workers, processes))
+            client = self.client or stack.enter_context(connect(self.scheduler, workers, processes=processes))
             try:
                 client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS)
             except TimeoutError as error:

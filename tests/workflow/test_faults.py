@@ -8,6 +8,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -137,7 +138,8 @@ def test_the_command_killed_in_each_stage_and_run_again(night, cluster):
 
 def test_ctrl_c_ends_the_command_and_its_workers(night):
     line = [sys.executable, "-m", "mapcube", "run", night.country.config, "--workers", "1"]
-    with psutil.Popen(line, stderr=subprocess.PIPE, text=True, start_new_session=True) as command:
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # tests in a shell's background inherit SIG_IGN
+    with psutil.Popen(line, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=heed) as command:
         while night.status["stage"] != "fits and members" and command.poll() is None:
             time.sleep(0.01)
         children = command.children(recursive=True)

@@ -1,5 +1,6 @@
 """The one way in for boundaries: files of polygons in, a row for each admin unit out."""
 
+from mapcube.geo.polygons import tidy_polygons
 from mapcube.io.boundaries.reader import (
     BoundarySource,
     Opened,
@@ -7,7 +8,6 @@ from mapcube.io.boundaries.reader import (
     is_boundary_file,
     read_attributes,
     read_boundaries,
-    tidy_polygons,
 )
 
 __all__ = [

@@ -16,20 +16,9 @@ from mapcube.geo import polygons
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
 from mapcube.geo.linework import each, union
-from mapcube.geo.polygons import tidy_polygons
 from mapcube.io.boundaries.formats import Features, is_boundary_file, read_features
 from mapcube.io.files import expand, file_name, short_name
 from mapcube.io.limits import check_features
-
-__all__ = [
-    "BoundarySource",
-    "Opened",
-    "attribute_text",
-    "is_boundary_file",
-    "read_attributes",
-    "read_boundaries",
-    "tidy_polygons",
-]
 
 
 @dataclass

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 import zipfile
 from pathlib import Path
 
@@ -129,6 +130,8 @@ def test_with_a_bucket_no_file_of_a_worker_s_own_counts(country, machines, clien
 
     def spoil(label, done, total):
         if done == total and label in ("Reading population", "Counting the rest", "Cube"):
+            while any(machines.client.processing().values()):  # a task whose file changes under it ends the run
+                time.sleep(0.05)
             for disk in machines.disks:
                 for number, copy in enumerate(own for own in disk.glob("tmp/**/mapcube-*/**/*") if own.is_file()):
                     spoiled.append(copy.write_bytes(copy.read_bytes()[::-1]) if number % 2 else copy.unlink())

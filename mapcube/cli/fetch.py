@@ -1,15 +1,13 @@
 """`mapcube fetch`."""
 
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from mapcube.cli.notes import show_notes
+from mapcube.cli.notes import say, show_notes
 from mapcube.errors import InputError, Notes, listing
-from mapcube.redaction import redact
 
 
 class Provider(StrEnum):
@@ -73,17 +71,13 @@ def fetch(
             raise InputError(f"--years: {error}.") from None
         try:
             with display.progress_bars() as progress:
-                job = Job(country_code(country), wanted, folder, sources(addresses), Web(_say), progress, notes)
+                job = Job(country_code(country), wanted, folder, sources(addresses), Web(say), progress, notes)
                 if dhis2:  # first, since it may bring the boundaries
                     from mapcube.remote.dhis2.discovery import first_snapshot
 
                     query = first_snapshot(job, dhis2, root, level, element or [])
-                    _say(f"DHIS2: took {listing(query.elements, 60)}; at level {query.level} under {query.root}.")
+                    say(f"DHIS2: took {listing(query.elements, 60)}; at level {query.level} under {query.root}.")
                 fetch_country(job, boundaries and boundaries.value, depth, skip or [])
         finally:
             show_notes(notes, None)
     print(f"{folder} is ready. Next, run: mapcube init {quoted(folder)}")
-
-
-def _say(text: str) -> None:
-    print(redact(text), file=sys.stderr)

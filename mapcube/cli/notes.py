@@ -7,6 +7,10 @@ from mapcube.errors import counted, ranked
 from mapcube.redaction import redact
 
 
+def say(text: str) -> None:
+    print(redact(text), file=sys.stderr)
+
+
 def show_notes(notes: Iterable[str], where: str | None = "report.html lists them") -> None:
     """`where` says how to see the routine ones. Without it they are printed too."""
     by_rank, lines = ranked(notes), []
@@ -18,4 +22,4 @@ def show_notes(notes: Iterable[str], where: str | None = "report.html lists them
     elif by_rank["routine"]:
         lines.append(f"{counted(len(by_rank['routine']), 'routine note')}; {where}.")
     for line in lines:
-        print(redact(line), file=sys.stderr)
+        say(line)

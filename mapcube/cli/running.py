@@ -2,16 +2,14 @@
 
 import gc
 import signal
-import sys
 import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from mapcube.cli import display
-from mapcube.cli.notes import show_notes
+from mapcube.cli.notes import say, show_notes
 from mapcube.errors import InputError
-from mapcube.redaction import redact
 from mapcube.runtime.processes import prepare_workers
 
 if TYPE_CHECKING:
@@ -42,7 +40,7 @@ def execute(
     gc.freeze()  # or each big table that is read would have the libraries' objects searched again and again
     cluster = Cluster(None, scheduler, workers)
     with display.progress_bars() as progress:
-        outcome = runner.execute(config, cluster, output, device, progress, write_report, overrides, _say, offline)
+        outcome = runner.execute(config, cluster, output, device, progress, write_report, overrides, say, offline)
     show_notes(outcome.warnings)
     return Run(outcome.folder), outcome.state
 
@@ -57,7 +55,3 @@ def _may_be_small(config: str) -> bool:
             "validation",
         }
     return False
-
-
-def _say(text: str) -> None:
-    print(redact(text), file=sys.stderr)

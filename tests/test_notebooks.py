@@ -64,7 +64,8 @@ CHECKS = {
 THREADS = """
     import mapcube.runtime.cluster as own
     own.connect = lambda *given, connect=own.connect, **options: connect(*given, **options | {"processes": False})
-    own.CPU_COUNT = 1
+    import dask.system
+    dask.system.CPU_COUNT = 1
 """
 
 

@@ -74,7 +74,7 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
 
 
 def summary(run: "Run", state: str) -> None:
-    from mapcube.runs.format import notes_of
+    from mapcube.runs.format import SUMMARY_CUBE, notes_of
 
     show_notes(notes_of(run.manifest))
     config = run.manifest["config"]
@@ -85,7 +85,7 @@ def summary(run: "Run", state: str) -> None:
         for route, fits in run.table("fits").groupby("route"):
             data = counted(fits["observations"].sum(), "survey" if route == "cartographic" else "count")
             print(f"The {route} route: {data} in region {listing(fits['region'].unique())}")
-    if run.has_map and "prevalence" in run.cube:
+    if (run.path / SUMMARY_CUBE / "prevalence").exists():  # to open the cube, xarray would have to be imported
         print("The map of prevalence is `prevalence` in cube.zarr")
     if "transmission_averted" in run.tables:
         totals = run.table("transmission_averted").query("unit_id == 'total' and species == 'both'")

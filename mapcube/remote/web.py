@@ -6,13 +6,14 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from time import sleep
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
-
-import requests
 
 from mapcube._version import __version__
 from mapcube.errors import InputError, RunFailed
+
+if TYPE_CHECKING:
+    import requests
 
 _T = TypeVar("_T")
 Progress = Callable[[str, int, int], None]
@@ -46,6 +47,8 @@ class Web:
     remedy = "If it has moved, give its new address with --addresses."
 
     def __init__(self, say: Say | None = None) -> None:
+        import requests  # here and below, since every config loads this module and few ask a server
+
         self.session, self.say = requests.Session(), say or (lambda text: None)
         self.session.headers["User-Agent"] = f"mapcube/{__version__}"
 
@@ -62,7 +65,7 @@ class Web:
 
     def get(
         self, url: str, query: Mapping[str, Any] | None = None, headers: Mapping[str, str] | None = None
-    ) -> requests.Response:
+    ) -> "requests.Response":
         """One try, of which only the head has been read."""
         reply = self._send(url, query, headers)
         if reply.status_code in (200, 206):
@@ -74,6 +77,8 @@ class Web:
 
     def trying(self, url: str, attempt: Callable[[], _T], gained: Callable[[], int] = int) -> _T:
         """Tries are counted afresh whenever `gained` has risen, so a download on a poor line gets to its end."""
+        import requests
+
         tries, most = 0, gained()
         while True:
             try:
@@ -91,10 +96,10 @@ class Web:
 
     def _send(
         self, url: str, query: Mapping[str, Any] | None, headers: Mapping[str, str] | None, **options: Any
-    ) -> requests.Response:
+    ) -> "requests.Response":
         return self.session.get(url, params=query, headers=headers, stream=True, timeout=TIMEOUT, **options)
 
-    def _refusal(self, url: str, reply: requests.Response) -> Exception:
+    def _refusal(self, url: str, reply: "requests.Response") -> Exception:
         if reply.status_code == 416:
             return Passing("the file is shorter than it was")
         if reply.status_code in (404, 410):
@@ -111,6 +116,8 @@ def require_data(url: str, start: bytes) -> None:
 
 def _as_passing(url: str, error: Exception) -> Passing:
     """In our own words, since the library's may quote a request."""
+    import requests
+
     if isinstance(error, Passing):
         return error
     if isinstance(error, requests.exceptions.SSLError) and "CERTIFICATE" in str(error):
@@ -126,7 +133,7 @@ def _as_passing(url: str, error: Exception) -> Passing:
     return Passing("the reply is cut short" if is_cut else "the connection failed")
 
 
-def _asked_pause(reply: requests.Response) -> float:
+def _asked_pause(reply: "requests.Response") -> float:
     asked = reply.headers.get("Retry-After", "")
     if asked.isdecimal():
         return int(asked)

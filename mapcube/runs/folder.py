@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import xarray as xr
 
 from mapcube.errors import InputError, listing
 from mapcube.io.folders import as_folder
@@ -16,6 +15,7 @@ from mapcube.runs.readers import open_cube, open_polygons, open_table
 
 if TYPE_CHECKING:
     import geopandas as gpd
+    import xarray as xr
 
 
 class RunFolder:
@@ -30,7 +30,7 @@ class RunFolder:
         return f"<mapcube.Run {self.path}, with tables {', '.join(self.tables)}>"
 
     @cached_property
-    def cube(self) -> xr.Dataset:
+    def cube(self) -> "xr.Dataset":
         """Lazy summaries on (year, y, x). NaN is "not modelled" and 0 is "no malaria"."""
         self._need_map("cube")
         import rioxarray  # noqa: F401  (gives the cube its .rio accessor)
@@ -38,7 +38,7 @@ class RunFolder:
         return open_cube(self.path / SUMMARY_CUBE)
 
     @cached_property
-    def seasonality(self) -> xr.Dataset:
+    def seasonality(self) -> "xr.Dataset":
         """Lazy seasonal cubes: on (month, y, x), and each season's features on (y, x)."""
         if not (self.path / SEASONAL_CUBE).exists():
             raise InputError(f"{self.path}: this run has no seasonal maps. They need [seasonality] and a grid.")
@@ -78,7 +78,7 @@ class RunFolder:
             raise InputError(f'{self.path}: there is no table "{name}". Use one of {listing(self.tables, 30)}.')
         return open_table(self.path / "tables" / f"{name}.parquet")
 
-    def covariate(self, name: str, by: str = "year") -> xr.Dataset:
+    def covariate(self, name: str, by: str = "year") -> "xr.Dataset":
         """A derived covariate's lazy summaries, by "year" (with the shares that were filled) or by "month"."""
         self._need_map("covariates")
         pixels = self._model.pixels

@@ -5,17 +5,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import xarray as xr
 
 from mapcube.errors import InputError
 from mapcube.io.zarr_chunks import checked_store
 
 if TYPE_CHECKING:
     import geopandas as gpd
+    import xarray as xr
 
 
-def open_cube(path: Path, **options: Any) -> xr.Dataset:
+def open_cube(path: Path, **options: Any) -> "xr.Dataset":
     """Reads the metadata and the coordinates, and nothing else."""
+    import xarray as xr
+
     try:
         return xr.open_zarr(checked_store(path), decode_coords="all", **options)
     except (OSError, ValueError, RuntimeError) as error:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-import dask
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -103,6 +102,8 @@ def _chunk_members(model: Model, variable: str, chunk: Chunk, years: slice) -> t
 def leaf_members(model: Model, leaves: np.ndarray) -> dict[str, np.ndarray]:
     """These leaves' "cases" and, with prevalence, "infected", each (leaves, years, members). Leaves are in order."""
     marked = np.isin(np.arange(len(model.by_leaf["region"])), leaves) & (model.by_leaf["region"] >= 0)
+    import dask
+
     tasks = [dask.delayed(LeafSums(model, marked))(tile) for tile in model.pixels.zones.tiles(marked)]
     shape = (len(leaves), len(model.years), model.members)
     sums = {name: np.zeros(shape, np.float32) for name in ("cases", "infected")[: 2 if model.curves else 1]}
@@ -149,6 +150,8 @@ def aggregate(
     model: Model, polygons: gpd.GeoDataFrame | str | os.PathLike[str], id: str | None, label: str | None
 ) -> pd.DataFrame:
     """Each polygon is cut by the leaves, since the pieces of one pixel can differ in incidence."""
+    import dask
+
     zones, notes = model.pixels.zones, Notes()
     units = _units(polygons, id, label, zones.grid, notes)
     shapes = np.asarray(units.geometry.array)

@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import pandas as pd
-import xarray as xr
 
 from mapcube.runs.folder import RunFolder
 
 if TYPE_CHECKING:
     import geopandas as gpd
+    import xarray as xr
 
     from mapcube.runs.queries import Queries, Units
 
@@ -19,20 +19,22 @@ if TYPE_CHECKING:
 class StoredRun(RunFolder):
     """A published run. `path` is its folder, and `manifest` records how it was made."""
 
-    def members(self, variable: str = "incidence", level: str | None = None, *, units: "Units" = None) -> xr.DataArray:
+    def members(
+        self, variable: str = "incidence", level: str | None = None, *, units: "Units" = None
+    ) -> "xr.DataArray":
         """Every member's "incidence", "cases" or "prevalence", lazy on (member, year, y, x), from the stored model.
 
         With a `level` they are on (member, year, unit_id), for all of its units or for `units` (ids or names).
         """
         return self._queries.members(variable, level, units)
 
-    def members_at(self, longitude: float, latitude: float, variable: str = "incidence") -> xr.DataArray:
+    def members_at(self, longitude: float, latitude: float, variable: str = "incidence") -> "xr.DataArray":
         """Every member on (member, year), in the pixel that holds a place. `members` would compute its whole tile."""
         return self._queries.members_at(longitude, latitude, variable)
 
     def exceedance(
         self, threshold: float, level: str | None = None, *, units: "Units" = None, variable: str = "incidence"
-    ) -> xr.DataArray | pd.DataFrame:
+    ) -> "xr.DataArray | pd.DataFrame":
         """The probability that incidence exceeds `threshold` cases per 1,000 people at risk per year.
 
         It is a lazy map on (year, y, x), or with a `level` a table by unit and year. `units` and `variable` are as
@@ -42,7 +44,7 @@ class StoredRun(RunFolder):
 
     def change(
         self, first: int, last: int, level: str | None = None, *, units: "Units" = None, variable: str = "incidence"
-    ) -> xr.Dataset | pd.DataFrame:
+    ) -> "xr.Dataset | pd.DataFrame":
         """The change in incidence between two years, with its 95% interval and the probabilities of a fall and a rise.
 
         These are lazy maps on (y, x), or with a `level` a table by unit. `units` and `variable` are as in `members`.

@@ -1,10 +1,12 @@
 """Each member's cases by leaf, which a run keeps so that questions about units need no pixels."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import xarray as xr
+import zarr
 from scipy import sparse
 
 from mapcube.geo.hierarchy import Level
@@ -17,22 +19,27 @@ _CHUNK_VALUES = 2**18  # 1 MiB. Leaves are in the order of their parents, so a c
 
 def write_members(run: Path, years: Sequence[int], cases: np.ndarray, levels: Sequence[Level]) -> None:
     """`cases` is (leaves, years, members), and `levels` end with the groupings of top-level units."""
-    described = {"units": "year-1", "long_name": "cases in each part of the admin hierarchy that nothing divides"}
-    placed = {
+    described: dict[str, Any] = {
+        "units": "year-1",
+        "long_name": "cases in each part of the admin hierarchy that nothing divides",
+    }
+    placed: dict[str, Any] = {
         "long_name": "each leaf's unit, numbered as in the level's table, or -1",
         "levels": [level.name for level in levels],
     }
-    variables = {
-        "cases": (("leaf", "year", "member"), cases.astype(np.float32), described),
-        "unit": (("level", "leaf"), np.array([level.of_leaf for level in levels], np.int32), placed),
-    }
     leaves = min(max(_CHUNK_VALUES // cases[0].size, 1), len(cases))
-    encoding = {
-        "cases": {"chunks": (leaves, *cases.shape[1:]), "compressors": CODECS},
-        "unit": {"chunks": (1, len(cases))},
-    }
-    xr.Dataset(variables, {"year": list(years)}).to_zarr(
-        run / MEMBERS, mode="w", encoding=encoding, consolidated=False, zarr_format=3, write_empty_chunks=True
+    group = zarr.create_group(run / MEMBERS, overwrite=True)
+    create = partial(group.create_array, compressors=CODECS, config={"write_empty_chunks": True})
+    create("year", data=np.array(years), dimension_names=["year"])
+    units = np.array([level.of_leaf for level in levels], np.int32)
+    create("unit", data=units, chunks=(1, len(cases)), dimension_names=["level", "leaf"], attributes=placed)
+    create(
+        "cases",
+        data=cases.astype(np.float32),
+        chunks=(leaves, *cases.shape[1:]),
+        fill_value=np.nan,
+        dimension_names=["leaf", "year", "member"],
+        attributes=described,
     )
     consolidate(run / MEMBERS)
 

@@ -6,14 +6,14 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-
-import dask
-from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from typing import TYPE_CHECKING
 
 from mapcube.errors import InputError, RunFailed
 from mapcube.runtime.processes import PRELOAD, deaf_children, main_hidden, start_method
 from mapcube.runtime.workers import WAIT_FOR_WORKERS
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # At Dask's own rates, two workers and their scheduler spend an eighth of a core on watching themselves.
 _QUIET = {
@@ -28,7 +28,7 @@ _QUIET = {
 class Cluster:
     """Where tasks run: on a client, on a scheduler's workers, or on so many new local workers."""
 
-    client: Client | None = None
+    client: "Client | None" = None
     scheduler: str | None = None
     workers: int | None = None
 
@@ -37,11 +37,9 @@ class Cluster:
         return not (self.client or self.scheduler)
 
     @contextmanager
-    def connected(self, is_small: bool = False) -> Iterator[Client]:
-        """Small work is done on a thread of this process, unless workers were asked for."""
-        workers, processes = (1, False) if is_small and not self.workers else (self.workers, True)
+    def connected(self) -> Iterator["Client"]:
         with ExitStack() as stack:
-            client = self.client or stack.enter_context(connect(self.scheduler, workers, processes=processes))
+            client = self.client or stack.enter_context(connect(self.scheduler, self.workers))
             try:
                 client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS)
             except TimeoutError as error:
@@ -50,15 +48,18 @@ class Cluster:
             yield client
 
 
-def dashboard(client: Client) -> str | None:
+def dashboard(client: "Client") -> str | None:
     """Its address, if the scheduler serves it. That takes Bokeh, without which its module does not load."""
     is_served = client.run_on_scheduler(lambda: "distributed.dashboard.scheduler" in sys.modules)
     return client.dashboard_link if is_served else None
 
 
 @contextmanager
-def connect(scheduler: str | None = None, workers: int | None = None, processes: bool = True) -> Iterator[Client]:
+def connect(scheduler: str | None = None, workers: int | None = None, processes: bool = True) -> Iterator["Client"]:
     """A client of the `scheduler`, or of a new cluster that listens on loopback only."""
+    import dask.system
+    from distributed import Client, LocalCluster
+
     with ExitStack() as stack:
         if scheduler:
             yield _reach(scheduler, stack)
@@ -67,7 +68,7 @@ def connect(scheduler: str | None = None, workers: int | None = None, processes:
         stack.enter_context(dask.config.set(_QUIET | {"distributed.worker.multiprocessing-method": start_method()}))
         with deaf_children():
             cluster = LocalCluster(
-                n_workers=workers or CPU_COUNT,
+                n_workers=workers or dask.system.CPU_COUNT,
                 threads_per_worker=1,
                 processes=processes,
                 protocol="tls://" if dask.config.get("distributed.comm.require-encryption") else "tcp://",
@@ -75,7 +76,7 @@ def connect(scheduler: str | None = None, workers: int | None = None, processes:
                 scheduler_port=0,
                 dashboard_address="127.0.0.1:0",
                 worker_dashboard_address="127.0.0.1:0",
-                preload=[PRELOAD] if processes else [],  # all at once, not at each one's first task
+                preload=PRELOAD if processes else [],  # all at once, not at each one's first task
                 local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="mapcube-workers-")),
                 silence_logs=logging.CRITICAL,  # a task's error reaches the caller, which reports it once
             )
@@ -83,7 +84,9 @@ def connect(scheduler: str | None = None, workers: int | None = None, processes:
         yield stack.enter_context(Client(cluster, set_as_default=False))
 
 
-def _reach(scheduler: str, stack: ExitStack) -> Client:
+def _reach(scheduler: str, stack: ExitStack) -> "Client":
+    from distributed import Client
+
     try:
         return stack.enter_context(Client(scheduler, set_as_default=False))
     except (OSError, ValueError, RuntimeError, TypeError) as error:

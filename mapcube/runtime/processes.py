@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from multiprocessing import forkserver, resource_tracker
 from typing import Any
 
-PRELOAD = "mapcube.workflow.stages"
+PRELOAD = ["distributed", "mapcube.workflow.stages"]
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 _start_method = "spawn"
@@ -28,7 +28,7 @@ def prepare_workers() -> None:
         return
     unset = _ONE_THREAD.keys() - os.environ.keys()
     os.environ.update({name: _ONE_THREAD[name] for name in unset})
-    forkserver.set_forkserver_preload([PRELOAD])
+    forkserver.set_forkserver_preload(PRELOAD)
     with deaf_children():
         forkserver.ensure_running()
     for name in unset:

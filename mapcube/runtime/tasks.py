@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
-from distributed import get_worker
 from threadpoolctl import ThreadpoolController
 
 from mapcube.errors import InputError, RunFailed
 from mapcube.io.files import archived
 from mapcube.runtime.bucket import Index
 from mapcube.runtime.cache import code_version
+from mapcube.runtime.threads import this_worker
 from mapcube.runtime.versions import differences, installed
 from mapcube.runtime.worker_files import Shared, WorkerFiles
 
@@ -78,7 +78,7 @@ class Task:
         self._code, self._versions = code_version(), installed()
 
     def __call__(self, *arguments: bytes | Done) -> Done:
-        address = get_worker().address
+        address = this_worker().address
         others = ["another mapcube"] if self._code != code_version() else differences(installed(), self._versions)[0]
         if others:
             raise RunFailed(f"Worker {address} joined with {', '.join(others)}. Install the same there as here.")

@@ -15,13 +15,12 @@ from html import escape
 from pathlib import Path
 from typing import NamedTuple
 
-from distributed import get_worker
-
 from mapcube.errors import InputError, RunFailed
 from mapcube.io import files, task_files
 from mapcube.io.folders import each
 from mapcube.runtime.bucket import Damaged, Index, Objects, name_of
 from mapcube.runtime.inputs import Input, Stamp, content_hash, stamp_of
+from mapcube.runtime.threads import this_worker
 
 MARK = ".run-"  # and the run's token: a file by which a worker tells the cache's folder from a copy of it
 
@@ -46,7 +45,7 @@ class _Checked:
     def __init__(self, shared: Shared) -> None:
         if not files.is_url(shared.cache) and not Path(shared.cache, MARK + shared.run).exists():
             raise RunFailed(
-                f"Worker {get_worker().address} joined without the folder {shared.cache} of this machine. Mount it "
+                f"Worker {this_worker().address} joined without the folder {shared.cache} of this machine. Mount it "
                 "there at the same path, or set `cache` to a bucket."
             )
         self.run, self._cache = shared.run, shared.cache
@@ -55,7 +54,7 @@ class _Checked:
         self.indexes: dict[str, Index] = {}
         self.in_bucket: set[str] = set()
         self._locks = defaultdict[Path, threading.Lock](threading.Lock)
-        self.folder = Path(get_worker().local_directory, f"mapcube-{secrets.token_hex(4)}")
+        self.folder = Path(this_worker().local_directory, f"mapcube-{secrets.token_hex(4)}")
         self.remove = weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
 
     @cached_property
@@ -91,7 +90,7 @@ class WorkerFiles:
     """Those of one task; see `io.task_files`."""
 
     def __init__(self, shared: Shared) -> None:
-        self._shared, key = shared, (get_worker().address, shared.cache)
+        self._shared, key = shared, (this_worker().address, shared.cache)
         with _LOCK:
             if key not in _CHECKED or _CHECKED[key].run != shared.run:
                 _CHECKED[key] = _Checked(shared)
@@ -209,6 +208,6 @@ def _require_within(folder: Path, copy: Path, path: str) -> None:
 
 def _differs(path: str, how: str) -> InputError:
     return InputError(
-        f"{path}: on worker {get_worker().address} ({socket.gethostname()}) it is not what this machine hashed: {how}. "
-        "Give every worker the same file, or set `cache` to a bucket, from which they then get it."
+        f"{path}: on worker {this_worker().address} ({socket.gethostname()}) it is not what this machine hashed: "
+        f"{how}. Give every worker the same file, or set `cache` to a bucket, from which they then get it."
     )

@@ -7,14 +7,16 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
-
-from distributed import Client, Future, KilledWorker
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from mapcube.errors import RunFailed
 from mapcube.runtime import worker_files
 from mapcube.runtime.cache import Cache, Pending
 from mapcube.runtime.tasks import Done, Facts, Packer, Task, Watch
+from mapcube.runtime.threads import Threads
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _T = TypeVar("_T")
 Progress = Callable[[str, int, int], None]  # what is being done, tasks finished, tasks in all
@@ -26,7 +28,7 @@ WAIT_FOR_WORKERS = 300  # seconds; a batch system can take a while to start one
 class Started:
     """A task. Given to another as an argument, its result stays on the workers."""
 
-    future: Future
+    future: Any  # Dask's, or that of a thread
     inputs: set[str]  # that its result may name
     receive: Callable[[Done], Any]
 
@@ -43,12 +45,12 @@ class Workers:
 
     def __init__(
         self,
-        client: Client | None,
+        client: "Client | Threads | None",
         progress: Progress | None = None,
         cache: Cache | None = None,
         watch: Watch | None = None,
     ) -> None:
-        self._client, self._cache, self._watch, self._futures = client, cache, watch, weakref.WeakSet[Future]()
+        self._client, self._cache, self._watch, self._futures = client, cache, watch, weakref.WeakSet[Any]()
         self.progress: Progress = progress or (lambda label, done, total: None)
         self.seen: dict[str, Facts] = {}  # by the address of each worker that has done a task
 
@@ -79,12 +81,14 @@ class Workers:
         threading.Thread(target=self._mind, args=(done, deserted), daemon=True).start()
         try:
             yield
-        except KilledWorker as error:
-            raise RunFailed(
-                f"Task {error.task} ended every worker that took it, most likely for want of memory. Give each "
-                "worker more (locally, with fewer --workers), or lower `chunk_size`, or use smaller [[regions]]."
-            ) from error
         except Exception as error:
+            from distributed import KilledWorker
+
+            if isinstance(error, KilledWorker):
+                raise RunFailed(
+                    f"Task {error.task} ended every worker that took it, most likely for want of memory. Give each "
+                    "worker more (locally, with fewer --workers), or lower `chunk_size`, or use smaller [[regions]]."
+                ) from error
             if deserted.is_set():
                 raise RunFailed(
                     f"The cluster had no worker for {WAIT_FOR_WORKERS} s. Start some, with the same versions as here, "
@@ -104,7 +108,7 @@ class Workers:
         cache = self._cache
         packer = Packer(cache.inputs, cache.name_in_bucket) if cache else Packer((), lambda path: None)
 
-        def packed(argument: Any) -> Future | bytes:
+        def packed(argument: Any) -> Any:
             if not isinstance(argument, Started):
                 return packer.pack(argument)
             packer.named |= argument.inputs

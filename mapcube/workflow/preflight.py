@@ -6,9 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
-
-from distributed import Client
+from typing import TYPE_CHECKING, Any
 
 from mapcube._version import __version__
 from mapcube.errors import InputError, Notes, RunFailed, listing, routine
@@ -19,10 +17,13 @@ from mapcube.runtime.cache import code_version
 from mapcube.runtime.versions import differences, installed
 from mapcube.workflow.destination import Output
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _SCHEDULER = "the scheduler"
 
 
-def check_cluster(client: Client, output: Output, inputs: Sequence[str], device: Device) -> Notes:
+def check_cluster(client: "Client", output: Output, inputs: Sequence[str], device: Device) -> Notes:
     """Workers must have this very code and like libraries, reach the cache, and see the `inputs` that they read."""
     _require_same_dask(client)
     if output.bucket:
@@ -39,7 +40,7 @@ def check_cluster(client: Client, output: Output, inputs: Sequence[str], device:
     return [routine(f"{text}. Results may differ in their last digits.") for text in _grouped(slight)]
 
 
-def _require_same_dask(client: Client) -> None:
+def _require_same_dask(client: "Client") -> None:
     """By Dask's own plain message: a function sent to another Python or Dask can end the worker that gets it."""
     found: Any = client.get_versions()
     here, faults = found["client"]["packages"], {}

@@ -7,7 +7,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mapcube.errors import InputError, Notes, Problems, RunFailed
 from mapcube.geo.grid import Grid
@@ -17,9 +17,10 @@ from mapcube.kernels.devices import Device
 from mapcube.runs import history
 from mapcube.runs.format import RUNS, require_known_format
 from mapcube.runtime.cache import Cache
-from mapcube.runtime.cluster import Cluster, connect, dashboard
+from mapcube.runtime.cluster import Cluster, dashboard
 from mapcube.runtime.journal import Journal
 from mapcube.runtime.locks import locked
+from mapcube.runtime.threads import Threads
 from mapcube.runtime.workers import Progress, Workers
 from mapcube.stages.dhis2 import update_snapshot
 from mapcube.stages.estimates import Keys
@@ -32,6 +33,9 @@ from mapcube.workflow.preflight import check_cluster
 from mapcube.workflow.publishing import Report
 from mapcube.workflow.sequence import StageSequence
 from mapcube.workflow.writing import remove_drafts
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Place = str | os.PathLike[str]
 Key = Callable[[], str]  # of all the inputs that have been hashed so far
@@ -102,10 +106,7 @@ def check(config_path: Place, progress: Progress | None = None) -> Notes:
     sequence = read_inputs(config_path)
     sequence.reading.notes += of_server
     if sequence.get(Keys):
-        with (
-            tempfile.TemporaryDirectory(prefix="mapcube-check-") as scratch,
-            connect(processes=False) as client,
-        ):
+        with tempfile.TemporaryDirectory(prefix="mapcube-check-") as scratch, Threads() as client:
             sequence.run(sequence.context(Cache(Path(scratch)), Workers(client, progress), checking=True))
     sequence.reading.problems.raise_any()
     return list(dict.fromkeys(sequence.reading.notes))
@@ -196,12 +197,17 @@ def _attempt(
     if is_remote(output.root):
         history.remove_unfinished_uploads(output.root)
     journal.enter("cluster")
-    with options.cluster.connected(_is_small(sequence)) as client:
-        inputs = sorted(set(sequence.reading.files))
-        if not options.cluster.is_own or options.device == "gpu" or output.bucket:
-            notes += check_cluster(client, output, inputs, options.device)
-        if address := dashboard(client):
-            say(f"Dask's dashboard: {address}")
+    inputs = sorted(set(sequence.reading.files))
+    with ExitStack() as stack:
+        client: Client | Threads
+        if options.cluster == Cluster() and not output.bucket and _is_small(sequence):
+            client = stack.enter_context(Threads())
+        else:
+            client = stack.enter_context(options.cluster.connected())
+            if not options.cluster.is_own or options.device == "gpu" or output.bucket:
+                notes += check_cluster(client, output, inputs, options.device)
+            if address := dashboard(client):
+                say(f"Dask's dashboard: {address}")
         cache.share_inputs(inputs)
         workers = Workers(client, options.progress, cache, devices.watched)
         context = sequence.context(cache, workers, device=options.device, journal=journal)

@@ -4,13 +4,14 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urljoin, urlsplit
-
-import requests
 
 from mapcube.errors import InputError, RunFailed
 from mapcube.remote.web import Say, Web
+
+if TYPE_CHECKING:
+    import requests
 
 TOKEN = "DHIS2_TOKEN"
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
@@ -93,10 +94,10 @@ class Server(Web):
 
     def _send(
         self, url: str, query: Mapping[str, Any] | None, headers: Mapping[str, str] | None, **options: Any
-    ) -> requests.Response:
+    ) -> "requests.Response":
         return super()._send(url, query, headers, allow_redirects=False)
 
-    def _refusal(self, url: str, reply: requests.Response) -> Exception:
+    def _refusal(self, url: str, reply: "requests.Response") -> Exception:
         status, code, message = reply.status_code, "", ""
         with suppress(ValueError, AttributeError):
             code, message = (_masked(str(reply.json().get(key, ""))) for key in ("errorCode", "message"))
@@ -120,7 +121,7 @@ def _token() -> str:
     return os.environ.get(TOKEN, "").strip()
 
 
-def _signed(request: requests.PreparedRequest) -> requests.PreparedRequest:
+def _signed(request: "requests.PreparedRequest") -> "requests.PreparedRequest":
     request.headers["Authorization"] = f"ApiToken {_token()}"
     return request
 

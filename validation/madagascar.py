@@ -14,6 +14,7 @@ from scipy import sparse
 
 import mapcube
 from mapcube.cli.validate import score_lines
+from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.predictor import Aggregation, Pieces
 from mapcube.runtime.cluster import Cluster, connect
 from mapcube.stats import laplace
@@ -59,7 +60,8 @@ def r_package_model(pieces: Pieces, mesh: Mesh, cases: np.ndarray, prior: Penali
         Matern(mesh, prior),
         Independent(polygons, FlatPrior()),
     ]
-    predict = Aggregation(pieces, mesh, np.arange(polygons), sparse.eye_array(polygons, format="csr"), None)
+    cells = Cells.of(pieces.leaf, pieces.points, mesh, np.ones(polygons, bool))
+    predict = Aggregation(pieces, cells, np.arange(polygons), sparse.eye_array(polygons, format="csr"), None)
     return laplace.LatentModel(effects, predict, Poisson(cases), maximised=1 + slopes)
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.model import PATCHINESS, Layout, effects_of, field_prior, likelihood_of
 from mapcube.disaggregation.observations import Observations
 from mapcube.disaggregation.settings import Settings
@@ -60,7 +61,8 @@ class JointRegression:
         by_year = {years.index(year): own.select(np.flatnonzero(~own.standby)) for year, own in observations.items()}
         data, imax = Observations.stacked(list(by_year.values())), layout.imax if settings.link == "bounded" else None
         self._years, self._counted, self._fixed = np.array(years), list(by_year), 1 + len(pieces.covariates)
-        self._sweep = Sweep(pieces, layout.mesh, layout.group, {t: own.leaves for t, own in by_year.items()}, imax)
+        cells = Cells.of(pieces.leaf, pieces.points, layout.mesh, data.leaves.sum(axis=0) > 0)
+        self._sweep = Sweep(pieces, cells, layout.group, {t: own.leaves for t, own in by_year.items()}, imax)
         people = sum(own.leaves.sum(axis=0)[pieces.leaf] @ pieces.people[t] for t, own in by_year.items())
         lasting, names = effects_of(self._fixed - 1, data.count.sum(), people, layout, settings)
         entries = sparse.eye_array(self._sweep.size, format="csr")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logit
 
+from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.observations import Observations, resample
 from mapcube.disaggregation.predictor import Aggregation, Pieces
 from mapcube.disaggregation.settings import Settings
@@ -19,7 +20,6 @@ from mapcube.stats.fields.detail import Detail
 from mapcube.stats.fields.mesh import Mesh
 from mapcube.stats.hyper import Spread
 from mapcube.stats.likelihoods import CensoredNormal, Likelihood, NegativeBinomial, Poisson, Terms, Weighted
-from mapcube.stats.mode import Mode
 from mapcube.stats.priors import Hyperprior, NormalKappaTau, PenalisedMatern, PenalisedSd
 
 _SD_WITHOUT_WIDTH = 0.1  # when no observation's bounds differ
@@ -45,10 +45,10 @@ class Regression:
         self.observations, self._settings = observations, settings
         imax = layout.imax if settings.link == "bounded" else None
         self._detail = None if layout.mesh is None else Detail(layout.mesh)
-        predict = Aggregation(pieces, layout.mesh, layout.group, observations.leaves, imax)
-        if settings.uncertainty == "posterior":
-            yearly = YearlyPieces(pieces.leaf, pieces.people[None], list(pieces.covariates.T[:, None]), pieces.points)
-            self._sweep = Sweep(yearly, layout.mesh, layout.group, {0: observations.leaves}, imax)
+        cells = Cells.of(pieces.leaf, pieces.points, layout.mesh, observations.leaves.sum(axis=0) > 0)
+        predict = Aggregation(pieces, cells, layout.group, observations.leaves, imax)
+        yearly = YearlyPieces(pieces.leaf, pieces.people[None], list(pieces.covariates.T[:, None]), pieces.points)
+        self._sweep = Sweep(yearly, cells, layout.group, {0: observations.leaves}, imax)
         people = observations.leaves @ np.bincount(pieces.leaf, pieces.people, observations.leaves.shape[1])
         effects, names = effects_of(
             pieces.covariates.shape[1], observations.count.sum(), people.sum(), layout, settings
@@ -68,7 +68,7 @@ class Regression:
     ) -> list[tuple[str, float, float]]:
         """(term, estimate, sd) of the coefficients, then of the hyperparameters on their natural scale."""
         terms = ["intercept", *covariates]
-        mean, sd = posterior.mean(rng)[: len(terms)], posterior.sd(range(len(terms)))
+        mean, sd = posterior.mean(rng, pulled=self.pulled(Kernels()))[: len(terms)], posterior.sd(range(len(terms)))
         scales = np.exp(fitted.theta)
         return [
             *zip(terms, mean, sd, strict=True),
@@ -102,15 +102,20 @@ class Regression:
         latent, converged = members.draw(thetas, rngs, predict)
         return smoothed(latent, np.arange(len(rngs))), detail, converged
 
-    def bootstrap(
-        self, posterior: laplace.Posterior, hierarchy: Hierarchy, totals: np.ndarray, rng: np.random.Generator
-    ) -> Mode:
-        """Refit to thinned data, in which top-level counts with bounds are this member's `totals`, by unit."""
+    def pulled(self, kernels: Kernels) -> laplace.Pulled:
+        def by_row(latent: np.ndarray, pulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            predictors, gradients = self._sweep.pulled(latent.T, pulls.T, kernels)
+            return predictors.T, gradients.T
+
+        return by_row
+
+    def thinned(self, hierarchy: Hierarchy, totals: np.ndarray, rng: np.random.Generator) -> Likelihood:
+        """A bootstrap member's data, in which top-level counts with bounds are its `totals`, by unit."""
         data = self.observations
         redrawn = (data.level == 0) & np.isfinite(data.lower)
         drawn = np.full(len(data), np.nan)
         drawn[redrawn] = totals[data.unit[redrawn]]
-        return posterior.refit(likelihood_of(data, resample(data, hierarchy, rng), self._settings, drawn))
+        return likelihood_of(data, resample(data, hierarchy, rng), self._settings, drawn)
 
 
 @dataclass(frozen=True)

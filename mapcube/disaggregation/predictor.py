@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mapcube.stats.fields.mesh import Mesh
-
-_WIDEST_ETA = 60.0
+from mapcube.disaggregation.cells import WIDEST_ETA, Cells, corner_sums, one_hot
 
 
 @dataclass(frozen=True)
@@ -24,52 +22,29 @@ class Pieces:
 class Aggregation:
     """Takes the latent vector (intercept, slopes, field, iid effects) to each observation's log expected cases.
 
-    Pieces are sorted into cells that share a leaf and a triangle, so that everything after one weighted sum
-    by cell is small. Incidence is `imax * expit(eta)`, or `exp(eta)` where `imax` is None.
+    Incidence is `imax * expit(eta)`, or `exp(eta)` where `imax` is None. For one vector of one year, this is several
+    times as quick as a `Sweep`.
     """
 
     def __init__(
-        self,
-        pieces: Pieces,
-        mesh: Mesh | None,
-        group: np.ndarray | None,
-        observed: sparse.csr_array,
-        imax: float | None,
+        self, pieces: Pieces, cells: Cells, group: np.ndarray | None, observed: sparse.csr_array, imax: float | None
     ) -> None:
         """`group` is each leaf's iid effect, and `observed` (observations, leaves) marks what each one sums."""
-        informing = np.flatnonzero(observed.sum(axis=0)[pieces.leaf] > 0)
-        if mesh is None:
-            triangle, corner_weights = np.zeros(len(informing), int), np.full((len(informing), 3), 1 / 3)
-        else:
-            triangle, corner_weights = mesh.locate(pieces.points[informing])
-        key = pieces.leaf[informing].astype(np.int64) * (triangle.max() + 1) + triangle
-        order = np.argsort(key, kind="stable")
-        first = np.flatnonzero(np.diff(key[order], prepend=-1))
-        chosen = informing[order]
-
-        self._bounded = imax is not None
-        self._people = pieces.people[chosen].astype(float) * (imax or 1.0)
-        self._design = np.hstack([pieces.covariates[chosen], corner_weights[order]], dtype=float)
+        self._bounded, self._cell_starts = imax is not None, cells.starts
         self._slopes = slopes = pieces.covariates.shape[1]
-        self._cell_starts = np.append(first, len(chosen)).astype(np.int32)
-        cell_leaf = pieces.leaf[chosen[first]]
-        self._observed_cells = observed @ _one_hot(cell_leaf, observed.shape[1]).T.tocsr()
-
-        # What each corner of each cell adds to eta: the intercept, the field at that node, the leaf's effect.
-        parts = [_one_hot(np.zeros(3 * len(first), int), 1 + slopes)]
-        if mesh is not None:
-            parts.append(_one_hot(mesh.triangles[triangle[order[first]]].ravel(), len(mesh.nodes)))
-        if group is not None:
-            parts.append(_one_hot(np.repeat(group[cell_leaf], 3), group.max() + 1))
-        self._corners = sparse.hstack(parts, format="csr")
-        self._by_leaf, leaf_pattern = _leaf_sums(self._corners, cell_leaf, slopes, observed.shape[1])
+        self._people = pieces.people[cells.piece].astype(float) * (imax or 1.0)
+        self._design = np.empty((len(cells.piece), slopes + 3))
+        self._design[:, :slopes], self._design[:, slopes:] = pieces.covariates[cells.piece], cells.weights
+        self._observed_cells = observed @ one_hot(cells.leaf, observed.shape[1]).T.tocsr()
+        self._corners = corner_sums(*cells.entries(slopes, group))
+        self._by_leaf, leaf_pattern = _leaf_sums(self._corners, cells.leaf, slopes, observed.shape[1])
         self._by_observation, self._pattern = _observed_sums(observed, leaf_pattern)
 
-        cell = np.repeat(np.arange(len(first), dtype=np.int32), np.diff(self._cell_starts))
+        cell = np.repeat(np.arange(len(cells.leaf), dtype=np.int32), np.diff(cells.starts))
         columns = (3 * cell[:, None] + np.arange(3, dtype=np.int32)).ravel()
         rows = np.arange(0, columns.size + 1, 3, dtype=np.int32)
-        self._interpolate = sparse.csr_array((corner_weights[order].ravel(), columns, rows))
-        self._cells = sparse.csr_array((self._people, np.arange(len(chosen), dtype=np.int32), self._cell_starts))
+        self._interpolate = sparse.csr_array((cells.weights.ravel(), columns, rows))
+        self._cells = sparse.csr_array((self._people, np.arange(len(cell), dtype=np.int32), cells.starts))
 
     def __call__(self, latent: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         cases, sums = self._sweep(latent[1 : 1 + self._slopes], self._corners @ latent)
@@ -82,7 +57,7 @@ class Aggregation:
         """By cell: expected cases, and their derivatives in the slopes and the three corners."""
         eta = self._interpolate @ corners
         eta += self._design @ np.append(slopes, np.zeros(3))
-        odds = np.exp(np.clip(eta, -_WIDEST_ETA, _WIDEST_ETA, out=eta), out=eta)
+        odds = np.exp(np.clip(eta, -WIDEST_ETA, WIDEST_ETA, out=eta), out=eta)
         cases = derivative = self._people * odds
         if self._bounded:
             odds += 1
@@ -96,10 +71,6 @@ def _filled(pattern: sparse.csr_array, entries: np.ndarray) -> sparse.csr_array:
     matrix = copy(pattern)
     matrix.data = entries
     return matrix
-
-
-def _one_hot(column: np.ndarray, size: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(column)), column, np.arange(len(column) + 1)), (len(column), size))
 
 
 def _leaf_sums(

@@ -1,20 +1,19 @@
 """Expected cases by polygon over several years: with their Jacobian for a fit, or without it for a batch of members.
 
-A year's latent vector is its intercept, the slopes, the field at the mesh's nodes, then the iid effects. All years have
-the same slopes. Pieces that share a leaf and a triangle are packed into blocks of one size, so that every step is a
-matrix product.
+All years have the same slopes. Each cell's pieces are packed into blocks of one size, so that every step is a matrix
+product.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from mapcube.kernels.pixels import Kernels
-from mapcube.stats.fields.mesh import Mesh, edge_weights
+from mapcube.disaggregation.cells import WIDEST_ETA, Cells, corner_sums, one_hot
+from mapcube.kernels.pixels import Array, Kernels
+from mapcube.stats.fields.mesh import edge_weights
 
-_WIDEST_ETA = 60.0
 _LARGEST_BLOCK = 32
 _VALUES_AT_ONCE = 2**15  # of a fit's sweep, which then stays in the processor's cache
 
@@ -35,7 +34,7 @@ class Sweep:
     def __init__(
         self,
         pieces: YearlyPieces,
-        mesh: Mesh | None,
+        cells: Cells,
         group: np.ndarray | None,
         observed: dict[int, sparse.csr_array],
         imax: float | None,
@@ -43,14 +42,8 @@ class Sweep:
         """`observed` has, for the positions of some years, the (observations, leaves) that mark what each one sums."""
         years, counted = list(observed), sparse.block_diag(list(observed.values()), format="csr")
         leaves, slopes = counted.shape[1] // len(years), len(pieces.covariates)
-        informing = np.flatnonzero(counted.sum(axis=0).reshape(len(years), leaves).any(axis=0)[pieces.leaf])
-        if mesh is None:
-            triangle, weights = np.zeros(len(informing), int), np.full((len(informing), 3), 1 / 3)
-        else:
-            triangle, weights = mesh.locate(pieces.points[informing])
-        slot, filled, cell = _blocks(pieces.leaf[informing].astype(np.int64) * (triangle.max() + 1) + triangle)
-        piece, triangle, weights = informing[slot], triangle[slot[:, 0]], weights[slot].astype(np.float32)
-        leaf, first = pieces.leaf[piece[:, 0]], np.flatnonzero(np.diff(cell, prepend=-1))
+        slot, filled, cell = _blocks(cells.starts)
+        piece = cells.piece[slot]
 
         def by_block(values: np.ndarray) -> np.ndarray:
             return np.stack([values[year][piece] for year in years], axis=1, dtype=np.float32)
@@ -67,23 +60,15 @@ class Sweep:
             self._static[..., k] = pieces.covariates[own - 1][0][piece]
         for k, own in enumerate(self._varies.tolist()):
             self._varying[..., k] = by_block(pieces.covariates[own - 1])
-        self._weights = weights
-        self._edges = None if mesh is None else mesh.edges[1][triangle]
+        self._weights = cells.weights.astype(np.float32)[slot]
+        self._edges = None if cells.mesh is None else cells.mesh.edges[1][cells.triangle[cell]]
+        entries, self.size = cells.entries(slopes, group)
+        self._rows, self._corners = entries[:, cell], corner_sums(entries, self.size)
 
-        # The entries of a year's latent vector that add up to eta at each corner of each block's triangle.
-        rows, self.size = [np.zeros((len(leaf), 3), int)], 1 + slopes
-        if mesh is not None:
-            rows.append(self.size + mesh.triangles[triangle])
-            self.size += len(mesh.nodes)
-        if group is not None:
-            rows.append(np.repeat(self.size + group[leaf, None], 3, axis=1))
-            self.size += int(group.max()) + 1
-        self._rows = np.array(rows, np.int64)
-
-        self._by_cell = _one_hot(cell, len(first), np.float32).T.tocsr()
-        of_cell = leaf[first, None] + leaves * np.arange(len(years))
-        self._observed = (counted @ _one_hot(of_cell.ravel(), counted.shape[1], np.float64).T).tocsr()
-        columns = np.hstack([np.tile(np.r_[self._varies, self._steady], (len(first), 1)), *self._rows[:, first]])
+        self._by_cell = one_hot(cell, len(cells.leaf), np.float32).T.tocsr()
+        of_cell = cells.leaf[:, None] + leaves * np.arange(len(years))
+        self._observed = (counted @ one_hot(of_cell.ravel(), counted.shape[1]).T).tocsr()
+        columns = np.hstack([np.tile(np.r_[self._varies, self._steady], (len(cells.leaf), 1)), *entries])
         self._columns = (columns[:, None] + self.size * np.arange(len(years))[:, None]).astype(np.int32)
 
     def __call__(self, latent: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
@@ -98,7 +83,7 @@ class Sweep:
             eta += (static @ latent[0, self._steady])[:, None]
             if len(self._varies):
                 eta += (varying.reshape(eta.size, -1) @ latent[0, self._varies]).reshape(eta.shape)
-            odds = np.exp(np.clip(eta, -_WIDEST_ETA, _WIDEST_ETA, out=eta), out=eta)
+            odds = np.exp(np.clip(eta, -WIDEST_ETA, WIDEST_ETA, out=eta), out=eta)
             cases = derivative = self._people[own] * odds
             if self._bounded:
                 odds += 1
@@ -117,22 +102,49 @@ class Sweep:
 
     def of_members(self, latent: np.ndarray, detail: np.ndarray, kernels: Kernels) -> np.ndarray:
         """(observations, members) of log expected cases, from (years, entries, members) and (edges, members)."""
+        cases = np.empty((*self._people.shape[:2], latent.shape[2]), np.float32)
+        for own, rate in self._rates(latent, detail, kernels):
+            cases[own] = kernels.get(kernels.put(self._people[own, :, None]) @ rate)[:, :, 0]
+        return self._log_sums(cases)
+
+    def pulled(self, latent: np.ndarray, pulls: np.ndarray, kernels: Kernels) -> tuple[np.ndarray, np.ndarray]:
+        """For one year's (entries, members): log expected cases, and the gradient of expected cases times `pulls`."""
+        xp, blocks, members = kernels.xp, len(self._people), latent.shape[1]
+        by_cell = self._observed.T @ pulls
+        by_block = self._by_cell.T @ by_cell.astype(np.float32)
+        cases, corners = np.empty((blocks, members), np.float32), np.empty((blocks, 3, members), np.float32)
+        slopes = kernels.put(np.zeros((len(self._steady), members)))
+        for own, rates in self._rates(latent[None], None, kernels):
+            rate, people = rates[:, 0, ...], self._people[own]
+            cases[own] = kernels.get(kernels.put(people) @ rate)[:, 0]
+            if self._bounded:
+                rate -= rate * rate
+            corners[own] = kernels.get(kernels.put(self._weights[own].mT * people) @ rate)
+            rate *= kernels.put(people.mT) @ kernels.put(by_block[own, None])
+            static = kernels.put(self._static[own].reshape(people.size, -1))
+            slopes += xp.astype(static.T @ xp.reshape(rate, (-1, members)), xp.float64)
+        corners = (self._by_cell @ corners.reshape(blocks, -1)).reshape(-1, 3, members)
+        gradient = self._corners.T @ (corners * by_cell[:, None]).reshape(-1, members)
+        gradient[self._steady] = kernels.get(slopes)
+        return self._log_sums(cases), gradient
+
+    def _rates(self, latent: np.ndarray, detail: np.ndarray | None, kernels: Kernels) -> Iterator[tuple[slice, Array]]:
+        """Some blocks at a time: incidence as (blocks, years, slots, members), as a share of any `imax`."""
         xp, (blocks, years, slots), members = kernels.xp, self._people.shape, latent.shape[2]
         sign = np.float32(-1 if self._bounded else 1)  # since expit(eta) = 1 / (1 + exp(-eta))
         latent = sign * latent.astype(np.float32)
-        table, fine = kernels.put(latent.transpose(1, 0, 2)), kernels.put(sign * detail.astype(np.float32))
+        table = kernels.put(latent.transpose(1, 0, 2))
+        fine = None if detail is None else kernels.put(sign * detail.astype(np.float32))
         steady_slopes, varying_slopes = (kernels.put(latent[0, own]) for own in (self._steady, self._varies))
-        most = kernels.put(np.full(1, _WIDEST_ETA, np.float32))
-        cases, step = (
-            np.empty((blocks, years, members), np.float32),
-            max(kernels.block_values // (years * slots * members), 1),
-        )
-        for own in (slice(start, start + step) for start in range(0, blocks, step)):
+        most = kernels.put(np.full(1, WIDEST_ETA, np.float32))
+        step = max(kernels.block_values // (years * slots * members), 1)
+        for own in (slice(start, min(start + step, blocks)) for start in range(0, blocks, step)):
             weights = kernels.put(self._weights[own])
             corners = sum(xp.take(table, kernels.put(rows[own].ravel()), axis=0) for rows in self._rows)
             eta = weights[:, None, ...] @ xp.permute_dims(xp.reshape(corners, (-1, 3, years, members)), (0, 2, 1, 3))
-            steady = kernels.put(self._static[own]) @ steady_slopes
-            if self._edges is not None:
+            static = kernels.put(self._static[own].reshape(weights.shape[0] * slots, -1))
+            steady = xp.reshape(static @ steady_slopes, (-1, slots, members))
+            if self._edges is not None and fine is not None:
                 along = xp.take(fine, kernels.put(self._edges[own].ravel()), axis=0)
                 steady += kernels.put(edge_weights(self._weights[own])) @ xp.reshape(along, (-1, 3, members))
             eta += steady[:, None, ...]
@@ -143,23 +155,19 @@ class Sweep:
             if self._bounded:
                 rate += 1
                 rate = 1 / rate
-            cases[own] = kernels.get(kernels.put(self._people[own, :, None]) @ rate)[:, :, 0]
-        by_cell = (self._by_cell @ cases.reshape(blocks, -1)).reshape(-1, members)
+            yield own, rate
+
+    def _log_sums(self, cases: np.ndarray) -> np.ndarray:
+        by_cell = (self._by_cell @ cases.reshape(len(cases), -1)).reshape(-1, cases.shape[-1])
         return np.log(np.maximum(self._observed @ by_cell, 1e-30))
 
 
-def _blocks(key: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _blocks(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The piece in each (block, slot), whether it belongs there or only pads the block, and each block's cell."""
-    order = np.argsort(key, kind="stable")
-    first = np.flatnonzero(np.diff(key[order], prepend=-1))
-    sizes = np.diff(first, append=len(key))
+    sizes = np.diff(starts)
     slots = int(np.clip(2 ** np.round(np.log2(sizes.mean()) / 2 + 1), 2, _LARGEST_BLOCK))
     blocks = -(-sizes // slots)
-    cell = np.repeat(np.arange(len(first)), blocks)
+    cell = np.repeat(np.arange(len(sizes)), blocks)
     place = (np.arange(len(cell)) - (np.cumsum(blocks) - blocks)[cell])[:, None] * slots + np.arange(slots)
     filled = place < sizes[cell, None]
-    return order[first[cell, None] + place * filled], filled, cell
-
-
-def _one_hot(column: np.ndarray, size: int, dtype: type) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(column), dtype), column, np.arange(len(column) + 1)), (len(column), size))
+    return starts[cell, None] + place * filled, filled, cell

@@ -22,6 +22,10 @@ class Coverage(NamedTuple):
     polygon: np.ndarray
     fraction: np.ndarray  # of the pixel's area; in a run's zones, of its people where a raster tells more
 
+    def distinct_pixels(self) -> np.ndarray:
+        """In rising order. Counting is many times as quick as `np.unique`."""
+        return np.flatnonzero(np.bincount(self.pixel))
+
 
 def occupied_tiles(polygons: np.ndarray, grid: Grid, size: int) -> list[Tile]:
     tiles = grid.tiles(size)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Final
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,16 @@ import zarr
 from pyproj import CRS
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from mapcube.geo.grid import Grid, Tile
+from mapcube.geo.grid import Grid
 from mapcube.io.folders import is_remote
 from mapcube.io.retries import from_store, when_free
 from mapcube.io.task_files import holder, readable
-from mapcube.io.zarr_chunks import checked_store, task_store
+from mapcube.io.zarr_chunks import checked_store
 
 UNFINISHED = ".partial"  # ends the name of a file while it is being written, here and in Zarr
-CODECS = (BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec())
+COMPRESSOR: Final = "lz4"
+EFFORT = 5  # less is no quicker
+CODECS = (BloscCodec(cname=COMPRESSOR, clevel=EFFORT, shuffle="shuffle"), Crc32cCodec())
 
 
 def create_cube(
@@ -71,29 +73,13 @@ def consolidate(path: Path) -> None:
         zarr.consolidate_metadata(path)
 
 
-def write_tile(path: Path, variable: str, tile: Tile, values: np.ndarray) -> None:
-    """Tiles are whole chunks, so no two tasks ever write to one file."""
-    array = zarr.open_array(task_store(path / variable) or path / variable, mode="r+", zarr_format=3)
-    array.with_config({"write_empty_chunks": True}).blocks[(..., *tile)] = values
-
-
-def has_tile(path: Path, variable: str, tile: Tile) -> bool:
-    """Of a cube with three dimensions, and one chunk along the first."""
-    chunk = path / variable / f"c/0/{tile[0]}/{tile[1]}"
-    return files.exists(chunk) if (files := holder(chunk)) else chunk.exists()
-
-
-def read_tile(path: Path, variable: str, tile: Tile) -> np.ndarray:
-    return np.asarray(_opened(path / variable).blocks[(slice(None), *tile)])
-
-
-def _opened(array: Path) -> zarr.Array:
+def opened_array(array: Path) -> zarr.Array:
     return zarr.open_array(checked_store(array), mode="r", zarr_format=3)
 
 
 def read_window(path: Path, variable: str, row: int, column: int, shape: tuple[int, int]) -> np.ndarray:
     """Every layer of a window that overlaps the cube, with NaN beyond its edges."""
-    array = _opened(path / variable)
+    array = opened_array(path / variable)
     top, left = max(row, 0), max(column, 0)
     part = np.asarray(array[:, top : row + shape[0], left : column + shape[1]])
     values = np.full((len(part), *shape), np.nan, np.float32)

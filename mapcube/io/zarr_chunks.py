@@ -28,20 +28,17 @@ _NO_CHUNK = 2**64 - 1  # in a shard's index
 
 def checked_store(path: str | os.PathLike[str]) -> Store:
     """What to give Zarr or xarray in place of a path or a URL, to read it."""
-    if isinstance(path, Path) and (store := task_store(path)):
-        return store
+    if isinstance(path, Path) and (files := holder(path)):
+        return _TaskStore(files, path)
     if is_url(str(path)):
         options = dict(getattr(path, "storage_options", {})) or None
         return _CheckedStore(FsspecStore.from_url(str(path), options, read_only=True))
     return _CheckedStore(LocalStore(str(path), read_only=True))
 
 
-def task_store(path: Path) -> Store | None:
-    """For a task, a store in a cache that is on no disk here. Its files are checked whole, by their hashes."""
-    return _TaskStore(files, path) if (files := holder(path)) else None
-
-
 class _TaskStore(MemoryStore):
+    """For a task, a store in a cache that is on no disk here. Its files are checked whole, by their hashes."""
+
     def __init__(self, files: TaskFiles, path: Path) -> None:
         super().__init__()
         self._files, self._path = files, path
@@ -61,9 +58,6 @@ class _TaskStore(MemoryStore):
 
     async def exists(self, key: str) -> bool:
         return await asyncio.to_thread(self._files.exists, self._path / key)
-
-    async def set(self, key: str, value: Buffer, byte_range: tuple[int, int] | None = None) -> None:
-        self._files.write(self._path / key, value.to_bytes())
 
 
 class _CheckedStore(WrapperStore[Store]):

@@ -16,7 +16,8 @@ from mapcube.burden.surface import Surface
 from mapcube.geo.grid import Grid, Tile, on_sphere
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.zones import Coverage
-from mapcube.io.store import load_arrays, read_tile
+from mapcube.io.store import load_arrays
+from mapcube.io.tiles import read_tile
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.kernels.devices import Device, kernels_for
 from mapcube.prevalence.geostatistics import Members

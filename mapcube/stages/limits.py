@@ -10,7 +10,8 @@ from mapcube import downloads
 from mapcube.burden.ensemble import sum_by
 from mapcube.errors import InputError, counted, listing
 from mapcube.geo.grid import Tile
-from mapcube.io.store import create_cube, load_arrays, save_arrays, write_tile
+from mapcube.io.store import create_cube, load_arrays, save_arrays
+from mapcube.io.tiles import write_tile
 from mapcube.population.limits import thresholds
 from mapcube.runs.model import CUBE, VALUES, Layers, Pixels
 from mapcube.runtime.cache import ARRAYS

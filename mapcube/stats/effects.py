@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +22,8 @@ class Gaussian(Protocol):
     def log_determinant(self) -> float:
         """Of the precision."""
 
-    def precision_times(self, vector: np.ndarray) -> np.ndarray: ...
+    def precision_times(self, vector: np.ndarray) -> np.ndarray:
+        """Or times each row of a matrix."""
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
         """Or times each row of a matrix."""
@@ -84,10 +85,17 @@ class Matern:
     def given(self, theta: np.ndarray) -> Gaussian:
         mass, stiffness = self.mesh.finite_elements
         kappa_squared = 8 * np.exp(-2 * theta[0])
-        operator = stiffness.copy()
-        operator.data[self._diagonal] += kappa_squared * mass
-        noise = 4 * np.pi * kappa_squared * np.exp(2 * theta[1]) * mass
-        return _Spde(operator, noise, self._ordering)
+        if not (found := next((own for known, *own in self._recent if known == kappa_squared), None)):
+            operator = stiffness.copy()
+            operator.data[self._diagonal] += kappa_squared * mass
+            found = [operator, Cholesky(operator, self._ordering)]
+            self._recent[:] = [(kappa_squared, *found), *self._recent[:1]]
+        return _Spde(found[0], found[1], 4 * np.pi * kappa_squared * np.exp(2 * theta[1]) * mass)
+
+    @cached_property
+    def _recent(self) -> list[tuple[Any, ...]]:
+        """The last two ranges' operators and factors: a search nudges the other hyperparameters too."""
+        return []
 
     @cached_property
     def _ordering(self) -> Ordering:
@@ -117,7 +125,7 @@ class Joint:
         return sum(part.log_determinant() for part, _ in self._parts)
 
     def precision_times(self, vector: np.ndarray) -> np.ndarray:
-        return np.concatenate([part.precision_times(vector[own]) for part, own in self._parts])
+        return np.concatenate([part.precision_times(vector[..., own]) for part, own in self._parts], axis=-1)
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
         return np.concatenate([part.covariance_times(vector[..., own]) for part, own in self._parts], axis=-1)
@@ -166,10 +174,9 @@ class _Spde:
     Like `_Diagonal`, it multiplies the rows of a matrix as it does a vector.
     """
 
-    def __init__(self, operator: sparse.csr_array, noise_variance: np.ndarray, ordering: Ordering) -> None:
+    def __init__(self, operator: sparse.csr_array, factor: Cholesky, noise_variance: np.ndarray) -> None:
         self.mean = np.zeros(len(noise_variance))
-        self._operator, self._noise = operator, noise_variance
-        self._factor = Cholesky(operator, ordering)
+        self._operator, self._factor, self._noise = operator, factor, noise_variance
 
     def precision(self) -> sparse.csr_array:
         return (self._operator / self._noise).tocsr() @ self._operator

@@ -1,6 +1,6 @@
 """Fit a latent Gaussian model by its Laplace marginal, and draw from its posterior."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,12 @@ from mapcube.stats.model import LatentModel
 __all__ = ["Fit", "LatentModel", "Posterior", "fit"]
 
 # The squared distance left to a member's mode, in posterior sds, summed over all of its entries.
-_MEMBER_TOLERANCE = 0.1
+MEMBER_TOLERANCE = 0.1
+_PROBE = 0.05  # of a posterior draw: long enough for sweeps in float32
+_MOST_SKEW = 3**0.5  # sds between the mean and the mode of any unimodal density (Johnson and Rogers 1951)
+
+# Takes rows of latent vectors and of pulls to their predictors, and to the gradients of exp(predictors) @ pulls.
+Pulled = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -54,26 +59,34 @@ class Posterior:
         self._weight, self._curvature = at.weight, factor(at)
         self._mode = Mode(self._point, self._curvature, True)
 
-    def mean(self, rng: np.random.Generator, probes: int = 32) -> np.ndarray:
+    def mean(self, rng: np.random.Generator, probes: int = 32, pulled: Pulled | None = None) -> np.ndarray:
         """The mode plus the first-order shift that skewness gives the mean, at the fitted hyperparameters.
 
         The shift is H^-1 E[g''(d, d)] / 2, for the log posterior's gradient g and d ~ N(0, H^-1). The prior's
-        and the data's shares of d are probed apart, as their cross terms add only noise.
+        and the data's shares of d are probed apart, as their cross terms add only noise. Along a probe the scores
+        change linearly, or large counts would magnify what its length leaves out.
         """
         exact, point, solve = self._conditional, self._point, self._curvature.covariance_times
-        centre, size = exact.linearise(point).gradient, 0.01
-        bend = np.zeros_like(centre)
-        for _ in range(probes):
-            of_prior = exact.prior.precision_times(exact.prior.draw(rng) - exact.centre)
-            for share in (solve(of_prior), solve(point.jacobian.T @ self._noise(rng))):
-                for side in (size, -size):
-                    bend += exact.linearise(exact.point(point.latent + side * share)).gradient - centre
-        return point.latent + solve(bend) / (2 * probes * size**2)
+        at, pulled = exact.linearise(point), pulled or self._pulled_in_turn
+        drawn, noise = zip(*((exact.prior.draw(rng), self._noise(rng)) for _ in range(probes)), strict=True)
+        of_prior = exact.prior.precision_times(np.array(drawn) - exact.centre)
+        shares = solve(np.vstack([of_prior, np.array(noise) @ at.jacobian]))
+        steps = _PROBE * np.vstack([np.zeros_like(point.latent), shares, -shares])
+        moves = steps @ at.transposed
+        pulls = (at.score - at.weight * moves) * np.exp(-point.predictor - moves)
+        predictors, gradients = pulled(point.latent + steps, pulls)
+        curved, pushed, variance = (
+            (own[1:] - own[0]).sum(axis=0) / (2 * probes * _PROBE**2) for own in (predictors, gradients, moves**2)
+        )
+        below, above = (exact.terms(point.predictor + side)[2] for side in (-1e-4, 1e-4))
+        most = _MOST_SKEW / np.sqrt(np.maximum(variance, 1e-12))
+        skew = np.clip(variance * (below - above) / 4e-4, -most, most)
+        return point.latent + solve(pushed + at.transposed @ (skew - (at.weight + at.score) * curved))
 
     def sd(self, positions: Sequence[int]) -> np.ndarray:
         """Of entries of the latent vector, given the fitted hyperparameters."""
-        index = np.arange(len(self._fit.latent))
-        return np.sqrt([self._curvature.covariance_times(1.0 * (index == i))[i] for i in positions])
+        rows = 1.0 * np.equal.outer(positions, np.arange(len(self._fit.latent)))
+        return np.sqrt((rows * self._curvature.covariance_times(rows)).sum(axis=1))
 
     def hyperparameters(self) -> hyper.Spread:
         marginal = Marginal(self._model, self._mode)
@@ -93,13 +106,18 @@ class Posterior:
             return value + tilt * predictor, score + tilt, weight
 
         perturbed = replace(exact, terms=tilted, centre=exact.prior.draw(rng))
-        return find_mode(perturbed, self._mode, _MEMBER_TOLERANCE)
+        return find_mode(perturbed, self._mode, MEMBER_TOLERANCE)
 
     def refit(self, likelihood: Likelihood) -> Mode:
         """The mode for other data, at the fitted hyperparameters."""
         theta = self._model.split(self._fit.theta)[-1]
         other = replace(self._conditional, terms=lambda predictor: likelihood.terms(predictor, theta))
-        return find_mode(other, self._mode, _MEMBER_TOLERANCE)
+        return find_mode(other, self._mode, MEMBER_TOLERANCE)
+
+    def _pulled_in_turn(self, latent: np.ndarray, pulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points = zip(map(self._model.predict, latent), pulls, strict=True)
+        predictors, gradients = zip(*((own, pull * np.exp(own) @ slope) for (own, slope), pull in points), strict=True)
+        return np.array(predictors), np.array(gradients)
 
     def _noise(self, rng: np.random.Generator) -> np.ndarray:
         return np.sqrt(self._weight) * rng.standard_normal(len(self._weight))

@@ -41,8 +41,8 @@ class Adjustment:
         counted = np.maximum(cases[1], cases[0] / _MOST_OFFSET) if counted is None else counted
         ratios = np.array([cases[1], cases[2], counted]) / np.where(cases[0] > 0, cases[0], np.nan)
         for ratio in ratios:
-            own = pd.DataFrame(ratio.T)
-            usual = own.fillna(own.median()).fillna(own.stack().median()).fillna(1.0).to_numpy().T
+            of_unit, of_all = pd.DataFrame(ratio).median(axis=1), pd.Series(ratio.ravel()).median()
+            usual = np.where(np.isnan(ratio), of_unit.fillna(of_all).fillna(1.0).to_numpy()[:, None], ratio)
             ratio[:] = np.where(np.isfinite(cases[1]), usual, np.nan)
         return cls(1 / ratios[2], partial(_between_bounds, ratios[:2], order))
 

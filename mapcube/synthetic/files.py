@@ -12,7 +12,8 @@ import pandas as pd
 
 from mapcube.errors import InputError
 from mapcube.geo.zones import cover, occupied_tiles
-from mapcube.io.store import consolidate, create_cube, write_tile
+from mapcube.io.store import consolidate, create_cube
+from mapcube.io.tiles import write_tile
 from mapcube.prevalence.geostatistics import MESH_NODES
 from mapcube.stats.streams import stream
 from mapcube.synthetic.extract import write_extract

@@ -8,7 +8,8 @@ import pandas as pd
 import shapely
 
 from mapcube.geo.grid import Grid
-from mapcube.io.store import consolidate, create_cube, write_tile
+from mapcube.io.store import consolidate, create_cube
+from mapcube.io.tiles import write_tile
 from mapcube.kernels.seasons import shares_of
 from mapcube.stats.streams import stream
 from mapcube.synthetic.world import World

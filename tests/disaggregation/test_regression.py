@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.special import expit
 
+from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.model import Layout, Regression, likelihood_of, log_normal
 from mapcube.disaggregation.observations import observe, resample
 from mapcube.disaggregation.predictor import Aggregation, Pieces
@@ -35,7 +36,8 @@ def test_the_sweep_equals_the_model_written_out(slopes, with_field, with_iid, im
         return np.log(observed[:, pieces.leaf] @ (pieces.people * rate))
 
     latent, direction = rng.normal(size=(2, design.shape[1]))
-    predictor, jacobian = Aggregation(pieces, mesh, group, sparse.csr_array(observed), imax)(latent)
+    cells = Cells.of(pieces.leaf, points, mesh, observed.any(axis=0))
+    predictor, jacobian = Aggregation(pieces, cells, group, sparse.csr_array(observed), imax)(latent)
     np.testing.assert_allclose(predictor, plain(latent))
     slope = (plain(latent + 1e-6 * direction) - plain(latent - 1e-6 * direction)) / 2e-6
     np.testing.assert_allclose(jacobian @ direction, slope, atol=1e-7)

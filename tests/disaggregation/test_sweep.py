@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.special import expit
 
+from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.sweep import Sweep, YearlyPieces
 from mapcube.geo.grid import on_sphere
 from mapcube.kernels.pixels import Kernels
@@ -22,7 +23,8 @@ def test_both_sweeps_equal_the_model_written_out(varies, with_field, with_iid, i
     mesh, group = build_mesh(points, 50, 1.0) if with_field else None, np.arange(6) // 2 if with_iid else None
     observed = {0: np.array([[1.0, 1, 1, 1, 0, 0]]), 2: np.array([[0.0, 1, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0]])}
     pieces = YearlyPieces(leaf, people, covariates, points)
-    sweep = Sweep(pieces, mesh, group, {year: sparse.csr_array(own) for year, own in observed.items()}, imax)
+    cells = Cells.of(leaf, points, mesh, np.arange(6) < 5)
+    sweep = Sweep(pieces, cells, group, {year: sparse.csr_array(own) for year, own in observed.items()}, imax)
     shared = [mesh.projector(points).toarray()] if mesh else []
     shared += [np.eye(3)[group[leaf]]] if with_iid else []
 

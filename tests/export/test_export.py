@@ -19,7 +19,8 @@ from mapcube.cli import app
 from mapcube.export import tables as export_tables
 from mapcube.export.formats import export
 from mapcube.geo.grid import Grid
-from mapcube.io.store import consolidate, create_cube, write_table, write_tile
+from mapcube.io.store import consolidate, create_cube, write_table
+from mapcube.io.tiles import write_tile
 from tests.awkward_run import EAST, WEST
 
 

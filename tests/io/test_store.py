@@ -4,17 +4,17 @@ import pytest
 import xarray as xr
 
 from mapcube.geo.grid import Grid
-from mapcube.io import store
+from mapcube.io import store, tiles
 
 
 def test_zero_and_nan_both_survive_a_round_trip(tmp_path):
     store.create_cube(tmp_path, Grid("EPSG:4326", 0, 2, 1, 1, 2, 5), [2020], (1, 2), {"cases": {}})
-    store.write_tile(tmp_path, "cases", (0, 0), np.zeros((1, 2, 2), "f4"))
-    store.write_tile(tmp_path, "cases", (0, 2), np.array([[[np.nan], [0]]], "f4"))
+    tiles.write_tile(tmp_path, "cases", (0, 0), np.zeros((1, 2, 2), "f4"))
+    tiles.write_tile(tmp_path, "cases", (0, 2), np.array([[[np.nan], [0]]], "f4"))
     store.consolidate(tmp_path)
     nan = np.nan
     np.testing.assert_array_equal(xr.open_zarr(tmp_path).cases[0], [[0, 0, nan, nan, nan], [0, 0, nan, nan, 0]])
-    assert [store.has_tile(tmp_path, "cases", (0, k)) for k in range(3)] == [True, False, True]
+    assert [tiles.has_tile(tmp_path, "cases", (0, k)) for k in range(3)] == [True, False, True]
 
 
 def test_ids_stay_text_and_formulas_are_disarmed(tmp_path):

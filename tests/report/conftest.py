@@ -9,7 +9,8 @@ import pytest
 
 import mapcube
 from mapcube.geo.grid import Grid
-from mapcube.io.store import consolidate, create_cube, write_table, write_tile
+from mapcube.io.store import consolidate, create_cube, write_table
+from mapcube.io.tiles import write_tile
 from mapcube.report.page import write_report
 from tests.country import Country
 

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 import mapcube
 from mapcube.geo.grid import Grid
-from mapcube.io.store import create_cube, write_table, write_tile
+from mapcube.io.store import create_cube, write_table
+from mapcube.io.tiles import write_tile
 from mapcube.report import pixels
 from mapcube.report.checks import comparisons
 from mapcube.report.estimates import Burden, Estimates, burden_of

@@ -20,7 +20,8 @@ from mapcube.geo.grid import Grid, Tile
 from mapcube.io.files import short_name
 from mapcube.io.rasters import RasterSource, resample
 from mapcube.io.rasters.name_dates import CLIMATOLOGY_YEAR
-from mapcube.io.store import consolidate, create_cube, read_tile, read_window, write_tile
+from mapcube.io.store import consolidate, create_cube, read_window
+from mapcube.io.tiles import read_tile, write_tile
 from mapcube.runs.model import SUMMARIES, Zones
 from mapcube.stages.geography.dated_covariates import DatedCovariate
 from mapcube.stages.stage import Context

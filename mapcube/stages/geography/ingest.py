@@ -12,7 +12,8 @@ from mapcube.geo.grid import Grid, Tile
 from mapcube.io.files import file_name
 from mapcube.io.rasters import Raster, RasterSource
 from mapcube.io.rasters.fill_codes import note_fill_codes
-from mapcube.io.store import create_cube, write_tile
+from mapcube.io.store import create_cube
+from mapcube.io.tiles import write_tile
 from mapcube.kernels import gaps
 from mapcube.runs.model import CUBE, VALUES, Layers, Zones
 from mapcube.runtime.cache import Pending
@@ -123,7 +124,7 @@ def _fill_codes(given: Layered | DatedCovariate, zones: Zones) -> Notes:
         rasters = list(given.rasters)
     tiles = zones.tiles()
     chosen = tiles[:: -(-len(tiles) // _SAMPLED_TILES)]
-    places = [(zones.tile_grid(tile), np.unique(zones.coverage(tile).pixel)) for tile in chosen]
+    places = [(zones.tile_grid(tile), zones.coverage(tile).distinct_pixels()) for tile in chosen]
     return [note for raster in rasters for note in note_fill_codes(raster, places)]
 
 
@@ -132,7 +133,7 @@ def _ingest_tiles(tiles: list[Tile], zones: Zones, raster: Layered, role: Role, 
 
 
 def _ingest_tile(tile: Tile, zones: Zones, raster: Layered, role: Role, cube: Path) -> _Found:
-    grid, pixels = zones.tile_grid(tile), np.unique(zones.coverage(tile).pixel)
+    grid, pixels = zones.tile_grid(tile), zones.coverage(tile).distinct_pixels()
     values, sentinels = raster.read(grid)
     inside = values.reshape(len(values), -1).take(pixels, axis=1)
     missing = ~np.isfinite(inside)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mapcube.errors import counted, listing
 from mapcube.geo.grid import Tile
-from mapcube.io.store import has_tile, read_tile
+from mapcube.io.tiles import has_tile, read_tile
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.runs.faults import rows_named
 from mapcube.runs.folder import RunFolder

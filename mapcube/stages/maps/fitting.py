@@ -136,7 +136,8 @@ def _mesh(task: _MeshTask, zones: Zones) -> dict[str, np.ndarray]:
     if nodes is None:
         return {}
     grid = zones.grid
-    pixels = np.unique(np.concatenate([zones.on_grid(t, zones.coverage(t, leaves).pixel) for t in zones.tiles(leaves)]))
+    by_tile = [zones.on_grid(tile, zones.coverage(tile, leaves).distinct_pixels()) for tile in zones.tiles(leaves)]
+    pixels = np.sort(np.concatenate(by_tile))
     stride = max(int(np.sqrt(len(pixels) / nodes) / 3), 1)  # one site stands for this many pixels each way
     row, column = np.divmod(pixels, grid.columns)
     sites = pixels[np.unique(row // stride * grid.columns + column // stride, return_index=True)[1]]

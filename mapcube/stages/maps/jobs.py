@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -13,13 +13,15 @@ from mapcube.errors import RunFailed
 from mapcube.io.store import save_arrays
 from mapcube.kernels.devices import Device
 from mapcube.runtime.cache import ARRAYS, Entry
+from mapcube.runtime.workers import Started
 from mapcube.stages.stage import Context
 from mapcube.stats import laplace
 from mapcube.stats.hyper import Spread
 
-_MEMBERS_PER_TASK = 25  # on any cluster, so that rounding is the same; each task factors the curvature once
+_BATCH = 25  # members, on any cluster, so that rounding is the same
 
 Drawn = tuple[dict[str, np.ndarray], int]  # arrays whose last axis is the members, and how many did not converge
+Sampler = Callable[[list[int]], Drawn]  # of a batch of members
 
 
 @dataclass(frozen=True)
@@ -49,36 +51,36 @@ class Job(Protocol):
         """What the other methods take as `loaded`."""
 
     def fit(self, loaded: Any) -> Base: ...
-    def draw(self, loaded: Any, base: Base, members: list[int], device: Device) -> Drawn: ...
+    def sampler(self, loaded: Any, base: Base, device: Device) -> Sampler: ...
 
 
 def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
-    """Fills the entries. Only a few fits are under way at once, since each holds its region's data in memory."""
-    workers, members = context.workers, context.members
-    threads, done = workers.threads, 0
-    batches = [batch.tolist() for batch in np.array_split(np.arange(members), math.ceil(members / _MEMBERS_PER_TASK))]
-    waiting, under_way = deque(jobs), deque[tuple[Entry, Any, list[Any]]]()
-    while waiting or under_way:
-        while waiting and len(under_way) <= threads:
-            job, entry = waiting.popleft()
-            loaded = workers.submit(_load, job)
-            base = workers.submit(_fit, loaded, job)
-            futures = [workers.submit(_draw, loaded, base, job, own, context.device) for own in batches]
-            under_way.append((entry, base, futures))
-            del loaded
-        entry, base, futures = under_way.popleft()
-        drawn = []
-        for future, batch in zip(futures, batches, strict=True):
-            workers.progress("Fits and members", done, len(jobs) * members)
-            drawn.append(future.result())
-            done += len(batch)
+    """Fills the entries. Where fits are enough to fill the workers, each is one task, so its data never travel."""
+    workers, members, device = context.workers, context.members, context.device
+    batches = [own.tolist() for own in np.array_split(np.arange(members), math.ceil(members / _BATCH))]
+    # Fits differ in size, so several need twice as many tasks as there are workers.
+    parts = min(math.ceil(workers.threads * min(len(jobs), 2) / max(len(jobs), 1)), len(batches))
+    under_way, done = deque[list[Started]](), 0
+    for number, (_, entry) in enumerate(jobs):
+        for job, _ in jobs[number + len(under_way) : None if parts == 1 else number + workers.threads + 1]:
+            if parts == 1:
+                under_way.append([workers.submit(_fit_and_draw, job, batches, device)])
+                continue
+            base = workers.submit(_fit, loaded := workers.submit(_load, job), job)
+            shares = (batches[k * len(batches) // parts : (k + 1) * len(batches) // parts] for k in range(parts))
+            under_way.append([workers.submit(_draw, loaded, base, job, own, device) for own in shares])
+            del loaded, base
+        drawn: list[Drawn] = []
+        for task in under_way.popleft():
+            workers.progress("Fits and members", done * members // len(batches), len(jobs) * members)
+            found, more = task.result()
+            drawn, done = drawn + more, done + len(more)
         arrays, failed = zip(*drawn, strict=True)
         entry.begin()
         save_arrays(entry.path / ARRAYS, {key: np.concatenate([own[key] for own in arrays], -1) for key in arrays[0]})
-        found = base.result()
         facts = {"estimates": found.estimates, "converged": found.fit.converged, "cpu_seconds": found.cpu_seconds}
         entry.finish(**facts, members_not_converged=sum(failed))
-        workers.progress("Fits and members", done, len(jobs) * members)
+    workers.progress("Fits and members", done * members // len(batches), len(jobs) * members)
 
 
 def described(job: Job) -> str:
@@ -105,6 +107,10 @@ def _fit(loaded: Any, job: Job) -> Base:
         return job.fit(loaded)
 
 
-def _draw(loaded: Any, base: Base, job: Job, members: list[int], device: Device) -> Drawn:
+def _draw(loaded: Any, base: Base, job: Job, batches: list[list[int]], device: Device) -> tuple[Base, list[Drawn]]:
     with _explaining(job):
-        return job.draw(loaded, base, members, device)
+        return base, list(map(job.sampler(loaded, base, device), batches))
+
+
+def _fit_and_draw(job: Job, batches: list[list[int]], device: Device) -> tuple[Base, list[Drawn]]:
+    return _draw(loaded := job.load(), _fit(loaded, job), job, batches, device)

@@ -17,11 +17,12 @@ from mapcube.kernels.devices import Device, kernels_for
 from mapcube.prevalence.geostatistics import Geostatistics
 from mapcube.runs.model import Pixels, mesh_in, stored_mesh
 from mapcube.runtime.cache import arrays_of
-from mapcube.stages.maps.jobs import Base, Drawn
+from mapcube.stages.maps.jobs import Base, Drawn, Sampler
 from mapcube.stages.maps.surveys.sampling import Sampled
 from mapcube.stats import laplace
 from mapcube.stats.batched import marginal
 from mapcube.stats.batched.members import Members
+from mapcube.stats.batched.refits import Refits
 from mapcube.stats.streams import stream
 
 
@@ -60,17 +61,26 @@ class CountsJob:
         spread = posterior.hyperparameters() if self.settings.uncertainty == "posterior" else None
         return Base(fitted, spread, [(self.year, *own) for own in estimates], seconds)
 
-    def draw(self, loaded: Regression, base: Base, members: list[int], device: Device) -> Drawn:
-        rngs = [stream(self.seed, "member", self.region, self.year, member) for member in members]
-        if base.spread:
-            return _drawn(*loaded.draw(Members(loaded.model, base.fit), base.spread, rngs, kernels_for(device)))
-        if self.totals is None:
+    def sampler(self, loaded: Regression, base: Base, device: Device) -> Sampler:
+        kernels = kernels_for(device)
+
+        def streams(batch: list[int]) -> list[np.random.Generator]:
+            return [stream(self.seed, "member", self.region, self.year, member) for member in batch]
+
+        if spread := base.spread:
+            members = Members(loaded.model, base.fit)
+            return lambda batch: _drawn(*loaded.draw(members, spread, streams(batch), kernels))
+        if (totals := self.totals) is None:
             raise ValueError("The bootstrap has no totals to refit to.")
         hierarchy = Hierarchy.from_arrays(arrays_of(self.pixels.zones.root, self.pixels.zones.entry))
-        posterior, totals = laplace.Posterior(loaded.model, base.fit), self.totals.take(members, axis=1, mode="wrap")
-        modes = [loaded.bootstrap(posterior, hierarchy, *own) for own in zip(totals.T, rngs, strict=True)]
-        latent, converged = np.column_stack([own.point.latent for own in modes]), [own.converged for own in modes]
-        return _drawn(latent, np.empty(0), np.array(converged))
+        refits = Refits(loaded.model, base.fit, loaded.pulled(kernels))
+
+        def bootstrap(batch: list[int]) -> Drawn:
+            drawn = zip(totals.take(batch, axis=1, mode="wrap").T, streams(batch), strict=True)
+            latent, converged = refits.modes([loaded.thinned(hierarchy, *own) for own in drawn])
+            return _drawn(latent.T, np.empty(0), converged)
+
+        return bootstrap
 
 
 @dataclass(frozen=True)
@@ -102,10 +112,14 @@ class JointJob:
         estimates = loaded.estimates(fitted, Members(loaded.model, fitted), list(self.pixels.covariates))
         return Base(fitted, marginal.spread(loaded.model, fitted), estimates, seconds)
 
-    def draw(self, loaded: JointRegression, base: Base, members: list[int], device: Device) -> Drawn:
-        rngs = [stream(self.seed, "joint member", self.region, member) for member in members]
-        spread = base.spread or marginal.spread(loaded.model, base.fit)
-        return _drawn(*loaded.draw(Members(loaded.model, base.fit), spread, rngs, kernels_for(device)))
+    def sampler(self, loaded: JointRegression, base: Base, device: Device) -> Sampler:
+        members, spread = Members(loaded.model, base.fit), base.spread or marginal.spread(loaded.model, base.fit)
+
+        def draw(batch: list[int]) -> Drawn:
+            rngs = [stream(self.seed, "joint member", self.region, member) for member in batch]
+            return _drawn(*loaded.draw(members, spread, rngs, kernels_for(device)))
+
+        return draw
 
 
 @dataclass(frozen=True)
@@ -135,11 +149,15 @@ class SurveysJob:
         estimates = loaded.estimates(fitted, posterior, self.covariates)
         return Base(fitted, posterior.hyperparameters(), [(None, *own) for own in estimates], seconds)
 
-    def draw(self, loaded: Geostatistics, base: Base, members: list[int], device: Device) -> Drawn:
+    def sampler(self, loaded: Geostatistics, base: Base, device: Device) -> Sampler:
         posterior = laplace.Posterior(loaded.model, base.fit)
         spread = base.spread or posterior.hyperparameters()
-        drawn, failed = loaded.draw(posterior, spread, members, self.seed, self.region)
-        return vars(drawn), failed
+
+        def draw(batch: list[int]) -> Drawn:
+            drawn, failed = loaded.draw(posterior, spread, batch, self.seed, self.region)
+            return vars(drawn), failed
+
+        return draw
 
 
 def _pieces(pixels: Pixels, leaves: np.ndarray, masked: np.ndarray, years: slice) -> YearlyPieces:
@@ -148,7 +166,8 @@ def _pieces(pixels: Pixels, leaves: np.ndarray, masked: np.ndarray, years: slice
     for tile in zones.tiles(leaves):
         chunk = pixels.chunk(tile, zones.coverage(tile, leaves), masked, years)
         own = (zones.on_grid(tile, chunk.pixel), chunk.leaf, chunk.points.T, chunk.at_risk, *chunk.covariates)
-        parts.append([values[..., chunk.at_risk.any(axis=0)] for values in own])
+        peopled = np.flatnonzero(chunk.at_risk.any(axis=0))
+        parts.append([values.take(peopled, axis=-1) for values in own])
 
     def joined() -> np.ndarray:
         """The next column, whose parts are freed: a region's covariates may fill much of a worker's memory."""

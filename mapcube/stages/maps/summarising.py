@@ -12,7 +12,8 @@ from mapcube.burden.ensemble import sum_by
 from mapcube.burden.tables import Sums, risk_table, unit_table
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Level
-from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays, write_tile
+from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays
+from mapcube.io.tiles import write_tile
 from mapcube.kernels.devices import Device
 from mapcube.runs.model import CUBE as STORE
 from mapcube.runs.model import Model

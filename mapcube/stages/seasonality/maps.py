@@ -16,7 +16,8 @@ from mapcube.geo.grid import Tile, on_sphere
 from mapcube.geo.zones import Coverage
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster
-from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays, write_tile
+from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays
+from mapcube.io.tiles import write_tile
 from mapcube.runs.format import SEASONAL_CUBE
 from mapcube.runs.model import Model, Pixels
 from mapcube.runtime.cache import ARRAYS, arrays_of

@@ -15,11 +15,11 @@ wide prior would end at e^-40 cases and drag the neighbours along. So such a pul
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
 
+from mapcube.stats.batched.anderson import Anderson
 from mapcube.stats.batched.marginal import covariance_slopes
 from mapcube.stats.factors.curvature import Curvature, Linearised, factor
 from mapcube.stats.laplace import Fit
@@ -30,7 +30,6 @@ Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _MOST_STEPS = 200
 _MOST_RESTARTS = 4
-_REMEMBERED = 6  # steps, for Anderson's acceleration
 _CLOSE = 0.15  # the most that the last step moves any predictor, in sds of its datum
 _WIDEST_SD, _NARROWEST_SD = 0.5, 0.005  # are taken for a datum that says less, or more
 _LEAST_WEIGHT = 1e-3  # in the shared factor: a member may stray to where a datum says more than at the mode
@@ -52,7 +51,7 @@ class Members:
 
     def sd(self, rows: np.ndarray) -> np.ndarray:
         """Of these combinations of the latent vector, given the fitted hyperparameters."""
-        return np.sqrt([row @ self._curvature.covariance_times(row) for row in rows])
+        return np.sqrt((rows * self._curvature.covariance_times(rows)).sum(axis=1))
 
     def draw(
         self, thetas: Sequence[np.ndarray], rngs: Sequence[np.random.Generator], predict: Predict
@@ -116,7 +115,7 @@ class Members:
 
 
 def _factored(at: Linearised) -> tuple[Linearised, Curvature]:
-    at = replace(at, weight=np.maximum(at.weight, _LEAST_WEIGHT))
+    at = at.at_least(_LEAST_WEIGHT)
     return at, factor(at)
 
 
@@ -126,9 +125,7 @@ class _Search:
     def __init__(self, start: np.ndarray) -> None:
         self.converged = False
         self.best = self._here = start.copy()
-        self._least, self._length = np.inf, 1.0
-        self._ends: list[np.ndarray] = []
-        self._residuals: list[np.ndarray] = []
+        self._least, self._length, self._anderson = np.inf, 1.0, Anderson()
 
     def next(self, step: np.ndarray, residual: np.ndarray, longest: float) -> np.ndarray:
         size, here = float(np.linalg.norm(residual)), self._here
@@ -138,15 +135,10 @@ class _Search:
         if size < self._least:
             self.best, self._least = here, size
         elif not size < 3 * self._least:
-            self._here, self._ends, self._residuals, self._length = self.best, [], [], self._length / 2
+            self._here, self._anderson, self._length = self.best, Anderson(), self._length / 2
             return self.best
         if longest > _LONGEST_STEP:
-            self._here, self._ends, self._residuals = here + self._length * _LONGEST_STEP / longest * step, [], []
+            self._here, self._anderson = here + self._length * _LONGEST_STEP / longest * step, Anderson()
             return self._here
-        self._ends = [*self._ends[-_REMEMBERED:], here + self._length * step]
-        self._residuals = [*self._residuals[-_REMEMBERED:], residual]
-        changes = np.diff(self._residuals, axis=0)
-        gram = changes @ changes.T
-        mix = np.linalg.solve(gram + (1e-6 * gram.trace() + 1e-12) * np.eye(len(gram)), changes @ residual)
-        self._here = self._ends[-1] - mix @ np.diff(self._ends, axis=0)
+        self._here = self._anderson.mixed(here + self._length * step, residual)
         return self._here

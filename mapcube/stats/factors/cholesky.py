@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
 _WIDEST_BORDER = 100
-_MANY_COLUMNS = 12  # from here on, matrix products beat LAPACK's column-by-column banded solve
+_MANY_COLUMNS = 12  # from here on, matrix products beat LAPACK's column-by-column solve of a narrow band
 
 
 @dataclass(frozen=True)
@@ -58,22 +58,23 @@ class Cholesky:
             self.log_determinant += self._band.log_determinant
         if len(ordering.border):
             rows = matrix[ordering.border].toarray()
-            corner, self._side = rows[:, ordering.border], rows[:, ordering.band]
+            corner, self._side = rows[:, ordering.border], rows[:, ordering.band].T
             if len(ordering.band):
-                self._reach = self._band.solve(self._side.T)
-                corner -= self._side @ self._reach
+                self._side = self._band.forward(self._side)
+                corner -= self._side.T @ self._side
             self._corner = DenseCholesky(corner)
             self.log_determinant += self._corner.log_determinant
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         band, border = self._ordering.band, self._ordering.border
-        solution = np.empty(right.shape)
+        solution, half = np.empty(right.shape), right[band]
         if len(band):
-            solution[band] = self._band.solve(right[band])
+            half = self._band.forward(half)
         if len(border):
-            solution[border] = self._corner.solve(right[border] - self._side @ solution[band])
-            if len(band):
-                solution[band] -= self._reach @ solution[border]
+            solution[border] = self._corner.solve(right[border] - self._side.T @ half)
+            half -= self._side @ solution[border]
+        if len(band):
+            solution[band] = self._band.backward(half)
         return solution
 
 
@@ -90,6 +91,10 @@ class DenseCholesky:
         half = linalg.blas.dtrsv(self._factor, right, lower=1)
         return linalg.blas.dtrsv(self._factor, half, lower=1, trans=1, overwrite_x=1)
 
+    def inverse(self) -> np.ndarray:
+        lower = lapack.dpotri(self._factor, lower=1)[0]
+        return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+
 
 class _Band:
     def __init__(self, matrix: sparse.csr_array, order: np.ndarray) -> None:
@@ -103,16 +108,27 @@ class _Band:
         self._factor = linalg.cholesky_banded(band, lower=True, overwrite_ab=True, check_finite=False)
         self.log_determinant = 2 * float(np.log(self._factor[0]).sum())
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        if right.ndim == 1 or right.shape[1] < _MANY_COLUMNS:
-            return lapack.dpbtrs(self._factor, right, lower=1)[0]
-        solution = np.array(right, order="C")
+    def forward(self, right: np.ndarray) -> np.ndarray:
+        """L^-1 right, which it may overwrite."""
+        if self._is_few(right):
+            return lapack.dtbtrs(self._factor, right, uplo="L")[0]
+        solution = np.ascontiguousarray(right, float)
         for rows, below, inverse, link in self._blocks:
             solution[rows] = inverse @ solution[rows]
             solution[below] -= link @ solution[rows]
+        return solution
+
+    def backward(self, right: np.ndarray) -> np.ndarray:
+        """L'^-1 right, which it may overwrite."""
+        if self._is_few(right):
+            return lapack.dtbtrs(self._factor, right, uplo="L", trans="T")[0]
+        solution = np.ascontiguousarray(right, float)
         for rows, below, inverse, link in reversed(self._blocks):
             solution[rows] = inverse.T @ (solution[rows] - link.T @ solution[below])
         return solution
+
+    def _is_few(self, right: np.ndarray) -> bool:
+        return right.ndim == 1 or right.shape[1] < max(_MANY_COLUMNS, len(self._factor) // 8)
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, slice, np.ndarray, np.ndarray]]:

@@ -5,7 +5,8 @@ gradients, which is many times cheaper than factoring again.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -48,6 +49,9 @@ class Linearised:
     def gradient(self) -> np.ndarray:
         return self.transposed @ self.score - self.prior.precision_times(self.offset)
 
+    def at_least(self, weight: float) -> "Linearised":
+        return replace(self, weight=np.maximum(self.weight, weight))
+
 
 class Curvature(Protocol):
     log_determinant_ratio: float  # log |H| - log |Q|
@@ -59,7 +63,7 @@ class Curvature(Protocol):
         """(J Q^-1 J' + W^-1)^-1 vector, or each row of a matrix, where the factor was made."""
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
-        """H^-1 vector, where the factor was made."""
+        """H^-1 vector, or each row of a matrix, where the factor was made."""
 
 
 def factor(at: Linearised) -> Curvature:
@@ -70,20 +74,27 @@ def factor(at: Linearised) -> Curvature:
     return _DataSpace(at) if observations <= min(size, most) else _LatentSpace(at, at.dissection)
 
 
+def data_precision(at: Linearised) -> np.ndarray:
+    """(J Q^-1 J' + W^-1)^-1, as a dense matrix."""
+    matrix = at.prior.covariance_of(at.jacobian)
+    matrix[np.diag_indices_from(matrix)] += 1 / at.weight
+    return DenseCholesky(matrix).inverse()
+
+
 class _DataSpace:
     """Factors B = I + W^1/2 J Q^-1 J' W^1/2, with a row for each observation."""
 
     def __init__(self, at: Linearised, grouped: Grouped | None = None) -> None:
         self._at, self._root = at, np.sqrt(at.weight)
+        weighted = copy(at.jacobian)
+        weighted.data = weighted.data * np.repeat(self._root, np.diff(weighted.indptr))
         self._factor: DenseCholesky | Eliminated
         if grouped:
-            self._factor = Eliminated((at.jacobian * self._root[:, None]).tocsr(), at.prior, grouped)
+            self._factor = Eliminated(weighted, at.prior, grouped)
             self._variance = np.ones(len(at.weight))  # of each predictor a priori; it only scales the preconditioner
         else:
-            matrix = at.prior.covariance_of(at.jacobian)
-            self._variance = matrix.diagonal().copy()
-            matrix *= self._root
-            matrix *= self._root[:, None]
+            matrix = at.prior.covariance_of(weighted)
+            self._variance = matrix.diagonal() / at.weight
             matrix[np.diag_indices_from(matrix)] += 1
             self._factor = DenseCholesky(matrix)
         self.log_determinant_ratio = self._factor.log_determinant
@@ -120,8 +131,8 @@ class _DataSpace:
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
         at = self._at
         free = at.prior.covariance_times(vector)
-        pull = self.data_precision_times(at.jacobian @ free)
-        return free - at.prior.covariance_times(at.transposed @ pull)
+        pull = self.data_precision_times((at.jacobian @ free.T).T)
+        return free - at.prior.covariance_times((at.transposed @ pull.T).T)
 
 
 class _LatentSpace:
@@ -148,7 +159,7 @@ class _LatentSpace:
         return at.weight * (vector - (at.jacobian @ self._factor.solve(at.transposed @ (at.weight * vector).T)).T)
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
-        return self._factor.solve(vector)
+        return self._factor.solve(vector.T).T
 
 
 def _conjugate_gradients(

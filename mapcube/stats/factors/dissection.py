@@ -75,7 +75,8 @@ class DissectedCholesky:
             self.log_determinant += 2 * float(np.log(corner.diagonal()).sum())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """For one vector."""
+        if right.ndim == 2:
+            return np.column_stack([self.solve(column) for column in right.T])
         ordered = right[self._order].astype(float)
         for own, border, corner, side in self._fronts:
             ordered[own] = blas.dtrsv(corner, ordered[own], lower=1)

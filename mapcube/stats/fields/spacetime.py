@@ -87,7 +87,8 @@ class _Separable:
         return times * self._space.log_determinant() - 2 * nodes * float(np.log(self._innovation).sum())
 
     def precision_times(self, vector: np.ndarray) -> np.ndarray:
-        return self._space.precision_times(self._precision @ vector.reshape(self._shape)).ravel()
+        in_time = self._precision @ vector.reshape(-1, *self._shape)
+        return self._space.precision_times(in_time.reshape(-1, self._shape[1])).reshape(vector.shape)
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
         in_time = self._correlation @ vector.reshape(-1, *self._shape)

@@ -9,7 +9,8 @@ import pandas as pd
 
 from mapcube.errors import InputError, Notes, listing
 from mapcube.geo.grid import Tile
-from mapcube.io.store import create_cube, write_tile
+from mapcube.io.store import create_cube
+from mapcube.io.tiles import write_tile
 from mapcube.prevalence.learners import Fitted, Learner, Training, candidates, choose_learners, out_of_sample
 from mapcube.runs.model import CUBE, VALUES, Layers, Pixels
 from mapcube.runtime.cache import arrays_of
@@ -80,7 +81,7 @@ def _predict_tile(
     tile: Tile, fitted: Fitted, pixels: Pixels, leaves: np.ndarray, cube: Path
 ) -> tuple[list[float], bool]:
     zones = pixels.zones
-    grid, inside = zones.tile_grid(tile), np.unique(zones.coverage(tile, leaves).pixel)
+    grid, inside = zones.tile_grid(tile), zones.coverage(tile, leaves).distinct_pixels()
     covariates = [own.standardised(zones.root, tile, inside, slice(None)) for own in pixels.covariates.values()]
     predicted = fitted.on_chunk(covariates)
     values = np.full((len(predicted), grid.rows * grid.columns), np.nan, np.float32)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mapcube.geo.hierarchy import Level
-from mapcube.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
+from mapcube.kernels.pixels import quantile_ranks
+from mapcube.variables import PER_PEOPLE, QUANTILES
 
 _RISKS = {"any": "population_at_risk", "stable": "population_stable", "unstable": "population_unstable"}
 
@@ -62,8 +63,12 @@ def risk_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 def summaries(members: np.ndarray) -> dict[str, np.ndarray]:
     """The mean and the quantiles over the last axis, by their columns' suffix. Overwrites `members`."""
     mean = members.mean(axis=-1)
-    quantiles = np.quantile(members, list(QUANTILES.values()), axis=-1, method=QUANTILE_METHOD, overwrite_input=True)
-    return {"": mean} | {f"_{name}": values for name, values in zip(QUANTILES, quantiles, strict=True)}
+    members.sort(axis=-1)  # many times as quick as `np.quantile`
+    found = {"": mean}
+    for name, (below, above, share) in zip(QUANTILES, quantile_ranks(members.shape[-1]), strict=True):
+        between = members[..., below] + share * (members[..., above] - members[..., below])
+        found[f"_{name}"] = np.where(np.isnan(mean), np.nan, between)
+    return found
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -120,8 +120,8 @@ class Sweep:
             if self._bounded:
                 rate -= rate * rate
             corners[own] = kernels.get(kernels.put(self._weights[own].mT * people) @ rate)
-            rate *= kernels.put(people.mT) @ kernels.put(by_block[own, None])
-            static = kernels.put(self._static[own].reshape(people.size, -1))
+            rate *= kernels.put(by_block[own, None])
+            static = kernels.put((self._static[own] * people.mT).reshape(people.size, -1))
             slopes += xp.astype(static.T @ xp.reshape(rate, (-1, members)), xp.float64)
         corners = (self._by_cell @ corners.reshape(blocks, -1)).reshape(-1, 3, members)
         gradient = self._corners.T @ (corners * by_cell[:, None]).reshape(-1, members)
@@ -136,7 +136,6 @@ class Sweep:
         table = kernels.put(latent.transpose(1, 0, 2))
         fine = None if detail is None else kernels.put(sign * detail.astype(np.float32))
         steady_slopes, varying_slopes = (kernels.put(latent[0, own]) for own in (self._steady, self._varies))
-        most = kernels.put(np.full(1, WIDEST_ETA, np.float32))
         step = max(kernels.block_values // (years * slots * members), 1)
         for own in (slice(start, min(start + step, blocks)) for start in range(0, blocks, step)):
             weights = kernels.put(self._weights[own])
@@ -151,7 +150,7 @@ class Sweep:
             if len(self._varies):
                 varying = kernels.put(self._varying[own].reshape(-1, len(self._varies)))
                 eta += xp.reshape(varying @ varying_slopes, eta.shape)
-            rate = xp.exp(xp.minimum(eta, most))
+            rate = xp.exp(xp.clip(eta, -WIDEST_ETA, WIDEST_ETA))
             if self._bounded:
                 rate += 1
                 rate = 1 / rate

@@ -3,12 +3,13 @@
 import contextlib
 import os
 import shutil
-import zlib
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import TypeVar, cast
+
+import google_crc32c
 
 from mapcube.io.files import is_url, locate
 from mapcube.io.retries import from_store, when_free
@@ -62,7 +63,7 @@ def checksums(folder: Path, names: Iterable[str]) -> dict[str, int]:
         value = 0
         with open(folder / name, "rb") as file:
             while block := file.read(_BLOCK):
-                value = zlib.crc32(block, value)
+                value = google_crc32c.extend(value, block)
         return value
 
     with ThreadPoolExecutor(_THREADS) as pool:

@@ -5,6 +5,7 @@ These travel to workers in place of arrays, and a published run keeps them as mo
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +52,7 @@ class Zones:
         """The tiles that hold a piece of any leaf, or of the leaves marked True."""
         index = arrays_of(self.root, self.entry)
         found = index["tile"] if leaves is None else index["tile"][leaves[index["leaf"]]]
-        return [(int(row), int(column)) for row, column in np.unique(found, axis=0)]
+        return [divmod(key, 2**32) for key in np.unique(found @ [2**32, 1]).tolist()]
 
     def path(self, tile: Tile) -> Path:
         return self.root / self.entry / f"tile-{tile[0]}-{tile[1]}.npz"
@@ -59,6 +60,10 @@ class Zones:
     def coverage(self, tile: Tile, leaves: np.ndarray | None = None) -> Coverage:
         found = Coverage(**load_arrays(self.path(tile)))
         return found if leaves is None else Coverage(*(column[leaves[found.polygon]] for column in found))
+
+    def pixels(self, tile: Tile) -> np.ndarray:
+        """Those of a tile that hold a piece. Every raster asks, so they are shared and must not be changed."""
+        return _pixels_of(self, tile)
 
     def tile_grid(self, tile: Tile) -> Grid:
         return self.grid.tile_grid(tile, self.chunk_size)
@@ -68,6 +73,11 @@ class Zones:
         rows, columns = self.grid.tile_slices(tile, self.chunk_size)
         row, column = np.divmod(pixel.astype(np.int64), columns.stop - columns.start)
         return (rows.start + row) * self.grid.columns + columns.start + column
+
+
+@lru_cache(maxsize=128)
+def _pixels_of(zones: Zones, tile: Tile) -> np.ndarray:
+    return zones.coverage(tile).distinct_pixels().astype(np.int32)
 
 
 @dataclass(frozen=True)

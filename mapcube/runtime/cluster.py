@@ -3,7 +3,8 @@
 import logging
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -46,6 +47,14 @@ class Cluster:
                 address = self.scheduler or client.scheduler.address
                 raise RunFailed(f"{address}: it has no worker. Start one with `dask worker {address}`.") from error
             yield client
+
+    @contextmanager
+    def starting(self) -> Iterator[Callable[[], "Client"]]:
+        """As `connected`, but on another thread. Gives the function that waits for the client."""
+        import distributed  # noqa: F401  (two threads must not both be importing Dask)
+
+        with ExitStack() as stack, ThreadPoolExecutor(1) as pool:
+            yield pool.submit(stack.enter_context, self.connected()).result
 
 
 def dashboard(client: "Client") -> str | None:

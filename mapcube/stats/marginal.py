@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.stats.factors.curvature import Curvature, factor
+from mapcube.stats.factors.cholesky import Ordering
+from mapcube.stats.factors.curvature import Curvature, factor, in_data_space, quickest_ordering
 from mapcube.stats.hyper import hessian_of
 from mapcube.stats.mode import Conditional, Mode, Point, find_mode
 from mapcube.stats.model import LatentModel
@@ -26,6 +27,7 @@ class Marginal:
 
     def __init__(self, model: LatentModel, start: Mode | None = None) -> None:
         self._model, self._start = model, start
+        self._orderings: list[Ordering | None] = []  # the one that all evaluations share, once it is known
         self._last: Evaluation
         self.accepted: Evaluation
 
@@ -40,7 +42,10 @@ class Marginal:
         return value
 
     def accept(self) -> None:
-        self.accepted, self._start = self._last, self._last.mode
+        last = self._last
+        if self._orderings[0] and in_data_space(at := last.posterior.linearise(last.mode.point)):
+            last = replace(last, mode=replace(last.mode, curvature=factor(at)))  # the searches from here need the best
+        self.accepted, self._start = last, last.mode
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient follows the mode as it moves, by two Newton steps instead of a search.
@@ -66,11 +71,13 @@ class Marginal:
         return gradient, information - hessian_of(self._model.log_hyperprior, here.theta)
 
     def _value(self, theta: np.ndarray, posterior: Conditional, point: Point) -> tuple[float, Curvature]:
-        curvature = factor(posterior.linearise(point))
+        at = posterior.linearise(point)
+        self._orderings = self._orderings or [quickest_ordering(at)]
+        curvature = factor(at, self._orderings[0])
         value = posterior.cost(point) + curvature.log_determinant_ratio / 2 - self._model.log_hyperprior(theta)
         if leading := self._model.maximised:
             unit = np.eye(leading, len(posterior.centre))
             for sign, gaussian in ((1, curvature), (-1, posterior.prior)):
-                covariance = np.array([gaussian.covariance_times(row)[:leading] for row in unit])
+                covariance = gaussian.covariance_times(unit)[:, :leading]
                 value += sign * np.linalg.slogdet(covariance)[1] / 2
         return value, curvature

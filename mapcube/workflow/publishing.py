@@ -1,6 +1,7 @@
 """Check a finished run, store it, and publish it in one atomic step."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from mapcube.errors import Notes, RunFailed, RunRejected
@@ -24,10 +25,12 @@ def store_run(
     config: Config, context: Context, output: Output, name: str, outputs: Outputs, key: str, report: Report | None
 ) -> history.Stored:
     """Put the run among the output's runs, whole, with the result of its checks. It is not yet published."""
-    with draft_folder(output.drafts, name) as draft:
+    with draft_folder(output.drafts, name) as draft, ThreadPoolExecutor(1) as waiting:
         with context.timed("writing"):
             write_draft(context, draft, outputs)
             write_manifest(config, context, draft, list(outputs.tables), key, [])
+        early = set() if is_remote(output.root) else set(file_sizes(draft)) - {MANIFEST}
+        flushed = waiting.submit(flush, draft, early)
         with context.timed("checks"), context.cache.lending(draft):
             previous = history.published(output.root)
             earlier = StoredRun(previous.folder) if previous and previous.is_whole else None
@@ -38,7 +41,8 @@ def store_run(
             with context.timed("report"):
                 report(draft)
         with context.timed("storing"):
-            _move(draft, output.root / RUNS / name)
+            flushed.result()
+            _move(draft, output.root / RUNS / name, early)
     return history.named(output.root, name)
 
 
@@ -63,11 +67,11 @@ def publish(output: Output, run: history.Stored, notes: Notes) -> None:
         ) from error
 
 
-def _move(draft: Path, folder: Path) -> None:
+def _move(draft: Path, folder: Path, flushed: set[str]) -> None:
     sizes = file_sizes(draft)
     write_json(draft / CONTENTS, sizes)
     if not is_remote(folder):
-        flush(draft, sizes)
+        flush(draft, set(sizes) - flushed)
         rename_folder(draft, folder)
         return
     for names in ([CONTENTS], set(sizes) - {MANIFEST}, [MANIFEST]):

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -129,11 +129,14 @@ def output_of(config_path: Place, config: Config, output: Place | None) -> Outpu
     return Output.at(chosen, config.cache)
 
 
-def read_unless_done(sequence: StageSequence, cache: Cache, output: Path) -> Outcome | Key:
+def read_unless_done(
+    sequence: StageSequence, cache: Cache, output: Path, meanwhile: Callable[[], object] | None = None
+) -> Outcome | Key:
     """Reads the inputs and gives the run's key, or gives the outcome if there is no need to run.
 
     Tables are hashed before they are read, so that a change meanwhile is noticed, and so that an unchanged run need
     not read them. Only a later stage that has rasters of its own must be read for the key to be whole.
+    `meanwhile` is called before the long part of the reading, unless a problem is known by then.
     """
     reading, unhashed = sequence.reading, Problems()
     reading.cache = cache
@@ -143,6 +146,8 @@ def read_unless_done(sequence: StageSequence, cache: Cache, output: Path) -> Out
         cache.hash_inputs([*table_files(sequence.config), *sorted(reading.files)])
         if not reading.problems.found and (outcome := _standing(output, key())):
             return outcome
+        if meanwhile and not reading.problems.found:
+            meanwhile()
     sequence.read()
     reading.problems.raise_any()  # first, since the readers explain a fault better
     unhashed.raise_any()
@@ -186,25 +191,28 @@ def _attempt(
     of_server = [] if options.offline else update_snapshot(config.dhis2, config.years, options.progress, say)
     notes += of_server
     sequence = StageSequence(config, notes)
-    key = read_unless_done(sequence, cache, output.root)
-    cache.remember_hashes()
-    if isinstance(key, Outcome):
-        notes.clear()
-        key.warnings.extend(of_server)
-        return key
-    output.drafts.mkdir(exist_ok=True)
-    remove_drafts(output.drafts)
-    if is_remote(output.root):
-        history.remove_unfinished_uploads(output.root)
-    journal.enter("cluster")
-    inputs = sorted(set(sequence.reading.files))
     with ExitStack() as stack:
+        cluster = options.cluster
+        start = lru_cache(lambda: stack.enter_context(cluster.starting()))
+        may_do_without = cluster == Cluster() and not output.bucket and _is_one_map(sequence)
+        key = read_unless_done(sequence, cache, output.root, start if cluster.is_own and not may_do_without else None)
+        cache.remember_hashes()
+        if isinstance(key, Outcome):
+            notes.clear()
+            key.warnings.extend(of_server)
+            return key
+        output.drafts.mkdir(exist_ok=True)
+        remove_drafts(output.drafts)
+        if is_remote(output.root):
+            history.remove_unfinished_uploads(output.root)
+        journal.enter("cluster")
+        inputs = sorted(set(sequence.reading.files))
         client: Client | Threads
-        if options.cluster == Cluster() and not output.bucket and _is_small(sequence):
+        if may_do_without and _is_small(sequence):
             client = stack.enter_context(Threads())
         else:
-            client = stack.enter_context(options.cluster.connected())
-            if not options.cluster.is_own or options.device == "gpu" or output.bucket:
+            client = start()() if cluster.is_own else stack.enter_context(cluster.connected())
+            if not cluster.is_own or options.device == "gpu" or output.bucket:
                 notes += check_cluster(client, output, inputs, options.device)
             if address := dashboard(client):
                 say(f"Dask's dashboard: {address}")
@@ -228,11 +236,15 @@ def _attempt(
     return outcome
 
 
+def _is_one_map(sequence: StageSequence) -> bool:
+    config = sequence.config
+    return len(config.years) == 1 and len(config.regions) <= 1 and set(sequence.running) <= _PLAIN_MAP
+
+
 def _is_small(sequence: StageSequence) -> bool:
-    """Whether it is one plain map of a country, which takes less time than processes would save."""
-    config, grid = sequence.config, sequence.get(Grid)
-    is_one_fit = len(config.years) == 1 and len(config.regions) <= 1 and set(sequence.running) <= _PLAIN_MAP
-    return is_one_fit and grid is not None and grid.rows * grid.columns * max(config.members, 100) <= _FEW_VALUES
+    """Whether one map of its grid takes less time than processes would save."""
+    grid = sequence.get(Grid)
+    return grid is not None and grid.rows * grid.columns * max(sequence.config.members, 100) <= _FEW_VALUES
 
 
 def _prune(config: Config, output: Output, journal: Journal, notes: Notes) -> None:

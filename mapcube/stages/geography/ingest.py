@@ -28,6 +28,7 @@ _Found = tuple[dict[str, int], list[float]]  # in a tile: counts of pixels, and 
 
 _MOST_TILES = 8  # in a task: scheduling one can take as long as reading a tile
 _SAMPLED_TILES = 4  # in which fill codes are looked for
+_GOLDEN = (5**0.5 - 1) / 2
 _GAPS_MEAN = {"population": "as nobody", "limits": "as outside the limits"}
 
 
@@ -124,7 +125,7 @@ def _fill_codes(given: Layered | DatedCovariate, zones: Zones) -> Notes:
         rasters = list(given.rasters)
     tiles = zones.tiles()
     chosen = tiles[:: -(-len(tiles) // _SAMPLED_TILES)]
-    places = [(zones.tile_grid(tile), zones.coverage(tile).distinct_pixels()) for tile in chosen]
+    places = [(zones.tile_grid(tile), zones.pixels(tile)) for tile in chosen]
     return [note for raster in rasters for note in note_fill_codes(raster, places)]
 
 
@@ -133,7 +134,7 @@ def _ingest_tiles(tiles: list[Tile], zones: Zones, raster: Layered, role: Role, 
 
 
 def _ingest_tile(tile: Tile, zones: Zones, raster: Layered, role: Role, cube: Path) -> _Found:
-    grid, pixels = zones.tile_grid(tile), zones.coverage(tile).distinct_pixels()
+    grid, pixels = zones.tile_grid(tile), zones.pixels(tile)
     values, sentinels = raster.read(grid)
     inside = values.reshape(len(values), -1).take(pixels, axis=1)
     missing = ~np.isfinite(inside)
@@ -153,14 +154,17 @@ def _ingest_tile(tile: Tile, zones: Zones, raster: Layered, role: Role, cube: Pa
 
 def moments_of(values: np.ndarray, pixels: np.ndarray) -> list[float]:
     """Count, mean and squared deviations; then sums of an arbitrary weight by place, and of it times the value."""
-    weight = np.sin(pixels * 1.7 + 1) * np.cos(np.arange(len(values)))[:, None]
     known = np.isfinite(values)
-    flat, weight = (values.ravel(), weight.ravel()) if known.all() else (values[known], weight[known])
-    if not len(flat):
+    if not (count := np.count_nonzero(known)):
         return [0.0] * 5
-    mean = flat.mean(dtype=float)
-    centred = flat - mean
-    return [len(flat), mean, centred @ centred, weight.sum(), weight @ centred]
+    by_layer, turns = np.cos(np.arange(len(values))), pixels * _GOLDEN
+    by_place = turns - np.rint(turns)
+    if count < values.size:
+        mean = values.sum(dtype=float, where=known) / count
+        centred, weights = np.where(known, values - mean, 0), by_layer @ known @ by_place
+    else:
+        centred, weights = values - (mean := values.mean(dtype=float)), by_layer.sum() * by_place.sum()
+    return [count, mean, centred.ravel() @ centred.ravel(), weights, by_layer @ centred @ by_place]
 
 
 def pooled(moments: np.ndarray) -> dict[str, float]:

@@ -19,6 +19,7 @@ class Ordering:
 
     band: np.ndarray
     border: np.ndarray
+    width: int  # of both together
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "Ordering":
@@ -31,8 +32,8 @@ class Ordering:
         if len(band):
             order, width = _narrowest_order(abs(matrix[band][:, band]))
             if width < size / 2:
-                return cls(band[order], np.flatnonzero(crowded))
-        return cls(band[:0], np.arange(size))
+                return cls(band[order], np.flatnonzero(crowded), width + int(crowded.sum()))
+        return cls(band[:0], np.arange(size), size)
 
 
 def _narrowest_order(graph: sparse.csr_array) -> tuple[np.ndarray, int]:

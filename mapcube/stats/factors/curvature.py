@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from mapcube.stats.effects import Gaussian
-from mapcube.stats.factors.cholesky import Cholesky, DenseCholesky
+from mapcube.stats.factors.cholesky import Cholesky, DenseCholesky, Ordering
 from mapcube.stats.factors.dissection import DissectedCholesky, Dissection
 from mapcube.stats.factors.elimination import Eliminated, Grouped
 
@@ -22,6 +22,8 @@ _MOST_DENSE_OBSERVATIONS = 3000
 _MOST_DENSE_IF_DISSECTED = 800
 _MOST_DENSE_IF_GROUPED = 2000
 _MOST_ITERATIONS = 40
+_FEW_OBSERVATIONS = 250  # a dense factor of these takes less time than assembling a sparse one
+_SOLVE_COST = 1300  # of an observation's solve with a field's factor, in products with other observations
 
 Step = tuple[np.ndarray, np.ndarray | None]  # a Newton step, and a guess to start the next one's search from
 
@@ -49,6 +51,10 @@ class Linearised:
     def gradient(self) -> np.ndarray:
         return self.transposed @ self.score - self.prior.precision_times(self.offset)
 
+    def matrix(self) -> sparse.csr_array:
+        """H itself."""
+        return (self.prior.precision() + (self.transposed * self.weight).tocsr() @ self.jacobian).tocsr()
+
     def at_least(self, weight: float) -> "Linearised":
         return replace(self, weight=np.maximum(self.weight, weight))
 
@@ -66,12 +72,29 @@ class Curvature(Protocol):
         """H^-1 vector, or each row of a matrix, where the factor was made."""
 
 
-def factor(at: Linearised) -> Curvature:
-    observations, size = at.jacobian.shape
+def factor(at: Linearised, ordering: Ordering | None = None) -> Curvature:
+    """With an `ordering` from `quickest_ordering`, it is quicker to make, but may precondition less well."""
+    observations = len(at.weight)
+    if ordering:
+        return _LatentSpace(at, ordering)
     if isinstance(at.dissection, Grouped):
         return _DataSpace(at, at.dissection if observations > _MOST_DENSE_IF_GROUPED else None)
-    most = _MOST_DENSE_IF_DISSECTED if at.dissection else _MOST_DENSE_OBSERVATIONS
-    return _DataSpace(at) if observations <= min(size, most) else _LatentSpace(at, at.dissection)
+    return _DataSpace(at) if in_data_space(at) else _LatentSpace(at, at.dissection)
+
+
+def in_data_space(at: Linearised) -> bool:
+    observations, size = at.jacobian.shape
+    return observations <= min(size, _MOST_DENSE_IF_DISSECTED if at.dissection else _MOST_DENSE_OBSERVATIONS)
+
+
+def quickest_ordering(at: Linearised) -> Ordering | None:
+    """For factors of H at any point of this model, unless those in data space are quicker."""
+    observations = len(at.weight)
+    if at.dissection or (in_data_space(at) and observations <= _FEW_OBSERVATIONS):
+        return None
+    ordering = Ordering.of(at.matrix())
+    is_narrow = 6 * ordering.width**2 < observations * (_SOLVE_COST + observations)
+    return ordering if is_narrow or not in_data_space(at) else None
 
 
 def data_precision(at: Linearised) -> np.ndarray:
@@ -138,11 +161,9 @@ class _DataSpace:
 class _LatentSpace:
     """Factors H itself, which is sparse where each observation touches a few nodes."""
 
-    def __init__(self, at: Linearised, dissection: Dissection | None) -> None:
-        self._at = at
-        information = (at.transposed * at.weight).tocsr() @ at.jacobian
-        matrix = (at.prior.precision() + information).tocsr()
-        self._factor = DissectedCholesky(matrix, dissection) if dissection else Cholesky(matrix)
+    def __init__(self, at: Linearised, order: Dissection | Ordering | None) -> None:
+        self._at, matrix = at, at.matrix()
+        self._factor = DissectedCholesky(matrix, order) if isinstance(order, Dissection) else Cholesky(matrix, order)
         self.log_determinant_ratio = self._factor.log_determinant - at.prior.log_determinant()
 
     def step(self, at: Linearised, tolerance: float, guess: np.ndarray | None) -> Step | None:

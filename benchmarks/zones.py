@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from mapcube.runtime.cache import Cache
-from mapcube.runtime.cluster import connect
+from mapcube.runtime.threads import Threads
 from mapcube.runtime.workers import Workers
 from mapcube.workflow.config_file import load_config
 from mapcube.workflow.sequence import StageSequence
@@ -16,6 +16,6 @@ if __name__ == "__main__":
     sequence.read()
     sequence.reading.problems.raise_any()
     sequence.stages = [stage for stage in sequence.stages if stage.name == "zones"]
-    with connect(processes=False) as client:
+    with Threads() as client:
         sequence.run(sequence.context(cache, Workers(client)))
     print(f"{time.process_time() - start:.1f} CPU s after imports")

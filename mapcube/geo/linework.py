@@ -25,11 +25,11 @@ def union(shapes: np.ndarray) -> shapely.Geometry:
     """In a clean coverage, the edges that neighbours share only have to be dropped. Other shapes need an overlay."""
     if len(shapes) == 1:
         return shapes[0]
-    vertex = _numbered(shapely.get_coordinates(shapes))
-    if len(vertex) and vertex.max() < (1 - _SHARED) * len(vertex):
+    x, y = shapely.get_coordinates(shapes).T
+    if np.count_nonzero(np.diff(np.sort(x + np.pi * y)) == 0) > _SHARED * len(x):
         with suppress(shapely.errors.GEOSException):
             whole = shapely.coverage_union_all(shapes)
-            if whole.is_valid and np.isclose(whole.area, shapely.area(shapes).sum(), rtol=1e-11, atol=0):
+            if shapely.is_valid([whole])[0] and np.isclose(whole.area, shapely.area(shapes).sum(), rtol=1e-11, atol=0):
                 return whole
     return shapely.union_all(shapes)
 
@@ -40,8 +40,13 @@ def without(shape: shapely.Geometry, others: np.ndarray) -> shapely.Geometry:
         meet, apart = shapely.intersects(*np.meshgrid(*[shapely.envelope(others)] * 2)), np.zeros(len(others), bool)
         for k in range(len(others)):
             apart[k] = not meet[k, apart].any()
-        shape, others = shape.difference(shapely.multipolygons(shapely.get_parts(others[apart]))), others[~apart]
+        shape, others = difference(shape, shapely.multipolygons(shapely.get_parts(others[apart]))), others[~apart]
     return shape
+
+
+def difference(shape: shapely.Geometry, other: shapely.Geometry) -> shapely.Geometry:
+    """Through an array, since Shapely keeps Python's lock for a single shape."""
+    return shapely.difference([shape], other)[0]
 
 
 def earlier_overlaps(shapes: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import shapely
 
 from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
-from mapcube.geo.linework import each, union
+from mapcube.geo.linework import difference, each, union
 from mapcube.ranking import largest_first
 
 _ASTRAY = 0.25  # of a unit's area; outlines from two sources differ by less
@@ -172,7 +172,7 @@ def _remainders(
     def remainder(rest: shapely.Geometry) -> shapely.Geometry:
         for tree in trees:  # the leaves cover what the finer levels do, and each of those is often a clean coverage
             if len(near := np.unique(tree.query(shapely.get_parts(rest))[1])):
-                rest = rest.difference(union(tree.geometries[near]))
+                rest = difference(rest, union(tree.geometries[near]))
         return rest
 
     left = each(remainder, units[unfilled])

@@ -52,7 +52,7 @@ def build_zones(
         hierarchy, polygons = nest(levels, _PARENT_REACH * max(grid.dx, grid.dy), notes)
         hierarchy, polygons = with_earlier(hierarchy, polygons, earlier, notes)
         entry.begin()
-        gpd.GeoDataFrame(geometry=polygons, crs=grid.crs).to_parquet(entry.path / LEAVES)
+        gpd.GeoDataFrame(geometry=polygons, crs=grid.crs).to_parquet(entry.path / LEAVES, compression=None)
         tiles = occupied_tiles(polygons, grid, zones.chunk_size)
         found = list(context.workers.map("Zones", _cover_tile, tiles, zones=zones, population=population))
         if not any(len(leaves) for leaves, _ in found):

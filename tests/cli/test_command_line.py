@@ -85,8 +85,14 @@ def test_the_demo_maps_a_synthetic_country(tmp_path):
     assert np.array_equal(mapcube.open_run(tmp_path).cube.prevalence > 0, mapped > 0)
 
 
-def test_one_small_map_starts_no_process(country, monkeypatch):
-    monkeypatch.delattr("distributed.deploy.local.Nanny")
+@pytest.mark.parametrize("verb", ["check", "run"])
+def test_one_small_map_needs_no_cluster_and_gives_the_same_as_on_one(country, verb):
     country.sections["top"] = country.sections["top"].replace("2019-2020", "2019")
     country.table("cases", country.cases.query("year == 2019"))
-    assert mapcube.run(country.config).table("fits")["converged"].all()
+    done = command(verb, country.config, PYTHONPROFILEIMPORTTIME="1")
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 0
+    assert imported & {"pandas", "dask", "distributed", "xarray", "requests", "numba"} == {"pandas"}
+    if verb == "run":
+        alone, on_cluster = mapcube.open_run(country.folder / "out"), country.run(output=country.folder / "other")
+        pd.testing.assert_frame_equal(alone.table("district"), on_cluster.table("district"))

@@ -47,3 +47,20 @@ def test_both_sweeps_equal_the_model_written_out(varies, with_field, with_iid, i
     expected = np.column_stack([plain(own, fine) for own, fine in zip(both, at_points.T, strict=True)])
     for kernels in (Kernels(), Foreign()):
         np.testing.assert_allclose(sweep.of_members(both.transpose(1, 2, 0), detail, kernels), expected, atol=1e-4)
+
+
+@given(st.integers(0, 3), st.booleans(), st.booleans(), st.sampled_from([None, 0.4]), st.integers(0, 99))
+def test_a_batch_s_gradients_are_those_of_each_member_s_jacobian(slopes, with_field, with_iid, imax, seed):
+    rng = np.random.default_rng(seed)
+    points, leaf = on_sphere(*rng.uniform(0, 2, (2, 200))), np.arange(200) % 6
+    pieces = YearlyPieces(leaf, rng.uniform(1, 99, (1, 200)), list(rng.normal(size=(slopes, 1, 200))), points)
+    cells = Cells.of(leaf, points, build_mesh(points, 50, 1.0) if with_field else None, np.arange(6) < 5)
+    observed = sparse.csr_array([[1.0, 1, 1, 1, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0]])
+    sweep = Sweep(pieces, cells, np.arange(6) // 2 if with_iid else None, {0: observed}, imax)
+    latent, scores = rng.normal(size=(4, sweep.size)), rng.normal(size=(4, 3))
+    predictors, jacobians = zip(*map(sweep, latent), strict=True)
+    gradients = [score @ jacobian for score, jacobian in zip(scores, jacobians, strict=True)]
+    for kernels in (Kernels(), Foreign()):
+        found = sweep.pulled(latent.T, (scores / np.exp(predictors)).T, kernels)
+        np.testing.assert_allclose(found[0].T, predictors, atol=1e-4)
+        np.testing.assert_allclose(found[1].T, gradients, atol=1e-4)

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, sparse, stats
+from scipy import optimize, sparse, special, stats
 
 from mapcube.geo.grid import on_sphere
-from mapcube.stats import hyper, laplace, mode
+from mapcube.stats import hyper, laplace, marginal, mode
 from mapcube.stats.effects import Coefficients, Independent, Matern
-from mapcube.stats.factors.cholesky import Cholesky
+from mapcube.stats.factors.cholesky import Cholesky, Ordering
 from mapcube.stats.fields.mesh import build_mesh
 from mapcube.stats.likelihoods import CensoredNormal, NegativeBinomial, Poisson
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
@@ -133,6 +133,39 @@ def test_the_mean_is_corrected_for_skewness():
     mean = laplace.Posterior(model, fitted).mean(np.random.default_rng(0), probes=500)
     assert fitted.latent[0] == pytest.approx(np.log(5), abs=0.015)
     assert mean[0] == pytest.approx(stats.loggamma(5).mean(), abs=0.025)
+
+
+def test_the_mean_allows_for_a_predictor_that_curves():
+    """A large count of two parts, of which the prior says that the first is the larger, against a sum over a grid."""
+
+    def predict(latent):
+        return np.logaddexp.reduce(latent, keepdims=True), sparse.csr_array([special.softmax(latent)])
+
+    prior = Coefficients(np.array([6.0, 5.5]), np.array([0.4, 0.4]))
+    model = laplace.LatentModel([prior], predict, Poisson(np.r_[650.0]))
+    grid = np.array(np.meshgrid(*[np.linspace(3.5, 7, 500)] * 2)).reshape(2, -1)
+    log_prior = stats.norm.logpdf(grid.T, prior.mean, 0.4).sum(axis=1)
+    log_density = log_prior + stats.poisson.logpmf(650, np.exp(grid).sum(axis=0))
+    fitted, true = laplace.fit(model), grid @ special.softmax(log_density)
+    mean = laplace.Posterior(model, fitted).mean(np.random.default_rng(0), probes=500)
+    assert np.linalg.norm(mean - true) < np.linalg.norm(fitted.latent - true) / 3
+
+
+def test_a_zero_under_a_wide_prior_cannot_throw_the_mean_far_from_the_mode():
+    one, zero = sparse.csr_array(np.ones((1, 1))), CensoredNormal(np.zeros(1), np.array([0.1]), np.array([True]))
+    model = laplace.LatentModel([Coefficients(np.ones(1), np.array([10.0]))], lambda x: (x, one), zero)
+    fitted = laplace.fit(model)
+    posterior = laplace.Posterior(model, fitted)
+    shift = (posterior.mean(np.random.default_rng(0), probes=500) - fitted.latent) / posterior.sd([0])
+    assert -2 < shift[0] < -0.5
+
+
+def test_a_band_gives_the_marginal_that_a_dense_factor_does(monkeypatch):
+    model, _ = linear_model(50, gaussian)
+    dense = laplace.fit(model)
+    monkeypatch.setattr(marginal, "quickest_ordering", lambda at: Ordering.of(at.matrix()))
+    banded = laplace.fit(model)
+    np.testing.assert_allclose([banded.log_marginal, *banded.theta], [dense.log_marginal, *dense.theta], atol=1e-4)
 
 
 def test_hyperparameter_draws_follow_a_lopsided_density():

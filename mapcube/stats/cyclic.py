@@ -96,10 +96,13 @@ class _Circulant:
         return -float(np.log(self._variances).sum())
 
     def precision_times(self, vector: np.ndarray) -> np.ndarray:
-        return ((vector.reshape(-1, 12) @ WAVES / self._variances) @ WAVES.T).ravel()
+        return self._scaled(vector, 1 / self._variances)
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
-        return ((vector.reshape(-1, 12) @ WAVES * self._variances) @ WAVES.T).ravel()
+        return self._scaled(vector, self._variances)
+
+    def _scaled(self, vector: np.ndarray, by_wave: np.ndarray) -> np.ndarray:
+        return ((vector.reshape(*vector.shape[:-1], *by_wave.shape) @ WAVES * by_wave) @ WAVES.T).reshape(vector.shape)
 
     def covariance_of(self, rows: sparse.csr_array) -> np.ndarray:
         return rows @ (rows @ _blocks(self._variances)).T.toarray()

@@ -6,14 +6,16 @@ from scipy import optimize, sparse, special, stats
 
 from mapcube.geo.grid import on_sphere
 from mapcube.stats import hyper, laplace, marginal, mode
+from mapcube.stats.cyclic import Cyclic
 from mapcube.stats.effects import Coefficients, Independent, Matern
 from mapcube.stats.factors.cholesky import Cholesky, Ordering
 from mapcube.stats.fields.mesh import build_mesh
+from mapcube.stats.fields.spacetime import Autoregressive, PenalisedPersistence
 from mapcube.stats.likelihoods import CensoredNormal, NegativeBinomial, Poisson
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
 
 
-@given(st.integers(1, 150), st.integers(0, 6), st.integers(0, 3), st.sampled_from([1, 3, 20]))
+@given(st.integers(1, 150), st.integers(0, 6), st.integers(0, 3), st.sampled_from([0, 1, 3, 20]))
 def test_cholesky_agrees_with_dense_algebra(size, width, full_rows, columns):
     rng = np.random.default_rng(size)
     root = np.triu(np.tril(rng.normal(size=(size, size))), -width)
@@ -26,6 +28,17 @@ def test_cholesky_agrees_with_dense_algebra(size, width, full_rows, columns):
     )
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
     np.testing.assert_allclose(factor.solve(right), np.linalg.solve(dense, right), atol=1e-9)
+
+
+def test_every_effect_multiplies_rows_as_it_does_vectors():
+    rng, sd = np.random.default_rng(0), PenalisedSd(1, 0.1)
+    field = Matern(build_mesh(on_sphere(*rng.uniform(0, 4, (2, 50))), 30, 1.0), PenalisedMatern(100, 0.1, sd))
+    in_time = Autoregressive(field, np.array([2000, 2001, 2005]), PenalisedPersistence(1.0, 0.2))
+    for effect in (Independent(3, sd), field, in_time, Cyclic(np.ones((2, 12)), [rng.random((2, 12))], sd)):
+        prior, rows = effect.given(np.array(effect.hyperprior.start)), rng.normal(size=(3, effect.size))
+        precision = prior.precision().toarray()
+        np.testing.assert_allclose(prior.precision_times(rows), rows @ precision, atol=1e-8)
+        np.testing.assert_allclose(prior.covariance_times(rows) @ precision, rows, atol=1e-8)
 
 
 COUNT, AT = np.array([0.0, 3.0, 250.0]), np.array([0.4, -1.0, 5.0])

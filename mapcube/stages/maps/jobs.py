@@ -80,7 +80,7 @@ def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
         save_arrays(entry.path / ARRAYS, {key: np.concatenate([own[key] for own in arrays], -1) for key in arrays[0]})
         facts = {"estimates": found.estimates, "converged": found.fit.converged, "cpu_seconds": found.cpu_seconds}
         entry.finish(**facts, members_not_converged=sum(failed))
-    workers.progress("Fits and members", done * members // len(batches), len(jobs) * members)
+        workers.progress("Fits and members", done * members // len(batches), len(jobs) * members)
 
 
 def described(job: Job) -> str:

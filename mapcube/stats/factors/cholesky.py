@@ -67,6 +67,8 @@ class Cholesky:
             self.log_determinant += self._corner.log_determinant
 
     def solve(self, right: np.ndarray) -> np.ndarray:
+        if not right.size:  # given no columns, SciPy's dtbtrs writes beyond its memory
+            return np.empty(right.shape)
         band, border = self._ordering.band, self._ordering.border
         solution, half = np.empty(right.shape), right[band]
         if len(band):

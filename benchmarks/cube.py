@@ -53,7 +53,7 @@ class Pass:
         people = run.table("district")[["population", "population_at_risk"]].to_numpy().T
         self._census = Census(model.hierarchy, *people.reshape(2, -1, len(model.years))[:, leaves], np.empty(0))
         with fresh_output() as folder:
-            _, sums = summarise(self._context(folder, "cpu"), model, self._census)
+            _, sums = summarise(self._context(folder, "cpu"), model, self._census, None)
         self.totals = model.hierarchy.levels[0].total(sums.cases)
 
     def __call__(self, folder: Path, device: devices.Device = "cpu") -> list[pd.DataFrame]:
@@ -61,7 +61,7 @@ class Pass:
         model, context = self.model, self._context(folder, device)
         found = arrays_of(context.cache.root, find_factors(context, model, self.totals).factors)
         np.testing.assert_allclose(found["scale"], model.raking_factors().scale, rtol=1e-4)
-        _, sums = summarise(context, model, self._census)
+        _, sums = summarise(context, model, self._census, None)
         return [unit_table(level, sums, model.years) for level in model.hierarchy.levels]
 
     def _context(self, folder: Path, device: devices.Device) -> Context:

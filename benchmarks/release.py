@@ -22,6 +22,7 @@ from mapcube.kernels.devices import gpu_trouble
 from mapcube.synthetic import SIZES
 
 RELEASE = "e5aefa4"
+TRIALS = 3  # of what takes only seconds
 HERE = Path(__file__).parents[1]
 SHAPES = "${MAPCUBE_DATA}/mdg_disaggregation/shapes/mdg_shapes.shp"
 _TIME_CHECKS = """
@@ -63,15 +64,20 @@ def ratio(label: str, old: float, new: float, target: float | None = None) -> No
     report(label, f"{old:.1f} s / {new:.1f} s = {old / new:.2f}" + (f" (target {target:g})" if target else ""))
 
 
-def whole_runs(label: str, old: Path, new: Path, level: str, target: float) -> Usage:
+def medians(seconds: list[float]) -> np.ndarray:
+    """Of the release's trials and of today's, which take turns."""
+    return np.median(np.reshape(seconds, (-1, 2)), axis=0)
+
+
+def whole_runs(label: str, old: Path, new: Path, level: str, target: float, trials: int = 1) -> Usage:
     """Of the same model. Two estimates from 100 members each differ by 0.14 posterior sds, by chance alone."""
     usages, tables = [], []
-    for tree, config in ((released(), old), (HERE, new)):
+    for tree, config in [(released(), old), (HERE, new)] * trials:
         with fresh_output() as output:
             usages.append(python(tree, "-m", "mapcube", "run", config, "--output", output))
             tables.append(mapcube.open_run(output).table(level).set_index(["unit_id", "year"]))
-    ratio(label, usages[0].seconds, usages[1].seconds, target)
-    before, after = ((own["cases_upper"] - own["cases_lower"]) / 3.92 for own in tables)
+    ratio(label, *medians([own.seconds for own in usages]), target)
+    before, after = ((own["cases_upper"] - own["cases_lower"]) / 3.92 for own in tables[:2])
     moved = ((tables[1]["cases"] - tables[0]["cases"]) / before)[before > 0]
     report(f"  cases by {level}: root mean square change, in sds", f"{np.sqrt((moved**2).mean()):.2f}")
     report("  median ratio of their intervals' widths", f"{(after / before)[before > 0].median():.2f}")
@@ -80,8 +86,9 @@ def whole_runs(label: str, old: Path, new: Path, level: str, target: float) -> U
 
 def madagascar() -> None:
     config = written("madagascar", example("madagascar"))
-    whole_runs("Madagascar's command", config, config, "district", 2.5)
-    ratio("its check", *(python(own, "-m", "mapcube", "check", config).seconds for own in (released(), HERE)), 3)
+    whole_runs("Madagascar's command", config, config, "district", 2.5, TRIALS)
+    checks = [python(own, "-m", "mapcube", "check", config).seconds for own in (released(), HERE) * TRIALS]
+    ratio("its check", *medians(checks), 3)
 
 
 def members() -> None:
@@ -117,12 +124,13 @@ def boundaries() -> None:
         units.set_geometry(own, crs=units.crs).to_file(path := SCRATCH / f"{name}.shp")
         configs.append(written(name, text.replace(f'"{SHAPES}"', json.dumps(str(path)))))
     added = []
-    for tree in (released(), HERE):
+    for tree in (released(), HERE) * TRIALS:
         output = python(tree, "-c", _TIME_CHECKS, configs[0], *configs).output  # the first only imports
         seconds = np.array(re.findall(r"^seconds (\S+) (\S+)$", output, re.M), float)
         added.append(seconds[2] - seconds[1])
-    ratio(f"boundaries of {shapely.get_num_coordinates(detailed).sum():,} vertices", added[0][0], added[1][0], 10)
-    ratio("  in CPU time", added[0][1], added[1][1])
+    wall, cpu = np.transpose(added).tolist()
+    ratio(f"boundaries of {shapely.get_num_coordinates(detailed).sum():,} vertices", *medians(wall), 10)
+    ratio("  in CPU time", *medians(cpu))
 
 
 def detailed(continents: int = 6, share: int = 1) -> None:

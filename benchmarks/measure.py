@@ -27,12 +27,14 @@ class Usage:
     processes: int  # that lasted, unlike a library's call of `uname`; more than usual means that a worker was restarted
     output: str
     finished: bool
+    stolen: float  # the share of the processors' time that the host of a virtual machine gave to others
 
 
 def watch(command: Sequence[str | Path], limit: float = 3600, folder: Path | None = None) -> Usage:
     """Run a command, and stop it after `limit` seconds. Python takes its packages from `folder` first."""
     environment = os.environ | ({"PYTHONPATH": str(folder)} if folder else {})
     with tempfile.TemporaryFile("w+") as log:
+        before = _stolen()
         start, peak, seen = time.perf_counter(), 0, Counter()
         process = psutil.Popen(
             list(map(str, command)), stdout=log, stderr=subprocess.STDOUT, cwd=folder, env=environment
@@ -51,7 +53,12 @@ def watch(command: Sequence[str | Path], limit: float = 3600, folder: Path | Non
         output = log.read()
     if finished and process.returncode:
         raise RuntimeError(f"{command} failed:\n{output}")
-    return Usage(seconds, peak / GIB, sum(times > 2 for times in seen.values()), output, finished)
+    lasting = sum(times > 2 for times in seen.values())
+    return Usage(seconds, peak / GIB, lasting, output, finished, (_stolen() - before) / seconds)
+
+
+def _stolen() -> float:
+    return getattr(psutil.cpu_times(), "steal", 0) / psutil.cpu_count()
 
 
 def inputs(name: str, world: World) -> Path:

@@ -69,19 +69,25 @@ def medians(seconds: list[float]) -> np.ndarray:
     return np.median(np.reshape(seconds, (-1, 2)), axis=0)
 
 
-def whole_runs(label: str, old: Path, new: Path, level: str, target: float, trials: int = 1) -> Usage:
-    """Of the same model. Two estimates from 100 members each differ by 0.14 posterior sds, by chance alone."""
+def report_trials(usages: list[Usage]) -> None:
+    each = "; ".join(f"{own.seconds:.1f} s ({own.stolen:.0%})" for own in usages)
+    report("  in turn, with the share that the host took", each)
+
+
+def whole_runs(label: str, old: Path, new: Path, level: str, target: float, trials: int = 1) -> list[Usage]:
+    """Of the same model; gives today's. Two estimates from 100 members each differ by 0.14 sds, by chance alone."""
     usages, tables = [], []
     for tree, config in [(released(), old), (HERE, new)] * trials:
         with fresh_output() as output:
             usages.append(python(tree, "-m", "mapcube", "run", config, "--output", output))
             tables.append(mapcube.open_run(output).table(level).set_index(["unit_id", "year"]))
     ratio(label, *medians([own.seconds for own in usages]), target)
+    report_trials(usages)
     before, after = ((own["cases_upper"] - own["cases_lower"]) / 3.92 for own in tables[:2])
     moved = ((tables[1]["cases"] - tables[0]["cases"]) / before)[before > 0]
     report(f"  cases by {level}: root mean square change, in sds", f"{np.sqrt((moved**2).mean()):.2f}")
     report("  median ratio of their intervals' widths", f"{(after / before)[before > 0].median():.2f}")
-    return usages[1]
+    return usages[1::2]
 
 
 def madagascar() -> None:
@@ -149,11 +155,12 @@ def detailed(continents: int = 6, share: int = 1) -> None:
 
 def world() -> None:
     config = inputs("world", SIZES["world"])
-    usage = whole_runs("the world", config, config, "province", 1.7)
+    (usage,) = whole_runs("the world", config, config, "province", 1.7)
     report("  peak memory of all processes", f"{usage.peak_gib:.2f} GiB (target 4)")
     with fresh_output() as output:
         alone = python(HERE, "-m", "mapcube", "run", config, "--output", output, "--workers", "1")
     ratio("  one worker / two", alone.seconds, usage.seconds, 1.7)
+    report_trials([alone])
     report("  two processes' speed-up on plain matrix products", f"{second_core():.2f}")
 
 

@@ -88,7 +88,7 @@ class Task:
 
         files = WorkerFiles(self._shared) if self._shared else None
         try:
-            with _one_blas_thread(), files.serving() if files else nullcontext():
+            with one_blas_thread(), files.serving() if files else nullcontext():
                 value, facts = self._watch(call) if self._watch else (call(), {})
         except (InputError, RunFailed) as error:
             error.__cause__ = error.__context__ = None  # GDAL's cannot be pickled, and Dask would lose the type
@@ -114,8 +114,8 @@ _lock, _limit, _running = threading.Lock(), ExitStack(), 0
 
 
 @contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """The workers already fill the cores."""
+def one_blas_thread() -> Iterator[None]:
+    """The workers already fill the cores, and idle BLAS threads would spin on them."""
     global _running
     with _lock:
         if not _running:

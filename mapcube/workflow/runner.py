@@ -20,6 +20,7 @@ from mapcube.runtime.cache import Cache
 from mapcube.runtime.cluster import Cluster, dashboard
 from mapcube.runtime.journal import Journal
 from mapcube.runtime.locks import locked
+from mapcube.runtime.tasks import one_blas_thread
 from mapcube.runtime.threads import Threads
 from mapcube.runtime.workers import Progress, Workers
 from mapcube.stages.dhis2 import update_snapshot
@@ -219,7 +220,7 @@ def _attempt(
         cache.share_inputs(inputs)
         workers = Workers(client, options.progress, cache, devices.watched)
         context = sequence.context(cache, workers, device=options.device, journal=journal)
-        with workers.supervised():
+        with workers.supervised(), one_blas_thread():
             try:
                 sequence.run(context)
             except InputError:

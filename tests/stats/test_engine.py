@@ -8,7 +8,7 @@ from mapcube.geo.grid import on_sphere
 from mapcube.stats import hyper, laplace, marginal, mode
 from mapcube.stats.cyclic import Cyclic
 from mapcube.stats.effects import Coefficients, Independent, Matern
-from mapcube.stats.factors.cholesky import Cholesky, Ordering
+from mapcube.stats.factors.cholesky import Cholesky, DenseCholesky, Ordering
 from mapcube.stats.fields.mesh import build_mesh
 from mapcube.stats.fields.spacetime import Autoregressive, PenalisedPersistence
 from mapcube.stats.likelihoods import CensoredNormal, NegativeBinomial, Poisson
@@ -39,6 +39,13 @@ def test_every_effect_multiplies_rows_as_it_does_vectors():
         precision = prior.precision().toarray()
         np.testing.assert_allclose(prior.precision_times(rows), rows @ precision, atol=1e-8)
         np.testing.assert_allclose(prior.covariance_times(rows) @ precision, rows, atol=1e-8)
+
+
+@given(st.integers(1, 200))
+def test_a_dense_factor_gives_the_inverse(size):
+    root = np.random.default_rng(size).normal(size=(size, size))
+    matrix = root @ root.T + np.eye(size)
+    np.testing.assert_allclose(DenseCholesky(matrix.copy()).inverse() @ matrix, np.eye(size), atol=1e-9)
 
 
 COUNT, AT = np.array([0.0, 3.0, 250.0]), np.array([0.4, -1.0, 5.0])

@@ -121,6 +121,6 @@ class _Member:
         self._unlike = rows = np.flatnonzero(is_unlike)
         self._weight, self._anderson = np.where(is_unlike, weight, self._shared), Anderson()
         if len(rows):
-            matrix = self._inverse[np.ix_(rows, rows)]
+            matrix = self._inverse.take(rows[:, None] * len(weight) + rows)
             matrix[np.diag_indices_from(matrix)] += 1 / (1 / weight[rows] - 1 / self._shared[rows])
             self._factor = linalg.lu_factor(matrix.T, overwrite_a=True, check_finite=False)

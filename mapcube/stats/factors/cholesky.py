@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
 _WIDEST_BORDER = 100
+_STRIP = 64
 _MANY_COLUMNS = 12  # from here on, matrix products beat LAPACK's column-by-column solve of a narrow band
 
 
@@ -95,8 +96,13 @@ class DenseCholesky:
         return linalg.blas.dtrsv(self._factor, half, lower=1, trans=1, overwrite_x=1)
 
     def inverse(self) -> np.ndarray:
-        lower = lapack.dpotri(self._factor, lower=1)[0]
-        return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+        """It takes the factor's place."""
+        found = lapack.dpotri(self._factor, lower=1, overwrite_c=1)[0]
+        for start in range(0, len(found), _STRIP):  # a strip at a time stays in the processor's cache
+            own, later = slice(start, start + _STRIP), slice(start + _STRIP, None)
+            found[own, own] = np.tril(found[own, own]) + np.tril(found[own, own], -1).T
+            found[own, later] = found[later, own].T
+        return found.T
 
 
 class _Band:

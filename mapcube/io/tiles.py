@@ -19,6 +19,7 @@ from mapcube.io.task_files import holder, readable
 
 _CODEC = Blosc(COMPRESSOR, EFFORT, Blosc.SHUFFLE)
 _INTACT = 0x48674BC7  # the CRC-32C of any bytes that end in their own
+_SIZE = slice(4, 8)  # of what is packed, in Blosc's header
 
 
 class _Chunk(NamedTuple):
@@ -53,8 +54,9 @@ def read_tile(path: Path, variable: str, tile: Tile) -> np.ndarray:
     """Anything but one intact chunk is left to Zarr, which fills in what is absent and explains what is damaged."""
     with suppress(OSError, ValueError):
         ((file, shape, inside),) = _chunks(path / variable, tile)
-        if google_crc32c.value(packed := readable(file).read_bytes()) == _INTACT:
-            _CODEC.decode(memoryview(packed)[:-4], chunk := np.empty(shape, "<f4"))
+        packed, chunk = readable(file).read_bytes(), np.empty(shape, "<f4")
+        if google_crc32c.value(packed) == _INTACT and int.from_bytes(packed[_SIZE], "little") == chunk.nbytes:
+            _CODEC.decode(memoryview(packed)[:-4], chunk)
             return np.ascontiguousarray(chunk[inside])
     return np.asarray(opened_array(path / variable).blocks[(slice(None), *tile)])
 

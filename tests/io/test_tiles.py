@@ -36,3 +36,11 @@ def test_a_damaged_chunk_is_refused(tmp_path, spoil):
     (chunk := tmp_path / "cases/c/0/0/0").write_bytes(spoil(chunk.read_bytes()))
     with pytest.raises(Exception, match=r"cut short|checksum"):
         tiles.read_tile(tmp_path, "cases", (0, 0))
+
+
+def test_a_smaller_chunk_of_another_cube_is_refused(tmp_path):
+    written(tmp_path / "own", 3, (3, 8))
+    written(tmp_path / "other", 1, (1, 8))
+    (tmp_path / "other/cases/c/0/0/0").replace(tmp_path / "own/cases/c/0/0/0")
+    with pytest.raises(ValueError, match="reshape"):
+        tiles.read_tile(tmp_path / "own", "cases", (0, 0))

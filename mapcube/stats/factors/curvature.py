@@ -5,7 +5,6 @@ gradients, which is many times cheaper than factoring again.
 """
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -109,8 +108,7 @@ class _DataSpace:
 
     def __init__(self, at: Linearised, grouped: Grouped | None = None) -> None:
         self._at, self._root = at, np.sqrt(at.weight)
-        weighted = copy(at.jacobian)
-        weighted.data = weighted.data * np.repeat(self._root, np.diff(weighted.indptr))
+        weighted = (at.jacobian * self._root[:, None]).tocsr()
         self._factor: DenseCholesky | Eliminated
         if grouped:
             self._factor = Eliminated(weighted, at.prior, grouped)

@@ -12,8 +12,8 @@ import xarray as xr
 from flox.xarray import xarray_reduce
 
 from mapcube.burden.ensemble import Ensemble
+from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
 from mapcube.runs.model import Model
-from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 
 def run(model: Model, totals: np.ndarray, path: Path) -> tuple[xr.Dataset, list[xr.Dataset]]:

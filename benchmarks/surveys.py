@@ -14,8 +14,8 @@ import mapcube
 from benchmarks.measure import fresh_output, inputs, report, report_stages, run_command
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.prevalence.vivax import VivaxCurve
+from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
 from mapcube.synthetic import World
-from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 _BASELINE_PIXELS = 100_000
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from benchmarks.measure import report, watch
-from mapcube.unit_frames import as_frame
+from mapcube.quantities.unit_frames import as_frame
 from mapcube.who import Method, WhoSettings, estimate_incidence
 
 COUNTRIES, YEARS, DRAWS = 109, np.arange(2000, 2024), 10_000

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mapcube._version import __version__
-from mapcube.errors import InputError, RunFailed
+from mapcube.messages import InputError, RunFailed
 
 if TYPE_CHECKING:
     from mapcube.api import Run, example, open_run, run

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mapcube.errors import WARN, InputError, listing
+from mapcube.messages import WARN, InputError, listing
 from mapcube.runs.stored_run import StoredRun
 
 if TYPE_CHECKING:

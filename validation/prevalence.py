@@ -13,9 +13,9 @@ from mapcube.geo.grid import on_sphere
 from mapcube.prevalence.geostatistics import MESH_NODES, Geostatistics, time_knots
 from mapcube.prevalence.points import Surveys
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve
+from mapcube.quantities.variables import QUANTILE_METHOD
 from mapcube.stats import laplace
 from mapcube.stats.fields.mesh import build_mesh
-from mapcube.variables import QUANTILE_METHOD
 
 
 def simulate(count, years, degrees, range_km, seed):

@@ -13,9 +13,9 @@ import xarray as xr
 from distributed import Client
 
 import mapcube
+from mapcube.quantities.variables import CREDIBLE
 from mapcube.runtime.cluster import connect
 from mapcube.synthetic import World, write_inputs
-from mapcube.variables import CREDIBLE
 
 AMAZON = Path(__file__).parents[1] / "config/amazon.toml"
 # States by their codes, and years. The first is the test that the model was designed on.

@@ -12,8 +12,8 @@ import pandas as pd
 
 from mapcube.burden.tables import Sums, summaries
 from mapcube.geo.hierarchy import Level
+from mapcube.quantities.variables import CREDIBLE
 from mapcube.stats.streams import stream
-from mapcube.variables import CREDIBLE
 
 _JEFFREYS = 0.5  # the prior of a Poisson mean, as cases
 

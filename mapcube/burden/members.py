@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
+from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
 from mapcube.stats.shared_errors import spread
-from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 _MOST_SWEEPS = 500
 _ROUNDS = 3

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from mapcube.burden.tables import summaries
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 
 NO_MALARIA = "none"
 # Where each stratum starts, in WHO's framework for malaria elimination (2017). Prevalence is of P. falciparum.

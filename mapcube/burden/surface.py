@@ -11,10 +11,10 @@ from mapcube.burden.conversion import Conversion, VivaxByLeaf, converter
 from mapcube.burden.ensemble import Chunk, Ensemble, sum_by
 from mapcube.burden.prediction import Predictor
 from mapcube.burden.raking import Factors
-from mapcube.errors import InputError
 from mapcube.kernels.pixels import Array, Kernels
 from mapcube.kernels.sketch import LEAST_ODDS, Sketch
-from mapcube.variables import PER_PEOPLE, QUANTILES, STABLE_INCIDENCE
+from mapcube.messages import InputError
+from mapcube.quantities.variables import PER_PEOPLE, QUANTILES, STABLE_INCIDENCE
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mapcube.geo.hierarchy import Level
 from mapcube.kernels.pixels import quantile_ranks
-from mapcube.variables import PER_PEOPLE, QUANTILES
+from mapcube.quantities.variables import PER_PEOPLE, QUANTILES
 
 _RISKS = {"any": "population_at_risk", "stable": "population_stable", "unstable": "population_unstable"}
 

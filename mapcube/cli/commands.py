@@ -14,7 +14,7 @@ from mapcube.cli.init import init
 from mapcube.cli.notes import show_notes
 from mapcube.cli.options import ConfigFile, Device, OnDevice, Output, Scheduler, Workers
 from mapcube.cli.validate import validate
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 

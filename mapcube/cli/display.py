@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from mapcube.cli.notes import show_notes
-from mapcube.errors import InputError, RunFailed, counted, listing
-from mapcube.redaction import redact
+from mapcube.messages import InputError, RunFailed, counted, listing
+from mapcube.messages.redaction import redact
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -115,7 +115,7 @@ def forecast(found: "Forecast") -> None:
 
 def moved_units(level: str, units: "pd.DataFrame", most: int) -> None:
     """`units` is in order of the size of their change."""
-    from mapcube.ranking import ROUNDING
+    from mapcube.quantities.ranking import ROUNDING
 
     moved = units[units["change"].abs() > ROUNDING * units["before"]]
     print(f"\n{level}: cases moved in {moved['unit_id'].nunique():,} of {counted(units['unit_id'].nunique(), 'unit')}")
@@ -137,7 +137,7 @@ def _interval(lower: float, upper: float) -> str:
 
 
 def _largest_units(title: str, table: "pd.DataFrame", without_width: str) -> None:
-    from mapcube.ranking import largest_first
+    from mapcube.quantities.ranking import largest_first
 
     if "cases" not in table or "scenario" in table:
         return

@@ -25,7 +25,7 @@ def export(output: Published, folder: Folder = "export", formats: Formats = None
     from collections import Counter
 
     from mapcube.cli import display
-    from mapcube.errors import counted
+    from mapcube.messages import counted
 
     with display.reporting_errors():
         from mapcube.export import formats as exporting

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from mapcube.cli.notes import say, show_notes
-from mapcube.errors import InputError, Notes, listing
+from mapcube.messages import InputError, Notes, listing
 
 
 class Provider(StrEnum):
@@ -51,7 +51,7 @@ def fetch(
 ) -> None:
     """Download a country's population, boundaries, rain and elevation, and its reports from DHIS2."""
     from mapcube.cli import display
-    from mapcube.shell import quoted
+    from mapcube.messages.shell import quoted
 
     folder, notes = Path(to).expanduser(), Notes()
     with display.reporting_errors():

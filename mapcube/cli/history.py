@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mapcube.cli.notes import show_notes
-from mapcube.errors import InputError, counted
+from mapcube.messages import InputError, counted
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -92,8 +92,8 @@ def diff(
 
 
 def _previous(root: "Path") -> "Stored":
+    from mapcube.messages.shell import quoted
     from mapcube.runs import history
-    from mapcube.shell import quoted
 
     if not (current := history.published(root)):
         raise InputError(f"{root}: no run is published here. Name a run; `mapcube runs {quoted(root)}` lists them.")

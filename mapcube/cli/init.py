@@ -13,7 +13,7 @@ def init(
 ) -> None:
     """Look at the files in a folder, and write a commented config with guesses about them."""
     from mapcube.cli import display
-    from mapcube.shell import quoted
+    from mapcube.messages.shell import quoted
 
     with display.reporting_errors():
         from mapcube.starter import write_config

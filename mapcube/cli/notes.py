@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Iterable
 
-from mapcube.errors import counted, ranked
-from mapcube.redaction import redact
+from mapcube.messages import counted, ranked
+from mapcube.messages.redaction import redact
 
 
 def say(text: str) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from mapcube.cli import display
 from mapcube.cli.notes import say, show_notes
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 from mapcube.runtime.processes import prepare_workers
 
 if TYPE_CHECKING:

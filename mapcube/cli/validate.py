@@ -6,8 +6,8 @@ import typer
 
 from mapcube.cli.notes import show_notes
 from mapcube.cli.options import ConfigFile, Device, OnDevice, Output, Scheduler, Workers
-from mapcube.errors import RunFailed
-from mapcube.redaction import redact
+from mapcube.messages import RunFailed
+from mapcube.messages.redaction import redact
 
 if TYPE_CHECKING:
     import pandas as pd

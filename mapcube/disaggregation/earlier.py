@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mapcube.errors import Note, Notes, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.messages import Note, Notes, listing
 
 
 def carry_over(

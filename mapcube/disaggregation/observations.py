@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mapcube.errors import Note, Notes, listing
 from mapcube.geo.hierarchy import Hierarchy
+from mapcube.messages import Note, Notes, listing
 
 _ROUNDING = 0.005  # children within this share of their parent's count (or one case) add up to it
 _SELECTED = 0.05  # the chance that the bootstrap selects a polygon

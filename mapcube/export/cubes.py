@@ -22,7 +22,7 @@ from pyproj import CRS
 from rasterio.windows import Window
 
 from mapcube._version import __version__
-from mapcube.errors import Notes
+from mapcube.messages import Notes
 from mapcube.runs.format import SEASONAL_CUBE, SUMMARY_CUBE
 from mapcube.runs.readers import damaged, open_cube
 from mapcube.runs.stored_run import StoredRun

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.export.cubes import Progress
+from mapcube.messages import InputError, Notes, counted, listing
 from mapcube.runs.stored_run import StoredRun
 
 _MEANINGS = {

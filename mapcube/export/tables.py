@@ -14,9 +14,9 @@ from pyogrio import write_dataframe
 from xlsxwriter.exceptions import FileCreateError
 from xlsxwriter.worksheet import Worksheet
 
-from mapcube.errors import Notes, listing
 from mapcube.export.cubes import Progress, provenance
 from mapcube.geo.linework import simplified
+from mapcube.messages import Notes, listing
 from mapcube.runs.stored_run import StoredRun
 from mapcube.translation import Translator
 

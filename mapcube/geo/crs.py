@@ -6,7 +6,7 @@ from functools import lru_cache
 from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError, ProjError
 
-from mapcube.errors import InputError, Note, Notes, routine
+from mapcube.messages import InputError, Note, Notes, routine
 
 _EXAMPLE = 'such as crs = "EPSG:32738"'
 

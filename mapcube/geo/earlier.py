@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 import shapely
 
-from mapcube.errors import Note, Notes, counted
 from mapcube.geo.hierarchy import Earlier, Hierarchy, Level
 from mapcube.geo.nesting import Outlines
 from mapcube.geo.polygons import polygonal
+from mapcube.messages import Note, Notes, counted
 
 # An overlap that is less than both of these shares is a difference between two drawings of one border.
 _OF_LEAF, _OF_UNIT = 0.1, 0.5

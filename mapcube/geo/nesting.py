@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.geo.linework import difference, each, union
-from mapcube.ranking import largest_first
+from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.quantities.ranking import largest_first
 
 _ASTRAY = 0.25  # of a unit's area; outlines from two sources differ by less
 _PROBES = 256  # points in the box around a unit

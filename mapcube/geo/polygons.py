@@ -7,12 +7,12 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.crs import parse_crs, resolve_crs, transformer
 from mapcube.geo.grid import Grid
 from mapcube.geo.linework import each, earlier_overlaps, without
 from mapcube.geo.longitudes import unwrap, wrap
-from mapcube.ranking import largest_first
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.quantities.ranking import largest_first
 
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 _NEGLIGIBLE = 1e-9  # share of a unit's area that is float rounding

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 
 
 class ChoiceNeeded(InputError):

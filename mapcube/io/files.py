@@ -10,7 +10,7 @@ import zlib
 from html import unescape
 from typing import TYPE_CHECKING
 
-from mapcube.errors import InputError, listing
+from mapcube.messages import InputError, listing
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem

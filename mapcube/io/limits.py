@@ -5,8 +5,8 @@ import re
 import zipfile
 from contextlib import suppress
 
-from mapcube.errors import InputError
 from mapcube.io.files import locate
+from mapcube.messages import InputError
 
 MOST_BYTES = 10**9  # of a table, unpacked
 MOST_CELLS = 50_000_000  # ten years of months at 40,000 facilities, in ten columns

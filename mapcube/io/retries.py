@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from mapcube.errors import RunFailed
+from mapcube.messages import RunFailed
 
 _T = TypeVar("_T")
 

@@ -16,9 +16,9 @@ from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteReque
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
-from mapcube.errors import InputError
 from mapcube.io.files import is_url
 from mapcube.io.task_files import TaskFiles, holder
+from mapcube.messages import InputError
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 _BLOSC_HEADER = 16  # bytes, of which the last four give the length of the whole chunk

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 
 Array = Any
 

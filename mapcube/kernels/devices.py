@@ -16,9 +16,9 @@ from typing import Any, Literal
 import numpy as np
 from filelock import BaseFileLock, FileLock
 
-from mapcube.errors import InputError, Notes, listing
 from mapcube.kernels import sketch
 from mapcube.kernels.pixels import Array, Kernels
+from mapcube.messages import InputError, Notes, listing
 
 Device = Literal["auto", "cpu", "gpu"]
 

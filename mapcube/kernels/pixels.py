@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mapcube.kernels import conversions, sketch
-from mapcube.variables import QUANTILE_METHOD, QUANTILES
+from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
 
 Array = Any  # of the kernels' own namespace, on their device
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 
 _ROUNDING = 1e-6  # of a total
 _SUSPECT = 2.0  # a factor beyond this, or its inverse, is more often a slip than a correction

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.special import logit
 
 from mapcube.burden.ensemble import DETAILS, Cartographic, Ensemble, blend_weights, detail_of
-from mapcube.errors import InputError, counted
 from mapcube.kernels.conversions import FalciparumCurve, expit, mean_prevalence
+from mapcube.messages import InputError, counted
 from mapcube.prevalence.points import Surveys
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial, NoisyBinomial

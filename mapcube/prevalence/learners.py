@@ -21,10 +21,10 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from mapcube.errors import InputError, Notes, listing
+from mapcube.messages import InputError, Notes, listing
 from mapcube.prevalence.points import Surveys
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.stats.streams import stream
-from mapcube.variables import PER_PEOPLE
 
 FOLDS, CHOSEN = 5, 5
 _LASSO_SHARE = 0.05

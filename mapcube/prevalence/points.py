@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, listing
 from mapcube.geo.grid import on_sphere
+from mapcube.messages import InputError, listing
 from mapcube.stats.holdout.folds import random_folds, sites_of
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 from mapcube.prevalence.defaults import DEFAULTS
 
 Species = Literal["falciparum", "vivax"]

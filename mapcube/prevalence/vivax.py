@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.special import logit
 
 from mapcube.burden.conversion import VivaxByLeaf
-from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.kernels.conversions import vivax_prevalence
+from mapcube.messages import InputError, Notes, counted, listing
 from mapcube.prevalence.defaults import DEFAULTS
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial

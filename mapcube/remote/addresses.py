@@ -5,9 +5,9 @@ import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mapcube.errors import InputError, listing
 from mapcube.io.files import read_bytes
 from mapcube.io.providers.origins import Origin
+from mapcube.messages import InputError, listing
 
 _SLOT = re.compile(r"\{(.*?)\}")
 

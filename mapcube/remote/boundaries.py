@@ -11,9 +11,9 @@ from pathlib import Path
 import geopandas as gpd
 import shapely
 
-from mapcube.errors import InputError, Note, counted, listing
 from mapcube.io.boundaries.formats import read_features
 from mapcube.io.providers.origins import Origin, Origins
+from mapcube.messages import InputError, Note, counted, listing
 from mapcube.remote.job import Job
 from mapcube.remote.transfer import download
 

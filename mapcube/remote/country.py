@@ -8,9 +8,9 @@ from pathlib import Path
 import pycountry
 import shapely
 
-from mapcube.errors import InputError, RunFailed
 from mapcube.io.boundaries.formats import is_boundary_file, read_features
 from mapcube.io.choices import ChoiceNeeded
+from mapcube.messages import InputError, RunFailed
 from mapcube.remote.boundaries import fetch_boundaries
 from mapcube.remote.job import Job
 from mapcube.remote.rasters import fetch_elevation, fetch_population, fetch_rain

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from mapcube.errors import InputError, Notes
 from mapcube.io.providers.origins import Origins
+from mapcube.messages import InputError, Notes
 from mapcube.remote.addresses import Source
 from mapcube.remote.web import Progress, Web
 

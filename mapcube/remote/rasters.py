@@ -13,8 +13,8 @@ import rasterio
 from rasterio.enums import Resampling
 from rasterio.windows import Window, from_bounds
 
-from mapcube.errors import InputError, Note, RunFailed, listing
 from mapcube.io.providers.origins import Origin, Origins
+from mapcube.messages import InputError, Note, RunFailed, listing
 from mapcube.remote.job import Job
 from mapcube.remote.transfer import download, read_geotiff
 from mapcube.remote.web import Missing

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import rasterio
 import requests
 
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 from mapcube.remote.web import Passing, Web, require_data
 
 _T = TypeVar("_T")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
 
 from mapcube._version import __version__
-from mapcube.errors import InputError, RunFailed
+from mapcube.messages import InputError, RunFailed
 
 if TYPE_CHECKING:
     import requests

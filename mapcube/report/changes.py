@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import listing
+from mapcube.messages import listing
 from mapcube.report.estimates import Burden, how_many
 from mapcube.report.packing import frame
 from mapcube.runs.stored_run import StoredRun

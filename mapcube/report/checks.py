@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import counted, listing
+from mapcube.messages import counted, listing
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.report.estimates import Burden, Estimates
 from mapcube.report.layers import MONTHS
 from mapcube.report.packing import frame
 from mapcube.report.pixels import Cube
 from mapcube.runs.format import SUMMARY_CUBE
 from mapcube.runs.stored_run import StoredRun
-from mapcube.variables import PER_PEOPLE
 
 _FITS = {"fits": "map fit", "timeseries_fits": "time series fit", "seasonality_model": "seasonal fit"}
 _FOLDS = {"unit_years": "folds of unit-years", "last_year": "the last year forecast"}

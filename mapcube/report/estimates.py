@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import counted
+from mapcube.messages import counted
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.runs.format import OBSERVED
 from mapcube.runs.stored_run import StoredRun
-from mapcube.variables import PER_PEOPLE
 
 TOTAL = "total"
 PEOPLE = ["population", "population_at_risk", "population_stable", "population_unstable"]

@@ -4,7 +4,7 @@ import re
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
-from mapcube.errors import counted, listing
+from mapcube.messages import counted, listing
 from mapcube.report.headline import period, species_of
 from mapcube.runs.stored_run import StoredRun
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mapcube.errors import counted, listing
-from mapcube.ranking import ROUNDING, largest_first
+from mapcube.messages import counted, listing
+from mapcube.quantities.ranking import ROUNDING, largest_first
 from mapcube.report.changes import change_findings
 from mapcube.report.checks import convergence
 from mapcube.report.estimates import ENDS, NO_WIDTH, Burden, Estimates, how_many

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mapcube.variables import CREDIBLE, STABLE_INCIDENCE
+from mapcube.quantities.variables import CREDIBLE, STABLE_INCIDENCE
 
 Figures = Mapping[str, np.ndarray]  # each is (years, pixels or units); seasons have one year
 

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mapcube.errors import Note, Rank, ranked, reworded
+from mapcube.messages import Note, Rank, ranked, reworded
 from mapcube.report.atlas import atlas_of
 from mapcube.report.changes import surest_rises
 from mapcube.report.checks import comparisons, held_out

@@ -15,8 +15,8 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from mapcube.errors import InputError, listing
-from mapcube.ranking import largest_first
+from mapcube.messages import InputError, listing
+from mapcube.quantities.ranking import largest_first
 from mapcube.report.atlas import Atlas, Places, atlas_of
 from mapcube.report.estimates import ENDS, MEASURES, Burden, burden_of
 from mapcube.report.layers import MONTHS, NONE, NONE_COLOUR, NOT_MODELLED, SERIES_COLOURS, Figures, Scale, can_show

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.geo.hierarchy import Level
+from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.routine.arrays import by_year, ratio
 from mapcube.routine.cleaning import Cleaned, clean
 from mapcube.routine.extract import ALL_AGES, Extract

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 from mapcube.routine.coherence import contradictions
 from mapcube.routine.extract import PRESUMED_FROM, Counts, Extract, Series
 from mapcube.routine.outliers import find_outliers

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, counted, listing
+from mapcube.messages import InputError, counted, listing
 
 INDICATORS = (
     "confirmed",

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import WARN, InputError, Notes, listing
 from mapcube.geo.hierarchy import Level
+from mapcube.messages import WARN, InputError, Notes, listing
 from mapcube.routine.analysis import Places, analyse
 from mapcube.routine.extract import Extract, series_in
 from mapcube.routine.settings import RoutineSettings

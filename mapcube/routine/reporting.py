@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 from mapcube.routine.arrays import adding, by_year
 from mapcube.routine.extract import Extract, Series
 from mapcube.routine.settings import RoutineSettings

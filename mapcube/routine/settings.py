@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from mapcube.burden.questions import WHO_STRATA, starts_of
-from mapcube.errors import InputError, listing
+from mapcube.messages import InputError, listing
 
 Expected = Literal["from_first", "first_to_last", "active", "in_year", "open", "given", "always"]
 ZeroRows = Literal["auto", "report", "missing"]

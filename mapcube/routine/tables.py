@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, listing
 from mapcube.geo.hierarchy import Level
+from mapcube.messages import InputError, listing
+from mapcube.quantities.variables import PER_PEOPLE, QUANTILES
 from mapcube.routine import chemoprevention, planning
 from mapcube.routine.analysis import DRAWN_AS, Analysis
 from mapcube.routine.arrays import by_year, ratio
 from mapcube.routine.extract import ALL_AGES, Series
 from mapcube.routine.settings import STEPS
-from mapcube.variables import PER_PEOPLE, QUANTILES
 
 DRAWS, _MONTHLY_DRAWS = 999, 199  # with these a bound of the 95% interval is one of the draws
 ENDS = ("", "_lower", "_upper")

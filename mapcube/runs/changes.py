@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from mapcube.errors import listing
-from mapcube.ranking import largest_first
+from mapcube.messages import listing
+from mapcube.quantities.ranking import largest_first
 from mapcube.runs.format import NOT_IN_RESULTS
 from mapcube.runs.stored_run import StoredRun
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import listing
+from mapcube.messages import listing
 
 
 def rows_named(table: pd.DataFrame, where: "pd.Series[bool] | np.ndarray") -> str:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mapcube.errors import InputError, listing
 from mapcube.io.folders import as_folder
+from mapcube.messages import InputError, listing
 from mapcube.runs.format import BOUNDARIES, SEASONAL_CUBE, SUMMARY_CUBE, find_run, load_model
 from mapcube.runs.model import SUMMARIES, Model
 from mapcube.runs.readers import open_cube, open_polygons, open_table

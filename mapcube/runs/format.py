@@ -7,8 +7,9 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from mapcube.errors import InputError, Note, Notes, as_note, rank
 from mapcube.io.store import read_json, write_json
+from mapcube.messages import InputError, Note, Notes, as_note
+from mapcube.messages.redaction import redact
 from mapcube.runs.model import Model
 
 FORMAT_VERSION = 2
@@ -51,20 +52,14 @@ def require_known_format(folder: Path, manifest: dict[str, Any]) -> None:
 
 def warning_ranks(notes: Notes) -> list[dict[str, Any]]:
     """What a manifest says of each of its `warnings`, in their order."""
-    return [
-        {"rank": rank(note), "share": note.share, "of": note.of, "remedy": note.remedy}
-        for note in map(as_note, dict.fromkeys(notes))
-    ]
+    records = [{"rank": note.rank} | note.with_texts(redact).record() for note in map(as_note, dict.fromkeys(notes))]
+    return [{key: value for key, value in record.items() if key != "text"} for record in records]
 
 
-def notes_of(manifest: dict[str, Any]) -> list[Note]:
+def notes_of(manifest: dict[str, Any]) -> Notes:
     """A run's warnings with their ranks. Those of a run that stored none are unranked."""
-    if "warning_ranks" not in manifest:
-        return [Note(text) for text in manifest["warnings"]]
-    return [
-        Note(text, share=own["share"], of=own["of"], remedy=own["remedy"])
-        for text, own in zip(manifest["warnings"], manifest["warning_ranks"], strict=True)
-    ]
+    ranks = manifest.get("warning_ranks", [{}] * len(manifest["warnings"]))
+    return [Note.from_record(rank | {"text": text}) for text, rank in zip(manifest["warnings"], ranks, strict=True)]
 
 
 def save_model(model: Model, run: Path) -> None:

@@ -8,10 +8,10 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from mapcube.errors import InputError, Notes, listing
 from mapcube.io.folders import file_sizes, is_remote, remove_files
 from mapcube.io.retries import Locked, from_store, rename_folder
 from mapcube.io.store import read_json, write_json
+from mapcube.messages import InputError, Notes, listing
 from mapcube.runs import format as layout
 from mapcube.runs.format import CONTENTS, LATEST, MANIFEST, RUNS, WITHDRAWN
 from mapcube.runtime.journal import LOGS

@@ -12,15 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from mapcube.burden import questions
-from mapcube.errors import InputError, listing
 from mapcube.io.tables.spelling import nearest
+from mapcube.messages import InputError, listing
+from mapcube.quantities.variables import CUBE, PER_PEOPLE, PREVALENCE
 from mapcube.runs import recompute
 from mapcube.runs.folder import RunFolder
 from mapcube.runs.format import SUMMARY_CUBE
 from mapcube.runs.model import Model
 from mapcube.runs.readers import open_cube
 from mapcube.runs.unit_members import MEMBERS, StoredMembers, by_unit
-from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE
 
 Units = str | int | Iterable[str | int] | None
 _KEYS = ["unit_id", "name", "year"]

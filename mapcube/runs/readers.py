@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mapcube.errors import InputError
 from mapcube.io.zarr_chunks import checked_store
+from mapcube.messages import InputError
 
 if TYPE_CHECKING:
     import geopandas as gpd

@@ -13,7 +13,6 @@ import shapely
 
 from mapcube.burden.ensemble import Chunk, sum_by
 from mapcube.burden.tables import Sums, unit_table
-from mapcube.errors import InputError, Notes, listing
 from mapcube.geo.grid import Grid, Tile
 from mapcube.geo.hierarchy import Level
 from mapcube.geo.linework import each, union
@@ -21,9 +20,10 @@ from mapcube.geo.polygons import polygonal
 from mapcube.geo.zones import Coverage, cover, occupied_tiles
 from mapcube.io.boundaries import BoundarySource, read_boundaries, tidy_polygons
 from mapcube.kernels.devices import Device
+from mapcube.messages import InputError, Notes, listing
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.runs.model import LEAVES, Model
 from mapcube.runs.readers import open_polygons
-from mapcube.variables import PER_PEOPLE
 
 if TYPE_CHECKING:
     import dask.array as da

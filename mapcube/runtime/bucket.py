@@ -14,11 +14,11 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from mapcube.errors import RunFailed
 from mapcube.io.files import locate
 from mapcube.io.folders import as_folder, each, file_sizes, remove_files
 from mapcube.io.retries import from_store
 from mapcube.io.store import UNFINISHED, replacing
+from mapcube.messages import RunFailed
 
 Index = dict[str, str]  # each file's object, by its path in a folder
 

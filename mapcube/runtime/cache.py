@@ -18,11 +18,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mapcube.errors import Note, listing
 from mapcube.io import files
 from mapcube.io.folders import checksums, each, file_sizes
 from mapcube.io.retries import when_free
 from mapcube.io.store import UNFINISHED, load_arrays, read_json, save_arrays, write_json
+from mapcube.messages import Note, listing
 from mapcube.runtime.bucket import Bucket, Index
 from mapcube.runtime.inputs import Input, Member, Stamp, changed, content_hash, in_bucket, stamp_of
 from mapcube.runtime.worker_files import MARK, Shared
@@ -31,7 +31,7 @@ ARRAYS = "arrays.npz"
 _RECORD, _HASHES = "complete.json", "hashes.json"
 _NOTE = "$note"
 _ENTRY = re.compile(r"[a-z][a-z_-]*-[0-9a-f]{20}")
-_SOURCE = (".py", ".toml", ".csv", ".html", ".css", ".js")
+_SOURCE = (".py", ".toml", ".csv", ".html", ".css", ".js", ".po")
 
 
 @lru_cache(maxsize=64)
@@ -99,7 +99,11 @@ def _packed(facts: Any) -> Any:
 
 def _unpacked(facts: Any) -> Any:
     if isinstance(facts, dict):
-        return Note(**facts[_NOTE]) if _NOTE in facts else {key: _unpacked(value) for key, value in facts.items()}
+        return (
+            Note.from_record(facts[_NOTE])
+            if _NOTE in facts
+            else {key: _unpacked(value) for key, value in facts.items()}
+        )
     return [_unpacked(value) for value in facts] if isinstance(facts, list) else facts
 
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from mapcube.errors import InputError, RunFailed
+from mapcube.messages import InputError, RunFailed
 from mapcube.runtime.processes import PRELOAD, deaf_children, main_hidden, start_method
 from mapcube.runtime.workers import WAIT_FOR_WORKERS
 

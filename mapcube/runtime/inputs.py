@@ -10,10 +10,10 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mapcube.errors import InputError
 from mapcube.io import files
 from mapcube.io.folders import each
 from mapcube.io.retries import from_store
+from mapcube.messages import InputError
 from mapcube.runtime.bucket import Bucket
 
 Stamp = list[Any] | None

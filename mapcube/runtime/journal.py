@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from mapcube._version import __version__
-from mapcube.errors import InputError, RunFailed, RunRejected
 from mapcube.io.folders import is_remote
 from mapcube.io.retries import Locked
 from mapcube.io.store import read_json, write_json
-from mapcube.redaction import redact, redact_all
+from mapcube.messages import InputError, RunFailed, RunRejected
+from mapcube.messages.redaction import redact, redact_all
 
 LOGS, STATUS = "logs", "status.json"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

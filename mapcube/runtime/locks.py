@@ -15,11 +15,11 @@ from typing import Any
 import psutil
 from filelock import FileLock, Timeout
 
-from mapcube.errors import InputError, RunFailed
 from mapcube.io.files import locate
 from mapcube.io.folders import file_sizes, is_remote, remove_files
 from mapcube.io.retries import from_store
 from mapcube.io.store import read_json
+from mapcube.messages import InputError, RunFailed
 
 LEASE = 300  # seconds without a sign of life, after which a run on another machine counts as dead
 

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
-from mapcube.errors import InputError, RunFailed
 from mapcube.io.files import archived
+from mapcube.messages import InputError, RunFailed
 from mapcube.runtime.bucket import Index
 from mapcube.runtime.cache import code_version
 from mapcube.runtime.threads import this_worker

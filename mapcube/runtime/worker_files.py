@@ -15,9 +15,9 @@ from html import escape
 from pathlib import Path
 from typing import NamedTuple
 
-from mapcube.errors import InputError, RunFailed
 from mapcube.io import files, task_files
 from mapcube.io.folders import each
+from mapcube.messages import InputError, RunFailed
 from mapcube.runtime.bucket import Damaged, Index, Objects, name_of
 from mapcube.runtime.inputs import Input, Stamp, content_hash, stamp_of
 from mapcube.runtime.threads import this_worker

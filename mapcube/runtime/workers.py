@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from mapcube.errors import RunFailed
+from mapcube.messages import RunFailed
 from mapcube.runtime import worker_files
 from mapcube.runtime.cache import Cache, Pending
 from mapcube.runtime.tasks import Done, Facts, Packer, Task, Watch

@@ -1,6 +1,6 @@
 """What the members of many places say together: their seasons, how sure those are, and what to plan for.
 
-Shares are (12, places, members) throughout, and each summary is named as in `mapcube.variables`.
+Shares are (12, places, members) throughout, and each summary is named as in `mapcube.quantities.variables`.
 """
 
 from typing import NamedTuple
@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mapcube.kernels.seasons import ERROR_THRESHOLD, Features, features_of
+from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
 from mapcube.stats.circular import later_by, median_and_deviation, wrapped
-from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 CATEGORIES = ("non-seasonal", "low", "medium", "high")
 SMC_MONTHS, SMC_SHARE = 4, 0.6  # WHO's criterion for seasonal malaria chemoprevention

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mapcube.quantities.variables import MONTHLY_INCIDENCE, SEASONALITY_INDEX, SEASONS, SHARES
 from mapcube.seasonality.summaries import CATEGORIES, Grading, Summaries, summarise, with_interval
 from mapcube.stats.circular import wrapped
-from mapcube.variables import MONTHLY_INCIDENCE, SEASONALITY_INDEX, SEASONS, SHARES
 
 _MONTHS = np.array(["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"])
 

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.io.tables.spelling import nearest
+from mapcube.messages import InputError, listing
 from mapcube.stats.shared_errors import Adjustment
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from mapcube import downloads
 from mapcube.burden.ensemble import sum_by
-from mapcube.errors import InputError, counted, listing
 from mapcube.geo.grid import Tile
 from mapcube.io.store import create_cube, load_arrays, save_arrays
 from mapcube.io.tiles import write_tile
+from mapcube.messages import InputError, counted, listing
 from mapcube.population.limits import thresholds
 from mapcube.runs.model import CUBE, VALUES, Layers, Pixels
 from mapcube.runtime.cache import ARRAYS

@@ -18,9 +18,9 @@ from pydantic import (
     model_validator,
 )
 
-from mapcube.errors import listing
 from mapcube.io.files import is_url, matches
 from mapcube.io.tables.ids import UnitMatching
+from mapcube.messages import listing
 
 _T = TypeVar("_T")
 _MOST_YEARS = 300

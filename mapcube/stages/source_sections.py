@@ -4,7 +4,7 @@ from typing import ClassVar, Self
 
 from pydantic import model_validator
 
-from mapcube.errors import listing
+from mapcube.messages import listing
 from mapcube.stages.sections import Columns, FigureTable
 
 OWN_TABLE = frozenset(

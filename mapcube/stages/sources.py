@@ -9,7 +9,6 @@ import pandas as pd
 import shapely
 
 from mapcube import downloads
-from mapcube.errors import InputError, Note, Notes, Problems, counted, listing, routine
 from mapcube.geo.hierarchy import Level
 from mapcube.geo.nesting import Outlines
 from mapcube.io.files import short_name
@@ -17,10 +16,11 @@ from mapcube.io.tables import TableSource
 from mapcube.io.tables.figures.entries import Rules, Units
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.unit_columns import read_unit_columns
+from mapcube.messages import InputError, Note, Notes, Problems, counted, listing, routine
+from mapcube.quantities.unit_frames import KEYS
 from mapcube.stages.estimates import Keys
 from mapcube.stages.sections import UnitTable
 from mapcube.stages.source_sections import Source
-from mapcube.unit_frames import KEYS
 
 _S = TypeVar("_S", bound=Source)
 

@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from mapcube.errors import Notes, Problems
 from mapcube.kernels.devices import Device
+from mapcube.messages import Notes, Problems
 from mapcube.runs.folder import RunFolder
 from mapcube.runtime.cache import Cache, Pending
 from mapcube.runtime.journal import Journal

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 from mapcube.starter.config import draft_config
 from mapcube.starter.draft import questions, render
 from mapcube.starter.folder import Folder

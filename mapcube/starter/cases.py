@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, counted
 from mapcube.io.tables.figures.time_layout import is_named_for_time
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
+from mapcube.messages import InputError, counted
 from mapcube.starter.draft import Block, Setting, alternatives
 from mapcube.starter.figures import UNDATED, Figures, one_or_list, refusal
 from mapcube.starter.folder import Folder

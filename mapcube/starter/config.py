@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 from mapcube.starter.cases import cases_blocks, find_cases, year_in_cells
 from mapcube.starter.draft import Block, Setting
 from mapcube.starter.extracts import find_extracts, routine_blocks

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from mapcube.errors import listing
+from mapcube.messages import listing
 
 _WIDTH = 118
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError
 from mapcube.io.providers.dhis2 import elements_of
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.periods import DAY, MONTH, dates_as_periods, parse_periods, part_of_year
+from mapcube.messages import InputError
 from mapcube.stages.routine import FacilityExtract, facility_months
 from mapcube.starter.draft import Block, Setting, alternatives
 from mapcube.starter.figures import UNDATED, Figures, one_or_list, refusal

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mapcube.errors import InputError
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import NO_UNIT, UnitIndex
 from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.io.tables.periods import parse_periods
+from mapcube.messages import InputError
 from mapcube.starter.draft import Setting, alternatives
 from mapcube.starter.folder import Folder
 from mapcube.starter.names import YEAR, only_year, words

@@ -13,13 +13,13 @@ from typing import TypeVar
 import numpy as np
 import shapely
 
-from mapcube.errors import InputError
 from mapcube.io.boundaries.formats import is_boundary_file
 from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.providers.origins import Origin, origins_of
 from mapcube.io.rasters.name_dates import DATE, date_in
 from mapcube.io.tables.formats import TABLE_SUFFIXES
 from mapcube.io.tables.reader import DRAFT_KEY
+from mapcube.messages import InputError
 from mapcube.runs.format import LATEST
 from mapcube.runtime.journal import STATUS
 from mapcube.starter.names import YEAR

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import InputError, counted
 from mapcube.geo import polygons
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
@@ -19,6 +18,7 @@ from mapcube.io.boundaries import attribute_text
 from mapcube.io.boundaries.formats import read_features
 from mapcube.io.providers.origins import Origin
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
+from mapcube.messages import InputError, counted
 from mapcube.stages.sections import RESERVED_TABLES
 from mapcube.starter.draft import Block, Setting, alternatives
 from mapcube.starter.folder import Folder, glob_of_parts

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mapcube.errors import InputError
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
+from mapcube.messages import InputError
 from mapcube.starter.draft import Block, Setting
 from mapcube.starter.figures import Figures, one_or_list, refusal
 from mapcube.starter.folder import Folder

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import shapely
 
-from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.files import file_name
 from mapcube.io.rasters import RasterSource, open_file
 from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.metadata import density_factor
 from mapcube.io.rasters.mosaic import enclosing, on_lattice
+from mapcube.messages import InputError
 from mapcube.stages.maps import LEARNED
 from mapcube.starter.draft import Block, Setting, alternatives
 from mapcube.starter.folder import Folder, glob_of_parts, series

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import counted
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.surveys import USUAL_NAMES, read_surveys
 from mapcube.io.tables.spelling import column_key
+from mapcube.messages import counted
 from mapcube.starter.draft import Block, Setting
 from mapcube.starter.extracts import facility_columns
 from mapcube.starter.figures import UNDATED

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError
 from mapcube.io.tables import Table, TableSource, read_table
 from mapcube.io.tables.cells import is_missing, is_number
 from mapcube.io.tables.figures.time_layout import period_columns
@@ -15,6 +14,7 @@ from mapcube.io.tables.formats import sheet_names
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.periods import month_number, parse_periods
 from mapcube.io.tables.spelling import cell_text, column_key
+from mapcube.messages import InputError
 from mapcube.starter.folder import Folder, series
 from mapcube.starter.headings import meaning
 from mapcube.starter.levels import ROW_NUMBERS, Level, Outlines

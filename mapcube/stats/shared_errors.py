@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
 from mapcube.stats.streams import stream
-from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 _MOST_OFFSET = 5.0  # a lower bound near zero says nothing of how many cases were counted
 

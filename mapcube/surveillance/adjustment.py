@@ -4,7 +4,8 @@ from functools import partial
 
 import pandas as pd
 
-from mapcube.errors import WARN, Notes, Problems, listing
+from mapcube.messages import WARN, Notes, Problems, listing
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.surveillance import cases, fallbacks, inputs
 from mapcube.surveillance.exclusions import exclusions, listed
 from mapcube.surveillance.figures import report_figures
@@ -12,7 +13,6 @@ from mapcube.surveillance.inputs import COUNTRY_YEAR, SEEKING, UNIT_YEAR, note_r
 from mapcube.surveillance.settings import SurveillanceSettings
 from mapcube.surveillance.sources import NO_BAND, best_sources, rank_sources
 from mapcube.surveillance.uncertainty import RATES, SHARES, widened
-from mapcube.variables import PER_PEOPLE
 
 _RESULTS = [*cases.ESTIMATES, "incidence"]
 _AUDIT = [
@@ -40,7 +40,7 @@ def adjust_cases(
 ) -> pd.DataFrame:
     """Estimate one species' true cases for each unit and year that has a report, and show the working.
 
-    reports: unit_id, year, source, and any columns of `mapcube.surveillance_columns`.
+    reports: unit_id, year, source, and any columns of `mapcube.quantities.report_columns`.
     units: unit_id, parent_id, country, level. A unit is national if its unit_id is its country.
     population: unit_id, year, population, population_at_risk.
     treatment_seeking: unit_id, year, public and any, each with _lower and _upper, as fractions.

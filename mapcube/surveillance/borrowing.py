@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from mapcube.unit_frames import Z_95
+from mapcube.quantities.unit_frames import Z_95
 
 YEARLY_SD = 0.5  # of the logit from year to year, until a place's own years say otherwise
 _MOST_SD = 1.5

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import Notes
+from mapcube.messages import Notes
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.surveillance.inputs import COUNTRY_YEAR, note_rows
 from mapcube.surveillance.sources import NO_BAND
-from mapcube.variables import PER_PEOPLE
 
 ESTIMATES = ["cases", "cases_lower", "cases_upper"]
 

@@ -8,10 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from mapcube.quantities.report_columns import PUBLISHED
 from mapcube.surveillance.borrowing import YEARLY_SD, mean_by_place, measured, with_bounds
 from mapcube.surveillance.inputs import COUNTRY_YEAR, SEEKING, UNIT_YEAR
 from mapcube.surveillance.settings import SurveillanceSettings
-from mapcube.surveillance_columns import PUBLISHED
 
 _SETTLED = 0.01  # other species that leave less than this open say that none of this one was found
 

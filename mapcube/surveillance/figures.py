@@ -6,7 +6,7 @@ A mixed infection counts as a case of both species.
 import numpy as np
 import pandas as pd
 
-from mapcube.surveillance_columns import BREAKDOWN, KEYS, PUBLISHED, SPECIES, TOTALS
+from mapcube.quantities.report_columns import BREAKDOWN, KEYS, PUBLISHED, SPECIES, TOTALS
 
 METHODS = ("microscopy", "rdt")
 _LEAST_TYPED = 0.01  # of a report's cases, for their species to speak for the others

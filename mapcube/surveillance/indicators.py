@@ -7,9 +7,9 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import WARN, InputError, Notes, counted, listing
+from mapcube.messages import WARN, InputError, Notes, counted, listing
+from mapcube.quantities.unit_frames import KEYS, as_array, as_frame, check_sampling, require, tidy
 from mapcube.stats.streams import stream
-from mapcube.unit_frames import KEYS, as_array, as_frame, check_sampling, require, tidy
 
 _MOST_MISSING = 0.9
 _MARGIN = 10  # years of data either side of those wanted that are still used

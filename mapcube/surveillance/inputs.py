@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing
-from mapcube.surveillance_columns import FIGURES, FRACTIONS, KEYS, PUBLISHED
+from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.quantities.report_columns import FIGURES, FRACTIONS, KEYS, PUBLISHED
 
 UNIT_YEAR = ["unit_id", "year"]
 COUNTRY_YEAR = ["country", "year"]

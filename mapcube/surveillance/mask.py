@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import WARN, InputError, Notes, listing
+from mapcube.messages import WARN, InputError, Notes, listing
+from mapcube.quantities.unit_frames import require
 from mapcube.surveillance.inputs import UNIT_YEAR, check_audit, check_units, lineage, note_rows
-from mapcube.unit_frames import require
 
 _BEYOND_CHANCE = 10  # a Poisson count with this mean is zero once in 22,000 times
 

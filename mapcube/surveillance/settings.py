@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Literal
 
-from mapcube.errors import InputError, Problems
-from mapcube.surveillance_columns import SPECIES
+from mapcube.messages import InputError, Problems
+from mapcube.quantities.report_columns import SPECIES
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from mapcube.quantities.report_columns import PUBLISHED
 from mapcube.surveillance.inputs import UNIT_YEAR
-from mapcube.surveillance_columns import PUBLISHED
 
 NO_BAND = 16  # the report has no count or rate that bears on the species
 

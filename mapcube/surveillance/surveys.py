@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mapcube.errors import WARN, InputError, Notes, counted, listing
-from mapcube.unit_frames import KEYS, refuse, require, tidy
+from mapcube.messages import WARN, InputError, Notes, counted, listing
+from mapcube.quantities.unit_frames import KEYS, refuse, require, tidy
 
 SECTORS = ("public", "any")
 RATE_COLUMNS = [sector + end for sector in SECTORS for end in ("", "_lower", "_upper")]

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from mapcube.errors import WARN, InputError, Note, Notes, counted, listing
+from mapcube.messages import WARN, InputError, Note, Notes, counted, listing
+from mapcube.quantities.unit_frames import KEYS, Z_95, as_frame, check_bounds, check_sampling, refuse, summarise, tidy
 from mapcube.surveillance.indicators import Places, draw_indicator, fill_indicators, read_places
 from mapcube.surveillance.seeking_model import Surveys, draw_logits
 from mapcube.surveillance.surveys import RATE_COLUMNS, SECTORS, survey_rates
-from mapcube.unit_frames import KEYS, Z_95, as_frame, check_bounds, check_sampling, refuse, summarise, tidy
 
 __all__ = ["SeekingSettings", "fill_indicators", "fit_treatment_seeking", "survey_rates"]
 

@@ -10,11 +10,12 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError
 from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.store import consolidate, create_cube
 from mapcube.io.tiles import write_tile
+from mapcube.messages import InputError
 from mapcube.prevalence.geostatistics import MESH_NODES
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.stats.streams import stream
 from mapcube.synthetic.extract import write_extract
 from mapcube.synthetic.reports import REPORT_SECTIONS, write_reports
@@ -23,7 +24,6 @@ from mapcube.synthetic.seasons import write_monthly
 from mapcube.synthetic.surfaces import Surfaces, district_effects
 from mapcube.synthetic.surveys import SURVEY_SECTIONS, Sites, is_surveyed
 from mapcube.synthetic.world import LEVELS, World, detailed, districts
-from mapcube.variables import PER_PEOPLE
 
 _TILE = 256
 _RECORD = "synthetic.txt"

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from mapcube.errors import Notes, counted, listing
+from mapcube.messages import Notes, counted, listing
 from mapcube.timeseries.observations import HALF_CASE
 from mapcube.timeseries.reports import Reports
 

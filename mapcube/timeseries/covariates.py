@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, listing
+from mapcube.messages import InputError, Notes, listing
+from mapcube.quantities.unit_frames import Z_95
 from mapcube.timeseries.reports import Reports
 from mapcube.timeseries.settings import Settings
-from mapcube.unit_frames import Z_95
 
 
 @dataclass(frozen=True)

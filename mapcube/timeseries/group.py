@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.errors import Notes, counted, listing
+from mapcube.messages import Notes, counted, listing
 from mapcube.stats.streams import stream
 from mapcube.timeseries.covariates import Candidate, significant
 from mapcube.timeseries.gaussian import Model, Sites, draw_unit

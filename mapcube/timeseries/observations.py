@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mapcube.quantities.unit_frames import Z_95
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.stats.likelihoods import CensoredNormal
 from mapcube.timeseries.gaussian import Model, Sites, marginals
 from mapcube.timeseries.reports import Reports
 from mapcube.timeseries.settings import Settings
-from mapcube.unit_frames import Z_95
-from mapcube.variables import PER_PEOPLE
 
 HALF_CASE = 0.5
 _FIXED = 0.001  # the relative sd of fixed data

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, Problems, counted, listing, routine
+from mapcube.messages import InputError, Note, Notes, Problems, counted, listing, routine
+from mapcube.quantities.unit_frames import check_sampling
 from mapcube.stats.shared_errors import Adjustment, fill_years, scores
 from mapcube.timeseries.covariates import candidates_for
 from mapcube.timeseries.group import GroupFit, Job, fit_group
@@ -15,7 +16,6 @@ from mapcube.timeseries.observations import HALF_CASE, per_case
 from mapcube.timeseries.reports import Reports
 from mapcube.timeseries.series import TimeSeries
 from mapcube.timeseries.settings import Settings
-from mapcube.unit_frames import check_sampling
 
 # Like the built-in `map`: it returns the results themselves, in order.
 Mapper = Callable[[Callable[[Job], GroupFit], list[Job]], Iterable[GroupFit]]

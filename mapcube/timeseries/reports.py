@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
-from mapcube.unit_frames import KEYS, as_array, as_frame, check_bounds, refuse, require, tidy
+from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.quantities.unit_frames import KEYS, as_array, as_frame, check_bounds, refuse, require, tidy
 
 
 @dataclass(frozen=True)

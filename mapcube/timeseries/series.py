@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import Notes
-from mapcube.unit_frames import as_frame, summarise
-from mapcube.variables import PER_PEOPLE
+from mapcube.messages import Notes
+from mapcube.quantities.unit_frames import as_frame, summarise
+from mapcube.quantities.variables import PER_PEOPLE
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal, get_args, get_origin
 
-from mapcube.errors import InputError, listing
+from mapcube.messages import InputError, listing
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import WARN, InputError, Notes, listing
+from mapcube.messages import WARN, InputError, Notes, listing
 from mapcube.stats.shared_errors import Adjustment
 from mapcube.timeseries.adding_up import (
     adjust_reports,

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError
+from mapcube.messages import InputError
+from mapcube.quantities.unit_frames import as_array, as_frame, refuse, tidy
 from mapcube.timeseries.series import TimeSeries
-from mapcube.unit_frames import as_array, as_frame, refuse, tidy
 
 _PARTS = ("rural", "urban")
 _TOLERANCE = 0.01  # between the parts' people and the unit's

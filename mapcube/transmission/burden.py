@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.quantities.unit_frames import Z_95, as_array, check_bounds, refuse, require, tidy
 from mapcube.stats.streams import stream
 from mapcube.transmission.parameters import SPECIES
 from mapcube.transmission.setting import Setting
-from mapcube.unit_frames import Z_95, as_array, check_bounds, refuse, require, tidy
 
 ENDS = ("", "_lower", "_upper")
 ERRORS = ("shared", "shared_by_unit", "shared_by_all", "independent")

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import WARN, InputError, Notes, as_note, listing
+from mapcube.messages import WARN, InputError, Notes, as_note, listing
+from mapcube.quantities.unit_frames import check_sampling
 from mapcube.stats.streams import stream
 from mapcube.transmission.burden import ERRORS, Burden, even_shares, read_burden
 from mapcube.transmission.checks import held_out_table, note_fit, note_misfits, reaching
@@ -20,7 +21,6 @@ from mapcube.transmission.interventions import reach
 from mapcube.transmission.parameters import SPECIES, Changes, Ranges, Values, draw_values, parameter_ranges
 from mapcube.transmission.setting import Setting
 from mapcube.transmission.simulation import Member, long_table
-from mapcube.unit_frames import check_sampling
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # like the built-in map
 Arrays = dict[str, np.ndarray]

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import Note, Notes, counted, listing, routine
-from mapcube.ranking import largest_first
+from mapcube.messages import Note, Notes, counted, listing, routine
+from mapcube.quantities.ranking import largest_first
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.transmission.burden import Burden
 from mapcube.transmission.deaths import Deaths
 from mapcube.transmission.setting import Setting
 from mapcube.transmission.simulation import interval, long_table, spread
-from mapcube.variables import PER_PEOPLE
 
 _MISSED = 0.1  # of a year's or a patch's cases
 _FEW_CASES = 100  # a year: a set is not dropped for missing a share of so few

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv, ndtri
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.quantities.unit_frames import Z_95, as_array, refuse, require, tidy
 from mapcube.transmission.burden import Burden, check_places, interpolated, without_gaps
 from mapcube.transmission.parameters import SPECIES
 from mapcube.transmission.setting import Setting
-from mapcube.unit_frames import Z_95, as_array, refuse, require, tidy
 
 PerCase = Mapping[Any, float] | Literal["model"]  # by species
 

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from mapcube.errors import InputError, listing
+from mapcube.messages import InputError, listing
 from mapcube.transmission.diagnostics import TESTS
 from mapcube.transmission.parameters import MONTH_DAYS, suggestion
 

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Problems, listing
+from mapcube.messages import InputError, Problems, listing
 from mapcube.stats.streams import stream
 
 SPECIES = ("falciparum", "vivax")

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, listing
+from mapcube.messages import InputError, listing
+from mapcube.quantities.variables import QUANTILES
 from mapcube.transmission.calibration import Calibration, Mapper
 from mapcube.transmission.interventions import Intervention
 from mapcube.transmission.parameters import SPECIES
@@ -25,7 +26,6 @@ from mapcube.transmission.simulation import (
     simulate_each,
     spread,
 )
-from mapcube.variables import QUANTILES
 
 BASELINE = "baseline"
 _AT_ONCE = 5  # scenarios

@@ -7,9 +7,9 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import WARN, InputError, Notes, Problems, counted, listing
+from mapcube.messages import WARN, InputError, Notes, Problems, counted, listing
+from mapcube.quantities.unit_frames import require
 from mapcube.transmission.interventions import Controls, Intervention, apply, no_controls
-from mapcube.unit_frames import require
 
 MOST_PATCHES = 1000  # mixing takes time with the square of their number
 MOST_YEARS = 200

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mapcube.errors import InputError, listing
+from mapcube.messages import InputError, listing
+from mapcube.quantities.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
 from mapcube.transmission.diagnostics import HRP2_TESTS, TESTS, hrp2_days, sensitivity
 from mapcube.transmission.flows import COUNTS, TREATED, UNTREATED
 from mapcube.transmission.interventions import CAMPAIGNS, DRUGS, ROUTES, Controls, Intervention
@@ -15,7 +16,6 @@ from mapcube.transmission.parameters import MONTH_DAYS, SPECIES, Changes, Values
 from mapcube.transmission.setting import Setting
 from mapcube.transmission.steady import steady_state
 from mapcube.transmission.system import FINE_STEPS, INDEX, STATE, System
-from mapcube.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
 
 PREVALENCES = ("prevalence", *(f"prevalence_{test}" for test in TESTS))
 OUTPUTS = (*COUNTS, *PREVALENCES)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import betaincinv, ndtr, ndtri
 
-from mapcube.unit_frames import Z_95
+from mapcube.quantities.unit_frames import Z_95
 
 HIGH, LOW = 0.8, 0.5  # the edges of the three ranges of reporting completeness
 _MOST_COMPLETE, _COMPLETENESS_SD = 0.95, 0.05 / Z_95

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import WARN, InputError, Notes, counted, listing
-from mapcube.unit_frames import KEYS, as_frame, refuse
-from mapcube.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
+from mapcube.messages import WARN, InputError, Notes, counted, listing
+from mapcube.quantities.unit_frames import KEYS, as_frame, refuse
+from mapcube.quantities.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
 from mapcube.who.estimate import SECTORS, SOURCES, Estimate, Gap, added
 from mapcube.who.inputs import check_inputs, people_at_risk
 from mapcube.who.modelled import Modelled

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import WARN, InputError, Notes, counted, listing
+from mapcube.messages import WARN, InputError, Notes, counted, listing
+from mapcube.quantities.report_columns import PUBLISHED
+from mapcube.quantities.unit_frames import KEYS, Z_95, check_bounds, refuse, require, tidy
 from mapcube.surveillance.figures import all_species
 from mapcube.surveillance.inputs import typed_reports
-from mapcube.surveillance_columns import PUBLISHED
-from mapcube.unit_frames import KEYS, Z_95, check_bounds, refuse, require, tidy
 from mapcube.who.distributions import HIGH, range_means
 from mapcube.who.settings import WhoSettings
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError
+from mapcube.messages import InputError
+from mapcube.quantities.unit_frames import KEYS, check_bounds, refuse, tidy
 from mapcube.stats.shared_errors import between, scores
 from mapcube.stats.streams import stream
-from mapcube.unit_frames import KEYS, check_bounds, refuse, tidy
 from mapcube.who.distributions import even_fractions
 from mapcube.who.estimate import Estimate, Gap, variances
 from mapcube.who.parameters import Parameters

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from mapcube.errors import InputError, listing
+from mapcube.messages import InputError, listing
 from mapcube.stats.shared_errors import scores
 from mapcube.who import distributions
 from mapcube.who.estimate import Estimate, Gap, added, variances

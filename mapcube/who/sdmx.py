@@ -3,8 +3,8 @@
 import pandas as pd
 import pycountry
 
-from mapcube.errors import WARN, Notes, listing, routine
-from mapcube.unit_frames import require, tidy
+from mapcube.messages import WARN, Notes, listing, routine
+from mapcube.quantities.unit_frames import require, tidy
 
 _DATAFLOW = "IAEG-SDGs:DF_SDG_GLH(1.24)"
 _BREAKDOWNS = ("SEX", "AGE", "URBANISATION", "INCOME_WEALTH_QUANTILE", "EDUCATION_LEV", "OCCUPATION",

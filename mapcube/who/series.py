@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from mapcube.errors import listing
+from mapcube.messages import listing
 from mapcube.who.estimate import Estimate, Gap, mixed
 from mapcube.who.modelled import Modelled
 from mapcube.who.reported import Reported

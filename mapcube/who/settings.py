@@ -6,8 +6,8 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from mapcube.errors import InputError
-from mapcube.unit_frames import check_sampling
+from mapcube.messages import InputError
+from mapcube.quantities.unit_frames import check_sampling
 
 
 @dataclass(frozen=True, kw_only=True)

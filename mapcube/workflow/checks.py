@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import counted, listing
+from mapcube.messages import counted, listing
 from mapcube.runs.changes import moved_units
 from mapcube.runs.faults import rows_named
 from mapcube.runs.stored_run import StoredRun

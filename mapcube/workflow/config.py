@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from pydantic import Field, create_model, model_validator
 
-from mapcube.errors import listing
+from mapcube.messages import listing
 from mapcube.stages.bounds import Bounds
 from mapcube.stages.counts import Cases
 from mapcube.stages.dhis2 import Dhis2

@@ -10,8 +10,8 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from mapcube.errors import InputError, listing
 from mapcube.io.files import is_url, read_bytes
+from mapcube.messages import InputError, listing
 from mapcube.workflow.config import Config, schema
 from mapcube.workflow.sequence import StageSequence
 

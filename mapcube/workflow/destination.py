@@ -7,7 +7,7 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 from mapcube.io.folders import as_folder, is_remote
-from mapcube.redaction import redact
+from mapcube.messages.redaction import redact
 from mapcube.runs.format import RUNS
 from mapcube.runtime.cache import Cache, digest
 

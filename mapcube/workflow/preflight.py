@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mapcube._version import __version__
-from mapcube.errors import InputError, Notes, RunFailed, listing, routine
 from mapcube.io import files
 from mapcube.kernels.devices import Device, require_gpu
+from mapcube.messages import InputError, Notes, RunFailed, listing, routine
 from mapcube.runtime.bucket import Objects
 from mapcube.runtime.cache import code_version
 from mapcube.runtime.versions import differences, installed

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from mapcube.errors import Notes, RunFailed, RunRejected
 from mapcube.io.folders import file_sizes, flush, is_remote, upload
 from mapcube.io.retries import Locked, rename_folder
 from mapcube.io.store import write_json
+from mapcube.messages import Notes, RunFailed, RunRejected
+from mapcube.messages.shell import quoted
 from mapcube.runs import history
 from mapcube.runs.format import CONTENTS, MANIFEST, RUNS
 from mapcube.runs.stored_run import StoredRun
-from mapcube.shell import quoted
 from mapcube.stages.stage import Context, Outputs
 from mapcube.workflow.checks import failed_checks
 from mapcube.workflow.config import Config

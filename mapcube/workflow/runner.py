@@ -9,11 +9,11 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mapcube.errors import InputError, Notes, Problems, RunFailed
 from mapcube.geo.grid import Grid
 from mapcube.io.folders import as_folder, is_remote
 from mapcube.kernels import devices
 from mapcube.kernels.devices import Device
+from mapcube.messages import InputError, Notes, Problems, RunFailed
 from mapcube.runs import history
 from mapcube.runs.format import RUNS, require_known_format
 from mapcube.runtime.cache import Cache

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from types import NoneType
 from typing import Any, TypeVar, get_args, get_type_hints
 
-from mapcube.errors import InputError, Notes, listing
+from mapcube.messages import InputError, Notes, listing
 from mapcube.runtime.cache import Cache
 from mapcube.runtime.workers import Workers
 from mapcube.stages.sections import Section

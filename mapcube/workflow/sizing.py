@@ -9,10 +9,10 @@ import shapely
 
 from mapcube.geo.grid import Grid
 from mapcube.geo.zones import occupied_tiles
+from mapcube.quantities.variables import CUBE, PREVALENCE
 from mapcube.stages.estimates import Census
 from mapcube.stages.geography import Boundaries, DatedCovariate, Rasters
 from mapcube.stages.maps import MapConfig
-from mapcube.variables import CUBE, PREVALENCE
 from mapcube.workflow.destination import Output
 from mapcube.workflow.sequence import StageSequence
 

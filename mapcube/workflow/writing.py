@@ -13,7 +13,7 @@ from mapcube._version import __version__
 from mapcube.io.folders import copy_files
 from mapcube.io.providers.origins import SHOWN, origins_of
 from mapcube.io.store import write_json, write_table
-from mapcube.redaction import redact_all
+from mapcube.messages.redaction import redact_all
 from mapcube.runs import format as layout
 from mapcube.runtime.cache import Cache, code_version
 from mapcube.runtime.versions import LIBRARIES, installed

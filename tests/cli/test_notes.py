@@ -1,22 +1,22 @@
 import json
 
 from mapcube.cli.notes import show_notes
-from mapcube.errors import Note, reworded, routine
+from mapcube.messages import Message, Note, counted, routine
 from mapcube.runs.format import notes_of, warning_ranks
 from mapcube.runtime.cache import Cache
 
 NOTES = [
     routine("Read a sheet."),
-    "Nobody ranked this.",
+    Note("Nobody ranked {what}.", what=counted(2, "row")),
     Note("Lost a few.", share=0.001),
-    Note("Lost some.", share=0.02, remedy="Look."),
-    Note("Lost half.", share=0.5, of="cases", remedy="Correct the names."),
+    Note("Lost some.", share=0.02, remedy=Message("Look.")),
+    Note("Lost half.", share=0.5, of="cases", remedy=Message("Correct the names.")),
     Note("Lost who knows how many.", share=float("nan")),
 ]
 
 
 def records(notes):
-    return [note.record() if isinstance(note, Note) else Note(note).record() for note in notes]
+    return [note.record() for note in notes]
 
 
 def test_the_terminal_shows_what_matters_and_counts_the_rest(capsys):
@@ -26,7 +26,7 @@ def test_the_terminal_shows_what_matters_and_counts_the_rest(capsys):
         "  Correct the names.",
         "warning: [2% of people] Lost some.",
         "  Look.",
-        "warning: Nobody ranked this.",
+        "warning: Nobody ranked 2 rows.",
         "warning: Lost who knows how many.",
         "2 routine notes; report.html lists them.",
     ]
@@ -35,7 +35,7 @@ def test_the_terminal_shows_what_matters_and_counts_the_rest(capsys):
 
 
 def test_ranks_survive_workers_the_cache_and_the_manifest(tmp_path, client):
-    made = client.submit(lambda: [reworded(note, str(note)) for note in NOTES]).result()
+    made = client.submit(lambda: NOTES).result()
     entry = Cache(tmp_path).entry("stage")
     entry.begin()
     entry.finish(deep={"notes": made})

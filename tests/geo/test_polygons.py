@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from shapely import Polygon, box
 
-from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.geo.polygons import tidy_polygons
+from mapcube.messages import InputError
 
 WORLD = Grid("EPSG:4326", -180, 90, 1, 1, 180, 360)
 PACIFIC = Grid("EPSG:4326", 170, 0, 1, 1, 30, 20)

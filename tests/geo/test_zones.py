@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from shapely import box
 
-from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.geo.nesting import Outlines, nest
 from mapcube.geo.zones import cover, occupied_tiles
+from mapcube.messages import InputError
 
 GRID = Grid("EPSG:4326", 10.0, 5.0, 0.5, 0.5, 10, 12)
 

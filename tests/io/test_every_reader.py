@@ -8,7 +8,6 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from mapcube.errors import InputError
 from mapcube.io import limits
 from mapcube.io.providers.annex import read_annex_estimates
 from mapcube.io.providers.dhis2 import read_dhis2
@@ -23,6 +22,7 @@ from mapcube.io.tables.kinds.reports import read_reports
 from mapcube.io.tables.kinds.surveys import read_surveys
 from mapcube.io.tables.kinds.unit_columns import read_unit_columns
 from mapcube.io.tables.kinds.unit_years import read_unit_labels, read_unit_years
+from mapcube.messages import InputError
 
 UNITS = {"unit_ids": ["0012", "NA"], "unit_names": ["Côte Est", "Namibia"]}
 INDEX = UnitIndex(*UNITS.values(), UnitMatching())

@@ -4,8 +4,8 @@ from pathlib import Path
 import fsspec
 import pytest
 
-from mapcube.errors import InputError
 from mapcube.io.files import expand, members, read_bytes
+from mapcube.messages import InputError
 
 
 def touch(folder, *names):

@@ -8,7 +8,6 @@ import rasterio
 import xarray as xr
 from shapely import Point, box
 
-from mapcube.errors import InputError
 from mapcube.io.rasters import RasterSource
 from mapcube.io.rasters.monthly import MONTH_NAMES, open_monthly
 from mapcube.io.tables import TableSource
@@ -16,6 +15,7 @@ from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.monthly_counts import MonthlyColumns, read_monthly_dhis2, read_monthly_table
 from mapcube.io.tables.kinds.sites import SiteColumns, read_sites
+from mapcube.messages import InputError
 
 YEARS = [2020, 2021]
 COUNTS = np.arange(48.0).reshape(12, 2, 2)

@@ -7,10 +7,10 @@ import xarray as xr
 import zarr
 from zarr import codecs
 
-from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.rasters import RasterSource, open_raster
 from mapcube.io.zarr_chunks import checked_store
+from mapcube.messages import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Numcodecs codecs")
 

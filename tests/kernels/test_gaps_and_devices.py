@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mapcube.errors import InputError
 from mapcube.kernels import devices, gaps
 from mapcube.kernels.compiled import CompiledKernels
 from mapcube.kernels.pixels import Kernels
+from mapcube.messages import InputError
 from tests.pretend_gpus import pretend_gpus
 
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from mapcube.errors import InputError
 from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.messages import InputError
 from mapcube.population.hybrid import census_weights, contributions, known_sum
 from mapcube.population.scaling import OfficialTotals, scaling_factors
 

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from mapcube.errors import InputError
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.surveys import read_surveys
 from mapcube.kernels.conversions import FalciparumCurve, mean_prevalence
+from mapcube.messages import InputError
 from mapcube.prevalence.standardise import AgeCurve, rdt_to_microscopy, standardise
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve, species_ratio
 

@@ -9,16 +9,16 @@ from mapcube.burden.ensemble import DETAILS, Chunk, Ensemble, detail_of
 from mapcube.burden.raking import Factors, solve
 from mapcube.burden.surface import Surface
 from mapcube.burden.tables import Sums, unit_table
-from mapcube.errors import InputError
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Level
 from mapcube.kernels.compiled import CompiledKernels
 from mapcube.kernels.conversions import FalciparumCurve, mean_prevalence
 from mapcube.kernels.pixels import Kernels
+from mapcube.messages import InputError
 from mapcube.prevalence.geostatistics import Members
 from mapcube.prevalence.vivax import VivaxCurve
+from mapcube.quantities.variables import QUANTILE_METHOD
 from mapcube.stats.fields.mesh import build_mesh
-from mapcube.variables import QUANTILE_METHOD
 
 REGION, UNIT = np.array([0, 0, 1, 1]), np.array([-1, -1, 0, 0])
 RATIO = np.array([[0.2, 0.0, 0.3], [4, 4, 4], [1, 1, 1], [1, 1, 1]])

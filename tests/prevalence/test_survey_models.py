@@ -6,12 +6,13 @@ import pytest
 from scipy import sparse, stats
 from scipy.special import expit, logsumexp
 
-from mapcube.errors import InputError
 from mapcube.geo.grid import on_sphere
 from mapcube.kernels.conversions import FalciparumCurve
+from mapcube.messages import InputError
 from mapcube.prevalence import learners
 from mapcube.prevalence.geostatistics import Geostatistics, time_knots
 from mapcube.prevalence.points import Surveys
+from mapcube.quantities.variables import QUANTILE_METHOD
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial, NoisyBinomial
 from mapcube.stats.effects import Matern
@@ -19,7 +20,6 @@ from mapcube.stats.factors.cholesky import Ordering
 from mapcube.stats.fields.mesh import build_mesh
 from mapcube.stats.fields.spacetime import Autoregressive
 from mapcube.stats.priors import Fixed
-from mapcube.variables import QUANTILE_METHOD
 
 
 def synthetic(count, years=6, noise=0.5):

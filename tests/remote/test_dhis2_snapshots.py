@@ -9,7 +9,7 @@ import trustme
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from mapcube.errors import InputError, RunFailed
+from mapcube.messages import InputError, RunFailed
 from mapcube.remote import web
 from mapcube.remote.addresses import sources
 from mapcube.remote.dhis2.analytics import Analytics

@@ -12,7 +12,7 @@ import shapely
 from typer.testing import CliRunner
 
 from mapcube.cli import app
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 from mapcube.remote.addresses import sources
 from mapcube.starter import write_config
 from tests.remote.servers import LFS_POINTER, Reply, add_dem, as_json, geotiff

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from rasterio.windows import Window
 
-from mapcube.errors import InputError, RunFailed
+from mapcube.messages import InputError, RunFailed
 from mapcube.remote import web
 from mapcube.remote.transfer import download, read_geotiff
 from tests.remote.servers import LFS_POINTER, LOGIN_PAGE, Reply, Site, geotiff

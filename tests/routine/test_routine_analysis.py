@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mapcube import InputError
-from mapcube.errors import rank
 from mapcube.routine import RoutineSettings, analyse_reports, chemoprevention, filling, planning
 from validation import routine as study
 
@@ -85,7 +84,7 @@ def test_the_rest_of_the_row_tells_a_zero_from_a_missing_report():
     assert districts(analysed(rows)["routine_months"])["reports_received"][:4].tolist() == [2, 2, 0, 0]
     alone = districts(analysed(reports_of(confirmed=confirmed), notes := [])["routine_months"])
     assert alone["reports_received"][:4].tolist() == [2, 0, 2, 0]
-    assert [rank(note) for note in notes if "rows of zeros count as reports" in note] == ["serious"]
+    assert [note.rank for note in notes if "rows of zeros count as reports" in note] == ["serious"]
 
 
 def test_a_facility_that_moves_is_not_also_filled_where_it_was():

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import mapcube
 from mapcube.cli.commands import app
 from mapcube.io.store import write_json
-from mapcube.redaction import redact
+from mapcube.messages.redaction import redact
 from mapcube.runs import changes, history
 from mapcube.runtime.journal import Journal
 from mapcube.stages.maps import stage as mapping

@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 from shapely import box
 
-from mapcube.errors import InputError
 from mapcube.geo.hierarchy import Level
 from mapcube.geo.nesting import Outlines
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.surveys import read_surveys
 from mapcube.io.tables.kinds.unit_years import read_unit_flags
+from mapcube.messages import InputError
 from mapcube.stages.counts import Cases, CountsStage, CountTables
 from mapcube.stages.estimates import Keys, Units
 from mapcube.stages.geography import Boundaries, Denominators

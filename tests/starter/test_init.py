@@ -16,7 +16,7 @@ from shapely import box
 from typer.testing import CliRunner
 
 from mapcube.cli.init import init
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 from mapcube.stages.counts import Counts
 from mapcube.stages.estimates import Census
 from mapcube.stages.maps.surveys.reading import SurveyInputs

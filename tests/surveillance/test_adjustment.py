@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mapcube.errors import InputError
+from mapcube.messages import InputError
+from mapcube.quantities.report_columns import COUNTS
 from mapcube.surveillance.adjustment import adjust_cases
 from mapcube.surveillance.mask import zero_mask
 from mapcube.surveillance.settings import OutlierRule, SurveillanceSettings
-from mapcube.surveillance_columns import COUNTS
 
 UNITS = pd.DataFrame(
     {

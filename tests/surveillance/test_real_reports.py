@@ -2,7 +2,6 @@ import pandas as pd
 import pytest
 
 from mapcube import downloads
-from mapcube.errors import InputError
 from mapcube.io.providers import annex
 from mapcube.io.providers.dhis2 import dhis2_reports, read_dhis2
 from mapcube.io.providers.gho import read_gho
@@ -10,6 +9,7 @@ from mapcube.io.providers.who_reports import annex_reports, gho_reports
 from mapcube.io.providers.worldbank import read_worldbank
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.countries import Countries
+from mapcube.messages import InputError
 from mapcube.surveillance.adjustment import adjust_cases
 from mapcube.surveillance.mask import zero_mask
 from mapcube.surveillance.settings import SurveillanceSettings

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit, logit
 
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 from mapcube.surveillance.indicators import draw_indicator, read_places
 from mapcube.surveillance.treatment_seeking import (
     SeekingSettings,

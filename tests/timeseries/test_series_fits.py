@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 from mapcube.timeseries import (
     NATIONAL_PRESETS,
     SUBNATIONAL_PRESETS,

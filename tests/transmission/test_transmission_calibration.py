@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from mapcube import InputError
-from mapcube.errors import rank
 from mapcube.transmission import Intervention, Setting, calibrate, compare, simulate
 from mapcube.transmission.burden import read_burden
 from mapcube.transmission.calibration import Problem, Version, fit_member, score_set
@@ -101,7 +100,7 @@ def test_held_out_years_are_foretold_without_them():
     pd.testing.assert_frame_equal(*(own.drop(columns=["observed", "inside"]) for own in tables))
     assert tables[1][["year", "observed", "last_value"]].to_numpy().tolist() == [[2006, 9000, 1020], [2007, 9000, 1020]]
     assert [own["inside"].sum() for own in tables] == [2, 0]
-    assert [rank(own) for own in notes if "Without the years from 2006" in own] == ["unranked"]
+    assert [own.rank for own in notes if "Without the years from 2006" in own] == ["unranked"]
     assert calibrate(setting, series([1000] * 3), KNOWN, sets=1, ensemble=1, notes=[]).held_out.empty
 
 
@@ -120,7 +119,7 @@ def test_misses_are_ranked_by_their_cases():
     calibrate(setting, burden, **ONE | {"parameters": KNOWN | {"biting_rate": 0.08}}, notes=notes)
     (note,) = (own for own in notes if "did not reach" in own)
     assert note.index("b falciparum 2002") < note.index("a falciparum 2001")
-    assert rank(note) == "serious"
+    assert note.rank == "serious"
     assert "raise `sets`" in note.remedy
 
 

@@ -1,7 +1,7 @@
 import fsspec
 import pytest
 
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 from mapcube.workflow.config_file import load_config
 
 CONFIG = """years = "2016"

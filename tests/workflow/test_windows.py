@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import mapcube
-from mapcube import shell
 from mapcube.cli import running
 from mapcube.cli.commands import app
 from mapcube.io import retries, store
+from mapcube.messages import shell
 from mapcube.runs import history
 
 

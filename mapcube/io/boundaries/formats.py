@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.files import file_name, is_url, members, read_bytes
 from mapcube.io.limits import check_features
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 
 _JSON = (".geojson", ".topojson", ".json")
 _PARQUET = (".parquet", ".geoparquet", ".pq")

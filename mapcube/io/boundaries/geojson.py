@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import InputError, Notes, routine
+from mapcube.messages import InputError, Notes, routine
 
 _GEOMETRIES = ("Point", "MultiPoint", "LineString", "MultiLineString")
 

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo import polygons
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
@@ -19,6 +18,7 @@ from mapcube.geo.linework import each, union
 from mapcube.io.boundaries.formats import Features, is_boundary_file, read_features
 from mapcube.io.files import expand, file_name, short_name
 from mapcube.io.limits import check_features
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 
 
 @dataclass

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing, routine
 from mapcube.io.providers.annex_layout import COUNTRY, UNUSED, read_annex, variable_of, without_ceilings
 from mapcube.io.tables import Table, TableSource, tidy
 from mapcube.io.tables.cells import is_number
 from mapcube.io.tables.countries import Countries, split_footnotes
 from mapcube.io.tables.rows import fill_blocks
+from mapcube.messages import InputError, Notes, counted, listing, routine
 
 _KIND = "that annex table"
 _UNIT_YEAR = ["unit_id", "year"]

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mapcube.errors import Notes, counted, routine
 from mapcube.io.tables import Table, TableSource, read_table
 from mapcube.io.tables.countries import split_footnotes
 from mapcube.io.tables.header import Heading
 from mapcube.io.tables.spelling import cell_text, column_key
+from mapcube.messages import Notes, counted, routine
 
 COUNTRY = "Country/area"
 UNUSED = "unused"  # the variable of rows that no method needs

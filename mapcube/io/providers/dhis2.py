@@ -9,7 +9,6 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.io.tables import Table, TableSource, read_tables, tidy
 from mapcube.io.tables.cells import is_number
 from mapcube.io.tables.figures.entries import Entries, Rules, Wanted, entries_of
@@ -21,8 +20,9 @@ from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.reports import publication_date
 from mapcube.io.tables.rows import fill_blocks, keep_where, without_remarks
 from mapcube.io.tables.spelling import column_key, nearest, of_each
-from mapcube.surveillance_columns import COUNTS
-from mapcube.unit_frames import KEYS
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.quantities.report_columns import COUNTS
+from mapcube.quantities.unit_frames import KEYS
 
 _KIND = "a DHIS2 table"
 _UNIT = ("Organisation unit", "organisationunitname", "orgunit", "Org unit", "ou", "organisationunitid")

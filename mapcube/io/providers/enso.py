@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing, routine
 from mapcube.io.files import read_bytes
 from mapcube.io.tables import TableSource, read_table, tidy
 from mapcube.io.tables.cells import parse_numbers
 from mapcube.io.tables.delimited import decode
 from mapcube.io.tables.periods import month_number
+from mapcube.messages import InputError, Notes, counted, listing, routine
 
 _YEARS = re.compile(rb"(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*[12]\d{3}[ \t]+[12]\d{3}[ \t]*[\r\n]")
 _MISSING_CODES = (-9.9, -9.99, -99, -99.9, -99.99, -999, -999.9, -9999)  # a table does not declare its own

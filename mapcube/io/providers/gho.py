@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import Notes
 from mapcube.io.tables import Table, TableSource, read_tables, tidy
 from mapcube.io.tables.countries import Countries, note_set_aside
 from mapcube.io.tables.rows import without_remarks
 from mapcube.io.tables.spelling import column_key
+from mapcube.messages import Notes
 
 _KIND = "a GHO indicator export"
 # Each column as the bulk files, the OData service and the web portal name it.

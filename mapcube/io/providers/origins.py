@@ -8,10 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mapcube.errors import InputError
 from mapcube.io.files import is_url
 from mapcube.io.retries import when_free
 from mapcube.io.store import UNFINISHED, read_json, write_json
+from mapcube.messages import InputError
 
 RECORD = "sources.json"
 SHOWN = ("source", "address", "fetched", "sha256", "licence", "credit")

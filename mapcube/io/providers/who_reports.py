@@ -5,9 +5,9 @@ from functools import reduce
 
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.io.tables.kinds.reports import publication_date
-from mapcube.surveillance_columns import BREAKDOWN, FIGURES, SPECIES
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.quantities.report_columns import BREAKDOWN, FIGURES, SPECIES
 
 _UNIT_YEAR = ["unit_id", "year"]
 _GHO = {

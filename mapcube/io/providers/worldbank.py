@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, routine
 from mapcube.io.tables import Table, TableSource, read_tables, tidy
 from mapcube.io.tables.countries import Countries, note_set_aside
+from mapcube.messages import InputError, Notes, counted, routine
 
 _KIND = "a World Bank data file (not its metadata)"
 _YEAR = re.compile(r"((?:19|20)\d\d)(?: \[YR\d{4}\])?", re.IGNORECASE)

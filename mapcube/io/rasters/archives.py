@@ -2,10 +2,10 @@
 
 import posixpath
 
-from mapcube.errors import InputError, listing
 from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.files import ARCHIVES, file_name, in_archive, locate
 from mapcube.io.rasters.ascii import is_ascii_grid
+from mapcube.messages import InputError, listing
 
 _RASTERS = (".tif", ".tiff", ".nc", ".nc4", ".asc", ".bil", ".bsq", ".bip", ".flt", ".img", ".grd", ".rst", ".jp2")
 _UNREADABLE = (".7z", ".rar", ".bz2", ".xz")

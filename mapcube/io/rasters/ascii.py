@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.files import locate, members, read_bytes
 from mapcube.io.rasters.file import Band, RasterFile, reading
+from mapcube.messages import InputError
 
 _SUFFIXES = (".asc", ".txt", ".agr", ".grd")
 _KEYS = (

@@ -5,13 +5,13 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.grid import Grid
 from mapcube.io.files import expand, file_name, short_name
 from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.mosaic import Mosaic, assemble
 from mapcube.io.rasters.name_dates import DATE, FORMS, PART_OF_MONTH, date_in
 from mapcube.io.rasters.reader import SIDECARS, Raster, RasterSource, band_of, open_file, own_grid
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 
 UNDATED = datetime.date.min  # the one date of a raster that never changes
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.task_files import hashed_input
+from mapcube.messages import InputError
 
 # Values that mean "no data" though the file does not say so, along with anything beyond _HUGE.
 _SENTINELS = (

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mapcube.errors import Note, Notes, listing
 from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters.reader import Raster
+from mapcube.messages import Note, Notes, listing
 
 _MOST_CODES, _FEWEST_VALUES, _FEWEST_REPEATS = 6, 10, 3
 _CODE_AMONG_COUNTS = re.compile(r"9{3,}|255|32767")  # any other large count may be a town

@@ -13,11 +13,11 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
-from mapcube.errors import InputError
 from mapcube.io.files import archived, is_url, locate, members
 from mapcube.io.rasters.file import Band, RasterFile, north_up, reading
 from mapcube.io.rasters.metadata import described_band
 from mapcube.io.rasters.name_dates import date_in
+from mapcube.messages import InputError
 
 _YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mapcube.errors import Note, Notes, listing
 from mapcube.io.rasters.file import ANY_VALUE, Band, RasterFile
+from mapcube.messages import Note, Notes, listing
 
 _FILLS = ("_fillvalue", "missing_value", "nodata", "nodata_value", "fill_value")
 _NO_VALUE = re.compile(r"fill(_?value)?|missing(_?(data|value))?|no_?data", re.IGNORECASE)

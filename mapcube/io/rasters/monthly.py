@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, listing, routine
 from mapcube.geo.grid import Grid
 from mapcube.io.files import matches, short_name
 from mapcube.io.rasters.dates import UNDATED, open_dated
@@ -17,6 +16,7 @@ from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.mosaic import Mosaic, assemble
 from mapcube.io.rasters.reader import Raster, RasterSource, held_years, open_files, own_grid
 from mapcube.io.tables.periods import month_number
+from mapcube.messages import InputError, Notes, listing, routine
 
 MONTH_NAMES = (
     "January", "February", "March", "April", "May", "June",

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, counted, routine
 from mapcube.geo.grid import Grid
 from mapcube.io.rasters.file import Band, RasterFile
 from mapcube.io.rasters.placement import Window, column_shifts
+from mapcube.messages import InputError, Notes, counted, routine
 
 _ROUNDING = 0.01  # of a pixel, over the whole extent: what writing a corner or a step in few digits costs
 

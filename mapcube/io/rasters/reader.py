@@ -8,7 +8,6 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
 from mapcube.io.files import archived, expand, matches, short_name
@@ -19,6 +18,7 @@ from mapcube.io.rasters.cf import is_cf, open_cf
 from mapcube.io.rasters.file import Band, RasterFile
 from mapcube.io.rasters.metadata import density_factor, without_stale_range
 from mapcube.io.rasters.mosaic import Mosaic, assemble, enclosing, on_lattice, snapped
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 
 Resampling = Literal["auto", "nearest", "bilinear", "average", "mode", "sum"]
 Units = Literal["auto", "count", "density"]

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import pycountry
 
-from mapcube.errors import InputError, counted, listing, routine
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import FOOTNOTE_MARKS, cell_text, nearest, without_accents
+from mapcube.messages import InputError, counted, listing, routine
 
 _FOOTNOTES = re.compile(rf"(?<=[^\W\d]|[).])[\d,\s{re.escape(FOOTNOTE_MARKS)}]+$")
 _ABBREVIATIONS = {"rep": "republic", "dem": "democratic", "st": "saint"}

@@ -10,11 +10,11 @@ from contextlib import suppress
 from itertools import islice
 from operator import itemgetter
 
-from mapcube.errors import InputError, Notes, routine
 from mapcube.io import limits
 from mapcube.io.tables.cells import is_missing, is_number
 from mapcube.io.tables.header import SAMPLED_ROWS, find_header
 from mapcube.io.tables.layout import Grid
+from mapcube.messages import InputError, Notes, routine
 
 # From the headings of a table that is too large to hold, the columns of numbers that must be read.
 Needed = Callable[[Sequence[str]], Collection[str]]

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, listing, routine
 from mapcube.io import limits
 from mapcube.io.files import read_bytes
 from mapcube.io.tables.delimited import Needed, decode, split_rows
@@ -23,6 +22,7 @@ from mapcube.io.tables.formulas import mark_uncalculated
 from mapcube.io.tables.header import Heading, Rows, find_columns, find_header
 from mapcube.io.tables.layout import Body, Grid, find_body
 from mapcube.io.tables.spelling import Cell, cell_text
+from mapcube.messages import InputError, Note, Notes, listing, routine
 
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _JSON = re.compile(rb'[\xef\xbb\xbf\xff\xfe\s]*(\[\s*)?\{\s*"')

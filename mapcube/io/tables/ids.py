@@ -11,12 +11,12 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, counted, listing, routine
 from mapcube.io.tables.countries import Countries
 from mapcube.io.tables.figures.labels import is_total
 from mapcube.io.tables.names import Stems, compact, likeness
 from mapcube.io.tables.reader import Table, TableSource, read_table
 from mapcube.io.tables.spelling import FOOTNOTE_MARKS, cell_text, nearest, whole_number, without_accents, without_case
+from mapcube.messages import InputError, Note, counted, listing, routine
 
 NO_UNIT = -1
 SET_ASIDE = -2  # a total, or a place that the user leaves out

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.io.limits import check_cells
 from mapcube.io.tables.cells import is_number
 from mapcube.io.tables.header import SAMPLED_ROWS, Header, Heading, find_header
 from mapcube.io.tables.spelling import Cell, cell_text
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 
 _LABELLED_NOTE = re.compile(r"(data )?(sources?|notes?|notas?|fontes?|fuentes?|nb)\s*:", re.IGNORECASE)
 _WORDS_IN_A_SENTENCE = 8

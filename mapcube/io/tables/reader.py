@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, Problems, counted, listing, reworded, routine
 from mapcube.io.files import expand, file_name
 from mapcube.io.limits import check_cells
 from mapcube.io.tables.cells import Intervals, parse_numbers
@@ -15,6 +14,7 @@ from mapcube.io.tables.formats import TableSource, read_body
 from mapcube.io.tables.header import Heading, find_columns
 from mapcube.io.tables.periods import parse_periods
 from mapcube.io.tables.spelling import cell_text, column_key, nearest, of_each
+from mapcube.messages import InputError, Note, Notes, Problems, counted, listing, reworded, routine
 
 __all__ = ["Table", "TableSource", "read_table", "read_tables"]
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, counted, listing, routine
 from mapcube.io.tables.cells import is_missing, is_number
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import cell_text, of_each, whole_number, without_accents
+from mapcube.messages import InputError, counted, listing, routine
 
 
 def is_remark(table: Table) -> np.ndarray:

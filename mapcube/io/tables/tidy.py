@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Problems, counted, listing
 from mapcube.io.tables.cells import NEGATIVE, is_missing
 from mapcube.io.tables.countries import Countries
 from mapcube.io.tables.periods import first_days, parse_periods
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import nearest
+from mapcube.messages import InputError, Problems, counted, listing
 
 COORDINATES = {"longitude": ("longitude", "lon", "long", "lng"), "latitude": ("latitude", "lat")}
 

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import RunFailed
+from mapcube.messages import RunFailed
 from mapcube.remote.dhis2.server import Server, TooMuch
 
 _DIMENSIONS = ("ou", "pe", "dx")

@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
-from mapcube.errors import InputError, Note, counted, listing
 from mapcube.io.providers.origins import Origins
 from mapcube.io.tables.spelling import without_accents
+from mapcube.messages import InputError, Note, counted, listing
 from mapcube.remote.dhis2.server import Server
 from mapcube.remote.dhis2.snapshot import MONTHS, OWN_COLUMNS, Query, refresh
 from mapcube.remote.dhis2.units import units_under
@@ -29,7 +29,7 @@ def first_snapshot(job: Job, url: str, root: str | None, level: int | None, elem
             chosen = before["elements"] if before and not elements else _elements(server, elements)
     query = Query(server.url, root, level, chosen)
     job.notes.extend(refresh(query, job.years, folder, job.progress, job.web.say))
-    job.notes.extend(Note(**own) for own in Origins(folder).files[MONTHS]["notes"])
+    job.notes.extend(Note.from_record(record) for record in Origins(folder).files[MONTHS]["notes"])
     return query
 
 

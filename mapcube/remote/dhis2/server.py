@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urljoin, urlsplit
 
-from mapcube.errors import InputError, RunFailed
+from mapcube.messages import InputError, RunFailed
 from mapcube.remote.web import Say, Web
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, RunFailed, as_note, counted, listing
 from mapcube.io.providers.origins import Origin, Origins
+from mapcube.messages import InputError, Note, Notes, RunFailed, as_note, counted, listing
 from mapcube.remote.dhis2.analytics import Analytics
 from mapcube.remote.dhis2.server import Server
 from mapcube.remote.dhis2.units import hierarchy

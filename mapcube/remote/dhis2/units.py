@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.io.providers.origins import Origin
+from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.remote.dhis2.server import Server
 
 _FIELDS = "id,name,level,path,geometry,openingDate,closedDate"

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.errors import Notes, reworded
 from mapcube.geo.hierarchy import Level
 from mapcube.geo.nesting import Outlines
+from mapcube.messages import Notes, reworded
 from mapcube.stages.counts.config import Cases
 from mapcube.stages.geography import Boundaries
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from mapcube.disaggregation.earlier import carry_over
-from mapcube.errors import InputError, Notes, Problems, counted, listing
 from mapcube.geo.hierarchy import Level
 from mapcube.io.files import file_name
 from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.kinds.unit_years import read_unit_years
+from mapcube.messages import InputError, Notes, Problems, counted, listing
 from mapcube.stages.counts.config import Cases
 from mapcube.stages.counts.periods import periods_of
 from mapcube.stages.estimates import Census, Estimates, Keys, Units, places_with

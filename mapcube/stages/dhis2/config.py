@@ -5,8 +5,8 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from mapcube.errors import listing
 from mapcube.io.files import is_url
+from mapcube.messages import listing
 from mapcube.remote.dhis2.discovery import UID
 from mapcube.remote.dhis2.server import server_address
 from mapcube.remote.dhis2.snapshot import OWN_COLUMNS, Query

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mapcube.errors import InputError, Note, Notes
+from mapcube.messages import InputError, Note, Notes
 from mapcube.remote.dhis2.snapshot import Query, refresh, snapshot_of
 from mapcube.remote.web import Progress, Say
 from mapcube.stages.dhis2.config import Dhis2
@@ -34,4 +34,4 @@ class Dhis2Stage(Stage):
                 f"{section.snapshot}: holds no snapshot of these years and of what [dhis2] asks for, or one that was "
                 "edited. Run once with the server in reach, or remove [dhis2] to use the files as they are."
             )
-        reading.notes += [Note(**own) for own in snapshot["notes"]]
+        reading.notes += [Note.from_record(record) for record in snapshot["notes"]]

@@ -3,11 +3,11 @@
 import numpy as np
 
 from mapcube.burden.ensemble import sum_by
-from mapcube.errors import Note, counted, listing
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.store import save_arrays
-from mapcube.ranking import largest_first
+from mapcube.messages import Note, counted, listing
+from mapcube.quantities.ranking import largest_first
 from mapcube.runs.model import Pixels
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.stages.estimates import Census

@@ -8,18 +8,18 @@ import numpy as np
 import pycountry
 
 from mapcube import downloads
-from mapcube.errors import Notes, listing
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.countries import Countries
 from mapcube.io.tables.figures.entries import Rules, Wanted, open_tables
 from mapcube.io.tables.spelling import column_key
+from mapcube.messages import Notes, listing
+from mapcube.quantities.unit_frames import KEYS, as_array, as_frame, refuse
 from mapcube.stages.estimates import Census, Keys, Units
 from mapcube.stages.geography.config import Denominators
 from mapcube.stages.sections import COUNTRY
 from mapcube.stages.sources import download, latest, own_table
 from mapcube.stages.stage import ConfigPart, Reading, Stage
-from mapcube.unit_frames import KEYS, as_array, as_frame, refuse
 
 
 @dataclass(frozen=True)

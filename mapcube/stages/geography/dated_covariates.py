@@ -8,13 +8,13 @@ import numpy as np
 from mapcube.covariates.indices import BANDS_OF, MODIS_BANDS, in_classes, spectral_index
 from mapcube.covariates.schedule import Schedule
 from mapcube.covariates.suitability import LIFESPAN
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, nearest_years, open_raster
 from mapcube.io.rasters.dates import DatedRaster, open_dated
 from mapcube.io.rasters.file import Band
 from mapcube.io.rasters.name_dates import CLIMATOLOGY_YEAR
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 from mapcube.stages.geography.config import Covariate
 
 _MOST_REFLECTANCE = 10.0  # products allow a little over 1; stored integers are in the hundreds or thousands

@@ -6,7 +6,7 @@ from pydantic import BaseModel, Field, PositiveFloat, PositiveInt, model_validat
 
 from mapcube.covariates.indices import BANDS_OF, MODIS_BANDS
 from mapcube.covariates.suitability import SPOROGONY, Sporogony
-from mapcube.errors import listing
+from mapcube.messages import listing
 
 
 class Derivation(BaseModel):

@@ -15,13 +15,13 @@ import numpy as np
 
 from mapcube.covariates.suitability import Cohorts
 from mapcube.covariates.summaries import Moments, spatial_moments
-from mapcube.errors import InputError, Note, Notes, counted, routine
 from mapcube.geo.grid import Grid, Tile
 from mapcube.io.files import short_name
 from mapcube.io.rasters import RasterSource, resample
 from mapcube.io.rasters.name_dates import CLIMATOLOGY_YEAR
 from mapcube.io.store import consolidate, create_cube, read_window
 from mapcube.io.tiles import read_tile, write_tile
+from mapcube.messages import InputError, Note, Notes, counted, routine
 from mapcube.runs.model import SUMMARIES, Zones
 from mapcube.stages.geography.dated_covariates import DatedCovariate
 from mapcube.stages.stage import Context

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import Notes, listing
 from mapcube.geo.hierarchy import Level
 from mapcube.io.tables.kinds.unit_years import read_unit_labels
+from mapcube.messages import Notes, listing
 from mapcube.stages.estimates import Estimates, Units
 from mapcube.stages.geography.config import Group
 from mapcube.stages.sources import unit_arguments

@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from mapcube.errors import InputError, Note, Notes, Problems, counted, routine
 from mapcube.geo.grid import Grid, Tile
 from mapcube.io.files import file_name
 from mapcube.io.rasters import Raster, RasterSource
@@ -15,6 +14,7 @@ from mapcube.io.rasters.fill_codes import note_fill_codes
 from mapcube.io.store import create_cube
 from mapcube.io.tiles import write_tile
 from mapcube.kernels import gaps
+from mapcube.messages import InputError, Note, Notes, Problems, counted, routine
 from mapcube.runs.model import CUBE, VALUES, Layers, Zones
 from mapcube.runtime.cache import Pending
 from mapcube.stages.geography.dated_covariates import DatedCovariate

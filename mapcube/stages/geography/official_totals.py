@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mapcube.errors import InputError, Notes, listing, reworded
 from mapcube.geo.nesting import Outlines
 from mapcube.io.files import file_name
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.kinds.unit_years import read_unit_years
+from mapcube.messages import InputError, Notes, listing, reworded
 from mapcube.population.scaling import OfficialTotals, scaling_factors
 from mapcube.runs.model import Pixels
 from mapcube.stages.estimates import Census

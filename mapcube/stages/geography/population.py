@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.errors import Note, Notes, Problems, listing, routine
 from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, held_years, open_raster, resample
+from mapcube.messages import Note, Notes, Problems, listing, routine
 from mapcube.population.hybrid import census_weights, contributions, known_sum
 from mapcube.stages.geography.config import Population
 

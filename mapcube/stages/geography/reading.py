@@ -7,12 +7,12 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 
-from mapcube.errors import InputError, Notes
 from mapcube.geo.earlier import EarlierOutlines
 from mapcube.geo.grid import Grid
 from mapcube.geo.nesting import Outlines
 from mapcube.io.boundaries import BoundarySource, Opened, read_boundaries
 from mapcube.io.rasters import Raster, RasterSource, open_raster
+from mapcube.messages import InputError, Notes
 from mapcube.runs.format import BOUNDARIES
 from mapcube.runs.readers import open_polygons
 from mapcube.stages.geography.config import Covariate, EarlierLevel, GridSection, LevelSection, Mask, Population

@@ -7,10 +7,10 @@ from itertools import combinations
 
 import numpy as np
 
-from mapcube.errors import routine
 from mapcube.geo.grid import Grid
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.io.tables.kinds.unit_years import read_unit_flags
+from mapcube.messages import routine
 from mapcube.population.scaling import OfficialTotals
 from mapcube.runs.model import Pixels, Zones
 from mapcube.stages.estimates import Census, Keys, Units

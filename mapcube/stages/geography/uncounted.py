@@ -6,11 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 import shapely
 
-from mapcube.errors import Note, Notes, routine
 from mapcube.geo.grid import Tile
 from mapcube.geo.linework import union
 from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.files import file_name
+from mapcube.messages import Note, Notes, routine
 from mapcube.runs.model import Zones
 from mapcube.stages.geography.population import BuiltPopulation
 from mapcube.stages.stage import Context

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import shapely
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.nesting import nest
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 from mapcube.population.scaling import OfficialTotals
 from mapcube.stages.estimates import Census, Keys, Units
 from mapcube.stages.geography.census import SLIVER

@@ -8,7 +8,6 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.geo.earlier import EarlierOutlines, with_earlier
 from mapcube.geo.grid import Grid, Tile
 from mapcube.geo.hierarchy import Hierarchy
@@ -17,7 +16,8 @@ from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.rasters.mosaic import on_lattice
 from mapcube.io.store import save_arrays
 from mapcube.io.task_files import readable
-from mapcube.ranking import largest_first
+from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.quantities.ranking import largest_first
 from mapcube.runs.model import LEAVES, Zones
 from mapcube.runtime.cache import ARRAYS, arrays_of, digest
 from mapcube.stages.geography.population import BuiltPopulation

@@ -6,17 +6,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import counted, listing
 from mapcube.geo.grid import Tile
 from mapcube.io.tiles import has_tile, read_tile
 from mapcube.kernels.conversions import FalciparumCurve
+from mapcube.messages import counted, listing
+from mapcube.quantities.variables import CUBE, PER_PEOPLE, PREVALENCE
 from mapcube.runs.faults import rows_named
 from mapcube.runs.folder import RunFolder
 from mapcube.runs.format import SUMMARY_CUBE
 from mapcube.runs.model import Model
 from mapcube.stages.maps.planning import Plan
 from mapcube.stages.stage import Context
-from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE
 
 _CLOSE = 1e-3  # of a total; sums of float32 pixels are good to about 1e-5
 

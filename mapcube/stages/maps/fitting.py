@@ -7,10 +7,10 @@ import pandas as pd
 
 from mapcube.disaggregation.joint import MOST_MESH_NODES
 from mapcube.disaggregation.settings import Settings
-from mapcube.errors import counted
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.store import save_arrays
+from mapcube.messages import counted
 from mapcube.prevalence.geostatistics import time_knots
 from mapcube.runs.model import FittedRegion, Pixels, SurveyFit, Zones
 from mapcube.runtime.cache import ARRAYS, Entry, arrays_of

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from mapcube.errors import RunFailed
 from mapcube.io.store import save_arrays
 from mapcube.kernels.devices import Device
+from mapcube.messages import RunFailed
 from mapcube.runtime.cache import ARRAYS, Entry
 from mapcube.runtime.workers import Started
 from mapcube.stages.stage import Context

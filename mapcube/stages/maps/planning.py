@@ -9,8 +9,8 @@ from mapcube.burden.totals import draw_totals, hold_below
 from mapcube.disaggregation.earlier import in_year, within
 from mapcube.disaggregation.observations import Observations, observe
 from mapcube.disaggregation.settings import automatic_imax
-from mapcube.errors import InputError, Note, Notes, Problems, as_note, counted, listing
 from mapcube.geo.hierarchy import Level
+from mapcube.messages import InputError, Note, Notes, Problems, as_note, counted, listing
 from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
 from mapcube.stages.estimates import Census, places_with
 from mapcube.stages.maps.config import MapConfig, Region

@@ -15,12 +15,12 @@ from mapcube.geo.hierarchy import Level
 from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays
 from mapcube.io.tiles import write_tile
 from mapcube.kernels.devices import Device
+from mapcube.quantities.variables import CUBE, PER_PEOPLE, PREVALENCE, QUANTILE_METHOD, QUANTILES, RISE
 from mapcube.runs.model import CUBE as STORE
 from mapcube.runs.model import Model
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.stages.estimates import Census
 from mapcube.stages.stage import Context
-from mapcube.variables import CUBE, PER_PEOPLE, PREVALENCE, QUANTILE_METHOD, QUANTILES, RISE
 
 _SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUANTILES)]  # the kernels' order
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mapcube.errors import InputError, listing
+from mapcube.messages import InputError, listing
 from mapcube.routine.extract import INDICATORS, series_in
 from mapcube.routine.settings import Expected, Outliers, RoutineSettings, Step, ZeroRows
 from mapcube.stages.sections import Columns, RasterSection, Section, Texts, UnitYearTable, Years

@@ -6,7 +6,6 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, counted, listing
 from mapcube.geo.nesting import Outlines
 from mapcube.geo.zones import cover
 from mapcube.io.files import short_name
@@ -17,6 +16,7 @@ from mapcube.io.tables.figures.entries import Rules, Wanted, read_entries
 from mapcube.io.tables.figures.sums import by_month, by_period
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
+from mapcube.messages import InputError, Note, counted, listing
 from mapcube.stages.routine.config import RainfallRaster, RainfallTable
 from mapcube.stages.stage import Reading
 

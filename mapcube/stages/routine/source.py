@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, listing, routine
 from mapcube.io.files import short_name
 from mapcube.io.providers.dhis2 import read_dhis2_facilities
 from mapcube.io.tables import TableSource
@@ -13,6 +12,7 @@ from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.figures.values import Columns
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.facility_months import read_facility_months
+from mapcube.messages import InputError, Notes, listing, routine
 from mapcube.routine.extract import series_in
 from mapcube.stages.routine.config import FacilityExtract
 

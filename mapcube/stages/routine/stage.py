@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, listing, routine
 from mapcube.io.files import short_name
+from mapcube.messages import InputError, Note, listing, routine
+from mapcube.quantities.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
 from mapcube.routine.analysis import Analysis, Places, analyse
 from mapcube.routine.arrays import ratio
 from mapcube.routine.extract import ALL_AGES, Extract
@@ -22,7 +23,6 @@ from mapcube.stages.sources import index_of
 from mapcube.stages.stage import ConfigPart, Context, Outputs, Reading, Stage
 from mapcube.stages.surveillance import SeekingRates, TreatmentSeeking
 from mapcube.stats.shared_errors import Adjustment
-from mapcube.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
 
 _YEARS_BEFORE, _YEARS_AFTER = 5, 1  # reports beside the run's years show who was expected, and at what level
 _IMPLAUSIBLE = 3000  # cases per 1,000 people a year

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, listing
 from mapcube.geo.grid import Tile
 from mapcube.io.folders import as_folder
 from mapcube.io.tables.countries import Countries
+from mapcube.messages import InputError, listing
+from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.runs.format import find_run, load_model
 from mapcube.runs.model import Model
 from mapcube.stages.estimates import Estimates
@@ -14,7 +15,6 @@ from mapcube.stages.sdg333.config import Draws, EarlierSeries, InputTable, Sdg33
 from mapcube.stages.sources import Reader, latest
 from mapcube.stages.stage import Context
 from mapcube.stages.surveillance import read_care_seeking
-from mapcube.unit_frames import KEYS, as_frame
 from mapcube.who import inputs_from_reports
 from mapcube.who.inputs import INPUT_COLUMNS
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mapcube.burden.members import members_of
-from mapcube.errors import InputError, Problems
+from mapcube.messages import InputError, Problems
+from mapcube.quantities.unit_frames import as_array, as_frame, refuse
 from mapcube.runs.model import Pixels
 from mapcube.stages.estimates import Estimates, Keys
 from mapcube.stages.geography import Boundaries, Groups
@@ -20,7 +21,6 @@ from mapcube.stages.sources import Reader
 from mapcube.stages.stage import Context, Outputs, Stage
 from mapcube.stages.surveillance import RawReports
 from mapcube.stats.shared_errors import Adjustment
-from mapcube.unit_frames import as_array, as_frame, refuse
 from mapcube.who import (
     DisruptedTesting,
     Imputation,

@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from mapcube.errors import listing
 from mapcube.kernels.seasons import ERROR_THRESHOLD
+from mapcube.messages import listing
 from mapcube.seasonality.model import MESH_NODES
 from mapcube.seasonality.proportions import OFFSET, OUTLIER_CUT, term_names
 from mapcube.seasonality.selection import TEST_SHARE

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import counted
 from mapcube.geo.grid import Tile, on_sphere
 from mapcube.io.store import save_arrays
 from mapcube.kernels.seasons import shares_of
+from mapcube.messages import counted
 from mapcube.runs.model import Zones, mesh_in
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality import selection

@@ -11,13 +11,22 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from mapcube.errors import InputError, Notes
 from mapcube.geo.grid import Tile, on_sphere
 from mapcube.geo.zones import Coverage
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster
 from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays
 from mapcube.io.tiles import write_tile
+from mapcube.messages import InputError, Notes
+from mapcube.quantities.variables import (
+    MONTHLY_INCIDENCE,
+    PER_PEOPLE,
+    QUANTILE_METHOD,
+    SEASONALITY_INDEX,
+    SEASONS,
+    SHARES,
+    Variable,
+)
 from mapcube.runs.format import SEASONAL_CUBE
 from mapcube.runs.model import Model, Pixels
 from mapcube.runtime.cache import ARRAYS, arrays_of
@@ -28,15 +37,6 @@ from mapcube.stages.seasonality.departures import leaf_factors
 from mapcube.stages.seasonality.fitting import Fitted
 from mapcube.stages.seasonality.sampling import Monthly, at_pixels, described, require_incidence
 from mapcube.stages.stage import Context
-from mapcube.variables import (
-    MONTHLY_INCIDENCE,
-    PER_PEOPLE,
-    QUANTILE_METHOD,
-    SEASONALITY_INDEX,
-    SEASONS,
-    SHARES,
-    Variable,
-)
 
 _LONGEST_SIDE, _SHORTEST_SIDE = 64, 16  # of a chunk, in pixels
 _CURVES = 50_000  # held at once

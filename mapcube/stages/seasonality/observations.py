@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.geo.grid import Grid
 from mapcube.geo.nesting import Outlines
 from mapcube.io.files import short_name
 from mapcube.io.rasters.monthly import MONTH_NAMES
 from mapcube.io.tables.kinds.monthly_counts import MonthlyCounts
+from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.seasonality import proportions
 from mapcube.seasonality.counts import USUAL_DISPERSION, dormant, is_repeated, mean_year, raw_shares, why_uninformative
 from mapcube.stages.seasonality.config import Seasonality

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, Problems, listing
 from mapcube.geo.grid import Grid
 from mapcube.geo.nesting import Outlines
 from mapcube.io.rasters import Raster, RasterSource, open_raster
@@ -16,6 +15,7 @@ from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.monthly_counts import MonthlyColumns, MonthlyCounts, read_monthly_dhis2, read_monthly_table
 from mapcube.io.tables.kinds.sites import SiteColumns, read_sites, sites_of_polygons
+from mapcube.messages import InputError, Note, Notes, Problems, listing
 from mapcube.stages.geography import Covariate, DatedCovariate, open_dated_covariate
 from mapcube.stages.routine import CleanedMonths
 from mapcube.stages.seasonality.config import MonthlyCases, MonthlyCovariate, Seasonality

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from mapcube.errors import InputError, Note, counted, listing
 from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource
 from mapcube.io.rasters.monthly import MonthlyRaster
 from mapcube.io.store import read_window, save_arrays
 from mapcube.kernels import gaps
+from mapcube.messages import InputError, Note, counted, listing
 from mapcube.runs.model import Zones
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality.counts import Counts

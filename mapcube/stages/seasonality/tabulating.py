@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import Note, Notes, counted, listing, routine
 from mapcube.geo.hierarchy import Level
 from mapcube.io.rasters import Raster
+from mapcube.messages import Note, Notes, counted, listing, routine
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.runtime.cache import arrays_of
 from mapcube.seasonality.summaries import Grading
 from mapcube.seasonality.tables import Places, season_tables
@@ -20,7 +21,6 @@ from mapcube.stages.seasonality.maps import Mapped
 from mapcube.stages.seasonality.observations import Observations
 from mapcube.stages.seasonality.sampling import at_places, require_incidence
 from mapcube.stages.stage import Context
-from mapcube.variables import PER_PEOPLE
 
 _TABLES = ("seasonality", "seasonality_months")
 _NO_CASES = 1e-15  # a weight that leaves a unit its curve, and adds nothing to its parent's

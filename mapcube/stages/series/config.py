@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from mapcube.errors import listing
+from mapcube.messages import listing
 from mapcube.stages.sections import Section, Texts
 from mapcube.stages.source_sections import Source
 from mapcube.timeseries import NATIONAL_PRESETS, SUBNATIONAL_PRESETS, Settings

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from mapcube.burden.members import members_of, tie
-from mapcube.errors import InputError, counted, listing
+from mapcube.messages import InputError, counted, listing
+from mapcube.quantities.unit_frames import KEYS, as_array
+from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
 from mapcube.stages.estimates import Estimates
 from mapcube.stages.maps import Rake
 from mapcube.stages.series.config import Timeseries
 from mapcube.stages.stage import Context
 from mapcube.surveillance.cases import ESTIMATES
 from mapcube.timeseries import TimeSeries, split_urban_rural
-from mapcube.unit_frames import KEYS, as_array
-from mapcube.variables import QUANTILE_METHOD, QUANTILES
 
 _NARROWED = 0.8  # members whose interval is less than this share of the series' are worth a warning
 

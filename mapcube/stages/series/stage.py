@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
 from mapcube.io.store import load_arrays, save_arrays
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.quantities.unit_frames import as_frame
 from mapcube.runs.model import Pixels
 from mapcube.runtime.cache import ARRAYS, Entry
 from mapcube.stages.estimates import Estimates, Keys
@@ -33,7 +34,6 @@ from mapcube.timeseries import (
     fit_time_series,
 )
 from mapcube.timeseries.group import GroupFit, Job
-from mapcube.unit_frames import as_frame
 
 _URBAN_RURAL = [f"{part}_{what}" for what in ("population", "density") for part in ("rural", "urban")]
 

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, counted, listing, routine
+from mapcube.messages import InputError, counted, listing, routine
+from mapcube.quantities.unit_frames import as_array, as_frame, refuse
 from mapcube.stages.counts import CountTables
 from mapcube.stages.estimates import Estimates, Keys
 from mapcube.stages.sources import Reader, latest
@@ -19,7 +20,6 @@ from mapcube.stats.shared_errors import Adjustment
 from mapcube.surveillance import OutlierRule, SurveillanceSettings, adjust_cases, zero_mask
 from mapcube.surveillance.cases import ESTIMATES
 from mapcube.surveillance.uncertainty import error_scores
-from mapcube.unit_frames import as_array, as_frame, refuse
 
 
 @dataclass(frozen=True)

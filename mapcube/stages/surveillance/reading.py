@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import pandas as pd
 
 from mapcube import downloads
-from mapcube.errors import InputError, listing
 from mapcube.io.files import short_name
 from mapcube.io.providers.dhis2 import dhis2_reports, read_dhis2
 from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.formats import TableSource
 from mapcube.io.tables.kinds.reports import read_reports
+from mapcube.messages import InputError, listing
+from mapcube.quantities.unit_frames import KEYS, check_bounds, refuse
 from mapcube.stages.estimates import Keys
 from mapcube.stages.geography import Boundaries
 from mapcube.stages.sources import Reader, download, latest
@@ -18,7 +19,6 @@ from mapcube.stages.stage import ConfigPart, Reading, Stage
 from mapcube.stages.surveillance.config import Anchors, Indicators, Reports
 from mapcube.stages.surveillance.seeking_config import Surveys
 from mapcube.surveillance.surveys import RATE_COLUMNS, SECTORS, survey_rates
-from mapcube.unit_frames import KEYS, check_bounds, refuse
 
 
 @dataclass(frozen=True)

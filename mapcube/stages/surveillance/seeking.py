@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, counted, listing
+from mapcube.messages import InputError, counted, listing
+from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.stages.estimates import Estimates, Keys
 from mapcube.stages.geography import Boundaries, Groups, regions_of
 from mapcube.stages.sources import Reader, latest
@@ -16,7 +17,6 @@ from mapcube.stages.surveillance.reading import IndicatorValues, RawReports, rea
 from mapcube.stages.surveillance.seeking_config import TreatmentSeeking
 from mapcube.surveillance import SeekingSettings, fit_treatment_seeking
 from mapcube.surveillance.uncertainty import DRAWS
-from mapcube.unit_frames import KEYS, as_frame
 
 
 @dataclass(frozen=True)

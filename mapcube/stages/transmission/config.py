@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from mapcube.errors import InputError, listing
+from mapcube.messages import InputError, listing
 from mapcube.stages.geography import Denominators
 from mapcube.stages.maps import Prevalence
 from mapcube.stages.sections import Columns, FigureTable, Location, Section, Texts

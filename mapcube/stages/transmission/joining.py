@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.stages.estimates import Census
 from mapcube.stages.maps import MappedBurden
 from mapcube.stages.seasonality import Seasons
@@ -22,7 +23,6 @@ from mapcube.transmission.deaths import Deaths, read_deaths
 from mapcube.transmission.interventions import Intervention
 from mapcube.transmission.parameters import SPECIES
 from mapcube.transmission.setting import Setting
-from mapcube.unit_frames import KEYS, as_frame
 
 
 def make_setting(

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import InputError, Notes, Problems, listing
 from mapcube.geo.nesting import Outlines
 from mapcube.io.providers.enso import read_enso
 from mapcube.io.tables import TableSource
@@ -18,6 +17,8 @@ from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.io.tables.periods import Periods, as_months
+from mapcube.messages import InputError, Notes, Problems, listing
+from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.stages.estimates import Census
 from mapcube.stages.sections import UnitTable
 from mapcube.stages.sources import parents_of
@@ -34,7 +35,6 @@ from mapcube.stages.transmission.given import Given
 from mapcube.transmission.burden import read_burden
 from mapcube.transmission.deaths import read_deaths
 from mapcube.transmission.setting import PATCH_COLUMNS, Setting, check_patches
-from mapcube.unit_frames import KEYS, as_frame
 
 _DELIVERY_COLUMNS = ["unit_id", "campaign", "first", "months", "people"]
 

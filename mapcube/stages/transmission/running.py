@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import Note, Notes, listing
 from mapcube.io.store import load_arrays, save_arrays
+from mapcube.messages import Note, Notes, listing
 from mapcube.runtime.cache import ARRAYS, digest
 from mapcube.stages.stage import Context
 from mapcube.stages.transmission.config import Transmission, TransmissionConfig

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 
 from mapcube.burden.tables import Sums, risk_table, unit_table
-from mapcube.errors import InputError, Note, listing, routine
 from mapcube.geo.hierarchy import Level
+from mapcube.messages import InputError, Note, listing, routine
+from mapcube.quantities.variables import PER_PEOPLE, STABLE_INCIDENCE
 from mapcube.runs.unit_members import write_members
 from mapcube.stages.estimates import Estimates
 from mapcube.stages.geography import Groups, groupings
 from mapcube.stages.stage import ConfigPart, Context, Outputs, Stage
 from mapcube.stats.shared_errors import between, scores
-from mapcube.variables import PER_PEOPLE, STABLE_INCIDENCE
 
 _DISAGREEING = 0.01
 

@@ -10,16 +10,16 @@ import shapely
 
 from mapcube.disaggregation.holdout import finest_units
 from mapcube.disaggregation.model import log_normal
-from mapcube.errors import InputError, counted, listing
 from mapcube.geo.grid import on_sphere
+from mapcube.messages import InputError, counted, listing
 from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.runs.model import Model
 from mapcube.stages.geography import Boundaries
 from mapcube.stages.maps import MapConfig, MapPlan, PlacedSurveys, Sampled
 from mapcube.stages.stage import Context
 from mapcube.stages.validation.config import IN_TIME, Validation
 from mapcube.stats.holdout.folds import interleaved_folds, random_folds, site_year_folds, sites_of, spatial_folds
-from mapcube.variables import PER_PEOPLE
 
 
 @dataclass(frozen=True)

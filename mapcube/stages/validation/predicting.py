@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mapcube.disaggregation.holdout import new_counts
-from mapcube.errors import Notes
 from mapcube.geo.grid import Tile
 from mapcube.io.store import load_arrays, save_arrays
+from mapcube.messages import Notes
 from mapcube.prevalence.geostatistics import Geostatistics, Members
 from mapcube.runs.model import FittedRegion, SurveyFit, stored_mesh
 from mapcube.runs.recompute import LeafSums

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.disaggregation.holdout import without
-from mapcube.errors import Notes
+from mapcube.messages import Notes
 from mapcube.runs.model import Model
 from mapcube.stages.maps import Plan, Sampled, fit_regions, make_plan
 from mapcube.stages.stage import Context

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Notes, counted, listing
 from mapcube.runs.model import Model
 from mapcube.stages.counts import Counts
 from mapcube.stages.estimates import Estimates

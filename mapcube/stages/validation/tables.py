@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from mapcube.errors import Notes
+from mapcube.messages import Notes
 from mapcube.stages.validation.config import IN_TIME
 from mapcube.stages.validation.points import places
 from mapcube.stats.holdout.scores import PREDICTION, from_own_years, nearest_mean, overall_mean, scores

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from mapcube.variables import QUANTILE_METHOD, QUANTILES
+from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
 
 NEIGHBOURS = 5
 PREDICTION = ["predicted", "median", "lower", "upper"]

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from shapely import box
 
-from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.boundaries import BoundarySource, is_boundary_file, read_attributes, read_boundaries
+from mapcube.messages import InputError
 
 WORLD = Grid("EPSG:4326", -180, 90, 1, 1, 180, 360)
 UNITS = gpd.GeoDataFrame(

@@ -6,10 +6,10 @@ import geopandas as gpd
 import pytest
 from shapely import Polygon, box
 
-from mapcube.errors import InputError, rank
 from mapcube.geo.grid import Grid
 from mapcube.geo.nesting import Outlines, nest
 from mapcube.io.boundaries import BoundarySource, read_boundaries
+from mapcube.messages import InputError
 
 WORLD = Grid("EPSG:4326", -180, 90, 1, 1, 180, 360)
 ROW = [box(x, 0, x + 1, 1) for x in range(4)]
@@ -63,7 +63,7 @@ def test_another_script_with_no_declared_encoding_is_reported(tmp_path):
 )
 def test_namesakes_with_other_units_between_them_are_reported(tmp_path, codes, shapes, reported):
     _, notes = read(save(tmp_path / "a.geojson", codes, shapes))
-    assert ["between them (a)" in note and rank(note) != "routine" for note in notes] == [True] * reported
+    assert ["between them (a)" in note and note.rank != "routine" for note in notes] == [True] * reported
 
 
 def test_a_site_with_no_shape_is_left_out_aloud_and_an_admin_unit_is_refused(tmp_path):
@@ -73,7 +73,7 @@ def test_a_site_with_no_shape_is_left_out_aloud_and_an_admin_unit_is_refused(tmp
     units, (note, *_) = read(path, separate=False)
     assert units["unit_id"].tolist() == ["a", "b"]
     assert "(c, d)" in note
-    assert rank(note) != "routine"
+    assert note.rank != "routine"
 
 
 @pytest.mark.parametrize(("parents", "border", "stray"), [("EWEE", 2, "a (a) 100% outside E"), ("WWEE", 2.1, None)])

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from mapcube import downloads
-from mapcube.errors import InputError
+from mapcube.messages import InputError
 
 OLD = ("Confirmed with microscopy", "Confirmed with RDT")
 NEW = ("Microscopy positive", "RDT positive")

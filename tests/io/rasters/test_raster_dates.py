@@ -7,10 +7,10 @@ import rasterio
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.rasters import RasterSource, open_raster
 from mapcube.io.rasters.dates import open_dated
+from mapcube.messages import InputError
 
 GRID = Grid("EPSG:4326", 40.0, -10.0, 0.25, 0.25, 2, 4)
 DATES = [datetime.date(2001, 2, 1), datetime.date(2001, 12, 1), datetime.date(2004, 3, 1)]

@@ -9,11 +9,11 @@ import rasterio
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mapcube.errors import InputError, rank
 from mapcube.geo.grid import Grid
 from mapcube.io.rasters import RasterSource, open_raster
 from mapcube.io.rasters.dates import open_dated
 from mapcube.io.rasters.fill_codes import note_fill_codes
+from mapcube.messages import InputError
 from mapcube.stages.geography.config import Covariate
 from mapcube.stages.geography.dated_covariates import open_covariate
 
@@ -71,7 +71,7 @@ def test_a_density_is_known_by_its_units_unless_the_config_insists(tmp_path, nam
     km2 = 24 * (0.25 * 111.195) ** 2 * np.cos(np.radians(10.5))
     assert opened(path, resampling="sum", units="auto").read(GRID)[0].sum() == pytest.approx(km2 * factor, rel=1e-4)
     assert opened(path, notes, resampling="sum", units="count").read(GRID)[0].sum() == 24
-    assert rank(notes[-1]) == "serious"
+    assert notes[-1].rank == "serious"
 
 
 def test_a_scale_is_applied_once_and_a_divisor_is_questioned(tmp_path):

@@ -12,9 +12,9 @@ import xarray as xr
 from affine import Affine
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.rasters import RasterSource, open_raster
+from mapcube.messages import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 

@@ -12,7 +12,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mapcube.downloads import read_dhis2_reports
-from mapcube.errors import InputError, ranked
 from mapcube.io import limits
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.figures.entries import Rules
@@ -20,6 +19,7 @@ from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.facility_months import read_facility_months
 from mapcube.io.tables.kinds.unit_years import read_unit_years
+from mapcube.messages import InputError, ranked
 
 YEARS = [2019, 2020]
 INDEX = UnitIndex(["A", "B"], ["A", "B"], UnitMatching())

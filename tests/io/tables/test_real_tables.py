@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from mapcube.errors import InputError
 from mapcube.io.tables import TableSource, read_table
 from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.unit_years import read_unit_labels, read_unit_years
+from mapcube.messages import InputError
 
 AMAZON_VIVAX = [
     432901,

@@ -7,7 +7,6 @@ import pycountry
 import pytest
 
 from mapcube.downloads import read_dhis2_reports
-from mapcube.errors import InputError
 from mapcube.io.providers.annex import read_annex_estimates, read_annex_reported
 from mapcube.io.providers.dhis2 import read_dhis2
 from mapcube.io.providers.gho import read_gho
@@ -18,6 +17,7 @@ from mapcube.io.tables.countries import Countries
 from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.reports import read_reports
+from mapcube.messages import InputError
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mapcube.errors import InputError
 from mapcube.io.tables import TableSource, read_table
 from mapcube.io.tables.periods import parse_period
+from mapcube.messages import InputError
 
 PLAIN = "id,name,cases\n0012,Côte Est,1234.5\nNA,Namibia,7\n"
 

@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from mapcube.errors import InputError
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.io.tables.kinds.unit_years import read_unit_flags, read_unit_labels, read_unit_years
+from mapcube.messages import InputError
 
 UNITS = {"unit_ids": ["0012", "NA"], "unit_names": ["Côte Est", "Namibia"]}
 LONG = "id,year,cases\n0012,2019,1\n0012,2020,2\nNA,2019,3\nNA,2020,4\n"

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mapcube
 from mapcube.covariates.suitability import SPOROGONY, Cohorts
-from mapcube.errors import InputError
 from mapcube.geo.grid import Grid
 from mapcube.io.rasters import RasterSource, open_raster
+from mapcube.messages import InputError
 from mapcube.stages.geography import deriving
 from mapcube.stages.geography.config import Covariate, Population
 from mapcube.stages.geography.dated_covariates import open_dated_covariate

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from shapely import box
 
-from mapcube.errors import rank
 from mapcube.runs.format import notes_of
 
 
@@ -26,7 +25,7 @@ def test_units_keep_their_people_on_a_coarser_grid(country, resolution):
 
 def test_neighbours_are_no_alarm_but_a_hole_among_the_units_is(country):
     country.boundaries(**{name: shape & box(30.15, -1.75, 32.15, -0.2) for name, shape in country.districts.items()})
-    assert rank(outside(country.run())) == "routine"
+    assert outside(country.run()).rank == "routine"
     hole = box(30.7, -0.9, 31.1, -0.3)
     country.boundaries(d11=country.districts["d11"] - hole)
     inside, lost = sum(map(country.people_in, country.districts.values())), country.people_in(hole)
@@ -37,4 +36,4 @@ def test_people_missed_on_a_raster_of_one_country_are_an_alarm(country):
     country.people[[0, -1]] = country.people[:, [0, -1]] = np.nan
     country.raster("population", country.people)
     country.boundaries(d00=box(30.4, -1.85, 30.63, -1.02))
-    assert rank(outside(country.run())) == "serious"
+    assert outside(country.run()).rank == "serious"

@@ -9,8 +9,8 @@ import rasterio
 import xarray as xr
 
 import mapcube
-from mapcube.errors import InputError
 from mapcube.kernels.seasons import shares_of
+from mapcube.messages import InputError
 from mapcube.stages.seasonality import fitting, maps, sampling, tabulating
 from mapcube.stats.circular import later_by
 from mapcube.workflow import runner

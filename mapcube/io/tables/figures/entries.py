@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from mapcube.errors import InputError, Note, Notes, Problems, counted, listing, routine
 from mapcube.io.files import expand
 from mapcube.io.tables.countries import Countries, note_set_aside
 from mapcube.io.tables.delimited import Needed
@@ -24,6 +23,7 @@ from mapcube.io.tables.periods import Periods, dates_as_periods, parse_period
 from mapcube.io.tables.reader import Table, TableSource, read_tables
 from mapcube.io.tables.rows import fill_blocks, is_remark, keep_where
 from mapcube.io.tables.spelling import of_each
+from mapcube.messages import InputError, Note, Notes, Problems, counted, listing, routine
 
 Units = UnitIndex | Countries | None  # None takes ids as they are written
 PERIOD = list(Periods._fields)

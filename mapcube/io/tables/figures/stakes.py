@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mapcube.errors import Note
+from mapcube.messages import Note
 
 
 def of_total(text: str, part: float, whole: float, remedy: str = "") -> Note:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing, routine
 from mapcube.io.tables.figures.entries import PERIOD, Entries, Rules
 from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.periods import DAY, MONTH, PERIOD_NAMES, YEAR, Periods, as_months, first_days, periods_in_year
+from mapcube.messages import InputError, Notes, counted, listing, routine
 
 _LEAST_TELLING = 30  # smaller counts add up to one another by chance
 _A_LITTLE_OFF = 0.03  # of a total that only its size gives away

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Problems, listing, routine
 from mapcube.io.tables.cells import is_missing
 from mapcube.io.tables.figures.labels import is_total
 from mapcube.io.tables.periods import (
@@ -30,6 +29,7 @@ from mapcube.io.tables.periods import (
 )
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import cell_text, column_key, of_each
+from mapcube.messages import InputError, Problems, listing, routine
 
 _YEAR_WORDS = {"year", "years", "yr", "annee", "ano", "anio", "period", "periode", "periodo", "timedim"}
 _PART_WORDS = {

@@ -7,11 +7,11 @@ from pathlib import Path, PurePath
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import LEAVE_OUT, UnitIndex
 from mapcube.io.tables.reader import DRAFT_KEY
+from mapcube.messages import InputError, Notes, counted, listing
 
 _MOST_LISTED = 8
 

@@ -7,13 +7,13 @@ from typing import Literal
 
 import numpy as np
 
-from mapcube.errors import InputError, Problems, counted, listing, routine
 from mapcube.io.tables.cells import NEGATIVE, is_dash, is_missing
 from mapcube.io.tables.figures.labels import is_total
 from mapcube.io.tables.figures.stakes import of_gaps
 from mapcube.io.tables.figures.time_layout import Term, TimeLayout, period_columns
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import column_key, of_each
+from mapcube.messages import InputError, Problems, counted, listing, routine
 
 Columns = str | Sequence[str]  # a name, a pattern such as "conf_*", or several of either, to be added
 _NEAR = 0.01

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, listing
 from mapcube.io.tables.figures.entries import Rules, Units, Wanted, entries_of, open_tables
 from mapcube.io.tables.figures.sums import by_month, by_period
 from mapcube.io.tables.figures.values import Columns, Value
 from mapcube.io.tables.reader import TableSource
+from mapcube.messages import InputError, Notes, listing
 
 
 def read_facility_months(

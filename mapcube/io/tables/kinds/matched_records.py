@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes
 from mapcube.io.tables import tidy
 from mapcube.io.tables.cells import is_missing
 from mapcube.io.tables.reader import TableSource, read_table
 from mapcube.io.tables.rows import records, without_remarks
 from mapcube.io.tables.spelling import whole_number
-from mapcube.variables import PER_PEOPLE
+from mapcube.messages import InputError, Notes
+from mapcube.quantities.variables import PER_PEOPLE
 
 _ROLES = ("incidence", "examined", "zone", "positive", "prevalence", "from_polygon")
 

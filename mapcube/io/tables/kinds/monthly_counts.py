@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.io.files import short_name
 from mapcube.io.providers.dhis2 import read_dhis2
 from mapcube.io.tables import tidy
@@ -17,6 +16,7 @@ from mapcube.io.tables.figures.values import Columns, Value
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.sites import SiteColumns, sites_in
 from mapcube.io.tables.reader import TableSource, concatenate
+from mapcube.messages import InputError, Notes, counted, listing
 
 
 @dataclass(frozen=True)

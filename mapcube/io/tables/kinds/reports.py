@@ -6,7 +6,6 @@ from pathlib import PurePath
 
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, listing
 from mapcube.io.tables import tidy
 from mapcube.io.tables.cells import NEGATIVE
 from mapcube.io.tables.figures.entries import Rules, Units, Wanted, entries_of, open_tables
@@ -16,7 +15,8 @@ from mapcube.io.tables.figures.values import Columns, Value, columns_of
 from mapcube.io.tables.kinds.unit_columns import with_keys
 from mapcube.io.tables.reader import Table, TableSource
 from mapcube.io.tables.spelling import column_key
-from mapcube.surveillance_columns import COUNTS, FIGURES, FRACTIONS, KEYS, PUBLISHED
+from mapcube.messages import InputError, Notes, listing
+from mapcube.quantities.report_columns import COUNTS, FIGURES, FRACTIONS, KEYS, PUBLISHED
 
 _COLUMNS = (*KEYS, PUBLISHED, *FIGURES)
 _FRACTION = 0, 1, "is not from 0 to 1; give a fraction, not a percentage"
@@ -33,7 +33,7 @@ def read_reports(
     name: str | None = None,
     published: str | None = None,
 ) -> pd.DataFrame:
-    """A row per source, unit and year, with the columns of `mapcube.surveillance_columns` that the files have.
+    """A row per source, unit and year, with the columns of `mapcube.quantities.report_columns` that the files have.
 
     `columns` maps a report column to the file's name for it. `name` (by default the file's) and `published`
     stand in for columns `source` and `published` that a file lacks.

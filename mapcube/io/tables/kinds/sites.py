@@ -8,7 +8,6 @@ import pandas as pd
 import shapely
 from pyproj import Transformer
 
-from mapcube.errors import InputError, Notes, counted, listing
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
 from mapcube.io.boundaries import BoundarySource, is_boundary_file, read_boundaries
@@ -18,6 +17,7 @@ from mapcube.io.tables import tidy
 from mapcube.io.tables.header import Heading
 from mapcube.io.tables.reader import Table, TableSource, read_table
 from mapcube.io.tables.rows import keep_where
+from mapcube.messages import InputError, Notes, counted, listing
 
 _GLOBE = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)
 _SAME_PLACE = 0.01  # degrees, about 1 km

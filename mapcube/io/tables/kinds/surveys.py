@@ -8,7 +8,6 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, counted, listing, routine
 from mapcube.io.tables import tidy
 from mapcube.io.tables.cells import NEGATIVE, is_missing
 from mapcube.io.tables.figures.time_layout import is_named_for_time
@@ -16,6 +15,7 @@ from mapcube.io.tables.figures.values import Columns, add_columns, expand_column
 from mapcube.io.tables.reader import Table, TableSource, read_table
 from mapcube.io.tables.rows import records, without_remarks
 from mapcube.io.tables.spelling import without_accents
+from mapcube.messages import InputError, Notes, counted, listing, routine
 
 USUAL_NAMES = {
     **tidy.COORDINATES,

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, listing
 from mapcube.io.tables import tidy
 from mapcube.io.tables.figures.entries import Rules, Units, Wanted, entries_of, open_tables
 from mapcube.io.tables.figures.sums import by_period, by_year
 from mapcube.io.tables.figures.time_layout import is_named_for_time
 from mapcube.io.tables.figures.values import Columns, Value
 from mapcube.io.tables.reader import TableSource
-from mapcube.unit_frames import KEYS
+from mapcube.messages import InputError, Notes, listing
+from mapcube.quantities.unit_frames import KEYS
 
 _LABELS = ("cluster", "stratum")
 _EVENTS = (

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Note, Notes, counted, listing
 from mapcube.io.tables.cells import is_dash
 from mapcube.io.tables.figures.entries import Rules, Wanted, read_entries
 from mapcube.io.tables.figures.stakes import of_gaps
@@ -14,6 +13,7 @@ from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import NO_UNIT, UnitIndex
 from mapcube.io.tables.reader import TableSource, read_table
 from mapcube.io.tables.rows import records
+from mapcube.messages import InputError, Note, Notes, counted, listing
 
 
 def read_unit_years(

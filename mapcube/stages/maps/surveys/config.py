@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from mapcube.errors import listing
 from mapcube.kernels.conversions import FalciparumCurve
+from mapcube.messages import listing
 from mapcube.prevalence.geostatistics import MESH_NODES
 from mapcube.stages.sections import Columns, Section, TableSection, Texts, Years
 from mapcube.stages.source_sections import Source

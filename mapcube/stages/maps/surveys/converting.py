@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mapcube.errors import InputError, Notes, listing, routine
 from mapcube.kernels.conversions import FalciparumCurve
+from mapcube.messages import InputError, Notes, listing, routine
 from mapcube.prevalence.defaults import DEFAULTS
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve, species_ratio
 from mapcube.runs.model import Curves

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, listing
 from mapcube.geo.grid import Tile
 from mapcube.io.store import create_cube
 from mapcube.io.tiles import write_tile
+from mapcube.messages import InputError, Notes, listing
 from mapcube.prevalence.learners import Fitted, Learner, Training, candidates, choose_learners, out_of_sample
 from mapcube.runs.model import CUBE, VALUES, Layers, Pixels
 from mapcube.runtime.cache import arrays_of

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from mapcube.errors import InputError, Notes, Problems, counted, listing, reworded, routine
 from mapcube.io.files import short_name
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.matched_records import read_matched_records
 from mapcube.io.tables.kinds.surveys import read_surveys
+from mapcube.messages import InputError, Notes, Problems, counted, listing, reworded, routine
 from mapcube.prevalence.standardise import AgeCurve, standardise
 from mapcube.stages.estimates import Keys
 from mapcube.stages.maps.config import MapConfig

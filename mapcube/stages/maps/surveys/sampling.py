@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.errors import Note, counted, listing, routine
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.store import save_arrays
+from mapcube.messages import Note, counted, listing, routine
 from mapcube.prevalence.points import Surveys
 from mapcube.runs.model import Pixels, Zones
 from mapcube.runtime.cache import ARRAYS, arrays_of

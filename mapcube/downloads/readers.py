@@ -1,9 +1,4 @@
-"""Read WHO, World Bank and DHIS2 downloads as they come, into the frames that the notebook functions take.
-
-A `path` may be a glob or a URL. `names` gives the id of a country whose name is not known, or "" to skip it.
-Further keywords are `sheet`, `encoding`, `separator`, `decimal` and `header_row`. Whatever is skipped or repaired
-is added to `notes`, or else is a warning.
-"""
+"""A function for each kind of download, over the readers in `io`."""
 
 import os
 from collections.abc import Mapping
@@ -11,23 +6,12 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from mapcube.errors import WARN, Notes
 from mapcube.io import files
 from mapcube.io.providers import annex, dhis2, gho, who_reports, worldbank
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.countries import Countries
 from mapcube.io.tables.kinds import reports
-
-__all__ = [
-    "read_annex_care_seeking",
-    "read_annex_estimates",
-    "read_annex_population",
-    "read_annex_reports",
-    "read_dhis2_reports",
-    "read_gho_reports",
-    "read_reports",
-    "read_worldbank",
-]
+from mapcube.messages import WARN, Notes
 
 _Path = str | os.PathLike[str]
 _Names = Mapping[str, str] | None

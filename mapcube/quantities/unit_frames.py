@@ -6,8 +6,8 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from mapcube.errors import InputError, listing
-from mapcube.variables import QUANTILES
+from mapcube.messages import InputError, listing
+from mapcube.quantities.variables import QUANTILES
 
 KEYS = ["unit_id", "year"]
 Z_95 = 1.959963984540054  # sds from the centre of a normal to either end of its 95% interval

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mapcube.ranking import largest_first
+from mapcube.quantities.ranking import largest_first
 
 
 @given(st.lists(st.tuples(st.integers(-5, 5), st.floats(-3e-7, 3e-7))), st.sampled_from([1e-9, 1, 100.5, 1e9]))

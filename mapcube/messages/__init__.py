@@ -1,0 +1,28 @@
+"""All that mapcube says: messages in three languages, the notes that travel with a run, and errors."""
+
+from mapcube.messages.errors import InputError, Problems, RunFailed, RunRejected
+from mapcube.messages.languages import Language
+from mapcube.messages.message import Message, counted, joined, listing, verbatim
+from mapcube.messages.notes import WARN, Note, Notes, Rank, as_note, noted, ranked, reworded, routine
+
+__all__ = [
+    "WARN",
+    "InputError",
+    "Language",
+    "Message",
+    "Note",
+    "Notes",
+    "Problems",
+    "Rank",
+    "RunFailed",
+    "RunRejected",
+    "as_note",
+    "counted",
+    "joined",
+    "listing",
+    "noted",
+    "ranked",
+    "reworded",
+    "routine",
+    "verbatim",
+]

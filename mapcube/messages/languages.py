@@ -1,0 +1,57 @@
+"""Each language's gettext catalogue, and its way with numbers and months."""
+
+import gettext
+import re
+from functools import cache
+from io import BytesIO
+from pathlib import Path
+from typing import Literal
+
+from babel import Locale
+from babel.numbers import format_decimal
+
+Language = Literal["en", "fr", "pt"]
+CATALOGUES = Path(__file__).parent / "catalogues"
+# Portuguese is written as in Angola and Mozambique. Babel's "pt" alone is Brazil's.
+LOCALES = {"en": "en", "fr": "fr", "pt": "pt_PT"}
+
+_NUMBER = re.compile(r"(?P<grouped>,?)(?:\.(?P<digits>\d+))?(?P<kind>[fg%]?)")
+
+
+@cache
+def translations(language: str) -> gettext.NullTranslations:
+    """The catalogue is compiled as it is first needed, so that no binary copy can go stale."""
+    if language == "en":
+        return gettext.NullTranslations()
+    from babel.messages import mofile, pofile
+
+    with (CATALOGUES / f"{language}.po").open("rb") as source:
+        mofile.write_mo(compiled := BytesIO(), pofile.read_po(source))
+    return gettext.GNUTranslations(BytesIO(compiled.getvalue()))
+
+
+def format_number(number: float, spec: str, language: str) -> str:
+    r"""A number as `format` would write it with this `spec`, in a language's own marks. "month" names 1 to 12.
+
+    >>> [format_number(*given, "fr") for given in ((67229.4, ",.0f"), (0.125, ".1%"), (2020, ""), (8, "month"))]
+    ['67\u202f229', '12,5\xa0%', '2020', 'août']
+    """
+    locale = _locale(language)
+    if spec == "month":
+        return locale.months["stand-alone"]["wide"][int(number)]
+    if not (parts := _NUMBER.fullmatch(spec)):
+        return format(number, spec)
+    whole = "#,##0" if parts["grouped"] else "0"
+    if parts["kind"] in ("f", "%"):
+        pattern = f"{whole}.{'0' * int(parts['digits'] or 6)}".rstrip(".")
+    else:
+        pattern = f"{whole}.{'#' * 20}"
+        number = float(f"{number:.{parts['digits'] or 6}g}") if parts["kind"] == "g" else number
+    if parts["kind"] == "%":
+        pattern = locale.percent_formats[None].pattern.replace("#,##0", pattern)
+    return format_decimal(number, pattern, locale)
+
+
+@cache
+def _locale(language: str) -> Locale:
+    return Locale.parse(LOCALES[language])

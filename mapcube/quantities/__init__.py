@@ -1,0 +1,1 @@
+"""What all layers agree on: the cubes' variables, the columns of reports, frames by unit and year, and their order."""

@@ -90,6 +90,7 @@ Notes = list[Note]
 
 def noted(message: Message, *, share: float | None = None, of: str = "people", remedy: Message | None = None) -> Note:
     """A note of a message that is made already."""
+    message = message if isinstance(message, Message) else verbatim(message)  # TRANSITION
     return Note._of(message.id, message.plural, message.arguments)._staking(share, of, remedy)
 
 

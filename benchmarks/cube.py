@@ -26,10 +26,10 @@ from mapcube.kernels import devices
 from mapcube.runs.format import load_model
 from mapcube.runtime.cache import Cache, arrays_of
 from mapcube.runtime.tasks import keep_freed_memory
-from mapcube.stages.estimates import Census
 from mapcube.stages.maps.raking import find_factors
 from mapcube.stages.maps.summarising import summarise
 from mapcube.stages.stage import Context
+from mapcube.stages.units import Census
 from mapcube.synthetic import SIZES, World
 
 # The plain way holds whole member cubes, so it gets a tenth of the region.

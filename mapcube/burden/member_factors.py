@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from mapcube.cases.shared_errors import fill_years
 from mapcube.geo.hierarchy import Hierarchy
-from mapcube.stats.shared_errors import fill_years
 
 
 def by_leaf(

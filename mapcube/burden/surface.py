@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from mapcube.burden.change import Chance
 from mapcube.burden.conversion import Conversion, VivaxByLeaf, converter
 from mapcube.burden.ensemble import Chunk, Ensemble, sum_by
 from mapcube.burden.prediction import Predictor
 from mapcube.burden.raking import Factors
+from mapcube.burden.unit_changes import Chance
 from mapcube.kernels.pixels import Array, Kernels
 from mapcube.kernels.sketch import LEAST_ODDS, Sketch
 from mapcube.messages import InputError

@@ -1,14 +1,15 @@
 """Tables by unit and year. Intervals come from each member's sums, never from sums of pixel bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from mapcube.cases import Basis, Cases, LevelCases
+from mapcube.cases.summaries import ENDS, summaries
 from mapcube.geo.hierarchy import Level
-from mapcube.kernels.pixels import quantile_ranks
-from mapcube.quantities.variables import PER_PEOPLE, QUANTILES
+from mapcube.quantities.variables import PER_PEOPLE
 
 _RISKS = {"any": "population_at_risk", "stable": "population_stable", "unstable": "population_unstable"}
 
@@ -60,15 +61,15 @@ def risk_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return table.join(rows.filter(regex="^(cases|incidence|prevalence|forecast)"))
 
 
-def summaries(members: np.ndarray) -> dict[str, np.ndarray]:
-    """The mean and the quantiles over the last axis, by their columns' suffix. Overwrites `members`."""
-    mean = members.mean(axis=-1)
-    members.sort(axis=-1)  # many times as quick as `np.quantile`
-    found = {"": mean}
-    for name, (below, above, share) in zip(QUANTILES, quantile_ranks(members.shape[-1]), strict=True):
-        between = members[..., below] + share * (members[..., above] - members[..., below])
-        found[f"_{name}"] = np.where(np.isnan(mean), np.nan, between)
-    return found
+def cases_of_tables(tables: Mapping[str, pd.DataFrame], data: Cases, at_risk: np.ndarray) -> Cases:
+    """The cases in each level's `unit_table`, which rest on `data` wherever that has a figure."""
+    levels = []
+    for level in data.hierarchy.levels:
+        table = tables[level.name]
+        figures = table[[f"cases{end}" for end in ENDS]].to_numpy().T.reshape(3, len(level), -1)
+        is_forecast = table["forecast"].to_numpy().reshape(len(level), -1) if "forecast" in table else False
+        levels.append(LevelCases.of(figures, basis=np.where(is_forecast, Basis.FORECAST, Basis.PREDICTED)))
+    return Cases(data.hierarchy, data.periods, tuple(levels), meaning=data.meaning).resting_on(data, at_risk)
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -1,52 +1,31 @@
-"""Each member's own draw of a unit's cases, centred on the count."""
-
-from collections.abc import Mapping, Sequence
+"""The totals that each member of a map is raked to."""
 
 import numpy as np
 
-from mapcube.geo.hierarchy import Hierarchy
-from mapcube.stats.shared_errors import spread
+from mapcube.cases import Cases
 from mapcube.stats.streams import stream
 
 _NEARLY = 1 - 1e-6
 
 
-def draw_totals(
-    hierarchy: Hierarchy,
-    level: int,
-    cases: Sequence[np.ndarray],
-    factors: Mapping[int, np.ndarray],
-    at_risk: np.ndarray,
-    years: Sequence[int],
-    members: int,
-    seed: int,
-) -> np.ndarray:
-    """(units, years, members) at one level; the last axis has length 1 where no count has bounds.
+def raking_totals(cases: Cases, at_risk: np.ndarray, members: int, seed: int, depth: int) -> np.ndarray:
+    """(units, years, members) of one level; the last axis has length 1 where no count has bounds.
 
-    `cases` holds (count, lower, upper) by unit and year for each level. A count is multiplied by its members' `factors`
-    if it has any, and otherwise errs on its own. A unit with no count takes the sum of its children, and is NaN if any
-    part of it with people `at_risk` has no count.
+    A model's members stand only at this level. Without them a unit has its count, or else the sum of its children's,
+    and is NaN if any part of it with people `at_risk` has no count.
     """
-    own, (count, lower, upper) = hierarchy.levels[level], cases[level]
-    uncertain = any((each[2] > each[1]).any() for each in cases[level:])
-    totals = np.repeat(count[..., None], members if uncertain else 1, axis=2)
-    alone = upper > lower
-    if uncertain and level in factors:
-        totals *= np.nan_to_num(factors[level], nan=1)
-        alone &= np.isnan(factors[level][..., 0])
-    for unit, year in np.argwhere(alone):
-        rng = stream(seed, "totals", own.name, own.ids[unit], years[year])
-        totals[unit, year] = rng.permutation(spread(cases[level][:, unit, year], members))
-    if np.isnan(count).any() and level + 1 < len(hierarchy.levels):
-        below = hierarchy.levels[level + 1]
-        children = draw_totals(hierarchy, level + 1, cases, factors, at_risk, years, members, seed)
-        children[below.total(at_risk) == 0] = 0
-        parent = hierarchy.ancestors(level + 1, level)
-        sums = np.zeros((len(own), *children.shape[1:]))
-        np.add.at(sums, parent[parent >= 0], children[parent >= 0])
-        sums[own.total(at_risk * (below.of_leaf < 0)[:, None]) > 0] = np.nan
-        totals = np.where(np.isnan(totals), sums, totals)
-    return totals
+    counts, modelled = cases.changed(modelled=None), cases.levels[depth].modelled
+    members = members if any(level.uncertain.any() for level in cases.levels[depth:]) else 1
+
+    def order(depth: int, cells: np.ndarray) -> np.ndarray:
+        level, years = cases.hierarchy.levels[depth], cases.periods.years
+        streams = (
+            stream(seed, "totals", level.name, level.ids[unit], years[year]) for unit, year in np.argwhere(cells)
+        )
+        return np.array([rng.permutation(members) for rng in streams])
+
+    totals = counts.members(depth, members, order, counts.child_sums(at_risk))
+    return totals if modelled is None else np.where(np.isnan(modelled), totals, modelled)
 
 
 def hold_below(totals: np.ndarray, most: np.ndarray) -> int:

@@ -11,6 +11,7 @@ from mapcube.cli import display
 from mapcube.cli.notes import say, show_notes
 from mapcube.messages import InputError
 from mapcube.runtime.processes import prepare_workers
+from mapcube.workflow.small_runs import is_one_plain_map
 
 if TYPE_CHECKING:
     from mapcube.api import Run
@@ -46,12 +47,7 @@ def execute(
 
 
 def _may_be_small(config: str) -> bool:
-    """A guess, before the libraries are imported. If the run needs processes after all, they only start more slowly."""
-    with suppress(OSError, ValueError, KeyError), open(config, "rb") as file:
-        keys = tomllib.load(file)
-        return str(keys["years"]).strip("[]").isdigit() and not keys.keys() & {
-            "prevalence",
-            "seasonality",
-            "validation",
-        }
+    """If a run needs processes after all, or its config cannot be read here, they only start more slowly."""
+    with suppress(OSError, ValueError, TypeError), open(config, "rb") as file:
+        return is_one_plain_map(tomllib.load(file))
     return False

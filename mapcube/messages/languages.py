@@ -2,6 +2,7 @@
 
 import gettext
 import re
+from decimal import localcontext
 from functools import cache
 from io import BytesIO
 from pathlib import Path
@@ -15,6 +16,7 @@ CATALOGUES = Path(__file__).parent / "catalogues"
 # Portuguese is written as in Angola and Mozambique. Babel's "pt" alone is Brazil's.
 LOCALES = {"en": "en", "fr": "fr", "pt": "pt_PT"}
 
+_MOST_DIGITS = 350  # of a float, written out in full
 _NUMBER = re.compile(r"(?P<grouped>,?)(?:\.(?P<digits>\d+))?(?P<kind>[fg%]?)")
 
 
@@ -49,7 +51,8 @@ def format_number(number: float, spec: str, language: str) -> str:
         number = float(f"{number:.{parts['digits'] or 6}g}") if parts["kind"] == "g" else number
     if parts["kind"] == "%":
         pattern = locale.percent_formats[None].pattern.replace("#,##0", pattern)
-    return format_decimal(number, pattern, locale)
+    with localcontext(prec=_MOST_DIGITS):
+        return format_decimal(number, pattern, locale)
 
 
 @cache

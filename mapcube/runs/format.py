@@ -17,6 +17,7 @@ NAME = r"\d{8}T\d{6}\.\d{3}Z"  # of a run's folder, and of its log: when it star
 RUNS, WITHDRAWN, CONTENTS = "runs", "withdrawn.json", "contents.json"
 LATEST, MANIFEST, MODEL, SUMMARY_CUBE = "latest.json", "manifest.json", "model", "cube.zarr"
 BOUNDARIES, OBSERVED, SEASONAL_CUBE, REPORT = "boundaries", "observed.parquet", "seasonality.zarr", "report.html"
+CASES = "cases.parquet"
 NOT_IN_RESULTS = ("output", "cache", "publish", "dhis2")  # keys of the config
 
 

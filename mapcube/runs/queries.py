@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mapcube.burden import questions
+from mapcube.cases import questions
 from mapcube.io.tables.spelling import nearest
 from mapcube.messages import InputError, listing
 from mapcube.quantities.variables import CUBE, PER_PEOPLE, PREVALENCE

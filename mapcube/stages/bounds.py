@@ -5,10 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from mapcube.stages.estimates import Estimates
+from mapcube.cases import Cases
+from mapcube.cases.shared_errors import Adjustment, scores
 from mapcube.stages.sections import Section
 from mapcube.stages.stage import Context, Stage
-from mapcube.stats.shared_errors import Adjustment, scores
+from mapcube.stages.units import Census
 
 
 class Bounds(Section):
@@ -21,13 +22,14 @@ class Bounds(Section):
 
 
 class BoundsStage(Stage):
-    name, when, in_check, despite_problems = "bounds", "cases", True, True
+    name, sections, in_check, despite_problems = "bounds", {"bounds": Bounds}, True, True
 
-    def run(self, context: Context, section: Bounds | None, estimates: Estimates) -> Estimates:
-        errors, countries = (section or Bounds()).errors, estimates.countries()
-        for depth, (keys, cases) in enumerate(zip(estimates.keys.by_level, estimates.cases, strict=True)):
-            if errors != "independent" and np.isfinite(cases[1]).any():
-                owners = [countries.get(key, key) for key in keys] if errors == "shared" else list(keys)
-                sources = np.array([f"bounds of {'' if errors == 'shared_by_all' else own}" for own in owners])[:, None]
-                estimates.adjustments[depth] = Adjustment.from_bounds(cases, partial(scores, context.seed, sources))
-        return estimates
+    def run(self, context: Context, section: Bounds | None, census: Census, cases: Cases) -> Cases:
+        errors = (section or Bounds()).errors
+        for depth, (keys, figures) in enumerate(zip(census.keys.by_level, cases.figures, strict=True)):
+            if errors != "independent" and np.isfinite(figures[1]).any():
+                countries = [census.countries.get(key, key) for key in keys]
+                owners = {"shared": countries, "shared_by_unit": list(keys), "shared_by_all": [""] * len(keys)}[errors]
+                order = partial(scores, context.seed, np.array([f"bounds of {owner}" for owner in owners])[:, None])
+                cases = cases.changed(depth, adjustment=Adjustment.from_bounds(figures, order))
+        return cases

@@ -1,5 +1,6 @@
 """[limits]: where transmission is possible, from a covariate such as temperature suitability."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar, Literal
@@ -15,12 +16,12 @@ from mapcube.messages import InputError, counted, listing
 from mapcube.population.limits import thresholds
 from mapcube.runs.model import CUBE, VALUES, Layers, Pixels
 from mapcube.runtime.cache import ARRAYS
-from mapcube.stages.estimates import Census, Keys
-from mapcube.stages.geography import Mask
+from mapcube.stages.geography import Covariate, Mask
 from mapcube.stages.sections import Section
 from mapcube.stages.source_sections import DOWNLOAD, OWN_TABLE, Source
 from mapcube.stages.sources import Reader, download
-from mapcube.stages.stage import ConfigPart, Context, Reading, Stage
+from mapcube.stages.stage import Context, Reading, Stage
+from mapcube.stages.units import Census, Keys
 
 _SHORT = 0.8  # limits that hold under this share of a unit's stated people are worth a warning
 
@@ -48,25 +49,19 @@ class Limits(Section):
 
 
 @dataclass(frozen=True)
-class _Others(ConfigPart):
-    covariate_names: list[str]
-    mask: Mask
-
-
-@dataclass(frozen=True)
 class _Stated:
     people: np.ndarray  # by top-level unit
     year: int
 
 
 class LimitsStage(Stage):
-    name, in_check = "limits", True
+    name, sections, in_check = "limits", {"limits": Limits}, True
 
-    def contradictions(self, section: Limits, others: _Others) -> list[str]:
-        found = ["limits: [mask] has `limits` too. Keep one of them"] if others.mask.limits else []
-        if section.covariate not in others.covariate_names:
-            found.append(f'limits.covariate: [covariates] has no "{section.covariate}". Add it')
-        return found
+    def contradictions(self, section: Limits, covariates: Mapping[str, Covariate], mask: Mask) -> Iterator[str]:
+        if mask.limits:
+            yield "limits: [mask] has `limits` too. Keep one of them"
+        if section.covariate not in covariates:
+            yield f'limits.covariate: [covariates] has no "{section.covariate}". Add it'
 
     def read(self, reading: Reading, section: Limits, keys: Keys) -> _Stated | None:
         if not (table := section.people_at_risk):

@@ -5,7 +5,7 @@ import posixpath
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -20,27 +20,10 @@ from pydantic import (
 
 from mapcube.io.files import is_url, matches
 from mapcube.io.tables.ids import UnitMatching
-from mapcube.messages import listing
 
 _T = TypeVar("_T")
 _MOST_YEARS = 300
 COUNTRY = "country"  # the one level of a run without a map
-RESERVED_TABLES = (
-    "coefficients",
-    "fits",
-    "learners",
-    "prevalence_curve",
-    "surveys",
-    "populations_at_risk",
-    "unit_changes",
-    "sdg333",
-    "sdg333_working",
-    "surveillance",
-    "treatment_seeking",
-    "timeseries",
-    "timeseries_fits",
-    "timeseries_urban_rural",
-)
 
 
 def _resolve_path(path: str, info: ValidationInfo) -> str:
@@ -84,11 +67,8 @@ def _texts(given: Any) -> list[str]:
 
 
 def _table_name(name: str) -> str:
-    if not re.fullmatch(r"\w[\w -]{0,63}", name) or name.lower() in RESERVED_TABLES:
-        raise ValueError(
-            f'"{name}" cannot name a table. Use letters, digits, spaces, - and _, '
-            f"and none of {listing(RESERVED_TABLES, 20)}"
-        )
+    if not re.fullmatch(r"\w[\w -]{0,63}", name):
+        raise ValueError(f'"{name}" cannot name a table. Use letters, digits, spaces, - and _')
     return name
 
 
@@ -102,6 +82,10 @@ TableName = Annotated[str, AfterValidator(_table_name)]
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
+    level_keys: ClassVar[tuple[str, ...]] = ("level",)  # those of its keys, if it has them, that must name a level
+    grouping_key: ClassVar[str] = ""  # the one that must name one of [[groups]]
+    holds_counts: ClassVar[bool] = False  # its `path` is a table of cases
+
     def as_a(self, kind: type[_T], **changes: Any) -> _T:
         """The keys that a reader's dataclass has too."""
         shared = {field.name for field in fields(kind)} & set(type(self).model_fields)  # type: ignore[arg-type]
@@ -111,14 +95,19 @@ class Section(BaseModel):
         """The tables and boundaries that it names, which are hashed before they are read."""
         return []
 
-    def sections(self) -> Iterator["Section"]:
-        """Itself, and every section inside it."""
-        yield self
-        for _, value in self:
+    def recorded(self) -> dict[str, Any]:
+        """For the manifest and the run's key: every value, with what its defaults come to."""
+        inner = {key: value.recorded() for key, value in self if isinstance(value, Section)}
+        return self.model_dump(mode="json") | inner
+
+    def sections(self, place: str = "") -> Iterator[tuple[str, "Section"]]:
+        """Itself and every section inside it, each with its dotted key."""
+        yield place, self
+        for key, value in self:
             several = list(value.values()) if isinstance(value, dict) else value
             for inner in several if isinstance(several, list) else [several]:
                 if isinstance(inner, Section):
-                    yield from inner.sections()
+                    yield from inner.sections(f"{place}.{key}".lstrip("."))
 
 
 def matching_files(path: str, years: Sequence[int]) -> list[str]:
@@ -230,3 +219,6 @@ class UnitYearTable(FigureTable):
 
     level: str
     """The name of the level that the units belong to."""
+
+
+RESERVED_TABLES = ()  # SHIM

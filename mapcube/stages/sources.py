@@ -18,9 +18,9 @@ from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.unit_columns import read_unit_columns
 from mapcube.messages import InputError, Note, Notes, Problems, counted, listing, routine
 from mapcube.quantities.unit_frames import KEYS
-from mapcube.stages.estimates import Keys
 from mapcube.stages.sections import UnitTable
 from mapcube.stages.source_sections import Source
+from mapcube.stages.units import Keys
 
 _S = TypeVar("_S", bound=Source)
 

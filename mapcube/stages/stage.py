@@ -10,37 +10,61 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from mapcube.cases import Cases
 from mapcube.kernels.devices import Device
 from mapcube.messages import Notes, Problems
 from mapcube.runs.folder import RunFolder
 from mapcube.runtime.cache import Cache, Pending
 from mapcube.runtime.journal import Journal
-from mapcube.runtime.workers import Workers
-from mapcube.stages.sections import Section
+from mapcube.runtime.workers import Progress, Workers
 
 
 class Stage:
     """A step of a run. Each of its methods is optional, and says in its signature what it needs and gives.
 
-    - `contradictions` returns what is wrong between its section and the others, a sentence each.
+    - `obstacle` says why a config's values rule the stage out, if they do, and what to do about it.
+    - `contradictions` yields what is wrong between its sections and the others, a sentence each.
+    - `fetch` brings inputs from a server. A dry run and an offline run leave it out.
     - `read` opens and checks its inputs. Every stage reads before any runs.
     - `run` computes, through the cache and the workers.
 
-    An argument is chosen by its annotation: `Reading` or `Context`; the class of a section of the config; a
-    `ConfigPart`; or the class of something that an earlier method returned, alone or in a tuple. With `| None` the
-    stage can do without it. What is returned replaces anything earlier of its class, but `Outputs` add up.
+    An argument is chosen by its annotation: `Fetching`, `Reading` or `Context`; a section of the config, as it is
+    declared; a `ConfigPart`; the `Outlook`; or something that an earlier method returns, alone or in a tuple. What is
+    returned replaces anything earlier of its type, but `Outputs` add up.
+
+    The stage runs if it can have all its arguments. It can do without those that say `| None`, and without the
+    repeated sections that it takes as a `Sequence` or a `Mapping`.
     """
 
     name: ClassVar[str]  # in the timings, the log and a dry run
-    when: ClassVar[str] = ""  # the key or property of the config that turns it on; by default, its name
-    section: ClassVar[type[Section] | None] = None  # of the key `name`, where the whole config does not declare it
+    # Its keys of the config: a section's class; a list or dict of one; or an instance, for a section that is there by
+    # default. A config that gives one is refused unless a stage that declares it runs.
+    sections: ClassVar[Mapping[str, Any]] = {}
+    otherwise: ClassVar[str] = ""  # follows "Add it", where a config lacks its section and another would do
+    tables: ClassVar[tuple[str, ...]] = ()  # the names or patterns of those that it publishes, apart from the levels'
+    by_default: ClassVar[bool] = False  # it is what a config wants that asks for no tables
     reads_only_metadata: ClassVar[bool] = False  # so it reads even when nothing has changed
     in_check: ClassVar[bool] = False  # `mapcube check` runs it
     despite_problems: ClassVar[bool] = False  # and does so after others were found, since it may find more
 
+    def implied(self, keys: Mapping[str, Any]) -> dict[str, Any]:
+        """Sections that go without saying, in a config with these keys."""
+        return {}
+
 
 class ConfigPart:
-    """A dataclass whose fields are keys or properties of the config, for a stage that needs several."""
+    """A dataclass whose fields are keys of the config or the `Outlook`, for a stage that hands several around."""
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What the run will have. For `obstacle`, it has only what the earlier stages give."""
+
+    sections: frozenset[str]  # the keys that the config gives
+    results: frozenset[Any] = frozenset()  # the types that its stages return
+
+    def __contains__(self, result: object) -> bool:
+        return result in self.results
 
 
 @dataclass(frozen=True)
@@ -49,9 +73,21 @@ class Outputs:
 
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     leading: bool = False  # its tables go before those of earlier stages; the terminal shows the run's first
+    cases: Cases | None = None  # the run stores the last that a stage publishes
     cached: Sequence[tuple[str, Path]] = ()  # names in the run, and the files or folders of cache entries to copy there
     writers: Sequence[Callable[[Path], None]] = ()  # each is given the run's folder
     checks: Sequence[Callable[[RunFolder], Iterable[str]]] = ()  # each gives a sentence for every failure
+
+
+@dataclass
+class Fetching:
+    """What every `fetch` is given."""
+
+    years: list[int]
+    progress: Progress | None = None
+    say: Callable[[str], None] | None = None
+    only_if_absent: bool = False  # a check makes do with what was fetched before
+    notes: Notes = field(default_factory=list)
 
 
 @dataclass

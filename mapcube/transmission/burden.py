@@ -1,19 +1,23 @@
 """The cases that the model is calibrated to, and random versions of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
+from mapcube.cases import Cases, LevelCases, Meaning, Periods
+from mapcube.cases.bounds import even_shares as even_shares
+from mapcube.cases.bounds import members_between
+from mapcube.cases.summaries import ENDS
+from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.messages import InputError, Notes, counted, listing
 from mapcube.quantities.unit_frames import Z_95, as_array, check_bounds, refuse, require, tidy
 from mapcube.stats.streams import stream
 from mapcube.transmission.parameters import SPECIES
 from mapcube.transmission.setting import Setting
 
-ENDS = ("", "_lower", "_upper")
 ERRORS = ("shared", "shared_by_unit", "shared_by_all", "independent")
 _LEAST_SD = 0.025  # of log cases
 _UNBOUNDED_SD = 0.1  # of log cases without bounds, beside their Poisson noise
@@ -21,14 +25,46 @@ _UNBOUNDED_SD = 0.1  # of log cases without bounds, beside their Poisson noise
 
 @dataclass(frozen=True)
 class Burden:
-    """By year, species and patch, from the setting's first year to the last with a figure. NaN is unknown."""
+    """The patches' cases of each species, from the setting's first year to the last with a figure.
 
-    species: tuple[str, ...]
-    only_reported: tuple[bool, ...]  # for each of SPECIES: whether its `cases` are the reported ones, for want of all
-    cases: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    reported: np.ndarray  # where they are known beside all cases
+    Its arrays are in the model's order: by year, species and patch. NaN is unknown.
+    """
+
+    by_species: dict[str, Cases]  # all cases, or the reported ones for want of all. What was `counted` is reported
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        return tuple(self.by_species)
+
+    @property
+    def only_reported(self) -> tuple[bool, ...]:
+        """For each of SPECIES."""
+        return tuple(name in self.by_species and self.by_species[name].meaning.kind == "reported" for name in SPECIES)
+
+    @cached_property
+    def _arrays(self) -> np.ndarray:
+        given = {
+            name: np.array([*cases.figures[0], cases.levels[0].counted]) for name, cases in self.by_species.items()
+        }
+        absent = np.full_like(given[self.species[0]], np.nan)
+        return np.array([given.get(name, absent) for name in SPECIES]).transpose(1, 3, 0, 2).copy()
+
+    @property
+    def cases(self) -> np.ndarray:
+        return self._arrays[0]
+
+    @property
+    def lower(self) -> np.ndarray:
+        return self._arrays[1]
+
+    @property
+    def upper(self) -> np.ndarray:
+        return self._arrays[2]
+
+    @property
+    def reported(self) -> np.ndarray:
+        """Where they are known beside all cases."""
+        return self._arrays[3]
 
     @property
     def sd(self) -> np.ndarray:
@@ -37,22 +73,20 @@ class Burden:
         return np.where(np.isnan(stated), np.sqrt(_UNBOUNDED_SD**2 + 1 / (self.cases + 1)), stated)
 
     def of_years(self, years: slice) -> "Burden":
-        arrays = (own[years] for own in (self.cases, self.lower, self.upper, self.reported))
-        return Burden(self.species, self.only_reported, *arrays)
+        return Burden({name: _of_years(cases, years) for name, cases in self.by_species.items()})
 
     def draws(self, ids: Sequence[str], members: int, seed: int, errors: str = "shared") -> np.ndarray:
         """By member. The bounds are 95% limits either side of a median. Patches with one id share their errors."""
-        even = np.tile(ndtri(even_shares(members)) / Z_95, (len(self.cases) if errors == "independent" else 1, 1))
+        ranks = np.tile(np.arange(members), (len(self.cases) if errors == "independent" else 1, 1))
         sources = [""] * len(ids) if errors == "shared_by_all" else ids
-        z = [stream(seed, "transmission", "burden", own).permuted(even, axis=1) for own in sources]
-        by_member = np.transpose(z)[:, :, None]
-        bound = np.where(by_member > 0, self.upper, self.lower)
-        ratio = np.nan_to_num((bound + 1) / (self.cases + 1), nan=1)
-        return np.maximum((self.cases + 1) * ratio ** np.abs(by_member) - 1, 0)
+        by_patch = [stream(seed, "transmission", "burden", source).permuted(ranks, axis=1) for source in sources]
+        order = np.broadcast_to(np.stack(by_patch, axis=1)[:, None], (*self.cases.shape, members))
+        return np.moveaxis(members_between(self._arrays[:3], order, "about a median"), -1, 0).copy()
 
 
-def even_shares(members: int) -> np.ndarray:
-    return (np.arange(members) + 0.5) / members
+def _of_years(cases: Cases, years: slice) -> Cases:
+    level = LevelCases.of(cases.figures[0][..., years], cases.levels[0].counted[:, years])
+    return replace(cases, periods=Periods.of(cases.periods.years[years]), levels=(level,))
 
 
 def read_burden(setting: Setting, table: pd.DataFrame, notes: Notes, name: str = "burden") -> Burden:
@@ -61,38 +95,36 @@ def read_burden(setting: Setting, table: pd.DataFrame, notes: Notes, name: str =
         require(table, name, ["cases"])
     if unknown := sorted(set(table["species"].astype(str)) - set(SPECIES)):
         raise InputError(f"{name}: the species {listing(unknown)} is not modelled; write {' or '.join(SPECIES)}")
-    given, only_reported = tuple(own for own in SPECIES if own in set(table["species"])), dict.fromkeys(SPECIES, False)
-    arrays = np.full((4, len(setting.years), len(SPECIES), len(setting.ids)), np.nan)
-    for species in given:
-        label, rows = f"{name} of P. {species}", table[table["species"] == species]
-        only_reported[species], arrays[:, :, SPECIES.index(species)] = _of_species(setting, rows, label)
-    if not np.nansum(arrays[0]):
+    given = [species for species in SPECIES if species in set(table["species"])]
+    burden = Burden({species: _of_species(setting, table, species, f"{name} of P. {species}") for species in given})
+    if not given or not np.nansum(burden.cases):
         raise InputError(f"{name}: has no case to calibrate to; give some")
-    arrays = arrays[:, : np.flatnonzero(np.isfinite(arrays[0]).any(axis=(1, 2)))[-1] + 1]
-    if gaps := int(np.isnan(arrays[0][:, [SPECIES.index(own) for own in given]]).sum()):
+    burden = burden.of_years(slice(np.flatnonzero(np.isfinite(burden.cases).any(axis=(1, 2)))[-1] + 1))
+    if gaps := sum(int((~cases.levels[0].known).sum()) for cases in burden.by_species.values()):
         notes.append(
             f"The transmission model has no burden for {counted(gaps, 'year')} of a patch and species. It follows the "
             "years on either side, and they do not count in the pseudo-likelihood."
         )
-    return Burden(given, tuple(only_reported.values()), *arrays)
+    return burden
 
 
-def _of_species(setting: Setting, table: pd.DataFrame, label: str) -> tuple[bool, np.ndarray]:
-    """Whether only reported cases are known, and the arrays of a `Burden` by year and patch."""
-    rows = tidy(table, label, [], [kind + end for kind in ("cases", "reported") for end in ENDS])
+def _of_species(setting: Setting, table: pd.DataFrame, species: str, label: str) -> Cases:
+    rows = tidy(
+        table[table["species"] == species], label, [], [kind + end for kind in ("cases", "reported") for end in ENDS]
+    )
     check_bounds(rows, label, "cases")
     check_bounds(rows, label, "reported")
     check_places(setting, rows, label)
     only_reported = bool(rows["cases"].isna().all() and rows["reported"].notna().any())
     if only_reported:
         rows = rows.assign(**{f"cases{end}": rows[f"reported{end}"] for end in ENDS}, reported=np.nan)
-    columns = [*(f"cases{end}" for end in ENDS), "reported"]
-    arrays = np.array([as_array(rows, column, setting.ids, setting.years).T for column in columns])
-    if lacking := [
-        unit for unit, known in zip(setting.ids, np.isfinite(arrays[0]).any(axis=0), strict=True) if not known
-    ]:
+    column, ids = partial(as_array, rows, units=setting.ids, years=setting.years), np.array(setting.ids)
+    level = LevelCases.of(np.array([column(f"cases{end}") for end in ENDS]), column("reported"))
+    if len(lacking := ids[~level.known.any(axis=1)]):
         raise InputError(f"{label}: has no figure for {listing(lacking)}; give one, zero if there is no such malaria")
-    return only_reported, arrays
+    patches = Hierarchy((Level("patch", ids, ids, np.arange(len(ids))),))
+    meaning = Meaning("reported" if only_reported else "all", species)
+    return Cases(patches, Periods.of(setting.years), (level,), meaning=meaning)
 
 
 def check_places(setting: Setting, rows: pd.DataFrame, label: str) -> None:

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from mapcube.io.files import is_url, read_bytes
 from mapcube.messages import InputError, listing
 from mapcube.workflow.config import Config, schema
-from mapcube.workflow.sequence import StageSequence
+from mapcube.workflow.selection import Selection
 
 _HINTS = (
     (r"[\u2018\u2019\u201c\u201d]", "Replace the curly quotes with straight ones."),
@@ -65,11 +65,8 @@ def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
         explained = [f"{path}: {_explain(where, problem)}." for where, problem in problems.items()]
         raise InputError(*reversed(explained)) from error
     misread = list(_misread(tomllib.loads(text, parse_float=_Decimal), config.model_dump(), ()))
-    if (
-        contradictions := misread
-        or config.lacking()
-        or config.contradictions() + StageSequence(config).contradictions()
-    ):
+    selection = Selection(config)
+    if contradictions := misread or selection.lacking() or list(selection.contradictions()):
         raise InputError(*(f"{path}: {problem}." for problem in contradictions))
     return config
 
@@ -126,7 +123,7 @@ def _explain(where: Place, problem: Mapping[str, Any]) -> str:
     if kind == "extra_forbidden":
         known = list(_section(where[:-1]).model_fields)
         near = difflib.get_close_matches(str(where[-1]).lower(), known, n=1)
-        if not near and where[-1] in Config.model_fields:
+        if not near and where[-1] in schema().model_fields:
             return misplaced
         return f"{key}: unknown key. " + (f"Use `{near[0]}`" if near else f"Use one of {listing(known, 30)}")
     if kind == "value_error":
@@ -134,7 +131,7 @@ def _explain(where: Place, problem: Mapping[str, Any]) -> str:
     if kind == "list_type" and isinstance(given, dict):
         return f"{key}: this section can be repeated, so it needs double brackets. Write [[{key}]]"
     if kind in ("model_type", "dict_type"):
-        if where[:-1] == ("covariates",) and where[-1] in Config.model_fields:
+        if where[:-1] == ("covariates",) and where[-1] in schema().model_fields:
             return misplaced
         return f"{key}: this should be one section. Write it as [{key}]"
     remedy = _REMEDIES.get(kind, "Correct it").format_map(problem.get("ctx", {}))

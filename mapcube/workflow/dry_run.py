@@ -31,7 +31,8 @@ def forecast(config_path: Place, output: Place | None) -> Forecast:
     place = output_of(config_path, config, output)
     cache = place.open_cache(dry=True)
     sequence = StageSequence(config)
-    unasked = ["DHIS2 was not asked: this is for its snapshot as it is."] * bool(config.dhis2)
+    fetching = [stage.name.upper() for stage in sequence.stages if hasattr(stage, "fetch")]
+    unasked = [f"{server} was not asked: this is for its snapshot as it is." for server in fetching]
     if isinstance(found := read_unless_done(sequence, cache, place.root), Outcome):
         return Forecast([_NO_NEED[found.state], *unasked])
     reasons = ["No run has been published here."]

@@ -10,6 +10,8 @@ from mapcube.stages.sections import Section
 class Publish(Section):
     """What a run must meet to be published, and how long old runs are kept."""
 
+    level_keys = ("change_level",)
+
     converged: Literal["map", "all", "none"] = "map"
     """The fits that must converge: the map's, with 90% of their members; those of every stage; or none."""
     allow_lost_cases: bool = False

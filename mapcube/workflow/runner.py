@@ -23,8 +23,8 @@ from mapcube.runtime.locks import locked
 from mapcube.runtime.tasks import one_blas_thread
 from mapcube.runtime.threads import Threads
 from mapcube.runtime.workers import Progress, Workers
-from mapcube.stages.dhis2 import update_snapshot
-from mapcube.stages.estimates import Keys
+from mapcube.stages.stage import Fetching
+from mapcube.stages.units import Keys
 from mapcube.workflow import publishing
 from mapcube.workflow.config import Config
 from mapcube.workflow.config_file import load_config
@@ -33,6 +33,7 @@ from mapcube.workflow.fingerprint import run_key, table_files
 from mapcube.workflow.preflight import check_cluster
 from mapcube.workflow.publishing import Report
 from mapcube.workflow.sequence import StageSequence
+from mapcube.workflow.small_runs import FEW_VALUES, is_one_plain_map
 from mapcube.workflow.writing import remove_drafts
 
 if TYPE_CHECKING:
@@ -40,9 +41,6 @@ if TYPE_CHECKING:
 
 Place = str | os.PathLike[str]
 Key = Callable[[], str]  # of all the inputs that have been hashed so far
-
-_PLAIN_MAP = {"zones", "rasters", "cases", "groups", "bounds", "plan", "fits and members", "raking", "cube"}
-_FEW_VALUES = 20_000_000  # pixels times members
 
 
 @dataclass(frozen=True)
@@ -102,9 +100,9 @@ def execute(
 
 def check(config_path: Place, progress: Progress | None = None) -> Notes:
     """Do all that comes before the fits, in a scratch folder. Raises every problem found; returns the warnings."""
-    config = load_config(config_path)
-    of_server = update_snapshot(config.dhis2, config.years, progress, keep=True)
-    sequence = read_inputs(config_path)
+    sequence = StageSequence(load_config(config_path))
+    of_server = sequence.fetch(Fetching(sequence.config.years, progress, only_if_absent=True))
+    sequence.read()
     sequence.reading.notes += of_server
     if sequence.get(Keys):
         with tempfile.TemporaryDirectory(prefix="mapcube-check-") as scratch, Threads() as client:
@@ -159,9 +157,9 @@ def read_unless_done(
 def _standing(output: Path, key: str) -> Outcome | None:
     if current := history.published(output):
         require_known_format(current.folder, current.manifest)  # an old installation must not replace a newer one's run
-        state = "withdrawn" if key in history.withdrawn(output) else current.manifest.get("key") == key and "unchanged"
-        if state and current.is_whole:
-            return Outcome(state, current.folder)
+        is_withdrawn = key in history.withdrawn(output)
+        if (is_withdrawn or current.manifest.get("key") == key) and current.is_whole:
+            return Outcome("withdrawn" if is_withdrawn else "unchanged", current.folder)
     return None
 
 
@@ -189,14 +187,16 @@ def _attempt(
 
     journal.enter("inputs")
     cache, notes = output.open_cache(), journal.status["warnings"]
-    of_server = [] if options.offline else update_snapshot(config.dhis2, config.years, options.progress, say)
-    notes += of_server
     sequence = StageSequence(config, notes)
+    of_server = [] if options.offline else sequence.fetch(Fetching(config.years, options.progress, say))
+    notes += of_server
     with ExitStack() as stack:
         cluster = options.cluster
-        start = lru_cache(lambda: stack.enter_context(cluster.starting()))
-        may_do_without = cluster == Cluster() and not output.bucket and _is_one_map(sequence)
-        key = read_unless_done(sequence, cache, output.root, start if cluster.is_own and not may_do_without else None)
+        start_once = lru_cache(lambda: stack.enter_context(cluster.starting()))
+        is_plain = is_one_plain_map(config.model_dump(exclude_unset=True))
+        may_do_without = cluster == Cluster() and not output.bucket and is_plain
+        meanwhile = start_once if cluster.is_own and not may_do_without else None
+        key = read_unless_done(sequence, cache, output.root, meanwhile)
         cache.remember_hashes()
         if isinstance(key, Outcome):
             notes.clear()
@@ -212,7 +212,8 @@ def _attempt(
         if may_do_without and _is_small(sequence):
             client = stack.enter_context(Threads())
         else:
-            client = start()() if cluster.is_own else stack.enter_context(cluster.connected())
+            wait_for_client = start_once() if cluster.is_own else partial(stack.enter_context, cluster.connected())
+            client = wait_for_client()
             if not cluster.is_own or options.device == "gpu" or output.bucket:
                 notes += check_cluster(client, output, inputs, options.device)
             if address := dashboard(client):
@@ -237,15 +238,10 @@ def _attempt(
     return outcome
 
 
-def _is_one_map(sequence: StageSequence) -> bool:
-    config = sequence.config
-    return len(config.years) == 1 and len(config.regions) <= 1 and set(sequence.running) <= _PLAIN_MAP
-
-
 def _is_small(sequence: StageSequence) -> bool:
     """Whether one map of its grid takes less time than processes would save."""
     grid = sequence.get(Grid)
-    return grid is not None and grid.rows * grid.columns * max(sequence.config.members, 100) <= _FEW_VALUES
+    return grid is not None and grid.rows * grid.columns * max(sequence.config.members, 100) <= FEW_VALUES
 
 
 def _prune(config: Config, output: Output, journal: Journal, notes: Notes) -> None:

@@ -1,31 +1,30 @@
-"""Take a config's stages through reading and running, and hand each what its signature names."""
+"""Take a config's stages through fetching, reading and running, and hand each what its signature names."""
 
 from collections.abc import Callable
-from types import NoneType
-from typing import Any, TypeVar, get_args, get_type_hints
+from typing import Any, TypeVar
 
 from mapcube.messages import InputError, Notes, listing
 from mapcube.runtime.cache import Cache
 from mapcube.runtime.workers import Workers
-from mapcube.stages.sections import Section
-from mapcube.stages.stage import ConfigPart, Context, Outputs, Reading, Stage
+from mapcube.stages.stage import Context, Fetching, Outputs, Reading, Stage
 from mapcube.workflow.config import Config
-from mapcube.workflow.stages import STAGES
+from mapcube.workflow.selection import Selection
+from mapcube.workflow.signatures import Kind, arguments_of, results_of
 
 _T = TypeVar("_T")
 
 
 class StageSequence:
-    """The stages that a config turns on, and what they have given so far."""
+    """The stages that a config runs, and what they have given so far."""
 
     def __init__(self, config: Config, notes: Notes | None = None) -> None:
         self.config, self.outputs = config, Outputs()
         self.reading = Reading(config.years, notes=[] if notes is None else notes)
-        self.stages = [stage for stage in STAGES if _is_on(stage, config)]
+        self._selection = Selection(config)
+        self.stages = self._selection.stages
         self.from_cache: set[str] = set()  # the stages that keep their work there
         self._unread = list(self.stages)
-        self._given: dict[type, Any] = {type(own): own for _, own in config if isinstance(own, Section)}
-        self._given[Reading] = self.reading
+        self._given: dict[Kind, Any] = {Reading: self.reading}
 
     @property
     def running(self) -> list[str]:
@@ -33,17 +32,21 @@ class StageSequence:
         return [stage.name for stage in self.stages if hasattr(stage, "run")]
 
     def get(self, kind: type[_T]) -> _T | None:
-        return self.config.part(kind) if issubclass(kind, ConfigPart) else self._given.get(kind)
+        return self._given[kind] if kind in self._given else self._selection.known(kind)
 
-    def contradictions(self) -> list[str]:
-        methods = [stage.contradictions for stage in self.stages if hasattr(stage, "contradictions")]
-        return [found for method in methods for found in method(**self._arguments(method))]
+    def fetch(self, fetching: Fetching) -> Notes:
+        """Bring inputs from their servers, and give the notes of that."""
+        self._given[Fetching] = fetching
+        for stage in self.stages:
+            if hasattr(stage, "fetch"):
+                self._call(stage.fetch)
+        return fetching.notes
 
     def read(self, only_metadata: bool = False) -> None:
         """Each problem is gathered in `reading`, so that none hides another."""
-        for stage in [own for own in self._unread if own.reads_only_metadata or not only_metadata]:
+        for stage in [stage for stage in self._unread if stage.reads_only_metadata or not only_metadata]:
             self._unread.remove(stage)
-            if hasattr(stage, "read") and self._is_ready(stage, stage.read, may_wait=bool(self.reading.problems.found)):
+            if hasattr(stage, "read") and self._is_ready(stage, stage.read):
                 with self.reading.problems.gathering():
                     self._call(stage.read)
 
@@ -54,13 +57,13 @@ class StageSequence:
     def run(self, context: Context) -> None:
         """When the context is `checking`, only the stages that are `in_check`."""
         self._given[Context], problems = context, context.problems
-        wanted = [own for own in self.stages if hasattr(own, "run") and (own.in_check or not context.checking)]
+        wanted = [stage for stage in self.stages if hasattr(stage, "run") and (stage.in_check or not context.checking)]
         for done, stage in enumerate(wanted):
             context.workers.progress("Stages", done, len(wanted))
             method, entries = stage.run, context.cache.entries_used
             if not stage.despite_problems:
                 problems.raise_any()
-            if self._is_ready(stage, method, may_wait=bool(problems.found)):
+            if self._is_ready(stage, method):
                 with problems.gathering(), context.timed(stage.name):
                     self._call(method)
             if context.cache.entries_used > entries:
@@ -68,42 +71,32 @@ class StageSequence:
         problems.raise_any()
         context.workers.progress("Stages", len(wanted), len(wanted))
 
-    def _is_ready(self, stage: Stage, method: Callable[..., Any], may_wait: bool) -> bool:
+    def _is_ready(self, stage: Stage, method: Callable[..., Any]) -> bool:
         """What a stage needs may be missing only because of a problem that is already known."""
-        lacking = [
-            kind.__name__ for kind, optional in _needs(method).values() if not optional and self.get(kind) is None
-        ]
-        if lacking and not may_wait:
+        needs = arguments_of(method).values()
+        lacking = [need.kind.__name__ for need in needs if not need.is_optional and self.get(need.kind) is None]
+        if lacking and not self.reading.problems.found:
             raise TypeError(f"Stage '{stage.name}' needs {listing(lacking)}, which no earlier stage has given.")
         return not lacking
 
-    def _arguments(self, method: Callable[..., Any]) -> dict[str, Any]:
-        return {name: self.get(kind) for name, (kind, _) in _needs(method).items()}
-
     def _call(self, method: Callable[..., Any]) -> None:
-        given = method(**self._arguments(method))
-        for own in given if isinstance(given, tuple) else [given]:
-            if isinstance(own, Outputs):
-                self.outputs = _joined(self.outputs, own)
-            elif own is not None:
-                self._given[type(own)] = own
-
-
-def _is_on(stage: Stage, config: Config) -> bool:
-    value: Any = config
-    for key in (stage.when or stage.name).split("."):
-        value = value and getattr(value, key)
-    return bool(value)
-
-
-def _needs(method: Callable[..., Any]) -> dict[str, tuple[type, bool]]:
-    """Each argument's class, and whether it may be None."""
-    hints = {name: get_args(hint) or (hint,) for name, hint in get_type_hints(method).items() if name != "return"}
-    return {name: (kinds[0], NoneType in kinds) for name, kinds in hints.items()}
+        returned = method(**{name: self.get(need.kind) for name, need in arguments_of(method).items()})
+        for kind, result in zip(
+            results_of(method), returned if isinstance(returned, tuple) else [returned], strict=False
+        ):
+            if kind is Outputs and result:
+                self.outputs = _joined(self.outputs, result)
+            elif result is not None:
+                self._given[kind] = result
 
 
 def _joined(old: Outputs, new: Outputs) -> Outputs:
     if twice := sorted({name.lower() for name in old.tables} & {name.lower() for name in new.tables}):
         raise InputError(f"levels and groups: a stage writes a table named {listing(twice)}. Choose another name.")
-    tables = {**new.tables, **old.tables} if new.leading else {**old.tables, **new.tables}
-    return Outputs(tables, False, [*old.cached, *new.cached], [*old.writers, *new.writers], [*old.checks, *new.checks])
+    return Outputs(
+        {**new.tables, **old.tables} if new.leading else {**old.tables, **new.tables},
+        cases=new.cases or old.cases,
+        cached=[*old.cached, *new.cached],
+        writers=[*old.writers, *new.writers],
+        checks=[*old.checks, *new.checks],
+    )

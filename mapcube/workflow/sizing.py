@@ -10,9 +10,10 @@ import shapely
 from mapcube.geo.grid import Grid
 from mapcube.geo.zones import occupied_tiles
 from mapcube.quantities.variables import CUBE, PREVALENCE
-from mapcube.stages.estimates import Census
 from mapcube.stages.geography import Boundaries, DatedCovariate, Rasters
 from mapcube.stages.maps import MapConfig
+from mapcube.stages.sdg333 import Sdg333
+from mapcube.stages.units import Census
 from mapcube.workflow.destination import Output
 from mapcube.workflow.sequence import StageSequence
 
@@ -35,28 +36,27 @@ class Needs:
 def estimate_needs(sequence: StageSequence, output: Output) -> Needs:
     config, countries = sequence.config, sequence.get(Census)
     grid, opened, boundaries = sequence.get(Grid), sequence.get(Rasters), sequence.get(Boundaries)
+    of_map = sequence.get(MapConfig)
     free, years, members = _free(output.cache), len(config.years), config.members
-    if not (grid and opened and boundaries):
-        draws = config.sdg333.draws if config.sdg333 else members
+    if not (grid and opened and boundaries and of_map):
+        draws = indicator.draws if (indicator := sequence.get(Sdg333)) else members
         tables = 8 * years * draws * (countries.hierarchy.leaves if countries else 0)
         return Needs(0, _PROCESS, _PROCESS + 4 * tables, tables, 2**24, free)
     (top, *_), (*_, finest) = boundaries.levels.values(), boundaries.levels.values()
     area = shapely.area(shapely.clip_by_rect(top.geometry, *grid.bounds)) / (grid.dx * grid.dy)
     ids = top.table["unit_id"].tolist()
-    largest = max(
-        area[np.isin(ids, [*own.units, *own.informed_by])].sum() for own in config.part(MapConfig).regions_of(ids)
-    )
+    largest = max(area[np.isin(ids, [*own.units, *own.informed_by])].sum() for own in of_map.regions_of(ids))
     side = config.chunk_size
     tile = min(side, grid.rows) * min(side, grid.columns)
     stored = min(len(occupied_tiles(top.geometry, grid, side)) * tile, grid.rows * grid.columns)
     rasters = [own for own in (opened.population, opened.limits, *opened.covariates.values()) if own]
     layers = sum(3 * years + 24 if isinstance(own, DatedCovariate) else own.layers for own in rasters)
-    variables = (len(CUBE) + len(PREVALENCE) * bool(config.prevalence)) * config.maps_burden
+    variables = len(CUBE | PREVALENCE if of_map.prevalence else CUBE) if "cube" in sequence.running else 0
     # A fit holds a few copies of its region's covariates, and up to two fits are loaded on a worker at once.
-    nodes = config.model.settings.mesh_nodes
-    fit = 2 * largest * (12 * len(config.covariates) + 100) + 16 * min(nodes, len(finest.table)) ** 2
+    nodes = of_map.model.settings.mesh_nodes
+    fit = 2 * largest * (12 * len(of_map.covariates) + 100) + 16 * min(nodes, len(finest.table)) ** 2
     cube = 4 * tile * (layers + 2 * years * variables)
-    sums = 8 * len(finest.table) * years * members * (2 if config.prevalence else 1)
+    sums = 8 * len(finest.table) * years * members * (2 if of_map.prevalence else 1)
     disk = 4 * _COMPRESSED * (stored * layers + area.sum() * years * variables) + sums
     return Needs(int(area.sum()), _PROCESS + max(fit, cube), _PROCESS + 3 * sums, disk, disk, free)
 

@@ -19,7 +19,6 @@ from mapcube.runtime.cache import Cache, code_version
 from mapcube.runtime.versions import LIBRARIES, installed
 from mapcube.stages.stage import Context, Outputs
 from mapcube.workflow.config import Config
-from mapcube.workflow.fingerprint import resolved_config
 
 _DRAFT = re.compile(rf"{layout.NAME}\.partial")
 _FILES_PER_TASK = 200
@@ -56,6 +55,8 @@ def write_draft(context: Context, draft: Path, outputs: Outputs) -> None:
         copying = context.workers.map("Writing", copy_files, batches, folder=draft)
     for name, table in outputs.tables.items():
         write_table(draft / "tables", name, table)
+    if outputs.cases:
+        outputs.cases.table().to_parquet(draft / layout.CASES, index=False)
     for write in outputs.writers:
         write(draft)
     list(copying)
@@ -88,5 +89,5 @@ def provenance(config: Config, cache: Cache) -> dict[str, Any]:
     """The part of a manifest that says what the run is made from."""
     versions = {"mapcube": __version__, **{name: installed()[name] for name in LIBRARIES}}
     return redact_all(
-        {"config": resolved_config(config), "inputs": cache.input_hashes, "code": code_version(), "versions": versions}
+        {"config": config.recorded(), "inputs": cache.input_hashes, "code": code_version(), "versions": versions}
     )

@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 from mapcube import InputError
-from mapcube.burden import questions
+from mapcube.cases import questions
 
 WHO = questions.WHO_STRATA["incidence"]
 MEMBERS = arrays(float, (3, 9), elements=st.just(0.0) | st.floats(1e-3, 1e3))

@@ -15,7 +15,6 @@ from mapcube.io.tables.kinds.surveys import read_surveys
 from mapcube.io.tables.kinds.unit_years import read_unit_flags
 from mapcube.messages import InputError
 from mapcube.stages.counts import Cases, CountsStage, CountTables
-from mapcube.stages.estimates import Keys, Units
 from mapcube.stages.geography import Boundaries, Denominators
 from mapcube.stages.geography.config import Totals
 from mapcube.stages.geography.countries import CountriesStage, CountryTables
@@ -29,6 +28,7 @@ from mapcube.stages.surveillance.config import Reports
 from mapcube.stages.surveillance.reading import ReportsStage, SurveillanceSources
 from mapcube.stages.transmission.config import BurdenTable, DeliveryTable, PatchTable
 from mapcube.stages.transmission.reading import _read_patches, _Reader
+from mapcube.stages.units import Keys, Units
 
 IDS, NAMES, EACH_MONTH = ["104", "108", "116"], ["Arvel", "Bostin II", "Arvel"], [100, 200, 300]
 

@@ -10,10 +10,10 @@ from typer.testing import CliRunner
 
 import mapcube
 from mapcube.cli import app
-from mapcube.stages.estimates import Census
 from mapcube.stages.maps import MappedBurden
 from mapcube.stages.sections import Section
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
+from mapcube.stages.units import Census
 from mapcube.workflow.runner import check
 from mapcube.workflow.stages import STAGES
 

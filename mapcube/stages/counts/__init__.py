@@ -1,6 +1,6 @@
 """[[cases]]: counts that are used as they are."""
 
-from mapcube.stages.counts.config import Cases
-from mapcube.stages.counts.stage import Counts, CountsStage, CountTables
+from mapcube.stages.counts.config import CaseTable
+from mapcube.stages.counts.stage import CountsStage, GivenCounts
 
-__all__ = ["Cases", "CountTables", "Counts", "CountsStage"]
+__all__ = ["CaseTable", "CountsStage", "GivenCounts"]

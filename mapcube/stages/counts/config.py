@@ -7,8 +7,10 @@ from pydantic import model_validator
 from mapcube.stages.sections import Columns, UnitYearTable
 
 
-class Cases(UnitYearTable):
+class CaseTable(UnitYearTable):
     """Counts of cases: any number of tables, at any levels."""
+
+    holds_counts = True
 
     count: Columns | None = None
     """The column of cases, which may be fractional, or a list or pattern ("conf_*") of columns to add up. Absent, or

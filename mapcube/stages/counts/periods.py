@@ -8,7 +8,7 @@ import numpy as np
 from mapcube.geo.hierarchy import Level
 from mapcube.geo.nesting import Outlines
 from mapcube.messages import Notes, reworded
-from mapcube.stages.counts.config import Cases
+from mapcube.stages.counts.config import CaseTable
 from mapcube.stages.geography import Boundaries
 
 
@@ -26,7 +26,7 @@ class Period:
         return [reworded(note, f"With the boundaries of {self.years[0]} to {self.years[-1]}: {note}") for note in notes]
 
 
-def periods_of(section: Cases, latest: Level, boundaries: Boundaries | None, years: list[int]) -> Iterator[Period]:
+def periods_of(section: CaseTable, latest: Level, boundaries: Boundaries | None, years: list[int]) -> Iterator[Period]:
     """Those that the table may have counts for."""
     earlier = list(enumerate(boundaries.earlier)) if boundaries else []
     if not (own := [(number, each) for number, each in earlier if each.outlines.name == latest.name]) or not boundaries:
@@ -43,7 +43,7 @@ def periods_of(section: Cases, latest: Level, boundaries: Boundaries | None, yea
         yield Period(own[k][0] if k < len(own) else None, level, outlines, within)
 
 
-def _may_hold(section: Cases, year: int) -> bool:
+def _may_hold(section: CaseTable, year: int) -> bool:
     if str(section.year).isdecimal():
         return str(section.year) == str(year)
     return "{year}" not in section.path or bool(section.files([year]))

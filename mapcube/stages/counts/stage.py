@@ -6,69 +6,70 @@ from typing import Any
 
 import numpy as np
 
+from mapcube.cases import Cases, LevelCases, Periods
 from mapcube.disaggregation.earlier import carry_over
 from mapcube.geo.hierarchy import Level
 from mapcube.io.files import file_name
 from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.kinds.unit_years import read_unit_years
-from mapcube.messages import InputError, Notes, Problems, counted, listing
-from mapcube.stages.counts.config import Cases
+from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.stages.counts.config import CaseTable
 from mapcube.stages.counts.periods import periods_of
-from mapcube.stages.estimates import Census, Estimates, Keys, Units, places_with
 from mapcube.stages.geography import Boundaries, Population
 from mapcube.stages.sources import unit_arguments
-from mapcube.stages.stage import ConfigPart, Context, Reading, Stage
+from mapcube.stages.stage import Context, Reading, Stage
+from mapcube.stages.units import Census, Units, places_with
 
 
 @dataclass(frozen=True)
-class CountTables(ConfigPart):
-    cases: list[Cases]
-    years: list[int]
+class GivenCounts:
+    """What the tables hold. They become `Cases` once it is known which units lie in which."""
 
-
-@dataclass(frozen=True)
-class Counts:
-    by_level: dict[str, np.ndarray]  # (count, lower, upper) by unit and year, as the tables give them
+    by_level: dict[str, np.ndarray]  # (count, lower, upper) by unit and year
     earlier: list[np.ndarray]  # the same for each set of earlier boundaries
 
 
 class CountsStage(Stage):
-    name, when, in_check, despite_problems = "cases", "has_units", True, True
+    name, in_check, despite_problems = "cases", True, True
+    sections, otherwise = {"cases": list[CaseTable]}, ", or give cases through [routine] or [[reports]]"
 
-    def read(self, reading: Reading, config: CountTables, units: Units, boundaries: Boundaries | None) -> Counts:
-        counts = {name: np.full((3, len(level), len(config.years)), np.nan) for name, level in units.levels.items()}
-        sizes = [len(own.outlines.table) for own in boundaries.earlier] if boundaries else []
-        earlier = [np.full((3, size, len(config.years)), np.nan) for size in sizes]
-        for section in config.cases:
+    def read(
+        self, reading: Reading, sections: list[CaseTable], units: Units, boundaries: Boundaries | None
+    ) -> GivenCounts:
+        years = reading.years
+        counts = {name: np.full((3, len(level), len(years)), np.nan) for name, level in units.levels.items()}
+        sizes = [len(former.outlines.table) for former in boundaries.earlier] if boundaries else []
+        earlier = [np.full((3, size, len(years)), np.nan) for size in sizes]
+        for section in sections:
             level = units.levels.get(section.level)
-            for period in periods_of(section, level, boundaries, config.years) if level else ():
+            for period in periods_of(section, level, boundaries, years) if level else ():
                 known, notes = counts[section.level] if period.earlier is None else earlier[period.earlier], Notes()
                 with reading.problems.gathering():
                     given = unit_arguments(section, period.level, units.are_countries, period.outlines)
                     cases = np.full_like(known, np.nan)
-                    cases[..., np.isin(config.years, period.years)] = _read_cases(section, given, period.years, notes)
-                    _merge(known, cases, section, period.level, config.years, notes)
-                reading.notes += period.explained(notes, config.years)
-        return Counts(counts, earlier)
+                    cases[..., np.isin(years, period.years)] = _read_cases(section, given, period.years, notes)
+                    _merge(known, cases, section, period.level, years, notes)
+                reading.notes += period.explained(notes, years)
+        return GivenCounts(counts, earlier)
 
     def run(
         self,
         context: Context,
-        config: CountTables,
+        sections: list[CaseTable],
         population: Population | None,
         census: Census,
-        keys: Keys,
-        counts: Counts,
-    ) -> Estimates:
-        cases = [own.copy() for own in counts.by_level.values()]
+        counts: GivenCounts,
+    ) -> Cases:
+        figures = [of_level.copy() for of_level in counts.by_level.values()]
         if population:
-            _check_people(config, population, census, [*cases, *counts.earlier], context.problems)
-        carry_over(census.hierarchy, counts.earlier, cases, census.at_risk)
-        return Estimates(census, keys, cases, earlier=counts.earlier)
+            _check_people(context, sections, population, census, [*figures, *counts.earlier])
+        carry_over(census.hierarchy, counts.earlier, figures, census.at_risk)
+        levels, earlier = (tuple(map(LevelCases.of, part)) for part in (figures, counts.earlier))
+        return Cases(census.hierarchy, Periods.of(context.years), levels, earlier)
 
 
-def _read_cases(section: Cases, given: dict[str, Any], years: list[int], notes: Notes) -> np.ndarray:
+def _read_cases(section: CaseTable, given: dict[str, Any], years: list[int], notes: Notes) -> np.ndarray:
     columns = {"count": section.count or section.lower or ""}
     if section.lower and section.upper:
         columns |= {"lower": section.lower, "upper": section.upper}
@@ -89,7 +90,9 @@ def _read_cases(section: Cases, given: dict[str, Any], years: list[int], notes: 
     return cases
 
 
-def _merge(known: np.ndarray, new: np.ndarray, section: Cases, level: Level, years: list[int], notes: Notes) -> None:
+def _merge(
+    known: np.ndarray, new: np.ndarray, section: CaseTable, level: Level, years: list[int], notes: Notes
+) -> None:
     """Add one table's counts to a level's. A zero, which may only stand for an absent row, gives way."""
     unit, year = np.nonzero((known[0] > 0) & (new[0] > 0))
     if len(unit):
@@ -108,21 +111,21 @@ def _merge(known: np.ndarray, new: np.ndarray, section: Cases, level: Level, yea
 
 
 def _check_people(
-    config: CountTables, population: Population, census: Census, cases: Sequence[np.ndarray], problems: Problems
+    context: Context, sections: list[CaseTable], population: Population, census: Census, cases: Sequence[np.ndarray]
 ) -> None:
     """Cases never vanish: each count above zero needs people at risk."""
     source = population.path or "population.totals"
     levels = [*census.hierarchy.levels, *(own.level for own in census.hierarchy.earlier)]
     for level, (count, _, _) in zip(levels, cases, strict=True):
-        files = listing(section.path for section in config.cases if section.level == level.name)
+        files = listing(section.path for section in sections if section.level == level.name)
         empty, nobody_at_risk = level.total(census.population) == 0, level.total(census.at_risk) == 0
         if (where := (count > 0) & empty).any():
-            problems.add(
-                f"{files}: {source} has nobody in {places_with(level, where, count, config.years)}, so "
+            context.problems.add(
+                f"{files}: {source} has nobody in {places_with(level, where, count, context.years)}, so "
                 "the cases cannot be placed. Use a population that covers these units, or correct them."
             )
         if (where := (count > 0) & nobody_at_risk & ~empty).any():
-            problems.add(
-                f"{files}: [mask] leaves nobody at risk in {places_with(level, where, count, config.years)}, so the "
+            context.problems.add(
+                f"{files}: [mask] leaves nobody at risk in {places_with(level, where, count, context.years)}, so the "
                 "cases cannot be placed. Correct the mask, or set these counts to zero if they are imported cases."
             )

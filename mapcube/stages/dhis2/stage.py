@@ -1,32 +1,25 @@
-"""The server is asked apart from the stages, so that a dry run asks nothing, and the run's key is of the new files."""
+"""[dhis2]: the server is asked before anything is read, so that the run's key is of the new files."""
 
 from pathlib import Path
 
-from mapcube.messages import InputError, Note, Notes
+from mapcube.messages import InputError, Note
 from mapcube.remote.dhis2.snapshot import Query, refresh, snapshot_of
-from mapcube.remote.web import Progress, Say
 from mapcube.stages.dhis2.config import Dhis2
-from mapcube.stages.stage import Reading, Stage
-
-
-def update_snapshot(
-    section: Dhis2 | None, years: list[int], progress: Progress | None, say: Say | None = None, *, keep: bool = False
-) -> Notes:
-    """With `keep`, only if there is none that answers the section."""
-    if not section or section.offline:
-        return []
-    query, folder = section.as_a(Query), Path(section.snapshot)
-    if keep and snapshot_of(query, years, folder):
-        return []
-    try:
-        return refresh(query, years, folder, progress, say)
-    except OSError as error:
-        place = error.filename2 or error.filename or folder
-        raise InputError(f"{place}: cannot write here ({error.strerror}). Close it, or make room.") from error
+from mapcube.stages.stage import Fetching, Reading, Stage
 
 
 class Dhis2Stage(Stage):
-    name, reads_only_metadata = "dhis2", True
+    name, sections, reads_only_metadata = "dhis2", {"dhis2": Dhis2}, True
+
+    def fetch(self, fetching: Fetching, section: Dhis2) -> None:
+        query, folder = section.as_a(Query), Path(section.snapshot)
+        if section.offline or (fetching.only_if_absent and snapshot_of(query, fetching.years, folder)):
+            return
+        try:
+            fetching.notes += refresh(query, fetching.years, folder, fetching.progress, fetching.say)
+        except OSError as error:
+            place = error.filename2 or error.filename or folder
+            raise InputError(f"{place}: cannot write here ({error.strerror}). Close it, or make room.") from error
 
     def read(self, reading: Reading, section: Dhis2) -> None:
         if not (snapshot := snapshot_of(section.as_a(Query), reading.years, Path(section.snapshot))):

@@ -10,11 +10,11 @@ from mapcube.messages import Note, counted, listing
 from mapcube.quantities.ranking import largest_first
 from mapcube.runs.model import Pixels
 from mapcube.runtime.cache import ARRAYS, arrays_of
-from mapcube.stages.estimates import Census
 from mapcube.stages.geography import uncounted
 from mapcube.stages.geography.config import Population
 from mapcube.stages.geography.population import BuiltPopulation, open_population
 from mapcube.stages.stage import Context
+from mapcube.stages.units import Census
 
 # Where a unit's children leave out less than this share of its people, the two outlines merely differ.
 SLIVER = 0.05

@@ -1,7 +1,6 @@
 """The sections that describe a place: its grid, its units, its people and its covariates."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import ClassVar, Literal, Self
 
 from pydantic import PositiveFloat, model_validator
@@ -19,7 +18,6 @@ from mapcube.stages.sections import (
     matching_files,
 )
 from mapcube.stages.source_sections import DOWNLOAD, OWN_TABLE, Source
-from mapcube.stages.stage import ConfigPart
 
 
 class PopulationRaster(RasterSection):
@@ -167,6 +165,6 @@ class Denominators(Source):
         return self
 
 
-@dataclass(frozen=True)
-class LevelNames(ConfigPart):
-    level_names: list[str]
+def level_contradictions(levels: Sequence[LevelSection]) -> Iterator[str]:
+    if levels[0].parent:
+        yield "levels: the first level has no level above it. Remove its `parent`"

@@ -1,8 +1,7 @@
 """The units and people of a run without a map."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pycountry
@@ -15,24 +14,23 @@ from mapcube.io.tables.figures.entries import Rules, Wanted, open_tables
 from mapcube.io.tables.spelling import column_key
 from mapcube.messages import Notes, listing
 from mapcube.quantities.unit_frames import KEYS, as_array, as_frame, refuse
-from mapcube.stages.estimates import Census, Keys, Units
-from mapcube.stages.geography.config import Denominators
+from mapcube.stages.geography.config import Denominators, Population
 from mapcube.stages.sections import COUNTRY
 from mapcube.stages.sources import download, latest, own_table
-from mapcube.stages.stage import ConfigPart, Reading, Stage
-
-
-@dataclass(frozen=True)
-class CountryTables(ConfigPart):
-    denominators: list[Denominators]
+from mapcube.stages.stage import Reading, Stage
+from mapcube.stages.units import Census, Keys, Units
 
 
 class CountriesStage(Stage):
-    name = "denominators"
+    name, sections = "denominators", {"denominators": list[Denominators]}
 
-    def read(self, reading: Reading, config: CountryTables) -> tuple[Census, Units, Keys]:
-        matchers = [_countries_of(section) for section in config.denominators]
-        census = _read_countries(config.denominators, matchers, reading.years, reading.notes)
+    def contradictions(self, population: Population | None) -> Iterator[str]:
+        if population:
+            yield "denominators: a map counts its people from [population]. Remove [[denominators]]"
+
+    def read(self, reading: Reading, sections: list[Denominators]) -> tuple[Census, Units, Keys]:
+        matchers = [_countries_of(section) for section in sections]
+        census = _read_countries(sections, matchers, reading.years, reading.notes)
         levels, are_countries = census.hierarchy.levels, all(matchers)
         return census, Units({COUNTRY: levels[0]}, COUNTRY, are_countries), Keys(levels, are_countries)
 

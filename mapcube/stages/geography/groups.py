@@ -1,6 +1,6 @@
 """Groupings of top-level units, such as WHO regions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,15 +9,10 @@ import pandas as pd
 from mapcube.geo.hierarchy import Level
 from mapcube.io.tables.kinds.unit_years import read_unit_labels
 from mapcube.messages import Notes, listing
-from mapcube.stages.estimates import Estimates, Units
 from mapcube.stages.geography.config import Group
 from mapcube.stages.sources import unit_arguments
-from mapcube.stages.stage import ConfigPart, Reading, Stage
-
-
-@dataclass(frozen=True)
-class GroupTables(ConfigPart):
-    groups: list[Group]
+from mapcube.stages.stage import Reading, Stage
+from mapcube.stages.units import Census, Units
 
 
 @dataclass(frozen=True)
@@ -26,12 +21,12 @@ class Groups:
 
 
 class GroupsStage(Stage):
-    name, when = "groups", "has_units"
+    name, sections = "groups", {"groups": list[Group]}
 
-    def read(self, reading: Reading, config: GroupTables, units: Units) -> Groups:
+    def read(self, reading: Reading, sections: Sequence[Group], units: Units) -> Groups:
         labels = {}
         if top := units.levels.get(units.top):
-            for group in config.groups:
+            for group in sections:
                 with reading.problems.gathering():
                     given = unit_arguments(group, top, units.are_countries)
                     labels[group.name] = read_unit_labels(**given, label=group.label, notes=reading.notes)
@@ -49,8 +44,8 @@ def groupings(top: Level, labels: dict[str, list[str | None]], notes: Notes) -> 
     return levels
 
 
-def regions_of(grouping: str | None, groups: Groups, estimates: Estimates) -> Mapping[str, str]:
+def regions_of(grouping: str | None, groups: Groups, census: Census) -> Mapping[str, str]:
     """Each unit's region in one of [[groups]]. A top-level unit in none is a region of its own."""
-    top = estimates.keys.by_level[0]
+    top = census.keys.by_level[0]
     labels = dict(zip(top, groups.labels[grouping] if grouping else ["all"] * len(top), strict=True))
-    return {unit: labels[country] or country for unit, country in estimates.countries().items()}
+    return {unit: labels[country] or country for unit, country in census.countries.items()}

@@ -13,10 +13,10 @@ from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.messages import InputError, Notes, listing, reworded
 from mapcube.population.scaling import OfficialTotals, scaling_factors
 from mapcube.runs.model import Pixels
-from mapcube.stages.estimates import Census
 from mapcube.stages.geography.config import Totals
 from mapcube.stages.sources import unit_arguments
 from mapcube.stages.stage import Context, Reading
+from mapcube.stages.units import Census
 
 
 def read_totals(reading: Reading, sections: Sequence[Totals], levels: Mapping[str, Outlines]) -> list[OfficialTotals]:

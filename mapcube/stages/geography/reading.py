@@ -1,5 +1,6 @@
 """Open the rasters and read the boundaries. Each problem is gathered, so that none hides another."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,7 +30,7 @@ _MOST_PIXELS = 4_000_000_000  # four times the globe at 1 km
 class GeographyConfig(ConfigPart):
     population: Population
     grid: GridSection
-    covariates: dict[str, Covariate]
+    covariates: Mapping[str, Covariate]
     levels: list[LevelSection]
     mask: Mask
 

@@ -1,6 +1,7 @@
 """The stages that lay a run's units and people on its grid."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
@@ -13,9 +14,8 @@ from mapcube.io.tables.kinds.unit_years import read_unit_flags
 from mapcube.messages import routine
 from mapcube.population.scaling import OfficialTotals
 from mapcube.runs.model import Pixels, Zones
-from mapcube.stages.estimates import Census, Keys, Units
 from mapcube.stages.geography.census import take_census
-from mapcube.stages.geography.config import Population
+from mapcube.stages.geography.config import Covariate, GridSection, LevelSection, Mask, Population, level_contradictions
 from mapcube.stages.geography.ingest import Wanted, ingest_all
 from mapcube.stages.geography.official_totals import read_totals, scale_to_totals
 from mapcube.stages.geography.reading import (
@@ -30,6 +30,7 @@ from mapcube.stages.geography.reading import (
 from mapcube.stages.geography.zoning import build_zones
 from mapcube.stages.sources import unit_arguments
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
+from mapcube.stages.units import Census, Keys, Units
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,22 @@ class _PeopleTables:
 
 
 class GridStage(Stage):
-    name, when, reads_only_metadata = "grid", "has_map", True
+    name, reads_only_metadata = "grid", True
+    sections = {"population": Population, "grid": GridSection()}
+
+    def obstacle(self, population: Population) -> str | None:
+        return None if population.path else "this is for a map within units. Give a raster as `path` in [population]"
 
     def read(self, reading: Reading, config: GeographyConfig) -> tuple[Grid | None, Rasters | None]:
         return open_rasters(reading, config)
 
 
 class ZonesStage(Stage):
-    name, when, in_check, despite_problems = "zones", "has_map", True, True
+    name, in_check, despite_problems = "zones", True, True
+    sections = {"levels": list[LevelSection]}
+
+    def contradictions(self, levels: list[LevelSection]) -> Iterator[str]:
+        return level_contradictions(levels)
 
     def read(
         self, reading: Reading, config: GeographyConfig, grid: Grid | None
@@ -81,7 +90,8 @@ class ZonesStage(Stage):
 class RastersStage(Stage):
     """Brings the rasters onto the grid, and counts the people."""
 
-    name, when, in_check, despite_problems = "rasters", "has_map", True, True
+    name, in_check, despite_problems = "rasters", True, True
+    sections = {"covariates": dict[str, Covariate], "mask": Mask()}
 
     def read(self, reading: Reading, config: GeographyConfig, boundaries: Boundaries, units: Units) -> _PeopleTables:
         masked, totals = None, read_totals(reading, config.population.totals, boundaries.levels)
@@ -113,4 +123,4 @@ class RastersStage(Stage):
                 context.notes.append(
                     routine(f"Covariates '{one}' and '{other}' are the same, so they share one effect. Remove one.")
                 )
-        return pixels, census, Keys(census.hierarchy.levels)
+        return pixels, census, census.keys

@@ -1,5 +1,6 @@
 """The units and people of a run that has boundaries and a table of people, and no raster."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -9,18 +10,27 @@ from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.nesting import nest
 from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 from mapcube.population.scaling import OfficialTotals
-from mapcube.stages.estimates import Census, Keys, Units
 from mapcube.stages.geography.census import SLIVER
+from mapcube.stages.geography.config import LevelSection, Population, level_contradictions
 from mapcube.stages.geography.official_totals import read_totals
 from mapcube.stages.geography.reading import Boundaries, GeographyConfig, read_levels, write_boundaries
 from mapcube.stages.stage import Outputs, Reading, Stage
+from mapcube.stages.units import Census, Keys, Units
 
 _PARENT_REACH = 0.05  # degrees
 _YEARLY_GROWTH = 0.025  # a usual rate, to say what is at stake in a total that is held
 
 
-class OutlinesStage(Stage):
-    name, when = "outlines", "has_no_raster"
+class _WithoutRaster(Stage):
+    def obstacle(self, population: Population) -> str | None:
+        return "[population] has a raster. Remove its `path`" if population.path else None
+
+
+class OutlinesStage(_WithoutRaster):
+    name, sections = "outlines", {"population": Population, "levels": list[LevelSection]}
+
+    def contradictions(self, levels: list[LevelSection]) -> Iterator[str]:
+        return level_contradictions(levels)
 
     def read(self, reading: Reading, config: GeographyConfig) -> tuple[Boundaries, Units, Keys, Outputs] | None:
         boundaries = read_levels(reading, config, None)
@@ -32,8 +42,8 @@ class OutlinesStage(Stage):
         return boundaries, units, Keys(levels), Outputs(writers=[partial(write_boundaries, boundaries)])
 
 
-class PeopleStage(Stage):
-    name, when = "people", "has_no_raster"
+class PeopleStage(_WithoutRaster):
+    name = "people"
 
     def read(self, reading: Reading, config: GeographyConfig, boundaries: Boundaries, keys: Keys) -> Census | None:
         known = len(reading.problems.found)

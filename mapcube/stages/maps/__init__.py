@@ -1,21 +1,22 @@
 """Maps of incidence and prevalence, from counts or from surveys."""
 
 from mapcube.stages.maps.config import MapConfig, ModelSection, Rake, Region
+from mapcube.stages.maps.contradictions import RESERVED_TERMS
 from mapcube.stages.maps.fitting import fit_regions
 from mapcube.stages.maps.planning import Plan, make_plan
-from mapcube.stages.maps.stage import CubeStage, FitsStage, LearnersStage, MappedBurden, MapPlan, PlanStage, RakingStage
+from mapcube.stages.maps.stage import CubeStage, FitsStage, LearnersStage, MapPlan, PlanStage, RakingStage
 from mapcube.stages.maps.surveys.config import LEARNED, Prevalence, SurveyTable
 from mapcube.stages.maps.surveys.sampling import Sampled
 from mapcube.stages.maps.surveys.stage import PlacedSurveys, SurveysStage
 
 __all__ = [
     "LEARNED",
+    "RESERVED_TERMS",
     "CubeStage",
     "FitsStage",
     "LearnersStage",
     "MapConfig",
     "MapPlan",
-    "MappedBurden",
     "ModelSection",
     "PlacedSurveys",
     "Plan",

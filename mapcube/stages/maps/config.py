@@ -1,14 +1,17 @@
 """[model], [[regions]] and [rake]."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
 from mapcube.disaggregation.settings import PRESETS, Settings
+from mapcube.stages.geography import Covariate
 from mapcube.stages.maps.surveys.config import Prevalence, SurveyTable
+from mapcube.stages.routine import Routine
 from mapcube.stages.sections import Section, Texts, Years
-from mapcube.stages.stage import ConfigPart
+from mapcube.stages.stage import ConfigPart, Stage
 
 
 class Rake(Section):
@@ -91,6 +94,9 @@ class ModelSection(Section):
         given = self.model_dump(include={field.name for field in fields(Settings)}, exclude_none=True)
         return replace(PRESETS[self.preset], **given)
 
+    def recorded(self) -> dict[str, Any]:
+        return super().recorded() | vars(self.settings) | {"time": "joint" if self.joins_years else "apart"}
+
     @property
     def shares_errors(self) -> bool:
         """The paper's model and its bootstrap take every count's error to be its own."""
@@ -105,21 +111,28 @@ class MapConfig(ConfigPart):
     members: int
     seed: int
     model: ModelSection
-    regions: list[Region]
+    regions: Sequence[Region]
     rake: Rake | None
-    surveys: list[SurveyTable]
+    surveys: Sequence[SurveyTable]
     prevalence: Prevalence | None
-    covariate_names: list[str]
-    count_files: list[str]  # of [[cases]] and [[reports]]
+    covariates: Mapping[str, Covariate]
+    count_files: list[str]  # of [[cases]], [[reports]] and [routine]
 
     @property
     def is_joint(self) -> bool:
         return self.model.joins_years and len(self.years) > 1
 
-    def regions_of(self, top_units: list[str]) -> list[Region]:
+    def regions_of(self, top_units: list[str]) -> Sequence[Region]:
         return self.regions or [Region(name="all", units=top_units)]
 
     def is_cartographic(self, region: Region) -> bool:
         if region.route:
             return region.route == "cartographic"
         return bool(self.surveys) and not self.count_files
+
+
+class MapStage(Stage):
+    """One that the other stages of a map rest on."""
+
+    def obstacle(self, routine: Routine | None) -> str | None:
+        return "this is for a map within units. Remove routine.map" if routine and not routine.map else None

@@ -14,13 +14,13 @@ from mapcube.messages import counted
 from mapcube.prevalence.geostatistics import time_knots
 from mapcube.runs.model import FittedRegion, Pixels, SurveyFit, Zones
 from mapcube.runtime.cache import ARRAYS, Entry, arrays_of
-from mapcube.stages.estimates import Census
 from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.jobs import Job, described, run_jobs
 from mapcube.stages.maps.planning import Plan, RegionPlan
 from mapcube.stages.maps.routes import CountsJob, JointJob, SurveysJob
 from mapcube.stages.maps.surveys.sampling import Sampled
 from mapcube.stages.stage import Context
+from mapcube.stages.units import Census
 from mapcube.stats.fields.mesh import build_mesh, diameter
 
 
@@ -92,7 +92,7 @@ def _counts_jobs(
 def _surveys_job(config: MapConfig, surveys: Sampled, region: RegionPlan, layout: str) -> SurveysJob:
     """It takes no learner's predictions as covariates, since they were made from surveys too."""
     knots = time_knots(surveys.arrays["year"][region.informing[surveys.leaf]], config.years)
-    covariates = tuple(config.covariate_names)
+    covariates = tuple(config.covariates)
     return SurveysJob(region.name, surveys, covariates, layout, region.informing, knots, config.seed, config.members)
 
 

@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from mapcube.burden.totals import draw_totals, hold_below
+from mapcube.burden.totals import hold_below, raking_totals
+from mapcube.cases import Cases
 from mapcube.disaggregation.earlier import in_year, within
 from mapcube.disaggregation.observations import Observations, observe
 from mapcube.disaggregation.settings import automatic_imax
 from mapcube.geo.hierarchy import Level
 from mapcube.messages import InputError, Note, Notes, Problems, as_note, counted, listing
 from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
-from mapcube.stages.estimates import Census, places_with
 from mapcube.stages.maps.config import MapConfig, Region
-from mapcube.stats.shared_errors import Adjustment
+from mapcube.stages.units import Census, places_with
 
 _LEAST_IMAX = 1e-6  # keeps it positive where every vivax share is zero
 
@@ -45,32 +46,18 @@ class Plan:
     top_totals: np.ndarray | None  # the same for the top level, to which the bootstrap refits
 
 
-def make_plan(
-    config: MapConfig,
-    census: Census,
-    cases: Sequence[np.ndarray],
-    earlier: Sequence[np.ndarray],
-    adjustments: Mapping[int, Adjustment],
-    drawn: Mapping[int, np.ndarray],
-    surveyed: Surveyed | None,
-    notes: Notes,
-) -> Plan:
-    """`drawn` has, for some levels, members' totals from an earlier stage. They replace the counts' own."""
+def make_plan(config: MapConfig, census: Census, given: Cases, surveyed: Surveyed | None, notes: Notes) -> Plan:
     hierarchy, top, problems = census.hierarchy, census.hierarchy.levels[0], Problems()
+    cases, earlier = given.figures, [level.figures for level in given.earlier]
     sections = config.regions_of(top.ids.tolist())
     region = _assign(sections, census, cases, notes)
-
-    def totals_at(level: int) -> np.ndarray:
-        factors = {k: own.factors(config.members) for k, own in adjustments.items() if k >= level}
-        own = draw_totals(hierarchy, level, cases, factors, census.at_risk, config.years, config.members, config.seed)
-        return np.where(np.isnan(drawn[level]), own, drawn[level]) if level in drawn else own
-
-    offsets = {k: own.offset for k, own in adjustments.items()}
-    highest = [own[::2].copy() for own in cases]  # by level: the cases, and the most that a member's factor makes them
-    for k, own in enumerate(highest):
-        own[1, np.isnan(offsets.get(k, np.full(own.shape[1:], np.nan)))] = np.nan
-        if k in drawn:
-            own[0] = np.fmax(own[0], drawn[k].mean(axis=2))
+    totals_at = partial(raking_totals, given, census.at_risk, config.members, config.seed)
+    offsets = {depth: adjustment.offset for depth, adjustment in given.adjustments.items()}
+    highest = [figures[::2].copy() for figures in cases]  # by level: the cases, and the most that a factor makes them
+    for counts, most in zip(given.levels, highest, strict=True):
+        most[1, np.isnan(counts.adjustment.offset) if counts.adjustment else ...] = np.nan
+        if counts.modelled is not None:
+            most[0] = np.fmax(most[0], counts.modelled.mean(axis=2))
 
     plans = []
     for number, section in enumerate(sections):
@@ -92,8 +79,8 @@ def make_plan(
     if config.rake:
         level = hierarchy.index(config.rake.level)
         totals, units = totals_at(level), hierarchy.levels[level]
-        if level and level in drawn:
-            totals, units = _or_whole(totals, units, totals_at(0), top, np.isnan(drawn[level]).all(axis=(1, 2)))
+        if level and (modelled := given.levels[level].modelled) is not None:
+            totals, units = _or_whole(totals, units, totals_at(0), top, np.isnan(modelled).all(axis=(1, 2)))
         raking_unit = units.of_leaf
         imax = np.array([*(plan.imax for plan in plans), 0])[region]
         if surveyed:

@@ -1,5 +1,6 @@
 """The stages of a map, in order: plan, learn, fit, rake, and summarise."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -8,24 +9,27 @@ import numpy as np
 import pandas as pd
 
 from mapcube.burden import member_factors
-from mapcube.burden.change import Chance, change_table
 from mapcube.burden.ensemble import sum_by
+from mapcube.burden.tables import cases_of_tables
+from mapcube.burden.unit_changes import Chance, change_table
+from mapcube.cases import Cases
 from mapcube.geo.hierarchy import Level
 from mapcube.runs.format import MODEL, OBSERVED, SUMMARY_CUBE, save_model
 from mapcube.runs.model import FittedRegion, Model, Pixels
 from mapcube.runs.unit_members import write_members
-from mapcube.stages.estimates import Census, Estimates
 from mapcube.stages.geography import Groups, groupings
+from mapcube.stages.maps import contradictions
 from mapcube.stages.maps.checks import map_faults, note_saturation
-from mapcube.stages.maps.config import MapConfig
+from mapcube.stages.maps.config import MapConfig, MapStage, ModelSection, Rake, Region
 from mapcube.stages.maps.fitting import fit_regions
 from mapcube.stages.maps.planning import Plan, make_plan
 from mapcube.stages.maps.raking import find_factors
 from mapcube.stages.maps.summarising import burden_tables, summarise
+from mapcube.stages.maps.surveys.config import Prevalence
 from mapcube.stages.maps.surveys.converting import Conversions
 from mapcube.stages.maps.surveys.stage import PlacedSurveys, TrainingSet
-from mapcube.stages.stage import Context, Outputs, Stage
-from mapcube.stats.shared_errors import Adjustment
+from mapcube.stages.stage import Context, Outlook, Outputs, Stage
+from mapcube.stages.units import Census
 
 
 @dataclass(frozen=True)
@@ -33,34 +37,39 @@ class MapPlan:
     """All that is settled before the fits."""
 
     census: Census
+    cases: Cases  # with only the shared errors that this model heeds
     plan: Plan
     groups: list[Level]
-    adjustments: dict[int, Adjustment]  # by level: those that this model heeds
 
 
-@dataclass(frozen=True)
-class MappedBurden:
-    tables: dict[str, pd.DataFrame]  # by level
-    member_cases: np.ndarray  # (leaves, years, members); NaN where a leaf is not modelled
+class PlanStage(MapStage):
+    name, sections, in_check = "plan", {"model": ModelSection(), "regions": list[Region]}, True
 
-
-class PlanStage(Stage):
-    name, when, in_check = "plan", "maps_burden", True
+    def contradictions(self, config: MapConfig, outlook: Outlook) -> Iterator[str]:
+        yield from contradictions.of_model(config)
+        yield from contradictions.of_routes(config, bool(config.count_files) or "sdg333" in outlook.sections)
 
     def run(
-        self, context: Context, config: MapConfig, groups: Groups, estimates: Estimates, surveys: PlacedSurveys | None
+        self,
+        context: Context,
+        config: MapConfig,
+        pixels: Pixels,
+        groups: Groups,
+        census: Census,
+        cases: Cases,
+        surveys: PlacedSurveys | None,
     ) -> MapPlan:
-        census = estimates.masked_census
-        surveyed = surveys.surveyed(census) if surveys else None
-        adjustments = estimates.adjustments if config.model.shares_errors else {}
-        plan = make_plan(
-            config, census, estimates.cases, estimates.earlier, adjustments, estimates.totals, surveyed, context.notes
-        )
-        return MapPlan(census, plan, groupings(census.hierarchy.levels[0], groups.labels, context.notes), adjustments)
+        census = census.with_malaria
+        cases = cases if config.model.shares_errors else cases.changed(adjustment=None)
+        plan = make_plan(config, census, cases, surveys.surveyed(census) if surveys else None, context.notes)
+        return MapPlan(census, cases, plan, groupings(census.hierarchy.levels[0], groups.labels, context.notes))
 
 
 class LearnersStage(Stage):
-    name, when = "learners", "prevalence.learners"
+    name, tables = "learners", ("learners",)
+
+    def obstacle(self, section: Prevalence) -> str | None:
+        return None if section.learners else "there are no learners"
 
     def run(self, context: Context, pixels: Pixels, planned: MapPlan, training: TrainingSet) -> tuple[Pixels, Outputs]:
         from mapcube.stages.maps.surveys.learning import learn  # scikit-learn is slow to import
@@ -71,71 +80,65 @@ class LearnersStage(Stage):
 
 
 class FitsStage(Stage):
-    name, when = "fits and members", "maps_burden"
+    name, tables = "fits and members", ("fits", "coefficients")
 
     def run(
         self,
         context: Context,
         config: MapConfig,
         pixels: Pixels,
-        estimates: Estimates,
         planned: MapPlan,
         surveys: PlacedSurveys | None,
     ) -> tuple[Model, Outputs]:
         sampled, conversions = (surveys.falciparum, surveys.conversions) if surveys else (None, None)
         regions, tables = fit_regions(context, config, pixels, planned.census, planned.plan, sampled)
-        regions = _with_factors(context, regions, estimates, planned)
+        regions = _with_factors(context, regions, planned)
         units, curves = _save_units(context, planned, conversions), conversions.curves if conversions else None
         model = Model(pixels, units, regions, tuple(config.years), config.members, bool(config.rake), curves=curves)
         return model, Outputs(tables, leading=True)
 
 
 class RakingStage(Stage):
-    name, when = "raking", "rake"
+    name, sections = "raking", {"rake": Rake}
 
-    def run(self, context: Context, model: Model, planned: MapPlan) -> Model:
+    def run(self, context: Context, section: Rake, model: Model, planned: MapPlan) -> Model:
         return model if planned.plan.totals is None else find_factors(context, model, planned.plan.totals)
 
 
 class CubeStage(Stage):
-    name, when = "cube", "maps_burden"
+    name, tables, by_default = "cube", ("populations_at_risk", "unit_changes"), True
 
-    def run(
-        self, context: Context, model: Model, planned: MapPlan, estimates: Estimates
-    ) -> tuple[MappedBurden, Outputs]:
+    def run(self, context: Context, model: Model, planned: MapPlan) -> tuple[Cases, Outputs]:
         chance = Chance.of(_counted(planned), context.members, context.seed) if model.is_joint else None
         parts, sums = summarise(context, model, planned.census, chance)
         note_saturation(context, model, parts)
-        cases = sums.cases.copy()
+        by_leaf = sums.cases.copy()
         tables = burden_tables(model, planned.census, planned.groups, sums)
-        published = dict(tables)
+        mapped = replace(cases_of_tables(tables, planned.cases, planned.census.at_risk), by_leaf=by_leaf)
         if chance:
             levels = [*planned.census.hierarchy.levels, *planned.groups]
-            published["unit_changes"] = change_table(levels, sums, planned.plan.raking_unit, chance, context.years)
+            tables["unit_changes"] = change_table(levels, sums, planned.plan.raking_unit, chance, context.years)
         cached = [(SUMMARY_CUBE, part) for part in parts]
         cached += [(f"{MODEL}/{entry}", context.cache.root / entry) for entry in model.entries]
 
         def write(run: Path) -> None:
-            _observed(estimates, context.years).to_parquet(run / OBSERVED, index=False)
+            _observed(planned.cases).to_parquet(run / OBSERVED, index=False)
             (run / MODEL).mkdir(exist_ok=True)
             save_model(model, run)
-            write_members(run, model.years, cases, [*model.hierarchy.levels, *planned.groups])
+            write_members(run, model.years, by_leaf, [*model.hierarchy.levels, *planned.groups])
 
         checks = [partial(map_faults, context, model, planned.plan)]
-        return MappedBurden(tables, cases), Outputs(
-            published, leading=True, cached=cached, writers=[write], checks=checks
-        )
+        return mapped, Outputs(tables, leading=True, cases=mapped, cached=cached, writers=[write], checks=checks)
 
 
-def _with_factors(
-    context: Context, regions: tuple[FittedRegion, ...], estimates: Estimates, planned: MapPlan
-) -> tuple[FittedRegion, ...]:
+def _with_factors(context: Context, regions: tuple[FittedRegion, ...], planned: MapPlan) -> tuple[FittedRegion, ...]:
     """Each region's factors have an entry of their own, so that other regions stay in the cache."""
-    factors, found = {k: own.factors(context.members) for k, own in planned.adjustments.items()}, list(regions)
+    cases, found = planned.cases, list(regions)
+    factors = {depth: adjustment.factors(context.members) for depth, adjustment in cases.adjustments.items()}
     for number, region in enumerate(regions):
         if factors and not region.surveys:
             leaves = np.flatnonzero(planned.plan.region == number)
-            if (own := member_factors.by_leaf(estimates.hierarchy, estimates.cases, factors, leaves)) is not None:
+            if (own := member_factors.by_leaf(cases.hierarchy, cases.figures, factors, leaves)) is not None:
                 entry = context.cache.arrays("memberfactors", {"leaves": leaves, "factors": own})
                 found[number] = replace(region, member_factors=entry)
     return tuple(found)
@@ -147,7 +150,7 @@ def _counted(planned: MapPlan) -> np.ndarray:
     if plan.totals is None:
         return np.empty((0, census.at_risk.shape[1]))
     offset = np.ones(census.at_risk.shape)
-    for depth, adjustment in sorted(planned.adjustments.items()):
+    for depth, adjustment in planned.cases.adjustments.items():
         own = census.hierarchy.levels[depth].spread(adjustment.offset, np.nan)
         offset = np.where(np.isnan(own), offset, own)
     raked = plan.raking_unit >= 0
@@ -165,11 +168,7 @@ def _save_units(context: Context, planned: MapPlan, conversions: Conversions | N
     return context.cache.arrays("units", census.hierarchy.to_arrays() | by_leaf)
 
 
-def _observed(estimates: Estimates, years: list[int]) -> pd.DataFrame:
+def _observed(cases: Cases) -> pd.DataFrame:
     """The counts that the map was given."""
-    frames = []
-    for level, (count, lower, upper) in zip(estimates.hierarchy.levels, estimates.cases, strict=True):
-        unit, year = given = np.nonzero(np.isfinite(count))
-        place = {"level": level.name, "unit_id": level.ids[unit], "year": np.array(years)[year]}
-        frames.append(pd.DataFrame(place | {"count": count[given], "lower": lower[given], "upper": upper[given]}))
-    return pd.concat(frames, ignore_index=True)
+    names = {"cases": "count", "cases_lower": "lower", "cases_upper": "upper"}
+    return cases.table()[["level", "unit_id", "year", *names]].rename(columns=names)

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mapcube.burden.change import Chance
 from mapcube.burden.ensemble import sum_by
 from mapcube.burden.tables import Sums, risk_table, unit_table
+from mapcube.burden.unit_changes import Chance
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Level
 from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays
@@ -19,8 +19,8 @@ from mapcube.quantities.variables import CUBE, PER_PEOPLE, PREVALENCE, QUANTILE_
 from mapcube.runs.model import CUBE as STORE
 from mapcube.runs.model import Model
 from mapcube.runtime.cache import ARRAYS, arrays_of
-from mapcube.stages.estimates import Census
 from mapcube.stages.stage import Context
+from mapcube.stages.units import Census
 
 _SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUANTILES)]  # the kernels' order
 

@@ -15,6 +15,8 @@ Fraction = Annotated[float, Field(ge=0, le=1)]
 class FacilityExtract(UnitYearTable):
     """A table with a row for each facility and month. `id` is the column of the admin unit that the facility is in."""
 
+    holds_counts = True
+
     format: Literal["table", "dhis2"] = "table"
     """A "table" has a column for each count. A "dhis2" download has a row for each data element."""
     facility: str

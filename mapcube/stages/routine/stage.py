@@ -1,37 +1,49 @@
 """The routine stage: read the extract, analyse it, and hand the chosen step on."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NewType
 
 import numpy as np
 import pandas as pd
 
+from mapcube.cases import Basis, Cases, LevelCases, Meaning, Periods
+from mapcube.cases.cases import Kind
+from mapcube.cases.shared_errors import Adjustment
+from mapcube.cases.summaries import interval
+from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.files import short_name
 from mapcube.messages import InputError, Note, listing, routine
-from mapcube.quantities.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.routine.analysis import Analysis, Places, analyse
 from mapcube.routine.arrays import ratio
 from mapcube.routine.extract import ALL_AGES, Extract
 from mapcube.routine.steps import Seeking
 from mapcube.routine.tables import DRAWS, tabulate
-from mapcube.stages.estimates import Estimates, Units, places_with
-from mapcube.stages.geography import Boundaries
+from mapcube.stages.geography import Boundaries, Covariate
 from mapcube.stages.routine.config import Routine
 from mapcube.stages.routine.rainfall import rain_from_rasters, rain_from_table
 from mapcube.stages.routine.source import facility_months
 from mapcube.stages.sources import index_of
 from mapcube.stages.stage import ConfigPart, Context, Outputs, Reading, Stage
 from mapcube.stages.surveillance import SeekingRates, TreatmentSeeking
-from mapcube.stats.shared_errors import Adjustment
+from mapcube.stages.units import Census, Units, places_with
 
 _YEARS_BEFORE, _YEARS_AFTER = 5, 1  # reports beside the run's years show who was expected, and at what level
+_STANDS_FOR: dict[str, Kind] = {"n0": "confirmed", "n3": "all", "n3_filled": "all"}  # the other steps are "reported"
 _IMPLAUSIBLE = 3000  # cases per 1,000 people a year
 
 
+# The cases at each unit's facilities, with missing reports filled, and NaN where nobody reported. Only the extract's
+# level has figures, and it is the last.
+CleanedMonths = NewType("CleanedMonths", Cases)
+
+
 @dataclass(frozen=True)
-class _Others(ConfigPart):
+class _RestOfConfig(ConfigPart):
     years: list[int]
-    level_names: list[str]
+    covariates: Mapping[str, Covariate]
     treatment_seeking: TreatmentSeeking | None
 
 
@@ -41,31 +53,16 @@ class _Inputs:
     rainfall: np.ndarray | None
 
 
-@dataclass(frozen=True)
-class CleanedMonths:
-    """The cases at each unit's facilities, with missing reports filled."""
-
-    source: str
-    level: str
-    years: list[int]
-    cases: np.ndarray  # (12, units, years); NaN where nobody reported
-
-
 class RoutineStage(Stage):
-    name, in_check = "routine", True
+    name, sections, tables, in_check = "routine", {"routine": Routine}, ("routine", "routine_*"), True
 
-    def contradictions(self, section: Routine, config: _Others) -> list[str]:
-        level, outside = section.extract.level, sorted(set(section.plan_years or []) - set(config.years))
-        faults = {
-            f'extract.level: there is no level "{level}". Use one of {listing(config.level_names)}': (
-                config.level_names and level not in config.level_names
-            ),
-            f'step: "{section.step}" needs [treatment_seeking]. Add it, or choose an earlier step': (
-                section.step in ("n3", "n3_filled") and not config.treatment_seeking
-            ),
-            f"plan_years: {listing(outside)} is not among `years`. Widen `years`": outside,
-        }
-        return [f"routine.{fault}" for fault, holds in faults.items() if holds]
+    def contradictions(self, section: Routine, config: _RestOfConfig) -> Iterator[str]:
+        if section.step in ("n3", "n3_filled") and not config.treatment_seeking:
+            yield f'routine.step: "{section.step}" needs [treatment_seeking]. Add it, or choose an earlier step'
+        if outside := sorted(set(section.plan_years or []) - set(config.years)):
+            yield f"routine.plan_years: {listing(outside)} is not among `years`. Widen `years`"
+        if config.covariates and not section.map:
+            yield "covariates: this is for a map within units. Remove routine.map, or remove `covariates`"
 
     def read(self, reading: Reading, section: Routine, units: Units, boundaries: Boundaries) -> _Inputs | None:
         if not (level := units.levels.get(section.extract.level)):
@@ -85,48 +82,53 @@ class RoutineStage(Stage):
         return _Inputs(Extract.of(rows, unit, short_name(source.path)), rain)
 
     def run(
-        self, context: Context, section: Routine, inputs: _Inputs, estimates: Estimates, rates: SeekingRates | None
-    ) -> tuple[Estimates, CleanedMonths, Outputs]:
-        hierarchy, census = estimates.hierarchy, estimates.census
+        self,
+        context: Context,
+        section: Routine,
+        inputs: _Inputs,
+        census: Census,
+        others: Cases | None,
+        rates: SeekingRates | None,
+    ) -> tuple[Cases, CleanedMonths, Outputs]:
+        hierarchy, cases = census.hierarchy, others or census.no_cases(context.years)
         depth = hierarchy.index(section.extract.level)
         levels = [replace(hierarchy.levels[k], of_leaf=hierarchy.ancestors(depth, k)) for k in range(depth + 1)]
         people, at_risk = (hierarchy.levels[depth].total(own) for own in (census.population, census.at_risk))
-        seeking = _seeking(rates.frame, estimates, depth, context.years) if rates else None
+        seeking = _seeking(rates.frame, census, depth, context.years) if rates else None
         if not seeking and not section.step:
             text = "routine: without care seeking there is no N3, so the cases are only those seen at facilities."
             context.notes.append(Note(text, remedy='Add [treatment_seeking], or set step = "n2_filled".'))
         places = Places(levels, context.years, people, seeking, inputs.rainfall, at_risk)
         analysis = analyse(inputs.extract, places, section.settings, context.seed, context.notes)
-        _hand_on(context, analysis, estimates, depth, at_risk)
-        sums = analysis.ages[ALL_AGES].months.sums
-        monthly = np.where(sums["reported"] > 0, sums["n2_filled"], np.nan).reshape(len(people), -1, 12)
-        months = CleanedMonths(inputs.extract.source, levels[-1].name, context.years, monthly.transpose(2, 0, 1))
-        return estimates, months, Outputs({} if context.checking else tabulate(analysis), leading=True)
+        yearly = _yearly(analysis)
+        _check(context, analysis, yearly.estimate, cases.levels[depth].estimate, at_risk)
+        cases = cases.overlaid(depth, yearly, Meaning(_STANDS_FOR.get(analysis.step, "reported")))
+        return cases, _monthly(analysis), Outputs({} if context.checking else tabulate(analysis), leading=True)
 
 
-def _seeking(rates: pd.DataFrame, estimates: Estimates, depth: int, years: list[int]) -> Seeking:
+def _seeking(rates: pd.DataFrame, census: Census, depth: int, years: list[int]) -> Seeking:
     """Each unit takes its own rates, or else those of the nearest unit above it that has any."""
     known, row = (
         pd.MultiIndex.from_frame(rates[["unit_id", "year"]]),
-        np.full((len(estimates.keys.levels[depth]), 1), -1),
+        np.full((len(census.keys.levels[depth]), 1), -1),
     )
     for above in range(depth + 1):
-        keys = estimates.keys.by_level[above]
+        keys = census.keys.by_level[above]
         own = known.get_indexer(pd.MultiIndex.from_product([keys, years])).reshape(len(keys), -1)
-        ancestor = estimates.hierarchy.ancestors(depth, above)
+        ancestor = census.hierarchy.ancestors(depth, above)
         row = np.where((own[ancestor] >= 0) & (ancestor >= 0)[:, None], own[ancestor], row)
     return Seeking(rates, row)
 
 
-def _hand_on(context: Context, analysis: Analysis, estimates: Estimates, depth: int, at_risk: np.ndarray) -> None:
-    level, source = estimates.hierarchy.levels[depth], analysis.cleaned.extract.source
-    cases, drawn = analysis.chosen(DRAWS)
+def _check(context: Context, analysis: Analysis, cases: np.ndarray, others: np.ndarray, at_risk: np.ndarray) -> None:
+    """`others` are the cases that the same units have from other tables."""
+    level, source = analysis.places.levels[-1], analysis.cleaned.extract.source
     if (where := (cases > 0) & (at_risk == 0)).any():
         raise InputError(
             f"{source}: nobody is at risk in {places_with(level, where, cases, context.years)}, so the cases cannot be "
             "placed. Correct the population or the mask."
         )
-    if (where := np.isfinite(cases) & (estimates.cases[depth][0] > 0)).any():
+    if (where := np.isfinite(cases) & (others > 0)).any():
         raise InputError(
             f"{source}: another table has counts too, for {places_with(level, where, cases, context.years)}. Keep one "
             "source for each unit and year, for example with `where`."
@@ -137,12 +139,33 @@ def _hand_on(context: Context, analysis: Analysis, estimates: Estimates, depth: 
         remedy = "Check their populations and names. A hospital may also draw patients from other units."
         context.notes.append(Note(text, share=cases[where].sum() / np.nansum(cases), of="cases", remedy=remedy))
     context.notes.append(routine(f"routine: the run's cases are {analysis.step}, where the facilities are."))
-    bounds = np.quantile(drawn, [QUANTILES["lower"], QUANTILES["upper"]], axis=2, method=QUANTILE_METHOD)
-    confirmed = analysis.ages[ALL_AGES].years.sums["n0"]
+
+
+def _yearly(analysis: Analysis) -> LevelCases:
+    (cases, drawn), sums = analysis.chosen(DRAWS), analysis.ages[ALL_AGES].years.sums
+    (lower, upper), confirmed = interval(drawn), sums["n0"]
     usual = max(np.nansum(cases), 1) / max(confirmed[np.isfinite(cases)].sum(), 1)
     offset = np.where(np.isnan(cases), np.nan, np.nan_to_num(ratio(cases, confirmed), nan=usual))
-    counts = np.array([cases, np.minimum(bounds[0], cases), np.maximum(bounds[1], cases)])
-    estimates.put(depth, counts, Adjustment(offset, partial(_factors, analysis)))
+    figures = np.array([cases, np.minimum(lower, cases), np.maximum(upper, cases)])
+    return LevelCases.of(figures, confirmed, _basis(sums), Adjustment(offset, partial(_factors, analysis)))
+
+
+def _monthly(analysis: Analysis) -> CleanedMonths:
+    places, sums = analysis.places, analysis.ages[ALL_AGES].months.sums
+    filled = np.where(sums["reported"] > 0, sums["n2_filled"], np.nan)
+    figures = np.array([filled, *np.full((2, *filled.shape), np.nan)])
+    blank = Cases.blank(Hierarchy(tuple(places.levels)), Periods.of(places.years, "month"))
+    return CleanedMonths(
+        blank.overlaid(len(places.levels) - 1, LevelCases.of(figures, sums["n0"], _basis(sums)), Meaning("reported"))
+    )
+
+
+def _basis(sums: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.select(
+        [sums["reported"] == 0, sums["reported"] < sums["expected"]],
+        [Basis.PREDICTED, Basis.PARTLY_FILLED],
+        Basis.COUNTED,
+    )
 
 
 def _factors(analysis: Analysis, draws: int) -> np.ndarray:

@@ -106,6 +106,8 @@ class Sdg333(Section):
     Of two rules of a kind, the later stands. See docs/guides/sdg333.md.
     """
 
+    grouping_key = "regions"
+
     methods: list[MethodRule] = Field(min_length=1)
     """The method of each country and year."""
     private_included: list[Rule] = []

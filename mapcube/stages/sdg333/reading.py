@@ -10,20 +10,18 @@ from mapcube.messages import InputError, listing
 from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.runs.format import find_run, load_model
 from mapcube.runs.model import Model
-from mapcube.stages.estimates import Estimates
 from mapcube.stages.sdg333.config import Draws, EarlierSeries, InputTable, Sdg333
 from mapcube.stages.sources import Reader, latest
 from mapcube.stages.stage import Context
 from mapcube.stages.surveillance import read_care_seeking
+from mapcube.stages.units import Census
 from mapcube.who import inputs_from_reports
 from mapcube.who.inputs import INPUT_COLUMNS
 
 
-def read_who_inputs(
-    reader: Reader, section: Sdg333, reports: pd.DataFrame | None, estimates: Estimates
-) -> pd.DataFrame:
+def read_who_inputs(reader: Reader, section: Sdg333, reports: pd.DataFrame | None, census: Census) -> pd.DataFrame:
     """[[reports]], then the surveys, then each of `inputs`. A later cell replaces an earlier one."""
-    countries, frames = estimates.countries(), [pd.DataFrame({"unit_id": [], "year": np.zeros(0, int)})]
+    countries, frames = census.countries, [pd.DataFrame({"unit_id": [], "year": np.zeros(0, int)})]
     if reports is not None:
         frames.append(inputs_from_reports(reports, reader.notes))
     if section.surveys:
@@ -37,7 +35,7 @@ def read_who_inputs(
             if taken := sorted({unit for unit in frame["unit_id"] if countries.setdefault(unit, country) != country}):
                 raise InputError(f"{table.path}: {listing(taken)} is the id of a unit elsewhere. Give it its own id.")
     rows = latest(frames, "inputs of sdg333", reader.notes, by_cell=True)
-    rows = pd.concat([rows, _silent_siblings(rows, estimates)], ignore_index=True)
+    rows = pd.concat([rows, _silent_siblings(rows, census)], ignore_index=True)
     return rows.assign(country=rows["unit_id"].map(countries))
 
 
@@ -53,16 +51,16 @@ def _input_table(reader: Reader, table: InputTable) -> pd.DataFrame:
     return frame
 
 
-def _silent_siblings(rows: pd.DataFrame, estimates: Estimates) -> pd.DataFrame:
+def _silent_siblings(rows: pd.DataFrame, census: Census) -> pd.DataFrame:
     """Empty rows for the map's other units of a subnational level, so that no country is the sum of only some."""
-    countries, listed, silent = estimates.countries(), set(rows["unit_id"]), []
+    countries, listed, silent = census.countries, set(rows["unit_id"]), []
     divided: set[str] = set()
-    for level, keys in list(zip(estimates.keys.levels, estimates.keys.by_level, strict=True))[1:]:
+    for level, keys in list(zip(census.keys.levels, census.keys.by_level, strict=True))[1:]:
         own = {countries[key] for key in keys if key in listed and key in countries}
         if twice := sorted(own & divided):
             raise InputError(f"sdg333: {listing(twice)} has inputs at two subnational levels. Keep one of them.")
         divided |= own
-        at_risk = level.total(estimates.census.at_risk).any(axis=1)
+        at_risk = level.total(census.at_risk).any(axis=1)
         silent += [key for key in keys[at_risk] if countries.get(key) in own and key not in listed]
     return as_frame(silent, rows["year"].to_numpy()[:1])
 

@@ -1,6 +1,7 @@
 """SDG indicator 3.3.3 by WHO's methods: its tables, its export, and the totals that it gives a map."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,19 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.burden.members import members_of
+from mapcube.cases import Basis, Cases, LevelCases, Meaning, Periods
+from mapcube.cases.bounds import members_between
+from mapcube.cases.shared_errors import Adjustment
 from mapcube.messages import InputError, Problems
 from mapcube.quantities.unit_frames import as_array, as_frame, refuse
 from mapcube.runs.model import Pixels
-from mapcube.stages.estimates import Estimates, Keys
 from mapcube.stages.geography import Boundaries, Groups
-from mapcube.stages.maps import Rake
+from mapcube.stages.maps import MapConfig, Rake
 from mapcube.stages.sdg333.config import Rule, Sdg333
 from mapcube.stages.sdg333.reading import read_draws, read_earlier, read_who_inputs
 from mapcube.stages.sources import Reader
-from mapcube.stages.stage import Context, Outputs, Stage
-from mapcube.stages.surveillance import RawReports
-from mapcube.stats.shared_errors import Adjustment
+from mapcube.stages.stage import Context, Outlook, Outputs, Stage
+from mapcube.stages.surveillance import RawReports, Reports
+from mapcube.stages.units import Census, Keys
 from mapcube.who import (
     DisruptedTesting,
     Imputation,
@@ -44,27 +46,35 @@ _RULES = {
 
 
 class Sdg333Stage(Stage):
-    name, in_check = "sdg333", True
+    name, tables, in_check = "sdg333", ("sdg333", "sdg333_working"), True
+    sections = {"sdg333": Sdg333, "reports": list[Reports]}
+
+    def contradictions(self, section: Sdg333, config: MapConfig, outlook: Outlook) -> Iterator[str]:
+        if Pixels in outlook and section.draws < config.members:
+            yield "sdg333.draws: a map needs a draw for each of its `members`. Raise it"
 
     def run(
         self,
         context: Context,
         section: Sdg333,
         groups: Groups,
-        estimates: Estimates,
+        census: Census,
+        keys: Keys,
+        others: Cases | None,
         reports: RawReports | None,
         rake: Rake | None,
         pixels: Pixels | None,
         boundaries: Boundaries | None,
-    ) -> tuple[Estimates, Outputs]:
-        reader = Reader(estimates.keys, context.notes, boundaries.levels if boundaries else None)
-        indicator = _estimate(context, reader, section, groups, reports, estimates)
-        table = _named(indicator.table, estimates.keys)
-        tables = {"sdg333": table, "sdg333_working": _named(indicator.working, estimates.keys)}
+    ) -> tuple[Cases, Outputs]:
+        reader = Reader(keys, context.notes, boundaries.levels if boundaries else None)
+        indicator = _estimate(context, reader, section, groups, reports, census)
+        table = _named(indicator.table, census.keys)
+        tables = {"sdg333": table, "sdg333_working": _named(indicator.working, census.keys)}
         export = partial(_write_sdmx, sdmx_table(table, context.notes))
+        estimated, cases = _as_cases(indicator, census, context.years), others or census.no_cases(context.years)
         if pixels:
-            _hand_to_map(context, rake, estimates, indicator)
-        return estimates, Outputs(tables, writers=[export])
+            cases = _hand_to_map(context, rake, census, cases, estimated, indicator)
+        return cases, Outputs(tables, cases=estimated, writers=[export])
 
 
 def _write_sdmx(table: pd.DataFrame, run: Path) -> None:
@@ -73,15 +83,15 @@ def _write_sdmx(table: pd.DataFrame, run: Path) -> None:
 
 
 def _estimate(
-    context: Context, reader: Reader, section: Sdg333, groups: Groups, reports: RawReports | None, estimates: Estimates
+    context: Context, reader: Reader, section: Sdg333, groups: Groups, reports: RawReports | None, census: Census
 ) -> Indicator:
-    keys = estimates.keys
+    keys = census.keys
     problems, modelled, earlier = Problems(), [], None
-    top, census = keys.by_level[0].tolist(), estimates.census
+    top = keys.by_level[0].tolist()
     labels = zip(top, groups.labels[section.regions], strict=True) if section.regions else ()
     regions = {country: region for country, region in labels if region}
     with problems.gathering():
-        rows = read_who_inputs(reader, section, reports.frame if reports else None, estimates)
+        rows = read_who_inputs(reader, section, reports.frame if reports else None, census)
         settings = _settings(section, context.seed, keys, rows, regions)
     for source in section.modelled:
         with problems.gathering():
@@ -147,26 +157,42 @@ def _draws(indicator: Indicator, units: list[str], years: np.ndarray, draws: int
     return np.array([[np.resize(indicator.draws.get((unit, year), 0.0), draws) for year in years] for unit in units])
 
 
-def _hand_to_map(context: Context, rake: Rake | None, estimates: Estimates, indicator: Indicator) -> None:
+def _as_cases(indicator: Indicator, census: Census, years: list[int]) -> Cases:
+    """A figure with no confirmed cases behind it is a prediction, but for a country that is the sum of its parts."""
+    levels, working = [], indicator.working.assign(is_sum=indicator.working["method"] == "sum")
+    for units in census.keys.by_level:
+        column = partial(as_array, working, units=units.tolist(), years=np.array(years))
+        is_partial = (column("completeness") < 1) | (column("is_sum") == 1)
+        basis = np.select(
+            [is_partial, np.isnan(column("confirmed"))], [Basis.PARTLY_FILLED, Basis.PREDICTED], Basis.COUNTED
+        )
+        levels.append(LevelCases.of(np.array([column(name) for name in CASES]), column("confirmed"), basis))
+    return Cases(census.hierarchy, Periods.of(years), tuple(levels), meaning=Meaning("all"))
+
+
+def _hand_to_map(
+    context: Context, rake: Rake | None, census: Census, cases: Cases, estimated: Cases, indicator: Indicator
+) -> Cases:
     """The estimates become the raking totals of their levels, and the map's data where it has no other."""
     years, given = np.array(context.years), []
-    for depth, level in enumerate(estimates.keys.levels):
-        units = estimates.keys.by_level[depth].tolist()
-        estimate = np.array([as_array(indicator.working, column, units, years) for column in CASES])
-        known = np.isfinite(estimate[0])
-        if not known.any():
+    for depth, (level, found) in enumerate(zip(census.keys.levels, estimated.levels, strict=True)):
+        if not found.known.any():
             continue
-        stranded = (estimate[0] > 0) & (level.total(estimates.masked_census.at_risk) == 0)
+        units, before = census.keys.by_level[depth].tolist(), cases.levels[depth]
+        stranded = (found.estimate > 0) & (level.total(census.with_malaria.at_risk) == 0)
         fault = "has cases, but the map has nobody at risk there; correct the mask or the population"
         refuse(as_frame(units, years), stranded.ravel(), "sdg333", fault)
         draws = partial(_draws, indicator, units, years)
-        totals = estimates.totals.setdefault(depth, np.full((*known.shape, context.members), np.nan))
-        totals[known] = members_of(draws(context.members), estimate, context.members)[known]
-        counted = as_array(indicator.working, "confirmed", units, years)
-        adjustment = Adjustment.from_bounds(estimate, draws, np.where(counted > 0, counted, estimate[1].clip(1)))
-        data = np.where(np.isnan(estimates.cases[depth][0]), estimate, np.nan)
-        data[1:, estimate[2] == estimate[1]] = np.nan
-        estimates.put(depth, data, adjustment)
+        members = members_between(found.figures, draws(context.members), "bent")
+        if before.modelled is not None:
+            members = np.where(found.known[..., None], members, before.modelled)
+        counted = np.where(found.counted > 0, found.counted, found.figures[1].clip(1))
+        figures = found.figures.copy()
+        figures[1:, ~found.uncertain] = np.nan
+        data = replace(found, figures=figures, adjustment=Adjustment.from_bounds(found.figures, draws, counted))
+        cases = cases.overlaid(depth, data.only(np.isnan(before.estimate)), estimated.meaning)
+        cases = cases.changed(depth, modelled=members)
         given.append(level.name)
     if not rake or rake.level not in given:
         context.notes.append("The map is not raked to a level that sdg333 estimates, so its totals differ from those.")
+    return cases

@@ -23,6 +23,8 @@ _MOST_COVARIATES = 100
 class MonthlyCases(FigureTable):
     """Cases by site and month: a table with a row or a column for each month, or a DHIS2 download."""
 
+    level_keys = ()  # [seasonality] checks it, since the sites may have polygons of their own
+
     format: Literal["table", "dhis2"] = "table"
     """The file's layout: a table of your own, or a DHIS2 download."""
     id: str = "unit_id"

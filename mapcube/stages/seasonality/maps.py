@@ -31,12 +31,12 @@ from mapcube.runs.format import SEASONAL_CUBE
 from mapcube.runs.model import Model, Pixels
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality.summaries import Grading, summarise
-from mapcube.stages.estimates import Estimates
 from mapcube.stages.seasonality.config import Seasonality
 from mapcube.stages.seasonality.departures import leaf_factors
 from mapcube.stages.seasonality.fitting import Fitted
 from mapcube.stages.seasonality.sampling import Monthly, at_pixels, described, require_incidence
 from mapcube.stages.stage import Context
+from mapcube.stages.units import Census
 
 _LONGEST_SIDE, _SHORTEST_SIDE = 64, 16  # of a chunk, in pixels
 _CURVES = 50_000  # held at once
@@ -113,7 +113,7 @@ def write_maps(
     context: Context,
     section: Seasonality,
     pixels: Pixels,
-    estimates: Estimates,
+    census: Census,
     incidence: Raster | Model | None,
     rasters: dict[str, Monthly],
     fitted: Fitted,
@@ -121,7 +121,7 @@ def write_maps(
     columns = len(section.covariate_names) - len(section.covariates)
     used = {term // (fitted.design.lags + 1) - columns for term in fitted.terms}
     needed = [raster if k in used else None for k, raster in enumerate(rasters.values())]
-    pixels, masked = replace(pixels, covariates={}), estimates.masked_census.masked[:, -1]
+    pixels, masked = replace(pixels, covariates={}), census.with_malaria.masked[:, -1]
     factors, threshold = leaf_factors(context, fitted, len(masked)), section.error_threshold
     people = pixels.zones.entry, pixels.population, pixels.limits, pixels.scaling, masked
     burden = (incidence.entries, incidence.years) if isinstance(incidence, Model) else described(context, incidence)

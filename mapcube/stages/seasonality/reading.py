@@ -8,6 +8,7 @@ import pandas as pd
 
 from mapcube.geo.grid import Grid
 from mapcube.geo.nesting import Outlines
+from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, open_raster
 from mapcube.io.rasters.monthly import MONTH_NAMES, MonthlyRaster, open_monthly
 from mapcube.io.tables import TableSource
@@ -17,7 +18,7 @@ from mapcube.io.tables.kinds.monthly_counts import MonthlyColumns, MonthlyCounts
 from mapcube.io.tables.kinds.sites import SiteColumns, read_sites, sites_of_polygons
 from mapcube.messages import InputError, Note, Notes, Problems, listing
 from mapcube.stages.geography import Covariate, DatedCovariate, open_dated_covariate
-from mapcube.stages.routine import CleanedMonths
+from mapcube.stages.routine import CleanedMonths, Routine
 from mapcube.stages.seasonality.config import MonthlyCases, MonthlyCovariate, Seasonality
 from mapcube.stages.seasonality.observations import Observations, observe
 from mapcube.stages.sources import parents_of
@@ -69,18 +70,25 @@ def read_inputs(
 
 
 def observations_of(
-    section: Seasonality, inputs: Inputs, months: CleanedMonths | None, grid: Grid | None, notes: Notes
+    section: Seasonality,
+    inputs: Inputs,
+    extracted: Routine | None,
+    months: CleanedMonths | None,
+    grid: Grid | None,
+    notes: Notes,
 ) -> Observations:
     """The section's own counts, or else those of [routine]."""
     if inputs.observations:
         return inputs.observations
-    if not months:
-        raise InputError("seasonality.cases: this key is required without [routine]. Add it.")
-    table = inputs.levels[months.level].table
+    assert extracted  # or the config would have been refused
+    assert months
+    level, years = extracted.extract.level, months.periods.years
+    table = inputs.levels[level].table
     sites = sites_of_polygons(table, table.crs).drop(columns="geometry")
-    cases = months.cases[:, pd.Index(table["unit_id"]).get_indexer(sites["unit_id"])]
-    counts = MonthlyCounts(sites, cases[..., np.isin(months.years, section.years or months.years)], {})
-    return observe(section, counts, months.source, grid, inputs.levels, notes, months.level)
+    by_month = months.levels[-1].estimate.reshape(len(table), -1, 12).transpose(2, 0, 1)
+    cases = by_month[:, pd.Index(table["unit_id"]).get_indexer(sites["unit_id"])]
+    counts = MonthlyCounts(sites, cases[..., np.isin(years, section.years or years)], {})
+    return observe(section, counts, short_name(extracted.extract.path), grid, inputs.levels, notes, level)
 
 
 def _open_covariate(section: MonthlyCovariate, years: list[int], notes: Notes) -> MonthlyRaster | DatedCovariate:

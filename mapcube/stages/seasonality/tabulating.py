@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mapcube.cases import Cases
 from mapcube.geo.hierarchy import Level
 from mapcube.io.rasters import Raster
 from mapcube.messages import Note, Notes, counted, listing, routine
@@ -13,14 +14,13 @@ from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.runtime.cache import arrays_of
 from mapcube.seasonality.summaries import Grading
 from mapcube.seasonality.tables import Places, season_tables
-from mapcube.stages.estimates import Estimates
-from mapcube.stages.maps import MappedBurden
 from mapcube.stages.seasonality.config import SITE
 from mapcube.stages.seasonality.fitting import Choice, Fitted
 from mapcube.stages.seasonality.maps import Mapped
 from mapcube.stages.seasonality.observations import Observations
 from mapcube.stages.seasonality.sampling import at_places, require_incidence
 from mapcube.stages.stage import Context
+from mapcube.stages.units import Census
 
 _TABLES = ("seasonality", "seasonality_months")
 _NO_CASES = 1e-15  # a weight that leaves a unit its curve, and adds nothing to its parent's
@@ -40,18 +40,18 @@ def tabulate(
     context: Context,
     observations: Observations,
     raster: Raster | None,
-    estimates: Estimates | None,
-    burden: MappedBurden | None,
+    census: Census | None,
+    cases: Cases | None,
     fitted: Fitted,
     mapped: Mapped | None,
 ) -> dict[str, pd.DataFrame]:
     """`raster` is of annual incidence."""
     sites, jobs, incidence = observations.placed, [], None
-    if mapped and estimates:
+    if mapped and census:
         own_cases = None
-        if burden and not raster:
-            own_cases = context.cache.arrays("membercases", {"cases": burden.member_cases[:, -1]})
-        jobs = [_Job(level, mapped, None, own_cases) for level in estimates.hierarchy.levels]
+        if cases and cases.by_leaf is not None and not raster:
+            own_cases = context.cache.arrays("membercases", {"cases": cases.by_leaf[:, -1]})
+        jobs = [_Job(level, mapped, None, own_cases) for level in census.hierarchy.levels]
     elif raster:
         ground = fitted.design.ground
         incidence = ground.at_sites(at_places(context, ground.spots, [raster], None)[0].T)

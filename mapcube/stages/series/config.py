@@ -119,6 +119,8 @@ class UrbanRural(Source):
 class Timeseries(SeriesModel):
     """Draws of cases for every top-level unit and year. See docs/guides/time-series.md."""
 
+    grouping_key = "regions"
+
     draws: int = Field(1000, ge=1, le=10_000)
     """The number of draws. A map takes at least `members`."""
     regions: str | None = None

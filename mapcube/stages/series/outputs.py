@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.burden.members import members_of, tie
+from mapcube.cases import Basis, Cases, LevelCases
+from mapcube.cases.bounds import members_between, tie
+from mapcube.cases.summaries import interval
 from mapcube.messages import InputError, counted, listing
 from mapcube.quantities.unit_frames import KEYS, as_array
-from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
-from mapcube.stages.estimates import Estimates
 from mapcube.stages.maps import Rake
 from mapcube.stages.series.config import Timeseries
 from mapcube.stages.stage import Context
+from mapcube.stages.units import Census
 from mapcube.surveillance.cases import ESTIMATES
 from mapcube.timeseries import TimeSeries, split_urban_rural
 
@@ -37,13 +38,13 @@ class UrbanRuralParts:
 
 
 def series_tables(
-    section: Timeseries, estimates: Estimates, families: Sequence[Family], parts: UrbanRuralParts | None, has_map: bool
+    section: Timeseries, census: Census, families: Sequence[Family], parts: UrbanRuralParts | None, has_map: bool
 ) -> dict[str, pd.DataFrame]:
-    keys = estimates.keys
+    keys = census.keys
     shown = [family.series for family in families]
     if has_map:  # as in the map's tables, nobody is at risk where the mask lies
-        at_risk = [level.total(estimates.masked_census.at_risk) for level in keys.levels]
-        shown = [replace(f.series, population_at_risk=at_risk[f.depth][_rows(estimates, f)]) for f in families]
+        at_risk = [level.total(census.with_malaria.at_risk) for level in keys.levels]
+        shown = [replace(f.series, population_at_risk=at_risk[f.depth][_rows(census, f)]) for f in families]
     tables = {
         "timeseries": keys.published(pd.concat(series.table for series in shown)),
         "timeseries_fits": keys.published(pd.concat(series.fits for series in shown)),
@@ -55,41 +56,65 @@ def series_tables(
             [tables["timeseries"], total.assign(level="sum", name=section.sum)], ignore_index=True
         )
     if parts:
-        tables["timeseries_urban_rural"] = _split(parts.frame, parts.curve, shown, estimates)
+        tables["timeseries_urban_rural"] = _split(parts.frame, parts.curve, shown, census)
     return tables
 
 
+def series_cases(census: Census, given: Cases, families: Sequence[Family]) -> Cases:
+    """The series' estimates and bounds, all as predictions."""
+    figures = [np.full(level.shape, np.nan) for level in given.figures]
+    for family in families:
+        series = family.series
+        columns = [as_array(series.table, column, series.units, series.years) for column in ESTIMATES]
+        figures[family.depth][:, _rows(census, family)] = columns
+    levels = tuple(LevelCases.of(of_level, basis=Basis.PREDICTED) for of_level in figures)
+    return Cases(given.hierarchy, given.periods, levels, meaning=given.meaning)
+
+
 def hand_to_map(
-    context: Context, rake: Rake | None, shares_errors: bool, estimates: Estimates, families: Sequence[Family]
-) -> None:
-    """A map that `shares_errors` keeps the counts that it has, and takes only the series' other years as data."""
-    keys = estimates.keys
+    context: Context,
+    rake: Rake | None,
+    shares_errors: bool,
+    census: Census,
+    cases: Cases,
+    fitted: Cases,
+    families: Sequence[Family],
+) -> Cases:
+    """The `cases` with the series' members, to rake to.
+
+    A map that `shares_errors` keeps the counts that it has, and takes only the series' other years as data.
+    """
+    raked_depth = census.keys.depth(rake.level) if rake else None
+    modelled = {
+        family.depth: np.full((*cases.figures[family.depth].shape[1:], context.members), np.nan) for family in families
+    }
     totals: dict[str, np.ndarray] = {}
     draws: dict[str, np.ndarray] = {}
     for family in families:
-        series, rows = family.series, _rows(estimates, family)
-        estimate = np.array([as_array(series.table, column, series.units, series.years) for column in ESTIMATES])
-        members = members_of(series.draws, estimate, context.members)
+        series, rows = family.series, _rows(census, family)
+        figures = fitted.figures[family.depth][:, rows]
+        members = members_between(figures, series.draws[..., : context.members], "bent")
         if family.parent:
             for year in np.flatnonzero(np.isclose(series.draws.sum(axis=0), draws[family.parent]).all(axis=1)):
                 members[:, year] = tie(members[:, year], totals[family.parent][year])
         else:  # a count that was fixed stays a plain count, and one that was a sum is not counted again
-            taken = ((estimate[2] > estimate[1]) & (not shares_errors)) | np.isnan(series.reported)
-            modelled = np.full(estimates.cases[0].shape, np.nan)
-            modelled[:, rows] = np.where(taken, estimate, np.nan)
-            estimates.put(0, modelled)
+            taken = fitted.levels[0].uncertain & (not shares_errors)
+            taken[rows] |= np.isnan(series.reported)
+            cases = cases.overlaid(0, fitted.levels[0].only(taken), cases.meaning)
         totals |= zip(series.units, members, strict=True)
         draws |= zip(series.units, series.draws, strict=True)
-        shape = (len(keys.levels[family.depth]), *members.shape[1:])
-        estimates.totals.setdefault(family.depth, np.full(shape, np.nan))[rows] = members
-        if rake and keys.depth(rake.level) == family.depth and context.members > 1:
-            _note_narrowed(context, series, members, estimate)
-    if not rake or keys.depth(rake.level) not in estimates.totals:
+        modelled[family.depth][rows] = members
+        if raked_depth == family.depth and context.members > 1:
+            _note_narrowed(context, series, members, figures)
+    for depth, members in modelled.items():
+        cases = cases.changed(depth, modelled=members)
+    if raked_depth not in modelled:
         context.notes.append("The map is not raked to a level that has time series, so its totals differ from theirs.")
+    return cases
 
 
 def _note_narrowed(context: Context, series: TimeSeries, members: np.ndarray, estimate: np.ndarray) -> None:
-    lower, upper = np.quantile(members, [QUANTILES["lower"], QUANTILES["upper"]], axis=2, method=QUANTILE_METHOD)
+    lower, upper = interval(members)
     if len(narrowed := np.argwhere(upper - lower + 1 < _NARROWED * (estimate[2] - estimate[1]))):
         places = listing(f"{series.units[unit]} in {series.years[year]}" for unit, year in narrowed)
         context.notes.append(
@@ -98,8 +123,8 @@ def _note_narrowed(context: Context, series: TimeSeries, members: np.ndarray, es
         )
 
 
-def _rows(estimates: Estimates, family: Family) -> np.ndarray:
-    return pd.Index(estimates.keys.by_level[family.depth]).get_indexer(family.series.units)
+def _rows(census: Census, family: Family) -> np.ndarray:
+    return pd.Index(census.keys.by_level[family.depth]).get_indexer(family.series.units)
 
 
 def _only(series: TimeSeries, kept: np.ndarray) -> TimeSeries:
@@ -111,7 +136,7 @@ def _only(series: TimeSeries, kept: np.ndarray) -> TimeSeries:
 
 
 def _split(
-    parts: pd.DataFrame, curve: Sequence[tuple[float, float]], shown: Sequence[TimeSeries], estimates: Estimates
+    parts: pd.DataFrame, curve: Sequence[tuple[float, float]], shown: Sequence[TimeSeries], census: Census
 ) -> pd.DataFrame:
     """The table's populations give only shares, since the people at risk are the run's."""
     if lacking := sorted(set(parts["unit_id"]) - {unit for series in shown for unit in series.units}):
@@ -126,4 +151,4 @@ def _split(
             unit, _, part = (column for _, column in table["unit_id"].str.rpartition("/").items())
             table.insert(1, "part", part)
             tables.append(table.assign(unit_id=unit))
-    return estimates.keys.published(pd.concat(tables))
+    return census.keys.published(pd.concat(tables))

@@ -1,28 +1,29 @@
 """Time series of the top level and of the levels tied to it. Their draws become the map's data and totals."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mapcube.cases import Adjustment, Cases, LevelCases
 from mapcube.io.store import load_arrays, save_arrays
 from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 from mapcube.quantities.unit_frames import as_frame
 from mapcube.runs.model import Pixels
 from mapcube.runtime.cache import ARRAYS, Entry
-from mapcube.stages.estimates import Estimates, Keys
-from mapcube.stages.geography import Boundaries, Groups, regions_of
+from mapcube.stages.geography import Boundaries, Groups, LevelSection, regions_of
 from mapcube.stages.maps import ModelSection, Rake
+from mapcube.stages.sections import COUNTRY
 from mapcube.stages.series.config import SeriesGroup, SeriesModel, Subnational, Timeseries
-from mapcube.stages.series.counts import SeriesCounts, series_counts
-from mapcube.stages.series.outputs import Family, UrbanRuralParts, hand_to_map, series_tables
+from mapcube.stages.series.outputs import Family, UrbanRuralParts, hand_to_map, series_cases, series_tables
 from mapcube.stages.sources import Reader, latest
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
 from mapcube.stages.surveillance import IndicatorValues, TreatmentSeeking, indicators_of
+from mapcube.stages.units import Census, Keys
 from mapcube.surveillance import fill_indicators
 from mapcube.timeseries import (
     NATIONAL_PRESETS,
@@ -39,7 +40,13 @@ _URBAN_RURAL = [f"{part}_{what}" for what in ("population", "density") for part 
 
 
 class SeriesStage(Stage):
-    name, in_check = "timeseries", True
+    name, sections, in_check = "timeseries", {"timeseries": Timeseries}, True
+    tables = ("timeseries", "timeseries_fits", "timeseries_urban_rural")
+
+    def contradictions(self, section: Timeseries, levels: Sequence[LevelSection]) -> Iterator[str]:
+        top = levels[0].name if levels else COUNTRY
+        if any(finer.level == top for finer in section.subnational):
+            yield f'timeseries.subnational.level: "{top}" is the top level. Name a finer one'
 
     def read(
         self, reading: Reading, section: Timeseries, keys: Keys, boundaries: Boundaries | None
@@ -55,26 +62,39 @@ class SeriesStage(Stage):
         context: Context,
         section: Timeseries,
         groups: Groups,
-        estimates: Estimates,
+        census: Census,
+        cases: Cases,
         indicators: IndicatorValues | None,
         parts: UrbanRuralParts | None,
         seeking: TreatmentSeeking | None,
         rake: Rake | None,
         model: ModelSection,
         pixels: Pixels | None,
-    ) -> tuple[Estimates, Outputs]:
+    ) -> tuple[Cases, Outputs]:
         grouping = section.regions or (seeking.regions if seeking else None)
-        counts = series_counts(estimates)
-        regions = regions_of(grouping, groups, estimates)
-        families = _fit_families(_Fitter(context, estimates, counts, section, indicators, regions))
-        tables = series_tables(section, estimates, families, parts, has_map=bool(pixels))
+        counts = _counts(cases, census.with_malaria.at_risk)
+        regions = regions_of(grouping, groups, census)
+        families = _fit_families(_Fitter(context, census, counts, section, indicators, regions))
+        tables = series_tables(section, census, families, parts, has_map=bool(pixels))
+        series = series_cases(census, cases, families).resting_on(cases, census.with_malaria.at_risk)
         if pixels:
-            hand_to_map(context, rake, model.shares_errors, estimates, families)
-        return estimates, Outputs(tables, leading=True)
+            cases = hand_to_map(context, rake, model.shares_errors, census, cases, series, families)
+        return cases, Outputs(tables, leading=True, cases=series)
+
+
+def _counts(cases: Cases, at_risk: np.ndarray) -> list[LevelCases]:
+    """What the series are fitted to. A unit with no count has its children's sum, or zero if nobody is at risk."""
+    found = []
+    for units, level in zip(cases.hierarchy.levels, cases.summed(at_risk).levels, strict=True):
+        figures = np.where(np.isnan(level.figures), level.estimate, level.figures)  # a plain count is its own bounds
+        figures[:, ~level.known & (units.total(at_risk) == 0)] = 0
+        shared = level.adjustment or Adjustment.unknown(level.estimate.shape)
+        found.append(replace(level, figures=figures, adjustment=replace(shared, factors=cache(shared.factors))))
+    return found
 
 
 def _fit_families(fitter: "_Fitter") -> list[Family]:
-    context, section, keys = fitter.context, fitter.section, fitter.estimates.keys
+    context, section, keys = fitter.context, fitter.section, fitter.census.keys
     families = [fitter.top()]
     depths = sorted({keys.depth(own.level) for own in section.subnational})
     for above, depth in zip([0, *depths], depths, strict=False):
@@ -88,17 +108,17 @@ def _fit_families(fitter: "_Fitter") -> list[Family]:
 @dataclass(frozen=True)
 class _Fitter:
     context: Context
-    estimates: Estimates
-    counts: list[SeriesCounts]  # by level
+    census: Census
+    counts: list[LevelCases]  # by level
     section: Timeseries
     indicators: IndicatorValues | None
     regions: Mapping[str, str]  # by key
 
     def top(self) -> Family:
-        section, units = self.section, self.estimates.keys.by_level[0]
-        if np.isnan(self.counts[0].cases[0]).all():
+        section, units = self.section, self.census.keys.by_level[0]
+        if np.isnan(self.counts[0].estimate).all():
             raise InputError(
-                f"[timeseries]: no unit of level '{self.estimates.keys.levels[0].name}' has a count, of its own or "
+                f"[timeseries]: no unit of level '{self.census.keys.levels[0].name}' has a count, of its own or "
                 'from all of its children. Add some, or set absent = "zero" if absent rows mean no cases.'
             )
         model = self._model(section, section.groups, NATIONAL_PRESETS, 0, np.arange(len(units)))
@@ -109,7 +129,7 @@ class _Fitter:
 
     def below(self, parents: Sequence[Family], depth: int) -> list[Family]:
         """A family for each unit of `parents` that has a series, and a count in any of its children."""
-        keys, countries, fits, bare = self.estimates.keys, self.estimates.countries(), [], []
+        keys, countries, fits, bare = self.census.keys, self.census.countries, [], []
         sections = {
             country: own
             for own in self.section.subnational
@@ -117,13 +137,11 @@ class _Fitter:
             for country in keys.named(own.within, "timeseries.subnational.within", 0) or [""]
         }
         for family in parents:
-            parent_of = np.append(keys.by_level[family.depth], "")[
-                self.estimates.hierarchy.ancestors(depth, family.depth)
-            ]
+            parent_of = np.append(keys.by_level[family.depth], "")[self.census.hierarchy.ancestors(depth, family.depth)]
             for parent, cases in zip(family.series.units, family.series.cases, strict=True):
                 if section := sections.get(countries[parent], sections.get("")):
                     rows = np.flatnonzero(parent_of == parent)
-                    if np.isnan(cases).any() or np.isnan(self.counts[depth].cases[0, rows]).all():
+                    if np.isnan(cases).any() or np.isnan(self.counts[depth].estimate[rows]).all():
                         bare.append(parent)
                     else:
                         fits.append(self._family(section, family, parent, depth, rows))
@@ -140,13 +158,13 @@ class _Fitter:
     def _family(
         self, section: Subnational, above: Family, parent: str, depth: int, rows: np.ndarray
     ) -> Callable[[], Family]:
-        estimates, frame = self.estimates, self._frame(depth, rows)
+        census, frame = self.census, self._frame(depth, rows)
         if section.total == "aggregate" and above.depth:
             raise InputError(
                 f'timeseries.subnational: total = "aggregate" suits only the coarsest, not {section.level}.'
             )
-        people = estimates.keys.levels[above.depth].total(estimates.census.at_risk)
-        whole = people[estimates.keys.by_level[above.depth] == parent].sum()
+        people = census.keys.levels[above.depth].total(census.at_risk)
+        whole = people[census.keys.by_level[above.depth] == parent].sum()
         if (outside := 1 - frame["population_at_risk"].sum() / whole if whole else 0) > 1e-6:
             text = f"Time series of {parent}: {outside:.1%} of its people at risk are in no unit of level "
             text += f"'{section.level}', so the units that add up to it take their cases too."
@@ -166,8 +184,8 @@ class _Fitter:
         rows: np.ndarray,
     ) -> dict[str, Any]:
         """The keywords that both kinds of fit take."""
-        units = self.estimates.keys.by_level[depth][rows]
-        settings, keys, here = section.settings(presets), self.estimates.keys, set(units)
+        units = self.census.keys.by_level[depth][rows]
+        settings, keys, here = section.settings(presets), self.census.keys, set(units)
         named = {unit: own.name for own in groups for unit in keys.named(own.units, f"timeseries: {own.name}", depth)}
         named = {unit: name for unit, name in named.items() if unit in here}
         special = {own.name: own.settings(presets, settings) for own in groups if own.name in named.values()}
@@ -178,19 +196,19 @@ class _Fitter:
             "settings": settings,
             "group_settings": special,
             "seed": self.context.seed,
-            "adjustment": self.counts[depth].adjustment.of(rows[np.argsort(units)]),
+            "adjustment": shared.of(rows[np.argsort(units)]) if (shared := self.counts[depth].adjustment) else None,
             "notes": Notes(),
         }
 
     def _covariates(self, names: list[str], units: list[str]) -> pd.DataFrame:
         context, regions = self.context, self.regions
-        indicators = indicators_of(names, units, self.indicators, self.estimates)
+        indicators = indicators_of(names, units, self.indicators, self.census)
         fill = partial(fill_indicators, seed=context.seed)
         return context.cached_table("indicators", fill, indicators, {u: regions[u] for u in units}, context.years)
 
     def _frame(self, depth: int, rows: np.ndarray) -> pd.DataFrame:
-        keys, (count, lower, upper) = self.estimates.keys, self.counts[depth].cases[:, rows]
-        at_risk, years = keys.levels[depth].total(self.estimates.census.at_risk)[rows], self.context.years
+        keys, (count, lower, upper) = self.census.keys, self.counts[depth].figures[:, rows]
+        at_risk, years = keys.levels[depth].total(self.census.at_risk)[rows], self.context.years
         columns = {"cases": count, "cases_lower": lower, "cases_upper": upper, "population_at_risk": at_risk}
         return as_frame(keys.by_level[depth][rows].tolist(), np.array(years), **columns)
 

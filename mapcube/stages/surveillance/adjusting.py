@@ -1,22 +1,22 @@
 """From raw reports to adjusted cases at every level, their audit, and the post-hoc mask."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from mapcube.cases import Basis, Cases, LevelCases, Meaning
+from mapcube.cases.shared_errors import Adjustment
 from mapcube.messages import InputError, counted, listing, routine
 from mapcube.quantities.unit_frames import as_array, as_frame, refuse
-from mapcube.stages.counts import CountTables
-from mapcube.stages.estimates import Estimates, Keys
 from mapcube.stages.sources import Reader, latest
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
-from mapcube.stages.surveillance.config import Surveillance
+from mapcube.stages.surveillance.config import Reports, Surveillance
 from mapcube.stages.surveillance.reading import RawReports, read_anchors
 from mapcube.stages.surveillance.seeking import SeekingRates, report_years
-from mapcube.stats.shared_errors import Adjustment
+from mapcube.stages.units import Census, Keys
 from mapcube.surveillance import OutlierRule, SurveillanceSettings, adjust_cases, zero_mask
 from mapcube.surveillance.cases import ESTIMATES
 from mapcube.surveillance.uncertainty import error_scores
@@ -28,7 +28,8 @@ class _AnchorCases:
 
 
 class SurveillanceStage(Stage):
-    name, in_check = "surveillance", True
+    name, in_check, tables = "surveillance", True, ("surveillance",)
+    sections = {"surveillance": Surveillance, "reports": list[Reports]}
 
     def read(self, reading: Reading, section: Surveillance, keys: Keys) -> _AnchorCases | None:
         if not section.anchors:
@@ -41,32 +42,48 @@ class SurveillanceStage(Stage):
         self,
         context: Context,
         section: Surveillance,
-        tables: CountTables,
         reports: RawReports,
         seeking: SeekingRates,
         anchors: _AnchorCases | None,
-        estimates: Estimates,
-    ) -> tuple[Estimates, Outputs]:
-        audit = _adjust(context, section, reports, seeking, anchors, estimates, has_counts=bool(tables.cases))
-        return estimates, Outputs({"surveillance": audit}, leading=True)
+        census: Census,
+        counts: Cases | None,
+    ) -> tuple[Cases, Census, Outputs]:
+        audit, mask = _audit(context, section, reports, seeking, anchors, census)
+        if not audit["usable"].any() and not counts:
+            reasons = listing(f"{reason} ({n})" for reason, n in audit["exclusion"].value_counts().items())
+            raise InputError(
+                f"[[reports]]: none can be used in `years`: {reasons or 'all are of other years'}. Supply what they "
+                "lack, for example with `assumed_completeness`, or change `years`."
+            )
+        cases, keys = counts or census.no_cases(context.years), census.keys
+        years, masked = np.array(context.years), np.zeros(census.masked.shape, bool)
+        for depth, (level, units) in enumerate(zip(keys.levels, keys.by_level, strict=True)):
+            adjusted = _adjusted(audit, seeking.frame, units, years, context.seed)
+            twice = adjusted.known & (cases.levels[depth].estimate > 0)
+            fault = "[[reports]] has it too; keep one source, for example with `where` or `exclusions`"
+            refuse(as_frame(units, years), twice.ravel(), "[[cases]]", fault)
+            cases = cases.overlaid(depth, adjusted, Meaning("all", section.species))
+            masked |= level.spread(as_array(mask, "masked", units, years) > 0, False)
+        table = keys.published(audit.assign(country=audit["country"].map(keys.units["unit_id"])))
+        census = replace(census, no_malaria=_sparing_cases(context, census, cases, masked))
+        return cases, census, Outputs({"surveillance": table}, leading=True, cases=cases)
 
 
-def _adjust(
+def _audit(
     context: Context,
     section: Surveillance,
     reports: RawReports,
     seeking: SeekingRates,
     anchors: _AnchorCases | None,
-    estimates: Estimates,
-    has_counts: bool,
-) -> pd.DataFrame:
-    """Puts the adjusted cases and the mask in `estimates`, and gives their audit."""
-    years, keys, notes = np.array(context.years), estimates.keys, context.notes
-    units = _units(estimates)
+    census: Census,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """How each report of the run's years was adjusted, and the unit-years that reports show to have no malaria."""
+    years, keys, notes = np.array(context.years), census.keys, context.notes
+    units = _units(census)
     audit = adjust_cases(
         reports.frame,
         units,
-        _population(estimates, years, report_years(context, reports)),
+        _population(census, years, report_years(context, reports)),
         seeking.frame,
         _settings(context, section, keys),
         anchors=anchors.frame if anchors else None,
@@ -78,26 +95,17 @@ def _adjust(
         notes.append(
             routine(f"surveillance: {counted(outside, 'unit-year')} outside `years` serve only fallbacks and the mask.")
         )
-    audit = audit[audit["year"].isin(years)]
-    if not audit["usable"].any() and not has_counts:
-        reasons = listing(f"{reason} ({n})" for reason, n in audit["exclusion"].value_counts().items())
-        raise InputError(
-            f"[[reports]]: none can be used in `years`: {reasons or 'all are of other years'}. Supply what they "
-            "lack, for example with `assumed_completeness`, or change `years`."
-        )
-    masked = np.zeros(estimates.census.masked.shape, bool)
-    for depth, (level, own, cases) in enumerate(zip(keys.levels, keys.by_level, estimates.cases, strict=True)):
-        adjusted = np.array([as_array(audit, column, own, years) for column in ESTIMATES])
-        reported = np.isfinite(adjusted[0])
-        fault = "[[reports]] has it too; keep one source, for example with `where` or `exclusions`"
-        refuse(as_frame(own, years), (reported & (cases[0] > 0)).ravel(), "[[cases]]", fault)
-        order = partial(_scores, audit[audit["usable"]], seeking.frame, own, years, context.seed)
-        estimates.put(
-            depth, adjusted, Adjustment.from_bounds(adjusted, order, as_array(audit, "reported_cases", own, years))
-        )
-        masked |= level.spread(as_array(mask, "masked", own, years) > 0, False)
-    estimates.no_malaria = _sparing_cases(context, estimates, masked)
-    return keys.published(audit.assign(country=audit["country"].map(keys.units["unit_id"])))
+    return audit[audit["year"].isin(years)], mask
+
+
+def _adjusted(
+    audit: pd.DataFrame, seeking: pd.DataFrame, units: np.ndarray, years: np.ndarray, seed: int
+) -> LevelCases:
+    column = partial(as_array, audit, units=units, years=years)
+    figures, reported = np.array([column(name) for name in ESTIMATES]), column("reported_cases")
+    order = partial(_scores, audit[audit["usable"]], seeking, units, years, seed)
+    basis = np.where(column("reporting_completeness") < 1, Basis.PARTLY_FILLED, Basis.COUNTED)
+    return LevelCases.of(figures, reported, basis, Adjustment.from_bounds(figures, order, reported))
 
 
 def _scores(
@@ -123,32 +131,32 @@ def _settings(context: Context, section: Surveillance, keys: Keys) -> Surveillan
     )
 
 
-def _units(estimates: Estimates) -> pd.DataFrame:
-    keys, countries, frames = estimates.keys.by_level, estimates.countries(), []
+def _units(census: Census) -> pd.DataFrame:
+    keys, countries, frames = census.keys.by_level, census.countries, []
     for k, own in enumerate(keys):
         parent = np.full(len(own), "", object)
         for above in range(k):  # the nearest level that holds the unit
-            ancestor = estimates.hierarchy.ancestors(k, above)
+            ancestor = census.hierarchy.ancestors(k, above)
             parent[ancestor >= 0] = keys[above][ancestor[ancestor >= 0]]
         country = [countries.get(unit, unit) for unit in own]
         frames.append(pd.DataFrame({"unit_id": own, "parent_id": parent, "country": country, "level": k}))
     return pd.concat(frames, ignore_index=True)
 
 
-def _population(estimates: Estimates, years: np.ndarray, wanted: Sequence[int]) -> pd.DataFrame:
+def _population(census: Census, years: np.ndarray, wanted: Sequence[int]) -> pd.DataFrame:
     """Years outside the run take the nearest one's people, so that an earlier zero can be carried into it."""
-    census, nearest = estimates.census, np.abs(np.subtract.outer(wanted, years)).argmin(axis=1)
+    nearest = np.abs(np.subtract.outer(wanted, years)).argmin(axis=1)
     people = {"population": census.population, "population_at_risk": census.at_risk}
     return pd.concat(
         as_frame(own, np.array(wanted), **{name: level.total(each)[:, nearest] for name, each in people.items()})
-        for level, own in zip(estimates.keys.levels, estimates.keys.by_level, strict=True)
+        for level, own in zip(census.keys.levels, census.keys.by_level, strict=True)
     )
 
 
-def _sparing_cases(context: Context, estimates: Estimates, masked: np.ndarray) -> np.ndarray:
+def _sparing_cases(context: Context, census: Census, cases: Cases, masked: np.ndarray) -> np.ndarray:
     """Cases never vanish: the mask is lifted from a unit that has cases, if it would leave nobody there at risk."""
-    for level, cases in reversed(list(zip(estimates.keys.levels, estimates.cases, strict=True))):
-        stranded = (cases[0] > 0) & (level.total(estimates.census.at_risk * ~masked) == 0)
+    for level, found in reversed(list(zip(census.keys.levels, cases.levels, strict=True))):
+        stranded = (found.estimate > 0) & (level.total(census.at_risk * ~masked) == 0)
         if stranded.any():
             masked = masked & ~level.spread(stranded, False)
             places = listing(f"{level.label(u)} in {context.years[t]}" for u, t in np.argwhere(stranded))

@@ -12,6 +12,8 @@ from mapcube.stages.source_sections import DOWNLOAD, OWN_TABLE, Source
 class Reports(Source):
     """Raw surveillance reports. See docs/guides/adjust-reports.md."""
 
+    holds_counts = True
+
     format: Literal["table", "gho", "annex", "dhis2"] = "table"
     """A "table" of report columns; "gho" indicator exports; one edition's "annex" tables by method and species, as a
     glob; or a long or pivoted "dhis2" download."""

@@ -12,19 +12,13 @@ from mapcube.io.tables.formats import TableSource
 from mapcube.io.tables.kinds.reports import read_reports
 from mapcube.messages import InputError, listing
 from mapcube.quantities.unit_frames import KEYS, check_bounds, refuse
-from mapcube.stages.estimates import Keys
 from mapcube.stages.geography import Boundaries
 from mapcube.stages.sources import Reader, download, latest
-from mapcube.stages.stage import ConfigPart, Reading, Stage
+from mapcube.stages.stage import Reading, Stage
 from mapcube.stages.surveillance.config import Anchors, Indicators, Reports
 from mapcube.stages.surveillance.seeking_config import Surveys
+from mapcube.stages.units import Keys
 from mapcube.surveillance.surveys import RATE_COLUMNS, SECTORS, survey_rates
-
-
-@dataclass(frozen=True)
-class SurveillanceSources(ConfigPart):
-    reports: list[Reports]
-    indicators: list[Indicators]
 
 
 @dataclass(frozen=True)
@@ -42,13 +36,15 @@ class IndicatorValues:
 
 
 class ReportsStage(Stage):
+    """The stages that use the reports declare their section, so that reports which none would use are refused."""
+
     name = "reports"
 
     def read(
-        self, reading: Reading, config: SurveillanceSources, keys: Keys, boundaries: Boundaries | None
+        self, reading: Reading, sections: list[Reports], keys: Keys, boundaries: Boundaries | None
     ) -> RawReports | None:
         reader = Reader(keys, reading.notes, boundaries.levels if boundaries else None)
-        if not (parts := reader.each(_read_reports, config.reports, reading.problems)):
+        if not (parts := reader.each(_read_reports, sections, reading.problems)):
             return None
         reports = pd.concat(parts, ignore_index=True)
         fault = "two [[reports]] have it under one source; give each its own `name`"
@@ -57,13 +53,13 @@ class ReportsStage(Stage):
 
 
 class IndicatorsStage(Stage):
-    name = "indicators"
+    name, sections = "indicators", {"indicators": list[Indicators]}
 
     def read(
-        self, reading: Reading, config: SurveillanceSources, keys: Keys, boundaries: Boundaries | None
+        self, reading: Reading, sections: list[Indicators], keys: Keys, boundaries: Boundaries | None
     ) -> IndicatorValues | None:
         reader = Reader(keys, reading.notes, boundaries.levels if boundaries else None)
-        parts = reader.each(_read_indicators, config.indicators, reading.problems)
+        parts = reader.each(_read_indicators, sections, reading.problems)
         return IndicatorValues(latest(parts, "indicators", reading.notes, by_cell=True)) if parts else None
 
 

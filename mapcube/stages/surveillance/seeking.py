@@ -9,12 +9,12 @@ import pandas as pd
 
 from mapcube.messages import InputError, counted, listing
 from mapcube.quantities.unit_frames import KEYS, as_frame
-from mapcube.stages.estimates import Estimates, Keys
 from mapcube.stages.geography import Boundaries, Groups, regions_of
 from mapcube.stages.sources import Reader, latest
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
 from mapcube.stages.surveillance.reading import IndicatorValues, RawReports, read_care_seeking
 from mapcube.stages.surveillance.seeking_config import TreatmentSeeking
+from mapcube.stages.units import Census, Keys
 from mapcube.surveillance import SeekingSettings, fit_treatment_seeking
 from mapcube.surveillance.uncertainty import DRAWS
 
@@ -33,6 +33,7 @@ class SeekingRates:
 
 class SeekingStage(Stage):
     name, in_check = "treatment_seeking", True
+    sections, tables = {"treatment_seeking": TreatmentSeeking}, ("treatment_seeking",)
 
     def read(
         self, reading: Reading, section: TreatmentSeeking, keys: Keys, boundaries: Boundaries | None
@@ -47,13 +48,13 @@ class SeekingStage(Stage):
         section: TreatmentSeeking,
         surveys: _CareSurveys,
         groups: Groups,
-        estimates: Estimates,
+        census: Census,
         reports: RawReports | None,
         indicators: IndicatorValues | None,
     ) -> tuple[SeekingRates, Outputs]:
-        years, regions = report_years(context, reports), regions_of(section.regions, groups, estimates)
-        rates = _rates(context, section, surveys.frame, years, regions, indicators, estimates)
-        table = estimates.keys.published(rates[rates["year"].isin(context.years)].drop(columns=DRAWS, errors="ignore"))
+        years, regions = report_years(context, reports), regions_of(section.regions, groups, census)
+        rates = _rates(context, section, surveys.frame, years, regions, indicators, census)
+        table = census.keys.published(rates[rates["year"].isin(context.years)].drop(columns=DRAWS, errors="ignore"))
         return SeekingRates(rates), Outputs({"treatment_seeking": table})
 
 
@@ -64,9 +65,9 @@ def _rates(
     years: list[int],
     regions: Mapping[str, str],
     values: IndicatorValues | None,
-    estimates: Estimates,
+    census: Census,
 ) -> pd.DataFrame:
-    keys, countries, parts = estimates.keys, estimates.countries(), []
+    keys, countries, parts = census.keys, census.countries, []
     surveyed = {countries[unit] for unit in surveys["unit_id"]}
     covered = {regions[unit] for unit in surveyed} if section.regions else set()
     assumed = {unit: own for own in section.assumed for unit in keys.named(own.units, "treatment_seeking.assumed")}
@@ -78,7 +79,7 @@ def _rates(
         wanted = {unit: own for unit, own in wanted.items() if unit not in assumed or unit in set(surveys["unit_id"])}
         settings = section.as_a(SeekingSettings)
         names = sorted({*settings.public_covariates, *settings.any_covariates})
-        indicators = indicators_of(names, list(wanted), values, estimates) if names else None
+        indicators = indicators_of(names, list(wanted), values, census) if names else None
         fit = partial(
             fit_treatment_seeking, indicators=indicators, settings=settings, seed=context.seed, keep_draws=True
         )
@@ -102,10 +103,10 @@ def report_years(context: Context, reports: RawReports | None) -> list[int]:
 
 
 def indicators_of(
-    names: Sequence[str], units: Sequence[str], values: IndicatorValues | None, estimates: Estimates
+    names: Sequence[str], units: Sequence[str], values: IndicatorValues | None, census: Census
 ) -> pd.DataFrame:
     """A unit that has no value of an indicator takes its top-level unit's."""
-    given, countries = values.frame if values else pd.DataFrame(columns=KEYS), estimates.countries()
+    given, countries = values.frame if values else pd.DataFrame(columns=KEYS), census.countries
     if unknown := [name for name in names if name not in given.columns[2:]]:
         held = listing(given.columns[2:], 12) or "none"
         raise InputError(f"covariates: {listing(unknown)} is in no [[indicators]] table; they have {held}. Add it.")

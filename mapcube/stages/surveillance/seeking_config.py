@@ -62,6 +62,8 @@ def refuse_assumed_twice(assumed: list[Assumed]) -> None:
 class TreatmentSeeking(Section):
     """The shares of fevers that are taken to public and to any care. See docs/guides/treatment-seeking.md."""
 
+    grouping_key = "regions"
+
     surveys: list[Surveys] = []
     """The surveys to fit."""
     assumed: list[Assumed] = []

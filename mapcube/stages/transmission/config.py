@@ -1,15 +1,17 @@
 """The [transmission] section. docs/methods/transmission.md explains the model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from mapcube.messages import InputError, listing
-from mapcube.stages.geography import Denominators
+from mapcube.runs.model import Model, Pixels
+from mapcube.stages.geography import Denominators, LevelSection
 from mapcube.stages.maps import Prevalence
 from mapcube.stages.sections import Columns, FigureTable, Location, Section, Texts
-from mapcube.stages.stage import ConfigPart
+from mapcube.stages.stage import ConfigPart, Outlook
 from mapcube.stages.surveillance import Surveillance
 
 if TYPE_CHECKING:
@@ -183,6 +185,8 @@ class Costs(Section):
 class Transmission(Section):
     """The Pf/Pv transmission model: calibrated to the burden of the run's `years`, then run under scenarios."""
 
+    level_keys = ()  # its own check also knows a run without [[levels]]
+
     level: str | None = None
     """The level whose units are the patches; the top one by default. Without levels, `patches` lists them."""
     species: Species | None = None
@@ -255,7 +259,7 @@ class Transmission(Section):
         return self.until or config.years[-1] + 10
 
     def level_of(self, config: "TransmissionConfig") -> str | None:
-        return self.level or (config.level_names[0] if config.level_names else None)
+        return self.level or (config.levels[0].name if config.levels else None)
 
     def mapped_species(self, config: "TransmissionConfig") -> str | None:
         stated = config.surveillance or config.prevalence
@@ -263,7 +267,7 @@ class Transmission(Section):
 
     def contradictions(self, config: "TransmissionConfig") -> list[str]:
         """What is wrong between this section and the others."""
-        levels, names = config.level_names, ["baseline", *(own.name for own in self.scenarios)]
+        levels, names = [level.name for level in config.levels], ["baseline", *(own.name for own in self.scenarios)]
         mapped, stated = self.mapped_species(config), config.surveillance or config.prevalence
         repeated = sorted({name for name in names if names.count(name) > 1})
         faults = {
@@ -306,9 +310,16 @@ class TransmissionConfig(ConfigPart):
     years: list[int]
     members: int
     seed: int
-    level_names: list[str]
-    has_map: bool
-    maps_burden: bool
-    denominators: list[Denominators]
+    outlook: Outlook
+    levels: Sequence[LevelSection]
+    denominators: Sequence[Denominators]
     surveillance: Surveillance | None
     prevalence: Prevalence | None
+
+    @property
+    def has_map(self) -> bool:
+        return Pixels in self.outlook
+
+    @property
+    def maps_burden(self) -> bool:
+        return Model in self.outlook

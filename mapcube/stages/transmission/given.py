@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from mapcube.stages.estimates import Estimates
-from mapcube.stages.maps import MappedBurden
+from mapcube.cases import Cases
 from mapcube.stages.seasonality import Seasons
+from mapcube.stages.units import Census
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,6 @@ class Given:
 class Earlier:
     """Each is None in a run without the stage that gives it."""
 
-    estimates: Estimates | None = None
-    burden: MappedBurden | None = None
+    census: Census | None = None
+    cases: Cases | None = None
     seasons: Seasons | None = None

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mapcube.cases import Cases
+from mapcube.cases.summaries import ENDS
 from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 from mapcube.quantities.unit_frames import KEYS, as_frame
-from mapcube.stages.estimates import Census
-from mapcube.stages.maps import MappedBurden
 from mapcube.stages.seasonality import Seasons
 from mapcube.stages.transmission.config import InterventionSection, Transmission, TransmissionConfig
 from mapcube.stages.transmission.given import Earlier, Given
 from mapcube.stages.transmission.reading import burden_name, deaths_name, latest
+from mapcube.stages.units import Census
 from mapcube.stats.streams import stream
-from mapcube.transmission.burden import ENDS, Burden, read_burden
+from mapcube.transmission.burden import Burden, read_burden
 from mapcube.transmission.deaths import Deaths, read_deaths
 from mapcube.transmission.interventions import Intervention
 from mapcube.transmission.parameters import SPECIES
@@ -30,9 +31,9 @@ def make_setting(
 ) -> Setting:
     patches, years = given.patches.copy(), range(config.years[0], section.last_year(config) + 1)
     seasonless = np.zeros(len(patches), bool)
-    if (level := section.level_of(config)) and earlier.estimates:
-        mapped = earlier.burden if section.mapped_species(config) else None
-        patches = _with_people(patches, level, earlier.estimates.masked_census, mapped, notes)
+    if (level := section.level_of(config)) and earlier.census:
+        mapped = earlier.cases if section.mapped_species(config) else None
+        patches = _with_people(patches, level, earlier.census.with_malaria, mapped, notes)
         seasonless = _take_peaks(patches, level, earlier.seasons)
     unknown = patches["peak_month"].isna() & ~seasonless
     if section.peak_month is not None:
@@ -54,14 +55,12 @@ def within(sections: Sequence[InterventionSection], ids: Sequence[str]) -> list[
     return [replace(own, units=units) for own, units in kept if units or not own.units]
 
 
-def _with_people(
-    patches: pd.DataFrame, name: str, census: Census, mapped: MappedBurden | None, notes: Notes
-) -> pd.DataFrame:
-    level = census.hierarchy.levels[census.hierarchy.index(name)]
+def _with_people(patches: pd.DataFrame, name: str, census: Census, mapped: Cases | None, notes: Notes) -> pd.DataFrame:
+    level = census.hierarchy.levels[depth := census.hierarchy.index(name)]
     people = patches["population_at_risk"].fillna(pd.Series(latest(level.total(census.at_risk)), level.ids))
     kept = people > 0
     if mapped:
-        kept &= mapped.tables[name].groupby("unit_id")["cases"].count().reindex(patches.index) > 0
+        kept &= pd.Series(mapped.levels[depth].known.any(axis=1), level.ids)[patches.index]
     if not kept.any():
         raise InputError(
             f"transmission.level: no unit of '{name}' is wholly mapped and has people at risk. Name another."
@@ -113,19 +112,18 @@ def make_burden(
     frames = [] if given.burden is None else [given.burden[given.burden["unit_id"].isin(setting.ids)]]
     species, name, members = section.mapped_species(config), section.level_of(config), None
     sources, kind = setting.ids, section.map_holds
-    if name and earlier.estimates:
-        hierarchy = earlier.estimates.hierarchy
+    if name and earlier.census:
+        hierarchy = earlier.census.hierarchy
         level = hierarchy.levels[depth := hierarchy.index(name)]
         patches = pd.Index(level.ids).get_indexer(setting.ids)
         if section.errors == "shared":
             above = hierarchy.ancestors(depth, 0)[patches]
             sources = np.where(above >= 0, hierarchy.levels[0].ids[above], setting.ids).tolist()
-        if species and earlier.burden:
-            members = level.total(earlier.burden.member_cases)[patches]
-            rows = as_frame(setting.ids, np.array(config.years)).merge(earlier.burden.tables[name])
-            rows["cases_lower"] = rows["cases_lower"].clip(upper=rows["cases"])  # a mean may lie outside the quantiles
-            rows["cases_upper"] = rows["cases_upper"].clip(lower=rows["cases"])
-            frames.append(rows[KEYS].assign(species=species, **{kind + end: rows[f"cases{end}"] for end in ENDS}))
+        if species and (mapped := earlier.cases) and mapped.by_leaf is not None:
+            members, (mean, lower, upper) = level.total(mapped.by_leaf)[patches], mapped.figures[depth][:, patches]
+            figures = mean, np.minimum(lower, mean), np.maximum(upper, mean)  # a mean may lie outside the quantiles
+            columns = {kind + end: figure for end, figure in zip(ENDS, figures, strict=True)}
+            frames.append(as_frame(setting.ids, np.array(config.years), **columns).assign(species=species))
     table = pd.concat(frames).groupby([*KEYS, "species"], as_index=False).first()
     burden = read_burden(setting, table, notes, burden_name(section))
     draws = burden.draws(sources, section.ensemble, config.seed, section.errors)

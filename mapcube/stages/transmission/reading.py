@@ -19,7 +19,6 @@ from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.io.tables.periods import Periods, as_months
 from mapcube.messages import InputError, Notes, Problems, listing
 from mapcube.quantities.unit_frames import KEYS, as_frame
-from mapcube.stages.estimates import Census
 from mapcube.stages.sections import UnitTable
 from mapcube.stages.sources import parents_of
 from mapcube.stages.stage import Reading
@@ -32,6 +31,7 @@ from mapcube.stages.transmission.config import (
     TransmissionConfig,
 )
 from mapcube.stages.transmission.given import Given
+from mapcube.stages.units import Census
 from mapcube.transmission.burden import read_burden
 from mapcube.transmission.deaths import read_deaths
 from mapcube.transmission.setting import PATCH_COLUMNS, Setting, check_patches

@@ -3,17 +3,17 @@
 The model takes seconds to load, so only a run that has the section imports it.
 """
 
-from mapcube.stages.estimates import Census, Estimates
+from mapcube.cases import Cases
 from mapcube.stages.geography import Boundaries
-from mapcube.stages.maps import MappedBurden
 from mapcube.stages.seasonality import Seasons
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
 from mapcube.stages.transmission.config import Transmission, TransmissionConfig
 from mapcube.stages.transmission.given import Earlier, Given
+from mapcube.stages.units import Census
 
 
 class TransmissionStage(Stage):
-    name = "transmission"
+    name, sections, tables = "transmission", {"transmission": Transmission}, ("transmission", "transmission_*")
 
     def contradictions(self, section: Transmission, config: TransmissionConfig) -> list[str]:
         return section.contradictions(config)
@@ -36,10 +36,10 @@ class TransmissionStage(Stage):
         section: Transmission,
         config: TransmissionConfig,
         given: Given,
-        estimates: Estimates | None,
-        burden: MappedBurden | None,
+        census: Census | None,
+        cases: Cases | None,
         seasons: Seasons | None,
     ) -> Outputs:
         from mapcube.stages.transmission.running import scenario_tables
 
-        return Outputs(scenario_tables(context, section, config, given, Earlier(estimates, burden, seasons)))
+        return Outputs(scenario_tables(context, section, config, given, Earlier(census, cases, seasons)))

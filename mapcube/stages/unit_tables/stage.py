@@ -1,19 +1,24 @@
 """Add up each member's cases from the finest units that have any, with no model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from mapcube.burden.tables import Sums, risk_table, unit_table
+from mapcube.burden.tables import Sums, cases_of_tables, risk_table, unit_table
+from mapcube.cases import Cases
+from mapcube.cases.children import Cover
+from mapcube.cases.shared_errors import scores
 from mapcube.geo.hierarchy import Level
 from mapcube.messages import InputError, Note, listing, routine
 from mapcube.quantities.variables import PER_PEOPLE, STABLE_INCIDENCE
+from mapcube.runs.model import Model
 from mapcube.runs.unit_members import write_members
-from mapcube.stages.estimates import Estimates
-from mapcube.stages.geography import Groups, groupings
-from mapcube.stages.stage import ConfigPart, Context, Outputs, Stage
-from mapcube.stats.shared_errors import between, scores
+from mapcube.stages.geography import Groups, LevelSection, groupings
+from mapcube.stages.routine import Routine
+from mapcube.stages.stage import ConfigPart, Context, Outlook, Outputs, Stage
+from mapcube.stages.units import Census
 
 _DISAGREEING = 0.01
 
@@ -21,16 +26,24 @@ _DISAGREEING = 0.01
 @dataclass(frozen=True)
 class _Sources(ConfigPart):
     count_files: list[str]
-    has_facilities: bool
+    routine: Routine | None
 
 
 class UnitTablesStage(Stage):
-    name, when, in_check = "unit tables", "tabulates_units", True
+    name, tables, by_default, in_check = "unit tables", ("populations_at_risk",), True, True
 
-    def run(self, context: Context, sources: _Sources, groups: Groups, estimates: Estimates) -> Outputs:
-        levels = estimates.hierarchy.levels
-        sums = _added_up(context, estimates, sources)
-        if not any(np.isfinite(own.cases).any() for own in sums):
+    def obstacle(self, outlook: Outlook) -> str | None:
+        return "the map has these tables" if Model in outlook else None
+
+    def contradictions(self, levels: list[LevelSection]) -> Iterator[str]:
+        if any(level.earlier for level in levels):
+            yield "levels.earlier: this is for a map within units, and this run has none. Remove it"
+
+    def run(self, context: Context, sources: _Sources, groups: Groups, census: Census, given: Cases) -> Outputs:
+        levels, census = census.hierarchy.levels, census.with_malaria
+        # A unit with no facility sends its patients elsewhere, so the others still make a sum.
+        sums = _added_up(context, census, given, "any" if sources.routine else "nearly all")
+        if not any(np.isfinite(of_level.cases).any() for of_level in sums):
             raise InputError(f"{listing(sources.count_files)}: no unit has a count for a whole year. Check `years`.")
         context.notes.append(routine("No map was fitted, so there is no detail within units."))
         apart = [replace(level, of_leaf=np.arange(len(level))) for level in levels]
@@ -54,45 +67,30 @@ class UnitTablesStage(Stage):
         ]
         cases = np.concatenate([np.nan_to_num(own.cases) for own in sums])
         writer = partial(write_members, years=context.years, cases=cases, levels=stored)
-        return Outputs(tables, leading=True, writers=[writer])
+        published = cases_of_tables(tables, given, census.at_risk)
+        return Outputs(tables, leading=True, cases=published, writers=[writer])
 
 
-def _added_up(context: Context, estimates: Estimates, sources: _Sources) -> list[Sums]:
+def _added_up(context: Context, census: Census, cases: Cases, cover: Cover) -> list[Sums]:
     """By unit, for each level. A unit's own count stands, and one without takes the sum of its children's."""
-    hierarchy, census = estimates.hierarchy, estimates.masked_census
+    years = np.array([f" in {year}" for year in context.years], object)
+
+    def order(depth: int, cells: np.ndarray) -> np.ndarray:
+        return scores(
+            context.seed, np.add.outer(census.keys.by_level[depth], years)[cells].astype(str), context.members
+        )
+
     found: list[Sums] = []
-    for depth, level in reversed(list(enumerate(hierarchy.levels))):
-        cases, at_risk = _members(context, estimates, depth), level.total(census.at_risk)
+    children = cases.child_sums(census.at_risk, cover)
+    for depth, level in reversed(list(enumerate(census.hierarchy.levels))):
+        members, at_risk = cases.members(depth, context.members, order, children), children[depth].people
+        mean = members.mean(axis=2)
         if found:
-            parents, below = replace(level, of_leaf=hierarchy.ancestors(depth + 1, depth)), found[0]
-            of_children, covered = (
-                parents.total(np.nan_to_num(below.cases)),
-                parents.total(np.nan_to_num(below.at_risk)),
-            )
-            is_whole = np.isclose(covered, at_risk) & (parents.total(1.0 * np.isfinite(below.at_risk)) > 0)
-            _note_differences(context, level, cases.mean(axis=2), np.where(is_whole, of_children.mean(axis=2), np.nan))
-            # A unit with no facility sends its patients elsewhere, so the others still make a sum.
-            summed = np.isnan(cases[..., 0]) & (is_whole | (sources.has_facilities & (covered > 0)))
-            cases[summed], at_risk[summed] = of_children[summed], covered[summed]
-        at_risk[np.isnan(cases[..., 0])] = np.nan
-        stable = at_risk * (PER_PEOPLE * cases.mean(axis=2) >= STABLE_INCIDENCE * at_risk)
-        found.insert(0, Sums(level.total(census.population), at_risk, stable, cases))
+            of_children = np.where(children[depth].whole, children[depth].total(found[0].cases.mean(axis=2)), np.nan)
+            _note_differences(context, level, np.where(children[depth].taken, np.nan, mean), of_children)
+        stable = at_risk * (PER_PEOPLE * mean >= STABLE_INCIDENCE * at_risk)
+        found.insert(0, Sums(level.total(census.population), at_risk, stable, members))
     return found
-
-
-def _members(context: Context, estimates: Estimates, depth: int) -> np.ndarray:
-    """(units, years, members) of a level's own cases. A plain count is the same in every member."""
-    count, lower, upper = estimates.cases[depth]
-    names = np.add.outer(estimates.keys.by_level[depth], np.array([f" in {year}" for year in context.years], object))
-    cases = np.repeat(count[..., None], context.members, axis=2)
-    if (bounded := np.isfinite(count + lower + upper)).any():
-        order = scores(context.seed, names[bounded].astype(str), context.members)
-        cases[bounded] = between(estimates.cases[depth][:, bounded], order)
-    if adjustment := estimates.adjustments.get(depth):
-        adjusted = count[..., None] * adjustment.factors(context.members)
-        cases = np.where(np.isnan(adjusted), cases, adjusted)
-    totals = estimates.totals.get(depth, cases)
-    return np.where(np.isnan(totals), cases, totals)
 
 
 def _note_differences(context: Context, level: Level, own: np.ndarray, of_children: np.ndarray) -> None:

@@ -28,8 +28,6 @@ class TestedMap:
 
     section: Validation
     config: MapConfig
-    cases: list[np.ndarray]
-    earlier: list[np.ndarray]
     planned: MapPlan
     model: Model
     surveys: PlacedSurveys | None
@@ -125,7 +123,7 @@ def _fewest_left(points: pd.DataFrame, section: Validation, seed: int) -> int:
 
 def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
     config = tested.config
-    census, plan, cases = tested.planned.census, tested.planned.plan, tested.cases
+    census, plan, cases = tested.planned.census, tested.planned.plan, tested.planned.cases.figures
     if not (numbers := [k for k, own in enumerate(plan.regions) if not own.cartographic]):
         return None
     hierarchy, years, frames = census.hierarchy, np.array(config.years), []
@@ -141,7 +139,7 @@ def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
         inside = shapely.point_on_surface(boundaries.levels[level.name].geometry)
         located = gpd.GeoSeries(inside, crs=tested.model.pixels.zones.grid.crs).to_crs(4326)
         (count, lower, upper), exposure = cases[depth][:, unit, year], people[depth][unit, year] / PER_PEOPLE
-        adjustment = tested.planned.adjustments.get(depth)
+        adjustment = tested.planned.cases.levels[depth].adjustment
         offset = adjustment.offset[unit, year] if adjustment else np.full(len(unit), np.nan)
         columns = {
             "data": "counts",

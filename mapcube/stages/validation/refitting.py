@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.disaggregation.holdout import without
 from mapcube.messages import Notes
 from mapcube.runs.model import Model
 from mapcube.stages.maps import Plan, Sampled, fit_regions, make_plan
@@ -104,6 +103,4 @@ def _plan(tested: TestedMap, numbers: list[int], held: np.ndarray, surveys: Samp
     informing = np.any([planned.plan.regions[k].informing for k in numbers], axis=0)
     surveyed = replace(tested.surveys, falciparum=surveys).surveyed(census) if tested.surveys else None
     hidden = held | ~informing[:, None]
-    cases = without(census.hierarchy.levels, tested.cases, hidden)
-    earlier = without([own.level for own in census.hierarchy.earlier], tested.earlier, hidden)
-    return make_plan(config, census, cases, earlier, planned.adjustments, {}, surveyed, [])
+    return make_plan(config, census, planned.cases.without(hidden), surveyed, [])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mapcube
-from mapcube.burden.change import Chance
+from mapcube.burden.unit_changes import Chance
 from tests.country import COUNTS
 
 YEARS = range(2015, 2021)

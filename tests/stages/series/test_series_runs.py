@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mapcube.burden.members import members_of, tie
 
 import mapcube
 from mapcube import surveillance, timeseries
-from mapcube.burden.members import members_of, tie
 from mapcube.geo.hierarchy import Level
 from mapcube.runtime.cluster import connect
-from mapcube.stages.estimates import Keys
+from mapcube.stages.units import Keys
 from mapcube.synthetic import World, write_inputs
 
 KEYS, ESTIMATE = ["unit_id", "year"], ["cases", "cases_lower", "cases_upper"]

@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from mapcube.cases.shared_errors import scores
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.messages import InputError, Notes, listing, routine
 from mapcube.prevalence.defaults import DEFAULTS
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve, species_ratio
 from mapcube.runs.model import Curves
-from mapcube.stages.estimates import Estimates
 from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.surveys.config import Prevalence
 from mapcube.stages.maps.surveys.reading import SurveyInputs
 from mapcube.stages.stage import Context
-from mapcube.stats.shared_errors import scores
+from mapcube.stages.units import Census
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Conversions:
 
 
 def settle_conversions(
-    context: Context, config: MapConfig, section: Prevalence, inputs: SurveyInputs, estimates: Estimates
+    context: Context, config: MapConfig, section: Prevalence, inputs: SurveyInputs, census: Census
 ) -> tuple[Conversions, dict[str, pd.DataFrame]]:
     """With the table of a curve that was fitted."""
     falciparum, tables = FalciparumCurve(section.falciparum_curve), dict[str, pd.DataFrame]()
@@ -61,8 +61,8 @@ def settle_conversions(
         curve = _given_curve(section)
     else:
         curve, tables["prevalence_curve"] = fit_vivax_curve(inputs.records, context.notes)
-    slope = curve.slope_of(_zones(section, estimates, context.notes), context.notes)
-    ratio = _ratio(context, config, section, inputs.vivax_shares, estimates)
+    slope = curve.slope_of(_zones(section, census, context.notes), context.notes)
+    ratio = _ratio(context, config, section, inputs.vivax_shares, census)
     return Conversions(falciparum, curve, slope, ratio, _errors(context, section)), tables
 
 
@@ -80,14 +80,14 @@ def _given_curve(section: Prevalence) -> VivaxCurve:
     return replace(curve, **given.model_dump(exclude_none=True) | {"slopes": {**curve.slopes, **given.slopes}})
 
 
-def _zones(section: Prevalence, estimates: Estimates, notes: Notes) -> list[str | None]:
+def _zones(section: Prevalence, census: Census, notes: Notes) -> list[str | None]:
     """By leaf. A unit's zone overrides that of a coarser unit."""
-    keys, zone_of = estimates.keys, dict[str, str]()
+    keys, zone_of = census.keys, dict[str, str]()
     for zone, units in section.relapse_zones.items():
         for unit in keys.named(units, f"prevalence.relapse_zones.{zone}"):
             if zone_of.setdefault(unit, zone) != zone:
                 raise InputError(f"prevalence.relapse_zones: {unit} is in {zone_of[unit]} and {zone}. Keep it in one.")
-    zones, top = np.full(estimates.hierarchy.leaves, "", object), keys.levels[0]
+    zones, top = np.full(census.hierarchy.leaves, "", object), keys.levels[0]
     for level, ids in zip(keys.levels, keys.by_level, strict=True):
         own = np.array([*(zone_of.get(unit, "") for unit in ids), ""], object)[level.of_leaf]
         zones = np.where(own == "", zones, own)
@@ -98,9 +98,9 @@ def _zones(section: Prevalence, estimates: Estimates, notes: Notes) -> list[str 
 
 
 def _ratio(
-    context: Context, config: MapConfig, section: Prevalence, shares: pd.DataFrame | None, estimates: Estimates
+    context: Context, config: MapConfig, section: Prevalence, shares: pd.DataFrame | None, census: Census
 ) -> np.ndarray | None:
-    top, keys = estimates.hierarchy.levels[0], estimates.keys.by_level[0]
+    top, keys = census.hierarchy.levels[0], census.keys.by_level[0]
     regions = config.regions_of(top.ids.tolist())
     wanted = np.isin(top.ids, [unit for own in regions if config.is_cartographic(own) for unit in own.units])
     if not wanted.any() or not section.vivax_shares:

@@ -10,11 +10,11 @@ from mapcube.io.tables.kinds.matched_records import read_matched_records
 from mapcube.io.tables.kinds.surveys import read_surveys
 from mapcube.messages import InputError, Notes, Problems, counted, listing, reworded, routine
 from mapcube.prevalence.standardise import AgeCurve, standardise
-from mapcube.stages.estimates import Keys
 from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.surveys.config import Prevalence, SurveyTable
 from mapcube.stages.sources import Reader, latest
 from mapcube.stages.stage import Reading
+from mapcube.stages.units import Keys
 
 
 @dataclass(frozen=True)

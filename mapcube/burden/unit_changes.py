@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.burden.tables import Sums, summaries
+from mapcube.burden.tables import Sums
+from mapcube.cases.summaries import summaries
 from mapcube.geo.hierarchy import Level
 from mapcube.quantities.variables import CREDIBLE
 from mapcube.stats.streams import stream

@@ -1,0 +1,27 @@
+"""From members to an estimate and its 95% interval. Members are on the last axis, and NaN stays NaN."""
+
+from typing import Literal
+
+import numpy as np
+
+from mapcube.kernels.pixels import quantile_ranks
+from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
+
+ENDS = ("", "_lower", "_upper")  # of the columns of an estimate and its bounds
+FEWEST_MEMBERS = 39  # the lowest and the highest of so many are a 95% interval
+
+
+def summaries(members: np.ndarray) -> dict[str, np.ndarray]:
+    """The mean and the quantiles, by their columns' suffix. It sorts `members` in place, to be quick on many."""
+    mean = members.mean(axis=-1)
+    members.sort(axis=-1)
+    found = {"": mean}
+    for name, (below, above, share) in zip(QUANTILES, quantile_ranks(members.shape[-1]), strict=True):
+        between = members[..., below] + share * (members[..., above] - members[..., below])
+        found[f"_{name}"] = np.where(np.isnan(mean), np.nan, between)
+    return found
+
+
+def interval(members: np.ndarray, method: Literal["weibull", "linear"] = QUANTILE_METHOD) -> np.ndarray:
+    """The lower and the upper bound, on the first axis. "linear" bounds are a little too narrow."""
+    return np.quantile(members, [QUANTILES["lower"], QUANTILES["upper"]], axis=-1, method=method)

@@ -1,0 +1,121 @@
+"""A run's units and their people, which stages pass on to each other."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mapcube.cases import Cases, Periods
+from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.io.tables.spelling import nearest
+from mapcube.messages import InputError, listing
+
+
+@dataclass(frozen=True)
+class Units:
+    """The levels that could be read, by name, for tables to be matched to."""
+
+    levels: dict[str, Level]
+    top: str
+    are_countries: bool = False  # as in a run without a map, whose tables may spell them in any way
+
+
+@dataclass(frozen=True)
+class Keys:
+    """Ids may repeat across levels, so the science knows such a unit by the key "level:id", and others by id."""
+
+    levels: tuple[Level, ...]
+    are_countries: bool = False
+
+    @cached_property
+    def by_level(self) -> list[np.ndarray]:
+        uses = Counter(unit for level in self.levels for unit in level.ids)
+        return [
+            np.array([f"{level.name}:{unit}" if uses[unit] > 1 else unit for unit in level.ids.tolist()], object)
+            for level in self.levels
+        ]
+
+    @cached_property
+    def units(self) -> pd.DataFrame:
+        """level, unit_id and name, by key."""
+        return pd.concat(
+            pd.DataFrame({"level": level.name, "unit_id": level.ids, "name": level.names}, keys)
+            for level, keys in zip(self.levels, self.by_level, strict=True)
+        )
+
+    def depth(self, level: str | None) -> int:
+        return [own.name for own in self.levels].index(level) if level else 0
+
+    def of_level(self, depth: int) -> dict[str, str]:
+        """Each id's key."""
+        return dict(zip(self.levels[depth].ids.tolist(), self.by_level[depth], strict=True))
+
+    def named(self, names: Iterable[str], setting: str, depth: int | None = None) -> list[str]:
+        """The keys of the units that a setting names, at one level or at any."""
+        known: dict[str, str] = {}
+        for k in range(len(self.levels)) if depth is None else [depth]:
+            for unit, key in self.of_level(k).items():
+                known |= dict.fromkeys([f"{self.levels[k].name}:{unit}", key if depth is None else unit], key)
+        faults = []
+        for name in (names := list(names)):
+            if name not in known:
+                alike = [key for key in known if key.endswith(f":{name}")]
+                close = " or ".join(alike) or nearest(name, list(known))
+                faults.append(name + (f" (did you mean {close}?)" if close else ""))
+        if faults:
+            place = "one unit" if depth is None else f"a unit of level '{self.levels[depth].name}'"
+            raise InputError(f"{setting}: {listing(faults)} is not the id of {place}. Correct it, or remove it.")
+        return [known[name] for name in names]
+
+    def published(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """With level, unit_id and name in place of the key, and the rows in the order of the units."""
+        position = self.units.index.get_indexer(frame["unit_id"])
+        rest = frame.drop(columns=["unit_id", "level"], errors="ignore").reset_index(drop=True)
+        table = pd.concat([self.units.iloc[position].reset_index(drop=True), rest], axis=1)
+        return table.iloc[np.argsort(position, kind="stable")].reset_index(drop=True)
+
+
+@dataclass(frozen=True)
+class Census:
+    """By leaf and year."""
+
+    hierarchy: Hierarchy
+    population: np.ndarray
+    at_risk: np.ndarray
+    masked: np.ndarray
+    no_malaria: np.ndarray | None = None  # the post-hoc mask, of where reports show that there is none
+
+    @cached_property
+    def keys(self) -> Keys:
+        return Keys(self.hierarchy.levels)
+
+    @cached_property
+    def with_malaria(self) -> "Census":
+        """With nobody at risk where reports show no malaria."""
+        if (mask := self.no_malaria) is None:
+            return self
+        return Census(self.hierarchy, self.population, self.at_risk * ~mask, self.masked | mask)
+
+    @cached_property
+    def countries(self) -> dict[str, str]:
+        """Each unit's top-level unit, by key."""
+        keys = self.keys.by_level
+        return {
+            unit: keys[0][top]
+            for depth, units in enumerate(keys)
+            for unit, top in zip(units, self.hierarchy.ancestors(depth, 0), strict=True)
+            if top >= 0
+        }
+
+    def no_cases(self, years: Sequence[int]) -> Cases:
+        return Cases.blank(self.hierarchy, Periods.of(years))
+
+
+def places_with(level: Level, where: np.ndarray, cases: np.ndarray, years: Sequence[int]) -> str:
+    """The unit-years that `where` marks, with their cases, for a message."""
+    return listing(
+        f"{level.label(unit)} in {years[year]} ({cases[unit, year]:,.0f} cases)" for unit, year in np.argwhere(where)
+    )

@@ -28,7 +28,7 @@ def carry_over(
         for depth in reversed(range(old.depth + 1)):
             level = hierarchy.levels[depth]
             parts, whole = level.made_of(old.level)
-            sums = np.array([parts @ own for own in counts])
+            sums = np.array([parts @ figure for figure in counts])
             sums[1:, parts @ bounded == 0] = np.nan
             wanted = np.isnan(cases[depth][0]) & whole[:, None] & years
             if depth < old.depth:
@@ -43,7 +43,7 @@ def within(
     """The counts of the units that have changed, and lie wholly among these `leaves`. The others' are in `cases`."""
     found = []
     for old, counts in zip(hierarchy.earlier, earlier, strict=True):
-        inside, outside = (old.level.total(1.0 * own) > 0 for own in (leaves, ~leaves))
+        inside, outside = (old.level.total(1.0 * side) > 0 for side in (leaves, ~leaves))
         if len(astride := np.flatnonzero(inside & outside & np.isfinite(counts[0]).any(axis=1))):
             notes.append(
                 Note(
@@ -64,8 +64,8 @@ def in_year(
     year: int,
 ) -> tuple[Hierarchy, list[np.ndarray], dict[int, np.ndarray]]:
     """The units, counts and offsets of the year at this position. Earlier units replace those that they overlap."""
-    levels, found = list(hierarchy.levels), [own[:, :, year] for own in cases]
-    of_year = {depth: own[:, year] for depth, own in offsets.items()}
+    levels, found = list(hierarchy.levels), [of_level[:, :, year] for of_level in cases]
+    of_year = {depth: offset[:, year] for depth, offset in offsets.items()}
     for old, counts in zip(hierarchy.earlier, earlier, strict=True):
         latest, taken = levels[old.depth], old.level.spread(np.isfinite(counts[0, :, year]), False)
         if taken.any():

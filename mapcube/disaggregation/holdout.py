@@ -12,9 +12,9 @@ _MOST_CASES = 1e15  # NumPy draws no Poisson number far beyond this
 def finest_units(hierarchy: Hierarchy, counted: Sequence[np.ndarray]) -> list[np.ndarray]:
     """By level, marks the `counted` units that hold no other counted unit. No two of them overlap."""
     below, finest = np.zeros(hierarchy.leaves, bool), []
-    for level, own in reversed(list(zip(hierarchy.levels, counted, strict=True))):
-        finest.append(own & (level.total(1.0 * below) == 0))
-        below |= level.spread(own, False)
+    for level, has_count in reversed(list(zip(hierarchy.levels, counted, strict=True))):
+        finest.append(has_count & (level.total(1.0 * below) == 0))
+        below |= level.spread(has_count, False)
     return finest[::-1]
 
 
@@ -24,7 +24,7 @@ def without(levels: Sequence[Level], cases: Sequence[np.ndarray], leaves: np.nda
     A parent's count has to go too: less its other children's, it is the held-out count.
     """
     touched = (level.total(1.0 * leaves) > 0 for level in levels)
-    return [np.where(gone, np.nan, own) for gone, own in zip(touched, cases, strict=True)]
+    return [np.where(gone, np.nan, counts) for gone, counts in zip(touched, cases, strict=True)]
 
 
 def new_counts(

@@ -58,17 +58,19 @@ class JointRegression:
         layout: Layout,
         settings: Settings,
     ) -> None:
-        by_year = {years.index(year): own.select(np.flatnonzero(~own.standby)) for year, own in observations.items()}
+        by_year = {years.index(year): rows.select(np.flatnonzero(~rows.standby)) for year, rows in observations.items()}
         data, imax = Observations.stacked(list(by_year.values())), layout.imax if settings.link == "bounded" else None
         self._years, self._counted, self._fixed = np.array(years), list(by_year), 1 + len(pieces.covariates)
         cells = Cells.of(pieces.leaf, pieces.points, layout.mesh, data.leaves.sum(axis=0) > 0)
-        self._sweep = Sweep(pieces, cells, layout.group, {t: own.leaves for t, own in by_year.items()}, imax)
-        people = sum(own.leaves.sum(axis=0)[pieces.leaf] @ pieces.people[t] for t, own in by_year.items())
+        self._sweep = Sweep(pieces, cells, layout.group, {t: rows.leaves for t, rows in by_year.items()}, imax)
+        people = sum(rows.leaves.sum(axis=0)[pieces.leaf] @ pieces.people[t] for t, rows in by_year.items())
         lasting, names = effects_of(self._fixed - 1, data.count.sum(), people, layout, settings)
         entries = sparse.eye_array(self._sweep.size, format="csr")
-        columns = [entries[:, own] for own in consecutive([effect.size for effect in lasting])]
+        columns = [entries[:, place] for place in consecutive([effect.size for effect in lasting])]
         always, each_year = np.ones((len(years), 1)), np.eye(len(years))
-        parts = [_Part(effect, own, _over(always, to)) for effect, own, to in zip(lasting, names, columns, strict=True)]
+        parts = [
+            _Part(effect, named, _over(always, to)) for effect, named, to in zip(lasting, names, columns, strict=True)
+        ]
         steps = Independent(len(years) - 1, _YEARLY_STEP)
         parts.insert(1, _Part(steps, ["trend_sd"], _over(_walk(self._years, self._counted), entries[:, :1])))
         self._detail = None
@@ -95,10 +97,14 @@ class JointRegression:
         """(year, term, estimate, sd) for each year with counts. Only the intercept, which has the trend, differs."""
         rows = self._design[np.r_[self._sweep.size * np.array(self._counted), 1 : self._fixed]].toarray()
         found, scales = list(zip(rows @ fitted.latent, members.sd(rows), strict=True)), np.exp(fitted.theta)
-        shared = [(name, *own) for name, own in zip(covariates, found[len(self._counted) :], strict=True)]
+        shared = [(name, *slope) for name, slope in zip(covariates, found[len(self._counted) :], strict=True)]
         shared += zip(self._hyperparameters, scales, scales * fitted.theta_sd, strict=True)
         years = self._years[self._counted].tolist()
-        return [(year, *row) for year, own in zip(years, found, strict=False) for row in [("intercept", *own), *shared]]
+        return [
+            (year, *row)
+            for year, intercept in zip(years, found, strict=False)
+            for row in [("intercept", *intercept), *shared]
+        ]
 
     def draw(
         self, members: Members, spread: Spread, rngs: Sequence[np.random.Generator], kernels: Kernels
@@ -108,14 +114,15 @@ class JointRegression:
         places, drawn = consecutive([effect.size for effect in self.model.effects]), []
         if self._detail:
             drawn = [
-                self._detail.draw(self.model.split(own)[_FIELDS], rng) for own, rng in zip(thetas, rngs, strict=True)
+                self._detail.draw(self.model.split(theta)[_FIELDS], rng)
+                for theta, rng in zip(thetas, rngs, strict=True)
             ]
-            detail = np.column_stack([own.lasting for own in drawn])
+            detail = np.column_stack([member.lasting for member in drawn])
 
         def by_year(latent: np.ndarray, batch: np.ndarray) -> np.ndarray:
             found = (self._design @ latent.T).reshape(len(self._years), self._sweep.size, -1)
             if self._detail:
-                fields = (latent[:, own] for own in places[_FIELDS])
+                fields = (latent[:, place] for place in places[_FIELDS])
                 found[:, self._fixed :] += self._detail.added([drawn[k] for k in batch], *fields)
             return found
 
@@ -162,11 +169,11 @@ class _Details:
     def added(self, drawn: Sequence[_Drawn], fields: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """To (years, nodes and iid effects, members), given a row of each field for each member."""
         found = []
-        for own, field, change in zip(drawn, fields, changes, strict=True):
-            nodes = self.from_coarse @ (own.smoothing[1] @ change.reshape(-1, len(self.coarse.nodes)).T)
-            nodes += self._from_coarse_edges @ own.changing + (own.smoothing[0] @ field)[:, None]
+        for member, field, change in zip(drawn, fields, changes, strict=True):
+            nodes = self.from_coarse @ (member.smoothing[1] @ change.reshape(-1, len(self.coarse.nodes)).T)
+            nodes += self._from_coarse_edges @ member.changing + (member.smoothing[0] @ field)[:, None]
             found.append(
-                np.vstack([nodes, -self._mean_of_nodes @ nodes - (self._mean_of_edges @ own.lasting)[:, None]])
+                np.vstack([nodes, -self._mean_of_nodes @ nodes - (self._mean_of_edges @ member.lasting)[:, None]])
             )
         return np.transpose(found, (2, 1, 0))
 
@@ -176,8 +183,8 @@ def _means(pieces: YearlyPieces, group: np.ndarray | None, settings: Settings) -
     shape = (0 if group is None else int(group.max()) + 1, len(pieces.leaf))
     if group is None or settings.iid != "polygon":
         return sparse.csr_array(shape)
-    own, people = group[pieces.leaf], pieces.people.sum(axis=0, dtype=float)
-    return sparse.csr_array((people / np.bincount(own, people)[own], (own, np.arange(len(own)))), shape)
+    polygon, people = group[pieces.leaf], pieces.people.sum(axis=0, dtype=float)
+    return sparse.csr_array((people / np.bincount(polygon, people)[polygon], (polygon, np.arange(len(polygon)))), shape)
 
 
 def _over(in_time: np.ndarray, in_year: sparse.csr_array) -> sparse.csr_array:

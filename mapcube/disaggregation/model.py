@@ -53,7 +53,7 @@ class Regression:
         effects, names = effects_of(
             pieces.covariates.shape[1], observations.count.sum(), people.sum(), layout, settings
         )
-        self._hyperparameters = [name for own in names for name in own]
+        self._hyperparameters = [name for of_effect in names for name in of_effect]
         likelihood = likelihood_of(observations, ~observations.standby, settings)
         if likelihood.hyperprior.start:
             self._hyperparameters.append("overdispersion")
@@ -84,10 +84,13 @@ class Regression:
         """
         thetas, detail, smoothing = [spread.draw(rng) for rng in rngs], np.zeros((0, len(rngs))), []
         if self._detail:
-            sds, smoothing = [self._detail.sd(own) for own in thetas], [self._detail.smoothing(own) for own in thetas]
+            sds, smoothing = (
+                [self._detail.sd(theta) for theta in thetas],
+                [self._detail.smoothing(theta) for theta in thetas],
+            )
             noise = [rng.spawn(1)[0].standard_normal(len(sds[0])) for rng in rngs]
             detail = np.transpose(np.multiply(sds, noise))
-        places = consecutive([own.size for own in self.model.effects])
+        places = consecutive([effect.size for effect in self.model.effects])
 
         def smoothed(latent: np.ndarray, batch: np.ndarray) -> np.ndarray:
             found = latent.T.copy()

@@ -37,7 +37,7 @@ class Observations:
     def stacked(parts: Sequence["Observations"]) -> "Observations":
         columns = {name: [vars(part)[name] for part in parts] for name in vars(parts[0])}
         leaves = sparse.vstack(columns.pop("leaves"), format="csr")
-        return Observations(leaves=leaves, **{name: np.concatenate(own) for name, own in columns.items()})
+        return Observations(leaves=leaves, **{name: np.concatenate(column) for name, column in columns.items()})
 
 
 def observe(
@@ -115,8 +115,8 @@ def resample(observations: Observations, hierarchy: Hierarchy, rng: np.random.Ge
     """
     level, unit = observations.level, observations.unit
     kept = np.ones(len(observations), bool)
-    for above, own in enumerate(hierarchy.levels):
-        selected = np.zeros(len(own) + 1, bool)  # the last stands for "no ancestor"
+    for above, coarser in enumerate(hierarchy.levels):
+        selected = np.zeros(len(coarser) + 1, bool)  # the last stands for "no ancestor"
         polygons = np.unique(unit[level == above])
         selected[polygons] = rng.random(len(polygons)) < _SELECTED
         for k in range(max(above, 1), len(hierarchy.levels)):

@@ -48,7 +48,7 @@ class Sweep:
         def by_block(values: np.ndarray) -> np.ndarray:
             return np.stack([values[year][piece] for year in years], axis=1, dtype=np.float32)
 
-        varies = np.array([len(own) > 1 for own in pieces.covariates], bool)
+        varies = np.array([len(covariate) > 1 for covariate in pieces.covariates], bool)
         self._bounded, self._steady, self._varies = (
             imax is not None,
             *(1 + np.flatnonzero(k) for k in (~varies, varies)),
@@ -56,10 +56,10 @@ class Sweep:
         self._people = by_block(pieces.people) * (filled[:, None] * np.float32(imax or 1))  # (blocks, years, slots)
         self._static = np.empty((*piece.shape, len(self._steady)), np.float32)
         self._varying = np.empty((*self._people.shape, len(self._varies)), np.float32)
-        for k, own in enumerate(self._steady.tolist()):
-            self._static[..., k] = pieces.covariates[own - 1][0][piece]
-        for k, own in enumerate(self._varies.tolist()):
-            self._varying[..., k] = by_block(pieces.covariates[own - 1])
+        for k, entry in enumerate(self._steady.tolist()):
+            self._static[..., k] = pieces.covariates[entry - 1][0][piece]
+        for k, entry in enumerate(self._varies.tolist()):
+            self._varying[..., k] = by_block(pieces.covariates[entry - 1])
         self._weights = cells.weights.astype(np.float32)[slot]
         self._edges = None if cells.mesh is None else cells.mesh.edges[1][cells.triangle[cell]]
         entries, self.size = cells.entries(slopes, group)
@@ -77,21 +77,21 @@ class Sweep:
         latent = latent.reshape(years, self.size)
         slopes, by_entry = len(self._varies) + len(self._steady), np.ascontiguousarray(latent.T)
         sums, step = np.empty((blocks, years, 1 + slopes + 3)), max(_VALUES_AT_ONCE // (years * slots), 1)
-        for own in (slice(start, start + step) for start in range(0, blocks, step)):
-            varying, static, weights = (x[own].astype(float) for x in (self._varying, self._static, self._weights))
-            eta = by_entry[self._rows[:, own]].sum(axis=0).mT @ weights.mT
+        for part in (slice(start, start + step) for start in range(0, blocks, step)):
+            varying, static, weights = (x[part].astype(float) for x in (self._varying, self._static, self._weights))
+            eta = by_entry[self._rows[:, part]].sum(axis=0).mT @ weights.mT
             eta += (static @ latent[0, self._steady])[:, None]
             if len(self._varies):
                 eta += (varying.reshape(eta.size, -1) @ latent[0, self._varies]).reshape(eta.shape)
             odds = np.exp(np.clip(eta, -WIDEST_ETA, WIDEST_ETA, out=eta), out=eta)
-            cases = derivative = self._people[own] * odds
+            cases = derivative = self._people[part] * odds
             if self._bounded:
                 odds += 1
                 cases /= odds
                 derivative = np.divide(cases, odds, out=odds)
             of_varying = (derivative[:, :, None] @ varying)[:, :, 0]
             parts = [cases @ np.ones((slots, 1)), of_varying, derivative @ static, derivative @ weights]
-            np.concatenate(parts, axis=2, out=sums[own])
+            np.concatenate(parts, axis=2, out=sums[part])
         sums = (self._by_cell @ sums.reshape(blocks, -1)).reshape(-1, sums.shape[2])
         entries = np.hstack([sums[:, 1:-3], *[sums[:, -3:]] * len(self._rows)])
         starts = np.arange(0, entries.size + 1, entries.shape[1])
@@ -103,8 +103,8 @@ class Sweep:
     def of_members(self, latent: np.ndarray, detail: np.ndarray, kernels: Kernels) -> np.ndarray:
         """(observations, members) of log expected cases, from (years, entries, members) and (edges, members)."""
         cases = np.empty((*self._people.shape[:2], latent.shape[2]), np.float32)
-        for own, rate in self._rates(latent, detail, kernels):
-            cases[own] = kernels.get(kernels.put(self._people[own, :, None]) @ rate)[:, :, 0]
+        for part, rate in self._rates(latent, detail, kernels):
+            cases[part] = kernels.get(kernels.put(self._people[part, :, None]) @ rate)[:, :, 0]
         return self._log_sums(cases)
 
     def pulled(self, latent: np.ndarray, pulls: np.ndarray, kernels: Kernels) -> tuple[np.ndarray, np.ndarray]:
@@ -114,14 +114,14 @@ class Sweep:
         by_block = self._by_cell.T @ by_cell.astype(np.float32)
         cases, corners = np.empty((blocks, members), np.float32), np.empty((blocks, 3, members), np.float32)
         slopes = kernels.put(np.zeros((len(self._steady), members)))
-        for own, rates in self._rates(latent[None], None, kernels):
-            rate, people = rates[:, 0, ...], self._people[own]
-            cases[own] = kernels.get(kernels.put(people) @ rate)[:, 0]
+        for part, rates in self._rates(latent[None], None, kernels):
+            rate, people = rates[:, 0, ...], self._people[part]
+            cases[part] = kernels.get(kernels.put(people) @ rate)[:, 0]
             if self._bounded:
                 rate -= rate * rate
-            corners[own] = kernels.get(kernels.put(self._weights[own].mT * people) @ rate)
-            rate *= kernels.put(by_block[own, None])
-            static = kernels.put((self._static[own] * people.mT).reshape(people.size, -1))
+            corners[part] = kernels.get(kernels.put(self._weights[part].mT * people) @ rate)
+            rate *= kernels.put(by_block[part, None])
+            static = kernels.put((self._static[part] * people.mT).reshape(people.size, -1))
             slopes += xp.astype(static.T @ xp.reshape(rate, (-1, members)), xp.float64)
         corners = (self._by_cell @ corners.reshape(blocks, -1)).reshape(-1, 3, members)
         gradient = self._corners.T @ (corners * by_cell[:, None]).reshape(-1, members)
@@ -135,26 +135,26 @@ class Sweep:
         latent = sign * latent.astype(np.float32)
         table = kernels.put(latent.transpose(1, 0, 2))
         fine = None if detail is None else kernels.put(sign * detail.astype(np.float32))
-        steady_slopes, varying_slopes = (kernels.put(latent[0, own]) for own in (self._steady, self._varies))
+        steady_slopes, varying_slopes = (kernels.put(latent[0, entries]) for entries in (self._steady, self._varies))
         step = max(kernels.block_values // (years * slots * members), 1)
-        for own in (slice(start, min(start + step, blocks)) for start in range(0, blocks, step)):
-            weights = kernels.put(self._weights[own])
-            corners = sum(xp.take(table, kernels.put(rows[own].ravel()), axis=0) for rows in self._rows)
+        for part in (slice(start, min(start + step, blocks)) for start in range(0, blocks, step)):
+            weights = kernels.put(self._weights[part])
+            corners = sum(xp.take(table, kernels.put(rows[part].ravel()), axis=0) for rows in self._rows)
             eta = weights[:, None, ...] @ xp.permute_dims(xp.reshape(corners, (-1, 3, years, members)), (0, 2, 1, 3))
-            static = kernels.put(self._static[own].reshape(weights.shape[0] * slots, -1))
+            static = kernels.put(self._static[part].reshape(weights.shape[0] * slots, -1))
             steady = xp.reshape(static @ steady_slopes, (-1, slots, members))
             if self._edges is not None and fine is not None:
-                along = xp.take(fine, kernels.put(self._edges[own].ravel()), axis=0)
-                steady += kernels.put(edge_weights(self._weights[own])) @ xp.reshape(along, (-1, 3, members))
+                along = xp.take(fine, kernels.put(self._edges[part].ravel()), axis=0)
+                steady += kernels.put(edge_weights(self._weights[part])) @ xp.reshape(along, (-1, 3, members))
             eta += steady[:, None, ...]
             if len(self._varies):
-                varying = kernels.put(self._varying[own].reshape(-1, len(self._varies)))
+                varying = kernels.put(self._varying[part].reshape(-1, len(self._varies)))
                 eta += xp.reshape(varying @ varying_slopes, eta.shape)
             rate = xp.exp(xp.clip(eta, -WIDEST_ETA, WIDEST_ETA))
             if self._bounded:
                 rate += 1
                 rate = 1 / rate
-            yield own, rate
+            yield part, rate
 
     def _log_sums(self, cases: np.ndarray) -> np.ndarray:
         by_cell = (self._by_cell @ cases.reshape(len(cases), -1)).reshape(-1, cases.shape[-1])

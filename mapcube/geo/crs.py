@@ -13,19 +13,19 @@ _EXAMPLE = 'such as crs = "EPSG:32738"'
 
 def resolve_crs(declared: str | None, given: str | None, bounds: Sequence[float], what: str, notes: Notes) -> str:
     """The CRS of an input: its own, else the `crs` setting, else EPSG:4326 if the bounds allow."""
-    own = _canonical(declared) if declared else None
+    of_file = _canonical(declared) if declared else None
     setting = _canonical(given) if given else None
     if given and not setting:
         raise InputError(f"{what}: crs = {given!r} is not a known CRS. Give an EPSG code, {_EXAMPLE}.")
-    if own and _could_hold(own, bounds):
-        if setting and setting != own:
+    if of_file and _could_hold(of_file, bounds):
+        if setting and setting != of_file:
             notes.append(
                 Note(
-                    f"{what}: crs = {given!r} was ignored, as the file declares {parse_crs(own).name}.",
+                    f"{what}: crs = {given!r} was ignored, as the file declares {parse_crs(of_file).name}.",
                     remedy="Remove `crs`, or correct the file if its own is wrong.",
                 )
             )
-        return own
+        return of_file
     if _could_hold(setting or "EPSG:4326", bounds):
         if not setting:
             notes.append(routine(f"{what}: no CRS is declared; the coordinates were taken as degrees (EPSG:4326)."))
@@ -59,7 +59,7 @@ def central_meridian(text: str) -> float:
     crs = parse_crs(text)
     operation = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
     parameters = operation.params if operation else []
-    return next((float(each.value) for each in parameters if each.name.startswith("Longitude of")), 0.0)
+    return next((float(parameter.value) for parameter in parameters if parameter.name.startswith("Longitude of")), 0.0)
 
 
 @lru_cache(maxsize=64)

@@ -26,18 +26,18 @@ def with_earlier(
     hierarchy: Hierarchy, leaves: np.ndarray, earlier: Sequence[EarlierOutlines], notes: Notes
 ) -> tuple[Hierarchy, np.ndarray]:
     """The hierarchy and its leaves' polygons, once the leaves are cut along the earlier borders."""
-    for own in earlier:
-        outlines, depth = own.outlines, hierarchy.index(own.outlines.name)
+    for old in earlier:
+        outlines, depth = old.outlines, hierarchy.index(old.outlines.name)
         leaf, unit, leaves = _cut(leaves, outlines.geometry)
         hierarchy = hierarchy.renumbered(partial(np.take, indices=leaf))
         ids, names = (outlines.table[column].to_numpy(str) for column in ("unit_id", "name"))
-        found = Earlier(depth, own.until, Level(outlines.name, ids, names, unit))
+        found = Earlier(depth, old.until, Level(outlines.name, ids, names, unit))
         hierarchy = replace(hierarchy, earlier=(*hierarchy.earlier, found))
         changed = np.flatnonzero(hierarchy.changed(found))
         which = (
             f"{counted(len(changed), 'unit')} changed: {outlines.labels(changed)}" if len(changed) else "none changed"
         )
-        notes.append(Note(f"{outlines.source}: of level '{outlines.name}' as it was until {own.until}, {which}."))
+        notes.append(Note(f"{outlines.source}: of level '{outlines.name}' as it was until {old.until}, {which}."))
     return hierarchy, leaves
 
 
@@ -49,10 +49,10 @@ def _cut(leaves: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     real = (area >= _OF_LEAF * whole[leaf]) | (area >= _OF_UNIT * shapely.area(units)[unit])
     outside = np.bincount(leaf, area, len(leaves)) <= whole / 2
     found = []
-    for number, own in enumerate(np.split(np.arange(len(leaf)), np.searchsorted(leaf, np.arange(1, len(leaves))))):
-        own = own[np.argsort(-area[own], kind="stable")]
+    for number, overlaps in enumerate(np.split(np.arange(len(leaf)), np.searchsorted(leaf, np.arange(1, len(leaves))))):
+        overlaps = overlaps[np.argsort(-area[overlaps], kind="stable")]
         # The largest part, or what no unit covers if that is most of the leaf, takes the slivers.
-        first, others = (-1, own) if outside[number] else (unit[own[0]], own[1:])
+        first, others = (-1, overlaps) if outside[number] else (unit[overlaps[0]], overlaps[1:])
         others = others[real[others]]
         rest = shapely.difference(leaves[number], shapely.union_all(parts[others])) if len(others) else leaves[number]
         found += [(number, first, rest), *((number, unit[k], parts[k]) for k in others)]

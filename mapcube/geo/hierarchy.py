@@ -76,22 +76,22 @@ class Hierarchy:
 
     def ancestors(self, level: int, above: int) -> np.ndarray:
         """For each unit of one level, its unit at a level `above` it (or the same), or -1."""
-        own = self.levels[level].of_leaf
+        unit = self.levels[level].of_leaf
         ancestor = np.full(len(self.levels[level]), -1)
-        ancestor[own[own >= 0]] = self.levels[above].of_leaf[own >= 0]
+        ancestor[unit[unit >= 0]] = self.levels[above].of_leaf[unit >= 0]
         return ancestor
 
     def groups(self, level: int) -> np.ndarray:
         """Number the leaves by their units at this level, past and present; those with none go by a coarser unit."""
-        levels = [*self.levels[: level + 1], *(own.level for own in self.earlier if own.depth <= level)]
-        keys = np.column_stack([each.of_leaf for each in levels])
+        levels = [*self.levels[: level + 1], *(old.level for old in self.earlier if old.depth <= level)]
+        keys = np.column_stack([units.of_leaf for units in levels])
         return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
     def remainders(self, level: int) -> np.ndarray:
         """The leaves that are what is left of a unit of this level beside its children."""
-        own, depth = self.levels[level], self.depth
-        divided = own.total(1.0 * (depth > level)) > 0
-        return np.flatnonzero((depth == level) & own.spread(divided, False))
+        units, depth = self.levels[level], self.depth
+        divided = units.total(1.0 * (depth > level)) > 0
+        return np.flatnonzero((depth == level) & units.spread(divided, False))
 
     def without(self, leaves: np.ndarray) -> "Hierarchy":
         """With these leaves set aside: they keep their numbers and belong to no unit."""
@@ -104,7 +104,7 @@ class Hierarchy:
         def changed(level: Level) -> Level:
             return replace(level, of_leaf=change(level.of_leaf))
 
-        earlier = tuple(replace(own, level=changed(own.level)) for own in self.earlier)
+        earlier = tuple(replace(old, level=changed(old.level)) for old in self.earlier)
         return Hierarchy(tuple(map(changed, self.levels)), earlier)
 
     def changed(self, earlier: Earlier) -> np.ndarray:
@@ -115,8 +115,8 @@ class Hierarchy:
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {"levels": np.array([level.name for level in self.levels])}
         if self.earlier:
-            arrays["earlier"] = np.array([(own.depth, own.until) for own in self.earlier])
-        for k, level in enumerate([*self.levels, *(own.level for own in self.earlier)]):
+            arrays["earlier"] = np.array([(old.depth, old.until) for old in self.earlier])
+        for k, level in enumerate([*self.levels, *(old.level for old in self.earlier)]):
             arrays |= {f"ids{k}": level.ids, f"names{k}": level.names, f"of_leaf{k}": level.of_leaf}
         return arrays
 
@@ -127,5 +127,7 @@ class Hierarchy:
             Level(str(name), arrays[f"ids{k}"], arrays[f"names{k}"], arrays[f"of_leaf{k}"])
             for k, name in enumerate([*names, *(names[depth] for depth, _ in earlier)])
         ]
-        dated = (Earlier(depth, until, own) for (depth, until), own in zip(earlier, levels[len(names) :], strict=True))
+        dated = (
+            Earlier(depth, until, level) for (depth, until), level in zip(earlier, levels[len(names) :], strict=True)
+        )
         return cls(tuple(levels[: len(names)]), tuple(dated))

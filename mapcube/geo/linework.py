@@ -54,11 +54,11 @@ def earlier_overlaps(shapes: np.ndarray) -> np.ndarray:
     later, earlier = shapely.STRtree(shapes).query(shapes)
     near = np.split(earlier, np.searchsorted(later, np.arange(1, len(shapes))))
 
-    def overlaps(own: int) -> np.ndarray:
-        others = np.sort(near[own][near[own] < own])
-        shapely.prepare(shapes[own])
-        found = others[shapely.relate_pattern(shapes[own], shapes[others], "T********")]
-        shapely.destroy_prepared(shapes[own])
+    def overlaps(number: int) -> np.ndarray:
+        others = np.sort(near[number][near[number] < number])
+        shapely.prepare(shapes[number])
+        found = others[shapely.relate_pattern(shapes[number], shapes[others], "T********")]
+        shapely.destroy_prepared(shapes[number])
         return found
 
     return each(overlaps, range(len(shapes)))
@@ -78,8 +78,8 @@ def simplified(shapes: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:
     kept, shape_of = _junctions(vertex, ring), owner[part][ring]
     result, spoilt = shapes.copy(), np.ones(len(shapes), bool)
     for finer in _FINER:
-        before, own = kept.copy(), np.flatnonzero(spoilt[shape_of])
-        for some in np.split(own, np.flatnonzero(np.diff(own // _VERTICES_AT_ONCE)) + 1):
+        before, redrawn = kept.copy(), np.flatnonzero(spoilt[shape_of])
+        for some in np.split(redrawn, np.flatnonzero(np.diff(redrawn // _VERTICES_AT_ONCE)) + 1):
             allowed = finer * np.broadcast_to(tolerance, len(shapes))[shape_of[some]]
             kept[vertex[some[_needed(points[some], ring[some], before[vertex[some]], allowed)]]] = True
         spoilt[shape_of[(kept & ~before)[vertex]]] = True  # their neighbours are drawn again too

@@ -121,15 +121,15 @@ def _holders(children: np.ndarray, parents: np.ndarray) -> np.ndarray:
     across, up = (0.5 + np.outer([0.7548776662466927, 0.5698402909980532], np.arange(_PROBES))) % 1
     holder, (child, parent) = np.full(len(children), -1), shapely.STRtree(parents).query(children)
     shapely.prepare(parents)
-    for own, near in enumerate(np.split(parent, np.searchsorted(child, np.arange(1, len(children))))):
-        west, south, east, north = children[own].bounds
+    for unit, near in enumerate(np.split(parent, np.searchsorted(child, np.arange(1, len(children))))):
+        west, south, east, north = children[unit].bounds
         x, y = west + across * (east - west), south + up * (north - south)
-        shapely.prepare(children[own])
-        inside = shapely.intersects_xy(children[own], x, y)
-        shapely.destroy_prepared(children[own])
+        shapely.prepare(children[unit])
+        inside = shapely.intersects_xy(children[unit], x, y)
+        shapely.destroy_prepared(children[unit])
         held = shapely.intersects_xy(parents[near, None], x[inside], y[inside]).sum(axis=1)
         if inside.sum() >= _ENOUGH_PROBES and held.max(initial=0) >= _NEARLY_ALL * inside.sum():
-            holder[own] = near[held.argmax()]
+            holder[unit] = near[held.argmax()]
     shapely.destroy_prepared(parents)
     return holder
 

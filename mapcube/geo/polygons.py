@@ -108,11 +108,11 @@ def scattered(shapes: np.ndarray, ids: np.ndarray, united: Mapping[str, shapely.
     for unit in distinct[counts > 1]:
         if len(parts := shapely.get_parts(united[unit])) < 2:
             continue
-        own = shapes[(ids == unit) & ~shapely.is_empty(shapes)]
+        features = shapes[(ids == unit) & ~shapely.is_empty(shapes)]
         areas = shapely.area(parts)
         main, *others = parts[largest_first(areas)][: max((areas >= _LARGE_PART * areas.sum()).sum(), 1)]
         for other in others:
-            holders = [shapely.intersects(own, shapely.point_on_surface(part)) for part in (main, other)]
+            holders = [shapely.intersects(features, shapely.point_on_surface(part)) for part in (main, other)]
             if (holders[0] & holders[1]).any():
                 continue  # one feature has both, so the file means it
             way = shapely.shortest_line(main, other)

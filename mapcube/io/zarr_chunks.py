@@ -120,5 +120,7 @@ class _CheckedStore(WrapperStore[Store]):
 def _codec_names(array: dict[str, Any]) -> list[str]:
     """In the order in which they were applied, in either format of Zarr."""
     if "codecs" in array:
-        return [(own if isinstance(own, str) else own["name"]).removeprefix("numcodecs.") for own in array["codecs"]]
-    return [own["id"] for own in [*(array.get("filters") or []), array.get("compressor")] if own]
+        return [
+            (codec if isinstance(codec, str) else codec["name"]).removeprefix("numcodecs.") for codec in array["codecs"]
+        ]
+    return [codec["id"] for codec in [*(array.get("filters") or []), array.get("compressor")] if codec]

@@ -231,18 +231,18 @@ def _raise(q: Array, unit: Array, power: Array) -> None:
 @_exact_order
 def _multiply(q: Array, unit: Array, by_unit: Array) -> None:
     for i in range(q.shape[0]):
-        own = unit[i]
+        of_site = unit[i]
         for m in range(q.shape[1]):
-            q[i, m] *= by_unit[own, m]
+            q[i, m] *= by_unit[of_site, m]
 
 
 @_exact_order
 def _vivax_prevalence(q: Array, scale: Array, intercept: f4, slope: Array) -> Array:
     prevalence = np.empty_like(q)
     for i in range(q.shape[0]):
-        own_scale, own_slope = scale[i], slope[i]
+        site_scale, site_slope = scale[i], slope[i]
         for m in range(q.shape[1]):
-            prevalence[i, m] = intercept + own_slope * _log(f4(1) + own_scale * q[i, m])
+            prevalence[i, m] = intercept + site_slope * _log(f4(1) + site_scale * q[i, m])
     flat, flat_q = prevalence.reshape(-1), q.reshape(-1)
     for i in range(len(flat)):
         flat[i] = f4(flat_q[i] > 0) / (f4(1) + _exp(min(max(-flat[i], f4(-60)), f4(60))))
@@ -254,12 +254,12 @@ def _zonal_sums(zone: Array, zones: int, row: Array, q: Array, weight: Array, th
     members = q.shape[1]
     sums = np.zeros((zones, members + 1))
     for piece in range(len(zone)):
-        i, own, factor, total = row[piece], zone[piece], weight[piece], f4(0)
+        i, of_piece, factor, total = row[piece], zone[piece], weight[piece], f4(0)
         for m in range(members):
-            sums[own, m] += factor * q[i, m]
+            sums[of_piece, m] += factor * q[i, m]
             total += q[i, m]
         if total >= threshold[piece] * members:
-            sums[own, members] += people[piece]
+            sums[of_piece, members] += people[piece]
     return sums
 
 
@@ -267,14 +267,14 @@ def _zonal_sums(zone: Array, zones: int, row: Array, q: Array, weight: Array, th
 def _merge(pixel: Array, pixels: int, q: Array, weight: Array) -> Array:
     merged, begun = np.empty((pixels, q.shape[1]), f4), np.zeros(pixels, np.bool_)
     for i in range(q.shape[0]):
-        own, factor = pixel[i], weight[i]
-        if begun[own]:
+        target, factor = pixel[i], weight[i]
+        if begun[target]:
             for m in range(q.shape[1]):
-                merged[own, m] += factor * q[i, m]
+                merged[target, m] += factor * q[i, m]
         else:
             for m in range(q.shape[1]):
-                merged[own, m] = factor * q[i, m]
-        begun[own] = True
+                merged[target, m] = factor * q[i, m]
+        begun[target] = True
     return merged
 
 

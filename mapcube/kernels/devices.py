@@ -114,9 +114,9 @@ def watched(task: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
 def tell_fallbacks(workers: Mapping[str, Mapping[str, Any]], notes: Notes, say: Callable[[str], None]) -> None:
     """From what `watched` found. It is a warning of the run only where a GPU is known to have stood idle."""
     hosts = defaultdict(set)
-    for own in workers.values():
-        if "fallback" in own:
-            hosts[own["fallback"], own["gpus"] > 0].add(own["host"])
+    for worker in workers.values():
+        if "fallback" in worker:
+            hosts[worker["fallback"], worker["gpus"] > 0].add(worker["host"])
     for (reason, has_gpu), names in sorted(hosts.items()):
         (notes.append if has_gpu else say)(
             f"On {listing(sorted(names), 3)}, pixel maths fell back to the CPU: {reason}."

@@ -48,14 +48,14 @@ def features_of(shares: np.ndarray, error_threshold: float = ERROR_THRESHOLD) ->
     """Of curves with the twelve months on their first axis. Months run from 1, the middle of January.
 
     >>> wet = shares_of(2 * np.cos((np.arange(1, 13) - 1.25) * np.pi / 6))
-    >>> [round(float(own[0]), 2) for own in features_of(wet)[2:]]
+    >>> [round(float(feature[0]), 2) for feature in features_of(wet)[2:]]
     [12.0, 1.25, 3.0, 4.0, 1.25]
     """
     curves = shares.reshape(12, -1).astype(np.float32, copy=False)
     starts = range(0, max(curves.shape[1], 1), _BLOCK)
     blocks = [_features(curves[:, start : start + _BLOCK], error_threshold) for start in starts]
     joined = (np.concatenate(parts, axis=-1) for parts in zip(*blocks, strict=True))
-    return Features(*(own.reshape((*own.shape[:-1], *shares.shape[1:])) for own in joined))
+    return Features(*(feature.reshape((*feature.shape[:-1], *shares.shape[1:])) for feature in joined))
 
 
 def from_highest(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -36,7 +36,7 @@ class Fits(NamedTuple):
         return _values(self.parameters)
 
     def take(self, columns: np.ndarray) -> "Fits":
-        return Fits(*(own.take(columns, axis=-1) for own in self))
+        return Fits(*(field.take(columns, axis=-1) for field in self))
 
     def put(self, columns: np.ndarray, fits: "Fits") -> None:
         for whole, part in zip(self, fits, strict=True):
@@ -52,10 +52,10 @@ def fit_one(curves: np.ndarray) -> Fits:
     fits = _improve(curves, _begin(broad), 2)
     # Another minimum needs a second peak, which leaves a large share of the curve's variation unexplained.
     doubtful = np.flatnonzero(fits.error > 0.2 * (curves**2).sum(axis=0) - 0.2 / 12)
-    own = curves.take(doubtful, axis=1)
-    far = _peak(own, 3 + _smoothed(own)[3:10].argmax(axis=0))
-    starts = [fits.parameters[:, doubtful], _peak(own, np.zeros(len(doubtful), int)), far]
-    fits.put(doubtful, _tournament(own, starts, ((5, 1),)))
+    doubtful_curves = curves.take(doubtful, axis=1)
+    far = _peak(doubtful_curves, 3 + _smoothed(doubtful_curves)[3:10].argmax(axis=0))
+    starts = [fits.parameters[:, doubtful], _peak(doubtful_curves, np.zeros(len(doubtful), int)), far]
+    fits.put(doubtful, _tournament(doubtful_curves, starts, ((5, 1),)))
     return _settle(curves, fits, 1)
 
 
@@ -109,7 +109,7 @@ def _promising_bumps(curves: np.ndarray, fitted: np.ndarray) -> list[np.ndarray]
         shapes = np.float32(kappa) * np.stack([-np.ones(24), np.cos(_HALVES), np.sin(_HALVES)], dtype=np.float32)
         values = _values(shapes).T
         overlap, squares = _times(values, curves - fitted), (values**2).sum(axis=1, keepdims=True)
-        height = overlap / (np.float32(1.01) * squares - sum(_times(values, own) ** 2 for own in tangents))
+        height = overlap / (np.float32(1.01) * squares - sum(_times(values, tangent) ** 2 for tangent in tangents))
         gain = height * np.abs(overlap)
         for _ in range(count):
             best = gain.argmax(axis=0)
@@ -129,8 +129,8 @@ def _improve(curves: np.ndarray, fits: Fits, steps: int) -> Fits:
     for start in range(0, curves.shape[1], _COLUMNS):
         part = np.s_[..., start : start + _COLUMNS]
         found = _steps(_padded(curves[part]), _padded(fits.parameters[part]), _padded(fits.damping[part]), steps)
-        for whole, own in zip(improved, found, strict=True):
-            whole[part] = own[..., : whole[part].shape[-1]]
+        for whole, of_part in zip(improved, found, strict=True):
+            whole[part] = of_part[..., : whole[part].shape[-1]]
     return improved
 
 
@@ -201,11 +201,11 @@ def _solve(matrix: dict[tuple[int, int], np.ndarray], right: np.ndarray) -> np.n
 
 def _bounded(parameters: np.ndarray) -> np.ndarray:
     """In place: a component that is too concentrated is widened, at the same height."""
-    for own in parameters.reshape(len(parameters) // 3, 3, parameters.shape[1]):
-        if len(over := np.flatnonzero(own[1] ** 2 + own[2] ** 2 > MOST_CONCENTRATION**2)):
-            kappa = np.hypot(own[1, over], own[2, over])
-            own[0, over] += kappa - MOST_CONCENTRATION
-            own[1:, over] *= MOST_CONCENTRATION / kappa
+    for component in parameters.reshape(len(parameters) // 3, 3, parameters.shape[1]):
+        if len(over := np.flatnonzero(component[1] ** 2 + component[2] ** 2 > MOST_CONCENTRATION**2)):
+            kappa = np.hypot(component[1, over], component[2, over])
+            component[0, over] += kappa - MOST_CONCENTRATION
+            component[1:, over] *= MOST_CONCENTRATION / kappa
     return parameters
 
 

@@ -29,7 +29,7 @@ def median_and_deviation(months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Of values that tie, the one nearest to the mean direction is taken, and then the earlier.
 
-    >>> [own.tolist() for own in median_and_deviation(np.array([[11.0, 12.0, 2.0, np.nan]]))]
+    >>> [by_row.tolist() for by_row in median_and_deviation(np.array([[11.0, 12.0, 2.0, np.nan]]))]
     [[12.0], [1.0]]
     """
     ordered = np.sort(wrapped(months.astype(float)), axis=1)

@@ -38,7 +38,7 @@ class Several:
 
     def log_density(self, theta: np.ndarray) -> float:
         parts = consecutive([len(prior.start) for prior in self.priors])
-        return sum(prior.log_density(theta[own]) for prior, own in zip(self.priors, parts, strict=True))
+        return sum(prior.log_density(theta[part]) for prior, part in zip(self.priors, parts, strict=True))
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,7 @@ class Matern:
     def given(self, theta: np.ndarray) -> Gaussian:
         mass, stiffness = self.mesh.finite_elements
         kappa_squared = 8 * np.exp(-2 * theta[0])
-        if not (found := next((own for known, *own in self._recent if known == kappa_squared), None)):
+        if not (found := next((factored for known, *factored in self._recent if known == kappa_squared), None)):
             operator = stiffness.copy()
             operator.data[self._diagonal] += kappa_squared * mass
             found = [operator, Cholesky(operator, self._ordering)]
@@ -125,15 +125,15 @@ class Joint:
         return sum(part.log_determinant() for part, _ in self._parts)
 
     def precision_times(self, vector: np.ndarray) -> np.ndarray:
-        return np.concatenate([part.precision_times(vector[..., own]) for part, own in self._parts], axis=-1)
+        return np.concatenate([part.precision_times(vector[..., place]) for part, place in self._parts], axis=-1)
 
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
-        return np.concatenate([part.covariance_times(vector[..., own]) for part, own in self._parts], axis=-1)
+        return np.concatenate([part.covariance_times(vector[..., place]) for part, place in self._parts], axis=-1)
 
     def covariance_of(self, rows: sparse.csr_array) -> np.ndarray:
         total = np.zeros((rows.shape[0], rows.shape[0]))
-        for part, own in self._parts:
-            total += part.covariance_of(rows[:, own])
+        for part, place in self._parts:
+            total += part.covariance_of(rows[:, place])
         return total
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:

@@ -76,7 +76,8 @@ class Posterior:
         pulls = (at.score - at.weight * moves) * np.exp(-point.predictor - moves)
         predictors, gradients = pulled(point.latent + steps, pulls)
         curved, pushed, variance = (
-            (own[1:] - own[0]).sum(axis=0) / (2 * probes * _PROBE**2) for own in (predictors, gradients, moves**2)
+            (probed[1:] - probed[0]).sum(axis=0) / (2 * probes * _PROBE**2)
+            for probed in (predictors, gradients, moves**2)
         )
         below, above = (exact.terms(point.predictor + side)[2] for side in (-1e-4, 1e-4))
         most = _MOST_SKEW / np.sqrt(np.maximum(variance, 1e-12))
@@ -116,7 +117,9 @@ class Posterior:
 
     def _pulled_in_turn(self, latent: np.ndarray, pulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points = zip(map(self._model.predict, latent), pulls, strict=True)
-        predictors, gradients = zip(*((own, pull * np.exp(own) @ slope) for (own, slope), pull in points), strict=True)
+        predictors, gradients = zip(
+            *((predictor, pull * np.exp(predictor) @ slope) for (predictor, slope), pull in points), strict=True
+        )
         return np.array(predictors), np.array(gradients)
 
     def _noise(self, rng: np.random.Generator) -> np.ndarray:

@@ -33,14 +33,14 @@ class LatentModel:
         return [*(effect.hyperprior for effect in self.effects), self.likelihood.hyperprior]
 
     def split(self, theta: np.ndarray) -> list[np.ndarray]:
-        return [theta[own] for own in consecutive([len(prior.start) for prior in self.hyperpriors])]
+        return [theta[place] for place in consecutive([len(prior.start) for prior in self.hyperpriors])]
 
     def log_hyperprior(self, theta: np.ndarray) -> float:
-        return sum(prior.log_density(own) for prior, own in zip(self.hyperpriors, self.split(theta), strict=True))
+        return sum(prior.log_density(part) for prior, part in zip(self.hyperpriors, self.split(theta), strict=True))
 
     def given(self, theta: np.ndarray) -> Conditional:
         *of_effects, of_likelihood = self.split(theta)
-        prior = Joint([effect.given(own) for effect, own in zip(self.effects, of_effects, strict=True)])
+        prior = Joint([effect.given(part) for effect, part in zip(self.effects, of_effects, strict=True)])
         return Conditional(
             self.predict, lambda at: self.likelihood.terms(at, of_likelihood), prior, prior.mean, self.dissection
         )

@@ -55,18 +55,20 @@ class Deviances:
 
     def dic(self, chosen: Sequence[int]) -> float:
         """The deviance at the posterior mean plus twice the effective number of parameters."""
-        own, every = list(chosen), [*chosen, -1]
-        covariance = np.linalg.inv(self._once[np.ix_(own, own)] + np.eye(len(own)) / self._slope_sd**2)
-        residual = np.append(-covariance @ self._once[own, -1], 1)
+        slopes, every = list(chosen), [*chosen, -1]
+        covariance = np.linalg.inv(self._once[np.ix_(slopes, slopes)] + np.eye(len(slopes)) / self._slope_sd**2)
+        residual = np.append(-covariance @ self._once[slopes, -1], 1)
         misfit = residual @ self._twice[np.ix_(every, every)] @ residual - self._twice[-1, -1]
-        parameters = self._parameters + np.sum(covariance * self._twice[np.ix_(own, own)])
+        parameters = self._parameters + np.sum(covariance * self._twice[np.ix_(slopes, slopes)])
         return float(self._deviance + misfit + 2 * parameters)
 
     def backward(self, chosen: Sequence[int]) -> list[tuple[int, float]]:
         """The covariates whose removal, one at a time, lowers the DIC most, each with the DIC without it."""
         kept, removed, best = list(chosen), [], self.dic(chosen)
         while kept:
-            dic, worst = min((self.dic([other for other in kept if other != own]), own) for own in kept)
+            dic, worst = min(
+                (self.dic([other for other in kept if other != candidate]), candidate) for candidate in kept
+            )
             if dic >= best:
                 break
             kept.remove(worst)
@@ -80,7 +82,7 @@ def inflated(covariates: np.ndarray, limit: float) -> list[tuple[int, float]]:
     Of columns that tie, the last goes. A constant column has an infinite factor.
     """
     sd = covariates.std(axis=0)
-    kept, removed = np.flatnonzero(sd > 1e-9).tolist(), [(int(own), np.inf) for own in np.flatnonzero(sd <= 1e-9)]
+    kept, removed = np.flatnonzero(sd > 1e-9).tolist(), [(int(column), np.inf) for column in np.flatnonzero(sd <= 1e-9)]
     scaled = (covariates - covariates.mean(axis=0)) / np.maximum(sd, 1e-9)
     correlation = scaled.T @ scaled / len(scaled)
     while kept:

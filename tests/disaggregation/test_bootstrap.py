@@ -35,11 +35,13 @@ def problem(kind):
         hierarchy_of(districts // 18, districts // 3, districts),
     )
     bounds = [1, np.nan, np.nan] if kind == KINDS[0] else [1, 0.8, 1.25]
-    data = observe(hierarchy, [np.outer(bounds, own.total(counts)) for own in hierarchy.levels], np.ones(36), 2020, [])
+    data = observe(
+        hierarchy, [np.outer(bounds, level.total(counts)) for level in hierarchy.levels], np.ones(36), 2020, []
+    )
     settings = replace(PRESETS["default" if kind == KINDS[0] else "paper"], uncertainty="bootstrap")
     regression = Regression(pieces, data, Layout(build_mesh(pieces.points, 80, 5.0), districts, 0.5, 300.0), settings)
     totals = hierarchy.levels[0].total(counts) * rng.lognormal(0, 0.1, (20, 2))
-    return regression, laplace.fit(regression.model), [regression.thinned(hierarchy, own, rng) for own in totals]
+    return regression, laplace.fit(regression.model), [regression.thinned(hierarchy, drawn, rng) for drawn in totals]
 
 
 def modes(kind, members=range(20), kernels=None):
@@ -53,9 +55,12 @@ def modes(kind, members=range(20), kernels=None):
 def excess_costs(kind, found):
     """Over that of each member's own mode, sought alone and from nothing. It is half a squared distance in sds."""
     regression, fit, likelihoods = problem(kind)
-    alone = [replace(regression.model, likelihood=own).given(fit.theta) for own in likelihoods]
-    least = np.array([own.cost(find_mode(own, None, 1e-6).point) for own in alone])
-    return np.array([own.cost(own.point(latent)) for own, latent in zip(alone, found, strict=True)]) - least
+    alone = [replace(regression.model, likelihood=likelihood).given(fit.theta) for likelihood in likelihoods]
+    least = np.array([posterior.cost(find_mode(posterior, None, 1e-6).point) for posterior in alone])
+    return (
+        np.array([posterior.cost(posterior.point(latent)) for posterior, latent in zip(alone, found, strict=True)])
+        - least
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)

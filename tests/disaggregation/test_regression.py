@@ -44,13 +44,13 @@ def test_the_sweep_equals_the_model_written_out(slopes, with_field, with_iid, im
 
 
 def hierarchy_of(*of_leaf):
-    names = [np.array([f"{k}.{unit}" for unit in range(max(own) + 1)]) for k, own in enumerate(of_leaf)]
-    return Hierarchy(tuple(Level(f"level {k}", names[k], names[k], np.array(own)) for k, own in enumerate(of_leaf)))
+    names = [np.array([f"{k}.{unit}" for unit in range(max(units) + 1)]) for k, units in enumerate(of_leaf)]
+    return Hierarchy(tuple(Level(f"level {k}", names[k], names[k], np.array(units)) for k, units in enumerate(of_leaf)))
 
 
 def observed(*counts, bounds=NAN):
     hierarchy, notes = hierarchy_of([0, 0, 0, 1], [0, 1, 2, 3]), []
-    cases = [np.array([own, np.multiply(own, bounds), np.divide(own, bounds)]) for own in counts]
+    cases = [np.array([count, np.multiply(count, bounds), np.divide(count, bounds)]) for count in counts]
     found = observe(hierarchy, cases, np.ones(4), 2020, notes)
     used = found.select(np.flatnonzero(~found.standby))
     return dict(zip(map(tuple, used.leaves.toarray().astype(int).tolist()), used.count, strict=True)), notes

@@ -18,20 +18,20 @@ from tests.burden.test_surface import Foreign
 def test_both_sweeps_equal_the_model_written_out(varies, with_field, with_iid, imax, seed):
     rng = np.random.default_rng(seed)
     points, leaf = on_sphere(*rng.uniform(0, 2, (2, 200))), np.arange(200) % 6
-    covariates = [rng.normal(size=(3 if own else 1, 200)).astype("f4") for own in varies]
+    covariates = [rng.normal(size=(3 if is_yearly else 1, 200)).astype("f4") for is_yearly in varies]
     people = (rng.uniform(1, 99, (3, 200)) * (rng.random((3, 200)) < 0.9)).astype("f4")
     mesh, group = build_mesh(points, 50, 1.0) if with_field else None, np.arange(6) // 2 if with_iid else None
     observed = {0: np.array([[1.0, 1, 1, 1, 0, 0]]), 2: np.array([[0.0, 1, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0]])}
     pieces = YearlyPieces(leaf, people, covariates, points)
     cells = Cells.of(leaf, points, mesh, np.arange(6) < 5)
-    sweep = Sweep(pieces, cells, group, {year: sparse.csr_array(own) for year, own in observed.items()}, imax)
+    sweep = Sweep(pieces, cells, group, {year: sparse.csr_array(sums) for year, sums in observed.items()}, imax)
     shared = [mesh.projector(points).toarray()] if mesh else []
     shared += [np.eye(3)[group[leaf]]] if with_iid else []
 
     def plain(latent, detail=0):
         found = []
-        for (year, sums), own in zip(observed.items(), latent, strict=True):
-            eta = np.column_stack([np.ones(200), *(x[year % len(x)] for x in covariates), *shared]) @ own + detail
+        for (year, sums), of_year in zip(observed.items(), latent, strict=True):
+            eta = np.column_stack([np.ones(200), *(x[year % len(x)] for x in covariates), *shared]) @ of_year + detail
             found += list(np.log(sums[:, leaf] @ (people[year] * (imax * expit(eta) if imax else np.exp(eta)))))
         return np.array(found)
 
@@ -44,7 +44,7 @@ def test_both_sweeps_equal_the_model_written_out(varies, with_field, with_iid, i
 
     detail = rng.normal(size=(len(mesh.edges[0]) if mesh else 0, 2))
     at_points = mesh.detail_projector(points) @ detail if mesh else np.zeros((200, 2))
-    expected = np.column_stack([plain(own, fine) for own, fine in zip(both, at_points.T, strict=True)])
+    expected = np.column_stack([plain(member, fine) for member, fine in zip(both, at_points.T, strict=True)])
     for kernels in (Kernels(), Foreign()):
         np.testing.assert_allclose(sweep.of_members(both.transpose(1, 2, 0), detail, kernels), expected, atol=1e-4)
 

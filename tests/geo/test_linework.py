@@ -18,7 +18,7 @@ def cells(seed, mismatch=0.0):
     lines = shapely.union_all(shapely.boundary(shapely.intersection(plain, LAND)), grid_size=1e-6)
     lines = shapely.transform(shapely.segmentize(lines, 0.05), lambda p: p + 0.03 * np.sin(9 * p[:, ::-1]))
     shapes = shapely.get_parts(shapely.polygonize([lines]))
-    return shapely.make_valid([shapely.affinity.translate(own, *rng.normal(0, mismatch, 2)) for own in shapes])
+    return shapely.make_valid([shapely.affinity.translate(shape, *rng.normal(0, mismatch, 2)) for shape in shapes])
 
 
 @given(st.integers(0, 99), st.sampled_from([0.0, 0.02]), st.booleans())
@@ -32,7 +32,7 @@ def test_unions_and_differences_are_those_of_an_overlay(seed, mismatch, repeats)
 
 def test_only_shapes_that_share_area_overlap():
     shapes = shapely.box([0, 1, 0.5, 9], 0, [1, 2, 1.5, 10], 1)
-    assert [own.tolist() for own in earlier_overlaps(shapes)] == [[], [], [0, 1], []]
+    assert [others.tolist() for others in earlier_overlaps(shapes)] == [[], [], [0, 1], []]
 
 
 @given(st.integers(0, 99), st.sampled_from([0.005, 0.02, 0.05]))

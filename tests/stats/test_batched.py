@@ -36,7 +36,7 @@ def panel(groups, years):
 def test_elimination_equals_the_dense_factor(groups, years, eliminates, seed):
     """With gaps, and with counts of several groups at two coarser tiers."""
     rng, (effects, design) = np.random.default_rng(seed), panel(groups, years)
-    prior = Joint([own.given(rng.normal(size=len(own.hyperprior.start))) for own in effects])
+    prior = Joint([effect.given(rng.normal(size=len(effect.hyperprior.start))) for effect in effects])
     fine = design[rng.random(len(design)) < 0.8]
     rows = np.vstack([rng.random((5, len(design))).round() @ design, fine])
     rows *= rng.uniform(0.1, 30, (len(rows), 1))
@@ -49,7 +49,9 @@ def test_elimination_equals_the_dense_factor(groups, years, eliminates, seed):
 
 def counted(likelihood=Poisson, groups=40, years=5):
     rng, (effects, design) = np.random.default_rng(1), panel(groups, years)
-    truth = np.concatenate([own.given(np.array([-0.3, 0.7][: len(own.hyperprior.start)])).draw(rng) for own in effects])
+    truth = np.concatenate(
+        [effect.given(np.array([-0.3, 0.7][: len(effect.hyperprior.start)])).draw(rng) for effect in effects]
+    )
     counts = rng.poisson(np.exp(design[:, 1:] @ truth[1:] + 0.5))
     return laplace.LatentModel(effects, Linear(sparse.csr_array(design)), likelihood(counts))
 
@@ -92,12 +94,12 @@ def test_members_of_small_counts_solve_their_perturbed_problems_in_any_batch():
     exact, (latent, converged) = model.given(fitted.theta), drawn(model, fitted, range(4))
     root_weight = np.exp(exact.point(fitted.latent).predictor / 2)
     assert converged.all()
-    for member, own in enumerate(latent):
+    for member, vector in enumerate(latent):
         rng = np.random.default_rng(member)
-        at = replace(exact, centre=exact.prior.draw(rng)).linearise(exact.point(own))
+        at = replace(exact, centre=exact.prior.draw(rng)).linearise(exact.point(vector))
         gradient = at.gradient + at.transposed @ (root_weight * rng.standard_normal(200))
         assert gradient @ factor(at).covariance_times(gradient) < 0.2
-        np.testing.assert_allclose(drawn(model, fitted, [member])[0][0], own, atol=1e-7)
+        np.testing.assert_allclose(drawn(model, fitted, [member])[0][0], vector, atol=1e-7)
 
 
 @pytest.mark.parametrize("range_km", [40.0, 150.0])

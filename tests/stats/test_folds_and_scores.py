@@ -16,7 +16,10 @@ def test_folds_are_balanced_keep_sites_whole_and_ignore_the_order_of_rows(folds,
     rng, sites = np.random.default_rng(seed), folds + more
     points = np.tile(on_sphere(rng.uniform(175, 185, sites), rng.uniform(-5, 5, sites)), (2, 1))
     order = rng.permutation(2 * sites)
-    for deal in (lambda own: random_folds(own, folds, seed), lambda own: spatial_folds(own, folds, folds, seed)):
+    for deal in (
+        lambda places: random_folds(places, folds, seed),
+        lambda places: spatial_folds(places, folds, folds, seed),
+    ):
         fold = deal(points)
         assert (fold[:sites] == fold[sites:]).all()
         assert (deal(points[order]) == fold[order]).all()
@@ -56,10 +59,10 @@ def test_new_counts_follow_the_likelihood(log_sd, overdispersion):
 
 def test_a_held_out_unit_takes_its_ancestors_counts_with_it():
     of_leaf = [[0, 0, 0, 1], [0, 0, 1, 2], [0, 1, 2, -1]]
-    levels = [Level("", *[np.arange(max(own) + 1).astype(str)] * 2, np.array(own)) for own in of_leaf]
-    counted = [np.array(own, bool) for own in ([1, 1], [0, 1, 0], [1, 1, 0])]
+    levels = [Level("", *[np.arange(max(units) + 1).astype(str)] * 2, np.array(units)) for units in of_leaf]
+    counted = [np.array(marks, bool) for marks in ([1, 1], [0, 1, 0], [1, 1, 0])]
     finest = finest_units(Hierarchy(tuple(levels)), counted)
-    assert [np.flatnonzero(own).tolist() for own in finest] == [[1], [1], [0, 1]]
-    left = without(levels, [np.ones((3, len(own), 2)) for own in levels], np.arange(8).reshape(4, 2) == 2)
-    assert [np.flatnonzero(np.isnan(own[..., 0]).all(axis=0)).tolist() for own in left] == [[0], [0], [1]]
-    assert all(np.isfinite(own[..., 1]).all() for own in left)
+    assert [np.flatnonzero(marks).tolist() for marks in finest] == [[1], [1], [0, 1]]
+    left = without(levels, [np.ones((3, len(level), 2)) for level in levels], np.arange(8).reshape(4, 2) == 2)
+    assert [np.flatnonzero(np.isnan(counts[..., 0]).all(axis=0)).tolist() for counts in left] == [[0], [0], [1]]
+    assert all(np.isfinite(counts[..., 1]).all() for counts in left)

@@ -50,8 +50,8 @@ def test_the_field_has_the_matern_covariance_in_true_distances(longitude, latitu
 def test_penalised_priors_have_the_tail_probabilities_that_they_state():
     theta = np.linspace(-12, 16, 5601)
     prior = PenalisedMatern(50.0, 0.2, PenalisedSd(2.0, 0.05))
-    of_range = np.exp([prior.log_density(np.array([own, 0.0])) for own in theta])
-    of_sd = np.exp([prior.log_density(np.array([4.0, own])) for own in theta])
+    of_range = np.exp([prior.log_density(np.array([log_range, 0.0])) for log_range in theta])
+    of_sd = np.exp([prior.log_density(np.array([4.0, log_sd])) for log_sd in theta])
     assert of_range[theta < np.log(50)].sum() / of_range.sum() == pytest.approx(0.2, rel=0.01)
     assert of_sd[theta > np.log(2)].sum() / of_sd.sum() == pytest.approx(0.05, rel=0.02)
 

@@ -43,8 +43,8 @@ def open_dated(source: RasterSource, notes: Notes) -> DatedRaster:
             "`path`, or write {date} where the names hold one."
         )
     mosaics = {}
-    for date, own in sorted(layers.items()):
-        mosaics[date] = assemble([file for file, _ in own], [(band,) for _, band in own], what, found)
+    for date, of_date in sorted(layers.items()):
+        mosaics[date] = assemble([file for file, _ in of_date], [(band,) for _, band in of_date], what, found)
     grid = own_grid(list(mosaics.values()), what, found)
     notes.extend(dict.fromkeys(found))
     return DatedRaster(source, grid, mosaics)
@@ -102,7 +102,7 @@ def _expression(pattern: str, mark: str) -> re.Pattern[str]:
 
 def _bands_by_date(file: RasterFile, source: RasterSource, named: datetime.date) -> dict[datetime.date, int]:
     """The dates of a file's bands, if they have any; else the date in its name."""
-    dates = [date for own in file.bands if (date := own.date or date_in(f"{own.year}-01"))]
+    dates = [date for band in file.bands if (date := band.date or date_in(f"{band.year}-01"))]
     name_decides = len(dates) == 1 and ("{date}" in source.path or named.year not in (UNDATED.year, dates[0].year))
     if source.band is not None or len(dates) < len(file.bands) or name_decides:
         return {named: band_of(named.year, file, source.band)}

@@ -104,9 +104,9 @@ def _bands(dataset: rasterio.DatasetReader) -> tuple[Band, ...]:
 
 def _band(dataset: rasterio.DatasetReader, index: int) -> Band:
     """GDAL's own fields, and where they are not set, the tags that a conversion from NetCDF or HDF leaves."""
-    dtype, own = np.dtype(dataset.dtypes[index]), dataset.tags(index + 1)
-    prefix = f"{own.get('NETCDF_VARNAME')}#"
-    tags = {key.removeprefix(prefix): value for key, value in dataset.tags().items()} | own
+    dtype, of_band = np.dtype(dataset.dtypes[index]), dataset.tags(index + 1)
+    prefix = f"{of_band.get('NETCDF_VARNAME')}#"
+    tags = {key.removeprefix(prefix): value for key, value in dataset.tags().items()} | of_band
     band, fill = described_band(tags, dtype), dataset.nodatavals[index]
     scale, offset = dataset.scales[index], dataset.offsets[index]
     if (scale, offset) == (1, 0) and dtype.kind in "iu":  # decimals have been unpacked already, whatever the tags say

@@ -22,7 +22,9 @@ def described_band(attributes: Mapping[str, Any], dtype: np.dtype, unsigned: boo
     said = {str(key).lower(): value for key, value in attributes.items()}
 
     def stored(key: str) -> list[float]:
-        return [own % 256**dtype.itemsize if unsigned and own < 0 else own for own in _numbers(said.get(key))]
+        return [
+            number % 256**dtype.itemsize if unsigned and number < 0 else number for number in _numbers(said.get(key))
+        ]
 
     scale, offset = (_numbers(said.get("scale_factor")) or [1.0])[0], (_numbers(said.get("add_offset")) or [0.0])[0]
     flags = dict(zip(stored("flag_values"), str(said.get("flag_meanings", "")).split(), strict=False))
@@ -33,7 +35,7 @@ def described_band(attributes: Mapping[str, Any], dtype: np.dtype, unsigned: boo
         valid = [(stored(key) or [end])[0] for key, end in zip(("valid_min", "valid_max"), ANY_VALUE, strict=True)]
     limits = [np.asarray(said[key]) for key in ("valid_range", "valid_min", "valid_max") if key in said]
     # A range in decimals on packed integers is in the unpacked units, unless only the packed ones fit its size.
-    if dtype.kind in "iu" and scale and any(own.dtype.kind == "f" for own in limits):
+    if dtype.kind in "iu" and scale and any(limit.dtype.kind == "f" for limit in limits):
         unpacked = np.sort(np.round((np.array(valid) - offset) / scale))
         if np.abs(unpacked[np.isfinite(unpacked)]).max(initial=0) < 256**dtype.itemsize:
             valid = unpacked.tolist()
@@ -82,7 +84,7 @@ def without_stale_range(file: RasterFile, what: str, notes: Notes) -> RasterFile
 def density_factor(units: str) -> float | None:
     """What turns a density in these units into one per km2; 0 for a count, and None if they say neither.
 
-    >>> [density_factor(own) for own in ("persons per square kilometer", "km-2", "people/ha", "Persons", "1")]
+    >>> [density_factor(units) for units in ("persons per square kilometer", "km-2", "people/ha", "Persons", "1")]
     [1.0, 1.0, 100.0, 0.0, None]
     """
     text = units.lower().replace("²", "2").replace("_", " ")

@@ -54,7 +54,7 @@ class MonthlyRaster:
             warnings.filterwarnings("ignore", "All-NaN slice|Mean of empty slice")
             for month, years in enumerate(self.months):
                 layers, masked = zip(*(raster.read(grid) for raster in years), strict=True)
-                means = [np.nanmean(own, axis=0) for own in layers]
+                means = [np.nanmean(of_year, axis=0) for of_year in layers]
                 values[month] = np.nanmedian(means, axis=0) if len(means) > 1 else means[0]
                 sentinels += sum(masked)
         return values, sentinels
@@ -67,19 +67,22 @@ def open_monthly(source: RasterSource, years: Sequence[int], notes: Notes) -> Mo
         layers = _file_per_month(source, found)
     else:
         layers = _twelve_bands(source, years, found) or _dated(source, found)
-    held = [sorted(year for own, year in layers if own == month) for month in range(1, 13)]
-    if lacking := [name for name, own in zip(MONTH_NAMES, held, strict=True) if not own]:
+    held = [sorted(year for its_month, year in layers if its_month == month) for month in range(1, 13)]
+    if lacking := [name for name, of_month in zip(MONTH_NAMES, held, strict=True) if not of_month]:
         cause = "has one layer a year or none with a date" if len(lacking) > 10 else f"lacks {listing(lacking, 12)}"
         raise InputError(
             f"{source.path}: {cause}, and seasons need every month. Give a raster of 12 bands, one with a time "
             "dimension, or files with {month} or {date} in `path`."
         )
-    used = [[year for year in own if year in years] or own for own in held]
-    if others := sorted({year for own in used for year in own} - {*years, UNDATED.year}):
+    used = [[year for year in of_month if year in years] or of_month for of_month in held]
+    if others := sorted({year for of_month in used for year in of_month} - {*years, UNDATED.year}):
         found.append(f"{what}: lacks months of the years of the counts, so those of {listing(others)} were used.")
-    grid = own_grid([mosaic for own in layers.values() for mosaic in own], what, found)
+    grid = own_grid([mosaic for mosaics in layers.values() for mosaic in mosaics], what, found)
     notes.extend(dict.fromkeys(found))
-    months = [tuple(Raster(source, grid, (), tuple(layers[k + 1, year])) for year in own) for k, own in enumerate(used)]
+    months = [
+        tuple(Raster(source, grid, (), tuple(layers[k + 1, year])) for year in of_month)
+        for k, of_month in enumerate(used)
+    ]
     return MonthlyRaster(source, grid, tuple(months))
 
 
@@ -100,7 +103,7 @@ def _file_per_month(source: RasterSource, notes: Notes) -> _Layers:
         ).mosaics.items():
             layers[month, date.year].append(mosaic)
     paths = [
-        {piece.file.path for key in layers if key[0] == k for own in layers[key] for piece in own.pieces}
+        {piece.file.path for key in layers if key[0] == k for mosaic in layers[key] for piece in mosaic.pieces}
         for k in (1, 11)
     ]
     if shared := paths[0] & paths[1]:
@@ -119,21 +122,21 @@ def _twelve_bands(source: RasterSource, years: Sequence[int], notes: Notes) -> _
             return {}
         bands = [_bands_in_order(file, short_name(source.path), notes) for file in files]
         for month in range(12):
-            chosen = [(own[month],) for own in bands]
+            chosen = [(order[month],) for order in bands]
             layers[month + 1, year] = [assemble(files, chosen, short_name(source.path), notes)]
     return layers
 
 
 def _has_months(file: RasterFile) -> bool:
     bands = file.bands
-    return len(bands) == 12 and not all(own.date for own in bands) and len({own.year for own in bands}) == 1
+    return len(bands) == 12 and not all(band.date for band in bands) and len({band.year for band in bands}) == 1
 
 
 def _bands_in_order(file: RasterFile, what: str, notes: Notes) -> list[int]:
     """By their names if those tell, since a stack of files in alphabetical order has April or October early."""
-    words = [re.findall(r"[^\W\d_]+|\d+", own.name) or [""] for own in file.bands]
-    by_name = [next(filter(None, map(month_number, own)), 0) for own in words]
-    by_number = [int(own[-1]) if own[-1].isdecimal() else 0 for own in words]
+    words = [re.findall(r"[^\W\d_]+|\d+", band.name) or [""] for band in file.bands]
+    by_name = [next(filter(None, map(month_number, of_band)), 0) for of_band in words]
+    by_number = [int(of_band[-1]) if of_band[-1].isdecimal() else 0 for of_band in words]
     for months in (by_name, by_number):
         if sorted(months) == list(range(1, 13)):
             return np.argsort(months).tolist()

@@ -79,7 +79,7 @@ class Raster:
         parts = [self._read(mosaic, grid, aside) for mosaic in self.mosaics]
         sentinels = int(aside.pop("sentinels", 0))
         if tally is not None:
-            tally.update({name: tally.get(name, 0) + own / self.layers for name, own in aside.items()})
+            tally.update({name: tally.get(name, 0) + total / self.layers for name, total in aside.items()})
         return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts), sentinels
 
     def _read(self, mosaic: Mosaic, grid: Grid, tally: defaultdict[str, float]) -> np.ndarray:
@@ -98,9 +98,12 @@ class Raster:
             with np.errstate(invalid="ignore"):  # a cell beyond the outline of a world map has no area
                 area = mosaic.grid.window(*window).cell_area_km2() * self.per_km2
                 values *= area
-                aside = {name: own if name == "sentinels" else np.nan_to_num(own * area) for name, own in aside.items()}
-        for name, own in aside.items():
-            tally[name] += _sum_on(grid, own, mosaic.grid, window)
+                aside = {
+                    name: by_cell if name == "sentinels" else np.nan_to_num(by_cell * area)
+                    for name, by_cell in aside.items()
+                }
+        for name, by_cell in aside.items():
+            tally[name] += _sum_on(grid, by_cell, mosaic.grid, window)
         return plan.apply(values) if plan.apply else values
 
 
@@ -120,7 +123,7 @@ def open_raster(source: RasterSource, years: Sequence[int], notes: Notes) -> Ras
 
 def _density(source: RasterSource, mosaics: Sequence[Mosaic], notes: Notes) -> float:
     """The factor of `Raster.per_km2`. The files decide, unless the config does."""
-    what, units = short_name(source.path), sorted({piece.band.units for own in mosaics for piece in own.pieces})
+    what, units = short_name(source.path), sorted({piece.band.units for mosaic in mosaics for piece in mosaic.pieces})
     said = {factor: text for text in units if (factor := density_factor(text)) is not None}
     if len(said) > 1:
         raise InputError(
@@ -230,8 +233,8 @@ def open_file(path: str, source: RasterSource, notes: Notes) -> RasterFile:
 
 def _bands_by_year(file: RasterFile, band: int | None) -> dict[int | None, int]:
     """Year -> index of its band; the one key is None if the raster is static."""
-    count, years = len(file.bands), [each.year for each in file.bands]
-    choices = listing((f"{n} ({each.name})" if each.name else n for n, each in enumerate(file.bands, 1)), 20)
+    count, years = len(file.bands), [layer.year for layer in file.bands]
+    choices = listing((f"{n} ({layer.name})" if layer.name else n for n, layer in enumerate(file.bands, 1)), 20)
     if band is not None:
         if not 1 <= band <= count:
             raise InputError(f"{file.path}: has no band {band}. Set `band` to one of {choices}.")
@@ -281,5 +284,5 @@ def _halves(grid: Grid) -> tuple[int, tuple[Grid, Grid]]:
 def _sum_on(grid: Grid, cells: np.ndarray, source: Grid, window: placement.Window) -> float:
     """Counts a source cell for the tile that holds its centre, so that adjacent tiles count it once."""
     rows, columns = np.nonzero(cells)
-    own = placement.within(source, grid, rows + window.row, columns + window.column)
-    return float(cells[rows[own], columns[own]].sum())
+    inside = placement.within(source, grid, rows + window.row, columns + window.column)
+    return float(cells[rows[inside], columns[inside]].sum())

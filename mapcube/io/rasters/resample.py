@@ -100,7 +100,7 @@ def _by_boxes(
     row_edges = window.row + np.arange(window.rows + 1.0)
     if source.is_geographic:  # area is proportional to the sine of latitude
         rows, row_edges = (
-            -np.sin(np.radians(np.clip(source.north - each * source.dy, -90, 90))) for each in (rows, row_edges)
+            -np.sin(np.radians(np.clip(source.north - edges * source.dy, -90, 90))) for edges in (rows, row_edges)
         )
     down = _axis_overlaps(rows, row_edges, as_shares=method == "sum")
     across = _axis_overlaps(columns, window.column + np.arange(window.columns + 1.0), as_shares=True)

@@ -49,9 +49,9 @@ def spread(model: LatentModel, fitted: Fit) -> hyper.Spread:
 def covariance_slopes(model: LatentModel, theta: np.ndarray, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """For each hyperparameter of an effect: its entries, and the slope of their covariance times `rows`."""
     places = consecutive([effect.size for effect in model.effects])
-    for effect, own, place in zip(model.effects, model.split(theta), places, strict=False):
-        here = effect.given(own).covariance_times(rows[:, place])
-        for nudged in own + _NUDGE * np.eye(len(own)):
+    for effect, of_effect, place in zip(model.effects, model.split(theta), places, strict=False):
+        here = effect.given(of_effect).covariance_times(rows[:, place])
+        for nudged in of_effect + _NUDGE * np.eye(len(of_effect)):
             yield place, (effect.given(nudged).covariance_times(rows[:, place]) - here) / _NUDGE
 
 
@@ -118,9 +118,11 @@ class _Marginal:
         for k, (place, slope) in enumerate(covariance_slopes(model, theta, pulls)):
             squares = np.einsum("ij,ij->i", slope, pulls[:, place])
             gradient[k], shifts[k] = (squares[1:].mean() - squares[0]) / 2, at.jacobian[:, place] @ slope[0]
-        predictor, own = mode.point.predictor, model.split(theta)[-1]
+        predictor, of_likelihood = mode.point.predictor, model.split(theta)[-1]
         terms = np.array(posterior.terms(predictor))
-        for k, nudged in enumerate(own + _NUDGE * np.eye(len(own)), len(theta) - len(own)):
+        for k, nudged in enumerate(
+            of_likelihood + _NUDGE * np.eye(len(of_likelihood)), len(theta) - len(of_likelihood)
+        ):
             value, score, weight = (np.array(model.likelihood.terms(predictor, nudged)) - terms) / _NUDGE
             gradient[k], shifts[k], moves[k] = variance @ weight / 2 - value.sum(), -score / at.weight, score
         solved = solve(shifts)
@@ -132,6 +134,6 @@ class _Marginal:
 
 def _gradient_of_prior(model: LatentModel, theta: np.ndarray) -> np.ndarray:
     steps = _NUDGE * np.eye(len(theta))
-    return np.array([model.log_hyperprior(theta + own) - model.log_hyperprior(theta - own) for own in steps]) / (
+    return np.array([model.log_hyperprior(theta + step) - model.log_hyperprior(theta - step) for step in steps]) / (
         2 * _NUDGE
     )

@@ -63,21 +63,23 @@ class Members:
         def solve(
             at: Linearised, curvature: Curvature, start: np.ndarray, batch: np.ndarray
         ) -> tuple[np.ndarray, np.ndarray]:
-            def latent(scores: np.ndarray, own: np.ndarray) -> np.ndarray:
-                return centres[own] + at.prior.covariance_times(scores @ at.jacobian)
+            def latent(scores: np.ndarray, members: np.ndarray) -> np.ndarray:
+                return centres[members] + at.prior.covariance_times(scores @ at.jacobian)
 
             misfits = (at.score + tilts[batch]) / at.weight - (centres[batch] - start) @ at.transposed
             scores = curvature.data_precision_times(misfits)
-            searches, open_ = [_Search(own) for own in scores], np.arange(len(batch))
+            searches, open_ = [_Search(first_scores) for first_scores in scores], np.arange(len(batch))
             for _ in range(_MOST_STEPS):
-                predictors = predict(latent(scores[open_], own := batch[open_]), own)
-                misfits = 2 * (self._compromise(predictors, tilts[own], scores[open_], at.weight) - predictors)
+                predictors = predict(latent(scores[open_], searching := batch[open_]), searching)
+                misfits = 2 * (self._compromise(predictors, tilts[searching], scores[open_], at.weight) - predictors)
                 steps = curvature.data_precision_times(misfits)
                 for k, step, move in zip(open_, steps, misfits - steps / at.weight, strict=True):
                     scores[k] = searches[k].next(step, move * self._scale, np.abs(move).max())
                 if not len(open_ := open_[[not searches[k].converged for k in open_]]):
                     break
-            return latent(np.array([own.best for own in searches]), batch), np.array([s.converged for s in searches])
+            return latent(np.array([search.best for search in searches]), batch), np.array(
+                [s.converged for s in searches]
+            )
 
         found, converged = solve(self._at, self._curvature, self._fit.latent, np.arange(len(rngs)))
         for _ in range(_MOST_RESTARTS):

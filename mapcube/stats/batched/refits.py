@@ -54,25 +54,35 @@ class Refits:
     def _together(self, likelihoods: Sequence[Likelihood]) -> tuple[np.ndarray, np.ndarray]:
         at, theta = self._at, self._model.split(self._fit.theta)[-1]
         start = np.r_[self._fit.latent, at.score, self._point.predictor]
-        members = searching = [_Member(own, theta, start, at.weight, self._inverse) for own in likelihoods]
+        members = searching = [
+            _Member(likelihood, theta, start, at.weight, self._inverse) for likelihood in likelihoods
+        ]
         cuts, gradients = np.cumsum([len(at.offset), len(at.score)]), (at.transposed @ at.score)[None]
         for number in range(_MOST_STEPS):
-            latent, scores, predictors = np.split(np.array([own.state for own in searching]), cuts, axis=1)
+            latent, scores, predictors = np.split(np.array([member.state for member in searching]), cuts, axis=1)
             if number:  # the predictors are only foreseen, so the scores follow from what the sweep finds
                 pulls = scores * np.exp(-predictors)
                 predictors, gradients = self._pulled(latent, pulls)
                 scores = pulls * np.exp(predictors)
             free = at.prior.covariance_times(gradients) - (latent - at.prior.mean)
-            misfits = np.array([own.misfit(*rows) for own, *rows in zip(searching, predictors, scores, strict=True)])
+            misfits = np.array(
+                [member.misfit(*rows) for member, *rows in zip(searching, predictors, scores, strict=True)]
+            )
             changes = (misfits - free @ at.transposed) @ self._inverse
-            changes -= np.array([own.excess(row) for own, row in zip(searching, changes, strict=True)]) @ self._inverse
+            changes -= (
+                np.array([member.excess(row) for member, row in zip(searching, changes, strict=True)]) @ self._inverse
+            )
             steps = free + at.prior.covariance_times(changes @ at.jacobian)
             here, moves = np.hstack([latent, scores, predictors]), steps @ at.transposed
-            for own, *rows in zip(searching, here, steps, at.prior.precision_times(steps), changes, moves, strict=True):
-                own.advance(*rows)
-            if not (searching := [own for own in searching if not (own.converged or own.is_astray)]):
+            for member, *rows in zip(
+                searching, here, steps, at.prior.precision_times(steps), changes, moves, strict=True
+            ):
+                member.advance(*rows)
+            if not (searching := [member for member in searching if not (member.converged or member.is_astray)]):
                 break
-        return np.array([own.state[: cuts[0]] for own in members]), np.array([own.converged for own in members])
+        return np.array([member.state[: cuts[0]] for member in members]), np.array(
+            [member.converged for member in members]
+        )
 
 
 class _Member:

@@ -99,9 +99,9 @@ class DenseCholesky:
         """It takes the factor's place."""
         found = lapack.dpotri(self._factor, lower=1, overwrite_c=1)[0]
         for start in range(0, len(found), _STRIP):  # a strip at a time stays in the processor's cache
-            own, later = slice(start, start + _STRIP), slice(start + _STRIP, None)
-            found[own, own] = np.tril(found[own, own]) + np.tril(found[own, own], -1).T
-            found[own, later] = found[later, own].T
+            strip, later = slice(start, start + _STRIP), slice(start + _STRIP, None)
+            found[strip, strip] = np.tril(found[strip, strip]) + np.tril(found[strip, strip], -1).T
+            found[strip, later] = found[later, strip].T
         return found.T
 
 

@@ -60,10 +60,10 @@ class DissectedCholesky:
         self.log_determinant = 0.0
         upper = sparse.triu(matrix[self._order][:, self._order], format="csr")
         waiting: list[tuple[np.ndarray, np.ndarray]] = []  # rows, and what has been eliminated adds to them
-        own = slice(0, 0)
+        pivots = slice(0, 0)
         for group, children in zip(dissection.groups, dissection.children, strict=True):
-            own = slice(own.stop, own.stop + len(group))
-            border, corner, side, rest = _front(upper, own, [waiting.pop() for _ in range(children)])
+            pivots = slice(pivots.stop, pivots.stop + len(group))
+            border, corner, side, rest = _front(upper, pivots, [waiting.pop() for _ in range(children)])
             corner, failed = lapack.dpotrf(corner, lower=1, clean=0, overwrite_a=1)
             if failed:
                 raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -71,42 +71,42 @@ class DissectedCholesky:
                 side = blas.dtrsm(1.0, corner, side, side=1, lower=1, trans_a=1, overwrite_b=1)
                 rest = blas.dsyrk(-1.0, side, beta=1.0, c=rest, lower=1, overwrite_c=1)
             waiting.append((border, rest))
-            self._fronts.append((own, border, corner, side))
+            self._fronts.append((pivots, border, corner, side))
             self.log_determinant += 2 * float(np.log(corner.diagonal()).sum())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         if right.ndim == 2:
             return np.column_stack([self.solve(column) for column in right.T])
         ordered = right[self._order].astype(float)
-        for own, border, corner, side in self._fronts:
-            ordered[own] = blas.dtrsv(corner, ordered[own], lower=1)
-            ordered[border] -= side @ ordered[own]
-        for own, border, corner, side in reversed(self._fronts):
-            ordered[own] = blas.dtrsv(corner, ordered[own] - ordered[border] @ side, lower=1, trans=1)
+        for pivots, border, corner, side in self._fronts:
+            ordered[pivots] = blas.dtrsv(corner, ordered[pivots], lower=1)
+            ordered[border] -= side @ ordered[pivots]
+        for pivots, border, corner, side in reversed(self._fronts):
+            ordered[pivots] = blas.dtrsv(corner, ordered[pivots] - ordered[border] @ side, lower=1, trans=1)
         solution = np.empty_like(ordered)
         solution[self._order] = ordered
         return solution
 
 
 def _front(
-    upper: sparse.csr_array, own: slice, updates: list[tuple[np.ndarray, np.ndarray]]
+    upper: sparse.csr_array, pivots: slice, updates: list[tuple[np.ndarray, np.ndarray]]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The later rows that a group touches, and the lower blocks of the matrix on the group and on them."""
-    size, entries = own.stop - own.start, slice(upper.indptr[own.start], upper.indptr[own.stop])
+    size, entries = pivots.stop - pivots.start, slice(upper.indptr[pivots.start], upper.indptr[pivots.stop])
     rows, values = upper.indices[entries], upper.data[entries]
-    columns = np.repeat(np.arange(size), np.diff(upper.indptr[own.start : own.stop + 1]))
+    columns = np.repeat(np.arange(size), np.diff(upper.indptr[pivots.start : pivots.stop + 1]))
     touched = np.zeros(upper.shape[0], bool)
-    for each in (rows, *(border for border, _ in updates)):
-        touched[each] = True
-    border, within = own.stop + np.flatnonzero(touched[own.stop :]), rows < own.stop
+    for reached in (rows, *(border for border, _ in updates)):
+        touched[reached] = True
+    border, within = pivots.stop + np.flatnonzero(touched[pivots.stop :]), rows < pivots.stop
     place = np.empty(len(touched), int)
-    place[own], place[border] = np.arange(size), np.arange(len(border))
+    place[pivots], place[border] = np.arange(size), np.arange(len(border))
     shapes = (size, size), (len(border), size), (len(border), len(border))
     corner, side, rest = blocks = [np.zeros(shape, order="F") for shape in shapes]
     for block, chosen in ((corner, within), (side, ~within)):
         block[place[rows[chosen]], columns[chosen]] = values[chosen]
     for later, update in updates:
-        runs = list(_runs(place[later], later >= own.stop))
+        runs = list(_runs(place[later], later >= pivots.stop))
         for k, (column_from, column_to, column_beyond) in enumerate(runs):
             for row_from, row_to, row_beyond in runs[k:]:
                 blocks[row_beyond + column_beyond][row_to, column_to] += update[row_from, column_from]

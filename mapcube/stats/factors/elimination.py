@@ -19,12 +19,12 @@ _DENSE_ROWS_AT_ONCE = 2000
 
 @dataclass(frozen=True)
 class Grouped:
-    """The latent vector ends in a (`each`, `groups`) array, whose columns are independent and alike a priori.
+    """The latent vector ends in a (`per_group`, `groups`) array, whose columns are independent and alike a priori.
 
     Observations are eliminated in rising order of their `tier`. Few of one tier should share a group.
     """
 
-    each: int
+    per_group: int
     groups: int
     tier: np.ndarray
 
@@ -34,11 +34,11 @@ class Eliminated:
 
     def __init__(self, rows: sparse.csr_array, prior: Gaussian, grouped: Grouped) -> None:
         size = rows.shape[1]
-        shared = size - grouped.each * grouped.groups
-        first_group = shared + grouped.groups * np.arange(grouped.each)
+        shared = size - grouped.per_group * grouped.groups
+        first_group = shared + grouped.groups * np.arange(grouped.per_group)
         within = prior.covariance_of(sparse.eye_array(size, format="csr")[first_group])
-        self._shared, own = rows[:, :shared], rows[:, shared:]
-        of_groups = own @ sparse.kron(within, sparse.eye_array(grouped.groups), format="csr") @ own.T
+        self._shared, on_groups = rows[:, :shared], rows[:, shared:]
+        of_groups = on_groups @ sparse.kron(within, sparse.eye_array(grouped.groups), format="csr") @ on_groups.T
         self._whiten = _inverse_factor((of_groups + sparse.eye_array(rows.shape[0])).tocsr(), grouped.tier)
         matrix = _gram(self._whiten @ self._shared)
         precision = prior.precision()[:shared, :shared].tocoo()
@@ -61,9 +61,9 @@ def _inverse_factor(matrix: sparse.csr_array, tier: np.ndarray) -> sparse.csr_ar
     factor = sparse.csr_array(matrix.shape)
     for number in np.unique(tier):
         chosen = identity[tier == number]
-        own = chosen @ matrix
-        reach = own @ factor.T
-        blocks = _inverse_blocks((own @ chosen.T - reach @ reach.T).tocoo())
+        of_tier = chosen @ matrix
+        reach = of_tier @ factor.T
+        blocks = _inverse_blocks((of_tier @ chosen.T - reach @ reach.T).tocoo())
         factor = (factor + chosen.T @ (blocks @ (chosen - reach @ factor))).tocsr()
     return factor
 

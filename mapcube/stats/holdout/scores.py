@@ -58,7 +58,7 @@ def scores(observed: np.ndarray, predicted: np.ndarray, exposure: np.ndarray) ->
         "bias": error.mean(),
         "log_rmse": np.sqrt(np.mean(log_error**2)),
         "correlation": _correlation(observed, mean),
-        "rank_correlation": _correlation(*(pd.Series(own).rank().to_numpy() for own in (observed, mean))),
+        "rank_correlation": _correlation(*(pd.Series(series).rank().to_numpy() for series in (observed, mean))),
         "coverage": np.nan if np.isnan(lower).any() else np.mean((lower <= observed) & (observed <= upper)),
         "interval_width": np.median(upper - lower),
     }

@@ -15,7 +15,8 @@ from scipy import sparse
 import mapcube
 from mapcube.cli.validate import score_lines
 from mapcube.disaggregation.cells import Cells
-from mapcube.disaggregation.predictor import Aggregation, Pieces
+from mapcube.disaggregation.predictor import Pieces
+from mapcube.disaggregation.sweep import Sweep
 from mapcube.runtime.cluster import Cluster, connect
 from mapcube.stats import laplace
 from mapcube.stats.effects import Coefficients, Independent, Matern
@@ -61,7 +62,7 @@ def r_package_model(pieces: Pieces, mesh: Mesh, cases: np.ndarray, prior: Penali
         Independent(polygons, FlatPrior()),
     ]
     cells = Cells.of(pieces.leaf, pieces.points, mesh, np.ones(polygons, bool))
-    predict = Aggregation(pieces, cells, np.arange(polygons), sparse.eye_array(polygons, format="csr"), None)
+    predict = Sweep(pieces, cells, np.arange(polygons), {0: sparse.eye_array(polygons, format="csr")}, None)
     return laplace.LatentModel(effects, predict, Poisson(cases), maximised=1 + slopes)
 
 

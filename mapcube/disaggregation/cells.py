@@ -7,8 +7,6 @@ from scipy import sparse
 
 from mapcube.stats.fields.mesh import Mesh
 
-WIDEST_ETA = 60.0
-
 
 @dataclass(frozen=True)
 class Cells:

@@ -8,9 +8,9 @@ from scipy.special import logit
 
 from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.observations import Observations, resample
-from mapcube.disaggregation.predictor import Aggregation, Pieces
+from mapcube.disaggregation.predictor import Pieces
 from mapcube.disaggregation.settings import Settings
-from mapcube.disaggregation.sweep import Sweep, YearlyPieces
+from mapcube.disaggregation.sweep import Sweep
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.kernels.pixels import Kernels
 from mapcube.stats import laplace
@@ -46,9 +46,7 @@ class Regression:
         imax = layout.imax if settings.link == "bounded" else None
         self._detail = None if layout.mesh is None else Detail(layout.mesh)
         cells = Cells.of(pieces.leaf, pieces.points, layout.mesh, observations.leaves.sum(axis=0) > 0)
-        predict = Aggregation(pieces, cells, layout.group, observations.leaves, imax)
-        yearly = YearlyPieces(pieces.leaf, pieces.people[None], list(pieces.covariates.T[:, None]), pieces.points)
-        self._sweep = Sweep(yearly, cells, layout.group, {0: observations.leaves}, imax)
+        self._sweep = Sweep(pieces, cells, layout.group, {0: observations.leaves}, imax)
         people = observations.leaves @ np.bincount(pieces.leaf, pieces.people, observations.leaves.shape[1])
         effects, names = effects_of(
             pieces.covariates.shape[1], observations.count.sum(), people.sum(), layout, settings
@@ -57,7 +55,7 @@ class Regression:
         likelihood = likelihood_of(observations, ~observations.standby, settings)
         if likelihood.hyperprior.start:
             self._hyperparameters.append("overdispersion")
-        self.model = laplace.LatentModel(effects, predict, likelihood)
+        self.model = laplace.LatentModel(effects, self._sweep, likelihood)
 
     def estimates(
         self,

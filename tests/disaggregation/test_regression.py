@@ -8,8 +8,9 @@ from scipy.special import expit
 from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.model import Layout, Regression, likelihood_of, log_normal
 from mapcube.disaggregation.observations import observe, resample
-from mapcube.disaggregation.predictor import Aggregation, Pieces
+from mapcube.disaggregation.predictor import Pieces
 from mapcube.disaggregation.settings import PRESETS, Settings
+from mapcube.disaggregation.sweep import Sweep
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.stats import laplace
@@ -37,7 +38,7 @@ def test_the_sweep_equals_the_model_written_out(slopes, with_field, with_iid, im
 
     latent, direction = rng.normal(size=(2, design.shape[1]))
     cells = Cells.of(pieces.leaf, points, mesh, observed.any(axis=0))
-    predictor, jacobian = Aggregation(pieces, cells, group, sparse.csr_array(observed), imax)(latent)
+    predictor, jacobian = Sweep(pieces, cells, group, {0: sparse.csr_array(observed)}, imax)(latent)
     np.testing.assert_allclose(predictor, plain(latent))
     slope = (plain(latent + 1e-6 * direction) - plain(latent - 1e-6 * direction)) / 2e-6
     np.testing.assert_allclose(jacobian @ direction, slope, atol=1e-7)

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from mapcube.disaggregation.cells import Cells
+from mapcube.disaggregation.predictor import Pieces
 from mapcube.disaggregation.sweep import Sweep, YearlyPieces
 from mapcube.geo.grid import on_sphere
 from mapcube.kernels.pixels import Kernels
@@ -53,7 +54,7 @@ def test_both_sweeps_equal_the_model_written_out(varies, with_field, with_iid, i
 def test_a_batch_s_gradients_are_those_of_each_member_s_jacobian(slopes, with_field, with_iid, imax, seed):
     rng = np.random.default_rng(seed)
     points, leaf = on_sphere(*rng.uniform(0, 2, (2, 200))), np.arange(200) % 6
-    pieces = YearlyPieces(leaf, rng.uniform(1, 99, (1, 200)), list(rng.normal(size=(slopes, 1, 200))), points)
+    pieces = Pieces(leaf, rng.uniform(1, 99, 200), rng.normal(size=(200, slopes)), points)
     cells = Cells.of(leaf, points, build_mesh(points, 50, 1.0) if with_field else None, np.arange(6) < 5)
     observed = sparse.csr_array([[1.0, 1, 1, 1, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0]])
     sweep = Sweep(pieces, cells, np.arange(6) // 2 if with_iid else None, {0: observed}, imax)

@@ -1,24 +1,16 @@
 """Unions, overlaps and simplification of valid polygons that may have millions of vertices."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 
-_THREADS = 4  # at most; GEOS releases Python's lock, and the steps between its calls do not
+from mapcube.geo.threads import COMPUTING, each
+
 _SHARED = 0.15  # of all vertices; where fewer repeat another, the shapes are hardly a coverage
 _VERTICES_AT_ONCE = 1_000_000
 _FINER = (1, 1 / 4, 1 / 16, 1 / 64, 0, 0)  # shares of the tolerance, which are tried until a shape is valid
-
-
-def each(function: Callable[[Any], Any], items: Iterable[Any]) -> np.ndarray:
-    """The results as an array of objects, made on several threads. They must share no prepared geometry."""
-    with ThreadPoolExecutor(_THREADS) as pool:
-        return np.fromiter(pool.map(function, items), object)
 
 
 def union(shapes: np.ndarray) -> shapely.Geometry:
@@ -49,7 +41,7 @@ def difference(shape: shapely.Geometry, other: shapely.Geometry) -> shapely.Geom
     return shapely.difference([shape], other)[0]
 
 
-def earlier_overlaps(shapes: np.ndarray) -> np.ndarray:
+def earlier_overlaps(shapes: np.ndarray) -> list[np.ndarray]:
     """For each shape, the positions of those before it that share area with it."""
     later, earlier = shapely.STRtree(shapes).query(shapes)
     near = np.split(earlier, np.searchsorted(later, np.arange(1, len(shapes))))
@@ -61,7 +53,7 @@ def earlier_overlaps(shapes: np.ndarray) -> np.ndarray:
         shapely.destroy_prepared(shapes[number])
         return found
 
-    return each(overlaps, range(len(shapes)))
+    return each(overlaps, range(len(shapes)), COMPUTING)
 
 
 def simplified(shapes: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:

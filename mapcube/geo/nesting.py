@@ -8,7 +8,8 @@ import pandas as pd
 import shapely
 
 from mapcube.geo.hierarchy import Hierarchy, Level
-from mapcube.geo.linework import difference, each, union
+from mapcube.geo.linework import difference, union
+from mapcube.geo.threads import COMPUTING, each
 from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.quantities.ranking import largest_first
 
@@ -175,6 +176,6 @@ def _remainders(
                 rest = difference(rest, union(tree.geometries[near]))
         return rest
 
-    left = each(remainder, units[unfilled])
+    left = np.array(each(remainder, units[unfilled], COMPUTING), object)
     kept = (of_children[unfilled] == 0) | (shapely.area(left) > 1e-9 * area[unfilled])
     return unfilled[kept], left[kept]

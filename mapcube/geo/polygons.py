@@ -9,8 +9,9 @@ import shapely
 
 from mapcube.geo.crs import parse_crs, resolve_crs, transformer
 from mapcube.geo.grid import Grid
-from mapcube.geo.linework import each, earlier_overlaps, without
+from mapcube.geo.linework import earlier_overlaps, without
 from mapcube.geo.longitudes import unwrap, wrap
+from mapcube.geo.threads import COMPUTING, each
 from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 from mapcube.quantities.ranking import largest_first
 
@@ -132,7 +133,8 @@ def remove_overlaps(shapes: np.ndarray, ids: Sequence[str], what: str, notes: No
     found = zip(order, earlier_overlaps(shapes[order]), strict=True)
     winners_of = {loser: order[winners] for loser, winners in found if len(winners)}
     separate, losers = shapes.copy(), list(winners_of)
-    separate[losers] = _valid(each(lambda loser: without(shapes[loser], shapes[winners_of[loser]]), losers))[0]
+    left = each(lambda loser: without(shapes[loser], shapes[winners_of[loser]]), losers, COMPUTING)
+    separate[losers] = _valid(np.array(left, object))[0]
     lost = 1 - shapely.area(separate) / areas
     if swallowed := [unit for unit in winners_of if lost[unit] > 1 - _SWALLOWED]:
         covers = (f"{ids[unit]} (by {listing((ids[i] for i in winners_of[unit]), 3)})" for unit in swallowed)

@@ -3,20 +3,17 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import cast
 
 import google_crc32c
 
+from mapcube.geo.threads import COMPUTING, each
 from mapcube.io.files import is_url, locate
 from mapcube.io.retries import from_store, when_free
 
-_T = TypeVar("_T")
-_R = TypeVar("_R")
-_THREADS = 4
 _BLOCK = 2**20
 
 
@@ -32,17 +29,6 @@ def as_folder(path: str | os.PathLike[str]) -> Path:
 
 def is_remote(path: object) -> bool:
     return not isinstance(path, os.PathLike) and is_url(str(path))
-
-
-def each(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
-    """Several at once, for work that waits on a disk or a store."""
-    if len(items := list(items)) < 2:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(4 * _THREADS)
-    try:
-        return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def file_sizes(folder: Path) -> dict[str, int]:
@@ -66,8 +52,8 @@ def checksums(folder: Path, names: Iterable[str]) -> dict[str, int]:
                 value = google_crc32c.extend(value, block)
         return value
 
-    with ThreadPoolExecutor(_THREADS) as pool:
-        return dict(zip(names := list(names), pool.map(checksum, names), strict=True))
+    names = list(names)
+    return dict(zip(names, each(checksum, names, COMPUTING), strict=True))
 
 
 def copy_files(sources: Mapping[str, Path], folder: Path) -> None:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mapcube.geo.hierarchy import Hierarchy, Level
-from mapcube.messages import Note, Notes, listing
+from mapcube.messages import Message, Note, Notes, listing
 
 
 def carry_over(
@@ -47,9 +47,11 @@ def within(
         if len(astride := np.flatnonzero(inside & outside & np.isfinite(counts[0]).any(axis=1))):
             notes.append(
                 Note(
-                    f"Region '{region}' leaves out the counts until {old.until} of "
-                    f"{listing(map(old.level.label, astride))}, which reached beyond it.",
-                    remedy="Add its neighbours to the region's `informed_by`.",
+                    "Region '{region}' leaves out the counts until {until} of {units}, which reached beyond it.",
+                    region=region,
+                    until=old.until,
+                    units=listing(map(old.level.label, astride)),
+                    remedy=Message("Add its neighbours to the region's `informed_by`."),
                 )
             )
         found.append(np.where((hierarchy.changed(old) & ~outside)[:, None], counts, np.nan))

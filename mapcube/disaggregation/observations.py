@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mapcube.geo.hierarchy import Hierarchy
-from mapcube.messages import Note, Notes, listing
+from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.messages import Message, Note, Notes, listing
 
 _ROUNDING = 0.005  # children within this share of their parent's count (or one case) add up to it
 _SELECTED = 0.05  # the chance that the bootstrap selects a polygon
@@ -68,15 +68,7 @@ def observe(
         left, slack = count - of_children, np.maximum(_ROUNDING * count, 1)
         conflict = raw & ((left < -slack) | ((left > slack) & (unexplained == 0)))
         if conflict.any():
-            pairs = (
-                f"{level.label(u)} has {count[u]:,.0f} against {of_children[u]:,.0f}" for u in np.flatnonzero(conflict)
-            )
-            text = (
-                f"{year}: cases at level '{level.name}' differ from the sums of their children: "
-                f"{listing(pairs, 3)}. The fit uses the children's; rake to '{level.name}' to keep its totals."
-            )
-            total = np.nansum(np.fmax(count, of_children))
-            notes.append(Note(text, share=np.abs(left[conflict]).sum() / total, of="that year's cases"))
+            notes.append(_conflicts(level, count, of_children, np.flatnonzero(conflict), year))
         implied = np.isnan(count) & (size > 0) & (unexplained == 0) & (k == 0)
         standby = implied | (raw & (unexplained < size))
         whole = np.flatnonzero(implied | (np.isfinite(count) & (size > 0)))
@@ -106,6 +98,22 @@ def observe(
         share += leaves.T @ np.where(new, counts / leaves.sum(axis=1), 0)
         explained |= leaves.T @ (1.0 * new) > 0
     return Observations.stacked(parts[::-1])
+
+
+def _conflicts(level: Level, count: np.ndarray, of_children: np.ndarray, units: np.ndarray, year: int) -> Note:
+    pairs = (
+        Message("{unit} has {cases:,.0f} against {sum:,.0f}", unit=level.label(k), cases=count[k], sum=of_children[k])
+        for k in units
+    )
+    return Note(
+        "{year}: cases at level '{level}' differ from the sums of their children: {units}. The fit uses the "
+        "children's; rake to '{level}' to keep its totals.",
+        year=year,
+        level=level.name,
+        units=listing(pairs, 3),
+        share=np.abs(count - of_children)[units].sum() / np.nansum(np.fmax(count, of_children)),
+        of="that year's cases",
+    )
 
 
 def resample(observations: Observations, hierarchy: Hierarchy, rng: np.random.Generator) -> np.ndarray:

@@ -6,7 +6,7 @@ from functools import lru_cache
 from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError, ProjError
 
-from mapcube.messages import InputError, Note, Notes, routine
+from mapcube.messages import InputError, Message, Note, Notes, routine
 
 _EXAMPLE = 'such as crs = "EPSG:32738"'
 
@@ -21,14 +21,19 @@ def resolve_crs(declared: str | None, given: str | None, bounds: Sequence[float]
         if setting and setting != of_file:
             notes.append(
                 Note(
-                    f"{what}: crs = {given!r} was ignored, as the file declares {parse_crs(of_file).name}.",
-                    remedy="Remove `crs`, or correct the file if its own is wrong.",
+                    "{file}: crs = {given!r} was ignored, as the file declares {declared}.",
+                    file=what,
+                    given=given,
+                    declared=parse_crs(of_file).name,
+                    remedy=Message("Remove `crs`, or correct the file if its own is wrong."),
                 )
             )
         return of_file
     if _could_hold(setting or "EPSG:4326", bounds):
         if not setting:
-            notes.append(routine(f"{what}: no CRS is declared; the coordinates were taken as degrees (EPSG:4326)."))
+            notes.append(
+                routine("{file}: no CRS is declared; the coordinates were taken as degrees (EPSG:4326).", file=what)
+            )
         return setting or "EPSG:4326"
     west, south, east, north = bounds
     raise InputError(

@@ -10,7 +10,7 @@ import shapely
 from mapcube.geo.hierarchy import Earlier, Hierarchy, Level
 from mapcube.geo.nesting import Outlines
 from mapcube.geo.polygons import polygonal
-from mapcube.messages import Note, Notes, counted
+from mapcube.messages import Message, Note, Notes
 
 # An overlap that is less than both of these shares is a difference between two drawings of one border.
 _OF_LEAF, _OF_UNIT = 0.1, 0.5
@@ -33,11 +33,23 @@ def with_earlier(
         ids, names = (outlines.table[column].to_numpy(str) for column in ("unit_id", "name"))
         found = Earlier(depth, old.until, Level(outlines.name, ids, names, unit))
         hierarchy = replace(hierarchy, earlier=(*hierarchy.earlier, found))
-        changed = np.flatnonzero(hierarchy.changed(found))
-        which = (
-            f"{counted(len(changed), 'unit')} changed: {outlines.labels(changed)}" if len(changed) else "none changed"
+        which = Message("none changed")
+        if len(changed := np.flatnonzero(hierarchy.changed(found))):
+            which = Message(
+                "{count:,} unit changed: {units}",
+                "{count:,} units changed: {units}",
+                count=len(changed),
+                units=outlines.labels(changed),
+            )
+        notes.append(
+            Note(
+                "{file}: of level '{level}' as it was until {until}, {which}.",
+                file=outlines.source,
+                level=outlines.name,
+                until=old.until,
+                which=which,
+            )
         )
-        notes.append(Note(f"{outlines.source}: of level '{outlines.name}' as it was until {old.until}, {which}."))
     return hierarchy, leaves
 
 

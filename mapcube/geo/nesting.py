@@ -10,7 +10,7 @@ import shapely
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.geo.linework import difference, union
 from mapcube.geo.threads import COMPUTING, each
-from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing
 from mapcube.quantities.ranking import largest_first
 
 _ASTRAY = 0.25  # of a unit's area; outlines from two sources differ by less
@@ -31,7 +31,7 @@ class Outlines:
     def geometry(self) -> np.ndarray:
         return np.asarray(self.table["geometry"].array)
 
-    def labels(self, units: np.ndarray) -> str:
+    def labels(self, units: np.ndarray) -> Message:
         rows = self.table.iloc[units]
         return listing(f"{name} ({unit_id})" for name, unit_id in zip(rows["name"], rows["unit_id"], strict=True))
 
@@ -87,9 +87,12 @@ def _parents(
         )
     notes.append(
         Note(
-            f"{level.source}: gave the nearest unit of level '{coarser[-1].name}' as parent to "
-            f"{counted(len(lacking), 'unit')} with no overlap: {level.labels(lacking)}.",
-            remedy="Name the column of parent ids with `parent`.",
+            "{file}: gave the nearest unit of level '{level}' as parent to {units} with no overlap: {names}.",
+            file=level.source,
+            level=coarser[-1].name,
+            units=counted(len(lacking), "unit"),
+            names=level.labels(lacking),
+            remedy=Message("Name the column of parent ids with `parent`."),
         )
     )
     return parent_level, parent
@@ -104,14 +107,24 @@ def _note_strays(level: Outlines, above: Outlines, parent: np.ndarray, notes: No
     share = np.bincount(child, areas, len(parent)) / shapely.area(level.geometry)
     if len(strays := np.flatnonzero(share > _ASTRAY)):
         described = (
-            f"{level.labels(np.array([unit]))} {share[unit]:.0%} outside {above.labels(parent[[unit]])}"
+            Message(
+                "{unit} {part:.0%} outside {parent}",
+                unit=level.labels(np.array([unit])),
+                part=share[unit],
+                parent=above.labels(parent[[unit]]),
+            )
             for unit in strays[largest_first(share[strays])]
         )
         notes.append(
             Note(
-                f"{level.source}: much of {counted(len(strays), 'unit')} of level '{level.name}' lies in another unit "
-                f"of level '{above.name}' than the parent, for which all of it counts: {listing(described)}.",
-                remedy="Correct the parent ids or the outlines, and check that no two places share an id.",
+                "{file}: much of {units} of level '{level}' lies in another unit of level '{above}' than the parent, "
+                "for which all of it counts: {strays}.",
+                file=level.source,
+                units=counted(len(strays), "unit"),
+                level=level.name,
+                above=above.name,
+                strays=listing(described),
+                remedy=Message("Correct the parent ids or the outlines, and check that no two places share an id."),
             )
         )
 

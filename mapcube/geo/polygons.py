@@ -12,7 +12,7 @@ from mapcube.geo.grid import Grid
 from mapcube.geo.linework import earlier_overlaps, without
 from mapcube.geo.longitudes import unwrap, wrap
 from mapcube.geo.threads import COMPUTING, each
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 from mapcube.quantities.ranking import largest_first
 
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
@@ -20,8 +20,7 @@ _NEGLIGIBLE = 1e-9  # share of a unit's area that is float rounding
 _SWALLOWED = 1e-6  # a unit that keeps less of its area than this has none
 _LARGE_PART = 0.05  # of a unit's area; a smaller part that lies apart is taken for an exclave
 
-# Each kind of repair, as the end of a sentence, with the ids of the shapes that needed it.
-Repairs = dict[str, list[str]]
+Repairs = dict[str, list[str]]  # the ids of the shapes that were "mixed", "crossing", "invalid" or "empty"
 
 
 def tidy_polygons(frame: gpd.GeoDataFrame, grid: Grid, what: str, notes: Notes, *, separate: bool) -> gpd.GeoDataFrame:
@@ -64,16 +63,17 @@ def onto_grid(shapes: np.ndarray, ids: Sequence[str], crs: str, grid: Grid, what
     drawn = np.where(shapely.get_num_coordinates(shapes) > 0, shapely.force_2d(shapes), np.array(shapely.Polygon()))
     _refuse_points_and_lines(drawn, ids, what)
     shapes = polygonal(drawn)
-    mixed = shapely.get_num_coordinates(shapes) < shapely.get_num_coordinates(drawn)
-    record("had points or lines, which were dropped", mixed)
+    record("mixed", shapely.get_num_coordinates(shapes) < shapely.get_num_coordinates(drawn))
     if parse_crs(crs).is_geographic:
         shapes, crossing = unwrap(shapes)
-        record("leapt across the map, and had that edge taken the short way round the globe", crossing)
+        record("crossing", crossing)
     shapes, invalid = _valid(shapes)
-    record("had invalid geometry, which was repaired", invalid)
+    record("invalid", invalid)
     if not parse_crs(crs).equals(parse_crs(grid.crs), ignore_axis_order=True):
         shapes = _reprojected(shapes, ids, crs, grid, what)
-    return wrap(shapes, grid) if grid.is_geographic else shapes
+    shapes = wrap(shapes, grid) if grid.is_geographic else shapes
+    record("empty", shapely.is_empty(shapes))
+    return shapes
 
 
 def polygonal(shapes: np.ndarray) -> np.ndarray:
@@ -88,9 +88,22 @@ def polygonal(shapes: np.ndarray) -> np.ndarray:
 
 
 def report_repairs(repairs: Repairs, what: str, notes: Notes) -> None:
-    for repair, ids in repairs.items():
-        if ids:
-            notes.append(routine(f"{what}: {counted(len(ids), 'shape')} {repair} ({listing(dict.fromkeys(ids))})."))
+    def about(ids: list[str]) -> dict[str, str]:
+        return {"file": what, "shapes": counted(len(ids), "shape"), "ids": listing(dict.fromkeys(ids))}
+
+    if ids := repairs.get("mixed"):
+        notes.append(routine("{file}: {shapes} had points or lines, which were dropped ({ids}).", **about(ids)))
+    if ids := repairs.get("crossing"):
+        notes.append(
+            routine(
+                "{file}: {shapes} leapt across the map, and had that edge taken the short way round the globe ({ids}).",
+                **about(ids),
+            )
+        )
+    if ids := repairs.get("invalid"):
+        notes.append(routine("{file}: {shapes} had invalid geometry, which was repaired ({ids}).", **about(ids)))
+    if ids := repairs.get("empty"):
+        notes.append(routine("{file}: {shapes} had no area and added nothing to the unit ({ids}).", **about(ids)))
 
 
 def require_area(shapes: np.ndarray, ids: Sequence[str], what: str) -> None:
@@ -143,14 +156,16 @@ def remove_overlaps(shapes: np.ndarray, ids: Sequence[str], what: str, notes: No
             "and if the file mixes levels, keep one with `where`."
         )
     if trimmed := [unit for unit in order[largest_first(lost[order])] if lost[unit] > _NEGLIGIBLE]:
-        shares = (f"{ids[unit]} lost {100 * lost[unit]:.3g}%" for unit in trimmed)
+        shares = (Message("{unit} lost {percent:.3g}%", unit=ids[unit], percent=100 * lost[unit]) for unit in trimmed)
         notes.append(
             Note(
-                f"{what}: {counted(len(trimmed), 'unit')} overlapped others, and each overlap went to the "
-                f"smaller unit (by area, {listing(shares, 5)}).",
+                "{file}: {units} overlapped others, and each overlap went to the smaller unit (by area, {losses}).",
+                file=what,
+                units=counted(len(trimmed), "unit"),
+                losses=listing(shares, 5),
                 share=lost @ areas / areas.sum(),
                 of="the area",
-                remedy="If the file mixes levels or years, keep one with `where`.",
+                remedy=Message("If the file mixes levels or years, keep one with `where`."),
             )
         )
     return separate

@@ -18,13 +18,13 @@ from filelock import BaseFileLock, FileLock
 
 from mapcube.kernels import sketch
 from mapcube.kernels.pixels import Array, Kernels
-from mapcube.messages import InputError, Notes, listing
+from mapcube.messages import InputError, Message, Note, Notes, listing
 
 Device = Literal["auto", "cpu", "gpu"]
 
 _WORTH_COMPILING = 10_000_000  # values; fewer take less time than loading Numba does
 _OUT_OF_MEMORY = re.compile(r"OutOfMemory|MemoryAllocation|ALLOC_FAILED|OUT_OF_MEMORY")  # CuPy's, CUDA's and cuBLAS's
-_NO_GPU = "a worker has CuPy but no usable GPU"
+_NO_CUPY = Message('CuPy is not installed on a worker. Install it there with `pip install ".[gpu]"`')
 
 
 class GpuKernels(Kernels):
@@ -58,7 +58,7 @@ class _Use:
     gpu: int | None = None
     is_required: bool = False
     ran_out: bool = False
-    fallback: str = ""  # why it did its pixel maths on the CPU, though CuPy is installed
+    fallback: Message | None = None  # why it did its pixel maths on the CPU, though CuPy is installed
 
 
 _USE = ContextVar[_Use | None]("use", default=None)
@@ -75,7 +75,7 @@ def kernels_for(device: Device, values: int = 0) -> Kernels:
         if (trouble := gpu_trouble()) is None:
             use.gpu = _own_or_shared_gpu()
             return GpuKernels(use.gpu)
-        use.fallback = "" if "not installed" in trouble else trouble
+        use.fallback = None if trouble is _NO_CUPY else trouble
     if values < _WORTH_COMPILING:
         return Kernels()
     from mapcube.kernels.compiled import CompiledKernels
@@ -101,7 +101,8 @@ def watched(task: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
         except Exception as error:
             if use.gpu is None or use.is_required or not _OUT_OF_MEMORY.search(f"{type(error).__name__} {error}"):
                 raise
-            use.ran_out, use.fallback = True, "the GPU's memory ran out. Lower `chunk_size` or `members`"
+            use.ran_out = True
+            use.fallback = Message("the GPU's memory ran out. Lower `chunk_size` or `members`")
         if use.ran_out:  # here, where the error no longer holds the arrays
             import_module("cupy").get_default_memory_pool().free_all_blocks()
             result = task()
@@ -118,13 +119,17 @@ def tell_fallbacks(workers: Mapping[str, Mapping[str, Any]], notes: Notes, say: 
         if "fallback" in worker:
             hosts[worker["fallback"], worker["gpus"] > 0].add(worker["host"])
     for (reason, has_gpu), names in sorted(hosts.items()):
-        (notes.append if has_gpu else say)(
-            f"On {listing(sorted(names), 3)}, pixel maths fell back to the CPU: {reason}."
+        note = Note(
+            "On {hosts}, pixel maths fell back to the CPU: {reason}.", hosts=listing(sorted(names), 3), reason=reason
         )
+        if has_gpu:
+            notes.append(note)
+        else:
+            say(note)
 
 
 @cache
-def gpu_trouble() -> str | None:
+def gpu_trouble() -> Message | None:
     """Why this process cannot use a GPU, with the remedy; None if it can."""
     if trouble := _gpus()[1]:
         return trouble
@@ -133,23 +138,30 @@ def gpu_trouble() -> str | None:
         with cupy.cuda.Device(_own_or_shared_gpu()):
             float(cupy.exp(cupy.ones((2, 2)) @ cupy.ones((2, 2))).sum())
     except Exception as error:  # the runtime, the compiler and cuBLAS each have errors of their own
-        return f"{_NO_GPU} ({error}). Install the `gpu` extra there, which brings CUDA's libraries"
+        return Message(
+            "a worker has CuPy but no usable GPU ({cause}). Install the `gpu` extra there, which brings CUDA's "
+            "libraries",
+            cause=error,
+        )
     return None
 
 
 @cache
-def _gpus() -> tuple[int, str | None]:
+def _gpus() -> tuple[int, Message | None]:
     """How many this process sees, or why none. Counting them takes none of their memory."""
     try:
         cupy = import_module("cupy")
     except ImportError as error:
-        cause = "is not installed" if error.name == "cupy" else "does not load"
-        return 0, f'CuPy {cause} on a worker. Install it there with `pip install ".[gpu]"`'
+        if error.name == "cupy":
+            return 0, _NO_CUPY
+        return 0, Message('CuPy does not load on a worker. Install it there with `pip install ".[gpu]"`')
     try:
-        count, cause = cupy.cuda.runtime.getDeviceCount(), "none is visible"
+        if count := cupy.cuda.runtime.getDeviceCount():
+            return count, None
+        cause: str = Message("none is visible")
     except Exception as error:
-        count, cause = 0, str(error)
-    return count, None if count else f"{_NO_GPU} ({cause}). Check the NVIDIA driver there"
+        cause = str(error)
+    return 0, Message("a worker has CuPy but no usable GPU ({cause}). Check the NVIDIA driver there", cause=cause)
 
 
 @cache

@@ -11,7 +11,7 @@ from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.mosaic import Mosaic, assemble
 from mapcube.io.rasters.name_dates import DATE, FORMS, PART_OF_MONTH, date_in
 from mapcube.io.rasters.reader import SIDECARS, Raster, RasterSource, band_of, open_file, own_grid
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 
 UNDATED = datetime.date.min  # the one date of a raster that never changes
 
@@ -67,9 +67,13 @@ def _named_dates(pattern: str, notes: Notes) -> dict[str, datetime.date]:
     if others:
         notes.append(
             Note(
-                f"{short_name(pattern)}: left out {counted(len(others), 'file')} with no {mark[1:-1]} in place of "
-                f"{mark}: {listing(others, 3)}.",
-                remedy="Rename those that belong to the series.",
+                "{file}: left out {files} with no {kind} in place of {mark}: {names}.",
+                file=short_name(pattern),
+                files=counted(len(others), "file"),
+                kind=Message("date") if mark == "{date}" else Message("year"),
+                mark=mark,
+                names=listing(others, 3),
+                remedy=Message("Rename those that belong to the series."),
             )
         )
     dates = {}
@@ -87,7 +91,13 @@ def _with_days(texts: dict[str, str], what: str, notes: Notes) -> dict[str, str]
         return texts
     last = max(parts.values())
     days = 1 if last > 6 or len(parts) < len(texts) else 5 if last > 3 or "p" in texts[min(parts)] else 10
-    notes.append(routine(f"{what}: took the last digit of each date to number periods of {counted(days, 'day')}."))
+    notes.append(
+        routine(
+            "{file}: took the last digit of each date to number periods of {days}.",
+            file=what,
+            days=counted(days, "day"),
+        )
+    )
     return texts | {path: f"{texts[path][:7]}-{1 + days * (part - 1):02}" for path, part in parts.items()}
 
 

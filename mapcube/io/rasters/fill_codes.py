@@ -9,7 +9,7 @@ import numpy as np
 from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters.reader import Raster
-from mapcube.messages import Note, Notes, listing
+from mapcube.messages import Message, Note, Notes, listing
 
 _MOST_CODES, _FEWEST_VALUES, _FEWEST_REPEATS = 6, 10, 3
 _CODE_AMONG_COUNTS = re.compile(r"9{3,}|255|32767")  # any other large count may be a town
@@ -34,9 +34,14 @@ def note_fill_codes(raster: Raster, places: Sequence[tuple[Grid, np.ndarray]]) -
     coded = np.isin(values, codes)
     return [
         Note(
-            f"{short_name(raster.source.path)}: {coded.mean():.1%} of its values are stored as {listing(names)}, far "
-            f"from the rest ({values[~coded].min():.6g} to {values[~coded].max():.6g}), and were used as they are.",
-            remedy=f"If that means no data, set nodata = {names[0]}.",
+            "{file}: {part:.1%} of its values are stored as {codes}, far from the rest ({low:.6g} to {high:.6g}), and "
+            "were used as they are.",
+            file=short_name(raster.source.path),
+            part=coded.mean(),
+            codes=listing(names),
+            low=values[~coded].min(),
+            high=values[~coded].max(),
+            remedy=Message("If that means no data, set nodata = {code}.", code=names[0]),
         )
     ]
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mapcube.io.rasters.file import ANY_VALUE, Band, RasterFile
-from mapcube.messages import Note, Notes, listing
+from mapcube.messages import Message, Note, Notes
 
 _FILLS = ("_fillvalue", "missing_value", "nodata", "nodata_value", "fill_value")
 _NO_VALUE = re.compile(r"fill(_?value)?|missing(_?(data|value))?|no_?data", re.IGNORECASE)
@@ -73,9 +73,12 @@ def without_stale_range(file: RasterFile, what: str, notes: Notes) -> RasterFile
         return file
     notes.append(
         Note(
-            f"{what}: its values lie outside the valid range that it declares ({listing((f'{low:g}', f'{high:g}'))}), "
-            "so the range was ignored.",
-            remedy="Check the values, and set `nodata` if one of them means no data.",
+            "{file}: its values lie outside the valid range that it declares ({low:g}, {high:g}), so the range was "
+            "ignored.",
+            file=what,
+            low=low,
+            high=high,
+            remedy=Message("Check the values, and set `nodata` if one of them means no data."),
         )
     )
     return unlimited

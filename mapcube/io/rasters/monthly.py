@@ -16,7 +16,7 @@ from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.mosaic import Mosaic, assemble
 from mapcube.io.rasters.reader import Raster, RasterSource, held_years, open_files, own_grid
 from mapcube.io.tables.periods import month_number
-from mapcube.messages import InputError, Notes, listing, routine
+from mapcube.messages import InputError, Note, Notes, listing, routine
 
 MONTH_NAMES = (
     "January", "February", "March", "April", "May", "June",
@@ -76,7 +76,13 @@ def open_monthly(source: RasterSource, years: Sequence[int], notes: Notes) -> Mo
         )
     used = [[year for year in of_month if year in years] or of_month for of_month in held]
     if others := sorted({year for of_month in used for year in of_month} - {*years, UNDATED.year}):
-        found.append(f"{what}: lacks months of the years of the counts, so those of {listing(others)} were used.")
+        found.append(
+            Note(
+                "{file}: lacks months of the years of the counts, so those of {years} were used.",
+                file=what,
+                years=listing(others),
+            )
+        )
     grid = own_grid([mosaic for mosaics in layers.values() for mosaic in mosaics], what, found)
     notes.extend(dict.fromkeys(found))
     months = [
@@ -140,7 +146,7 @@ def _bands_in_order(file: RasterFile, what: str, notes: Notes) -> list[int]:
     for months in (by_name, by_number):
         if sorted(months) == list(range(1, 13)):
             return np.argsort(months).tolist()
-    notes.append(routine(f"{what}: took its 12 bands to be January to December."))
+    notes.append(routine("{file}: took its 12 bands to be January to December.", file=what))
     return list(range(12))
 
 

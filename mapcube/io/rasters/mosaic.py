@@ -155,8 +155,10 @@ def _check_overlaps(pieces: Sequence[Piece], what: str, notes: Notes) -> None:
     if overlapping:
         notes.append(
             routine(
-                f"{what}: {counted(overlapping, 'file')} overlapped others; where several have a value, that of "
-                "the first by name is used, though a count of 0 gives way."
+                "{file}: {files} overlapped others; where several have a value, that of the first by name is used, "
+                "though a count of 0 gives way.",
+                file=what,
+                files=counted(overlapping, "file"),
             )
         )
 

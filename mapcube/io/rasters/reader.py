@@ -18,7 +18,7 @@ from mapcube.io.rasters.cf import is_cf, open_cf
 from mapcube.io.rasters.file import Band, RasterFile
 from mapcube.io.rasters.metadata import density_factor, without_stale_range
 from mapcube.io.rasters.mosaic import Mosaic, assemble, enclosing, on_lattice, snapped
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 
 Resampling = Literal["auto", "nearest", "bilinear", "average", "mode", "sum"]
 Units = Literal["auto", "count", "density"]
@@ -134,11 +134,21 @@ def _density(source: RasterSource, mosaics: Sequence[Mosaic], notes: Notes) -> f
         return float(source.units == "density")
     factor, text = said.popitem()
     if source.units == ("count" if factor else "density"):
-        contradiction = f'{what}: was read as units = "{source.units}", but the file says that it holds {text!r}.'
-        notes.append(Note(contradiction, share=1, remedy="Remove `units`, unless the file is wrong."))
+        notes.append(
+            Note(
+                '{file}: was read as units = "{units}", but the file says that it holds {said!r}.',
+                file=what,
+                units=source.units,
+                said=text,
+                share=1,
+                remedy=Message("Remove `units`, unless the file is wrong."),
+            )
+        )
         return float(source.units == "density")
     if factor and source.units == "auto":
-        notes.append(routine(f"{what}: holds {text!r}, which was multiplied by the area of each cell."))
+        notes.append(
+            routine("{file}: holds {said!r}, which was multiplied by the area of each cell.", file=what, said=text)
+        )
     return factor
 
 
@@ -196,12 +206,15 @@ def nearest_years(
 ) -> tuple[list[int], tuple[int, ...]]:
     """The years to read, and which of them serves each year of the run. A tie goes to the earlier."""
     nearest = [min(available, key=lambda other: (abs(other - year), other)) for year in years]
-    if swaps := [f"{other} for {year}" for year, other in zip(years, nearest, strict=True) if other != year]:
+    if swaps := [(year, other) for year, other in zip(years, nearest, strict=True) if other != year]:
         notes.append(
             Note(
-                f"{what}: lacks {counted(len(swaps), 'year')}, so the nearest was used ({listing(swaps)}).",
-                share=0 if max(abs(a - b) for a, b in zip(years, nearest, strict=True)) <= _NEAR_YEARS else None,
-                remedy="Add the years that it lacks, if it changes much.",
+                "{file}: lacks {years}, so the nearest was used ({swaps}).",
+                file=what,
+                years=counted(len(swaps), "year"),
+                swaps=listing(Message("{other} for {year}", other=other, year=year) for year, other in swaps),
+                share=0 if max(abs(year - other) for year, other in swaps) <= _NEAR_YEARS else None,
+                remedy=Message("Add the years that it lacks, if it changes much."),
             )
         )
     used = sorted(set(nearest)) or [max(available)]
@@ -263,7 +276,7 @@ def own_grid(mosaics: Sequence[Mosaic], what: str, notes: Notes) -> Grid:
     grids = [mosaic.grid for mosaic in mosaics]
     if all(on_lattice(grid, grids[0]) for grid in grids):
         return snapped(enclosing(grids))
-    notes.append(routine(f"{what}: the layers are on different grids, and each is resampled from its own."))
+    notes.append(routine("{file}: the layers are on different grids, and each is resampled from its own.", file=what))
     return grids[0]
 
 

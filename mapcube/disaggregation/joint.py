@@ -59,8 +59,10 @@ class JointRegression:
         settings: Settings,
     ) -> None:
         by_year = {years.index(year): rows.select(np.flatnonzero(~rows.standby)) for year, rows in observations.items()}
-        data, imax = Observations.stacked(list(by_year.values())), layout.imax if settings.link == "bounded" else None
-        self._years, self._counted, self._fixed = np.array(years), list(by_year), 1 + len(pieces.covariates)
+        data = Observations.stacked(list(by_year.values()))
+        imax = layout.imax if settings.link == "bounded" else None
+        self._years, self._counted = np.array(years), list(by_year)
+        self._fixed = 1 + len(pieces.covariates)  # the intercept and the slopes
         cells = Cells.of(pieces.leaf, pieces.points, layout.mesh, data.leaves.sum(axis=0) > 0)
         self._sweep = Sweep(pieces, cells, layout.group, {t: rows.leaves for t, rows in by_year.items()}, imax)
         people = sum(rows.leaves.sum(axis=0)[pieces.leaf] @ pieces.people[t] for t, rows in by_year.items())
@@ -87,7 +89,8 @@ class JointRegression:
         of_counted = (self._sweep.size * np.array(self._counted)[:, None] + np.arange(self._sweep.size)).ravel()
         likelihood = likelihood_of(data, np.ones(len(data), bool), settings)
         self._hyperparameters = [name for part in parts for name in part.names]
-        self._hyperparameters += ["overdispersion"] * len(likelihood.hyperprior.start)
+        if likelihood.hyperprior.start:
+            self._hyperparameters.append("overdispersion")
         predict, grouped = Composed(self._sweep, self._design[of_counted]), _grouped(data, layout.group, len(years))
         self.model = LatentModel([part.effect for part in parts], predict, likelihood, dissection=grouped)
 

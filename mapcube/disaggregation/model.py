@@ -82,10 +82,8 @@ class Regression:
         """
         thetas, detail, smoothing = [spread.draw(rng) for rng in rngs], np.zeros((0, len(rngs))), []
         if self._detail:
-            sds, smoothing = (
-                [self._detail.sd(theta) for theta in thetas],
-                [self._detail.smoothing(theta) for theta in thetas],
-            )
+            sds = [self._detail.sd(theta) for theta in thetas]
+            smoothing = [self._detail.smoothing(theta) for theta in thetas]
             noise = [rng.spawn(1)[0].standard_normal(len(sds[0])) for rng in rngs]
             detail = np.transpose(np.multiply(sds, noise))
         places = consecutive([effect.size for effect in self.model.effects])

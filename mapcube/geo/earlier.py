@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import shapely
 
-from mapcube.geo.hierarchy import Earlier, Hierarchy, Level
+from mapcube.geo.hierarchy import EarlierLevel, Hierarchy, Level
 from mapcube.geo.nesting import Outlines
 from mapcube.geo.polygons import polygonal
 from mapcube.messages import Message, Note, Notes
@@ -31,7 +31,7 @@ def with_earlier(
         leaf, unit, leaves = _cut(leaves, outlines.geometry)
         hierarchy = hierarchy.renumbered(partial(np.take, indices=leaf))
         ids, names = (outlines.table[column].to_numpy(str) for column in ("unit_id", "name"))
-        found = Earlier(depth, old.until, Level(outlines.name, ids, names, unit))
+        found = EarlierLevel(depth, old.until, Level(outlines.name, ids, names, unit))
         hierarchy = replace(hierarchy, earlier=(*hierarchy.earlier, found))
         which = Message("none changed")
         if len(changed := np.flatnonzero(hierarchy.changed(found))):

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 from affine import Affine
-from pyproj import CRS, Transformer
+
+from mapcube.geo.crs import parse_crs, transformer
 
 EARTH_RADIUS_KM = 6371.0072  # of the sphere that has the area of WGS84
 KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
@@ -52,7 +52,7 @@ class Grid:
 
     @property
     def is_geographic(self) -> bool:
-        return _crs(self.crs).is_geographic
+        return parse_crs(self.crs).is_geographic
 
     def window(self, row: int, column: int, rows: int, columns: int) -> "Grid":
         """A part of the same lattice, which may reach beyond this grid."""
@@ -88,23 +88,25 @@ class Grid:
         x, y = self.west + (column + 0.5) * self.dx, self.north - (row + 0.5) * self.dy
         if self.is_geographic:
             return x, y
-        return Transformer.from_crs(_crs(self.crs), 4326, always_xy=True).transform(x, y)
+        return transformer(self.crs, "EPSG:4326").transform(x, y)
 
     def xy(self, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Places in the grid's own coordinates; infinite where its projection does not reach."""
         if self.is_geographic:
             return longitude - 360 * np.floor((longitude - self.west) / 360), latitude
-        return Transformer.from_crs(4326, _crs(self.crs), always_xy=True).transform(longitude, latitude)
+        return transformer("EPSG:4326", self.crs).transform(longitude, latitude)
+
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The x of the columns' edges, and the y of the rows'."""
+        return self.west + np.arange(self.columns + 1) * self.dx, self.north - np.arange(self.rows + 1) * self.dy
 
     def cell_area_km2(self) -> np.ndarray:
         """True area of every cell on the sphere, as (rows, columns)."""
-        x = self.west + np.arange(self.columns + 1) * self.dx
-        y = self.north - np.arange(self.rows + 1) * self.dy
+        x, y = self.edges()
         if self.is_geographic:
             bands = -np.diff(np.sin(np.radians(np.clip(y, -90, 90))))
             return np.broadcast_to((EARTH_RADIUS_KM**2 * np.radians(self.dx) * bands)[:, None], self.shape)
-        to_lonlat = Transformer.from_crs(_crs(self.crs), 4326, always_xy=True)
-        corners = on_sphere(*to_lonlat.transform(*np.meshgrid(x, y)))
+        corners = on_sphere(*transformer(self.crs, "EPSG:4326").transform(*np.meshgrid(x, y)))
         diagonals = np.cross(corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:])
         return np.linalg.norm(diagonals, axis=-1) / 2
 
@@ -114,8 +116,3 @@ def on_sphere(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     lon, lat = np.radians(longitude), np.radians(latitude)
     ring = np.cos(lat)
     return EARTH_RADIUS_KM * np.stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)], axis=-1)
-
-
-@lru_cache(maxsize=16)
-def _crs(text: str) -> CRS:
-    return CRS.from_user_input(text)

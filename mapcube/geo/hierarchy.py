@@ -49,7 +49,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Earlier:
+class EarlierLevel:
     """The units that the level at `depth` had, up to and including the year `until`."""
 
     depth: int
@@ -60,7 +60,7 @@ class Earlier:
 @dataclass(frozen=True)
 class Hierarchy:
     levels: tuple[Level, ...]  # coarsest first, with the latest boundaries
-    earlier: tuple[Earlier, ...] = ()
+    earlier: tuple[EarlierLevel, ...] = ()
 
     @property
     def leaves(self) -> int:
@@ -107,7 +107,7 @@ class Hierarchy:
         earlier = tuple(replace(old, level=changed(old.level)) for old in self.earlier)
         return Hierarchy(tuple(map(changed, self.levels)), earlier)
 
-    def changed(self, earlier: Earlier) -> np.ndarray:
+    def changed(self, earlier: EarlierLevel) -> np.ndarray:
         """Marks the earlier units that are not one of the latest."""
         parts, whole = earlier.level.made_of(self.levels[earlier.depth])
         return ~whole | (parts.sum(axis=1) != 1)
@@ -128,6 +128,7 @@ class Hierarchy:
             for k, name in enumerate([*names, *(names[depth] for depth, _ in earlier)])
         ]
         dated = (
-            Earlier(depth, until, level) for (depth, until), level in zip(earlier, levels[len(names) :], strict=True)
+            EarlierLevel(depth, until, level)
+            for (depth, until), level in zip(earlier, levels[len(names) :], strict=True)
         )
         return cls(tuple(levels[: len(names)]), tuple(dated))

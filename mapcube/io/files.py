@@ -83,8 +83,7 @@ def locate(path: str) -> tuple["AbstractFileSystem", str]:
 
 def expand(pattern: str) -> list[str]:
     """The sorted, existing paths that a path, glob or URL stands for."""
-    found = matches(pattern)
-    if found:
+    if found := matches(pattern):
         return found
     what = "no file matches this pattern" if re.search(r"[*?]", pattern) else "no such file"
     raise InputError(f"{pattern}: {what}. {_hint(pattern)}")
@@ -131,13 +130,13 @@ def members(path: str) -> list[str]:
         if current in found:
             continue
         expand(current)
-        found.update(dict.fromkeys(_own_files(current)))
+        found.update(dict.fromkeys(_files_at(current)))
         if current.lower().endswith(".vrt"):
             waiting += _vrt_sources(current)
     return list(found)
 
 
-def _own_files(path: str) -> list[str]:
+def _files_at(path: str) -> list[str]:
     system, name = locate(path)
     try:
         if not path.startswith(("http://", "https://")) and system.isdir(name):

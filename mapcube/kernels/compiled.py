@@ -161,11 +161,8 @@ def _add_powers(_: Any, sums: Any, start: Any, weight: Any, t: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         array, start, weight, t = arguments
-        narrow, wide, lane = (
-            ir.VectorType(ir.FloatType(), 4),
-            ir.VectorType(ir.DoubleType(), 4),
-            ir.IntType(32),
-        )
+        narrow, wide = ir.VectorType(ir.FloatType(), 4), ir.VectorType(ir.DoubleType(), 4)
+        lane = ir.IntType(32)
 
         def in_lanes(value: Any, first: int) -> Any:
             """The value from lane `first` on, and 1 before it."""
@@ -254,7 +251,8 @@ def _zonal_sums(zone: Array, zones: int, row: Array, q: Array, weight: Array, th
     members = q.shape[1]
     sums = np.zeros((zones, members + 1))
     for piece in range(len(zone)):
-        i, of_piece, factor, total = row[piece], zone[piece], weight[piece], f4(0)
+        i, of_piece, factor = row[piece], zone[piece], weight[piece]
+        total = f4(0)
         for m in range(members):
             sums[of_piece, m] += factor * q[i, m]
             total += q[i, m]

@@ -1,10 +1,11 @@
 """Blocks of the latent vector. An effect, given its hyperparameters, is a Gaussian."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -85,17 +86,17 @@ class Matern:
     def given(self, theta: np.ndarray) -> Gaussian:
         mass, stiffness = self.mesh.finite_elements
         kappa_squared = 8 * np.exp(-2 * theta[0])
-        if not (found := next((factored for known, *factored in self._recent if known == kappa_squared), None)):
+        if not (factored := dict(self._recent).get(kappa_squared)):
             operator = stiffness.copy()
             operator.data[self._diagonal] += kappa_squared * mass
-            found = [operator, Cholesky(operator, self._ordering)]
-            self._recent[:] = [(kappa_squared, *found), *self._recent[:1]]
-        return _Spde(found[0], found[1], 4 * np.pi * kappa_squared * np.exp(2 * theta[1]) * mass)
+            factored = operator, Cholesky(operator, self._ordering)
+            self._recent.append((kappa_squared, factored))
+        return _Spde(*factored, 4 * np.pi * kappa_squared * np.exp(2 * theta[1]) * mass)
 
     @cached_property
-    def _recent(self) -> list[tuple[Any, ...]]:
+    def _recent(self) -> deque[tuple[float, tuple[sparse.csr_array, Cholesky]]]:
         """The last two ranges' operators and factors: a search nudges the other hyperparameters too."""
-        return []
+        return deque(maxlen=2)
 
     @cached_property
     def _ordering(self) -> Ordering:

@@ -73,11 +73,14 @@ def principal(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(np.abs(curvatures), _LEAST_CURVATURE), directions
 
 
-def spread(cost: Callable[[np.ndarray], float], mode: np.ndarray, value: float, axes: np.ndarray) -> Spread:
+def split_normal(cost: Callable[[np.ndarray], float], mode: np.ndarray, value: float, axes: np.ndarray) -> Spread:
     """Stretch or shrink each side of each axis to match the density's fall 1.5 sds out (Rue et al. 2009)."""
     rises = np.array([[cost(mode + z * axis) - value for axis in axes.T] for z in (-1.5, 1.5)])
     below, above = 1.5 / np.sqrt(2 * np.clip(rises, 0.28, 18.0))
     return Spread(mode, axes, below, above)
+
+
+spread = split_normal  # TRANSITION
 
 
 def hessian_of(function: Callable[[np.ndarray], float], at: np.ndarray) -> np.ndarray:

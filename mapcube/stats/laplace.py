@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mapcube.stats import hyper
-from mapcube.stats.factors.curvature import factor
+from mapcube.stats.factors.curvature import factor, sd_of
 from mapcube.stats.likelihoods import Likelihood, Terms
 from mapcube.stats.marginal import Marginal
 from mapcube.stats.mode import Mode, find_mode
@@ -41,9 +41,7 @@ class Fit:
 def fit(model: LatentModel, start: np.ndarray | None = None) -> Fit:
     """`start` is where the search for the hyperparameters begins, such as at those of a similar model."""
     marginal = Marginal(model)
-    if start is None:
-        start = np.array([value for prior in model.hyperpriors for value in prior.start])
-    theta, axes, converged = hyper.minimise(marginal, start)
+    theta, axes, converged = hyper.minimise(marginal, model.start if start is None else start)
     best = marginal.accepted
     return Fit(theta, axes, best.mode.point.latent, -best.value, converged and best.mode.converged)
 
@@ -86,12 +84,11 @@ class Posterior:
 
     def sd(self, positions: Sequence[int]) -> np.ndarray:
         """Of entries of the latent vector, given the fitted hyperparameters."""
-        rows = 1.0 * np.equal.outer(positions, np.arange(len(self._fit.latent)))
-        return np.sqrt((rows * self._curvature.covariance_times(rows)).sum(axis=1))
+        return sd_of(1.0 * np.equal.outer(positions, np.arange(len(self._fit.latent))), self._curvature)
 
     def hyperparameters(self) -> hyper.Spread:
         marginal = Marginal(self._model, self._mode)
-        return hyper.spread(marginal, self._fit.theta, -self._fit.log_marginal, self._fit.theta_axes)
+        return hyper.split_normal(marginal, self._fit.theta, -self._fit.log_marginal, self._fit.theta_axes)
 
     def draw(self, theta: np.ndarray, rng: np.random.Generator) -> Mode:
         """A posterior draw of the latent vector: the mode after perturbing both prior and data.

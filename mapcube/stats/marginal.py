@@ -27,7 +27,8 @@ class Marginal:
 
     def __init__(self, model: LatentModel, start: Mode | None = None) -> None:
         self._model, self._start = model, start
-        self._orderings: list[Ordering | None] = []  # the one that all evaluations share, once it is known
+        self._ordering: Ordering | None = None  # the first evaluation chooses it, or none, for all
+        self._has_chosen = False
         self._last: Evaluation
         self.accepted: Evaluation
 
@@ -43,7 +44,7 @@ class Marginal:
 
     def accept(self) -> None:
         last = self._last
-        if self._orderings[0] and in_data_space(at := last.posterior.linearise(last.mode.point)):
+        if self._ordering and in_data_space(at := last.posterior.linearise(last.mode.point)):
             last = replace(last, mode=replace(last.mode, curvature=factor(at)))  # the searches from here need the best
         self.accepted, self._start = last, last.mode
 
@@ -72,8 +73,9 @@ class Marginal:
 
     def _value(self, theta: np.ndarray, posterior: Conditional, point: Point) -> tuple[float, Curvature]:
         at = posterior.linearise(point)
-        self._orderings = self._orderings or [quickest_ordering(at)]
-        curvature = factor(at, self._orderings[0])
+        if not self._has_chosen:
+            self._ordering, self._has_chosen = quickest_ordering(at), True
+        curvature = factor(at, self._ordering)
         value = posterior.cost(point) + curvature.log_determinant_ratio / 2 - self._model.log_hyperprior(theta)
         if leading := self._model.maximised:
             unit = np.eye(leading, len(posterior.centre))

@@ -64,7 +64,7 @@ def find_mode(posterior: Conditional, start: Mode | None, tolerance: float) -> M
     """Step until the Newton decrement, the squared distance left in posterior sds, is below `tolerance`."""
     point = start.point if start else posterior.point(posterior.centre)
     curvature = start.curvature if start else factor(posterior.linearise(point, cautious=True))
-    search = _Search(posterior, curvature, tolerance)
+    search = _Newton(posterior, curvature, tolerance)
     cost, decrement = posterior.cost(point), np.inf
     for _ in range(_MOST_STEPS):
         step, decrement = search.step(point, decrement)
@@ -75,7 +75,7 @@ def find_mode(posterior: Conditional, start: Mode | None, tolerance: float) -> M
 
 
 @dataclass
-class _Search:
+class _Newton:
     posterior: Conditional
     curvature: Curvature
     tolerance: float

@@ -32,6 +32,11 @@ class LatentModel:
     def hyperpriors(self) -> list[Hyperprior]:
         return [*(effect.hyperprior for effect in self.effects), self.likelihood.hyperprior]
 
+    @property
+    def start(self) -> np.ndarray:
+        """Where the search for the hyperparameters begins."""
+        return np.array([value for prior in self.hyperpriors for value in prior.start])
+
     def split(self, theta: np.ndarray) -> list[np.ndarray]:
         return [theta[place] for place in consecutive([len(prior.start) for prior in self.hyperpriors])]
 

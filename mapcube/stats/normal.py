@@ -72,7 +72,8 @@ class Deviances:
             if dic >= best:
                 break
             kept.remove(worst)
-            removed.append((worst, best := dic))
+            removed.append((worst, dic))
+            best = dic
         return removed
 
 

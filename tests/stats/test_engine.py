@@ -192,7 +192,7 @@ def test_hyperparameter_draws_follow_a_lopsided_density():
     def cost(theta):
         return float((theta[0] / (0.5 if theta[0] > 0 else 1.5)) ** 2 / 2)
 
-    spread, rng = hyper.spread(cost, np.zeros(1), 0.0, np.eye(1)), np.random.default_rng(0)
+    spread, rng = hyper.split_normal(cost, np.zeros(1), 0.0, np.eye(1)), np.random.default_rng(0)
     draws = np.array([spread.draw(rng)[0] for _ in range(4000)])
     assert (draws > 0).mean() == pytest.approx(0.25, abs=0.02)
     assert draws.mean() == pytest.approx(np.sqrt(2 / np.pi) * (0.5 - 1.5), abs=0.05)

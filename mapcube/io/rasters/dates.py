@@ -6,11 +6,11 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from mapcube.geo.grid import Grid
-from mapcube.io.files import expand, file_name, short_name
+from mapcube.io.files import file_name, short_name
 from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.mosaic import Mosaic, assemble
 from mapcube.io.rasters.name_dates import DATE, FORMS, PART_OF_MONTH, date_in
-from mapcube.io.rasters.reader import SIDECARS, Raster, RasterSource, band_of, open_file, own_grid
+from mapcube.io.rasters.reader import Raster, RasterSource, band_of, native_grid, open_file, raster_paths
 from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 
 UNDATED = datetime.date.min  # the one date of a raster that never changes
@@ -45,14 +45,13 @@ def open_dated(source: RasterSource, notes: Notes) -> DatedRaster:
     mosaics = {}
     for date, of_date in sorted(layers.items()):
         mosaics[date] = assemble([file for file, _ in of_date], [(band,) for _, band in of_date], what, found)
-    grid = own_grid(list(mosaics.values()), what, found)
+    grid = native_grid(list(mosaics.values()), what, found)
     notes.extend(dict.fromkeys(found))
     return DatedRaster(source, grid, mosaics)
 
 
 def _named_dates(pattern: str, notes: Notes) -> dict[str, datetime.date]:
-    paths = expand(re.sub(r"\*?(\{(date|year)\}\*?)+", "*", pattern))
-    paths = [path for path in paths if not path.lower().endswith(SIDECARS)] or paths
+    paths = raster_paths(re.sub(r"\*?(\{(date|year)\}\*?)+", "*", pattern))
     mark = next((mark for mark in ("{date}", "{year}") if mark in pattern), None)
     if mark is None:
         return dict.fromkeys(paths, UNDATED)
@@ -90,7 +89,10 @@ def _with_days(texts: dict[str, str], what: str, notes: Notes) -> dict[str, str]
     if not parts:
         return texts
     last = max(parts.values())
-    days = 1 if last > 6 or len(parts) < len(texts) else 5 if last > 3 or "p" in texts[min(parts)] else 10
+    if last > 6 or len(parts) < len(texts):
+        days = 1
+    else:
+        days = 5 if last > 3 or "p" in texts[min(parts)] else 10
     notes.append(
         routine(
             "{file}: took the last digit of each date to number periods of {days}.",

@@ -52,7 +52,8 @@ def _outliers(values: np.ndarray) -> np.ndarray:
     if len(distinct) > _FEWEST_VALUES:
         gaps = np.diff(distinct)
         cut = int(gaps.argmax()) + 1
-        few, rest = (slice(cut), slice(cut, None))[:: 1 if 2 * cut < len(distinct) else -1]
+        below, above = slice(cut), slice(cut, None)
+        few, rest = (below, above) if 2 * cut < len(distinct) else (above, below)
         is_apart = gaps.max() > np.ptp(distinct[rest]) and len(distinct[rest]) >= _FEWEST_VALUES
         if is_apart and len(distinct[few]) <= _MOST_CODES and counts[few].max() >= _FEWEST_REPEATS:
             return distinct[few][np.argsort(-counts[few], kind="stable")]

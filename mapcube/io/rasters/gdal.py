@@ -85,7 +85,8 @@ def _require_whole(dataset: rasterio.DatasetReader, path: str) -> None:
 
 
 def _data_bands(dataset: rasterio.DatasetReader) -> int:
-    return dataset.count - (dataset.count > 1 and dataset.colorinterp[-1] == ColorInterp.alpha)
+    has_alpha = dataset.count > 1 and dataset.colorinterp[-1] == ColorInterp.alpha
+    return dataset.count - 1 if has_alpha else dataset.count
 
 
 def _bands(dataset: rasterio.DatasetReader) -> tuple[Band, ...]:

@@ -1,6 +1,5 @@
 """A raster's twelve calendar months: from twelve bands, a file for each month, or a dated series."""
 
-import datetime
 import re
 import warnings
 from collections import defaultdict
@@ -14,7 +13,7 @@ from mapcube.io.files import matches, short_name
 from mapcube.io.rasters.dates import UNDATED, open_dated
 from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.mosaic import Mosaic, assemble
-from mapcube.io.rasters.reader import Raster, RasterSource, held_years, open_files, own_grid
+from mapcube.io.rasters.reader import Raster, RasterSource, held_years, native_grid, open_files
 from mapcube.io.tables.periods import month_number
 from mapcube.messages import InputError, Note, Notes, listing, routine
 
@@ -83,7 +82,7 @@ def open_monthly(source: RasterSource, years: Sequence[int], notes: Notes) -> Mo
                 years=listing(others),
             )
         )
-    grid = own_grid([mosaic for mosaics in layers.values() for mosaic in mosaics], what, found)
+    grid = native_grid([mosaic for mosaics in layers.values() for mosaic in mosaics], what, found)
     notes.extend(dict.fromkeys(found))
     months = [
         tuple(Raster(source, grid, (), tuple(layers[k + 1, year])) for year in of_month)
@@ -103,16 +102,13 @@ def _file_per_month(source: RasterSource, notes: Notes) -> _Layers:
             "{month} reads 01, 1, jan and january."
         )
     layers: _Layers = defaultdict(list)
+    paths = defaultdict[int, set[str]](set)
     for month, text in enumerate(spelling, 1):
-        for date, mosaic in open_dated(
-            replace(source, path=source.path.replace("{month}", text)), notes
-        ).mosaics.items():
+        dated = open_dated(replace(source, path=source.path.replace("{month}", text)), notes)
+        for date, mosaic in dated.mosaics.items():
             layers[month, date.year].append(mosaic)
-    paths = [
-        {piece.file.path for key in layers if key[0] == k for mosaic in layers[key] for piece in mosaic.pieces}
-        for k in (1, 11)
-    ]
-    if shared := paths[0] & paths[1]:
+            paths[month] |= {piece.file.path for piece in mosaic.pieces}
+    if shared := paths[1] & paths[11]:  # a pattern such as {month}* finds November for 1 too
         raise InputError(f"{min(shared)}: {source.path} finds it for two months. Write what follows {{month}} in full.")
     return layers
 
@@ -152,7 +148,6 @@ def _bands_in_order(file: RasterFile, what: str, notes: Notes) -> list[int]:
 
 def _dated(source: RasterSource, notes: Notes) -> _Layers:
     layers: _Layers = defaultdict(list)
-    mosaics: dict[datetime.date, Mosaic] = open_dated(source, notes).mosaics
-    for date, mosaic in mosaics.items():
+    for date, mosaic in open_dated(source, notes).mosaics.items():
         layers[date.month, date.year].append(mosaic)
     return layers

@@ -55,7 +55,7 @@ def shares_coordinates(source: Grid, crs: str) -> bool:
 
 def edges(source: Grid, target: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Positions of the edges of the target's rows, and of its columns, when the two share coordinates."""
-    rows, columns = _positions(source, *_edge_coordinates(target))
+    rows, columns = _positions(source, *target.edges())
     return _whole(rows, target.dy / source.dy), _whole(columns, target.dx / source.dx)
 
 
@@ -68,7 +68,7 @@ def centres(source: Grid, target: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 
 def quadrilaterals(source: Grid, target: Grid) -> Quadrilaterals:
-    x, y = _edge_coordinates(target)
+    x, y = target.edges()
     if target.is_geographic:
         y = np.clip(y, -90, 90)
         x = x if source.is_geographic else _cut(x, central_meridian(source.crs) + 180)
@@ -119,10 +119,6 @@ def within(source: Grid, target: Grid, rows: np.ndarray, columns: np.ndarray) ->
 
 def _period(source: Grid) -> int:
     return math.ceil(360 / source.dx - AGREEMENT)
-
-
-def _edge_coordinates(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    return grid.west + np.arange(grid.columns + 1) * grid.dx, grid.north - np.arange(grid.rows + 1) * grid.dy
 
 
 def _positions(source: Grid, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -26,7 +26,7 @@ Units = Literal["auto", "count", "density"]
 _MOST_CELLS = 2**20  # of a layer that is resampled at once; a larger job is cut in two
 _MOST_VALUES = 2**23  # the same, over all layers
 _NEAR_YEARS = 5  # a raster from no further away stands in as a matter of routine
-SIDECARS = (".xml", ".ovr", ".msk", ".prj", ".hdr", ".wld", ".tfw", ".tifw", ".pgw", ".jgw", ".blw", ".gri")
+_SIDECARS = (".xml", ".ovr", ".msk", ".prj", ".hdr", ".wld", ".tfw", ".tifw", ".pgw", ".jgw", ".blw", ".gri")
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def open_raster(source: RasterSource, years: Sequence[int], notes: Notes) -> Ras
     found: Notes = []
     opener = _file_per_year if "{year}" in source.path else _one_data_set
     mosaics, layer_of_year = opener(source, years, found)
-    grid = own_grid(mosaics, short_name(source.path), found)
+    grid = native_grid(mosaics, short_name(source.path), found)
     per_km2 = _density(source, mosaics, found) if source.resampling == "sum" else 0
     notes.extend(dict.fromkeys(found))
     return Raster(source, grid, layer_of_year, tuple(mosaics), per_km2)
@@ -222,9 +222,13 @@ def nearest_years(
 
 
 def open_files(pattern: str, source: RasterSource, notes: Notes) -> list[RasterFile]:
+    return [open_file(path, source, notes) for path in raster_paths(pattern)]
+
+
+def raster_paths(pattern: str) -> list[str]:
+    """What a pattern finds, less the sidecars, unless it finds nothing else."""
     paths = expand(pattern)
-    paths = [path for path in paths if not path.lower().endswith(SIDECARS)] or paths
-    return [open_file(path, source, notes) for path in paths]
+    return [path for path in paths if not path.lower().endswith(_SIDECARS)] or paths
 
 
 def open_file(path: str, source: RasterSource, notes: Notes) -> RasterFile:
@@ -272,7 +276,7 @@ def band_of(year: int, file: RasterFile, band: int | None) -> int:
     return held[None] if None in held else held[year]
 
 
-def own_grid(mosaics: Sequence[Mosaic], what: str, notes: Notes) -> Grid:
+def native_grid(mosaics: Sequence[Mosaic], what: str, notes: Notes) -> Grid:
     grids = [mosaic.grid for mosaic in mosaics]
     if all(on_lattice(grid, grids[0]) for grid in grids):
         return snapped(enclosing(grids))
@@ -284,14 +288,10 @@ def _halves(grid: Grid) -> tuple[int, tuple[Grid, Grid]]:
     """The axis of (layers, rows, columns) along which the grid is cut, and its two parts."""
     rows, columns = grid.shape
     if rows >= columns:
-        return 1, (
-            grid.window(0, 0, rows // 2, columns),
-            grid.window(rows // 2, 0, rows - rows // 2, columns),
-        )
-    return 2, (
-        grid.window(0, 0, rows, columns // 2),
-        grid.window(0, columns // 2, rows, columns - columns // 2),
-    )
+        half = rows // 2
+        return 1, (grid.window(0, 0, half, columns), grid.window(half, 0, rows - half, columns))
+    half = columns // 2
+    return 2, (grid.window(0, 0, rows, half), grid.window(0, half, rows, columns - half))
 
 
 def _sum_on(grid: Grid, cells: np.ndarray, source: Grid, window: placement.Window) -> float:

@@ -20,12 +20,12 @@ _BLOCK = 2**16  # pairs of cells whose overlaps are worked out at once
 
 
 @dataclass(frozen=True)
-class Plan:
+class ResamplingPlan:
     window: Window
     apply: Callable[[np.ndarray], np.ndarray] | None  # window -> target; None if the window is the target
 
 
-def plan(source: Grid, target: Grid, method: str) -> Plan | None:
+def plan(source: Grid, target: Grid, method: str) -> ResamplingPlan | None:
     """What to read and what to do with it; None if the target is off the source."""
     if method == "auto":
         method = "average" if is_finer(source, target) else "bilinear"
@@ -33,21 +33,24 @@ def plan(source: Grid, target: Grid, method: str) -> Plan | None:
     if parallel:
         rows, columns = placement.edges(source, target)
         if _consecutive(rows) and _consecutive(columns):
-            return Plan(Window(int(rows[0]), int(columns[0]), *target.shape), None)
+            return ResamplingPlan(Window(int(rows[0]), int(columns[0]), *target.shape), None)
     if method in ("nearest", "bilinear"):
         rows, columns = placement.centres(source, target)
         window = placement.window_over(source, rows, columns, margin=1)
+        if window is None:
+            return None
         sample = _nearest if method == "nearest" else _bilinear
-        return window and Plan(window, partial(sample, rows - window.row, columns - window.column))
+        return ResamplingPlan(window, partial(sample, rows - window.row, columns - window.column))
     if parallel:
-        window = placement.window_over(source, rows, columns)
-        return window and Plan(window, partial(_by_boxes, source, rows, columns, window, method))
+        if (window := placement.window_over(source, rows, columns)) is None:
+            return None
+        return ResamplingPlan(window, partial(_by_boxes, source, rows, columns, window, method))
     cells = placement.quadrilaterals(source, target)
     window = placement.window_over(source, cells.rows, cells.columns)
     if window is None:
         return None
     overlaps = cache(partial(_quadrilateral_overlaps, cells, target.shape, window))  # a plan may serve many dates
-    return Plan(window, partial(_by_quadrilaterals, overlaps, target.shape, method))
+    return ResamplingPlan(window, partial(_by_quadrilaterals, overlaps, target.shape, method))
 
 
 def fineness(source: Grid, target: Grid) -> float:
@@ -71,10 +74,8 @@ def _consecutive(edges: np.ndarray) -> bool:
 
 def _nearest(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
     row, column = np.floor(rows + NUDGE), np.floor(columns + NUDGE)
-    row_inside, column_inside = (
-        (row >= 0) & (row < values.shape[1]),
-        (column >= 0) & (column < values.shape[2]),
-    )
+    row_inside = (row >= 0) & (row < values.shape[1])
+    column_inside = (column >= 0) & (column < values.shape[2])
     picked = values[:, np.where(row_inside, row, 0).astype(int), np.where(column_inside, column, 0).astype(int)]
     return np.where(row_inside & column_inside, picked, np.nan)
 

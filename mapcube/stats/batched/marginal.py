@@ -26,14 +26,13 @@ _NUDGE = 1e-4
 
 def fit(model: LatentModel, rng: np.random.Generator) -> Fit:
     marginal = _Marginal(model, rng)
-    start = np.array([value for prior in model.hyperpriors for value in prior.start])
-    theta, _, converged = hyper.minimise(marginal, start, _CLOSE)
+    theta, _, converged = hyper.minimise(marginal, model.start, _CLOSE)
     curvatures, directions = hyper.principal(marginal.accepted.hessian)
     mode = find_mode(model.given(theta), marginal.accepted.mode, _TOLERANCE)
     return Fit(theta, directions / np.sqrt(curvatures), mode.point.latent, np.nan, converged and mode.converged)
 
 
-def spread(model: LatentModel, fitted: Fit) -> hyper.Spread:
+def hyperparameter_posterior(model: LatentModel, fitted: Fit) -> hyper.Spread:
     """With the data's share of the log density as a quadratic, and the prior's as it is, which gives the skew."""
     mode, log_prior = fitted.theta, model.log_hyperprior
     slope, bend = _gradient_of_prior(model, mode), hyper.hessian_of(log_prior, mode)
@@ -43,7 +42,10 @@ def spread(model: LatentModel, fitted: Fit) -> hyper.Spread:
         quadratic = np.sum(np.linalg.solve(fitted.theta_axes, move) ** 2) / 2
         return float(quadratic + log_prior(mode) + slope @ move + move @ bend @ move / 2 - log_prior(theta))
 
-    return hyper.spread(cost, mode, 0.0, fitted.theta_axes)
+    return hyper.split_normal(cost, mode, 0.0, fitted.theta_axes)
+
+
+spread = hyperparameter_posterior  # TRANSITION
 
 
 def covariance_slopes(model: LatentModel, theta: np.ndarray, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -114,7 +116,8 @@ class _Marginal:
         pulls = scores @ at.jacobian
         variance = np.mean((scores / at.weight - noise)[1:] ** 2, axis=0)  # of each predictor, a posteriori
 
-        gradient, shifts, moves = np.zeros(len(theta)), *np.zeros((2, len(theta), len(at.weight)))
+        gradient = np.zeros(len(theta))
+        shifts, moves = np.zeros((2, len(theta), len(at.weight)))
         for k, (place, slope) in enumerate(covariance_slopes(model, theta, pulls)):
             squares = np.einsum("ij,ij->i", slope, pulls[:, place])
             gradient[k], shifts[k] = (squares[1:].mean() - squares[0]) / 2, at.jacobian[:, place] @ slope[0]
@@ -133,7 +136,5 @@ class _Marginal:
 
 
 def _gradient_of_prior(model: LatentModel, theta: np.ndarray) -> np.ndarray:
-    steps = _NUDGE * np.eye(len(theta))
-    return np.array([model.log_hyperprior(theta + step) - model.log_hyperprior(theta - step) for step in steps]) / (
-        2 * _NUDGE
-    )
+    log_prior, steps = model.log_hyperprior, _NUDGE * np.eye(len(theta))
+    return np.array([log_prior(theta + step) - log_prior(theta - step) for step in steps]) / (2 * _NUDGE)

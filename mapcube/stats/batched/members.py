@@ -21,7 +21,7 @@ from scipy.special import expit
 
 from mapcube.stats.batched.anderson import Anderson
 from mapcube.stats.batched.marginal import covariance_slopes
-from mapcube.stats.factors.curvature import Curvature, Linearised, factor
+from mapcube.stats.factors.curvature import Curvature, Linearised, factor, sd_of
 from mapcube.stats.laplace import Fit
 from mapcube.stats.model import LatentModel
 
@@ -51,7 +51,7 @@ class Members:
 
     def sd(self, rows: np.ndarray) -> np.ndarray:
         """Of these combinations of the latent vector, given the fitted hyperparameters."""
-        return np.sqrt((rows * self._curvature.covariance_times(rows)).sum(axis=1))
+        return sd_of(rows, self._curvature)
 
     def draw(
         self, thetas: Sequence[np.ndarray], rngs: Sequence[np.random.Generator], predict: Predict
@@ -68,9 +68,10 @@ class Members:
 
             misfits = (at.score + tilts[batch]) / at.weight - (centres[batch] - start) @ at.transposed
             scores = curvature.data_precision_times(misfits)
-            searches, open_ = [_Search(first_scores) for first_scores in scores], np.arange(len(batch))
+            searches, open_ = [_FixedPoint(first_scores) for first_scores in scores], np.arange(len(batch))
             for _ in range(_MOST_STEPS):
-                predictors = predict(latent(scores[open_], searching := batch[open_]), searching)
+                searching = batch[open_]
+                predictors = predict(latent(scores[open_], searching), searching)
                 misfits = 2 * (self._compromise(predictors, tilts[searching], scores[open_], at.weight) - predictors)
                 steps = curvature.data_precision_times(misfits)
                 for k, step, move in zip(open_, steps, misfits - steps / at.weight, strict=True):
@@ -121,13 +122,14 @@ def _factored(at: Linearised) -> tuple[Linearised, Curvature]:
     return at, factor(at)
 
 
-class _Search:
+class _FixedPoint:
     """One member's fixed-point iteration, with Anderson's acceleration. It falls back on its best point."""
 
     def __init__(self, start: np.ndarray) -> None:
         self.converged = False
         self.best = self._here = start.copy()
-        self._least, self._length, self._anderson = np.inf, 1.0, Anderson()
+        self._least, self._length = np.inf, 1.0  # the smallest residual so far, and the share of a step that is taken
+        self._anderson = Anderson()
 
     def next(self, step: np.ndarray, residual: np.ndarray, longest: float) -> np.ndarray:
         size, here = float(np.linalg.norm(residual)), self._here

@@ -93,7 +93,8 @@ class _Member:
     ) -> None:
         self.state, self.converged, self.is_astray = start, False, False
         self._likelihood, self._theta, self._shared, self._inverse = likelihood, theta, weight, inverse
-        self._weight, self._unlike, self._anderson, self._least = weight, np.empty(0, int), Anderson(), np.inf
+        self._weight, self._unlike = weight, np.empty(0, int)  # its weights, and where they are not the shared ones
+        self._anderson, self._least = Anderson(), np.inf
 
     def misfit(self, predictor: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """How far each predictor is from where its datum would give these scores."""

@@ -96,6 +96,11 @@ def quickest_ordering(at: Linearised) -> Ordering | None:
     return ordering if is_narrow or not in_data_space(at) else None
 
 
+def sd_of(rows: np.ndarray, curvature: Curvature) -> np.ndarray:
+    """The sd of each of `rows @ latent`, for a latent vector whose precision is H."""
+    return np.sqrt((rows * curvature.covariance_times(rows)).sum(axis=1))
+
+
 def data_precision(at: Linearised) -> np.ndarray:
     """(J Q^-1 J' + W^-1)^-1, as a dense matrix."""
     matrix = at.prior.covariance_of(at.jacobian)

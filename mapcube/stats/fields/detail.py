@@ -45,5 +45,6 @@ def _on_a_lattice(smoothed: bool) -> tuple[np.ndarray, np.ndarray]:
     spectrum = 4 * np.pi * mass / (mass + 2 * np.sqrt(3) * roughness) ** 2
     variance, first, second = (spectrum @ (weight * roughness**power) for power in range(3))
     # The smaller root of: variance - 2 move first + move^2 second = 1.
-    move = smoothed * np.maximum(first - np.sqrt(first**2 - second * (variance - 1)), 0) / second
+    root = np.maximum(first - np.sqrt(first**2 - second * (variance - 1)), 0) / second
+    move = root if smoothed else np.zeros_like(root)
     return move, np.log((spectrum * (1 - move[:, None] * roughness) ** 2) @ (2 * weight * roughness)) / 2

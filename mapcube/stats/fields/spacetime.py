@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from mapcube.stats.cyclic import Several
 from mapcube.stats.effects import Effect, Gaussian
 from mapcube.stats.priors import Hyperprior
 
@@ -42,7 +43,7 @@ class Autoregressive:
 
     @property
     def hyperprior(self) -> Hyperprior:
-        return _Both(self.space.hyperprior, self.persistence)
+        return Several([self.space.hyperprior, self.persistence])
 
     def given(self, theta: np.ndarray) -> Gaussian:
         return _Separable(self.space.given(theta[:-1]), np.diff(self.times) * np.exp(-theta[-1]))
@@ -53,19 +54,6 @@ def over_time(in_space: sparse.csr_array, in_time: np.ndarray) -> sparse.csr_arr
     matrix = sparse.hstack([in_space * weight[:, None] for weight in in_time.T], format="csr")
     matrix.eliminate_zeros()
     return matrix
-
-
-@dataclass(frozen=True)
-class _Both:
-    first: Hyperprior
-    last: Hyperprior
-
-    @property
-    def start(self) -> tuple[float, ...]:
-        return *self.first.start, *self.last.start
-
-    def log_density(self, theta: np.ndarray) -> float:
-        return self.first.log_density(theta[:-1]) + self.last.log_density(theta[-1:])
 
 
 class _Separable:

@@ -89,10 +89,9 @@ def _with_days(texts: dict[str, str], what: str, notes: Notes) -> dict[str, str]
     if not parts:
         return texts
     last = max(parts.values())
-    if last > 6 or len(parts) < len(texts):
-        days = 1
-    else:
-        days = 5 if last > 3 or "p" in texts[min(parts)] else 10
+    are_days = last > 6 or len(parts) < len(texts)
+    are_pentads = last > 3 or "p" in texts[min(parts)]
+    days = 1 if are_days else 5 if are_pentads else 10
     notes.append(
         routine(
             "{file}: took the last digit of each date to number periods of {days}.",

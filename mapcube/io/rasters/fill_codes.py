@@ -34,13 +34,13 @@ def note_fill_codes(raster: Raster, places: Sequence[tuple[Grid, np.ndarray]]) -
     coded = np.isin(values, codes)
     return [
         Note(
-            "{file}: {part:.1%} of its values are stored as {codes}, far from the rest ({low:.6g} to {high:.6g}), and "
+            "{file}: {part:.1%} of its values are stored as {codes}, far from the rest ({low} to {high}), and "
             "were used as they are.",
             file=short_name(raster.source.path),
             part=coded.mean(),
             codes=listing(names),
-            low=values[~coded].min(),
-            high=values[~coded].max(),
+            low=f"{values[~coded].min():.6g}",  # as text, like the codes: they may need an exponent
+            high=f"{values[~coded].max():.6g}",
             remedy=Message("If that means no data, set nodata = {code}.", code=names[0]),
         )
     ]

@@ -73,11 +73,9 @@ def without_stale_range(file: RasterFile, what: str, notes: Notes) -> RasterFile
         return file
     notes.append(
         Note(
-            "{file}: its values lie outside the valid range that it declares ({low:g}, {high:g}), so the range was "
-            "ignored.",
+            "{file}: its values lie outside the valid range that it declares ({limits}), so the range was ignored.",
             file=what,
-            low=low,
-            high=high,
+            limits=f"{low:g}, {high:g}",  # as the file has them, which may need an exponent
             remedy=Message("Check the values, and set `nodata` if one of them means no data."),
         )
     )

@@ -8,9 +8,9 @@ from scipy.special import logit
 
 from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.observations import Observations, resample
-from mapcube.disaggregation.predictor import Aggregation, Pieces
+from mapcube.disaggregation.predictor import Pieces
 from mapcube.disaggregation.settings import Settings
-from mapcube.disaggregation.sweep import Sweep, YearlyPieces
+from mapcube.disaggregation.sweep import Sweep
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.kernels.pixels import Kernels
 from mapcube.stats import laplace
@@ -46,18 +46,16 @@ class Regression:
         imax = layout.imax if settings.link == "bounded" else None
         self._detail = None if layout.mesh is None else Detail(layout.mesh)
         cells = Cells.of(pieces.leaf, pieces.points, layout.mesh, observations.leaves.sum(axis=0) > 0)
-        predict = Aggregation(pieces, cells, layout.group, observations.leaves, imax)
-        yearly = YearlyPieces(pieces.leaf, pieces.people[None], list(pieces.covariates.T[:, None]), pieces.points)
-        self._sweep = Sweep(yearly, cells, layout.group, {0: observations.leaves}, imax)
+        self._sweep = Sweep(pieces, cells, layout.group, {0: observations.leaves}, imax)
         people = observations.leaves @ np.bincount(pieces.leaf, pieces.people, observations.leaves.shape[1])
         effects, names = effects_of(
             pieces.covariates.shape[1], observations.count.sum(), people.sum(), layout, settings
         )
-        self._hyperparameters = [name for own in names for name in own]
+        self._hyperparameters = [name for of_effect in names for name in of_effect]
         likelihood = likelihood_of(observations, ~observations.standby, settings)
         if likelihood.hyperprior.start:
             self._hyperparameters.append("overdispersion")
-        self.model = laplace.LatentModel(effects, predict, likelihood)
+        self.model = laplace.LatentModel(effects, self._sweep, likelihood)
 
     def estimates(
         self,
@@ -84,10 +82,11 @@ class Regression:
         """
         thetas, detail, smoothing = [spread.draw(rng) for rng in rngs], np.zeros((0, len(rngs))), []
         if self._detail:
-            sds, smoothing = [self._detail.sd(own) for own in thetas], [self._detail.smoothing(own) for own in thetas]
+            sds = [self._detail.sd(theta) for theta in thetas]
+            smoothing = [self._detail.smoothing(theta) for theta in thetas]
             noise = [rng.spawn(1)[0].standard_normal(len(sds[0])) for rng in rngs]
             detail = np.transpose(np.multiply(sds, noise))
-        places = consecutive([own.size for own in self.model.effects])
+        places = consecutive([effect.size for effect in self.model.effects])
 
         def smoothed(latent: np.ndarray, batch: np.ndarray) -> np.ndarray:
             found = latent.T.copy()

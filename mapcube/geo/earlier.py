@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 import shapely
 
-from mapcube.geo.hierarchy import Earlier, Hierarchy, Level
+from mapcube.geo.hierarchy import EarlierLevel, Hierarchy, Level
 from mapcube.geo.nesting import Outlines
 from mapcube.geo.polygons import polygonal
-from mapcube.messages import Note, Notes, counted
+from mapcube.messages import Message, Note, Notes
 
 # An overlap that is less than both of these shares is a difference between two drawings of one border.
 _OF_LEAF, _OF_UNIT = 0.1, 0.5
@@ -26,18 +26,30 @@ def with_earlier(
     hierarchy: Hierarchy, leaves: np.ndarray, earlier: Sequence[EarlierOutlines], notes: Notes
 ) -> tuple[Hierarchy, np.ndarray]:
     """The hierarchy and its leaves' polygons, once the leaves are cut along the earlier borders."""
-    for own in earlier:
-        outlines, depth = own.outlines, hierarchy.index(own.outlines.name)
+    for old in earlier:
+        outlines, depth = old.outlines, hierarchy.index(old.outlines.name)
         leaf, unit, leaves = _cut(leaves, outlines.geometry)
         hierarchy = hierarchy.renumbered(partial(np.take, indices=leaf))
         ids, names = (outlines.table[column].to_numpy(str) for column in ("unit_id", "name"))
-        found = Earlier(depth, own.until, Level(outlines.name, ids, names, unit))
+        found = EarlierLevel(depth, old.until, Level(outlines.name, ids, names, unit))
         hierarchy = replace(hierarchy, earlier=(*hierarchy.earlier, found))
-        changed = np.flatnonzero(hierarchy.changed(found))
-        which = (
-            f"{counted(len(changed), 'unit')} changed: {outlines.labels(changed)}" if len(changed) else "none changed"
+        which = Message("none changed")
+        if len(changed := np.flatnonzero(hierarchy.changed(found))):
+            which = Message(
+                "{count:,} unit changed: {units}",
+                "{count:,} units changed: {units}",
+                count=len(changed),
+                units=outlines.labels(changed),
+            )
+        notes.append(
+            Note(
+                "{file}: of level '{level}' as it was until {until}, {which}.",
+                file=outlines.source,
+                level=outlines.name,
+                until=old.until,
+                which=which,
+            )
         )
-        notes.append(Note(f"{outlines.source}: of level '{outlines.name}' as it was until {own.until}, {which}."))
     return hierarchy, leaves
 
 
@@ -49,10 +61,10 @@ def _cut(leaves: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     real = (area >= _OF_LEAF * whole[leaf]) | (area >= _OF_UNIT * shapely.area(units)[unit])
     outside = np.bincount(leaf, area, len(leaves)) <= whole / 2
     found = []
-    for number, own in enumerate(np.split(np.arange(len(leaf)), np.searchsorted(leaf, np.arange(1, len(leaves))))):
-        own = own[np.argsort(-area[own], kind="stable")]
+    for number, overlaps in enumerate(np.split(np.arange(len(leaf)), np.searchsorted(leaf, np.arange(1, len(leaves))))):
+        overlaps = overlaps[np.argsort(-area[overlaps], kind="stable")]
         # The largest part, or what no unit covers if that is most of the leaf, takes the slivers.
-        first, others = (-1, own) if outside[number] else (unit[own[0]], own[1:])
+        first, others = (-1, overlaps) if outside[number] else (unit[overlaps[0]], overlaps[1:])
         others = others[real[others]]
         rest = shapely.difference(leaves[number], shapely.union_all(parts[others])) if len(others) else leaves[number]
         found += [(number, first, rest), *((number, unit[k], parts[k]) for k in others)]

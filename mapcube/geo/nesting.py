@@ -8,8 +8,9 @@ import pandas as pd
 import shapely
 
 from mapcube.geo.hierarchy import Hierarchy, Level
-from mapcube.geo.linework import difference, each, union
-from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.geo.linework import difference, union
+from mapcube.geo.threads import COMPUTING, each
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing
 from mapcube.quantities.ranking import largest_first
 
 _ASTRAY = 0.25  # of a unit's area; outlines from two sources differ by less
@@ -30,7 +31,7 @@ class Outlines:
     def geometry(self) -> np.ndarray:
         return np.asarray(self.table["geometry"].array)
 
-    def labels(self, units: np.ndarray) -> str:
+    def labels(self, units: np.ndarray) -> Message:
         rows = self.table.iloc[units]
         return listing(f"{name} ({unit_id})" for name, unit_id in zip(rows["name"], rows["unit_id"], strict=True))
 
@@ -86,9 +87,12 @@ def _parents(
         )
     notes.append(
         Note(
-            f"{level.source}: gave the nearest unit of level '{coarser[-1].name}' as parent to "
-            f"{counted(len(lacking), 'unit')} with no overlap: {level.labels(lacking)}.",
-            remedy="Name the column of parent ids with `parent`.",
+            "{file}: gave the nearest unit of level '{level}' as parent to {units} with no overlap: {names}.",
+            file=level.source,
+            level=coarser[-1].name,
+            units=counted(len(lacking), "unit"),
+            names=level.labels(lacking),
+            remedy=Message("Name the column of parent ids with `parent`."),
         )
     )
     return parent_level, parent
@@ -103,14 +107,24 @@ def _note_strays(level: Outlines, above: Outlines, parent: np.ndarray, notes: No
     share = np.bincount(child, areas, len(parent)) / shapely.area(level.geometry)
     if len(strays := np.flatnonzero(share > _ASTRAY)):
         described = (
-            f"{level.labels(np.array([unit]))} {share[unit]:.0%} outside {above.labels(parent[[unit]])}"
+            Message(
+                "{unit} {part:.0%} outside {parent}",
+                unit=level.labels(np.array([unit])),
+                part=share[unit],
+                parent=above.labels(parent[[unit]]),
+            )
             for unit in strays[largest_first(share[strays])]
         )
         notes.append(
             Note(
-                f"{level.source}: much of {counted(len(strays), 'unit')} of level '{level.name}' lies in another unit "
-                f"of level '{above.name}' than the parent, for which all of it counts: {listing(described)}.",
-                remedy="Correct the parent ids or the outlines, and check that no two places share an id.",
+                "{file}: much of {units} of level '{level}' lies in another unit of level '{above}' than the parent, "
+                "for which all of it counts: {strays}.",
+                file=level.source,
+                units=counted(len(strays), "unit"),
+                level=level.name,
+                above=above.name,
+                strays=listing(described),
+                remedy=Message("Correct the parent ids or the outlines, and check that no two places share an id."),
             )
         )
 
@@ -121,15 +135,15 @@ def _holders(children: np.ndarray, parents: np.ndarray) -> np.ndarray:
     across, up = (0.5 + np.outer([0.7548776662466927, 0.5698402909980532], np.arange(_PROBES))) % 1
     holder, (child, parent) = np.full(len(children), -1), shapely.STRtree(parents).query(children)
     shapely.prepare(parents)
-    for own, near in enumerate(np.split(parent, np.searchsorted(child, np.arange(1, len(children))))):
-        west, south, east, north = children[own].bounds
+    for unit, near in enumerate(np.split(parent, np.searchsorted(child, np.arange(1, len(children))))):
+        west, south, east, north = children[unit].bounds
         x, y = west + across * (east - west), south + up * (north - south)
-        shapely.prepare(children[own])
-        inside = shapely.intersects_xy(children[own], x, y)
-        shapely.destroy_prepared(children[own])
+        shapely.prepare(children[unit])
+        inside = shapely.intersects_xy(children[unit], x, y)
+        shapely.destroy_prepared(children[unit])
         held = shapely.intersects_xy(parents[near, None], x[inside], y[inside]).sum(axis=1)
         if inside.sum() >= _ENOUGH_PROBES and held.max(initial=0) >= _NEARLY_ALL * inside.sum():
-            holder[own] = near[held.argmax()]
+            holder[unit] = near[held.argmax()]
     shapely.destroy_prepared(parents)
     return holder
 
@@ -175,6 +189,6 @@ def _remainders(
                 rest = difference(rest, union(tree.geometries[near]))
         return rest
 
-    left = each(remainder, units[unfilled])
+    left = np.array(each(remainder, units[unfilled], COMPUTING), object)
     kept = (of_children[unfilled] == 0) | (shapely.area(left) > 1e-9 * area[unfilled])
     return unfilled[kept], left[kept]

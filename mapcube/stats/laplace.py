@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mapcube.stats import hyper
-from mapcube.stats.factors.curvature import factor
+from mapcube.stats.factors.curvature import factor, sd_of
 from mapcube.stats.likelihoods import Likelihood, Terms
 from mapcube.stats.marginal import Marginal
 from mapcube.stats.mode import Mode, find_mode
@@ -41,9 +41,7 @@ class Fit:
 def fit(model: LatentModel, start: np.ndarray | None = None) -> Fit:
     """`start` is where the search for the hyperparameters begins, such as at those of a similar model."""
     marginal = Marginal(model)
-    if start is None:
-        start = np.array([value for prior in model.hyperpriors for value in prior.start])
-    theta, axes, converged = hyper.minimise(marginal, start)
+    theta, axes, converged = hyper.minimise(marginal, model.start if start is None else start)
     best = marginal.accepted
     return Fit(theta, axes, best.mode.point.latent, -best.value, converged and best.mode.converged)
 
@@ -76,7 +74,8 @@ class Posterior:
         pulls = (at.score - at.weight * moves) * np.exp(-point.predictor - moves)
         predictors, gradients = pulled(point.latent + steps, pulls)
         curved, pushed, variance = (
-            (own[1:] - own[0]).sum(axis=0) / (2 * probes * _PROBE**2) for own in (predictors, gradients, moves**2)
+            (probed[1:] - probed[0]).sum(axis=0) / (2 * probes * _PROBE**2)
+            for probed in (predictors, gradients, moves**2)
         )
         below, above = (exact.terms(point.predictor + side)[2] for side in (-1e-4, 1e-4))
         most = _MOST_SKEW / np.sqrt(np.maximum(variance, 1e-12))
@@ -85,12 +84,11 @@ class Posterior:
 
     def sd(self, positions: Sequence[int]) -> np.ndarray:
         """Of entries of the latent vector, given the fitted hyperparameters."""
-        rows = 1.0 * np.equal.outer(positions, np.arange(len(self._fit.latent)))
-        return np.sqrt((rows * self._curvature.covariance_times(rows)).sum(axis=1))
+        return sd_of(1.0 * np.equal.outer(positions, np.arange(len(self._fit.latent))), self._curvature)
 
     def hyperparameters(self) -> hyper.Spread:
         marginal = Marginal(self._model, self._mode)
-        return hyper.spread(marginal, self._fit.theta, -self._fit.log_marginal, self._fit.theta_axes)
+        return hyper.split_normal(marginal, self._fit.theta, -self._fit.log_marginal, self._fit.theta_axes)
 
     def draw(self, theta: np.ndarray, rng: np.random.Generator) -> Mode:
         """A posterior draw of the latent vector: the mode after perturbing both prior and data.
@@ -116,7 +114,9 @@ class Posterior:
 
     def _pulled_in_turn(self, latent: np.ndarray, pulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points = zip(map(self._model.predict, latent), pulls, strict=True)
-        predictors, gradients = zip(*((own, pull * np.exp(own) @ slope) for (own, slope), pull in points), strict=True)
+        predictors, gradients = zip(
+            *((predictor, pull * np.exp(predictor) @ slope) for (predictor, slope), pull in points), strict=True
+        )
         return np.array(predictors), np.array(gradients)
 
     def _noise(self, rng: np.random.Generator) -> np.ndarray:

@@ -8,8 +8,9 @@ from scipy.special import expit
 from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.model import Layout, Regression, likelihood_of, log_normal
 from mapcube.disaggregation.observations import observe, resample
-from mapcube.disaggregation.predictor import Aggregation, Pieces
+from mapcube.disaggregation.predictor import Pieces
 from mapcube.disaggregation.settings import PRESETS, Settings
+from mapcube.disaggregation.sweep import Sweep
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.stats import laplace
@@ -37,20 +38,20 @@ def test_the_sweep_equals_the_model_written_out(slopes, with_field, with_iid, im
 
     latent, direction = rng.normal(size=(2, design.shape[1]))
     cells = Cells.of(pieces.leaf, points, mesh, observed.any(axis=0))
-    predictor, jacobian = Aggregation(pieces, cells, group, sparse.csr_array(observed), imax)(latent)
+    predictor, jacobian = Sweep(pieces, cells, group, {0: sparse.csr_array(observed)}, imax)(latent)
     np.testing.assert_allclose(predictor, plain(latent))
     slope = (plain(latent + 1e-6 * direction) - plain(latent - 1e-6 * direction)) / 2e-6
     np.testing.assert_allclose(jacobian @ direction, slope, atol=1e-7)
 
 
 def hierarchy_of(*of_leaf):
-    names = [np.array([f"{k}.{unit}" for unit in range(max(own) + 1)]) for k, own in enumerate(of_leaf)]
-    return Hierarchy(tuple(Level(f"level {k}", names[k], names[k], np.array(own)) for k, own in enumerate(of_leaf)))
+    names = [np.array([f"{k}.{unit}" for unit in range(max(units) + 1)]) for k, units in enumerate(of_leaf)]
+    return Hierarchy(tuple(Level(f"level {k}", names[k], names[k], np.array(units)) for k, units in enumerate(of_leaf)))
 
 
 def observed(*counts, bounds=NAN):
     hierarchy, notes = hierarchy_of([0, 0, 0, 1], [0, 1, 2, 3]), []
-    cases = [np.array([own, np.multiply(own, bounds), np.divide(own, bounds)]) for own in counts]
+    cases = [np.array([count, np.multiply(count, bounds), np.divide(count, bounds)]) for count in counts]
     found = observe(hierarchy, cases, np.ones(4), 2020, notes)
     used = found.select(np.flatnonzero(~found.standby))
     return dict(zip(map(tuple, used.leaves.toarray().astype(int).tolist()), used.count, strict=True)), notes

@@ -6,12 +6,12 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from mapcube.geo.grid import Grid
-from mapcube.io.files import expand, file_name, short_name
+from mapcube.io.files import file_name, short_name
 from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.mosaic import Mosaic, assemble
 from mapcube.io.rasters.name_dates import DATE, FORMS, PART_OF_MONTH, date_in
-from mapcube.io.rasters.reader import SIDECARS, Raster, RasterSource, band_of, open_file, own_grid
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.io.rasters.reader import Raster, RasterSource, band_of, native_grid, open_file, raster_paths
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 
 UNDATED = datetime.date.min  # the one date of a raster that never changes
 
@@ -43,16 +43,15 @@ def open_dated(source: RasterSource, notes: Notes) -> DatedRaster:
             "`path`, or write {date} where the names hold one."
         )
     mosaics = {}
-    for date, own in sorted(layers.items()):
-        mosaics[date] = assemble([file for file, _ in own], [(band,) for _, band in own], what, found)
-    grid = own_grid(list(mosaics.values()), what, found)
+    for date, of_date in sorted(layers.items()):
+        mosaics[date] = assemble([file for file, _ in of_date], [(band,) for _, band in of_date], what, found)
+    grid = native_grid(list(mosaics.values()), what, found)
     notes.extend(dict.fromkeys(found))
     return DatedRaster(source, grid, mosaics)
 
 
 def _named_dates(pattern: str, notes: Notes) -> dict[str, datetime.date]:
-    paths = expand(re.sub(r"\*?(\{(date|year)\}\*?)+", "*", pattern))
-    paths = [path for path in paths if not path.lower().endswith(SIDECARS)] or paths
+    paths = raster_paths(re.sub(r"\*?(\{(date|year)\}\*?)+", "*", pattern))
     mark = next((mark for mark in ("{date}", "{year}") if mark in pattern), None)
     if mark is None:
         return dict.fromkeys(paths, UNDATED)
@@ -67,9 +66,13 @@ def _named_dates(pattern: str, notes: Notes) -> dict[str, datetime.date]:
     if others:
         notes.append(
             Note(
-                f"{short_name(pattern)}: left out {counted(len(others), 'file')} with no {mark[1:-1]} in place of "
-                f"{mark}: {listing(others, 3)}.",
-                remedy="Rename those that belong to the series.",
+                "{file}: left out {files} with no {kind} in place of {mark}: {names}.",
+                file=short_name(pattern),
+                files=counted(len(others), "file"),
+                kind=Message("date") if mark == "{date}" else Message("year"),
+                mark=mark,
+                names=listing(others, 3),
+                remedy=Message("Rename those that belong to the series."),
             )
         )
     dates = {}
@@ -86,8 +89,16 @@ def _with_days(texts: dict[str, str], what: str, notes: Notes) -> dict[str, str]
     if not parts:
         return texts
     last = max(parts.values())
-    days = 1 if last > 6 or len(parts) < len(texts) else 5 if last > 3 or "p" in texts[min(parts)] else 10
-    notes.append(routine(f"{what}: took the last digit of each date to number periods of {counted(days, 'day')}."))
+    are_days = last > 6 or len(parts) < len(texts)
+    are_pentads = last > 3 or "p" in texts[min(parts)]
+    days = 1 if are_days else 5 if are_pentads else 10
+    notes.append(
+        routine(
+            "{file}: took the last digit of each date to number periods of {days}.",
+            file=what,
+            days=counted(days, "day"),
+        )
+    )
     return texts | {path: f"{texts[path][:7]}-{1 + days * (part - 1):02}" for path, part in parts.items()}
 
 
@@ -102,7 +113,7 @@ def _expression(pattern: str, mark: str) -> re.Pattern[str]:
 
 def _bands_by_date(file: RasterFile, source: RasterSource, named: datetime.date) -> dict[datetime.date, int]:
     """The dates of a file's bands, if they have any; else the date in its name."""
-    dates = [date for own in file.bands if (date := own.date or date_in(f"{own.year}-01"))]
+    dates = [date for band in file.bands if (date := band.date or date_in(f"{band.year}-01"))]
     name_decides = len(dates) == 1 and ("{date}" in source.path or named.year not in (UNDATED.year, dates[0].year))
     if source.band is not None or len(dates) < len(file.bands) or name_decides:
         return {named: band_of(named.year, file, source.band)}

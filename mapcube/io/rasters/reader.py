@@ -18,7 +18,7 @@ from mapcube.io.rasters.cf import is_cf, open_cf
 from mapcube.io.rasters.file import Band, RasterFile
 from mapcube.io.rasters.metadata import density_factor, without_stale_range
 from mapcube.io.rasters.mosaic import Mosaic, assemble, enclosing, on_lattice, snapped
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 
 Resampling = Literal["auto", "nearest", "bilinear", "average", "mode", "sum"]
 Units = Literal["auto", "count", "density"]
@@ -26,7 +26,7 @@ Units = Literal["auto", "count", "density"]
 _MOST_CELLS = 2**20  # of a layer that is resampled at once; a larger job is cut in two
 _MOST_VALUES = 2**23  # the same, over all layers
 _NEAR_YEARS = 5  # a raster from no further away stands in as a matter of routine
-SIDECARS = (".xml", ".ovr", ".msk", ".prj", ".hdr", ".wld", ".tfw", ".tifw", ".pgw", ".jgw", ".blw", ".gri")
+_SIDECARS = (".xml", ".ovr", ".msk", ".prj", ".hdr", ".wld", ".tfw", ".tifw", ".pgw", ".jgw", ".blw", ".gri")
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Raster:
         parts = [self._read(mosaic, grid, aside) for mosaic in self.mosaics]
         sentinels = int(aside.pop("sentinels", 0))
         if tally is not None:
-            tally.update({name: tally.get(name, 0) + own / self.layers for name, own in aside.items()})
+            tally.update({name: tally.get(name, 0) + total / self.layers for name, total in aside.items()})
         return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts), sentinels
 
     def _read(self, mosaic: Mosaic, grid: Grid, tally: defaultdict[str, float]) -> np.ndarray:
@@ -98,9 +98,12 @@ class Raster:
             with np.errstate(invalid="ignore"):  # a cell beyond the outline of a world map has no area
                 area = mosaic.grid.window(*window).cell_area_km2() * self.per_km2
                 values *= area
-                aside = {name: own if name == "sentinels" else np.nan_to_num(own * area) for name, own in aside.items()}
-        for name, own in aside.items():
-            tally[name] += _sum_on(grid, own, mosaic.grid, window)
+                aside = {
+                    name: by_cell if name == "sentinels" else np.nan_to_num(by_cell * area)
+                    for name, by_cell in aside.items()
+                }
+        for name, by_cell in aside.items():
+            tally[name] += _sum_on(grid, by_cell, mosaic.grid, window)
         return plan.apply(values) if plan.apply else values
 
 
@@ -112,7 +115,7 @@ def open_raster(source: RasterSource, years: Sequence[int], notes: Notes) -> Ras
     found: Notes = []
     opener = _file_per_year if "{year}" in source.path else _one_data_set
     mosaics, layer_of_year = opener(source, years, found)
-    grid = own_grid(mosaics, short_name(source.path), found)
+    grid = native_grid(mosaics, short_name(source.path), found)
     per_km2 = _density(source, mosaics, found) if source.resampling == "sum" else 0
     notes.extend(dict.fromkeys(found))
     return Raster(source, grid, layer_of_year, tuple(mosaics), per_km2)
@@ -120,7 +123,7 @@ def open_raster(source: RasterSource, years: Sequence[int], notes: Notes) -> Ras
 
 def _density(source: RasterSource, mosaics: Sequence[Mosaic], notes: Notes) -> float:
     """The factor of `Raster.per_km2`. The files decide, unless the config does."""
-    what, units = short_name(source.path), sorted({piece.band.units for own in mosaics for piece in own.pieces})
+    what, units = short_name(source.path), sorted({piece.band.units for mosaic in mosaics for piece in mosaic.pieces})
     said = {factor: text for text in units if (factor := density_factor(text)) is not None}
     if len(said) > 1:
         raise InputError(
@@ -131,11 +134,21 @@ def _density(source: RasterSource, mosaics: Sequence[Mosaic], notes: Notes) -> f
         return float(source.units == "density")
     factor, text = said.popitem()
     if source.units == ("count" if factor else "density"):
-        contradiction = f'{what}: was read as units = "{source.units}", but the file says that it holds {text!r}.'
-        notes.append(Note(contradiction, share=1, remedy="Remove `units`, unless the file is wrong."))
+        notes.append(
+            Note(
+                '{file}: was read as units = "{units}", but the file says that it holds {said!r}.',
+                file=what,
+                units=source.units,
+                said=text,
+                share=1,
+                remedy=Message("Remove `units`, unless the file is wrong."),
+            )
+        )
         return float(source.units == "density")
     if factor and source.units == "auto":
-        notes.append(routine(f"{what}: holds {text!r}, which was multiplied by the area of each cell."))
+        notes.append(
+            routine("{file}: holds {said!r}, which was multiplied by the area of each cell.", file=what, said=text)
+        )
     return factor
 
 
@@ -193,12 +206,15 @@ def nearest_years(
 ) -> tuple[list[int], tuple[int, ...]]:
     """The years to read, and which of them serves each year of the run. A tie goes to the earlier."""
     nearest = [min(available, key=lambda other: (abs(other - year), other)) for year in years]
-    if swaps := [f"{other} for {year}" for year, other in zip(years, nearest, strict=True) if other != year]:
+    if swaps := [(year, other) for year, other in zip(years, nearest, strict=True) if other != year]:
         notes.append(
             Note(
-                f"{what}: lacks {counted(len(swaps), 'year')}, so the nearest was used ({listing(swaps)}).",
-                share=0 if max(abs(a - b) for a, b in zip(years, nearest, strict=True)) <= _NEAR_YEARS else None,
-                remedy="Add the years that it lacks, if it changes much.",
+                "{file}: lacks {years}, so the nearest was used ({swaps}).",
+                file=what,
+                years=counted(len(swaps), "year"),
+                swaps=listing(Message("{other} for {year}", other=other, year=year) for year, other in swaps),
+                share=0 if max(abs(year - other) for year, other in swaps) <= _NEAR_YEARS else None,
+                remedy=Message("Add the years that it lacks, if it changes much."),
             )
         )
     used = sorted(set(nearest)) or [max(available)]
@@ -206,9 +222,13 @@ def nearest_years(
 
 
 def open_files(pattern: str, source: RasterSource, notes: Notes) -> list[RasterFile]:
+    return [open_file(path, source, notes) for path in raster_paths(pattern)]
+
+
+def raster_paths(pattern: str) -> list[str]:
+    """What a pattern finds, less the sidecars, unless it finds nothing else."""
     paths = expand(pattern)
-    paths = [path for path in paths if not path.lower().endswith(SIDECARS)] or paths
-    return [open_file(path, source, notes) for path in paths]
+    return [path for path in paths if not path.lower().endswith(_SIDECARS)] or paths
 
 
 def open_file(path: str, source: RasterSource, notes: Notes) -> RasterFile:
@@ -230,8 +250,8 @@ def open_file(path: str, source: RasterSource, notes: Notes) -> RasterFile:
 
 def _bands_by_year(file: RasterFile, band: int | None) -> dict[int | None, int]:
     """Year -> index of its band; the one key is None if the raster is static."""
-    count, years = len(file.bands), [each.year for each in file.bands]
-    choices = listing((f"{n} ({each.name})" if each.name else n for n, each in enumerate(file.bands, 1)), 20)
+    count, years = len(file.bands), [layer.year for layer in file.bands]
+    choices = listing((f"{n} ({layer.name})" if layer.name else n for n, layer in enumerate(file.bands, 1)), 20)
     if band is not None:
         if not 1 <= band <= count:
             raise InputError(f"{file.path}: has no band {band}. Set `band` to one of {choices}.")
@@ -256,11 +276,11 @@ def band_of(year: int, file: RasterFile, band: int | None) -> int:
     return held[None] if None in held else held[year]
 
 
-def own_grid(mosaics: Sequence[Mosaic], what: str, notes: Notes) -> Grid:
+def native_grid(mosaics: Sequence[Mosaic], what: str, notes: Notes) -> Grid:
     grids = [mosaic.grid for mosaic in mosaics]
     if all(on_lattice(grid, grids[0]) for grid in grids):
         return snapped(enclosing(grids))
-    notes.append(routine(f"{what}: the layers are on different grids, and each is resampled from its own."))
+    notes.append(routine("{file}: the layers are on different grids, and each is resampled from its own.", file=what))
     return grids[0]
 
 
@@ -268,18 +288,14 @@ def _halves(grid: Grid) -> tuple[int, tuple[Grid, Grid]]:
     """The axis of (layers, rows, columns) along which the grid is cut, and its two parts."""
     rows, columns = grid.shape
     if rows >= columns:
-        return 1, (
-            grid.window(0, 0, rows // 2, columns),
-            grid.window(rows // 2, 0, rows - rows // 2, columns),
-        )
-    return 2, (
-        grid.window(0, 0, rows, columns // 2),
-        grid.window(0, columns // 2, rows, columns - columns // 2),
-    )
+        half = rows // 2
+        return 1, (grid.window(0, 0, half, columns), grid.window(half, 0, rows - half, columns))
+    half = columns // 2
+    return 2, (grid.window(0, 0, rows, half), grid.window(0, half, rows, columns - half))
 
 
 def _sum_on(grid: Grid, cells: np.ndarray, source: Grid, window: placement.Window) -> float:
     """Counts a source cell for the tile that holds its centre, so that adjacent tiles count it once."""
     rows, columns = np.nonzero(cells)
-    own = placement.within(source, grid, rows + window.row, columns + window.column)
-    return float(cells[rows[own], columns[own]].sum())
+    inside = placement.within(source, grid, rows + window.row, columns + window.column)
+    return float(cells[rows[inside], columns[inside]].sum())

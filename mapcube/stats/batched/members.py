@@ -21,7 +21,7 @@ from scipy.special import expit
 
 from mapcube.stats.batched.anderson import Anderson
 from mapcube.stats.batched.marginal import covariance_slopes
-from mapcube.stats.factors.curvature import Curvature, Linearised, factor
+from mapcube.stats.factors.curvature import Curvature, Linearised, factor, sd_of
 from mapcube.stats.laplace import Fit
 from mapcube.stats.model import LatentModel
 
@@ -51,7 +51,7 @@ class Members:
 
     def sd(self, rows: np.ndarray) -> np.ndarray:
         """Of these combinations of the latent vector, given the fitted hyperparameters."""
-        return np.sqrt((rows * self._curvature.covariance_times(rows)).sum(axis=1))
+        return sd_of(rows, self._curvature)
 
     def draw(
         self, thetas: Sequence[np.ndarray], rngs: Sequence[np.random.Generator], predict: Predict
@@ -63,21 +63,24 @@ class Members:
         def solve(
             at: Linearised, curvature: Curvature, start: np.ndarray, batch: np.ndarray
         ) -> tuple[np.ndarray, np.ndarray]:
-            def latent(scores: np.ndarray, own: np.ndarray) -> np.ndarray:
-                return centres[own] + at.prior.covariance_times(scores @ at.jacobian)
+            def latent(scores: np.ndarray, members: np.ndarray) -> np.ndarray:
+                return centres[members] + at.prior.covariance_times(scores @ at.jacobian)
 
             misfits = (at.score + tilts[batch]) / at.weight - (centres[batch] - start) @ at.transposed
             scores = curvature.data_precision_times(misfits)
-            searches, open_ = [_Search(own) for own in scores], np.arange(len(batch))
+            searches, open_ = [_FixedPoint(first_scores) for first_scores in scores], np.arange(len(batch))
             for _ in range(_MOST_STEPS):
-                predictors = predict(latent(scores[open_], own := batch[open_]), own)
-                misfits = 2 * (self._compromise(predictors, tilts[own], scores[open_], at.weight) - predictors)
+                searching = batch[open_]
+                predictors = predict(latent(scores[open_], searching), searching)
+                misfits = 2 * (self._compromise(predictors, tilts[searching], scores[open_], at.weight) - predictors)
                 steps = curvature.data_precision_times(misfits)
                 for k, step, move in zip(open_, steps, misfits - steps / at.weight, strict=True):
                     scores[k] = searches[k].next(step, move * self._scale, np.abs(move).max())
                 if not len(open_ := open_[[not searches[k].converged for k in open_]]):
                     break
-            return latent(np.array([own.best for own in searches]), batch), np.array([s.converged for s in searches])
+            return latent(np.array([search.best for search in searches]), batch), np.array(
+                [s.converged for s in searches]
+            )
 
         found, converged = solve(self._at, self._curvature, self._fit.latent, np.arange(len(rngs)))
         for _ in range(_MOST_RESTARTS):
@@ -119,13 +122,14 @@ def _factored(at: Linearised) -> tuple[Linearised, Curvature]:
     return at, factor(at)
 
 
-class _Search:
+class _FixedPoint:
     """One member's fixed-point iteration, with Anderson's acceleration. It falls back on its best point."""
 
     def __init__(self, start: np.ndarray) -> None:
         self.converged = False
         self.best = self._here = start.copy()
-        self._least, self._length, self._anderson = np.inf, 1.0, Anderson()
+        self._least, self._length = np.inf, 1.0  # the smallest residual so far, and the share of a step that is taken
+        self._anderson = Anderson()
 
     def next(self, step: np.ndarray, residual: np.ndarray, longest: float) -> np.ndarray:
         size, here = float(np.linalg.norm(residual)), self._here

@@ -110,19 +110,19 @@ def _propose(
     for gap in range(len(rows)):
         if np.isnan(then[gap]):
             continue
-        own = sums[gap]
+        of_gap = sums[gap]
         for k in range(first[gap], len(weights)):
             if count[gap] >= MOST_PROPOSALS:
                 break
             proposal = then[gap] + change[rows[gap] + offsets[k, 0], columns[gap] + offsets[k, 1]]
             if np.isnan(proposal):
                 continue
-            own[0] += weights[k]
-            own[1] += weights[k] * proposal
-            if count[gap] == 0 or proposal < own[2]:
-                own[2], own[3] = proposal, weights[k]
-            if count[gap] == 0 or proposal >= own[4]:
-                own[4], own[5] = proposal, weights[k]
+            of_gap[0] += weights[k]
+            of_gap[1] += weights[k] * proposal
+            if count[gap] == 0 or proposal < of_gap[2]:
+                of_gap[2], of_gap[3] = proposal, weights[k]
+            if count[gap] == 0 or proposal >= of_gap[4]:
+                of_gap[4], of_gap[5] = proposal, weights[k]
             count[gap] += 1
 
 

@@ -38,7 +38,9 @@ class Schedule:
     def leading_up_to(self, date: datetime.date, days: int) -> list[datetime.date]:
         """The dates whose periods reach into so many days before this one."""
         start = date.toordinal() - days
-        return [own for own in self.dates if own < date and own.toordinal() + self.duration(own) > start]
+        return [
+            earlier for earlier in self.dates if earlier < date and earlier.toordinal() + self.duration(earlier) > start
+        ]
 
     def in_other_years(self, date: datetime.date) -> Iterator[tuple[int, datetime.date]]:
         """Years apart, and the date within half a step of the anniversary, for years +1, -1, +2 and so on."""

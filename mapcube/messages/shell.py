@@ -20,7 +20,7 @@ def quoted(argument: object, shell: str | None = None) -> str:
     "C:\Côte d'Ivoire\$1.toml"
     "C:\Côte d'Ivoire\`$1.toml"
     """
-    text, shell = str(argument), shell or _own_shell()
+    text, shell = str(argument), shell or _parent_shell()
     if shell == "sh":
         return shlex.quote(text)
     if re.fullmatch(r"[\w.:/\\-]+", text):
@@ -29,7 +29,7 @@ def quoted(argument: object, shell: str | None = None) -> str:
     return '"' + (re.sub(r"([$`])", r"`\1", text) if shell == "powershell" else text.replace("%", '"^%"')) + '"'
 
 
-def _own_shell() -> str:
+def _parent_shell() -> str:
     if sys.platform != "win32":
         return "sh"
     with suppress(psutil.Error, OSError):

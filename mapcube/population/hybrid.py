@@ -11,7 +11,7 @@ def census_weights(years: Sequence[int], censuses: Sequence[int]) -> np.ndarray:
     >>> census_weights([1999, 2001], [2000, 2005]).tolist()
     [[1.0, 0.0], [0.8, 0.2]]
     """
-    return np.column_stack([np.interp(years, censuses, own) for own in np.eye(len(censuses))])
+    return np.column_stack([np.interp(years, censuses, indicator) for indicator in np.eye(len(censuses))])
 
 
 def contributions(censuses: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> np.ndarray:
@@ -21,12 +21,12 @@ def contributions(censuses: Sequence[np.ndarray], weights: Sequence[np.ndarray])
     Where a census has no value, its weight passes to the later sources.
     """
     parts, left = [], np.ones(censuses[0].shape[1:])
-    for layers, own in zip(censuses, weights, strict=True):
-        layers, own = layers[own > 0], own[own > 0, None, None]
+    for layers, weight in zip(censuses, weights, strict=True):
+        layers, weight = layers[weight > 0], weight[weight > 0, None, None]
         unknown = np.isnan(layers)
-        people = left * np.nansum(own * layers, axis=0)
+        people = left * np.nansum(weight * layers, axis=0)
         parts.append(np.where(unknown.all(axis=0) | (left == 0), np.nan, people))
-        left = left * (own * unknown).sum(axis=0)
+        left = left * (weight * unknown).sum(axis=0)
     return np.array(parts)
 
 

@@ -14,6 +14,6 @@ def thresholds(unit: np.ndarray, value: np.ndarray, people: np.ndarray, wanted: 
     order = np.lexsort((-value, unit))
     edges, found = np.searchsorted(unit[order], np.arange(len(wanted) + 1)), np.full(len(wanted), np.inf)
     for k in np.flatnonzero((wanted > 0) & (np.diff(edges) > 0)):
-        own = order[edges[k] : edges[k + 1]]
-        found[k] = value[own[min(np.searchsorted(people[own].cumsum(dtype=float), wanted[k]), len(own) - 1)]]
+        places = order[edges[k] : edges[k + 1]]
+        found[k] = value[places[min(np.searchsorted(people[places].cumsum(dtype=float), wanted[k]), len(places) - 1)]]
     return found

@@ -24,14 +24,16 @@ def scaling_factors(
 ) -> np.ndarray:
     """By leaf and year, like `people`. Finer totals come first; a coarser one scales what they leave of its unit."""
     factors, settled = np.ones(people.shape), np.zeros(people.shape, bool)
-    for official in sorted(totals, key=lambda own: -hierarchy.index(own.level)):
+    for official in sorted(totals, key=lambda table: -hierarchy.index(table.level)):
         level = hierarchy.levels[hierarchy.index(official.level)]
         fixed, free = (level.total(people * factors * part) for part in (settled, ~settled))
         free[free <= _ROUNDING * fixed] = 0
         _check(official, level, fixed, free, years, notes)
-        own = np.divide(np.maximum(official.people - fixed, 0), free, out=np.full(free.shape, np.nan), where=free > 0)
-        _describe(official, level, own, free, years, notes)
-        factors *= np.where(settled, 1, level.spread(_through_the_years(own, years), 1))
+        by_unit = np.divide(
+            np.maximum(official.people - fixed, 0), free, out=np.full(free.shape, np.nan), where=free > 0
+        )
+        _describe(official, level, by_unit, free, years, notes)
+        factors *= np.where(settled, 1, level.spread(_through_the_years(by_unit, years), 1))
         settled |= level.spread(np.isfinite(official.people), False)
     return factors
 

@@ -105,7 +105,9 @@ class Geostatistics:
             effects += [Autoregressive(space, knots, _PERSISTENCE), planes, Independent(len(_years(knots)), _YEARLY)]
             self._names += ["field_persistence_years", "trend_sd", "trend_persistence_years", "year_sd"]
             on_plane = sparse.csr_array(mesh.projector(surveys.points) @ self._plane)
-            in_knots, in_years = (blend_weights(surveys.year.tolist(), own) for own in (knots.tolist(), _years(knots)))
+            in_knots, in_years = (
+                blend_weights(surveys.year.tolist(), times) for times in (knots.tolist(), _years(knots))
+            )
             design = sparse.hstack([design, over_time(on_plane, in_knots), sparse.csr_array(in_years)], format="csr")
         else:
             effects.append(space)
@@ -142,7 +144,9 @@ class Geostatistics:
             detail = np.sqrt(by_edge) * rng.standard_normal(len(by_edge))
             drawn.append((latent, np.sqrt(noise), yearly if len(yearly) else np.zeros(1), detail))
             failed += not mode.converged
-        return Members(*(np.stack(own, axis=-1, dtype=np.float32) for own in zip(*drawn, strict=True))), failed
+        return Members(
+            *(np.stack(by_member, axis=-1, dtype=np.float32) for by_member in zip(*drawn, strict=True))
+        ), failed
 
     def prevalence(self, members: Members, at: Surveys) -> np.ndarray:
         """(surveys, members): what the map shows at these places and years."""

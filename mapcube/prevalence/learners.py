@@ -67,7 +67,7 @@ class Training:
         finite = np.minimum(prevalence, surveys.examined / (surveys.examined + 0.5))  # 100% has no Pv incidence
         columns = surveys.covariates, np.log1p(PER_PEOPLE * to_incidence(finite)), prevalence
         order = surveys.order()
-        return cls(*(own[order] for own in (*columns, surveys.folds(FOLDS, seed))))
+        return cls(*(column[order] for column in (*columns, surveys.folds(FOLDS, seed))))
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Fitted:
         layers = np.broadcast_arrays(*covariates)
         predicted = np.full(layers[0].shape, np.nan, np.float32)
         for year, of_year in enumerate(predicted):
-            rows = np.stack([own[year] for own in layers], axis=1, dtype=float)
+            rows = np.stack([layer[year] for layer in layers], axis=1, dtype=float)
             if (known := np.isfinite(rows).all(axis=1)).any():
                 of_year[known] = self.predict(rows[known])
         return predicted
@@ -113,7 +113,7 @@ class Learner:
 
 
 def candidates(seed: int) -> list[Learner]:
-    return [Learner(name, own, seed) for name, (_, grid) in _LEARNERS.items() for own in ParameterGrid(grid)]
+    return [Learner(name, settings, seed) for name, (_, grid) in _LEARNERS.items() for settings in ParameterGrid(grid)]
 
 
 def out_of_sample(learner: Learner, training: Training) -> tuple[np.ndarray, bool]:

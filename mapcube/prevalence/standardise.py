@@ -51,7 +51,8 @@ class AgeCurve:
         relative = -np.expm1(-self.rise * age) * (1 - self.sensitivity_loss * faded)
         limits = np.array([np.minimum(lower, oldest - 1), np.where(upper > lower, upper, lower + 1)])
         infected, people = (
-            np.interp(limits, edges, np.r_[0, np.cumsum(own * self.weights)]) for own in (relative, np.ones(len(age)))
+            np.interp(limits, edges, np.r_[0, np.cumsum(by_age * self.weights)])
+            for by_age in (relative, np.ones(len(age)))
         )
         return (infected[1] - infected[0]) / (people[1] - people[0])
 

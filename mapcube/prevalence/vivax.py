@@ -124,7 +124,7 @@ def species_ratio(shares: pd.DataFrame, units: Sequence[str], years: Sequence[in
     by_unit = dict(list(shares.groupby("unit_id")))
     if lacking := [unit for unit in dict.fromkeys(units) if unit not in by_unit]:
         raise InputError(f"No vivax share is given for {listing(lacking)}; give one for at least one year")
-    if filled := sum(len(set(years) - set(own["year"])) for own in by_unit.values()):
+    if filled := sum(len(set(years) - set(of_unit["year"])) for of_unit in by_unit.values()):
         notes.append(f"Filled the vivax share of {counted(filled, 'unit-year')} from the unit's other years.")
     share = np.array([np.interp(years, by_unit[unit]["year"], by_unit[unit]["vivax_share"]) for unit in units])
     return share / (1 - share)

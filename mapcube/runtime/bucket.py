@@ -128,7 +128,7 @@ class Bucket(Objects):
         index: Index = (record := self.record(folder.name))["files"]
         here = list(file_sizes(folder))
         found = zip(here, each(lambda name: object_name(folder / name), here), strict=True)
-        sound = {name for name, own in found if index.get(name) == own}
+        sound = {name for name, hashed in found if index.get(name) == hashed}
         remove_files(folder, set(here) - sound)
         self.add({index[name]: folder / name for name in sound})
         if not all(self.has(index[name]) for name in index.keys() - sound):

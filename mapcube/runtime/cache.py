@@ -78,7 +78,7 @@ class Entry:
             self.files = self._bucket.add_folder(self.path)
             self._bucket.write_record(self.name, {"facts": _packed(facts), "files": self.files})
         else:
-            self.files = checksums(self.path, (own for own in file_sizes(self.path) if not own.endswith(UNFINISHED)))
+            self.files = checksums(self.path, (name for name in file_sizes(self.path) if not name.endswith(UNFINISHED)))
             write_json(self.path / _RECORD, {"facts": _packed(facts), "files": self.files})
         self.facts, self.is_complete, self.writer = facts, True, None
 
@@ -152,8 +152,8 @@ class Cache:
         """The recorded files of an entry, or of a file or folder in one, with `source` renamed to `name`."""
         entry = self._entries[source.relative_to(self.root).parts[0]]
         prefix = "".join(f"{part}/" for part in source.relative_to(entry.path).parts)
-        inside = {own: f"{own}/".removeprefix(prefix) for own in entry.files if f"{own}/".startswith(prefix)}
-        return {f"{name}/{rest}".rstrip("/"): entry.path / own for own, rest in inside.items()}
+        inside = {file: f"{file}/".removeprefix(prefix) for file in entry.files if f"{file}/".startswith(prefix)}
+        return {f"{name}/{rest}".rstrip("/"): entry.path / file for file, rest in inside.items()}
 
     def hash_inputs(self, paths: Iterable[str]) -> list[str]:
         """The SHA-256 of each data set's content. A file is read again only once it has been touched."""
@@ -165,7 +165,8 @@ class Cache:
                 with ThreadPoolExecutor(4) as pool:
                     hashes = list(zip(names, pool.map(self._hash, members), strict=True))
                 self._members[path] = [
-                    Member(own, sha256, self._stamps[own]) for own, (_, sha256) in zip(members, hashes, strict=True)
+                    Member(member, sha256, self._stamps[member])
+                    for member, (_, sha256) in zip(members, hashes, strict=True)
                 ]
                 self.input_hashes[path] = hashes[0][1] if len(hashes) == 1 else digest(hashes)
         return [self.input_hashes[path] for path in paths]
@@ -190,7 +191,7 @@ class Cache:
             self._lent.remove(folder)
 
     def name_in_bucket(self, path: Path) -> str | None:
-        for folder, base in [*((own, own.parent) for own in self._lent), (self.root, self.root)]:
+        for folder, base in [*((lent, lent.parent) for lent in self._lent), (self.root, self.root)]:
             if self.bucket and path.is_relative_to(folder):
                 return path.relative_to(base).as_posix()
         return None
@@ -200,14 +201,14 @@ class Cache:
         named, bucket = {path: self.inputs[path] for path in inputs}, self.bucket
         if not bucket:
             return Shared(self.run, str(self.root), {}, named)
-        folders = [own.path for own in list(self._entries.values()) if own.writer == threading.get_ident()]
-        unfinished = {own.name: bucket.add_index(bucket.add_folder(own)) for own in (*folders, *self._lent)}
+        folders = [entry.path for entry in list(self._entries.values()) if entry.writer == threading.get_ident()]
+        unfinished = {folder.name: bucket.add_index(bucket.add_folder(folder)) for folder in (*folders, *self._lent)}
         return Shared(self.run, bucket.url, unfinished, named)
 
     def receive(self, written: Index) -> None:
         """What a task wrote is then in its entry's folder, as on a shared disk."""
         if self.bucket:
-            self.bucket.receive({self.root / name: own for name, own in written.items()})
+            self.bucket.receive({self.root / name: object_name for name, object_name in written.items()})
 
     def remember_hashes(self) -> None:
         """By a hash of each name, since a URL can hold a credential."""
@@ -236,8 +237,8 @@ class Cache:
             if _ENTRY.fullmatch(path.name) and path.name not in self._entries:
                 shutil.rmtree(path, ignore_errors=True)
         if self.bucket:
-            objects = [own for entry in self._entries.values() for own in entry.files.values()]
-            objects += [own for given in self.inputs.values() for _, own in given.copies]
+            objects = [name for entry in self._entries.values() for name in entry.files.values()]
+            objects += [name for given in self.inputs.values() for _, name in given.copies]
             self.bucket.keep_only(self._entries, objects)
 
     def _hash(self, path: str) -> str:

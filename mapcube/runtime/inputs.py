@@ -68,9 +68,9 @@ def changed(paths: str) -> InputError:
 
 def in_bucket(path: str, members: Sequence[Member], bucket: Bucket) -> Input:
     """What is on object storage already stays there, since a worker can then read only the parts that it needs."""
-    if all(own.stamp and own.path.startswith(files.OBJECT_STORES) for own in members):
+    if all(member.stamp and member.path.startswith(files.OBJECT_STORES) for member in members):
         return Input(tuple(members))
-    name, *names = _side_by_side([path, *(own.path for own in members)])
+    name, *names = _side_by_side([path, *(member.path for member in members)])
     objects = each(lambda member: _upload(member, bucket), members)
     return Input(tuple(members), name, tuple(zip(names, objects, strict=True)))
 
@@ -94,6 +94,6 @@ def _side_by_side(paths: Sequence[str]) -> list[str]:
     """Relative names that any system takes, and that lie to each other as the paths do."""
     whole = [posixpath.normpath(path) if files.is_url(path) else os.path.abspath(path) for path in paths]
     parts = [re.split(r"[\\/]+", re.sub(r'[:*?"<>|]', "_", path)) for path in whole]
-    folders = zip(*(own[:-1] for own in parts), strict=False)
+    folders = zip(*(steps[:-1] for steps in parts), strict=False)
     shared = len(list(takewhile(lambda names: len(set(names)) == 1, folders)))
-    return ["/".join(own[shared:]) for own in parts]
+    return ["/".join(steps[shared:]) for steps in parts]

@@ -94,7 +94,7 @@ class Task:
             error.__cause__ = error.__context__ = None  # GDAL's cannot be pickled, and Dask would lose the type
             raise
         done = Done(value, {}, {})
-        for earlier in (own for own in arguments if isinstance(own, Done)):
+        for earlier in (argument for argument in arguments if isinstance(argument, Done)):
             done.written.update(earlier.written)
             done.workers.update(earlier.workers)
         done.written.update(files.written if files else {})

@@ -29,7 +29,9 @@ class Threads:
         return {_ADDRESS: self._count}
 
     def submit(self, task: Callable[..., Any], *arguments: Any, pure: bool) -> Future[Any]:
-        return self._pool.submit(lambda: task(*(own.result() if isinstance(own, Future) else own for own in arguments)))
+        return self._pool.submit(
+            lambda: task(*(given.result() if isinstance(given, Future) else given for given in arguments))
+        )
 
     def map(self, task: Callable[..., Any], *columns: Iterable[Any], pure: bool) -> list[Future[Any]]:
         return [self.submit(task, *arguments, pure=pure) for arguments in zip(*columns, strict=True)]

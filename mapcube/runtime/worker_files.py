@@ -82,7 +82,7 @@ _LOCK = threading.Lock()
 
 def forget(run: str) -> None:
     with _LOCK:
-        for key in [key for key, own in _CHECKED.items() if own.run == run]:
+        for key in [key for key, checked in _CHECKED.items() if checked.run == run]:
             _CHECKED.pop(key).remove()
 
 
@@ -155,7 +155,7 @@ class WorkerFiles:
     def _in_place(self, path: str, given: Input) -> str:
         checked = self._checked
         try:
-            if path not in checked.listed and files.members(path) != [own.path for own in given.members]:
+            if path not in checked.listed and files.members(path) != [member.path for member in given.members]:
                 raise InputError("other files lie in it or beside it")
             checked.listed.add(path)
             for file, sha256, hashed in given.members:
@@ -171,8 +171,8 @@ class WorkerFiles:
     def _copy(self, path: str, given: Input) -> str:
         checked = self._checked
         folder = checked.folder / name_of(path.encode(errors="replace"))[:16]
-        copies = {own.path: folder / name for own, (name, _) in zip(given.members, given.copies, strict=True)}
-        objects = {folder / name: own for name, own in given.copies}
+        copies = {member.path: folder / name for member, (name, _) in zip(given.members, given.copies, strict=True)}
+        objects = {folder / name: object_name for name, object_name in given.copies}
 
         def make(copy: Path) -> None:
             checked.objects.get(objects[copy], copy)
@@ -190,7 +190,7 @@ class WorkerFiles:
 def _point_to_copies(vrt: Path, copies: dict[str, Path]) -> None:
     """A VRT may name its sources by their paths on the command's machine."""
     places = {
-        escape(path, quote=False).encode(): escape(str(own), quote=False).encode() for path, own in copies.items()
+        escape(path, quote=False).encode(): escape(str(copy), quote=False).encode() for path, copy in copies.items()
     }
     source = rb'(<Source\w+[^>]*>\s*(?:\w+:")?)([^<"]+?)(?=\s*<|":)'
     vrt.write_bytes(re.sub(source, lambda found: found[1] + places.get(found[2], found[2]), vrt.read_bytes()))
@@ -200,9 +200,11 @@ def _require_within(folder: Path, copy: Path, path: str) -> None:
     """GDAL follows a source under /vsi too, which is not hashed."""
     if copy.suffix.lower() != ".vrt":
         return
-    members = [Path(own) for own in files.members(str(copy))]
-    is_virtual = any(re.search(rb'[>"]\s*/vsi', own.read_bytes()) for own in members if own.suffix.lower() == ".vrt")
-    if is_virtual or not all(own.is_relative_to(folder) for own in members):
+    members = [Path(member) for member in files.members(str(copy))]
+    is_virtual = any(
+        re.search(rb'[>"]\s*/vsi', member.read_bytes()) for member in members if member.suffix.lower() == ".vrt"
+    )
+    if is_virtual or not all(member.is_relative_to(folder) for member in members):
         raise InputError(f"{path}: some of its sources cannot be sent to the workers. Build the VRT from plain files.")
 
 

@@ -147,5 +147,5 @@ class Workers:
 
     def _cancel(self) -> None:
         with suppress(OSError, RuntimeError):
-            if self._client and (unfinished := [own for own in list(self._futures) if not own.done()]):
+            if self._client and (unfinished := [future for future in list(self._futures) if not future.done()]):
                 self._client.cancel(unfinished)

@@ -62,15 +62,15 @@ class CountModel(SeasonalModel):
             parts, priors = [*parts, np.outer(sites.unlocated, _SMOOTH)], [*priors, _SMOOTH_SD]
             self._names.append("unlocated_site_sd")
         further = np.outer(np.zeros(len(sites)) if apart is None else apart**2, _APART_SPECTRUM)
-        self._own = Cyclic(_LEVEL + further, parts, Several(priors))
-        blocks["sites"] = self._own, _picking(month, site, len(sites))
+        self._site_curves = Cyclic(_LEVEL + further, parts, Several(priors))
+        blocks["sites"] = self._site_curves, _picking(month, site, len(sites))
         effects, design = zip(*blocks.values(), strict=True)
         self._at = dict(zip(blocks, consecutive([effect.size for effect in effects]), strict=True))
         predictor, dissection = Linear(sparse.hstack(design, format="csr")), self._dissection(mesh, projector)
         self.model = laplace.LatentModel(effects, predictor, counts.likelihood(), dissection=dissection)
 
     def curves(self, latent: np.ndarray) -> Curves:
-        members, part = latent.shape[1], {name: latent[own] for name, own in self._at.items()}
+        members, part = latent.shape[1], {name: latent[entries] for name, entries in self._at.items()}
         departures, field = part["sites"].reshape(-1, 12, members), np.zeros((12, 0, members))
         if "parents" in part:
             of_parent = part["parents"].reshape(-1, 12, members)[self._parents]
@@ -91,7 +91,7 @@ class CountModel(SeasonalModel):
         root[site, month] = np.sqrt(weight)
         residual[site, month] = score / np.sqrt(weight)
         residual += root * fit.latent[self._at["sites"]].reshape(-1, 12)
-        variances, costs = self._own.variances(self.model.split(fit.theta)[-2]), []
+        variances, costs = self._site_curves.variances(self.model.split(fit.theta)[-2]), []
         for sd, probability in _APART.items():
             matrix = np.eye(12) + root[:, :, None] * over_months(variances + sd**2 * _APART_SPECTRUM) * root[:, None]
             misfit = (residual * np.linalg.solve(matrix, residual[..., None])[..., 0]).sum(axis=1)
@@ -115,8 +115,11 @@ class CountModel(SeasonalModel):
             home = np.where(self._parents >= 0, self._parents, len(parents))
         groups, children = [], []
         for number, (entries, below) in enumerate(zip(shared.groups, shared.children, strict=True)):
-            own = (first + 12 * np.flatnonzero(home == number)[:, None] + np.arange(12)).ravel()
-            blocks = [own[start : start + 12 * _SITES_AT_ONCE] for start in range(0, len(own), 12 * _SITES_AT_ONCE)]
+            site_entries = (first + 12 * np.flatnonzero(home == number)[:, None] + np.arange(12)).ravel()
+            blocks = [
+                site_entries[start : start + 12 * _SITES_AT_ONCE]
+                for start in range(0, len(site_entries), 12 * _SITES_AT_ONCE)
+            ]
             groups += [*blocks, entries]
             children += [0] * len(blocks) + [below + len(blocks)]
         return Dissection(tuple(groups), tuple(children))

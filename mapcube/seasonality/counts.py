@@ -55,14 +55,14 @@ class Counts:
 
     def contradict(self, shares: np.ndarray) -> np.ndarray:
         """The sites whose counts differ from the (12, sites) `shares` by more than chance, and by enough to matter."""
-        own, level = _margins(self.cases, self.dispersion)
+        likeliest, level = _margins(self.cases, self.dispersion)
         fitted = _margins(self.cases, self.dispersion, shares)[1]
         best, other = (
             _log_likelihood(self.cases, factor[..., None] * years, self.dispersion)
-            for factor, years in ((own, level), (shares, fitted))
+            for factor, years in ((likeliest, level), (shares, fitted))
         )
         expected = shares * self.observed
-        moved = np.abs(_normalised(own) - _normalised(expected)).sum(axis=0) / 2
+        moved = np.abs(_normalised(likeliest) - _normalised(expected)).sum(axis=0) / 2
         freedom = np.maximum(self.observed.sum(axis=0) - 1, 1)
         return (2 * (best - other) > special.chdtri(freedom, _CHANCE)) & (moved > _MATERIAL)
 
@@ -82,7 +82,8 @@ class Yearly:
         share, trials = odds / (1 + odds), self.count + self.size
         value = self.count * predictor[self.row] - trials * np.log1p(odds)
         value, score, weight = (
-            np.bincount(self.row, own) for own in (value, self.count - trials * share, trials * share / (1 + odds))
+            np.bincount(self.row, by_count)
+            for by_count in (value, self.count - trials * share, trials * share / (1 + odds))
         )
         return value, score, weight
 
@@ -173,7 +174,7 @@ def _dispersions(cases: np.ndarray) -> np.ndarray:
     reports = np.isfinite(cases)
     if not (repeated := is_repeated(cases)).any():
         return np.full(len(total), USUAL_DISPERSION)
-    profile = np.column_stack([_adjusted_profile(cases, own) for own in _DISPERSIONS]) * repeated[:, None]
+    profile = np.column_stack([_adjusted_profile(cases, dispersion) for dispersion in _DISPERSIONS]) * repeated[:, None]
     size = np.log1p(_ratio(total, reports.sum(axis=(0, 2))))
     size -= size[repeated].mean()
 
@@ -194,7 +195,9 @@ def _adjusted_profile(cases: np.ndarray, dispersion: float) -> np.ndarray:
     factor, level = _margins(cases, every)
     mean = np.where(np.isfinite(cases), factor[..., None] * level, 0)
     weight = mean / (1 + dispersion**2 * mean)
-    months, years, whole = (np.log(own + (own == 0)) for own in (weight.sum(2), weight.sum(0), weight.sum((0, 2))))
+    months, years, whole = (
+        np.log(margin + (margin == 0)) for margin in (weight.sum(2), weight.sum(0), weight.sum((0, 2)))
+    )
     return _log_likelihood(cases, mean, every) - (months.sum(axis=0) + years.sum(axis=1) - whole) / 2
 
 

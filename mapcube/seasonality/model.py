@@ -37,13 +37,15 @@ class Sites:
 
     def select(self, sites: np.ndarray) -> "Sites":
         response = self.response.select(sites) if isinstance(self.response, Counts) else self.response[:, sites]
-        parents, unlocated = (None if own is None else own[sites] for own in (self.parents, self.unlocated))
+        parents, unlocated = (None if by_site is None else by_site[sites] for by_site in (self.parents, self.unlocated))
         return Sites(self.points[sites], response, self.terms[:, sites], parents, unlocated)
 
     def hide(self, sites: np.ndarray) -> "Sites":
         """Those that are marked True get curves, and inform none."""
-        own = self.response
-        return replace(self, response=own.hide(sites) if isinstance(own, Counts) else np.where(sites, np.nan, own))
+        response = self.response
+        return replace(
+            self, response=response.hide(sites) if isinstance(response, Counts) else np.where(sites, np.nan, response)
+        )
 
     @property
     def observed(self) -> np.ndarray:
@@ -102,7 +104,10 @@ class SeasonalModel(ABC):
         rows = list(zip(names, mode, mode - 1.96 * sd, mode + 1.96 * sd, strict=True))
         rng = stream(0, "seasonality intervals")  # the draws only integrate, so they need not follow the seed
         draws = pd.DataFrame([self.parameters(spread.draw(rng)) for _ in range(2000)])
-        rows += [(name, own, *draws[name].quantile([0.025, 0.975])) for name, own in self.parameters(fit.theta).items()]
+        rows += [
+            (name, estimate, *draws[name].quantile([0.025, 0.975]))
+            for name, estimate in self.parameters(fit.theta).items()
+        ]
         return pd.DataFrame(rows, columns=["term", "estimate", "lower", "upper"])
 
     def draw(
@@ -118,7 +123,7 @@ class SeasonalModel(ABC):
             failed += not mode.converged
         curves = self.curves(np.column_stack(columns))
         curves = curves._replace(common=curves.common + np.column_stack(shared))
-        return Curves(*(own.astype(np.float32) for own in curves)), failed
+        return Curves(*(part.astype(np.float32) for part in curves)), failed
 
 
 def mesh_for(places: np.ndarray, nodes: int, most_nodes: int = MESH_NODES, reach: float = 0.0) -> Mesh:

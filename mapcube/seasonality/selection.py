@@ -96,4 +96,4 @@ def held_out_table(errors: dict[str, float], training: np.ndarray, observed: np.
     """The model's `errors` beside those of two baselines. The arrays are (12, sites) of shares."""
     baselines = {"mean curve": training.mean(axis=1, keepdims=True), "uniform": shares_of(np.zeros((12, 1)))}
     rows = {"model": errors} | {name: errors_of(curve, observed) for name, curve in baselines.items()}
-    return pd.DataFrame([{"model": name, "sites": observed.shape[1], **own} for name, own in rows.items()])
+    return pd.DataFrame([{"model": name, "sites": observed.shape[1], **scores} for name, scores in rows.items()])

@@ -56,8 +56,8 @@ class Grading(NamedTuple):
         index, quartiles = found["seasonality_index"], np.full((3, 3), np.inf)
         for count in (1, 2):
             alike = index[(found["seasons"] == count) & (index > 0)]
-            if len(own := alike if len(alike) else index[index > 0]):
-                quartiles[count] = np.quantile(own, [0.25, 0.5, 0.75])
+            if len(peers := alike if len(alike) else index[index > 0]):
+                quartiles[count] = np.quantile(peers, [0.25, 0.5, 0.75])
         return cls(highest_incidence, quartiles)
 
     def graded(self, found: Summaries) -> Summaries:

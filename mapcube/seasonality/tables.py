@@ -38,7 +38,7 @@ def season_tables(
     if places.cases is not None:
         monthly |= with_interval("cases", places.shares[:, known] * places.cases[known])
     rows = (12 * known[:, None] + np.arange(12)).ravel()
-    months = pd.DataFrame({name: own.T.ravel() for name, own in monthly.items()}, rows, dtype=float)
+    months = pd.DataFrame({name: by_month.T.ravel() for name, by_month in monthly.items()}, rows, dtype=float)
     return keys.join(_readable(found, known)), keys.merge(pd.DataFrame({"month": range(1, 13)}), "cross").join(months)
 
 
@@ -50,7 +50,7 @@ def _readable(found: Summaries, rows: np.ndarray) -> pd.DataFrame:
         if name.endswith(("_month", "month_deviation", "length_deviation")):
             table[name] = (wrapped(table[name].round(2)) if name.endswith("_month") else table[name]).round(2)
     spans = [_spans(found[f"{prefix}start_month"], found[f"{prefix}end_month"]) for prefix in ("", "second_")]
-    table.insert(2, "months", [" and ".join(filter(None, own)) or "none" for own in zip(*spans, strict=True)])
+    table.insert(2, "months", [" and ".join(filter(None, seasons)) or "none" for seasons in zip(*spans, strict=True)])
     if "category" in table:
         table["category"] = table["category"].map(dict(enumerate(CATEGORIES))).astype(object)
     return table

@@ -115,12 +115,12 @@ def batches(items: Sequence[Any]) -> list[Sequence[Any]]:
 
 
 def take_steps(items: Sequence[Any], step: Step, problem: Problem) -> Arrays:
-    return joined({name: own[None] for name, own in step(item, problem).items()} for item in items)
+    return joined({name: array[None] for name, array in step(item, problem).items()} for item in items)
 
 
 def joined(parts: Iterable[Arrays]) -> Arrays:
     parts = list(parts)
-    return {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 @dataclass(frozen=True)
@@ -146,23 +146,25 @@ class Calibration:
         setting, burden = self.setting, self.burden
         only_reported = np.array(burden.only_reported)[:, None]
         given = {"observed": burden.cases, "observed_lower": burden.lower, "observed_upper": burden.upper}
-        columns = {name: np.where(only_reported, np.nan, own) for name, own in given.items()}
+        columns = {name: np.where(only_reported, np.nan, observed) for name, observed in given.items()}
         columns["cases"] = self.fitted.mean(axis=0)
-        columns["mosquitoes"] = np.median([own.mosquitoes for own in self.members], axis=0)
+        columns["mosquitoes"] = np.median([member.mosquitoes for member in self.members], axis=0)
         controls = setting.controls()
-        monthly = sum(reach(controls, "health_system", own.health_system.repeat(12, axis=0)) for own in self.members)
+        monthly = sum(
+            reach(controls, "health_system", member.health_system.repeat(12, axis=0)) for member in self.members
+        )
         yearly = np.reshape(monthly, (len(setting.years), 12, 1, -1)).mean(axis=1) / len(self.members)
         columns["health_system"] = yearly.repeat(len(SPECIES), axis=1)
         columns["observed_reported"] = np.where(only_reported, burden.cases, burden.reported)
         columns |= {"reported": self.reported.mean(axis=0), "deaths": self.deaths.mean(axis=0)}
         table = long_table(
-            setting, {name: for_all_years(setting, own) for name, own in columns.items()}, burden.species
+            setting, {name: for_all_years(setting, by_year) for name, by_year in columns.items()}, burden.species
         )
         return table[table["year"] < setting.years[0] + len(burden.cases)].reset_index(drop=True)
 
     def parameter_table(self) -> pd.DataFrame:
         """A row for each member."""
-        table = pd.DataFrame([own.parameters for own in self.members])
+        table = pd.DataFrame([member.parameters for member in self.members])
         table.insert(0, "log_likelihood", self.scores[self.sets])
         return table.rename_axis("member").reset_index()
 
@@ -183,7 +185,7 @@ def fit_ensemble(
     versions += map(Version, numbers, draws, scaled(future.draws, draws, burden.cases), shares)
     fits = run(fit_member, versions)
     arrays = (fits[name] for name in ("start", "mosquitoes", "health_system", "severity"))
-    members = list(map(Member, [problem.values(own.number) for own in versions], *arrays))
+    members = list(map(Member, [problem.values(version.number) for version in versions], *arrays))
     cases, reported, deaths = fits["counts"][:size].swapaxes(0, 1)
     held_out = _hold_out(problem, numbers, projection, held_out_years, run)
     ensemble = members[:size], members[size:], cases, reported, deaths, np.array(numbers)
@@ -209,7 +211,7 @@ def _hold_out(problem: Problem, numbers: list[int], projection: str, years: int,
     foretold = np.empty((len(numbers), 2, 0, *cases.shape[1:]))
     if years:
         future = forecast(cases[:-years], years, projection, setting.ids, len(numbers), problem.seed)
-        futures = (np.array([future.middle, own]) for own in future.draws)
+        futures = (np.array([future.middle, drawn]) for drawn in future.draws)
         foretold = run(foretell, list(zip(numbers, futures, strict=True)))["cases"]
     return held_out_table(setting, problem.burden, foretold[:, 0].mean(axis=0), foretold[:, 1])
 
@@ -264,5 +266,5 @@ def calibrate(
     found: Notes = []
     draws = known.draws(setting.ids, ensemble, seed, errors)
     calibration = fit_ensemble(problem, sets, draws, projection, held_out_years, run, found)
-    notes.extend(own for own in found if as_note(own).share != 0)  # its tables say what the rest do
+    notes.extend(note for note in found if as_note(note).share != 0)  # its tables say what the rest do
     return calibration

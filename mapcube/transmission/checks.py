@@ -31,7 +31,7 @@ def held_out_table(setting: Setting, burden: Burden, middle: np.ndarray, drawn: 
     columns = {"observed": burden.cases[first:], **interval("predicted", middle, spread(drawn))}
     columns["last_value"] = np.broadcast_to(last_value.reshape(burden.cases.shape[1:]), middle.shape)
     around = ((first, len(setting.years) - len(burden.cases)), (0, 0), (0, 0))
-    padded = {name: np.pad(own, around, constant_values=np.nan) for name, own in columns.items()}
+    padded = {name: np.pad(by_year, around, constant_values=np.nan) for name, by_year in columns.items()}
     table = long_table(setting, padded, burden.species).dropna(subset=["observed", "last_value"])
     table = table[table["observed"] + table["last_value"] > 0].reset_index(drop=True)
     bounds = table["predicted_lower"].round(), table["predicted_upper"].round()
@@ -65,9 +65,9 @@ def note_fit(
             "were dropped, so the intervals may be too narrow."
         )
         notes.append(Note(text, remedy="Raise `sets`."))
-    for species, own in fit.groupby("species"):
-        if own["observed"].isna().all() and own["reported"].sum() > 0:
-            ratio = own["cases"].sum() / own["reported"].sum()
+    for species, of_species in fit.groupby("species"):
+        if of_species["observed"].isna().all() and of_species["reported"].sum() > 0:
+            ratio = of_species["cases"].sum() / of_species["reported"].sum()
             text = f"Only reported cases of P. {species} are known. The model takes all cases to be {ratio:.1f} times "
             remedy = "Set `health_system_reach` to the share of cases that is reported, or give a table of all cases."
             notes.append(Note(text + "as many, and cases and deaths averted rest on that.", remedy=remedy))
@@ -114,7 +114,9 @@ def _note_held_out(held_out: pd.DataFrame, ensemble: int, notes: Notes) -> None:
 
 def _note_deaths(fit: pd.DataFrame, deaths: Deaths | None, notes: Notes) -> None:
     totals = fit.groupby("species")[["deaths", "cases"]].sum().query("cases > 0")
-    rates = " and ".join(f"{PER_PEOPLE * own.deaths / own.cases:.3g} for P. {own.Index}" for own in totals.itertuples())
+    rates = " and ".join(
+        f"{PER_PEOPLE * total.deaths / total.cases:.3g} for P. {total.Index}" for total in totals.itertuples()
+    )
     if deaths is None:
         text = f"The transmission model's deaths are not calibrated. Per 1,000 cases they are {rates}."
         notes.append(

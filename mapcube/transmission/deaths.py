@@ -43,7 +43,7 @@ class Deaths:
         expected = np.where(self.joint, expected.sum(axis=1, keepdims=True), expected)
         nearness = 0.5 ** (np.abs(years[:, None] - years) / _HALF_LIFE_YEARS)
         seen, due = (
-            np.tensordot(nearness, np.where(known, own, 0), 1) + _PRIOR_DEATHS for own in (self.counts, expected)
+            np.tensordot(nearness, np.where(known, deaths, 0), 1) + _PRIOR_DEATHS for deaths in (self.counts, expected)
         )
         ratio = interpolated(np.where(known, (seen if share is None else gammaincinv(seen, share)) / due, np.nan))
         return np.where(np.isnan(ratio), without_table, usual * ratio)
@@ -63,7 +63,9 @@ def read_deaths(
         raise InputError(
             f'deaths_per_case is {per_case!r}; give "model", or a share between 0 and 1 for {" or ".join(SPECIES)}'
         )
-    rates = np.transpose([(per_case[own],) * 3 if own in per_case else WHO_DEATHS_PER_CASE[own] for own in SPECIES])
+    rates = np.transpose(
+        [(per_case[species],) * 3 if species in per_case else WHO_DEATHS_PER_CASE[species] for species in SPECIES]
+    )
     counts = np.full((len(setting.years), len(SPECIES) + 1, len(setting.ids)), np.nan)
     if table is not None:
         _fill(counts, setting, burden, table, name)

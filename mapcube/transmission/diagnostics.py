@@ -38,5 +38,7 @@ def sensitivity_table(parameters: Changes | None = None) -> pd.DataFrame:
     """
     values = parameter_values(parameters)
     index = pd.MultiIndex.from_product([SPECIES, TESTS], names=["species", "test"])
-    rows = [[sensitivity(of_species(values, species), test, own) for own in CLASSES] for species, test in index]
+    rows = [
+        [sensitivity(of_species(values, species), test, infection) for infection in CLASSES] for species, test in index
+    ]
     return pd.DataFrame(rows, index, list(CLASSES)).sort_index()

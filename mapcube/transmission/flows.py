@@ -130,7 +130,7 @@ def species_flows(species: str, p: SimpleNamespace, care: Care, other: Care) -> 
     # Treatment, its failure, and treatment for the other species
     for group in care.groups:
         failing, cured = care.failure / group.days, (1 - care.failure) / group.days
-        for source in (own + group.suffix for own in _BY_ROUTE.values()):
+        for source in (compartment + group.suffix for compartment in _BY_ROUTE.values()):
             yield Flow(source, "Ia", failing * (1 - p.failure_clinical))
             yield Flow(source, "Ic", failing * (p.failure_clinical * (1 - p.failure_retreated)))
             yield Flow(source, "Th" + group.suffix, failing * (p.failure_clinical * p.failure_retreated))

@@ -52,22 +52,22 @@ def forecast(cases: np.ndarray, years: int, projection: str, ids: Sequence[str],
     middle = (weights * last.level).sum(axis=0) + carried * (weights * last.trend).sum(axis=0)
 
     streams = [stream(seed, "transmission", "future", species, unit) for species in SPECIES for unit in ids]
-    evenly = np.transpose([own.permutation(even_shares(members)) for own in streams])
-    mixes = np.array([(weights.cumsum(axis=0)[:-1] < own).sum(axis=0) for own in evenly])
+    evenly = np.transpose([rng.permutation(even_shares(members)) for rng in streams])
+    mixes = np.array([(weights.cumsum(axis=0)[:-1] < shares).sum(axis=0) for shares in evenly])
     shape, together = (years + 1, 3, members), _correlation(logs)
-    shocks = np.sqrt(1 - together) * np.stack([own.standard_normal(shape) for own in streams], axis=-1)
+    shocks = np.sqrt(1 - together) * np.stack([rng.standard_normal(shape) for rng in streams], axis=-1)
     shocks += np.sqrt(together) * stream(seed, "transmission", "future").standard_normal(shape)[..., None]
-    chosen = _Filtered(*(np.take_along_axis(own, mixes, axis=0) for own in last))
+    chosen = _Filtered(*(np.take_along_axis(by_mix, mixes, axis=0) for by_mix in last))
     draws = _paths(chosen, sds[:, mixes, 0], shocks)
 
     ended = ~np.nan_to_num(logs).any(axis=0) | ((logs[-_FREE_YEARS:] == 0).sum(axis=0) == _FREE_YEARS)
-    in_cases = (np.expm1(own.clip(0, _MOST_LOG)) * ~ended for own in (middle, draws))
-    return Forecast(*(own.reshape(*own.shape[:-1], *cases.shape[1:]) for own in in_cases))
+    in_cases = (np.expm1(log_cases.clip(0, _MOST_LOG)) * ~ended for log_cases in (middle, draws))
+    return Forecast(*(by_series.reshape(*by_series.shape[:-1], *cases.shape[1:]) for by_series in in_cases))
 
 
 def scaled(futures: np.ndarray, draws: np.ndarray, cases: np.ndarray) -> np.ndarray:
     """Each member's future, off by as much as its draw of the burden is in the last years."""
-    errors = np.array([without_gaps(own) + 1 for own in draws]) / (without_gaps(cases) + 1)
+    errors = np.array([without_gaps(draw) + 1 for draw in draws]) / (without_gaps(cases) + 1)
     return futures * np.exp(np.log(errors[:, -_ERROR_YEARS:]).mean(axis=1, keepdims=True))
 
 

@@ -103,8 +103,8 @@ def follow(imputed: Imputed, contact: np.ndarray) -> np.ndarray:
     """The cases of the burden's kind in the years after it, with this contact and the baseline's interventions."""
     past, system = imputed.past, imputed.system.since(len(imputed.past.contact))
     state, cases = past.end, np.empty(contact.shape)
-    for year, own in enumerate(contact):
-        states, exposure = system.advance(state, year, own, _STEPS)
+    for year, yearly_contact in enumerate(contact):
+        states, exposure = system.advance(state, year, yearly_contact, _STEPS)
         state, cases[year] = states[-1], _of_kind(system, year, exposure, past.only_reported)
     return cases * system.setting.population
 
@@ -128,7 +128,11 @@ def _reach_from_reports(setting: Setting, values: Values, burden: Burden) -> np.
         care = care_under(
             values, controls | {"health_system": np.full(controls["nets"].shape, level)}, setting.deficiency
         )
-        shares = np.stack([own.reported for own in care], axis=1).reshape(-1, 12, *known.shape[1:]).mean(axis=1)
+        shares = (
+            np.stack([species_care.reported for species_care in care], axis=1)
+            .reshape(-1, 12, *known.shape[1:])
+            .mean(axis=1)
+        )
         return np.sum(burden.cases * shares[: len(known)], axis=1, where=known)
 
     least, most, reported = reported_at(0), reported_at(1), np.sum(burden.reported, axis=1, where=known)
@@ -171,7 +175,9 @@ def _health_system_change(contact: np.ndarray, leverage: np.ndarray) -> np.ndarr
     informed = weight.sum(axis=0) > 0.05  # else treatment changes too little to be seen
     weight = weight / np.where(informed, weight.sum(axis=0), 1)
     differences = [np.diff(identity, order, axis=0) for order in (1, 2)]
-    penalty = sum(stiffness * own.T @ own for stiffness, own in zip(_STIFFNESS, differences, strict=True))
+    penalty = sum(
+        stiffness * difference.T @ difference for stiffness, difference in zip(_STIFFNESS, differences, strict=True)
+    )
     trend = np.linalg.solve(identity + penalty, (relative * weight).sum(axis=1))
     fall = 1 - trend / np.maximum(trend[0], 0.05)
     change = np.divide(fall, (weight * leverage).sum(axis=0), out=np.zeros(fall.shape), where=informed)
@@ -188,8 +194,10 @@ def _fit_years(
     tolerance: float,
 ) -> Course:
     contact, counts = np.empty(target.shape), np.empty((3, *target.shape))
-    for year, own in enumerate(target):
-        state, contact[year], exposure = _fit_year(system, state, year, own, only_reported, guess[year], tolerance)
+    for year, incidence in enumerate(target):
+        state, contact[year], exposure = _fit_year(
+            system, state, year, incidence, only_reported, guess[year], tolerance
+        )
         counts[:, year] = [_yearly(system, name, year, exposure) for name in ("cases", "reported", "deaths")]
     return Course(state, only_reported, contact, *(counts * system.setting.population))
 
@@ -199,8 +207,11 @@ def _yearly(system: System, name: str, year: int, exposure: np.ndarray) -> np.nd
 
 
 def _of_kind(system: System, year: int, exposure: np.ndarray, only_reported: tuple[bool, ...]) -> np.ndarray:
-    counts = {own: _yearly(system, "reported" if own else "cases", year, exposure) for own in set(only_reported)}
-    return np.array([counts[own][species] for species, own in enumerate(only_reported)])
+    counts = {
+        is_reported: _yearly(system, "reported" if is_reported else "cases", year, exposure)
+        for is_reported in set(only_reported)
+    }
+    return np.array([counts[is_reported][species] for species, is_reported in enumerate(only_reported)])
 
 
 def _fit_year(

@@ -87,7 +87,7 @@ class Intervention:
 
     @property
     def amounts(self) -> dict[str, float]:
-        return {name: own for name in (*ROUTES, *DRUGS, *CAMPAIGNS) if (own := getattr(self, name)) is not None}
+        return {name: amount for name in (*ROUTES, *DRUGS, *CAMPAIGNS) if (amount := getattr(self, name)) is not None}
 
     @property
     def tests(self) -> Mapping[str, str]:
@@ -121,39 +121,50 @@ def no_controls(months: int, patches: int) -> Controls:
 
 def apply(controls: Controls, interventions: Sequence[Intervention], ids: Sequence[str], first_year: int) -> Controls:
     """New controls, with the interventions laid over the old in order."""
-    if not isinstance(interventions, Sequence) or not all(isinstance(own, Intervention) for own in interventions):
+    if not isinstance(interventions, Sequence) or not all(
+        isinstance(intervention, Intervention) for intervention in interventions
+    ):
         raise InputError("interventions: this is not a list of Intervention; give one")
-    controls, position = {name: own.copy() for name, own in controls.items()}, {unit: k for k, unit in enumerate(ids)}
-    for own in interventions:
-        if unknown := [unit + suggestion(unit, ids) for unit in own.units if unit not in position]:
+    controls, position = (
+        {name: control.copy() for name, control in controls.items()},
+        {unit: k for k, unit in enumerate(ids)},
+    )
+    for intervention in interventions:
+        if unknown := [unit + suggestion(unit, ids) for unit in intervention.units if unit not in position]:
             raise InputError(f"units: {listing(unknown)} is not the id of a patch; correct it, or remove it")
-        months, in_round = _timing(own, 12 * first_year, len(controls["nets"]))
-        cells = np.ix_(months, np.array([position[unit] for unit in own.units or ids]))
-        for name, amount in own.amounts.items():
+        months, in_round = _timing(intervention, 12 * first_year, len(controls["nets"]))
+        cells = np.ix_(months, np.array([position[unit] for unit in intervention.units or ids]))
+        for name, amount in intervention.amounts.items():
             level = in_round * amount if name in CAMPAIGNS else amount
             floor = controls[f"{name}_floor" if name in _FLOORED else name]
-            if own.top_up:
+            if intervention.top_up:
                 floor[cells] = np.maximum(floor[cells], level)
             else:
                 floor[cells] = 0
-                controls[name][cells] = level / own.round_months if name in CAMPAIGNS else level
-        if own.mass_treatment is not None:
-            controls["mass_rate"][cells] = in_round * -np.log1p(-own.mass_treatment) / (own.round_months * MONTH_DAYS)
-        for route, test in own.tests.items():
+                controls[name][cells] = level / intervention.round_months if name in CAMPAIGNS else level
+        if intervention.mass_treatment is not None:
+            controls["mass_rate"][cells] = (
+                in_round * -np.log1p(-intervention.mass_treatment) / (intervention.round_months * MONTH_DAYS)
+            )
+        for route, test in intervention.tests.items():
             controls[f"{route}_test"][cells] = TESTS.index(test)
     return controls
 
 
-def _timing(own: Intervention, origin: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _timing(intervention: Intervention, origin: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The modelled months that an intervention spans, and as a column whether each is in a round."""
-    first, last = (month - origin for month in own.months(origin, origin + count - 1))
+    first, last = (month - origin for month in intervention.months(origin, origin + count - 1))
     span = f"the modelled years, {origin // 12} to {(origin + count - 1) // 12}"
     if first >= count or last < 0:
-        raise InputError(f"the intervention from {own.start or 'the start'} lies outside {span}; correct its dates")
-    if first < 0 and set(own.amounts) & set(CAMPAIGNS):
-        raise InputError(f"the campaign from {own.start} starts before {span}; start it later, or widen the years")
+        raise InputError(
+            f"the intervention from {intervention.start or 'the start'} lies outside {span}; correct its dates"
+        )
+    if first < 0 and set(intervention.amounts) & set(CAMPAIGNS):
+        raise InputError(
+            f"the campaign from {intervention.start} starts before {span}; start it later, or widen the years"
+        )
     months = np.arange(max(first, 0), min(last + 1, count))
-    return months, ((months - first) % own.every_months < own.round_months)[:, None]
+    return months, ((months - first) % intervention.every_months < intervention.round_months)[:, None]
 
 
 def reach(controls: Controls, route: str, unstated: np.ndarray | float) -> np.ndarray:

@@ -70,8 +70,8 @@ def gather(by_member: Iterable[list[tuple[np.ndarray, ...]]]) -> list[Outcome]:
     """By scenario. Monthly outputs are summed as they come, since all of them would be large."""
     totals, kept, outcomes = np.zeros(()), [], []
     for results in by_member:
-        totals = totals + np.array([own[0] for own in results])
-        kept.append([own[1:] for own in results])
+        totals = totals + np.array([result[0] for result in results])
+        kept.append([result[1:] for result in results])
     for total, rest in zip(totals, zip(*kept, strict=True), strict=True):
         used, cases, yearly, drawn_used = map(np.array, zip(*rest, strict=True))
         outcomes.append(Outcome(total / len(kept), spread(cases), used.mean(axis=0), yearly, drawn_used))
@@ -113,13 +113,15 @@ def tabulate(
         return pd.concat(tables, names=["scenario"]).reset_index("scenario").reset_index(drop=True)
 
     averted = stacked(
-        {name: _averted(setting, species, outcomes[BASELINE], own, costs) for name, own in outcomes.items()}
+        {name: _averted(setting, species, outcomes[BASELINE], outcome, costs) for name, outcome in outcomes.items()}
     )
     return Comparison(
-        stacked({name: _yearly(setting, species, own) for name, own in outcomes.items()}),
-        stacked({name: _monthly(setting, species, own) for name, own in outcomes.items()}),
+        stacked({name: _yearly(setting, species, outcome) for name, outcome in outcomes.items()}),
+        stacked({name: _monthly(setting, species, outcome) for name, outcome in outcomes.items()}),
         averted[averted["scenario"] != BASELINE].reset_index(drop=True),
-        stacked({name: _elimination(setting, species, own, elimination_incidence) for name, own in outcomes.items()}),
+        stacked(
+            {name: _elimination(setting, species, outcome, elimination_incidence) for name, outcome in outcomes.items()}
+        ),
     )
 
 
@@ -143,7 +145,7 @@ def _with_total(values: np.ndarray, axis: int) -> np.ndarray:
 def _totals_table(setting: Setting, species: Sequence[str], columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """From arrays by (species and both, patches and their total)."""
     labels = [*SPECIES, "both"]
-    units, kinds = len(setting.ids) + 1, [labels.index(own) for own in (*species, "both")]
+    units, kinds = len(setting.ids) + 1, [labels.index(kind) for kind in (*species, "both")]
     keys = {key: np.repeat([*setting.patches[key], "total"], len(kinds)) for key in ("unit_id", "name")}
     keys["species"] = np.tile(np.array(labels)[kinds], units)
     return pd.DataFrame(keys | {name: values[kinds].T.ravel() for name, values in columns.items()})
@@ -162,11 +164,11 @@ def _averted(
         prices = np.array([costs.get(item, 0) for item in ITEMS])
         cost = _with_total(prices @ (outcome.used - baseline.used), -1)
         drawn_cost = _with_total(prices @ (outcome.drawn_used - baseline.drawn_used), -1)
-        cases, drawn_cases = (np.where(own > 0, own, np.nan) for own in (mean[0, -1], drawn[:, 0, -1]))
+        cases, drawn_cases = (np.where(averted > 0, averted, np.nan) for averted in (mean[0, -1], drawn[:, 0, -1]))
         both = interval("cost", cost, spread(drawn_cost))
         both |= interval("cost_per_case_averted", cost / cases, spread(drawn_cost / drawn_cases))
         blank = np.full((len(SPECIES), len(cost)), np.nan)  # nets and the like serve both species
-        columns |= {name: np.vstack([blank, own]) for name, own in both.items()}
+        columns |= {name: np.vstack([blank, by_patch]) for name, by_patch in both.items()}
     return _totals_table(setting, species, columns)
 
 
@@ -175,6 +177,8 @@ def _elimination(setting: Setting, species: Sequence[str], outcome: Outcome, inc
     years = elimination_year(setting, outcome.drawn_yearly[:, :, 0].swapaxes(0, 1), incidence)
     for axis in (1, 2):
         years = np.concatenate([years, years.max(axis=axis, keepdims=True)], axis=axis)
-    ranked = np.quantile(years, [QUANTILES[own] for own in ("median", "lower", "upper")], axis=0, method="inverted_cdf")
+    ranked = np.quantile(
+        years, [QUANTILES[level] for level in ("median", "lower", "upper")], axis=0, method="inverted_cdf"
+    )
     columns = dict(zip(("year", "year_lower", "year_upper"), np.where(np.isinf(ranked), np.nan, ranked), strict=True))
     return _totals_table(setting, species, columns | {"share_eliminated": np.isfinite(years).mean(axis=0)})

@@ -81,11 +81,11 @@ class Setting:
     def cycle_years(self, year: int) -> np.ndarray:
         """By patch, the years between the baseline's rounds of nets or spraying that go on after this one, from 0."""
         cycles, after = np.ones(len(self.ids), int), 12 * int(self.years[0] + year + 1)
-        for own in self.interventions:
-            first, last = own.months(0, 10**6)
-            if (own.nets or own.spraying) and last >= max(first + own.every_months, after):
-                where = np.isin(self.ids, own.units or self.ids)
-                cycles[where] = np.maximum(cycles[where], -(-own.every_months // 12))
+        for intervention in self.interventions:
+            first, last = intervention.months(0, 10**6)
+            if (intervention.nets or intervention.spraying) and last >= max(first + intervention.every_months, after):
+                where = np.isin(self.ids, intervention.units or self.ids)
+                cycles[where] = np.maximum(cycles[where], -(-intervention.every_months // 12))
         return cycles
 
     @cached_property
@@ -109,7 +109,7 @@ class Setting:
 
 def check_patches(patches: pd.DataFrame, name: str = "patches") -> pd.DataFrame:
     """With text ids, a name, and every column as numbers."""
-    require(patches, name, ["unit_id", *(column for column, own in PATCH_COLUMNS.items() if own[2] is None)])
+    require(patches, name, ["unit_id", *(column for column, rule in PATCH_COLUMNS.items() if rule[2] is None)])
     if not 1 <= len(patches) <= MOST_PATCHES:
         raise InputError(f"{name}: there are {len(patches):,}; give from 1 to {MOST_PATCHES:,}, as of a coarser level")
     patches, problems = patches.reset_index(drop=True), Problems()

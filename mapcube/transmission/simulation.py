@@ -41,8 +41,8 @@ def from_prevalence(
 ) -> Member:
     """Start with a share of people asymptomatic and the rest susceptible, among so many mosquitoes per person."""
     start, infected = np.zeros((len(STATE), len(setting.ids))), _by_species(setting, prevalence, "prevalence", 1)
-    for species, own in zip(SPECIES, infected, strict=True):
-        start[INDEX[species, "S"]], start[INDEX[species, "Ia"]] = 1 - own, own
+    for species, share in zip(SPECIES, infected, strict=True):
+        start[INDEX[species, "S"]], start[INDEX[species, "Ia"]] = 1 - share, share
     return _constant(setting, parameter_values(parameters), start, _by_species(setting, mosquitoes, "mosquitoes", 1e6))
 
 
@@ -89,7 +89,9 @@ def _by_species(setting: Setting, given: BySpecies, name: str, most: float) -> n
     if not isinstance(given, Mapping) or set(given) - set(SPECIES):
         raise InputError(fault)
     try:
-        values = np.array([np.broadcast_to(np.asarray(given.get(own, 0), float), len(setting.ids)) for own in SPECIES])
+        values = np.array(
+            [np.broadcast_to(np.asarray(given.get(species, 0), float), len(setting.ids)) for species in SPECIES]
+        )
     except (TypeError, ValueError):
         raise InputError(fault) from None
     if not ((values >= 0) & (values <= most)).all():
@@ -144,11 +146,11 @@ def simulate_each(
         system, first = System(setting, member.parameters, controls), _years_alike(earlier, controls) if earlier else 0
         del states[first + 1 :], outputs[first:]
         for year, contact in enumerate(system.contact(member.mosquitoes)[first:], first):
-            own, exposure = system.advance(states[-1][-1], year, contact, steps)
+            year_states, exposure = system.advance(states[-1][-1], year, contact, steps)
             regime = system.regime[12 * year : 12 * year + 12]
             counts = [system.count(name, exposure, regime) * setting.population for name in COUNTS]
             outputs.append(np.concatenate([np.stack(counts, 1), _prevalence(system, exposure / MONTH_DAYS, regime)], 1))
-            states.append(own[1:])
+            states.append(year_states[1:])
         monthly, earlier = np.concatenate(outputs), controls
         for name in ("severe", "deaths"):
             monthly[:, OUTPUTS.index(name)] *= np.broadcast_to(member.severity, member.mosquitoes.shape).repeat(
@@ -158,7 +160,9 @@ def simulate_each(
 
 
 def _years_alike(one: Controls, other: Controls) -> int:
-    alike = [np.isclose(own, other[name], rtol=0, atol=0, equal_nan=True).all(axis=1) for name, own in one.items()]
+    alike = [
+        np.isclose(control, other[name], rtol=0, atol=0, equal_nan=True).all(axis=1) for name, control in one.items()
+    ]
     return int(np.logical_and.accumulate(np.all(alike, axis=0)).sum()) // 12
 
 
@@ -174,7 +178,7 @@ def _prevalence(system: System, mean: np.ndarray, regime: np.ndarray) -> np.ndar
                 infected["clinical"] += positive * mean[:, INDEX[species, name + group.suffix]]
         shares[:, 0, k] = sum(infected.values())
         for column, test in enumerate(TESTS, 1):
-            shares[:, column, k] = sum(sensitivity(p, test, name) * own for name, own in infected.items())
+            shares[:, column, k] = sum(sensitivity(p, test, name) * share for name, share in infected.items())
             if species == "falciparum" and test in HRP2_TESTS:
                 antigen, immune, protected = (mean[:, INDEX[species, name]] for name in ("H", "R", "Hm"))
                 lingering = antigen * hrp2_days(p, test) / care.hrp2_days[regime]
@@ -187,8 +191,8 @@ def _used(system: System, outputs: np.ndarray) -> np.ndarray:
     cases, treated, severe = (outputs[:, OUTPUTS.index(name)] for name in ("cases", "treated", "severe"))
     admitted = sum(p.severe_treated * severe[:, k] for k, p in enumerate(system.parameters))
     groups = system.care[1].groups
-    ill = np.maximum(sum(own.weight for own in groups), 1e-300)
-    cures = treated[:, 1] * (sum(own.weight * own.radical_cure for own in groups) / ill)[regime]
+    ill = np.maximum(sum(group.weight for group in groups), 1e-300)
+    cures = treated[:, 1] * (sum(group.weight * group.radical_cure for group in groups) / ill)[regime]
     used = {name: shares * people for name, shares in system.delivered.items()} | {
         "village_workers": controls["village_workers"] * people / 12,
         "treatment": treated.sum(axis=1),
@@ -232,7 +236,7 @@ def interval(name: str, estimate: np.ndarray, bounds: np.ndarray) -> dict[str, n
 def long_table(setting: Setting, columns: Mapping[str, np.ndarray], species: Sequence[str] = SPECIES) -> pd.DataFrame:
     """A row for each patch, species and time, from arrays by (year or month, species, patch)."""
     times = len(next(iter(columns.values())))
-    per_year, kept = times // len(setting.years), [SPECIES.index(own) for own in species]
+    per_year, kept = times // len(setting.years), [SPECIES.index(label) for label in species]
     patch, kind, time = np.indices((len(setting.ids), len(kept), times)).reshape(3, -1)
     table = setting.patches[["unit_id", "name"]].iloc[patch].reset_index(drop=True)
     table = table.assign(species=np.array(species)[kind], year=setting.years[time // per_year])

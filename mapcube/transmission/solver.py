@@ -48,7 +48,7 @@ def integrate(
     change, flat_change, kept = scratch[0], scratch[0].reshape(cells), scratch[1].reshape(cells)
     flat_terms, flat_drivers = terms.reshape(term_cells), drivers.reshape(drivers.size)
     for month in range(len(steps)):
-        own_rates, step_days = rates[regime[month]], month_days / steps[month]
+        month_rates, step_days = rates[regime[month]], month_days / steps[month]
         before, state = states[month].reshape(cells), states[month + 1].reshape(cells)
         integral = exposure[month].reshape(term_cells)
         for k in range(cells):
@@ -87,7 +87,7 @@ def integrate(
                 for k in range(len(entries)):
                     target, term = entries[k, 0], entries[k, 1]
                     for j in range(patches):
-                        change[target, j] += own_rates[k, j] * terms[term, j]
+                        change[target, j] += month_rates[k, j] * terms[term, j]
                 for k in range(cells):
                     flat_terms[k] += step_days / 6 * flat_change[k]
 

@@ -9,7 +9,9 @@ from mapcube.transmission.system import DRIVERS, INDEX, STATE, System, structure
 
 _MOST_ROUNDS = 200
 _MOST_FORCE = 0.99  # of 1 / latency, which the force of infection never reaches
-_BLOCKS = [slice(INDEX[own, "S"], max(k for key, k in INDEX.items() if key[0] == own) + 1) for own in SPECIES]
+_BLOCKS = [
+    slice(INDEX[species, "S"], max(k for key, k in INDEX.items() if key[0] == species) + 1) for species in SPECIES
+]
 
 
 class Steady(NamedTuple):
@@ -58,7 +60,7 @@ def _solve(system: System, drivers: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     np.add.at(matrix, (target, source[term]), system.rates[system.regime[0]] * factor[term])
     state = np.ones((size, patches))
     for block in _BLOCKS:
-        own = np.moveaxis(matrix[block, block], -1, 0)
-        state[block][1:] = np.maximum(np.linalg.solve(own[:, 1:, 1:], -own[:, 1:, :1])[..., 0].T, 0)
+        by_patch = np.moveaxis(matrix[block, block], -1, 0)
+        state[block][1:] = np.maximum(np.linalg.solve(by_patch[:, 1:, 1:], -by_patch[:, 1:, :1])[..., 0].T, 0)
         state[block] /= state[block].sum(axis=0)
     return state, factor * state[source]

@@ -47,8 +47,10 @@ def care_under(values: Values, controls: Controls, deficiency: np.ndarray) -> li
 
 
 def _flows(values: Values, care: list[Care]) -> Iterator[tuple[str, Flow]]:
-    for species, own, other in zip(SPECIES, care, care[::-1], strict=True):
-        yield from ((species, flow) for flow in species_flows(species, of_species(values, species), own, other))
+    for species, species_care, other in zip(SPECIES, care, care[::-1], strict=True):
+        yield from (
+            (species, flow) for flow in species_flows(species, of_species(values, species), species_care, other)
+        )
 
 
 def _plain_flows(values: Values) -> list[tuple[str, Flow]]:
@@ -62,8 +64,8 @@ def flow_table(parameters: Changes | None = None) -> pd.DataFrame:
     [0.0025, 4e-05]
     """
     rows = [
-        (species, own.source, own.target, np.asarray(own.rate).item(), own.driver, " ".join(own.counts))
-        for species, own in _plain_flows(parameter_values(parameters))
+        (species, flow.source, flow.target, np.asarray(flow.rate).item(), flow.driver, " ".join(flow.counts))
+        for species, flow in _plain_flows(parameter_values(parameters))
     ]
     return pd.DataFrame(rows, columns=["species", *Flow._fields])
 
@@ -139,9 +141,11 @@ class System:
             infectious = {"In": p.subpatent_infectiousness, "Ia": p.asymptomatic_infectiousness, "Ic": 1, "Is": 1}
             put((species, "infection"), species, infectious)
             put((species, "other_treated"), other, dict.fromkeys(TREATED["falciparum"], 1))
-        put(("falciparum", "other_treatedGD"), "vivax", {f"{own}GD": 1 for own in TREATED["falciparum"]})
+        put(("falciparum", "other_treatedGD"), "vivax", {f"{name}GD": 1 for name in TREATED["falciparum"]})
         put(("vivax", "triggered"), "falciparum", dict.fromkeys(_TRIGGERS, 1))
-        put(("vivax", "untriggered"), "falciparum", {own: own not in _TRIGGERS for own in COMPARTMENTS["falciparum"]})
+        put(
+            ("vivax", "untriggered"), "falciparum", {name: name not in _TRIGGERS for name in COMPARTMENTS["falciparum"]}
+        )
         return weights
 
     @property
@@ -223,7 +227,7 @@ def _counted(name: str) -> tuple[slice, np.ndarray, np.ndarray]:
 
 def _regimes(controls: Controls) -> tuple[np.ndarray, Controls]:
     """Each month's regime, and each regime's controls."""
-    acting = {name: own for name, own in controls.items() if name.removesuffix("_floor") not in CAMPAIGNS}
+    acting = {name: control for name, control in controls.items() if name.removesuffix("_floor") not in CAMPAIGNS}
     rows = np.nan_to_num(np.hstack(list(acting.values())), nan=-1)
     new = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
-    return np.cumsum(new) - 1, {name: own[new] for name, own in acting.items()}
+    return np.cumsum(new) - 1, {name: control[new] for name, control in acting.items()}

@@ -47,7 +47,7 @@ def test_suitability_at_a_steady_temperature_is_a_geometric_sum(index, celsius, 
 def test_suitability_follows_each_mosquito(temperatures, days):
     daily = np.array([temperatures[0]] * 31 + [t for t in temperatures for _ in range(days)], float)
     lives = [daily[-day - age : len(daily) - day] for day in range(days) for age in range(1, 32)]
-    plain = sum(daily_survival(own).prod() for own in lives if np.maximum(own - 16, 0).sum() >= 111) / days
+    plain = sum(daily_survival(life).prod() for life in lives if np.maximum(life - 16, 0).sum() >= 111) / days
     cohorts = Cohorts((1,), SPOROGONY["pf_suitability"])
     found = [cohorts.advance(np.array([float(t)]), days) for t in temperatures]
     assert_allclose(found[-1], plain, atol=1e-12)
@@ -56,7 +56,7 @@ def test_suitability_follows_each_mosquito(temperatures, days):
 def test_mosquitoes_live_through_a_missing_temperature():
     cohorts = Cohorts((2,), SPOROGONY["pf_suitability"])
     found = [cohorts.advance(np.array([25.0, t]), 8) for t in (np.nan, 25, np.nan, 25)]
-    assert_allclose([own[1] for own in found], np.array([np.nan, 1, np.nan, 1]) * found[0][0])
+    assert_allclose([by_pixel[1] for by_pixel in found], np.array([np.nan, 1, np.nan, 1]) * found[0][0])
 
 
 @given(st.integers(0, 1000))
@@ -72,7 +72,9 @@ def test_moments_are_numpys(seed):
 
 def test_a_small_spread_about_a_large_mean_survives():
     fine = (300 + 0.01 * np.random.default_rng(0).normal(size=(4, 25))).astype("f4")
-    assert_allclose(spatial_moments(fine, lambda own: own.mean(axis=2))[1], fine.astype(float).std(axis=1), rtol=1e-5)
+    assert_allclose(
+        spatial_moments(fine, lambda cells: cells.mean(axis=2))[1], fine.astype(float).std(axis=1), rtol=1e-5
+    )
 
 
 def test_the_same_composite_is_found_across_leap_years():
@@ -80,6 +82,6 @@ def test_the_same_composite_is_found_across_leap_years():
     schedule = Schedule([datetime.date(year, 1, 1) + 8 * k * day for year in range(2003, 2007) for k in range(46)])
     for date in schedule.in_year(2004):
         found = [(apart, other.year, other.timetuple().tm_yday) for apart, other in schedule.in_other_years(date)]
-        own = date.timetuple().tm_yday
-        assert found == [(1, 2005, own), (1, 2003, own), (2, 2006, own)]
+        day_of_year = date.timetuple().tm_yday
+        assert found == [(1, 2005, day_of_year), (1, 2003, day_of_year), (2, 2006, day_of_year)]
     assert sum(map(schedule.duration, schedule.in_year(2004))) == 366

@@ -49,13 +49,13 @@ def test_any_window_is_filled_as_the_whole_is(seed, row, column):
     whole = fill(images, mean)
     assert {1, 2, 3} <= set(np.unique(whole[1]))
     images, mean = padded(images), padded(mean)
-    for around, own in (
+    for around, window in (
         (np.s_[row:, column:], np.s_[row:, column:]),
         (np.s_[: row + 2 * HALO, : column + 2 * HALO], np.s_[:row, :column]),
     ):
         part = fill_gaps(images[0][around], enumerate(images[1:, *around], 1), mean[around])
         for found, expected in zip(part, whole, strict=True):
-            assert_array_equal(found, expected[own])
+            assert_array_equal(found, expected[window])
 
 
 def test_one_gap_against_a_plain_sum():

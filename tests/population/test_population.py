@@ -16,7 +16,7 @@ STATE = Level("state", np.array(list("wxyz")), np.array(list("wxyz")), np.arange
 
 
 def scaled(people, notes=None, **totals):
-    official = [OfficialTotals("t.csv", level, np.array(own, float)) for level, own in totals.items()]
+    official = [OfficialTotals("t.csv", level, np.array(by_unit, float)) for level, by_unit in totals.items()]
     return people * scaling_factors(
         Hierarchy((COUNTRY, STATE)), people, official, YEARS, [] if notes is None else notes
     )
@@ -26,7 +26,9 @@ def scaled(people, notes=None, **totals):
 def test_the_hybrid_is_the_papers_when_sources_share_their_years(seed, year):
     rng, censuses = np.random.default_rng(seed), [2000, 2005, 2010]
     first, second = np.where(rng.random((2, 1, 4, 4)) < 0.4, np.nan, rng.random((2, 3, 4, 4)))
-    plain = np.apply_along_axis(lambda own: np.interp(year, censuses, own), 0, np.where(np.isnan(first), second, first))
+    plain = np.apply_along_axis(
+        lambda by_census: np.interp(year, censuses, by_census), 0, np.where(np.isnan(first), second, first)
+    )
     weights = census_weights([year], censuses)[0]
     assert_allclose(known_sum(contributions([first, second], [weights, weights]), 0), plain)
 

@@ -50,8 +50,11 @@ def world(ratio):
     }
     by_year = [members.latent[0], members.latent.mean(axis=0), members.latent[1]]
     eta = [
-        own[0] + x[:, None] * own[1] + mesh.projector(points) @ own[2:-DETAILS] + own[-DETAILS:][detail_of(points)]
-        for own, x in zip(by_year, covariate, strict=True)
+        state[0]
+        + x[:, None] * state[1]
+        + mesh.projector(points) @ state[2:-DETAILS]
+        + state[-DETAILS:][detail_of(points)]
+        for state, x in zip(by_year, covariate, strict=True)
     ]
     pfpr = mean_prevalence(np.stack(eta, axis=1), members.noise_sd**2)
     cartographic = FALCIPARUM.incidence(pfpr) * (1 if ratio is None else ratio[leaf, :, None])

@@ -94,7 +94,7 @@ def test_geostatistics_recovers_a_synthetic_truth(count, years):
     reordered = Geostatistics(surveys.select(np.arange(count)[::-1]), mesh, knots)
     again = laplace.Posterior(reordered.model, fitted)
     batches = [reordered.draw(again, spread, [member], 1, "r")[0] for member in (7, 3)]
-    assert np.array_equal(np.concatenate([own.latent for own in batches], axis=2), members.latent[..., [7, 3]])
+    assert np.array_equal(np.concatenate([batch.latent for batch in batches], axis=2), members.latent[..., [7, 3]])
 
 
 def test_folds_keep_sites_together_and_bad_surveys_are_refused():
@@ -117,14 +117,14 @@ def test_selection_drops_the_useless_learner():
 def test_learners_are_chosen_as_jobs_and_refit_from_plain_data():
     training = learners.Training.of(synthetic(60, noise=0.1)[0], FalciparumCurve().incidence, 1)
 
-    tried = [learners.out_of_sample(own, training) for own in learners.candidates(1)]
+    tried = [learners.out_of_sample(candidate, training) for candidate in learners.candidates(1)]
     chosen, table = learners.choose_learners(training, 1, [], tried)
     assert (len(chosen), len(table)) == (5, 6)
     assert table["rmse"].min() < 0.9 * training.target.std()
     by_year, static = np.array([[-1, 1, np.nan], [1, -1, 0]]), np.zeros((1, 3))
     for learner in chosen:
         stored = learners.Learner(**json.loads(json.dumps(asdict(learner))))
-        first, second = (own.fit(training).on_chunk([by_year, static]) for own in (learner, stored))
+        first, second = (version.fit(training).on_chunk([by_year, static]) for version in (learner, stored))
         assert np.array_equal(first, second, equal_nan=True)
         assert np.array_equal(np.isnan(first), np.isnan(by_year))
         assert first[0, 0] == pytest.approx(first[1, 1])

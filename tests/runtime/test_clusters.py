@@ -18,8 +18,8 @@ def test_tls_follows_dask_s_own_settings(tmp_path):
     made = Security.temporary()
     (certificate := tmp_path / "certificate.pem").write_text(made.tls_ca_file)
     (key := tmp_path / "key.pem").write_text(made.tls_client_key)
-    own = {"cert": str(certificate), "key": str(key)}
-    tls = {"ca-file": str(certificate), "client": own, "scheduler": own, "worker": own}
+    identity = {"cert": str(certificate), "key": str(key)}
+    tls = {"ca-file": str(certificate), "client": identity, "scheduler": identity, "worker": identity}
     settings = {"distributed.comm.require-encryption": True} | {f"distributed.comm.tls.{k}": v for k, v in tls.items()}
     with dask.config.set(settings), connect(workers=1, processes=False) as local:
         address = local.scheduler.address

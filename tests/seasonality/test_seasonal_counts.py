@@ -47,7 +47,7 @@ def test_each_sites_dispersion_is_recovered():
 def test_noise_that_all_sites_share_does_not_average_out():
     rng = np.random.default_rng(0)
     weather, mean = rng.normal(0, 0.2, (12, 1, 5)), np.broadcast_to(1000 * bell(7, 2)[..., None], (12, 100, 5))
-    shared, apart = (Counts.of(negative_binomial(own, 0.2, rng)) for own in (mean * np.exp(weather), mean))
+    shared, apart = (Counts.of(negative_binomial(expected, 0.2, rng)) for expected in (mean * np.exp(weather), mean))
     of_mean = np.sqrt((weather - weather.mean(axis=0)).var(axis=2, ddof=1).mean() / 5)
     assert np.sqrt((shared.anomalies**2).sum(axis=1).mean()) == pytest.approx(of_mean, rel=0.15)
     assert np.sqrt((apart.anomalies**2).sum(axis=1).mean()) < 0.01

@@ -29,7 +29,7 @@ def test_fits_are_as_good_as_scipys_from_many_starts():
     rng, turned = np.random.default_rng(0), from_highest(CURVES[:, :5])[0]
     one = von_mises.fit_one(turned)
     for components, fits in ((1, one), (2, von_mises.fit_two(turned, one))):
-        best = np.array([scipy_error(own, components, 3, rng) for own in turned.T])
+        best = np.array([scipy_error(curve, components, 3, rng) for curve in turned.T])
         assert (fits.error <= 1.01 * best + 1e-6).all()
         assert fits.error == pytest.approx(((fits.values - turned) ** 2).sum(axis=0), rel=1e-4)
 
@@ -122,7 +122,7 @@ def test_the_majority_is_summarised_across_the_new_year():
 
 def test_two_seasons_of_like_height_are_not_mixed():
     spring, autumn = curve((0.52, 4, 5), (0.48, 10, 5)), curve((0.48, 4, 5), (0.52, 10, 5))
-    found = {name: own[0] for name, own in summarise(members(*[spring] * 3, *[autumn] * 4)).items()}
+    found = {name: by_place[0] for name, by_place in summarise(members(*[spring] * 3, *[autumn] * 4)).items()}
     assert [found["peak_month"], found["second_peak_month"]] == pytest.approx([10, 4], abs=0.01)
     assert found["peak_month_deviation"] < 0.01
     assert found["major_peak_month_deviation"] == pytest.approx(6 * 3 / 7, abs=0.01)
@@ -131,8 +131,14 @@ def test_two_seasons_of_like_height_are_not_mixed():
 def test_summaries_shift_with_their_members():
     shares = shares_of(np.log(CURVES[:, :20, None]) + np.random.default_rng(1).normal(0, 0.3, (12, 20, 16)))
     before, after = summarise(shares), summarise(np.roll(shares, 7, axis=0))
-    for name, own in before.items():
-        expected = wrapped(own + 7) if name.endswith("_month") else np.roll(own, 7, axis=0) if own.ndim == 2 else own
+    for name, summary in before.items():
+        expected = (
+            wrapped(summary + 7)
+            if name.endswith("_month")
+            else np.roll(summary, 7, axis=0)
+            if summary.ndim == 2
+            else summary
+        )
         np.testing.assert_allclose(after[name], expected, atol=1e-4, err_msg=name)
 
 

@@ -78,7 +78,8 @@ def test_a_noisy_burden_goes_on_from_its_level_and_not_from_its_last_year():
 def test_a_trend_goes_on_and_fades_unless_it_is_held_steady(growth, least, most):
     setting, burden = Setting(PATCH, range(2000, 2015)), series(2000 * growth ** np.arange(10))
     trend, steady = (
-        baseline(calibrate(setting, burden, **ONE, projection=own))["cases"] for own in ("trend", "steady")
+        baseline(calibrate(setting, burden, **ONE, projection=projection))["cases"]
+        for projection in ("trend", "steady")
     )
     assert least < trend[2014] / trend[2009] < most
     assert steady[2014] == pytest.approx(steady[2009], rel=0.08)
@@ -97,10 +98,10 @@ def test_held_out_years_are_foretold_without_them():
     for last in (1000, 9000):
         burden = series([1000] * 5 + [1020, last, last])
         tables.append(calibrate(setting, burden, KNOWN, sets=8, ensemble=8, notes=notes).held_out)
-    pd.testing.assert_frame_equal(*(own.drop(columns=["observed", "inside"]) for own in tables))
+    pd.testing.assert_frame_equal(*(table.drop(columns=["observed", "inside"]) for table in tables))
     assert tables[1][["year", "observed", "last_value"]].to_numpy().tolist() == [[2006, 9000, 1020], [2007, 9000, 1020]]
-    assert [own["inside"].sum() for own in tables] == [2, 0]
-    assert [own.rank for own in notes if "Without the years from 2006" in own] == ["unranked"]
+    assert [table["inside"].sum() for table in tables] == [2, 0]
+    assert [note.rank for note in notes if "Without the years from 2006" in note] == ["unranked"]
     assert calibrate(setting, series([1000] * 3), KNOWN, sets=1, ensemble=1, notes=[]).held_out.empty
 
 
@@ -110,14 +111,14 @@ def test_sets_that_cannot_reach_the_burden_are_dropped():
     calibration = calibrate(setting, burden, sets=10, ensemble=10, held_out_years=0, notes=notes)
     np.testing.assert_allclose(calibration.fit_table()["cases"], burden["cases"], rtol=0.05)
     assert len(calibration.drawn) == 10 > len(set(calibration.sets))
-    assert [own.remedy for own in notes if "were dropped" in own] == ["Raise `sets`."]
+    assert [note.remedy for note in notes if "were dropped" in note] == ["Raise `sets`."]
 
 
 def test_misses_are_ranked_by_their_cases():
     setting, notes = Setting(pd.concat([PATCH, PATCH.assign(unit_id="b", longitude=60)]), range(2000, 2003)), []
     burden = pd.concat([series([1, 60, 1]), series([1e4, 1e4, 4e4], unit="b")])
     calibrate(setting, burden, **ONE | {"parameters": KNOWN | {"biting_rate": 0.08}}, notes=notes)
-    (note,) = (own for own in notes if "did not reach" in own)
+    (note,) = (note for note in notes if "did not reach" in note)
     assert note.index("b falciparum 2002") < note.index("a falciparum 2001")
     assert note.rank == "serious"
     assert "raise `sets`" in note.remedy
@@ -151,7 +152,7 @@ def test_reported_cases_beside_all_cases_give_the_health_systems_reach():
     np.testing.assert_allclose(member.health_system, truth.health_system, atol=1e-3)
     notes = []
     calibrate(setting, burden.assign(reported=2 * burden["cases"]), **ONE, notes=notes)
-    assert any("did not reach the reported cases" in own for own in notes)
+    assert any("did not reach the reported cases" in note for note in notes)
 
 
 def test_deaths_per_case_are_whos_or_the_users_and_still_answer_to_treatment(known):
@@ -161,8 +162,8 @@ def test_deaths_per_case_are_whos_or_the_users_and_still_answer_to_treatment(kno
     np.testing.assert_allclose(rates.agg(["min", "max"]).loc["baseline"], [[0.00256] * 2, [0.000375] * 2], rtol=0.001)
     assert rates.last()["drug", "falciparum"] < 0.9 * 0.00256
     assert (yearly["deaths"] < yearly["severe"]).all()
-    own = calibrate(setting, observed(setting, truth), **ONE, deaths_per_case={"vivax": 0.001}, notes=[]).fit_table()
-    np.testing.assert_allclose(own["deaths"] / own["cases"], np.where(own["species"] == "vivax", 0.001, 0.00256))
+    users = calibrate(setting, observed(setting, truth), **ONE, deaths_per_case={"vivax": 0.001}, notes=[]).fit_table()
+    np.testing.assert_allclose(users["deaths"] / users["cases"], np.where(users["species"] == "vivax", 0.001, 0.00256))
     plain = calibrate(setting, observed(setting, truth), **ONE, deaths_per_case="model", notes=[]).fit_table()
     assert plain["deaths"].sum() == pytest.approx(simulate(setting, truth).outputs[:120, 4].sum(), rel=0.05)
 
@@ -178,7 +179,7 @@ def test_a_table_of_deaths_holds_whatever_the_error_of_the_cases(known, species)
     sums = table.groupby("unit_id")[["deaths", "deaths_lower", "deaths_upper"]].sum()
     np.testing.assert_allclose(sums.loc["a"], 300, rtol=0.1)
     assert 0 < sums.at["b", "deaths"] < 0.5
-    assert any("`deaths_per_case` holds in c" in own for own in notes)
+    assert any("`deaths_per_case` holds in c" in note for note in notes)
 
 
 @pytest.mark.parametrize(

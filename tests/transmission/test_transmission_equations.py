@@ -196,7 +196,7 @@ def test_the_solver_agrees_with_scipy_under_every_intervention(values):
     sigma /= sigma.sum(axis=1, keepdims=True)
     scaled = ((enso - enso.min()) / (enso.max() - enso.min())).to_numpy()
     pf, pv = symbols(values, "falciparum"), symbols(values, "vivax")
-    rows = [(species, name) for species, own in (("falciparum", PF), ("vivax", PV)) for name in own + COUNTED]
+    rows = [(species, name) for species, names in (("falciparum", PF), ("vivax", PV)) for name in names + COUNTED]
     start = {("falciparum", "S"): 0.9, ("falciparum", "Ia"): 0.1, ("vivax", "S"): 0.8, ("vivax", "Ia"): 0.2}
     states = [np.ravel([start.get(row, 0) * P for row in rows])]
     for month in range(24):
@@ -208,8 +208,8 @@ def test_the_solver_agrees_with_scipy_under_every_intervention(values):
     monthly = ours.monthly()
     for (species, name), theirs in zip(rows, np.reshape(states, (25, -1, 3)).swapaxes(0, 1), strict=True):
         if name in COUNTED:
-            own = monthly.loc[monthly["species"] == species, name].to_numpy().reshape(3, 24).T
-            np.testing.assert_allclose(own, np.diff(theirs, axis=0), rtol=1e-4, err_msg=f"{species} {name}")
+            simulated = monthly.loc[monthly["species"] == species, name].to_numpy().reshape(3, 24).T
+            np.testing.assert_allclose(simulated, np.diff(theirs, axis=0), rtol=1e-4, err_msg=f"{species} {name}")
         else:  # a compartment that empties is compared with its size before
             error = np.abs(ours.compartment(species, name) - theirs)
             assert (error <= 1e-4 * np.maximum(theirs, 0.01 * theirs.max(axis=0))).all(), (species, name)

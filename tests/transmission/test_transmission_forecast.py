@@ -62,5 +62,5 @@ def test_a_members_future_keeps_the_error_of_its_past():
     )
 )
 def test_any_past_has_a_finite_future(cases):
-    for own in projected(cases, 40, 5):
-        assert ((own >= 0) & np.isfinite(own)).all()
+    for future in projected(cases, 40, 5):
+        assert ((future >= 0) & np.isfinite(future)).all()

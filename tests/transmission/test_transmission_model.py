@@ -54,7 +54,7 @@ interventions = st.lists(
     ),
     max_size=4,
 )
-mosquitoes = st.fixed_dictionaries({own: st.floats(0.01, 100) for own in COMPARTMENTS})
+mosquitoes = st.fixed_dictionaries({species: st.floats(0.01, 100) for species in COMPARTMENTS})
 
 
 def total(simulation, column, species, year=2002):
@@ -95,8 +95,8 @@ def test_an_equilibrium_stays_put(values, incidence, share):
     wanted = {"falciparum": incidence * np.array([1, 2, 1.5]), "vivax": incidence}
     run = simulate(setting, at_equilibrium(setting, wanted, values | {"biting_rate": 3}))
     np.testing.assert_allclose(run.states[-1], run.states[0], rtol=1e-7, atol=1e-18)
-    for species, own in wanted.items():
-        np.testing.assert_allclose(total(run, "cases", species), own * setting.population / 1000, rtol=1e-7)
+    for species, per_1000 in wanted.items():
+        np.testing.assert_allclose(total(run, "cases", species), per_1000 * setting.population / 1000, rtol=1e-7)
 
 
 @few_examples
@@ -128,7 +128,7 @@ def test_more_nets_never_mean_more_infections_in_the_following_year(values, done
 def test_nets_may_spare_a_rare_species_the_treatment_meant_for_a_common_one():
     values, done = draw_values(parameter_ranges(), 1, 2336), [Intervention(health_system=0.99, radical_cure=1)]
     member = from_prevalence(SEASONAL, SEEDED, {"vivax": 100}, values)
-    without, covered = (simulate(SEASONAL, member, [*done, Intervention(nets=own)]) for own in (0, 1))
+    without, covered = (simulate(SEASONAL, member, [*done, Intervention(nets=nets)]) for nets in (0, 1))
     assert (total(covered, "prevalence", "falciparum") > total(without, "prevalence", "falciparum")).all()
 
 
@@ -137,7 +137,9 @@ def test_nets_may_spare_a_rare_species_the_treatment_meant_for_a_common_one():
 def test_radical_cure_shrinks_the_hypnozoite_reservoir(values, bites, share, single_dose):
     member = from_prevalence(SEASONAL, SEEDED, bites, values)
     cure = Intervention(start=2002, radical_cure=share, single_dose=single_dose)
-    without, cured = (simulate(SEASONAL, member, own).compartment("vivax", "L")[-1] for own in ([], [cure]))
+    without, cured = (
+        simulate(SEASONAL, member, interventions).compartment("vivax", "L")[-1] for interventions in ([], [cure])
+    )
     assert (cured < without).all()
 
 
@@ -158,7 +160,10 @@ def test_radical_cure_shrinks_the_hypnozoite_reservoir(values, bites, share, sin
 def test_each_intervention_helps_only_where_and_when_it_is_used(before, after, species, column):
     setting = Setting(FLAT.patches, YEARS, [Intervention(**before)] if before else [])
     member = at_equilibrium(setting, {"falciparum": 20, "vivax": 20}, {"heterogeneity": np.inf})
-    without, used = (simulate(setting, member, own) for own in ([], [Intervention(units="b", start=2001, **after)]))
+    without, used = (
+        simulate(setting, member, interventions)
+        for interventions in ([], [Intervention(units="b", start=2001, **after)])
+    )
     ratio = total(used, column, species) / total(without, column, species)
     assert ratio[1] < 0.995
     np.testing.assert_allclose(ratio[[0, 2]], 1, rtol=1e-6)
@@ -178,9 +183,9 @@ def test_falciparum_triggers_relapses_and_its_treatment_clears_vivax():
 
 def test_masked_cases_and_those_found_deficient_get_no_radical_cure():
     setting, cure = Setting(PATCHES.assign(g6pd_deficiency=1), YEARS), [Intervention(radical_cure=1)]
-    for own, changes in ((setting, {"vivax.g6pd_test_sensitivity": 1}), (SEASONAL, {"vivax.masked": 1})):
-        member = from_prevalence(own, SEEDED, MOSQUITOES, changes)
-        np.testing.assert_allclose(simulate(own, member, cure).outputs, simulate(own, member).outputs, rtol=1e-9)
+    for place, changes in ((setting, {"vivax.g6pd_test_sensitivity": 1}), (SEASONAL, {"vivax.masked": 1})):
+        member = from_prevalence(place, SEEDED, MOSQUITOES, changes)
+        np.testing.assert_allclose(simulate(place, member, cure).outputs, simulate(place, member).outputs, rtol=1e-9)
 
 
 def test_a_round_of_mass_treatment_reaches_its_coverage():
@@ -190,7 +195,7 @@ def test_a_round_of_mass_treatment_reaches_its_coverage():
 
 
 def test_durations_follow_the_densities():
-    pf, pv = (of_species(parameter_values(), own) for own in COMPARTMENTS)
+    pf, pv = (of_species(parameter_values(), species) for species in COMPARTMENTS)
     assert [subpatent_days(pf), subpatent_days(pv)] == pytest.approx([60.3, 83.5], abs=0.05)
     assert [hrp2_days(pf, test) for test in TESTS] == pytest.approx([28, 28, 49.4, 28], abs=0.05)
 
@@ -231,7 +236,9 @@ def test_a_top_up_delivers_only_the_gap_to_its_level():
     topped = simulate(setting, member, [Intervention(start=2001, nets=0.4, top_up=True)])
     np.testing.assert_allclose(topped.used[ITEMS.index("nets")] / setting.population, [1 + 0 + 0.15, 0.6, 0.6])
     rounds = [("a", 2002, 0.15), (["b", "c"], 2001, 0.4), (["b", "c"], 2002, 0.2)]
-    given = simulate(setting, member, [Intervention(units=units, start=year, nets=own) for units, year, own in rounds])
+    given = simulate(
+        setting, member, [Intervention(units=units, start=year, nets=nets) for units, year, nets in rounds]
+    )
     np.testing.assert_allclose(topped.outputs, given.outputs, rtol=1e-9)
 
 
@@ -247,8 +254,8 @@ def test_a_top_up_raises_care_and_never_lowers_it(name):
 def test_scenarios_that_share_their_first_years_equal_those_run_alone():
     member = from_prevalence(FLAT, SEEDED, MOSQUITOES)
     scenarios = [[], [Intervention(start="2001-07", nets=0.5)], [Intervention(start=2002, village_workers=0.4)], []]
-    for own, together in zip(scenarios, simulate_each(FLAT, member, scenarios, FINE_STEPS), strict=True):
-        np.testing.assert_allclose(together.outputs, simulate(FLAT, member, own).outputs, rtol=1e-12)
+    for interventions, together in zip(scenarios, simulate_each(FLAT, member, scenarios, FINE_STEPS), strict=True):
+        np.testing.assert_allclose(together.outputs, simulate(FLAT, member, interventions).outputs, rtol=1e-12)
 
 
 def test_a_later_intervention_withdraws_a_top_up():

@@ -1,12 +1,12 @@
 """Scale people to official totals. Factors are by leaf, so units that share a pixel each meet their own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mapcube.geo.hierarchy import Hierarchy, Level
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted, routine
 
 _ROUNDING = 1e-6  # of a total
 _SUSPECT = 2.0  # a factor beyond this, or its inverse, is more often a slip than a correction
@@ -32,7 +32,7 @@ def scaling_factors(
         by_unit = np.divide(
             np.maximum(official.people - fixed, 0), free, out=np.full(free.shape, np.nan), where=free > 0
         )
-        _describe(official, level, by_unit, free, years, notes)
+        notes.extend(note.about(official.source) for note in _describe(level, by_unit, free, years))
         factors *= np.where(settled, 1, level.spread(_through_the_years(by_unit, years), 1))
         settled |= level.spread(np.isfinite(official.people), False)
     return factors
@@ -50,10 +50,15 @@ def _through_the_years(factors: np.ndarray, years: Sequence[int]) -> np.ndarray:
 def _check(
     official: OfficialTotals, level: Level, fixed: np.ndarray, free: np.ndarray, years: Sequence[int], notes: Notes
 ) -> None:
-    def places(where: np.ndarray) -> str:
+    def places(where: np.ndarray) -> Message:
         return listing(
-            f"{level.label(unit)} in {years[year]} "
-            f"({official.people[unit, year]:,.0f} against {fixed[unit, year]:,.0f})"
+            Message(
+                "{unit} in {year} ({total:,.0f} against {finer:,.0f})",
+                unit=level.label(unit),
+                year=years[year],
+                total=official.people[unit, year],
+                finer=fixed[unit, year],
+            )
             for unit, year in np.argwhere(where)
         )
 
@@ -69,45 +74,43 @@ def _check(
             "Correct one of the tables."
         )
     if (where := (np.abs(rest) > slack) & (fixed > 0) & (free == 0)).any():
-        notes.append(
-            Note(
-                f"{official.source}: kept the sum of finer units' totals, which differs, for {places(where)}.",
-                share=np.abs(rest[where]).sum() / np.nansum(official.people),
-                remedy="Correct one of the tables.",
-            )
-        )
+        message = Message("kept the sum of finer units' totals, which differs, for {places}.", places=places(where))
+        share = np.abs(rest[where]).sum() / np.nansum(official.people)
+        notes.append(noted(message, share=share, remedy=Message("Correct one of the tables.")).about(official.source))
 
 
-def _describe(
-    official: OfficialTotals, level: Level, factors: np.ndarray, free: np.ndarray, years: Sequence[int], notes: Notes
-) -> None:
-    known, source = np.isfinite(factors), official.source
+def _describe(level: Level, factors: np.ndarray, free: np.ndarray, years: Sequence[int]) -> Iterator[Note]:
+    known = np.isfinite(factors)
     if known.any():
-        notes.append(
-            routine(
-                f"{source}: scaled the population of {counted(int(known.sum()), 'unit-year')} of level '{level.name}' "
-                f"to official totals, by factors from {factors[known].min():.3g} to {factors[known].max():.3g}."
-            )
+        yield routine(
+            "scaled the population of {unit_years} of level '{level}' to official totals, by factors from {least:.3g} "
+            "to {most:.3g}.",
+            unit_years=counted(int(known.sum()), "unit-year"),
+            level=level.name,
+            least=factors[known].min(),
+            most=factors[known].max(),
         )
     if len(far := np.argwhere((factors > _SUSPECT) | (factors < 1 / _SUSPECT))):
-        places = listing(f"{level.label(unit)} in {years[year]} (x {factors[unit, year]:.3g})" for unit, year in far)
-        notes.append(
-            f"{source}: totals are over twice or under half of the rasters' people in {places}. Check the ids, and "
-            "set scale = 1000 if the table is in thousands."
+        places = (
+            Message("{unit} in {year} (x {by:.3g})", unit=level.label(unit), year=years[year], by=factors[unit, year])
+            for unit, year in far
+        )
+        yield Note(
+            "totals are over twice or under half of the rasters' people in {places}. Check the ids, and set "
+            "scale = 1000 if the table is in thousands.",
+            places=listing(places),
         )
     lacking = ~known & (free > 0)
     if between := int(lacking[known.any(axis=1)].sum()):
-        notes.append(
-            routine(
-                f"{source}: for {counted(between, 'unit-year')} with no total, the unit's factor was interpolated "
-                "between its other years, or held beyond them."
-            )
+        yield routine(
+            "for {unit_years} with no total, the unit's factor was interpolated between its other years, or held "
+            "beyond them.",
+            unit_years=counted(between, "unit-year"),
         )
     if len(never := np.flatnonzero(lacking.any(axis=1) & ~known.any(axis=1))):
-        notes.append(
-            Note(
-                f"{source}: has no total for {listing(map(level.label, never.tolist()))}, which it leaves unscaled.",
-                share=free[never].sum() / free.sum(),
-                remedy="Add their totals to the table.",
-            )
+        yield Note(
+            "has no total for {units}, which it leaves unscaled.",
+            units=listing(map(level.label, never.tolist())),
+            share=free[never].sum() / free.sum(),
+            remedy=Message("Add their totals to the table."),
         )

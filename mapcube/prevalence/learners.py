@@ -21,7 +21,7 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from mapcube.messages import InputError, Notes, listing
+from mapcube.messages import InputError, Note, Notes, listing
 from mapcube.prevalence.points import Surveys
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.stats.streams import stream
@@ -141,9 +141,14 @@ def choose_learners(
     table["chosen"] = select(predicted[table.index].T, training.prevalence)
     chosen = table[table["chosen"]]
     if len(unsettled := chosen["learner"][~chosen["converged"]]):
-        notes.append(f"The training of {listing(unsettled)} did not converge in every fold. It is scored as it stood.")
+        notes.append(
+            Note(
+                "The training of {learners} did not converge in every fold. It is scored as it stood.",
+                learners=listing(unsettled),
+            )
+        )
     if table["rmse"].min() >= training.target.std():
-        notes.append("No learner predicts held-out surveys better than their mean. Consider other covariates.")
+        notes.append(Note("No learner predicts held-out surveys better than their mean. Consider other covariates."))
     return [jobs[k] for k in chosen.index], table.reset_index(drop=True)
 
 

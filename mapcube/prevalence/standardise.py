@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Notes, counted, listing, noted, routine
 from mapcube.prevalence.defaults import DEFAULTS
 
 Species = Literal["falciparum", "vivax"]
@@ -70,47 +70,43 @@ def standardise(
     species: Species,
     notes: Notes,
     *,
-    ages: tuple[float, float] | None = None,
     curve: AgeCurve | None = None,
     rdt: tuple[float, float] | None = None,
 ) -> pd.DataFrame:
-    """The surveys of `read_surveys` with their standard `prevalence`, and `positive` scaled to match it."""
-    ages, curve = ages or STANDARD_AGES[species], curve or AgeCurve.of(species)
-    if not 0 <= ages[0] < ages[1]:
-        raise InputError(f"The standard ages {ages} are no range; give the lower limit, then the upper")
+    """The surveys of `read_surveys` with their standard `prevalence`, and `positive` scaled to match it.
+
+    Its notes are written to follow the name of their file.
+    """
+    ages, curve = STANDARD_AGES[species], curve or AgeCurve.of(species)
     prevalence, method = (surveys["positive"] / surveys["examined"]).to_numpy(), surveys["method"]
     if by_rdt := int((method == "rdt").sum()):
         prevalence = np.where(method == "rdt", rdt_to_microscopy(prevalence, rdt), prevalence)
-        notes.append(routine(f"Converted {counted(by_rdt, 'survey')} from RDT to microscopy."))
+        notes.append(routine("converted {surveys} from RDT to microscopy.", surveys=counted(by_rdt, "survey")))
     if len(other := method[~method.isin(["rdt", "microscopy"])]):
-        names = listing(repr(name) for name in sorted(set(other)))
-        notes.append(
-            Note(
-                f"Took {counted(len(other), 'survey')} with the diagnostic {names} as microscopy.",
-                share=len(other) / len(surveys),
-                of="surveys",
-                remedy="Leave out surveys by other methods, such as PCR.",
-            )
+        message = Message(
+            "took {surveys} with the diagnostic {names} as microscopy.",
+            surveys=counted(len(other), "survey"),
+            names=listing(map(repr, sorted(set(other)))),
         )
+        remedy = Message("Leave out surveys by other methods, such as PCR.")
+        notes.append(noted(message, share=len(other) / len(surveys), of="surveys", remedy=remedy))
     lower, upper = surveys["lower_age"].to_numpy(float), surveys["upper_age"].to_numpy(float)
     known = np.isfinite(lower + upper)
-    if not known.all():
-        notes.append(
-            Note(
-                f"Took {counted(int((~known).sum()), 'survey')} without ages to be of {ages[0]:g}-{ages[1]:g}.",
-                share=(~known).mean(),
-                of="surveys",
-                remedy="Give the ages that each survey examined.",
-            )
+    if ageless := int((~known).sum()):
+        message = Message(
+            "took {surveys} without ages to be of {lower:g}-{upper:g}.",
+            surveys=counted(ageless, "survey"),
+            lower=ages[0],
+            upper=ages[1],
         )
+        remedy = Message("Give the ages that each survey examined.")
+        notes.append(noted(message, share=ageless / len(surveys), of="surveys", remedy=remedy))
     if capped := int((prevalence > curve.band(lower, upper)).sum()):
-        notes.append(
-            Note(
-                f"Capped the prevalence of {counted(capped, 'survey')} at the most that the age curve allows.",
-                share=capped / len(surveys),
-                of="surveys",
-                remedy="Check their ages and counts.",
-            )
+        message = Message(
+            "capped the prevalence of {surveys} at the most that the age curve allows.",
+            surveys=counted(capped, "survey"),
         )
+        remedy = Message("Check their ages and counts.")
+        notes.append(noted(message, share=capped / len(surveys), of="surveys", remedy=remedy))
     prevalence = np.where(known, curve.convert(prevalence, lower, upper, ages), prevalence)
     return surveys.assign(prevalence=prevalence, positive=prevalence * surveys["examined"])

@@ -10,7 +10,7 @@ from scipy.special import logit
 
 from mapcube.burden.conversion import VivaxByLeaf
 from mapcube.kernels.conversions import vivax_prevalence
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.prevalence.defaults import DEFAULTS
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial
@@ -45,7 +45,11 @@ class VivaxCurve:
         """None, and a zone without a slope of its own, take the pooled one."""
         if unknown := sorted({str(zone) for zone in zones if zone is not None} - set(self.slopes)):
             notes.append(
-                f"Relapse zone {listing(unknown)} takes the pooled slope; {listing(self.slopes)} have their own."
+                Note(
+                    "Relapse zone {zones} takes the pooled slope; {others} have their own.",
+                    zones=listing(unknown),
+                    others=listing(self.slopes),
+                )
             )
         return np.array([self.slopes.get(str(zone), self.pooled) for zone in zones])
 
@@ -99,7 +103,9 @@ def fit_vivax_curve(
     model = laplace.LatentModel(effects, Linear(design), Binomial(positive, examined))
     fitted = laplace.fit(model)
     if not fitted.converged:
-        notes.append("The incidence-to-prevalence fit did not converge. Check its records, or use the published curve.")
+        notes.append(
+            Note("The incidence-to-prevalence fit did not converge. Check its records, or use the published curve.")
+        )
     terms = [*fixed, *(f"zone_{name}_{kind}" for kind in ("intercept", "slope") for name in zones)]
     latent, scales = fitted.latent, np.exp(fitted.theta)
     estimates = {
@@ -125,6 +131,7 @@ def species_ratio(shares: pd.DataFrame, units: Sequence[str], years: Sequence[in
     if lacking := [unit for unit in dict.fromkeys(units) if unit not in by_unit]:
         raise InputError(f"No vivax share is given for {listing(lacking)}; give one for at least one year")
     if filled := sum(len(set(years) - set(of_unit["year"])) for of_unit in by_unit.values()):
-        notes.append(f"Filled the vivax share of {counted(filled, 'unit-year')} from the unit's other years.")
+        unit_years = counted(filled, "unit-year")
+        notes.append(Note("Filled the vivax share of {unit_years} from the unit's other years.", unit_years=unit_years))
     share = np.array([np.interp(years, by_unit[unit]["year"], by_unit[unit]["vivax_share"]) for unit in units])
     return share / (1 - share)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import WARN, InputError, Notes, as_note, listing
+from mapcube.messages import WARN, InputError, Notes, listing
 from mapcube.quantities.unit_frames import check_sampling
 from mapcube.stats.streams import stream
 from mapcube.transmission.burden import ERRORS, Burden, even_shares, read_burden
@@ -169,6 +169,7 @@ class Calibration:
         return table.rename_axis("member").reset_index()
 
     def note_misfits(self, notes: Notes) -> None:
+        """Add a note for the cases, and one for the reported cases, that the fit misses."""
         note_misfits(self.fit_table(), notes)
 
 
@@ -266,5 +267,5 @@ def calibrate(
     found: Notes = []
     draws = known.draws(setting.ids, ensemble, seed, errors)
     calibration = fit_ensemble(problem, sets, draws, projection, held_out_years, run, found)
-    notes.extend(note for note in found if as_note(note).share != 0)  # its tables say what the rest do
+    notes.extend(note for note in found if note.share != 0)  # its tables say what the rest do
     return calibration

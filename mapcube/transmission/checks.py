@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import Note, Notes, counted, listing, routine
+from mapcube.messages import Message, Notes, counted, joined, listing, noted, routine
 from mapcube.quantities.ranking import largest_first
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.transmission.burden import Burden
@@ -44,15 +44,17 @@ def error_factor(held_out: pd.DataFrame, column: str) -> float:
 
 
 def note_misfits(fit: pd.DataFrame, notes: Notes) -> None:
-    floor = "If it has too many, relapses or other patches keep them up: raise `sets` or `heterogeneity`."
-    remedy = f"If it has too few, raise `sets` or `biting_rate`, and check the people at risk. {floor}"
-    _note_misses(fit, "observed", "cases", "the burden", remedy, notes)
+    remedy = Message(
+        "If it has too few, raise `sets` or `biting_rate`, and check the people at risk. "
+        "If it has too many, relapses or other patches keep them up: raise `sets` or `heterogeneity`."
+    )
+    _note_misses(fit, "observed", "cases", Message("the burden"), remedy, notes)
     if (fit["observed"].notna() & fit["observed_reported"].notna()).any():
-        remedy = (
+        remedy = Message(
             "Both species share a patch's health system, which reports only those who test positive. Check that "
             "reported cases are fewer than all cases, and that no intervention sets `health_system` in those years."
         )
-    _note_misses(fit, "observed_reported", "reported", "the reported cases", remedy, notes)
+    _note_misses(fit, "observed_reported", "reported", Message("the reported cases"), remedy, notes)
 
 
 def note_fit(
@@ -60,22 +62,30 @@ def note_fit(
 ) -> None:
     note_misfits(fit, notes)
     if kept < ensemble:
-        text = (
-            f"Only {counted(kept, 'parameter set')} came near the burden, for an ensemble of {ensemble:,}. The others "
-            "were dropped, so the intervals may be too narrow."
+        message = Message(
+            "Only {sets} came near the burden, for an ensemble of {ensemble:,}. The others were dropped, so the "
+            "intervals may be too narrow.",
+            sets=counted(kept, "parameter set"),
+            ensemble=ensemble,
         )
-        notes.append(Note(text, remedy="Raise `sets`."))
-    for species, of_species in fit.groupby("species"):
-        if of_species["observed"].isna().all() and of_species["reported"].sum() > 0:
-            ratio = of_species["cases"].sum() / of_species["reported"].sum()
-            text = f"Only reported cases of P. {species} are known. The model takes all cases to be {ratio:.1f} times "
-            remedy = "Set `health_system_reach` to the share of cases that is reported, or give a table of all cases."
-            notes.append(Note(text + "as many, and cases and deaths averted rest on that.", remedy=remedy))
+        notes.append(noted(message, remedy=Message("Raise `sets`.")))
+    for species, rows in fit.groupby("species"):
+        if rows["observed"].isna().all() and rows["reported"].sum() > 0:
+            message = Message(
+                "Only reported cases of P. {species} are known. The model takes all cases to be {ratio:.1f} times as "
+                "many, and cases and deaths averted rest on that.",
+                species=species,
+                ratio=rows["cases"].sum() / rows["reported"].sum(),
+            )
+            remedy = Message(
+                "Set `health_system_reach` to the share of cases that is reported, or give a table of all cases."
+            )
+            notes.append(noted(message, remedy=remedy))
     _note_held_out(held_out, ensemble, notes)
     _note_deaths(fit, deaths, notes)
 
 
-def _note_misses(fit: pd.DataFrame, given: str, ours: str, what: str, remedy: str, notes: Notes) -> None:
+def _note_misses(fit: pd.DataFrame, given: str, ours: str, target: Message, remedy: Message, notes: Notes) -> None:
     gap = fit[ours] - fit[given]
     far = ((np.log1p(fit[ours]) - np.log1p(fit[given])).abs() > _MISSED) & (gap.abs() >= 1)
     if given == "observed":
@@ -86,47 +96,69 @@ def _note_misses(fit: pd.DataFrame, given: str, ours: str, what: str, remedy: st
     by_place = gap[far].abs().groupby([fit["unit_id"], fit["species"]]).sum()
     worst = missed.drop_duplicates(["unit_id", "species"]).set_index(["unit_id", "species"])
     places = (
-        f"{unit} {species} {row['year']} ({row[ours]:,.0f} for {row[given]:,.0f})"
+        Message(
+            "{place} ({fitted:,.0f} for {given:,.0f})",
+            place=f"{unit} {species} {row['year']}",
+            fitted=row[ours],
+            given=row[given],
+        )
         for (unit, species), row in worst.loc[by_place.index[largest_first(by_place)]].iterrows()
     )
     short, over, total = (-gap[far]).clip(lower=0).sum(), gap[far].clip(lower=0).sum(), fit[given].sum()
-    text = (
-        f"The transmission model did not reach {what} in {len(missed):,} of {counted(int(fit[given].count()), 'year')} "
-        f"of a patch and species, with {short:,.0f} cases too few and {over:,.0f} too many in {total:,.0f}. "
-        f"The places that miss most, each in its worst year: {listing(places, 5)}."
+    message = Message(
+        "The transmission model did not reach {target} in {missed:,} of {years} of a patch and species, with "
+        "{short:,.0f} cases too few and {over:,.0f} too many in {total:,.0f}. The places that miss most, each in its "
+        "worst year: {places}.",
+        target=target,
+        missed=len(missed),
+        years=counted(int(fit[given].count()), "year"),
+        short=short,
+        over=over,
+        total=total,
+        places=listing(places, 5),
     )
-    notes.append(Note(text, share=min((short + over) / max(total, 1), 1), of="cases", remedy=remedy))
+    notes.append(noted(message, share=min((short + over) / max(total, 1), 1), of="cases", remedy=remedy))
 
 
 def _note_held_out(held_out: pd.DataFrame, ensemble: int, notes: Notes) -> None:
     if held_out.empty:
         return
-    text = (
-        f"Without the years from {held_out['year'].min()}, the transmission model's intervals held "
-        f"{held_out['inside'].sum():,} of their {counted(len(held_out), 'figure')}. Its median error was a factor of "
-        f"{error_factor(held_out, 'predicted'):.2f}, against {error_factor(held_out, 'last_value'):.2f} for carrying "
-        "the last value forward."
+    message = Message(
+        "Without the years from {year}, the transmission model's intervals held {inside:,} of their {figures}. Its "
+        "median error was a factor of {error:.2f}, against {plain_error:.2f} for carrying the last value forward.",
+        year=held_out["year"].min(),
+        inside=held_out["inside"].sum(),
+        figures=counted(len(held_out), "figure"),
+        error=error_factor(held_out, "predicted"),
+        plain_error=error_factor(held_out, "last_value"),
     )
-    remedy = "See the table transmission_held_out, and add what changed in those years to the baseline's interventions."
+    remedy = Message(
+        "See the table transmission_held_out, and add what changed in those years to the baseline's interventions."
+    )
     due = min((ensemble - 1) / (ensemble + 1), 0.95)  # the range of a few members holds less
-    notes.append(routine(text) if held_out["inside"].mean() >= _FEWEST_INSIDE * due else Note(text, remedy=remedy))
+    holds_enough = held_out["inside"].mean() >= _FEWEST_INSIDE * due
+    notes.append(noted(message, share=0) if holds_enough else noted(message, remedy=remedy))
 
 
 def _note_deaths(fit: pd.DataFrame, deaths: Deaths | None, notes: Notes) -> None:
     totals = fit.groupby("species")[["deaths", "cases"]].sum().query("cases > 0")
-    rates = " and ".join(
-        f"{PER_PEOPLE * total.deaths / total.cases:.3g} for P. {total.Index}" for total in totals.itertuples()
-    )
+    parts = [
+        Message("{rate:.3g} for P. {species}", rate=PER_PEOPLE * dead / cases, species=species)
+        for species, dead, cases in totals.itertuples()
+    ]
+    rates = Message("{first} and {second}", first=parts[0], second=parts[1]) if len(parts) == 2 else joined(parts)
     if deaths is None:
-        text = f"The transmission model's deaths are not calibrated. Per 1,000 cases they are {rates}."
-        notes.append(
-            Note(text, remedy='Remove deaths_per_case = "model", unless you have set those of severe illness.')
+        message = Message(
+            "The transmission model's deaths are not calibrated. Per 1,000 cases they are {rates}.", rates=rates
         )
+        remedy = Message('Remove deaths_per_case = "model", unless you have set those of severe illness.')
+        notes.append(noted(message, remedy=remedy))
         return
-    notes.append(routine(f"The transmission model's deaths per 1,000 cases are calibrated to {rates}."))
+    notes.append(routine("The transmission model's deaths per 1,000 cases are calibrated to {rates}.", rates=rates))
     tabled = np.isfinite(deaths.counts).any(axis=(0, 1))
     if tabled.any() and not tabled.all():
         cases = fit.groupby("unit_id", sort=False)["cases"].sum()
-        text = f"With no figure of deaths, `deaths_per_case` holds in {listing(cases.index[~tabled])}."
-        remedy = "Give their deaths, zero if there were none."
-        notes.append(Note(text, share=cases[~tabled].sum() / cases.sum(), of="cases", remedy=remedy))
+        patches = listing(cases.index[~tabled])
+        message = Message("With no figure of deaths, `deaths_per_case` holds in {patches}.", patches=patches)
+        remedy = Message("Give their deaths, zero if there were none.")
+        notes.append(noted(message, share=cases[~tabled].sum() / cases.sum(), of="cases", remedy=remedy))

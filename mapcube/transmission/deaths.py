@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv, ndtri
 
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.quantities.unit_frames import Z_95, as_array, refuse, require, tidy
 from mapcube.transmission.burden import Burden, check_places, interpolated, without_gaps
 from mapcube.transmission.parameters import SPECIES
@@ -70,7 +70,9 @@ def read_deaths(
     if table is not None:
         _fill(counts, setting, burden, table, name)
     if later := int(np.isfinite(counts[len(burden.cases) :]).sum()):
-        notes.append(f"Left out {counted(later, 'figure')} of deaths after the last year of the burden.")
+        notes.append(
+            Note("Left out {figures} of deaths after the last year of the burden.", figures=counted(later, "figure"))
+        )
     apart, together = np.split(counts[: len(burden.cases)], [len(SPECIES)], axis=1)
     joint = np.isfinite(together).any(axis=(0, 1))
     if (twice := joint & np.isfinite(apart).any(axis=(0, 1))).any():
@@ -78,8 +80,11 @@ def read_deaths(
         raise InputError(f"{name}, {places}: has deaths by species, and of both together; keep one kind")
     if joint.any() and len(burden.species) == 1:
         notes.append(
-            f"All deaths are put down to P. {burden.species[0]}, the only species with a burden. If the other caused "
-            "some, give the deaths by `species`."
+            Note(
+                "All deaths are put down to P. {species}, the only species with a burden. If the other caused "
+                "some, give the deaths by `species`.",
+                species=burden.species[0],
+            )
         )
     deaths = Deaths(rates, np.where(joint, together, apart), joint)
     if not any(burden.only_reported):

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import WARN, InputError, Notes, Problems, counted, listing
+from mapcube.messages import WARN, InputError, Note, Notes, Problems, counted, listing
 from mapcube.quantities.unit_frames import require
 from mapcube.transmission.interventions import Controls, Intervention, apply, no_controls
 
@@ -151,7 +151,12 @@ def smoothed_enso(index: pd.Series, years: np.ndarray, notes: Notes) -> np.ndarr
     wanted = range(12 * years[0], 12 * years[-1] + 12)
     if lacking := int(scaled.reindex(wanted).isna().sum()):
         notes.append(
-            f"The ENSO index lacks {counted(lacking, 'month')} of {years[0]}-{years[-1]}. They take the running "
-            "median where there is one, and else the median of the record."
+            Note(
+                "The ENSO index lacks {months} of {first}-{last}. They take the running median where there is one, "
+                "and else the median of the record.",
+                months=counted(lacking, "month"),
+                first=years[0],
+                last=years[-1],
+            )
         )
     return smooth.reindex(wanted).fillna(smooth.median()).to_numpy()

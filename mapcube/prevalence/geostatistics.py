@@ -73,8 +73,8 @@ class Members:
         """`ratio` (leaves, years) turns Pf incidence into Pv. `imax` matters only to raking."""
         yearly = None if self.yearly is None else (blend_weights(years, _years(knots)) @ self.yearly).astype(np.float32)
         route = Cartographic(curve or FalciparumCurve(), self.noise_sd, ratio, yearly)
-        blend, detail = blend_weights(years, knots.tolist()), None if self.detail is None else self.detail[None]
-        return Ensemble(self.latent, blend, mesh, None, imax, True, route, detail=detail)
+        detail = None if self.detail is None else self.detail[None]
+        return Ensemble(self.latent, blend_weights(years, knots.tolist()), mesh, None, imax, True, route, detail=detail)
 
 
 class Geostatistics:
@@ -97,17 +97,18 @@ class Geostatistics:
         typical = logit((surveys.positive.sum() + 0.5) / (surveys.examined.sum() + 1))
         space = Matern(mesh, PenalisedMatern(diameter(mesh.nodes) / 20, 0.1, PenalisedSd(2.0, 0.1)))
         effects: list[Effect] = [Coefficients(np.array([typical]), np.array([3.0]))]
-        effects += [Independent(slopes, PenalisedSd(0.5, 0.1))] * bool(slopes)
-        self._names = [*["slope_sd"] * bool(slopes), "field_range_km", "field_sd"]
+        self._names = ["field_range_km", "field_sd"]
+        if slopes:
+            effects.append(Independent(slopes, PenalisedSd(0.5, 0.1)))
+            self._names.insert(0, "slope_sd")
         design, self._plane = self._design(surveys), _plane(mesh)
         if len(knots) > 1:
             planes = Autoregressive(Independent(3, PenalisedSd(2.0, 0.1)), knots, _PERSISTENCE)
             effects += [Autoregressive(space, knots, _PERSISTENCE), planes, Independent(len(_years(knots)), _YEARLY)]
             self._names += ["field_persistence_years", "trend_sd", "trend_persistence_years", "year_sd"]
             on_plane = sparse.csr_array(mesh.projector(surveys.points) @ self._plane)
-            in_knots, in_years = (
-                blend_weights(surveys.year.tolist(), times) for times in (knots.tolist(), _years(knots))
-            )
+            in_knots = blend_weights(surveys.year.tolist(), knots.tolist())
+            in_years = blend_weights(surveys.year.tolist(), _years(knots))
             design = sparse.hstack([design, over_time(on_plane, in_knots), sparse.csr_array(in_years)], format="csr")
         else:
             effects.append(space)
@@ -144,9 +145,8 @@ class Geostatistics:
             detail = np.sqrt(by_edge) * rng.standard_normal(len(by_edge))
             drawn.append((latent, np.sqrt(noise), yearly if len(yearly) else np.zeros(1), detail))
             failed += not mode.converged
-        return Members(
-            *(np.stack(by_member, axis=-1, dtype=np.float32) for by_member in zip(*drawn, strict=True))
-        ), failed
+        parts = (np.stack(by_member, axis=-1, dtype=np.float32) for by_member in zip(*drawn, strict=True))
+        return Members(*parts), failed
 
     def prevalence(self, members: Members, at: Surveys) -> np.ndarray:
         """(surveys, members): what the map shows at these places and years."""

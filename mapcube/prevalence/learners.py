@@ -98,7 +98,8 @@ class Learner:
 
     def fit(self, training: Training, without_fold: int | None = None) -> Fitted:
         rows = training.fold != without_fold
-        estimator, target = _LEARNERS[self.name][0](**self.settings), training.target[rows]
+        make_estimator, _ = _LEARNERS[self.name]
+        estimator, target = make_estimator(**self.settings), training.target[rows]
         if hasattr(estimator, "random_state"):
             estimator.random_state = int(stream(self.seed, "learner", self.name).integers(2**31))
         if hasattr(estimator, "n_neighbors"):
@@ -138,7 +139,7 @@ def choose_learners(
     table = pd.DataFrame({"learner": [job.name for job in jobs], "settings": [str(job.settings) for job in jobs]})
     table = table.assign(rmse=np.sqrt(np.mean((predicted - training.target) ** 2, axis=1)), converged=converged)
     table = table.loc[table.groupby("learner", sort=False)["rmse"].idxmin()]
-    table["chosen"] = select(predicted[table.index].T, training.prevalence)
+    table["chosen"] = first_to_enter(predicted[table.index].T, training.prevalence)
     chosen = table[table["chosen"]]
     if len(unsettled := chosen["learner"][~chosen["converged"]]):
         notes.append(
@@ -152,7 +153,7 @@ def choose_learners(
     return [jobs[k] for k in chosen.index], table.reset_index(drop=True)
 
 
-def select(predictions: np.ndarray, prevalence: np.ndarray) -> np.ndarray:
+def first_to_enter(predictions: np.ndarray, prevalence: np.ndarray) -> np.ndarray:
     """Marks the five columns that enter a non-negative elastic net first as its penalty falls."""
     scaled, response = StandardScaler().fit_transform(predictions), (prevalence - prevalence.mean()) / prevalence.std()
     penalties = np.geomspace(1 / _LASSO_SHARE, 1e-2, 300)

@@ -29,10 +29,8 @@ class Surveys:
 
     @classmethod
     def of(cls, table: pd.DataFrame, covariates: np.ndarray | None = None) -> "Surveys":
-        longitude, latitude, *columns = (
-            table[["longitude", "latitude", "year", "positive", "examined"]].to_numpy(float).T
-        )
-        year, positive, examined = columns
+        columns = table[["longitude", "latitude", "year", "positive", "examined"]].to_numpy(float)
+        longitude, latitude, year, positive, examined = columns.T
         covariates = np.empty((len(table), 0)) if covariates is None else covariates
         return cls(on_sphere(longitude, latitude), year, positive, examined, covariates)
 

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import logit
 
-from mapcube.burden.conversion import VivaxByLeaf
 from mapcube.kernels.conversions import vivax_prevalence
 from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.prevalence.defaults import DEFAULTS
@@ -42,7 +41,7 @@ class VivaxCurve:
         return cls(_PUBLISHED["intercept"], _PUBLISHED["offset"], _PUBLISHED["pooled"], slopes)
 
     def slope_of(self, zones: Sequence[str | None], notes: Notes) -> np.ndarray:
-        """None, and a zone without a slope of its own, take the pooled one."""
+        """Each zone's slope. None, and a zone without one, take the pooled one."""
         if unknown := sorted({str(zone) for zone in zones if zone is not None} - set(self.slopes)):
             notes.append(
                 Note(
@@ -60,17 +59,13 @@ class VivaxCurve:
         """Zero at or below expit(intercept), and infinite at 1."""
         return self.offset * np.expm1(np.log(10) * np.maximum(logit(prevalence) - self.intercept, 0) / slope)
 
-    def by_leaf(self, zones: Sequence[str | None], notes: Notes) -> VivaxByLeaf:
-        return VivaxByLeaf(self.intercept, self.offset, self.slope_of(zones, notes))
-
 
 def fit_vivax_curve(
-    records: pd.DataFrame, notes: Notes, offset: float | None = _PUBLISHED["offset"]
+    records: pd.DataFrame, notes: Notes, offset: float = _PUBLISHED["offset"]
 ) -> tuple[VivaxCurve, pd.DataFrame]:
     """The curve for matched studies (s = 0), and every term's estimate and sd.
 
-    `records` has incidence, positive, examined, zone and perhaps from_polygon (s). An `offset` of None is the
-    paper's: half of the least positive incidence.
+    `records` has incidence, positive, examined, zone and perhaps from_polygon (s).
     """
     incidence, positive, examined = records[["incidence", "positive", "examined"]].to_numpy(float).T
     sound = np.isfinite(incidence + examined) & (incidence >= 0) & (examined > 0) & records["zone"].notna().to_numpy()
@@ -86,7 +81,6 @@ def fit_vivax_curve(
             f"Only {counted(int(informative.sum()), 'matched record')} of a study with cases; give three or more, "
             "or use the published curve"
         )
-    offset = offset or float(incidence[incidence > 0].min() / 2)
     transformed = np.log10(1 + incidence / offset)
     zones, zone = np.unique(records["zone"].to_numpy(str), return_inverse=True)
     inside = np.eye(len(zones))[zone]

@@ -51,8 +51,9 @@ class Objects:
         from_store(self.url, partial(self._system.put_file, str(source), f"{self._root}/objects/{name}"))
 
     def get(self, name: str, target: Path) -> None:
-        """A damaged object is removed, so that the next run misses it."""
-        key, (expected, size), found = f"{self._root}/objects/{name}", name.split("-"), hashlib.sha256()
+        """Fetch an object. A damaged one is removed, so that the next run misses it."""
+        key, found = f"{self._root}/objects/{name}", hashlib.sha256()
+        expected, size = name.split("-")
         target.parent.mkdir(parents=True, exist_ok=True)
         with replacing(target) as file:
             for start in range(0, int(size), _PART):
@@ -64,10 +65,6 @@ class Objects:
                 self.remove(f"objects/{name}")
                 raise Damaged(f"{self.url}/objects/{name}")
 
-    def read(self, key: str) -> bytes:
-        """Given a start, s3fs does not first ask for the size."""
-        return from_store(self.url, partial(self._system.cat_file, f"{self._root}/{key}", start=0))
-
     def write(self, key: str, content: bytes) -> None:
         from_store(self.url, partial(self._system.pipe_file, f"{self._root}/{key}", content))
 
@@ -77,7 +74,9 @@ class Objects:
                 from_store(self.url, partial(self._system.rm_file, f"{self._root}/{key}"))
 
     def record(self, entry: str) -> dict[str, Any]:
-        return json.loads(self.read(f"entries/{entry}.json"))
+        key = f"{self._root}/entries/{entry}.json"
+        # Given a start, s3fs does not first ask for the size.
+        return json.loads(from_store(self.url, partial(self._system.cat_file, key, start=0)))
 
 
 class Bucket(Objects):
@@ -156,7 +155,7 @@ class Bucket(Objects):
             self._held.discard(key)
 
     def keep_only(self, entries: Iterable[str], objects: Iterable[str]) -> None:
-        """Records go first, so that none outlives its files."""
+        """Remove all other entries and objects. Records go first, so that none outlives its files."""
         kept = {f"entries/{name}.json" for name in entries} | {f"objects/{name}" for name in objects}
         unused = file_sizes(as_folder(self.url)).keys() - kept
         for part in ("entries/", "objects/"):

@@ -9,7 +9,6 @@ import secrets
 import shutil
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,7 @@ from mapcube.io.retries import when_free
 from mapcube.io.store import UNFINISHED, load_arrays, read_json, save_arrays, write_json
 from mapcube.messages import Note, listing
 from mapcube.runtime.bucket import Bucket, Index
-from mapcube.runtime.inputs import Input, Member, Stamp, changed, content_hash, in_bucket, stamp_of
+from mapcube.runtime.inputs import HashedFile, Input, Stamp, changed, content_hash, in_bucket, stamp_of
 from mapcube.runtime.worker_files import MARK, Shared
 
 ARRAYS = "arrays.npz"
@@ -73,7 +72,7 @@ class Entry:
         self.is_new, self.writer = True, threading.get_ident()
 
     def finish(self, **facts: Any) -> None:
-        """Whatever a worker was writing when it died is no part of the entry."""
+        """Write the record. Whatever a worker was writing when it died is no part of the entry."""
         if self._bucket:
             self.files = self._bucket.add_folder(self.path)
             self._bucket.write_record(self.name, {"facts": _packed(facts), "files": self.files})
@@ -89,7 +88,7 @@ class Entry:
 
 
 def _packed(facts: Any) -> Any:
-    """JSON would keep a note's words, and lose its rank."""
+    """Facts with each note as its record, since JSON would keep only its English words."""
     if isinstance(facts, dict):
         return {key: _packed(value) for key, value in facts.items()}
     if isinstance(facts, list | tuple):
@@ -98,24 +97,22 @@ def _packed(facts: Any) -> Any:
 
 
 def _unpacked(facts: Any) -> Any:
+    if isinstance(facts, dict) and _NOTE in facts:
+        return Note.from_record(facts[_NOTE])
     if isinstance(facts, dict):
-        return (
-            Note.from_record(facts[_NOTE])
-            if _NOTE in facts
-            else {key: _unpacked(value) for key, value in facts.items()}
-        )
+        return {key: _unpacked(value) for key, value in facts.items()}
     return [_unpacked(value) for value in facts] if isinstance(facts, list) else facts
 
 
 class Cache:
-    """A `dry` one changes nothing. With the `url` of a bucket, `root` is a folder that only this machine needs."""
+    """A run's entries and inputs. A `dry` one changes nothing. With a bucket's `url`, `root` is only a local copy."""
 
     def __init__(self, root: Path, dry: bool = False, url: str | None = None) -> None:
         self.root, self.dry, self.run = root, dry, secrets.token_hex(8)
         self.bucket = Bucket(url, dry) if url else None
         self.input_hashes: dict[str, str] = {}
         self.inputs: dict[str, Input] = {}  # those that tasks may read
-        self._members: dict[str, list[Member]] = {}
+        self._members: dict[str, list[HashedFile]] = {}
         self._entries: dict[str, Entry] = {}
         self._stamps: dict[str, Stamp] = {}
         self._lent: list[Path] = []
@@ -160,15 +157,9 @@ class Cache:
         paths = list(paths)
         for path in paths:
             if path not in self.input_hashes:
-                members = files.members(path)
-                names = [member.removeprefix(os.path.splitext(path)[0]) for member in members]
-                with ThreadPoolExecutor(4) as pool:
-                    hashes = list(zip(names, pool.map(self._hash, members), strict=True))
-                self._members[path] = [
-                    Member(member, sha256, self._stamps[member])
-                    for member, (_, sha256) in zip(members, hashes, strict=True)
-                ]
-                self.input_hashes[path] = hashes[0][1] if len(hashes) == 1 else digest(hashes)
+                members = self._members[path] = each(self._hashed, files.members(path))
+                hashes = [(file.removeprefix(os.path.splitext(path)[0]), sha256) for file, sha256, _ in members]
+                self.input_hashes[path] = members[0].sha256 if len(members) == 1 else digest(hashes)
         return [self.input_hashes[path] for path in paths]
 
     def share_inputs(self, paths: Iterable[str]) -> None:
@@ -211,19 +202,16 @@ class Cache:
             self.bucket.receive({self.root / name: object_name for name, object_name in written.items()})
 
     def remember_hashes(self) -> None:
-        """By a hash of each name, since a URL can hold a credential."""
+        """Store the inputs' hashes for the next run, under a hash of each name, since a URL can hold a credential."""
         write_json(self.root / _HASHES, {key: self._known[key] for key in map(digest, self._stamps)})
 
     def require_unchanged_inputs(self) -> None:
-        """Results made from a file that changed meanwhile belong to neither version of it, so they go."""
+        """Raise if a file changed meanwhile, and discard the new results, which belong to neither version of it."""
         moved = []
         for path, stamp in list(self._stamps.items()):
             before = self._known[digest(path)][-1]
-            if (
-                stamp is not None
-                and stamp_of(path) != stamp
-                and not (files.matches(path) and self._hash(path) == before)
-            ):
+            is_touched = stamp is not None and stamp_of(path) != stamp
+            if is_touched and not (files.matches(path) and self._hashed(path).sha256 == before):
                 moved.append(path)
         if moved:
             for entry in self._entries.values():
@@ -232,7 +220,7 @@ class Cache:
             raise changed(listing(moved))
 
     def keep_only_used(self) -> None:
-        """Published runs hold their own copies, so entries that this run did not use can go."""
+        """Remove the entries that this run did not use. Published runs hold their own copies."""
         for path in self.root.iterdir():
             if _ENTRY.fullmatch(path.name) and path.name not in self._entries:
                 shutil.rmtree(path, ignore_errors=True)
@@ -241,16 +229,16 @@ class Cache:
             objects += [name for given in self.inputs.values() for _, name in given.copies]
             self.bucket.keep_only(self._entries, objects)
 
-    def _hash(self, path: str) -> str:
+    def _hashed(self, path: str) -> HashedFile:
         key = digest(path)
         stamp = self._stamps[path] = stamp_of(path)
         if stamp is None or self._known.get(key, [None])[:-1] != stamp:
             self._known[key] = [*(stamp or []), content_hash(path)]
-        return self._known[key][-1]
+        return HashedFile(path, self._known[key][-1], stamp)
 
 
 def digest(*parts: Any, root: Path | None = None) -> str:
-    """A path under `root` counts by its place there, so that a cache serves any machine."""
+    """The SHA-256 of any values. A path under `root` counts by its place there, so that a cache serves any machine."""
     state = hashlib.sha256()
 
     def feed(part: Any) -> None:

@@ -21,7 +21,7 @@ Stamp = list[Any] | None
 _VERSION_TAGS = ("ETag", "etag", "generation")  # by which object stores tell that content has changed
 
 
-class Member(NamedTuple):
+class HashedFile(NamedTuple):
     """One file of a data set."""
 
     path: str
@@ -32,7 +32,7 @@ class Member(NamedTuple):
 class Input(NamedTuple):
     """A data set. Without `copies`, a worker reads it at its own path."""
 
-    members: tuple[Member, ...]
+    members: tuple[HashedFile, ...]
     name: str = ""  # in a worker's folder for it
     copies: tuple[tuple[str, str], ...] = ()  # each member's name in that folder, and its object in the bucket
 
@@ -66,8 +66,8 @@ def changed(paths: str) -> InputError:
     return InputError(f"{paths}: changed during the run. Run again when the inputs are complete.")
 
 
-def in_bucket(path: str, members: Sequence[Member], bucket: Bucket) -> Input:
-    """What is on object storage already stays there, since a worker can then read only the parts that it needs."""
+def in_bucket(path: str, members: Sequence[HashedFile], bucket: Bucket) -> Input:
+    """Send a data set to the bucket. One on object storage stays there, where workers read only what they need."""
     if all(member.stamp and member.path.startswith(files.OBJECT_STORES) for member in members):
         return Input(tuple(members))
     name, *names = _side_by_side([path, *(member.path for member in members)])
@@ -75,7 +75,7 @@ def in_bucket(path: str, members: Sequence[Member], bucket: Bucket) -> Input:
     return Input(tuple(members), name, tuple(zip(names, objects, strict=True)))
 
 
-def _upload(member: Member, bucket: Bucket) -> str:
+def _upload(member: HashedFile, bucket: Bucket) -> str:
     system, key = files.locate(member.path)
     if member.stamp != stamp_of(member.path) and content_hash(member.path) != member.sha256:
         raise changed(member.path)

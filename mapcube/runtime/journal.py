@@ -23,15 +23,12 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _RESERVE, _RESERVE_BYTES = ".reserve", 2**19  # in logs/; given up on a full disk, so that the reason can be written
 
 
-def new_name() -> str:
-    return f"{datetime.now(UTC).strftime('%Y%m%dT%H%M%S.%f')[:-3]}Z"
-
-
 class Journal:
     """`name` is also that of the run's folder. Failing to keep the journal never stops the run, or hides why it did."""
 
     def __init__(self, output: Path, config: str) -> None:
-        self.name, self._output, self._start = new_name(), output, time.perf_counter()
+        self.name = f"{datetime.now(UTC).strftime('%Y%m%dT%H%M%S.%f')[:-3]}Z"
+        self._output, self._start = output, time.perf_counter()
         self._lines: list[str] = []
         self._is_current = False
         self._is_held = False  # another program has the status open, so only the last one is waited for
@@ -65,7 +62,7 @@ class Journal:
         self._save()
 
     def take_over(self) -> None:
-        """For the holder of the lock. An attempt that still seems to be running can only have died."""
+        """Become the current attempt, once the lock is held. One that still seems to be running can only have died."""
         with suppress(OSError, ValueError, KeyError, TypeError, RunFailed):
             if (last := read_json(self._output / STATUS))["state"] == "running":
                 write_json(self._output / LOGS / f"{last['name']}.json", last | {"state": "died"})

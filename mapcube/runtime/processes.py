@@ -55,7 +55,7 @@ def deaf_children() -> Iterator[None]:
 
 @contextmanager
 def main_hidden() -> Iterator[None]:
-    """New worker processes would run the user's script again, unless it guards against that."""
+    """Hide the user's script from new worker processes, which would run it again unless it guards against that."""
     main = vars(sys.modules["__main__"])
     saved: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
     main.update(dict.fromkeys(saved))

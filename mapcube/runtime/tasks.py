@@ -49,8 +49,10 @@ class Packer:
         return packed.getvalue()
 
     def _name(self, part: Any) -> str | None:
-        if type(part) is str and (path := inside[1] if (inside := archived(part)) else part) in self._inputs:
-            self.named.add(path)
+        if type(part) is str:
+            path = inside[1] if (inside := archived(part)) else part
+            if path in self._inputs:
+                self.named.add(path)
         return self._in_bucket(part) if isinstance(part, Path) else None
 
 
@@ -84,7 +86,8 @@ class Task:
             raise RunFailed(f"Worker {address} joined with {', '.join(others)}. Install the same there as here.")
 
         def call() -> Any:
-            return self._unpacked(self._function)(*map(self._unpacked, arguments))
+            function = self._unpacked(self._function)
+            return function(*map(self._unpacked, arguments))
 
         files = WorkerFiles(self._shared) if self._shared else None
         try:
@@ -115,7 +118,7 @@ _lock, _limit, _running = threading.Lock(), ExitStack(), 0
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The workers already fill the cores, and idle BLAS threads would spin on them."""
+    """Limit BLAS to one thread. The workers already fill the cores, and idle BLAS threads would spin on them."""
     global _running
     with _lock:
         if not _running:

@@ -29,9 +29,8 @@ class Threads:
         return {_ADDRESS: self._count}
 
     def submit(self, task: Callable[..., Any], *arguments: Any, pure: bool) -> Future[Any]:
-        return self._pool.submit(
-            lambda: task(*(given.result() if isinstance(given, Future) else given for given in arguments))
-        )
+        results = (argument.result() if isinstance(argument, Future) else argument for argument in arguments)
+        return self._pool.submit(lambda: task(*results))  # so it is the pool's thread that waits for them
 
     def map(self, task: Callable[..., Any], *columns: Iterable[Any], pure: bool) -> list[Future[Any]]:
         return [self.submit(task, *arguments, pure=pure) for arguments in zip(*columns, strict=True)]

@@ -188,7 +188,7 @@ class WorkerFiles:
 
 
 def _point_to_copies(vrt: Path, copies: dict[str, Path]) -> None:
-    """A VRT may name its sources by their paths on the command's machine."""
+    """Rewrite the sources of a VRT, which may name them by their paths on the command's machine."""
     places = {
         escape(path, quote=False).encode(): escape(str(copy), quote=False).encode() for path, copy in copies.items()
     }
@@ -197,13 +197,12 @@ def _point_to_copies(vrt: Path, copies: dict[str, Path]) -> None:
 
 
 def _require_within(folder: Path, copy: Path, path: str) -> None:
-    """GDAL follows a source under /vsi too, which is not hashed."""
+    """Refuse a VRT with a source that was not copied. GDAL follows one under /vsi too, which is not hashed."""
     if copy.suffix.lower() != ".vrt":
         return
     members = [Path(member) for member in files.members(str(copy))]
-    is_virtual = any(
-        re.search(rb'[>"]\s*/vsi', member.read_bytes()) for member in members if member.suffix.lower() == ".vrt"
-    )
+    vrts = [member for member in members if member.suffix.lower() == ".vrt"]
+    is_virtual = any(re.search(rb'[>"]\s*/vsi', vrt.read_bytes()) for vrt in vrts)
     if is_virtual or not all(member.is_relative_to(folder) for member in members):
         raise InputError(f"{path}: some of its sources cannot be sent to the workers. Build the VRT from plain files.")
 

@@ -59,7 +59,7 @@ class Workers:
         return max(sum(self._client.nthreads().values()), 1) if self._client else 1
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Started:
-        """Arguments may be tasks that have started."""
+        """Start one task. Its arguments may be tasks that have started."""
         return self._start(function.__name__, function, [arguments])[0]
 
     def map(
@@ -136,7 +136,7 @@ class Workers:
             yield result
 
     def _mind(self, done: threading.Event, deserted: threading.Event) -> None:
-        """Dask itself would wait for ever."""
+        """Cancel the tasks once there has long been no worker. Dask itself would wait for ever."""
         last_seen = time.monotonic()
         while self._client and not done.wait(WAIT_FOR_WORKERS / 30):
             with suppress(OSError, RuntimeError):

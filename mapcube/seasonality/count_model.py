@@ -116,10 +116,8 @@ class CountModel(SeasonalModel):
         groups, children = [], []
         for number, (entries, below) in enumerate(zip(shared.groups, shared.children, strict=True)):
             site_entries = (first + 12 * np.flatnonzero(home == number)[:, None] + np.arange(12)).ravel()
-            blocks = [
-                site_entries[start : start + 12 * _SITES_AT_ONCE]
-                for start in range(0, len(site_entries), 12 * _SITES_AT_ONCE)
-            ]
+            size = 12 * _SITES_AT_ONCE
+            blocks = [site_entries[start : start + size] for start in range(0, len(site_entries), size)]
             groups += [*blocks, entries]
             children += [0] * len(blocks) + [below + len(blocks)]
         return Dissection(tuple(groups), tuple(children))

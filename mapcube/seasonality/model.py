@@ -42,10 +42,9 @@ class Sites:
 
     def hide(self, sites: np.ndarray) -> "Sites":
         """Those that are marked True get curves, and inform none."""
-        response = self.response
-        return replace(
-            self, response=response.hide(sites) if isinstance(response, Counts) else np.where(sites, np.nan, response)
-        )
+        if isinstance(self.response, Counts):
+            return replace(self, response=self.response.hide(sites))
+        return replace(self, response=np.where(sites, np.nan, self.response))
 
     @property
     def observed(self) -> np.ndarray:
@@ -104,10 +103,8 @@ class SeasonalModel(ABC):
         rows = list(zip(names, mode, mode - 1.96 * sd, mode + 1.96 * sd, strict=True))
         rng = stream(0, "seasonality intervals")  # the draws only integrate, so they need not follow the seed
         draws = pd.DataFrame([self.parameters(spread.draw(rng)) for _ in range(2000)])
-        rows += [
-            (name, estimate, *draws[name].quantile([0.025, 0.975]))
-            for name, estimate in self.parameters(fit.theta).items()
-        ]
+        for name, estimate in self.parameters(fit.theta).items():
+            rows.append((name, estimate, *draws[name].quantile([0.025, 0.975])))
         return pd.DataFrame(rows, columns=["term", "estimate", "lower", "upper"])
 
     def draw(

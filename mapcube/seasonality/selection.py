@@ -78,7 +78,7 @@ def try_out(
     terms: Sequence[int],
     start: np.ndarray | None,
 ) -> Trial:
-    """`observed` has every site's monthly shares, with the outliers."""
+    """Fit to the training sites, and score on the rest. `observed` has all sites' monthly shares, with outliers."""
     training = sites.hide(is_test)
     model = model_for(training, mesh, terms)
     fitted, bare = laplace.fit(model.model, start), model_for(training, mesh, []).model

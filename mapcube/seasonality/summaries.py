@@ -33,7 +33,7 @@ def with_interval(name: str, members: np.ndarray) -> Summaries:
 def summarise(
     shares: np.ndarray, incidence: np.ndarray | None = None, error_threshold: float = ERROR_THRESHOLD
 ) -> Summaries:
-    """Annual `incidence` is (places, members) or (places, 1). With it, the index has yet to be graded."""
+    """Every summary of the shares. Annual `incidence`, (places, members or 1), adds an index that is not yet graded."""
     features = features_of(shares, error_threshold)
     found = with_interval("share", shares) | _seasons(features) | _window(shares)
     found["entropy"] = np.median(features.entropy, axis=1)
@@ -56,13 +56,15 @@ class Grading(NamedTuple):
         index, quartiles = found["seasonality_index"], np.full((3, 3), np.inf)
         for count in (1, 2):
             alike = index[(found["seasons"] == count) & (index > 0)]
-            if len(peers := alike if len(alike) else index[index > 0]):
+            peers = alike if len(alike) else index[index > 0]
+            if len(peers):
                 quartiles[count] = np.quantile(peers, [0.25, 0.5, 0.75])
         return cls(highest_incidence, quartiles)
 
     def graded(self, found: Summaries) -> Summaries:
         """The index S and its deviation, and the number of its category."""
-        index, scale = found["seasonality_index"], 1 / self.highest_incidence if self.highest_incidence > 0 else 0.0
+        index = found["seasonality_index"]
+        scale = 1 / self.highest_incidence if self.highest_incidence > 0 else 0.0
         category = (index[:, None] >= self.quartiles[found["seasons"].astype(int)]).sum(axis=1)
         scaled = {name: found[name] * scale for name in ("seasonality_index", "seasonality_index_deviation")}
         return scaled | {"category": np.where(np.isnan(index), np.nan, category)}

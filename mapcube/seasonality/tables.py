@@ -47,8 +47,10 @@ def _readable(found: Summaries, rows: np.ndarray) -> pd.DataFrame:
         {name: found[name] for name in SEASONS | SEASONALITY_INDEX if name in found}, rows, dtype=float
     )
     for name in table:
-        if name.endswith(("_month", "month_deviation", "length_deviation")):
-            table[name] = (wrapped(table[name].round(2)) if name.endswith("_month") else table[name]).round(2)
+        if name.endswith("_month"):
+            table[name] = wrapped(table[name].round(2)).round(2)
+        elif name.endswith(("month_deviation", "length_deviation")):
+            table[name] = table[name].round(2)
     spans = [_spans(found[f"{prefix}start_month"], found[f"{prefix}end_month"]) for prefix in ("", "second_")]
     table.insert(2, "months", [" and ".join(filter(None, seasons)) or "none" for seasons in zip(*spans, strict=True)])
     if "category" in table:

@@ -15,7 +15,7 @@ from mapcube.stats.streams import stream
 from mapcube.transmission.burden import ERRORS, Burden, even_shares, read_burden
 from mapcube.transmission.checks import held_out_table, note_fit, note_misfits, reaching
 from mapcube.transmission.deaths import Deaths, PerCase, read_deaths
-from mapcube.transmission.forecast import forecast, scaled
+from mapcube.transmission.forecast import forecast, with_burden_error
 from mapcube.transmission.imputation import Course, follow, for_all_years, impute, project, sketch
 from mapcube.transmission.interventions import reach
 from mapcube.transmission.parameters import SPECIES, Changes, Ranges, Values, draw_values, parameter_ranges
@@ -149,17 +149,14 @@ class Calibration:
         columns = {name: np.where(only_reported, np.nan, observed) for name, observed in given.items()}
         columns["cases"] = self.fitted.mean(axis=0)
         columns["mosquitoes"] = np.median([member.mosquitoes for member in self.members], axis=0)
-        controls = setting.controls()
-        monthly = sum(
-            reach(controls, "health_system", member.health_system.repeat(12, axis=0)) for member in self.members
-        )
+        controls, imputed = setting.controls(), (member.health_system for member in self.members)
+        monthly = sum(reach(controls, "health_system", by_year.repeat(12, axis=0)) for by_year in imputed)
         yearly = np.reshape(monthly, (len(setting.years), 12, 1, -1)).mean(axis=1) / len(self.members)
         columns["health_system"] = yearly.repeat(len(SPECIES), axis=1)
         columns["observed_reported"] = np.where(only_reported, burden.cases, burden.reported)
         columns |= {"reported": self.reported.mean(axis=0), "deaths": self.deaths.mean(axis=0)}
-        table = long_table(
-            setting, {name: for_all_years(setting, by_year) for name, by_year in columns.items()}, burden.species
-        )
+        padded = {name: for_all_years(setting, by_year) for name, by_year in columns.items()}
+        table = long_table(setting, padded, burden.species)
         return table[table["year"] < setting.years[0] + len(burden.cases)].reset_index(drop=True)
 
     def parameter_table(self) -> pd.DataFrame:
@@ -183,7 +180,7 @@ def fit_ensemble(
     future = forecast(burden.cases, len(setting.years) - len(burden.cases), projection, setting.ids, size, problem.seed)
     shares = stream(problem.seed, "transmission", "deaths").permutation(even_shares(size)).tolist()
     versions = [Version(number, burden.cases, future.middle, None) for number in numbers]
-    versions += map(Version, numbers, draws, scaled(future.draws, draws, burden.cases), shares)
+    versions += map(Version, numbers, draws, with_burden_error(future.draws, draws, burden.cases), shares)
     fits = run(fit_member, versions)
     arrays = (fits[name] for name in ("start", "mosquitoes", "health_system", "severity"))
     members = list(map(Member, [problem.values(version.number) for version in versions], *arrays))

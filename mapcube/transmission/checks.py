@@ -9,7 +9,7 @@ from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.transmission.burden import Burden
 from mapcube.transmission.deaths import Deaths
 from mapcube.transmission.setting import Setting
-from mapcube.transmission.simulation import interval, long_table, spread
+from mapcube.transmission.simulation import interval, interval_ends, long_table
 
 _MISSED = 0.1  # of a year's or a patch's cases
 _FEW_CASES = 100  # a year: a set is not dropped for missing a share of so few
@@ -28,7 +28,7 @@ def held_out_table(setting: Setting, burden: Burden, middle: np.ndarray, drawn: 
     """From the cases foretold for the burden's last years. Only figures with an earlier one are a test."""
     first = len(burden.cases) - len(middle)
     last_value = pd.DataFrame(burden.cases[:first].reshape(first, -1)).ffill().to_numpy()[-1]
-    columns = {"observed": burden.cases[first:], **interval("predicted", middle, spread(drawn))}
+    columns = {"observed": burden.cases[first:], **interval("predicted", middle, interval_ends(drawn))}
     columns["last_value"] = np.broadcast_to(last_value.reshape(burden.cases.shape[1:]), middle.shape)
     around = ((first, len(setting.years) - len(burden.cases)), (0, 0), (0, 0))
     padded = {name: np.pad(by_year, around, constant_values=np.nan) for name, by_year in columns.items()}

@@ -52,7 +52,7 @@ class Deaths:
 def read_deaths(
     setting: Setting, burden: Burden, table: pd.DataFrame | None, per_case: PerCase, notes: Notes, name: str = "deaths"
 ) -> Deaths | None:
-    """None leaves deaths to the parameters of severe illness."""
+    """The table and the deaths per case, checked. None leaves deaths to the parameters of severe illness."""
     if per_case == "model":
         if table is not None:
             raise InputError(f'{name}: deaths_per_case = "model" would ignore it; remove one of them')
@@ -63,9 +63,8 @@ def read_deaths(
         raise InputError(
             f'deaths_per_case is {per_case!r}; give "model", or a share between 0 and 1 for {" or ".join(SPECIES)}'
         )
-    rates = np.transpose(
-        [(per_case[species],) * 3 if species in per_case else WHO_DEATHS_PER_CASE[species] for species in SPECIES]
-    )
+    limits = WHO_DEATHS_PER_CASE | {species: (rate, rate, rate) for species, rate in per_case.items()}
+    rates = np.transpose([limits[species] for species in SPECIES])
     counts = np.full((len(setting.years), len(SPECIES) + 1, len(setting.ids)), np.nan)
     if table is not None:
         _fill(counts, setting, burden, table, name)
@@ -97,7 +96,8 @@ def read_deaths(
 
 def _fill(counts: np.ndarray, setting: Setting, burden: Burden, table: pd.DataFrame, name: str) -> None:
     require(table, name, ["unit_id", "year", "deaths"])
-    species, kinds = table.get("species", pd.Series("both", table.index)).astype(str), (*burden.species, "both")
+    species = table.get("species", pd.Series("both", table.index)).astype(str)
+    kinds = (*burden.species, "both")
     if unknown := sorted(set(species) - set(kinds)):
         raise InputError(f"{name}: the species {listing(unknown)} has no burden; write {' or '.join(kinds)}")
     for kind in kinds:

@@ -43,7 +43,7 @@ class Flow(NamedTuple):
     counts: tuple[str, ...] = ()
 
 
-class Group(NamedTuple):
+class G6pdGroup(NamedTuple):
     """Treated people of one G6PD status."""
 
     suffix: str  # of their compartments
@@ -74,7 +74,7 @@ class Care:
         self.mass_rate = controls["mass_rate"]
         if species == "falciparum":
             self.failure = p.treatment_failure * (1 - controls["new_drug"] * (1 - p.new_drug_failure_ratio))
-            self.groups = [Group("", 1.0, 0.0, p.treatment_days, 1.0, 0.0)]
+            self.groups = [G6pdGroup("", 1.0, 0.0, p.treatment_days, 1.0, 0.0)]
             self.hrp2_days = np.array([hrp2_days(p, test) for test in TESTS])[np.array([*tests.values()])].max(axis=0)
         else:
             self.failure = p.treatment_failure
@@ -85,16 +85,16 @@ class Care:
             ]
 
 
-def _group(p: SimpleNamespace, suffix: str, weight: Rate, given: Rate, single_dose: Rate) -> Group:
-    """A single dose is always completed, and ends when the blood is clear."""
+def _group(p: SimpleNamespace, suffix: str, weight: Rate, given: Rate, single_dose: Rate) -> G6pdGroup:
+    """One G6PD status under radical cure. A single dose is always completed, and ends when the blood is clear."""
     cured = given * (1 - p.primaquine_failure) * (1 - p.primaquine_non_adherence * (1 - single_dose))
     days = p.treatment_days + given * (1 - single_dose) * max(p.primaquine_days - p.treatment_days, 0)
     hypnozoites = p.hypnozoites + cured * (p.hypnozoites_after_cure - p.hypnozoites)
-    return Group(suffix, weight, given, days, p.treatment_days / days, hypnozoites)
+    return G6pdGroup(suffix, weight, given, days, p.treatment_days / days, hypnozoites)
 
 
 def species_flows(species: str, p: SimpleNamespace, care: Care, other: Care) -> Iterator[Flow]:
-    """`other` is the care of the other species."""
+    """Every flow of one species. `other` is the care of the other."""
     vivax = species == "vivax"
     marked = "L" if vivax else "H"
     # Of those whom a drug cures, the share who go to L or H and not to R

@@ -25,7 +25,7 @@ _ERROR_YEARS = 3  # about as many as the smoothed level rests on
 _MOST_LOG = 30.0  # more cases than there are people
 
 
-class Forecast(NamedTuple):
+class Outlook(NamedTuple):
     middle: np.ndarray  # cases by later year, species and patch
     draws: np.ndarray  # the same, by member
 
@@ -41,9 +41,10 @@ class _Filtered(NamedTuple):
     log_likelihood: np.ndarray
 
 
-def forecast(cases: np.ndarray, years: int, projection: str, ids: Sequence[str], members: int, seed: int) -> Forecast:
+def forecast(cases: np.ndarray, years: int, projection: str, ids: Sequence[str], members: int, seed: int) -> Outlook:
     """So many `years` on, from cases by year, species and patch. NaN is unknown. "steady" allows no trend."""
-    logs, trends = np.log1p(cases).reshape(len(cases), -1), _TREND_SDS if projection == "trend" else {0.0: 1.0}
+    logs = np.log1p(cases).reshape(len(cases), -1)
+    trends = _TREND_SDS if projection == "trend" else {0.0: 1.0}
     sds = np.reshape(np.meshgrid(_SDS, _SDS, list(trends)), (3, -1, 1))
     log_prior = np.log(np.vectorize(trends.get)(sds[2])) - (np.log(sds[:2] / _USUAL_SD) ** 2).sum(axis=0) / 2
     last = _filter(logs, *sds)
@@ -62,10 +63,10 @@ def forecast(cases: np.ndarray, years: int, projection: str, ids: Sequence[str],
 
     ended = ~np.nan_to_num(logs).any(axis=0) | ((logs[-_FREE_YEARS:] == 0).sum(axis=0) == _FREE_YEARS)
     in_cases = (np.expm1(log_cases.clip(0, _MOST_LOG)) * ~ended for log_cases in (middle, draws))
-    return Forecast(*(by_series.reshape(*by_series.shape[:-1], *cases.shape[1:]) for by_series in in_cases))
+    return Outlook(*(by_series.reshape(*by_series.shape[:-1], *cases.shape[1:]) for by_series in in_cases))
 
 
-def scaled(futures: np.ndarray, draws: np.ndarray, cases: np.ndarray) -> np.ndarray:
+def with_burden_error(futures: np.ndarray, draws: np.ndarray, cases: np.ndarray) -> np.ndarray:
     """Each member's future, off by as much as its draw of the burden is in the last years."""
     errors = np.array([without_gaps(draw) + 1 for draw in draws]) / (without_gaps(cases) + 1)
     return futures * np.exp(np.log(errors[:, -_ERROR_YEARS:]).mean(axis=1, keepdims=True))

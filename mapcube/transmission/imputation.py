@@ -91,10 +91,8 @@ def project(imputed: Imputed, future: np.ndarray) -> Course:
     Near its threshold the model grows without bound on a small error, so it is cases that are drawn, and not contact.
     """
     past, system = imputed.past, imputed.system
-    unchanged, target = (
-        system.repeating(len(past.contact) - 1).since(len(past.contact)),
-        _target(system.setting, future),
-    )
+    unchanged = system.repeating(len(past.contact) - 1).since(len(past.contact))
+    target = _target(system.setting, future)
     guess = np.broadcast_to(past.contact[-3:].mean(axis=0), target.shape)
     return _fit_years(unchanged, past.end, target, past.only_reported, guess, TOLERANCE / 5)
 
@@ -110,7 +108,7 @@ def follow(imputed: Imputed, contact: np.ndarray) -> np.ndarray:
 
 
 def for_all_years(setting: Setting, by_year: np.ndarray) -> np.ndarray:
-    """The last year's values go on."""
+    """Values by year, with the last year's going on to the end of the setting's."""
     return by_year[np.minimum(np.arange(len(setting.years)), len(by_year) - 1)]
 
 
@@ -125,14 +123,9 @@ def _reach_from_reports(setting: Setting, values: Values, burden: Burden) -> np.
         return np.full((len(setting.years), len(setting.ids)), np.nan)
 
     def reported_at(level: float) -> np.ndarray:
-        care = care_under(
-            values, controls | {"health_system": np.full(controls["nets"].shape, level)}, setting.deficiency
-        )
-        shares = (
-            np.stack([species_care.reported for species_care in care], axis=1)
-            .reshape(-1, 12, *known.shape[1:])
-            .mean(axis=1)
-        )
+        reaching = controls | {"health_system": np.full(controls["nets"].shape, level)}
+        by_month = np.stack([care.reported for care in care_under(values, reaching, setting.deficiency)], axis=1)
+        shares = by_month.reshape(-1, 12, *known.shape[1:]).mean(axis=1)
         return np.sum(burden.cases * shares[: len(known)], axis=1, where=known)
 
     least, most, reported = reported_at(0), reported_at(1), np.sum(burden.reported, axis=1, where=known)
@@ -194,10 +187,8 @@ def _fit_years(
     tolerance: float,
 ) -> Course:
     contact, counts = np.empty(target.shape), np.empty((3, *target.shape))
-    for year, incidence in enumerate(target):
-        state, contact[year], exposure = _fit_year(
-            system, state, year, incidence, only_reported, guess[year], tolerance
-        )
+    for year, wanted in enumerate(target):
+        state, contact[year], exposure = _fit_year(system, state, year, wanted, only_reported, guess[year], tolerance)
         counts[:, year] = [_yearly(system, name, year, exposure) for name in ("cases", "reported", "deaths")]
     return Course(state, only_reported, contact, *(counts * system.setting.population))
 
@@ -207,11 +198,9 @@ def _yearly(system: System, name: str, year: int, exposure: np.ndarray) -> np.nd
 
 
 def _of_kind(system: System, year: int, exposure: np.ndarray, only_reported: tuple[bool, ...]) -> np.ndarray:
-    counts = {
-        is_reported: _yearly(system, "reported" if is_reported else "cases", year, exposure)
-        for is_reported in set(only_reported)
-    }
-    return np.array([counts[is_reported][species] for species, is_reported in enumerate(only_reported)])
+    kinds = ["reported" if is_reported else "cases" for is_reported in only_reported]
+    counts = {kind: _yearly(system, kind, year, exposure) for kind in set(kinds)}
+    return np.array([counts[kind][species] for species, kind in enumerate(kinds)])
 
 
 def _fit_year(

@@ -111,7 +111,7 @@ def _month(given: int | str, key: str, default: int) -> int:
 
 
 def no_controls(months: int, patches: int) -> Controls:
-    """Every route uses the first test. NaN leaves a route's reach to the parameters."""
+    """Nothing is done. Every route uses the first test, and NaN leaves a route's reach to the parameters."""
     tests = [f"{route}_test" for route in ROUTES]
     names = (*ROUTES, *DRUGS, *CAMPAIGNS, *tests, *(f"{name}_floor" for name in _FLOORED), "mass_rate")
     controls = {name: np.zeros((months, patches)) for name in names}
@@ -119,16 +119,14 @@ def no_controls(months: int, patches: int) -> Controls:
     return controls
 
 
-def apply(controls: Controls, interventions: Sequence[Intervention], ids: Sequence[str], first_year: int) -> Controls:
+def with_interventions(
+    controls: Controls, interventions: Sequence[Intervention], ids: Sequence[str], first_year: int
+) -> Controls:
     """New controls, with the interventions laid over the old in order."""
-    if not isinstance(interventions, Sequence) or not all(
-        isinstance(intervention, Intervention) for intervention in interventions
-    ):
+    if not isinstance(interventions, Sequence) or not all(isinstance(given, Intervention) for given in interventions):
         raise InputError("interventions: this is not a list of Intervention; give one")
-    controls, position = (
-        {name: control.copy() for name, control in controls.items()},
-        {unit: k for k, unit in enumerate(ids)},
-    )
+    controls = {name: control.copy() for name, control in controls.items()}
+    position = {unit: k for k, unit in enumerate(ids)}
     for intervention in interventions:
         if unknown := [unit + suggestion(unit, ids) for unit in intervention.units if unit not in position]:
             raise InputError(f"units: {listing(unknown)} is not the id of a patch; correct it, or remove it")
@@ -142,10 +140,8 @@ def apply(controls: Controls, interventions: Sequence[Intervention], ids: Sequen
             else:
                 floor[cells] = 0
                 controls[name][cells] = level / intervention.round_months if name in CAMPAIGNS else level
-        if intervention.mass_treatment is not None:
-            controls["mass_rate"][cells] = (
-                in_round * -np.log1p(-intervention.mass_treatment) / (intervention.round_months * MONTH_DAYS)
-            )
+        if (treated := intervention.mass_treatment) is not None:
+            controls["mass_rate"][cells] = in_round * -np.log1p(-treated) / (intervention.round_months * MONTH_DAYS)
         for route, test in intervention.tests.items():
             controls[f"{route}_test"][cells] = TESTS.index(test)
     return controls
@@ -155,20 +151,17 @@ def _timing(intervention: Intervention, origin: int, count: int) -> tuple[np.nda
     """The modelled months that an intervention spans, and as a column whether each is in a round."""
     first, last = (month - origin for month in intervention.months(origin, origin + count - 1))
     span = f"the modelled years, {origin // 12} to {(origin + count - 1) // 12}"
+    start = intervention.start or "the start"
     if first >= count or last < 0:
-        raise InputError(
-            f"the intervention from {intervention.start or 'the start'} lies outside {span}; correct its dates"
-        )
+        raise InputError(f"the intervention from {start} lies outside {span}; correct its dates")
     if first < 0 and set(intervention.amounts) & set(CAMPAIGNS):
-        raise InputError(
-            f"the campaign from {intervention.start} starts before {span}; start it later, or widen the years"
-        )
+        raise InputError(f"the campaign from {start} starts before {span}; start it later, or widen the years")
     months = np.arange(max(first, 0), min(last + 1, count))
     return months, ((months - first) % intervention.every_months < intervention.round_months)[:, None]
 
 
 def reach(controls: Controls, route: str, unstated: np.ndarray | float) -> np.ndarray:
-    """Of the health system or of other care, by month and patch."""
+    """The share of cases that the health system, or other care, sees, by month and patch."""
     return np.maximum(np.where(np.isnan(controls[route]), unstated, controls[route]), controls[f"{route}_floor"])
 
 

@@ -121,4 +121,5 @@ def _check_densities(ranges: Ranges) -> None:
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The nearest known name, for a message."""
-    return "".join(f' (did you mean "{near}"?)' for near in get_close_matches(str(name), list(known), n=1))
+    near = get_close_matches(str(name), list(known), n=1)
+    return f' (did you mean "{near[0]}"?)' if near else ""

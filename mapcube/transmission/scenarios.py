@@ -1,6 +1,6 @@
 """Scenarios on a calibrated ensemble: what happens, what is averted, and at what cost."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import NamedTuple
@@ -22,9 +22,9 @@ from mapcube.transmission.simulation import (
     by_year,
     elimination_year,
     interval,
+    interval_ends,
     long_table,
     simulate_each,
-    spread,
 )
 
 BASELINE = "baseline"
@@ -67,14 +67,14 @@ def in_batches(names: Iterable[str]) -> list[list[str]]:
 
 
 def gather(by_member: Iterable[list[tuple[np.ndarray, ...]]]) -> list[Outcome]:
-    """By scenario. Monthly outputs are summed as they come, since all of them would be large."""
+    """Each scenario's outcome. Monthly outputs are summed as they come, since all of them would be large."""
     totals, kept, outcomes = np.zeros(()), [], []
     for results in by_member:
         totals = totals + np.array([result[0] for result in results])
         kept.append([result[1:] for result in results])
     for total, rest in zip(totals, zip(*kept, strict=True), strict=True):
         used, cases, yearly, drawn_used = map(np.array, zip(*rest, strict=True))
-        outcomes.append(Outcome(total / len(kept), spread(cases), used.mean(axis=0), yearly, drawn_used))
+        outcomes.append(Outcome(total / len(kept), interval_ends(cases), used.mean(axis=0), yearly, drawn_used))
     return outcomes
 
 
@@ -109,24 +109,21 @@ def tabulate(
     costs: Mapping[str, float],
     elimination_incidence: float,
 ) -> Comparison:
-    def stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    def stacked(table_of: Callable[[Outcome], pd.DataFrame]) -> pd.DataFrame:
+        tables = {name: table_of(outcome) for name, outcome in outcomes.items()}
         return pd.concat(tables, names=["scenario"]).reset_index("scenario").reset_index(drop=True)
 
-    averted = stacked(
-        {name: _averted(setting, species, outcomes[BASELINE], outcome, costs) for name, outcome in outcomes.items()}
-    )
+    averted = stacked(partial(_averted, setting, species, outcomes[BASELINE], costs=costs))
     return Comparison(
-        stacked({name: _yearly(setting, species, outcome) for name, outcome in outcomes.items()}),
-        stacked({name: _monthly(setting, species, outcome) for name, outcome in outcomes.items()}),
+        stacked(partial(_yearly, setting, species)),
+        stacked(partial(_monthly, setting, species)),
         averted[averted["scenario"] != BASELINE].reset_index(drop=True),
-        stacked(
-            {name: _elimination(setting, species, outcome, elimination_incidence) for name, outcome in outcomes.items()}
-        ),
+        stacked(partial(_elimination, setting, species, incidence=elimination_incidence)),
     )
 
 
 def _yearly(setting: Setting, species: Sequence[str], outcome: Outcome) -> pd.DataFrame:
-    mean, bounds = by_year(outcome.monthly), spread(outcome.drawn_yearly)
+    mean, bounds = by_year(outcome.monthly), interval_ends(outcome.drawn_yearly)
     columns: dict[str, np.ndarray] = {}
     for k, name in enumerate(OUTPUTS):
         columns |= interval(name, mean[:, k], bounds[:, :, k])
@@ -154,19 +151,19 @@ def _totals_table(setting: Setting, species: Sequence[str], columns: Mapping[str
 def _averted(
     setting: Setting, species: Sequence[str], baseline: Outcome, outcome: Outcome, costs: Mapping[str, float]
 ) -> pd.DataFrame:
-    """Over all the years. Each member is compared with itself, so that what they share cancels."""
+    """What is averted over all the years. Each member is compared with itself, so that what they share cancels."""
     mean = _with_total(_with_total((baseline.monthly - outcome.monthly).sum(axis=0), -1), -2)
     drawn = _with_total(_with_total((baseline.drawn_yearly - outcome.drawn_yearly).sum(axis=1), -1), -2)
     columns: dict[str, np.ndarray] = {}
     for name in ("cases", "deaths"):
-        columns |= interval(f"{name}_averted", mean[OUTPUTS.index(name)], spread(drawn[:, OUTPUTS.index(name)]))
+        columns |= interval(f"{name}_averted", mean[OUTPUTS.index(name)], interval_ends(drawn[:, OUTPUTS.index(name)]))
     if costs:
         prices = np.array([costs.get(item, 0) for item in ITEMS])
         cost = _with_total(prices @ (outcome.used - baseline.used), -1)
         drawn_cost = _with_total(prices @ (outcome.drawn_used - baseline.drawn_used), -1)
         cases, drawn_cases = (np.where(averted > 0, averted, np.nan) for averted in (mean[0, -1], drawn[:, 0, -1]))
-        both = interval("cost", cost, spread(drawn_cost))
-        both |= interval("cost_per_case_averted", cost / cases, spread(drawn_cost / drawn_cases))
+        both = interval("cost", cost, interval_ends(drawn_cost))
+        both |= interval("cost_per_case_averted", cost / cases, interval_ends(drawn_cost / drawn_cases))
         blank = np.full((len(SPECIES), len(cost)), np.nan)  # nets and the like serve both species
         columns |= {name: np.vstack([blank, by_patch]) for name, by_patch in both.items()}
     return _totals_table(setting, species, columns)
@@ -177,8 +174,7 @@ def _elimination(setting: Setting, species: Sequence[str], outcome: Outcome, inc
     years = elimination_year(setting, outcome.drawn_yearly[:, :, 0].swapaxes(0, 1), incidence)
     for axis in (1, 2):
         years = np.concatenate([years, years.max(axis=axis, keepdims=True)], axis=axis)
-    ranked = np.quantile(
-        years, [QUANTILES[level] for level in ("median", "lower", "upper")], axis=0, method="inverted_cdf"
-    )
+    levels = [QUANTILES[name] for name in ("median", "lower", "upper")]
+    ranked = np.quantile(years, levels, axis=0, method="inverted_cdf")
     columns = dict(zip(("year", "year_lower", "year_upper"), np.where(np.isinf(ranked), np.nan, ranked), strict=True))
     return _totals_table(setting, species, columns | {"share_eliminated": np.isfinite(years).mean(axis=0)})

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mapcube.messages import WARN, InputError, Note, Notes, Problems, counted, listing
 from mapcube.quantities.unit_frames import require
-from mapcube.transmission.interventions import Controls, Intervention, apply, no_controls
+from mapcube.transmission.interventions import Controls, Intervention, no_controls, with_interventions
 
 MOST_PATCHES = 1000  # mixing takes time with the square of their number
 MOST_YEARS = 200
@@ -60,7 +60,7 @@ class Setting:
         self.controls()  # refuses interventions that do not fit
 
     def __repr__(self) -> str:
-        patches = f"{len(self.ids):,} patch{'es' * (len(self.ids) > 1)}"
+        patches = "1 patch" if len(self.ids) == 1 else f"{len(self.ids):,} patches"
         return f"<Setting: {patches}, {self.years[0]}-{self.years[-1]}>"
 
     @property
@@ -68,11 +68,12 @@ class Setting:
         return 12 * len(self.years)
 
     def controls(self, further: Sequence[Intervention] = ()) -> Controls:
-        return apply(self._baseline, further, self.ids, int(self.years[0]))
+        return with_interventions(self._baseline, further, self.ids, int(self.years[0]))
 
     @cached_property
     def _baseline(self) -> Controls:
-        return apply(no_controls(self.months, len(self.ids)), self.interventions, self.ids, int(self.years[0]))
+        untouched = no_controls(self.months, len(self.ids))
+        return with_interventions(untouched, self.interventions, self.ids, int(self.years[0]))
 
     def __getstate__(self) -> dict[str, object]:
         """A worker makes the monthly arrays and the distances again, which are too large to send."""
@@ -108,8 +109,8 @@ class Setting:
 
 
 def check_patches(patches: pd.DataFrame, name: str = "patches") -> pd.DataFrame:
-    """With text ids, a name, and every column as numbers."""
-    require(patches, name, ["unit_id", *(column for column, rule in PATCH_COLUMNS.items() if rule[2] is None)])
+    """The table of patches, checked, with text ids, a name, and every column as numbers."""
+    require(patches, name, ["unit_id", *(column for column, (*_, absent) in PATCH_COLUMNS.items() if absent is None)])
     if not 1 <= len(patches) <= MOST_PATCHES:
         raise InputError(f"{name}: there are {len(patches):,}; give from 1 to {MOST_PATCHES:,}, as of a coarser level")
     patches, problems = patches.reset_index(drop=True), Problems()

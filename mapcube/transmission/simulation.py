@@ -64,9 +64,8 @@ def at_equilibrium(setting: Setting, incidence: BySpecies, parameters: Changes |
         (too_low, "other patches alone give more cases; raise it, or raise heterogeneity"),
     ):
         if bad.any():
-            raise InputError(
-                f"incidence, {listing(f'{setting.ids[j]} {SPECIES[k]}' for k, j in np.argwhere(bad))}: {cause}"
-            )
+            places = listing(f"{setting.ids[patch]} {SPECIES[kind]}" for kind, patch in np.argwhere(bad))
+            raise InputError(f"incidence, {places}: {cause}")
     return _constant(setting, values, steady.state, system.mosquitoes(contact))
 
 
@@ -89,11 +88,10 @@ def _by_species(setting: Setting, given: BySpecies, name: str, most: float) -> n
     if not isinstance(given, Mapping) or set(given) - set(SPECIES):
         raise InputError(fault)
     try:
-        values = np.array(
-            [np.broadcast_to(np.asarray(given.get(species, 0), float), len(setting.ids)) for species in SPECIES]
-        )
+        by_patch = [np.broadcast_to(np.asarray(given.get(species, 0), float), len(setting.ids)) for species in SPECIES]
     except (TypeError, ValueError):
         raise InputError(fault) from None
+    values = np.array(by_patch)
     if not ((values >= 0) & (values <= most)).all():
         raise InputError(fault)
     return values
@@ -137,13 +135,14 @@ def simulate(setting: Setting, member: Member, interventions: Sequence[Intervent
 def simulate_each(
     setting: Setting, member: Member, scenarios: Sequence[Sequence[Intervention]], steps: int
 ) -> Iterator[Simulation]:
-    """The years in which a scenario does not yet differ from the one before it are not run again."""
+    """Run a member under each scenario. The years in which one is still like the one before are not run again."""
     if member.mosquitoes.shape != (len(setting.years), len(SPECIES), len(setting.ids)):
         raise InputError("member: it was made for other years or patches; make it from this setting")
     states, outputs, earlier = [member.start[None]], list[np.ndarray](), None
     for interventions in scenarios:
         controls = with_health_system(setting.controls(interventions), member.health_system)
-        system, first = System(setting, member.parameters, controls), _years_alike(earlier, controls) if earlier else 0
+        system = System(setting, member.parameters, controls)
+        first = _years_alike(earlier, controls) if earlier else 0
         del states[first + 1 :], outputs[first:]
         for year, contact in enumerate(system.contact(member.mosquitoes)[first:], first):
             year_states, exposure = system.advance(states[-1][-1], year, contact, steps)
@@ -152,17 +151,14 @@ def simulate_each(
             outputs.append(np.concatenate([np.stack(counts, 1), _prevalence(system, exposure / MONTH_DAYS, regime)], 1))
             states.append(year_states[1:])
         monthly, earlier = np.concatenate(outputs), controls
+        severity = np.broadcast_to(member.severity, member.mosquitoes.shape).repeat(12, axis=0)
         for name in ("severe", "deaths"):
-            monthly[:, OUTPUTS.index(name)] *= np.broadcast_to(member.severity, member.mosquitoes.shape).repeat(
-                12, axis=0
-            )
+            monthly[:, OUTPUTS.index(name)] *= severity
         yield Simulation(setting, np.concatenate(states), monthly, _used(system, monthly))
 
 
 def _years_alike(one: Controls, other: Controls) -> int:
-    alike = [
-        np.isclose(control, other[name], rtol=0, atol=0, equal_nan=True).all(axis=1) for name, control in one.items()
-    ]
+    alike = [np.isclose(one[name], other[name], rtol=0, atol=0, equal_nan=True).all(axis=1) for name in one]
     return int(np.logical_and.accumulate(np.all(alike, axis=0)).sum()) // 12
 
 
@@ -209,26 +205,26 @@ def _used(system: System, outputs: np.ndarray) -> np.ndarray:
 
 
 def by_year(monthly: np.ndarray) -> np.ndarray:
-    """Counts are summed, and prevalence is averaged."""
+    """Monthly outputs by year: counts are summed, and prevalence is averaged."""
     yearly = monthly.reshape(-1, 12, *monthly.shape[1:]).sum(axis=1)
     yearly[:, len(COUNTS) :] /= 12
     return yearly
 
 
 def elimination_year(setting: Setting, cases: np.ndarray, incidence: float) -> np.ndarray:
-    """From cases by year (the first axis) and patch (the last). Infinite if the last year has too many."""
+    """The year from which cases, by year (first axis) and patch (last), stay low. Infinite if they end too high."""
     above = cases >= np.maximum(incidence / PER_PEOPLE * setting.population, 1)
     until = np.logical_or.accumulate(above[::-1]).sum(axis=0)
     return np.append(setting.years, np.inf)[until]
 
 
-def spread(by_member: np.ndarray) -> np.ndarray:
+def interval_ends(by_member: np.ndarray) -> np.ndarray:
     """The two ends of the 95% interval."""
     return np.quantile(by_member, [QUANTILES["lower"], QUANTILES["upper"]], axis=0, method=QUANTILE_METHOD)
 
 
 def interval(name: str, estimate: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:
-    """Widened to hold the estimate, which a few drawn members may not."""
+    """The columns of an estimate and its bounds, widened to hold the estimate, which a few drawn members may not."""
     lower, upper = np.minimum(bounds[0], estimate), np.maximum(bounds[1], estimate)
     return {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}
 

@@ -48,9 +48,8 @@ def care_under(values: Values, controls: Controls, deficiency: np.ndarray) -> li
 
 def _flows(values: Values, care: list[Care]) -> Iterator[tuple[str, Flow]]:
     for species, species_care, other in zip(SPECIES, care, care[::-1], strict=True):
-        yield from (
-            (species, flow) for flow in species_flows(species, of_species(values, species), species_care, other)
-        )
+        for flow in species_flows(species, of_species(values, species), species_care, other):
+            yield species, flow
 
 
 def _plain_flows(values: Values) -> list[tuple[str, Flow]]:
@@ -143,9 +142,8 @@ class System:
             put((species, "other_treated"), other, dict.fromkeys(TREATED["falciparum"], 1))
         put(("falciparum", "other_treatedGD"), "vivax", {f"{name}GD": 1 for name in TREATED["falciparum"]})
         put(("vivax", "triggered"), "falciparum", dict.fromkeys(_TRIGGERS, 1))
-        put(
-            ("vivax", "untriggered"), "falciparum", {name: name not in _TRIGGERS for name in COMPARTMENTS["falciparum"]}
-        )
+        untriggered = {name: float(name not in _TRIGGERS) for name in COMPARTMENTS["falciparum"]}
+        put(("vivax", "untriggered"), "falciparum", untriggered)
         return weights
 
     @property

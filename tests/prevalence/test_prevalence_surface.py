@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from mapcube.burden.conversion import VivaxByLeaf
 from mapcube.burden.ensemble import DETAILS, Chunk, Ensemble, detail_of
 from mapcube.burden.raking import Factors, solve
 from mapcube.burden.surface import Surface
@@ -22,7 +23,8 @@ from mapcube.stats.fields.mesh import build_mesh
 
 REGION, UNIT = np.array([0, 0, 1, 1]), np.array([-1, -1, 0, 0])
 RATIO = np.array([[0.2, 0.0, 0.3], [4, 4, 4], [1, 1, 1], [1, 1, 1]])
-VIVAX = VivaxCurve.published().by_leaf(["2", "2", "10", None], [])
+PUBLISHED = VivaxCurve.published()
+VIVAX = VivaxByLeaf(PUBLISHED.intercept, PUBLISHED.offset, PUBLISHED.slope_of(["2", "2", "10", None], []))
 FALCIPARUM = FalciparumCurve()
 
 

@@ -111,7 +111,7 @@ def test_selection_drops_the_useless_learner():
     rng = np.random.default_rng(0)
     truth = rng.random(300)
     predictions = truth[:, None] * [1, 1, 0, 1, 1, 1] + 0.2 * rng.standard_normal((300, 6))
-    assert learners.select(predictions, truth).tolist() == [True, True, False, True, True, True]
+    assert learners.first_to_enter(predictions, truth).tolist() == [True, True, False, True, True, True]
 
 
 def test_learners_are_chosen_as_jobs_and_refit_from_plain_data():

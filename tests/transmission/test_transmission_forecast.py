@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.stats import multivariate_normal
 
-from mapcube.transmission.forecast import _KEPT, _filter, forecast, scaled
+from mapcube.transmission.forecast import _KEPT, _filter, forecast, with_burden_error
 
 
 def projected(cases, years=16, members=50, projection="trend"):
@@ -51,7 +51,7 @@ def test_three_years_without_a_case_end_it():
 
 def test_a_members_future_keeps_the_error_of_its_past():
     cases = np.full((5, 2, 1), 1e6)
-    futures = scaled(np.ones((2, 3, 2, 1)), np.array([cases / 2, cases * 3]), cases)
+    futures = with_burden_error(np.ones((2, 3, 2, 1)), np.array([cases / 2, cases * 3]), cases)
     np.testing.assert_allclose(futures[:, -1, 0, 0], [0.5, 3], rtol=1e-5)
 
 

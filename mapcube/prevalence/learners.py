@@ -21,7 +21,7 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from mapcube.messages import InputError, Notes, listing
+from mapcube.messages import InputError, Note, Notes, listing
 from mapcube.prevalence.points import Surveys
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.stats.streams import stream
@@ -67,7 +67,7 @@ class Training:
         finite = np.minimum(prevalence, surveys.examined / (surveys.examined + 0.5))  # 100% has no Pv incidence
         columns = surveys.covariates, np.log1p(PER_PEOPLE * to_incidence(finite)), prevalence
         order = surveys.order()
-        return cls(*(own[order] for own in (*columns, surveys.folds(FOLDS, seed))))
+        return cls(*(column[order] for column in (*columns, surveys.folds(FOLDS, seed))))
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Fitted:
         layers = np.broadcast_arrays(*covariates)
         predicted = np.full(layers[0].shape, np.nan, np.float32)
         for year, of_year in enumerate(predicted):
-            rows = np.stack([own[year] for own in layers], axis=1, dtype=float)
+            rows = np.stack([layer[year] for layer in layers], axis=1, dtype=float)
             if (known := np.isfinite(rows).all(axis=1)).any():
                 of_year[known] = self.predict(rows[known])
         return predicted
@@ -98,7 +98,8 @@ class Learner:
 
     def fit(self, training: Training, without_fold: int | None = None) -> Fitted:
         rows = training.fold != without_fold
-        estimator, target = _LEARNERS[self.name][0](**self.settings), training.target[rows]
+        make_estimator, _ = _LEARNERS[self.name]
+        estimator, target = make_estimator(**self.settings), training.target[rows]
         if hasattr(estimator, "random_state"):
             estimator.random_state = int(stream(self.seed, "learner", self.name).integers(2**31))
         if hasattr(estimator, "n_neighbors"):
@@ -113,7 +114,7 @@ class Learner:
 
 
 def candidates(seed: int) -> list[Learner]:
-    return [Learner(name, own, seed) for name, (_, grid) in _LEARNERS.items() for own in ParameterGrid(grid)]
+    return [Learner(name, settings, seed) for name, (_, grid) in _LEARNERS.items() for settings in ParameterGrid(grid)]
 
 
 def out_of_sample(learner: Learner, training: Training) -> tuple[np.ndarray, bool]:
@@ -138,16 +139,21 @@ def choose_learners(
     table = pd.DataFrame({"learner": [job.name for job in jobs], "settings": [str(job.settings) for job in jobs]})
     table = table.assign(rmse=np.sqrt(np.mean((predicted - training.target) ** 2, axis=1)), converged=converged)
     table = table.loc[table.groupby("learner", sort=False)["rmse"].idxmin()]
-    table["chosen"] = select(predicted[table.index].T, training.prevalence)
+    table["chosen"] = first_to_enter(predicted[table.index].T, training.prevalence)
     chosen = table[table["chosen"]]
     if len(unsettled := chosen["learner"][~chosen["converged"]]):
-        notes.append(f"The training of {listing(unsettled)} did not converge in every fold. It is scored as it stood.")
+        notes.append(
+            Note(
+                "The training of {learners} did not converge in every fold. It is scored as it stood.",
+                learners=listing(unsettled),
+            )
+        )
     if table["rmse"].min() >= training.target.std():
-        notes.append("No learner predicts held-out surveys better than their mean. Consider other covariates.")
+        notes.append(Note("No learner predicts held-out surveys better than their mean. Consider other covariates."))
     return [jobs[k] for k in chosen.index], table.reset_index(drop=True)
 
 
-def select(predictions: np.ndarray, prevalence: np.ndarray) -> np.ndarray:
+def first_to_enter(predictions: np.ndarray, prevalence: np.ndarray) -> np.ndarray:
     """Marks the five columns that enter a non-negative elastic net first as its penalty falls."""
     scaled, response = StandardScaler().fit_transform(predictions), (prevalence - prevalence.mean()) / prevalence.std()
     penalties = np.geomspace(1 / _LASSO_SHARE, 1e-2, 300)

@@ -8,9 +8,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import logit
 
-from mapcube.burden.conversion import VivaxByLeaf
 from mapcube.kernels.conversions import vivax_prevalence
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.prevalence.defaults import DEFAULTS
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial
@@ -42,10 +41,14 @@ class VivaxCurve:
         return cls(_PUBLISHED["intercept"], _PUBLISHED["offset"], _PUBLISHED["pooled"], slopes)
 
     def slope_of(self, zones: Sequence[str | None], notes: Notes) -> np.ndarray:
-        """None, and a zone without a slope of its own, take the pooled one."""
+        """Each zone's slope. None, and a zone without one, take the pooled one."""
         if unknown := sorted({str(zone) for zone in zones if zone is not None} - set(self.slopes)):
             notes.append(
-                f"Relapse zone {listing(unknown)} takes the pooled slope; {listing(self.slopes)} have their own."
+                Note(
+                    "Relapse zone {zones} takes the pooled slope; {others} have their own.",
+                    zones=listing(unknown),
+                    others=listing(self.slopes),
+                )
             )
         return np.array([self.slopes.get(str(zone), self.pooled) for zone in zones])
 
@@ -56,17 +59,13 @@ class VivaxCurve:
         """Zero at or below expit(intercept), and infinite at 1."""
         return self.offset * np.expm1(np.log(10) * np.maximum(logit(prevalence) - self.intercept, 0) / slope)
 
-    def by_leaf(self, zones: Sequence[str | None], notes: Notes) -> VivaxByLeaf:
-        return VivaxByLeaf(self.intercept, self.offset, self.slope_of(zones, notes))
-
 
 def fit_vivax_curve(
-    records: pd.DataFrame, notes: Notes, offset: float | None = _PUBLISHED["offset"]
+    records: pd.DataFrame, notes: Notes, offset: float = _PUBLISHED["offset"]
 ) -> tuple[VivaxCurve, pd.DataFrame]:
     """The curve for matched studies (s = 0), and every term's estimate and sd.
 
-    `records` has incidence, positive, examined, zone and perhaps from_polygon (s). An `offset` of None is the
-    paper's: half of the least positive incidence.
+    `records` has incidence, positive, examined, zone and perhaps from_polygon (s).
     """
     incidence, positive, examined = records[["incidence", "positive", "examined"]].to_numpy(float).T
     sound = np.isfinite(incidence + examined) & (incidence >= 0) & (examined > 0) & records["zone"].notna().to_numpy()
@@ -82,7 +81,6 @@ def fit_vivax_curve(
             f"Only {counted(int(informative.sum()), 'matched record')} of a study with cases; give three or more, "
             "or use the published curve"
         )
-    offset = offset or float(incidence[incidence > 0].min() / 2)
     transformed = np.log10(1 + incidence / offset)
     zones, zone = np.unique(records["zone"].to_numpy(str), return_inverse=True)
     inside = np.eye(len(zones))[zone]
@@ -99,7 +97,9 @@ def fit_vivax_curve(
     model = laplace.LatentModel(effects, Linear(design), Binomial(positive, examined))
     fitted = laplace.fit(model)
     if not fitted.converged:
-        notes.append("The incidence-to-prevalence fit did not converge. Check its records, or use the published curve.")
+        notes.append(
+            Note("The incidence-to-prevalence fit did not converge. Check its records, or use the published curve.")
+        )
     terms = [*fixed, *(f"zone_{name}_{kind}" for kind in ("intercept", "slope") for name in zones)]
     latent, scales = fitted.latent, np.exp(fitted.theta)
     estimates = {
@@ -124,7 +124,8 @@ def species_ratio(shares: pd.DataFrame, units: Sequence[str], years: Sequence[in
     by_unit = dict(list(shares.groupby("unit_id")))
     if lacking := [unit for unit in dict.fromkeys(units) if unit not in by_unit]:
         raise InputError(f"No vivax share is given for {listing(lacking)}; give one for at least one year")
-    if filled := sum(len(set(years) - set(own["year"])) for own in by_unit.values()):
-        notes.append(f"Filled the vivax share of {counted(filled, 'unit-year')} from the unit's other years.")
+    if filled := sum(len(set(years) - set(of_unit["year"])) for of_unit in by_unit.values()):
+        unit_years = counted(filled, "unit-year")
+        notes.append(Note("Filled the vivax share of {unit_years} from the unit's other years.", unit_years=unit_years))
     share = np.array([np.interp(years, by_unit[unit]["year"], by_unit[unit]["vivax_share"]) for unit in units])
     return share / (1 - share)

@@ -9,7 +9,6 @@ import secrets
 import shutil
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,7 @@ from mapcube.io.retries import when_free
 from mapcube.io.store import UNFINISHED, load_arrays, read_json, save_arrays, write_json
 from mapcube.messages import Note, listing
 from mapcube.runtime.bucket import Bucket, Index
-from mapcube.runtime.inputs import Input, Member, Stamp, changed, content_hash, in_bucket, stamp_of
+from mapcube.runtime.inputs import HashedFile, Input, Stamp, changed, content_hash, in_bucket, stamp_of
 from mapcube.runtime.worker_files import MARK, Shared
 
 ARRAYS = "arrays.npz"
@@ -73,12 +72,12 @@ class Entry:
         self.is_new, self.writer = True, threading.get_ident()
 
     def finish(self, **facts: Any) -> None:
-        """Whatever a worker was writing when it died is no part of the entry."""
+        """Write the record. Whatever a worker was writing when it died is no part of the entry."""
         if self._bucket:
             self.files = self._bucket.add_folder(self.path)
             self._bucket.write_record(self.name, {"facts": _packed(facts), "files": self.files})
         else:
-            self.files = checksums(self.path, (own for own in file_sizes(self.path) if not own.endswith(UNFINISHED)))
+            self.files = checksums(self.path, (name for name in file_sizes(self.path) if not name.endswith(UNFINISHED)))
             write_json(self.path / _RECORD, {"facts": _packed(facts), "files": self.files})
         self.facts, self.is_complete, self.writer = facts, True, None
 
@@ -89,7 +88,7 @@ class Entry:
 
 
 def _packed(facts: Any) -> Any:
-    """JSON would keep a note's words, and lose its rank."""
+    """Facts with each note as its record, since JSON would keep only its English words."""
     if isinstance(facts, dict):
         return {key: _packed(value) for key, value in facts.items()}
     if isinstance(facts, list | tuple):
@@ -98,24 +97,22 @@ def _packed(facts: Any) -> Any:
 
 
 def _unpacked(facts: Any) -> Any:
+    if isinstance(facts, dict) and _NOTE in facts:
+        return Note.from_record(facts[_NOTE])
     if isinstance(facts, dict):
-        return (
-            Note.from_record(facts[_NOTE])
-            if _NOTE in facts
-            else {key: _unpacked(value) for key, value in facts.items()}
-        )
+        return {key: _unpacked(value) for key, value in facts.items()}
     return [_unpacked(value) for value in facts] if isinstance(facts, list) else facts
 
 
 class Cache:
-    """A `dry` one changes nothing. With the `url` of a bucket, `root` is a folder that only this machine needs."""
+    """A run's entries and inputs. A `dry` one changes nothing. With a bucket's `url`, `root` is only a local copy."""
 
     def __init__(self, root: Path, dry: bool = False, url: str | None = None) -> None:
         self.root, self.dry, self.run = root, dry, secrets.token_hex(8)
         self.bucket = Bucket(url, dry) if url else None
         self.input_hashes: dict[str, str] = {}
         self.inputs: dict[str, Input] = {}  # those that tasks may read
-        self._members: dict[str, list[Member]] = {}
+        self._members: dict[str, list[HashedFile]] = {}
         self._entries: dict[str, Entry] = {}
         self._stamps: dict[str, Stamp] = {}
         self._lent: list[Path] = []
@@ -152,22 +149,17 @@ class Cache:
         """The recorded files of an entry, or of a file or folder in one, with `source` renamed to `name`."""
         entry = self._entries[source.relative_to(self.root).parts[0]]
         prefix = "".join(f"{part}/" for part in source.relative_to(entry.path).parts)
-        inside = {own: f"{own}/".removeprefix(prefix) for own in entry.files if f"{own}/".startswith(prefix)}
-        return {f"{name}/{rest}".rstrip("/"): entry.path / own for own, rest in inside.items()}
+        inside = {file: f"{file}/".removeprefix(prefix) for file in entry.files if f"{file}/".startswith(prefix)}
+        return {f"{name}/{rest}".rstrip("/"): entry.path / file for file, rest in inside.items()}
 
     def hash_inputs(self, paths: Iterable[str]) -> list[str]:
         """The SHA-256 of each data set's content. A file is read again only once it has been touched."""
         paths = list(paths)
         for path in paths:
             if path not in self.input_hashes:
-                members = files.members(path)
-                names = [member.removeprefix(os.path.splitext(path)[0]) for member in members]
-                with ThreadPoolExecutor(4) as pool:
-                    hashes = list(zip(names, pool.map(self._hash, members), strict=True))
-                self._members[path] = [
-                    Member(own, sha256, self._stamps[own]) for own, (_, sha256) in zip(members, hashes, strict=True)
-                ]
-                self.input_hashes[path] = hashes[0][1] if len(hashes) == 1 else digest(hashes)
+                members = self._members[path] = each(self._hashed, files.members(path))
+                hashes = [(file.removeprefix(os.path.splitext(path)[0]), sha256) for file, sha256, _ in members]
+                self.input_hashes[path] = members[0].sha256 if len(members) == 1 else digest(hashes)
         return [self.input_hashes[path] for path in paths]
 
     def share_inputs(self, paths: Iterable[str]) -> None:
@@ -190,7 +182,7 @@ class Cache:
             self._lent.remove(folder)
 
     def name_in_bucket(self, path: Path) -> str | None:
-        for folder, base in [*((own, own.parent) for own in self._lent), (self.root, self.root)]:
+        for folder, base in [*((lent, lent.parent) for lent in self._lent), (self.root, self.root)]:
             if self.bucket and path.is_relative_to(folder):
                 return path.relative_to(base).as_posix()
         return None
@@ -200,29 +192,26 @@ class Cache:
         named, bucket = {path: self.inputs[path] for path in inputs}, self.bucket
         if not bucket:
             return Shared(self.run, str(self.root), {}, named)
-        folders = [own.path for own in list(self._entries.values()) if own.writer == threading.get_ident()]
-        unfinished = {own.name: bucket.add_index(bucket.add_folder(own)) for own in (*folders, *self._lent)}
+        folders = [entry.path for entry in list(self._entries.values()) if entry.writer == threading.get_ident()]
+        unfinished = {folder.name: bucket.add_index(bucket.add_folder(folder)) for folder in (*folders, *self._lent)}
         return Shared(self.run, bucket.url, unfinished, named)
 
     def receive(self, written: Index) -> None:
         """What a task wrote is then in its entry's folder, as on a shared disk."""
         if self.bucket:
-            self.bucket.receive({self.root / name: own for name, own in written.items()})
+            self.bucket.receive({self.root / name: object_name for name, object_name in written.items()})
 
     def remember_hashes(self) -> None:
-        """By a hash of each name, since a URL can hold a credential."""
+        """Store the inputs' hashes for the next run, under a hash of each name, since a URL can hold a credential."""
         write_json(self.root / _HASHES, {key: self._known[key] for key in map(digest, self._stamps)})
 
     def require_unchanged_inputs(self) -> None:
-        """Results made from a file that changed meanwhile belong to neither version of it, so they go."""
+        """Raise if a file changed meanwhile, and discard the new results, which belong to neither version of it."""
         moved = []
         for path, stamp in list(self._stamps.items()):
             before = self._known[digest(path)][-1]
-            if (
-                stamp is not None
-                and stamp_of(path) != stamp
-                and not (files.matches(path) and self._hash(path) == before)
-            ):
+            is_touched = stamp is not None and stamp_of(path) != stamp
+            if is_touched and not (files.matches(path) and self._hashed(path).sha256 == before):
                 moved.append(path)
         if moved:
             for entry in self._entries.values():
@@ -231,25 +220,25 @@ class Cache:
             raise changed(listing(moved))
 
     def keep_only_used(self) -> None:
-        """Published runs hold their own copies, so entries that this run did not use can go."""
+        """Remove the entries that this run did not use. Published runs hold their own copies."""
         for path in self.root.iterdir():
             if _ENTRY.fullmatch(path.name) and path.name not in self._entries:
                 shutil.rmtree(path, ignore_errors=True)
         if self.bucket:
-            objects = [own for entry in self._entries.values() for own in entry.files.values()]
-            objects += [own for given in self.inputs.values() for _, own in given.copies]
+            objects = [name for entry in self._entries.values() for name in entry.files.values()]
+            objects += [name for given in self.inputs.values() for _, name in given.copies]
             self.bucket.keep_only(self._entries, objects)
 
-    def _hash(self, path: str) -> str:
+    def _hashed(self, path: str) -> HashedFile:
         key = digest(path)
         stamp = self._stamps[path] = stamp_of(path)
         if stamp is None or self._known.get(key, [None])[:-1] != stamp:
             self._known[key] = [*(stamp or []), content_hash(path)]
-        return self._known[key][-1]
+        return HashedFile(path, self._known[key][-1], stamp)
 
 
 def digest(*parts: Any, root: Path | None = None) -> str:
-    """A path under `root` counts by its place there, so that a cache serves any machine."""
+    """The SHA-256 of any values. A path under `root` counts by its place there, so that a cache serves any machine."""
     state = hashlib.sha256()
 
     def feed(part: Any) -> None:

@@ -21,7 +21,7 @@ Stamp = list[Any] | None
 _VERSION_TAGS = ("ETag", "etag", "generation")  # by which object stores tell that content has changed
 
 
-class Member(NamedTuple):
+class HashedFile(NamedTuple):
     """One file of a data set."""
 
     path: str
@@ -32,7 +32,7 @@ class Member(NamedTuple):
 class Input(NamedTuple):
     """A data set. Without `copies`, a worker reads it at its own path."""
 
-    members: tuple[Member, ...]
+    members: tuple[HashedFile, ...]
     name: str = ""  # in a worker's folder for it
     copies: tuple[tuple[str, str], ...] = ()  # each member's name in that folder, and its object in the bucket
 
@@ -66,16 +66,16 @@ def changed(paths: str) -> InputError:
     return InputError(f"{paths}: changed during the run. Run again when the inputs are complete.")
 
 
-def in_bucket(path: str, members: Sequence[Member], bucket: Bucket) -> Input:
-    """What is on object storage already stays there, since a worker can then read only the parts that it needs."""
-    if all(own.stamp and own.path.startswith(files.OBJECT_STORES) for own in members):
+def in_bucket(path: str, members: Sequence[HashedFile], bucket: Bucket) -> Input:
+    """Send a data set to the bucket. One on object storage stays there, where workers read only what they need."""
+    if all(member.stamp and member.path.startswith(files.OBJECT_STORES) for member in members):
         return Input(tuple(members))
-    name, *names = _side_by_side([path, *(own.path for own in members)])
+    name, *names = _side_by_side([path, *(member.path for member in members)])
     objects = each(lambda member: _upload(member, bucket), members)
     return Input(tuple(members), name, tuple(zip(names, objects, strict=True)))
 
 
-def _upload(member: Member, bucket: Bucket) -> str:
+def _upload(member: HashedFile, bucket: Bucket) -> str:
     system, key = files.locate(member.path)
     if member.stamp != stamp_of(member.path) and content_hash(member.path) != member.sha256:
         raise changed(member.path)
@@ -94,6 +94,6 @@ def _side_by_side(paths: Sequence[str]) -> list[str]:
     """Relative names that any system takes, and that lie to each other as the paths do."""
     whole = [posixpath.normpath(path) if files.is_url(path) else os.path.abspath(path) for path in paths]
     parts = [re.split(r"[\\/]+", re.sub(r'[:*?"<>|]', "_", path)) for path in whole]
-    folders = zip(*(own[:-1] for own in parts), strict=False)
+    folders = zip(*(steps[:-1] for steps in parts), strict=False)
     shared = len(list(takewhile(lambda names: len(set(names)) == 1, folders)))
-    return ["/".join(own[shared:]) for own in parts]
+    return ["/".join(steps[shared:]) for steps in parts]

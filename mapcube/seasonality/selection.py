@@ -78,7 +78,7 @@ def try_out(
     terms: Sequence[int],
     start: np.ndarray | None,
 ) -> Trial:
-    """`observed` has every site's monthly shares, with the outliers."""
+    """Fit to the training sites, and score on the rest. `observed` has all sites' monthly shares, with outliers."""
     training = sites.hide(is_test)
     model = model_for(training, mesh, terms)
     fitted, bare = laplace.fit(model.model, start), model_for(training, mesh, []).model
@@ -96,4 +96,4 @@ def held_out_table(errors: dict[str, float], training: np.ndarray, observed: np.
     """The model's `errors` beside those of two baselines. The arrays are (12, sites) of shares."""
     baselines = {"mean curve": training.mean(axis=1, keepdims=True), "uniform": shares_of(np.zeros((12, 1)))}
     rows = {"model": errors} | {name: errors_of(curve, observed) for name, curve in baselines.items()}
-    return pd.DataFrame([{"model": name, "sites": observed.shape[1], **own} for name, own in rows.items()])
+    return pd.DataFrame([{"model": name, "sites": observed.shape[1], **scores} for name, scores in rows.items()])

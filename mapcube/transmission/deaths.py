@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv, ndtri
 
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.quantities.unit_frames import Z_95, as_array, refuse, require, tidy
 from mapcube.transmission.burden import Burden, check_places, interpolated, without_gaps
 from mapcube.transmission.parameters import SPECIES
@@ -43,7 +43,7 @@ class Deaths:
         expected = np.where(self.joint, expected.sum(axis=1, keepdims=True), expected)
         nearness = 0.5 ** (np.abs(years[:, None] - years) / _HALF_LIFE_YEARS)
         seen, due = (
-            np.tensordot(nearness, np.where(known, own, 0), 1) + _PRIOR_DEATHS for own in (self.counts, expected)
+            np.tensordot(nearness, np.where(known, deaths, 0), 1) + _PRIOR_DEATHS for deaths in (self.counts, expected)
         )
         ratio = interpolated(np.where(known, (seen if share is None else gammaincinv(seen, share)) / due, np.nan))
         return np.where(np.isnan(ratio), without_table, usual * ratio)
@@ -52,7 +52,7 @@ class Deaths:
 def read_deaths(
     setting: Setting, burden: Burden, table: pd.DataFrame | None, per_case: PerCase, notes: Notes, name: str = "deaths"
 ) -> Deaths | None:
-    """None leaves deaths to the parameters of severe illness."""
+    """The table and the deaths per case, checked. None leaves deaths to the parameters of severe illness."""
     if per_case == "model":
         if table is not None:
             raise InputError(f'{name}: deaths_per_case = "model" would ignore it; remove one of them')
@@ -63,12 +63,15 @@ def read_deaths(
         raise InputError(
             f'deaths_per_case is {per_case!r}; give "model", or a share between 0 and 1 for {" or ".join(SPECIES)}'
         )
-    rates = np.transpose([(per_case[own],) * 3 if own in per_case else WHO_DEATHS_PER_CASE[own] for own in SPECIES])
+    limits = WHO_DEATHS_PER_CASE | {species: (rate, rate, rate) for species, rate in per_case.items()}
+    rates = np.transpose([limits[species] for species in SPECIES])
     counts = np.full((len(setting.years), len(SPECIES) + 1, len(setting.ids)), np.nan)
     if table is not None:
         _fill(counts, setting, burden, table, name)
     if later := int(np.isfinite(counts[len(burden.cases) :]).sum()):
-        notes.append(f"Left out {counted(later, 'figure')} of deaths after the last year of the burden.")
+        notes.append(
+            Note("Left out {figures} of deaths after the last year of the burden.", figures=counted(later, "figure"))
+        )
     apart, together = np.split(counts[: len(burden.cases)], [len(SPECIES)], axis=1)
     joint = np.isfinite(together).any(axis=(0, 1))
     if (twice := joint & np.isfinite(apart).any(axis=(0, 1))).any():
@@ -76,8 +79,11 @@ def read_deaths(
         raise InputError(f"{name}, {places}: has deaths by species, and of both together; keep one kind")
     if joint.any() and len(burden.species) == 1:
         notes.append(
-            f"All deaths are put down to P. {burden.species[0]}, the only species with a burden. If the other caused "
-            "some, give the deaths by `species`."
+            Note(
+                "All deaths are put down to P. {species}, the only species with a burden. If the other caused "
+                "some, give the deaths by `species`.",
+                species=burden.species[0],
+            )
         )
     deaths = Deaths(rates, np.where(joint, together, apart), joint)
     if not any(burden.only_reported):
@@ -90,7 +96,8 @@ def read_deaths(
 
 def _fill(counts: np.ndarray, setting: Setting, burden: Burden, table: pd.DataFrame, name: str) -> None:
     require(table, name, ["unit_id", "year", "deaths"])
-    species, kinds = table.get("species", pd.Series("both", table.index)).astype(str), (*burden.species, "both")
+    species = table.get("species", pd.Series("both", table.index)).astype(str)
+    kinds = (*burden.species, "both")
     if unknown := sorted(set(species) - set(kinds)):
         raise InputError(f"{name}: the species {listing(unknown)} has no burden; write {' or '.join(kinds)}")
     for kind in kinds:

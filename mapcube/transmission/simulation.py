@@ -41,8 +41,8 @@ def from_prevalence(
 ) -> Member:
     """Start with a share of people asymptomatic and the rest susceptible, among so many mosquitoes per person."""
     start, infected = np.zeros((len(STATE), len(setting.ids))), _by_species(setting, prevalence, "prevalence", 1)
-    for species, own in zip(SPECIES, infected, strict=True):
-        start[INDEX[species, "S"]], start[INDEX[species, "Ia"]] = 1 - own, own
+    for species, share in zip(SPECIES, infected, strict=True):
+        start[INDEX[species, "S"]], start[INDEX[species, "Ia"]] = 1 - share, share
     return _constant(setting, parameter_values(parameters), start, _by_species(setting, mosquitoes, "mosquitoes", 1e6))
 
 
@@ -64,9 +64,8 @@ def at_equilibrium(setting: Setting, incidence: BySpecies, parameters: Changes |
         (too_low, "other patches alone give more cases; raise it, or raise heterogeneity"),
     ):
         if bad.any():
-            raise InputError(
-                f"incidence, {listing(f'{setting.ids[j]} {SPECIES[k]}' for k, j in np.argwhere(bad))}: {cause}"
-            )
+            places = listing(f"{setting.ids[patch]} {SPECIES[kind]}" for kind, patch in np.argwhere(bad))
+            raise InputError(f"incidence, {places}: {cause}")
     return _constant(setting, values, steady.state, system.mosquitoes(contact))
 
 
@@ -89,9 +88,10 @@ def _by_species(setting: Setting, given: BySpecies, name: str, most: float) -> n
     if not isinstance(given, Mapping) or set(given) - set(SPECIES):
         raise InputError(fault)
     try:
-        values = np.array([np.broadcast_to(np.asarray(given.get(own, 0), float), len(setting.ids)) for own in SPECIES])
+        by_patch = [np.broadcast_to(np.asarray(given.get(species, 0), float), len(setting.ids)) for species in SPECIES]
     except (TypeError, ValueError):
         raise InputError(fault) from None
+    values = np.array(by_patch)
     if not ((values >= 0) & (values <= most)).all():
         raise InputError(fault)
     return values
@@ -135,30 +135,30 @@ def simulate(setting: Setting, member: Member, interventions: Sequence[Intervent
 def simulate_each(
     setting: Setting, member: Member, scenarios: Sequence[Sequence[Intervention]], steps: int
 ) -> Iterator[Simulation]:
-    """The years in which a scenario does not yet differ from the one before it are not run again."""
+    """Run a member under each scenario. The years in which one is still like the one before are not run again."""
     if member.mosquitoes.shape != (len(setting.years), len(SPECIES), len(setting.ids)):
         raise InputError("member: it was made for other years or patches; make it from this setting")
     states, outputs, earlier = [member.start[None]], list[np.ndarray](), None
     for interventions in scenarios:
         controls = with_health_system(setting.controls(interventions), member.health_system)
-        system, first = System(setting, member.parameters, controls), _years_alike(earlier, controls) if earlier else 0
+        system = System(setting, member.parameters, controls)
+        first = _years_alike(earlier, controls) if earlier else 0
         del states[first + 1 :], outputs[first:]
         for year, contact in enumerate(system.contact(member.mosquitoes)[first:], first):
-            own, exposure = system.advance(states[-1][-1], year, contact, steps)
+            year_states, exposure = system.advance(states[-1][-1], year, contact, steps)
             regime = system.regime[12 * year : 12 * year + 12]
             counts = [system.count(name, exposure, regime) * setting.population for name in COUNTS]
             outputs.append(np.concatenate([np.stack(counts, 1), _prevalence(system, exposure / MONTH_DAYS, regime)], 1))
-            states.append(own[1:])
+            states.append(year_states[1:])
         monthly, earlier = np.concatenate(outputs), controls
+        severity = np.broadcast_to(member.severity, member.mosquitoes.shape).repeat(12, axis=0)
         for name in ("severe", "deaths"):
-            monthly[:, OUTPUTS.index(name)] *= np.broadcast_to(member.severity, member.mosquitoes.shape).repeat(
-                12, axis=0
-            )
+            monthly[:, OUTPUTS.index(name)] *= severity
         yield Simulation(setting, np.concatenate(states), monthly, _used(system, monthly))
 
 
 def _years_alike(one: Controls, other: Controls) -> int:
-    alike = [np.isclose(own, other[name], rtol=0, atol=0, equal_nan=True).all(axis=1) for name, own in one.items()]
+    alike = [np.isclose(one[name], other[name], rtol=0, atol=0, equal_nan=True).all(axis=1) for name in one]
     return int(np.logical_and.accumulate(np.all(alike, axis=0)).sum()) // 12
 
 
@@ -174,7 +174,7 @@ def _prevalence(system: System, mean: np.ndarray, regime: np.ndarray) -> np.ndar
                 infected["clinical"] += positive * mean[:, INDEX[species, name + group.suffix]]
         shares[:, 0, k] = sum(infected.values())
         for column, test in enumerate(TESTS, 1):
-            shares[:, column, k] = sum(sensitivity(p, test, name) * own for name, own in infected.items())
+            shares[:, column, k] = sum(sensitivity(p, test, name) * share for name, share in infected.items())
             if species == "falciparum" and test in HRP2_TESTS:
                 antigen, immune, protected = (mean[:, INDEX[species, name]] for name in ("H", "R", "Hm"))
                 lingering = antigen * hrp2_days(p, test) / care.hrp2_days[regime]
@@ -187,8 +187,8 @@ def _used(system: System, outputs: np.ndarray) -> np.ndarray:
     cases, treated, severe = (outputs[:, OUTPUTS.index(name)] for name in ("cases", "treated", "severe"))
     admitted = sum(p.severe_treated * severe[:, k] for k, p in enumerate(system.parameters))
     groups = system.care[1].groups
-    ill = np.maximum(sum(own.weight for own in groups), 1e-300)
-    cures = treated[:, 1] * (sum(own.weight * own.radical_cure for own in groups) / ill)[regime]
+    ill = np.maximum(sum(group.weight for group in groups), 1e-300)
+    cures = treated[:, 1] * (sum(group.weight * group.radical_cure for group in groups) / ill)[regime]
     used = {name: shares * people for name, shares in system.delivered.items()} | {
         "village_workers": controls["village_workers"] * people / 12,
         "treatment": treated.sum(axis=1),
@@ -205,26 +205,26 @@ def _used(system: System, outputs: np.ndarray) -> np.ndarray:
 
 
 def by_year(monthly: np.ndarray) -> np.ndarray:
-    """Counts are summed, and prevalence is averaged."""
+    """Monthly outputs by year: counts are summed, and prevalence is averaged."""
     yearly = monthly.reshape(-1, 12, *monthly.shape[1:]).sum(axis=1)
     yearly[:, len(COUNTS) :] /= 12
     return yearly
 
 
 def elimination_year(setting: Setting, cases: np.ndarray, incidence: float) -> np.ndarray:
-    """From cases by year (the first axis) and patch (the last). Infinite if the last year has too many."""
+    """The year from which cases, by year (first axis) and patch (last), stay low. Infinite if they end too high."""
     above = cases >= np.maximum(incidence / PER_PEOPLE * setting.population, 1)
     until = np.logical_or.accumulate(above[::-1]).sum(axis=0)
     return np.append(setting.years, np.inf)[until]
 
 
-def spread(by_member: np.ndarray) -> np.ndarray:
+def interval_ends(by_member: np.ndarray) -> np.ndarray:
     """The two ends of the 95% interval."""
     return np.quantile(by_member, [QUANTILES["lower"], QUANTILES["upper"]], axis=0, method=QUANTILE_METHOD)
 
 
 def interval(name: str, estimate: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:
-    """Widened to hold the estimate, which a few drawn members may not."""
+    """The columns of an estimate and its bounds, widened to hold the estimate, which a few drawn members may not."""
     lower, upper = np.minimum(bounds[0], estimate), np.maximum(bounds[1], estimate)
     return {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}
 
@@ -232,7 +232,7 @@ def interval(name: str, estimate: np.ndarray, bounds: np.ndarray) -> dict[str, n
 def long_table(setting: Setting, columns: Mapping[str, np.ndarray], species: Sequence[str] = SPECIES) -> pd.DataFrame:
     """A row for each patch, species and time, from arrays by (year or month, species, patch)."""
     times = len(next(iter(columns.values())))
-    per_year, kept = times // len(setting.years), [SPECIES.index(own) for own in species]
+    per_year, kept = times // len(setting.years), [SPECIES.index(label) for label in species]
     patch, kind, time = np.indices((len(setting.ids), len(kept), times)).reshape(3, -1)
     table = setting.patches[["unit_id", "name"]].iloc[patch].reset_index(drop=True)
     table = table.assign(species=np.array(species)[kind], year=setting.years[time // per_year])

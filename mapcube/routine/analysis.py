@@ -30,7 +30,10 @@ class Places:
     def ancestors(self) -> list[np.ndarray]:
         """Each unit's number at every level, after one that holds them all."""
         numbers = [np.unique(level.of_leaf, return_inverse=True)[1] for level in self.levels]
-        return [np.zeros(len(self.people), int), *(own for own in numbers if own.any() or own is numbers[-1])]
+        return [
+            np.zeros(len(self.people), int),
+            *(of_unit for of_unit in numbers if of_unit.any() or of_unit is numbers[-1]),
+        ]
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,8 @@ class Analysis:
         places, periods = self.places, 12 if monthly else 1
         cases = self.ages[age].months if monthly else self.ages[age].years
         for at, year in enumerate(places.years):
-            own = slice(periods * at, periods * (at + 1))
-            steps = draw_steps(cases, own, places.ancestors, self.seed, f"{year} {periods}", draws)
+            of_year = slice(periods * at, periods * (at + 1))
+            steps = draw_steps(cases, of_year, places.ancestors, self.seed, f"{year} {periods}", draws)
             if places.seeking:
                 factor = places.seeking.draws(at, self.settings, self.seed, draws).astype(np.float32)
                 steps["n3_filled"] = steps["n2_filled"] * factor[:, None]
@@ -78,7 +81,7 @@ class Analysis:
         cases = np.where(self.whole, self.ages[ALL_AGES].years.sums[self.step], np.nan)
         if self.step == "n0":
             return cases, np.repeat(cases[..., None], draws, axis=2)
-        drawn = np.hstack([own[DRAWN_AS[self.step]] for own in self.draws(draws)]).astype(float)
+        drawn = np.hstack([steps[DRAWN_AS[self.step]] for steps in self.draws(draws)]).astype(float)
         return cases, cases[..., None] * np.nan_to_num(ratio(drawn, drawn.mean(axis=2, keepdims=True)), nan=1.0)
 
 
@@ -92,7 +95,7 @@ def analyse(extract: Extract, places: Places, settings: RoutineSettings, seed: i
         raise InputError(f'step: "{step}" needs rates of care seeking. Give them, or choose an earlier step.')
     if unknown := [age for age in settings.age_shares if age not in extract.ages]:
         raise InputError(f"age_shares: {extract.source} has no confirmed_{unknown[0]}. Name it in `columns`.")
-    cleaned = clean(extract, [own[extract.unit] for own in places.ancestors], settings, notes)
+    cleaned = clean(extract, [ancestor[extract.unit] for ancestor in places.ancestors], settings, notes)
     ages = {age: _estimate(cleaned, age, places, settings) for age in [ALL_AGES, *extract.ages]}
     analysis = Analysis(places, cleaned, ages, step, settings, seed)
     if not analysis.served.any():
@@ -113,17 +116,17 @@ def _estimate(cleaned: Cleaned, age: str, places: Places, settings: RoutineSetti
             found[:, held] = values.reshape(len(values), -1, periods)[:, np.isin(extract.years, places.years)]
             return found.reshape(len(values), -1)
 
-        sums = {name: of(own) for name, own in cases.sums.items()}
+        sums = {name: of(cells) for name, cells in cases.sums.items()}
         factor = np.repeat(places.seeking.factor(settings), periods, axis=1) if places.seeking else np.nan
         sums |= {"n3": sums["n2"] * factor, "n3_filled": sums["n2_filled"] * factor}
-        return Cases(sums, of(cases.variance), [of(own) for own in cases.season_sd])
+        return Cases(sums, of(cases.variance), [of(sd) for sd in cases.season_sd])
 
     return Estimate(wanted(months, 12), wanted(years, 1), filled)
 
 
 def _notes(analysis: Analysis) -> Iterator[Note]:
-    places, cleaned, own = analysis.places, analysis.cleaned, analysis.ages[ALL_AGES]
-    source, level, sums = cleaned.extract.source, places.levels[-1], own.months.sums
+    places, cleaned, all_ages = analysis.places, analysis.cleaned, analysis.ages[ALL_AGES]
+    source, level, sums = cleaned.extract.source, places.levels[-1], all_ages.months.sums
     total = max(sums["n2_filled"].sum(), 1e-9)
     if missing := int((sums["expected"] - sums["reported"]).sum()):
         yield Note(
@@ -137,7 +140,7 @@ def _notes(analysis: Analysis) -> Iterator[Note]:
     silent = cleaned.expected & (later == 0)
     silent &= silent.sum(axis=1, keepdims=True) >= analysis.settings.silent_months
     silent &= np.repeat(np.isin(cleaned.extract.years, places.years), 12)
-    if analysis.settings.expected in ("from_first", "always") and (cases := own.filled[silent].sum()):
+    if analysis.settings.expected in ("from_first", "always") and (cases := all_ages.filled[silent].sum()):
         yield Note(
             f"{source}: {cases:,.0f} of the filled cases are at facilities that fell silent for good: "
             f"{listing(cleaned.extract.facilities['facility_name'][silent.any(axis=1)], 4)}.",

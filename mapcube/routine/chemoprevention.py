@@ -29,9 +29,9 @@ def block_shares(monthly: np.ndarray, least: float = 0) -> np.ndarray:
 def each_year(shares: np.ndarray) -> dict[str, np.ndarray]:
     """By unit and year: for each window, the largest share and the month in which that block starts."""
     columns: dict[str, np.ndarray] = {}
-    for window, own in zip(WINDOWS, shares, strict=True):
-        best = np.fmax.reduce(own, axis=2)
-        first = np.argmax(own >= best[..., None] - _ROUNDING, axis=2) + 1
+    for window, blocks in zip(WINDOWS, shares, strict=True):
+        best = np.fmax.reduce(blocks, axis=2)
+        first = np.argmax(blocks >= best[..., None] - _ROUNDING, axis=2) + 1
         columns |= {f"share_{window}": best, f"first_month_{window}": np.where(np.isnan(best), np.nan, first)}
     reached = [columns[f"share_{window}"] >= SHARE - _ROUNDING for window in WINDOWS]
     return columns | {"smc_months": np.select(reached, WINDOWS, np.nan)}

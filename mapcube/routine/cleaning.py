@@ -25,19 +25,19 @@ class Cleaned:
 
     def of_age(self, age: str) -> dict[str, np.ndarray]:
         """The counts that the steps need."""
-        own = {series.indicator: cells for series, cells in self.counts.items() if series.age == age}
+        counts = {series.indicator: cells for series, cells in self.counts.items() if series.age == age}
         nothing = np.zeros(self.reported.shape, np.float32)
-        if "presumed" not in own and (pair := _presumed_from(self.counts, age)):
-            own["presumed"] = np.maximum(own[pair[0]] - own[pair[1]], 0)
+        if "presumed" not in counts and (pair := _presumed_from(self.counts, age)):
+            counts["presumed"] = np.maximum(counts[pair[0]] - counts[pair[1]], 0)
         raw = np.nan_to_num(self.extract.counts[Series("confirmed", age)])
-        return {"tested": nothing, "presumed": nothing, "confirmed_raw": raw} | own
+        return {"tested": nothing, "presumed": nothing, "confirmed_raw": raw} | counts
 
 
 def clean(extract: Extract, groups: Sequence[np.ndarray], settings: RoutineSettings, notes: Notes) -> Cleaned:
     """`groups` has each facility's unit at every level, coarsest first."""
     reported = find_reports(extract, settings, notes)
     expected = find_expected(extract, reported, settings, notes)
-    counts = {own: np.nan_to_num(cells) for own, cells in extract.counts.items()}
+    counts = {series: np.nan_to_num(cells) for series, cells in extract.counts.items()}
     _check_testing(extract, notes)
     failed = contradictions(counts)
     if len(failed):
@@ -51,8 +51,8 @@ def clean(extract: Extract, groups: Sequence[np.ndarray], settings: RoutineSetti
     changes["applied"] = settings.outliers == "replace"
     if len(changes):
         notes.append(_note_of_changes(extract, changes, settings))
-    for (indicator, age), own in changes[changes["applied"]].groupby(["indicator", "age"]):
-        counts[Series(indicator, age)][own["facility"], own["month"]] = own["new"]
+    for (indicator, age), rows in changes[changes["applied"]].groupby(["indicator", "age"]):
+        counts[Series(indicator, age)][rows["facility"], rows["month"]] = rows["new"]
     return Cleaned(extract, counts, reported, expected, changes, failed)
 
 
@@ -79,20 +79,20 @@ def _check_testing(extract: Extract, notes: Notes) -> None:
 def _kept(extract: Extract, settings: RoutineSettings) -> np.ndarray:
     kept = np.zeros(extract.listed.shape, bool)
     months = [extract.month_name(month) for month in range(12 * len(extract.years))]
-    for facility, own in settings.keep.items():
+    for facility, kept_months in settings.keep.items():
         rows = (extract.facilities["facility"] == facility).to_numpy()
-        if unknown := [facility] * (not rows.any()) + [month for month in own if month not in months]:
+        if unknown := [facility] * (not rows.any()) + [month for month in kept_months if month not in months]:
             raise InputError(
                 f"keep: {extract.source} has no {listing(unknown)}. Give a facility as in routine_changes, and its "
                 'months as "2020-01".'
             )
-        kept[np.ix_(rows, np.isin(months, own))] = True
+        kept[np.ix_(rows, np.isin(months, kept_months))] = True
     return kept
 
 
 def _note_of_changes(extract: Extract, changes: pd.DataFrame, settings: RoutineSettings) -> Note:
-    own = changes[(changes["indicator"] == "confirmed") & (changes["age"] == "")]
-    cases, done = float((own["old"] - own["new"]).sum()), settings.outliers == "replace"
+    confirmed = changes[(changes["indicator"] == "confirmed") & (changes["age"] == "")]
+    cases, done = float((confirmed["old"] - confirmed["new"]).sum()), settings.outliers == "replace"
     return Note(
         f"{extract.source}: {'replaced' if done else 'kept'} {counted(len(changes), 'cell')} that look like typing "
         f"errors, with {cases:,.0f} confirmed cases too many.",

@@ -55,7 +55,7 @@ class Extract:
         written, spellings = pd.factorize(rows["facility"])
         # DHIS2's ids can differ by case alone, and have no spaces. Names that differ by case or spacing are one.
         keys = [
-            " ".join(words).casefold() if len(words := str(own).split()) > 1 else "".join(words) for own in spellings
+            " ".join(words).casefold() if len(words := str(name).split()) > 1 else "".join(words) for name in spellings
         ]
         same, distinct = pd.factorize(pd.Series(keys), sort=True)
         named = same[written]
@@ -67,7 +67,7 @@ class Extract:
         if listed.sum() < len(rows):
             twice = rows[pd.Series(facility * listed.shape[1] + month).duplicated().to_numpy()]
             repeats = counted(len(twice), "row")
-            places = listing((f"{own.facility} in {own.year}-{own.month:02}" for own in twice.head().itertuples()), 4)
+            places = listing((f"{row.facility} in {row.year}-{row.month:02}" for row in twice.head().itertuples()), 4)
             raise InputError(f"{source}: a facility's month is repeated in {repeats}: {places}. Keep one.")
 
         def spread(column: str) -> np.ndarray:
@@ -80,7 +80,7 @@ class Extract:
         facilities["facility_name"] = heads.get("facility_name", heads["facility"]).astype(str)
         for column in ("opened", "closed"):
             facilities[column] = _months_of(heads[column], years[0], source) if column in heads else np.nan
-        counts = _with_all_ages({own: spread(own.column) for own in series_in(rows.columns)})
+        counts = _with_all_ages({series: spread(series.column) for series in series_in(rows.columns)})
         if Series("confirmed") not in counts:
             raise InputError(
                 f"{source}: there is no column of confirmed cases of all ages, nor age groups that hold everybody "
@@ -94,7 +94,7 @@ class Extract:
 
     @property
     def ages(self) -> list[str]:
-        return [own.age for own in self.counts if own.age and own.indicator == "confirmed"]
+        return [series.age for series in self.counts if series.age and series.indicator == "confirmed"]
 
     def month_name(self, month: int) -> str:
         return f"{self.years[0] + month // 12}-{month % 12 + 1:02}"
@@ -103,21 +103,21 @@ class Extract:
 def series_in(columns: Iterable[str]) -> list[Series]:
     """The counts among some columns. An age group is whatever follows `confirmed_`.
 
-    >>> [own.column for own in series_in(["year", "confirmed_u5", "tested", "tested_u5", "tested_by"])]
+    >>> [series.column for series in series_in(["year", "confirmed_u5", "tested", "tested_u5", "tested_by"])]
     ['tested', 'confirmed_u5', 'tested_u5']
     """
     names = [str(name) for name in columns]
     ages = [ALL_AGES, *(name.removeprefix("confirmed_") for name in names if name.startswith("confirmed_"))]
-    return [own for age in ages for indicator in INDICATORS if (own := Series(indicator, age)).column in names]
+    return [series for age in ages for indicator in INDICATORS if (series := Series(indicator, age)).column in names]
 
 
 def _with_all_ages(counts: Counts) -> Counts:
     """A count that is given only by age, and for every group, is their sum."""
-    ages = {own.age for own in counts} - {ALL_AGES}
+    ages = {series.age for series in counts} - {ALL_AGES}
     if not _hold_everybody_once(ages):
         return counts
     for indicator in INDICATORS:
-        parts = [cells for own, cells in counts.items() if own.indicator == indicator]
+        parts = [cells for series, cells in counts.items() if series.indicator == indicator]
         if ages and Series(indicator) not in counts and len(parts) == len(ages):
             counts[Series(indicator)] = np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
     return counts
@@ -126,13 +126,13 @@ def _with_all_ages(counts: Counts) -> Counts:
 def _hold_everybody_once(ages: set[str]) -> bool:
     """Groups whose names give no ages are taken on trust, if there are several.
 
-    >>> [_hold_everybody_once(set(own.split())) for own in ("u5 5_14 ov15", "u5 ov15", "u5 ov5 preg", "young old")]
+    >>> [_hold_everybody_once(set(ages.split())) for ages in ("u5 5_14 ov15", "u5 ov15", "u5 ov5 preg", "young old")]
     [True, False, False, True]
     """
     matches = [re.fullmatch(r"(?:u|under)_?(\d+)|(?:ov|over)_?(\d+)|(\d+)_(\d+)", age) for age in ages]
     if not any(matches) or not all(matches):
         return len(ages) > 1 and not any(matches)
-    spans = sorted((int(own[2] or own[3] or 0), float(own[1] or own[4] or "inf")) for own in matches if own)
+    spans = sorted((int(match[2] or match[3] or 0), float(match[1] or match[4] or "inf")) for match in matches if match)
     meet = all(0 <= start - end <= 1 for (_, end), (start, _) in pairwise(spans))
     return meet and spans[0][0] == 0 and spans[-1][1] == np.inf
 

@@ -60,11 +60,11 @@ def fill(cases: np.ndarray, reported: np.ndarray, missing: np.ndarray, groups: S
     doubt[reports == 0] = max(np.mean((known / max(np.median(known), 1e-9) - 1) ** 2), 1)
     level_sd = filled * np.sqrt(doubt) * variance / drift.variance
     yearly = by_year(noise) + by_year(level_sd) ** 2 + _variance_of_sums(size, variance, carry)
-    shared = [filled * np.sqrt(own[group]) for own, group in zip(season_variances, groups, strict=True)]
+    shared = [filled * np.sqrt(of_unit[group]) for of_unit, group in zip(season_variances, groups, strict=True)]
     monthly = noise + level_sd**2 + size**2 * variance
     # A facility's departures already hold the errors of its seasons, which must not count twice.
-    monthly -= np.minimum(sum(own**2 for own in shared), _MOST_SHARED * monthly)
-    yearly -= np.minimum(sum(by_year(own**2) for own in shared), _MOST_SHARED * yearly)
+    monthly -= np.minimum(sum(sd**2 for sd in shared), _MOST_SHARED * monthly)
+    yearly -= np.minimum(sum(by_year(sd**2) for sd in shared), _MOST_SHARED * yearly)
     return Filled(filled, monthly, yearly, shared)
 
 
@@ -87,9 +87,9 @@ def _seasons(
             usual = level * season
             share = reported / (1 + scatter * usual)
             weight, surplus = share * usual, share * (cases - usual)
-            sums = [total @ own for own in (weight, surplus, weight**2, surplus**2)]
+            sums = [total @ cells for cells in (weight, surplus, weight**2, surplus**2)]
             if is_usual_year:
-                sums = [np.tile(own.reshape(len(own), years, 12).sum(axis=1), years) for own in sums]
+                sums = [np.tile(by_month.reshape(len(by_month), years, 12).sum(axis=1), years) for by_month in sums]
             # What two reports of one unit and month have in common.
             pairs = (sums[0] ** 2 - sums[2]).sum()
             precision = 1 / max((sums[1] ** 2 - sums[3]).sum() / pairs if pairs > 1e-6 else 0, 1e-6)
@@ -103,7 +103,8 @@ def _drift(departure: np.ndarray, seen: np.ndarray, chance: np.ndarray) -> _Drif
     weight = seen / (_NOISE + chance)
     weighted, lags = weight * departure, np.arange(1, min(_LAGS, departure.shape[1] // 3) + 1)
     products, pairs = (
-        np.array([np.einsum("ft,ft->", own[:, lag:], own[:, :-lag]) for lag in lags]) for own in (weighted, weight)
+        np.array([np.einsum("ft,ft->", cells[:, lag:], cells[:, :-lag]) for lag in lags])
+        for cells in (weighted, weight)
     )
     covariance = products / np.maximum(pairs, 1e-9)
     shapes = np.linspace(0.3, 0.98, 35)[:, None] ** lags
@@ -120,7 +121,7 @@ def _smooth(
 
     The last is how much noisier than others each facility is, by the errors of its one-month forecasts.
     """
-    departure, seen, chance = (np.ascontiguousarray(own.T) for own in (departure, seen, chance))
+    departure, seen, chance = (np.ascontiguousarray(cells.T) for cells in (departure, seen, chance))
     mean, variance, carry = np.zeros((3, *departure.shape))
     rho, fresh = drift.persistence, drift.variance * (1 - drift.persistence**2)
     ahead, spread, surprise = np.zeros(departure.shape[1]), np.full(departure.shape[1], drift.variance), 0.0
@@ -141,7 +142,7 @@ def _smooth(
 
 def _variance_of_sums(size: np.ndarray, variance: np.ndarray, carry: np.ndarray) -> np.ndarray:
     """Of `size` times the drift, over each year."""
-    size, variance, carry = (own.reshape(len(own), -1, 12) for own in (size, variance, carry))
+    size, variance, carry = (cells.reshape(len(cells), -1, 12) for cells in (size, variance, carry))
     total, earlier = np.zeros((2, *size.shape[:2]))
     for month in range(12):
         total += size[..., month] * (size[..., month] + 2 * earlier) * variance[..., month]

@@ -65,7 +65,7 @@ def _checked(reports: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
     if not levels or reports.empty:
         raise InputError("reports: give at least one row, and name at least one column in `levels`.")
     _need(reports, "reports", keys)
-    counts = [own.column for own in series_in(reports.columns)]
+    counts = [series.column for series in series_in(reports.columns)]
     numbers = reports[["year", "month", *counts]].apply(pd.to_numeric, errors="coerce").astype(float)
     faults = {f"`{name}` is empty": reports[name].isna() for name in keys}
     faults["`month` is not from 1 to 12"] = ~numbers["month"].isin(range(1, 13))
@@ -86,9 +86,9 @@ def _need(table: pd.DataFrame, name: str, columns: list[str]) -> None:
 def _level(units: pd.DataFrame, names: list[str]) -> Level:
     """A name that recurs under several parents has them in its id."""
     of_leaf, distinct = units.groupby(names).ngroup().to_numpy(), units[names].drop_duplicates()
-    own = distinct[names[-1]]
-    ids = own.where(~own.duplicated(keep=False), distinct.agg("/".join, axis=1))
-    return Level(names[-1], ids.to_numpy(str), own.to_numpy(str), of_leaf)
+    unit_names = distinct[names[-1]]
+    ids = unit_names.where(~unit_names.duplicated(keep=False), distinct.agg("/".join, axis=1))
+    return Level(names[-1], ids.to_numpy(str), unit_names.to_numpy(str), of_leaf)
 
 
 def _looked_up(table: pd.DataFrame, name: str, wanted: pd.DataFrame, needed: list[str]) -> pd.DataFrame:
@@ -100,7 +100,7 @@ def _looked_up(table: pd.DataFrame, name: str, wanted: pd.DataFrame, needed: lis
         raise InputError(f"{name}: several rows are about the same {listing(keys) or 'place'}. Keep one.")
     found = wanted.merge(table, how="left", on=keys) if keys else wanted.merge(table, how="cross")
     if len(lacking := found.loc[~(pd.to_numeric(found[needed[-1]], errors="coerce") >= 0), keys].drop_duplicates()):
-        places = listing((" ".join(map(str, own)) for own in lacking.to_numpy()), 4)
+        places = listing((" ".join(map(str, row)) for row in lacking.to_numpy()), 4)
         raise InputError(f"{name}: `{needed[-1]}` is missing or negative for {places}. Add it.")
     return found
 

@@ -35,25 +35,29 @@ def find_outliers(counts: Counts, reported: np.ndarray, groups: Sequence[np.ndar
 
     `groups` has each facility's unit at every level, coarsest first. Reports that are `kept` are left alone.
     """
-    members = [list(pd.Series(own).groupby(own).indices.values()) for own in groups]
-    usual = {own: _usual(cells, reported, members) for own, cells in counts.items()}
+    members = [list(pd.Series(unit).groupby(unit).indices.values()) for unit in groups]
+    usual = {series: _usual(cells, reported, members) for series, cells in counts.items()}
     new: Counts = {}
-    for own in sorted(counts, key=lambda own: (own.indicator == "presumed", own.indicator != "confirmed")):
-        cells = counts[own]
-        wrong, expected = _presumed(own, cells, new, usual) if own.indicator == "presumed" else _judged(own, usual)
+    for series in sorted(counts, key=lambda series: (series.indicator == "presumed", series.indicator != "confirmed")):
+        cells = counts[series]
+        wrong, expected = (
+            _presumed(series, cells, new, usual) if series.indicator == "presumed" else _judged(series, usual)
+        )
         better = np.maximum(np.round(np.exp(expected) - _OFFSET), 0)
-        if own.indicator in _WITNESSES[:3]:  # these include the confirmed cases
-            better = np.maximum(better, new[Series("confirmed", own.age)])
+        if series.indicator in _WITNESSES[:3]:  # these include the confirmed cases
+            better = np.maximum(better, new[Series("confirmed", series.age)])
         is_far = (cells - better >= _LEAST_EXCESS) & (cells >= 2 * better)
-        new[own] = np.where(wrong & is_far & ~kept, better, cells)
-    flagged = {own: new[own] != cells for own, cells in counts.items()}
+        new[series] = np.where(wrong & is_far & ~kept, better, cells)
+    flagged = {series: new[series] != cells for series, cells in counts.items()}
     _reconcile(counts, new)
     found = []
-    for own, cells in counts.items():
-        facility, month = where = np.nonzero(new[own] != cells)
-        reason = np.where(flagged[own][where], "outlier", "part of an outlier" if own.age else "sum of an outlier")
-        change = {"old": cells[where], "new": new[own][where], "reason": reason}
-        found.append(pd.DataFrame({"facility": facility, "month": month} | own._asdict() | change))
+    for series, cells in counts.items():
+        facility, month = where = np.nonzero(new[series] != cells)
+        reason = np.where(
+            flagged[series][where], "outlier", "part of an outlier" if series.age else "sum of an outlier"
+        )
+        change = {"old": cells[where], "new": new[series][where], "reason": reason}
+        found.append(pd.DataFrame({"facility": facility, "month": month} | series._asdict() | change))
     return pd.concat(found, ignore_index=True).sort_values(["facility", "month"], kind="stable")
 
 
@@ -67,17 +71,17 @@ def _usual(cells: np.ndarray, reported: np.ndarray, members: Sequence[Sequence[n
     level = np.vstack([_median(windows[at : at + _BLOCK], _LEAST_REPORTS) for at in range(0, len(logs), _BLOCK)])
     level = np.where(np.isnan(level), _median(padded, _LEAST_REPORTS)[:, None], level)
     # A rise in any unit that holds the facility is believed.
-    month = np.fmax.reduce([_of_groups(logs - level, own) for own in members])
+    month = np.fmax.reduce([_of_groups(logs - level, of_level) for of_level in members])
     expected = level + np.nan_to_num(month)
     return _Usual(expected, np.where(cells > 0, logs - expected, np.nan))
 
 
-def _judged(own: Series, usual: dict[Series, _Usual]) -> tuple[np.ndarray, np.ndarray]:
+def _judged(series: Series, usual: dict[Series, _Usual]) -> tuple[np.ndarray, np.ndarray]:
     """Which cells are typing errors, and the log of what each should have been."""
-    expected, excess = usual[own]
-    lasts, row = _lasts(excess), _rest_of_row(own, usual)
+    expected, excess = usual[series]
+    lasts, row = _lasts(excess), _rest_of_row(series, usual)
     alone = excess > np.maximum(_HIGH_ALONE, _SPREADS_ALONE * 1.4826 * _median(np.abs(excess))[:, None])
-    if own.indicator not in _WITNESSES or not row:
+    if series.indicator not in _WITNESSES or not row:
         return alone & ~lasts, expected
     # Tests are often worked out as positives plus negatives, so one witness among three or more is not enough.
     others = np.stack([usual[other].excess for other in row], axis=-1)
@@ -88,16 +92,16 @@ def _judged(own: Series, usual: dict[Series, _Usual]) -> tuple[np.ndarray, np.nd
 
 
 def _presumed(
-    own: Series, cells: np.ndarray, cleaned: Counts, usual: dict[Series, _Usual]
+    series: Series, cells: np.ndarray, cleaned: Counts, usual: dict[Series, _Usual]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Presumed cases leap whenever tests run out, so their size says little and the rest of the row must decide."""
-    expected, excess = usual[own]
+    expected, excess = usual[series]
     most = np.max(
-        [cleaned[other] + np.exp(np.nan_to_num(usual[other].expected)) for other in _rest_of_row(own, usual)], 0
+        [cleaned[other] + np.exp(np.nan_to_num(usual[other].expected)) for other in _rest_of_row(series, usual)], 0
     )
     wrong = (excess > _HIGH_ALONE) & ~_lasts(excess) & (cells > most)
     for pair in reversed(PRESUMED_FROM):  # where a facility's presumed cases follow one of these differences
-        whole, part = (Series(name, own.age) for name in pair)
+        whole, part = (Series(name, series.age) for name in pair)
         if whole in cleaned and part in cleaned:
             implied = np.log(np.maximum(cleaned[whole] - cleaned[part], 0) + np.float32(_OFFSET))
             gap = np.where((cells > 0) & (cleaned[whole] > 0), np.log(cells + np.float32(_OFFSET)) - implied, np.nan)
@@ -111,28 +115,28 @@ def _lasts(excess: np.ndarray) -> np.ndarray:
     return np.fmax(beside[:, :-2], beside[:, 2:]) > np.maximum(_HIGH, excess / 2)
 
 
-def _rest_of_row(own: Series, given: Container[Series]) -> list[Series]:
-    row = [Series(name, own.age if Series(name, own.age) in given else ALL_AGES) for name in _WITNESSES]
-    return [other for other in row if other in given and other.indicator != own.indicator]
+def _rest_of_row(series: Series, given: Container[Series]) -> list[Series]:
+    row = [Series(name, series.age if Series(name, series.age) in given else ALL_AGES) for name in _WITNESSES]
+    return [other for other in row if other in given and other.indicator != series.indicator]
 
 
 def _reconcile(old: Counts, new: Counts) -> None:
     """Where age groups added up to all ages, they still do."""
-    for whole in [own for own in old if not own.age]:
-        if parts := [own for own in old if own.age and own.indicator == whole.indicator]:
-            before, after = (np.sum([counts[own] for own in parts], axis=0) for counts in (old, new))
+    for whole in [series for series in old if not series.age]:
+        if parts := [series for series in old if series.age and series.indicator == whole.indicator]:
+            before, after = (np.sum([counts[part] for part in parts], axis=0) for counts in (old, new))
             adds_up = before == old[whole]
             scaled = adds_up & (after == before) & (new[whole] != old[whole])
-            for own in parts:
-                new[own][scaled] = np.round(old[own][scaled] * new[whole][scaled] / before[scaled])
-            new[whole] = np.where(adds_up, sum(new[own] for own in parts), new[whole])
+            for part in parts:
+                new[part][scaled] = np.round(old[part][scaled] * new[whole][scaled] / before[scaled])
+            new[whole] = np.where(adds_up, sum(new[part] for part in parts), new[whole])
 
 
 def _of_groups(values: np.ndarray, members: Sequence[np.ndarray]) -> np.ndarray:
     """The median of each facility's group in each month, where two or more have a value."""
     medians = np.empty_like(values)
-    for own in members:
-        medians[own] = _median(values[own].T, 2)
+    for facilities in members:
+        medians[facilities] = _median(values[facilities].T, 2)
     return medians
 
 

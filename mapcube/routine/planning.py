@@ -22,10 +22,10 @@ def median_of_years(yearly: np.ndarray) -> np.ndarray:
 def stratum_columns(incidence: np.ndarray, draws: np.ndarray, starts: Mapping[str, float]) -> dict[str, np.ndarray]:
     """The stratum that holds each estimate, the share of its draws that agree, and the share in every stratum."""
     chances = strata(draws, starts)
-    own = np.array(list(strata(incidence[..., None], starts).values())).argmax(axis=0)
+    stratum = np.array(list(strata(incidence[..., None], starts).values())).argmax(axis=0)
     return {
-        "stratum": np.where(np.isnan(incidence), "", np.array([NO_MALARIA, *starts])[own]),
-        "stratum_probability": np.take_along_axis(np.array(list(chances.values())), own[None], axis=0)[0],
+        "stratum": np.where(np.isnan(incidence), "", np.array([NO_MALARIA, *starts])[stratum]),
+        "stratum_probability": np.take_along_axis(np.array(list(chances.values())), stratum[None], axis=0)[0],
         **{column_of(name): chance for name, chance in chances.items()},
     }
 

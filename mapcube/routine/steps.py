@@ -65,16 +65,16 @@ def monthly_and_yearly(
     sums["n0"] = sums.pop("confirmed")
     sums["n1"] = sums["n0"] + sums["presumed"] * positivity
     cases = counts["confirmed"] + counts["presumed"] * positivity[unit]
-    filled = fill(cases, reported, expected & ~reported, [own[unit] for own in ancestors])
+    filled = fill(cases, reported, expected & ~reported, [ancestor[unit] for ancestor in ancestors])
     sums["n2_filled"] = sums["n1"] + total @ filled.cases
     rate = ratio(*(sums[name + "_volume" * settings.weighted] for name in ("reported", "expected")))
     # The formula has no value where nobody reported.
     sums["n2"] = np.divide(sums["n1"], rate, out=sums["n2_filled"].copy(), where=rate > 0)
-    season_sd = [total @ own for own in filled.season_sd]
-    yearly = {name: by_year(own) for name, own in sums.items()}
+    season_sd = [total @ sd for sd in filled.season_sd]
+    yearly = {name: by_year(cells) for name, cells in sums.items()}
     return (
         Cases(sums, total @ filled.variance, season_sd),
-        Cases(yearly, total @ filled.yearly_variance, [np.sqrt(by_year(own**2)) for own in season_sd]),
+        Cases(yearly, total @ filled.yearly_variance, [np.sqrt(by_year(sd**2)) for sd in season_sd]),
         filled.cases,
     )
 
@@ -84,7 +84,8 @@ def draw_steps(
 ) -> dict[str, np.ndarray]:
     """(units, periods, draws) of n1 and n2_filled. `name` tells these periods' own errors from those of others."""
     n0, n1, n2, presumed, tested = (
-        cases.sums[own][:, periods, None].astype(np.float32) for own in ("n0", "n1", "n2_filled", "presumed", "tested")
+        cases.sums[column][:, periods, None].astype(np.float32)
+        for column in ("n0", "n1", "n2_filled", "presumed", "tested")
     )
     positivity = np.clip(np.nan_to_num(ratio(n1 - n0, presumed)), 1e-6, 1 - 1e-6)
     sampling = np.where(tested > 0, 1 / (tested * positivity * (1 - positivity) + 0.5), 0)
@@ -95,8 +96,8 @@ def draw_steps(
     error = np.sqrt(variance) * rng.standard_normal(tested_up.shape, np.float32)
     for sd, ancestor in zip(cases.season_sd, ancestors, strict=True):
         shared = rng.standard_normal((ancestor.max() + 1, 1, draws), np.float32)
-        error += (own := sd[:, periods, None].astype(np.float32)) * shared[ancestor]
-        variance += own**2
+        error += (season_sd := sd[:, periods, None].astype(np.float32)) * shared[ancestor]
+        variance += season_sd**2
     # A gamma distribution with that mean and variance, by Wilson and Hilferty's cube.
     third = np.nan_to_num(ratio(np.float32(1), 3 * filled))
     root = np.maximum(1 - np.minimum(variance * third**2, 1) + error * third, 0)

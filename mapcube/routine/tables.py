@@ -40,8 +40,8 @@ def tabulate(analysis: Analysis) -> dict[str, pd.DataFrame]:
 
 def _steps(analysis: Analysis, age: str, monthly: bool) -> list[_Columns]:
     """For each level, its columns by unit and period."""
-    places, own = analysis.places, analysis.ages[age]
-    sums, known = (own.months.sums, analysis.served) if monthly else (own.years.sums, analysis.whole)
+    places, estimate = analysis.places, analysis.ages[age]
+    sums, known = (estimate.months.sums, analysis.served) if monthly else (estimate.years.sums, analysis.whole)
     if monthly:
         known = known | np.repeat(analysis.whole, 12, axis=1)
     share = analysis.settings.age_shares.get(age, np.nan) if age else 1.0
@@ -89,9 +89,12 @@ def _bounds(analysis: Analysis, age: str, monthly: bool, known: np.ndarray) -> l
     for steps, mask in zip(analysis.draws(draws, age, monthly), masks, strict=True):
         for step, drawn in steps.items():
             flat = (drawn * mask[..., None]).reshape(len(drawn), -1)
-            for matrix, own in zip(matrices, years, strict=True):
-                own.setdefault(step, []).append(np.sort((matrix @ flat).reshape(-1, *drawn.shape[1:]))[..., ranks])
-    return [{step: np.moveaxis(np.hstack(parts), 2, 0).astype(float) for step, parts in own.items()} for own in years]
+            for matrix, of_level in zip(matrices, years, strict=True):
+                of_level.setdefault(step, []).append(np.sort((matrix @ flat).reshape(-1, *drawn.shape[1:]))[..., ranks])
+    return [
+        {step: np.moveaxis(np.hstack(parts), 2, 0).astype(float) for step, parts in of_level.items()}
+        for of_level in years
+    ]
 
 
 def _stacked(analysis: Analysis, by_level: list[_Columns], monthly: bool = False, **labels: str) -> pd.DataFrame:
@@ -101,8 +104,8 @@ def _stacked(analysis: Analysis, by_level: list[_Columns], monthly: bool = False
     )
     frames = []
     for level, columns in zip(analysis.places.levels, by_level, strict=True):
-        periods = {name: np.tile(own, len(level)) for name, own in when.items()}
-        cells = {name: own.ravel() for name, own in columns.items()}
+        periods = {name: np.tile(numbers, len(level)) for name, numbers in when.items()}
+        cells = {name: column.ravel() for name, column in columns.items()}
         frames.append(pd.DataFrame(_units(level, len(when["year"])) | labels | periods | cells))
     return pd.concat(frames, ignore_index=True)
 
@@ -122,15 +125,15 @@ def _plan(analysis: Analysis, yearly: list[_Columns]) -> tuple[pd.DataFrame, pd.
     in_whole_years = np.repeat(analysis.whole, 12, axis=1)
     cases = analysis.ages[ALL_AGES].months.sums["n2_filled"] * in_whole_years
     sheets, seasons, basis = [], [], "cases" if places.rainfall is None else "rainfall"
-    for level, own in zip(places.levels, yearly, strict=True):
-        at_risk = np.where(np.isnan(own["cases"]), np.nan, own["population_at_risk"])[:, chosen, None]
+    for level, columns in zip(places.levels, yearly, strict=True):
+        at_risk = np.where(np.isnan(columns["cases"]), np.nan, columns["population_at_risk"])[:, chosen, None]
         draws = planning.median_of_years(PER_PEOPLE * ratio(level.total(drawn[:, chosen]), at_risk))
         rates = ["reporting_rate", *(f"incidence_{step}" for step in STEPS), *(f"incidence{end}" for end in ENDS)]
         names = ["population", *rates[:1], *STEPS, "cases", *rates[1:]]
-        sheet = {name: planning.median_of_years(own[name][:, chosen]) for name in names}
+        sheet = {name: planning.median_of_years(columns[name][:, chosen]) for name in names}
         sheet |= planning.stratum_columns(sheet["incidence"], draws, analysis.settings.starts)
-        monthly = np.where(np.repeat(np.isfinite(own["cases"]), 12, axis=1), level.total(cases), np.nan)
-        sheet |= planning.trend_columns(own["incidence"], years) | {"peak_month": planning.peak_month(monthly)}
+        monthly = np.where(np.repeat(np.isfinite(columns["cases"]), 12, axis=1), level.total(cases), np.nan)
+        sheet |= planning.trend_columns(columns["incidence"], years) | {"peak_month": planning.peak_month(monthly)}
         if places.rainfall is None:
             shares = chemoprevention.block_shares(_with_gaps(monthly, years), chemoprevention.LEAST_CASES)
         else:
@@ -173,7 +176,7 @@ def _facilities(analysis: Analysis) -> pd.DataFrame:
     }
     facility, year = np.indices(expected.shape).reshape(2, -1)
     rows = pd.DataFrame(
-        {"facility": facility, "month": 12 * year} | {name: own.ravel() for name, own in columns.items()}
+        {"facility": facility, "month": 12 * year} | {name: cells.ravel() for name, cells in columns.items()}
     )
     return _of_reports(analysis, rows).drop(columns="month")
 

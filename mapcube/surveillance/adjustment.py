@@ -124,7 +124,7 @@ def _with_cases(rows: pd.DataFrame, anchors: pd.DataFrame, notes: Notes) -> pd.D
 def _cases_at_bound(rows: pd.DataFrame, anchors: pd.DataFrame, rate: str, bound: str) -> pd.Series:
     moved = {rate: rows[f"{rate}_{bound}"]}
     if rate == "species_share":  # a positivity of all species was multiplied by it
-        change = (moved[rate] / rows[rate]).where((rows[rate] > 0) & rows["own_positivity"].isna(), 1)
+        change = (moved[rate] / rows[rate]).where((rows[rate] > 0) & rows["species_positivity"].isna(), 1)
         moved["slide_positivity"] = rows["slide_positivity"] * change
     return _with_cases(rows.assign(**moved), anchors, [])["cases"]
 

@@ -14,8 +14,8 @@ ESTIMATES = ["cases", "cases_lower", "cases_upper"]
 def confirmed_cases(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     """C, the confirmed and locally acquired cases of the species."""
     share = rows["species_share"]
-    found = rows["own"].fillna(0) + _times(rows["to_share"].fillna(0), share)
-    imported = rows["imported_own"].fillna(_times(rows["imported_all"], share))
+    found = rows["of_species"].fillna(0) + _times(rows["to_share"].fillna(0), share)
+    imported = rows["imported_of_species"].fillna(_times(rows["imported_all"], share))
     imported = imported.where(_has_confirmed(rows) & ~rows["is_indigenous"], 0)
     note_rows(notes, rows, imported > found + 1e-9, "imported cases exceed confirmed ones, which leaves 0,")
     confirmed = (found - imported).clip(lower=0).mask(found == 0, 0)
@@ -88,7 +88,7 @@ def scale_to_anchors(rows: pd.DataFrame, anchors: pd.DataFrame, notes: Notes) ->
 
 
 def _has_confirmed(rows: pd.DataFrame) -> pd.Series:
-    return rows["own"].notna() | rows["to_share"].notna() | rows["any_confirmed"]
+    return rows["of_species"].notna() | rows["to_share"].notna() | rows["any_confirmed"]
 
 
 def _times(count: pd.Series, rate: pd.Series) -> pd.Series:

@@ -39,10 +39,10 @@ def exclusions(rows: pd.DataFrame, settings: SurveillanceSettings) -> np.ndarray
     }
     conditions = [*reasons.values(), judged & (incidence > limit), judged & sparse & (incidence > sparse_limit)]
     few = f" with under {100 * rule.sparse_share:g}% at risk"
-    above = [own.map(f"{TOO_HIGH} {{:g}}{end}".format) for own, end in ((limit, ""), (sparse_limit, few))]
-    return np.select(conditions, [np.asarray(own, object) for own in (*reasons, *above)], "")
+    above = [limits.map(f"{TOO_HIGH} {{:g}}{end}".format) for limits, end in ((limit, ""), (sparse_limit, few))]
+    return np.select(conditions, [np.asarray(reason, object) for reason in (*reasons, *above)], "")
 
 
 def listed(place: pd.Series, year: pd.Series, years_by_place: Mapping[str, Collection[int]]) -> pd.Series:
-    pairs = {(name, each) for name, years in years_by_place.items() for each in years}
+    pairs = {(name, listed_year) for name, years in years_by_place.items() for listed_year in years}
     return pd.Series([pair in pairs for pair in zip(place.tolist(), year.tolist(), strict=True)], place.index)

@@ -18,11 +18,11 @@ _SETTLED = 0.01  # other species that leave less than this open say that none of
 
 def species_share(rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series) -> pd.DataFrame:
     """Within what the report's own counts allow. A share of very few of its cases only counts towards the mean."""
-    own = ranked["counted_share"].fillna(ranked["stated_share"])
-    settled = own.isna() & (ranked["most_share"] < _SETTLED)
+    share = ranked["counted_share"].fillna(ranked["stated_share"])
+    settled = share.isna() & (ranked["most_share"] < _SETTLED)
     sample = ranked["typed"].mask(settled, ranked["all_cases"])
-    reported = _latest(ranked, own.mask(settled, 0), sample)
-    sound = _latest(ranked, own.mask(ranked["few_typed"]), sample)
+    reported = _latest(ranked, share.mask(settled, 0), sample)
+    sound = _latest(ranked, share.mask(ranked["few_typed"]), sample)
     sampled = pd.DataFrame(
         {"value": rows["stated_share"], "sample": rows["typed"].where(rows["typed"] < rows["all_cases"])}
     )
@@ -51,7 +51,7 @@ def slide_positivity(rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series)
     reported = _latest(ranked, counted.fillna(ranked["stated_positivity"]), ranked["slides"].where(counted.notna()))
     national = _national(given, reported, rows)
     options = {
-        "source's slides by species": _exact(rows["own_positivity"]),
+        "source's slides by species": _exact(rows["species_positivity"]),
         "source's slides": _exact(rows["counted_positivity"]),
         "stated in source": _exact(rows["stated_positivity"]),
         "national": _look_up(measured(national), rows[COUNTRY_YEAR]),
@@ -59,7 +59,7 @@ def slide_positivity(rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series)
         "source's RDTs": _exact(rows["rdt_positivity"]),
     }
     found = _first_known("slide_positivity", options)
-    rates, share = found[found.columns[:3]], rows["species_share"].mask(rows["own_positivity"].notna(), 1)
+    rates, share = found[found.columns[:3]], rows["species_share"].mask(rows["species_positivity"].notna(), 1)
     found = found.assign(**rates.mul(share, axis=0).mask(rates == 0, 0))
     return found.assign(
         slide_positivity_from=found["slide_positivity_from"].where(found["slide_positivity"].notna(), "")
@@ -117,8 +117,8 @@ def _latest(ranked: pd.DataFrame, values: pd.Series, sample: pd.Series | float) 
 
 def _national(given: pd.Series, reported: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
     """The user's national figures, then those in the countries' own reports."""
-    own = reported[reported.index.get_level_values(0).isin(rows["country"].unique())]
-    both = pd.concat([given.dropna().to_frame("value"), own])
+    of_countries = reported[reported.index.get_level_values(0).isin(rows["country"].unique())]
+    both = pd.concat([given.dropna().to_frame("value"), of_countries])
     return both[~both.index.duplicated()].sort_index()
 
 
@@ -139,7 +139,7 @@ def _first_known(name: str, options: Mapping[str, pd.DataFrame]) -> pd.DataFrame
     known = [option["value"].notna() for option in options.values()]
     origins = np.array([*options, ""], dtype=object)[np.select(known, range(len(known)), -1)]
     value, sd = (
-        pd.Series(np.select(known, [own[column] for own in options.values()], np.nan), known[0].index)
+        pd.Series(np.select(known, [option[column] for option in options.values()], np.nan), known[0].index)
         for column in ("value", "sd")
     )
     return with_bounds(name, value, sd).assign(**{f"{name}_from": origins})

@@ -61,23 +61,23 @@ def _add(*terms: pd.Series) -> pd.Series:
 
 
 def _group(reports: pd.DataFrame, name: str, species: str) -> pd.DataFrame:
-    """One group of columns: cases of the species (`own`), of any named species (`typed`), and `all`."""
+    """One group of columns: cases of the species (`of_species`), of any named species (`typed`), and `all`."""
     parts = {part: reports[f"{name}_{part}"] for part in BREAKDOWN}
     stated, typed = reports[TOTALS[name]], _add(*parts.values())
     both = parts["falciparum"].notna() & parts["vivax"].notna()
     none_left = parts[species].isna() & (typed >= stated)
-    own = parts[species].mask(none_left, 0) + parts["mixed"].fillna(0)
+    of_species = parts[species].mask(none_left, 0) + parts["mixed"].fillna(0)
     everything = stated.fillna(typed.where(both))
     return pd.DataFrame(
         {
-            "own": own,
+            "of_species": of_species,
             "mixed": parts["mixed"],
             "typed": typed,
             "both": both,
             "all": everything,
             "at_least": np.fmax(stated, typed),
-            "share": own / typed.where(both, np.maximum(stated, typed)),
-            "untyped": (stated - typed).where(own.notna()),
+            "share": of_species / typed.where(both, np.maximum(stated, typed)),
+            "untyped": (stated - typed).where(of_species.notna()),
             "most_share": 1
             - _add(*(parts[part] for part in BREAKDOWN if part not in (species, "mixed"))) / np.maximum(stated, typed),
         }
@@ -85,18 +85,18 @@ def _group(reports: pd.DataFrame, name: str, species: str) -> pd.DataFrame:
 
 
 def _confirmed(groups: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """The best count of confirmed cases: `own` are of the species, and `to_share` are of any species."""
+    """The best count of confirmed cases: `of_species` are of the species, and `to_share` are of any species."""
     methods = [groups[name] for name in METHODS]
-    own = _add(*(method["own"] for method in methods))
-    to_share = _add(*(method["all"].where(method["own"].isna()) for method in methods))
+    of_species = _add(*(method["of_species"] for method in methods))
+    to_share = _add(*(method["all"].where(method["of_species"].isna()) for method in methods))
     untyped = _add(*(method["untyped"] for method in methods))
     indigenous, confirmed = groups["indigenous"], groups["confirmed"]
-    nothing = pd.Series(np.nan, index=own.index)
+    nothing = pd.Series(np.nan, index=of_species.index)
     options = [
-        ("indigenous cases by species", indigenous["own"], nothing, indigenous["untyped"]),
-        ("test results by species", own.where(to_share.isna()), nothing, untyped),
-        ("confirmed cases by species", confirmed["own"], nothing, confirmed["untyped"]),
-        ("test results, partly by species", own, to_share.where(own.notna()), untyped),
+        ("indigenous cases by species", indigenous["of_species"], nothing, indigenous["untyped"]),
+        ("test results by species", of_species.where(to_share.isna()), nothing, untyped),
+        ("confirmed cases by species", confirmed["of_species"], nothing, confirmed["untyped"]),
+        ("test results, partly by species", of_species, to_share.where(of_species.notna()), untyped),
         ("indigenous cases", nothing, indigenous["all"], nothing),
         ("test results", nothing, to_share, nothing),
         ("confirmed cases", nothing, confirmed["all"], nothing),
@@ -106,9 +106,9 @@ def _confirmed(groups: dict[str, pd.DataFrame]) -> pd.DataFrame:
     best = pd.DataFrame(
         {
             name: np.select(usable, values, np.nan)
-            for name, values in zip(("own", "to_share", "untyped"), counts, strict=True)
+            for name, values in zip(("of_species", "to_share", "untyped"), counts, strict=True)
         },
-        index=own.index,
+        index=of_species.index,
     )
     best["confirmed_from"] = np.array([*origins, ""], dtype=object)[np.select(usable, range(len(usable)), -1)]
     best["is_indigenous"] = np.select(usable, [origin.startswith("indigenous") for origin in origins], False)
@@ -118,8 +118,8 @@ def _confirmed(groups: dict[str, pd.DataFrame]) -> pd.DataFrame:
 def _imported(imported: pd.DataFrame) -> pd.DataFrame:
     """Where only other species are listed and there is no total, none of this one was imported."""
     only_others = imported["typed"] >= imported["at_least"]
-    own = imported["own"].fillna(imported["mixed"].fillna(0).where(only_others))
-    return pd.DataFrame({"imported_own": own, "imported_all": imported["at_least"].fillna(0)})
+    of_species = imported["of_species"].fillna(imported["mixed"].fillna(0).where(only_others))
+    return pd.DataFrame({"imported_of_species": of_species, "imported_all": imported["at_least"].fillna(0)})
 
 
 def _unconfirmed(reports: pd.DataFrame, groups: dict[str, pd.DataFrame], imported: pd.Series) -> pd.DataFrame:
@@ -147,7 +147,7 @@ def _positivity(reports: pd.DataFrame, microscopy: pd.DataFrame) -> pd.DataFrame
     too_many = microscopy["at_least"] > slides
     return pd.DataFrame(
         {
-            "own_positivity": (microscopy["own"] / slides).mask(too_many),
+            "species_positivity": (microscopy["of_species"] / slides).mask(too_many),
             "counted_positivity": (microscopy["all"] / slides).mask(too_many),
             "stated_positivity": reports["slide_positivity"],
             "rdt_positivity": (reports["rdt_positive"] / rdts).where(reports["rdt_positive"] <= rdts),
@@ -163,9 +163,9 @@ def _shares(reports: pd.DataFrame, groups: dict[str, pd.DataFrame], species: str
     """The species' share, the cases that it rests on, and the most that the report's counts allow."""
     (other,) = set(SPECIES) - {species}
     methods = [groups[name] for name in METHODS]
-    positive = _add(*(own["at_least"] for own in methods))
+    positive = _add(*(method["at_least"] for method in methods))
     cases = groups["indigenous"]["at_least"].fillna(groups["confirmed"]["at_least"]).fillna(positive)
-    pooled = _add(*(own["most_share"].fillna(1) * own["at_least"] for own in methods)) / positive
+    pooled = _add(*(method["most_share"].fillna(1) * method["at_least"] for method in methods)) / positive
     most = groups["indigenous"]["most_share"].fillna(groups["confirmed"]["most_share"]).fillna(pooled).fillna(1)
     counted, sample = _counted_share(groups)
     stated = reports[f"{species}_share"]
@@ -186,11 +186,11 @@ def _shares(reports: pd.DataFrame, groups: dict[str, pd.DataFrame], species: str
 def _counted_share(groups: dict[str, pd.DataFrame]) -> tuple[pd.Series, pd.Series]:
     """The species' share of the cases whose species is known, pooled over microscopy and RDT, and those cases."""
     bases = {
-        name: own["typed"].where(own["both"], own["at_least"]).where(own["share"].notna())
-        for name, own in groups.items()
+        name: group["typed"].where(group["both"], group["at_least"]).where(group["share"].notna())
+        for name, group in groups.items()
     }
     tested = _add(*(bases[name] for name in METHODS))
-    pooled = _add(*(groups[name]["own"].where(bases[name].notna()) for name in METHODS)) / tested
+    pooled = _add(*(groups[name]["of_species"].where(bases[name].notna()) for name in METHODS)) / tested
     share = groups["indigenous"]["share"].fillna(pooled).fillna(groups["confirmed"]["share"])
     return share, bases["indigenous"].fillna(tested).fillna(bases["confirmed"])
 

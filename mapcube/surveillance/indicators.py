@@ -97,7 +97,7 @@ def _kernels(years: np.ndarray) -> np.ndarray:
     lag = np.sqrt(3) * np.abs(np.subtract.outer(years, years))
     smooth = [(1 + lag / reach) * np.exp(-lag / reach) for reach in _RANGES]
     noise = np.eye(len(years))
-    return _LEVEL_VARIANCE + np.array([(1 - s) * each + s * noise for each in smooth for s in _NOISE_SHARES])
+    return _LEVEL_VARIANCE + np.array([(1 - s) * kernel + s * noise for kernel in smooth for s in _NOISE_SHARES])
 
 
 def _regress(

@@ -141,7 +141,7 @@ def _key(column: pd.Series, name: str) -> pd.Series:
 def _text(column: pd.Series) -> pd.Series:
     """An empty parent makes pandas hold numeric ids as floats, so 12.0 is "12"."""
     codes, distinct = pd.factorize(column)
-    texts = [str(each).removesuffix(".0") if isinstance(each, float) else str(each) for each in distinct]
+    texts = [str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in distinct]
     return pd.Series(np.array([*map(str.strip, texts), ""], dtype=object)[codes], dtype=object)
 
 
@@ -174,7 +174,7 @@ def _require(frame: pd.DataFrame, name: str, columns: Sequence[str]) -> None:
 
 def _refuse_unknown_columns(frame: pd.DataFrame, name: str, known: Sequence[str]) -> None:
     """A misspelt optional column would otherwise be ignored."""
-    if unknown := [f"{each}{_suggestion(str(each), known)}" for each in frame if each not in known]:
+    if unknown := [f"{column}{_suggestion(str(column), known)}" for column in frame if column not in known]:
         raise InputError(f"{name}: has unknown columns: {listing(unknown)}; rename or drop them")
 
 

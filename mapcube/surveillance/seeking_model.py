@@ -65,7 +65,7 @@ def draw_logits(
     surveyed = np.stack([column[at].T for column in design], axis=2)  # (runs, surveys, columns)
     terms = _terms(places, decades)
     across = [term.covariance(surveys) for term in terms]
-    between = np.array([each[at] for each in across])
+    between = np.array([covariance[at] for covariance in across])
     spread, converged = _variances(surveys, surveyed.mean(axis=0), between)
     rng = stream(seed, "treatment seeking", "runs")
     sds = np.exp([spread.draw(rng) for _ in range(runs)]).T

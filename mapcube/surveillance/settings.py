@@ -23,7 +23,7 @@ class OutlierRule:
 
     def __post_init__(self) -> None:
         limits = (self.incidence, self.sparse_incidence)
-        if not (all(own is None or own > 0 for own in limits) and 0 <= self.sparse_share <= 1):
+        if not (all(limit is None or limit > 0 for limit in limits) and 0 <= self.sparse_share <= 1):
             raise InputError("outliers: give incidences above 0 and a sparse_share from 0 to 1")
         if isinstance(self.exempt, str):
             raise InputError(f"outliers: exempt is a list of countries; write [{self.exempt!r}]")

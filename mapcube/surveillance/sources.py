@@ -45,10 +45,10 @@ def best_sources(ranked: pd.DataFrame) -> pd.DataFrame:
 def _bands(figures: pd.DataFrame) -> pd.Series:
     """Table S2."""
     tested = figures["has_microscopy"] | figures["has_rdt"]
-    by_species, confirmed = figures["own"].notna(), figures["to_share"].notna()
+    by_species, confirmed = figures["of_species"].notna(), figures["to_share"].notna()
     indigenous = figures["is_indigenous"]
     no_imports = indigenous | (figures["imported_all"] == 0)
-    imports_by_species = figures["imported_own"].notna()
+    imports_by_species = figures["imported_of_species"].notna()
     bands = {
         1: tested & by_species & indigenous,
         2: tested & by_species & no_imports,

@@ -31,7 +31,7 @@ class SeekingSettings:
     def __post_init__(self) -> None:
         for name in ("public_covariates", "any_covariates"):
             given = getattr(self, name)
-            if not isinstance(given, tuple | list) or not all(isinstance(each, str) for each in given):
+            if not isinstance(given, tuple | list) or not all(isinstance(column, str) for column in given):
                 raise InputError(f"{name} is {given!r}; give a list of the indicators' column names")
             object.__setattr__(self, name, tuple(sorted(set(given))))
 
@@ -85,7 +85,9 @@ def fit_treatment_seeking(
         )
     draws["public"] = np.minimum(draws["public"], draws["any"])
     summaries = summarise("public", draws["public"]) | summarise("any", draws["any"])
-    kept = {f"{sector}_draws": list(own.reshape(-1, settings.runs).astype(np.float32)) for sector, own in draws.items()}
+    kept = {
+        f"{sector}_draws": list(runs.reshape(-1, settings.runs).astype(np.float32)) for sector, runs in draws.items()
+    }
     return as_frame(wanted.units, wanted.years, **summaries, **sources).assign(**kept if keep_draws else {})
 
 

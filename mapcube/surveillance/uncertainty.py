@@ -45,11 +45,11 @@ def error_scores(audit: pd.DataFrame, seeking: pd.DataFrame, seed: int, draws: i
         rows = weight[:, 0] > 0
         origin = audit[f"{rate}_from"][rows]
         lender = f"{rate} of " + audit["country"][rows].where(origin.str.startswith("national"), audit["unit_id"])
-        own = scores(seed, (lender + " in " + audit["year"][rows].astype(str)).to_numpy(str), draws)
+        errors = scores(seed, (lender + " in " + audit["year"][rows].astype(str)).to_numpy(str), draws)
         # A figure from other years is out in part by the same in every year, and in part by each year's own.
         lasting = origin.str.endswith(("mean", "back-cast")).to_numpy(bool)
-        own[lasting] = (own[lasting] + scores(seed, lender[lasting].to_numpy(str), draws)) / 2**0.5
-        found[rows] += weight[rows] * own
+        errors[lasting] = (errors[lasting] + scores(seed, lender[lasting].to_numpy(str), draws)) / 2**0.5
+        found[rows] += weight[rows] * errors
     return found
 
 
@@ -59,9 +59,9 @@ def seeking_draws(rates: pd.DataFrame, seed: int, draws: int) -> np.ndarray:
     Rows with the same assumed figures share their draws.
     """
     columns = [[sector, f"{sector}_lower", f"{sector}_upper"] for sector in SECTORS]
-    names = [f"care seeking assumed as {own}" for own in rates[[*columns[0], *columns[1]]].to_numpy().tolist()]
+    names = [f"care seeking assumed as {figures}" for figures in rates[[*columns[0], *columns[1]]].to_numpy().tolist()]
     order = scores(seed, np.array(names, str), draws)
-    found = np.array([between(rates[own].to_numpy(float).T, order).clip(1e-6, 1) for own in columns])
+    found = np.array([between(rates[of_sector].to_numpy(float).T, order).clip(1e-6, 1) for of_sector in columns])
     for sector, (_, column) in zip(found, rates.reindex(columns=DRAWS).items(), strict=True):
         for row in np.flatnonzero(column.notna()):
             sector[row] = np.resize(column.iloc[row], draws)

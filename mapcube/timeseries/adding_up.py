@@ -33,12 +33,12 @@ def condition(draws: np.ndarray, total: np.ndarray, free: np.ndarray, shared: np
     """
     if not free.any():
         return draws
-    remainder, own = total - draws[~free].sum(axis=0), draws[free]
-    give = np.log(own / shared + HALF_CASE).var(axis=1) * (np.median(own, axis=1) + HALF_CASE) + 1e-12
+    remainder, free_draws = total - draws[~free].sum(axis=0), draws[free]
+    give = np.log(free_draws / shared + HALF_CASE).var(axis=1) * (np.median(free_draws, axis=1) + HALF_CASE) + 1e-12
     give = np.maximum(give / give.max(), 1e-6)[:, None]
-    own = np.where(own.any(axis=0), own, HALF_CASE * give)
+    free_draws = np.where(free_draws.any(axis=0), free_draws, HALF_CASE * give)
     with np.errstate(divide="ignore"):
-        logs, target = np.log(own), np.log(np.where(remainder > 0, remainder, 1))
+        logs, target = np.log(free_draws), np.log(np.where(remainder > 0, remainder, 1))
     for _ in range(_MOST_STEPS):  # Newton's method, on a function that is convex and rising
         log_sum = logsumexp(logs, axis=0)
         shares = np.exp(logs - log_sum)

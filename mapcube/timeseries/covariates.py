@@ -40,9 +40,9 @@ def candidates_for(
         found.append(Candidate("national_mean", np.broadcast_to(national_mean, years.shape), 1))
     found += [Candidate(f"after_{year}", 1.0 * (years > year), 0) for year in settings.after]
     found += [Candidate(f"before_{year}", 1.0 * (years < year), 0) for year in settings.before]
-    if constant := [each.name for each in found if not np.ptp(each.values, axis=1).any()]:
+    if constant := [candidate.name for candidate in found if not np.ptp(candidate.values, axis=1).any()]:
         notes.append(f"Time series of {group}: left out {listing(constant)}, constant through time.")
-    return [each for each in found if each.name not in constant]
+    return [candidate for candidate in found if candidate.name not in constant]
 
 
 def significant(coefficients: np.ndarray, signs: np.ndarray) -> np.ndarray:

@@ -56,8 +56,8 @@ def marginals(model: Model, sites: Sites, variances: np.ndarray, log_scale: floa
     gain = covariance @ inverse
     unexplained = design - gain @ design
     mean = model.level + (gain @ residual + unexplained @ common)[..., 0]
-    own = np.diagonal(covariance - gain @ covariance, axis1=1, axis2=2)
-    return mean, own + (unexplained @ of_common * unexplained).sum(axis=2)
+    of_unit = np.diagonal(covariance - gain @ covariance, axis1=1, axis2=2)
+    return mean, of_unit + (unexplained @ of_common * unexplained).sum(axis=2)
 
 
 def draw_unit(
@@ -72,11 +72,11 @@ def draw_unit(
     precision = sites.precision[unit]
     gain = covariance @ data_precision(covariance, precision)[0]
     root = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(precision)))
-    own, noise = rng.standard_normal((2, len(precision), len(cells)))
+    innovations, noise = rng.standard_normal((2, len(precision), len(cells)))
     data = sites.value[unit, :, None] + noise / np.sqrt(np.where(precision > 0, precision, 1))[:, None]
     draws = model.level[unit] + np.hstack([model.covariates[unit], model.trends.shared]) @ common.T
     for cell in range(len(used)):
         these = which == cell
-        prior = draws[:, these] + root[cell] @ own[:, these]
+        prior = draws[:, these] + root[cell] @ innovations[:, these]
         draws[:, these] = prior + gain[cell] @ (data[:, these] - prior)
     return draws

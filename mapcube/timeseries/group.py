@@ -50,19 +50,21 @@ def fit_group(job: Job) -> GroupFit:
     size = max(job.draws, _WORKING_DRAWS)
     sites, drawn, converged = _posterior(model, data, data.first_sites(), size, rng)
     if kept and job.settings.select:
-        chosen = significant(drawn.common[:, : len(kept)], np.array([each.sign for each in kept]))
+        chosen = significant(drawn.common[:, : len(kept)], np.array([covariate.sign for covariate in kept]))
         if len(chosen) < len(kept):
             model, kept = replace(model, covariates=model.covariates[..., chosen]), [kept[i] for i in chosen]
             sites, drawn, converged = _posterior(model, data, sites, size, rng)
     streams = [stream(job.seed, job.stage, "unit", unit) for unit in job.reports.units]
     log_incidence = np.array(
-        [draw_unit(model, sites, i, drawn.cells[:, i], drawn.common, own) for i, own in enumerate(streams)]
+        [draw_unit(model, sites, i, drawn.cells[:, i], drawn.common, unit_rng) for i, unit_rng in enumerate(streams)]
     )
     notes = _misfits(job, data, log_incidence)
     if not converged:
         notes.append("the fit did not converge, so its intervals may be wrong; try a simpler model.")
     cases, most = _as_cases(job, data, log_incidence[..., : job.draws]), _ceiling(job)[..., None]
-    coefficients = {each.name: (beta.mean(), beta.std()) for each, beta in zip(kept, drawn.common.T, strict=False)}
+    coefficients = {
+        covariate.name: (beta.mean(), beta.std()) for covariate, beta in zip(kept, drawn.common.T, strict=False)
+    }
     notes = [f"Time series of {job.group}: {note}" for note in notes]
     return GroupFit(np.minimum(cases, most), coefficients, converged, (cases > most).sum(axis=(1, 2)), notes)
 

@@ -46,7 +46,7 @@ def per_case(reports: Reports) -> np.ndarray:
 def observe(reports: Reports, settings: Settings) -> Observations:
     scale = per_case(reports)
     seen = ~np.isnan(reports.cases) & (reports.at_risk > 0)
-    count, lower, upper = (np.where(seen, each, 0) for each in (reports.cases, reports.lower, reports.upper))
+    count, lower, upper = (np.where(seen, cells, 0) for cells in (reports.cases, reports.lower, reports.upper))
     incidence, zero, floor = count * scale, seen & (count == 0), HALF_CASE * scale
     if settings.threshold == "smallest":
         smallest = np.where(count > 0, incidence, np.inf).min(axis=1, keepdims=True)

@@ -57,12 +57,12 @@ def make_plan(
     status = _status(reports, np.array([chosen[name].zero_units for name in names]), level, notes)
     stage = "timeseries" if country is None else f"timeseries of {country}"
     problems, jobs = Problems(), []
-    for group, own in chosen.items():
+    for group, of_group in chosen.items():
         if len(rows := np.flatnonzero((names == group) & np.isin(status, ["fitted", "borrowed"]))):
-            part, columns = reports.take(rows), {name: each[rows] for name, each in covariates.items()}
+            part, columns = reports.take(rows), {name: column[rows] for name, column in covariates.items()}
             with problems.gathering():
-                candidates = candidates_for(group, part, columns, national_mean, own, notes)
-                jobs.append(Job(stage, group, part, candidates, own, level, draws, seed))
+                candidates = candidates_for(group, part, columns, national_mean, of_group, notes)
+                jobs.append(Job(stage, group, part, candidates, of_group, level, draws, seed))
     problems.raise_any()
     return Plan(reports, names, status, jobs, draws, factors)
 
@@ -147,11 +147,11 @@ def _group_names(units: list[str], groups: Mapping[str, str] | None, country: st
 def _settings_by_group(
     names: np.ndarray, settings: Settings | None, special: Mapping[str, Settings] | None
 ) -> dict[str, Settings]:
-    special = {str(group): own for group, own in (special or {}).items()}
+    special = {str(group): of_group for group, of_group in (special or {}).items()}
     if unknown := sorted(set(special) - set(names)):
         raise InputError(f"group_settings: no group is named {listing(unknown)}; use {listing(np.unique(names))}")
     chosen = {group: special.get(group, settings or Settings()) for group in np.unique(names)}
-    if wrong := [group for group, own in chosen.items() if not isinstance(own, Settings)]:
+    if wrong := [group for group, of_group in chosen.items() if not isinstance(of_group, Settings)]:
         raise InputError(f"settings of {listing(wrong)}: give a Settings, such as one of the presets")
     return chosen
 

@@ -31,7 +31,7 @@ class Reports:
         return (self.upper <= self.lower) & ~self.noisy
 
     def take(self, rows: np.ndarray) -> "Reports":
-        arrays = (each[rows] for each in (self.cases, self.lower, self.upper, self.at_risk, self.offset))
+        arrays = (cells[rows] for cells in (self.cases, self.lower, self.upper, self.at_risk, self.offset))
         return Reports([self.units[row] for row in rows], self.years, *arrays)
 
     def refuse(self, bad: np.ndarray, name: str, fault: str) -> None:

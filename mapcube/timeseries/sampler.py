@@ -51,8 +51,8 @@ def sample(model: Model, sites: Sites, draws: int, rng: np.random.Generator) -> 
         linear, quadratic = evidence.linear[chosen].sum(axis=1), evidence.quadratic[chosen].sum(axis=1)
         log_scale, common = _draw_common(model, linear, quadratic, log_scale, rng)
         states.append((cells, common, log_scale))
-    kept = [np.array(each) for each in zip(*states[_WARM_UP:], strict=True)]
-    cells, common, log_scale = (np.concatenate(each) for each in kept)
+    kept = [np.array(chain) for chain in zip(*states[_WARM_UP:], strict=True)]
+    cells, common, log_scale = (np.concatenate(chain) for chain in kept)
     order = rng.permutation(len(cells))
     return Sample(cells[order], common[order], log_scale[order], _mixed(kept[1]))
 

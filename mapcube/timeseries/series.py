@@ -38,7 +38,7 @@ class TimeSeries:
     def total(self, unit_id: str) -> "TimeSeries":
         """The sum of all units, draw by draw, as a series of one unit."""
         draws, at_risk, reported = (
-            each.sum(axis=0, keepdims=True) for each in (self.draws, self.population_at_risk, self.reported)
+            cells.sum(axis=0, keepdims=True) for cells in (self.draws, self.population_at_risk, self.reported)
         )
         middle = np.median(draws, axis=2)
         return TimeSeries([unit_id], self.years, draws, middle, at_risk, reported, self.fits, self.notes)

@@ -101,7 +101,7 @@ def _add_up(draws: np.ndarray, plan: Plan, nation: _Nation, tied: np.ndarray, no
     reports, overruled = plan.reports, []
     at_risk = reports.at_risk * (plan.status != "zero")[:, None]
     for year in np.flatnonzero(tied):
-        total, own, fixed = nation.draws[year], draws[:, year], reports.fixed[:, year]
+        total, of_year, fixed = nation.draws[year], draws[:, year], reports.fixed[:, year]
         if total.any() and not at_risk[:, year].any():
             raise InputError(
                 f"{nation.name} {reports.years[year]}: has national cases, but every unit is set to zero or "
@@ -110,9 +110,9 @@ def _add_up(draws: np.ndarray, plan: Plan, nation: _Nation, tied: np.ndarray, no
         free = ~fixed & (at_risk[:, year] > 0)
         if np.isfinite(nation.reported[year]):
             factors = np.broadcast_to(plan.factors, draws.shape)[:, year]
-            shared = np.average(factors, axis=0, weights=own.mean(axis=1) + HALF_CASE)
-            own = condition(own, total, free, _positive(shared))
-        draws[:, year] = scale_to(own, total, at_risk[:, year] * (free if free.any() else 1))
+            shared = np.average(factors, axis=0, weights=of_year.mean(axis=1) + HALF_CASE)
+            of_year = condition(of_year, total, free, _positive(shared))
+        draws[:, year] = scale_to(of_year, total, at_risk[:, year] * (free if free.any() else 1))
         if not np.allclose(draws[fixed, year], reports.cases[fixed, year, None], rtol=1e-6):
             overruled.append(reports.years[year])
     note_overruled(overruled, nation.name, notes)

@@ -44,12 +44,12 @@ def trends_for(years: np.ndarray, seen: np.ndarray, settings: Settings) -> Trend
         for bandwidth in (settings.long_bandwidth, settings.short_bandwidth)
     )
     shares = settings.long_term == "shared" and len(seen) > 1
-    own = [short] if settings.short_term else []
+    components = [short] if settings.short_term else []
     if settings.long_term != "none" and not shares:
-        own.append(long)
+        components.append(long)
     if settings.form == "accumulated":
-        own.append(np.eye(len(years)))
-    shapes = np.array([each @ each.T for each in own] or [np.zeros((len(years), len(years)))])
+        components.append(np.eye(len(years)))
+    shapes = np.array([loadings @ loadings.T for loadings in components] or [np.zeros((len(years), len(years)))])
     mixes = np.array([mix for mix in product((1, _MINOR), repeat=len(shapes)) if 1 in mix])
     mixes = mixes / mixes.sum(axis=1, keepdims=True)
     centre, sd = _LOG_SCALE[settings.form]

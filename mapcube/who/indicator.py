@@ -68,8 +68,8 @@ def estimate_incidence(
     methods = Reported(parameters, everybody, settings), Modelled(modelled, earlier, parameters, at_risk, settings)
     results: dict[_Key, Estimate | Gap] = {}
     parts: dict[_Key, Estimate | Gap] = {}
-    for country, own in people.groupby("unit_id"):
-        series = CountrySeries(country, own.set_index("year")["population"].to_dict(), *methods, settings)
+    for country, of_country in people.groupby("unit_id"):
+        series = CountrySeries(country, of_country.set_index("year")["population"].to_dict(), *methods, settings)
         results |= {(country, year): result for year, result in series.estimate().items()}
         parts |= series.parts
     _note_results(results, parts, at_risk, notes)
@@ -126,9 +126,9 @@ def _groups(countries: Sequence[str], regions: Mapping[str, str], total: str, no
 
 
 def _total(results: Mapping[str, Estimate | Gap]) -> Estimate | Gap:
-    if lacking := [country for country, own in results.items() if isinstance(own, Gap)]:
+    if lacking := [country for country, result in results.items() if isinstance(result, Gap)]:
         return Gap(f"The sum lacks {listing(lacking, 4)}")
-    return added([own for own in results.values() if isinstance(own, Estimate)], "sum")
+    return added([result for result in results.values() if isinstance(result, Estimate)], "sum")
 
 
 def _note_results(
@@ -138,18 +138,18 @@ def _note_results(
     notes: Notes,
 ) -> None:
     events: dict[str, Counter[str]] = defaultdict(Counter)
-    for (unit, year), own in {**results, **parts}.items():
-        if isinstance(own, Gap):
-            events[f"not estimated ({own.reason})"][unit] += 1
+    for (unit, year), result in {**results, **parts}.items():
+        if isinstance(result, Gap):
+            events[f"not estimated ({result.reason})"][unit] += 1
             continue
-        if own.method in ("imputed", "interpolated"):
-            events[f"cases {own.method} from other years"][unit] += 1
-        if own.note.startswith("National"):
+        if result.method in ("imputed", "interpolated"):
+            events[f"cases {result.method} from other years"][unit] += 1
+        if result.note.startswith("National"):
             events["estimated nationally, as some subnational units could not be"][unit] += 1
-        if own.draws.mean() > at_risk.get((unit, year), np.inf):
+        if result.draws.mean() > at_risk.get((unit, year), np.inf):
             events["more cases than people at risk; check both"][unit] += 1
         for rate in _RATES:
-            if (origin := own.working.get(f"{rate}_from")) in ("other years", "country", "region", "assumed"):
+            if (origin := result.working.get(f"{rate}_from")) in ("other years", "country", "region", "assumed"):
                 how = origin if origin == "assumed" else f"taken from the {origin}"
                 events[f"{rate.replace('_', ' ')} {how}"][unit] += 1
     for event, units in events.items():
@@ -165,7 +165,8 @@ def _published(
 ) -> Indicator:
     everything = {**results, **parts}
     rows = pd.DataFrame(
-        {"level": levels[unit], "unit_id": unit, "year": year, **_row(own)} for (unit, year), own in everything.items()
+        {"level": levels[unit], "unit_id": unit, "year": year, **_row(result)}
+        for (unit, year), result in everything.items()
     )
     head, split = ["level", *KEYS, "method"], [f"cases_{sector}" for sector in SECTORS]
     shares = [f"uncertainty_{source}" for source in SOURCES]
@@ -176,7 +177,9 @@ def _published(
     for name in CASES:
         rate = (PER_PEOPLE * table[name] / people).where(people > 0).mask(table[name] == 0, 0)
         table[name.replace("cases", "incidence")] = rate
-    drawn = {key: np.broadcast_to(own.draws, draws) for key, own in everything.items() if isinstance(own, Estimate)}
+    drawn = {
+        key: np.broadcast_to(result.draws, draws) for key, result in everything.items() if isinstance(result, Estimate)
+    }
     working = rows[rows["method"] != NOT_ESTIMATED].reset_index(drop=True)
     return Indicator(table.assign(note=rows["note"]), working, drawn)
 
@@ -190,8 +193,8 @@ def _row(result: Estimate | Gap) -> dict[str, float | str]:
     return {
         "method": result.method,
         **dict(zip(CASES, (cases, *bounds), strict=True)),
-        **{f"cases_{sector}": own for sector, own in zip(SECTORS, result.sectors, strict=True)},
-        **{f"uncertainty_{source}": own for source, own in zip(SOURCES, shares, strict=True)},
+        **{f"cases_{sector}": mean for sector, mean in zip(SECTORS, result.sectors, strict=True)},
+        **{f"uncertainty_{source}": share for source, share in zip(SOURCES, shares, strict=True)},
         **result.working,
         "note": result.note,
     }

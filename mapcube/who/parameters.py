@@ -48,17 +48,22 @@ class Parameters:
         self._settings, self._mixtures = settings, dict[tuple[object, ...], np.ndarray]()
         rows = rows.assign(region=rows["unit_id"].map(regions))
         self._known = {
-            (name, place, key): (own[columns].to_numpy(), tuple(map(_reported, own["country"], own["year"])))
+            (name, place, key): (
+                of_place[columns].to_numpy(),
+                tuple(map(_reported, of_place["country"], of_place["year"])),
+            )
             for name, columns in _COLUMNS.items()
             for place in ("unit_id", "country", "region")
-            for key, own in rows.dropna(subset=name).groupby(place)
+            for key, of_place in rows.dropna(subset=name).groupby(place)
         }
         self._surveys = {
-            unit: own[["year", *CARE_MOMENTS]].to_numpy().T
-            for unit, own in rows.dropna(subset="public").groupby("unit_id")
+            unit: surveys[["year", *CARE_MOMENTS]].to_numpy().T
+            for unit, surveys in rows.dropna(subset="public").groupby("unit_id")
         }
         ratios = (rows["active_positivity"] / rows["passive_positivity"]).dropna().groupby(rows["country"])
-        self.active_factor = {country: (own.mean(), own.std() if len(own) > 1 else 0.0) for country, own in ratios}
+        self.active_factor = {
+            country: (ratio.mean(), ratio.std() if len(ratio) > 1 else 0.0) for country, ratio in ratios
+        }
 
     def rate(self, name: str, unit: str, year: int) -> Choices | None:
         """Positivity or completeness."""
@@ -115,7 +120,10 @@ class Parameters:
         return partial(distributions.beta, mean=mean, sd=sd)
 
     def _score(self, name: str, sources: _Sources) -> np.ndarray:
-        names, weights = np.array([f"{name} {source}" for source, _ in sources]), np.array([own for _, own in sources])
+        names, weights = (
+            np.array([f"{name} {source}" for source, _ in sources]),
+            np.array([weight for _, weight in sources]),
+        )
         return weights @ scores(self._settings.seed, names, self._settings.draws) / np.linalg.norm(weights)
 
     def _surveyed(self, units: list[str], year: int, origin: str, pool: str = "") -> Choices:
@@ -123,10 +131,14 @@ class Parameters:
         values, sources = [], []
         for unit in units:
             years, *moments = self._surveys[unit]
-            weights = [np.interp(year, years, own) for own in np.eye(len(years))]
-            values.append([np.interp(year, years, own) for own in moments])
+            weights = [np.interp(year, years, indicator) for indicator in np.eye(len(years))]
+            values.append([np.interp(year, years, moment) for moment in moments])
             sources.append(
-                tuple((f"in {unit}'s survey of {at:.0f}", own) for at, own in zip(years, weights, strict=True) if own)
+                tuple(
+                    (f"in {unit}'s survey of {at:.0f}", weight)
+                    for at, weight in zip(years, weights, strict=True)
+                    if weight
+                )
             )
         return Choices(np.array(values), origin, tuple(sources), pool)
 

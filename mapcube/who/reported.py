@@ -52,8 +52,8 @@ class Reported:
         if not any(self.has_report(unit, year) for unit in units):
             return self._adjusted(country, year), {}
         results = {unit: self._adjusted(unit, year) for unit in units}
-        parts = {unit: own for unit, own in results.items() if isinstance(own, Estimate)}
-        gaps = {unit: own.reason for unit, own in results.items() if isinstance(own, Gap)}
+        parts = {unit: result for unit, result in results.items() if isinstance(result, Estimate)}
+        gaps = {unit: result.reason for unit, result in results.items() if isinstance(result, Gap)}
         if not gaps:
             return added(list(parts.values()), "1", f"The sum of {len(parts)} subnational units"), parts
         lack, national = f"{next(iter(gaps.values()))} in {listing(gaps, 4)}", self._adjusted(country, year)
@@ -69,7 +69,7 @@ class Reported:
             "completeness": self.parameters.rate("completeness", unit, year),
             "care_seeking": self.parameters.care_seeking(unit, year),
         }
-        choices = {name: own for name, own in found.items() if own}
+        choices = {name: choice for name, choice in found.items() if choice}
         if lacking := [name.replace("_", " ") for name in found if name not in choices]:
             return Gap(f"Method 1 has no {' or '.join(lacking)} for the country or its region")
         missed = self._missed_by_testing(unit, year)
@@ -85,7 +85,7 @@ class Reported:
             "public": choices["care_seeking"].mean[0],
             "private": choices["care_seeking"].mean[2],
             "active_factor": np.nan if included else factor[0],
-            **{f"{name}_from": own.origin for name, own in choices.items()},
+            **{f"{name}_from": choice.origin for name, choice in choices.items()},
         }
         note = "Care seeking is assumed" if choices["care_seeking"].origin == "assumed" else ""
         return replace(adjust(local + missed, presumed, rates, included), note=note, working=working)
@@ -104,7 +104,7 @@ class Reported:
         rule = rule_for(self.settings.disrupted_testing, unit, year)
         if rule is None:
             return 0.0
-        tests, people, cases = np.array([self._testing(unit, each) for each in (rule.reference_year, year)]).T
+        tests, people, cases = np.array([self._testing(unit, when) for when in (rule.reference_year, year)]).T
         positivity = cases / tests
         return max(tests[0] / people[0] * people[1] - tests[1], 0) * positivity[int(rule.positivity == "own")]
 

@@ -24,9 +24,13 @@ class CountrySeries:
     def estimate(self) -> Results:
         rules = {year: rule_for(self.settings.imputations, self.country, year) for year in self.population}
         direct = {year: self._direct(year) for year, rule in rules.items() if not rule}
-        known = {year: own for year, own in direct.items() if isinstance(own, Estimate) and self.population[year]}
+        known = {
+            year: result for year, result in direct.items() if isinstance(result, Estimate) and self.population[year]
+        }
         imputed = {year: self._imputed(year, rule, known) for year, rule in rules.items() if rule}
-        filled = {year: own for year in direct if year not in known and (own := self._interpolated(year, known))}
+        filled = {
+            year: estimate for year in direct if year not in known and (estimate := self._interpolated(year, known))
+        }
         return dict(sorted((direct | imputed | filled).items()))
 
     def _direct(self, year: int) -> Estimate | Gap:
@@ -40,18 +44,18 @@ class CountrySeries:
         if rule.method == 3:
             return self.reported.method3(self.country, year)
         estimate, parts = self.reported.method1(self.country, year)
-        self.parts |= {(unit, year): own for unit, own in parts.items()}
+        self.parts |= {(unit, year): part for unit, part in parts.items()}
         return estimate
 
     def _mixture(self, year: int, weight: float) -> Estimate | Gap:
         results = [(self.reported.method1(self.country, year)[0], 1 - weight)] if weight < 1 else []
         results += [(self.modelled.method2(self.country, year), weight)] if weight > 0 else []
-        if gap := next((own for own, _ in results if isinstance(own, Gap)), None):
+        if gap := next((result for result, _ in results if isinstance(result, Gap)), None):
             return Gap(f"{gap.reason}, which the mixture needs")
-        parts = [own for own, _ in results if isinstance(own, Estimate)]
+        parts = [result for result, _ in results if isinstance(result, Estimate)]
         mixture = mixed(parts, [share for _, share in results], self.settings, self.country, "methods")
-        note = ". ".join([f"{weight:.0%} from Method 2", *(own.note for own in parts if own.note)])
-        working = {name: value for own in parts for name, value in own.working.items()}
+        note = ". ".join([f"{weight:.0%} from Method 2", *(part.note for part in parts if part.note)])
+        working = {name: value for part in parts for name, value in part.working.items()}
         return replace(mixture, method="1+2", note=note, working=working)
 
     def _imputed(self, year: int, rule: Imputation, known: Mapping[int, Estimate]) -> Estimate | Gap:

@@ -17,7 +17,7 @@ def reports_of(units=1, **counts):
     """From arrays by facility and month, which start in January 2020."""
     facility, month = np.indices(np.shape(next(iter(counts.values())))).reshape(2, -1)
     keys = {"region": "R", "district": facility % units, "facility": facility, "year": 2020 + month // 12}
-    return pd.DataFrame(keys | {"month": month % 12 + 1} | {name: np.ravel(own) for name, own in counts.items()})
+    return pd.DataFrame(keys | {"month": month % 12 + 1} | {name: np.ravel(cells) for name, cells in counts.items()})
 
 
 def analysed(rows, notes=None, seeking=None, population=None, **settings):
@@ -42,7 +42,7 @@ def simulated(facilities=48, years=3, seed=0):
         "presumed": rng.poisson(0.1 * cases),
         "outpatients": 2 * tested + 50,
     }
-    return {name: own.astype(float) for name, own in counts.items()}
+    return {name: cells.astype(float) for name, cells in counts.items()}
 
 
 def test_the_steps_are_the_published_formulas():
@@ -71,8 +71,8 @@ def test_the_steps_are_the_published_formulas():
     ],
 )
 def test_each_rule_expects_its_own_months(rule, months):
-    own = np.where(np.isin(np.arange(1, 37), [3, 4, 6, 15, 16]), 5, _)
-    rows = reports_of(confirmed=[[9] * 36, own], expected=[[1] * 36, [1] * 6 + [0] * 30])
+    sporadic = np.where(np.isin(np.arange(1, 37), [3, 4, 6, 15, 16]), 5, _)
+    rows = reports_of(confirmed=[[9] * 36, sporadic], expected=[[1] * 36, [1] * 6 + [0] * 30])
     rows = rows.assign(opened=np.repeat([None, "2020-01-15"], 36), closed=np.repeat([None, "2021-09-01"], 36))
     table = analysed(rows, expected=rule)["routine_facilities"]
     assert table.loc[table["facility"] == "1", "reports_expected"].sum() == months
@@ -179,7 +179,7 @@ def test_adding_up_units_does_not_shrink_a_shared_error():
 def test_steps_rise_bounds_hold_them_and_children_add_up(seed, lost, facilities, smaller):
     rng = np.random.default_rng(seed)
     missing = (rng.random((facilities, 24)) < lost) & ~np.isin(np.arange(24), [0, 23])
-    counts = {name: np.where(missing, _, own // smaller) for name, own in simulated(facilities, 2, seed).items()}
+    counts = {name: np.where(missing, _, cells // smaller) for name, cells in simulated(facilities, 2, seed).items()}
     counts["outpatients"] += 1
     table = analysed(reports_of(2, **counts).sample(frac=1, random_state=seed), seeking=SEEKING)["routine"]
     for chain in (["n0", "n1", "n2", "n3"], ["n0", "n1_lower", "n2_filled_lower", "n2_filled", "n2_filled_upper"]):
@@ -192,7 +192,9 @@ def test_chemoprevention_takes_the_shortest_window_that_most_years_share():
     def year(first, *shares):
         return np.roll([*shares, *[(100 - sum(shares)) / (12 - len(shares))] * (12 - len(shares))], first - 1)
 
-    steady = [np.tile(own, 3) for own in (year(7, 20, 25, 20), year(11, 16, 17, 17, 16), year(1, 9), year(7, 99) / 10)]
+    steady = [
+        np.tile(months, 3) for months in (year(7, 20, 25, 20), year(11, 16, 17, 17, 16), year(1, 9), year(7, 99) / 10)
+    ]
     once = np.full((1, 36), 100 / 12)
     once[0, 12:24] = year(5, 30, 40)
     shares = chemoprevention.block_shares(np.vstack([steady, once]), chemoprevention.LEAST_CASES)
@@ -207,9 +209,9 @@ def test_trends_agree_with_scipy():
     rates = 100 + np.outer([-8, 0, 8], range(10)) + rng.normal(0, 6, (3, 10))
     found = planning.trend_columns(rates, years)
     assert found["trend"].tolist() == ["falling", "unclear", "rising"]
-    np.testing.assert_allclose(found["trend_per_year"], [stats.theilslopes(own, years).slope for own in rates])
+    np.testing.assert_allclose(found["trend_per_year"], [stats.theilslopes(rate, years).slope for rate in rates])
     np.testing.assert_allclose(
-        found["trend_p_value"], [stats.kendalltau(years, own).pvalue for own in rates], atol=0.01
+        found["trend_p_value"], [stats.kendalltau(years, rate).pvalue for rate in rates], atol=0.01
     )
 
 

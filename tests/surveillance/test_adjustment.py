@@ -31,9 +31,9 @@ SEEKING = pd.DataFrame({"unit_id": "X", "year": YEARS, **RATES})
 EVERYONE = SEEKING.assign(**dict.fromkeys(RATES, 1.0))
 
 
-def adjust(*reports, units=UNITS, people=PEOPLE, seeking=SEEKING, national=None, anchors=None, notes=None, **own):
+def adjust(*reports, units=UNITS, people=PEOPLE, seeking=SEEKING, national=None, anchors=None, notes=None, **keys):
     frame = pd.DataFrame([{"unit_id": "state", "year": 2010, "source": "a", **each} for each in reports])
-    chosen = SurveillanceSettings(**{"species": "vivax", "assumed_completeness": 1.0, **own})
+    chosen = SurveillanceSettings(**{"species": "vivax", "assumed_completeness": 1.0, **keys})
     notes = [] if notes is None else notes
     return adjust_cases(frame, units, people, seeking, chosen, national=national, anchors=anchors, notes=notes)
 

@@ -11,7 +11,7 @@ from validation import shared_errors
 
 
 def national(*reports, **options):
-    rows = ({"unit_id": "X", "year": 2010 + k, **own} for k, own in enumerate(reports))
+    rows = ({"unit_id": "X", "year": 2010 + k, **report} for k, report in enumerate(reports))
     return adjust(*rows, **{"seeking": EVERYONE} | options)
 
 

@@ -264,7 +264,7 @@ def test_bad_settings_are_named(bad):
 
 def test_a_shared_error_hides_no_outbreak_and_does_not_average_away():
     rows = bounded(frame(a=[1e5] * 6 + [1.5e5] + [1e5] * 6), 1.4)
-    shared, independent = (fit(rows, settings=Settings(errors=own)) for own in ("shared", "independent"))
+    shared, independent = (fit(rows, settings=Settings(errors=errors)) for errors in ("shared", "independent"))
     np.testing.assert_allclose(shared.draws[0, 6] / shared.draws[0, 5], 1.5, rtol=0.03)
     ends = ["cases_lower", "cases", "cases_upper"]
     np.testing.assert_allclose(shared.table[ends], rows[ends], rtol=0.01)

@@ -32,9 +32,9 @@ def small_model(units):
 
 def dense(model, sites, variances, log_scale):
     """Mean, variance and log evidence from the covariance of all units and years at once."""
-    own = [known + model.trends.covariance(each) for known, each in zip(model.known, variances, strict=True)]
-    x, shared = np.vstack(model.covariates), np.vstack([model.trends.shared] * len(own))
-    prior = linalg.block_diag(*own) + x @ x.T + np.exp(2 * log_scale) * shared @ shared.T
+    blocks = [known + model.trends.covariance(each) for known, each in zip(model.known, variances, strict=True)]
+    x, shared = np.vstack(model.covariates), np.vstack([model.trends.shared] * len(blocks))
+    prior = linalg.block_diag(*blocks) + x @ x.T + np.exp(2 * log_scale) * shared @ shared.T
     seen = sites.precision.ravel() > 0
     of_data, residual = (
         prior[seen][:, seen] + np.diag(1 / sites.precision.ravel()[seen]),

@@ -210,7 +210,7 @@ def test_people_at_risk_are_one_share_of_the_population():
 def test_row_order_changes_nothing_and_parts_add_up(order, seed):
     rows = [frame(unit, range(2018, 2021), confirmed=[10, None, 300], completeness=[0.4, 0.9, None]) for unit in "AB"]
     inputs = pd.concat(rows).assign(public=0.5, public_lower=0.4, public_upper=0.6, any=0.7)
-    first, second = (estimate(own, uncertainty=True, draws=200, seed=seed) for own in (inputs, inputs.iloc[order]))
+    first, second = (estimate(rows, uncertainty=True, draws=200, seed=seed) for rows in (inputs, inputs.iloc[order]))
     pd.testing.assert_frame_equal(first.working, second.working)
     assert np.allclose(first.working[SECTORS].sum(axis=1), first.working["cases"])
     assert np.allclose(first.working.filter(like="uncertainty_").sum(axis=1), 1)
@@ -248,11 +248,11 @@ def test_bad_input_is_named(columns, settings, message):
 SURVEY = {"public": 0.3, "public_lower": 0.22, "public_upper": 0.38, "any": 0.7}
 
 
-@pytest.mark.parametrize("own", [{}, {"completeness": 0.9}])
-def test_one_survey_gives_one_interval_however_many_states_borrow_it(own):
+@pytest.mark.parametrize("of_states", [{}, {"completeness": 0.9}])
+def test_one_survey_gives_one_interval_however_many_states_borrow_it(of_states):
     whole, people = frame(confirmed=36_000, completeness=0.9, **SURVEY), frame(population_at_risk=1e8)
     states = pd.DataFrame(
-        {"unit_id": [f"s{k}" for k in range(36)], "country": "A", "year": 2020, "confirmed": 1000, **own}
+        {"unit_id": [f"s{k}" for k in range(36)], "country": "A", "year": 2020, "confirmed": 1000, **of_states}
     )
     one, many = (estimate(rows, people=people, uncertainty=True) for rows in (whole, pd.concat([whole, states])))
     np.testing.assert_allclose(many.draws["A", 2020], one.draws["A", 2020])

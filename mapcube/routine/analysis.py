@@ -12,7 +12,7 @@ from mapcube.routine.arrays import by_year, ratio
 from mapcube.routine.cleaning import Cleaned, clean
 from mapcube.routine.extract import ALL_AGES, Extract
 from mapcube.routine.settings import RoutineSettings, Step
-from mapcube.routine.steps import Cases, Seeking, draw_steps, monthly_and_yearly
+from mapcube.routine.steps import Seeking, StepSums, draw_steps, monthly_and_yearly
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,11 @@ class Places:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class AgeCases:
     """One age group's cases in the wanted years."""
 
-    months: Cases
-    years: Cases
+    months: StepSums
+    years: StepSums
     filled: np.ndarray = field(repr=False)  # by facility and month of the extract
 
 
@@ -49,7 +49,7 @@ class Estimate:
 class Analysis:
     places: Places
     cleaned: Cleaned
-    ages: dict[str, Estimate]
+    ages: dict[str, AgeCases]
     step: Step
     settings: RoutineSettings
     seed: int
@@ -104,13 +104,13 @@ def analyse(extract: Extract, places: Places, settings: RoutineSettings, seed: i
     return analysis
 
 
-def _estimate(cleaned: Cleaned, age: str, places: Places, settings: RoutineSettings) -> Estimate:
+def _estimate(cleaned: Cleaned, age: str, places: Places, settings: RoutineSettings) -> AgeCases:
     extract = cleaned.extract
     months, years, filled = monthly_and_yearly(
         cleaned.of_age(age), cleaned.reported, cleaned.expected, extract.unit, places.ancestors, settings
     )
 
-    def wanted(cases: Cases, periods: int) -> Cases:
+    def wanted(cases: StepSums, periods: int) -> StepSums:
         def of(values: np.ndarray) -> np.ndarray:
             found, held = np.zeros((len(values), len(places.years), periods)), np.isin(places.years, extract.years)
             found[:, held] = values.reshape(len(values), -1, periods)[:, np.isin(extract.years, places.years)]
@@ -119,9 +119,9 @@ def _estimate(cleaned: Cleaned, age: str, places: Places, settings: RoutineSetti
         sums = {name: of(cells) for name, cells in cases.sums.items()}
         factor = np.repeat(places.seeking.factor(settings), periods, axis=1) if places.seeking else np.nan
         sums |= {"n3": sums["n2"] * factor, "n3_filled": sums["n2_filled"] * factor}
-        return Cases(sums, of(cases.variance), [of(sd) for sd in cases.season_sd])
+        return StepSums(sums, of(cases.variance), [of(sd) for sd in cases.season_sd])
 
-    return Estimate(wanted(months, 12), wanted(years, 1), filled)
+    return AgeCases(wanted(months, 12), wanted(years, 1), filled)
 
 
 def _notes(analysis: Analysis) -> Iterator[Note]:

@@ -70,7 +70,7 @@ class Extract:
             places = listing((f"{row.facility} in {row.year}-{row.month:02}" for row in twice.head().itertuples()), 4)
             raise InputError(f"{source}: a facility's month is repeated in {repeats}: {places}. Keep one.")
 
-        def spread(column: str) -> np.ndarray:
+        def as_cells(column: str) -> np.ndarray:
             cells = np.full(listed.shape, np.nan, np.float32)
             cells[facility, month] = rows[column].to_numpy(np.float32, na_value=np.nan)
             return cells
@@ -80,13 +80,13 @@ class Extract:
         facilities["facility_name"] = heads.get("facility_name", heads["facility"]).astype(str)
         for column in ("opened", "closed"):
             facilities[column] = _months_of(heads[column], years[0], source) if column in heads else np.nan
-        counts = _with_all_ages({series: spread(series.column) for series in series_in(rows.columns)})
+        counts = _with_all_ages({series: as_cells(series.column) for series in series_in(rows.columns)})
         if Series("confirmed") not in counts:
             raise InputError(
                 f"{source}: there is no column of confirmed cases of all ages, nor age groups that hold everybody "
                 "once. Name the columns that add up to it as `confirmed`."
             )
-        return cls(source, years, facilities, counts, listed, spread("expected") > 0 if "expected" in rows else None)
+        return cls(source, years, facilities, counts, listed, as_cells("expected") > 0 if "expected" in rows else None)
 
     @property
     def unit(self) -> np.ndarray:

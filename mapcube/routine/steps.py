@@ -39,7 +39,7 @@ class Seeking:
 
 
 @dataclass(frozen=True)
-class Cases:
+class StepSums:
     """One age group's figures, by unit and period."""
 
     sums: dict[str, np.ndarray]  # these add up over units and months
@@ -54,7 +54,7 @@ def monthly_and_yearly(
     unit: np.ndarray,
     ancestors: Sequence[np.ndarray],
     settings: RoutineSettings,
-) -> tuple[Cases, Cases, np.ndarray]:
+) -> tuple[StepSums, StepSums, np.ndarray]:
     """And each facility's filled cases by month. `ancestors` numbers the units at each level, coarsest first."""
     total = adding(unit, len(ancestors[0]))
     sums = {name: total @ counts[name] for name in ("confirmed_raw", "confirmed", "tested", "presumed")}
@@ -73,14 +73,14 @@ def monthly_and_yearly(
     season_sd = [total @ sd for sd in filled.season_sd]
     yearly = {name: by_year(cells) for name, cells in sums.items()}
     return (
-        Cases(sums, total @ filled.variance, season_sd),
-        Cases(yearly, total @ filled.yearly_variance, [np.sqrt(by_year(sd**2)) for sd in season_sd]),
+        StepSums(sums, total @ filled.variance, season_sd),
+        StepSums(yearly, total @ filled.yearly_variance, [np.sqrt(by_year(sd**2)) for sd in season_sd]),
         filled.cases,
     )
 
 
 def draw_steps(
-    cases: Cases, periods: slice, ancestors: Sequence[np.ndarray], seed: int, name: str, draws: int
+    cases: StepSums, periods: slice, ancestors: Sequence[np.ndarray], seed: int, name: str, draws: int
 ) -> dict[str, np.ndarray]:
     """(units, periods, draws) of n1 and n2_filled. `name` tells these periods' own errors from those of others."""
     n0, n1, n2, presumed, tested = (

@@ -21,7 +21,7 @@ _DEPARTURE_YEARS = 20.0  # over which a sparse unit's departure from its region 
 
 
 @dataclass(frozen=True)
-class Places:
+class UnitYears:
     """The units and years wanted, in order, with each unit's region."""
 
     units: list[str]
@@ -29,7 +29,7 @@ class Places:
     years: np.ndarray
 
 
-def read_places(regions: Mapping[str, str], years: Sequence[int]) -> Places:
+def read_places(regions: Mapping[str, str], years: Sequence[int]) -> UnitYears:
     if not isinstance(regions, Mapping | pd.Series) or not len(regions):
         raise InputError("regions: give a dict from each unit_id wanted to the name of its region")
     if lacking := [unit for unit, region in regions.items() if pd.isna(region)]:
@@ -38,7 +38,7 @@ def read_places(regions: Mapping[str, str], years: Sequence[int]) -> Places:
     if not wanted or not all(isinstance(year, Integral) and 1000 <= int(year) <= 3000 for year in wanted):
         raise InputError(f"years is {years!r}; give calendar years, such as range(2000, 2024)")
     named = dict(sorted((str(unit), str(region)) for unit, region in regions.items()))
-    return Places(list(named), np.array(list(named.values())), np.unique(wanted))
+    return UnitYears(list(named), np.array(list(named.values())), np.unique(wanted))
 
 
 def fill_indicators(
@@ -63,7 +63,7 @@ def fill_indicators(
 
 
 def draw_indicator(
-    indicators: pd.DataFrame, name: str, places: Places, draws: int, seed: int, notes: Notes
+    indicators: pd.DataFrame, name: str, places: UnitYears, draws: int, seed: int, notes: Notes
 ) -> np.ndarray:
     """(units, years, draws) of one indicator."""
     span = np.arange(places.years[0] - _MARGIN, places.years[-1] + _MARGIN + 1)
@@ -134,7 +134,7 @@ def _limits(known: np.ndarray) -> tuple[float, float]:
     return 0, next(most for most in (1, 100, np.inf) if known.max() <= most)
 
 
-def _note(name: str, places: Places, missing: np.ndarray, sparse: np.ndarray, notes: Notes) -> None:
+def _note(name: str, places: UnitYears, missing: np.ndarray, sparse: np.ndarray, notes: Notes) -> None:
     units = np.array(places.units)
     if missing.any():
         last = places.years[~missing.all(axis=0)][-1]

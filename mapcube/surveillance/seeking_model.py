@@ -13,7 +13,7 @@ import scipy
 from mapcube.stats import hyper
 from mapcube.stats.priors import PenalisedSd
 from mapcube.stats.streams import stream
-from mapcube.surveillance.indicators import Places
+from mapcube.surveillance.indicators import UnitYears
 
 _INTERCEPT_SD = 3.0
 _COEFFICIENT_SD = 0.5  # for one sd of a covariate, or for ten years
@@ -25,8 +25,8 @@ _PRIORS = (PenalisedSd(0.5, 0.05), PenalisedSd(1.5, 0.05), PenalisedSd(1.5, 0.05
 
 
 @dataclass(frozen=True)
-class Surveys:
-    unit: np.ndarray  # positions in the units and years of a Places
+class SurveyLogits:
+    unit: np.ndarray  # positions in the units and years of a UnitYears
     year: np.ndarray
     logit: np.ndarray
     sd: np.ndarray
@@ -40,7 +40,7 @@ class _Term:
     names: np.ndarray  # (units,)
     loadings: np.ndarray  # (years, innovations)
 
-    def covariance(self, surveys: Surveys) -> np.ndarray:
+    def covariance(self, surveys: SurveyLogits) -> np.ndarray:
         """(units, years, surveys)."""
         same = self.names[:, None] == self.names[surveys.unit]
         return same[:, None, :] * (self.loadings @ self.loadings[surveys.year].T)
@@ -52,7 +52,7 @@ class _Term:
 
 
 def draw_logits(
-    surveys: Surveys, covariates: list[np.ndarray], places: Places, runs: int, seed: int
+    surveys: SurveyLogits, covariates: list[np.ndarray], places: UnitYears, runs: int, seed: int
 ) -> tuple[np.ndarray, bool]:
     """(units, years, runs), and whether the fit converged.
 
@@ -89,7 +89,7 @@ def _scaled(covariate: np.ndarray) -> np.ndarray:
     return _COEFFICIENT_SD * (covariate - covariate.mean()) / max(covariate.std(), 1e-3)
 
 
-def _terms(places: Places, decades: np.ndarray) -> list[_Term]:
+def _terms(places: UnitYears, decades: np.ndarray) -> list[_Term]:
     # A cubic smoothing spline is a random walk in slope: here, outwards from the surveys' mean year.
     knots = np.arange(0.5, _DECADE * np.abs(decades).max() + 1) / _DECADE
     bends = np.hstack([np.maximum(side * decades[:, None] - knots, 0) for side in (-1, 1)])
@@ -103,7 +103,7 @@ def _terms(places: Places, decades: np.ndarray) -> list[_Term]:
     ]
 
 
-def _covariance(surveys: Surveys, design: np.ndarray, between: np.ndarray, sds: np.ndarray) -> np.ndarray:
+def _covariance(surveys: SurveyLogits, design: np.ndarray, between: np.ndarray, sds: np.ndarray) -> np.ndarray:
     return design @ design.T + np.tensordot(sds**2, between, axes=1) + np.diag(surveys.sd**2)
 
 
@@ -125,7 +125,7 @@ class _Differenced:
         return gradient, hyper.hessian_of(self._function, self._at)
 
 
-def _variances(surveys: Surveys, design: np.ndarray, between: np.ndarray) -> tuple[hyper.Spread, bool]:
+def _variances(surveys: SurveyLogits, design: np.ndarray, between: np.ndarray) -> tuple[hyper.Spread, bool]:
     def cost(theta: np.ndarray) -> float:
         covariance = _covariance(surveys, design, between, np.exp(theta))
         misfit = np.linalg.slogdet(covariance)[1] + surveys.logit @ np.linalg.solve(covariance, surveys.logit)

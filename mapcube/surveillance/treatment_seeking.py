@@ -9,8 +9,8 @@ from scipy.special import expit, logit
 
 from mapcube.messages import WARN, InputError, Note, Notes, counted, listing
 from mapcube.quantities.unit_frames import KEYS, Z_95, as_frame, check_bounds, check_sampling, refuse, summarise, tidy
-from mapcube.surveillance.indicators import Places, draw_indicator, fill_indicators, read_places
-from mapcube.surveillance.seeking_model import Surveys, draw_logits
+from mapcube.surveillance.indicators import UnitYears, draw_indicator, fill_indicators, read_places
+from mapcube.surveillance.seeking_model import SurveyLogits, draw_logits
 from mapcube.surveillance.surveys import RATE_COLUMNS, SECTORS, survey_rates
 
 __all__ = ["SeekingSettings", "fill_indicators", "fit_treatment_seeking", "survey_rates"]
@@ -91,7 +91,7 @@ def fit_treatment_seeking(
     return as_frame(wanted.units, wanted.years, **summaries, **sources).assign(**kept if keep_draws else {})
 
 
-def _read_rates(rates: pd.DataFrame, places: Places) -> pd.DataFrame:
+def _read_rates(rates: pd.DataFrame, places: UnitYears) -> pd.DataFrame:
     table = tidy(rates, "rates", SECTORS, [name for name in RATE_COLUMNS if "_" in name], repeats=True)
     for sector in SECTORS:
         check_bounds(table, "rates", sector, most=1)
@@ -101,7 +101,7 @@ def _read_rates(rates: pd.DataFrame, places: Places) -> pd.DataFrame:
     return table.sort_values([*KEYS, *RATE_COLUMNS])
 
 
-def _surveys(table: pd.DataFrame, sector: str, places: Places, notes: Notes) -> Surveys:
+def _surveys(table: pd.DataFrame, sector: str, places: UnitYears, notes: Notes) -> SurveyLogits:
     rows = table.dropna(subset=sector)
     if len(rows) < _LEAST_SURVEYS:
         raise InputError(
@@ -121,10 +121,10 @@ def _surveys(table: pd.DataFrame, sector: str, places: Places, notes: Notes) -> 
         np.searchsorted(places.units, list(rows["unit_id"])),
         np.searchsorted(places.years, rows["year"]),
     )
-    return Surveys(unit, year, rate, np.fmax((upper - lower) / (2 * Z_95), _LEAST_SD))
+    return SurveyLogits(unit, year, rate, np.fmax((upper - lower) / (2 * Z_95), _LEAST_SD))
 
 
-def _sources(surveys: Surveys, sector: str, places: Places, notes: Notes) -> np.ndarray:
+def _sources(surveys: SurveyLogits, sector: str, places: UnitYears, notes: Notes) -> np.ndarray:
     """The nearest evidence behind each unit and year."""
     sources = np.full((len(places.units), len(places.years)), "other regions", dtype=object)
     covered = np.isin(places.regions, places.regions[surveys.unit])

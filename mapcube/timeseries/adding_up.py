@@ -7,12 +7,12 @@ from scipy.special import logsumexp
 
 from mapcube.messages import Notes, counted, listing
 from mapcube.timeseries.observations import HALF_CASE
-from mapcube.timeseries.reports import Reports
+from mapcube.timeseries.reports import YearlyCounts
 
 _MOST_STEPS = 50
 
 
-def adjust_reports(reports: Reports, national: np.ndarray, zero: np.ndarray, notes: Notes) -> Reports:
+def adjust_reports(reports: YearlyCounts, national: np.ndarray, zero: np.ndarray, notes: Notes) -> YearlyCounts:
     """Scale counts and bounds to the national count, in years when all but the `zero` units report."""
     total = np.where(reports.at_risk > 0, reports.cases, 0)[~zero].sum(axis=0)
     usable = (total > 0) & np.isfinite(national)

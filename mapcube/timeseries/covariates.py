@@ -7,12 +7,12 @@ import numpy as np
 
 from mapcube.messages import InputError, Notes, listing
 from mapcube.quantities.unit_frames import Z_95
-from mapcube.timeseries.reports import Reports
+from mapcube.timeseries.reports import YearlyCounts
 from mapcube.timeseries.settings import Settings
 
 
 @dataclass(frozen=True)
-class Candidate:
+class TrialCovariate:
     name: str
     values: np.ndarray  # (units, years)
     sign: int  # that its coefficient must have; 0 allows either
@@ -20,26 +20,26 @@ class Candidate:
 
 def candidates_for(
     group: str,
-    reports: Reports,
+    reports: YearlyCounts,
     columns: Mapping[str, np.ndarray],
     national_mean: np.ndarray | None,
     settings: Settings,
     notes: Notes,
-) -> list[Candidate]:
+) -> list[TrialCovariate]:
     names = sorted(columns if settings.covariates is None else settings.covariates)
     if unknown := [name for name in names if name not in columns]:
         raise InputError(f"covariates: has no column {listing(unknown)}, which group {group} uses; add it")
     for name in names:
         fault = f"{name} is missing; fill it with fill_indicators, or leave it out of group {group}"
         reports.refuse(np.isnan(columns[name]), "covariates", fault)
-    found = [Candidate(name, _normalised(columns[name]), -1) for name in names]
+    found = [TrialCovariate(name, _normalised(columns[name]), -1) for name in names]
     years = np.broadcast_to(reports.years, reports.cases.shape)
     if settings.national_mean:
         if national_mean is None:
             raise InputError(f"group {group}: national_mean needs a national series; give one or turn it off")
-        found.append(Candidate("national_mean", np.broadcast_to(national_mean, years.shape), 1))
-    found += [Candidate(f"after_{year}", 1.0 * (years > year), 0) for year in settings.after]
-    found += [Candidate(f"before_{year}", 1.0 * (years < year), 0) for year in settings.before]
+        found.append(TrialCovariate("national_mean", np.broadcast_to(national_mean, years.shape), 1))
+    found += [TrialCovariate(f"after_{year}", 1.0 * (years > year), 0) for year in settings.after]
+    found += [TrialCovariate(f"before_{year}", 1.0 * (years < year), 0) for year in settings.before]
     if constant := [candidate.name for candidate in found if not np.ptp(candidate.values, axis=1).any()]:
         notes.append(f"Time series of {group}: left out {listing(constant)}, constant through time.")
     return [candidate for candidate in found if candidate.name not in constant]

@@ -12,7 +12,7 @@ from mapcube.timeseries.trends import Trends
 
 
 @dataclass(frozen=True)
-class Sites:
+class StandIns:
     """Normal observations of log incidence, (units, years). A precision of 0 is a gap."""
 
     value: np.ndarray
@@ -20,7 +20,7 @@ class Sites:
 
 
 @dataclass(frozen=True)
-class Model:
+class GroupModel:
     trends: Trends
     level: np.ndarray  # (units, 1): the prior mean of the offset
     known: np.ndarray  # (units, years, years): the part of the covariance with no unknown size
@@ -45,7 +45,9 @@ def data_precision(covariance: np.ndarray, precision: np.ndarray) -> tuple[np.nd
     return np.linalg.inv(scaled) * outer, np.linalg.slogdet(scaled)[1]
 
 
-def marginals(model: Model, sites: Sites, variances: np.ndarray, log_scale: float) -> tuple[np.ndarray, np.ndarray]:
+def marginals(
+    model: GroupModel, sites: StandIns, variances: np.ndarray, log_scale: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The posterior mean and variance of log incidence, given each unit's variances and the shared scale."""
     covariance, design = model.known + model.trends.covariance(variances), model.design
     inverse, _ = data_precision(covariance, sites.precision)
@@ -61,7 +63,7 @@ def marginals(model: Model, sites: Sites, variances: np.ndarray, log_scale: floa
 
 
 def draw_unit(
-    model: Model, sites: Sites, unit: int, cells: np.ndarray, common: np.ndarray, rng: np.random.Generator
+    model: GroupModel, sites: StandIns, unit: int, cells: np.ndarray, common: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """(years, draws) of log incidence, given each draw's grid cell and common vector.
 

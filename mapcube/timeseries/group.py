@@ -6,10 +6,10 @@ import numpy as np
 
 from mapcube.messages import Notes, counted, listing
 from mapcube.stats.streams import stream
-from mapcube.timeseries.covariates import Candidate, significant
-from mapcube.timeseries.gaussian import Model, Sites, draw_unit
-from mapcube.timeseries.observations import Observations, observe, per_case, settle
-from mapcube.timeseries.reports import Reports
+from mapcube.timeseries.covariates import TrialCovariate, significant
+from mapcube.timeseries.gaussian import GroupModel, StandIns, draw_unit
+from mapcube.timeseries.observations import LogCounts, observe, per_case, settle
+from mapcube.timeseries.reports import YearlyCounts
 from mapcube.timeseries.sampler import Sample, sample
 from mapcube.timeseries.settings import Settings
 from mapcube.timeseries.trends import trends_for
@@ -26,8 +26,8 @@ _MISFIT = 4.0  # sds
 class Job:
     stage: str
     group: str
-    reports: Reports
-    candidates: list[Candidate]
+    reports: YearlyCounts
+    candidates: list[TrialCovariate]
     settings: Settings
     borrowed_level: tuple[float, float] | None  # mean and sd of log incidence, for units without data
     draws: int
@@ -69,7 +69,7 @@ def fit_group(job: Job) -> GroupFit:
     return GroupFit(np.minimum(cases, most), coefficients, converged, (cases > most).sum(axis=(1, 2)), notes)
 
 
-def _model(job: Job, data: Observations) -> Model:
+def _model(job: Job, data: LogCounts) -> GroupModel:
     reports, years = job.reports, job.reports.years
     seen = np.isfinite(data.sd)
     level, sd = np.zeros((len(seen), 1)), np.full(len(seen), _OFFSET_SD)
@@ -87,12 +87,12 @@ def _model(job: Job, data: Observations) -> Model:
             # A noisy count has that in its likelihood.
             nearby = np.interp(years, years[seen[unit]], np.log1p(reports.cases[unit, seen[unit]]))
             known[unit] += np.diag(np.exp(-nearby) * ~reports.noisy[unit])
-    return Model(trends_for(years, seen, job.settings), level, known, covariates)
+    return GroupModel(trends_for(years, seen, job.settings), level, known, covariates)
 
 
 def _posterior(
-    model: Model, data: Observations, sites: Sites, draws: int, rng: np.random.Generator
-) -> tuple[Sites, Sample, bool]:
+    model: GroupModel, data: LogCounts, sites: StandIns, draws: int, rng: np.random.Generator
+) -> tuple[StandIns, Sample, bool]:
     """Alternate between sampling the variances and fitting the stand-ins for data that are not normal."""
     drawn = sample(model, sites, draws, rng)
     if data.normal:
@@ -110,7 +110,7 @@ def _posterior(
     return sites, drawn, False
 
 
-def _misfits(job: Job, data: Observations, log_incidence: np.ndarray) -> Notes:
+def _misfits(job: Job, data: LogCounts, log_incidence: np.ndarray) -> Notes:
     gap = np.abs(np.median(log_incidence, axis=2) - data.centre)
     missed = (data.incidence > 0) & (gap > _MISFIT * np.hypot(data.sd, log_incidence.std(axis=2)))
     if not missed.any():
@@ -119,7 +119,7 @@ def _misfits(job: Job, data: Observations, log_incidence: np.ndarray) -> Notes:
     return [f"the model passes far from {counted(missed.sum(), 'count')} ({listing(places)}); check both."]
 
 
-def _as_cases(job: Job, data: Observations, log_incidence: np.ndarray) -> np.ndarray:
+def _as_cases(job: Job, data: LogCounts, log_incidence: np.ndarray) -> np.ndarray:
     reports, scale = job.reports, per_case(job.reports)
     cases = np.exp(np.minimum(log_incidence, 50)) / scale[..., None]
     if job.settings.tobit:

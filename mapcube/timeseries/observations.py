@@ -7,8 +7,8 @@ import numpy as np
 from mapcube.quantities.unit_frames import Z_95
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.stats.likelihoods import CensoredNormal
-from mapcube.timeseries.gaussian import Model, Sites, marginals
-from mapcube.timeseries.reports import Reports
+from mapcube.timeseries.gaussian import GroupModel, StandIns, marginals
+from mapcube.timeseries.reports import YearlyCounts
 from mapcube.timeseries.settings import Settings
 
 HALF_CASE = 0.5
@@ -19,7 +19,7 @@ _DAMPING = 0.5
 
 
 @dataclass(frozen=True)
-class Observations:
+class LogCounts:
     """(units, years) arrays on the scale of log incidence per 1,000 (the paper's log API)."""
 
     centre: np.ndarray
@@ -34,16 +34,16 @@ class Observations:
     def normal(self) -> bool:
         return not (self.censored | self.natural).any()
 
-    def first_sites(self) -> Sites:
-        return Sites(self.centre - self.censored, np.where(self.censored, 1, self.sd**-2))
+    def first_sites(self) -> StandIns:
+        return StandIns(self.centre - self.censored, np.where(self.censored, 1, self.sd**-2))
 
 
-def per_case(reports: Reports) -> np.ndarray:
+def per_case(reports: YearlyCounts) -> np.ndarray:
     """The incidence that one case makes; arbitrary where nobody is at risk."""
     return PER_PEOPLE / np.where(reports.at_risk > 0, reports.at_risk, 1)
 
 
-def observe(reports: Reports, settings: Settings) -> Observations:
+def observe(reports: YearlyCounts, settings: Settings) -> LogCounts:
     scale = per_case(reports)
     seen = ~np.isnan(reports.cases) & (reports.at_risk > 0)
     count, lower, upper = (np.where(seen, cells, 0) for cells in (reports.cases, reports.lower, reports.upper))
@@ -60,14 +60,14 @@ def observe(reports: Reports, settings: Settings) -> Observations:
     centre = np.log(np.where(count > 0, incidence, np.maximum(upper * scale, floor)))
     natural = seen & (settings.likelihood == "natural") & ~(zero & settings.tobit)
     incidence_sd = np.where(upper > lower, (upper - lower) * scale / (2 * Z_95), _FIXED * (incidence + 1))
-    return Observations(
+    return LogCounts(
         centre, np.where(seen, sd, np.inf), zero & ~natural, natural, incidence, incidence_sd, np.log(floor)
     )
 
 
 def settle(
-    model: Model, data: Observations, sites: Sites, variances: np.ndarray, log_scale: float
-) -> tuple[Sites, bool]:
+    model: GroupModel, data: LogCounts, sites: StandIns, variances: np.ndarray, log_scale: float
+) -> tuple[StandIns, bool]:
     """Update the stand-ins until the posterior stops moving, and say whether it did."""
     last = np.full(sites.value.shape, np.inf)
     for _ in range(_MOST_STEPS):
@@ -80,11 +80,13 @@ def settle(
             old_weight, new_weight = (1 - _DAMPING) * precision[where], _DAMPING * new.precision
             precision[where] = old_weight + new_weight
             value[where] = (old_weight * value[where] + new_weight * new.value) / precision[where]
-        sites = Sites(value, precision)
+        sites = StandIns(value, precision)
     return sites, False
 
 
-def _propagated(data: Observations, where: np.ndarray, sites: Sites, mean: np.ndarray, variance: np.ndarray) -> Sites:
+def _propagated(
+    data: LogCounts, where: np.ndarray, sites: StandIns, mean: np.ndarray, variance: np.ndarray
+) -> StandIns:
     """Expectation propagation. A run of zeros is a wall, at whose mode a Laplace fit sees no curvature."""
     variance = np.maximum(variance, 1e-9)
     without = 1 / np.maximum(1 / variance - sites.precision[where], 1e-6)
@@ -92,12 +94,14 @@ def _propagated(data: Observations, where: np.ndarray, sites: Sites, mean: np.nd
     blurred = CensoredNormal(data.centre[where], np.sqrt(without + _FIXED**2), np.ones(len(mean), dtype=bool))
     _, score, curvature = blurred.terms(centre, np.empty(0))
     curvature = np.maximum(curvature, 1e-12)
-    return Sites(centre + score / curvature, curvature / np.maximum(1 - without * curvature, 1e-6))
+    return StandIns(centre + score / curvature, curvature / np.maximum(1 - without * curvature, 1e-6))
 
 
-def _linearised(data: Observations, where: np.ndarray, sites: Sites, mean: np.ndarray, variance: np.ndarray) -> Sites:
+def _linearised(
+    data: LogCounts, where: np.ndarray, sites: StandIns, mean: np.ndarray, variance: np.ndarray
+) -> StandIns:
     """A Gauss-Newton step, with the weight raised where it would move log incidence by more than 1."""
     fitted = np.exp(np.clip(mean, -30, 30))
     step = data.incidence[where] / fitted - 1
     caution = np.maximum(step, 1)
-    return Sites(mean + step / caution, caution * (fitted / data.incidence_sd[where]) ** 2)
+    return StandIns(mean + step / caution, caution * (fitted / data.incidence_sd[where]) ** 2)

@@ -13,7 +13,7 @@ from mapcube.stats.shared_errors import Adjustment, fill_years, scores
 from mapcube.timeseries.covariates import candidates_for
 from mapcube.timeseries.group import GroupFit, Job, fit_group
 from mapcube.timeseries.observations import HALF_CASE, per_case
-from mapcube.timeseries.reports import Reports
+from mapcube.timeseries.reports import YearlyCounts
 from mapcube.timeseries.series import TimeSeries
 from mapcube.timeseries.settings import Settings
 
@@ -25,8 +25,8 @@ _SKEWED = 2  # a mean of draws this many times their median is worth a warning
 
 
 @dataclass(frozen=True)
-class Plan:
-    reports: Reports
+class SeriesPlan:
+    reports: YearlyCounts
     groups: np.ndarray  # of each unit
     status: np.ndarray  # of each unit: "fitted", "borrowed", "zero" or "no data"
     jobs: list[Job]
@@ -35,7 +35,7 @@ class Plan:
 
 
 def make_plan(
-    reports: Reports,
+    reports: YearlyCounts,
     covariates: Mapping[str, np.ndarray],
     groups: Mapping[str, str] | None,
     settings: Settings | None,
@@ -46,7 +46,7 @@ def make_plan(
     notes: Notes,
     country: str | None = None,
     national_mean: np.ndarray | None = None,
-) -> Plan:
+) -> SeriesPlan:
     """Units outside `groups` stand alone; or, given their `country`, form one group of that name."""
     check_sampling(draws, seed)
     names = _group_names(reports.units, groups, country)
@@ -64,16 +64,18 @@ def make_plan(
                 candidates = candidates_for(group, part, columns, national_mean, of_group, notes)
                 jobs.append(Job(stage, group, part, candidates, of_group, level, draws, seed))
     problems.raise_any()
-    return Plan(reports, names, status, jobs, draws, factors)
+    return SeriesPlan(reports, names, status, jobs, draws, factors)
 
 
-def _from_bounds(reports: Reports, country: str | None, seed: int) -> Adjustment:
+def _from_bounds(reports: YearlyCounts, country: str | None, seed: int) -> Adjustment:
     sources = np.array([f"bounds of {country or unit}" for unit in reports.units])[:, None]
     cases = np.array([reports.cases, reports.lower, reports.upper])
     return Adjustment.from_bounds(cases, partial(scores, seed, sources))
 
 
-def _shared(reports: Reports, adjustment: Adjustment, sharing: np.ndarray, draws: int) -> tuple[Reports, np.ndarray]:
+def _shared(
+    reports: YearlyCounts, adjustment: Adjustment, sharing: np.ndarray, draws: int
+) -> tuple[YearlyCounts, np.ndarray]:
     """The reports with the offsets of the units that are `sharing`, and the factors.
 
     A gap has the factor of the nearest count, and a unit without data the mean of the others'.
@@ -89,7 +91,7 @@ def _shared(reports: Reports, adjustment: Adjustment, sharing: np.ndarray, draws
     return reports, factors
 
 
-def run_plan(plan: Plan, mapper: Mapper, notes: Notes) -> TimeSeries:
+def run_plan(plan: SeriesPlan, mapper: Mapper, notes: Notes) -> TimeSeries:
     reports = plan.reports
     draws = np.zeros((*reports.cases.shape, plan.draws))
     draws[plan.status == "no data"] = np.nan
@@ -156,7 +158,7 @@ def _settings_by_group(
     return chosen
 
 
-def _typical_level(reports: Reports) -> tuple[float, float] | None:
+def _typical_level(reports: YearlyCounts) -> tuple[float, float] | None:
     """The mean and sd, between units, of log incidence."""
     logs = np.log(np.maximum(reports.cases, HALF_CASE) * per_case(reports))
     logs[reports.at_risk == 0] = np.nan
@@ -164,7 +166,9 @@ def _typical_level(reports: Reports) -> tuple[float, float] | None:
     return (levels.mean(), max(levels.std(), _LEAST_LEVEL_SD)) if len(levels) else None
 
 
-def _status(reports: Reports, zero_units: np.ndarray, level: tuple[float, float] | None, notes: Notes) -> np.ndarray:
+def _status(
+    reports: YearlyCounts, zero_units: np.ndarray, level: tuple[float, float] | None, notes: Notes
+) -> np.ndarray:
     peopled = reports.at_risk > 0
     zero = zero_units & ~(reports.upper > 0).any(axis=1) | ~peopled.any(axis=1)
     seen = (np.isfinite(reports.cases) & peopled).any(axis=1)

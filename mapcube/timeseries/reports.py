@@ -10,7 +10,7 @@ from mapcube.quantities.unit_frames import KEYS, as_array, as_frame, check_bound
 
 
 @dataclass(frozen=True)
-class Reports:
+class YearlyCounts:
     """`cases` is NaN in gaps. A count that came without bounds has itself as both."""
 
     units: list[str]
@@ -30,16 +30,16 @@ class Reports:
     def fixed(self) -> np.ndarray:
         return (self.upper <= self.lower) & ~self.noisy
 
-    def take(self, rows: np.ndarray) -> "Reports":
+    def take(self, rows: np.ndarray) -> "YearlyCounts":
         arrays = (cells[rows] for cells in (self.cases, self.lower, self.upper, self.at_risk, self.offset))
-        return Reports([self.units[row] for row in rows], self.years, *arrays)
+        return YearlyCounts([self.units[row] for row in rows], self.years, *arrays)
 
     def refuse(self, bad: np.ndarray, name: str, fault: str) -> None:
         if bad.any():
             refuse(as_frame(self.units, self.years), bad.ravel(), name, fault)
 
 
-def read_reports(cases: pd.DataFrame, population: pd.DataFrame, notes: Notes) -> Reports:
+def read_reports(cases: pd.DataFrame, population: pd.DataFrame, notes: Notes) -> YearlyCounts:
     people = tidy(population, "population", ["population_at_risk"])
     if people.empty:
         raise InputError("population: has no rows; give population_at_risk for each unit and year wanted")
@@ -56,7 +56,7 @@ def read_reports(cases: pd.DataFrame, population: pd.DataFrame, notes: Notes) ->
         )
     count, lower, upper = (as_array(counts, f"cases{end}", units, years) for end in ("", "_lower", "_upper"))
     at_risk = as_array(people, "population_at_risk", units, years)
-    reports = Reports(
+    reports = YearlyCounts(
         units, years, count, np.fmin(lower, count), np.fmax(upper, count), at_risk, np.full(count.shape, np.nan)
     )
     reports.refuse(~(at_risk >= 0), "population", "population_at_risk is missing or negative; give it")
@@ -64,7 +64,7 @@ def read_reports(cases: pd.DataFrame, population: pd.DataFrame, notes: Notes) ->
     return reports
 
 
-def read_covariates(covariates: pd.DataFrame | None, reports: Reports) -> dict[str, np.ndarray]:
+def read_covariates(covariates: pd.DataFrame | None, reports: YearlyCounts) -> dict[str, np.ndarray]:
     if covariates is None:
         return {}
     require(covariates, "covariates", KEYS)

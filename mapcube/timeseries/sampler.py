@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.timeseries.gaussian import Model, Sites, data_precision
+from mapcube.timeseries.gaussian import GroupModel, StandIns, data_precision
 
 _CHAINS = 20
 _WARM_UP = 25
@@ -36,7 +36,7 @@ class _Evidence:
         return self.constant + value.reshape(-1, *self.constant.shape)
 
 
-def sample(model: Model, sites: Sites, draws: int, rng: np.random.Generator) -> Sample:
+def sample(model: GroupModel, sites: StandIns, draws: int, rng: np.random.Generator) -> Sample:
     """At least `draws` draws. With nothing in common they are independent and exact."""
     evidence = _evidence(model, sites)
     units, _, size = evidence.linear.shape
@@ -57,7 +57,7 @@ def sample(model: Model, sites: Sites, draws: int, rng: np.random.Generator) -> 
     return Sample(cells[order], common[order], log_scale[order], _mixed(kept[1]))
 
 
-def _evidence(model: Model, sites: Sites) -> _Evidence:
+def _evidence(model: GroupModel, sites: StandIns) -> _Evidence:
     trends, design = model.trends, model.design
     grid = trends.covariance(trends.variances)
     shape, size = (len(design), len(grid)), design.shape[2]
@@ -79,7 +79,7 @@ def _choose(log_weights: np.ndarray, uniform: np.ndarray) -> np.ndarray:
 
 
 def _draw_common(
-    model: Model, linear: np.ndarray, quadratic: np.ndarray, log_scale: np.ndarray, rng: np.random.Generator
+    model: GroupModel, linear: np.ndarray, quadratic: np.ndarray, log_scale: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """A Metropolis step for the shared scale with the common vector integrated out, then that vector."""
     scales = np.stack([log_scale, log_scale + _SCALE_STEP * rng.standard_normal(_CHAINS)])

@@ -16,7 +16,7 @@ from mapcube.timeseries.adding_up import (
     scale_to,
 )
 from mapcube.timeseries.observations import HALF_CASE
-from mapcube.timeseries.plan import Mapper, Plan, make_plan, run_plan
+from mapcube.timeseries.plan import Mapper, SeriesPlan, make_plan, run_plan
 from mapcube.timeseries.reports import read_covariates, read_reports
 from mapcube.timeseries.series import TimeSeries
 from mapcube.timeseries.settings import AddingUp, Settings
@@ -97,7 +97,7 @@ def _positive(factors: np.ndarray) -> np.ndarray:
     return np.maximum(factors, 1e-9)
 
 
-def _add_up(draws: np.ndarray, plan: Plan, nation: _Nation, tied: np.ndarray, notes: Notes) -> None:
+def _add_up(draws: np.ndarray, plan: SeriesPlan, nation: _Nation, tied: np.ndarray, notes: Notes) -> None:
     reports, overruled = plan.reports, []
     at_risk = reports.at_risk * (plan.status != "zero")[:, None]
     for year in np.flatnonzero(tied):

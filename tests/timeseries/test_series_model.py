@@ -8,9 +8,9 @@ from scipy import linalg, stats
 
 from mapcube.timeseries import Settings
 from mapcube.timeseries.covariates import significant
-from mapcube.timeseries.gaussian import Model, Sites, draw_unit, marginals
+from mapcube.timeseries.gaussian import GroupModel, StandIns, draw_unit, marginals
 from mapcube.timeseries.observations import observe, settle
-from mapcube.timeseries.reports import Reports
+from mapcube.timeseries.reports import YearlyCounts
 from mapcube.timeseries.sampler import sample
 from mapcube.timeseries.trends import moving_average, trends_for
 
@@ -20,14 +20,14 @@ YEARS = np.arange(2000, 2008)
 def small_model(units):
     rng = np.random.default_rng(1)
     known = np.full((units, 8, 8), 4.0) + 0.01 * np.eye(8)
-    model = Model(
+    model = GroupModel(
         trends_for(YEARS, np.ones((units, 8)), Settings()),
         np.ones((units, 1)),
         known,
         rng.normal(size=(units, 8, 1)),
     )
     values = rng.normal(-0.3, 0.3, (units, 8)).cumsum(axis=1)
-    return model, Sites(values, np.tile([50.0, 50, 0, 0, 20, 50, 50, 0], (units, 1)))
+    return model, StandIns(values, np.tile([50.0, 50, 0, 0, 20, 50, 50, 0], (units, 1)))
 
 
 def dense(model, sites, variances, log_scale):
@@ -91,7 +91,7 @@ def test_draws_match_summing_over_every_variance():
 def settled(cases, half_width, settings):
     """The approximate posterior of one unit of 1,000 people, and draws from its prior."""
     model, cases = small_model(1)[0], np.array([cases], dtype=float)
-    reports = Reports(
+    reports = YearlyCounts(
         ["a"], YEARS, cases, cases - half_width, cases + half_width, np.full((1, 8), 1000.0), cases * np.nan
     )
     data, variances = observe(reports, settings), np.array([[0.2, 0.2, 0.05]])

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mapcube.geo.hierarchy import Level
-from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing
 from mapcube.routine.arrays import by_year, ratio
 from mapcube.routine.cleaning import Cleaned, clean
 from mapcube.routine.extract import ALL_AGES, Extract
@@ -126,15 +126,22 @@ def _estimate(cleaned: Cleaned, age: str, places: Places, settings: RoutineSetti
 
 def _notes(analysis: Analysis) -> Iterator[Note]:
     places, cleaned, all_ages = analysis.places, analysis.cleaned, analysis.ages[ALL_AGES]
-    source, level, sums = cleaned.extract.source, places.levels[-1], all_ages.months.sums
+    source, sums = cleaned.extract.source, all_ages.months.sums
     total = max(sums["n2_filled"].sum(), 1e-9)
+
+    def units_with(cells: np.ndarray, most: int) -> Message:
+        return listing(map(places.levels[-1].label, np.flatnonzero(cells.any(axis=1))), most)
+
     if missing := int((sums["expected"] - sums["reported"]).sum()):
         yield Note(
-            f"{source}: {missing:,} of {counted(int(sums['expected'].sum()), 'expected report')} are missing, and "
-            f"were filled with {total - sums['n1'].sum():,.0f} cases.",
+            "{source}: {missing:,} of {expected} are missing, and were filled with {cases:,.0f} cases.",
+            source=source,
+            missing=missing,
+            expected=counted(int(sums["expected"].sum()), "expected report"),
+            cases=total - sums["n1"].sum(),
             share=1 - sums["n1"].sum() / total,
             of="cases",
-            remedy="The table routine_facilities shows whose they are.",
+            remedy=Message("The table routine_facilities shows whose they are."),
         )
     later = np.cumsum(cleaned.reported[:, ::-1], axis=1)[:, ::-1]
     silent = cleaned.expected & (later == 0)
@@ -142,39 +149,49 @@ def _notes(analysis: Analysis) -> Iterator[Note]:
     silent &= np.repeat(np.isin(cleaned.extract.years, places.years), 12)
     if analysis.settings.expected in ("from_first", "always") and (cases := all_ages.filled[silent].sum()):
         yield Note(
-            f"{source}: {cases:,.0f} of the filled cases are at facilities that fell silent for good: "
-            f"{listing(cleaned.extract.facilities['facility_name'][silent.any(axis=1)], 4)}.",
+            "{source}: {cases:,.0f} of the filled cases are at facilities that fell silent for good: {facilities}.",
+            source=source,
+            cases=cases,
+            facilities=listing(cleaned.extract.facilities["facility_name"][silent.any(axis=1)], 4),
             share=cases / total,
             of="cases",
-            remedy='If they have closed, set expected = "first_to_last".',
+            remedy=Message('If they have closed, set expected = "first_to_last".'),
         )
     if (unheard := analysis.served & (sums["reported"] == 0)).any():
         yield Note(
-            f"{source}: in {counted(int(unheard.sum()), 'unit-month')} nobody reported, so the filled cases stand in "
-            f"for N2: {listing(map(level.label, np.flatnonzero(unheard.any(axis=1))), 4)}.",
+            "{source}: in {months} nobody reported, so the filled cases stand in for N2: {units}.",
+            source=source,
+            months=counted(unheard.sum(), "unit-month"),
+            units=units_with(unheard, 4),
             share=sums["n2"][unheard].sum() / total,
             of="cases",
         )
     if (over := sums["n0"] > np.where(sums["presumed"] > 0, sums["tested"], np.inf)).any():
         yield Note(
-            f"{source}: in {counted(int(over.sum()), 'unit-month')} with presumed cases there are more confirmed cases "
-            "than tests. Positivity was held to 1, or borrowed where there was no test.",
+            "{source}: in {months} with presumed cases there are more confirmed cases than tests. Positivity was held "
+            "to 1, or borrowed where there was no test.",
+            source=source,
+            months=counted(over.sum(), "unit-month"),
             share=sums["presumed"][over].sum() / total,
             of="cases",
-            remedy="Check the column of tests.",
+            remedy=Message("Check the column of tests."),
         )
     covered = analysis.whole.any(axis=0)
     if not covered.all():
         yield Note(
-            f"{source}: lacks months of {listing(np.array(places.years)[~covered])}, so there are no yearly cases "
-            "for them. The table routine_months has the months that there are.",
-            remedy="Narrow `years`, or add the other months.",
+            "{source}: lacks months of {years}, so there are no yearly cases for them. The table routine_months has "
+            "the months that there are.",
+            source=source,
+            years=listing(np.array(places.years)[~covered]),
+            remedy=Message("Narrow `years`, or add the other months."),
         )
     if (lacking := ~analysis.whole & covered).any():
         yield Note(
-            f"{source}: has no facility in {counted(int(lacking.sum()), 'unit-year')}, whose cases are unknown: "
-            f"{listing(map(level.label, np.flatnonzero(lacking.any(axis=1))), 5)}. The rows of larger units leave "
+            "{source}: has no facility in {years}, whose cases are unknown: {units}. The rows of larger units leave "
             "out their people.",
+            source=source,
+            years=counted(lacking.sum(), "unit-year"),
+            units=units_with(lacking, 5),
             share=places.people[lacking].sum() / max(places.people[:, covered].sum(), 1e-9),
-            remedy="Keep only the area of the extract, with `where` in [[levels]].",
+            remedy=Message("Keep only the area of the extract, with `where` in [[levels]]."),
         )

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted, routine
 from mapcube.routine.coherence import contradictions
-from mapcube.routine.extract import PRESUMED_FROM, Counts, Extract, Series
+from mapcube.routine.extract import PRESUMED_FROM, Counts, Extract, Series, in_words
 from mapcube.routine.outliers import find_outliers
 from mapcube.routine.reporting import find_expected, find_reports
 from mapcube.routine.settings import RoutineSettings
@@ -34,15 +34,17 @@ class Cleaned:
 
 
 def clean(extract: Extract, groups: Sequence[np.ndarray], settings: RoutineSettings, notes: Notes) -> Cleaned:
-    """`groups` has each facility's unit at every level, coarsest first."""
+    """Find the reports and mend their typing errors. `groups` has each facility's unit by level, coarsest first."""
     reported = find_reports(extract, settings, notes)
     expected = find_expected(extract, reported, settings, notes)
     counts = {series: np.nan_to_num(cells) for series, cells in extract.counts.items()}
     _check_testing(extract, notes)
     failed = contradictions(counts)
     if len(failed):
-        checks = listing(f"{check} ({number:,})" for check, number in failed["check"].value_counts().items())
-        notes.append(routine(f"{extract.source}: routine_checks lists counts that contradict each other: {checks}."))
+        tally = failed["check"].value_counts().items()
+        checks = listing(Message("{check} ({count:,})", check=in_words(check), count=count) for check, count in tally)
+        note = routine("routine_checks lists counts that contradict each other: {checks}.", checks=checks)
+        notes.append(note.about(extract.source))
     if settings.outliers == "ignore":
         changes = pd.DataFrame({"facility": 0, "month": 0, "indicator": "", "age": "", "old": 0.0, "new": 0.0}, [])
         changes["reason"] = ""
@@ -65,15 +67,17 @@ def _presumed_from(counts: Counts, age: str) -> tuple[str, str] | None:
 def _check_testing(extract: Extract, notes: Notes) -> None:
     for age in ["", *extract.ages]:
         presumed, tested = Series("presumed", age), Series("tested", age)
-        where = f"{extract.source}, ages {age}" if age else extract.source
+        where = Message("{source}, ages {age}", source=extract.source, age=age) if age else extract.source
         if presumed in extract.counts:
             if tested not in extract.counts:
                 raise InputError(f"{where}: presumed cases need the number tested. Name `tested`, or drop `presumed`.")
         elif pair := _presumed_from(extract.counts, age):
-            notes.append(routine(f"{where}: presumed cases are {' less '.join(pair)}, and never below zero."))
+            whole, part = map(in_words, pair)
+            note = routine("presumed cases are {whole} less {part}, and never below zero.", whole=whole, part=part)
+            notes.append(note.about(where))
         else:
-            remedy = "If some fevers go untested, name `tested` and one of `presumed`, `treated` and `suspected`."
-            notes.append(Note(f"{where}: there are no presumed cases, so N1 is N0.", remedy=remedy))
+            fix = Message("If some fevers go untested, name `tested` and one of `presumed`, `treated` and `suspected`.")
+            notes.append(Note("there are no presumed cases, so N1 is N0.", remedy=fix).about(where))
 
 
 def _kept(extract: Extract, settings: RoutineSettings) -> np.ndarray:
@@ -81,7 +85,9 @@ def _kept(extract: Extract, settings: RoutineSettings) -> np.ndarray:
     months = [extract.month_name(month) for month in range(12 * len(extract.years))]
     for facility, kept_months in settings.keep.items():
         rows = (extract.facilities["facility"] == facility).to_numpy()
-        if unknown := [facility] * (not rows.any()) + [month for month in kept_months if month not in months]:
+        unknown = [] if rows.any() else [facility]
+        unknown += [month for month in kept_months if month not in months]
+        if unknown:
             raise InputError(
                 f"keep: {extract.source} has no {listing(unknown)}. Give a facility as in routine_changes, and its "
                 'months as "2020-01".'
@@ -92,11 +98,14 @@ def _kept(extract: Extract, settings: RoutineSettings) -> np.ndarray:
 
 def _note_of_changes(extract: Extract, changes: pd.DataFrame, settings: RoutineSettings) -> Note:
     confirmed = changes[(changes["indicator"] == "confirmed") & (changes["age"] == "")]
-    cases, done = float((confirmed["old"] - confirmed["new"]).sum()), settings.outliers == "replace"
-    return Note(
-        f"{extract.source}: {'replaced' if done else 'kept'} {counted(len(changes), 'cell')} that look like typing "
-        f"errors, with {cases:,.0f} confirmed cases too many.",
+    cases, cells = float((confirmed["old"] - confirmed["new"]).sum()), counted(len(changes), "cell")
+    if settings.outliers == "replace":
+        done = Message("replaced {cells} that look like typing errors", cells=cells)
+    else:
+        done = Message("kept {cells} that look like typing errors", cells=cells)
+    return noted(
+        Message("{done}, with {cases:,.0f} confirmed cases too many.", done=done, cases=cases),
         share=cases / max(np.nansum(extract.counts[Series("confirmed")]), 1),
         of="cases",
-        remedy="Check them in the table routine_changes, and name any that are right in `keep`.",
-    )
+        remedy=Message("Check them in the table routine_changes, and name any that are right in `keep`."),
+    ).about(extract.source)

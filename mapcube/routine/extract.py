@@ -9,19 +9,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError, counted, listing
+from mapcube.messages import InputError, Message, counted, joined, listing
 
-INDICATORS = (
-    "confirmed",
-    "tested",
-    "presumed",
-    "suspected",
-    "treated",
-    "outpatients",
-    "all_admissions",
-    "admissions",
-    "deaths",
+_WORDS = (
+    Message("confirmed"),
+    Message("tested"),
+    Message("presumed"),
+    Message("suspected"),
+    Message("treated"),
+    Message("outpatients"),
+    Message("all_admissions"),
+    Message("admissions"),
+    Message("deaths"),
 )
+INDICATORS = tuple(map(str, _WORDS))
 PRESUMED_FROM = [("treated", "confirmed"), ("suspected", "tested")]  # differences that stand for presumed cases
 ALL_AGES = ""
 
@@ -58,8 +59,8 @@ class Extract:
             " ".join(words).casefold() if len(words := str(name).split()) > 1 else "".join(words) for name in spellings
         ]
         same, distinct = pd.factorize(pd.Series(keys), sort=True)
-        named = same[written]
-        _, first, facility = np.unique(unit.astype(np.int64) * len(distinct) + named, True, True)
+        in_unit = unit.astype(np.int64) * len(distinct) + same[written]
+        _, first, facility = np.unique(in_unit, return_index=True, return_inverse=True)
         years = list(range(int(rows["year"].min()), int(rows["year"].max()) + 1))
         month = 12 * (rows["year"].to_numpy(int) - years[0]) + rows["month"].to_numpy(int) - 1
         listed = np.zeros((len(first), 12 * len(years)), bool)
@@ -100,6 +101,11 @@ class Extract:
         return f"{self.years[0] + month // 12}-{month % 12 + 1:02}"
 
 
+def in_words(formula: str) -> Message:
+    """An indicator, or a check such as "confirmed > tested", with the indicators' names as messages."""
+    return joined(_WORDS[INDICATORS.index(term)] if term in INDICATORS else term for term in formula.split())
+
+
 def series_in(columns: Iterable[str]) -> list[Series]:
     """The counts among some columns. An age group is whatever follows `confirmed_`.
 
@@ -118,7 +124,7 @@ def _with_all_ages(counts: Counts) -> Counts:
         return counts
     for indicator in INDICATORS:
         parts = [cells for series, cells in counts.items() if series.indicator == indicator]
-        if ages and Series(indicator) not in counts and len(parts) == len(ages):
+        if Series(indicator) not in counts and len(parts) == len(ages):
             counts[Series(indicator)] = np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
     return counts
 

@@ -36,7 +36,7 @@ class _Drift(NamedTuple):
 
 
 def fill(cases: np.ndarray, reported: np.ndarray, missing: np.ndarray, groups: Sequence[np.ndarray]) -> Filled:
-    """`groups` has each facility's unit at every level, coarsest first."""
+    """Estimate the `missing` reports. `groups` has each facility's unit at every level, coarsest first."""
     reports = reported.sum(axis=1, keepdims=True)
     season, scatter = np.ones(cases.shape), _NOISE
     for _ in range(2):  # a facility that reports only in the rains is not a large one
@@ -141,7 +141,7 @@ def _smooth(
 
 
 def _variance_of_sums(size: np.ndarray, variance: np.ndarray, carry: np.ndarray) -> np.ndarray:
-    """Of `size` times the drift, over each year."""
+    """The variance of each year's sum of `size` times the drift."""
     size, variance, carry = (cells.reshape(len(cells), -1, 12) for cells in (size, variance, carry))
     total, earlier = np.zeros((2, *size.shape[:2]))
     for month in range(12):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mapcube.geo.hierarchy import Level
 from mapcube.messages import WARN, InputError, Notes, listing
+from mapcube.quantities.unit_frames import require
 from mapcube.routine.analysis import Places, analyse
 from mapcube.routine.extract import Extract, series_in
 from mapcube.routine.settings import RoutineSettings
@@ -64,7 +65,7 @@ def _checked(reports: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
     keys = [*levels, "facility", "year", "month"]
     if not levels or reports.empty:
         raise InputError("reports: give at least one row, and name at least one column in `levels`.")
-    _need(reports, "reports", keys)
+    require(reports, "reports", keys)
     counts = [series.column for series in series_in(reports.columns)]
     numbers = reports[["year", "month", *counts]].apply(pd.to_numeric, errors="coerce").astype(float)
     faults = {f"`{name}` is empty": reports[name].isna() for name in keys}
@@ -78,11 +79,6 @@ def _checked(reports: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
     return reports.assign(**dict(numbers.items())).astype(dict.fromkeys(levels, str) | {"year": int, "month": int})
 
 
-def _need(table: pd.DataFrame, name: str, columns: list[str]) -> None:
-    if lacking := [column for column in columns if column not in table]:
-        raise InputError(f"{name}: has no column {listing(lacking)}. Its columns are {listing(table.columns, 20)}.")
-
-
 def _level(units: pd.DataFrame, names: list[str]) -> Level:
     """A name that recurs under several parents has them in its id."""
     of_leaf, distinct = units.groupby(names).ngroup().to_numpy(), units[names].drop_duplicates()
@@ -93,7 +89,7 @@ def _level(units: pd.DataFrame, names: list[str]) -> Level:
 
 def _looked_up(table: pd.DataFrame, name: str, wanted: pd.DataFrame, needed: list[str]) -> pd.DataFrame:
     """The table's row for each of `wanted`, by the columns that they share."""
-    _need(table, name, needed)
+    require(table, name, needed)
     keys = [key for key in wanted if key in table]
     table = table.astype({key: int if key in ("year", "month") else str for key in keys})
     if table.duplicated(keys).any() if keys else len(table) != 1:

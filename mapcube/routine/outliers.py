@@ -44,7 +44,7 @@ def find_outliers(counts: Counts, reported: np.ndarray, groups: Sequence[np.ndar
             _presumed(series, cells, new, usual) if series.indicator == "presumed" else _judged(series, usual)
         )
         better = np.maximum(np.round(np.exp(expected) - _OFFSET), 0)
-        if series.indicator in _WITNESSES[:3]:  # these include the confirmed cases
+        if series.indicator in ("outpatients", "suspected", "tested"):  # these include the confirmed cases
             better = np.maximum(better, new[Series("confirmed", series.age)])
         is_far = (cells - better >= _LEAST_EXCESS) & (cells >= 2 * better)
         new[series] = np.where(wrong & is_far & ~kept, better, cells)

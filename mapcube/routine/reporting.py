@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 from mapcube.routine.arrays import adding, by_year
 from mapcube.routine.extract import Extract, Series
 from mapcube.routine.settings import RoutineSettings
@@ -27,22 +27,24 @@ def find_reports(extract: Extract, settings: RoutineSettings, notes: Notes) -> n
     if not reported.any():
         raise InputError(f"{extract.source}: no row holds a report. Check the columns of counts, and `zero_rows`.")
     if empty := int((extract.listed & ~reported).sum()):
-        notes.append(routine(f"{extract.source}: {counted(empty, 'row')} of blanks or zeros count as not reported."))
+        note = routine("{rows} of blanks or zeros count as not reported.", rows=counted(empty, "row"))
+        notes.append(note.about(extract.source))
     confirmed = extract.counts[Series("confirmed")]
     if blank := int((reported & np.isnan(confirmed)).sum()):
-        notes.append(routine(f"{extract.source}: in {counted(blank, 'report')} blank confirmed cases count as zero."))
+        note = routine("in {reports} blank confirmed cases count as zero.", reports=counted(blank, "report"))
+        notes.append(note.about(extract.source))
     usual = np.nansum(confirmed, axis=1, dtype=float) / np.maximum(positive.sum(axis=1), 1)
     if settings.zero_rows == "auto" and (doubtful := (zeros & reported).sum(axis=1) * (usual >= _BUSY)).any():
-        names = listing(extract.facilities["facility_name"][doubtful > 0], 4)
-        notes.append(
-            Note(
-                f"{extract.source}: {counted(int(doubtful.sum()), 'row')} of zeros count as reports of no cases, at "
-                f"facilities that usually have {_BUSY} or more: {names}.",
-                share=doubtful @ usual / (doubtful @ usual + np.nansum(confirmed)),
-                of="cases",
-                remedy='Set zero_rows = "missing" if the extract writes 0 for a missing report, or else "report".',
-            )
+        note = Note(
+            "{rows} of zeros count as reports of no cases, at facilities that usually have {busy} or more: {names}.",
+            rows=counted(int(doubtful.sum()), "row"),
+            busy=_BUSY,
+            names=listing(extract.facilities["facility_name"][doubtful > 0], 4),
+            share=doubtful @ usual / (doubtful @ usual + np.nansum(confirmed)),
+            of="cases",
+            remedy=Message('Set zero_rows = "missing" if the extract writes 0 for a missing report, or else "report".'),
         )
+        notes.append(note.about(extract.source))
     return reported
 
 
@@ -94,7 +96,6 @@ def _elsewhere(extract: Extract, first: np.ndarray, last: np.ndarray, notes: Not
     arrived = stays["first"].where(stays["id"].duplicated())
     away[stays.index] = (months >= stays[["next"]].to_numpy()) | (months < arrived.to_numpy()[:, None])
     if len(moved := stays["id"].unique()):
-        notes.append(
-            routine(f"{extract.source}: moved between units, and expected in one at a time: {listing(moved)}.")
-        )
+        note = routine("moved between units, and expected in one at a time: {facilities}.", facilities=listing(moved))
+        notes.append(note.about(extract.source))
     return away

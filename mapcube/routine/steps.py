@@ -55,7 +55,10 @@ def monthly_and_yearly(
     ancestors: Sequence[np.ndarray],
     settings: RoutineSettings,
 ) -> tuple[StepSums, StepSums, np.ndarray]:
-    """And each facility's filled cases by month. `ancestors` numbers the units at each level, coarsest first."""
+    """The steps to N2 by unit and month, the same by year, and each facility's filled cases by month.
+
+    `ancestors` numbers the units at each level, coarsest first.
+    """
     total = adding(unit, len(ancestors[0]))
     sums = {name: total @ counts[name] for name in ("confirmed_raw", "confirmed", "tested", "presumed")}
     volume = (counts["confirmed"] + counts["presumed"]).sum(axis=1, dtype=float) / np.maximum(reported.sum(axis=1), 1)
@@ -67,7 +70,10 @@ def monthly_and_yearly(
     cases = counts["confirmed"] + counts["presumed"] * positivity[unit]
     filled = fill(cases, reported, expected & ~reported, [ancestor[unit] for ancestor in ancestors])
     sums["n2_filled"] = sums["n1"] + total @ filled.cases
-    rate = ratio(*(sums[name + "_volume" * settings.weighted] for name in ("reported", "expected")))
+    if settings.weighted:
+        rate = ratio(sums["reported_volume"], sums["expected_volume"])
+    else:
+        rate = ratio(sums["reported"], sums["expected"])
     # The formula has no value where nobody reported.
     sums["n2"] = np.divide(sums["n1"], rate, out=sums["n2_filled"].copy(), where=rate > 0)
     season_sd = [total @ sd for sd in filled.season_sd]
@@ -92,7 +98,8 @@ def draw_steps(
     shift = np.sqrt(POSITIVITY_SD**2 + sampling) * _even(scores(seed, "positivity of the untested", draws))
     tested_up = n0 + presumed * expit(logit(positivity) + shift)
 
-    rng, filled, variance = stream(seed, "routine", name), n2 - n1, cases.variance[:, periods, None].astype(np.float32)
+    rng = stream(seed, "routine", name)
+    filled, variance = n2 - n1, cases.variance[:, periods, None].astype(np.float32)
     error = np.sqrt(variance) * rng.standard_normal(tested_up.shape, np.float32)
     for sd, ancestor in zip(cases.season_sd, ancestors, strict=True):
         shared = rng.standard_normal((ancestor.max() + 1, 1, draws), np.float32)

@@ -14,11 +14,13 @@ from mapcube.routine.settings import STEPS
 
 DRAWS, _MONTHLY_DRAWS = 999, 199  # with these a bound of the 95% interval is one of the draws
 ENDS = ("", "_lower", "_upper")
+_INCIDENCES = [*(f"incidence_{step}" for step in STEPS), *(f"incidence{end}" for end in ENDS)]
+_PLANNED = ["population", "reporting_rate", *STEPS, "cases", *_INCIDENCES]
 _Columns = dict[str, np.ndarray]
 
 
 def tabulate(analysis: Analysis) -> dict[str, pd.DataFrame]:
-    """docs/reference/routine.md describes each."""
+    """Every table of the analysis, by its name. docs/reference/routine.md describes each."""
     yearly = _steps(analysis, ALL_AGES, monthly=False)
     plan, seasons = _plan(analysis, yearly)
     tables = {
@@ -124,13 +126,12 @@ def _plan(analysis: Analysis, yearly: list[_Columns]) -> tuple[pd.DataFrame, pd.
     chosen, drawn = np.isin(years, wanted), np.nan_to_num(analysis.chosen(DRAWS)[1])
     in_whole_years = np.repeat(analysis.whole, 12, axis=1)
     cases = analysis.ages[ALL_AGES].months.sums["n2_filled"] * in_whole_years
-    sheets, seasons, basis = [], [], "cases" if places.rainfall is None else "rainfall"
+    basis = "cases" if places.rainfall is None else "rainfall"
+    sheets, seasons = [], []
     for level, columns in zip(places.levels, yearly, strict=True):
         at_risk = np.where(np.isnan(columns["cases"]), np.nan, columns["population_at_risk"])[:, chosen, None]
         draws = planning.median_of_years(PER_PEOPLE * ratio(level.total(drawn[:, chosen]), at_risk))
-        rates = ["reporting_rate", *(f"incidence_{step}" for step in STEPS), *(f"incidence{end}" for end in ENDS)]
-        names = ["population", *rates[:1], *STEPS, "cases", *rates[1:]]
-        sheet = {name: planning.median_of_years(columns[name][:, chosen]) for name in names}
+        sheet = {name: planning.median_of_years(columns[name][:, chosen]) for name in _PLANNED}
         sheet |= planning.stratum_columns(sheet["incidence"], draws, analysis.settings.starts)
         monthly = np.where(np.repeat(np.isfinite(columns["cases"]), 12, axis=1), level.total(cases), np.nan)
         sheet |= planning.trend_columns(columns["incidence"], years) | {"peak_month": planning.peak_month(monthly)}

@@ -1,12 +1,14 @@
 """Raw reports to the audit table: the steps of Battle et al. 2019, 1.1.5 and 1.2.3, in order."""
 
+from collections.abc import Iterable
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
-from mapcube.messages import WARN, Notes, Problems, listing
+from mapcube.messages import WARN, Message, Note, Notes, Problems, listing, routine
 from mapcube.quantities.variables import PER_PEOPLE
-from mapcube.surveillance import cases, fallbacks, inputs
+from mapcube.surveillance import cases, fallbacks, inputs, origins
 from mapcube.surveillance.exclusions import exclusions, listed
 from mapcube.surveillance.figures import report_figures
 from mapcube.surveillance.inputs import COUNTRY_YEAR, SEEKING, UNIT_YEAR, note_rows
@@ -71,9 +73,9 @@ def adjust_cases(
     with problems.gathering():
         treatment_seeking = inputs.check_treatment_seeking(treatment_seeking)
     with problems.gathering():
-        national = inputs.check_national(_or_empty(national, COUNTRY_YEAR))
+        national = inputs.check_national(national)
     with problems.gathering():
-        anchors = inputs.check_anchors(_or_empty(anchors, [*COUNTRY_YEAR, "cases"]))
+        anchors = inputs.check_anchors(anchors)
     problems.raise_any()
     _note_unknown_places(units, settings, national, anchors, notes)
 
@@ -82,25 +84,25 @@ def adjust_cases(
     rows["elimination"] = listed(rows["country"], rows["year"], settings.elimination)
     rows = _with_rates(rows, ranked, national, settings)
     rows = rows.assign(**fallbacks.treatment_seeking(rows, treatment_seeking, ancestors))
-    rates, rows = rows, _with_cases(rows, anchors, notes)
-    rows = rows.assign(**widened(rows, partial(_cases_at_bound, rates, anchors)))
-    note_rows(notes, rows, rows["few_typed"], "under 1% of the cases were typed, so their share only joined the mean,")
-    note_rows(notes, rows, rows["share_was_bounded"], "held the species share within the report's own counts")
+    cases_at_bound = partial(_cases_at_bound, rows, anchors)
+    rows = _with_cases(rows, anchors, notes)
+    rows = rows.assign(**widened(rows, cases_at_bound))
+    what = Message("under 1% of the cases were typed, so their share only joined the mean,")
+    note_rows(notes, rows, rows["few_typed"], what)
+    note_rows(notes, rows, rows["share_was_bounded"], Message("held the species share within the report's own counts"))
     rows["incidence"] = PER_PEOPLE * rows["cases"] / rows["population_at_risk"].where(lambda people: people > 0)
-    audit = _audit(rows.assign(exclusion=exclusions(rows, settings)), settings.species)
-    _note_outcome(audit, notes)
-    return audit
-
-
-def _or_empty(frame: pd.DataFrame | None, columns: list[str]) -> pd.DataFrame:
-    return pd.DataFrame(columns=columns) if frame is None else frame
+    reasons = exclusions(rows, settings)
+    rows["exclusion"] = np.select(list(reasons.values()), list(reasons), "")
+    rows["usable"] = rows["exclusion"] == ""
+    _note_outcome(rows, reasons, notes)
+    return _audit(rows, settings.species)
 
 
 def _repaired(figures: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     completeness = figures["completeness"]
-    note_rows(notes, figures, completeness == 0, "ignored a reporting completeness of 0")
-    note_rows(notes, figures, completeness > 1, "took more reports than expected as complete reporting")
-    note_rows(notes, figures, figures["too_many_positives"], "ignored a slide positivity above 1")
+    note_rows(notes, figures, completeness == 0, Message("ignored a reporting completeness of 0"))
+    note_rows(notes, figures, completeness > 1, Message("took more reports than expected as complete reporting"))
+    note_rows(notes, figures, figures["too_many_positives"], Message("ignored a slide positivity above 1"))
     return figures.assign(completeness=completeness.where(completeness > 0).clip(upper=1))
 
 
@@ -131,13 +133,11 @@ def _cases_at_bound(rows: pd.DataFrame, anchors: pd.DataFrame, rate: str, bound:
 
 def _audit(rows: pd.DataFrame, species: str) -> pd.DataFrame:
     """Excluded rows lose their estimates, so that a sum over the table cannot take them in."""
-    usable = rows["exclusion"] == ""
     return rows.assign(
-        **rows[_RESULTS].where(usable, axis=0),
+        **rows[_RESULTS].where(rows["usable"], axis=0),
         species=species,
-        usable=usable,
         band=rows["band"].astype("Int64").mask(rows["band"] == NO_BAND),
-        excluded_incidence=rows["incidence"].mask(usable),
+        excluded_incidence=rows["incidence"].mask(rows["usable"]),
     )[_AUDIT]
 
 
@@ -156,47 +156,49 @@ def _note_unknown_places(
         "national": set(national["country"]) - countries,
         "anchors": set(anchors["country"]) - (countries & ids),
     }
-    for name, places in unknown.items():
+    for key, places in unknown.items():
         if places:
-            notes.append(f"surveillance: {name} has no effect for {listing(sorted(map(str, places)))}: no such unit.")
+            shown = listing(sorted(map(str, places)))
+            notes.append(Note("surveillance: {key} has no effect for {units}: no such unit.", key=key, units=shown))
 
 
-def _note_outcome(audit: pd.DataFrame, notes: Notes) -> None:
-    note_rows(notes, audit, audit["sources"] > 1, "chose among several sources", is_routine=True)
-    note_rows(notes, audit, audit["chosen_by"] == "seed", "the seed settled a tie between sources")
-    remedy = "Correct the report. If it is right, change the setting that excludes it."
-    for reason in sorted(set(audit["exclusion"]) - {""}):
-        note_rows(notes, audit, audit["exclusion"] == reason, f"excluded the report ({reason})", remedy)
-    _note_fallbacks(audit[audit["usable"]], notes)
-    _note_doubts(audit[audit["usable"]], notes)
+def _note_outcome(rows: pd.DataFrame, reasons: Iterable[Message], notes: Notes) -> None:
+    note_rows(notes, rows, rows["sources"] > 1, routine("chose among several sources"))
+    note_rows(notes, rows, rows["chosen_by"] == "seed", Message("the seed settled a tie between sources"))
+    remedy = Message("Correct the report. If it is right, change the setting that excludes it.")
+    for reason in sorted(reasons):
+        what = Message("excluded the report ({reason})", reason=reason)
+        note_rows(notes, rows, rows["exclusion"] == reason, what, remedy)
+    _note_fallbacks(rows[rows["usable"]], notes)
+    _note_doubts(rows[rows["usable"]], notes)
 
 
 def _note_fallbacks(used: pd.DataFrame, notes: Notes) -> None:
+    by_species = used["of_species"].notna() & used["to_share"].isna()
     needed = {
-        "species_share": ~used["confirmed_from"].str.endswith(("cases by species", "results by species"))
-        | (used["unconfirmed"] + used["imported"] > 0),
+        "species_share": ~by_species | (used["unconfirmed"] + used["imported"] > 0),
         "slide_positivity": (used["unconfirmed"] > 0) & ~used["elimination"],
         "reporting_completeness": (used["reported_cases"] > 0) & ~used["elimination"],
     }
     filled = pd.Series(False, index=used.index)
     for rate in RATES:
-        origins = used[f"{rate}_from"]
-        for origin in sorted(origins.unique()):
-            if origin and not origin.startswith(("source's", "stated")):
-                filled |= (which := needed[rate] & (origins == origin))
-                note_rows(notes, used, which, f"filled {rate} ({origin})", is_routine=True)
-    remedy = "The `_from` columns of the table surveillance say which. Add the units' own rates, if you have them."
-    note_rows(notes, used, filled, "borrowed or assumed a rate", remedy)
+        for origin in sorted(origins.FILLED):
+            which = needed[rate] & (used[f"{rate}_from"] == origin)
+            note_rows(notes, used, which, routine("filled {rate} ({origin})", rate=rate, origin=origin))
+            filled |= which
+    remedy = Message(
+        "The `_from` columns of the table surveillance say which. Add the units' own rates, if you have them."
+    )
+    note_rows(notes, used, filled, Message("borrowed or assumed a rate"), remedy)
     inherited = needed["reporting_completeness"] & (used["treatment_seeking_from"] != used["unit_id"])
-    note_rows(notes, used, inherited, "took treatment seeking from an ancestor", is_routine=True)
+    note_rows(notes, used, inherited, routine("took treatment seeking from an ancestor"))
 
 
 def _note_doubts(used: pd.DataFrame, notes: Notes) -> None:
-    note_rows(notes, used, used["untyped"] < 0, "the species add up to more than their total, and were used,")
-    borrowed = used["species_share_from"].str.startswith("national") & (used["species_share"] == 0)
-    note_rows(notes, used, borrowed & (used["cases"] == 0), "a zero rests on a national species share of 0")
+    note_rows(notes, used, used["untyped"] < 0, Message("the species add up to more than their total, and were used,"))
+    borrowed = used["species_share_from"].isin(origins.OF_COUNTRY) & (used["species_share"] == 0)
+    note_rows(notes, used, borrowed & (used["cases"] == 0), Message("a zero rests on a national species share of 0"))
     low = (used["cases_lower"] < used["reported_cases"] * (1 - 1e-9)) & (used["any_lower"] < used["public_upper"])
-    why = "any_lower is under public_upper, so cases_lower is below the reported cases,"
-    note_rows(notes, used, low, why, is_routine=True)
-    partial = used["untyped"] > used["confirmed"]
-    note_rows(notes, used, partial, "more confirmed cases have no named species than have this one")
+    note_rows(notes, used, low, routine("any_lower is under public_upper, so cases_lower is below the reported cases,"))
+    mostly_untyped = used["untyped"] > used["confirmed"]
+    note_rows(notes, used, mostly_untyped, Message("more confirmed cases have no named species than have this one"))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import Notes
+from mapcube.messages import Message, Notes
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.surveillance.inputs import COUNTRY_YEAR, note_rows
 from mapcube.surveillance.sources import NO_BAND
@@ -17,7 +17,7 @@ def confirmed_cases(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     found = rows["of_species"].fillna(0) + _times(rows["to_share"].fillna(0), share)
     imported = rows["imported_of_species"].fillna(_times(rows["imported_all"], share))
     imported = imported.where(_has_confirmed(rows) & ~rows["is_indigenous"], 0)
-    note_rows(notes, rows, imported > found + 1e-9, "imported cases exceed confirmed ones, which leaves 0,")
+    note_rows(notes, rows, imported > found + 1e-9, Message("imported cases exceed confirmed ones, which leaves 0,"))
     confirmed = (found - imported).clip(lower=0).mask(found == 0, 0)
     return pd.DataFrame({"confirmed": confirmed.where(rows["band"] != NO_BAND), "imported": imported})
 
@@ -28,7 +28,8 @@ def unconfirmed_cases(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     stated = rows["unconfirmed"].fillna(0).mask(from_api, _times(rows["api"], rows["population"]) / PER_PEOPLE)
     imported = rows["imported_all"].where(~_has_confirmed(rows) & ~rows["is_local"], 0)
     short = (stated < imported) & (rows["band"] != NO_BAND)
-    note_rows(notes, rows, short, "the total is below its confirmed or imported cases, so none is unconfirmed,")
+    what = Message("the total is below its confirmed or imported cases, so none is unconfirmed,")
+    note_rows(notes, rows, short, what)
     return pd.DataFrame(
         {
             "unconfirmed": (stated - imported).clip(lower=0),
@@ -72,10 +73,11 @@ def scale_to_anchors(rows: pd.DataFrame, anchors: pd.DataFrame, notes: Notes) ->
     met = pd.DataFrame(
         {"cases": cases, "cases_lower": np.minimum(lower, cases), "cases_upper": np.maximum(upper, cases)}
     )
-    note_rows(notes, rows, scaled, "scaled cases to an anchor estimate")
-    note_rows(notes, rows, scaled & (target["cases"] < public), "public cases alone exceed the anchor, and stand,")
+    note_rows(notes, rows, scaled, Message("scaled cases to an anchor estimate"))
+    what = Message("public cases alone exceed the anchor, and stand,")
+    note_rows(notes, rows, scaled & (target["cases"] < public), what)
     stuck = anchor["cases"].notna() & ~scaled & rows["cases"].notna()
-    note_rows(notes, rows, stuck, "no case outside the public sector could be scaled to the anchor")
+    note_rows(notes, rows, stuck, Message("no case outside the public sector could be scaled to the anchor"))
     return (
         rows[ESTIMATES]
         .mask(scaled, met, axis=0)

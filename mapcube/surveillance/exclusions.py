@@ -2,20 +2,20 @@
 
 from collections.abc import Collection, Mapping
 
-import numpy as np
 import pandas as pd
 
+from mapcube.messages import Message
 from mapcube.surveillance.settings import SurveillanceSettings
 from mapcube.surveillance.sources import NO_BAND
 
-LISTED, NO_ANCHOR, TOO_HIGH = "listed in exclusions", "no anchor estimate", "incidence above"
+LISTED, NO_ANCHOR, TOO_HIGH = Message("listed in exclusions"), Message("no anchor estimate"), Message("incidence above")
 _LIMITS = {"vivax": 600.0, "falciparum": 3000.0}  # per 1,000 at risk. The paper's is for P. vivax
 _SPARSE = 1 / 6  # of the limit, where few are at risk
 _OVER_PEERS, _FEWEST_PEERS, _HIGHEST_LIMIT = 3, 5, 5000.0
 
 
-def exclusions(rows: pd.DataFrame, settings: SurveillanceSettings) -> np.ndarray:
-    """The first reason that holds for each row, or ""."""
+def exclusions(rows: pd.DataFrame, settings: SurveillanceSettings) -> dict[Message, pd.Series]:
+    """Each reason, and the rows that it holds for. Of several, the first is the row's `exclusion`."""
     rule, incidence = settings.outliers, rows["incidence"]
     uncounted, unknown = rows["reported_cases"].isna(), rows["cases"].isna()
     judged = (rows["unit_id"] != rows["country"]) & ~rows["country"].isin(list(rule.exempt))
@@ -27,20 +27,24 @@ def exclusions(rows: pd.DataFrame, settings: SurveillanceSettings) -> np.ndarray
     sparse_limit = pd.Series(rule.sparse_incidence or (_SPARSE * suited).round(), rows.index)
     reasons = {
         LISTED: listed(rows["unit_id"], rows["year"], settings.exclusions),
-        "no figure for the species": rows["band"] == NO_BAND,
-        "no population": rows["population_at_risk"].isna() | rows["unconfirmed"].isna(),
-        "no population at risk": rows["population_at_risk"] == 0,
-        "no species share": uncounted & rows["species_share"].isna(),
-        "no slide positivity": uncounted,
-        "no reporting completeness": unknown & rows["reporting_completeness"].isna(),
-        "no treatment seeking": unknown & rows["public"].isna(),
-        "public treatment seeking may be 0": unknown,
+        Message("no figure for the species"): rows["band"] == NO_BAND,
+        Message("no population"): rows["population_at_risk"].isna() | rows["unconfirmed"].isna(),
+        Message("no population at risk"): rows["population_at_risk"] == 0,
+        Message("no species share"): uncounted & rows["species_share"].isna(),
+        Message("no slide positivity"): uncounted,
+        Message("no reporting completeness"): unknown & rows["reporting_completeness"].isna(),
+        Message("no treatment seeking"): unknown & rows["public"].isna(),
+        Message("public treatment seeking may be 0"): unknown,
         NO_ANCHOR: rows["lacks_anchor"],
     }
-    conditions = [*reasons.values(), judged & (incidence > limit), judged & sparse & (incidence > sparse_limit)]
-    few = f" with under {100 * rule.sparse_share:g}% at risk"
-    above = [limits.map(f"{TOO_HIGH} {{:g}}{end}".format) for limits, end in ((limit, ""), (sparse_limit, few))]
-    return np.select(conditions, [np.asarray(reason, object) for reason in (*reasons, *above)], "")
+    high, high_for_few = judged & (incidence > limit), judged & sparse & (incidence > sparse_limit)
+    for most in limit[high].unique():
+        reasons[Message("{above} {most:g}", above=TOO_HIGH, most=most)] = high & (limit == most)
+    few = 100 * rule.sparse_share
+    for most in sparse_limit[high_for_few].unique():
+        reason = Message("{above} {most:g} with under {few:g}% at risk", above=TOO_HIGH, most=most, few=few)
+        reasons[reason] = high_for_few & (sparse_limit == most)
+    return reasons
 
 
 def listed(place: pd.Series, year: pd.Series, years_by_place: Mapping[str, Collection[int]]) -> pd.Series:

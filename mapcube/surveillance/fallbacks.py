@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.quantities.report_columns import PUBLISHED
+from mapcube.surveillance import origins
 from mapcube.surveillance.borrowing import YEARLY_SD, mean_by_place, measured, with_bounds
 from mapcube.surveillance.inputs import COUNTRY_YEAR, SEEKING, UNIT_YEAR
 from mapcube.surveillance.settings import SurveillanceSettings
@@ -17,29 +18,28 @@ _SETTLED = 0.01  # other species that leave less than this open say that none of
 
 
 def species_share(rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series) -> pd.DataFrame:
-    """Within what the report's own counts allow. A share of very few of its cases only counts towards the mean."""
+    """The share, within what the report's counts allow. One of very few of its cases only counts towards the mean."""
     share = ranked["counted_share"].fillna(ranked["stated_share"])
     settled = share.isna() & (ranked["most_share"] < _SETTLED)
     sample = ranked["typed"].mask(settled, ranked["all_cases"])
     reported = _latest(ranked, share.mask(settled, 0), sample)
     sound = _latest(ranked, share.mask(ranked["few_typed"]), sample)
-    sampled = pd.DataFrame(
-        {"value": rows["stated_share"], "sample": rows["typed"].where(rows["typed"] < rows["all_cases"])}
-    )
+    partly_typed = rows["typed"] < rows["all_cases"]
+    sampled = pd.DataFrame({"value": rows["stated_share"], "sample": rows["typed"].where(partly_typed)})
+    unsound = rows["few_typed"] | (rows["most_share"] < _SETTLED)
+    counted = rows["counted_share"].mask(rows["few_typed"])
     options = {
-        "source's counts": _exact(rows["counted_share"].mask(rows["few_typed"])),
+        "source's counts": _exact(counted),
         "stated in source": measured(sampled).mask(rows["few_typed"], axis=0),
-        "national": _look_up(measured(_national(given, sound, rows)), rows[COUNTRY_YEAR]),
-        "national mean": _mean(_national(given, reported, rows), rows["country"]),
-        "another source": _look_up(measured(sound), rows[UNIT_YEAR]),
-        "rest of the other species' share": _exact(rows["remaining_share"]),
-        "unit's mean": _mean(reported, rows["unit_id"]).where(
-            rows["few_typed"] | (rows["most_share"] < _SETTLED), axis=0
-        ),
+        origins.NATIONAL: _look_up(measured(_national(given, sound, rows)), rows[COUNTRY_YEAR]),
+        origins.NATIONAL_MEAN: _mean(_national(given, reported, rows), rows["country"]),
+        origins.ANOTHER_SOURCE: _look_up(measured(sound), rows[UNIT_YEAR]),
+        origins.OTHER_SPECIES: _exact(rows["remaining_share"]),
+        origins.UNIT_MEAN: _mean(reported, rows["unit_id"]).where(unsound, axis=0),
     }
     found = _first_known("species_share", options)
     shares = found.columns[:3]
-    borrowed = found["species_share_from"] != "source's counts"
+    borrowed = counted.isna()
     allowed = found[shares].clip(upper=rows["most_share"], axis=0)
     found["share_was_bounded"] = borrowed & ((allowed - found[shares])["species_share"].abs() > 1e-9)
     return found.assign(**found[shares].mask(borrowed, allowed, axis=0))
@@ -54,35 +54,34 @@ def slide_positivity(rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series)
         "source's slides by species": _exact(rows["species_positivity"]),
         "source's slides": _exact(rows["counted_positivity"]),
         "stated in source": _exact(rows["stated_positivity"]),
-        "national": _look_up(measured(national), rows[COUNTRY_YEAR]),
-        "national mean": _mean(national, rows["country"]),
+        origins.NATIONAL: _look_up(measured(national), rows[COUNTRY_YEAR]),
+        origins.NATIONAL_MEAN: _mean(national, rows["country"]),
         "source's RDTs": _exact(rows["rdt_positivity"]),
     }
     found = _first_known("slide_positivity", options)
     rates, share = found[found.columns[:3]], rows["species_share"].mask(rows["species_positivity"].notna(), 1)
     found = found.assign(**rates.mul(share, axis=0).mask(rates == 0, 0))
-    return found.assign(
-        slide_positivity_from=found["slide_positivity_from"].where(found["slide_positivity"].notna(), "")
-    )
+    found.loc[found["slide_positivity"].isna(), "slide_positivity_from"] = ""
+    return found
 
 
 def reporting_completeness(
     rows: pd.DataFrame, ranked: pd.DataFrame, given: pd.Series, settings: SurveillanceSettings
 ) -> pd.DataFrame:
-    """r. A subnational unit with figures of its own has its gaps filled from those."""
+    """r, the share of reports received. A subnational unit with figures of its own has its gaps filled from those."""
     reported = _latest(ranked, ranked["completeness"], np.nan)
     subnational = reported[~reported.index.get_level_values(0).isin(rows["country"].unique())]
     national = _national(given, reported, rows)
     options = {
         "elimination phase": _exact(pd.Series(1.0, index=rows.index).where(rows["elimination"])),
         "stated in source": _exact(rows["completeness"]),
-        "another source": _look_up(measured(subnational), rows[UNIT_YEAR]),
-        "unit's back-cast": _backcast(subnational, rows["unit_id"], rows["year"], settings.backcast_year),
-        "unit's mean": _mean(subnational, rows["unit_id"]),
-        "national": _look_up(measured(national), rows[COUNTRY_YEAR]),
-        "national back-cast": _backcast(national, rows["country"], rows["year"], settings.backcast_year),
-        "national mean": _mean(national, rows["country"]),
-        "assumed": _exact(pd.Series(settings.assumed_completeness, index=rows.index, dtype=np.float64)),
+        origins.ANOTHER_SOURCE: _look_up(measured(subnational), rows[UNIT_YEAR]),
+        origins.UNIT_BACKCAST: _backcast(subnational, rows["unit_id"], rows["year"], settings.backcast_year),
+        origins.UNIT_MEAN: _mean(subnational, rows["unit_id"]),
+        origins.NATIONAL: _look_up(measured(national), rows[COUNTRY_YEAR]),
+        origins.NATIONAL_BACKCAST: _backcast(national, rows["country"], rows["year"], settings.backcast_year),
+        origins.NATIONAL_MEAN: _mean(national, rows["country"]),
+        origins.ASSUMED: _exact(pd.Series(settings.assumed_completeness, index=rows.index, dtype=np.float64)),
     }
     return _first_known("reporting_completeness", options)
 
@@ -137,9 +136,9 @@ def _mean(known: pd.DataFrame, place: pd.Series) -> pd.DataFrame:
 def _first_known(name: str, options: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """The first option that has a value, with its bounds, and `<name>_from` to say which."""
     known = [option["value"].notna() for option in options.values()]
-    origins = np.array([*options, ""], dtype=object)[np.select(known, range(len(known)), -1)]
+    origin = np.array([*map(str, options), ""], dtype=object)[np.select(known, range(len(known)), -1)]
     value, sd = (
         pd.Series(np.select(known, [option[column] for option in options.values()], np.nan), known[0].index)
         for column in ("value", "sd")
     )
-    return with_bounds(name, value, sd).assign(**{f"{name}_from": origins})
+    return with_bounds(name, value, sd).assign(**{f"{name}_from": origin})

@@ -3,6 +3,8 @@
 A mixed infection counts as a case of both species.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -12,27 +14,30 @@ METHODS = ("microscopy", "rdt")
 _LEAST_TYPED = 0.01  # of a report's cases, for their species to speak for the others
 
 
+class _Count(NamedTuple):
+    confirmed_from: str
+    of_species: pd.Series
+    to_share: pd.Series  # of any species
+    untyped: pd.Series
+    is_indigenous: bool = False
+
+
 def report_figures(reports: pd.DataFrame, species: str) -> pd.DataFrame:
     """A row per report, NaN where it is silent."""
     groups = {name: _group(reports, name, species) for name in TOTALS}
     imported = _imported(groups["imported"])
-    confirmed = _confirmed(groups)
-    return pd.concat(
-        [
-            reports[[*KEYS, PUBLISHED, "api"]],
-            confirmed,
-            imported,
-            _unconfirmed(reports, groups, imported["imported_all"]),
-            _positivity(reports, groups["microscopy"]),
-            _shares(reports, groups, species),
-        ],
-        axis=1,
-    ).assign(
+    parts = [
+        reports[[*KEYS, PUBLISHED, "api"]],
+        _confirmed(groups),
+        imported,
+        _unconfirmed(reports, groups, imported["imported_all"]),
+        _positivity(reports, groups["microscopy"]),
+        _shares(reports, groups, species),
+    ]
+    return pd.concat(parts, axis=1).assign(
         has_microscopy=groups["microscopy"]["at_least"].notna(),
         has_rdt=groups["rdt"]["at_least"].notna(),
-        has_both_species=pd.DataFrame({name: groups[name]["both"] for name in TOTALS if name != "imported"}).any(
-            axis=1
-        ),
+        has_both_species=np.any([groups[name]["both"] for name in TOTALS if name != "imported"], axis=0),
         completeness=_completeness(reports),
     )
 
@@ -67,25 +72,24 @@ def _group(reports: pd.DataFrame, name: str, species: str) -> pd.DataFrame:
     both = parts["falciparum"].notna() & parts["vivax"].notna()
     none_left = parts[species].isna() & (typed >= stated)
     of_species = parts[species].mask(none_left, 0) + parts["mixed"].fillna(0)
-    everything = stated.fillna(typed.where(both))
+    others = _add(*(parts[part] for part in BREAKDOWN if part not in (species, "mixed")))
     return pd.DataFrame(
         {
             "of_species": of_species,
             "mixed": parts["mixed"],
             "typed": typed,
             "both": both,
-            "all": everything,
+            "all": stated.fillna(typed.where(both)),
             "at_least": np.fmax(stated, typed),
             "share": of_species / typed.where(both, np.maximum(stated, typed)),
             "untyped": (stated - typed).where(of_species.notna()),
-            "most_share": 1
-            - _add(*(parts[part] for part in BREAKDOWN if part not in (species, "mixed"))) / np.maximum(stated, typed),
+            "most_share": 1 - others / np.maximum(stated, typed),
         }
     )
 
 
 def _confirmed(groups: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """The best count of confirmed cases: `of_species` are of the species, and `to_share` are of any species."""
+    """The best count of confirmed cases that each report has, as the columns of a `_Count`."""
     methods = [groups[name] for name in METHODS]
     of_species = _add(*(method["of_species"] for method in methods))
     to_share = _add(*(method["all"].where(method["of_species"].isna()) for method in methods))
@@ -93,26 +97,17 @@ def _confirmed(groups: dict[str, pd.DataFrame]) -> pd.DataFrame:
     indigenous, confirmed = groups["indigenous"], groups["confirmed"]
     nothing = pd.Series(np.nan, index=of_species.index)
     options = [
-        ("indigenous cases by species", indigenous["of_species"], nothing, indigenous["untyped"]),
-        ("test results by species", of_species.where(to_share.isna()), nothing, untyped),
-        ("confirmed cases by species", confirmed["of_species"], nothing, confirmed["untyped"]),
-        ("test results, partly by species", of_species, to_share.where(of_species.notna()), untyped),
-        ("indigenous cases", nothing, indigenous["all"], nothing),
-        ("test results", nothing, to_share, nothing),
-        ("confirmed cases", nothing, confirmed["all"], nothing),
+        _Count("indigenous cases by species", indigenous["of_species"], nothing, indigenous["untyped"], True),
+        _Count("test results by species", of_species.where(to_share.isna()), nothing, untyped),
+        _Count("confirmed cases by species", confirmed["of_species"], nothing, confirmed["untyped"]),
+        _Count("test results, partly by species", of_species, to_share.where(of_species.notna()), untyped),
+        _Count("indigenous cases", nothing, indigenous["all"], nothing, True),
+        _Count("test results", nothing, to_share, nothing),
+        _Count("confirmed cases", nothing, confirmed["all"], nothing),
     ]
-    usable = [option[1].notna() | option[2].notna() for option in options]
-    origins, *counts = zip(*options, strict=True)
-    best = pd.DataFrame(
-        {
-            name: np.select(usable, values, np.nan)
-            for name, values in zip(("of_species", "to_share", "untyped"), counts, strict=True)
-        },
-        index=of_species.index,
-    )
-    best["confirmed_from"] = np.array([*origins, ""], dtype=object)[np.select(usable, range(len(usable)), -1)]
-    best["is_indigenous"] = np.select(usable, [origin.startswith("indigenous") for origin in origins], False)
-    return best
+    usable = [option.of_species.notna() | option.to_share.notna() for option in options]
+    columns = zip(_Count._fields, zip(*options, strict=True), _Count("", nothing, nothing, nothing), strict=True)
+    return pd.DataFrame({name: np.select(usable, choices, none) for name, choices, none in columns}, nothing.index)
 
 
 def _imported(imported: pd.DataFrame) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import WARN, InputError, Notes, counted, listing
+from mapcube.messages import WARN, InputError, Message, Note, Notes, counted, listing
 from mapcube.quantities.unit_frames import KEYS, as_array, as_frame, check_sampling, require, tidy
 from mapcube.stats.streams import stream
 
@@ -135,15 +135,20 @@ def _limits(known: np.ndarray) -> tuple[float, float]:
 
 
 def _note(name: str, places: UnitYears, missing: np.ndarray, sparse: np.ndarray, notes: Notes) -> None:
-    units = np.array(places.units)
     if missing.any():
-        last = places.years[~missing.all(axis=0)][-1]
-        beyond = f"; no unit has one after {last}" if last < places.years[-1] else ""
-        notes.append(f"Indicator {name}: filled {missing.sum():,} of {missing.size:,} values{beyond}.")
+        said = Message("filled {gaps:,} of {total:,} values", gaps=missing.sum(), total=missing.size)
+        if (last := places.years[~missing.all(axis=0)][-1]) < places.years[-1]:
+            said = Message("{filled}; no unit has one after {year}", filled=said, year=last)
+        notes.append(Note("Indicator {name}: {filled}.", name=name, filled=said))
     alone = sparse & ~np.isin(places.regions, places.regions[~sparse])
-    for these, lender in ((sparse & ~alone, "their region"), (alone, "other regions")):
+    for these, lender in ((sparse & ~alone, Message("from their region")), (alone, Message("from other regions"))):
         if these.any():
-            notes.append(
-                f"Indicator {name}: {counted(these.sum(), 'unit')} with over {_MOST_MISSING:.0%} missing "
-                f"borrowed from {lender} ({listing(units[these])})."
+            note = Note(
+                "Indicator {name}: {units} with over {most:.0%} missing borrowed {lender} ({ids}).",
+                name=name,
+                units=counted(these.sum(), "unit"),
+                most=_MOST_MISSING,
+                lender=lender,
+                ids=listing(np.array(places.units)[these]),
             )
+            notes.append(note)

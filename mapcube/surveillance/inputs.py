@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted
 from mapcube.quantities.report_columns import FIGURES, FRACTIONS, KEYS, PUBLISHED
+from mapcube.quantities.unit_frames import require
 
 UNIT_YEAR = ["unit_id", "year"]
 COUNTRY_YEAR = ["country", "year"]
@@ -26,21 +27,22 @@ def check_reports(reports: pd.DataFrame, units: pd.DataFrame, unmatched: str, no
     checked = typed_reports(reports)
     known = checked["unit_id"].isin(units["unit_id"])
     if strangers := sorted(checked.loc[~known, "unit_id"].unique()):
-        summary = f"{counted(int((~known).sum()), 'row')} about places not among the units"
+        rows = counted((~known).sum(), "row")
         if unmatched == "refuse":
             shown = [name + _suggestion(name, units["unit_id"].tolist()) for name in strangers[:8]]
             raise InputError(
-                f"reports: has {summary}: {listing(shown + strangers[8:])}; "
+                f"reports: has {rows} about places not among the units: {listing(shown + strangers[8:])}; "
                 'correct the ids, add the units, or set unmatched = "drop"'
             )
-        notes.append(f"reports: dropped {summary}: {listing(strangers)}.")
+        places = listing(strangers)
+        notes.append(Note("reports: dropped {rows} about places not among the units: {ids}.", rows=rows, ids=places))
     if not known.any():
         raise InputError("reports: has no row about any of the units; give at least one")
     return checked[known].sort_values(list(KEYS), ignore_index=True)
 
 
 def check_units(units: pd.DataFrame) -> pd.DataFrame:
-    _require(units, "units", ["unit_id", "parent_id", "country", "level"])
+    require(units, "units", ["unit_id", "parent_id", "country", "level"])
     checked = _typed(units, "units", ["unit_id"])
     checked["parent_id"], checked["country"] = _text(units["parent_id"]), _text(units["country"])
     checked["level"] = units["level"].to_numpy()
@@ -87,7 +89,8 @@ def check_treatment_seeking(seeking: pd.DataFrame) -> pd.DataFrame:
     return checked
 
 
-def check_national(national: pd.DataFrame) -> pd.DataFrame:
+def check_national(national: pd.DataFrame | None) -> pd.DataFrame:
+    national = pd.DataFrame(columns=COUNTRY_YEAR) if national is None else national
     _refuse_unknown_columns(national, "national", [*COUNTRY_YEAR, *FRACTIONS])
     checked = _typed(national, "national", COUNTRY_YEAR, optional=FRACTIONS, fractions=FRACTIONS)
     nothing = checked["reporting_completeness"] == 0
@@ -95,14 +98,15 @@ def check_national(national: pd.DataFrame) -> pd.DataFrame:
     return checked
 
 
-def check_anchors(anchors: pd.DataFrame) -> pd.DataFrame:
+def check_anchors(anchors: pd.DataFrame | None) -> pd.DataFrame:
+    anchors = pd.DataFrame(columns=[*COUNTRY_YEAR, "cases"]) if anchors is None else anchors
     checked = _typed(anchors, "anchors", COUNTRY_YEAR, ["cases"], ["cases_lower", "cases_upper"])
     _refuse_disorder(checked, COUNTRY_YEAR, "cases", "anchors")
     return checked
 
 
 def check_audit(audit: pd.DataFrame) -> pd.DataFrame:
-    _require(audit, "audit", ["usable"])
+    require(audit, "audit", ["usable"])
     checked = _typed(audit, "audit", UNIT_YEAR, ["confirmed", "reported_cases"])
     return checked.assign(usable=audit["usable"].eq(True).to_numpy(dtype=bool))
 
@@ -116,7 +120,7 @@ def _typed(
     fractions: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Unique keys, then columns of numbers that are not negative."""
-    _require(frame, name, [*keys, *required])
+    require(frame, name, [*keys, *required])
     frame = frame.reset_index(drop=True)
     typed = pd.DataFrame({key: _key(frame[key], name) for key in keys})
     _refuse(typed, typed.duplicated(), name, "is there more than once; keep one row")
@@ -165,13 +169,6 @@ def _dates(reports: pd.DataFrame, keys: pd.DataFrame) -> pd.Series:
     return dates
 
 
-def _require(frame: pd.DataFrame, name: str, columns: Sequence[str]) -> None:
-    if lacking := [column for column in columns if column not in frame]:
-        raise InputError(f"{name}: lacks the columns {listing(lacking)}; add or rename them")
-    if frame.columns.has_duplicates:
-        raise InputError(f"{name}: repeats {listing(frame.columns[frame.columns.duplicated()])}; keep one")
-
-
 def _refuse_unknown_columns(frame: pd.DataFrame, name: str, known: Sequence[str]) -> None:
     """A misspelt optional column would otherwise be ignored."""
     if unknown := [f"{column}{_suggestion(str(column), known)}" for column in frame if column not in known]:
@@ -190,27 +187,25 @@ def _suggestion(text: str, choices: Sequence[str]) -> str:
 
 def _refuse(keys: pd.DataFrame, bad: pd.Series, name: str, cause: str) -> None:
     if bad.any():
-        raise InputError(f"{name}, {places(keys[bad])}: {cause}")
+        raise InputError(f"{name}, {_first_rows(keys[bad])}: {cause}")
 
 
-def places(keys: pd.DataFrame, most: int = 4) -> str:
-    """The first few rows, for a message."""
+def _first_rows(keys: pd.DataFrame, most: int = 4) -> Message:
     shown = [" ".join(map(str, row)) for row in keys.head(most).itertuples(index=False)]
     return listing([*shown, *range(most, len(keys))], most)
 
 
-def note_rows(
-    notes: Notes, rows: pd.DataFrame, which: pd.Series, what: str, remedy: str = "", is_routine: bool = False
-) -> None:
-    """Ranked by the cases of these rows where they are known, and otherwise by their number."""
-    if which.any():
-        found = rows.loc[which, UNIT_YEAR].drop_duplicates()
-        text = f"surveillance: {what} in {counted(len(found), 'unit-year')}: {places(found)}."
-        share, of = which.mean(), "the reports"
-        if "reported_cases" in rows and (cases := rows["reported_cases"].fillna(0)).any():
-            # A unit's cases are in its parent's too, so each level is counted apart.
-            share, of = (
-                cases[which].groupby(rows["level"]).sum().max() / cases.groupby(rows["level"]).sum().max(),
-                "cases",
-            )
-        notes.append(Note(text, share=0 if is_routine else share, of=of, remedy=remedy))
+def note_rows(notes: Notes, rows: pd.DataFrame, which: pd.Series, what: Message, remedy: Message | None = None) -> None:
+    """Note `what` befell some rows. Unless it is `routine`, their cases rank it where known, and else their number."""
+    if not which.any():
+        return
+    found = rows.loc[which, UNIT_YEAR].drop_duplicates()
+    years, places = counted(len(found), "unit-year"), _first_rows(found)
+    message = Message("surveillance: {what} in {years}: {places}.", what=what, years=years, places=places)
+    is_routine = isinstance(what, Note) and what.share == 0
+    if "reported_cases" in rows and (cases := rows["reported_cases"].fillna(0)).any():
+        # A unit's cases are in its parent's too, so each level is counted apart.
+        share = cases[which].groupby(rows["level"]).sum().max() / cases.groupby(rows["level"]).sum().max()
+        notes.append(noted(message, share=0 if is_routine else share, of="cases", remedy=remedy))
+    else:
+        notes.append(noted(message, share=0 if is_routine else which.mean(), of="the reports", remedy=remedy))

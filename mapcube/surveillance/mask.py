@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import WARN, InputError, Notes, listing
+from mapcube.messages import WARN, InputError, Notes, listing, routine
 from mapcube.quantities.unit_frames import require
 from mapcube.surveillance.inputs import UNIT_YEAR, check_audit, check_units, lineage, note_rows
 
@@ -26,7 +26,8 @@ def zero_mask(
     >>> zero_mask(audit.assign(usable=True), units, range(2018, 2021), notes=[]).to_numpy().tolist()
     [['X', 2019, 'reported zero'], ['X', 2020, 'carried forward']]
     """
-    given, audit, units = audit, check_audit(audit), check_units(units)
+    given = audit
+    audit, units = check_audit(given), check_units(units)
     if strangers := sorted(set(audit["unit_id"]) - set(units["unit_id"])):
         raise InputError(f"audit: {listing(strangers)} are not among the units; pass the units that made it")
     has_cases = (audit["reported_cases"] > 0) | (audit["confirmed"] > 0)
@@ -34,12 +35,12 @@ def zero_mask(
     with_cases = with_cases.drop_duplicates().set_axis(UNIT_YEAR, axis=1)
     zeros = audit.loc[audit["usable"] & (audit["reported_cases"] == 0), UNIT_YEAR]
     contradicted = pd.Series(_among(zeros, with_cases), index=zeros.index)
-    note_rows(notes, zeros, contradicted, "a zero was not masked, since a unit inside has cases,", is_routine=True)
+    note_rows(notes, zeros, contradicted, routine("a zero was not masked, since a unit inside has cases,"))
     zeros = zeros[~contradicted]
     if beyond_chance:
         require(given, "audit", ["population_at_risk"])
         chance = _by_chance(audit.assign(at_risk=given["population_at_risk"].to_numpy(float)), units)[zeros.index]
-        note_rows(notes, zeros, chance, "a zero was not masked, since chance explains it,", is_routine=True)
+        note_rows(notes, zeros, chance, routine("a zero was not masked, since chance explains it,"))
         zeros = zeros[~chance]
 
     last_cases = zeros["unit_id"].map(with_cases.groupby("unit_id")["year"].max()).astype(np.float64)
@@ -48,7 +49,7 @@ def zero_mask(
     carried = later.loc[(later["year"] > later["since"]) & ~_among(later[UNIT_YEAR], zeros), UNIT_YEAR]
     mask = pd.concat([zeros.assign(reason="reported zero"), carried.assign(reason="carried forward")])
     mask = mask[mask["year"].isin(years)].sort_values(UNIT_YEAR, ignore_index=True)
-    note_rows(notes, mask, mask["reason"] == "carried forward", "carried a reported zero forward", is_routine=True)
+    note_rows(notes, mask, mask["reason"] == "carried forward", routine("carried a reported zero forward"))
     return mask
 
 

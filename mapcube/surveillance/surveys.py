@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mapcube.messages import WARN, InputError, Notes, counted, listing
+from mapcube.messages import WARN, InputError, Message, Note, Notes, counted, listing
 from mapcube.quantities.unit_frames import KEYS, refuse, require, tidy
 
 SECTORS = ("public", "any")
@@ -23,15 +23,16 @@ def survey_rates(children: pd.DataFrame, notes: Notes = WARN) -> pd.DataFrame:
     """
     records, rows = _read_children(children, notes), []
     for (unit, year), survey in records.groupby(KEYS):
-        name = f"Survey of {unit} {year}"
+        name = Message("Survey of {unit} {year}", unit=unit, year=year)
         if not survey["weight"].any():
-            notes.append(f"{name}: left out, as it has no febrile child with an answer and a weight.")
+            notes.append(Note("left out, as it has no febrile child with an answer and a weight.").about(name))
             continue
         clusters = survey.groupby("stratum")["cluster"].nunique()
         if clusters.sum() < 2:
             raise InputError(f"{name}: one cluster gives no interval; check the cluster column")
         if lone := int((clusters == 1).sum()):
-            notes.append(f"{name}: strata with one cluster ({lone}) were compared with the survey's mean.")
+            note = Note("strata with one cluster ({strata}) were compared with the survey's mean.", strata=lone)
+            notes.append(note.about(name))
         freedom = max(int(clusters.sum()) - len(clusters), lone - 1, 1)
         rows.append([unit, year, *(end for sector in SECTORS for end in _rate(survey, sector, freedom))])
     return pd.DataFrame(rows, columns=[*KEYS, *RATE_COLUMNS])
@@ -53,10 +54,8 @@ def _read_children(children: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     fever = records["fever"] if "fever" in children else pd.Series(1.0, records.index)
     unanswered = fever.isna() | (fever == 1) & records[list(SECTORS)].isna().any(axis=1)
     if unanswered.any():
-        notes.append(
-            f"Surveys: left out {counted(unanswered.sum(), 'record')} with no answer on fever or care "
-            f"({listing(np.unique(records['unit_id'][unanswered]))})."
-        )
+        rows, ids = counted(unanswered.sum(), "record"), listing(np.unique(records["unit_id"][unanswered]))
+        notes.append(Note("Surveys: left out {rows} with no answer on fever or care ({ids}).", rows=rows, ids=ids))
     return records.assign(weight=records["weight"].where((fever == 1) & ~unanswered, 0)).fillna(0)
 
 

@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from mapcube.messages import WARN, InputError, Note, Notes, counted, listing
+from mapcube.messages import WARN, InputError, Message, Note, Notes, counted, listing, noted
 from mapcube.quantities.unit_frames import KEYS, Z_95, as_frame, check_bounds, check_sampling, refuse, summarise, tidy
-from mapcube.surveillance.indicators import UnitYears, draw_indicator, fill_indicators, read_places
+from mapcube.surveillance.indicators import UnitYears, draw_indicator, read_places
 from mapcube.surveillance.seeking_model import SurveyLogits, draw_logits
-from mapcube.surveillance.surveys import RATE_COLUMNS, SECTORS, survey_rates
-
-__all__ = ["SeekingSettings", "fill_indicators", "fit_treatment_seeking", "survey_rates"]
+from mapcube.surveillance.surveys import RATE_COLUMNS, SECTORS
 
 _EDGE = 0.005  # a rate published as 0% or 100% may be this far from it
 _LEAST_SD = 0.01  # of a survey's logit
 _LEAST_SURVEYS = 3
+_SUBJECTS = {sector: Message("Treatment seeking ({sector})", sector=sector) for sector in SECTORS}
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ def fit_treatment_seeking(
     if indicators is None and used:
         raise InputError(f"indicators: none were given, but the settings name {listing(used)}; give them")
     if indicators is not None and not used:
-        notes.append("Treatment seeking: the indicators were not used, as the settings name none of them.")
+        notes.append(Note("Treatment seeking: the indicators were not used, as the settings name none of them."))
     filled = {name: draw_indicator(indicators, name, places, settings.runs, seed, notes) for name in used}
     draws, sources = {}, {}
     for sector in SECTORS:
@@ -75,20 +74,24 @@ def fit_treatment_seeking(
         # One seed for both sectors: a run that is high in one is high in the other, so they seldom cross.
         logits, converged = draw_logits(surveys, [filled[n] for n in names[sector]], places, settings.runs, seed)
         if not converged:
-            notes.append(f"Treatment seeking ({sector}): the fit did not converge; distrust its intervals.")
+            notes.append(Note("the fit did not converge; distrust its intervals.").about(_SUBJECTS[sector]))
         draws[sector] = expit(logits[:, shown])
         sources[f"{sector}_source"] = _sources(surveys, sector, places, notes)[:, shown]
     if (crossed := draws["public"] > draws["any"]).any():
-        text = f"Treatment seeking: lowered public to any in {crossed.sum():,} of {crossed.size:,} values."
-        notes.append(
-            Note(text, share=(draws["public"] - draws["any"])[crossed].sum() / draws["public"].sum(), of="public care")
+        said = Message(
+            "Treatment seeking: lowered public to any in {lowered:,} of {total:,} values.",
+            lowered=crossed.sum(),
+            total=crossed.size,
         )
+        share = (draws["public"] - draws["any"])[crossed].sum() / draws["public"].sum()
+        notes.append(noted(said, share=share, of="public care"))
     draws["public"] = np.minimum(draws["public"], draws["any"])
     summaries = summarise("public", draws["public"]) | summarise("any", draws["any"])
-    kept = {
-        f"{sector}_draws": list(runs.reshape(-1, settings.runs).astype(np.float32)) for sector, runs in draws.items()
-    }
-    return as_frame(wanted.units, wanted.years, **summaries, **sources).assign(**kept if keep_draws else {})
+    fitted = as_frame(wanted.units, wanted.years, **summaries, **sources)
+    if keep_draws:
+        for sector, runs in draws.items():
+            fitted[f"{sector}_draws"] = list(runs.reshape(-1, settings.runs).astype(np.float32))
+    return fitted
 
 
 def _read_rates(rates: pd.DataFrame, places: UnitYears) -> pd.DataFrame:
@@ -110,17 +113,17 @@ def _surveys(table: pd.DataFrame, sector: str, places: UnitYears, notes: Notes) 
         )
     given = rows[[sector, f"{sector}_lower", f"{sector}_upper"]].to_numpy().T
     rate, lower, upper = logit(np.clip(given, _EDGE, 1 - _EDGE))
+    at_edge = (np.abs(given - 0.5) > 0.5 - _EDGE).any(axis=0)
     for these, what in (
-        (np.isnan(lower), "without bounds taken as exact"),
-        ((np.abs(given - 0.5) > 0.5 - _EDGE).any(axis=0), f"with a rate or bound moved {_EDGE} from 0 or 1"),
+        (np.isnan(lower), Message("without bounds taken as exact")),
+        (at_edge, Message("with a rate or bound moved {edge} from 0 or 1", edge=_EDGE)),
     ):
         if these.any():
-            units = listing(rows["unit_id"][these].unique())
-            notes.append(f"Treatment seeking ({sector}): {counted(these.sum(), 'survey')} {what} ({units}).")
-    unit, year = (
-        np.searchsorted(places.units, list(rows["unit_id"])),
-        np.searchsorted(places.years, rows["year"]),
-    )
+            surveys, units = counted(these.sum(), "survey"), listing(rows["unit_id"][these].unique())
+            note = Note("{surveys} {what} ({units}).", surveys=surveys, what=what, units=units)
+            notes.append(note.about(_SUBJECTS[sector]))
+    unit = np.searchsorted(places.units, list(rows["unit_id"]))
+    year = np.searchsorted(places.years, rows["year"])
     return SurveyLogits(unit, year, rate, np.fmax((upper - lower) / (2 * Z_95), _LEAST_SD))
 
 
@@ -131,9 +134,11 @@ def _sources(surveys: SurveyLogits, sector: str, places: UnitYears, notes: Notes
     sources[covered], sources[surveys.unit] = "region", "other years"
     sources[surveys.unit, surveys.year] = "survey"
     if not covered.all():
-        notes.append(
-            f"Treatment seeking ({sector}): no survey in {listing(np.unique(places.regions[~covered]))}, so "
-            f"the rates of {counted((~covered).sum(), 'unit')} are extrapolated from other regions, with "
-            "intervals that rest largely on the prior. Add surveys, or state the rates that you assume."
+        note = Note(
+            "no survey in {regions}, so the rates of {units} are extrapolated from other regions, with intervals that "
+            "rest largely on the prior. Add surveys, or state the rates that you assume.",
+            regions=listing(np.unique(places.regions[~covered])),
+            units=counted((~covered).sum(), "unit"),
         )
+        notes.append(note.about(_SUBJECTS[sector]))
     return sources

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from mapcube.stats.shared_errors import between, scores
+from mapcube.surveillance import origins
 from mapcube.surveillance.inputs import UNIT_YEAR
 from mapcube.surveillance.surveys import SECTORS
 
@@ -44,10 +45,10 @@ def error_scores(audit: pd.DataFrame, seeking: pd.DataFrame, seed: int, draws: i
     for rate, weight in zip(RATES, weights, strict=False):
         rows = weight[:, 0] > 0
         origin = audit[f"{rate}_from"][rows]
-        lender = f"{rate} of " + audit["country"][rows].where(origin.str.startswith("national"), audit["unit_id"])
+        lender = f"{rate} of " + audit["country"][rows].where(origin.isin(origins.OF_COUNTRY), audit["unit_id"])
         errors = scores(seed, (lender + " in " + audit["year"][rows].astype(str)).to_numpy(str), draws)
         # A figure from other years is out in part by the same in every year, and in part by each year's own.
-        lasting = origin.str.endswith(("mean", "back-cast")).to_numpy(bool)
+        lasting = origin.isin(origins.OF_OTHER_YEARS).to_numpy(bool)
         errors[lasting] = (errors[lasting] + scores(seed, lender[lasting].to_numpy(str), draws)) / 2**0.5
         found[rows] += weight[rows] * errors
     return found
@@ -69,15 +70,14 @@ def seeking_draws(rates: pd.DataFrame, seed: int, draws: int) -> np.ndarray:
 
 
 def _seeking_scores(audit: pd.DataFrame, seeking: pd.DataFrame, seed: int, draws: int) -> np.ndarray:
-    """An anchor's error takes the place of that of care seeking."""
+    """(rows, draws) scores of the error of care seeking, or of the anchor that takes its place."""
     lenders = pd.MultiIndex.from_frame(audit[["treatment_seeking_from", "year"]])
     used, row = np.unique(pd.MultiIndex.from_frame(seeking[UNIT_YEAR]).get_indexer(lenders), return_inverse=True)
     public, anywhere = seeking_draws(seeking.iloc[used], seed, draws)
     with_malaria = ndtr(scores(seed, "fevers that get no care", draws))
     logs = np.log((anywhere + with_malaria * (1 - anywhere)) / public)
-    found = ((logs - logs.mean(axis=1, keepdims=True)) / (logs.std(axis=1, keepdims=True) + 1e-9)).astype(np.float32)[
-        row
-    ]
+    standard = (logs - logs.mean(axis=1, keepdims=True)) / (logs.std(axis=1, keepdims=True) + 1e-9)
+    found = standard.astype(np.float32)[row]
     anchored = audit["anchor_factor"].notna().to_numpy()
     found[anchored] = scores(seed, ("anchor of " + audit["country"][anchored]).to_numpy(str), draws)
     return found

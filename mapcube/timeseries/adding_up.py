@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from mapcube.messages import Notes, counted, listing
+from mapcube.messages import Note, Notes, counted
 from mapcube.timeseries.observations import HALF_CASE
 from mapcube.timeseries.reports import YearlyCounts
 
@@ -17,10 +17,15 @@ def adjust_reports(reports: YearlyCounts, national: np.ndarray, zero: np.ndarray
     total = np.where(reports.at_risk > 0, reports.cases, 0)[~zero].sum(axis=0)
     usable = (total > 0) & np.isfinite(national)
     factor = np.divide(national, total, out=np.ones_like(total), where=usable)
-    notes.append(
-        f"Time series: scaled the counts of {counted(usable.sum(), 'complete year')} of {len(usable)} to the "
-        f"national count, by factors from {factor.min():.3g} to {factor.max():.3g}."
+    note = Note(
+        "Time series: scaled the counts of {years} of {total} to the national count, by factors from {least:.3g} to "
+        "{most:.3g}.",
+        years=counted(usable.sum(), "complete year"),
+        total=len(usable),
+        least=factor.min(),
+        most=factor.max(),
     )
+    notes.append(note)
     return replace(reports, cases=reports.cases * factor, lower=reports.lower * factor, upper=reports.upper * factor)
 
 
@@ -55,14 +60,6 @@ def scale_to(draws: np.ndarray, total: np.ndarray, at_risk: np.ndarray) -> np.nd
     weights = np.where(draws.any(axis=0), draws, at_risk[:, None])
     sums = weights.sum(axis=0)
     return weights * np.divide(total, sums, out=np.zeros_like(sums), where=sums > 0)
-
-
-def note_overruled(years: list[int], country: str, notes: Notes) -> None:
-    if years:
-        notes.append(
-            f"Time series of {country}: in {listing(years)} the units' fixed counts could not add up to the "
-            "national draws, and were moved in proportion to do so."
-        )
 
 
 def central_estimates(draws: np.ndarray, totals: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapcube.messages import InputError, Notes, listing
+from mapcube.messages import InputError, Note, Notes, listing
 from mapcube.quantities.unit_frames import Z_95
 from mapcube.timeseries.reports import YearlyCounts
 from mapcube.timeseries.settings import Settings
@@ -41,7 +41,8 @@ def candidates_for(
     found += [TrialCovariate(f"after_{year}", 1.0 * (years > year), 0) for year in settings.after]
     found += [TrialCovariate(f"before_{year}", 1.0 * (years < year), 0) for year in settings.before]
     if constant := [candidate.name for candidate in found if not np.ptp(candidate.values, axis=1).any()]:
-        notes.append(f"Time series of {group}: left out {listing(constant)}, constant through time.")
+        shown = listing(constant)
+        notes.append(Note("Time series of {group}: left out {names}, constant through time.", group=group, names=shown))
     return [candidate for candidate in found if candidate.name not in constant]
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.messages import Notes, counted, listing
+from mapcube.messages import Message, Note, Notes, counted, listing
 from mapcube.stats.streams import stream
 from mapcube.timeseries.covariates import TrialCovariate, significant
 from mapcube.timeseries.gaussian import GroupModel, StandIns, draw_unit
@@ -60,12 +60,12 @@ def fit_group(job: Job) -> GroupFit:
     )
     notes = _misfits(job, data, log_incidence)
     if not converged:
-        notes.append("the fit did not converge, so its intervals may be wrong; try a simpler model.")
+        notes.append(Note("the fit did not converge, so its intervals may be wrong; try a simpler model."))
     cases, most = _as_cases(job, data, log_incidence[..., : job.draws]), _ceiling(job)[..., None]
     coefficients = {
         covariate.name: (beta.mean(), beta.std()) for covariate, beta in zip(kept, drawn.common.T, strict=False)
     }
-    notes = [f"Time series of {job.group}: {note}" for note in notes]
+    notes = [note.about(Message("Time series of {group}", group=job.group)) for note in notes]
     return GroupFit(np.minimum(cases, most), coefficients, converged, (cases > most).sum(axis=(1, 2)), notes)
 
 
@@ -115,8 +115,9 @@ def _misfits(job: Job, data: LogCounts, log_incidence: np.ndarray) -> Notes:
     missed = (data.incidence > 0) & (gap > _MISFIT * np.hypot(data.sd, log_incidence.std(axis=2)))
     if not missed.any():
         return []
-    places = (f"{job.reports.units[unit]} {job.reports.years[year]}" for unit, year in np.argwhere(missed))
-    return [f"the model passes far from {counted(missed.sum(), 'count')} ({listing(places)}); check both."]
+    counts = counted(missed.sum(), "count")
+    places = listing(f"{job.reports.units[unit]} {job.reports.years[year]}" for unit, year in np.argwhere(missed))
+    return [Note("the model passes far from {counts} ({places}); check both.", counts=counts, places=places)]
 
 
 def _as_cases(job: Job, data: LogCounts, log_incidence: np.ndarray) -> np.ndarray:

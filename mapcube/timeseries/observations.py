@@ -47,15 +47,15 @@ def observe(reports: YearlyCounts, settings: Settings) -> LogCounts:
     scale = per_case(reports)
     seen = ~np.isnan(reports.cases) & (reports.at_risk > 0)
     count, lower, upper = (np.where(seen, cells, 0) for cells in (reports.cases, reports.lower, reports.upper))
-    incidence, zero, floor = count * scale, seen & (count == 0), HALF_CASE * scale
+    incidence, floor = count * scale, HALF_CASE * scale
+    zero = seen & (count == 0)
     if settings.threshold == "smallest":
         smallest = np.where(count > 0, incidence, np.inf).min(axis=1, keepdims=True)
         floor = np.where(np.isfinite(smallest), smallest, floor)
     with np.errstate(divide="ignore", invalid="ignore"):
         sd = np.where(lower > 0, np.log(upper / lower) / 2, np.log(upper / count)) / Z_95
-        sd = np.where(
-            reports.noisy, np.maximum(count / reports.offset, HALF_CASE) ** -0.5, sd
-        )  # that of a Poisson count
+        poisson_sd = np.maximum(count / reports.offset, HALF_CASE) ** -0.5
+        sd = np.where(reports.noisy, poisson_sd, sd)
     sd = np.where(zero, _FIXED, np.fmax(sd, _FIXED))
     centre = np.log(np.where(count > 0, incidence, np.maximum(upper * scale, floor)))
     natural = seen & (settings.likelihood == "natural") & ~(zero & settings.tobit)

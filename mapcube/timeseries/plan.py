@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError, Note, Notes, Problems, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, Problems, counted, listing, noted, routine
 from mapcube.quantities.unit_frames import check_sampling
 from mapcube.stats.shared_errors import Adjustment, fill_years, scores
 from mapcube.timeseries.covariates import candidates_for
@@ -47,7 +47,7 @@ def make_plan(
     country: str | None = None,
     national_mean: np.ndarray | None = None,
 ) -> SeriesPlan:
-    """Units outside `groups` stand alone; or, given their `country`, form one group of that name."""
+    """A job for each group. Units outside `groups` stand alone; or, given their `country`, form a group of its name."""
     check_sampling(draws, seed)
     names = _group_names(reports.units, groups, country)
     chosen = _settings_by_group(names, settings, group_settings)
@@ -80,14 +80,14 @@ def _shared(
 
     A gap has the factor of the nearest count, and a unit without data the mean of the others'.
     """
-    counted = np.isfinite(reports.cases)
-    reports = replace(reports, offset=np.where(sharing[:, None] & counted, adjustment.offset, np.nan))
+    has_count = np.isfinite(reports.cases)
+    reports = replace(reports, offset=np.where(sharing[:, None] & has_count, adjustment.offset, np.nan))
     if not reports.noisy.any():
         return reports, np.ones((1, 1, 1))
     factors = np.where(reports.noisy[..., None], adjustment.factors(draws), np.float32(1))
     factors[~(reports.cases > 0)] = np.nan
     known = fill_years(factors)
-    factors[~known] = np.where(counted[~known].any(axis=1)[:, None, None], 1, factors[known].mean(axis=0))
+    factors[~known] = np.where(has_count[~known].any(axis=1)[:, None, None], 1, factors[known].mean(axis=0))
     return reports, factors
 
 
@@ -122,16 +122,17 @@ def run_plan(plan: SeriesPlan, mapper: Mapper, notes: Notes) -> TimeSeries:
 
 def _note_tails(fits: pd.DataFrame, skewed: np.ndarray, notes: Notes) -> None:
     if len(capped := fits[fits["capped"] > 0].sort_values("capped", ascending=False, kind="stable")):
-        notes.append(
-            f"Time series: lowered {counted(capped['capped'].sum(), 'drawn value')} to the ceiling "
-            f"({listing(capped['unit_id'])})."
-        )
+        values, units = counted(capped["capped"].sum(), "drawn value"), listing(capped["unit_id"])
+        notes.append(Note("Time series: lowered {values} to the ceiling ({units}).", values=values, units=units))
     if skewed.any():
-        notes.append(
-            f"Time series: in {counted(skewed.sum(), 'unit-year')} data are so scant that the mean of the "
-            f"draws is over {_SKEWED} times their median ({listing(fits['unit_id'][skewed.any(axis=1)])}); "
-            "rely on medians there, or keep to years nearer the data."
+        note = Note(
+            "Time series: in {years} data are so scant that the mean of the draws is over {times} times their median "
+            "({units}); rely on medians there, or keep to years nearer the data.",
+            years=counted(skewed.sum(), "unit-year"),
+            times=_SKEWED,
+            units=listing(fits["unit_id"][skewed.any(axis=1)]),
         )
+        notes.append(note)
 
 
 def _group_names(units: list[str], groups: Mapping[str, str] | None, country: str | None) -> np.ndarray:
@@ -174,14 +175,18 @@ def _status(
     seen = (np.isfinite(reports.cases) & peopled).any(axis=1)
     status = np.select([zero, seen], ["zero", "fitted"], "borrowed" if level else "no data")
     for kind, what in (
-        ("zero", "set to zero, having no reported case or nobody at risk"),
-        ("borrowed", "without data, given a level like the other units'"),
-        ("no data", "without data, left empty"),
+        ("zero", Message("set to zero, having no reported case or nobody at risk")),
+        ("borrowed", Message("without data, given a level like the other units'")),
+        ("no data", Message("without data, left empty")),
     ):
         if len(found := np.array(reports.units)[status == kind]):
-            text = f"Time series: {counted(len(found), 'unit')} {what} ({listing(found)})."
-            share = reports.at_risk[status == kind].sum() / max(reports.at_risk.sum(), 1)
-            notes.append(routine(text) if kind == "zero" else Note(text, share=share, remedy="Add counts for them."))
+            units = counted(len(found), "unit")
+            said = Message("Time series: {units} {what} ({ids}).", units=units, what=what, ids=listing(found))
+            if kind == "zero":
+                notes.append(noted(said, share=0))
+            else:
+                share = reports.at_risk[status == kind].sum() / max(reports.at_risk.sum(), 1)
+                notes.append(noted(said, share=share, remedy=Message("Add counts for them.")))
     if gaps := int(np.isnan(reports.cases[status == "fitted"]).sum()):
-        notes.append(routine(f"Time series: estimated {counted(gaps, 'unit-year')} without a count."))
+        notes.append(routine("Time series: estimated {years} without a count.", years=counted(gaps, "unit-year")))
     return status

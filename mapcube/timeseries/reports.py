@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.quantities.unit_frames import KEYS, as_array, as_frame, check_bounds, refuse, require, tidy
 
 
@@ -50,10 +50,9 @@ def read_reports(cases: pd.DataFrame, population: pd.DataFrame, notes: Notes) ->
     if unknown := sorted(set(counts["unit_id"]) - set(units)):
         raise InputError(f"cases: {listing(unknown)} not found in population; add them or drop their rows")
     if len(outside := counts["year"][~counts["year"].isin(years)]):
-        notes.append(
-            f"Time series: left out {counted(len(outside), 'count')} in years with no population "
-            f"({listing(np.unique(outside))})."
-        )
+        rows, when = counted(len(outside), "count"), listing(np.unique(outside))
+        note = Note("Time series: left out {rows} in years with no population ({years}).", rows=rows, years=when)
+        notes.append(note)
     count, lower, upper = (as_array(counts, f"cases{end}", units, years) for end in ("", "_lower", "_upper"))
     at_risk = as_array(people, "population_at_risk", units, years)
     reports = YearlyCounts(

@@ -6,20 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import WARN, InputError, Notes, listing
+from mapcube.messages import WARN, InputError, Note, Notes, listing
 from mapcube.stats.shared_errors import Adjustment
-from mapcube.timeseries.adding_up import (
-    adjust_reports,
-    central_estimates,
-    condition,
-    note_overruled,
-    scale_to,
-)
+from mapcube.timeseries.adding_up import adjust_reports, central_estimates, condition, scale_to
 from mapcube.timeseries.observations import HALF_CASE
 from mapcube.timeseries.plan import Mapper, SeriesPlan, make_plan, run_plan
 from mapcube.timeseries.reports import read_covariates, read_reports
 from mapcube.timeseries.series import TimeSeries
 from mapcube.timeseries.settings import AddingUp, Settings
+
+_TINY = 1e-9  # the least factor that draws are divided by
 
 
 @dataclass(frozen=True)
@@ -61,7 +57,8 @@ def fit_subnational(
     [[70.0, 60.0, 50.0], [30.0, 40.0, 50.0]]
     """
     found: Notes = []
-    adding_up, reports = adding_up or AddingUp(), read_reports(cases, population, found)
+    adding_up = adding_up or AddingUp()
+    reports = read_reports(cases, population, found)
     nation = _nation(national, str(country), reports.years)
     columns, draws = read_covariates(covariates, reports), nation.draws.shape[1]
     model = columns, groups, settings, group_settings, draws, seed, adjustment
@@ -75,8 +72,8 @@ def fit_subnational(
     tied = (np.isfinite(nation.reported) | (adding_up.total == "modelled")) & (adding_up.total != "aggregate")
     _add_up(series.draws, plan, nation, tied, found)
     notes.extend(found)
-    totals = np.where(tied, nation.cases, np.median((series.draws / _positive(plan.factors)).sum(axis=0), axis=1))
-    return replace(series, cases=central_estimates(series.draws, totals))
+    aggregate = np.median((series.draws / np.maximum(plan.factors, _TINY)).sum(axis=0), axis=1)
+    return replace(series, cases=central_estimates(series.draws, np.where(tied, nation.cases, aggregate)))
 
 
 def _nation(national: TimeSeries, country: str, years: np.ndarray) -> _Nation:
@@ -93,10 +90,6 @@ def _nation(national: TimeSeries, country: str, years: np.ndarray) -> _Nation:
     return _Nation(country, national.draws[cells], national.cases[cells], national.reported[cells], logs - logs.mean())
 
 
-def _positive(factors: np.ndarray) -> np.ndarray:
-    return np.maximum(factors, 1e-9)
-
-
 def _add_up(draws: np.ndarray, plan: SeriesPlan, nation: _Nation, tied: np.ndarray, notes: Notes) -> None:
     reports, overruled = plan.reports, []
     at_risk = reports.at_risk * (plan.status != "zero")[:, None]
@@ -111,8 +104,15 @@ def _add_up(draws: np.ndarray, plan: SeriesPlan, nation: _Nation, tied: np.ndarr
         if np.isfinite(nation.reported[year]):
             factors = np.broadcast_to(plan.factors, draws.shape)[:, year]
             shared = np.average(factors, axis=0, weights=of_year.mean(axis=1) + HALF_CASE)
-            of_year = condition(of_year, total, free, _positive(shared))
+            of_year = condition(of_year, total, free, np.maximum(shared, _TINY))
         draws[:, year] = scale_to(of_year, total, at_risk[:, year] * (free if free.any() else 1))
         if not np.allclose(draws[fixed, year], reports.cases[fixed, year, None], rtol=1e-6):
             overruled.append(reports.years[year])
-    note_overruled(overruled, nation.name, notes)
+    if overruled:
+        note = Note(
+            "Time series of {country}: in {years} the units' fixed counts could not add up to the national draws, and "
+            "were moved in proportion to do so.",
+            country=nation.name,
+            years=listing(overruled),
+        )
+        notes.append(note)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mapcube.messages import Message
 from mapcube.stats.streams import stream
 from mapcube.who.distributions import even_fractions
 from mapcube.who.settings import WhoSettings
@@ -20,13 +21,14 @@ SOURCES = (
     "disruption",
     "mixture",
 )
+UnitYear = tuple[str, int]
 
 
 @dataclass(frozen=True)
 class Gap:
     """Why there is no estimate."""
 
-    reason: str
+    reason: Message
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Estimate:
     variance: np.ndarray = field(default_factory=lambda: variances())  # what each of SOURCES would cause alone
     note: str = ""
     working: dict[str, float | str] = field(default_factory=dict)
+    lacks_parts: bool = False  # it is national, since some subnational units have no estimate
 
     def scaled(self, factor: float) -> "Estimate":
         return Estimate(self.method, self.draws * factor, self.sectors * factor, self.variance * factor**2)

@@ -7,23 +7,32 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import WARN, InputError, Notes, counted, listing
+from mapcube.messages import WARN, InputError, Message, Note, Notes, counted, listing
 from mapcube.quantities.unit_frames import KEYS, as_frame, refuse
 from mapcube.quantities.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
-from mapcube.who.estimate import SECTORS, SOURCES, Estimate, Gap, added
+from mapcube.who.estimate import SECTORS, SOURCES, Estimate, Gap, UnitYear, added
 from mapcube.who.inputs import check_inputs, people_at_risk
 from mapcube.who.modelled import Modelled
 from mapcube.who.parameters import Parameters
-from mapcube.who.reported import Reported
+from mapcube.who.reported import RATES, Reported
 from mapcube.who.series import CountrySeries
 from mapcube.who.settings import WhoSettings, rule_for
 
 NOT_ESTIMATED = "not estimated"
 CASES = ["cases", "cases_lower", "cases_upper"]
-_RATES = ("positivity", "completeness", "care_seeking")
 _FIGURES = ["confirmed", "missed_by_testing", "presumed", "positivity", "completeness", "public", "private"]
-_WORKING = [*_FIGURES, "active_factor", "disruption_factor", *(f"{rate}_from" for rate in _RATES)]
-_Key = tuple[str, int]
+_WORKING = [*_FIGURES, "active_factor", "disruption_factor", *(f"{rate}_from" for rate in RATES)]
+_FILLED = {
+    "imputed": Message("cases imputed from other years"),
+    "interpolated": Message("cases interpolated from other years"),
+}
+_BORROWED = {
+    "other years": Message("taken from the other years"),
+    "country": Message("taken from the country"),
+    "region": Message("taken from the region"),
+    "assumed": Message("assumed"),
+}
+_Results = Mapping[UnitYear, Estimate | Gap]
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,7 @@ class Indicator:
 
     table: pd.DataFrame
     working: pd.DataFrame
-    draws: Mapping[_Key, np.ndarray]  # cases by (unit_id, year), for every row of `working`
+    draws: Mapping[UnitYear, np.ndarray]  # cases by (unit_id, year), for every row of `working`
 
 
 def estimate_incidence(
@@ -59,20 +68,21 @@ def estimate_incidence(
     0     GMB      1  1800.0       18.0
     1   total    sum  1800.0       18.0
     """
-    people, regions = people_at_risk(population, settings.share_at_risk, notes), regions or {}
+    regions = regions or {}
+    people = people_at_risk(population, settings.share_at_risk, notes)
     rows = check_inputs(people[KEYS] if inputs is None else inputs, settings, notes)
     _check_names(settings, set(people["unit_id"]), rows, regions, notes)
     people = _with_method(people, settings, notes)
     everybody, at_risk = (people.set_index(KEYS)[name].to_dict() for name in ("population", "population_at_risk"))
     parameters = Parameters(rows, regions, settings)
     methods = Reported(parameters, everybody, settings), Modelled(modelled, earlier, parameters, at_risk, settings)
-    results: dict[_Key, Estimate | Gap] = {}
-    parts: dict[_Key, Estimate | Gap] = {}
+    results: dict[UnitYear, Estimate | Gap] = {}
+    parts: dict[UnitYear, Estimate | Gap] = {}
     for country, of_country in people.groupby("unit_id"):
         series = CountrySeries(country, of_country.set_index("year")["population"].to_dict(), *methods, settings)
         results |= {(country, year): result for year, result in series.estimate().items()}
         parts |= series.parts
-    _note_results(results, parts, at_risk, notes)
+    _note_results(results | parts, at_risk, notes)
     levels = dict.fromkeys(people["unit_id"], "country") | {unit: "subnational" for unit, _ in parts}
     for name, countries in _groups(sorted(set(people["unit_id"])), regions, settings.total, notes).items():
         levels[name] = "total" if name == settings.total else "region"
@@ -98,7 +108,9 @@ def _check_names(
     refuse(rows, inner & rows["unit_id"].isin(countries), "inputs", "a subnational unit has a country's id; change it")
     refuse(rows, inner & ~rows["country"].isin(countries), "inputs", "its country has no population; correct either")
     if strangers := sorted(set(rows["country"]) - countries):
-        notes.append(f"sdg333: {listing(strangers)} has inputs but no population, and so no estimate.")
+        notes.append(
+            Note("sdg333: {units} has inputs but no population, and so no estimate.", units=listing(strangers))
+        )
     if settings.total in regions.values() or (units & {settings.total, *regions.values()}):
         raise InputError("regions: a region, a unit and the total must not share a name; rename one")
 
@@ -109,7 +121,7 @@ def _with_method(people: pd.DataFrame, settings: WhoSettings, notes: Notes) -> p
     if not units:
         raise InputError("methods: none is for a country and year that has a population; correct `units` or `years`")
     if others := sorted(set(people["unit_id"]) - units):
-        notes.append(f"sdg333: left out of every row, for want of a method: {listing(others)}.")
+        notes.append(Note("sdg333: left out of every row, for want of a method: {units}.", units=listing(others)))
     people = people[people["unit_id"].isin(units)]
     wanted = as_frame(sorted(units), np.unique(people["year"])).merge(people, how="left")
     refuse(wanted, wanted["population"].isna(), "population", "has no row, although other countries have; add it")
@@ -121,47 +133,38 @@ def _groups(countries: Sequence[str], regions: Mapping[str, str], total: str, no
     for country in countries:
         groups[regions.get(country, "")].append(country)
     if (outside := groups.pop("", [])) and regions:
-        notes.append(f"sdg333: in no region, and so only in the total: {listing(outside)}.")
+        notes.append(Note("sdg333: in no region, and so only in the total: {units}.", units=listing(outside)))
     return dict(sorted(groups.items())) | {total: list(countries)}
 
 
 def _total(results: Mapping[str, Estimate | Gap]) -> Estimate | Gap:
     if lacking := [country for country, result in results.items() if isinstance(result, Gap)]:
-        return Gap(f"The sum lacks {listing(lacking, 4)}")
+        return Gap(Message("The sum lacks {units}", units=listing(lacking, 4)))
     return added([result for result in results.values() if isinstance(result, Estimate)], "sum")
 
 
-def _note_results(
-    results: Mapping[_Key, Estimate | Gap],
-    parts: Mapping[_Key, Estimate | Gap],
-    at_risk: Mapping[_Key, float],
-    notes: Notes,
-) -> None:
-    events: dict[str, Counter[str]] = defaultdict(Counter)
-    for (unit, year), result in {**results, **parts}.items():
+def _note_results(results: _Results, at_risk: Mapping[UnitYear, float], notes: Notes) -> None:
+    events: dict[Message, Counter[str]] = defaultdict(Counter)
+    for (unit, year), result in results.items():
         if isinstance(result, Gap):
-            events[f"not estimated ({result.reason})"][unit] += 1
+            events[Message("not estimated ({reason})", reason=result.reason)][unit] += 1
             continue
-        if result.method in ("imputed", "interpolated"):
-            events[f"cases {result.method} from other years"][unit] += 1
-        if result.note.startswith("National"):
-            events["estimated nationally, as some subnational units could not be"][unit] += 1
+        if result.method in _FILLED:
+            events[_FILLED[result.method]][unit] += 1
+        if result.lacks_parts:
+            events[Message("estimated nationally, as some subnational units could not be")][unit] += 1
         if result.draws.mean() > at_risk.get((unit, year), np.inf):
-            events["more cases than people at risk; check both"][unit] += 1
-        for rate in _RATES:
-            if (origin := result.working.get(f"{rate}_from")) in ("other years", "country", "region", "assumed"):
-                how = origin if origin == "assumed" else f"taken from the {origin}"
-                events[f"{rate.replace('_', ' ')} {how}"][unit] += 1
+            events[Message("more cases than people at risk; check both")][unit] += 1
+        for rate, words in RATES.items():
+            if how := _BORROWED.get(str(result.working.get(f"{rate}_from"))):
+                events[Message("{rate} {how}", rate=words, how=how)][unit] += 1
     for event, units in events.items():
-        notes.append(f"sdg333: {counted(units.total(), 'unit-year')} of {listing(units)}: {event}.")
+        years = counted(units.total(), "unit-year")
+        notes.append(Note("sdg333: {years} of {units}: {event}.", years=years, units=listing(units), event=event))
 
 
 def _published(
-    results: Mapping[_Key, Estimate | Gap],
-    parts: Mapping[_Key, Estimate | Gap],
-    levels: Mapping[str, str],
-    at_risk: Mapping[_Key, float],
-    draws: int,
+    results: _Results, parts: _Results, levels: Mapping[str, str], at_risk: Mapping[UnitYear, float], draws: int
 ) -> Indicator:
     everything = {**results, **parts}
     rows = pd.DataFrame(
@@ -186,7 +189,7 @@ def _published(
 
 def _row(result: Estimate | Gap) -> dict[str, float | str]:
     if isinstance(result, Gap):
-        return {"method": NOT_ESTIMATED, "note": result.reason}
+        return {"method": NOT_ESTIMATED, "note": str(result.reason)}
     bounds = np.quantile(result.draws, [QUANTILES["lower"], QUANTILES["upper"]], method=QUANTILE_METHOD)
     cases = bounds[0] if np.ptp(result.draws) == 0 else result.draws.mean()
     shares = result.variance / (result.variance.sum() if bounds[1] > bounds[0] and result.variance.any() else np.nan)

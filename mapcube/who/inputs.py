@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import WARN, InputError, Notes, counted, listing
+from mapcube.messages import WARN, InputError, Message, Note, Notes, counted, listing
 from mapcube.quantities.report_columns import PUBLISHED
-from mapcube.quantities.unit_frames import KEYS, Z_95, check_bounds, refuse, require, tidy
+from mapcube.quantities.unit_frames import KEYS, Z_95, check_bounds, refuse, tidy
 from mapcube.surveillance.figures import all_species
 from mapcube.surveillance.inputs import typed_reports
 from mapcube.who.distributions import HIGH, range_means
@@ -38,9 +38,11 @@ def inputs_from_reports(reports: pd.DataFrame, notes: Notes = WARN) -> pd.DataFr
     figures = figures.sort_values([*KEYS, PUBLISHED, "source"], ascending=[True, True, False, True])
     completeness = figures.groupby(KEYS, as_index=False)["completeness"].first()
     counts = figures.dropna(subset=["confirmed", "indigenous", "presumed"], how="all")
-    _note(counts, counts.duplicated(KEYS), "several sources have cases; took the latest, then the first by name", notes)
+    what = Message("several sources have cases; took the latest, then the first by name")
+    _note(counts, counts.duplicated(KEYS), what, notes)
     counts = counts.drop_duplicates(KEYS).drop(columns=["source", PUBLISHED, "completeness"])
-    _note(counts, counts["presumed"] < 0, "the total is below the confirmed cases; took none as presumed", notes)
+    what = Message("the total is below the confirmed cases; took none as presumed")
+    _note(counts, counts["presumed"] < 0, what, notes)
     return counts.assign(presumed=counts["presumed"].clip(lower=0)).merge(completeness, how="outer")
 
 
@@ -74,7 +76,6 @@ def assumed_moments(assumed: Mapping[str, Mapping[str, float]]) -> dict[str, np.
 
 def people_at_risk(population: pd.DataFrame, shares: Mapping[str, float], notes: Notes) -> pd.DataFrame:
     """One share of the population in all years: the stated one, else that of the last year with people at risk."""
-    require(population, "population", KEYS)
     rows = tidy(population, "population", [], ["population", "population_at_risk"]).sort_values(KEYS)
     given, unit = rows["population_at_risk"], rows["unit_id"]
     people = rows["population"].fillna(given)
@@ -84,35 +85,33 @@ def people_at_risk(population: pd.DataFrame, shares: Mapping[str, float], notes:
     share = unit.map(shares).astype(float).fillna(latest).fillna(0 * given.groupby(unit).transform("last"))
     refuse(rows, share.isna(), "population", "has no population_at_risk in any year; add one, or a share_at_risk")
     unchanged = np.isclose(people * share, given, rtol=1e-6)
-    _note(rows, given.notna() & ~unchanged, "the people at risk were changed to the country's fixed share", notes)
+    what = Message("the people at risk were changed to the country's fixed share")
+    _note(rows, given.notna() & ~unchanged, what, notes)
     return rows.assign(population=people, population_at_risk=np.where(unchanged, given, people * share))
 
 
 def _cases(rows: pd.DataFrame, notes: Notes) -> dict[str, pd.Series]:
-    """Introduced cases are local, and are among the confirmed ones that were not imported."""
+    """Local cases and positivity. Introduced cases are local, and are among those confirmed and not imported."""
     not_imported = rows["confirmed"] - rows["imported"].fillna(0)
     excess = (not_imported < 0) & rows["indigenous"].isna()
-    _note(rows, excess, "more cases are imported than confirmed; took none as local", notes)
+    _note(rows, excess, Message("more cases are imported than confirmed; took none as local"), notes)
     local = (rows["indigenous"] + rows["introduced"].fillna(0)).fillna(not_imported.clip(lower=0))
     counted_rate = rows["confirmed"].fillna(local + rows["imported"].fillna(0)) / rows["tested"].replace(0, np.nan)
     impossible = counted_rate > 1
-    _note(rows, impossible & (rows["presumed"] > 0), "more cases than tests, which give no positivity", notes)
+    _note(rows, impossible & (rows["presumed"] > 0), Message("more cases than tests, which give no positivity"), notes)
     return {"local": local, "positivity": rows["positivity"].fillna(counted_rate.mask(impossible))}
 
 
 def _completeness(rows: pd.DataFrame, settings: WhoSettings, notes: Notes) -> dict[str, pd.Series]:
-    """A range stands as its mean."""
-    lower, upper, means = (
-        rows["completeness_lower"],
-        rows["completeness_upper"],
-        range_means(settings.completeness_peak),
-    )
+    """Each row's completeness, and whether it is a range, which stands as its mean."""
+    lower, upper = rows["completeness_lower"], rows["completeness_upper"]
+    means = range_means(settings.completeness_peak)
     ranged = pd.Series([means.get(pair, np.nan) for pair in zip(lower, upper, strict=True)], dtype=float)
     fault = "completeness_lower and _upper must be 0 and 0.5, 0.5 and 0.8, or 0.8 and 1; correct them"
     refuse(rows, (lower.notna() | upper.notna()) & ranged.isna(), "inputs", fault)
-    _note(rows, rows["completeness"] == 0, "a completeness of 0 was taken as unknown", notes)
+    _note(rows, rows["completeness"] == 0, Message("a completeness of 0 was taken as unknown"), notes)
     value = rows["completeness"].replace(0, np.nan)
-    jump = (
+    jump = Message(
         "a completeness of 80% or less counts only by WHO's range for it, so cases jump by a quarter as it falls to "
         "80% and 2.6-fold as it falls to 50%, whatever malaria does"
     )
@@ -121,7 +120,7 @@ def _completeness(rows: pd.DataFrame, settings: WhoSettings, notes: Notes) -> di
 
 
 def _care(rows: pd.DataFrame, name: str) -> dict[str, pd.Series]:
-    """Where f is `any` less g, it has the sampling error of a survey as large as g's interval implies."""
+    """CARE_MOMENTS. Where f is `any` less g, it has the error of a survey as large as g's interval implies."""
     sd = {}
     for sector in _BOUNDED[:3]:
         check_bounds(rows, name, sector, most=1)
@@ -141,7 +140,8 @@ def _care(rows: pd.DataFrame, name: str) -> dict[str, pd.Series]:
     return {"public": public, "public_sd": sd["public"], "private": private, "private_sd": private_sd}
 
 
-def _note(rows: pd.DataFrame, where: pd.Series, what: str, notes: Notes) -> None:
+def _note(rows: pd.DataFrame, where: pd.Series, what: Message, notes: Notes) -> None:
     if where.any():
         places = [f"{unit} {year}" for unit, year in rows.loc[where, KEYS].drop_duplicates().to_numpy()]
-        notes.append(f"sdg333: in {counted(len(places), 'unit-year')} {what}: {listing(places, 4)}.")
+        years, shown = counted(len(places), "unit-year"), listing(places, 4)
+        notes.append(Note("sdg333: in {years} {what}: {places}.", years=years, what=what, places=shown))

@@ -2,22 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError
+from mapcube.messages import InputError, Message
 from mapcube.quantities.unit_frames import KEYS, check_bounds, refuse, tidy
 from mapcube.stats.shared_errors import between, scores
 from mapcube.stats.streams import stream
 from mapcube.who.distributions import even_fractions
-from mapcube.who.estimate import Estimate, Gap, variances
+from mapcube.who.estimate import Estimate, Gap, UnitYear, variances
 from mapcube.who.parameters import Parameters
 from mapcube.who.settings import WhoSettings
 
 _MOST_DISRUPTED = 0.5
-_Key = tuple[str, int]
 
 
 class Modelled:
@@ -26,7 +24,7 @@ class Modelled:
         draws: pd.DataFrame | None,
         earlier: pd.DataFrame | None,
         parameters: Parameters,
-        at_risk: Mapping[_Key, float],
+        at_risk: Mapping[UnitYear, float],
         settings: WhoSettings,
     ) -> None:
         self._parameters, self._at_risk, self._settings = parameters, at_risk, settings
@@ -46,7 +44,7 @@ class Modelled:
         if isinstance(now, Gap):
             return now
         if isinstance(before, Gap) or not before.draws.any() or (country, last) not in self._at_risk:
-            return Gap(f"The splice needs people at risk and Method 2's cases in {last}")
+            return Gap(Message("The splice needs people at risk and Method 2's cases in {year}", year=last))
         overall = now.draws.mean() / before.draws.mean()
         change = np.divide(now.draws, before.draws, out=np.full(len(now.draws), overall), where=before.draws > 0)
         change *= overall / change.mean() if overall else 0  # a mean of ratios is above the ratio of means
@@ -66,15 +64,15 @@ class Modelled:
 
     def _disrupted(self, country: str, year: int) -> Estimate | Gap:
         if (country, year) not in self._scenarios:
-            return Gap("Method 2 has no draws from a prevalence model")
+            return Gap(Message("Method 2 has no draws from a prevalence model"))
         members = self._scenarios[country, year][0]
         chosen = (self._member * len(members)).astype(int)
         cases = members[chosen] if self._settings.uncertainty else members.mean(keepdims=True)
         factor = self._disruption_factor(country, year)
         draws = cases * factor
         variance = variances(model=cases.var() * factor.mean() ** 2, disruption=factor.var() * cases.mean() ** 2)
-        estimate = Estimate("2", draws, self._split(country, year) * draws.mean(), variance)
-        return replace(estimate, working={"disruption_factor": factor.mean()})
+        sectors = self._split(country, year) * draws.mean()
+        return Estimate("2", draws, sectors, variance, working={"disruption_factor": factor.mean()})
 
     def _disruption_factor(self, country: str, year: int) -> np.ndarray:
         """Cases with effective treatment cut by the surveyed share, over cases without the cut."""
@@ -107,7 +105,7 @@ class Modelled:
         return shares / shares.sum()
 
 
-def _scenarios(draws: pd.DataFrame) -> dict[_Key, dict[float, np.ndarray]]:
+def _scenarios(draws: pd.DataFrame) -> dict[UnitYear, dict[float, np.ndarray]]:
     """By unit and year, then by rising reduction in treatment: the cases in the order of the draws."""
     name = "Method 2 draws"
     rows = tidy(draws, name, ["draw", "cases"], ["treatment_reduction"], repeats=True)
@@ -118,7 +116,7 @@ def _scenarios(draws: pd.DataFrame) -> dict[_Key, dict[float, np.ndarray]]:
     refuse(rows, rows.duplicated([*scenario, "draw"]), name, "has one draw twice; keep one source")
     no_baseline = rows.groupby(KEYS)["treatment_reduction"].transform("min") > 0
     refuse(rows, no_baseline, name, "has no draws without a treatment_reduction; add them")
-    found: dict[_Key, dict[float, np.ndarray]] = defaultdict(dict)
+    found: dict[UnitYear, dict[float, np.ndarray]] = defaultdict(dict)
     for (unit, year, reduction), cases in rows.sort_values("draw").groupby(scenario)["cases"]:
         found[unit, year][reduction] = cases.to_numpy()
     return dict(found)

@@ -44,8 +44,9 @@ class Parameters:
         for unit, country in self.country.items():
             if unit != country:
                 self.parts[country].append(unit)
-        self._regions, self._assumed = regions, assumed_moments(settings.assumed_care_seeking)
-        self._settings, self._mixtures = settings, dict[tuple[object, ...], np.ndarray]()
+        self._regions, self._settings = regions, settings
+        self._assumed = assumed_moments(settings.assumed_care_seeking)
+        self._mixtures: dict[tuple[object, ...], np.ndarray] = {}
         rows = rows.assign(region=rows["unit_id"].map(regions))
         self._known = {
             (name, place, key): (
@@ -71,11 +72,12 @@ class Parameters:
         if not np.isnan(getattr(row, name)):
             values = np.array([[getattr(row, column) for column in _COLUMNS[name]]])
             return Choices(values, "reported", (_reported(country, year),))
-        places = {"other years": ("unit_id", unit), "country": ("country", country)}
-        for origin, place in (places | {"region": ("region", self._regions.get(country, ""))}).items():
+        region = self._regions.get(country, "")
+        places = {"other years": ("unit_id", unit), "country": ("country", country), "region": ("region", region)}
+        for origin, place in places.items():
             if (name, *place) in self._known:
                 values, sources = self._known[name, *place]
-                return Choices(values, origin, sources, pool=place[1] if origin == "region" else country)
+                return Choices(values, origin, sources, pool=region if origin == "region" else country)
         if name == "completeness" and self._settings.assumed_completeness:
             return Choices(np.array([[self._settings.assumed_completeness, 0]]), "assumed")
         return None
@@ -100,11 +102,9 @@ class Parameters:
         if len(choices.values) == 1:
             return self._law(name, choices.values[0])(self._score(name, choices.sources[0]))
         if (key := (name, choices.pool, choices.sources, choices.values.tobytes())) not in self._mixtures:
-            settings, kind = self._settings, name if name in _COLUMNS else "care seeking"
-            fractions = distributions.even_fractions(
-                stream(settings.seed, "lender", kind, choices.pool), settings.draws
-            )
-            chosen, drawn = (fractions * len(choices.values)).astype(int), np.empty(settings.draws)
+            kind, draws = name if name in _COLUMNS else "care seeking", self._settings.draws
+            fractions = distributions.even_fractions(stream(self._settings.seed, "lender", kind, choices.pool), draws)
+            chosen, drawn = (fractions * len(choices.values)).astype(int), np.empty(draws)
             for k, (values, sources) in enumerate(zip(choices.values, choices.sources, strict=True)):
                 drawn[chosen == k] = self._law(name, values)(self._score(name, sources)[chosen == k])
             self._mixtures[key] = drawn
@@ -120,10 +120,8 @@ class Parameters:
         return partial(distributions.beta, mean=mean, sd=sd)
 
     def _score(self, name: str, sources: _Sources) -> np.ndarray:
-        names, weights = (
-            np.array([f"{name} {source}" for source, _ in sources]),
-            np.array([weight for _, weight in sources]),
-        )
+        names = np.array([f"{name} {source}" for source, _ in sources])
+        weights = np.array([weight for _, weight in sources])
         return weights @ scores(self._settings.seed, names, self._settings.draws) / np.linalg.norm(weights)
 
     def _surveyed(self, units: list[str], year: int, origin: str, pool: str = "") -> Choices:

@@ -2,18 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy.special import ndtr
 
-from mapcube.messages import InputError, listing
+from mapcube.messages import InputError, Message, listing
 from mapcube.stats.shared_errors import scores
 from mapcube.who import distributions
 from mapcube.who.estimate import Estimate, Gap, added, variances
 from mapcube.who.parameters import Choices, Parameters
 from mapcube.who.settings import WhoSettings, rule_for
 
-_NO_REPORT = "has no reported cases"
+RATES = {
+    "positivity": Message("positivity"),
+    "completeness": Message("completeness"),
+    "care_seeking": Message("care seeking"),
+}
 _UNUSED = Choices(np.zeros((1, 1)), "not needed")
 
 
@@ -43,7 +48,7 @@ class Reported:
     def method3(self, country: str, year: int) -> Estimate | Gap:
         row = self.parameters.rows.get((country, year))
         if row is None or np.isnan(row.local):
-            return Gap(f"Method 3 {_NO_REPORT}")
+            return Gap(Message("Method {method} has no reported cases", method=3))
         return Estimate("3", np.array([row.local]), np.array([row.local, 0, 0]), working={"confirmed": row.local})
 
     def method1(self, country: str, year: int) -> tuple[Estimate | Gap, dict[str, Estimate]]:
@@ -56,12 +61,14 @@ class Reported:
         gaps = {unit: result.reason for unit, result in results.items() if isinstance(result, Gap)}
         if not gaps:
             return added(list(parts.values()), "1", f"The sum of {len(parts)} subnational units"), parts
-        lack, national = f"{next(iter(gaps.values()))} in {listing(gaps, 4)}", self._adjusted(country, year)
-        return Gap(lack) if isinstance(national, Gap) else national.labelled("1", f"National, since {lack}"), {}
+        lack = Message("{reason} in {units}", reason=next(iter(gaps.values())), units=listing(gaps, 4))
+        if isinstance(national := self._adjusted(country, year), Gap):
+            return Gap(lack), {}
+        return replace(national, note=f"National, since {lack}", lacks_parts=True), {}
 
     def _adjusted(self, unit: str, year: int) -> Estimate | Gap:
         if not self.has_report(unit, year):
-            return Gap(f"Method 1 {_NO_REPORT}")
+            return Gap(Message("Method {method} has no reported cases", method=1))
         row = self.parameters.rows[unit, year]
         local, presumed = np.nan_to_num([row.local, row.presumed])
         found = {
@@ -70,8 +77,9 @@ class Reported:
             "care_seeking": self.parameters.care_seeking(unit, year),
         }
         choices = {name: choice for name, choice in found.items() if choice}
-        if lacking := [name.replace("_", " ") for name in found if name not in choices]:
-            return Gap(f"Method 1 has no {' or '.join(lacking)} for the country or its region")
+        if lacking := [RATES[name] for name in found if name not in choices]:
+            words = reduce(lambda first, second: Message("{first} or {second}", first=first, second=second), lacking)
+            return Gap(Message("Method 1 has no {rates} for the country or its region", rates=words))
         missed = self._missed_by_testing(unit, year)
         included = any(rule_for(self.settings.private_included, place, year) for place in (unit, row.country))
         factor = self.parameters.active_factor.get(row.country, (1.0, 0.0))
@@ -91,9 +99,8 @@ class Reported:
         return replace(adjust(local + missed, presumed, rates, included), note=note, working=working)
 
     def _drawn(self, choices: Mapping[str, Choices], factor: tuple[float, float], country: str) -> Rates:
-        positivity, completeness = (
-            self.parameters.draws(name, choices[name]) for name in ("positivity", "completeness")
-        )
+        positivity = self.parameters.draws("positivity", choices["positivity"])
+        completeness = self.parameters.draws("completeness", choices["completeness"])
         care = (self.parameters.draws(name, choices["care_seeking"]) for name in ("public", "private"))
         sources = np.array([f"fevers that get no care in {country}", f"active detection in {country}"])
         untreated, active = scores(self.settings.seed, sources, self.settings.draws).astype(float)
@@ -105,8 +112,9 @@ class Reported:
         if rule is None:
             return 0.0
         tests, people, cases = np.array([self._testing(unit, when) for when in (rule.reference_year, year)]).T
-        positivity = cases / tests
-        return max(tests[0] / people[0] * people[1] - tests[1], 0) * positivity[int(rule.positivity == "own")]
+        of_reference, of_year = cases / tests
+        missed_tests = max(tests[0] / people[0] * people[1] - tests[1], 0)
+        return missed_tests * (of_year if rule.positivity == "own" else of_reference)
 
     def _testing(self, unit: str, year: int) -> tuple[float, float, float]:
         if row := self.parameters.rows.get((unit, year)):

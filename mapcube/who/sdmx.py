@@ -30,7 +30,8 @@ def sdmx_table(table: pd.DataFrame, notes: Notes = WARN) -> pd.DataFrame:
         note=table["note"].to_numpy() if "note" in table else "",
     ).dropna(subset="incidence")
     if uncoded := list(rows["unit_id"][rows["area"].isna()].unique()):
-        notes.append(routine(f"sdg333: the SDMX export leaves out areas that have no M49 code: {listing(uncoded)}."))
+        areas = listing(uncoded)
+        notes.append(routine("sdg333: the SDMX export leaves out areas that have no M49 code: {areas}.", areas=areas))
     rows = rows.dropna(subset="area").reset_index(drop=True)
     columns = {
         "DATAFLOW": _DATAFLOW,

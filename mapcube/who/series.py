@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from mapcube.messages import listing
+from mapcube.messages import Message, listing
 from mapcube.who.estimate import Estimate, Gap, mixed
 from mapcube.who.modelled import Modelled
 from mapcube.who.reported import Reported
@@ -38,7 +38,7 @@ class CountrySeries:
             return self._mixture(year, mixture.weight(year))
         rule = rule_for(self.settings.methods, self.country, year)
         if rule is None:
-            return Gap("No method is set for this year")
+            return Gap(Message("No method is set for this year"))
         if rule.method == 2:
             return self.modelled.method2(self.country, year)
         if rule.method == 3:
@@ -51,7 +51,7 @@ class CountrySeries:
         results = [(self.reported.method1(self.country, year)[0], 1 - weight)] if weight < 1 else []
         results += [(self.modelled.method2(self.country, year), weight)] if weight > 0 else []
         if gap := next((result for result, _ in results if isinstance(result, Gap)), None):
-            return Gap(f"{gap.reason}, which the mixture needs")
+            return Gap(Message("{reason}, which the mixture needs", reason=gap.reason))
         parts = [result for result, _ in results if isinstance(result, Estimate)]
         mixture = mixed(parts, [share for _, share in results], self.settings, self.country, "methods")
         note = ". ".join([f"{weight:.0%} from Method 2", *(part.note for part in parts if part.note)])
@@ -60,7 +60,8 @@ class CountrySeries:
 
     def _imputed(self, year: int, rule: Imputation, known: Mapping[int, Estimate]) -> Estimate | Gap:
         if lacking := [other for other in rule.from_years if other not in known]:
-            return Gap(f"It is to be imputed from years without an estimate of their own: {listing(lacking)}")
+            years = listing(lacking)
+            return Gap(Message("It is to be imputed from years without an estimate of their own: {years}", years=years))
         return self._from_years(year, dict.fromkeys(rule.from_years, 1.0), known, "imputed")
 
     def _interpolated(self, year: int, known: Mapping[int, Estimate]) -> Estimate | None:

@@ -313,7 +313,7 @@ def test_what_cannot_be_adjusted_is_excluded_and_noted():
         ({}, {"units": UNITS.assign(parent_id=[None, "Y", "state"])}, "parent_id is not a unit"),
         ({}, {"people": pd.concat([PEOPLE, PEOPLE[:1]])}, "X 1990: is there more than once"),
         ({}, {"people": PEOPLE.assign(population=1)}, "more people at risk"),
-        ({}, {"seeking": SEEKING.drop(columns="any")}, "lacks the columns any"),
+        ({}, {"seeking": SEEKING.drop(columns="any")}, "has no column any"),
         ({}, {"seeking": SEEKING.assign(public_lower=0.55)}, "outside its bounds"),
         ({}, {"species": "ovale"}, "species"),
         ({}, {"exclusions": {"X": "2000-2005"}}, "list or range"),

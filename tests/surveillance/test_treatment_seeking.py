@@ -9,13 +9,8 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 
 from mapcube.messages import InputError
+from mapcube.surveillance import SeekingSettings, fill_indicators, fit_treatment_seeking, survey_rates
 from mapcube.surveillance.indicators import draw_indicator, read_places
-from mapcube.surveillance.treatment_seeking import (
-    SeekingSettings,
-    fill_indicators,
-    fit_treatment_seeking,
-    survey_rates,
-)
 
 KEYS, YEARS = ["unit_id", "year"], range(2000, 2020)
 CHILDREN = pd.DataFrame(

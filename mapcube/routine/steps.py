@@ -15,6 +15,7 @@ from mapcube.routine.filling import fill
 from mapcube.routine.settings import RoutineSettings
 from mapcube.stats.shared_errors import scores
 from mapcube.stats.streams import stream
+from mapcube.surveillance.cases import cases_per_report
 from mapcube.surveillance.uncertainty import seeking_draws
 
 # The untested may differ from the tested. In logits this is close to WHO's 0.244 x positivity^0.5547.
@@ -123,8 +124,9 @@ def _positivity(confirmed: np.ndarray, tested: np.ndarray, ancestors: Sequence[n
 
 
 def _all_for_each_public(public: np.ndarray, any_care: np.ndarray, settings: RoutineSettings) -> np.ndarray:
-    private = 0 if settings.private_included else any_care - public
-    return 1 + (private + settings.untreated_weight * (1 - any_care)) / public
+    """The reported case itself, and those that the reports miss."""
+    private = np.zeros_like(public) if settings.private_included else any_care - public
+    return 1 + cases_per_report(private, 1 - any_care, with_malaria=settings.untreated_weight, reported=public)
 
 
 def _even(drawn: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """From reported to true cases (Battle et al. 2019, 1.2.3.1, .4, .5, .10 and .11)."""
 
+from typing import TypeVar
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,22 @@ from mapcube.surveillance.inputs import COUNTRY_YEAR, note_rows
 from mapcube.surveillance.sources import NO_BAND
 
 ESTIMATES = ["cases", "cases_lower", "cases_upper"]
+_Share = TypeVar("_Share", np.ndarray, pd.Series)
+
+
+def cases_per_report(
+    treated: _Share, untreated: _Share, *, with_malaria: _Share | float, reported: _Share | float
+) -> _Share:
+    """The cases that each reported one stands for: (treated + with_malaria x untreated) / reported.
+
+    `treated`, `untreated` and `reported` are shares of fevers. Leave out of `treated` what is counted already, such as
+    private care that is in the reports. `with_malaria` is how likely an untreated fever is to be malaria, if a treated
+    one's chance is 1. Battle et al. (2019) and WHO (2024) take it to be anywhere from 0 to 1; tailoring takes 1.
+
+    >>> cases_per_report(np.array(0.75), np.array(0.25), with_malaria=np.array([0, 0.5, 1]), reported=0.5).tolist()
+    [1.5, 1.75, 2.0]
+    """
+    return (treated + with_malaria * untreated) / reported
 
 
 def confirmed_cases(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
@@ -47,8 +65,10 @@ def estimate_cases(rows: pd.DataFrame) -> pd.DataFrame:
     positive = rows["slide_positivity"].mask(rows["elimination"], rows["species_share"])
     reported = rows["confirmed"] + _times(rows["unconfirmed"], positive)
     public = _times(reported, 1 / rows["reporting_completeness"])
-    upper = _times(public, 1 / rows["public_lower"].replace(0, np.nan))
-    lower = _times(public, rows["any_lower"] / rows["public_upper"].replace(0, np.nan))
+    treated, untreated = rows["any_lower"], 1 - rows["any_lower"]
+    least_public, most_public = (rows[bound].replace(0, np.nan) for bound in ("public_lower", "public_upper"))
+    upper = _times(public, cases_per_report(treated, untreated, with_malaria=1, reported=least_public))
+    lower = _times(public, cases_per_report(treated, untreated, with_malaria=0, reported=most_public))
     return pd.DataFrame(
         {"reported_cases": reported, "cases": (lower + upper) / 2, "cases_lower": lower, "cases_upper": upper}
     )

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from mapcube.stats.shared_errors import between, scores
 from mapcube.surveillance import origins
+from mapcube.surveillance.cases import cases_per_report
 from mapcube.surveillance.inputs import UNIT_YEAR
 from mapcube.surveillance.surveys import SECTORS
 
@@ -75,7 +76,7 @@ def _seeking_scores(audit: pd.DataFrame, seeking: pd.DataFrame, seed: int, draws
     used, row = np.unique(pd.MultiIndex.from_frame(seeking[UNIT_YEAR]).get_indexer(lenders), return_inverse=True)
     public, anywhere = seeking_draws(seeking.iloc[used], seed, draws)
     with_malaria = ndtr(scores(seed, "fevers that get no care", draws))
-    logs = np.log((anywhere + with_malaria * (1 - anywhere)) / public)
+    logs = np.log(cases_per_report(anywhere, 1 - anywhere, with_malaria=with_malaria, reported=public))
     standard = (logs - logs.mean(axis=1, keepdims=True)) / (logs.std(axis=1, keepdims=True) + 1e-9)
     found = standard.astype(np.float32)[row]
     anchored = audit["anchor_factor"].notna().to_numpy()

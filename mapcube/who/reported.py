@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from mapcube.messages import InputError, Message, listing
 from mapcube.stats.shared_errors import scores
+from mapcube.surveillance.cases import cases_per_report
 from mapcube.who import distributions
 from mapcube.who.estimate import Estimate, Gap, added, variances
 from mapcube.who.parameters import Choices, Parameters
@@ -137,13 +138,16 @@ def adjust(confirmed: float, presumed: float, rates: Rates, private_included: bo
     private, absent = rates.private / seen, rates.not_seeking / seen
     factor = np.ones(1) if private_included else rates.active_factor
     shares = [rates.public / seen, private * factor, absent * rates.counted]
-    covered, reach = reported * per_report, shares[0] + shares[1] + shares[2]
+    covered = reported * per_report
+    # These shares are of the fevers that the reports cover, since the split by sector needs them so.
+    reach = cases_per_report(shares[0] + shares[1], absent, with_malaria=rates.counted, reported=1)
+    by_care_alone = cases_per_report(shares[0] + private * factor.mean(), absent, with_malaria=0.5, reported=1)
     mean_reported, mean_per_report, mean_reach = reported.mean(), per_report.mean(), reach.mean()
     of_reach = (mean_reported * mean_per_report) ** 2
     variance = variances(
         positivity=reported.var() * (mean_per_report * mean_reach) ** 2,
         completeness=per_report.var() * (mean_reported * mean_reach) ** 2,
-        care_seeking=of_reach * (shares[0] + private * factor.mean() + absent / 2).var(),
+        care_seeking=of_reach * by_care_alone.var(),
         not_seeking=of_reach * rates.counted.var() * absent.mean() ** 2,
         active_detection=of_reach * factor.var() * private.mean() ** 2,
     )

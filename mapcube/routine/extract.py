@@ -9,19 +9,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError, counted, listing
+from mapcube.messages import InputError, Message, counted, joined, listing
 
-INDICATORS = (
-    "confirmed",
-    "tested",
-    "presumed",
-    "suspected",
-    "treated",
-    "outpatients",
-    "all_admissions",
-    "admissions",
-    "deaths",
+_WORDS = (
+    Message("confirmed"),
+    Message("tested"),
+    Message("presumed"),
+    Message("suspected"),
+    Message("treated"),
+    Message("outpatients"),
+    Message("all_admissions"),
+    Message("admissions"),
+    Message("deaths"),
 )
+INDICATORS = tuple(map(str, _WORDS))
 PRESUMED_FROM = [("treated", "confirmed"), ("suspected", "tested")]  # differences that stand for presumed cases
 ALL_AGES = ""
 
@@ -55,11 +56,11 @@ class Extract:
         written, spellings = pd.factorize(rows["facility"])
         # DHIS2's ids can differ by case alone, and have no spaces. Names that differ by case or spacing are one.
         keys = [
-            " ".join(words).casefold() if len(words := str(own).split()) > 1 else "".join(words) for own in spellings
+            " ".join(words).casefold() if len(words := str(name).split()) > 1 else "".join(words) for name in spellings
         ]
         same, distinct = pd.factorize(pd.Series(keys), sort=True)
-        named = same[written]
-        _, first, facility = np.unique(unit.astype(np.int64) * len(distinct) + named, True, True)
+        in_unit = unit.astype(np.int64) * len(distinct) + same[written]
+        _, first, facility = np.unique(in_unit, return_index=True, return_inverse=True)
         years = list(range(int(rows["year"].min()), int(rows["year"].max()) + 1))
         month = 12 * (rows["year"].to_numpy(int) - years[0]) + rows["month"].to_numpy(int) - 1
         listed = np.zeros((len(first), 12 * len(years)), bool)
@@ -67,10 +68,10 @@ class Extract:
         if listed.sum() < len(rows):
             twice = rows[pd.Series(facility * listed.shape[1] + month).duplicated().to_numpy()]
             repeats = counted(len(twice), "row")
-            places = listing((f"{own.facility} in {own.year}-{own.month:02}" for own in twice.head().itertuples()), 4)
+            places = listing((f"{row.facility} in {row.year}-{row.month:02}" for row in twice.head().itertuples()), 4)
             raise InputError(f"{source}: a facility's month is repeated in {repeats}: {places}. Keep one.")
 
-        def spread(column: str) -> np.ndarray:
+        def as_cells(column: str) -> np.ndarray:
             cells = np.full(listed.shape, np.nan, np.float32)
             cells[facility, month] = rows[column].to_numpy(np.float32, na_value=np.nan)
             return cells
@@ -80,13 +81,13 @@ class Extract:
         facilities["facility_name"] = heads.get("facility_name", heads["facility"]).astype(str)
         for column in ("opened", "closed"):
             facilities[column] = _months_of(heads[column], years[0], source) if column in heads else np.nan
-        counts = _with_all_ages({own: spread(own.column) for own in series_in(rows.columns)})
+        counts = _with_all_ages({series: as_cells(series.column) for series in series_in(rows.columns)})
         if Series("confirmed") not in counts:
             raise InputError(
                 f"{source}: there is no column of confirmed cases of all ages, nor age groups that hold everybody "
                 "once. Name the columns that add up to it as `confirmed`."
             )
-        return cls(source, years, facilities, counts, listed, spread("expected") > 0 if "expected" in rows else None)
+        return cls(source, years, facilities, counts, listed, as_cells("expected") > 0 if "expected" in rows else None)
 
     @property
     def unit(self) -> np.ndarray:
@@ -94,31 +95,36 @@ class Extract:
 
     @property
     def ages(self) -> list[str]:
-        return [own.age for own in self.counts if own.age and own.indicator == "confirmed"]
+        return [series.age for series in self.counts if series.age and series.indicator == "confirmed"]
 
     def month_name(self, month: int) -> str:
         return f"{self.years[0] + month // 12}-{month % 12 + 1:02}"
 
 
+def in_words(formula: str) -> Message:
+    """An indicator, or a check such as "confirmed > tested", with the indicators' names as messages."""
+    return joined(_WORDS[INDICATORS.index(term)] if term in INDICATORS else term for term in formula.split())
+
+
 def series_in(columns: Iterable[str]) -> list[Series]:
     """The counts among some columns. An age group is whatever follows `confirmed_`.
 
-    >>> [own.column for own in series_in(["year", "confirmed_u5", "tested", "tested_u5", "tested_by"])]
+    >>> [series.column for series in series_in(["year", "confirmed_u5", "tested", "tested_u5", "tested_by"])]
     ['tested', 'confirmed_u5', 'tested_u5']
     """
     names = [str(name) for name in columns]
     ages = [ALL_AGES, *(name.removeprefix("confirmed_") for name in names if name.startswith("confirmed_"))]
-    return [own for age in ages for indicator in INDICATORS if (own := Series(indicator, age)).column in names]
+    return [series for age in ages for indicator in INDICATORS if (series := Series(indicator, age)).column in names]
 
 
 def _with_all_ages(counts: Counts) -> Counts:
     """A count that is given only by age, and for every group, is their sum."""
-    ages = {own.age for own in counts} - {ALL_AGES}
+    ages = {series.age for series in counts} - {ALL_AGES}
     if not _hold_everybody_once(ages):
         return counts
     for indicator in INDICATORS:
-        parts = [cells for own, cells in counts.items() if own.indicator == indicator]
-        if ages and Series(indicator) not in counts and len(parts) == len(ages):
+        parts = [cells for series, cells in counts.items() if series.indicator == indicator]
+        if Series(indicator) not in counts and len(parts) == len(ages):
             counts[Series(indicator)] = np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
     return counts
 
@@ -126,13 +132,13 @@ def _with_all_ages(counts: Counts) -> Counts:
 def _hold_everybody_once(ages: set[str]) -> bool:
     """Groups whose names give no ages are taken on trust, if there are several.
 
-    >>> [_hold_everybody_once(set(own.split())) for own in ("u5 5_14 ov15", "u5 ov15", "u5 ov5 preg", "young old")]
+    >>> [_hold_everybody_once(set(ages.split())) for ages in ("u5 5_14 ov15", "u5 ov15", "u5 ov5 preg", "young old")]
     [True, False, False, True]
     """
     matches = [re.fullmatch(r"(?:u|under)_?(\d+)|(?:ov|over)_?(\d+)|(\d+)_(\d+)", age) for age in ages]
     if not any(matches) or not all(matches):
         return len(ages) > 1 and not any(matches)
-    spans = sorted((int(own[2] or own[3] or 0), float(own[1] or own[4] or "inf")) for own in matches if own)
+    spans = sorted((int(match[2] or match[3] or 0), float(match[1] or match[4] or "inf")) for match in matches if match)
     meet = all(0 <= start - end <= 1 for (_, end), (start, _) in pairwise(spans))
     return meet and spans[0][0] == 0 and spans[-1][1] == np.inf
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mapcube.geo.hierarchy import Level
 from mapcube.messages import WARN, InputError, Notes, listing
+from mapcube.quantities.unit_frames import require
 from mapcube.routine.analysis import Places, analyse
 from mapcube.routine.extract import Extract, series_in
 from mapcube.routine.settings import RoutineSettings
@@ -64,8 +65,8 @@ def _checked(reports: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
     keys = [*levels, "facility", "year", "month"]
     if not levels or reports.empty:
         raise InputError("reports: give at least one row, and name at least one column in `levels`.")
-    _need(reports, "reports", keys)
-    counts = [own.column for own in series_in(reports.columns)]
+    require(reports, "reports", keys)
+    counts = [series.column for series in series_in(reports.columns)]
     numbers = reports[["year", "month", *counts]].apply(pd.to_numeric, errors="coerce").astype(float)
     faults = {f"`{name}` is empty": reports[name].isna() for name in keys}
     faults["`month` is not from 1 to 12"] = ~numbers["month"].isin(range(1, 13))
@@ -78,29 +79,24 @@ def _checked(reports: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
     return reports.assign(**dict(numbers.items())).astype(dict.fromkeys(levels, str) | {"year": int, "month": int})
 
 
-def _need(table: pd.DataFrame, name: str, columns: list[str]) -> None:
-    if lacking := [column for column in columns if column not in table]:
-        raise InputError(f"{name}: has no column {listing(lacking)}. Its columns are {listing(table.columns, 20)}.")
-
-
 def _level(units: pd.DataFrame, names: list[str]) -> Level:
     """A name that recurs under several parents has them in its id."""
     of_leaf, distinct = units.groupby(names).ngroup().to_numpy(), units[names].drop_duplicates()
-    own = distinct[names[-1]]
-    ids = own.where(~own.duplicated(keep=False), distinct.agg("/".join, axis=1))
-    return Level(names[-1], ids.to_numpy(str), own.to_numpy(str), of_leaf)
+    unit_names = distinct[names[-1]]
+    ids = unit_names.where(~unit_names.duplicated(keep=False), distinct.agg("/".join, axis=1))
+    return Level(names[-1], ids.to_numpy(str), unit_names.to_numpy(str), of_leaf)
 
 
 def _looked_up(table: pd.DataFrame, name: str, wanted: pd.DataFrame, needed: list[str]) -> pd.DataFrame:
     """The table's row for each of `wanted`, by the columns that they share."""
-    _need(table, name, needed)
+    require(table, name, needed)
     keys = [key for key in wanted if key in table]
     table = table.astype({key: int if key in ("year", "month") else str for key in keys})
     if table.duplicated(keys).any() if keys else len(table) != 1:
         raise InputError(f"{name}: several rows are about the same {listing(keys) or 'place'}. Keep one.")
     found = wanted.merge(table, how="left", on=keys) if keys else wanted.merge(table, how="cross")
     if len(lacking := found.loc[~(pd.to_numeric(found[needed[-1]], errors="coerce") >= 0), keys].drop_duplicates()):
-        places = listing((" ".join(map(str, own)) for own in lacking.to_numpy()), 4)
+        places = listing((" ".join(map(str, row)) for row in lacking.to_numpy()), 4)
         raise InputError(f"{name}: `{needed[-1]}` is missing or negative for {places}. Add it.")
     return found
 

@@ -15,6 +15,7 @@ from mapcube.routine.filling import fill
 from mapcube.routine.settings import RoutineSettings
 from mapcube.stats.shared_errors import scores
 from mapcube.stats.streams import stream
+from mapcube.surveillance.cases import cases_per_report
 from mapcube.surveillance.uncertainty import seeking_draws
 
 # The untested may differ from the tested. In logits this is close to WHO's 0.244 x positivity^0.5547.
@@ -39,7 +40,7 @@ class Seeking:
 
 
 @dataclass(frozen=True)
-class Cases:
+class StepSums:
     """One age group's figures, by unit and period."""
 
     sums: dict[str, np.ndarray]  # these add up over units and months
@@ -54,8 +55,11 @@ def monthly_and_yearly(
     unit: np.ndarray,
     ancestors: Sequence[np.ndarray],
     settings: RoutineSettings,
-) -> tuple[Cases, Cases, np.ndarray]:
-    """And each facility's filled cases by month. `ancestors` numbers the units at each level, coarsest first."""
+) -> tuple[StepSums, StepSums, np.ndarray]:
+    """The steps to N2 by unit and month, the same by year, and each facility's filled cases by month.
+
+    `ancestors` numbers the units at each level, coarsest first.
+    """
     total = adding(unit, len(ancestors[0]))
     sums = {name: total @ counts[name] for name in ("confirmed_raw", "confirmed", "tested", "presumed")}
     volume = (counts["confirmed"] + counts["presumed"]).sum(axis=1, dtype=float) / np.maximum(reported.sum(axis=1), 1)
@@ -65,38 +69,43 @@ def monthly_and_yearly(
     sums["n0"] = sums.pop("confirmed")
     sums["n1"] = sums["n0"] + sums["presumed"] * positivity
     cases = counts["confirmed"] + counts["presumed"] * positivity[unit]
-    filled = fill(cases, reported, expected & ~reported, [own[unit] for own in ancestors])
+    filled = fill(cases, reported, expected & ~reported, [ancestor[unit] for ancestor in ancestors])
     sums["n2_filled"] = sums["n1"] + total @ filled.cases
-    rate = ratio(*(sums[name + "_volume" * settings.weighted] for name in ("reported", "expected")))
+    if settings.weighted:
+        rate = ratio(sums["reported_volume"], sums["expected_volume"])
+    else:
+        rate = ratio(sums["reported"], sums["expected"])
     # The formula has no value where nobody reported.
     sums["n2"] = np.divide(sums["n1"], rate, out=sums["n2_filled"].copy(), where=rate > 0)
-    season_sd = [total @ own for own in filled.season_sd]
-    yearly = {name: by_year(own) for name, own in sums.items()}
+    season_sd = [total @ sd for sd in filled.season_sd]
+    yearly = {name: by_year(cells) for name, cells in sums.items()}
     return (
-        Cases(sums, total @ filled.variance, season_sd),
-        Cases(yearly, total @ filled.yearly_variance, [np.sqrt(by_year(own**2)) for own in season_sd]),
+        StepSums(sums, total @ filled.variance, season_sd),
+        StepSums(yearly, total @ filled.yearly_variance, [np.sqrt(by_year(sd**2)) for sd in season_sd]),
         filled.cases,
     )
 
 
 def draw_steps(
-    cases: Cases, periods: slice, ancestors: Sequence[np.ndarray], seed: int, name: str, draws: int
+    cases: StepSums, periods: slice, ancestors: Sequence[np.ndarray], seed: int, name: str, draws: int
 ) -> dict[str, np.ndarray]:
     """(units, periods, draws) of n1 and n2_filled. `name` tells these periods' own errors from those of others."""
     n0, n1, n2, presumed, tested = (
-        cases.sums[own][:, periods, None].astype(np.float32) for own in ("n0", "n1", "n2_filled", "presumed", "tested")
+        cases.sums[column][:, periods, None].astype(np.float32)
+        for column in ("n0", "n1", "n2_filled", "presumed", "tested")
     )
     positivity = np.clip(np.nan_to_num(ratio(n1 - n0, presumed)), 1e-6, 1 - 1e-6)
     sampling = np.where(tested > 0, 1 / (tested * positivity * (1 - positivity) + 0.5), 0)
     shift = np.sqrt(POSITIVITY_SD**2 + sampling) * _even(scores(seed, "positivity of the untested", draws))
     tested_up = n0 + presumed * expit(logit(positivity) + shift)
 
-    rng, filled, variance = stream(seed, "routine", name), n2 - n1, cases.variance[:, periods, None].astype(np.float32)
+    rng = stream(seed, "routine", name)
+    filled, variance = n2 - n1, cases.variance[:, periods, None].astype(np.float32)
     error = np.sqrt(variance) * rng.standard_normal(tested_up.shape, np.float32)
     for sd, ancestor in zip(cases.season_sd, ancestors, strict=True):
         shared = rng.standard_normal((ancestor.max() + 1, 1, draws), np.float32)
-        error += (own := sd[:, periods, None].astype(np.float32)) * shared[ancestor]
-        variance += own**2
+        error += (season_sd := sd[:, periods, None].astype(np.float32)) * shared[ancestor]
+        variance += season_sd**2
     # A gamma distribution with that mean and variance, by Wilson and Hilferty's cube.
     third = np.nan_to_num(ratio(np.float32(1), 3 * filled))
     root = np.maximum(1 - np.minimum(variance * third**2, 1) + error * third, 0)
@@ -115,8 +124,9 @@ def _positivity(confirmed: np.ndarray, tested: np.ndarray, ancestors: Sequence[n
 
 
 def _all_for_each_public(public: np.ndarray, any_care: np.ndarray, settings: RoutineSettings) -> np.ndarray:
-    private = 0 if settings.private_included else any_care - public
-    return 1 + (private + settings.untreated_weight * (1 - any_care)) / public
+    """The reported case itself, and those that the reports miss."""
+    private = np.zeros_like(public) if settings.private_included else any_care - public
+    return 1 + cases_per_report(private, 1 - any_care, with_malaria=settings.untreated_weight, reported=public)
 
 
 def _even(drawn: np.ndarray) -> np.ndarray:

@@ -1,23 +1,41 @@
 """From reported to true cases (Battle et al. 2019, 1.2.3.1, .4, .5, .10 and .11)."""
 
+from typing import TypeVar
+
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import Notes
+from mapcube.messages import Message, Notes
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.surveillance.inputs import COUNTRY_YEAR, note_rows
 from mapcube.surveillance.sources import NO_BAND
 
 ESTIMATES = ["cases", "cases_lower", "cases_upper"]
+_Share = TypeVar("_Share", np.ndarray, pd.Series)
+
+
+def cases_per_report(
+    treated: _Share, untreated: _Share, *, with_malaria: _Share | float, reported: _Share | float
+) -> _Share:
+    """The cases that each reported one stands for: (treated + with_malaria x untreated) / reported.
+
+    `treated`, `untreated` and `reported` are shares of fevers. Leave out of `treated` what is counted already, such as
+    private care that is in the reports. `with_malaria` is how likely an untreated fever is to be malaria, if a treated
+    one's chance is 1. Battle et al. (2019) and WHO (2024) take it to be anywhere from 0 to 1; tailoring takes 1.
+
+    >>> cases_per_report(np.array(0.75), np.array(0.25), with_malaria=np.array([0, 0.5, 1]), reported=0.5).tolist()
+    [1.5, 1.75, 2.0]
+    """
+    return (treated + with_malaria * untreated) / reported
 
 
 def confirmed_cases(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     """C, the confirmed and locally acquired cases of the species."""
     share = rows["species_share"]
-    found = rows["own"].fillna(0) + _times(rows["to_share"].fillna(0), share)
-    imported = rows["imported_own"].fillna(_times(rows["imported_all"], share))
+    found = rows["of_species"].fillna(0) + _times(rows["to_share"].fillna(0), share)
+    imported = rows["imported_of_species"].fillna(_times(rows["imported_all"], share))
     imported = imported.where(_has_confirmed(rows) & ~rows["is_indigenous"], 0)
-    note_rows(notes, rows, imported > found + 1e-9, "imported cases exceed confirmed ones, which leaves 0,")
+    note_rows(notes, rows, imported > found + 1e-9, Message("imported cases exceed confirmed ones, which leaves 0,"))
     confirmed = (found - imported).clip(lower=0).mask(found == 0, 0)
     return pd.DataFrame({"confirmed": confirmed.where(rows["band"] != NO_BAND), "imported": imported})
 
@@ -28,7 +46,8 @@ def unconfirmed_cases(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     stated = rows["unconfirmed"].fillna(0).mask(from_api, _times(rows["api"], rows["population"]) / PER_PEOPLE)
     imported = rows["imported_all"].where(~_has_confirmed(rows) & ~rows["is_local"], 0)
     short = (stated < imported) & (rows["band"] != NO_BAND)
-    note_rows(notes, rows, short, "the total is below its confirmed or imported cases, so none is unconfirmed,")
+    what = Message("the total is below its confirmed or imported cases, so none is unconfirmed,")
+    note_rows(notes, rows, short, what)
     return pd.DataFrame(
         {
             "unconfirmed": (stated - imported).clip(lower=0),
@@ -46,8 +65,10 @@ def estimate_cases(rows: pd.DataFrame) -> pd.DataFrame:
     positive = rows["slide_positivity"].mask(rows["elimination"], rows["species_share"])
     reported = rows["confirmed"] + _times(rows["unconfirmed"], positive)
     public = _times(reported, 1 / rows["reporting_completeness"])
-    upper = _times(public, 1 / rows["public_lower"].replace(0, np.nan))
-    lower = _times(public, rows["any_lower"] / rows["public_upper"].replace(0, np.nan))
+    treated, untreated = rows["any_lower"], 1 - rows["any_lower"]
+    least_public, most_public = (rows[bound].replace(0, np.nan) for bound in ("public_lower", "public_upper"))
+    upper = _times(public, cases_per_report(treated, untreated, with_malaria=1, reported=least_public))
+    lower = _times(public, cases_per_report(treated, untreated, with_malaria=0, reported=most_public))
     return pd.DataFrame(
         {"reported_cases": reported, "cases": (lower + upper) / 2, "cases_lower": lower, "cases_upper": upper}
     )
@@ -72,10 +93,11 @@ def scale_to_anchors(rows: pd.DataFrame, anchors: pd.DataFrame, notes: Notes) ->
     met = pd.DataFrame(
         {"cases": cases, "cases_lower": np.minimum(lower, cases), "cases_upper": np.maximum(upper, cases)}
     )
-    note_rows(notes, rows, scaled, "scaled cases to an anchor estimate")
-    note_rows(notes, rows, scaled & (target["cases"] < public), "public cases alone exceed the anchor, and stand,")
+    note_rows(notes, rows, scaled, Message("scaled cases to an anchor estimate"))
+    what = Message("public cases alone exceed the anchor, and stand,")
+    note_rows(notes, rows, scaled & (target["cases"] < public), what)
     stuck = anchor["cases"].notna() & ~scaled & rows["cases"].notna()
-    note_rows(notes, rows, stuck, "no case outside the public sector could be scaled to the anchor")
+    note_rows(notes, rows, stuck, Message("no case outside the public sector could be scaled to the anchor"))
     return (
         rows[ESTIMATES]
         .mask(scaled, met, axis=0)
@@ -88,7 +110,7 @@ def scale_to_anchors(rows: pd.DataFrame, anchors: pd.DataFrame, notes: Notes) ->
 
 
 def _has_confirmed(rows: pd.DataFrame) -> pd.Series:
-    return rows["own"].notna() | rows["to_share"].notna() | rows["any_confirmed"]
+    return rows["of_species"].notna() | rows["to_share"].notna() | rows["any_confirmed"]
 
 
 def _times(count: pd.Series, rate: pd.Series) -> pd.Series:

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import WARN, InputError, Notes, counted, listing
+from mapcube.messages import WARN, InputError, Message, Note, Notes, counted, listing
 from mapcube.quantities.unit_frames import KEYS, as_array, as_frame, check_sampling, require, tidy
 from mapcube.stats.streams import stream
 
@@ -21,7 +21,7 @@ _DEPARTURE_YEARS = 20.0  # over which a sparse unit's departure from its region 
 
 
 @dataclass(frozen=True)
-class Places:
+class UnitYears:
     """The units and years wanted, in order, with each unit's region."""
 
     units: list[str]
@@ -29,7 +29,7 @@ class Places:
     years: np.ndarray
 
 
-def read_places(regions: Mapping[str, str], years: Sequence[int]) -> Places:
+def read_places(regions: Mapping[str, str], years: Sequence[int]) -> UnitYears:
     if not isinstance(regions, Mapping | pd.Series) or not len(regions):
         raise InputError("regions: give a dict from each unit_id wanted to the name of its region")
     if lacking := [unit for unit, region in regions.items() if pd.isna(region)]:
@@ -38,7 +38,7 @@ def read_places(regions: Mapping[str, str], years: Sequence[int]) -> Places:
     if not wanted or not all(isinstance(year, Integral) and 1000 <= int(year) <= 3000 for year in wanted):
         raise InputError(f"years is {years!r}; give calendar years, such as range(2000, 2024)")
     named = dict(sorted((str(unit), str(region)) for unit, region in regions.items()))
-    return Places(list(named), np.array(list(named.values())), np.unique(wanted))
+    return UnitYears(list(named), np.array(list(named.values())), np.unique(wanted))
 
 
 def fill_indicators(
@@ -63,7 +63,7 @@ def fill_indicators(
 
 
 def draw_indicator(
-    indicators: pd.DataFrame, name: str, places: Places, draws: int, seed: int, notes: Notes
+    indicators: pd.DataFrame, name: str, places: UnitYears, draws: int, seed: int, notes: Notes
 ) -> np.ndarray:
     """(units, years, draws) of one indicator."""
     span = np.arange(places.years[0] - _MARGIN, places.years[-1] + _MARGIN + 1)
@@ -97,7 +97,7 @@ def _kernels(years: np.ndarray) -> np.ndarray:
     lag = np.sqrt(3) * np.abs(np.subtract.outer(years, years))
     smooth = [(1 + lag / reach) * np.exp(-lag / reach) for reach in _RANGES]
     noise = np.eye(len(years))
-    return _LEVEL_VARIANCE + np.array([(1 - s) * each + s * noise for each in smooth for s in _NOISE_SHARES])
+    return _LEVEL_VARIANCE + np.array([(1 - s) * kernel + s * noise for kernel in smooth for s in _NOISE_SHARES])
 
 
 def _regress(
@@ -134,16 +134,21 @@ def _limits(known: np.ndarray) -> tuple[float, float]:
     return 0, next(most for most in (1, 100, np.inf) if known.max() <= most)
 
 
-def _note(name: str, places: Places, missing: np.ndarray, sparse: np.ndarray, notes: Notes) -> None:
-    units = np.array(places.units)
+def _note(name: str, places: UnitYears, missing: np.ndarray, sparse: np.ndarray, notes: Notes) -> None:
     if missing.any():
-        last = places.years[~missing.all(axis=0)][-1]
-        beyond = f"; no unit has one after {last}" if last < places.years[-1] else ""
-        notes.append(f"Indicator {name}: filled {missing.sum():,} of {missing.size:,} values{beyond}.")
+        said = Message("filled {gaps:,} of {total:,} values", gaps=missing.sum(), total=missing.size)
+        if (last := places.years[~missing.all(axis=0)][-1]) < places.years[-1]:
+            said = Message("{filled}; no unit has one after {year}", filled=said, year=last)
+        notes.append(Note("Indicator {name}: {filled}.", name=name, filled=said))
     alone = sparse & ~np.isin(places.regions, places.regions[~sparse])
-    for these, lender in ((sparse & ~alone, "their region"), (alone, "other regions")):
+    for these, lender in ((sparse & ~alone, Message("from their region")), (alone, Message("from other regions"))):
         if these.any():
-            notes.append(
-                f"Indicator {name}: {counted(these.sum(), 'unit')} with over {_MOST_MISSING:.0%} missing "
-                f"borrowed from {lender} ({listing(units[these])})."
+            note = Note(
+                "Indicator {name}: {units} with over {most:.0%} missing borrowed {lender} ({ids}).",
+                name=name,
+                units=counted(these.sum(), "unit"),
+                most=_MOST_MISSING,
+                lender=lender,
+                ids=listing(np.array(places.units)[these]),
             )
+            notes.append(note)

@@ -7,6 +7,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from mapcube.stats.shared_errors import between, scores
+from mapcube.surveillance import origins
+from mapcube.surveillance.cases import cases_per_report
 from mapcube.surveillance.inputs import UNIT_YEAR
 from mapcube.surveillance.surveys import SECTORS
 
@@ -44,12 +46,12 @@ def error_scores(audit: pd.DataFrame, seeking: pd.DataFrame, seed: int, draws: i
     for rate, weight in zip(RATES, weights, strict=False):
         rows = weight[:, 0] > 0
         origin = audit[f"{rate}_from"][rows]
-        lender = f"{rate} of " + audit["country"][rows].where(origin.str.startswith("national"), audit["unit_id"])
-        own = scores(seed, (lender + " in " + audit["year"][rows].astype(str)).to_numpy(str), draws)
+        lender = f"{rate} of " + audit["country"][rows].where(origin.isin(origins.OF_COUNTRY), audit["unit_id"])
+        errors = scores(seed, (lender + " in " + audit["year"][rows].astype(str)).to_numpy(str), draws)
         # A figure from other years is out in part by the same in every year, and in part by each year's own.
-        lasting = origin.str.endswith(("mean", "back-cast")).to_numpy(bool)
-        own[lasting] = (own[lasting] + scores(seed, lender[lasting].to_numpy(str), draws)) / 2**0.5
-        found[rows] += weight[rows] * own
+        lasting = origin.isin(origins.OF_OTHER_YEARS).to_numpy(bool)
+        errors[lasting] = (errors[lasting] + scores(seed, lender[lasting].to_numpy(str), draws)) / 2**0.5
+        found[rows] += weight[rows] * errors
     return found
 
 
@@ -59,9 +61,9 @@ def seeking_draws(rates: pd.DataFrame, seed: int, draws: int) -> np.ndarray:
     Rows with the same assumed figures share their draws.
     """
     columns = [[sector, f"{sector}_lower", f"{sector}_upper"] for sector in SECTORS]
-    names = [f"care seeking assumed as {own}" for own in rates[[*columns[0], *columns[1]]].to_numpy().tolist()]
+    names = [f"care seeking assumed as {figures}" for figures in rates[[*columns[0], *columns[1]]].to_numpy().tolist()]
     order = scores(seed, np.array(names, str), draws)
-    found = np.array([between(rates[own].to_numpy(float).T, order).clip(1e-6, 1) for own in columns])
+    found = np.array([between(rates[of_sector].to_numpy(float).T, order).clip(1e-6, 1) for of_sector in columns])
     for sector, (_, column) in zip(found, rates.reindex(columns=DRAWS).items(), strict=True):
         for row in np.flatnonzero(column.notna()):
             sector[row] = np.resize(column.iloc[row], draws)
@@ -69,15 +71,14 @@ def seeking_draws(rates: pd.DataFrame, seed: int, draws: int) -> np.ndarray:
 
 
 def _seeking_scores(audit: pd.DataFrame, seeking: pd.DataFrame, seed: int, draws: int) -> np.ndarray:
-    """An anchor's error takes the place of that of care seeking."""
+    """(rows, draws) scores of the error of care seeking, or of the anchor that takes its place."""
     lenders = pd.MultiIndex.from_frame(audit[["treatment_seeking_from", "year"]])
     used, row = np.unique(pd.MultiIndex.from_frame(seeking[UNIT_YEAR]).get_indexer(lenders), return_inverse=True)
     public, anywhere = seeking_draws(seeking.iloc[used], seed, draws)
     with_malaria = ndtr(scores(seed, "fevers that get no care", draws))
-    logs = np.log((anywhere + with_malaria * (1 - anywhere)) / public)
-    found = ((logs - logs.mean(axis=1, keepdims=True)) / (logs.std(axis=1, keepdims=True) + 1e-9)).astype(np.float32)[
-        row
-    ]
+    logs = np.log(cases_per_report(anywhere, 1 - anywhere, with_malaria=with_malaria, reported=public))
+    standard = (logs - logs.mean(axis=1, keepdims=True)) / (logs.std(axis=1, keepdims=True) + 1e-9)
+    found = standard.astype(np.float32)[row]
     anchored = audit["anchor_factor"].notna().to_numpy()
     found[anchored] = scores(seed, ("anchor of " + audit["country"][anchored]).to_numpy(str), draws)
     return found

@@ -12,7 +12,7 @@ from mapcube.timeseries.trends import Trends
 
 
 @dataclass(frozen=True)
-class Sites:
+class StandIns:
     """Normal observations of log incidence, (units, years). A precision of 0 is a gap."""
 
     value: np.ndarray
@@ -20,7 +20,7 @@ class Sites:
 
 
 @dataclass(frozen=True)
-class Model:
+class GroupModel:
     trends: Trends
     level: np.ndarray  # (units, 1): the prior mean of the offset
     known: np.ndarray  # (units, years, years): the part of the covariance with no unknown size
@@ -45,7 +45,9 @@ def data_precision(covariance: np.ndarray, precision: np.ndarray) -> tuple[np.nd
     return np.linalg.inv(scaled) * outer, np.linalg.slogdet(scaled)[1]
 
 
-def marginals(model: Model, sites: Sites, variances: np.ndarray, log_scale: float) -> tuple[np.ndarray, np.ndarray]:
+def marginals(
+    model: GroupModel, sites: StandIns, variances: np.ndarray, log_scale: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The posterior mean and variance of log incidence, given each unit's variances and the shared scale."""
     covariance, design = model.known + model.trends.covariance(variances), model.design
     inverse, _ = data_precision(covariance, sites.precision)
@@ -56,12 +58,12 @@ def marginals(model: Model, sites: Sites, variances: np.ndarray, log_scale: floa
     gain = covariance @ inverse
     unexplained = design - gain @ design
     mean = model.level + (gain @ residual + unexplained @ common)[..., 0]
-    own = np.diagonal(covariance - gain @ covariance, axis1=1, axis2=2)
-    return mean, own + (unexplained @ of_common * unexplained).sum(axis=2)
+    of_unit = np.diagonal(covariance - gain @ covariance, axis1=1, axis2=2)
+    return mean, of_unit + (unexplained @ of_common * unexplained).sum(axis=2)
 
 
 def draw_unit(
-    model: Model, sites: Sites, unit: int, cells: np.ndarray, common: np.ndarray, rng: np.random.Generator
+    model: GroupModel, sites: StandIns, unit: int, cells: np.ndarray, common: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """(years, draws) of log incidence, given each draw's grid cell and common vector.
 
@@ -72,11 +74,11 @@ def draw_unit(
     precision = sites.precision[unit]
     gain = covariance @ data_precision(covariance, precision)[0]
     root = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(precision)))
-    own, noise = rng.standard_normal((2, len(precision), len(cells)))
+    innovations, noise = rng.standard_normal((2, len(precision), len(cells)))
     data = sites.value[unit, :, None] + noise / np.sqrt(np.where(precision > 0, precision, 1))[:, None]
     draws = model.level[unit] + np.hstack([model.covariates[unit], model.trends.shared]) @ common.T
     for cell in range(len(used)):
         these = which == cell
-        prior = draws[:, these] + root[cell] @ own[:, these]
+        prior = draws[:, these] + root[cell] @ innovations[:, these]
         draws[:, these] = prior + gain[cell] @ (data[:, these] - prior)
     return draws

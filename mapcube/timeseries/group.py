@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapcube.messages import Notes, counted, listing
+from mapcube.messages import Message, Note, Notes, counted, listing
 from mapcube.stats.streams import stream
-from mapcube.timeseries.covariates import Candidate, significant
-from mapcube.timeseries.gaussian import Model, Sites, draw_unit
-from mapcube.timeseries.observations import Observations, observe, per_case, settle
-from mapcube.timeseries.reports import Reports
+from mapcube.timeseries.covariates import TrialCovariate, significant
+from mapcube.timeseries.gaussian import GroupModel, StandIns, draw_unit
+from mapcube.timeseries.observations import LogCounts, observe, per_case, settle
+from mapcube.timeseries.reports import YearlyCounts
 from mapcube.timeseries.sampler import Sample, sample
 from mapcube.timeseries.settings import Settings
 from mapcube.timeseries.trends import trends_for
@@ -26,8 +26,8 @@ _MISFIT = 4.0  # sds
 class Job:
     stage: str
     group: str
-    reports: Reports
-    candidates: list[Candidate]
+    reports: YearlyCounts
+    candidates: list[TrialCovariate]
     settings: Settings
     borrowed_level: tuple[float, float] | None  # mean and sd of log incidence, for units without data
     draws: int
@@ -50,24 +50,26 @@ def fit_group(job: Job) -> GroupFit:
     size = max(job.draws, _WORKING_DRAWS)
     sites, drawn, converged = _posterior(model, data, data.first_sites(), size, rng)
     if kept and job.settings.select:
-        chosen = significant(drawn.common[:, : len(kept)], np.array([each.sign for each in kept]))
+        chosen = significant(drawn.common[:, : len(kept)], np.array([covariate.sign for covariate in kept]))
         if len(chosen) < len(kept):
             model, kept = replace(model, covariates=model.covariates[..., chosen]), [kept[i] for i in chosen]
             sites, drawn, converged = _posterior(model, data, sites, size, rng)
     streams = [stream(job.seed, job.stage, "unit", unit) for unit in job.reports.units]
     log_incidence = np.array(
-        [draw_unit(model, sites, i, drawn.cells[:, i], drawn.common, own) for i, own in enumerate(streams)]
+        [draw_unit(model, sites, i, drawn.cells[:, i], drawn.common, unit_rng) for i, unit_rng in enumerate(streams)]
     )
     notes = _misfits(job, data, log_incidence)
     if not converged:
-        notes.append("the fit did not converge, so its intervals may be wrong; try a simpler model.")
+        notes.append(Note("the fit did not converge, so its intervals may be wrong; try a simpler model."))
     cases, most = _as_cases(job, data, log_incidence[..., : job.draws]), _ceiling(job)[..., None]
-    coefficients = {each.name: (beta.mean(), beta.std()) for each, beta in zip(kept, drawn.common.T, strict=False)}
-    notes = [f"Time series of {job.group}: {note}" for note in notes]
+    coefficients = {
+        covariate.name: (beta.mean(), beta.std()) for covariate, beta in zip(kept, drawn.common.T, strict=False)
+    }
+    notes = [note.about(Message("Time series of {group}", group=job.group)) for note in notes]
     return GroupFit(np.minimum(cases, most), coefficients, converged, (cases > most).sum(axis=(1, 2)), notes)
 
 
-def _model(job: Job, data: Observations) -> Model:
+def _model(job: Job, data: LogCounts) -> GroupModel:
     reports, years = job.reports, job.reports.years
     seen = np.isfinite(data.sd)
     level, sd = np.zeros((len(seen), 1)), np.full(len(seen), _OFFSET_SD)
@@ -85,12 +87,12 @@ def _model(job: Job, data: Observations) -> Model:
             # A noisy count has that in its likelihood.
             nearby = np.interp(years, years[seen[unit]], np.log1p(reports.cases[unit, seen[unit]]))
             known[unit] += np.diag(np.exp(-nearby) * ~reports.noisy[unit])
-    return Model(trends_for(years, seen, job.settings), level, known, covariates)
+    return GroupModel(trends_for(years, seen, job.settings), level, known, covariates)
 
 
 def _posterior(
-    model: Model, data: Observations, sites: Sites, draws: int, rng: np.random.Generator
-) -> tuple[Sites, Sample, bool]:
+    model: GroupModel, data: LogCounts, sites: StandIns, draws: int, rng: np.random.Generator
+) -> tuple[StandIns, Sample, bool]:
     """Alternate between sampling the variances and fitting the stand-ins for data that are not normal."""
     drawn = sample(model, sites, draws, rng)
     if data.normal:
@@ -108,16 +110,17 @@ def _posterior(
     return sites, drawn, False
 
 
-def _misfits(job: Job, data: Observations, log_incidence: np.ndarray) -> Notes:
+def _misfits(job: Job, data: LogCounts, log_incidence: np.ndarray) -> Notes:
     gap = np.abs(np.median(log_incidence, axis=2) - data.centre)
     missed = (data.incidence > 0) & (gap > _MISFIT * np.hypot(data.sd, log_incidence.std(axis=2)))
     if not missed.any():
         return []
-    places = (f"{job.reports.units[unit]} {job.reports.years[year]}" for unit, year in np.argwhere(missed))
-    return [f"the model passes far from {counted(missed.sum(), 'count')} ({listing(places)}); check both."]
+    counts = counted(missed.sum(), "count")
+    places = listing(f"{job.reports.units[unit]} {job.reports.years[year]}" for unit, year in np.argwhere(missed))
+    return [Note("the model passes far from {counts} ({places}); check both.", counts=counts, places=places)]
 
 
-def _as_cases(job: Job, data: Observations, log_incidence: np.ndarray) -> np.ndarray:
+def _as_cases(job: Job, data: LogCounts, log_incidence: np.ndarray) -> np.ndarray:
     reports, scale = job.reports, per_case(job.reports)
     cases = np.exp(np.minimum(log_incidence, 50)) / scale[..., None]
     if job.settings.tobit:

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError, Note, Notes, Problems, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, Problems, counted, listing, noted, routine
 from mapcube.quantities.unit_frames import check_sampling
 from mapcube.stats.shared_errors import Adjustment, fill_years, scores
 from mapcube.timeseries.covariates import candidates_for
 from mapcube.timeseries.group import GroupFit, Job, fit_group
 from mapcube.timeseries.observations import HALF_CASE, per_case
-from mapcube.timeseries.reports import Reports
+from mapcube.timeseries.reports import YearlyCounts
 from mapcube.timeseries.series import TimeSeries
 from mapcube.timeseries.settings import Settings
 
@@ -25,8 +25,8 @@ _SKEWED = 2  # a mean of draws this many times their median is worth a warning
 
 
 @dataclass(frozen=True)
-class Plan:
-    reports: Reports
+class SeriesPlan:
+    reports: YearlyCounts
     groups: np.ndarray  # of each unit
     status: np.ndarray  # of each unit: "fitted", "borrowed", "zero" or "no data"
     jobs: list[Job]
@@ -35,7 +35,7 @@ class Plan:
 
 
 def make_plan(
-    reports: Reports,
+    reports: YearlyCounts,
     covariates: Mapping[str, np.ndarray],
     groups: Mapping[str, str] | None,
     settings: Settings | None,
@@ -46,8 +46,8 @@ def make_plan(
     notes: Notes,
     country: str | None = None,
     national_mean: np.ndarray | None = None,
-) -> Plan:
-    """Units outside `groups` stand alone; or, given their `country`, form one group of that name."""
+) -> SeriesPlan:
+    """A job for each group. Units outside `groups` stand alone; or, given their `country`, form a group of its name."""
     check_sampling(draws, seed)
     names = _group_names(reports.units, groups, country)
     chosen = _settings_by_group(names, settings, group_settings)
@@ -57,39 +57,41 @@ def make_plan(
     status = _status(reports, np.array([chosen[name].zero_units for name in names]), level, notes)
     stage = "timeseries" if country is None else f"timeseries of {country}"
     problems, jobs = Problems(), []
-    for group, own in chosen.items():
+    for group, of_group in chosen.items():
         if len(rows := np.flatnonzero((names == group) & np.isin(status, ["fitted", "borrowed"]))):
-            part, columns = reports.take(rows), {name: each[rows] for name, each in covariates.items()}
+            part, columns = reports.take(rows), {name: column[rows] for name, column in covariates.items()}
             with problems.gathering():
-                candidates = candidates_for(group, part, columns, national_mean, own, notes)
-                jobs.append(Job(stage, group, part, candidates, own, level, draws, seed))
+                candidates = candidates_for(group, part, columns, national_mean, of_group, notes)
+                jobs.append(Job(stage, group, part, candidates, of_group, level, draws, seed))
     problems.raise_any()
-    return Plan(reports, names, status, jobs, draws, factors)
+    return SeriesPlan(reports, names, status, jobs, draws, factors)
 
 
-def _from_bounds(reports: Reports, country: str | None, seed: int) -> Adjustment:
+def _from_bounds(reports: YearlyCounts, country: str | None, seed: int) -> Adjustment:
     sources = np.array([f"bounds of {country or unit}" for unit in reports.units])[:, None]
     cases = np.array([reports.cases, reports.lower, reports.upper])
     return Adjustment.from_bounds(cases, partial(scores, seed, sources))
 
 
-def _shared(reports: Reports, adjustment: Adjustment, sharing: np.ndarray, draws: int) -> tuple[Reports, np.ndarray]:
+def _shared(
+    reports: YearlyCounts, adjustment: Adjustment, sharing: np.ndarray, draws: int
+) -> tuple[YearlyCounts, np.ndarray]:
     """The reports with the offsets of the units that are `sharing`, and the factors.
 
     A gap has the factor of the nearest count, and a unit without data the mean of the others'.
     """
-    counted = np.isfinite(reports.cases)
-    reports = replace(reports, offset=np.where(sharing[:, None] & counted, adjustment.offset, np.nan))
+    has_count = np.isfinite(reports.cases)
+    reports = replace(reports, offset=np.where(sharing[:, None] & has_count, adjustment.offset, np.nan))
     if not reports.noisy.any():
         return reports, np.ones((1, 1, 1))
     factors = np.where(reports.noisy[..., None], adjustment.factors(draws), np.float32(1))
     factors[~(reports.cases > 0)] = np.nan
     known = fill_years(factors)
-    factors[~known] = np.where(counted[~known].any(axis=1)[:, None, None], 1, factors[known].mean(axis=0))
+    factors[~known] = np.where(has_count[~known].any(axis=1)[:, None, None], 1, factors[known].mean(axis=0))
     return reports, factors
 
 
-def run_plan(plan: Plan, mapper: Mapper, notes: Notes) -> TimeSeries:
+def run_plan(plan: SeriesPlan, mapper: Mapper, notes: Notes) -> TimeSeries:
     reports = plan.reports
     draws = np.zeros((*reports.cases.shape, plan.draws))
     draws[plan.status == "no data"] = np.nan
@@ -120,16 +122,17 @@ def run_plan(plan: Plan, mapper: Mapper, notes: Notes) -> TimeSeries:
 
 def _note_tails(fits: pd.DataFrame, skewed: np.ndarray, notes: Notes) -> None:
     if len(capped := fits[fits["capped"] > 0].sort_values("capped", ascending=False, kind="stable")):
-        notes.append(
-            f"Time series: lowered {counted(capped['capped'].sum(), 'drawn value')} to the ceiling "
-            f"({listing(capped['unit_id'])})."
-        )
+        values, units = counted(capped["capped"].sum(), "drawn value"), listing(capped["unit_id"])
+        notes.append(Note("Time series: lowered {values} to the ceiling ({units}).", values=values, units=units))
     if skewed.any():
-        notes.append(
-            f"Time series: in {counted(skewed.sum(), 'unit-year')} data are so scant that the mean of the "
-            f"draws is over {_SKEWED} times their median ({listing(fits['unit_id'][skewed.any(axis=1)])}); "
-            "rely on medians there, or keep to years nearer the data."
+        note = Note(
+            "Time series: in {years} data are so scant that the mean of the draws is over {times} times their median "
+            "({units}); rely on medians there, or keep to years nearer the data.",
+            years=counted(skewed.sum(), "unit-year"),
+            times=_SKEWED,
+            units=listing(fits["unit_id"][skewed.any(axis=1)]),
         )
+        notes.append(note)
 
 
 def _group_names(units: list[str], groups: Mapping[str, str] | None, country: str | None) -> np.ndarray:
@@ -147,16 +150,16 @@ def _group_names(units: list[str], groups: Mapping[str, str] | None, country: st
 def _settings_by_group(
     names: np.ndarray, settings: Settings | None, special: Mapping[str, Settings] | None
 ) -> dict[str, Settings]:
-    special = {str(group): own for group, own in (special or {}).items()}
+    special = {str(group): of_group for group, of_group in (special or {}).items()}
     if unknown := sorted(set(special) - set(names)):
         raise InputError(f"group_settings: no group is named {listing(unknown)}; use {listing(np.unique(names))}")
     chosen = {group: special.get(group, settings or Settings()) for group in np.unique(names)}
-    if wrong := [group for group, own in chosen.items() if not isinstance(own, Settings)]:
+    if wrong := [group for group, of_group in chosen.items() if not isinstance(of_group, Settings)]:
         raise InputError(f"settings of {listing(wrong)}: give a Settings, such as one of the presets")
     return chosen
 
 
-def _typical_level(reports: Reports) -> tuple[float, float] | None:
+def _typical_level(reports: YearlyCounts) -> tuple[float, float] | None:
     """The mean and sd, between units, of log incidence."""
     logs = np.log(np.maximum(reports.cases, HALF_CASE) * per_case(reports))
     logs[reports.at_risk == 0] = np.nan
@@ -164,20 +167,26 @@ def _typical_level(reports: Reports) -> tuple[float, float] | None:
     return (levels.mean(), max(levels.std(), _LEAST_LEVEL_SD)) if len(levels) else None
 
 
-def _status(reports: Reports, zero_units: np.ndarray, level: tuple[float, float] | None, notes: Notes) -> np.ndarray:
+def _status(
+    reports: YearlyCounts, zero_units: np.ndarray, level: tuple[float, float] | None, notes: Notes
+) -> np.ndarray:
     peopled = reports.at_risk > 0
     zero = zero_units & ~(reports.upper > 0).any(axis=1) | ~peopled.any(axis=1)
     seen = (np.isfinite(reports.cases) & peopled).any(axis=1)
     status = np.select([zero, seen], ["zero", "fitted"], "borrowed" if level else "no data")
     for kind, what in (
-        ("zero", "set to zero, having no reported case or nobody at risk"),
-        ("borrowed", "without data, given a level like the other units'"),
-        ("no data", "without data, left empty"),
+        ("zero", Message("set to zero, having no reported case or nobody at risk")),
+        ("borrowed", Message("without data, given a level like the other units'")),
+        ("no data", Message("without data, left empty")),
     ):
         if len(found := np.array(reports.units)[status == kind]):
-            text = f"Time series: {counted(len(found), 'unit')} {what} ({listing(found)})."
-            share = reports.at_risk[status == kind].sum() / max(reports.at_risk.sum(), 1)
-            notes.append(routine(text) if kind == "zero" else Note(text, share=share, remedy="Add counts for them."))
+            units = counted(len(found), "unit")
+            said = Message("Time series: {units} {what} ({ids}).", units=units, what=what, ids=listing(found))
+            if kind == "zero":
+                notes.append(noted(said, share=0))
+            else:
+                share = reports.at_risk[status == kind].sum() / max(reports.at_risk.sum(), 1)
+                notes.append(noted(said, share=share, remedy=Message("Add counts for them.")))
     if gaps := int(np.isnan(reports.cases[status == "fitted"]).sum()):
-        notes.append(routine(f"Time series: estimated {counted(gaps, 'unit-year')} without a count."))
+        notes.append(routine("Time series: estimated {years} without a count.", years=counted(gaps, "unit-year")))
     return status

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.quantities.unit_frames import KEYS, as_array, as_frame, check_bounds, refuse, require, tidy
 
 
 @dataclass(frozen=True)
-class Reports:
+class YearlyCounts:
     """`cases` is NaN in gaps. A count that came without bounds has itself as both."""
 
     units: list[str]
@@ -30,16 +30,16 @@ class Reports:
     def fixed(self) -> np.ndarray:
         return (self.upper <= self.lower) & ~self.noisy
 
-    def take(self, rows: np.ndarray) -> "Reports":
-        arrays = (each[rows] for each in (self.cases, self.lower, self.upper, self.at_risk, self.offset))
-        return Reports([self.units[row] for row in rows], self.years, *arrays)
+    def take(self, rows: np.ndarray) -> "YearlyCounts":
+        arrays = (cells[rows] for cells in (self.cases, self.lower, self.upper, self.at_risk, self.offset))
+        return YearlyCounts([self.units[row] for row in rows], self.years, *arrays)
 
     def refuse(self, bad: np.ndarray, name: str, fault: str) -> None:
         if bad.any():
             refuse(as_frame(self.units, self.years), bad.ravel(), name, fault)
 
 
-def read_reports(cases: pd.DataFrame, population: pd.DataFrame, notes: Notes) -> Reports:
+def read_reports(cases: pd.DataFrame, population: pd.DataFrame, notes: Notes) -> YearlyCounts:
     people = tidy(population, "population", ["population_at_risk"])
     if people.empty:
         raise InputError("population: has no rows; give population_at_risk for each unit and year wanted")
@@ -50,13 +50,12 @@ def read_reports(cases: pd.DataFrame, population: pd.DataFrame, notes: Notes) ->
     if unknown := sorted(set(counts["unit_id"]) - set(units)):
         raise InputError(f"cases: {listing(unknown)} not found in population; add them or drop their rows")
     if len(outside := counts["year"][~counts["year"].isin(years)]):
-        notes.append(
-            f"Time series: left out {counted(len(outside), 'count')} in years with no population "
-            f"({listing(np.unique(outside))})."
-        )
+        rows, when = counted(len(outside), "count"), listing(np.unique(outside))
+        note = Note("Time series: left out {rows} in years with no population ({years}).", rows=rows, years=when)
+        notes.append(note)
     count, lower, upper = (as_array(counts, f"cases{end}", units, years) for end in ("", "_lower", "_upper"))
     at_risk = as_array(people, "population_at_risk", units, years)
-    reports = Reports(
+    reports = YearlyCounts(
         units, years, count, np.fmin(lower, count), np.fmax(upper, count), at_risk, np.full(count.shape, np.nan)
     )
     reports.refuse(~(at_risk >= 0), "population", "population_at_risk is missing or negative; give it")
@@ -64,7 +63,7 @@ def read_reports(cases: pd.DataFrame, population: pd.DataFrame, notes: Notes) ->
     return reports
 
 
-def read_covariates(covariates: pd.DataFrame | None, reports: Reports) -> dict[str, np.ndarray]:
+def read_covariates(covariates: pd.DataFrame | None, reports: YearlyCounts) -> dict[str, np.ndarray]:
     if covariates is None:
         return {}
     require(covariates, "covariates", KEYS)

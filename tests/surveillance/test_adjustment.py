@@ -31,9 +31,9 @@ SEEKING = pd.DataFrame({"unit_id": "X", "year": YEARS, **RATES})
 EVERYONE = SEEKING.assign(**dict.fromkeys(RATES, 1.0))
 
 
-def adjust(*reports, units=UNITS, people=PEOPLE, seeking=SEEKING, national=None, anchors=None, notes=None, **own):
+def adjust(*reports, units=UNITS, people=PEOPLE, seeking=SEEKING, national=None, anchors=None, notes=None, **keys):
     frame = pd.DataFrame([{"unit_id": "state", "year": 2010, "source": "a", **each} for each in reports])
-    chosen = SurveillanceSettings(**{"species": "vivax", "assumed_completeness": 1.0, **own})
+    chosen = SurveillanceSettings(**{"species": "vivax", "assumed_completeness": 1.0, **keys})
     notes = [] if notes is None else notes
     return adjust_cases(frame, units, people, seeking, chosen, national=national, anchors=anchors, notes=notes)
 
@@ -313,7 +313,7 @@ def test_what_cannot_be_adjusted_is_excluded_and_noted():
         ({}, {"units": UNITS.assign(parent_id=[None, "Y", "state"])}, "parent_id is not a unit"),
         ({}, {"people": pd.concat([PEOPLE, PEOPLE[:1]])}, "X 1990: is there more than once"),
         ({}, {"people": PEOPLE.assign(population=1)}, "more people at risk"),
-        ({}, {"seeking": SEEKING.drop(columns="any")}, "lacks the columns any"),
+        ({}, {"seeking": SEEKING.drop(columns="any")}, "has no column any"),
         ({}, {"seeking": SEEKING.assign(public_lower=0.55)}, "outside its bounds"),
         ({}, {"species": "ovale"}, "species"),
         ({}, {"exclusions": {"X": "2000-2005"}}, "list or range"),

@@ -43,8 +43,8 @@ def read_annex_reports(
 ) -> pd.DataFrame:
     """Reports from one edition's annexes by species and by method. The first stands where they differ."""
     tables = [
-        annex.read_annex_reported(_source(each, layout), notes, countries=Countries(names or {}))
-        for each in files.expand(os.fspath(path))
+        annex.read_annex_reported(_source(file, layout), notes, countries=Countries(names or {}))
+        for file in files.expand(os.fspath(path))
     ]
     tables.sort(key=lambda table: "indigenous_vivax" not in table)
     return who_reports.annex_reports(tables, notes, name=name, published=published)

@@ -150,7 +150,7 @@ def test_every_kind_of_monthly_raster_gives_the_calendar_months(tmp_path):
         tmp_path / "usual.nc", engine="h5netcdf"
     )
     patterns = ["bands", "named", "m{month}", "{month}", "y{year}", "r_{date}", "r_{year}-{month}"]
-    for name in [*(f"{own}.tif" for own in patterns), "july.nc", "usual.nc"]:
+    for name in [*(f"{pattern}.tif" for pattern in patterns), "july.nc", "usual.nc"]:
         assert months_of(tmp_path / name) == months, name
 
 

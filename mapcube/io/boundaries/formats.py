@@ -28,7 +28,7 @@ _JSON_MARK = re.compile(r'"type"\s*:\s*"(Feature|FeatureCollection|Topology)"|"e
 
 
 @dataclass(frozen=True)
-class Features:
+class Layer:
     table: pd.DataFrame
     shapes: np.ndarray  # one for each row, if they were asked for
     crs: str | None
@@ -54,7 +54,7 @@ def is_boundary_file(path: str) -> bool:
         raise _unreadable(path, error) from error
 
 
-def read_features(path: str, layer: str | None, notes: Notes, *, geometry: bool) -> Features:
+def read_features(path: str, layer: str | None, notes: Notes, *, geometry: bool) -> Layer:
     try:
         with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
             # GDAL warns of winding order, unclosed rings and the like, which are repaired and counted later.
@@ -125,26 +125,26 @@ def _chosen_layer(layers: list[str], layer: str | None, what: str) -> str:
     raise ChoiceNeeded(f"{what}: {cause}. Set `layer` to one of {listing(layers, 30)}.", choices=layers)
 
 
-def _read_parquet(local: str) -> Features:
+def _read_parquet(local: str) -> Layer:
     import geopandas
 
     frame = geopandas.read_parquet(local)
     return _features(frame.reset_index(drop=frame.index.names == [None] or frame.index.name in frame))
 
 
-def _read_json(local: str, layer: str | None, what: str, notes: Notes, geometry: bool, scratch: Path) -> Features:
+def _read_json(local: str, layer: str | None, what: str, notes: Notes, geometry: bool, scratch: Path) -> Layer:
     from mapcube.io.boundaries.geojson import decode_json, is_geojson, parse_geojson
 
     text = decode_json(read_bytes(local), file_name(what), notes)
     if not text.strip():
         raise InputError(f"{what}: the file is empty. Fetch or export it again.")
     if is_geojson(text):
-        return Features(*parse_geojson(text, what))
+        return Layer(*parse_geojson(text, what))
     (scratch / "utf8.json").write_text(text, encoding="utf-8")
     return _read_ogr(str(scratch / "utf8.json"), layer, what, notes, geometry)
 
 
-def _read_ogr(local: str, layer: str | None, what: str, notes: Notes, geometry: bool) -> Features:
+def _read_ogr(local: str, layer: str | None, what: str, notes: Notes, geometry: bool) -> Layer:
     import pyogrio
 
     is_shapefile = _suffix(local) == ".shp"
@@ -195,7 +195,7 @@ def _decoded(frame: Any, what: str, notes: Notes) -> Any:
     """Undoes the Latin-1 reading of a shapefile's text. Each cell is taken alone, as editors mix encodings."""
     columns = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "string"]
     texts = {text for name in columns for text in frame[name].dropna() if not text.isascii()}
-    utf8 = {text: own for text in texts if (own := _as_utf8(text))}
+    utf8 = {text: decoded for text in texts if (decoded := _as_utf8(text))}
     rest = sorted(texts - set(utf8))
     if garbled := [text for text in rest if re.search("[\x80-\xff]{4}", text)]:
         text = f"{what}: some text is in an encoding that the file does not name ({listing(map(repr, garbled), 3)})."
@@ -211,19 +211,19 @@ def _decoded(frame: Any, what: str, notes: Notes) -> Any:
 def _as_utf8(text: str) -> str | None:
     """A last character that the width of the field cut in two is dropped."""
     try:
-        own = codecs.getincrementaldecoder("utf-8")().decode(text.encode("latin-1"))
+        decoded = codecs.getincrementaldecoder("utf-8")().decode(text.encode("latin-1"))
     except UnicodeError:
         return None
-    return None if own.isascii() else own
+    return None if decoded.isascii() else decoded
 
 
-def _features(frame: Any, crs: str | None = None) -> Features:
+def _features(frame: Any, crs: str | None = None) -> Layer:
     shapes = [name for name, dtype in frame.dtypes.items() if dtype.name == "geometry"]
     table = pd.DataFrame(frame.drop(columns=shapes))
     if not shapes:
-        return Features(table, np.empty(0, object), crs)
-    own = getattr(frame, "crs", None)
-    return Features(table, frame.geometry.to_numpy(), own.to_wkt() if own else crs)
+        return Layer(table, np.empty(0, object), crs)
+    declared = getattr(frame, "crs", None)
+    return Layer(table, frame.geometry.to_numpy(), declared.to_wkt() if declared else crs)
 
 
 def _unreadable(path: str, error: Exception) -> InputError:

@@ -15,7 +15,7 @@ from mapcube.geo import polygons
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
 from mapcube.geo.linework import each, union
-from mapcube.io.boundaries.formats import Features, is_boundary_file, read_features
+from mapcube.io.boundaries.formats import Layer, is_boundary_file, read_features
 from mapcube.io.files import expand, file_name, short_name
 from mapcube.io.limits import check_features
 from mapcube.messages import InputError, Note, Notes, counted, listing, routine
@@ -25,7 +25,7 @@ from mapcube.messages import InputError, Note, Notes, counted, listing, routine
 class Opened:
     """What the levels of one run share. Read the finest first: coarser ones of the same features are made from it."""
 
-    files: dict[tuple[str, str | None], Features] = field(default_factory=dict)  # by path and layer
+    files: dict[tuple[str, str | None], Layer] = field(default_factory=dict)  # by path and layer
     # By choice of features: each one's unit, and the units' shapes without their overlaps.
     separated: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
@@ -109,7 +109,7 @@ def _files(pattern: str, notes: Notes) -> list[str]:
     return chosen
 
 
-def _selected(files: dict[str, Features], source: BoundarySource, notes: Notes) -> dict[str, np.ndarray]:
+def _selected(files: dict[str, Layer], source: BoundarySource, notes: Notes) -> dict[str, np.ndarray]:
     """The numbers of the rows that have attributes and meet `where`, for each file that has any."""
     tables = {path: features.table for path, features in files.items() if len(features.table)}
     if not tables:
@@ -160,7 +160,7 @@ def _require_values(wanted: set[str], present: set[str], column: str, path: str)
 
 def _placed(
     path: str,
-    features: Features,
+    features: Layer,
     kept: np.ndarray,
     source: BoundarySource,
     grid: Grid,
@@ -217,7 +217,7 @@ def _note_namesakes(rows: pd.DataFrame, units: pd.DataFrame, source: BoundarySou
 def _note_doubtful_ids(files: list[pd.DataFrame], source: BoundarySource, notes: Notes) -> None:
     """Features that share an id by accident would become one unit unseen."""
     what, ids = short_name(source.path), [rows["unit_id"] for rows in files]
-    by_file, every = pd.concat([own.drop_duplicates() for own in ids]), pd.concat(ids)
+    by_file, every = pd.concat([of_file.drop_duplicates() for of_file in ids]), pd.concat(ids)
     if len(split := by_file[by_file.duplicated()].unique()):
         notes.append(
             f"{what}: joined {counted(len(split), 'unit')} from several files ({listing(split)}); "

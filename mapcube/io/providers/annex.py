@@ -96,7 +96,7 @@ def read_annex_estimates(source: TableSource, notes: Notes, *, countries: Countr
 def read_annex_population(source: TableSource, notes: Notes, *, countries: Countries | None = None) -> pd.DataFrame:
     """The edition's latest year: unit_id, population, population_at_risk, and cases by place of care."""
     table, ids = _country_rows(read_annex(source, notes, [*_POPULATION.values()]), None, countries)
-    columns = _POPULATION | {name: own for name, own in _POPULATION_DETAILS.items() if table.has(own)}
+    columns = _POPULATION | {name: heading for name, heading in _POPULATION_DETAILS.items() if table.has(heading)}
     frame = tidy.located(table, unit_id=ids, **_counts(table, columns))
     return tidy.combine([frame], ["unit_id"], source.path, _KEEP_ONE)
 

@@ -38,8 +38,10 @@ _VARIABLES = {
 def read_annex(source: TableSource, notes: Notes, expect: list[str]) -> Table:
     """With its column of countries named COUNTRY, and without the regional summary at its foot."""
     table = read_table(source, notes, [COUNTRY, *expect])
-    headings = [own if own.name else Heading(f"column {number}") for number, own in enumerate(table.headings, 1)]
-    found = [index for index, own in enumerate(headings) if _COUNTRY_HEADING.fullmatch(column_key(own.name))]
+    headings = [
+        heading if heading.name else Heading(f"column {number}") for number, heading in enumerate(table.headings, 1)
+    ]
+    found = [index for index, heading in enumerate(headings) if _COUNTRY_HEADING.fullmatch(column_key(heading.name))]
     if found and not table.has(COUNTRY):
         headings[found[0]] = Heading(COUNTRY)
     table = replace(table, headings=headings)
@@ -61,7 +63,9 @@ def variable_of(label: str) -> str:
     ['indigenous_falciparum', 'indigenous_vivax', 'imported', '']
     """
     words = " ".join(re.findall("[a-z]+", column_key(split_footnotes(label)[0])))
-    return next((name for own, name in _VARIABLES.items() if re.fullmatch(f"({own})( cases| species)?", words)), "")
+    return next(
+        (name for pattern, name in _VARIABLES.items() if re.fullmatch(f"({pattern})( cases| species)?", words)), ""
+    )
 
 
 def without_ceilings(table: Table) -> Table:

@@ -66,13 +66,13 @@ def read_dhis2(
     for table, column in product(long, texts.values()):
         table.position(column)
     _refuse_unseen(long, tables, elements, source.path)
-    own = [
+    rules_by_table = [
         replace(rules, id=rules.id or _unit_column(table, units), year=tidy.find_column(table, _PERIOD))
         for table in long
     ]
     parts = [name for table in tables for name in _dimensions(table, rules.id)]
     asked = Wanted({"count": Value(_VALUE)}, years, {"element": _OF_ELEMENT, **texts}, parts)
-    entries = entries_of(list(zip(long, own, strict=True)), source.path, asked, units, notes)
+    entries = entries_of(list(zip(long, rules_by_table, strict=True)), source.path, asked, units, notes)
     given = entries.frame.dropna(subset="count")  # a pivot table has a blank where the long one has no row
     entries = by_period(replace(entries, frame=given), rules, notes, ["element", *texts])
     _note_total_unit(entries.frame, source.path, notes)
@@ -91,13 +91,13 @@ def read_dhis2_facilities(
     years: Sequence[int],
 ) -> pd.DataFrame:
     """As `read_facility_months`, where each of the `values` is the sum of some data elements."""
-    texts, sums = {"facility": facility, **texts}, {name: Value(own).names for name, own in values.items()}
-    elements = list(dict.fromkeys(element for own in sums.values() for element in own))
+    texts, sums = {"facility": facility, **texts}, {name: Value(columns).names for name, columns in values.items()}
+    elements = list(dict.fromkeys(element for terms in sums.values() for element in terms))
     entries = read_dhis2(source, notes, elements=elements, rules=rules, units=units, years=years, texts=texts)
     rows = by_month(entries, rules, notes, ["element", *texts])
     wide = rows.pivot(index=["unit_id", "year", "month", *texts], columns="element", values="count")
     return pd.DataFrame(
-        {name: wide.reindex(columns=own).sum(axis=1, min_count=1) for name, own in sums.items()}
+        {name: wide.reindex(columns=terms).sum(axis=1, min_count=1) for name, terms in sums.items()}
     ).reset_index()
 
 
@@ -135,7 +135,7 @@ def dhis2_reports(
         notes.append(Note(text, share=gaps / collected.sum().sum(), of="its sums"))
     sums = sums.mask(lacking & (absent == "zero"), 0)[collected.any(axis=1)]
     columns = {
-        column: sums[[each for each in elements if elements[each] == column]].sum(axis=1, skipna=False)
+        column: sums[[element for element in elements if elements[element] == column]].sum(axis=1, skipna=False)
         for column in elements.values()
     }
     return pd.DataFrame(columns).reset_index().assign(source=name, published=publication_date(published))
@@ -174,9 +174,11 @@ def _dimensions(table: Table, id: str) -> list[str]:
     if table.has(_VALUE) and tidy.find_column(table, _ELEMENT):
         others = ((k, name) for k, name in enumerate(table.columns) if not _NO_DIMENSION.match(column_key(name)))
         found += [name for k, name in others if not all(map(is_number, filter(None, pd.unique(table.cells[:, k]))))]
-    own = [table.columns[table.position(name)] for name in _UNIT if table.has(name)]
-    is_above = id and not column_key(id).startswith("organisation") and table.columns[table.position(id)] not in own
-    return found + own if is_above else found
+    of_units = [table.columns[table.position(name)] for name in _UNIT if table.has(name)]
+    is_above = (
+        id and not column_key(id).startswith("organisation") and table.columns[table.position(id)] not in of_units
+    )
+    return found + of_units if is_above else found
 
 
 def _wanted_rows(table: Table, element: str, wanted: Mapping[str, str]) -> Table:
@@ -234,7 +236,8 @@ def _refuse_unseen(long: list[Table], tables: list[Table], elements: Collection[
         held = {text for table in tables for column in filter(table.has, _ELEMENT) for text in table.text(column)}
         names = sorted(held or {column for table in tables for column in table.columns})
         shown = (
-            f"{each!r}" + (f" (the nearest is {close!r})" if (close := nearest(each, names)) else "") for each in unseen
+            f"{element!r}" + (f" (the nearest is {close!r})" if (close := nearest(element, names)) else "")
+            for element in unseen
         )
         raise InputError(f"{path}: has no data element {listing(shown)}; choose among {listing(map(repr, names), 20)}")
 

@@ -26,12 +26,12 @@ class Origins:
         self.files: dict[str, Origin] = {}
         with suppress(OSError, ValueError, AttributeError, TypeError):
             listed = read_json(folder / RECORD).items()
-            self.files = {name: own for name, own in listed if {*SHOWN, "holds"} <= own.keys()}
+            self.files = {name: origin for name, origin in listed if {*SHOWN, "holds"} <= origin.keys()}
 
     def of(self, name: str) -> Origin | None:
         """If the file is as it was fetched."""
-        own, path = self.files.get(name), self.folder / name
-        return own if own and path.is_file() and _hash(path.read_bytes()) == own["sha256"] else None
+        origin, path = self.files.get(name), self.folder / name
+        return origin if origin and path.is_file() and _hash(path.read_bytes()) == origin["sha256"] else None
 
     def keep(self, files: Mapping[str, tuple[bytes, Origin]], replacing: Iterable[str] = ()) -> None:
         """No file appears until all are whole and recorded. One that is as it was keeps its date.
@@ -67,8 +67,8 @@ class Origins:
 def origins_of(paths: Iterable[str]) -> dict[str, Origin]:
     """Of the files that are as they were fetched."""
     local = {path: Path(path) for path in paths if not is_url(path)}
-    folders = {folder: Origins(folder) for folder in {own.parent for own in local.values()}}
-    return {path: origin for path, own in local.items() if (origin := folders[own.parent].of(own.name))}
+    folders = {folder: Origins(folder) for folder in {file.parent for file in local.values()}}
+    return {path: origin for path, file in local.items() if (origin := folders[file.parent].of(file.name))}
 
 
 def _hash(content: bytes) -> str:

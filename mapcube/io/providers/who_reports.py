@@ -82,9 +82,11 @@ def _species_as_shares(figures: pd.DataFrame, name: str, notes: Notes) -> pd.Dat
     local = unlike & (indigenous > 0)  # the species of imported cases say nothing about local ones
     # A sample with no case of a species alone shows none: in Africa "mixed" is mostly P. falciparum with others.
     alone = {
-        each: figures[f"indigenous_{each}"].mask(both_listed & figures[f"indigenous_{each}"].isna(), 0)
-        for each in SPECIES
+        species: figures[f"indigenous_{species}"].mask(both_listed & figures[f"indigenous_{species}"].isna(), 0)
+        for species in SPECIES
     }
     mixed = figures["indigenous_mixed"].fillna(0)
-    shares = {f"{each}_share": ((own + mixed * (own > 0)) / typed).where(local) for each, own in alone.items()}
+    shares = {
+        f"{species}_share": ((cases + mixed * (cases > 0)) / typed).where(local) for species, cases in alone.items()
+    }
     return figures.assign(**figures[parts].mask(unlike, axis=0), **shares, typed=typed.where(local))

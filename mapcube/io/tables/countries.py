@@ -32,9 +32,9 @@ class Countries:
         >>> [Countries().find(text) for text in ("Algeria1,2,3", "Congo, Dem. Rep.", "NA", "Zanzibar")]
         ['DZA', 'COD', 'NAM', '']
         """
-        own = {_key(name): code for name, code in self.names.items()}
+        given = {_key(name): code for name, code in self.names.items()}
         keys = _key(text), _key(split_footnotes(text)[0])
-        return next((codes[key] for codes in (own, _codes()) for key in keys if key in codes), None)
+        return next((codes[key] for codes in (given, _codes()) for key in keys if key in codes), None)
 
     def ids(self, table: Table, column: str) -> np.ndarray:
         """Each row's code, or "" for a row that is set aside."""

@@ -13,7 +13,7 @@ from operator import itemgetter
 from mapcube.io import limits
 from mapcube.io.tables.cells import is_missing, is_number
 from mapcube.io.tables.header import SAMPLED_ROWS, find_header
-from mapcube.io.tables.layout import Grid
+from mapcube.io.tables.layout import CellGrid
 from mapcube.messages import InputError, Notes, routine
 
 # From the headings of a table that is too large to hold, the columns of numbers that must be read.
@@ -58,7 +58,7 @@ def decode(content: bytes, encoding: str | None, file: str, notes: Notes) -> str
 
 def split_rows(
     text: str, separator: str | None, header_row: int | None, expect: Sequence[str], file: str, needed: Needed | None
-) -> tuple[Grid, str]:
+) -> tuple[CellGrid, str]:
     """Every row, empty ones too, and the separator that split them."""
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
         text, separator = text[declared.end() :], separator or declared[1]
@@ -76,7 +76,7 @@ def split_rows(
             kept = _kept_columns(sample[header.stop :], names, needed(names))
             rows, cells = _narrowed(rows, kept), lines * len(kept)
     limits.check_cells(cells, file)
-    return Grid(rows, file), separator
+    return CellGrid(rows, file), separator
 
 
 def _kept_columns(sample: list[list[str]], names: list[str], needed: Collection[str]) -> list[int]:

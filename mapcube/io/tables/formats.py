@@ -20,7 +20,7 @@ from mapcube.io.files import read_bytes
 from mapcube.io.tables.delimited import Needed, decode, split_rows
 from mapcube.io.tables.formulas import mark_uncalculated
 from mapcube.io.tables.header import Heading, Rows, find_columns, find_header
-from mapcube.io.tables.layout import Body, Grid, find_body
+from mapcube.io.tables.layout import Body, CellGrid, find_body
 from mapcube.io.tables.spelling import Cell, cell_text
 from mapcube.messages import InputError, Note, Notes, listing, routine
 
@@ -59,7 +59,7 @@ def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Note
         sheets = _workbook_sheets(content, path, source.sheet)
         sheet = _choose_sheet(sheets, path, expect, source.header_row, notes)
         file = f"{path} (sheet {sheet})" if source.sheet or len(sheets) > 1 else path
-        return find_body(Grid(sheets[sheet], file), file, expect, source.header_row, None, notes)
+        return find_body(CellGrid(sheets[sheet], file), file, expect, source.header_row, None, notes)
     text = decode(content, source.encoding, path, notes)
     del content  # which may be a gigabyte
     rows, separator = split_rows(text, source.separator, source.header_row, expect, path, needed)
@@ -108,8 +108,10 @@ def _json_frame(content: bytes, path: str, notes: Notes) -> pd.DataFrame:
         reply = json.loads(content)
         if isinstance(reply, dict) and "headers" in reply:
             return _analytics(reply)
-        lists = [own for own in (reply.values() if isinstance(reply, dict) else [reply]) if isinstance(own, list)]
-        (records,) = (own for own in lists if own and isinstance(own[0], dict))
+        lists = [
+            member for member in (reply.values() if isinstance(reply, dict) else [reply]) if isinstance(member, list)
+        ]
+        (records,) = (member for member in lists if member and isinstance(member[0], dict))
         if "@odata.nextLink" in reply:
             remedy = "Download every page, and match them all with * in `path`."
             notes.append(Note(f"{path}: is one page of a longer reply.", remedy=remedy))

@@ -94,8 +94,8 @@ def _join(rows: Rows) -> list[Heading]:
     for index in range(max(map(_extent, rows))):
         cells = [row[index] if index < len(row) else "" for row in rows]
         texts = [cell_text(cell) for cell in cells]
-        own = next((depth for depth, text in enumerate(texts) if text), 0)
-        left = left[:own] + texts[own:]
+        top = next((depth for depth, text in enumerate(texts) if text), 0)
+        left = left[:top] + texts[top:]
         parts = list(dict.fromkeys(text for text in left if text))
         lines = [line for cell in cells if isinstance(cell, str) for line in cell.splitlines() if line.strip()]
         headings.append(Heading(" ".join(parts), tuple(dict.fromkeys(parts + lines))))

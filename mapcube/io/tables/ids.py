@@ -60,8 +60,8 @@ class UnitIndex:
         rules: list[Callable[[str], str]] = [str, whole_number, without_case]
         self._lookups = [(rule, self._lookup(rule)) for rule in rules + [without_accents, compact] * self._by_name]
         self._children: dict[str, set[int]] = defaultdict(set)
-        for unit, own in enumerate(parents):
-            for parent in own:
+        for unit, ancestors in enumerate(parents):
+            for parent in ancestors:
                 self._children[parent].add(unit)
 
     def __len__(self) -> int:
@@ -77,8 +77,8 @@ class UnitIndex:
             for row, (name, parent, unit) in enumerate(
                 zip(table.text("name"), parents, table.text("unit_id"), strict=True)
             ):
-                own = "" if unit.casefold() == LEAVE_OUT else unit
-                if unit and key.setdefault((name, parent), own) != own:
+                unit_id = "" if unit.casefold() == LEAVE_OUT else unit
+                if unit and key.setdefault((name, parent), unit_id) != unit_id:
                     raise InputError(f"{table.where(row)}: {name!r} already has another unit_id; keep one row")
         return key | {(cell_text(name), ""): unit for name, unit in self.matching.names.items()}
 
@@ -98,8 +98,8 @@ class UnitIndex:
         found = self._within_parents(table, places, by_text) if parent else [by_text[text] for text, _ in places]
         given = [self.key.get(place, self.key.get((place[0], ""))) for place in places]
         distinct = [
-            self._given(text, own) if own is not None else self._sole(text, units)
-            for (text, _), units, own in zip(places, found, given, strict=True)
+            self._given(text, unit_id) if unit_id is not None else self._sole(text, units)
+            for (text, _), units, unit_id in zip(places, found, given, strict=True)
         ]
         units = np.array(distinct, dtype=np.int64)[codes]
         if (unclear := needed & (units == _SEVERAL_UNITS)).any():
@@ -107,7 +107,7 @@ class UnitIndex:
             raise InputError(self._ambiguity(table, [(places[k][0], row, found[k]) for k, row in first.items()]))
         used = [k for k in np.unique(codes[needed & (units >= 0)]) if given[k] is None]
         spelt, prefix = [(places[k][0], self._spellings[distinct[k]]) for k in used], self.matching.id_prefix
-        if loose := [f"{text!r} as {own!r}" for text, own in spelt if text[:prefix] != own[:prefix]]:
+        if loose := [f"{text!r} as {spelling!r}" for text, spelling in spelt if text[:prefix] != spelling[:prefix]]:
             table.note(routine(f"matched {counted(len(loose), 'other spelling')}: {listing(loose, 4)}."))
         return np.where(units == _SEVERAL_UNITS, NO_UNIT, units), parents
 
@@ -119,11 +119,13 @@ class UnitIndex:
     def candidates(self, texts: Sequence[str], parents: Sequence[str], matched: pd.DataFrame) -> list[list[int]]:
         """The likeliest units for each text, those in its parent first. `matched` has every row's _id and unit_id."""
         theirs, ours = Stems(matched["_id"].unique()), Stems(self._spellings)
-        scores = likeness([theirs.split(text)[0] for text in texts], [ours.split(own)[0] for own in self._spellings])
+        scores = likeness(
+            [theirs.split(text)[0] for text in texts], [ours.split(spelling)[0] for spelling in self._spellings]
+        )
         scores[:, pd.Index(self.ids).isin(matched["unit_id"].unique())] -= _TAKEN
         inside = self._inside(list(dict.fromkeys(parents)))
-        for own, parent in zip(scores, parents, strict=True):
-            own[list(inside[parent])] += 100
+        for of_text, parent in zip(scores, parents, strict=True):
+            of_text[list(inside[parent])] += 100
         return list(np.argsort(-scores, axis=1, kind="stable")[:, :_CANDIDATES].tolist())
 
     def nearest(self, text: str) -> str | None:
@@ -165,7 +167,9 @@ class UnitIndex:
         theirs, loose = Stems(texts), {}
         for text in (text for text in texts if not found[text]):
             stem, word = theirs.split(text)
-            alike = [unit for unit, own in self._by_stem.get(compact(stem), []) if not word or own in ("", word)]
+            alike = [
+                unit for unit, unit_word in self._by_stem.get(compact(stem), []) if not word or unit_word in ("", word)
+            ]
             loose[text] = self._candidates(_FOOTNOTE.sub("", text)) or alike
         claims = Counter(unit for units in (found | loose).values() for unit in units)
         return found | {text: units for text, units in loose.items() if all(claims[unit] == 1 for unit in units)}
@@ -189,7 +193,7 @@ class UnitIndex:
             return SET_ASIDE
         if unit in self.ids:
             return self.ids.index(unit)
-        alike = [k for k, own in enumerate(self.ids) if whole_number(own) == whole_number(unit) != ""]
+        alike = [k for k, unit_id in enumerate(self.ids) if whole_number(unit_id) == whole_number(unit) != ""]
         if len(found := alike or self._candidates(unit)) != 1:
             raise InputError(
                 f"{self.matching.name_key or 'names'}: gives {text!r} the id {unit!r}, which no unit has; "
@@ -201,7 +205,7 @@ class UnitIndex:
         """The units in each of these places; none if it is not known."""
         known = list(self._children)
         found = UnitIndex(known, known, UnitMatching("name"))._find(parents)
-        return {text: set().union(*(self._children[known[k]] for k in own)) for text, own in found.items()}
+        return {text: set().union(*(self._children[known[k]] for k in places)) for text, places in found.items()}
 
     def _evident_parent(self, table: Table, column: str, codes: np.ndarray, found: list[list[int]]) -> str | None:
         """The column that most often names a place in which the row's unit lies, the finest among equals."""
@@ -237,8 +241,8 @@ class UnitIndex:
         within = {}
         for parent, texts in members.items():
             units = sorted(inside[parent])
-            own = UnitIndex([self.ids[k] for k in units], [self.names[k] for k in units], self.matching)
-            for text, found in own._find(texts).items():
+            index = UnitIndex([self.ids[k] for k in units], [self.names[k] for k in units], self.matching)
+            for text, found in index._find(texts).items():
                 within[text, parent] = [units[k] for k in found] or [k for k in by_text[text] if k in inside[parent]]
         settled = {text for (text, _), units in within.items() if units}
         return [

@@ -36,7 +36,7 @@ class _Trimmed(dict[Cell, Cell]):
         return trimmed
 
 
-class Grid:
+class CellGrid:
     """Rows of any lengths as a rectangle of trimmed cells."""
 
     def __init__(self, rows: Iterable[Sequence[Cell]], file: str) -> None:
@@ -58,7 +58,7 @@ class Grid:
 
 
 def find_body(
-    grid: Grid, file: str, expect: Sequence[str], header_row: int | None, separator: str | None, notes: Notes
+    grid: CellGrid, file: str, expect: Sequence[str], header_row: int | None, separator: str | None, notes: Notes
 ) -> Body:
     rows = grid.cells
     header = find_header(rows[: (header_row or 0) + 2 * SAMPLED_ROWS].tolist(), expect, header_row)

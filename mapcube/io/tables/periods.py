@@ -169,7 +169,7 @@ def first_days(periods: Periods) -> np.ndarray:
 
 def periods_in_year(year: np.ndarray, kind: np.ndarray) -> np.ndarray:
     """2020 has 53 weeks and 366 days."""
-    start, end = (first_days(Periods(each, kind, np.ones_like(year))) for each in (year, year + 1))
+    start, end = (first_days(Periods(years, kind, np.ones_like(year))) for years in (year, year + 1))
     length = np.select([kind == DAY, kind == TWO_WEEKS], [1, 14], 7)
     return np.where(kind <= MONTH, kind, (end - start).astype(np.int64) // length)
 

@@ -50,7 +50,7 @@ def test_every_layout_gives_the_same_years_and_unknowns(tmp_path_factory, seed, 
     counts.flat[list(gaps)] = counts[:, 1, months_of_2020:] = np.nan
     cells = [("AB"[u], YEARS[y], m + 1, n) for (u, y, m), n in np.ndenumerate(counts)]
     long = [pd.DataFrame({"unit_id": u, **when(y, m), "n": n} for u, y, m, n in cells) for when in SPELLINGS]
-    for rows in (*(own.dropna() for own in long), long[4]):
+    for rows in (*(frame.dropna() for frame in long), long[4]):
         np.testing.assert_array_equal(yearly(path, rows.sample(frac=1, random_state=rng)), counts.sum(axis=2))
     for rows, index, columns in ((long[1], ["unit_id"], "period"), (long[5], ["unit_id", "Année"], "Mois")):
         wide = rows.dropna().pivot(index=index, columns=columns, values="n").reset_index()
@@ -156,7 +156,9 @@ def test_sierra_leone_chiefdoms(data, tmp_path):
 
 
 def months_of(a, b):
-    rows = [(unit, 2019 + k // 12, k % 12 + 1, n) for unit, own in (("A", a), ("B", b)) for k, n in enumerate(own)]
+    rows = [
+        (unit, 2019 + k // 12, k % 12 + 1, n) for unit, counts in (("A", a), ("B", b)) for k, n in enumerate(counts)
+    ]
     return pd.DataFrame([row for row in rows if row[3] is not None], columns=["unit_id", "year", "month", "n"])
 
 

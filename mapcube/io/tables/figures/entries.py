@@ -85,9 +85,9 @@ def open_tables(
     def needed(headings: Sequence[str]) -> list[str]:
         names = [name.replace("{year}", "*") for value in wanted.values.values() for name in value.names]
         names += [*expect, *wanted.texts.values(), *(chosen(headings) if chosen else ())]
-        return [own for own in headings if _may_place(own) or any(fits(own, name) for name in names)]
+        return [heading for heading in headings if _may_place(heading) or any(fits(heading, name) for name in names)]
 
-    problems, tables, own_rules = Problems(), [], []
+    problems, tables, rules_by_table = Problems(), [], []
     for path, year in _paths(source.path, rules.year, wanted.years, notes):
         with problems.gathering():
             for table in read_tables(
@@ -96,11 +96,11 @@ def open_tables(
                 keys = (rules.id, year or "year", rules.month or "month")
                 filled = [key for key in keys if isinstance(key, str) and table.has(key)]
                 tables.append(fill_blocks(table, filled, list(rules.where)))
-                own_rules.append(replace(rules, year=year))
+                rules_by_table.append(replace(rules, year=year))
     problems.raise_any()
     if wanted.values and not any(map(len, tables)):
         raise InputError(f"{source.path}: has a header but no rows; export it again with its data")
-    return list(zip(keep_where(tables, rules.where), own_rules, strict=True))
+    return list(zip(keep_where(tables, rules.where), rules_by_table, strict=True))
 
 
 def entries_of(tables: Sequence[tuple[Table, Rules]], path: str, wanted: Wanted, units: Units, notes: Notes) -> Entries:
@@ -152,12 +152,12 @@ def _paths(
         return [(path, year)]
     found: list[tuple[str, str | int | None]] = []
     missing = {}
-    for each in [year] if isinstance(year, int) else years or range(1980, 2050):
+    for wanted in [year] if isinstance(year, int) else years or range(1980, 2050):
         try:
-            expand(own := path.replace("{year}", str(each)))
-            found.append((own, year or each))
+            expand(of_year := path.replace("{year}", str(wanted)))
+            found.append((of_year, year or wanted))
         except InputError as error:
-            missing[each] = str(error)
+            missing[wanted] = str(error)
     if not found:
         raise InputError(*(missing.values() if years else [f"{path}: no year has such a file; correct the path"]))
     if missing and years:
@@ -201,9 +201,9 @@ def _table_entries(
         )
     used = ~idle & ~aside & ~totals
     values = {}
-    for column, own in faults.items():
+    for column, causes in faults.items():
         with problems.gathering():
-            table.refuse([column], np.where(known & used, own, "")[:, None])
+            table.refuse([column], np.where(known & used, causes, "")[:, None])
     with problems.gathering():
         if not isinstance(units, UnitIndex):
             table.refuse([rules.id], np.where(used & ~known, "names no unit; fill it in", "")[:, None])
@@ -216,8 +216,8 @@ def _table_entries(
     texts |= {name: table.text(column) for name, column in wanted.texts.items() if table.has(column)}
     labels = row_labels(table, _read_columns(rules, layout), wanted.parts)
     frame = pd.DataFrame(
-        {name: _categorical(own)[source_rows] for name, own in texts.items()}
-        | {name: own[source_rows] for name, own in (labels | {"_row": table.rows, "_whole": whole}).items()}
+        {name: _categorical(column)[source_rows] for name, column in texts.items()}
+        | {name: column[source_rows] for name, column in (labels | {"_row": table.rows, "_whole": whole}).items()}
         | {name: cells[kept] for name, cells in (periods._asdict() | values).items()},
         copy=False,
     )

@@ -93,13 +93,13 @@ def add_up(
         if value.kind == "covariate":
             sums[name] = frame[name].groupby(group).median().to_numpy()
         elif value.kind == "rate":
-            own = frame[name].groupby(group)
-            if (differs := (own.max() > own.min()).to_numpy()).any():
+            rates = frame[name].groupby(group)
+            if (differs := (rates.max() > rates.min()).to_numpy()).any():
                 raise InputError(
                     f"{path}: {name} cannot be added up, and differs between the rows of "
                     f"{describe(frame[differs[group]], keys)}; give one figure for each unit and year"
                 )
-            sums[name] = own.max().to_numpy()
+            sums[name] = rates.max().to_numpy()
         elif value.kind == "people" and over_periods:
             sums[name] = frame[name].groupby(group).mean().to_numpy()
         elif value.is_sparse:
@@ -114,10 +114,10 @@ def describe(frame: pd.DataFrame, keys: list[str], most: int = 4) -> str:
     group = _groups(frame, keys)
     place = "{} row {}" if frame["_file"].nunique() > 1 else "row {1}"
     described = []
-    for _, own in frame[group < most].groupby(group[group < most]):
-        rows = listing(map(place.format, own["_file"], own["_row"]), 4)
-        year = own["year"].iloc[0]
-        described.append(f"{own['_id'].iloc[0]!r}{f' in {year}' if year > 1 else ''} ({rows})")
+    for _, grouped in frame[group < most].groupby(group[group < most]):
+        rows = listing(map(place.format, grouped["_file"], grouped["_row"]), 4)
+        year = grouped["year"].iloc[0]
+        described.append(f"{grouped['_id'].iloc[0]!r}{f' in {year}' if year > 1 else ''} ({rows})")
     more = group.max() + 1 - most
     return ", ".join(described) + (f" and {more} more" if more > 0 else "")
 
@@ -202,8 +202,8 @@ def _incomplete(entries: Entries, keys: list[str], lead: str, rules: Rules, note
     given = np.bincount(group, entries.frame[lead].fillna(0))
     full = given.copy()  # as if the missing periods were like the others
     partial, held = [], entries.held_years or sorted(set(slots["year"]))
-    for (year, kind, whole), own in slots.groupby(["year", "per_year", "whole"]):
-        numbers, reported = own["number"].unique(), own["group"].value_counts()
+    for (year, kind, whole), periods in slots.groupby(["year", "per_year", "whole"]):
+        numbers, reported = periods["number"].unique(), periods["group"].value_counts()
         gaps[reported.index] = reported < (len(numbers) if rules.partial == "keep" else max(whole, len(numbers)))
         full[reported.index] *= np.maximum(whole / reported.to_numpy(), 1)
         is_short = (numbers <= whole).sum() < whole

@@ -97,12 +97,12 @@ def find_time_layout(
     if year is None and not dated:
         return TimeLayout(columns, [_TIMELESS])
     if year is None:
-        if values and (own := _heading_period(table.columns[table.position(next(iter(columns.values()))[0])])):
-            return TimeLayout(columns, [own])
+        if values and (period := _heading_period(table.columns[table.position(next(iter(columns.values()))[0])])):
+            return TimeLayout(columns, [period])
         year = month if month and _row_years(table, month).any() else _evident_year_column(table, others)
     if year is None:
         if not values:
-            return TimeLayout(columns, [(each, YEAR, 1) for each in years or ()])
+            return TimeLayout(columns, [(wanted, YEAR, 1) for wanted in years or ()])
         if not years or len(years) != 1 or any(map(_heading_period, others)):
             raise InputError(
                 f"{table.name}: it is not clear which year the counts are for; set year to a column or a year, "
@@ -121,17 +121,17 @@ def row_periods(table: Table, layout: TimeLayout) -> tuple[Periods, dict[str, np
     faults, whole = {}, np.zeros(len(table), dtype=bool)
     if layout.column:
         cells = table.cells[:, table.position(layout.column)]
-        (own, faults[layout.column]), whole = _periods(cells), _totals(cells)
-        year += own.year[:, None]
+        (stated, faults[layout.column]), whole = _periods(cells), _totals(cells)
+        year += stated.year[:, None]
         if layout.periods[0][1] == YEAR:
-            kind[:, 0], number[:, 0] = own[1:]
+            kind[:, 0], number[:, 0] = stated[1:]
     else:
         year[year == ROW_YEAR] = layout.year or 0
     if layout.part:
-        own, faults[layout.part], totals = _parts(table, layout.part)
-        known = ((year > 0) & (kind == YEAR)) & (own.per_year > 0)[:, None]
-        year = np.where(known & (own.year > 0)[:, None], own.year[:, None], year)
-        kind, number = np.where(known, own.per_year[:, None], kind), np.where(known, own.number[:, None], number)
+        parts, faults[layout.part], totals = _parts(table, layout.part)
+        known = ((year > 0) & (kind == YEAR)) & (parts.per_year > 0)[:, None]
+        year = np.where(known & (parts.year > 0)[:, None], parts.year[:, None], year)
+        kind, number = np.where(known, parts.per_year[:, None], kind), np.where(known, parts.number[:, None], number)
         whole |= totals
     return Periods(year, kind, number), faults, whole
 
@@ -172,9 +172,11 @@ def _with_part(table: Table, id: str, layout: TimeLayout, month: str | None) -> 
     for name in filter(is_named_for_time, _other_columns(table, id, layout.values)):
         if layout.column and table.position(name) == table.position(layout.column):
             continue
-        own = _parts(table, name)[0]
-        if (own.per_year > YEAR).any() and (not _words(name) & _DATE_WORDS or _divides_years(table, id, layout, name)):
-            found[name] = len(pd.unique(own.number))
+        parts = _parts(table, name)[0]
+        if (parts.per_year > YEAR).any() and (
+            not _words(name) & _DATE_WORDS or _divides_years(table, id, layout, name)
+        ):
+            found[name] = len(pd.unique(parts.number))
     return replace(layout, part=max(found, key=found.__getitem__, default=None))
 
 
@@ -231,20 +233,20 @@ def _wide_layout(
     if not found or (has_own_years and isinstance(year, str) and table.has(year)):
         return None
     by_term = {term: found if term == lead else period_columns(table, name) for term, name in values.items()}
-    held = dict.fromkeys(period for own in by_term.values() for period in own)
+    held = dict.fromkeys(period for by_period in by_term.values() for period in by_period)
     periods = [period for period in held if period[1] == YEAR or (period[0], YEAR, 1) not in held]
     if len(periods) < len(held):
         table.note(routine("read the columns of whole years, and not those of their parts."))
     if count and "{year}" not in count:
         table.note(routine(f"read {count!r} from the columns {listing(found[p] for p in periods if p in found)}."))
-    for (key, term), own in by_term.items():
-        missing = [found[period] for period in found if period in periods and period not in own]
-        if not own or (missing and key in ("lower", "upper")):
+    for (key, term), by_period in by_term.items():
+        missing = [found[period] for period in found if period in periods and period not in by_period]
+        if not by_period or (missing and key in ("lower", "upper")):
             raise InputError(
                 f'{table.name}: {key} = "{values[key, term]}" gives no column to go with {listing(missing)}; '
                 f'add the columns, or write it like "{key}_{{year}}"'
             )
-    columns = {term: [own.get(period, "") for period in periods] for term, own in by_term.items()}
+    columns = {term: [by_period.get(period, "") for period in periods] for term, by_period in by_term.items()}
     table.position(id)
     return columns, periods
 

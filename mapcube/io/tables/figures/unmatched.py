@@ -35,7 +35,7 @@ def report_unmatched(
     rows = counted(len(lost.drop_duplicates(["_file", "_row"])), "row")
     summary = f"{rows}{stake} matching no unit: {_describe(places, noun if lead else '', index)}"
     if index.matching.unmatched == "drop" and len(lost) < len(entries):
-        part, whole = (own[lead].sum() if lead else len(own) for own in (lost, entries))
+        part, whole = (frame[lead].sum() if lead else len(frame) for frame in (lost, entries))
         remedy = 'If they are units of the run, remove unmatched = "drop" to get a key of names to correct.'
         notes.append(of_total(f"{path}: dropped {summary}.", part, whole, remedy))
         return

@@ -83,7 +83,9 @@ def void_cells(table: Table, layout: TimeLayout) -> np.ndarray:
         for step, column in enumerate(columns):
             if column:
                 cells = table.cells[void[:, step], table.position(column)]
-                void[void[:, step], step] = of_each(cells, lambda own: isinstance(own, str) and is_missing(own), bool)
+                void[void[:, step], step] = of_each(
+                    cells, lambda cell: isinstance(cell, str) and is_missing(cell), bool
+                )
     return void
 
 
@@ -94,19 +96,19 @@ def read_values(
     problems, read, within = Problems(), {}, {}
     for key, value in values.items():
         with problems.gathering():
-            if terms := [columns for (own, _), columns in layout.values.items() if own == key]:
+            if terms := [columns for (of_value, _), columns in layout.values.items() if of_value == key]:
                 cells = [_cells(table, columns, value, needed) for columns in terms]
                 as_zero = blank == "zero" and value.adds_up and not key.endswith(("lower", "upper"))
-                parts = [own[0] for own in cells]
+                parts = [term[0] for term in cells]
                 if value.is_sparse and len(parts) > 1:
                     parts = list(np.where(np.isnan(parts).all(axis=0), np.nan, np.nan_to_num(parts)))
-                read[key] = add_columns(table, [own[0] for own in terms], parts, as_zero, needed)
+                read[key] = add_columns(table, [columns[0] for columns in terms], parts, as_zero, needed)
                 if value.limits:
                     least, most, fault = value.limits
-                    given = np.isfinite([own[0] for own in cells]).any(axis=0)
+                    given = np.isfinite([term[0] for term in cells]).any(axis=0)
                     _refuse(table, terms[0], needed & given & ((read[key] < least) | (read[key] > most)), fault)
                 if key == "count":
-                    within = {bound: sum(own[k] for own in cells) for k, bound in ((1, "lower"), (2, "upper"))}
+                    within = {bound: sum(term[k] for term in cells) for k, bound in ((1, "lower"), (2, "upper"))}
     problems.raise_any()
     for key, bounds in within.items():
         if key in read:
@@ -118,7 +120,7 @@ def read_values(
         disordered = needed & ((lower < 0) | (lower > count) | (count > upper) | (lower > upper))
         fault = "has bounds out of order; they must satisfy 0 <= lower <= count <= upper"
         _refuse(table, layout.values["count", 0], disordered, fault)
-    return {key: own.copy() for key, own in read.items()}  # a view would keep the bounds in memory
+    return {key: figures.copy() for key, figures in read.items()}  # a view would keep the bounds in memory
 
 
 def add_columns(

@@ -33,7 +33,9 @@ def read_facility_months(
         return Wanted({name: Value(columns, is_sparse=True) for name, columns in named.items()}, years, texts)
 
     if callable(choose := values):
-        tables = open_tables(source, rules, asking({}), notes, lambda own: list(map(str, choose(own).values())))
+        tables = open_tables(
+            source, rules, asking({}), notes, lambda headings: list(map(str, choose(headings).values()))
+        )
         values = choose(tables[0][0].columns)
     else:
         tables = open_tables(source, rules, asking(values := choose), notes)

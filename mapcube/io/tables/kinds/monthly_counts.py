@@ -83,7 +83,7 @@ def read_monthly_dhis2(
     """The cases are the sum of the `elements`."""
     entries = read_dhis2(source, notes, elements=elements, rules=rules, units=known[1] if known else None, years=years)
     frame = _in_years(entries, rules, years, notes, ["element"])
-    by_element = [own for _, own in frame.groupby("element", observed=True)]
+    by_element = [rows for _, rows in frame.groupby("element", observed=True)]
     ids = np.unique(frame["unit_id"].to_numpy(object))
     sites = known[0] if known else pd.DataFrame({"unit_id": ids, "name": ids})
     return MonthlyCounts(sites, _counts(by_element, sites, years, rules, source.path, notes), {})
@@ -132,6 +132,6 @@ def _counts(
     gaps = ~listed & reporting.any(axis=0) & reporting.any(axis=1, keepdims=True)
     if gaps.any():
         missing = counted(int(gaps.sum()), "monthly count")
-        by_site = (np.moveaxis(own, 2, 0).reshape(len(sites), -1) for own in (counts, gaps))
+        by_site = (np.moveaxis(array, 2, 0).reshape(len(sites), -1) for array in (counts, gaps))
         notes.append(of_gaps(f"{short_name(path)}: has no row for {missing}, {absence(rules)}.", *by_site))
     return np.where(gaps & (rules.absent == "zero"), 0, counts).sum(axis=0)

@@ -40,13 +40,13 @@ def read_reports(
     """
     tidy.refuse_unknown(columns or {}, _COLUMNS, f"{source.path}: columns")
     rules, columns = with_keys(rules or Rules(), columns or {})
-    order = sorted(FIGURES, key=lambda each: (each not in columns, each not in ("total", "confirmed")))
-    values = {each: _value(each, columns) for each in order}
-    texts = {each: str(columns.get(each, each)) for each in ("source", PUBLISHED)}
+    order = sorted(FIGURES, key=lambda column: (column not in columns, column not in ("total", "confirmed")))
+    values = {column: _value(column, columns) for column in order}
+    texts = {column: str(columns.get(column, column)) for column in ("source", PUBLISHED)}
     tables = open_tables(source, rules, wanted := Wanted(values, texts=texts), notes)
     for table, _ in tables:
-        for each in set(texts) & set(columns):
-            table.position(texts[each])
+        for column in set(texts) & set(columns):
+            table.position(texts[column])
         _note_unused(table, [rules.id, *rules.where, *texts.values(), *columns_of(table, values).values()])
     entries = entries_of(tables, source.path, wanted, units, notes)
     frame = tidy.some_rows(entries.frame, source.path)
@@ -63,7 +63,7 @@ def read_reports(
         for text, date in zip(table.text(texts[PUBLISHED]), tidy.dates(table, texts[PUBLISHED]), strict=True)
     }
     reports[PUBLISHED] = reports[PUBLISHED].map(dates) if PUBLISHED in reports else publication_date(published)
-    return reports[[each for each in _COLUMNS if each in reports]].sort_values(list(KEYS), ignore_index=True)
+    return reports[[column for column in _COLUMNS if column in reports]].sort_values(list(KEYS), ignore_index=True)
 
 
 def publication_date(published: str | int | None) -> pd.Timestamp:
@@ -74,13 +74,15 @@ def publication_date(published: str | int | None) -> pd.Timestamp:
 
 
 def _value(name: str, columns: Mapping[str, Columns]) -> Value:
-    own, optional = columns.get(name, name), name not in columns
+    in_file, optional = columns.get(name, name), name not in columns
     if name in COUNTS:
-        return Value(own, "events", optional)
-    return Value(own, "rate", optional, _FRACTION if name in FRACTIONS else _RATE)
+        return Value(in_file, "events", optional)
+    return Value(in_file, "rate", optional, _FRACTION if name in FRACTIONS else _RATE)
 
 
 def _note_unused(table: Table, names: list[str]) -> None:
-    used = {column_key(own) for name in names for own in (name, *period_columns(table, name).values())}
-    if unused := [repr(own) for own in table.columns if column_key(own) not in used and not is_named_for_time(own)]:
+    used = {column_key(column) for name in names for column in (name, *period_columns(table, name).values())}
+    if unused := [
+        repr(column) for column in table.columns if column_key(column) not in used and not is_named_for_time(column)
+    ]:
         table.note(f"did not use the columns {listing(unused, 20)}; columns maps them to report columns.")

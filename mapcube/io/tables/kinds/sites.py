@@ -11,7 +11,7 @@ from pyproj import Transformer
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
 from mapcube.io.boundaries import BoundarySource, is_boundary_file, read_boundaries
-from mapcube.io.boundaries.formats import Features, read_features
+from mapcube.io.boundaries.formats import Layer, read_features
 from mapcube.io.files import expand, short_name
 from mapcube.io.tables import tidy
 from mapcube.io.tables.header import Heading
@@ -45,7 +45,7 @@ def read_sites(
         table = read_table(source, notes, [columns.id, *where])
     else:
         features = {path: read_features(path, layer, [], geometry=True) for path in paths if is_boundary_file(path)}
-        if not any((shapely.get_dimensions(own.shapes) == 0).any() for own in features.values()):
+        if not any((shapely.get_dimensions(of_file.shapes) == 0).any() for of_file in features.values()):
             boundaries = BoundarySource(source.path, columns.id, columns.label, None, layer, crs, where)
             return sites_of_polygons(read_boundaries(boundaries, _GLOBE, notes, separate=False), _GLOBE.crs)
         if len(features) > 1:
@@ -106,7 +106,7 @@ def _centres(shapes: np.ndarray, crs: str) -> tuple[np.ndarray, np.ndarray]:
     return np.where(longitude > 180, longitude - 360, longitude), latitude
 
 
-def _points_table(path: str, features: Features, crs: str | None, notes: Notes) -> Table:
+def _points_table(path: str, features: Layer, crs: str | None, notes: Notes) -> Table:
     """The attributes as a table, with the position in the columns @x and @y."""
     crs = resolve_crs(features.crs, crs, shapely.total_bounds(features.shapes), short_name(path), notes)
     frame = features.table.assign(**dict(zip(("@x", "@y"), _centres(features.shapes, crs), strict=True)))

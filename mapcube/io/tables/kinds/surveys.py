@@ -53,14 +53,14 @@ def read_surveys(
     tidy.refuse_unknown(given, list(USUAL_NAMES), f"{source.path}: columns")
     usual = (given.get(role, USUAL_NAMES[role][0]) for role in _REQUIRED)
     table = read_table(source, notes, [*(name for name in usual if isinstance(name, str)), *where])
-    terms = {role: expand_columns(table, own) for role, own in given.items()}
-    if several := [role for role, own in terms.items() if len(own) > 1 and role not in _COUNTS]:
+    terms = {role: expand_columns(table, named) for role, named in given.items()}
+    if several := [role for role, added in terms.items() if len(added) > 1 and role not in _COUNTS]:
         raise InputError(f"{source.path}: columns gives several for {listing(several)}, which is no count; name one")
     if sole_year and year is None and "year" not in given and not any(map(is_named_for_time, table.columns)):
         year = None if tidy.find_column(table, USUAL_NAMES["year"]) else sole_year
         if year:
             table.note(f"has no column of years, so its surveys count for {year}.")
-    names = _find_columns(table, {role: own[0] for role, own in terms.items()}, isinstance(year, int))
+    names = _find_columns(table, {role: added[0] for role, added in terms.items()}, isinstance(year, int))
     labels = [names["species"]] if "species" in names else []
     others = [name for name in names.values() if name not in (*labels, *where)]
     table = without_remarks(records(table, labels, others, where))
@@ -128,11 +128,11 @@ def _values(table: Table, names: Mapping[str, str], terms: Mapping[str, list[str
     numbers = tidy.number_block(table, [names[role] for role in roles])  # the coordinates come first
     frame = tidy.positions(table, names["longitude"], names["latitude"], numbers[:, :2])
     values = dict(zip(roles[2:], numbers.T[2:], strict=True))
-    for role, own in values.items():
-        tidy.refuse_rows(table, names[role], own < 0, NEGATIVE)
+    for role, figures in values.items():
+        tidy.refuse_rows(table, names[role], figures < 0, NEGATIVE)
         if role in _COUNTS:
             added = terms.get(role, [names[role]])
-            parts = [own, *tidy.count_block(table, added[1:]).T]
+            parts = [figures, *tidy.count_block(table, added[1:]).T]
             values[role] = add_columns(table, added, parts, blank == "zero", np.ones(len(table), dtype=bool))
     if "prevalence" in values:
         cause = "is not a fraction; divide percentages by 100"

@@ -28,23 +28,23 @@ def read_unit_years(
     in_cells = entries.frame.groupby(["unit_id", "year"], observed=True, as_index=False)["count"].sum()
     entries = by_period(entries, rules, notes)
     frame, path = by_year(entries, rules, notes), source.path
-    counts = _spread(frame, frame["count"], index, years, np.nan)
-    if (empty := _spread(entries.frame[entries.frame["count"].isna()], True, index, years, False)).any():
-        least = np.where(empty, _spread(in_cells, in_cells["count"], index, years, np.nan), counts)
+    counts = _by_unit_year(frame, frame["count"], index, years, np.nan)
+    if (empty := _by_unit_year(entries.frame[entries.frame["count"].isna()], True, index, years, False)).any():
+        least = np.where(empty, _by_unit_year(in_cells, in_cells["count"], index, years, np.nan), counts)
         text = f"{path}: an empty cell, dash or NA leaves {counted(int(empty.sum()), 'unit-year')} unknown"
         notes.append(of_gaps(f'{text}; blank = "zero" reads it as zero.', least, empty))
-    listed = _spread(frame, True, index, years, False)
+    listed = _by_unit_year(frame, True, index, years, False)
     if not (covered := listed.any(axis=0)).all():
         text = f"{path}: has no rows for {listing(np.asarray(years)[~covered])}, so those counts are unknown."
         share = (~covered).mean() if values["count"].kind == "events" else 0  # people are carried to other years
         notes.append(Note(text, share=share, of="the years"))
-    given, whole = (set(own["year"][own["count"].notna()]) for own in (entries.frame, frame))
+    given, whole = (set(rows["year"][rows["count"].notna()]) for rows in (entries.frame, frame))
     covered &= ~np.isin(years, list(given - whole))  # no zeros in a year that is covered in part
     if (unlisted := ~listed & covered).any():
         text = f"{path}: has no row for {counted(int(unlisted.sum()), 'unit-year')}, {absence(rules)}."
         notes.append(of_gaps(text, counts, unlisted))
     absent = np.where(covered & (rules.absent == "zero"), 0.0, np.nan)
-    return {key: _spread(frame, frame[key], index, years, absent) for key in entries.values}
+    return {key: _by_unit_year(frame, frame[key], index, years, absent) for key in entries.values}
 
 
 def read_unit_flags(
@@ -52,7 +52,7 @@ def read_unit_flags(
 ) -> np.ndarray:
     """Bool (units, years): the listed unit-years. A list that names no year holds in every year."""
     entries = read_entries(source, rules, Wanted({}, years), index, notes)
-    return _spread(entries.frame, True, index, years, False)
+    return _by_unit_year(entries.frame, True, index, years, False)
 
 
 def read_unit_labels(source: TableSource, rules: Rules, index: UnitIndex, notes: Notes, label: str) -> list[str | None]:
@@ -81,7 +81,7 @@ def read_unit_labels(source: TableSource, rules: Rules, index: UnitIndex, notes:
     return [next(iter(rows), None) for rows in first_rows]
 
 
-def _spread(
+def _by_unit_year(
     frame: pd.DataFrame, values: pd.Series | bool, index: UnitIndex, years: Sequence[int], elsewhere: np.ndarray | float
 ) -> np.ndarray:
     array = np.full((len(index), len(years)), elsewhere)

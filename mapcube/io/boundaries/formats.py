@@ -1,6 +1,5 @@
 """The formats that boundaries come in, each read to attributes, shapes and a declared CRS."""
 
-import codecs
 import io
 import os
 import re
@@ -8,6 +7,7 @@ import struct
 import tempfile
 import warnings
 import zipfile
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,16 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mapcube.io.boundaries.geojson import is_geojson, parse_geojson
 from mapcube.io.choices import ChoiceNeeded
 from mapcube.io.files import file_name, is_url, members, read_bytes
 from mapcube.io.limits import check_features
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.io.text import decode
+from mapcube.messages import InputError, Message, Notes, counted, listing, noted
 
 _JSON = (".geojson", ".topojson", ".json")
 _PARQUET = (".parquet", ".geoparquet", ".pq")
 _ALWAYS_BOUNDARIES = (".shp", ".gpkg", ".geojson", ".topojson", ".geoparquet", ".fgb")
-_WINDOWS_1252 = {code: bytes([code]).decode("cp1252", "ignore") for code in range(0x80, 0xA0)}
-_JSON_MARK = re.compile(r'"type"\s*:\s*"(Feature|FeatureCollection|Topology)"|"esriGeometry')
+_JSON_MARK = re.compile(rb'"type"\s*:\s*"(Feature|FeatureCollection|Topology)"|"esriGeometry')
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def is_boundary_file(path: str) -> bool:
         return False
     content = read_bytes(path)
     if suffix == ".json":
-        return _JSON_MARK.search(content.replace(b"\0", b"").decode("latin-1")) is not None
+        return _JSON_MARK.search(content.replace(b"\0", b"")) is not None
     try:
         if suffix == ".zip":
             return bool(_candidates(zipfile.ZipFile(io.BytesIO(content))))
@@ -110,9 +111,7 @@ def _unzipped(path: str, layer: str | None, scratch: Path) -> tuple[str, str | N
 def _candidates(archive: zipfile.ZipFile) -> list[str]:
     names = [name for name in archive.namelist() if not file_name(name).startswith("._")]
     sure = [name for name in names if _suffix(name) in _ALWAYS_BOUNDARIES]
-    return sure or [
-        name for name in names if _suffix(name) == ".json" and _JSON_MARK.search(archive.read(name).decode("latin-1"))
-    ]
+    return sure or [name for name in names if _suffix(name) == ".json" and _JSON_MARK.search(archive.read(name))]
 
 
 def _chosen_layer(layers: list[str], layer: str | None, what: str) -> str:
@@ -133,9 +132,7 @@ def _read_parquet(local: str) -> Layer:
 
 
 def _read_json(local: str, layer: str | None, what: str, notes: Notes, geometry: bool, scratch: Path) -> Layer:
-    from mapcube.io.boundaries.geojson import decode_json, is_geojson, parse_geojson
-
-    text = decode_json(read_bytes(local), file_name(what), notes)
+    text = decode(read_bytes(local), file_name(what), notes)
     if not text.strip():
         raise InputError(f"{what}: the file is empty. Fetch or export it again.")
     if is_geojson(text):
@@ -156,16 +153,13 @@ def _read_ogr(local: str, layer: str | None, what: str, notes: Notes, geometry: 
     options = {"layer": layer, "read_geometry": geometry, "fid_as_index": True, "on_invalid": "fix"}
     try:
         frame, info = pyogrio.read_dataframe(local, **options), pyogrio.read_info(local, layer=layer)
-    except UnicodeDecodeError:
-        notes.append(
-            routine(f"{file_name(what)}: the text is not UTF-8, and was read as Latin-1; check accented names.")
-        )
-        frame = pyogrio.read_dataframe(local, encoding="ISO-8859-1", **options)
+        if is_shapefile and ".cpg" not in map(_suffix, members(local)):
+            frame = _decoded(frame, file_name(what), notes)
+    except UnicodeDecodeError:  # the file says UTF-8, and is not
+        frame = _decoded(pyogrio.read_dataframe(local, encoding="ISO-8859-1", **options), file_name(what), notes)
         info = pyogrio.read_info(local, layer=layer, encoding="ISO-8859-1")
     if info["fid_column"] and info["fid_column"] not in frame:
         frame[info["fid_column"]] = frame.index
-    if is_shapefile:
-        frame = _decoded(frame, file_name(what), notes)
     return _features(frame.reset_index(drop=True), info["crs"])
 
 
@@ -192,29 +186,28 @@ def _require_whole_shapefile(local: str, what: str) -> None:
 
 
 def _decoded(frame: Any, what: str, notes: Notes) -> Any:
-    """Undoes the Latin-1 reading of a shapefile's text. Each cell is taken alone, as editors mix encodings."""
+    """Decodes the text that GDAL read as Latin-1 for want of an encoding, cell by cell, since editors mix them."""
     columns = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "string"]
-    texts = {text for name in columns for text in frame[name].dropna() if not text.isascii()}
-    utf8 = {text: decoded for text in texts if (decoded := _as_utf8(text))}
-    rest = sorted(texts - set(utf8))
-    if garbled := [text for text in rest if re.search("[\x80-\xff]{4}", text)]:
-        text = f"{what}: some text is in an encoding that the file does not name ({listing(map(repr, garbled), 3)})."
-        notes.append(Note(text, remedy="Write its name, such as 1251, in a .cpg file beside it, or save it as UTF-8."))
-    elif utf8 and rest:
-        notes.append(routine(f"{what}: mixes UTF-8 with Western European text; each cell was read in its own."))
-    mended = {text: text.translate(_WINDOWS_1252) for text in rest} | utf8
-    for name in columns if mended else ():
-        frame[name] = frame[name].map(lambda text: mended.get(text, text), na_action="ignore")
+    # Text beyond Latin-1 shows that GDAL found a code page in the header of the .dbf.
+    cells = {text for name in columns for text in frame[name].dropna() if "\x7f" < max(text, default="") <= "\xff"}
+    decoded, doubtful = {text: text for text in cells}, []
+    for text in sorted(cells):
+        doubts: Notes = []
+        with suppress(InputError):  # one cell, perhaps cut short or never used, is no reason to refuse the file
+            decoded[text] = decode(text.encode("latin-1"), what, doubts)
+        if doubts or decoded[text] == text:
+            doubtful.append(repr(decoded[text]))
+    if doubtful:
+        said = Message(
+            "{file}: some text is not UTF-8, and was read as Windows-1252 ({texts}).",
+            file=what,
+            texts=listing(doubtful, 3),
+        )
+        remedy = Message("Check those names. Save it as UTF-8, or name its encoding, such as 1251, in a .cpg file.")
+        notes.append(noted(said, remedy=remedy))
+    for name in columns if decoded else ():
+        frame[name] = frame[name].map(lambda text: decoded.get(text, text), na_action="ignore")
     return frame
-
-
-def _as_utf8(text: str) -> str | None:
-    """A last character that the width of the field cut in two is dropped."""
-    try:
-        decoded = codecs.getincrementaldecoder("utf-8")().decode(text.encode("latin-1"))
-    except UnicodeError:
-        return None
-    return None if decoded.isascii() else decoded
 
 
 def _features(frame: Any, crs: str | None = None) -> Layer:

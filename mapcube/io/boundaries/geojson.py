@@ -8,23 +8,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from mapcube.messages import InputError, Notes, routine
+from mapcube.messages import InputError
 
 _GEOMETRIES = ("Point", "MultiPoint", "LineString", "MultiLineString")
-
-
-def decode_json(content: bytes, what: str, notes: Notes) -> str:
-    try:
-        return content.decode(json.detect_encoding(content)).lstrip("\ufeff")
-    except UnicodeDecodeError:
-        notes.append(routine(f"{what}: the text is not UTF-8, and was read as Windows-1252; check accented names."))
-        # Only the offending bytes, so that one stray byte does not garble every other accent.
-        text = content.decode("utf-8-sig", errors="surrogateescape")
-        return re.sub("[\udc80-\udcff]", lambda stray: _windows_1252(stray[0]), text)
-
-
-def _windows_1252(escaped: str) -> str:
-    return escaped.encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def is_geojson(text: str) -> bool:

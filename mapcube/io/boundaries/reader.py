@@ -41,9 +41,9 @@ class BoundarySource:
     where: Mapping[str, Sequence[str]] = field(default_factory=dict)  # column -> the values to keep
 
 
-def read_attributes(path: str, layer: str | None = None) -> pd.DataFrame:
+def read_attributes(path: str, layer: str | None, notes: Notes) -> pd.DataFrame:
     """The attribute table, with a row for each feature and no geometry."""
-    tables = [read_features(file, layer, [], geometry=False).table for file in _files(path, [])]
+    tables = [read_features(file, layer, notes, geometry=False).table for file in _files(path, notes)]
     return pd.concat(tables, ignore_index=True).infer_objects()
 
 

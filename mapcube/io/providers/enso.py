@@ -8,7 +8,7 @@ import pandas as pd
 from mapcube.io.files import read_bytes
 from mapcube.io.tables import TableSource, read_table, tidy
 from mapcube.io.tables.cells import parse_numbers
-from mapcube.io.tables.delimited import decode
+from mapcube.io.tables.delimited import table_text
 from mapcube.io.tables.periods import month_number
 from mapcube.messages import InputError, Notes, counted, listing, routine
 
@@ -20,7 +20,7 @@ def read_enso(path: str, notes: Notes) -> pd.Series:
     """The index by month, without the months that are missing."""
     content = read_bytes(path)
     is_psl = _YEARS.match(content[:400].replace(b"\0", b""))
-    years, values, codes = _psl(decode(content, None, path, notes), path) if is_psl else _table(path, notes)
+    years, values, codes = _psl(table_text(content, None, path, notes), path) if is_psl else _table(path, notes)
     values = np.where(np.isin(values, codes), np.nan, values)
     months = pd.PeriodIndex.from_fields(year=years.repeat(12), month=np.tile(np.arange(1, 13), len(years)), freq="M")
     index = pd.Series(values.ravel(), months).dropna().sort_index()

@@ -1,6 +1,5 @@
-"""Delimited text: its encoding, its separator and its rows."""
+"""Delimited text: its separator and its rows."""
 
-import codecs
 import csv
 import io
 import re
@@ -14,46 +13,28 @@ from mapcube.io import limits
 from mapcube.io.tables.cells import is_missing, is_number
 from mapcube.io.tables.header import SAMPLED_ROWS, find_header
 from mapcube.io.tables.layout import CellGrid
-from mapcube.messages import InputError, Notes, routine
+from mapcube.io.text import decode
+from mapcube.messages import InputError, Notes
 
 # From the headings of a table that is too large to hold, the columns of numbers that must be read.
 Needed = Callable[[Sequence[str]], Collection[str]]
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_OTHER_SCRIPT = re.compile(r"[^\0-\x7f]{3}")  # Western words never have so many accents together
-_BINARY = re.compile("[\x01-\x08]")
+_BINARY = re.compile("[\x01-\x08]|(?:[^\0]\0{1,3}){8}")  # control characters, or the nulls of UTF-16 and UTF-32
 _MARKUP = re.compile(r'\s*(<[?!]|<html|<table|%PDF|\[?\s*\{\s*")', re.IGNORECASE)
 _SEPARATORS = "\t;,| "
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLED_CHARACTERS = 200_000
 
 
-def decode(content: bytes, encoding: str | None, file: str, notes: Notes) -> str:
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(content)
-    try:
-        text = content.decode(known or "utf-8")
-    except LookupError:
-        raise InputError(f'{file}: encoding = "{encoding}" is unknown; try "utf-8" or "cp1252"') from None
-    except UnicodeError as error:
-        if known:
-            raise InputError(f"{file}: is not {known} text ({error}); set encoding, or save it as UTF-8") from None
-        # Byte by byte, since rows pasted from a UTF-8 file keep their encoding.
-        text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
-        note = f"{file}: is not UTF-8, so it was read as Windows-1252; set encoding if names look wrong."
-        notes.append(note if _OTHER_SCRIPT.search(text[:_SAMPLED_CHARACTERS]) else routine(note))
-    text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\0", " ")
+def table_text(content: bytes, encoding: str | None, file: str, notes: Notes) -> str:
+    """The text of a table, without the padding that databases add. Any other content is refused."""
+    text = decode(content, file, notes, encoding).rstrip("\x1a\0")
     if _BINARY.search(text[:_SAMPLED_CHARACTERS]) or _MARKUP.match(text):
-        raise InputError(f"{file}: is not a table; save it as CSV, xlsx or Parquet")
-    return text
+        raise InputError(
+            f"{file}: is not a table; save it as CSV in UTF-8, xlsx or Parquet. If it is text, set encoding: "
+            '"utf-16-le" is for UTF-16 with no byte order mark'
+        )
+    return text.replace("\0", " ")
 
 
 def split_rows(
@@ -128,10 +109,3 @@ def _fitness(sample: str, separator: str, expect: Sequence[str]) -> tuple[int, f
         is_list_of_names = not re.search(r' [\d"]', sample)
         evenness = -1.0 if is_list_of_names or len(header.headings) == 1 else evenness - 0.5
     return header.found, evenness, evenness == 0 and separator == ","
-
-
-def _unmarked_utf16(content: bytes) -> str | None:
-    start = content[:2000]
-    if start.count(0) * 4 < len(start):
-        return None
-    return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"

@@ -17,11 +17,12 @@ import pandas as pd
 
 from mapcube.io import limits
 from mapcube.io.files import read_bytes
-from mapcube.io.tables.delimited import Needed, decode, split_rows
+from mapcube.io.tables.delimited import Needed, split_rows, table_text
 from mapcube.io.tables.formulas import mark_uncalculated
 from mapcube.io.tables.header import Heading, Rows, find_columns, find_header
 from mapcube.io.tables.layout import Body, CellGrid, find_body
 from mapcube.io.tables.spelling import Cell, cell_text
+from mapcube.io.text import decode
 from mapcube.messages import InputError, Note, Notes, listing, routine
 
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -49,10 +50,10 @@ def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Note
         from mapcube.io.boundaries import reader as boundaries  # geopandas is slow to import
 
         if boundaries.is_boundary_file(path):
-            return _frame_body(boundaries.read_attributes(path, source.sheet), path)
+            return _frame_body(boundaries.read_attributes(path, source.sheet, notes), path)
     content = _content(path)
     if name.endswith(".json") or _JSON.match(content[:200].replace(b"\0", b"")):
-        return _frame_body(_json_frame(content, path, notes), path)
+        return _frame_body(_json_frame(decode(content, path, notes, source.encoding), path, notes), path)
     if content.startswith(b"PAR1"):
         return _frame_body(_parquet_frame(content, path, needed), path)
     if content.startswith(_WORKBOOK_SIGNATURES):
@@ -60,7 +61,7 @@ def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Note
         sheet = _choose_sheet(sheets, path, expect, source.header_row, notes)
         file = f"{path} (sheet {sheet})" if source.sheet or len(sheets) > 1 else path
         return find_body(CellGrid(sheets[sheet], file), file, expect, source.header_row, None, notes)
-    text = decode(content, source.encoding, path, notes)
+    text = table_text(content, source.encoding, path, notes)
     del content  # which may be a gigabyte
     rows, separator = split_rows(text, source.separator, source.header_row, expect, path, needed)
     return find_body(rows, path, expect, source.header_row, separator, notes)
@@ -102,10 +103,10 @@ def _parquet_frame(content: bytes, path: str, needed: Needed | None) -> pd.DataF
         raise InputError(f"{path}: cannot be read as Parquet ({error}); write it again") from None
 
 
-def _json_frame(content: bytes, path: str, notes: Notes) -> pd.DataFrame:
+def _json_frame(text: str, path: str, notes: Notes) -> pd.DataFrame:
     """DHIS2's analytics, or the one list of records, as in its data value sets and GHO's replies."""
     try:
-        reply = json.loads(content)
+        reply = json.loads(text)
         if isinstance(reply, dict) and "headers" in reply:
             return _analytics(reply)
         lists = [

@@ -59,8 +59,8 @@ def test_formats_on_disk_and_by_url(tmp_path, name):
     for where in (str(path), f"memory://{tmp_path.name}/{name}"):
         assert is_boundary_file(where)
         assert_units(read(where, id=" CODE ", label="name", parent="up"))
-        assert list(read_attributes(where)["Code"]) == ["0012", "NA", "0012"]
-        assert "geometry" not in read_attributes(where)
+        assert list(read_attributes(where, None, [])["Code"]) == ["0012", "NA", "0012"]
+        assert "geometry" not in read_attributes(where, None, [])
 
 
 def test_tables_are_not_boundaries(tmp_path):

@@ -48,6 +48,21 @@ def test_each_name_is_read_in_its_own_encoding(tmp_path):
     assert with_names(tmp_path, names)[0]["name"].tolist() == ["Avéra", "Bālmu", "Cœur", "Dāmbarā"]
 
 
+def test_a_name_that_is_cut_within_a_letter_is_reported_and_spoils_no_other(tmp_path):
+    units, (note,) = with_names(tmp_path, ["Bālmu".encode(), "Dāmbaraā".encode()])
+    assert units["name"][0] == "Bālmu"
+    assert "mbar" in note
+    assert note.rank == "unranked"
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Хатлон", "cp1251"), ("Cœur", "cp1252"), ("Pará", "utf-8")])
+def test_a_declared_encoding_needs_no_note(tmp_path, name, encoding):
+    frame = gpd.GeoDataFrame({"code": [name]}, geometry=ROW[:1], crs=4326)
+    frame.to_file(tmp_path / "a.shp", encoding=encoding)
+    units, notes = read(tmp_path / "a.shp")
+    assert (units["unit_id"].tolist(), notes) == ([name], [])
+
+
 def test_another_script_with_no_declared_encoding_is_reported(tmp_path):
     assert ".cpg" in with_names(tmp_path, ["Хатлон".encode("cp1251")])[1][0].remedy
 

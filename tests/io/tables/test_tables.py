@@ -41,7 +41,7 @@ def workbook(**sheets):
 
 
 SAME_TABLE = {
-    **{name: PLAIN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "latin-1")},
+    **{name: PLAIN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-32", "latin-1")},
     "tabs": PLAIN.replace(",", "\t"),
     "decimal commas": PLAIN.replace(",", ";").replace(".", ","),
     "declared separator": "sep=|\r\n" + PLAIN.replace(",", "|"),
@@ -78,8 +78,19 @@ def test_several_header_rows_are_joined(read):
         table.numbers("Point")
 
 
-def test_mixed_encodings(read):
-    assert read("name\nCôte".encode() + " Pará".encode("cp1252")).text("name")[0] == "Côte Pará"
+def test_mixed_encodings_are_shown_and_give_no_wrong_number(read):
+    table = read("name;cases\nCôte;1\u202f234\n".encode() + "Pará;5\n".encode("cp1252"), notes=(notes := []))
+    assert [note.rank for note in notes] == ["unranked"]
+    with pytest.raises(InputError, match=r"row 2.*is not a number"):
+        table.numbers("cases")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le"])
+def test_wide_text_with_no_byte_order_mark_needs_its_encoding(read, encoding):
+    for text in (PLAIN, PLAIN.replace("ô", "o")):
+        with pytest.raises(InputError, match="set encoding"):
+            read(text.encode(encoding))
+        assert read(text.encode(encoding), encoding=encoding).numbers("cases").tolist() == [1234.5, 7]
 
 
 def test_a_single_column_is_not_split_at_spaces(read):

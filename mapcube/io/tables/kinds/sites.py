@@ -44,7 +44,7 @@ def read_sites(
     if not any(map(is_boundary_file, paths)) or columns.longitude:
         table = read_table(source, notes, [columns.id, *where])
     else:
-        features = {path: read_features(path, layer, [], geometry=True) for path in paths if is_boundary_file(path)}
+        features = {path: read_features(path, layer, notes, geometry=True) for path in paths if is_boundary_file(path)}
         if not any((shapely.get_dimensions(of_file.shapes) == 0).any() for of_file in features.values()):
             boundaries = BoundarySource(source.path, columns.id, columns.label, None, layer, crs, where)
             return sites_of_polygons(read_boundaries(boundaries, _GLOBE, notes, separate=False), _GLOBE.crs)

@@ -198,11 +198,8 @@ def _decoded(frame: Any, what: str, notes: Notes) -> Any:
         if doubts or decoded[text] == text:
             doubtful.append(repr(decoded[text]))
     if doubtful:
-        said = Message(
-            "{file}: some text is not UTF-8, and was read as Windows-1252 ({texts}).",
-            file=what,
-            texts=listing(doubtful, 3),
-        )
+        shown = listing(doubtful, 3)
+        said = Message("{file}: some text is not UTF-8, and was read as Windows-1252 ({text}).", file=what, text=shown)
         remedy = Message("Check those names. Save it as UTF-8, or name its encoding, such as 1251, in a .cpg file.")
         notes.append(noted(said, remedy=remedy))
     for name in columns if decoded else ():

@@ -18,7 +18,7 @@ from mapcube.geo.linework import each, union
 from mapcube.io.boundaries.formats import Layer, is_boundary_file, read_features
 from mapcube.io.files import expand, file_name, short_name
 from mapcube.io.limits import check_features
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted, routine
 
 
 @dataclass
@@ -70,8 +70,10 @@ def read_boundaries(
     ]
     _note_doubtful_ids(parts, source, found)
     rows = pd.concat(parts, ignore_index=True)
+    flat = rows["unit_id"][shapely.is_empty(rows["geometry"].to_numpy())]
     rows = rows if separate else _with_area(rows, what, found)
-    unit, choice = pd.factorize(rows["unit_id"])[0], repr((source.path, source.layer, source.crs, source.where, grid))
+    unit = pd.factorize(rows["unit_id"])[0]
+    choice = repr((source.path, source.layer, source.crs, source.where, grid))
     finer = _finer_parts(unit, *opened.separated[choice]) if separate and choice in opened.separated else None
     units = _dissolved(rows, source, found)
     units["geometry"] = each(union, finer or _grouped(rows["geometry"].to_numpy(), unit))
@@ -79,6 +81,10 @@ def read_boundaries(
     ids, shapes = list(units["unit_id"]), units.pop("geometry").to_numpy()
     polygons.require_area(shapes, ids, what)
     polygons.report_repairs(repairs, what, found)
+    if len(flat):
+        some, which = counted(len(flat), "shape"), listing(flat.unique())
+        note = routine("{shapes} had no area and added nothing to the unit ({ids}).", shapes=some, ids=which)
+        found.append(note.about(what))
     if separate:
         shapes = shapes if finer else polygons.remove_overlaps(shapes, ids, what, found)
         opened.separated[choice] = unit, shapes
@@ -105,17 +111,19 @@ def _files(pattern: str, notes: Notes) -> list[str]:
     chosen = [path for path in paths if is_boundary_file(path)] or paths
     stems = {path.rpartition(".")[0] for path in chosen}
     if others := [file_name(path) for path in paths if path.rpartition(".")[0] not in stems]:
-        notes.append(routine(f"{short_name(pattern)}: files with no boundaries were skipped ({listing(others)})."))
+        note = routine("files with no boundaries were skipped ({files}).", files=listing(others))
+        notes.append(note.about(short_name(pattern)))
     return chosen
 
 
 def _selected(files: dict[str, Layer], source: BoundarySource, notes: Notes) -> dict[str, np.ndarray]:
     """The numbers of the rows that have attributes and meet `where`, for each file that has any."""
+    what = short_name(source.path)
     tables = {path: features.table for path, features in files.items() if len(features.table)}
     if not tables:
         raise InputError(f"{source.path}: holds no features. Point `path` at a file of polygons.")
     if empty := [file_name(path) for path in files if path not in tables]:
-        notes.append(routine(f"{short_name(source.path)}: files with no features were skipped ({listing(empty)})."))
+        notes.append(routine("{file}: files with no features were skipped ({files}).", file=what, files=listing(empty)))
     keep = {path: _described(table, source.id, path, notes) for path, table in tables.items()}
     total = sum(int(mask.sum()) for mask in keep.values())
     for column, values in source.where.items():
@@ -128,7 +136,8 @@ def _selected(files: dict[str, Layer], source: BoundarySource, notes: Notes) -> 
     if not kept:
         raise InputError(f"{source.path}: no feature meets every condition of `where`. Loosen it.")
     if kept < total:
-        notes.append(routine(f"{short_name(source.path)}: `where` kept {kept:,} of {counted(total, 'feature')}."))
+        note = routine("`where` kept {kept:,} of {total}.", kept=kept, total=counted(total, "feature"))
+        notes.append(note.about(what))
     return {path: np.flatnonzero(mask) for path, mask in keep.items() if mask.any()}
 
 
@@ -139,12 +148,9 @@ def _described(table: pd.DataFrame, id_column: str, path: str, notes: Notes) -> 
     if len(table.columns) < 2 or blank.all():
         blank[:] = False
     if blank.any():
-        notes.append(
-            routine(
-                f"{file_name(path)}: dropped {counted(int(blank.sum()), 'feature')} with every attribute empty "
-                f"(counting from 1: {listing(np.flatnonzero(blank) + 1)})."
-            )
-        )
+        some, which = counted(blank.sum(), "feature"), listing(np.flatnonzero(blank) + 1)
+        note = routine("dropped {some} with every attribute empty (counting from 1: {which}).", some=some, which=which)
+        notes.append(note.about(file_name(path)))
     return ~blank
 
 
@@ -183,8 +189,6 @@ def _placed(
     ids = list(rows["unit_id"])
     crs = resolve_crs(features.crs, source.crs, polygons.extent(shapes, ids, path), short_name(source.path), notes)
     rows["geometry"] = polygons.onto_grid(shapes, ids, crs, grid, path, repairs)
-    blank = rows["unit_id"][shapely.is_empty(rows["geometry"].to_numpy())]
-    repairs.setdefault("had no area and added nothing to the unit", []).extend(blank)
     return rows
 
 
@@ -195,23 +199,22 @@ def _with_area(rows: pd.DataFrame, what: str, notes: Notes) -> pd.DataFrame:
     if not kept.any():
         return rows
     if len(bare := ids[~kept].unique()):
-        text = (
-            f"{what}: left out {counted(len(bare), 'unit')} whose geometry is empty or has no area ({listing(bare)})."
-        )
-        notes.append(Note(text, remedy="Give a polygon to any that is a real place."))
+        units, which = counted(len(bare), "unit"), listing(bare)
+        said = Message("left out {units} whose geometry is empty or has no area ({ids}).", units=units, ids=which)
+        notes.append(noted(said, remedy=Message("Give a polygon to any that is a real place.")).about(what))
     return rows[kept].reset_index(drop=True)
 
 
 def _note_namesakes(rows: pd.DataFrame, units: pd.DataFrame, source: BoundarySource, notes: Notes) -> None:
     united = dict(zip(units["unit_id"], units["geometry"], strict=True))
     if namesakes := polygons.scattered(rows["geometry"].to_numpy(), rows["unit_id"].to_numpy(), united):
-        notes.append(
-            Note(
-                f"{short_name(source.path)}: features that share a {source.id} became one unit, though other units "
-                f"lie between them ({listing(namesakes)}).",
-                remedy="If they are different places, set `id` to a column that tells them apart.",
-            )
+        note = Note(
+            "features that share a {id} became one unit, though other units lie between them ({ids}).",
+            id=source.id,
+            ids=listing(namesakes),
+            remedy=Message("If they are different places, set `id` to a column that tells them apart."),
         )
+        notes.append(note.about(short_name(source.path)))
 
 
 def _note_doubtful_ids(files: list[pd.DataFrame], source: BoundarySource, notes: Notes) -> None:
@@ -219,16 +222,23 @@ def _note_doubtful_ids(files: list[pd.DataFrame], source: BoundarySource, notes:
     what, ids = short_name(source.path), [rows["unit_id"] for rows in files]
     by_file, every = pd.concat([of_file.drop_duplicates() for of_file in ids]), pd.concat(ids)
     if len(split := by_file[by_file.duplicated()].unique()):
-        notes.append(
-            f"{what}: joined {counted(len(split), 'unit')} from several files ({listing(split)}); "
-            f"if each file numbers {source.id} afresh, set `id` to another column."
+        note = Note(
+            "joined {units} from several files ({ids}); if each file numbers {id} afresh, set `id` to another column.",
+            units=counted(len(split), "unit"),
+            ids=listing(split),
+            id=source.id,
         )
+        notes.append(note.about(what))
     for unit, features in every[every.duplicated(keep=False)].value_counts().items():
         if re.fullmatch("-9+", str(unit)):
-            notes.append(
-                f"{what}: {counted(features, 'feature')} with {source.id} = {unit}, which usually means no id, "
-                "became one unit; fill it in, or set `id` to another column."
+            note = Note(
+                "{features} with {id} = {unit}, which usually means no id, became one unit; "
+                "fill it in, or set `id` to another column.",
+                features=counted(features, "feature"),
+                id=source.id,
+                unit=unit,
             )
+            notes.append(note.about(what))
 
 
 def _dissolved(rows: pd.DataFrame, source: BoundarySource, notes: Notes) -> pd.DataFrame:
@@ -241,20 +251,23 @@ def _dissolved(rows: pd.DataFrame, source: BoundarySource, notes: Notes) -> pd.D
             f"({listing(torn)}). Set `id` to a column that is unique across parents, or correct the parents."
         )
     if len(renamed := variety.index[variety["name"] > 1]):
-        notes.append(
-            f"{what}: features with different names were merged into {counted(len(renamed), 'unit')}, "
-            f"as they share a {source.id} ({listing(renamed)}); the first name was kept."
+        note = Note(
+            "features with different names were merged into {units}, as they share a {id} ({ids}); "
+            "the first name was kept.",
+            units=counted(len(renamed), "unit"),
+            id=source.id,
+            ids=listing(renamed),
         )
+        notes.append(note.about(what))
     units = groups[["name", "parent_id"]].first().reset_index()
-    for key, name, fate in (
-        ("label", "name", "is named by its id"),
-        ("parent", "parent_id", "has no parent id"),
+    for column, name, fate in (
+        (source.label, "name", Message("each is named by its id")),
+        (source.parent, "parent_id", Message("each has no parent id")),
     ):
-        if getattr(source, key) and len(blank := units["unit_id"][units[name].isna()]):
-            notes.append(
-                f"{what}: {getattr(source, key)} is empty for {counted(len(blank), 'unit')} "
-                f"({listing(blank)}); each {fate}."
-            )
+        if column and len(blank := units["unit_id"][units[name].isna()]):
+            some, ids = counted(len(blank), "unit"), listing(blank)
+            note = Note("{column} is empty for {units} ({ids}); {fate}.", column=column, units=some, ids=ids, fate=fate)
+            notes.append(note.about(what))
     return pd.DataFrame(
         {
             "unit_id": units["unit_id"].astype(str),

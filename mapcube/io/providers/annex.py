@@ -1,7 +1,7 @@
 """The annex tables of WHO's World Malaria Report, as workbooks or CSV."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,11 @@ from mapcube.io.tables import Table, TableSource, tidy
 from mapcube.io.tables.cells import is_number
 from mapcube.io.tables.countries import Countries, split_footnotes
 from mapcube.io.tables.rows import fill_blocks
-from mapcube.messages import InputError, Notes, counted, listing, routine
+from mapcube.io.tables.spelling import of_each
+from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.quantities.unit_frames import KEYS
 
 _KIND = "that annex table"
-_UNIT_YEAR = ["unit_id", "year"]
 _KEEP_ONE = "keep one row, and read each edition apart"
 
 _DENOMINATOR = ("Population denominator for incidence and mortality rate", "Population at risk")
@@ -52,11 +53,11 @@ def read_annex_reported(source: TableSource, notes: Notes, *, countries: Countri
         )
     table, ids = _country_rows(table, label, countries)
     labels, variables = table.text(label), _variables(table, label)
-    if (unknown := variables == "").any():
-        table.note(f"skipped {counted(int(unknown.sum()), 'row')} of {listing(pd.unique(labels[unknown]))}.")
-    if (unused := variables == UNUSED).any():
-        _routine(table, f"skipped {counted(int(unused.sum()), 'row')} of {listing(pd.unique(labels[unused]))}.")
-    kept = ~unknown & ~unused
+    for variable, share in (("", None), (UNUSED, 0)):  # a row that is not known may have mattered
+        if len(skipped := labels[variables == variable]):
+            rows, shown = counted(len(skipped), "row"), listing(pd.unique(skipped))
+            table.note(Note("skipped {rows} of {labels}.", rows=rows, labels=shown, share=share))
+    kept = ~np.isin(variables, ["", UNUSED])
     table, ids, variables = table.select(kept), ids[kept], variables[kept]
     values = tidy.count_block(table, years)
     percent = (variables == "reporting_completeness")[:, None]
@@ -65,7 +66,7 @@ def read_annex_reported(source: TableSource, notes: Notes, *, countries: Countri
     wide = tidy.located(table, unit_id=ids, variable=variables, **by_year)
     wide = tidy.combine([wide], ["unit_id", "variable"], source.path, _KEEP_ONE)
     long = wide.melt(["unit_id", "variable"], var_name="year").astype({"year": np.int64})
-    frame = long.pivot(index=_UNIT_YEAR, columns="variable", values="value").dropna(how="all")
+    frame = long.pivot(index=KEYS, columns="variable", values="value").dropna(how="all")
     return frame.rename_axis(columns=None).reset_index()
 
 
@@ -78,9 +79,9 @@ def read_annex_estimates(source: TableSource, notes: Notes, *, countries: Countr
         tidy.find_column(table, _DENOMINATOR) if has_estimates else tidy.need_column(table, _DENOMINATOR, _KIND)
     )
     if denominator is None:
-        table.note("has no population at risk; the 2017 edition gives it in a table of its own.")
+        table.note(Note("has no population at risk; the 2017 edition gives it in a table of its own."))
     elif not has_estimates:
-        table.note("has the population at risk, and no estimates of cases.")
+        table.note(Note("has the population at risk, and no estimates of cases."))
     frame = tidy.located(
         table,
         unit_id=ids,
@@ -90,14 +91,15 @@ def read_annex_estimates(source: TableSource, notes: Notes, *, countries: Countr
         **(_estimate(table, "cases") if has_estimates else dict.fromkeys(_with_bounds("cases"), np.nan)),
         **(_estimate(table, "deaths") if has_estimates else dict.fromkeys(_with_bounds("deaths"), np.nan)),
     )
-    return tidy.combine([frame], _UNIT_YEAR, source.path, _KEEP_ONE)
+    return tidy.combine([frame], KEYS, source.path, _KEEP_ONE)
 
 
 def read_annex_population(source: TableSource, notes: Notes, *, countries: Countries | None = None) -> pd.DataFrame:
     """The edition's latest year: unit_id, population, population_at_risk, and cases by place of care."""
     table, ids = _country_rows(read_annex(source, notes, [*_POPULATION.values()]), None, countries)
     columns = _POPULATION | {name: heading for name, heading in _POPULATION_DETAILS.items() if table.has(heading)}
-    frame = tidy.located(table, unit_id=ids, **_counts(table, columns))
+    counts = tidy.count_block(table, list(columns.values())).T
+    frame = tidy.located(table, unit_id=ids, **dict(zip(columns, counts, strict=True)))
     return tidy.combine([frame], ["unit_id"], source.path, _KEEP_ONE)
 
 
@@ -122,12 +124,11 @@ def read_annex_care_seeking(source: TableSource, notes: Notes, *, countries: Cou
         # Rounding to whole percentages can lift the sum above `any`.
         rates[public] = np.minimum(rates[facility] + np.nan_to_num(rates["community_worker"]), rates[anywhere])
     frame = tidy.located(table, unit_id=ids, year=years.astype(np.int64), survey=surveys, **rates)
-    return tidy.combine([frame], [*_UNIT_YEAR, "survey"], source.path, _KEEP_ONE)
+    return tidy.combine([frame], [*KEYS, "survey"], source.path, _KEEP_ONE)
 
 
 def _variables(table: Table, column: str) -> np.ndarray:
-    codes, labels = pd.factorize(table.text(column))
-    return np.array([variable_of(label) for label in labels], dtype=object)[codes]
+    return of_each(table.text(column), variable_of)
 
 
 def _country_rows(table: Table, key: str | None, countries: Countries | None) -> tuple[Table, np.ndarray]:
@@ -137,7 +138,8 @@ def _country_rows(table: Table, key: str | None, countries: Countries | None) ->
     if key:
         filled |= table.text(key) != ""
     if not filled.all():
-        _routine(table, f"skipped {counted(int((~filled).sum()), 'row')} of headings or remarks, with no figures.")
+        rows = counted((~filled).sum(), "row")
+        table.note(routine("skipped {rows} of headings or remarks, with no figures.", rows=rows))
     table = table.select(filled)
     if key:
         tidy.refuse_rows(table, key, table.text(key) == "", "is empty beside figures; fill it in")
@@ -149,18 +151,12 @@ def _estimate(table: Table, name: str) -> dict[str, np.ndarray]:
     """WHO leaves a bound out where it equals the point estimate."""
     point, lower, upper = tidy.count_block(table, [f"{name} {part}" for part in ("Point", "Lower", "Upper")]).T
     if bare := int((~np.isnan(point) & (np.isnan(lower) | np.isnan(upper))).sum()):
-        _routine(table, f"took the point estimate of {name} for an absent bound in {counted(bare, 'row')}.")
+        rows = counted(bare, "row")
+        table.note(routine("took the point estimate of {name} for an absent bound in {rows}.", name=name, rows=rows))
     if outside := int(((lower > point) | (upper < point)).sum()):
-        _routine(table, f"widened the bounds of {name} to hold the point estimate in {counted(outside, 'row')}.")
+        rows = counted(outside, "row")
+        table.note(routine("widened the bounds of {name} to hold the point estimate in {rows}.", name=name, rows=rows))
     return dict(zip(_with_bounds(name), (point, np.fmin(lower, point), np.fmax(upper, point)), strict=True))
-
-
-def _routine(table: Table, sentence: str) -> None:
-    table.notes.append(routine(f"{table.name}: {sentence}"))
-
-
-def _counts(table: Table, columns: Mapping[str, str]) -> dict[str, np.ndarray]:
-    return dict(zip(columns, tidy.count_block(table, list(columns.values())).T, strict=True))
 
 
 def _with_bounds(name: str) -> Sequence[str]:

@@ -9,7 +9,7 @@ from mapcube.io.tables import Table, TableSource, read_table
 from mapcube.io.tables.countries import split_footnotes
 from mapcube.io.tables.header import Heading
 from mapcube.io.tables.spelling import cell_text, column_key
-from mapcube.messages import Notes, counted, routine
+from mapcube.messages import Note, Notes, counted, routine
 
 COUNTRY = "Country/area"
 UNUSED = "unused"  # the variable of rows that no method needs
@@ -38,9 +38,7 @@ _VARIABLES = {
 def read_annex(source: TableSource, notes: Notes, expect: list[str]) -> Table:
     """With its column of countries named COUNTRY, and without the regional summary at its foot."""
     table = read_table(source, notes, [COUNTRY, *expect])
-    headings = [
-        heading if heading.name else Heading(f"column {number}") for number, heading in enumerate(table.headings, 1)
-    ]
+    headings = list(table.headings)
     found = [index for index, heading in enumerate(headings) if _COUNTRY_HEADING.fullmatch(column_key(heading.name))]
     if found and not table.has(COUNTRY):
         headings[found[0]] = Heading(COUNTRY)
@@ -50,9 +48,7 @@ def read_annex(source: TableSource, notes: Notes, expect: list[str]) -> Table:
         if any(column_key(cell_text(cell)).startswith("regional summary") for cell in cells):
             summary[row:] |= table.files[row:] == table.files[row]
     if summary.any():
-        notes.append(
-            routine(f"{table.name}: set aside the {counted(int(summary.sum()), 'row')} of its regional summary.")
-        )
+        table.note(routine("set aside the {rows} of its regional summary.", rows=counted(summary.sum(), "row")))
     return table.select(~summary)
 
 
@@ -72,5 +68,6 @@ def without_ceilings(table: Table) -> Table:
     """The 2017 edition prints small estimates as "≤100", which is no figure."""
     capped = np.frompyfunc(lambda cell: cell_text(cell).startswith(("≤", "<")), 1, 1)(table.cells).astype(bool)
     if capped.any():
-        table.note(f"took {counted(int(capped.sum()), 'estimate')} such as {table.cells[capped][0]!r} as unknown.")
+        estimates, first = counted(capped.sum(), "estimate"), table.cells[capped][0]
+        table.note(Note("took {estimates} such as {text!r} as unknown.", estimates=estimates, text=first))
     return replace(table, cells=np.where(capped, "", table.cells))

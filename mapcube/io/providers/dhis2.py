@@ -12,7 +12,7 @@ import pandas as pd
 from mapcube.io.tables import Table, TableSource, read_tables, tidy
 from mapcube.io.tables.cells import is_number
 from mapcube.io.tables.figures.entries import Entries, Rules, Wanted, entries_of
-from mapcube.io.tables.figures.sums import absence, by_month, by_period, by_year
+from mapcube.io.tables.figures.sums import by_month, by_period, by_year, no_row
 from mapcube.io.tables.figures.time_layout import period_columns
 from mapcube.io.tables.figures.values import Columns, Value
 from mapcube.io.tables.header import Heading
@@ -20,7 +20,7 @@ from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.reports import publication_date
 from mapcube.io.tables.rows import fill_blocks, keep_where, without_remarks
 from mapcube.io.tables.spelling import column_key, nearest, of_each
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Note, Notes, counted, listing, noted, routine
 from mapcube.quantities.report_columns import COUNTS
 from mapcube.quantities.unit_frames import KEYS
 
@@ -53,11 +53,7 @@ def read_dhis2(
     wanted = {column_key(element): element for element in elements}
     tables = read_tables(source, notes, [rules.id, *_UNIT, *_PERIOD, *_ELEMENT])
     for k, table in enumerate(tables):
-        keys = [
-            rules.id or _unit_column(table, units),
-            tidy.find_column(table, _PERIOD),
-            _element_column(table, wanted),
-        ]
+        keys = rules.id or _unit_column(table, units), tidy.find_column(table, _PERIOD), _element_column(table, wanted)
         tables[k] = fill_blocks(table, list(filter(None, keys)), list(rules.where))
     tables = [without_remarks(table) for table in keep_where(tables, rules.where)]
     if not any(map(len, tables)):
@@ -91,7 +87,8 @@ def read_dhis2_facilities(
     years: Sequence[int],
 ) -> pd.DataFrame:
     """As `read_facility_months`, where each of the `values` is the sum of some data elements."""
-    texts, sums = {"facility": facility, **texts}, {name: Value(columns).names for name, columns in values.items()}
+    texts = {"facility": facility, **texts}
+    sums = {name: Value(columns).names for name, columns in values.items()}
     elements = list(dict.fromkeys(element for terms in sums.values() for element in terms))
     entries = read_dhis2(source, notes, elements=elements, rules=rules, units=units, years=years, texts=texts)
     rows = by_month(entries, rules, notes, ["element", *texts])
@@ -131,8 +128,8 @@ def dhis2_reports(
     sums = yearly["count"]
     collected = sums.notna().groupby("year").transform("any")
     if gaps := int((lacking := collected & yearly["listed"].isna()).sum().sum()):
-        text = f"{name}: has no row for {counted(gaps, 'yearly sum')}, {absence(rules)}."
-        notes.append(Note(text, share=gaps / collected.sum().sum(), of="its sums"))
+        said = no_row(counted(gaps, "yearly sum"), rules)
+        notes.append(noted(said, share=gaps / collected.sum().sum(), of="its sums").about(name))
     sums = sums.mask(lacking & (absent == "zero"), 0)[collected.any(axis=1)]
     columns = {
         column: sums[[element for element in elements if elements[element] == column]].sum(axis=1, skipna=False)
@@ -186,8 +183,8 @@ def _wanted_rows(table: Table, element: str, wanted: Mapping[str, str]) -> Table
     tidy.refuse_rows(table, element, names == "", "names no data element; fill it in")
     other = ~pd.Index(_keys(table, element)).isin(wanted)
     if other.any():
-        shown = listing(map(repr, pd.unique(names[other])))
-        table.note(routine(f"left out {counted(int(other.sum()), 'row')} of other elements: {shown}."))
+        rows, shown = counted(other.sum(), "row"), listing(map(repr, pd.unique(names[other])))
+        table.note(routine("left out {rows} of other elements: {elements}.", rows=rows, elements=shown))
     table = table.select(~other)
     if table.has("Denominator"):
         rate = ~np.isin(np.nan_to_num(table.numbers("Denominator")), (0, 1))
@@ -216,7 +213,7 @@ def _value_columns(
     }
     if not columns and len(wanted) == 1 and (bare := period_columns(table, "{year}")):
         (element,) = wanted.values()
-        table.note(f"names no data element, so its values were read as {element!r}.")
+        table.note(Note("names no data element, so its values were read as {element!r}.", element=element))
         columns = {column: (element, column) for column in bare.values()}
     if not columns:
         raise InputError(
@@ -246,4 +243,5 @@ def _note_total_unit(values: pd.DataFrame, path: str, notes: Notes) -> None:
     """Units are never added together here, but a user who does so should know."""
     by_unit = values.groupby("unit_id", observed=True)["count"].sum()
     if len(by_unit) > 2 and by_unit.max() > 0 and np.isclose(2 * by_unit.max(), by_unit.sum()):
-        notes.append(f"{path}: {by_unit.idxmax()!r} is the sum of the other units; it stays a unit of its own.")
+        note = Note("{unit!r} is the sum of the other units; it stays a unit of its own.", unit=by_unit.idxmax())
+        notes.append(note.about(path))

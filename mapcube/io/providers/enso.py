@@ -27,7 +27,8 @@ def read_enso(path: str, notes: Notes) -> pd.Series:
     if index.nunique() < 2:
         raise InputError(f"{path}: the index is empty or constant; download the file again")
     if gaps := (index.index[-1] - index.index[0]).n + 1 - len(index):
-        notes.append(routine(f"{path}: has no value for {counted(gaps, 'month')} within its record."))
+        missing = counted(gaps, "month")
+        notes.append(routine("{file}: has no value for {months} within its record.", file=path, months=missing))
     return index
 
 

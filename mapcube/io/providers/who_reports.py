@@ -6,10 +6,10 @@ from functools import reduce
 import pandas as pd
 
 from mapcube.io.tables.kinds.reports import publication_date
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted, routine
 from mapcube.quantities.report_columns import BREAKDOWN, FIGURES, SPECIES
+from mapcube.quantities.unit_frames import KEYS
 
-_UNIT_YEAR = ["unit_id", "year"]
 _GHO = {
     "MALARIA_MICR_TEST": "microscopy_tested",
     "MALARIA_MICR_POS": "microscopy_positive",
@@ -32,11 +32,12 @@ def annex_reports(
     """One edition's tables from `read_annex_reported` as one source; the first stands where they differ."""
     if not tables:
         raise InputError(f"{name}: has no table; give the annex by method, by species or both")
-    indexed = [table.set_index(_UNIT_YEAR) for table in tables]
+    indexed = [table.set_index(KEYS) for table in tables]
     figures = reduce(pd.DataFrame.combine_first, indexed)
     differing = sum(int((figures.sub(table).abs() > 0).sum().sum()) for table in indexed)
     if differing:
-        notes.append(f"{name}: its tables differ in {counted(differing, 'figure')}; the first table's stand.")
+        some = counted(differing, "figure")
+        notes.append(Note("{name}: its tables differ in {figures}; the first table's stand.", name=name, figures=some))
     return _reports(figures, name, notes).assign(published=publication_date(published))
 
 
@@ -44,10 +45,11 @@ def gho_reports(values: pd.DataFrame, notes: Notes, *, name: str = "WHO GHO") ->
     """The indicators from `read_gho` as one source, each report dated by its latest figure."""
     known = values["indicator"].isin(list(_GHO))
     if not known.all():
-        notes.append(routine(f"{name}: reports have no column for {listing(values['indicator'][~known].unique())}."))
-    figures = values[known].pivot(index=_UNIT_YEAR, columns="indicator", values="value").rename(columns=_GHO)
-    published = values[known].groupby(_UNIT_YEAR, as_index=False)["published"].max()
-    return _reports(figures, name, notes).merge(published, on=_UNIT_YEAR)
+        others = listing(values["indicator"][~known].unique())
+        notes.append(routine("{name}: reports have no column for {indicators}.", name=name, indicators=others))
+    figures = values[known].pivot(index=KEYS, columns="indicator", values="value").rename(columns=_GHO)
+    published = values[known].groupby(KEYS, as_index=False)["published"].max()
+    return _reports(figures, name, notes).merge(published, on=KEYS)
 
 
 def _reports(figures: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:
@@ -66,19 +68,20 @@ def _species_as_shares(figures: pd.DataFrame, name: str, notes: Notes) -> pd.Dat
         positive = figures[["microscopy_positive", "rdt_positive"]].sum(axis=1, min_count=1)
         indigenous = (positive - figures["imported"].fillna(0)).clip(lower=0)
         if typed.notna().any() and indigenous.isna().all():
-            text = f"{name}: took the cases by species to be all the indigenous cases, with no total to check them by."
-            notes.append(Note(text, remedy="Add the cases by method of confirmation, or the indigenous cases."))
+            said = Message("took the cases by species to be all the indigenous cases, with no total to check them by.")
+            remedy = Message("Add the cases by method of confirmation, or the indigenous cases.")
+            notes.append(noted(said, remedy=remedy).about(name))
     # In a year for which a species was not downloaded, a shortfall says nothing.
     both_listed = figures[parts[:2]].notna().groupby("year").transform("any").all(axis=1)
     unlike = (typed > _MOST_TYPED * indigenous) | (both_listed & (typed < _LEAST_TYPED * indigenous))
     if unlike.any():
         shown = listing((f"{unit} {year}" for unit, year in figures.index[unlike]), 4)
-        notes.append(
-            routine(
-                f"{name}: the species do not add up to the indigenous cases in "
-                f"{counted(int(unlike.sum()), 'report')}, and give shares at most: {shown}."
-            )
+        note = routine(
+            "the species do not add up to the indigenous cases in {reports}, and give shares at most: {which}.",
+            reports=counted(unlike.sum(), "report"),
+            which=shown,
         )
+        notes.append(note.about(name))
     local = unlike & (indigenous > 0)  # the species of imported cases say nothing about local ones
     # A sample with no case of a species alone shows none: in Africa "mixed" is mostly P. falciparum with others.
     alone = {

@@ -28,7 +28,7 @@ def _values(table: Table, countries: Countries) -> pd.DataFrame:
     cells = table.cells[:, [table.position(column) for column in years]]
     remarks = (table.text(indicator) == "") & (cells == "").all(axis=1)
     if remarks.any():
-        table.note(routine(f"skipped {counted(int(remarks.sum()), 'row')} with no indicator and no values."))
+        table.note(routine("skipped {rows} with no indicator and no values.", rows=counted(remarks.sum(), "row")))
     table = table.select(~remarks)
     tidy.refuse_rows(table, indicator, table.text(indicator) == "", "names no indicator; fill it in")
     ids = _ids(table, countries)

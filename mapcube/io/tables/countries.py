@@ -59,8 +59,8 @@ def split_footnotes(text: str) -> tuple[str, str]:
 
 def note_set_aside(table: Table, names: np.ndarray, aside: np.ndarray) -> None:
     if aside.any():
-        rows = counted(int(aside.sum()), "row")
-        table.note(routine(f"set aside {rows} of totals, regions or other areas: {listing(pd.unique(names[aside]))}."))
+        rows, shown = counted(aside.sum(), "row"), listing(pd.unique(names[aside]))
+        table.note(routine("set aside {rows} of totals, regions or other areas: {names}.", rows=rows, names=shown))
 
 
 def _fault(text: str, found: Mapping[str, str | None]) -> str:

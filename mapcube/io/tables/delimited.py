@@ -48,7 +48,7 @@ def split_rows(
         raise InputError(f'{file}: separator = {separator!r} cannot be used; give one character, like ";"')
     rows: Iterator[Sequence[str]] = _reader(text, separator, strict=True)
     lines = max(text.count("\n"), text.count("\r"))
-    cells = (separator != " ") * text.count(separator) + lines
+    cells = lines if separator == " " else lines + text.count(separator)
     if needed and cells > limits.MOST_CELLS:
         sample = _first_rows(text[:_SAMPLED_CHARACTERS], separator)
         header = find_header(sample, expect, header_row)
@@ -71,7 +71,10 @@ def _narrowed(rows: Iterator[Sequence[str]], kept: list[int]) -> Iterator[Sequen
     """A row that is too long or too short stays so."""
     pick, width = itemgetter(*kept), kept[-1] + 1
     for row in rows:
-        yield pick(row) if len(row) == width else [row[k] for k in kept if k < len(row)] + ["…"] * (len(row) > width)
+        if len(row) < width:
+            yield [row[k] for k in kept if k < len(row)]
+        else:
+            yield pick(row) if len(row) == width else [*pick(row), "…"]
 
 
 def _first_rows(sample: str, separator: str) -> list[list[str]]:

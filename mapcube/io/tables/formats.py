@@ -23,7 +23,7 @@ from mapcube.io.tables.header import Heading, Rows, find_columns, find_header
 from mapcube.io.tables.layout import Body, CellGrid, find_body
 from mapcube.io.tables.spelling import Cell, cell_text
 from mapcube.io.text import decode
-from mapcube.messages import InputError, Note, Notes, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, listing, noted
 
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _JSON = re.compile(rb'[\xef\xbb\xbf\xff\xfe\s]*(\[\s*)?\{\s*"')
@@ -59,7 +59,7 @@ def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Note
     if content.startswith(_WORKBOOK_SIGNATURES):
         sheets = _workbook_sheets(content, path, source.sheet)
         sheet = _choose_sheet(sheets, path, expect, source.header_row, notes)
-        file = f"{path} (sheet {sheet})" if source.sheet or len(sheets) > 1 else path
+        file = Message("{file} (sheet {sheet})", file=path, sheet=sheet) if source.sheet or len(sheets) > 1 else path
         return find_body(CellGrid(sheets[sheet], file), file, expect, source.header_row, None, notes)
     text = table_text(content, source.encoding, path, notes)
     del content  # which may be a gigabyte
@@ -114,8 +114,8 @@ def _json_frame(text: str, path: str, notes: Notes) -> pd.DataFrame:
         ]
         (records,) = (member for member in lists if member and isinstance(member[0], dict))
         if "@odata.nextLink" in reply:
-            remedy = "Download every page, and match them all with * in `path`."
-            notes.append(Note(f"{path}: is one page of a longer reply.", remedy=remedy))
+            remedy = Message("Download every page, and match them all with * in `path`.")
+            notes.append(Note("{file}: is one page of a longer reply.", file=path, remedy=remedy))
         shared = {key: reply[key] for key in ("period", "orgUnit") if key in reply}
         return pd.DataFrame([shared | record for record in records], dtype=object)
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
@@ -140,7 +140,7 @@ def _frame_body(frame: pd.DataFrame, file: str) -> Body:
         except TypeError:  # lists, as in the properties of GeoJSON
             codes, distinct = pd.factorize(column.astype(str))
         cells[:, index] = np.array([*map(_cell, distinct), ""], dtype=object)[codes]
-    headings = [Heading(cell_text(str(name))) for name in frame.columns]
+    headings = [Heading(cell_text(str(name)) or f"column {number}") for number, name in enumerate(frame.columns, 1)]
     return Body(file, headings, cells, np.arange(len(frame)) + 1)
 
 
@@ -197,6 +197,6 @@ def _choose_sheet(
     if len(best) > 1 and found[best[0]]:
         raise InputError(f"{path}: the sheets {listing(best)} all have the columns; set sheet to one of them")
     if len(found) > 1:
-        text = f"{path}: read the sheet {best[0]} of {listing(found)}; set sheet to read another."
-        notes.append(routine(text) if found[best[0]] else text)
+        said = Message("read the sheet {sheet} of {all}; set sheet to read another.", sheet=best[0], all=listing(found))
+        notes.append(noted(said, share=0 if found[best[0]] else None).about(path))
     return best[0]

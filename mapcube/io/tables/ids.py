@@ -16,7 +16,7 @@ from mapcube.io.tables.figures.labels import is_total
 from mapcube.io.tables.names import Stems, compact, likeness
 from mapcube.io.tables.reader import Table, TableSource, read_table
 from mapcube.io.tables.spelling import FOOTNOTE_MARKS, cell_text, nearest, whole_number, without_accents, without_case
-from mapcube.messages import InputError, Note, counted, listing, routine
+from mapcube.messages import InputError, Message, counted, listing, noted, routine
 
 NO_UNIT = -1
 SET_ASIDE = -2  # a total, or a place that the user leaves out
@@ -58,7 +58,9 @@ class UnitIndex:
         self._by_name = matching.match == "name"
         self._spellings = [cell_text(text or "") for text in (self.names if self._by_name else self.ids)]
         rules: list[Callable[[str], str]] = [str, whole_number, without_case]
-        self._lookups = [(rule, self._lookup(rule)) for rule in rules + [without_accents, compact] * self._by_name]
+        if self._by_name:
+            rules += [without_accents, compact]
+        self._lookups = [(rule, self._lookup(rule)) for rule in rules]
         self._children: dict[str, set[int]] = defaultdict(set)
         for unit, ancestors in enumerate(parents):
             for parent in ancestors:
@@ -107,8 +109,14 @@ class UnitIndex:
             raise InputError(self._ambiguity(table, [(places[k][0], row, found[k]) for k, row in first.items()]))
         used = [k for k in np.unique(codes[needed & (units >= 0)]) if given[k] is None]
         spelt, prefix = [(places[k][0], self._spellings[distinct[k]]) for k in used], self.matching.id_prefix
-        if loose := [f"{text!r} as {spelling!r}" for text, spelling in spelt if text[:prefix] != spelling[:prefix]]:
-            table.note(routine(f"matched {counted(len(loose), 'other spelling')}: {listing(loose, 4)}."))
+        loose = [
+            Message("{text!r} as {unit!r}", text=text, unit=unit)
+            for text, unit in spelt
+            if text[:prefix] != unit[:prefix]
+        ]
+        if loose:
+            spellings = counted(len(loose), "other spelling")
+            table.note(routine("matched {spellings}: {pairs}.", spellings=spellings, pairs=listing(loose, 4)))
         return np.where(units == _SEVERAL_UNITS, NO_UNIT, units), parents
 
     def parent_column(self, table: Table, column: str) -> str | None:
@@ -129,7 +137,7 @@ class UnitIndex:
         return list(np.argsort(-scores, axis=1, kind="stable")[:, :_CANDIDATES].tolist())
 
     def nearest(self, text: str) -> str | None:
-        return nearest(text, self._spellings + self.names * (self.matching.match == "country"))
+        return nearest(text, self._spellings + self.names if self.matching.match == "country" else self._spellings)
 
     def advice(self, unmatched: Sequence[str]) -> str:
         """The setting that would match most of these texts, as the start of a remedy; or ""."""
@@ -232,9 +240,13 @@ class UnitIndex:
             raise InputError(f"{table.name}: parent is set, but no level above these units is known; remove it")
         inside = self._inside(list(dict.fromkeys(parent for _, parent in places)))
         if unknown := [repr(parent) for parent, units in inside.items() if parent and not units]:
-            text = f"no unit lies in {listing(unknown)}, so those rows were matched by their own name alone."
+            said = Message(
+                "no unit lies in {parents}, so those rows were matched by their own name alone.",
+                parents=listing(unknown),
+            )
             share = np.mean([repr(parent) in unknown and bool(by_text[name]) for name, parent in places])
-            table.note(Note(text, share=float(share), of="its places", remedy="Check that they are the same places."))
+            remedy = Message("Check that they are the same places.")
+            table.note(noted(said, share=float(share), of="its places", remedy=remedy))
         members = defaultdict(list)
         for text, parent in places:
             members[parent].append(text)

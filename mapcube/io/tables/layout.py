@@ -11,7 +11,7 @@ from mapcube.io.limits import check_cells
 from mapcube.io.tables.cells import is_number
 from mapcube.io.tables.header import SAMPLED_ROWS, Header, Heading, find_header
 from mapcube.io.tables.spelling import Cell, cell_text
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Notes, counted, listing, noted, routine
 
 _LABELLED_NOTE = re.compile(r"(data )?(sources?|notes?|notas?|fontes?|fuentes?|nb)\s*:", re.IGNORECASE)
 _WORDS_IN_A_SENTENCE = 8
@@ -66,17 +66,20 @@ def find_body(
         cause = "is empty" if header_row is None else f"has no names in row {header_row}; correct header_row"
         raise InputError(f"{file}: {cause}")
     if header_row is None and (titles := sum(any(map(cell_text, row)) for row in rows[: header.start])):
-        notes.append(routine(f"{file}: skipped {counted(titles, 'row')} above the header in row {header.start + 1}."))
+        some, row = counted(titles, "row"), header.start + 1
+        notes.append(routine("{file}: skipped {rows} above the header in row {row}.", file=file, rows=some, row=row))
     filled = rows != ""
     _refuse_unsplit_rows(rows, filled, header, file)
     stop = _footnotes_start(rows, header.stop)
     if footnotes := sum(any(map(cell_text, row)) for row in rows[stop:]):
-        notes.append(routine(f"{file}: skipped {counted(footnotes, 'row')} of footnotes, from row {stop + 1}."))
+        some, row = counted(footnotes, "row"), stop + 1
+        notes.append(routine("{file}: skipped {rows} of footnotes, from row {row}.", file=file, rows=some, row=row))
     cells = rows[header.stop : stop]
     numbers = np.arange(header.stop, stop) + 1
     repeated = _repeats_header(cells, rows[header.start : header.stop])
     if repeated.any():
-        notes.append(routine(f"{file}: skipped a further header in row {listing(numbers[repeated])}."))
+        where = listing(numbers[repeated])
+        notes.append(routine("{file}: skipped a further header in row {row}.", file=file, row=where))
     if not (keep := filled[header.stop : stop].any(axis=1) & ~repeated).all():
         cells, numbers = cells[keep], numbers[keep]
     if separator:
@@ -163,8 +166,9 @@ def _check_widths(
             "name every column, or set separator or header_row"
         )
     if short.any():
-        text = f"{file}: {counted(int(short.sum()), 'row')} had too few cells, and the last were read as empty"
-        notes.append(Note(f"{text} (row {listing(numbers[short])}).", share=short.mean(), of="its rows"))
+        rows, where = counted(short.sum(), "row"), listing(numbers[short])
+        said = Message("{rows} had too few cells, and the last were read as empty (row {row}).", rows=rows, row=where)
+        notes.append(noted(said, share=short.mean(), of="its rows").about(file))
 
 
 def _has_split_number(row: Sequence[Cell]) -> bool:

@@ -10,19 +10,25 @@ import pandas as pd
 
 from mapcube.io.tables.cells import is_missing
 from mapcube.io.tables.spelling import FOOTNOTE_MARKS, cell_text, whole_number, without_accents
+from mapcube.messages import Message
 
 # A kind of period is named by how many of them make a year. Weeks that start on other days than Monday follow WEEK.
 YEAR, HALF, QUARTER, TWO_MONTHS, MONTH, TWO_WEEKS, WEEK, DAY = 1, 2, 4, 6, 12, 26, 52, 365
-_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-PERIOD_NAMES = {WEEK + k: f"{day} week" for k, day in enumerate(_WEEKDAYS)} | {
-    YEAR: "year",
-    HALF: "half-year",
-    QUARTER: "quarter",
-    TWO_MONTHS: "two-month period",
-    MONTH: "month",
-    TWO_WEEKS: "two-week period",
-    WEEK: "week",
-    DAY: "day",
+PERIOD_NAMES = {
+    YEAR: Message("years"),
+    HALF: Message("half-years"),
+    QUARTER: Message("quarters"),
+    TWO_MONTHS: Message("two-month periods"),
+    MONTH: Message("months"),
+    TWO_WEEKS: Message("two-week periods"),
+    WEEK: Message("weeks"),
+    WEEK + 1: Message("Tuesday weeks"),
+    WEEK + 2: Message("Wednesday weeks"),
+    WEEK + 3: Message("Thursday weeks"),
+    WEEK + 4: Message("Friday weeks"),
+    WEEK + 5: Message("Saturday weeks"),
+    WEEK + 6: Message("Sunday weeks"),
+    DAY: Message("days"),
 }
 
 _MONTH_NAMES = (
@@ -40,7 +46,7 @@ _MONTHS = {
 }
 _LETTERS = {"s": HALF, "h": HALF, "q": QUARTER, "t": QUARTER, "m": MONTH, "w": WEEK, "b": TWO_MONTHS, "biw": TWO_WEEKS}
 _LETTERS |= dict.fromkeys(("week", "wk", "semaine", "semana"), WEEK) | dict.fromkeys(("quarter", "trimestre"), QUARTER)
-_LETTERS |= {f"{day[:3].lower()}w": WEEK + k for k, day in enumerate(_WEEKDAYS)}
+_LETTERS |= {f"{day}w": WEEK + k for k, day in enumerate(("mon", "tue", "wed", "thu", "fri", "sat", "sun"))}
 _Y = r"(?P<year>(?:19|20)\d\d)"
 _FORMS = [
     re.compile(form)

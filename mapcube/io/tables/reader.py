@@ -14,7 +14,7 @@ from mapcube.io.tables.formats import TableSource, read_body
 from mapcube.io.tables.header import Heading, find_columns
 from mapcube.io.tables.periods import parse_periods
 from mapcube.io.tables.spelling import cell_text, column_key, nearest, of_each
-from mapcube.messages import InputError, Note, Notes, Problems, counted, listing, reworded, routine
+from mapcube.messages import InputError, Message, Note, Notes, Problems, counted, listing, noted, routine
 
 __all__ = ["Table", "TableSource", "read_table", "read_tables"]
 
@@ -99,11 +99,18 @@ class Table:
                 whole[rows] = part.reshape(whole[rows].shape)
         self.refuse(columns, np.where(needed, faults, ""))
         if len(found := cells[marked & needed]):
-            self.note(routine(f"ignored the footnote marks of {counted(len(found), 'number')}, like {found[0]!r}."))
+            numbers = counted(len(found), "number")
+            self.note(
+                routine("ignored the footnote marks of {numbers}, like {text!r}.", numbers=numbers, text=found[0])
+            )
         if len(found := cells[assumed & needed]):
             self.note(
-                f"read {found[0]!r} as {intervals[assumed & needed][0, 0]:g}, and so in "
-                f"{counted(len(found), 'cell')} in all; set decimal to confirm or change that."
+                Note(
+                    "read {text!r} as {number:g}, and so in {cells} in all; set decimal to confirm or change that.",
+                    text=found[0],
+                    number=intervals[assumed & needed][0, 0],
+                    cells=counted(len(found), "cell"),
+                )
             )
         return Intervals(*np.moveaxis(intervals, -1, 0))
 
@@ -126,15 +133,17 @@ class Table:
         if problems:
             raise InputError(*problems)
 
-    def note(self, sentence: str) -> None:
-        if (note := reworded(sentence, f"{self.name}: {sentence}")) not in self.notes:
+    def note(self, note: Note) -> None:
+        """Add a note about this table, once."""
+        if (note := note.about(self.name)) not in self.notes:
             self.notes.append(note)
 
-    def note_rows(self, rows: np.ndarray, sentence: str) -> None:
-        """A note about some rows, ranked by their share. `{rows}` and `{where}` in the sentence count and list them."""
-        if rows.any():
-            text = sentence.replace("{rows}", counted(int(rows.sum()), "row"))
-            self.note(Note(text.replace("{where}", listing(self.rows[rows], 3)), share=rows.mean(), of="its rows"))
+    def note_left_out(self, bad: np.ndarray, cause: Message) -> None:
+        """Say which rows were left out, if any. The note is ranked by their share."""
+        if bad.any():
+            rows, where = counted(bad.sum(), "row"), listing(self.rows[bad], 3)
+            said = Message("left out {rows} {cause}: row {row}.", rows=rows, cause=cause, row=where)
+            self.note(noted(said, share=bad.mean(), of="its rows"))
 
     def _place(self, row: int, after: int) -> str:
         return f"row {self.rows[row]}" if self.files[row] == self.files[after] else self.where(row)
@@ -173,7 +182,7 @@ def _without_deleted(table: Table) -> Table:
     """DHIS2 and survey tools export deleted rows too, with a mark."""
     for column in (name for name in table.columns if column_key(name) in ("deleted", "is deleted", "isdeleted")):
         if (deleted := pd.Series(table.text(column)).str.fullmatch("(?i)true|t|yes|y|1|vrai|oui").to_numpy(bool)).any():
-            table.note_rows(deleted, "left out {rows} marked deleted (row {where}).")
+            table.note_left_out(deleted, Message("marked deleted"))
             table = table.select(~deleted)
     return table
 

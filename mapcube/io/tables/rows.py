@@ -9,7 +9,7 @@ import pandas as pd
 from mapcube.io.tables.cells import is_missing, is_number
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import cell_text, of_each, whole_number, without_accents
-from mapcube.messages import InputError, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, counted, listing, routine
 
 
 def is_remark(table: Table) -> np.ndarray:
@@ -26,8 +26,8 @@ def is_remark(table: Table) -> np.ndarray:
 def without_remarks(table: Table) -> Table:
     if not (remarks := is_remark(table)).any():
         return table
-    rows = counted(int(remarks.sum()), "row")
-    table.note(routine(f"skipped {rows} with no figures (row {listing(table.rows[remarks], 4)})."))
+    rows, where = counted(remarks.sum(), "row"), listing(table.rows[remarks], 4)
+    table.note(routine("skipped {rows} with no figures (row {row}).", rows=rows, row=where))
     return table.select(~remarks)
 
 
@@ -68,7 +68,8 @@ def _fill_block(table: Table, column: str, outer: Sequence[str], inner: Sequence
         return table
     cells = table.cells.copy()
     cells[gaps, table.position(column)] = labels[written][block[gaps]]
-    table.note(routine(f"filled {counted(int(gaps.sum()), 'empty cell')} of {column!r} from above."))
+    filled = counted(gaps.sum(), "empty cell")
+    table.note(routine("filled {cells} of {column!r} from above.", cells=filled, column=column))
     return replace(table, cells=cells)
 
 
@@ -82,15 +83,18 @@ def keep_where(tables: list[Table], where: Mapping[str, Sequence[str]]) -> list[
             mask &= np.array([_key(text) in wanted for text in distinct], dtype=bool)[codes]
         held = {_key(text): text for _, distinct in texts for text in distinct}
         if unseen := [repr(value) for key, value in wanted.items() if key not in held]:
-            message = f"{tables[0].name}: no row has {listing(unseen)} in column {column!r}"
+            said = Message("no row has {values} in column {column!r}", values=listing(unseen), column=column)
             if len(unseen) == len(wanted):
-                raise InputError(f"{message}; set where to some of {listing(map(repr, held.values()), 12)}")
-            tables[0].notes.append(f"{message}, though where asks for it.")
+                raise InputError(
+                    f"{tables[0].name}: {said}; set where to some of {listing(map(repr, held.values()), 12)}"
+                )
+            tables[0].note(Note("{lack}, though where asks for it.", lack=said))
     if where and not any(mask.any() for mask in kept):
         raise InputError(f"{tables[0].name}: no row meets all the conditions of where; loosen them")
     for table, mask in zip(tables, kept, strict=True):
         if not mask.all():
-            table.note(routine(f"where left out {(~mask).sum():,} of {counted(len(table), 'row')}."))
+            rows = counted(len(table), "row")
+            table.note(routine("where left out {left:,} of {rows}.", left=(~mask).sum(), rows=rows))
     return [table if mask.all() else table.select(mask) for table, mask in zip(tables, kept, strict=True)]
 
 

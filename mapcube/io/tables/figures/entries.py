@@ -23,7 +23,7 @@ from mapcube.io.tables.periods import Periods, dates_as_periods, parse_period
 from mapcube.io.tables.reader import Table, TableSource, read_tables
 from mapcube.io.tables.rows import fill_blocks, is_remark, keep_where
 from mapcube.io.tables.spelling import of_each
-from mapcube.messages import InputError, Note, Notes, Problems, counted, listing, routine
+from mapcube.messages import InputError, Message, Notes, Problems, counted, listing, noted, routine
 
 Units = UnitIndex | Countries | None  # None takes ids as they are written
 PERIOD = list(Periods._fields)
@@ -115,7 +115,7 @@ def entries_of(tables: Sequence[tuple[Table, Rules]], path: str, wanted: Wanted,
             held |= years
     if not frames:
         problems.raise_any()
-    frame = joined(frames)
+    frame = _end_to_end(frames)
     values = {name: value for name, value in wanted.values.items() if name in frame}
     if "count" in values:  # its cells may have held bounds
         values |= {name: values["count"] for name in ("lower", "upper") if name in frame}
@@ -130,8 +130,8 @@ def entries_of(tables: Sequence[tuple[Table, Rules]], path: str, wanted: Wanted,
     return Entries(path, frame.assign(**periods._asdict()), values, sorted(held), by_name and bool(lost.any()))
 
 
-def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """End to end, with texts still categorical, which keeps millions of rows small."""
+def _end_to_end(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The frames as one, with texts still categorical, which keeps millions of rows small."""
     if len(frames) == 1:
         return frames[0]
     texts = [name for name in frames[0].select_dtypes("category") if all(name in frame for frame in frames)]
@@ -161,9 +161,8 @@ def _paths(
     if not found:
         raise InputError(*(missing.values() if years else [f"{path}: no year has such a file; correct the path"]))
     if missing and years:
-        notes.append(
-            Note(f"{path}: found no file for {listing(missing)}.", share=len(missing) / len(years), of="the years")
-        )
+        said = Message("{file}: found no file for {years}.", file=path, years=listing(missing))
+        notes.append(noted(said, share=len(missing) / len(years), of="the years"))
     return found
 
 
@@ -178,11 +177,10 @@ def _table_entries(
     current = ~undated if wanted.years is None else np.isin(periods.year, wanted.years)
     if layout.year:
         current &= periods.year == layout.year
-    if outside := int((~current & ~undated).sum()):
-        what = counted(outside, "row" if len(layout.periods) == 1 else "cell")
-        table.note(
-            routine(f"left out {what} of other years ({listing(np.unique(periods.year[~current & ~undated]), 4)}).")
-        )
+    if (outside := ~current & ~undated).any():
+        what = counted(outside.sum(), "row") if len(layout.periods) == 1 else counted(outside.sum(), "cell")
+        years = listing(np.unique(periods.year[outside]), 4)
+        table.note(routine("left out {what} of other years ({years}).", what=what, years=years))
     void = void_cells(table, layout)
     blank, dateless = void.all(axis=1), undated.all(axis=1)
     remark = blank & (dateless | is_remark(table))
@@ -191,14 +189,13 @@ def _table_entries(
     # Section headings and stray remarks: nothing to count, and no unit or no period to count it for.
     idle = ~aside & (blank & (~known | dateless) if names else ~known & dateless)
     if idle.any():
-        rows = counted(int(idle.sum()), "row")
+        rows, where = counted(idle.sum(), "row"), listing(table.rows[idle], 4)
         table.note(
-            routine(f"skipped {rows} with no value and no known unit or period (row {listing(table.rows[idle], 4)}).")
+            routine("skipped {rows} with no value and no known unit or period (row {row}).", rows=rows, row=where)
         )
     if (totals := whole & dateless & ~idle).any():
-        table.note(
-            routine(f"set aside {counted(int(totals.sum()), 'row')} of totals (row {listing(table.rows[totals], 4)}).")
-        )
+        rows, where = counted(totals.sum(), "row"), listing(table.rows[totals], 4)
+        table.note(routine("set aside {rows} of totals (row {row}).", rows=rows, row=where))
     used = ~idle & ~aside & ~totals
     values = {}
     for column, causes in faults.items():

@@ -10,11 +10,12 @@ from mapcube.io.tables.figures.entries import PERIOD, Entries, Rules
 from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.periods import DAY, MONTH, PERIOD_NAMES, YEAR, Periods, as_months, first_days, periods_in_year
-from mapcube.messages import InputError, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Notes, counted, joined, listing, routine
 
 _LEAST_TELLING = 30  # smaller counts add up to one another by chance
 _A_LITTLE_OFF = 0.03  # of a total that only its size gives away
 _OFF_THOUGH_LABELLED = 0.1
+_MOST_DESCRIBED = 4
 _TWICE = "so summing would count the cases twice"
 
 
@@ -37,14 +38,20 @@ def by_period(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = 
             f"{path}: has {rows} that share a unit and period: {describe(same if len(same) else repeats, keys)}. "
             'Remove the repeats, choose rows with where, or set repeated = "sum" to add them up'
         )
-    note = routine(f"{path}: summed {rows} that share a unit and period: {describe(repeats, keys)}.")
+    summed = Message("summed {rows} that share a unit and period: {groups}", rows=rows, groups=describe(repeats, keys))
+    note = routine("{file}: {summed}.", file=path, summed=summed)
     if lead:
         _refuse_unlabelled_totals(repeats, keys, lead, path)
         if entries.has_other_places:
             _refuse_namesakes(frame, keys, path)
         if len(copies := repeats[lead][repeats.duplicated([*keys, "_label", lead]) & (repeats[lead] > 0)]):
-            text = f"{note[:-1]}; the same count recurs in {counted(len(copies), 'row')}, which may be copies."
-            note = of_total(text, copies.sum(), frame[lead].sum(), "Remove any rows that are copies.")
+            said = Message(
+                "{file}: {summed}; the same count recurs in {rows}, which may be copies.",
+                file=path,
+                summed=summed,
+                rows=counted(len(copies), "row"),
+            )
+            note = of_total(said, copies.sum(), frame[lead].sum(), Message("Remove any rows that are copies."))
         _note_absent_parts(frame, keys, lead, rules, path, notes)
     notes.append(note)
     return replace(entries, frame=add_up(frame, keys, entries.values, path))
@@ -55,7 +62,7 @@ def by_year(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = ()
     path, keys, frame = entries.path, ["unit_id", *by, "year"], entries.frame
     kinds = frame.drop_duplicates([*keys, "per_year"])
     if len(mixed := kinds[kinds.duplicated(keys, keep=False)]):
-        names = " and ".join(f"{PERIOD_NAMES[kind]}s" for kind in sorted(mixed["per_year"].unique()))
+        names = " and ".join(PERIOD_NAMES[kind] for kind in sorted(mixed["per_year"].unique()))
         raise InputError(
             f"{path}: rows for {names} overlap, and may count the same cases twice: {describe(mixed, keys)}; "
             "keep one kind of period for each unit and year, or choose rows with where"
@@ -73,7 +80,7 @@ def by_month(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = (
     """The entries with a column `month`, from entries that are one to a period. A date stands for its month."""
     path, frame = entries.path, entries.frame
     if others := sorted(set(frame["per_year"].unique()) - {MONTH, DAY}):
-        kinds = " and ".join(f"{PERIOD_NAMES[kind]}s" for kind in others)
+        kinds = " and ".join(PERIOD_NAMES[kind] for kind in others)
         raise InputError(f"{path}: has counts for {kinds}, and months are needed; export it by month, or set month")
     if (frame["per_year"] == DAY).any():
         months = as_months(Periods(*(frame[name].to_numpy() for name in PERIOD)))
@@ -109,17 +116,18 @@ def add_up(
     return frame.iloc[first].reset_index(drop=True).assign(**sums)
 
 
-def describe(frame: pd.DataFrame, keys: list[str], most: int = 4) -> str:
+def describe(frame: pd.DataFrame, keys: list[str]) -> Message:
     """The first few groups of entries, with their rows."""
-    group = _groups(frame, keys)
-    place = "{} row {}" if frame["_file"].nunique() > 1 else "row {1}"
+    group, has_several_files = _groups(frame, keys), frame["_file"].nunique() > 1
     described = []
-    for _, grouped in frame[group < most].groupby(group[group < most]):
-        rows = listing(map(place.format, grouped["_file"], grouped["_row"]), 4)
-        year = grouped["year"].iloc[0]
-        described.append(f"{grouped['_id'].iloc[0]!r}{f' in {year}' if year > 1 else ''} ({rows})")
-    more = group.max() + 1 - most
-    return ", ".join(described) + (f" and {more} more" if more > 0 else "")
+    for _, entries in frame[group < _MOST_DESCRIBED].groupby(group[group < _MOST_DESCRIBED]):
+        rows = [Message("row {row}", row=row) for row in entries["_row"]]
+        if has_several_files:
+            rows = [joined(place) for place in zip(entries["_file"], rows, strict=True)]
+        unit, year = repr(entries["_id"].iloc[0]), entries["year"].iloc[0]
+        place = Message("{unit} in {year}", unit=unit, year=year) if year > 1 else unit
+        described.append(Message("{place} ({details})", place=place, details=listing(rows, 4)))
+    return listing([*described, *range(_MOST_DESCRIBED, group.max() + 1)], _MOST_DESCRIBED)
 
 
 def _groups(frame: pd.DataFrame, keys: list[str]) -> np.ndarray:
@@ -145,8 +153,9 @@ def _without_totals(
             f"{path}: a row is a total, and the other rows of its unit and period do not add up to it: "
             f"{describe(frame[off], keys)}; keep the totals or their parts, with where"
         )
-    rows = counted(int(is_total.sum()), "total")
-    notes.append(routine(f"{path}: set aside {rows} whose parts are there too: {describe(frame[is_total], keys)}."))
+    totals, groups = counted(is_total.sum(), "total"), describe(frame[is_total], keys)
+    note = routine("set aside {totals} whose parts are there too: {groups}.", totals=totals, groups=groups)
+    notes.append(note.about(path))
     return frame[~is_total]
 
 
@@ -174,12 +183,18 @@ def _note_absent_parts(frame: pd.DataFrame, keys: list[str], lead: str, rules: R
     parts = frame.assign(group=year).groupby(["group", "_part"]).agg(held=("number", "nunique"), total=(lead, "sum"))
     due = frame["number"].groupby(year).nunique().to_numpy()[parts.index.get_level_values("group")]
     if absent := int((due - parts["held"]).sum()):
-        missing = (parts["total"] * (due / parts["held"] - 1)).sum() * (rules.absent != "zero")
-        text = f"{path}: its facilities or categories have no row for {absent:,} of their {due.sum():,} periods"
-        remedy = 'Set absent = "zero" if they had nothing to report. [routine] fills the reports that were not sent.'
-        notes.append(
-            of_total(f"{text}, which add nothing to their units.", missing, missing + frame[lead].sum(), remedy)
+        missing = 0 if rules.absent == "zero" else (parts["total"] * (due / parts["held"] - 1)).sum()
+        said = Message(
+            "{file}: its facilities or categories have no row for {absent:,} of their {due:,} periods, "
+            "which add nothing to their units.",
+            file=path,
+            absent=absent,
+            due=due.sum(),
         )
+        remedy = Message(
+            'Set absent = "zero" if they had nothing to report. [routine] fills the reports that were not sent.'
+        )
+        notes.append(of_total(said, missing, missing + frame[lead].sum(), remedy))
 
 
 def _refuse_namesakes(frame: pd.DataFrame, keys: list[str], path: str) -> None:
@@ -201,7 +216,8 @@ def _incomplete(entries: Entries, keys: list[str], lead: str, rules: Rules, note
     short, gaps = np.zeros((2, group.max() + 1), dtype=bool)
     given = np.bincount(group, entries.frame[lead].fillna(0))
     full = given.copy()  # as if the missing periods were like the others
-    partial, held = [], entries.held_years or sorted(set(slots["year"]))
+    partial = []
+    held = entries.held_years or sorted(set(slots["year"]))
     for (year, kind, whole), periods in slots.groupby(["year", "per_year", "whole"]):
         numbers, reported = periods["number"].unique(), periods["group"].value_counts()
         gaps[reported.index] = reported < (len(numbers) if rules.partial == "keep" else max(whole, len(numbers)))
@@ -210,28 +226,40 @@ def _incomplete(entries: Entries, keys: list[str], lead: str, rules: Rules, note
         if rules.absent == "zero":  # only where the table begins or ends can a period be beyond its reach
             is_short = (year - 1 not in held and numbers.min() > 1) or (year + 1 not in held and numbers.max() < whole)
         if is_short:
-            partial.append(f"{year} ({len(numbers)} of {whole} {PERIOD_NAMES[kind]}s)")
+            reach = {"held": len(numbers), "whole": whole, "periods": PERIOD_NAMES[kind]}
+            partial.append(Message("{year} ({held} of {whole} {periods})", year=year, **reach))
             short[reported.index] = True
     unknown = short & (rules.partial != "keep")
     if partial:
-        covered, keep = f"{path}: covers only part of {listing(partial)}", 'partial = "keep" takes them as they are'
+        covered = Message("{file}: covers only part of {years}", file=path, years=listing(partial))
+        keep = Message('partial = "keep" takes them as they are')
         if unknown.all():
             raise InputError(f"{covered}; give the counts of whole calendar years, or else {keep}")
-        outcome = "were not scaled up" if rules.partial == "keep" else f"are unknown; {keep}"
-        notes.append(
-            of_total(f"{covered}, so those counts {outcome}.", (full - given * ~unknown)[short].sum(), full.sum())
-        )
+        if rules.partial == "keep":
+            said = Message("{covered}, so those counts were not scaled up.", covered=covered)
+        else:
+            said = Message("{covered}, so those counts are unknown; {keep}.", covered=covered, keep=keep)
+        notes.append(of_total(said, (full - given * ~unknown)[short].sum(), full.sum()))
     if (gaps := gaps & ~unknown).any():
-        lacking = describe(entries.frame[gaps[group]].drop_duplicates(keys), keys)
-        text = f"{path}: lacks periods in {counted(int(gaps.sum()), 'unit-year')} ({lacking}), {absence(rules)}."
-        notes.append(of_total(text, (full - given * (rules.absent == "zero"))[gaps].sum(), full.sum()))
+        years, which = (
+            counted(gaps.sum(), "unit-year"),
+            describe(entries.frame[gaps[group]].drop_duplicates(keys), keys),
+        )
+        said = Message("lacks periods in {years} ({which}), {fate}.", years=years, which=which, fate=_absence(rules))
+        at_stake = full - given if rules.absent == "zero" else full
+        notes.append(of_total(said, at_stake[gaps].sum(), full.sum()).about(path))
     return unknown if rules.absent == "zero" else unknown | gaps
 
 
-def absence(rules: Rules) -> str:
+def no_row(figures: Message, rules: Rules) -> Message:
+    return Message("has no row for {figures}, {fate}.", figures=figures, fate=_absence(rules))
+
+
+def _absence(rules: Rules) -> Message:
     """What becomes of counts that have no row."""
-    zero = 'absent = "zero"'
-    return f"read as zero, since {zero}" if rules.absent == "zero" else f"left unknown; {zero} reads them as zero"
+    if rules.absent == "zero":
+        return Message('read as zero, since absent = "zero"')
+    return Message('left unknown; absent = "zero" reads them as zero')
 
 
 def _slots(frame: pd.DataFrame) -> pd.DataFrame:

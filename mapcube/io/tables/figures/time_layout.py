@@ -29,7 +29,7 @@ from mapcube.io.tables.periods import (
 )
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import cell_text, column_key, of_each
-from mapcube.messages import InputError, Problems, listing, routine
+from mapcube.messages import InputError, Note, Problems, listing, routine
 
 _YEAR_WORDS = {"year", "years", "yr", "annee", "ano", "anio", "period", "periode", "periodo", "timedim"}
 _PART_WORDS = {
@@ -121,7 +121,8 @@ def row_periods(table: Table, layout: TimeLayout) -> tuple[Periods, dict[str, np
     faults, whole = {}, np.zeros(len(table), dtype=bool)
     if layout.column:
         cells = table.cells[:, table.position(layout.column)]
-        (stated, faults[layout.column]), whole = _periods(cells), _totals(cells)
+        stated, faults[layout.column] = _periods(cells)
+        whole = _totals(cells)
         year += stated.year[:, None]
         if layout.periods[0][1] == YEAR:
             kind[:, 0], number[:, 0] = stated[1:]
@@ -158,13 +159,14 @@ def _parts(table: Table, column: str) -> tuple[Periods, np.ndarray, np.ndarray]:
         elif faults[index] and (part := part_of_year(text, kind)):
             periods[index, 1:], faults[index] = part, ""
         elif faults[index] and len(text) < 6:
-            faults[index] = f"is no {PERIOD_NAMES[kind]}; write its number in the year, or a month's name"
+            period = PERIOD_NAMES[kind].removesuffix("s")
+            faults[index] = f"is no {period}; write its number in the year, or a month's name"
     return Periods(*periods[codes].T), faults[codes], totals[codes]
 
 
 def _with_part(table: Table, id: str, layout: TimeLayout, month: str | None) -> TimeLayout:
     """Rows that give a year may give its months or weeks in another column. The finest such column counts."""
-    if layout.periods[0][1] != YEAR or month == layout.column is not None:
+    if layout.periods[0][1] != YEAR or (month is not None and month == layout.column):
         return layout
     if month:
         return replace(layout, part=month)
@@ -203,7 +205,9 @@ def _check_single_year(table: Table, year: int) -> None:
                 f'{listing(held)}; set year = "{column}", or choose rows with where'
             )
         if held and held != [year]:
-            table.note(f"read as the year {year}, though {column!r} says {held[0]}.")
+            table.note(
+                Note("read as the year {year}, though {column!r} says {held}.", year=year, column=column, held=held[0])
+            )
 
 
 def _require(table: Table, columns: Sequence[str]) -> None:
@@ -238,7 +242,8 @@ def _wide_layout(
     if len(periods) < len(held):
         table.note(routine("read the columns of whole years, and not those of their parts."))
     if count and "{year}" not in count:
-        table.note(routine(f"read {count!r} from the columns {listing(found[p] for p in periods if p in found)}."))
+        read = listing(found[period] for period in periods if period in found)
+        table.note(routine("read {name!r} from the columns {columns}.", name=count, columns=read))
     for (key, term), by_period in by_term.items():
         missing = [found[period] for period in found if period in periods and period not in by_period]
         if not by_period or (missing and key in ("lower", "upper")):
@@ -307,7 +312,7 @@ def _evident_year_column(table: Table, columns: Sequence[str]) -> str | None:
     named = {name: _row_years(table, name) for name in columns if is_named_for_time(name)}
     dated = [name for name, years in named.items() if years.any()]
     if dated and all(np.array_equal(named[name], named[dated[0]]) for name in dated):
-        table.note(routine(f"took the years from the column {dated[0]!r}."))
+        table.note(routine("took the years from the column {column!r}.", column=dated[0]))
         return dated[0]
     if suspects := dated or [name for name in columns if _may_hold_years(table, name)]:
         raise InputError(

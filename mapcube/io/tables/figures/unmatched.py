@@ -1,7 +1,7 @@
 """Rows that match no unit: what is at stake in them, and a key of names for the user to fill in."""
 
 from collections.abc import Mapping
-from itertools import count
+from itertools import chain, count
 from pathlib import Path, PurePath
 
 import numpy as np
@@ -11,7 +11,7 @@ from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import LEAVE_OUT, UnitIndex
 from mapcube.io.tables.reader import DRAFT_KEY
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Message, Notes, counted, joined, listing
 
 _MOST_LISTED = 8
 
@@ -30,14 +30,15 @@ def report_unmatched(
         .rename_axis(["name", "parent"])
         .reset_index()
     )
-    noun = f"in {lead}" if lead != "count" else "people" if values["count"].kind == "people" else "cases"
-    stake = f" with {_figure(lost[lead].sum())} of {_figure(entries[lead].sum())} {noun}" if lead else ""
     rows = counted(len(lost.drop_duplicates(["_file", "_row"])), "row")
-    summary = f"{rows}{stake} matching no unit: {_describe(places, noun if lead else '', index)}"
+    part, whole = (frame[lead].sum() if lead else len(frame) for frame in (lost, entries))
+    if lead:
+        amount = _amount(whole, values)
+        rows = Message("{rows} with {part:,} of {whole}", rows=rows, part=round(float(part), 1), whole=amount)
+    summary = Message("{rows} matching no unit: {places}", rows=rows, places=_describe(places, values, index))
     if index.matching.unmatched == "drop" and len(lost) < len(entries):
-        part, whole = (frame[lead].sum() if lead else len(frame) for frame in (lost, entries))
-        remedy = 'If they are units of the run, remove unmatched = "drop" to get a key of names to correct.'
-        notes.append(of_total(f"{path}: dropped {summary}.", part, whole, remedy))
+        remedy = Message('If they are units of the run, remove unmatched = "drop" to get a key of names to correct.')
+        notes.append(of_total(Message("{file}: dropped {rows}.", file=path, rows=summary), part, whole, remedy))
         return
     named = places[places["name"] != ""]
     advice = index.advice(named["name"].tolist()) if len(named) else ""
@@ -49,20 +50,30 @@ def report_unmatched(
     raise InputError(f"{path}: has {summary}. Correct them, {advice}or {last}")
 
 
-def _describe(places: pd.DataFrame, noun: str, index: UnitIndex) -> str:
+def _describe(places: pd.DataFrame, values: Mapping[str, Value], index: UnitIndex) -> Message:
     described = []
     for name, parent, file, row, cases in places.head(_MOST_LISTED).itertuples(index=False):
-        details = [f"{file}, row {row}" if places["file"].nunique() > 1 else f"row {row}"]
-        if noun:
-            details.append("1 case" if (cases, noun) == (1, "cases") else f"{_figure(cases)} {noun}")
+        where = Message("row {row}", row=row)
+        details = [joined([file, where], ", ") if places["file"].nunique() > 1 else where]
+        if values:
+            details.append(_amount(cases, values))
         if name and (close := index.nearest(name)) and close != name:
-            details.append(f"nearest {close!r}")
-        described.append(f"{repr(name) if name else 'no id'}{f' in {parent!r}' * bool(parent)} ({'; '.join(details)})")
+            details.append(Message("nearest {name!r}", name=close))
+        place = repr(name) if name else Message("no id")
+        if parent:
+            place = Message("{place} in {parent!r}", place=place, parent=parent)
+        described.append(Message("{place} ({details})", place=place, details=joined(details, "; ")))
     return listing([*described, *places["name"][_MOST_LISTED:]], _MOST_LISTED)
 
 
-def _figure(number: float) -> str:
-    return f"{number:,.1f}".removesuffix(".0")
+def _amount(number: float, values: Mapping[str, Value]) -> Message:
+    """So much of the first of the values."""
+    lead, number = next(iter(values)), round(float(number), 1)
+    if lead != "count":
+        return Message("{number:,} in {column}", number=number, column=lead)
+    if values[lead].kind == "people":
+        return Message("{number:,} people", number=number)
+    return Message("1 case") if number == 1 else Message("{number:,} cases", number=number)
 
 
 def _write_key(places: pd.DataFrame, entries: pd.DataFrame, path: str, index: UnitIndex) -> Path | None:
@@ -79,7 +90,8 @@ def _write_key(places: pd.DataFrame, entries: pd.DataFrame, path: str, index: Un
             rows[-1] |= {f"candidate_{rank}_id": index.ids[unit], f"candidate_{rank}_name": index.names[unit]}
     content = pd.DataFrame(rows).to_csv(index=False).encode("utf-8-sig")  # with the mark that Excel needs
     stem = "".join(sign for sign in PurePath(path).stem if sign.isalnum() or sign in "-_")
-    files = (Path(index.matching.folder, f"{DRAFT_KEY}-{stem}{f'-{k}' * (k > 1)}.csv") for k in count(1))
+    endings = chain([""], (f"-{number}" for number in count(2)))
+    files = (Path(index.matching.folder, f"{DRAFT_KEY}-{stem}{ending}.csv") for ending in endings)
     try:
         file = next(file for file in files if not file.exists() or file.read_bytes() == content)
         file.write_bytes(content)

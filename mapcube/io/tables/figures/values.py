@@ -13,7 +13,7 @@ from mapcube.io.tables.figures.stakes import of_gaps
 from mapcube.io.tables.figures.time_layout import Term, TimeLayout, period_columns
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import column_key, of_each
-from mapcube.messages import InputError, Problems, counted, listing, routine
+from mapcube.messages import InputError, Message, Problems, counted, listing, routine
 
 Columns = str | Sequence[str]  # a name, a pattern such as "conf_*", or several of either, to be added
 _NEAR = 0.01
@@ -67,7 +67,8 @@ def expand_columns(table: Table, columns: Columns) -> list[str]:
             fitting = [column for column in table.columns if fits(column, name)]
             if not fitting:
                 raise InputError(f"{table.name}: no column fits {name!r}; its columns are {listing(table.columns, 30)}")
-            table.note(routine(f"read {name!r} as the sum of {listing(map(repr, fitting), 20)}."))
+            terms = listing(map(repr, fitting), 20)
+            table.note(routine("read {name!r} as the sum of {columns}.", name=name, columns=terms))
         found |= {column_key(column): column for column in fitting}
     return list(found.values())
 
@@ -129,8 +130,9 @@ def add_columns(
     """The sum of the terms, none of which may be the total of the others."""
     if as_zero and (empty := sum(int((np.isnan(term) & needed).sum()) for term in terms)):
         cells = np.array([term[needed] for term in terms])
-        text = f"read {counted(empty, 'empty cell')} of {listing(map(repr, names), 3)} as zero."
-        table.note(of_gaps(text, cells, np.isnan(cells)))
+        blanks, columns = counted(empty, "empty cell"), listing(map(repr, names), 3)
+        said = Message("read {cells} of {columns} as zero.", cells=blanks, columns=columns)
+        table.note(of_gaps(said, cells, np.isnan(cells)))
         terms = [np.where(needed, np.nan_to_num(term), term) for term in terms]
     if len(terms) == 1:
         return terms[0]
@@ -170,6 +172,6 @@ def _dashes_as_count(
     cells = table.cells[:, [table.position(column) for column in columns]]
     dashes[dashes] = [is_dash(str(cell)) for cell in cells[dashes]]
     if dashes.any():
-        where = f"{counted(int(dashes.sum()), 'cell')} of {listing(map(repr, columns), 3)}"
-        table.note(routine(f"read a dash as the count itself in {where}."))
+        found, names = counted(dashes.sum(), "cell"), listing(map(repr, columns), 3)
+        table.note(routine("read a dash as the count itself in {cells} of {columns}.", cells=found, columns=names))
     return np.where(dashes, count, bounds)

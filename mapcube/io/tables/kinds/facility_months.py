@@ -32,13 +32,14 @@ def read_facility_months(
     def asking(named: Mapping[str, Columns]) -> Wanted:
         return Wanted({name: Value(columns, is_sparse=True) for name, columns in named.items()}, years, texts)
 
-    if callable(choose := values):
+    if callable(values):
+        choose = values
         tables = open_tables(
             source, rules, asking({}), notes, lambda headings: list(map(str, choose(headings).values()))
         )
         values = choose(tables[0][0].columns)
     else:
-        tables = open_tables(source, rules, asking(values := choose), notes)
+        tables = open_tables(source, rules, asking(values), notes)
     wanted = asking(values)
     for table, _ in tables:
         for column in texts.values():

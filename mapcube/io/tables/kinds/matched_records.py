@@ -10,7 +10,7 @@ from mapcube.io.tables.cells import is_missing
 from mapcube.io.tables.reader import TableSource, read_table
 from mapcube.io.tables.rows import records, without_remarks
 from mapcube.io.tables.spelling import whole_number
-from mapcube.messages import InputError, Notes
+from mapcube.messages import InputError, Message, Notes
 from mapcube.quantities.variables import PER_PEOPLE
 
 _ROLES = ("incidence", "examined", "zone", "positive", "prevalence", "from_polygon")
@@ -29,7 +29,8 @@ def read_matched_records(
     )
     result = "prevalence" if by_share else "positive"
     roles = ["incidence", "examined", result]
-    roles += ["from_polygon"] * ("from_polygon" in columns or table.has("from_polygon"))
+    if "from_polygon" in columns or table.has("from_polygon"):
+        roles.append("from_polygon")
     frame = pd.DataFrame(tidy.count_block(table, [names[role] for role in roles]), columns=roles)
     if by_share:
         frame["positive"] = frame.pop("prevalence") * frame["examined"]
@@ -41,7 +42,7 @@ def read_matched_records(
     zones = [None if is_missing(text) else whole_number(text) or text for text in table.text(names["zone"])]
     frame = frame.assign(incidence=frame["incidence"] / PER_PEOPLE, zone=np.array(zones, object))
     lacking = (frame.isna().any(axis=1) | (frame["examined"] == 0)).to_numpy()
-    table.note_rows(lacking, "left out {rows} without an incidence, a survey or a zone: row {where}.")
+    table.note_left_out(lacking, Message("without an incidence, a survey or a zone"))
     if lacking.all():
         raise InputError(f"{table.name}: has no usable record; each needs an incidence, a survey and a zone")
     return frame[~lacking].sort_values(list(frame.columns), ignore_index=True)

@@ -11,12 +11,12 @@ from mapcube.io.providers.dhis2 import read_dhis2
 from mapcube.io.tables import tidy
 from mapcube.io.tables.figures.entries import Entries, Rules, Wanted, entries_of, open_tables
 from mapcube.io.tables.figures.stakes import of_gaps
-from mapcube.io.tables.figures.sums import absence, by_month, by_period
+from mapcube.io.tables.figures.sums import by_month, by_period, no_row
 from mapcube.io.tables.figures.values import Columns, Value
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.sites import SiteColumns, sites_in
 from mapcube.io.tables.reader import TableSource, concatenate
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Message, Notes, counted, listing
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,8 @@ def read_monthly_table(
         sites = sites.assign(parent=parents.reindex(sites["unit_id"], fill_value="").to_numpy(object))
     if empty := int(frame["count"].isna().sum()):
         counts, listed = (np.hstack(list(_array(frame, name, sites, years))) for name in ("count", "month"))
-        text = f"{source.path}: an empty cell, dash or NA leaves {counted(empty, 'monthly count')} unknown."
-        notes.append(of_gaps(text, counts, np.isnan(counts) & (listed > 0)))
+        said = Message("an empty cell, dash or NA leaves {counts} unknown.", counts=counted(empty, "monthly count"))
+        notes.append(of_gaps(said, counts, np.isnan(counts) & (listed > 0)).about(source.path))
     arrays = {value.names[0]: _array(frame, key, sites, years) for key, value in covariates.items()}
     return MonthlyCounts(sites, _counts([frame], sites, years, rules, source.path, notes), arrays)
 
@@ -114,10 +114,8 @@ def _in_years(
 
 def _array(entries: pd.DataFrame, column: str, sites: pd.DataFrame, years: Sequence[int]) -> np.ndarray:
     values = np.full((12, len(sites), len(years)), np.nan)
-    site, year = (
-        pd.Index(sites["unit_id"]).get_indexer(entries["unit_id"]),
-        pd.Index(years).get_indexer(entries["year"]),
-    )
+    site = pd.Index(sites["unit_id"]).get_indexer(entries["unit_id"])
+    year = pd.Index(years).get_indexer(entries["year"])
     values[entries["month"].to_numpy() - 1, site, year] = entries[column].to_numpy(float)
     return values
 
@@ -131,7 +129,7 @@ def _counts(
     reporting = np.isfinite(counts).any(axis=0)
     gaps = ~listed & reporting.any(axis=0) & reporting.any(axis=1, keepdims=True)
     if gaps.any():
-        missing = counted(int(gaps.sum()), "monthly count")
+        said = no_row(counted(gaps.sum(), "monthly count"), rules)
         by_site = (np.moveaxis(array, 2, 0).reshape(len(sites), -1) for array in (counts, gaps))
-        notes.append(of_gaps(f"{short_name(path)}: has no row for {missing}, {absence(rules)}.", *by_site))
+        notes.append(of_gaps(said, *by_site).about(short_name(path)))
     return np.where(gaps & (rules.absent == "zero"), 0, counts).sum(axis=0)

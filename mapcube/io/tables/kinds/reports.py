@@ -15,7 +15,7 @@ from mapcube.io.tables.figures.values import Columns, Value, columns_of
 from mapcube.io.tables.kinds.unit_columns import with_keys
 from mapcube.io.tables.reader import Table, TableSource
 from mapcube.io.tables.spelling import column_key
-from mapcube.messages import InputError, Notes, listing
+from mapcube.messages import InputError, Note, Notes, listing
 from mapcube.quantities.report_columns import COUNTS, FIGURES, FRACTIONS, KEYS, PUBLISHED
 
 _COLUMNS = (*KEYS, PUBLISHED, *FIGURES)
@@ -82,7 +82,6 @@ def _value(name: str, columns: Mapping[str, Columns]) -> Value:
 
 def _note_unused(table: Table, names: list[str]) -> None:
     used = {column_key(column) for name in names for column in (name, *period_columns(table, name).values())}
-    if unused := [
-        repr(column) for column in table.columns if column_key(column) not in used and not is_named_for_time(column)
-    ]:
-        table.note(f"did not use the columns {listing(unused, 20)}; columns maps them to report columns.")
+    if unused := [name for name in table.columns if column_key(name) not in used and not is_named_for_time(name)]:
+        shown = listing(map(repr, unused), 20)
+        table.note(Note("did not use the columns {columns}; columns maps them to report columns.", columns=shown))

@@ -50,10 +50,8 @@ def read_sites(
             return sites_of_polygons(read_boundaries(boundaries, _GLOBE, notes, separate=False), _GLOBE.crs)
         if len(features) > 1:
             raise InputError(f"{source.path}: matches several files of points. Merge them, or name one.")
-        table, columns = (
-            _points_table(*features.popitem(), crs, notes),
-            SiteColumns(columns.id, columns.label, "@x", "@y"),
-        )
+        table = _points_table(*features.popitem(), crs, notes)
+        columns = SiteColumns(columns.id, columns.label, "@x", "@y")
     (table,) = keep_where([table], where)
     return sites_in(*tidy.unit_rows(table, columns.id, None), columns)
 
@@ -62,9 +60,7 @@ def sites_of_polygons(units: pd.DataFrame, crs: str) -> pd.DataFrame:
     """Each unit with its `geometry`, at its centroid, or at a point inside it where the centroid is not."""
     longitude, latitude = _centres(np.asarray(units["geometry"].array), crs)
     sites = {name: units[name].to_numpy(object) for name in ("unit_id", "name", "geometry")}
-    return pd.DataFrame(sites | {"longitude": longitude, "latitude": latitude}).sort_values(
-        "unit_id", ignore_index=True
-    )
+    return pd.DataFrame(sites).assign(longitude=longitude, latitude=latitude).sort_values("unit_id", ignore_index=True)
 
 
 def sites_in(table: Table, ids: np.ndarray, columns: SiteColumns, optional: bool = False) -> pd.DataFrame:

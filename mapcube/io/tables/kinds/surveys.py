@@ -15,7 +15,7 @@ from mapcube.io.tables.figures.values import Columns, add_columns, expand_column
 from mapcube.io.tables.reader import Table, TableSource, read_table
 from mapcube.io.tables.rows import records, without_remarks
 from mapcube.io.tables.spelling import without_accents
-from mapcube.messages import InputError, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted, routine
 
 USUAL_NAMES = {
     **tidy.COORDINATES,
@@ -49,7 +49,8 @@ def read_surveys(
     `columns` maps these names, `prevalence`, `year_end` and `species` to the file's. `year` is a column, or the year
     of rows that give none; `sole_year` is that of a table with no such column. Rows come back sorted.
     """
-    given, where = dict(columns or {}) | ({"year": year} if isinstance(year, str) else {}), where or {}
+    given = dict(columns or {}) | ({"year": year} if isinstance(year, str) else {})
+    where = where or {}
     tidy.refuse_unknown(given, list(USUAL_NAMES), f"{source.path}: columns")
     usual = (given.get(role, USUAL_NAMES[role][0]) for role in _REQUIRED)
     table = read_table(source, notes, [*(name for name in usual if isinstance(name, str)), *where])
@@ -59,7 +60,7 @@ def read_surveys(
     if sole_year and year is None and "year" not in given and not any(map(is_named_for_time, table.columns)):
         year = None if tidy.find_column(table, USUAL_NAMES["year"]) else sole_year
         if year:
-            table.note(f"has no column of years, so its surveys count for {year}.")
+            table.note(Note("has no column of years, so its surveys count for {year}.", year=year))
     names = _find_columns(table, {role: added[0] for role, added in terms.items()}, isinstance(year, int))
     labels = [names["species"]] if "species" in names else []
     others = [name for name in names.values() if name not in (*labels, *where)]
@@ -67,27 +68,30 @@ def read_surveys(
     if "species" in names:
         table = _of_species(table, names["species"], species)
     else:
-        table.note(routine(f"has no species column, so every row counts as P. {species}."))
+        table.note(routine("has no species column, so every row counts as P. {species}.", species=species))
     frame = _values(table, names, terms, blank)
     if isinstance(year, int):
         frame["year"] = frame["year"].fillna(year)
+    place = frame[["longitude", "latitude"]]
     usable = np.ones(len(table), bool)
     for cause, bad in {
-        "without counts": frame[["examined", "positive"]].isna().any(axis=1),
-        "with nobody examined": frame["examined"] == 0,
-        "with more positives than examined": frame["positive"] > frame["examined"],
-        "without coordinates": frame[["longitude", "latitude"]].isna().any(axis=1),
-        "at longitude 0, latitude 0 (a mark of no position)": (frame["longitude"] == 0) & (frame["latitude"] == 0),
-        "without a year": frame["year"].isna(),
-        "whose ages are the wrong way round": frame["lower_age"] > frame["upper_age"],
+        Message("without counts"): frame[["examined", "positive"]].isna().any(axis=1),
+        Message("with nobody examined"): frame["examined"] == 0,
+        Message("with more positives than examined"): frame["positive"] > frame["examined"],
+        Message("without coordinates"): place.isna().any(axis=1),
+        Message("at longitude 0, latitude 0 (a mark of no position)"): (place == 0).all(axis=1),
+        Message("without a year"): frame["year"].isna(),
+        Message("whose ages are the wrong way round"): frame["lower_age"] > frame["upper_age"],
     }.items():
-        table.note_rows(usable & bad.to_numpy(), f"left out {{rows}} {cause}: row {{where}}.")
+        table.note_left_out(usable & bad.to_numpy(), cause)
         usable &= ~bad.to_numpy()
     if not usable.any():
         raise InputError(f"{table.name}: has no usable survey of P. {species}; each needs a place, a year and counts")
     frame = frame[usable].astype({"year": int})
-    copies = frame.duplicated().to_numpy()
-    table.select(usable).note_rows(copies, "kept {rows} identical to another survey; remove any that are copies.")
+    if (copies := frame.duplicated()).any():
+        rows = counted(copies.sum(), "row")
+        said = Message("kept {rows} identical to another survey; remove any that are copies.", rows=rows)
+        table.note(noted(said, share=copies.mean(), of="its rows"))
     return frame.sort_values(list(frame.columns), ignore_index=True)
 
 
@@ -101,11 +105,10 @@ def _find_columns(table: Table, columns: Mapping[str, str], has_year: bool) -> d
     if found["lower_age"] or found["upper_age"]:
         needed += ["lower_age", "upper_age"]
     if lacking := [role for role in needed if not found[role] and not (role == "year" and has_year)]:
+        remedy = "Name the right ones in columns" + (", or set year" if "year" in lacking else "")
         raise InputError(
             f"{table.name}: has no column for {listing(lacking)}; its columns are "
-            f"{listing(map(repr, table.columns), 30)}. Name the right ones in columns"
-            + ", or set year"
-            * ("year" in lacking)
+            f"{listing(map(repr, table.columns), 30)}. {remedy}"
         )
     return {role: name for role, name in found.items() if name}
 
@@ -117,9 +120,10 @@ def _of_species(table: Table, column: str, species: str) -> Table:
     others = listing(map(repr, sorted(set(table.text(column)[~wanted & ~withheld]))))
     if others and not wanted.any():
         raise InputError(f"{table.name}: column {column!r} holds {others}, and no P. {species}; check the species")
-    table.note_rows(withheld, "left out {rows} withheld as confidential: row {where}.")
+    table.note_left_out(withheld, Message("withheld as confidential"))
     if len(rows := table.rows[~wanted & ~withheld]):
-        table.note(routine(f"left out {counted(len(rows), 'row')} whose species is {others}: row {listing(rows, 3)}."))
+        some, where = counted(len(rows), "row"), listing(rows, 3)
+        table.note(routine("left out {rows} whose species is {names}: row {row}.", rows=some, names=others, row=where))
     return table.select(wanted)
 
 

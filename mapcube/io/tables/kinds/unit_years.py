@@ -8,12 +8,12 @@ import pandas as pd
 from mapcube.io.tables.cells import is_dash
 from mapcube.io.tables.figures.entries import Rules, Wanted, read_entries
 from mapcube.io.tables.figures.stakes import of_gaps
-from mapcube.io.tables.figures.sums import absence, by_period, by_year
+from mapcube.io.tables.figures.sums import by_period, by_year, no_row
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import NO_UNIT, UnitIndex
 from mapcube.io.tables.reader import TableSource, read_table
 from mapcube.io.tables.rows import records
-from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.messages import InputError, Message, Notes, counted, listing, noted
 
 
 def read_unit_years(
@@ -31,18 +31,21 @@ def read_unit_years(
     counts = _by_unit_year(frame, frame["count"], index, years, np.nan)
     if (empty := _by_unit_year(entries.frame[entries.frame["count"].isna()], True, index, years, False)).any():
         least = np.where(empty, _by_unit_year(in_cells, in_cells["count"], index, years, np.nan), counts)
-        text = f"{path}: an empty cell, dash or NA leaves {counted(int(empty.sum()), 'unit-year')} unknown"
-        notes.append(of_gaps(f'{text}; blank = "zero" reads it as zero.', least, empty))
+        cells = counted(empty.sum(), "unit-year")
+        said = Message(
+            'an empty cell, dash or NA leaves {cells} unknown; blank = "zero" reads it as zero.', cells=cells
+        )
+        notes.append(of_gaps(said, least, empty).about(path))
     listed = _by_unit_year(frame, True, index, years, False)
     if not (covered := listed.any(axis=0)).all():
-        text = f"{path}: has no rows for {listing(np.asarray(years)[~covered])}, so those counts are unknown."
+        lacking = listing(np.asarray(years)[~covered])
+        said = Message("{file}: has no rows for {years}, so those counts are unknown.", file=path, years=lacking)
         share = (~covered).mean() if values["count"].kind == "events" else 0  # people are carried to other years
-        notes.append(Note(text, share=share, of="the years"))
+        notes.append(noted(said, share=share, of="the years"))
     given, whole = (set(rows["year"][rows["count"].notna()]) for rows in (entries.frame, frame))
     covered &= ~np.isin(years, list(given - whole))  # no zeros in a year that is covered in part
     if (unlisted := ~listed & covered).any():
-        text = f"{path}: has no row for {counted(int(unlisted.sum()), 'unit-year')}, {absence(rules)}."
-        notes.append(of_gaps(text, counts, unlisted))
+        notes.append(of_gaps(no_row(counted(unlisted.sum(), "unit-year"), rules), counts, unlisted).about(path))
     absent = np.where(covered & (rules.absent == "zero"), 0.0, np.nan)
     return {key: _by_unit_year(frame, frame[key], index, years, absent) for key in entries.values}
 
@@ -76,8 +79,9 @@ def read_unit_labels(source: TableSource, rules: Rules, index: UnitIndex, notes:
             f"{table.name}: {listing(conflicts, 5)}; keep one {label!r} per unit, or choose rows with where"
         )
     if bare := [unit_id for unit_id, rows in zip(index.ids, first_rows, strict=True) if not rows]:
-        text = f"gives no {label!r} for {counted(len(bare), 'unit')}: {listing(bare)}."
-        table.note(Note(text, share=len(bare) / len(index), of="the units"))
+        some = counted(len(bare), "unit")
+        said = Message("gives no {label!r} for {units}: {ids}.", label=label, units=some, ids=listing(bare))
+        table.note(noted(said, share=len(bare) / len(index), of="the units"))
     return [next(iter(rows), None) for rows in first_rows]
 
 

@@ -9,7 +9,7 @@ from mapcube.io.tables import Table, TableSource, read_table
 from mapcube.io.tables.countries import split_footnotes
 from mapcube.io.tables.header import Heading
 from mapcube.io.tables.spelling import cell_text, column_key
-from mapcube.messages import Notes, counted, routine
+from mapcube.messages import Note, Notes, counted, routine
 
 COUNTRY = "Country/area"
 UNUSED = "unused"  # the variable of rows that no method needs
@@ -38,8 +38,8 @@ _VARIABLES = {
 def read_annex(source: TableSource, notes: Notes, expect: list[str]) -> Table:
     """With its column of countries named COUNTRY, and without the regional summary at its foot."""
     table = read_table(source, notes, [COUNTRY, *expect])
-    headings = [own if own.name else Heading(f"column {number}") for number, own in enumerate(table.headings, 1)]
-    found = [index for index, own in enumerate(headings) if _COUNTRY_HEADING.fullmatch(column_key(own.name))]
+    headings = list(table.headings)
+    found = [index for index, heading in enumerate(headings) if _COUNTRY_HEADING.fullmatch(column_key(heading.name))]
     if found and not table.has(COUNTRY):
         headings[found[0]] = Heading(COUNTRY)
     table = replace(table, headings=headings)
@@ -48,9 +48,7 @@ def read_annex(source: TableSource, notes: Notes, expect: list[str]) -> Table:
         if any(column_key(cell_text(cell)).startswith("regional summary") for cell in cells):
             summary[row:] |= table.files[row:] == table.files[row]
     if summary.any():
-        notes.append(
-            routine(f"{table.name}: set aside the {counted(int(summary.sum()), 'row')} of its regional summary.")
-        )
+        table.note(routine("set aside the {rows} of its regional summary.", rows=counted(summary.sum(), "row")))
     return table.select(~summary)
 
 
@@ -61,12 +59,15 @@ def variable_of(label: str) -> str:
     ['indigenous_falciparum', 'indigenous_vivax', 'imported', '']
     """
     words = " ".join(re.findall("[a-z]+", column_key(split_footnotes(label)[0])))
-    return next((name for own, name in _VARIABLES.items() if re.fullmatch(f"({own})( cases| species)?", words)), "")
+    return next(
+        (name for pattern, name in _VARIABLES.items() if re.fullmatch(f"({pattern})( cases| species)?", words)), ""
+    )
 
 
 def without_ceilings(table: Table) -> Table:
     """The 2017 edition prints small estimates as "≤100", which is no figure."""
     capped = np.frompyfunc(lambda cell: cell_text(cell).startswith(("≤", "<")), 1, 1)(table.cells).astype(bool)
     if capped.any():
-        table.note(f"took {counted(int(capped.sum()), 'estimate')} such as {table.cells[capped][0]!r} as unknown.")
+        estimates, first = counted(capped.sum(), "estimate"), table.cells[capped][0]
+        table.note(Note("took {estimates} such as {text!r} as unknown.", estimates=estimates, text=first))
     return replace(table, cells=np.where(capped, "", table.cells))

@@ -12,7 +12,7 @@ import pandas as pd
 from mapcube.io.tables import Table, TableSource, read_tables, tidy
 from mapcube.io.tables.cells import is_number
 from mapcube.io.tables.figures.entries import Entries, Rules, Wanted, entries_of
-from mapcube.io.tables.figures.sums import absence, by_month, by_period, by_year
+from mapcube.io.tables.figures.sums import by_month, by_period, by_year, no_row
 from mapcube.io.tables.figures.time_layout import period_columns
 from mapcube.io.tables.figures.values import Columns, Value
 from mapcube.io.tables.header import Heading
@@ -20,7 +20,7 @@ from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.reports import publication_date
 from mapcube.io.tables.rows import fill_blocks, keep_where, without_remarks
 from mapcube.io.tables.spelling import column_key, nearest, of_each
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Note, Notes, counted, listing, noted, routine
 from mapcube.quantities.report_columns import COUNTS
 from mapcube.quantities.unit_frames import KEYS
 
@@ -53,11 +53,7 @@ def read_dhis2(
     wanted = {column_key(element): element for element in elements}
     tables = read_tables(source, notes, [rules.id, *_UNIT, *_PERIOD, *_ELEMENT])
     for k, table in enumerate(tables):
-        keys = [
-            rules.id or _unit_column(table, units),
-            tidy.find_column(table, _PERIOD),
-            _element_column(table, wanted),
-        ]
+        keys = rules.id or _unit_column(table, units), tidy.find_column(table, _PERIOD), _element_column(table, wanted)
         tables[k] = fill_blocks(table, list(filter(None, keys)), list(rules.where))
     tables = [without_remarks(table) for table in keep_where(tables, rules.where)]
     if not any(map(len, tables)):
@@ -66,13 +62,13 @@ def read_dhis2(
     for table, column in product(long, texts.values()):
         table.position(column)
     _refuse_unseen(long, tables, elements, source.path)
-    own = [
+    rules_by_table = [
         replace(rules, id=rules.id or _unit_column(table, units), year=tidy.find_column(table, _PERIOD))
         for table in long
     ]
     parts = [name for table in tables for name in _dimensions(table, rules.id)]
     asked = Wanted({"count": Value(_VALUE)}, years, {"element": _OF_ELEMENT, **texts}, parts)
-    entries = entries_of(list(zip(long, own, strict=True)), source.path, asked, units, notes)
+    entries = entries_of(list(zip(long, rules_by_table, strict=True)), source.path, asked, units, notes)
     given = entries.frame.dropna(subset="count")  # a pivot table has a blank where the long one has no row
     entries = by_period(replace(entries, frame=given), rules, notes, ["element", *texts])
     _note_total_unit(entries.frame, source.path, notes)
@@ -91,13 +87,14 @@ def read_dhis2_facilities(
     years: Sequence[int],
 ) -> pd.DataFrame:
     """As `read_facility_months`, where each of the `values` is the sum of some data elements."""
-    texts, sums = {"facility": facility, **texts}, {name: Value(own).names for name, own in values.items()}
-    elements = list(dict.fromkeys(element for own in sums.values() for element in own))
+    texts = {"facility": facility, **texts}
+    sums = {name: Value(columns).names for name, columns in values.items()}
+    elements = list(dict.fromkeys(element for terms in sums.values() for element in terms))
     entries = read_dhis2(source, notes, elements=elements, rules=rules, units=units, years=years, texts=texts)
     rows = by_month(entries, rules, notes, ["element", *texts])
     wide = rows.pivot(index=["unit_id", "year", "month", *texts], columns="element", values="count")
     return pd.DataFrame(
-        {name: wide.reindex(columns=own).sum(axis=1, min_count=1) for name, own in sums.items()}
+        {name: wide.reindex(columns=terms).sum(axis=1, min_count=1) for name, terms in sums.items()}
     ).reset_index()
 
 
@@ -131,11 +128,11 @@ def dhis2_reports(
     sums = yearly["count"]
     collected = sums.notna().groupby("year").transform("any")
     if gaps := int((lacking := collected & yearly["listed"].isna()).sum().sum()):
-        text = f"{name}: has no row for {counted(gaps, 'yearly sum')}, {absence(rules)}."
-        notes.append(Note(text, share=gaps / collected.sum().sum(), of="its sums"))
+        said = no_row(counted(gaps, "yearly sum"), rules)
+        notes.append(noted(said, share=gaps / collected.sum().sum(), of="its sums").about(name))
     sums = sums.mask(lacking & (absent == "zero"), 0)[collected.any(axis=1)]
     columns = {
-        column: sums[[each for each in elements if elements[each] == column]].sum(axis=1, skipna=False)
+        column: sums[[element for element in elements if elements[element] == column]].sum(axis=1, skipna=False)
         for column in elements.values()
     }
     return pd.DataFrame(columns).reset_index().assign(source=name, published=publication_date(published))
@@ -174,9 +171,11 @@ def _dimensions(table: Table, id: str) -> list[str]:
     if table.has(_VALUE) and tidy.find_column(table, _ELEMENT):
         others = ((k, name) for k, name in enumerate(table.columns) if not _NO_DIMENSION.match(column_key(name)))
         found += [name for k, name in others if not all(map(is_number, filter(None, pd.unique(table.cells[:, k]))))]
-    own = [table.columns[table.position(name)] for name in _UNIT if table.has(name)]
-    is_above = id and not column_key(id).startswith("organisation") and table.columns[table.position(id)] not in own
-    return found + own if is_above else found
+    of_units = [table.columns[table.position(name)] for name in _UNIT if table.has(name)]
+    is_above = (
+        id and not column_key(id).startswith("organisation") and table.columns[table.position(id)] not in of_units
+    )
+    return found + of_units if is_above else found
 
 
 def _wanted_rows(table: Table, element: str, wanted: Mapping[str, str]) -> Table:
@@ -184,8 +183,8 @@ def _wanted_rows(table: Table, element: str, wanted: Mapping[str, str]) -> Table
     tidy.refuse_rows(table, element, names == "", "names no data element; fill it in")
     other = ~pd.Index(_keys(table, element)).isin(wanted)
     if other.any():
-        shown = listing(map(repr, pd.unique(names[other])))
-        table.note(routine(f"left out {counted(int(other.sum()), 'row')} of other elements: {shown}."))
+        rows, shown = counted(other.sum(), "row"), listing(map(repr, pd.unique(names[other])))
+        table.note(routine("left out {rows} of other elements: {elements}.", rows=rows, elements=shown))
     table = table.select(~other)
     if table.has("Denominator"):
         rate = ~np.isin(np.nan_to_num(table.numbers("Denominator")), (0, 1))
@@ -214,7 +213,7 @@ def _value_columns(
     }
     if not columns and len(wanted) == 1 and (bare := period_columns(table, "{year}")):
         (element,) = wanted.values()
-        table.note(f"names no data element, so its values were read as {element!r}.")
+        table.note(Note("names no data element, so its values were read as {element!r}.", element=element))
         columns = {column: (element, column) for column in bare.values()}
     if not columns:
         raise InputError(
@@ -234,7 +233,8 @@ def _refuse_unseen(long: list[Table], tables: list[Table], elements: Collection[
         held = {text for table in tables for column in filter(table.has, _ELEMENT) for text in table.text(column)}
         names = sorted(held or {column for table in tables for column in table.columns})
         shown = (
-            f"{each!r}" + (f" (the nearest is {close!r})" if (close := nearest(each, names)) else "") for each in unseen
+            f"{element!r}" + (f" (the nearest is {close!r})" if (close := nearest(element, names)) else "")
+            for element in unseen
         )
         raise InputError(f"{path}: has no data element {listing(shown)}; choose among {listing(map(repr, names), 20)}")
 
@@ -243,4 +243,5 @@ def _note_total_unit(values: pd.DataFrame, path: str, notes: Notes) -> None:
     """Units are never added together here, but a user who does so should know."""
     by_unit = values.groupby("unit_id", observed=True)["count"].sum()
     if len(by_unit) > 2 and by_unit.max() > 0 and np.isclose(2 * by_unit.max(), by_unit.sum()):
-        notes.append(f"{path}: {by_unit.idxmax()!r} is the sum of the other units; it stays a unit of its own.")
+        note = Note("{unit!r} is the sum of the other units; it stays a unit of its own.", unit=by_unit.idxmax())
+        notes.append(note.about(path))

@@ -13,7 +13,7 @@ from mapcube.io.tables.figures.stakes import of_gaps
 from mapcube.io.tables.figures.time_layout import Term, TimeLayout, period_columns
 from mapcube.io.tables.reader import Table
 from mapcube.io.tables.spelling import column_key, of_each
-from mapcube.messages import InputError, Problems, counted, listing, routine
+from mapcube.messages import InputError, Message, Problems, counted, listing, routine
 
 Columns = str | Sequence[str]  # a name, a pattern such as "conf_*", or several of either, to be added
 _NEAR = 0.01
@@ -67,7 +67,8 @@ def expand_columns(table: Table, columns: Columns) -> list[str]:
             fitting = [column for column in table.columns if fits(column, name)]
             if not fitting:
                 raise InputError(f"{table.name}: no column fits {name!r}; its columns are {listing(table.columns, 30)}")
-            table.note(routine(f"read {name!r} as the sum of {listing(map(repr, fitting), 20)}."))
+            terms = listing(map(repr, fitting), 20)
+            table.note(routine("read {name!r} as the sum of {columns}.", name=name, columns=terms))
         found |= {column_key(column): column for column in fitting}
     return list(found.values())
 
@@ -83,7 +84,9 @@ def void_cells(table: Table, layout: TimeLayout) -> np.ndarray:
         for step, column in enumerate(columns):
             if column:
                 cells = table.cells[void[:, step], table.position(column)]
-                void[void[:, step], step] = of_each(cells, lambda own: isinstance(own, str) and is_missing(own), bool)
+                void[void[:, step], step] = of_each(
+                    cells, lambda cell: isinstance(cell, str) and is_missing(cell), bool
+                )
     return void
 
 
@@ -94,19 +97,19 @@ def read_values(
     problems, read, within = Problems(), {}, {}
     for key, value in values.items():
         with problems.gathering():
-            if terms := [columns for (own, _), columns in layout.values.items() if own == key]:
+            if terms := [columns for (of_value, _), columns in layout.values.items() if of_value == key]:
                 cells = [_cells(table, columns, value, needed) for columns in terms]
                 as_zero = blank == "zero" and value.adds_up and not key.endswith(("lower", "upper"))
-                parts = [own[0] for own in cells]
+                parts = [term[0] for term in cells]
                 if value.is_sparse and len(parts) > 1:
                     parts = list(np.where(np.isnan(parts).all(axis=0), np.nan, np.nan_to_num(parts)))
-                read[key] = add_columns(table, [own[0] for own in terms], parts, as_zero, needed)
+                read[key] = add_columns(table, [columns[0] for columns in terms], parts, as_zero, needed)
                 if value.limits:
                     least, most, fault = value.limits
-                    given = np.isfinite([own[0] for own in cells]).any(axis=0)
+                    given = np.isfinite([term[0] for term in cells]).any(axis=0)
                     _refuse(table, terms[0], needed & given & ((read[key] < least) | (read[key] > most)), fault)
                 if key == "count":
-                    within = {bound: sum(own[k] for own in cells) for k, bound in ((1, "lower"), (2, "upper"))}
+                    within = {bound: sum(term[k] for term in cells) for k, bound in ((1, "lower"), (2, "upper"))}
     problems.raise_any()
     for key, bounds in within.items():
         if key in read:
@@ -118,7 +121,7 @@ def read_values(
         disordered = needed & ((lower < 0) | (lower > count) | (count > upper) | (lower > upper))
         fault = "has bounds out of order; they must satisfy 0 <= lower <= count <= upper"
         _refuse(table, layout.values["count", 0], disordered, fault)
-    return {key: own.copy() for key, own in read.items()}  # a view would keep the bounds in memory
+    return {key: figures.copy() for key, figures in read.items()}  # a view would keep the bounds in memory
 
 
 def add_columns(
@@ -127,8 +130,9 @@ def add_columns(
     """The sum of the terms, none of which may be the total of the others."""
     if as_zero and (empty := sum(int((np.isnan(term) & needed).sum()) for term in terms)):
         cells = np.array([term[needed] for term in terms])
-        text = f"read {counted(empty, 'empty cell')} of {listing(map(repr, names), 3)} as zero."
-        table.note(of_gaps(text, cells, np.isnan(cells)))
+        blanks, columns = counted(empty, "empty cell"), listing(map(repr, names), 3)
+        said = Message("read {cells} of {columns} as zero.", cells=blanks, columns=columns)
+        table.note(of_gaps(said, cells, np.isnan(cells)))
         terms = [np.where(needed, np.nan_to_num(term), term) for term in terms]
     if len(terms) == 1:
         return terms[0]
@@ -168,6 +172,6 @@ def _dashes_as_count(
     cells = table.cells[:, [table.position(column) for column in columns]]
     dashes[dashes] = [is_dash(str(cell)) for cell in cells[dashes]]
     if dashes.any():
-        where = f"{counted(int(dashes.sum()), 'cell')} of {listing(map(repr, columns), 3)}"
-        table.note(routine(f"read a dash as the count itself in {where}."))
+        found, names = counted(dashes.sum(), "cell"), listing(map(repr, columns), 3)
+        table.note(routine("read a dash as the count itself in {cells} of {columns}.", cells=found, columns=names))
     return np.where(dashes, count, bounds)

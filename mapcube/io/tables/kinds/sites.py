@@ -11,7 +11,7 @@ from pyproj import Transformer
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
 from mapcube.io.boundaries import BoundarySource, is_boundary_file, read_boundaries
-from mapcube.io.boundaries.formats import Features, read_features
+from mapcube.io.boundaries.formats import Layer, read_features
 from mapcube.io.files import expand, short_name
 from mapcube.io.tables import tidy
 from mapcube.io.tables.header import Heading
@@ -44,16 +44,14 @@ def read_sites(
     if not any(map(is_boundary_file, paths)) or columns.longitude:
         table = read_table(source, notes, [columns.id, *where])
     else:
-        features = {path: read_features(path, layer, [], geometry=True) for path in paths if is_boundary_file(path)}
-        if not any((shapely.get_dimensions(own.shapes) == 0).any() for own in features.values()):
+        features = {path: read_features(path, layer, notes, geometry=True) for path in paths if is_boundary_file(path)}
+        if not any((shapely.get_dimensions(of_file.shapes) == 0).any() for of_file in features.values()):
             boundaries = BoundarySource(source.path, columns.id, columns.label, None, layer, crs, where)
             return sites_of_polygons(read_boundaries(boundaries, _GLOBE, notes, separate=False), _GLOBE.crs)
         if len(features) > 1:
             raise InputError(f"{source.path}: matches several files of points. Merge them, or name one.")
-        table, columns = (
-            _points_table(*features.popitem(), crs, notes),
-            SiteColumns(columns.id, columns.label, "@x", "@y"),
-        )
+        table = _points_table(*features.popitem(), crs, notes)
+        columns = SiteColumns(columns.id, columns.label, "@x", "@y")
     (table,) = keep_where([table], where)
     return sites_in(*tidy.unit_rows(table, columns.id, None), columns)
 
@@ -62,9 +60,7 @@ def sites_of_polygons(units: pd.DataFrame, crs: str) -> pd.DataFrame:
     """Each unit with its `geometry`, at its centroid, or at a point inside it where the centroid is not."""
     longitude, latitude = _centres(np.asarray(units["geometry"].array), crs)
     sites = {name: units[name].to_numpy(object) for name in ("unit_id", "name", "geometry")}
-    return pd.DataFrame(sites | {"longitude": longitude, "latitude": latitude}).sort_values(
-        "unit_id", ignore_index=True
-    )
+    return pd.DataFrame(sites).assign(longitude=longitude, latitude=latitude).sort_values("unit_id", ignore_index=True)
 
 
 def sites_in(table: Table, ids: np.ndarray, columns: SiteColumns, optional: bool = False) -> pd.DataFrame:
@@ -106,7 +102,7 @@ def _centres(shapes: np.ndarray, crs: str) -> tuple[np.ndarray, np.ndarray]:
     return np.where(longitude > 180, longitude - 360, longitude), latitude
 
 
-def _points_table(path: str, features: Features, crs: str | None, notes: Notes) -> Table:
+def _points_table(path: str, features: Layer, crs: str | None, notes: Notes) -> Table:
     """The attributes as a table, with the position in the columns @x and @y."""
     crs = resolve_crs(features.crs, crs, shapely.total_bounds(features.shapes), short_name(path), notes)
     frame = features.table.assign(**dict(zip(("@x", "@y"), _centres(features.shapes, crs), strict=True)))

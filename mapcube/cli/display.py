@@ -89,9 +89,9 @@ def summary(run: "Run", state: str) -> None:
         print("The map of prevalence is `prevalence` in cube.zarr")
     if "transmission_averted" in run.tables:
         totals = run.table("transmission_averted").query("unit_id == 'total' and species == 'both'")
-        for own in totals.itertuples():
-            interval = _interval(own.cases_averted_lower, own.cases_averted_upper) or "no interval"
-            print(f'Scenario "{own.scenario}" averts {own.cases_averted:,.0f} cases ({interval})')
+        for total in totals.itertuples():
+            interval = _interval(total.cases_averted_lower, total.cases_averted_upper) or "no interval"
+            print(f'Scenario "{total.scenario}" averts {total.cases_averted:,.0f} cases ({interval})')
     if "timeseries_fits" in run.tables:
         fits = run.table("timeseries_fits")
         statuses = ", ".join(f"{number:,} {status}" for status, number in fits["status"].value_counts().items())
@@ -124,7 +124,7 @@ def moved_units(level: str, units: "pd.DataFrame", most: int) -> None:
         print(f"  {unit.name:<28} {unit.year}  {cases}  {unit.change:>+12,.0f}  {unit.relative:>+8.1%}")
     for what, one, other in (("gone", "before", "after"), ("new", "after", "before")):
         if len(alone := units[units[one].notna() & units[other].isna()]):
-            print(f"  {what}: {listing((f'{own.name} in {own.year}' for own in alone.itertuples()), 4)}")
+            print(f"  {what}: {listing((f'{unit.name} in {unit.year}' for unit in alone.itertuples()), 4)}")
 
 
 def _bytes(number: float) -> str:
@@ -156,7 +156,7 @@ def _largest_units(title: str, table: "pd.DataFrame", without_width: str) -> Non
     shown = list(units.head(_MOST_ROWS).itertuples())
     intervals = [_interval(unit.cases_lower, unit.cases_upper) for unit in shown]
     print(f"{title:<{width}}  {'cases':>12}  {'95% interval' * any(intervals):>26}  {'per 1,000':>10}{heading}")
-    for unit, interval in zip(shown, (own or without_width for own in intervals), strict=True):
+    for unit, interval in zip(shown, (interval or without_width for interval in intervals), strict=True):
         prevalence = f"{unit.prevalence:>12.2%}" if heading else ""
         print(f"{unit.name:<{width}}  {unit.cases:>12,.0f}  {interval:>26}  {unit.incidence:>10,.2f}{prevalence}")
     if len(units) > _MOST_ROWS:

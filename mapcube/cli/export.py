@@ -33,7 +33,7 @@ def export(output: Published, folder: Folder = "export", formats: Formats = None
 
         with warnings.catch_warnings(record=True) as caught, display.progress_bars() as progress:
             written = exporting.export(StoredRun(output), folder, formats or None, progress=progress)
-        show_notes(str(own.message) for own in caught)
+        show_notes(str(warning.message) for warning in caught)
         for parent, number in Counter(path.parent for path in written if path.suffix == ".tif").items():
             print(f"{parent}: {counted(number, 'GeoTIFF')}")
         for path in written:

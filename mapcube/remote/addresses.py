@@ -43,7 +43,7 @@ def sources(changes: str | None = None) -> dict[str, Source]:
     for name, keys in given.items():
         if name not in table or not isinstance(keys, dict):
             raise InputError(
-                f"{changes}: {name} is not a source's section. Use {listing(f'[{own}]' for own in table)}."
+                f"{changes}: {name} is not a source's section. Use {listing(f'[{known}]' for known in table)}."
             )
         for key, value in keys.items():
             if type(value) is not type(usual[name].get(key)):
@@ -53,10 +53,10 @@ def sources(changes: str | None = None) -> dict[str, Source]:
                 )
         table[name] = replace(table[name], **keys)
         slots, needed = (
-            set(_SLOT.findall(own)) - {"ISO", "iso"} for own in (table[name].address, usual[name]["address"])
+            set(_SLOT.findall(address)) - {"ISO", "iso"} for address in (table[name].address, usual[name]["address"])
         )
         if slots != needed or not table[name].address.startswith(("http://", "https://")):
-            allowed = listing(f"{{{own}}}" for own in sorted(needed)) or "none"
+            allowed = listing(f"{{{slot}}}" for slot in sorted(needed)) or "none"
             raise InputError(
                 f"{changes}: the address of [{name}] must start with https:// or http://. Beside {{ISO}} and {{iso}}, "
                 f"its slots must be: {allowed}. Correct it."

@@ -27,18 +27,18 @@ def fetch_boundaries(job: Job, provider: str, deepest: int) -> None:
     origins, source = job.origins("boundaries"), job.sources[provider]
     url = source.url(job.country)
     asked = {"holds": "boundaries", "country": job.country, "catalogue": url, "deepest": deepest}
-    held = [(name, own) for name, own in origins.files.items() if asked.items() <= own.items()]
+    held = [(name, origin) for name, origin in origins.files.items() if asked.items() <= origin.items()]
     if held and all(origins.of(name) for name, _ in held):
         return
     levels = {"geoboundaries": _of_geoboundaries, "hdx": _of_hdx}[provider](job, origins, url, deepest)
     if not levels:
         raise InputError(f"{url}: has no polygons of levels 1 to {deepest}. Choose another source with --boundaries.")
     files = {
-        _name(depth): (content, own | asked | {"source": source.source, "depth": depth})
-        for depth, (content, own) in sorted(levels.items())
+        _name(depth): (content, origin | asked | {"source": source.source, "depth": depth})
+        for depth, (content, origin) in sorted(levels.items())
     }
-    origins.keep(files, replacing=[name for name, own in origins.files.items() if own["catalogue"] != url])
-    found = listing(f"{counted(own['units'], 'unit')} at level {own['depth']}" for _, own in files.values())
+    origins.keep(files, replacing=[name for name, origin in origins.files.items() if origin["catalogue"] != url])
+    found = listing(f"{counted(origin['units'], 'unit')} at level {origin['depth']}" for _, origin in files.values())
     remedy = "If these are not the programme's units, put its own boundaries in the folder."
     job.notes.append(Note(f"{source.source} has {found}.", remedy=remedy))
 
@@ -61,16 +61,16 @@ def _understanding(url: str) -> Iterator[None]:
 def _of_geoboundaries(job: Job, origins: Origins, url: str, deepest: int) -> _Levels:
     listed, levels = job.web.json(url), {}
     with _understanding(url):
-        by_type = {own["boundaryType"]: own for own in (listed if isinstance(listed, list) else [listed])}
+        by_type = {entry["boundaryType"]: entry for entry in (listed if isinstance(listed, list) else [listed])}
         described = {
             depth: {
-                "address": own["gjDownloadURL"],
-                "licence": own["boundaryLicense"],
-                "credit": f"{own['boundarySource']} ({own['boundaryYearRepresented']}); Runfola et al. 2020",
-                "called": own.get("boundaryCanonical", ""),
+                "address": entry["gjDownloadURL"],
+                "licence": entry["boundaryLicense"],
+                "credit": f"{entry['boundarySource']} ({entry['boundaryYearRepresented']}); Runfola et al. 2020",
+                "called": entry.get("boundaryCanonical", ""),
             }
             for depth in range(1, deepest + 1)
-            if (own := by_type.get(f"ADM{depth}"))
+            if (entry := by_type.get(f"ADM{depth}"))
         }
     for done, (depth, origin) in enumerate(described.items()):
         job.progress("Boundaries", done, len(described))
@@ -97,16 +97,16 @@ def _of_hdx(job: Job, origins: Origins, url: str, deepest: int) -> _Levels:
         about = reply["result"]
         terms = {"licence": about["license_title"], "credit": f"{about['dataset_source'].strip()}, through OCHA"}
         zips = {
-            own["url"]: int(named[1]) if (named := _DEPTH.match(own["name"])) else None
-            for own in about["resources"]
-            if own["format"].upper() == "SHP" and not re.search("(?i)admbnd[lp]", own["name"])
+            resource["url"]: int(named[1]) if (named := _DEPTH.match(resource["name"])) else None
+            for resource in about["resources"]
+            if resource["format"].upper() == "SHP" and not re.search("(?i)admbnd[lp]", resource["name"])
         }
     wanted = [address for address, depth in zips.items() if depth is None or 1 <= depth <= deepest]
     for done, address in enumerate(wanted):
         job.progress("Boundaries", done, len(wanted))
         found = download(job.web, address, origins.scratch, partial(_levels_in_zip, deepest), ".zip")
         levels = {
-            depth: (content, own | terms | {"address": address}) for depth, (content, own) in found.items()
+            depth: (content, origin | terms | {"address": address}) for depth, (content, origin) in found.items()
         } | levels
     job.progress("Boundaries", len(wanted), len(wanted))
     return levels

@@ -47,10 +47,10 @@ def fetch_country(job: Job, boundaries: str | None, deepest: int, skip: Collecti
         job.origins("population")  # refuses the folder of another country
         if "boundaries" not in skip:
             with going_on():
-                if not boundaries and (own := next(_own_boundaries(job), None)):
-                    job.web.say(f"Fetching no boundaries, since the folder has {own.relative_to(job.folder)}.")
+                if not boundaries and (present := next(_own_boundaries(job), None)):
+                    job.web.say(f"Fetching no boundaries, since the folder has {present.relative_to(job.folder)}.")
                 else:
-                    held = {own["source"] for own in job.origins("boundaries").files.values()}
+                    held = {origin["source"] for origin in job.origins("boundaries").files.values()}
                     usual = "hdx" if held == {job.sources["hdx"].source} else "geoboundaries"
                     fetch_boundaries(job, boundaries or usual, deepest)
         with going_on():
@@ -60,9 +60,9 @@ def fetch_country(job: Job, boundaries: str | None, deepest: int, skip: Collecti
                     with going_on():
                         fetch(job, extent)
     if faults:
-        kind = InputError if all(isinstance(own, InputError) for own in faults) else RunFailed
+        kind = InputError if all(isinstance(fault, InputError) for fault in faults) else RunFailed
         raise kind(
-            *(problem for own in faults for problem in own.problems), "What has arrived is kept for the next try."
+            *(problem for fault in faults for problem in fault.problems), "What has arrived is kept for the next try."
         )
 
 

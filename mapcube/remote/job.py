@@ -21,6 +21,6 @@ class Job:
 
     def origins(self, subfolder: str) -> Origins:
         found = Origins(self.folder / subfolder)
-        if others := {own.get("country", self.country) for own in found.files.values()} - {self.country}:
+        if others := {origin.get("country", self.country) for origin in found.files.values()} - {self.country}:
             raise InputError(f"{found.folder}: holds the files of {min(others)}. Give each country its own folder.")
         return found

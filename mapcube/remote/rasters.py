@@ -36,7 +36,7 @@ class Extent:
 def fetch_population(job: Job) -> Extent:
     """From the one series that has most of the years, since a change of series would pass for a change in people."""
     origins, choices = job.origins("population"), [job.sources[name] for name in ("worldpop", "worldpop_earlier")]
-    source = max(choices, key=lambda own: sum(map(own.has, job.years)))
+    source = max(choices, key=lambda series: sum(map(series.has, job.years)))
     years = sorted({min(max(year, source.first_year), source.last_year) for year in job.years})
     if outside := [year for year in job.years if not source.has(year)]:
         text = f"{source.source} has {source.first_year}-{source.last_year}, and so not {listing(outside)}."
@@ -91,7 +91,7 @@ def fetch_elevation(job: Job, extent: Extent) -> None:
         for y in range(math.floor(south), math.ceil(north))
         if (np.abs(extent.peopled - x) <= _NEAR).any()
     }
-    land = next((own["land"] for own in origins.files.values() if own.get("among") == " ".join(corners)), None)
+    land = next((origin["land"] for origin in origins.files.values() if origin.get("among") == " ".join(corners)), None)
     if land is None:
         url = job.sources["copernicus_tiles"].url(job.country)
         land = " ".join(sorted(download(job.web, url, origins.scratch, _tiles_in) & set(corners)))

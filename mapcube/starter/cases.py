@@ -35,16 +35,16 @@ class Cases(Figures):
     @property
     def bounds(self) -> dict[str, str]:
         """The columns whose names go with the count's."""
-        found, own = {}, set(words(self.count[0]))
+        found, of_count = {}, set(words(self.count[0]))
         for key, marks in (("lower", LOWER), ("upper", UPPER)):
             for column in self.sheet.columns:
-                if says(column, marks) and set(words(column)) - marks - {"95", "ci", "bound"} <= own:
+                if says(column, marks) and set(words(column)) - marks - {"95", "ci", "bound"} <= of_count:
                     found[key] = column
         return found if len(found) == 2 and len(self.count) == 1 and self.count[0] in self.sheet.columns else {}
 
     def counts(self, folder: Folder, index: UnitIndex | None = None, **rules: Any) -> np.ndarray:
         """As leniently as a config can read them, but for the `index` and the `rules`."""
-        values = {key: Value(own) for key, own in {"count": self.count, **self.bounds}.items()}
+        values = {key: Value(columns) for key, columns in {"count": self.count, **self.bounds}.items()}
         lenient = {"repeated": "sum", "partial": "keep"} | rules
         return self.read(folder, values, index or self.index(unmatched="drop"), **lenient)
 
@@ -75,25 +75,25 @@ def _count_ranks(sheet: Sheet, match: Match) -> Ranks:
             is_named = any(says(name, CONFIRMED | CASES) for name in parts)
             ranks[tuple(parts)] = rank if is_named and is_whole(parts) else min(rank, 3)
     for name in columns:
-        own = meaning(name)
-        if own.kind in ("confirmed", "cases") and not own.depth:
+        heading = meaning(name)
+        if heading.kind in ("confirmed", "cases") and not heading.depth:
             ranks.setdefault((name,), 3)
         elif not name and says(file, CASES):  # a column per period
             ranks[name,] = _NAMED
-        elif not own.kind and not says(file, NO_COUNT):
+        elif not heading.kind and not says(file, NO_COUNT):
             if says(name, MAY_BE_CASES) and "" not in columns:
                 ranks[name,] = 2
             elif not sheet.outlines and (not name or says(file, CASES)):
                 ranks[name,] = 1
     if names_people(file) and not says(file, CASES):
         ranks = {count: rank for count, rank in ranks.items() if rank >= _NAMED}
-    return dict(sorted(ranks.items(), key=lambda own: -own[1]))
+    return dict(sorted(ranks.items(), key=lambda pair: -pair[1]))
 
 
 def year_in_cells(sheet: Sheet) -> int | None:
     """A year in a text that is the same in every row, such as a source."""
     texts = (pd.unique(sheet.table.text(column)) for column in sheet.columns)
-    return only_year(own[0] for own in texts if len(own) == 1)
+    return only_year(distinct[0] for distinct in texts if len(distinct) == 1)
 
 
 def cases_blocks(found: list[Cases], beside_extract: bool, folder: Folder) -> tuple[list[Block], list[Cases]]:
@@ -109,7 +109,7 @@ def cases_blocks(found: list[Cases], beside_extract: bool, folder: Folder) -> tu
         else:
             block.active, block.remark = False, "Another table that may hold cases:"
         blocks.append(block)
-    if used and (others := [own.sheet.title for own in found if own not in used]):
+    if used and (others := [cases.sheet.title for cases in found if cases not in used]):
         doubt = f"Several tables may hold the cases; the rest are commented out below.{alternatives(others)}"
         blocks[0].doubt = f"{blocks[0].doubt} {doubt}".strip()
     return sorted(blocks, key=lambda block: not block.active), used
@@ -123,7 +123,7 @@ def _note_known(cases: Cases, folder: Folder) -> None:
 def _continues(cases: Cases, used: list[Cases]) -> bool:
     first = used[0]
     alike = (cases.match.index, cases.count, bool(cases.years)) == (first.match.index, first.count, bool(first.years))
-    return alike and bool(cases.known) and all(own.known and cases.known.isdisjoint(own.known) for own in used)
+    return alike and bool(cases.known) and all(other.known and cases.known.isdisjoint(other.known) for other in used)
 
 
 def _count(cases: Cases) -> Setting:
@@ -175,7 +175,7 @@ def _repeats(cases: Cases, stop: str) -> list[Setting]:
     if groups and not rows.duplicated([*keys, *groups]).any():
         return [Setting("repeated", "sum", f"a row for each {' and '.join(groups)}")]
     figures = {name for count in cases.ranks for name in count}
-    for column in sorted(set(rows) - {*keys, *figures}, key=lambda own: (rows[own].nunique(), own)):
+    for column in sorted(set(rows) - {*keys, *figures}, key=lambda name: (rows[name].nunique(), name)):
         if rows.duplicated(keys).mean() > 0.25 and not rows.duplicated([*keys, column]).any():
             kinds = sorted(set(rows[column]))
             best = parts_of("confirmed", kinds) or parts_of("cases", kinds) or kinds[:1]

@@ -45,12 +45,14 @@ def draft_config(folder: Folder) -> list[Block]:
     every_level = find_levels(folder)
     sheets = find_sheets(folder, every_level)
     surveys = find_surveys(list(filter(looks_like_surveys, sheets)), folder)
-    matched = _with_units([own for own in sheets if not looks_like_surveys(own)], every_level, folder)
+    matched = _with_units([sheet for sheet in sheets if not looks_like_surveys(sheet)], every_level, folder)
     extracts = find_extracts(matched, folder)
-    matched = {sheet: own for sheet, own in matched.items() if all(sheet is not each.sheet for each in extracts)}
+    matched = {
+        sheet: matches for sheet, matches in matched.items() if all(sheet is not extract.sheet for extract in extracts)
+    }
     tables, people = find_cases(matched, folder), find_people(matched)
     folder.unused |= {
-        own.sheet.title: "[routine] takes one extract; a * in its path joins several" for own in extracts[1:]
+        extract.sheet.title: "[routine] takes one extract; a * in its path joins several" for extract in extracts[1:]
     }
     levels = _choose_levels(every_level, extracts[:1] or tables, surveys, folder)
     for extract in extracts[:1]:
@@ -66,11 +68,13 @@ def draft_config(folder: Folder) -> list[Block]:
     rasters = find_rasters(folder, _area(levels))
     years, about_years = _years(counted, surveys, rasters, folder)
     has_raster = has_people(rasters) or not counted
-    totals = next(filter(None, (people_block(own, years, has_raster, folder) for own in people)), None)
+    totals = next(filter(None, (people_block(table, years, has_raster, folder) for table in people)), None)
     is_mapped = not (totals and totals.active)
     if not is_mapped:
-        folder.unused |= {own.title: "only a run with a raster of population uses other rasters" for own in rasters}
-        levels = levels[: 1 + max(levels.index(own.match.level) for own in (*counted, *people))]
+        folder.unused |= {
+            raster.title: "only a run with a raster of population uses other rasters" for raster in rasters
+        }
+        levels = levels[: 1 + max(levels.index(table.match.level) for table in (*counted, *people))]
     top = [
         Setting("output", f"runs/{new_name(os.path.basename(folder.root), [])}"),
         about_years,
@@ -111,12 +115,12 @@ def _choose_levels(
     if tables:
         match = tables[0].match
         match.level.ids.sort(key=lambda column: column != match.level_column)
-        features = [own.features for own in tables if own.match.level is match.level]
+        features = [table.features for table in tables if table.match.level is match.level]
         return hierarchy(levels, match.level, np.concatenate(features), folder)
     if not levels:
         return []
-    points = np.concatenate([np.empty(0, object), *(own.points for own in surveys)])
-    holders = {own: own.holder(points) for own in {level.outlines for level in levels}}
+    points = np.concatenate([np.empty(0, object), *(table.points for table in surveys)])
+    holders = {outlines: outlines.holder(points) for outlines in {level.outlines for level in levels}}
     anchor = max(levels, key=lambda level: (2 * (holders[level.outlines] >= 0).sum() > len(points), len(level)))
     held = holders[anchor.outlines][holders[anchor.outlines] >= 0]
     units = anchor.outlines.table[countries_of(anchor, levels).ids[0]].iloc[held]
@@ -126,21 +130,23 @@ def _choose_levels(
 
 def _fitting(tables: list[_F], levels: list[Level], folder: Folder) -> list[_F]:
     """A level has one id, by which every table must match."""
-    for own in tables:
-        own.matches = [each for each in own.matches if _fits(each, levels)]
-        if not own.matches and not own.sheet.outlines:
-            folder.unused[own.sheet.title] = "it names its units by boundaries or ids that are not used"
-    return [own for own in tables if own.matches]
+    for table in tables:
+        table.matches = [match for match in table.matches if _fits(match, levels)]
+        if not table.matches and not table.sheet.outlines:
+            folder.unused[table.sheet.title] = "it names its units by boundaries or ids that are not used"
+    return [table for table in tables if table.matches]
 
 
 def _name_levels(tables: list[Figures], levels: list[Level]) -> None:
     """By the first table's columns of units and of their parents."""
-    for own in tables[:1]:
-        named = [(own.match.level, own.match.column)] + [(above, own.parent) for above in own.match.level.above[-1:]]
+    for table in tables[:1]:
+        named = [(table.match.level, table.match.column)] + [
+            (above, table.parent) for above in table.match.level.above[-1:]
+        ]
         for level, column in named:
             if column:
                 name_after(level, [column], levels)
-                name_after(level, pd.unique(own.sheet.table.text(column)).tolist(), levels)
+                name_after(level, pd.unique(table.sheet.table.text(column)).tolist(), levels)
 
 
 def _fits(match: Match, levels: list[Level]) -> bool:
@@ -158,9 +164,9 @@ def _area(levels: list[Level]) -> np.ndarray:
 def _years(
     cases: list[Figures], surveys: list[Surveys], rasters: list[Found], folder: Folder
 ) -> tuple[list[int], Setting]:
-    if years := sorted({year for own in cases for year in own.years}):
+    if years := sorted({year for table in cases for year in table.years}):
         return years, Setting("years", year_ranges(years), "those of the cases")
-    if not cases and (held := [year for own in surveys for year in own.years]):
+    if not cases and (held := [year for table in surveys for year in table.years]):
         years = list(range(min(held), max(held) + 1))
         return years, Setting("years", year_ranges(years), "those of the surveys")
     if not cases and (years := fetched_years(folder)):

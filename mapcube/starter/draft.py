@@ -50,9 +50,9 @@ def questions(blocks: list[Block]) -> list[str]:
         if block.active:
             found += [f"CHECK {block.header}: {block.doubt}"] * bool(block.doubt)
             found += [
-                " ".join(f"CHECK {block.header} {'# ' * (not own.active)}{_pair(own)}: {own.doubt}".split())
-                for own in block.settings
-                if own.doubt
+                " ".join(f"CHECK {block.header} {'# ' * (not setting.active)}{_pair(setting)}: {setting.doubt}".split())
+                for setting in block.settings
+                if setting.doubt
             ]
     return found
 
@@ -64,7 +64,7 @@ def _lines(block: Block) -> Iterator[str]:
     yield from _comment(block.doubt if block.active else block.offer, "CHECK: ")
     if block.header:
         yield "# " * (not block.active) + block.header
-    for setting in (own for own in block.settings if own.active or block.active):
+    for setting in (setting for setting in block.settings if setting.active or block.active):
         yield from _comment(setting.doubt * (block.active or bool(block.offer)), "CHECK: ")
         remark = f"  # {_plain(setting.remark)}" if setting.remark else ""
         yield "# " * (not (block.active and setting.active)) + _pair(setting) + remark

@@ -39,24 +39,30 @@ class Extract(Figures):
 
 def facility_columns(sheet: Sheet) -> list[str]:
     """Those that may name facilities: the one that tells most apart comes first, and an id before a name."""
-    named = [own for own in sheet.columns if says(own, _FACILITY) and not says(own, _OF_FACILITY)]
-    named = [own for own in named if meaning(own).kind in ("", "other") and (sheet.table.text(own) != "").all()]
-    return sorted(named, key=lambda own: (-len(sheet.distinct(own)), not says(own, _IDS)))
+    named = [column for column in sheet.columns if says(column, _FACILITY) and not says(column, _OF_FACILITY)]
+    named = [
+        column for column in named if meaning(column).kind in ("", "other") and (sheet.table.text(column) != "").all()
+    ]
+    return sorted(named, key=lambda column: (-len(sheet.distinct(column)), not says(column, _IDS)))
 
 
 def find_extracts(matched: dict[Sheet, list[Match]], folder: Folder) -> list[Extract]:
     """A snapshot of DHIS2 first, and then the largest."""
     snapshots = [sheet for sheet in matched if folder.holds(sheet.path) == "facility_months"]
-    found = (_as_extract(sheet, own) for sheet, own in matched.items() if not sheet.outlines and sheet not in snapshots)
-    others = sorted(filter(None, found), key=lambda own: -len(own.sheet.table) * len(own.sheet.files))
+    found = (
+        _as_extract(sheet, matches)
+        for sheet, matches in matched.items()
+        if not sheet.outlines and sheet not in snapshots
+    )
+    others = sorted(filter(None, found), key=lambda extract: -len(extract.sheet.table) * len(extract.sheet.files))
     return [_of_snapshot(sheet, matched[sheet], folder) for sheet in snapshots] + others
 
 
 def _of_snapshot(sheet: Sheet, matches: list[Match], folder: Folder) -> Extract:
     """At the finest level that the server draws in full, or else wherever its names match best."""
-    drawn = [own for own in matches if own.column == own.level.origin.get("id") and len(own.level) > 1]
-    whole = sorted((own for own in drawn if not own.level.origin["lacking"]), key=lambda own: -len(own.level))
-    matches = whole or [own for own in matches if own.column.startswith("level")] or matches
+    drawn = [match for match in matches if match.column == match.level.origin.get("id") and len(match.level) > 1]
+    whole = sorted((match for match in drawn if not match.level.origin["lacking"]), key=lambda match: -len(match.level))
+    matches = whole or [match for match in matches if match.column.startswith("level")] or matches
     headings = list(folder.origins[sheet.path]["query"]["elements"])
     confirmed = parts_of("confirmed", headings) or parts_of("cases", headings) or headings[:1]
     extract = Extract(sheet, matches, confirmed, "facility_id", "facility_name", None, headings, False)
@@ -66,19 +72,19 @@ def _of_snapshot(sheet: Sheet, matches: list[Match], folder: Folder) -> Extract:
 
 def _as_extract(sheet: Sheet, matches: list[Match]) -> Extract | None:
     facility, *others = facility_columns(sheet) or [""]
-    matches = [own for own in matches if own.column != facility]
+    matches = [match for match in matches if match.column != facility]
     if not (facility and matches) or len(sheet.distinct(facility)) <= len(sheet.distinct(matches[0].column)):
         return None
     elements = elements_of(sheet.table)
     headings = elements or [name for name in number_columns(sheet, matches[0]) if name in sheet.columns]
     confirmed = parts_of("confirmed", headings) or parts_of("cases", headings)
-    month = next((own for own in sheet.columns if says(own, _MONTHS) and _holds_months(sheet, own)), None)
+    month = next((column for column in sheet.columns if says(column, _MONTHS) and _holds_months(sheet, column)), None)
     periods = next(iter(year_columns(sheet, matches[0].column)), None)
     if periods and _are_months(sheet, periods):
         month = None
     elif not month:
         return None
-    names = [own for own in others if not says(own, _IDS) and says(facility, _IDS)]
+    names = [column for column in others if not says(column, _IDS) and says(facility, _IDS)]
     label = names[0] if names else None
     return Extract(sheet, matches, confirmed, facility, label, month, headings, bool(elements)) if confirmed else None
 
@@ -96,11 +102,11 @@ def _holds_months(sheet: Sheet, column: str) -> bool:
 
 def routine_blocks(extract: Extract, folder: Folder) -> list[Block]:
     counts = _counts(extract)
-    own: dict[str, object] = {"format": "dhis2"} if extract.is_download else {}
-    own |= {"month": extract.month, "facility": extract.facility, "label": extract.label}
+    layout: dict[str, object] = {"format": "dhis2"} if extract.is_download else {}
+    layout |= {"month": extract.month, "facility": extract.facility, "label": extract.label}
     if folder.holds(extract.sheet.path):
-        own |= {"opened": "opened", "closed": "closed"}
-    settings = extract.settings(folder) + [Setting(key, value) for key, value in own.items() if value]
+        layout |= {"opened": "opened", "closed": "closed"}
+    settings = extract.settings(folder) + [Setting(key, value) for key, value in layout.items() if value]
     keys = {setting.key: setting.value for setting in settings} | {"path": folder.full(extract.sheet.path)}
 
     def read(index: UnitIndex, repeated: str = "sum") -> None:
@@ -142,5 +148,5 @@ def _doubt(extract: Extract) -> str:
     if not is_whole(extract.count):
         return "This seems to leave out some ages or a sex, while the rates are of all people."
     known = {name: meaning(name) for name in extract.headings if name not in extract.count}
-    rivals = [name for name, own in known.items() if own.kind == "confirmed" and not own.depth]
+    rivals = [name for name, heading in known.items() if heading.kind == "confirmed" and not heading.depth]
     return f"Several columns may hold the confirmed cases.{alternatives(rivals)}" * bool(rivals)

@@ -11,10 +11,10 @@ from mapcube.starter.rasters import Found
 
 def fetched_blocks(extracts: Sequence[Extract], rasters: Sequence[Found], folder: Folder) -> list[Block]:
     blocks = []
-    if extracts and (rain := next((own for own in rasters if own.holds == "rain"), None)):
+    if extracts and (rain := next((raster for raster in rasters if raster.holds == "rain"), None)):
         remark = "Seasonal chemoprevention is judged by this rain. Without it, it is judged by cases."
         blocks.append(Block("[routine.rainfall]", [Setting("path", folder.written(rain.path))], remark))
-    for path in [own.sheet.path for own in extracts if "query" in folder.origins.get(own.sheet.path, {})]:
+    for path in [extract.sheet.path for extract in extracts if "query" in folder.origins.get(extract.sheet.path, {})]:
         query = folder.origins[path]["query"]
         settings = [Setting(key, query[key]) for key in ("url", "root", "level")]
         settings.append(Setting("snapshot", folder.written(posixpath.dirname(path) or ".")))
@@ -25,4 +25,4 @@ def fetched_blocks(extracts: Sequence[Extract], rasters: Sequence[Found], folder
 
 
 def fetched_years(folder: Folder) -> list[int]:
-    return sorted({own["year"] for own in folder.origins.values() if own["holds"] == "population"})
+    return sorted({origin["year"] for origin in folder.origins.values() if origin["holds"] == "population"})

@@ -31,7 +31,7 @@ class Figures:
         sheet, periods = self.sheet, year_columns(self.sheet, self.match.column)
         column, *others = periods or [None]
         self.year: str | int | None = column
-        self.other_year_columns = [own for own in others if own and column and not _agree(sheet, own, column)]
+        self.other_year_columns = [other for other in others if other and column and not _agree(sheet, other, column)]
         if headings := set(years_in_headings(sheet).get(self.count[0], {}).values()) - {0}:
             self.year, self.years, self.other_year_columns = None, sorted(headings), []
         elif len(sheet.files) > 1:
@@ -64,15 +64,15 @@ class Figures:
     def read(self, folder: Folder, values: dict[str, Value], index: UnitIndex, **rules: Any) -> np.ndarray:
         """(units, years)."""
         source = TableSource(folder.full(self.sheet.path), self.sheet.sheet)
-        own = Rules(self.match.column, self.year, **rules)
-        return read_unit_years(source, own, index, [], values, self.years or [UNDATED])["count"]
+        reading = Rules(self.match.column, self.year, **rules)
+        return read_unit_years(source, reading, index, [], values, self.years or [UNDATED])["count"]
 
     def settings(self, folder: Folder) -> list[Setting]:
         """Where the table is, and which of its columns say where and when."""
         sheet, match = self.sheet, self.match
         settings = [Setting("level", match.level.name), Setting("path", folder.written(sheet.path))]
         settings += [Setting("sheet", sheet.sheet)] * bool(sheet.sheet)
-        others = dict.fromkeys(own.column for own in self.matches if own.column != match.column)
+        others = dict.fromkeys(other.column for other in self.matches if other.column != match.column)
         doubt = self._id_doubt()
         settings.append(Setting("id", match.column, doubt=doubt and doubt + alternatives(others)))
         if match.matching.match != "id":
@@ -110,7 +110,7 @@ class Figures:
 
 def _agree(sheet: Sheet, *columns: str) -> bool:
     """Whether two columns of periods put each row in the same year."""
-    one, other = (parse_periods(sheet.table.text(own), order_matters=False)[0].year for own in columns)
+    one, other = (parse_periods(sheet.table.text(column), order_matters=False)[0].year for column in columns)
     return bool((one == other).all())
 
 

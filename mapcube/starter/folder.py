@@ -43,7 +43,7 @@ class Folder:
 
     def __post_init__(self) -> None:
         paths = {self.full(path): path for path in self._walk()}
-        self.origins = {paths[full]: own for full, own in origins_of(paths).items()}
+        self.origins = {paths[full]: origin for full, origin in origins_of(paths).items()}
         for path in paths.values():
             name = path.lower().removesuffix(".gz")
             with self.trying(path):
@@ -156,4 +156,6 @@ def glob_of_parts(paths: Sequence[str], shapes: Sequence[np.ndarray], among: Seq
 
 
 def _common_start(texts: Sequence[str]) -> str:
-    return "".join(letters[0] for letters in takewhile(lambda own: len(set(own)) == 1, zip(*texts, strict=False)))
+    return "".join(
+        letters[0] for letters in takewhile(lambda letters: len(set(letters)) == 1, zip(*texts, strict=False))
+    )

@@ -40,7 +40,7 @@ _SPLITS = {
     "origin": ("imported importes importados", "indigenous local autochtones autoctonos"),
     "pregnant": ("preg pregnant pw enceintes gravidas embarazadas",),
 }
-_SPLIT_WORDS = {word: (split, own) for split, kinds in _SPLITS.items() for own in kinds for word in own.split()}
+_SPLIT_WORDS = {word: (split, part) for split, kinds in _SPLITS.items() for part in kinds for word in part.split()}
 _YEARS = r"(?: ?(?:years?|yrs?|y|ans|anos))?"
 _AGE = re.compile(
     r"(?:(?<![a-z])(?:u|under|below|lt|moins de|menores de)|<) ?(?P<under>\d\d?)(?!\d)"
@@ -66,14 +66,14 @@ class Meaning:
     def overlaps(self, other: "Meaning") -> bool:
         if self.ages[1] <= other.ages[0] or other.ages[1] <= self.ages[0]:
             return False
-        is_same_part = all(other.splits.get(split, own) == own for split, own in self.splits.items())
+        is_same_part = all(other.splits.get(split, part) == part for split, part in self.splits.items())
         return is_same_part and (self.kind == "negative") == (other.kind == "negative")
 
 
 @cache
 def meaning(heading: str) -> Meaning:
     """
-    >>> [(own.kind, own.ages) for own in map(meaning, ["Cas confirmés 5-14 ans", "Suspected cases tested <5"])]
+    >>> [(found.kind, found.ages) for found in map(meaning, ["Cas confirmés 5-14 ans", "Suspected cases tested <5"])]
     [('confirmed', (5, 15)), ('tested', (0, 5))]
     """
     plain = heading.replace("{year}", "")
@@ -108,11 +108,13 @@ def parts_of(kind: str, headings: Iterable[str], ages: Ages = ALL_AGES) -> list[
     ['conf_u5', 'conf_ov5']
     """
     known = {name: meaning(name) for name in headings}
-    known = {name: own for name, own in known.items() if ages[0] <= own.ages[0] and own.ages[1] <= ages[1]}
-    choices = _choices({name: own for name, own in known.items() if own.kind == kind})
+    known = {
+        name: heading for name, heading in known.items() if ages[0] <= heading.ages[0] and heading.ages[1] <= ages[1]
+    }
+    choices = _choices({name: heading for name, heading in known.items() if heading.kind == kind})
     if kind == "tested" and (negative := parts_of("negative", known, ages)):
         choices += [positive + negative for positive in [parts_of("confirmed", known, ages)] if positive]
-    best = min(choices, key=lambda own: (*_shortfall(own, ages), len(own)), default=[])
+    best = min(choices, key=lambda columns: (*_shortfall(columns, ages), len(columns)), default=[])
     return [name for name in known if name in best]
 
 
@@ -123,9 +125,9 @@ def is_whole(columns: list[str], ages: Ages = ALL_AGES) -> bool:
 
 def age_groups(headings: list[str]) -> dict[str, Ages]:
     """The narrowest groups that have confirmed cases and do not overlap, each by a name such as u5."""
-    held = {own.ages for own in map(meaning, headings) if own.kind == "confirmed"} - {ALL_AGES}
+    held = {heading.ages for heading in map(meaning, headings) if heading.kind == "confirmed"} - {ALL_AGES}
     groups: list[Ages] = []
-    for start, end in sorted(held, key=lambda own: (own[1], -own[0])):
+    for start, end in sorted(held, key=lambda ages: (ages[1], -ages[0])):
         if not groups or start >= groups[-1][1]:
             groups.append((start, end))
     return {f"ov{a}" if b == math.inf else f"{a}_{b - 1}" if a else f"u{b}": (a, b) for a, b in groups}
@@ -145,8 +147,8 @@ def _choices(known: dict[str, Meaning]) -> list[list[str]]:
 def _shortfall(columns: list[str], ages: Ages) -> tuple[bool, int]:
     """Whether some people are left out; and in how many ways the count is split with only one part given."""
     known, reached = list(map(meaning, columns)), ages[0]
-    for start, end in sorted(own.ages for own in known):
+    for start, end in sorted(heading.ages for heading in known):
         reached = max(reached, end) if start <= reached else reached
-    parts = {split: {own.splits.get(split) for own in known} for split in _SPLITS}
-    lone = {split for split, own in parts.items() if len(own) == 1 and None not in own}
+    parts = {split: {heading.splits.get(split) for heading in known} for split in _SPLITS}
+    lone = {split for split, given in parts.items() if len(given) == 1 and None not in given}
     return reached < ages[1] or bool(lone & {"sex", "pregnant"}), len(lone)

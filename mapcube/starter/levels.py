@@ -87,8 +87,8 @@ class Level:
             rows, theirs = self.units.index.to_numpy(), level.outlines
             if theirs is not self.outlines:
                 rows = theirs.holder(self.outlines.points[rows])
-            for own, row, texts in zip(parents, rows, theirs.table[level.names].to_numpy()[rows], strict=True):
-                own += list(texts) * bool(row >= 0)
+            for of_unit, row, texts in zip(parents, rows, theirs.table[level.names].to_numpy()[rows], strict=True):
+                of_unit += list(texts) * bool(row >= 0)
         return UnitIndex(ids, names, matching, parents)
 
     def settle(self, where: dict[str, list[str]], above: list["Level"]) -> None:
@@ -115,13 +115,15 @@ def find_levels(folder: Folder) -> list[Level]:
     """Every level of every file. Within a file, the finest comes first."""
     alike = defaultdict(list)
     for path in folder.boundaries:
-        for own in folder.each(path, partial(_read, folder, path)):
-            alike[os.path.dirname(path), os.path.splitext(path)[1], own.layer, frozenset(own.table)].append(own)
+        for of_layer in folder.each(path, partial(_read, folder, path)):
+            alike[os.path.dirname(path), os.path.splitext(path)[1], of_layer.layer, frozenset(of_layer.table)].append(
+                of_layer
+            )
     found = []
     for parts in alike.values():
-        shapes = [own.shapes for own in parts]
-        if all(map(len, shapes)) and (glob := glob_of_parts([own.path for own in parts], shapes, folder.boundaries)):
-            table = pd.concat([own.table for own in parts], ignore_index=True)
+        shapes = [part.shapes for part in parts]
+        if all(map(len, shapes)) and (glob := glob_of_parts([part.path for part in parts], shapes, folder.boundaries)):
+            table = pd.concat([part.table for part in parts], ignore_index=True)
             parts = [replace(parts[0], path=glob, table=table, shapes=np.concatenate(shapes))]
         for outlines in parts:
             with folder.trying(outlines.title):
@@ -224,10 +226,10 @@ def _label(table: pd.DataFrame, id: str) -> str | None:
 
 def hierarchy(levels: list[Level], anchor: Level, places: np.ndarray, folder: Folder) -> list[Level]:
     """The levels to use with `anchor`, coarsest first. `places` are the features of its file that have data."""
-    own = [level for level in levels if level.outlines is anchor.outlines]
+    of_same_file = [level for level in levels if level.outlines is anchor.outlines]
     where = _part_with_data(countries_of(anchor, levels), places)
     chosen = [anchor]
-    for level in sorted(levels, key=lambda level: (level not in own, -len(level))):
+    for level in sorted(levels, key=lambda level: (level not in of_same_file, -len(level))):
         is_in_use = any(level.outlines is other.outlines for other in chosen)
         if not is_in_use and level.outlines.title in folder.unused:
             continue
@@ -247,7 +249,9 @@ def hierarchy(levels: list[Level], anchor: Level, places: np.ndarray, folder: Fo
 
 
 def _name(level: Level, kind: str, levels: list[Level]) -> None:
-    level.name = new_name(kind, [*RESERVED_TABLES, *TABLE_PREFIXES, *(own.name for own in levels if own is not level)])
+    level.name = new_name(
+        kind, [*RESERVED_TABLES, *TABLE_PREFIXES, *(other.name for other in levels if other is not level)]
+    )
 
 
 def name_after(level: Level, texts: Sequence[str], levels: list[Level]) -> None:
@@ -259,15 +263,15 @@ def name_after(level: Level, texts: Sequence[str], levels: list[Level]) -> None:
 
 def part_with_reports(levels: list[Level], level: Level, places: np.ndarray) -> list[Level]:
     """Only the parents of the `places`, if those are a few of them. Coarser levels would be left in pieces."""
-    if not level.above or level.where or any(own.outlines is not level.outlines for own in levels):
+    if not level.above or level.where or any(other.outlines is not level.outlines for other in levels):
         return levels
     parent = level.above[-1]
     ids = sorted(set(level.outlines.table[parent.ids[0]].iloc[places]))
     if not ids or 2 * len(ids) > len(parent):
         return levels
     levels = levels[levels.index(parent) :]
-    for depth, own in enumerate(levels):
-        own.settle({parent.ids[0]: ids}, levels[:depth])
+    for depth, kept in enumerate(levels):
+        kept.settle({parent.ids[0]: ids}, levels[:depth])
     return levels
 
 

@@ -28,7 +28,7 @@ def find_people(matched: dict[Sheet, list[Match]]) -> list[Figures]:
             parts = [name for name in columns if not meaning(name).kind and (not name or says(name, _PLAIN))][:1]
         if parts and is_whole(parts):
             found.append(Figures(sheet, matches, parts))
-    return sorted(found, key=lambda own: (-len(own.match.level), not _is_named(own.sheet), -len(own.years)))
+    return sorted(found, key=lambda people: (-len(people.match.level), not _is_named(people.sheet), -len(people.years)))
 
 
 def _is_named(sheet: Sheet) -> bool:
@@ -71,16 +71,16 @@ def _within(years: list[int], people: Figures, settings: list[Setting]) -> list[
     """A run reads only the totals of its own years, so those of another must stand for the nearest."""
     if set(people.years) & set(years) or (not people.years and len(years) == 1):
         return settings
-    nearest = min(people.years, key=lambda own: abs(own - years[-1]), default=years[-1])
-    year = min(years, key=lambda own: abs(own - nearest))
-    changed = {own.key: own for own in settings}
+    nearest = min(people.years, key=lambda known: abs(known - years[-1]), default=years[-1])
+    year = min(years, key=lambda of_run: abs(of_run - nearest))
+    changed = {setting.key: setting for setting in settings}
     if isinstance(people.year, str):
         changed["where"] = Setting("where", {people.year: [nearest]})
     elif len(people.years) > 1:
         key = "path" if len(people.sheet.files) > 1 else "count"
         texts = [changed["path"].value] if key == "path" else [name or "{year}" for name in people.count]
         changed[key] = replace(
-            changed[key], value=one_or_list([str(own).replace("{year}", str(nearest)) for own in texts])
+            changed[key], value=one_or_list([str(text).replace("{year}", str(nearest)) for text in texts])
         )
     source = f"The people are those of {nearest}" if people.years else "The table names no year"
     changed["year"] = Setting("year", year, doubt=f"{source}. They stand for this year of the run, with no growth.")

@@ -59,7 +59,7 @@ class Found:
     @property
     def is_dated(self) -> bool:
         dates = {band.date for band in self.files[0].bands}
-        return "{date}" in self.path or (None not in dates and len({own.year for own in dates if own}) < len(dates))
+        return "{date}" in self.path or (None not in dates and len({date.year for date in dates if date}) < len(dates))
 
     @property
     def is_one_quantity(self) -> bool:
@@ -111,8 +111,8 @@ class Found:
         corners = shapely.get_coordinates(shapely.envelope(self.shapes))
         if not len(corners):
             return [range(length) for length in grid.shape]
-        clipped = (np.clip(own, 0, length) for own, length in zip(_cells(grid, corners), grid.shape, strict=True))
-        return [range(int(own.min()), int(np.ceil(own.max()))) for own in clipped]
+        clipped = (np.clip(cells, 0, length) for cells, length in zip(_cells(grid, corners), grid.shape, strict=True))
+        return [range(int(cells.min()), int(np.ceil(cells.max()))) for cells in clipped]
 
     def keys(self, folder: Folder, **more: object) -> dict[str, Any]:
         return {"path": folder.written(self.path)} | ({"variable": self.variable} if self.variable else {}) | more
@@ -134,10 +134,10 @@ def _patches(extent: range) -> list[slice]:
 
 def find_rasters(folder: Folder, shapes: np.ndarray) -> list[Found]:
     """Those with values where the units are."""
-    patterns, alike = series([own for own in folder.rasters if not folder.holds(own)], dated=True), defaultdict(list)
+    patterns, alike = series([path for path in folder.rasters if not folder.holds(path)], dated=True), defaultdict(list)
     for pattern, paths in patterns.items():
-        for own in folder.each(pattern, partial(_open, folder, pattern, paths[-1], shapes)):
-            alike[re.sub(r"\d+", "", pattern), own.variable].append(own)
+        for opened in folder.each(pattern, partial(_open, folder, pattern, paths[-1], shapes)):
+            alike[re.sub(r"\d+", "", pattern), opened.variable].append(opened)
     found, guessed = [], [raster for parts in alike.values() for raster in _as_tiles(parts, list(patterns))]
     for raster in _fetched(folder, shapes) + guessed:
         with folder.trying(raster.title):
@@ -174,38 +174,52 @@ def _as_tiles(parts: list[Found], among: list[str]) -> list[Found]:
 
 def has_people(rasters: list[Found]) -> bool:
     """Whether one is named for population."""
-    return any(names_people(own.title) for own in _people(rasters))
+    return any(names_people(raster.title) for raster in _people(rasters))
 
 
 def raster_blocks(rasters: list[Found], folder: Folder) -> list[Block]:
     people = _people(rasters)
-    limits = [own for own in rasters if own not in people and own.is_one_quantity and says(own.name, _LIMITS)]
+    limits = [
+        raster for raster in rasters if raster not in people and raster.is_one_quantity and says(raster.name, _LIMITS)
+    ]
     blocks = _population(people, folder)
-    if covariates := _covariates([own for own in rasters if own not in (*people, *limits)], folder):
+    if covariates := _covariates([raster for raster in rasters if raster not in (*people, *limits)], folder):
         blocks.append(Block("[covariates]", covariates, "The other rasters. Remove any that say nothing of malaria."))
     if limits:
-        best, *others = sorted(limits, key=lambda own: -own.covered)
-        doubt = f"Nobody is at risk where this is 0 or has no value.{alternatives(own.title for own in others)}"
+        best, *others = sorted(limits, key=lambda raster: -raster.covered)
+        doubt = f"Nobody is at risk where this is 0 or has no value.{alternatives(other.title for other in others)}"
         setting = Setting("limits", _short(best.keys(folder)), doubt=doubt)
         blocks.append(Block("[mask]", [setting], _partly(best), active=best.covered >= _LEAST_COVERED))
     return blocks
 
 
 def population_year(rasters: list[Found]) -> int | None:
-    return only_year(own.path for own in _people(rasters)[:1])
+    return only_year(raster.path for raster in _people(rasters)[:1])
 
 
 def _people(rasters: list[Found]) -> list[Found]:
     """The rasters that may hold people, the likeliest first."""
-    single = [own for own in rasters if own.is_one_quantity and not own.is_dated]
-    named = [own for own in single if names_people(own.name)] or [own for own in single if names_people(own.title)]
+    single = [raster for raster in rasters if raster.is_one_quantity and not raster.is_dated]
+    named = [raster for raster in single if names_people(raster.name)] or [
+        raster for raster in single if names_people(raster.title)
+    ]
     if named:
         return sorted(
-            named, key=lambda own: (-round(own.covered, 1), not own.holds, not says(own.title, _COUNT), -own.pixels)
+            named,
+            key=lambda raster: (
+                -round(raster.covered, 1),
+                not raster.holds,
+                not says(raster.title, _COUNT),
+                -raster.pixels,
+            ),
         )
     # People crowd into few cells, as height or rain do not.
-    crowded = [own for own in single if own.values.min() >= 0 and own.values.max() > max(20 * own.values.mean(), 100)]
-    return sorted(crowded, key=lambda own: own.values.mean() / own.values.max())[:1]
+    crowded = [
+        raster
+        for raster in single
+        if raster.values.min() >= 0 and raster.values.max() > max(20 * raster.values.mean(), 100)
+    ]
+    return sorted(crowded, key=lambda raster: raster.values.mean() / raster.values.max())[:1]
 
 
 def _population(people: list[Found], folder: Folder) -> list[Block]:
@@ -216,7 +230,7 @@ def _population(people: list[Found], folder: Folder) -> list[Block]:
     doubts = [
         _partly(best),
         "" if names_people(best.title) else "No raster is named for population, but these values look like people.",
-        f"Several rasters may hold the people.{alternatives(own.title for own in others)}" * bool(others),
+        f"Several rasters may hold the people.{alternatives(other.title for other in others)}" * bool(others),
     ]
     settings = [Setting(key, value) for key, value in best.keys(folder).items()]
     settings[0] = replace(settings[0], doubt=" ".join(filter(None, doubts)))
@@ -239,7 +253,7 @@ def _units(people: Found) -> Setting:
     if says(people.title, _DENSITY) != says(people.title, _COUNT):
         return Setting("units", "density" if says(people.title, _DENSITY) else "count", "as its name says")
     total = people.total()
-    counts, densities = (f"{float(f'{own:.2g}'):,.0f}" for own in (total, total * km2))
+    counts, densities = (f"{float(f'{estimate:.2g}'):,.0f}" for estimate in (total, total * km2))
     doubt = f'The box around the units holds about {counts} people as "count", and {densities} as "density" per km².'
     is_density = km2 > 1 and people.values.mean() / km2 < _FEWEST_PER_KM2
     return Setting("units", "density" if is_density else "count", doubt=doubt)
@@ -249,7 +263,7 @@ def _covariates(rasters: list[Found], folder: Folder) -> list[Setting]:
     settings: list[Setting] = []
     for raster in rasters:
         for name, more, doubt in _uses(raster):
-            taken = [*RESERVED_TERMS, *(own.key for own in settings)]
+            taken = [*RESERVED_TERMS, *(setting.key for setting in settings)]
             key, value = new_name(name, taken).removeprefix(LEARNED), _short(raster.keys(folder, **more))
             active = raster.covered >= _LEAST_COVERED and "classes" not in more and more.get("band", 0) <= _MOST_BANDS
             settings.append(Setting(key, value, doubt=_partly(raster) or doubt, active=active))

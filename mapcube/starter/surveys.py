@@ -73,31 +73,39 @@ def _columns(sheet: Sheet) -> dict[str, str] | None:
     keys, found = set(map(column_key, sheet.columns)), {}
     usual = {role for role in _ROLES if not keys.isdisjoint(map(column_key, USUAL_NAMES[role]))}
     for role, (*marks, barred) in _ROLES.items():
-        named = [own for own in sheet.columns if all(says(own, each) for each in marks) and not says(own, barred)]
+        named = [
+            column
+            for column in sheet.columns
+            if all(says(column, wanted) for wanted in marks) and not says(column, barred)
+        ]
         if named and role not in usual:
-            found[role] = min(named, key=lambda own: (says(own, ("n", "x", "y")) and len(words(own)) > 1, len(own)))
+            found[role] = min(
+                named, key=lambda column: (says(column, ("n", "x", "y")) and len(words(column)) > 1, len(column))
+            )
     held = usual | set(found)
     if "positive" in held:
         found.pop("prevalence", None)
     if not {"lower_age", "upper_age"} <= held:
-        found = {role: own for role, own in found.items() if not role.endswith("_age")}
+        found = {role: column for role, column in found.items() if not role.endswith("_age")}
     return found if {"longitude", "latitude", "examined"} <= held and held & {"positive", "prevalence"} else None
 
 
 def survey_blocks(found: list[Surveys], beside_cases: bool, last_year: int, folder: Folder) -> list[Block]:
     blocks = []
-    for own in found:
-        sheet = own.sheet
+    for surveys in found:
+        sheet = surveys.sheet
         path = folder.written(sheet.path.replace("{year}", "*"))
-        settings = [Setting("path", path, counted(len(own.rows), "usable survey"))]
+        settings = [Setting("path", path, counted(len(surveys.rows), "usable survey"))]
         settings += [Setting("sheet", sheet.sheet)] * bool(sheet.sheet)
         doubt = "The table does not name its species." * (not sheet.table.has("species"))
         settings.append(Setting("species", "falciparum", doubt=doubt))
-        if not own.is_dated:
-            doubt = "The table names no year. Give that of the surveys." * (not own.years)
-            settings.append(Setting("year", (own.years or [last_year])[0], "from a name" * bool(own.years), doubt))
-        if own.columns:
-            settings.append(Setting("columns", own.columns, doubt="These are guessed from the columns' names."))
+        if not surveys.is_dated:
+            doubt = "The table names no year. Give that of the surveys." * (not surveys.years)
+            settings.append(
+                Setting("year", (surveys.years or [last_year])[0], "from a name" * bool(surveys.years), doubt)
+            )
+        if surveys.columns:
+            settings.append(Setting("columns", surveys.columns, doubt="These are guessed from the columns' names."))
         remark = "Parasite-rate surveys. Beside counts, they need a [prevalence] section that says how to use them."
         blocks.append(Block("[[surveys]]", settings, remark * beside_cases, active=not beside_cases))
     return blocks

@@ -83,10 +83,16 @@ def find_sheets(folder: Folder, levels: list[Level]) -> list[Sheet]:
                 with folder.trying(f"{pattern} ({name})" if name else pattern):
                     table = read_table(TableSource(folder.full(paths[-1]), name), [], needed=_main_columns)
                     found.append(Sheet(pattern, name, table, paths))
-    for own in dict.fromkeys(level.outlines for level in levels):
-        with folder.trying(own.title):
+    for outlines in dict.fromkeys(level.outlines for level in levels):
+        with folder.trying(outlines.title):
             found.append(
-                Sheet(own.path, own.layer, read_table(TableSource(folder.full(own.path), own.layer), []), [], own)
+                Sheet(
+                    outlines.path,
+                    outlines.layer,
+                    read_table(TableSource(folder.full(outlines.path), outlines.layer), []),
+                    [],
+                    outlines,
+                )
             )
     return found
 
@@ -99,8 +105,8 @@ def _main_columns(headings: Sequence[str]) -> list[str]:
 def unit_matches(sheet: Sheet, levels: list[Level]) -> list[Match]:
     """The best first: most units, then a column of the same name, then ids before names."""
     if sheet.outlines:
-        own = next(level for level in levels if level.outlines is sheet.outlines)
-        return [Match(own.ids[0], own, own.ids[0], UnitMatching(), 1.0, len(own))]
+        finest = next(level for level in levels if level.outlines is sheet.outlines)
+        return [Match(finest.ids[0], finest, finest.ids[0], UnitMatching(), 1.0, len(finest))]
     found = []
     for column in sheet.columns:
         sample, distinct = sheet.sample(column), len(sheet.distinct(column))
@@ -145,9 +151,9 @@ def _ways_to_match(level: Level, name: str, texts: np.ndarray) -> Iterator[tuple
             yield column, UnitMatching()
         if ids.str.fullmatch("[A-Z]{3}").mean() > 0.9 and (not lengths or says(name, _COUNTRY)):
             yield column, UnitMatching("country")
-        if len(lengths) == 1 and len(own := set(ids.str.len())) == 1 and ids.str.isdecimal().all():
-            prefix = min(*lengths, *own)
-            if prefix > 3 and abs(max(lengths) - max(own)) == 1 and ids.str[:prefix].is_unique:  # a check digit
+        if len(lengths) == 1 and len(id_lengths := set(ids.str.len())) == 1 and ids.str.isdecimal().all():
+            prefix = min(*lengths, *id_lengths)
+            if prefix > 3 and abs(max(lengths) - max(id_lengths)) == 1 and ids.str[:prefix].is_unique:  # a check digit
                 yield column, UnitMatching(id_prefix=prefix)
     if level.label:
         yield level.ids[0], UnitMatching("name")
@@ -157,7 +163,7 @@ def year_columns(sheet: Sheet, besides: str) -> dict[str, list[int]]:
     """The columns of periods with their years: the one that tells most periods apart comes first."""
     found = {}
     for column in sorted(
-        sheet.columns, key=lambda own: (not says(own, TIME | PARTS_OF_YEAR), -len(sheet.distinct(own)))
+        sheet.columns, key=lambda name: (not says(name, TIME | PARTS_OF_YEAR), -len(sheet.distinct(name)))
     ):
         cells = sheet.table.cells[:, sheet.table.position(column)]
         texts = set(map(cell_text, cells[:_SAMPLE])) - {""}
@@ -175,9 +181,16 @@ def number_columns(sheet: Sheet, match: Match) -> list[str]:
     """Those that may hold counts. The columns of one count in several periods stand as one, like "cases_{year}"."""
     spread = years_in_headings(sheet)
     ids = match.level.ids if sheet.outlines else []
-    taken = {match.column, *ids, *year_columns(sheet, match.column), *(own for each in spread.values() for own in each)}
+    taken = {
+        match.column,
+        *ids,
+        *year_columns(sheet, match.column),
+        *(column for by_year in spread.values() for column in by_year),
+    }
     found = [template for template, columns in spread.items() if _is_numeric(sheet.table, next(iter(columns)))]
-    return found + [own for own in sheet.columns if own not in taken and _is_numeric(sheet.sample(own), own)]
+    return found + [
+        column for column in sheet.columns if column not in taken and _is_numeric(sheet.sample(column), column)
+    ]
 
 
 def years_in_headings(sheet: Sheet) -> dict[str, dict[str, int]]:
@@ -186,7 +199,7 @@ def years_in_headings(sheet: Sheet) -> dict[str, dict[str, int]]:
     for column in sheet.columns:
         templates[YEAR.sub("{year}", column)].append(column)
     found: dict[str, dict[str, int]] = {}
-    for template in ("{year}", *(own for own, columns in templates.items() if len(columns) > 1)):
+    for template in ("{year}", *(template for template, columns in templates.items() if len(columns) > 1)):
         try:
             columns = {column: period[0] for period, column in period_columns(sheet.table, template).items()}
         except InputError:

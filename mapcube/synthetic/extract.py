@@ -64,9 +64,9 @@ def write_extract(world: World, units: gpd.GeoDataFrame, folder: Path) -> str:
     confirmed, negative = rng.binomial(cases, testing), rng.binomial(others, testing)
     counts = {"allout": cases + others + rng.poisson(0.02 * people), "susp": cases + others}
     counts |= {"test": confirmed + negative, "conf": confirmed, "pres": cases + others - confirmed - negative}
-    young = {name: rng.binomial(own, _UNDER_FIVE) for name, own in (("conf", confirmed), ("pres", counts["pres"]))}
+    young = {name: rng.binomial(count, _UNDER_FIVE) for name, count in (("conf", confirmed), ("pres", counts["pres"]))}
     young["test"] = young["conf"] + rng.binomial(negative, _UNDER_FIVE)
-    counts |= {f"{name}_u5": own for name, own in young.items()}
+    counts |= {f"{name}_u5": count for name, count in young.items()}
     counts["conf"] = np.where(rng.random(shape) < 0.002, 10 * confirmed, confirmed)
     # Reports go missing singly and by the quarter, and more often at some facilities.
     careless = rng.uniform(0, 0.15, (shape[0], 1))
@@ -74,15 +74,21 @@ def write_extract(world: World, units: gpd.GeoDataFrame, folder: Path) -> str:
     missing[:, 0] = False
     facility, month = np.indices(shape).reshape(2, -1)
     names = [f"Clinic {number + 1}" for number in range(world.extract)]
-    periods = [f"{year}-{own:02}" for year in years for own in range(1, 13)]
+    periods = [f"{year}-{number:02}" for year in years for number in range(1, 13)]
     rows = pd.DataFrame(units[["province", "district"]].astype("category")).iloc[unit[facility]]
     rows["facility"], rows["period"] = (
-        pd.Categorical.from_codes(*own) for own in ((facility, names), (month, periods))
+        pd.Categorical.from_codes(*coded) for coded in ((facility, names), (month, periods))
     )
-    rows = rows.assign(**{name: pd.arrays.IntegerArray(own.ravel(), missing.ravel()) for name, own in counts.items()})
+    rows = rows.assign(
+        **{name: pd.arrays.IntegerArray(count.ravel(), missing.ravel()) for name, count in counts.items()}
+    )
     rows.to_csv(folder / "extract.csv", index=False)
     yearly = {"people": people[:, ::12], "cases": cases.reshape(shape[0], -1, 12).sum(axis=2) / PUBLIC}
-    for (name, own), file in zip(yearly.items(), ("people.csv", "truth.csv"), strict=True):
-        table = pd.DataFrame(own, units["district"].iloc[unit], pd.Index(years, name="year")).groupby("district").sum()
+    for (name, by_facility), file in zip(yearly.items(), ("people.csv", "truth.csv"), strict=True):
+        table = (
+            pd.DataFrame(by_facility, units["district"].iloc[unit], pd.Index(years, name="year"))
+            .groupby("district")
+            .sum()
+        )
         table.stack().round().astype(int).rename(name).to_csv(folder / file)
     return _CONFIG.format(first=years[0], last=years[-1], members=world.members)

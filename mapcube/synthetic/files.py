@@ -40,8 +40,8 @@ def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int],
         _clear(folder)
         units = districts(world)
         units.to_file(folder / "boundaries.gpkg")
-        for level, own in detailed(units, world.vertices).items() if world.vertices else ():
-            own.to_file(folder / f"{level}.gpkg")
+        for level, outlines in detailed(units, world.vertices).items() if world.vertices else ():
+            outlines.to_file(folder / f"{level}.gpkg")
         config = write_extract(world, units, folder) if world.extract else _write_map(world, units, folder, progress)
         (folder / "config.toml").write_text(config)
         record.write_text(described)
@@ -103,10 +103,12 @@ def _write_rasters(
         pieces, surfaces = cover(polygons, window), Surfaces(world, window)
         rate = surfaces.incidence(pieces.pixel, effect[:, pieces.polygon]) * ~eliminated.T[:, pieces.polygon]
         people = surfaces.population.reshape(len(rate), -1)[:, pieces.pixel] * pieces.fraction
-        expected += np.transpose([np.bincount(pieces.polygon, own, len(units)) for own in rate * people])
+        expected += np.transpose([np.bincount(pieces.polygon, of_year, len(units)) for of_year in rate * people])
         land = np.bincount(pieces.pixel, pieces.fraction, window.rows * window.columns).reshape(window.shape)
         land = np.where(land > 0, land, np.nan)
-        truth = [np.bincount(pieces.pixel, own * pieces.fraction, land.size).reshape(land.shape) for own in rate]
+        truth = [
+            np.bincount(pieces.pixel, of_year * pieces.fraction, land.size).reshape(land.shape) for of_year in rate
+        ]
         rasters = {
             "population": np.where(land > 0, surfaces.population, np.nan),
             "limits": surfaces.limits,
@@ -168,12 +170,12 @@ def _config(world: World, units: gpd.GeoDataFrame) -> str:
         section("[population]", path="population.zarr"),
         section("[covariates]", **{name: f"{name}.zarr" for name in names}),
         *(
-            section("[[levels]]", name=own, path=f"{own if world.vertices else 'boundaries'}.gpkg", id=own)
-            for own in LEVELS
+            section("[[levels]]", name=level, path=f"{level if world.vertices else 'boundaries'}.gpkg", id=level)
+            for level in LEVELS
         ),
         *(
-            section("[[cases]]", level=own, path=f"cases_{own}.csv", id=own, year="year", count="cases", **bounds)
-            for own in _reporting(world)
+            section("[[cases]]", level=level, path=f"cases_{level}.csv", id=level, year="year", count="cases", **bounds)
+            for level in _reporting(world)
         ),
         section("[model]", mesh_nodes=world.mesh_nodes, **method),
         section("[mask]", limits="limits.zarr"),
@@ -192,7 +194,7 @@ def _config(world: World, units: gpd.GeoDataFrame) -> str:
         countries = json.dumps(sorted(set(units["country"])))
         sections.append(SURVEY_SECTIONS.format(countries=countries, nodes=min(max(world.surveys, 50), MESH_NODES)))
     if paper or world.surveys or len(world.continents) > 1:
-        for (name, surveyed), own in units.groupby(["continent", is_surveyed(world, units)]):
+        for (name, surveyed), region in units.groupby(["continent", is_surveyed(world, units)]):
             keys = {"name": f"{name}-surveyed", "route": "cartographic"} if surveyed else {"name": name}
-            sections.append(section("[[regions]]", **keys, units=sorted(set(own["country"]))))
+            sections.append(section("[[regions]]", **keys, units=sorted(set(region["country"]))))
     return "\n".join(filter(None, sections))

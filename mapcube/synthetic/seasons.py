@@ -29,8 +29,10 @@ temperature = "monthly_temperature.zarr"
 
 def climate(world: World, longitude: np.ndarray, latitude: np.ndarray) -> dict[str, np.ndarray]:
     """(12, places). The rains come later towards the north, and twice a year in the far east."""
-    centre = min(world.continents, key=lambda own: abs(own[0] - longitude.mean()))
-    east, north = ((own - middle) / world.radius for own, middle in zip((longitude, latitude), centre, strict=True))
+    centre = min(world.continents, key=lambda continent: abs(continent[0] - longitude.mean()))
+    east, north = (
+        (degrees - middle) / world.radius for degrees, middle in zip((longitude, latitude), centre, strict=True)
+    )
     angle, twice = _ANGLE - np.pi / 6 * (0.5 + 1.5 * north), 1 / (1 + np.exp(-30 * (east - 0.8)))
     rain = (1 - twice) * (1 + 0.25 * east) * np.cos(angle) + 0.8 * twice * np.cos(2 * angle)
     return {"rain": 160 + 100 * rain, "temperature": 25 - east + 3 * np.cos(_ANGLE - 1.5 * east)}

@@ -49,8 +49,8 @@ class Sites:
     def observe(self, window: Grid, incidence: np.ndarray) -> None:
         """`incidence` is the true P. vivax cases per person-year, as (years, rows, columns)."""
         column, row = np.floor((self._places - [window.west, window.north]) / [window.dx, -window.dy]).astype(int).T
-        own = (row >= 0) & (row < window.rows) & (column >= 0) & (column < window.columns)
-        self._incidence[own] = incidence[self._year[own], row[own], column[own]]
+        inside = (row >= 0) & (row < window.rows) & (column >= 0) & (column < window.columns)
+        self._incidence[inside] = incidence[self._year[inside], row[inside], column[inside]]
 
     def write(self, folder: Path) -> None:
         world, rng = self._world, stream(self._world.seed, "surveys")

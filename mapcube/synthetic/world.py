@@ -107,23 +107,25 @@ def districts(world: World) -> gpd.GeoDataFrame:
         letter = chr(ord("A") + number)
         columns["continent"] += [letter] * len(seats)
         for level, unit in zip(LEVELS, (country, province, np.arange(len(seats))), strict=True):
-            columns[level] += [f"{letter}-{level}-{own + 1}" for own in unit]
+            columns[level] += [f"{letter}-{level}-{seat + 1}" for seat in unit]
     return gpd.GeoDataFrame(columns, geometry=np.concatenate(cells), crs=world.grid.crs)
 
 
 def detailed(units: gpd.GeoDataFrame, vertices: int) -> dict[str, gpd.GeoDataFrame]:
     """Each level with winding borders. Its units fit each other, and stray from those of other levels."""
     levels = {level: units[[level, "geometry"]].dissolve(level, as_index=False) for level in LEVELS}
-    step = sum(shapely.length(own.geometry.array).sum() for own in levels.values()) / vertices
+    step = sum(shapely.length(outlines.geometry.array).sum() for outlines in levels.values()) / vertices
 
     def wound(points: np.ndarray, phase: int) -> np.ndarray:
         points = points.round(9)  # neighbours walk a border in opposite directions, and round differently
         across = points[:, ::-1] / step
         return points + step * (0.6 * np.sin(across / 2) + 0.3 * np.sin(across / 15 + phase))
 
-    for phase, own in enumerate(levels.values()):
-        own.geometry = shapely.transform(shapely.segmentize(own.geometry.array, step), partial(wound, phase=phase))
-    return {level: own.set_crs(units.crs) for level, own in levels.items()}
+    for phase, outlines in enumerate(levels.values()):
+        outlines.geometry = shapely.transform(
+            shapely.segmentize(outlines.geometry.array, step), partial(wound, phase=phase)
+        )
+    return {level: outlines.set_crs(units.crs) for level, outlines in levels.items()}
 
 
 def _coast(centre: np.ndarray, radius: float, rng: np.random.Generator) -> shapely.Polygon:

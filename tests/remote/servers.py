@@ -43,7 +43,7 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         site, parts = self.server, urlsplit(self.path)
         site.requests.append(request := Request(parts.path, parse_qs(parts.query), dict(self.headers)))
-        waiting = next((own for mark, own in site.faults.items() if mark in parts.path and own), [None])
+        waiting = next((faults for mark, faults in site.faults.items() if mark in parts.path and faults), [None])
         fault = waiting.pop(0)
         if fault == "silence":
             site.closing.wait(5)
@@ -108,7 +108,7 @@ class Site(ThreadingHTTPServer):
             "copernicus": "dem/{tile}.tif",
             "copernicus_tiles": "dem/tileList.txt",
         }
-        path.write_text("".join(f'[{name}]\naddress = "{self.url}/{own}"\n' for name, own in places.items()))
+        path.write_text("".join(f'[{name}]\naddress = "{self.url}/{place}"\n' for name, place in places.items()))
         return str(path)
 
 
@@ -126,8 +126,8 @@ class Dhis2Site(Site):
             return refusal(401, message=f"Invalid: {request.headers.get('Authorization')}")
         resource, query = request.path.removeprefix("/api/"), request.query
         if request.path in self.files:
-            own = self.files[request.path]
-            return Reply(200, own[int(query.get("page", [1])[0]) - 1])
+            pages = self.files[request.path]
+            return Reply(200, pages[int(query.get("page", [1])[0]) - 1])
         match resource:
             case "system/info":
                 return as_json(self.info)
@@ -135,12 +135,12 @@ class Dhis2Site(Site):
                 return as_json([{"level": level, "name": name} for level, name in enumerate(self.levels, 1)])
             case "organisationUnits":
                 key, _, value = query["filter"][0].split(":")
-                return self._page(resource, [own for own in self.units if value in str(own[key])], query)
+                return self._page(resource, [unit for unit in self.units if value in str(unit[key])], query)
             case "dataElements":
                 listed = [{"id": id, "name": name, "aggregationType": "SUM"} for id, name in self.elements.items()]
                 return self._page(resource, listed, query)
             case "analytics":
-                return self._analytics(dict(own.split(":") for own in query["dimension"]))
+                return self._analytics(dict(dimension.split(":") for dimension in query["dimension"]))
         return refusal(404)
 
     def _page(self, resource, items, query):
@@ -154,9 +154,9 @@ class Dhis2Site(Site):
         dx, pe, ou = (asked[name].split(";") for name in ("dx", "pe", "ou"))
         rows = []
         for unit in ou:
-            within = [own["id"] for own in self.units if unit in own["path"]]
+            within = [below["id"] for below in self.units if unit in below["path"]]
             for element, period in product(dx, pe):
-                if held := [self.values[key] for own in within if (key := (element, period, own)) in self.values]:
+                if held := [self.values[key] for id in within if (key := (element, period, id)) in self.values]:
                     rows.append([period, element, unit, str(float(sum(held)))])
         if len(rows) > self.most_rows:
             return refusal(409, "E7128", "Query result set exceeded max limit")
@@ -165,8 +165,10 @@ class Dhis2Site(Site):
 
     def months_asked(self, unit):
         """In queries for this unit's values."""
-        asked = [dict(own.split(":") for own in each.query.get("dimension", [])) for each in self.requests]
-        return sorted({month for own in asked if unit in own.get("ou", "") for month in own["pe"].split(";")})
+        asked = [
+            dict(dimension.split(":") for dimension in request.query.get("dimension", [])) for request in self.requests
+        ]
+        return sorted({month for query in asked if unit in query.get("ou", "") for month in query["pe"].split(";")})
 
 
 def geotiff(values, west, north, size, driver="GTiff", **options):
@@ -191,4 +193,4 @@ def add_dem(site, corners):
     names = {f"N{y:02}_00_W{-x:03}_00": dem_tile(x, y) for x, y in corners}
     site.files |= {f"/dem/{name}.tif": tile for name, tile in names.items()}
     listed = [*names, "S20_00_E047_00"]
-    site.files["/dem/tileList.txt"] = "".join(f"Copernicus_DSM_COG_30_{own}_DEM\r\n" for own in listed).encode()
+    site.files["/dem/tileList.txt"] = "".join(f"Copernicus_DSM_COG_30_{tile}_DEM\r\n" for tile in listed).encode()

@@ -58,7 +58,7 @@ def update(dhis2, tmp_path):
 def stored(folder):
     rows = pd.read_csv(folder / "facility_months.csv").rename(columns=ELEMENTS)
     rows = rows.melt(["period", "facility_id"], list(set(ELEMENTS.values()) & set(rows))).dropna()
-    return {(own.variable, own.period.replace("-", ""), own.facility_id): own.value for own in rows.itertuples()}
+    return {(row.variable, row.period.replace("-", ""), row.facility_id): row.value for row in rows.itertuples()}
 
 
 def contents(folder):
@@ -150,7 +150,7 @@ def test_what_the_snapshot_lacks_is_said(dhis2, update, tmp_path):
     del dhis2.units[2]["geometry"]
     dhis2.info["lastAnalyticsTableSuccess"] = "2024-05-01T00:00:00"
     assert "last built on 2024-05-01" in update(years=(2022, 2023))[0]
-    found = {own["of"]: own for own in notes(tmp_path)}
+    found = {note["of"]: note for note in notes(tmp_path)}
     assert (found["counts"]["share"], found["months"]["share"]) == pytest.approx((0.25, 0.5))
     assert "no boundary for 1 unit of level 2: Dé 1" in found["people"]["text"]
 
@@ -287,7 +287,7 @@ def test_the_recorded_replies(dhis2, data, tmp_path):
     dhis2.files = {f"/api/{resource}": list(map(recorded, names)) for resource, names in replies.items()}
     units = hierarchy(server := Server(dhis2.url), "ImspTQPwCqd", 4)
     assert (len(units.facilities), units.facilities["longitude"].isna().sum()) == (1166, 565)
-    assert [(own["called"], own["units"]) for _, own in units.boundaries([]).values()] == [
+    assert [(origin["called"], origin["units"]) for _, origin in units.boundaries([]).values()] == [
         ("District", 13),
         ("Chiefdom", 152),
     ]

@@ -56,18 +56,18 @@ def test_files_are_cut_recorded_and_fetched_once(fetch, site, tmp_path):
     assert "2 units at level 1" in fetch()
     study = tmp_path / "study"
     records = {
-        f"{path.parent.name}/{name}": own
+        f"{path.parent.name}/{name}": origin
         for path in study.glob("*/sources.json")
-        for name, own in json.loads(path.read_text("utf-8")).items()
+        for name, origin in json.loads(path.read_text("utf-8")).items()
     }
     assert len(records) == 16
     assert set(records) == {name for name in files(study) if not name.endswith("sources.json")}
-    for name, own in records.items():
-        assert own["sha256"] == hashlib.sha256((study / name).read_bytes()).hexdigest()
-        assert all([own["address"].startswith(site.url), own["licence"], own["credit"], own["fetched"]])
+    for name, origin in records.items():
+        assert origin["sha256"] == hashlib.sha256((study / name).read_bytes()).hexdigest()
+        assert all([origin["address"].startswith(site.url), origin["licence"], origin["credit"], origin["fetched"]])
     with rasterio.open(study / "rain/chirps3_2020-07.tif") as rain:
         assert max(rain.shape) < 30
-        sea, land = (own[0] for own in rain.sample([(-12.52, 8.5), (-11.98, 8.5)]))
+        sea, land = (bands[0] for bands in rain.sample([(-12.52, 8.5), (-11.98, 8.5)]))
         assert (np.isnan(sea), land) == (True, 60)
     with rasterio.open(study / "elevation/copernicus_N08_W012.tif") as height:
         assert next(height.sample([(-11.746, 8.5)]))[0] == pytest.approx(2254, abs=5)
@@ -75,7 +75,7 @@ def test_files_are_cut_recorded_and_fetched_once(fetch, site, tmp_path):
     assert site.requests == []
     (study / "population/worldpop_2020.tif").write_bytes(b"damaged")
     fetch()
-    assert [own.path for own in site.requests] == ["/pop/sle_2020.tif"]
+    assert [request.path for request in site.requests] == ["/pop/sle_2020.tif"]
 
 
 def test_init_knows_the_files_without_guessing(fetch, tmp_path):
@@ -84,10 +84,10 @@ def test_init_knows_the_files_without_guessing(fetch, tmp_path):
     config = tomllib.loads((tmp_path / "study/mapcube.toml").read_text("utf-8"))
     assert (config["years"], config["population"]["units"]) == ("2020", "count")
     assert set(config["covariates"]) == {"rain", "elevation"}
-    assert [[own[key] for key in ("name", "id", "label")] for own in config["levels"]] == [
+    assert [[level[key] for key in ("name", "id", "label")] for level in config["levels"]] == [
         ["district", "shapeID", "shapeName"]
     ]
-    assert [own for own in started.questions if not own.startswith("MISSING [[cases]]")] == []
+    assert [question for question in started.questions if not question.startswith("MISSING [[cases]]")] == []
 
 
 def test_one_sources_failure_keeps_the_others_and_leaves_no_half_file(fetch, site, tmp_path):
@@ -99,7 +99,7 @@ def test_one_sources_failure_keeps_the_others_and_leaves_no_half_file(fetch, sit
         *("rain/chirps3_2020-01.tif", "rain/chirps3_2020-02.tif"),
     }
     fetch()
-    assert not [own for own in site.requests if "2020.01" in own.path or "pop" in own.path]
+    assert not [request for request in site.requests if "2020.01" in request.path or "pop" in request.path]
 
 
 def test_a_population_raster_that_is_not_whole_is_refused(fetch, site, tmp_path):
@@ -110,14 +110,14 @@ def test_a_population_raster_that_is_not_whole_is_refused(fetch, site, tmp_path)
 
 def test_the_last_month_of_rain_may_be_missing(fetch, site):
     year, month = divmod(12 * (now := datetime.now(UTC)).year + now.month - 2, 12)
-    site.files |= {f"/chirps/{year}.{own + 1:02}.cog": site.files["/chirps/2020.01.cog"] for own in range(month)}
+    site.files |= {f"/chirps/{year}.{before + 1:02}.cog": site.files["/chirps/2020.01.cog"] for before in range(month)}
     site.files[f"/pop/sle_{year}.tif"] = site.files["/pop/sle_2020.tif"]
     assert f"no rain for {year}-{month + 1:02}" in fetch("--skip", "elevation", years=str(year))
 
 
 def test_two_series_of_population_and_two_countries_are_never_mixed(fetch, site):
     assert "and so not 2014" in fetch(*ONLY_BOUNDARIES, years="2014,2021-2022")
-    assert [own.path for own in site.requests if ".tif" in own.path] == [
+    assert [request.path for request in site.requests if ".tif" in request.path] == [
         f"/pop/sle_{y}.tif" for y in (2015, 2021, 2022)
     ]
     assert "must not be mixed" in fetch(*ONLY_BOUNDARIES, years="2010-2012", status=2)
@@ -133,10 +133,10 @@ def test_the_folders_own_polygons_are_enough(fetch, tmp_path, shapes, is_fetched
 
 
 def test_a_users_file_is_never_replaced(fetch, tmp_path):
-    (own := tmp_path / "study/population/worldpop_2020.tif").parent.mkdir(parents=True)
-    own.write_bytes(b"mine")
+    (mine := tmp_path / "study/population/worldpop_2020.tif").parent.mkdir(parents=True)
+    mine.write_bytes(b"mine")
     assert "so it is kept" in fetch(status=2)
-    assert own.read_bytes() == b"mine"
+    assert mine.read_bytes() == b"mine"
 
 
 def zipped(folder, layers):
@@ -167,15 +167,15 @@ def test_hdx_with_every_level_in_one_zip(fetch, site, tmp_path):
 def test_the_recorded_catalogues(fetch, site, tmp_path, data):
     replies = data / "service_replies"
     catalogue = json.loads((replies / "geoboundaries/gbOpen_SLE_ALL.json").read_text())
-    site.files["/gb/SLE/ALL/"] = as_json([own | {"gjDownloadURL": f"{site.url}/adm1"} for own in catalogue])
+    site.files["/gb/SLE/ALL/"] = as_json([entry | {"gjDownloadURL": f"{site.url}/adm1"} for entry in catalogue])
     fetch(*ONLY_BOUNDARIES)
     record = json.loads((tmp_path / "study/boundaries/sources.json").read_text())
-    assert [own["called"] for own in record.values()] == ["Province", "Districts", "Chiefdoms"]
+    assert [origin["called"] for origin in record.values()] == ["Province", "Districts", "Chiefdoms"]
     assert "CC BY 3.0 IGO" in record["adm2.geojson"]["licence"]
 
     result = json.loads((replies / "hdx/dataset-cod-ab-caf.json").read_text())
-    for own in result["resources"]:
-        own["url"] = f"{site.url}/{own['name']}"
+    for resource in result["resources"]:
+        resource["url"] = f"{site.url}/{resource['name']}"
     for depth in (1, 2):
         name = f"caf_admbnda_adm{depth}_200k_sigcaf_reach_itos_v2"
         units = UNITS.set_axis([f"ADM{depth}_PCODE", f"ADM{depth}_FR", "geometry"], axis=1)

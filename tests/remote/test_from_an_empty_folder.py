@@ -44,12 +44,12 @@ def sierra_leone(data, folder):
         units.append({"id": id, "name": name, "path": paths[id], "level": paths[id].count("/")} | drawn)
 
     add(ROOT, "Sierra Leone", None)
-    for own in districts.itertuples():
-        add(own.level2_id, own.FIRST_DNAM, ROOT, own.geometry)
-    for own in shapes.itertuples():
-        add(own.level3_id, own.FIRST_CHIE, own.level2_id, own.geometry)
-    for own in rows.drop_duplicates("facility_id").itertuples():
-        add(own.facility_id, own.hf, own.level3_id)
+    for unit in districts.itertuples():
+        add(unit.level2_id, unit.FIRST_DNAM, ROOT, unit.geometry)
+    for unit in shapes.itertuples():
+        add(unit.level3_id, unit.FIRST_CHIE, unit.level2_id, unit.geometry)
+    for unit in rows.drop_duplicates("facility_id").itertuples():
+        add(unit.facility_id, unit.hf, unit.level3_id)
     folder.mkdir()
     rows.assign(period=rows["date"], facility_name=rows["hf"]).to_csv(folder / "facility_months.csv", index=False)
     districts.rename(columns={"FIRST_DNAM": "level2_name"}).to_file(folder / "level2.gpkg")
@@ -82,7 +82,7 @@ def test_from_an_address_to_a_report_and_through_the_nights(data, site, tmp_path
         said = command("fetch", "SLE", "--to", study, "--years", span, *servers) + command("init", study)
         text = (config := study / "mapcube.toml").read_text("utf-8")
         guessed = tomllib.loads(text)
-        assert [(own["name"], own["id"]) for own in guessed["levels"]] == [
+        assert [(level["name"], level["id"]) for level in guessed["levels"]] == [
             ("district", "level2_id"),
             ("chiefdom", "level3_id"),
         ]
@@ -102,7 +102,7 @@ def test_from_an_address_to_a_report_and_through_the_nights(data, site, tmp_path
         other = mapcube.run(study / "files.toml", client, output=tmp_path / "other")
         assert run.tables == other.tables
         for name in run.tables:  # DHIS2 has no blank rows to count
-            one, two = (own.table(name).drop(columns="empty_rows", errors="ignore") for own in (run, other))
+            one, two = (published.table(name).drop(columns="empty_rows", errors="ignore") for published in (run, other))
             pd.testing.assert_frame_equal(one, two, obj=name, rtol=1e-9)
 
         def night(**options):
@@ -110,7 +110,7 @@ def test_from_an_address_to_a_report_and_through_the_nights(data, site, tmp_path
             return runner.execute(config, Cluster(client), None, "cpu", **options).state
 
         assert (night(), len(dhis2.months_asked("ClinicX"))) == ("unchanged", 6)
-        whole, dhis2.values = dhis2.values, {key: own for key, own in dhis2.values.items() if key[1] < "202311"}
+        whole, dhis2.values = dhis2.values, {key: count for key, count in dhis2.values.items() if key[1] < "202311"}
         with pytest.raises(mapcube.RunFailed, match="2023-11"):
             night()
         assert mapcube.open_run(run.path.parents[1]).path == run.path
@@ -119,10 +119,10 @@ def test_from_an_address_to_a_report_and_through_the_nights(data, site, tmp_path
         assert night() == "published"
 
     metadata, values = (json.loads(path.read_text()) for path in run.export(study / "export", ["dhis2"]))
-    assert {own["orgUnit"] for own in values["dataValues"]} == {
-        own["id"] for own in dhis2.units if 1 < own["level"] < 4
+    assert {entry["orgUnit"] for entry in values["dataValues"]} == {
+        unit["id"] for unit in dhis2.units if 1 < unit["level"] < 4
     }
     assert (values["orgUnitIdScheme"], len(metadata["dataSets"][0]["organisationUnits"])) == ("UID", 32)
     assert TOKEN not in said
     assert not [path for path in study.rglob("*") if path.is_file() and TOKEN.encode() in path.read_bytes()]
-    assert not [own for own in site.requests if "Authorization" in own.headers]
+    assert not [request for request in site.requests if "Authorization" in request.headers]

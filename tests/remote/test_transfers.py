@@ -32,7 +32,7 @@ def cog():
 def window(site, tmp_path, cog):
     site.files["/a"] = cog
     return lambda: read_geotiff(
-        web.Web(), f"{site.url}/a", tmp_path, lambda own: own.read(1, window=Window(600, 500, 9, 20))
+        web.Web(), f"{site.url}/a", tmp_path, lambda raster: raster.read(1, window=Window(600, 500, 9, 20))
     )
 
 

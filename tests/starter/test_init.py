@@ -283,7 +283,7 @@ def test_an_extract_is_drafted_with_its_ages_and_a_key_of_names(folder, layout):
     key.assign(unit_id=key["candidate_1_id"]).to_csv(path, index=False)
     inputs = read_inputs(folder / "mapcube.toml")
     inputs.reading.problems.raise_any()
-    means = {own.column: cells.mean() for own, cells in inputs.get(_Inputs).extract.counts.items()}
+    means = {series.column: cells.mean() for series, cells in inputs.get(_Inputs).extract.counts.items()}
     assert means == {"suspected": 30, "tested": 20, "confirmed": 7, "confirmed_u5": 3, "confirmed_ov5": 4}
 
 
@@ -440,5 +440,7 @@ def test_sierra_leone_needs_only_its_key_of_names(data, tmp_path):
     key = pd.read_csv(path := tmp_path / config["routine"]["extract"]["name_key"])
     key.assign(unit_id=key["candidate_1_id"]).to_csv(path, index=False)
     found = read_inputs(tmp_path / "mapcube.toml").get(_Inputs).extract
-    sums = {own.age: np.nansum(cells, dtype=float) for own, cells in found.counts.items() if own[0] == "confirmed"}
+    sums = {
+        series.age: np.nansum(cells, dtype=float) for series, cells in found.counts.items() if series[0] == "confirmed"
+    }
     assert sums[""] == sums["u5"] + sums["5_14"] + sums["ov15"] == 2_912_063

@@ -25,22 +25,25 @@ class Analytics:
         progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> np.ndarray:
         """(units, months, elements), with NaN where the server has no value. Months are written as 2020-01."""
-        items = [pd.Index(own) for own in (units, [month.replace("-", "") for month in months], elements)]
-        found, done = np.full([len(own) for own in items], np.nan), 0
+        items = [pd.Index(ids) for ids in (units, [month.replace("-", "") for month in months], elements)]
+        found, done = np.full([len(ids) for ids in items], np.nan), 0
         cuts = [
-            [range(len(own))[start : start + most] for start in range(0, len(own), most)]
-            for own, most in zip(items, _MOST_ITEMS, strict=True)
+            [range(len(ids))[start : start + most] for start in range(0, len(ids), most)]
+            for ids, most in zip(items, _MOST_ITEMS, strict=True)
         ]
         waiting = list(product(*cuts))
         while waiting:
             progress(done, found.size)
             block = waiting.pop()
-            size, place = int(np.prod([len(own) for own in block])), tuple(slice(own.start, own.stop) for own in block)
+            size, place = (
+                int(np.prod([len(span) for span in block])),
+                tuple(slice(span.start, span.stop) for span in block),
+            )
             if size > self.most_values:
                 waiting += _halves(block)
                 continue
             try:
-                found[place] = self._query([own[part] for own, part in zip(items, place, strict=True)])
+                found[place] = self._query([ids[part] for ids, part in zip(items, place, strict=True)])
                 done += size
             except TooMuch:
                 if size == 1:
@@ -51,21 +54,21 @@ class Analytics:
         return found
 
     def _query(self, items: list[pd.Index]) -> np.ndarray:
-        asked = [f"{name}:{';'.join(own)}" for name, own in zip(_DIMENSIONS, items, strict=True)]
+        asked = [f"{name}:{';'.join(ids)}" for name, ids in zip(_DIMENSIONS, items, strict=True)]
         reply = self.server.ask("analytics", dimension=asked, skipRounding="true", skipMeta="true")
-        found = np.full([len(own) for own in items], np.nan)
+        found = np.full([len(ids) for ids in items], np.nan)
         with self.server.understanding("analytics"):
             if reply.get("height", len(reply["rows"])) != len(reply["rows"]):
                 raise RunFailed(f"{self.server.url}: sent fewer rows than it counted. Try again later.")
             if reply["rows"]:
-                rows = pd.DataFrame(reply["rows"], columns=[own["name"] for own in reply["headers"]])
-                places = [own.get_indexer(rows[name]) for name, own in zip(_DIMENSIONS, items, strict=True)]
+                rows = pd.DataFrame(reply["rows"], columns=[header["name"] for header in reply["headers"]])
+                places = [ids.get_indexer(rows[name]) for name, ids in zip(_DIMENSIONS, items, strict=True)]
                 cell = np.ravel_multi_index(places, found.shape)  # which refuses a row that was not asked for
                 found.flat[cell] = np.bincount(cell, rows["value"].astype(float))[cell]
         return found
 
 
 def _halves(block: tuple[range, ...]) -> list[tuple[range, ...]]:
-    axis = max(range(len(block)), key=lambda own: len(block[own]))
+    axis = max(range(len(block)), key=lambda dimension: len(block[dimension]))
     whole, half = block[axis], len(block[axis]) // 2
     return [(*block[:axis], part, *block[axis + 1 :]) for part in (whole[:half], whole[half:])]

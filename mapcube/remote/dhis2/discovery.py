@@ -37,28 +37,30 @@ def _units(server: Server, root: str | None, level: int | None) -> tuple[str, in
     """By default the top unit, and the level that has most units."""
     if not root:
         listed = server.listed("organisationUnits", "id,name,level", filter="level:eq:1")
-        if len(tops := [own for own in listed if own.get("level") == 1]) != 1:
-            named = listing(f"{own['id']} ({own.get('name')})" for own in tops) or "none"
+        if len(tops := [unit for unit in listed if unit.get("level") == 1]) != 1:
+            named = listing(f"{unit['id']} ({unit.get('name')})" for unit in tops) or "none"
             raise InputError(f"{server.url}: has not one top unit, but {named}. Give a unit's id with --root.")
         root = tops[0]["id"]
     if not level:
-        sizes = Counter(own["level"] for own in units_under(server, root).values())
-        level = max(sizes, key=lambda own: (sizes[own], own))
+        sizes = Counter(unit["level"] for unit in units_under(server, root).values())
+        level = max(sizes, key=lambda depth: (sizes[depth], depth))
     return root, level
 
 
 def _elements(server: Server, wanted: Sequence[str]) -> dict[str, str]:
     listed = server.listed("dataElements", "id,name,aggregationType,domainType,valueType")
     counts = {
-        own["id"]: own["name"]
-        for own in listed
-        if own["aggregationType"] == "SUM"
-        and own.get("domainType", "AGGREGATE") == "AGGREGATE"
-        and own.get("valueType", "NUMBER").startswith(("INTEGER", "NUMBER"))
-        and not own["name"].startswith("mapcube ")  # our own exports
+        element["id"]: element["name"]
+        for element in listed
+        if element["aggregationType"] == "SUM"
+        and element.get("domainType", "AGGREGATE") == "AGGREGATE"
+        and element.get("valueType", "NUMBER").startswith(("INTEGER", "NUMBER"))
+        and not element["name"].startswith("mapcube ")  # our own exports
     }
-    has_parts = any(re.fullmatch(rf"{UID}\.{UID}", own) for own in wanted)
-    parts = {own["id"]: own["name"] for own in server.listed("categoryOptionCombos", "id,name")} if has_parts else {}
+    has_parts = any(re.fullmatch(rf"{UID}\.{UID}", text) for text in wanted)
+    parts = (
+        {combo["id"]: combo["name"] for combo in server.listed("categoryOptionCombos", "id,name")} if has_parts else {}
+    )
     chosen: dict[str, str] = {}
     for text in wanted or _OF_MALARIA:
         element, _, part = text.partition(".")

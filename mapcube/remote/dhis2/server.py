@@ -75,10 +75,12 @@ class Server(Web):
         with self.understanding(resource):
             while page <= pages:
                 reply = self.ask(resource, fields=fields, pageSize=_PAGE, page=page, **query)
-                found |= {own["id"]: own for own in reply[resource]}
+                found |= {entry["id"]: entry for entry in reply[resource]}
                 page, pages, total = page + 1, reply["pager"]["pageCount"], reply["pager"]["total"]
             if len(found) != total:  # items can move between pages
-                found = {own["id"]: own for own in self.ask(resource, fields=fields, paging="false", **query)[resource]}
+                found = {
+                    entry["id"]: entry for entry in self.ask(resource, fields=fields, paging="false", **query)[resource]
+                }
         if len(found) < total:
             raise RunFailed(f"{self.url}: sent {len(found):,} of its {total:,} {resource}. Try again later.")
         return list(found.values())

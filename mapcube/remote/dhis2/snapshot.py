@@ -58,11 +58,11 @@ def refresh(query: Query, years: list[int], folder: Path, progress: Progress | N
         lasting = _gaps(query, months, values, totals)
         files = units.boundaries(lasting) | {FACILITIES: (_csv(units.facilities), {"holds": "facilities"})}
         about = {"query": query.subject, "years": years, "totals": stamps}
-        about["notes"] = [as_note(own).record() for own in lasting]
+        about["notes"] = [as_note(note).record() for note in lasting]
         files[MONTHS] = _csv(_table(units.facilities, months, query, values)), {"holds": "facility_months"} | about
         terms = {"source": "DHIS2", "address": query.url, "licence": "", "credit": ""}
         origins.keep(
-            {name: (content, terms | own) for name, (content, own) in files.items()}, replacing=set(origins.files)
+            {name: (content, terms | origin) for name, (content, origin) in files.items()}, replacing=set(origins.files)
         )
     server.say(f"DHIS2: asked for {len(asked)} of {counted(len(months), 'month')}; the snapshot is in {folder}.")
     return notes
@@ -71,9 +71,13 @@ def refresh(query: Query, years: list[int], folder: Path, progress: Progress | N
 def snapshot_of(query: Query, years: list[int], folder: Path) -> Origin | None:
     """Its record, if the folder answers this query and its files are as they were fetched."""
     origins = Origins(folder)
-    own = origins.of(MONTHS)
+    origin = origins.of(MONTHS)
     is_whole = all(map(origins.of, origins.files))
-    return own if own and is_whole and own["query"] == query.subject and set(years) <= set(own["years"]) else None
+    return (
+        origin
+        if origin and is_whole and origin["query"] == query.subject and set(years) <= set(origin["years"])
+        else None
+    )
 
 
 def _months(server: Server, years: list[int], notes: Notes) -> list[str]:
@@ -102,22 +106,22 @@ def _stamp(elements: list[str], totals: np.ndarray) -> str:
 
 def _stored(origins: Origins, query: Query, months: list[str]) -> tuple[list[str], np.ndarray, dict[str, str]]:
     """The facilities, values and stamps of the last snapshot of these units, in the months and elements now wanted."""
-    own, shape = origins.of(MONTHS), (len(months), len(query.elements))
-    if not own and (origins.folder / MONTHS).exists():
+    origin, shape = origins.of(MONTHS), (len(months), len(query.elements))
+    if not origin and (origins.folder / MONTHS).exists():
         raise InputError(
             f"{origins.folder / MONTHS}: is not as it was fetched, so the server's reply cannot be checked against it. "
             "Move it away to take a new snapshot."
         )
-    if not own or (own["query"]["root"], own["query"]["level"]) != (query.root, query.level):
+    if not origin or (origin["query"]["root"], origin["query"]["level"]) != (query.root, query.level):
         return [], np.empty((0, *shape)), {}
-    columns = {element: column for column, element in own["query"]["elements"].items()}
+    columns = {element: column for column, element in origin["query"]["elements"].items()}
     kinds = {"facility_id": str, "period": str} | dict.fromkeys(columns.values(), float)
     rows = pd.read_csv(origins.folder / MONTHS, usecols=list(kinds), dtype=kinds)
     facility, ids = pd.factorize(rows["facility_id"], sort=True)
     month, values = pd.Index(months).get_indexer(rows["period"]), np.full((len(ids), *shape), np.nan)
     cells = rows.reindex(columns=[columns.get(element, "") for element in query.elements.values()]).to_numpy(float)
     values[facility[month >= 0], month[month >= 0]] = cells[month >= 0]
-    return ids.tolist(), values, own["totals"] if own["query"]["url"] == query.url else {}
+    return ids.tolist(), values, origin["totals"] if origin["query"]["url"] == query.url else {}
 
 
 def _rows_for(wanted: list[str], ids: list[str], values: np.ndarray) -> np.ndarray:

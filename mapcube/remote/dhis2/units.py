@@ -25,13 +25,13 @@ class Hierarchy:
         files = {}
         for level, units in self.levels.items():
             features = [
-                {"type": "Feature", "properties": _properties(own), "geometry": own["geometry"]}
-                for own in units
-                if _shape(own).endswith("Polygon")
+                {"type": "Feature", "properties": _properties(unit), "geometry": unit["geometry"]}
+                for unit in units
+                if _shape(unit).endswith("Polygon")
             ]
             if not features:
                 continue
-            if shapeless := [own["name"] for own in units if not _shape(own).endswith("Polygon")]:
+            if shapeless := [unit["name"] for unit in units if not _shape(unit).endswith("Polygon")]:
                 text = f"DHIS2 has no boundary for {counted(len(shapeless), 'unit')} of level {level}: "
                 remedy = "Add them in DHIS2, or use another level or your own boundaries."
                 notes.append(Note(f"{text}{listing(shapeless)}.", remedy=remedy))
@@ -51,22 +51,24 @@ def hierarchy(server: Server, root: str, level: int) -> Hierarchy:
     units = units_under(server, root)
     called = server.json(f"{server.url}/api/filledOrganisationUnitLevels")
     with server.understanding("organisationUnits"):
-        top, deepest = units[root]["level"], max(own["level"] for own in units.values())
+        top, deepest = units[root]["level"], max(unit["level"] for unit in units.values())
         if not top < level <= deepest:
             raise InputError(
                 f"{server.url}: {units[root]['name']} is at level {top}, and its units end at level {deepest}. Give "
                 f"the level of the facilities below it, not {level}."
             )
-        rows = [_row(own, units, top) for own in units.values() if own["level"] == level]
-        above = {depth: [own for own in units.values() if own["level"] == depth] for depth in range(top, level)}
-        return Hierarchy(pd.DataFrame(rows), above, {own["level"]: own["name"] for own in called})
+        rows = [_row(unit, units, top) for unit in units.values() if unit["level"] == level]
+        above = {depth: [unit for unit in units.values() if unit["level"] == depth] for depth in range(top, level)}
+        return Hierarchy(pd.DataFrame(rows), above, {entry["level"]: entry["name"] for entry in called})
 
 
 def units_under(server: Server, root: str) -> dict[str, Unit]:
     """The root among them, in the order of their ids."""
     listed = server.listed("organisationUnits", _FIELDS, filter=f"path:like:{root}")
     with server.understanding("organisationUnits"):
-        units = {own["id"]: own for own in sorted(listed, key=lambda own: own["id"]) if root in own["path"].split("/")}
+        units = {
+            unit["id"]: unit for unit in sorted(listed, key=lambda unit: unit["id"]) if root in unit["path"].split("/")
+        }
     if root not in units:
         raise InputError(f"{server.url}: has no organisation unit with the id {root}. Correct the root.")
     return units

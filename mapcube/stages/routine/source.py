@@ -48,7 +48,7 @@ def facility_months(section: FacilityExtract, units: UnitIndex, years: list[int]
         return columns
 
     # The first count says what is at stake in a row that matches no unit.
-    values = dict(sorted(section.columns.items(), key=lambda own: own[0] != "confirmed"))
+    values = dict(sorted(section.columns.items(), key=lambda pair: pair[0] != "confirmed"))
     return read_facility_months(*given, facility=section.facility, values=values or found, texts=texts, years=years)
 
 
@@ -65,4 +65,4 @@ def usual_columns(headings: Sequence[str]) -> dict[str, Columns]:
         if (match := re.fullmatch(f"(?:{usual}){_AGE}", heading.strip().lower()))
     }
     has_cases = any(name.startswith("confirmed") for name in found)
-    return {own.column: found[own.column] for own in series_in(found) if has_cases}
+    return {series.column: found[series.column] for series in series_in(found) if has_cases}

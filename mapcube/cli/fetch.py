@@ -57,7 +57,7 @@ def fetch(
     with display.reporting_errors():
         from mapcube.remote.addresses import sources
         from mapcube.remote.country import country_code, fetch_country
-        from mapcube.remote.job import Job
+        from mapcube.remote.job import FetchJob
         from mapcube.remote.web import Web
         from mapcube.stages.sections import parse_years
 
@@ -71,7 +71,7 @@ def fetch(
             raise InputError(f"--years: {error}.") from None
         try:
             with display.progress_bars() as progress:
-                job = Job(country_code(country), wanted, folder, sources(addresses), Web(say), progress, notes)
+                job = FetchJob(country_code(country), wanted, folder, sources(addresses), Web(say), progress, notes)
                 if dhis2:  # first, since it may bring the boundaries
                     from mapcube.remote.dhis2.discovery import first_snapshot
 

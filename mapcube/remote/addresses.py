@@ -13,7 +13,7 @@ _SLOT = re.compile(r"\{(.*?)\}")
 
 
 @dataclass(frozen=True)
-class Source:
+class PublicSource:
     source: str
     address: str
     licence: str = ""
@@ -32,10 +32,10 @@ class Source:
         return self.first_year <= year <= self.last_year
 
 
-def sources(changes: str | None = None) -> dict[str, Source]:
+def sources(changes: str | None = None) -> dict[str, PublicSource]:
     """`changes` is a file like addresses.toml, with only what differs."""
     usual = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
-    table = {name: Source(**keys) for name, keys in usual.items()}
+    table = {name: PublicSource(**keys) for name, keys in usual.items()}
     try:
         given = tomllib.loads(read_bytes(changes).decode("utf-8-sig")) if changes else {}
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:

@@ -14,7 +14,7 @@ import shapely
 from mapcube.io.boundaries.formats import read_features
 from mapcube.io.providers.origins import Origin, Origins
 from mapcube.messages import InputError, Note, counted, listing
-from mapcube.remote.job import Job
+from mapcube.remote.job import FetchJob
 from mapcube.remote.transfer import download
 
 _Levels = dict[int, tuple[bytes, Origin]]  # by depth
@@ -22,7 +22,7 @@ _Levels = dict[int, tuple[bytes, Origin]]  # by depth
 _DEPTH = re.compile(r"(?i)^(?!.*admbnd[lp]).*_adm(?:in)?(\d)(?!\d)")
 
 
-def fetch_boundaries(job: Job, provider: str, deepest: int) -> None:
+def fetch_boundaries(job: FetchJob, provider: str, deepest: int) -> None:
     """The levels from 1 to `deepest`, or as many of them as there are. All come from one edition, or none does."""
     origins, source = job.origins("boundaries"), job.sources[provider]
     url = source.url(job.country)
@@ -58,7 +58,7 @@ def _understanding(url: str) -> Iterator[None]:
         ) from None
 
 
-def _of_geoboundaries(job: Job, origins: Origins, url: str, deepest: int) -> _Levels:
+def _of_geoboundaries(job: FetchJob, origins: Origins, url: str, deepest: int) -> _Levels:
     listed, levels = job.web.json(url), {}
     with _understanding(url):
         by_type = {entry["boundaryType"]: entry for entry in (listed if isinstance(listed, list) else [listed])}
@@ -90,7 +90,7 @@ def _counted_features(path: Path) -> tuple[bytes, int]:
     return content, len(parsed["features"])
 
 
-def _of_hdx(job: Job, origins: Origins, url: str, deepest: int) -> _Levels:
+def _of_hdx(job: FetchJob, origins: Origins, url: str, deepest: int) -> _Levels:
     """A zip has one level, and says which in its name, or has them all."""
     reply, levels = job.web.json(url), _Levels()
     with _understanding(url):

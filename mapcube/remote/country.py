@@ -12,7 +12,7 @@ from mapcube.io.boundaries.formats import is_boundary_file, read_features
 from mapcube.io.choices import ChoiceNeeded
 from mapcube.messages import InputError, RunFailed
 from mapcube.remote.boundaries import fetch_boundaries
-from mapcube.remote.job import Job
+from mapcube.remote.job import FetchJob
 from mapcube.remote.rasters import fetch_elevation, fetch_population, fetch_rain
 from mapcube.runtime.journal import STATUS
 from mapcube.runtime.locks import locked
@@ -29,7 +29,7 @@ def country_code(given: str) -> str:
         raise InputError(f'"{given}" is not a country. Give its three-letter ISO code, such as SLE.') from None
 
 
-def fetch_country(job: Job, boundaries: str | None, deepest: int, skip: Collection[str]) -> None:
+def fetch_country(job: FetchJob, boundaries: str | None, deepest: int, skip: Collection[str]) -> None:
     """One source's failure does not keep the others from arriving. `boundaries` names a source that must be used."""
     faults: list[InputError | RunFailed] = []
 
@@ -47,7 +47,7 @@ def fetch_country(job: Job, boundaries: str | None, deepest: int, skip: Collecti
         job.origins("population")  # refuses the folder of another country
         if "boundaries" not in skip:
             with going_on():
-                if not boundaries and (present := next(_own_boundaries(job), None)):
+                if not boundaries and (present := next(_users_boundaries(job), None)):
                     job.web.say(f"Fetching no boundaries, since the folder has {present.relative_to(job.folder)}.")
                 else:
                     held = {origin["source"] for origin in job.origins("boundaries").files.values()}
@@ -66,7 +66,7 @@ def fetch_country(job: Job, boundaries: str | None, deepest: int, skip: Collecti
         )
 
 
-def _own_boundaries(job: Job) -> Iterator[Path]:
+def _users_boundaries(job: FetchJob) -> Iterator[Path]:
     fetched = {job.folder / "boundaries" / name for name in job.origins("boundaries").files}
     for folder, inner, names in os.walk(job.folder):
         inner[:] = sorted(name for name in inner if name[0] != "." and not Path(folder, name, STATUS).exists())

@@ -5,16 +5,16 @@ from pathlib import Path
 
 from mapcube.io.providers.origins import Origins
 from mapcube.messages import InputError, Notes
-from mapcube.remote.addresses import Source
+from mapcube.remote.addresses import PublicSource
 from mapcube.remote.web import Progress, Web
 
 
 @dataclass(frozen=True)
-class Job:
+class FetchJob:
     country: str  # its ISO3 code
     years: list[int]
     folder: Path
-    sources: dict[str, Source]
+    sources: dict[str, PublicSource]
     web: Web
     progress: Progress
     notes: Notes

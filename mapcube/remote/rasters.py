@@ -15,7 +15,7 @@ from rasterio.windows import Window, from_bounds
 
 from mapcube.io.providers.origins import Origin, Origins
 from mapcube.messages import InputError, Note, RunFailed, listing
-from mapcube.remote.job import Job
+from mapcube.remote.job import FetchJob
 from mapcube.remote.transfer import download, read_geotiff
 from mapcube.remote.web import Missing
 
@@ -33,7 +33,7 @@ class Extent:
     peopled: np.ndarray  # whole degrees of longitude; the box of a country on the 180th meridian circles the world
 
 
-def fetch_population(job: Job) -> Extent:
+def fetch_population(job: FetchJob) -> Extent:
     """From the one series that has most of the years, since a change of series would pass for a change in people."""
     origins, choices = job.origins("population"), [job.sources[name] for name in ("worldpop", "worldpop_earlier")]
     source = max(choices, key=lambda series: sum(map(series.has, job.years)))
@@ -56,7 +56,7 @@ def fetch_population(job: Job) -> Extent:
         return Extent(tuple(raster.bounds), np.unique(np.floor(raster.bounds.left + columns * raster.res[0])))
 
 
-def fetch_rain(job: Job, extent: Extent) -> None:
+def fetch_rain(job: FetchJob, extent: Extent) -> None:
     origins, source, today = job.origins("rain"), job.sources["chirps"], datetime.now(UTC)
     age = {
         (year, month): 12 * (today.year - year) + today.month - month for year in job.years for month in range(1, 13)
@@ -82,7 +82,7 @@ def fetch_rain(job: Job, extent: Extent) -> None:
         job.notes.append(Note(text, remedy="A month appears some three weeks after its end: fetch again then."))
 
 
-def fetch_elevation(job: Job, extent: Extent) -> None:
+def fetch_elevation(job: FetchJob, extent: Extent) -> None:
     """A file for each degree that has land."""
     origins, source, (west, south, east, north) = job.origins("elevation"), job.sources["copernicus"], extent.box
     corners = {
@@ -104,7 +104,7 @@ def fetch_elevation(job: Job, extent: Extent) -> None:
         _keep_part(job, origins, name, origin, partial(_elevation, corners[tiles[name]], origin["address"]))
 
 
-def _lacking(job: Job, label: str, origins: Origins, wanted: dict[str, Origin]) -> Iterator[tuple[str, Origin]]:
+def _lacking(job: FetchJob, label: str, origins: Origins, wanted: dict[str, Origin]) -> Iterator[tuple[str, Origin]]:
     """The files that are not yet here, whole and from the same address."""
     for done, (name, origin) in enumerate(wanted.items()):
         job.progress(label, done, len(wanted))
@@ -114,7 +114,7 @@ def _lacking(job: Job, label: str, origins: Origins, wanted: dict[str, Origin]) 
 
 
 def _keep_part(
-    job: Job, origins: Origins, name: str, origin: Origin, cut: Callable[[rasterio.DatasetReader], bytes]
+    job: FetchJob, origins: Origins, name: str, origin: Origin, cut: Callable[[rasterio.DatasetReader], bytes]
 ) -> None:
     origins.keep({name: (read_geotiff(job.web, origin["address"], origins.scratch, cut), origin)})
 

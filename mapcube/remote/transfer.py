@@ -116,10 +116,10 @@ class _Blocks:
         self.held: dict[int, bytes] = {}
         self.fault: BaseException | None = None  # kept here, since nothing can be raised through GDAL
 
-    def open(self, path: str, mode: str = "rb") -> "_Reader":
+    def open(self, path: str, mode: str = "rb") -> "_BlockReader":
         if path != "remote.tif":
             raise FileNotFoundError(path)
-        return _Reader(self)
+        return _BlockReader(self)
 
     def between(self, start: int, stop: int) -> bytes:
         numbers = range(start // _BLOCK, (stop - 1) // _BLOCK + 1)
@@ -141,7 +141,7 @@ class _Blocks:
         self.held |= {first + k: content[k * _BLOCK : (k + 1) * _BLOCK] for k in range(last - first + 1)}
 
 
-class _Reader(io.RawIOBase):
+class _BlockReader(io.RawIOBase):
     def __init__(self, blocks: _Blocks) -> None:
         self.blocks, self.at = blocks, 0
 

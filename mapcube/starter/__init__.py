@@ -13,12 +13,12 @@ _NAME = "mapcube.toml"
 
 
 @dataclass(frozen=True)
-class Started:
+class WrittenConfig:
     path: str
     questions: list[str]  # the guesses to check, and what is missing
 
 
-def write_config(folder: str, output: str | None = None) -> Started:
+def write_config(folder: str, output: str | None = None) -> WrittenConfig:
     """Write a config for the files in `folder`, there or at `output`. No file is ever replaced."""
     if not os.path.isdir(folder):
         raise InputError(f"{folder}: this is not a folder on this machine. Name the folder that holds your files.")
@@ -42,7 +42,7 @@ def write_config(folder: str, output: str | None = None) -> Started:
         if os.path.lexists(path) and isinstance(error, FileExistsError):
             raise taken from error
         raise _unwritable(path, error.strerror) from error
-    return Started(path, questions(blocks))
+    return WrittenConfig(path, questions(blocks))
 
 
 def _unwritable(path: str, cause: str | None) -> InputError:

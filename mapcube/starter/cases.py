@@ -10,7 +10,7 @@ from mapcube.io.tables.figures.time_layout import is_named_for_time
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.messages import InputError, counted
-from mapcube.starter.draft import Block, Setting, alternatives
+from mapcube.starter.draft import Block, Guess, alternatives
 from mapcube.starter.figures import UNDATED, Figures, one_or_list, refusal
 from mapcube.starter.folder import Folder
 from mapcube.starter.headings import CASES, CONFIRMED, LOWER, NO_COUNT, UPPER, is_whole, meaning, parts_of
@@ -24,7 +24,7 @@ Ranks = dict[tuple[str, ...], int]
 
 
 @dataclass(eq=False)
-class Cases(Figures):
+class CaseTable(Figures):
     ranks: Ranks  # what the count could be, the likeliest first
     known: set[tuple[int, int]] = field(default_factory=set)  # its units and years
 
@@ -49,19 +49,19 @@ class Cases(Figures):
         return self.read(folder, values, index or self.index(unmatched="drop"), **lenient)
 
 
-def find_cases(matched: dict[Sheet, list[Match]], folder: Folder) -> list[Cases]:
+def find_cases(matched: dict[Sheet, list[Match]], folder: Folder) -> list[CaseTable]:
     """The likeliest first: by the names of the count and the file, then by the number of units."""
     found = []
     for sheet, matches in matched.items():
         with folder.trying(sheet.title):
             if ranks := _count_ranks(sheet, matches[0]):
-                found.append(Cases(sheet, matches, list(next(iter(ranks))), ranks))
+                found.append(CaseTable(sheet, matches, list(next(iter(ranks))), ranks))
             elif not sheet.outlines:
                 raise InputError("no column is named like a count of cases")
     return sorted(found, key=_rank)
 
 
-def _rank(cases: Cases) -> tuple[float, ...]:
+def _rank(cases: CaseTable) -> tuple[float, ...]:
     named = cases.rank + 2 * says(cases.sheet.title, CASES)
     return -min(named, 3), cases.sheet.outlines is not None, -cases.match.units, -named, -max(cases.years, default=0)
 
@@ -96,12 +96,12 @@ def year_in_cells(sheet: Sheet) -> int | None:
     return only_year(distinct[0] for distinct in texts if len(distinct) == 1)
 
 
-def cases_blocks(found: list[Cases], beside_extract: bool, folder: Folder) -> tuple[list[Block], list[Cases]]:
+def cases_blocks(found: list[CaseTable], beside_extract: bool, folder: Folder) -> tuple[list[Block], list[CaseTable]]:
     """The blocks, and the tables in use: the best, and any that add other units or years of the same kind."""
-    blocks, used = list[Block](), list[Cases]()
+    blocks, used = list[Block](), list[CaseTable]()
     for cases in found:
         block = Block("[[cases]]", [*cases.settings(folder), _count(cases)])
-        block.settings += [Setting(*pair) for pair in cases.bounds.items()]
+        block.settings += [Guess(*pair) for pair in cases.bounds.items()]
         block.doubt = refusal(folder, lambda: _note_known(cases, folder))  # noqa: B023
         if not beside_extract and (not used or _continues(cases, used)):
             used.append(cases)
@@ -115,18 +115,18 @@ def cases_blocks(found: list[Cases], beside_extract: bool, folder: Folder) -> tu
     return sorted(blocks, key=lambda block: not block.active), used
 
 
-def _note_known(cases: Cases, folder: Folder) -> None:
+def _note_known(cases: CaseTable, folder: Folder) -> None:
     years = cases.years or [UNDATED]
     cases.known = {(unit, years[step]) for unit, step in np.argwhere(np.isfinite(cases.counts(folder))).tolist()}
 
 
-def _continues(cases: Cases, used: list[Cases]) -> bool:
+def _continues(cases: CaseTable, used: list[CaseTable]) -> bool:
     first = used[0]
     alike = (cases.match.index, cases.count, bool(cases.years)) == (first.match.index, first.count, bool(first.years))
     return alike and bool(cases.known) and all(other.known and cases.known.isdisjoint(other.known) for other in used)
 
 
-def _count(cases: Cases) -> Setting:
+def _count(cases: CaseTable) -> Guess:
     _, *others = cases.ranks
     remark = (
         "added up" if len(cases.count) > 1 else "a column for each period" * (cases.count[0] not in cases.sheet.columns)
@@ -137,12 +137,12 @@ def _count(cases: Cases) -> Setting:
     elif not is_whole(cases.count):
         doubt = "This seems to leave out some ages or a sex, while the rates are of all people."
     elif cases.rank >= _NAMED and all(cases.ranks[other] < 3 for other in others):
-        return Setting("count", one_or_list(cases.count), remark)
+        return Guess("count", one_or_list(cases.count), remark)
     doubt += alternatives(one_or_list(list(other)) for other in others)
-    return Setting("count", one_or_list(cases.count), remark, doubt)
+    return Guess("count", one_or_list(cases.count), remark, doubt)
 
 
-def _decisions(cases: Cases, folder: Folder) -> list[Setting]:
+def _decisions(cases: CaseTable, folder: Folder) -> list[Guess]:
     """Whatever would drop, add up or invent cases is offered, and left for the user to switch on."""
     counts, settings = cases.counts(folder), cases.unmatched(folder, lambda index: cases.counts(folder, index))
     if stop := refusal(folder, lambda: cases.counts(folder, repeated="refuse")):
@@ -150,19 +150,19 @@ def _decisions(cases: Cases, folder: Folder) -> list[Setting]:
     unknown, filled = np.isnan(counts), cases.counts(folder, blank="zero")
     if blanks := int((unknown & np.isfinite(filled)).sum()):
         doubt = f"Empty cells leave {counted(blanks, 'unit-year')} unknown. Do they stand for no cases?"
-        settings.append(Setting("blank", "zero", doubt=doubt, active=False))
+        settings.append(Guess("blank", "zero", doubt=doubt, active=False))
     if (gaps := int(np.isnan(filled[~unknown.all(axis=1)]).sum())) and np.nanmin(counts) > 0:
         doubt = f"The table has no zero, and leaves {counted(gaps, 'unit-year')} unknown. Are its zeros left out?"
-        settings.append(Setting("absent", "zero", doubt=doubt, active=False))
+        settings.append(Guess("absent", "zero", doubt=doubt, active=False))
     if not (doubt := refusal(folder, lambda: cases.counts(folder, partial="unknown"))):
         short = (np.isnan(cases.counts(folder, partial="unknown")) & ~unknown).any(axis=0)
         if years := ", ".join(str(year) for year, is_short in zip(cases.years, short, strict=False) if is_short):
             doubt = f"The table covers only part of {years}, whose cases are unknown. Take that out of `years`, or "
             doubt += "keep the counts as they are."
-    return settings + [Setting("partial", "keep", doubt=doubt, active=False)] * bool(doubt)
+    return settings + [Guess("partial", "keep", doubt=doubt, active=False)] * bool(doubt)
 
 
-def _repeats(cases: Cases, stop: str) -> list[Setting]:
+def _repeats(cases: CaseTable, stop: str) -> list[Guess]:
     """A column that tells the repeated rows apart says what they are."""
     sheet, year = cases.sheet, [cases.year] if isinstance(cases.year, str) else []
     rows = pd.DataFrame({column: sheet.table.text(column) for column in sheet.columns})
@@ -170,10 +170,10 @@ def _repeats(cases: Cases, stop: str) -> list[Setting]:
     periods = [column for column in rows if column not in keys and says(column, PARTS_OF_YEAR)]
     groups = [column for column in rows if column not in keys and says(column, _GROUPS)]
     if month := next((column for column in periods if not rows.duplicated([*keys, column]).any()), None):
-        return [Setting("month", month)]
+        return [Guess("month", month)]
     keys += [column for column in periods if is_named_for_time(column)]
     if groups and not rows.duplicated([*keys, *groups]).any():
-        return [Setting("repeated", "sum", f"a row for each {' and '.join(groups)}")]
+        return [Guess("repeated", "sum", f"a row for each {' and '.join(groups)}")]
     figures = {name for count in cases.ranks for name in count}
     for column in sorted(set(rows) - {*keys, *figures}, key=lambda name: (rows[name].nunique(), name)):
         if rows.duplicated(keys).mean() > 0.25 and not rows.duplicated([*keys, column]).any():
@@ -182,7 +182,7 @@ def _repeats(cases: Cases, stop: str) -> list[Setting]:
             doubt = f"The run will stop here: rows differ only in {column!r}. Keep one kind, or add them up."
             doubt += alternatives(kind for kind in kinds if kind not in best)
             return [
-                Setting("where", {column: best}, doubt=doubt, active=False),
-                Setting("repeated", "sum", active=False),
+                Guess("where", {column: best}, doubt=doubt, active=False),
+                Guess("repeated", "sum", active=False),
             ]
-    return [Setting("repeated", "sum", doubt=stop, active=False)]
+    return [Guess("repeated", "sum", doubt=stop, active=False)]

@@ -10,24 +10,24 @@ import pandas as pd
 
 from mapcube.messages import InputError
 from mapcube.starter.cases import cases_blocks, find_cases, year_in_cells
-from mapcube.starter.draft import Block, Setting
+from mapcube.starter.draft import Block, Guess
 from mapcube.starter.extracts import find_extracts, routine_blocks
 from mapcube.starter.fetched import fetched_blocks, fetched_years
 from mapcube.starter.figures import Figures
 from mapcube.starter.folder import Folder
 from mapcube.starter.levels import (
-    Level,
+    FoundLevel,
     countries_of,
     find_levels,
-    hierarchy,
     level_blocks,
+    levels_around,
     name_after,
     part_with_reports,
 )
 from mapcube.starter.names import new_name, year_ranges
 from mapcube.starter.people import find_people, people_block
-from mapcube.starter.rasters import Found, find_rasters, has_people, population_year, raster_blocks
-from mapcube.starter.surveys import Surveys, find_surveys, looks_like_surveys, survey_blocks
+from mapcube.starter.rasters import FoundRaster, find_rasters, has_people, population_year, raster_blocks
+from mapcube.starter.surveys import SurveyTable, find_surveys, looks_like_surveys, survey_blocks
 from mapcube.starter.tables import Match, Sheet, find_sheets, unit_matches
 
 _F = TypeVar("_F", bound=Figures)
@@ -76,9 +76,9 @@ def draft_config(folder: Folder) -> list[Block]:
         }
         levels = levels[: 1 + max(levels.index(table.match.level) for table in (*counted, *people))]
     top = [
-        Setting("output", f"runs/{new_name(os.path.basename(folder.root), [])}"),
+        Guess("output", f"runs/{new_name(os.path.basename(folder.root), [])}"),
         about_years,
-        Setting("members", 100, "the draws that carry the uncertainty"),
+        Guess("members", 100, "the draws that carry the uncertainty"),
     ]
     blocks = [
         Block("", top, _PREFACE),
@@ -92,13 +92,13 @@ def draft_config(folder: Folder) -> list[Block]:
     ]
     if counted and is_mapped:
         remark = "To make the map add up to one level's cases:"
-        blocks.append(Block("[rake]", [Setting("level", levels[0].name)], remark, active=False))
+        blocks.append(Block("[rake]", [Guess("level", levels[0].name)], remark, active=False))
     elif not (counted or surveys):
         blocks.append(_no_cases(levels))
     return blocks + _unused(folder)
 
 
-def _with_units(sheets: list[Sheet], levels: list[Level], folder: Folder) -> dict[Sheet, list[Match]]:
+def _with_units(sheets: list[Sheet], levels: list[FoundLevel], folder: Folder) -> dict[Sheet, list[Match]]:
     found = {}
     for sheet in sheets:
         with folder.trying(sheet.title):
@@ -109,14 +109,14 @@ def _with_units(sheets: list[Sheet], levels: list[Level], folder: Folder) -> dic
 
 
 def _choose_levels(
-    levels: list[Level], tables: Sequence[Figures], surveys: list[Surveys], folder: Folder
-) -> list[Level]:
+    levels: list[FoundLevel], tables: Sequence[Figures], surveys: list[SurveyTable], folder: Folder
+) -> list[FoundLevel]:
     """Around the level of the cases; else the finest that holds the surveys."""
     if tables:
         match = tables[0].match
         match.level.ids.sort(key=lambda column: column != match.level_column)
         features = [table.features for table in tables if table.match.level is match.level]
-        return hierarchy(levels, match.level, np.concatenate(features), folder)
+        return levels_around(levels, match.level, np.concatenate(features), folder)
     if not levels:
         return []
     points = np.concatenate([np.empty(0, object), *(table.points for table in surveys)])
@@ -125,10 +125,10 @@ def _choose_levels(
     held = holders[anchor.outlines][holders[anchor.outlines] >= 0]
     units = anchor.outlines.table[countries_of(anchor, levels).ids[0]].iloc[held]
     # A few surveys fall just across a border.
-    return hierarchy(levels, anchor, held[units.map(units.value_counts()).to_numpy() >= 0.02 * len(held)], folder)
+    return levels_around(levels, anchor, held[units.map(units.value_counts()).to_numpy() >= 0.02 * len(held)], folder)
 
 
-def _fitting(tables: list[_F], levels: list[Level], folder: Folder) -> list[_F]:
+def _fitting(tables: list[_F], levels: list[FoundLevel], folder: Folder) -> list[_F]:
     """A level has one id, by which every table must match."""
     for table in tables:
         table.matches = [match for match in table.matches if _fits(match, levels)]
@@ -137,7 +137,7 @@ def _fitting(tables: list[_F], levels: list[Level], folder: Folder) -> list[_F]:
     return [table for table in tables if table.matches]
 
 
-def _name_levels(tables: list[Figures], levels: list[Level]) -> None:
+def _name_levels(tables: list[Figures], levels: list[FoundLevel]) -> None:
     """By the first table's columns of units and of their parents."""
     for table in tables[:1]:
         named = [(table.match.level, table.match.column)] + [
@@ -149,11 +149,11 @@ def _name_levels(tables: list[Figures], levels: list[Level]) -> None:
                 name_after(level, pd.unique(table.sheet.table.text(column)).tolist(), levels)
 
 
-def _fits(match: Match, levels: list[Level]) -> bool:
+def _fits(match: Match, levels: list[FoundLevel]) -> bool:
     return match.level in levels and (match.matching.match == "name" or match.level_column == match.level.ids[0])
 
 
-def _area(levels: list[Level]) -> np.ndarray:
+def _area(levels: list[FoundLevel]) -> np.ndarray:
     if not levels or not len(shapes := levels[-1].outlines.shapes):
         return np.empty(0, object)
     for column, values in levels[-1].where.items():
@@ -162,30 +162,30 @@ def _area(levels: list[Level]) -> np.ndarray:
 
 
 def _years(
-    cases: list[Figures], surveys: list[Surveys], rasters: list[Found], folder: Folder
-) -> tuple[list[int], Setting]:
+    cases: list[Figures], surveys: list[SurveyTable], rasters: list[FoundRaster], folder: Folder
+) -> tuple[list[int], Guess]:
     if years := sorted({year for table in cases for year in table.years}):
-        return years, Setting("years", year_ranges(years), "those of the cases")
+        return years, Guess("years", year_ranges(years), "those of the cases")
     if not cases and (held := [year for table in surveys for year in table.years]):
         years = list(range(min(held), max(held) + 1))
-        return years, Setting("years", year_ranges(years), "those of the surveys")
+        return years, Guess("years", year_ranges(years), "those of the surveys")
     if not cases and (years := fetched_years(folder)):
-        return years, Setting("years", year_ranges(years), "those that were fetched")
+        return years, Guess("years", year_ranges(years), "those that were fetched")
     if cases and (year := year_in_cells(cases[0].sheet)):
         doubt = "The cases have no column of years, but their table mentions this one."
     elif year := population_year(rasters):
         doubt = "No cases name a year. This is the population raster's."
     else:
         year, doubt = datetime.date.today().year - 1, "No file names a year. Give that of the data."
-    return [year], Setting("years", str(year), doubt=doubt)
+    return [year], Guess("years", str(year), doubt=doubt)
 
 
-def _no_cases(levels: list[Level]) -> Block:
+def _no_cases(levels: list[FoundLevel]) -> Block:
     keys = {"level": levels[-1].name if levels else "district", "path": "cases.csv", "id": "code", "count": "cases"}
     missing = (
         "No cases were found. Add a table with a column of the units' ids or names, one of years and one of cases."
     )
-    return Block("[[cases]]", [Setting(*pair) for pair in keys.items()], missing=missing, active=False)
+    return Block("[[cases]]", [Guess(*pair) for pair in keys.items()], missing=missing, active=False)
 
 
 def _unused(folder: Folder) -> list[Block]:

@@ -12,7 +12,7 @@ _WIDTH = 118
 
 
 @dataclass(frozen=True)
-class Setting:
+class Guess:
     key: str
     value: object
     remark: str = ""
@@ -23,7 +23,7 @@ class Setting:
 @dataclass
 class Block:
     header: str  # such as "[[cases]]"; none for the top of the file, or for a remark alone
-    settings: list[Setting] = field(default_factory=list)
+    settings: list[Guess] = field(default_factory=list)
     remark: str = ""
     doubt: str = ""
     missing: str = ""  # what the user must add before the config can run
@@ -80,7 +80,7 @@ def _plain(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def _pair(setting: Setting) -> str:
+def _pair(setting: Guess) -> str:
     return f"{_key(setting.key)} = {_toml(setting.value)}"
 
 

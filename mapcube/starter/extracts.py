@@ -10,7 +10,7 @@ from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.periods import DAY, MONTH, dates_as_periods, parse_periods, part_of_year
 from mapcube.messages import InputError
 from mapcube.stages.routine import FacilityExtract, facility_months
-from mapcube.starter.draft import Block, Setting, alternatives
+from mapcube.starter.draft import Block, Guess, alternatives
 from mapcube.starter.figures import UNDATED, Figures, one_or_list, refusal
 from mapcube.starter.folder import Folder
 from mapcube.starter.headings import ALL_AGES, age_groups, is_whole, meaning, parts_of
@@ -29,7 +29,7 @@ _BY_AGE = ("tested", "confirmed", "presumed", "treated")
 
 
 @dataclass(eq=False)
-class Extract(Figures):
+class ExtractTable(Figures):
     facility: str
     label: str | None
     month: str | None
@@ -46,7 +46,7 @@ def facility_columns(sheet: Sheet) -> list[str]:
     return sorted(named, key=lambda column: (-len(sheet.distinct(column)), not says(column, _IDS)))
 
 
-def find_extracts(matched: dict[Sheet, list[Match]], folder: Folder) -> list[Extract]:
+def find_extracts(matched: dict[Sheet, list[Match]], folder: Folder) -> list[ExtractTable]:
     """A snapshot of DHIS2 first, and then the largest."""
     snapshots = [sheet for sheet in matched if folder.holds(sheet.path) == "facility_months"]
     found = (
@@ -58,19 +58,19 @@ def find_extracts(matched: dict[Sheet, list[Match]], folder: Folder) -> list[Ext
     return [_of_snapshot(sheet, matched[sheet], folder) for sheet in snapshots] + others
 
 
-def _of_snapshot(sheet: Sheet, matches: list[Match], folder: Folder) -> Extract:
+def _of_snapshot(sheet: Sheet, matches: list[Match], folder: Folder) -> ExtractTable:
     """At the finest level that the server draws in full, or else wherever its names match best."""
     drawn = [match for match in matches if match.column == match.level.origin.get("id") and len(match.level) > 1]
     whole = sorted((match for match in drawn if not match.level.origin["lacking"]), key=lambda match: -len(match.level))
     matches = whole or [match for match in matches if match.column.startswith("level")] or matches
     headings = list(folder.origins[sheet.path]["query"]["elements"])
     confirmed = parts_of("confirmed", headings) or parts_of("cases", headings) or headings[:1]
-    extract = Extract(sheet, matches, confirmed, "facility_id", "facility_name", None, headings, False)
+    extract = ExtractTable(sheet, matches, confirmed, "facility_id", "facility_name", None, headings, False)
     extract.other_year_columns = []
     return extract
 
 
-def _as_extract(sheet: Sheet, matches: list[Match]) -> Extract | None:
+def _as_extract(sheet: Sheet, matches: list[Match]) -> ExtractTable | None:
     facility, *others = facility_columns(sheet) or [""]
     matches = [match for match in matches if match.column != facility]
     if not (facility and matches) or len(sheet.distinct(facility)) <= len(sheet.distinct(matches[0].column)):
@@ -86,7 +86,9 @@ def _as_extract(sheet: Sheet, matches: list[Match]) -> Extract | None:
         return None
     names = [column for column in others if not says(column, _IDS) and says(facility, _IDS)]
     label = names[0] if names else None
-    return Extract(sheet, matches, confirmed, facility, label, month, headings, bool(elements)) if confirmed else None
+    return (
+        ExtractTable(sheet, matches, confirmed, facility, label, month, headings, bool(elements)) if confirmed else None
+    )
 
 
 def _are_months(sheet: Sheet, column: str) -> bool:
@@ -100,13 +102,13 @@ def _holds_months(sheet: Sheet, column: str) -> bool:
     return bool(np.mean([(part_of_year(text, MONTH) or (0,))[0] == MONTH for text in texts]) > 0.8)
 
 
-def routine_blocks(extract: Extract, folder: Folder) -> list[Block]:
+def routine_blocks(extract: ExtractTable, folder: Folder) -> list[Block]:
     counts = _counts(extract)
     layout: dict[str, object] = {"format": "dhis2"} if extract.is_download else {}
     layout |= {"month": extract.month, "facility": extract.facility, "label": extract.label}
     if folder.holds(extract.sheet.path):
         layout |= {"opened": "opened", "closed": "closed"}
-    settings = extract.settings(folder) + [Setting(key, value) for key, value in layout.items() if value]
+    settings = extract.settings(folder) + [Guess(key, value) for key, value in layout.items() if value]
     keys = {setting.key: setting.value for setting in settings} | {"path": folder.full(extract.sheet.path)}
 
     def read(index: UnitIndex, repeated: str = "sum") -> None:
@@ -121,8 +123,8 @@ def routine_blocks(extract: Extract, folder: Folder) -> list[Block]:
         if not block.doubt:
             settings += extract.unmatched(folder, read)
             if stop := refusal(folder, lambda: read(extract.index(unmatched="drop"), "refuse")):
-                settings.append(Setting("repeated", "sum", doubt=stop, active=False))
-    seeking = Block("[[treatment_seeking.assumed]]", [Setting("public", 0.6), Setting("any", 0.8)], active=False)
+                settings.append(Guess("repeated", "sum", doubt=stop, active=False))
+    seeking = Block("[[treatment_seeking.assumed]]", [Guess("public", 0.6), Guess("any", 0.8)], active=False)
     seeking.offer = (
         "To count the cases that never reach these facilities, give the shares of fevers that are taken to public "
         "care and to any care, from a DHS or MIS. These two figures are only examples."
@@ -130,19 +132,19 @@ def routine_blocks(extract: Extract, folder: Folder) -> list[Block]:
     return [block, Block("[routine.extract.columns]", counts, "The columns of a list are added up."), seeking]
 
 
-def _counts(extract: Extract) -> list[Setting]:
+def _counts(extract: ExtractTable) -> list[Guess]:
     """A count that leaves out some ages would mislead, so only confirmed cases are taken even then."""
     settings = []
     for group, ages in {"": ALL_AGES, **age_groups(extract.headings)}.items():
         for kind in _BY_AGE if group else _KINDS:
             if (kind, group) == ("confirmed", ""):
-                settings.append(Setting(kind, one_or_list(extract.count), doubt=_doubt(extract)))
+                settings.append(Guess(kind, one_or_list(extract.count), doubt=_doubt(extract)))
             elif (parts := parts_of(kind, extract.headings, ages)) and (is_whole(parts, ages) or kind == "confirmed"):
-                settings.append(Setting(f"{kind}_{group}".rstrip("_"), one_or_list(parts)))
+                settings.append(Guess(f"{kind}_{group}".rstrip("_"), one_or_list(parts)))
     return settings
 
 
-def _doubt(extract: Extract) -> str:
+def _doubt(extract: ExtractTable) -> str:
     if meaning(extract.count[0]).kind != "confirmed":
         return "No heading says confirmed. These should be cases with a positive test."
     if not is_whole(extract.count):

@@ -13,7 +13,7 @@ from mapcube.io.tables.ids import NO_UNIT, UnitIndex
 from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.io.tables.periods import parse_periods
 from mapcube.messages import InputError
-from mapcube.starter.draft import Setting, alternatives
+from mapcube.starter.draft import Guess, alternatives
 from mapcube.starter.folder import Folder
 from mapcube.starter.names import YEAR, only_year, words
 from mapcube.starter.tables import Match, Sheet, year_columns, years_in_headings
@@ -67,36 +67,36 @@ class Figures:
         reading = Rules(self.match.column, self.year, **rules)
         return read_unit_years(source, reading, index, [], values, self.years or [UNDATED])["count"]
 
-    def settings(self, folder: Folder) -> list[Setting]:
+    def settings(self, folder: Folder) -> list[Guess]:
         """Where the table is, and which of its columns say where and when."""
         sheet, match = self.sheet, self.match
-        settings = [Setting("level", match.level.name), Setting("path", folder.written(sheet.path))]
-        settings += [Setting("sheet", sheet.sheet)] * bool(sheet.sheet)
+        settings = [Guess("level", match.level.name), Guess("path", folder.written(sheet.path))]
+        settings += [Guess("sheet", sheet.sheet)] * bool(sheet.sheet)
         others = dict.fromkeys(other.column for other in self.matches if other.column != match.column)
         doubt = self._id_doubt()
-        settings.append(Setting("id", match.column, doubt=doubt and doubt + alternatives(others)))
+        settings.append(Guess("id", match.column, doubt=doubt and doubt + alternatives(others)))
         if match.matching.match != "id":
-            settings.append(Setting("match", match.matching.match))
+            settings.append(Guess("match", match.matching.match))
         if match.matching.id_prefix:
-            settings.append(Setting("id_prefix", match.matching.id_prefix, "one of the two codes is a digit longer"))
+            settings.append(Guess("id_prefix", match.matching.id_prefix, "one of the two codes is a digit longer"))
         if parent := self.parent:
-            settings.append(Setting("parent", parent, "names are matched within these"))
+            settings.append(Guess("parent", parent, "names are matched within these"))
         if self.year is not None:
             rivals = alternatives(self.other_year_columns)
             doubt = rivals and f"Several columns hold periods.{rivals}"
-            settings.append(Setting("year", self.year, "from a name" * isinstance(self.year, int), doubt))
+            settings.append(Guess("year", self.year, "from a name" * isinstance(self.year, int), doubt))
         return settings
 
-    def unmatched(self, folder: Folder, read: Callable[[UnitIndex], object]) -> list[Setting]:
+    def unmatched(self, folder: Folder, read: Callable[[UnitIndex], object]) -> list[Guess]:
         """What to do about rows that match no unit. For names, a key is drafted beside the config."""
         index = self.index(folder=folder.home if self.match.matching.match == "name" else None)
         if not (stop := refusal(folder, lambda: read(index))):
             return []
         if not index.drafted:
-            return [Setting("unmatched", "drop", doubt=stop, active=False)]
+            return [Guess("unmatched", "drop", doubt=stop, active=False)]
         doubt = f"{stop.partition(' matching no unit')[0]} matching no unit. This file lists their names, each with "
         doubt += "three candidates: fill in its column unit_id."
-        return [Setting("name_key", index.drafted.name, doubt=doubt), Setting("unmatched", "drop", active=False)]
+        return [Guess("name_key", index.drafted.name, doubt=doubt), Guess("unmatched", "drop", active=False)]
 
     def _id_doubt(self) -> str:
         match = self.match

@@ -20,7 +20,7 @@ from mapcube.io.providers.origins import Origin
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.messages import InputError, counted
 from mapcube.stages.sections import RESERVED_TABLES
-from mapcube.starter.draft import Block, Setting, alternatives
+from mapcube.starter.draft import Block, Guess, alternatives
 from mapcube.starter.folder import Folder, glob_of_parts
 from mapcube.starter.names import TIME, names_people, new_name, says, stem, vocabulary, words
 from mapcube.workflow.config import TABLE_PREFIXES
@@ -40,7 +40,7 @@ _MANY = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Outlines:
+class FoundOutlines:
     """The features of one file, or of several that lie side by side."""
 
     path: str
@@ -65,13 +65,13 @@ class Outlines:
 
 
 @dataclass(eq=False)
-class Level:
-    outlines: Outlines
+class FoundLevel:
+    outlines: FoundOutlines
     ids: list[str]  # the columns that tell the same units apart, the likeliest id first
     label: str | None
     name: str = ""
     where: dict[str, list[str]] = field(default_factory=dict)
-    above: list["Level"] = field(default_factory=list)  # the coarser levels of the config
+    above: list["FoundLevel"] = field(default_factory=list)  # the coarser levels of the config
     origin: Origin = field(default_factory=dict)  # if its file was fetched
     _indexes: dict[tuple[object, ...], UnitIndex] = field(default_factory=dict)
 
@@ -91,7 +91,7 @@ class Level:
                 of_unit += list(texts) * bool(row >= 0)
         return UnitIndex(ids, names, matching, parents)
 
-    def settle(self, where: dict[str, list[str]], above: list["Level"]) -> None:
+    def settle(self, where: dict[str, list[str]], above: list["FoundLevel"]) -> None:
         """Its part in use, and its place in the config."""
         self.where, self.above, self._indexes = where, above, {}
         self.__dict__.pop("units", None)
@@ -111,7 +111,7 @@ class Level:
         return len(self.units)
 
 
-def find_levels(folder: Folder) -> list[Level]:
+def find_levels(folder: Folder) -> list[FoundLevel]:
     """Every level of every file. Within a file, the finest comes first."""
     alike = defaultdict(list)
     for path in folder.boundaries:
@@ -130,13 +130,13 @@ def find_levels(folder: Folder) -> list[Level]:
                 origin = folder.origins.get(outlines.path, {})
                 if origin.get("id") in outlines.table:
                     label = origin["label"] if origin["label"] in outlines.table else None
-                    found.append(Level(outlines, [origin["id"]], label, origin=origin))
+                    found.append(FoundLevel(outlines, [origin["id"]], label, origin=origin))
                 else:
                     found += _levels_of(outlines)
     return found
 
 
-def _read(folder: Folder, path: str, layer: str | None) -> Outlines:
+def _read(folder: Folder, path: str, layer: str | None) -> FoundOutlines:
     features = read_features(folder.full(path), layer, [], geometry=True)
     table = features.table.rename(columns=str).map(lambda value: attribute_text(value) or "")
     described = (table != "").any(axis=1).to_numpy()
@@ -148,11 +148,11 @@ def _read(folder: Folder, path: str, layer: str | None) -> Outlines:
     try:
         crs = resolve_crs(features.crs, None, bounds, path, [])
     except InputError:
-        return Outlines(path, layer, table, np.empty(0, object))
-    return Outlines(path, layer, table, polygons.onto_grid(shapes, rows, crs, _GLOBE, path, {}))
+        return FoundOutlines(path, layer, table, np.empty(0, object))
+    return FoundOutlines(path, layer, table, polygons.onto_grid(shapes, rows, crs, _GLOBE, path, {}))
 
 
-def _levels_of(outlines: Outlines) -> list[Level]:
+def _levels_of(outlines: FoundOutlines) -> list[FoundLevel]:
     """Columns that group the features alike are one level. A coarser level must hold whole units of the finer."""
     table, groupings = outlines.table, defaultdict(list)
     for column in sorted(filter(partial(_could_identify, table), table), key=partial(_id_rank, table)):
@@ -169,7 +169,7 @@ def _levels_of(outlines: Outlines) -> list[Level]:
         is_admin = any(says(_uncut(column), _IDS | _KINDS | _NAMES) for column in columns)
         if is_coarser and is_admin and _follows(table, columns[0], finer):
             chain.append(columns)
-    return [Level(outlines, columns[:_MOST_ID_COLUMNS], _label(table, columns[0])) for columns in chain]
+    return [FoundLevel(outlines, columns[:_MOST_ID_COLUMNS], _label(table, columns[0])) for columns in chain]
 
 
 def _uncut(column: str) -> str:
@@ -224,7 +224,7 @@ def _label(table: pd.DataFrame, id: str) -> str | None:
     return min(fitting, key=lambda column: (not says(column, _NAMES), says(column, _IDS), len(column)), default=None)
 
 
-def hierarchy(levels: list[Level], anchor: Level, places: np.ndarray, folder: Folder) -> list[Level]:
+def levels_around(levels: list[FoundLevel], anchor: FoundLevel, places: np.ndarray, folder: Folder) -> list[FoundLevel]:
     """The levels to use with `anchor`, coarsest first. `places` are the features of its file that have data."""
     of_same_file = [level for level in levels if level.outlines is anchor.outlines]
     where = _part_with_data(countries_of(anchor, levels), places)
@@ -248,20 +248,20 @@ def hierarchy(levels: list[Level], anchor: Level, places: np.ndarray, folder: Fo
     return chosen
 
 
-def _name(level: Level, kind: str, levels: list[Level]) -> None:
+def _name(level: FoundLevel, kind: str, levels: list[FoundLevel]) -> None:
     level.name = new_name(
         kind, [*RESERVED_TABLES, *TABLE_PREFIXES, *(other.name for other in levels if other is not level)]
     )
 
 
-def name_after(level: Level, texts: Sequence[str], levels: list[Level]) -> None:
+def name_after(level: FoundLevel, texts: Sequence[str], levels: list[FoundLevel]) -> None:
     """A level of no known kind takes the one that most of a table's texts give it, as "Bo District" does."""
     said = Counter(word for text in texts for word in words(text) if word in _KINDS).most_common(1)
     if level.name not in _KINDS and said and 2 * said[0][1] > len(texts):
         _name(level, said[0][0], levels)
 
 
-def part_with_reports(levels: list[Level], level: Level, places: np.ndarray) -> list[Level]:
+def part_with_reports(levels: list[FoundLevel], level: FoundLevel, places: np.ndarray) -> list[FoundLevel]:
     """Only the parents of the `places`, if those are a few of them. Coarser levels would be left in pieces."""
     if not level.above or level.where or any(other.outlines is not level.outlines for other in levels):
         return levels
@@ -275,25 +275,25 @@ def part_with_reports(levels: list[Level], level: Level, places: np.ndarray) -> 
     return levels
 
 
-def countries_of(anchor: Level, levels: list[Level]) -> Level:
+def countries_of(anchor: FoundLevel, levels: list[FoundLevel]) -> FoundLevel:
     """The coarsest level of its file that has many units, or else itself."""
     many = [level for level in levels if level.outlines is anchor.outlines and len(level) >= _MANY]
     return min(many, key=len, default=anchor)
 
 
-def _part_with_data(top: Level, places: np.ndarray) -> dict[str, list[str]]:
+def _part_with_data(top: FoundLevel, places: np.ndarray) -> dict[str, list[str]]:
     """Boundaries of a continent or the world, with data for a few of its countries."""
     ids = sorted(set(top.outlines.table[top.ids[0]].iloc[places]))
     return {top.ids[0]: ids} if ids and len(top) >= _MANY and 10 * len(ids) <= len(top) else {}
 
 
-def _same_area(one: Outlines, other: Outlines) -> bool:
+def _same_area(one: FoundOutlines, other: FoundOutlines) -> bool:
     if not (len(one.shapes) and len(other.shapes)):
         return False
     return all((a.holder(b.points) >= 0).mean() >= 0.75 for a, b in ((one, other), (other, one)))
 
 
-def _kind(level: Level, levels: Sequence[Level]) -> str:
+def _kind(level: FoundLevel, levels: Sequence[FoundLevel]) -> str:
     """What the units are called, by their columns, a column of types, or the file."""
     table, columns = level.outlines.table, [level.origin.get("called", ""), *level.ids, level.label or ""]
     depths = [word for word in words(level.ids[0]) if word.isdecimal() and len(word) == 1]
@@ -314,10 +314,10 @@ def _kind(level: Level, levels: Sequence[Level]) -> str:
     return f"admin{depths[0]}" if depths else plain[0] if plain else "unit"
 
 
-def level_blocks(levels: list[Level], matched: Level | None, folder: Folder) -> list[Block]:
+def level_blocks(levels: list[FoundLevel], matched: FoundLevel | None, folder: Folder) -> list[Block]:
     """`matched` is the level whose id a table of cases confirms."""
     if not levels:
-        example = [Setting("name", "district"), Setting("path", "districts.shp"), Setting("id", "code")]
+        example = [Guess("name", "district"), Guess("path", "districts.shp"), Guess("id", "code")]
         missing = "No boundaries were found. Add a shapefile, GeoJSON or GeoPackage of the admin units."
         return [Block("[[levels]]", example, missing=missing, active=False)]
     blocks = []
@@ -327,22 +327,20 @@ def level_blocks(levels: list[Level], matched: Level | None, folder: Folder) -> 
             level is matched or says(_uncut(id), _IDS | _KINDS) or (level.name in _KINDS and level is not levels[-1])
         )
         doubt = "" if is_sure else f"This column tells the units apart, but may be no id.{alternatives(level.ids[1:])}"
-        settings = [Setting("name", level.name), Setting("path", folder.written(outlines.path))]
-        settings += [Setting("layer", outlines.layer)] * bool(outlines.layer)
+        settings = [Guess("name", level.name), Guess("path", folder.written(outlines.path))]
+        settings += [Guess("layer", outlines.layer)] * bool(outlines.layer)
         if not len(outlines.shapes):
-            settings.append(
-                Setting("crs", "EPSG:32738", doubt="Its projection is not declared. Give it.", active=False)
-            )
+            settings.append(Guess("crs", "EPSG:32738", doubt="Its projection is not declared. Give it.", active=False))
         examples = ", ".join(level.units[id][:2])
-        settings.append(Setting("id", id, f"{counted(len(level), 'unit')}, such as {examples}", doubt))
-        settings += [Setting("label", level.label)] * bool(level.label)
+        settings.append(Guess("id", id, f"{counted(len(level), 'unit')}, such as {examples}", doubt))
+        settings += [Guess("label", level.label)] * bool(level.label)
         if above and above.outlines is outlines and _nests(level, above):
-            settings.append(Setting("parent", above.ids[0]))
+            settings.append(Guess("parent", above.ids[0]))
         elif above and _names_parents(level, above):
-            settings.append(Setting("parent", level.origin["parent"]))
+            settings.append(Guess("parent", level.origin["parent"]))
         if level.where:
             doubt = "The boundaries reach far beyond the data, so only the part with data is kept." * (not above)
-            settings.append(Setting("where", level.where, doubt=doubt))
+            settings.append(Guess("where", level.where, doubt=doubt))
         remark = "Admin levels, coarsest first. Features that share an id are one unit." * (not above)
         is_inferred = any(len(other) > len(level) and other.outlines is outlines for other in levels)
         is_known = level.name in _KINDS or level.name.startswith("admin")
@@ -351,10 +349,10 @@ def level_blocks(levels: list[Level], matched: Level | None, folder: Folder) -> 
     return blocks
 
 
-def _names_parents(level: Level, above: Level) -> bool:
+def _names_parents(level: FoundLevel, above: FoundLevel) -> bool:
     column = level.origin.get("parent")
     return column in level.units and set(level.units[column]) <= set(above.units[above.ids[0]])
 
 
-def _nests(level: Level, above: Level) -> bool:
+def _nests(level: FoundLevel, above: FoundLevel) -> bool:
     return not level.outlines.table[[level.ids[0], above.ids[0]]].drop_duplicates()[level.ids[0]].duplicated().any()

@@ -7,7 +7,7 @@ import numpy as np
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.messages import InputError
-from mapcube.starter.draft import Block, Setting
+from mapcube.starter.draft import Block, Guess
 from mapcube.starter.figures import Figures, one_or_list, refusal
 from mapcube.starter.folder import Folder
 from mapcube.starter.headings import CASES, is_whole, meaning, parts_of
@@ -50,12 +50,12 @@ def people_block(people: Figures, years: list[int], has_raster: bool, folder: Fo
         return None
     if not people.sheet.outlines:
         folder.unused.pop(people.sheet.title, None)
-    settings = [*people.settings(folder), Setting("count", one_or_list(people.count))]
-    settings += [Setting("scale", scale, "its heading says thousands")] * (scale > 1)
+    settings = [*people.settings(folder), Guess("count", one_or_list(people.count))]
+    settings += [Guess("scale", scale, "its heading says thousands")] * (scale > 1)
     settings = _within(years, people, settings)
     if np.isfinite(figures).any(axis=1).all() or has_raster:
         stop = refusal(folder, lambda: read(people.index()))
-        settings += [Setting("unmatched", "drop", "some rows name no unit of the run")] * bool(stop)
+        settings += [Guess("unmatched", "drop", "some rows name no unit of the run")] * bool(stop)
     else:
         settings += people.unmatched(folder, read)
     block = Block("[[population.totals]]", settings, active=not has_raster)
@@ -67,7 +67,7 @@ def people_block(people: Figures, years: list[int], has_raster: bool, folder: Fo
     return block
 
 
-def _within(years: list[int], people: Figures, settings: list[Setting]) -> list[Setting]:
+def _within(years: list[int], people: Figures, settings: list[Guess]) -> list[Guess]:
     """A run reads only the totals of its own years, so those of another must stand for the nearest."""
     if set(people.years) & set(years) or (not people.years and len(years) == 1):
         return settings
@@ -75,7 +75,7 @@ def _within(years: list[int], people: Figures, settings: list[Setting]) -> list[
     year = min(years, key=lambda of_run: abs(of_run - nearest))
     changed = {setting.key: setting for setting in settings}
     if isinstance(people.year, str):
-        changed["where"] = Setting("where", {people.year: [nearest]})
+        changed["where"] = Guess("where", {people.year: [nearest]})
     elif len(people.years) > 1:
         key = "path" if len(people.sheet.files) > 1 else "count"
         texts = [changed["path"].value] if key == "path" else [name or "{year}" for name in people.count]
@@ -83,5 +83,5 @@ def _within(years: list[int], people: Figures, settings: list[Setting]) -> list[
             changed[key], value=one_or_list([str(text).replace("{year}", str(nearest)) for text in texts])
         )
     source = f"The people are those of {nearest}" if people.years else "The table names no year"
-    changed["year"] = Setting("year", year, doubt=f"{source}. They stand for this year of the run, with no growth.")
+    changed["year"] = Guess("year", year, doubt=f"{source}. They stand for this year of the run, with no growth.")
     return list(changed.values())

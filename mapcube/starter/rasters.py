@@ -19,7 +19,7 @@ from mapcube.io.rasters.metadata import density_factor
 from mapcube.io.rasters.mosaic import enclosing, on_lattice
 from mapcube.messages import InputError
 from mapcube.stages.maps import LEARNED
-from mapcube.starter.draft import Block, Setting, alternatives
+from mapcube.starter.draft import Block, Guess, alternatives
 from mapcube.starter.folder import Folder, glob_of_parts, series
 from mapcube.starter.names import names_people, new_name, only_year, says, stem, vocabulary
 from mapcube.workflow.config import RESERVED_TERMS
@@ -37,7 +37,7 @@ _PATCH, _PATCHES = 400, 5  # a large raster is sampled in so many windows a side
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class FoundRaster:
     path: str
     variable: str | None
     files: list[RasterFile]  # the last of a series, or every tile
@@ -132,7 +132,7 @@ def _patches(extent: range) -> list[slice]:
     return [slice(start, start + _PATCH) for start in starts]
 
 
-def find_rasters(folder: Folder, shapes: np.ndarray) -> list[Found]:
+def find_rasters(folder: Folder, shapes: np.ndarray) -> list[FoundRaster]:
     """Those with values where the units are."""
     patterns, alike = series([path for path in folder.rasters if not folder.holds(path)], dated=True), defaultdict(list)
     for pattern, paths in patterns.items():
@@ -147,7 +147,7 @@ def find_rasters(folder: Folder, shapes: np.ndarray) -> list[Found]:
     return found
 
 
-def _fetched(folder: Folder, shapes: np.ndarray) -> list[Found]:
+def _fetched(folder: Folder, shapes: np.ndarray) -> list[FoundRaster]:
     groups, found = defaultdict(list), []
     for path in filter(folder.holds, folder.rasters):
         groups[path.removesuffix(file_name(path)) + folder.origins[path]["pattern"], folder.holds(path)].append(path)
@@ -155,16 +155,16 @@ def _fetched(folder: Folder, shapes: np.ndarray) -> list[Found]:
         with folder.trying(pattern):
             opened = paths if "*" in pattern else paths[-1:]
             files = [_open(folder, pattern, path, shapes, None).files[0] for path in opened]
-            found.append(Found(pattern, None, files, shapes, holds))
+            found.append(FoundRaster(pattern, None, files, shapes, holds))
     return found
 
 
-def _open(folder: Folder, pattern: str, path: str, shapes: np.ndarray, variable: str | None) -> Found:
+def _open(folder: Folder, pattern: str, path: str, shapes: np.ndarray, variable: str | None) -> FoundRaster:
     source = RasterSource(folder.full(path), variable=variable)
-    return Found(pattern, variable, [open_file(source.path, source, [])], shapes)
+    return FoundRaster(pattern, variable, [open_file(source.path, source, [])], shapes)
 
 
-def _as_tiles(parts: list[Found], among: list[str]) -> list[Found]:
+def _as_tiles(parts: list[FoundRaster], among: list[str]) -> list[FoundRaster]:
     boxes = [np.array([shapely.box(*part.grid.bounds)]) for part in parts]
     glob = glob_of_parts([part.path for part in parts], boxes, among)
     if glob and all(on_lattice(part.grid, parts[0].grid) for part in parts):
@@ -172,12 +172,12 @@ def _as_tiles(parts: list[Found], among: list[str]) -> list[Found]:
     return parts
 
 
-def has_people(rasters: list[Found]) -> bool:
+def has_people(rasters: list[FoundRaster]) -> bool:
     """Whether one is named for population."""
     return any(names_people(raster.title) for raster in _people(rasters))
 
 
-def raster_blocks(rasters: list[Found], folder: Folder) -> list[Block]:
+def raster_blocks(rasters: list[FoundRaster], folder: Folder) -> list[Block]:
     people = _people(rasters)
     limits = [
         raster for raster in rasters if raster not in people and raster.is_one_quantity and says(raster.name, _LIMITS)
@@ -188,16 +188,16 @@ def raster_blocks(rasters: list[Found], folder: Folder) -> list[Block]:
     if limits:
         best, *others = sorted(limits, key=lambda raster: -raster.covered)
         doubt = f"Nobody is at risk where this is 0 or has no value.{alternatives(other.title for other in others)}"
-        setting = Setting("limits", _short(best.keys(folder)), doubt=doubt)
+        setting = Guess("limits", _short(best.keys(folder)), doubt=doubt)
         blocks.append(Block("[mask]", [setting], _partly(best), active=best.covered >= _LEAST_COVERED))
     return blocks
 
 
-def population_year(rasters: list[Found]) -> int | None:
+def population_year(rasters: list[FoundRaster]) -> int | None:
     return only_year(raster.path for raster in _people(rasters)[:1])
 
 
-def _people(rasters: list[Found]) -> list[Found]:
+def _people(rasters: list[FoundRaster]) -> list[FoundRaster]:
     """The rasters that may hold people, the likeliest first."""
     single = [raster for raster in rasters if raster.is_one_quantity and not raster.is_dated]
     named = [raster for raster in single if names_people(raster.name)] or [
@@ -222,55 +222,55 @@ def _people(rasters: list[Found]) -> list[Found]:
     return sorted(crowded, key=lambda raster: raster.values.mean() / raster.values.max())[:1]
 
 
-def _population(people: list[Found], folder: Folder) -> list[Block]:
+def _population(people: list[FoundRaster], folder: Folder) -> list[Block]:
     if not people:
         missing = "No raster of population was found. Add one, such as WorldPop's, or a table of people by unit."
-        return [Block("[population]", [Setting("path", "population.tif")], missing=missing, active=False)]
+        return [Block("[population]", [Guess("path", "population.tif")], missing=missing, active=False)]
     best, *others = people
     doubts = [
         _partly(best),
         "" if names_people(best.title) else "No raster is named for population, but these values look like people.",
         f"Several rasters may hold the people.{alternatives(other.title for other in others)}" * bool(others),
     ]
-    settings = [Setting(key, value) for key, value in best.keys(folder).items()]
+    settings = [Guess(key, value) for key, value in best.keys(folder).items()]
     settings[0] = replace(settings[0], doubt=" ".join(filter(None, doubts)))
     grid = []
     if 2 * best.pixels < best.grid.rows * best.grid.columns:
-        grid.append(Setting("crop", True, "the population raster reaches far beyond the units"))
+        grid.append(Guess("crop", True, "the population raster reaches far beyond the units"))
     if (factor := int(np.ceil(np.sqrt(best.pixels / _MOST_PIXELS)))) > 1:
         doubt = f"The raster's own grid has {best.pixels:,} pixels here; this is {factor} times as coarse, for speed."
-        grid.append(Setting("resolution", float(f"{factor * best.grid.dx:.12g}"), doubt=doubt))
+        grid.append(Guess("resolution", float(f"{factor * best.grid.dx:.12g}"), doubt=doubt))
     return [Block("[population]", [*settings, _units(best)]), *[Block("[grid]", grid)] * bool(grid)]
 
 
-def _units(people: Found) -> Setting:
+def _units(people: FoundRaster) -> Guess:
     if people.holds:
-        return Setting("units", "count", "as its source says")
+        return Guess("units", "count", "as its source says")
     if (factor := density_factor(people.files[0].bands[0].units)) is not None:
-        return Setting("units", "density" if factor else "count", "as the file says")
+        return Guess("units", "density" if factor else "count", "as the file says")
     rows, columns = people.box(people.grid)
     km2 = float(people.grid.window(rows[len(rows) // 2], columns[len(columns) // 2], 1, 1).cell_area_km2()[0, 0])
     if says(people.title, _DENSITY) != says(people.title, _COUNT):
-        return Setting("units", "density" if says(people.title, _DENSITY) else "count", "as its name says")
+        return Guess("units", "density" if says(people.title, _DENSITY) else "count", "as its name says")
     total = people.total()
     counts, densities = (f"{float(f'{estimate:.2g}'):,.0f}" for estimate in (total, total * km2))
     doubt = f'The box around the units holds about {counts} people as "count", and {densities} as "density" per km².'
     is_density = km2 > 1 and people.values.mean() / km2 < _FEWEST_PER_KM2
-    return Setting("units", "density" if is_density else "count", doubt=doubt)
+    return Guess("units", "density" if is_density else "count", doubt=doubt)
 
 
-def _covariates(rasters: list[Found], folder: Folder) -> list[Setting]:
-    settings: list[Setting] = []
+def _covariates(rasters: list[FoundRaster], folder: Folder) -> list[Guess]:
+    settings: list[Guess] = []
     for raster in rasters:
         for name, more, doubt in _uses(raster):
             taken = [*RESERVED_TERMS, *(setting.key for setting in settings)]
             key, value = new_name(name, taken).removeprefix(LEARNED), _short(raster.keys(folder, **more))
             active = raster.covered >= _LEAST_COVERED and "classes" not in more and more.get("band", 0) <= _MOST_BANDS
-            settings.append(Setting(key, value, doubt=_partly(raster) or doubt, active=active))
+            settings.append(Guess(key, value, doubt=_partly(raster) or doubt, active=active))
     return settings
 
 
-def _uses(raster: Found) -> list[tuple[str, dict[str, Any], str]]:
+def _uses(raster: FoundRaster) -> list[tuple[str, dict[str, Any], str]]:
     """Each covariate's name, further keys and doubt."""
     name, bands = raster.name, raster.files[0].bands
     if raster.is_dated and (len(bands) == 1 or "{date}" not in raster.path):
@@ -289,7 +289,7 @@ def _uses(raster: Found) -> list[tuple[str, dict[str, Any], str]]:
     return [(name, {}, "")]
 
 
-def _partly(raster: Found) -> str:
+def _partly(raster: FoundRaster) -> str:
     return f"{raster.title} reaches only {raster.covered:.0%} of the units." * (raster.covered < _LEAST_COVERED)
 
 

@@ -17,7 +17,7 @@ from mapcube.io.tables.spelling import cell_text, column_key
 from mapcube.messages import InputError
 from mapcube.starter.folder import Folder, series
 from mapcube.starter.headings import meaning
-from mapcube.starter.levels import ROW_NUMBERS, Level, Outlines
+from mapcube.starter.levels import ROW_NUMBERS, FoundLevel, FoundOutlines
 from mapcube.starter.names import PARTS_OF_YEAR, TIME, YEAR, says, vocabulary
 
 MAY_BE_CASES = vocabulary("total inc value number count reported")
@@ -34,7 +34,7 @@ class Sheet:
     sheet: str | None
     table: Table  # of the last file
     files: list[str]
-    outlines: Outlines | None = None
+    outlines: FoundOutlines | None = None
     _distinct: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -63,7 +63,7 @@ class Match:
     """A column of a table that names the units of a level."""
 
     column: str
-    level: Level
+    level: FoundLevel
     level_column: str
     matching: UnitMatching
     share: float  # of the column's values
@@ -74,7 +74,7 @@ class Match:
         return self.level.index(self.level_column, self.matching)
 
 
-def find_sheets(folder: Folder, levels: list[Level]) -> list[Sheet]:
+def find_sheets(folder: Folder, levels: list[FoundLevel]) -> list[Sheet]:
     found = []
     for pattern, paths in series(folder.tables, dated=False).items():
         with folder.trying(pattern):
@@ -102,7 +102,7 @@ def _main_columns(headings: Sequence[str]) -> list[str]:
     return [name for name in headings if meaning(name).depth <= (meaning(name).kind == "confirmed")]
 
 
-def unit_matches(sheet: Sheet, levels: list[Level]) -> list[Match]:
+def unit_matches(sheet: Sheet, levels: list[FoundLevel]) -> list[Match]:
     """The best first: most units, then a column of the same name, then ids before names."""
     if sheet.outlines:
         finest = next(level for level in levels if level.outlines is sheet.outlines)
@@ -141,7 +141,7 @@ def _is_count(column: str) -> bool:
     return kind != "other" and (bool(kind) or says(column, MAY_BE_CASES))
 
 
-def _ways_to_match(level: Level, name: str, texts: np.ndarray) -> Iterator[tuple[str, UnitMatching]]:
+def _ways_to_match(level: FoundLevel, name: str, texts: np.ndarray) -> Iterator[tuple[str, UnitMatching]]:
     lengths = {len(text) for text in texts if text.isdecimal()}
     for column in level.ids:
         ids = level.units[column]

@@ -22,7 +22,7 @@ from mapcube.synthetic.reports import REPORT_SECTIONS, write_reports
 from mapcube.synthetic.scenarios import write_scenarios
 from mapcube.synthetic.seasons import write_monthly
 from mapcube.synthetic.surfaces import Surfaces, district_effects
-from mapcube.synthetic.surveys import SURVEY_SECTIONS, Sites, is_surveyed
+from mapcube.synthetic.surveys import SURVEY_SECTIONS, SurveyedPlaces, is_surveyed
 from mapcube.synthetic.world import LEVELS, World, detailed, districts
 
 _TILE = 256
@@ -95,7 +95,7 @@ def _write_rasters(
     """And the surveys made of them. Returns each district's expected cases by year."""
     grid, polygons = world.grid, np.asarray(units.geometry.array)
     effect = district_effects(world, len(units))
-    expected, sites = np.zeros(eliminated.shape), Sites(world, units)
+    expected, sites = np.zeros(eliminated.shape), SurveyedPlaces(world, units)
     tiles = occupied_tiles(polygons, grid, _TILE)
     for done, tile in enumerate(tiles):
         progress("Synthetic inputs", done, len(tiles))

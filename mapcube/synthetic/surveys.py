@@ -33,7 +33,7 @@ def is_surveyed(world: World, units: gpd.GeoDataFrame) -> np.ndarray:
     return units["country"].isin(sorted(set(units["country"]))[::-1][: world.surveyed_countries]).to_numpy()
 
 
-class Sites:
+class SurveyedPlaces:
     """Places and years, evenly spread over the surveyed countries, that learn their truth tile by tile."""
 
     def __init__(self, world: World, units: gpd.GeoDataFrame) -> None:

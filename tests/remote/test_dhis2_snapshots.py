@@ -17,7 +17,7 @@ from mapcube.remote.dhis2.discovery import first_snapshot
 from mapcube.remote.dhis2.server import Server, server_address
 from mapcube.remote.dhis2.snapshot import Query, refresh, snapshot_of
 from mapcube.remote.dhis2.units import hierarchy
-from mapcube.remote.job import Job
+from mapcube.remote.job import FetchJob
 from tests.remote.servers import LOGIN_PAGE, TOKEN, Dhis2Site, Reply, Site, as_json, refusal
 
 ROOT, DISTRICTS = "Country0001", ["District001", "District002"]
@@ -262,7 +262,7 @@ def test_an_edited_or_other_snapshot_does_not_pass_offline(dhis2, update, tmp_pa
 
 
 def test_an_address_is_enough_for_a_first_snapshot(dhis2, tmp_path):
-    job = Job("SLE", [2023], tmp_path, sources(), web.Web(), lambda *_: None, [])
+    job = FetchJob("SLE", [2023], tmp_path, sources(), web.Web(), lambda *_: None, [])
     assert first_snapshot(job, dhis2.url, None, None, []) == Query(
         dhis2.url, ROOT, 3, {"Paludisme confirmé": "Confirmed01"}
     )
@@ -294,7 +294,7 @@ def test_the_recorded_replies(dhis2, data, tmp_path):
 
     dhis2.units, dhis2.values = [{"id": "uNEhNuBUr0i", "path": "ImspTQPwCqd uNEhNuBUr0i"}], {}
     dhis2.values["fbfJHSPpUQD.pq2XI5kz2BY", "202306", "uNEhNuBUr0i"] = 10
-    job = Job("SLE", [2023], tmp_path, sources(), web.Web(), lambda *_: None, [])
+    job = FetchJob("SLE", [2023], tmp_path, sources(), web.Web(), lambda *_: None, [])
     query = first_snapshot(job, dhis2.url, None, None, ["fbfJHSPpUQD.pq2XI5kz2BY"])
     assert (query.root, query.level, list(query.elements)) == ("ImspTQPwCqd", 4, ["ANC 1st visit Fixed"])
 

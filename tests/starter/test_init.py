@@ -22,7 +22,7 @@ from mapcube.stages.estimates import Census
 from mapcube.stages.maps.surveys.reading import SurveyInputs
 from mapcube.stages.routine.stage import _Inputs
 from mapcube.starter import write_config
-from mapcube.starter.draft import Block, Setting, render
+from mapcube.starter.draft import Block, Guess, render
 from mapcube.workflow.config_file import load_config
 from mapcube.workflow.runner import read_inputs
 
@@ -420,7 +420,7 @@ AWKWARD = st.text("a é\"'\\#=.\n\t\x00\x7f\u2028\U0001f99f", min_size=1)
 
 @given(AWKWARD, AWKWARD)
 def test_any_name_survives_as_toml(key, text):
-    block = Block("[a]", [Setting(key, {key: [text]}, text, text)], text, text)
+    block = Block("[a]", [Guess(key, {key: [text]}, text, text)], text, text)
     assert tomllib.loads(render([block])) == {"a": {key: {key: [text]}}}
 
 

@@ -11,14 +11,14 @@ from mapcube.messages import InputError, Note, counted, listing
 from mapcube.remote.dhis2.server import Server
 from mapcube.remote.dhis2.snapshot import MONTHS, OWN_COLUMNS, Query, refresh
 from mapcube.remote.dhis2.units import units_under
-from mapcube.remote.job import Job
+from mapcube.remote.job import FetchJob
 
 UID = "[A-Za-z][A-Za-z0-9]{10}"
 _OF_MALARIA = ("*malaria*", "*palu*")
 _MOST_GUESSED = 60
 
 
-def first_snapshot(job: Job, url: str, root: str | None, level: int | None, elements: Sequence[str]) -> Query:
+def first_snapshot(job: FetchJob, url: str, root: str | None, level: int | None, elements: Sequence[str]) -> Query:
     """Whatever is not given stays as it is in a snapshot that the folder already has."""
     server, folder = Server(url, job.web.say), job.folder / "dhis2"
     before = Origins(folder).files.get(MONTHS, {}).get("query", {})

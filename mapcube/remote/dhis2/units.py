@@ -15,7 +15,7 @@ Unit = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Hierarchy:
+class OrgUnitTree:
     facilities: pd.DataFrame  # by facility_id: the ids and names above each, its own name, its point and its dates
     levels: dict[int, list[Unit]]  # from the root's down to that above the facilities
     called: dict[int, str]
@@ -47,7 +47,7 @@ class Hierarchy:
         return files
 
 
-def hierarchy(server: Server, root: str, level: int) -> Hierarchy:
+def hierarchy(server: Server, root: str, level: int) -> OrgUnitTree:
     units = units_under(server, root)
     called = server.json(f"{server.url}/api/filledOrganisationUnitLevels")
     with server.understanding("organisationUnits"):
@@ -59,7 +59,7 @@ def hierarchy(server: Server, root: str, level: int) -> Hierarchy:
             )
         rows = [_row(unit, units, top) for unit in units.values() if unit["level"] == level]
         above = {depth: [unit for unit in units.values() if unit["level"] == depth] for depth in range(top, level)}
-        return Hierarchy(pd.DataFrame(rows), above, {entry["level"]: entry["name"] for entry in called})
+        return OrgUnitTree(pd.DataFrame(rows), above, {entry["level"]: entry["name"] for entry in called})
 
 
 def units_under(server: Server, root: str) -> dict[str, Unit]:

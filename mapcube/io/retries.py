@@ -2,10 +2,9 @@
 
 import os
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 from mapcube.messages import RunFailed
 
@@ -22,14 +21,11 @@ class Locked(RunFailed):
 
 def when_free(path: Path, action: Callable[[], _T]) -> _T:
     """Do something to a file or folder on disk, which on Windows fails while any program has it open."""
-    for pause in (*PAUSES, 0):
-        try:
-            return action()
-        except PermissionError:
-            if not OPEN_FILES_ARE_LOCKED:
-                raise
-            time.sleep(pause)
-    raise Locked(_open_file_in(path) or path)
+    if not OPEN_FILES_ARE_LOCKED:
+        return action()
+    return _retried(
+        action, lambda error: isinstance(error, PermissionError), lambda _: Locked(_open_file_in(path) or path)
+    )
 
 
 def rename_folder(folder: Path, to: Path) -> None:
@@ -55,15 +51,26 @@ def _open_file_in(folder: Path) -> str | None:
 
 def from_store(url: object, request: Callable[[], _T]) -> _T:
     """A refusal is never an OSError, which callers would take for a file that is not there."""
-    for pause in (*PAUSES, 0):
-        try:
-            return request()
-        except (FileNotFoundError, FileExistsError):
-            raise
-        except Exception as error:  # each back end has errors of its own
-            fault = error
-            time.sleep(pause)
-    raise RunFailed(
-        f"{url}: the store keeps refusing ({fault}). Check it and your credentials, and run again; finished stages "
-        "are kept."
+    remedy = "Check it and your credentials, and run again; finished stages are kept."
+    return _retried(
+        request,
+        # Each back end has errors of its own.
+        lambda error: isinstance(error, Exception) and not isinstance(error, FileNotFoundError | FileExistsError),
+        lambda error: RunFailed(f"{url}: the store keeps refusing ({error}). {remedy}"),
     )
+
+
+def _retried(
+    action: Callable[[], _T], may_pass: Callable[[BaseException], bool], failure: Callable[[object], RunFailed]
+) -> _T:
+    import tenacity  # here, since it imports asyncio and Tornado, which a small run on disk does without
+
+    def give_up(state: tenacity.RetryCallState) -> NoReturn:
+        raise failure(state.outcome.exception() if state.outcome else None)
+
+    return tenacity.Retrying(
+        retry=tenacity.retry_if_exception(may_pass),
+        wait=tenacity.wait_chain(*map(tenacity.wait_fixed, PAUSES), tenacity.wait_none()),
+        stop=tenacity.stop_after_attempt(len(PAUSES) + 1),
+        retry_error_callback=give_up,
+    )(action)

@@ -6,7 +6,8 @@ from pathlib import Path
 from mapcube.io.providers.origins import Origins
 from mapcube.messages import InputError, Notes
 from mapcube.remote.addresses import PublicSource
-from mapcube.remote.web import Progress, Web
+from mapcube.remote.web import Web
+from mapcube.runtime.workers import Progress
 
 
 @dataclass(frozen=True)

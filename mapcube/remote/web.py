@@ -6,17 +6,17 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from time import sleep
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 from urllib.parse import urlsplit
 
 from mapcube._version import __version__
 from mapcube.messages import InputError, RunFailed
+from mapcube.runtime.workers import Progress as Progress  # TRANSITION: stages/dhis2/stage.py imports it from here
 
 if TYPE_CHECKING:
     import requests
 
 _T = TypeVar("_T")
-Progress = Callable[[str, int, int], None]
 Say = Callable[[str], None]
 
 PAUSES: tuple[float, ...] = (2, 6, 20, 60)  # seconds before each further try
@@ -75,24 +75,35 @@ class Web:
                 raise Passing(f"the server answered {reply.status_code}", _asked_pause(reply))
             raise self._refusal(url, reply)
 
-    def trying(self, url: str, attempt: Callable[[], _T], gained: Callable[[], int] = int) -> _T:
+    def trying(self, url: str, attempt: Callable[[], _T], gained: Callable[[], int] = lambda: 0) -> _T:
         """Tries are counted afresh whenever `gained` has risen, so a download on a poor line gets to its end."""
         import requests
+        import tenacity
 
-        tries, most = 0, gained()
-        while True:
-            try:
-                return attempt()
-            except (Passing, requests.RequestException) as error:
-                fault = _as_passing(url, error)
+        most, fault = gained(), Passing("")
+
+        def take_stock(state: Any) -> None:
+            nonlocal most, fault
+            fault = _as_passing(url, state.outcome.exception())
             if gained() > most:
-                tries, most = 0, gained()
-            if tries == len(PAUSES) or fault.pause > _LONGEST_PAUSE:
-                later = f"in {fault.pause / 60:.0f} minutes, as it asks" if fault.pause > _LONGEST_PAUSE else "later"
-                raise RunFailed(f"{url}: {fault}. Check the address and your connection, or try again {later}.")
-            pause, tries = max(PAUSES[tries], fault.pause), tries + 1
-            self.say(f"{urlsplit(url).hostname}: {fault}. Trying again in {pause:.0f} s.")
-            sleep(pause)
+                state.attempt_number, most = 1, gained()
+
+        def give_up(_: object) -> NoReturn:
+            later = f"in {fault.pause / 60:.0f} minutes, as it asks" if fault.pause > _LONGEST_PAUSE else "later"
+            raise RunFailed(f"{url}: {fault}. Check the address and your connection, or try again {later}.")
+
+        usual_pause = tenacity.wait_chain(*map(tenacity.wait_fixed, PAUSES))
+        return tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type((Passing, requests.RequestException)),
+            after=take_stock,
+            wait=lambda state: max(usual_pause(state), fault.pause),
+            stop=lambda state: state.attempt_number > len(PAUSES) or fault.pause > _LONGEST_PAUSE,
+            before_sleep=lambda state: self.say(
+                f"{urlsplit(url).hostname}: {fault}. Trying again in {state.upcoming_sleep:.0f} s."
+            ),
+            sleep=sleep,
+            retry_error_callback=give_up,
+        )(attempt)
 
     def _send(
         self, url: str, query: Mapping[str, Any] | None, headers: Mapping[str, str] | None, **options: Any

@@ -13,9 +13,10 @@ from mapcube.messages import InputError, Note, Notes, RunFailed, as_note, counte
 from mapcube.remote.dhis2.analytics import Analytics
 from mapcube.remote.dhis2.server import Server
 from mapcube.remote.dhis2.units import hierarchy
-from mapcube.remote.web import Progress, Say
+from mapcube.remote.web import Say
 from mapcube.runtime.cache import digest
 from mapcube.runtime.locks import locked
+from mapcube.runtime.workers import Progress
 
 MONTHS, FACILITIES = "facility_months.csv", "facilities.csv"
 OWN_COLUMNS = r"level\d+_(id|name)|facility_(id|name)|opened|closed|period"

@@ -42,7 +42,7 @@ def write_config(folder: str, output: str | None = None) -> WrittenConfig:
         if os.path.lexists(path) and isinstance(error, FileExistsError):
             raise taken from error
         raise _unwritable(path, error.strerror) from error
-    return WrittenConfig(path, questions(blocks))
+    return WrittenConfig(path, list(questions(blocks)))
 
 
 def _unwritable(path: str, cause: str | None) -> InputError:

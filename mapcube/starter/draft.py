@@ -1,10 +1,12 @@
 """A config in the making, with the doubts about it, and its text as commented TOML."""
 
-import json
-import re
 import textwrap
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
+
+import tomlkit
+from tomlkit.items import Item
 
 from mapcube.messages import listing
 
@@ -13,6 +15,8 @@ _WIDTH = 118
 
 @dataclass(frozen=True)
 class Guess:
+    """A key of the config."""
+
     key: str
     value: object
     remark: str = ""
@@ -31,9 +35,14 @@ class Block:
     offer: str = ""  # why the user may want to switch it on
 
 
+def guesses(**keys: object) -> list[Guess]:
+    """Those of the keys that have a value."""
+    return [Guess(key, value) for key, value in keys.items() if value]
+
+
 def alternatives(values: Iterable[object]) -> str:
     """The end of a doubt; nothing if there is no other choice."""
-    shown = listing(map(_toml, values))
+    shown = listing(_as_toml(value).as_string() for value in values)
     return f" Others: {shown}." if shown else ""
 
 
@@ -41,20 +50,19 @@ def render(blocks: list[Block]) -> str:
     return "\n\n".join("\n".join(_lines(block)) for block in blocks) + "\n"
 
 
-def questions(blocks: list[Block]) -> list[str]:
-    found = []
+def questions(blocks: list[Block]) -> Iterator[str]:
+    """What is missing, and each doubt that bears on a run, on one line."""
     for block in blocks:
         if block.missing:
-            found.append(f"MISSING {block.header}: {block.missing}")
-        found += [f"CHECK # {block.header}: {block.offer}"] * bool(block.offer)
-        if block.active:
-            found += [f"CHECK {block.header}: {block.doubt}"] * bool(block.doubt)
-            found += [
-                " ".join(f"CHECK {block.header} {'# ' * (not setting.active)}{_pair(setting)}: {setting.doubt}".split())
-                for setting in block.settings
-                if setting.doubt
-            ]
-    return found
+            yield f"MISSING {block.header}: {block.missing}"
+        if block.offer:
+            yield f"CHECK # {block.header}: {block.offer}"
+        if block.active and block.doubt:
+            yield f"CHECK {block.header}: {block.doubt}"
+        for guess in block.settings:
+            if block.active and guess.doubt:
+                line = _switched(_pair(guess.key, guess.value), guess.active)
+                yield " ".join(f"CHECK {block.header} {line}: {guess.doubt}".split())
 
 
 def _lines(block: Block) -> Iterator[str]:
@@ -63,32 +71,38 @@ def _lines(block: Block) -> Iterator[str]:
     yield from _comment(block.missing, "MISSING: ")
     yield from _comment(block.doubt if block.active else block.offer, "CHECK: ")
     if block.header:
-        yield "# " * (not block.active) + block.header
-    for setting in (setting for setting in block.settings if setting.active or block.active):
-        yield from _comment(setting.doubt * (block.active or bool(block.offer)), "CHECK: ")
-        remark = f"  # {_plain(setting.remark)}" if setting.remark else ""
-        yield "# " * (not (block.active and setting.active)) + _pair(setting) + remark
+        yield _switched(block.header, block.active)
+    for guess in block.settings:
+        if guess.active or block.active:
+            if block.active or block.offer:
+                yield from _comment(guess.doubt, "CHECK: ")
+            yield _switched(_pair(guess.key, guess.value, guess.remark), block.active and guess.active)
+
+
+def _switched(line: str, active: bool) -> str:
+    return line if active else f"# {line}"
 
 
 def _comment(text: str, mark: str = "") -> list[str]:
-    return textwrap.TextWrapper(_WIDTH, f"# {mark}", "#   ", break_long_words=False, break_on_hyphens=False).wrap(
-        _plain(text)
-    )
+    wrapper = textwrap.TextWrapper(_WIDTH, f"# {mark}", "#   ", break_long_words=False, break_on_hyphens=False)
+    return wrapper.wrap(_plain(text))
 
 
 def _plain(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def _pair(setting: Guess) -> str:
-    return f"{_key(setting.key)} = {_toml(setting.value)}"
+def _pair(key: str, value: object, remark: str = "") -> str:
+    """Each key is written alone, so that it can be commented out."""
+    written = _as_toml(value)
+    if remark:
+        written.comment(_plain(remark)).trivia.comment_ws = "  "
+    return tomlkit.dumps({key: written}).removesuffix("\n")
 
 
-def _key(key: str) -> str:
-    return key if re.fullmatch("[A-Za-z0-9_]+", key) else _toml(key)
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_key(key)} = {_toml(inner)}" for key, inner in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+def _as_toml(value: Any) -> Item:
+    if not isinstance(value, dict):
+        return tomlkit.item(value)
+    table = tomlkit.inline_table()
+    table.update(value)
+    return table

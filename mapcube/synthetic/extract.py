@@ -8,59 +8,28 @@ import pandas as pd
 import shapely
 
 from mapcube.stats.streams import stream
-from mapcube.synthetic.world import World
+from mapcube.synthetic.world import Sections, World
 
 PUBLIC = 0.6  # the share of fevers that reach a facility
 _PEOPLE_PER_FACILITY, _UNDER_FIVE = 8000, 0.35  # the second is a share of the cases
-_CONFIG = """\
-# All of these inputs are synthetic.
-output = ".."
-years = "{first}-{last}"
-members = {members}
-
-[[levels]]
-name = "province"
-path = "boundaries.gpkg"
-id = "province"
-
-[[levels]]
-name = "district"
-path = "boundaries.gpkg"
-id = "district"
-
-[[population.totals]]
-level = "district"
-path = "people.csv"
-id = "district"
-count = "people"
-
-[routine.extract]
-path = "extract.csv"
-level = "district"
-id = "district"
-facility = "facility"
-
-[[treatment_seeking.assumed]]
-public = 0.6
-public_lower = 0.55
-public_upper = 0.65
-any = 0.8
-"""
 
 
-def write_extract(world: World, units: gpd.GeoDataFrame, folder: Path) -> str:
-    """Returns the config. The north has more malaria, in a shorter season, and the east has less each year."""
-    rng, years, shape = stream(world.seed, "extract"), np.array(world.years), (world.extract, 12 * len(world.years))
+def write_extract(world: World, units: gpd.GeoDataFrame, folder: Path) -> Sections:
+    """Returns its sections. The north has more malaria, in a shorter season, and the east has less each year."""
+    rng, years = stream(world.seed, "extract"), np.array(world.years)
+    shape = world.extract, 12 * len(years)  # facilities, months
     centres = shapely.get_coordinates(shapely.centroid(units.geometry.array))
     east, north = ((centres - centres.min(axis=0)) / np.ptp(centres, axis=0)).T[..., None]
     months = np.arange(shape[1])
     season = np.exp((0.2 + 1.8 * north) * np.cos(np.pi / 6 * (months - 8)))
     rate = 0.07 * np.exp(2.2 * north + rng.normal(0, 0.25, north.shape) - 0.15 * east * (months // 12))
     rate = rate * season / season[:, :12].sum(axis=1, keepdims=True) * rng.lognormal(0, 0.1, season.shape)
-    unit, served = np.arange(world.extract) % len(units), _PEOPLE_PER_FACILITY * rng.lognormal(0, 0.6, (shape[0], 1))
+    unit = np.arange(world.extract) % len(units)
+    served = _PEOPLE_PER_FACILITY * rng.lognormal(0, 0.6, (shape[0], 1))
     people = served * 1.025 ** (months // 12)
     cases = rng.poisson(PUBLIC * people * rate[unit] * rng.lognormal(-0.02, 0.2, shape))
-    others, testing = rng.poisson(0.6 * cases + 0.002 * people), np.where(rng.random(shape) < 0.05, 0.4, 0.92)
+    others = rng.poisson(0.6 * cases + 0.002 * people)
+    testing = np.where(rng.random(shape) < 0.05, 0.4, 0.92)
     confirmed, negative = rng.binomial(cases, testing), rng.binomial(others, testing)
     counts = {"allout": cases + others + rng.poisson(0.02 * people), "susp": cases + others}
     counts |= {"test": confirmed + negative, "conf": confirmed, "pres": cases + others - confirmed - negative}
@@ -76,9 +45,8 @@ def write_extract(world: World, units: gpd.GeoDataFrame, folder: Path) -> str:
     names = [f"Clinic {number + 1}" for number in range(world.extract)]
     periods = [f"{year}-{number:02}" for year in years for number in range(1, 13)]
     rows = pd.DataFrame(units[["province", "district"]].astype("category")).iloc[unit[facility]]
-    rows["facility"], rows["period"] = (
-        pd.Categorical.from_codes(*coded) for coded in ((facility, names), (month, periods))
-    )
+    rows["facility"] = pd.Categorical.from_codes(facility, names)
+    rows["period"] = pd.Categorical.from_codes(month, periods)
     rows = rows.assign(
         **{name: pd.arrays.IntegerArray(count.ravel(), missing.ravel()) for name, count in counts.items()}
     )
@@ -91,4 +59,10 @@ def write_extract(world: World, units: gpd.GeoDataFrame, folder: Path) -> str:
             .sum()
         )
         table.stack().round().astype(int).rename(name).to_csv(folder / file)
-    return _CONFIG.format(first=years[0], last=years[-1], members=world.members)
+    by_district = {"level": "district", "id": "district"}
+    return {
+        "levels": [{"name": level, "path": "boundaries.gpkg", "id": level} for level in ("province", "district")],
+        "population": {"totals": [{"path": "people.csv", **by_district, "count": "people"}]},
+        "routine": {"extract": {"path": "extract.csv", **by_district, "facility": "facility"}},
+        "treatment_seeking": {"assumed": [{"public": PUBLIC, "public_lower": 0.55, "public_upper": 0.65, "any": 0.8}]},
+    }

@@ -1,14 +1,13 @@
 """Write a synthetic world as the files that a programme would have, with the config that maps them."""
 
 import hashlib
-import json
 import shutil
-from collections.abc import Callable
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import tomlkit
 
 from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.store import consolidate, create_cube
@@ -16,20 +15,21 @@ from mapcube.io.tiles import write_tile
 from mapcube.messages import InputError
 from mapcube.prevalence.geostatistics import MESH_NODES
 from mapcube.quantities.variables import PER_PEOPLE
+from mapcube.runtime.workers import Progress
 from mapcube.stats.streams import stream
 from mapcube.synthetic.extract import write_extract
 from mapcube.synthetic.reports import REPORT_SECTIONS, write_reports
 from mapcube.synthetic.scenarios import write_scenarios
 from mapcube.synthetic.seasons import write_monthly
 from mapcube.synthetic.surfaces import Surfaces, district_effects
-from mapcube.synthetic.surveys import SURVEY_SECTIONS, SurveyedPlaces, is_surveyed
-from mapcube.synthetic.world import LEVELS, World, detailed, districts
+from mapcube.synthetic.surveys import SurveyedPlaces, is_surveyed
+from mapcube.synthetic.world import LEVELS, Sections, World, detailed, districts
 
 _TILE = 256
 _RECORD = "synthetic.txt"
 
 
-def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int], None] | None = None) -> Path:
+def write_inputs(world: World, folder: Path, progress: Progress = lambda *_: None) -> Path:
     """Returns the config's path. Inputs that are already there for this world are kept.
 
     truth.csv holds each district's cases, and in a map truth.zarr the true incidence. The config reads neither.
@@ -40,27 +40,27 @@ def write_inputs(world: World, folder: Path, progress: Callable[[str, int, int],
         _clear(folder)
         units = districts(world)
         units.to_file(folder / "boundaries.gpkg")
-        for level, outlines in detailed(units, world.vertices).items() if world.vertices else ():
-            outlines.to_file(folder / f"{level}.gpkg")
-        config = write_extract(world, units, folder) if world.extract else _write_map(world, units, folder, progress)
-        (folder / "config.toml").write_text(config)
+        if world.vertices:
+            for level, outlines in detailed(units, world.vertices).items():
+                outlines.to_file(folder / f"{level}.gpkg")
+        sections = write_extract(world, units, folder) if world.extract else _write_map(world, units, folder, progress)
+        config = {"output": "..", "years": f"{world.years[0]}-{world.years[-1]}", "members": world.members} | sections
+        (folder / "config.toml").write_text(f"# All of these inputs are synthetic.\n{tomlkit.dumps(config)}")
         record.write_text(described)
     return folder / "config.toml"
 
 
-def _write_map(
-    world: World, units: gpd.GeoDataFrame, folder: Path, progress: Callable[[str, int, int], None] | None
-) -> str:
-    """Returns the config."""
+def _write_map(world: World, units: gpd.GeoDataFrame, folder: Path, progress: Progress) -> Sections:
+    """Writes a map's inputs, and returns the sections that read them."""
     eliminated = _eliminated(world, units)
-    expected = _write_rasters(world, units, eliminated, folder, progress or (lambda *_: None))
+    expected = _write_rasters(world, units, eliminated, folder, progress)
     _write_tables(world, units, expected, eliminated, folder)
-    sections = [_config(world, units)]
+    sections = _map_sections(world, units)
     if world.facilities:
-        sections.append(write_monthly(world, units, folder))
+        sections["seasonality"] = _mesh(world) | write_monthly(world, units, folder)
     if world.scenarios:
-        sections.append(write_scenarios(world, units, folder))
-    return "\n".join(sections)
+        sections["transmission"] = write_scenarios(world, units, folder)
+    return sections
 
 
 def _clear(folder: Path) -> None:
@@ -86,13 +86,9 @@ def _eliminated(world: World, units: gpd.GeoDataFrame) -> np.ndarray:
 
 
 def _write_rasters(
-    world: World,
-    units: gpd.GeoDataFrame,
-    eliminated: np.ndarray,
-    folder: Path,
-    progress: Callable[[str, int, int], None],
+    world: World, units: gpd.GeoDataFrame, eliminated: np.ndarray, folder: Path, progress: Progress
 ) -> np.ndarray:
-    """And the surveys made of them. Returns each district's expected cases by year."""
+    """Writes the rasters, and the surveys made of them. Returns each district's expected cases by year."""
     grid, polygons = world.grid, np.asarray(units.geometry.array)
     effect = district_effects(world, len(units))
     expected, sites = np.zeros(eliminated.shape), SurveyedPlaces(world, units)
@@ -156,45 +152,44 @@ def _reporting(world: World) -> tuple[str, ...]:
     return LEVELS if world.anchor_years else LEVELS[-1:]
 
 
-def _config(world: World, units: gpd.GeoDataFrame) -> str:
-    def section(header: str, **keys: object) -> str:
-        lines = [f"{key} = {json.dumps(value)}" for key, value in keys.items() if value]
-        return "\n".join([header, *lines]) + "\n" if lines else ""
+def _mesh(world: World) -> Sections:
+    return {"mesh_nodes": world.mesh_nodes} if world.mesh_nodes else {}
 
-    names = Surfaces(world, world.grid.window(0, 0, 1, 1)).covariates
-    years, paper = f"{world.years[0]}-{world.years[-1]}", bool(world.anchor_years)
-    bounds = {"lower": "lower", "upper": "upper"} if paper else {}
+
+def _map_sections(world: World, units: gpd.GeoDataFrame) -> Sections:
+    paper = bool(world.anchor_years)
+    counts = {"year": "year", "count": "cases"} | ({"lower": "lower", "upper": "upper"} if paper else {})
     method = {"preset": "paper", "uncertainty": "bootstrap", "anchor_years": world.anchor_years} if paper else {}
-    sections = [
-        section("# All of these inputs are synthetic.", output="..", years=years, members=world.members, seed=1),
-        section("[population]", path="population.zarr"),
-        section("[covariates]", **{name: f"{name}.zarr" for name in names}),
-        *(
-            section("[[levels]]", name=level, path=f"{level if world.vertices else 'boundaries'}.gpkg", id=level)
+    sections: Sections = {
+        "seed": 1,
+        "population": {"path": "population.zarr"},
+        "covariates": {name: f"{name}.zarr" for name in Surfaces(world, world.grid.window(0, 0, 1, 1)).covariates},
+        "levels": [
+            {"name": level, "path": f"{level if world.vertices else 'boundaries'}.gpkg", "id": level}
             for level in LEVELS
-        ),
-        *(
-            section("[[cases]]", level=level, path=f"cases_{level}.csv", id=level, year="year", count="cases", **bounds)
-            for level in _reporting(world)
-        ),
-        section("[model]", mesh_nodes=world.mesh_nodes, **method),
-        section("[mask]", limits="limits.zarr"),
-    ]
+        ],
+        "cases": [{"level": level, "path": f"cases_{level}.csv", "id": level} | counts for level in _reporting(world)],
+        "model": _mesh(world) | method,
+        "mask": {"limits": "limits.zarr"},
+    }
     if world.reports or _reporting(world):
-        sections.append(section("[rake]", level="country" if paper else "province"))
+        sections["rake"] = {"level": "country" if paper else "province"}
     if world.reports:
-        sections.append(REPORT_SECTIONS)
+        sections |= tomlkit.parse(REPORT_SECTIONS)
     elif units["province"].nunique() >= 25:
-        sections.append(section("[mask.table]", level="province", path="free.csv", id="province", year="year"))
-    if world.facilities:
-        sections.append(section("[seasonality]", mesh_nodes=world.mesh_nodes))
+        sections["mask"]["table"] = {"level": "province", "path": "free.csv", "id": "province", "year": "year"}
     if paper:
-        sections.append(section("[[groups]]", name="continent", path="continents.csv", id="country", label="continent"))
+        sections["groups"] = [{"name": "continent", "path": "continents.csv", "id": "country", "label": "continent"}]
     if world.surveys:
-        countries = json.dumps(sorted(set(units["country"])))
-        sections.append(SURVEY_SECTIONS.format(countries=countries, nodes=min(max(world.surveys, 50), MESH_NODES)))
+        sections["surveys"] = [{"path": "surveys.csv", "species": "falciparum"}]
+        sections["prevalence"] = {
+            "species": "vivax",
+            "mesh_nodes": min(max(world.surveys, 50), MESH_NODES),
+            "relapse_zones": {"8": sorted(set(units["country"]))},
+            "vivax_shares": {"path": "shares.csv", "id": "country"},
+        }
     if paper or world.surveys or len(world.continents) > 1:
         for (name, surveyed), region in units.groupby(["continent", is_surveyed(world, units)]):
             keys = {"name": f"{name}-surveyed", "route": "cartographic"} if surveyed else {"name": name}
-            sections.append(section("[[regions]]", **keys, units=sorted(set(region["country"]))))
-    return "\n".join(filter(None, sections))
+            sections.setdefault("regions", []).append(keys | {"units": sorted(set(region["country"]))})
+    return {name: section for name, section in sections.items() if section}

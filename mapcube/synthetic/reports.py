@@ -93,6 +93,7 @@ def _sums(rows: pd.DataFrame, level: str) -> pd.DataFrame:
 def _children(countries: list[str], last: int, rng: np.random.Generator) -> pd.DataFrame:
     design = [countries, [last - 6, last - 3, last], range(_CLUSTERS), range(_CHILDREN)]
     rows = pd.MultiIndex.from_product(design, names=["country", "year", "cluster", "child"]).to_frame(index=False)
+    del rows["child"]
     reluctance = rng.random(len(rows))
     rows["weight"] = np.repeat(rng.uniform(0.5, 1.5, len(rows) // _CHILDREN), _CHILDREN).round(3)
-    return rows.assign(public=1 * (reluctance < _PUBLIC), any=1 * (reluctance < _ANY)).drop(columns="child")
+    return rows.assign(public=(reluctance < _PUBLIC).astype(int), any=(reluctance < _ANY).astype(int))

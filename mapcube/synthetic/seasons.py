@@ -12,19 +12,10 @@ from mapcube.io.store import consolidate, create_cube
 from mapcube.io.tiles import write_tile
 from mapcube.kernels.seasons import shares_of
 from mapcube.stats.streams import stream
-from mapcube.synthetic.world import World
+from mapcube.synthetic.world import Sections, World
 
 _CELL = 0.25  # degrees
 _ANGLE = (np.arange(1, 13) * np.pi / 6)[:, None]
-_SECTIONS = """\
-[seasonality.cases]
-path = "facilities.csv"
-id = "facility"
-
-[seasonality.covariates]
-rain = "monthly_rain.zarr"
-temperature = "monthly_temperature.zarr"
-"""
 
 
 def climate(world: World, longitude: np.ndarray, latitude: np.ndarray) -> dict[str, np.ndarray]:
@@ -33,7 +24,8 @@ def climate(world: World, longitude: np.ndarray, latitude: np.ndarray) -> dict[s
     east, north = (
         (degrees - middle) / world.radius for degrees, middle in zip((longitude, latitude), centre, strict=True)
     )
-    angle, twice = _ANGLE - np.pi / 6 * (0.5 + 1.5 * north), 1 / (1 + np.exp(-30 * (east - 0.8)))
+    angle = _ANGLE - np.pi / 6 * (0.5 + 1.5 * north)
+    twice = 1 / (1 + np.exp(-30 * (east - 0.8)))
     rain = (1 - twice) * (1 + 0.25 * east) * np.cos(angle) + 0.8 * twice * np.cos(2 * angle)
     return {"rain": 160 + 100 * rain, "temperature": 25 - east + 3 * np.cos(_ANGLE - 1.5 * east)}
 
@@ -44,8 +36,8 @@ def true_shares(world: World, longitude: np.ndarray, latitude: np.ndarray) -> np
     return shares_of(0.7 * np.roll(rain, 1, axis=0) + 0.4 * np.roll(rain, 2, axis=0))
 
 
-def write_monthly(world: World, units: gpd.GeoDataFrame, folder: Path) -> str:
-    """Returns the sections of the config that use the files."""
+def write_monthly(world: World, units: gpd.GeoDataFrame, folder: Path) -> Sections:
+    """Returns the keys of the config's [seasonality] that use the files."""
     west, south, east, north = np.round(units.total_bounds / _CELL).astype(int).tolist()
     grid = Grid("EPSG:4326", west * _CELL, north * _CELL, _CELL, _CELL, north - south, east - west).padded(3)
     for name, values in climate(world, *grid.lonlat(np.arange(grid.rows * grid.columns))).items():
@@ -54,7 +46,8 @@ def write_monthly(world: World, units: gpd.GeoDataFrame, folder: Path) -> str:
         write_tile(path, name, (0, 0), values.reshape(12, *grid.shape).astype(np.float32))
         consolidate(path)
     _counts(world, units).to_csv(folder / "facilities.csv", index=False)
-    return _SECTIONS
+    covariates = {name: f"monthly_{name}.zarr" for name in ("rain", "temperature")}
+    return {"cases": {"path": "facilities.csv", "id": "facility"}, "covariates": covariates}
 
 
 def _counts(world: World, units: gpd.GeoDataFrame) -> pd.DataFrame:

@@ -15,18 +15,6 @@ from mapcube.synthetic.world import World
 _VIVAX_SHARE = 0.3  # a lower one would imply more P. falciparum cases than any prevalence gives
 _SPARE = 1.3  # sites drawn for each survey, since none is made where there is no malaria
 
-SURVEY_SECTIONS = """\
-[[surveys]]
-path = "surveys.csv"
-species = "falciparum"
-
-[prevalence]
-species = "vivax"
-mesh_nodes = {nodes}
-relapse_zones = {{ 8 = {countries} }}
-vivax_shares = {{ path = "shares.csv", id = "country" }}
-"""
-
 
 def is_surveyed(world: World, units: gpd.GeoDataFrame) -> np.ndarray:
     """By district."""

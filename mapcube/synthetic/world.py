@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -13,6 +14,7 @@ from mapcube.stats.streams import stream
 
 PIXEL = 1 / 24  # degrees, about 5 km
 LEVELS = ("country", "province", "district")
+Sections = dict[str, Any]  # of a config
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,7 @@ class World:
         if self.whole_globe:
             return globe
         centres = np.array(self.continents)
-        (west, south), (east, north) = (
-            centres.min(0) - 1.35 * self.radius,
-            centres.max(0) + 1.35 * self.radius,
-        )
+        (west, south), (east, north) = (centres.min(0) - 1.35 * self.radius, centres.max(0) + 1.35 * self.radius)
         corner = int((90 - north) / PIXEL), int((west + 180) / PIXEL)
         return globe.window(*corner, int((north - south) / PIXEL) + 2, int((east - west) / PIXEL) + 2)
 

@@ -415,7 +415,7 @@ def test_an_undeclared_projection_is_asked_for(folder):
     assert "Its projection is not declared" in guess(folder)[1]
 
 
-AWKWARD = st.text("a é\"'\\#=.\n\t\x00\x7f\u2028\U0001f99f", min_size=1)
+AWKWARD = st.text("a é\"'\\#=.\n\t\x00\x1b\x7f\u2028\U0001f99f", min_size=1)
 
 
 @given(AWKWARD, AWKWARD)

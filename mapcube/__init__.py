@@ -11,16 +11,14 @@ from mapcube._version import __version__
 from mapcube.messages import InputError, RunFailed
 
 if TYPE_CHECKING:
-    from mapcube.api import Run, example, open_run, run
+    from mapcube.api import Run, check, example, init, open_run, run
 
-__all__ = ["InputError", "Run", "RunFailed", "__version__", "example", "open_run", "run"]
-
-# Imported on first use, so that the command line starts at once.
-_LAZY = ("Run", "example", "open_run", "run")
+__all__ = ["InputError", "Run", "RunFailed", "__version__", "check", "example", "init", "open_run", "run"]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    """The API is imported on first use, so that the command line starts at once."""
+    if name not in __all__:
         raise AttributeError(f"module 'mapcube' has no attribute '{name}'")
     return getattr(import_module("mapcube.api"), name)
 

@@ -1,12 +1,14 @@
 """The functions and the class that `import mapcube` gives."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mapcube.messages import WARN, InputError, listing
+from mapcube.messages import WARN, InputError, Note, listing, ranked
+from mapcube.messages.redaction import redact
 from mapcube.runs.stored_run import StoredRun
 
 if TYPE_CHECKING:
@@ -52,6 +54,33 @@ def example(name: str, folder: str | os.PathLike[str]) -> Path:
     if "://" in os.fspath(folder):
         raise InputError(f"{folder}: an example is written on this machine. Give a folder.")
     return write_inputs(EXAMPLES[name], Path(folder).expanduser() / "inputs")
+
+
+def init(folder: str | os.PathLike[str], *, output: str | os.PathLike[str] | None = None) -> Path:
+    """Draft a commented config for the files in `folder`, as `mapcube init` does. Returns its path, for `run`.
+
+    It is written to `output`, by default `folder`/mapcube.toml. Each guess to check, and each input that is missing,
+    is a Python warning, and is marked CHECK or MISSING in the file. Raises `mapcube.InputError` if the folder holds no
+    inputs, or if the config exists: no file is ever replaced.
+    """
+    from mapcube.starter import write_config
+
+    written = write_config(os.path.expanduser(folder), os.path.expanduser(output) if output else None)
+    for question in written.questions:
+        warnings.warn(question, stacklevel=2)
+    return Path(written.path)
+
+
+def check(config: str | os.PathLike[str]) -> list[Note]:
+    """Read a config and its inputs without fitting anything, as `mapcube check` does.
+
+    Raises `mapcube.InputError`, whose `problems` has every problem found. Otherwise returns the notes on what a run
+    would drop, fill or repair, the most serious first. Each is a `str` that also has a `rank` ("serious", "unranked"
+    or "routine"), the `share` at stake (0 to 1, or None) and a `remedy` (or None).
+    """
+    from mapcube.workflow import runner
+
+    return [note.with_texts(redact) for of_rank in ranked(runner.check(config)).values() for note in of_rank]
 
 
 def open_run(output: str | os.PathLike[str]) -> Run:

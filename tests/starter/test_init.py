@@ -1,5 +1,6 @@
 """Synthetic folders, whose configs must read back the counts that were written."""
 
+import pkgutil
 import tomllib
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from shapely import box
 from typer.testing import CliRunner
 
+import mapcube
 from mapcube.cli.init import init
 from mapcube.messages import InputError
 from mapcube.stages.counts import Counts
@@ -317,7 +319,7 @@ def test_doubts_come_with_the_alternatives(folder):
     _, questions = guess(folder)
     assert 'Several rasters may hold the people. Others: "worldpop_2020.tif"' in questions
     assert 'count = "cases": This should be a number of cases, not a rate. Others: "positive"' in questions
-    assert 'where = { data = ["Confirmed"] }' in questions
+    assert 'where = {data = ["Confirmed"]}' in questions
 
 
 def test_rasters(folder):
@@ -413,6 +415,41 @@ def test_an_undeclared_projection_is_asked_for(folder):
     UNITS.to_crs(32736).to_file(folder / "units.shp")
     (folder / "units.prj").unlink()
     assert "Its projection is not declared" in guess(folder)[1]
+
+
+def test_python_drafts_checks_and_runs_a_config(folder, client):
+    LONG.to_csv(folder / "cases.csv", index=False)
+    with pytest.warns(UserWarning, match="CHECK") as caught:
+        config = mapcube.init(folder)
+    assert config == folder / "mapcube.toml"
+    assert [str(warning.message) for warning in caught] == write_config(str(folder), str(folder / "b.toml")).questions
+    assert {warning.filename for warning in caught} == {__file__}
+    mapcube.check(config)
+    assert mapcube.run(config, client).tables
+    with pytest.raises(mapcube.InputError, match="this file exists"):
+        mapcube.init(folder)
+
+
+@pytest.mark.filterwarnings("ignore:CHECK")
+def test_python_gets_the_notes_of_a_check_by_rank_or_every_problem(folder, monkeypatch):
+    monkeypatch.setenv("HOME", str(folder))
+    monkeypatch.setenv("USERPROFILE", str(folder))
+    pd.concat([LONG, LONG[:1].assign(code="99999", cases=40)]).to_csv(folder / "cases.csv", index=False)
+    config = mapcube.init("~", output="~/drafts/")
+    assert config == folder / "drafts/mapcube.toml"
+    config.write_text(config.read_text("utf-8").replace("# unmatched", "unmatched"), "utf-8")
+    worst, *others = mapcube.check(config)
+    assert ("99999" in worst, worst.rank, bool(worst.remedy)) == (True, "serious", True)
+    assert worst.share >= max((note.share or 0 for note in others), default=0)
+    for name in ("cases.csv", "population.tif"):
+        (folder / name).unlink()
+    with pytest.raises(mapcube.InputError) as refusal:
+        mapcube.check(config)
+    assert all(any(name in problem for problem in refusal.value.problems) for name in ("cases.csv", "population.tif"))
+
+
+def test_no_submodule_hides_a_function_of_the_api():
+    assert not {module.name for module in pkgutil.iter_modules(mapcube.__path__)} & set(mapcube.__all__)
 
 
 AWKWARD = st.text("a é\"'\\#=.\n\t\x00\x1b\x7f\u2028\U0001f99f", min_size=1)

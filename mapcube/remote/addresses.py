@@ -33,7 +33,7 @@ class PublicSource:
 
 
 def sources(changes: str | None = None) -> dict[str, PublicSource]:
-    """`changes` is a file like addresses.toml, with only what differs."""
+    """The public sources by name. `changes` is a file like addresses.toml, with only what differs."""
     usual = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
     table = {name: PublicSource(**keys) for name, keys in usual.items()}
     try:

@@ -13,7 +13,7 @@ import shapely
 
 from mapcube.io.boundaries.formats import read_features
 from mapcube.io.providers.origins import Origin, Origins
-from mapcube.messages import InputError, Note, counted, listing
+from mapcube.messages import InputError, Message, Note, counted, listing
 from mapcube.remote.job import FetchJob
 from mapcube.remote.transfer import download
 
@@ -30,17 +30,20 @@ def fetch_boundaries(job: FetchJob, provider: str, deepest: int) -> None:
     held = [(name, origin) for name, origin in origins.files.items() if asked.items() <= origin.items()]
     if held and all(origins.of(name) for name, _ in held):
         return
-    levels = {"geoboundaries": _of_geoboundaries, "hdx": _of_hdx}[provider](job, origins, url, deepest)
-    if not levels:
+    fetch_levels = _of_hdx if provider == "hdx" else _of_geoboundaries
+    if not (levels := fetch_levels(job, origins, url, deepest)):
         raise InputError(f"{url}: has no polygons of levels 1 to {deepest}. Choose another source with --boundaries.")
     files = {
         _name(depth): (content, origin | asked | {"source": source.source, "depth": depth})
         for depth, (content, origin) in sorted(levels.items())
     }
     origins.keep(files, replacing=[name for name, origin in origins.files.items() if origin["catalogue"] != url])
-    found = listing(f"{counted(origin['units'], 'unit')} at level {origin['depth']}" for _, origin in files.values())
-    remedy = "If these are not the programme's units, put its own boundaries in the folder."
-    job.notes.append(Note(f"{source.source} has {found}.", remedy=remedy))
+    found = listing(
+        Message("{units} at level {level}", units=counted(origin["units"], "unit"), level=origin["depth"])
+        for _, origin in files.values()
+    )
+    remedy = Message("If these are not the programme's units, put its own boundaries in the folder.")
+    job.notes.append(Note("{source} has {levels}.", source=source.source, levels=found, remedy=remedy))
 
 
 def _name(depth: int) -> str:

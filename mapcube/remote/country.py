@@ -30,7 +30,7 @@ def country_code(given: str) -> str:
 
 
 def fetch_country(job: FetchJob, boundaries: str | None, deepest: int, skip: Collection[str]) -> None:
-    """One source's failure does not keep the others from arriving. `boundaries` names a source that must be used."""
+    """Fetch from each source, even if another fails. `boundaries` names a source that must be used."""
     faults: list[InputError | RunFailed] = []
 
     @contextmanager

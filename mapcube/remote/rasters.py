@@ -14,7 +14,7 @@ from rasterio.enums import Resampling
 from rasterio.windows import Window, from_bounds
 
 from mapcube.io.providers.origins import Origin, Origins
-from mapcube.messages import InputError, Note, RunFailed, listing
+from mapcube.messages import InputError, Message, Note, RunFailed, listing, noted
 from mapcube.remote.job import FetchJob
 from mapcube.remote.transfer import download, read_geotiff
 from mapcube.remote.web import Missing
@@ -34,13 +34,16 @@ class Extent:
 
 
 def fetch_population(job: FetchJob) -> Extent:
-    """From the one series that has most of the years, since a change of series would pass for a change in people."""
+    """Fetch the one series that has most of the years, since a change of series would pass for a change in people."""
     origins, choices = job.origins("population"), [job.sources[name] for name in ("worldpop", "worldpop_earlier")]
     source = max(choices, key=lambda series: sum(map(series.has, job.years)))
     years = sorted({min(max(year, source.first_year), source.last_year) for year in job.years})
     if outside := [year for year in job.years if not source.has(year)]:
-        text = f"{source.source} has {source.first_year}-{source.last_year}, and so not {listing(outside)}."
-        job.notes.append(Note(text, remedy="Give official totals for those years in [[population.totals]]."))
+        span = f"{source.first_year}-{source.last_year}"
+        lack = Message(
+            "{source} has {span}, and so not {years}.", source=source.source, span=span, years=listing(outside)
+        )
+        job.notes.append(noted(lack, remedy=Message("Give official totals for those years in [[population.totals]].")))
     names = {year: _PATTERNS["population"].format(year=year) for year in years}
     stay = set(origins.files) - set(names.values())
     if any(origins.files[name]["source"] != source.source and origins.of(name) for name in stay):
@@ -49,7 +52,7 @@ def fetch_population(job: FetchJob) -> Extent:
             "folder, or fetch into another."
         )
     wanted = {name: source.origin(source.url(job.country, year=year), year=year) for year, name in names.items()}
-    for name, origin in _lacking(job, "Population", origins, wanted):
+    for name, origin in _lacking(job, "population", origins, wanted):
         origins.keep({name: (download(job.web, origin["address"], origins.scratch, _if_whole, ".tif"), origin)})
     with rasterio.open(origins.folder / names[years[-1]]) as raster:
         columns = np.flatnonzero(raster.read_masks(1).any(axis=0))
@@ -57,7 +60,8 @@ def fetch_population(job: FetchJob) -> Extent:
 
 
 def fetch_rain(job: FetchJob, extent: Extent) -> None:
-    origins, source, today = job.origins("rain"), job.sources["chirps"], datetime.now(UTC)
+    origins, source = job.origins("rain"), job.sources["chirps"]
+    today = datetime.now(UTC)
     age = {
         (year, month): 12 * (today.year - year) + today.month - month for year in job.years for month in range(1, 13)
     }
@@ -70,7 +74,7 @@ def fetch_rain(job: FetchJob, extent: Extent) -> None:
         if age[year, month] > 0
     }
     absent = set(age) - {months[name] for name in wanted}
-    for name, origin in _lacking(job, "Rain", origins, wanted):
+    for name, origin in _lacking(job, "rain", origins, wanted):
         try:
             _keep_part(job, origins, name, origin, partial(_rain, extent, origin["address"]))
         except Missing:
@@ -78,15 +82,17 @@ def fetch_rain(job: FetchJob, extent: Extent) -> None:
                 raise
             absent.add(months[name])
     if absent:
-        text = f"{source.source} has no rain for {listing(f'{year}-{month:02}' for year, month in sorted(absent))}."
-        job.notes.append(Note(text, remedy="A month appears some three weeks after its end: fetch again then."))
+        dates = listing(f"{year}-{month:02}" for year, month in sorted(absent))
+        remedy = Message("A month appears some three weeks after its end: fetch again then.")
+        job.notes.append(Note("{source} has no rain for {months}.", source=source.source, months=dates, remedy=remedy))
 
 
 def fetch_elevation(job: FetchJob, extent: Extent) -> None:
     """A file for each degree that has land."""
-    origins, source, (west, south, east, north) = job.origins("elevation"), job.sources["copernicus"], extent.box
+    origins, source = job.origins("elevation"), job.sources["copernicus"]
+    west, south, east, north = extent.box
     corners = {
-        f"{'NS'[y < 0]}{abs(y):02}_00_{'EW'[x < 0]}{abs(x):03}_00": (x, y)
+        f"{'S' if y < 0 else 'N'}{abs(y):02}_00_{'W' if x < 0 else 'E'}{abs(x):03}_00": (x, y)
         for x in range(math.floor(west), math.ceil(east))
         for y in range(math.floor(south), math.ceil(north))
         if (np.abs(extent.peopled - x) <= _NEAR).any()
@@ -100,17 +106,17 @@ def fetch_elevation(job: FetchJob, extent: Extent) -> None:
     tiles = {_PATTERNS["elevation"].replace("*", tile.replace("_00", "")): tile for tile in land.split()}
     wanted = {name: source.origin(source.url(job.country, tile=tile)) for name, tile in tiles.items()}
     wanted[min(wanted)] |= {"land": land, "among": " ".join(corners)}  # which saves asking for the list again
-    for name, origin in _lacking(job, "Elevation", origins, wanted):
+    for name, origin in _lacking(job, "elevation", origins, wanted):
         _keep_part(job, origins, name, origin, partial(_elevation, corners[tiles[name]], origin["address"]))
 
 
-def _lacking(job: FetchJob, label: str, origins: Origins, wanted: dict[str, Origin]) -> Iterator[tuple[str, Origin]]:
+def _lacking(job: FetchJob, holds: str, origins: Origins, wanted: dict[str, Origin]) -> Iterator[tuple[str, Origin]]:
     """The files that are not yet here, whole and from the same address."""
     for done, (name, origin) in enumerate(wanted.items()):
-        job.progress(label, done, len(wanted))
+        job.progress(holds.capitalize(), done, len(wanted))
         if (origins.of(name) or {}).get("address") != origin["address"]:
-            yield name, origin | {"holds": label.lower(), "pattern": _PATTERNS[label.lower()], "country": job.country}
-    job.progress(label, len(wanted), len(wanted))
+            yield name, origin | {"holds": holds, "pattern": _PATTERNS[holds], "country": job.country}
+    job.progress(holds.capitalize(), len(wanted), len(wanted))
 
 
 def _keep_part(

@@ -45,6 +45,7 @@ class Missing(InputError):
 
 class Web:
     remedy = "If it has moved, give its new address with --addresses."
+    follows_redirects = True
 
     def __init__(self, say: Say | None = None) -> None:
         import requests  # here and below, since every config loads this module and few ask a server
@@ -67,7 +68,9 @@ class Web:
         self, url: str, query: Mapping[str, Any] | None = None, headers: Mapping[str, str] | None = None
     ) -> "requests.Response":
         """One try, of which only the head has been read."""
-        reply = self._send(url, query, headers)
+        reply = self.session.get(
+            url, params=query, headers=headers, stream=True, timeout=TIMEOUT, allow_redirects=self.follows_redirects
+        )
         if reply.status_code in (200, 206):
             return reply
         with reply:
@@ -76,7 +79,7 @@ class Web:
             raise self._refusal(url, reply)
 
     def trying(self, url: str, attempt: Callable[[], _T], gained: Callable[[], int] = lambda: 0) -> _T:
-        """Tries are counted afresh whenever `gained` has risen, so a download on a poor line gets to its end."""
+        """Try until the fault passes, counting afresh whenever `gained` has risen, so that a poor line gets there."""
         import requests
         import tenacity
 
@@ -104,11 +107,6 @@ class Web:
             sleep=sleep,
             retry_error_callback=give_up,
         )(attempt)
-
-    def _send(
-        self, url: str, query: Mapping[str, Any] | None, headers: Mapping[str, str] | None, **options: Any
-    ) -> "requests.Response":
-        return self.session.get(url, params=query, headers=headers, stream=True, timeout=TIMEOUT, **options)
 
     def _refusal(self, url: str, reply: "requests.Response") -> Exception:
         if reply.status_code == 416:

@@ -9,7 +9,7 @@ import trustme
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from mapcube.messages import InputError, RunFailed
+from mapcube.messages import InputError, Note, RunFailed
 from mapcube.remote import web
 from mapcube.remote.addresses import sources
 from mapcube.remote.dhis2.analytics import Analytics
@@ -153,6 +153,26 @@ def test_what_the_snapshot_lacks_is_said(dhis2, update, tmp_path):
     found = {note["of"]: note for note in notes(tmp_path)}
     assert (found["counts"]["share"], found["months"]["share"]) == pytest.approx((0.25, 0.5))
     assert "no boundary for 1 unit of level 2: Dé 1" in found["people"]["text"]
+
+
+def test_stored_notes_come_back_as_data_and_hold_no_secret(dhis2, update, tmp_path):
+    del dhis2.units[2]["geometry"]
+    dhis2.units[2]["name"] = "https://ann:password@example.org/unit"
+    update()
+    (note,) = map(Note.from_record, notes(tmp_path))
+    assert note == "DHIS2 has no boundary for 1 unit of level 2: https://example.org/unit."
+    assert (note.arguments["level"], note.remedy.id[:8]) == (2, "Add them")
+    assert "password" not in json.dumps(notes(tmp_path))
+
+
+def test_the_notes_that_release_0_1_stored_still_show(dhis2, update, tmp_path):
+    update()
+    record = json.loads((tmp_path / "sources.json").read_text("utf-8"))
+    old = {"text": "DHIS2 has no value of {conf}.", "share": 0.5, "of": "months", "remedy": "Check them."}
+    record["facility_months.csv"]["notes"] = [old]
+    (tmp_path / "sources.json").write_text(json.dumps(record))
+    (note,) = map(Note.from_record, snapshot_of(Query(dhis2.url, ROOT, 3, ELEMENTS), [2023], tmp_path)["notes"])
+    assert (note.said_in("fr"), note.stake, note.remedy) == (old["text"], "50% of months", "Check them.")
 
 
 @pytest.mark.parametrize(

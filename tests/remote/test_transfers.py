@@ -89,6 +89,13 @@ def test_a_poor_line_may_break_more_often_than_there_are_tries(site, get, monkey
     assert get() == CONTENT
 
 
+def test_each_pause_is_announced_and_they_start_afresh_after_a_gain(site, pauses, tmp_path):
+    site.files["/a"], site.faults["/a"], said = CONTENT, [Reply(503), Reply(503), "cut", Reply(503)], []
+    assert download(web.Web(said.append), f"{site.url}/a", tmp_path, whole) == CONTENT
+    assert pauses == [2, 6, 2, 6]
+    assert said[1] == "127.0.0.1: the server answered 503. Trying again in 6 s."
+
+
 @pytest.mark.parametrize("has_ranges", [True, False])
 def test_two_versions_are_never_joined(site, get, monkeypatch, has_ranges):
     site.faults["/a"], site.has_ranges = ["cut"], has_ranges

@@ -1,5 +1,6 @@
 """Values by data element, month and unit, asked for in queries that the server will answer."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import product
 
@@ -35,10 +36,8 @@ class Analytics:
         while waiting:
             progress(done, found.size)
             block = waiting.pop()
-            size, place = (
-                int(np.prod([len(span) for span in block])),
-                tuple(slice(span.start, span.stop) for span in block),
-            )
+            size = math.prod(map(len, block))
+            place = tuple(slice(span.start, span.stop) for span in block)
             if size > self.most_values:
                 waiting += _halves(block)
                 continue

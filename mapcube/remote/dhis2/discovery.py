@@ -19,7 +19,7 @@ _MOST_GUESSED = 60
 
 
 def first_snapshot(job: FetchJob, url: str, root: str | None, level: int | None, elements: Sequence[str]) -> Query:
-    """Whatever is not given stays as it is in a snapshot that the folder already has."""
+    """Take a snapshot. Whatever is not given stays as it is in one that the folder already has."""
     server, folder = Server(url, job.web.say), job.folder / "dhis2"
     before = Origins(folder).files.get(MONTHS, {}).get("query", {})
     before = before if before.get("url") == server.url else {}

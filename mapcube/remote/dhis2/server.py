@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urljoin, urlsplit
@@ -31,7 +31,7 @@ class TooMuch(RunFailed):
 
 
 def server_address(url: str) -> str:
-    """Without any page or part of the API. Raises ValueError if a token must not go there.
+    """The address without any page or part of the API. Raises ValueError if a token must not go there.
 
     >>> server_address("https://hmis.example/dhis/dhis-web-dashboard/#/")
     'https://hmis.example/dhis'
@@ -49,6 +49,7 @@ def server_address(url: str) -> str:
 
 class Server(Web):
     remedy = "Check the server's address: it is that of the login page, up to /dhis-web or /login."
+    follows_redirects = False  # the token goes nowhere else
 
     def __init__(self, url: str, say: Say | None = None) -> None:
         super().__init__(say)
@@ -69,14 +70,15 @@ class Server(Web):
             return dict(reply.items())
 
     def listed(self, resource: str, fields: str, **query: Any) -> list[dict[str, Any]]:
-        """Page by page. We count the pages, since `nextPage` may name another host behind a proxy."""
+        """All of a resource. We count its pages, since `nextPage` may name another host behind a proxy."""
         found: dict[str, dict[str, Any]] = {}
         page = pages = 1
         with self.understanding(resource):
             while page <= pages:
                 reply = self.ask(resource, fields=fields, pageSize=_PAGE, page=page, **query)
                 found |= {entry["id"]: entry for entry in reply[resource]}
-                page, pages, total = page + 1, reply["pager"]["pageCount"], reply["pager"]["total"]
+                pages, total = reply["pager"]["pageCount"], reply["pager"]["total"]
+                page += 1
             if len(found) != total:  # items can move between pages
                 found = {
                     entry["id"]: entry for entry in self.ask(resource, fields=fields, paging="false", **query)[resource]
@@ -93,11 +95,6 @@ class Server(Web):
             raise
         except (KeyError, IndexError, TypeError, ValueError, AttributeError):
             raise RunFailed(f"{self.url}: the reply of /api/{resource} is not as DHIS2's are. {self.remedy}") from None
-
-    def _send(
-        self, url: str, query: Mapping[str, Any] | None, headers: Mapping[str, str] | None, **options: Any
-    ) -> "requests.Response":
-        return super()._send(url, query, headers, allow_redirects=False)
 
     def _refusal(self, url: str, reply: "requests.Response") -> Exception:
         status, code, message = reply.status_code, "", ""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mapcube.io.providers.origins import Origin, Origins
-from mapcube.messages import InputError, Note, Notes, RunFailed, as_note, counted, listing
+from mapcube.messages import InputError, Message, Note, Notes, RunFailed, counted, listing, noted
+from mapcube.messages.redaction import redact
 from mapcube.remote.dhis2.analytics import Analytics
 from mapcube.remote.dhis2.server import Server
 from mapcube.remote.dhis2.units import hierarchy
@@ -41,9 +43,11 @@ class Query:
 
 def refresh(query: Query, years: list[int], folder: Path, progress: Progress | None, say: Say | None) -> Notes:
     """Asks for months that are new, recent, or whose total for the root has changed. Returns what is amiss today."""
-    server, notes, bars = Server(query.url, say), Notes(), progress or (lambda label, done, total: None)
+    server, notes = Server(query.url, say), Notes()
+    bars = partial(progress or (lambda *_: None), "DHIS2")
     with locked(folder), server.session:
-        origins, months = Origins(folder), _months(server, years, notes)
+        origins = Origins(folder)
+        months = _months(server, years, notes)
         units, analytics = hierarchy(server, query.root, query.level), Analytics(server, query.most_values)
         ids, elements = units.facilities["facility_id"].tolist(), list(query.elements.values())
         # The totals come first, so that a change while the rest is being asked for shows next time.
@@ -54,12 +58,12 @@ def refresh(query: Query, years: list[int], folder: Path, progress: Progress | N
         is_stale[-query.recent_months :] = True
         values = old.copy() if old_ids == ids else np.full((len(ids), *totals.shape), np.nan)
         asked = np.array(months)[is_stale].tolist()
-        values[:, is_stale] = analytics.values(ids, asked, elements, lambda done, total: bars("DHIS2", done, total))
+        values[:, is_stale] = analytics.values(ids, asked, elements, bars)
         _require_no_loss(query, months, old, _rows_for(old_ids, ids, values), values)
         lasting = _gaps(query, months, values, totals)
         files = units.boundaries(lasting) | {FACILITIES: (_csv(units.facilities), {"holds": "facilities"})}
         about = {"query": query.subject, "years": years, "totals": stamps}
-        about["notes"] = [as_note(note).record() for note in lasting]
+        about["notes"] = [note.with_texts(redact).record() for note in lasting]
         files[MONTHS] = _csv(_table(units.facilities, months, query, values)), {"holds": "facility_months"} | about
         terms = {"source": "DHIS2", "address": query.url, "licence": "", "credit": ""}
         origins.keep(
@@ -93,8 +97,12 @@ def _months(server: Server, years: list[int], notes: Notes) -> list[str]:
             "January to December. Download an extract, and convert its dates."
         )
     if (today - built).days > _STALE_DAYS:
-        text = f"{server.url}: its analytics were last built on {built}, so reports entered since then are missing."
-        notes.append(Note(text, remedy="Ask the server's administrator to run them."))
+        message = Message(
+            "{url}: its analytics were last built on {date}, so reports entered since then are missing.",
+            url=server.url,
+            date=built,
+        )
+        notes.append(noted(message, remedy=Message("Ask the server's administrator to run them.")))
     months = [f"{year}-{month:02}" for year in years for month in range(1, 13) if f"{year}-{month:02}" < str(today)[:7]]
     if not months:
         raise InputError(f"{server.url}: no month of {listing(years)} has ended by {today}. Give earlier years.")
@@ -159,22 +167,26 @@ def _require_no_loss(query: Query, months: list[str], old: np.ndarray, now: np.n
 
 
 def _gaps(query: Query, months: list[str], values: np.ndarray, totals: np.ndarray) -> Notes:
-    notes, is_empty = Notes(), np.isnan(values).all(axis=0)
+    notes, elements = Notes(), np.array(list(query.elements))
+    is_empty = np.isnan(values).all(axis=0)  # by month and element
     if (empty := is_empty.all(axis=1)).any():
-        text = f"DHIS2 has no value in {listing(np.array(months)[empty])}."
-        notes.append(Note(text, share=empty.mean(), of="months", remedy="Check that its analytics cover those years."))
+        message = Message("DHIS2 has no value in {months}.", months=listing(np.array(months)[empty]))
+        remedy = Message("Check that its analytics cover those years.")
+        notes.append(noted(message, share=empty.mean(), of="months", remedy=remedy))
     if (empty := is_empty.all(axis=0)).any():
-        text = f"DHIS2 has no value of {listing(np.array(list(query.elements))[empty])}."
-        notes.append(Note(text, remedy="Check those ids in [dhis2.elements], and that your account may see them."))
+        remedy = Message("Check those ids in [dhis2.elements], and that your account may see them.")
+        notes.append(Note("DHIS2 has no value of {elements}.", elements=listing(elements[empty]), remedy=remedy))
     whole = np.nansum(totals, axis=0)
     share = 1 - np.nansum(values, axis=(0, 1)) / np.where(whole > 0, whole, np.inf)
     if (short := (whole > 0) & (share > 1e-6)).any():
-        text = (
-            f"DHIS2's totals of {listing(np.array(list(query.elements))[short], 3)} are more than those of its units "
-            f"of level {query.level}. What was entered higher up is left out."
+        message = Message(
+            "DHIS2's totals of {elements} are more than those of its units of level {level}. What was entered higher "
+            "up is left out.",
+            elements=listing(elements[short], 3),
+            level=query.level,
         )
-        remedy = "Look for hospitals that lie directly under a district."
-        notes.append(Note(text, share=share[short].max(), of="counts", remedy=remedy))
+        remedy = Message("Look for hospitals that lie directly under a district.")
+        notes.append(noted(message, share=share[short].max(), of="counts", remedy=remedy))
     return notes
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mapcube.io.providers.origins import Origin
-from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing
 from mapcube.remote.dhis2.server import Server
 
 _FIELDS = "id,name,level,path,geometry,openingDate,closedDate"
@@ -32,18 +32,20 @@ class OrgUnitTree:
             if not features:
                 continue
             if shapeless := [unit["name"] for unit in units if not _shape(unit).endswith("Polygon")]:
-                text = f"DHIS2 has no boundary for {counted(len(shapeless), 'unit')} of level {level}: "
-                remedy = "Add them in DHIS2, or use another level or your own boundaries."
-                notes.append(Note(f"{text}{listing(shapeless)}.", remedy=remedy))
+                notes.append(
+                    Note(
+                        "DHIS2 has no boundary for {units} of level {level}: {names}.",
+                        units=counted(len(shapeless), "unit"),
+                        level=level,
+                        names=listing(shapeless),
+                        remedy=Message("Add them in DHIS2, or use another level or your own boundaries."),
+                    )
+                )
             keys = {"id": f"level{level}_id", "label": f"level{level}_name", "parent": f"level{level - 1}_id"}
-            about = {
-                "holds": "boundaries",
-                "depth": level,
-                "called": self.called.get(level, ""),
-                "units": len(features),
-            }
+            about = {"holds": "boundaries", "depth": level, "called": self.called.get(level, "")}
+            counts = {"units": len(features), "lacking": len(shapeless)}
             content = json.dumps({"type": "FeatureCollection", "features": features}, sort_keys=True)
-            files[f"level{level}.geojson"] = content.encode(), about | keys | {"lacking": len(shapeless)}
+            files[f"level{level}.geojson"] = content.encode(), about | keys | counts
         return files
 
 

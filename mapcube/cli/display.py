@@ -2,13 +2,14 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import typer
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import Progress as Bars
 
 from mapcube.cli.notes import show_notes
 from mapcube.messages import InputError, RunFailed, counted, listing
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from mapcube.api import Run
+    from mapcube.runtime.workers import Progress
     from mapcube.workflow.dry_run import Forecast
 
 _MOST_ROWS = 10
@@ -50,16 +52,11 @@ def reporting_errors() -> Iterator[None]:
 
 
 @contextmanager
-def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+def progress_bars() -> Iterator["Progress"]:
     """Bars on a terminal; elsewhere, a line as each step ends."""
     console, tasks = Console(stderr=True), dict[str, TaskID]()
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-    )
-    with Progress(*columns, console=console, disable=not console.is_terminal, refresh_per_second=4) as bars:
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with Bars(*columns, console=console, disable=not console.is_terminal, refresh_per_second=4) as bars:
 
         def advance(label: str, done: int, total: int) -> None:
             if not total:
@@ -83,7 +80,8 @@ def summary(run: "Run", state: str) -> None:
     if "surveys" in run.tables:
         print()
         for route, fits in run.table("fits").groupby("route"):
-            data = counted(fits["observations"].sum(), "survey" if route == "cartographic" else "count")
+            number = fits["observations"].sum()
+            data = counted(number, "survey") if route == "cartographic" else counted(number, "count")
             print(f"The {route} route: {data} in region {listing(fits['region'].unique())}")
     if (run.path / SUMMARY_CUBE / "prevalence").exists():  # to open the cube, xarray would have to be imported
         print("The map of prevalence is `prevalence` in cube.zarr")
@@ -96,7 +94,7 @@ def summary(run: "Run", state: str) -> None:
         fits = run.table("timeseries_fits")
         statuses = ", ".join(f"{number:,} {status}" for status, number in fits["status"].value_counts().items())
         print(f"\nTime series: {statuses}; {(~fits['converged']).sum():,} did not converge")
-    held = f"report.html, {'cube.zarr, ' * run.has_map}manifest.json and tables/: {', '.join(run.tables)}"
+    held = f"report.html, {'cube.zarr, ' if run.has_map else ''}manifest.json and tables/: {', '.join(run.tables)}"
     print(f"\n{_OUTCOMES[state]} {redact(str(run.path))}\n  {held}")
 
 
@@ -107,7 +105,7 @@ def forecast(found: "Forecast") -> None:
         for stage, work in found.stages.items():
             print(f"{stage:<24}{work}")
     if needs := found.needs:
-        print(f"\nRough needs{f' for {needs.pixels:,} pixels' * bool(needs.pixels)}:")
+        print(f"\nRough needs for {needs.pixels:,} pixels:" if needs.pixels else "\nRough needs:")
         print(f"  memory: {_bytes(needs.worker_memory)} for each worker, and {_bytes(needs.command_memory)} here")
         print(f"  disk: {_bytes(needs.run_disk)} for the run, up to {_bytes(needs.cache_disk)} for the cache")
         print(f"  free where the cache is: {_bytes(needs.free_disk)}")
@@ -149,15 +147,17 @@ def _largest_units(title: str, table: "pd.DataFrame", without_width: str) -> Non
     units = table.dropna(subset="cases")
     units = units.iloc[largest_first(units["cases"])]
     cases, people = units["cases"].sum(), units["population_at_risk"].sum()
-    others = f", apart from {counted(len(table) - len(units), 'unit')} with no estimate" * (len(units) < len(table))
+    unknown = len(table) - len(units)
+    others = f", apart from {counted(unknown, 'unit')} with no estimate" if unknown else ""
     print(f"\n{year}: {cases:,.0f} cases among {people:,.0f} people at risk{others}\n")
-    heading = "  prevalence" * ("prevalence" in units)
     width = max(len(title), *map(len, units["name"][:_MOST_ROWS]))
     shown = list(units.head(_MOST_ROWS).itertuples())
     intervals = [_interval(unit.cases_lower, unit.cases_upper) for unit in shown]
-    print(f"{title:<{width}}  {'cases':>12}  {'95% interval' * any(intervals):>26}  {'per 1,000':>10}{heading}")
-    for unit, interval in zip(shown, (interval or without_width for interval in intervals), strict=True):
-        prevalence = f"{unit.prevalence:>12.2%}" if heading else ""
+    heading = f"{title:<{width}}  {'cases':>12}  {'95% interval' if any(intervals) else '':>26}  {'per 1,000':>10}"
+    print(f"{heading}  prevalence" if "prevalence" in units else heading)
+    for unit, interval in zip(shown, intervals, strict=True):
+        interval = interval or without_width
+        prevalence = f"{unit.prevalence:>12.2%}" if "prevalence" in units else ""
         print(f"{unit.name:<{width}}  {unit.cases:>12,.0f}  {interval:>26}  {unit.incidence:>10,.2f}{prevalence}")
     if len(units) > _MOST_ROWS:
         print(f"and {counted(len(units) - _MOST_ROWS, 'more unit')}")

@@ -1,10 +1,13 @@
 """`mapcube export`."""
 
+import warnings
+from collections import Counter
 from typing import Annotated
 
 import typer
 
 from mapcube.cli.notes import show_notes
+from mapcube.messages import counted, noted, verbatim
 
 Published = Annotated[str, typer.Argument(help="A config's output folder, or one run's own.", metavar="OUTPUT")]
 Folder = Annotated[str, typer.Option("--to", help="The folder to write in.", metavar="DIR")]
@@ -21,11 +24,7 @@ Formats = Annotated[
 
 def export(output: Published, folder: Folder = "export", formats: Formats = None) -> None:
     """Write a published run as Cloud-Optimised GeoTIFFs, NetCDF, a GeoPackage, an Excel workbook or DHIS2's files."""
-    import warnings
-    from collections import Counter
-
     from mapcube.cli import display
-    from mapcube.messages import counted
 
     with display.reporting_errors():
         from mapcube.export import formats as exporting
@@ -33,7 +32,7 @@ def export(output: Published, folder: Folder = "export", formats: Formats = None
 
         with warnings.catch_warnings(record=True) as caught, display.progress_bars() as progress:
             written = exporting.export(StoredRun(output), folder, formats or None, progress=progress)
-        show_notes(str(warning.message) for warning in caught)
+        show_notes(noted(verbatim(warning.message)) for warning in caught)
         for parent, number in Counter(path.parent for path in written if path.suffix == ".tif").items():
             print(f"{parent}: {counted(number, 'GeoTIFF')}")
         for path in written:

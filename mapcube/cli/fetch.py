@@ -77,7 +77,7 @@ def fetch(
 
                     query = first_snapshot(job, dhis2, root, level, element or [])
                     say(f"DHIS2: took {listing(query.elements, 60)}; at level {query.level} under {query.root}.")
-                fetch_country(job, boundaries and boundaries.value, depth, skip or [])
+                fetch_country(job, boundaries, depth, skip or [])
         finally:
             show_notes(notes, None)
     print(f"{folder} is ready. Next, run: mapcube init {quoted(folder)}")

@@ -1,15 +1,14 @@
 """The commands that look after an output's runs."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mapcube.cli.notes import show_notes
-from mapcube.messages import InputError, counted
+from mapcube.messages import InputError, Notes, counted
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from mapcube.runs.history import Stored
 
 Output = Annotated[str, typer.Argument(help="The folder or URL that runs are published in.", metavar="OUTPUT")]
@@ -35,9 +34,9 @@ def runs(
         from mapcube.runtime import locks
         from mapcube.runtime.journal import STATUS
 
-        if rollback + bool(publish) + prune > 1:
+        if [rollback, bool(publish), prune].count(True) > 1:
             raise InputError("--rollback, --publish and --prune each do one thing. Give only one of them.")
-        if prune != (keep is not None or keep_days is not None) or dry_run > prune:
+        if prune != (keep is not None or keep_days is not None) or (dry_run and not prune):
             raise InputError("--prune needs --keep or --keep-days, and these and --dry-run need --prune.")
         root = as_folder(output)
         if not history.stored_runs(root) and not (root / STATUS).exists():
@@ -47,7 +46,7 @@ def runs(
         elif prune or rollback or publish:
             with locks.locked(root):
                 if prune:
-                    gone = history.prune(root, keep, keep_days, notes := list[str]())
+                    gone = history.prune(root, keep, keep_days, notes := Notes())
                     print("Removed:", ", ".join(run.name for run in gone) or "nothing")
                     show_notes(notes)
                 else:
@@ -91,7 +90,7 @@ def diff(
                 display.moved_units(name, units, top)
 
 
-def _previous(root: "Path") -> "Stored":
+def _previous(root: Path) -> "Stored":
     from mapcube.messages.shell import quoted
     from mapcube.runs import history
 
@@ -100,7 +99,7 @@ def _previous(root: "Path") -> "Stored":
     return history.before(root, current)
 
 
-def _list(root: "Path") -> None:
+def _list(root: Path) -> None:
     from mapcube.io.folders import file_sizes
     from mapcube.io.store import read_json
     from mapcube.runs import history
@@ -122,7 +121,7 @@ def _list(root: "Path") -> None:
     if (root / STATUS).exists():
         last = read_json(root / STATUS)
         state = "died" if last["state"] == "running" and not locks.is_locked(root) else last["state"]
-        where = "" if last["exit_status"] == 0 else f" in stage '{last['stage']}'" * bool(last["stage"])
+        where = f" in stage '{last['stage']}'" if last["stage"] and last["exit_status"] != 0 else ""
         print(f"\nLast attempt, {last['name']}: {state}{where}")
         for error in last["errors"]:
             print(f"  {error}")

@@ -18,9 +18,9 @@ def init(
     with display.reporting_errors():
         from mapcube.starter import write_config
 
-        started = write_config(folder, output)
-    print(f"Wrote {started.path}")
-    for question in started.questions:
+        written = write_config(folder, output)
+    print(f"Wrote {written.path}")
+    for question in written.questions:
         print(f"  {question}")
-    first = "Settle these in the file, then" if started.questions else "Next,"
-    print(f"{first} run: mapcube check {quoted(started.path)}")
+    first = "Settle these in the file, then" if written.questions else "Next,"
+    print(f"{first} run: mapcube check {quoted(written.path)}")

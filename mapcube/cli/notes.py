@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterable
 
-from mapcube.messages import counted, ranked
+from mapcube.messages import Note, counted, ranked
 from mapcube.messages.redaction import redact
 
 
@@ -11,15 +11,15 @@ def say(text: str) -> None:
     print(redact(text), file=sys.stderr)
 
 
-def show_notes(notes: Iterable[str], where: str | None = "report.html lists them") -> None:
-    """`where` says how to see the routine ones. Without it they are printed too."""
-    by_rank, lines = ranked(notes), []
+def show_notes(notes: Iterable[Note], where: str | None = "report.html lists them") -> None:
+    """Print the notes by rank. `where` says how to see the routine ones; without it they are printed too."""
+    by_rank = ranked(notes)
     for note in by_rank["serious"] + by_rank["unranked"]:
-        lines.append(f"warning: {f'[{note.stake}] ' * bool(note.stake)}{note}")
-        lines += [f"  {note.remedy}"] * bool(note.remedy)
+        say(f"warning: [{note.stake}] {note}" if note.stake else f"warning: {note}")
+        if note.remedy:
+            say(f"  {note.remedy}")
     if where is None:
-        lines += [f"note: {note}" for note in by_rank["routine"]]
+        for note in by_rank["routine"]:
+            say(f"note: {note}")
     elif by_rank["routine"]:
-        lines.append(f"{counted(len(by_rank['routine']), 'routine note')}; {where}.")
-    for line in lines:
-        say(line)
+        say(f"{counted(len(by_rank['routine']), 'routine note')}; {where}.")

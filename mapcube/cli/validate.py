@@ -68,10 +68,9 @@ def score_lines(table: "pd.DataFrame") -> str:
             " " * width + "".join(f"{heading:>{widths[column]}}" for column, (heading, _) in _SHOWN.items()),
         ]
         for (_, row), (_, absent) in zip(rows.iterrows(), rows.isna().iterrows(), strict=True):
-            cells = {
-                column: "-" if absent[column] else _number(row[column], shown[1]) for column, shown in _SHOWN.items()
-            }
-            line = f"{row['model']:<{width}}" + "".join(f"{text:>{widths[column]}}" for column, text in cells.items())
+            line = f"{row['model']:<{width}}"
+            for column, (_, form) in _SHOWN.items():
+                line += ("-" if absent[column] else _number(row[column], form)).rjust(widths[column])
             lines.append(line + ("" if row["converged"] else "  (a fit did not converge)"))
     return "\n".join(lines)
 

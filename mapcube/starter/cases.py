@@ -10,7 +10,7 @@ from mapcube.io.tables.figures.time_layout import is_named_for_time
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.messages import InputError, counted
-from mapcube.starter.draft import Block, Guess, alternatives
+from mapcube.starter.draft import Block, Guess, alternatives, guesses
 from mapcube.starter.figures import UNDATED, Figures, one_or_list, refusal
 from mapcube.starter.folder import Folder
 from mapcube.starter.headings import CASES, CONFIRMED, LOWER, NO_COUNT, UPPER, is_whole, meaning, parts_of
@@ -100,8 +100,7 @@ def cases_blocks(found: list[CaseTable], beside_extract: bool, folder: Folder) -
     """The blocks, and the tables in use: the best, and any that add other units or years of the same kind."""
     blocks, used = list[Block](), list[CaseTable]()
     for cases in found:
-        block = Block("[[cases]]", [*cases.settings(folder), _count(cases)])
-        block.settings += [Guess(*pair) for pair in cases.bounds.items()]
+        block = Block("[[cases]]", [*cases.settings(folder), _count(cases), *guesses(**cases.bounds)])
         block.doubt = refusal(folder, lambda: _note_known(cases, folder))  # noqa: B023
         if not beside_extract and (not used or _continues(cases, used)):
             used.append(cases)
@@ -128,9 +127,9 @@ def _continues(cases: CaseTable, used: list[CaseTable]) -> bool:
 
 def _count(cases: CaseTable) -> Guess:
     _, *others = cases.ranks
-    remark = (
-        "added up" if len(cases.count) > 1 else "a column for each period" * (cases.count[0] not in cases.sheet.columns)
-    )
+    remark = "" if cases.count[0] in cases.sheet.columns else "a column for each period"
+    if len(cases.count) > 1:
+        remark = "added up"
     kind, doubt = meaning(cases.count[0]).kind, "This should be a number of cases, not a rate."
     if kind in ("presumed", "suspected"):
         doubt = f"No column has confirmed cases, and not all {kind} cases are malaria."
@@ -144,7 +143,8 @@ def _count(cases: CaseTable) -> Guess:
 
 def _decisions(cases: CaseTable, folder: Folder) -> list[Guess]:
     """Whatever would drop, add up or invent cases is offered, and left for the user to switch on."""
-    counts, settings = cases.counts(folder), cases.unmatched(folder, lambda index: cases.counts(folder, index))
+    counts = cases.counts(folder)
+    settings = cases.unmatched(folder, lambda index: cases.counts(folder, index))
     if stop := refusal(folder, lambda: cases.counts(folder, repeated="refuse")):
         settings += _repeats(cases, stop)
     unknown, filled = np.isnan(counts), cases.counts(folder, blank="zero")
@@ -159,7 +159,7 @@ def _decisions(cases: CaseTable, folder: Folder) -> list[Guess]:
         if years := ", ".join(str(year) for year, is_short in zip(cases.years, short, strict=False) if is_short):
             doubt = f"The table covers only part of {years}, whose cases are unknown. Take that out of `years`, or "
             doubt += "keep the counts as they are."
-    return settings + [Guess("partial", "keep", doubt=doubt, active=False)] * bool(doubt)
+    return [*settings, Guess("partial", "keep", doubt=doubt, active=False)] if doubt else settings
 
 
 def _repeats(cases: CaseTable, stop: str) -> list[Guess]:
@@ -181,8 +181,5 @@ def _repeats(cases: CaseTable, stop: str) -> list[Guess]:
             best = parts_of("confirmed", kinds) or parts_of("cases", kinds) or kinds[:1]
             doubt = f"The run will stop here: rows differ only in {column!r}. Keep one kind, or add them up."
             doubt += alternatives(kind for kind in kinds if kind not in best)
-            return [
-                Guess("where", {column: best}, doubt=doubt, active=False),
-                Guess("repeated", "sum", active=False),
-            ]
+            return [Guess("where", {column: best}, doubt=doubt, active=False), Guess("repeated", "sum", active=False)]
     return [Guess("repeated", "sum", doubt=stop, active=False)]

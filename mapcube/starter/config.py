@@ -10,7 +10,7 @@ import pandas as pd
 
 from mapcube.messages import InputError
 from mapcube.starter.cases import cases_blocks, find_cases, year_in_cells
-from mapcube.starter.draft import Block, Guess
+from mapcube.starter.draft import Block, Guess, guesses
 from mapcube.starter.extracts import find_extracts, routine_blocks
 from mapcube.starter.fetched import fetched_blocks, fetched_years
 from mapcube.starter.figures import Figures
@@ -27,7 +27,7 @@ from mapcube.starter.levels import (
 from mapcube.starter.names import new_name, year_ranges
 from mapcube.starter.people import find_people, people_block
 from mapcube.starter.rasters import FoundRaster, find_rasters, has_people, population_year, raster_blocks
-from mapcube.starter.surveys import SurveyTable, find_surveys, looks_like_surveys, survey_blocks
+from mapcube.starter.surveys import FoundSurveys, find_surveys, looks_like_surveys, survey_blocks
 from mapcube.starter.tables import Match, Sheet, find_sheets, unit_matches
 
 _F = TypeVar("_F", bound=Figures)
@@ -57,11 +57,8 @@ def draft_config(folder: Folder) -> list[Block]:
     levels = _choose_levels(every_level, extracts[:1] or tables, surveys, folder)
     for extract in extracts[:1]:
         levels = part_with_reports(levels, extract.match.level, extract.features)
-    extracts, tables, people = (
-        _fitting(extracts[:1], levels, folder),
-        _fitting(tables, levels, folder),
-        _fitting(people, levels, folder),
-    )
+    extracts = _fitting(extracts[:1], levels, folder)
+    tables, people = _fitting(tables, levels, folder), _fitting(people, levels, folder)
     _name_levels([*extracts, *tables], levels)
     counts, used = cases_blocks(tables, bool(extracts), folder)
     counted = [*extracts, *used]
@@ -109,7 +106,7 @@ def _with_units(sheets: list[Sheet], levels: list[FoundLevel], folder: Folder) -
 
 
 def _choose_levels(
-    levels: list[FoundLevel], tables: Sequence[Figures], surveys: list[SurveyTable], folder: Folder
+    levels: list[FoundLevel], tables: Sequence[Figures], surveys: list[FoundSurveys], folder: Folder
 ) -> list[FoundLevel]:
     """Around the level of the cases; else the finest that holds the surveys."""
     if tables:
@@ -129,7 +126,7 @@ def _choose_levels(
 
 
 def _fitting(tables: list[_F], levels: list[FoundLevel], folder: Folder) -> list[_F]:
-    """A level has one id, by which every table must match."""
+    """The tables that match a level in use. A level has one id, by which every table must match."""
     for table in tables:
         table.matches = [match for match in table.matches if _fits(match, levels)]
         if not table.matches and not table.sheet.outlines:
@@ -138,7 +135,7 @@ def _fitting(tables: list[_F], levels: list[FoundLevel], folder: Folder) -> list
 
 
 def _name_levels(tables: list[Figures], levels: list[FoundLevel]) -> None:
-    """By the first table's columns of units and of their parents."""
+    """Name the levels after the first table's columns of units and of their parents."""
     for table in tables[:1]:
         named = [(table.match.level, table.match.column)] + [
             (above, table.parent) for above in table.match.level.above[-1:]
@@ -162,7 +159,7 @@ def _area(levels: list[FoundLevel]) -> np.ndarray:
 
 
 def _years(
-    cases: list[Figures], surveys: list[SurveyTable], rasters: list[FoundRaster], folder: Folder
+    cases: list[Figures], surveys: list[FoundSurveys], rasters: list[FoundRaster], folder: Folder
 ) -> tuple[list[int], Guess]:
     if years := sorted({year for table in cases for year in table.years}):
         return years, Guess("years", year_ranges(years), "those of the cases")
@@ -181,14 +178,15 @@ def _years(
 
 
 def _no_cases(levels: list[FoundLevel]) -> Block:
-    keys = {"level": levels[-1].name if levels else "district", "path": "cases.csv", "id": "code", "count": "cases"}
+    example = guesses(level=levels[-1].name if levels else "district", path="cases.csv", id="code", count="cases")
     missing = (
         "No cases were found. Add a table with a column of the units' ids or names, one of years and one of cases."
     )
-    return Block("[[cases]]", [Guess(*pair) for pair in keys.items()], missing=missing, active=False)
+    return Block("[[cases]]", example, missing=missing, active=False)
 
 
 def _unused(folder: Folder) -> list[Block]:
     lines = [f"- {path}: {cause}" for path, cause in sorted(folder.unused.items())]
-    more = [f"- and {len(lines) - _MOST_UNUSED} more"] * (len(lines) > _MOST_UNUSED)
-    return [Block("", remark="\n".join(["Not used:", *lines[:_MOST_UNUSED], *more]))] * bool(lines)
+    if len(lines) > _MOST_UNUSED:
+        lines[_MOST_UNUSED:] = [f"- and {len(lines) - _MOST_UNUSED} more"]
+    return [Block("", remark="\n".join(["Not used:", *lines]))] if lines else []

@@ -10,7 +10,7 @@ from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.periods import DAY, MONTH, dates_as_periods, parse_periods, part_of_year
 from mapcube.messages import InputError
 from mapcube.stages.routine import FacilityExtract, facility_months
-from mapcube.starter.draft import Block, Guess, alternatives
+from mapcube.starter.draft import Block, Guess, alternatives, guesses
 from mapcube.starter.figures import UNDATED, Figures, one_or_list, refusal
 from mapcube.starter.folder import Folder
 from mapcube.starter.headings import ALL_AGES, age_groups, is_whole, meaning, parts_of
@@ -78,17 +78,16 @@ def _as_extract(sheet: Sheet, matches: list[Match]) -> ExtractTable | None:
     elements = elements_of(sheet.table)
     headings = elements or [name for name in number_columns(sheet, matches[0]) if name in sheet.columns]
     confirmed = parts_of("confirmed", headings) or parts_of("cases", headings)
+    if not confirmed:
+        return None
     month = next((column for column in sheet.columns if says(column, _MONTHS) and _holds_months(sheet, column)), None)
     periods = next(iter(year_columns(sheet, matches[0].column)), None)
     if periods and _are_months(sheet, periods):
         month = None
     elif not month:
         return None
-    names = [column for column in others if not says(column, _IDS) and says(facility, _IDS)]
-    label = names[0] if names else None
-    return (
-        ExtractTable(sheet, matches, confirmed, facility, label, month, headings, bool(elements)) if confirmed else None
-    )
+    label = next((column for column in others if not says(column, _IDS) and says(facility, _IDS)), None)
+    return ExtractTable(sheet, matches, confirmed, facility, label, month, headings, bool(elements))
 
 
 def _are_months(sheet: Sheet, column: str) -> bool:
@@ -104,11 +103,10 @@ def _holds_months(sheet: Sheet, column: str) -> bool:
 
 def routine_blocks(extract: ExtractTable, folder: Folder) -> list[Block]:
     counts = _counts(extract)
-    layout: dict[str, object] = {"format": "dhis2"} if extract.is_download else {}
-    layout |= {"month": extract.month, "facility": extract.facility, "label": extract.label}
+    settings = extract.settings(folder) + guesses(format="dhis2" if extract.is_download else None)
+    settings += guesses(month=extract.month, facility=extract.facility, label=extract.label)
     if folder.holds(extract.sheet.path):
-        layout |= {"opened": "opened", "closed": "closed"}
-    settings = extract.settings(folder) + [Guess(key, value) for key, value in layout.items() if value]
+        settings += guesses(opened="opened", closed="closed")
     keys = {setting.key: setting.value for setting in settings} | {"path": folder.full(extract.sheet.path)}
 
     def read(index: UnitIndex, repeated: str = "sum") -> None:
@@ -124,7 +122,7 @@ def routine_blocks(extract: ExtractTable, folder: Folder) -> list[Block]:
             settings += extract.unmatched(folder, read)
             if stop := refusal(folder, lambda: read(extract.index(unmatched="drop"), "refuse")):
                 settings.append(Guess("repeated", "sum", doubt=stop, active=False))
-    seeking = Block("[[treatment_seeking.assumed]]", [Guess("public", 0.6), Guess("any", 0.8)], active=False)
+    seeking = Block("[[treatment_seeking.assumed]]", guesses(public=0.6, any=0.8), active=False)
     seeking.offer = (
         "To count the cases that never reach these facilities, give the shares of fevers that are taken to public "
         "care and to any care, from a DHS or MIS. These two figures are only examples."
@@ -133,7 +131,7 @@ def routine_blocks(extract: ExtractTable, folder: Folder) -> list[Block]:
 
 
 def _counts(extract: ExtractTable) -> list[Guess]:
-    """A count that leaves out some ages would mislead, so only confirmed cases are taken even then."""
+    """The columns of each count. One that leaves out some ages would mislead, and is taken only if confirmed."""
     settings = []
     for group, ages in {"": ALL_AGES, **age_groups(extract.headings)}.items():
         for kind in _BY_AGE if group else _KINDS:
@@ -151,4 +149,4 @@ def _doubt(extract: ExtractTable) -> str:
         return "This seems to leave out some ages or a sex, while the rates are of all people."
     known = {name: meaning(name) for name in extract.headings if name not in extract.count}
     rivals = [name for name, heading in known.items() if heading.kind == "confirmed" and not heading.depth]
-    return f"Several columns may hold the confirmed cases.{alternatives(rivals)}" * bool(rivals)
+    return f"Several columns may hold the confirmed cases.{alternatives(rivals)}" if rivals else ""

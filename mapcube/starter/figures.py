@@ -13,7 +13,7 @@ from mapcube.io.tables.ids import NO_UNIT, UnitIndex
 from mapcube.io.tables.kinds.unit_years import read_unit_years
 from mapcube.io.tables.periods import parse_periods
 from mapcube.messages import InputError
-from mapcube.starter.draft import Guess, alternatives
+from mapcube.starter.draft import Guess, alternatives, guesses
 from mapcube.starter.folder import Folder
 from mapcube.starter.names import YEAR, only_year, words
 from mapcube.starter.tables import Match, Sheet, year_columns, years_in_headings
@@ -62,7 +62,7 @@ class Figures:
         return match.level.new_index(match.level_column, replace(match.matching, parent=self.parent, **matching))
 
     def read(self, folder: Folder, values: dict[str, Value], index: UnitIndex, **rules: Any) -> np.ndarray:
-        """(units, years)."""
+        """Its counts, as (units, years)."""
         source = TableSource(folder.full(self.sheet.path), self.sheet.sheet)
         reading = Rules(self.match.column, self.year, **rules)
         return read_unit_years(source, reading, index, [], values, self.years or [UNDATED])["count"]
@@ -70,11 +70,10 @@ class Figures:
     def settings(self, folder: Folder) -> list[Guess]:
         """Where the table is, and which of its columns say where and when."""
         sheet, match = self.sheet, self.match
-        settings = [Guess("level", match.level.name), Guess("path", folder.written(sheet.path))]
-        settings += [Guess("sheet", sheet.sheet)] * bool(sheet.sheet)
+        settings = guesses(level=match.level.name, path=folder.written(sheet.path), sheet=sheet.sheet)
         others = dict.fromkeys(other.column for other in self.matches if other.column != match.column)
         doubt = self._id_doubt()
-        settings.append(Guess("id", match.column, doubt=doubt and doubt + alternatives(others)))
+        settings.append(Guess("id", match.column, doubt=doubt + alternatives(others) if doubt else ""))
         if match.matching.match != "id":
             settings.append(Guess("match", match.matching.match))
         if match.matching.id_prefix:
@@ -83,8 +82,8 @@ class Figures:
             settings.append(Guess("parent", parent, "names are matched within these"))
         if self.year is not None:
             rivals = alternatives(self.other_year_columns)
-            doubt = rivals and f"Several columns hold periods.{rivals}"
-            settings.append(Guess("year", self.year, "from a name" * isinstance(self.year, int), doubt))
+            doubt = f"Several columns hold periods.{rivals}" if rivals else ""
+            settings.append(Guess("year", self.year, "from a name" if isinstance(self.year, int) else "", doubt))
         return settings
 
     def unmatched(self, folder: Folder, read: Callable[[UnitIndex], object]) -> list[Guess]:

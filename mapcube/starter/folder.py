@@ -143,19 +143,19 @@ def series(paths: Sequence[str], dated: bool) -> dict[str, list[str]]:
 
 def glob_of_parts(paths: Sequence[str], shapes: Sequence[np.ndarray], among: Sequence[str]) -> str | None:
     """A glob for files that are parts of one whole: they lie side by side, and it matches no other file."""
-    start, end = _common_start(paths), _common_start([path[::-1] for path in paths])[::-1]
-    start = start.rstrip("0123456789")
+    start = _common_start(paths).rstrip("0123456789")
+    end = _common_start([path[::-1] for path in paths])[::-1]
     end = end[max(len(start) + len(end) - min(map(len, paths)), 0) :].lstrip("0123456789")
     pattern = f"{start}*{end}"
     matched = {path for path in among if fnmatchcase(path, pattern) and path.count("/") == pattern.count("/")}
     if len(set(paths)) < max(len(paths), 2) or matched != set(paths):
         return None
-    file, every = np.repeat(np.arange(len(paths)), list(map(len, shapes))), np.concatenate(shapes)
+    every = np.concatenate(shapes)
+    file = np.repeat(np.arange(len(paths)), list(map(len, shapes)))  # of each shape
     point, holder = shapely.STRtree(every).query(shapely.point_on_surface(every), predicate="within")
     return pattern if (file[point] != file[holder]).sum() <= 0.05 * len(every) else None
 
 
 def _common_start(texts: Sequence[str]) -> str:
-    return "".join(
-        letters[0] for letters in takewhile(lambda letters: len(set(letters)) == 1, zip(*texts, strict=False))
-    )
+    shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*texts, strict=False))
+    return "".join(letters[0] for letters in shared)

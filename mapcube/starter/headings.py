@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from functools import cache
 
 from mapcube.io.tables.spelling import without_accents
+from mapcube.stages.routine import USUAL_COUNT_NAMES
 from mapcube.starter.names import PARTS_OF_YEAR, TIME, names_people, vocabulary, words
 
 CASES = vocabulary("cases case cas casos malaria palu paludisme paludismo")
-CONFIRMED = vocabulary("conf confirmed confirme confirmes confirmados")
+CONFIRMED = USUAL_COUNT_NAMES["confirmed"] | vocabulary("confirme confirmes confirmados")
 POSITIVE = vocabulary("pos positive positives positif positifs positivos")
-TESTED = vocabulary("test tes tests tested testes testados examined examines examinados slides")
+TESTED = USUAL_COUNT_NAMES["tested"] | vocabulary("tes tests testes testados examined examines examinados slides")
 LOWER, UPPER = vocabulary("lower low lo min lb lci"), vocabulary("upper high hi max ub uci")
 NO_COUNT = vocabulary(
     "rate rates taux taxa tasa perc percent pct share ratio per api incidence prevalence pr positivity completeness "
@@ -22,14 +23,15 @@ NO_COUNT = vocabulary(
 )
 # The first that fits decides, so that "confirmed cases treated" and "suspected cases tested" are what they end with.
 _KINDS = {
-    "treated": vocabulary("treated maltreat traites tratados"),
+    "treated": USUAL_COUNT_NAMES["treated"] | vocabulary("traites tratados"),
     "negative": vocabulary("neg negative negatives negatif negatifs negativos"),
-    "presumed": vocabulary("pres presumed presumes presumidos clinical cliniques probable unconfirmed"),
+    "presumed": USUAL_COUNT_NAMES["presumed"]
+    | vocabulary("presumes presumidos clinical cliniques probable unconfirmed"),
     "confirmed": CONFIRMED | POSITIVE,
     "tested": TESTED,
-    "suspected": vocabulary("susp suspected suspect suspects suspeitos sospechosos fever fevers"),
+    "suspected": USUAL_COUNT_NAMES["suspected"] | vocabulary("suspect suspects suspeitos sospechosos fever fevers"),
     "cases": CASES | vocabulary("falciparum vivax pf pv"),
-    "outpatients": vocabulary("allout outpatient outpatients opd consultations consultas"),
+    "outpatients": USUAL_COUNT_NAMES["outpatients"] | vocabulary("outpatient opd consultations consultas"),
 }
 _SPLITS = {
     "test": ("rdt rdts mrdt tdr", "mic micro microscopy microscopie microscopia ge slides"),
@@ -72,12 +74,14 @@ class Meaning:
 
 @cache
 def meaning(heading: str) -> Meaning:
-    """
+    """What a column of this name counts.
+
     >>> [(found.kind, found.ages) for found in map(meaning, ["Cas confirmés 5-14 ans", "Suspected cases tested <5"])]
     [('confirmed', (5, 15)), ('tested', (0, 5))]
     """
     plain = heading.replace("{year}", "")
-    said, found = set(words(plain)), list(_AGE.finditer(without_accents(plain).replace("_", " ")))
+    said = set(words(plain))
+    found = list(_AGE.finditer(without_accents(plain).replace("_", " ")))
     splits = dict(_SPLIT_WORDS[word] for word in words(plain) if word in _SPLIT_WORDS)
     if len(found) > 1:  # as in treated_u24_u5: within 24 hours, and under five years
         splits["delay"] = found[0][0]
@@ -130,7 +134,13 @@ def age_groups(headings: list[str]) -> dict[str, Ages]:
     for start, end in sorted(held, key=lambda ages: (ages[1], -ages[0])):
         if not groups or start >= groups[-1][1]:
             groups.append((start, end))
-    return {f"ov{a}" if b == math.inf else f"{a}_{b - 1}" if a else f"u{b}": (a, b) for a, b in groups}
+    return {_group_name(*ages): ages for ages in groups}
+
+
+def _group_name(start: float, end: float) -> str:
+    if end == math.inf:
+        return f"ov{start}"
+    return f"{start}_{end - 1}" if start else f"u{end}"
 
 
 def _choices(known: dict[str, Meaning]) -> list[list[str]]:

@@ -20,7 +20,7 @@ from mapcube.io.providers.origins import Origin
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.messages import InputError, counted
 from mapcube.stages.sections import RESERVED_TABLES
-from mapcube.starter.draft import Block, Guess, alternatives
+from mapcube.starter.draft import Block, Guess, alternatives, guesses
 from mapcube.starter.folder import Folder, glob_of_parts
 from mapcube.starter.names import TIME, names_people, new_name, says, stem, vocabulary, words
 from mapcube.workflow.config import TABLE_PREFIXES
@@ -88,11 +88,12 @@ class FoundLevel:
             if theirs is not self.outlines:
                 rows = theirs.holder(self.outlines.points[rows])
             for of_unit, row, texts in zip(parents, rows, theirs.table[level.names].to_numpy()[rows], strict=True):
-                of_unit += list(texts) * bool(row >= 0)
+                if row >= 0:
+                    of_unit.extend(texts)
         return UnitIndex(ids, names, matching, parents)
 
     def settle(self, where: dict[str, list[str]], above: list["FoundLevel"]) -> None:
-        """Its part in use, and its place in the config."""
+        """Set its part in use, and its place in the config."""
         self.where, self.above, self._indexes = where, above, {}
         self.__dict__.pop("units", None)
 
@@ -303,8 +304,9 @@ def _kind(level: FoundLevel, levels: Sequence[FoundLevel]) -> str:
         if says(column, ("type", "engtype")) and words(column)[-1:] == depths[:1]
     ]
     is_finest = level is next(other for other in levels if other.outlines is level.outlines)
-    file = [level.outlines.layer or "", stem(level.outlines.path), os.path.dirname(level.outlines.path)] * is_finest
-    for word in (word for text in (*types, *map(_uncut, columns), *file) for word in words(text)):
+    file = [level.outlines.layer or "", stem(level.outlines.path), os.path.dirname(level.outlines.path)]
+    texts = [*types, *map(_uncut, columns), *(file if is_finest else [])]
+    for word in (word for text in texts for word in words(text)):
         singulars = (word, word.removesuffix("s"), word.removesuffix("ies") + "y")
         if kind := next((singular for singular in singulars if singular in _KINDS), None):
             return kind
@@ -315,9 +317,9 @@ def _kind(level: FoundLevel, levels: Sequence[FoundLevel]) -> str:
 
 
 def level_blocks(levels: list[FoundLevel], matched: FoundLevel | None, folder: Folder) -> list[Block]:
-    """`matched` is the level whose id a table of cases confirms."""
+    """A block for each level. `matched` is the one whose id a table of cases confirms."""
     if not levels:
-        example = [Guess("name", "district"), Guess("path", "districts.shp"), Guess("id", "code")]
+        example = guesses(name="district", path="districts.shp", id="code")
         missing = "No boundaries were found. Add a shapefile, GeoJSON or GeoPackage of the admin units."
         return [Block("[[levels]]", example, missing=missing, active=False)]
     blocks = []
@@ -327,24 +329,23 @@ def level_blocks(levels: list[FoundLevel], matched: FoundLevel | None, folder: F
             level is matched or says(_uncut(id), _IDS | _KINDS) or (level.name in _KINDS and level is not levels[-1])
         )
         doubt = "" if is_sure else f"This column tells the units apart, but may be no id.{alternatives(level.ids[1:])}"
-        settings = [Guess("name", level.name), Guess("path", folder.written(outlines.path))]
-        settings += [Guess("layer", outlines.layer)] * bool(outlines.layer)
+        settings = guesses(name=level.name, path=folder.written(outlines.path), layer=outlines.layer)
         if not len(outlines.shapes):
             settings.append(Guess("crs", "EPSG:32738", doubt="Its projection is not declared. Give it.", active=False))
         examples = ", ".join(level.units[id][:2])
         settings.append(Guess("id", id, f"{counted(len(level), 'unit')}, such as {examples}", doubt))
-        settings += [Guess("label", level.label)] * bool(level.label)
+        settings += guesses(label=level.label)
         if above and above.outlines is outlines and _nests(level, above):
             settings.append(Guess("parent", above.ids[0]))
         elif above and _names_parents(level, above):
             settings.append(Guess("parent", level.origin["parent"]))
         if level.where:
-            doubt = "The boundaries reach far beyond the data, so only the part with data is kept." * (not above)
+            doubt = "" if above else "The boundaries reach far beyond the data, so only the part with data is kept."
             settings.append(Guess("where", level.where, doubt=doubt))
-        remark = "Admin levels, coarsest first. Features that share an id are one unit." * (not above)
+        remark = "" if above else "Admin levels, coarsest first. Features that share an id are one unit."
         is_inferred = any(len(other) > len(level) and other.outlines is outlines for other in levels)
         is_known = level.name in _KINDS or level.name.startswith("admin")
-        doubt = f"{id} groups the finer units. Remove this level if it is none." * (is_inferred and not is_known)
+        doubt = f"{id} groups the finer units. Remove this level if it is none." if is_inferred and not is_known else ""
         blocks.append(Block("[[levels]]", settings, remark, doubt))
     return blocks
 

@@ -37,7 +37,7 @@ def _is_named(sheet: Sheet) -> bool:
 
 
 def people_block(people: Figures, years: list[int], has_raster: bool, folder: Folder) -> Block | None:
-    """Beside a raster it is offered. None if it cannot be read."""
+    """The table's block, which beside a raster is only offered. None if the table cannot be read."""
     scale = 1000 if says(people.count[0], _THOUSANDS) else 1
 
     def read(index: UnitIndex) -> np.ndarray:
@@ -51,11 +51,12 @@ def people_block(people: Figures, years: list[int], has_raster: bool, folder: Fo
     if not people.sheet.outlines:
         folder.unused.pop(people.sheet.title, None)
     settings = [*people.settings(folder), Guess("count", one_or_list(people.count))]
-    settings += [Guess("scale", scale, "its heading says thousands")] * (scale > 1)
+    if scale > 1:
+        settings.append(Guess("scale", scale, "its heading says thousands"))
     settings = _within(years, people, settings)
     if np.isfinite(figures).any(axis=1).all() or has_raster:
-        stop = refusal(folder, lambda: read(people.index()))
-        settings += [Guess("unmatched", "drop", "some rows name no unit of the run")] * bool(stop)
+        if refusal(folder, lambda: read(people.index())):
+            settings.append(Guess("unmatched", "drop", "some rows name no unit of the run"))
     else:
         settings += people.unmatched(folder, read)
     block = Block("[[population.totals]]", settings, active=not has_raster)

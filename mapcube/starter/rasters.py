@@ -19,7 +19,7 @@ from mapcube.io.rasters.metadata import density_factor
 from mapcube.io.rasters.mosaic import enclosing, on_lattice
 from mapcube.messages import InputError
 from mapcube.stages.maps import LEARNED
-from mapcube.starter.draft import Block, Guess, alternatives
+from mapcube.starter.draft import Block, Guess, alternatives, guesses
 from mapcube.starter.folder import Folder, glob_of_parts, series
 from mapcube.starter.names import names_people, new_name, only_year, says, stem, vocabulary
 from mapcube.workflow.config import RESERVED_TERMS
@@ -50,11 +50,8 @@ class FoundRaster:
 
     @property
     def name(self) -> str:
-        return (
-            self.holds
-            or self.variable
-            or (stem(self.path) if re.search(r"[^\W\d_]", stem(self.path)) else self.path.split("/")[0])
-        )
+        of_file = stem(self.path) if re.search(r"[^\W\d_]", stem(self.path)) else self.path.split("/")[0]
+        return self.holds or self.variable or of_file
 
     @property
     def is_dated(self) -> bool:
@@ -114,8 +111,10 @@ class FoundRaster:
         clipped = (np.clip(cells, 0, length) for cells, length in zip(_cells(grid, corners), grid.shape, strict=True))
         return [range(int(cells.min()), int(np.ceil(cells.max()))) for cells in clipped]
 
-    def keys(self, folder: Folder, **more: object) -> dict[str, Any]:
-        return {"path": folder.written(self.path)} | ({"variable": self.variable} if self.variable else {}) | more
+    def entry(self, folder: Folder, **more: object) -> object:
+        """As a config names it: by its path alone, where that is enough."""
+        more = ({"variable": self.variable} if self.variable else {}) | more
+        return {"path": folder.written(self.path)} | more if more else folder.written(self.path)
 
 
 def _cells(grid: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +126,7 @@ def _cells(grid: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _patches(extent: range) -> list[slice]:
     if len(extent) <= _PATCH * _PATCHES:
-        return [slice(extent.start, extent.stop)] * bool(extent)
+        return [slice(extent.start, extent.stop)] if extent else []
     starts = np.linspace(extent.start, extent.stop - _PATCH, _PATCHES).astype(int).tolist()
     return [slice(start, start + _PATCH) for start in starts]
 
@@ -188,7 +187,7 @@ def raster_blocks(rasters: list[FoundRaster], folder: Folder) -> list[Block]:
     if limits:
         best, *others = sorted(limits, key=lambda raster: -raster.covered)
         doubt = f"Nobody is at risk where this is 0 or has no value.{alternatives(other.title for other in others)}"
-        setting = Guess("limits", _short(best.keys(folder)), doubt=doubt)
+        setting = Guess("limits", best.entry(folder), doubt=doubt)
         blocks.append(Block("[mask]", [setting], _partly(best), active=best.covered >= _LEAST_COVERED))
     return blocks
 
@@ -230,17 +229,17 @@ def _population(people: list[FoundRaster], folder: Folder) -> list[Block]:
     doubts = [
         _partly(best),
         "" if names_people(best.title) else "No raster is named for population, but these values look like people.",
-        f"Several rasters may hold the people.{alternatives(other.title for other in others)}" * bool(others),
+        f"Several rasters may hold the people.{alternatives(other.title for other in others)}" if others else "",
     ]
-    settings = [Guess(key, value) for key, value in best.keys(folder).items()]
-    settings[0] = replace(settings[0], doubt=" ".join(filter(None, doubts)))
+    path = Guess("path", folder.written(best.path), doubt=" ".join(filter(None, doubts)))
     grid = []
     if 2 * best.pixels < best.grid.rows * best.grid.columns:
         grid.append(Guess("crop", True, "the population raster reaches far beyond the units"))
     if (factor := int(np.ceil(np.sqrt(best.pixels / _MOST_PIXELS)))) > 1:
         doubt = f"The raster's own grid has {best.pixels:,} pixels here; this is {factor} times as coarse, for speed."
         grid.append(Guess("resolution", float(f"{factor * best.grid.dx:.12g}"), doubt=doubt))
-    return [Block("[population]", [*settings, _units(best)]), *[Block("[grid]", grid)] * bool(grid)]
+    population = Block("[population]", [path, *guesses(variable=best.variable), _units(best)])
+    return [population, Block("[grid]", grid)] if grid else [population]
 
 
 def _units(people: FoundRaster) -> Guess:
@@ -264,7 +263,7 @@ def _covariates(rasters: list[FoundRaster], folder: Folder) -> list[Guess]:
     for raster in rasters:
         for name, more, doubt in _uses(raster):
             taken = [*RESERVED_TERMS, *(setting.key for setting in settings)]
-            key, value = new_name(name, taken).removeprefix(LEARNED), _short(raster.keys(folder, **more))
+            key, value = new_name(name, taken).removeprefix(LEARNED), raster.entry(folder, **more)
             active = raster.covered >= _LEAST_COVERED and "classes" not in more and more.get("band", 0) <= _MOST_BANDS
             settings.append(Guess(key, value, doubt=_partly(raster) or doubt, active=active))
     return settings
@@ -278,7 +277,7 @@ def _uses(raster: FoundRaster) -> list[tuple[str, dict[str, Any], str]]:
     if not raster.is_one_quantity:
         doubt = f"The file has {len(bands)} bands, and each is a covariate. Keep those that matter."
         return [
-            (band.name or f"{name} {number}", {"band": number}, doubt * (number == 1))
+            (band.name or f"{name} {number}", {"band": number}, doubt if number == 1 else "")
             for number, band in enumerate(bands[: 2 * _MOST_BANDS], 1)
         ]
     held = np.unique(raster.values)
@@ -290,8 +289,4 @@ def _uses(raster: FoundRaster) -> list[tuple[str, dict[str, Any], str]]:
 
 
 def _partly(raster: FoundRaster) -> str:
-    return f"{raster.title} reaches only {raster.covered:.0%} of the units." * (raster.covered < _LEAST_COVERED)
-
-
-def _short(keys: dict[str, Any]) -> object:
-    return keys if len(keys) > 1 else keys["path"]
+    return f"{raster.title} reaches only {raster.covered:.0%} of the units." if raster.covered < _LEAST_COVERED else ""

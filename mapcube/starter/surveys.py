@@ -10,7 +10,7 @@ from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.surveys import USUAL_NAMES, read_surveys
 from mapcube.io.tables.spelling import column_key
 from mapcube.messages import counted
-from mapcube.starter.draft import Block, Guess
+from mapcube.starter.draft import Block, Guess, guesses
 from mapcube.starter.extracts import facility_columns
 from mapcube.starter.figures import UNDATED
 from mapcube.starter.folder import Folder
@@ -35,7 +35,7 @@ _ROLES = {
 
 
 @dataclass(frozen=True, eq=False)
-class SurveyTable:
+class FoundSurveys:
     sheet: Sheet
     columns: dict[str, str]  # the roles that the reader would not find by itself
     rows: pd.DataFrame
@@ -56,7 +56,7 @@ def looks_like_surveys(sheet: Sheet) -> bool:
     return not sheet.outlines and _columns(sheet) is not None and not facility_columns(sheet)
 
 
-def find_surveys(sheets: list[Sheet], folder: Folder) -> list[SurveyTable]:
+def find_surveys(sheets: list[Sheet], folder: Folder) -> list[FoundSurveys]:
     """Of P. falciparum, which alone can be mapped without counts."""
     found = []
     for sheet in sheets:
@@ -65,7 +65,7 @@ def find_surveys(sheets: list[Sheet], folder: Folder) -> list[SurveyTable]:
             columns = _columns(sheet) or {}
             is_dated = "year" in columns or any(map(sheet.table.has, USUAL_NAMES["year"]))
             rows = read_surveys(source, "falciparum", [], columns, year=None if is_dated else UNDATED)
-            found.append(SurveyTable(sheet, columns, rows, is_dated))
+            found.append(FoundSurveys(sheet, columns, rows, is_dated))
     return found
 
 
@@ -90,22 +90,20 @@ def _columns(sheet: Sheet) -> dict[str, str] | None:
     return found if {"longitude", "latitude", "examined"} <= held and held & {"positive", "prevalence"} else None
 
 
-def survey_blocks(found: list[SurveyTable], beside_cases: bool, last_year: int, folder: Folder) -> list[Block]:
+def survey_blocks(found: list[FoundSurveys], beside_cases: bool, last_year: int, folder: Folder) -> list[Block]:
     blocks = []
     for surveys in found:
         sheet = surveys.sheet
         path = folder.written(sheet.path.replace("{year}", "*"))
-        settings = [Guess("path", path, counted(len(surveys.rows), "usable survey"))]
-        settings += [Guess("sheet", sheet.sheet)] * bool(sheet.sheet)
-        doubt = "The table does not name its species." * (not sheet.table.has("species"))
+        settings = [Guess("path", path, counted(len(surveys.rows), "usable survey")), *guesses(sheet=sheet.sheet)]
+        doubt = "" if sheet.table.has("species") else "The table does not name its species."
         settings.append(Guess("species", "falciparum", doubt=doubt))
-        if not surveys.is_dated:
-            doubt = "The table names no year. Give that of the surveys." * (not surveys.years)
-            settings.append(
-                Guess("year", (surveys.years or [last_year])[0], "from a name" * bool(surveys.years), doubt)
-            )
+        if not surveys.years and not surveys.is_dated:
+            settings.append(Guess("year", last_year, doubt="The table names no year. Give that of the surveys."))
+        elif not surveys.is_dated:
+            settings.append(Guess("year", surveys.years[0], "from a name"))
         if surveys.columns:
             settings.append(Guess("columns", surveys.columns, doubt="These are guessed from the columns' names."))
         remark = "Parasite-rate surveys. Beside counts, they need a [prevalence] section that says how to use them."
-        blocks.append(Block("[[surveys]]", settings, remark * beside_cases, active=not beside_cases))
+        blocks.append(Block("[[surveys]]", settings, remark if beside_cases else "", active=not beside_cases))
     return blocks

@@ -99,7 +99,7 @@ def find_sheets(folder: Folder, levels: list[FoundLevel]) -> list[Sheet]:
 
 def _main_columns(headings: Sequence[str]) -> list[str]:
     """Of a table that is too large to hold: no parts of counts, but for the main ones of confirmed cases."""
-    return [name for name in headings if meaning(name).depth <= (meaning(name).kind == "confirmed")]
+    return [name for name in headings if meaning(name).depth <= (1 if meaning(name).kind == "confirmed" else 0)]
 
 
 def unit_matches(sheet: Sheet, levels: list[FoundLevel]) -> list[Match]:
@@ -120,7 +120,7 @@ def unit_matches(sheet: Sheet, levels: list[FoundLevel]) -> list[Match]:
                 match = replace(match, share=share, units=reached * distinct / len(sample))
                 # A national table may go with the boundaries of one region. One number agrees by chance.
                 is_enough = share >= 0.5 or (match.units >= 0.7 * len(level) and len(level) >= 5)
-                if is_enough and reached > (len(level) > 1 and _is_numeric(sample, column)):
+                if is_enough and reached >= (2 if len(level) > 1 and _is_numeric(sample, column) else 1):
                     found.append(match)
     return sorted(found, key=_rank)
 
@@ -205,7 +205,7 @@ def years_in_headings(sheet: Sheet) -> dict[str, dict[str, int]]:
         except InputError:
             continue
         if columns and not any(set(columns) <= set(other) for other in found.values()):
-            found[template.replace("{year}", "") and template] = columns
+            found["" if template == "{year}" else template] = columns
     months = dict.fromkeys(filter(month_number, sheet.columns), 0)
     return ({"": months} if len(months) > 2 else {}) | found
 

@@ -93,6 +93,7 @@ def test_one_small_map_needs_no_cluster_and_gives_the_same_as_on_one(country, ve
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert done.returncode == 0
     assert imported & {"pandas", "dask", "distributed", "xarray", "requests", "numba"} == {"pandas"}
+    assert not imported & {"tenacity", "tomlkit"} or sys.platform == "win32"
     if verb == "run":
         alone, on_cluster = mapcube.open_run(country.folder / "out"), country.run(output=country.folder / "other")
         pd.testing.assert_frame_equal(alone.table("district"), on_cluster.table("district"))

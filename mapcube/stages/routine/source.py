@@ -16,13 +16,14 @@ from mapcube.messages import InputError, Notes, listing, routine
 from mapcube.routine.extract import series_in
 from mapcube.stages.routine.config import FacilityExtract
 
-_USUAL_NAMES = {
-    "confirmed": "conf|confirmed",
-    "tested": "test|tested",
-    "presumed": "pres|presumed",
-    "suspected": "susp|suspected",
-    "treated": "maltreat|treated",
-    "outpatients": "allout|outpatients",
+# A run reads columns of these names unasked. `mapcube init` also guesses from others.
+USUAL_COUNT_NAMES = {
+    "confirmed": frozenset({"conf", "confirmed"}),
+    "tested": frozenset({"test", "tested"}),
+    "presumed": frozenset({"pres", "presumed"}),
+    "suspected": frozenset({"susp", "suspected"}),
+    "treated": frozenset({"maltreat", "treated"}),
+    "outpatients": frozenset({"allout", "outpatients"}),
 }
 _AGE = r"(?:[ _]((?:u|ov|under|over)_?\d+|\d+_\d+|preg))?"
 
@@ -43,8 +44,8 @@ def facility_months(section: FacilityExtract, units: UnitIndex, years: list[int]
                 f"{section.path}: no column is called conf or confirmed; its columns are {listing(headings, 30)}. "
                 'Name the counts in `columns`, as { confirmed = "..." }.'
             )
-        read = listing(map(repr, columns.values()), 40)
-        notes.append(routine(f"{short_name(section.path)}: read the counts from the columns {read}."))
+        file, names = short_name(section.path), listing(map(repr, columns.values()), 40)
+        notes.append(routine("{file}: read the counts from the columns {names}.", file=file, names=names))
         return columns
 
     # The first count says what is at stake in a row that matches no unit.
@@ -60,9 +61,10 @@ def usual_columns(headings: Sequence[str]) -> dict[str, Columns]:
     """
     found = {
         name + (f"_{match[1]}" if match[1] else ""): heading
-        for name, usual in _USUAL_NAMES.items()
+        for name, usual in USUAL_COUNT_NAMES.items()
         for heading in headings
-        if (match := re.fullmatch(f"(?:{usual}){_AGE}", heading.strip().lower()))
+        if (match := re.fullmatch(f"(?:{'|'.join(usual)}){_AGE}", heading.strip().lower()))
     }
-    has_cases = any(name.startswith("confirmed") for name in found)
-    return {series.column: found[series.column] for series in series_in(found) if has_cases}
+    if not any(name.startswith("confirmed") for name in found):
+        return {}
+    return {series.column: found[series.column] for series in series_in(found)}

@@ -39,10 +39,8 @@ def fetch_population(job: FetchJob) -> Extent:
     source = max(choices, key=lambda series: sum(map(series.has, job.years)))
     years = sorted({min(max(year, source.first_year), source.last_year) for year in job.years})
     if outside := [year for year in job.years if not source.has(year)]:
-        span = f"{source.first_year}-{source.last_year}"
-        lack = Message(
-            "{source} has {span}, and so not {years}.", source=source.source, span=span, years=listing(outside)
-        )
+        span, lacking = f"{source.first_year}-{source.last_year}", listing(outside)
+        lack = Message("{source} has {span}, and so not {years}.", source=source.source, span=span, years=lacking)
         job.notes.append(noted(lack, remedy=Message("Give official totals for those years in [[population.totals]].")))
     names = {year: _PATTERNS["population"].format(year=year) for year in years}
     stay = set(origins.files) - set(names.values())

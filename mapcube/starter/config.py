@@ -47,13 +47,11 @@ def draft_config(folder: Folder) -> list[Block]:
     surveys = find_surveys(list(filter(looks_like_surveys, sheets)), folder)
     matched = _with_units([sheet for sheet in sheets if not looks_like_surveys(sheet)], every_level, folder)
     extracts = find_extracts(matched, folder)
-    matched = {
-        sheet: matches for sheet, matches in matched.items() if all(sheet is not extract.sheet for extract in extracts)
-    }
+    for extract in extracts:
+        del matched[extract.sheet]
     tables, people = find_cases(matched, folder), find_people(matched)
-    folder.unused |= {
-        extract.sheet.title: "[routine] takes one extract; a * in its path joins several" for extract in extracts[1:]
-    }
+    for extract in extracts[1:]:
+        folder.unused[extract.sheet.title] = "[routine] takes one extract; a * in its path joins several"
     levels = _choose_levels(every_level, extracts[:1] or tables, surveys, folder)
     for extract in extracts[:1]:
         levels = part_with_reports(levels, extract.match.level, extract.features)
@@ -68,9 +66,8 @@ def draft_config(folder: Folder) -> list[Block]:
     totals = next(filter(None, (people_block(table, years, has_raster, folder) for table in people)), None)
     is_mapped = not (totals and totals.active)
     if not is_mapped:
-        folder.unused |= {
-            raster.title: "only a run with a raster of population uses other rasters" for raster in rasters
-        }
+        for raster in rasters:
+            folder.unused[raster.title] = "only a run with a raster of population uses other rasters"
         levels = levels[: 1 + max(levels.index(table.match.level) for table in (*counted, *people))]
     top = [
         Guess("output", f"runs/{new_name(os.path.basename(folder.root), [])}"),
@@ -137,10 +134,8 @@ def _fitting(tables: list[_F], levels: list[FoundLevel], folder: Folder) -> list
 def _name_levels(tables: list[Figures], levels: list[FoundLevel]) -> None:
     """Name the levels after the first table's columns of units and of their parents."""
     for table in tables[:1]:
-        named = [(table.match.level, table.match.column)] + [
-            (above, table.parent) for above in table.match.level.above[-1:]
-        ]
-        for level, column in named:
+        parents = [(above, table.parent) for above in table.match.level.above[-1:]]
+        for level, column in [(table.match.level, table.match.column), *parents]:
             if column:
                 name_after(level, [column], levels)
                 name_after(level, pd.unique(table.sheet.table.text(column)).tolist(), levels)

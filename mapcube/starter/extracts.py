@@ -40,20 +40,14 @@ class ExtractTable(Figures):
 def facility_columns(sheet: Sheet) -> list[str]:
     """Those that may name facilities: the one that tells most apart comes first, and an id before a name."""
     named = [column for column in sheet.columns if says(column, _FACILITY) and not says(column, _OF_FACILITY)]
-    named = [
-        column for column in named if meaning(column).kind in ("", "other") and (sheet.table.text(column) != "").all()
-    ]
+    named = [name for name in named if meaning(name).kind in ("", "other") and (sheet.table.text(name) != "").all()]
     return sorted(named, key=lambda column: (-len(sheet.distinct(column)), not says(column, _IDS)))
 
 
 def find_extracts(matched: dict[Sheet, list[Match]], folder: Folder) -> list[ExtractTable]:
     """A snapshot of DHIS2 first, and then the largest."""
     snapshots = [sheet for sheet in matched if folder.holds(sheet.path) == "facility_months"]
-    found = (
-        _as_extract(sheet, matches)
-        for sheet, matches in matched.items()
-        if not sheet.outlines and sheet not in snapshots
-    )
+    found = (_as_extract(sheet, matched[sheet]) for sheet in matched if not sheet.outlines and sheet not in snapshots)
     others = sorted(filter(None, found), key=lambda extract: -len(extract.sheet.table) * len(extract.sheet.files))
     return [_of_snapshot(sheet, matched[sheet], folder) for sheet in snapshots] + others
 

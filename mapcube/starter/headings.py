@@ -112,10 +112,8 @@ def parts_of(kind: str, headings: Iterable[str], ages: Ages = ALL_AGES) -> list[
     ['conf_u5', 'conf_ov5']
     """
     known = {name: meaning(name) for name in headings}
-    known = {
-        name: heading for name, heading in known.items() if ages[0] <= heading.ages[0] and heading.ages[1] <= ages[1]
-    }
-    choices = _choices({name: heading for name, heading in known.items() if heading.kind == kind})
+    known = {name: counts for name, counts in known.items() if ages[0] <= counts.ages[0] and counts.ages[1] <= ages[1]}
+    choices = _choices({name: counts for name, counts in known.items() if counts.kind == kind})
     if kind == "tested" and (negative := parts_of("negative", known, ages)):
         choices += [positive + negative for positive in [parts_of("confirmed", known, ages)] if positive]
     best = min(choices, key=lambda columns: (*_shortfall(columns, ages), len(columns)), default=[])

@@ -117,9 +117,8 @@ def find_levels(folder: Folder) -> list[FoundLevel]:
     alike = defaultdict(list)
     for path in folder.boundaries:
         for of_layer in folder.each(path, partial(_read, folder, path)):
-            alike[os.path.dirname(path), os.path.splitext(path)[1], of_layer.layer, frozenset(of_layer.table)].append(
-                of_layer
-            )
+            likeness = os.path.dirname(path), os.path.splitext(path)[1], of_layer.layer, frozenset(of_layer.table)
+            alike[likeness].append(of_layer)
     found = []
     for parts in alike.values():
         shapes = [part.shapes for part in parts]
@@ -250,9 +249,8 @@ def levels_around(levels: list[FoundLevel], anchor: FoundLevel, places: np.ndarr
 
 
 def _name(level: FoundLevel, kind: str, levels: list[FoundLevel]) -> None:
-    level.name = new_name(
-        kind, [*RESERVED_TABLES, *TABLE_PREFIXES, *(other.name for other in levels if other is not level)]
-    )
+    taken = [other.name for other in levels if other is not level]
+    level.name = new_name(kind, [*RESERVED_TABLES, *TABLE_PREFIXES, *taken])
 
 
 def name_after(level: FoundLevel, texts: Sequence[str], levels: list[FoundLevel]) -> None:

@@ -178,11 +178,10 @@ def has_people(rasters: list[FoundRaster]) -> bool:
 
 def raster_blocks(rasters: list[FoundRaster], folder: Folder) -> list[Block]:
     people = _people(rasters)
-    limits = [
-        raster for raster in rasters if raster not in people and raster.is_one_quantity and says(raster.name, _LIMITS)
-    ]
+    rest = [raster for raster in rasters if raster not in people]
+    limits = [raster for raster in rest if raster.is_one_quantity and says(raster.name, _LIMITS)]
     blocks = _population(people, folder)
-    if covariates := _covariates([raster for raster in rasters if raster not in (*people, *limits)], folder):
+    if covariates := _covariates([raster for raster in rest if raster not in limits], folder):
         blocks.append(Block("[covariates]", covariates, "The other rasters. Remove any that say nothing of malaria."))
     if limits:
         best, *others = sorted(limits, key=lambda raster: -raster.covered)
@@ -199,26 +198,17 @@ def population_year(rasters: list[FoundRaster]) -> int | None:
 def _people(rasters: list[FoundRaster]) -> list[FoundRaster]:
     """The rasters that may hold people, the likeliest first."""
     single = [raster for raster in rasters if raster.is_one_quantity and not raster.is_dated]
-    named = [raster for raster in single if names_people(raster.name)] or [
-        raster for raster in single if names_people(raster.title)
-    ]
-    if named:
-        return sorted(
-            named,
-            key=lambda raster: (
-                -round(raster.covered, 1),
-                not raster.holds,
-                not says(raster.title, _COUNT),
-                -raster.pixels,
-            ),
-        )
+    named = [raster for raster in single if names_people(raster.name)]
+    if named := named or [raster for raster in single if names_people(raster.title)]:
+        return sorted(named, key=_people_rank)
     # People crowd into few cells, as height or rain do not.
-    crowded = [
-        raster
-        for raster in single
-        if raster.values.min() >= 0 and raster.values.max() > max(20 * raster.values.mean(), 100)
-    ]
+    positive = [raster for raster in single if raster.values.min() >= 0]
+    crowded = [raster for raster in positive if raster.values.max() > max(20 * raster.values.mean(), 100)]
     return sorted(crowded, key=lambda raster: raster.values.mean() / raster.values.max())[:1]
+
+
+def _people_rank(raster: FoundRaster) -> tuple[float, ...]:
+    return -round(raster.covered, 1), not raster.holds, not says(raster.title, _COUNT), -raster.pixels
 
 
 def _population(people: list[FoundRaster], folder: Folder) -> list[Block]:

@@ -73,15 +73,10 @@ def _columns(sheet: Sheet) -> dict[str, str] | None:
     keys, found = set(map(column_key, sheet.columns)), {}
     usual = {role for role in _ROLES if not keys.isdisjoint(map(column_key, USUAL_NAMES[role]))}
     for role, (*marks, barred) in _ROLES.items():
-        named = [
-            column
-            for column in sheet.columns
-            if all(says(column, wanted) for wanted in marks) and not says(column, barred)
-        ]
+        allowed = [name for name in sheet.columns if not says(name, barred)]
+        named = [name for name in allowed if all(says(name, wanted) for wanted in marks)]
         if named and role not in usual:
-            found[role] = min(
-                named, key=lambda column: (says(column, ("n", "x", "y")) and len(words(column)) > 1, len(column))
-            )
+            found[role] = min(named, key=lambda name: (says(name, ("n", "x", "y")) and len(words(name)) > 1, len(name)))
     held = usual | set(found)
     if "positive" in held:
         found.pop("prevalence", None)

@@ -85,15 +85,8 @@ def find_sheets(folder: Folder, levels: list[FoundLevel]) -> list[Sheet]:
                     found.append(Sheet(pattern, name, table, paths))
     for outlines in dict.fromkeys(level.outlines for level in levels):
         with folder.trying(outlines.title):
-            found.append(
-                Sheet(
-                    outlines.path,
-                    outlines.layer,
-                    read_table(TableSource(folder.full(outlines.path), outlines.layer), []),
-                    [],
-                    outlines,
-                )
-            )
+            table = read_table(TableSource(folder.full(outlines.path), outlines.layer), [])
+            found.append(Sheet(outlines.path, outlines.layer, table, [], outlines))
     return found
 
 
@@ -181,16 +174,9 @@ def number_columns(sheet: Sheet, match: Match) -> list[str]:
     """Those that may hold counts. The columns of one count in several periods stand as one, like "cases_{year}"."""
     spread = years_in_headings(sheet)
     ids = match.level.ids if sheet.outlines else []
-    taken = {
-        match.column,
-        *ids,
-        *year_columns(sheet, match.column),
-        *(column for by_year in spread.values() for column in by_year),
-    }
+    taken = {match.column, *ids, *year_columns(sheet, match.column)}.union(*spread.values())
     found = [template for template, columns in spread.items() if _is_numeric(sheet.table, next(iter(columns)))]
-    return found + [
-        column for column in sheet.columns if column not in taken and _is_numeric(sheet.sample(column), column)
-    ]
+    return found + [name for name in sheet.columns if name not in taken and _is_numeric(sheet.sample(name), name)]
 
 
 def years_in_headings(sheet: Sheet) -> dict[str, dict[str, int]]:

@@ -121,9 +121,8 @@ def detailed(units: gpd.GeoDataFrame, vertices: int) -> dict[str, gpd.GeoDataFra
         return points + step * (0.6 * np.sin(across / 2) + 0.3 * np.sin(across / 15 + phase))
 
     for phase, outlines in enumerate(levels.values()):
-        outlines.geometry = shapely.transform(
-            shapely.segmentize(outlines.geometry.array, step), partial(wound, phase=phase)
-        )
+        in_steps = shapely.segmentize(outlines.geometry.array, step)
+        outlines.geometry = shapely.transform(in_steps, partial(wound, phase=phase))
     return {level: outlines.set_crs(units.crs) for level, outlines in levels.items()}
 
 

@@ -58,9 +58,8 @@ def _elements(server: Server, wanted: Sequence[str]) -> dict[str, str]:
         and not element["name"].startswith("mapcube ")  # our own exports
     }
     has_parts = any(re.fullmatch(rf"{UID}\.{UID}", text) for text in wanted)
-    parts = (
-        {combo["id"]: combo["name"] for combo in server.listed("categoryOptionCombos", "id,name")} if has_parts else {}
-    )
+    combos = server.listed("categoryOptionCombos", "id,name") if has_parts else []
+    parts = {combo["id"]: combo["name"] for combo in combos}
     chosen: dict[str, str] = {}
     for text in wanted or _OF_MALARIA:
         element, _, part = text.partition(".")

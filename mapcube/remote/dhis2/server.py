@@ -80,9 +80,8 @@ class Server(Web):
                 pages, total = reply["pager"]["pageCount"], reply["pager"]["total"]
                 page += 1
             if len(found) != total:  # items can move between pages
-                found = {
-                    entry["id"]: entry for entry in self.ask(resource, fields=fields, paging="false", **query)[resource]
-                }
+                reply = self.ask(resource, fields=fields, paging="false", **query)
+                found = {entry["id"]: entry for entry in reply[resource]}
         if len(found) < total:
             raise RunFailed(f"{self.url}: sent {len(found):,} of its {total:,} {resource}. Try again later.")
         return list(found.values())

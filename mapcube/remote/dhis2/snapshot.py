@@ -76,13 +76,9 @@ def refresh(query: Query, years: list[int], folder: Path, progress: Progress | N
 def snapshot_of(query: Query, years: list[int], folder: Path) -> Origin | None:
     """Its record, if the folder answers this query and its files are as they were fetched."""
     origins = Origins(folder)
-    origin = origins.of(MONTHS)
-    is_whole = all(map(origins.of, origins.files))
-    return (
-        origin
-        if origin and is_whole and origin["query"] == query.subject and set(years) <= set(origin["years"])
-        else None
-    )
+    if not (origin := origins.of(MONTHS)) or not all(map(origins.of, origins.files)):
+        return None
+    return origin if origin["query"] == query.subject and set(years) <= set(origin["years"]) else None
 
 
 def _months(server: Server, years: list[int], notes: Notes) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mapcube.io.providers.origins import Origin
-from mapcube.messages import InputError, Message, Note, Notes, counted, listing
+from mapcube.messages import InputError, Message, Notes, counted, listing, noted
 from mapcube.remote.dhis2.server import Server
 
 _FIELDS = "id,name,level,path,geometry,openingDate,closedDate"
@@ -32,15 +32,14 @@ class OrgUnitTree:
             if not features:
                 continue
             if shapeless := [unit["name"] for unit in units if not _shape(unit).endswith("Polygon")]:
-                notes.append(
-                    Note(
-                        "DHIS2 has no boundary for {units} of level {level}: {names}.",
-                        units=counted(len(shapeless), "unit"),
-                        level=level,
-                        names=listing(shapeless),
-                        remedy=Message("Add them in DHIS2, or use another level or your own boundaries."),
-                    )
+                message = Message(
+                    "DHIS2 has no boundary for {units} of level {level}: {names}.",
+                    units=counted(len(shapeless), "unit"),
+                    level=level,
+                    names=listing(shapeless),
                 )
+                remedy = Message("Add them in DHIS2, or use another level or your own boundaries.")
+                notes.append(noted(message, remedy=remedy))
             keys = {"id": f"level{level}_id", "label": f"level{level}_name", "parent": f"level{level - 1}_id"}
             about = {"holds": "boundaries", "depth": level, "called": self.called.get(level, "")}
             counts = {"units": len(features), "lacking": len(shapeless)}
@@ -68,9 +67,8 @@ def units_under(server: Server, root: str) -> dict[str, Unit]:
     """The root among them, in the order of their ids."""
     listed = server.listed("organisationUnits", _FIELDS, filter=f"path:like:{root}")
     with server.understanding("organisationUnits"):
-        units = {
-            unit["id"]: unit for unit in sorted(listed, key=lambda unit: unit["id"]) if root in unit["path"].split("/")
-        }
+        listed.sort(key=lambda unit: unit["id"])
+        units = {unit["id"]: unit for unit in listed if root in unit["path"].split("/")}
     if root not in units:
         raise InputError(f"{server.url}: has no organisation unit with the id {root}. Correct the root.")
     return units

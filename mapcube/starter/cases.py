@@ -10,7 +10,7 @@ from mapcube.io.tables.figures.time_layout import is_named_for_time
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.messages import InputError, counted
-from mapcube.starter.draft import Block, Setting, alternatives
+from mapcube.starter.draft import Block, Guess, alternatives, guesses
 from mapcube.starter.figures import UNDATED, Figures, one_or_list, refusal
 from mapcube.starter.folder import Folder
 from mapcube.starter.headings import CASES, CONFIRMED, LOWER, NO_COUNT, UPPER, is_whole, meaning, parts_of
@@ -24,7 +24,7 @@ Ranks = dict[tuple[str, ...], int]
 
 
 @dataclass(eq=False)
-class Cases(Figures):
+class CaseTable(Figures):
     ranks: Ranks  # what the count could be, the likeliest first
     known: set[tuple[int, int]] = field(default_factory=set)  # its units and years
 
@@ -35,33 +35,33 @@ class Cases(Figures):
     @property
     def bounds(self) -> dict[str, str]:
         """The columns whose names go with the count's."""
-        found, own = {}, set(words(self.count[0]))
+        found, of_count = {}, set(words(self.count[0]))
         for key, marks in (("lower", LOWER), ("upper", UPPER)):
             for column in self.sheet.columns:
-                if says(column, marks) and set(words(column)) - marks - {"95", "ci", "bound"} <= own:
+                if says(column, marks) and set(words(column)) - marks - {"95", "ci", "bound"} <= of_count:
                     found[key] = column
         return found if len(found) == 2 and len(self.count) == 1 and self.count[0] in self.sheet.columns else {}
 
     def counts(self, folder: Folder, index: UnitIndex | None = None, **rules: Any) -> np.ndarray:
         """As leniently as a config can read them, but for the `index` and the `rules`."""
-        values = {key: Value(own) for key, own in {"count": self.count, **self.bounds}.items()}
+        values = {key: Value(columns) for key, columns in {"count": self.count, **self.bounds}.items()}
         lenient = {"repeated": "sum", "partial": "keep"} | rules
         return self.read(folder, values, index or self.index(unmatched="drop"), **lenient)
 
 
-def find_cases(matched: dict[Sheet, list[Match]], folder: Folder) -> list[Cases]:
+def find_cases(matched: dict[Sheet, list[Match]], folder: Folder) -> list[CaseTable]:
     """The likeliest first: by the names of the count and the file, then by the number of units."""
     found = []
     for sheet, matches in matched.items():
         with folder.trying(sheet.title):
             if ranks := _count_ranks(sheet, matches[0]):
-                found.append(Cases(sheet, matches, list(next(iter(ranks))), ranks))
+                found.append(CaseTable(sheet, matches, list(next(iter(ranks))), ranks))
             elif not sheet.outlines:
                 raise InputError("no column is named like a count of cases")
     return sorted(found, key=_rank)
 
 
-def _rank(cases: Cases) -> tuple[float, ...]:
+def _rank(cases: CaseTable) -> tuple[float, ...]:
     named = cases.rank + 2 * says(cases.sheet.title, CASES)
     return -min(named, 3), cases.sheet.outlines is not None, -cases.match.units, -named, -max(cases.years, default=0)
 
@@ -75,33 +75,32 @@ def _count_ranks(sheet: Sheet, match: Match) -> Ranks:
             is_named = any(says(name, CONFIRMED | CASES) for name in parts)
             ranks[tuple(parts)] = rank if is_named and is_whole(parts) else min(rank, 3)
     for name in columns:
-        own = meaning(name)
-        if own.kind in ("confirmed", "cases") and not own.depth:
+        heading = meaning(name)
+        if heading.kind in ("confirmed", "cases") and not heading.depth:
             ranks.setdefault((name,), 3)
         elif not name and says(file, CASES):  # a column per period
             ranks[name,] = _NAMED
-        elif not own.kind and not says(file, NO_COUNT):
+        elif not heading.kind and not says(file, NO_COUNT):
             if says(name, MAY_BE_CASES) and "" not in columns:
                 ranks[name,] = 2
             elif not sheet.outlines and (not name or says(file, CASES)):
                 ranks[name,] = 1
     if names_people(file) and not says(file, CASES):
         ranks = {count: rank for count, rank in ranks.items() if rank >= _NAMED}
-    return dict(sorted(ranks.items(), key=lambda own: -own[1]))
+    return dict(sorted(ranks.items(), key=lambda pair: -pair[1]))
 
 
 def year_in_cells(sheet: Sheet) -> int | None:
     """A year in a text that is the same in every row, such as a source."""
     texts = (pd.unique(sheet.table.text(column)) for column in sheet.columns)
-    return only_year(own[0] for own in texts if len(own) == 1)
+    return only_year(distinct[0] for distinct in texts if len(distinct) == 1)
 
 
-def cases_blocks(found: list[Cases], beside_extract: bool, folder: Folder) -> tuple[list[Block], list[Cases]]:
+def cases_blocks(found: list[CaseTable], beside_extract: bool, folder: Folder) -> tuple[list[Block], list[CaseTable]]:
     """The blocks, and the tables in use: the best, and any that add other units or years of the same kind."""
-    blocks, used = list[Block](), list[Cases]()
+    blocks, used = list[Block](), list[CaseTable]()
     for cases in found:
-        block = Block("[[cases]]", [*cases.settings(folder), _count(cases)])
-        block.settings += [Setting(*pair) for pair in cases.bounds.items()]
+        block = Block("[[cases]]", [*cases.settings(folder), _count(cases), *guesses(**cases.bounds)])
         block.doubt = refusal(folder, lambda: _note_known(cases, folder))  # noqa: B023
         if not beside_extract and (not used or _continues(cases, used)):
             used.append(cases)
@@ -109,60 +108,61 @@ def cases_blocks(found: list[Cases], beside_extract: bool, folder: Folder) -> tu
         else:
             block.active, block.remark = False, "Another table that may hold cases:"
         blocks.append(block)
-    if used and (others := [own.sheet.title for own in found if own not in used]):
+    if used and (others := [cases.sheet.title for cases in found if cases not in used]):
         doubt = f"Several tables may hold the cases; the rest are commented out below.{alternatives(others)}"
         blocks[0].doubt = f"{blocks[0].doubt} {doubt}".strip()
     return sorted(blocks, key=lambda block: not block.active), used
 
 
-def _note_known(cases: Cases, folder: Folder) -> None:
+def _note_known(cases: CaseTable, folder: Folder) -> None:
     years = cases.years or [UNDATED]
     cases.known = {(unit, years[step]) for unit, step in np.argwhere(np.isfinite(cases.counts(folder))).tolist()}
 
 
-def _continues(cases: Cases, used: list[Cases]) -> bool:
+def _continues(cases: CaseTable, used: list[CaseTable]) -> bool:
     first = used[0]
     alike = (cases.match.index, cases.count, bool(cases.years)) == (first.match.index, first.count, bool(first.years))
-    return alike and bool(cases.known) and all(own.known and cases.known.isdisjoint(own.known) for own in used)
+    return alike and bool(cases.known) and all(other.known and cases.known.isdisjoint(other.known) for other in used)
 
 
-def _count(cases: Cases) -> Setting:
+def _count(cases: CaseTable) -> Guess:
     _, *others = cases.ranks
-    remark = (
-        "added up" if len(cases.count) > 1 else "a column for each period" * (cases.count[0] not in cases.sheet.columns)
-    )
+    remark = "" if cases.count[0] in cases.sheet.columns else "a column for each period"
+    if len(cases.count) > 1:
+        remark = "added up"
     kind, doubt = meaning(cases.count[0]).kind, "This should be a number of cases, not a rate."
     if kind in ("presumed", "suspected"):
         doubt = f"No column has confirmed cases, and not all {kind} cases are malaria."
     elif not is_whole(cases.count):
         doubt = "This seems to leave out some ages or a sex, while the rates are of all people."
     elif cases.rank >= _NAMED and all(cases.ranks[other] < 3 for other in others):
-        return Setting("count", one_or_list(cases.count), remark)
+        return Guess("count", one_or_list(cases.count), remark)
     doubt += alternatives(one_or_list(list(other)) for other in others)
-    return Setting("count", one_or_list(cases.count), remark, doubt)
+    return Guess("count", one_or_list(cases.count), remark, doubt)
 
 
-def _decisions(cases: Cases, folder: Folder) -> list[Setting]:
+def _decisions(cases: CaseTable, folder: Folder) -> list[Guess]:
     """Whatever would drop, add up or invent cases is offered, and left for the user to switch on."""
-    counts, settings = cases.counts(folder), cases.unmatched(folder, lambda index: cases.counts(folder, index))
+    counts = cases.counts(folder)
+    settings = cases.unmatched(folder, lambda index: cases.counts(folder, index))
     if stop := refusal(folder, lambda: cases.counts(folder, repeated="refuse")):
         settings += _repeats(cases, stop)
     unknown, filled = np.isnan(counts), cases.counts(folder, blank="zero")
     if blanks := int((unknown & np.isfinite(filled)).sum()):
         doubt = f"Empty cells leave {counted(blanks, 'unit-year')} unknown. Do they stand for no cases?"
-        settings.append(Setting("blank", "zero", doubt=doubt, active=False))
+        settings.append(Guess("blank", "zero", doubt=doubt, active=False))
     if (gaps := int(np.isnan(filled[~unknown.all(axis=1)]).sum())) and np.nanmin(counts) > 0:
         doubt = f"The table has no zero, and leaves {counted(gaps, 'unit-year')} unknown. Are its zeros left out?"
-        settings.append(Setting("absent", "zero", doubt=doubt, active=False))
+        settings.append(Guess("absent", "zero", doubt=doubt, active=False))
     if not (doubt := refusal(folder, lambda: cases.counts(folder, partial="unknown"))):
         short = (np.isnan(cases.counts(folder, partial="unknown")) & ~unknown).any(axis=0)
         if years := ", ".join(str(year) for year, is_short in zip(cases.years, short, strict=False) if is_short):
             doubt = f"The table covers only part of {years}, whose cases are unknown. Take that out of `years`, or "
             doubt += "keep the counts as they are."
-    return settings + [Setting("partial", "keep", doubt=doubt, active=False)] * bool(doubt)
+    return [*settings, Guess("partial", "keep", doubt=doubt, active=False)] if doubt else settings
 
 
-def _repeats(cases: Cases, stop: str) -> list[Setting]:
+def _repeats(cases: CaseTable, stop: str) -> list[Guess]:
     """A column that tells the repeated rows apart says what they are."""
     sheet, year = cases.sheet, [cases.year] if isinstance(cases.year, str) else []
     rows = pd.DataFrame({column: sheet.table.text(column) for column in sheet.columns})
@@ -170,19 +170,16 @@ def _repeats(cases: Cases, stop: str) -> list[Setting]:
     periods = [column for column in rows if column not in keys and says(column, PARTS_OF_YEAR)]
     groups = [column for column in rows if column not in keys and says(column, _GROUPS)]
     if month := next((column for column in periods if not rows.duplicated([*keys, column]).any()), None):
-        return [Setting("month", month)]
+        return [Guess("month", month)]
     keys += [column for column in periods if is_named_for_time(column)]
     if groups and not rows.duplicated([*keys, *groups]).any():
-        return [Setting("repeated", "sum", f"a row for each {' and '.join(groups)}")]
+        return [Guess("repeated", "sum", f"a row for each {' and '.join(groups)}")]
     figures = {name for count in cases.ranks for name in count}
-    for column in sorted(set(rows) - {*keys, *figures}, key=lambda own: (rows[own].nunique(), own)):
+    for column in sorted(set(rows) - {*keys, *figures}, key=lambda name: (rows[name].nunique(), name)):
         if rows.duplicated(keys).mean() > 0.25 and not rows.duplicated([*keys, column]).any():
             kinds = sorted(set(rows[column]))
             best = parts_of("confirmed", kinds) or parts_of("cases", kinds) or kinds[:1]
             doubt = f"The run will stop here: rows differ only in {column!r}. Keep one kind, or add them up."
             doubt += alternatives(kind for kind in kinds if kind not in best)
-            return [
-                Setting("where", {column: best}, doubt=doubt, active=False),
-                Setting("repeated", "sum", active=False),
-            ]
-    return [Setting("repeated", "sum", doubt=stop, active=False)]
+            return [Guess("where", {column: best}, doubt=doubt, active=False), Guess("repeated", "sum", active=False)]
+    return [Guess("repeated", "sum", doubt=stop, active=False)]

@@ -10,7 +10,7 @@ from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.periods import DAY, MONTH, dates_as_periods, parse_periods, part_of_year
 from mapcube.messages import InputError
 from mapcube.stages.routine import FacilityExtract, facility_months
-from mapcube.starter.draft import Block, Setting, alternatives
+from mapcube.starter.draft import Block, Guess, alternatives, guesses
 from mapcube.starter.figures import UNDATED, Figures, one_or_list, refusal
 from mapcube.starter.folder import Folder
 from mapcube.starter.headings import ALL_AGES, age_groups, is_whole, meaning, parts_of
@@ -29,7 +29,7 @@ _BY_AGE = ("tested", "confirmed", "presumed", "treated")
 
 
 @dataclass(eq=False)
-class Extract(Figures):
+class ExtractTable(Figures):
     facility: str
     label: str | None
     month: str | None
@@ -39,48 +39,49 @@ class Extract(Figures):
 
 def facility_columns(sheet: Sheet) -> list[str]:
     """Those that may name facilities: the one that tells most apart comes first, and an id before a name."""
-    named = [own for own in sheet.columns if says(own, _FACILITY) and not says(own, _OF_FACILITY)]
-    named = [own for own in named if meaning(own).kind in ("", "other") and (sheet.table.text(own) != "").all()]
-    return sorted(named, key=lambda own: (-len(sheet.distinct(own)), not says(own, _IDS)))
+    named = [column for column in sheet.columns if says(column, _FACILITY) and not says(column, _OF_FACILITY)]
+    named = [name for name in named if meaning(name).kind in ("", "other") and (sheet.table.text(name) != "").all()]
+    return sorted(named, key=lambda column: (-len(sheet.distinct(column)), not says(column, _IDS)))
 
 
-def find_extracts(matched: dict[Sheet, list[Match]], folder: Folder) -> list[Extract]:
+def find_extracts(matched: dict[Sheet, list[Match]], folder: Folder) -> list[ExtractTable]:
     """A snapshot of DHIS2 first, and then the largest."""
     snapshots = [sheet for sheet in matched if folder.holds(sheet.path) == "facility_months"]
-    found = (_as_extract(sheet, own) for sheet, own in matched.items() if not sheet.outlines and sheet not in snapshots)
-    others = sorted(filter(None, found), key=lambda own: -len(own.sheet.table) * len(own.sheet.files))
+    found = (_as_extract(sheet, matched[sheet]) for sheet in matched if not sheet.outlines and sheet not in snapshots)
+    others = sorted(filter(None, found), key=lambda extract: -len(extract.sheet.table) * len(extract.sheet.files))
     return [_of_snapshot(sheet, matched[sheet], folder) for sheet in snapshots] + others
 
 
-def _of_snapshot(sheet: Sheet, matches: list[Match], folder: Folder) -> Extract:
+def _of_snapshot(sheet: Sheet, matches: list[Match], folder: Folder) -> ExtractTable:
     """At the finest level that the server draws in full, or else wherever its names match best."""
-    drawn = [own for own in matches if own.column == own.level.origin.get("id") and len(own.level) > 1]
-    whole = sorted((own for own in drawn if not own.level.origin["lacking"]), key=lambda own: -len(own.level))
-    matches = whole or [own for own in matches if own.column.startswith("level")] or matches
+    drawn = [match for match in matches if match.column == match.level.origin.get("id") and len(match.level) > 1]
+    whole = sorted((match for match in drawn if not match.level.origin["lacking"]), key=lambda match: -len(match.level))
+    matches = whole or [match for match in matches if match.column.startswith("level")] or matches
     headings = list(folder.origins[sheet.path]["query"]["elements"])
     confirmed = parts_of("confirmed", headings) or parts_of("cases", headings) or headings[:1]
-    extract = Extract(sheet, matches, confirmed, "facility_id", "facility_name", None, headings, False)
+    extract = ExtractTable(sheet, matches, confirmed, "facility_id", "facility_name", None, headings, False)
     extract.other_year_columns = []
     return extract
 
 
-def _as_extract(sheet: Sheet, matches: list[Match]) -> Extract | None:
+def _as_extract(sheet: Sheet, matches: list[Match]) -> ExtractTable | None:
     facility, *others = facility_columns(sheet) or [""]
-    matches = [own for own in matches if own.column != facility]
+    matches = [match for match in matches if match.column != facility]
     if not (facility and matches) or len(sheet.distinct(facility)) <= len(sheet.distinct(matches[0].column)):
         return None
     elements = elements_of(sheet.table)
     headings = elements or [name for name in number_columns(sheet, matches[0]) if name in sheet.columns]
     confirmed = parts_of("confirmed", headings) or parts_of("cases", headings)
-    month = next((own for own in sheet.columns if says(own, _MONTHS) and _holds_months(sheet, own)), None)
+    if not confirmed:
+        return None
+    month = next((column for column in sheet.columns if says(column, _MONTHS) and _holds_months(sheet, column)), None)
     periods = next(iter(year_columns(sheet, matches[0].column)), None)
     if periods and _are_months(sheet, periods):
         month = None
     elif not month:
         return None
-    names = [own for own in others if not says(own, _IDS) and says(facility, _IDS)]
-    label = names[0] if names else None
-    return Extract(sheet, matches, confirmed, facility, label, month, headings, bool(elements)) if confirmed else None
+    label = next((column for column in others if not says(column, _IDS) and says(facility, _IDS)), None)
+    return ExtractTable(sheet, matches, confirmed, facility, label, month, headings, bool(elements))
 
 
 def _are_months(sheet: Sheet, column: str) -> bool:
@@ -94,13 +95,12 @@ def _holds_months(sheet: Sheet, column: str) -> bool:
     return bool(np.mean([(part_of_year(text, MONTH) or (0,))[0] == MONTH for text in texts]) > 0.8)
 
 
-def routine_blocks(extract: Extract, folder: Folder) -> list[Block]:
+def routine_blocks(extract: ExtractTable, folder: Folder) -> list[Block]:
     counts = _counts(extract)
-    own: dict[str, object] = {"format": "dhis2"} if extract.is_download else {}
-    own |= {"month": extract.month, "facility": extract.facility, "label": extract.label}
+    settings = extract.settings(folder) + guesses(format="dhis2" if extract.is_download else None)
+    settings += guesses(month=extract.month, facility=extract.facility, label=extract.label)
     if folder.holds(extract.sheet.path):
-        own |= {"opened": "opened", "closed": "closed"}
-    settings = extract.settings(folder) + [Setting(key, value) for key, value in own.items() if value]
+        settings += guesses(opened="opened", closed="closed")
     keys = {setting.key: setting.value for setting in settings} | {"path": folder.full(extract.sheet.path)}
 
     def read(index: UnitIndex, repeated: str = "sum") -> None:
@@ -115,8 +115,8 @@ def routine_blocks(extract: Extract, folder: Folder) -> list[Block]:
         if not block.doubt:
             settings += extract.unmatched(folder, read)
             if stop := refusal(folder, lambda: read(extract.index(unmatched="drop"), "refuse")):
-                settings.append(Setting("repeated", "sum", doubt=stop, active=False))
-    seeking = Block("[[treatment_seeking.assumed]]", [Setting("public", 0.6), Setting("any", 0.8)], active=False)
+                settings.append(Guess("repeated", "sum", doubt=stop, active=False))
+    seeking = Block("[[treatment_seeking.assumed]]", guesses(public=0.6, any=0.8), active=False)
     seeking.offer = (
         "To count the cases that never reach these facilities, give the shares of fevers that are taken to public "
         "care and to any care, from a DHS or MIS. These two figures are only examples."
@@ -124,23 +124,23 @@ def routine_blocks(extract: Extract, folder: Folder) -> list[Block]:
     return [block, Block("[routine.extract.columns]", counts, "The columns of a list are added up."), seeking]
 
 
-def _counts(extract: Extract) -> list[Setting]:
-    """A count that leaves out some ages would mislead, so only confirmed cases are taken even then."""
+def _counts(extract: ExtractTable) -> list[Guess]:
+    """The columns of each count. One that leaves out some ages would mislead, and is taken only if confirmed."""
     settings = []
     for group, ages in {"": ALL_AGES, **age_groups(extract.headings)}.items():
         for kind in _BY_AGE if group else _KINDS:
             if (kind, group) == ("confirmed", ""):
-                settings.append(Setting(kind, one_or_list(extract.count), doubt=_doubt(extract)))
+                settings.append(Guess(kind, one_or_list(extract.count), doubt=_doubt(extract)))
             elif (parts := parts_of(kind, extract.headings, ages)) and (is_whole(parts, ages) or kind == "confirmed"):
-                settings.append(Setting(f"{kind}_{group}".rstrip("_"), one_or_list(parts)))
+                settings.append(Guess(f"{kind}_{group}".rstrip("_"), one_or_list(parts)))
     return settings
 
 
-def _doubt(extract: Extract) -> str:
+def _doubt(extract: ExtractTable) -> str:
     if meaning(extract.count[0]).kind != "confirmed":
         return "No heading says confirmed. These should be cases with a positive test."
     if not is_whole(extract.count):
         return "This seems to leave out some ages or a sex, while the rates are of all people."
     known = {name: meaning(name) for name in extract.headings if name not in extract.count}
-    rivals = [name for name, own in known.items() if own.kind == "confirmed" and not own.depth]
-    return f"Several columns may hold the confirmed cases.{alternatives(rivals)}" * bool(rivals)
+    rivals = [name for name, heading in known.items() if heading.kind == "confirmed" and not heading.depth]
+    return f"Several columns may hold the confirmed cases.{alternatives(rivals)}" if rivals else ""

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from functools import cache
 
 from mapcube.io.tables.spelling import without_accents
+from mapcube.stages.routine import USUAL_COUNT_NAMES
 from mapcube.starter.names import PARTS_OF_YEAR, TIME, names_people, vocabulary, words
 
 CASES = vocabulary("cases case cas casos malaria palu paludisme paludismo")
-CONFIRMED = vocabulary("conf confirmed confirme confirmes confirmados")
+CONFIRMED = USUAL_COUNT_NAMES["confirmed"] | vocabulary("confirme confirmes confirmados")
 POSITIVE = vocabulary("pos positive positives positif positifs positivos")
-TESTED = vocabulary("test tes tests tested testes testados examined examines examinados slides")
+TESTED = USUAL_COUNT_NAMES["tested"] | vocabulary("tes tests testes testados examined examines examinados slides")
 LOWER, UPPER = vocabulary("lower low lo min lb lci"), vocabulary("upper high hi max ub uci")
 NO_COUNT = vocabulary(
     "rate rates taux taxa tasa perc percent pct share ratio per api incidence prevalence pr positivity completeness "
@@ -22,14 +23,15 @@ NO_COUNT = vocabulary(
 )
 # The first that fits decides, so that "confirmed cases treated" and "suspected cases tested" are what they end with.
 _KINDS = {
-    "treated": vocabulary("treated maltreat traites tratados"),
+    "treated": USUAL_COUNT_NAMES["treated"] | vocabulary("traites tratados"),
     "negative": vocabulary("neg negative negatives negatif negatifs negativos"),
-    "presumed": vocabulary("pres presumed presumes presumidos clinical cliniques probable unconfirmed"),
+    "presumed": USUAL_COUNT_NAMES["presumed"]
+    | vocabulary("presumes presumidos clinical cliniques probable unconfirmed"),
     "confirmed": CONFIRMED | POSITIVE,
     "tested": TESTED,
-    "suspected": vocabulary("susp suspected suspect suspects suspeitos sospechosos fever fevers"),
+    "suspected": USUAL_COUNT_NAMES["suspected"] | vocabulary("suspect suspects suspeitos sospechosos fever fevers"),
     "cases": CASES | vocabulary("falciparum vivax pf pv"),
-    "outpatients": vocabulary("allout outpatient outpatients opd consultations consultas"),
+    "outpatients": USUAL_COUNT_NAMES["outpatients"] | vocabulary("outpatient opd consultations consultas"),
 }
 _SPLITS = {
     "test": ("rdt rdts mrdt tdr", "mic micro microscopy microscopie microscopia ge slides"),
@@ -40,7 +42,7 @@ _SPLITS = {
     "origin": ("imported importes importados", "indigenous local autochtones autoctonos"),
     "pregnant": ("preg pregnant pw enceintes gravidas embarazadas",),
 }
-_SPLIT_WORDS = {word: (split, own) for split, kinds in _SPLITS.items() for own in kinds for word in own.split()}
+_SPLIT_WORDS = {word: (split, part) for split, kinds in _SPLITS.items() for part in kinds for word in part.split()}
 _YEARS = r"(?: ?(?:years?|yrs?|y|ans|anos))?"
 _AGE = re.compile(
     r"(?:(?<![a-z])(?:u|under|below|lt|moins de|menores de)|<) ?(?P<under>\d\d?)(?!\d)"
@@ -66,18 +68,20 @@ class Meaning:
     def overlaps(self, other: "Meaning") -> bool:
         if self.ages[1] <= other.ages[0] or other.ages[1] <= self.ages[0]:
             return False
-        is_same_part = all(other.splits.get(split, own) == own for split, own in self.splits.items())
+        is_same_part = all(other.splits.get(split, part) == part for split, part in self.splits.items())
         return is_same_part and (self.kind == "negative") == (other.kind == "negative")
 
 
 @cache
 def meaning(heading: str) -> Meaning:
-    """
-    >>> [(own.kind, own.ages) for own in map(meaning, ["Cas confirmés 5-14 ans", "Suspected cases tested <5"])]
+    """What a column of this name counts.
+
+    >>> [(found.kind, found.ages) for found in map(meaning, ["Cas confirmés 5-14 ans", "Suspected cases tested <5"])]
     [('confirmed', (5, 15)), ('tested', (0, 5))]
     """
     plain = heading.replace("{year}", "")
-    said, found = set(words(plain)), list(_AGE.finditer(without_accents(plain).replace("_", " ")))
+    said = set(words(plain))
+    found = list(_AGE.finditer(without_accents(plain).replace("_", " ")))
     splits = dict(_SPLIT_WORDS[word] for word in words(plain) if word in _SPLIT_WORDS)
     if len(found) > 1:  # as in treated_u24_u5: within 24 hours, and under five years
         splits["delay"] = found[0][0]
@@ -108,11 +112,11 @@ def parts_of(kind: str, headings: Iterable[str], ages: Ages = ALL_AGES) -> list[
     ['conf_u5', 'conf_ov5']
     """
     known = {name: meaning(name) for name in headings}
-    known = {name: own for name, own in known.items() if ages[0] <= own.ages[0] and own.ages[1] <= ages[1]}
-    choices = _choices({name: own for name, own in known.items() if own.kind == kind})
+    known = {name: counts for name, counts in known.items() if ages[0] <= counts.ages[0] and counts.ages[1] <= ages[1]}
+    choices = _choices({name: counts for name, counts in known.items() if counts.kind == kind})
     if kind == "tested" and (negative := parts_of("negative", known, ages)):
         choices += [positive + negative for positive in [parts_of("confirmed", known, ages)] if positive]
-    best = min(choices, key=lambda own: (*_shortfall(own, ages), len(own)), default=[])
+    best = min(choices, key=lambda columns: (*_shortfall(columns, ages), len(columns)), default=[])
     return [name for name in known if name in best]
 
 
@@ -123,12 +127,18 @@ def is_whole(columns: list[str], ages: Ages = ALL_AGES) -> bool:
 
 def age_groups(headings: list[str]) -> dict[str, Ages]:
     """The narrowest groups that have confirmed cases and do not overlap, each by a name such as u5."""
-    held = {own.ages for own in map(meaning, headings) if own.kind == "confirmed"} - {ALL_AGES}
+    held = {heading.ages for heading in map(meaning, headings) if heading.kind == "confirmed"} - {ALL_AGES}
     groups: list[Ages] = []
-    for start, end in sorted(held, key=lambda own: (own[1], -own[0])):
+    for start, end in sorted(held, key=lambda ages: (ages[1], -ages[0])):
         if not groups or start >= groups[-1][1]:
             groups.append((start, end))
-    return {f"ov{a}" if b == math.inf else f"{a}_{b - 1}" if a else f"u{b}": (a, b) for a, b in groups}
+    return {_group_name(*ages): ages for ages in groups}
+
+
+def _group_name(start: float, end: float) -> str:
+    if end == math.inf:
+        return f"ov{start}"
+    return f"{start}_{end - 1}" if start else f"u{end}"
 
 
 def _choices(known: dict[str, Meaning]) -> list[list[str]]:
@@ -145,8 +155,8 @@ def _choices(known: dict[str, Meaning]) -> list[list[str]]:
 def _shortfall(columns: list[str], ages: Ages) -> tuple[bool, int]:
     """Whether some people are left out; and in how many ways the count is split with only one part given."""
     known, reached = list(map(meaning, columns)), ages[0]
-    for start, end in sorted(own.ages for own in known):
+    for start, end in sorted(heading.ages for heading in known):
         reached = max(reached, end) if start <= reached else reached
-    parts = {split: {own.splits.get(split) for own in known} for split in _SPLITS}
-    lone = {split for split, own in parts.items() if len(own) == 1 and None not in own}
+    parts = {split: {heading.splits.get(split) for heading in known} for split in _SPLITS}
+    lone = {split for split, given in parts.items() if len(given) == 1 and None not in given}
     return reached < ages[1] or bool(lone & {"sex", "pregnant"}), len(lone)

@@ -7,7 +7,7 @@ import numpy as np
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.messages import InputError
-from mapcube.starter.draft import Block, Setting
+from mapcube.starter.draft import Block, Guess
 from mapcube.starter.figures import Figures, one_or_list, refusal
 from mapcube.starter.folder import Folder
 from mapcube.starter.headings import CASES, is_whole, meaning, parts_of
@@ -28,7 +28,7 @@ def find_people(matched: dict[Sheet, list[Match]]) -> list[Figures]:
             parts = [name for name in columns if not meaning(name).kind and (not name or says(name, _PLAIN))][:1]
         if parts and is_whole(parts):
             found.append(Figures(sheet, matches, parts))
-    return sorted(found, key=lambda own: (-len(own.match.level), not _is_named(own.sheet), -len(own.years)))
+    return sorted(found, key=lambda people: (-len(people.match.level), not _is_named(people.sheet), -len(people.years)))
 
 
 def _is_named(sheet: Sheet) -> bool:
@@ -37,7 +37,7 @@ def _is_named(sheet: Sheet) -> bool:
 
 
 def people_block(people: Figures, years: list[int], has_raster: bool, folder: Folder) -> Block | None:
-    """Beside a raster it is offered. None if it cannot be read."""
+    """The table's block, which beside a raster is only offered. None if the table cannot be read."""
     scale = 1000 if says(people.count[0], _THOUSANDS) else 1
 
     def read(index: UnitIndex) -> np.ndarray:
@@ -50,12 +50,13 @@ def people_block(people: Figures, years: list[int], has_raster: bool, folder: Fo
         return None
     if not people.sheet.outlines:
         folder.unused.pop(people.sheet.title, None)
-    settings = [*people.settings(folder), Setting("count", one_or_list(people.count))]
-    settings += [Setting("scale", scale, "its heading says thousands")] * (scale > 1)
+    settings = [*people.settings(folder), Guess("count", one_or_list(people.count))]
+    if scale > 1:
+        settings.append(Guess("scale", scale, "its heading says thousands"))
     settings = _within(years, people, settings)
     if np.isfinite(figures).any(axis=1).all() or has_raster:
-        stop = refusal(folder, lambda: read(people.index()))
-        settings += [Setting("unmatched", "drop", "some rows name no unit of the run")] * bool(stop)
+        if refusal(folder, lambda: read(people.index())):
+            settings.append(Guess("unmatched", "drop", "some rows name no unit of the run"))
     else:
         settings += people.unmatched(folder, read)
     block = Block("[[population.totals]]", settings, active=not has_raster)
@@ -67,21 +68,21 @@ def people_block(people: Figures, years: list[int], has_raster: bool, folder: Fo
     return block
 
 
-def _within(years: list[int], people: Figures, settings: list[Setting]) -> list[Setting]:
+def _within(years: list[int], people: Figures, settings: list[Guess]) -> list[Guess]:
     """A run reads only the totals of its own years, so those of another must stand for the nearest."""
     if set(people.years) & set(years) or (not people.years and len(years) == 1):
         return settings
-    nearest = min(people.years, key=lambda own: abs(own - years[-1]), default=years[-1])
-    year = min(years, key=lambda own: abs(own - nearest))
-    changed = {own.key: own for own in settings}
+    nearest = min(people.years, key=lambda known: abs(known - years[-1]), default=years[-1])
+    year = min(years, key=lambda of_run: abs(of_run - nearest))
+    changed = {setting.key: setting for setting in settings}
     if isinstance(people.year, str):
-        changed["where"] = Setting("where", {people.year: [nearest]})
+        changed["where"] = Guess("where", {people.year: [nearest]})
     elif len(people.years) > 1:
         key = "path" if len(people.sheet.files) > 1 else "count"
         texts = [changed["path"].value] if key == "path" else [name or "{year}" for name in people.count]
         changed[key] = replace(
-            changed[key], value=one_or_list([str(own).replace("{year}", str(nearest)) for own in texts])
+            changed[key], value=one_or_list([str(text).replace("{year}", str(nearest)) for text in texts])
         )
     source = f"The people are those of {nearest}" if people.years else "The table names no year"
-    changed["year"] = Setting("year", year, doubt=f"{source}. They stand for this year of the run, with no growth.")
+    changed["year"] = Guess("year", year, doubt=f"{source}. They stand for this year of the run, with no growth.")
     return list(changed.values())

@@ -10,7 +10,7 @@ from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.surveys import USUAL_NAMES, read_surveys
 from mapcube.io.tables.spelling import column_key
 from mapcube.messages import counted
-from mapcube.starter.draft import Block, Setting
+from mapcube.starter.draft import Block, Guess, guesses
 from mapcube.starter.extracts import facility_columns
 from mapcube.starter.figures import UNDATED
 from mapcube.starter.folder import Folder
@@ -35,7 +35,7 @@ _ROLES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Surveys:
+class FoundSurveys:
     sheet: Sheet
     columns: dict[str, str]  # the roles that the reader would not find by itself
     rows: pd.DataFrame
@@ -56,7 +56,7 @@ def looks_like_surveys(sheet: Sheet) -> bool:
     return not sheet.outlines and _columns(sheet) is not None and not facility_columns(sheet)
 
 
-def find_surveys(sheets: list[Sheet], folder: Folder) -> list[Surveys]:
+def find_surveys(sheets: list[Sheet], folder: Folder) -> list[FoundSurveys]:
     """Of P. falciparum, which alone can be mapped without counts."""
     found = []
     for sheet in sheets:
@@ -65,7 +65,7 @@ def find_surveys(sheets: list[Sheet], folder: Folder) -> list[Surveys]:
             columns = _columns(sheet) or {}
             is_dated = "year" in columns or any(map(sheet.table.has, USUAL_NAMES["year"]))
             rows = read_surveys(source, "falciparum", [], columns, year=None if is_dated else UNDATED)
-            found.append(Surveys(sheet, columns, rows, is_dated))
+            found.append(FoundSurveys(sheet, columns, rows, is_dated))
     return found
 
 
@@ -73,31 +73,32 @@ def _columns(sheet: Sheet) -> dict[str, str] | None:
     keys, found = set(map(column_key, sheet.columns)), {}
     usual = {role for role in _ROLES if not keys.isdisjoint(map(column_key, USUAL_NAMES[role]))}
     for role, (*marks, barred) in _ROLES.items():
-        named = [own for own in sheet.columns if all(says(own, each) for each in marks) and not says(own, barred)]
+        allowed = [name for name in sheet.columns if not says(name, barred)]
+        named = [name for name in allowed if all(says(name, wanted) for wanted in marks)]
         if named and role not in usual:
-            found[role] = min(named, key=lambda own: (says(own, ("n", "x", "y")) and len(words(own)) > 1, len(own)))
+            found[role] = min(named, key=lambda name: (says(name, ("n", "x", "y")) and len(words(name)) > 1, len(name)))
     held = usual | set(found)
     if "positive" in held:
         found.pop("prevalence", None)
     if not {"lower_age", "upper_age"} <= held:
-        found = {role: own for role, own in found.items() if not role.endswith("_age")}
+        found = {role: column for role, column in found.items() if not role.endswith("_age")}
     return found if {"longitude", "latitude", "examined"} <= held and held & {"positive", "prevalence"} else None
 
 
-def survey_blocks(found: list[Surveys], beside_cases: bool, last_year: int, folder: Folder) -> list[Block]:
+def survey_blocks(found: list[FoundSurveys], beside_cases: bool, last_year: int, folder: Folder) -> list[Block]:
     blocks = []
-    for own in found:
-        sheet = own.sheet
+    for surveys in found:
+        sheet = surveys.sheet
         path = folder.written(sheet.path.replace("{year}", "*"))
-        settings = [Setting("path", path, counted(len(own.rows), "usable survey"))]
-        settings += [Setting("sheet", sheet.sheet)] * bool(sheet.sheet)
-        doubt = "The table does not name its species." * (not sheet.table.has("species"))
-        settings.append(Setting("species", "falciparum", doubt=doubt))
-        if not own.is_dated:
-            doubt = "The table names no year. Give that of the surveys." * (not own.years)
-            settings.append(Setting("year", (own.years or [last_year])[0], "from a name" * bool(own.years), doubt))
-        if own.columns:
-            settings.append(Setting("columns", own.columns, doubt="These are guessed from the columns' names."))
+        settings = [Guess("path", path, counted(len(surveys.rows), "usable survey")), *guesses(sheet=sheet.sheet)]
+        doubt = "" if sheet.table.has("species") else "The table does not name its species."
+        settings.append(Guess("species", "falciparum", doubt=doubt))
+        if not surveys.years and not surveys.is_dated:
+            settings.append(Guess("year", last_year, doubt="The table names no year. Give that of the surveys."))
+        elif not surveys.is_dated:
+            settings.append(Guess("year", surveys.years[0], "from a name"))
+        if surveys.columns:
+            settings.append(Guess("columns", surveys.columns, doubt="These are guessed from the columns' names."))
         remark = "Parasite-rate surveys. Beside counts, they need a [prevalence] section that says how to use them."
-        blocks.append(Block("[[surveys]]", settings, remark * beside_cases, active=not beside_cases))
+        blocks.append(Block("[[surveys]]", settings, remark if beside_cases else "", active=not beside_cases))
     return blocks

@@ -17,7 +17,7 @@ from mapcube.io.tables.spelling import cell_text, column_key
 from mapcube.messages import InputError
 from mapcube.starter.folder import Folder, series
 from mapcube.starter.headings import meaning
-from mapcube.starter.levels import ROW_NUMBERS, Level, Outlines
+from mapcube.starter.levels import ROW_NUMBERS, FoundLevel, FoundOutlines
 from mapcube.starter.names import PARTS_OF_YEAR, TIME, YEAR, says, vocabulary
 
 MAY_BE_CASES = vocabulary("total inc value number count reported")
@@ -34,7 +34,7 @@ class Sheet:
     sheet: str | None
     table: Table  # of the last file
     files: list[str]
-    outlines: Outlines | None = None
+    outlines: FoundOutlines | None = None
     _distinct: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -63,7 +63,7 @@ class Match:
     """A column of a table that names the units of a level."""
 
     column: str
-    level: Level
+    level: FoundLevel
     level_column: str
     matching: UnitMatching
     share: float  # of the column's values
@@ -74,7 +74,7 @@ class Match:
         return self.level.index(self.level_column, self.matching)
 
 
-def find_sheets(folder: Folder, levels: list[Level]) -> list[Sheet]:
+def find_sheets(folder: Folder, levels: list[FoundLevel]) -> list[Sheet]:
     found = []
     for pattern, paths in series(folder.tables, dated=False).items():
         with folder.trying(pattern):
@@ -83,24 +83,23 @@ def find_sheets(folder: Folder, levels: list[Level]) -> list[Sheet]:
                 with folder.trying(f"{pattern} ({name})" if name else pattern):
                     table = read_table(TableSource(folder.full(paths[-1]), name), [], needed=_main_columns)
                     found.append(Sheet(pattern, name, table, paths))
-    for own in dict.fromkeys(level.outlines for level in levels):
-        with folder.trying(own.title):
-            found.append(
-                Sheet(own.path, own.layer, read_table(TableSource(folder.full(own.path), own.layer), []), [], own)
-            )
+    for outlines in dict.fromkeys(level.outlines for level in levels):
+        with folder.trying(outlines.title):
+            table = read_table(TableSource(folder.full(outlines.path), outlines.layer), [])
+            found.append(Sheet(outlines.path, outlines.layer, table, [], outlines))
     return found
 
 
 def _main_columns(headings: Sequence[str]) -> list[str]:
     """Of a table that is too large to hold: no parts of counts, but for the main ones of confirmed cases."""
-    return [name for name in headings if meaning(name).depth <= (meaning(name).kind == "confirmed")]
+    return [name for name in headings if meaning(name).depth <= (1 if meaning(name).kind == "confirmed" else 0)]
 
 
-def unit_matches(sheet: Sheet, levels: list[Level]) -> list[Match]:
+def unit_matches(sheet: Sheet, levels: list[FoundLevel]) -> list[Match]:
     """The best first: most units, then a column of the same name, then ids before names."""
     if sheet.outlines:
-        own = next(level for level in levels if level.outlines is sheet.outlines)
-        return [Match(own.ids[0], own, own.ids[0], UnitMatching(), 1.0, len(own))]
+        finest = next(level for level in levels if level.outlines is sheet.outlines)
+        return [Match(finest.ids[0], finest, finest.ids[0], UnitMatching(), 1.0, len(finest))]
     found = []
     for column in sheet.columns:
         sample, distinct = sheet.sample(column), len(sheet.distinct(column))
@@ -114,7 +113,7 @@ def unit_matches(sheet: Sheet, levels: list[Level]) -> list[Match]:
                 match = replace(match, share=share, units=reached * distinct / len(sample))
                 # A national table may go with the boundaries of one region. One number agrees by chance.
                 is_enough = share >= 0.5 or (match.units >= 0.7 * len(level) and len(level) >= 5)
-                if is_enough and reached > (len(level) > 1 and _is_numeric(sample, column)):
+                if is_enough and reached >= (2 if len(level) > 1 and _is_numeric(sample, column) else 1):
                     found.append(match)
     return sorted(found, key=_rank)
 
@@ -135,7 +134,7 @@ def _is_count(column: str) -> bool:
     return kind != "other" and (bool(kind) or says(column, MAY_BE_CASES))
 
 
-def _ways_to_match(level: Level, name: str, texts: np.ndarray) -> Iterator[tuple[str, UnitMatching]]:
+def _ways_to_match(level: FoundLevel, name: str, texts: np.ndarray) -> Iterator[tuple[str, UnitMatching]]:
     lengths = {len(text) for text in texts if text.isdecimal()}
     for column in level.ids:
         ids = level.units[column]
@@ -145,9 +144,9 @@ def _ways_to_match(level: Level, name: str, texts: np.ndarray) -> Iterator[tuple
             yield column, UnitMatching()
         if ids.str.fullmatch("[A-Z]{3}").mean() > 0.9 and (not lengths or says(name, _COUNTRY)):
             yield column, UnitMatching("country")
-        if len(lengths) == 1 and len(own := set(ids.str.len())) == 1 and ids.str.isdecimal().all():
-            prefix = min(*lengths, *own)
-            if prefix > 3 and abs(max(lengths) - max(own)) == 1 and ids.str[:prefix].is_unique:  # a check digit
+        if len(lengths) == 1 and len(id_lengths := set(ids.str.len())) == 1 and ids.str.isdecimal().all():
+            prefix = min(*lengths, *id_lengths)
+            if prefix > 3 and abs(max(lengths) - max(id_lengths)) == 1 and ids.str[:prefix].is_unique:  # a check digit
                 yield column, UnitMatching(id_prefix=prefix)
     if level.label:
         yield level.ids[0], UnitMatching("name")
@@ -157,7 +156,7 @@ def year_columns(sheet: Sheet, besides: str) -> dict[str, list[int]]:
     """The columns of periods with their years: the one that tells most periods apart comes first."""
     found = {}
     for column in sorted(
-        sheet.columns, key=lambda own: (not says(own, TIME | PARTS_OF_YEAR), -len(sheet.distinct(own)))
+        sheet.columns, key=lambda name: (not says(name, TIME | PARTS_OF_YEAR), -len(sheet.distinct(name)))
     ):
         cells = sheet.table.cells[:, sheet.table.position(column)]
         texts = set(map(cell_text, cells[:_SAMPLE])) - {""}
@@ -175,9 +174,9 @@ def number_columns(sheet: Sheet, match: Match) -> list[str]:
     """Those that may hold counts. The columns of one count in several periods stand as one, like "cases_{year}"."""
     spread = years_in_headings(sheet)
     ids = match.level.ids if sheet.outlines else []
-    taken = {match.column, *ids, *year_columns(sheet, match.column), *(own for each in spread.values() for own in each)}
+    taken = {match.column, *ids, *year_columns(sheet, match.column)}.union(*spread.values())
     found = [template for template, columns in spread.items() if _is_numeric(sheet.table, next(iter(columns)))]
-    return found + [own for own in sheet.columns if own not in taken and _is_numeric(sheet.sample(own), own)]
+    return found + [name for name in sheet.columns if name not in taken and _is_numeric(sheet.sample(name), name)]
 
 
 def years_in_headings(sheet: Sheet) -> dict[str, dict[str, int]]:
@@ -186,13 +185,13 @@ def years_in_headings(sheet: Sheet) -> dict[str, dict[str, int]]:
     for column in sheet.columns:
         templates[YEAR.sub("{year}", column)].append(column)
     found: dict[str, dict[str, int]] = {}
-    for template in ("{year}", *(own for own, columns in templates.items() if len(columns) > 1)):
+    for template in ("{year}", *(template for template, columns in templates.items() if len(columns) > 1)):
         try:
             columns = {column: period[0] for period, column in period_columns(sheet.table, template).items()}
         except InputError:
             continue
         if columns and not any(set(columns) <= set(other) for other in found.values()):
-            found[template.replace("{year}", "") and template] = columns
+            found["" if template == "{year}" else template] = columns
     months = dict.fromkeys(filter(month_number, sheet.columns), 0)
     return ({"": months} if len(months) > 2 else {}) | found
 

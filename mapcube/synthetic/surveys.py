@@ -15,25 +15,13 @@ from mapcube.synthetic.world import World
 _VIVAX_SHARE = 0.3  # a lower one would imply more P. falciparum cases than any prevalence gives
 _SPARE = 1.3  # sites drawn for each survey, since none is made where there is no malaria
 
-SURVEY_SECTIONS = """\
-[[surveys]]
-path = "surveys.csv"
-species = "falciparum"
-
-[prevalence]
-species = "vivax"
-mesh_nodes = {nodes}
-relapse_zones = {{ 8 = {countries} }}
-vivax_shares = {{ path = "shares.csv", id = "country" }}
-"""
-
 
 def is_surveyed(world: World, units: gpd.GeoDataFrame) -> np.ndarray:
     """By district."""
     return units["country"].isin(sorted(set(units["country"]))[::-1][: world.surveyed_countries]).to_numpy()
 
 
-class Sites:
+class SurveyedPlaces:
     """Places and years, evenly spread over the surveyed countries, that learn their truth tile by tile."""
 
     def __init__(self, world: World, units: gpd.GeoDataFrame) -> None:
@@ -49,8 +37,8 @@ class Sites:
     def observe(self, window: Grid, incidence: np.ndarray) -> None:
         """`incidence` is the true P. vivax cases per person-year, as (years, rows, columns)."""
         column, row = np.floor((self._places - [window.west, window.north]) / [window.dx, -window.dy]).astype(int).T
-        own = (row >= 0) & (row < window.rows) & (column >= 0) & (column < window.columns)
-        self._incidence[own] = incidence[self._year[own], row[own], column[own]]
+        inside = (row >= 0) & (row < window.rows) & (column >= 0) & (column < window.columns)
+        self._incidence[inside] = incidence[self._year[inside], row[inside], column[inside]]
 
     def write(self, folder: Path) -> None:
         world, rng = self._world, stream(self._world.seed, "surveys")

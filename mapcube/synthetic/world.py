@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -13,6 +14,7 @@ from mapcube.stats.streams import stream
 
 PIXEL = 1 / 24  # degrees, about 5 km
 LEVELS = ("country", "province", "district")
+Sections = dict[str, Any]  # of a config
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,7 @@ class World:
         if self.whole_globe:
             return globe
         centres = np.array(self.continents)
-        (west, south), (east, north) = (
-            centres.min(0) - 1.35 * self.radius,
-            centres.max(0) + 1.35 * self.radius,
-        )
+        (west, south), (east, north) = (centres.min(0) - 1.35 * self.radius, centres.max(0) + 1.35 * self.radius)
         corner = int((90 - north) / PIXEL), int((west + 180) / PIXEL)
         return globe.window(*corner, int((north - south) / PIXEL) + 2, int((east - west) / PIXEL) + 2)
 
@@ -107,23 +106,24 @@ def districts(world: World) -> gpd.GeoDataFrame:
         letter = chr(ord("A") + number)
         columns["continent"] += [letter] * len(seats)
         for level, unit in zip(LEVELS, (country, province, np.arange(len(seats))), strict=True):
-            columns[level] += [f"{letter}-{level}-{own + 1}" for own in unit]
+            columns[level] += [f"{letter}-{level}-{seat + 1}" for seat in unit]
     return gpd.GeoDataFrame(columns, geometry=np.concatenate(cells), crs=world.grid.crs)
 
 
 def detailed(units: gpd.GeoDataFrame, vertices: int) -> dict[str, gpd.GeoDataFrame]:
     """Each level with winding borders. Its units fit each other, and stray from those of other levels."""
     levels = {level: units[[level, "geometry"]].dissolve(level, as_index=False) for level in LEVELS}
-    step = sum(shapely.length(own.geometry.array).sum() for own in levels.values()) / vertices
+    step = sum(shapely.length(outlines.geometry.array).sum() for outlines in levels.values()) / vertices
 
     def wound(points: np.ndarray, phase: int) -> np.ndarray:
         points = points.round(9)  # neighbours walk a border in opposite directions, and round differently
         across = points[:, ::-1] / step
         return points + step * (0.6 * np.sin(across / 2) + 0.3 * np.sin(across / 15 + phase))
 
-    for phase, own in enumerate(levels.values()):
-        own.geometry = shapely.transform(shapely.segmentize(own.geometry.array, step), partial(wound, phase=phase))
-    return {level: own.set_crs(units.crs) for level, own in levels.items()}
+    for phase, outlines in enumerate(levels.values()):
+        in_steps = shapely.segmentize(outlines.geometry.array, step)
+        outlines.geometry = shapely.transform(in_steps, partial(wound, phase=phase))
+    return {level: outlines.set_crs(units.crs) for level, outlines in levels.items()}
 
 
 def _coast(centre: np.ndarray, radius: float, rng: np.random.Generator) -> shapely.Polygon:

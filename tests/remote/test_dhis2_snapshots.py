@@ -9,7 +9,7 @@ import trustme
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from mapcube.messages import InputError, RunFailed
+from mapcube.messages import InputError, Note, RunFailed
 from mapcube.remote import web
 from mapcube.remote.addresses import sources
 from mapcube.remote.dhis2.analytics import Analytics
@@ -17,7 +17,7 @@ from mapcube.remote.dhis2.discovery import first_snapshot
 from mapcube.remote.dhis2.server import Server, server_address
 from mapcube.remote.dhis2.snapshot import Query, refresh, snapshot_of
 from mapcube.remote.dhis2.units import hierarchy
-from mapcube.remote.job import Job
+from mapcube.remote.job import FetchJob
 from tests.remote.servers import LOGIN_PAGE, TOKEN, Dhis2Site, Reply, Site, as_json, refusal
 
 ROOT, DISTRICTS = "Country0001", ["District001", "District002"]
@@ -58,7 +58,7 @@ def update(dhis2, tmp_path):
 def stored(folder):
     rows = pd.read_csv(folder / "facility_months.csv").rename(columns=ELEMENTS)
     rows = rows.melt(["period", "facility_id"], list(set(ELEMENTS.values()) & set(rows))).dropna()
-    return {(own.variable, own.period.replace("-", ""), own.facility_id): own.value for own in rows.itertuples()}
+    return {(row.variable, row.period.replace("-", ""), row.facility_id): row.value for row in rows.itertuples()}
 
 
 def contents(folder):
@@ -150,9 +150,29 @@ def test_what_the_snapshot_lacks_is_said(dhis2, update, tmp_path):
     del dhis2.units[2]["geometry"]
     dhis2.info["lastAnalyticsTableSuccess"] = "2024-05-01T00:00:00"
     assert "last built on 2024-05-01" in update(years=(2022, 2023))[0]
-    found = {own["of"]: own for own in notes(tmp_path)}
+    found = {note["of"]: note for note in notes(tmp_path)}
     assert (found["counts"]["share"], found["months"]["share"]) == pytest.approx((0.25, 0.5))
     assert "no boundary for 1 unit of level 2: Dé 1" in found["people"]["text"]
+
+
+def test_stored_notes_come_back_as_data_and_hold_no_secret(dhis2, update, tmp_path):
+    del dhis2.units[2]["geometry"]
+    dhis2.units[2]["name"] = "https://ann:password@example.org/unit"
+    update()
+    (note,) = map(Note.from_record, notes(tmp_path))
+    assert note == "DHIS2 has no boundary for 1 unit of level 2: https://example.org/unit."
+    assert (note.arguments["level"], note.remedy.id[:8]) == (2, "Add them")
+    assert "password" not in json.dumps(notes(tmp_path))
+
+
+def test_the_notes_that_release_0_1_stored_still_show(dhis2, update, tmp_path):
+    update()
+    record = json.loads((tmp_path / "sources.json").read_text("utf-8"))
+    old = {"text": "DHIS2 has no value of {conf}.", "share": 0.5, "of": "months", "remedy": "Check them."}
+    record["facility_months.csv"]["notes"] = [old]
+    (tmp_path / "sources.json").write_text(json.dumps(record))
+    (note,) = map(Note.from_record, snapshot_of(Query(dhis2.url, ROOT, 3, ELEMENTS), [2023], tmp_path)["notes"])
+    assert (note.said_in("fr"), note.stake, note.remedy) == (old["text"], "50% of months", "Check them.")
 
 
 @pytest.mark.parametrize(
@@ -262,7 +282,7 @@ def test_an_edited_or_other_snapshot_does_not_pass_offline(dhis2, update, tmp_pa
 
 
 def test_an_address_is_enough_for_a_first_snapshot(dhis2, tmp_path):
-    job = Job("SLE", [2023], tmp_path, sources(), web.Web(), lambda *_: None, [])
+    job = FetchJob("SLE", [2023], tmp_path, sources(), web.Web(), lambda *_: None, [])
     assert first_snapshot(job, dhis2.url, None, None, []) == Query(
         dhis2.url, ROOT, 3, {"Paludisme confirmé": "Confirmed01"}
     )
@@ -287,14 +307,14 @@ def test_the_recorded_replies(dhis2, data, tmp_path):
     dhis2.files = {f"/api/{resource}": list(map(recorded, names)) for resource, names in replies.items()}
     units = hierarchy(server := Server(dhis2.url), "ImspTQPwCqd", 4)
     assert (len(units.facilities), units.facilities["longitude"].isna().sum()) == (1166, 565)
-    assert [(own["called"], own["units"]) for _, own in units.boundaries([]).values()] == [
+    assert [(origin["called"], origin["units"]) for _, origin in units.boundaries([]).values()] == [
         ("District", 13),
         ("Chiefdom", 152),
     ]
 
     dhis2.units, dhis2.values = [{"id": "uNEhNuBUr0i", "path": "ImspTQPwCqd uNEhNuBUr0i"}], {}
     dhis2.values["fbfJHSPpUQD.pq2XI5kz2BY", "202306", "uNEhNuBUr0i"] = 10
-    job = Job("SLE", [2023], tmp_path, sources(), web.Web(), lambda *_: None, [])
+    job = FetchJob("SLE", [2023], tmp_path, sources(), web.Web(), lambda *_: None, [])
     query = first_snapshot(job, dhis2.url, None, None, ["fbfJHSPpUQD.pq2XI5kz2BY"])
     assert (query.root, query.level, list(query.elements)) == ("ImspTQPwCqd", 4, ["ANC 1st visit Fixed"])
 

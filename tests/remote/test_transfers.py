@@ -32,7 +32,7 @@ def cog():
 def window(site, tmp_path, cog):
     site.files["/a"] = cog
     return lambda: read_geotiff(
-        web.Web(), f"{site.url}/a", tmp_path, lambda own: own.read(1, window=Window(600, 500, 9, 20))
+        web.Web(), f"{site.url}/a", tmp_path, lambda raster: raster.read(1, window=Window(600, 500, 9, 20))
     )
 
 
@@ -87,6 +87,13 @@ def test_a_poor_line_may_break_more_often_than_there_are_tries(site, get, monkey
     monkeypatch.setattr(web, "PAUSES", (1,))
     site.faults["/a"] = ["cut"] * 3
     assert get() == CONTENT
+
+
+def test_each_pause_is_announced_and_they_start_afresh_after_a_gain(site, pauses, tmp_path):
+    site.files["/a"], site.faults["/a"], said = CONTENT, [Reply(503), Reply(503), "cut", Reply(503)], []
+    assert download(web.Web(said.append), f"{site.url}/a", tmp_path, whole) == CONTENT
+    assert pauses == [2, 6, 2, 6]
+    assert said[1] == "127.0.0.1: the server answered 503. Trying again in 6 s."
 
 
 @pytest.mark.parametrize("has_ranges", [True, False])

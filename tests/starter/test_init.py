@@ -1,5 +1,6 @@
 """Synthetic folders, whose configs must read back the counts that were written."""
 
+import pkgutil
 import tomllib
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from shapely import box
 from typer.testing import CliRunner
 
+import mapcube
 from mapcube.cli.init import init
 from mapcube.messages import InputError
 from mapcube.stages.counts import Counts
@@ -22,7 +24,7 @@ from mapcube.stages.estimates import Census
 from mapcube.stages.maps.surveys.reading import SurveyInputs
 from mapcube.stages.routine.stage import _Inputs
 from mapcube.starter import write_config
-from mapcube.starter.draft import Block, Setting, render
+from mapcube.starter.draft import Block, Guess, render
 from mapcube.workflow.config_file import load_config
 from mapcube.workflow.runner import read_inputs
 
@@ -283,7 +285,7 @@ def test_an_extract_is_drafted_with_its_ages_and_a_key_of_names(folder, layout):
     key.assign(unit_id=key["candidate_1_id"]).to_csv(path, index=False)
     inputs = read_inputs(folder / "mapcube.toml")
     inputs.reading.problems.raise_any()
-    means = {own.column: cells.mean() for own, cells in inputs.get(_Inputs).extract.counts.items()}
+    means = {series.column: cells.mean() for series, cells in inputs.get(_Inputs).extract.counts.items()}
     assert means == {"suspected": 30, "tested": 20, "confirmed": 7, "confirmed_u5": 3, "confirmed_ov5": 4}
 
 
@@ -317,7 +319,7 @@ def test_doubts_come_with_the_alternatives(folder):
     _, questions = guess(folder)
     assert 'Several rasters may hold the people. Others: "worldpop_2020.tif"' in questions
     assert 'count = "cases": This should be a number of cases, not a rate. Others: "positive"' in questions
-    assert 'where = { data = ["Confirmed"] }' in questions
+    assert 'where = {data = ["Confirmed"]}' in questions
 
 
 def test_rasters(folder):
@@ -415,12 +417,47 @@ def test_an_undeclared_projection_is_asked_for(folder):
     assert "Its projection is not declared" in guess(folder)[1]
 
 
-AWKWARD = st.text("a é\"'\\#=.\n\t\x00\x7f\u2028\U0001f99f", min_size=1)
+def test_python_drafts_checks_and_runs_a_config(folder, client):
+    LONG.to_csv(folder / "cases.csv", index=False)
+    with pytest.warns(UserWarning, match="CHECK") as caught:
+        config = mapcube.init(folder)
+    assert config == folder / "mapcube.toml"
+    assert [str(warning.message) for warning in caught] == write_config(str(folder), str(folder / "b.toml")).questions
+    assert {warning.filename for warning in caught} == {__file__}
+    mapcube.check(config)
+    assert mapcube.run(config, client).tables
+    with pytest.raises(mapcube.InputError, match="this file exists"):
+        mapcube.init(folder)
+
+
+@pytest.mark.filterwarnings("ignore:CHECK")
+def test_python_gets_the_notes_of_a_check_by_rank_or_every_problem(folder, monkeypatch):
+    monkeypatch.setenv("HOME", str(folder))
+    monkeypatch.setenv("USERPROFILE", str(folder))
+    pd.concat([LONG, LONG[:1].assign(code="99999", cases=40)]).to_csv(folder / "cases.csv", index=False)
+    config = mapcube.init("~", output="~/drafts/")
+    assert config == folder / "drafts/mapcube.toml"
+    config.write_text(config.read_text("utf-8").replace("# unmatched", "unmatched"), "utf-8")
+    worst, *others = mapcube.check(config)
+    assert ("99999" in worst, worst.rank, bool(worst.remedy)) == (True, "serious", True)
+    assert worst.share >= max((note.share or 0 for note in others), default=0)
+    for name in ("cases.csv", "population.tif"):
+        (folder / name).unlink()
+    with pytest.raises(mapcube.InputError) as refusal:
+        mapcube.check(config)
+    assert all(any(name in problem for problem in refusal.value.problems) for name in ("cases.csv", "population.tif"))
+
+
+def test_no_submodule_hides_a_function_of_the_api():
+    assert not {module.name for module in pkgutil.iter_modules(mapcube.__path__)} & set(mapcube.__all__)
+
+
+AWKWARD = st.text("a é\"'\\#=.\n\t\x00\x1b\x7f\u2028\U0001f99f", min_size=1)
 
 
 @given(AWKWARD, AWKWARD)
 def test_any_name_survives_as_toml(key, text):
-    block = Block("[a]", [Setting(key, {key: [text]}, text, text)], text, text)
+    block = Block("[a]", [Guess(key, {key: [text]}, text, text)], text, text)
     assert tomllib.loads(render([block])) == {"a": {key: {key: [text]}}}
 
 
@@ -440,5 +477,7 @@ def test_sierra_leone_needs_only_its_key_of_names(data, tmp_path):
     key = pd.read_csv(path := tmp_path / config["routine"]["extract"]["name_key"])
     key.assign(unit_id=key["candidate_1_id"]).to_csv(path, index=False)
     found = read_inputs(tmp_path / "mapcube.toml").get(_Inputs).extract
-    sums = {own.age: np.nansum(cells, dtype=float) for own, cells in found.counts.items() if own[0] == "confirmed"}
+    sums = {
+        series.age: np.nansum(cells, dtype=float) for series, cells in found.counts.items() if series[0] == "confirmed"
+    }
     assert sums[""] == sums["u5"] + sums["5_14"] + sums["ov15"] == 2_912_063

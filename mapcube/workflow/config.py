@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from pydantic import Field, create_model, model_validator
 
-from mapcube.messages import listing
+from mapcube.messages import Language, listing
 from mapcube.stages.bounds import Bounds
 from mapcube.stages.counts import Cases
 from mapcube.stages.dhis2 import Dhis2
@@ -21,7 +21,6 @@ from mapcube.stages.source_sections import Source
 from mapcube.stages.surveillance import Indicators, Reports, Surveillance, TreatmentSeeking
 from mapcube.stages.transmission import Transmission
 from mapcube.stages.validation import Validation
-from mapcube.translation import Language
 from mapcube.workflow.publish_config import Publish
 from mapcube.workflow.stages import STAGES
 

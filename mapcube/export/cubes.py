@@ -45,7 +45,9 @@ class Cube:
 
     @property
     def variables(self) -> dict[str, xr.DataArray]:
-        return {str(name): own for name, own in sorted(self.data.data_vars.items()) if own.dims[-2:] == ("y", "x")}
+        return {
+            str(name): array for name, array in sorted(self.data.data_vars.items()) if array.dims[-2:] == ("y", "x")
+        }
 
     @property
     def crs(self) -> CRS:
@@ -92,15 +94,15 @@ def write_geotiffs(run: StoredRun, folder: Path, notes: Notes, progress: Progres
 
 def _plain_geotiffs(run: StoredRun, cube: Cube, name: str, folder: Path) -> list[Path]:
     variable, attributes = cube.variables[name], cube.variables[name].attrs
-    layers = [dict(zip(variable.dims, own, strict=False)) for own in _labels(variable)]
-    paths = [folder / "_".join([name, *(str(own).zfill(2) for own in layer.values())]) for layer in layers]
+    layers = [dict(zip(variable.dims, labels, strict=False)) for labels in _labels(variable)]
+    paths = [folder / "_".join([name, *(str(label).zfill(2) for label in layer.values())]) for layer in layers]
     layout = {"tiled": True, "blockxsize": _BLOCK, "blockysize": _BLOCK, "sparse_ok": True, "bigtiff": "if_safer"}
     size = {"height": variable.shape[-2], "width": variable.shape[-1], "count": 1, "dtype": "float32"}
     place = {"crs": cube.crs.to_wkt(), "transform": cube.transform, "nodata": np.nan}
     with ExitStack() as stack:
-        files = [stack.enter_context(rasterio.open(own, "w", "GTiff", **size, **place, **layout)) for own in paths]
+        files = [stack.enter_context(rasterio.open(path, "w", "GTiff", **size, **place, **layout)) for path in paths]
         for file, layer, path in zip(files, layers, paths, strict=True):
-            file.update_tags(title=cube.title, **provenance(run), **{str(key): own for key, own in layer.items()})
+            file.update_tags(title=cube.title, **provenance(run), **{str(key): label for key, label in layer.items()})
             file.update_tags(1, **{key: attributes[key] for key in ("long_name", "units") if key in attributes})
             file.descriptions, file.units = (path.name,), (attributes.get("units", ""),)
         for rows, columns, values in _windows(run, variable):
@@ -144,7 +146,7 @@ def write_netcdf(run: StoredRun, folder: Path, notes: Notes, progress: Progress)
                 progress("NetCDF", done, total)
                 chunks = (*[1] * (variable.ndim - 2), *(min(size, _BLOCK) for size in variable.shape[-2:]))
                 packing = {"chunks": chunks, "compression": "gzip", "compression_opts": 1, "shuffle": True}
-                on = tuple(dimensions[str(own)] for own in variable.dims)
+                on = tuple(dimensions[str(dimension)] for dimension in variable.dims)
                 stored = file.create_variable(name, on, np.float32, fillvalue=np.float32(np.nan), **packing)
                 years = {"coordinates": "year"} if "year" in variable.dims else {}
                 _describe(stored, variable.attrs | {"grid_mapping": "crs"} | years)
@@ -157,8 +159,8 @@ def write_netcdf(run: StoredRun, folder: Path, notes: Notes, progress: Progress)
 def _coordinates(file: h5netcdf.File, cube: Cube) -> dict[str, str]:
     """Writes the axes and the CRS, and returns the file's name for each of the cube's dimensions."""
     names = {"year": "time"} | ({"y": "lat", "x": "lon"} if cube.crs.is_geographic else {})
-    names = {str(own): names.get(str(own), str(own)) for own in cube.data.dims}
-    file.dimensions = {names[str(own)]: size for own, size in cube.data.sizes.items()}
+    names = {str(dimension): names.get(str(dimension), str(dimension)) for dimension in cube.data.dims}
+    file.dimensions = {names[str(dimension)]: size for dimension, size in cube.data.sizes.items()}
     for dimension, name in names.items():
         values, attributes = cube.data[dimension].to_numpy(), cube.data[dimension].attrs
         if dimension == "year":

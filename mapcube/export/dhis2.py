@@ -49,7 +49,7 @@ def write_dhis2(run: StoredRun, folder: Path, notes: Notes, progress: Progress) 
     data_set = _named(f"{title} estimates") | {
         "periodType": "Yearly",
         "openFuturePeriods": 1,  # or this year's values would be refused
-        "dataSetElements": [{"dataElement": {"id": own["id"]}} for own in elements.values()],
+        "dataSetElements": [{"dataElement": {"id": element["id"]}} for element in elements.values()],
         "organisationUnits": [{"id": unit} for unit in table["unit_id"].unique() if scheme == "UID"],
     }
     files = {
@@ -64,7 +64,7 @@ def write_dhis2(run: StoredRun, folder: Path, notes: Notes, progress: Progress) 
 def _units(run: StoredRun, notes: Notes) -> tuple[pd.DataFrame, str]:
     """The rows of the levels that DHIS2 can know, and whether their ids are its own or its units' codes."""
     tables = {level: run.table(level) for level in run.levels}
-    if known := [level for level, own in tables.items() if _are_uids(own["unit_id"])]:
+    if known := [level for level, table in tables.items() if _are_uids(table["unit_id"])]:
         if others := [level for level in tables if level not in known]:
             notes.append(f"The level {listing(others)} is not exported to DHIS2, since its ids are not DHIS2's.")
         return pd.concat(map(tables.__getitem__, known)), "UID"
@@ -98,13 +98,13 @@ def _element(title: str, figure: str) -> dict[str, Any]:
 def _named(name: str) -> dict[str, Any]:
     """The id follows from the name, so that a later import replaces this one."""
     first, *rest = hashlib.sha256(name.encode()).digest()[:11]
-    uid = string.ascii_letters[first % 52] + "".join((string.ascii_letters + string.digits)[own % 62] for own in rest)
+    uid = string.ascii_letters[first % 52] + "".join((string.ascii_letters + string.digits)[byte % 62] for byte in rest)
     return {"id": uid, "name": name, "shortName": name, "code": name.upper().replace(" ", "_")}
 
 
 def _number(value: float) -> str:
     """
-    >>> [_number(own) for own in (0.0, 1.5e-7, 12345678.9)]
+    >>> [_number(value) for value in (0.0, 1.5e-7, 12345678.9)]
     ['0', '0.00000015', '12345679']
     """
     return np.format_float_positional(value, 8, fractional=False, trim="-")

@@ -43,7 +43,7 @@ def export(
             # A file appears only when it is whole.
             with tempfile.TemporaryDirectory(prefix=".mapcube-", dir=target) as draft:
                 _WRITERS[name](run, Path(draft), WARN, progress or (lambda label, done, total: None))
-                for path in sorted(own for own in Path(draft).rglob("*") if own.is_file()):
+                for path in sorted(entry for entry in Path(draft).rglob("*") if entry.is_file()):
                     written.append(_place(path, target / path.relative_to(draft)))
     except OSError as error:
         raise InputError(
@@ -59,7 +59,7 @@ def _formats(run: StoredRun, formats: str | Iterable[str] | None) -> list[str]:
         suits = dict.fromkeys(_OF_CUBES, has_cubes) | {"geopackage": bool(run.levels), "xlsx": True}
         return [name for name in _WRITERS if suits.get(name)]
     given = [formats] if isinstance(formats, str) else formats
-    names = [name for own in given for name in re.findall(r"[^,\s]+", str(own).lower())]
+    names = [name for text in given for name in re.findall(r"[^,\s]+", str(text).lower())]
     names = list(dict.fromkeys(_ALSO_CALLED.get(name, name) for name in names))
     if (unknown := [name for name in names if name not in _WRITERS]) or not names:
         raise InputError(f'"{listing(unknown)}" is not a format to export. Choose among {listing(_WRITERS)}.')

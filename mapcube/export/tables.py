@@ -82,11 +82,11 @@ def write_workbook(run: StoredRun, folder: Path, notes: Notes, progress: Progres
     book.set_properties({"title": translate("Malaria burden"), "comments": provenance(run)["history"]})
     about, contents = book.add_worksheet(translate("About")), []
     taken = {about.name.lower(), "history"}  # Excel keeps "History" for itself
-    for done, name in enumerate(sorted(run.tables, key=lambda own: own != _PLAN)):
+    for done, name in enumerate(sorted(run.tables, key=lambda name: name != _PLAN)):
         progress("Workbook", done, len(run.tables))
         table = run.table(name)
         if name == _PLAN:
-            table = table.assign(**{own: table[own].map(translate) for own in _PLAN_WORDS})
+            table = table.assign(**{column: table[column].map(translate) for column in _PLAN_WORDS})
         starts = range(0, max(len(table), 1), SHEET_ROWS)
         sheets = [_unused(re.sub(r"[\[\]:*?/\\']", "_", name), taken, _SHEET_NAME) for _ in starts]
         for sheet, start in zip(sheets, starts, strict=True):
@@ -102,7 +102,7 @@ def write_workbook(run: StoredRun, folder: Path, notes: Notes, progress: Progres
         "Sheets": contents,
         "Warnings of the run": run.manifest["warnings"] or ["None."],
     }
-    _write_about(book, about, {translate(key): list(map(translate, own)) for key, own in sections.items()})
+    _write_about(book, about, {translate(key): list(map(translate, lines)) for key, lines in sections.items()})
     try:
         book.close()
     except FileCreateError as error:
@@ -148,7 +148,7 @@ def _kind(name: str, values: pd.Series) -> tuple[Callable[[Worksheet, int, int, 
     if kind in ("integer", "floating", "mixed-integer-float"):
         are_people = kind != "integer" and name.startswith(("population", "cases", "n0", "n1", "n2", "n3"))
         return _write_number, "[>=100]#,##0;General" if are_people else "General", 14 if kind != "integer" else 8
-    return _write_text, "@", max((len(str(own)) for own in values.dropna().unique()), default=0) + 2
+    return _write_text, "@", max((len(str(cell)) for cell in values.dropna().unique()), default=0) + 2
 
 
 def _write_number(sheet: Worksheet, row: int, column: int, value: float) -> None:

@@ -44,12 +44,14 @@ class Atlas:
 
     @cached_property
     def scales(self) -> list[Scale]:
-        shown: list[Figures] = [own.figures for own in self.overviews] + [own.figures for own in self.levels]
-        able = {layer: [own for own in shown if can_show(layer, own)] for layer in LAYERS}
+        shown: list[Figures] = [overview.figures for overview in self.overviews] + [
+            level.figures for level in self.levels
+        ]
+        able = {layer: [figures for figures in shown if can_show(layer, figures)] for layer in LAYERS}
         scales: dict[str, Scale] = {}
-        for layer, own in able.items():
-            if own and layer.name not in scales:
-                scales[layer.name] = Scale.fitted(layer, own)
+        for layer, showable in able.items():
+            if showable and layer.name not in scales:
+                scales[layer.name] = Scale.fitted(layer, showable)
         return list(scales.values())
 
     def eastward(self, x: np.ndarray) -> np.ndarray:
@@ -78,10 +80,15 @@ class Atlas:
     @cached_property
     def _boxes(self) -> np.ndarray:
         if self.levels:
-            boxes = np.concatenate([shapely.bounds(shapely.get_parts(own.shapes)) for own in self.levels])
+            boxes = np.concatenate([shapely.bounds(shapely.get_parts(level.shapes)) for level in self.levels])
             return boxes[np.isfinite(boxes[:, 0])]
-        own = self.overviews[0]
-        x, y, dx, dy = own.grid.x[own.column], own.grid.y[own.row], own.grid.dx / 2, own.grid.dy / 2
+        overview = self.overviews[0]
+        x, y, dx, dy = (
+            overview.grid.x[overview.column],
+            overview.grid.y[overview.row],
+            overview.grid.dx / 2,
+            overview.grid.dy / 2,
+        )
         return np.column_stack([x - dx, y - dy, x + dx, y + dy])
 
     @cached_property
@@ -102,7 +109,7 @@ def atlas_of(run: StoredRun, burden: Burden) -> Atlas | None:
     seasons = run.table("seasonality") if "seasonality" in run.tables else pd.DataFrame(columns=["level"])
     changes = run.table(CHANGES) if CHANGES in run.tables else None
     levels, grid = [], cubes[0].grid if cubes else _GLOBE
-    for name in (own["name"] for own in run.manifest["config"]["levels"]):
+    for name in (level["name"] for level in run.manifest["config"]["levels"]):
         if (run.path / BOUNDARIES / f"{name}.parquet").exists():
             table = run.boundaries(name)
             if not cubes:
@@ -122,12 +129,14 @@ def atlas_of(run: StoredRun, burden: Burden) -> Atlas | None:
 
 
 def _with_figures(places: Places, burden: Burden, seasons: pd.DataFrame) -> Places:
-    for own in burden.levels[: burden.principal]:
-        if own.name == places.name:
-            position = pd.Index(own.ids).get_indexer(places.ids)
-            for name in set(_BURDEN) & set(own.columns):
-                places.figures[name] = np.where(position >= 0, own.columns[name][:, position], np.nan)
+    for level in burden.levels[: burden.principal]:
+        if level.name == places.name:
+            position = pd.Index(level.ids).get_indexer(places.ids)
+            for name in set(_BURDEN) & set(level.columns):
+                places.figures[name] = np.where(position >= 0, level.columns[name][:, position], np.nan)
     if len(rows := seasons[seasons["level"] == places.name]):
         rows = rows.drop_duplicates("unit_id").set_index("unit_id").reindex(places.ids)
-        places.figures.update({own: rows[own].to_numpy(float, na_value=np.nan)[None] for own in _SEASON if own in rows})
+        places.figures.update(
+            {column: rows[column].to_numpy(float, na_value=np.nan)[None] for column in _SEASON if column in rows}
+        )
     return places

@@ -17,8 +17,8 @@ _MOST_RISES = 50  # listed for each level and period
 
 def since_the_first_year(changes: pd.DataFrame, level: str, ids: list[str], years: list[int]) -> np.ndarray:
     """(years, units): the probability of a rise."""
-    own = changes[(changes["level"] == level) & (changes["since"] == years[0])]
-    wide = own.pivot(index="year", columns="unit_id", values="probability_increase")
+    of_level = changes[(changes["level"] == level) & (changes["since"] == years[0])]
+    wide = of_level.pivot(index="year", columns="unit_id", values="probability_increase")
     return wide.reindex(index=years, columns=ids).to_numpy(float, na_value=0.5)
 
 

@@ -25,14 +25,14 @@ _IN_SAMPLE = "{} was fitted to these {}, so this shows how closely it follows th
 def comparisons(run: StoredRun, burden: Burden) -> list[dict[str, Any]]:
     """Observed against fitted: each level of a map that has counts, finest first, and then the other models."""
     found = [*_of_levels(run, burden), _of_surveys(run, burden.years)] if run.has_map else []
-    return [own for own in [*found, _of_seasons(run), _of_calibration(run)] if own]
+    return [comparison for comparison in [*found, _of_seasons(run), _of_calibration(run)] if comparison]
 
 
 def held_out(run: StoredRun) -> list[dict[str, Any]]:
     """Observed against predicted, for each scheme of validation and kind of data, and for the transmission model."""
     found, table = [], run.table("validation_points") if "validation_points" in run.tables else None
-    for (scheme, data), own in () if table is None else table.groupby(["scheme", "data"], sort=False):
-        points = own.rename(columns={"predicted": "fitted"}).dropna(subset=["observed", "fitted"])
+    for (scheme, data), of_scheme in () if table is None else table.groupby(["scheme", "data"], sort=False):
+        points = of_scheme.rename(columns={"predicted": "fitted"}).dropna(subset=["observed", "fitted"])
         points = points.rename(columns={"name": "label"})
         unit = _PREVALENCE if "survey" in str(data) else _RATE
         folds = _FOLDS.get(str(scheme), f"{scheme} folds")
@@ -41,7 +41,7 @@ def held_out(run: StoredRun) -> list[dict[str, Any]]:
         years = run.table("transmission_held_out").dropna(subset=["observed", "predicted"])
         points = years.assign(label=years["name"] + ", " + years["species"], fitted=years["predicted"])
         found.append(_comparison("The transmission model, in years held out", "cases", points))
-    return [own for own in found if own]
+    return [comparison for comparison in found if comparison]
 
 
 def convergence(run: StoredRun) -> list[tuple[bool, str]]:
@@ -67,7 +67,7 @@ def convergence(run: StoredRun) -> list[tuple[bool, str]]:
 def _of_levels(run: StoredRun, burden: Burden) -> Iterator[dict[str, Any] | None]:
     levels, rake = burden.levels[: burden.principal], run.manifest["config"]["rake"]
     model = run.manifest["config"]["model"]
-    raked = [own.name for own in levels].index(rake["level"]) if rake else -1
+    raked = [level.name for level in levels].index(rake["level"]) if rake else -1
     for depth, level in reversed(list(enumerate(levels))):
         note = _IN_SAMPLE.format("The map", "counts")
         if anchors := model["anchor_years"]:

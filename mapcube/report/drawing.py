@@ -42,8 +42,8 @@ def drawing(atlas: Atlas) -> dict[str, Any]:
         "none": {"class": NONE, "colour": NONE_COLOUR},
         "notModelled": NOT_MODELLED,
         "layers": [legend(scale) for scale in atlas.scales],
-        "pictures": [pixels(own) for own in atlas.overviews],
-        "levels": [places(own) for own in atlas.levels],
+        "pictures": [pixels(overview) for overview in atlas.overviews],
+        "levels": [places(level) for level in atlas.levels],
     }
 
 
@@ -55,7 +55,7 @@ def legend(scale: Scale) -> dict[str, Any]:
 
 
 def _classes(atlas: Atlas, figures: Figures) -> dict[str, np.ndarray]:
-    return {own.layer.name: own.classes(figures) for own in atlas.scales if can_show(own.layer, figures)}
+    return {scale.layer.name: scale.classes(figures) for scale in atlas.scales if can_show(scale.layer, figures)}
 
 
 def _rings(level: Places, extent: float) -> tuple[np.ndarray, np.ndarray]:

@@ -37,7 +37,7 @@ class Estimates:
         names = table.get("name", table["unit_id"]).to_numpy()[np.unique(unit, return_index=True)[1]]
         year, columns = pd.Index(years).get_indexer(table["year"]), {}
         inside = year >= 0
-        for column in (own for own in _NUMBERS + _TEXTS if own in table):
+        for column in (wanted for wanted in _NUMBERS + _TEXTS if wanted in table):
             kind, absent = (object, "") if column in _TEXTS else (float, np.nan)
             columns[column] = np.full((len(years), len(ids)), absent, kind)
             columns[column][year[inside], unit[inside]] = table[column].to_numpy(kind, na_value=absent)[inside]
@@ -116,16 +116,19 @@ _Source = tuple[list[Estimates], list[Estimates], Estimates | None]  # admin lev
 
 def _mapped(run: StoredRun, years: list[int]) -> _Source:
     config = run.manifest["config"]
-    levels = [Estimates.of(own["name"], run.table(own["name"]), years) for own in config["levels"]]
+    levels = [Estimates.of(level["name"], run.table(level["name"]), years) for level in config["levels"]]
     if (run.path / OBSERVED).exists():
         with (run.path / OBSERVED).open("rb") as file:
             observed = pd.read_parquet(file)
         for level in levels:
-            if len(own := observed[observed["level"] == level.name]):
+            if len(of_level := observed[observed["level"] == level.name]):
                 counts = level.columns["reported"] = np.full((len(years), len(level.ids)), np.nan)
-                place = pd.Index(years).get_indexer(own["year"]), pd.Index(level.ids).get_indexer(own["unit_id"])
-                counts[place] = own["count"]
-    groups = [Estimates.of(own["name"], run.table(own["name"]), years) for own in config["groups"]]
+                place = (
+                    pd.Index(years).get_indexer(of_level["year"]),
+                    pd.Index(level.ids).get_indexer(of_level["unit_id"]),
+                )
+                counts[place] = of_level["count"]
+    groups = [Estimates.of(group["name"], run.table(group["name"]), years) for group in config["groups"]]
     at_risk = run.table("populations_at_risk").tail(len(years))  # the total follows the groups
     return levels, groups, Estimates.of(TOTAL, at_risk, years)
 
@@ -133,7 +136,7 @@ def _mapped(run: StoredRun, years: list[int]) -> _Source:
 def _staged(table: pd.DataFrame, years: list[int], suffix: str) -> _Source:
     if "usable" in table:
         table = table[table["usable"]]
-    found = {str(key): Estimates.of(f"{key}{suffix}", own, years) for key, own in table.groupby("level", sort=False)}
+    found = {str(key): Estimates.of(f"{key}{suffix}", rows, years) for key, rows in table.groupby("level", sort=False)}
     sums = [found.pop(key) for key in list(found)[1:] if key in _SUMS]
     groups = [found.pop("region")] if "method" in table and "region" in found else []
     return list(found.values()), groups, sums[0] if sums else None
@@ -141,11 +144,13 @@ def _staged(table: pd.DataFrame, years: list[int], suffix: str) -> _Source:
 
 def _added_up(top: Estimates, units: np.ndarray) -> dict[str, np.ndarray]:
     """Bounds do not add up, so the sum has an interval only in years when at most one unit is uncertain."""
-    own = {name: values[:, units] for name, values in top.columns.items()}
-    columns = {name: own[name].sum(axis=1, keepdims=True) for name in (*PEOPLE, "cases") if name in own}
-    uncertain = (own["cases_upper"] - own["cases_lower"] > NO_WIDTH * own["cases"]).sum(axis=1, keepdims=True)
+    of_units = {name: values[:, units] for name, values in top.columns.items()}
+    columns = {name: of_units[name].sum(axis=1, keepdims=True) for name in (*PEOPLE, "cases") if name in of_units}
+    uncertain = (of_units["cases_upper"] - of_units["cases_lower"] > NO_WIDTH * of_units["cases"]).sum(
+        axis=1, keepdims=True
+    )
     for bound in ("cases_lower", "cases_upper"):
-        columns[bound] = np.where(uncertain <= 1, own[bound].sum(axis=1, keepdims=True), np.nan)
+        columns[bound] = np.where(uncertain <= 1, of_units[bound].sum(axis=1, keepdims=True), np.nan)
     at_risk = columns["population_at_risk"]
     for end in ENDS:
         cases = columns[f"cases{end}"]

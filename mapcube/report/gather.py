@@ -63,7 +63,7 @@ def checklist(run: StoredRun) -> dict[str, list[Item]]:
             ),
         ],
         "Analysis": [
-            Item("The method in outline", " ".join(re.sub(r" \(docs.*\)", "", _METHODS[own]) for own in steps), ""),
+            Item("The method in outline", " ".join(re.sub(r" \(docs.*\)", "", _METHODS[step]) for step in steps), ""),
             Item("Every step in full, with its formulas", _details(run, steps), ""),
             Item(
                 "How the model was chosen among candidates",
@@ -117,7 +117,7 @@ def _scope(run: StoredRun) -> str:
         "each month's share of cases": "seasonality" in run.tables,
         "cases and deaths under scenarios": "transmission" in run.tables,
     }
-    places = [own["name"] for own in config["levels"]] + ["pixel"] * run.has_map
+    places = [level["name"] for level in config["levels"]] + ["pixel"] * run.has_map
     estimated = "; ".join(subject for subject, given in subjects.items() if given)
     of, by = f" (P. {species})" if species else "", f", by {listing(places)}" if places else ""
     return f"Malaria{of}: {estimated}. For {period(config['years'])}{by}."
@@ -174,12 +174,12 @@ def _limits(steps: list[str]) -> str:
 
 def _files(config: dict[str, Any], sections: tuple[str, ...]) -> str:
     named = {key: dict.fromkeys(map(file_name, _values(config.get(key), "path"))) for key in sections}
-    return " ".join(f"{key.replace('_', ' ').capitalize()}: {listing(own)}." for key, own in named.items() if own)
+    return " ".join(f"{key.replace('_', ' ').capitalize()}: {listing(files)}." for key, files in named.items() if files)
 
 
 def _values(section: Any, key: str) -> list[Any]:
     """Every value that is given for a key, at any depth."""
     if isinstance(section, dict):
-        own = [section[key]] if section.get(key) and (key != "path" or isinstance(section[key], str)) else []
-        return own + _values(list(section.values()), key)
+        here = [section[key]] if section.get(key) and (key != "path" or isinstance(section[key], str)) else []
+        return here + _values(list(section.values()), key)
     return [value for part in section for value in _values(part, key)] if isinstance(section, list) else []

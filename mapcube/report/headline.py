@@ -58,7 +58,7 @@ def headline_of(run: StoredRun, burden: Burden) -> Headline:
     for more, sentences in (_seasons(run), _scenarios(run)):
         # Figures about the burden come first; without them, the later stages have the room.
         figures, findings = (figures, findings + sentences) if total else (figures + more, findings)
-    facts = [f"P. {own}"] if (own := species_of(run)) else []
+    facts = [f"P. {species}"] if (species := species_of(run)) else []
     facts += [how_many(len(level.ids), level.name) for level in burden.levels[: burden.principal]]
     verdicts = convergence(run)
     folders = {Path(path).parent for path in run.manifest["inputs"]}
@@ -72,7 +72,7 @@ def headline_of(run: StoredRun, burden: Burden) -> Headline:
         findings=findings,
         convergence=verdicts,
         alarms=[f"{sentence}. Treat the estimates with care." for converged, sentence in verdicts if not converged]
-        + [f"This run failed a check. {own}" for own in run.manifest.get("failed_checks", [])],
+        + [f"This run failed a check. {check}" for check in run.manifest.get("failed_checks", [])],
     )
 
 
@@ -88,7 +88,7 @@ def period(years: list[int]) -> str:
 def number(value: float) -> str:
     """Three significant digits, but every digit before the point.
 
-    >>> [number(own) for own in (0, 0.012345, 5, 99.96, 98110.64, 1234567.8)]
+    >>> [number(value) for value in (0, 0.012345, 5, 99.96, 98110.64, 1234567.8)]
     ['0', '0.0123', '5.00', '100', '98,111', '1.23 million']
     """
     rounded = float(f"{value:.3g}")
@@ -164,14 +164,14 @@ def _findings(burden: Burden) -> list[str]:
         found.append(
             f"These totals leave out {how_many(len(lacking), top.name)} with no estimate: {listing(lacking, 4)}."
         )
-    level = max(burden.levels[: burden.principal], key=lambda own: np.isfinite(own.columns["cases"][t]).sum())
+    level = max(burden.levels[: burden.principal], key=lambda level: np.isfinite(level.columns["cases"][t]).sum())
     cases, at_risk, incidence = (level.columns[name][t] for name in ("cases", "population_at_risk", "incidence"))
     known = np.flatnonzero(np.isfinite(cases + at_risk + incidence))
     if len(known) < 2 or not min(cases[known].sum(), at_risk[known].sum()) > 0:
         return found
     ranked = known[largest_first(cases[known])]
     half = ranked[: np.searchsorted(np.cumsum(cases[ranked]), (1 - ROUNDING) * cases[known].sum() / 2) + 1]
-    where = " and ".join(level.names[own] for own in half) if len(half) < 3 else f"{len(half):,}"
+    where = " and ".join(level.names[unit] for unit in half) if len(half) < 3 else f"{len(half):,}"
     found.append(
         f"Of {how_many(len(known), level.name)}{' with an estimate' * (len(known) < len(cases))}, {where} had "
         f"{cases[half].sum() / cases[known].sum():.0%} of the cases in {burden.years[t]}, among "
@@ -210,13 +210,13 @@ def _scenarios(run: StoredRun) -> tuple[list[Figure], list[str]]:
     table = run.table("transmission_averted")
     totals = table[(table["unit_id"] == "total") & (table["species"] == "both")].dropna(subset="cases_averted")
     figures, sentences, last = [], list[str](), run.table("transmission")["year"].max()
-    for own in totals.iloc[largest_first(totals["cases_averted"])[:4]].to_dict("records"):
-        value, lower, upper = (own.get(f"cases_averted{end}", np.nan) for end in ENDS)
+    for row in totals.iloc[largest_first(totals["cases_averted"])[:4]].to_dict("records"):
+        value, lower, upper = (row.get(f"cases_averted{end}", np.nan) for end in ENDS)
         detail = _interval(lower, upper) if np.isfinite(lower + upper) else ""
-        figures.append(Figure(f"Cases averted by {last}: {own['scenario']}", number(value), detail))
+        figures.append(Figure(f"Cases averted by {last}: {row['scenario']}", number(value), detail))
         if value > 0 and not sentences:
             sentences.append(
-                f"The scenario that averts most by {last} is \u201c{own['scenario']}\u201d, with {number(value)} cases"
+                f"The scenario that averts most by {last} is \u201c{row['scenario']}\u201d, with {number(value)} cases"
                 + (f" ({detail})." if detail else ".")
             )
     return figures, sentences

@@ -83,7 +83,7 @@ class Layer:
 LAYERS = (
     Layer(
         "incidence", "Incidence", "Cases per 1,000 people at risk per year", ("incidence",),
-        lambda own: _where_malaria(own, own["incidence"]), _HEAT,
+        lambda figures: _where_malaria(figures, figures["incidence"]), _HEAT,
     ),
     Layer(
         "uncertainty", "Uncertainty", "Width of the 95% interval, as a share of the incidence",
@@ -91,11 +91,11 @@ LAYERS = (
     ),
     Layer(
         "prevalence", "Prevalence", "People at risk who carry parasites", ("incidence", "prevalence"),
-        lambda own: _where_malaria(own, own["prevalence"]), _SEA, percent=True,
+        lambda figures: _where_malaria(figures, figures["prevalence"]), _SEA, percent=True,
     ),
     Layer(
         "risk", "Risk class", "By cases per 1,000 people at risk per year", ("incidence",),
-        lambda own: _where_malaria(own, own["incidence"]), _HEAT[:-1], (STABLE_INCIDENCE, 100, 250, 450),
+        lambda figures: _where_malaria(figures, figures["incidence"]), _HEAT[:-1], (STABLE_INCIDENCE, 100, 250, 450),
         ("Unstable, under 0.1", "Very low, 0.1 to 100", "Low, 100 to 250", "Moderate, 250 to 450", "High, 450 or more"),
     ),
     Layer(
@@ -108,12 +108,12 @@ LAYERS = (
     ),
     Layer(
         "season", "Peak month", "Month in which the main season peaks", ("seasons", "peak_month"),
-        lambda own: _where_season(own, (own["peak_month"] - 0.5) % 12), _CYCLE, tuple(range(1, 12)), MONTHS,
+        lambda figures: _where_season(figures, (figures["peak_month"] - 0.5) % 12), _CYCLE, tuple(range(1, 12)), MONTHS,
         none="No season",
     ),
     Layer(
         "season_length", "Season length", "Length of the main season, in months", ("seasons", "length"),
-        lambda own: _where_season(own, own["length"]), _SEA, tuple(range(2, 10)), none="No season",
+        lambda figures: _where_season(figures, figures["length"]), _SEA, tuple(range(2, 10)), none="No season",
     ),
 )  # fmt: skip
 
@@ -127,7 +127,7 @@ class Scale:
 
     @classmethod
     def fitted(cls, layer: Layer, shown: Iterable[Figures]) -> "Scale":
-        return cls(layer, layer.breaks or round_breaks([layer.of(_thinned(own, layer)) for own in shown]))
+        return cls(layer, layer.breaks or round_breaks([layer.of(_thinned(figures, layer)) for figures in shown]))
 
     def classes(self, figures: Figures) -> np.ndarray:
         values = self.layer.of(figures)
@@ -140,7 +140,7 @@ class Scale:
     @property
     def ticks(self) -> list[str]:
         sign = "+" if self.breaks[0] < 0 else ""
-        return [f"{100 * own:{sign},g}%" if self.layer.percent else f"{own:,g}" for own in self.breaks]
+        return [f"{100 * edge:{sign},g}%" if self.layer.percent else f"{edge:,g}" for edge in self.breaks]
 
     @property
     def labels(self) -> list[str]:
@@ -168,15 +168,15 @@ def round_breaks(samples: Sequence[np.ndarray]) -> tuple[float, ...]:
     >>> round_breaks([np.geomspace(0.7, 300, 1000)])
     (1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0, 200.0)
     """
-    positive = [own[np.isfinite(own) & (own > _NEGLIGIBLE)] for own in samples]
-    spans = np.array([np.quantile(own, [0.02, 0.995]) for own in positive if len(own)] or [[1, 1]])
+    positive = [sample[np.isfinite(sample) & (sample > _NEGLIGIBLE)] for sample in samples]
+    spans = np.array([np.quantile(sample, [0.02, 0.995]) for sample in positive if len(sample)] or [[1, 1]])
     low, high = max(spans[:, 0].min(), _LEAST_SHARE * spans[:, 1].max()), spans[:, 1].max()
     powers = range(int(np.floor(np.log10(low))), int(np.log10(high)) + 2)
     for steps in _ROUND_NUMBERS:
         numbers = [float(f"{step}e{power}") for power in powers for step in steps]
-        if len(breaks := [own for own in numbers if low < own <= high]) <= _MOST_BREAKS:
+        if len(breaks := [number for number in numbers if low < number <= high]) <= _MOST_BREAKS:
             break
-    return tuple(breaks) or (next(own for own in numbers if own > high),)
+    return tuple(breaks) or (next(number for number in numbers if number > high),)
 
 
 def _thinned(figures: Figures, layer: Layer) -> Figures:

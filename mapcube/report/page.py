@@ -66,7 +66,9 @@ def write_report(folder: Path) -> None:
             manifest=run.manifest,
             notes=_notes(run),
             inputs=[(file_name(path), digest, sources.get(path)) for path, digest in run.manifest["inputs"].items()],
-            credits=list(dict.fromkeys((own["source"], own["licence"], own["credit"]) for own in sources.values())),
+            credits=list(
+                dict.fromkeys((origin["source"], origin["licence"], origin["credit"]) for origin in sources.values())
+            ),
             checklist=checklist(run),
             style=_asset("headline.css") + _asset("page.css"),
             script=script,
@@ -93,10 +95,14 @@ def _notes(run: StoredRun) -> dict[Rank, list[Note]]:
 def names_in(run: StoredRun) -> set[str]:
     """What the user has named. It is never translated, even if it reads like a word or a number."""
     config, tables = run.manifest["config"], [name for name in run.tables if not name.endswith("months")]
-    names = {own["name"] for key in ("levels", "groups", "regions") for own in config[key]} | set(config["covariates"])
+    names = {section["name"] for key in ("levels", "groups", "regions") for section in config[key]} | set(
+        config["covariates"]
+    )
     names |= set((config.get("seasonality") or {}).get("covariates", []))
     for table in map(run.table, tables):
-        names.update(own for _, column in table.filter(_NAMING).items() for own in column.dropna().astype(str).unique())
+        names.update(
+            name for _, column in table.filter(_NAMING).items() for name in column.dropna().astype(str).unique()
+        )
     return names - _OUR_NAMES
 
 

@@ -58,7 +58,7 @@ class Cube:
         with ThreadPoolExecutor(4) as pool:
             parts = list(pool.map(lambda tile: self._thinned(tile, stride), tiles))
         row, column = np.hstack([cells for cells, _ in parts])
-        figures = {name: np.hstack([own.pop(name) for _, own in parts]) for name in self.arrays}
+        figures = {name: np.hstack([of_tile.pop(name) for _, of_tile in parts]) for name in self.arrays}
         fine = self.grid
         shape = (-(-length // stride) for length in fine.shape)
         grid = Grid(fine.crs, fine.west, fine.north, fine.dx * stride, fine.dy * stride, *shape)
@@ -76,7 +76,7 @@ class Cube:
 
     def _tiles(self) -> list[Tile]:
         chunks = (self._path / self._first / "c").glob("/".join("*" * self.arrays[self._first].ndim))
-        return sorted({(int(own.parent.name), int(own.name)) for own in chunks if own.name.isdigit()})
+        return sorted({(int(chunk.parent.name), int(chunk.name)) for chunk in chunks if chunk.name.isdigit()})
 
     def _read(self, variable: str, tile: Tile) -> np.ndarray:
         values = np.asarray(self.arrays[variable].blocks[(..., *tile)])

@@ -45,19 +45,21 @@ class Plots:
         """
         if not (atlas := self._atlas):
             raise InputError(f"{self._run.path}: this run has nothing to map. Add [population] and [[levels]].")
-        scale = self._pick("layer", layer, {own.layer.name: own for own in atlas.scales})
+        scale = self._pick("layer", layer, {scale.layer.name: scale for scale in atlas.scales})
         years = self._burden.years
-        t = self._pick("year", year, {own: years.index(own) for own in [years[self._burden.latest], *years]})
+        t = self._pick(
+            "year", year, {offered: years.index(offered) for offered in [years[self._burden.latest], *years]}
+        )
         since = f"{years[0]} to " * (scale.layer.name == "change")
         t, detail = (t, f", {since}{years[t]}") if scale.layer.is_yearly else (0, "")
         detail += " (forecast)" * (t >= (self._burden.first_forecast or len(years)))
-        overview = next((own for own in atlas.overviews if can_show(scale.layer, own.figures)), None)
-        by_unit = {own.name: own for own in reversed(atlas.levels) if can_show(scale.layer, own.figures)}
+        overview = next((overview for overview in atlas.overviews if can_show(scale.layer, overview.figures)), None)
+        by_unit = {places.name: places for places in reversed(atlas.levels) if can_show(scale.layer, places.figures)}
         places = self._pick("level", level, by_unit) if level or not overview else None
         ax = ax or plt.subplots(figsize=(8, 6), layout="constrained")[1]
-        outlined = [own for own in atlas.levels[:1] if not own.is_points]
-        for own in outlined:
-            ax.add_patch(PathPatch(Path.make_compound_path(*_paths(atlas, own)), zorder=0, **_HATCHED))
+        outlined = [places for places in atlas.levels[:1] if not places.is_points]
+        for outlines in outlined:
+            ax.add_patch(PathPatch(Path.make_compound_path(*_paths(atlas, outlines)), zorder=0, **_HATCHED))
         if places:
             _draw_places(ax, atlas, places, _colours(scale, places.figures, t))
         elif overview:
@@ -66,8 +68,10 @@ class Plots:
             image[cells] = _colours(scale, overview.figures, t)
             ax.imshow(image.reshape(*grid.shape, 4), extent=(west, east, south, north), interpolation="nearest")
             detail += f" (one pixel in {overview.stride**2})" * (overview.stride > 1)
-        for own in outlined:
-            ax.add_collection(PathCollection(_paths(atlas, own), facecolors="none", edgecolors="#333", linewidths=0.5))
+        for outlines in outlined:
+            ax.add_collection(
+                PathCollection(_paths(atlas, outlines), facecolors="none", edgecolors="#333", linewidths=0.5)
+            )
         _frame_map(ax, atlas, scale)
         ax.set_title(f"{scale.layer.title}{detail}\n{scale.layer.caption}", loc="left", fontsize="medium")
         return ax
@@ -80,14 +84,14 @@ class Plots:
         The default is the top level, and its six units with the most cases. Level "total" is everywhere together.
         """
         burden = self._burden
-        levels = {own.name: own for own in [*burden.levels, burden.total()] if own}
-        own = self._pick("level with estimates by year", level, levels)
-        self._pick("measure", measure, {name: name for name in MEASURES if name in own.columns})
-        largest = largest_first(np.nansum(own.columns["cases"], axis=0))
+        levels = {estimates.name: estimates for estimates in [*burden.levels, burden.total()] if estimates}
+        estimates = self._pick("level with estimates by year", level, levels)
+        self._pick("measure", measure, {name: name for name in MEASURES if name in estimates.columns})
+        largest = largest_first(np.nansum(estimates.columns["cases"], axis=0))
         ax = ax or _new_axes()
-        for unit in self._units(units, own.ids, own.names, largest):
-            values = [own.columns[measure + end][:, unit] for end in ENDS if measure + end in own.columns]
-            _draw_band(ax, burden.years, values, own.names[unit])
+        for unit in self._units(units, estimates.ids, estimates.names, largest):
+            values = [estimates.columns[measure + end][:, unit] for end in ENDS if measure + end in estimates.columns]
+            _draw_band(ax, burden.years, values, estimates.names[unit])
         if burden.first_forecast:
             start = np.mean(burden.years[burden.first_forecast - 1 :][:2])
             ax.axvspan(float(start), burden.years[-1], color="#00000012", linewidth=0, label="forecast")
@@ -101,8 +105,8 @@ class Plots:
         ids, names = list(known["unit_id"]), list(known["name"])
         ax = ax or _new_axes()
         for unit in self._units(units, ids, names, np.arange(len(ids))):
-            own = table[table["unit_id"] == ids[unit]].sort_values("month")
-            _draw_band(ax, own["month"], _with_bounds(own, "share"), names[unit])
+            curve = table[table["unit_id"] == ids[unit]].sort_values("month")
+            _draw_band(ax, curve["month"], _with_bounds(curve, "share"), names[unit])
         ax.axhline(1 / 12, color="#777", linewidth=0.7, linestyle=":")
         ax.set_xticks(range(1, 13), MONTHS)
         return _finished(ax, "share of the year's cases")
@@ -120,11 +124,11 @@ class Plots:
         ids, names = list(totals["unit_id"]), list(totals["name"])
         chosen = self._units(unit, ids, names, largest_first(totals["cases"]))[0]
         groups = list(table[table["unit_id"] == ids[chosen]].groupby("species"))
-        order = largest_first([own["cases"].sum() for _, own in groups])
+        order = largest_first([rows["cases"].sum() for _, rows in groups])
         table = self._pick("species", species, dict(groups[k] for k in order))
         ax = ax or _new_axes()
-        for scenario, own in table.groupby("scenario", sort=False):
-            _draw_band(ax, own["year"], _with_bounds(own, measure), str(scenario))
+        for scenario, rows in table.groupby("scenario", sort=False):
+            _draw_band(ax, rows["year"], _with_bounds(rows, measure), str(scenario))
         ax.set_title(_as_text(f"{names[chosen]}: {table['species'].iloc[0]}"), loc="left", fontsize="medium")
         return _finished(ax, measure, sorted(set(table["year"])))
 
@@ -209,7 +213,7 @@ def _paths(atlas: Atlas, places: Places) -> list[Path]:
         return Path(np.column_stack([atlas.eastward(x), y]), closed=True)
 
     shapes = shapely.orient_polygons(places.shapes)  # or holes would be filled
-    return [Path.make_compound_path(*map(path, shapely.get_rings(shapely.get_parts(own)))) for own in shapes]
+    return [Path.make_compound_path(*map(path, shapely.get_rings(shapely.get_parts(shape)))) for shape in shapes]
 
 
 def _draw_places(ax: Axes, atlas: Atlas, places: Places, colours: np.ndarray) -> None:

@@ -32,14 +32,14 @@ def routine_data(run: StoredRun) -> dict[str, Any] | None:
         return None
     yearly, changes = run.table("routine"), run.table("routine_changes")
     months, checks = run.table("routine_months"), run.table("routine_checks")["check"].value_counts()
-    levels = {str(name): own for name, own in yearly.groupby("level", sort=False)}
+    levels = {str(name): rows for name, rows in yearly.groupby("level", sort=False)}
     steps = [step for step in _STEPS if yearly[step].notna().any()]
     years = yearly["year"].nunique()
     figures = {
-        name: {step: {"incidence": own[f"incidence_{step}"].to_numpy().reshape(-1, years).T} for step in steps}
-        for name, own in levels.items()
+        name: {step: {"incidence": rows[f"incidence_{step}"].to_numpy().reshape(-1, years).T} for step in steps}
+        for name, rows in levels.items()
     }
-    scale = Scale.fitted(LAYERS[0], [own for by_step in figures.values() for own in by_step.values()])
+    scale = Scale.fitted(LAYERS[0], [of_step for by_step in figures.values() for of_step in by_step.values()])
     starts = RoutineSettings(strata=run.manifest["config"]["routine"]["strata"]).starts
     strata = Scale(replace(LAYERS[0], ramp=LAYERS[0].ramp[:-1]), tuple(starts.values())[1:])
     largest = (changes["new"] - changes["old"]).to_numpy().argsort(kind="stable")[:_MOST_CHANGES]
@@ -49,12 +49,12 @@ def routine_data(run: StoredRun) -> dict[str, Any] | None:
         "levels": [
             {
                 "name": name,
-                "names": list(own["name"][::years]),
+                "names": list(rows["name"][::years]),
                 "classes": {step: scale.classes(each) for step, each in figures[name].items()},
                 "incidence": {step: each["incidence"] for step, each in figures[name].items()},
                 "reporting": _percentages(months.loc[months["level"] == name, "reporting_rate"]),
             }
-            for name, own in levels.items()
+            for name, rows in levels.items()
         ],
         "plan": frame(run.table("routine_plan")),
         "changes": frame(changes.iloc[largest].drop(columns=["level", "unit_id", "facility", "reason"])),

@@ -37,7 +37,7 @@ Progress = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True)
-class Cube:
+class ExportedCube:
     name: str
     title: str
     data: xr.Dataset
@@ -58,14 +58,16 @@ class Cube:
         return Affine.from_gdal(*map(float, self.data["spatial_ref"].attrs["GeoTransform"].split()))
 
 
-def cubes_of(run: StoredRun) -> list[Cube]:
+def cubes_of(run: StoredRun) -> list[ExportedCube]:
     cubes = []
     if run.has_map:
         data = open_cube(run.path / SUMMARY_CUBE, chunks=None)
-        cubes.append(Cube("burden", f"Malaria burden by year. {_GAPS}", data, "average"))
+        cubes.append(ExportedCube("burden", f"Malaria burden by year. {_GAPS}", data, "average"))
     if (run.path / SEASONAL_CUBE).exists():
         data = open_cube(run.path / SEASONAL_CUBE, chunks=None)
-        cubes.append(Cube("seasonality", "Malaria seasonality", data, "nearest"))  # December and January have no mean
+        cubes.append(
+            ExportedCube("seasonality", "Malaria seasonality", data, "nearest")
+        )  # December and January have no mean
     return cubes
 
 
@@ -92,7 +94,7 @@ def write_geotiffs(run: StoredRun, folder: Path, notes: Notes, progress: Progres
     progress("GeoTIFFs", len(work), len(work))
 
 
-def _plain_geotiffs(run: StoredRun, cube: Cube, name: str, folder: Path) -> list[Path]:
+def _plain_geotiffs(run: StoredRun, cube: ExportedCube, name: str, folder: Path) -> list[Path]:
     variable, attributes = cube.variables[name], cube.variables[name].attrs
     layers = [dict(zip(variable.dims, labels, strict=False)) for labels in _labels(variable)]
     paths = [folder / "_".join([name, *(str(label).zfill(2) for label in layer.values())]) for layer in layers]
@@ -156,7 +158,7 @@ def write_netcdf(run: StoredRun, folder: Path, notes: Notes, progress: Progress)
     progress("NetCDF", total, total)
 
 
-def _coordinates(file: h5netcdf.File, cube: Cube) -> dict[str, str]:
+def _coordinates(file: h5netcdf.File, cube: ExportedCube) -> dict[str, str]:
     """Writes the axes and the CRS, and returns the file's name for each of the cube's dimensions."""
     names = {"year": "time"} | ({"y": "lat", "x": "lon"} if cube.crs.is_geographic else {})
     names = {str(dimension): names.get(str(dimension), str(dimension)) for dimension in cube.data.dims}

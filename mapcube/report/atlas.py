@@ -9,9 +9,9 @@ import shapely
 
 from mapcube.geo.grid import Grid
 from mapcube.report.changes import CHANGES, since_the_first_year
-from mapcube.report.estimates import Burden
+from mapcube.report.estimates import BurdenView
 from mapcube.report.layers import LAYERS, Figures, Scale, can_show
-from mapcube.report.pixels import Cube, Overview
+from mapcube.report.pixels import Overview, PixelReader
 from mapcube.runs.format import BOUNDARIES, SEASONAL_CUBE, SUMMARY_CUBE
 from mapcube.runs.stored_run import StoredRun
 
@@ -22,7 +22,7 @@ _GLOBE = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)
 
 
 @dataclass(frozen=True)
-class Places:
+class MapLevel:
     """A level's polygons, or the sites' points."""
 
     name: str
@@ -39,7 +39,7 @@ class Places:
 @dataclass(frozen=True)
 class Atlas:
     overviews: list[Overview]
-    levels: list[Places]  # coarsest first
+    levels: list[MapLevel]  # coarsest first
     is_geographic: bool
 
     @cached_property
@@ -101,10 +101,12 @@ class Atlas:
         return west[1:][gaps.argmax()] - gaps.max() / 2
 
 
-def atlas_of(run: StoredRun, burden: Burden) -> Atlas | None:
+def atlas_of(run: StoredRun, burden: BurdenView) -> Atlas | None:
     """None for a run that has nothing to put on a map."""
     stored = {SUMMARY_CUBE: _BURDEN, SEASONAL_CUBE: _SEASON}
-    cubes = [Cube(run.path / name, variables) for name, variables in stored.items() if (run.path / name).exists()]
+    cubes = [
+        PixelReader(run.path / name, variables) for name, variables in stored.items() if (run.path / name).exists()
+    ]
     overviews = [overview for cube in cubes if (overview := cube.overview())]
     seasons = run.table("seasonality") if "seasonality" in run.tables else pd.DataFrame(columns=["level"])
     changes = run.table(CHANGES) if CHANGES in run.tables else None
@@ -114,7 +116,7 @@ def atlas_of(run: StoredRun, burden: Burden) -> Atlas | None:
             table = run.boundaries(name)
             if not cubes:
                 grid = Grid(table.crs.to_wkt(), table.total_bounds[::2].mean() - 180, 0, 1, 1, 1, 1)
-            places = Places(name, list(table["unit_id"]), list(table["name"]), np.asarray(table.geometry.array))
+            places = MapLevel(name, list(table["unit_id"]), list(table["name"]), np.asarray(table.geometry.array))
             levels.append(_with_figures(places, burden, seasons))
             if changes is not None:
                 places.figures["probability_increase"] = since_the_first_year(changes, name, places.ids, burden.years)
@@ -122,13 +124,13 @@ def atlas_of(run: StoredRun, burden: Burden) -> Atlas | None:
         sites = run.table("seasonality_sites").dropna(subset=["longitude", "latitude"])
         x, y = grid.xy(sites["longitude"].to_numpy(float), sites["latitude"].to_numpy(float))
         if len(sites := sites[placed := np.isfinite(x + y)]):
-            places = Places(SITE, list(sites["unit_id"]), list(sites["name"]), shapely.points(x[placed], y[placed]))
+            places = MapLevel(SITE, list(sites["unit_id"]), list(sites["name"]), shapely.points(x[placed], y[placed]))
             levels.append(_with_figures(places, burden, seasons))
     atlas = Atlas(overviews, levels, grid.is_geographic)
     return atlas if atlas.scales else None
 
 
-def _with_figures(places: Places, burden: Burden, seasons: pd.DataFrame) -> Places:
+def _with_figures(places: MapLevel, burden: BurdenView, seasons: pd.DataFrame) -> MapLevel:
     for level in burden.levels[: burden.principal]:
         if level.name == places.name:
             position = pd.Index(level.ids).get_indexer(places.ids)

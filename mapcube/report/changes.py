@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.messages import listing
-from mapcube.report.estimates import Burden, how_many
+from mapcube.report.estimates import BurdenView, how_many
 from mapcube.report.packing import frame
 from mapcube.runs.stored_run import StoredRun
 
@@ -32,7 +32,7 @@ def surest_rises(run: StoredRun) -> dict[str, Any] | None:
     return frame(ranked.groupby(_PERIOD).head(_MOST_RISES))
 
 
-def change_findings(run: StoredRun, burden: Burden) -> list[str]:
+def change_findings(run: StoredRun, burden: BurdenView) -> list[str]:
     years, t, found = burden.years, burden.latest, []
     if CHANGES in run.tables and t:
         level, changes = burden.levels[burden.principal - 1].name, run.table(CHANGES)

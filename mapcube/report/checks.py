@@ -8,10 +8,10 @@ import pandas as pd
 
 from mapcube.messages import counted, listing
 from mapcube.quantities.variables import PER_PEOPLE
-from mapcube.report.estimates import Burden, Estimates
+from mapcube.report.estimates import BurdenView, LevelView
 from mapcube.report.layers import MONTHS
 from mapcube.report.packing import frame
-from mapcube.report.pixels import Cube
+from mapcube.report.pixels import PixelReader
 from mapcube.runs.format import SUMMARY_CUBE
 from mapcube.runs.stored_run import StoredRun
 
@@ -22,7 +22,7 @@ _RATE, _SHARE, _PREVALENCE = "per 1,000", "share of cases", "prevalence"  # unit
 _IN_SAMPLE = "{} was fitted to these {}, so this shows how closely it follows them, not how well it predicts."
 
 
-def comparisons(run: StoredRun, burden: Burden) -> list[dict[str, Any]]:
+def comparisons(run: StoredRun, burden: BurdenView) -> list[dict[str, Any]]:
     """Observed against fitted: each level of a map that has counts, finest first, and then the other models."""
     found = [*_of_levels(run, burden), _of_surveys(run, burden.years)] if run.has_map else []
     return [comparison for comparison in [*found, _of_seasons(run), _of_calibration(run)] if comparison]
@@ -64,7 +64,7 @@ def convergence(run: StoredRun) -> list[tuple[bool, str]]:
     return found
 
 
-def _of_levels(run: StoredRun, burden: Burden) -> Iterator[dict[str, Any] | None]:
+def _of_levels(run: StoredRun, burden: BurdenView) -> Iterator[dict[str, Any] | None]:
     levels, rake = burden.levels[: burden.principal], run.manifest["config"]["rake"]
     model = run.manifest["config"]["model"]
     raked = [level.name for level in levels].index(rake["level"]) if rake else -1
@@ -84,7 +84,7 @@ def _of_levels(run: StoredRun, burden: Burden) -> Iterator[dict[str, Any] | None
             yield _of_counts(level, burden.years, note)
 
 
-def _of_counts(level: Estimates, years: list[int], note: str) -> dict[str, Any] | None:
+def _of_counts(level: LevelView, years: list[int], note: str) -> dict[str, Any] | None:
     count, at_risk = level.columns["reported"], level.columns["population_at_risk"]
     year, unit = given = np.nonzero(np.isfinite(count) & (at_risk > 0))
     points = {
@@ -111,7 +111,7 @@ def _of_surveys(run: StoredRun, years: list[int]) -> dict[str, Any] | None:
         "label": [f"{examined:,.0f} examined" for examined in surveys["examined"]],
         "year": surveys["year"],
         "observed": surveys["prevalence"],
-        "fitted": Cube(run.path / SUMMARY_CUBE, ["prevalence"]).at("prevalence", *place),
+        "fitted": PixelReader(run.path / SUMMARY_CUBE, ["prevalence"]).at("prevalence", *place),
     }
     note = "Surveys of the mapped years, against the map at their pixels. Small surveys scatter widely by chance. "
     note += "Surveys that informed the map cannot show how well it predicts."

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from mapcube.geo.linework import simplified
-from mapcube.report.atlas import Atlas, Places
+from mapcube.report.atlas import Atlas, MapLevel
 from mapcube.report.layers import NONE, NONE_COLOUR, NOT_MODELLED, Figures, Scale, can_show
 from mapcube.report.pixels import Overview
 
@@ -25,7 +25,7 @@ def drawing(atlas: Atlas) -> dict[str, Any]:
         shape = {"rows": grid.rows, "columns": grid.columns, "stride": overview.stride, "box": box}
         return shape | {"steps": np.diff(cells, prepend=0), "classes": _classes(atlas, overview.figures)}
 
-    def places(level: Places) -> dict[str, Any]:
+    def places(level: MapLevel) -> dict[str, Any]:
         rings, owner = _rings(level, max(east - west, north - south))
         points, ring = shapely.get_coordinates(rings, return_index=True)
         points[:, 0] = atlas.eastward(points[:, 0])
@@ -58,7 +58,7 @@ def _classes(atlas: Atlas, figures: Figures) -> dict[str, np.ndarray]:
     return {scale.layer.name: scale.classes(figures) for scale in atlas.scales if can_show(scale.layer, figures)}
 
 
-def _rings(level: Places, extent: float) -> tuple[np.ndarray, np.ndarray]:
+def _rings(level: MapLevel, extent: float) -> tuple[np.ndarray, np.ndarray]:
     """Simplified rings, and the unit of each. A point stands for itself."""
     shapes = level.shapes
     if level.is_points:

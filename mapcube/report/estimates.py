@@ -23,7 +23,7 @@ _SUMS = (TOTAL, "sum")  # what the stages call the level that holds everything
 
 
 @dataclass(frozen=True)
-class Estimates:
+class LevelView:
     """One level's figures. Each column is (years, units), with NaN where there is no estimate."""
 
     name: str
@@ -32,7 +32,7 @@ class Estimates:
     columns: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, name: str, table: pd.DataFrame, years: list[int]) -> "Estimates":
+    def of(cls, name: str, table: pd.DataFrame, years: list[int]) -> "LevelView":
         unit, ids = pd.factorize(table["unit_id"])
         names = table.get("name", table["unit_id"]).to_numpy()[np.unique(unit, return_index=True)[1]]
         year, columns = pd.Index(years).get_indexer(table["year"]), {}
@@ -45,13 +45,13 @@ class Estimates:
 
 
 @dataclass(frozen=True)
-class Burden:
+class BurdenView:
     """All of a run's estimates. The first `principal` of its `levels`, coarsest first, are those of its main result."""
 
     years: list[int]
-    levels: list[Estimates]
+    levels: list[LevelView]
     principal: int = 0
-    published_total: Estimates | None = None
+    published_total: LevelView | None = None
     first_forecast: int | None = None  # the position of the first year that is a forecast anywhere
 
     @property
@@ -64,7 +64,7 @@ class Burden:
         """The position of the last year with any estimate, short of the forecasts."""
         return int(max(np.flatnonzero(self.estimated[: self.first_forecast].any(axis=1)), default=len(self.years) - 1))
 
-    def total(self, year: int | None = None) -> Estimates | None:
+    def total(self, year: int | None = None) -> LevelView | None:
         """Of the units that have an estimate at this position; or, so that years compare, in every year."""
         years = np.flatnonzero(self.estimated.any(axis=1)) if year is None else [year]
         units, published = np.asarray(self.estimated[years].all(axis=0)), self.published_total
@@ -80,23 +80,23 @@ class Burden:
         is_of_these = units.all() or (self.estimated == units).all()
         if not (is_of_these and "cases" in columns and np.isfinite(columns["cases"][years]).all()):
             columns = _added_up(top, units)
-        return Estimates(TOTAL, [TOTAL], [name], columns)
+        return LevelView(TOTAL, [TOTAL], [name], columns)
 
 
-def burden_of(run: StoredRun) -> Burden:
+def burden_of(run: StoredRun) -> BurdenView:
     years = run.manifest["config"]["years"]
     sources = [_mapped(run, years)] if run.has_unit_tables else []
     for stage, label in _STAGES.items():
         if stage in run.tables and not (sources and stage == "surveillance"):
             sources.append(_staged(run.table(stage), years, f" ({label})" if sources else ""))
     if not sources or not sources[0][0]:
-        return Burden(years, [])
+        return BurdenView(years, [])
     principal, others, total = sources[0]
     for more, groups, whole in sources[1:]:
         others = others + more + groups + ([whole] if whole else [])
     top = run.table(principal[0].name) if run.has_map else pd.DataFrame()
     forecast = years.index(top["year"][top["forecast"]].min()) if "forecast" in top else None
-    return Burden(years, principal + others, len(principal), total, forecast)
+    return BurdenView(years, principal + others, len(principal), total, forecast)
 
 
 def how_many(number: int, level: str) -> str:
@@ -111,12 +111,12 @@ def how_many(number: int, level: str) -> str:
     return counted(number, level if is_noun else f"{level} unit")
 
 
-_Source = tuple[list[Estimates], list[Estimates], Estimates | None]  # admin levels, groupings and the total
+_Source = tuple[list[LevelView], list[LevelView], LevelView | None]  # admin levels, groupings and the total
 
 
 def _mapped(run: StoredRun, years: list[int]) -> _Source:
     config = run.manifest["config"]
-    levels = [Estimates.of(level["name"], run.table(level["name"]), years) for level in config["levels"]]
+    levels = [LevelView.of(level["name"], run.table(level["name"]), years) for level in config["levels"]]
     if (run.path / OBSERVED).exists():
         with (run.path / OBSERVED).open("rb") as file:
             observed = pd.read_parquet(file)
@@ -128,21 +128,21 @@ def _mapped(run: StoredRun, years: list[int]) -> _Source:
                     pd.Index(level.ids).get_indexer(of_level["unit_id"]),
                 )
                 counts[place] = of_level["count"]
-    groups = [Estimates.of(group["name"], run.table(group["name"]), years) for group in config["groups"]]
+    groups = [LevelView.of(group["name"], run.table(group["name"]), years) for group in config["groups"]]
     at_risk = run.table("populations_at_risk").tail(len(years))  # the total follows the groups
-    return levels, groups, Estimates.of(TOTAL, at_risk, years)
+    return levels, groups, LevelView.of(TOTAL, at_risk, years)
 
 
 def _staged(table: pd.DataFrame, years: list[int], suffix: str) -> _Source:
     if "usable" in table:
         table = table[table["usable"]]
-    found = {str(key): Estimates.of(f"{key}{suffix}", rows, years) for key, rows in table.groupby("level", sort=False)}
+    found = {str(key): LevelView.of(f"{key}{suffix}", rows, years) for key, rows in table.groupby("level", sort=False)}
     sums = [found.pop(key) for key in list(found)[1:] if key in _SUMS]
     groups = [found.pop("region")] if "method" in table and "region" in found else []
     return list(found.values()), groups, sums[0] if sums else None
 
 
-def _added_up(top: Estimates, units: np.ndarray) -> dict[str, np.ndarray]:
+def _added_up(top: LevelView, units: np.ndarray) -> dict[str, np.ndarray]:
     """Bounds do not add up, so the sum has an interval only in years when at most one unit is uncertain."""
     of_units = {name: values[:, units] for name, values in top.columns.items()}
     columns = {name: of_units[name].sum(axis=1, keepdims=True) for name in (*PEOPLE, "cases") if name in of_units}

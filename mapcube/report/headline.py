@@ -12,7 +12,7 @@ from mapcube.messages import counted, listing
 from mapcube.quantities.ranking import ROUNDING, largest_first
 from mapcube.report.changes import change_findings
 from mapcube.report.checks import convergence
-from mapcube.report.estimates import ENDS, NO_WIDTH, Burden, Estimates, how_many
+from mapcube.report.estimates import ENDS, NO_WIDTH, BurdenView, LevelView, how_many
 from mapcube.report.layers import MONTHS
 from mapcube.report.routine import routine_findings
 from mapcube.runs.stored_run import StoredRun
@@ -41,7 +41,7 @@ class Headline:
     alarms: list[str]
 
 
-def headline_of(run: StoredRun, burden: Burden) -> Headline:
+def headline_of(run: StoredRun, burden: BurdenView) -> Headline:
     config, total = run.manifest["config"], burden.total(burden.latest)
     figures, findings = list[Figure](), list[str]()
     if total:
@@ -111,7 +111,7 @@ def _title(run: StoredRun) -> str:
     return next((title for table, title in titles.items() if table in run.tables), "Malaria")
 
 
-def _burden_figures(burden: Burden, total: Estimates, has_one_member: bool) -> list[Figure]:
+def _burden_figures(burden: BurdenView, total: LevelView, has_one_member: bool) -> list[Figure]:
     t = burden.latest
     now = {name: values[t, 0] for name, values in total.columns.items()}
 
@@ -137,7 +137,7 @@ def _burden_figures(burden: Burden, total: Estimates, has_one_member: bool) -> l
     return figures + _change(burden, total)
 
 
-def _change(burden: Burden, total: Estimates) -> list[Figure]:
+def _change(burden: BurdenView, total: LevelView) -> list[Figure]:
     if not (comparable := burden.total()):
         return []
     incidence, t = comparable.columns["incidence"][:, 0], burden.latest
@@ -158,7 +158,7 @@ def _interval(lower: float, upper: float, sign: str = "") -> str:
     return f"95% interval {low}{sign} to {high}{sign}"
 
 
-def _findings(burden: Burden) -> list[str]:
+def _findings(burden: BurdenView) -> list[str]:
     top, t, found = burden.levels[0], burden.latest, []
     if lacking := [name for name, known in zip(top.names, burden.estimated[t], strict=True) if not known]:
         found.append(

@@ -12,7 +12,7 @@ from mapcube.report.atlas import atlas_of
 from mapcube.report.changes import surest_rises
 from mapcube.report.checks import comparisons, held_out
 from mapcube.report.drawing import drawing
-from mapcube.report.estimates import Burden, burden_of
+from mapcube.report.estimates import BurdenView, burden_of
 from mapcube.report.gather import checklist, file_name
 from mapcube.report.headline import headline_of
 from mapcube.report.layers import MONTHS, SERIES_COLOURS
@@ -106,7 +106,7 @@ def names_in(run: StoredRun) -> set[str]:
     return names - _OUR_NAMES
 
 
-def _data(run: StoredRun, burden: Burden) -> dict[str, Any]:
+def _data(run: StoredRun, burden: BurdenView) -> dict[str, Any]:
     atlas, total = atlas_of(run, burden), burden.total()
     return {
         "years": burden.years,

@@ -31,7 +31,7 @@ class Overview:
     figures: dict[str, np.ndarray]  # (years, cells)
 
 
-class Cube:
+class PixelReader:
     """A stored cube, with those of the wanted variables that it has. The first is NaN where nothing is modelled."""
 
     def __init__(self, path: Path, variables: Sequence[str]) -> None:

@@ -17,8 +17,8 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from mapcube.messages import InputError, listing
 from mapcube.quantities.ranking import largest_first
-from mapcube.report.atlas import Atlas, Places, atlas_of
-from mapcube.report.estimates import ENDS, MEASURES, Burden, burden_of
+from mapcube.report.atlas import Atlas, MapLevel, atlas_of
+from mapcube.report.estimates import ENDS, MEASURES, BurdenView, burden_of
 from mapcube.report.layers import MONTHS, NONE, NONE_COLOUR, NOT_MODELLED, SERIES_COLOURS, Figures, Scale, can_show
 from mapcube.runs.stored_run import StoredRun
 
@@ -133,7 +133,7 @@ class Plots:
         return _finished(ax, measure, sorted(set(table["year"])))
 
     @cached_property
-    def _burden(self) -> Burden:
+    def _burden(self) -> BurdenView:
         return burden_of(self._run)
 
     @cached_property
@@ -207,7 +207,7 @@ def _colours(scale: Scale, figures: Figures, year: int) -> np.ndarray:
     return palette[scale.classes({name: figures[name][[0, year]] for name in scale.layer.needs})[1]]
 
 
-def _paths(atlas: Atlas, places: Places) -> list[Path]:
+def _paths(atlas: Atlas, places: MapLevel) -> list[Path]:
     def path(ring: shapely.LinearRing) -> Path:
         x, y = shapely.get_coordinates(ring).T
         return Path(np.column_stack([atlas.eastward(x), y]), closed=True)
@@ -216,7 +216,7 @@ def _paths(atlas: Atlas, places: Places) -> list[Path]:
     return [Path.make_compound_path(*map(path, shapely.get_rings(shapely.get_parts(shape)))) for shape in shapes]
 
 
-def _draw_places(ax: Axes, atlas: Atlas, places: Places, colours: np.ndarray) -> None:
+def _draw_places(ax: Axes, atlas: Atlas, places: MapLevel, colours: np.ndarray) -> None:
     if places.is_points:
         x, y = shapely.get_coordinates(places.shapes).T
         ax.scatter(atlas.eastward(x), y, c=colours, edgecolors="#333", linewidths=0.5, zorder=3)

@@ -17,7 +17,7 @@ from mapcube.io.store import create_cube, write_table
 from mapcube.io.tiles import write_tile
 from mapcube.report import pixels
 from mapcube.report.checks import comparisons
-from mapcube.report.estimates import Burden, Estimates, burden_of
+from mapcube.report.estimates import BurdenView, LevelView, burden_of
 from mapcube.report.gather import checklist
 from mapcube.report.headline import headline_of, number
 from mapcube.report.layers import LAYERS, NONE, NOT_MODELLED, Scale, round_breaks
@@ -50,7 +50,7 @@ def test_a_total_takes_its_interval_from_the_members(mapped):
 def test_bounds_of_several_units_are_never_added():
     table = pd.DataFrame({"unit_id": ["a", "b"] * 2, "year": [1, 1, 2, 2], "cases": 10.0, "population_at_risk": 500.0})
     table = table.assign(cases_lower=[8, 10, 8, 9], cases_upper=[13, 10, 13, 11])
-    total = Burden([1, 2], [Estimates.of("country", table, [1, 2])], 1).total().columns
+    total = BurdenView([1, 2], [LevelView.of("country", table, [1, 2])], 1).total().columns
     np.testing.assert_equal(total["incidence"].ravel(), [20, 20])
     np.testing.assert_equal(total["cases_upper"].ravel(), [23, np.nan])
 
@@ -60,8 +60,8 @@ def test_of_equal_units_the_headline_names_the_first(mapped, rounding):
     cases = np.array([100, 100 * (1 + rounding)])
     table = pd.DataFrame({"unit_id": ["a", "b"], "year": 2020, "cases": cases, "incidence": cases})
     table = table.assign(population_at_risk=1000.0, cases_lower=cases, cases_upper=cases)
-    level = Estimates.of("district", table, [2020])
-    findings = headline_of(mapped, Burden([2020], [level], 1)).findings
+    level = LevelView.of("district", table, [2020])
+    findings = headline_of(mapped, BurdenView([2020], [level], 1)).findings
     assert findings[0].startswith("Of 2 districts, a had 50% of the cases")
     assert findings[1].startswith("Incidence was highest in a,")
 
@@ -135,7 +135,7 @@ def test_a_large_cube_is_thinned_to_true_pixels_and_keeps_its_islands(tmp_path, 
         for name, sign in (("a", 1), ("b", -1)):
             write_tile(tmp_path, name, tile, sign * values)
     monkeypatch.setattr(pixels, "_MOST_VALUES", 50)
-    found = pixels.Cube(tmp_path, ["a", "absent", "b"]).overview()
+    found = pixels.PixelReader(tmp_path, ["a", "absent", "b"]).overview()
     row, column = np.divmod(found.figures["a"][0], 100)
     assert (found.stride, found.grid.dx, len(row), found.figures["a"].max()) == (3, 1.5, 17, 9090)
     np.testing.assert_equal([row // 3, column // 3], [found.row, found.column])

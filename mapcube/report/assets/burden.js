@@ -12,7 +12,7 @@ function trendChart(data, level, unit, measure, options = {}) {
   const atRisk = column("population_at_risk");
   const points = {
     cases: column("reported"),
-    incidence: column("reported").map((own, i) => (1000 * own) / (atRisk[i] || NaN)),
+    incidence: column("reported").map((count, i) => (1000 * count) / (atRisk[i] || NaN)),
   }[measure];
   const { label, format, tick } = MEASURES[measure];
   const series = [{ value, lower, upper, points }];
@@ -22,12 +22,12 @@ function trendChart(data, level, unit, measure, options = {}) {
 
 const unitsOf = (level, query) =>
   range(level.ids.length).filter((unit) => matches(query, level.names[unit], level.ids[unit]));
-const levelMenu = (levels, level) => menu("Level", levels, level, (own) => own.name);
+const levelMenu = (levels, level) => menu("Level", levels, level, (option) => option.name);
 
 // The coarsest level that has units enough to compare.
 function firstLevel(data) {
   const principal = data.levels.slice(0, data.principal);
-  return principal.find((own) => own.ids.length > 3) ?? principal.at(-1);
+  return principal.find((level) => level.ids.length > 3) ?? principal.at(-1);
 }
 
 const placeLink = (level, unit, page) =>
@@ -42,18 +42,18 @@ function trendsSection(data) {
   const [level, measure, query, holder] = [shared(firstLevel(data)), shared("incidence"), shared(""), html("div")];
   const large = (name) => captioned(MEASURES[name].label, "", trendChart(data, data.total, 0, name, { height: 220 }));
   follow([level, measure, query], () => {
-    const own = level.value;
-    const cases = own.ids.map((_, unit) =>
-      data.years.reduce((sum, _, year) => sum + (figure(own, "cases", year, unit) || 0), 0),
+    const chosen = level.value;
+    const cases = chosen.ids.map((_, unit) =>
+      data.years.reduce((sum, _, year) => sum + (figure(chosen, "cases", year, unit) || 0), 0),
     );
-    const isEstimated = (unit) => data.years.some((_, year) => known(figure(own, measure.value, year, unit)));
-    const units = unitsOf(own, query.value)
+    const isEstimated = (unit) => data.years.some((_, year) => known(figure(chosen, measure.value, year, unit)));
+    const units = unitsOf(chosen, query.value)
       .filter(isEstimated)
       .sort((a, b) => compareFigures(cases[b], cases[a]));
-    const small = (unit) => captioned(own.names[unit], "", trendChart(data, own, unit, measure.value, { height: 130 }));
+    const small = (unit) => captioned(chosen.names[unit], "", trendChart(data, chosen, unit, measure.value, { height: 130 }));
     paged(holder, units, 8, (some) => html("div", { class: "multiples" }, some.map(small)));
   });
-  const hasCounts = data.levels.some((own) => "reported" in own.columns);
+  const hasCounts = data.levels.some((level) => "reported" in level.columns);
   return [
     lead(
       `Lines are estimates, and bands are 95% intervals.${hasCounts ? " Rings are the counts that the model was given, after any adjustment." : ""}`,
@@ -78,15 +78,15 @@ function risesSection(data, page) {
   const [level, sinceFirst, holder] = [shared(levels.at(-1)), shared(false), html("div")];
   const signed = (value) => (known(value) ? `${value < 0 ? "\u2212" : "+"}${count(Math.abs(value))}%` : ABSENT);
   follow([level, sinceFirst, page.year], () => {
-    const [own, year] = [level.value, data.years[page.year.value]];
+    const [chosen, year] = [level.value, data.years[page.year.value]];
     const since = data.years[sinceFirst.value ? 0 : page.year.value - 1];
-    const rows = all.filter((row) => row.level === own.name && row.year === year && row.since === since);
-    const name = nameColumn(own, page);
-    const ofUnit = (get) => get && ((row) => get(own.ids.indexOf(row.unit_id)));
+    const rows = all.filter((row) => row.level === chosen.name && row.year === year && row.since === since);
+    const name = nameColumn(chosen, page);
+    const ofUnit = (get) => get && ((row) => get(chosen.ids.indexOf(row.unit_id)));
     const incidence = (when) => ({
       title: `Incidence in ${when}`,
       format: number,
-      value: ofUnit((unit) => figure(own, "incidence", data.years.indexOf(when), unit)),
+      value: ofUnit((unit) => figure(chosen, "incidence", data.years.indexOf(when), unit)),
     });
     const columns = [
       { ...name, value: ofUnit(name.value), cell: ofUnit(name.cell) },
@@ -96,7 +96,7 @@ function risesSection(data, page) {
     ];
     const found = rows[0]?.rises ?? 0;
     const cut = found > rows.length ? ` These are the ${rows.length} surest; the table unit_changes has all.` : "";
-    const summary = `${whole(found)} of ${whole(own.ids.length)} credibly rose from ${since} to ${year}.${cut}`;
+    const summary = `${whole(found)} of ${whole(chosen.ids.length)} credibly rose from ${since} to ${year}.${cut}`;
     fill(
       holder,
       html("p", {}, page.year.value ? summary : "Choose a later year than the first."),
@@ -109,7 +109,7 @@ function risesSection(data, page) {
     ),
     controls(
       yearSlider(page.yearNames, page.year),
-      tabs("Since", [false, true], sinceFirst, (own) => (own ? `Since ${data.years[0]}` : "Since the year before")),
+      tabs("Since", [false, true], sinceFirst, (isFirst) => (isFirst ? `Since ${data.years[0]}` : "Since the year before")),
       levelMenu(levels, level),
     ),
     holder,
@@ -119,16 +119,16 @@ function risesSection(data, page) {
 function unitsSection(data, page) {
   const [level, query, table] = [shared(firstLevel(data)), shared(""), sortableTable("Cases")];
   follow([level, query, page.year], () => {
-    const own = level.value;
-    const rows = unitsOf(own, query.value);
-    const get = (unit, column) => figure(own, column, page.year.value, unit);
+    const chosen = level.value;
+    const rows = unitsOf(chosen, query.value);
+    const get = (unit, column) => figure(chosen, column, page.year.value, unit);
     const estimate = (name) =>
-      name in own.columns && estimateColumns(MEASURES[name].title, name, MEASURES[name].format, rows, get);
-    const text = (name) => own.columns[name]?.some(Boolean) && textColumn(words(name), (unit) => get(unit, name));
+      name in chosen.columns && estimateColumns(MEASURES[name].title, name, MEASURES[name].format, rows, get);
+    const text = (name) => chosen.columns[name]?.some(Boolean) && textColumn(words(name), (unit) => get(unit, name));
     table.show(
       [
-        nameColumn(own, page),
-        own.ids.some((id, unit) => id !== own.names[unit]) && textColumn("Id", (unit) => own.ids[unit]),
+        nameColumn(chosen, page),
+        chosen.ids.some((id, unit) => id !== chosen.names[unit]) && textColumn("Id", (unit) => chosen.ids[unit]),
         estimate("cases"),
         estimate("incidence"),
         barColumn("incidence", rows, get),
@@ -150,29 +150,29 @@ function unitsSection(data, page) {
 }
 
 function riskSection(data, page) {
-  const levels = data.levels.filter((own) => "population_stable" in own.columns);
+  const levels = data.levels.filter((level) => "population_stable" in level.columns);
   const [level, table, overall] = [shared(firstLevel(data)), sortableTable("People", 10), html("div")];
-  const shares = (own, unit) => {
-    const of = (column) => figure(own, column, page.year.value, unit);
+  const shares = (estimates, unit) => {
+    const of = (column) => figure(estimates, column, page.year.value, unit);
     const parts = RISKS.map(([, column, colour]) => [of(column) / of("population"), colour]);
     return [...parts, [1 - of("population_at_risk") / of("population"), NO_RISK]];
   };
   follow([level, page.year], () => {
-    const own = level.value;
+    const chosen = level.value;
     const people = (title, column) => ({
       title,
       format: count,
-      value: (unit) => figure(own, column, page.year.value, unit),
+      value: (unit) => figure(chosen, column, page.year.value, unit),
     });
     table.show(
       [
-        nameColumn(own, page),
+        nameColumn(chosen, page),
         people("People", "population"),
         RISKS.map(([title, column]) => people(title, column)),
-        { title: "Share at risk", format: percent, value: (unit) => 1 - shares(own, unit)[2][0] },
-        { cell: (unit) => stackedBar(shares(own, unit)) },
+        { title: "Share at risk", format: percent, value: (unit) => 1 - shares(chosen, unit)[2][0] },
+        { cell: (unit) => stackedBar(shares(chosen, unit)) },
       ],
-      range(own.ids.length),
+      range(chosen.ids.length),
     );
     if (!data.total) return;
     const parts = shares(data.total, 0);

@@ -107,11 +107,11 @@ function mapCanvas(map, { onPoint, onPick }) {
 
   function inView(level) {
     const [across, down] = [view.width / 2 / scale(), view.height / 2 / scale()];
-    const isSeen = (own) =>
-      own.right > view.x - across &&
-      own.left < view.x + across &&
-      own.bottom > view.y - down &&
-      own.top < view.y + down;
+    const isSeen = (box) =>
+      box.right > view.x - across &&
+      box.left < view.x + across &&
+      box.bottom > view.y - down &&
+      box.top < view.y + down;
     return shapesOf(level).flatMap((shape, unit) => (isSeen(shape) ? [unit] : []));
   }
 
@@ -147,7 +147,7 @@ function mapCanvas(map, { onPoint, onPick }) {
       const { left, top } = shapesOf(level)[unit];
       const [x, y] = [view.width / 2 + (left - view.x) * scale() + 9, view.height / 2 + (top - view.y) * scale() + 4];
       const end = x + context.measureText(level.names[unit]).width;
-      if (taken.some((own) => Math.abs(own.y - y) < 12 && own.x < end + 14 && x < own.end + 14)) continue;
+      if (taken.some((placed) => Math.abs(placed.y - y) < 12 && placed.x < end + 14 && x < placed.end + 14)) continue;
       taken.push({ x, y, end });
       context.fillText(level.names[unit], x, y);
     }
@@ -173,7 +173,7 @@ function mapCanvas(map, { onPoint, onPick }) {
     marked = units;
     if (!scene || !view.width) return;
     begin(overlay);
-    for (const unit of units.filter((own) => own >= 0)) {
+    for (const unit of units.filter((unit) => unit >= 0)) {
       stroke(overlay, pathOf(scene.level, unit), "#fff", 4.5);
       stroke(overlay, pathOf(scene.level, unit), "#10151a", 2);
     }
@@ -186,7 +186,7 @@ function mapCanvas(map, { onPoint, onPick }) {
 
   function look(x, y, zoom) {
     view.zoom = clamp(zoom, 1, MOST_ZOOM);
-    [view.x, view.y] = [x, y].map((own, i) => (view.zoom > 1 ? clamp(own, 0, map.size[i]) : map.size[i] / 2));
+    [view.x, view.y] = [x, y].map((centre, i) => (view.zoom > 1 ? clamp(centre, 0, map.size[i]) : map.size[i] / 2));
     node.classList.toggle("zoomed", view.zoom > 1);
     redraw();
   }
@@ -201,17 +201,17 @@ function mapCanvas(map, { onPoint, onPick }) {
     if (!level) return -1;
     const shapes = shapesOf(level);
     if (level.isPoints) {
-      const distances = shapes.map((own) => Math.hypot(own.left - x, own.top - y));
+      const distances = shapes.map((site) => Math.hypot(site.left - x, site.top - y));
       return smallest(distances) * scale() < 3 * SITE_RADIUS ? distances.indexOf(smallest(distances)) : -1;
     }
     context.resetTransform();
     return shapes.findIndex(
-      (own) =>
-        x >= own.left &&
-        x <= own.right &&
-        y >= own.top &&
-        y <= own.bottom &&
-        context.isPointInPath(own.path, x, y, "evenodd"),
+      (shape) =>
+        x >= shape.left &&
+        x <= shape.right &&
+        y >= shape.top &&
+        y <= shape.bottom &&
+        context.isPointInPath(shape.path, x, y, "evenodd"),
     );
   }
 

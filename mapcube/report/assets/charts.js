@@ -39,14 +39,14 @@ function stretches(length, holds) {
 // Each series has `value`, and may have `lower`, `upper` and `points`, each with a number for every x.
 function lineChart({ title, xs, series, format, tick, height = 150, xName = String, top = 0, level, marked, forecast }) {
   return chart(title, height, (width, node) => {
-    const values = series.flatMap((own) => [...own.value, ...(own.upper ?? []), ...(own.points ?? [])]);
+    const values = series.flatMap((curve) => [...curve.value, ...(curve.upper ?? []), ...(curve.points ?? [])]);
     const ticks = roundTicks(0, Math.max(largest(values), top, 0), height > 200 ? 5 : 3);
-    const left = 10 + 6.5 * largest(ticks.map((own) => tick(own).length));
+    const left = 10 + 6.5 * largest(ticks.map((value) => tick(value).length));
     const x = linear(xs[0], xs.at(-1), left + 4, width - 14);
     const y = linear(0, ticks.at(-1), height - 20, 8);
     const room = (6.5 * xName(xs.at(-1)).length + 12) * ((xs.at(-1) - xs[0]) / (width - left - 18));
-    const every = (xs.length === 12 && xs[0] === 1 ? [1, 2, 3, 6] : [1, 2, 5, 10, 20]).find((own) => own >= room) ?? 50;
-    const named = xs.filter((own) => (xs.length <= 12 ? own - xs[0] : own) % every === 0);
+    const every = (xs.length === 12 && xs[0] === 1 ? [1, 2, 3, 6] : [1, 2, 5, 10, 20]).find((step) => step >= room) ?? 50;
+    const named = xs.filter((at) => (xs.length <= 12 ? at - xs[0] : at) % every === 0);
     const cursor = svg("line", { y1: 8, y2: height - 20, class: "guide", visibility: "hidden" });
     const point = (event) => {
       const at = event.clientX - node.getBoundingClientRect().left;
@@ -55,21 +55,21 @@ function lineChart({ title, xs, series, format, tick, height = 150, xName = Stri
       showTip(
         event,
         xName(xs[i]),
-        series.flatMap((own) => described(own, i, format)),
+        series.flatMap((curve) => described(curve, i, format)),
       );
     };
     const onpointerleave = () => cursor.setAttribute("visibility", "hidden");
     return [
-      ticks.map((own) => [rule(left, y(own), width - 8, y(own)), label(left - 5, y(own) + 4, "end", tick(own))]),
-      named.map((own) => label(x(own), height - 4, "middle", xName(own))),
+      ticks.map((value) => [rule(left, y(value), width - 8, y(value)), label(left - 5, y(value) + 4, "end", tick(value))]),
+      named.map((at) => label(x(at), height - 4, "middle", xName(at))),
       known(forecast) && [
         svg("rect", { x: x(forecast), y: 8, width: x(xs.at(-1)) - x(forecast), height: height - 28, class: "forecast" }),
         label(x(xs.at(-1)) - 3, 19, "end", "forecast"),
       ],
       known(level) && rule(left, y(level), width - 8, y(level), "guide"),
       known(marked) && rule(x(marked), 8, x(marked), height - 20, "guide"),
-      series.map((own) => band(own, xs.map(x), y)),
-      series.toReversed().map((own) => line(own, xs.map(x), y)),
+      series.map((curve) => band(curve, xs.map(x), y)),
+      series.toReversed().map((curve) => line(curve, xs.map(x), y)),
       cursor,
       svg("rect", { width, height, fill: "transparent", onpointermove: point, onpointerdown: point, onpointerleave }),
     ];
@@ -84,9 +84,9 @@ function described(series, i, format) {
 
 function band({ lower, upper, colour = ACCENT }, xs, y) {
   const bounded = stretches(xs.length, (i) => known(lower?.[i] + upper?.[i]));
-  return bounded.map((own) => {
-    const corners = [...own.map((i) => [xs[i], y(upper[i])]), ...own.toReversed().map((i) => [xs[i], y(lower[i])])];
-    const alone = own.length === 1 ? { stroke: colour, "stroke-width": 6 } : {};
+  return bounded.map((stretch) => {
+    const corners = [...stretch.map((i) => [xs[i], y(upper[i])]), ...stretch.toReversed().map((i) => [xs[i], y(lower[i])])];
+    const alone = stretch.length === 1 ? { stroke: colour, "stroke-width": 6 } : {};
     return svg("polygon", { points: corners.join(" "), fill: colour, opacity: 0.17, ...alone });
   });
 }
@@ -99,13 +99,13 @@ function line({ value, points = [], colour = ACCENT, dashes }, xs, y) {
     "stroke-linejoin": "round",
     "stroke-dasharray": dashes,
   };
-  const lines = stretches(xs.length, (i) => known(value[i])).map((own) =>
-    own.length > 1
-      ? svg("polyline", { points: own.map((i) => [xs[i], y(value[i])]).join(" "), ...stroke })
-      : svg("circle", { cx: xs[own[0]], cy: y(value[own[0]]), r: 3, fill: colour }),
+  const lines = stretches(xs.length, (i) => known(value[i])).map((stretch) =>
+    stretch.length > 1
+      ? svg("polyline", { points: stretch.map((i) => [xs[i], y(value[i])]).join(" "), ...stroke })
+      : svg("circle", { cx: xs[stretch[0]], cy: y(value[stretch[0]]), r: 3, fill: colour }),
   );
   const ring = { r: xs[1] - xs[0] < 10 ? 1.7 : 2.6, fill: "#fff", stroke: "#1d2329", "stroke-width": 1.2 };
-  return [...lines, ...points.map((own, i) => known(own) && svg("circle", { cx: xs[i], cy: y(own), ...ring }))];
+  return [...lines, ...points.map((observed, i) => known(observed) && svg("circle", { cx: xs[i], cy: y(observed), ...ring }))];
 }
 
 // A log axis whose first tick stands for zero and for everything far below the rest.
@@ -121,7 +121,7 @@ function logAxis(values) {
 
 function linearAxis(values, tick) {
   const ticks = roundTicks(0, largest(values), 5);
-  return { share: (value) => value / ticks.at(-1), ticks: ticks.map((own) => [own, tick(own)]) };
+  return { share: (value) => value / ticks.at(-1), ticks: ticks.map((value) => [value, tick(value)]) };
 }
 
 function scatterChart({ title, unit, isShare, points }, modelled) {
@@ -148,11 +148,11 @@ function scatterChart({ title, unit, isShare, points }, modelled) {
       });
     });
     return [
-      ticks.map(([own, text]) => [
-        rule(left, y(own), right, y(own)),
-        label(left - 7, y(own) + 4, "end", text),
-        rule(x(own), top, x(own), bottom),
-        label(x(own), bottom + 16, "middle", text),
+      ticks.map(([value, text]) => [
+        rule(left, y(value), right, y(value)),
+        label(left - 7, y(value) + 4, "end", text),
+        rule(x(value), top, x(value), bottom),
+        label(x(value), bottom + 16, "middle", text),
       ]),
       rule(left, bottom, right, top, "guide"),
       label(0, 10, "start", `${modelled}, ${unit}`),
@@ -164,7 +164,7 @@ function scatterChart({ title, unit, isShare, points }, modelled) {
 
 // An estimate and its interval, between `low` and `high`.
 function intervalBar(value, lower, upper, low, high) {
-  const place = (own) => clamp(linear(low, high, 0, 100)(own), 0, 100);
+  const place = (end) => clamp(linear(low, high, 0, 100)(end), 0, 100);
   const mark = (kind, from, to = from) =>
     known(from + to) &&
     html("i", { class: kind, style: `left:${place(from)}%;${to > from ? `width:${place(to) - place(from)}%` : ""}` });

@@ -28,7 +28,7 @@ function fittedPart(comparisons) {
   if (!comparisons.length) return null;
   const [chosen, holder] = [shared(comparisons[0]), html("div")];
   follow([chosen], () => fill(holder, lead(chosen.value.note), summarised(chosen.value, "Fitted")));
-  const choice = menu("Data", comparisons, chosen, (own) => own.title) ?? comparisons[0].title;
+  const choice = menu("Data", comparisons, chosen, (comparison) => comparison.title) ?? comparisons[0].title;
   return html("div", {}, html("h3", {}, "Observed against fitted"), controls(choice), holder);
 }
 
@@ -131,7 +131,7 @@ function checksSection(data) {
     html(
       "div",
       { class: "pair" },
-      data.heldOut.map((own) => html("div", {}, html("h3", {}, own.title), summarised(own, "Predicted"))),
+      data.heldOut.map((comparison) => html("div", {}, html("h3", {}, comparison.title), summarised(comparison, "Predicted"))),
     ),
     seasonalTest && [
       html("h3", {}, "Seasons at held-out sites"),

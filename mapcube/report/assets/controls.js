@@ -1,7 +1,7 @@
 // Elements and controls. Text only ever enters the page as text nodes, so no name can become markup.
 
 const SPOKEN = ["title", "aria-label", "placeholder"];
-const said = (own) => (typeof own === "string" ? translate(own) : own);
+const said = (child) => (typeof child === "string" ? translate(child) : child);
 
 function filled(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
@@ -57,7 +57,7 @@ function menu(label, options, chosen, name = String) {
 function tabs(label, options, chosen, name) {
   if (options.length < 2) return null;
   const buttons = options.map((option) => html("button", { onclick: () => chosen.set(option) }, name(option)));
-  follow([chosen], () => buttons.forEach((own, i) => own.setAttribute("aria-pressed", options[i] === chosen.value)));
+  follow([chosen], () => buttons.forEach((button, i) => button.setAttribute("aria-pressed", options[i] === chosen.value)));
   return html("div", { class: "tabs", role: "group", "aria-label": label }, buttons);
 }
 

@@ -20,9 +20,9 @@ unpack(document.getElementById("packed").textContent).then((data) => {
   // What the sections share. The map adds `show`, which picks a unit on it.
   const page = {
     year: shared(data.latest),
-    yearNames: data.years.map((own, i) => (i >= (data.firstForecast ?? Infinity) ? `${own} (forecast)` : String(own))),
+    yearNames: data.years.map((year, i) => (i >= (data.firstForecast ?? Infinity) ? `${year} (forecast)` : String(year))),
     seasons: seasonsOf(data),
-    mapped: data.map?.levels.map((own) => own.name) ?? [],
+    mapped: data.map?.levels.map((level) => level.name) ?? [],
   };
   for (const [id, build] of Object.entries(SECTIONS)) {
     try {

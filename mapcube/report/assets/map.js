@@ -4,9 +4,9 @@ const HINT = "Point at a place for its figures. Click or tap to keep them, and a
 
 function mapSection(data, page) {
   const { map, years } = data;
-  const areas = map.levels.filter((own) => !own.isPoints);
+  const areas = map.levels.filter((places) => !places.isPoints);
   const layer = shared(map.layers[0]);
-  const level = shared(areas.findLast((own) => own.ids.length <= 3000) ?? areas[0] ?? map.levels[0]);
+  const level = shared(areas.findLast((places) => places.ids.length <= 3000) ?? areas[0] ?? map.levels[0]);
   const byPixel = shared(true);
   const [picked, pointed] = [shared(-1), shared(-1)];
   const [legend, panel, note] = [
@@ -16,7 +16,7 @@ function mapSection(data, page) {
   ];
   let scene;
 
-  const className = (own) => layer.value.labels[own] ?? (own === map.none.class ? layer.value.none : "Not modelled");
+  const className = (index) => layer.value.labels[index] ?? (index === map.none.class ? layer.value.none : "Not modelled");
   const canvas = mapCanvas(map, {
     onPoint(unit, cell, event) {
       if (unit !== pointed.value) pointed.set(unit);
@@ -47,7 +47,7 @@ function mapSection(data, page) {
   function showScene() {
     const { name, yearly } = layer.value;
     const colours = Object.assign([...layer.value.colours], { [map.none.class]: map.none.colour });
-    const stored = map.pictures.find((own) => name in own.classes);
+    const stored = map.pictures.find((candidate) => name in candidate.classes);
     const ofUnits = level.value?.classes[name];
     const picture = byPixel.value || !ofUnits || level.value.isPoints ? stored : null;
     const pixels = picture && classesIn(picture.classes[name], picture.steps.length, page.year.value);
@@ -77,10 +77,10 @@ function mapSection(data, page) {
   }
 
   const slider = yearSlider(page.yearNames, page.year, true);
-  const detail = tabs("Detail", [true, false], byPixel, (own) => (own ? "Pixels" : "Units"));
-  level.follow(() => [picked, pointed].forEach((own) => own.set(-1)));
+  const detail = tabs("Detail", [true, false], byPixel, (isByPixel) => (isByPixel ? "Pixels" : "Units"));
+  level.follow(() => [picked, pointed].forEach((unit) => unit.set(-1)));
   layer.follow(() => {
-    const has = (own) => layer.value.name in own.classes;
+    const has = (places) => layer.value.name in places.classes;
     if (!map.pictures.some(has) && !has(level.value)) level.set(map.levels.findLast(has));
   });
   layer.set(layer.value);
@@ -91,17 +91,17 @@ function mapSection(data, page) {
   });
 
   page.show = (name, id) => {
-    level.set(map.levels.find((own) => own.name === name));
+    level.set(map.levels.find((places) => places.name === name));
     picked.set(level.value.ids.indexOf(id));
     if (picked.value >= 0) canvas.reveal(picked.value);
   };
 
   const isWide = map.size[0] > 2.2 * map.size[1];
   return [
-    controls(tabs("Layer", map.layers, layer, (own) => own.title)),
+    controls(tabs("Layer", map.layers, layer, (option) => option.title)),
     controls(
       slider,
-      menu("Level", map.levels, level, (own) => own.name),
+      menu("Level", map.levels, level, (option) => option.name),
       detail,
     ),
     html("div", { class: isWide ? "atlas wide" : "atlas" }, html("div", {}, canvas.node, legend, note), panel),
@@ -113,7 +113,7 @@ function legendOf(layer, map, when) {
   const step = (colour, i) =>
     html("i", { style: `background:${colour}`, title: labels[i] }, html("span", {}, (ticks ?? labels)[i]));
   const scale =
-    ticks || labels.every((own) => own.length <= 3)
+    ticks || labels.every((text) => text.length <= 3)
       ? html("div", { class: ticks ? "ramp" : "ramp named" }, colours.map(step))
       : colours.map((colour, i) => key(colour, labels[i]));
   const absent = html("span", { class: "key" }, html("i", { class: "hatched" }), "Not modelled");
@@ -123,7 +123,7 @@ function legendOf(layer, map, when) {
   ];
 }
 
-const estimatesOf = (data, places) => data.levels.slice(0, data.principal).find((own) => own.name === places.name);
+const estimatesOf = (data, places) => data.levels.slice(0, data.principal).find((level) => level.name === places.name);
 const panelRow = (name, value, detail) =>
   html("div", {}, html("dt", {}, name), html("dd", {}, html("b", {}, value), html("small", {}, detail)));
 

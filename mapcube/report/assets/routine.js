@@ -17,12 +17,12 @@ const SMC_COLOURS = { 3: "#26549f", 4: "#3aa0c0", 5: "#a5dbb5" };
 
 // A still map of a level's units. Both functions take a unit's position.
 function smallMap(data, name, colourOf, tipOf) {
-  const [level, [across, down]] = [data.map.levels.find((own) => own.name === name), data.map.size];
+  const [level, [across, down]] = [data.map.levels.find((places) => places.name === name), data.map.size];
   const canvas = html("canvas", { role: "img", "aria-label": "Map", onpointerleave: hideTip });
   const context = canvas.getContext("2d");
   const point = (event) => {
-    const [x, y] = [event.offsetX, event.offsetY].map((own) => own * devicePixelRatio);
-    const unit = shapesOf(level).findIndex((own) => context.isPointInPath(own.path, x, y, "evenodd"));
+    const [x, y] = [event.offsetX, event.offsetY].map((offset) => offset * devicePixelRatio);
+    const unit = shapesOf(level).findIndex((shape) => context.isPointInPath(shape.path, x, y, "evenodd"));
     unit < 0 ? hideTip() : showTip(event, level.names[unit], tipOf(unit));
   };
   filled(canvas, { onpointermove: point, onpointerdown: point }, []);
@@ -134,9 +134,9 @@ function reportingChart(data, level, units) {
     const rate = (unit, month) => level.reporting[unit * months + month];
     const band = (unit, month) => (rate(unit, month) > 100 ? null : REPORTING.findLast(([from]) => rate(unit, month) >= from));
     const cells = (unit, row) =>
-      REPORTING.flatMap((own) =>
-        stretches(months, (month) => band(unit, month) === own).map((run) =>
-          svg("rect", { x: x(run[0]), y: 16 * row + 20, width: x(run.length) - left, height: 14, fill: own[1] }),
+      REPORTING.flatMap((grade) =>
+        stretches(months, (month) => band(unit, month) === grade).map((run) =>
+          svg("rect", { x: x(run[0]), y: 16 * row + 20, width: x(run.length) - left, height: 14, fill: grade[1] }),
         ),
       );
     const point = (event) => {

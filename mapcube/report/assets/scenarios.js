@@ -40,11 +40,11 @@ function scenarioCharts(data, all, names) {
   const byCases = (column) =>
     [...groupBy(all, (row) => row[column])]
       .sort(([, a], [, b]) => compareFigures(total(b), total(a)))
-      .map(([own]) => own);
+      .map(([value]) => value);
   const [units, kinds] = ["unit_id", "species"].map(byCases);
   const calibration = rowsOf(data.tables.transmission_fit);
   const hasReports = calibration.some((row) => known(row.observed_reported));
-  const measures = ["cases", hasReports && "reported", "deaths"].filter((own) => own in data.tables.transmission.columns);
+  const measures = ["cases", hasReports && "reported", "deaths"].filter((column) => column in data.tables.transmission.columns);
   const [unit, species, measure, holder] = [shared(units[0]), shared(kinds[0]), shared("cases"), html("div")];
   const xs = distinct(all.map((row) => row.year)).sort((a, b) => a - b);
   const yearly = (rows, column) => xs.map((year) => rows.find((row) => row.year === year)?.[column] ?? NaN);
@@ -57,16 +57,16 @@ function scenarioCharts(data, all, names) {
       return { name, value, lower, upper, colour, dashes: i > data.colours.length && "5 3" };
     });
     // Bands that overlap cannot be told apart, so each has a chart of its own.
-    const lines = series.map((own) => ({ ...own, lower: undefined, upper: undefined }));
+    const lines = series.map((curve) => ({ ...curve, lower: undefined, upper: undefined }));
     const observed = { cases: "observed", reported: "observed_reported" }[measure.value];
     const points = observed && yearly(calibration.filter(isChosen), observed);
     const title = `${words(measure.value)} a year, P. ${species.value}`;
     const draw = (shown, options) => lineChart({ title, xs, series: shown, format: count, tick: compact, ...options });
-    const top = largest(series.flatMap((own) => own.upper));
+    const top = largest(series.flatMap((curve) => curve.upper));
     const keys = html(
       "div",
       { class: "keys" },
-      series.map((own) => key(own.colour, own.name)),
+      series.map((curve) => key(curve.colour, curve.name)),
     );
     fill(
       holder,
@@ -75,14 +75,14 @@ function scenarioCharts(data, all, names) {
         title,
         keys,
         draw(
-          lines.map((own, i) => (i ? own : { ...own, points })),
+          lines.map((curve, i) => (i ? curve : { ...curve, points })),
           { height: 280 },
         ),
       ),
       html(
         "div",
         { class: "multiples apart" },
-        series.map((own) => captioned(own.name, "", draw([own], { height: 130, top }))),
+        series.map((curve) => captioned(curve.name, "", draw([curve], { height: 130, top }))),
       ),
     );
   });

@@ -6,7 +6,7 @@ function seasonsOf(data) {
   const months = groupBy(rowsOf(data.tables.seasonality_months), place);
   const rows = rowsOf(data.tables.seasonality).map((row) => ({ ...row, curve: months.get(place(row)) ?? [] }));
   const levels = [...groupBy(rows, (row) => row.level)];
-  return new Map(levels.map(([level, own]) => [level, new Map(own.map((row) => [row.unit_id, row]))]));
+  return new Map(levels.map(([level, units]) => [level, new Map(units.map((row) => [row.unit_id, row]))]));
 }
 
 // Month 1 is the middle of January.
@@ -24,7 +24,7 @@ function seasonText(data, row) {
 
 function seasonChart(data, row, options) {
   const xs = range(12).map((i) => i + 1);
-  const column = (name) => xs.map((month) => row.curve.find((own) => own.month === month)?.[name] ?? NaN);
+  const column = (name) => xs.map((month) => row.curve.find((point) => point.month === month)?.[name] ?? NaN);
   const series = [
     {
       value: column("share"),
@@ -50,7 +50,7 @@ function seasonChart(data, row, options) {
 
 function seasonsSection(data, page) {
   const levels = [...page.seasons.keys()];
-  const [level, query] = [shared(levels.find((own) => page.seasons.get(own).size > 3) ?? levels[0]), shared("")];
+  const [level, query] = [shared(levels.find((name) => page.seasons.get(name).size > 3) ?? levels[0]), shared("")];
   const [holder, table] = [html("div"), sortableTable(null, 10)];
   const { columns } = data.tables.seasonality;
   follow([level, query], () => {
@@ -59,11 +59,11 @@ function seasonsSection(data, page) {
     );
     paged(
       holder,
-      rows.filter((row) => row.curve.some((own) => known(own.share))),
+      rows.filter((row) => row.curve.some((point) => known(point.share))),
       8,
       (some) => {
         const top = largest(
-          some.flatMap((row) => row.curve.flatMap((own) => [own.share, own.share_upper, own.observed_share])),
+          some.flatMap((row) => row.curve.flatMap((point) => [point.share, point.share_upper, point.observed_share])),
         );
         const small = (row) => captioned(row.name, seasonText(data, row), seasonChart(data, row, { height: 130, top }));
         return html("div", { class: "multiples" }, some.map(small));
@@ -80,7 +80,7 @@ function seasonsSection(data, page) {
           ? textColumn("When", (row) => row.months)
           : [column("Start", "start_month", wholeMonth), column("End", "end_month", wholeMonth)],
         column("Peak", "peak_month", (month) => monthName(data, month)),
-        column("Months long", "length", (own) => (known(own) ? plain(own) : ABSENT)),
+        column("Months long", "length", (months) => (known(months) ? plain(months) : ABSENT)),
         "window_share" in columns && estimateColumns("Share in the busiest 4 months", "window_share", chance, rows),
         column("Chance that this is over 60%", "smc_probability", chance),
         column("Spray by", "spray_by_month", wholeMonth),

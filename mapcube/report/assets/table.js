@@ -47,7 +47,7 @@ function sortableTable(sortedBy = null, step = 15) {
       holder,
       sorted(
         rows,
-        present.find((own) => own.value && (own.id ?? own.title) === sortedBy),
+        present.find((column) => column.value && (column.id ?? column.title) === sortedBy),
       ),
       step,
       (some) => {

@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from string import Formatter
 
+import jinja2
 from babel.messages import Catalog, pofile
 
 import mapcube
 from mapcube.messages.languages import CATALOGUES, LOCALES
 from mapcube.messages.message import forms_of
 from mapcube.messages.notes import stake_id
+from mapcube.report.script import calls_in
 
 PACKAGE = Path(mapcube.__file__).parent
 TRANSLATED = [language for language in LOCALES if language != "en"]
@@ -46,13 +48,37 @@ def _ids_of_call(function: str, call: ast.Call, is_core: bool) -> Iterator[Id]:
         yield forms_of(_literal(call.args[1]))
     if function in ("Note", "noted") and not is_core:
         yield stake_id(_literal(keywords["of"]) if "of" in keywords else "people")
+    if function == "declared":
+        yield from map(_literal, call.args)
     if function in ("Message", "Note", "routine"):
-        forms = tuple(map(_literal, call.args))
-        wanted = {name for form in forms for name, _ in placeholders(form)} | ({"count"} if forms[1:] else set())
         given = set(keywords) - (_RANKING if function == "Note" else set())
-        if None not in given and given != wanted:
-            raise Unextractable(f"the message has {sorted(wanted)}, and is given {sorted(given)}.")
-        yield forms if forms[1:] else forms[0]
+        yield _id(tuple(map(_literal, call.args)), given)
+
+
+def _id(forms: tuple[str, ...], given: set[str | None]) -> Id:
+    """`given` has the names of the call's arguments, and None for any that are unpacked."""
+    wanted = {name for form in forms for name, _ in placeholders(form)} | ({"count"} if forms[1:] else set())
+    if None not in given and given != wanted:
+        raise Unextractable(f"the message has {sorted(wanted)}, and is given {sorted(given)}.")
+    return forms if forms[1:] else forms[0]
+
+
+def ids_in_template(path: Path) -> Iterator[Id]:
+    for call in jinja2.Environment().parse(path.read_text(encoding="utf-8")).find_all(jinja2.nodes.Call):
+        if isinstance(call.node, jinja2.nodes.Name) and call.node.name == "_":
+            try:
+                if not all(isinstance(form, jinja2.nodes.Const) for form in call.args):
+                    raise Unextractable("write the message as plain text in place, and give what varies by name.")
+                yield _id(tuple(form.value for form in call.args), {keyword.key for keyword in call.kwargs})
+            except Unextractable as error:
+                raise Unextractable(f"{path}, line {call.lineno}: {error}") from None
+
+
+def ids_in_script(path: Path) -> Iterator[Id]:
+    for forms in calls_in(path.read_text(encoding="utf-8")):
+        if not forms:
+            raise Unextractable(f"{path}: write each message of `say` as plain text in double quotes.")
+        yield _id(forms, {None})  # `say` itself refuses a missing argument
 
 
 def _literal(node: ast.expr) -> str:
@@ -64,8 +90,9 @@ def _literal(node: ast.expr) -> str:
 def extracted(package: Path = PACKAGE) -> dict[Id, list[str]]:
     """Every message of the package, with the files that have it."""
     files_of: dict[Id, list[str]] = {}
-    for path in sorted(package.rglob("*.py")):
-        for id in dict.fromkeys(ids_in_python(path)):
+    readers = {".py": ids_in_python, ".html": ids_in_template, ".js": ids_in_script}
+    for path in sorted(path for path in package.rglob("*") if path.suffix in readers):
+        for id in dict.fromkeys(readers[path.suffix](path)):
             files_of.setdefault(id, []).append(path.relative_to(package).as_posix())
     return files_of
 

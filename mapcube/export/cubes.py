@@ -22,7 +22,7 @@ from pyproj import CRS
 from rasterio.windows import Window
 
 from mapcube._version import __version__
-from mapcube.messages import Notes
+from mapcube.messages import Message, Notes
 from mapcube.runs.format import SEASONAL_CUBE, SUMMARY_CUBE
 from mapcube.runs.readers import damaged, open_cube
 from mapcube.runs.stored_run import StoredRun
@@ -71,13 +71,18 @@ def cubes_of(run: StoredRun) -> list[ExportedCube]:
     return cubes
 
 
+def history(run: StoredRun) -> Message:
+    return Message(
+        "{date} made by mapcube {maker} with seed {seed}; exported by mapcube {exporter}",
+        date=run.manifest["created"],
+        maker=run.manifest["versions"]["mapcube"],
+        seed=str(run.manifest["seed"]),
+        exporter=__version__,
+    )
+
+
 def provenance(run: StoredRun) -> dict[str, str]:
-    made = f"mapcube {run.manifest['versions']['mapcube']}"
-    return {
-        "source": made,
-        "history": f"{run.manifest['created']} made by {made} with seed {run.manifest['seed']}; "
-        f"exported by mapcube {__version__}",
-    }
+    return {"source": f"mapcube {run.manifest['versions']['mapcube']}", "history": str(history(run))}
 
 
 def write_geotiffs(run: StoredRun, folder: Path, notes: Notes, progress: Progress) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.export.cubes import Progress
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.runs.stored_run import StoredRun
 
 _MEANINGS = {
@@ -43,9 +43,8 @@ def write_dhis2(run: StoredRun, folder: Path, notes: Notes, progress: Progress) 
         if np.isfinite(value)
     ]
     if blank := int(table["cases"].isna().sum()):
-        notes.append(
-            f"No estimate is exported for {counted(blank, 'unit-year')}. DHIS2 keeps any that it has for them."
-        )
+        unit_years = counted(blank, "unit-year")
+        notes.append(Note("No estimate is exported for {rows}. DHIS2 keeps any that it has for them.", rows=unit_years))
     data_set = _named(f"{title} estimates") | {
         "periodType": "Yearly",
         "openFuturePeriods": 1,  # or this year's values would be refused
@@ -66,15 +65,23 @@ def _units(run: StoredRun, notes: Notes) -> tuple[pd.DataFrame, str]:
     tables = {level: run.table(level) for level in run.levels}
     if known := [level for level, table in tables.items() if _are_uids(table["unit_id"])]:
         if others := [level for level in tables if level not in known]:
-            notes.append(f"The level {listing(others)} is not exported to DHIS2, since its ids are not DHIS2's.")
+            notes.append(
+                Note(
+                    "The level {level} is not exported to DHIS2, since its ids are not DHIS2's.", level=listing(others)
+                )
+            )
         return pd.concat(map(tables.__getitem__, known)), "UID"
     notes.append(
-        "The run's ids are not DHIS2's own, so they are exported as codes of organisation units. DHIS2 ignores a unit "
-        "whose code it lacks. Assign the new data set to these units, and read the summary of a dry run first."
+        Note(
+            "The run's ids are not DHIS2's own, so they are exported as codes of organisation units. DHIS2 ignores a "
+            "unit whose code it lacks. Assign the new data set to these units, and read the summary of a dry run first."
+        )
     )
     rows = pd.concat(tables.values())
     if rows.duplicated(["unit_id", "year"]).any():
-        notes.append(f"Only the level {run.levels[-1]} is exported to DHIS2, since the levels share some ids.")
+        notes.append(
+            Note("Only the level {level} is exported to DHIS2, since the levels share some ids.", level=run.levels[-1])
+        )
         rows = tables[run.levels[-1]]
     return rows, "CODE"
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +14,22 @@ from pyogrio import write_dataframe
 from xlsxwriter.exceptions import FileCreateError
 from xlsxwriter.worksheet import Worksheet
 
-from mapcube.export.cubes import Progress, provenance
+from mapcube.export.cubes import Progress, history
 from mapcube.geo.linework import simplified
-from mapcube.messages import Notes, listing
+from mapcube.messages import Message, Note, Notes, listing
+from mapcube.report.vocabulary import Words, heading, language_of, vocabulary_of
+from mapcube.runs.format import notes_of
 from mapcube.runs.stored_run import StoredRun
-from mapcube.translation import Translator
 
 SHEET_ROWS = 1_048_575  # under the heading
 LAYER_COLUMNS = 1990  # SQLite has 2,000, and GDAL takes some
 _SHEET_NAME = 31  # characters
 _PLAN, _PLAN_WORDS = "routine_plan", ("stratum", "trend", "smc_eligible", "smc_basis")
-_READING = (
-    "Incidence is cases per 1,000 people at risk per year, and prevalence is a fraction.",
-    "A plain name is the mean of the members; _lower and _upper bound its 95% interval.",
-    'An empty cell is "not modelled", and 0 is "no malaria".',
-)
+_READING = [
+    Message("Incidence is cases per 1,000 people at risk per year, and prevalence is a fraction."),
+    Message("A plain name is the mean of the members; _lower and _upper bound its 95% interval."),
+    Message('An empty cell is "not modelled", and 0 is "no malaria".'),
+]
 _DETAIL = 1000  # an outline may stray by this fraction of its unit's width
 
 
@@ -62,8 +63,12 @@ def _by_year(run: StoredRun, level: str, notes: Notes) -> pd.DataFrame:
     years, most = sorted(set(table["year"])), LAYER_COLUMNS // (table.shape[1] - 2)
     if len(years) > most:
         notes.append(
-            f"A GeoPackage has no room for the columns of {listing(years[:-most])} in the layer '{level}'. They are "
-            f"in its table '{level}_by_year'."
+            Note(
+                "A GeoPackage has no room for the columns of {years} in the layer '{level}'. They are in its table "
+                "'{level}_by_year'.",
+                years=listing(years[:-most]),
+                level=level,
+            )
         )
     wide = table[table["year"].isin(years[-most:])].pivot(index="unit_id", columns="year")
     return wide.set_axis([f"{figure}_{year}" for figure, year in wide.columns], axis=1)
@@ -78,31 +83,42 @@ def _with_points(table: pd.DataFrame) -> pd.DataFrame:
 def write_workbook(run: StoredRun, folder: Path, notes: Notes, progress: Progress) -> None:
     """A sheet for each table, continued on further sheets if it is too long. Rows go to disk as they are written."""
     book = xlsxwriter.Workbook(folder / "tables.xlsx", {"constant_memory": True, "tmpdir": folder, "use_zip64": True})
-    translate = Translator(run.manifest["config"].get("language", "en"))
-    book.set_properties({"title": translate("Malaria burden"), "comments": provenance(run)["history"]})
-    about, contents = book.add_worksheet(translate("About")), []
+    language, vocabulary = language_of(run), vocabulary_of(run)
+    book.set_properties({"title": Message("Malaria burden").said_in(language), "comments": str(history(run))})
+    about, contents = book.add_worksheet(Message("About").said_in(language)), []
     taken = {about.name.lower(), "history"}  # Excel keeps "History" for itself
     for done, name in enumerate(sorted(run.tables, key=lambda name: name != _PLAN)):
         progress("Workbook", done, len(run.tables))
         table = run.table(name)
-        if name == _PLAN:
-            table = table.assign(**{column: table[column].map(translate) for column in _PLAN_WORDS})
+        for column in _PLAN_WORDS if name == _PLAN else ():
+            said = {english: word.said_in(language) for english, word in vocabulary[column].items()}
+            table = table.assign(**{column: table[column].replace(said)})
+        headings = [_heading(str(column), vocabulary["stratum"], language) for column in table]
         starts = range(0, max(len(table), 1), SHEET_ROWS)
         sheets = [_unused(re.sub(r"[\[\]:*?/\\']", "_", name), taken, _SHEET_NAME) for _ in starts]
         for sheet, start in zip(sheets, starts, strict=True):
             part = table.iloc[start : start + SHEET_ROWS]
-            _write_sheet(book, book.add_worksheet(sheet), part, translate)
-            rows = f"rows {start + 1:,} to {start + len(part):,} of {len(table):,}" if len(table) else "no rows"
-            contents.append(f"{sheet}: the table {name}, {rows}")
+            _write_sheet(book, book.add_worksheet(sheet), part, headings)
+            rows = Message(
+                "rows {first:,} to {last:,} of {total:,}", first=start + 1, last=start + len(part), total=len(table)
+            )
+            rows = rows if len(table) else Message("no rows")
+            contents.append(Message("{sheet}: the table {table}, {rows}", sheet=sheet, table=name, rows=rows))
         if len(sheets) > 1:
-            notes.append(f"The table '{name}' has more rows than an Excel sheet, and runs over {listing(sheets)}.")
-    sections = {
-        "Run": [provenance(run)["history"]],
-        "How to read the tables": list(_READING),
-        "Sheets": contents,
-        "Warnings of the run": run.manifest["warnings"] or ["None."],
+            notes.append(
+                Note(
+                    "The table '{table}' has more rows than an Excel sheet, and runs over {sheets}.",
+                    table=name,
+                    sheets=listing(sheets),
+                )
+            )
+    sections: dict[Message, Sequence[Message]] = {
+        Message("Run"): [history(run)],
+        Message("How to read the tables"): _READING,
+        Message("Sheets"): contents,
+        Message("Warnings of the run"): notes_of(run.manifest) or [Message("None.")],
     }
-    _write_about(book, about, {translate(key): list(map(translate, lines)) for key, lines in sections.items()})
+    _write_about(book, about, sections, language)
     try:
         book.close()
     except FileCreateError as error:
@@ -110,24 +126,32 @@ def write_workbook(run: StoredRun, folder: Path, notes: Notes, progress: Progres
     progress("Workbook", len(run.tables), len(run.tables))
 
 
-def _write_about(book: xlsxwriter.Workbook, sheet: Worksheet, sections: dict[str, list[str]]) -> None:
+def _heading(column: str, strata: Words, language: str) -> str:
+    """In English a column keeps its name."""
+    in_words = heading(column, strata)
+    return in_words.said_in(language) if in_words and language != "en" else column
+
+
+def _write_about(
+    book: xlsxwriter.Workbook, sheet: Worksheet, sections: dict[Message, Sequence[Message]], language: str
+) -> None:
     bold, row = book.add_format({"bold": True}), 0
     sheet.set_column(0, 0, 120, book.add_format({"text_wrap": True}))
-    for heading, lines in sections.items():
-        sheet.write_string(row, 0, heading, bold)
+    for title, lines in sections.items():
+        sheet.write_string(row, 0, title.said_in(language), bold)
         for k, line in enumerate(lines, row + 1):
-            _write_text(sheet, k, 0, line)
+            _write_text(sheet, k, 0, line.said_in(language))
         row += len(lines) + 2
 
 
-def _write_sheet(book: xlsxwriter.Workbook, sheet: Worksheet, table: pd.DataFrame, translate: Translator) -> None:
+def _write_sheet(book: xlsxwriter.Workbook, sheet: Worksheet, table: pd.DataFrame, headings: list[str]) -> None:
     bold, writers = book.add_format({"bold": True}), []
     for column, (name, values) in enumerate(table.items()):
         write, form, width = _kind(str(name), values)
-        heading = translate.heading(str(name))
-        sheet.set_column(column, column, min(max(width, len(heading) + 4), 50), book.add_format({"num_format": form}))
-        sheet.write_string(0, column, heading, bold)
-        if heading != name:  # the manual knows it by this name, which shows when the cell is selected
+        title = headings[column]
+        sheet.set_column(column, column, min(max(width, len(title) + 4), 50), book.add_format({"num_format": form}))
+        sheet.write_string(0, column, title, bold)
+        if title != name:  # the manual knows it by this name, which shows when the cell is selected
             sheet.data_validation(0, column, 0, column, {"validate": "any", "input_message": str(name)})
         writers.append(write)
     sheet.freeze_panes(1, 0)

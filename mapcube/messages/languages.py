@@ -31,7 +31,9 @@ def translations(language: str) -> gettext.NullTranslations:
 
 
 def format_number(number: float, spec: str, language: str) -> str:
-    r"""A number as `format` would write it with this `spec`, in a language's own marks. "month" names 1 to 12.
+    r"""A number as `format` would write it with this `spec`, in a language's own marks.
+
+    "month" names 1 to 12, and "mon" does so briefly.
 
     >>> [format_number(*given, "fr") for given in ((67229.4, ",.0f"), (0.125, ".1%"), (2020, ""), (8, "month"))]
     ['67\u202f229', '12,5\xa0%', '2020', 'août']
@@ -39,6 +41,8 @@ def format_number(number: float, spec: str, language: str) -> str:
     locale = _locale(language)
     if spec == "month":
         return locale.months["stand-alone"]["wide"][int(number)]
+    if spec == "mon":
+        return locale.months["stand-alone"]["abbreviated"][int(number)].removesuffix(".")  # it may end a sentence
     if not (parts := _NUMBER.fullmatch(spec)):
         return format(number, spec)
     whole = "#,##0" if parts["grouped"] else "0"

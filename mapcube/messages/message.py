@@ -72,6 +72,15 @@ def verbatim(text: object) -> Message:
     return Message._of("{text}", None, {"text": str(text)})
 
 
+def formatted(number: float, spec: str) -> Message:
+    """A number alone, for where its format is not known beforehand.
+
+    >>> formatted(0.25, ".2f").said_in("fr")
+    '0,25'
+    """
+    return Message._of(f"{{number:{spec}}}", None, {"number": number})
+
+
 def counted(number: int, noun: str) -> Message:
     """A number with its noun.
 

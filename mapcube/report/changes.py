@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import listing
+from mapcube.messages import Message, listing
 from mapcube.report.estimates import BurdenView, how_many
 from mapcube.report.packing import frame
 from mapcube.runs.stored_run import StoredRun
@@ -32,16 +32,25 @@ def surest_rises(run: StoredRun) -> dict[str, Any] | None:
     return frame(ranked.groupby(_PERIOD).head(_MOST_RISES))
 
 
-def change_findings(run: StoredRun, burden: BurdenView) -> list[str]:
-    years, t, found = burden.years, burden.latest, []
+def change_findings(run: StoredRun, burden: BurdenView) -> list[Message]:
+    years, t = burden.years, burden.latest
+    found = []
     if CHANGES in run.tables and t:
         level, changes = burden.levels[burden.principal - 1].name, run.table(CHANGES)
         directions = changes["direction"][(changes[_PERIOD] == [level, years[t - 1], years[t]]).all(axis=1)]
-        found.append(
-            f"From {years[t - 1]} to {years[t]}, incidence credibly rose in {(directions == 'rise').sum():,} and fell "
-            f"in {(directions == 'fall').sum():,} of {how_many(len(directions), level)}."
+        change = Message(
+            "From {since} to {year}, incidence credibly rose in {rises:,} and fell in {falls:,} of {units}.",
+            since=years[t - 1],
+            year=years[t],
+            rises=(directions == "rise").sum(),
+            falls=(directions == "fall").sum(),
+            units=how_many(len(directions), level),
         )
+        found.append(change)
     if burden.first_forecast:
-        somewhere = "" if np.all(burden.levels[0].columns["forecast"][burden.first_forecast]) else ", in some places"
-        found.append(f"The figures for {listing(years[burden.first_forecast :])} are forecasts{somewhere}.")
+        ahead = listing(years[burden.first_forecast :])
+        if np.all(burden.levels[0].columns["forecast"][burden.first_forecast]):
+            found.append(Message("The figures for {years} are forecasts.", years=ahead))
+        else:
+            found.append(Message("The figures for {years} are forecasts, in some places.", years=ahead))
     return found

@@ -1,13 +1,13 @@
 """A run's estimates by unit and year in one shape, whichever stage made them."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import counted
+from mapcube.messages import Message
 from mapcube.quantities.variables import PER_PEOPLE
+from mapcube.report.vocabulary import LEVELS
 from mapcube.runs.format import OBSERVED
 from mapcube.runs.stored_run import StoredRun
 
@@ -18,7 +18,11 @@ NO_WIDTH = 1e-4  # raking leaves intervals of less than this share of their esti
 ENDS = ("", "_lower", "_upper")
 _NUMBERS = [*PEOPLE, *(measure + end for measure in MEASURES for end in ENDS), "reported", "forecast"]
 _TEXTS = ["method", "note"]
-_STAGES = {"sdg333": "SDG 3.3.3", "timeseries": "time series", "surveillance": "adjusted reports"}
+_STAGES = {
+    "sdg333": Message("SDG 3.3.3"),
+    "timeseries": Message("time series"),
+    "surveillance": Message("adjusted reports"),
+}
 _SUMS = (TOTAL, "sum")  # what the stages call the level that holds everything
 
 
@@ -71,16 +75,11 @@ class BurdenView:
         if not len(years) or not units.any():
             return None
         top = self.levels[0]
-        name = f"{units.sum():,} of {how_many(len(units), top.name)}"
-        if units.all():
-            name = (
-                top.names[0] if len(units) == 1 else f"All {how_many(len(units), top.name)}".replace("All 2 ", "Both ")
-            )
         columns = published.columns if published else {}
         is_of_these = units.all() or (self.estimated == units).all()
         if not (is_of_these and "cases" in columns and np.isfinite(columns["cases"][years]).all()):
             columns = _added_up(top, units)
-        return LevelView(TOTAL, [TOTAL], [name], columns)
+        return LevelView(TOTAL, [TOTAL], [_name_of_sum(top, int(units.sum()))], columns)
 
 
 def burden_of(run: StoredRun) -> BurdenView:
@@ -88,7 +87,7 @@ def burden_of(run: StoredRun) -> BurdenView:
     sources = [_mapped(run, years)] if run.has_unit_tables else []
     for stage, label in _STAGES.items():
         if stage in run.tables and not (sources and stage == "surveillance"):
-            sources.append(_staged(run.table(stage), years, f" ({label})" if sources else ""))
+            sources.append(_staged(run.table(stage), years, label if sources else None))
     if not sources or not sources[0][0]:
         return BurdenView(years, [])
     principal, others, total = sources[0]
@@ -99,16 +98,37 @@ def burden_of(run: StoredRun) -> BurdenView:
     return BurdenView(years, principal + others, len(principal), total, forecast)
 
 
-def how_many(number: int, level: str) -> str:
+def how_many(count: int, level: str) -> Message:
     """A level can have any name, in any language, so only the common English ones are made plural.
 
     >>> how_many(47, "county"), how_many(1, "district"), how_many(1200, "fokontany")
     ('47 counties', '1 district', '1,200 fokontany units')
     """
-    if re.search("(country|county|ality|facility)$", level) and number != 1:
-        return f"{number:,} {level[:-1]}ies"
-    is_noun = re.search("(country|county|ality|facility|region|province|state|district|commune|ward|zone|site)$", level)
-    return counted(number, level if is_noun else f"{level} unit")
+    if not (plural := _plural(level)):
+        return Message("{count:,} {level} unit", "{count:,} {level} units", count=count, level=level)
+    noun = level if count == 1 else plural
+    return Message("{count:,} {noun}", count=count, noun=LEVELS.get(noun, noun))
+
+
+def _plural(level: str) -> str | None:
+    if level.endswith(("country", "county", "ality", "facility")):
+        return f"{level[:-1]}ies"
+    is_noun = level.endswith(("region", "province", "state", "district", "commune", "ward", "zone", "site"))
+    return f"{level}s" if is_noun else None
+
+
+def _name_of_sum(top: LevelView, count: int) -> str:
+    """Of so many of the top level's units."""
+    units = how_many(len(top.ids), top.name)
+    if count < len(top.ids):
+        return Message("{count:,} of {units}", count=count, units=units)
+    if count == 1:
+        return top.names[0]
+    if count > 2:
+        return Message("All {units}", units=units)
+    if plural := _plural(top.name):
+        return Message("Both {nouns}", nouns=LEVELS.get(plural, plural))
+    return Message("Both {level} units", level=top.name)
 
 
 _Source = tuple[list[LevelView], list[LevelView], LevelView | None]  # admin levels, groupings and the total
@@ -133,10 +153,14 @@ def _mapped(run: StoredRun, years: list[int]) -> _Source:
     return levels, groups, LevelView.of(TOTAL, at_risk, years)
 
 
-def _staged(table: pd.DataFrame, years: list[int], suffix: str) -> _Source:
+def _staged(table: pd.DataFrame, years: list[int], label: Message | None) -> _Source:
+    """A `label` tells its levels from those of an earlier stage."""
     if "usable" in table:
         table = table[table["usable"]]
-    found = {str(key): LevelView.of(f"{key}{suffix}", rows, years) for key, rows in table.groupby("level", sort=False)}
+    found = {}
+    for key, rows in table.groupby("level", sort=False):
+        name = Message("{level} ({stage})", level=LEVELS.get(key, key), stage=label) if label else str(key)
+        found[str(key)] = LevelView.of(name, rows, years)
     sums = [found.pop(key) for key in list(found)[1:] if key in _SUMS]
     groups = [found.pop("region")] if "method" in table and "region" in found else []
     return list(found.values()), groups, sums[0] if sums else None

@@ -6,13 +6,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from mapcube.messages import Message, joined
+from mapcube.messages.message import formatted
 from mapcube.quantities.variables import CREDIBLE, STABLE_INCIDENCE
+from mapcube.report.vocabulary import MONTHS
 
 Figures = Mapping[str, np.ndarray]  # each is (years, pixels or units); seasons have one year
 
 NONE, NOT_MODELLED = 254, 255  # the classes that are off every scale
 NONE_COLOUR = "#e4e4e0"
-MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 SERIES_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#882255")
 
 # Lightness falls steadily along each of these, so that their order survives any colour blindness, and printing.
@@ -31,6 +33,11 @@ _ROUND_NUMBERS = ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8), (1, 1.5, 2, 3, 5, 7), (1
 _MOST_BREAKS = 10
 _NEGLIGIBLE = 1e-4  # raking leaves intervals as narrow as this, from rounding, and they must not stretch a scale
 _LEAST_SHARE = 1e-4  # of the highest break: rates far below those that matter share one class
+_NO_MALARIA = Message("No malaria, or no people")
+_RISKS = (
+    Message("Unstable, under 0.1"), Message("Very low, 0.1 to 100"), Message("Low, 100 to 250"),
+    Message("Moderate, 250 to 450"), Message("High, 450 or more"),
+)  # fmt: skip
 
 
 def _where_malaria(figures: Figures, values: np.ndarray) -> np.ndarray:
@@ -60,15 +67,15 @@ class Layer:
     """`values` gives minus infinity for the class NONE, and NaN for NOT_MODELLED."""
 
     name: str
-    title: str
-    caption: str
+    title: Message
+    caption: Message
     needs: tuple[str, ...]
     values: Callable[[Figures], np.ndarray]
     ramp: tuple[str, ...]
     breaks: tuple[float, ...] = ()  # taken from the data when empty
-    labels: tuple[str, ...] = ()  # taken from the breaks when empty
+    labels: tuple[Message, ...] = ()  # taken from the breaks when empty
     percent: bool = False
-    none: str = "No malaria, or no people"
+    none: Message = _NO_MALARIA
 
     @property
     def is_yearly(self) -> bool:
@@ -82,38 +89,40 @@ class Layer:
 # Of two with one name, a run shows the first that it can.
 LAYERS = (
     Layer(
-        "incidence", "Incidence", "Cases per 1,000 people at risk per year", ("incidence",),
+        "incidence", Message("Incidence"), Message("Cases per 1,000 people at risk per year"), ("incidence",),
         lambda figures: _where_malaria(figures, figures["incidence"]), _HEAT,
     ),
     Layer(
-        "uncertainty", "Uncertainty", "Width of the 95% interval, as a share of the incidence",
+        "uncertainty", Message("Uncertainty"), Message("Width of the 95% interval, as a share of the incidence"),
         ("incidence", "incidence_lower", "incidence_upper"), _uncertainty, _DOUBT, percent=True,
     ),
     Layer(
-        "prevalence", "Prevalence", "People at risk who carry parasites", ("incidence", "prevalence"),
+        "prevalence", Message("Prevalence"), Message("People at risk who carry parasites"), ("incidence", "prevalence"),
         lambda figures: _where_malaria(figures, figures["prevalence"]), _SEA, percent=True,
     ),
     Layer(
-        "risk", "Risk class", "By cases per 1,000 people at risk per year", ("incidence",),
+        "risk", Message("Risk class"), Message("By cases per 1,000 people at risk per year"), ("incidence",),
         lambda figures: _where_malaria(figures, figures["incidence"]), _HEAT[:-1], (STABLE_INCIDENCE, 100, 250, 450),
-        ("Unstable, under 0.1", "Very low, 0.1 to 100", "Low, 100 to 250", "Moderate, 250 to 450", "High, 450 or more"),
+        _RISKS,
     ),
     Layer(
-        "change", "Change", "Credible change in incidence since the first year", ("incidence", "probability_increase"),
-        _credible_change, _FALL_AND_RISE, _CHANGES, percent=True, none="No credible change",
+        "change", Message("Change"), Message("Credible change in incidence since the first year"),
+        ("incidence", "probability_increase"), _credible_change, _FALL_AND_RISE, _CHANGES, percent=True,
+        none=Message("No credible change"),
     ),
     Layer(
-        "change", "Change", "Change in incidence since the first year", ("incidence",), _change, _FALL_AND_RISE,
-        _CHANGES, percent=True, none="No malaria in either year",
+        "change", Message("Change"), Message("Change in incidence since the first year"), ("incidence",), _change,
+        _FALL_AND_RISE, _CHANGES, percent=True, none=Message("No malaria in either year"),
     ),
     Layer(
-        "season", "Peak month", "Month in which the main season peaks", ("seasons", "peak_month"),
+        "season", Message("Peak month"), Message("Month in which the main season peaks"), ("seasons", "peak_month"),
         lambda figures: _where_season(figures, (figures["peak_month"] - 0.5) % 12), _CYCLE, tuple(range(1, 12)), MONTHS,
-        none="No season",
+        none=Message("No season"),
     ),
     Layer(
-        "season_length", "Season length", "Length of the main season, in months", ("seasons", "length"),
-        lambda figures: _where_season(figures, figures["length"]), _SEA, tuple(range(2, 10)), none="No season",
+        "season_length", Message("Season length"), Message("Length of the main season, in months"),
+        ("seasons", "length"), lambda figures: _where_season(figures, figures["length"]), _SEA, tuple(range(2, 10)),
+        none=Message("No season"),
     ),
 )  # fmt: skip
 
@@ -138,15 +147,21 @@ class Scale:
         return classes
 
     @property
-    def ticks(self) -> list[str]:
-        sign = "+" if self.breaks[0] < 0 else ""
-        return [f"{100 * edge:{sign},g}%" if self.layer.percent else f"{edge:,g}" for edge in self.breaks]
+    def ticks(self) -> list[Message]:
+        if not self.layer.percent:
+            return [formatted(edge, ",g") for edge in self.breaks]
+        ticks = []
+        for edge in self.breaks:
+            tick = Message("{number}%", number=formatted(100 * edge, ",g"))
+            ticks.append(joined(["+", tick], "") if self.breaks[0] < 0 < edge else tick)
+        return ticks
 
     @property
-    def labels(self) -> list[str]:
+    def labels(self) -> list[Message]:
         ticks = self.ticks
-        between = [f"{low} to {high}" for low, high in pairwise(ticks)]
-        return list(self.layer.labels) or [f"under {ticks[0]}", *between, f"{ticks[-1]} or more"]
+        between = [Message("{low} to {high}", low=low, high=high) for low, high in pairwise(ticks)]
+        lowest, highest = Message("under {high}", high=ticks[0]), Message("{low} or more", low=ticks[-1])
+        return list(self.layer.labels) or [lowest, *between, highest]
 
     @property
     def colours(self) -> list[str]:

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mapcube.messages import Message
+
 _WHOLE_FROM = 1000  # the report shows no decimals of numbers this large
 
 
-def pack(content: Any) -> str:
+def pack(content: Any, language: str) -> str:
     """Base64 of the deflated JSON, a zero byte, and the bytes of each array that the JSON refers to."""
     arrays: list[bytes] = []
 
@@ -25,7 +27,7 @@ def pack(content: Any) -> str:
         arrays.append(flat.view(np.uint8).reshape(-1, flat.itemsize).T.tobytes())
         return {"$array": values.dtype.kind, "length": flat.size}
 
-    text = json.dumps(content, default=refer, allow_nan=False, separators=(",", ":")).encode()
+    text = json.dumps(_said(content, language), default=refer, allow_nan=False, separators=(",", ":")).encode()
     deflater = zlib.compressobj(4)
     packed = b"".join([*map(deflater.compress, [text, b"\0", *arrays]), deflater.flush()])
     return base64.b64encode(packed).decode()
@@ -34,6 +36,15 @@ def pack(content: Any) -> str:
 def frame(table: pd.DataFrame) -> dict[str, Any]:
     """A table by columns, each of numbers or of text."""
     return {"$rows": len(table), "columns": {str(name): _column(values) for name, values in table.items()}}
+
+
+def _said(content: Any, language: str) -> Any:
+    """With each message as its sentence. Keys and arrays stay as they are."""
+    if isinstance(content, dict):
+        return {key: _said(part, language) for key, part in content.items()}
+    if isinstance(content, list | tuple):
+        return [_said(part, language) for part in content]
+    return content.said_in(language) if isinstance(content, Message) else content
 
 
 def _column(values: pd.Series) -> np.ndarray:

@@ -19,7 +19,8 @@ from mapcube.messages import InputError, listing
 from mapcube.quantities.ranking import largest_first
 from mapcube.report.atlas import Atlas, MapLevel, atlas_of
 from mapcube.report.estimates import ENDS, MEASURES, BurdenView, burden_of
-from mapcube.report.layers import MONTHS, NONE, NONE_COLOUR, NOT_MODELLED, SERIES_COLOURS, Figures, Scale, can_show
+from mapcube.report.layers import NONE, NONE_COLOUR, NOT_MODELLED, SERIES_COLOURS, Figures, Scale, can_show
+from mapcube.report.vocabulary import MONTHS
 from mapcube.runs.stored_run import StoredRun
 
 _T = TypeVar("_T")
@@ -50,9 +51,10 @@ class Plots:
         t = self._pick(
             "year", year, {offered: years.index(offered) for offered in [years[self._burden.latest], *years]}
         )
-        since = f"{years[0]} to " * (scale.layer.name == "change")
+        since = f"{years[0]} to " if scale.layer.name == "change" else ""
         t, detail = (t, f", {since}{years[t]}") if scale.layer.is_yearly else (0, "")
-        detail += " (forecast)" * (t >= (self._burden.first_forecast or len(years)))
+        if t >= (self._burden.first_forecast or len(years)):
+            detail += " (forecast)"
         overview = next((overview for overview in atlas.overviews if can_show(scale.layer, overview.figures)), None)
         by_unit = {places.name: places for places in reversed(atlas.levels) if can_show(scale.layer, places.figures)}
         places = self._pick("level", level, by_unit) if level or not overview else None
@@ -67,7 +69,8 @@ class Plots:
             image, (west, south, east, north) = np.zeros((grid.rows * grid.columns, 4), np.float32), grid.bounds
             image[cells] = _colours(scale, overview.figures, t)
             ax.imshow(image.reshape(*grid.shape, 4), extent=(west, east, south, north), interpolation="nearest")
-            detail += f" (one pixel in {overview.stride**2})" * (overview.stride > 1)
+            if overview.stride > 1:
+                detail += f" (one pixel in {overview.stride**2})"
         for outlines in outlined:
             ax.add_collection(
                 PathCollection(_paths(atlas, outlines), facecolors="none", edgecolors="#333", linewidths=0.5)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mapcube.messages import Message, joined
 from mapcube.report.drawing import legend
 from mapcube.report.estimates import how_many
 from mapcube.report.layers import LAYERS, Scale
 from mapcube.report.packing import frame
+from mapcube.report.vocabulary import VALUES
 from mapcube.routine import RoutineSettings
 from mapcube.runs.stored_run import StoredRun
 
@@ -17,12 +19,12 @@ _STEPS = ("n0", "n1", "n2", "n3")
 _MOST_CHANGES = 2000
 _NOBODY_EXPECTED = 255
 _MEANINGS = {
-    "n0": "Cases are N0: those that were confirmed.",
-    "n1": "Cases are N1: those that were confirmed, and those among the untested.",
-    "n2": "Cases are N2: adjusted for testing, and divided by the reporting rate.",
-    "n3": "Cases are N3: adjusted for testing, the reporting rate and care seeking.",
-    "n2_filled": "Cases are N2: adjusted for testing, with missing reports filled.",
-    "n3_filled": "Cases are N3: adjusted for testing and care seeking, with missing reports filled.",
+    "n0": Message("Cases are N0: those that were confirmed."),
+    "n1": Message("Cases are N1: those that were confirmed, and those among the untested."),
+    "n2": Message("Cases are N2: adjusted for testing, and divided by the reporting rate."),
+    "n3": Message("Cases are N3: adjusted for testing, the reporting rate and care seeking."),
+    "n2_filled": Message("Cases are N2: adjusted for testing, with missing reports filled."),
+    "n3_filled": Message("Cases are N3: adjusted for testing and care seeking, with missing reports filled."),
 }
 
 
@@ -50,8 +52,8 @@ def routine_data(run: StoredRun) -> dict[str, Any] | None:
             {
                 "name": name,
                 "names": list(rows["name"][::years]),
-                "classes": {step: scale.classes(each) for step, each in figures[name].items()},
-                "incidence": {step: each["incidence"] for step, each in figures[name].items()},
+                "classes": {step: scale.classes(of_step) for step, of_step in figures[name].items()},
+                "incidence": {step: of_step["incidence"] for step, of_step in figures[name].items()},
                 "reporting": _percentages(months.loc[months["level"] == name, "reporting_rate"]),
             }
             for name, rows in levels.items()
@@ -64,20 +66,23 @@ def routine_data(run: StoredRun) -> dict[str, Any] | None:
     }
 
 
-def routine_findings(run: StoredRun) -> list[str]:
+def routine_findings(run: StoredRun) -> list[Message]:
     if "routine" not in run.tables:
         return []
     plan, yearly = run.table("routine_plan"), run.table("routine")
     level = plan["level"].iloc[-1]
     plan, yearly = plan[plan["level"] == level], yearly[yearly["level"] == level]
     rate = yearly["reports_received"].sum() / yearly["reports_expected"].sum()
-    found = [f"{_MEANINGS[plan['step'].iloc[0]]} Facilities sent {rate:.0%} of the reports that were expected."]
+    sent = Message("Facilities sent {rate:.0%} of the reports that were expected.", rate=rate)
+    found = [joined([_MEANINGS[plan["step"].iloc[0]], sent])]
     if len(judged := plan[plan["smc_eligible"] != ""]):
-        eligible = int((judged["smc_eligible"] == "yes").sum())
-        found.append(
-            f"By {judged['smc_basis'].iloc[0]}, the season is short enough for chemoprevention in {eligible:,} of "
-            f"{how_many(len(judged), level)}."
+        chemoprevention = Message(
+            "By {basis}, the season is short enough for chemoprevention in {eligible:,} of {units}.",
+            basis=VALUES["smc_basis"][judged["smc_basis"].iloc[0]],
+            eligible=(judged["smc_eligible"] == "yes").sum(),
+            units=how_many(len(judged), level),
         )
+        found.append(chemoprevention)
     return found
 
 

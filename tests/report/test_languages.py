@@ -1,6 +1,5 @@
-"""A failure here lists English that needs an entry in mapcube/translation."""
+"""The report, the notebook's summary and the workbook in French and in Portuguese."""
 
-import ast
 import json
 import re
 import shutil
@@ -10,12 +9,15 @@ import openpyxl
 import pytest
 
 import mapcube
-from mapcube import report
-from mapcube.report.page import names_in, write_report
-from mapcube.translation import Translator, translated_html
-from mapcube.translation.catalogue import entries
-from tests.report.test_report_browser import opened
+from mapcube.io.store import write_table
+from mapcube.messages import Message, Note
+from mapcube.report.gather import file_name
+from mapcube.report.page import write_report
+from mapcube.report.vocabulary import MONTHS, heading, vocabulary_of
+from mapcube.runs.format import warning_ranks
+from tests.report.test_report_browser import cells, opened
 from tests.runs.test_stored_format import EVERY_STAGE, unpacked
+from tools.catalogues import read_catalogue
 
 # Works every control, points at every chart and map, and gives all the words that showed.
 READ_ALL = """async () => {
@@ -24,16 +26,16 @@ READ_ALL = """async () => {
   function read(root) {
     for (const node of [root, ...root.querySelectorAll("*")]) {
       if (node.closest("script, style, [translate=no], .notes, .zoom") && !node.matches(".zoom *")) continue;
-      for (const own of node.childNodes) if (own.nodeType === 3) seen.add(own.data.trim().replace(/[ \\n]+/g, " "));
+      for (const text of node.childNodes) if (text.nodeType === 3) seen.add(text.data.trim().replace(/[ \\n]+/g, " "));
       for (const name of ["title", "aria-label", "placeholder"]) seen.add(node.getAttribute(name) ?? "");
     }
   }
   async function look(section) {
     await settle();
-    for (const own of [...section.querySelectorAll("canvas, svg > rect, circle")].slice(0, 12)) {
-      const { x, y, width, height } = own.getBoundingClientRect();
+    for (const mark of [...section.querySelectorAll("canvas, svg > rect, circle")].slice(0, 12)) {
+      const { x, y, width, height } = mark.getBoundingClientRect();
       const place = { clientX: x + width / 2, clientY: y + height / 2 };
-      for (const kind of ["pointerenter", "pointermove"]) own.dispatchEvent(new PointerEvent(kind, place));
+      for (const kind of ["pointerenter", "pointermove"]) mark.dispatchEvent(new PointerEvent(kind, place));
       read(document.getElementById("tip"));
     }
     read(section);
@@ -53,9 +55,9 @@ READ_ALL = """async () => {
 }"""
 
 
-def in_language(run, language, folder):
+def in_language(run, language, folder, **entries):
     shutil.copytree(run.path, folder, dirs_exist_ok=True)
-    manifest = run.manifest | {"config": run.manifest["config"] | {"language": language}}
+    manifest = run.manifest | {"config": run.manifest["config"] | {"language": language}} | entries
     (folder / "manifest.json").write_text(json.dumps(manifest))
     write_report(folder)
     return mapcube.open_run(folder)
@@ -76,57 +78,61 @@ def run(request):
     return request.getfixturevalue(request.param)
 
 
-def test_every_entry_has_both_languages_and_all_of_its_slots():
-    for key, translations in entries().items():
-        slots = [str(number) for number, _ in enumerate(re.findall(r"\{(?:n|name|text)\}", key), 1)]
-        assert [sorted(re.findall(r"\{(.*?)\}", own)) for own in translations] == [slots, slots], key
+def words_in(texts):
+    return {word for text in texts for word in re.findall(r"[^\W\d_]{2,}", text.lower())}
 
 
-def test_the_whole_page_is_translated_by_the_script_as_by_python(browser, run, tmp_path):
-    language, shown = "pt" if run.has_map else "fr", {}
-    for own in ("en", language):
-        with opened(browser, in_language(run, own, tmp_path / own)) as page:
-            shown[own] = page.evaluate(READ_ALL)
-    translate = Translator(language, names_in(run))
-    assert [text for text in shown["en"] if translate.find(text) is None] == []
-    unexpected = set(shown[language]) - set(map(translate, shown["en"]))
-    assert [text for text in unexpected if re.search(r"[^\W\d]", text) and "mapcube" not in text] == []
+def names_in(run):
+    """What the user has named, or set in the config."""
+    config, columns = run.manifest["config"], ["unit_id", "name", "facility_name", "age", "scenario", "region"]
+    names = {section["name"] for key in ("levels", "groups", "regions") for section in config[key]}
+    names |= {*config["covariates"], *(config.get("seasonality") or {}).get("covariates", [])}
+    for table in map(run.table, run.tables):
+        names.update(*(column.dropna().astype(str) for _, column in table.filter(columns).items()))
+    return names - {"baseline", "all"}
 
 
-def phrases_in_the_source():
-    """Stretches of three words or more, which also finds those that only a rare run shows."""
-    for path in Path(report.__file__).parent.rglob("*"):
-        if path.suffix == ".py" and path.name != "plots.py":
-            nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-            unshown = {node.value for node in nodes if isinstance(node, ast.Expr)}  # docstrings
-            unshown |= {own for node in nodes if isinstance(node, ast.Raise) for own in ast.walk(node)}
-            texts = [own.value for own in nodes if isinstance(own, ast.Constant) and own not in unshown]
-        elif path.suffix == ".js":
-            source = re.sub(r"(?m)^\s*//.*", "", path.read_text(encoding="utf-8"))
-            texts = re.findall(r'"([^"\n]*)"', source)
-            texts += [re.sub(r"\$\{.*?\}", "|", own) for own in re.findall("`([^`]*)`", source)]
-        else:
-            continue
-        for text in (own for own in texts if isinstance(own, str)):
-            yield from re.findall(r"[A-Za-z][a-z']*(?:,? [a-z']+){2,}", text)
+COMMON = {"mapcube", "gather", "sha", "falciparum", "vivax", "total"}  # the same in every language
+METHODS = Path(__file__).parents[2] / "docs" / "methods"
 
 
-def test_every_phrase_in_the_reports_source_has_an_entry():
-    known = "\n".join(entries()).lower()
-    assert sorted({own for own in phrases_in_the_source() if own.lower() not in known}) == []
+def test_no_word_of_the_page_is_left_in_english(browser, run, tmp_path):
+    """Each word is in a translation, or is the user's."""
+    language = "pt" if run.has_map else "fr"
+    with opened(browser, in_language(run, language, tmp_path / language)) as page:
+        shown = page.evaluate(READ_ALL)
+        checklist = page.locator("#gather p").all_text_contents()
+    translations = [re.sub(r"\{.*?\}", "", str(entry.string)) for entry in read_catalogue(language) if entry.id]
+    months = [month.said_in(language) for month in MONTHS]
+    known = words_in([*translations, *months, *names_in(run), *COMMON])
+    # These also have the names of files, settings and pages of the manual, and the run's key.
+    technical = [text for text in shown if run.manifest["key"][:12] in text or any(text in item for item in checklist)]
+    with_settings = known | words_in([json.dumps(run.manifest), *map(str, METHODS.iterdir()), "docs methods"])
+    left = [text for text in shown if words_in([text]) - (with_settings if text in technical else known)]
+    # The table sdg333 stores these notes as finished sentences with names in them, so they have no id.
+    left = [text for text in left if not text.startswith(("National, since", "The sum lacks"))]
+    assert left == []
 
 
 def test_every_column_has_a_heading(run):
-    translate = Translator("fr", names_in(run))
     tables = set(run.tables) - {"transmission_parameters"}  # its columns are keys of the config
     columns = {column for name in tables for column in run.table(name)} - names_in(run)
-    assert sorted(own for own in columns if translate.find(own[0].upper() + own[1:].replace("_", " ")) is None) == []
+    strata = vocabulary_of(run)["stratum"]
+    assert sorted(column for column in columns if not heading(column, strata)) == []
 
 
-def test_the_warnings_about_facility_reports_are_translated(routine_example):
-    ranks = routine_example.manifest["warning_ranks"]
-    texts = [*routine_example.manifest["warnings"], *(own["remedy"] for own in ranks)]
-    assert [own for own in texts if Translator("fr").find(own) is None] == []
+@pytest.mark.parametrize(
+    ("strata", "expected"),
+    [
+        ([0.5, 50], {"under 0.5": "moins de 0,5", "0.5 to 50": "0,5 à 50", "50 and over": "50 et plus"}),
+        ({"low": 1, "high": 50}, {"under 1": "moins de 1"}),
+    ],
+)
+def test_strata_are_translated_unless_the_user_named_them(tables_only, strata, expected):
+    run = mapcube.open_run(tables_only.path)
+    run.manifest["config"]["routine"] = {"strata": strata}
+    said = {name: word.said_in("fr") for name, word in vocabulary_of(run)["stratum"].items()}
+    assert said == {"none": "aucune"} | expected
 
 
 def test_the_workbook_is_translated(routine_example, tmp_path):
@@ -137,11 +143,27 @@ def test_the_workbook_is_translated(routine_example, tmp_path):
     assert ("Comment lire les tableaux",) in list(book["À propos"].values)
 
 
-def test_names_and_markup_survive():
-    translate = Translator("fr", ["Map", "1.2"])
-    assert [translate(own) for own in ("Map", "1.2", "1.3", "No such sentence. Click a heading to sort.")] == [
-        *("Map", "1.2", "1,3"),
-        "No such sentence. Cliquez sur un titre pour trier.",
-    ]
-    page = '<script>"Cases"</script><b translate="no">Cases</b><p> Cases </p><p>&lt;img&gt;</p>'
-    assert translated_html(page, translate) == page.replace(" Cases ", " Cas ")
+def test_notes_are_said_in_the_runs_language_and_older_ones_as_they_were_stored(tables_only, tmp_path):
+    file = next(iter(tables_only.manifest["inputs"]))
+    remedy = Message("See {pages} in mapcube's manual.", pages=file)
+    note = Note("{count:,} of {units}", count=67229, units=file, share=0.5, remedy=remedy)
+    stored = {"warnings": [note, f"{file}: lost 1,200 {{rows}}."], "warning_ranks": [*warning_ranks([note]), {}]}
+    run, name = in_language(tables_only, "fr", tmp_path / "run", **stored), file_name(file)
+    for shown in ((run.path / "report.html").read_text("utf-8"), run._repr_html_()):
+        assert f"50\xa0% de la population.</b> 67\u202f229 sur {name} <i>Voir {name} dans le manuel" in shown
+        assert f"<li>{name}: lost 1,200 {{rows}}.</li>" in shown
+    (path,) = run.export(tmp_path / "out", ["xlsx"])
+    lines = list(openpyxl.load_workbook(path, read_only=True)["À propos"].values)
+    assert lines[-2:] == [(f"67\u202f229 sur {file}",), (f"{file}: lost 1,200 {{rows}}.",)]
+
+
+def test_names_stay_as_they_are_and_numbers_follow_the_language(browser, tables_only, tmp_path):
+    run = in_language(tables_only, "fr", tmp_path / "run")
+    table = run.table("sdg333")
+    names = table["unit_id"].replace({"PER": "Cases", "BRA": "1.5", "LKA": "{count}"})
+    write_table(run.path / "tables", "sdg333", table.assign(name=names))
+    write_report(run.path)
+    with opened(browser, run) as page:
+        shown = [(row["Nom"], row["Cas"], row["Incidence"]) for row in cells(page, "units")]
+        assert shown == [("Cases", "7\u202f000", "7,00"), ("1.5", "400", "0,400"), ("{count}", "100", "0,100")]
+        assert "la plus forte à Cases, avec 7,00 pour" in page.inner_text("header")

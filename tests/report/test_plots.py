@@ -24,7 +24,7 @@ def test_a_map_has_each_pixel_in_its_place_and_class(mapped):
     (image,) = ax.images
     west, east, south, north = image.get_extent()
     incidence = mapped.cube["incidence"].sel(year=2019, x=slice(west, east), y=slice(north, south)).values
-    keys = dict(zip(legend(ax), (own.get_facecolor() for own in ax.get_legend().get_patches()), strict=True))
+    keys = dict(zip(legend(ax), (patch.get_facecolor() for patch in ax.get_legend().get_patches()), strict=True))
     for label, where in {
         "No malaria, or no people": incidence == 0,
         "Very low, 0.1 to 100": (incidence > 0.1) & (incidence < 100),

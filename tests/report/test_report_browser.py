@@ -52,7 +52,7 @@ def colour_at(page, place):
 
 def legend_of(page):
     """Each class's label, by its colour."""
-    steps = page.locator("#map .ramp i").evaluate_all("all => all.map(own => [own.getAttribute('style'), own.title])")
+    steps = page.locator("#map .ramp i").evaluate_all("all => all.map(i => [i.getAttribute('style'), i.title])")
     return {style[-7:]: label for style, label in steps}
 
 
@@ -78,7 +78,7 @@ def test_the_slider_moves_the_map_and_the_table_to_the_stored_figures(browser, m
             row = stored.loc["d11", year]
             shown = dict(zip(*(page.locator(f".panel {tag}").all_text_contents() for tag in ("dt", "dd")), strict=True))
             assert shown["Cases"] == f"{row.cases:,.0f}95%: {row.cases_lower:,.0f} to {row.cases_upper:,.0f}"
-            table = {own["Id"]: own for own in cells(page, "units")}
+            table = {shown_row["Id"]: shown_row for shown_row in cells(page, "units")}
             assert table["d11"]["Cases"] == f"{row.cases:,.0f}"
             assert float(table["d11"]["Incidence"]) == float(f"{row.incidence:.3g}")
             assert table["d31"]["Cases"] == "\u2013"
@@ -94,14 +94,14 @@ def test_the_slider_moves_the_map_and_the_table_to_the_stored_figures(browser, m
         assert holds(legend_of(page)[colour_at(page, place_of(page, 30.9, -0.5))], row.incidence)
 
         for order in (["d11", "d01", "d00"], ["d30", "d21", "d20"]):
-            ids = [own["Id"] for own in cells(page, "units")]
+            ids = [shown_row["Id"] for shown_row in cells(page, "units")]
             assert (ids[:3], ids[-1]) == (order, "d31")
             page.locator("#units th").get_by_role("button", name="Cases").click()
 
 
 def test_every_control_works_on_a_phone_and_names_stay_text(browser, extended, markup):
     with opened(browser, extended("seasonality", "transmission", "validation"), width=390) as page:
-        sections = page.locator("section").evaluate_all("all => all.map(own => own.id)")
+        sections = page.locator("section").evaluate_all("all => all.map(section => section.id)")
         assert " ".join(sections) == "map trends rises units risk seasons scenarios checks data gather"
         assert "held 1 of 2 figures. Its median error was a factor of 1.50, against 2.00" in page.inner_text(
             "#scenarios"
@@ -114,7 +114,7 @@ def test_every_control_works_on_a_phone_and_names_stay_text(browser, extended, m
         assert page.locator(".panel h3").text_content() == markup
         page.get_by_role("button", name="Peak month").click()
         months = [colour_at(page, place_of(page, 31.4, y)) for y in (-0.5, -1.3)]
-        assert [legend_of(page)[own] for own in months] == ["Jan", "Dec"]
+        assert [legend_of(page)[colour] for colour in months] == ["Jan", "Dec"]
         page.evaluate("""async () => {
             for (const button of document.querySelectorAll("main button")) {
                 button.click();
@@ -140,14 +140,18 @@ def test_every_control_works_on_a_phone_and_names_stay_text(browser, extended, m
 )
 def test_a_later_stage_alone_has_its_own_sections(browser, extended, stage, without, sections):
     with opened(browser, extended(stage, alone=True, without=without)) as page:
-        assert page.locator("section").evaluate_all("all => all.map(own => own.id)") == [*sections, "data", "gather"]
+        assert page.locator("section").evaluate_all("all => all.map(section => section.id)") == [
+            *sections,
+            "data",
+            "gather",
+        ]
         page.wait_for_selector("#seasons polyline, #scenarios polyline")
         assert page.locator(".mapcube-figures b").first.inner_text() == ("1" if stage == "seasonality" else "930")
 
 
 def test_a_run_of_tables_has_trends_and_units(browser, tables_only):
     with opened(browser, tables_only) as page:
-        assert [own["Cases"] for own in cells(page, "units")] == ["7,000", "400", "100"]
+        assert [row["Cases"] for row in cells(page, "units")] == ["7,000", "400", "100"]
         assert page.locator("#trends h3").first.inner_text() == "2 of 3 countries"
         assert page.locator("#map").count() == 0
 

@@ -23,7 +23,7 @@ from mapcube.report.headline import headline_of, number
 from mapcube.report.layers import LAYERS, NONE, NOT_MODELLED, Scale, round_breaks
 from mapcube.report.page import write_report
 
-LAYER = {own.name: own for own in LAYERS}
+LAYER = {layer.name: layer for layer in LAYERS}
 
 
 def headline(run):
@@ -144,13 +144,13 @@ def test_a_large_cube_is_thinned_to_true_pixels_and_keeps_its_islands(tmp_path, 
 
 
 def labels(layer, **figures):
-    scale = Scale.fitted(LAYER[layer], [figures := {name: np.array(own, float) for name, own in figures.items()}])
+    scale = Scale.fitted(LAYER[layer], [figures := {name: np.array(values, float) for name, values in figures.items()}])
     names = dict(enumerate(scale.labels)) | {NONE: "none", NOT_MODELLED: "not modelled"}
-    return [names[own] for own in scale.classes(figures)[-1]]
+    return [names[index] for index in scale.classes(figures)[-1]]
 
 
 def test_classes_keep_no_malaria_and_not_modelled_off_the_scale():
-    risk = [own.split(",")[0] for own in labels("risk", incidence=[[0, 0.09, 0.1, 100, 449, 450, np.nan]])]
+    risk = [label.split(",")[0] for label in labels("risk", incidence=[[0, 0.09, 0.1, 100, 449, 450, np.nan]])]
     assert risk == ["none", "Unstable", "Very low", "Low", "Moderate", "High", "not modelled"]
     assert labels("change", incidence=[[0, 0, 8, 8, 8, np.nan], [0, 1, 0, 8, 5, 1]]) == [
         "none", "+300% or more", "under -75%", "-10% to +10%", "-50% to -25%", "not modelled",
@@ -162,7 +162,11 @@ def test_classes_keep_no_malaria_and_not_modelled_off_the_scale():
 @pytest.mark.parametrize("layer", ["incidence", "uncertainty", "prevalence", "risk", "season_length"])
 def test_ordered_scales_darken_steadily_and_so_need_no_colour_vision(layer):
     colours = Scale(LAYER[layer], LAYER[layer].breaks or tuple(range(1, 11))).colours
-    luminance = (np.array([list(bytes.fromhex(own[1:])) for own in colours]) / 255) ** 2.2 @ [0.2126, 0.7152, 0.0722]
+    luminance = (np.array([list(bytes.fromhex(colour[1:])) for colour in colours]) / 255) ** 2.2 @ [
+        0.2126,
+        0.7152,
+        0.0722,
+    ]
     assert (np.diff(116 * np.cbrt(luminance)) < -4).all()
 
 

@@ -1,8 +1,8 @@
 // The sections on trends, rises, units, people at risk and treatment seeking.
 
 const RISKS = [
-  ["Stable", "population_stable", "#b02352"],
-  ["Unstable", "population_unstable", "#fdcb6e"],
+  [say("Stable"), "population_stable", "#b02352"],
+  [say("Unstable"), "population_unstable", "#fdcb6e"],
 ];
 const NO_RISK = "#e4e4e0";
 
@@ -16,13 +16,13 @@ function trendChart(data, level, unit, measure, options = {}) {
   }[measure];
   const { label, format, tick } = MEASURES[measure];
   const series = [{ value, lower, upper, points }];
-  const [title, forecast] = [`${label}: ${level.names[unit]}`, data.years[column("forecast").indexOf(1)] - 0.5];
+  const [title, forecast] = [labelled(label, level.names[unit]), data.years[column("forecast").indexOf(1)] - 0.5];
   return lineChart({ title, xs: data.years, series, format, tick, forecast, ...options });
 }
 
 const unitsOf = (level, query) =>
   range(level.ids.length).filter((unit) => matches(query, level.names[unit], level.ids[unit]));
-const levelMenu = (levels, level) => menu("Level", levels, level, (option) => option.name);
+const levelMenu = (levels, level) => menu(say("Level"), levels, level, (option) => word("level", option.name));
 
 // The coarsest level that has units enough to compare.
 function firstLevel(data) {
@@ -35,7 +35,7 @@ const placeLink = (level, unit, page) =>
 
 function nameColumn(level, page) {
   const cell = page.mapped.includes(level.name) ? (unit) => placeLink(level, unit, page) : undefined;
-  return { ...textColumn("Name", (unit) => level.names[unit]), cell };
+  return { ...textColumn(say("Name"), (unit) => level.names[unit]), cell };
 }
 
 function trendsSection(data) {
@@ -56,16 +56,17 @@ function trendsSection(data) {
   const hasCounts = data.levels.some((level) => "reported" in level.columns);
   return [
     lead(
-      `Lines are estimates, and bands are 95% intervals.${hasCounts ? " Rings are the counts that the model was given, after any adjustment." : ""}`,
+      say("Lines are estimates, and bands are 95% intervals."),
+      hasCounts && say("Rings are the counts that the model was given, after any adjustment."),
     ),
     data.total && [
       html("h3", {}, data.total.names[0]),
       html("div", { class: "multiples large" }, measuresOf(data.total).map(large)),
     ],
-    html("h3", {}, "By unit"),
-    lead("Those with the most cases come first, each on its own scale. Incidence is per 1,000 people at risk."),
+    html("h3", {}, say("By unit")),
+    lead(say("Those with the most cases come first, each on its own scale. Incidence is per 1,000 people at risk.")),
     controls(
-      tabs("Measure", measuresOf(data.levels[0]), measure, (name) => MEASURES[name].title),
+      tabs(say("Measure"), measuresOf(data.levels[0]), measure, (name) => MEASURES[name].title),
       levelMenu(data.levels, level),
       searchBox(query),
     ),
@@ -76,7 +77,7 @@ function trendsSection(data) {
 function risesSection(data, page) {
   const [all, levels] = [rowsOf(data.rises), data.levels.slice(0, data.principal)];
   const [level, sinceFirst, holder] = [shared(levels.at(-1)), shared(false), html("div")];
-  const signed = (value) => (known(value) ? `${value < 0 ? "\u2212" : "+"}${count(Math.abs(value))}%` : ABSENT);
+  const signed = (value) => (known(value) ? (value < 0 ? "\u2212" : "+") + inPercent(count(Math.abs(value))) : ABSENT);
   follow([level, sinceFirst, page.year], () => {
     const [chosen, year] = [level.value, data.years[page.year.value]];
     const since = data.years[sinceFirst.value ? 0 : page.year.value - 1];
@@ -84,32 +85,36 @@ function risesSection(data, page) {
     const name = nameColumn(chosen, page);
     const ofUnit = (get) => get && ((row) => get(chosen.ids.indexOf(row.unit_id)));
     const incidence = (when) => ({
-      title: `Incidence in ${when}`,
+      title: say("Incidence in {year}", { year: when }),
       format: number,
       value: ofUnit((unit) => figure(chosen, "incidence", data.years.indexOf(when), unit)),
     });
     const columns = [
       { ...name, value: ofUnit(name.value), cell: ofUnit(name.cell) },
       [since, year].map(incidence),
-      estimateColumns("Change", "percent_change", signed, rows),
-      { title: "Probability of a rise", format: chance, value: (row) => row.probability_increase },
+      estimateColumns(say("Change"), "percent_change", signed, rows),
+      { title: say("Probability of a rise"), format: chance, value: (row) => row.probability_increase },
     ];
     const found = rows[0]?.rises ?? 0;
-    const cut = found > rows.length ? ` These are the ${rows.length} surest; the table unit_changes has all.` : "";
-    const summary = `${whole(found)} of ${whole(chosen.ids.length)} credibly rose from ${since} to ${year}.${cut}`;
+    const cut = say("These are the {count} surest; the table unit_changes has all.", { count: rows.length });
+    const tally = { found, total: chosen.ids.length, since, year };
+    const rose = say("{found:,} of {total:,} credibly rose from {since} to {year}.", tally);
+    const summary = sentences(rose, found > rows.length && cut);
     fill(
       holder,
-      html("p", {}, page.year.value ? summary : "Choose a later year than the first."),
+      html("p", {}, page.year.value ? summary : say("Choose a later year than the first.")),
       found > 0 && sortableTable(null, 10).show(columns, rows),
     );
   });
   return [
     lead(
-      "Units whose incidence rose with a probability of 97.5% or more, the surest first. Better reporting looks like a rise too. A dash is a rise from zero.",
+      say("Units whose incidence rose with a probability of 97.5% or more, the surest first. Better reporting looks like a rise too. A dash is a rise from zero."),
     ),
     controls(
       yearSlider(page.yearNames, page.year),
-      tabs("Since", [false, true], sinceFirst, (isFirst) => (isFirst ? `Since ${data.years[0]}` : "Since the year before")),
+      tabs(say("Since"), [false, true], sinceFirst, (isFirst) =>
+        isFirst ? say("Since {year}", { year: data.years[0] }) : say("Since the year before"),
+      ),
       levelMenu(levels, level),
     ),
     holder,
@@ -117,32 +122,33 @@ function risesSection(data, page) {
 }
 
 function unitsSection(data, page) {
-  const [level, query, table] = [shared(firstLevel(data)), shared(""), sortableTable("Cases")];
+  const [level, query, table] = [shared(firstLevel(data)), shared(""), sortableTable("cases")];
   follow([level, query, page.year], () => {
     const chosen = level.value;
     const rows = unitsOf(chosen, query.value);
     const get = (unit, column) => figure(chosen, column, page.year.value, unit);
     const estimate = (name) =>
       name in chosen.columns && estimateColumns(MEASURES[name].title, name, MEASURES[name].format, rows, get);
-    const text = (name) => chosen.columns[name]?.some(Boolean) && textColumn(words(name), (unit) => get(unit, name));
+    const text = (title, name) =>
+      chosen.columns[name]?.some(Boolean) && textColumn(title, (unit) => word(name, get(unit, name)));
     table.show(
       [
         nameColumn(chosen, page),
-        chosen.ids.some((id, unit) => id !== chosen.names[unit]) && textColumn("Id", (unit) => chosen.ids[unit]),
+        chosen.ids.some((id, unit) => id !== chosen.names[unit]) && textColumn(say("Id"), (unit) => chosen.ids[unit]),
         estimate("cases"),
         estimate("incidence"),
         barColumn("incidence", rows, get),
         estimate("prevalence"),
-        { title: "People at risk", format: count, value: (unit) => get(unit, "population_at_risk") },
-        text("method"),
-        text("note"),
+        { title: say("People at risk"), format: count, value: (unit) => get(unit, "population_at_risk") },
+        text(say("Method"), "method"),
+        text(say("Note"), "note"),
       ],
       rows,
     );
   });
   return [
     lead(
-      "Incidence is cases per 1,000 people at risk per year. A figure without an interval is fixed by the counts, and a dash means no estimate. Click a heading to sort.",
+      say("Incidence is cases per 1,000 people at risk per year. A figure without an interval is fixed by the counts, and a dash means no estimate. Click a heading to sort."),
     ),
     controls(yearSlider(page.yearNames, page.year), levelMenu(data.levels, level), searchBox(query)),
     table.node,
@@ -151,7 +157,7 @@ function unitsSection(data, page) {
 
 function riskSection(data, page) {
   const levels = data.levels.filter((level) => "population_stable" in level.columns);
-  const [level, table, overall] = [shared(firstLevel(data)), sortableTable("People", 10), html("div")];
+  const [level, table, overall] = [shared(firstLevel(data)), sortableTable("population", 10), html("div")];
   const shares = (estimates, unit) => {
     const of = (column) => figure(estimates, column, page.year.value, unit);
     const parts = RISKS.map(([, column, colour]) => [of(column) / of("population"), colour]);
@@ -161,30 +167,31 @@ function riskSection(data, page) {
     const chosen = level.value;
     const people = (title, column) => ({
       title,
+      id: column,
       format: count,
       value: (unit) => figure(chosen, column, page.year.value, unit),
     });
     table.show(
       [
         nameColumn(chosen, page),
-        people("People", "population"),
+        people(say("People"), "population"),
         RISKS.map(([title, column]) => people(title, column)),
-        { title: "Share at risk", format: percent, value: (unit) => 1 - shares(chosen, unit)[2][0] },
+        { title: say("Share at risk"), format: percent, value: (unit) => 1 - shares(chosen, unit)[2][0] },
         { cell: (unit) => stackedBar(shares(chosen, unit)) },
       ],
       range(chosen.ids.length),
     );
     if (!data.total) return;
     const parts = shares(data.total, 0);
-    const names = [...RISKS.map(([title]) => title), "Not at risk, or not modelled"];
+    const names = [...RISKS.map(([title]) => title), say("Not at risk, or not modelled")];
     const keys = parts.map(([share, colour], i) =>
-      key(colour, `${names[i]}: ${known(share) ? `${Math.max(100 * share, 0).toFixed(1)}%` : ABSENT}`),
+      key(colour, labelled(names[i], known(share) ? inPercent(oneDecimal(Math.max(100 * share, 0))) : ABSENT)),
     );
     fill(overall, captioned(data.total.names[0], "", stackedBar(parts), html("div", { class: "keys" }, keys)));
   });
   return [
     lead(
-      "People at risk live within the limits of transmission. Their risk is stable where incidence is at least 0.1 per 1,000 a year, and unstable below that.",
+      say("People at risk live within the limits of transmission. Their risk is stable where incidence is at least 0.1 per 1,000 a year, and unstable below that."),
     ),
     controls(yearSlider(page.yearNames, page.year), levelMenu(levels, level)),
     overall,
@@ -194,21 +201,22 @@ function riskSection(data, page) {
 
 function seekingSection(data, page) {
   const [all, table] = [rowsOf(data.tables.treatment_seeking), sortableTable(null, 10)];
+  const sources = ["public_source", "any_source"];
   follow([page.year], () => {
     const rows = all.filter((row) => row.year === data.years[page.year.value]);
     table.show(
       [
-        textColumn("Name", (row) => row.name),
-        textColumn("Level", (row) => row.level),
-        estimateColumns("Public care", "public", percent, rows),
-        estimateColumns("Any care", "any", percent, rows),
-        textColumn("Source", (row) => distinct([row.public_source, row.any_source]).join(", ")),
+        textColumn(say("Name"), (row) => row.name),
+        wordColumn(say("Level"), "level"),
+        estimateColumns(say("Public care"), "public", percent, rows),
+        estimateColumns(say("Any care"), "any", percent, rows),
+        textColumn(say("Source"), (row) => distinct(sources.map((name) => word(name, row[name]))).join(", ")),
       ],
       rows,
     );
   });
   return [
-    lead("The share of fevers for which care is sought. Reported cases are adjusted by it."),
+    lead(say("The share of fevers for which care is sought. Reported cases are adjusted by it.")),
     controls(yearSlider(data.years, page.year)),
     table.node,
   ];

@@ -61,7 +61,7 @@ function hatching(context) {
 
 // `show` takes a scene: the `level` that answers the pointer, `colours` by class, and a `picture` or its own `classes`.
 function mapCanvas(map, { onPoint, onPick }) {
-  const [below, above] = [html("canvas", { role: "img", "aria-label": "Map" }), html("canvas")];
+  const [below, above] = [html("canvas", { role: "img", "aria-label": say("Map") }), html("canvas")];
   const [context, overlay] = [below, above].map((canvas) => canvas.getContext("2d"));
   const land = map.levels.find((level) => !level.isPoints);
   const view = { zoom: 1, x: map.size[0] / 2, y: map.size[1] / 2, width: 0, height: 0 };
@@ -265,9 +265,9 @@ function mapCanvas(map, { onPoint, onPick }) {
   const button = (text, name, factor) =>
     html("button", { "aria-label": name, title: name, onclick: () => look(...focus(), view.zoom * factor) }, text);
   const buttons = [
-    button("+", "Zoom in", 2),
-    button("\u2212", "Zoom out", 0.5),
-    button("\u2302", "Show everything", 0),
+    button("+", say("Zoom in"), 2),
+    button("\u2212", say("Zoom out"), 0.5),
+    button("\u2302", say("Show everything"), 0),
   ];
   const node = html("div", { class: "sheet" }, below, above, html("div", { class: "zoom" }, buttons));
   function resize(width) {

@@ -64,7 +64,7 @@ function lineChart({ title, xs, series, format, tick, height = 150, xName = Stri
       named.map((at) => label(x(at), height - 4, "middle", xName(at))),
       known(forecast) && [
         svg("rect", { x: x(forecast), y: 8, width: x(xs.at(-1)) - x(forecast), height: height - 28, class: "forecast" }),
-        label(x(xs.at(-1)) - 3, 19, "end", "forecast"),
+        label(x(xs.at(-1)) - 3, 19, "end", say("forecast")),
       ],
       known(level) && rule(left, y(level), width - 8, y(level), "guide"),
       known(marked) && rule(x(marked), 8, x(marked), height - 20, "guide"),
@@ -78,8 +78,9 @@ function lineChart({ title, xs, series, format, tick, height = 150, xName = Stri
 
 function described(series, i, format) {
   const bounds = interval(series.lower?.[i], series.upper?.[i], format);
-  const text = `${series.name ? `${series.name}: ` : ""}${format(series.value[i])}${bounds && ` (${bounds})`}`;
-  return [text, known(series.points?.[i]) && `Observed: ${format(series.points[i])}`];
+  const value = format(series.value[i]) + (bounds && ` (${bounds})`);
+  const observed = known(series.points?.[i]) && labelled(say("Observed"), format(series.points[i]));
+  return [series.name ? labelled(series.name, value) : value, observed];
 }
 
 function band({ lower, upper, colour = ACCENT }, xs, y) {
@@ -124,11 +125,12 @@ function linearAxis(values, tick) {
   return { share: (value) => value / ticks.at(-1), ticks: ticks.map((value) => [value, tick(value)]) };
 }
 
-function scatterChart({ title, unit, isShare, points }, modelled) {
+function scatterChart({ title, unit, isShare, points }, modelled, months) {
   const rows = rowsOf(points);
   const values = rows.flatMap((row) => [row.observed, row.fitted]);
   const { share, ticks } = isShare ? linearAxis(values, MEASURES.prevalence.tick) : logAxis(values);
   const format = isShare ? percent : number;
+  const observed = say("Observed");
   const height = 350;
   return chart(title, height, (width) => {
     const [left, right, bottom, top] = [44, Math.min(width - 12, 440), height - 38, 22];
@@ -136,9 +138,10 @@ function scatterChart({ title, unit, isShare, points }, modelled) {
     const y = (value) => bottom + share(value) * (top - bottom);
     const look = { r: rows.length > 500 ? 2.2 : 3.5, fill: "#0072b2", opacity: rows.length > 500 ? 0.35 : 0.55 };
     const dots = rows.map((row) => {
-      const name = [row.label, row.year].filter(Boolean).join(", ");
+      const size = known(row.examined) && say("{count:,} examined", "{count:,} examined", { count: row.examined });
+      const name = [row.label, size, row.year, months[row.month - 1]].filter(Boolean).join(", ");
       const tip = (event) =>
-        showTip(event, name, `Observed ${format(row.observed)}`, `${modelled} ${format(row.fitted)}`);
+        showTip(event, name, `${observed} ${format(row.observed)}`, `${modelled} ${format(row.fitted)}`);
       return svg("circle", {
         cx: x(row.observed),
         cy: y(row.fitted),
@@ -156,7 +159,7 @@ function scatterChart({ title, unit, isShare, points }, modelled) {
       ]),
       rule(left, bottom, right, top, "guide"),
       label(0, 10, "start", `${modelled}, ${unit}`),
-      label(right, height - 3, "end", `Observed, ${unit}`),
+      label(right, height - 3, "end", `${observed}, ${unit}`),
       svg("g", {}, dots),
     ];
   });

@@ -1,25 +1,23 @@
 // Elements and controls. Text only ever enters the page as text nodes, so no name can become markup.
 
-const SPOKEN = ["title", "aria-label", "placeholder"];
-const said = (child) => (typeof child === "string" ? translate(child) : child);
-
 function filled(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (name.startsWith("on")) node.addEventListener(name.slice(2), value);
-    else if (value !== undefined && value !== false) node.setAttribute(name, SPOKEN.includes(name) ? said(value) : value);
+    else if (value !== undefined && value !== false) node.setAttribute(name, value);
   }
   return fill(node, children);
 }
 
 function fill(node, ...children) {
-  node.replaceChildren(...children.flat(Infinity).filter((child) => child || child === 0).map(said));
+  node.replaceChildren(...children.flat(Infinity).filter((child) => child || child === 0));
   return node;
 }
 
 const html = (tag, attributes = {}, ...children) => filled(document.createElement(tag), attributes, children);
 const svg = (tag, attributes = {}, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
-const lead = (text) => html("p", { class: "lead" }, text);
+const sentences = (...texts) => texts.filter(Boolean).join(" ");
+const lead = (...texts) => html("p", { class: "lead" }, sentences(...texts));
 const controls = (...children) => html("div", { class: "controls" }, children);
 const key = (colour, label) => html("span", { class: "key" }, html("i", { style: `background:${colour}` }), label);
 
@@ -64,7 +62,7 @@ function tabs(label, options, chosen, name) {
 function yearSlider(years, year, canPlay = false) {
   if (years.length < 2) return null;
   const oninput = () => year.set(Number(slider.value));
-  const slider = html("input", { type: "range", min: 0, max: years.length - 1, "aria-label": "Year", oninput });
+  const slider = html("input", { type: "range", min: 0, max: years.length - 1, "aria-label": say("Year"), oninput });
   const shown = html("output");
   follow([year], () => {
     slider.value = year.value;
@@ -76,15 +74,15 @@ function yearSlider(years, year, canPlay = false) {
 
 function playButton(last, year) {
   let timer = null;
-  const button = html("button", { onclick: () => (timer ? stop() : start()) }, "Play");
+  const button = html("button", { onclick: () => (timer ? stop() : start()) }, say("Play"));
   function stop() {
     clearInterval(timer);
-    [timer, button.textContent] = [null, said("Play")];
+    [timer, button.textContent] = [null, say("Play")];
   }
   function start() {
     if (year.value === last) year.set(0);
     timer = setInterval(() => (year.value < last ? year.set(year.value + 1) : stop()), 700);
-    button.textContent = said("Pause");
+    button.textContent = say("Pause");
   }
   return button;
 }
@@ -93,8 +91,8 @@ function searchBox(query) {
   const oninput = (event) => query.set(event.target.value);
   return html("input", {
     type: "search",
-    placeholder: "Find a name or id",
-    "aria-label": "Find a name or id",
+    placeholder: say("Find a name or id"),
+    "aria-label": say("Find a name or id"),
     oninput,
   });
 }
@@ -105,14 +103,14 @@ const matches = (query, ...texts) => !query || texts.some((text) => folded(text)
 // The first items of a list, with a button for more.
 function paged(holder, items, step, draw) {
   const show = (most) => {
-    const more = html("button", { onclick: () => show(most + Math.min(3 * most, 500)) }, "Show more");
+    const more = html("button", { onclick: () => show(most + Math.min(3 * most, 500)) }, say("Show more"));
     const rest = html(
       "div",
       { class: "more" },
-      html("span", { class: "count" }, `${whole(most)} of ${whole(items.length)}`),
+      html("span", { class: "count" }, say("{shown:,} of {total:,}", { shown: most, total: items.length })),
       more,
     );
-    fill(holder, items.length ? draw(items.slice(0, most)) : lead("Nothing to show."), most < items.length && rest);
+    fill(holder, items.length ? draw(items.slice(0, most)) : lead(say("Nothing to show.")), most < items.length && rest);
   };
   show(step);
 }

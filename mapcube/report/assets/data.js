@@ -46,37 +46,39 @@ function groupBy(rows, key) {
 }
 
 const ABSENT = "\u2013";
-const english = (options) => new Intl.NumberFormat("en-US", options).format;
-const whole = english({ maximumFractionDigits: 0 });
-const threeDigits = english({ minimumSignificantDigits: 3, maximumSignificantDigits: 3 });
-const [brief, plain] = ["compact", "standard"].map((notation) => english({ notation, maximumSignificantDigits: 3 }));
+const numbers = (options) => new Intl.NumberFormat(LOCALE, { useGrouping: "always", ...options }).format;
+const decimals = (digits) => numbers({ minimumFractionDigits: digits, maximumFractionDigits: digits });
+const [whole, oneDecimal, twoDecimals] = [0, 1, 2].map(decimals);
+const threeDigits = numbers({ minimumSignificantDigits: 3, maximumSignificantDigits: 3 });
+const scientific = numbers({ notation: "scientific", minimumSignificantDigits: 2, maximumSignificantDigits: 2 });
+const [brief, plain] = ["compact", "standard"].map((notation) => numbers({ notation, maximumSignificantDigits: 3 }));
 const compact = (value) => (value < 1e4 ? plain : brief)(value);
 
 // Three significant digits, but every digit before the point.
 function number(value) {
   if (!known(value)) return ABSENT;
-  if (value !== 0 && Math.abs(value) < 1e-4) return value.toExponential(1);
+  if (value !== 0 && Math.abs(value) < 1e-4) return scientific(value).toLowerCase();
   return value === 0 || Math.abs(value) >= 100 ? whole(value) : threeDigits(value);
 }
 const count = (value) =>
   Math.abs(value) >= 10 ? whole(value) : Math.abs(value) >= 0.01 ? plain(value) : number(value);
-const percent = (value) => (known(value) ? `${number(100 * value)}%` : ABSENT);
-const chance = (share) => (known(share) ? `${whole(100 * share)}%` : ABSENT);
+const inPercent = (number) => say("{number}%", { number });
+const percent = (value) => (known(value) ? inPercent(number(100 * value)) : ABSENT);
+const chance = (share) => (known(share) ? inPercent(whole(100 * share)) : ABSENT);
 const yearName = (year) => (known(year) ? String(Math.round(year)) : ABSENT);
-const words = (name) => name.charAt(0).toUpperCase() + name.slice(1).replaceAll("_", " ");
 
 // Raking leaves intervals as narrow as rounding error.
 const hasWidth = (lower, upper) => upper - lower > 1e-4 * Math.abs(upper);
-const interval = (lower, upper, format) => (hasWidth(lower, upper) ? `${format(lower)} to ${format(upper)}` : "");
+const interval = (lower, upper, format) => (hasWidth(lower, upper) ? fromTo(format(lower), format(upper)) : "");
 
 const MEASURES = {
-  incidence: { title: "Incidence", label: "Cases per 1,000 at risk", format: number, tick: compact },
-  cases: { title: "Cases", label: "Cases", format: count, tick: compact },
+  incidence: { title: say("Incidence"), label: say("Cases per 1,000 at risk"), format: number, tick: compact },
+  cases: { title: say("Cases"), label: say("Cases"), format: count, tick: compact },
   prevalence: {
-    title: "Prevalence",
-    label: "Prevalence",
+    title: say("Prevalence"),
+    label: say("Prevalence"),
     format: percent,
-    tick: (value) => `${compact(100 * value)}%`,
+    tick: (value) => inPercent(compact(100 * value)),
   },
 };
 

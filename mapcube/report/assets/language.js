@@ -1,35 +1,24 @@
-// Translates each text as it enters the page, by the rules of translation/catalogue.py.
+// The page's language: its messages by id, and the words that the run's tables hold in English.
 
-let translate = (text) => text;
+const PACKED = document.getElementById("packed");
+const LOCALE = PACKED.dataset.locale;
+const CATALOGUE = JSON.parse(PACKED.dataset.catalogue);
+const PLURALS = new Intl.PluralRules(LOCALE);
 
-function speak({ exact, patterns, names, number, betweenSentences }) {
-  const entire = (source) => new RegExp(`^(?:${source})$`);
-  const found = new Map([...exact, ...names.map((name) => [name, name])]);
-  const rules = patterns.map(([source, ...rest]) => [entire(source), ...rest]);
-  const [isNumber, between] = [entire(number), new RegExp(betweenSentences)];
-  const inFigures = (text) =>
-    text
-      .replaceAll(",", "\u202f")
-      .replaceAll(".", ",")
-      .replace(/[mb]illion/, (word) => found.get(word));
-
-  function search(text) {
-    if (isNumber.test(text)) return inFigures(text);
-    const sentences = text.split(between);
-    if (sentences.length > 1 && sentences.every(find)) return sentences.map(find).join(" ");
-    for (const [pattern, slots, translation] of rules) {
-      const given = pattern.exec(text)?.slice(1);
-      const parts = given?.map((own, i) => ({ "{name}": String, "{n}": inFigures, "{text}": find })[slots[i]](own));
-      if (parts?.every(Boolean)) return translation.replace(/\{(\d)\}/g, (_, i) => parts[i - 1]);
-    }
-    return /[\p{L}_]/u.test(text) ? null : text;
-  }
-
-  function find(text) {
-    if (!found.has(text)) found.set(text, search(text));
-    return found.get(text);
-  }
-
-  const bySentence = (text) => text.split(between).map((own) => find(own) ?? own);
-  translate = (text) => find(text) ?? bySentence(text).join(" ");
+// As a Message of Python: the id, any plural, and the arguments. Only `{name:,}` is written as a number.
+function say(id, ...rest) {
+  const [plural, given = {}] = typeof rest[0] === "string" ? rest : [undefined, ...rest];
+  const entry = CATALOGUE[id] ?? (plural ? [id, plural] : id);
+  const template = plural ? entry[PLURALS.select(given.count) === "one" ? 0 : 1] : entry;
+  return template.replace(/\{(\w+)(:,)?\}/g, (_, name, isNumber) => {
+    if (!(name in given)) throw new Error(`"${id}" is not given ${name}.`);
+    return isNumber ? whole(given[name]) : given[name];
+  });
 }
+
+const labelled = (subject, message) => say("{subject}: {message}", { subject, message });
+const fromTo = (low, high) => say("{low} to {high}", { low, high });
+
+// From vocabulary.py, once the data are unpacked. A value that it lacks is the user's.
+let vocabulary, headings;
+const word = (column, value) => (Object.hasOwn(vocabulary[column] ?? {}, value) ? vocabulary[column][value] : value);

@@ -15,12 +15,13 @@ const SECTIONS = {
   checks: checksSection,
 };
 
-unpack(document.getElementById("packed").textContent).then((data) => {
-  if (data.language) speak(data.language);
+unpack(PACKED.textContent).then((data) => {
+  ({ vocabulary, headings } = data);
+  const isForecast = (position) => position >= (data.firstForecast ?? Infinity);
   // What the sections share. The map adds `show`, which picks a unit on it.
   const page = {
     year: shared(data.latest),
-    yearNames: data.years.map((year, i) => (i >= (data.firstForecast ?? Infinity) ? `${year} (forecast)` : String(year))),
+    yearNames: data.years.map((year, i) => (isForecast(i) ? say("{year} (forecast)", { year }) : String(year))),
     seasons: seasonsOf(data),
     mapped: data.map?.levels.map((level) => level.name) ?? [],
   };
@@ -29,7 +30,7 @@ unpack(document.getElementById("packed").textContent).then((data) => {
       document.getElementById(id)?.append(html("div", {}, build(data, page)));
     } catch (error) {
       console.error(error);
-      document.getElementById(id).append(lead("This section could not be drawn. Its figures are in the run's tables."));
+      document.getElementById(id).append(lead(say("This section could not be drawn. Its figures are in the run's tables.")));
     }
   }
   document.getElementById("waiting").remove();

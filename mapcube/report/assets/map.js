@@ -1,6 +1,6 @@
 // The map's section: its controls, its legend, and the panel with a unit's figures.
 
-const HINT = "Point at a place for its figures. Click or tap to keep them, and again to let go.";
+const HINT = say("Point at a place for its figures. Click or tap to keep them, and again to let go.");
 
 function mapSection(data, page) {
   const { map, years } = data;
@@ -16,7 +16,7 @@ function mapSection(data, page) {
   ];
   let scene;
 
-  const className = (index) => layer.value.labels[index] ?? (index === map.none.class ? layer.value.none : "Not modelled");
+  const className = (index) => layer.value.labels[index] ?? (index === map.none.class ? layer.value.none : say("Not modelled"));
   const canvas = mapCanvas(map, {
     onPoint(unit, cell, event) {
       if (unit !== pointed.value) pointed.set(unit);
@@ -33,15 +33,13 @@ function mapSection(data, page) {
     const estimates = unit >= 0 && estimatesOf(data, level.value);
     const of = (column) => figure(estimates, column, page.year.value, estimates.ids.indexOf(level.value.ids[unit]));
     const burden =
-      estimates && known(of("cases")) && `${count(of("cases"))} cases, ${number(of("incidence"))} per 1,000`;
+      estimates &&
+      known(of("cases")) &&
+      say("{cases} cases, {rate} per 1,000", { cases: count(of("cases")), rate: number(of("incidence")) });
     const isUnit = scene.classes && unit >= 0;
     const here = isUnit ? className(scene.classes[unit]) : scene.picture && className(scene.pixels[cell]);
-    showTip(
-      event,
-      level.value?.names[unit],
-      burden,
-      here && `${layer.value.title}${isUnit ? "" : " in this pixel"}: ${here}`,
-    );
+    const subject = isUnit ? layer.value.title : say("{layer} in this pixel", { layer: layer.value.title });
+    showTip(event, level.value?.names[unit], burden, here && labelled(subject, here));
   }
 
   function showScene() {
@@ -55,29 +53,26 @@ function mapSection(data, page) {
       ofUnits && (!picture || level.value.isPoints) && classesIn(ofUnits, level.value.ids.length, page.year.value);
     if (picture) paint(picture, pixels, colours);
     canvas.show((scene = { level: level.value, colours, picture, pixels, classes }));
-    fill(
-      legend,
-      legendOf(layer.value, map, yearly && (name === "change" ? `${years[0]} to ` : "") + page.yearNames[page.year.value]),
-    );
+    const year = page.yearNames[page.year.value];
+    fill(legend, legendOf(layer.value, map, yearly && (name === "change" ? fromTo(years[0], year) : year)));
     if (slider) slider.hidden = !yearly;
     if (detail) detail.hidden = !stored || !ofUnits || level.value.isPoints;
-    note.textContent = [
-      picture?.stride > 1 && `One pixel in ${picture.stride ** 2} is shown; the tables count them all.`,
-      picture && !classes && yearly && "Detail within a unit comes from the model, not from data there.",
-      yearly && !stored && "Each unit has one figure, with no detail within it.",
+    note.textContent = sentences(
+      picture?.stride > 1 &&
+        say("One pixel in {count} is shown; the tables count them all.", { count: picture.stride ** 2 }),
+      picture && !classes && yearly && say("Detail within a unit comes from the model, not from data there."),
+      yearly && !stored && say("Each unit has one figure, with no detail within it."),
       name === "change" &&
         (data.rises
-          ? "Colour shows a rise or a fall that is at least 97.5% probable. Grey places may have changed too."
-          : "Change is between central estimates, and may lie within their uncertainty."),
-      name === "uncertainty" && !picture && "A unit that is raked to a plain count has an interval of no width.",
-    ]
-      .filter(Boolean)
-      .map(said)
-      .join(" ");
+          ? say("Colour shows a rise or a fall that is at least 97.5% probable. Grey places may have changed too.")
+          : say("Change is between central estimates, and may lie within their uncertainty.")),
+      name === "uncertainty" && !picture &&
+        say("A unit that is raked to a plain count has an interval of no width."),
+    );
   }
 
   const slider = yearSlider(page.yearNames, page.year, true);
-  const detail = tabs("Detail", [true, false], byPixel, (isByPixel) => (isByPixel ? "Pixels" : "Units"));
+  const detail = tabs(say("Detail"), [true, false], byPixel, (isByPixel) => (isByPixel ? say("Pixels") : say("Units")));
   level.follow(() => [picked, pointed].forEach((unit) => unit.set(-1)));
   layer.follow(() => {
     const has = (places) => layer.value.name in places.classes;
@@ -98,10 +93,10 @@ function mapSection(data, page) {
 
   const isWide = map.size[0] > 2.2 * map.size[1];
   return [
-    controls(tabs("Layer", map.layers, layer, (option) => option.title)),
+    controls(tabs(say("Layer"), map.layers, layer, (option) => option.title)),
     controls(
       slider,
-      menu("Level", map.levels, level, (option) => option.name),
+      levelMenu(map.levels, level),
       detail,
     ),
     html("div", { class: isWide ? "atlas wide" : "atlas" }, html("div", {}, canvas.node, legend, note), panel),
@@ -113,10 +108,10 @@ function legendOf(layer, map, when) {
   const step = (colour, i) =>
     html("i", { style: `background:${colour}`, title: labels[i] }, html("span", {}, (ticks ?? labels)[i]));
   const scale =
-    ticks || labels.every((text) => text.length <= 3)
+    ticks || layer.name === "season"
       ? html("div", { class: ticks ? "ramp" : "ramp named" }, colours.map(step))
       : colours.map((colour, i) => key(colour, labels[i]));
-  const absent = html("span", { class: "key" }, html("i", { class: "hatched" }), "Not modelled");
+  const absent = html("span", { class: "key" }, html("i", { class: "hatched" }), say("Not modelled"));
   return [
     html("b", {}, layer.caption, when && `, ${when}`),
     html("div", {}, scale, key(map.none.colour, layer.none), absent),
@@ -135,8 +130,8 @@ function panelOf(data, page, places, position) {
   const season = id !== undefined && page.seasons.get(places.name)?.get(id);
   const year = page.year.value;
   const hasBurden = level && unit >= 0;
-  const name = places?.names[position] ?? level?.names[0] ?? "No place chosen";
-  const about = id === undefined ? [] : [places.name, id !== name && id];
+  const name = places?.names[position] ?? level?.names[0] ?? say("No place chosen");
+  const about = id === undefined ? [] : [word("level", places.name), id !== name && id];
   const rows = hasBurden ? burdenRows(level, year, unit) : [];
   const heading = [
     html("h3", {}, name),
@@ -150,7 +145,7 @@ function panelOf(data, page, places, position) {
     html("div", {}, heading, html("dl", {}, rows)),
     trend && captioned(MEASURES.incidence.label, "", trend),
     season &&
-      captioned("Share of the year's cases", seasonText(data, season), seasonChart(data, season, { height: 110 })),
+      captioned(say("Share of the year's cases"), seasonText(data, season), seasonChart(data, season, { height: 110 })),
     id === undefined &&
       places &&
       html("div", {}, highestUnits(data, page, places), html("p", { class: "small" }, HINT)),
@@ -165,25 +160,25 @@ function highestUnits(data, page, places) {
     .filter((unit) => incidence(unit) > 0)
     .sort((a, b) => compareFigures(incidence(b), incidence(a)));
   const rows = units.slice(0, 5).map((unit) => panelRow(placeLink(level, unit, page), number(incidence(unit))));
-  return units.length > 0 && captioned("Highest incidence", "", html("dl", {}, rows));
+  return units.length > 0 && captioned(say("Highest incidence"), "", html("dl", {}, rows));
 }
 
 function burdenRows(level, year, unit) {
   const of = (column) => figure(level, column, year, unit);
   if (!known(of("cases")))
-    return [panelRow("Cases", "Not modelled"), known(of("population")) && panelRow("People", count(of("population")))];
+    return [panelRow(say("Cases"), say("Not modelled")), known(of("population")) && panelRow(say("People"), count(of("population")))];
   const estimates = measuresOf(level).map((name) => {
     const { label, format } = MEASURES[name];
     const bounds = interval(of(`${name}_lower`), of(`${name}_upper`), format);
-    return panelRow(label, format(of(name)), bounds && `95%: ${bounds}`);
+    return panelRow(label, format(of(name)), bounds && labelled(inPercent(95), bounds));
   });
   return [
     estimates,
-    known(of("reported")) && panelRow("Count given", count(of("reported"))),
+    known(of("reported")) && panelRow(say("Count given"), count(of("reported"))),
     panelRow(
-      "People at risk",
+      say("People at risk"),
       count(of("population_at_risk")),
-      hasWidth(of("population_at_risk"), of("population")) && `of ${count(of("population"))}`,
+      hasWidth(of("population_at_risk"), of("population")) && say("of {total}", { total: count(of("population")) }),
     ),
   ];
 }

@@ -1,24 +1,24 @@
 // The routine analysis: the four steps as maps, the sheet for planning, and the quality of the reports.
 
 const STEP_TITLES = {
-  n0: ["N0", "Confirmed"],
-  n1: ["N1", "With the untested"],
-  n2: ["N2", "With missing reports"],
-  n3: ["N3", "With other care, or none"],
+  n0: ["N0", say("Confirmed")],
+  n1: ["N1", say("With the untested")],
+  n2: ["N2", say("With missing reports")],
+  n3: ["N3", say("With other care, or none")],
 };
 // Each holds from its percentage up. The worst is the darkest.
 const REPORTING = [
-  [0, "#8f0f26", "under 50%"],
-  [50, "#f4904f", "50% to 79%"],
-  [80, "#fde3a7", "80% to 94%"],
-  [95, "#d5e8f2", "95% or more"],
+  [0, "#8f0f26", say("under 50%")],
+  [50, "#f4904f", say("50% to 79%")],
+  [80, "#fde3a7", say("80% to 94%")],
+  [95, "#d5e8f2", say("95% or more")],
 ];
 const SMC_COLOURS = { 3: "#26549f", 4: "#3aa0c0", 5: "#a5dbb5" };
 
 // A still map of a level's units. Both functions take a unit's position.
 function smallMap(data, name, colourOf, tipOf) {
   const [level, [across, down]] = [data.map.levels.find((places) => places.name === name), data.map.size];
-  const canvas = html("canvas", { role: "img", "aria-label": "Map", onpointerleave: hideTip });
+  const canvas = html("canvas", { role: "img", "aria-label": say("Map"), onpointerleave: hideTip });
   const context = canvas.getContext("2d");
   const point = (event) => {
     const [x, y] = [event.offsetX, event.offsetY].map((offset) => offset * devicePixelRatio);
@@ -50,16 +50,16 @@ function stepsSection(data, page) {
   follow([level, page.year], () => {
     const { name, names, classes, incidence } = level.value;
     const at = page.year.value * names.length;
-    const draw = (step) =>
-      smallMap(data, name, (unit) => colours[classes[step][at + unit]], (unit) => `${number(incidence[step][at + unit])} per 1,000`);
+    const tip = (step, unit) => say("{rate} per 1,000", { rate: number(incidence[step][at + unit]) });
+    const draw = (step) => smallMap(data, name, (unit) => colours[classes[step][at + unit]], (unit) => tip(step, unit));
     fill(maps, Object.keys(classes).map((step) => captioned(...STEP_TITLES[step], draw(step))));
     fill(scale, legendOf(legend, data.map, data.years[page.year.value]));
   });
   return [
     lead(
-      "Each step adds cases that the one before it misses, by the published formulas. Cases count where the facility is, not where the patient lives.",
+      say("Each step adds cases that the one before it misses, by the published formulas. Cases count where the facility is, not where the patient lives."),
     ),
-    !levels[0].classes.n3 && lead("There is no N3, since the run has no rates of care seeking."),
+    !levels[0].classes.n3 && lead(say("There is no N3, since the run has no rates of care seeking.")),
     controls(yearSlider(data.years, page.year), levelMenu(levels, level)),
     maps,
     scale,
@@ -69,10 +69,12 @@ function stepsSection(data, page) {
 function planSection(data) {
   const { levels, strata } = data.routine;
   const all = rowsOf(data.routine.plan);
-  const [level, query, table, maps] = [shared(levels.at(-1)), shared(""), sortableTable("Incidence"), html("div", { class: "pair" })];
+  const [level, query, table, maps] = [shared(levels.at(-1)), shared(""), sortableTable("incidence"), html("div", { class: "pair" })];
   const month = (number) => data.months[number - 1] ?? ABSENT;
-  const window = (row) => `${row.smc_months} months from ${month(row.smc_first_month)}`;
-  const smc = (row) => (row.smc_eligible === "yes" ? window(row) : row.smc_eligible || ABSENT);
+  const months = (count) => say("{count:,} month", "{count:,} months", { count });
+  const stratum = (row) => word("stratum", row.stratum);
+  const window = (row) => say("{months} from {first}", { months: months(row.smc_months), first: month(row.smc_first_month) });
+  const smc = (row) => (row.smc_eligible === "yes" ? window(row) : word("smc_eligible", row.smc_eligible) || ABSENT);
   const keys = (...items) => html("div", { class: "keys" }, items);
   follow([level], () => {
     const rows = all.filter((row) => row.level === level.value.name);
@@ -81,16 +83,16 @@ function planSection(data) {
     fill(
       maps,
       captioned(
-        "Stratum",
+        say("Stratum"),
         "",
-        draw((row) => (row.stratum === "none" ? none : strata.colours[strata.names.indexOf(row.stratum)]), (row) => row.stratum),
-        keys(strata.names.map((name, i) => key(strata.colours[i], name))),
+        draw((row) => (row.stratum === "none" ? none : strata.colours[strata.names.indexOf(row.stratum)]), stratum),
+        keys(strata.names.map((name, i) => key(strata.colours[i], word("stratum", name)))),
       ),
       captioned(
-        "Seasonal chemoprevention",
+        say("Seasonal chemoprevention"),
         "",
         draw((row) => (row.smc_eligible === "no" ? none : SMC_COLOURS[row.smc_months]), smc),
-        keys(Object.entries(SMC_COLOURS).map(([months, colour]) => key(colour, `${months} months`)), key(none, "Not eligible")),
+        keys(Object.entries(SMC_COLOURS).map(([length, colour]) => key(colour, months(Number(length)))), key(none, say("Not eligible"))),
       ),
     );
   });
@@ -99,16 +101,16 @@ function planSection(data) {
     const column = (title, name, format) => rows.some((row) => known(row[name])) && { title, format, value: (row) => row[name] };
     table.show(
       [
-        textColumn("Name", (row) => row.name),
-        column("People", "population", count),
-        column("Reporting", "reporting_rate", chance),
+        textColumn(say("Name"), (row) => row.name),
+        column(say("People"), "population", count),
+        column(say("Reporting"), "reporting_rate", chance),
         Object.entries(STEP_TITLES).map(([step, [title]]) => column(title, `incidence_${step}`, number)),
-        estimateColumns("Incidence", "incidence", number, rows),
-        { title: "Stratum", kind: "soft", value: (row) => row.incidence, cell: (row) => row.stratum },
-        column("Probability", "stratum_probability", chance),
-        textColumn("Trend", (row) => row.trend),
-        column("Peak", "peak_month", month),
-        textColumn("Chemoprevention", smc),
+        estimateColumns(say("Incidence"), "incidence", number, rows),
+        { title: say("Stratum"), kind: "soft", value: (row) => row.incidence, cell: stratum },
+        column(say("Probability"), "stratum_probability", chance),
+        wordColumn(say("Trend"), "trend"),
+        column(say("Peak"), "peak_month", month),
+        textColumn(say("Chemoprevention"), smc),
       ],
       rows,
     );
@@ -116,7 +118,12 @@ function planSection(data) {
   const { years, smc_basis: basis } = all[0];
   return [
     lead(
-      `Figures are ${years.includes(",") ? "medians of" : "for"} ${years}. N0 to N3 and incidence are cases per 1,000 people at risk per year. Probability is that of the stratum. The trend is over all years. A unit is eligible for chemoprevention if 60% of its ${basis} came in the same 3, 4 or 5 months in at least half of the years.`,
+      years.includes(",") ? say("Figures are medians of {years}.", { years }) : say("Figures are for {years}.", { years }),
+      say("N0 to N3 and incidence are cases per 1,000 people at risk per year. Probability is that of the stratum. The trend is over all years."),
+      say(
+        "A unit is eligible for chemoprevention if 60% of its {basis} came in the same 3, 4 or 5 months in at least half of the years.",
+        { basis: word("smc_basis", basis) },
+      ),
     ),
     controls(levelMenu(levels, level), searchBox(query)),
     maps,
@@ -128,7 +135,7 @@ function planSection(data) {
 function reportingChart(data, level, units) {
   const months = 12 * data.years.length;
   const height = 16 * units.length + 20;
-  return chart("Reporting by unit and month", height, (width, node) => {
+  return chart(say("Reporting by unit and month"), height, (width, node) => {
     const left = Math.min(12 + 7.5 * largest(units.map((unit) => level.names[unit].length)), 0.4 * width);
     const x = linear(0, months, left, width);
     const rate = (unit, month) => level.reporting[unit * months + month];
@@ -145,7 +152,7 @@ function reportingChart(data, level, units) {
       const month = Math.floor((months * (event.clientX - box.left - left)) / (width - left));
       if (unit === undefined || month < 0 || month >= months) return hideTip();
       const when = `${data.months[month % 12]} ${data.years[Math.floor(month / 12)]}`;
-      showTip(event, level.names[unit], when, band(unit, month) ? `${rate(unit, month)}%` : "No report expected");
+      showTip(event, level.names[unit], when, band(unit, month) ? inPercent(rate(unit, month)) : say("No report expected"));
     };
     const every = Math.ceil(34 / (x(12) - left));
     return [
@@ -170,29 +177,29 @@ function qualitySection(data) {
   });
   const outliers = rowsOf(changes);
   const ofOutliers = [
-    textColumn("Facility", (row) => row.facility_name),
-    textColumn("Unit", (row) => row.name),
-    textColumn("Month", (row) => `${row.year}-${String(row.month).padStart(2, "0")}`),
-    textColumn("Count", (row) => row.indicator),
-    outliers.some((row) => row.age) && textColumn("Age", (row) => row.age),
-    { title: "Reported", format: count, value: (row) => row.old },
-    { title: outliers[0]?.applied === "yes" ? "Replaced by" : "Expected", format: count, value: (row) => row.new },
+    textColumn(say("Facility"), (row) => row.facility_name),
+    textColumn(say("Unit"), (row) => row.name),
+    textColumn(say("Month"), (row) => `${row.year}-${String(row.month).padStart(2, "0")}`),
+    wordColumn(say("Count"), "indicator"),
+    outliers.some((row) => row.age) && textColumn(say("Age"), (row) => row.age),
+    { title: say("Reported"), format: count, value: (row) => row.old },
+    { title: outliers[0]?.applied === "yes" ? say("Replaced by") : say("Expected"), format: count, value: (row) => row.new },
   ];
   const ofChecks = [
-    textColumn("Check", (row) => row.check),
-    { title: "Reports", format: count, value: (row) => row.reports },
-    { title: "Share", format: percent, value: (row) => row.reports / received },
+    wordColumn(say("Check"), "check"),
+    { title: say("Reports"), format: count, value: (row) => row.reports },
+    { title: say("Share"), format: percent, value: (row) => row.reports / received },
   ];
   return [
-    lead("The share of the expected reports that came, by unit and month. The least complete units come first."),
+    lead(say("The share of the expected reports that came, by unit and month. The least complete units come first.")),
     controls(levelMenu(levels, level), searchBox(query)),
     html("div", { class: "keys" }, REPORTING.map(([, colour, name]) => key(colour, name))),
     holder,
-    html("h3", {}, `Outliers (${whole(changed)})`),
-    lead("Counts that look like typing errors, the largest first. The table routine_changes has them all."),
+    html("h3", {}, `${say("Outliers")} (${whole(changed)})`),
+    lead(say("Counts that look like typing errors, the largest first. The table routine_changes has them all.")),
     sortableTable(null, 10).show(ofOutliers, outliers),
-    html("h3", {}, "Counts that contradict each other"),
-    lead("These were not changed. The table routine_checks has each report."),
+    html("h3", {}, say("Counts that contradict each other")),
+    lead(say("These were not changed. The table routine_checks has each report.")),
     sortableTable().show(ofChecks, rowsOf(checks)),
   ];
 }

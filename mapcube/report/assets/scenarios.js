@@ -1,21 +1,23 @@
 // Scenarios of the transmission model, what each averts, and when it ends malaria.
 
+const speciesMenu = (kinds, species) => menu(say("Species"), kinds, species, (kind) => word("species", kind));
+
 function scenariosSection(data) {
   const { transmission, transmission_averted: averted, transmission_elimination: elimination } = data.tables;
   const all = rowsOf(transmission);
-  const names = new Map([["total", "All together"], ...all.map((row) => [row.unit_id, row.name ?? row.unit_id])]);
+  const names = new Map([["total", say("All together")], ...all.map((row) => [row.unit_id, row.name ?? row.unit_id])]);
   const last = largest(transmission.columns.year);
   return [
     lead(
-      "What the transmission model expects under each set of assumptions. These are comparisons, not forecasts. Bands are 95% intervals, and rings are the cases that it was calibrated to.",
+      say("What the transmission model expects under each set of assumptions. These are comparisons, not forecasts. Bands are 95% intervals, and rings are the cases that it was calibrated to."),
     ),
     data.tables.transmission_held_out && heldOutYears(rowsOf(data.tables.transmission_held_out)),
     scenarioCharts(data, all, names),
     averted &&
-      scenarioTable(`Averted by ${last}, against the baseline`, averted, names, (rows) =>
+      scenarioTable(say("Averted by {year}, against the baseline", { year: last }), averted, names, (rows) =>
         avertedColumns(averted, rows),
       ),
-    elimination && scenarioTable("Elimination", elimination, names, () => eliminationColumns(last)),
+    elimination && scenarioTable(say("Elimination"), elimination, names, () => eliminationColumns(last)),
   ];
 }
 
@@ -24,15 +26,17 @@ function heldOutYears(rows) {
   const factor = (column) => {
     const errors = rows.map((row) => Math.abs(Math.log1p(row[column]) - Math.log1p(row.observed)));
     const [sorted, middle] = [errors.sort((a, b) => a - b), (errors.length - 1) / 2];
-    return Math.exp((sorted[Math.floor(middle)] + sorted[Math.ceil(middle)]) / 2).toFixed(2);
+    return twoDecimals(Math.exp((sorted[Math.floor(middle)] + sorted[Math.ceil(middle)]) / 2));
   };
   const years = distinct(rows.map((row) => row.year)).sort((a, b) => a - b);
   const inside = rows.filter((row) => row.inside === "yes").length;
-  return html(
-    "p",
-    {},
-    `As a check, the model foretold ${years.join(", ")} from the earlier years alone. Its intervals held ${inside} of ${rows.length} figures. Its median error was a factor of ${factor("predicted")}, against ${factor("last_value")} for carrying the last value forward.`,
+  const factors = { model: factor("predicted"), simple: factor("last_value") };
+  const verdict = sentences(
+    say("As a check, the model foretold {years} from the earlier years alone.", { years: years.join(", ") }),
+    say("Its intervals held {inside} of {total} figures.", { inside, total: rows.length }),
+    say("Its median error was a factor of {model}, against {simple} for carrying the last value forward.", factors),
   );
+  return html("p", {}, verdict);
 }
 
 function scenarioCharts(data, all, names) {
@@ -54,13 +58,13 @@ function scenarioCharts(data, all, names) {
     const series = [...groupBy(all.filter(isChosen), (row) => row.scenario)].map(([name, rows], i) => {
       const [value, lower, upper] = ["", "_lower", "_upper"].map((end) => yearly(rows, measure.value + end));
       const colour = i ? data.colours[(i - 1) % data.colours.length] : "#1d2329";
-      return { name, value, lower, upper, colour, dashes: i > data.colours.length && "5 3" };
+      return { name: word("scenario", name), value, lower, upper, colour, dashes: i > data.colours.length && "5 3" };
     });
     // Bands that overlap cannot be told apart, so each has a chart of its own.
     const lines = series.map((curve) => ({ ...curve, lower: undefined, upper: undefined }));
     const observed = { cases: "observed", reported: "observed_reported" }[measure.value];
     const points = observed && yearly(calibration.filter(isChosen), observed);
-    const title = `${words(measure.value)} a year, P. ${species.value}`;
+    const title = say("{measure} a year, P. {species}", { measure: headings[measure.value], species: species.value });
     const draw = (shown, options) => lineChart({ title, xs, series: shown, format: count, tick: compact, ...options });
     const top = largest(series.flatMap((curve) => curve.upper));
     const keys = html(
@@ -86,30 +90,31 @@ function scenarioCharts(data, all, names) {
       ),
     );
   });
-  const place = menu("Place", units, unit, (id) => names.get(id));
-  return [controls(tabs("Measure", measures, measure, words), place, menu("Species", kinds, species)), holder];
+  const place = menu(say("Place"), units, unit, (id) => names.get(id));
+  const choice = tabs(say("Measure"), measures, measure, (column) => headings[column]);
+  return [controls(choice, place, speciesMenu(kinds, species)), holder];
 }
 
 function avertedColumns(frame, rows) {
   const others = plainColumns(frame, rows, ["scenario", "unit_id", "name", "species", "cases_averted"]);
   return [
-    estimateColumns("Cases averted", "cases_averted", count, rows),
+    estimateColumns(say("Cases averted"), "cases_averted", count, rows),
     !frame.columns.cost && barColumn("cases_averted", rows),
     others,
   ];
 }
 
 function eliminationColumns(last) {
-  const when = (year) => (known(year) ? yearName(year) : `after ${last}`);
-  const bounds = (row) => (known(row.year_lower) ? `${when(row.year_lower)} to ${when(row.year_upper)}` : "");
+  const when = (year) => (known(year) ? yearName(year) : say("after {year}", { year: last }));
+  const bounds = (row) => (known(row.year_lower) ? fromTo(when(row.year_lower), when(row.year_upper)) : "");
   return [
-    { title: `Chance by ${last}`, format: chance, value: (row) => row.share_eliminated },
+    { title: say("Chance by {year}", { year: last }), format: chance, value: (row) => row.share_eliminated },
     {
-      title: "Median year",
-      format: (year) => (known(year) ? yearName(year) : `not by ${last}`),
+      title: say("Median year"),
+      format: (year) => (known(year) ? yearName(year) : say("not by {year}", { year: last })),
       value: (row) => row.year,
     },
-    { title: "95% interval", kind: "soft", cell: bounds, value: (row) => row.year_lower },
+    { title: say("95% interval"), kind: "soft", cell: bounds, value: (row) => row.year_lower },
   ];
 }
 
@@ -119,11 +124,11 @@ function scenarioTable(title, frame, names, columnsOf) {
   const starting = (column, first) =>
     distinct(all.map((row) => row[column])).sort((a, b) => (b === first) - (a === first));
   const [units, kinds] = [starting("unit_id", "total"), starting("species", "both")];
-  const [unit, species, table] = [shared(units[0]), shared(kinds[0]), sortableTable("Cases averted")];
+  const [unit, species, table] = [shared(units[0]), shared(kinds[0]), sortableTable("cases_averted")];
   follow([unit, species], () => {
     const rows = all.filter((row) => row.unit_id === unit.value && row.species === species.value);
-    table.show([textColumn("Scenario", (row) => row.scenario), columnsOf(rows)], rows);
+    table.show([wordColumn(say("Scenario"), "scenario"), columnsOf(rows)], rows);
   });
-  const place = menu("Place", units, unit, (id) => names.get(id) ?? id);
-  return [html("h3", {}, title), controls(place, kinds.length > 2 && menu("Species", kinds, species)), table.node];
+  const place = menu(say("Place"), units, unit, (id) => names.get(id) ?? id);
+  return [html("h3", {}, title), controls(place, kinds.length > 2 && speciesMenu(kinds, species)), table.node];
 }

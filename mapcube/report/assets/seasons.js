@@ -13,13 +13,15 @@ function seasonsOf(data) {
 function monthName(data, month) {
   if (!known(month)) return ABSENT;
   const place = (month + 11.5) % 12;
-  return `${["early", "mid", "late"][Math.floor(3 * (place % 1))]} ${data.months[Math.floor(place)]}`;
+  const name = { month: data.months[Math.floor(place)] };
+  return [say("early {month}", name), say("mid {month}", name), say("late {month}", name)][Math.floor(3 * (place % 1))];
 }
 
 function seasonText(data, row) {
-  if (!known(row.seasons)) return "Not estimated";
-  if (!row.seasons) return "No season";
-  return `${row.months ? `${row.months}; peak` : "Peak"} in ${monthName(data, row.peak_month)}`;
+  if (!known(row.seasons)) return say("Not estimated");
+  if (!row.seasons) return say("No season");
+  const [months, peak] = [word("months", row.months), monthName(data, row.peak_month)];
+  return months ? say("{months}; peak in {peak}", { months, peak }) : say("Peak in {peak}", { peak });
 }
 
 function seasonChart(data, row, options) {
@@ -37,7 +39,7 @@ function seasonChart(data, row, options) {
   const { format, tick } = MEASURES.prevalence;
   const xName = (month) => data.months[month - 1];
   return lineChart({
-    title: `Share of cases by month: ${row.name}`,
+    title: labelled(say("Share of cases by month"), row.name),
     xs,
     series,
     format,
@@ -73,29 +75,29 @@ function seasonsSection(data, page) {
     const wholeMonth = (month) => data.months[Math.round(month + 11) % 12] ?? ABSENT;
     table.show(
       [
-        textColumn("Name", (row) => row.name),
-        column("Seasons", "seasons", count),
-        column("Probability", "seasons_probability", chance),
+        textColumn(say("Name"), (row) => row.name),
+        column(say("Seasons"), "seasons", count),
+        column(say("Probability"), "seasons_probability", chance),
         "months" in columns
-          ? textColumn("When", (row) => row.months)
-          : [column("Start", "start_month", wholeMonth), column("End", "end_month", wholeMonth)],
-        column("Peak", "peak_month", (month) => monthName(data, month)),
-        column("Months long", "length", (months) => (known(months) ? plain(months) : ABSENT)),
-        "window_share" in columns && estimateColumns("Share in the busiest 4 months", "window_share", chance, rows),
-        column("Chance that this is over 60%", "smc_probability", chance),
-        column("Spray by", "spray_by_month", wholeMonth),
+          ? wordColumn(say("When"), "months")
+          : [column(say("Start"), "start_month", wholeMonth), column(say("End"), "end_month", wholeMonth)],
+        column(say("Peak"), "peak_month", (month) => monthName(data, month)),
+        column(say("Months long"), "length", (months) => (known(months) ? plain(months) : ABSENT)),
+        "window_share" in columns && estimateColumns(say("Share in the busiest 4 months"), "window_share", chance, rows),
+        column(say("Chance that this is over 60%"), "smc_probability", chance),
+        column(say("Spray by"), "spray_by_month", wholeMonth),
       ],
       rows,
     );
   });
   return [
     lead(
-      "Each month's share of the year's cases, with its 95% interval. The dashed line is an even spread, and rings are what sites reported.",
+      say("Each month's share of the year's cases, with its 95% interval. The dashed line is an even spread, and rings are what sites reported."),
     ),
-    controls(menu("Level", levels, level), searchBox(query)),
+    controls(menu(say("Level"), levels, level, (name) => word("level", name)), searchBox(query)),
     holder,
-    html("h3", {}, "Timing"),
-    lead("Peak and length are those of the main season. Probability is that of the number of seasons."),
+    html("h3", {}, say("Timing")),
+    lead(say("Peak and length are those of the main season. Probability is that of the number of seasons.")),
     table.node,
   ];
 }

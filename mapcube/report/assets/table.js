@@ -1,8 +1,8 @@
 // Tables that sort by any column.
 
-const collate = new Intl.Collator("en", { numeric: true }).compare;
+const collate = new Intl.Collator(LOCALE, { numeric: true }).compare;
 
-// A column has a `title` and a `value` of each row, and may have a `format` or a whole `cell`, and a `kind`.
+// A column has a `title` and a `value` of each row, and may have a `format` or a whole `cell`, a `kind` and an `id`.
 // The order outlasts `show`, so that it holds from year to year.
 function sortableTable(sortedBy = null, step = 15) {
   const holder = html("div");
@@ -75,6 +75,7 @@ function sortableTable(sortedBy = null, step = 15) {
 }
 
 const textColumn = (title, value) => ({ title, value, kind: "text" });
+const wordColumn = (title, name) => textColumn(title, (row) => word(name, row[name]));
 
 // An estimate and its interval. `get` takes a row and a column's name.
 function estimateColumns(title, name, format, rows, get = (row, column) => row[column]) {
@@ -82,9 +83,9 @@ function estimateColumns(title, name, format, rows, get = (row, column) => row[c
   const cell = (row) => interval(...bounds(row), format);
   const isUncertain = rows.some((row) => hasWidth(...bounds(row)));
   return [
-    { title, format, value: (row) => get(row, name) },
+    { title, id: name, format, value: (row) => get(row, name) },
     isUncertain && {
-      title: "95% interval",
+      title: say("95% interval"),
       id: `${name} interval`,
       kind: "soft",
       cell,
@@ -108,10 +109,10 @@ function plainColumns(frame, rows, without = []) {
     .filter((name) => !isBound(name))
     .flatMap((name) => {
       const values = frame.columns[name];
-      if (Array.isArray(values)) return values.some(Boolean) && textColumn(words(name), (row) => row[name]);
+      if (Array.isArray(values)) return values.some(Boolean) && wordColumn(headings[name], name);
       const isWhole = values.every((value) => Number.isInteger(value) || !known(value));
       const format = /(^|_)year$/.test(name) ? yearName : isWhole || /^(cases|deaths)/.test(name) ? count : number;
-      return estimateColumns(name === "rmse" ? "RMSE" : words(name), name, format, rows);
+      return estimateColumns(name === "rmse" ? say("RMSE") : headings[name], name, format, rows);
     });
 }
 

@@ -22,7 +22,7 @@ from pyproj import CRS
 from rasterio.windows import Window
 
 from mapcube._version import __version__
-from mapcube.messages import Notes
+from mapcube.messages import Message, Notes
 from mapcube.runs.format import SEASONAL_CUBE, SUMMARY_CUBE
 from mapcube.runs.readers import damaged, open_cube
 from mapcube.runs.stored_run import StoredRun
@@ -37,7 +37,7 @@ Progress = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True)
-class Cube:
+class ExportedCube:
     name: str
     title: str
     data: xr.Dataset
@@ -45,7 +45,9 @@ class Cube:
 
     @property
     def variables(self) -> dict[str, xr.DataArray]:
-        return {str(name): own for name, own in sorted(self.data.data_vars.items()) if own.dims[-2:] == ("y", "x")}
+        return {
+            str(name): array for name, array in sorted(self.data.data_vars.items()) if array.dims[-2:] == ("y", "x")
+        }
 
     @property
     def crs(self) -> CRS:
@@ -56,24 +58,31 @@ class Cube:
         return Affine.from_gdal(*map(float, self.data["spatial_ref"].attrs["GeoTransform"].split()))
 
 
-def cubes_of(run: StoredRun) -> list[Cube]:
+def cubes_of(run: StoredRun) -> list[ExportedCube]:
     cubes = []
     if run.has_map:
         data = open_cube(run.path / SUMMARY_CUBE, chunks=None)
-        cubes.append(Cube("burden", f"Malaria burden by year. {_GAPS}", data, "average"))
+        cubes.append(ExportedCube("burden", f"Malaria burden by year. {_GAPS}", data, "average"))
     if (run.path / SEASONAL_CUBE).exists():
         data = open_cube(run.path / SEASONAL_CUBE, chunks=None)
-        cubes.append(Cube("seasonality", "Malaria seasonality", data, "nearest"))  # December and January have no mean
+        cubes.append(
+            ExportedCube("seasonality", "Malaria seasonality", data, "nearest")
+        )  # December and January have no mean
     return cubes
 
 
+def history(run: StoredRun) -> Message:
+    return Message(
+        "{date} made by mapcube {maker} with seed {seed}; exported by mapcube {exporter}",
+        date=run.manifest["created"],
+        maker=run.manifest["versions"]["mapcube"],
+        seed=str(run.manifest["seed"]),
+        exporter=__version__,
+    )
+
+
 def provenance(run: StoredRun) -> dict[str, str]:
-    made = f"mapcube {run.manifest['versions']['mapcube']}"
-    return {
-        "source": made,
-        "history": f"{run.manifest['created']} made by {made} with seed {run.manifest['seed']}; "
-        f"exported by mapcube {__version__}",
-    }
+    return {"source": f"mapcube {run.manifest['versions']['mapcube']}", "history": str(history(run))}
 
 
 def write_geotiffs(run: StoredRun, folder: Path, notes: Notes, progress: Progress) -> None:
@@ -90,17 +99,17 @@ def write_geotiffs(run: StoredRun, folder: Path, notes: Notes, progress: Progres
     progress("GeoTIFFs", len(work), len(work))
 
 
-def _plain_geotiffs(run: StoredRun, cube: Cube, name: str, folder: Path) -> list[Path]:
+def _plain_geotiffs(run: StoredRun, cube: ExportedCube, name: str, folder: Path) -> list[Path]:
     variable, attributes = cube.variables[name], cube.variables[name].attrs
-    layers = [dict(zip(variable.dims, own, strict=False)) for own in _labels(variable)]
-    paths = [folder / "_".join([name, *(str(own).zfill(2) for own in layer.values())]) for layer in layers]
+    layers = [dict(zip(variable.dims, labels, strict=False)) for labels in _labels(variable)]
+    paths = [folder / "_".join([name, *(str(label).zfill(2) for label in layer.values())]) for layer in layers]
     layout = {"tiled": True, "blockxsize": _BLOCK, "blockysize": _BLOCK, "sparse_ok": True, "bigtiff": "if_safer"}
     size = {"height": variable.shape[-2], "width": variable.shape[-1], "count": 1, "dtype": "float32"}
     place = {"crs": cube.crs.to_wkt(), "transform": cube.transform, "nodata": np.nan}
     with ExitStack() as stack:
-        files = [stack.enter_context(rasterio.open(own, "w", "GTiff", **size, **place, **layout)) for own in paths]
+        files = [stack.enter_context(rasterio.open(path, "w", "GTiff", **size, **place, **layout)) for path in paths]
         for file, layer, path in zip(files, layers, paths, strict=True):
-            file.update_tags(title=cube.title, **provenance(run), **{str(key): own for key, own in layer.items()})
+            file.update_tags(title=cube.title, **provenance(run), **{str(key): label for key, label in layer.items()})
             file.update_tags(1, **{key: attributes[key] for key in ("long_name", "units") if key in attributes})
             file.descriptions, file.units = (path.name,), (attributes.get("units", ""),)
         for rows, columns, values in _windows(run, variable):
@@ -144,7 +153,7 @@ def write_netcdf(run: StoredRun, folder: Path, notes: Notes, progress: Progress)
                 progress("NetCDF", done, total)
                 chunks = (*[1] * (variable.ndim - 2), *(min(size, _BLOCK) for size in variable.shape[-2:]))
                 packing = {"chunks": chunks, "compression": "gzip", "compression_opts": 1, "shuffle": True}
-                on = tuple(dimensions[str(own)] for own in variable.dims)
+                on = tuple(dimensions[str(dimension)] for dimension in variable.dims)
                 stored = file.create_variable(name, on, np.float32, fillvalue=np.float32(np.nan), **packing)
                 years = {"coordinates": "year"} if "year" in variable.dims else {}
                 _describe(stored, variable.attrs | {"grid_mapping": "crs"} | years)
@@ -154,11 +163,11 @@ def write_netcdf(run: StoredRun, folder: Path, notes: Notes, progress: Progress)
     progress("NetCDF", total, total)
 
 
-def _coordinates(file: h5netcdf.File, cube: Cube) -> dict[str, str]:
+def _coordinates(file: h5netcdf.File, cube: ExportedCube) -> dict[str, str]:
     """Writes the axes and the CRS, and returns the file's name for each of the cube's dimensions."""
     names = {"year": "time"} | ({"y": "lat", "x": "lon"} if cube.crs.is_geographic else {})
-    names = {str(own): names.get(str(own), str(own)) for own in cube.data.dims}
-    file.dimensions = {names[str(own)]: size for own, size in cube.data.sizes.items()}
+    names = {str(dimension): names.get(str(dimension), str(dimension)) for dimension in cube.data.dims}
+    file.dimensions = {names[str(dimension)]: size for dimension, size in cube.data.sizes.items()}
     for dimension, name in names.items():
         values, attributes = cube.data[dimension].to_numpy(), cube.data[dimension].attrs
         if dimension == "year":

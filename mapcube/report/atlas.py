@@ -9,9 +9,9 @@ import shapely
 
 from mapcube.geo.grid import Grid
 from mapcube.report.changes import CHANGES, since_the_first_year
-from mapcube.report.estimates import Burden
+from mapcube.report.estimates import BurdenView
 from mapcube.report.layers import LAYERS, Figures, Scale, can_show
-from mapcube.report.pixels import Cube, Overview
+from mapcube.report.pixels import Overview, PixelReader
 from mapcube.runs.format import BOUNDARIES, SEASONAL_CUBE, SUMMARY_CUBE
 from mapcube.runs.stored_run import StoredRun
 
@@ -22,7 +22,7 @@ _GLOBE = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)
 
 
 @dataclass(frozen=True)
-class Places:
+class MapLevel:
     """A level's polygons, or the sites' points."""
 
     name: str
@@ -39,17 +39,19 @@ class Places:
 @dataclass(frozen=True)
 class Atlas:
     overviews: list[Overview]
-    levels: list[Places]  # coarsest first
+    levels: list[MapLevel]  # coarsest first
     is_geographic: bool
 
     @cached_property
     def scales(self) -> list[Scale]:
-        shown: list[Figures] = [own.figures for own in self.overviews] + [own.figures for own in self.levels]
-        able = {layer: [own for own in shown if can_show(layer, own)] for layer in LAYERS}
+        shown: list[Figures] = [overview.figures for overview in self.overviews] + [
+            level.figures for level in self.levels
+        ]
+        able = {layer: [figures for figures in shown if can_show(layer, figures)] for layer in LAYERS}
         scales: dict[str, Scale] = {}
-        for layer, own in able.items():
-            if own and layer.name not in scales:
-                scales[layer.name] = Scale.fitted(layer, own)
+        for layer, showable in able.items():
+            if showable and layer.name not in scales:
+                scales[layer.name] = Scale.fitted(layer, showable)
         return list(scales.values())
 
     def eastward(self, x: np.ndarray) -> np.ndarray:
@@ -78,10 +80,15 @@ class Atlas:
     @cached_property
     def _boxes(self) -> np.ndarray:
         if self.levels:
-            boxes = np.concatenate([shapely.bounds(shapely.get_parts(own.shapes)) for own in self.levels])
+            boxes = np.concatenate([shapely.bounds(shapely.get_parts(level.shapes)) for level in self.levels])
             return boxes[np.isfinite(boxes[:, 0])]
-        own = self.overviews[0]
-        x, y, dx, dy = own.grid.x[own.column], own.grid.y[own.row], own.grid.dx / 2, own.grid.dy / 2
+        overview = self.overviews[0]
+        x, y, dx, dy = (
+            overview.grid.x[overview.column],
+            overview.grid.y[overview.row],
+            overview.grid.dx / 2,
+            overview.grid.dy / 2,
+        )
         return np.column_stack([x - dx, y - dy, x + dx, y + dy])
 
     @cached_property
@@ -94,20 +101,22 @@ class Atlas:
         return west[1:][gaps.argmax()] - gaps.max() / 2
 
 
-def atlas_of(run: StoredRun, burden: Burden) -> Atlas | None:
+def atlas_of(run: StoredRun, burden: BurdenView) -> Atlas | None:
     """None for a run that has nothing to put on a map."""
     stored = {SUMMARY_CUBE: _BURDEN, SEASONAL_CUBE: _SEASON}
-    cubes = [Cube(run.path / name, variables) for name, variables in stored.items() if (run.path / name).exists()]
+    cubes = [
+        PixelReader(run.path / name, variables) for name, variables in stored.items() if (run.path / name).exists()
+    ]
     overviews = [overview for cube in cubes if (overview := cube.overview())]
     seasons = run.table("seasonality") if "seasonality" in run.tables else pd.DataFrame(columns=["level"])
     changes = run.table(CHANGES) if CHANGES in run.tables else None
     levels, grid = [], cubes[0].grid if cubes else _GLOBE
-    for name in (own["name"] for own in run.manifest["config"]["levels"]):
+    for name in (level["name"] for level in run.manifest["config"]["levels"]):
         if (run.path / BOUNDARIES / f"{name}.parquet").exists():
             table = run.boundaries(name)
             if not cubes:
                 grid = Grid(table.crs.to_wkt(), table.total_bounds[::2].mean() - 180, 0, 1, 1, 1, 1)
-            places = Places(name, list(table["unit_id"]), list(table["name"]), np.asarray(table.geometry.array))
+            places = MapLevel(name, list(table["unit_id"]), list(table["name"]), np.asarray(table.geometry.array))
             levels.append(_with_figures(places, burden, seasons))
             if changes is not None:
                 places.figures["probability_increase"] = since_the_first_year(changes, name, places.ids, burden.years)
@@ -115,19 +124,21 @@ def atlas_of(run: StoredRun, burden: Burden) -> Atlas | None:
         sites = run.table("seasonality_sites").dropna(subset=["longitude", "latitude"])
         x, y = grid.xy(sites["longitude"].to_numpy(float), sites["latitude"].to_numpy(float))
         if len(sites := sites[placed := np.isfinite(x + y)]):
-            places = Places(SITE, list(sites["unit_id"]), list(sites["name"]), shapely.points(x[placed], y[placed]))
+            places = MapLevel(SITE, list(sites["unit_id"]), list(sites["name"]), shapely.points(x[placed], y[placed]))
             levels.append(_with_figures(places, burden, seasons))
     atlas = Atlas(overviews, levels, grid.is_geographic)
     return atlas if atlas.scales else None
 
 
-def _with_figures(places: Places, burden: Burden, seasons: pd.DataFrame) -> Places:
-    for own in burden.levels[: burden.principal]:
-        if own.name == places.name:
-            position = pd.Index(own.ids).get_indexer(places.ids)
-            for name in set(_BURDEN) & set(own.columns):
-                places.figures[name] = np.where(position >= 0, own.columns[name][:, position], np.nan)
+def _with_figures(places: MapLevel, burden: BurdenView, seasons: pd.DataFrame) -> MapLevel:
+    for level in burden.levels[: burden.principal]:
+        if level.name == places.name:
+            position = pd.Index(level.ids).get_indexer(places.ids)
+            for name in set(_BURDEN) & set(level.columns):
+                places.figures[name] = np.where(position >= 0, level.columns[name][:, position], np.nan)
     if len(rows := seasons[seasons["level"] == places.name]):
         rows = rows.drop_duplicates("unit_id").set_index("unit_id").reindex(places.ids)
-        places.figures.update({own: rows[own].to_numpy(float, na_value=np.nan)[None] for own in _SEASON if own in rows})
+        places.figures.update(
+            {column: rows[column].to_numpy(float, na_value=np.nan)[None] for column in _SEASON if column in rows}
+        )
     return places

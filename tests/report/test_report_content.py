@@ -17,13 +17,13 @@ from mapcube.io.store import create_cube, write_table
 from mapcube.io.tiles import write_tile
 from mapcube.report import pixels
 from mapcube.report.checks import comparisons
-from mapcube.report.estimates import Burden, Estimates, burden_of
+from mapcube.report.estimates import BurdenView, LevelView, burden_of
 from mapcube.report.gather import checklist
 from mapcube.report.headline import headline_of, number
 from mapcube.report.layers import LAYERS, NONE, NOT_MODELLED, Scale, round_breaks
 from mapcube.report.page import write_report
 
-LAYER = {own.name: own for own in LAYERS}
+LAYER = {layer.name: layer for layer in LAYERS}
 
 
 def headline(run):
@@ -50,7 +50,7 @@ def test_a_total_takes_its_interval_from_the_members(mapped):
 def test_bounds_of_several_units_are_never_added():
     table = pd.DataFrame({"unit_id": ["a", "b"] * 2, "year": [1, 1, 2, 2], "cases": 10.0, "population_at_risk": 500.0})
     table = table.assign(cases_lower=[8, 10, 8, 9], cases_upper=[13, 10, 13, 11])
-    total = Burden([1, 2], [Estimates.of("country", table, [1, 2])], 1).total().columns
+    total = BurdenView([1, 2], [LevelView.of("country", table, [1, 2])], 1).total().columns
     np.testing.assert_equal(total["incidence"].ravel(), [20, 20])
     np.testing.assert_equal(total["cases_upper"].ravel(), [23, np.nan])
 
@@ -60,8 +60,8 @@ def test_of_equal_units_the_headline_names_the_first(mapped, rounding):
     cases = np.array([100, 100 * (1 + rounding)])
     table = pd.DataFrame({"unit_id": ["a", "b"], "year": 2020, "cases": cases, "incidence": cases})
     table = table.assign(population_at_risk=1000.0, cases_lower=cases, cases_upper=cases)
-    level = Estimates.of("district", table, [2020])
-    findings = headline_of(mapped, Burden([2020], [level], 1)).findings
+    level = LevelView.of("district", table, [2020])
+    findings = headline_of(mapped, BurdenView([2020], [level], 1)).findings
     assert findings[0].startswith("Of 2 districts, a had 50% of the cases")
     assert findings[1].startswith("Incidence was highest in a,")
 
@@ -135,7 +135,7 @@ def test_a_large_cube_is_thinned_to_true_pixels_and_keeps_its_islands(tmp_path, 
         for name, sign in (("a", 1), ("b", -1)):
             write_tile(tmp_path, name, tile, sign * values)
     monkeypatch.setattr(pixels, "_MOST_VALUES", 50)
-    found = pixels.Cube(tmp_path, ["a", "absent", "b"]).overview()
+    found = pixels.PixelReader(tmp_path, ["a", "absent", "b"]).overview()
     row, column = np.divmod(found.figures["a"][0], 100)
     assert (found.stride, found.grid.dx, len(row), found.figures["a"].max()) == (3, 1.5, 17, 9090)
     np.testing.assert_equal([row // 3, column // 3], [found.row, found.column])
@@ -144,13 +144,13 @@ def test_a_large_cube_is_thinned_to_true_pixels_and_keeps_its_islands(tmp_path, 
 
 
 def labels(layer, **figures):
-    scale = Scale.fitted(LAYER[layer], [figures := {name: np.array(own, float) for name, own in figures.items()}])
+    scale = Scale.fitted(LAYER[layer], [figures := {name: np.array(values, float) for name, values in figures.items()}])
     names = dict(enumerate(scale.labels)) | {NONE: "none", NOT_MODELLED: "not modelled"}
-    return [names[own] for own in scale.classes(figures)[-1]]
+    return [names[index] for index in scale.classes(figures)[-1]]
 
 
 def test_classes_keep_no_malaria_and_not_modelled_off_the_scale():
-    risk = [own.split(",")[0] for own in labels("risk", incidence=[[0, 0.09, 0.1, 100, 449, 450, np.nan]])]
+    risk = [label.split(",")[0] for label in labels("risk", incidence=[[0, 0.09, 0.1, 100, 449, 450, np.nan]])]
     assert risk == ["none", "Unstable", "Very low", "Low", "Moderate", "High", "not modelled"]
     assert labels("change", incidence=[[0, 0, 8, 8, 8, np.nan], [0, 1, 0, 8, 5, 1]]) == [
         "none", "+300% or more", "under -75%", "-10% to +10%", "-50% to -25%", "not modelled",
@@ -162,7 +162,11 @@ def test_classes_keep_no_malaria_and_not_modelled_off_the_scale():
 @pytest.mark.parametrize("layer", ["incidence", "uncertainty", "prevalence", "risk", "season_length"])
 def test_ordered_scales_darken_steadily_and_so_need_no_colour_vision(layer):
     colours = Scale(LAYER[layer], LAYER[layer].breaks or tuple(range(1, 11))).colours
-    luminance = (np.array([list(bytes.fromhex(own[1:])) for own in colours]) / 255) ** 2.2 @ [0.2126, 0.7152, 0.0722]
+    luminance = (np.array([list(bytes.fromhex(colour[1:])) for colour in colours]) / 255) ** 2.2 @ [
+        0.2126,
+        0.7152,
+        0.0722,
+    ]
     assert (np.diff(116 * np.cbrt(luminance)) < -4).all()
 
 

@@ -15,21 +15,22 @@ const SECTIONS = {
   checks: checksSection,
 };
 
-unpack(document.getElementById("packed").textContent).then((data) => {
-  if (data.language) speak(data.language);
+unpack(PACKED.textContent).then((data) => {
+  ({ vocabulary, headings } = data);
+  const isForecast = (position) => position >= (data.firstForecast ?? Infinity);
   // What the sections share. The map adds `show`, which picks a unit on it.
   const page = {
     year: shared(data.latest),
-    yearNames: data.years.map((own, i) => (i >= (data.firstForecast ?? Infinity) ? `${own} (forecast)` : String(own))),
+    yearNames: data.years.map((year, i) => (isForecast(i) ? say("{year} (forecast)", { year }) : String(year))),
     seasons: seasonsOf(data),
-    mapped: data.map?.levels.map((own) => own.name) ?? [],
+    mapped: data.map?.levels.map((level) => level.name) ?? [],
   };
   for (const [id, build] of Object.entries(SECTIONS)) {
     try {
       document.getElementById(id)?.append(html("div", {}, build(data, page)));
     } catch (error) {
       console.error(error);
-      document.getElementById(id).append(lead("This section could not be drawn. Its figures are in the run's tables."));
+      document.getElementById(id).append(lead(say("This section could not be drawn. Its figures are in the run's tables.")));
     }
   }
   document.getElementById("waiting").remove();

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mapcube.cases import Basis, Cases, LevelCases
-from mapcube.cases.summaries import ENDS, summaries
 from mapcube.geo.hierarchy import Level
+from mapcube.quantities.summaries import ENDS, summaries
 from mapcube.quantities.variables import PER_PEOPLE
 
 _RISKS = {"any": "population_at_risk", "stable": "population_stable", "unstable": "population_unstable"}

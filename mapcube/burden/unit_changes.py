@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mapcube.burden.tables import Sums
-from mapcube.cases.summaries import summaries
 from mapcube.geo.hierarchy import Level
+from mapcube.quantities.summaries import summaries
 from mapcube.quantities.variables import CREDIBLE
 from mapcube.stats.streams import stream
 

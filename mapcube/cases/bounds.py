@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from scipy.special import ndtri
 
-from mapcube.cases.summaries import interval
+from mapcube.quantities.summaries import interval
 from mapcube.quantities.unit_frames import Z_95
 
 _MOST_SWEEPS = 500

@@ -12,8 +12,8 @@ from mapcube.cases.children import ChildSums, Cover, child_sums
 from mapcube.cases.level_cases import Basis, LevelCases
 from mapcube.cases.periods import Periods
 from mapcube.cases.shared_errors import Adjustment
-from mapcube.cases.summaries import ENDS
 from mapcube.geo.hierarchy import Hierarchy
+from mapcube.quantities.summaries import ENDS
 
 Kind = Literal["confirmed", "reported", "all", "unstated", "mixed"]
 Order = Callable[[int, np.ndarray], np.ndarray]  # of a depth and its marked cells: (cells, members) to rank them by

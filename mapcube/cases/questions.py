@@ -7,8 +7,8 @@ from numbers import Real
 
 import numpy as np
 
-from mapcube.cases.summaries import summaries
 from mapcube.messages import InputError
+from mapcube.quantities.summaries import summaries
 
 NO_MALARIA = "none"
 # Where each stratum starts, in WHO's framework for malaria elimination (2017). Prevalence is of P. falciparum.

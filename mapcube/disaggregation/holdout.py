@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.geo.hierarchy import Hierarchy
 
 _MOST_CASES = 1e15  # NumPy draws no Poisson number far beyond this
 
@@ -16,15 +16,6 @@ def finest_units(hierarchy: Hierarchy, counted: Sequence[np.ndarray]) -> list[np
         finest.append(has_count & (level.total(1.0 * below) == 0))
         below |= level.spread(has_count, False)
     return finest[::-1]
-
-
-def without(levels: Sequence[Level], cases: Sequence[np.ndarray], leaves: np.ndarray) -> list[np.ndarray]:
-    """Each level's (count, lower, upper) by unit and year, less every count that includes a leaf marked in its year.
-
-    A parent's count has to go too: less its other children's, it is the held-out count.
-    """
-    touched = (level.total(1.0 * leaves) > 0 for level in levels)
-    return [np.where(gone, np.nan, counts) for gone, counts in zip(touched, cases, strict=True)]
 
 
 def new_counts(

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -26,14 +26,13 @@ from mapcube.messages import Message, Notes
 from mapcube.runs.format import SEASONAL_CUBE, SUMMARY_CUBE
 from mapcube.runs.readers import damaged, open_cube
 from mapcube.runs.stored_run import StoredRun
+from mapcube.runtime.workers import Progress
 
 _BLOCK = 256  # pixels a side
 _GDAL_CACHE = 64 * 2**20
 _MOST_THREADS = 4
 _EPOCH = date(1970, 1, 1)
 _GAPS = 'NaN is "not modelled", and 0 is "no malaria".'
-
-Progress = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.export.cubes import Progress
 from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.remote.dhis2.discovery import UID
 from mapcube.runs.stored_run import StoredRun
+from mapcube.runtime.workers import Progress
 
 _MEANINGS = {
     "population": "People",
@@ -88,7 +89,7 @@ def _units(run: StoredRun, notes: Notes) -> tuple[pd.DataFrame, str]:
 
 def _are_uids(ids: pd.Series) -> bool:
     """A code such as MG111010010 has the same form, but no small letter; a name has no capital or digit within."""
-    return bool(ids.str.fullmatch("[A-Za-z][A-Za-z0-9]{10}").all() and ids.str.contains("[a-z][A-Z0-9]").any())
+    return bool(ids.str.fullmatch(UID).all() and ids.str.contains("[a-z][A-Z0-9]").any())
 
 
 def _element(title: str, figure: str) -> dict[str, Any]:

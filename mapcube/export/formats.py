@@ -6,12 +6,13 @@ import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from mapcube.export.cubes import Progress, cubes_of, write_geotiffs, write_netcdf
+from mapcube.export.cubes import cubes_of, write_geotiffs, write_netcdf
 from mapcube.export.dhis2 import write_dhis2
 from mapcube.export.tables import write_geopackage, write_workbook
 from mapcube.io.folders import as_folder, is_remote
 from mapcube.messages import WARN, InputError, Notes, listing
 from mapcube.runs.stored_run import StoredRun
+from mapcube.runtime.workers import Progress
 
 _WRITERS: dict[str, Callable[[StoredRun, Path, Notes, Progress], None]] = {
     "geotiff": write_geotiffs,

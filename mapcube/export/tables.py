@@ -14,12 +14,13 @@ from pyogrio import write_dataframe
 from xlsxwriter.exceptions import FileCreateError
 from xlsxwriter.worksheet import Worksheet
 
-from mapcube.export.cubes import Progress, history
+from mapcube.export.cubes import history
 from mapcube.geo.linework import simplified
 from mapcube.messages import Message, Note, Notes, listing
 from mapcube.report.vocabulary import Words, heading, language_of, vocabulary_of
 from mapcube.runs.format import notes_of
 from mapcube.runs.stored_run import StoredRun
+from mapcube.runtime.workers import Progress
 
 SHEET_ROWS = 1_048_575  # under the heading
 LAYER_COLUMNS = 1990  # SQLite has 2,000, and GDAL takes some

@@ -23,8 +23,8 @@ from mapcube.kernels.pixels import (
     Array,
     Kernels,
     Link,
-    quantile_ranks,
 )
+from mapcube.quantities.summaries import quantile_ranks
 
 _FINITE = {"contract", "nnan", "ninf", "nsz"}
 _exact_order: Any = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FINITE)

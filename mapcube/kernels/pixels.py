@@ -7,13 +7,12 @@ float64. Only `put` and `get` cross between host and device.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from mapcube.kernels import conversions, sketch
-from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
+from mapcube.quantities.summaries import quantile_ranks
 
 Array = Any  # of the kernels' own namespace, on their device
 
@@ -151,10 +150,3 @@ class Kernels:
 
     def _range(self, stop: int) -> Array:
         return self.xp.arange(stop, dtype=self.xp.int64, device=self._device)
-
-
-@cache
-def quantile_ranks(members: int) -> tuple[tuple[int, int, float], ...]:
-    """For each quantile, the two ranks that it lies between and how far along."""
-    places = np.quantile(np.arange(float(members)), list(QUANTILES.values()), method=QUANTILE_METHOD).tolist()
-    return tuple((int(place), min(int(place) + 1, members - 1), place % 1) for place in places)

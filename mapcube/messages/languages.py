@@ -6,10 +6,10 @@ from decimal import localcontext
 from functools import cache
 from io import BytesIO
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from babel import Locale
-from babel.numbers import format_decimal
+if TYPE_CHECKING:  # Babel is imported when it is first needed, so that a command starts at once
+    from babel import Locale
 
 Language = Literal["en", "fr", "pt"]
 CATALOGUES = Path(__file__).parent / "catalogues"
@@ -40,6 +40,8 @@ def format_number(number: float, spec: str, language: str) -> str:
     >>> [format_number(*given, "fr") for given in ((67229.4, ",.0f"), (0.125, ".1%"), (2020, ""), (8, "month"))]
     ['67\u202f229', '12,5\xa0%', '2020', 'août']
     """
+    from babel.numbers import format_decimal
+
     locale = _locale(language)
     if spec == "month":
         return locale.months["stand-alone"]["wide"][int(number)]
@@ -60,5 +62,7 @@ def format_number(number: float, spec: str, language: str) -> str:
 
 
 @cache
-def _locale(language: str) -> Locale:
+def _locale(language: str) -> "Locale":
+    from babel import Locale
+
     return Locale.parse(LOCALES[language])

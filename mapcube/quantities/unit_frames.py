@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from mapcube.messages import InputError, listing
-from mapcube.quantities.variables import QUANTILES
 
 KEYS = ["unit_id", "year"]
 Z_95 = 1.959963984540054  # sds from the centre of a normal to either end of its 95% interval
@@ -78,12 +77,6 @@ def as_array(frame: pd.DataFrame, column: str, units: Sequence[str] | np.ndarray
 def as_frame(units: Sequence[str] | np.ndarray, years: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
     keys = pd.MultiIndex.from_product([units, years], names=KEYS).to_frame(index=False)
     return keys.assign(**{name: values.ravel() for name, values in columns.items()})
-
-
-def summarise(name: str, draws: np.ndarray) -> dict[str, np.ndarray]:
-    """The median and 95% interval along the last axis, as the columns name, name_lower and name_upper."""
-    middle, lower, upper = np.quantile(draws, [QUANTILES[q] for q in ("median", "lower", "upper")], axis=-1)
-    return {name: middle, f"{name}_lower": lower, f"{name}_upper": upper}
 
 
 def _floats(cells: pd.Series) -> np.ndarray:

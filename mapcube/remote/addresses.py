@@ -7,7 +7,8 @@ from pathlib import Path
 
 from mapcube.io.files import read_bytes
 from mapcube.io.providers.origins import Origin
-from mapcube.messages import InputError, listing
+from mapcube.io.text import decode
+from mapcube.messages import WARN, InputError, listing
 
 _SLOT = re.compile(r"\{(.*?)\}")
 
@@ -37,9 +38,9 @@ def sources(changes: str | None = None) -> dict[str, PublicSource]:
     usual = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
     table = {name: PublicSource(**keys) for name, keys in usual.items()}
     try:
-        given = tomllib.loads(read_bytes(changes).decode("utf-8-sig")) if changes else {}
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{changes}: this is not TOML in UTF-8 ({error}). Correct it.") from error
+        given = tomllib.loads(decode(read_bytes(changes), changes, WARN)) if changes else {}
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{changes}: this is not valid TOML ({error}). Correct it.") from error
     for name, keys in given.items():
         if name not in table or not isinstance(keys, dict):
             raise InputError(

@@ -11,7 +11,6 @@ from urllib.parse import urlsplit
 
 from mapcube._version import __version__
 from mapcube.messages import InputError, RunFailed
-from mapcube.runtime.workers import Progress as Progress  # TRANSITION: stages/dhis2/stage.py imports it from here
 
 if TYPE_CHECKING:
     import requests

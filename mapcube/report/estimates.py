@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.messages import Message
+from mapcube.quantities.summaries import ENDS
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.report.vocabulary import LEVELS
 from mapcube.runs.format import OBSERVED
@@ -15,7 +16,6 @@ TOTAL = "total"
 PEOPLE = ["population", "population_at_risk", "population_stable", "population_unstable"]
 MEASURES = ("incidence", "cases", "prevalence")
 NO_WIDTH = 1e-4  # raking leaves intervals of less than this share of their estimate, from rounding
-ENDS = ("", "_lower", "_upper")
 _NUMBERS = [*PEOPLE, *(measure + end for measure in MEASURES for end in ENDS), "reported", "forecast"]
 _TEXTS = ["method", "note"]
 _STAGES = {

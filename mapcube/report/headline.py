@@ -12,9 +12,10 @@ import numpy as np
 from mapcube.messages import Message, counted, joined, listing
 from mapcube.messages.message import formatted
 from mapcube.quantities.ranking import ROUNDING, largest_first
+from mapcube.quantities.summaries import ENDS, FEWEST_MEMBERS
 from mapcube.report.changes import change_findings
 from mapcube.report.checks import convergence
-from mapcube.report.estimates import ENDS, NO_WIDTH, BurdenView, LevelView, how_many
+from mapcube.report.estimates import NO_WIDTH, BurdenView, LevelView, how_many
 from mapcube.report.routine import routine_findings
 from mapcube.report.vocabulary import MONTHS
 from mapcube.runs.stored_run import StoredRun
@@ -22,7 +23,6 @@ from mapcube.seasonality.summaries import SMC_MONTHS, SMC_SHARE
 
 _SYNTHETIC_RECORD = "synthetic.txt"  # lies beside the demo's inputs
 _MILLION, _BILLION = 1e6, 1e9
-_FEWEST_MEMBERS = 39  # the lowest and the highest of so many are a 95% interval
 
 
 class Figure(NamedTuple):
@@ -51,7 +51,7 @@ def headline_of(run: StoredRun, burden: BurdenView) -> Headline:
         members = config["members"] if run.has_unit_tables else math.inf
         figures, findings = _burden_figures(burden, total, members == 1), _findings(burden)
         findings += change_findings(run, burden)
-        if members < _FEWEST_MEMBERS:
+        if members < FEWEST_MEMBERS:
             few = counted(int(members), "member")
             findings.append(Message("With only {members}, the intervals are narrower than 95% intervals.", members=few))
         if run.has_unit_tables and not run.has_map:

@@ -17,8 +17,9 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from mapcube.messages import InputError, listing
 from mapcube.quantities.ranking import largest_first
+from mapcube.quantities.summaries import ENDS
 from mapcube.report.atlas import Atlas, MapLevel, atlas_of
-from mapcube.report.estimates import ENDS, MEASURES, BurdenView, burden_of
+from mapcube.report.estimates import MEASURES, BurdenView, burden_of
 from mapcube.report.layers import NONE, NONE_COLOUR, NOT_MODELLED, SERIES_COLOURS, Figures, Scale, can_show
 from mapcube.report.vocabulary import MONTHS
 from mapcube.runs.stored_run import StoredRun

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from itertools import pairwise, permutations
 from typing import Any
 
-from mapcube.burden.questions import starts_of
+from mapcube.cases.questions import starts_of
 from mapcube.messages import Message, joined, verbatim
 from mapcube.messages.message import formatted
 from mapcube.runs.stored_run import StoredRun

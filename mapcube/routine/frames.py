@@ -7,12 +7,13 @@ import pandas as pd
 
 from mapcube.geo.hierarchy import Level
 from mapcube.messages import WARN, InputError, Notes, listing
+from mapcube.quantities.summaries import ENDS
 from mapcube.quantities.unit_frames import require
 from mapcube.routine.analysis import Places, analyse
 from mapcube.routine.extract import Extract, series_in
 from mapcube.routine.settings import RoutineSettings
 from mapcube.routine.steps import Seeking
-from mapcube.routine.tables import ENDS, tabulate
+from mapcube.routine.tables import tabulate
 
 
 def analyse_reports(

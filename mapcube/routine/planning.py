@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from mapcube.burden.questions import NO_MALARIA, column_of, strata
+from mapcube.cases.questions import NO_MALARIA, column_of, strata
 from mapcube.routine.arrays import ratio
 
 LEAST_YEARS = 5  # with fewer, not even a steady fall passes the test

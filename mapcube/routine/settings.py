@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
-from mapcube.burden.questions import WHO_STRATA, starts_of
+from mapcube.cases.questions import WHO_STRATA, starts_of
 from mapcube.messages import InputError, listing
 
 Expected = Literal["from_first", "first_to_last", "active", "in_year", "open", "given", "always"]

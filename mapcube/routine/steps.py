@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
+from mapcube.cases.shared_errors import scores
 from mapcube.routine.arrays import adding, by_year, ratio
 from mapcube.routine.filling import fill
 from mapcube.routine.settings import RoutineSettings
-from mapcube.stats.shared_errors import scores
 from mapcube.stats.streams import stream
 from mapcube.surveillance.cases import cases_per_report
 from mapcube.surveillance.uncertainty import seeking_draws

@@ -5,6 +5,7 @@ import pandas as pd
 
 from mapcube.geo.hierarchy import Level
 from mapcube.messages import InputError, listing
+from mapcube.quantities.summaries import ENDS
 from mapcube.quantities.variables import PER_PEOPLE, QUANTILES
 from mapcube.routine import chemoprevention, planning
 from mapcube.routine.analysis import DRAWN_AS, Analysis
@@ -13,7 +14,6 @@ from mapcube.routine.extract import ALL_AGES, Series
 from mapcube.routine.settings import STEPS
 
 DRAWS, _MONTHLY_DRAWS = 999, 199  # with these a bound of the 95% interval is one of the draws
-ENDS = ("", "_lower", "_upper")
 _INCIDENCES = [*(f"incidence_{step}" for step in STEPS), *(f"incidence{end}" for end in ENDS)]
 _PLANNED = ["population", "reporting_rate", *STEPS, "cases", *_INCIDENCES]
 _Columns = dict[str, np.ndarray]

@@ -15,8 +15,9 @@ from mapcube.burden.ensemble import Chunk, sum_by
 from mapcube.burden.tables import Sums, unit_table
 from mapcube.geo.grid import Grid, Tile
 from mapcube.geo.hierarchy import Level
-from mapcube.geo.linework import each, union
+from mapcube.geo.linework import union
 from mapcube.geo.polygons import polygonal
+from mapcube.geo.threads import COMPUTING, each
 from mapcube.geo.zones import Coverage, cover, occupied_tiles
 from mapcube.io.boundaries import BoundarySource, read_boundaries, tidy_polygons
 from mapcube.kernels.devices import Device
@@ -136,7 +137,7 @@ def outlines(model: Model, name: str, given: gpd.GeoDataFrame | None) -> gpd.Geo
     level = hierarchy.levels[hierarchy.index(name)]
     shapes, matrix = np.empty(len(level), object) if given is None else np.array(given.geometry.array), level.matrix
     unlike = np.flatnonzero(~np.isclose(shapely.area(shapes), matrix @ shapely.area(leaves), rtol=1e-9, atol=0))
-    shapes[unlike] = each(union, (leaves[matrix.indices[slice(*matrix.indptr[k : k + 2])]] for k in unlike))
+    shapes[unlike] = each(union, (leaves[matrix.indices[slice(*matrix.indptr[k : k + 2])]] for k in unlike), COMPUTING)
     units = {"unit_id": level.ids, "name": level.names}
     return gpd.GeoDataFrame(units, geometry=polygonal(shapes), crs=model.pixels.zones.grid.crs)
 

@@ -14,8 +14,9 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from mapcube.geo.threads import each
 from mapcube.io.files import locate
-from mapcube.io.folders import as_folder, each, file_sizes, remove_files
+from mapcube.io.folders import as_folder, file_sizes, remove_files
 from mapcube.io.retries import from_store
 from mapcube.io.store import UNFINISHED, replacing
 from mapcube.messages import RunFailed
@@ -64,6 +65,10 @@ class Objects:
             if found.hexdigest() != expected:
                 self.remove(f"objects/{name}")
                 raise Damaged(f"{self.url}/objects/{name}")
+
+    def read(self, key: str) -> bytes:
+        """Given a start, s3fs does not first ask for the size."""
+        return from_store(self.url, partial(self._system.cat_file, f"{self._root}/{key}", start=0))
 
     def write(self, key: str, content: bytes) -> None:
         from_store(self.url, partial(self._system.pipe_file, f"{self._root}/{key}", content))

@@ -17,8 +17,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mapcube.geo.threads import each
 from mapcube.io import files
-from mapcube.io.folders import checksums, each, file_sizes
+from mapcube.io.folders import checksums, file_sizes
 from mapcube.io.retries import when_free
 from mapcube.io.store import UNFINISHED, load_arrays, read_json, save_arrays, write_json
 from mapcube.messages import Note, listing

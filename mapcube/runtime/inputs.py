@@ -10,8 +10,8 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from mapcube.geo.threads import each
 from mapcube.io import files
-from mapcube.io.folders import each
 from mapcube.io.retries import from_store
 from mapcube.messages import InputError
 from mapcube.runtime.bucket import Bucket

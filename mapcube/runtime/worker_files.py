@@ -15,8 +15,8 @@ from html import escape
 from pathlib import Path
 from typing import NamedTuple
 
+from mapcube.geo.threads import each
 from mapcube.io import files, task_files
-from mapcube.io.folders import each
 from mapcube.messages import InputError, RunFailed
 from mapcube.runtime.bucket import Damaged, Index, Objects, name_of
 from mapcube.runtime.inputs import Input, Stamp, content_hash, stamp_of

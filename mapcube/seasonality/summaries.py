@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mapcube.kernels.seasons import ERROR_THRESHOLD, Features, features_of
-from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
+from mapcube.quantities.summaries import quantile_ranks
 from mapcube.stats.circular import later_by, median_and_deviation, wrapped
 
 CATEGORIES = ("non-seasonal", "low", "medium", "high")
@@ -23,10 +23,9 @@ Summaries = dict[str, np.ndarray]
 def with_interval(name: str, members: np.ndarray) -> Summaries:
     """The mean and the 95% interval over the last axis."""
     ordered, found = np.sort(members, axis=-1), {name: members.mean(axis=-1, dtype=float)}
-    for bound in ("lower", "upper"):
-        rank = np.quantile(np.arange(members.shape[-1]), QUANTILES[bound], method=QUANTILE_METHOD)
-        below, above = ordered[..., int(np.floor(rank))], ordered[..., int(np.ceil(rank))]
-        found[f"{name}_{bound}"] = below + (above - below) * (rank % 1)
+    for bound, (below, above, share) in zip(("lower", "upper"), quantile_ranks(members.shape[-1])[1:], strict=True):
+        low, high = ordered[..., below], ordered[..., above]
+        found[f"{name}_{bound}"] = low + (high - low) * np.float64(share)
     return found
 
 

@@ -219,6 +219,3 @@ class UnitYearTable(FigureTable):
 
     level: str
     """The name of the level that the units belong to."""
-
-
-RESERVED_TABLES = ()  # SHIM

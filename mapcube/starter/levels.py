@@ -19,11 +19,10 @@ from mapcube.io.boundaries.formats import read_features
 from mapcube.io.providers.origins import Origin
 from mapcube.io.tables.ids import UnitIndex, UnitMatching
 from mapcube.messages import InputError, counted
-from mapcube.stages.sections import RESERVED_TABLES
 from mapcube.starter.draft import Block, Guess, alternatives, guesses
 from mapcube.starter.folder import Folder, glob_of_parts
 from mapcube.starter.names import TIME, names_people, new_name, says, stem, vocabulary, words
-from mapcube.workflow.config import TABLE_PREFIXES
+from mapcube.workflow.config import PLAIN_TABLES
 
 _GLOBE = Grid("EPSG:4326", -180.0, 90.0, 1.0, 1.0, 180, 360)
 _IDS = vocabulary("id gid uid code cod cd codigo pcode geocode geoid iso adm hasc key")
@@ -250,7 +249,7 @@ def levels_around(levels: list[FoundLevel], anchor: FoundLevel, places: np.ndarr
 
 def _name(level: FoundLevel, kind: str, levels: list[FoundLevel]) -> None:
     taken = [other.name for other in levels if other is not level]
-    level.name = new_name(kind, [*RESERVED_TABLES, *TABLE_PREFIXES, *taken])
+    level.name = new_name(kind, [*PLAIN_TABLES, *taken])
 
 
 def name_after(level: FoundLevel, texts: Sequence[str], levels: list[FoundLevel]) -> None:

@@ -18,11 +18,10 @@ from mapcube.io.rasters.file import RasterFile
 from mapcube.io.rasters.metadata import density_factor
 from mapcube.io.rasters.mosaic import enclosing, on_lattice
 from mapcube.messages import InputError
-from mapcube.stages.maps import LEARNED
+from mapcube.stages.maps import LEARNED, RESERVED_TERMS
 from mapcube.starter.draft import Block, Guess, alternatives, guesses
 from mapcube.starter.folder import Folder, glob_of_parts, series
 from mapcube.starter.names import names_people, new_name, only_year, says, stem, vocabulary
-from mapcube.workflow.config import RESERVED_TERMS
 
 _DENSITY = vocabulary("density dens densite densidade densidad pd")
 _COUNT = vocabulary("count counts ppp sum")

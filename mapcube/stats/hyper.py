@@ -80,9 +80,6 @@ def split_normal(cost: Callable[[np.ndarray], float], mode: np.ndarray, value: f
     return Spread(mode, axes, below, above)
 
 
-spread = split_normal  # TRANSITION
-
-
 def hessian_of(function: Callable[[np.ndarray], float], at: np.ndarray) -> np.ndarray:
     """By central differences, for a function that costs nothing."""
     step, hessian = 1e-3, np.empty((len(at), len(at)))

@@ -132,4 +132,4 @@ def _variances(surveys: SurveyLogits, design: np.ndarray, between: np.ndarray) -
         return misfit / 2 - sum(prior.log_density(theta[[i]]) for i, prior in enumerate(_PRIORS))
 
     mode, axes, converged = hyper.minimise(_Differenced(cost), np.array([prior.start[0] for prior in _PRIORS]))
-    return hyper.spread(cost, mode, cost(mode), axes), converged
+    return hyper.split_normal(cost, mode, cost(mode), axes), converged

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from mapcube.messages import WARN, InputError, Message, Note, Notes, counted, listing, noted
-from mapcube.quantities.unit_frames import KEYS, Z_95, as_frame, check_bounds, check_sampling, refuse, summarise, tidy
+from mapcube.quantities.summaries import median_columns
+from mapcube.quantities.unit_frames import KEYS, Z_95, as_frame, check_bounds, check_sampling, refuse, tidy
 from mapcube.surveillance.indicators import UnitYears, draw_indicator, read_places
 from mapcube.surveillance.seeking_model import SurveyLogits, draw_logits
 from mapcube.surveillance.surveys import RATE_COLUMNS, SECTORS
@@ -86,7 +87,7 @@ def fit_treatment_seeking(
         share = (draws["public"] - draws["any"])[crossed].sum() / draws["public"].sum()
         notes.append(noted(said, share=share, of="public care"))
     draws["public"] = np.minimum(draws["public"], draws["any"])
-    summaries = summarise("public", draws["public"]) | summarise("any", draws["any"])
+    summaries = median_columns("public", draws["public"]) | median_columns("any", draws["any"])
     fitted = as_frame(wanted.units, wanted.years, **summaries, **sources)
     if keep_draws:
         for sector, runs in draws.items():

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from mapcube.stats.shared_errors import between, scores
+from mapcube.cases.bounds import members_between
+from mapcube.cases.shared_errors import scores
 from mapcube.surveillance import origins
 from mapcube.surveillance.cases import cases_per_report
 from mapcube.surveillance.inputs import UNIT_YEAR
@@ -63,7 +64,9 @@ def seeking_draws(rates: pd.DataFrame, seed: int, draws: int) -> np.ndarray:
     columns = [[sector, f"{sector}_lower", f"{sector}_upper"] for sector in SECTORS]
     names = [f"care seeking assumed as {figures}" for figures in rates[[*columns[0], *columns[1]]].to_numpy().tolist()]
     order = scores(seed, np.array(names, str), draws)
-    found = np.array([between(rates[of_sector].to_numpy(float).T, order).clip(1e-6, 1) for of_sector in columns])
+    found = np.array(
+        [members_between(rates[of_sector].to_numpy(float).T, order).clip(1e-6, 1) for of_sector in columns]
+    )
     for sector, (_, column) in zip(found, rates.reindex(columns=DRAWS).items(), strict=True):
         for row in np.flatnonzero(column.notna()):
             sector[row] = np.resize(column.iloc[row], draws)

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from mapcube.cases.shared_errors import Adjustment
 from mapcube.messages import WARN, Notes
-from mapcube.stats.shared_errors import Adjustment
 from mapcube.timeseries.plan import Mapper, make_plan, run_plan
 from mapcube.timeseries.reports import read_covariates, read_reports
 from mapcube.timeseries.series import TimeSeries

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from mapcube.cases.shared_errors import Adjustment, fill_years, scores
 from mapcube.messages import InputError, Message, Note, Notes, Problems, counted, listing, noted, routine
 from mapcube.quantities.unit_frames import check_sampling
-from mapcube.stats.shared_errors import Adjustment, fill_years, scores
 from mapcube.timeseries.covariates import candidates_for
 from mapcube.timeseries.group import GroupFit, Job, fit_group
 from mapcube.timeseries.observations import HALF_CASE, per_case

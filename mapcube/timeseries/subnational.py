@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from mapcube.cases.shared_errors import Adjustment
 from mapcube.messages import WARN, InputError, Note, Notes, listing
-from mapcube.stats.shared_errors import Adjustment
 from mapcube.timeseries.adding_up import adjust_reports, central_estimates, condition, scale_to
 from mapcube.timeseries.observations import HALF_CASE
 from mapcube.timeseries.plan import Mapper, SeriesPlan, make_plan, run_plan

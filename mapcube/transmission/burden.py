@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mapcube.cases import Cases, LevelCases, Meaning, Periods
-from mapcube.cases.bounds import even_shares as even_shares
 from mapcube.cases.bounds import members_between
-from mapcube.cases.summaries import ENDS
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.quantities.summaries import ENDS
 from mapcube.quantities.unit_frames import Z_95, as_array, check_bounds, refuse, require, tidy
 from mapcube.stats.streams import stream
 from mapcube.transmission.parameters import SPECIES
@@ -74,6 +73,14 @@ class Burden:
 
     def of_years(self, years: slice) -> "Burden":
         return Burden({name: _of_years(cases, years) for name, cases in self.by_species.items()})
+
+    def with_cases(self, drawn: np.ndarray) -> "Burden":
+        """With one of its `draws` in place of the estimates."""
+        by_species = {}
+        for name, cases in self.by_species.items():
+            figures = np.array([drawn[:, SPECIES.index(name)].T, *cases.figures[0][1:]])
+            by_species[name] = cases.changed(figures=figures)
+        return Burden(by_species)
 
     def draws(self, ids: Sequence[str], members: int, seed: int, errors: str = "shared") -> np.ndarray:
         """By member. The bounds are 95% limits either side of a median. Patches with one id share their errors."""

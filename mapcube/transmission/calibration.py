@@ -1,7 +1,7 @@
 """Calibration: draw parameter sets, impute what each needs to give the burden, and keep the likeliest that reach it."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mapcube.cases.bounds import even_shares
 from mapcube.messages import WARN, InputError, Notes, listing
 from mapcube.quantities.unit_frames import check_sampling
 from mapcube.stats.streams import stream
-from mapcube.transmission.burden import ERRORS, Burden, even_shares, read_burden
+from mapcube.transmission.burden import ERRORS, Burden, read_burden
 from mapcube.transmission.checks import held_out_table, note_fit, note_misfits, reaching
 from mapcube.transmission.deaths import Deaths, PerCase, read_deaths
 from mapcube.transmission.forecast import forecast, with_burden_error
@@ -81,7 +82,7 @@ def score_set(number: int, problem: Problem) -> Arrays:
 
 
 def fit_member(version: Version, problem: Problem) -> Arrays:
-    imputed = impute(problem.setting, problem.values(version.number), replace(problem.burden, cases=version.past))
+    imputed = impute(problem.setting, problem.values(version.number), problem.burden.with_cases(version.past))
     past, future = imputed.past, project(imputed, version.future)
     cases, deaths = np.concatenate([past.cases, future.cases]), np.concatenate([past.deaths, future.deaths])
     severity = np.ones(deaths.shape)

@@ -5,11 +5,12 @@ import pandas as pd
 
 from mapcube.messages import Message, Notes, counted, joined, listing, noted, routine
 from mapcube.quantities.ranking import largest_first
+from mapcube.quantities.summaries import interval
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.transmission.burden import Burden
 from mapcube.transmission.deaths import Deaths
 from mapcube.transmission.setting import Setting
-from mapcube.transmission.simulation import interval, interval_ends, long_table
+from mapcube.transmission.simulation import interval_columns, long_table
 
 _MISSED = 0.1  # of a year's or a patch's cases
 _FEW_CASES = 100  # a year: a set is not dropped for missing a share of so few
@@ -28,7 +29,7 @@ def held_out_table(setting: Setting, burden: Burden, middle: np.ndarray, drawn: 
     """From the cases foretold for the burden's last years. Only figures with an earlier one are a test."""
     first = len(burden.cases) - len(middle)
     last_value = pd.DataFrame(burden.cases[:first].reshape(first, -1)).ffill().to_numpy()[-1]
-    columns = {"observed": burden.cases[first:], **interval("predicted", middle, interval_ends(drawn))}
+    columns = {"observed": burden.cases[first:], **interval_columns("predicted", middle, interval(drawn, axis=0))}
     columns["last_value"] = np.broadcast_to(last_value.reshape(burden.cases.shape[1:]), middle.shape)
     around = ((first, len(setting.years) - len(burden.cases)), (0, 0), (0, 0))
     padded = {name: np.pad(by_year, around, constant_values=np.nan) for name, by_year in columns.items()}

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from mapcube.cases.bounds import even_shares
 from mapcube.stats.streams import stream
-from mapcube.transmission.burden import even_shares, without_gaps
+from mapcube.transmission.burden import without_gaps
 from mapcube.transmission.parameters import SPECIES
 
 _KEPT = 0.85  # of a trend, from one year to the next
@@ -25,7 +26,7 @@ _ERROR_YEARS = 3  # about as many as the smoothed level rests on
 _MOST_LOG = 30.0  # more cases than there are people
 
 
-class Outlook(NamedTuple):
+class BurdenForecast(NamedTuple):
     middle: np.ndarray  # cases by later year, species and patch
     draws: np.ndarray  # the same, by member
 
@@ -41,7 +42,9 @@ class _Filtered(NamedTuple):
     log_likelihood: np.ndarray
 
 
-def forecast(cases: np.ndarray, years: int, projection: str, ids: Sequence[str], members: int, seed: int) -> Outlook:
+def forecast(
+    cases: np.ndarray, years: int, projection: str, ids: Sequence[str], members: int, seed: int
+) -> BurdenForecast:
     """So many `years` on, from cases by year, species and patch. NaN is unknown. "steady" allows no trend."""
     logs = np.log1p(cases).reshape(len(cases), -1)
     trends = _TREND_SDS if projection == "trend" else {0.0: 1.0}
@@ -63,7 +66,7 @@ def forecast(cases: np.ndarray, years: int, projection: str, ids: Sequence[str],
 
     ended = ~np.nan_to_num(logs).any(axis=0) | ((logs[-_FREE_YEARS:] == 0).sum(axis=0) == _FREE_YEARS)
     in_cases = (np.expm1(log_cases.clip(0, _MOST_LOG)) * ~ended for log_cases in (middle, draws))
-    return Outlook(*(by_series.reshape(*by_series.shape[:-1], *cases.shape[1:]) for by_series in in_cases))
+    return BurdenForecast(*(by_series.reshape(*by_series.shape[:-1], *cases.shape[1:]) for by_series in in_cases))
 
 
 def with_burden_error(futures: np.ndarray, draws: np.ndarray, cases: np.ndarray) -> np.ndarray:

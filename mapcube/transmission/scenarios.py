@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.messages import InputError, listing
+from mapcube.quantities.summaries import interval
 from mapcube.quantities.variables import QUANTILES
 from mapcube.transmission.calibration import Calibration, Mapper
 from mapcube.transmission.interventions import Intervention
@@ -21,8 +22,7 @@ from mapcube.transmission.simulation import (
     Member,
     by_year,
     elimination_year,
-    interval,
-    interval_ends,
+    interval_columns,
     long_table,
     simulate_each,
 )
@@ -74,7 +74,7 @@ def gather(by_member: Iterable[list[tuple[np.ndarray, ...]]]) -> list[Outcome]:
         kept.append([result[1:] for result in results])
     for total, rest in zip(totals, zip(*kept, strict=True), strict=True):
         used, cases, yearly, drawn_used = map(np.array, zip(*rest, strict=True))
-        outcomes.append(Outcome(total / len(kept), interval_ends(cases), used.mean(axis=0), yearly, drawn_used))
+        outcomes.append(Outcome(total / len(kept), interval(cases, axis=0), used.mean(axis=0), yearly, drawn_used))
     return outcomes
 
 
@@ -123,16 +123,16 @@ def tabulate(
 
 
 def _yearly(setting: Setting, species: Sequence[str], outcome: Outcome) -> pd.DataFrame:
-    mean, bounds = by_year(outcome.monthly), interval_ends(outcome.drawn_yearly)
+    mean, bounds = by_year(outcome.monthly), interval(outcome.drawn_yearly, axis=0)
     columns: dict[str, np.ndarray] = {}
     for k, name in enumerate(OUTPUTS):
-        columns |= interval(name, mean[:, k], bounds[:, :, k])
+        columns |= interval_columns(name, mean[:, k], bounds[:, :, k])
     return long_table(setting, columns, species)
 
 
 def _monthly(setting: Setting, species: Sequence[str], outcome: Outcome) -> pd.DataFrame:
     means = dict(zip(OUTPUTS, outcome.monthly.swapaxes(0, 1), strict=True))
-    return long_table(setting, interval("cases", means["cases"], outcome.monthly_bounds) | means, species)
+    return long_table(setting, interval_columns("cases", means["cases"], outcome.monthly_bounds) | means, species)
 
 
 def _with_total(values: np.ndarray, axis: int) -> np.ndarray:
@@ -156,14 +156,16 @@ def _averted(
     drawn = _with_total(_with_total((baseline.drawn_yearly - outcome.drawn_yearly).sum(axis=1), -1), -2)
     columns: dict[str, np.ndarray] = {}
     for name in ("cases", "deaths"):
-        columns |= interval(f"{name}_averted", mean[OUTPUTS.index(name)], interval_ends(drawn[:, OUTPUTS.index(name)]))
+        columns |= interval_columns(
+            f"{name}_averted", mean[OUTPUTS.index(name)], interval(drawn[:, OUTPUTS.index(name)], axis=0)
+        )
     if costs:
         prices = np.array([costs.get(item, 0) for item in ITEMS])
         cost = _with_total(prices @ (outcome.used - baseline.used), -1)
         drawn_cost = _with_total(prices @ (outcome.drawn_used - baseline.drawn_used), -1)
         cases, drawn_cases = (np.where(averted > 0, averted, np.nan) for averted in (mean[0, -1], drawn[:, 0, -1]))
-        both = interval("cost", cost, interval_ends(drawn_cost))
-        both |= interval("cost_per_case_averted", cost / cases, interval_ends(drawn_cost / drawn_cases))
+        both = interval_columns("cost", cost, interval(drawn_cost, axis=0))
+        both |= interval_columns("cost_per_case_averted", cost / cases, interval(drawn_cost / drawn_cases, axis=0))
         blank = np.full((len(SPECIES), len(cost)), np.nan)  # nets and the like serve both species
         columns |= {name: np.vstack([blank, by_patch]) for name, by_patch in both.items()}
     return _totals_table(setting, species, columns)

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mapcube.messages import InputError, listing
-from mapcube.quantities.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.transmission.diagnostics import HRP2_TESTS, TESTS, hrp2_days, sensitivity
 from mapcube.transmission.flows import COUNTS, TREATED, UNTREATED
 from mapcube.transmission.interventions import CAMPAIGNS, DRUGS, ROUTES, Controls, Intervention
@@ -218,12 +218,7 @@ def elimination_year(setting: Setting, cases: np.ndarray, incidence: float) -> n
     return np.append(setting.years, np.inf)[until]
 
 
-def interval_ends(by_member: np.ndarray) -> np.ndarray:
-    """The two ends of the 95% interval."""
-    return np.quantile(by_member, [QUANTILES["lower"], QUANTILES["upper"]], axis=0, method=QUANTILE_METHOD)
-
-
-def interval(name: str, estimate: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:
+def interval_columns(name: str, estimate: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:
     """The columns of an estimate and its bounds, widened to hold the estimate, which a few drawn members may not."""
     lower, upper = np.minimum(bounds[0], estimate), np.maximum(bounds[1], estimate)
     return {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}

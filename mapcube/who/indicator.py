@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mapcube.messages import WARN, InputError, Message, Note, Notes, counted, listing
+from mapcube.quantities.summaries import interval
 from mapcube.quantities.unit_frames import KEYS, as_frame, refuse
-from mapcube.quantities.variables import PER_PEOPLE, QUANTILE_METHOD, QUANTILES
+from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.who.estimate import SECTORS, SOURCES, Estimate, Gap, UnitYear, added
 from mapcube.who.inputs import check_inputs, people_at_risk
 from mapcube.who.modelled import Modelled
@@ -190,7 +191,7 @@ def _published(
 def _row(result: Estimate | Gap) -> dict[str, float | str]:
     if isinstance(result, Gap):
         return {"method": NOT_ESTIMATED, "note": str(result.reason)}
-    bounds = np.quantile(result.draws, [QUANTILES["lower"], QUANTILES["upper"]], method=QUANTILE_METHOD)
+    bounds = interval(result.draws)
     cases = bounds[0] if np.ptp(result.draws) == 0 else result.draws.mean()
     shares = result.variance / (result.variance.sum() if bounds[1] > bounds[0] and result.variance.any() else np.nan)
     return {

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from mapcube.cases.bounds import members_between
+from mapcube.cases.shared_errors import scores
 from mapcube.messages import InputError, Message
 from mapcube.quantities.unit_frames import KEYS, check_bounds, refuse, tidy
-from mapcube.stats.shared_errors import between, scores
 from mapcube.stats.streams import stream
 from mapcube.who.distributions import even_fractions
 from mapcube.who.estimate import Estimate, Gap, UnitYear, variances
@@ -59,7 +60,7 @@ class Modelled:
         draws = np.array([cases])
         if self._settings.uncertainty and upper > lower:
             order = scores(self._settings.seed, f"earlier series of {country}", self._settings.draws)
-            draws = between(np.array([cases, lower, upper]), order)
+            draws = members_between(np.array([cases, lower, upper]), order)
         return Estimate("", draws, self._split(country, year) * cases, variances(model=draws.var()))
 
     def _disrupted(self, country: str, year: int) -> Estimate | Gap:
@@ -111,7 +112,9 @@ def _scenarios(draws: pd.DataFrame) -> dict[UnitYear, dict[float, np.ndarray]]:
     rows = tidy(draws, name, ["draw", "cases"], ["treatment_reduction"], repeats=True)
     rows = rows.fillna({"treatment_reduction": 0})
     refuse(rows, ~(rows["cases"] >= 0) | rows["draw"].isna(), name, "needs a draw's number, and 0 or more cases")
-    refuse(rows, ~rows["treatment_reduction"].between(0, 1), name, "treatment_reduction is no fraction; correct it")
+    refuse(
+        rows, ~rows["treatment_reduction"].members_between(0, 1), name, "treatment_reduction is no fraction; correct it"
+    )
     scenario = [*KEYS, "treatment_reduction"]
     refuse(rows, rows.duplicated([*scenario, "draw"]), name, "has one draw twice; keep one source")
     no_baseline = rows.groupby(KEYS)["treatment_reduction"].transform("min") > 0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.stats.shared_errors import scores
+from mapcube.cases.shared_errors import scores
 from mapcube.stats.streams import stream
 from mapcube.who import distributions
 from mapcube.who.inputs import CARE_MOMENTS, assumed_moments

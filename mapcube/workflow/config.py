@@ -87,7 +87,3 @@ def _schema(stages: tuple[Stage, ...]) -> type[Config]:
         else:
             keys[key] = section | None, None
     return create_model("Config", __base__=Config, __doc__=Config.__doc__, **keys)
-
-
-TABLE_PREFIXES = tuple(PLAIN_TABLES)  # SHIM
-from mapcube.stages.maps import RESERVED_TERMS  # noqa

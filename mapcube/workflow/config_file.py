@@ -1,6 +1,5 @@
 """Read a config file, and say plainly what is wrong with it."""
 
-import codecs
 import difflib
 import os
 import re
@@ -11,7 +10,8 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from mapcube.io.files import is_url, read_bytes
-from mapcube.messages import InputError, listing
+from mapcube.io.text import decode
+from mapcube.messages import InputError, Notes, listing
 from mapcube.workflow.config import Config, schema
 from mapcube.workflow.selection import Selection
 
@@ -46,7 +46,7 @@ class _Decimal(str):
 def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config:
     """`overrides` has sections to add to the file's, or keys to replace in them."""
     path = os.fspath(path)
-    text = _decode(path, read_bytes(path))
+    text = _text(path)
     try:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -71,14 +71,10 @@ def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
     return config
 
 
-def _decode(path: str, content: bytes) -> str:
-    encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from error
-    if "\0" in text:
+def _text(path: str) -> str:
+    """With any line ends. TOML is Unicode, so text that could only be read as Windows-1252 is refused."""
+    text = decode(read_bytes(path), path, guessed := Notes())
+    if guessed or "\0" in text:
         raise InputError(f"{path}: this is not UTF-8 text. Save the file as UTF-8.")
     return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
 

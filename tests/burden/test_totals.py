@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mapcube.burden.tables import Sums, unit_table
-from mapcube.burden.totals import draw_totals, hold_below
+from mapcube.burden.totals import hold_below, raking_totals
+from mapcube.cases import Cases, LevelCases, Periods
+from mapcube.cases.bounds import members_between
 from mapcube.geo.hierarchy import Hierarchy, Level
-from mapcube.stats.shared_errors import spread
 
 NAN = np.nan
 PARENTS = Level("parent", np.array(["A", "B"]), np.array(["A", "B"]), np.array([0, 0, 1, 1]))
@@ -15,7 +16,7 @@ CHILDREN = Level("child", np.array(list("abcd")), np.array(list("abcd")), np.ara
 
 @given(st.floats(1e-3, 1e7), st.floats(0, 1), st.floats(1.001, 50), st.integers(1, 300))
 def test_draws_are_centred_on_the_count_and_never_negative(count, below, above, members):
-    draws = spread(count * np.array([1, below, above]), members)
+    draws = members_between(count * np.array([1, below, above]), np.arange(members))
     assert draws.mean() == pytest.approx(count)
     assert draws.min() >= 0
 
@@ -23,19 +24,21 @@ def test_draws_are_centred_on_the_count_and_never_negative(count, below, above, 
 @given(st.floats(0.25, 0.75), st.floats(1, 300))
 def test_draws_have_the_bounds_as_their_interval(place, width):
     lower = 1000 - place * width
-    quantiles = np.quantile(spread([1000, lower, lower + width], 100), [0.025, 0.975], method="weibull")
+    quantiles = np.quantile(
+        members_between([1000, lower, lower + width], np.arange(100)), [0.025, 0.975], method="weibull"
+    )
     np.testing.assert_allclose(quantiles, [lower, lower + width], rtol=1e-4)
 
 
 def test_a_level_with_no_counts_takes_its_childrens_and_a_sum_of_missing_values_is_missing():
     cases = [np.full((3, 2, 1), NAN), np.array([[10, 30, 5, NAN], [8, NAN, NAN, NAN], [14, NAN, NAN, NAN]])[..., None]]
-    hierarchy = Hierarchy((PARENTS, CHILDREN))
-    parents, children = (draw_totals(hierarchy, k, cases, {}, np.ones((4, 1)), [2020], 50, 1) for k in (0, 1))
+    cases = Cases(Hierarchy((PARENTS, CHILDREN)), Periods.of([2020]), tuple(map(LevelCases.of, cases)))
+    parents, children = (raking_totals(cases, np.ones((4, 1)), 50, 1, k) for k in (0, 1))
     np.testing.assert_allclose(parents[0], children[0] + 30)
     assert parents[0].std() > 1
     assert np.isnan(parents[1]).all()
     nobody_in_d = np.array([[1], [1], [1], [0.0]])
-    assert (draw_totals(hierarchy, 0, cases, {}, nobody_in_d, [2020], 50, 1)[1] == 5).all()
+    assert (raking_totals(cases, nobody_in_d, 50, 1, 0)[1] == 5).all()
 
 
 def test_draws_above_imax_are_held_there_and_keep_their_mean():

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.special import expit
 
+from mapcube.cases.shared_errors import Adjustment
 from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.model import Layout, Regression, likelihood_of, log_normal
 from mapcube.disaggregation.observations import observe, resample
@@ -15,7 +16,6 @@ from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.stats import laplace
 from mapcube.stats.fields.mesh import build_mesh
-from mapcube.stats.shared_errors import Adjustment
 
 NAN = np.nan
 

@@ -20,9 +20,9 @@ import mapcube
 from mapcube.cli.init import init
 from mapcube.messages import InputError
 from mapcube.stages.counts import Counts
-from mapcube.stages.estimates import Census
 from mapcube.stages.maps.surveys.reading import SurveyInputs
 from mapcube.stages.routine.stage import _Inputs
+from mapcube.stages.units import Census
 from mapcube.starter import write_config
 from mapcube.starter.draft import Block, Guess, render
 from mapcube.workflow.config_file import load_config

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from mapcube.disaggregation.holdout import finest_units, new_counts, without
+from mapcube.cases import Cases, LevelCases, Periods
+from mapcube.disaggregation.holdout import finest_units, new_counts
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.stats.holdout import scores
@@ -63,6 +64,8 @@ def test_a_held_out_unit_takes_its_ancestors_counts_with_it():
     counted = [np.array(marks, bool) for marks in ([1, 1], [0, 1, 0], [1, 1, 0])]
     finest = finest_units(Hierarchy(tuple(levels)), counted)
     assert [np.flatnonzero(marks).tolist() for marks in finest] == [[1], [1], [0, 1]]
-    left = without(levels, [np.ones((3, len(level), 2)) for level in levels], np.arange(8).reshape(4, 2) == 2)
+    ones = tuple(LevelCases.of(np.ones((3, len(level), 2))) for level in levels)
+    cases = Cases(Hierarchy(tuple(levels)), Periods.of([2020, 2021]), ones)
+    left = cases.without(np.arange(8).reshape(4, 2) == 2).figures
     assert [np.flatnonzero(np.isnan(counts[..., 0]).all(axis=0)).tolist() for counts in left] == [[0], [0], [1]]
     assert all(np.isfinite(counts[..., 1]).all() for counts in left)

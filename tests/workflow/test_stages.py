@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import mapcube
 from mapcube.cli import app
-from mapcube.stages.maps import MappedBurden
+from mapcube.runs.model import Model
 from mapcube.stages.sections import Section
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
 from mapcube.stages.units import Census
@@ -75,10 +75,10 @@ def test_a_stage_that_is_listed_before_what_it_needs_is_named(country, listed):
     class Early(Stage):
         name, when = "early", "has_map"
 
-        def run(self, burden: MappedBurden) -> None: ...
+        def run(self, model: Model) -> None: ...
 
     listed.insert(0, Early())
-    with pytest.raises(TypeError, match="'early' needs MappedBurden"):
+    with pytest.raises(TypeError, match="'early' needs Model"):
         country.run()
 
 

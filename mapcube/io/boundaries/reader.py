@@ -14,7 +14,8 @@ import shapely
 from mapcube.geo import polygons
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
-from mapcube.geo.linework import each, union
+from mapcube.geo.linework import union
+from mapcube.geo.threads import COMPUTING, each
 from mapcube.io.boundaries.formats import Layer, is_boundary_file, read_features
 from mapcube.io.files import expand, file_name, short_name
 from mapcube.io.limits import check_features
@@ -70,21 +71,17 @@ def read_boundaries(
     ]
     _note_doubtful_ids(parts, source, found)
     rows = pd.concat(parts, ignore_index=True)
-    flat = rows["unit_id"][shapely.is_empty(rows["geometry"].to_numpy())]
+
     rows = rows if separate else _with_area(rows, what, found)
     unit = pd.factorize(rows["unit_id"])[0]
     choice = repr((source.path, source.layer, source.crs, source.where, grid))
     finer = _finer_parts(unit, *opened.separated[choice]) if separate and choice in opened.separated else None
     units = _dissolved(rows, source, found)
-    units["geometry"] = each(union, finer or _grouped(rows["geometry"].to_numpy(), unit))
+    units["geometry"] = each(union, finer or _grouped(rows["geometry"].to_numpy(), unit), COMPUTING)
     _note_namesakes(rows, units, source, found)
     ids, shapes = list(units["unit_id"]), units.pop("geometry").to_numpy()
     polygons.require_area(shapes, ids, what)
     polygons.report_repairs(repairs, what, found)
-    if len(flat):
-        some, which = counted(len(flat), "shape"), listing(flat.unique())
-        note = routine("{shapes} had no area and added nothing to the unit ({ids}).", shapes=some, ids=which)
-        found.append(note.about(what))
     if separate:
         shapes = shapes if finer else polygons.remove_overlaps(shapes, ids, what, found)
         opened.separated[choice] = unit, shapes

@@ -13,7 +13,7 @@ from mapcube.io.files import file_name
 from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.kinds.unit_years import read_unit_years
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Message, Notes, counted, listing
 from mapcube.stages.counts.config import CaseTable
 from mapcube.stages.counts.periods import periods_of
 from mapcube.stages.geography import Boundaries, Population
@@ -79,12 +79,15 @@ def _read_cases(section: CaseTable, given: dict[str, Any], years: list[int], not
         cases[0] = cases[1:].mean(axis=0)
     file, total = file_name(section.path), np.nansum(cases[0])
     if (one_sided := np.isnan(cases[1]) != np.isnan(cases[2])).any():
-        text = f"{file}: ignored the one bound of {counted(int(one_sided.sum()), 'count')}."
-        notes.append(of_total(text, np.nansum(cases[0][one_sided]), total, "Give both bounds."))
+        text = Message(
+            "{file}: ignored the one bound of {counts}.", file=file, counts=counted(one_sided.sum(), "count")
+        )
+        notes.append(of_total(text, np.nansum(cases[0][one_sided]), total, Message("Give both bounds.")))
     if (uncounted := np.isnan(cases[0]) & np.isfinite(cases[1:]).all(axis=0)).any():
-        text = f"{file}: took the bounds' midpoint for {counted(int(uncounted.sum()), 'empty count')}."
+        empty = counted(uncounted.sum(), "empty count")
+        text = Message("{file}: took the bounds' midpoint for {counts}.", file=file, counts=empty)
         taken = cases[1:, uncounted].sum() / 2
-        notes.append(of_total(text, taken, total + taken, "Give the counts."))
+        notes.append(of_total(text, taken, total + taken, Message("Give the counts.")))
         cases[0] = np.where(np.isnan(cases[0]), cases[1:].mean(axis=0), cases[0])
     cases[1:, np.isnan(cases).any(axis=0)] = np.nan
     return cases

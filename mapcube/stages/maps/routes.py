@@ -110,10 +110,13 @@ class JointJob:
     def fit(self, loaded: JointRegression) -> Base:
         fitted, seconds = _timed(lambda: marginal.fit(loaded.model, stream(self.seed, "joint fit", self.region)))
         estimates = loaded.estimates(fitted, Members(loaded.model, fitted), list(self.pixels.covariates))
-        return Base(fitted, marginal.spread(loaded.model, fitted), estimates, seconds)
+        return Base(fitted, marginal.hyperparameter_posterior(loaded.model, fitted), estimates, seconds)
 
     def sampler(self, loaded: JointRegression, base: Base, device: Device) -> Sampler:
-        members, spread = Members(loaded.model, base.fit), base.spread or marginal.spread(loaded.model, base.fit)
+        members, spread = (
+            Members(loaded.model, base.fit),
+            base.spread or marginal.hyperparameter_posterior(loaded.model, base.fit),
+        )
 
         def draw(batch: list[int]) -> Drawn:
             rngs = [stream(self.seed, "joint member", self.region, member) for member in batch]

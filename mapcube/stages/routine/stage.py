@@ -11,10 +11,10 @@ import pandas as pd
 from mapcube.cases import Basis, Cases, LevelCases, Meaning, Periods
 from mapcube.cases.cases import Kind
 from mapcube.cases.shared_errors import Adjustment
-from mapcube.cases.summaries import interval
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.files import short_name
 from mapcube.messages import InputError, Note, listing, routine
+from mapcube.quantities.summaries import interval
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.routine.analysis import Analysis, Places, analyse
 from mapcube.routine.arrays import ratio

@@ -8,8 +8,8 @@ import pandas as pd
 
 from mapcube.cases import Basis, Cases, LevelCases
 from mapcube.cases.bounds import members_between, tie
-from mapcube.cases.summaries import interval
 from mapcube.messages import InputError, counted, listing
+from mapcube.quantities.summaries import interval
 from mapcube.quantities.unit_frames import KEYS, as_array
 from mapcube.stages.maps import Rake
 from mapcube.stages.series.config import Timeseries

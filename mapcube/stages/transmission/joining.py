@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mapcube.cases import Cases
-from mapcube.cases.summaries import ENDS
 from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.quantities.summaries import ENDS
 from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.stages.seasonality import Seasons
 from mapcube.stages.transmission.config import InterventionSection, Transmission, TransmissionConfig

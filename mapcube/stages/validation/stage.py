@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mapcube.cases.summaries import FEWEST_MEMBERS
 from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.quantities.summaries import FEWEST_MEMBERS
 from mapcube.runs.model import Model
 from mapcube.stages.counts import GivenCounts
 from mapcube.stages.geography import Boundaries

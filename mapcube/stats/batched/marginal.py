@@ -45,9 +45,6 @@ def hyperparameter_posterior(model: LatentModel, fitted: Fit) -> hyper.Spread:
     return hyper.split_normal(cost, mode, 0.0, fitted.theta_axes)
 
 
-spread = hyperparameter_posterior  # TRANSITION
-
-
 def covariance_slopes(model: LatentModel, theta: np.ndarray, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """For each hyperparameter of an effect: its entries, and the slope of their covariance times `rows`."""
     places = consecutive([effect.size for effect in model.effects])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
+from mapcube.quantities.summaries import interval
 
 NEIGHBOURS = 5
 PREDICTION = ["predicted", "median", "lower", "upper"]
@@ -13,13 +13,13 @@ _HALF_A_CASE = 0.5  # keeps the logarithm of a zero finite
 
 def prediction(expected: np.ndarray, replicates: np.ndarray) -> np.ndarray:
     """(rows, PREDICTION) from (rows, members): the centres of what is expected, and the bounds of what is seen."""
-    return np.column_stack([expected.mean(axis=1), np.median(expected, axis=1), *_bounds(replicates)])
+    return np.column_stack([expected.mean(axis=1), np.median(expected, axis=1), *interval(replicates)])
 
 
 def overall_mean(observed: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """One PREDICTION for everywhere: the weighted mean, and the range of 95% of the values."""
     mean = np.average(observed, weights=weight)
-    return np.array([mean, mean, *_bounds(observed)])
+    return np.array([mean, mean, *interval(observed)])
 
 
 def nearest_mean(points: np.ndarray, observed: np.ndarray, weight: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -62,10 +62,6 @@ def scores(observed: np.ndarray, predicted: np.ndarray, exposure: np.ndarray) ->
         "coverage": np.nan if np.isnan(lower).any() else np.mean((lower <= observed) & (observed <= upper)),
         "interval_width": np.median(upper - lower),
     }
-
-
-def _bounds(values: np.ndarray) -> np.ndarray:
-    return np.quantile(values, [QUANTILES["lower"], QUANTILES["upper"]], axis=-1, method=QUANTILE_METHOD)
 
 
 def _correlation(one: np.ndarray, other: np.ndarray) -> float:

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from mapcube.burden.members import members_of, tie
 
 import mapcube
 from mapcube import surveillance, timeseries
+from mapcube.cases.bounds import members_between, tie
 from mapcube.geo.hierarchy import Level
 from mapcube.runtime.cluster import connect
 from mapcube.stages.units import Keys
@@ -117,7 +117,7 @@ def test_the_map_agrees_with_the_series(tmp_path, client):
 def test_members_keep_the_estimate_the_bounds_and_the_ranks(sd, seed):
     draws = 1000 * np.random.default_rng(seed).lognormal(0, sd, (1, 1, 1000))
     estimate = 1000 * np.exp(sd * np.array([0, -1.96, 1.96]))
-    (members,) = members_of(draws, estimate[:, None, None], 100)[0]
+    (members,) = members_between(estimate[:, None, None], draws[..., :100], "bent")[0]
     assert members.mean() == pytest.approx(1000)
     np.testing.assert_allclose(
         np.quantile(members, [0.025, 0.975], method="weibull"), estimate[1:], atol=0.02 * estimate[2]

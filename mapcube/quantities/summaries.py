@@ -1,10 +1,10 @@
 """From members to an estimate and its 95% interval. Members are on the last axis, and NaN stays NaN."""
 
+from functools import cache
 from typing import Literal
 
 import numpy as np
 
-from mapcube.kernels.pixels import quantile_ranks
 from mapcube.quantities.variables import QUANTILE_METHOD, QUANTILES
 
 ENDS = ("", "_lower", "_upper")  # of the columns of an estimate and its bounds
@@ -22,6 +22,19 @@ def summaries(members: np.ndarray) -> dict[str, np.ndarray]:
     return found
 
 
-def interval(members: np.ndarray, method: Literal["weibull", "linear"] = QUANTILE_METHOD) -> np.ndarray:
+def interval(members: np.ndarray, axis: int = -1, method: Literal["weibull", "linear"] = QUANTILE_METHOD) -> np.ndarray:
     """The lower and the upper bound, on the first axis. "linear" bounds are a little too narrow."""
-    return np.quantile(members, [QUANTILES["lower"], QUANTILES["upper"]], axis=-1, method=method)
+    return np.quantile(members, [QUANTILES["lower"], QUANTILES["upper"]], axis=axis, method=method)
+
+
+def median_columns(name: str, draws: np.ndarray) -> dict[str, np.ndarray]:
+    """The median and linear bounds, as the columns name, name_lower and name_upper."""
+    figures = np.quantile(draws, QUANTILES["median"], axis=-1), *interval(draws, method="linear")
+    return {name + end: figure for end, figure in zip(ENDS, figures, strict=True)}
+
+
+@cache
+def quantile_ranks(members: int) -> tuple[tuple[int, int, float], ...]:
+    """For each quantile, the two ranks that it lies between and how far along."""
+    places = np.quantile(np.arange(float(members)), list(QUANTILES.values()), method=QUANTILE_METHOD).tolist()
+    return tuple((int(place), min(int(place) + 1, members - 1), place % 1) for place in places)

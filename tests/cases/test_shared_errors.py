@@ -6,9 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mapcube.burden.member_factors import by_leaf
-from mapcube.burden.totals import draw_totals
+from mapcube.burden.totals import raking_totals
+from mapcube.cases import Cases, LevelCases, Meaning, Periods
+from mapcube.cases.bounds import members_between
+from mapcube.cases.shared_errors import Adjustment, scores
 from mapcube.geo.hierarchy import Hierarchy, Level
-from mapcube.stats.shared_errors import Adjustment, between, scores
 
 BOUNDS = np.array([1.5, 1, 2])[:, None, None]
 
@@ -23,7 +25,7 @@ def divided(units):
 @given(st.floats(0.25, 0.75), st.integers(0, 99))
 def test_draws_keep_their_estimate_and_rank_as_their_source(place, seed):
     order = scores(seed, "survey", 100)
-    draws = between(np.array([100, 100 - 60 * place, 160 - 60 * place]), order)
+    draws = members_between(np.array([100, 100 - 60 * place, 160 - 60 * place]), order)
     assert draws.mean() == pytest.approx(100)
     assert np.quantile(draws, 0.975, method="weibull") == pytest.approx(160 - 60 * place)
     assert (np.diff(draws[np.argsort(order)]) > 0).all()
@@ -32,10 +34,9 @@ def test_draws_keep_their_estimate_and_rank_as_their_source(place, seed):
 @given(st.integers(1, 40))
 def test_adding_up_units_does_not_shrink_the_error_that_they_share(units):
     cases = BOUNDS * np.full((units, 1), 1000 / units)
-    factors = {1: Adjustment.from_bounds(cases, partial(scores, 1, "survey")).factors(100)}
-    totals = draw_totals(
-        divided(units), 0, [cases[:, :1] * np.nan, cases], factors, np.ones((units, 1)), [2020], 100, 1
-    )
+    shared = LevelCases.of(cases, adjustment=Adjustment.from_bounds(cases, partial(scores, 1, "survey")))
+    of_units = Cases.blank(divided(units), Periods.of([2020])).overlaid(1, shared, Meaning())
+    totals = raking_totals(of_units, np.ones((units, 1)), 100, 1, 0)
     np.testing.assert_allclose(np.quantile(totals, [0.025, 0.975], method="weibull"), [1000, 2000], rtol=1e-4)
 
 

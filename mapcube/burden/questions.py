@@ -1,1 +1,0 @@
-from mapcube.cases.questions import *  # noqa

@@ -1,1 +1,0 @@
-from mapcube.stages.units import *  # noqa

@@ -1,2 +1,0 @@
-from mapcube.cases.shared_errors import *  # noqa
-from mapcube.cases.bounds import members_between as between  # noqa

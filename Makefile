@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 # With ruff on the PATH, the API's long signatures are wrapped.
 MANUAL := NO_MKDOCS_2_WARNING=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
-.PHONY: demo test long-tests examples lint bench docs lowest
+.PHONY: demo test long-tests examples lint bench docs messages lowest
 
 demo: .venv/installed
 	$(BIN)/mapcube demo
@@ -29,6 +29,9 @@ lint: .venv/installed-dev
 docs: .venv/installed-dev
 	$(BIN)/python docs/generate_config.py
 	$(MANUAL)
+
+messages: .venv/installed
+	$(BIN)/python -m tools.catalogues
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(ONLY)

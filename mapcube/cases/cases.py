@@ -32,7 +32,10 @@ class Meaning:
 
 @dataclass(frozen=True, eq=False)
 class Cases:
-    """It never changes: a stage that improves cases gives new ones. Its `members` answer `summaries` and `questions`."""
+    """It never changes: a stage that improves cases gives new ones.
+
+    From its `members`, `quantities.summaries` gives estimates and intervals, and `questions` gives change and strata.
+    """
 
     hierarchy: Hierarchy
     periods: Periods

@@ -93,7 +93,7 @@ class LevelCases:
         return members if self.modelled is None else np.where(np.isnan(self.modelled), members, self.modelled)
 
     def added(self, total: Total) -> "LevelCases":
-        """Sums of figures, which all have bounds. Shared errors add up draw by draw, and independent ones in squares."""
+        """Sums of figures, each with bounds. Shared errors add up draw by draw, and independent ones in squares."""
         count, lower, upper = np.where(np.isnan(self.figures), self.estimate, self.figures)
         adjustment = self.adjustment or Adjustment.unknown(count.shape)
         alone, cases = np.isnan(adjustment.offset) & (upper > lower), total(count)

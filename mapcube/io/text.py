@@ -1,6 +1,7 @@
 """Bytes to text, for every file that people write or export."""
 
 from charset_normalizer import from_bytes
+from charset_normalizer.utils import identify_sig_or_bom
 
 from mapcube.messages import InputError, Message, Note, Notes
 
@@ -10,10 +11,13 @@ _REMEDY = "save it as UTF-8, or for a table set encoding to the one that it has"
 
 
 def decode(content: bytes, file: str, notes: Notes, encoding: str | None = None) -> str:
-    """The text in `encoding`, or else in the first of UTF-8, UTF-16, UTF-32 and Windows-1252 that the bytes fit."""
-    if encoding:
+    """The text in `encoding`, or else in the first of UTF-8, UTF-16, UTF-32 and Windows-1252 that the bytes fit.
+
+    A byte order mark outranks `encoding`, which may be of the file as it was before somebody saved it again.
+    """
+    if encoding and identify_sig_or_bom(content)[0] not in _ENCODINGS:
         try:
-            return content.decode(encoding).lstrip("\ufeff")
+            return content.decode(encoding)
         except LookupError:
             raise InputError(f'{file}: encoding = "{encoding}" is unknown; try "utf-8" or "cp1252"') from None
         except UnicodeError as error:

@@ -60,7 +60,7 @@ class Config(Section):
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             yield f"levels and groups: the name {listing(repeated)} is used twice. Give each its own name"
         if taken := [name for name in names if is_table_of(running, name) or name in PLAIN_TABLES]:
-            yield f"levels and groups: {listing(taken)} cannot name a table, since a stage writes one so named. Rename it"
+            yield f"levels and groups: {listing(taken)} cannot name a table, since a stage writes one. Rename it"
 
 
 # A reader of a run takes a table of one of these names for that stage's, so no level has one even if it does not run.

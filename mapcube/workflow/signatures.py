@@ -41,7 +41,8 @@ def required_by(stage: Stage) -> list[Kind]:
     for name in _METHODS:
         if method := getattr(stage, name, None):
             required += [kind for kind in _required(method) if kind not in given]
-            given += results_of(method)
+            passed_on = [need.kind for need in arguments_of(method).values()]
+            given += [kind for kind in results_of(method) if kind not in passed_on]
     return required
 
 

@@ -48,3 +48,8 @@ def test_another_code_page_is_always_shown_until_it_is_stated(text, encoding):
 def test_errors_name_the_file_the_cause_and_the_remedy(encoding, cause):
     with pytest.raises(InputError, match=rf"a\.csv: .*{cause}.*; (save it as UTF-8|try)"):
         decode(b"Bo\x81", "a.csv", [], encoding)
+
+
+@pytest.mark.parametrize("saved_as", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_byte_order_mark_outranks_the_stated_encoding(saved_as):
+    assert decode("Thiès,7".encode(saved_as), "a.csv", [], "cp1252") == "Thiès,7"

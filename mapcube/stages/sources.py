@@ -27,9 +27,9 @@ _S = TypeVar("_S", bound=Source)
 
 def parents_of(level: str, outlines: Mapping[str, Outlines]) -> list[list[str]]:
     """For each unit, the ids and names of those that it lies in: the one that its file says, and those around it."""
-    own = outlines[level]
-    points, parents = shapely.point_on_surface(own.geometry), [list[str]() for _ in own.geometry]
-    stated = own.table["parent_id"]
+    children = outlines[level]
+    points, parents = shapely.point_on_surface(children.geometry), [list[str]() for _ in children.geometry]
+    stated = children.table["parent_id"]
     for above in reversed(list(outlines.values())[: list(outlines).index(level)]):
         holder = pd.Index(above.table["unit_id"]).get_indexer(stated)
         inner, outer = shapely.STRtree(above.geometry).query(points, "intersects")

@@ -47,7 +47,7 @@ class Keys:
         )
 
     def depth(self, level: str | None) -> int:
-        return [own.name for own in self.levels].index(level) if level else 0
+        return [known.name for known in self.levels].index(level) if level else 0
 
     def of_level(self, depth: int) -> dict[str, str]:
         """Each id's key."""

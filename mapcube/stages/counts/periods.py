@@ -29,18 +29,21 @@ class Period:
 def periods_of(section: CaseTable, latest: Level, boundaries: Boundaries | None, years: list[int]) -> Iterator[Period]:
     """Those that the table may have counts for."""
     earlier = list(enumerate(boundaries.earlier)) if boundaries else []
-    if not (own := [(number, each) for number, each in earlier if each.outlines.name == latest.name]) or not boundaries:
+    if (
+        not (of_level := [(number, past) for number, past in earlier if past.outlines.name == latest.name])
+        or not boundaries
+    ):
         yield Period(None, latest, boundaries.levels if boundaries else None, years)
         return
     held = [year for year in years if _may_hold(section, year)] or years
-    position = np.searchsorted([each.until for _, each in own], held)
+    position = np.searchsorted([past.until for _, past in of_level], held)
     for k in np.unique(position).tolist():
         within = np.array(held)[position == k].tolist()
-        then = {each.outlines.name: each.outlines for _, each in reversed(earlier) if each.until >= within[-1]}
+        then = {past.outlines.name: past.outlines for _, past in reversed(earlier) if past.until >= within[-1]}
         outlines = boundaries.levels | then
         ids, names = (outlines[latest.name].table[column].to_numpy(str) for column in ("unit_id", "name"))
         level = Level(latest.name, ids, names, np.arange(len(ids)))
-        yield Period(own[k][0] if k < len(own) else None, level, outlines, within)
+        yield Period(of_level[k][0] if k < len(of_level) else None, level, outlines, within)
 
 
 def _may_hold(section: CaseTable, year: int) -> bool:

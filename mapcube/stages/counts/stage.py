@@ -73,7 +73,9 @@ def _read_cases(section: CaseTable, given: dict[str, Any], years: list[int], not
     columns = {"count": section.count or section.lower or ""}
     if section.lower and section.upper:
         columns |= {"lower": section.lower, "upper": section.upper}
-    found = read_unit_years(**given, notes=notes, values={key: Value(own) for key, own in columns.items()}, years=years)
+    found = read_unit_years(
+        **given, notes=notes, values={key: Value(column) for key, column in columns.items()}, years=years
+    )
     cases = np.array([found.get(key, np.full_like(found["count"], np.nan)) for key in ("count", "lower", "upper")])
     if section.lower and not section.count:
         cases[0] = cases[1:].mean(axis=0)
@@ -118,7 +120,7 @@ def _check_people(
 ) -> None:
     """Cases never vanish: each count above zero needs people at risk."""
     source = population.path or "population.totals"
-    levels = [*census.hierarchy.levels, *(own.level for own in census.hierarchy.earlier)]
+    levels = [*census.hierarchy.levels, *(earlier.level for earlier in census.hierarchy.earlier)]
     for level, (count, _, _) in zip(levels, cases, strict=True):
         files = listing(section.path for section in sections if section.level == level.name)
         empty, nobody_at_risk = level.total(census.population) == 0, level.total(census.at_risk) == 0

@@ -63,7 +63,9 @@ def _without_slivers(context: Context, hierarchy: Hierarchy, people: np.ndarray)
         level, leaves = hierarchy.levels[k], hierarchy.remainders(k)
         units = level.of_leaf[leaves]
         share = people[leaves] / np.maximum(level.total(people)[units], 1e-30)
-        described = np.array([f"{level.label(unit)} {own:.1%}" for unit, own in zip(units, share, strict=True)])
+        described = np.array(
+            [f"{level.label(unit)} {fraction:.1%}" for unit, fraction in zip(units, share, strict=True)]
+        )
         order = largest_first(share)
         if len(kept := order[share[order] >= SLIVER]):
             context.notes.append(

@@ -39,9 +39,9 @@ class DatedCovariate:
         """Those that are gone through in order: mosquitoes carry the weeks before a year into it."""
         dates = set()
         for year in self.years:
-            dates.update(own := self.schedule.in_year(year))
+            dates.update(of_year := self.schedule.in_year(year))
             if self.section.sporogony and not self.schedule.is_yearly:
-                dates.update(self.schedule.leading_up_to(own[0], LIFESPAN))
+                dates.update(self.schedule.leading_up_to(of_year[0], LIFESPAN))
         return sorted(dates)
 
     @property
@@ -134,7 +134,9 @@ def _sources(section: Covariate, notes: Notes) -> list[RasterSource]:
         raise InputError(f"{section.path}: `bands` names one band twice ({listing(chosen)}). Give each its own.")
     if "{band}" in source.path:
         return [replace(source, path=source.path.replace("{band}", str(place))) for place in chosen]
-    return [replace(source, band=own) if isinstance(own, int) else replace(source, variable=own) for own in chosen]
+    return [
+        replace(source, band=place) if isinstance(place, int) else replace(source, variable=place) for place in chosen
+    ]
 
 
 def _check_bands(section: Covariate, bands: tuple[DatedRaster, ...]) -> None:
@@ -146,7 +148,7 @@ def _check_bands(section: Covariate, bands: tuple[DatedRaster, ...]) -> None:
                 "them from the other bands."
             )
         layers = next(iter(band.mosaics.values())).pieces[0].file.bands
-        if len(bands) > 1 and band.source.band and len({own.date or own.year for own in layers}) > 1:
+        if len(bands) > 1 and band.source.band and len({layer.date or layer.year for layer in layers}) > 1:
             raise InputError(
                 f"{section.path}: its layers are dates, not reflectance bands. In `bands`, name a variable for each "
                 "band, or the text that stands for {band} in `path`."

@@ -130,13 +130,13 @@ def _derive_tile(tile: Tile, covariate: DatedCovariate, summaries: Summaries) ->
     side = max(int(_BLOCK / resample.fineness(covariate.grid, grid)), 1)
     for block in grid.tiles(side):
         part = grid.tile_slices(block, side)
-        if not (own := inside[part]).any():
+        if not (in_units := inside[part]).any():
             continue
-        series = _series(covariate, grid.tile_grid(block, side), own, tally)
-        for by, name, layer, values in _summarise(covariate, series, int(own.sum())):
+        series = _series(covariate, grid.tile_grid(block, side), in_units, tally)
+        for by, name, layer, values in _summarise(covariate, series, int(in_units.sum())):
             if (by, name) in cubes:
                 # Only pixels in admin units are kept, since which others are reached depends on the tiling.
-                cubes[by, name][layer, *part][own] = values
+                cubes[by, name][layer, *part][in_units] = values
     for (by, name), values in cubes.items():
         write_tile(summaries.cube(by), name, tile, values)
     return tally

@@ -36,8 +36,8 @@ class GroupsStage(Stage):
 def groupings(top: Level, labels: dict[str, list[str | None]], notes: Notes) -> list[Level]:
     """Each grouping of top-level units as a level of its own."""
     levels = []
-    for name, own in labels.items():
-        group, ids = pd.factorize(pd.Series(own, dtype=object), sort=True)
+    for name, of_unit in labels.items():
+        group, ids = pd.factorize(pd.Series(of_unit, dtype=object), sort=True)
         levels.append(Level(name, np.array(ids, str), np.array(ids, str), top.spread(group, -1)))
         if len(ungrouped := np.flatnonzero(group < 0)):
             notes.append(f"In no group of '{name}', and so only in the total: {listing(map(top.label, ungrouped))}.")

@@ -140,8 +140,8 @@ def _ingest_tile(tile: Tile, zones: Zones, raster: Layered, role: Role, cube: Pa
     missing = ~np.isfinite(inside)
     counts = {"pixels": inside.size, "gaps": int(missing.sum()), "sentinels": sentinels, "unfilled": 0}
     if counts["gaps"] and role == "covariate":
-        for layer, own, padded in zip(inside, missing, raster.read(grid.padded(gaps.REACH))[0], strict=True):
-            layer[own] = gaps.nearby_means(padded, *np.divmod(pixels[own], grid.columns))
+        for layer, is_gap, padded in zip(inside, missing, raster.read(grid.padded(gaps.REACH))[0], strict=True):
+            layer[is_gap] = gaps.nearby_means(padded, *np.divmod(pixels[is_gap], grid.columns))
         counts["unfilled"] = int(np.isnan(inside).sum())
     elif counts["gaps"]:
         inside[missing] = 0

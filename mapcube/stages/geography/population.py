@@ -50,7 +50,7 @@ class BuiltPopulation:
         for part, censuses, masked in self._blocks(grid):
             rows, columns = people[0][part].shape
             for layer in range(self.layers):
-                fine = contributions(censuses, [own[layer] for own in self.weights])
+                fine = contributions(censuses, [of_raster[layer] for of_raster in self.weights])
                 people[layer][part] = known_sum(
                     fine.reshape(len(fine), rows, -1, columns, self._split(grid)), (0, 2, 4)
                 )
@@ -59,7 +59,7 @@ class BuiltPopulation:
 
     def by_source(self, grid: Grid, tally: dict[str, float] | None = None) -> np.ndarray:
         """The people that each source supplies in the last year, as (sources, rows, columns)."""
-        weights = [own[self.layer_of_year[-1]] for own in self.weights]
+        weights = [of_raster[self.layer_of_year[-1]] for of_raster in self.weights]
         people = np.empty((len(self.rasters), *grid.shape))
         for part, censuses, _ in self._blocks(grid, tally):
             rows, columns = people[0][part].shape
@@ -80,9 +80,13 @@ class BuiltPopulation:
         split = self._split(grid)
         side = max(_BLOCK // split, 1)
         for block in grid.tiles(side):
-            own = grid.tile_grid(block, side)
+            coarse = grid.tile_grid(block, side)
             fine = replace(
-                own, dx=own.dx / split, dy=own.dy / split, rows=own.rows * split, columns=own.columns * split
+                coarse,
+                dx=coarse.dx / split,
+                dy=coarse.dy / split,
+                rows=coarse.rows * split,
+                columns=coarse.columns * split,
             )
             censuses, masked = zip(*(raster.read(fine, tally) for raster in self.rasters), strict=True)
             yield grid.tile_slices(block, side), list(censuses), sum(masked)
@@ -91,15 +95,17 @@ class BuiltPopulation:
 def open_population(section: Population, years: list[int], notes: Notes) -> BuiltPopulation:
     """Reads metadata only."""
     opened, problems = [], Problems()
-    for own in (section, *section.fallbacks):
+    for source in (section, *section.fallbacks):
         with problems.gathering():
-            opened.append(_open_censuses(own.as_a(RasterSource, resampling="sum"), years, notes))
+            opened.append(_open_censuses(source.as_a(RasterSource, resampling="sum"), years, notes))
     problems.raise_any()
     rasters, weights = zip(*opened, strict=True)
     mixes = [tuple(row) for row in np.hstack(weights)]
     distinct = list(dict.fromkeys(mixes))
     firsts = [mixes.index(mix) for mix in distinct]
-    return BuiltPopulation(rasters, tuple(own[firsts] for own in weights), tuple(map(distinct.index, mixes)))
+    return BuiltPopulation(
+        rasters, tuple(of_raster[firsts] for of_raster in weights), tuple(map(distinct.index, mixes))
+    )
 
 
 def _open_censuses(source: RasterSource, years: list[int], notes: Notes) -> tuple[Raster, np.ndarray]:

@@ -74,8 +74,10 @@ def open_rasters(reading: Reading, config: GeographyConfig) -> tuple[Grid | None
 def read_levels(reading: Reading, config: GeographyConfig, grid: Grid | None) -> Boundaries:
     wanted: list[tuple[str, int | None, LevelSection | EarlierLevel]] = []
     for level in config.levels:
-        earlier = sorted((own for own in level.earlier if own.until >= reading.years[0]), key=lambda own: own.until)
-        wanted += [(level.name, None, level), *((level.name, own.until, own) for own in earlier)]
+        earlier = sorted(
+            (past for past in level.earlier if past.until >= reading.years[0]), key=lambda past: past.until
+        )
+        wanted += [(level.name, None, level), *((level.name, past.until, past) for past in earlier)]
     tables = _tables(reading, [section.as_a(BoundarySource) for *_, section in wanted], grid or _STAND_IN_GRID)
     found = [
         (Outlines(name, section.path, table), until)
@@ -83,8 +85,8 @@ def read_levels(reading: Reading, config: GeographyConfig, grid: Grid | None) ->
         if table is not None
     ]
     return Boundaries(
-        {own.name: own for own, until in found if until is None},
-        tuple(EarlierOutlines(own, until) for own, until in found if until is not None),
+        {outlines.name: outlines for outlines, until in found if until is None},
+        tuple(EarlierOutlines(outlines, until) for outlines, until in found if until is not None),
     )
 
 
@@ -93,7 +95,9 @@ def _tables(reading: Reading, sources: list[BoundarySource], grid: Grid) -> list
     entry = None
     if reading.cache:
         with suppress(InputError):  # the reader explains it better
-            hashes = [reading.cache.hash_inputs(sorted(matching_files(own.path, reading.years))) for own in sources]
+            hashes = [
+                reading.cache.hash_inputs(sorted(matching_files(source.path, reading.years))) for source in sources
+            ]
             entry = reading.cache.entry("boundaries", sources, hashes, grid)
     if entry and entry.is_complete:
         reading.notes += entry.facts["notes"]
@@ -106,12 +110,12 @@ def _tables(reading: Reading, sources: list[BoundarySource], grid: Grid) -> list
             tables[k] = read_boundaries(sources[k], grid, notes[k], opened=opened)
         except InputError as error:
             errors[k] = error
-        if not {own.path for own in sources[:k]} & {own.path for own in sources[k:]}:
+        if not {source.path for source in sources[:k]} & {source.path for source in sources[k:]}:
             opened = Opened()  # which frees the files' shapes
     for k in sorted(errors):
         with reading.problems.gathering():
             raise errors[k]
-    reading.notes += (said := [note for own in notes for note in own])
+    reading.notes += (said := [note for of_source in notes for note in of_source])
     if entry and not errors and reading.cache and not reading.cache.dry:
         entry.begin()
         for k, table in tables.items():

@@ -19,22 +19,22 @@ _LEAST_SHARE = 1e-9  # of its area: a unit with nobody in it still has a place, 
 
 def by_people(pieces: Coverage, leaves: np.ndarray, grid: Grid, population: BuiltPopulation) -> Coverage:
     """One share serves all years. A pixel with nobody in it is shared by area."""
-    source = max((raster.grid for raster in population.rasters), key=lambda own: resample.fineness(own, grid))
+    source = max((raster.grid for raster in population.rasters), key=lambda cells: resample.fineness(cells, grid))
     side = int(np.clip(_MOST_CELLS / resample.fineness(source, grid), 1, _MOST_PIXELS))
     fraction, split = pieces.fraction.copy(), np.flatnonzero(pieces.fraction < 1)
     rows, columns = np.divmod(pieces.pixel[split], grid.columns)
     blocks = rows // side * grid.columns + columns // side
     for block in np.unique(blocks):
-        own, row, column = split[blocks == block], rows[blocks == block], columns[blocks == block]
+        piece, row, column = split[blocks == block], rows[blocks == block], columns[blocks == block]
         west, north = grid.west + column * grid.dx, grid.north - row * grid.dy
         boxes = shapely.box(west, north - grid.dy, west + grid.dx, north)
         window = grid.window(int(row.min()), int(column.min()), int(np.ptp(row)) + 1, int(np.ptp(column)) + 1)
-        present, leaf = np.unique(pieces.polygon[own], return_inverse=True)
+        present, leaf = np.unique(pieces.polygon[piece], return_inverse=True)
         near = shapely.intersection(leaves[present], shapely.box(*window.padded(1).bounds))
         shapes = np.concatenate([shapely.intersection(near[leaf], boxes), boxes])
         of_piece, of_pixel = np.split(_people_in(shapes, _cells(source, window), population), 2)
-        share = np.divide(of_piece, of_pixel, out=fraction[own].astype(float), where=of_pixel > 0)
-        fraction[own] = np.clip(share, _LEAST_SHARE * fraction[own], 1)
+        share = np.divide(of_piece, of_pixel, out=fraction[piece].astype(float), where=of_pixel > 0)
+        fraction[piece] = np.clip(share, _LEAST_SHARE * fraction[piece], 1)
     return pieces._replace(fraction=fraction)
 
 

@@ -110,9 +110,9 @@ class RastersStage(Stage):
         found = ingest_all(context, zoned.zones, wanted, context.problems)
         if ("population", "population") not in found:
             return None
-        covariates = {name: own for (role, name), own in found.items() if role == "covariate"}
+        covariates = {name: ingested for (role, name), ingested in found.items() if role == "covariate"}
         limits = found["limits", "limits"][0] if ("limits", "limits") in found else None
-        layers = {name: own for name, (own, _) in covariates.items()}
+        layers = {name: cube for name, (cube, _) in covariates.items()}
         pixels = Pixels(zoned.zones, found["population", "population"][0], limits, layers)
         census = take_census(
             context, section, pixels, rasters.population, zoned.hierarchy, zoned.outlines, tables.masked

@@ -71,8 +71,8 @@ def _survey_row(row: int, zones: Zones, population: BuiltPopulation) -> dict[str
     found, occupied = defaultdict[str, float](float), set(zones.tiles())
     for tile in (tile for tile in zones.grid.tiles(zones.chunk_size) if tile[0] == row):
         people = population.by_source(zones.tile_grid(tile), found)
-        for number, own in enumerate(people):
-            found[f"source {number}"] += float(own.sum(dtype=float))
+        for number, supplied in enumerate(people):
+            found[f"source {number}"] += float(supplied.sum(dtype=float))
         rim = np.flatnonzero(_rim(zones, tile) & people.any(axis=0))
         inside = int(np.isin(rim, zones.coverage(tile).pixel).sum()) if len(rim) and tile in occupied else 0
         found["rim inside"] += inside

@@ -47,26 +47,30 @@ class PeopleStage(_WithoutRaster):
 
     def read(self, reading: Reading, config: GeographyConfig, boundaries: Boundaries, keys: Keys) -> Census | None:
         known = len(reading.problems.found)
-        totals = {own.level: own for own in read_totals(reading, config.population.totals, boundaries.levels)}
+        totals = {
+            official.level: official for official in read_totals(reading, config.population.totals, boundaries.levels)
+        }
         if len(reading.problems.found) > known:
             return None
         hierarchy = Hierarchy(keys.levels)
         people = np.zeros((hierarchy.leaves, len(reading.years)))
         for depth, level in enumerate(hierarchy.levels):
             leaves = np.flatnonzero(hierarchy.depth == depth)
-            units, own = level.of_leaf[leaves], totals.get(level.name)
-            if len(lacking := units[np.isnan(own.people[units]).all(axis=1)] if own else units):
+            units, official = level.of_leaf[leaves], totals.get(level.name)
+            if len(lacking := units[np.isnan(official.people[units]).all(axis=1)] if official else units):
                 raise InputError(
                     f"population.totals: without a raster each of the smallest units needs its people, and none are "
                     f"given for {listing(map(level.label, lacking))} of level '{level.name}'. Add them, leave these "
                     "units out with `where` in [[levels]], or give a raster as `path` in [population]."
                 )
-            if own and len(units):
-                people[leaves] = _in_every_year(own, units, reading.years, reading.notes)
-        for name, own in totals.items():
+            if official and len(units):
+                people[leaves] = _in_every_year(official, units, reading.years, reading.notes)
+        for name, official in totals.items():
             summed = hierarchy.levels[hierarchy.index(name)].total(people)
-            if (gap := np.nansum(np.abs(own.people - summed))) > 1e-6 * people.sum():
-                text = f"{own.source}: kept the sums of finer units, which differ from its totals of level '{name}'."
+            if (gap := np.nansum(np.abs(official.people - summed))) > 1e-6 * people.sum():
+                text = (
+                    f"{official.source}: kept the sums of finer units, which differ from its totals of level '{name}'."
+                )
                 reading.notes.append(Note(text, share=gap / people.sum(), remedy="Correct one of the tables."))
         return Census(hierarchy, people, people, np.zeros(people.shape, bool))
 

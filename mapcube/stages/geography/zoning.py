@@ -39,13 +39,13 @@ def build_zones(
     people = population and (population.recipe, context.cache.hash_inputs(population.paths))
     described = [
         (
-            own.name,
-            own.table.drop(columns="geometry").to_numpy(object, na_value=None),
-            digest(shapely.to_wkb(own.geometry)),
+            level.name,
+            level.table.drop(columns="geometry").to_numpy(object, na_value=None),
+            digest(shapely.to_wkb(level.geometry)),
         )
-        for own in (*levels, *(past.outlines for past in earlier))
+        for level in (*levels, *(past.outlines for past in earlier))
     ]
-    entry = context.cache.entry("zones", grid, context.chunk_size, described, [own.until for own in earlier], people)
+    entry = context.cache.entry("zones", grid, context.chunk_size, described, [past.until for past in earlier], people)
     zones = Zones(context.cache.root, entry.name, grid, context.chunk_size)
     if not entry.is_complete:
         notes: Notes = []
@@ -65,7 +65,7 @@ def build_zones(
         index = {
             "leaf": leaf,
             "pieces": pieces,
-            "tile": np.repeat(tiles, [len(own[0]) for own in found], axis=0),
+            "tile": np.repeat(tiles, [len(of_tile[0]) for of_tile in found], axis=0),
         }
         save_arrays(entry.path / ARRAYS, hierarchy.to_arrays() | index)
         entry.finish(notes=notes + _off_grid(levels[-1], grid))

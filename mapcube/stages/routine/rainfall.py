@@ -36,7 +36,7 @@ def rain_from_rasters(reading: Reading, section: RainfallRaster, level: Outlines
         values = raster.on(date).read(grid)[0].ravel()[pieces.pixel]
         weight = pieces.fraction * (values >= 0)
         total, area = (
-            np.bincount(pieces.polygon, own, len(shapes)) for own in (weight * np.nan_to_num(values), weight)
+            np.bincount(pieces.polygon, term, len(shapes)) for term in (weight * np.nan_to_num(values), weight)
         )
         days = calendar.monthrange(date.year, date.month)[1] / layers[date.year, date.month] if section.per_day else 1
         rain[:, years.index(date.year), date.month - 1] += days * total / np.where(area > 0, area, np.nan)

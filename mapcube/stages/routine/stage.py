@@ -93,7 +93,7 @@ class RoutineStage(Stage):
         hierarchy, cases = census.hierarchy, others or census.no_cases(context.years)
         depth = hierarchy.index(section.extract.level)
         levels = [replace(hierarchy.levels[k], of_leaf=hierarchy.ancestors(depth, k)) for k in range(depth + 1)]
-        people, at_risk = (hierarchy.levels[depth].total(own) for own in (census.population, census.at_risk))
+        people, at_risk = (hierarchy.levels[depth].total(by_leaf) for by_leaf in (census.population, census.at_risk))
         seeking = _seeking(rates.frame, census, depth, context.years) if rates else None
         if not seeking and not section.step:
             text = "routine: without care seeking there is no N3, so the cases are only those seen at facilities."
@@ -114,9 +114,9 @@ def _seeking(rates: pd.DataFrame, census: Census, depth: int, years: list[int]) 
     )
     for above in range(depth + 1):
         keys = census.keys.by_level[above]
-        own = known.get_indexer(pd.MultiIndex.from_product([keys, years])).reshape(len(keys), -1)
+        of_key = known.get_indexer(pd.MultiIndex.from_product([keys, years])).reshape(len(keys), -1)
         ancestor = census.hierarchy.ancestors(depth, above)
-        row = np.where((own[ancestor] >= 0) & (ancestor >= 0)[:, None], own[ancestor], row)
+        row = np.where((of_key[ancestor] >= 0) & (ancestor >= 0)[:, None], of_key[ancestor], row)
     return Seeking(rates, row)
 
 

@@ -56,12 +56,12 @@ def _silent_siblings(rows: pd.DataFrame, census: Census) -> pd.DataFrame:
     countries, listed, silent = census.countries, set(rows["unit_id"]), []
     divided: set[str] = set()
     for level, keys in list(zip(census.keys.levels, census.keys.by_level, strict=True))[1:]:
-        own = {countries[key] for key in keys if key in listed and key in countries}
-        if twice := sorted(own & divided):
+        divided_here = {countries[key] for key in keys if key in listed and key in countries}
+        if twice := sorted(divided_here & divided):
             raise InputError(f"sdg333: {listing(twice)} has inputs at two subnational levels. Keep one of them.")
-        divided |= own
+        divided |= divided_here
         at_risk = level.total(census.at_risk).any(axis=1)
-        silent += [key for key in keys[at_risk] if countries.get(key) in own and key not in listed]
+        silent += [key for key in keys[at_risk] if countries.get(key) in divided_here and key not in listed]
     return as_frame(silent, rows["year"].to_numpy()[:1])
 
 

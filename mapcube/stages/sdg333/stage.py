@@ -101,7 +101,9 @@ def _estimate(
     problems.raise_any()
     people = {"population": census.population, "population_at_risk": census.at_risk}
     indicator = estimate_incidence(
-        as_frame(top, np.array(context.years), **{name: keys.levels[0].total(own) for name, own in people.items()}),
+        as_frame(
+            top, np.array(context.years), **{name: keys.levels[0].total(by_leaf) for name, by_leaf in people.items()}
+        ),
         rows,
         settings,
         regions=regions,
@@ -134,8 +136,8 @@ def _settings(section: Sdg333, seed: int, keys: Keys, rows: pd.DataFrame, region
     rules: dict[str, Any] = {
         key: [converted(rule, key, number) for number, rule in enumerate(getattr(section, key), 1)] for key in _RULES
     }
-    assumed = {unit: own.rates for own in section.assumed for unit in named(own.units, "assumed")}
-    if default := next((own for own in section.assumed if not own.units), None):
+    assumed = {unit: assumption.rates for assumption in section.assumed for unit in named(assumption.units, "assumed")}
+    if default := next((assumption for assumption in section.assumed if not assumption.units), None):
         surveyed = rows["unit_id"][rows["public"].notna()] if "public" in rows else []
         covered = {regions[unit] for unit in surveyed if unit in regions}
         assumed = {unit: default.rates for unit in keys.by_level[0] if regions.get(unit) not in covered} | assumed

@@ -129,7 +129,7 @@ def _rows(census: Census, family: Family) -> np.ndarray:
 
 def _only(series: TimeSeries, kept: np.ndarray) -> TimeSeries:
     arrays = (series.draws, series.cases, series.population_at_risk, series.reported)
-    draws, cases, at_risk, reported = (each[kept] for each in arrays)
+    draws, cases, at_risk, reported = (array[kept] for array in arrays)
     return TimeSeries(
         np.array(series.units)[kept].tolist(), series.years, draws, cases, at_risk, reported, series.fits, []
     )
@@ -144,10 +144,10 @@ def _split(
     tables, people = [], ["rural_population", "urban_population"]
     for series in shown:
         if (listed := np.isin(series.units, parts["unit_id"])).any():
-            own = _only(series, listed)
-            rows = parts.merge(own.table[[*KEYS, "population_at_risk"]])
+            whole = _only(series, listed)
+            rows = parts.merge(whole.table[[*KEYS, "population_at_risk"]])
             rows[people] = rows[people].mul(rows["population_at_risk"] / rows[people].sum(axis=1), axis=0)
-            table = split_urban_rural(own, rows, curve).table.drop(columns="reported")
+            table = split_urban_rural(whole, rows, curve).table.drop(columns="reported")
             unit, _, part = (column for _, column in table["unit_id"].str.rpartition("/").items())
             table.insert(1, "part", part)
             tables.append(table.assign(unit_id=unit))

@@ -96,7 +96,7 @@ def _counts(cases: Cases, at_risk: np.ndarray) -> list[LevelCases]:
 def _fit_families(fitter: "_Fitter") -> list[Family]:
     context, section, keys = fitter.context, fitter.section, fitter.census.keys
     families = [fitter.top()]
-    depths = sorted({keys.depth(own.level) for own in section.subnational})
+    depths = sorted({keys.depth(finer.level) for finer in section.subnational})
     for above, depth in zip([0, *depths], depths, strict=False):
         families += fitter.below([family for family in families if family.depth == above], depth)
     families[0] = _aggregated(families[0], [family for family in families if family.total == "aggregate"])
@@ -131,10 +131,10 @@ class _Fitter:
         """A family for each unit of `parents` that has a series, and a count in any of its children."""
         keys, countries, fits, bare = self.census.keys, self.census.countries, [], []
         sections = {
-            country: own
-            for own in self.section.subnational
-            if keys.depth(own.level) == depth
-            for country in keys.named(own.within, "timeseries.subnational.within", 0) or [""]
+            country: finer
+            for finer in self.section.subnational
+            if keys.depth(finer.level) == depth
+            for country in keys.named(finer.within, "timeseries.subnational.within", 0) or [""]
         }
         for family in parents:
             parent_of = np.append(keys.by_level[family.depth], "")[self.census.hierarchy.ancestors(depth, family.depth)]
@@ -186,10 +186,12 @@ class _Fitter:
         """The keywords that both kinds of fit take."""
         units = self.census.keys.by_level[depth][rows]
         settings, keys, here = section.settings(presets), self.census.keys, set(units)
-        named = {unit: own.name for own in groups for unit in keys.named(own.units, f"timeseries: {own.name}", depth)}
+        named = {
+            unit: group.name for group in groups for unit in keys.named(group.units, f"timeseries: {group.name}", depth)
+        }
         named = {unit: name for unit, name in named.items() if unit in here}
-        special = {own.name: own.settings(presets, settings) for own in groups if own.name in named.values()}
-        names = sorted({name for own in (settings, *special.values()) for name in own.covariates or ()})
+        special = {group.name: group.settings(presets, settings) for group in groups if group.name in named.values()}
+        names = sorted({name for model in (settings, *special.values()) for name in model.covariates or ()})
         return {
             "covariates": self._covariates(names, units.tolist()) if names else None,
             "groups": named,

@@ -133,13 +133,13 @@ def _settings(context: Context, section: Surveillance, keys: Keys) -> Surveillan
 
 def _units(census: Census) -> pd.DataFrame:
     keys, countries, frames = census.keys.by_level, census.countries, []
-    for k, own in enumerate(keys):
-        parent = np.full(len(own), "", object)
+    for k, units in enumerate(keys):
+        parent = np.full(len(units), "", object)
         for above in range(k):  # the nearest level that holds the unit
             ancestor = census.hierarchy.ancestors(k, above)
             parent[ancestor >= 0] = keys[above][ancestor[ancestor >= 0]]
-        country = [countries.get(unit, unit) for unit in own]
-        frames.append(pd.DataFrame({"unit_id": own, "parent_id": parent, "country": country, "level": k}))
+        country = [countries.get(unit, unit) for unit in units]
+        frames.append(pd.DataFrame({"unit_id": units, "parent_id": parent, "country": country, "level": k}))
     return pd.concat(frames, ignore_index=True)
 
 
@@ -148,8 +148,10 @@ def _population(census: Census, years: np.ndarray, wanted: Sequence[int]) -> pd.
     nearest = np.abs(np.subtract.outer(wanted, years)).argmin(axis=1)
     people = {"population": census.population, "population_at_risk": census.at_risk}
     return pd.concat(
-        as_frame(own, np.array(wanted), **{name: level.total(each)[:, nearest] for name, each in people.items()})
-        for level, own in zip(census.keys.levels, census.keys.by_level, strict=True)
+        as_frame(
+            units, np.array(wanted), **{name: level.total(by_leaf)[:, nearest] for name, by_leaf in people.items()}
+        )
+        for level, units in zip(census.keys.levels, census.keys.by_level, strict=True)
     )
 
 

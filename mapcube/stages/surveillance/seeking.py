@@ -70,13 +70,19 @@ def _rates(
     keys, countries, parts = census.keys, census.countries, []
     surveyed = {countries[unit] for unit in surveys["unit_id"]}
     covered = {regions[unit] for unit in surveyed} if section.regions else set()
-    assumed = {unit: own for own in section.assumed for unit in keys.named(own.units, "treatment_seeking.assumed")}
-    if default := next((own for own in section.assumed if not own.units), None):
+    assumed = {
+        unit: assumption
+        for assumption in section.assumed
+        for unit in keys.named(assumption.units, "treatment_seeking.assumed")
+    }
+    if default := next((assumption for assumption in section.assumed if not assumption.units), None):
         bare = [unit for unit in keys.by_level[0] if unit not in surveyed and regions[unit] not in covered]
         assumed = dict.fromkeys(bare, default) | assumed
     if len(surveys):
         wanted = {unit: regions[unit] for unit in (*keys.by_level[0], *surveys["unit_id"])}
-        wanted = {unit: own for unit, own in wanted.items() if unit not in assumed or unit in set(surveys["unit_id"])}
+        wanted = {
+            unit: region for unit, region in wanted.items() if unit not in assumed or unit in set(surveys["unit_id"])
+        }
         settings = section.as_a(SeekingSettings)
         names = sorted({*settings.public_covariates, *settings.any_covariates})
         indicators = indicators_of(names, list(wanted), values, census) if names else None
@@ -87,9 +93,9 @@ def _rates(
         parts.append(fitted[~fitted["unit_id"].isin(list(assumed))])
     elif lacking := [unit for unit in keys.by_level[0] if unit not in assumed]:
         raise InputError(f"treatment_seeking: no rate for {listing(lacking)}. Add an `assumed` without `units`.")
-    for unit, own in assumed.items():
+    for unit, assumption in assumed.items():
         parts.append(
-            as_frame([unit], np.array(years)).assign(**own.rates, public_source="assumed", any_source="assumed")
+            as_frame([unit], np.array(years)).assign(**assumption.rates, public_source="assumed", any_source="assumed")
         )
     if assumed:
         units = f"{counted(len(assumed), 'unit')} ({listing(assumed)})"
@@ -113,7 +119,7 @@ def indicators_of(
     columns = []
     for name in names:
         known = given[[*KEYS, name]].dropna().rename(columns={"unit_id": "lender"})
-        own = set(known["lender"])
-        lenders = pd.DataFrame({"unit_id": units, "lender": [u if u in own else countries[u] for u in units]})
+        with_values = set(known["lender"])
+        lenders = pd.DataFrame({"unit_id": units, "lender": [u if u in with_values else countries[u] for u in units]})
         columns.append(lenders.merge(known).set_index(KEYS)[name])
     return pd.concat(columns, axis=1).reset_index()

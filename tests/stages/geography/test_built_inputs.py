@@ -80,7 +80,7 @@ def folder(tmp_path_factory):
     boxes = [shapely.box(west, south, west + 16_000, north), shapely.box(west + 16_000, south, east, north)]
     gpd.GeoDataFrame({"id": ["a", "b"]}, geometry=boxes, crs=GRID.crs).to_file(folder / "units.gpkg")
     (folder / "cases.csv").write_text("id,cases\na,100\nb,50\n")
-    rows = [f"{unit},{year},{own[t]}" for unit, own in TOTALS.items() for t, year in enumerate(YEARS)]
+    rows = [f"{unit},{year},{people[t]}" for unit, people in TOTALS.items() for t, year in enumerate(YEARS)]
     (folder / "totals.csv").write_text("\n".join(["id,year,people", *rows]))
     write(folder / "people_1998.tif", CENSUSES[0], GRID)
     write(folder / "people_2002.tif", CENSUSES[1], GRID)
@@ -141,7 +141,9 @@ def test_filled_cells_are_right_flagged_and_counted(run):
 
 def test_suitability_carries_over_the_new_year(run):
     cohorts, celsius = Cohorts((8, 12), SPOROGONY["pv_suitability"]), pixels(KELVIN).mean(axis=-1) - 273.15
-    steps = np.array([cohorts.advance(own, days) for own, days in zip(celsius, [90, 91, 92, 92] * 2, strict=True)])
+    steps = np.array(
+        [cohorts.advance(quarter, days) for quarter, days in zip(celsius, [90, 91, 92, 92] * 2, strict=True)]
+    )
     assert_allclose(run.covariate("vivax")["mean"], steps.reshape(2, 4, 8, 12).mean(axis=1), atol=2e-3)
 
 
@@ -259,7 +261,7 @@ def test_madagascars_1_km_population_is_conserved_and_scaled(data, tmp_path, cli
 
     regions = sorted(set(gpd.read_file(shapes, ignore_geometry=True)["ID_1"]))
     totals = {str(int(region)): 1e6 + 1234.5 * k for k, region in enumerate(regions)}  # synthetic
-    (tmp_path / "totals.csv").write_text("id,people\n" + "".join(f"{key},{own}\n" for key, own in totals.items()))
+    (tmp_path / "totals.csv").write_text("id,people\n" + "".join(f"{key},{people}\n" for key, people in totals.items()))
     (tmp_path / "run.toml").write_text(f"""
         years = 2016
         members = 2

@@ -17,7 +17,7 @@ SEEKING = "[[treatment_seeking.assumed]]\npublic = 0.5\npublic_lower = 0.4\npubl
 
 def without_raster(country):
     country.table("people", {"district": list(DISTRICTS), "year": 2020, "people": 25_000})
-    country.sections = {key: own for key, own in country.sections.items() if key not in ("covariates", "model")}
+    country.sections = {key: section for key, section in country.sections.items() if key not in ("covariates", "model")}
     country.sections["population"] = TOTALS
     return country
 
@@ -91,7 +91,7 @@ def test_the_chosen_step_feeds_the_map_with_its_shared_error(country):
 @pytest.mark.parametrize("raster", [False, True])
 def test_the_cleaned_months_feed_seasonality(country, raster):
     rows = with_extract(country if raster else without_raster(country), map=False).rows
-    country.sections = {key: own for key, own in country.sections.items() if key not in ("covariates", "model")}
+    country.sections = {key: section for key, section in country.sections.items() if key not in ("covariates", "model")}
     in_february = (
         (rows["hf"] == "hospital") & (rows["month"] == 2) & (rows["year"] == 2019) & (rows["district"] == "d00")
     )
@@ -163,10 +163,10 @@ def test_sierra_leone_equals_plain_pandas(data, client, tmp_path):
     rows["sent"] = rows.filter(regex="^(allout_|susp_|tes.*_(neg|pos)_|maltreat_(u|ov)24)").notna().any(axis=1)
     rows = rows[["sent", "conf", "test", "pres"]].astype(float)
     rows = rows.reindex(pd.MultiIndex.from_product(rows.index.levels), fill_value=0)
-    for own in run.table("routine_changes").query("age == ''").itertuples():
-        if column := {"confirmed": "conf", "tested": "test", "presumed": "pres"}.get(own.indicator):
-            assert rows.loc[(own.facility, own.year, own.month), column] == own.old
-            rows.loc[(own.facility, own.year, own.month), column] = own.new
+    for change in run.table("routine_changes").query("age == ''").itertuples():
+        if column := {"confirmed": "conf", "tested": "test", "presumed": "pres"}.get(change.indicator):
+            assert rows.loc[(change.facility, change.year, change.month), column] == change.old
+            rows.loc[(change.facility, change.year, change.month), column] = change.new
     rows["due"] = rows.groupby("hf_uid")["sent"].cummax()
     rows["unit_id"] = rows.index.get_level_values(0).map(dict(facilities[["facility", "unit_id"]].to_numpy()))
     plain = rows.groupby(["unit_id", "year", "month"]).sum().query("sent > 0 and test > 0")

@@ -44,8 +44,8 @@ any = 0.75
 
 @pytest.fixture(scope="module")
 def client():
-    with connect(workers=1, processes=False) as own:
-        yield own
+    with connect(workers=1, processes=False) as connected:
+        yield connected
 
 
 def national(folder, sections):
@@ -138,7 +138,7 @@ def test_tied_members_add_up_and_keep_their_means(seed):
 
 def test_ids_may_repeat_across_levels():
     ids = {"region": np.array(["1", "2"]), "district": np.array(["1", "3"])}
-    keys = Keys(tuple(Level(name, own, own, np.arange(2)) for name, own in ids.items()))
+    keys = Keys(tuple(Level(name, units, units, np.arange(2)) for name, units in ids.items()))
     named = keys.named(["district:1", "2"], "exclusions")
     shown = keys.published(pd.DataFrame({"unit_id": named}))
     assert shown[["level", "unit_id"]].to_numpy().tolist() == [["region", "2"], ["district", "1"]]
@@ -147,7 +147,9 @@ def test_ids_may_repeat_across_levels():
 
 
 def test_notebook_examples_run_and_notes_become_warnings():
-    functions = [getattr(own, name) for own in (surveillance, timeseries) for name in own.__all__ if name.islower()]
+    functions = [
+        getattr(package, name) for package in (surveillance, timeseries) for name in package.__all__ if name.islower()
+    ]
     assert all(">>>" in function.__doc__ for function in functions)
     assert not any(doctest.testmod(sys.modules[function.__module__]).failed for function in functions)
     rows = pd.DataFrame({"unit_id": "X", "year": [2010, 2011, 2012], "cases": [9, None, 7], "population_at_risk": 99})

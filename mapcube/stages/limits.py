@@ -12,7 +12,7 @@ from mapcube.burden.ensemble import sum_by
 from mapcube.geo.grid import Tile
 from mapcube.io.store import create_cube, load_arrays, save_arrays
 from mapcube.io.tiles import write_tile
-from mapcube.messages import InputError, counted, listing
+from mapcube.messages import InputError, Message, Note, counted, listing
 from mapcube.population.limits import thresholds
 from mapcube.runs.model import CUBE, VALUES, Layers, Pixels
 from mapcube.runtime.cache import ARRAYS
@@ -75,9 +75,8 @@ class LimitsStage(Stage):
         rows = rows[rows["year"] == table.reference_year]
         if rows.empty:
             raise InputError(f"{table.path}: has no {name} for {table.reference_year}. Change `reference_year`.")
-        return _Stated(
-            rows.set_index("unit_id")[name].reindex(keys.by_level[0]).fillna(0).to_numpy(), table.reference_year
-        )
+        people = rows.set_index("unit_id")[name].reindex(keys.by_level[0]).fillna(0)
+        return _Stated(people.to_numpy(), table.reference_year)
 
     def run(
         self, context: Context, section: Limits, stated: _Stated | None, pixels: Pixels, census: Census
@@ -98,12 +97,8 @@ class LimitsStage(Stage):
                 least = np.maximum(least, thresholds(top.of_leaf[leaf], value, people, stated.people))
             entry.begin()
             create_cube(entry.path / CUBE, zones.grid, context.years[:1], (1, zones.chunk_size), {VALUES: {}})
-            shared = {
-                "pixels": limited,
-                "covariate": covariate,
-                "least": top.spread(least, np.inf),
-                "cube": entry.path / CUBE,
-            }
+            by_leaf = top.spread(least, np.inf)
+            shared = {"pixels": limited, "covariate": covariate, "least": by_leaf, "cube": entry.path / CUBE}
             within = np.zeros(census.at_risk.shape)
             for leaves, sums in context.workers.map("Limits", _limit_tile, zones.tiles(), **shared):
                 within[leaves] += sums
@@ -111,17 +106,25 @@ class LimitsStage(Stage):
             entry.finish()
         within = load_arrays(entry.path / ARRAYS)["within"] * (top.of_leaf >= 0)[:, None]
         if stated and len(short := np.flatnonzero((held := top.total(within)[:, t]) < _SHORT * stated.people)):
-            places = listing(f"{top.label(unit)} {held[unit] / stated.people[unit]:.0%}" for unit in short)
-            context.notes.append(
-                f"limits: in {counted(len(short), 'unit')} the pixels with {section.covariate} above {section.above:g} "
-                f"hold only part of the stated people at risk: {places}."
+            places = (
+                Message("{unit} {share:.0%}", unit=top.label(unit), share=held[unit] / stated.people[unit])
+                for unit in short
             )
+            note = Note(
+                "limits: in {units} the pixels with {covariate} above {least:g} hold only part of the stated people "
+                "at risk: {places}.",
+                units=counted(len(short), "unit"),
+                covariate=section.covariate,
+                least=section.above,
+                places=listing(places),
+            )
+            context.notes.append(note)
         masked = census.masked | top.spread(stated.people == 0, False)[:, None] if stated else census.masked
         return limited, replace(census, at_risk=within * ~masked, masked=masked)
 
 
 def _values(tile: Tile, pixel: np.ndarray, pixels: Pixels, covariate: Layers) -> np.ndarray:
-    """A gap is lower than any value."""
+    """The covariate's mean over the years. A gap is lower than any value."""
     mean = covariate.read(pixels.zones.root, tile, pixel, slice(None)).mean(axis=0, dtype=float)
     return np.nan_to_num(mean, nan=-np.inf)
 

@@ -16,7 +16,7 @@ from mapcube.io.tables import TableSource
 from mapcube.io.tables.figures.entries import Rules, Units
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.unit_columns import read_unit_columns
-from mapcube.messages import InputError, Note, Notes, Problems, counted, listing, routine
+from mapcube.messages import InputError, Message, Notes, Problems, counted, listing, noted, routine
 from mapcube.quantities.unit_frames import KEYS
 from mapcube.stages.sections import UnitTable
 from mapcube.stages.source_sections import Source
@@ -47,10 +47,10 @@ def index_of(
     are_countries: bool = False,
     outlines: Mapping[str, Outlines] | None = None,
 ) -> UnitIndex:
-    """`outlines` has the levels of a map, coarsest first, so that names can be matched within parents."""
+    """Matches a table's places to a level. With the `outlines` of all levels, names are matched within parents."""
     ids, names = (level.ids, level.names) if isinstance(level, Level) else level.table[["unit_id", "name"]].to_numpy().T
-    wanted = outlines and level.name in outlines and (section.parent or section.match == "name")
-    parents = parents_of(level.name, outlines) if outlines and wanted else []
+    needs_parents = bool(section.parent) or section.match == "name"
+    parents = parents_of(level.name, outlines) if needs_parents and outlines and level.name in outlines else []
     return UnitIndex(ids.tolist(), names.tolist(), section.matching(are_countries), parents)
 
 
@@ -97,7 +97,7 @@ class Reader:
         return frames
 
     def keyed(self, frame: pd.DataFrame, section: Source) -> pd.DataFrame:
-        """A download covers the world, so its other countries are left out without ado."""
+        """With keys for ids. A download covers the world, so its other countries are left out without ado."""
         depth = self.keys.depth(section.level)
         key, level = frame["unit_id"].map(self.keys.of_level(depth)), self.keys.levels[depth]
         if key.isna().all():
@@ -106,8 +106,13 @@ class Reader:
                 f"{listing(level.ids, 3)}. Use ISO3 codes as that level's ids, or give each country's id in `names`."
             )
         if others := sorted(set(frame["unit_id"][key.isna()])):
-            places = f"{counted(len(others), 'place')} not among the units"
-            self.notes.append(routine(f"{short_name(section.path)}: left out {places} ({listing(others)})."))
+            note = routine(
+                "{file}: left out {places} not among the units ({ids}).",
+                file=short_name(section.path),
+                places=counted(len(others), "place"),
+                ids=listing(others),
+            )
+            self.notes.append(note)
         return frame.assign(unit_id=key)[key.notna()]
 
     def index(self, section: Source) -> UnitIndex:
@@ -144,6 +149,7 @@ def latest(frames: Sequence[pd.DataFrame], kind: str, notes: Notes, by_cell: boo
     rows = pd.concat(frames, ignore_index=True)
     grouped = rows.groupby(KEYS, as_index=False)
     if differing := int((rows.groupby(KEYS).nunique() > 1).any(axis=1).sum()):
-        text = f"The {kind} differ in {counted(differing, 'unit-year')}; the last that is listed stands."
-        notes.append(Note(text, share=differing / grouped.ngroups, of="the unit-years"))
+        cells = counted(differing, "unit-year")
+        said = Message("The {kind} differ in {cells}; the last that is listed stands.", kind=kind, cells=cells)
+        notes.append(noted(said, share=differing / grouped.ngroups, of="the unit-years"))
     return grouped.last(skipna=by_cell)

@@ -1,7 +1,7 @@
 """A run's units and their people, which stages pass on to each other."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +11,7 @@ import pandas as pd
 from mapcube.cases import Cases, Periods
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.io.tables.spelling import nearest
-from mapcube.messages import InputError, listing
+from mapcube.messages import InputError, Message, listing
 
 
 @dataclass(frozen=True)
@@ -114,8 +114,20 @@ class Census:
         return Cases.blank(self.hierarchy, Periods.of(years))
 
 
-def places_with(level: Level, where: np.ndarray, cases: np.ndarray, years: Sequence[int]) -> str:
-    """The unit-years that `where` marks, with their cases, for a message."""
+def places_in(label: Callable[[int], str], where: np.ndarray, years: Sequence[int]) -> Message:
+    """The unit-years that `where` marks."""
+    return listing(Message("{unit} in {year}", unit=label(unit), year=years[t]) for unit, t in np.argwhere(where))
+
+
+def places_with(level: Level, where: np.ndarray, cases: np.ndarray, years: Sequence[int]) -> Message:
+    """The unit-years that `where` marks, with their cases."""
     return listing(
-        f"{level.label(unit)} in {years[year]} ({cases[unit, year]:,.0f} cases)" for unit, year in np.argwhere(where)
+        Message("{unit} in {year} ({cases:,.0f} cases)", unit=level.label(unit), year=years[t], cases=cases[unit, t])
+        for unit, t in np.argwhere(where)
     )
+
+
+def units_with(labels: Iterable[str], shares: np.ndarray) -> Message:
+    """Units, each with a share."""
+    pairs = zip(labels, shares, strict=True)
+    return listing(Message("{unit} {share:.1%}", unit=label, share=share) for label, share in pairs)

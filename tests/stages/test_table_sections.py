@@ -14,10 +14,10 @@ from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.surveys import read_surveys
 from mapcube.io.tables.kinds.unit_years import read_unit_flags
 from mapcube.messages import InputError
-from mapcube.stages.counts import Cases, CountsStage, CountTables
+from mapcube.stages.counts import CaseTable, CountsStage
 from mapcube.stages.geography import Boundaries, Denominators
 from mapcube.stages.geography.config import Totals
-from mapcube.stages.geography.countries import CountriesStage, CountryTables
+from mapcube.stages.geography.countries import CountriesStage
 from mapcube.stages.geography.official_totals import read_totals
 from mapcube.stages.seasonality.config import MonthlyCases
 from mapcube.stages.seasonality.reading import _read_counts
@@ -25,7 +25,7 @@ from mapcube.stages.sections import UnitYearTable
 from mapcube.stages.sources import parents_of, unit_arguments
 from mapcube.stages.stage import Reading
 from mapcube.stages.surveillance.config import Reports
-from mapcube.stages.surveillance.reading import ReportsStage, SurveillanceSources
+from mapcube.stages.surveillance.reading import ReportsStage
 from mapcube.stages.transmission.config import BurdenTable, DeliveryTable, PatchTable
 from mapcube.stages.transmission.reading import _read_patches, _Reader
 from mapcube.stages.units import Keys, Units
@@ -54,14 +54,14 @@ ROWS = pd.DataFrame(
 
 
 def cases(make, n, reading):
-    config = CountTables([make(Cases, level="district", count=n)], [2020])
-    counts = CountsStage().read(reading, config, Units({"district": LEVEL}, "district"), Boundaries(MAP))
+    sections = [make(CaseTable, level="district", count=n)]
+    counts = CountsStage().read(reading, sections, Units({"district": LEVEL}, "district"), Boundaries(MAP))
     return counts.by_level["district"][0, :, 0] / 12
 
 
 def reports(make, n, reading):
-    config = SurveillanceSources([make(Reports, columns={"confirmed": n})], [])
-    found = ReportsStage().read(reading, config, Keys((LEVEL,)), Boundaries(MAP))
+    sections = [make(Reports, columns={"confirmed": n})]
+    found = ReportsStage().read(reading, sections, Keys((LEVEL,)), Boundaries(MAP))
     return found and found.frame["confirmed"] / 12
 
 
@@ -86,8 +86,8 @@ def totals(make, n, reading):
 
 
 def denominators(make, n, reading):
-    config = CountryTables([make(Denominators, columns={"population_at_risk": n})])
-    census, units, _ = CountriesStage().read(reading, config)
+    sections = [make(Denominators, columns={"population_at_risk": n})]
+    census, units, _ = CountriesStage().read(reading, sections)
     assert units.levels["country"].ids.tolist() == IDS
     return census.at_risk[:, 0]
 
@@ -110,8 +110,8 @@ MATCHED = [section for section in (*OF_FIGURES, mask) if section is not denomina
 @pytest.fixture
 def read(tmp_path):
     def read(section, rows, n="n", **keys):
-        def make(kind, **own):
-            given = {"path": "t.xlsx" if rows is None else "t.csv", "id": "unit_id"} | own | keys
+        def make(kind, **of_section):
+            given = {"path": "t.xlsx" if rows is None else "t.csv", "id": "unit_id"} | of_section | keys
             return kind.model_validate(given, context={"folder": str(tmp_path)})
 
         if rows is not None:
@@ -218,6 +218,22 @@ def test_a_region_is_not_added_to_the_district_of_its_name(read, section):
     rows = pd.concat([ROWS, ROWS[12:24].assign(n=900), ROWS[:12].assign(unit_id="Middle")])
     with pytest.raises(InputError, match="every row twice for '108'"):
         read(section, rows, match="name", names=dict(zip(IDS, IDS, strict=True)), unmatched="drop", **SUM)
+
+
+def test_notes_on_totals_never_offer_zeros_and_name_their_tables_in_any_language(tmp_path):
+    (tmp_path / "a.csv").write_text("unit_id,year,n\n104,2020,900\n108,2020,\n")
+    (tmp_path / "b.csv").write_text("unit_id,year,n\n116,2020,700\n")
+    sections = [
+        Totals(path=str(tmp_path / name), level="district", id="unit_id", count="n") for name in ("a.csv", "b.csv")
+    ]
+    (merged,) = read_totals(reading := Reading([2020]), sections, MAP)
+    assert (merged.source, merged.source.said_in("fr")) == ("a.csv and b.csv", "a.csv et b.csv")
+    assert [note.removeprefix(str(tmp_path))[1:] for note in reading.notes] == [
+        "a.csv: an empty cell, dash or NA leaves 1 unit-year unknown.",
+        "a.csv: has no row for 1 unit-year, left unknown.",
+        "b.csv: has no row for 2 unit-years, left unknown.",
+    ]
+    assert not any("zero" in note.said_in("pt").removeprefix(str(tmp_path)) for note in reading.notes)
 
 
 def test_surveys_take_a_constant_year_columns_to_add_and_blanks(tmp_path):

@@ -7,9 +7,9 @@ import numpy as np
 
 from mapcube.geo.hierarchy import Level
 from mapcube.geo.nesting import Outlines
-from mapcube.messages import Notes, reworded
+from mapcube.messages import Message, Notes
 from mapcube.stages.counts.config import CaseTable
-from mapcube.stages.geography import Boundaries
+from mapcube.stages.geography import Boundaries, level_of
 
 
 @dataclass(frozen=True)
@@ -23,27 +23,24 @@ class Period:
         """The notes of a table that was read for this period, which may be only some of the run's `years`."""
         if self.years == years:
             return notes
-        return [reworded(note, f"With the boundaries of {self.years[0]} to {self.years[-1]}: {note}") for note in notes]
+        span = Message("With the boundaries of {first} to {last}", first=self.years[0], last=self.years[-1])
+        return [note.about(span) for note in notes]
 
 
 def periods_of(section: CaseTable, latest: Level, boundaries: Boundaries | None, years: list[int]) -> Iterator[Period]:
-    """Those that the table may have counts for."""
-    earlier = list(enumerate(boundaries.earlier)) if boundaries else []
-    if (
-        not (of_level := [(number, past) for number, past in earlier if past.outlines.name == latest.name])
-        or not boundaries
-    ):
+    """The periods of a level's boundaries that the table may have counts for."""
+    earlier = boundaries.earlier if boundaries else ()
+    numbers = [number for number, past in enumerate(earlier) if past.outlines.name == latest.name]
+    if not boundaries or not numbers:
         yield Period(None, latest, boundaries.levels if boundaries else None, years)
         return
     held = [year for year in years if _may_hold(section, year)] or years
-    position = np.searchsorted([past.until for _, past in of_level], held)
+    position = np.searchsorted([earlier[number].until for number in numbers], held)
     for k in np.unique(position).tolist():
         within = np.array(held)[position == k].tolist()
-        then = {past.outlines.name: past.outlines for _, past in reversed(earlier) if past.until >= within[-1]}
+        then = {past.outlines.name: past.outlines for past in reversed(earlier) if past.until >= within[-1]}
         outlines = boundaries.levels | then
-        ids, names = (outlines[latest.name].table[column].to_numpy(str) for column in ("unit_id", "name"))
-        level = Level(latest.name, ids, names, np.arange(len(ids)))
-        yield Period(of_level[k][0] if k < len(of_level) else None, level, outlines, within)
+        yield Period(numbers[k] if k < len(numbers) else None, level_of(outlines[latest.name]), outlines, within)
 
 
 def _may_hold(section: CaseTable, year: int) -> bool:

@@ -13,13 +13,13 @@ from mapcube.io.files import file_name
 from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.kinds.unit_years import read_unit_years
-from mapcube.messages import InputError, Message, Notes, counted, listing
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing
 from mapcube.stages.counts.config import CaseTable
 from mapcube.stages.counts.periods import periods_of
 from mapcube.stages.geography import Boundaries, Population
 from mapcube.stages.sources import unit_arguments
 from mapcube.stages.stage import Context, Reading, Stage
-from mapcube.stages.units import Census, Units, places_with
+from mapcube.stages.units import Census, Units, places_in, places_with
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,8 @@ class CountsStage(Stage):
         for section in sections:
             level = units.levels.get(section.level)
             for period in periods_of(section, level, boundaries, years) if level else ():
-                known, notes = counts[section.level] if period.earlier is None else earlier[period.earlier], Notes()
+                known = counts[section.level] if period.earlier is None else earlier[period.earlier]
+                notes = Notes()
                 with reading.problems.gathering():
                     given = unit_arguments(section, period.level, units.are_countries, period.outlines)
                     cases = np.full_like(known, np.nan)
@@ -81,9 +82,8 @@ def _read_cases(section: CaseTable, given: dict[str, Any], years: list[int], not
         cases[0] = cases[1:].mean(axis=0)
     file, total = file_name(section.path), np.nansum(cases[0])
     if (one_sided := np.isnan(cases[1]) != np.isnan(cases[2])).any():
-        text = Message(
-            "{file}: ignored the one bound of {counts}.", file=file, counts=counted(one_sided.sum(), "count")
-        )
+        halves = counted(one_sided.sum(), "count")
+        text = Message("{file}: ignored the one bound of {counts}.", file=file, counts=halves)
         notes.append(of_total(text, np.nansum(cases[0][one_sided]), total, Message("Give both bounds.")))
     if (uncounted := np.isnan(cases[0]) & np.isfinite(cases[1:]).all(axis=0)).any():
         empty = counted(uncounted.sum(), "empty count")
@@ -99,18 +99,18 @@ def _merge(
     known: np.ndarray, new: np.ndarray, section: CaseTable, level: Level, years: list[int], notes: Notes
 ) -> None:
     """Add one table's counts to a level's. A zero, which may only stand for an absent row, gives way."""
-    unit, year = np.nonzero((known[0] > 0) & (new[0] > 0))
-    if len(unit):
-        places = listing(f"{level.label(unit[i])} in {years[year[i]]}" for i in range(len(unit)))
+    if (twice := (known[0] > 0) & (new[0] > 0)).any():
+        places = places_in(level.label, twice, years)
         raise InputError(
             f"{section.path}: an earlier [[cases]] table already has counts for {places}. "
             "Keep one source for each unit and year, for example with `where`. To add columns, list them in `count`."
         )
     if overruled := int(((known[0] + new[0]) > 0).sum()):
-        notes.append(
-            f"{file_name(section.path)}: for {counted(overruled, 'unit-year')} one [[cases]] table has zero and "
-            "another has cases; kept the cases."
+        note = Note(
+            "for {cells} one [[cases]] table has zero and another has cases; kept the cases.",
+            cells=counted(overruled, "unit-year"),
         )
+        notes.append(note.about(file_name(section.path)))
     taken = np.isfinite(new[0]) & ~(known[0] > 0)
     known[:, taken] = new[:, taken]
 

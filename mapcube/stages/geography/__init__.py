@@ -15,7 +15,7 @@ from mapcube.stages.geography.derivation import Derivation
 from mapcube.stages.geography.deriving import Summaries, derive
 from mapcube.stages.geography.groups import Groups, GroupsStage, groupings, regions_of
 from mapcube.stages.geography.ingest import moments_of, pooled
-from mapcube.stages.geography.reading import Boundaries, Rasters
+from mapcube.stages.geography.reading import Boundaries, Rasters, level_of
 from mapcube.stages.geography.stage import GridStage, RastersStage, ZonesStage
 from mapcube.stages.geography.without_raster import OutlinesStage, PeopleStage
 from mapcube.stages.geography.zoning import leaf_polygons
@@ -44,6 +44,7 @@ __all__ = [
     "derive",
     "groupings",
     "leaf_polygons",
+    "level_of",
     "moments_of",
     "open_dated_covariate",
     "pooled",

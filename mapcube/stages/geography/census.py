@@ -6,7 +6,7 @@ from mapcube.burden.ensemble import sum_by
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.store import save_arrays
-from mapcube.messages import Note, counted, listing
+from mapcube.messages import Message, counted, noted
 from mapcube.quantities.ranking import largest_first
 from mapcube.runs.model import Pixels
 from mapcube.runtime.cache import ARRAYS, arrays_of
@@ -14,7 +14,7 @@ from mapcube.stages.geography import uncounted
 from mapcube.stages.geography.config import Population
 from mapcube.stages.geography.population import BuiltPopulation, open_population
 from mapcube.stages.stage import Context
-from mapcube.stages.units import Census
+from mapcube.stages.units import Census, units_with
 
 # Where a unit's children leave out less than this share of its people, the two outlines merely differ.
 SLIVER = 0.05
@@ -29,7 +29,7 @@ def take_census(
     outlines: np.ndarray,
     masked: tuple[str, np.ndarray] | None,
 ) -> Census:
-    """`outlines` are the coarsest level's. `masked` is a level's name, and its mask by unit and year."""
+    """Each leaf's people. `outlines` are the coarsest level's; `masked` is a level's name and its mask by year."""
     zones = pixels.zones
     entry = context.cache.entry("census", zones.entry, pixels.population, pixels.limits)
     if not entry.is_complete:
@@ -44,7 +44,7 @@ def take_census(
     everybody, within = arrays_of(zones.root, entry.name)["people"]
     hierarchy = _without_slivers(context, hierarchy, everybody[:, -1])
     kept = (hierarchy.depth >= 0)[:, None]
-    context.notes += uncounted.describe(entry.facts, (everybody * kept)[:, -1].sum(), population, context.years[-1])
+    context.notes += uncounted.account(entry.facts, (everybody * kept)[:, -1].sum(), population, context.years[-1])
     by_leaf = np.zeros(everybody.shape, bool)
     if masked:
         by_leaf = hierarchy.levels[hierarchy.index(masked[0])].spread(masked[1], False)
@@ -63,28 +63,26 @@ def _without_slivers(context: Context, hierarchy: Hierarchy, people: np.ndarray)
         level, leaves = hierarchy.levels[k], hierarchy.remainders(k)
         units = level.of_leaf[leaves]
         share = people[leaves] / np.maximum(level.total(people)[units], 1e-30)
-        described = np.array(
-            [f"{level.label(unit)} {fraction:.1%}" for unit, fraction in zip(units, share, strict=True)]
-        )
         order = largest_first(share)
         if len(kept := order[share[order] >= SLIVER]):
-            context.notes.append(
-                Note(
-                    f"In {counted(len(kept), 'unit')} of level '{level.name}' a share of the people live in no finer "
-                    f"unit: {listing(described[kept])}. They are mapped, so these units exceed the sum of their "
-                    "children.",
-                    share=people[leaves[kept]].sum() / people.sum(),
-                    remedy="If the finer level should cover them, add the units that it lacks.",
-                )
+            said = Message(
+                "In {units} of level '{level}' a share of the people live in no finer unit: {places}. They are mapped, "
+                "so these units exceed the sum of their children.",
+                units=counted(len(kept), "unit"),
+                level=level.name,
+                places=units_with(map(level.label, units[kept]), share[kept]),
             )
+            remedy = Message("If the finer level should cover them, add the units that it lacks.")
+            context.notes.append(noted(said, share=people[leaves[kept]].sum() / people.sum(), remedy=remedy))
         if len(dropped := order[(share[order] < SLIVER) & (share[order] >= 5e-4)]):
-            context.notes.append(
-                Note(
-                    f"In {counted(len(dropped), 'unit')} of level '{level.name}' a few people live between its outline "
-                    f"and its children's: {listing(described[dropped])}. They are left out, so that children add up.",
-                    share=people[leaves[dropped]].sum() / people.sum(),
-                    remedy="Use boundaries of both levels from one source.",
-                )
+            said = Message(
+                "In {units} of level '{level}' a few people live between its outline and its children's: {places}. "
+                "They are left out, so that children add up.",
+                units=counted(len(dropped), "unit"),
+                level=level.name,
+                places=units_with(map(level.label, units[dropped]), share[dropped]),
             )
+            remedy = Message("Use boundaries of both levels from one source.")
+            context.notes.append(noted(said, share=people[leaves[dropped]].sum() / people.sum(), remedy=remedy))
         hierarchy = hierarchy.without(leaves[share < SLIVER])
     return hierarchy

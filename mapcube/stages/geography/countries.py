@@ -41,10 +41,8 @@ def _countries_of(section: Denominators) -> Countries | None:
     if section.format == "annex" or section.match == "country":
         return countries
     column = str(section.columns.get("unit_id", section.id))
-    tables = [
-        table for table, _ in open_tables(section.as_a(TableSource), section.as_a(Rules, id=column), Wanted({}), [])
-    ]
-    texts = {text for table in tables for text in table.text(column) if text}
+    tables = open_tables(section.as_a(TableSource), section.as_a(Rules, id=column), Wanted({}), [])
+    texts = {text for table, _ in tables for text in table.text(column) if text}
     known = {text for text in texts if countries.find(text) is not None}
     if not re.search("country|pays|pais|iso|m49", column_key(column)):
         by_letters = known == texts and "match" not in section.model_fields_set
@@ -57,7 +55,7 @@ def _countries_of(section: Denominators) -> Countries | None:
 def _read_countries(
     sections: Sequence[Denominators], matchers: Sequence[Countries | None], run_years: list[int], notes: Notes
 ) -> Census:
-    """Where two tables have a unit and year, the later stands."""
+    """The tables' units and their people. Where two have a unit and year, the later stands."""
     frames = []
     for section, countries in zip(sections, matchers, strict=True):
         if section.format == "annex":
@@ -76,10 +74,6 @@ def _read_countries(
     fault = "has no population at risk; add it in a further [[denominators]], or narrow `years`"
     refuse(as_frame(ids, years), np.isnan(at_risk).ravel(), paths, fault)
     known = {country.alpha_3: getattr(country, "common_name", country.name) for country in pycountry.countries}
-    level = Level(
-        COUNTRY,
-        np.array(ids),
-        np.array([known.get(unit, unit) if any(matchers) else unit for unit in ids]),
-        np.arange(len(ids)),
-    )
+    names = [known.get(unit, unit) for unit in ids] if any(matchers) else ids
+    level = Level(COUNTRY, np.array(ids), np.array(names), np.arange(len(ids)))
     return Census(Hierarchy((level,)), everybody, at_risk, np.zeros(at_risk.shape, bool))

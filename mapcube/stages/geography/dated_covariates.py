@@ -1,6 +1,7 @@
 """Open a covariate that is derived from fine or dated rasters, and read one date of it on the source's own grid."""
 
 import datetime
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from mapcube.io.rasters import Raster, RasterSource, nearest_years, open_raster
 from mapcube.io.rasters.dates import DatedRaster, open_dated
 from mapcube.io.rasters.file import Band
 from mapcube.io.rasters.name_dates import CLIMATOLOGY_YEAR
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted, routine
 from mapcube.stages.geography.config import Covariate
 
 _MOST_REFLECTANCE = 10.0  # products allow a little over 1; stored integers are in the hundreds or thousands
@@ -52,7 +53,8 @@ class DatedCovariate:
 
     def read(self, date: datetime.date, grid: Grid) -> tuple[np.ndarray, int]:
         """The fine cells' values, index or membership of the classes, and the number of sentinels masked."""
-        section, layers, sentinels = self.section, [], 0
+        section = self.section
+        layers, sentinels = [], 0
         for band in self.bands:
             (layer,), masked = (raster := band.on(date)).read(grid)
             if section.is_rescaled:
@@ -75,26 +77,31 @@ def open_covariate(section: Covariate, years: list[int], notes: Notes) -> Raster
 
 def _reconciled(section: Covariate, band: Band, notes: Notes) -> Covariate:
     """The section without a scale or offset that the file applies already. Other contradictions are noted."""
-    what = short_name(section.path)
+    file = short_name(section.path)
     if band.has_classes and not section.classes:
-        text = f"{what}: the file says that its values are classes, and they were used as amounts."
-        notes.append(Note(text, remedy="Set `classes` to the codes whose share of each pixel matters."))
+        remedy = Message("Set `classes` to the codes whose share of each pixel matters.")
+        note = Note("the file says that its values are classes, and they were used as amounts.", remedy=remedy)
+        notes.append(note.about(file))
     if section.scale == 1 and band.scale in _DIVISORS:
-        text = f"{what}: its values were multiplied by its scale of {band.scale:g}, which MODIS means as a divisor."
-        notes.append(Note(text, remedy=f"If this file does too, set scale = {1 / band.scale:g}."))
+        said = Message(
+            "its values were multiplied by its scale of {by:g}, which MODIS means as a divisor.", by=band.scale
+        )
+        remedy = Message("If this file does too, set scale = {scale}.", scale=f"{1 / band.scale:g}")  # as in TOML
+        notes.append(noted(said, remedy=remedy).about(file))
     elif band.scale in _DIVISORS and np.isclose(section.scale * band.scale, 1):
-        notes.append(routine(f"{what}: took its scale of {band.scale:g} as a divisor, as `scale` does."))
+        notes.append(routine("took its scale of {by:g} as a divisor, as `scale` does.", by=band.scale).about(file))
         return section.model_copy(update={"scale": band.scale**-2})
     for key, neutral in (("scale", 1.0), ("offset", 0.0)):
         if (given := getattr(section, key)) != neutral and np.isclose(given, getattr(band, key), rtol=1e-6, atol=0):
-            notes.append(routine(f"{what}: the file has {key} = {given:g} too, and it was applied once."))
+            note = routine("the file has {setting} too, and it was applied once.", setting=f"{key} = {given:g}")
+            notes.append(note.about(file))
             section = section.model_copy(update={key: neutral})
     return section
 
 
 def open_dated_covariate(section: Covariate, years: list[int], notes: Notes) -> DatedCovariate:
-    """Reads metadata only."""
-    what = short_name(section.path)
+    """Find its files, dates and bands, reading only metadata."""
+    file = short_name(section.path)
     bands = tuple(open_dated(source, notes) for source in _sources(section, notes))
     _check_bands(section, bands)
     section = _reconciled(section, next(iter(bands[0].mosaics.values())).pieces[0].band, notes)
@@ -108,9 +115,9 @@ def open_dated_covariate(section: Covariate, years: list[int], notes: Notes) -> 
         raise InputError(f"{section.path}: gaps are filled from other dates, and it has one. Remove `fill_gaps`.")
     if schedule.dates[-1].year <= CLIMATOLOGY_YEAR:
         return DatedCovariate(section, bands, schedule, (schedule.dates[-1].year,), (0,) * len(years))
-    used, layer_of_year = nearest_years(years, schedule.whole_years(), what, notes)
+    used, layer_of_year = nearest_years(years, schedule.whole_years(), file, notes)
     if not schedule.is_yearly:
-        notes += _partial_years(schedule, years, used, what)
+        notes += [note.about(file) for note in _partial_years(schedule, years, used)]
     return DatedCovariate(section, bands, schedule, tuple(used), layer_of_year)
 
 
@@ -122,12 +129,8 @@ def _sources(section: Covariate, notes: Notes) -> list[RasterSource]:
     if section.band is not None and "{band}" not in source.path:
         raise InputError(f"{section.path}: {section.index} needs several bands. Name them in `bands`, not `band`.")
     if section.bands is None:
-        notes.append(
-            Note(
-                f"{short_name(section.path)}: took the bands to be in the order of MODIS: {listing(MODIS_BANDS)}.",
-                remedy="Name them in `bands`.",
-            )
-        )
+        said = Message("took the bands to be in the order of MODIS: {bands}.", bands=listing(MODIS_BANDS))
+        notes.append(noted(said, remedy=Message("Name them in `bands`.")).about(short_name(section.path)))
     places = section.bands or {name: number for number, name in enumerate(MODIS_BANDS, 1)}
     chosen = [places[name] for name in BANDS_OF[section.index]]
     if len(set(chosen)) < len(chosen):
@@ -155,26 +158,17 @@ def _check_bands(section: Covariate, bands: tuple[DatedRaster, ...]) -> None:
             )
 
 
-def _partial_years(schedule: Schedule, years: list[int], used: list[int], what: str) -> Notes:
-    def described(chosen: list[int]) -> str:
-        return listing(f"{year} ({counted(len(schedule.months[year]), 'month')})" for year in chosen)
+def _partial_years(schedule: Schedule, years: list[int], used: list[int]) -> Iterator[Note]:
+    def with_months(year: int) -> Message:
+        return Message("{year} ({months})", year=year, months=counted(len(schedule.months[year]), "month"))
 
-    notes: Notes = []
-    if short := [year for year in years if year in schedule.months and year not in used]:
-        notes.append(
-            Note(
-                f"{what}: too few dates for a summary of {described(short)}.",
-                remedy="Add the rest of the year's dates.",
-            )
+    remedy = Message("Add the rest of the year's dates.")
+    if short := listing(with_months(year) for year in years if year in schedule.months and year not in used):
+        yield Note("too few dates for a summary of {years}.", years=short, remedy=remedy)
+    if partial := listing(with_months(year) for year in used if len(schedule.months[year]) < 12):
+        yield Note(
+            "has dates in only part of {years}, so the summary leaves seasons out.", years=partial, remedy=remedy
         )
-    if partial := [year for year in used if len(schedule.months[year]) < 12]:
-        notes.append(
-            Note(
-                f"{what}: has dates in only part of {described(partial)}, so the summary leaves seasons out.",
-                remedy="Add the rest of the year's dates.",
-            )
-        )
-    return notes
 
 
 def _check_values(layer: np.ndarray, section: Covariate, raster: Raster) -> None:

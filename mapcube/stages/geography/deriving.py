@@ -21,7 +21,7 @@ from mapcube.io.rasters import RasterSource, resample
 from mapcube.io.rasters.name_dates import CLIMATOLOGY_YEAR
 from mapcube.io.store import consolidate, create_cube, read_window
 from mapcube.io.tiles import read_tile, write_tile
-from mapcube.messages import InputError, Note, Notes, counted, routine
+from mapcube.messages import InputError, Message, Note, counted, joined, noted, routine
 from mapcube.runs.model import SUMMARIES, Zones
 from mapcube.stages.geography.dated_covariates import DatedCovariate
 from mapcube.stages.stage import Context
@@ -32,9 +32,9 @@ _OVER_DATES = {"mean": "mean over the dates", "sd": "standard deviation over the
 _ANNUAL = _OVER_DATES | {"spatial_sd": "standard deviation within the pixel, averaged over the dates"}
 # In the order of their gap_filling.Flag, from 1.
 _FILLED = {
-    "filled_from_other_years": "from other years and their neighbours' change",
-    "filled_from_neighbours": "from their long-term mean and their neighbours' departure",
-    "filled_from_usual": "with their usual value, for want of neighbours",
+    "filled_from_other_years": Message("from other years and their neighbours' change"),
+    "filled_from_neighbours": Message("from their long-term mean and their neighbours' departure"),
+    "filled_from_usual": Message("with their usual value, for want of neighbours"),
 }
 
 
@@ -61,7 +61,7 @@ class Summaries:
         return self.zones.root / self.entry / SUMMARIES[by]
 
     def read(self, grid: Grid) -> tuple[np.ndarray, int]:
-        """`grid` is a window of the run's."""
+        """The annual statistic in a window of the run's grid, and no sentinels."""
         whole = self.zones.grid
         row, column = round((whole.north - grid.north) / whole.dy), round((grid.west - whole.west) / whole.dx)
         return read_window(self.cube("year"), self.statistic, row, column, grid.shape), 0
@@ -72,7 +72,7 @@ class Summaries:
 
 
 def derive(context: Context, zones: Zones, covariate: DatedCovariate, name: str) -> Summaries:
-    """Covariates that differ only in their `summary` share one pass over the files."""
+    """Store a covariate's summaries. Those that differ only in their `summary` share one pass over the files."""
     section, schedule = covariate.section, covariate.schedule
     if section.summary == "spatial_sd" and not resample.is_finer(covariate.grid, zones.grid):
         raise InputError(
@@ -97,7 +97,7 @@ def derive(context: Context, zones: Zones, covariate: DatedCovariate, name: str)
         for counts in context.workers.map(f"Deriving {name}", _derive_tile, zones.tiles(), **shared):
             tally.update(counts)
         entry.finish(**tally)
-    context.notes += _describe(Counter(entry.facts), short_name(section.path), section.fill_gaps)
+    context.notes += _gap_notes(Counter(entry.facts), short_name(section.path), section.fill_gaps)
     return summaries
 
 
@@ -210,39 +210,33 @@ def _images(
     from mapcube.covariates.gap_filling import HALO, fill_gaps  # imports Numba, which is slow
 
     padded = grid.padded(HALO)
-    mean = _long_term_mean((read(date, padded) for date in covariate.schedule.dates), padded.shape)
+    long_term = Moments(padded.shape)
+    for date in covariate.schedule.dates:
+        long_term.add(read(date, padded))
+    mean = long_term.mean
     for date in covariate.dates:
         others = ((apart, read(other, padded)) for apart, other in covariate.schedule.in_other_years(date))
         yield date, *fill_gaps(read(date, padded), others, mean)
 
 
-def _long_term_mean(images: Iterator[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
-    moments = Moments(shape)
-    for image in images:
-        moments.add(image)
-    return moments.mean
-
-
-def _describe(facts: Counter[str], what: str, filling: bool) -> Notes:
-    notes: Notes = []
+def _gap_notes(facts: Counter[str], file: str, filling: bool) -> Iterator[Note]:
+    known, unknown = facts["known"], facts["unknown"]
     if facts["sentinels"]:
-        notes.append(routine(f"{what}: took values such as -9999 as undeclared nodata, and so as gaps."))
+        yield routine("{file}: took values such as -9999 as undeclared nodata, and so as gaps.", file=file)
     if facts["touched"]:
-        ways = "; ".join(f"{facts[name] / facts['known']:.2%} {how}" for name, how in _FILLED.items() if facts[name])
-        notes.append(
-            routine(
-                f"{what}: filled gaps in {facts['touched']:,} of {counted(facts['known'], 'pixel-date')} in admin "
-                f"units. Of the source's cells there: {ways}."
-            )
+        ways = {how: facts[name] / known for name, how in _FILLED.items() if facts[name]}
+        yield routine(
+            "filled gaps in {filled:,} of {pixels} in admin units. Of the source's cells there: {ways}.",
+            filled=facts["touched"],
+            pixels=counted(known, "pixel-date"),
+            ways=joined((Message("{part:.2%} {how}", part=part, how=how) for how, part in ways.items()), "; "),
+        ).about(file)
+    if unknown and not filling:
+        share = unknown / (unknown + known)
+        said = Message(
+            "no value at {pixels} in admin units ({part:.2%}), which the summaries leave out. If cloud comes with a "
+            "season, that biases them: set fill_gaps = true.",
+            pixels=counted(unknown, "pixel-date"),
+            part=share,
         )
-    if facts["unknown"] and not filling:
-        share = facts["unknown"] / (facts["unknown"] + facts["known"])
-        notes.append(
-            Note(
-                f"{what}: no value at {counted(facts['unknown'], 'pixel-date')} in admin units ({share:.2%}), which "
-                "the summaries leave out. If cloud comes with a season, that biases them: set fill_gaps = true.",
-                share=share,
-                of="pixel-dates",
-            )
-        )
-    return notes
+        yield noted(said, share=share, of="pixel-dates").about(file)

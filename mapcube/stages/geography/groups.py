@@ -8,7 +8,7 @@ import pandas as pd
 
 from mapcube.geo.hierarchy import Level
 from mapcube.io.tables.kinds.unit_years import read_unit_labels
-from mapcube.messages import Notes, listing
+from mapcube.messages import Note, Notes, listing
 from mapcube.stages.geography.config import Group
 from mapcube.stages.sources import unit_arguments
 from mapcube.stages.stage import Reading, Stage
@@ -40,7 +40,8 @@ def groupings(top: Level, labels: dict[str, list[str | None]], notes: Notes) -> 
         group, ids = pd.factorize(pd.Series(of_unit, dtype=object), sort=True)
         levels.append(Level(name, np.array(ids, str), np.array(ids, str), top.spread(group, -1)))
         if len(ungrouped := np.flatnonzero(group < 0)):
-            notes.append(f"In no group of '{name}', and so only in the total: {listing(map(top.label, ungrouped))}.")
+            units = listing(map(top.label, ungrouped))
+            notes.append(Note("In no group of '{name}', and so only in the total: {units}.", name=name, units=units))
     return levels
 
 

@@ -1,20 +1,20 @@
 """Bring rasters onto the run's grid as Zarr cubes, in those tiles that hold a piece."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mapcube.geo.grid import Grid, Tile
+from mapcube.geo.grid import Tile
 from mapcube.io.files import file_name
-from mapcube.io.rasters import Raster, RasterSource
+from mapcube.io.rasters import Raster
 from mapcube.io.rasters.fill_codes import note_fill_codes
 from mapcube.io.store import create_cube
 from mapcube.io.tiles import write_tile
 from mapcube.kernels import gaps
-from mapcube.messages import InputError, Note, Notes, Problems, counted, routine
+from mapcube.messages import InputError, Message, Note, Notes, Problems, counted, noted, routine
 from mapcube.runs.model import CUBE, VALUES, Layers, Zones
 from mapcube.runtime.cache import Pending
 from mapcube.stages.geography.dated_covariates import DatedCovariate
@@ -23,44 +23,30 @@ from mapcube.stages.geography.population import BuiltPopulation
 from mapcube.stages.stage import Context
 
 Role = Literal["population", "limits", "covariate"]
+Layered = Raster | BuiltPopulation | Summaries  # all are read as a raster is
 
 _Found = tuple[dict[str, int], list[float]]  # in a tile: counts of pixels, and a covariate's moments
 
 _MOST_TILES = 8  # in a task: scheduling one can take as long as reading a tile
 _SAMPLED_TILES = 4  # in which fill codes are looked for
 _GOLDEN = (5**0.5 - 1) / 2
-_GAPS_MEAN = {"population": "as nobody", "limits": "as outside the limits"}
 
 
-class Layered(Protocol):
-    """What ingesting needs of a raster, a built population or a derived covariate; see `io.rasters.Raster`."""
-
-    @property
-    def source(self) -> RasterSource: ...
-    @property
-    def paths(self) -> tuple[str, ...]: ...
-    @property
-    def recipe(self) -> object: ...
-    @property
-    def layers(self) -> int: ...
-    @property
-    def layer_of_year(self) -> tuple[int, ...]: ...
-    def read(self, grid: Grid) -> tuple[np.ndarray, int]: ...
-
-
-class Wanted(NamedTuple):
+class WantedRaster(NamedTuple):
     raster: Layered | DatedCovariate
     role: Role
     name: str
 
 
-Ingested = tuple[Layers, float]  # the cube, and a number that is the same for rasters that are so once standardised
+class Ingested(NamedTuple):
+    layers: Layers
+    signature: float  # the same for rasters that are so once standardised
 
 
 def ingest_all(
-    context: Context, zones: Zones, wanted: Sequence[Wanted], problems: Problems
+    context: Context, zones: Zones, wanted: Sequence[WantedRaster], problems: Problems
 ) -> dict[tuple[str, str], Ingested]:
-    """By role and name. Every raster's tasks start before any is waited for, so that no worker idles."""
+    """The cubes, by role and name. Every raster's tasks start before any is waited for, so that no worker idles."""
     started, pending, found = {}, [], dict[tuple[str, str], Ingested]()
     for raster, role, name in wanted:
         try:
@@ -79,7 +65,7 @@ def ingest_all(
 def _start(
     context: Context, zones: Zones, given: Layered | DatedCovariate, role: Role, name: str
 ) -> Callable[[], Ingested]:
-    """Gives the function that waits for the result."""
+    """Start a raster's tasks, and give the function that waits for them."""
     raster = derive(context, zones, given, name) if isinstance(given, DatedCovariate) else given
     hashes = context.cache.hash_inputs(raster.paths)
     entry = context.cache.entry(role, zones.entry, raster.recipe, raster.layer_of_year, hashes)
@@ -102,9 +88,10 @@ def _start(
         if not entry.is_complete:
             raise InputError(f"{raster.source.path}: it is the same as a raster that could not be used. Correct both.")
         facts, summaries = entry.facts, raster.entry if isinstance(raster, Summaries) else None
-        context.notes += _describe(facts, file_name(raster.source.path), role, name) + facts["notes"]
+        context.notes += [note.about(file_name(raster.source.path)) for note in _gap_notes(facts, role, name)]
+        context.notes += facts["notes"]
         layers = Layers(entry.name, raster.layer_of_year, facts.get("mean", 0.0), facts.get("sd", 1.0), summaries)
-        return layers, facts.get("signature", 0.0)
+        return Ingested(layers, facts.get("signature", 0.0))
 
     return finish
 
@@ -178,20 +165,23 @@ def pooled(moments: np.ndarray) -> dict[str, float]:
     return {"mean": float(np.float32(mean)), "sd": float(np.float32(sd)), "signature": abs(float(signature))}
 
 
-def _describe(facts: dict[str, int], file: str, role: Role, name: str) -> Notes:
-    notes: Notes = []
+def _gap_notes(facts: dict[str, int], role: Role, name: str) -> Iterator[Note]:
     if facts["sentinels"]:
         values = counted(facts["sentinels"], "value")
-        notes.append(routine(f"{file}: took {values} such as -9999, or outside its valid range, as undeclared nodata."))
+        yield routine("took {values} such as -9999, or outside its valid range, as undeclared nodata.", values=values)
     if facts["gaps"]:
-        share = f"{counted(facts['gaps'], 'pixel')} in admin units ({facts['gaps'] / facts['pixels']:.2%})"
-        done = f"counted {_GAPS_MEAN[role]}" if role in _GAPS_MEAN else "filled from nearby pixels"
-        far = f", or with the covariate's mean for the {facts['unfilled']:,} with none near" * (facts["unfilled"] > 0)
-        at_stake = 0 if role == "limits" else facts["gaps"] / facts["pixels"]
-        remedy = "Use a raster that covers the units."
+        done, remedy = Message("filled from nearby pixels"), Message("Use a raster that covers the units.")
         if role == "population":
-            remedy = "That is right if nobody lives there; otherwise add a raster that covers them to `fallbacks`."
-        notes.append(Note(f"{file}: no value at {share}; {done}{far}.", share=at_stake, of="pixels", remedy=remedy))
+            done = Message("counted as nobody")
+            remedy = Message(
+                "That is right if nobody lives there; otherwise add a raster that covers them to `fallbacks`."
+            )
+        elif role == "limits":
+            done = Message("counted as outside the limits")
+        elif far := facts["unfilled"]:
+            done = Message("{done}, or with the covariate's mean for the {far:,} with none near", done=done, far=far)
+        pixels, part = counted(facts["gaps"], "pixel"), facts["gaps"] / facts["pixels"]
+        said = Message("no value at {pixels} in admin units ({part:.2%}); {done}.", pixels=pixels, part=part, done=done)
+        yield noted(said, share=0 if role == "limits" else part, of="pixels", remedy=remedy)
     if role == "covariate" and not facts["sd"]:
-        notes.append(f"{file}: covariate '{name}' is constant over the admin units, so it has no effect.")
-    return notes
+        yield Note("covariate '{name}' is constant over the admin units, so it has no effect.", name=name)

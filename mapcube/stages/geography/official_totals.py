@@ -1,6 +1,5 @@
 """Read the tables of [[population.totals]], and scale the run's people to them."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -10,17 +9,17 @@ from mapcube.geo.nesting import Outlines
 from mapcube.io.files import file_name
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.kinds.unit_years import read_unit_years
-from mapcube.messages import InputError, Notes, listing, reworded
+from mapcube.messages import InputError, Message, Notes, listing
 from mapcube.population.scaling import OfficialTotals, scaling_factors
 from mapcube.runs.model import Pixels
 from mapcube.stages.geography.config import Totals
 from mapcube.stages.sources import unit_arguments
 from mapcube.stages.stage import Context, Reading
-from mapcube.stages.units import Census
+from mapcube.stages.units import Census, places_in
 
 
 def read_totals(reading: Reading, sections: Sequence[Totals], levels: Mapping[str, Outlines]) -> list[OfficialTotals]:
-    """One for each level that has any."""
+    """The totals of each level that has any, with its tables merged."""
     found: dict[str, OfficialTotals] = {}
     for section in sections:
         if level := levels.get(section.level):
@@ -45,18 +44,28 @@ def _read(section: Totals, levels: Mapping[str, Outlines], years: list[int], not
     given = unit_arguments(section.model_copy(update={"absent": "unknown"}), level, False, levels)
     values = {"count": Value(section.count, "people")}
     people = read_unit_years(**given, notes=(found := Notes()), values=values, years=years)["count"]
-    # A unit with no figure does not have nobody, so those remedies are not offered.
-    notes += [reworded(note, re.sub('; (absent|blank) = "zero".*', ".", note)) for note in found]
+    notes += [note.saying(_without_zeros(note)) for note in found]
     if np.isnan(people).all():
         raise InputError(f"{section.path}: has no total for {listing(years)}. Check its `year` and `count` columns.")
     return OfficialTotals(file_name(section.path), level.name, people * section.scale)
 
 
+def _without_zeros(message: Message) -> Message:
+    """Less the advice to read a missing figure as zero, since a unit with no figure does not have nobody."""
+    if 'absent = "zero"' in message.id:
+        return Message("left unknown")
+    if 'blank = "zero"' in message.id:
+        return Message("an empty cell, dash or NA leaves {counts} unknown.", counts=message.arguments["cells"])
+    inner = {name: _without_zeros(part) for name, part in message.arguments.items() if isinstance(part, Message)}
+    return Message.from_record({"id": message.id, "plural": message.plural, "arguments": message.arguments | inner})
+
+
 def _merged(earlier: OfficialTotals, new: OfficialTotals, level: Outlines, years: list[int]) -> OfficialTotals:
-    if len(twice := np.argwhere(np.isfinite(earlier.people + new.people))):
-        places = listing(f"{level.labels(np.array([unit]))} in {years[year]}" for unit, year in twice)
+    if (twice := np.isfinite(earlier.people + new.people)).any():
+        places = places_in(lambda unit: level.labels(np.array([unit])), twice, years)
         raise InputError(
             f"{new.source}: {earlier.source} already has totals for {places}. Keep one source for each unit and "
             "year, for example with `where`."
         )
-    return OfficialTotals(f"{earlier.source} and {new.source}", level.name, np.fmax(earlier.people, new.people))
+    both = Message("{first} and {second}", first=earlier.source, second=new.source)
+    return OfficialTotals(both, level.name, np.fmax(earlier.people, new.people))

@@ -8,7 +8,7 @@ import numpy as np
 from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, held_years, open_raster, resample
-from mapcube.messages import Note, Notes, Problems, listing, routine
+from mapcube.messages import Message, Notes, Problems, listing, noted, routine
 from mapcube.population.hybrid import census_weights, contributions, known_sum
 from mapcube.stages.geography.config import Population
 
@@ -47,13 +47,12 @@ class BuiltPopulation:
         if len(self.rasters) == 1 and np.array_equal(self.weights[0], np.eye(self.layers)):
             return self.rasters[0].read(grid)
         people, sentinels = np.empty((self.layers, *grid.shape), np.float32), 0
+        split = self._split(grid)
         for part, censuses, masked in self._blocks(grid):
             rows, columns = people[0][part].shape
             for layer in range(self.layers):
                 fine = contributions(censuses, [of_raster[layer] for of_raster in self.weights])
-                people[layer][part] = known_sum(
-                    fine.reshape(len(fine), rows, -1, columns, self._split(grid)), (0, 2, 4)
-                )
+                people[layer][part] = known_sum(fine.reshape(len(fine), rows, -1, columns, split), (0, 2, 4))
             sentinels += masked
         return people, sentinels
 
@@ -80,20 +79,18 @@ class BuiltPopulation:
         split = self._split(grid)
         side = max(_BLOCK // split, 1)
         for block in grid.tiles(side):
-            coarse = grid.tile_grid(block, side)
-            fine = replace(
-                coarse,
-                dx=coarse.dx / split,
-                dy=coarse.dy / split,
-                rows=coarse.rows * split,
-                columns=coarse.columns * split,
-            )
+            fine = split_cells(grid.tile_grid(block, side), split)
             censuses, masked = zip(*(raster.read(fine, tally) for raster in self.rasters), strict=True)
             yield grid.tile_slices(block, side), list(censuses), sum(masked)
 
 
+def split_cells(grid: Grid, split: int) -> Grid:
+    """The same ground, with `split` cells along each side of a cell."""
+    return replace(grid, dx=grid.dx / split, dy=grid.dy / split, rows=grid.rows * split, columns=grid.columns * split)
+
+
 def open_population(section: Population, years: list[int], notes: Notes) -> BuiltPopulation:
-    """Reads metadata only."""
+    """Find the censuses that each year is made of, reading only metadata."""
     opened, problems = [], Problems()
     for source in (section, *section.fallbacks):
         with problems.gathering():
@@ -113,18 +110,16 @@ def _open_censuses(source: RasterSource, years: list[int], notes: Notes) -> tupl
     held = held_years(source, years)
     if not held:
         return open_raster(source, years, notes), np.ones((len(years), 1))
-    weights, what = census_weights(years, held), short_name(source.path)
+    weights, file = census_weights(years, held), short_name(source.path)
     needed = weights.any(axis=0)
     used = np.array(held)[needed].tolist()
-    if between := [year for year in years if year not in held and held[0] < year < held[-1]]:
-        notes.append(routine(f"{what}: interpolated {listing(between)} linearly between the years {listing(used)}."))
+    if between := listing(year for year in years if year not in held and held[0] < year < held[-1]):
+        note = routine("interpolated {years} linearly between the years {used}.", years=between, used=listing(used))
+        notes.append(note.about(file))
     for end, beyond in ((held[0], [y for y in years if y < held[0]]), (held[-1], [y for y in years if y > held[-1]])):
         if beyond:
-            notes.append(
-                Note(
-                    f"{what}: held the population of {end} for {listing(beyond)}.",
-                    share=0 if max(abs(year - end) for year in beyond) == 1 else None,
-                    remedy="Add a raster of a nearer year, or official `totals`.",
-                )
-            )
+            said = Message("held the population of {year} for {years}.", year=end, years=listing(beyond))
+            share = 0 if max(abs(year - end) for year in beyond) == 1 else None
+            remedy = Message("Add a raster of a nearer year, or official `totals`.")
+            notes.append(noted(said, share=share, remedy=remedy).about(file))
     return open_raster(source, used, notes), weights[:, needed]

@@ -10,6 +10,7 @@ import numpy as np
 
 from mapcube.geo.earlier import EarlierOutlines
 from mapcube.geo.grid import Grid
+from mapcube.geo.hierarchy import Level
 from mapcube.geo.nesting import Outlines
 from mapcube.io.boundaries import BoundarySource, Opened, read_boundaries
 from mapcube.io.rasters import Raster, RasterSource, open_raster
@@ -52,12 +53,19 @@ class Boundaries:
     earlier: tuple[EarlierOutlines, ...] = ()  # each level's oldest first
 
 
+def level_of(outlines: Outlines) -> Level:
+    """A level that is not yet nested, in which each unit is a leaf."""
+    ids, names = (outlines.table[column].to_numpy(str) for column in ("unit_id", "name"))
+    return Level(outlines.name, ids, names, np.arange(len(ids)))
+
+
 def open_rasters(reading: Reading, config: GeographyConfig) -> tuple[Grid | None, Rasters | None]:
     years, notes, gathering = reading.years, reading.notes, reading.problems.gathering
-    grid, population, limits, covariates = None, None, None, dict[str, Raster | DatedCovariate]()
+    grid = population = limits = None
+    covariates: dict[str, Raster | DatedCovariate] = {}
     with gathering():
         population = open_population(config.population, years, notes)
-        like = config.grid.like and open_raster(config.grid.like.as_a(RasterSource), years, [])
+        like = open_raster(config.grid.like.as_a(RasterSource), years, []) if config.grid.like else None
         grid = _run_grid((like or population).grid, config.grid)
     for name, covariate in config.covariates.items():
         with gathering():
@@ -91,7 +99,7 @@ def read_levels(reading: Reading, config: GeographyConfig, grid: Grid | None) ->
 
 
 def _tables(reading: Reading, sources: list[BoundarySource], grid: Grid) -> list[gpd.GeoDataFrame | None]:
-    """From the cache, if it has them. None stands for one that has a problem."""
+    """Each source's units, from the cache if it has them. None stands for a source that has a problem."""
     entry = None
     if reading.cache:
         with suppress(InputError):  # the reader explains it better

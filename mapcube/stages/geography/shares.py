@@ -3,22 +3,20 @@
 By area alone, a coastal pixel would put some of its people in the sea, and a town's people across a border.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import shapely
 
 from mapcube.geo.grid import Grid
 from mapcube.geo.zones import Coverage, cover
 from mapcube.io.rasters import placement, resample
-from mapcube.stages.geography.population import BuiltPopulation
+from mapcube.stages.geography.population import BuiltPopulation, split_cells
 
 _MOST_CELLS, _MOST_PIXELS = 1024, 64  # a side, of the block that is worked on at once
 _LEAST_SHARE = 1e-9  # of its area: a unit with nobody in it still has a place, for averages
 
 
 def by_people(pieces: Coverage, leaves: np.ndarray, grid: Grid, population: BuiltPopulation) -> Coverage:
-    """One share serves all years. A pixel with nobody in it is shared by area."""
+    """The pieces with their shares of people, which serve all years. A pixel with nobody is shared by area."""
     source = max((raster.grid for raster in population.rasters), key=lambda cells: resample.fineness(cells, grid))
     side = int(np.clip(_MOST_CELLS / resample.fineness(source, grid), 1, _MOST_PIXELS))
     fraction, split = pieces.fraction.copy(), np.flatnonzero(pieces.fraction < 1)
@@ -42,9 +40,7 @@ def _cells(source: Grid, window: Grid) -> Grid:
     """The source's own cells over a window; in another CRS, cells of about half their size."""
     if placement.shares_coordinates(source, window.crs):
         return source.around(window.bounds)
-    split = int(np.ceil(2 * resample.fineness(source, window)))
-    rows, columns = window.rows * split, window.columns * split
-    return replace(window, dx=window.dx / split, dy=window.dy / split, rows=rows, columns=columns)
+    return split_cells(window, int(np.ceil(2 * resample.fineness(source, window))))
 
 
 def _people_in(shapes: np.ndarray, cells: Grid, population: BuiltPopulation) -> np.ndarray:

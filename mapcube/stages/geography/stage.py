@@ -9,20 +9,21 @@ from itertools import combinations
 import numpy as np
 
 from mapcube.geo.grid import Grid
-from mapcube.geo.hierarchy import Hierarchy, Level
+from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.tables.kinds.unit_years import read_unit_flags
 from mapcube.messages import routine
 from mapcube.population.scaling import OfficialTotals
 from mapcube.runs.model import Pixels, Zones
 from mapcube.stages.geography.census import take_census
 from mapcube.stages.geography.config import Covariate, GridSection, LevelSection, Mask, Population, level_contradictions
-from mapcube.stages.geography.ingest import Wanted, ingest_all
+from mapcube.stages.geography.ingest import WantedRaster, ingest_all
 from mapcube.stages.geography.official_totals import read_totals, scale_to_totals
 from mapcube.stages.geography.reading import (
     Boundaries,
     GeographyConfig,
     Rasters,
     cropped,
+    level_of,
     open_rasters,
     read_levels,
     write_boundaries,
@@ -68,10 +69,8 @@ class ZonesStage(Stage):
         self, reading: Reading, config: GeographyConfig, grid: Grid | None
     ) -> tuple[Boundaries, Units, Keys | None, Grid | None]:
         """There are keys only if every level could be read."""
-        boundaries, levels = read_levels(reading, config, grid), {}
-        for name, outlines in boundaries.levels.items():
-            ids, names = (outlines.table[column].to_numpy(str) for column in ("unit_id", "name"))
-            levels[name] = Level(name, ids, names, np.arange(len(ids)))
+        boundaries = read_levels(reading, config, grid)
+        levels = {name: level_of(outlines) for name, outlines in boundaries.levels.items()}
         keys = Keys(tuple(levels.values())) if len(levels) == len(config.levels) else None
         grid = cropped(grid, boundaries) if grid and levels and config.grid.crop else grid
         return boundaries, Units(levels, config.levels[0].name), keys, grid
@@ -80,11 +79,10 @@ class ZonesStage(Stage):
         self, context: Context, grid: Grid, boundaries: Boundaries, keys: Keys, rasters: Rasters | None
     ) -> tuple[_Zoned, Outputs]:
         levels = [boundaries.levels[level.name] for level in keys.levels]
-        zoned = _Zoned(
-            *build_zones(context, grid, levels, boundaries.earlier, rasters.population if rasters else None),
-            levels[0].geometry,
+        zones, hierarchy = build_zones(
+            context, grid, levels, boundaries.earlier, rasters.population if rasters else None
         )
-        return zoned, Outputs(writers=[partial(write_boundaries, boundaries)])
+        return _Zoned(zones, hierarchy, levels[0].geometry), Outputs(writers=[partial(write_boundaries, boundaries)])
 
 
 class RastersStage(Stage):
@@ -104,23 +102,27 @@ class RastersStage(Stage):
     def run(
         self, context: Context, section: Population, rasters: Rasters, zoned: _Zoned, tables: _PeopleTables
     ) -> tuple[Pixels, Census, Keys] | None:
-        wanted = [Wanted(raster, "covariate", name) for name, raster in rasters.covariates.items()]
-        wanted += [Wanted(rasters.limits, "limits", "limits")] if rasters.limits else []
-        wanted += [Wanted(rasters.population, "population", "population")]
+        wanted = [WantedRaster(raster, "covariate", name) for name, raster in rasters.covariates.items()]
+        wanted += [WantedRaster(rasters.limits, "limits", "limits")] if rasters.limits else []
+        wanted += [WantedRaster(rasters.population, "population", "population")]
         found = ingest_all(context, zoned.zones, wanted, context.problems)
         if ("population", "population") not in found:
             return None
         covariates = {name: ingested for (role, name), ingested in found.items() if role == "covariate"}
-        limits = found["limits", "limits"][0] if ("limits", "limits") in found else None
-        layers = {name: cube for name, (cube, _) in covariates.items()}
-        pixels = Pixels(zoned.zones, found["population", "population"][0], limits, layers)
+        limits = found["limits", "limits"].layers if ("limits", "limits") in found else None
+        layers = {name: ingested.layers for name, ingested in covariates.items()}
+        pixels = Pixels(zoned.zones, found["population", "population"].layers, limits, layers)
         census = take_census(
             context, section, pixels, rasters.population, zoned.hierarchy, zoned.outlines, tables.masked
         )
         pixels, census = scale_to_totals(context, pixels, census, tables.totals)
-        for (one, (_, first)), (other, (_, second)) in combinations(covariates.items(), 2):
-            if first and math.isclose(first, second, rel_tol=1e-5):
-                context.notes.append(
-                    routine(f"Covariates '{one}' and '{other}' are the same, so they share one effect. Remove one.")
+        for first, second in combinations(covariates, 2):
+            signature = covariates[first].signature
+            if signature and math.isclose(signature, covariates[second].signature, rel_tol=1e-5):
+                note = routine(
+                    "Covariates '{first}' and '{second}' are the same, so they share one effect. Remove one.",
+                    first=first,
+                    second=second,
                 )
+                context.notes.append(note)
         return pixels, census, census.keys

@@ -1,7 +1,7 @@
 """Account for the people of the rasters who are in no output, and tell neighbours from losses."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import shapely
@@ -10,7 +10,7 @@ from mapcube.geo.grid import Tile
 from mapcube.geo.linework import union
 from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.files import file_name
-from mapcube.messages import Note, Notes, routine
+from mapcube.messages import Message, Note, joined, noted, routine
 from mapcube.runs.model import Zones
 from mapcube.stages.geography.population import BuiltPopulation
 from mapcube.stages.stage import Context
@@ -36,35 +36,47 @@ def survey_grid(context: Context, zones: Zones, population: BuiltPopulation, out
     return dict(found)
 
 
-def describe(found: Mapping[str, float], inside: float, population: BuiltPopulation, year: int) -> Notes:
-    notes, name, on_grid = Notes(), file_name(population.source.path), found["on_grid"]
+def account(found: Mapping[str, float], inside: float, population: BuiltPopulation, year: int) -> Iterator[Note]:
+    """Notes on what `survey_grid` found, given the people `inside` the units."""
+    file, on_grid = file_name(population.source.path), found["on_grid"]
     for number, fallback in enumerate(population.rasters[1:], 1):
-        notes.append(
-            routine(
-                f"{file_name(fallback.source.path)}: supplied {found[f'source {number}']:,.0f} of the {on_grid:,.0f} "
-                f"people on the grid in {year}, where the sources before it have no value."
-            )
-        )
+        yield routine(
+            "supplied {people:,.0f} of the {total:,.0f} people on the grid in {year}, where the sources before it have "
+            "no value.",
+            people=found[f"source {number}"],
+            total=on_grid,
+            year=year,
+        ).about(file_name(fallback.source.path))
     if negative := found.get("negative"):
-        text = f"{name}: took negative values, which add up to {-negative:,.6g} people, as nobody."
-        remedy = "Resampling leaves a few. If there are many, check that the raster holds people."
-        notes.append(Note(text, share=negative / (negative + on_grid), remedy=remedy))
+        said = Message("took negative values, which add up to {people:,.6g} people, as nobody.", people=-negative)
+        remedy = Message("Resampling leaves a few. If there are many, check that the raster holds people.")
+        yield noted(said, share=negative / (negative + on_grid), remedy=remedy).about(file)
     if hidden := found.get("hidden"):
-        text = f"{name}: left out {hidden:,.0f} people in cells where an earlier file has another number of people."
-        remedy = "If each file holds only its own side of a border, add the files up into one raster."
-        notes.append(Note(text, share=hidden / (hidden + on_grid), remedy=remedy))
-    if (outside := on_grid - inside) > max(1e-5 * on_grid, 0.5):
-        text = (
-            f"{name}: {outside:,.0f} people ({outside / on_grid:.1%} of those on the grid in {year}) live outside "
-            "every admin unit, and are in no output."
+        said = Message(
+            "left out {people:,.0f} people in cells where an earlier file has another number of people.", people=hidden
         )
-        if (enclosed := found.get("enclosed")) is not None:
-            between = f", apart from {enclosed:,.0f} in gaps between the units" * (enclosed >= 0.5)
-            text += f" The raster runs on beyond the units, so they are taken to be neighbours{between}."
-        lost = outside if enclosed is None else enclosed
-        remedy = "Check that the boundaries have every unit, and follow the coast and the borders."
-        notes.append(Note(text, share=lost / (lost + inside) if lost else 0, remedy=remedy))
-    return notes
+        remedy = Message("If each file holds only its own side of a border, add the files up into one raster.")
+        yield noted(said, share=hidden / (hidden + on_grid), remedy=remedy).about(file)
+    if (outside := on_grid - inside) > max(1e-5 * on_grid, 0.5):
+        said = Message(
+            "{people:,.0f} people ({part:.1%} of those on the grid in {year}) live outside every admin unit, and are "
+            "in no output.",
+            people=outside,
+            part=outside / on_grid,
+            year=year,
+        )
+        lost = found.get("enclosed", outside)
+        if "enclosed" in found:
+            why = Message("The raster runs on beyond the units, so they are taken to be neighbours.")
+            if lost >= 0.5:
+                why = Message(
+                    "The raster runs on beyond the units, so they are taken to be neighbours, apart from {people:,.0f} "
+                    "in gaps between the units.",
+                    people=lost,
+                )
+            said = joined([said, why])
+        remedy = Message("Check that the boundaries have every unit, and follow the coast and the borders.")
+        yield noted(said, share=lost / (lost + inside) if lost else 0, remedy=remedy).about(file)
 
 
 def _survey_row(row: int, zones: Zones, population: BuiltPopulation) -> dict[str, float]:

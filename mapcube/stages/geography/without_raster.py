@@ -8,7 +8,7 @@ import shapely
 
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.nesting import nest
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted, routine
 from mapcube.population.scaling import OfficialTotals
 from mapcube.stages.geography.census import SLIVER
 from mapcube.stages.geography.config import LevelSection, Population, level_contradictions
@@ -68,26 +68,29 @@ class PeopleStage(_WithoutRaster):
         for name, official in totals.items():
             summed = hierarchy.levels[hierarchy.index(name)].total(people)
             if (gap := np.nansum(np.abs(official.people - summed))) > 1e-6 * people.sum():
-                text = (
-                    f"{official.source}: kept the sums of finer units, which differ from its totals of level '{name}'."
+                note = Note(
+                    "kept the sums of finer units, which differ from its totals of level '{level}'.",
+                    level=name,
+                    share=gap / people.sum(),
+                    remedy=Message("Correct one of the tables."),
                 )
-                reading.notes.append(Note(text, share=gap / people.sum(), remedy="Correct one of the tables."))
+                reading.notes.append(note.about(official.source))
         return Census(hierarchy, people, people, np.zeros(people.shape, bool))
 
 
 def _without_remainders(hierarchy: Hierarchy, areas: np.ndarray, notes: Notes) -> Hierarchy:
-    """Nothing says who lives in a unit and outside all of its children."""
+    """Drop the ground that is in a unit and outside all of its children, since nothing says who lives there."""
     for depth in reversed(range(len(hierarchy.levels) - 1)):
         level, leaves = hierarchy.levels[depth], hierarchy.remainders(depth)
         units = level.of_leaf[leaves]
         if len(large := units[areas[leaves] >= SLIVER * level.total(areas)[units]]):
-            notes.append(
-                Note(
-                    f"Finer units leave out part of {listing(map(level.label, large))} of level '{level.name}'. Their "
-                    "people and cases are those of the finer units alone.",
-                    remedy="Use boundaries that cover the same area at every level.",
-                )
+            said = Message(
+                "Finer units leave out part of {units} of level '{level}'. Their people and cases are those of the "
+                "finer units alone.",
+                units=listing(map(level.label, large)),
+                level=level.name,
             )
+            notes.append(noted(said, remedy=Message("Use boundaries that cover the same area at every level.")))
         hierarchy = hierarchy.without(leaves)
     return hierarchy
 
@@ -100,14 +103,14 @@ def _in_every_year(totals: OfficialTotals, units: np.ndarray, years: list[int], 
         people[unit] = np.interp(years, known, people[unit, ~lacking[unit]])
         held[unit] = np.abs(years - np.clip(years, known[0], known[-1]))
     if between := int((lacking & (held == 0)).sum()):
-        notes.append(routine(f"{totals.source}: interpolated the people of {counted(between, 'unit-year')}."))
+        note = routine("interpolated the people of {cells}.", cells=counted(between, "unit-year"))
+        notes.append(note.about(totals.source))
     if held.any():
-        notes.append(
-            Note(
-                f"{totals.source}: {counted(int((held > 0).sum()), 'unit-year')} took the people of the nearest year, "
-                "so growth is left out of their incidence and of trends.",
-                share=_YEARLY_GROWTH * (held * people).sum() / people.sum(),
-                remedy="Give the people of every year.",
-            )
+        note = Note(
+            "{cells} took the people of the nearest year, so growth is left out of their incidence and of trends.",
+            cells=counted((held > 0).sum(), "unit-year"),
+            share=_YEARLY_GROWTH * (held * people).sum() / people.sum(),
+            remedy=Message("Give the people of every year."),
         )
+        notes.append(note.about(totals.source))
     return people

@@ -16,13 +16,14 @@ from mapcube.geo.zones import cover, occupied_tiles
 from mapcube.io.rasters.mosaic import on_lattice
 from mapcube.io.store import save_arrays
 from mapcube.io.task_files import readable
-from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.messages import InputError, Message, Notes, counted, noted
 from mapcube.quantities.ranking import largest_first
 from mapcube.runs.model import LEAVES, Zones
 from mapcube.runtime.cache import ARRAYS, arrays_of, digest
 from mapcube.stages.geography.population import BuiltPopulation
 from mapcube.stages.geography.shares import by_people
 from mapcube.stages.stage import Context
+from mapcube.stages.units import units_with
 
 _PARENT_REACH = 2  # pixels
 
@@ -36,7 +37,7 @@ def build_zones(
 ) -> tuple[Zones, Hierarchy]:
     if population and all(on_lattice(grid, raster.grid) for raster in population.rasters):
         population = None  # it says nothing of where people live within a pixel
-    people = population and (population.recipe, context.cache.hash_inputs(population.paths))
+    people = (population.recipe, context.cache.hash_inputs(population.paths)) if population else None
     described = [
         (
             level.name,
@@ -62,12 +63,8 @@ def build_zones(
                 f"{np.round(grid.bounds, 2).tolist()}. Check the `crs` of each, and that the files belong together."
             )
         leaf, pieces = np.hstack(found)
-        index = {
-            "leaf": leaf,
-            "pieces": pieces,
-            "tile": np.repeat(tiles, [len(of_tile[0]) for of_tile in found], axis=0),
-        }
-        save_arrays(entry.path / ARRAYS, hierarchy.to_arrays() | index)
+        tile = np.repeat(tiles, [len(leaves) for leaves, _ in found], axis=0)
+        save_arrays(entry.path / ARRAYS, hierarchy.to_arrays() | {"leaf": leaf, "pieces": pieces, "tile": tile})
         entry.finish(notes=notes + _off_grid(levels[-1], grid))
     context.notes += entry.facts["notes"]
     return zones, Hierarchy.from_arrays(arrays_of(zones.root, entry.name))
@@ -94,9 +91,15 @@ def _off_grid(level: Outlines, grid: Grid) -> Notes:
     crossing = np.flatnonzero(~shapely.contains(box, shapely.envelope(level.geometry)))
     shapes = level.geometry[crossing]
     share = 1 - shapely.area(shapely.intersection(shapes, box)) / shapely.area(shapes)
-    off = [f"{level.labels(crossing[i : i + 1])} {share[i]:.1%}" for i in largest_first(share) if share[i] > 5e-4]
-    if not off:
+    if not (off := [unit for unit in largest_first(share) if share[unit] > 5e-4]):
         return []
-    text = f"Off the grid lies part or all of {counted(len(off), 'unit')} of level '{level.name}': {listing(off)}."
-    remedy = "Their people there are not counted. Use a population raster, and `bounds` in [grid], that cover them."
-    return [Note(text, share=share.max(), of="a unit's area", remedy=remedy)]
+    said = Message(
+        "Off the grid lies part or all of {units} of level '{level}': {places}.",
+        units=counted(len(off), "unit"),
+        level=level.name,
+        places=units_with((level.labels(crossing[[unit]]) for unit in off), share[off]),
+    )
+    remedy = Message(
+        "Their people there are not counted. Use a population raster, and `bounds` in [grid], that cover them."
+    )
+    return [noted(said, share=share.max(), of="a unit's area", remedy=remedy)]

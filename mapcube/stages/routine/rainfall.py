@@ -16,7 +16,7 @@ from mapcube.io.tables.figures.entries import Rules, Wanted, read_entries
 from mapcube.io.tables.figures.sums import by_month, by_period
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
-from mapcube.messages import InputError, Note, counted, listing
+from mapcube.messages import InputError, Message, counted, listing, noted
 from mapcube.stages.routine.config import RainfallRaster, RainfallTable
 from mapcube.stages.stage import Reading
 
@@ -35,9 +35,8 @@ def rain_from_rasters(reading: Reading, section: RainfallRaster, level: Outlines
     for date in dates:
         values = raster.on(date).read(grid)[0].ravel()[pieces.pixel]
         weight = pieces.fraction * (values >= 0)
-        total, area = (
-            np.bincount(pieces.polygon, term, len(shapes)) for term in (weight * np.nan_to_num(values), weight)
-        )
+        total = np.bincount(pieces.polygon, weight * np.nan_to_num(values), len(shapes))
+        area = np.bincount(pieces.polygon, weight, len(shapes))
         days = calendar.monthrange(date.year, date.month)[1] / layers[date.year, date.month] if section.per_day else 1
         rain[:, years.index(date.year), date.month - 1] += days * total / np.where(area > 0, area, np.nan)
     held = np.array([[layers[year, month] for month in range(1, 13)] for year in years])
@@ -63,7 +62,10 @@ def _checked(reading: Reading, rain: np.ndarray, path: str, level: Outlines) -> 
             "that it covers the units."
         )
     if lacking.any():
-        units = level.labels(np.flatnonzero(lacking.any(axis=1)))
-        text = f"{short_name(path)}: lacks months in {counted(int(lacking.sum()), 'unit-year')}, which are not judged"
-        reading.notes.append(Note(f"{text} for chemoprevention: {units}.", share=lacking.mean(), of="unit-years"))
+        said = Message(
+            "lacks months in {cells}, which are not judged for chemoprevention: {units}.",
+            cells=counted(lacking.sum(), "unit-year"),
+            units=level.labels(np.flatnonzero(lacking.any(axis=1))),
+        )
+        reading.notes.append(noted(said, share=lacking.mean(), of="unit-years").about(short_name(path)))
     return rain.reshape(len(rain), -1)

@@ -13,7 +13,7 @@ from mapcube.cases.cases import Kind
 from mapcube.cases.shared_errors import Adjustment
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.files import short_name
-from mapcube.messages import InputError, Note, listing, routine
+from mapcube.messages import InputError, Message, listing, noted, routine
 from mapcube.quantities.summaries import interval
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.routine.analysis import Analysis, Places, analyse
@@ -67,7 +67,8 @@ class RoutineStage(Stage):
     def read(self, reading: Reading, section: Routine, units: Units, boundaries: Boundaries) -> _Inputs | None:
         if not (level := units.levels.get(section.extract.level)):
             return None
-        outlines, rain, source = boundaries.levels[level.name], None, section.extract
+        source, outlines = section.extract, boundaries.levels[level.name]
+        rain = None
         with reading.problems.gathering():
             if section.rainfall:
                 rain = rain_from_rasters(reading, section.rainfall, outlines)
@@ -96,8 +97,10 @@ class RoutineStage(Stage):
         people, at_risk = (hierarchy.levels[depth].total(by_leaf) for by_leaf in (census.population, census.at_risk))
         seeking = _seeking(rates.frame, census, depth, context.years) if rates else None
         if not seeking and not section.step:
-            text = "routine: without care seeking there is no N3, so the cases are only those seen at facilities."
-            context.notes.append(Note(text, remedy='Add [treatment_seeking], or set step = "n2_filled".'))
+            said = Message(
+                "routine: without care seeking there is no N3, so the cases are only those seen at facilities."
+            )
+            context.notes.append(noted(said, remedy=Message('Add [treatment_seeking], or set step = "n2_filled".')))
         places = Places(levels, context.years, people, seeking, inputs.rainfall, at_risk)
         analysis = analyse(inputs.extract, places, section.settings, context.seed, context.notes)
         yearly = _yearly(analysis)
@@ -108,10 +111,8 @@ class RoutineStage(Stage):
 
 def _seeking(rates: pd.DataFrame, census: Census, depth: int, years: list[int]) -> Seeking:
     """Each unit takes its own rates, or else those of the nearest unit above it that has any."""
-    known, row = (
-        pd.MultiIndex.from_frame(rates[["unit_id", "year"]]),
-        np.full((len(census.keys.levels[depth]), 1), -1),
-    )
+    known = pd.MultiIndex.from_frame(rates[["unit_id", "year"]])
+    row = np.full((len(census.keys.levels[depth]), 1), -1)
     for above in range(depth + 1):
         keys = census.keys.by_level[above]
         of_key = known.get_indexer(pd.MultiIndex.from_product([keys, years])).reshape(len(keys), -1)
@@ -121,7 +122,7 @@ def _seeking(rates: pd.DataFrame, census: Census, depth: int, years: list[int]) 
 
 
 def _check(context: Context, analysis: Analysis, cases: np.ndarray, others: np.ndarray, at_risk: np.ndarray) -> None:
-    """`others` are the cases that the same units have from other tables."""
+    """Refuse cases with nobody at risk, or where other tables give the same units `others`. Note implausible ones."""
     level, source = analysis.places.levels[-1], analysis.cleaned.extract.source
     if (where := (cases > 0) & (at_risk == 0)).any():
         raise InputError(
@@ -135,10 +136,13 @@ def _check(context: Context, analysis: Analysis, cases: np.ndarray, others: np.n
         )
     if (where := PER_PEOPLE * cases > _IMPLAUSIBLE * at_risk).any():
         units = listing(map(level.label, np.flatnonzero(where.any(axis=1))))
-        text = f"{source}: some years have over {_IMPLAUSIBLE:,} cases per 1,000 people in {units}."
-        remedy = "Check their populations and names. A hospital may also draw patients from other units."
-        context.notes.append(Note(text, share=cases[where].sum() / np.nansum(cases), of="cases", remedy=remedy))
-    context.notes.append(routine(f"routine: the run's cases are {analysis.step}, where the facilities are."))
+        said = Message(
+            "some years have over {most:,} cases per 1,000 people in {units}.", most=_IMPLAUSIBLE, units=units
+        )
+        remedy = Message("Check their populations and names. A hospital may also draw patients from other units.")
+        note = noted(said, share=cases[where].sum() / np.nansum(cases), of="cases", remedy=remedy)
+        context.notes.append(note.about(source))
+    context.notes.append(routine("routine: the run's cases are {step}, where the facilities are.", step=analysis.step))
 
 
 def _yearly(analysis: Analysis) -> LevelCases:

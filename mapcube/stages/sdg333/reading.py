@@ -6,7 +6,7 @@ import pandas as pd
 from mapcube.geo.grid import Tile
 from mapcube.io.folders import as_folder
 from mapcube.io.tables.countries import Countries
-from mapcube.messages import InputError, listing
+from mapcube.messages import InputError, Message, Note, listing
 from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.runs.format import find_run, load_model
 from mapcube.runs.model import Model
@@ -25,16 +25,15 @@ def read_who_inputs(reader: Reader, section: Sdg333, reports: pd.DataFrame | Non
     if reports is not None:
         frames.append(inputs_from_reports(reports, reader.notes))
     if section.surveys:
-        frames.append(
-            latest([reader.keyed(read_care_seeking(reader, s), s) for s in section.surveys], "surveys", reader.notes)
-        )
+        surveys = [reader.keyed(read_care_seeking(reader, source), source) for source in section.surveys]
+        frames.append(latest(surveys, "surveys", reader.notes))
     for table in section.inputs:
         frames.append(frame := _input_table(reader, table))
         if table.country:
             (country,) = reader.keys.named([table.country], "sdg333.inputs.country", 0)
             if taken := sorted({unit for unit in frame["unit_id"] if countries.setdefault(unit, country) != country}):
                 raise InputError(f"{table.path}: {listing(taken)} is the id of a unit elsewhere. Give it its own id.")
-    rows = latest(frames, "inputs of sdg333", reader.notes, by_cell=True)
+    rows = latest(frames, Message("inputs of sdg333"), reader.notes, by_cell=True)
     rows = pd.concat([rows, _silent_siblings(rows, census)], ignore_index=True)
     return rows.assign(country=rows["unit_id"].map(countries))
 
@@ -92,7 +91,8 @@ def _run_members(context: Context, section: Draws) -> pd.DataFrame:
     if "fits" not in manifest["tables"] or manifest["config"]["population"] is None:
         raise InputError(f"{section.path}: this run has no map, and so no members. Give a run of a prevalence map.")
     if not manifest["config"].get("prevalence"):
-        context.notes.append(f"sdg333: the run in {section.path} has no [prevalence], which Method 2 should rest on.")
+        note = Note("sdg333: the run in {path} has no [prevalence], which Method 2 should rest on.", path=section.path)
+        context.notes.append(note)
     model = load_model(folder)
     top = model.hierarchy.levels[0]
     by_leaf = np.zeros((len(top.of_leaf), len(model.years), model.members))

@@ -8,13 +8,13 @@ import pandas as pd
 
 from mapcube.cases import Basis, Cases, LevelCases
 from mapcube.cases.bounds import members_between, tie
-from mapcube.messages import InputError, counted, listing
+from mapcube.messages import InputError, Note, counted, listing
 from mapcube.quantities.summaries import interval
 from mapcube.quantities.unit_frames import KEYS, as_array
 from mapcube.stages.maps import Rake
 from mapcube.stages.series.config import Timeseries
 from mapcube.stages.stage import Context
-from mapcube.stages.units import Census
+from mapcube.stages.units import Census, places_in
 from mapcube.surveillance.cases import ESTIMATES
 from mapcube.timeseries import TimeSeries, split_urban_rural
 
@@ -109,18 +109,21 @@ def hand_to_map(
     for depth, members in modelled.items():
         cases = cases.changed(depth, modelled=members)
     if raked_depth not in modelled:
-        context.notes.append("The map is not raked to a level that has time series, so its totals differ from theirs.")
+        note = Note("The map is not raked to a level that has time series, so its totals differ from theirs.")
+        context.notes.append(note)
     return cases
 
 
 def _note_narrowed(context: Context, series: TimeSeries, members: np.ndarray, estimate: np.ndarray) -> None:
     lower, upper = interval(members)
-    if len(narrowed := np.argwhere(upper - lower + 1 < _NARROWED * (estimate[2] - estimate[1]))):
-        places = listing(f"{series.units[unit]} in {series.years[year]}" for unit, year in narrowed)
-        context.notes.append(
-            f"In {counted(len(narrowed), 'unit-year')} the draws are too skewed for members to have both their "
-            f"estimate as mean and their interval: {places}. The map's interval is too narrow there; use the series'."
+    if (narrowed := upper - lower + 1 < _NARROWED * (estimate[2] - estimate[1])).any():
+        note = Note(
+            "In {cells} the draws are too skewed for members to have both their estimate as mean and their interval: "
+            "{places}. The map's interval is too narrow there; use the series'.",
+            cells=counted(narrowed.sum(), "unit-year"),
+            places=places_in(lambda unit: series.units[unit], narrowed, series.years.tolist()),
         )
+        context.notes.append(note)
 
 
 def _rows(census: Census, family: Family) -> np.ndarray:
@@ -128,17 +131,14 @@ def _rows(census: Census, family: Family) -> np.ndarray:
 
 
 def _only(series: TimeSeries, kept: np.ndarray) -> TimeSeries:
-    arrays = (series.draws, series.cases, series.population_at_risk, series.reported)
-    draws, cases, at_risk, reported = (array[kept] for array in arrays)
-    return TimeSeries(
-        np.array(series.units)[kept].tolist(), series.years, draws, cases, at_risk, reported, series.fits, []
-    )
+    arrays = {name: getattr(series, name)[kept] for name in ("draws", "cases", "population_at_risk", "reported")}
+    return replace(series, units=np.array(series.units)[kept].tolist(), **arrays)
 
 
 def _split(
     parts: pd.DataFrame, curve: Sequence[tuple[float, float]], shown: Sequence[TimeSeries], census: Census
 ) -> pd.DataFrame:
-    """The table's populations give only shares, since the people at risk are the run's."""
+    """The urban and rural series. The table's populations give only shares, since the people at risk are the run's."""
     if lacking := sorted(set(parts["unit_id"]) - {unit for series in shown for unit in series.units}):
         raise InputError(f"timeseries.urban_rural: {listing(lacking)} has no time series. Add its level, or drop it.")
     tables, people = [], ["rural_population", "urban_population"]

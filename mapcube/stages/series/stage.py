@@ -11,7 +11,7 @@ import pandas as pd
 
 from mapcube.cases import Adjustment, Cases, LevelCases
 from mapcube.io.store import load_arrays, save_arrays
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 from mapcube.quantities.unit_frames import as_frame
 from mapcube.runs.model import Pixels
 from mapcube.runtime.cache import ARRAYS, Entry
@@ -129,7 +129,8 @@ class _Fitter:
 
     def below(self, parents: Sequence[Family], depth: int) -> list[Family]:
         """A family for each unit of `parents` that has a series, and a count in any of its children."""
-        keys, countries, fits, bare = self.census.keys, self.census.countries, [], []
+        keys, countries = self.census.keys, self.census.countries
+        fits, bare, families = [], [], []
         sections = {
             country: finer
             for finer in self.section.subnational
@@ -145,10 +146,16 @@ class _Fitter:
                         bare.append(parent)
                     else:
                         fits.append(self._family(section, family, parent, depth, rows))
-        name, workers, families = keys.levels[depth].name, self.context.workers, list[Family]()
+        name, workers = keys.levels[depth].name, self.context.workers
         if bare:
-            text = f"No time series at level '{name}' in {counted(len(bare), 'unit')}, for want of counts there or in "
-            self.context.notes.append(routine(f"{text}the unit as a whole: {listing(bare)}."))
+            note = routine(
+                "No time series at level '{level}' in {units}, for want of counts there or in the unit as a "
+                "whole: {ids}.",
+                level=name,
+                units=counted(len(bare), "unit"),
+                ids=listing(bare),
+            )
+            self.context.notes.append(note)
         with ThreadPoolExecutor(workers.threads) as waiting:  # each thread only waits for its family's tasks
             for future in [waiting.submit(fit) for fit in fits]:
                 families.append(future.result())
@@ -166,9 +173,14 @@ class _Fitter:
         people = census.keys.levels[above.depth].total(census.at_risk)
         whole = people[census.keys.by_level[above.depth] == parent].sum()
         if (outside := 1 - frame["population_at_risk"].sum() / whole if whole else 0) > 1e-6:
-            text = f"Time series of {parent}: {outside:.1%} of its people at risk are in no unit of level "
-            text += f"'{section.level}', so the units that add up to it take their cases too."
-            self.context.notes.append(Note(text, share=outside * whole / people.sum()))
+            note = Note(
+                "{part:.1%} of its people at risk are in no unit of level '{level}', so the units that add up to it "
+                "take their cases too.",
+                part=outside,
+                level=section.level,
+                share=outside * whole / people.sum(),
+            )
+            self.context.notes.append(note.about(Message("Time series of {group}", group=parent)))
         model = self._model(section, section.clusters, SUBNATIONAL_PRESETS, depth, rows)
         model |= {"adding_up": section.as_a(AddingUp), "mapper": self._run}
         return lambda: Family(
@@ -184,8 +196,9 @@ class _Fitter:
         rows: np.ndarray,
     ) -> dict[str, Any]:
         """The keywords that both kinds of fit take."""
-        units = self.census.keys.by_level[depth][rows]
-        settings, keys, here = section.settings(presets), self.census.keys, set(units)
+        keys, settings = self.census.keys, section.settings(presets)
+        units = keys.by_level[depth][rows]
+        here = set(units)
         named = {
             unit: group.name for group in groups for unit in keys.named(group.units, f"timeseries: {group.name}", depth)
         }

@@ -9,14 +9,14 @@ import pandas as pd
 
 from mapcube.cases import Basis, Cases, LevelCases, Meaning
 from mapcube.cases.shared_errors import Adjustment
-from mapcube.messages import InputError, counted, listing, routine
+from mapcube.messages import InputError, Note, counted, listing, routine
 from mapcube.quantities.unit_frames import as_array, as_frame, refuse
 from mapcube.stages.sources import Reader, latest
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
 from mapcube.stages.surveillance.config import Reports, Surveillance
 from mapcube.stages.surveillance.reading import RawReports, read_anchors
 from mapcube.stages.surveillance.seeking import SeekingRates, report_years
-from mapcube.stages.units import Census, Keys
+from mapcube.stages.units import Census, Keys, places_in
 from mapcube.surveillance import OutlierRule, SurveillanceSettings, adjust_cases, zero_mask
 from mapcube.surveillance.cases import ESTIMATES
 from mapcube.surveillance.uncertainty import error_scores
@@ -92,9 +92,8 @@ def _audit(
     mask = zero_mask(audit, units, context.years, beyond_chance=section.mask_zeros != "all", notes=notes)
     mask = mask.assign(masked=1.0)
     if outside := int((~audit["year"].isin(years)).sum()):
-        notes.append(
-            routine(f"surveillance: {counted(outside, 'unit-year')} outside `years` serve only fallbacks and the mask.")
-        )
+        cells = counted(outside, "unit-year")
+        notes.append(routine("surveillance: {cells} outside `years` serve only fallbacks and the mask.", cells=cells))
     return audit[audit["year"].isin(years)], mask
 
 
@@ -111,7 +110,7 @@ def _adjusted(
 def _scores(
     audit: pd.DataFrame, seeking: pd.DataFrame, units: np.ndarray, years: np.ndarray, seed: int, draws: int
 ) -> np.ndarray:
-    """(units, years, draws)."""
+    """The scores that order the draws of each report's error, as (units, years, draws)."""
     rows, found = audit[audit["unit_id"].isin(units)], np.zeros((len(units), len(years), draws), np.float32)
     cells = pd.Index(units).get_indexer(rows["unit_id"]), pd.Index(years).get_indexer(rows["year"])
     found[cells] = error_scores(rows, seeking, seed, draws)
@@ -161,6 +160,7 @@ def _sparing_cases(context: Context, census: Census, cases: Cases, masked: np.nd
         stranded = (found.estimate > 0) & (level.total(census.at_risk * ~masked) == 0)
         if stranded.any():
             masked = masked & ~level.spread(stranded, False)
-            places = listing(f"{level.label(u)} in {context.years[t]}" for u, t in np.argwhere(stranded))
-            context.notes.append(f"Not masked, since it has cases although other reports give it none: {places}.")
+            places = places_in(level.label, stranded, context.years)
+            note = Note("Not masked, since it has cases although other reports give it none: {places}.", places=places)
+            context.notes.append(note)
     return masked

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError, counted, listing
+from mapcube.messages import InputError, Note, counted, listing
 from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.stages.geography import Boundaries, Groups, regions_of
 from mapcube.stages.sources import Reader, latest
@@ -79,10 +79,8 @@ def _rates(
         bare = [unit for unit in keys.by_level[0] if unit not in surveyed and regions[unit] not in covered]
         assumed = dict.fromkeys(bare, default) | assumed
     if len(surveys):
-        wanted = {unit: regions[unit] for unit in (*keys.by_level[0], *surveys["unit_id"])}
-        wanted = {
-            unit: region for unit, region in wanted.items() if unit not in assumed or unit in set(surveys["unit_id"])
-        }
+        unassumed = [unit for unit in keys.by_level[0] if unit not in assumed or unit in set(surveys["unit_id"])]
+        wanted = {unit: regions[unit] for unit in (*unassumed, *surveys["unit_id"])}
         settings = section.as_a(SeekingSettings)
         names = sorted({*settings.public_covariates, *settings.any_covariates})
         indicators = indicators_of(names, list(wanted), values, census) if names else None
@@ -94,12 +92,12 @@ def _rates(
     elif lacking := [unit for unit in keys.by_level[0] if unit not in assumed]:
         raise InputError(f"treatment_seeking: no rate for {listing(lacking)}. Add an `assumed` without `units`.")
     for unit, assumption in assumed.items():
-        parts.append(
-            as_frame([unit], np.array(years)).assign(**assumption.rates, public_source="assumed", any_source="assumed")
-        )
+        rates = as_frame([unit], np.array(years)).assign(**assumption.rates)
+        parts.append(rates.assign(public_source="assumed", any_source="assumed"))
     if assumed:
-        units = f"{counted(len(assumed), 'unit')} ({listing(assumed)})"
-        context.notes.append(f"Treatment seeking is assumed, not measured, in {units}.")
+        units, ids = counted(len(assumed), "unit"), listing(assumed)
+        note = Note("Treatment seeking is assumed, not measured, in {units} ({ids}).", units=units, ids=ids)
+        context.notes.append(note)
     return pd.concat(parts, ignore_index=True)
 
 
@@ -111,7 +109,7 @@ def report_years(context: Context, reports: RawReports | None) -> list[int]:
 def indicators_of(
     names: Sequence[str], units: Sequence[str], values: IndicatorValues | None, census: Census
 ) -> pd.DataFrame:
-    """A unit that has no value of an indicator takes its top-level unit's."""
+    """These indicators, by unit and year. A unit that has no value of one takes its top-level unit's."""
     given, countries = values.frame if values else pd.DataFrame(columns=KEYS), census.countries
     if unknown := [name for name in names if name not in given.columns[2:]]:
         held = listing(given.columns[2:], 12) or "none"

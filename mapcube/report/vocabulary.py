@@ -8,9 +8,11 @@ from itertools import pairwise, permutations
 from typing import Any
 
 from mapcube.cases.questions import starts_of
+from mapcube.io.store import read_json
 from mapcube.messages import Message, joined, verbatim
 from mapcube.messages.message import formatted
 from mapcube.runs.stored_run import StoredRun
+from mapcube.who.indicator import NOTES_FILE
 
 Words = dict[str, Message]  # by their English
 
@@ -43,7 +45,7 @@ VALUES = {  # by column
     "indicator": _INDICATORS,
     "method": declared("not estimated", "sum", "imputed", "interpolated"),
     "model": declared("model", "mean curve", "uniform", "overall mean", "nearest neighbours"),
-    "note": declared(
+    "note": declared(  # for runs that stored no messages
         "Method 1 has no reported cases", "Method 3 has no reported cases", "Care seeking is assumed",
         "Method 2 has no draws from a prevalence model", "No method is set for this year",
     ),
@@ -105,9 +107,16 @@ def vocabulary_of(run: StoredRun) -> dict[str, Words]:
         "level": {name: word for name, word in LEVELS.items() if name not in named},
         "stratum": _strata((config.get("routine") or {}).get("strata")),
         "check": _checks(),
+        "note": VALUES["note"] | _stored_notes(run),
         "months": _seasons(run.table("seasonality").get("months", []) if "seasonality" in run.tables else []),
         "term": _terms(run.table("seasonality_model")["term"] if "seasonality_model" in run.tables else []),
     }
+
+
+def _stored_notes(run: StoredRun) -> Words:
+    """The notes of the table sdg333, which have names in them. Release 0.1 did not store these."""
+    records = read_json(run.path / NOTES_FILE) if (run.path / NOTES_FILE).exists() else []
+    return {str(message): message for message in map(Message.from_record, records)}
 
 
 def in_words(name: str) -> str:

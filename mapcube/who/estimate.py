@@ -37,14 +37,14 @@ class Estimate:
     draws: np.ndarray  # of length 1 where nothing is uncertain
     sectors: np.ndarray  # mean cases by SECTORS; NaN where the split is unknown
     variance: np.ndarray = field(default_factory=lambda: variances())  # what each of SOURCES would cause alone
-    note: str = ""
+    note: Message | None = None
     working: dict[str, float | str] = field(default_factory=dict)
     lacks_parts: bool = False  # it is national, since some subnational units have no estimate
 
     def scaled(self, factor: float) -> "Estimate":
         return Estimate(self.method, self.draws * factor, self.sectors * factor, self.variance * factor**2)
 
-    def labelled(self, method: str, note: str) -> "Estimate":
+    def labelled(self, method: str, note: Message) -> "Estimate":
         return replace(self, method=method, note=note)
 
 
@@ -52,7 +52,7 @@ def variances(**by_source: float) -> np.ndarray:
     return np.array([by_source.get(source, 0.0) for source in SOURCES])
 
 
-def added(parts: Sequence[Estimate], method: str, note: str = "") -> Estimate:
+def added(parts: Sequence[Estimate], method: str, note: Message | None = None) -> Estimate:
     draws = sum((part.draws for part in parts), np.zeros(1))
     sectors, variance = np.sum([p.sectors for p in parts], axis=0), np.sum([p.variance for p in parts], axis=0)
     return Estimate(method, draws, sectors, variance, note)

@@ -20,6 +20,7 @@ from mapcube.who.series import CountrySeries
 from mapcube.who.settings import WhoSettings, rule_for
 
 NOT_ESTIMATED = "not estimated"
+NOTES_FILE = "sdg333_notes.json"  # in a run: the records of `Indicator.messages`
 CASES = ["cases", "cases_lower", "cases_upper"]
 _FIGURES = ["confirmed", "missed_by_testing", "presumed", "positivity", "completeness", "public", "private"]
 _WORKING = [*_FIGURES, "active_factor", "disruption_factor", *(f"{rate}_from" for rate in RATES)]
@@ -43,6 +44,7 @@ class Indicator:
     table: pd.DataFrame
     working: pd.DataFrame
     draws: Mapping[UnitYear, np.ndarray]  # cases by (unit_id, year), for every row of `working`
+    messages: Sequence[Message] = ()  # the sentences in the `note` column of `table`, to be said in other languages
 
 
 def estimate_incidence(
@@ -185,7 +187,8 @@ def _published(
         key: np.broadcast_to(result.draws, draws) for key, result in everything.items() if isinstance(result, Estimate)
     }
     working = rows[rows["method"] != NOT_ESTIMATED].reset_index(drop=True)
-    return Indicator(table.assign(note=rows["note"]), working, drawn)
+    said = dict.fromkeys(result.reason if isinstance(result, Gap) else result.note for result in results.values())
+    return Indicator(table.assign(note=rows["note"]), working, drawn, [message for message in said if message])
 
 
 def _row(result: Estimate | Gap) -> dict[str, float | str]:
@@ -200,5 +203,5 @@ def _row(result: Estimate | Gap) -> dict[str, float | str]:
         **{f"cases_{sector}": mean for sector, mean in zip(SECTORS, result.sectors, strict=True)},
         **{f"uncertainty_{source}": share for source, share in zip(SOURCES, shares, strict=True)},
         **result.working,
-        "note": result.note,
+        "note": str(result.note or ""),
     }

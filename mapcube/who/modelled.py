@@ -37,7 +37,8 @@ class Modelled:
     def method2(self, country: str, year: int) -> Estimate | Gap:
         series = self._earlier.get(country, {})
         if year in series:
-            return self._from_earlier(country, year).labelled("earlier series", "Given, and rescaled to these people")
+            note = Message("Given, and rescaled to these people")
+            return self._from_earlier(country, year).labelled("earlier series", note)
         if not series or year < max(series):
             return self._disrupted(country, year)
         last = max(series)
@@ -52,7 +53,7 @@ class Modelled:
         earlier = self._from_earlier(country, last)
         draws, mean = earlier.draws * change, earlier.draws.mean()
         sectors = earlier.sectors * (draws.mean() / mean if mean else 0)
-        note = f"The earlier series in {last}, times the model's change since"
+        note = Message("The earlier series in {year}, times the model's change since", year=last)
         return Estimate("2 spliced", draws, sectors, variances(model=draws.var()), note)
 
     def _from_earlier(self, country: str, year: int) -> Estimate:
@@ -112,9 +113,7 @@ def _scenarios(draws: pd.DataFrame) -> dict[UnitYear, dict[float, np.ndarray]]:
     rows = tidy(draws, name, ["draw", "cases"], ["treatment_reduction"], repeats=True)
     rows = rows.fillna({"treatment_reduction": 0})
     refuse(rows, ~(rows["cases"] >= 0) | rows["draw"].isna(), name, "needs a draw's number, and 0 or more cases")
-    refuse(
-        rows, ~rows["treatment_reduction"].members_between(0, 1), name, "treatment_reduction is no fraction; correct it"
-    )
+    refuse(rows, ~rows["treatment_reduction"].between(0, 1), name, "treatment_reduction is no fraction; correct it")
     scenario = [*KEYS, "treatment_reduction"]
     refuse(rows, rows.duplicated([*scenario, "draw"]), name, "has one draw twice; keep one source")
     no_baseline = rows.groupby(KEYS)["treatment_reduction"].transform("min") > 0

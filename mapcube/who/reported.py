@@ -61,11 +61,12 @@ class Reported:
         parts = {unit: result for unit, result in results.items() if isinstance(result, Estimate)}
         gaps = {unit: result.reason for unit, result in results.items() if isinstance(result, Gap)}
         if not gaps:
-            return added(list(parts.values()), "1", f"The sum of {len(parts)} subnational units"), parts
+            note = Message("The sum of {number} subnational units", number=len(parts))
+            return added(list(parts.values()), "1", note), parts
         lack = Message("{reason} in {units}", reason=next(iter(gaps.values())), units=listing(gaps, 4))
         if isinstance(national := self._adjusted(country, year), Gap):
             return Gap(lack), {}
-        return replace(national, note=f"National, since {lack}", lacks_parts=True), {}
+        return replace(national, note=Message("National, since {reason}", reason=lack), lacks_parts=True), {}
 
     def _adjusted(self, unit: str, year: int) -> Estimate | Gap:
         if not self.has_report(unit, year):
@@ -96,7 +97,7 @@ class Reported:
             "active_factor": np.nan if included else factor[0],
             **{f"{name}_from": choice.origin for name, choice in choices.items()},
         }
-        note = "Care seeking is assumed" if choices["care_seeking"].origin == "assumed" else ""
+        note = Message("Care seeking is assumed") if choices["care_seeking"].origin == "assumed" else None
         return replace(adjust(local + missed, presumed, rates, included), note=note, working=working)
 
     def _drawn(self, choices: Mapping[str, Choices], factor: tuple[float, float], country: str) -> Rates:

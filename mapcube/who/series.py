@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from mapcube.messages import Message, listing
+from mapcube.messages import Message, joined, listing
 from mapcube.who.estimate import Estimate, Gap, mixed
 from mapcube.who.modelled import Modelled
 from mapcube.who.reported import Reported
@@ -54,7 +54,8 @@ class CountrySeries:
             return Gap(Message("{reason}, which the mixture needs", reason=gap.reason))
         parts = [result for result, _ in results if isinstance(result, Estimate)]
         mixture = mixed(parts, [share for _, share in results], self.settings, self.country, "methods")
-        note = ". ".join([f"{weight:.0%} from Method 2", *(part.note for part in parts if part.note)])
+        modelled = Message("{percent}% from Method 2", percent=round(100 * weight))
+        note = joined([modelled, *(part.note for part in parts if part.note)], ". ")
         working = {name: value for part in parts for name, value in part.working.items()}
         return replace(mixture, method="1+2", note=note, working=working)
 
@@ -78,4 +79,4 @@ class CountrySeries:
     ) -> Estimate:
         grown = [known[other].scaled(self.population[year] / self.population[other]) for other in weights]
         mixture = mixed(grown, list(weights.values()), self.settings, self.country, "years")
-        return mixture.labelled(method, f"From {listing(weights)}, with population growth")
+        return mixture.labelled(method, Message("From {years}, with population growth", years=listing(weights)))

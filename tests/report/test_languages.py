@@ -13,8 +13,9 @@ from mapcube.io.store import write_table
 from mapcube.messages import Message, Note
 from mapcube.report.gather import file_name
 from mapcube.report.page import write_report
-from mapcube.report.vocabulary import MONTHS, heading, vocabulary_of
+from mapcube.report.vocabulary import MONTHS, VALUES, heading, vocabulary_of
 from mapcube.runs.format import warning_ranks
+from mapcube.who.indicator import NOTES_FILE
 from tests.report.test_report_browser import cells, opened
 from tests.runs.test_stored_format import EVERY_STAGE, unpacked
 from tools.catalogues import read_catalogue
@@ -109,9 +110,20 @@ def test_no_word_of_the_page_is_left_in_english(browser, run, tmp_path):
     technical = [text for text in shown if run.manifest["key"][:12] in text or any(text in item for item in checklist)]
     with_settings = known | words_in([json.dumps(run.manifest), *map(str, METHODS.iterdir()), "docs methods"])
     left = [text for text in shown if words_in([text]) - (with_settings if text in technical else known)]
-    # The table sdg333 stores these notes as finished sentences with names in them, so they have no id.
-    left = [text for text in left if not text.startswith(("National, since", "The sum lacks"))]
+    if "sdg333" in run.tables and not (run.path / NOTES_FILE).exists():  # release 0.1 stored only the English
+        unstored = set(run.table("sdg333")["note"]) - set(VALUES["note"])
+        left = [text for text in left if text not in unstored]
     assert left == []
+
+
+def test_the_notes_of_sdg333_are_said_in_the_runs_language(tables_only, tmp_path):
+    run = in_language(tables_only, "fr", tmp_path / "run")
+    assert "The sum lacks PER" in set(run.table("sdg333")["note"])
+    said = vocabulary_of(run)["note"]["The sum lacks PER"].said_in("fr")
+    assert "PER" in said
+    assert "lacks" not in said
+    (run.path / NOTES_FILE).unlink()
+    assert "The sum lacks PER" not in vocabulary_of(run)["note"]
 
 
 def test_every_column_has_a_heading(run):

@@ -12,7 +12,9 @@ import pandas as pd
 from mapcube.cases import Basis, Cases, LevelCases, Meaning, Periods
 from mapcube.cases.bounds import members_between
 from mapcube.cases.shared_errors import Adjustment
-from mapcube.messages import InputError, Problems
+from mapcube.io.store import write_json
+from mapcube.messages import InputError, Message, Note, Problems
+from mapcube.messages.redaction import redact
 from mapcube.quantities.unit_frames import as_array, as_frame, refuse
 from mapcube.runs.model import Pixels
 from mapcube.stages.geography import Boundaries, Groups
@@ -34,7 +36,8 @@ from mapcube.who import (
     estimate_incidence,
     sdmx_table,
 )
-from mapcube.who.indicator import CASES
+from mapcube.who.indicator import CASES, NOTES_FILE
+from mapcube.who.reported import RATES
 
 _RULES = {
     "methods": Method,
@@ -70,11 +73,11 @@ class Sdg333Stage(Stage):
         indicator = _estimate(context, reader, section, groups, reports, census)
         table = _named(indicator.table, census.keys)
         tables = {"sdg333": table, "sdg333_working": _named(indicator.working, census.keys)}
-        export = partial(_write_sdmx, sdmx_table(table, context.notes))
+        writers = [partial(_write_sdmx, sdmx_table(table, context.notes)), partial(_write_notes, indicator.messages)]
         estimated, cases = _as_cases(indicator, census, context.years), others or census.no_cases(context.years)
         if pixels:
             cases = _hand_to_map(context, rake, census, cases, estimated, indicator)
-        return cases, Outputs(tables, cases=estimated, writers=[export])
+        return cases, Outputs(tables, cases=estimated, writers=writers)
 
 
 def _write_sdmx(table: pd.DataFrame, run: Path) -> None:
@@ -82,11 +85,17 @@ def _write_sdmx(table: pd.DataFrame, run: Path) -> None:
     table.to_csv(run / "exports" / "sdg333_sdmx.csv", index=False, lineterminator="\r\n")
 
 
+def _write_notes(messages: Sequence[Message], run: Path) -> None:
+    """The table holds its notes in English, and the report needs them as messages."""
+    write_json(run / NOTES_FILE, [message.with_texts(redact).record() for message in messages])
+
+
 def _estimate(
     context: Context, reader: Reader, section: Sdg333, groups: Groups, reports: RawReports | None, census: Census
 ) -> Indicator:
     keys = census.keys
-    problems, modelled, earlier = Problems(), [], None
+    problems = Problems()
+    modelled, earlier = [], None
     top = keys.by_level[0].tolist()
     labels = zip(top, groups.labels[section.regions], strict=True) if section.regions else ()
     regions = {country: region for country, region in labels if region}
@@ -113,7 +122,7 @@ def _estimate(
     )
     if indicator.working.empty:
         reason = indicator.table["note"].iloc[0]
-        key = ", as with `assumed_completeness`" * ("completeness" in reason)
+        key = ", as with `assumed_completeness`" if RATES["completeness"] in reason else ""
         raise InputError(f"sdg333: nothing can be estimated. {reason}. Add what it lacks{key}, or change `methods`.")
     return indicator
 
@@ -122,9 +131,8 @@ def _settings(section: Sdg333, seed: int, keys: Keys, rows: pd.DataFrame, region
     unmapped = set(rows["unit_id"]) - set(keys.units.index)
 
     def named(units: Sequence[str], key: str) -> list[str]:
-        return [unit for unit in units if unit in unmapped] + keys.named(
-            [unit for unit in units if unit not in unmapped], f"sdg333.{key}"
-        )
+        mapped = [unit for unit in units if unit not in unmapped]
+        return [unit for unit in units if unit in unmapped] + keys.named(mapped, f"sdg333.{key}")
 
     def converted(rule: Rule, key: str, number: int) -> Scope:
         units = named(rule.units, key)
@@ -196,5 +204,6 @@ def _hand_to_map(
         cases = cases.changed(depth, modelled=members)
         given.append(level.name)
     if not rake or rake.level not in given:
-        context.notes.append("The map is not raked to a level that sdg333 estimates, so its totals differ from those.")
+        note = Note("The map is not raked to a level that sdg333 estimates, so its totals differ from those.")
+        context.notes.append(note)
     return cases

@@ -8,7 +8,7 @@ import shapely
 
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.geo.nesting import nest
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted, routine
 from mapcube.population.scaling import OfficialTotals
 from mapcube.stages.geography.census import SLIVER
 from mapcube.stages.geography.config import LevelSection, Population, level_contradictions
@@ -47,43 +47,50 @@ class PeopleStage(_WithoutRaster):
 
     def read(self, reading: Reading, config: GeographyConfig, boundaries: Boundaries, keys: Keys) -> Census | None:
         known = len(reading.problems.found)
-        totals = {own.level: own for own in read_totals(reading, config.population.totals, boundaries.levels)}
+        totals = {
+            official.level: official for official in read_totals(reading, config.population.totals, boundaries.levels)
+        }
         if len(reading.problems.found) > known:
             return None
         hierarchy = Hierarchy(keys.levels)
         people = np.zeros((hierarchy.leaves, len(reading.years)))
         for depth, level in enumerate(hierarchy.levels):
             leaves = np.flatnonzero(hierarchy.depth == depth)
-            units, own = level.of_leaf[leaves], totals.get(level.name)
-            if len(lacking := units[np.isnan(own.people[units]).all(axis=1)] if own else units):
+            units, official = level.of_leaf[leaves], totals.get(level.name)
+            if len(lacking := units[np.isnan(official.people[units]).all(axis=1)] if official else units):
                 raise InputError(
                     f"population.totals: without a raster each of the smallest units needs its people, and none are "
                     f"given for {listing(map(level.label, lacking))} of level '{level.name}'. Add them, leave these "
                     "units out with `where` in [[levels]], or give a raster as `path` in [population]."
                 )
-            if own and len(units):
-                people[leaves] = _in_every_year(own, units, reading.years, reading.notes)
-        for name, own in totals.items():
+            if official and len(units):
+                people[leaves] = _in_every_year(official, units, reading.years, reading.notes)
+        for name, official in totals.items():
             summed = hierarchy.levels[hierarchy.index(name)].total(people)
-            if (gap := np.nansum(np.abs(own.people - summed))) > 1e-6 * people.sum():
-                text = f"{own.source}: kept the sums of finer units, which differ from its totals of level '{name}'."
-                reading.notes.append(Note(text, share=gap / people.sum(), remedy="Correct one of the tables."))
+            if (gap := np.nansum(np.abs(official.people - summed))) > 1e-6 * people.sum():
+                note = Note(
+                    "kept the sums of finer units, which differ from its totals of level '{level}'.",
+                    level=name,
+                    share=gap / people.sum(),
+                    remedy=Message("Correct one of the tables."),
+                )
+                reading.notes.append(note.about(official.source))
         return Census(hierarchy, people, people, np.zeros(people.shape, bool))
 
 
 def _without_remainders(hierarchy: Hierarchy, areas: np.ndarray, notes: Notes) -> Hierarchy:
-    """Nothing says who lives in a unit and outside all of its children."""
+    """Drop the ground that is in a unit and outside all of its children, since nothing says who lives there."""
     for depth in reversed(range(len(hierarchy.levels) - 1)):
         level, leaves = hierarchy.levels[depth], hierarchy.remainders(depth)
         units = level.of_leaf[leaves]
         if len(large := units[areas[leaves] >= SLIVER * level.total(areas)[units]]):
-            notes.append(
-                Note(
-                    f"Finer units leave out part of {listing(map(level.label, large))} of level '{level.name}'. Their "
-                    "people and cases are those of the finer units alone.",
-                    remedy="Use boundaries that cover the same area at every level.",
-                )
+            said = Message(
+                "Finer units leave out part of {units} of level '{level}'. Their people and cases are those of the "
+                "finer units alone.",
+                units=listing(map(level.label, large)),
+                level=level.name,
             )
+            notes.append(noted(said, remedy=Message("Use boundaries that cover the same area at every level.")))
         hierarchy = hierarchy.without(leaves)
     return hierarchy
 
@@ -96,14 +103,14 @@ def _in_every_year(totals: OfficialTotals, units: np.ndarray, years: list[int], 
         people[unit] = np.interp(years, known, people[unit, ~lacking[unit]])
         held[unit] = np.abs(years - np.clip(years, known[0], known[-1]))
     if between := int((lacking & (held == 0)).sum()):
-        notes.append(routine(f"{totals.source}: interpolated the people of {counted(between, 'unit-year')}."))
+        note = routine("interpolated the people of {cells}.", cells=counted(between, "unit-year"))
+        notes.append(note.about(totals.source))
     if held.any():
-        notes.append(
-            Note(
-                f"{totals.source}: {counted(int((held > 0).sum()), 'unit-year')} took the people of the nearest year, "
-                "so growth is left out of their incidence and of trends.",
-                share=_YEARLY_GROWTH * (held * people).sum() / people.sum(),
-                remedy="Give the people of every year.",
-            )
+        note = Note(
+            "{cells} took the people of the nearest year, so growth is left out of their incidence and of trends.",
+            cells=counted((held > 0).sum(), "unit-year"),
+            share=_YEARLY_GROWTH * (held * people).sum() / people.sum(),
+            remedy=Message("Give the people of every year."),
         )
+        notes.append(note.about(totals.source))
     return people

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mapcube.cases import Adjustment, Cases, LevelCases
 from mapcube.io.store import load_arrays, save_arrays
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 from mapcube.quantities.unit_frames import as_frame
 from mapcube.runs.model import Pixels
 from mapcube.runtime.cache import ARRAYS, Entry
@@ -96,7 +96,7 @@ def _counts(cases: Cases, at_risk: np.ndarray) -> list[LevelCases]:
 def _fit_families(fitter: "_Fitter") -> list[Family]:
     context, section, keys = fitter.context, fitter.section, fitter.census.keys
     families = [fitter.top()]
-    depths = sorted({keys.depth(own.level) for own in section.subnational})
+    depths = sorted({keys.depth(finer.level) for finer in section.subnational})
     for above, depth in zip([0, *depths], depths, strict=False):
         families += fitter.below([family for family in families if family.depth == above], depth)
     families[0] = _aggregated(families[0], [family for family in families if family.total == "aggregate"])
@@ -129,12 +129,13 @@ class _Fitter:
 
     def below(self, parents: Sequence[Family], depth: int) -> list[Family]:
         """A family for each unit of `parents` that has a series, and a count in any of its children."""
-        keys, countries, fits, bare = self.census.keys, self.census.countries, [], []
+        keys, countries = self.census.keys, self.census.countries
+        fits, bare, families = [], [], []
         sections = {
-            country: own
-            for own in self.section.subnational
-            if keys.depth(own.level) == depth
-            for country in keys.named(own.within, "timeseries.subnational.within", 0) or [""]
+            country: finer
+            for finer in self.section.subnational
+            if keys.depth(finer.level) == depth
+            for country in keys.named(finer.within, "timeseries.subnational.within", 0) or [""]
         }
         for family in parents:
             parent_of = np.append(keys.by_level[family.depth], "")[self.census.hierarchy.ancestors(depth, family.depth)]
@@ -145,10 +146,16 @@ class _Fitter:
                         bare.append(parent)
                     else:
                         fits.append(self._family(section, family, parent, depth, rows))
-        name, workers, families = keys.levels[depth].name, self.context.workers, list[Family]()
+        name, workers = keys.levels[depth].name, self.context.workers
         if bare:
-            text = f"No time series at level '{name}' in {counted(len(bare), 'unit')}, for want of counts there or in "
-            self.context.notes.append(routine(f"{text}the unit as a whole: {listing(bare)}."))
+            note = routine(
+                "No time series at level '{level}' in {units}, for want of counts there or in the unit as a "
+                "whole: {ids}.",
+                level=name,
+                units=counted(len(bare), "unit"),
+                ids=listing(bare),
+            )
+            self.context.notes.append(note)
         with ThreadPoolExecutor(workers.threads) as waiting:  # each thread only waits for its family's tasks
             for future in [waiting.submit(fit) for fit in fits]:
                 families.append(future.result())
@@ -166,9 +173,14 @@ class _Fitter:
         people = census.keys.levels[above.depth].total(census.at_risk)
         whole = people[census.keys.by_level[above.depth] == parent].sum()
         if (outside := 1 - frame["population_at_risk"].sum() / whole if whole else 0) > 1e-6:
-            text = f"Time series of {parent}: {outside:.1%} of its people at risk are in no unit of level "
-            text += f"'{section.level}', so the units that add up to it take their cases too."
-            self.context.notes.append(Note(text, share=outside * whole / people.sum()))
+            note = Note(
+                "{part:.1%} of its people at risk are in no unit of level '{level}', so the units that add up to it "
+                "take their cases too.",
+                part=outside,
+                level=section.level,
+                share=outside * whole / people.sum(),
+            )
+            self.context.notes.append(note.about(Message("Time series of {group}", group=parent)))
         model = self._model(section, section.clusters, SUBNATIONAL_PRESETS, depth, rows)
         model |= {"adding_up": section.as_a(AddingUp), "mapper": self._run}
         return lambda: Family(
@@ -184,12 +196,15 @@ class _Fitter:
         rows: np.ndarray,
     ) -> dict[str, Any]:
         """The keywords that both kinds of fit take."""
-        units = self.census.keys.by_level[depth][rows]
-        settings, keys, here = section.settings(presets), self.census.keys, set(units)
-        named = {unit: own.name for own in groups for unit in keys.named(own.units, f"timeseries: {own.name}", depth)}
+        keys, settings = self.census.keys, section.settings(presets)
+        units = keys.by_level[depth][rows]
+        here = set(units)
+        named = {
+            unit: group.name for group in groups for unit in keys.named(group.units, f"timeseries: {group.name}", depth)
+        }
         named = {unit: name for unit, name in named.items() if unit in here}
-        special = {own.name: own.settings(presets, settings) for own in groups if own.name in named.values()}
-        names = sorted({name for own in (settings, *special.values()) for name in own.covariates or ()})
+        special = {group.name: group.settings(presets, settings) for group in groups if group.name in named.values()}
+        names = sorted({name for model in (settings, *special.values()) for name in model.covariates or ()})
         return {
             "covariates": self._covariates(names, units.tolist()) if names else None,
             "groups": named,

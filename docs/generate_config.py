@@ -74,7 +74,7 @@ def _headings(root: Model) -> dict[Model, str]:
     places: dict[Model, list[str]] = {}
     for model, place in _places(root, ""):
         places.setdefault(model, []).append(f"`{place}`")
-    return {root: "Top-level keys"} | {model: ", ".join(own) for model, own in places.items()}
+    return {root: "Top-level keys"} | {model: ", ".join(spellings) for model, spellings in places.items()}
 
 
 def _places(model: Model, prefix: str) -> Iterator[tuple[Model, str]]:
@@ -103,13 +103,13 @@ def _lineage(model: Model) -> list[Model]:
 
 def _section(model: Model, shared: list[Model], headings: dict[Model, str], as_shared: bool) -> list[str]:
     common = [ancestor for ancestor in _lineage(model)[as_shared:] if ancestor in shared]
-    own = {key for ancestor in _lineage(model) if ancestor not in common for key in _declared(ancestor)}
-    links, named = [], set(own)
+    listed = {key for ancestor in _lineage(model) if ancestor not in common for key in _declared(ancestor)}
+    links, named = [], set(listed)
     for ancestor in common:
         if keys := [key for key in _declared(ancestor) if key not in named]:
             links.insert(0, _link(", ".join(f"`{key}`" for key in keys), _title(ancestor)))
         named.update(keys)
-    rows = [_row(model, key, field, headings) for key, field in model.model_fields.items() if key in own]
+    rows = [_row(model, key, field, headings) for key, field in model.model_fields.items() if key in listed]
     table = "\n".join(["| key | type | default | meaning |", "|---|---|---|---|", *rows]) if rows else ""
     if as_shared:
         return [table]

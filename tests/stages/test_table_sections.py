@@ -110,8 +110,8 @@ MATCHED = [section for section in (*OF_FIGURES, mask) if section is not denomina
 @pytest.fixture
 def read(tmp_path):
     def read(section, rows, n="n", **keys):
-        def make(kind, **own):
-            given = {"path": "t.xlsx" if rows is None else "t.csv", "id": "unit_id"} | own | keys
+        def make(kind, **of_section):
+            given = {"path": "t.xlsx" if rows is None else "t.csv", "id": "unit_id"} | of_section | keys
             return kind.model_validate(given, context={"folder": str(tmp_path)})
 
         if rows is not None:

@@ -40,12 +40,12 @@ class Dhis2(Section):
     @model_validator(mode="after")
     def _can_be_asked(self) -> Self:
         ids = list(self.elements.values())
-        wrong = [own for own in ids if not re.fullmatch(rf"{UID}(\.{UID})?", own)]
+        wrong = [element for element in ids if not re.fullmatch(rf"{UID}(\.{UID})?", element)]
         if wrong := wrong + [self.root] * (not re.fullmatch(UID, self.root)):
             raise ValueError(
                 f"{listing(map(repr, wrong))} is not an id. Give the 11 letters and digits that DHIS2 shows"
             )
-        if twice := sorted({own for own in ids if ids.count(own) > 1}):
+        if twice := sorted({element for element in ids if ids.count(element) > 1}):
             raise ValueError(f"`elements` has {listing(twice)} twice. Keep one")
         if taken := [name for name in self.elements if re.fullmatch(OWN_COLUMNS + r"|\s*", name)]:
             raise ValueError(f"{listing(map(repr, taken))} cannot name a column of `elements`. Choose another name")

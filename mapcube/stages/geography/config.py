@@ -96,7 +96,7 @@ class LevelSection(_Outlined):
 
     @model_validator(mode="after")
     def _one_for_each_year(self) -> Self:
-        if len({own.until for own in self.earlier}) < len(self.earlier):
+        if len({boundaries.until for boundaries in self.earlier}) < len(self.earlier):
             raise ValueError("two of its `earlier` boundaries have the same `until`. Give each its own last year")
         return self
 

@@ -35,13 +35,13 @@ class FacilityExtract(UnitYearTable):
 
     @model_validator(mode="after")
     def _has_known_counts(self) -> Self:
-        known = {own.column for own in series_in(self.columns)} | {"expected"}
+        known = {series.column for series in series_in(self.columns)} | {"expected"}
         if unknown := [name for name in self.columns if name not in known]:
             raise ValueError(
                 f"`columns` has {listing(unknown)}. Use {listing(INDICATORS, 9)} or expected, and give each age group "
                 "its confirmed cases, as confirmed_u5"
             )
-        if (self.columns or self.format == "dhis2") and not any(own.startswith("confirmed") for own in self.columns):
+        if (self.columns or self.format == "dhis2") and not any(name.startswith("confirmed") for name in self.columns):
             raise ValueError("`columns` lacks `confirmed`. Name the confirmed cases")
         if unused := sorted(self.model_fields_set & {"absent", "partial"}):
             raise ValueError(

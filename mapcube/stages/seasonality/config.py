@@ -133,7 +133,7 @@ class Seasonality(Section):
             found.append("seasonality.sites: they place the counts of [seasonality.cases]. Add that, or remove them")
         if SITE in levels:
             found.append(f'levels: [seasonality] gives the name "{SITE}" to its sites. Rename the level')
-        if not levels and (derived := [name for name, own in self.covariates.items() if own.is_derived]):
+        if not levels and (derived := [name for name, covariate in self.covariates.items() if covariate.is_derived]):
             found.append(
                 f"seasonality.covariates: {listing(derived)} is derived on the run's grid, and there is none. "
                 "Add [population] and [[levels]], or remove `index`, `fill_gaps` and `classes`"
@@ -145,7 +145,7 @@ class Seasonality(Section):
 
     def _of_cases(self, cases: MonthlyCases, levels: list[str]) -> list[str]:
         found = []
-        placed_by = [key for key, own in (("[seasonality.sites]", self.sites), ("`level`", cases.level)) if own]
+        placed_by = [key for key, given in (("[seasonality.sites]", self.sites), ("`level`", cases.level)) if given]
         if len(placed_by) > 1:
             found.append("seasonality: both [seasonality.sites] and cases.level place the sites. Keep one")
         if unused := sorted(cases.model_fields_set & (_PLACING_KEYS if placed_by else _MATCHING_KEYS)):

@@ -78,7 +78,7 @@ class SeriesGroup(SeriesModel):
 def _check_groups(section: SeriesModel, groups: list[SeriesGroup], presets: Mapping[str, Settings]) -> None:
     for model in (section, *groups):
         model.settings(presets)
-    for names in ([own.name for own in groups], [unit for own in groups for unit in own.units]):
+    for names in ([group.name for group in groups], [unit for group in groups for unit in group.units]):
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"{listing(repeated)} is in two groups or clusters. Keep it in one")
 
@@ -137,7 +137,7 @@ class Timeseries(SeriesModel):
     @model_validator(mode="after")
     def _valid(self) -> Self:
         _check_groups(self, self.groups, NATIONAL_PRESETS)
-        covered = [(own.level, unit) for own in self.subnational for unit in own.within or [""]]
+        covered = [(finer.level, unit) for finer in self.subnational for unit in finer.within or [""]]
         if len(set(covered)) < len(covered):
             raise ValueError("two of `subnational` are for the same units. Tell them apart by `level` or `within`")
         return self

@@ -54,7 +54,7 @@ class Assumed(Section):
 
 
 def refuse_assumed_twice(assumed: list[Assumed]) -> None:
-    named = [unit for own in assumed for unit in own.units or [""]]
+    named = [unit for rates in assumed for unit in rates.units or [""]]
     if len(set(named)) < len(named):
         raise ValueError("two of `assumed` are for the same units. Name each unit once, and omit `units` once")
 

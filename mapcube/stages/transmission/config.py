@@ -248,11 +248,15 @@ class Transmission(Section):
             return given
         flat: dict[str, Any] = {}
         for key, value in given.items():
-            flat |= {f"{key}.{name}": own for name, own in value.items()} if isinstance(value, dict) else {key: value}
+            flat |= (
+                {f"{key}.{name}": setting for name, setting in value.items()}
+                if isinstance(value, dict)
+                else {key: value}
+            )
         try:
             parameter_ranges(flat)
         except InputError as error:
-            raise ValueError(". ".join(own.removeprefix("parameters: ") for own in error.problems)) from error
+            raise ValueError(". ".join(problem.removeprefix("parameters: ") for problem in error.problems)) from error
         return flat
 
     def last_year(self, config: "TransmissionConfig") -> int:
@@ -267,7 +271,10 @@ class Transmission(Section):
 
     def contradictions(self, config: "TransmissionConfig") -> list[str]:
         """What is wrong between this section and the others."""
-        levels, names = [level.name for level in config.levels], ["baseline", *(own.name for own in self.scenarios)]
+        levels, names = (
+            [level.name for level in config.levels],
+            ["baseline", *(scenario.name for scenario in self.scenarios)],
+        )
         mapped, stated = self.mapped_species(config), config.surveillance or config.prevalence
         repeated = sorted({name for name in names if names.count(name) > 1})
         faults = {
@@ -288,8 +295,8 @@ class Transmission(Section):
                 self.species and stated and stated.species != self.species
             ),
             f"burden: the run's own map gives that of P. {mapped}. Remove its table": any(
-                own.species == mapped and (own.holds == "reported") == (self.map_holds == "reported")
-                for own in self.burden
+                table.species == mapped and (table.holds == "reported") == (self.map_holds == "reported")
+                for table in self.burden
             ),
             'deaths: deaths_per_case = "model" would ignore them. Remove one of the two': (
                 self.deaths and self.deaths_per_case == "model"

@@ -26,7 +26,7 @@ class Validation(Section):
 
     @property
     def in_space(self) -> list[str]:
-        return [own for own in self.schemes or ("random", "spatial") if own not in IN_TIME]
+        return [scheme for scheme in self.schemes or ("random", "spatial") if scheme not in IN_TIME]
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:

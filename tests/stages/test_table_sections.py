@@ -14,10 +14,10 @@ from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.surveys import read_surveys
 from mapcube.io.tables.kinds.unit_years import read_unit_flags
 from mapcube.messages import InputError
-from mapcube.stages.counts import Cases, CountsStage, CountTables
+from mapcube.stages.counts import CaseTable, CountsStage
 from mapcube.stages.geography import Boundaries, Denominators
 from mapcube.stages.geography.config import Totals
-from mapcube.stages.geography.countries import CountriesStage, CountryTables
+from mapcube.stages.geography.countries import CountriesStage
 from mapcube.stages.geography.official_totals import read_totals
 from mapcube.stages.seasonality.config import MonthlyCases
 from mapcube.stages.seasonality.reading import _read_counts
@@ -25,7 +25,7 @@ from mapcube.stages.sections import UnitYearTable
 from mapcube.stages.sources import parents_of, unit_arguments
 from mapcube.stages.stage import Reading
 from mapcube.stages.surveillance.config import Reports
-from mapcube.stages.surveillance.reading import ReportsStage, SurveillanceSources
+from mapcube.stages.surveillance.reading import ReportsStage
 from mapcube.stages.transmission.config import BurdenTable, DeliveryTable, PatchTable
 from mapcube.stages.transmission.reading import _read_patches, _Reader
 from mapcube.stages.units import Keys, Units
@@ -54,14 +54,14 @@ ROWS = pd.DataFrame(
 
 
 def cases(make, n, reading):
-    config = CountTables([make(Cases, level="district", count=n)], [2020])
-    counts = CountsStage().read(reading, config, Units({"district": LEVEL}, "district"), Boundaries(MAP))
+    sections = [make(CaseTable, level="district", count=n)]
+    counts = CountsStage().read(reading, sections, Units({"district": LEVEL}, "district"), Boundaries(MAP))
     return counts.by_level["district"][0, :, 0] / 12
 
 
 def reports(make, n, reading):
-    config = SurveillanceSources([make(Reports, columns={"confirmed": n})], [])
-    found = ReportsStage().read(reading, config, Keys((LEVEL,)), Boundaries(MAP))
+    sections = [make(Reports, columns={"confirmed": n})]
+    found = ReportsStage().read(reading, sections, Keys((LEVEL,)), Boundaries(MAP))
     return found and found.frame["confirmed"] / 12
 
 
@@ -86,8 +86,8 @@ def totals(make, n, reading):
 
 
 def denominators(make, n, reading):
-    config = CountryTables([make(Denominators, columns={"population_at_risk": n})])
-    census, units, _ = CountriesStage().read(reading, config)
+    sections = [make(Denominators, columns={"population_at_risk": n})]
+    census, units, _ = CountriesStage().read(reading, sections)
     assert units.levels["country"].ids.tolist() == IDS
     return census.at_risk[:, 0]
 

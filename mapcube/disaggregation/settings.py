@@ -1,23 +1,37 @@
 """The choices that define a disaggregation model, and the two presets."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field, PositiveFloat
 
 
 @dataclass(frozen=True)
 class Settings:
-    likelihood: Literal["poisson", "negative_binomial"] = "poisson"  # of counts that come without bounds
+    likelihood: Literal["poisson", "negative_binomial"] = "poisson"
+    """Of what was counted. Counts with bounds are log-normal where their errors are independent, in the "paper" preset
+    and in the bootstrap."""
     link: Literal["bounded", "log"] = "bounded"
+    """ "bounded" keeps incidence below `imax`."""
     priors: Literal["penalised", "paper"] = "penalised"
+    """The "paper" preset has "paper"."""
     field: bool = True
+    """Whether there is a spatial field."""
     iid: Literal["polygon", "top", "none"] = "polygon"
-    level_weights: tuple[float, ...] = (1.0,)  # coarsest first; the last serves any finer level
-    centre: Literal["count", "midpoint"] = "count"  # of a count with bounds
-    floor: float = 0.5  # cases; a count with bounds is censored below this
-    mesh_nodes: int = 1500
+    """Who has an independent effect: each "polygon" with counts, or each "top"-level unit (in the "paper" preset)."""
+    level_weights: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = (1.0,)
+    """The weight of each level's counts, coarsest first; the last serves any finer level. The "paper" preset has
+    [5, 1, 0.01, 0.005]."""
+    centre: Literal["count", "midpoint"] = "count"
+    """Of a log-normal count: the "count", or the "midpoint" of its bounds (in the "paper" preset)."""
+    floor: PositiveFloat = 0.5
+    """The cases below which a log-normal count is censored."""
+    mesh_nodes: Annotated[int, Field(ge=50, le=50_000)] = 1500
+    """About how many nodes the field's mesh has, or fewer on a small grid. Years that are fitted jointly take at most
+    6000."""
     uncertainty: Literal["posterior", "bootstrap"] = "posterior"
+    """How members are drawn."""
 
 
 PRESETS = {

@@ -2,44 +2,51 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Annotated, Literal, get_args
+
+from pydantic import Field
 
 from mapcube.cases.questions import WHO_STRATA, starts_of
-from mapcube.messages import InputError, listing
+from mapcube.quantities.settings import Fraction, SomeTexts, SomeYears, check_limits
 
-Expected = Literal["from_first", "first_to_last", "active", "in_year", "open", "given", "always"]
-ZeroRows = Literal["auto", "report", "missing"]
-Outliers = Literal["replace", "list", "ignore"]
 Step = Literal["n0", "n1", "n2", "n3", "n2_filled", "n3_filled"]
 STEPS: tuple[Step, ...] = get_args(Step)
 
 
 @dataclass(frozen=True)
 class RoutineSettings:
-    """The fields are the keys of [routine] in a config. `age_shares` has each age group's share of the people."""
+    """The fields are the keys of [routine] in a config."""
 
-    expected: Expected = "from_first"
-    silent_months: int = 6
-    zero_rows: ZeroRows = "auto"
+    expected: Literal["from_first", "first_to_last", "active", "in_year", "open", "given", "always"] = "from_first"
+    """When a facility is expected to report: "from_first" report on; "first_to_last"; while "active"; "in_year", if
+    it reported in that year; while "open", by its dates and name; as "given" in the column `expected`; or "always"."""
+    silent_months: Annotated[int, Field(ge=1)] = 6
+    """A silence of so many months ends a facility under "first_to_last", and suspends it under "active"."""
+    zero_rows: Literal["auto", "report", "missing"] = "auto"
+    """What a row of nothing but zeros is. "auto" takes it for "missing" at a facility that counts its outpatients, and
+    otherwise for a "report"."""
     weighted: bool = False
-    outliers: Outliers = "replace"
-    keep: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """N2 divides by the reporting rate with each facility weighted by its usual cases."""
+    outliers: Literal["replace", "list", "ignore"] = "replace"
+    """What to do with counts that look like typing errors: "replace" them, only "list" them, or "ignore" them."""
+    keep: Mapping[str, SomeTexts] = field(default_factory=dict)
+    """Reports that are known to be right, by facility: `{ hf_0072 = ["2019-06"] }`."""
     private_included: bool = False
-    untreated_weight: float = 1.0
+    """Private facilities are in the extract, so N3 adds nothing for private care."""
+    untreated_weight: Fraction = 1.0
+    """How likely a fever that gets no care is to be malaria, against one that gets care."""
     step: Step | None = None
+    """The cases that are mapped and stratified. By default "n3_filled", or "n2_filled" without [treatment_seeking]."""
     strata: Sequence[float] | Mapping[str, float] | None = None
-    plan_years: Sequence[int] | None = None
-    age_shares: Mapping[str, float] = field(default_factory=dict)
+    """Cuts in cases per 1,000 a year, as `[50, 250]`, or each stratum's start, as `{ low = 0, high = 250 }`. By
+    default WHO's: 100, 250 and 450."""
+    plan_years: SomeYears | None = None
+    """The years whose median is in the sheet for planning. By default, the last whole year."""
+    age_shares: Mapping[str, Fraction] = field(default_factory=dict)
+    """Each age group's share of the people, for its incidence: `{ u5 = 0.17 }`."""
 
     def __post_init__(self) -> None:
-        choices = {"expected": Expected, "zero_rows": ZeroRows, "outliers": Outliers, "step": Step}
-        for name, kind in choices.items():
-            if (given := getattr(self, name)) not in get_args(kind) and (name, given) != ("step", None):
-                raise InputError(f"{name}: {given!r} is not a choice. Use one of {listing(get_args(kind))}.")
-        if self.silent_months < 1:
-            raise InputError(f"silent_months: {self.silent_months} is too few. Give 1 or more.")
-        if not all(0 <= share <= 1 for share in (self.untreated_weight, *self.age_shares.values())):
-            raise InputError("untreated_weight and age_shares are fractions. Give numbers from 0 to 1.")
+        check_limits(self)
         self.starts  # noqa: B018 (refuses cuts that do not rise)
 
     @property

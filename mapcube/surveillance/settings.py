@@ -5,26 +5,29 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Literal
 
+from pydantic import PositiveFloat
+
 from mapcube.messages import InputError, Problems
-from mapcube.quantities.report_columns import SPECIES
+from mapcube.quantities.settings import Fraction, PositiveFraction, SomeTexts, SomeYears, Species, check_limits
 
 
 @dataclass(frozen=True)
 class OutlierRule:
-    """Which subnational estimates are too high to believe (Battle et al. 2019, 1.2.3.12).
+    """Which subnational estimates are too high to believe (Battle et al. 2019, 1.2.3.12)."""
 
-    A limit of None suits the species, and rises where most of a country's units are high.
-    """
-
-    incidence: float | None = None  # per 1,000 at risk
-    sparse_incidence: float | None = None  # the limit where few of the unit's people are at risk
-    sparse_share: float = 0.1  # "few" is under this share
-    exempt: Collection[str] = ()  # countries
+    incidence: PositiveFloat | None = None
+    """A subnational estimate above this is excluded, in cases per 1,000 people at risk per year. By default 600 for
+    P. vivax and 3,000 for P. falciparum, or three times the median of the country's units if that is more, up to
+    5,000."""
+    sparse_incidence: PositiveFloat | None = None
+    """The same, for a unit in which few are at risk. By default a sixth of the default `incidence`."""
+    sparse_share: Fraction = 0.1
+    """Few are at risk where they are under this share of a unit's people."""
+    exempt: SomeTexts = ()
+    """The countries to which neither limit applies."""
 
     def __post_init__(self) -> None:
-        limits = (self.incidence, self.sparse_incidence)
-        if not (all(limit is None or limit > 0 for limit in limits) and 0 <= self.sparse_share <= 1):
-            raise InputError("outliers: give incidences above 0 and a sparse_share from 0 to 1")
+        check_limits(self)
         if isinstance(self.exempt, str):
             raise InputError(f"outliers: exempt is a list of countries; write [{self.exempt!r}]")
 
@@ -33,23 +36,24 @@ class OutlierRule:
 class SurveillanceSettings:
     """The species to count, and the rules by which raw reports become cases."""
 
-    species: Literal["falciparum", "vivax"]
+    species: Species
+    """The species to estimate."""
     seed: int = 0
-    elimination: Mapping[str, Collection[int]] = field(default_factory=dict)  # country: years in that phase
-    exclusions: Mapping[str, Collection[int]] = field(default_factory=dict)  # unit: unreliable years
+    elimination: Mapping[str, SomeYears] = field(default_factory=dict)
+    """For each country, its years in the elimination phase."""
+    exclusions: Mapping[str, SomeYears] = field(default_factory=dict)
+    """For each unit, its unreliable years. In a config: `{ PER = "2016-2017" }`."""
     outliers: OutlierRule = OutlierRule()
-    backcast_year: int = 2000  # when back-cast completeness reaches the base of its band
-    assumed_completeness: float | None = None  # where neither the unit nor its country has a figure
+    backcast_year: int = 2000
+    """When back-cast reporting completeness reaches the base of its band."""
+    assumed_completeness: PositiveFraction | None = None
+    """The reporting completeness, as a fraction, of places with no figure, which are otherwise excluded."""
     unmatched: Literal["refuse", "drop"] = "refuse"  # reports about places that are not among the units
 
     def __post_init__(self) -> None:
         problems = Problems()
-        if self.species not in SPECIES:
-            problems.add(f'species = {self.species!r} is not known; use "falciparum" or "vivax"')
-        if self.unmatched not in ("refuse", "drop"):
-            problems.add(f'unmatched = {self.unmatched!r} is not known; use "refuse" or "drop"')
-        if self.assumed_completeness is not None and not 0 < self.assumed_completeness <= 1:
-            problems.add(f"assumed_completeness = {self.assumed_completeness}; give a fraction above 0")
+        with problems.gathering():
+            check_limits(self)
         for name, listed in (("elimination", self.elimination), ("exclusions", self.exclusions)):
             for place, years in listed.items():
                 if not (isinstance(years, Collection) and all(isinstance(year, Integral) for year in years)):

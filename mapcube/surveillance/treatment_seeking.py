@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 from scipy.special import expit, logit
 
 from mapcube.messages import WARN, InputError, Message, Note, Notes, counted, listing, noted
+from mapcube.quantities.settings import SomeTexts
 from mapcube.quantities.summaries import median_columns
 from mapcube.quantities.unit_frames import KEYS, Z_95, as_frame, check_bounds, check_sampling, refuse, tidy
 from mapcube.surveillance.indicators import UnitYears, draw_indicator, read_places
@@ -24,9 +27,12 @@ _SUBJECTS = {sector: Message("Treatment seeking ({sector})", sector=sector) for 
 class SeekingSettings:
     """The indicators that predict each rate."""
 
-    public_covariates: tuple[str, ...] = ()
-    any_covariates: tuple[str, ...] = ()
-    runs: int = 1000
+    public_covariates: SomeTexts = ()
+    """The names of indicators, for public care. In a config, a unit with no value takes its top-level unit's."""
+    any_covariates: SomeTexts = ()
+    """The same, for any care."""
+    runs: Annotated[int, Field(ge=1, le=10_000)] = 1000
+    """The number of fits, each to its own draw of the inputs."""
 
     def __post_init__(self) -> None:
         for name in ("public_covariates", "any_covariates"):

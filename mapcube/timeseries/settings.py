@@ -1,10 +1,13 @@
 """The choices that define a time-series model, and the variants of Battle et al. (2019) as presets."""
 
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
-from typing import Any, Literal, get_args, get_origin
+from numbers import Integral
+from typing import Annotated, Any, Literal
 
-from mapcube.messages import InputError, listing
+from pydantic import Field, PositiveFloat
+
+from mapcube.messages import InputError
+from mapcube.quantities.settings import check_limits
 
 
 @dataclass(frozen=True)
@@ -12,39 +15,51 @@ class Settings:
     """The model of one group of units."""
 
     long_term: Literal["shared", "own", "none"] = "shared"
+    """A long-term trend that is "shared" by the group, or each unit's "own"."""
     short_term: bool = True
-    short_bandwidth: float = 0.5  # years
-    long_bandwidth: float = 2.5
+    """Whether each unit has a short-term trend."""
+    short_bandwidth: PositiveFloat = 0.5
+    """Of the short-term trend, in years."""
+    long_bandwidth: PositiveFloat = 2.5
+    """Of the long-term trend, in years."""
     covariates: tuple[str, ...] | None = None  # the columns to try; None is all of them
-    national_mean: bool = False  # try the national series as a covariate of its units
-    after: tuple[int, ...] = ()  # try an indicator of the years after each of these
+    national_mean: bool = False
+    """Try national log incidence, which is kept when its interval is above zero."""
+    after: tuple[int, ...] = ()
+    """Tries an indicator of the years after each of these, which is kept when significant, with either sign."""
     before: tuple[int, ...] = ()
-    select: bool = True  # False keeps every covariate, whatever its sign or significance
+    """The same, for the years before each."""
+    select: bool = True
+    """The weakest covariate is dropped until all pass; false keeps every one."""
     tobit: bool = True
-    zero_units: bool = False  # set units with no data, or only zeros, to zero
-    ceiling: float = 100.0  # on draws, as a multiple of the unit's highest reported incidence
+    """Draws below `threshold` are zero. Reported zeros are censored data either way."""
+    zero_units: bool = False
+    """Set units with no data, or only zeros, to zero."""
+    ceiling: Annotated[float, Field(ge=1)] = 100.0
+    """No draw exceeds this multiple of the unit's highest reported incidence (taken as at least one case)."""
     form: Literal["accumulated", "printed"] = "accumulated"
+    """Moving averages are yearly changes that are "accumulated", or departures from a constant, as
+    "printed" in the paper."""
     likelihood: Literal["log", "natural"] = "log"
+    """Errors are normal in the "log" of incidence, or in incidence itself."""
     threshold: Literal["half_case", "smallest"] = "half_case"
-    errors: Literal["shared", "independent"] = "shared"  # between bounds, from year to year
+    """The Tobit threshold: half a case, or the smallest positive value."""
+    errors: Literal["shared", "independent"] = "shared"
+    """The errors of adjusted reports and of counts with bounds are "shared" as their sources are, or
+    "independent" from year to year, as in the paper and with the "natural" likelihood."""
 
     def __post_init__(self) -> None:
-        _check_choices(self)
-        for name in ("short_bandwidth", "long_bandwidth"):
-            if not (isinstance(value := getattr(self, name), Real) and float(value) > 0):
-                raise InputError(f"{name} is {value!r}; give a positive number of years")
-        if not (isinstance(self.ceiling, Real) and self.ceiling >= 1):
-            raise InputError(f"ceiling is {self.ceiling!r}; give a multiple of 1 or more")
+        _check(self)
         for name, kind, what in (
             ("covariates", str, "column names"),
             ("after", Integral, "years"),
             ("before", Integral, "years"),
         ):
-            if (items := getattr(self, name)) is None and name == "covariates":
+            if (given := getattr(self, name)) is None and name == "covariates":
                 continue
-            if not (isinstance(items, tuple | list) and all(isinstance(item, kind) for item in items)):
-                raise InputError(f"{name} is {items!r}; give a list of {what}")
-            object.__setattr__(self, name, tuple(dict.fromkeys(items)))
+            if not (isinstance(given, tuple | list) and all(isinstance(entry, kind) for entry in given)):
+                raise InputError(f"{name} is {given!r}; give a list of {what}")
+            object.__setattr__(self, name, tuple(dict.fromkeys(given)))
 
     @property
     def shares_errors(self) -> bool:
@@ -54,25 +69,23 @@ class Settings:
 
 @dataclass(frozen=True)
 class AddingUp:
-    """How a country's units are tied to its national series.
-
-    Every draw adds up to the national draw in the years with national data ("reported"), in all years
-    ("modelled", the paper's "draws"), or in none, their sum being the nation's estimate ("aggregate").
-    """
+    """How a country's units are tied to its national series."""
 
     total: Literal["reported", "modelled", "aggregate"] = "reported"
-    proportional: bool = False  # scale complete years of data to the national count before fitting
+    """Every draw adds up to the national draw in the years that are "reported" nationally, or in the "modelled" ones
+    too (the paper's "draws"). "aggregate" sets no constraint: the units' sum is the nation's estimate."""
+    proportional: bool = False
+    """Before fitting, scale the years in which all units report to the national count."""
 
     def __post_init__(self) -> None:
-        _check_choices(self)
+        _check(self)
 
 
-def _check_choices(settings: Any) -> None:
+def _check(settings: Any) -> None:
+    check_limits(settings)
     for field in fields(settings):
-        if field.type is bool or get_origin(field.type) is Literal:
-            choices = get_args(field.type) or (True, False)
-            if (value := getattr(settings, field.name)) not in choices:
-                raise InputError(f"{field.name} is {value!r}; use one of {listing(map(repr, choices))}")
+        if field.type is bool and (given := getattr(settings, field.name)) not in (True, False):
+            raise InputError(f"{field.name} is {given!r}; use True or False")
 
 
 _PRINTED = Settings(form="printed", likelihood="natural", threshold="smallest", errors="independent")

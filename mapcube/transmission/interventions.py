@@ -3,11 +3,14 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral, Real
+from numbers import Integral
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from mapcube.messages import InputError, listing
+from mapcube.quantities.settings import Fraction, SomeTexts, check_limits
 from mapcube.transmission.diagnostics import TESTS
 from mapcube.transmission.parameters import MONTH_DAYS, suggestion
 
@@ -22,50 +25,55 @@ Controls = dict[str, np.ndarray]  # each by month and patch
 
 @dataclass(frozen=True)
 class Intervention:
-    """A change in some `units` (all by default) from `start` to `end`, each a year or a month like "2020-07".
+    """A change in some patches and months. Of two that set the same thing, the later stands.
 
-    Every amount is a share from 0 to 1. Of two interventions that set the same thing, the later stands in its
-    months and units.
-
-    Care: `village_workers` (cov_v, people who have one), `health_system` (eff_h) and `other_care` (eff_o), and
-    the `diagnostic`, for all three or by route. Drugs: `injectable_artesunate` of treated severe cases,
-    `radical_cure` of treated Pv cases, `single_dose` of radical cures, `new_drug` of treated Pf cases.
-    Campaigns: the people whom each round of `nets`, `spraying` or `mass_treatment` reaches. A round begins
-    `every_months`, and lasts `round_months`.
-
-    With `top_up`, each amount is a level to reach, and what is already higher stays. A round of nets or spraying then
-    delivers only what brings the waning coverage back to that level.
+    In the paper, `village_workers`, `health_system` and `other_care` are cov_v, eff_h and eff_o.
 
     >>> Intervention(start=2020, nets=0.6, every_months=36).nets
     0.6
     """
 
     _: KW_ONLY
-    units: Sequence[str] = ()
+    units: SomeTexts = ()
+    """The ids of the patches; all by default."""
     start: int | str | None = None
+    """The first year, or a month such as "2020-07"; the model's first by default."""
     end: int | str | None = None
-    village_workers: float | None = None
-    health_system: float | None = None
-    other_care: float | None = None
+    """The last year or month; the model's last by default."""
+    village_workers: Fraction | None = None
+    """The share of people who have a village malaria worker."""
+    health_system: Fraction | None = None
+    """The share of other cases that the health system sees, in place of the imputed one."""
+    other_care: Fraction | None = None
+    """The share of the remaining cases that other care sees."""
     diagnostic: str | Mapping[str, str] | None = None
-    injectable_artesunate: float | None = None
-    radical_cure: float | None = None
-    single_dose: float | None = None
-    new_drug: float | None = None
-    nets: float | None = None
-    spraying: float | None = None
-    mass_treatment: float | None = None
-    every_months: int = 12
-    round_months: int = 1
+    """"rdt", "microscopy", "sensitive_rdt" or "pcr"; or one for some of village_workers, health_system, other_care."""
+    injectable_artesunate: Fraction | None = None
+    """The share of treated severe cases who get it in place of quinine."""
+    radical_cure: Fraction | None = None
+    """The share of treated P. vivax cases who are tested for G6PD deficiency and offered radical cure."""
+    single_dose: Fraction | None = None
+    """The share of radical cures that are a single dose in place of a course of primaquine."""
+    new_drug: Fraction | None = None
+    """The share of treated P. falciparum cases who get a drug that fails less."""
+    nets: Fraction | None = None
+    """The share of people given a net in each round."""
+    spraying: Fraction | None = None
+    """The share of people protected by each round of indoor spraying."""
+    mass_treatment: Annotated[float, Field(ge=0, le=_MOST_TREATED)] | None = None
+    """The share of people treated in each round of mass drug administration."""
+    every_months: Annotated[int, Field(ge=1, le=2400)] = 12
+    """Months from the start of one round to the start of the next."""
+    round_months: Annotated[int, Field(ge=1, le=2400)] = 1
+    """Months that a round takes."""
     top_up: bool = False
+    """Each share is a level to reach, and what is higher stays. A round of nets or spraying then delivers only what
+    brings the waning coverage back to that level."""
 
     def __post_init__(self) -> None:
         units = [self.units] if isinstance(self.units, str | Integral) else self.units
         object.__setattr__(self, "units", tuple(map(str, units)))
-        for name, amount in self.amounts.items():
-            most = _MOST_TREATED if name == "mass_treatment" else 1
-            if not isinstance(amount, Real) or not 0 <= float(amount) <= most:
-                raise InputError(f"{name} is {amount!r}; give a share from 0 to {most}")
+        check_limits(self, but=["every_months", "round_months"])
         for route, test in self.tests.items():
             if route not in ROUTES or test not in TESTS:
                 raise InputError(

@@ -2,22 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 import numpy as np
+from pydantic import Field
 
 from mapcube.messages import InputError
+from mapcube.quantities.settings import Fraction, PositiveFraction, SomeTexts, SomeYears, check_limits
 from mapcube.quantities.unit_frames import check_sampling
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scope:
-    """Some units in some years. Without either, it is all of them."""
+    """Some units in some years."""
 
-    units: Sequence[str] = ()
-    years: Sequence[int] = ()
+    units: SomeTexts = ()
+    """The ids of the units. By default, all."""
+    years: SomeYears = ()
+    """The years. By default, all."""
 
     def __post_init__(self) -> None:
+        check_limits(self)
         if isinstance(self.units, str) or isinstance(self.years, str | int):
             raise InputError(f"{self}: give `units` and `years` as lists, such as ['PER'] and range(2000, 2021)")
 
@@ -27,21 +32,18 @@ class Scope:
 
 @dataclass(frozen=True)
 class Method(Scope):
-    """1 adjusts reported cases, 2 takes them from a prevalence model, and 3 takes them as reported."""
+    """Which method estimates a country."""
 
     method: Literal[1, 2, 3]
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.method not in (1, 2, 3):
-            raise InputError(f"method is {self.method!r}; give 1, 2 or 3")
+    """1 adjusts reported cases, 2 takes modelled ones, and 3 takes reported cases as they are."""
 
 
 @dataclass(frozen=True)
 class Imputation(Scope):
     """These years take the incidence of `from_years`."""
 
-    from_years: Sequence[int]
+    from_years: SomeYears
+    """The years to take it from, which must be among the run's."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,9 +53,10 @@ class Imputation(Scope):
 
 @dataclass(frozen=True)
 class Mixture(Scope):
-    """Methods 1 and 2 mixed. Two weights slide evenly from the first of `years` to the last."""
+    """Methods 1 and 2 mixed."""
 
-    method2_weight: float | tuple[float, float]
+    method2_weight: Fraction | tuple[Fraction, Fraction]
+    """The weight of Method 2: one, or two that slide evenly from the first of `years` to the last."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,12 +76,9 @@ class DisruptedTesting(Scope):
     """Adds the cases that testing at the rate of `reference_year` would have found."""
 
     reference_year: int = 2019
-    positivity: Literal["reference", "own"] = "reference"  # the year whose positivity the missed tests take
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.positivity not in ("reference", "own"):
-            raise InputError(f'positivity is {self.positivity!r}; give "reference" or "own"')
+    """The year whose tests per person are taken as usual."""
+    positivity: Literal["reference", "own"] = "reference"
+    """The missing tests have the positivity of the "reference" year, or of their "own"."""
 
 
 @dataclass(frozen=True)
@@ -91,28 +91,29 @@ class WhoSettings:
     mixtures: Sequence[Mixture] = ()
     disrupted_testing: Sequence[DisruptedTesting] = ()
     assumed_care_seeking: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # by unit, as input columns
-    share_at_risk: Mapping[str, float] = field(default_factory=dict)
-    completeness_peak: float = 0.8
-    treatment_effect: float | None = None  # the share of cases that effective treatment of all would prevent
-    total: str = "total"  # the name of the sum of all countries
+    share_at_risk: Mapping[str, Fraction] = field(default_factory=dict)
+    """By country, the share of its people who are at risk. By default, the share in its last year with people at
+    risk."""
+    completeness_peak: Annotated[float, Field(ge=0.8, le=1)] = 0.8
+    """The peak of the triangular distribution of reporting completeness, for the range above 80%."""
+    treatment_effect: Annotated[float, Field(ge=0, lt=1)] | None = None
+    """The share of cases that treating all would prevent. A disruption needs it unless `modelled` has scenarios."""
+    total: Annotated[str, Field(min_length=1)] = "total"
+    """The name of the sum of all countries."""
     uncertainty: bool = True
-    draws: int = 10_000
+    """False takes each input as stated."""
+    draws: Annotated[int, Field(ge=1, le=100_000)] = 10_000
+    """The number of draws."""
     seed: int = 0
-    assumed_completeness: float | None = None  # where neither the country nor its region has a figure
+    assumed_completeness: PositiveFraction | None = None
+    """The reporting completeness, as a fraction, where neither the country nor its region has a figure. It is taken as
+    stated, and not by WHO's ranges."""
 
     def __post_init__(self) -> None:
         check_sampling(self.draws, self.seed)
         if not self.methods:
             raise InputError("methods is empty; give each country's method")
-        if not 0.8 <= self.completeness_peak <= 1:
-            raise InputError(f"completeness_peak is {self.completeness_peak}; give a fraction from 0.8 to 1")
-        if self.treatment_effect is not None and not 0 <= self.treatment_effect < 1:
-            raise InputError(f"treatment_effect is {self.treatment_effect}; give a fraction from 0 to below 1")
-        if self.assumed_completeness is not None and not 0 < self.assumed_completeness <= 1:
-            raise InputError(f"assumed_completeness is {self.assumed_completeness}; give a fraction above 0")
-        for unit, share in self.share_at_risk.items():
-            if not 0 <= share <= 1:
-                raise InputError(f"share_at_risk of {unit} is {share}; give a fraction from 0 to 1")
+        check_limits(self, but=["draws"])
 
 
 _Rule = TypeVar("_Rule", bound=Scope)

@@ -99,7 +99,8 @@ def _place(problem: Mapping[str, Any], content: Any) -> Place:
     """Where in the file a problem is, without the names that pydantic gives to a key's types."""
     where = []
     for part in problem["loc"]:
-        if part in (content if isinstance(content, dict) else range(len(content)) if isinstance(content, list) else ()):
+        is_key = isinstance(content, dict) and part in content
+        if is_key or (isinstance(content, list) and part in range(len(content))):
             where.append(part)
             content = content[part]
         elif problem["type"] == "missing":
@@ -115,7 +116,7 @@ def _explain(where: Place, problem: Mapping[str, Any]) -> str:
     key, kind, given = _key(where), problem["type"], problem["input"]
     misplaced = f"{key}: this key belongs at the top of the file. Move it above the first [section]"
     if kind == "missing":
-        return f"{key}: this key is required. Add it{', above the first [section]' * (len(where) == 1)}"
+        return f"{key}: this key is required. Add it{', above the first [section]' if len(where) == 1 else ''}"
     if kind == "extra_forbidden":
         known = list(_section(where[:-1]).model_fields)
         near = difflib.get_close_matches(str(where[-1]).lower(), known, n=1)
@@ -131,7 +132,8 @@ def _explain(where: Place, problem: Mapping[str, Any]) -> str:
             return misplaced
         return f"{key}: this should be one section. Write it as [{key}]"
     remedy = _REMEDIES.get(kind, "Correct it").format_map(problem.get("ctx", {}))
-    return f"{key}: {problem['msg'].replace('Input', 'this', 1)}, not {given!r}. {remedy}"
+    cause = problem["msg"].replace("Input", "this", 1).replace("valid tuple", "valid list")
+    return f"{key}: {cause}, not {given!r}. {remedy}"
 
 
 def _section(where: Place) -> type[BaseModel]:
@@ -140,5 +142,5 @@ def _section(where: Place) -> type[BaseModel]:
         if isinstance(part, str) and part in section.model_fields:
             annotation = section.model_fields[part].annotation
             kinds = (annotation, *get_args(annotation))
-            section = next((k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel)), section)
+            section = next((kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)), section)
     return section

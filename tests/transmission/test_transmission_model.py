@@ -297,7 +297,7 @@ def test_the_tables_are_whole():
         (lambda: flow_table({"net_effect": "high"}), "from 0 to 1"),
         (lambda: flow_table({"net_effect": (0.1, 0.2)}), "has a range"),
         (lambda: flow_table({"pcr_limit": 50}), "above pcr_limit"),
-        (lambda: Intervention(nets=80), "share from 0 to 1"),
+        (lambda: Intervention(nets=80), "nets is 80; .* at least 0 and at most 1"),
         (lambda: Intervention(mass_treatment=1), "0.99"),
         (lambda: Intervention(mass_treatment=0.5, top_up=True), "of its own"),
         (lambda: Intervention(start=2020), "changes nothing"),

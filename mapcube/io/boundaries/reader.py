@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import geopandas as gpd
@@ -20,6 +20,7 @@ from mapcube.io.boundaries.formats import Layer, is_boundary_file, read_features
 from mapcube.io.files import expand, file_name, short_name
 from mapcube.io.limits import check_features
 from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted, routine
+from mapcube.quantities.settings import SomeTexts
 
 
 @dataclass
@@ -35,11 +36,18 @@ class Opened:
 class BoundarySource:
     path: str  # a glob stands for boundaries that are split over files
     id: str
-    label: str | None = None  # the column of names
+    """The column that identifies a unit; features that share an id are dissolved into one. Ids are text: the number
+    12.0 is `12`, while `0012` and `NA` stay as written. A GeoJSON feature's own `id` counts as a column."""
+    label: str | None = None
+    """The column of names. By default a unit is named by its id."""
     parent: str | None = None  # the column with the id of the unit one level up
     layer: str | None = None
-    crs: str | None = None  # for a file with none
-    where: Mapping[str, Sequence[str]] = field(default_factory=dict)  # column -> the values to keep
+    """Needed when a GeoPackage, TopoJSON file or zip has several."""
+    crs: str | None = None
+    """For a file with none, or for GeoJSON that is not in degrees."""
+    where: Mapping[str, SomeTexts] = field(default_factory=dict)
+    """Keeps the features whose column holds one of some values: `{ ADM0_A3 = ["MDG", "COM"] }`. A value that no
+    feature has is an error."""
 
 
 def read_attributes(path: str, layer: str | None, notes: Notes) -> pd.DataFrame:

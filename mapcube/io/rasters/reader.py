@@ -4,9 +4,10 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, get_args
+from typing import Annotated, Literal, get_args
 
 import numpy as np
+from pydantic import Field
 
 from mapcube.geo.crs import resolve_crs
 from mapcube.geo.grid import Grid
@@ -32,12 +33,18 @@ _SIDECARS = (".xml", ".ovr", ".msk", ".prj", ".hdr", ".wld", ".tfw", ".tifw", ".
 @dataclass(frozen=True)
 class RasterSource:
     path: str  # "{year}" stands for a file per year, and a glob for a mosaic of tiles
-    band: int | None = None  # from 1
-    variable: str | None = None  # of a NetCDF file or Zarr store
+    band: Annotated[int, Field(ge=1)] | None = None
+    """Counted from 1. Needed when a file has several bands that are not years. In NetCDF or Zarr it picks one step
+    of the third dimension."""
+    variable: str | None = None
+    """Needed when a NetCDF file or Zarr store has several gridded variables, or an archive several rasters."""
     resampling: Resampling = "auto"  # auto: average when the source is finer, else bilinear
     units: Units = "count"  # with "sum", a density per km2 becomes a count; "auto" goes by the file
-    nodata: float | None = None  # as stored; in addition to the declared value and the usual sentinels
-    crs: str | None = None  # for a file with none
+    nodata: float | None = None
+    """One more value that means "no data", as stored (before scale and offset)."""
+    crs: str | None = None
+    """For a file with none, such as "EPSG:32738". Without it, coordinates that could be degrees are taken as
+    EPSG:4326."""
     clip_negative: bool = False  # with "sum", take even whole negative numbers as 0
 
 

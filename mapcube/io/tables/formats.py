@@ -10,10 +10,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from mapcube.io import limits
 from mapcube.io.files import read_bytes
@@ -36,11 +37,18 @@ class TableSource:
     """Where a table is, and whatever about its format cannot be told from the file."""
 
     path: str  # one file, a glob (rows are concatenated) or an fsspec URL
-    sheet: str | None = None  # sheet of a workbook, or layer of a boundary file
+    sheet: str | None = None
+    """The sheet of a workbook, or the layer of a boundary file. By default, the visible sheet that has the
+    configured columns; it is an error if several do."""
     encoding: str | None = None
+    """Such as "cp1251". By default UTF-8, or UTF-16 or UTF-32 with a byte order mark; otherwise Windows-1252, with a
+    warning."""
     separator: str | None = None
-    decimal: str | None = None  # "." or ","; settles an ambiguous 1,234
-    header_row: int | None = None  # 1-based; found automatically by default
+    """One character. By default tab, semicolon, comma, bar or space, whichever reveals the configured columns."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, which settles `1,234`. By default, the one that the column's unambiguous cells show."""
+    header_row: Annotated[int, Field(ge=1)] | None = None
+    """Counted from 1. By default the row, among the first 120, that has the configured columns."""
 
 
 def read_body(path: str, source: TableSource, expect: Sequence[str], notes: Notes, needed: Needed | None) -> Body:

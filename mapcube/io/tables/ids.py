@@ -6,10 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from mapcube.io.tables.countries import Countries
 from mapcube.io.tables.figures.labels import is_total
@@ -29,13 +30,19 @@ _FOOTNOTE = re.compile(rf"(?:(?<=[^\W\d]|\))\d\d?(?:, ?\d\d?)*|(?:[ ,]?[{re.esca
 
 @dataclass(frozen=True)
 class UnitMatching:
-    """How a table's rows are paired with units. The field names are the user's config keys."""
+    """How a table's rows are paired with units."""
 
-    match: Literal["id", "name", "country"] = "id"  # what the table's id column holds
-    id_prefix: int | None = None  # compare only the first n characters of both
+    match: Literal["id", "name", "country"] = "id"
+    """What that column holds: ids; names, as in the level's `label`; or countries spelt in any way, where the units'
+    ids are ISO3 codes."""
+    id_prefix: Annotated[int, Field(ge=1)] | None = None
+    """Compare only the first so many characters of both ids, as for 6-digit codes against 7-digit ones."""
     unmatched: Literal["refuse", "drop"] = "refuse"
-    parent: str | None = None  # the column of the places that the units lie in
-    names: Mapping[str, str] = field(default_factory=dict)  # the id of a place, or "" to leave it out
+    parent: str | None = None
+    """The column of the province or other unit above, within which names are matched. By default, a column that
+    plainly holds those."""
+    names: Mapping[str, str] = field(default_factory=dict)
+    """The id of each place that the table calls something else, or "" to leave it out: `{ "Bo City" = "4191" }`."""
     name_key: str | None = None  # a table of the same
     folder: str | None = None  # where a key is drafted
 

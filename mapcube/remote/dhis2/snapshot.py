@@ -4,14 +4,16 @@ from dataclasses import dataclass
 from datetime import date
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from mapcube.io.providers.origins import Origin, Origins
 from mapcube.messages import InputError, Message, Note, Notes, RunFailed, counted, listing, noted
 from mapcube.messages.redaction import redact
+from mapcube.quantities.settings import Fraction
 from mapcube.remote.dhis2.analytics import Analytics
 from mapcube.remote.dhis2.server import Server
 from mapcube.remote.dhis2.units import hierarchy
@@ -30,11 +32,18 @@ _STALE_DAYS = 7
 class Query:
     url: str
     root: str
-    level: int
-    elements: dict[str, str]  # ids, by their columns
-    recent_months: int = 6
-    max_loss: float = 0.2
-    most_values: int = 25_000
+    """The id of the country, or of the unit within which to work."""
+    level: Annotated[int, Field(ge=2)]
+    """The facilities' level, where the country is 1."""
+    elements: Annotated[dict[str, str], Field(min_length=1)]
+    """The id of each data element, under the name of its column: `{ conf = "hKZh1et5n7v" }`. An id, a dot and the id of
+    a category option combination give one part of an element, such as an age group."""
+    recent_months: Annotated[int, Field(ge=1)] = 6
+    """How many of the last months are always asked for again. An earlier one is if its totals have changed."""
+    max_loss: Fraction = 0.2
+    """The run fails if more than this share of a month's values, or an element's, have gone or fallen by half."""
+    most_values: Annotated[int, Field(ge=1)] = 25_000
+    """In one query. Lower it for a server that is too slow to answer."""
 
     @property
     def subject(self) -> dict[str, Any]:

@@ -10,38 +10,28 @@ from mapcube.messages import listing
 from mapcube.remote.dhis2.discovery import UID
 from mapcube.remote.dhis2.server import server_address
 from mapcube.remote.dhis2.snapshot import OWN_COLUMNS, Query
+from mapcube.stages.section_fields import ALL, FieldsOf
 from mapcube.stages.sections import Location, Section
 
 
-class Dhis2(Section):
-    """A server from which each run updates a folder of plain files, which other sections then name. The token comes
-    from the environment variable DHIS2_TOKEN. See docs/guides/fetch.md."""
+class Dhis2(Section, FieldsOf[Query, ALL]):
+    """A DHIS2 server from which each run updates a folder of plain files, which other sections then name. The token
+    comes from the environment variable DHIS2_TOKEN. See docs/guides/fetch.md."""
 
     url: Annotated[str, AfterValidator(server_address)]
     """The server's address, with https://."""
-    root: str
-    """The id of the country, or of the unit within which to work."""
-    level: int = Field(ge=2)
-    """The facilities' level, where the country is 1."""
-    elements: dict[str, str] = Field(min_length=1)
-    """The id of each data element, under the name of its column: `{ conf = "hKZh1et5n7v" }`. An id, a dot and the id of
-    a category option combination give one part of an element, such as an age group."""
     snapshot: Location = Field("dhis2", validate_default=True)
     """The folder for facility_months.csv, facilities.csv and each level's boundaries."""
     offline: bool = False
     """Use the snapshot as it is, as --offline does."""
-    recent_months: int = Field(Query.recent_months, ge=1)
-    """How many of the last months are always asked for again. An earlier one is if its totals have changed."""
-    max_loss: float = Field(Query.max_loss, ge=0, le=1)
-    """The run fails if more than this share of a month's values, or an element's, have gone or fallen by half."""
-    most_values: int = Field(Query.most_values, ge=1)
-    """In one query. Lower it for a server that is too slow to answer."""
 
     @model_validator(mode="after")
     def _can_be_asked(self) -> Self:
         ids = list(self.elements.values())
         wrong = [element for element in ids if not re.fullmatch(rf"{UID}(\.{UID})?", element)]
-        if wrong := wrong + [self.root] * (not re.fullmatch(UID, self.root)):
+        if not re.fullmatch(UID, self.root):
+            wrong.append(self.root)
+        if wrong:
             raise ValueError(
                 f"{listing(map(repr, wrong))} is not an id. Give the 11 letters and digits that DHIS2 shows"
             )

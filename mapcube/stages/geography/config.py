@@ -5,14 +5,15 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import PositiveFloat, model_validator
 
+from mapcube.io.boundaries import BoundarySource
 from mapcube.stages.geography.derivation import Derivation
+from mapcube.stages.section_fields import FieldsOf, all_but
 from mapcube.stages.sections import (
     Columns,
     Location,
     RasterSection,
     Section,
     TableName,
-    Texts,
     UnitTable,
     UnitYearTable,
     matching_files,
@@ -34,7 +35,7 @@ class PopulationRaster(RasterSection):
 class Covariate(Derivation, RasterSection):
     """A raster that helps to predict malaria, as it is or derived from fine or dated rasters.
 
-    See docs/guides/covariates.md.
+    Each stands under a name of your choice. See docs/guides/covariates.md.
     """
 
 
@@ -57,21 +58,11 @@ class GridSection(Section):
         return self
 
 
-class _Outlined(Section):
+class _Outlined(Section, FieldsOf[BoundarySource, all_but("parent")]):
+    """A file of boundaries."""
+
     path: Location
     """The boundaries. A glob joins several files, which may differ in format and CRS."""
-    id: str
-    """The column that identifies a unit; features that share an id are dissolved into one. Ids are text: the number
-    12.0 is `12`, while `0012` and `NA` stay as written. A GeoJSON feature's own `id` counts as a column."""
-    label: str | None = None
-    """The column of names. By default a unit is named by its id."""
-    layer: str | None = None
-    """Needed when a GeoPackage, TopoJSON file or zip has several."""
-    crs: str | None = None
-    """For a file with none, or for GeoJSON that is not in degrees."""
-    where: dict[str, Texts] = {}
-    """Keeps the features whose column holds one of some values: `{ ADM0_A3 = ["MDG", "COM"] }`. A value that no
-    feature has is an error."""
 
     def files(self, years: Sequence[int]) -> list[str]:
         return matching_files(self.path, years)
@@ -85,7 +76,7 @@ class EarlierLevel(_Outlined):
 
 
 class LevelSection(_Outlined):
-    """An admin level, coarsest first. See docs/guides/rasters-and-boundaries.md."""
+    """An admin level, coarsest first. A map needs one or more. See docs/guides/rasters-and-boundaries.md."""
 
     name: TableName
     """The level's name, and its table's."""
@@ -113,7 +104,7 @@ class Totals(UnitYearTable):
 class Population(PopulationRaster):
     """Where people live.
 
-    The first source's grid is the run's, so set `bounds` in [grid] if a fallback reaches further. See
+    A map needs it. The first source's grid is the run's, so set `bounds` in [grid] if a fallback reaches further. See
     docs/guides/population.md.
     """
 
@@ -133,7 +124,7 @@ class Population(PopulationRaster):
 
 
 class Group(UnitTable):
-    """A grouping of top-level units, which gets a table of its own."""
+    """A grouping of top-level units, such as WHO's regions, which gets a table of its own."""
 
     name: TableName
     """The grouping's name, and its table's."""

@@ -1,7 +1,7 @@
 """[model], [[regions]] and [rake]."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
@@ -10,6 +10,7 @@ from mapcube.disaggregation.settings import PRESETS, Settings
 from mapcube.stages.geography import Covariate
 from mapcube.stages.maps.surveys.config import Prevalence, SurveyTable
 from mapcube.stages.routine import Routine
+from mapcube.stages.section_fields import OverridesOf
 from mapcube.stages.sections import Section, Texts, Years
 from mapcube.stages.stage import ConfigPart, Stage
 
@@ -22,7 +23,7 @@ class Rake(Section):
 
 
 class Region(Section):
-    """Top-level units that are fitted apart from the others."""
+    """Top-level units that are fitted apart from the others. By default everything is one region."""
 
     name: str
     """The region's name in the outputs."""
@@ -37,35 +38,11 @@ class Region(Section):
     """The highest incidence in this region, in cases per person per year. By default, as in [model]."""
 
 
-class ModelSection(Section):
+class ModelSection(Section, OverridesOf[Settings]):
     """The disaggregation regression. See docs/methods/disaggregation.md."""
 
     preset: Literal["default", "paper"] = "default"
     """Sets several keys at once, and any key overrides it. "paper" follows Battle et al. (2019)."""
-    likelihood: Literal["poisson", "negative_binomial"] | None = None
-    """Of what was counted; "poisson" by default. Counts with bounds are log-normal where their errors are independent,
-    in the "paper" preset and in the bootstrap."""
-    link: Literal["bounded", "log"] | None = None
-    """ "bounded", the default, keeps incidence below `imax`."""
-    priors: Literal["penalised", "paper"] | None = None
-    """ "penalised" by default, and "paper" in that preset."""
-    field: bool | None = None
-    """Whether there is a spatial field; true by default."""
-    iid: Literal["polygon", "top", "none"] | None = None
-    """Who has an independent effect: each "polygon" with counts (the default), or each "top"-level unit (in the
-    "paper" preset)."""
-    level_weights: tuple[PositiveFloat, ...] | None = Field(None, min_length=1)
-    """The weight of each level's counts, coarsest first; the last serves any finer level. [1] by default, and [5, 1,
-    0.01, 0.005] in the "paper" preset."""
-    centre: Literal["count", "midpoint"] | None = None
-    """Of a log-normal count: the "count" by default, and their "midpoint" in the "paper" preset."""
-    floor: PositiveFloat | None = None
-    """The cases below which a log-normal count is censored; 0.5 by default."""
-    mesh_nodes: int | None = Field(None, ge=50, le=50_000)
-    """About how many nodes the field's mesh has, or fewer on a small grid; 1500 by default. Years that are
-    fitted jointly take at most 6000."""
-    uncertainty: Literal["posterior", "bootstrap"] | None = None
-    """How members are drawn; "posterior" by default."""
     imax: PositiveFloat | None = None
     """The highest incidence, in cases per person per year. By default it follows from the highest rate in the
     counts."""
@@ -91,8 +68,7 @@ class ModelSection(Section):
 
     @property
     def settings(self) -> Settings:
-        given = self.model_dump(include={field.name for field in fields(Settings)}, exclude_none=True)
-        return replace(PRESETS[self.preset], **given)
+        return self.over(PRESETS[self.preset])
 
     def recorded(self) -> dict[str, Any]:
         return super().recorded() | vars(self.settings) | {"time": "joint" if self.joins_years else "apart"}

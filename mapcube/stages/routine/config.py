@@ -1,15 +1,14 @@
 """The [routine] section."""
 
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from mapcube.messages import InputError, listing
 from mapcube.routine.extract import INDICATORS, series_in
-from mapcube.routine.settings import Expected, Outliers, RoutineSettings, Step, ZeroRows
-from mapcube.stages.sections import Columns, RasterSection, Section, Texts, UnitYearTable, Years
-
-Fraction = Annotated[float, Field(ge=0, le=1)]
+from mapcube.routine.settings import RoutineSettings
+from mapcube.stages.section_fields import ALL, FieldsOf
+from mapcube.stages.sections import Columns, RasterSection, Section, UnitYearTable
 
 
 class FacilityExtract(UnitYearTable):
@@ -65,38 +64,12 @@ class RainfallTable(UnitYearTable):
     """The column of rain."""
 
 
-class Routine(Section):
+class Routine(Section, FieldsOf[RoutineSettings, ALL]):
     """Cases by unit from facilities' monthly reports, and a sheet for planning. See docs/guides/facility-reports.md."""
 
     extract: FacilityExtract
     """The reports."""
-    expected: Expected = "from_first"
-    """When a facility is expected to report: "from_first" report on; "first_to_last"; while "active"; "in_year", if
-    it reported in that year; while "open", by its dates and name; as "given" in the column `expected`; or "always"."""
-    silent_months: int = Field(6, ge=1)
-    """A silence of so many months ends a facility under "first_to_last", and suspends it under "active"."""
-    zero_rows: ZeroRows = "auto"
-    """What a row of nothing but zeros is. "auto" takes it for "missing" at a facility that counts its outpatients, and
-    otherwise for a "report"."""
-    weighted: bool = False
-    """N2 divides by the reporting rate with each facility weighted by its usual cases."""
-    outliers: Outliers = "replace"
-    """What to do with counts that look like typing errors: "replace" them, only "list" them, or "ignore" them."""
-    keep: dict[str, Texts] = {}
-    """Reports that are known to be right, by facility: `{ hf_0072 = ["2019-06"] }`."""
-    private_included: bool = False
-    """Private facilities are in the extract, so N3 adds nothing for private care."""
-    untreated_weight: Fraction = 1.0
-    """How likely a fever that gets no care is to be malaria, against one that gets care."""
-    step: Step | None = None
-    """The cases that are mapped and stratified. By default "n3_filled", or "n2_filled" without [treatment_seeking]."""
     strata: list[float] | dict[str, float] | None = None
-    """Cuts in cases per 1,000 a year, as `[50, 250]`, or each stratum's start, as `{ low = 0, high = 250 }`. By
-    default WHO's: 100, 250 and 450."""
-    plan_years: Years | None = None
-    """The years whose median is in the sheet for planning. By default, the last whole year."""
-    age_shares: dict[str, Fraction] = {}
-    """Each age group's share of the people, for its incidence: `{ u5 = 0.17 }`."""
     rainfall: RainfallRaster | None = None
     """Judge seasonal chemoprevention by this rain, and not by cases."""
     rainfall_table: RainfallTable | None = None

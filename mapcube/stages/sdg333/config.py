@@ -1,58 +1,41 @@
 """[sdg333]."""
 
 from collections.abc import Sequence
-from typing import Annotated, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from mapcube.io.folders import as_folder
+from mapcube.quantities.settings import Fraction
 from mapcube.runs.format import MANIFEST, find_run
+from mapcube.stages.section_fields import ALL, FieldsOf, all_but
 from mapcube.stages.sections import Section, Texts, Years
 from mapcube.stages.source_sections import DOWNLOAD, OWN_TABLE, Source
 from mapcube.stages.surveillance import Assumed, Surveys, refuse_assumed_twice
+from mapcube.who import DisruptedTesting, Imputation, Method, Mixture, Scope, WhoSettings
 
-Fraction = Annotated[float, Field(ge=0, le=1)]
 
-
-class Rule(Section):
+class Rule(Section, FieldsOf[Scope, ALL]):
     """A rule for some units and years."""
 
-    units: Texts = []
-    """The ids of the units. By default, all."""
-    years: Years = []
-    """The years. By default, all."""
 
-
-class MethodRule(Rule):
+class MethodRule(Rule, FieldsOf[Method, ALL]):
     """Which method estimates a country. One with no method is in no row."""
 
-    method: Literal[1, 2, 3]
-    """1 adjusts reported cases, 2 takes modelled ones, and 3 takes reported cases as they are."""
 
-
-class ImputationRule(Rule):
+class ImputationRule(Rule, FieldsOf[Imputation, ALL]):
     """Years that take the incidence of others."""
 
     years: Years
     """The years to impute."""
-    from_years: Years
-    """The years to take it from, which must be among the run's."""
 
 
-class MixtureRule(Rule):
+class MixtureRule(Rule, FieldsOf[Mixture, ALL]):
     """A mixture of Methods 1 and 2."""
 
-    method2_weight: Fraction | tuple[Fraction, Fraction]
-    """The weight of Method 2: one, or two that slide from the first of `years` to the last."""
 
-
-class DisruptedTestingRule(Rule):
+class DisruptedTestingRule(Rule, FieldsOf[DisruptedTesting, ALL]):
     """Adds the cases that too few tests missed."""
-
-    reference_year: int = 2019
-    """The year whose tests per person are taken as usual."""
-    positivity: Literal["reference", "own"] = "reference"
-    """The missing tests have the positivity of the "reference" year, or of their "own"."""
 
 
 class InputTable(Source):
@@ -100,8 +83,8 @@ class EarlierSeries(Source):
     keys_of: ClassVar = {"table": OWN_TABLE - {"level"}, "annex": DOWNLOAD}
 
 
-class Sdg333(Section):
-    """Malaria cases per 1,000 people at risk, by the three methods of WHO.
+class Sdg333(Section, FieldsOf[WhoSettings, all_but("assumed_care_seeking", "seed")]):
+    """Malaria cases per 1,000 people at risk (SDG indicator 3.3.3), by the three methods of WHO.
 
     Of two rules of a kind, the later stands. See docs/guides/sdg333.md.
     """
@@ -113,7 +96,7 @@ class Sdg333(Section):
     private_included: list[Rule] = []
     """Where reports cover the private sector too."""
     imputations: list[ImputationRule] = []
-    """Years that take the incidence of others."""
+    """Where incidence is imputed."""
     mixtures: list[MixtureRule] = []
     """Where Methods 1 and 2 are mixed."""
     disrupted_testing: list[DisruptedTestingRule] = []
@@ -124,28 +107,12 @@ class Sdg333(Section):
     """Surveys of care seeking. A unit's own come first."""
     assumed: list[Assumed] = []
     """Assumed care seeking. One without `units` is for regions with no survey."""
-    assumed_completeness: float | None = Field(None, gt=0, le=1)
-    """The reporting completeness, as a fraction, where neither the country nor its region has a figure. It is taken as
-    stated, and not by WHO's ranges."""
     modelled: list[Draws] = []
     """The draws of Method 2."""
     earlier: EarlierSeries | None = None
-    """A series to splice Method 2 onto."""
+    """Estimates of earlier years."""
     regions: str | None = None
     """The name of a [[groups]], whose groups are summed and lend their countries missing inputs."""
-    total: str = Field("total", min_length=1)
-    """The name of the sum of all countries."""
-    share_at_risk: dict[str, Fraction] = {}
-    """By country, the share of its people who are at risk. By default, the share in its last year with people at
-    risk."""
-    completeness_peak: float = Field(0.8, ge=0.8, le=1)
-    """The peak of the triangular distribution of reporting completeness, for the range above 80%."""
-    treatment_effect: float | None = Field(None, ge=0, lt=1)
-    """The share of cases that treating all would prevent. A disruption needs it unless `modelled` has scenarios."""
-    uncertainty: bool = True
-    """False takes each input as stated."""
-    draws: int = Field(10_000, ge=1, le=100_000)
-    """The number of draws."""
 
     @model_validator(mode="after")
     def _assumed_once(self) -> Self:

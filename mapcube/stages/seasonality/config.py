@@ -4,12 +4,14 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from mapcube.io.tables.kinds.sites import SiteColumns
 from mapcube.kernels.seasons import ERROR_THRESHOLD
 from mapcube.messages import listing
 from mapcube.seasonality.model import MESH_NODES
 from mapcube.seasonality.proportions import OFFSET, OUTLIER_CUT, term_names
 from mapcube.seasonality.selection import TEST_SHARE
 from mapcube.stages.geography import Derivation
+from mapcube.stages.section_fields import ALL, FieldsOf
 from mapcube.stages.sections import Columns, FigureTable, RasterSection, Section, TableSection, Texts, Years
 
 SITE = "site"  # the level of the facilities' rows
@@ -20,7 +22,7 @@ _MATCHING_KEYS = {"match", "id_prefix", "unmatched", "name_key"}
 _MOST_COVARIATES = 100
 
 
-class MonthlyCases(FigureTable):
+class MonthlyCases(FigureTable, FieldsOf[SiteColumns, ALL]):
     """Cases by site and month: a table with a row or a column for each month, or a DHIS2 download."""
 
     level_keys = ()  # [seasonality] checks it, since the sites may have polygons of their own
@@ -29,12 +31,6 @@ class MonthlyCases(FigureTable):
     """The file's layout: a table of your own, or a DHIS2 download."""
     id: str = "unit_id"
     """The column of the sites' ids. A DHIS2 download's usual column of organisation units is found without it."""
-    label: str | None = None
-    """The column of the sites' names, if they differ from the ids."""
-    longitude: str | None = None
-    """The column of longitudes, in degrees on WGS84. One named longitude, lon, long or lng is found without it."""
-    latitude: str | None = None
-    """The column of latitudes, in degrees on WGS84. One named latitude or lat is found without it."""
     level: str | None = None
     """The level whose units report, in place of sites with coordinates. Each stands for its people."""
     count: Columns | None = None
@@ -58,17 +54,9 @@ class MonthlyCases(FigureTable):
         return self
 
 
-class SiteFile(TableSection):
+class SiteFile(TableSection, FieldsOf[SiteColumns, ALL]):
     """Where the sites are: a table with coordinates, or a file of points or polygons."""
 
-    id: str = "unit_id"
-    """The column of the sites' ids."""
-    label: str | None = None
-    """The column of the sites' names."""
-    longitude: str | None = None
-    """A table's column of longitudes, in degrees on WGS84."""
-    latitude: str | None = None
-    """A table's column of latitudes, in degrees on WGS84."""
     layer: str | None = None
     """The layer, in a file of shapes that has several."""
     crs: str | None = None

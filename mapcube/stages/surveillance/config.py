@@ -3,14 +3,14 @@
 from datetime import date
 from typing import ClassVar, Literal
 
-from pydantic import Field, PositiveFloat
-
-from mapcube.stages.sections import Section, Texts, Years
+from mapcube.stages.section_fields import ALL, FieldsOf, all_but
+from mapcube.stages.sections import Section, Texts
 from mapcube.stages.source_sections import DOWNLOAD, OWN_TABLE, Source
+from mapcube.surveillance import OutlierRule, SurveillanceSettings
 
 
 class Reports(Source):
-    """Raw surveillance reports. See docs/guides/adjust-reports.md."""
+    """Raw surveillance reports, which are adjusted before use. See docs/guides/adjust-reports.md."""
 
     holds_counts = True
 
@@ -43,30 +43,13 @@ class Anchors(Source):
     keys_of: ClassVar = {"table": OWN_TABLE - {"level"}, "annex": DOWNLOAD}
 
 
-class Outliers(Section):
+class Outliers(Section, FieldsOf[OutlierRule, ALL]):
     """When an estimate is too high to be used."""
 
-    incidence: PositiveFloat | None = None
-    """A subnational estimate above this is excluded, in cases per 1,000 people at risk per year. By default 600 for
-    P. vivax and 3,000 for P. falciparum, or three times the median of the country's units if that is more, up to
-    5,000."""
-    sparse_incidence: PositiveFloat | None = None
-    """The same, for a unit in which few are at risk. By default a sixth of the default `incidence`."""
-    sparse_share: float = Field(default=0.1, ge=0, le=1)
-    """Few are at risk where they are under this share of a unit's people."""
-    exempt: Texts = []
-    """The countries to which neither limit applies."""
 
-
-class Surveillance(Section):
+class Surveillance(Section, FieldsOf[SurveillanceSettings, all_but("seed", "unmatched")]):
     """How reports become estimates of one species' true cases. See docs/guides/adjust-reports.md."""
 
-    species: Literal["falciparum", "vivax"]
-    """The species to estimate."""
-    elimination: dict[str, Years] = {}
-    """For each country, its years in the elimination phase."""
-    exclusions: dict[str, Years] = {}
-    """For each unit, its unreliable years: `{ PER = "2016-2017" }`."""
     outliers: Outliers = Outliers()
     """Limits on incidence."""
     anchors: Anchors | None = None
@@ -74,14 +57,13 @@ class Surveillance(Section):
     mask_zeros: Literal["beyond_chance", "all"] = "beyond_chance"
     """The reports of no cases that mean no malaria: those that small numbers cannot explain, or "all", as in Battle et
     al. (2019)."""
-    backcast_year: int = 2000
-    """When back-cast reporting completeness reaches the base of its band."""
-    assumed_completeness: float | None = Field(None, gt=0, le=1)
-    """The reporting completeness, as a fraction, of places with no figure, which are otherwise excluded."""
 
 
 class Indicators(Source):
-    """Covariates by unit and year. Where several have a unit and year, the last stands."""
+    """Covariates by unit and year, for treatment seeking and time series.
+
+    Where several have a unit and year, the last stands.
+    """
 
     format: Literal["table", "worldbank"] = "table"
     """A "table" with a column for each indicator, or a "worldbank" download, whose indicators go by their codes."""

@@ -1,13 +1,14 @@
 """[treatment_seeking]."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
+from mapcube.quantities.settings import PositiveFraction
+from mapcube.stages.section_fields import ALL, FieldsOf
 from mapcube.stages.sections import Section, Texts
 from mapcube.stages.source_sections import DOWNLOAD, OWN_TABLE, Source
-
-Rate = Annotated[float, Field(gt=0, le=1)]
+from mapcube.surveillance import SeekingSettings
 
 
 class Surveys(Source):
@@ -24,17 +25,17 @@ class Assumed(Section):
 
     units: Texts = []
     """The ids of the units. By default, each top-level unit that has no survey, nor one in its `regions` group."""
-    public: Rate
+    public: PositiveFraction
     """The share of fevers that are taken to public care."""
-    public_lower: Rate | None = None
+    public_lower: PositiveFraction | None = None
     """Its lower 95% bound. By default, the rate."""
-    public_upper: Rate | None = None
+    public_upper: PositiveFraction | None = None
     """Its upper 95% bound. By default, the rate."""
-    any: Rate
+    any: PositiveFraction
     """The share that are taken to any care."""
-    any_lower: Rate | None = None
+    any_lower: PositiveFraction | None = None
     """Its lower 95% bound. By default, the rate."""
-    any_upper: Rate | None = None
+    any_upper: PositiveFraction | None = None
     """Its upper 95% bound. By default, the rate."""
 
     @property
@@ -59,7 +60,7 @@ def refuse_assumed_twice(assumed: list[Assumed]) -> None:
         raise ValueError("two of `assumed` are for the same units. Name each unit once, and omit `units` once")
 
 
-class TreatmentSeeking(Section):
+class TreatmentSeeking(Section, FieldsOf[SeekingSettings, ALL]):
     """The shares of fevers that are taken to public and to any care. See docs/guides/treatment-seeking.md."""
 
     grouping_key = "regions"
@@ -70,12 +71,6 @@ class TreatmentSeeking(Section):
     """Rates for units without surveys."""
     regions: str | None = None
     """The name of a [[groups]]. Without it, all units are one region."""
-    public_covariates: Texts = []
-    """Names in [[indicators]], for public care. A unit with no value takes its top-level unit's."""
-    any_covariates: Texts = []
-    """The same, for any care."""
-    runs: int = Field(1000, ge=1, le=10_000)
-    """The number of fits, each to its own draw of the inputs."""
 
     @model_validator(mode="after")
     def _has_rates(self) -> Self:

@@ -1,45 +1,46 @@
 """The [transmission] section. docs/methods/transmission.md explains the model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from mapcube.messages import InputError, listing
+from mapcube.quantities.settings import Fraction, Species
 from mapcube.runs.model import Model, Pixels
 from mapcube.stages.geography import Denominators, LevelSection
 from mapcube.stages.maps import Prevalence
-from mapcube.stages.sections import Columns, FigureTable, Location, Section, Texts
+from mapcube.stages.section_fields import ALL, FieldsOf
+from mapcube.stages.sections import Columns, FigureTable, Location, Section
 from mapcube.stages.stage import ConfigPart, Outlook
 from mapcube.stages.surveillance import Surveillance
+from mapcube.transmission import Intervention
 
-if TYPE_CHECKING:
-    from mapcube.transmission import Intervention
-
-Share = Annotated[float, Field(ge=0, le=1)]
 Price = Annotated[float, Field(ge=0, le=1e12)]
-Species = Literal["falciparum", "vivax"]
 
 
-class PatchTable(FigureTable):
-    """A table with a row for each patch."""
+class _OfPatches(FigureTable):
+    """A table by patch."""
 
     id: str = "unit_id"
     """The column that names the patch."""
+
+
+class PatchTable(_OfPatches):
+    """A table with a row for each patch."""
+
     columns: dict[
         Literal["name", "population_at_risk", "longitude", "latitude", "peak_month", "g6pd_deficiency"], Columns
     ] = {}
     """The file's column for each of these. Without it, the columns that have these very names are read."""
 
 
-class BurdenTable(FigureTable):
+class BurdenTable(_OfPatches):
     """Clinical cases of one species by patch and year, in any layout that [[cases]] takes."""
 
     species: Species
     """The species that the cases are of."""
-    id: str = "unit_id"
-    """The column that names the patch."""
     count: Columns = "cases"
     """The column of cases, or a list or pattern of columns to add up; "" for a column per year."""
     lower: str | None = None
@@ -58,22 +59,18 @@ class BurdenTable(FigureTable):
         return self
 
 
-class DeathTable(FigureTable):
+class DeathTable(_OfPatches):
     """Deaths from malaria by patch and year. They set each patch's deaths per case."""
 
     species: Literal["falciparum", "vivax", "both"] = "both"
     """The species that the deaths are from."""
-    id: str = "unit_id"
-    """The column that names the patch."""
     count: Columns = "deaths"
     """The column of deaths, or a list or pattern of columns to add up; "" for a column per year."""
 
 
-class DeliveryTable(FigureTable):
+class DeliveryTable(_OfPatches):
     """The people newly covered by nets or spraying, by patch and period, as part of the baseline."""
 
-    id: str = "unit_id"
-    """The column that names the patch."""
     period: str | None = None
     """Another name for `year`. A delivery in a week or on a date counts for its month."""
     nets: Columns | None = None
@@ -90,48 +87,11 @@ class DeliveryTable(FigureTable):
         return self
 
 
-class InterventionSection(Section):
+class InterventionSection(Section, FieldsOf[Intervention, ALL]):
     """A change in some patches and months. Of two that set the same key, the later stands."""
 
-    units: Texts = []
-    """The ids of the patches; all by default."""
-    start: int | str | None = None
-    """The first year, or a month such as "2020-07"; the model's first by default."""
-    end: int | str | None = None
-    """The last year or month; the model's last by default."""
-    village_workers: Share | None = None
-    """The share of people who have a village malaria worker."""
-    health_system: Share | None = None
-    """The share of other cases that the health system sees, in place of the imputed one."""
-    other_care: Share | None = None
-    """The share of the remaining cases that other care sees."""
-    diagnostic: str | dict[str, str] | None = None
-    """"rdt", "microscopy", "sensitive_rdt" or "pcr"; or one for some of village_workers, health_system, other_care."""
-    injectable_artesunate: Share | None = None
-    """The share of treated severe cases who get it in place of quinine."""
-    radical_cure: Share | None = None
-    """The share of treated P. vivax cases who are tested for G6PD deficiency and offered radical cure."""
-    single_dose: Share | None = None
-    """The share of radical cures that are a single dose in place of a course of primaquine."""
-    new_drug: Share | None = None
-    """The share of treated P. falciparum cases who get a drug that fails less."""
-    nets: Share | None = None
-    """The share of people given a net in each round."""
-    spraying: Share | None = None
-    """The share of people protected by each round of indoor spraying."""
-    mass_treatment: Annotated[float, Field(ge=0, le=0.99)] | None = None
-    """The share of people treated in each round of mass drug administration."""
-    every_months: int = Field(12, ge=1, le=2400)
-    """Months from the start of one round to the start of the next."""
-    round_months: int = Field(1, ge=1, le=2400)
-    """Months that a round takes."""
-    top_up: bool = False
-    """Each share is a level to reach: nets and spraying fill only the gap to it, and what is higher stays."""
-
     @property
-    def intervention(self) -> "Intervention":
-        from mapcube.transmission import Intervention  # only runs that have the section load the model
-
+    def intervention(self) -> Intervention:
         return self.as_a(Intervention)
 
     @model_validator(mode="after")
@@ -197,7 +157,7 @@ class Transmission(Section):
     """Tables of facts about the patches. Their cells replace what the run gives, and a later table's an earlier's."""
     peak_month: float | None = Field(None, ge=0, le=13)
     """The month of most transmission (1 is mid-January) where nothing else gives one; by default, no season."""
-    g6pd_deficiency: Share = 0.0
+    g6pd_deficiency: Fraction = 0.0
     """The share of people with G6PD deficiency, where no table gives it."""
     burden: list[BurdenTable] = []
     """The cases to calibrate to, for a species that the run does not map."""
@@ -269,45 +229,37 @@ class Transmission(Section):
         stated = config.surveillance or config.prevalence
         return (self.species or (stated.species if stated else None)) if config.maps_burden else None
 
-    def contradictions(self, config: "TransmissionConfig") -> list[str]:
+    def contradictions(self, config: "TransmissionConfig") -> Iterator[str]:
         """What is wrong between this section and the others."""
-        levels, names = (
-            [level.name for level in config.levels],
-            ["baseline", *(scenario.name for scenario in self.scenarios)],
-        )
+        levels = [level.name for level in config.levels]
         mapped, stated = self.mapped_species(config), config.surveillance or config.prevalence
-        repeated = sorted({name for name in names if names.count(name) > 1})
-        faults = {
-            f'level: there is no level "{self.level}". '
-            + (f"Use one of {listing(levels)}" if levels else "Remove it"): self.level and self.level not in levels,
-            "patches: a run without [[levels]] needs a table of them. Add it": not levels and not self.patches,
-            "burden: a run that maps no burden needs a table of it. Add it": not config.maps_burden and not self.burden,
-            'species: it is not known which species the map is of. Set "falciparum" or "vivax"': (
-                config.maps_burden and not mapped and not self.burden
-            ),
-            "species: it is the species of a map of burden, and this run has none. Remove it": (
-                self.species and not config.maps_burden
-            ),
-            "map_holds: this run has no map of the burden of a species. Remove it": (
-                self.map_holds != "cases" and not mapped
-            ),
-            f"species: the run maps P. {stated and stated.species}. Make them agree": (
-                self.species and stated and stated.species != self.species
-            ),
-            f"burden: the run's own map gives that of P. {mapped}. Remove its table": any(
-                table.species == mapped and (table.holds == "reported") == (self.map_holds == "reported")
-                for table in self.burden
-            ),
-            'deaths: deaths_per_case = "model" would ignore them. Remove one of the two': (
-                self.deaths and self.deaths_per_case == "model"
-            ),
-            f"until: it is before {config.years[-1]}, the last of `years`. Raise it": (
-                self.last_year(config) < config.years[-1]
-            ),
-            f"ensemble: it is more than the {self.sets} `sets` to keep it from. Lower it": self.ensemble > self.sets,
-            f"scenarios: the name {listing(repeated)} is taken. Give each its own": repeated,
-        }
-        return [f"transmission.{fault}" for fault, found in faults.items() if found]
+        if self.level and self.level not in levels:
+            remedy = f"Use one of {listing(levels)}" if levels else "Remove it"
+            yield f'transmission.level: there is no level "{self.level}". {remedy}'
+        if not levels and not self.patches:
+            yield "transmission.patches: a run without [[levels]] needs a table of them. Add it"
+        if not config.maps_burden and not self.burden:
+            yield "transmission.burden: a run that maps no burden needs a table of it. Add it"
+        if config.maps_burden and not mapped and not self.burden:
+            yield 'transmission.species: it is not known which species the map is of. Set "falciparum" or "vivax"'
+        if self.species and not config.maps_burden:
+            yield "transmission.species: it is the species of a map of burden, and this run has none. Remove it"
+        if self.map_holds != "cases" and not mapped:
+            yield "transmission.map_holds: this run has no map of the burden of a species. Remove it"
+        if self.species and stated and stated.species != self.species:
+            yield f"transmission.species: the run maps P. {stated.species}. Make them agree"
+        is_reported = self.map_holds == "reported"
+        if any(table.species == mapped and (table.holds == "reported") == is_reported for table in self.burden):
+            yield f"transmission.burden: the run's own map gives that of P. {mapped}. Remove its table"
+        if self.deaths and self.deaths_per_case == "model":
+            yield 'transmission.deaths: deaths_per_case = "model" would ignore them. Remove one of the two'
+        if self.last_year(config) < config.years[-1]:
+            yield f"transmission.until: it is before {config.years[-1]}, the last of `years`. Raise it"
+        if self.ensemble > self.sets:
+            yield f"transmission.ensemble: it is more than the {self.sets} `sets` to keep it from. Lower it"
+        names = ["baseline", *(scenario.name for scenario in self.scenarios)]
+        if taken := sorted({name for name in names if names.count(name) > 1}):
+            yield f"transmission.scenarios: the name {listing(taken)} is taken. Give each its own"
 
 
 @dataclass(frozen=True)

@@ -31,17 +31,26 @@ PERIOD = list(Periods._fields)
 
 @dataclass(frozen=True)
 class Rules:
-    """What a table's rows mean. The field names are the user's config keys."""
+    """What a table's rows mean."""
 
     id: str = "unit_id"
-    year: str | int | None = None
+    year: int | str | None = None
+    """A column of periods, or the one year that all rows are for. A column called Year, Period, Date or the like is
+    found without it, and so is a column for each year."""
     month: str | None = None
+    """The column of months, weeks or quarters within the year. One that is so called is found without it."""
     where: Mapping[str, Sequence[str]] = field(default_factory=dict)
     names: Mapping[str, str] = field(default_factory=dict)
     repeated: Literal["refuse", "sum"] = "refuse"
+    """ "sum" adds up rows that share a unit and period, such as age groups. Rows that a column of facilities tells
+    apart are added up without it."""
     absent: Literal["unknown", "zero"] = "unknown"
+    """What a month or other period with no row means. In a table of cases, "zero" also covers a unit with no row, in
+    the years for which the table has some."""
     blank: Literal["unknown", "zero"] = "unknown"
+    """What an empty cell, a dash or NA means in a column of counts. A sum with an unknown part is unknown."""
     partial: Literal["unknown", "keep"] = "unknown"
+    """What becomes of a year that the whole table covers only in part. "keep" takes its counts for the year's."""
 
 
 @dataclass(frozen=True)

@@ -25,10 +25,14 @@ _SAME_PLACE = 0.01  # degrees, about 1 km
 
 @dataclass(frozen=True)
 class SiteColumns:
-    id: str
+    id: str = "unit_id"
+    """The column of the sites' ids."""
     label: str | None = None
+    """The column of the sites' names, if they differ from the ids."""
     longitude: str | None = None
+    """The column of longitudes, in degrees on WGS84. One named longitude, lon, long or lng is found without it."""
     latitude: str | None = None
+    """The column of latitudes, in degrees on WGS84. One named latitude or lat is found without it."""
 
 
 def read_sites(

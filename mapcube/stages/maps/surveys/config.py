@@ -7,13 +7,14 @@ from pydantic import Field, PositiveFloat, model_validator
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.messages import listing
 from mapcube.prevalence.geostatistics import MESH_NODES
+from mapcube.quantities.settings import Species
 from mapcube.stages.sections import Columns, Section, TableSection, Texts, Years
 from mapcube.stages.source_sections import Source
 
 LEARNED = "learner_"  # starts the name of a covariate that a learner predicts
 
 
-class AgeCurve(Section):
+class AgeCurveSection(Section):
     """Prevalence by age, for standardising surveys. What is left out is as published for the species."""
 
     rise: PositiveFloat | None = None
@@ -32,7 +33,7 @@ class SurveyTable(TableSection):
     Repeat it for more tables, or for a second species of one table. See docs/guides/surveys.md.
     """
 
-    species: Literal["falciparum", "vivax"]
+    species: Species
     """The rows to take."""
     columns: dict[str, Columns] = {}
     """The file's name for a role; a count may add up a list or pattern of columns: `{ examined = "n_tested" }`."""
@@ -45,7 +46,7 @@ class SurveyTable(TableSection):
     rdt: tuple[float, PositiveFloat] | None = None
     """The intercept and slope from RDT to microscopy, on the probit scale. By default [-0.28, 0.93]; [0, 1] turns it
     off."""
-    age_curve: AgeCurve = AgeCurve()
+    age_curve: AgeCurveSection = AgeCurveSection()
     """Replaces published values of the curve of prevalence by age."""
 
 
@@ -57,7 +58,7 @@ class MatchedRecords(TableSection):
     optional `from_polygon` (0 or 1)."""
 
 
-class VivaxCurve(Section):
+class VivaxCurveSection(Section):
     """The curve from P. vivax incidence to prevalence. What is left out is as published."""
 
     intercept: float | None = None
@@ -83,9 +84,9 @@ class VivaxShares(Source):
 
 
 class Prevalence(Section):
-    """Adds prevalence to the outputs of either route. See docs/guides/surveys.md."""
+    """Adds prevalence to the outputs of either route, and says how surveys are used. See docs/guides/surveys.md."""
 
-    species: Literal["falciparum", "vivax"]
+    species: Species
     """The species of the counts, and of every output."""
     learners: bool = False
     """Add the predictions of learners that are trained on the surveys to the disaggregation's covariates."""
@@ -99,7 +100,7 @@ class Prevalence(Section):
     relapse_zones: dict[str, Texts] = {}
     """For each zone, the ids of units of any level; a finer unit overrides a coarser. Other places take the pooled
     slope."""
-    vivax_curve: VivaxCurve | None = None
+    vivax_curve: VivaxCurveSection | None = None
     """Replaces published values of the P. vivax curve."""
     records: MatchedRecords | None = None
     """A table to fit the P. vivax curve to."""

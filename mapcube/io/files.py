@@ -7,6 +7,7 @@ import os
 import posixpath
 import re
 import zlib
+from collections.abc import Sequence
 from html import unescape
 from typing import TYPE_CHECKING
 
@@ -35,6 +36,14 @@ OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://")
 ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz")
 _IN_ARCHIVE = re.compile(r"(zip|tar)://(.+?\.(?:zip|tar|tar\.gz|tgz))!/(.*)", re.IGNORECASE)
 _VRT_SOURCE = re.compile(r"<Source(?:Filename|Dataset)([^>]*)>([^<]+)<")
+
+
+class ChoiceNeeded(InputError):
+    """A file holds several data sets. One of `choices`, its layers or variables, must be named."""
+
+    def __init__(self, *problems: str, choices: Sequence[str] = ()) -> None:
+        super().__init__(*problems)
+        self.choices = list(choices)
 
 
 def is_url(path: str) -> bool:

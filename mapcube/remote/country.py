@@ -9,7 +9,7 @@ import pycountry
 import shapely
 
 from mapcube.io.boundaries.formats import is_boundary_file, read_features
-from mapcube.io.choices import ChoiceNeeded
+from mapcube.io.files import ChoiceNeeded
 from mapcube.messages import InputError, RunFailed
 from mapcube.remote.boundaries import fetch_boundaries
 from mapcube.remote.job import FetchJob

@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import posixpath
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -11,8 +12,7 @@ import pandas as pd
 from mapcube.messages import InputError
 from mapcube.starter.cases import cases_blocks, find_cases, year_in_cells
 from mapcube.starter.draft import Block, Guess, guesses
-from mapcube.starter.extracts import find_extracts, routine_blocks
-from mapcube.starter.fetched import fetched_blocks, fetched_years
+from mapcube.starter.extracts import ExtractTable, find_extracts, routine_blocks
 from mapcube.starter.figures import Figures
 from mapcube.starter.folder import Folder
 from mapcube.starter.levels import (
@@ -80,7 +80,7 @@ def draft_config(folder: Folder) -> list[Block]:
         *filter(None, [totals]),
         *level_blocks(levels, counted[0].match.level if counted and not counted[0].sheet.outlines else None, folder),
         *(block for extract in extracts for block in routine_blocks(extract, folder)),
-        *fetched_blocks(extracts, rasters, folder),
+        *_fetched_blocks(extracts, rasters, folder),
         *counts,
         *survey_blocks(surveys, bool(counted), years[-1], folder),
     ]
@@ -161,7 +161,8 @@ def _years(
     if not cases and (held := [year for table in surveys for year in table.years]):
         years = list(range(min(held), max(held) + 1))
         return years, Guess("years", year_ranges(years), "those of the surveys")
-    if not cases and (years := fetched_years(folder)):
+    fetched = {origin["year"] for origin in folder.origins.values() if origin["holds"] == "population"}
+    if not cases and (years := sorted(fetched)):
         return years, Guess("years", year_ranges(years), "those that were fetched")
     if cases and (year := year_in_cells(cases[0].sheet)):
         doubt = "The cases have no column of years, but their table mentions this one."
@@ -170,6 +171,22 @@ def _years(
     else:
         year, doubt = datetime.date.today().year - 1, "No file names a year. Give that of the data."
     return [year], Guess("years", str(year), doubt=doubt)
+
+
+def _fetched_blocks(extracts: list[ExtractTable], rasters: list[FoundRaster], folder: Folder) -> list[Block]:
+    """The sections that follow from what `mapcube fetch` has recorded of its files."""
+    blocks = []
+    if extracts and (rain := next((raster for raster in rasters if raster.holds == "rain"), None)):
+        remark = "Seasonal chemoprevention is judged by this rain. Without it, it is judged by cases."
+        blocks.append(Block("[routine.rainfall]", [Guess("path", folder.written(rain.path))], remark))
+    for path in [extract.sheet.path for extract in extracts if "query" in folder.origins.get(extract.sheet.path, {})]:
+        query = folder.origins[path]["query"]
+        settings = [Guess(key, query[key]) for key in ("url", "root", "level")]
+        settings.append(Guess("snapshot", folder.written(posixpath.dirname(path) or ".")))
+        remark = "Each run updates the snapshot from this server, with the token in DHIS2_TOKEN, unless --offline."
+        elements = [Guess(*pair) for pair in query["elements"].items()]
+        blocks += [Block("[dhis2]", settings, remark), Block("[dhis2.elements]", elements, "Each column's id.")]
+    return blocks
 
 
 def _no_cases(levels: list[FoundLevel]) -> Block:

@@ -14,7 +14,7 @@ import numpy as np
 import shapely
 
 from mapcube.io.boundaries.formats import is_boundary_file
-from mapcube.io.choices import ChoiceNeeded
+from mapcube.io.files import ChoiceNeeded
 from mapcube.io.providers.origins import Origin, origins_of
 from mapcube.io.rasters.name_dates import DATE, date_in
 from mapcube.io.tables.formats import TABLE_SUFFIXES

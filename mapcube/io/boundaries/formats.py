@@ -16,8 +16,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.io.boundaries.geojson import is_geojson, parse_geojson
-from mapcube.io.choices import ChoiceNeeded
-from mapcube.io.files import file_name, is_url, members, read_bytes
+from mapcube.io.files import ChoiceNeeded, file_name, is_url, members, read_bytes
 from mapcube.io.limits import check_features
 from mapcube.io.text import decode
 from mapcube.messages import InputError, Message, Notes, counted, listing, noted

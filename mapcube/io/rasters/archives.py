@@ -2,8 +2,7 @@
 
 import posixpath
 
-from mapcube.io.choices import ChoiceNeeded
-from mapcube.io.files import ARCHIVES, file_name, in_archive, locate
+from mapcube.io.files import ARCHIVES, ChoiceNeeded, file_name, in_archive, locate
 from mapcube.io.rasters.ascii import is_ascii_grid
 from mapcube.messages import InputError, listing
 

@@ -12,8 +12,7 @@ import numpy as np
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from mapcube.io.choices import ChoiceNeeded
-from mapcube.io.files import is_url, locate, matches
+from mapcube.io.files import ChoiceNeeded, is_url, locate, matches
 from mapcube.io.rasters.file import Band, RasterFile, north_up, reading
 from mapcube.io.rasters.metadata import described_band
 from mapcube.io.rasters.name_dates import CLIMATOLOGY_YEAR, date_in

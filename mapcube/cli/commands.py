@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from mapcube._version import __version__
-from mapcube.cli import history
+from mapcube.cli import display, history
 from mapcube.cli.export import export
 from mapcube.cli.fetch import fetch
 from mapcube.cli.init import init
@@ -52,8 +52,6 @@ def run(
     offline: Annotated[bool, typer.Option("--offline", help="Use the snapshot of DHIS2 as it is.")] = False,
 ) -> None:
     """Fit, map and tabulate what a config describes, and publish the result."""
-    from mapcube.cli import display
-
     with display.reporting_errors():
         if dry_run:
             from mapcube.workflow.dry_run import forecast
@@ -71,8 +69,6 @@ def check(
     every_note: Annotated[bool, typer.Option("--notes", help="Print the routine notes too.")] = False,
 ) -> None:
     """Report every problem with a config and its inputs, without fitting anything."""
-    from mapcube.cli import display
-
     with display.reporting_errors():
         from mapcube.workflow import runner
 
@@ -92,8 +88,6 @@ def demo(
     device: OnDevice = Device.auto,
 ) -> None:
     """Map synthetic data. The inputs and their config are kept in the output's "inputs" folder."""
-    from mapcube.cli import display
-
     folder = Path(output or f"runs/demo-{size}")
     with display.reporting_errors():
         if output and "://" in output:

@@ -7,9 +7,6 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import typer
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn, TimeElapsedColumn
-from rich.progress import Progress as Bars
 
 from mapcube.cli.notes import show_notes
 from mapcube.messages import InputError, RunFailed, counted, listing
@@ -54,6 +51,10 @@ def reporting_errors() -> Iterator[None]:
 @contextmanager
 def progress_bars() -> Iterator["Progress"]:
     """Bars on a terminal; elsewhere, a line as each step ends."""
+    from rich.console import Console  # here, so that --help answers at once
+    from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn, TimeElapsedColumn
+    from rich.progress import Progress as Bars
+
     console, tasks = Console(stderr=True), dict[str, TaskID]()
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     with Bars(*columns, console=console, disable=not console.is_terminal, refresh_per_second=4) as bars:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from mapcube.cli import display
 from mapcube.cli.notes import show_notes
 from mapcube.messages import counted, noted, verbatim
 
@@ -24,8 +25,6 @@ Formats = Annotated[
 
 def export(output: Published, folder: Folder = "export", formats: Formats = None) -> None:
     """Write a published run as Cloud-Optimised GeoTIFFs, NetCDF, a GeoPackage, an Excel workbook or DHIS2's files."""
-    from mapcube.cli import display
-
     with display.reporting_errors():
         from mapcube.export import formats as exporting
         from mapcube.runs.stored_run import StoredRun

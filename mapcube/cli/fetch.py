@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from mapcube.cli import display
 from mapcube.cli.notes import say, show_notes
 from mapcube.messages import InputError, Notes, listing
 
@@ -50,7 +51,6 @@ def fetch(
     ] = None,
 ) -> None:
     """Download a country's population, boundaries, rain and elevation, and its reports from DHIS2."""
-    from mapcube.cli import display
     from mapcube.messages.shell import quoted
 
     folder, notes = Path(to).expanduser(), Notes()

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mapcube.cli import display
 from mapcube.cli.notes import show_notes
 from mapcube.messages import InputError, Notes, counted
 
@@ -26,8 +27,6 @@ def runs(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what --prune would remove.")] = False,
 ) -> None:
     """List an output's runs, roll back to an earlier one, or prune old ones."""
-    from mapcube.cli import display
-
     with display.reporting_errors():
         from mapcube.io.folders import as_folder
         from mapcube.runs import history
@@ -66,8 +65,6 @@ def diff(
     By default the published run is compared with the one before it. OLD and NEW may also be folders of runs or
     other outputs.
     """
-    from mapcube.cli import display
-
     with display.reporting_errors():
         from mapcube.io.folders import as_folder
         from mapcube.runs import changes, history

@@ -4,6 +4,8 @@ from typing import Annotated
 
 import typer
 
+from mapcube.cli import display
+
 
 def init(
     folder: Annotated[str, typer.Argument(help="The folder that holds your files.", metavar="FOLDER")],
@@ -12,7 +14,6 @@ def init(
     ] = None,
 ) -> None:
     """Look at the files in a folder, and write a commented config with guesses about them."""
-    from mapcube.cli import display
     from mapcube.messages.shell import quoted
 
     with display.reporting_errors():

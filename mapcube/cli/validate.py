@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mapcube.cli import display
 from mapcube.cli.notes import show_notes
 from mapcube.cli.options import ConfigFile, Device, OnDevice, Output, Scheduler, Workers
 from mapcube.messages import RunFailed
@@ -37,8 +38,6 @@ def validate(
     device: OnDevice = Device.auto,
 ) -> None:
     """Run a config with cross-validation in space and in time, and print the scores beside simple baselines."""
-    from mapcube.cli import display
-
     with display.reporting_errors():
         from mapcube.cli import running
 

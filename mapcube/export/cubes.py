@@ -1,9 +1,7 @@
 """Cubes as Cloud-Optimised GeoTIFFs and as CF NetCDF, one window of one variable in memory at a time."""
 
-import os
 import tempfile
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import date
@@ -22,6 +20,7 @@ from pyproj import CRS
 from rasterio.windows import Window
 
 from mapcube._version import __version__
+from mapcube.geo.threads import COMPUTING, each
 from mapcube.messages import Message, Notes
 from mapcube.runs.format import SEASONAL_CUBE, SUMMARY_CUBE
 from mapcube.runs.readers import damaged, open_cube
@@ -30,7 +29,6 @@ from mapcube.runtime.workers import Progress
 
 _BLOCK = 256  # pixels a side
 _GDAL_CACHE = 64 * 2**20
-_MOST_THREADS = 4
 _EPOCH = date(1970, 1, 1)
 _GAPS = 'NaN is "not modelled", and 0 is "no malaria".'
 
@@ -87,14 +85,13 @@ def provenance(run: StoredRun) -> dict[str, str]:
 def write_geotiffs(run: StoredRun, folder: Path, notes: Notes, progress: Progress) -> None:
     """A file for each variable and year or month, since a GIS would show three bands as red, green and blue."""
     work = [(cube, name) for cube in cubes_of(run) for name in cube.variables]
-    threads = min(os.cpu_count() or 1, _MOST_THREADS)
-    with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE), ThreadPoolExecutor(threads) as pool:
+    with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE):
         for done, (cube, name) in enumerate(work):
             progress("GeoTIFFs", done, len(work))
             (folder / cube.name).mkdir(exist_ok=True)
             with tempfile.TemporaryDirectory(dir=folder) as scratch:  # GDAL makes a COG only as a copy
                 plain = _plain_geotiffs(run, cube, name, Path(scratch))
-                list(pool.map(partial(_optimise, folder=folder / cube.name, overviews=cube.overviews), plain))
+                each(partial(_optimise, folder=folder / cube.name, overviews=cube.overviews), plain, COMPUTING)
     progress("GeoTIFFs", len(work), len(work))
 
 

@@ -41,7 +41,7 @@ def check_workbook(content: bytes, path: str) -> None:
         for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
             with archive.open(name) as sheet:
                 used = _USED_RANGE.search(sheet.read(4096))
-            if used and _column_number(used[1]) * int(used[2]) > MOST_CELLS:
+            if used and column_number(used[1]) * int(used[2]) > MOST_CELLS:
                 raise InputError(
                     f"{path}: a sheet reaches to cell {(used[1] + used[2]).decode()}, and the limit for a table is "
                     f"{MOST_CELLS:,} cells; delete the rows and columns beyond the data, or save the sheet as CSV"
@@ -56,5 +56,5 @@ def check_features(features: int, path: str) -> None:
         )
 
 
-def _column_number(letters: bytes) -> int:
+def column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))

@@ -79,9 +79,7 @@ class Objects:
                 from_store(self.url, partial(self._system.rm_file, f"{self._root}/{key}"))
 
     def record(self, entry: str) -> dict[str, Any]:
-        key = f"{self._root}/entries/{entry}.json"
-        # Given a start, s3fs does not first ask for the size.
-        return json.loads(from_store(self.url, partial(self._system.cat_file, key, start=0)))
+        return json.loads(self.read(f"entries/{entry}.json"))
 
 
 class Bucket(Objects):

@@ -183,42 +183,32 @@ def _bands(array: "xr.DataArray", axis: "xr.DataArray | None", unsigned: bool) -
     band = described_band(array.attrs, array.dtype, unsigned)
     if axis is None:
         return (band,)
-    years = _years(axis)
+    years, dates = _times(axis)
     names = [f"{axis.name} {label}" for label in years or axis.to_numpy()]
-    dates = _dates(axis)
     return tuple(
         replace(band, name=name, year=years[index] if years else None, date=dates[index])
         for index, name in enumerate(names)
     )
 
 
-def _dates(axis: "xr.DataArray") -> list[datetime.date | None]:
+def _times(axis: "xr.DataArray") -> tuple[list[int], list[datetime.date | None]]:
+    """The year of each step, or none if the dimension is not time; and the date of each."""
     values, units = axis.to_numpy(), str(axis.attrs.get("units", ""))
     if values.dtype.kind == "M":
+        years = (values.astype("datetime64[Y]").astype(int) + 1970).tolist()
         values = values.astype("datetime64[D]")
     elif start := re.match(r"(year|month)s? since (\d+)(?:-(\d+))?", units):
         months = values.astype(float) * (12 if start[1] == "year" else 1) + int(start[3] or 1) - 1
+        years = (int(start[2]) + months // 12).astype(int).tolist()
         values = (np.floor(months + 1e-6).astype(int) + 12 * (int(start[2]) - 1970)).astype("datetime64[M]")
     elif " since " in units:
         import cftime
 
         values = cftime.num2date(values, units, axis.attrs.get("calendar", "standard"))
-        if all(value.year <= 1 for value in values):
-            return [datetime.date(CLIMATOLOGY_YEAR, value.month, 1) for value in values]
-    return [date_in(str(value)) for value in values]
-
-
-def _years(axis: "xr.DataArray") -> list[int]:
-    """The year of each step, or nothing if the dimension is not time."""
-    values, units = axis.to_numpy(), str(axis.attrs.get("units", ""))
-    if values.dtype.kind == "M":
-        return (values.astype("datetime64[Y]").astype(int) + 1970).tolist()
-    if start := re.match(r"(year|month)s? since (\d+)(?:-(\d+))?", units):
-        months = values.astype(float) * (12 if start[1] == "year" else 1) + int(start[3] or 1) - 1
-        return (int(start[2]) + months // 12).astype(int).tolist()
-    if " since " in units:
-        import cftime
-
-        return [date.year for date in cftime.num2date(values, units, axis.attrs.get("calendar", "standard"))]
-    labels = [re.fullmatch(r"((?:19|20)\d\d)(\.\d*|-\d\d.*)?", label) for label in values.astype(str).tolist()]
-    return [int(label[1]) for label in labels if label] if all(labels) else []
+        years = [value.year for value in values]
+        if all(year <= 1 for year in years):
+            return years, [datetime.date(CLIMATOLOGY_YEAR, value.month, 1) for value in values]
+    else:
+        labels = [re.fullmatch(r"((?:19|20)\d\d)(\.\d*|-\d\d.*)?", label) for label in values.astype(str).tolist()]
+        years = [int(label[1]) for label in labels if label] if all(labels) else []
+    return years, [date_in(str(value)) for value in values]

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 from xml.etree import ElementTree
 
+from mapcube.io.limits import column_number
 from mapcube.io.tables.cells import UNCALCULATED
 
 _FORMULA = re.compile(rb'<c r="([A-Z]+)(\d+)"([^>]*)>\s*<f\b(?:[^>]*/>|[^>]*>[^<]*</f>)\s*(?:<v>([^<]*)</v>)?')
@@ -31,7 +32,7 @@ def mark_uncalculated(content: bytes, sheets: dict[str, list[list[Any]]]) -> Non
                 zero_is_a_result = not is_stale or any(result not in (b"", b"0") for *_, result in formulas)
                 for letters, number, attributes, result in formulas:
                     if (not result and b't="str"' not in attributes) or (result == b"0" and not zero_is_a_result):
-                        column = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+                        column = column_number(letters)
                         rows.extend([] for _ in range(int(number) - len(rows)))
                         row = rows[int(number) - 1]
                         row.extend([""] * (column - len(row)))

@@ -66,8 +66,8 @@ def _elements(server: Server, wanted: Sequence[str]) -> dict[str, str]:
         if element in counts and (not part or part in parts):
             chosen[text] = f"{counts[element]} {parts.get(part, '')}"
             continue
-        pattern = _plain(text).replace("[", "[[]")
-        found = {id: name for id, name in counts.items() if fnmatchcase(_plain(name), pattern)}
+        pattern = without_accents(text).replace("[", "[[]")
+        found = {id: name for id, name in counts.items() if fnmatchcase(without_accents(name), pattern)}
         if wanted and not found:
             raise InputError(
                 f'{server.url}: no data element that is a count has the id or name "{text}". Correct --element; a * '
@@ -83,7 +83,3 @@ def _elements(server: Server, wanted: Sequence[str]) -> dict[str, str]:
     times = Counter(name.lower() for name in names.values())
     is_plain = {id: times[name.lower()] == 1 and not re.fullmatch(OWN_COLUMNS, name) for id, name in names.items()}
     return dict(sorted((name if is_plain[id] else f"{name} ({id})", id) for id, name in names.items()))
-
-
-def _plain(name: str) -> str:
-    return " ".join(without_accents(name).lower().split())

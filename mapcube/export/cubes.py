@@ -62,9 +62,8 @@ def cubes_of(run: StoredRun) -> list[ExportedCube]:
         cubes.append(ExportedCube("burden", f"Malaria burden by year. {_GAPS}", data, "average"))
     if (run.path / SEASONAL_CUBE).exists():
         data = open_cube(run.path / SEASONAL_CUBE, chunks=None)
-        cubes.append(
-            ExportedCube("seasonality", "Malaria seasonality", data, "nearest")
-        )  # December and January have no mean
+        # December and January have no mean.
+        cubes.append(ExportedCube("seasonality", "Malaria seasonality", data, "nearest"))
     return cubes
 
 
@@ -97,7 +96,8 @@ def write_geotiffs(run: StoredRun, folder: Path, notes: Notes, progress: Progres
 
 def _plain_geotiffs(run: StoredRun, cube: ExportedCube, name: str, folder: Path) -> list[Path]:
     variable, attributes = cube.variables[name], cube.variables[name].attrs
-    layers = [dict(zip(variable.dims, labels, strict=False)) for labels in _labels(variable)]
+    axes = [variable[dimension].to_numpy().tolist() for dimension in variable.dims[:-2]]
+    layers = [dict(zip(variable.dims, labels, strict=False)) for labels in product(*axes)]
     paths = [folder / "_".join([name, *(str(label).zfill(2) for label in layer.values())]) for layer in layers]
     layout = {"tiled": True, "blockxsize": _BLOCK, "blockysize": _BLOCK, "sparse_ok": True, "bigtiff": "if_safer"}
     size = {"height": variable.shape[-2], "width": variable.shape[-1], "count": 1, "dtype": "float32"}
@@ -117,10 +117,6 @@ def _plain_geotiffs(run: StoredRun, cube: ExportedCube, name: str, folder: Path)
 def _optimise(plain: Path, folder: Path, overviews: str) -> None:
     options = {"compress": "deflate", "predictor": "yes", "level": 1, "blocksize": _BLOCK, "bigtiff": "if_safer"}
     rasterio.shutil.copy(plain, folder / f"{plain.name}.tif", driver="COG", resampling=overviews, **options)
-
-
-def _labels(variable: xr.DataArray) -> Iterator[tuple[Any, ...]]:
-    return product(*(variable[dimension].to_numpy().tolist() for dimension in variable.dims[:-2]))
 
 
 def _windows(run: StoredRun, variable: xr.DataArray) -> Iterator[tuple[slice, slice, np.ndarray]]:

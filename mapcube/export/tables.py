@@ -49,14 +49,12 @@ def write_geopackage(run: StoredRun, folder: Path, notes: Notes, progress: Progr
         units = run.boundaries(level)
         shapes = units.geometry.to_numpy()
         units.geometry = gpd.array.from_shapely(simplified(shapes, shapely.area(shapes) ** 0.5 / _DETAIL), units.crs)
-        write(level, units.join(_by_year(run, level, notes), on="unit_id") if _is_mapped(run, level) else units)
+        if run.has_unit_tables and level in run.tables:
+            units = units.join(_by_year(run, level, notes), on="unit_id")
+        write(level, units)
     for name in run.tables:
         write(f"{name}_by_year" if name in run.levels else name, _with_points(run.table(name)))
     progress("GeoPackage", total, total)
-
-
-def _is_mapped(run: StoredRun, level: str) -> bool:
-    return run.has_unit_tables and level in run.tables
 
 
 def _by_year(run: StoredRun, level: str, notes: Notes) -> pd.DataFrame:

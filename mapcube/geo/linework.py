@@ -66,7 +66,8 @@ def simplified(shapes: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:
     if not len(rings):
         return shapes
     points, ring = shapely.get_coordinates(rings, return_index=True)
-    vertex, shell = _numbered(points), np.diff(part, prepend=-1) > 0
+    vertex = pd.factorize(points.view(complex).ravel())[0]  # equal points get one number
+    shell = np.diff(part, prepend=-1) > 0
     kept, shape_of = _junctions(vertex, ring), owner[part][ring]
     result, spoilt = shapes.copy(), np.ones(len(shapes), bool)
     for finer in _FINER:
@@ -88,11 +89,6 @@ def simplified(shapes: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:
         if not spoilt.any():
             break
     return np.where(spoilt, shapes, result)
-
-
-def _numbered(points: np.ndarray) -> np.ndarray:
-    """Equal points get one number."""
-    return pd.factorize(points.view(complex).ravel())[0]
 
 
 def _edge_keys(start: np.ndarray, end: np.ndarray) -> np.ndarray:

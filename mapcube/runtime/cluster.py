@@ -71,7 +71,14 @@ def connect(scheduler: str | None = None, workers: int | None = None, processes:
 
     with ExitStack() as stack:
         if scheduler:
-            yield _reach(scheduler, stack)
+            try:
+                client = stack.enter_context(Client(scheduler, set_as_default=False))
+            except (OSError, ValueError, RuntimeError, TypeError) as error:
+                raise InputError(
+                    f"--scheduler {scheduler}: no Dask scheduler answers there ({error}). Check the address and any "
+                    "TLS settings, or leave the option out to use this machine."
+                ) from error
+            yield client
             return
         stack.enter_context(main_hidden())
         stack.enter_context(dask.config.set(_QUIET | {"distributed.worker.multiprocessing-method": start_method()}))
@@ -91,15 +98,3 @@ def connect(scheduler: str | None = None, workers: int | None = None, processes:
             )
             stack.enter_context(cluster)
         yield stack.enter_context(Client(cluster, set_as_default=False))
-
-
-def _reach(scheduler: str, stack: ExitStack) -> "Client":
-    from distributed import Client
-
-    try:
-        return stack.enter_context(Client(scheduler, set_as_default=False))
-    except (OSError, ValueError, RuntimeError, TypeError) as error:
-        raise InputError(
-            f"--scheduler {scheduler}: no Dask scheduler answers there ({error}). Check the address and any TLS "
-            "settings, or leave the option out to use this machine."
-        ) from error

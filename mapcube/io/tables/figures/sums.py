@@ -241,10 +241,8 @@ def _incomplete(entries: Entries, keys: list[str], lead: str, rules: Rules, note
             said = Message("{covered}, so those counts are unknown; {keep}.", covered=covered, keep=keep)
         notes.append(of_total(said, (full - given * ~unknown)[short].sum(), full.sum()))
     if (gaps := gaps & ~unknown).any():
-        years, which = (
-            counted(gaps.sum(), "unit-year"),
-            describe(entries.frame[gaps[group]].drop_duplicates(keys), keys),
-        )
+        years = counted(gaps.sum(), "unit-year")
+        which = describe(entries.frame[gaps[group]].drop_duplicates(keys), keys)
         said = Message("lacks periods in {years} ({which}), {fate}.", years=years, which=which, fate=_absence(rules))
         at_stake = full - given if rules.absent == "zero" else full
         notes.append(of_total(said, at_stake[gaps].sum(), full.sum()).about(path))

@@ -30,8 +30,6 @@ def annex_reports(
     tables: Sequence[pd.DataFrame], notes: Notes, *, name: str, published: str | int | None
 ) -> pd.DataFrame:
     """One edition's tables from `read_annex_reported` as one source; the first stands where they differ."""
-    if not tables:
-        raise InputError(f"{name}: has no table; give the annex by method, by species or both")
     indexed = [table.set_index(KEYS) for table in tables]
     figures = reduce(pd.DataFrame.combine_first, indexed)
     differing = sum(int((figures.sub(table).abs() > 0).sum().sum()) for table in indexed)

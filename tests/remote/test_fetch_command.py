@@ -202,7 +202,7 @@ def test_bad_arguments_ask_nothing(fetch, site):
         ("[rain]", "not a source"),
         ("[chirps]\nurl = 'x'", "cannot have url"),
         ("[chirps]\naddress = 'http://127.0.0.1/{year}.tif'", r"slots must be: \{month\}, \{year\}"),
-        ("[chirps", "not TOML"),
+        ("[chirps", "not valid TOML"),
     ],
 )
 def test_a_bad_table_of_addresses(tmp_path, text, said):

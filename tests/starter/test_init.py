@@ -19,7 +19,7 @@ from typer.testing import CliRunner
 import mapcube
 from mapcube.cli.init import init
 from mapcube.messages import InputError
-from mapcube.stages.counts import Counts
+from mapcube.stages.counts import GivenCounts
 from mapcube.stages.maps.surveys.reading import SurveyInputs
 from mapcube.stages.routine.stage import _Inputs
 from mapcube.stages.units import Census
@@ -69,7 +69,7 @@ def guess(folder, output=None):
 def read(path):
     found = read_inputs(path)
     found.reading.problems.raise_any()
-    return found.get(Counts).by_level[found.config.cases[0].level][0]
+    return found.get(GivenCounts).by_level[found.config.cases[0].level][0]
 
 
 def by_name_in_french(folder):

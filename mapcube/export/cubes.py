@@ -1,9 +1,7 @@
 """Cubes as Cloud-Optimised GeoTIFFs and as CF NetCDF, one window of one variable in memory at a time."""
 
-import os
 import tempfile
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import date
@@ -22,6 +20,7 @@ from pyproj import CRS
 from rasterio.windows import Window
 
 from mapcube._version import __version__
+from mapcube.geo.threads import COMPUTING, each
 from mapcube.messages import Message, Notes
 from mapcube.runs.format import SEASONAL_CUBE, SUMMARY_CUBE
 from mapcube.runs.readers import damaged, open_cube
@@ -30,7 +29,6 @@ from mapcube.runtime.workers import Progress
 
 _BLOCK = 256  # pixels a side
 _GDAL_CACHE = 64 * 2**20
-_MOST_THREADS = 4
 _EPOCH = date(1970, 1, 1)
 _GAPS = 'NaN is "not modelled", and 0 is "no malaria".'
 
@@ -64,9 +62,8 @@ def cubes_of(run: StoredRun) -> list[ExportedCube]:
         cubes.append(ExportedCube("burden", f"Malaria burden by year. {_GAPS}", data, "average"))
     if (run.path / SEASONAL_CUBE).exists():
         data = open_cube(run.path / SEASONAL_CUBE, chunks=None)
-        cubes.append(
-            ExportedCube("seasonality", "Malaria seasonality", data, "nearest")
-        )  # December and January have no mean
+        # December and January have no mean.
+        cubes.append(ExportedCube("seasonality", "Malaria seasonality", data, "nearest"))
     return cubes
 
 
@@ -87,20 +84,20 @@ def provenance(run: StoredRun) -> dict[str, str]:
 def write_geotiffs(run: StoredRun, folder: Path, notes: Notes, progress: Progress) -> None:
     """A file for each variable and year or month, since a GIS would show three bands as red, green and blue."""
     work = [(cube, name) for cube in cubes_of(run) for name in cube.variables]
-    threads = min(os.cpu_count() or 1, _MOST_THREADS)
-    with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE), ThreadPoolExecutor(threads) as pool:
+    with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE):
         for done, (cube, name) in enumerate(work):
             progress("GeoTIFFs", done, len(work))
             (folder / cube.name).mkdir(exist_ok=True)
             with tempfile.TemporaryDirectory(dir=folder) as scratch:  # GDAL makes a COG only as a copy
                 plain = _plain_geotiffs(run, cube, name, Path(scratch))
-                list(pool.map(partial(_optimise, folder=folder / cube.name, overviews=cube.overviews), plain))
+                each(partial(_optimise, folder=folder / cube.name, overviews=cube.overviews), plain, COMPUTING)
     progress("GeoTIFFs", len(work), len(work))
 
 
 def _plain_geotiffs(run: StoredRun, cube: ExportedCube, name: str, folder: Path) -> list[Path]:
     variable, attributes = cube.variables[name], cube.variables[name].attrs
-    layers = [dict(zip(variable.dims, labels, strict=False)) for labels in _labels(variable)]
+    axes = [variable[dimension].to_numpy().tolist() for dimension in variable.dims[:-2]]
+    layers = [dict(zip(variable.dims, labels, strict=False)) for labels in product(*axes)]
     paths = [folder / "_".join([name, *(str(label).zfill(2) for label in layer.values())]) for layer in layers]
     layout = {"tiled": True, "blockxsize": _BLOCK, "blockysize": _BLOCK, "sparse_ok": True, "bigtiff": "if_safer"}
     size = {"height": variable.shape[-2], "width": variable.shape[-1], "count": 1, "dtype": "float32"}
@@ -120,10 +117,6 @@ def _plain_geotiffs(run: StoredRun, cube: ExportedCube, name: str, folder: Path)
 def _optimise(plain: Path, folder: Path, overviews: str) -> None:
     options = {"compress": "deflate", "predictor": "yes", "level": 1, "blocksize": _BLOCK, "bigtiff": "if_safer"}
     rasterio.shutil.copy(plain, folder / f"{plain.name}.tif", driver="COG", resampling=overviews, **options)
-
-
-def _labels(variable: xr.DataArray) -> Iterator[tuple[Any, ...]]:
-    return product(*(variable[dimension].to_numpy().tolist() for dimension in variable.dims[:-2]))
 
 
 def _windows(run: StoredRun, variable: xr.DataArray) -> Iterator[tuple[slice, slice, np.ndarray]]:

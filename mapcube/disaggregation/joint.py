@@ -25,7 +25,7 @@ from mapcube.stats.fields.mesh import Mesh, build_mesh
 from mapcube.stats.fields.spacetime import Autoregressive, PenalisedPersistence
 from mapcube.stats.hyper import Spread
 from mapcube.stats.laplace import Fit, LatentModel
-from mapcube.stats.linear import Composed
+from mapcube.stats.model import Composed
 from mapcube.stats.priors import PenalisedSd
 
 MOST_MESH_NODES = 6000  # the fields share a dense factor

@@ -18,7 +18,7 @@ from mapcube.stats.fields.detail import Detail
 from mapcube.stats.fields.mesh import Mesh, diameter
 from mapcube.stats.fields.spacetime import Autoregressive, PenalisedPersistence, over_time
 from mapcube.stats.hyper import Spread
-from mapcube.stats.linear import Linear
+from mapcube.stats.model import Linear
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
 from mapcube.stats.streams import stream
 

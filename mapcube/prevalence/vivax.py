@@ -14,7 +14,7 @@ from mapcube.prevalence.defaults import DEFAULTS
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial
 from mapcube.stats.effects import Coefficients, Effect, Independent
-from mapcube.stats.linear import Linear
+from mapcube.stats.model import Linear
 from mapcube.stats.priors import PenalisedSd
 
 _PUBLISHED = DEFAULTS["vivax"]

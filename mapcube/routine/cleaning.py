@@ -2,16 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted, routine
-from mapcube.routine.coherence import contradictions
 from mapcube.routine.extract import PRESUMED_FROM, Counts, Extract, Series, in_words
 from mapcube.routine.outliers import find_outliers
 from mapcube.routine.reporting import find_expected, find_reports
 from mapcube.routine.settings import RoutineSettings
+
+# In each chain a count should not exceed the nearest one before it that the extract has.
+_CHAINS = (
+    ("outpatients", "suspected", "tested", "confirmed"),
+    ("all_admissions", "admissions", "deaths"),
+)
 
 
 @dataclass(frozen=True)
@@ -21,7 +27,7 @@ class Cleaned:
     reported: np.ndarray
     expected: np.ndarray
     changes: pd.DataFrame
-    contradictions: pd.DataFrame
+    contradictions: pd.DataFrame  # between the counts of one report; they are listed, and not changed
 
     def of_age(self, age: str) -> dict[str, np.ndarray]:
         """The counts that the steps need."""
@@ -39,7 +45,7 @@ def clean(extract: Extract, groups: Sequence[np.ndarray], settings: RoutineSetti
     expected = find_expected(extract, reported, settings, notes)
     counts = {series: np.nan_to_num(cells) for series, cells in extract.counts.items()}
     _check_testing(extract, notes)
-    failed = contradictions(counts)
+    failed = _contradictions(counts)
     if len(failed):
         tally = failed["check"].value_counts().items()
         checks = listing(Message("{check} ({count:,})", check=in_words(check), count=count) for check, count in tally)
@@ -78,6 +84,23 @@ def _check_testing(extract: Extract, notes: Notes) -> None:
         else:
             fix = Message("If some fevers go untested, name `tested` and one of `presumed`, `treated` and `suspected`.")
             notes.append(Note("there are no presumed cases, so N1 is N0.", remedy=fix).about(where))
+
+
+def _contradictions(counts: Counts) -> pd.DataFrame:
+    """A row for each failed check of all ages, with the positions of its `facility` and `month`."""
+    pairs = []
+    for chain in _CHAINS:
+        given = [name for name in chain if Series(name) in counts]
+        pairs += [(low, high, counts[Series(high)]) for high, low in pairwise(given)]
+    if Series("treated") in counts:
+        bounds = [name for name in ("confirmed", "presumed") if Series(name) in counts]
+        pairs.append(("treated", " + ".join(bounds), np.sum([counts[Series(name)] for name in bounds], axis=0)))
+    found = [pd.DataFrame({"facility": 0, "month": 0, "check": "", "value": 0.0, "limit": 0.0}, index=[])]
+    for name, bound, limit in pairs:
+        facility, month = where = np.nonzero(counts[Series(name)] > limit)
+        cells = {"check": f"{name} > {bound}", "value": counts[Series(name)][where], "limit": limit[where]}
+        found.append(pd.DataFrame({"facility": facility, "month": month} | cells))
+    return pd.concat(found, ignore_index=True).sort_values(["facility", "month"], kind="stable")
 
 
 def _kept(extract: Extract, settings: RoutineSettings) -> np.ndarray:

@@ -14,7 +14,7 @@ from mapcube.stats.effects import Coefficients, Effect, Matern, consecutive
 from mapcube.stats.factors.dissection import Dissection
 from mapcube.stats.fields.mesh import Mesh, diameter
 from mapcube.stats.fields.spacetime import over_time
-from mapcube.stats.linear import Linear
+from mapcube.stats.model import Linear
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
 
 _SMOOTH, _ROUGH = spectrum(3), spectrum(0)

@@ -12,7 +12,7 @@ from mapcube.stats.effects import Coefficients, Matern
 from mapcube.stats.factors.dissection import Dissection
 from mapcube.stats.fields.mesh import Mesh, diameter
 from mapcube.stats.fields.spacetime import Autoregressive, PenalisedPersistence, over_time
-from mapcube.stats.linear import Linear
+from mapcube.stats.model import Linear
 from mapcube.stats.normal import Normal
 from mapcube.stats.priors import PenalisedMatern, PenalisedSd
 

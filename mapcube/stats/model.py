@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from mapcube.stats.effects import Effect, Joint, consecutive
 from mapcube.stats.factors.dissection import Dissection
@@ -11,6 +12,26 @@ from mapcube.stats.factors.elimination import Grouped
 from mapcube.stats.likelihoods import Likelihood
 from mapcube.stats.mode import Conditional, Predictor
 from mapcube.stats.priors import Hyperprior
+
+
+@dataclass(frozen=True)
+class Linear:
+    design: sparse.csr_array
+
+    def __call__(self, latent: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        return self.design @ latent, self.design
+
+
+@dataclass(frozen=True)
+class Composed:
+    """A predictor that begins with a linear step."""
+
+    outer: Predictor
+    design: sparse.csr_array
+
+    def __call__(self, latent: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        predictor, jacobian = self.outer(self.design @ latent)
+        return predictor, jacobian @ self.design
 
 
 @dataclass(frozen=True)

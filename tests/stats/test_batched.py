@@ -19,7 +19,7 @@ from mapcube.stats.fields.detail import Detail
 from mapcube.stats.fields.mesh import build_mesh
 from mapcube.stats.fields.spacetime import Autoregressive, PenalisedPersistence
 from mapcube.stats.likelihoods import CensoredNormal, NegativeBinomial, Poisson
-from mapcube.stats.linear import Linear
+from mapcube.stats.model import Linear
 from mapcube.stats.priors import Fixed, PenalisedSd
 
 SD = PenalisedSd(1.0, 0.1)

@@ -99,9 +99,9 @@ class JointRegression:
     ) -> list[tuple[int, str, float, float]]:
         """(year, term, estimate, sd) for each year with counts. Only the intercept, which has the trend, differs."""
         rows = self._design[np.r_[self._sweep.size * np.array(self._counted), 1 : self._fixed]].toarray()
-        found, scales = list(zip(rows @ fitted.latent, members.sd(rows), strict=True)), np.exp(fitted.theta)
+        found = list(zip(rows @ fitted.latent, members.sd(rows), strict=True))
         shared = [(name, *slope) for name, slope in zip(covariates, found[len(self._counted) :], strict=True)]
-        shared += zip(self._hyperparameters, scales, scales * fitted.theta_sd, strict=True)
+        shared += fitted.scales(self._hyperparameters)
         years = self._years[self._counted].tolist()
         return [
             (year, *row)

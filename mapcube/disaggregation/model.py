@@ -67,11 +67,7 @@ class Regression:
         """(term, estimate, sd) of the coefficients, then of the hyperparameters on their natural scale."""
         terms = ["intercept", *covariates]
         mean, sd = posterior.mean(rng, pulled=self.pulled(Kernels()))[: len(terms)], posterior.sd(range(len(terms)))
-        scales = np.exp(fitted.theta)
-        return [
-            *zip(terms, mean, sd, strict=True),
-            *zip(self._hyperparameters, scales, scales * fitted.theta_sd, strict=True),
-        ]
+        return [*zip(terms, mean, sd, strict=True), *fitted.scales(self._hyperparameters)]
 
     def draw(
         self, members: Members, spread: Spread, rngs: Sequence[np.random.Generator], kernels: Kernels

@@ -119,11 +119,8 @@ class Geostatistics:
         self, fitted: laplace.Fit, posterior: laplace.Posterior, covariates: Sequence[str]
     ) -> list[tuple[str, float, float]]:
         """(term, estimate, sd) of the coefficients, then of the hyperparameters on their natural scale."""
-        scales, sd = np.exp(fitted.theta), posterior.sd(range(self._fixed))
-        return [
-            *zip(["intercept", *covariates], fitted.latent[: self._fixed], sd, strict=True),
-            *zip([*self._names, "survey_sd"], scales, scales * fitted.theta_sd, strict=True),
-        ]
+        mode, sd = fitted.latent[: self._fixed], posterior.sd(range(self._fixed))
+        return [*zip(["intercept", *covariates], mode, sd, strict=True), *fitted.scales([*self._names, "survey_sd"])]
 
     def draw(
         self, posterior: laplace.Posterior, spread: Spread, members: Sequence[int], seed: int, region: str

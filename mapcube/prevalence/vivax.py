@@ -101,14 +101,11 @@ def fit_vivax_curve(
             Note("The incidence-to-prevalence fit did not converge. Check its records, or use the published curve.")
         )
     terms = [*fixed, *(f"zone_{name}_{kind}" for kind in ("intercept", "slope") for name in zones)]
-    latent, scales = fitted.latent, np.exp(fitted.theta)
-    estimates = {
-        "term": [*terms, "zone_intercept_sd", "zone_slope_sd"],
-        "estimate": np.r_[latent, scales],
-        "sd": np.r_[laplace.Posterior(model, fitted).sd(range(len(terms))), scales * fitted.theta_sd],
-    }
+    latent, sd = fitted.latent, laplace.Posterior(model, fitted).sd(range(len(terms)))
+    rows = [*zip(terms, latent, sd, strict=True), *fitted.scales(["zone_intercept_sd", "zone_slope_sd"])]
+    estimates = pd.DataFrame(rows, columns=["term", "estimate", "sd"])
     slopes = dict(zip(zones.tolist(), (latent[1] + latent[-len(zones) :]).tolist(), strict=True))
-    return VivaxCurve(float(latent[0]), offset, float(latent[1]), slopes), pd.DataFrame(estimates)
+    return VivaxCurve(float(latent[0]), offset, float(latent[1]), slopes), estimates
 
 
 def species_ratio(shares: pd.DataFrame, units: Sequence[str], years: Sequence[int], notes: Notes) -> np.ndarray:

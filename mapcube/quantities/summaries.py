@@ -33,6 +33,12 @@ def median_columns(name: str, draws: np.ndarray) -> dict[str, np.ndarray]:
     return {name + end: figure for end, figure in zip(ENDS, figures, strict=True)}
 
 
+def interval_columns(name: str, estimate: np.ndarray, bounds: np.ndarray | list[np.ndarray]) -> dict[str, np.ndarray]:
+    """The columns of an estimate and its bounds, widened to hold the estimate, which a few drawn members may not."""
+    lower, upper = np.minimum(bounds[0], estimate), np.maximum(bounds[1], estimate)
+    return {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}
+
+
 @cache
 def quantile_ranks(members: int) -> tuple[tuple[int, int, float], ...]:
     """For each quantile, the two ranks that it lies between and how far along."""

@@ -30,14 +30,14 @@ def tidy(
 ) -> pd.DataFrame:
     """Text ids, whole years and float columns, in the rows' order. An absent `optional` column is NaN."""
     require(frame, name, [*KEYS, *numbers])
-    years = _floats(frame["year"])
+    years = floats(frame["year"]).to_numpy()
     unplaced = frame["unit_id"].isna().to_numpy() | ~((years >= 1000) & (years <= 3000))
     if (bad := unplaced | (years != np.round(years))).any():
         raise InputError(f"{name}, row {listing(frame.index[bad])}: needs a unit_id and a calendar year")
     clean = pd.DataFrame({"unit_id": frame["unit_id"].astype(str).to_numpy(), "year": years.astype(int)})
     for column in (*numbers, *optional):
         cells = frame[column] if column in frame else pd.Series(np.nan, frame.index)
-        clean[column] = _floats(cells)
+        clean[column] = floats(cells).to_numpy()
         unread = cells.notna().to_numpy() & ~np.isfinite(clean[column])
         refuse(clean, unread, name, f"{column} is not a finite number; correct it or leave it empty")
     if not repeats:
@@ -79,5 +79,6 @@ def as_frame(units: Sequence[str] | np.ndarray, years: np.ndarray, **columns: np
     return keys.assign(**{name: values.ravel() for name, values in columns.items()})
 
 
-def _floats(cells: pd.Series) -> np.ndarray:
-    return pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+def floats(cells: pd.Series) -> pd.Series:
+    """NaN for whatever is not a number."""
+    return pd.to_numeric(cells, errors="coerce").astype(float)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from mapcube.geo.hierarchy import Level
 from mapcube.messages import InputError, listing
-from mapcube.quantities.summaries import ENDS
+from mapcube.quantities.summaries import ENDS, interval_columns
 from mapcube.quantities.variables import PER_PEOPLE, QUANTILES
 from mapcube.routine import chemoprevention, planning
 from mapcube.routine.analysis import DRAWN_AS, Analysis
@@ -71,8 +71,7 @@ def _steps(analysis: Analysis, age: str, monthly: bool) -> list[_Columns]:
         for step in STEPS:
             cases[step] = value = np.where(any_known, level.total(np.where(known, sums[step], 0)), np.nan)
             if step in DRAWN_AS:  # the interval of a formula is stretched to hold it
-                lower, upper = bounds.get(DRAWN_AS[step], (value, value))
-                cases |= {f"{step}_lower": np.minimum(lower, value), f"{step}_upper": np.maximum(upper, value)}
+                cases |= interval_columns(step, value, bounds.get(DRAWN_AS[step], [value, value]))
         rates = {name: PER_PEOPLE * ratio(cells, columns["population_at_risk"]) for name, cells in cases.items()}
         columns |= cases | {f"incidence_{name}": cells for name, cells in rates.items()}
         for name, cells in (("cases", cases), ("incidence", rates)):

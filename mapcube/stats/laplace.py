@@ -37,6 +37,11 @@ class Fit:
     def theta_sd(self) -> np.ndarray:
         return np.linalg.norm(self.theta_axes, axis=1)
 
+    def scales(self, names: Sequence[str]) -> list[tuple[str, float, float]]:
+        """(name, estimate, sd) of each hyperparameter, on its natural scale."""
+        scales = np.exp(self.theta)
+        return list(zip(names, scales, scales * self.theta_sd, strict=True))
+
 
 def fit(model: LatentModel, start: np.ndarray | None = None) -> Fit:
     """`start` is where the search for the hyperparameters begins, such as at those of a similar model."""

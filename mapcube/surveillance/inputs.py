@@ -8,7 +8,7 @@ import pandas as pd
 
 from mapcube.messages import InputError, Message, Note, Notes, counted, listing, noted
 from mapcube.quantities.report_columns import FIGURES, FRACTIONS, KEYS, PUBLISHED
-from mapcube.quantities.unit_frames import require
+from mapcube.quantities.unit_frames import floats, require
 
 UNIT_YEAR = ["unit_id", "year"]
 COUNTRY_YEAR = ["country", "year"]
@@ -134,7 +134,7 @@ def _typed(
 def _key(column: pd.Series, name: str) -> pd.Series:
     rows = pd.DataFrame({"row": "row", "number": column.index + 1})
     if column.name == "year":
-        years = _floats(column)
+        years = floats(column)
         _refuse(rows, ~years.isin(range(1900, 2200)), name, "has no valid year; write it like 2016")
         return years.astype(np.int64)
     text = _text(column)
@@ -149,12 +149,8 @@ def _text(column: pd.Series) -> pd.Series:
     return pd.Series(np.array([*map(str.strip, texts), ""], dtype=object)[codes], dtype=object)
 
 
-def _floats(column: pd.Series) -> pd.Series:
-    return pd.to_numeric(column, errors="coerce").astype(np.float64)
-
-
 def _numbers(column: pd.Series, keys: pd.DataFrame, name: str, fraction: bool) -> pd.Series:
-    numbers = _floats(column)
+    numbers = floats(column)
     bad = column.notna() & ~(np.isfinite(numbers) & numbers.between(0, 1 if fraction else np.inf))
     if bad.any():
         wanted = "a fraction from 0 to 1, not a percentage" if fraction else "a number, 0 or more"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.messages import Notes
-from mapcube.quantities.summaries import median_columns
+from mapcube.quantities.summaries import interval, interval_columns
 from mapcube.quantities.unit_frames import as_frame
 from mapcube.quantities.variables import PER_PEOPLE
 
@@ -28,9 +28,7 @@ class TimeSeries:
     @cached_property
     def table(self) -> pd.DataFrame:
         """Cases and incidence per 1,000 at risk, each with its 95% interval, for every unit and year."""
-        cases = median_columns("cases", self.draws) | {"cases": self.cases}
-        cases["cases_lower"] = np.minimum(cases["cases_lower"], self.cases)
-        cases["cases_upper"] = np.maximum(cases["cases_upper"], self.cases)
+        cases = interval_columns("cases", self.cases, interval(self.draws, method="linear"))
         scale = PER_PEOPLE / np.where(self.population_at_risk > 0, self.population_at_risk, np.inf)
         incidence = {name.replace("cases", "incidence"): values * scale for name, values in cases.items()}
         context = {"population_at_risk": self.population_at_risk, "reported": self.reported}

@@ -5,12 +5,12 @@ import pandas as pd
 
 from mapcube.messages import Message, Notes, counted, joined, listing, noted, routine
 from mapcube.quantities.ranking import largest_first
-from mapcube.quantities.summaries import interval
+from mapcube.quantities.summaries import interval, interval_columns
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.transmission.burden import Burden
 from mapcube.transmission.deaths import Deaths
 from mapcube.transmission.setting import Setting
-from mapcube.transmission.simulation import interval_columns, long_table
+from mapcube.transmission.simulation import long_table
 
 _MISSED = 0.1  # of a year's or a patch's cases
 _FEW_CASES = 100  # a year: a set is not dropped for missing a share of so few

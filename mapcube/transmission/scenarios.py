@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.messages import InputError, listing
-from mapcube.quantities.summaries import interval
+from mapcube.quantities.summaries import interval, interval_columns
 from mapcube.quantities.variables import QUANTILES
 from mapcube.transmission.calibration import Calibration, Mapper
 from mapcube.transmission.interventions import Intervention
@@ -22,7 +22,6 @@ from mapcube.transmission.simulation import (
     Member,
     by_year,
     elimination_year,
-    interval_columns,
     long_table,
     simulate_each,
 )

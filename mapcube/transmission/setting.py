@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.messages import WARN, InputError, Note, Notes, Problems, counted, listing
-from mapcube.quantities.unit_frames import require
+from mapcube.quantities.unit_frames import floats, require
 from mapcube.transmission.interventions import Controls, Intervention, no_controls, with_interventions
 
 MOST_PATCHES = 1000  # mixing takes time with the square of their number
@@ -120,7 +120,7 @@ def check_patches(patches: pd.DataFrame, name: str = "patches") -> pd.DataFrame:
     clean = pd.DataFrame({"unit_id": ids, "name": patches.get("name", ids).fillna(ids).astype(str)})
     for column, (least, most, absent) in PATCH_COLUMNS.items():
         cells = patches.get(column, pd.Series(np.nan, patches.index))
-        numbers = pd.to_numeric(cells, errors="coerce").astype(float)
+        numbers = floats(cells)
         may_lack = column not in patches or column == "peak_month"
         if (bad := ~numbers.between(least, most) & ~(cells.isna() & may_lack)).any():
             problems.add(f"{name}, {listing(ids[bad])}: {column} is not a number from {least:g} to {most:g}; give one")

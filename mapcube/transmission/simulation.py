@@ -218,12 +218,6 @@ def elimination_year(setting: Setting, cases: np.ndarray, incidence: float) -> n
     return np.append(setting.years, np.inf)[until]
 
 
-def interval_columns(name: str, estimate: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns of an estimate and its bounds, widened to hold the estimate, which a few drawn members may not."""
-    lower, upper = np.minimum(bounds[0], estimate), np.maximum(bounds[1], estimate)
-    return {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}
-
-
 def long_table(setting: Setting, columns: Mapping[str, np.ndarray], species: Sequence[str] = SPECIES) -> pd.DataFrame:
     """A row for each patch, species and time, from arrays by (year or month, species, patch)."""
     times = len(next(iter(columns.values())))

@@ -45,15 +45,14 @@ def within(
     for old, counts in zip(hierarchy.earlier, earlier, strict=True):
         inside, outside = (old.level.total(1.0 * side) > 0 for side in (leaves, ~leaves))
         if len(astride := np.flatnonzero(inside & outside & np.isfinite(counts[0]).any(axis=1))):
-            notes.append(
-                Note(
-                    "Region '{region}' leaves out the counts until {until} of {units}, which reached beyond it.",
-                    region=region,
-                    until=old.until,
-                    units=listing(map(old.level.label, astride)),
-                    remedy=Message("Add its neighbours to the region's `informed_by`."),
-                )
+            note = Note(
+                "Region '{region}' leaves out the counts until {until} of {units}, which reached beyond it.",
+                region=region,
+                until=old.until,
+                units=listing(map(old.level.label, astride)),
+                remedy=Message("Add its neighbours to the region's `informed_by`."),
             )
+            notes.append(note)
         found.append(np.where((hierarchy.changed(old) & ~outside)[:, None], counts, np.nan))
     return found
 

@@ -142,12 +142,11 @@ def choose_learners(
     table["chosen"] = first_to_enter(predicted[table.index].T, training.prevalence)
     chosen = table[table["chosen"]]
     if len(unsettled := chosen["learner"][~chosen["converged"]]):
-        notes.append(
-            Note(
-                "The training of {learners} did not converge in every fold. It is scored as it stood.",
-                learners=listing(unsettled),
-            )
+        names = listing(unsettled)
+        note = Note(
+            "The training of {learners} did not converge in every fold. It is scored as it stood.", learners=names
         )
+        notes.append(note)
     if table["rmse"].min() >= training.target.std():
         notes.append(Note("No learner predicts held-out surveys better than their mean. Consider other covariates."))
     return [jobs[k] for k in chosen.index], table.reset_index(drop=True)

@@ -102,10 +102,8 @@ def standardise(
         remedy = Message("Give the ages that each survey examined.")
         notes.append(noted(message, share=ageless / len(surveys), of="surveys", remedy=remedy))
     if capped := int((prevalence > curve.band(lower, upper)).sum()):
-        message = Message(
-            "capped the prevalence of {surveys} at the most that the age curve allows.",
-            surveys=counted(capped, "survey"),
-        )
+        number = counted(capped, "survey")
+        message = Message("capped the prevalence of {surveys} at the most that the age curve allows.", surveys=number)
         remedy = Message("Check their ages and counts.")
         notes.append(noted(message, share=capped / len(surveys), of="surveys", remedy=remedy))
     prevalence = np.where(known, curve.convert(prevalence, lower, upper, ages), prevalence)

@@ -43,13 +43,9 @@ class VivaxCurve:
     def slope_of(self, zones: Sequence[str | None], notes: Notes) -> np.ndarray:
         """Each zone's slope. None, and a zone without one, take the pooled one."""
         if unknown := sorted({str(zone) for zone in zones if zone is not None} - set(self.slopes)):
-            notes.append(
-                Note(
-                    "Relapse zone {zones} takes the pooled slope; {others} have their own.",
-                    zones=listing(unknown),
-                    others=listing(self.slopes),
-                )
-            )
+            ids, rest = listing(unknown), listing(self.slopes)
+            note = Note("Relapse zone {zones} takes the pooled slope; {others} have their own.", zones=ids, others=rest)
+            notes.append(note)
         return np.array([self.slopes.get(str(zone), self.pooled) for zone in zones])
 
     def prevalence(self, incidence: np.ndarray, slope: np.ndarray | float) -> np.ndarray:
@@ -97,9 +93,8 @@ def fit_vivax_curve(
     model = laplace.LatentModel(effects, Linear(design), Binomial(positive, examined))
     fitted = laplace.fit(model)
     if not fitted.converged:
-        notes.append(
-            Note("The incidence-to-prevalence fit did not converge. Check its records, or use the published curve.")
-        )
+        note = Note("The incidence-to-prevalence fit did not converge. Check its records, or use the published curve.")
+        notes.append(note)
     terms = [*fixed, *(f"zone_{name}_{kind}" for kind in ("intercept", "slope") for name in zones)]
     latent, sd = fitted.latent, laplace.Posterior(model, fitted).sd(range(len(terms)))
     rows = [*zip(terms, latent, sd, strict=True), *fitted.scales(["zone_intercept_sd", "zone_slope_sd"])]

@@ -69,22 +69,20 @@ def read_deaths(
     if table is not None:
         _fill(counts, setting, burden, table, name)
     if later := int(np.isfinite(counts[len(burden.cases) :]).sum()):
-        notes.append(
-            Note("Left out {figures} of deaths after the last year of the burden.", figures=counted(later, "figure"))
-        )
+        figures = counted(later, "figure")
+        notes.append(Note("Left out {figures} of deaths after the last year of the burden.", figures=figures))
     apart, together = np.split(counts[: len(burden.cases)], [len(SPECIES)], axis=1)
     joint = np.isfinite(together).any(axis=(0, 1))
     if (twice := joint & np.isfinite(apart).any(axis=(0, 1))).any():
         places = listing(np.array(setting.ids)[twice])
         raise InputError(f"{name}, {places}: has deaths by species, and of both together; keep one kind")
     if joint.any() and len(burden.species) == 1:
-        notes.append(
-            Note(
-                "All deaths are put down to P. {species}, the only species with a burden. If the other caused "
-                "some, give the deaths by `species`.",
-                species=burden.species[0],
-            )
+        note = Note(
+            "All deaths are put down to P. {species}, the only species with a burden. If the other caused "
+            "some, give the deaths by `species`.",
+            species=burden.species[0],
         )
+        notes.append(note)
     deaths = Deaths(rates, np.where(joint, together, apart), joint)
     if not any(burden.only_reported):
         cases = without_gaps(burden.cases)

@@ -151,13 +151,12 @@ def smoothed_enso(index: pd.Series, years: np.ndarray, notes: Notes) -> np.ndarr
     smooth = scaled.rolling(ENSO_WINDOW, center=True, min_periods=1).median()
     wanted = range(12 * years[0], 12 * years[-1] + 12)
     if lacking := int(scaled.reindex(wanted).isna().sum()):
-        notes.append(
-            Note(
-                "The ENSO index lacks {months} of {first}-{last}. They take the running median where there is one, "
-                "and else the median of the record.",
-                months=counted(lacking, "month"),
-                first=years[0],
-                last=years[-1],
-            )
+        note = Note(
+            "The ENSO index lacks {months} of {first}-{last}. They take the running median where there is one, "
+            "and else the median of the record.",
+            months=counted(lacking, "month"),
+            first=years[0],
+            last=years[-1],
         )
+        notes.append(note)
     return smooth.reindex(wanted).fillna(smooth.median()).to_numpy()

@@ -71,9 +71,8 @@ def in_year(
         latest, taken = levels[old.depth], old.level.spread(np.isfinite(counts[0, :, year]), False)
         if taken.any():
             ids, names = np.r_[latest.ids, old.level.ids], np.r_[latest.names, old.level.names]
-            levels[old.depth] = Level(
-                latest.name, ids, names, np.where(taken, len(latest) + old.level.of_leaf, latest.of_leaf)
-            )
+            of_leaf = np.where(taken, len(latest) + old.level.of_leaf, latest.of_leaf)
+            levels[old.depth] = Level(latest.name, ids, names, of_leaf)
             kept = np.where(latest.total(1.0 * taken) > 0, np.nan, found[old.depth])
             found[old.depth] = np.hstack([kept, counts[:, :, year]])
             if old.depth in of_year:

@@ -175,9 +175,8 @@ class _Details:
         for member, field, change in zip(drawn, fields, changes, strict=True):
             nodes = self.from_coarse @ (member.smoothing[1] @ change.reshape(-1, len(self.coarse.nodes)).T)
             nodes += self._from_coarse_edges @ member.changing + (member.smoothing[0] @ field)[:, None]
-            found.append(
-                np.vstack([nodes, -self._mean_of_nodes @ nodes - (self._mean_of_edges @ member.lasting)[:, None]])
-            )
+            iid = -self._mean_of_nodes @ nodes - (self._mean_of_edges @ member.lasting)[:, None]
+            found.append(np.vstack([nodes, iid]))
         return np.transpose(found, (2, 1, 0))
 
 

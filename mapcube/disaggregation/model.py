@@ -48,9 +48,8 @@ class Regression:
         cells = Cells.of(pieces.leaf, pieces.points, layout.mesh, observations.leaves.sum(axis=0) > 0)
         self._sweep = Sweep(pieces, cells, layout.group, {0: observations.leaves}, imax)
         people = observations.leaves @ np.bincount(pieces.leaf, pieces.people, observations.leaves.shape[1])
-        effects, names = effects_of(
-            pieces.covariates.shape[1], observations.count.sum(), people.sum(), layout, settings
-        )
+        slopes = pieces.covariates.shape[1]
+        effects, names = effects_of(slopes, observations.count.sum(), people.sum(), layout, settings)
         self._hyperparameters = [name for of_effect in names for name in of_effect]
         likelihood = likelihood_of(observations, ~observations.standby, settings)
         if likelihood.hyperprior.start:

@@ -16,14 +16,7 @@ from numpy import float32 as f4
 from numpy import int32 as i4
 
 from mapcube.kernels import sketch
-from mapcube.kernels.pixels import (
-    LEAST_DEPTH,
-    LEAST_ETA,
-    LOG_HALF_ALPHA,
-    Array,
-    Kernels,
-    Link,
-)
+from mapcube.kernels.pixels import LEAST_DEPTH, LEAST_ETA, LOG_HALF_ALPHA, Array, Kernels, Link
 from mapcube.quantities.summaries import quantile_ranks
 
 _FINITE = {"contract", "nnan", "ninf", "nsz"}

@@ -29,9 +29,8 @@ def scaling_factors(
         fixed, free = (level.total(people * factors * part) for part in (settled, ~settled))
         free[free <= _ROUNDING * fixed] = 0
         _check(official, level, fixed, free, years, notes)
-        by_unit = np.divide(
-            np.maximum(official.people - fixed, 0), free, out=np.full(free.shape, np.nan), where=free > 0
-        )
+        rest = np.maximum(official.people - fixed, 0)
+        by_unit = np.divide(rest, free, out=np.full(free.shape, np.nan), where=free > 0)
         notes.extend(note.about(official.source) for note in _describe(level, by_unit, free, years))
         factors *= np.where(settled, 1, level.spread(_through_the_years(by_unit, years), 1))
         settled |= level.spread(np.isfinite(official.people), False)

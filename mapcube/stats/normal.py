@@ -66,9 +66,8 @@ class Deviances:
         """The covariates whose removal, one at a time, lowers the DIC most, each with the DIC without it."""
         kept, removed, best = list(chosen), [], self.dic(chosen)
         while kept:
-            dic, worst = min(
-                (self.dic([other for other in kept if other != candidate]), candidate) for candidate in kept
-            )
+            without = [(self.dic([other for other in kept if other != candidate]), candidate) for candidate in kept]
+            dic, worst = min(without)
             if dic >= best:
                 break
             kept.remove(worst)

@@ -98,15 +98,9 @@ def scale_to_anchors(rows: pd.DataFrame, anchors: pd.DataFrame, notes: Notes) ->
     note_rows(notes, rows, scaled & (target["cases"] < public), what)
     stuck = anchor["cases"].notna() & ~scaled & rows["cases"].notna()
     note_rows(notes, rows, stuck, Message("no case outside the public sector could be scaled to the anchor"))
-    return (
-        rows[ESTIMATES]
-        .mask(scaled, met, axis=0)
-        .assign(
-            anchor_cases=anchor["cases"],
-            anchor_factor=factor,
-            lacks_anchor=national & rows["country"].isin(anchors["country"]) & target["cases"].isna(),
-        )
-    )
+    estimates = rows[ESTIMATES].mask(scaled, met, axis=0)
+    lacking = national & rows["country"].isin(anchors["country"]) & target["cases"].isna()
+    return estimates.assign(anchor_cases=anchor["cases"], anchor_factor=factor, lacks_anchor=lacking)
 
 
 def _has_confirmed(rows: pd.DataFrame) -> pd.Series:

@@ -155,9 +155,8 @@ def _averted(
     drawn = _with_total(_with_total((baseline.drawn_yearly - outcome.drawn_yearly).sum(axis=1), -1), -2)
     columns: dict[str, np.ndarray] = {}
     for name in ("cases", "deaths"):
-        columns |= interval_columns(
-            f"{name}_averted", mean[OUTPUTS.index(name)], interval(drawn[:, OUTPUTS.index(name)], axis=0)
-        )
+        output = OUTPUTS.index(name)
+        columns |= interval_columns(f"{name}_averted", mean[output], interval(drawn[:, output], axis=0))
     if costs:
         prices = np.array([costs.get(item, 0) for item in ITEMS])
         cost = _with_total(prices @ (outcome.used - baseline.used), -1)

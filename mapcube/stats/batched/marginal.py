@@ -120,9 +120,8 @@ class _Marginal:
             gradient[k], shifts[k] = (squares[1:].mean() - squares[0]) / 2, at.jacobian[:, place] @ slope[0]
         predictor, of_likelihood = mode.point.predictor, model.split(theta)[-1]
         terms = np.array(posterior.terms(predictor))
-        for k, nudged in enumerate(
-            of_likelihood + _NUDGE * np.eye(len(of_likelihood)), len(theta) - len(of_likelihood)
-        ):
+        first = len(theta) - len(of_likelihood)
+        for k, nudged in enumerate(of_likelihood + _NUDGE * np.eye(len(of_likelihood)), first):
             value, score, weight = (np.array(model.likelihood.terms(predictor, nudged)) - terms) / _NUDGE
             gradient[k], shifts[k], moves[k] = variance @ weight / 2 - value.sum(), -score / at.weight, score
         solved = solve(shifts)

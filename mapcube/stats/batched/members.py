@@ -78,9 +78,8 @@ class Members:
                     scores[k] = searches[k].next(step, move * self._scale, np.abs(move).max())
                 if not len(open_ := open_[[not searches[k].converged for k in open_]]):
                     break
-            return latent(np.array([search.best for search in searches]), batch), np.array(
-                [s.converged for s in searches]
-            )
+            best = np.array([search.best for search in searches])
+            return latent(best, batch), np.array([search.converged for search in searches])
 
         found, converged = solve(self._at, self._curvature, self._fit.latent, np.arange(len(rngs)))
         for _ in range(_MOST_RESTARTS):

@@ -69,20 +69,17 @@ class Refits:
                 [member.misfit(*rows) for member, *rows in zip(searching, predictors, scores, strict=True)]
             )
             changes = (misfits - free @ at.transposed) @ self._inverse
-            changes -= (
-                np.array([member.excess(row) for member, row in zip(searching, changes, strict=True)]) @ self._inverse
-            )
+            excess = np.array([member.excess(row) for member, row in zip(searching, changes, strict=True)])
+            changes -= excess @ self._inverse
             steps = free + at.prior.covariance_times(changes @ at.jacobian)
             here, moves = np.hstack([latent, scores, predictors]), steps @ at.transposed
-            for member, *rows in zip(
-                searching, here, steps, at.prior.precision_times(steps), changes, moves, strict=True
-            ):
+            pushes = at.prior.precision_times(steps)
+            for member, *rows in zip(searching, here, steps, pushes, changes, moves, strict=True):
                 member.advance(*rows)
             if not (searching := [member for member in searching if not (member.converged or member.is_astray)]):
                 break
-        return np.array([member.state[: cuts[0]] for member in members]), np.array(
-            [member.converged for member in members]
-        )
+        modes = np.array([member.state[: cuts[0]] for member in members])
+        return modes, np.array([member.converged for member in members])
 
 
 class _Member:

@@ -45,15 +45,14 @@ def within(
     for old, counts in zip(hierarchy.earlier, earlier, strict=True):
         inside, outside = (old.level.total(1.0 * side) > 0 for side in (leaves, ~leaves))
         if len(astride := np.flatnonzero(inside & outside & np.isfinite(counts[0]).any(axis=1))):
-            notes.append(
-                Note(
-                    "Region '{region}' leaves out the counts until {until} of {units}, which reached beyond it.",
-                    region=region,
-                    until=old.until,
-                    units=listing(map(old.level.label, astride)),
-                    remedy=Message("Add its neighbours to the region's `informed_by`."),
-                )
+            note = Note(
+                "Region '{region}' leaves out the counts until {until} of {units}, which reached beyond it.",
+                region=region,
+                until=old.until,
+                units=listing(map(old.level.label, astride)),
+                remedy=Message("Add its neighbours to the region's `informed_by`."),
             )
+            notes.append(note)
         found.append(np.where((hierarchy.changed(old) & ~outside)[:, None], counts, np.nan))
     return found
 
@@ -72,9 +71,8 @@ def in_year(
         latest, taken = levels[old.depth], old.level.spread(np.isfinite(counts[0, :, year]), False)
         if taken.any():
             ids, names = np.r_[latest.ids, old.level.ids], np.r_[latest.names, old.level.names]
-            levels[old.depth] = Level(
-                latest.name, ids, names, np.where(taken, len(latest) + old.level.of_leaf, latest.of_leaf)
-            )
+            of_leaf = np.where(taken, len(latest) + old.level.of_leaf, latest.of_leaf)
+            levels[old.depth] = Level(latest.name, ids, names, of_leaf)
             kept = np.where(latest.total(1.0 * taken) > 0, np.nan, found[old.depth])
             found[old.depth] = np.hstack([kept, counts[:, :, year]])
             if old.depth in of_year:

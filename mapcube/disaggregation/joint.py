@@ -25,7 +25,7 @@ from mapcube.stats.fields.mesh import Mesh, build_mesh
 from mapcube.stats.fields.spacetime import Autoregressive, PenalisedPersistence
 from mapcube.stats.hyper import Spread
 from mapcube.stats.laplace import Fit, LatentModel
-from mapcube.stats.linear import Composed
+from mapcube.stats.model import Composed
 from mapcube.stats.priors import PenalisedSd
 
 MOST_MESH_NODES = 6000  # the fields share a dense factor
@@ -99,9 +99,9 @@ class JointRegression:
     ) -> list[tuple[int, str, float, float]]:
         """(year, term, estimate, sd) for each year with counts. Only the intercept, which has the trend, differs."""
         rows = self._design[np.r_[self._sweep.size * np.array(self._counted), 1 : self._fixed]].toarray()
-        found, scales = list(zip(rows @ fitted.latent, members.sd(rows), strict=True)), np.exp(fitted.theta)
+        found = list(zip(rows @ fitted.latent, members.sd(rows), strict=True))
         shared = [(name, *slope) for name, slope in zip(covariates, found[len(self._counted) :], strict=True)]
-        shared += zip(self._hyperparameters, scales, scales * fitted.theta_sd, strict=True)
+        shared += fitted.scales(self._hyperparameters)
         years = self._years[self._counted].tolist()
         return [
             (year, *row)
@@ -175,9 +175,8 @@ class _Details:
         for member, field, change in zip(drawn, fields, changes, strict=True):
             nodes = self.from_coarse @ (member.smoothing[1] @ change.reshape(-1, len(self.coarse.nodes)).T)
             nodes += self._from_coarse_edges @ member.changing + (member.smoothing[0] @ field)[:, None]
-            found.append(
-                np.vstack([nodes, -self._mean_of_nodes @ nodes - (self._mean_of_edges @ member.lasting)[:, None]])
-            )
+            iid = -self._mean_of_nodes @ nodes - (self._mean_of_edges @ member.lasting)[:, None]
+            found.append(np.vstack([nodes, iid]))
         return np.transpose(found, (2, 1, 0))
 
 

@@ -48,9 +48,8 @@ class Regression:
         cells = Cells.of(pieces.leaf, pieces.points, layout.mesh, observations.leaves.sum(axis=0) > 0)
         self._sweep = Sweep(pieces, cells, layout.group, {0: observations.leaves}, imax)
         people = observations.leaves @ np.bincount(pieces.leaf, pieces.people, observations.leaves.shape[1])
-        effects, names = effects_of(
-            pieces.covariates.shape[1], observations.count.sum(), people.sum(), layout, settings
-        )
+        slopes = pieces.covariates.shape[1]
+        effects, names = effects_of(slopes, observations.count.sum(), people.sum(), layout, settings)
         self._hyperparameters = [name for of_effect in names for name in of_effect]
         likelihood = likelihood_of(observations, ~observations.standby, settings)
         if likelihood.hyperprior.start:
@@ -67,11 +66,7 @@ class Regression:
         """(term, estimate, sd) of the coefficients, then of the hyperparameters on their natural scale."""
         terms = ["intercept", *covariates]
         mean, sd = posterior.mean(rng, pulled=self.pulled(Kernels()))[: len(terms)], posterior.sd(range(len(terms)))
-        scales = np.exp(fitted.theta)
-        return [
-            *zip(terms, mean, sd, strict=True),
-            *zip(self._hyperparameters, scales, scales * fitted.theta_sd, strict=True),
-        ]
+        return [*zip(terms, mean, sd, strict=True), *fitted.scales(self._hyperparameters)]
 
     def draw(
         self, members: Members, spread: Spread, rngs: Sequence[np.random.Generator], kernels: Kernels

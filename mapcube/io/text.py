@@ -6,7 +6,8 @@ from charset_normalizer.utils import identify_sig_or_bom
 from mapcube.messages import InputError, Message, Note, Notes
 
 # UTF-16 and UTF-32 need their byte order mark. Without one, short tables in UTF-8 or Windows-1252 can pass for them.
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+# Latin-1 is for the five bytes that Windows-1252 leaves undefined, which real files have.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _REMEDY = "save it as UTF-8, or for a table set encoding to the one that it has"
 
 
@@ -26,7 +27,7 @@ def decode(content: bytes, file: str, notes: Notes, encoding: str | None = None)
     match = from_bytes(content, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
     if match is None:
         raise InputError(f"{file}: is not text in UTF-8, UTF-16, UTF-32 or Windows-1252; {_REMEDY}")
-    if match.encoding == "cp1252":
+    if not match.encoding.startswith("utf"):
         # Unranked, and so always shown: nearly any bytes fit, those of a Cyrillic or Arabic code page too.
         remedy = Message("Check its accented names. Save it as UTF-8, or for a table set `encoding` to confirm it.")
         notes.append(Note("{file}: is not UTF-8, so it was read as Windows-1252.", file=file, remedy=remedy))

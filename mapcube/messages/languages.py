@@ -2,7 +2,7 @@
 
 import gettext
 import re
-from decimal import localcontext
+from decimal import Decimal, localcontext
 from functools import cache
 from io import BytesIO
 from pathlib import Path
@@ -49,16 +49,14 @@ def format_number(number: float, spec: str, language: str) -> str:
         return locale.months["stand-alone"]["abbreviated"][int(number)].removesuffix(".")  # it may end a sentence
     if not (parts := _NUMBER.fullmatch(spec)):
         return format(number, spec)
-    whole = "#,##0" if parts["grouped"] else "0"
-    if parts["kind"] in ("f", "%"):
-        pattern = f"{whole}.{'0' * int(parts['digits'] or 6)}".rstrip(".")
-    else:
-        pattern = f"{whole}.{'#' * 20}"
-        number = float(f"{number:.{parts['digits'] or 6}g}") if parts["kind"] == "g" else number
+    # Python rounds, since Babel takes 9.765 for a tie although the float is above it.
+    rounded = Decimal(format(number, spec.removeprefix(",")).removesuffix("%"))
+    decimals = "0" * int(parts["digits"] or 6) if parts["kind"] in ("f", "%") else "#" * 20
+    pattern = f"{'#,##0' if parts['grouped'] else '0'}.{decimals}".rstrip(".")
     if parts["kind"] == "%":
-        pattern = locale.percent_formats[None].pattern.replace("#,##0", pattern)
+        rounded, pattern = rounded / 100, locale.percent_formats[None].pattern.replace("#,##0", pattern)
     with localcontext(prec=_MOST_DIGITS):
-        return format_decimal(number, pattern, locale)
+        return format_decimal(rounded, pattern, locale)
 
 
 @cache

@@ -11,7 +11,7 @@ from mapcube.runs.faults import rows_named
 from mapcube.runs.stored_run import StoredRun
 from mapcube.stages.stage import Outputs
 from mapcube.surveillance.exclusions import LISTED, NO_ANCHOR, TOO_HIGH
-from mapcube.workflow.publish_config import Publish
+from mapcube.workflow.config import Publish
 
 _MOST_UNCONVERGED = 0.1  # of a fit's members
 _MOST_EXCLUDED = 0.05  # of a level's reported cases

@@ -66,7 +66,7 @@ def load_config(path: str | os.PathLike[str], overrides: Mapping[str, Any] | Non
         raise InputError(*reversed(explained)) from error
     misread = list(_misread(tomllib.loads(text, parse_float=_Decimal), config.model_dump(), ()))
     selection = Selection(config)
-    if contradictions := misread or selection.lacking() or list(selection.contradictions()):
+    if contradictions := misread or list(selection.lacking()) or list(selection.contradictions()):
         raise InputError(*(f"{path}: {problem}." for problem in contradictions))
     return config
 

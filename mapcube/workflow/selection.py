@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import product
 from typing import Any, NamedTuple, get_origin
 
+from mapcube.messages import listing
 from mapcube.stages.stage import Context, Fetching, Outlook, Reading, Stage
 from mapcube.workflow.config import Config
 from mapcube.workflow.signatures import Kind, arguments_of, given_by, is_part, required_by, sections_of
@@ -45,16 +46,26 @@ class Selection:
             return getattr(self.config, self._keys[kind])
         return self.outlook if kind is Outlook else None
 
-    def lacking(self) -> list[str]:
+    def lacking(self) -> Iterator[str]:
         """Each section that is given must have a stage that runs, and the run must publish something."""
-        found: dict[str, str] = {}  # by the key that each is about
-        for key, kind in self._kinds.items():
-            owners = [stage for stage in STAGES if key in stage.sections]
-            if key in self.outlook.sections and not set(owners) & set(self.stages):
-                self._explain(owners, key, f"[[{key}]]" if get_origin(kind) is list else f"[{key}]", found)
-        if not found and not any(stage.tables for stage in self.stages):
-            self._explain([stage for stage in STAGES if stage.by_default], "", "a map", found)
-        return list(found.values())
+        wishes: dict[str, list[_Way]] = {}
+        asked = [stage for stage in STAGES if self.outlook.sections & stage.sections.keys()]
+        for key in (key for key in self._kinds if key in self.outlook.sections):
+            owners = [stage for stage in asked if key in stage.sections]
+            if not set(owners) & set(self.stages):
+                ways = self._ways_to_use(owners)
+                if obstacle := ways[0].obstacle:
+                    yield f"{key}: {obstacle}, or remove `{key}`"
+                else:
+                    wishes[f"[[{key}]]" if get_origin(self._kinds[key]) is list else f"[{key}]"] = ways
+        if not any(stage.tables for stage in (*self.stages, *asked)):
+            wishes["a map"] = self._ways_to_use([stage for stage in STAGES if stage.by_default])
+        fewest = min(_together(wishes.values()), key=lambda way: len(way.keys)).keys
+        for key in (key for key in self._kinds if key in fewest):
+            wish = next(wish for wish, ways in wishes.items() if any(key in way.keys <= fewest for way in ways))
+            has_choice = any(key not in way.keys for way in wishes[wish])
+            otherwise = "".join(stage.otherwise for stage in STAGES if key in stage.sections and has_choice)
+            yield f"{key}: this key is required for {wish}. Add it{otherwise}"
 
     def contradictions(self) -> Iterator[str]:
         yield from self.config.contradictions(self.stages)
@@ -66,17 +77,13 @@ class Selection:
         return method(**{name: self.known(need.kind) for name, need in arguments_of(method).items()})
 
     def _ways_to_run(self, stage: Stage) -> list[_Way]:
-        ways = [_Way()]
-        for kind in required_by(stage):
-            ways = _shortest(
-                _Way(way.keys | more.keys, way.obstacle or more.obstacle)
-                for way, more in product(ways, self._ways_to_get(kind))
-            )
-            if not ways:
-                raise TypeError(f"Stage '{stage.name}' needs {kind.__name__}, which no earlier stage gives.")
+        needs = {kind: self._ways_to_get(kind) for kind in required_by(stage)}
+        if unmet := [kind.__name__ for kind, ways in needs.items() if not ways]:
+            raise TypeError(f"Stage '{stage.name}' needs {listing(unmet)}, which no earlier stage gives.")
+        ways = _together(needs.values())
         if hasattr(stage, "obstacle"):
-            needs = arguments_of(stage.obstacle).values()
-            can_tell = all(need.is_optional or self.known(need.kind) is not None for need in needs)
+            asked = arguments_of(stage.obstacle).values()
+            can_tell = all(need.is_optional or self.known(need.kind) is not None for need in asked)
             if can_tell and (obstacle := self._ask(stage.obstacle)):
                 return [way._replace(obstacle=obstacle) for way in ways]
         return ways
@@ -88,18 +95,24 @@ class Selection:
             return [_Way()]
         return [way for stage, ways in self._ways.items() if kind in given_by(stage) for way in ways]
 
-    def _explain(self, owners: list[Stage], key: str, wish: str, found: dict[str, str]) -> None:
-        """By the first stage that has no obstacle, and with the fewest keys beside those that are asked for already."""
-        cheapest = [
-            min(self._ways[owner], key=lambda way: (bool(way.obstacle), len(way.keys - set(found)))) for owner in owners
-        ]
-        way = min(cheapest, key=lambda way: bool(way.obstacle))
-        if way.obstacle:
-            found[key] = f"{key}: {way.obstacle}, or remove `{key}`"
-            return
-        for stage in STAGES:
-            for absent in (name for name in stage.sections if name in way.keys):
-                found.setdefault(absent, f"{absent}: this key is required for {wish}. Add it{stage.otherwise}")
+    def _ways_to_use(self, stages: list[Stage]) -> list[_Way]:
+        """The ways to run one of these that have no obstacle, if any do.
+
+        They are those of the first such stage, unless a later one is asked for by all of its sections.
+        """
+        for stage in sorted(stages, key=lambda stage: not stage.sections.keys() <= self.outlook.sections):
+            if ways := [way for way in self._ways[stage] if not way.obstacle]:
+                return ways
+        return self._ways[stages[0]]
+
+
+def _together(needs: Iterable[list[_Way]]) -> list[_Way]:
+    """The ways to meet all the needs, each of which has its ways."""
+    ways = [_Way()]
+    for choices in needs:
+        pairs = product(ways, choices)
+        ways = _shortest(_Way(way.keys | more.keys, way.obstacle or more.obstacle) for way, more in pairs)
+    return ways
 
 
 def _shortest(ways: Iterable[_Way]) -> list[_Way]:

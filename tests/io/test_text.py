@@ -53,3 +53,9 @@ def test_errors_name_the_file_the_cause_and_the_remedy(encoding, cause):
 @pytest.mark.parametrize("saved_as", ["utf-8-sig", "utf-16", "utf-32"])
 def test_a_byte_order_mark_outranks_the_stated_encoding(saved_as):
     assert decode("Thiès,7".encode(saved_as), "a.csv", [], "cp1252") == "Thiès,7"
+
+
+def test_a_byte_that_windows_1252_does_not_define_is_read_with_the_same_warning():
+    assert decode(b"Thi\xe8s,7\nB\x8fo,3", "a.csv", notes := []) == "Thiès,7\nB\x8fo,3"
+    assert ["Windows-1252" in note for note in notes] == [True]
+    assert decode("d\u2019Ivoire,\u2013".encode("cp1252"), "a.csv", []) == "d\u2019Ivoire,\u2013"

@@ -3,7 +3,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from mapcube.messages import Message, Note, counted, joined, listing, verbatim
@@ -11,13 +11,17 @@ from mapcube.messages.languages import format_number
 from mapcube.runs.format import notes_of, warning_ranks
 
 
-@given(st.floats(0, 1e5), st.sampled_from([",.0f", ".1f", ".0%", ".2%", ".3g", "g", ".10g"]))
+@given(st.floats(-1e30, 1e30) | st.integers(-(10**12), 10**12), st.sampled_from([",.0f", ".1f", ".2f", ".0%", ".2%"]))
+@example(9.765, ".2f")
 def test_english_numbers_are_pythons(number, spec):
-    ours, pythons = (
-        float(text.rstrip("%").replace(",", "")) for text in (format_number(number, spec, "en"), format(number, spec))
-    )
-    last_digit = {",.0f": 1, ".1f": 0.1, ".0%": 1, ".2%": 0.01}.get(spec, 1e-19)  # a tie may go either way
-    assert ours == pytest.approx(pythons, abs=1.001 * last_digit)
+    assert format_number(number, spec, "en") == format(number, spec)
+
+
+@given(st.floats(1e-9, 1e30), st.sampled_from([".3g", "g", ""]))
+def test_significant_digits_are_written_out_in_full(number, spec):
+    written = format_number(number, spec, "en")
+    assert "e" not in written
+    assert float(written) == pytest.approx(float(format(number, spec)), rel=1e-9)
 
 
 @pytest.mark.parametrize(

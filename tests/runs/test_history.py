@@ -20,7 +20,7 @@ from mapcube.runtime.journal import Journal
 from mapcube.stages.maps import stage as mapping
 from mapcube.stages.maps import summarising
 from mapcube.workflow import checks
-from mapcube.workflow.publish_config import Publish
+from mapcube.workflow.config import Publish
 
 
 def command(*arguments, status=0):

@@ -18,6 +18,8 @@ class Dhis2(Section, FieldsOf[Query, ALL]):
     """A DHIS2 server from which each run updates a folder of plain files, which other sections then name. The token
     comes from the environment variable DHIS2_TOKEN. See docs/guides/fetch.md."""
 
+    level_keys = ()  # its `level` is the server's
+
     url: Annotated[str, AfterValidator(server_address)]
     """The server's address, with https://."""
     snapshot: Location = Field("dhis2", validate_default=True)

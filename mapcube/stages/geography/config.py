@@ -156,6 +156,8 @@ class Denominators(Source):
         return self
 
 
-def level_contradictions(levels: Sequence[LevelSection]) -> Iterator[str]:
+def level_contradictions(levels: Sequence[LevelSection], is_mapped: bool) -> Iterator[str]:
+    if not is_mapped and any(level.earlier for level in levels):
+        yield "levels.earlier: this is for a map within units, and this run has none. Remove it"
     if levels[0].parent:
         yield "levels: the first level has no level above it. Remove its `parent`"

@@ -43,21 +43,10 @@ def _read(section: Totals, levels: Mapping[str, Outlines], years: list[int], not
     level = levels[section.level]
     given = unit_arguments(section.model_copy(update={"absent": "unknown"}), level, False, levels)
     values = {"count": Value(section.count, "people")}
-    people = read_unit_years(**given, notes=(found := Notes()), values=values, years=years)["count"]
-    notes += [note.saying(_without_zeros(note)) for note in found]
+    people = read_unit_years(**given, notes=notes, values=values, years=years)["count"]
     if np.isnan(people).all():
         raise InputError(f"{section.path}: has no total for {listing(years)}. Check its `year` and `count` columns.")
     return OfficialTotals(file_name(section.path), level.name, people * section.scale)
-
-
-def _without_zeros(message: Message) -> Message:
-    """Less the advice to read a missing figure as zero, since a unit with no figure does not have nobody."""
-    if 'absent = "zero"' in message.id:
-        return Message("left unknown")
-    if 'blank = "zero"' in message.id:
-        return Message("an empty cell, dash or NA leaves {counts} unknown.", counts=message.arguments["cells"])
-    inner = {name: _without_zeros(part) for name, part in message.arguments.items() if isinstance(part, Message)}
-    return Message.from_record({"id": message.id, "plural": message.plural, "arguments": message.arguments | inner})
 
 
 def _merged(earlier: OfficialTotals, new: OfficialTotals, level: Outlines, years: list[int]) -> OfficialTotals:

@@ -8,12 +8,13 @@ from itertools import combinations
 
 import numpy as np
 
+from mapcube.cases import Cases
 from mapcube.geo.grid import Grid
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.tables.kinds.unit_years import read_unit_flags
 from mapcube.messages import routine
 from mapcube.population.scaling import OfficialTotals
-from mapcube.runs.model import Pixels, Zones
+from mapcube.runs.model import Model, Pixels, Zones
 from mapcube.stages.geography.census import take_census
 from mapcube.stages.geography.config import Covariate, GridSection, LevelSection, Mask, Population, level_contradictions
 from mapcube.stages.geography.ingest import WantedRaster, ingest_all
@@ -30,7 +31,7 @@ from mapcube.stages.geography.reading import (
 )
 from mapcube.stages.geography.zoning import build_zones
 from mapcube.stages.sources import unit_arguments
-from mapcube.stages.stage import Context, Outputs, Reading, Stage
+from mapcube.stages.stage import Context, Outlook, Outputs, Reading, Stage
 from mapcube.stages.units import Census, Keys, Units
 
 
@@ -62,8 +63,8 @@ class ZonesStage(Stage):
     name, in_check, despite_problems = "zones", True, True
     sections = {"levels": list[LevelSection]}
 
-    def contradictions(self, levels: list[LevelSection]) -> Iterator[str]:
-        return level_contradictions(levels)
+    def contradictions(self, levels: list[LevelSection], outlook: Outlook) -> Iterator[str]:
+        return level_contradictions(levels, is_mapped=Model in outlook or Cases not in outlook)
 
     def read(
         self, reading: Reading, config: GeographyConfig, grid: Grid | None

@@ -30,7 +30,7 @@ class OutlinesStage(_WithoutRaster):
     name, sections = "outlines", {"population": Population, "levels": list[LevelSection]}
 
     def contradictions(self, levels: list[LevelSection]) -> Iterator[str]:
-        return level_contradictions(levels)
+        return level_contradictions(levels, is_mapped=False)
 
     def read(self, reading: Reading, config: GeographyConfig) -> tuple[Boundaries, Units, Keys, Outputs] | None:
         boundaries = read_levels(reading, config, None)

@@ -21,7 +21,7 @@ from mapcube.who.inputs import INPUT_COLUMNS
 
 def read_who_inputs(reader: Reader, section: Sdg333, reports: pd.DataFrame | None, census: Census) -> pd.DataFrame:
     """[[reports]], then the surveys, then each of `inputs`. A later cell replaces an earlier one."""
-    countries, frames = census.countries, [pd.DataFrame({"unit_id": [], "year": np.zeros(0, int)})]
+    countries, frames = dict(census.countries), [pd.DataFrame({"unit_id": [], "year": np.zeros(0, int)})]
     if reports is not None:
         frames.append(inputs_from_reports(reports, reader.notes))
     if section.surveys:

@@ -21,7 +21,7 @@ from mapcube.stages.sections import COUNTRY
 from mapcube.stages.series.config import SeriesGroup, SeriesModel, Subnational, Timeseries
 from mapcube.stages.series.outputs import Family, UrbanRuralParts, hand_to_map, series_cases, series_tables
 from mapcube.stages.sources import Reader, latest
-from mapcube.stages.stage import Context, Outputs, Reading, Stage
+from mapcube.stages.stage import Context, Outlook, Outputs, Reading, Stage
 from mapcube.stages.surveillance import IndicatorValues, TreatmentSeeking, indicators_of
 from mapcube.stages.units import Census, Keys
 from mapcube.surveillance import fill_indicators
@@ -43,7 +43,9 @@ class SeriesStage(Stage):
     name, sections, in_check = "timeseries", {"timeseries": Timeseries}, True
     tables = ("timeseries", "timeseries_fits", "timeseries_urban_rural")
 
-    def contradictions(self, section: Timeseries, levels: Sequence[LevelSection]) -> Iterator[str]:
+    def contradictions(self, section: Timeseries, levels: Sequence[LevelSection], outlook: Outlook) -> Iterator[str]:
+        if "reports" in outlook.sections and "surveillance" not in outlook.sections:
+            yield "surveillance: this key is required for [timeseries] to use the [[reports]]. Add it"
         top = levels[0].name if levels else COUNTRY
         if any(finer.level == top for finer in section.subnational):
             yield f'timeseries.subnational.level: "{top}" is the top level. Name a finer one'

@@ -243,21 +243,22 @@ def _incomplete(entries: Entries, keys: list[str], lead: str, rules: Rules, note
     if (gaps := gaps & ~unknown).any():
         years = counted(gaps.sum(), "unit-year")
         which = describe(entries.frame[gaps[group]].drop_duplicates(keys), keys)
-        said = Message("lacks periods in {years} ({which}), {fate}.", years=years, which=which, fate=_absence(rules))
+        fate = _absence(rules, any(value.kind == "people" for value in entries.values.values()))
+        said = Message("lacks periods in {years} ({which}), {fate}.", years=years, which=which, fate=fate)
         at_stake = full - given if rules.absent == "zero" else full
         notes.append(of_total(said, at_stake[gaps].sum(), full.sum()).about(path))
     return unknown if rules.absent == "zero" else unknown | gaps
 
 
-def no_row(figures: Message, rules: Rules) -> Message:
-    return Message("has no row for {figures}, {fate}.", figures=figures, fate=_absence(rules))
+def no_row(figures: Message, rules: Rules, are_people: bool = False) -> Message:
+    return Message("has no row for {figures}, {fate}.", figures=figures, fate=_absence(rules, are_people))
 
 
-def _absence(rules: Rules) -> Message:
-    """What becomes of counts that have no row."""
+def _absence(rules: Rules, are_people: bool) -> Message:
+    """What becomes of counts that have no row. Zero is not offered for people: a unit with no row still has some."""
     if rules.absent == "zero":
         return Message('read as zero, since absent = "zero"')
-    return Message('left unknown; absent = "zero" reads them as zero')
+    return Message("left unknown") if are_people else Message('left unknown; absent = "zero" reads them as zero')
 
 
 def _slots(frame: pd.DataFrame) -> pd.DataFrame:

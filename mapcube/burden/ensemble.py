@@ -66,7 +66,7 @@ def blend_weights(years: Sequence[float], anchors: Sequence[float]) -> np.ndarra
     >>> blend_weights([2000, 2007, 2017], [2005, 2015]).round(2).tolist()
     [[1.0, 0.0], [0.8, 0.2], [0.0, 1.0]]
     """
-    return np.column_stack([np.interp(years, anchors, own) for own in np.eye(len(anchors))])
+    return np.column_stack([np.interp(years, anchors, weights) for weights in np.eye(len(anchors))])
 
 
 def detail_of(points: np.ndarray) -> np.ndarray:
@@ -76,4 +76,4 @@ def detail_of(points: np.ndarray) -> np.ndarray:
 
 def sum_by(group: np.ndarray, values: np.ndarray, groups: int = 0) -> np.ndarray:
     """(years, groups) from (years, pieces), in float64."""
-    return np.array([np.bincount(group, own, groups) for own in values])
+    return np.array([np.bincount(group, of_year, groups) for of_year in values])

@@ -25,6 +25,6 @@ def by_leaf(
         return None
     known = fill_years(found)
     for unit in [*(level.of_leaf[leaves] for level in reversed(hierarchy.levels)), np.zeros(len(leaves), int)]:
-        for own in np.intersect1d(unit[known], unit[np.isnan(found[:, 0, 0]) & (unit >= 0)]):
-            found[(unit == own) & np.isnan(found[:, 0, 0])] = found[(unit == own) & known].mean(axis=0)
+        for lacking in np.intersect1d(unit[known], unit[np.isnan(found[:, 0, 0]) & (unit >= 0)]):
+            found[(unit == lacking) & np.isnan(found[:, 0, 0])] = found[(unit == lacking) & known].mean(axis=0)
     return found

@@ -81,8 +81,8 @@ class Predictor:
 
     def _terms(self, sites: np.ndarray) -> Iterator[tuple[Array, list[tuple[float, Array, Array]]]]:
         """Each year's covariates, and the weight, steady part and slopes of each fit that it blends."""
-        kernels, own = self._kernels, np.searchsorted(self._sites, sites)
-        static, rows, weights = (kernels.put(whole[own]) for whole in (self._static, self._rows, self._weights))
+        kernels, place = self._kernels, np.searchsorted(self._sites, sites)
+        static, rows, weights = (kernels.put(whole[place]) for whole in (self._static, self._rows, self._weights))
         gathered = np.empty((len(self._blend), len(self._varying), len(sites)), np.float32)
         for k, values in enumerate(self._varying):
             gathered[:, k] = values.take(sites, axis=1)

@@ -87,9 +87,9 @@ class Surface:
         self._block = max(kernels.block_values // self._members, 16)
         self._imax, group = np.zeros(len(chunk.leaf), np.float32), np.zeros(len(chunk.leaf), int)
         for number, ensemble in ensembles.items():
-            own = self._region == number
-            self._imax[own] = ensemble.imax
-            group[own] = 0 if ensemble.group is None else ensemble.group[chunk.leaf[own]]
+            in_region = self._region == number
+            self._imax[in_region] = ensemble.imax
+            group[in_region] = 0 if ensemble.group is None else ensemble.group[chunk.leaf[in_region]]
         group = _divided(group, chunk.leaf, ensembles, conversion)
 
         live = np.flatnonzero((self._region >= 0) & chunk.at_risk.any(axis=0))
@@ -115,9 +115,9 @@ class Surface:
         kernels, unit = self._kernels, self._unit[self._live]
         order = np.argsort(unit, kind="stable")[(unit < 0).sum() :]
         units, starts = np.unique(unit[order], return_index=True)
-        for number, own in zip(units, np.split(order, starts[1:]), strict=False):
+        for number, of_unit in zip(units, np.split(order, starts[1:]), strict=False):
             sums = kernels.empty_sketch(self._years, self._members)
-            for block in self._blocks(own):
+            for block in self._blocks(of_unit):
                 capacity = kernels.put(self._people(block) * self._imax[block.sites])
                 for year, (q, _) in enumerate(self._years_of(block.sites, None, None)):
                     kernels.add_to_sketch(sums, year, q, capacity[year, :])
@@ -132,7 +132,7 @@ class Surface:
         prevalence, infected = incidence.copy(), np.zeros_like(sums) if self._conversion else sums[:0]
         rises = [np.empty((self._years, 0), np.float32)]
         for block in self._blocks(np.arange(len(self._live))):
-            own_zones, zone = np.unique(chunk.zone[block.pieces], return_inverse=True)
+            in_block, zone = np.unique(chunk.zone[block.pieces], return_inverse=True)
             summing, merging = kernels.zones(zone, block.site_of_piece), kernels.pixels(block.pixel_of_site)
             people = kernels.put(chunk.at_risk.take(block.pieces, axis=1))
             imax, weight = kernels.put(self._imax[block.pieces]), kernels.put(self._pixel_weights(block))
@@ -151,11 +151,11 @@ class Surface:
                     rising.add(merged)
                 by_pixel.append(kernels.summarise(merged))
             rises += [kernels.get(xp.stack(rising.probabilities))] if rising else []
-            sums[np.searchsorted(zones, own_zones)] += kernels.get(xp.stack(by_zone, axis=1))
+            sums[np.searchsorted(zones, in_block)] += kernels.get(xp.stack(by_zone, axis=1))
             pixels.append(block.pixels)
             incidence.append(kernels.get(xp.stack(by_pixel, axis=1)))
             if self._conversion:
-                infected[np.searchsorted(zones, own_zones)] += kernels.get(xp.stack(infected_by_zone, axis=1))
+                infected[np.searchsorted(zones, in_block)] += kernels.get(xp.stack(infected_by_zone, axis=1))
                 prevalence.append(kernels.get(xp.stack(prevalence_by_pixel, axis=1)))
         rates, carriers = (np.concatenate(prevalence, axis=2), infected[..., :-1]) if self._conversion else (None, None)
         by_pixels, rise = np.concatenate(incidence, axis=2), np.hstack(rises) if chance else None
@@ -178,10 +178,10 @@ class Surface:
     def _blocks(self, chosen: np.ndarray) -> Iterator[_Block]:
         """Of these live pieces, in which those of one pixel come together."""
         starts = np.flatnonzero(np.diff(self._chunk.pixel[self._live[chosen]], prepend=-1))
-        for own in np.split(chosen, starts[self._block :: self._block]) if len(chosen) else []:
-            own = own[np.argsort(self._region[self._live[own]], kind="stable")]
-            pieces = self._live[own]
-            is_site = pieces == self._site[own]
+        for in_block in np.split(chosen, starts[self._block :: self._block]) if len(chosen) else []:
+            in_block = in_block[np.argsort(self._region[self._live[in_block]], kind="stable")]
+            pieces = self._live[in_block]
+            is_site = pieces == self._site[in_block]
             sites = pieces[is_site]
             pixels, place, counts = np.unique(self._chunk.pixel[sites], return_inverse=True, return_counts=True)
             order = np.argsort(-counts, kind="stable")
@@ -219,7 +219,7 @@ class Surface:
         if factors is not None:
             units, place = np.unique(self._unit[sites], return_inverse=True)
             unit, raked = kernels.put(place), kernels.put(self._unit[sites, None] >= 0)
-            scale, power = (kernels.put(own.transpose(1, 0, 2)) for own in factors.of(units))
+            scale, power = (kernels.put(factor.transpose(1, 0, 2)) for factor in factors.of(units))
         for year, (q, modelled) in enumerate(self._predictors[self._region[sites[0]]].years(sites)):
             if factors is not None and modelled is None:
                 q = kernels.rake(q, unit, scale[year, ...], power[year, ...])
@@ -236,14 +236,14 @@ def _divided(
     group: np.ndarray, leaf: np.ndarray, ensembles: Mapping[int, Ensemble], conversion: Conversion | None
 ) -> np.ndarray:
     """Split groups of pieces wherever their leaves differ in species ratio, relapse zone or members' factors."""
-    by_leaf = [own.cartographic.ratio for own in ensembles.values() if own.cartographic]
+    by_leaf = [ensemble.cartographic.ratio for ensemble in ensembles.values() if ensemble.cartographic]
     if isinstance(conversion, VivaxByLeaf):
         if any(ratio is None for ratio in by_leaf):
             raise InputError("P. vivax prevalence from P. falciparum surveys needs species ratios; give vivax shares")
         by_leaf.append(conversion.slope)
     elif conversion and any(ratio is not None for ratio in by_leaf):
         raise InputError("Species ratios give P. vivax incidence, which needs the P. vivax prevalence curve")
-    if any(own.factors for own in ensembles.values()):
+    if any(ensemble.factors for ensemble in ensembles.values()):
         by_leaf.append(np.arange(leaf.max() + 1))
     if not (known := [values for values in by_leaf if values is not None]):
         return group

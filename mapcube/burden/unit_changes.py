@@ -30,7 +30,7 @@ class Chance:
     def of(cls, counted: np.ndarray, members: int, seed: int) -> "Chance":
         counted = np.vstack([counted, np.full(counted.shape[1], np.nan)])
         shapes = np.nan_to_num(counted[..., None]) + np.full(members, _JEFFREYS)
-        means = [stream(seed, "chance", unit).gamma(own) for unit, own in enumerate(shapes)]
+        means = [stream(seed, "chance", unit).gamma(shape) for unit, shape in enumerate(shapes)]
         return cls(counted, np.array(means, np.float32))
 
     def factors(self, units: np.ndarray, since: int, years: int | slice) -> np.ndarray:
@@ -58,7 +58,7 @@ def change_table(
         for level in levels:
             at_risk = level.total(people)
             before = _ratio(level.total(first), at_risk[:, :1], 0)
-            after, drawn = (_ratio(level.total(own), at_risk[:, 1:], 0) for own in (last, doubted))
+            after, drawn = (_ratio(level.total(cases), at_risk[:, 1:], 0) for cases in (last, doubted))
             moved = np.sign(drawn - before) * ~np.isclose(drawn, before, rtol=1e-9, atol=0)
             probability, bounds = (1 + moved.mean(axis=1)) / 2, summaries(100 * _ratio(drawn, before, np.nan) - 100)
             columns: dict[str, object] = {"level": level.name, "unit_id": level.ids, "name": level.names}
@@ -70,7 +70,7 @@ def change_table(
             if sums.forecast is not None:
                 columns["forecast"] = level.total(1.0 * sums.forecast[:, year]) > 0
             frames[level.name].append(pd.DataFrame(columns)[(at_risk > 0).any(axis=1)])
-    return pd.concat([frame for own in frames.values() for frame in own], ignore_index=True)
+    return pd.concat([frame for of_level in frames.values() for frame in of_level], ignore_index=True)
 
 
 def _ratio(part: np.ndarray, whole: np.ndarray, otherwise: float) -> np.ndarray:

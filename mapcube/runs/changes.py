@@ -25,11 +25,11 @@ def changed_sources(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]
         ("removed", [path for path in before if path not in after]),
     ):
         lines += [f"input {verb}: {path}" for path in paths]
-    was, now = (dict(_settings(own["config"])) for own in (old, new))
+    was, now = (dict(_settings(manifest["config"])) for manifest in (old, new))
     for key in dict.fromkeys([*was, *now]):
         if was.get(key) != now.get(key) and key.partition(".")[0] not in NOT_IN_RESULTS:
             lines.append(f"setting {key}: {_shown(was.get(key))} -> {_shown(now.get(key))}")
-    versions = [(name, old["versions"].get(name), own) for name, own in new["versions"].items()]
+    versions = [(name, old["versions"].get(name), version) for name, version in new["versions"].items()]
     lines += [f"version of {name}: {first} -> {last}" for name, first, last in versions if first not in (None, last)]
     if old.get("code") != new.get("code") and old["versions"]["mapcube"] == new["versions"]["mapcube"]:
         lines.append("code of mapcube: another build of the same version")
@@ -39,12 +39,14 @@ def changed_sources(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]
 def cases_by_unit(run: StoredRun) -> pd.DataFrame:
     """`level`, `unit_id`, `year`, `name` and `cases`: the map's, or else those of the last stage that estimates any."""
     if run.has_unit_tables:
-        tables = [run.table(own["name"]).assign(level=own["name"]) for own in run.manifest["config"]["levels"]]
+        tables = [run.table(level["name"]).assign(level=level["name"]) for level in run.manifest["config"]["levels"]]
     else:
         tables = [run.table(name) for name in _ESTIMATES if name in run.tables]
-        tables = [own if "level" in own else own.assign(level="country") for own in tables if "cases" in own][:1]
+        tables = [table if "level" in table else table.assign(level="country") for table in tables if "cases" in table][
+            :1
+        ]
     columns = [*_KEYS, "name", "cases"]
-    return pd.concat([own[columns] for own in tables]) if tables else pd.DataFrame(columns=columns)
+    return pd.concat([table[columns] for table in tables]) if tables else pd.DataFrame(columns=columns)
 
 
 def moved_units(old: StoredRun, new: StoredRun) -> pd.DataFrame:
@@ -61,7 +63,7 @@ def moved_units(old: StoredRun, new: StoredRun) -> pd.DataFrame:
     both = both.sort_index().reset_index()
     levels = dict.fromkeys([*after.index.unique("level"), *before.index.unique("level")])
     parts = [both[both["level"] == level] for level in levels]
-    ranked = [own.iloc[largest_first(own["change"].abs(), own[["before", "after"]].max(axis=1))] for own in parts]
+    ranked = [part.iloc[largest_first(part["change"].abs(), part[["before", "after"]].max(axis=1))] for part in parts]
     return pd.concat(ranked, ignore_index=True) if ranked else both
 
 

@@ -9,4 +9,4 @@ from mapcube.messages import listing
 def rows_named(table: pd.DataFrame, where: "pd.Series[bool] | np.ndarray") -> str:
     columns = [column for column in ("unit_id", "region", "year") if column in table]
     rows = table.loc[where, columns].astype(object)
-    return listing((" in ".join(str(own) for own in row if pd.notna(own)) for row in rows.to_numpy()), 4)
+    return listing((" in ".join(str(cell) for cell in row if pd.notna(cell)) for row in rows.to_numpy()), 4)

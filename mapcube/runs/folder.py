@@ -82,7 +82,7 @@ class RunFolder:
         """A derived covariate's lazy summaries, by "year" (with the shares that were filled) or by "month"."""
         self._need_map("covariates")
         pixels = self._model.pixels
-        derived = {key: own.summaries for key, own in pixels.covariates.items() if own.summaries}
+        derived = {key: layers.summaries for key, layers in pixels.covariates.items() if layers.summaries}
         if name not in derived:
             raise InputError(f'{self.path}: "{name}" is not a derived covariate. It has {listing(derived) or "none"}.')
         cubes = {key: pixels.zones.root / derived[name] / cube for key, cube in SUMMARIES.items()}

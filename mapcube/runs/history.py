@@ -61,7 +61,7 @@ class Stored:
 def stored_runs(output: Path) -> list[Stored]:
     """Oldest first. A folder counts only if it has a run's name and a run's manifest."""
     runs = []
-    for folder in sorted(_inside(output / RUNS), key=lambda own: own.name):
+    for folder in sorted(_inside(output / RUNS), key=lambda path: path.name):
         if _RUN.fullmatch(folder.name) and (is_remote(folder) or not folder.is_symlink()):
             try:
                 manifest = read_json(folder / MANIFEST)
@@ -92,8 +92,8 @@ def named(output: Path, name: str) -> Stored:
 def before(output: Path, run: Stored) -> Stored:
     """The newest earlier run that passed its checks and was not withdrawn."""
     keys = withdrawn(output)
-    good = [own for own in stored_runs(output) if not own.is_rejected and own.manifest["key"] not in keys]
-    if not (earlier := [own for own in good if own.name < run.name]):
+    good = [stored for stored in stored_runs(output) if not stored.is_rejected and stored.manifest["key"] not in keys]
+    if not (earlier := [stored for stored in good if stored.name < run.name]):
         raise InputError(f"{output}: it holds no good run from before {run.name}. Name a run instead.")
     return earlier[-1]
 
@@ -148,7 +148,7 @@ def prune(output: Path, keep: int | None, keep_days: float | None, notes: Notes)
     gone = [run for run in expired(output, keep, keep_days) if remove(run, notes)]
     if gone and (left := stored_runs(output)):
         attempts = {name: match[1] for name in file_sizes(output / LOGS) if (match := _LOG.fullmatch(name))}
-        old = [name for name, own in attempts.items() if own < left[0].name and _is_older(own, keep_days)]
+        old = [name for name, attempt in attempts.items() if attempt < left[0].name and _is_older(attempt, keep_days)]
         with _or_noted(notes):
             remove_files(output / LOGS, old)
     return gone
@@ -184,7 +184,7 @@ def _or_noted(notes: Notes) -> Iterator[None]:
 def remove_unfinished_uploads(output: Path) -> None:
     """An upload begins with the list of contents, and ends with the manifest."""
     for folder in _inside(output / RUNS):
-        if _RUN.fullmatch(folder.name) and {MANIFEST, CONTENTS} & {own.name for own in _inside(folder)} == {CONTENTS}:
+        if _RUN.fullmatch(folder.name) and {MANIFEST, CONTENTS} & {file.name for file in _inside(folder)} == {CONTENTS}:
             _delete(Stored(folder, {"tables": []}))
 
 

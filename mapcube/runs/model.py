@@ -133,7 +133,7 @@ class Pixels:
         population, within = self.people(tile, pieces, years)
         at_risk = within * ~masked.T[years].take(pieces.polygon, axis=1)
         points = on_sphere(*zones.grid.lonlat(zones.on_grid(tile, pieces.pixel)))
-        covariates = [own.standardised(zones.root, tile, pieces.pixel, years) for own in self.covariates.values()]
+        covariates = [layers.standardised(zones.root, tile, pieces.pixel, years) for layers in self.covariates.values()]
         return Chunk(pieces.pixel, pieces.polygon, pieces.polygon, points, population, at_risk, covariates)
 
 
@@ -188,8 +188,8 @@ class Model:
     def entries(self) -> list[str]:
         pixels = self.pixels
         rasters = [pixels.population, pixels.limits, *pixels.covariates.values()]
-        names = [pixels.zones.entry, self.units, self.factors, *(own.entry for own in rasters if own)]
-        names += [pixels.scaling, *(own.summaries for own in pixels.covariates.values())]
+        names = [pixels.zones.entry, self.units, self.factors, *(layers.entry for layers in rasters if layers)]
+        names += [pixels.scaling, *(layers.summaries for layers in pixels.covariates.values())]
         names += [name for region in self.regions for name in (region.layout, *region.fits.values())]
         names += [region.surveys.entry for region in self.regions if region.surveys]
         names += [name for region in self.regions for name in (region.member_factors, region.joint)]
@@ -250,12 +250,12 @@ class Model:
         if region.surveys and self.curves:
             return self._cartographic(region, region.surveys, self.curves, years)
         fits = [arrays_of(root, entry) for entry in ([region.joint] if region.joint else region.fits.values())]
-        detail = np.stack([own["detail"] for own in fits]) if "detail" in fits[0] else None
+        detail = np.stack([fit["detail"] for fit in fits]) if "detail" in fits[0] else None
         if region.joint:
             latent, blend = fits[0]["latent"][years], np.eye(len(self.years[years]))
         else:
             latent, blend = (
-                np.stack([own["latent"] for own in fits]),
+                np.stack([fit["latent"] for fit in fits]),
                 blend_weights(self.years[years], list(region.fits)),
             )
         stored = arrays_of(root, region.member_factors) if region.member_factors else None

@@ -109,11 +109,11 @@ class Queries:
         starts = questions.WHO_STRATA[variable] if thresholds is None else questions.starts_of(thresholds)
         _check_scale(max(starts.values()), variable)
         found = self._of_units(variable, level, units)
-        chances = {name: own.ravel() for name, own in questions.strata(found.values, starts).items()}
+        chances = {name: chance.ravel() for name, chance in questions.strata(found.values, starts).items()}
         number, probability = questions.likeliest(chances)
         stratum = pd.Categorical.from_codes(number, list(chances), ordered=True)
-        each = {questions.column_of(name): own for name, own in chances.items()}
-        return found.rows[[*_KEYS, variable]].assign(stratum=stratum, probability=probability, **each)
+        columns = {questions.column_of(name): chance for name, chance in chances.items()}
+        return found.rows[[*_KEYS, variable]].assign(stratum=stratum, probability=probability, **columns)
 
     def series(self, level: str, unit: str | int) -> pd.DataFrame:
         return self._rows(level, [unit])[0]

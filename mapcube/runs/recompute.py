@@ -70,8 +70,8 @@ class _Answers:
         model, members = self.model, []
         for position in self.years[block_id[1]]:
             year = slice(position, position + 1)
-            pixels, own = _chunk_members(model, self.variable, model.chunk(tile, year), year)
-            members.append(own[0])
+            pixels, by_year = _chunk_members(model, self.variable, model.chunk(tile, year), year)
+            members.append(by_year[0])
         values = np.full(shape, np.nan, np.float32)
         values.reshape(self.answers, -1)[:, pixels] = self.answer(*members)
         return values
@@ -83,7 +83,7 @@ def pixel_members(model: Model, variable: str, row: int, column: int) -> np.ndar
     if (tile := (row // size, column // size)) in model.tiles():
         pieces = zones.coverage(tile, model.by_leaf["region"] >= 0)
         if (here := pieces.pixel == row % size * zones.tile_grid(tile).columns + column % size).any():
-            chunk = model.pixels.chunk(tile, Coverage(*(own[here] for own in pieces)), model.by_leaf["masked"])
+            chunk = model.pixels.chunk(tile, Coverage(*(column[here] for column in pieces)), model.by_leaf["masked"])
             return _chunk_members(model, variable, chunk, slice(None))[1][:, 0]
     return np.full((len(model.years), model.members), np.nan, np.float32)
 
@@ -93,8 +93,8 @@ def _chunk_members(model: Model, variable: str, chunk: Chunk, years: slice) -> t
     modelled, pixel = np.unique(chunk.pixel, return_inverse=True)
     values = np.zeros((len(chunk.at_risk), len(modelled), model.members), np.float32)
     surface, factors = model.surface(chunk, "cpu", years), model.raking_factors(years)
-    for pixels, year, own in surface.members(factors, "prevalence" if variable == "prevalence" else "incidence"):
-        values[year, np.searchsorted(modelled, pixels)] = own
+    for pixels, year, members in surface.members(factors, "prevalence" if variable == "prevalence" else "incidence"):
+        values[year, np.searchsorted(modelled, pixels)] = members
     if variable == "cases":
         values *= sum_by(pixel, chunk.at_risk)[..., None] / PER_PEOPLE
     return modelled, values
@@ -108,9 +108,9 @@ def leaf_members(model: Model, leaves: np.ndarray) -> dict[str, np.ndarray]:
     tasks = [dask.delayed(LeafSums(model, marked))(tile) for tile in model.pixels.zones.tiles(marked)]
     shape = (len(leaves), len(model.years), model.members)
     sums = {name: np.zeros(shape, np.float32) for name in ("cases", "infected")[: 2 if model.curves else 1]}
-    for own, found in dask.compute(*tasks):
+    for in_tile, found in dask.compute(*tasks):
         for name, values in sums.items():
-            values[np.searchsorted(leaves, own)] += found[name]
+            values[np.searchsorted(leaves, in_tile)] += found[name]
     return sums
 
 
@@ -128,7 +128,7 @@ class LeafSums:
         chunk = model.pixels.chunk(tile, pieces, model.by_leaf["masked"], years)
         summary = model.surface(chunk, self._device, years).summarise(model.raking_factors(years))
         sums = {"cases": summary.cases, "infected": summary.infected}
-        return summary.zone, {name: own for name, own in sums.items() if own is not None}
+        return summary.zone, {name: by_zone for name, by_zone in sums.items() if by_zone is not None}
 
 
 def outlines(model: Model, name: str, given: gpd.GeoDataFrame | None) -> gpd.GeoDataFrame:
@@ -159,8 +159,8 @@ def aggregate(
     unit, leaf, parts = _cut(shapes, _leaves(model), model.hierarchy.depth >= 0)
     tiles = sorted(set(occupied_tiles(parts, zones.grid, zones.chunk_size)) & set(zones.tiles()))
     totals = np.zeros((len(units), len(model.years), _columns(model)))
-    for own, sums in dask.compute(*(dask.delayed(_PartSums(model, parts, leaf, tile))() for tile in tiles)):
-        np.add.at(totals, unit[own], sums)
+    for in_tile, sums in dask.compute(*(dask.delayed(_PartSums(model, parts, leaf, tile))() for tile in tiles)):
+        np.add.at(totals, unit[in_tile], sums)
     area = shapely.area(parts) * (model.by_leaf["region"][leaf] >= 0)
     modelled = np.bincount(unit, area, len(units)) / shapely.area(shapes)
     totals[modelled < _GRAZING, :, 1:] = np.nan
@@ -250,15 +250,15 @@ class _PartSums:
         pieces = pieces._replace(fraction=pieces.fraction * self._crowding)
         modelled = model.by_leaf["region"][pieces.polygon] >= 0
         if not modelled.all():
-            people = model.pixels.people(self._tile, Coverage(*(own[~modelled] for own in pieces)))[0]
+            people = model.pixels.people(self._tile, Coverage(*(column[~modelled] for column in pieces)))[0]
             sums[..., 0] = sum_by(part[~modelled], people, len(parts)).T
         if modelled.any():
             chunk = model.pixels.chunk(
-                self._tile, Coverage(*(own[modelled] for own in pieces)), model.by_leaf["masked"]
+                self._tile, Coverage(*(column[modelled] for column in pieces)), model.by_leaf["masked"]
             )
             summary = model.surface(replace(chunk, zone=part[modelled]), "cpu").summarise(model.raking_factors())
             for column, people in enumerate((chunk.population, chunk.at_risk)):
                 sums[..., column] += sum_by(part[modelled], people, len(parts)).T
-            members = [own for own in (summary.cases, summary.infected) if own is not None]
+            members = [by_member for by_member in (summary.cases, summary.infected) if by_member is not None]
             sums[summary.zone, :, 2], sums[summary.zone, :, 3:] = summary.stable, np.concatenate(members, axis=2)
         return parts, sums

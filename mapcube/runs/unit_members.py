@@ -62,12 +62,12 @@ class StoredMembers:
         cases = self._stored["cases"].variable
         size = cases.encoding["chunks"][0]
         apart = np.flatnonzero(np.diff(leaves // size) > 1) + 1
-        runs = [own for own in np.split(leaves, apart) if len(own)]
+        runs = [run for run in np.split(leaves, apart) if len(run)]
         try:
-            spans = [cases[own[0] : own[-1] + 1].to_numpy() for own in runs]
+            spans = [cases[run[0] : run[-1] + 1].to_numpy() for run in runs]
         except (OSError, ValueError, RuntimeError) as error:
             raise damaged(self._path, error) from error
-        parts = [span if len(span) == len(own) else span[own - own[0]] for span, own in zip(spans, runs, strict=True)]
+        parts = [span if len(span) == len(run) else span[run - run[0]] for span, run in zip(spans, runs, strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate([np.empty((0, *cases.shape[1:]), "f4"), *parts])
 
 

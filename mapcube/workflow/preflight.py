@@ -44,15 +44,15 @@ def _require_same_dask(client: "Client") -> None:
     """By Dask's own plain message: a function sent to another Python or Dask can end the worker that gets it."""
     found: Any = client.get_versions()
     here, faults = found["client"]["packages"], {}
-    for name, own in ({_SCHEDULER: found["scheduler"]} | _named(found["workers"])).items():
-        there = {key: str(own["packages"].get(key)) for key in ("python", "dask", "distributed")}
+    for name, versions in ({_SCHEDULER: found["scheduler"]} | _named(found["workers"])).items():
+        there = {key: str(versions["packages"].get(key)) for key in ("python", "dask", "distributed")}
         faults[name] = _other_versions(differences(there, here)[0])
     if problems := _grouped(faults):
         raise InputError(*problems)
 
 
 def _named(by_address: Mapping[str, Any]) -> dict[str, Any]:
-    return {f"worker {address}": own for address, own in by_address.items()}
+    return {f"worker {address}": answer for address, answer in by_address.items()}
 
 
 def _other_versions(found: list[str]) -> str:

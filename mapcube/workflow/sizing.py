@@ -45,12 +45,12 @@ def estimate_needs(sequence: StageSequence, output: Output) -> Needs:
     (top, *_), (*_, finest) = boundaries.levels.values(), boundaries.levels.values()
     area = shapely.area(shapely.clip_by_rect(top.geometry, *grid.bounds)) / (grid.dx * grid.dy)
     ids = top.table["unit_id"].tolist()
-    largest = max(area[np.isin(ids, [*own.units, *own.informed_by])].sum() for own in of_map.regions_of(ids))
+    largest = max(area[np.isin(ids, [*region.units, *region.informed_by])].sum() for region in of_map.regions_of(ids))
     side = config.chunk_size
     tile = min(side, grid.rows) * min(side, grid.columns)
     stored = min(len(occupied_tiles(top.geometry, grid, side)) * tile, grid.rows * grid.columns)
-    rasters = [own for own in (opened.population, opened.limits, *opened.covariates.values()) if own]
-    layers = sum(3 * years + 24 if isinstance(own, DatedCovariate) else own.layers for own in rasters)
+    rasters = [raster for raster in (opened.population, opened.limits, *opened.covariates.values()) if raster]
+    layers = sum(3 * years + 24 if isinstance(raster, DatedCovariate) else raster.layers for raster in rasters)
     variables = len(CUBE | PREVALENCE if of_map.prevalence else CUBE) if "cube" in sequence.running else 0
     # A fit holds a few copies of its region's covariates, and up to two fits are loaded on a worker at once.
     nodes = of_map.model.settings.mesh_nodes
@@ -62,4 +62,4 @@ def estimate_needs(sequence: StageSequence, output: Output) -> Needs:
 
 
 def _free(folder: Path) -> int:
-    return shutil.disk_usage(next(own for own in (folder, *folder.parents) if own.exists())).free
+    return shutil.disk_usage(next(parent for parent in (folder, *folder.parents) if parent.exists())).free

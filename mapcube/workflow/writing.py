@@ -44,7 +44,9 @@ def write_draft(context: Context, draft: Path, outputs: Outputs) -> None:
     """Workers that share the cache copy from it meanwhile. Copies, not links: a run outlasts a damaged cache."""
     sources = list(
         {
-            name: path for place, own in outputs.cached for name, path in context.cache.files_at(own, place).items()
+            name: path
+            for place, source in outputs.cached
+            for name, path in context.cache.files_at(source, place).items()
         }.items()
     )
     batches = [dict(sources[at : at + _FILES_PER_TASK]) for at in range(0, len(sources), _FILES_PER_TASK)]
@@ -76,10 +78,10 @@ def write_manifest(
         "warning_ranks": layout.warning_ranks(context.notes),
         "timings": context.timings,
         "sources": {
-            path: {key: own[key] for key in SHOWN} for path, own in origins_of(context.cache.input_hashes).items()
+            path: {key: origin[key] for key in SHOWN} for path, origin in origins_of(context.cache.input_hashes).items()
         },
         "workers": [
-            {"address": address, "device": "cpu"} | own for address, own in sorted(context.workers.seen.items())
+            {"address": address, "device": "cpu"} | seen for address, seen in sorted(context.workers.seen.items())
         ],
     }
     write_json(draft / layout.MANIFEST, redact_all(manifest) | provenance(config, context.cache))

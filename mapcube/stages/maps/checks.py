@@ -53,8 +53,8 @@ def _count_above(tile: Tile, parts: list[Path], least: float) -> int:
 def _cube(context: Context, run: RunFolder, model: Model, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
     cases, faults = np.zeros(len(model.years)), set[str]()
     shared = {"cube": run.path / SUMMARY_CUBE, "variables": list(CUBE | (PREVALENCE if model.curves else {}))}
-    for own, found in context.workers.map("Checks", _check_tile, model.tiles(), **shared):
-        cases += own
+    for of_tile, found in context.workers.map("Checks", _check_tile, model.tiles(), **shared):
+        cases += of_tile
         faults.update(found)
     yield from sorted(faults)
     top = model.hierarchy.levels[0].name
@@ -83,11 +83,11 @@ def _nesting(model: Model, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
     hierarchy = model.hierarchy
     for k, level in enumerate(hierarchy.levels[:-1]):
         below, parent = hierarchy.levels[k + 1], hierarchy.ancestors(k + 1, k)
-        own = np.nan_to_num(_cases(tables[level.name], model))
-        children = np.zeros(own.shape)
+        parents = np.nan_to_num(_cases(tables[level.name], model))
+        children = np.zeros(parents.shape)
         np.add.at(children, parent[parent >= 0], np.nan_to_num(_cases(tables[below.name], model))[parent >= 0])
         has_more = level.total(1.0 * (below.of_leaf < 0))[:, None] > 0
-        if (wrong := ~np.isclose(own, children, rtol=_CLOSE, atol=0.01) & ~(has_more & (own > children))).any():
+        if (wrong := ~np.isclose(parents, children, rtol=_CLOSE, atol=0.01) & ~(has_more & (parents > children))).any():
             places = rows_named(tables[level.name], wrong.ravel())
             yield f"Totals: the cases of level '{below.name}' do not add up to those of {places}."
 
@@ -98,7 +98,9 @@ def _raking(model: Model, plan: Plan, tables: dict[str, pd.DataFrame]) -> Iterat
     for level in model.hierarchy.levels:
         # The units of this level that are raking units: all their leaves, and no others, share one.
         pairs = np.unique(np.column_stack([level.of_leaf, plan.raking_unit]), axis=0)
-        alone = [np.isin(own, values[counts == 1]) for own in pairs.T for values, counts in [np.unique_counts(own)]]
+        alone = [
+            np.isin(column, values[counts == 1]) for column in pairs.T for values, counts in [np.unique_counts(column)]
+        ]
         unit, raked = pairs[alone[0] & alone[1] & (pairs >= 0).all(axis=1)].T
         target = np.full((len(level), len(model.years)), np.nan)
         target[unit] = plan.totals[raked].mean(axis=2)

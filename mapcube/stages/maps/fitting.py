@@ -53,14 +53,14 @@ def fit_regions(
             )
         else:
             yearly = _counts_jobs(config, pixels, census, plan, region, layout)
-            entries = {own.year: context.cache.entry("fit", own) for own in yearly}
-            jobs += [(own, entries[own.year]) for own in yearly]
-            fits = {year: own.name for year, own in entries.items()}
+            entries = {counts_job.year: context.cache.entry("fit", counts_job) for counts_job in yearly}
+            jobs += [(counts_job, entries[counts_job.year]) for counts_job in yearly]
+            fits = {year: fit.name for year, fit in entries.items()}
             regions.append(FittedRegion(region.name, layout, fits, region.imax, bounded))
     stale = [(job, entry) for job, entry in jobs if not entry.is_complete]
     context.will_compute(f"fit of {described(job)}" for job, _ in stale)
     run_jobs(context, stale)
-    return tuple(regions), _report(context, jobs, {own.name: own.imax for own in regions})
+    return tuple(regions), _report(context, jobs, {region.name: region.imax for region in regions})
 
 
 def _joint_job(config: MapConfig, pixels: Pixels, census: Census, region: RegionPlan, layout: str) -> JointJob:
@@ -106,11 +106,11 @@ def _layouts(context: Context, config: MapConfig, zones: Zones, hierarchy: Hiera
             'several [[regions]], or time = "apart".'
         )
     wanted = [
-        _MeshTask(own.informing, prevalence.mesh_nodes if prevalence and own.cartographic else for_counts)
-        for own in plan.regions
+        _MeshTask(region.informing, prevalence.mesh_nodes if prevalence and region.cartographic else for_counts)
+        for region in plan.regions
     ]
     groups = [_iid_groups(hierarchy, region, settings) for region in plan.regions]
-    entries = [context.cache.entry("layout", zones.entry, *own) for own in zip(wanted, groups, strict=True)]
+    entries = [context.cache.entry("layout", zones.entry, *key) for key in zip(wanted, groups, strict=True)]
     missing = [k for k, entry in enumerate(entries) if not entry.is_complete]
     meshes = context.workers.map("Meshes", _mesh, [wanted[k] for k in missing], zones=zones)
     for k, mesh in zip(missing, meshes, strict=True):
@@ -160,7 +160,10 @@ def _report(context: Context, jobs: list[tuple[Job, Entry]], imax: dict[str, flo
         nodes = len(arrays_of(context.cache.root, job.layout).get("nodes", ()))
         route, data = ("surveillance", "counts") if None not in job.observed else ("cartographic", "surveys")
         converged, failed = facts["converged"], facts["members_not_converged"]
-        fits += [(job.region, *own, nodes, imax[job.region], converged, failed, route) for own in job.observed.items()]
+        fits += [
+            (job.region, *observed, nodes, imax[job.region], converged, failed, route)
+            for observed in job.observed.items()
+        ]
         context.timings[f"CPU time of the fit of {name}"] = facts["cpu_seconds"]
         remedy = f"Look for {data} that contradict each other or the other inputs, and treat its map with care."
         if not converged:

@@ -57,7 +57,7 @@ class Job(Protocol):
 def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
     """Fills the entries. Where fits are enough to fill the workers, each is one task, so its data never travel."""
     workers, members, device = context.workers, context.members, context.device
-    batches = [own.tolist() for own in np.array_split(np.arange(members), math.ceil(members / _BATCH))]
+    batches = [batch.tolist() for batch in np.array_split(np.arange(members), math.ceil(members / _BATCH))]
     # Fits differ in size, so several need twice as many tasks as there are workers.
     parts = min(math.ceil(workers.threads * min(len(jobs), 2) / max(len(jobs), 1)), len(batches))
     under_way, done = deque[list[Started]](), 0
@@ -68,7 +68,7 @@ def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
                 continue
             base = workers.submit(_fit, loaded := workers.submit(_load, job), job)
             shares = (batches[k * len(batches) // parts : (k + 1) * len(batches) // parts] for k in range(parts))
-            under_way.append([workers.submit(_draw, loaded, base, job, own, device) for own in shares])
+            under_way.append([workers.submit(_draw, loaded, base, job, share, device) for share in shares])
             del loaded, base
         drawn: list[Drawn] = []
         for task in under_way.popleft():
@@ -77,7 +77,9 @@ def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
             drawn, done = drawn + more, done + len(more)
         arrays, failed = zip(*drawn, strict=True)
         entry.begin()
-        save_arrays(entry.path / ARRAYS, {key: np.concatenate([own[key] for own in arrays], -1) for key in arrays[0]})
+        save_arrays(
+            entry.path / ARRAYS, {key: np.concatenate([of_batch[key] for of_batch in arrays], -1) for key in arrays[0]}
+        )
         facts = {"estimates": found.estimates, "converged": found.fit.converged, "cpu_seconds": found.cpu_seconds}
         entry.finish(**facts, members_not_converged=sum(failed))
         workers.progress("Fits and members", done * members // len(batches), len(jobs) * members)

@@ -68,7 +68,7 @@ def make_plan(config: MapConfig, census: Census, given: Cases, surveyed: Surveye
             else:
                 plans.append(_plan_region(config, section, informing, census, cases, earlier, offsets, highest, notes))
     problems.raise_any()
-    mapped = [own.informing for own in plans if own.cartographic]
+    mapped = [plan.informing for plan in plans if plan.cartographic]
     if surveyed and mapped and (unused := int((~np.any(mapped, axis=0))[surveyed.leaf].sum())):
         notes.append(
             f"The cartographic route leaves out {counted(unused, 'survey')} in other units. To use them, add their "
@@ -85,7 +85,7 @@ def make_plan(config: MapConfig, census: Census, given: Cases, surveyed: Surveye
         imax = np.array([*(plan.imax for plan in plans), 0])[region]
         if surveyed:
             _check_shares(config, units, totals, census.at_risk, surveyed)
-        last = np.array([*(max(own.observations, default=np.inf) for own in plans), np.inf])[region]
+        last = np.array([*(max(plan.observations, default=np.inf) for plan in plans), np.inf])[region]
         forecast = (np.array(config.years) > last[:, None]) & config.is_joint
         _check_totals(config, units, totals, census.at_risk, imax, forecast, notes)
     top_totals = totals_at(0) if config.model.settings.uncertainty == "bootstrap" else None
@@ -147,7 +147,9 @@ def _plan_region(
         t = config.years.index(year)
         units, counts, of_year = in_year(census.hierarchy, earlier, cases, offsets, t)
         found = observe(units, counts, at_risk[:, t], year, conflicts := Notes(), of_year)
-        notes += [Note(own, share=(as_note(own).share or 0) / len(wanted), of="cases") for own in conflicts]
+        notes += [
+            Note(conflict, share=(as_note(conflict).share or 0) / len(wanted), of="cases") for conflict in conflicts
+        ]
         if len(found):
             observations[year] = found
     if not observations:
@@ -157,9 +159,13 @@ def _plan_region(
             "tables' `year` columns."
         )
     if config.model.settings.uncertainty == "bootstrap":
-        if any(np.isfinite(own[0]).any() for own in earlier):
+        if any(np.isfinite(figures[0]).any() for figures in earlier):
             raise InputError('[model]: the bootstrap cannot resample `earlier` units. Use uncertainty = "posterior".')
-        fixed = [year for year, own in observations.items() if not (own.level.any() or (own.upper > own.lower).any())]
+        fixed = [
+            year
+            for year, of_year in observations.items()
+            if not (of_year.level.any() or (of_year.upper > of_year.lower).any())
+        ]
         if fixed:
             raise InputError(
                 f"[model]: the bootstrap has nothing to resample in region '{section.name}' in {listing(fixed)}, so "
@@ -195,14 +201,14 @@ def _plan_surveyed(
     top = census.hierarchy.levels[0]
     if (found := int(informing[surveyed.leaf].sum())) < FEWEST_SURVEYS:
         raise InputError(
-            f"{listing(own.path for own in config.surveys if own.species == 'falciparum')}: region '{section.name}' "
+            f"{listing(table.path for table in config.surveys if table.species == 'falciparum')}: region '{section.name}' "
             f"has {counted(found, 'survey')} of P. falciparum, and the cartographic route needs {FEWEST_SURVEYS}. "
             "Check that longitude and latitude are not swapped, widen `years`, or add neighbours to `informed_by`."
         )
-    own = np.isin(top.ids, section.units)
-    if len(bare := np.flatnonzero(own & (np.bincount(top.of_leaf[surveyed.leaf], minlength=len(top)) == 0))):
+    in_region = np.isin(top.ids, section.units)
+    if len(bare := np.flatnonzero(in_region & (np.bincount(top.of_leaf[surveyed.leaf], minlength=len(top)) == 0))):
         notes.append(f"Mapped from surveys elsewhere, for want of its own: {listing(map(top.label, bare))}.")
-    leaves = top.spread(own, False)
+    leaves = top.spread(in_region, False)
     most = max(rate.max() for rate in _rates(census.hierarchy.levels, census.at_risk * leaves[:, None], cases))
     if most and not config.rake:
         notes.append(f"Region '{section.name}' is mapped from surveys alone. Add [rake] to make it meet its counts.")
@@ -213,7 +219,7 @@ def _plan_surveyed(
 def _rates(levels: Sequence[Level], at_risk: np.ndarray, cases: Sequence[np.ndarray]) -> list[np.ndarray]:
     """By level, cases per person-year; zero where there is no count, or nobody `at_risk`."""
     people = [level.total(at_risk) for level in levels]
-    return [np.nan_to_num(own[0] / np.where(n > 0, n, np.nan)) for own, n in zip(cases, people, strict=True)]
+    return [np.nan_to_num(figures[0] / np.where(n > 0, n, np.nan)) for figures, n in zip(cases, people, strict=True)]
 
 
 def _imax(
@@ -225,21 +231,24 @@ def _imax(
     earlier: Sequence[np.ndarray],
     notes: Notes,
 ) -> float:
-    levels, cases = [*census.hierarchy.levels, *(own.level for own in census.hierarchy.earlier)], [*cases, *earlier]
+    levels, cases = (
+        [*census.hierarchy.levels, *(former.level for former in census.hierarchy.earlier)],
+        [*cases, *earlier],
+    )
     rates = _rates(levels, at_risk, cases)
     least = config.model.settings.floor / at_risk.sum(axis=0).max()
     given = section.imax or config.model.imax
-    uppers = _rates(levels, at_risk, [own[1:] for own in cases])
+    uppers = _rates(levels, at_risk, [figures[1:] for figures in cases])
     imax = given or automatic_imax(np.array([least, *(rate.max() for rate in (*rates, *uppers))]))
-    for level, own, rate in zip(levels, cases, rates, strict=True):
+    for level, figures, rate in zip(levels, cases, rates, strict=True):
         if given and config.model.settings.link == "bounded" and (rate >= given).any():
             notes.append(
-                f"The map cannot reach the counts of {places_with(level, rate >= given, own[0], config.years)}, which "
+                f"The map cannot reach the counts of {places_with(level, rate >= given, figures[0], config.years)}, which "
                 f"need more than imax = {given:g} cases per person per year."
             )
         elif (rate > 1).any():
             notes.append(
-                f"More cases than people at risk in {places_with(level, rate > 1, own[0], config.years)}: check the "
+                f"More cases than people at risk in {places_with(level, rate > 1, figures[0], config.years)}: check the "
                 f"counts and the population. Imax of region '{section.name}' is {imax:.3g} to hold them."
             )
     return imax

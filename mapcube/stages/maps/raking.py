@@ -40,7 +40,7 @@ def find_factors(context: Context, model: Model, totals: np.ndarray) -> Model:
             for unit, (scale, power) in _solved(stale[k], results, totals):
                 factors.scale[unit], factors.power[unit] = scale, power
             entry.begin()
-            save_arrays(entry.path / ARRAYS, {name: own[units[k]] for name, own in vars(factors).items()})
+            save_arrays(entry.path / ARRAYS, {name: factor[units[k]] for name, factor in vars(factors).items()})
             entry.finish()
         else:
             stored = load_arrays(entry.path / ARRAYS)
@@ -52,8 +52,8 @@ def _units_by_tile(model: Model, region: int) -> dict[Tile, list[int]]:
     index = arrays_of(model.pixels.zones.root, model.pixels.zones.entry)
     unit = np.where(model.by_leaf["region"] == region, model.by_leaf["raking_unit"], -1)[index["leaf"]]
     units_in: dict[Tile, list[int]] = {}
-    for row, column, own in np.unique(np.column_stack([index["tile"], unit])[unit >= 0], axis=0).tolist():
-        units_in.setdefault((row, column), []).append(own)
+    for row, column, number in np.unique(np.column_stack([index["tile"], unit])[unit >= 0], axis=0).tolist():
+        units_in.setdefault((row, column), []).append(number)
     return units_in
 
 

@@ -59,7 +59,7 @@ class CountsJob:
         posterior, rng = laplace.Posterior(loaded.model, fitted), stream(self.seed, "estimates", self.region, self.year)
         estimates = loaded.estimates(fitted, posterior, list(self.pixels.covariates), rng)
         spread = posterior.hyperparameters() if self.settings.uncertainty == "posterior" else None
-        return Base(fitted, spread, [(self.year, *own) for own in estimates], seconds)
+        return Base(fitted, spread, [(self.year, *estimate) for estimate in estimates], seconds)
 
     def sampler(self, loaded: Regression, base: Base, device: Device) -> Sampler:
         kernels = kernels_for(device)
@@ -77,7 +77,7 @@ class CountsJob:
 
         def bootstrap(batch: list[int]) -> Drawn:
             drawn = zip(totals.take(batch, axis=1, mode="wrap").T, streams(batch), strict=True)
-            latent, converged = refits.modes([loaded.thinned(hierarchy, *own) for own in drawn])
+            latent, converged = refits.modes([loaded.thinned(hierarchy, *member) for member in drawn])
             return _drawn(latent.T, np.empty(0), converged)
 
         return bootstrap
@@ -101,7 +101,7 @@ class JointJob:
 
     @property
     def observed(self) -> Mapping[int | None, int]:
-        return {year: int((~own.standby).sum()) for year, own in self.observations.items()}
+        return {year: int((~of_year.standby).sum()) for year, of_year in self.observations.items()}
 
     def load(self) -> JointRegression:
         pieces = _pieces(self.pixels, self.informing, self.masked, slice(None))
@@ -150,7 +150,7 @@ class SurveysJob:
         fitted, seconds = _timed(lambda: laplace.fit(loaded.model))
         posterior = laplace.Posterior(loaded.model, fitted)
         estimates = loaded.estimates(fitted, posterior, self.covariates)
-        return Base(fitted, posterior.hyperparameters(), [(None, *own) for own in estimates], seconds)
+        return Base(fitted, posterior.hyperparameters(), [(None, *estimate) for estimate in estimates], seconds)
 
     def sampler(self, loaded: Geostatistics, base: Base, device: Device) -> Sampler:
         posterior = laplace.Posterior(loaded.model, base.fit)
@@ -168,13 +168,13 @@ def _pieces(pixels: Pixels, leaves: np.ndarray, masked: np.ndarray, years: slice
     zones, parts = pixels.zones, []
     for tile in zones.tiles(leaves):
         chunk = pixels.chunk(tile, zones.coverage(tile, leaves), masked, years)
-        own = (zones.on_grid(tile, chunk.pixel), chunk.leaf, chunk.points.T, chunk.at_risk, *chunk.covariates)
+        columns = (zones.on_grid(tile, chunk.pixel), chunk.leaf, chunk.points.T, chunk.at_risk, *chunk.covariates)
         peopled = np.flatnonzero(chunk.at_risk.any(axis=0))
-        parts.append([values.take(peopled, axis=-1) for values in own])
+        parts.append([values.take(peopled, axis=-1) for values in columns])
 
     def joined() -> np.ndarray:
         """The next column, whose parts are freed: a region's covariates may fill much of a worker's memory."""
-        return np.concatenate([own.pop(0) for own in parts], axis=-1)
+        return np.concatenate([part.pop(0) for part in parts], axis=-1)
 
     pixel, leaf = joined(), joined()
     order = np.lexsort((pixel, leaf))
@@ -189,7 +189,7 @@ def _layout(job: CountsJob | JointJob) -> Layout:
 
 def _drawn(latent: np.ndarray, detail: np.ndarray, converged: np.ndarray) -> Drawn:
     arrays = {"latent": latent} | ({"detail": detail} if detail.size else {})
-    return {name: own.astype(np.float32) for name, own in arrays.items()}, int((~converged).sum())
+    return {name: values.astype(np.float32) for name, values in arrays.items()}, int((~converged).sum())
 
 
 def _timed(fit: Callable[[], laplace.Fit]) -> tuple[laplace.Fit, float]:

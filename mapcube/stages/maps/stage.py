@@ -74,7 +74,7 @@ class LearnersStage(Stage):
     def run(self, context: Context, pixels: Pixels, planned: MapPlan, training: TrainingSet) -> tuple[Pixels, Outputs]:
         from mapcube.stages.maps.surveys.learning import learn  # scikit-learn is slow to import
 
-        leaves = np.any([own.informing for own in planned.plan.regions if not own.cartographic], axis=0)
+        leaves = np.any([region.informing for region in planned.plan.regions if not region.cartographic], axis=0)
         pixels, table = learn(context, pixels, training.entry, leaves)
         return pixels, Outputs({"learners": table}, leading=True)
 
@@ -138,8 +138,8 @@ def _with_factors(context: Context, regions: tuple[FittedRegion, ...], planned: 
     for number, region in enumerate(regions):
         if factors and not region.surveys:
             leaves = np.flatnonzero(planned.plan.region == number)
-            if (own := member_factors.by_leaf(cases.hierarchy, cases.figures, factors, leaves)) is not None:
-                entry = context.cache.arrays("memberfactors", {"leaves": leaves, "factors": own})
+            if (by_leaf := member_factors.by_leaf(cases.hierarchy, cases.figures, factors, leaves)) is not None:
+                entry = context.cache.arrays("memberfactors", {"leaves": leaves, "factors": by_leaf})
                 found[number] = replace(region, member_factors=entry)
     return tuple(found)
 
@@ -151,12 +151,12 @@ def _counted(planned: MapPlan) -> np.ndarray:
         return np.empty((0, census.at_risk.shape[1]))
     offset = np.ones(census.at_risk.shape)
     for depth, adjustment in planned.cases.adjustments.items():
-        own = census.hierarchy.levels[depth].spread(adjustment.offset, np.nan)
-        offset = np.where(np.isnan(own), offset, own)
+        of_level = census.hierarchy.levels[depth].spread(adjustment.offset, np.nan)
+        offset = np.where(np.isnan(of_level), offset, of_level)
     raked = plan.raking_unit >= 0
     people, adjusted = (
-        sum_by(plan.raking_unit[raked], own[raked].T, len(plan.totals)).T
-        for own in (census.at_risk, census.at_risk * offset)
+        sum_by(plan.raking_unit[raked], by_leaf[raked].T, len(plan.totals)).T
+        for by_leaf in (census.at_risk, census.at_risk * offset)
     )
     return plan.totals.mean(axis=2) * np.divide(people, adjusted, out=np.ones_like(people), where=adjusted > 0)
 

@@ -39,11 +39,13 @@ def summarise(context: Context, model: Model, census: Census, chance: Chance | N
     groups, factors = _tiles_by_regions(model), model.raking_factors()
     entries = {}
     for regions in groups:
-        own = [values[model.raking_units(regions)] for values in vars(factors).values()] if factors else None
+        raking = [values[model.raking_units(regions)] for values in vars(factors).values()] if factors else None
         drawn = [values[model.raking_units(regions)] for values in vars(chance).values()] if chance else None
-        entries[regions] = context.cache.entry("cube", model.of_regions(regions), own, drawn)
+        entries[regions] = context.cache.entry("cube", model.of_regions(regions), raking, drawn)
     stale = [regions for regions, entry in entries.items() if not entry.is_complete]
-    context.will_compute("cube of " + " with ".join(f"region '{model.regions[k].name}'" for k in own) for own in stale)
+    context.will_compute(
+        "cube of " + " with ".join(f"region '{model.regions[k].name}'" for k in regions) for regions in stale
+    )
     for regions in stale:
         entries[regions].begin()
         _create_cube(entries[regions].path / STORE, model)
@@ -88,18 +90,18 @@ def _create_cube(path: Path, model: Model) -> None:
 
 
 def _added(tiles: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    leaves = np.unique(np.concatenate([own["leaves"] for own in tiles]))
-    sums = {name: np.zeros((len(leaves), *own.shape[1:])) for name, own in tiles[0].items() if name != "leaves"}
-    for own in tiles:
+    leaves = np.unique(np.concatenate([tile["leaves"] for tile in tiles]))
+    sums = {name: np.zeros((len(leaves), *values.shape[1:])) for name, values in tiles[0].items() if name != "leaves"}
+    for tile in tiles:
         for name, total in sums.items():
-            total[np.searchsorted(leaves, own["leaves"])] += own[name]
+            total[np.searchsorted(leaves, tile["leaves"])] += tile[name]
     return sums | {"leaves": leaves}
 
 
 def _fill_unmodelled(sums: Sums, model: Model, value: float) -> None:
-    for own in (sums.at_risk, sums.stable, sums.cases, sums.infected):
-        if own is not None:
-            own[model.by_leaf["region"] < 0] = value
+    for by_leaf in (sums.at_risk, sums.stable, sums.cases, sums.infected):
+        if by_leaf is not None:
+            by_leaf[model.by_leaf["region"] < 0] = value
 
 
 def _summarise_tile(task: _TileTask, model: Model, device: Device, chance: str | None) -> dict[str, np.ndarray]:
@@ -124,8 +126,8 @@ def _summarise_tile(task: _TileTask, model: Model, device: Device, chance: str |
     if summary.prevalence is not None:
         summaries |= zip(PREVALENCE, summary.prevalence, strict=True)
     for name, values in summaries.items():
-        for of_year, own in zip(blank, values, strict=True):
-            of_year[summary.pixel] = own
+        for of_year, by_pixels in zip(blank, values, strict=True):
+            of_year[summary.pixel] = by_pixels
         write(name, blank)
         if name == "incidence":
             write("cases", blank * at_risk / np.float32(PER_PEOPLE))

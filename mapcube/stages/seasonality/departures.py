@@ -40,9 +40,9 @@ def _factors(leaves: int, fitted: Fitted, seed: int) -> np.ndarray:
         yearly = np.nansum(mean_year(design.arrays["cases"]), axis=0)[sites] + _NO_CASES
         by_area = sparse.csr_array((yearly, (ground.area_of_site[sites], sites)), shape)
         cases, weights = np.stack([by_area @ month for month in fitted.at_sites()]), ground.in_leaves(leaves)
-        for factor, own, smooth in zip(factors, cases, cases / _area_factors(fitted, cases), strict=True):
+        for factor, by_areas, smooth in zip(factors, cases, cases / _area_factors(fitted, cases), strict=True):
             expected = weights @ smooth
-            np.divide(weights @ own, expected, out=factor, where=expected > 0)
+            np.divide(weights @ by_areas, expected, out=factor, where=expected > 0)
     return factors
 
 

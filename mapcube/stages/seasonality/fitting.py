@@ -77,17 +77,21 @@ def choose_terms(context: Context, observations: Observations, design: Design) -
     if is_split:
         shared: dict[str, Any] = {"design": design, "roles": roles, "most_nodes": section.mesh_nodes}
         halves = _each(context, "Choosing seasonal covariates", _select, HALVES if terms else [], terms=terms, **shared)
-        candidates = [Candidate(**own) for own in halves]
+        candidates = [Candidate(**facts) for facts in halves]
         for half, candidate in zip(HALVES, candidates, strict=False):
             steps += [{"step": half, "removed": names[term], "dic": dic} for term, dic in candidate.removed]
-        jobs: list[tuple[Any, Any]] = list({tuple(own.kept): own.theta for own in candidates}.items()) or [((), None)]
-        trials = [Trial(**own) for own in _each(context, "Testing seasonal models", _try_out, jobs, **shared)]
+        jobs: list[tuple[Any, Any]] = list(
+            {tuple(candidate.kept): candidate.theta for candidate in candidates}.items()
+        ) or [((), None)]
+        trials = [Trial(**facts) for facts in _each(context, "Testing seasonal models", _try_out, jobs, **shared)]
         best = int(np.argmin([trial.dic for trial in trials]))
         for k, ((kept, _), trial) in enumerate(zip(jobs, trials, strict=True)):
             kept_names = ", ".join(names[term] for term in kept)
             steps.append({"step": "chosen" if k == best else "rejected", "kept": kept_names, "dic": trial.dic})
         terms, start = list(jobs[best][0]), trials[best].theta
-        test = selection.held_out_table(trials[best].errors, *(design.shares[:, own & is_full] for own in _sets(roles)))
+        test = selection.held_out_table(
+            trials[best].errors, *(design.shares[:, in_set & is_full] for in_set in _sets(roles))
+        )
         tables["seasonality_test"] = test
         context.notes += _doubts(test, [*candidates, *trials])
     else:
@@ -122,7 +126,7 @@ def fit_members(
         members.begin()
         save_arrays(
             members.path / ARRAYS,
-            {name: np.concatenate([getattr(own, name) for own, _ in drawn], axis=-1) for name in Curves._fields},
+            {name: np.concatenate([getattr(curves, name) for curves, _ in drawn], axis=-1) for name in Curves._fields},
         )
         members.finish(failed=sum(failed for _, failed in drawn))
     if not fit.facts["converged"]:
@@ -151,7 +155,7 @@ def _sets(roles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _doubts(test: pd.DataFrame, fits: Sequence[Candidate | Trial]) -> list[str]:
     notes, rmse = [], test.set_index("model")["rmse"]
-    if failed := sum(not own.converged for own in fits):
+    if failed := sum(not fit.converged for fit in fits):
         notes.append(f"{failed} of the {len(fits)} seasonal fits that choose and test the model did not converge.")
     if rmse["model"] > rmse["uniform"] + 1e-6:
         notes.append(
@@ -186,7 +190,7 @@ def _places(context: Context, zones: Zones) -> tuple[np.ndarray, float]:
     """Points that every pixel in an admin unit is near to, whatever the tiles, and how near in km."""
     step = int(np.ceil(np.sqrt(arrays_of(zones.root, zones.entry)["pieces"].sum() / _MOST_PLACES)))
     found = list(context.workers.map("Seasonal mesh", _thinned, zones.tiles(), zones=zones, step=step))
-    pixels = np.unique(np.concatenate([own for own, _ in found]))
+    pixels = np.unique(np.concatenate([corners for corners, _ in found]))
     return on_sphere(*zones.grid.lonlat(pixels)), max(reach for _, reach in found)
 
 

@@ -85,15 +85,15 @@ def _lonlat(points: np.ndarray) -> np.ndarray:
 
 def _places(sites: pd.DataFrame) -> np.ndarray:
     """A site with no position takes the centre of its parent's other sites, or else NaN."""
-    own = sites[["longitude", "latitude"]].to_numpy(float)
-    centres = pd.DataFrame(on_sphere(*own.T)).groupby(sites["parent"].to_numpy()).transform("mean").to_numpy()
-    return np.where(np.isnan(own) & (sites["parent"] != "").to_numpy()[:, None], _lonlat(centres), own)
+    given = sites[["longitude", "latitude"]].to_numpy(float)
+    centres = pd.DataFrame(on_sphere(*given.T)).groupby(sites["parent"].to_numpy()).transform("mean").to_numpy()
+    return np.where(np.isnan(given) & (sites["parent"] != "").to_numpy()[:, None], _lonlat(centres), given)
 
 
 def _pieces(tile: Tile, pixels: Pixels) -> np.ndarray:
     """(3, pieces): each one's pixel on the whole grid, leaf and weight."""
     pieces = pixels.zones.coverage(tile)
-    people, at_risk = (own[0] for own in pixels.people(tile, pieces, slice(-1, None)))
+    people, at_risk = (by_year[0] for by_year in pixels.people(tile, pieces, slice(-1, None)))
     weight = _NOBODY @ [at_risk, people, pieces.fraction]
     return np.array([pixels.zones.on_grid(tile, pieces.pixel), pieces.polygon, weight], float)
 
@@ -104,7 +104,7 @@ def _ground(
     (pixel, leaf), weight = pieces[:2].astype(int), pieces[2]
     centres, depth = np.column_stack(pixels.zones.grid.lonlat(pixel)), hierarchy.depth
     tree = shapely.STRtree(shapely.points(centres) if sites["geometry"].notna().any() else [])
-    numbers = {own.name: {unit: k for k, unit in enumerate(own.ids.tolist())} for own in hierarchy.levels}
+    numbers = {level.name: {unit: k for k, unit in enumerate(level.ids.tolist())} for level in hierarchy.levels}
     areas, area_of_site = dict[object, int](), np.full(len(sites), -1)
     spots, overlaps = [], [np.empty((3, 0))]
     for row, (level, unit, is_whole, shape) in enumerate(sites[["level", "unit", "is_whole", "geometry"]].to_numpy()):
@@ -114,11 +114,11 @@ def _ground(
             if unit in numbers.get(level, ()):
                 k = hierarchy.index(level)
                 leaves = (hierarchy.levels[k].of_leaf == numbers[level][unit]) & (is_whole | (depth == k))
-            own = np.flatnonzero(leaves[leaf]) if is_whole else np.sort(tree.query(shape, "intersects"))
-            if len(own):
-                cumulative = np.cumsum(weight[own]) / weight[own].sum()
-                spots.append(centres[own[np.searchsorted(cumulative, (np.arange(_SPOTS) + 0.4321) / _SPOTS)]])
-                shares = np.bincount(leaf[own], weight[own]) / weight[own].sum()
+            inside = np.flatnonzero(leaves[leaf]) if is_whole else np.sort(tree.query(shape, "intersects"))
+            if len(inside):
+                cumulative = np.cumsum(weight[inside]) / weight[inside].sum()
+                spots.append(centres[inside[np.searchsorted(cumulative, (np.arange(_SPOTS) + 0.4321) / _SPOTS)]])
+                shares = np.bincount(leaf[inside], weight[inside]) / weight[inside].sum()
             elif np.isfinite(places[row, 0]):
                 spots.append(places[[row]])
                 shares = leaves / max(leaves.sum(), 1)
@@ -127,5 +127,5 @@ def _ground(
             areas[key], held = len(areas), np.flatnonzero(shares)
             overlaps.append(np.array([held, np.full(len(held), areas[key]), shares[held]]))
         area_of_site[row] = areas[key]
-    area_of_spot = np.repeat(np.arange(len(spots)), [len(own) for own in spots])
+    area_of_spot = np.repeat(np.arange(len(spots)), [len(of_area) for of_area in spots])
     return Ground(area_of_site, area_of_spot, np.vstack([np.empty((0, 2)), *spots]), np.hstack(overlaps))

@@ -82,8 +82,8 @@ class _Pass:
         zones = self.pixels.zones
         tile = chunk[0] * self.side // zones.chunk_size, chunk[1] * self.side // zones.chunk_size
         pieces = zones.coverage(tile)
-        own = (self.chunks_of(tile, pieces) == chunk).all(axis=1)
-        return tile, Coverage(*(column[own] for column in pieces))
+        in_chunk = (self.chunks_of(tile, pieces) == chunk).all(axis=1)
+        return tile, Coverage(*(column[in_chunk] for column in pieces))
 
     def chunks_of(self, tile: Tile, pieces: Coverage) -> np.ndarray:
         zones = self.pixels.zones
@@ -143,14 +143,16 @@ def _make(context: Context, job: _Pass) -> Notes:
     totals: dict[str, np.ndarray] = {}
     highest, tallies = 0.0, defaultdict[str, Counter[str]](Counter)
     for sums in context.workers.map("Seasonal maps", _map_chunk, chunks, job=job):
-        for name, own in sums.by_leaf.items():
-            totals.setdefault(name, np.zeros((len(job.masked), *own.shape[1:])))[sums.leaves] += own
+        for name, by_leaf in sums.by_leaf.items():
+            totals.setdefault(name, np.zeros((len(job.masked), *by_leaf.shape[1:])))[sums.leaves] += by_leaf
         for path, tally in sums.tallies.items():
             tallies[path].update(tally)
         highest = max(highest, sums.highest)
     if job.incidence:
         stored = [load_arrays(job.scratch(chunk)) for chunk in chunks]
-        grading = Grading.of({name: np.concatenate([own[name] for own in stored]) for name in _UNGRADED}, highest)
+        grading = Grading.of(
+            {name: np.concatenate([of_chunk[name] for of_chunk in stored]) for name in _UNGRADED}, highest
+        )
         list(context.workers.map("Seasonality index", _grade_chunk, chunks, job=job, grading=grading))
         totals |= {"highest_incidence": np.array(highest), "quartiles": grading.quartiles}
     shutil.rmtree(job.folder / "ungraded")
@@ -191,7 +193,7 @@ def _map_chunk(chunk: Tile, job: _Pass) -> _Sums:
         if raster:
             covariates[..., k] = at_pixels(raster, zones.grid, *cells, tallies[raster.source.path])
     incidence = _incidence(job, tile, pieces, pixel, tallies)
-    people, at_risk = (own[0].astype(float) for own in job.pixels.people(tile, pieces, _LAST_YEAR))
+    people, at_risk = (by_year[0].astype(float) for by_year in job.pixels.people(tile, pieces, _LAST_YEAR))
     at_risk *= ~job.masked[pieces.polygon]
     fallback = _FALLBACKS @ [at_risk, people, pieces.fraction]
     exposed, anybody = (
@@ -202,19 +204,19 @@ def _map_chunk(chunk: Tile, job: _Pass) -> _Sums:
     of_pixel = (fallback / np.bincount(place, fallback)[place]).astype(np.float32)
     curves, parts = np.zeros((len(leaves), 12, job.members)), []
     for start in range(0, len(pixel), step := max(_CURVES // job.members, 1)):
-        own, piece = slice(start, start + step), np.flatnonzero((start <= place) & (place < start + step))
-        by_piece = job.fitted.surface(points[own], covariates[:, own])[:, place[piece] - start]
+        block, piece = slice(start, start + step), np.flatnonzero((start <= place) & (place < start + step))
+        by_piece = job.fitted.surface(points[block], covariates[:, block])[:, place[piece] - start]
         by_piece *= factors[:, pieces.polygon[piece]]
         by_piece /= by_piece.sum(axis=0)
         to_pixels = sparse.csr_array((of_pixel[piece], (place[piece] - start, np.arange(len(piece)))))
         shares = np.stack([to_pixels @ share for share in by_piece])
-        parts.append(summarise(shares, None if incidence is None else incidence[own], job.error_threshold))
+        parts.append(summarise(shares, None if incidence is None else incidence[block], job.error_threshold))
         to_leaves = sparse.eye_array(len(leaves), format="csc")[:, leaf[piece]]
         weight = at_risk[piece, None] * rate[place[piece]] + fallback[piece, None]
         for month, share in enumerate(by_piece):
             curves[:, month] += to_leaves @ (share * weight)
     found = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
-    job.write(chunk, pixel, {name: own for name, own in found.items() if name not in SEASONALITY_INDEX})
+    job.write(chunk, pixel, {name: values for name, values in found.items() if name not in SEASONALITY_INDEX})
     if incidence is None:
         return _Sums(leaves, {"curves": curves}, 0.0, dict(tallies))
     save_arrays(job.scratch(chunk), {"pixel": pixel} | {name: found[name] for name in _UNGRADED})
@@ -241,8 +243,8 @@ def _incidence(
         year = slice(len(source.years) - 1, len(source.years))
         values[np.searchsorted(pixel, zones.on_grid(tile, modelled.pixel))] = 0
         surface = source.surface(source.pixels.chunk(tile, modelled, source.by_leaf["masked"], year), "cpu", year)
-        for own, _, members in surface.members(source.raking_factors(year)):
-            values[np.searchsorted(pixel, zones.on_grid(tile, own))] = members
+        for in_tile, _, members in surface.members(source.raking_factors(year)):
+            values[np.searchsorted(pixel, zones.on_grid(tile, in_tile))] = members
     return values
 
 

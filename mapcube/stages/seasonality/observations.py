@@ -65,7 +65,7 @@ def observe(
     `geometry`, and the id or name of a `parent`. Counts may be fractional.
     """
     optional = {"longitude": np.nan, "latitude": np.nan, "geometry": None, "parent": ""}
-    sites = counts.sites.assign(**{name: own for name, own in optional.items() if name not in counts.sites})
+    sites = counts.sites.assign(**{name: blank for name, blank in optional.items() if name not in counts.sites})
     sites, cases = sites.join(_homes(sites, grid, levels, level)), counts.counts
     is_located, least = sites["longitude"].notna().to_numpy(), section.least_cases
     if section.preset == "paper":
@@ -111,7 +111,9 @@ def require_every_month(values: np.ndarray, what: str) -> None:
 
 
 def _lacking(values: np.ndarray) -> str:
-    return listing((name for name, own in zip(MONTH_NAMES, values, strict=True) if not np.isfinite(own).any()), 12)
+    return listing(
+        (name for name, of_month in zip(MONTH_NAMES, values, strict=True) if not np.isfinite(of_month).any()), 12
+    )
 
 
 def _homes(sites: pd.DataFrame, grid: Grid | None, levels: Mapping[str, Outlines], level: str | None) -> pd.DataFrame:
@@ -128,11 +130,16 @@ def _homes(sites: pd.DataFrame, grid: Grid | None, levels: Mapping[str, Outlines
         x = np.where((x > east + reach) & (x - 360 > grid.west - reach), x - 360, x)
     points, rows = shapely.points(x, y)[np.isfinite(x + y)], located.index[np.isfinite(x + y)]
     for distance in (reach, 1e-9 * reach):  # later matches replace earlier ones
-        for name, own in levels.items():
-            site, unit = shapely.STRtree(own.geometry).query_nearest(points, distance, all_matches=False)
-            homes.loc[rows[site], "level"], homes.loc[rows[site], "unit"] = name, own.table["unit_id"].to_numpy()[unit]
+        for name, outlines in levels.items():
+            site, unit = shapely.STRtree(outlines.geometry).query_nearest(points, distance, all_matches=False)
+            homes.loc[rows[site], "level"], homes.loc[rows[site], "unit"] = (
+                name,
+                outlines.table["unit_id"].to_numpy()[unit],
+            )
     parents = sites["parent"].drop(located.index).str.strip().str.casefold()
-    matches = {name: parents.map(_ids_by_label(own.table)).dropna() for name, own in reversed(list(levels.items()))}
+    matches = {
+        name: parents.map(_ids_by_label(outlines.table)).dropna() for name, outlines in reversed(list(levels.items()))
+    }
     name, units = max(matches.items(), key=lambda match: len(match[1]))
     if len(units):
         homes.loc[units.index] = pd.DataFrame({"level": name, "unit": units, "is_whole": True})
@@ -172,8 +179,8 @@ def _log_shares(shares: np.ndarray, used: np.ndarray, section: Seasonality, sour
 
 def _report_left_out(sites: pd.DataFrame, cases: np.ndarray, section: Seasonality, source: str, notes: Notes) -> None:
     causes = {
-        f"{counted(len(own), 'site')} with {cause} ({listing(own['unit_id'], 4)})": own["cases"].sum()
-        for cause, own in sites.assign(cases=cases).groupby("left_out")
+        f"{counted(len(lost), 'site')} with {cause} ({listing(lost['unit_id'], 4)})": lost["cases"].sum()
+        for cause, lost in sites.assign(cases=cases).groupby("left_out")
         if cause
     }
     needed = "a site with some cases"

@@ -36,15 +36,15 @@ class Inputs:
 def read_inputs(
     reading: Reading, section: Seasonality, grid: Grid | None, levels: Mapping[str, Outlines]
 ) -> Inputs | None:
-    notes, own_problems, incidence = reading.notes, Problems(), None
+    notes, problems, incidence = reading.notes, Problems(), None
     years, rasters = section.years or reading.years, dict[str, MonthlyRaster | DatedCovariate]()
     for name, covariate in section.covariates.items():
-        with own_problems.gathering():
+        with problems.gathering():
             rasters[name] = raster = _open_covariate(covariate, years, notes)
             parts = raster.rasters if isinstance(raster, DatedCovariate) else [raster]
             reading.files += [path for part in parts for path in part.paths]
     if section.incidence:
-        with own_problems.gathering():
+        with problems.gathering():
             incidence = open_raster(section.incidence.as_a(RasterSource), reading.years[-1:], notes)
             reading.files += incidence.paths
     if section.preset != "paper" and (unused := sorted(section.model_fields_set & {"offset", "outlier_cut"})):
@@ -56,16 +56,16 @@ def read_inputs(
     if not section.cases:
         inputs = Inputs(None, rasters, incidence, levels)
         if outside := sorted(set(years) - set(reading.years)):
-            own_problems.add(f"seasonality.years: [routine] has only the run's `years`. Remove {listing(outside)}.")
+            problems.add(f"seasonality.years: [routine] has only the run's `years`. Remove {listing(outside)}.")
     elif not section.cases.level or section.cases.level in levels:  # or else the level's problem is known
-        with own_problems.gathering():
+        with problems.gathering():
             counts = _read_counts(section, section.cases, years, levels, notes)
             observations = observe(section, counts, section.cases.path, grid, levels, notes, section.cases.level)
             inputs = Inputs(observations, rasters, incidence, levels)
-            for each in [*rasters.values(), *filter(None, [incidence])]:
-                with own_problems.gathering():
-                    _require_overlap(each, observations.placed.dropna(subset="longitude"))
-    own_problems.raise_any()
+            for opened in [*rasters.values(), *filter(None, [incidence])]:
+                with problems.gathering():
+                    _require_overlap(opened, observations.placed.dropna(subset="longitude"))
+    problems.raise_any()
     return inputs
 
 

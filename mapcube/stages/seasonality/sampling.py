@@ -78,7 +78,7 @@ class Design:
 
     @property
     def counts(self) -> Counts:
-        return Counts(*(self.arrays[own.name] for own in fields(Counts)))
+        return Counts(*(self.arrays[field.name] for field in fields(Counts)))
 
     @property
     def has_field(self) -> bool:
@@ -197,8 +197,8 @@ def at_pixels(
     missing = ~np.isfinite(values)
     values[missing] = np.nan
     if fill and missing.any():
-        for layer, own, padded in zip(values, missing, raster.read(window.padded(gaps.REACH))[0], strict=True):
-            layer[own] = gaps.nearby_means(padded, row[own], column[own])
+        for layer, is_gap, padded in zip(values, missing, raster.read(window.padded(gaps.REACH))[0], strict=True):
+            layer[is_gap] = gaps.nearby_means(padded, row[is_gap], column[is_gap])
     unfilled = int(np.isnan(values).sum())
     tally.update(sentinels=sentinels, filled=int(missing.sum()) - unfilled, unfilled=unfilled, values=values.size)
     return values.astype(np.float32)
@@ -213,14 +213,16 @@ def require_incidence(values: np.ndarray, raster: Raster) -> None:
 
 
 def _sample(raster: Monthly | Raster, places: np.ndarray, grid: Grid | None) -> tuple[np.ndarray, dict[str, int]]:
-    own, tally = grid or raster.grid, Counter(sentinels=0, filled=0)
-    x, y = own.xy(*places.T)
-    if own.is_geographic:  # a site just west of the grid is not far to its east
-        x = np.where(x - own.bounds[2] > own.west + 360 - x, x - 360, x)
-    cells = np.floor(np.nan_to_num([(own.north - y) / own.dy, (x - own.west) / own.dx], posinf=-1e6, neginf=-1e6))
+    read_on, tally = grid or raster.grid, Counter(sentinels=0, filled=0)
+    x, y = read_on.xy(*places.T)
+    if read_on.is_geographic:  # a site just west of the grid is not far to its east
+        x = np.where(x - read_on.bounds[2] > read_on.west + 360 - x, x - 360, x)
+    cells = np.floor(
+        np.nan_to_num([(read_on.north - y) / read_on.dy, (x - read_on.west) / read_on.dx], posinf=-1e6, neginf=-1e6)
+    )
     margin = 0 if grid else gaps.REACH + 1
-    row, column = np.clip(cells, -margin, np.array(own.shape)[:, None] - 1 + margin).astype(int)
+    row, column = np.clip(cells, -margin, np.array(read_on.shape)[:, None] - 1 + margin).astype(int)
     window = np.unique([row // _WINDOW, column // _WINDOW], axis=1, return_inverse=True)[1].ravel()
     groups = [np.flatnonzero(window == number) for number in range(window.max() + 1)]
-    values = np.hstack([at_pixels(raster, own, row[group], column[group], tally) for group in groups])
+    values = np.hstack([at_pixels(raster, read_on, row[group], column[group], tally) for group in groups])
     return values[:, np.argsort(np.concatenate(groups))].astype(float), dict(tally)

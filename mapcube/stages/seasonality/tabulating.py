@@ -48,10 +48,10 @@ def tabulate(
     """`raster` is of annual incidence."""
     sites, jobs, incidence = observations.placed, [], None
     if mapped and census:
-        own_cases = None
+        member_cases = None
         if cases and cases.by_leaf is not None and not raster:
-            own_cases = context.cache.arrays("membercases", {"cases": cases.by_leaf[:, -1]})
-        jobs = [_Job(level, mapped, None, own_cases) for level in census.hierarchy.levels]
+            member_cases = context.cache.arrays("membercases", {"cases": cases.by_leaf[:, -1]})
+        jobs = [_Job(level, mapped, None, member_cases) for level in census.hierarchy.levels]
     elif raster:
         ground = fitted.design.ground
         incidence = ground.at_sites(at_places(context, ground.spots, [raster], None)[0].T)

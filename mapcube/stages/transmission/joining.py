@@ -51,8 +51,8 @@ def make_setting(
 def within(sections: Sequence[InterventionSection], ids: Sequence[str]) -> list[Intervention]:
     """Without the units that were left out."""
     known = set(ids)
-    kept = ((own.intervention, [unit for unit in own.units if unit in known]) for own in sections)
-    return [replace(own, units=units) for own, units in kept if units or not own.units]
+    kept = ((section.intervention, [unit for unit in section.units if unit in known]) for section in sections)
+    return [replace(intervention, units=units) for intervention, units in kept if units or not intervention.units]
 
 
 def _with_people(patches: pd.DataFrame, name: str, census: Census, mapped: Cases | None, notes: Notes) -> pd.DataFrame:

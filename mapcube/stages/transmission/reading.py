@@ -59,9 +59,9 @@ def read_given(
     patches = _patches(section, config, levels, census, parents, notes)
     reader, deliveries = _Reader(config, patches, parents, notes), [pd.DataFrame(columns=_DELIVERY_COLUMNS)]
     burden = deaths = None
-    for own in section.deliveries:
+    for delivery in section.deliveries:
         with problems.gathering():
-            deliveries.append(reader.deliveries(own))
+            deliveries.append(reader.deliveries(delivery))
     with problems.gathering():
         burden = reader.figures(section.burden, "burden")
     with problems.gathering():
@@ -76,13 +76,15 @@ def _check(given: Given, section: Transmission, config: TransmissionConfig, prob
     patches, years = given.patches.reset_index(), [config.years[0], section.last_year(config)]
     if config.has_map:
         patches = patches.fillna({"population_at_risk": 1})
-    paths = listing(own.path for own in section.patches) or "transmission.level"
+    paths = listing(patch_table.path for patch_table in section.patches) or "transmission.level"
     setting = Setting(check_patches(patches.fillna({"g6pd_deficiency": 0}), paths), years, enso=given.enso, notes=[])
     lists = {"interventions": section.interventions}
-    lists |= {f"scenarios[{k}].interventions": own.interventions for k, own in enumerate(section.scenarios, 1)}
+    lists |= {
+        f"scenarios[{k}].interventions": scenario.interventions for k, scenario in enumerate(section.scenarios, 1)
+    }
     for key, interventions in lists.items():
         try:
-            setting.controls([own.intervention for own in interventions])
+            setting.controls([entry.intervention for entry in interventions])
         except InputError as error:
             problems.add(f"transmission.{key}: {error}.")
     if (table := given.burden) is None:
@@ -97,11 +99,11 @@ def _check(given: Given, section: Transmission, config: TransmissionConfig, prob
 
 
 def deaths_name(section: Transmission) -> str:
-    return listing(dict.fromkeys(own.path for own in section.deaths))
+    return listing(dict.fromkeys(table.path for table in section.deaths))
 
 
 def burden_name(section: Transmission) -> str:
-    return f"{listing(dict.fromkeys(own.path for own in section.burden)) or 'transmission'}: the burden"
+    return f"{listing(dict.fromkeys(table.path for table in section.burden)) or 'transmission'}: the burden"
 
 
 def _patches(
@@ -126,8 +128,8 @@ def _patches(
         patches = rows.combine_first(known)
     else:
         patches = known
-    for own in tables:
-        patches = _read_patches(own, config, known, parents, notes).combine_first(patches)
+    for patch_table in tables:
+        patches = _read_patches(patch_table, config, known, parents, notes).combine_first(patches)
     patches = patches.reindex(columns=["name", *PATCH_COLUMNS]).sort_index().rename_axis("unit_id")
     return patches.assign(name=patches["name"].astype(object).fillna(patches.index.to_series()))
 
@@ -163,7 +165,7 @@ def _read_patches(
     notes: Notes,
 ) -> pd.DataFrame:
     """Of a table with several years, each patch's last."""
-    given = {str(name): own for name, own in section.columns.items()}
+    given = {str(name): column for name, column in section.columns.items()}
     columns = given or {name: name for name in ("name", *PATCH_COLUMNS)}
     values = {}
     for name in (name for name in PATCH_COLUMNS if name in columns):
@@ -202,7 +204,8 @@ class _Reader:
                     columns[name] = np.fmax(earlier, values)
         problems.raise_any()
         frames = [
-            as_frame(self.known.index, np.array(years), **own).assign(species=name) for name, own in found.items()
+            as_frame(self.known.index, np.array(years), **columns).assign(species=name)
+            for name, columns in found.items()
         ]
         return pd.concat(frames, ignore_index=True) if frames else None
 
@@ -215,10 +218,10 @@ class _Reader:
         found = read_unit_years(source, section.as_a(Rules), index, self.notes, values, self.config.years)
         if holds in ("lower", "upper"):
             return {f"cases_{holds}": found["count"]}
-        return {holds if key == "count" else f"{holds}_{key}": own for key, own in found.items()}
+        return {holds if key == "count" else f"{holds}_{key}": figures for key, figures in found.items()}
 
     def deliveries(self, section: DeliveryTable) -> pd.DataFrame:
-        wanted = Wanted({name: Value(own) for name in ("nets", "spraying") if (own := getattr(section, name))})
+        wanted = Wanted({name: Value(column) for name in ("nets", "spraying") if (column := getattr(section, name))})
         rules, index = (
             section.as_a(Rules, year=section.period or section.year, absent="zero"),
             _index(section, self.config, self.known, self.parents),

@@ -42,7 +42,7 @@ def scenario_tables(
     calibration = steps.fit_ensemble(problem, section.sets, draws, *options, partial(_run, context, problem), notes)
     key = digest(_key(problem, setting.months), calibration.members, calibration.drawn)
     scenarios: dict[str, list[Intervention]] = {BASELINE: []}
-    scenarios |= {own.name: within(own.interventions, setting.ids) for own in section.scenarios}
+    scenarios |= {scenario.name: within(scenario.interventions, setting.ids) for scenario in section.scenarios}
     outcomes = _outcomes(context, key, calibration, scenarios)
     costs = section.costs.model_dump(exclude_none=True)
     comparison = tabulate(setting, burden.species, outcomes, costs, section.elimination_incidence)
@@ -62,7 +62,7 @@ def scenario_tables(
 def _key(problem: Problem, months: int) -> str:
     """All that the cases of the first so many months depend on."""
     setting = problem.setting
-    controls = {name: own[:months] for name, own in setting.controls().items()}
+    controls = {name: by_month[:months] for name, by_month in setting.controls().items()}
     place = setting.patches.drop(columns="name"), controls, setting.enso[:months], setting.coverage_decay
     return digest(place, problem.burden, problem.ranges, problem.seed, problem.half_life_years)
 
@@ -89,7 +89,7 @@ def _run(context: Context, problem: Problem, step: Step, items: Sequence[Any]) -
 def _outcomes(
     context: Context, key: str, calibration: Calibration, scenarios: dict[str, list[Intervention]]
 ) -> dict[str, Outcome]:
-    entries = {name: context.cache.entry("scenario", key, own) for name, own in scenarios.items()}
+    entries = {name: context.cache.entry("scenario", key, interventions) for name, interventions in scenarios.items()}
     pairs = list(zip(calibration.members, calibration.drawn, strict=True))
     for names in in_batches(name for name, entry in entries.items() if not entry.is_complete):
         shared: dict[str, Any] = {"setting": calibration.setting, "scenarios": [scenarios[name] for name in names]}

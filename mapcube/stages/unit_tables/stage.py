@@ -47,10 +47,15 @@ class UnitTablesStage(Stage):
             raise InputError(f"{listing(sources.count_files)}: no unit has a count for a whole year. Check `years`.")
         context.notes.append(routine("No map was fitted, so there is no detail within units."))
         apart = [replace(level, of_leaf=np.arange(len(level))) for level in levels]
-        tables = {level.name: unit_table(level, own, context.years) for level, own in zip(apart, sums, strict=True)}
+        tables = {
+            level.name: unit_table(level, of_level, context.years) for level, of_level in zip(apart, sums, strict=True)
+        }
         # As in a map, a group and the total have the cases of their units with an estimate.
         top = Sums(
-            *(np.nan_to_num(own) for own in (sums[0].population, sums[0].at_risk, sums[0].stable, sums[0].cases))
+            *(
+                np.nan_to_num(by_unit)
+                for by_unit in (sums[0].population, sums[0].at_risk, sums[0].stable, sums[0].cases)
+            )
         )
         top.cases[:, np.isnan(sums[0].at_risk).all(axis=0)] = np.nan
         grouped = groupings(apart[0], groups.labels, context.notes)
@@ -65,7 +70,7 @@ class UnitTablesStage(Stage):
             )
             for level, at in zip([*apart, *grouped], [*starts[:-1], *[0] * len(grouped)], strict=True)
         ]
-        cases = np.concatenate([np.nan_to_num(own.cases) for own in sums])
+        cases = np.concatenate([np.nan_to_num(of_level.cases) for of_level in sums])
         writer = partial(write_members, years=context.years, cases=cases, levels=stored)
         published = cases_of_tables(tables, given, census.at_risk)
         return Outputs(tables, leading=True, cases=published, writers=[writer])
@@ -93,13 +98,13 @@ def _added_up(context: Context, census: Census, cases: Cases, cover: Cover) -> l
     return found
 
 
-def _note_differences(context: Context, level: Level, own: np.ndarray, of_children: np.ndarray) -> None:
-    if (where := np.abs(own - of_children) > _DISAGREEING * own).any():
+def _note_differences(context: Context, level: Level, given: np.ndarray, of_children: np.ndarray) -> None:
+    if (where := np.abs(given - of_children) > _DISAGREEING * given).any():
         units = listing(map(level.label, np.flatnonzero(where.any(axis=1))))
         context.notes.append(
             Note(
                 f"The counts of level '{level.name}' are not the sums of finer ones in {units}. Both are as given.",
-                share=np.abs(own - of_children)[where].sum() / max(np.nansum(own), 1),
+                share=np.abs(given - of_children)[where].sum() / max(np.nansum(given), 1),
                 of="cases",
                 remedy="Correct one of the tables, or keep one.",
             )

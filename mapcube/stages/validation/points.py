@@ -53,15 +53,15 @@ def held_out_points(context: Context, boundaries: Boundaries, tested: TestedMap)
     """
     section = tested.section
     found, regions = [_counts(boundaries, tested), _surveys(tested)], tested.planned.plan.regions
-    points = pd.concat([own for own in found if own is not None], ignore_index=True)
+    points = pd.concat([of_kind for of_kind in found if of_kind is not None], ignore_index=True)
     lacking = {}
     for number, region in enumerate(regions):
-        own = points[(points["number"] == number) & points["scored"]]
-        sites = len(sites_of(places(own))[0])
+        of_region = points[(points["number"] == number) & points["scored"]]
+        sites = len(sites_of(places(of_region))[0])
         if sites < section.folds:
             lacking[number] = f"'{region.name}' has {counted(sites, 'survey site' if region.cartographic else 'unit')}"
-        elif region.cartographic and _fewest_left(own, section, context.seed) < FEWEST_SURVEYS:
-            lacking[number] = f"'{region.name}' would keep under {FEWEST_SURVEYS} of its {len(own)} surveys"
+        elif region.cartographic and _fewest_left(of_region, section, context.seed) < FEWEST_SURVEYS:
+            lacking[number] = f"'{region.name}' would keep under {FEWEST_SURVEYS} of its {len(of_region)} surveys"
     reason = f"too few data for {section.folds} folds: region {listing(lacking.values())}"
     if len(lacking) == len(regions):
         raise InputError(f"[validation]: there are {reason}. Change `folds`, or add data.")
@@ -76,11 +76,11 @@ def dealt_points(points: pd.DataFrame, tested: TestedMap, seed: int) -> Iterator
     section = tested.section
     usual = [*section.in_space, *IN_TIME * tested.config.is_joint]
     for scheme in map(str, section.schemes or usual):
-        own = (_with_a_past(points, scheme) if scheme in IN_TIME else points[points["scored"]]).reset_index(drop=True)
-        if scored := own["scored"].any():
-            fold = np.zeros(len(own), int)
-            fold[own["scored"]] = deal(own[own["scored"]], scheme, section, seed)
-            yield scheme, own.assign(scheme=scheme, fold=fold)
+        dealt = (_with_a_past(points, scheme) if scheme in IN_TIME else points[points["scored"]]).reset_index(drop=True)
+        if scored := dealt["scored"].any():
+            fold = np.zeros(len(dealt), int)
+            fold[dealt["scored"]] = deal(dealt[dealt["scored"]], scheme, section, seed)
+            yield scheme, dealt.assign(scheme=scheme, fold=fold)
         if section.schemes and not scored:
             raise InputError(
                 f'validation.schemes: "{scheme}" needs units with counts in two years or more, and no region has any. '
@@ -117,21 +117,21 @@ def places(points: pd.DataFrame) -> np.ndarray:
 
 
 def _fewest_left(points: pd.DataFrame, section: Validation, seed: int) -> int:
-    largest = [int(np.bincount(deal(points, own, section, seed)).max()) for own in section.in_space]
+    largest = [int(np.bincount(deal(points, scheme, section, seed)).max()) for scheme in section.in_space]
     return len(points) - max(largest, default=0)
 
 
 def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
     config = tested.config
     census, plan, cases = tested.planned.census, tested.planned.plan, tested.planned.cases.figures
-    if not (numbers := [k for k, own in enumerate(plan.regions) if not own.cartographic]):
+    if not (numbers := [k for k, region in enumerate(plan.regions) if not region.cartographic]):
         return None
     hierarchy, years, frames = census.hierarchy, np.array(config.years), []
     fitted = np.isin(plan.region, numbers)[:, None] & np.isin(years, tested.fitted_years)
     people = [level.total(census.at_risk * fitted) for level in hierarchy.levels]
-    usable = [np.isfinite(own[0]) & (at_risk > 0) for own, at_risk in zip(cases, people, strict=True)]
+    usable = [np.isfinite(figures[0]) & (at_risk > 0) for figures, at_risk in zip(cases, people, strict=True)]
     scored = np.isin(years, tested.scored_years)
-    finest = finest_units(hierarchy, [own[:, scored].any(axis=1) for own in usable])
+    finest = finest_units(hierarchy, [of_level[:, scored].any(axis=1) for of_level in usable])
     for depth, level in enumerate(hierarchy.levels):
         unit, year = np.nonzero(usable[depth] & finest[depth][:, None])
         region = np.full(len(level), -1)
@@ -171,7 +171,7 @@ def _log_sd(count: np.ndarray, lower: np.ndarray, upper: np.ndarray, floor: floa
 
 def _surveys(tested: TestedMap) -> pd.DataFrame | None:
     plan, sampled, top = tested.planned.plan, tested.sampled, tested.planned.census.hierarchy.levels[0]
-    if sampled is None or not (numbers := [k for k, own in enumerate(plan.regions) if own.cartographic]):
+    if sampled is None or not (numbers := [k for k, region in enumerate(plan.regions) if region.cartographic]):
         return None
     table, unit = sampled.table, top.of_leaf[sampled.leaf]
     columns = {

@@ -32,11 +32,11 @@ def predict(
         converged[held.index] = held["number"].map(fit.converged)
         if len(counts := held[held["data"] == "counts"]):
             predicted[counts.index] = _of_counts(context, tested.config, fit, counts, f"{scheme} fold {fold}")
-        for number, own in held[held["data"] == "surveys"].groupby("number"):
+        for number, surveys in held[held["data"] == "surveys"].groupby("number"):
             task = partial(_of_surveys, seed=context.seed)
             region = fit.model.regions[number]
-            arguments = region, region.surveys, tested.sampled, own["row"].to_numpy(int)
-            predicted[own.index] = context.cached_table("predicted", task, *arguments).to_numpy()
+            arguments = region, region.surveys, tested.sampled, surveys["row"].to_numpy(int)
+            predicted[surveys.index] = context.cached_table("predicted", task, *arguments).to_numpy()
     return points.assign(**dict(zip(PREDICTION, predicted.T, strict=True)), converged=converged)
 
 
@@ -45,9 +45,11 @@ def _of_counts(context: Context, config: MapConfig, fit: FoldFit, held: pd.DataF
     years = slice(int(position.min()), int(position.max()) + 1)
     by_leaf, expected = _leaf_cases(context, fit, years, name), np.empty((len(held), config.members))
     for depth, level in enumerate(fit.model.hierarchy.levels):
-        own = (held["depth"] == depth).to_numpy()
+        at_depth = (held["depth"] == depth).to_numpy()
         sums = level.matrix[:, fit.leaves] @ by_leaf.reshape(len(by_leaf), -1)
-        expected[own] = sums.reshape(len(level), *by_leaf.shape[1:])[held["row"][own], position[own] - years.start]
+        expected[at_depth] = sums.reshape(len(level), *by_leaf.shape[1:])[
+            held["row"][at_depth], position[at_depth] - years.start
+        ]
     replicates, floor = np.empty_like(expected), config.model.settings.floor
     for k, point in enumerate(held.itertuples()):
         rng = stream(config.seed, "new counts", point.scheme, point.level, point.unit_id, point.year)
@@ -62,7 +64,11 @@ def _of_counts(context: Context, config: MapConfig, fit: FoldFit, held: pd.DataF
 
 def _overdispersion(fit: FoldFit, region: int, year: int) -> float:
     """That of the nearest fitted year, since a fold can take all of a year's counts."""
-    found = [(abs(fitted - year), own) for (number, fitted), own in fit.overdispersion.items() if number == region]
+    found = [
+        (abs(fitted - year), overdispersion)
+        for (number, fitted), overdispersion in fit.overdispersion.items()
+        if number == region
+    ]
     return min(found, default=(0, 0.0))[1]
 
 
@@ -73,8 +79,8 @@ def _leaf_cases(context: Context, fit: FoldFit, years: slice, name: str) -> np.n
     if not entry.is_complete:
         cases = np.zeros((len(leaves), years.stop - years.start, model.members))
         tiles, sums = model.pixels.zones.tiles(fit.leaves), LeafSums(model, fit.leaves, years, context.device)
-        for own, found in context.workers.map(f"Predicting {name}", _predict_tile, tiles, sums=sums):
-            cases[np.searchsorted(leaves, own)] += found["cases"]
+        for in_tile, found in context.workers.map(f"Predicting {name}", _predict_tile, tiles, sums=sums):
+            cases[np.searchsorted(leaves, in_tile)] += found["cases"]
         entry.begin()
         save_arrays(entry.path / ARRAYS, {"cases": cases})
         entry.finish()

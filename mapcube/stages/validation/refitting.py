@@ -52,21 +52,23 @@ def _fit(context: Context, tested: TestedMap, points: pd.DataFrame, scheme: str,
     hidden = _hidden(tested, held[held["data"] == "counts"], scheme)
     surveys = tested.sampled and _other_surveys(context, tested.sampled, held["row"][held["data"] == "surveys"])
     plan = _plan(tested, numbers, hidden, surveys, scheme)
-    plan = replace(plan, regions=[replace(own, name=f"{own.name}, {scheme} fold {fold}") for own in plan.regions])
+    plan = replace(
+        plan, regions=[replace(region, name=f"{region.name}, {scheme} fold {fold}") for region in plan.regions]
+    )
     fitted, tables = fit_regions(context, tested.config, model.pixels, planned.census, plan, surveys)
 
     refitted, number = (
         dict(zip(numbers, fitted, strict=True)),
-        {own.name: k for k, own in zip(numbers, fitted, strict=True)},
+        {region.name: k for k, region in zip(numbers, fitted, strict=True)},
     )
-    regions = tuple(refitted.get(k, own) for k, own in enumerate(model.regions))
+    regions = tuple(refitted.get(k, region) for k, region in enumerate(model.regions))
     spread = tables["coefficients"].query("term == 'overdispersion'")
     settled = tables["fits"]["converged"].groupby(tables["fits"]["region"]).all()
     return FoldFit(
         replace(model, regions=regions, raked=False, factors=None, curves=None),
         hidden.any(axis=1) & np.isin(planned.plan.region, numbers),
         {(number[row.region], row.year): row.estimate for row in spread.itertuples()},
-        {number[region]: bool(own) for region, own in settled.items()},
+        {number[region]: bool(converged) for region, converged in settled.items()},
         context.notes,
     )
 
@@ -80,8 +82,8 @@ def _hidden(tested: TestedMap, held: pd.DataFrame, scheme: str) -> np.ndarray:
             hidden[np.ix_(planned.plan.regions[number].informing, years >= year)] = True
         return hidden
     for depth, level in enumerate(planned.census.hierarchy.levels):
-        own, units = held[held["depth"] == depth], np.zeros((len(level), len(years)), bool)
-        units[own["row"], np.searchsorted(years, own["year"]) if scheme in IN_TIME else slice(None)] = True
+        at_depth, units = held[held["depth"] == depth], np.zeros((len(level), len(years)), bool)
+        units[at_depth["row"], np.searchsorted(years, at_depth["year"]) if scheme in IN_TIME else slice(None)] = True
         hidden |= level.spread(units, False)
     return hidden
 

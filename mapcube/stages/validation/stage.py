@@ -32,7 +32,7 @@ class ValidationStage(Stage):
         """It has no inputs of its own. Too few counts are found here, where the config gives them directly."""
         if not counts or outlook.sections & {"reports", "routine", "surveys", "sdg333", "timeseries"}:
             return
-        units = sum(int(np.isfinite(own[0]).any(axis=1).sum()) for own in counts.by_level.values())
+        units = sum(int(np.isfinite(figures[0]).any(axis=1).sum()) for figures in counts.by_level.values())
         if not reading.problems.found and units < section.folds:
             raise InputError(
                 f"validation.folds: {section.folds} folds need as many units with counts, and there "

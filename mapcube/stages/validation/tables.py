@@ -12,7 +12,7 @@ from mapcube.stats.holdout.scores import PREDICTION, from_own_years, nearest_mea
 MAP, OVERALL, NEAREST = "mapcube", "overall mean", "nearest neighbours"
 LINE, LAST = "straight line", "last value"
 _BASELINES = (OVERALL, NEAREST, LINE, LAST)
-_COLUMNS = {MAP: PREDICTION} | {own: [f"{own}: {name}" for name in PREDICTION] for own in _BASELINES}
+_COLUMNS = {MAP: PREDICTION} | {baseline: [f"{baseline}: {name}" for name in PREDICTION] for baseline in _BASELINES}
 _UNITS = {"counts": "cases per 1,000 people at risk per year", "surveys": "prevalence"}
 
 
@@ -27,12 +27,12 @@ def with_baselines(points: pd.DataFrame) -> pd.DataFrame:
         for number in np.setdiff1d(fold[region], 0):
             held, seen = region[fold[region] == number], region[fold[region] != number]
             distance[held] = KDTree(located[seen]).query(located[held])[0]
-            for own in (held[year[held] == each] for each in np.unique(year[held])):
-                gap = np.abs(year[seen] - year[own[0]])
+            for of_year in (held[year[held] == held_year] for held_year in np.unique(year[held])):
+                gap = np.abs(year[seen] - year[of_year[0]])
                 same_year = seen[gap == 0] if (gap == 0).any() else seen
-                overall[own] = overall_mean(observed[same_year], weight[same_year])
-                near = seen[gap == gap.min()] if is_count[own[0]] else seen  # one year's surveys are too sparse
-                nearest[own] = nearest_mean(located[near], observed[near], weight[near], located[own])
+                overall[of_year] = overall_mean(observed[same_year], weight[same_year])
+                near = seen[gap == gap.min()] if is_count[of_year[0]] else seen  # one year's surveys are too sparse
+                nearest[of_year] = nearest_mean(located[near], observed[near], weight[near], located[of_year])
     columns = zip([*_COLUMNS[OVERALL], *_COLUMNS[NEAREST]], [*overall.T, *nearest.T], strict=True)
     points = points.assign(distance_km=distance, **dict(columns))
     return (_with_own_years(points) if points["scheme"].iloc[0] in IN_TIME else points)[fold > 0]
@@ -46,21 +46,21 @@ def _with_own_years(points: pd.DataFrame) -> pd.DataFrame:
         for number in np.setdiff1d(fold[unit], 0):
             if (seen := fold[unit] != number).any():
                 found[:, unit[~seen]] = from_own_years(year[unit], observed[unit], exposure[unit], seen)
-    for model, own in zip((LINE, LAST), found, strict=True):
-        points = points.assign(**dict(zip(_COLUMNS[model], (own, own, np.nan, np.nan), strict=True)))
+    for model, predicted in zip((LINE, LAST), found, strict=True):
+        points = points.assign(**dict(zip(_COLUMNS[model], (predicted, predicted, np.nan, np.nan), strict=True)))
     return points
 
 
 def score_table(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     rows = []
-    for (scheme, data), own in points.groupby(["scheme", "data"], sort=False):
-        observed, exposure = own["observed"].to_numpy(), own["exposure"].to_numpy()
+    for (scheme, data), group in points.groupby(["scheme", "data"], sort=False):
+        observed, exposure = group["observed"].to_numpy(), group["exposure"].to_numpy()
         models = [model for model in _COLUMNS if scheme in IN_TIME or model not in (LINE, LAST)]
-        found = {model: scores(observed, own[_COLUMNS[model]].to_numpy(), exposure) for model in models}
-        shared = {"distance_km": own["distance_km"].median(), "units": _UNITS[data]}
+        found = {model: scores(observed, group[_COLUMNS[model]].to_numpy(), exposure) for model in models}
+        shared = {"distance_km": group["distance_km"].median(), "units": _UNITS[data]}
         for model, figures in found.items():
-            converged = model != MAP or bool(own["converged"].all())
-            named = {"scheme": scheme, "data": data, "model": model, "points": len(own)}
+            converged = model != MAP or bool(group["converged"].all())
+            named = {"scheme": scheme, "data": data, "model": model, "points": len(group)}
             rows.append(named | figures | shared | {"converged": converged})
         if found[MAP]["rmse"] > found[OVERALL]["rmse"]:
             notes.append(
@@ -73,5 +73,7 @@ def score_table(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
 
 def points_table(points: pd.DataFrame) -> pd.DataFrame:
     place = ["region", "level", "unit_id", "name", "year", "longitude", "latitude", "distance_km"]
-    baselines = {_COLUMNS[own][0]: own.replace(" ", "_") for own in _BASELINES if _COLUMNS[own][0] in points}
+    baselines = {
+        _COLUMNS[baseline][0]: baseline.replace(" ", "_") for baseline in _BASELINES if _COLUMNS[baseline][0] in points
+    }
     return points[["scheme", "data", "fold", *place, "observed", *PREDICTION, *baselines]].rename(columns=baselines)

@@ -36,7 +36,7 @@ class Conversions:
 
     @property
     def by_leaf(self) -> dict[str, np.ndarray]:
-        return {name: own for name, own in (("slope", self.slope), ("ratio", self.ratio)) if own is not None}
+        return {name: values for name, values in (("slope", self.slope), ("ratio", self.ratio)) if values is not None}
 
     @property
     def highest_incidence(self) -> np.ndarray:
@@ -89,8 +89,8 @@ def _zones(section: Prevalence, census: Census, notes: Notes) -> list[str | None
                 raise InputError(f"prevalence.relapse_zones: {unit} is in {zone_of[unit]} and {zone}. Keep it in one.")
     zones, top = np.full(census.hierarchy.leaves, "", object), keys.levels[0]
     for level, ids in zip(keys.levels, keys.by_level, strict=True):
-        own = np.array([*(zone_of.get(unit, "") for unit in ids), ""], object)[level.of_leaf]
-        zones = np.where(own == "", zones, own)
+        of_level = np.array([*(zone_of.get(unit, "") for unit in ids), ""], object)[level.of_leaf]
+        zones = np.where(of_level == "", zones, of_level)
     if len(lacking := np.flatnonzero(top.total(1.0 * (zones == "")))):
         places = listing(map(top.label, lacking))
         notes.append(routine(f"PvPR takes the pooled slope where `relapse_zones` gives no zone, in {places}."))
@@ -102,7 +102,7 @@ def _ratio(
 ) -> np.ndarray | None:
     top, keys = census.hierarchy.levels[0], census.keys.by_level[0]
     regions = config.regions_of(top.ids.tolist())
-    wanted = np.isin(top.ids, [unit for own in regions if config.is_cartographic(own) for unit in own.units])
+    wanted = np.isin(top.ids, [unit for region in regions if config.is_cartographic(region) for unit in region.units])
     if not wanted.any() or not section.vivax_shares:
         return None
     ratio = np.ones((len(top), len(config.years)))

@@ -27,14 +27,16 @@ def save_training(context: Context, config: MapConfig, sampled: Sampled, convers
     try:
         training = Training.of(sampled.surveys, partial(conversions.incidence, leaf=sampled.leaf), config.seed)
     except InputError as error:
-        raise InputError(f"prevalence.learners, on {listing(own.path for own in config.surveys)}: {error}") from error
+        raise InputError(
+            f"prevalence.learners, on {listing(table.path for table in config.surveys)}: {error}"
+        ) from error
     return context.cache.arrays("training", vars(training))
 
 
 def learn(context: Context, pixels: Pixels, training: str, leaves: np.ndarray) -> tuple[Pixels, pd.DataFrame]:
     """The pixels with the chosen learners as their last covariates, predicted in `leaves`; and the learners' table."""
     chosen, table = _choose(context, training)
-    learned = {LEARNED + own.name: _predict(context, pixels, own, training, leaves) for own in chosen}
+    learned = {LEARNED + learner.name: _predict(context, pixels, learner, training, leaves) for learner in chosen}
     return replace(pixels, covariates=pixels.covariates | learned), table
 
 
@@ -45,9 +47,9 @@ def _choose(context: Context, training: str) -> tuple[list[Learner], pd.DataFram
         tried = context.workers.map("Learners", _try, candidates(seed), root=root, training=training)
         chosen, table = choose_learners(Training(**arrays_of(root, training)), seed, notes := Notes(), list(tried))
         entry.begin()
-        entry.finish(chosen=[asdict(own) for own in chosen], table=table.to_dict("list"), notes=notes)
+        entry.finish(chosen=[asdict(learner) for learner in chosen], table=table.to_dict("list"), notes=notes)
     context.notes += entry.facts["notes"]
-    return [Learner(**own) for own in entry.facts["chosen"]], pd.DataFrame(entry.facts["table"])
+    return [Learner(**fields) for fields in entry.facts["chosen"]], pd.DataFrame(entry.facts["table"])
 
 
 def _try(learner: Learner, root: Path, training: str) -> tuple[np.ndarray, bool]:
@@ -60,7 +62,7 @@ def _train(learner: Learner, root: Path, training: str) -> Fitted:
 
 def _predict(context: Context, pixels: Pixels, learner: Learner, training: str, leaves: np.ndarray) -> Layers:
     zones, years = pixels.zones, context.years
-    varies = any(max(own.layer_of_year) for own in pixels.covariates.values())
+    varies = any(max(layers.layer_of_year) for layers in pixels.covariates.values())
     entry = context.cache.entry("learned", zones, pixels.covariates, leaves, training, learner)
     if not entry.is_complete:
         entry.begin()
@@ -82,7 +84,7 @@ def _predict_tile(
 ) -> tuple[list[float], bool]:
     zones = pixels.zones
     grid, inside = zones.tile_grid(tile), zones.coverage(tile, leaves).distinct_pixels()
-    covariates = [own.standardised(zones.root, tile, inside, slice(None)) for own in pixels.covariates.values()]
+    covariates = [layers.standardised(zones.root, tile, inside, slice(None)) for layers in pixels.covariates.values()]
     predicted = fitted.on_chunk(covariates)
     values = np.full((len(predicted), grid.rows * grid.columns), np.nan, np.float32)
     values[:, inside] = predicted

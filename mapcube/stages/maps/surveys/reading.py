@@ -44,14 +44,14 @@ def _read_surveys(config: MapConfig, problems: Problems, notes: Notes) -> dict[s
         with problems.gathering():
             table = _read(section, config.years, notes)
             parts.setdefault(section.species, []).append(table)
-    for species, own in parts.items():
-        distinct = pd.concat(table.drop_duplicates() for table in own)
+    for species, tables in parts.items():
+        distinct = pd.concat(table.drop_duplicates() for table in tables)
         if repeats := int(distinct.duplicated().sum()):
             notes.append(
                 f"Two [[surveys]] tables share {counted(repeats, 'survey')} of P. {species}, and each counts twice. "
                 "Remove any that are copies."
             )
-    return {species: pd.concat(own, ignore_index=True) for species, own in parts.items()}
+    return {species: pd.concat(tables, ignore_index=True) for species, tables in parts.items()}
 
 
 def _read(section: SurveyTable, run_years: list[int], notes: Notes) -> pd.DataFrame:

@@ -65,11 +65,11 @@ def sample_surveys(
         rows, points = _by_tile(pixels.zones, table, years)
         leaf, covariates = np.full(len(table), -1), np.zeros((len(table), len(pixels.covariates)), np.float32)
         found = context.workers.map("Surveys", _sample_tile, points, pixels=pixels, kept=hierarchy.depth >= 0)
-        for own, (leaves, values) in zip(rows, found, strict=True):
-            leaf[own], covariates[own] = leaves, values
+        for in_tile, (leaves, values) in zip(rows, found, strict=True):
+            leaf[in_tile], covariates[in_tile] = leaves, values
         columns = {name: table[name].to_numpy() for name in _COLUMNS} | {"leaf": leaf, "covariates": covariates}
         entry.begin()
-        save_arrays(entry.path / ARRAYS, {name: own[leaf >= 0] for name, own in columns.items()})
+        save_arrays(entry.path / ARRAYS, {name: column[leaf >= 0] for name, column in columns.items()})
         entry.finish(outside=table.loc[leaf < 0, ["longitude", "latitude"]].to_numpy().tolist())
     sampled = Sampled(pixels.zones, entry.name)
     if outside := entry.facts["outside"]:
@@ -112,9 +112,9 @@ def _by_tile(zones: Zones, table: pd.DataFrame, years: np.ndarray) -> tuple[list
     nearest = np.abs(np.subtract.outer(table["year"].to_numpy(), years)).argmin(axis=1)
     grouped, rows, points = dict(list(places.groupby([places["row"] // size, places["column"] // size]))), [], []
     for tile in zones.tiles():
-        if (own := grouped.get(tile)) is not None:
-            pixel = (own["row"] % size * zones.tile_grid(tile).columns + own["column"] % size).to_numpy()
-            rows.append(index := own.index.to_numpy())
+        if (in_tile := grouped.get(tile)) is not None:
+            pixel = (in_tile["row"] % size * zones.tile_grid(tile).columns + in_tile["column"] % size).to_numpy()
+            rows.append(index := in_tile.index.to_numpy())
             points.append(_Points(tile, pixel, nearest[index], x[index], y[index]))
     return rows, points
 

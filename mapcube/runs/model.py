@@ -147,7 +147,7 @@ class SurveyFit:
 
 
 @dataclass(frozen=True)
-class Curves:
+class PrevalenceCurves:
     """Between prevalence and incidence."""
 
     falciparum: tuple[float, float, float]
@@ -182,7 +182,7 @@ class Model:
     members: int
     raked: bool
     factors: str | None = None
-    curves: Curves | None = None  # if the run has prevalence
+    curves: PrevalenceCurves | None = None  # if the run has prevalence
 
     @property
     def entries(self) -> list[str]:
@@ -263,7 +263,7 @@ class Model:
         mesh, group = mesh_in(layout), layout.get("group")
         return Ensemble(latent, blend, mesh, group, region.imax, region.bounded, factors=factors, detail=detail)
 
-    def _cartographic(self, region: FittedRegion, fit: SurveyFit, curves: Curves, years: slice) -> Ensemble:
+    def _cartographic(self, region: FittedRegion, fit: SurveyFit, curves: PrevalenceCurves, years: slice) -> Ensemble:
         root = self.pixels.zones.root
         mesh, stored = stored_mesh(root, region.layout), arrays_of(root, fit.entry)
         latent = stored["latent"]

@@ -7,7 +7,7 @@ from mapcube.runs.changes import changed_sources
 from mapcube.runtime.cache import Pending
 from mapcube.runtime.workers import Workers
 from mapcube.workflow.config_file import load_config
-from mapcube.workflow.runner import Outcome, Place, output_of, read_unless_done
+from mapcube.workflow.runner import Place, RunOutcome, output_of, read_unless_done
 from mapcube.workflow.sequence import StageSequence
 from mapcube.workflow.sizing import Needs, estimate_needs
 from mapcube.workflow.writing import provenance
@@ -33,7 +33,7 @@ def forecast(config_path: Place, output: Place | None) -> Forecast:
     sequence = StageSequence(config)
     fetching = [stage.name.upper() for stage in sequence.stages if hasattr(stage, "fetch")]
     unasked = [f"{server} was not asked: this is for its snapshot as it is." for server in fetching]
-    if isinstance(found := read_unless_done(sequence, cache, place.root), Outcome):
+    if isinstance(found := read_unless_done(sequence, cache, place.root), RunOutcome):
         return Forecast([_NO_NEED[found.state], *unasked])
     reasons = ["No run has been published here."]
     if current := history.published(place.root):

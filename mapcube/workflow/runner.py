@@ -44,7 +44,7 @@ Key = Callable[[], str]  # of all the inputs that have been hashed so far
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunOutcome:
     """`state` is "published", "unchanged" or "withdrawn"; `folder` is that of the run that is now published."""
 
     state: str
@@ -72,7 +72,7 @@ def execute(
     overrides: Mapping[str, Any] | None = None,
     say: Callable[[str], None] | None = None,
     offline: bool = False,
-) -> Outcome:
+) -> RunOutcome:
     if device not in ("auto", "cpu", "gpu"):
         raise InputError(f'device: "{device}" is not a device. Use "auto", "cpu" or "gpu".')
     if device == "gpu" and cluster == Cluster():
@@ -130,7 +130,7 @@ def output_of(config_path: Place, config: Config, output: Place | None) -> Outpu
 
 def read_unless_done(
     sequence: StageSequence, cache: Cache, output: Path, meanwhile: Callable[[], object] | None = None
-) -> Outcome | Key:
+) -> RunOutcome | Key:
     """Reads the inputs and gives the run's key, or gives the outcome if there is no need to run.
 
     Tables are hashed before they are read, so that a change meanwhile is noticed, and so that an unchanged run need
@@ -154,12 +154,12 @@ def read_unless_done(
     return _standing(output, key()) or key
 
 
-def _standing(output: Path, key: str) -> Outcome | None:
+def _standing(output: Path, key: str) -> RunOutcome | None:
     if current := history.published(output):
         require_known_format(current.folder, current.manifest)  # an old installation must not replace a newer one's run
         is_withdrawn = key in history.withdrawn(output)
         if (is_withdrawn or current.manifest.get("key") == key) and current.is_whole:
-            return Outcome("withdrawn" if is_withdrawn else "unchanged", current.folder)
+            return RunOutcome("withdrawn" if is_withdrawn else "unchanged", current.folder)
     return None
 
 
@@ -178,7 +178,7 @@ def _load(config_path: Place, output: Place | None, overrides: Mapping[str, Any]
 
 def _attempt(
     config: Config, output: Output, journal: Journal, options: _Options, confirm_lock: Callable[[], None]
-) -> Outcome:
+) -> RunOutcome:
 
     def say(text: str) -> None:
         journal.log(text)
@@ -198,7 +198,7 @@ def _attempt(
         meanwhile = start_once if cluster.is_own and not may_do_without else None
         key = read_unless_done(sequence, cache, output.root, meanwhile)
         cache.remember_hashes()
-        if isinstance(key, Outcome):
+        if isinstance(key, RunOutcome):
             notes.clear()
             key.warnings.extend(of_server)
             return key
@@ -233,7 +233,7 @@ def _attempt(
     journal.status["run"] = f"{RUNS}/{run.name}"
     confirm_lock()
     cache.keep_only_used()
-    outcome = Outcome("published", run.folder)
+    outcome = RunOutcome("published", run.folder)
     publishing.publish(output, run, outcome.warnings)
     return outcome
 

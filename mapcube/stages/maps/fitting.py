@@ -15,7 +15,7 @@ from mapcube.prevalence.geostatistics import time_knots
 from mapcube.runs.model import FittedRegion, Pixels, SurveyFit, Zones
 from mapcube.runtime.cache import ARRAYS, Entry, arrays_of
 from mapcube.stages.maps.config import MapConfig
-from mapcube.stages.maps.jobs import Job, described, run_jobs
+from mapcube.stages.maps.jobs import FitJob, name_of, run_jobs
 from mapcube.stages.maps.planning import Plan, RegionPlan
 from mapcube.stages.maps.routes import CountsJob, JointJob, SurveysJob
 from mapcube.stages.maps.surveys.sampling import Sampled
@@ -34,7 +34,7 @@ def fit_regions(
     context: Context, config: MapConfig, pixels: Pixels, census: Census, plan: Plan, surveys: Sampled | None
 ) -> tuple[tuple[FittedRegion, ...], dict[str, pd.DataFrame]]:
     """The fitted regions, and the tables of coefficients and of fits."""
-    regions, jobs = [], list[tuple[Job, Entry]]()
+    regions, jobs = [], list[tuple[FitJob, Entry]]()
     bounded = config.model.settings.link == "bounded"
     for region, layout in zip(
         plan.regions, _layouts(context, config, pixels.zones, census.hierarchy, plan), strict=True
@@ -58,7 +58,7 @@ def fit_regions(
             fits = {year: fit.name for year, fit in entries.items()}
             regions.append(FittedRegion(region.name, layout, fits, region.imax, bounded))
     stale = [(job, entry) for job, entry in jobs if not entry.is_complete]
-    context.will_compute(f"fit of {described(job)}" for job, _ in stale)
+    context.will_compute(f"fit of {name_of(job)}" for job, _ in stale)
     run_jobs(context, stale)
     return tuple(regions), _report(context, jobs, {region.name: region.imax for region in regions})
 
@@ -152,10 +152,10 @@ def _mesh(task: _MeshTask, zones: Zones) -> dict[str, np.ndarray]:
     }
 
 
-def _report(context: Context, jobs: list[tuple[Job, Entry]], imax: dict[str, float]) -> dict[str, pd.DataFrame]:
+def _report(context: Context, jobs: list[tuple[FitJob, Entry]], imax: dict[str, float]) -> dict[str, pd.DataFrame]:
     coefficients, fits = [], []
     for job, entry in jobs:
-        facts, name = entry.facts, described(job)
+        facts, name = entry.facts, name_of(job)
         coefficients += [(job.region, *estimate) for estimate in facts["estimates"]]
         nodes = len(arrays_of(context.cache.root, job.layout).get("nodes", ()))
         route, data = ("surveillance", "counts") if None not in job.observed else ("cartographic", "surveys")

@@ -34,7 +34,7 @@ class Base:
     cpu_seconds: float
 
 
-class Job(Protocol):
+class FitJob(Protocol):
     """All that one fit and its members depend on, and so its key in the cache."""
 
     @property
@@ -54,7 +54,7 @@ class Job(Protocol):
     def sampler(self, loaded: Any, base: Base, device: Device) -> Sampler: ...
 
 
-def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
+def run_jobs(context: Context, jobs: Sequence[tuple[FitJob, Entry]]) -> None:
     """Fills the entries. Where fits are enough to fill the workers, each is one task, so its data never travel."""
     workers, members, device = context.workers, context.members, context.device
     batches = [batch.tolist() for batch in np.array_split(np.arange(members), math.ceil(members / _BATCH))]
@@ -85,34 +85,34 @@ def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
         workers.progress("Fits and members", done * members // len(batches), len(jobs) * members)
 
 
-def described(job: Job) -> str:
+def name_of(job: FitJob) -> str:
     return f"region '{job.region}'" + (f" in {job.year}" if job.year else "")
 
 
 @contextmanager
-def _explaining(job: Job) -> Iterator[None]:
+def _explaining(job: FitJob) -> Iterator[None]:
     try:
         yield
     except np.linalg.LinAlgError as error:
         raise RunFailed(
-            f"The fit of {described(job)} broke down: {error}. Look for data that contradict each other or the "
+            f"The fit of {name_of(job)} broke down: {error}. Look for data that contradict each other or the "
             "population, and for covariates with extreme values, or try fewer `mesh_nodes`."
         ) from error
 
 
-def _load(job: Job) -> Any:
+def _load(job: FitJob) -> Any:
     return job.load()
 
 
-def _fit(loaded: Any, job: Job) -> Base:
+def _fit(loaded: Any, job: FitJob) -> Base:
     with _explaining(job):
         return job.fit(loaded)
 
 
-def _draw(loaded: Any, base: Base, job: Job, batches: list[list[int]], device: Device) -> tuple[Base, list[Drawn]]:
+def _draw(loaded: Any, base: Base, job: FitJob, batches: list[list[int]], device: Device) -> tuple[Base, list[Drawn]]:
     with _explaining(job):
         return base, list(map(job.sampler(loaded, base, device), batches))
 
 
-def _fit_and_draw(job: Job, batches: list[list[int]], device: Device) -> tuple[Base, list[Drawn]]:
+def _fit_and_draw(job: FitJob, batches: list[list[int]], device: Device) -> tuple[Base, list[Drawn]]:
     return _draw(loaded := job.load(), _fit(loaded, job), job, batches, device)

@@ -20,7 +20,7 @@ _Found = tuple[_Solved, dict[int, Sketch]]
 
 
 @dataclass(frozen=True)
-class _TileTask:
+class _RakingTask:
     tile: Tile
     region: int
     totals: dict[int, np.ndarray]  # of the units that lie in no other tile
@@ -57,10 +57,10 @@ def _units_by_tile(model: Model, region: int) -> dict[Tile, list[int]]:
     return units_in
 
 
-def _tasks(region: int, units_in: dict[Tile, list[int]], totals: np.ndarray) -> list[_TileTask]:
+def _tasks(region: int, units_in: dict[Tile, list[int]], totals: np.ndarray) -> list[_RakingTask]:
     tiles = Counter(unit for units in units_in.values() for unit in units)
     return [
-        _TileTask(tile, region, {unit: totals[unit] for unit in units if tiles[unit] == 1})
+        _RakingTask(tile, region, {unit: totals[unit] for unit in units if tiles[unit] == 1})
         for tile, units in units_in.items()
     ]
 
@@ -80,7 +80,7 @@ def _solved(
         yield from ((u, solve(partial.pop(u), totals[u])) for u in units if u in partial and not tiles_left[u])
 
 
-def _rake_tile(task: _TileTask, model: Model, device: Device) -> _Found:
+def _rake_tile(task: _RakingTask, model: Model, device: Device) -> _Found:
     solved, sketches = {}, {}
     for unit, sketch in model.surface(model.chunk(task.tile, region=task.region), device).sketches():
         if unit in task.totals:

@@ -26,7 +26,7 @@ _SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUA
 
 
 @dataclass(frozen=True)
-class _TileTask:
+class _CubeTask:
     tile: Tile
     cube: Path
 
@@ -49,7 +49,7 @@ def summarise(context: Context, model: Model, census: Census, chance: Chance | N
     for regions in stale:
         entries[regions].begin()
         _create_cube(entries[regions].path / STORE, model)
-    tasks = [_TileTask(tile, entries[regions].path / STORE) for regions in stale for tile in groups[regions]]
+    tasks = [_CubeTask(tile, entries[regions].path / STORE) for regions in stale for tile in groups[regions]]
     stored = context.cache.arrays("chance", vars(chance)) if chance and tasks else None
     results = context.workers.map("Cube", _summarise_tile, tasks, model=model, device=context.device, chance=stored)
     shape = (*census.at_risk.shape, model.members)
@@ -104,7 +104,7 @@ def _fill_unmodelled(sums: Sums, model: Model, value: float) -> None:
             by_leaf[model.by_leaf["region"] < 0] = value
 
 
-def _summarise_tile(task: _TileTask, model: Model, device: Device, chance: str | None) -> dict[str, np.ndarray]:
+def _summarise_tile(task: _CubeTask, model: Model, device: Device, chance: str | None) -> dict[str, np.ndarray]:
     tile, path = task.tile, task.cube
     chunk, grid = model.chunk(tile), model.pixels.zones.tile_grid(tile)
     drawn = Chance(**arrays_of(model.pixels.zones.root, chance)) if chance else None

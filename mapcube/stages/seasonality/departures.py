@@ -7,7 +7,7 @@ from mapcube.geo.grid import on_sphere
 from mapcube.io.store import save_arrays
 from mapcube.runtime.cache import ARRAYS
 from mapcube.seasonality.counts import mean_year
-from mapcube.stages.seasonality.fitting import Fitted
+from mapcube.stages.seasonality.fitting import SeasonalFit
 from mapcube.stages.stage import Context
 from mapcube.stats.streams import stream
 
@@ -16,7 +16,7 @@ _SWEEPS = 6
 _NO_CASES = 1e-6  # the weight of a site that has none
 
 
-def leaf_factors(context: Context, fitted: Fitted, leaves: int) -> str:
+def leaf_factors(context: Context, fitted: SeasonalFit, leaves: int) -> str:
     """The entry whose `factors` (12, leaves, members) multiply the surface's shares."""
     entry = context.cache.entry("seasonleaves", fitted.members, leaves)
     if not entry.is_complete:
@@ -27,7 +27,7 @@ def leaf_factors(context: Context, fitted: Fitted, leaves: int) -> str:
     return entry.name
 
 
-def _factors(leaves: int, fitted: Fitted, seed: int) -> np.ndarray:
+def _factors(leaves: int, fitted: SeasonalFit, seed: int) -> np.ndarray:
     """A leaf with no site departs as a different site does in each member, so its interval is the wider."""
     design, ground, departures = fitted.design, fitted.design.ground, fitted.curves.departures
     members = np.arange(departures.shape[2])
@@ -46,7 +46,7 @@ def _factors(leaves: int, fitted: Fitted, seed: int) -> np.ndarray:
     return factors
 
 
-def _area_factors(fitted: Fitted, cases: np.ndarray) -> np.ndarray:
+def _area_factors(fitted: SeasonalFit, cases: np.ndarray) -> np.ndarray:
     """(12, areas, members) that give the spots of each area, on average, the shares of its `cases`."""
     ground, wanted, factors = fitted.design.ground, cases / cases.sum(axis=0), np.ones_like(cases)
     averaging, at_spots = ground.averaging.tocsr(), fitted.design.arrays["at_spots"]

@@ -22,7 +22,7 @@ from mapcube.seasonality.model import NODES_PER_SITE, Curves, mesh_for
 from mapcube.seasonality.proportions import LEAST_CASES, term_names
 from mapcube.seasonality.selection import FEWEST_TO_SPLIT, HALVES, TEST, Candidate, Trial
 from mapcube.stages.seasonality.config import Seasonality
-from mapcube.stages.seasonality.observations import Observations
+from mapcube.stages.seasonality.observations import ObservedSites
 from mapcube.stages.seasonality.sampling import Design
 from mapcube.stages.stage import Context
 from mapcube.stats import laplace
@@ -42,7 +42,7 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class SeasonalFit:
     """The final model in the cache: `fit` has its mesh, and `members` their curves."""
 
     design: Design
@@ -64,7 +64,7 @@ class Fitted:
         return self.curves.at_sites(_mesh_of(self.design.root, self.fit), self.design.placed, self.terms)
 
 
-def choose_terms(context: Context, observations: Observations, design: Design) -> Choice:
+def choose_terms(context: Context, observations: ObservedSites, design: Design) -> Choice:
     section, sites = observations.section, design.fitted
     names, roles = term_names(section.covariate_names, section.lags), np.full(len(sites), "fitted", "U11")
     is_full = mean_year(observations.counts[:, observations.used]).sum(axis=0) >= LEAST_CASES  # others test little
@@ -76,14 +76,16 @@ def choose_terms(context: Context, observations: Observations, design: Design) -
     start, tables = None, {}
     if is_split:
         shared: dict[str, Any] = {"design": design, "roles": roles, "most_nodes": section.mesh_nodes}
-        halves = _each(context, "Choosing seasonal covariates", _select, HALVES if terms else [], terms=terms, **shared)
+        halves = _cached_map(
+            context, "Choosing seasonal covariates", _select, HALVES if terms else [], terms=terms, **shared
+        )
         candidates = [Candidate(**facts) for facts in halves]
         for half, candidate in zip(HALVES, candidates, strict=False):
             steps += [{"step": half, "removed": names[term], "dic": dic} for term, dic in candidate.removed]
         jobs: list[tuple[Any, Any]] = list(
             {tuple(candidate.kept): candidate.theta for candidate in candidates}.items()
         ) or [((), None)]
-        trials = [Trial(**facts) for facts in _each(context, "Testing seasonal models", _try_out, jobs, **shared)]
+        trials = [Trial(**facts) for facts in _cached_map(context, "Testing seasonal models", _try_out, jobs, **shared)]
         best = int(np.argmin([trial.dic for trial in trials]))
         for k, ((kept, _), trial) in enumerate(zip(jobs, trials, strict=True)):
             kept_names = ", ".join(names[term] for term in kept)
@@ -106,7 +108,7 @@ def choose_terms(context: Context, observations: Observations, design: Design) -
 
 def fit_members(
     context: Context, section: Seasonality, design: Design, choice: Choice, zones: Zones | None
-) -> tuple[Fitted, pd.DataFrame]:
+) -> tuple[SeasonalFit, pd.DataFrame]:
     """And the table of the model's parameters."""
     cache, nodes = context.cache, section.mesh_nodes
     terms = choice.terms, choice.names, choice.start
@@ -119,7 +121,7 @@ def fit_members(
         save_arrays(fit.path / ARRAYS, arrays)
         fit.finish(**facts)
     members = cache.entry("seasonmembers", fit.name, context.members, context.seed)
-    fitted = Fitted(design, tuple(choice.terms), fit.name, members.name)
+    fitted = SeasonalFit(design, tuple(choice.terms), fit.name, members.name)
     if not members.is_complete:
         batches = np.array_split(np.arange(context.members), min(context.workers.threads, -(-context.members // 20)))
         drawn = list(context.workers.map("Seasonal members", _draw, batches, fitted=fitted, seed=context.seed))
@@ -136,7 +138,7 @@ def fit_members(
     return fitted, pd.DataFrame(fit.facts["estimates"]).assign(converged=fit.facts["converged"])
 
 
-def _each(
+def _cached_map(
     context: Context, label: str, task: Callable[..., Any], jobs: Sequence[Any], design: Design, **shared: Any
 ) -> list[dict[str, Any]]:
     """The fields of what the task returns for each job."""
@@ -222,7 +224,7 @@ def _fit(
     return arrays, {"converged": fitted.converged, "estimates": estimates}
 
 
-def _draw(members: np.ndarray, fitted: Fitted, seed: int) -> tuple[Curves, int]:
+def _draw(members: np.ndarray, fitted: SeasonalFit, seed: int) -> tuple[Curves, int]:
     stored, mesh = arrays_of(fitted.design.root, fitted.fit), _mesh_of(fitted.design.root, fitted.fit)
     model = model_for(fitted.design.placed, mesh, fitted.terms, stored["apart"])
     spread = Spread(stored["mode"], stored["axes"], stored["below"], stored["above"])

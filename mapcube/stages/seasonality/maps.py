@@ -33,8 +33,8 @@ from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality.summaries import Grading, summarise
 from mapcube.stages.seasonality.config import Seasonality
 from mapcube.stages.seasonality.departures import leaf_factors
-from mapcube.stages.seasonality.fitting import Fitted
-from mapcube.stages.seasonality.sampling import Monthly, at_pixels, described, require_incidence
+from mapcube.stages.seasonality.fitting import SeasonalFit
+from mapcube.stages.seasonality.sampling import Monthly, at_pixels, dependencies_of, require_incidence
 from mapcube.stages.stage import Context
 from mapcube.stages.units import Census
 
@@ -62,7 +62,7 @@ class Mapped:
 class _Pass:
     folder: Path
     pixels: Pixels
-    fitted: Fitted
+    fitted: SeasonalFit
     factors: str  # the entry with each leaf's departure
     rasters: list[Monthly | None]  # None for a covariate that the model does not use
     incidence: Raster | Model | None
@@ -116,7 +116,7 @@ def write_maps(
     census: Census,
     incidence: Raster | Model | None,
     rasters: dict[str, Monthly],
-    fitted: Fitted,
+    fitted: SeasonalFit,
 ) -> Mapped:
     columns = len(section.covariate_names) - len(section.covariates)
     used = {term // (fitted.design.lags + 1) - columns for term in fitted.terms}
@@ -124,8 +124,10 @@ def write_maps(
     pixels, masked = replace(pixels, covariates={}), census.with_malaria.masked[:, -1]
     factors, threshold = leaf_factors(context, fitted, len(masked)), section.error_threshold
     people = pixels.zones.entry, pixels.population, pixels.limits, pixels.scaling, masked
-    burden = (incidence.entries, incidence.years) if isinstance(incidence, Model) else described(context, incidence)
-    covariates = [described(context, raster) for raster in needed]
+    burden = (
+        (incidence.entries, incidence.years) if isinstance(incidence, Model) else dependencies_of(context, incidence)
+    )
+    covariates = [dependencies_of(context, raster) for raster in needed]
     entry = context.cache.entry("seasonmaps", factors, covariates, people, burden, threshold)
     if not entry.is_complete:
         entry.begin()

@@ -22,7 +22,7 @@ _PUBLISHED = ["unit_id", "name", "parent", "longitude", "latitude", "reports", "
 
 
 @dataclass(frozen=True)
-class Observations:
+class ObservedSites:
     """Arrays are (12, sites, ...), for the sites that are `placed`, which are the ones that get estimates.
 
     Beside the published columns, `sites` has `placed`, `geometry`, and the `level` and `unit` that a site lies in or,
@@ -58,7 +58,7 @@ def observe(
     levels: Mapping[str, Outlines],
     notes: Notes,
     level: str | None = None,
-) -> Observations:
+) -> ObservedSites:
     """`source` names the counts in messages, and `level` is that of the units which report, if units do.
 
     The sites need only `unit_id` and `name`. They may have `longitude` and `latitude`, a polygon in degrees as their
@@ -85,7 +85,7 @@ def observe(
     reports = np.isfinite(counts.counts).sum(axis=(0, 2))
     sites = sites.assign(reports=reports, cases=year.sum(axis=0), left_out=left_out, placed=placed)
     _report_left_out(sites, np.nansum(cases, axis=(0, 2)), section, source, notes)
-    observations = Observations(
+    observations = ObservedSites(
         section,
         sites,
         np.where((left_out == "")[:, None], cases, np.nan)[:, placed],
@@ -213,7 +213,7 @@ def _report_months(cases: np.ndarray, source: str, notes: Notes) -> None:
         notes.append(Note(text, remedy="Add years, since one outbreak can pass for a season."))
 
 
-def _report_unlocated(observations: Observations, source: str, is_mapped: bool, notes: Notes) -> None:
+def _report_unlocated(observations: ObservedSites, source: str, is_mapped: bool, notes: Notes) -> None:
     sites, cases = observations.placed, np.nansum(observations.counts, axis=(0, 2))
     is_unlocated = sites["longitude"].isna()
     is_nowhere = is_unlocated & (sites["level"] == "")

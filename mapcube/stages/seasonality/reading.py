@@ -20,14 +20,14 @@ from mapcube.messages import InputError, Note, Notes, Problems, listing
 from mapcube.stages.geography import Covariate, DatedCovariate, open_dated_covariate
 from mapcube.stages.routine import CleanedMonths, Routine
 from mapcube.stages.seasonality.config import MonthlyCases, MonthlyCovariate, Seasonality
-from mapcube.stages.seasonality.observations import Observations, observe
+from mapcube.stages.seasonality.observations import ObservedSites, observe
 from mapcube.stages.sources import parents_of
 from mapcube.stages.stage import Reading
 
 
 @dataclass(frozen=True)
 class Inputs:
-    observations: Observations | None  # None until [routine] has cleaned its months
+    observations: ObservedSites | None  # None until [routine] has cleaned its months
     rasters: dict[str, MonthlyRaster | DatedCovariate]
     incidence: Raster | None
     levels: Mapping[str, Outlines]
@@ -76,7 +76,7 @@ def observations_of(
     months: CleanedMonths | None,
     grid: Grid | None,
     notes: Notes,
-) -> Observations:
+) -> ObservedSites:
     """The section's own counts, or else those of [routine]."""
     if inputs.observations:
         return inputs.observations

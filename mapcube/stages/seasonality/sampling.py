@@ -22,7 +22,7 @@ from mapcube.seasonality.model import Sites
 from mapcube.seasonality.proportions import FEWEST_SITES, Scaling
 from mapcube.stages.geography import DatedCovariate, Summaries, derive
 from mapcube.stages.seasonality.ground import Ground
-from mapcube.stages.seasonality.observations import Observations, require_every_month
+from mapcube.stages.seasonality.observations import ObservedSites, require_every_month
 from mapcube.stages.stage import Context
 
 _WINDOW = 256  # pixels a side: sites within one are read together
@@ -124,13 +124,13 @@ def monthly_rasters(
     return rasters
 
 
-def described(context: Context, raster: Monthly | Raster | None) -> object:
+def dependencies_of(context: Context, raster: Monthly | Raster | None) -> object:
     """All that a raster's values depend on."""
     return raster and (raster.recipe, context.cache.hash_inputs(raster.paths))
 
 
 def build_design(
-    context: Context, observations: Observations, ground: Ground, rasters: dict[str, Monthly], zones: Zones | None
+    context: Context, observations: ObservedSites, ground: Ground, rasters: dict[str, Monthly], zones: Zones | None
 ) -> Design:
     sites, used, section = observations.placed, observations.used, observations.section
     at_spots = at_places(context, ground.spots, list(rasters.values()), zones)
@@ -169,7 +169,7 @@ def at_places(
 ) -> list[np.ndarray]:
     """(layers, places) of each raster, from the pixels of the run's grid, or else of its own."""
     grid = zones.grid if zones else None
-    entries = [context.cache.entry("sampled", described(context, raster), places, grid) for raster in rasters]
+    entries = [context.cache.entry("sampled", dependencies_of(context, raster), places, grid) for raster in rasters]
     wanted = {entry: raster for entry, raster in zip(entries, rasters, strict=True) if not entry.is_complete}
     found = context.workers.map("Rasters at the sites", _sample, list(wanted.values()), places=places, grid=grid)
     for entry, (values, tally) in zip(wanted, found, strict=True):

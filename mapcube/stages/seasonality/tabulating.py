@@ -15,9 +15,9 @@ from mapcube.runtime.cache import arrays_of
 from mapcube.seasonality.summaries import Grading
 from mapcube.seasonality.tables import Places, season_tables
 from mapcube.stages.seasonality.config import SITE
-from mapcube.stages.seasonality.fitting import Choice, Fitted
+from mapcube.stages.seasonality.fitting import Choice, SeasonalFit
 from mapcube.stages.seasonality.maps import Mapped
-from mapcube.stages.seasonality.observations import Observations
+from mapcube.stages.seasonality.observations import ObservedSites
 from mapcube.stages.seasonality.sampling import at_places, require_incidence
 from mapcube.stages.stage import Context
 from mapcube.stages.units import Census
@@ -38,11 +38,11 @@ class _Job:
 
 def tabulate(
     context: Context,
-    observations: Observations,
+    observations: ObservedSites,
     raster: Raster | None,
     census: Census | None,
     cases: Cases | None,
-    fitted: Fitted,
+    fitted: SeasonalFit,
     mapped: Mapped | None,
 ) -> dict[str, pd.DataFrame]:
     """`raster` is of annual incidence."""
@@ -75,7 +75,7 @@ def tabulate(
 
 
 def site_table(
-    observations: Observations, choice: Choice, fitted: Fitted, months: pd.DataFrame, notes: Notes
+    observations: ObservedSites, choice: Choice, fitted: SeasonalFit, months: pd.DataFrame, notes: Notes
 ) -> pd.DataFrame:
     """Every site, with the part that it played or why it played none, and whether its counts contradict its curve."""
     used, counts = observations.used, fitted.design.counts.select(observations.used)
@@ -97,7 +97,7 @@ def site_table(
     return table.fillna({"role": "left out"}).assign(contradicted=table.index.isin(rows[contradicted]))
 
 
-def _tables(job: _Job, fitted: Fitted, threshold: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _tables(job: _Job, fitted: SeasonalFit, threshold: float) -> tuple[pd.DataFrame, pd.DataFrame]:
     level = job.level
     if job.mapped:
         sums = arrays_of(fitted.design.root, job.mapped.entry)

@@ -19,9 +19,12 @@ class Given:
 
 
 @dataclass(frozen=True)
-class Earlier:
+class EarlierResults:
     """Each is None in a run without the stage that gives it."""
 
     census: Census | None = None
     cases: Cases | None = None
     seasons: Seasons | None = None
+
+
+Earlier = EarlierResults  # TRANSITION: for validation/transmission.py

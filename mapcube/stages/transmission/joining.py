@@ -15,7 +15,7 @@ from mapcube.quantities.summaries import ENDS
 from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.stages.seasonality import Seasons
 from mapcube.stages.transmission.config import InterventionSection, Transmission, TransmissionConfig
-from mapcube.stages.transmission.given import Earlier, Given
+from mapcube.stages.transmission.given import EarlierResults, Given
 from mapcube.stages.transmission.reading import burden_name, deaths_name, latest
 from mapcube.stages.units import Census
 from mapcube.stats.streams import stream
@@ -27,7 +27,7 @@ from mapcube.transmission.setting import Setting
 
 
 def make_setting(
-    section: Transmission, config: TransmissionConfig, given: Given, earlier: Earlier, notes: Notes
+    section: Transmission, config: TransmissionConfig, given: Given, earlier: EarlierResults, notes: Notes
 ) -> Setting:
     patches, years = given.patches.copy(), range(config.years[0], section.last_year(config) + 1)
     seasonless = np.zeros(len(patches), bool)
@@ -106,7 +106,12 @@ def _delivered(deliveries: pd.DataFrame, patches: pd.DataFrame, years: range, no
 
 
 def make_burden(
-    section: Transmission, config: TransmissionConfig, given: Given, setting: Setting, earlier: Earlier, notes: Notes
+    section: Transmission,
+    config: TransmissionConfig,
+    given: Given,
+    setting: Setting,
+    earlier: EarlierResults,
+    notes: Notes,
 ) -> tuple[Burden, np.ndarray]:
     """The burden, and a draw of it for each of the ensemble. A map's draws are its members."""
     frames = [] if given.burden is None else [given.burden[given.burden["unit_id"].isin(setting.ids)]]

@@ -12,7 +12,7 @@ from mapcube.messages import Note, Notes, listing
 from mapcube.runtime.cache import ARRAYS, digest
 from mapcube.stages.stage import Context
 from mapcube.stages.transmission.config import Transmission, TransmissionConfig
-from mapcube.stages.transmission.given import Earlier, Given
+from mapcube.stages.transmission.given import EarlierResults, Given
 from mapcube.stages.transmission.joining import make_burden, make_deaths, make_setting, within
 from mapcube.transmission import calibration as steps
 from mapcube.transmission.calibration import Arrays, Calibration, Problem, Step, batches, joined, take_steps
@@ -31,7 +31,7 @@ _STEPS: dict[Step, tuple[str, str]] = {  # the name of each one's cache entries,
 
 
 def scenario_tables(
-    context: Context, section: Transmission, config: TransmissionConfig, given: Given, earlier: Earlier
+    context: Context, section: Transmission, config: TransmissionConfig, given: Given, earlier: EarlierResults
 ) -> dict[str, pd.DataFrame]:
     notes = context.notes
     setting = make_setting(section, config, given, earlier, notes)

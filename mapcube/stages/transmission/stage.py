@@ -8,7 +8,7 @@ from mapcube.stages.geography import Boundaries
 from mapcube.stages.seasonality import Seasons
 from mapcube.stages.stage import Context, Outputs, Reading, Stage
 from mapcube.stages.transmission.config import Transmission, TransmissionConfig
-from mapcube.stages.transmission.given import Earlier, Given
+from mapcube.stages.transmission.given import EarlierResults, Given
 from mapcube.stages.units import Census
 
 
@@ -42,4 +42,4 @@ class TransmissionStage(Stage):
     ) -> Outputs:
         from mapcube.stages.transmission.running import scenario_tables
 
-        return Outputs(scenario_tables(context, section, config, given, Earlier(census, cases, seasons)))
+        return Outputs(scenario_tables(context, section, config, given, EarlierResults(census, cases, seasons)))

@@ -10,7 +10,7 @@ import mapcube
 from mapcube.stages.seasonality import Seasons
 from mapcube.stages.transmission import joining, reading, running
 from mapcube.stages.transmission.config import TransmissionConfig
-from mapcube.stages.transmission.given import Earlier, Given
+from mapcube.stages.transmission.given import EarlierResults, Given
 from mapcube.workflow import runner
 from mapcube.workflow.runner import read_inputs
 
@@ -106,7 +106,7 @@ def test_a_baseline_whose_interventions_lapse_is_reported(folder, client):
 def test_deliveries_are_spread_over_their_periods_and_add_up(folder):
     found = read_inputs(folder / "config.toml")
     setting = joining.make_setting(
-        found.config.transmission, found.get(TransmissionConfig), found.get(Given), Earlier(), []
+        found.config.transmission, found.get(TransmissionConfig), found.get(Given), EarlierResults(), []
     )
     np.testing.assert_allclose(setting.controls()["nets"][11:16, setting.ids.index("NA")], [0, 0.01, 0.01, 0.06, 0.01])
 

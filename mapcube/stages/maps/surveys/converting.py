@@ -11,7 +11,7 @@ from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.messages import InputError, Notes, listing, routine
 from mapcube.prevalence.defaults import DEFAULTS
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve, species_ratio
-from mapcube.runs.model import Curves
+from mapcube.runs.model import PrevalenceCurves
 from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.surveys.config import Prevalence
 from mapcube.stages.maps.surveys.reading import SurveyInputs
@@ -30,9 +30,9 @@ class Conversions:
     errors: tuple[float, ...] = ()  # of the run's own curve, by member
 
     @property
-    def curves(self) -> Curves:
+    def curves(self) -> PrevalenceCurves:
         vivax = (self.vivax.intercept, self.vivax.offset) if self.vivax else None
-        return Curves(self.falciparum.coefficients, vivax, self.errors)
+        return PrevalenceCurves(self.falciparum.coefficients, vivax, self.errors)
 
     @property
     def by_leaf(self) -> dict[str, np.ndarray]:

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from mapcube.burden.tables import Sums
+from mapcube.cases.questions import percent_change, probability_of_rise
 from mapcube.geo.hierarchy import Level
-from mapcube.quantities.summaries import summaries
 from mapcube.quantities.variables import CREDIBLE
 from mapcube.stats.streams import stream
 
 _JEFFREYS = 0.5  # the prior of a Poisson mean, as cases
+_TIE = 1e-9  # a smaller relative change is only rounding
 
 
 @dataclass(frozen=True)
@@ -53,17 +54,18 @@ def change_table(
     for since, year in sorted({(start, end) for end in range(1, len(years)) for start in (0, end - 1)}):
         first, last, people = sums.cases[:, since], sums.cases[:, year], sums.at_risk[:, [since, year]]
         factors = chance.factors(raking_unit, since, year)
-        unchanged = first * _ratio(people[:, 1:], people[:, :1], 0)
+        unchanged = first * _ratio(people[:, 1:], people[:, :1])
         doubted = np.where(np.isnan(factors), unchanged, last * factors)
         for level in levels:
             at_risk = level.total(people)
-            before = _ratio(level.total(first), at_risk[:, :1], 0)
-            after, drawn = (_ratio(level.total(cases), at_risk[:, 1:], 0) for cases in (last, doubted))
-            moved = np.sign(drawn - before) * ~np.isclose(drawn, before, rtol=1e-9, atol=0)
-            probability, bounds = (1 + moved.mean(axis=1)) / 2, summaries(100 * _ratio(drawn, before, np.nan) - 100)
+            before = _ratio(level.total(first), at_risk[:, :1])
+            after, drawn = (_ratio(level.total(cases), at_risk[:, 1:]) for cases in (last, doubted))
+            probability = probability_of_rise(before, drawn, _TIE * before, split_ties=True)
+            bounds = percent_change(before, drawn, from_ratio=True)
+            mean_before, mean_after = before.mean(axis=1, keepdims=True), after.mean(axis=1, keepdims=True)
             columns: dict[str, object] = {"level": level.name, "unit_id": level.ids, "name": level.names}
             columns |= {"since": years[since], "year": years[year]}
-            columns |= {"percent_change": 100 * _ratio(after.mean(axis=1), before.mean(axis=1), np.nan) - 100}
+            columns |= {"percent_change": percent_change(mean_before, mean_after, from_ratio=True)[""]}
             columns |= {f"percent_change{end}": bounds[end] for end in ("_lower", "_upper")}
             sure = [probability >= CREDIBLE, probability <= 1 - CREDIBLE]
             columns |= {"probability_increase": probability, "direction": np.select(sure, ["rise", "fall"], "unsure")}
@@ -73,5 +75,5 @@ def change_table(
     return pd.concat([frame for of_level in frames.values() for frame in of_level], ignore_index=True)
 
 
-def _ratio(part: np.ndarray, whole: np.ndarray, otherwise: float) -> np.ndarray:
-    return np.divide(part, whole, out=np.full(part.shape, otherwise, float), where=whole > 0)
+def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return np.divide(part, whole, out=np.zeros(part.shape), where=whole > 0)

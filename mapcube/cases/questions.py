@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from itertools import pairwise
 from numbers import Real
 
@@ -41,15 +42,41 @@ def exceedance(members: np.ndarray, threshold: float) -> np.ndarray:
 
 
 def change(first: np.ndarray, last: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns of CHANGE, from each member's own change. A percentage of zero is NaN."""
-    difference = last - first
+    """The columns of CHANGE, from each member's own change."""
     slack = _ROUNDING * np.maximum(first, last)
-    falls, rises = _chance(difference < -slack, difference), _chance(difference > slack, difference)
+    falls, rises = probability_of_rise(last, first, slack), probability_of_rise(first, last, slack)
+    columns = [*summaries(last - first).values(), *percent_change(first, last).values(), falls, rises]
+    return dict(zip(CHANGE, columns, strict=True))
+
+
+def probability_of_rise(first: np.ndarray, last: np.ndarray, slack: np.ndarray, split_ties: bool = False) -> np.ndarray:
+    """The share of members that rise by more than `slack`. With `split_ties`, one that stays within it counts half.
+
+    >>> [float(probability_of_rise(np.full(4, 2.0), np.array([1, 2, 3, 4]), 0.1, split)) for split in (False, True)]
+    [0.5, 0.625]
+    """
+    difference = last - first
+    if not split_ties:
+        return _chance(difference > slack, difference)
+    direction = np.where(np.abs(difference) <= slack, 0, np.sign(difference))
+    return (1 + direction.mean(axis=-1)) / 2
+
+
+def percent_change(first: np.ndarray, last: np.ndarray, from_ratio: bool = False) -> dict[str, np.ndarray]:
+    """The `summaries` of the change as a percentage of `first`, and NaN where that is zero.
+
+    The estimate is the change in the mean, since a mean of ratios is ruled by the smallest members. `from_ratio`
+    works out 100 last / first - 100 in place of 100 (last - first) / first, which differs only in its rounding.
+    """
+
+    def percent(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        divide = partial(np.divide, out=np.full_like(part, np.nan), where=whole > 0)
+        return 100 * divide(part, whole) - 100 if from_ratio else divide(100 * part, whole)
+
+    part = last if from_ratio else last - first
     with np.errstate(over="ignore", invalid="ignore"):  # a member can be all but zero in the first year
-        percent = summaries(_percent(difference, first))
-    absolute = summaries(difference)
-    percent[""] = _percent(absolute[""], first.mean(axis=-1))  # the mean of ratios is ruled by the smallest members
-    return dict(zip(CHANGE, [*absolute.values(), *percent.values(), falls, rises], strict=True))
+        of_members = summaries(percent(part, first))
+    return of_members | {"": percent(part.mean(axis=-1), first.mean(axis=-1))}
 
 
 def strata(members: np.ndarray, starts: Mapping[str, float]) -> dict[str, np.ndarray]:
@@ -116,7 +143,3 @@ def _chance(holds: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 def _known(answer: np.ndarray, members: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(members[..., 0]), np.nan, answer)
-
-
-def _percent(difference: np.ndarray, first: np.ndarray) -> np.ndarray:
-    return np.divide(100 * difference, first, out=np.full_like(difference, np.nan), where=first > 0)

@@ -4,8 +4,8 @@ import os
 import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +13,10 @@ from mapcube.geo.grid import Grid
 from mapcube.io.folders import as_folder, is_remote
 from mapcube.kernels import devices
 from mapcube.kernels.devices import Device
-from mapcube.messages import InputError, Notes, Problems, RunFailed
+from mapcube.messages import InputError, Note, Notes, Problems, RunFailed
 from mapcube.runs import history
-from mapcube.runs.format import RUNS, require_known_format
-from mapcube.runtime.cache import Cache
+from mapcube.runs.format import NOT_IN_RESULTS, RUNS, require_known_format
+from mapcube.runtime.cache import Cache, code_version, digest
 from mapcube.runtime.cluster import Cluster, dashboard
 from mapcube.runtime.journal import Journal
 from mapcube.runtime.locks import locked
@@ -29,7 +29,6 @@ from mapcube.workflow import publishing
 from mapcube.workflow.config import Config
 from mapcube.workflow.config_file import load_config
 from mapcube.workflow.destination import Output
-from mapcube.workflow.fingerprint import run_key, table_files
 from mapcube.workflow.preflight import check_cluster
 from mapcube.workflow.publishing import Report
 from mapcube.workflow.sequence import StageSequence
@@ -50,16 +49,6 @@ class RunOutcome:
     state: str
     folder: Path
     warnings: Notes = field(default_factory=list)  # of what came after its manifest was written
-
-
-@dataclass(frozen=True)
-class _Options:
-    cluster: Cluster
-    device: Device
-    progress: Progress | None
-    report: Report | None
-    say: Callable[[str], None] | None
-    offline: bool
 
 
 def execute(
@@ -90,8 +79,8 @@ def execute(
             journal.take_over()
             if place.bucket and not is_remote(place.root):  # another machine may have an output of the same name
                 confirm_lock = stack.enter_context(locked(place.bucket))
-            options = _Options(cluster, device, progress, report, say, offline)
-            outcome = _attempt(config, place, journal, options, confirm_lock)
+            attempt = _Attempt(config, place, journal, cluster, device, progress, say)
+            outcome = attempt.run(report, offline, confirm_lock)
             journal.status |= {"state": outcome.state, "run": f"{RUNS}/{outcome.folder.name}"}
             _prune(config, place, journal, outcome.warnings)
             journal.status["warnings"] += outcome.warnings
@@ -112,7 +101,7 @@ def check(config_path: Place, progress: Progress | None = None) -> Notes:
 
 
 def read_inputs(config_path: Place) -> StageSequence:
-    """With every stage's inputs read, and nothing run."""
+    """A config's stages, with their inputs read and nothing run."""
     sequence = StageSequence(load_config(config_path))
     sequence.read()
     return sequence
@@ -137,12 +126,13 @@ def read_unless_done(
     not read them. Only a later stage that has rasters of its own must be read for the key to be whole.
     `meanwhile` is called before the long part of the reading, unless a problem is known by then.
     """
-    reading, unhashed = sequence.reading, Problems()
+    config, reading, unhashed = sequence.config, sequence.reading, Problems()
     reading.cache = cache
     sequence.read(only_metadata=True)
-    key = partial(run_key, sequence.config, sequence.get(Grid), cache)
+    key = partial(_key, config, sequence.get(Grid), cache)
     with unhashed.gathering():
-        cache.hash_inputs([*table_files(sequence.config), *sorted(reading.files)])
+        tables = {file for _, section in config.sections() for file in section.files(config.years)}
+        cache.hash_inputs([*sorted(tables), *sorted(reading.files)])
         if not reading.problems.found and (outcome := _standing(output, key())):
             return outcome
         if meanwhile and not reading.problems.found:
@@ -152,6 +142,12 @@ def read_unless_done(
     unhashed.raise_any()
     cache.hash_inputs(sorted(reading.files))
     return _standing(output, key()) or key
+
+
+def _key(config: Config, grid: Grid | None, cache: Cache) -> str:
+    """Two runs with one key have the same results. The cache must have hashed all of the inputs."""
+    settings = {name: setting for name, setting in config.recorded().items() if name not in NOT_IN_RESULTS}
+    return digest(code_version(), settings, grid, sorted(cache.input_hashes.items()))
 
 
 def _standing(output: Path, key: str) -> RunOutcome | None:
@@ -164,7 +160,7 @@ def _standing(output: Path, key: str) -> RunOutcome | None:
 
 
 def _load(config_path: Place, output: Place | None, overrides: Mapping[str, Any] | None) -> Config:
-    """A bad config leaves its reason in an output that is named apart from it."""
+    """Load the config. A bad one leaves its reason in an output that is named apart from it."""
     try:
         return load_config(config_path, overrides)
     except InputError as error:
@@ -176,66 +172,95 @@ def _load(config_path: Place, output: Place | None, overrides: Mapping[str, Any]
         raise error
 
 
-def _attempt(
-    config: Config, output: Output, journal: Journal, options: _Options, confirm_lock: Callable[[], None]
-) -> RunOutcome:
+@dataclass
+class _Attempt:
+    """One attempt at a run, in an output whose lock is held."""
 
-    def say(text: str) -> None:
-        journal.log(text)
-        if options.say:
-            options.say(text)
+    config: Config
+    output: Output
+    journal: Journal
+    cluster: Cluster
+    device: Device
+    progress: Progress | None
+    say: Callable[[str], None] | None
+    _stack: ExitStack = field(default_factory=ExitStack)  # it closes the cluster
+    _wait_for_client: Callable[[], "Client"] | None = None  # once a local cluster is starting
 
-    journal.enter("inputs")
-    cache, notes = output.open_cache(), journal.status["warnings"]
-    sequence = StageSequence(config, notes)
-    of_server = [] if options.offline else sequence.fetch(Fetching(config.years, options.progress, say))
-    notes += of_server
-    with ExitStack() as stack:
-        cluster = options.cluster
-        start_once = lru_cache(lambda: stack.enter_context(cluster.starting()))
-        is_plain = is_one_plain_map(config.model_dump(exclude_unset=True))
-        may_do_without = cluster == Cluster() and not output.bucket and is_plain
-        meanwhile = start_once if cluster.is_own and not may_do_without else None
-        key = read_unless_done(sequence, cache, output.root, meanwhile)
-        cache.remember_hashes()
-        if isinstance(key, RunOutcome):
-            notes.clear()
-            key.warnings.extend(of_server)
-            return key
-        output.drafts.mkdir(exist_ok=True)
-        remove_drafts(output.drafts)
-        if is_remote(output.root):
-            history.remove_unfinished_uploads(output.root)
-        journal.enter("cluster")
-        inputs = sorted(set(sequence.reading.files))
-        client: Client | Threads
-        if may_do_without and _is_small(sequence):
-            client = stack.enter_context(Threads())
-        else:
-            wait_for_client = start_once() if cluster.is_own else partial(stack.enter_context, cluster.connected())
+    def run(self, report: Report | None, offline: bool, confirm_lock: Callable[[], None]) -> RunOutcome:
+        self.journal.enter("inputs")
+        cache, notes = self.output.open_cache(), self.journal.status["warnings"]
+        sequence = StageSequence(self.config, notes)
+        of_server = [] if offline else sequence.fetch(Fetching(self.config.years, self.progress, self._tell))
+        notes += of_server
+        with self._stack:
+            found = read_unless_done(sequence, cache, self.output.root, self._start_early)
+            cache.remember_hashes()
+            if isinstance(found, RunOutcome):
+                notes.clear()
+                return replace(found, warnings=list(of_server))
+            self._remove_leftovers()
+            run = self._compute(sequence, cache, found, report)
+        self.journal.status["run"] = f"{RUNS}/{run.name}"
+        confirm_lock()
+        cache.keep_only_used()
+        outcome = RunOutcome("published", run.folder)
+        publishing.publish(self.output, run, outcome.warnings)
+        return outcome
+
+    def _tell(self, text: str) -> None:
+        self.journal.log(text)
+        if self.say:
+            self.say(text)
+
+    @cached_property
+    def _may_do_without_processes(self) -> bool:
+        is_plain = is_one_plain_map(self.config.model_dump(exclude_unset=True))
+        return self.cluster == Cluster() and not self.output.bucket and is_plain
+
+    def _start_early(self) -> None:
+        """Let a local cluster that is sure to be needed start while the inputs are read."""
+        if self.cluster.is_own and not self._may_do_without_processes:
+            self._wait_for_client = self._stack.enter_context(self.cluster.starting())
+
+    def _remove_leftovers(self) -> None:
+        self.output.drafts.mkdir(exist_ok=True)
+        remove_drafts(self.output.drafts)
+        if is_remote(self.output.root):
+            history.remove_unfinished_uploads(self.output.root)
+
+    def _connect(self, sequence: StageSequence, inputs: list[str]) -> "Client | Threads":
+        """Threads for a small map, or else a client whose workers can do their part."""
+        if self._may_do_without_processes and _is_small(sequence):
+            return self._stack.enter_context(Threads())
+        if self.cluster.is_own:
+            wait_for_client = self._wait_for_client or self._stack.enter_context(self.cluster.starting())
             client = wait_for_client()
-            if not cluster.is_own or options.device == "gpu" or output.bucket:
-                notes += check_cluster(client, output, inputs, options.device)
-            if address := dashboard(client):
-                say(f"Dask's dashboard: {address}")
+        else:
+            client = self._stack.enter_context(self.cluster.connected())
+        if not self.cluster.is_own or self.device == "gpu" or self.output.bucket:
+            sequence.reading.notes += check_cluster(client, self.output, inputs, self.device)
+        if address := dashboard(client):
+            self._tell(f"Dask's dashboard: {address}")
+        return client
+
+    def _compute(self, sequence: StageSequence, cache: Cache, key: Key, report: Report | None) -> history.Stored:
+        """Run the stages on the workers, and store the run."""
+        self.journal.enter("cluster")
+        inputs = sorted(set(sequence.reading.files))
+        client = self._connect(sequence, inputs)
         cache.share_inputs(inputs)
-        workers = Workers(client, options.progress, cache, devices.watched)
-        context = sequence.context(cache, workers, device=options.device, journal=journal)
+        workers = Workers(client, self.progress, cache, devices.watched)
+        context = sequence.context(cache, workers, device=self.device, journal=self.journal)
         with workers.supervised(), one_blas_thread():
             try:
                 sequence.run(context)
             except InputError:
                 cache.require_unchanged_inputs()  # which would explain it
                 raise
-            devices.tell_fallbacks(workers.seen, notes, say)
+            devices.tell_fallbacks(workers.seen, context.notes, self._tell)
+            name, outputs = self.journal.name, sequence.outputs
             # Were a stage to read a file that the first key left out, no later run would match this one.
-            run = publishing.store_run(config, context, output, journal.name, sequence.outputs, key(), options.report)
-    journal.status["run"] = f"{RUNS}/{run.name}"
-    confirm_lock()
-    cache.keep_only_used()
-    outcome = RunOutcome("published", run.folder)
-    publishing.publish(output, run, outcome.warnings)
-    return outcome
+            return publishing.store_run(self.config, context, self.output, name, outputs, key(), report)
 
 
 def _is_small(sequence: StageSequence) -> bool:
@@ -245,9 +270,9 @@ def _is_small(sequence: StageSequence) -> bool:
 
 
 def _prune(config: Config, output: Output, journal: Journal, notes: Notes) -> None:
-    """The run is published by now, whatever happens here."""
+    """Remove the expired runs. This one is published by now, so a failure is only a note."""
     try:
         for run in history.prune(output.root, config.publish.keep, config.publish.keep_days, notes):
             journal.log(f"pruned {run.name}")
     except (OSError, RunFailed) as error:
-        notes.append(f"Old runs could not be pruned: {error}")
+        notes.append(Note("Old runs could not be pruned: {error}", error=error))

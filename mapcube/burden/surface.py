@@ -50,7 +50,7 @@ class _Rising:
         units, place = np.unique(unit_of_site[first_site], return_inverse=True)
         self._xp, self._unit = kernels.xp, kernels.put(place)
         self._factors = kernels.put(chance.factors(units, 0, slice(None)).transpose(1, 0, 2))
-        self._each = kernels.put(np.full(chance.means.shape[2], 1, np.float32))
+        self._ones = kernels.put(np.full(chance.means.shape[2], 1, np.float32))
         self.probabilities: list[Array] = []
 
     def add(self, incidence: Array) -> None:
@@ -59,7 +59,7 @@ class _Rising:
             self._first = xp.asarray(incidence, copy=True)
         drawn = incidence * xp.take(self._factors[year, ...], self._unit, axis=0)
         moved = xp.astype(drawn > self._first, xp.float32) - xp.astype(drawn < self._first, xp.float32)
-        self.probabilities.append((1 + moved @ self._each / incidence.shape[1]) / 2)
+        self.probabilities.append((1 + moved @ self._ones / incidence.shape[1]) / 2)
 
 
 class Surface:
@@ -93,10 +93,8 @@ class Surface:
         group = _divided(group, chunk.leaf, ensembles, conversion)
 
         live = np.flatnonzero((self._region >= 0) & chunk.at_risk.any(axis=0))
-        pixel, lowest_leaf = (
-            chunk.pixel[live],
-            np.full(chunk.pixel.max() + 1, np.iinfo(np.int32).max, np.int32),
-        )
+        pixel = chunk.pixel[live]
+        lowest_leaf = np.full(chunk.pixel.max() + 1, np.iinfo(np.int32).max, np.int32)
         np.minimum.at(lowest_leaf, pixel, chunk.leaf[live])
         # Pixels go by leaf, so that a block touches few leaves.
         keys = np.array([group[live], self._unit[live], self._region[live], pixel, lowest_leaf[pixel]])
@@ -150,7 +148,8 @@ class Surface:
                 if rising:
                     rising.add(merged)
                 by_pixel.append(kernels.summarise(merged))
-            rises += [kernels.get(xp.stack(rising.probabilities))] if rising else []
+            if rising:
+                rises.append(kernels.get(xp.stack(rising.probabilities)))
             sums[np.searchsorted(zones, in_block)] += kernels.get(xp.stack(by_zone, axis=1))
             pixels.append(block.pixels)
             incidence.append(kernels.get(xp.stack(by_pixel, axis=1)))
@@ -176,7 +175,7 @@ class Surface:
                 yield block.pixels, year, kernels.get(merged)
 
     def _blocks(self, chosen: np.ndarray) -> Iterator[_Block]:
-        """Of these live pieces, in which those of one pixel come together."""
+        """Cut the `chosen` live pieces, in which those of one pixel come together, into blocks."""
         starts = np.flatnonzero(np.diff(self._chunk.pixel[self._live[chosen]], prepend=-1))
         for in_block in np.split(chosen, starts[self._block :: self._block]) if len(chosen) else []:
             in_block = in_block[np.argsort(self._region[self._live[in_block]], kind="stable")]

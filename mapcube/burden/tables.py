@@ -52,7 +52,14 @@ def unit_table(level: Level, sums: Sums, years: Sequence[int]) -> pd.DataFrame:
     )
 
 
-def risk_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def group_tables(groups: Sequence[Level], top: Level, sums: Sums, years: Sequence[int]) -> dict[str, pd.DataFrame]:
+    """The table of each grouping of the `top` level's units, and "populations_at_risk" with their total too."""
+    total = Level("total", np.array(["total"]), np.array(["total"]), np.minimum(top.of_leaf, 0))
+    tables = {level.name: unit_table(level, sums, years) for level in groups}
+    return tables | {"populations_at_risk": _risk_table(tables | {"total": unit_table(total, sums, years)})}
+
+
+def _risk_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """People at any, stable and unstable risk, their shares of the population, and their burden, by grouping."""
     rows = pd.concat(tables, names=["grouping"]).reset_index("grouping").reset_index(drop=True)
     table = rows[["grouping", "unit_id", "year", "population", *_RISKS.values()]].copy()

@@ -39,12 +39,10 @@ def changed_sources(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]
 def cases_by_unit(run: StoredRun) -> pd.DataFrame:
     """`level`, `unit_id`, `year`, `name` and `cases`: the map's, or else those of the last stage that estimates any."""
     if run.has_unit_tables:
-        tables = [run.table(level["name"]).assign(level=level["name"]) for level in run.manifest["config"]["levels"]]
+        tables = [run.table(level).assign(level=level) for level in run.levels]
     else:
-        tables = [run.table(name) for name in _ESTIMATES if name in run.tables]
-        tables = [table if "level" in table else table.assign(level="country") for table in tables if "cases" in table][
-            :1
-        ]
+        estimates = (run.table(name) for name in _ESTIMATES if name in run.tables)
+        tables = [table.assign(level=table.get("level", "country")) for table in estimates if "cases" in table][:1]
     columns = [*_KEYS, "name", "cases"]
     return pd.concat([table[columns] for table in tables]) if tables else pd.DataFrame(columns=columns)
 
@@ -68,7 +66,7 @@ def moved_units(old: StoredRun, new: StoredRun) -> pd.DataFrame:
 
 
 def _settings(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    """Flattened. An empty setting is left out, so that keys which one version lacks are no change."""
+    """Each setting under its dotted key. An empty one is left out: keys that one version lacks are no change."""
     if isinstance(value, dict):
         for name, inner in value.items():
             yield from _settings(inner, f"{key}.{name}".lstrip("."))

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from mapcube.io.store import read_json, write_json
-from mapcube.messages import InputError, Note, Notes, as_note
+from mapcube.messages import InputError, Note, Notes
 from mapcube.messages.redaction import redact
 from mapcube.runs.model import Model
 
@@ -53,7 +53,7 @@ def require_known_format(folder: Path, manifest: dict[str, Any]) -> None:
 
 def warning_ranks(notes: Notes) -> list[dict[str, Any]]:
     """What a manifest says of each of its `warnings`, in their order."""
-    records = [{"rank": note.rank} | note.with_texts(redact).record() for note in map(as_note, dict.fromkeys(notes))]
+    records = [{"rank": note.rank} | note.with_texts(redact).record() for note in dict.fromkeys(notes)]
     return [{key: value for key, value in record.items() if key != "text"} for record in records]
 
 

@@ -11,7 +11,7 @@ from typing import Any
 from mapcube.io.folders import file_sizes, is_remote, remove_files
 from mapcube.io.retries import Locked, from_store, rename_folder
 from mapcube.io.store import read_json, write_json
-from mapcube.messages import InputError, Notes, listing
+from mapcube.messages import InputError, Note, Notes, listing
 from mapcube.runs import format as layout
 from mapcube.runs.format import CONTENTS, LATEST, MANIFEST, RUNS, WITHDRAWN
 from mapcube.runtime.journal import LOGS
@@ -59,7 +59,7 @@ class Stored:
 
 
 def stored_runs(output: Path) -> list[Stored]:
-    """Oldest first. A folder counts only if it has a run's name and a run's manifest."""
+    """The output's runs, oldest first. A folder counts only if it has a run's name and a run's manifest."""
     runs = []
     for folder in sorted(_inside(output / RUNS), key=lambda path: path.name):
         if _RUN.fullmatch(folder.name) and (is_remote(folder) or not folder.is_symlink()):
@@ -155,7 +155,7 @@ def prune(output: Path, keep: int | None, keep_days: float | None, notes: Notes)
 
 
 def remove(run: Stored, notes: Notes) -> bool:
-    """On a disk it is renamed first, so that a run is either whole or gone. One with an open file stays."""
+    """Remove a run, unless it has an open file. On a disk it is renamed first, so that it is whole or gone."""
     with _or_noted(notes):
         if not is_remote(run.folder):
             rename_folder(run.folder, going := run.folder.with_name(run.name + _GOING))
@@ -166,7 +166,7 @@ def remove(run: Stored, notes: Notes) -> bool:
 
 
 def _delete(run: Stored) -> None:
-    """Its records go last, so that an interrupted removal can be finished. Others' files stay where they were."""
+    """Delete a run's files, but not others'. Its records go last, so that an interrupted removal can be finished."""
     remove_files(run.folder, set(run.own_files()) - {MANIFEST, CONTENTS})
     remove_files(run.folder, [MANIFEST, CONTENTS])
     if run.folder.suffix == _GOING and run.folder.exists():
@@ -178,7 +178,7 @@ def _or_noted(notes: Notes) -> Iterator[None]:
     try:
         yield
     except Locked as error:
-        notes.append(f"An old run was not removed. {error}")
+        notes.append(Note("An old run was not removed. {error}", error=error))
 
 
 def remove_unfinished_uploads(output: Path) -> None:

@@ -254,10 +254,8 @@ class Model:
         if region.joint:
             latent, blend = fits[0]["latent"][years], np.eye(len(self.years[years]))
         else:
-            latent, blend = (
-                np.stack([fit["latent"] for fit in fits]),
-                blend_weights(self.years[years], list(region.fits)),
-            )
+            latent = np.stack([fit["latent"] for fit in fits])
+            blend = blend_weights(self.years[years], list(region.fits))
         stored = arrays_of(root, region.member_factors) if region.member_factors else None
         factors = MemberFactors(stored["leaves"], stored["factors"][:, years]) if stored else None
         mesh, group = mesh_in(layout), layout.get("group")

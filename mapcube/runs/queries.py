@@ -1,7 +1,7 @@
 """Exceedance, change, strata and series of a published run, as lazy maps or as tables by unit."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Real
@@ -35,16 +35,16 @@ class _Members:
 class Queries:
     """The work behind the methods of `StoredRun` that have the same names."""
 
-    def __init__(self, run: RunFolder, model: Callable[[], Model]) -> None:
-        """`model` raises an error in a run without a map, whose units can still be asked about."""
-        self._run, self._load = run, model
+    def __init__(self, run: RunFolder) -> None:
+        self._run = run
         self._years: list[int] = run.manifest["config"]["years"]
-        self._curves = model().curves if run.has_map else None
+        self._curves = self._model.curves if run.has_map else None
         self._recomputed: dict[str, np.ndarray] = {}  # of all leaves, which takes as long as the map did
 
     @property
     def _model(self) -> Model:
-        return self._load()
+        """It raises an error in a run without a map, whose units can still be asked about."""
+        return self._run._model
 
     def members(self, variable: str, level: str | None, units: Units) -> xr.DataArray:
         self._check(variable, level, units)
@@ -103,7 +103,7 @@ class Queries:
         self, level: str, thresholds: Mapping[str, float] | Iterable[float] | None, units: Units, variable: str
     ) -> pd.DataFrame:
         self._check(variable, level, units)
-        is_vivax = self._curves and self._curves.vivax
+        is_vivax = self._curves is not None and self._curves.vivax is not None
         if thresholds is None and (variable == "cases" or (variable == "prevalence" and is_vivax)):
             raise InputError("WHO's strata are of incidence, or of P. falciparum prevalence. Give `thresholds`.")
         starts = questions.WHO_STRATA[variable] if thresholds is None else questions.starts_of(thresholds)

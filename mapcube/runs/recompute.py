@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import geopandas as gpd
@@ -21,7 +22,7 @@ from mapcube.geo.threads import COMPUTING, each
 from mapcube.geo.zones import Coverage, cover, occupied_tiles
 from mapcube.io.boundaries import BoundarySource, read_boundaries, tidy_polygons
 from mapcube.kernels.devices import Device
-from mapcube.messages import InputError, Notes, listing
+from mapcube.messages import InputError, Message, Note, Notes, listing
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.runs.model import LEAVES, Model
 from mapcube.runs.readers import open_polygons
@@ -105,30 +106,24 @@ def leaf_members(model: Model, leaves: np.ndarray) -> dict[str, np.ndarray]:
     marked = np.isin(np.arange(len(model.by_leaf["region"])), leaves) & (model.by_leaf["region"] >= 0)
     import dask
 
-    tasks = [dask.delayed(LeafSums(model, marked))(tile) for tile in model.pixels.zones.tiles(marked)]
-    shape = (len(leaves), len(model.years), model.members)
-    sums = {name: np.zeros(shape, np.float32) for name in ("cases", "infected")[: 2 if model.curves else 1]}
+    of_tile = dask.delayed(partial(leaf_sums, model=model, marked=marked))  # or Dask would search the model for tasks
+    tasks = [of_tile(tile) for tile in model.pixels.zones.tiles(marked)]
+    names = ("cases", "infected") if model.curves else ("cases",)
+    sums = {name: np.zeros((len(leaves), len(model.years), model.members), np.float32) for name in names}
     for in_tile, found in dask.compute(*tasks):
         for name, values in sums.items():
             values[np.searchsorted(leaves, in_tile)] += found[name]
     return sums
 
 
-class LeafSums:
-    """Gives the marked leaves in a tile, and their "cases" and any "infected" there, by leaf, year and member."""
-
-    __name__ = "leaf_sums"
-
-    def __init__(self, model: Model, marked: np.ndarray, years: slice = slice(None), device: Device = "cpu") -> None:
-        self._model, self._marked, self._years, self._device = model, marked, years, device
-
-    def __call__(self, tile: Tile) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        model, years = self._model, self._years
-        pieces = model.pixels.zones.coverage(tile, self._marked)
-        chunk = model.pixels.chunk(tile, pieces, model.by_leaf["masked"], years)
-        summary = model.surface(chunk, self._device, years).summarise(model.raking_factors(years))
-        sums = {"cases": summary.cases, "infected": summary.infected}
-        return summary.zone, {name: by_zone for name, by_zone in sums.items() if by_zone is not None}
+def leaf_sums(
+    tile: Tile, model: Model, marked: np.ndarray, years: slice = slice(None), device: Device = "cpu"
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The marked leaves in a tile, and their "cases" and any "infected" there, by leaf, year and member."""
+    chunk = model.pixels.chunk(tile, model.pixels.zones.coverage(tile, marked), model.by_leaf["masked"], years)
+    summary = model.surface(chunk, device, years).summarise(model.raking_factors(years))
+    sums = {"cases": summary.cases, "infected": summary.infected}
+    return summary.zone, {name: by_zone for name, by_zone in sums.items() if by_zone is not None}
 
 
 def outlines(model: Model, name: str, given: gpd.GeoDataFrame | None) -> gpd.GeoDataFrame:
@@ -150,7 +145,7 @@ def _leaves(model: Model) -> np.ndarray:
 def aggregate(
     model: Model, polygons: gpd.GeoDataFrame | str | os.PathLike[str], id: str | None, label: str | None
 ) -> pd.DataFrame:
-    """Each polygon is cut by the leaves, since the pieces of one pixel can differ in incidence."""
+    """A level's table for the polygons. Each is cut by the leaves, since a pixel's pieces can differ in incidence."""
     import dask
 
     zones, notes = model.pixels.zones, Notes()
@@ -159,15 +154,19 @@ def aggregate(
     unit, leaf, parts = _cut(shapes, _leaves(model), model.hierarchy.depth >= 0)
     tiles = sorted(set(occupied_tiles(parts, zones.grid, zones.chunk_size)) & set(zones.tiles()))
     totals = np.zeros((len(units), len(model.years), _columns(model)))
-    for in_tile, sums in dask.compute(*(dask.delayed(_PartSums(model, parts, leaf, tile))() for tile in tiles)):
+    tasks = [dask.delayed(_PartSums(model, parts, leaf, tile)) for tile in tiles]
+    for in_tile, sums in dask.compute(*(task() for task in tasks)):
         np.add.at(totals, unit[in_tile], sums)
     area = shapely.area(parts) * (model.by_leaf["region"][leaf] >= 0)
     modelled = np.bincount(unit, area, len(units)) / shapely.area(shapes)
     totals[modelled < _GRAZING, :, 1:] = np.nan
     totals[np.bincount(unit, minlength=len(units)) == 0] = np.nan
     if len(partly := np.flatnonzero(modelled < 0.95)):
-        shares = listing(f"{units['name'].iloc[i]} {1 - modelled[i]:.0%}" for i in partly)
-        notes.append(f"Only the modelled area is counted. The share of each polygon outside it: {shares}.")
+        outside = zip(units["name"].iloc[partly], 1 - modelled[partly], strict=True)
+        shares = listing(Message("{name} {share:.0%}", name=name, share=share) for name, share in outside)
+        notes.append(
+            Note("Only the modelled area is counted. The share of each polygon outside it: {shares}.", shares=shares)
+        )
     for note in notes:
         warnings.warn(note, stacklevel=3)
     level = Level("", units["unit_id"].to_numpy(str), units["name"].to_numpy(str), np.arange(len(units)))
@@ -220,7 +219,7 @@ def _units(
     ids = np.array([str(value) for value in given])
     names = np.asarray(frame.get(label or "name", ids)).astype(str)
     units = gpd.GeoDataFrame({"unit_id": ids, "name": names}, geometry=frame.geometry.array)
-    units = tidy_polygons(units, grid, "the polygons", notes, separate=False)
+    units = tidy_polygons(units, grid, Message("the polygons"), notes, separate=False)
     return units.dissolve("unit_id", sort=False).reset_index() if units["unit_id"].duplicated().any() else units
 
 
@@ -246,16 +245,14 @@ class _PartSums:
         model, pieces = self._model, self._coverage
         parts, part = np.unique(pieces.polygon, return_inverse=True)
         sums = np.zeros((len(parts), len(model.years), _columns(model)))
-        pieces = pieces._replace(polygon=self._leaf[pieces.polygon])
-        pieces = pieces._replace(fraction=pieces.fraction * self._crowding)
+        pieces = Coverage(pieces.pixel, self._leaf[pieces.polygon], pieces.fraction * self._crowding)
         modelled = model.by_leaf["region"][pieces.polygon] >= 0
         if not modelled.all():
             people = model.pixels.people(self._tile, Coverage(*(column[~modelled] for column in pieces)))[0]
             sums[..., 0] = sum_by(part[~modelled], people, len(parts)).T
         if modelled.any():
-            chunk = model.pixels.chunk(
-                self._tile, Coverage(*(column[modelled] for column in pieces)), model.by_leaf["masked"]
-            )
+            pieces = Coverage(*(column[modelled] for column in pieces))
+            chunk = model.pixels.chunk(self._tile, pieces, model.by_leaf["masked"])
             summary = model.surface(replace(chunk, zone=part[modelled]), "cpu").summarise(model.raking_factors())
             for column, people in enumerate((chunk.population, chunk.at_risk)):
                 sums[..., column] += sum_by(part[modelled], people, len(parts)).T

@@ -96,4 +96,4 @@ class StoredRun(RunFolder):
 
         if not self.has_unit_tables:
             self._need_map("members")
-        return Queries(self, lambda: self._model)
+        return Queries(self)

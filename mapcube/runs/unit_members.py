@@ -19,10 +19,7 @@ _CHUNK_VALUES = 2**18  # 1 MiB. Leaves are in the order of their parents, so a c
 
 def write_members(run: Path, years: Sequence[int], cases: np.ndarray, levels: Sequence[Level]) -> None:
     """`cases` is (leaves, years, members), and `levels` end with the groupings of top-level units."""
-    described: dict[str, Any] = {
-        "units": "year-1",
-        "long_name": "cases in each part of the admin hierarchy that nothing divides",
-    }
+    long_name = "cases in each part of the admin hierarchy that nothing divides"
     placed: dict[str, Any] = {
         "long_name": "each leaf's unit, numbered as in the level's table, or -1",
         "levels": [level.name for level in levels],
@@ -39,7 +36,7 @@ def write_members(run: Path, years: Sequence[int], cases: np.ndarray, levels: Se
         chunks=(leaves, *cases.shape[1:]),
         fill_value=np.nan,
         dimension_names=["leaf", "year", "member"],
-        attributes=described,
+        attributes={"units": "year-1", "long_name": long_name},
     )
     consolidate(run / MEMBERS)
 
@@ -48,12 +45,12 @@ class StoredMembers:
     def __init__(self, run: Path) -> None:
         self._path = run / MEMBERS
         self._stored = open_cube(self._path, chunks=None)
-        self.levels: list[str] = list(self._stored["unit"].attrs["levels"])
 
     def unit_of_leaf(self, level: str) -> np.ndarray:
-        units = self._stored["unit"][self.levels.index(level)]
+        units = self._stored["unit"]
+        of_level = units[units.attrs["levels"].index(level)]
         try:
-            return units.to_numpy()
+            return of_level.to_numpy()
         except (OSError, ValueError, RuntimeError) as error:
             raise damaged(self._path, error) from error
 

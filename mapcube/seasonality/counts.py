@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 from scipy import special
 
+from mapcube.messages import Message
 from mapcube.stats.cyclic import HARMONIC, WAVES
 from mapcube.stats.likelihoods import Terms
 from mapcube.stats.priors import Fixed, Hyperprior
@@ -118,11 +119,11 @@ def why_uninformative(cases: np.ndarray, least_cases: float) -> np.ndarray:
     """For each site, why it is not fitted; "" if it is."""
     total = np.nansum(mean_year(cases), axis=0)
     causes = {
-        "no report": np.isnan(cases).all(axis=(0, 2)),
-        "no case": total == 0,
-        f"under {least_cases:g} cases in an average year": total < least_cases,
+        Message("no report"): np.isnan(cases).all(axis=(0, 2)),
+        Message("no case"): total == 0,
+        Message("under {least:g} cases in an average year", least=least_cases): total < least_cases,
     }
-    return np.select(list(causes.values()), list(causes), "")
+    return np.select(list(causes.values()), [np.array(cause, object) for cause in causes], "")
 
 
 def raw_shares(cases: np.ndarray) -> np.ndarray:

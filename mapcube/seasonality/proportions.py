@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mapcube.messages import Message
+
 OFFSET = 1e-5
 OUTLIER_CUT = -11.0
 LEAST_CASES = 12.0
@@ -23,12 +25,12 @@ def why_unusable(medians: np.ndarray, least_cases: float = LEAST_CASES) -> np.nd
     """For each site, why its medians give no proportions worth fitting; "" if they do."""
     reported, total = np.isfinite(medians).sum(axis=0), np.nansum(medians, axis=0)
     causes = {
-        "no report": reported == 0,
-        "a calendar month never reported": reported < 12,
-        "no case in a median year": total == 0,
-        f"under {least_cases:g} cases in a median year": total < least_cases,
+        Message("no report"): reported == 0,
+        Message("a calendar month never reported"): reported < 12,
+        Message("no case in a median year"): total == 0,
+        Message("under {least:g} cases in a median year", least=least_cases): total < least_cases,
     }
-    return np.select(list(causes.values()), list(causes), "")
+    return np.select(list(causes.values()), [np.array(cause, object) for cause in causes], "")
 
 
 def proportions_of(medians: np.ndarray) -> np.ndarray:

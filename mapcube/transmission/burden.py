@@ -10,7 +10,7 @@ import pandas as pd
 from mapcube.cases import Cases, LevelCases, Meaning, Periods
 from mapcube.cases.bounds import members_between
 from mapcube.geo.hierarchy import Hierarchy, Level
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Note, Notes, counted, listing
 from mapcube.quantities.summaries import ENDS
 from mapcube.quantities.unit_frames import Z_95, as_array, check_bounds, refuse, require, tidy
 from mapcube.stats.streams import stream
@@ -83,7 +83,7 @@ class Burden:
         return Burden(by_species)
 
     def draws(self, ids: Sequence[str], members: int, seed: int, errors: str = "shared") -> np.ndarray:
-        """By member. The bounds are 95% limits either side of a median. Patches with one id share their errors."""
+        """Each member's cases. Bounds are 95% limits either side of a median; patches with one id share errors."""
         ranks = np.tile(np.arange(members), (len(self.cases) if errors == "independent" else 1, 1))
         sources = [""] * len(ids) if errors == "shared_by_all" else ids
         by_patch = [stream(seed, "transmission", "burden", source).permuted(ranks, axis=1) for source in sources]
@@ -109,16 +109,18 @@ def read_burden(setting: Setting, table: pd.DataFrame, notes: Notes, name: str =
     burden = burden.of_years(slice(np.flatnonzero(np.isfinite(burden.cases).any(axis=(1, 2)))[-1] + 1))
     if gaps := sum(int((~cases.levels[0].known).sum()) for cases in burden.by_species.values()):
         notes.append(
-            f"The transmission model has no burden for {counted(gaps, 'year')} of a patch and species. It follows the "
-            "years on either side, and they do not count in the pseudo-likelihood."
+            Note(
+                "The transmission model has no burden for {years} of a patch and species. It follows the years on "
+                "either side, and they do not count in the pseudo-likelihood.",
+                years=counted(gaps, "year"),
+            )
         )
     return burden
 
 
 def _of_species(setting: Setting, table: pd.DataFrame, species: str, label: str) -> Cases:
-    rows = tidy(
-        table[table["species"] == species], label, [], [kind + end for kind in ("cases", "reported") for end in ENDS]
-    )
+    optional = [kind + end for kind in ("cases", "reported") for end in ENDS]
+    rows = tidy(table[table["species"] == species], label, [], optional)
     check_bounds(rows, label, "cases")
     check_bounds(rows, label, "reported")
     check_places(setting, rows, label)

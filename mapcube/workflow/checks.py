@@ -60,9 +60,8 @@ def _convergence(settings: Publish, tables: dict[str, pd.DataFrame], members: in
 
 
 def _excluded(audit: pd.DataFrame) -> Iterator[str]:
-    for level, rows in audit.assign(cases=audit["reported_cases"].fillna(audit["confirmed"])).groupby(
-        "level", sort=False
-    ):
+    audit = audit.assign(cases=audit["reported_cases"].fillna(audit["confirmed"]))
+    for level, rows in audit.groupby("level", sort=False):
         lost = rows[~rows["usable"] & (rows["cases"] > 0)].sort_values("cases", ascending=False, kind="stable")
         if lost["cases"].sum() > _MOST_EXCLUDED * rows["cases"].sum():
             remedy = "Supply what these reports lack"
@@ -79,9 +78,8 @@ def _unmapped(audit: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> Iterator[
     for level, rows in audit.groupby("level", sort=False):
         if level in tables:
             both = rows[["unit_id", "year", "confirmed"]].merge(tables[level])
-            least = np.minimum(
-                _LEAST_MAPPED * both["confirmed"], both["confirmed"] - _CHANCE * both["confirmed"] ** 0.5
-            )
+            confirmed = both["confirmed"]
+            least = np.minimum(_LEAST_MAPPED * confirmed, confirmed - _CHANCE * confirmed**0.5)
             if len(low := both[both["cases"] < least]):
                 places = (f"{u.name} in {u.year} ({u.cases:,.0f} of {u.confirmed:,.0f})" for u in low.itertuples())
                 yield (
@@ -93,9 +91,8 @@ def _unmapped(audit: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> Iterator[
 def _change(settings: Publish, previous: StoredRun, run: StoredRun) -> Iterator[str]:
     if settings.max_change is None or (moved := moved_units(previous, run)).empty:
         return
-    config = run.manifest["config"]
-    level = settings.change_level or (config["levels"][0]["name"] if config["levels"] else "country")
-    moved = moved[(moved["level"] == level) & moved["year"].isin(config["years"])]
+    level = settings.change_level or (run.levels[0] if run.levels else "country")
+    moved = moved[(moved["level"] == level) & moved["year"].isin(run.manifest["config"]["years"])]
     change = (moved["after"].fillna(0) - moved["before"]).abs()  # an estimate that is gone has changed; a new one not
     over = moved[(change > settings.max_change * moved["before"]) & (change > settings.ignore_change_below)]
     if len(over):

@@ -40,15 +40,16 @@ def forecast(config_path: Place, output: Place | None) -> Forecast:
         reasons = changed_sources(current.manifest, provenance(config, cache))
         reasons = reasons or ["The published run is damaged." if not current.is_whole else "The grid has changed."]
     reasons += unasked
-    context, work = sequence.context(cache, Workers(None)), None
+    context, work = sequence.context(cache, Workers(None)), ""
     try:
         sequence.run(context)
     except Pending as pending:
-        work = "would run" + (f": {'; '.join(pending.args)}" if pending.args else "")
+        work = f"would run: {'; '.join(pending.args)}" if pending.args else "would run"
     stages = {}
     for name in sequence.running:
         if name in context.timings:
             stages[name] = "in the cache" if name in sequence.from_cache else "is quick, and never cached"
         else:
-            stages[name], work = work or "", "would run where that changes its inputs"
+            stages[name] = work
+            work = "would run where that changes its inputs"
     return Forecast(reasons, stages | {"checks and publishing": "would run"}, estimate_needs(sequence, place))

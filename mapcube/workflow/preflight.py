@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from mapcube._version import __version__
 from mapcube.io import files
 from mapcube.kernels.devices import Device, require_gpu
-from mapcube.messages import InputError, Notes, RunFailed, listing, routine
+from mapcube.messages import InputError, Message, Notes, RunFailed, joined, listing, routine
 from mapcube.runtime.bucket import Objects
 from mapcube.runtime.cache import code_version
 from mapcube.runtime.versions import differences, installed
@@ -20,8 +20,6 @@ from mapcube.workflow.destination import Output
 if TYPE_CHECKING:
     from distributed import Client
 
-_SCHEDULER = "the scheduler"
-
 
 def check_cluster(client: "Client", output: Output, inputs: Sequence[str], device: Device) -> Notes:
     """Workers must have this very code and like libraries, reach the cache, and see the `inputs` that they read."""
@@ -29,41 +27,55 @@ def check_cluster(client: "Client", output: Output, inputs: Sequence[str], devic
     if output.bucket:
         inputs = [path for path in inputs if path.startswith(files.OBJECT_STORES)]
     with _tokens(output) as tokens:
-        found = {_SCHEDULER: client.run_on_scheduler(_probe(None))}  # it unpacks tasks too, but reads nothing
-        found |= _named(client.run(_probe((tokens, list(inputs), device))))
-    faults, slight = {}, {}
-    for name, (fault, versions) in found.items():
-        serious, patches = differences(versions, installed())
-        faults[name], slight[name] = _other_versions(serious) or fault, ", ".join(patches)
-    if problems := _grouped(faults):
-        raise InputError(*problems)
-    return [routine(f"{text}. Results may differ in their last digits.") for text in _grouped(slight)]
+        of_scheduler = client.run_on_scheduler(_probe(None))  # it unpacks tasks too, but reads nothing
+        found = _named(of_scheduler, client.run(_probe((tokens, list(inputs), device))))
+    here = installed()
+    _refuse({name: _other_versions(versions, here) or fault for name, (fault, versions) in found.items()})
+    patches = {name: _patches(versions, here) for name, (_, versions) in found.items()}
+    return [routine("{where}. Results may differ in their last digits.", where=where) for where in _grouped(patches)]
 
 
 def _require_same_dask(client: "Client") -> None:
-    """By Dask's own plain message: a function sent to another Python or Dask can end the worker that gets it."""
+    """Ask by Dask's own plain message: a function sent to another Python or Dask can end the worker that gets it."""
     found: Any = client.get_versions()
-    here, faults = found["client"]["packages"], {}
-    for name, versions in ({_SCHEDULER: found["scheduler"]} | _named(found["workers"])).items():
+    faults = {}
+    for name, versions in _named(found["scheduler"], found["workers"]).items():
         there = {key: str(versions["packages"].get(key)) for key in ("python", "dask", "distributed")}
-        faults[name] = _other_versions(differences(there, here)[0])
+        faults[name] = _other_versions(there, found["client"]["packages"])
+    _refuse(faults)
+
+
+def _named(of_scheduler: Any, by_address: Mapping[str, Any]) -> dict[Message, Any]:
+    of_workers = {Message("worker {address}", address=address): answer for address, answer in by_address.items()}
+    return {Message("the scheduler"): of_scheduler} | of_workers
+
+
+def _other_versions(there: Mapping[str, str], here: Mapping[str, str]) -> str:
+    serious = differences(there, here)[0]
+    return f"it has {', '.join(serious)}. Install the same versions as here, and restart it." if serious else ""
+
+
+def _patches(there: Mapping[str, str], here: Mapping[str, str]) -> Message:
+    """The libraries that differ, once serious differences have been refused."""
+    unlike = [name for name in there if there[name] != here[name]]
+    return joined(
+        (Message("{name} {there} (here {here})", name=name, there=there[name], here=here[name]) for name in unlike),
+        ", ",
+    )
+
+
+def _refuse(faults: Mapping[Message, str]) -> None:
     if problems := _grouped(faults):
-        raise InputError(*problems)
+        raise InputError(*map(str, problems))
 
 
-def _named(by_address: Mapping[str, Any]) -> dict[str, Any]:
-    return {f"worker {address}": answer for address, answer in by_address.items()}
-
-
-def _other_versions(found: list[str]) -> str:
-    return f"it has {', '.join(found)}. Install the same versions as here, and restart it." if found else ""
-
-
-def _grouped(texts: Mapping[str, str]) -> list[str]:
+def _grouped(texts: Mapping[Message, str]) -> list[Message]:
     by_text = defaultdict(list)
     for name, text in texts.items():
         by_text[text].append(name)
-    return [f"On {listing(names, 3)}: {text}" for text, names in by_text.items() if text]
+    return [
+        Message("On {nodes}: {text}", nodes=listing(names, 3), text=text) for text, names in by_text.items() if text
+    ]
 
 
 @contextmanager

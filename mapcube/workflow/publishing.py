@@ -47,10 +47,11 @@ def store_run(
 
 
 def publish(output: Output, run: history.Stored, notes: Notes) -> None:
-    """Or raise, if it failed its checks. Of rejected runs with the same results, only the last is kept."""
+    """Publish a run, or raise if it failed its checks. Of rejected runs with the same results, the last is kept."""
+    current = history.published(output.root)
     for other in history.stored_runs(output.root):
         is_twin = other.is_rejected and other.name != run.name and other.manifest["key"] == run.manifest["key"]
-        if is_twin and other.name != getattr(history.published(output.root), "name", None):
+        if is_twin and not (current and current.name == other.name):
             history.remove(other, notes)
     command = f"`mapcube runs {quoted(output.root)} --publish {run.name}`"
     if run.is_rejected:

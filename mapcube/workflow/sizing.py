@@ -42,7 +42,8 @@ def estimate_needs(sequence: StageSequence, output: Output) -> Needs:
         draws = indicator.draws if (indicator := sequence.get(Sdg333)) else members
         tables = 8 * years * draws * (countries.hierarchy.leaves if countries else 0)
         return Needs(0, _PROCESS, _PROCESS + 4 * tables, tables, 2**24, free)
-    (top, *_), (*_, finest) = boundaries.levels.values(), boundaries.levels.values()
+    levels = list(boundaries.levels.values())
+    top, finest = levels[0], levels[-1]
     area = shapely.area(shapely.clip_by_rect(top.geometry, *grid.bounds)) / (grid.dx * grid.dy)
     ids = top.table["unit_id"].tolist()
     largest = max(area[np.isin(ids, [*region.units, *region.informed_by])].sum() for region in of_map.regions_of(ids))

@@ -41,14 +41,11 @@ def draft_folder(drafts: Path, name: str) -> Iterator[Path]:
 
 
 def write_draft(context: Context, draft: Path, outputs: Outputs) -> None:
-    """Workers that share the cache copy from it meanwhile. Copies, not links: a run outlasts a damaged cache."""
-    sources = list(
-        {
-            name: path
-            for place, source in outputs.cached
-            for name, path in context.cache.files_at(source, place).items()
-        }.items()
-    )
+    """Write the tables while the workers copy from the cache. Copies, not links: a run outlasts a damaged cache."""
+    files: dict[str, Path] = {}
+    for name, source in outputs.cached:
+        files |= context.cache.files_at(source, name)
+    sources = list(files.items())
     batches = [dict(sources[at : at + _FILES_PER_TASK]) for at in range(0, len(sources), _FILES_PER_TASK)]
     copying: Iterator[None]
     if context.cache.bucket:
@@ -67,6 +64,7 @@ def write_draft(context: Context, draft: Path, outputs: Outputs) -> None:
 def write_manifest(
     config: Config, context: Context, draft: Path, tables: list[str], key: str, failed_checks: list[str]
 ) -> None:
+    origins, seen = origins_of(context.cache.input_hashes), context.workers.seen
     manifest = {
         "format_version": layout.FORMAT_VERSION,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -77,12 +75,8 @@ def write_manifest(
         "warnings": list(dict.fromkeys(context.notes)),
         "warning_ranks": layout.warning_ranks(context.notes),
         "timings": context.timings,
-        "sources": {
-            path: {key: origin[key] for key in SHOWN} for path, origin in origins_of(context.cache.input_hashes).items()
-        },
-        "workers": [
-            {"address": address, "device": "cpu"} | seen for address, seen in sorted(context.workers.seen.items())
-        ],
+        "sources": {path: {field: origin[field] for field in SHOWN} for path, origin in origins.items()},
+        "workers": [{"address": address, "device": "cpu"} | seen[address] for address in sorted(seen)],
     }
     write_json(draft / layout.MANIFEST, redact_all(manifest) | provenance(config, context.cache))
 

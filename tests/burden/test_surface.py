@@ -75,14 +75,16 @@ def problem(bounded=True, pixels=150, members=MEMBERS):
 def plain_rates(chunk, ensembles):
     rates = np.zeros((len(YEARS), len(chunk.leaf), MEMBERS))
     for region, ensemble in ensembles.items():
-        own = REGION[chunk.leaf] == region
+        in_region = REGION[chunk.leaf] == region
         field = [ensemble.mesh.projector(chunk.points).toarray()] if ensemble.mesh else []
         for t, year in enumerate(YEARS):
             covariates = [values[t % len(values)] for values in chunk.covariates]
-            design = np.column_stack([np.ones(len(own)), *covariates, *field, np.eye(3)[ensemble.group[chunk.leaf]]])
-            eta = design[own] @ ensemble.latent
+            design = np.column_stack(
+                [np.ones(len(in_region)), *covariates, *field, np.eye(3)[ensemble.group[chunk.leaf]]]
+            )
+            eta = design[in_region] @ ensemble.latent
             early, late = ensemble.imax * expit(eta) if ensemble.bounded else np.minimum(np.exp(eta), ensemble.imax)
-            rates[t, own] = early + np.clip((year - 2005) / 10, 0, 1) * (late - early)
+            rates[t, in_region] = early + np.clip((year - 2005) / 10, 0, 1) * (late - early)
     return rates
 
 
@@ -110,12 +112,12 @@ def test_predict_blend_mask_rake_and_summarise(kind, bounded):
     chunk, ensembles = problem(bounded)
     rates, totals = plain_rates(chunk, ensembles), np.empty((3, len(YEARS), MEMBERS))
     for unit, t, member in np.ndindex(totals.shape):
-        own, imax = UNIT[chunk.leaf] == unit, ensembles[unit // 2].imax
-        people, rate = chunk.at_risk[t, own].astype(float), rates[t, own, member]
+        in_unit, imax = UNIT[chunk.leaf] == unit, ensembles[unit // 2].imax
+        people, rate = chunk.at_risk[t, in_unit].astype(float), rates[t, in_unit, member]
         totals[unit, t, member] = min(people @ rate * 2.0 ** (member % 11 - 5), 0.9 * imax * people.sum()) * (
             member > 0
         )
-        rates[t, own, member] = printed_raking(rate, people, imax, totals[unit, t, member])
+        rates[t, in_unit, member] = printed_raking(rate, people, imax, totals[unit, t, member])
     cases = rates * chunk.at_risk[..., None]
 
     surface = Surface(chunk, ensembles, REGION, UNIT, True, kind())
@@ -169,7 +171,7 @@ def test_only_inputs_go_to_the_device_and_only_reductions_come_back():
         kernels = Foreign(block_values=10**7)
         summary = Surface(chunk, ensembles, REGION, UNIT, True, kernels).summarise(Factors.neutral((3, 3, members)))
         assert kernels.fetched == summary.incidence.size + summary.cases.size + summary.stable.size
-        crossed[members] = kernels.sent - sum(own.latent.size for own in ensembles.values())
+        crossed[members] = kernels.sent - sum(ensemble.latent.size for ensemble in ensembles.values())
     assert crossed[100] < 1.05 * crossed[10]
     assert crossed[100] < 30 * len(chunk.leaf)
 

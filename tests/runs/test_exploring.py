@@ -95,7 +95,7 @@ def test_a_levels_boundaries_aggregate_to_its_table_in_old_runs_too(run, tmp_pat
         pd.testing.assert_frame_equal(run.aggregate(run.boundaries(level)), run.table(level), rtol=1e-5)
         assert old.boundaries(level).geom_equals(run.boundaries(level)).all()
     for units in (["d01", "isle"], ["isle"], None):
-        found, expected = (own.change(2019, 2020, "district", units=units) for own in (old, run))
+        found, expected = (stored.change(2019, 2020, "district", units=units) for stored in (old, run))
         pd.testing.assert_frame_equal(found, expected, rtol=1e-3)
     with pytest.raises(InputError, match="Run its config again"):
         old.strata("zone")
@@ -113,7 +113,7 @@ def test_opening_a_run_reads_no_chunk(run, tmp_path):
 
 def test_a_pixel_reads_only_its_own_tile(run, tmp_path):
     spoilt, pixel = spoil(copy_of(run, tmp_path / "copy"), lambda path: tile_of(path) == ("1", "2")), {"y": 9, "x": 17}
-    for ask in (lambda own: own.cube, lambda own: own.members(), lambda own: own.change(2019, 2020)):
+    for ask in (lambda run: run.cube, lambda run: run.members(), lambda run: run.change(2019, 2020)):
         xr.testing.assert_equal(ask(spoilt).isel(pixel).compute(), ask(run).isel(pixel).compute())
     pd.testing.assert_frame_equal(spoilt.series_at(31.75, -0.95), run.series_at(31.75, -0.95))
     for variable in ("cases", "prevalence"):
@@ -129,7 +129,7 @@ def test_a_country_reads_only_its_own_tiles_or_its_own_members(run, tmp_path):
 
     east, leaves = {"x": slice(31.17, None)}, np.flatnonzero(xr.open_zarr(run.path / "members.zarr")["unit"][0] == 1)
     spoilt = spoil(copy_of(run, tmp_path / "tiles", "members.zarr"), in_the_east)
-    for ask in (lambda own: own.cube["cases"], lambda own: own.members("cases")):
+    for ask in (lambda stored: stored.cube["cases"], lambda stored: stored.members("cases")):
         xr.testing.assert_equal(ask(spoilt).sel(east).sum(["y", "x"]), ask(run).sel(east).sum(["y", "x"]))
     table = spoilt.aggregate(spoilt.boundaries("province").query("unit_id == @EAST"))
     pd.testing.assert_frame_equal(table, run.series("province", EAST), rtol=1e-5)

@@ -79,11 +79,12 @@ def test_diff_names_the_input_and_the_unit(output):
 def test_diff_goes_by_level_then_by_change_and_then_by_id(rounding):
     def run(**levels):
         tables = {
-            name: pd.DataFrame({"unit_id": list(own), "name": list(own), "year": 2020, "cases": list(own.values())})
-            for name, own in levels.items()
+            name: pd.DataFrame(
+                {"unit_id": list(cases), "name": list(cases), "year": 2020, "cases": list(cases.values())}
+            )
+            for name, cases in levels.items()
         }
-        config = {"levels": [{"name": name} for name in levels]}
-        return SimpleNamespace(has_unit_tables=True, manifest={"config": config}, table=tables.get)
+        return SimpleNamespace(has_unit_tables=True, levels=list(levels), table=tables.get)
 
     old = run(province={"p": 9e5}, district={"gone": 1, "b": 5e5, "a": 400, "c": 10})
     new = run(province={"p": 9e5 + 1}, district={"b": 500_100 * (1 + rounding), "a": 300, "c": 211})

@@ -148,7 +148,7 @@ def test_ctrl_c_ends_the_command_and_its_workers(night):
     assert command.returncode == 1
     assert "Interrupted" in errors
     assert "Traceback" not in errors
-    assert all(own.status() == psutil.STATUS_ZOMBIE for own in psutil.wait_procs(children, timeout=1)[1])
+    assert all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(children, timeout=1)[1])
     assert night.status["state"] == "interrupted"
     night.assert_last_run_stands()
     night.country.run()

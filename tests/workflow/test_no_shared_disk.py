@@ -133,13 +133,13 @@ def test_with_a_bucket_no_file_of_a_worker_s_own_counts(country, machines, clien
             while any(machines.client.processing().values()):  # a task whose file changes under it ends the run
                 time.sleep(0.05)
             for disk in machines.disks:
-                for number, copy in enumerate(own for own in disk.glob("tmp/**/mapcube-*/**/*") if own.is_file()):
+                for number, copy in enumerate(path for path in disk.glob("tmp/**/mapcube-*/**/*") if path.is_file()):
                     spoiled.append(copy.write_bytes(copy.read_bytes()[::-1]) if number % 2 else copy.unlink())
 
     config = country.add("top", cache=CACHE).config
     assert_same(mapcube.Run(execute(config, Cluster(machines.client), None, "cpu", spoil).folder), expected)
     assert len(spoiled) > 20
-    assert not [own for disk in machines.disks for own in disk.glob("tmp/**/mapcube-*")]
+    assert not [path for disk in machines.disks for path in disk.glob("tmp/**/mapcube-*")]
 
     # New cases, on a machine with no copy of the cache, of which the bucket has one file damaged.
     place = Output.at(country.folder / "out", CACHE)
@@ -154,7 +154,7 @@ def test_with_a_bucket_no_file_of_a_worker_s_own_counts(country, machines, clien
         country.run()
     assert people(country.run()) == people(expected)
     computed = json.loads((place.root / "status.json").read_text())["computed"]
-    assert [own.split(" of ")[0] for own in computed] == ["raster 'population'", "fit", "cube"]
+    assert [part.split(" of ")[0] for part in computed] == ["raster 'population'", "fit", "cube"]
     assert store.system.info(raster)["LastModified"] == sent
     assert len(store.system.find(str(place.bucket))) == objects
 
@@ -196,11 +196,11 @@ def test_a_killed_command_a_killed_worker_and_refusals(machines, client, store, 
     assert store.refused > refused + 5
     assert len(machines.client.nthreads()) == 1
     assert computed
-    assert not [own for own in computed if own.startswith(("raster", "fit of", "raking"))]
+    assert not [part for part in computed if part.startswith(("raster", "fit of", "raking"))]
     assert_same(run := mapcube.open_run(output), expected)
     xr.testing.assert_identical(run.seasonality, expected.seasonality)
     assert run.manifest["warnings"] == expected.manifest["warnings"]
-    assert {own["device"] for own in run.manifest["workers"]} == {"cpu"}
+    assert {worker["device"] for worker in run.manifest["workers"]} == {"cpu"}
 
     assert attempt() == (type(outcome)("unchanged", outcome.folder), [])
     store.system.rm(f"{output}/latest.json")

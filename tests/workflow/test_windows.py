@@ -31,7 +31,7 @@ def windows(monkeypatch):
 
     def refusing(action):
         def guarded(*paths, **options):
-            if {own.path for own in psutil.Process().open_files()} & set(map(str, paths)):
+            if {file.path for file in psutil.Process().open_files()} & set(map(str, paths)):
                 raise PermissionError(13, "Access is denied")
             return action(*paths, **options)
 

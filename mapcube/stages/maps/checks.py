@@ -9,7 +9,7 @@ import pandas as pd
 from mapcube.geo.grid import Tile
 from mapcube.io.tiles import has_tile, read_tile
 from mapcube.kernels.conversions import FalciparumCurve
-from mapcube.messages import counted, listing
+from mapcube.messages import Note, counted, listing
 from mapcube.quantities.variables import CUBE, PER_PEOPLE, PREVALENCE
 from mapcube.runs.faults import rows_named
 from mapcube.runs.folder import RunFolder
@@ -27,7 +27,7 @@ def map_faults(context: Context, model: Model, plan: Plan, run: RunFolder) -> li
 
 
 def note_saturation(context: Context, model: Model, parts: Sequence[Path]) -> None:
-    """Beyond its peak the P. falciparum curve is flat. `parts` together make the cube."""
+    """Note the pixels beyond the peak of the P. falciparum curve, where it is flat. `parts` together make the cube."""
     if not model.curves or model.curves.vivax:
         return
     curve = FalciparumCurve(model.curves.falciparum)
@@ -37,9 +37,14 @@ def note_saturation(context: Context, model: Model, parts: Sequence[Path]) -> No
     )
     if pixels := sum(counts):
         context.notes.append(
-            f"The P. falciparum curve saturates in {counted(pixels, 'pixel')}, in some year: it gives no more than "
-            f"{peak:,.0f} cases per 1,000 from surveys, and no prevalence above {curve.peak:.0%} from counts. What it "
-            "converts is too low there."
+            Note(
+                "The P. falciparum curve saturates in {pixels}, in some year: it gives no more than {incidence:,.0f} "
+                "cases per 1,000 from surveys, and no prevalence above {prevalence:.0%} from counts. What it converts "
+                "is too low there.",
+                pixels=counted(pixels, "pixel"),
+                incidence=peak,
+                prevalence=curve.peak,
+            )
         )
 
 
@@ -98,10 +103,8 @@ def _raking(model: Model, plan: Plan, tables: dict[str, pd.DataFrame]) -> Iterat
     for level in model.hierarchy.levels:
         # The units of this level that are raking units: all their leaves, and no others, share one.
         pairs = np.unique(np.column_stack([level.of_leaf, plan.raking_unit]), axis=0)
-        alone = [
-            np.isin(column, values[counts == 1]) for column in pairs.T for values, counts in [np.unique_counts(column)]
-        ]
-        unit, raked = pairs[alone[0] & alone[1] & (pairs >= 0).all(axis=1)].T
+        is_shared = np.any([pd.Index(column).duplicated(keep=False) for column in pairs.T], axis=0)
+        unit, raked = pairs[~is_shared & (pairs >= 0).all(axis=1)].T
         target = np.full((len(level), len(model.years)), np.nan)
         target[unit] = plan.totals[raked].mean(axis=2)
         met = np.isclose(_cases(tables[level.name], model), target, rtol=_CLOSE, atol=0.01)

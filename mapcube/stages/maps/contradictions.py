@@ -49,4 +49,5 @@ def of_routes(config: MapConfig, has_counts: bool) -> Iterator[str]:
         if species not in given:
             yield f'surveys: {use} needs a [[surveys]] with species = "{species}". Add one'
     for species in sorted(given - set(uses)):
-        yield f"surveys: nothing uses those of P. {species}. Remove them, or set prevalence.learners or a region's route"
+        remedy = "Remove them, or set prevalence.learners or a region's route"
+        yield f"surveys: nothing uses those of P. {species}. {remedy}"

@@ -1,5 +1,6 @@
 """Give each region its mesh and its fits, by either route, and report on them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from mapcube.disaggregation.settings import Settings
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.store import save_arrays
-from mapcube.messages import counted
+from mapcube.messages import Message, Note, counted
 from mapcube.prevalence.geostatistics import time_knots
 from mapcube.runs.model import FittedRegion, Pixels, SurveyFit, Zones
 from mapcube.runtime.cache import ARRAYS, Entry, arrays_of
@@ -36,9 +37,8 @@ def fit_regions(
     """The fitted regions, and the tables of coefficients and of fits."""
     regions, jobs = [], list[tuple[FitJob, Entry]]()
     bounded = config.model.settings.link == "bounded"
-    for region, layout in zip(
-        plan.regions, _layouts(context, config, pixels.zones, census.hierarchy, plan), strict=True
-    ):
+    layouts = _layouts(context, config, pixels.zones, census.hierarchy, plan)
+    for region, layout in zip(plan.regions, layouts, strict=True):
         if surveys and region.cartographic:
             job = _surveys_job(config, surveys, region, layout)
             jobs.append((job, entry := context.cache.entry("fit", job)))
@@ -52,10 +52,10 @@ def fit_regions(
                 FittedRegion(region.name, layout, {}, region.imax, bounded, joint=entry.name, last_counted=last)
             )
         else:
-            yearly = _counts_jobs(config, pixels, census, plan, region, layout)
-            entries = {counts_job.year: context.cache.entry("fit", counts_job) for counts_job in yearly}
-            jobs += [(counts_job, entries[counts_job.year]) for counts_job in yearly]
-            fits = {year: fit.name for year, fit in entries.items()}
+            fits = {}
+            for yearly in _counts_jobs(config, pixels, census, plan, region, layout):
+                jobs.append((yearly, entry := context.cache.entry("fit", yearly)))
+                fits[yearly.year] = entry.name
             regions.append(FittedRegion(region.name, layout, fits, region.imax, bounded))
     stale = [(job, entry) for job, entry in jobs if not entry.is_complete]
     context.will_compute(f"fit of {name_of(job)}" for job, _ in stale)
@@ -73,24 +73,21 @@ def _joint_job(config: MapConfig, pixels: Pixels, census: Census, region: Region
 
 def _counts_jobs(
     config: MapConfig, pixels: Pixels, census: Census, plan: Plan, region: RegionPlan, layout: str
-) -> list[CountsJob]:
-    jobs = []
+) -> Iterator[CountsJob]:
     for year, observations in region.observations.items():
         t, totals = config.years.index(year), None
         if plan.top_totals is not None:
             informs = census.hierarchy.levels[0].total(1.0 * region.informing) > 0
             totals = np.where(informs[:, None], plan.top_totals[:, t], np.nan)
         masked = census.masked[:, t] & region.informing
-        job = CountsJob(
+        yield CountsJob(
             region.name, year, t, pixels, layout, region.informing, masked, observations, region.imax,
             config.model.settings, config.seed, config.members, totals,
         )  # fmt: skip
-        jobs.append(job)
-    return jobs
 
 
 def _surveys_job(config: MapConfig, surveys: Sampled, region: RegionPlan, layout: str) -> SurveysJob:
-    """It takes no learner's predictions as covariates, since they were made from surveys too."""
+    """A fit to surveys. It takes no learner's predictions as covariates, since they were made from surveys too."""
     knots = time_knots(surveys.arrays["year"][region.informing[surveys.leaf]], config.years)
     covariates = tuple(config.covariates)
     return SurveysJob(region.name, surveys, covariates, layout, region.informing, knots, config.seed, config.members)
@@ -102,8 +99,11 @@ def _layouts(context: Context, config: MapConfig, zones: Zones, hierarchy: Hiera
     if for_counts and for_counts > MOST_MESH_NODES and config.is_joint:
         for_counts = MOST_MESH_NODES
         context.notes.append(
-            f"Years that are fitted jointly take at most {MOST_MESH_NODES:,} `mesh_nodes`. For a finer mesh, use "
-            'several [[regions]], or time = "apart".'
+            Note(
+                "Years that are fitted jointly take at most {nodes:,} `mesh_nodes`. For a finer mesh, use several "
+                '[[regions]], or time = "apart".',
+                nodes=MOST_MESH_NODES,
+            )
         )
     wanted = [
         _MeshTask(region.informing, prevalence.mesh_nodes if prevalence and region.cartographic else for_counts)
@@ -145,11 +145,7 @@ def _mesh(task: _MeshTask, zones: Zones) -> dict[str, np.ndarray]:
     pixel_km = diameter(on_sphere(*square.lonlat(np.arange(4)))) / np.sqrt(2)
     points = on_sphere(*grid.lonlat(sites))
     mesh = build_mesh(points, nodes, stride * pixel_km)
-    return {
-        "nodes": mesh.nodes,
-        "triangles": mesh.triangles,
-        "diameter": np.array(max(diameter(points), pixel_km)),
-    }
+    return {"nodes": mesh.nodes, "triangles": mesh.triangles, "diameter": np.array(max(diameter(points), pixel_km))}
 
 
 def _report(context: Context, jobs: list[tuple[FitJob, Entry]], imax: dict[str, float]) -> dict[str, pd.DataFrame]:
@@ -158,21 +154,26 @@ def _report(context: Context, jobs: list[tuple[FitJob, Entry]], imax: dict[str, 
         facts, name = entry.facts, name_of(job)
         coefficients += [(job.region, *estimate) for estimate in facts["estimates"]]
         nodes = len(arrays_of(context.cache.root, job.layout).get("nodes", ()))
-        route, data = ("surveillance", "counts") if None not in job.observed else ("cartographic", "surveys")
+        route = "cartographic" if isinstance(job, SurveysJob) else "surveillance"
         converged, failed = facts["converged"], facts["members_not_converged"]
-        fits += [
-            (job.region, *observed, nodes, imax[job.region], converged, failed, route)
-            for observed in job.observed.items()
-        ]
+        for year, observations in job.observed.items():
+            fits.append((job.region, year, observations, nodes, imax[job.region], converged, failed, route))
         context.timings[f"CPU time of the fit of {name}"] = facts["cpu_seconds"]
-        remedy = f"Look for {data} that contradict each other or the other inputs, and treat its map with care."
+        advice = Message("Look for counts that contradict each other or the other inputs, and treat its map with care.")
+        if route == "cartographic":
+            advice = Message(
+                "Look for surveys that contradict each other or the other inputs, and treat its map with care."
+            )
         if not converged:
-            context.notes.append(f"The fit of {name} did not converge. {remedy}")
+            context.notes.append(Note("The fit of {fit} did not converge. {advice}", fit=name, advice=advice))
         if failed:
-            context.notes.append(f"{counted(failed, 'member')} of {name} did not converge. {remedy}")
+            members = counted(failed, "member")
+            context.notes.append(
+                Note("{members} of {fit} did not converge. {advice}", members=members, fit=name, advice=advice)
+            )
     columns = ["region", "year", "observations", "mesh_nodes", "imax", "converged", "members_not_converged", "route"]
-    year = {"year": "Int64" if any(None in job.observed for job, _ in jobs) else "int64"}  # surveys are of no one year
+    types = {"year": "Int64" if any(None in job.observed for job, _ in jobs) else "int64"}  # surveys are of no one year
     return {
-        "coefficients": pd.DataFrame(coefficients, columns=["region", "year", "term", "estimate", "sd"]).astype(year),
-        "fits": pd.DataFrame(fits, columns=columns).astype(year),
+        "coefficients": pd.DataFrame(coefficients, columns=["region", "year", "term", "estimate", "sd"]).astype(types),
+        "fits": pd.DataFrame(fits, columns=columns).astype(types),
     }

@@ -11,7 +11,7 @@ import numpy as np
 
 from mapcube.io.store import save_arrays
 from mapcube.kernels.devices import Device
-from mapcube.messages import RunFailed
+from mapcube.messages import Message, RunFailed
 from mapcube.runtime.cache import ARRAYS, Entry
 from mapcube.runtime.workers import Started
 from mapcube.stages.stage import Context
@@ -77,16 +77,17 @@ def run_jobs(context: Context, jobs: Sequence[tuple[FitJob, Entry]]) -> None:
             drawn, done = drawn + more, done + len(more)
         arrays, failed = zip(*drawn, strict=True)
         entry.begin()
-        save_arrays(
-            entry.path / ARRAYS, {key: np.concatenate([of_batch[key] for of_batch in arrays], -1) for key in arrays[0]}
-        )
+        whole = {name: np.concatenate([of_batch[name] for of_batch in arrays], -1) for name in arrays[0]}
+        save_arrays(entry.path / ARRAYS, whole)
         facts = {"estimates": found.estimates, "converged": found.fit.converged, "cpu_seconds": found.cpu_seconds}
         entry.finish(**facts, members_not_converged=sum(failed))
         workers.progress("Fits and members", done * members // len(batches), len(jobs) * members)
 
 
-def name_of(job: FitJob) -> str:
-    return f"region '{job.region}'" + (f" in {job.year}" if job.year else "")
+def name_of(job: FitJob) -> Message:
+    if job.year:
+        return Message("region '{region}' in {year}", region=job.region, year=job.year)
+    return Message("region '{region}'", region=job.region)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Decide what is fitted and what it is raked to, and refuse cases that no surface could hold."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from mapcube.disaggregation.earlier import in_year, within
 from mapcube.disaggregation.observations import Observations, observe
 from mapcube.disaggregation.settings import automatic_imax
 from mapcube.geo.hierarchy import Level
-from mapcube.messages import InputError, Note, Notes, Problems, as_note, counted, listing
+from mapcube.messages import InputError, Message, Note, Notes, Problems, counted, listing, noted
 from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
 from mapcube.stages.maps.config import MapConfig, Region
 from mapcube.stages.units import Census, places_with
@@ -48,14 +48,13 @@ class Plan:
 
 def make_plan(config: MapConfig, census: Census, given: Cases, surveyed: Surveyed | None, notes: Notes) -> Plan:
     hierarchy, top, problems = census.hierarchy, census.hierarchy.levels[0], Problems()
-    cases, earlier = given.figures, [level.figures for level in given.earlier]
     sections = config.regions_of(top.ids.tolist())
-    region = _assign(sections, census, cases, notes)
+    region = _assign(sections, census, given.figures, notes)
     totals_at = partial(raking_totals, given, census.at_risk, config.members, config.seed)
-    offsets = {depth: adjustment.offset for depth, adjustment in given.adjustments.items()}
-    highest = [figures[::2].copy() for figures in cases]  # by level: the cases, and the most that a factor makes them
+    highest = [figures[::2].copy() for figures in given.figures]  # the cases, and the most that a factor makes them
     for counts, most in zip(given.levels, highest, strict=True):
-        most[1, np.isnan(counts.adjustment.offset) if counts.adjustment else ...] = np.nan
+        has_factor = ~np.isnan(counts.adjustment.offset) if counts.adjustment else False
+        most[1] = np.where(has_factor, most[1], np.nan)
         if counts.modelled is not None:
             most[0] = np.fmax(most[0], counts.modelled.mean(axis=2))
 
@@ -66,30 +65,30 @@ def make_plan(config: MapConfig, census: Census, given: Cases, surveyed: Surveye
             if surveyed and config.is_cartographic(section):
                 plans.append(_plan_surveyed(config, section, informing, census, highest, surveyed, notes))
             else:
-                plans.append(_plan_region(config, section, informing, census, cases, earlier, offsets, highest, notes))
+                plans.append(_plan_region(config, section, informing, census, given, highest, notes))
     problems.raise_any()
     mapped = [plan.informing for plan in plans if plan.cartographic]
     if surveyed and mapped and (unused := int((~np.any(mapped, axis=0))[surveyed.leaf].sum())):
         notes.append(
-            f"The cartographic route leaves out {counted(unused, 'survey')} in other units. To use them, add their "
-            "units to a region's `informed_by`."
+            Note(
+                "The cartographic route leaves out {surveys} in other units. To use them, add their units to a "
+                "region's `informed_by`.",
+                surveys=counted(unused, "survey"),
+            )
         )
 
-    totals, raking_unit = None, np.full(hierarchy.leaves, -1)
-    if config.rake:
-        level = hierarchy.index(config.rake.level)
-        totals, units = totals_at(level), hierarchy.levels[level]
-        if level and (modelled := given.levels[level].modelled) is not None:
-            totals, units = _or_whole(totals, units, totals_at(0), top, np.isnan(modelled).all(axis=(1, 2)))
-        raking_unit = units.of_leaf
-        imax = np.array([*(plan.imax for plan in plans), 0])[region]
-        if surveyed:
-            _check_shares(config, units, totals, census.at_risk, surveyed)
-        last = np.array([*(max(plan.observations, default=np.inf) for plan in plans), np.inf])[region]
-        forecast = (np.array(config.years) > last[:, None]) & config.is_joint
-        _check_totals(config, units, totals, census.at_risk, imax, forecast, notes)
     top_totals = totals_at(0) if config.model.settings.uncertainty == "bootstrap" else None
-    return Plan(plans, region, raking_unit, totals, top_totals)
+    unraked = Plan(plans, region, np.full(hierarchy.leaves, -1), None, top_totals)
+    if not config.rake:
+        return unraked
+    depth = hierarchy.index(config.rake.level)
+    totals, units = totals_at(depth), hierarchy.levels[depth]
+    if depth and (modelled := given.levels[depth].modelled) is not None:
+        totals, units = _or_whole(totals, units, totals_at(0), top, np.isnan(modelled).all(axis=(1, 2)))
+    if surveyed:
+        _check_shares(config, units, totals, census.at_risk, surveyed)
+    _check_totals(config, units, totals, census.at_risk, unraked, notes)
+    return replace(unraked, raking_unit=units.of_leaf, totals=totals)
 
 
 def _or_whole(
@@ -103,6 +102,7 @@ def _or_whole(
 
 
 def _assign(sections: Sequence[Region], census: Census, cases: Sequence[np.ndarray], notes: Notes) -> np.ndarray:
+    """Each leaf's region, or -1."""
     hierarchy, top = census.hierarchy, census.hierarchy.levels[0]
     named = [unit for section in sections for unit in (*section.units, *section.informed_by)]
     if unknown := sorted(set(named) - set(top.ids)):
@@ -124,9 +124,8 @@ def _assign(sections: Sequence[Region], census: Census, cases: Sequence[np.ndarr
             f"[[regions]]: {listing(map(top.label, lost))} has cases but is in no region. Add it to a region's `units`."
         )
     if left_out.any():
-        notes.append(
-            f"In no region's `units`, and so not modelled: {listing(map(top.label, np.flatnonzero(left_out)))}."
-        )
+        units = listing(map(top.label, np.flatnonzero(left_out)))
+        notes.append(Note("In no region's `units`, and so not modelled: {units}.", units=units))
     return top.spread(np.where(left_out, -1, member.argmax(axis=0)), -1)
 
 
@@ -135,21 +134,19 @@ def _plan_region(
     section: Region,
     informing: np.ndarray,
     census: Census,
-    cases: Sequence[np.ndarray],
-    earlier: Sequence[np.ndarray],
-    offsets: Mapping[int, np.ndarray],
+    given: Cases,
     highest: Sequence[np.ndarray],
     notes: Notes,
 ) -> RegionPlan:
     at_risk, wanted = census.at_risk * informing[:, None], config.model.anchor_years or config.years
-    observations, earlier = {}, within(census.hierarchy, earlier, informing, section.name, notes)
+    earlier = within(census.hierarchy, [level.figures for level in given.earlier], informing, section.name, notes)
+    offsets = {depth: adjustment.offset for depth, adjustment in given.adjustments.items()}
+    observations = {}
     for year in wanted:
         t = config.years.index(year)
-        units, counts, of_year = in_year(census.hierarchy, earlier, cases, offsets, t)
+        units, counts, of_year = in_year(census.hierarchy, earlier, given.figures, offsets, t)
         found = observe(units, counts, at_risk[:, t], year, conflicts := Notes(), of_year)
-        notes += [
-            Note(conflict, share=(as_note(conflict).share or 0) / len(wanted), of="cases") for conflict in conflicts
-        ]
+        notes += [noted(conflict, share=(conflict.share or 0) / len(wanted), of="cases") for conflict in conflicts]
         if len(found):
             observations[year] = found
     if not observations:
@@ -161,32 +158,34 @@ def _plan_region(
     if config.model.settings.uncertainty == "bootstrap":
         if any(np.isfinite(figures[0]).any() for figures in earlier):
             raise InputError('[model]: the bootstrap cannot resample `earlier` units. Use uncertainty = "posterior".')
-        fixed = [
-            year
-            for year, of_year in observations.items()
-            if not (of_year.level.any() or (of_year.upper > of_year.lower).any())
-        ]
-        if fixed:
+        varies = {year: data.level.any() or (data.upper > data.lower).any() for year, data in observations.items()}
+        if fixed := [year for year in varies if not varies[year]]:
             raise InputError(
                 f"[model]: the bootstrap has nothing to resample in region '{section.name}' in {listing(fixed)}, so "
                 'its intervals would have no width. Use uncertainty = "posterior", or give bounds or a finer level.'
             )
     notes += _uncounted_years(config, section.name, wanted, list(observations))
-    imax = _imax(config, section, census, at_risk, highest, earlier, notes)
+    imax = _imax(config, section, census, at_risk, [*highest, *earlier], notes)
     return RegionPlan(section.name, informing, observations, imax)
 
 
-def _uncounted_years(config: MapConfig, region: str, wanted: list[int], counted_years: list[int]) -> Notes:
+def _uncounted_years(config: MapConfig, region: str, wanted: list[int], counted_years: list[int]) -> Iterator[Note]:
     empty = [year for year in wanted if year not in counted_years]
     later = [year for year in empty if year > max(counted_years) and config.is_joint]
-    filled = "is blended from the nearest fitted years, and its intervals leave out any change since"
-    if config.is_joint:
-        filled = "is inferred from its other years"
-    fates = (
-        ([year for year in empty if year not in later], f"its surface there {filled}"),
-        (later, "they are forecasts"),
-    )
-    return [f"Region '{region}' has no counts for {listing(years)}, so {fate}." for years, fate in fates if years]
+    filled = Message("its surface there is inferred from its other years")
+    if not config.is_joint:
+        filled = Message(
+            "its surface there is blended from the nearest fitted years, and its intervals leave out any change since"
+        )
+    between = [year for year in empty if year not in later]
+    for years, fate in ((between, filled), (later, Message("they are forecasts"))):
+        if years:
+            yield Note(
+                "Region '{region}' has no counts for {years}, so {fate}.",
+                region=region,
+                years=listing(years),
+                fate=fate,
+            )
 
 
 def _plan_surveyed(
@@ -200,18 +199,25 @@ def _plan_surveyed(
 ) -> RegionPlan:
     top = census.hierarchy.levels[0]
     if (found := int(informing[surveyed.leaf].sum())) < FEWEST_SURVEYS:
+        files = listing(table.path for table in config.surveys if table.species == "falciparum")
         raise InputError(
-            f"{listing(table.path for table in config.surveys if table.species == 'falciparum')}: region '{section.name}' "
-            f"has {counted(found, 'survey')} of P. falciparum, and the cartographic route needs {FEWEST_SURVEYS}. "
-            "Check that longitude and latitude are not swapped, widen `years`, or add neighbours to `informed_by`."
+            f"{files}: region '{section.name}' has {counted(found, 'survey')} of P. falciparum, and the cartographic "
+            f"route needs {FEWEST_SURVEYS}. Check that longitude and latitude are not swapped, widen `years`, or add "
+            "neighbours to `informed_by`."
         )
     in_region = np.isin(top.ids, section.units)
     if len(bare := np.flatnonzero(in_region & (np.bincount(top.of_leaf[surveyed.leaf], minlength=len(top)) == 0))):
-        notes.append(f"Mapped from surveys elsewhere, for want of its own: {listing(map(top.label, bare))}.")
+        units = listing(map(top.label, bare))
+        notes.append(Note("Mapped from surveys elsewhere, for want of its own: {units}.", units=units))
     leaves = top.spread(in_region, False)
     most = max(rate.max() for rate in _rates(census.hierarchy.levels, census.at_risk * leaves[:, None], cases))
     if most and not config.rake:
-        notes.append(f"Region '{section.name}' is mapped from surveys alone. Add [rake] to make it meet its counts.")
+        notes.append(
+            Note(
+                "Region '{region}' is mapped from surveys alone. Add [rake] to make it meet its counts.",
+                region=section.name,
+            )
+        )
     imax = automatic_imax(np.array([most, surveyed.highest[leaves].max(initial=0), _LEAST_IMAX]))
     return RegionPlan(section.name, informing, {}, imax, cartographic=True)
 
@@ -223,18 +229,10 @@ def _rates(levels: Sequence[Level], at_risk: np.ndarray, cases: Sequence[np.ndar
 
 
 def _imax(
-    config: MapConfig,
-    section: Region,
-    census: Census,
-    at_risk: np.ndarray,
-    cases: Sequence[np.ndarray],
-    earlier: Sequence[np.ndarray],
-    notes: Notes,
+    config: MapConfig, section: Region, census: Census, at_risk: np.ndarray, cases: Sequence[np.ndarray], notes: Notes
 ) -> float:
-    levels, cases = (
-        [*census.hierarchy.levels, *(former.level for former in census.hierarchy.earlier)],
-        [*cases, *earlier],
-    )
+    """The region's highest incidence. `cases` are those of each level, and then of each level's earlier units."""
+    levels = [*census.hierarchy.levels, *(former.level for former in census.hierarchy.earlier)]
     rates = _rates(levels, at_risk, cases)
     least = config.model.settings.floor / at_risk.sum(axis=0).max()
     given = section.imax or config.model.imax
@@ -243,13 +241,22 @@ def _imax(
     for level, figures, rate in zip(levels, cases, rates, strict=True):
         if given and config.model.settings.link == "bounded" and (rate >= given).any():
             notes.append(
-                f"The map cannot reach the counts of {places_with(level, rate >= given, figures[0], config.years)}, which "
-                f"need more than imax = {given:g} cases per person per year."
+                Note(
+                    "The map cannot reach the counts of {places}, which need more than imax = {imax:g} cases per "
+                    "person per year.",
+                    places=places_with(level, rate >= given, figures[0], config.years),
+                    imax=given,
+                )
             )
         elif (rate > 1).any():
             notes.append(
-                f"More cases than people at risk in {places_with(level, rate > 1, figures[0], config.years)}: check the "
-                f"counts and the population. Imax of region '{section.name}' is {imax:.3g} to hold them."
+                Note(
+                    "More cases than people at risk in {places}: check the counts and the population. Imax of region "
+                    "'{region}' is {imax:.3g} to hold them.",
+                    places=places_with(level, rate > 1, figures[0], config.years),
+                    region=section.name,
+                    imax=imax,
+                )
             )
     return imax
 
@@ -265,15 +272,12 @@ def _check_shares(config: MapConfig, level: Level, totals: np.ndarray, at_risk: 
 
 
 def _check_totals(
-    config: MapConfig,
-    level: Level,
-    totals: np.ndarray,
-    at_risk: np.ndarray,
-    imax: np.ndarray,
-    forecast: np.ndarray,
-    notes: Notes,
+    config: MapConfig, level: Level, totals: np.ndarray, at_risk: np.ndarray, plan: Plan, notes: Notes
 ) -> None:
-    """`imax` is by leaf, and 0 where not modelled. Draws above a unit's cases at Imax are held there, in place."""
+    """Refuse totals that cannot be placed. Draws above a unit's cases at Imax are held there, in place."""
+    imax = np.array([*(region.imax for region in plan.regions), 0])[plan.region]
+    last = np.array([*(max(region.observations, default=np.inf) for region in plan.regions), np.inf])[plan.region]
+    forecast = (np.array(config.years) > last[:, None]) & config.is_joint
     capacity = at_risk * imax[:, None]
     target, most = totals.mean(axis=2), level.total(capacity)
     if (stranded := (target > 0) & (most == 0) & (level.total(imax) > 0)[:, None]).any():
@@ -293,11 +297,15 @@ def _check_totals(
         )
     totals[most == 0] = np.nan
     if held := hold_below(totals, most):
-        notes.append(f"Held {counted(held, 'draw')} of the raking totals at Imax, keeping each unit's mean.")
+        draws = counted(held, "draw")
+        notes.append(Note("Held {draws} of the raking totals at Imax, keeping each unit's mean.", draws=draws))
     if len(unknown := np.argwhere(np.isnan(target) & (level.total(capacity * ~forecast) > 0))):
-        places = listing(f"{level.label(unit)} in {config.years[year]}" for unit, year in unknown)
-        text = f"Not raked, for want of a count of its own or from all of its children: {places}."
+        places = listing(Message("{unit} in {year}", unit=level.label(k), year=config.years[t]) for k, t in unknown)
+        text = Message(
+            "Not raked, for want of a count of its own or from all of its children: {places}.", places=places
+        )
         people = level.total(at_risk)
-        notes.append(Note(text, share=people[tuple(unknown.T)].sum() / people.sum(), remedy="Add counts for them."))
+        share = people[tuple(unknown.T)].sum() / people.sum()
+        notes.append(noted(text, share=share, remedy=Message("Add counts for them.")))
     if capacity[level.of_leaf < 0].any():
-        notes.append(f"Places in no unit of level '{level.name}' are not raked.")
+        notes.append(Note("Places in no unit of level '{level}' are not raked.", level=level.name))

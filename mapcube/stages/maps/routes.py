@@ -113,10 +113,8 @@ class JointJob:
         return Base(fitted, marginal.hyperparameter_posterior(loaded.model, fitted), estimates, seconds)
 
     def sampler(self, loaded: JointRegression, base: Base, device: Device) -> Sampler:
-        members, spread = (
-            Members(loaded.model, base.fit),
-            base.spread or marginal.hyperparameter_posterior(loaded.model, base.fit),
-        )
+        members = Members(loaded.model, base.fit)
+        spread = base.spread or marginal.hyperparameter_posterior(loaded.model, base.fit)
 
         def draw(batch: list[int]) -> Drawn:
             rngs = [stream(self.seed, "joint member", self.region, member) for member in batch]
@@ -164,7 +162,7 @@ class SurveysJob:
 
 
 def _pieces(pixels: Pixels, leaves: np.ndarray, masked: np.ndarray, years: slice) -> YearlyPieces:
-    """In an order that is the same for any tiling."""
+    """The pieces of these leaves that have people at risk, in an order that is the same for any tiling."""
     zones, parts = pixels.zones, []
     for tile in zones.tiles(leaves):
         chunk = pixels.chunk(tile, zones.coverage(tile, leaves), masked, years)

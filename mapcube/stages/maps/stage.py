@@ -132,7 +132,7 @@ class CubeStage(Stage):
 
 
 def _with_factors(context: Context, regions: tuple[FittedRegion, ...], planned: MapPlan) -> tuple[FittedRegion, ...]:
-    """Each region's factors have an entry of their own, so that other regions stay in the cache."""
+    """The regions with their members' factors. Each has an entry of its own, so that the others stay in the cache."""
     cases, found = planned.cases, list(regions)
     factors = {depth: adjustment.factors(context.members) for depth, adjustment in cases.adjustments.items()}
     for number, region in enumerate(regions):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.burden.ensemble import sum_by
-from mapcube.burden.tables import Sums, risk_table, unit_table
+from mapcube.burden.tables import Sums, group_tables, unit_table
 from mapcube.burden.unit_changes import Chance
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Level
@@ -43,9 +43,8 @@ def summarise(context: Context, model: Model, census: Census, chance: Chance | N
         drawn = [values[model.raking_units(regions)] for values in vars(chance).values()] if chance else None
         entries[regions] = context.cache.entry("cube", model.of_regions(regions), raking, drawn)
     stale = [regions for regions, entry in entries.items() if not entry.is_complete]
-    context.will_compute(
-        "cube of " + " with ".join(f"region '{model.regions[k].name}'" for k in regions) for regions in stale
-    )
+    names = [f"region '{region.name}'" for region in model.regions]
+    context.will_compute("cube of " + " with ".join(names[k] for k in regions) for regions in stale)
     for regions in stale:
         entries[regions].begin()
         _create_cube(entries[regions].path / STORE, model)
@@ -140,11 +139,7 @@ def _summarise_tile(task: _CubeTask, model: Model, device: Device, chance: str |
 
 
 def burden_tables(model: Model, census: Census, groups: list[Level], sums: Sums) -> dict[str, pd.DataFrame]:
-    """A group and the total have the cases of their modelled units, and the population of all of them."""
+    """By level and grouping. A group has the cases of its modelled units, and the population of all of them."""
     tables = {level.name: unit_table(level, sums, model.years) for level in census.hierarchy.levels}
     _fill_unmodelled(sums, model, 0)
-    everywhere = np.minimum(census.hierarchy.levels[0].of_leaf, 0)
-    total = Level("total", np.array(["total"]), np.array(["total"]), everywhere)
-    grouped = {level.name: unit_table(level, sums, model.years) for level in groups}
-    at_risk = risk_table(grouped | {"total": unit_table(total, sums, model.years)})
-    return tables | grouped | {"populations_at_risk": at_risk}
+    return tables | group_tables(groups, census.hierarchy.levels[0], sums, model.years)

@@ -28,12 +28,11 @@ def leaf_factors(context: Context, fitted: SeasonalFit, leaves: int) -> str:
 
 
 def _factors(leaves: int, fitted: SeasonalFit, seed: int) -> np.ndarray:
-    """A leaf with no site departs as a different site does in each member, so its interval is the wider."""
+    """(12, leaves, members). A leaf with no site departs as another site does in each member: a wider interval."""
     design, ground, departures = fitted.design, fitted.design.ground, fitted.curves.departures
     members = np.arange(departures.shape[2])
-    drawn = [
-        stream(seed, "seasonal leaves", member).choice(design.arrays["used"], leaves) for member in members.tolist()
-    ]
+    streams = (stream(seed, "seasonal leaves", member) for member in members.tolist())
+    drawn = [rng.choice(design.arrays["used"], leaves) for rng in streams]
     factors = np.exp(departures[:, np.transpose(drawn), members])
     if ground.overlaps.size:
         sites, shape = np.flatnonzero(ground.area_of_site >= 0), (ground.averaging.shape[0], departures.shape[1])
@@ -53,10 +52,8 @@ def _area_factors(fitted: SeasonalFit, cases: np.ndarray) -> np.ndarray:
     for start in range(0, cases.shape[1], _AREAS_AT_ONCE):
         areas = slice(start, start + _AREAS_AT_ONCE)
         spots = np.flatnonzero(ground.area_of_spot // _AREAS_AT_ONCE == start // _AREAS_AT_ONCE)
-        surface, mean = (
-            fitted.surface(on_sphere(*ground.spots[spots].T), at_spots[:, spots]),
-            averaging[areas][:, spots],
-        )
+        surface = fitted.surface(on_sphere(*ground.spots[spots].T), at_spots[:, spots])
+        mean = averaging[areas][:, spots]
         for _ in range(_SWEEPS):
             shares = surface * factors[:, ground.area_of_spot[spots]]
             factors[:, areas] *= wanted[:, areas] / np.stack([mean @ month for month in shares / shares.sum(axis=0)])

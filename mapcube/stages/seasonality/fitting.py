@@ -1,6 +1,7 @@
 """Choose the model's terms, fit it to all sites and draw its members, as tasks whose results the cache keeps."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -12,7 +13,7 @@ import pandas as pd
 from mapcube.geo.grid import Tile, on_sphere
 from mapcube.io.store import save_arrays
 from mapcube.kernels.seasons import shares_of
-from mapcube.messages import counted
+from mapcube.messages import Message, Note, counted
 from mapcube.runs.model import Zones, mesh_in
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality import selection
@@ -76,32 +77,25 @@ def choose_terms(context: Context, observations: ObservedSites, design: Design) 
     start, tables = None, {}
     if is_split:
         shared: dict[str, Any] = {"design": design, "roles": roles, "most_nodes": section.mesh_nodes}
-        halves = _cached_map(
-            context, "Choosing seasonal covariates", _select, HALVES if terms else [], terms=terms, **shared
-        )
+        wanted = HALVES if terms else []
+        halves = _cached_map(context, "Choosing seasonal covariates", _select, wanted, terms=terms, **shared)
         candidates = [Candidate(**facts) for facts in halves]
         for half, candidate in zip(HALVES, candidates, strict=False):
             steps += [{"step": half, "removed": names[term], "dic": dic} for term, dic in candidate.removed]
-        jobs: list[tuple[Any, Any]] = list(
-            {tuple(candidate.kept): candidate.theta for candidate in candidates}.items()
-        ) or [((), None)]
-        trials = [Trial(**facts) for facts in _cached_map(context, "Testing seasonal models", _try_out, jobs, **shared)]
+        starts = {tuple(candidate.kept): candidate.theta for candidate in candidates}
+        jobs: list[tuple[Any, Any]] = list(starts.items()) or [((), None)]
+        tried = _cached_map(context, "Testing seasonal models", _try_out, jobs, **shared)
+        trials = [Trial(**facts) for facts in tried]
         best = int(np.argmin([trial.dic for trial in trials]))
         for k, ((kept, _), trial) in enumerate(zip(jobs, trials, strict=True)):
             kept_names = ", ".join(names[term] for term in kept)
             steps.append({"step": "chosen" if k == best else "rejected", "kept": kept_names, "dic": trial.dic})
         terms, start = list(jobs[best][0]), trials[best].theta
-        test = selection.held_out_table(
-            trials[best].errors, *(design.shares[:, in_set & is_full] for in_set in _sets(roles))
-        )
-        tables["seasonality_test"] = test
+        trained, held = design.shares[:, (roles != TEST) & is_full], design.shares[:, (roles == TEST) & is_full]
+        tables["seasonality_test"] = test = selection.held_out_table(trials[best].errors, trained, held)
         context.notes += _doubts(test, [*candidates, *trials])
     else:
-        context.notes.append(
-            f"Seasons rest on {counted(int(is_full.sum()), 'site')} with every month and {LEAST_CASES:g} cases a year, "
-            "too few to hold any out, so the model was not tested"
-            + (" and covariates were only pruned." if names else ".")
-        )
+        context.notes.append(_untested(int(is_full.sum()), has_covariates=bool(names)))
     tables["seasonality_selection"] = pd.DataFrame(steps, columns=["step", "removed", "kept", "vif", "dic"])
     return Choice(terms, [names[term] for term in terms], start, roles, tables)
 
@@ -109,10 +103,10 @@ def choose_terms(context: Context, observations: ObservedSites, design: Design) 
 def fit_members(
     context: Context, section: Seasonality, design: Design, choice: Choice, zones: Zones | None
 ) -> tuple[SeasonalFit, pd.DataFrame]:
-    """And the table of the model's parameters."""
+    """Fit the chosen terms to all sites, and draw the members. Gives the table of the model's parameters too."""
     cache, nodes = context.cache, section.mesh_nodes
     terms = choice.terms, choice.names, choice.start
-    fit = cache.entry("seasonfit", design.entry, design.lags, terms, nodes, zones and zones.entry)
+    fit = cache.entry("seasonfit", design.entry, design.lags, terms, nodes, zones.entry if zones else None)
     if not fit.is_complete:
         places, reach = _places(context, zones) if zones and design.has_field else (np.empty((0, 3)), 0.0)
         shared = {"design": design, "places": places, "reach": reach, "most_nodes": nodes}
@@ -123,18 +117,22 @@ def fit_members(
     members = cache.entry("seasonmembers", fit.name, context.members, context.seed)
     fitted = SeasonalFit(design, tuple(choice.terms), fit.name, members.name)
     if not members.is_complete:
-        batches = np.array_split(np.arange(context.members), min(context.workers.threads, -(-context.members // 20)))
-        drawn = list(context.workers.map("Seasonal members", _draw, batches, fitted=fitted, seed=context.seed))
+        tasks = min(context.workers.threads, math.ceil(context.members / 20))
+        batches = np.array_split(np.arange(context.members), tasks)
+        drawn = context.workers.map("Seasonal members", _draw, batches, fitted=fitted, seed=context.seed)
+        curves, failures = zip(*drawn, strict=True)
+        arrays = {name: np.concatenate([getattr(batch, name) for batch in curves], axis=-1) for name in Curves._fields}
         members.begin()
-        save_arrays(
-            members.path / ARRAYS,
-            {name: np.concatenate([getattr(curves, name) for curves, _ in drawn], axis=-1) for name in Curves._fields},
-        )
-        members.finish(failed=sum(failed for _, failed in drawn))
+        save_arrays(members.path / ARRAYS, arrays)
+        members.finish(failed=sum(failures))
     if not fit.facts["converged"]:
-        context.notes.append("The seasonal model's fit did not converge, so its seasons and intervals may be wrong.")
+        context.notes.append(
+            Note("The seasonal model's fit did not converge, so its seasons and intervals may be wrong.")
+        )
     if failed := members.facts["failed"]:
-        context.notes.append(f"{counted(failed, 'member')} of the seasonal model did not converge.")
+        context.notes.append(
+            Note("{members} of the seasonal model did not converge.", members=counted(failed, "member"))
+        )
     return fitted, pd.DataFrame(fit.facts["estimates"]).assign(converged=fit.facts["converged"])
 
 
@@ -151,20 +149,33 @@ def _cached_map(
     return [entry.facts for entry in entries]
 
 
-def _sets(roles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return roles != TEST, roles == TEST
+def _untested(sites: int, has_covariates: bool) -> Note:
+    untested = Message(
+        "Seasons rest on {sites} with every month and {least:g} cases a year, too few to hold any out, so the model "
+        "was not tested",
+        sites=counted(sites, "site"),
+        least=LEAST_CASES,
+    )
+    if has_covariates:
+        return Note("{untested} and covariates were only pruned.", untested=untested)
+    return Note("{untested}.", untested=untested)
 
 
-def _doubts(test: pd.DataFrame, fits: Sequence[Candidate | Trial]) -> list[str]:
-    notes, rmse = [], test.set_index("model")["rmse"]
+def _doubts(test: pd.DataFrame, fits: Sequence[Candidate | Trial]) -> Iterator[Note]:
+    rmse = test.set_index("model")["rmse"]
     if failed := sum(not fit.converged for fit in fits):
-        notes.append(f"{failed} of the {len(fits)} seasonal fits that choose and test the model did not converge.")
-    if rmse["model"] > rmse["uniform"] + 1e-6:
-        notes.append(
-            f"The seasonal model predicts held-out sites no better than a uniform year (RMSE {rmse['model']:.4f} "
-            f"against {rmse['uniform']:.4f}), so do not rely on its seasons away from the sites."
+        yield Note(
+            "{failed} of the {fits} seasonal fits that choose and test the model did not converge.",
+            failed=failed,
+            fits=len(fits),
         )
-    return notes
+    if rmse["model"] > rmse["uniform"] + 1e-6:
+        yield Note(
+            "The seasonal model predicts held-out sites no better than a uniform year (RMSE {model:.4f} against "
+            "{uniform:.4f}), so do not rely on its seasons away from the sites.",
+            model=rmse["model"],
+            uniform=rmse["uniform"],
+        )
 
 
 def _select(half: str, design: Design, roles: np.ndarray, terms: list[int], most_nodes: int) -> Candidate:

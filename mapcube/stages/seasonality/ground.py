@@ -57,20 +57,20 @@ class Ground(NamedTuple):
 
 
 def ground_of(context: Context, sites: pd.DataFrame, pixels: Pixels | None, hierarchy: Hierarchy | None) -> Ground:
-    """Of the placed `sites`. Without a grid nobody's home is known, so a polygon stands at its centre."""
+    """The ground of the placed `sites`. Without a grid nobody's home is known, so a polygon stands at its centre."""
     places = _places(sites)
     if not (pixels and hierarchy):
         known = np.isfinite(places[:, 0])
         return Ground(np.where(known, known.cumsum() - 1, -1), np.arange(known.sum()), places[known], np.empty((3, 0)))
-    pixels, shapes = replace(pixels, covariates={}), shapely.to_wkb(sites["geometry"].to_numpy(), hex=True).tolist()
+    pixels = replace(pixels, covariates={})
+    shapes = shapely.to_wkb(sites["geometry"].to_numpy(), hex=True).tolist()
     people = pixels.zones.entry, pixels.population, pixels.limits, pixels.scaling
     homes = sites[["level", "unit", "is_whole"]].to_numpy(str)
     entry = context.cache.entry("seasonground", people, hierarchy.to_arrays(), places, homes, shapes)
     if not entry.is_complete:
         tiles = pixels.zones.tiles() if sites["is_whole"].any() or any(shapes) else []
-        pieces = np.hstack(
-            [np.empty((3, 0)), *context.workers.map("People of the sites", _pieces, tiles, pixels=pixels)]
-        )
+        by_tile = context.workers.map("People of the sites", _pieces, tiles, pixels=pixels)
+        pieces = np.hstack([np.empty((3, 0)), *by_tile])
         ground = _ground(sites, places, pieces[:, np.lexsort(pieces[1::-1])], pixels, hierarchy)
         entry.begin()
         save_arrays(entry.path / ARRAYS, ground._asdict())

@@ -5,6 +5,7 @@ The cube's chunks are parts of the run's tiles, since a pixel costs far more her
 
 import shutil
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster
 from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays
 from mapcube.io.tiles import write_tile
-from mapcube.messages import InputError, Notes
+from mapcube.messages import InputError, Message, Note, Notes
 from mapcube.quantities.variables import (
     MONTHLY_INCIDENCE,
     PER_PEOPLE,
@@ -152,25 +153,24 @@ def _make(context: Context, job: _Pass) -> Notes:
         highest = max(highest, sums.highest)
     if job.incidence:
         stored = [load_arrays(job.scratch(chunk)) for chunk in chunks]
-        grading = Grading.of(
-            {name: np.concatenate([of_chunk[name] for of_chunk in stored]) for name in _UNGRADED}, highest
-        )
+        ungraded = {name: np.concatenate([of_chunk[name] for of_chunk in stored]) for name in _UNGRADED}
+        grading = Grading.of(ungraded, highest)
         list(context.workers.map("Seasonality index", _grade_chunk, chunks, job=job, grading=grading))
         totals |= {"highest_incidence": np.array(highest), "quartiles": grading.quartiles}
     shutil.rmtree(job.folder / "ungraded")
     consolidate(job.folder / SEASONAL_CUBE)
     save_arrays(job.folder / ARRAYS, totals)
-    return _describe(tallies, job.incidence)
+    return [note.about(short_name(path)) for path in tallies for note in _gaps(path, tallies[path], job.incidence)]
 
 
 def _chunks_in(job: _Pass, tile: Tile) -> list[tuple[Tile, int]]:
-    """With the number of pieces in each."""
+    """The chunks of a tile, with the number of pieces in each."""
     chunks, counts = np.unique(job.chunks_of(tile, job.pixels.zones.coverage(tile)), axis=0, return_counts=True)
     return [((row, column), count) for (row, column), count in zip(chunks.tolist(), counts.tolist(), strict=True)]
 
 
 def _create(job: _Pass, year: int) -> None:
-    """A store has variables of one shape, so those without months are made apart and moved in."""
+    """Create the cube. A store has variables of one shape, so those without months are made apart and moved in."""
 
     def attributes(variables: dict[str, Variable]) -> dict[str, dict[str, str]]:
         return {name: variable._asdict() for name, variable in variables.items()}
@@ -255,23 +255,28 @@ def _grade_chunk(chunk: Tile, job: _Pass, grading: Grading) -> None:
     job.write(chunk, stored["pixel"], grading.graded(stored))
 
 
-def _describe(tallies: dict[str, Counter[str]], incidence: Raster | Model | None) -> Notes:
-    notes = []
-    for path, tally in tallies.items():
-        what, gaps = short_name(path), tally["filled"] + tally["unfilled"]
-        if tally["unfilled"] == tally["values"]:
-            raise InputError(f"{path}: it has no value in any admin unit. Check its `crs` and `nodata`.")
-        if tally["sentinels"]:
-            notes.append(f"{what}: took values such as -9999 as undeclared nodata.")
-        if gaps and isinstance(incidence, Raster) and path == incidence.source.path:
-            notes.append(
-                f"{what}: no value at {gaps:,} of {tally['values']:,} pixels in admin units, which have no seasonality "
-                "index and add no cases to their units' months."
-            )
-        elif gaps:
-            far = f", or with the sites' mean for the {tally['unfilled']:,} with none near" * (tally["unfilled"] > 0)
-            notes.append(
-                f"{what}: no value at {gaps:,} of {tally['values']:,} pixel-months in admin units; filled from nearby "
-                f"pixels{far}."
-            )
-    return notes
+def _gaps(path: str, tally: Counter[str], incidence: Raster | Model | None) -> Iterator[Note]:
+    """Notes of what one raster lacks, to follow its name."""
+    if tally["unfilled"] == tally["values"]:
+        raise InputError(f"{path}: it has no value in any admin unit. Check its `crs` and `nodata`.")
+    if tally["sentinels"]:
+        yield Note("took values such as -9999 as undeclared nodata.")
+    if not (gaps := tally["filled"] + tally["unfilled"]):
+        return
+    if isinstance(incidence, Raster) and path == incidence.source.path:
+        yield Note(
+            "no value at {gaps:,} of {total:,} pixels in admin units, which have no seasonality index and add no "
+            "cases to their units' months.",
+            gaps=gaps,
+            total=tally["values"],
+        )
+        return
+    how = Message("from nearby pixels")
+    if far := tally["unfilled"]:
+        how = Message("from nearby pixels, or with the sites' mean for the {far:,} with none near", far=far)
+    yield Note(
+        "no value at {gaps:,} of {total:,} pixel-months in admin units; filled {how}.",
+        gaps=gaps,
+        total=tally["values"],
+        how=how,
+    )

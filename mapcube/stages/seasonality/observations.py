@@ -12,7 +12,7 @@ from mapcube.geo.nesting import Outlines
 from mapcube.io.files import short_name
 from mapcube.io.rasters.monthly import MONTH_NAMES
 from mapcube.io.tables.kinds.monthly_counts import MonthlyCounts
-from mapcube.messages import InputError, Note, Notes, counted, listing
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 from mapcube.seasonality import proportions
 from mapcube.seasonality.counts import USUAL_DISPERSION, dormant, is_repeated, mean_year, raw_shares, why_uninformative
 from mapcube.stages.seasonality.config import Seasonality
@@ -71,20 +71,22 @@ def observe(
     if section.preset == "paper":
         year = proportions.monthly_medians(cases)
         shares = proportions.proportions_of(year)
-        unusable = proportions.why_unusable(year, proportions.LEAST_CASES if least is None else least)
+        left_out = proportions.why_unusable(year, proportions.LEAST_CASES if least is None else least)
+        left_out[~is_located] = np.array(Message("no position"), object)
         placed = is_located.copy()
     else:
         cases = _without_dormant(cases, sites, source, notes)
-        year, shares, unusable = mean_year(cases), raw_shares(cases), why_uninformative(cases, least or 0)
-        placed = is_located | (unusable == "")
-        unusable = np.where(placed, unusable, np.char.add(unusable, " and no position"))
-    left_out = np.where(is_located | (section.preset != "paper"), unusable, "no position").astype(object)
+        year, shares, left_out = mean_year(cases), raw_shares(cases), why_uninformative(cases, least or 0)
+        placed = is_located | (left_out == "")
+        for site in np.flatnonzero(~placed):
+            left_out[site] = Message("{cause} and no position", cause=left_out[site])
     if grid and levels:
         is_outside = is_located & (sites["level"] == "").to_numpy()
-        left_out[is_outside], placed[is_outside] = "a position outside the mapped admin units", False
+        left_out[is_outside] = np.array(Message("a position outside the mapped admin units"), object)
+        placed[is_outside] = False
     reports = np.isfinite(counts.counts).sum(axis=(0, 2))
-    sites = sites.assign(reports=reports, cases=year.sum(axis=0), left_out=left_out, placed=placed)
-    _report_left_out(sites, np.nansum(cases, axis=(0, 2)), section, source, notes)
+    sites = sites.assign(reports=reports, cases=year.sum(axis=0), left_out=list(map(str, left_out)), placed=placed)
+    _report_left_out(sites["unit_id"], left_out, np.nansum(cases, axis=(0, 2)), section, source, notes)
     observations = ObservedSites(
         section,
         sites,
@@ -111,9 +113,7 @@ def require_every_month(values: np.ndarray, what: str) -> None:
 
 
 def _lacking(values: np.ndarray) -> str:
-    return listing(
-        (name for name, of_month in zip(MONTH_NAMES, values, strict=True) if not np.isfinite(of_month).any()), 12
-    )
+    return listing((name for month, name in enumerate(MONTH_NAMES) if not np.isfinite(values[month]).any()), 12)
 
 
 def _homes(sites: pd.DataFrame, grid: Grid | None, levels: Mapping[str, Outlines], level: str | None) -> pd.DataFrame:
@@ -132,14 +132,10 @@ def _homes(sites: pd.DataFrame, grid: Grid | None, levels: Mapping[str, Outlines
     for distance in (reach, 1e-9 * reach):  # later matches replace earlier ones
         for name, outlines in levels.items():
             site, unit = shapely.STRtree(outlines.geometry).query_nearest(points, distance, all_matches=False)
-            homes.loc[rows[site], "level"], homes.loc[rows[site], "unit"] = (
-                name,
-                outlines.table["unit_id"].to_numpy()[unit],
-            )
+            homes.loc[rows[site], "level"] = name
+            homes.loc[rows[site], "unit"] = outlines.table["unit_id"].to_numpy()[unit]
     parents = sites["parent"].drop(located.index).str.strip().str.casefold()
-    matches = {
-        name: parents.map(_ids_by_label(outlines.table)).dropna() for name, outlines in reversed(list(levels.items()))
-    }
+    matches = {name: parents.map(_ids_by_label(levels[name].table)).dropna() for name in reversed(list(levels))}
     name, units = max(matches.items(), key=lambda match: len(match[1]))
     if len(units):
         homes.loc[units.index] = pd.DataFrame({"level": name, "unit": units, "is_whole": True})
@@ -156,47 +152,59 @@ def _ids_by_label(units: pd.DataFrame) -> dict[str, str]:
 def _without_dormant(cases: np.ndarray, sites: pd.DataFrame, source: str, notes: Notes) -> np.ndarray:
     if (idle := dormant(cases)).any():
         names = sites["unit_id"][idle.any(axis=(0, 2))]
-        text = (
-            f"{short_name(source)}: took {counted(int(idle.sum()), 'zero')} for missing reports, since they lie in a "
-            f"year or more without a case at {counted(len(names), 'otherwise busy site')} ({listing(names, 4)})."
+        note = Note(
+            "took {zeros} for missing reports, since they lie in a year or more without a case at {sites} ({names}).",
+            zeros=counted(int(idle.sum()), "zero"),
+            sites=counted(len(names), "otherwise busy site"),
+            names=listing(names, 4),
+            share=idle.sum() / np.isfinite(cases).sum(),
+            of="monthly reports",
         )
-        notes.append(Note(text, share=idle.sum() / np.isfinite(cases).sum(), of="monthly reports"))
+        notes.append(note.about(short_name(source)))
     return np.where(idle, np.nan, cases)
 
 
 def _log_shares(shares: np.ndarray, used: np.ndarray, section: Seasonality, source: str, notes: Notes) -> np.ndarray:
     log_shares = proportions.log_proportions(shares, section.offset, section.outlier_cut)
     if (outliers := np.isnan(log_shares[:, used])).any():
-        text = (
-            f"{short_name(source)}: left {outliers.sum():,} of {outliers.size:,} monthly proportions out "
-            f"of the fit as outliers, with a log at or below {section.outlier_cut:g}. Where those are true zeros, the "
-            "low season's share is overstated."
+        note = Note(
+            "left {outliers:,} of {total:,} monthly proportions out of the fit as outliers, with a log at or below "
+            "{cut:g}. Where those are true zeros, the low season's share is overstated.",
+            outliers=outliers.sum(),
+            total=outliers.size,
+            cut=section.outlier_cut,
+            share=outliers.mean(),
+            of="monthly proportions",
+            remedy=Message("To keep them, raise seasonality.offset, or remove seasonality.preset."),
         )
-        remedy = "To keep them, raise seasonality.offset, or remove seasonality.preset."
-        notes.append(Note(text, share=outliers.mean(), of="monthly proportions", remedy=remedy))
+        notes.append(note.about(short_name(source)))
     return np.where(used, log_shares, np.nan)
 
 
-def _report_left_out(sites: pd.DataFrame, cases: np.ndarray, section: Seasonality, source: str, notes: Notes) -> None:
-    causes = {
-        f"{counted(len(lost), 'site')} with {cause} ({listing(lost['unit_id'], 4)})": lost["cases"].sum()
-        for cause, lost in sites.assign(cases=cases).groupby("left_out")
-        if cause
-    }
-    needed = "a site with some cases"
-    if is_paper := section.preset == "paper":
-        needed = f"{proportions.FEWEST_SITES} sites with a place, every calendar month and some cases"
-    if (usable := int((sites["left_out"] == "").sum())) < (proportions.FEWEST_SITES if is_paper else 1):
+def _report_left_out(
+    ids: pd.Series, left_out: np.ndarray, cases: np.ndarray, section: Seasonality, source: str, notes: Notes
+) -> None:
+    """`left_out` has each site's cause as a message, or "" for one that is fitted."""
+    lost = {}
+    for cause in sorted(set(left_out) - {""}):
+        names = ids[left_out == cause]
+        sites = Message(
+            "{sites} with {cause} ({names})", sites=counted(len(names), "site"), cause=cause, names=listing(names, 4)
+        )
+        lost[sites] = cases[left_out == cause].sum()
+    fewest, needed, hint = 1, "a site with some cases", ""
+    if section.preset == "paper":
+        fewest = proportions.FEWEST_SITES
+        needed = f"{fewest} sites with a place, every calendar month and some cases"
+        hint = " Without seasonality.preset, sites need no position."
+    if (usable := int((left_out == "").sum())) < fewest:
         raise InputError(
-            f"{source}: seasons need {needed}, and it has {usable}{''.join(f'; {cause}' for cause in causes)}. Check "
-            "that longitude and latitude are not swapped, widen seasonality.years, or lower seasonality.least_cases."
-            + " Without seasonality.preset, sites need no position."
-            * is_paper
+            f"{source}: seasons need {needed}, and it has {'; '.join([str(usable), *lost])}. Check that longitude and "
+            f"latitude are not swapped, widen seasonality.years, or lower seasonality.least_cases.{hint}"
         )
-    for cause, lost in causes.items():
-        notes.append(
-            Note(f"{short_name(source)}: left out of the seasonal fit {cause}.", share=lost / cases.sum(), of="cases")
-        )
+    for sites, their_cases in lost.items():
+        note = Note("left out of the seasonal fit {sites}.", sites=sites, share=their_cases / cases.sum(), of="cases")
+        notes.append(note.about(short_name(source)))
 
 
 def _report_months(cases: np.ndarray, source: str, notes: Notes) -> None:
@@ -206,31 +214,41 @@ def _report_months(cases: np.ndarray, source: str, notes: Notes) -> None:
             'seasonality.years, or set absent = "zero" and add rows for months without cases.'
         )
     if not is_repeated(cases).any():
-        text = (
-            f"{short_name(source)}: no site reports the same months in two years, so a month was assumed to vary by "
-            f"{USUAL_DISPERSION:.0%} between years."
+        note = Note(
+            "no site reports the same months in two years, so a month was assumed to vary by {usual:.0%} between "
+            "years.",
+            usual=USUAL_DISPERSION,
+            remedy=Message("Add years, since one outbreak can pass for a season."),
         )
-        notes.append(Note(text, remedy="Add years, since one outbreak can pass for a season."))
+        notes.append(note.about(short_name(source)))
 
 
 def _report_unlocated(observations: ObservedSites, source: str, is_mapped: bool, notes: Notes) -> None:
     sites, cases = observations.placed, np.nansum(observations.counts, axis=(0, 2))
     is_unlocated = sites["longitude"].isna()
     is_nowhere = is_unlocated & (sites["level"] == "")
-    remedy = "Give coordinates, or set seasonality.cases.parent to a column with the id or name of each site's unit."
+    remedy = Message(
+        "Give coordinates, or set seasonality.cases.parent to a column with the id or name of each site's unit."
+    )
     if is_nowhere.all() and observations.section.covariates:
         raise InputError(f"{source}: no site has a place, so [seasonality.covariates] cannot be read at any. {remedy}")
     if is_mapped and is_nowhere.any():
-        text = (
-            f"{short_name(source)}: no position, and no parent that is a mapped unit, for "
-            f"{counted(int(is_nowhere.sum()), 'site')} ({listing(sites['unit_id'][is_nowhere], 4)}). They get their "
-            "own seasons, but do not shape that of the unit where they are."
+        note = Note(
+            "no position, and no parent that is a mapped unit, for {sites} ({names}). They get their own seasons, but "
+            "do not shape that of the unit where they are.",
+            sites=counted(int(is_nowhere.sum()), "site"),
+            names=listing(sites["unit_id"][is_nowhere], 4),
+            share=cases[is_nowhere].sum() / cases.sum(),
+            of="cases",
+            remedy=remedy,
         )
-        notes.append(Note(text, share=cases[is_nowhere].sum() / cases.sum(), of="cases", remedy=remedy))
+        notes.append(note.about(short_name(source)))
     elif is_unlocated.any():
-        towards = "their parents'" if (sites["parent"][is_unlocated] != "").any() else "that of all sites"
-        text = (
-            f"{short_name(source)}: no position for {counted(int(is_unlocated.sum()), 'site')} "
-            f"({listing(sites['unit_id'][is_unlocated], 4)}), whose seasons are pooled toward {towards}."
+        has_parents = (sites["parent"][is_unlocated] != "").any()
+        note = routine(
+            "no position for {sites} ({names}), whose seasons are pooled {how}.",
+            sites=counted(int(is_unlocated.sum()), "site"),
+            names=listing(sites["unit_id"][is_unlocated], 4),
+            how=Message("toward their parents'") if has_parents else Message("toward that of all sites"),
         )
-        notes.append(Note(text, share=0))
+        notes.append(note.about(short_name(source)))

@@ -16,7 +16,7 @@ from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.monthly_counts import MonthlyColumns, MonthlyCounts, read_monthly_dhis2, read_monthly_table
 from mapcube.io.tables.kinds.sites import SiteColumns, read_sites, sites_of_polygons
-from mapcube.messages import InputError, Note, Notes, Problems, listing
+from mapcube.messages import InputError, Message, Note, Notes, Problems, listing
 from mapcube.stages.geography import Covariate, DatedCovariate, open_dated_covariate
 from mapcube.stages.routine import CleanedMonths, Routine
 from mapcube.stages.seasonality.config import MonthlyCases, MonthlyCovariate, Seasonality
@@ -48,10 +48,12 @@ def read_inputs(
             incidence = open_raster(section.incidence.as_a(RasterSource), reading.years[-1:], notes)
             reading.files += incidence.paths
     if section.preset != "paper" and (unused := sorted(section.model_fields_set & {"offset", "outlier_cut"})):
-        text = (
-            f"seasonality: {listing(unused)} has no effect, since the counts themselves are fitted, with their zeros."
+        note = Note(
+            "seasonality: {keys} has no effect, since the counts themselves are fitted, with their zeros.",
+            keys=listing(unused),
+            remedy=Message('Remove it, or set preset = "paper".'),
         )
-        notes.append(Note(text, remedy='Remove it, or set preset = "paper".'))
+        notes.append(note)
     inputs = None
     if not section.cases:
         inputs = Inputs(None, rasters, incidence, levels)

@@ -1,7 +1,7 @@
 """Monthly covariates at sites and at pixels, and the design that the fits read."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from mapcube.io.rasters import Raster, RasterSource
 from mapcube.io.rasters.monthly import MonthlyRaster
 from mapcube.io.store import read_window, save_arrays
 from mapcube.kernels import gaps
-from mapcube.messages import InputError, Note, counted, listing
+from mapcube.messages import InputError, Message, Note, counted, listing
 from mapcube.runs.model import Zones
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality.counts import Counts
@@ -126,7 +126,7 @@ def monthly_rasters(
 
 def dependencies_of(context: Context, raster: Monthly | Raster | None) -> object:
     """All that a raster's values depend on."""
-    return raster and (raster.recipe, context.cache.hash_inputs(raster.paths))
+    return (raster.recipe, context.cache.hash_inputs(raster.paths)) if raster else None
 
 
 def build_design(
@@ -145,23 +145,33 @@ def build_design(
         arrays["log_shares"] = observations.log_shares
     elif (unlocated := sites["longitude"].isna().to_numpy()).any():
         parents = sites["parent"].where(sites["parent"] != "").factorize(sort=True)[0]
-        arrays |= {"parents": parents} if len(np.unique(parents)) > 1 else {}
-        arrays |= {} if unlocated.all() else {"unlocated": unlocated}
-    design = Design(context.cache.root, context.cache.arrays("facilities", arrays), section.lags)
-    for name, values in zip(section.covariate_names, covariates.transpose(2, 0, 1), strict=True):
+        if len(np.unique(parents)) > 1:
+            arrays["parents"] = parents
+        if not unlocated.all():
+            arrays["unlocated"] = unlocated
+    context.notes += _doubts(section.covariate_names, covariates, list(observations.columns) if zones else [])
+    return Design(context.cache.root, context.cache.arrays("facilities", arrays), section.lags)
+
+
+def _doubts(names: Sequence[str], covariates: np.ndarray, from_sites: list[str]) -> Iterator[Note]:
+    """Notes on `covariates` (12, sites, names), of which pixels take those `from_sites`."""
+    for name, values in zip(names, covariates.transpose(2, 0, 1), strict=True):
         if unknown := int(np.isnan(values).sum()):
-            context.notes.append(
-                f"Seasonal covariate '{name}' has no value for {unknown:,} of {values.size:,} site-months, which "
-                "were given that month's mean over the sites."
+            yield Note(
+                "Seasonal covariate '{name}' has no value for {unknown:,} of {total:,} site-months, which were given "
+                "that month's mean over the sites.",
+                name=name,
+                unknown=unknown,
+                total=values.size,
             )
         if not np.nan_to_num(values - values[0]).any():
-            context.notes.append(f"Seasonal covariate '{name}' is the same in every month, so it shapes no season.")
-    if zones and observations.columns:
-        text = f"Pixels take the seasonal covariates {listing(observations.columns)} from their nearest sites."
-        context.notes.append(
-            Note(text, remedy="For more detail between sites, give rasters in [seasonality.covariates].")
+            yield Note("Seasonal covariate '{name}' is the same in every month, so it shapes no season.", name=name)
+    if from_sites:
+        yield Note(
+            "Pixels take the seasonal covariates {names} from their nearest sites.",
+            names=listing(from_sites),
+            remedy=Message("For more detail between sites, give rasters in [seasonality.covariates]."),
         )
-    return design
 
 
 def at_places(
@@ -177,11 +187,12 @@ def at_places(
         save_arrays(entry.path / ARRAYS, {"values": values})
         entry.finish(**tally)
     for raster, entry in zip(rasters, entries, strict=True):
-        what = short_name(raster.source.path)
+        file = short_name(raster.source.path)
         if entry.facts["sentinels"]:
-            context.notes.append(f"{what}: took values such as -9999 as undeclared nodata.")
+            context.notes.append(Note("took values such as -9999 as undeclared nodata.").about(file))
         if filled := entry.facts["filled"]:
-            context.notes.append(f"{what}: filled {counted(filled, 'value')} at sites from nearby pixels.")
+            note = Note("filled {values} at sites from nearby pixels.", values=counted(filled, "value"))
+            context.notes.append(note.about(file))
     return [arrays_of(context.cache.root, entry.name)["values"] for entry in entries]
 
 
@@ -217,9 +228,8 @@ def _sample(raster: Monthly | Raster, places: np.ndarray, grid: Grid | None) -> 
     x, y = read_on.xy(*places.T)
     if read_on.is_geographic:  # a site just west of the grid is not far to its east
         x = np.where(x - read_on.bounds[2] > read_on.west + 360 - x, x - 360, x)
-    cells = np.floor(
-        np.nan_to_num([(read_on.north - y) / read_on.dy, (x - read_on.west) / read_on.dx], posinf=-1e6, neginf=-1e6)
-    )
+    position = [(read_on.north - y) / read_on.dy, (x - read_on.west) / read_on.dx]
+    cells = np.floor(np.nan_to_num(position, posinf=-1e6, neginf=-1e6))
     margin = 0 if grid else gaps.REACH + 1
     row, column = np.clip(cells, -margin, np.array(read_on.shape)[:, None] - 1 + margin).astype(int)
     window = np.unique([row // _WINDOW, column // _WINDOW], axis=1, return_inverse=True)[1].ravel()

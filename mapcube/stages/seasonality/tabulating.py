@@ -1,5 +1,6 @@
 """The tables of the admin units and the sites."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pandas as pd
 from mapcube.cases import Cases
 from mapcube.geo.hierarchy import Level
 from mapcube.io.rasters import Raster
-from mapcube.messages import Note, Notes, counted, listing, routine
+from mapcube.messages import Message, Note, Notes, counted, joined, listing, routine
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.runtime.cache import arrays_of
 from mapcube.seasonality.summaries import Grading
@@ -45,7 +46,7 @@ def tabulate(
     fitted: SeasonalFit,
     mapped: Mapped | None,
 ) -> dict[str, pd.DataFrame]:
-    """`raster` is of annual incidence."""
+    """The seasons and the months of every unit and site. `raster` is of annual incidence."""
     sites, jobs, incidence = observations.placed, [], None
     if mapped and census:
         member_cases = None
@@ -90,10 +91,20 @@ def site_table(
     if contradicted.any():
         cases = pd.Series(np.nansum(counts.cases, axis=(0, 2)), table["name"][rows])
         named = cases[contradicted].sort_values(ascending=False, kind="stable")
-        text = f"The fitted season contradicts the counts of {counted(len(named), 'site')} ({listing(named.index)})."
-        remedy = "Compare `share` with `observed_share` in the table seasonality_months before you plan for them."
-        remedy += " Without seasonality.preset, a site weighs as much as its cases." * (log_shares is not None)
-        notes.append(Note(text, share=named.sum() / cases.sum(), of="cases", remedy=remedy))
+        remedy = Message(
+            "Compare `share` with `observed_share` in the table seasonality_months before you plan for them."
+        )
+        if log_shares is not None:
+            remedy = joined([remedy, Message("Without seasonality.preset, a site weighs as much as its cases.")])
+        note = Note(
+            "The fitted season contradicts the counts of {sites} ({names}).",
+            sites=counted(len(named), "site"),
+            names=listing(named.index),
+            share=named.sum() / cases.sum(),
+            of="cases",
+            remedy=remedy,
+        )
+        notes.append(note)
     return table.fillna({"role": "left out"}).assign(contradicted=table.index.isin(rows[contradicted]))
 
 
@@ -111,9 +122,8 @@ def _units(job: _Job, mapped: Mapped, root: Path) -> Places:
     curves, cases, incidence = sums["curves"], None, None
     if job.member_cases:  # they know how the pieces of one pixel differ, so the months add up to the level's table
         by_leaf = arrays_of(root, job.member_cases)["cases"]
-        factor = np.divide(
-            np.fmax(by_leaf, _NO_CASES), sums["cases"], out=np.ones_like(by_leaf), where=sums["cases"] > 0
-        )
+        wanted = np.fmax(by_leaf, _NO_CASES)
+        factor = np.divide(wanted, sums["cases"], out=np.ones_like(by_leaf), where=sums["cases"] > 0)
         curves, cases = curves * factor[:, None], level.total(by_leaf)
     elif mapped.has_incidence:
         cases = np.where(level.total(sums["known"])[:, None] > 0, level.total(sums["cases"]), np.nan)
@@ -124,9 +134,12 @@ def _units(job: _Job, mapped: Mapped, root: Path) -> Places:
     return Places(level.name, level.ids, level.names, curves / np.where(total > 0, total, np.nan), incidence, cases)
 
 
-def _without_cases(months: pd.DataFrame) -> list[str]:
+def _without_cases(months: pd.DataFrame) -> Iterator[Note]:
     units = months[(months["level"] != SITE) & months["share"].notna()].groupby(["level", "unit_id"], sort=False)
-    if not len(idle := units["name"].first()[~(units["cases"].sum() > 0)]):
-        return []
-    text = f"No cases are mapped in {counted(len(idle), 'unit')} ({listing(idle, 4)}). Their seasons are those that "
-    return [routine(f"{text}transmission would have, averaged over where their people live.")]
+    if len(idle := units["name"].first()[~(units["cases"].sum() > 0)]):
+        yield routine(
+            "No cases are mapped in {units} ({names}). Their seasons are those that transmission would have, averaged "
+            "over where their people live.",
+            units=counted(len(idle), "unit"),
+            names=listing(idle, 4),
+        )

@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mapcube.cases import Cases
-from mapcube.messages import InputError, Note, Notes, counted, listing, routine
+from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 from mapcube.quantities.summaries import ENDS
 from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.stages.seasonality import Seasons
@@ -39,9 +40,11 @@ def make_setting(
     if section.peak_month is not None:
         patches.loc[unknown, "peak_month"] = section.peak_month
     elif unknown.any():
-        notes.append(routine(f"With no peak month, transmission has no season in {listing(patches.index[unknown])}."))
+        names = listing(patches.index[unknown])
+        notes.append(routine("With no peak month, transmission has no season in {patches}.", patches=names))
     if 0 < (lacking := patches["g6pd_deficiency"].isna()).sum() < len(patches):
-        notes.append(f"G6PD deficiency is taken as {section.g6pd_deficiency:g} in {listing(patches.index[lacking])}.")
+        usual, names = section.g6pd_deficiency, listing(patches.index[lacking])
+        notes.append(Note("G6PD deficiency is taken as {usual:g} in {patches}.", usual=usual, patches=names))
     patches = patches.fillna({"g6pd_deficiency": section.g6pd_deficiency})
     baseline = [*_delivered(given.deliveries, patches, years, notes), *within(section.interventions, patches.index)]
     options: dict[str, Any] = {"enso": given.enso, "coverage_decay": section.coverage_decay, "notes": notes}
@@ -49,7 +52,7 @@ def make_setting(
 
 
 def within(sections: Sequence[InterventionSection], ids: Sequence[str]) -> list[Intervention]:
-    """Without the units that were left out."""
+    """The sections' interventions, without the units that were left out."""
     known = set(ids)
     kept = ((section.intervention, [unit for unit in section.units if unit in known]) for section in sections)
     return [replace(intervention, units=units) for intervention, units in kept if units or not intervention.units]
@@ -67,8 +70,11 @@ def _with_people(patches: pd.DataFrame, name: str, census: Census, mapped: Cases
         )
     if not kept.all():
         notes.append(
-            f"The transmission model leaves out {counted(int((~kept).sum()), 'unit')} with nobody at risk or no "
-            f"estimate: {listing(patches.index[~kept])}."
+            Note(
+                "The transmission model leaves out {units} with nobody at risk or no estimate: {names}.",
+                units=counted(int((~kept).sum()), "unit"),
+                names=listing(patches.index[~kept]),
+            )
         )
     return patches.assign(population_at_risk=people)[kept].copy()
 
@@ -87,19 +93,25 @@ def _delivered(deliveries: pd.DataFrame, patches: pd.DataFrame, years: range, no
     """Each period's people are spread evenly over its months, and deliveries in one month add up."""
     modelled = deliveries["unit_id"].isin(patches.index) & (deliveries["first"] // 12).isin(years)
     if left := int((~modelled & (deliveries["people"] > 0)).sum()):
+        rows = counted(left, "row")
         notes.append(
-            f"Left out {counted(left, 'row')} of deliveries outside the transmission model's years or patches."
+            Note("Left out {rows} of deliveries outside the transmission model's years or patches.", rows=rows)
         )
     shares: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(12 * len(years)))
     for unit, campaign, first, months, people in deliveries[modelled].itertuples(index=False):
         start, at_risk = first - 12 * years[0], patches.at[unit, "population_at_risk"]
         shares[unit, campaign][start : start + months] += people / months / at_risk
     if excess := sorted({unit for (unit, _), monthly in shares.items() if monthly.max() > 1}):
-        notes.append(f"A month's deliveries exceed the people at risk in {listing(excess)}; they cover everybody.")
+        notes.append(
+            Note(
+                "A month's deliveries exceed the people at risk in {patches}; they cover everybody.",
+                patches=listing(excess),
+            )
+        )
     dates, interventions = [f"{year}-{month}" for year in years for month in range(1, 13)], []
     for (unit, campaign), monthly in sorted(shares.items()):
-        for share, alike in groupby(dates, dict(zip(dates, monthly.tolist(), strict=True)).__getitem__):
-            span = list(alike)
+        for share, alike in groupby(zip(monthly.tolist(), dates, strict=True), itemgetter(0)):
+            span = [date for _, date in alike]
             amount: dict[str, Any] = {campaign: min(share, 1)}
             interventions.append(Intervention(units=[unit], start=span[0], end=span[-1], every_months=1, **amount))
     return interventions
@@ -141,7 +153,11 @@ def make_burden(
 def make_deaths(section: Transmission, given: Given, setting: Setting, burden: Burden, notes: Notes) -> Deaths | None:
     severe = [name for name in section.parameters if name.endswith(("severe_share", "severe_treated", "treated_death"))]
     if severe and not {"deaths", "deaths_per_case"} & section.model_fields_set:
-        text = f"Severe cases and deaths are scaled to WHO's deaths per case, though the config sets {listing(severe)}."
-        notes.append(Note(text, remedy='To let those decide them, set deaths_per_case = "model".'))
+        note = Note(
+            "Severe cases and deaths are scaled to WHO's deaths per case, though the config sets {keys}.",
+            keys=listing(severe),
+            remedy=Message('To let those decide them, set deaths_per_case = "model".'),
+        )
+        notes.append(note)
     table = None if given.deaths is None else given.deaths[given.deaths["unit_id"].isin(setting.ids)]
     return read_deaths(setting, burden, table, section.deaths_per_case, notes, deaths_name(section))

@@ -46,7 +46,7 @@ def read_given(
     levels: Mapping[str, Outlines],
     census: Census | None,
 ) -> Given | None:
-    """None if the units could not be read, which is then among the problems already."""
+    """Read the section's tables. None if the units could not be read, which is then among the problems already."""
     problems, notes, enso = reading.problems, reading.notes, None
     if section.enso:
         with problems.gathering():
@@ -72,16 +72,15 @@ def read_given(
 
 
 def _check(given: Given, section: Transmission, config: TransmissionConfig, problems: Problems) -> None:
-    """All that does not wait for the map, which is to count the people of a level."""
+    """Check all that does not wait for the map, which is to count the people of a level."""
     patches, years = given.patches.reset_index(), [config.years[0], section.last_year(config)]
     if config.has_map:
         patches = patches.fillna({"population_at_risk": 1})
     paths = listing(patch_table.path for patch_table in section.patches) or "transmission.level"
     setting = Setting(check_patches(patches.fillna({"g6pd_deficiency": 0}), paths), years, enso=given.enso, notes=[])
     lists = {"interventions": section.interventions}
-    lists |= {
-        f"scenarios[{k}].interventions": scenario.interventions for k, scenario in enumerate(section.scenarios, 1)
-    }
+    for number, scenario in enumerate(section.scenarios, 1):
+        lists[f"scenarios[{number}].interventions"] = scenario.interventions
     for key, interventions in lists.items():
         try:
             setting.controls([entry.intervention for entry in interventions])
@@ -164,7 +163,7 @@ def _read_patches(
     parents: Mapping[str, list[str]],
     notes: Notes,
 ) -> pd.DataFrame:
-    """Of a table with several years, each patch's last."""
+    """A row for each patch; of a table with several years, its last."""
     given = {str(name): column for name, column in section.columns.items()}
     columns = given or {name: name for name in ("name", *PATCH_COLUMNS)}
     values = {}
@@ -196,7 +195,7 @@ class _Reader:
                     earlier = columns.get(name, np.full(values.shape, np.nan))
                     if len(twice := np.argwhere((earlier > 0) & (values > 0))):
                         places = listing(f"{self.known.index[unit]} in {years[year]}" for unit, year in twice)
-                        remedy = "Keep one" + ", or say what this table `holds`" * (key == "burden")
+                        remedy = "Keep one, or say what this table `holds`" if key == "burden" else "Keep one"
                         raise InputError(
                             f"{section.path}: an earlier [[transmission.{key}]] has the {name} ({section.species}) "
                             f"for {places}. {remedy}."
@@ -222,13 +221,10 @@ class _Reader:
 
     def deliveries(self, section: DeliveryTable) -> pd.DataFrame:
         wanted = Wanted({name: Value(column) for name in ("nets", "spraying") if (column := getattr(section, name))})
-        rules, index = (
-            section.as_a(Rules, year=section.period or section.year, absent="zero"),
-            _index(section, self.config, self.known, self.parents),
-        )
-        frame = by_period(
-            read_entries(section.as_a(TableSource), rules, wanted, index, self.notes), rules, self.notes
-        ).frame
+        rules = section.as_a(Rules, year=section.period or section.year, absent="zero")
+        index = _index(section, self.config, self.known, self.parents)
+        entries = read_entries(section.as_a(TableSource), rules, wanted, index, self.notes)
+        frame = by_period(entries, rules, self.notes).frame
         if len(blank := frame[frame[list(wanted.values)].isna().any(axis=1)]):
             raise InputError(
                 f"{section.path}: has an empty cell for {describe(blank, KEYS)}; fill it in, or remove blank"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.io.store import load_arrays, save_arrays
-from mapcube.messages import Note, Notes, listing
+from mapcube.messages import Message, Note, Notes, listing
 from mapcube.runtime.cache import ARRAYS, digest
 from mapcube.stages.stage import Context
 from mapcube.stages.transmission.config import Transmission, TransmissionConfig
@@ -106,9 +106,13 @@ def _note_resurgence(calibration: Calibration, baseline: Outcome, notes: Notes) 
     cases, reported = (by_year(baseline.monthly)[past:, OUTPUTS.index(name)] for name in ("cases", "reported"))
     cases = np.where(np.array(calibration.burden.only_reported)[:, None], reported, cases).sum(axis=1)
     if (rising := (cases > 2 * calibration.future.sum(axis=1) + 1).any(axis=0)).any():
-        text = (
-            f"After {setting.years[past - 1]} the baseline has over twice the cases that past years point to in "
-            f"{listing(np.array(setting.ids)[rising])}."
+        remedy = Message("If nets or spraying end with their records, carry them on in [[transmission.interventions]].")
+        note = Note(
+            "After {year} the baseline has over twice the cases that past years point to in {patches}.",
+            year=setting.years[past - 1],
+            patches=listing(np.array(setting.ids)[rising]),
+            share=cases[:, rising].sum() / cases.sum(),
+            of="cases",
+            remedy=remedy,
         )
-        remedy = "If nets or spraying end with their records, carry them on in [[transmission.interventions]]."
-        notes.append(Note(text, share=cases[:, rising].sum() / cases.sum(), of="cases", remedy=remedy))
+        notes.append(note)

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from mapcube.burden.tables import Sums, cases_of_tables, risk_table, unit_table
+from mapcube.burden.tables import Sums, cases_of_tables, group_tables, unit_table
 from mapcube.cases import Cases
 from mapcube.cases.children import Cover
 from mapcube.cases.shared_errors import scores
 from mapcube.geo.hierarchy import Level
-from mapcube.messages import InputError, Note, listing, routine
+from mapcube.messages import InputError, Message, Note, listing, routine
 from mapcube.quantities.variables import PER_PEOPLE, STABLE_INCIDENCE
 from mapcube.runs.model import Model
 from mapcube.runs.unit_members import write_members
@@ -47,33 +47,26 @@ class UnitTablesStage(Stage):
             raise InputError(f"{listing(sources.count_files)}: no unit has a count for a whole year. Check `years`.")
         context.notes.append(routine("No map was fitted, so there is no detail within units."))
         apart = [replace(level, of_leaf=np.arange(len(level))) for level in levels]
-        tables = {
-            level.name: unit_table(level, of_level, context.years) for level, of_level in zip(apart, sums, strict=True)
-        }
+        tables = {level.name: unit_table(level, sums[depth], context.years) for depth, level in enumerate(apart)}
         # As in a map, a group and the total have the cases of their units with an estimate.
-        top = Sums(
-            *(
-                np.nan_to_num(by_unit)
-                for by_unit in (sums[0].population, sums[0].at_risk, sums[0].stable, sums[0].cases)
-            )
-        )
+        top = Sums(*map(np.nan_to_num, (sums[0].population, sums[0].at_risk, sums[0].stable, sums[0].cases)))
         top.cases[:, np.isnan(sums[0].at_risk).all(axis=0)] = np.nan
         grouped = groupings(apart[0], groups.labels, context.notes)
-        total = Level("total", np.array(["total"]), np.array(["total"]), np.zeros(len(levels[0]), int))
-        wider = {level.name: unit_table(level, top, context.years) for level in [*grouped, total]}
-        tables |= {level.name: wider[level.name] for level in grouped} | {"populations_at_risk": risk_table(wider)}
+        tables |= group_tables(grouped, apart[0], top, context.years)
         # Units need not be the sums of their children here, so each is stored as a leaf of its own.
         starts = np.cumsum([0, *map(len, levels)])
-        stored = [
-            replace(
-                level, of_leaf=np.pad(level.of_leaf, (at, starts[-1] - at - len(level.of_leaf)), constant_values=-1)
-            )
-            for level, at in zip([*apart, *grouped], [*starts[:-1], *[0] * len(grouped)], strict=True)
-        ]
+        stored = [_among(level, starts[depth], starts[-1]) for depth, level in enumerate(apart)]
+        stored += [_among(level, 0, starts[-1]) for level in grouped]
         cases = np.concatenate([np.nan_to_num(of_level.cases) for of_level in sums])
         writer = partial(write_members, years=context.years, cases=cases, levels=stored)
         published = cases_of_tables(tables, given, census.at_risk)
         return Outputs(tables, leading=True, cases=published, writers=[writer])
+
+
+def _among(level: Level, start: int, leaves: int) -> Level:
+    """The level with its leaves placed from `start`, among so many."""
+    after = leaves - start - len(level.of_leaf)
+    return replace(level, of_leaf=np.pad(level.of_leaf, (start, after), constant_values=-1))
 
 
 def _added_up(context: Context, census: Census, cases: Cases, cover: Cover) -> list[Sums]:
@@ -81,9 +74,8 @@ def _added_up(context: Context, census: Census, cases: Cases, cover: Cover) -> l
     years = np.array([f" in {year}" for year in context.years], object)
 
     def order(depth: int, cells: np.ndarray) -> np.ndarray:
-        return scores(
-            context.seed, np.add.outer(census.keys.by_level[depth], years)[cells].astype(str), context.members
-        )
+        unit_years = np.add.outer(census.keys.by_level[depth], years)
+        return scores(context.seed, unit_years[cells].astype(str), context.members)
 
     found: list[Sums] = []
     children = cases.child_sums(census.at_risk, cover)
@@ -100,12 +92,13 @@ def _added_up(context: Context, census: Census, cases: Cases, cover: Cover) -> l
 
 def _note_differences(context: Context, level: Level, given: np.ndarray, of_children: np.ndarray) -> None:
     if (where := np.abs(given - of_children) > _DISAGREEING * given).any():
-        units = listing(map(level.label, np.flatnonzero(where.any(axis=1))))
         context.notes.append(
             Note(
-                f"The counts of level '{level.name}' are not the sums of finer ones in {units}. Both are as given.",
+                "The counts of level '{level}' are not the sums of finer ones in {units}. Both are as given.",
+                level=level.name,
+                units=listing(map(level.label, np.flatnonzero(where.any(axis=1)))),
                 share=np.abs(given - of_children)[where].sum() / max(np.nansum(given), 1),
                 of="cases",
-                remedy="Correct one of the tables, or keep one.",
+                remedy=Message("Correct one of the tables, or keep one."),
             )
         )

@@ -11,7 +11,7 @@ import shapely
 from mapcube.disaggregation.holdout import finest_units
 from mapcube.disaggregation.model import log_normal
 from mapcube.geo.grid import on_sphere
-from mapcube.messages import InputError, counted, listing
+from mapcube.messages import InputError, Message, Note, counted, listing
 from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.runs.model import Model
@@ -46,7 +46,7 @@ class TestedMap:
 
 
 def held_out_points(context: Context, boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame:
-    """Those of the regions that have enough for every fold.
+    """The counts and surveys of the regions that have enough for every fold.
 
     `row` numbers a count's unit in the level at `depth`, or a survey among the run's. `observed` is incidence or
     prevalence, and times `exposure` it is cases or positives. Counts that are not `scored` serve the baselines.
@@ -59,14 +59,22 @@ def held_out_points(context: Context, boundaries: Boundaries, tested: TestedMap)
         of_region = points[(points["number"] == number) & points["scored"]]
         sites = len(sites_of(places(of_region))[0])
         if sites < section.folds:
-            lacking[number] = f"'{region.name}' has {counted(sites, 'survey site' if region.cartographic else 'unit')}"
+            few = counted(sites, "survey site") if region.cartographic else counted(sites, "unit")
+            lacking[number] = Message("'{region}' has {sites}", region=region.name, sites=few)
         elif region.cartographic and _fewest_left(of_region, section, context.seed) < FEWEST_SURVEYS:
-            lacking[number] = f"'{region.name}' would keep under {FEWEST_SURVEYS} of its {len(of_region)} surveys"
-    reason = f"too few data for {section.folds} folds: region {listing(lacking.values())}"
+            lacking[number] = Message(
+                "'{region}' would keep under {fewest} of its {surveys} surveys",
+                region=region.name,
+                fewest=FEWEST_SURVEYS,
+                surveys=len(of_region),
+            )
+    reason = Message(
+        "too few data for {folds} folds: region {regions}", folds=section.folds, regions=listing(lacking.values())
+    )
     if len(lacking) == len(regions):
         raise InputError(f"[validation]: there are {reason}. Change `folds`, or add data.")
     if lacking:
-        context.notes.append(f"Validation leaves out the regions with {reason}.")
+        context.notes.append(Note("Validation leaves out the regions with {reason}.", reason=reason))
     points["region"] = np.array([region.name for region in regions])[points["number"]]
     return points[~points["number"].isin(lacking)].reset_index(drop=True)
 
@@ -74,14 +82,14 @@ def held_out_points(context: Context, boundaries: Boundaries, tested: TestedMap)
 def dealt_points(points: pd.DataFrame, tested: TestedMap, seed: int) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each scheme, and its points with their `fold`. Those of fold 0 are never hidden."""
     section = tested.section
-    usual = [*section.in_space, *IN_TIME * tested.config.is_joint]
+    usual = [*section.in_space, *IN_TIME] if tested.config.is_joint else section.in_space
     for scheme in map(str, section.schemes or usual):
         dealt = (_with_a_past(points, scheme) if scheme in IN_TIME else points[points["scored"]]).reset_index(drop=True)
-        if scored := dealt["scored"].any():
+        if dealt["scored"].any():
             fold = np.zeros(len(dealt), int)
             fold[dealt["scored"]] = deal(dealt[dealt["scored"]], scheme, section, seed)
             yield scheme, dealt.assign(scheme=scheme, fold=fold)
-        if section.schemes and not scored:
+        elif section.schemes:
             raise InputError(
                 f'validation.schemes: "{scheme}" needs units with counts in two years or more, and no region has any. '
                 "Remove it, or add years."
@@ -163,7 +171,7 @@ def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
 
 
 def _log_sd(count: np.ndarray, lower: np.ndarray, upper: np.ndarray, floor: float) -> np.ndarray:
-    """NaN for a raw count."""
+    """The sd of the log of each count that has bounds, and NaN for a raw one."""
     sd, bounded = np.full(len(count), np.nan), np.isfinite(lower)
     sd[bounded] = log_normal(count[bounded], lower[bounded], upper[bounded], floor).sd
     return sd

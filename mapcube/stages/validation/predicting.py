@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mapcube.disaggregation.holdout import new_counts
-from mapcube.geo.grid import Tile
 from mapcube.io.store import load_arrays, save_arrays
 from mapcube.messages import Notes
 from mapcube.prevalence.geostatistics import Geostatistics, Members
 from mapcube.runs.model import FittedRegion, SurveyFit, stored_mesh
-from mapcube.runs.recompute import LeafSums
+from mapcube.runs.recompute import leaf_sums
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.stages.maps import MapConfig, Sampled
 from mapcube.stages.stage import Context
@@ -47,15 +46,13 @@ def _of_counts(context: Context, config: MapConfig, fit: FoldFit, held: pd.DataF
     for depth, level in enumerate(fit.model.hierarchy.levels):
         at_depth = (held["depth"] == depth).to_numpy()
         sums = level.matrix[:, fit.leaves] @ by_leaf.reshape(len(by_leaf), -1)
-        expected[at_depth] = sums.reshape(len(level), *by_leaf.shape[1:])[
-            held["row"][at_depth], position[at_depth] - years.start
-        ]
+        by_unit = sums.reshape(len(level), *by_leaf.shape[1:])
+        expected[at_depth] = by_unit[held["row"][at_depth], position[at_depth] - years.start]
     replicates, floor = np.empty_like(expected), config.model.settings.floor
     for k, point in enumerate(held.itertuples()):
         rng = stream(config.seed, "new counts", point.scheme, point.level, point.unit_id, point.year)
-        replicates[k] = new_counts(
-            expected[k], point.log_sd, point.offset, _overdispersion(fit, point.number, point.year), floor, rng
-        )
+        overdispersion = _overdispersion(fit, point.number, point.year)
+        replicates[k] = new_counts(expected[k], point.log_sd, point.offset, overdispersion, floor, rng)
     predicted = prediction(expected, replicates)
     censored = held["log_sd"].notna().to_numpy()  # below the floor, one such count is as good as another
     predicted[censored, -1] = np.maximum(predicted[censored, -1], floor)
@@ -64,31 +61,24 @@ def _of_counts(context: Context, config: MapConfig, fit: FoldFit, held: pd.DataF
 
 def _overdispersion(fit: FoldFit, region: int, year: int) -> float:
     """That of the nearest fitted year, since a fold can take all of a year's counts."""
-    found = [
-        (abs(fitted - year), overdispersion)
-        for (number, fitted), overdispersion in fit.overdispersion.items()
-        if number == region
-    ]
+    found = [(abs(fitted - year), size) for (number, fitted), size in fit.overdispersion.items() if number == region]
     return min(found, default=(0, 0.0))[1]
 
 
 def _leaf_cases(context: Context, fit: FoldFit, years: slice, name: str) -> np.ndarray:
-    """(held-out leaves, years, members)."""
+    """The cases that a fold's fit predicts, as (held-out leaves, years, members)."""
     model, leaves = fit.model, np.flatnonzero(fit.leaves)
     entry = context.cache.entry("predicted", model.entries, model.regions, model.years, leaves, years)
     if not entry.is_complete:
         cases = np.zeros((len(leaves), years.stop - years.start, model.members))
-        tiles, sums = model.pixels.zones.tiles(fit.leaves), LeafSums(model, fit.leaves, years, context.device)
-        for in_tile, found in context.workers.map(f"Predicting {name}", _predict_tile, tiles, sums=sums):
+        tiles = model.pixels.zones.tiles(fit.leaves)
+        shared = {"model": model, "marked": fit.leaves, "years": years, "device": context.device}
+        for in_tile, found in context.workers.map(f"Predicting {name}", leaf_sums, tiles, **shared):
             cases[np.searchsorted(leaves, in_tile)] += found["cases"]
         entry.begin()
         save_arrays(entry.path / ARRAYS, {"cases": cases})
         entry.finish()
     return load_arrays(entry.path / ARRAYS)["cases"]
-
-
-def _predict_tile(tile: Tile, sums: LeafSums) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    return sums(tile)
 
 
 def _of_surveys(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import Notes
+from mapcube.messages import Message, Notes
 from mapcube.runs.model import Model
 from mapcube.stages.maps import Plan, Sampled, fit_regions, make_plan
 from mapcube.stages.stage import Context
@@ -26,7 +26,7 @@ class FoldFit:
 
 
 def refit(context: Context, tested: TestedMap, points: pd.DataFrame, scheme: str) -> dict[int, FoldFit]:
-    """By fold. So many folds are under way as it takes to fill the workers; each thread only waits for its tasks."""
+    """Fit each fold. So many are under way as it takes to fill the workers; each thread only waits for its tasks."""
     folds, quiet = sorted(set(points["fold"].tolist()) - {0}), copy(context.workers)
     quiet.progress = lambda label, done, total: None
     years = points["year"].where((points["data"] == "counts") & (not tested.config.is_joint), 0)
@@ -50,31 +50,31 @@ def _fit(context: Context, tested: TestedMap, points: pd.DataFrame, scheme: str,
     planned, model = tested.planned, tested.model
     numbers, held = sorted(set(points["number"].tolist())), points[points["fold"] == fold]
     hidden = _hidden(tested, held[held["data"] == "counts"], scheme)
-    surveys = tested.sampled and _other_surveys(context, tested.sampled, held["row"][held["data"] == "surveys"])
+    surveys = None
+    if tested.sampled:
+        surveys = _other_surveys(context, tested.sampled, held["row"][held["data"] == "surveys"])
     plan = _plan(tested, numbers, hidden, surveys, scheme)
-    plan = replace(
-        plan, regions=[replace(region, name=f"{region.name}, {scheme} fold {fold}") for region in plan.regions]
-    )
+    for k, region in enumerate(plan.regions):  # the English name seeds the fold's members
+        name = Message("{region}, {scheme} fold {fold}", region=region.name, scheme=scheme, fold=fold)
+        plan.regions[k] = replace(region, name=name)
     fitted, tables = fit_regions(context, tested.config, model.pixels, planned.census, plan, surveys)
 
-    refitted, number = (
-        dict(zip(numbers, fitted, strict=True)),
-        {region.name: k for k, region in zip(numbers, fitted, strict=True)},
-    )
+    refitted = dict(zip(numbers, fitted, strict=True))
+    number = {region.name: k for k, region in refitted.items()}
     regions = tuple(refitted.get(k, region) for k, region in enumerate(model.regions))
-    spread = tables["coefficients"].query("term == 'overdispersion'")
+    overdispersion = tables["coefficients"].query("term == 'overdispersion'")
     settled = tables["fits"]["converged"].groupby(tables["fits"]["region"]).all()
     return FoldFit(
         replace(model, regions=regions, raked=False, factors=None, curves=None),
         hidden.any(axis=1) & np.isin(planned.plan.region, numbers),
-        {(number[row.region], row.year): row.estimate for row in spread.itertuples()},
+        {(number[row.region], row.year): row.estimate for row in overdispersion.itertuples()},
         {number[region]: bool(converged) for region, converged in settled.items()},
         context.notes,
     )
 
 
 def _hidden(tested: TestedMap, held: pd.DataFrame, scheme: str) -> np.ndarray:
-    """By leaf and year. A forecast sees nothing of its year or of later ones, not even next door."""
+    """Marks what is hidden, by leaf and year. A forecast sees nothing of its year or later, not even next door."""
     years, planned = np.array(tested.config.years), tested.planned
     hidden = np.zeros((len(planned.plan.region), len(years)), bool)
     if scheme == "last_year":

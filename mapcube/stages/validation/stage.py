@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mapcube.messages import InputError, Notes, counted, listing
+from mapcube.messages import InputError, Note, counted, listing
 from mapcube.quantities.summaries import FEWEST_MEMBERS
 from mapcube.runs.model import Model
 from mapcube.stages.counts import GivenCounts
@@ -61,16 +61,17 @@ class ValidationStage(Stage):
         return Outputs(tables)
 
 
-def _caveats(config: MapConfig, series: Timeseries | None, points: pd.DataFrame) -> Notes:
-    notes = []
+def _caveats(config: MapConfig, series: Timeseries | None, points: pd.DataFrame) -> Iterator[Note]:
     if config.members < FEWEST_MEMBERS:
-        notes.append(
-            f"Validation: intervals from {counted(config.members, 'member')} can be expected to hold only "
-            f"{(config.members - 1) / (config.members + 1):.0%} of held-out values. Use {FEWEST_MEMBERS} or more."
+        yield Note(
+            "Validation: intervals from {members} can be expected to hold only {held:.0%} of held-out values. Use "
+            "{fewest} or more.",
+            members=counted(config.members, "member"),
+            held=(config.members - 1) / (config.members + 1),
+            fewest=FEWEST_MEMBERS,
         )
     if series and (points["data"] == "counts").any():
-        notes.append(
+        yield Note(
             "Validation: the counts are estimates of [timeseries], which is not fitted again. They share information "
             "between units, so the map may do worse on reported counts than its scores say."
         )
-    return notes

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from mapcube.messages import Notes
+from mapcube.messages import Message, Note, Notes
 from mapcube.stages.validation.config import IN_TIME
 from mapcube.stages.validation.points import places
 from mapcube.stats.holdout.scores import PREDICTION, from_own_years, nearest_mean, overall_mean, scores
@@ -64,16 +64,20 @@ def score_table(points: pd.DataFrame, notes: Notes) -> pd.DataFrame:
             rows.append(named | figures | shared | {"converged": converged})
         if found[MAP]["rmse"] > found[OVERALL]["rmse"]:
             notes.append(
-                f"Validation: in {scheme} folds the map predicts held-out {data} worse than their overall mean does "
-                f"(RMSE {found[MAP]['rmse']:.3g} against {found[OVERALL]['rmse']:.3g}). Treat it with care away from "
-                "the data, and consider other covariates."
+                Note(
+                    "Validation: in {scheme} folds the map predicts {held_out} worse than their overall mean does "
+                    "(RMSE {of_map:.3g} against {of_mean:.3g}). Treat it with care away from the data, and consider "
+                    "other covariates.",
+                    scheme=scheme,
+                    held_out=Message("held-out counts") if data == "counts" else Message("held-out surveys"),
+                    of_map=found[MAP]["rmse"],
+                    of_mean=found[OVERALL]["rmse"],
+                )
             )
     return pd.DataFrame(rows)
 
 
 def points_table(points: pd.DataFrame) -> pd.DataFrame:
     place = ["region", "level", "unit_id", "name", "year", "longitude", "latitude", "distance_km"]
-    baselines = {
-        _COLUMNS[baseline][0]: baseline.replace(" ", "_") for baseline in _BASELINES if _COLUMNS[baseline][0] in points
-    }
+    baselines = {_COLUMNS[model][0]: model.replace(" ", "_") for model in _BASELINES if _COLUMNS[model][0] in points}
     return points[["scheme", "data", "fold", *place, "observed", *PREDICTION, *baselines]].rename(columns=baselines)

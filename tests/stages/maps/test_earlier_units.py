@@ -37,7 +37,7 @@ def test_every_year_is_tabulated_on_the_latest_units(country):
     halves = gpd.GeoDataFrame(geometry=[box(XS[1], YS[0], XS[2], -1.41)], crs=4326)
     assert run.aggregate(halves)["cases"].iloc[-1] == pytest.approx(300, rel=0.25)  # it remembers the two old counts
     people = run.table("district").query("year == 2016")["population"]
-    np.testing.assert_allclose(people, [country.people_in(own) for own in DISTRICTS.values()], rtol=1e-5)
+    np.testing.assert_allclose(people, [country.people_in(district) for district in DISTRICTS.values()], rtol=1e-5)
     assert "3 units changed: west (west), low (low), high (high)" in " ".join(run.manifest["warnings"])
     assert run.table("fits")["converged"].all()
 

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mapcube.runs.format import notes_of
 from mapcube.stages.seasonality import sampling
 from validation.seasonal_counts import bell, four_months
 
@@ -14,7 +15,7 @@ def monthly(country, sites, grid=True, **keys):
     sites = pd.DataFrame(sites)
     mean = sites.pop("yearly").to_numpy() * bell(sites.pop("peak").to_numpy(), 2)
     cases = np.random.default_rng(0).poisson(mean, (2, *mean.shape))
-    year, month, site = (own.ravel() for own in np.indices(cases.shape))
+    year, month, site = (axis.ravel() for axis in np.indices(cases.shape))
     country.monthly = sites.iloc[site].assign(year=2019 + year, month=month + 1, cases=cases.ravel())
     country.table("monthly", country.monthly)
     for name in ("covariates", "cases", "model", *(() if grid else ("population", "levels"))):
@@ -44,12 +45,21 @@ def test_the_papers_preset_overrules_the_town_and_says_so(country):
     run = monthly(country, town_and_hamlets(country), grid=False).add("seasonality", preset="paper").run()
     assert "noise_variance" in set(run.table("seasonality_model")["term"])
     assert run.table("seasonality_sites").set_index("unit_id").loc["town", "contradicted"]
-    assert any("contradicts the counts" in own and "(town" in own for own in run.manifest["warnings"])
+    assert any("contradicts the counts" in warning and "(town" in warning for warning in run.manifest["warnings"])
 
 
 def test_one_place_without_coordinates_has_a_season(country):
     run = monthly(country, {"unit_id": ["a"], "peak": 7, "yearly": 1200}, grid=False).run()
     assert seasons(run).loc["a", "peak_month"] == pytest.approx(7, abs=0.15)
+
+
+def test_why_a_site_is_left_out_is_english_in_its_table_and_a_message_in_its_note(country):
+    run = monthly(country, {"unit_id": ["a", "b"], "peak": 7, "yearly": [1200, 0]}, grid=False).run()
+    assert run.table("seasonality_sites")["left_out"].tolist() == ["", "no case and no position"]
+    [note] = [note for note in notes_of(run.manifest) if "left out of the seasonal fit" in note]
+    assert note == "monthly.csv: left out of the seasonal fit 1 site with no case and no position (b)."
+    cause = note.arguments["message"].arguments["sites"].arguments["cause"]
+    assert (cause.id, cause.arguments["cause"].id) == ("{cause} and no position", "no case")
 
 
 def test_sites_without_coordinates_are_pooled_toward_their_parents_and_shape_them(country):
@@ -79,7 +89,7 @@ def test_a_polygon_stands_for_its_people_and_keeps_its_own_season(country, monke
         shapes = gpd.GeoDataFrame({"unit_id": units}, geometry=list(country.districts.values()), crs=4326)
         shapes.to_file(country.folder / "catchments.gpkg")
         country.add("seasonality.sites", path="catchments.gpkg")
-    monkeypatch.setattr(sampling, "build_design", lambda *own: designs.append(build(*own)) or designs[-1])
+    monkeypatch.setattr(sampling, "build_design", lambda *arguments: designs.append(build(*arguments)) or designs[-1])
     found = seasons(country.run(), "district").loc[units]
     np.testing.assert_allclose(found["peak_month"], peaks, atol=0.15)
     np.testing.assert_allclose(found["window_share"], four_months(bell(peaks, 2)), atol=0.02)
@@ -96,4 +106,4 @@ def test_pixels_take_a_tables_covariates_from_the_nearest_sites(country):
     assert run.table("seasonality_model").set_index("term")["lower"]["rain"] > 0.3
     peaks = run.seasonality["peak_month"].sel(y=-1.05, x=longitude, method="nearest")
     np.testing.assert_allclose(peaks, sites["peak"], atol=0.5)
-    assert any("rain from their nearest sites" in own for own in run.manifest["warnings"])
+    assert any("rain from their nearest sites" in warning for warning in run.manifest["warnings"])

@@ -27,8 +27,8 @@ def seasonal(country, sites=6, **keys):
     rng = np.random.default_rng(0)
     longitude, latitude = rng.choice(X[1:-2], sites), rng.uniform(-1.8, -0.2, sites).round(3)
     cases = rng.poisson(3000 * shares_of(1.2 * np.roll(rain(longitude), 1, axis=0)), (2, 12, sites))
-    year, month, site = (own.ravel() for own in np.indices(cases.shape))
-    where = {"unit_id": [f"s{own}" for own in site], "longitude": longitude[site], "latitude": latitude[site]}
+    year, month, site = (axis.ravel() for axis in np.indices(cases.shape))
+    where = {"unit_id": [f"s{number}" for number in site], "longitude": longitude[site], "latitude": latitude[site]}
     country.monthly = pd.DataFrame(where | {"year": 2019 + year, "month": month + 1, "cases": cases.ravel()})
     country.table("monthly", country.monthly)
     with rasterio.open(country.folder / "population.tif") as like:
@@ -66,9 +66,9 @@ def test_a_full_run_shares_its_own_cases_among_the_months(country):
         cube["monthly_incidence"].sum("month", skipna=False), run.cube["incidence"][-1], rtol=1e-4
     )
     for level in ("province", "district"):
-        own, table = months[months["level"] == level].groupby("unit_id"), run.table(level).query("year == 2020")
-        np.testing.assert_allclose(own["cases"].sum()[table["unit_id"]], table["cases"], rtol=1e-5)
-        np.testing.assert_allclose(own["monthly_incidence"].sum()[table["unit_id"]], table["incidence"], rtol=1e-5)
+        by_unit, table = months[months["level"] == level].groupby("unit_id"), run.table(level).query("year == 2020")
+        np.testing.assert_allclose(by_unit["cases"].sum()[table["unit_id"]], table["cases"], rtol=1e-5)
+        np.testing.assert_allclose(by_unit["monthly_incidence"].sum()[table["unit_id"]], table["incidence"], rtol=1e-5)
     west = seasons.set_index("unit_id").loc["d00"]
     assert west[["seasons", "months", "length", "spray_by_month"]].tolist() == [1, "Oct to Feb", 5, 9]
     assert west["smc_probability"] == 1
@@ -147,16 +147,22 @@ def test_sites_alone_are_selected_tested_and_estimated_even_without_counts(count
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda own: own.add("seasonality.cases", parent="ward"), "monthly.csv.*ward"),
-        (lambda own: own.add("seasonality.cases", parent="year"), "different parents"),
-        (lambda own: rewritten(own, own.monthly.query("month != 4")), "no site that is fitted reports in April"),
-        (lambda own: rewritten(own, own.monthly.drop(columns=["longitude", "latitude"])), "no site has a place"),
-        (lambda own: own.add("seasonality.cases", level="ward"), 'no level "ward"'),
-        (lambda own: own.add("seasonality.cases", longitude="latitude", latitude="longitude"), "not swapped"),
-        (lambda own: own.add("seasonality.covariates", height="height.tif"), "height.tif.*every month"),
-        (lambda own: own.add("seasonality.covariates", wet_lag1="wet.tif"), "names two terms"),
-        (lambda own: own.add("seasonality", least_cases=1e6), "seasons need a site"),
-        (lambda own: own.add("seasonality", least_cases=1e6, preset="paper"), "seasons need 3 sites"),
+        (lambda country: country.add("seasonality.cases", parent="ward"), "monthly.csv.*ward"),
+        (lambda country: country.add("seasonality.cases", parent="year"), "different parents"),
+        (
+            lambda country: rewritten(country, country.monthly.query("month != 4")),
+            "no site that is fitted reports in April",
+        ),
+        (
+            lambda country: rewritten(country, country.monthly.drop(columns=["longitude", "latitude"])),
+            "no site has a place",
+        ),
+        (lambda country: country.add("seasonality.cases", level="ward"), 'no level "ward"'),
+        (lambda country: country.add("seasonality.cases", longitude="latitude", latitude="longitude"), "not swapped"),
+        (lambda country: country.add("seasonality.covariates", height="height.tif"), "height.tif.*every month"),
+        (lambda country: country.add("seasonality.covariates", wet_lag1="wet.tif"), "names two terms"),
+        (lambda country: country.add("seasonality", least_cases=1e6), "seasons need a site"),
+        (lambda country: country.add("seasonality", least_cases=1e6, preset="paper"), "seasons need 3 sites"),
     ],
 )
 def test_bad_input_is_refused_before_any_work(country, change, message):

@@ -38,7 +38,9 @@ CASES = {"NA": [4000, 3500, 3600, 2800], "007": [300, 340, 250, 200]}
 
 @pytest.fixture
 def folder(tmp_path):
-    rows = [f"{unit},{2016 + k},{n},{n * 0.8},{n * 1.3}" for unit, own in CASES.items() for k, n in enumerate(own)]
+    rows = [
+        f"{unit},{2016 + k},{n},{n * 0.8},{n * 1.3}" for unit, of_unit in CASES.items() for k, n in enumerate(of_unit)
+    ]
     (tmp_path / "burden.csv").write_text("\n".join(["unit_id,year,cases,low,high", *rows]))
     (tmp_path / "patches.csv").write_text(PATCHES)
     (tmp_path / "nets.csv").write_text("unit_id,period,people\nNA,2017,24000\nNA,2017-03,10000\n007,2010,5")
@@ -57,16 +59,18 @@ def test_patches_from_tables_alone(folder, client):
     assert table["scenario"].unique().tolist() == ["baseline", "nets"]
     assert set(table["species"]) == {"falciparum"}
     for unit, cases in CASES.items():
-        own = table[table["unit_id"] == unit].query("scenario == 'baseline' and year <= 2019")
-        np.testing.assert_allclose(own["cases"], cases, rtol=0.011)
-        assert ((own["cases_lower"] < own["cases"]) & (own["cases"] < own["cases_upper"])).all()
+        baseline = table[table["unit_id"] == unit].query("scenario == 'baseline' and year <= 2019")
+        np.testing.assert_allclose(baseline["cases"], cases, rtol=0.011)
+        assert ((baseline["cases_lower"] < baseline["cases"]) & (baseline["cases"] < baseline["cases_upper"])).all()
     total = run.table("transmission_averted").query("unit_id == 'total' and species == 'both'").iloc[0]
     assert total["cases_averted"] > 0
     assert total["cost"] == pytest.approx(2e5)
     assert len(run.table("transmission_months")) == 12 * len(table)
     assert (run.table("transmission_parameters")["falciparum.severe_share"] == 0.03).all()
     warnings = " ".join(run.manifest["warnings"])
-    assert all(own in warnings for own in ("no season in 007", "Left out 1 row of deliveries", "calibrated to 2.56"))
+    assert all(
+        words in warnings for words in ("no season in 007", "Left out 1 row of deliveries", "calibrated to 2.56")
+    )
     assert "though the config sets falciparum.severe_share" in warnings
 
     before = {path.name for path in (folder / "out" / "cache").iterdir()}
@@ -100,7 +104,7 @@ def test_a_baseline_whose_interventions_lapse_is_reported(folder, client):
     edit(folder / "config.toml", "sets = 6\nensemble = 2", "sets = 1\nensemble = 1")
     edit(folder / "config.toml", "costs =", "interventions = [{ end = 2019, village_workers = 0.8 }]\ncosts =")
     warnings = mapcube.run(folder / "config.toml", client).manifest["warnings"]
-    assert any("After 2019 the baseline has over twice" in own and "007, NA" in own for own in warnings)
+    assert any("After 2019 the baseline has over twice" in warning and "007, NA" in warning for warning in warnings)
 
 
 def test_deliveries_are_spread_over_their_periods_and_add_up(folder):

@@ -53,7 +53,7 @@ class Conversions:
 def settle_conversions(
     context: Context, config: MapConfig, section: Prevalence, inputs: SurveyInputs, census: Census
 ) -> tuple[Conversions, dict[str, pd.DataFrame]]:
-    """With the table of a curve that was fitted."""
+    """The run's conversions, and the table of the P. vivax curve if that was fitted."""
     falciparum, tables = FalciparumCurve(section.falciparum_curve), dict[str, pd.DataFrame]()
     if section.species == "falciparum":
         return Conversions(falciparum, errors=_errors(context, section)), tables
@@ -67,7 +67,7 @@ def settle_conversions(
 
 
 def _errors(context: Context, section: Prevalence) -> tuple[float, ...]:
-    """One curve serves every place and year, so all share its error."""
+    """Each member's error in the curve, which every place and year share."""
     sd = DEFAULTS["curve_sd"][section.species] if section.curve_sd is None else section.curve_sd
     ranks = scores(context.seed, f"{section.species} curve", context.members).argsort().argsort()
     return tuple((sd * ndtri((ranks + 0.5) / context.members)).tolist()) if sd else ()
@@ -81,10 +81,10 @@ def _given_curve(section: Prevalence) -> VivaxCurve:
 
 
 def _zones(section: Prevalence, census: Census, notes: Notes) -> list[str | None]:
-    """By leaf. A unit's zone overrides that of a coarser unit."""
+    """Each leaf's relapse zone. A unit's zone overrides that of a coarser unit."""
     keys, zone_of = census.keys, dict[str, str]()
-    for zone, units in section.relapse_zones.items():
-        for unit in keys.named(units, f"prevalence.relapse_zones.{zone}"):
+    for zone, named in section.relapse_zones.items():
+        for unit in keys.named(named, f"prevalence.relapse_zones.{zone}"):
             if zone_of.setdefault(unit, zone) != zone:
                 raise InputError(f"prevalence.relapse_zones: {unit} is in {zone_of[unit]} and {zone}. Keep it in one.")
     zones, top = np.full(census.hierarchy.leaves, "", object), keys.levels[0]
@@ -92,8 +92,10 @@ def _zones(section: Prevalence, census: Census, notes: Notes) -> list[str | None
         of_level = np.array([*(zone_of.get(unit, "") for unit in ids), ""], object)[level.of_leaf]
         zones = np.where(of_level == "", zones, of_level)
     if len(lacking := np.flatnonzero(top.total(1.0 * (zones == "")))):
-        places = listing(map(top.label, lacking))
-        notes.append(routine(f"PvPR takes the pooled slope where `relapse_zones` gives no zone, in {places}."))
+        units = listing(map(top.label, lacking))
+        notes.append(
+            routine("PvPR takes the pooled slope where `relapse_zones` gives no zone, in {units}.", units=units)
+        )
     return [zone or None for zone in zones]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from mapcube.geo.grid import Tile
 from mapcube.io.store import create_cube
 from mapcube.io.tiles import write_tile
-from mapcube.messages import InputError, Notes, listing
+from mapcube.messages import InputError, Note, Notes, listing
 from mapcube.prevalence.learners import Fitted, Learner, Training, candidates, choose_learners, out_of_sample
 from mapcube.runs.model import CUBE, VALUES, Layers, Pixels
 from mapcube.runtime.cache import arrays_of
@@ -27,9 +27,8 @@ def save_training(context: Context, config: MapConfig, sampled: Sampled, convers
     try:
         training = Training.of(sampled.surveys, partial(conversions.incidence, leaf=sampled.leaf), config.seed)
     except InputError as error:
-        raise InputError(
-            f"prevalence.learners, on {listing(table.path for table in config.surveys)}: {error}"
-        ) from error
+        files = listing(table.path for table in config.surveys)
+        raise InputError(f"prevalence.learners, on {files}: {error}") from error
     return context.cache.arrays("training", vars(training))
 
 
@@ -74,7 +73,12 @@ def _predict(context: Context, pixels: Pixels, learner: Learner, training: str, 
         moments, converged = zip(*found, strict=True)
         entry.finish(**pooled(np.array(moments)), converged=all(converged))
     if not entry.facts["converged"]:
-        context.notes.append(f"The training of {learner.name} on all surveys did not converge. It is used as it stood.")
+        context.notes.append(
+            Note(
+                "The training of {learner} on all surveys did not converge. It is used as it stood.",
+                learner=learner.name,
+            )
+        )
     layer_of_year = tuple(range(len(years))) if varies else (0,) * len(years)
     return Layers(entry.name, layer_of_year, entry.facts["mean"], entry.facts["sd"])
 

@@ -8,7 +8,7 @@ from mapcube.io.files import short_name
 from mapcube.io.tables import TableSource
 from mapcube.io.tables.kinds.matched_records import read_matched_records
 from mapcube.io.tables.kinds.surveys import read_surveys
-from mapcube.messages import InputError, Notes, Problems, counted, listing, reworded, routine
+from mapcube.messages import InputError, Note, Notes, Problems, counted, listing, routine
 from mapcube.prevalence.standardise import AgeCurve, standardise
 from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.surveys.config import Prevalence, SurveyTable
@@ -38,7 +38,7 @@ def read_survey_inputs(reading: Reading, config: MapConfig, section: Prevalence,
 
 
 def _read_surveys(config: MapConfig, problems: Problems, notes: Notes) -> dict[str, pd.DataFrame]:
-    """By species."""
+    """The standardised surveys of each species."""
     parts: dict[str, list[pd.DataFrame]] = {}
     for section in config.surveys:
         with problems.gathering():
@@ -48,8 +48,12 @@ def _read_surveys(config: MapConfig, problems: Problems, notes: Notes) -> dict[s
         distinct = pd.concat(table.drop_duplicates() for table in tables)
         if repeats := int(distinct.duplicated().sum()):
             notes.append(
-                f"Two [[surveys]] tables share {counted(repeats, 'survey')} of P. {species}, and each counts twice. "
-                "Remove any that are copies."
+                Note(
+                    "Two [[surveys]] tables share {surveys} of P. {species}, and each counts twice. Remove any that "
+                    "are copies.",
+                    surveys=counted(repeats, "survey"),
+                    species=species,
+                )
             )
     return {species: pd.concat(tables, ignore_index=True) for species, tables in parts.items()}
 
@@ -60,15 +64,20 @@ def _read(section: SurveyTable, run_years: list[int], notes: Notes) -> pd.DataFr
     table = read_surveys(
         source, section.species, notes, section.columns, section.where, section.year, section.blank, sole
     )
-    wanted, name = table["year"].isin(section.years or range(run_years[0], run_years[-1] + 1)), short_name(section.path)
-    others, remedy = listing(sorted(set(table["year"][~wanted]))), "set the `years` of its [[surveys]]"
+    wanted = table["year"].isin(section.years or range(run_years[0], run_years[-1] + 1))
+    others, found = listing(sorted(set(table["year"][~wanted]))), Notes()
     if not wanted.any():
-        raise InputError(f"{section.path}: has surveys of {others} only. Change the run's `years`, or {remedy}.")
+        remedy = "Change the run's `years`, or set the `years` of its [[surveys]]."
+        raise InputError(f"{section.path}: has surveys of {others} only. {remedy}")
     if not wanted.all():
-        notes.append(
-            routine(f"{name}: left out {counted(int((~wanted).sum()), 'survey')} of {others}; to use them, {remedy}.")
+        found.append(
+            routine(
+                "left out {surveys} of {years}; to use them, set the `years` of its [[surveys]].",
+                surveys=counted(int((~wanted).sum()), "survey"),
+                years=others,
+            )
         )
     curve = replace(AgeCurve.of(section.species), **section.age_curve.model_dump(exclude_none=True))
-    table = standardise(table[wanted], section.species, found := Notes(), curve=curve, rdt=section.rdt)
-    notes += [reworded(note, f"{name}: {note[0].lower()}{note[1:]}") for note in found]
+    table = standardise(table[wanted], section.species, found, curve=curve, rdt=section.rdt)
+    notes += [note.about(short_name(section.path)) for note in found]
     return table

@@ -10,7 +10,7 @@ import shapely
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.io.store import save_arrays
-from mapcube.messages import Note, counted, listing, routine
+from mapcube.messages import Message, Note, counted, listing, routine
 from mapcube.prevalence.points import Surveys
 from mapcube.runs.model import Pixels, Zones
 from mapcube.runtime.cache import ARRAYS, arrays_of
@@ -58,7 +58,7 @@ class _Points:
 def sample_surveys(
     context: Context, pixels: Pixels, hierarchy: Hierarchy, table: pd.DataFrame, species: str
 ) -> Sampled:
-    """A survey whose pixel touches no admin unit has no covariates, and is left out."""
+    """Give each survey its leaf and covariates. One whose pixel touches no admin unit has none, and is left out."""
     years, table = np.array(context.years), table[_COLUMNS].sort_values(_COLUMNS, ignore_index=True)
     entry = context.cache.entry("surveys", pixels, years, hierarchy.depth >= 0, table)
     if not entry.is_complete:
@@ -73,21 +73,26 @@ def sample_surveys(
         entry.finish(outside=table.loc[leaf < 0, ["longitude", "latitude"]].to_numpy().tolist())
     sampled = Sampled(pixels.zones, entry.name)
     if outside := entry.facts["outside"]:
-        places = listing(dict.fromkeys(f"({longitude:g}, {latitude:g})" for longitude, latitude in outside), 4)
+        places = (Message("({east:g}, {north:g})", east=east, north=north) for east, north in outside)
         context.notes.append(
             Note(
-                f"Left out {len(outside):,} of {counted(len(table), 'survey')} of P. {species}, whose pixels touch no "
-                f"admin unit. Their longitudes and latitudes: {places}.",
+                "Left out {outside:,} of {surveys} of P. {species}, whose pixels touch no admin unit. Their "
+                "longitudes and latitudes: {places}.",
+                outside=len(outside),
+                surveys=counted(len(table), "survey"),
+                species=species,
+                places=listing(dict.fromkeys(places), 4),
                 share=len(outside) / len(table),
                 of="surveys",
-                remedy="Check their coordinates, unless they lie in another country.",
+                remedy=Message("Check their coordinates, unless they lie in another country."),
             )
         )
     if pixels.covariates and (borrowing := int((~np.isin(sampled.arrays["year"], years)).sum())):
         context.notes.append(
             routine(
-                f"Gave {counted(borrowing, 'survey')} of P. {species} the covariates of the nearest of the run's "
-                "`years`."
+                "Gave {surveys} of P. {species} the covariates of the nearest of the run's `years`.",
+                surveys=counted(borrowing, "survey"),
+                species=species,
             )
         )
     return sampled

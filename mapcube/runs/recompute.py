@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import geopandas as gpd
@@ -21,7 +22,7 @@ from mapcube.geo.threads import COMPUTING, each
 from mapcube.geo.zones import Coverage, cover, occupied_tiles
 from mapcube.io.boundaries import BoundarySource, read_boundaries, tidy_polygons
 from mapcube.kernels.devices import Device
-from mapcube.messages import InputError, Notes, listing
+from mapcube.messages import InputError, Message, Note, Notes, listing
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.runs.model import LEAVES, Model
 from mapcube.runs.readers import open_polygons
@@ -70,8 +71,8 @@ class _Answers:
         model, members = self.model, []
         for position in self.years[block_id[1]]:
             year = slice(position, position + 1)
-            pixels, own = _chunk_members(model, self.variable, model.chunk(tile, year), year)
-            members.append(own[0])
+            pixels, by_year = _chunk_members(model, self.variable, model.chunk(tile, year), year)
+            members.append(by_year[0])
         values = np.full(shape, np.nan, np.float32)
         values.reshape(self.answers, -1)[:, pixels] = self.answer(*members)
         return values
@@ -83,7 +84,7 @@ def pixel_members(model: Model, variable: str, row: int, column: int) -> np.ndar
     if (tile := (row // size, column // size)) in model.tiles():
         pieces = zones.coverage(tile, model.by_leaf["region"] >= 0)
         if (here := pieces.pixel == row % size * zones.tile_grid(tile).columns + column % size).any():
-            chunk = model.pixels.chunk(tile, Coverage(*(own[here] for own in pieces)), model.by_leaf["masked"])
+            chunk = model.pixels.chunk(tile, Coverage(*(column[here] for column in pieces)), model.by_leaf["masked"])
             return _chunk_members(model, variable, chunk, slice(None))[1][:, 0]
     return np.full((len(model.years), model.members), np.nan, np.float32)
 
@@ -93,8 +94,8 @@ def _chunk_members(model: Model, variable: str, chunk: Chunk, years: slice) -> t
     modelled, pixel = np.unique(chunk.pixel, return_inverse=True)
     values = np.zeros((len(chunk.at_risk), len(modelled), model.members), np.float32)
     surface, factors = model.surface(chunk, "cpu", years), model.raking_factors(years)
-    for pixels, year, own in surface.members(factors, "prevalence" if variable == "prevalence" else "incidence"):
-        values[year, np.searchsorted(modelled, pixels)] = own
+    for pixels, year, members in surface.members(factors, "prevalence" if variable == "prevalence" else "incidence"):
+        values[year, np.searchsorted(modelled, pixels)] = members
     if variable == "cases":
         values *= sum_by(pixel, chunk.at_risk)[..., None] / PER_PEOPLE
     return modelled, values
@@ -105,30 +106,24 @@ def leaf_members(model: Model, leaves: np.ndarray) -> dict[str, np.ndarray]:
     marked = np.isin(np.arange(len(model.by_leaf["region"])), leaves) & (model.by_leaf["region"] >= 0)
     import dask
 
-    tasks = [dask.delayed(LeafSums(model, marked))(tile) for tile in model.pixels.zones.tiles(marked)]
-    shape = (len(leaves), len(model.years), model.members)
-    sums = {name: np.zeros(shape, np.float32) for name in ("cases", "infected")[: 2 if model.curves else 1]}
-    for own, found in dask.compute(*tasks):
+    of_tile = dask.delayed(partial(leaf_sums, model=model, marked=marked))  # or Dask would search the model for tasks
+    tasks = [of_tile(tile) for tile in model.pixels.zones.tiles(marked)]
+    names = ("cases", "infected") if model.curves else ("cases",)
+    sums = {name: np.zeros((len(leaves), len(model.years), model.members), np.float32) for name in names}
+    for in_tile, found in dask.compute(*tasks):
         for name, values in sums.items():
-            values[np.searchsorted(leaves, own)] += found[name]
+            values[np.searchsorted(leaves, in_tile)] += found[name]
     return sums
 
 
-class LeafSums:
-    """Gives the marked leaves in a tile, and their "cases" and any "infected" there, by leaf, year and member."""
-
-    __name__ = "leaf_sums"
-
-    def __init__(self, model: Model, marked: np.ndarray, years: slice = slice(None), device: Device = "cpu") -> None:
-        self._model, self._marked, self._years, self._device = model, marked, years, device
-
-    def __call__(self, tile: Tile) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        model, years = self._model, self._years
-        pieces = model.pixels.zones.coverage(tile, self._marked)
-        chunk = model.pixels.chunk(tile, pieces, model.by_leaf["masked"], years)
-        summary = model.surface(chunk, self._device, years).summarise(model.raking_factors(years))
-        sums = {"cases": summary.cases, "infected": summary.infected}
-        return summary.zone, {name: own for name, own in sums.items() if own is not None}
+def leaf_sums(
+    tile: Tile, model: Model, marked: np.ndarray, years: slice = slice(None), device: Device = "cpu"
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The marked leaves in a tile, and their "cases" and any "infected" there, by leaf, year and member."""
+    chunk = model.pixels.chunk(tile, model.pixels.zones.coverage(tile, marked), model.by_leaf["masked"], years)
+    summary = model.surface(chunk, device, years).summarise(model.raking_factors(years))
+    sums = {"cases": summary.cases, "infected": summary.infected}
+    return summary.zone, {name: by_zone for name, by_zone in sums.items() if by_zone is not None}
 
 
 def outlines(model: Model, name: str, given: gpd.GeoDataFrame | None) -> gpd.GeoDataFrame:
@@ -150,7 +145,7 @@ def _leaves(model: Model) -> np.ndarray:
 def aggregate(
     model: Model, polygons: gpd.GeoDataFrame | str | os.PathLike[str], id: str | None, label: str | None
 ) -> pd.DataFrame:
-    """Each polygon is cut by the leaves, since the pieces of one pixel can differ in incidence."""
+    """A level's table for the polygons. Each is cut by the leaves, since a pixel's pieces can differ in incidence."""
     import dask
 
     zones, notes = model.pixels.zones, Notes()
@@ -159,15 +154,19 @@ def aggregate(
     unit, leaf, parts = _cut(shapes, _leaves(model), model.hierarchy.depth >= 0)
     tiles = sorted(set(occupied_tiles(parts, zones.grid, zones.chunk_size)) & set(zones.tiles()))
     totals = np.zeros((len(units), len(model.years), _columns(model)))
-    for own, sums in dask.compute(*(dask.delayed(_PartSums(model, parts, leaf, tile))() for tile in tiles)):
-        np.add.at(totals, unit[own], sums)
+    tasks = [dask.delayed(_PartSums(model, parts, leaf, tile)) for tile in tiles]
+    for in_tile, sums in dask.compute(*(task() for task in tasks)):
+        np.add.at(totals, unit[in_tile], sums)
     area = shapely.area(parts) * (model.by_leaf["region"][leaf] >= 0)
     modelled = np.bincount(unit, area, len(units)) / shapely.area(shapes)
     totals[modelled < _GRAZING, :, 1:] = np.nan
     totals[np.bincount(unit, minlength=len(units)) == 0] = np.nan
     if len(partly := np.flatnonzero(modelled < 0.95)):
-        shares = listing(f"{units['name'].iloc[i]} {1 - modelled[i]:.0%}" for i in partly)
-        notes.append(f"Only the modelled area is counted. The share of each polygon outside it: {shares}.")
+        outside = zip(units["name"].iloc[partly], 1 - modelled[partly], strict=True)
+        shares = listing(Message("{name} {share:.0%}", name=name, share=share) for name, share in outside)
+        notes.append(
+            Note("Only the modelled area is counted. The share of each polygon outside it: {shares}.", shares=shares)
+        )
     for note in notes:
         warnings.warn(note, stacklevel=3)
     level = Level("", units["unit_id"].to_numpy(str), units["name"].to_numpy(str), np.arange(len(units)))
@@ -220,7 +219,7 @@ def _units(
     ids = np.array([str(value) for value in given])
     names = np.asarray(frame.get(label or "name", ids)).astype(str)
     units = gpd.GeoDataFrame({"unit_id": ids, "name": names}, geometry=frame.geometry.array)
-    units = tidy_polygons(units, grid, "the polygons", notes, separate=False)
+    units = tidy_polygons(units, grid, Message("the polygons"), notes, separate=False)
     return units.dissolve("unit_id", sort=False).reset_index() if units["unit_id"].duplicated().any() else units
 
 
@@ -246,19 +245,17 @@ class _PartSums:
         model, pieces = self._model, self._coverage
         parts, part = np.unique(pieces.polygon, return_inverse=True)
         sums = np.zeros((len(parts), len(model.years), _columns(model)))
-        pieces = pieces._replace(polygon=self._leaf[pieces.polygon])
-        pieces = pieces._replace(fraction=pieces.fraction * self._crowding)
+        pieces = Coverage(pieces.pixel, self._leaf[pieces.polygon], pieces.fraction * self._crowding)
         modelled = model.by_leaf["region"][pieces.polygon] >= 0
         if not modelled.all():
-            people = model.pixels.people(self._tile, Coverage(*(own[~modelled] for own in pieces)))[0]
+            people = model.pixels.people(self._tile, Coverage(*(column[~modelled] for column in pieces)))[0]
             sums[..., 0] = sum_by(part[~modelled], people, len(parts)).T
         if modelled.any():
-            chunk = model.pixels.chunk(
-                self._tile, Coverage(*(own[modelled] for own in pieces)), model.by_leaf["masked"]
-            )
+            pieces = Coverage(*(column[modelled] for column in pieces))
+            chunk = model.pixels.chunk(self._tile, pieces, model.by_leaf["masked"])
             summary = model.surface(replace(chunk, zone=part[modelled]), "cpu").summarise(model.raking_factors())
             for column, people in enumerate((chunk.population, chunk.at_risk)):
                 sums[..., column] += sum_by(part[modelled], people, len(parts)).T
-            members = [own for own in (summary.cases, summary.infected) if own is not None]
+            members = [by_member for by_member in (summary.cases, summary.infected) if by_member is not None]
             sums[summary.zone, :, 2], sums[summary.zone, :, 3:] = summary.stable, np.concatenate(members, axis=2)
         return parts, sums

@@ -19,10 +19,7 @@ _CHUNK_VALUES = 2**18  # 1 MiB. Leaves are in the order of their parents, so a c
 
 def write_members(run: Path, years: Sequence[int], cases: np.ndarray, levels: Sequence[Level]) -> None:
     """`cases` is (leaves, years, members), and `levels` end with the groupings of top-level units."""
-    described: dict[str, Any] = {
-        "units": "year-1",
-        "long_name": "cases in each part of the admin hierarchy that nothing divides",
-    }
+    long_name = "cases in each part of the admin hierarchy that nothing divides"
     placed: dict[str, Any] = {
         "long_name": "each leaf's unit, numbered as in the level's table, or -1",
         "levels": [level.name for level in levels],
@@ -39,7 +36,7 @@ def write_members(run: Path, years: Sequence[int], cases: np.ndarray, levels: Se
         chunks=(leaves, *cases.shape[1:]),
         fill_value=np.nan,
         dimension_names=["leaf", "year", "member"],
-        attributes=described,
+        attributes={"units": "year-1", "long_name": long_name},
     )
     consolidate(run / MEMBERS)
 
@@ -48,12 +45,12 @@ class StoredMembers:
     def __init__(self, run: Path) -> None:
         self._path = run / MEMBERS
         self._stored = open_cube(self._path, chunks=None)
-        self.levels: list[str] = list(self._stored["unit"].attrs["levels"])
 
     def unit_of_leaf(self, level: str) -> np.ndarray:
-        units = self._stored["unit"][self.levels.index(level)]
+        units = self._stored["unit"]
+        of_level = units[units.attrs["levels"].index(level)]
         try:
-            return units.to_numpy()
+            return of_level.to_numpy()
         except (OSError, ValueError, RuntimeError) as error:
             raise damaged(self._path, error) from error
 
@@ -62,12 +59,12 @@ class StoredMembers:
         cases = self._stored["cases"].variable
         size = cases.encoding["chunks"][0]
         apart = np.flatnonzero(np.diff(leaves // size) > 1) + 1
-        runs = [own for own in np.split(leaves, apart) if len(own)]
+        runs = [run for run in np.split(leaves, apart) if len(run)]
         try:
-            spans = [cases[own[0] : own[-1] + 1].to_numpy() for own in runs]
+            spans = [cases[run[0] : run[-1] + 1].to_numpy() for run in runs]
         except (OSError, ValueError, RuntimeError) as error:
             raise damaged(self._path, error) from error
-        parts = [span if len(span) == len(own) else span[own - own[0]] for span, own in zip(spans, runs, strict=True)]
+        parts = [span if len(span) == len(run) else span[run - run[0]] for span, run in zip(spans, runs, strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate([np.empty((0, *cases.shape[1:]), "f4"), *parts])
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mapcube.io.store import save_arrays
 from mapcube.kernels.devices import Device
-from mapcube.messages import RunFailed
+from mapcube.messages import Message, RunFailed
 from mapcube.runtime.cache import ARRAYS, Entry
 from mapcube.runtime.workers import Started
 from mapcube.stages.stage import Context
@@ -34,7 +34,7 @@ class Base:
     cpu_seconds: float
 
 
-class Job(Protocol):
+class FitJob(Protocol):
     """All that one fit and its members depend on, and so its key in the cache."""
 
     @property
@@ -54,10 +54,10 @@ class Job(Protocol):
     def sampler(self, loaded: Any, base: Base, device: Device) -> Sampler: ...
 
 
-def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
+def run_jobs(context: Context, jobs: Sequence[tuple[FitJob, Entry]]) -> None:
     """Fills the entries. Where fits are enough to fill the workers, each is one task, so its data never travel."""
     workers, members, device = context.workers, context.members, context.device
-    batches = [own.tolist() for own in np.array_split(np.arange(members), math.ceil(members / _BATCH))]
+    batches = [batch.tolist() for batch in np.array_split(np.arange(members), math.ceil(members / _BATCH))]
     # Fits differ in size, so several need twice as many tasks as there are workers.
     parts = min(math.ceil(workers.threads * min(len(jobs), 2) / max(len(jobs), 1)), len(batches))
     under_way, done = deque[list[Started]](), 0
@@ -68,7 +68,7 @@ def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
                 continue
             base = workers.submit(_fit, loaded := workers.submit(_load, job), job)
             shares = (batches[k * len(batches) // parts : (k + 1) * len(batches) // parts] for k in range(parts))
-            under_way.append([workers.submit(_draw, loaded, base, job, own, device) for own in shares])
+            under_way.append([workers.submit(_draw, loaded, base, job, share, device) for share in shares])
             del loaded, base
         drawn: list[Drawn] = []
         for task in under_way.popleft():
@@ -77,40 +77,43 @@ def run_jobs(context: Context, jobs: Sequence[tuple[Job, Entry]]) -> None:
             drawn, done = drawn + more, done + len(more)
         arrays, failed = zip(*drawn, strict=True)
         entry.begin()
-        save_arrays(entry.path / ARRAYS, {key: np.concatenate([own[key] for own in arrays], -1) for key in arrays[0]})
+        whole = {name: np.concatenate([of_batch[name] for of_batch in arrays], -1) for name in arrays[0]}
+        save_arrays(entry.path / ARRAYS, whole)
         facts = {"estimates": found.estimates, "converged": found.fit.converged, "cpu_seconds": found.cpu_seconds}
         entry.finish(**facts, members_not_converged=sum(failed))
         workers.progress("Fits and members", done * members // len(batches), len(jobs) * members)
 
 
-def described(job: Job) -> str:
-    return f"region '{job.region}'" + (f" in {job.year}" if job.year else "")
+def name_of(job: FitJob) -> Message:
+    if job.year:
+        return Message("region '{region}' in {year}", region=job.region, year=job.year)
+    return Message("region '{region}'", region=job.region)
 
 
 @contextmanager
-def _explaining(job: Job) -> Iterator[None]:
+def _explaining(job: FitJob) -> Iterator[None]:
     try:
         yield
     except np.linalg.LinAlgError as error:
         raise RunFailed(
-            f"The fit of {described(job)} broke down: {error}. Look for data that contradict each other or the "
+            f"The fit of {name_of(job)} broke down: {error}. Look for data that contradict each other or the "
             "population, and for covariates with extreme values, or try fewer `mesh_nodes`."
         ) from error
 
 
-def _load(job: Job) -> Any:
+def _load(job: FitJob) -> Any:
     return job.load()
 
 
-def _fit(loaded: Any, job: Job) -> Base:
+def _fit(loaded: Any, job: FitJob) -> Base:
     with _explaining(job):
         return job.fit(loaded)
 
 
-def _draw(loaded: Any, base: Base, job: Job, batches: list[list[int]], device: Device) -> tuple[Base, list[Drawn]]:
+def _draw(loaded: Any, base: Base, job: FitJob, batches: list[list[int]], device: Device) -> tuple[Base, list[Drawn]]:
     with _explaining(job):
         return base, list(map(job.sampler(loaded, base, device), batches))
 
 
-def _fit_and_draw(job: Job, batches: list[list[int]], device: Device) -> tuple[Base, list[Drawn]]:
+def _fit_and_draw(job: FitJob, batches: list[list[int]], device: Device) -> tuple[Base, list[Drawn]]:
     return _draw(loaded := job.load(), _fit(loaded, job), job, batches, device)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.burden.ensemble import sum_by
-from mapcube.burden.tables import Sums, risk_table, unit_table
+from mapcube.burden.tables import Sums, group_tables, unit_table
 from mapcube.burden.unit_changes import Chance
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Level
@@ -26,7 +26,7 @@ _SUMMARIES = ["incidence", "incidence_sd", *(f"incidence_{name}" for name in QUA
 
 
 @dataclass(frozen=True)
-class _TileTask:
+class _CubeTask:
     tile: Tile
     cube: Path
 
@@ -39,15 +39,16 @@ def summarise(context: Context, model: Model, census: Census, chance: Chance | N
     groups, factors = _tiles_by_regions(model), model.raking_factors()
     entries = {}
     for regions in groups:
-        own = [values[model.raking_units(regions)] for values in vars(factors).values()] if factors else None
+        raking = [values[model.raking_units(regions)] for values in vars(factors).values()] if factors else None
         drawn = [values[model.raking_units(regions)] for values in vars(chance).values()] if chance else None
-        entries[regions] = context.cache.entry("cube", model.of_regions(regions), own, drawn)
+        entries[regions] = context.cache.entry("cube", model.of_regions(regions), raking, drawn)
     stale = [regions for regions, entry in entries.items() if not entry.is_complete]
-    context.will_compute("cube of " + " with ".join(f"region '{model.regions[k].name}'" for k in own) for own in stale)
+    names = [f"region '{region.name}'" for region in model.regions]
+    context.will_compute("cube of " + " with ".join(names[k] for k in regions) for regions in stale)
     for regions in stale:
         entries[regions].begin()
         _create_cube(entries[regions].path / STORE, model)
-    tasks = [_TileTask(tile, entries[regions].path / STORE) for regions in stale for tile in groups[regions]]
+    tasks = [_CubeTask(tile, entries[regions].path / STORE) for regions in stale for tile in groups[regions]]
     stored = context.cache.arrays("chance", vars(chance)) if chance and tasks else None
     results = context.workers.map("Cube", _summarise_tile, tasks, model=model, device=context.device, chance=stored)
     shape = (*census.at_risk.shape, model.members)
@@ -88,21 +89,21 @@ def _create_cube(path: Path, model: Model) -> None:
 
 
 def _added(tiles: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    leaves = np.unique(np.concatenate([own["leaves"] for own in tiles]))
-    sums = {name: np.zeros((len(leaves), *own.shape[1:])) for name, own in tiles[0].items() if name != "leaves"}
-    for own in tiles:
+    leaves = np.unique(np.concatenate([tile["leaves"] for tile in tiles]))
+    sums = {name: np.zeros((len(leaves), *values.shape[1:])) for name, values in tiles[0].items() if name != "leaves"}
+    for tile in tiles:
         for name, total in sums.items():
-            total[np.searchsorted(leaves, own["leaves"])] += own[name]
+            total[np.searchsorted(leaves, tile["leaves"])] += tile[name]
     return sums | {"leaves": leaves}
 
 
 def _fill_unmodelled(sums: Sums, model: Model, value: float) -> None:
-    for own in (sums.at_risk, sums.stable, sums.cases, sums.infected):
-        if own is not None:
-            own[model.by_leaf["region"] < 0] = value
+    for by_leaf in (sums.at_risk, sums.stable, sums.cases, sums.infected):
+        if by_leaf is not None:
+            by_leaf[model.by_leaf["region"] < 0] = value
 
 
-def _summarise_tile(task: _TileTask, model: Model, device: Device, chance: str | None) -> dict[str, np.ndarray]:
+def _summarise_tile(task: _CubeTask, model: Model, device: Device, chance: str | None) -> dict[str, np.ndarray]:
     tile, path = task.tile, task.cube
     chunk, grid = model.chunk(tile), model.pixels.zones.tile_grid(tile)
     drawn = Chance(**arrays_of(model.pixels.zones.root, chance)) if chance else None
@@ -124,8 +125,8 @@ def _summarise_tile(task: _TileTask, model: Model, device: Device, chance: str |
     if summary.prevalence is not None:
         summaries |= zip(PREVALENCE, summary.prevalence, strict=True)
     for name, values in summaries.items():
-        for of_year, own in zip(blank, values, strict=True):
-            of_year[summary.pixel] = own
+        for of_year, by_pixels in zip(blank, values, strict=True):
+            of_year[summary.pixel] = by_pixels
         write(name, blank)
         if name == "incidence":
             write("cases", blank * at_risk / np.float32(PER_PEOPLE))
@@ -138,11 +139,7 @@ def _summarise_tile(task: _TileTask, model: Model, device: Device, chance: str |
 
 
 def burden_tables(model: Model, census: Census, groups: list[Level], sums: Sums) -> dict[str, pd.DataFrame]:
-    """A group and the total have the cases of their modelled units, and the population of all of them."""
+    """By level and grouping. A group has the cases of its modelled units, and the population of all of them."""
     tables = {level.name: unit_table(level, sums, model.years) for level in census.hierarchy.levels}
     _fill_unmodelled(sums, model, 0)
-    everywhere = np.minimum(census.hierarchy.levels[0].of_leaf, 0)
-    total = Level("total", np.array(["total"]), np.array(["total"]), everywhere)
-    grouped = {level.name: unit_table(level, sums, model.years) for level in groups}
-    at_risk = risk_table(grouped | {"total": unit_table(total, sums, model.years)})
-    return tables | grouped | {"populations_at_risk": at_risk}
+    return tables | group_tables(groups, census.hierarchy.levels[0], sums, model.years)

@@ -5,6 +5,7 @@ The cube's chunks are parts of the run's tiles, since a pixel costs far more her
 
 import shutil
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster
 from mapcube.io.store import consolidate, create_cube, load_arrays, save_arrays
 from mapcube.io.tiles import write_tile
-from mapcube.messages import InputError, Notes
+from mapcube.messages import InputError, Message, Note, Notes
 from mapcube.quantities.variables import (
     MONTHLY_INCIDENCE,
     PER_PEOPLE,
@@ -33,8 +34,8 @@ from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality.summaries import Grading, summarise
 from mapcube.stages.seasonality.config import Seasonality
 from mapcube.stages.seasonality.departures import leaf_factors
-from mapcube.stages.seasonality.fitting import Fitted
-from mapcube.stages.seasonality.sampling import Monthly, at_pixels, described, require_incidence
+from mapcube.stages.seasonality.fitting import SeasonalFit
+from mapcube.stages.seasonality.sampling import Monthly, at_pixels, dependencies_of, require_incidence
 from mapcube.stages.stage import Context
 from mapcube.stages.units import Census
 
@@ -62,7 +63,7 @@ class Mapped:
 class _Pass:
     folder: Path
     pixels: Pixels
-    fitted: Fitted
+    fitted: SeasonalFit
     factors: str  # the entry with each leaf's departure
     rasters: list[Monthly | None]  # None for a covariate that the model does not use
     incidence: Raster | Model | None
@@ -82,8 +83,8 @@ class _Pass:
         zones = self.pixels.zones
         tile = chunk[0] * self.side // zones.chunk_size, chunk[1] * self.side // zones.chunk_size
         pieces = zones.coverage(tile)
-        own = (self.chunks_of(tile, pieces) == chunk).all(axis=1)
-        return tile, Coverage(*(column[own] for column in pieces))
+        in_chunk = (self.chunks_of(tile, pieces) == chunk).all(axis=1)
+        return tile, Coverage(*(column[in_chunk] for column in pieces))
 
     def chunks_of(self, tile: Tile, pieces: Coverage) -> np.ndarray:
         zones = self.pixels.zones
@@ -116,7 +117,7 @@ def write_maps(
     census: Census,
     incidence: Raster | Model | None,
     rasters: dict[str, Monthly],
-    fitted: Fitted,
+    fitted: SeasonalFit,
 ) -> Mapped:
     columns = len(section.covariate_names) - len(section.covariates)
     used = {term // (fitted.design.lags + 1) - columns for term in fitted.terms}
@@ -124,8 +125,10 @@ def write_maps(
     pixels, masked = replace(pixels, covariates={}), census.with_malaria.masked[:, -1]
     factors, threshold = leaf_factors(context, fitted, len(masked)), section.error_threshold
     people = pixels.zones.entry, pixels.population, pixels.limits, pixels.scaling, masked
-    burden = (incidence.entries, incidence.years) if isinstance(incidence, Model) else described(context, incidence)
-    covariates = [described(context, raster) for raster in needed]
+    burden = (
+        (incidence.entries, incidence.years) if isinstance(incidence, Model) else dependencies_of(context, incidence)
+    )
+    covariates = [dependencies_of(context, raster) for raster in needed]
     entry = context.cache.entry("seasonmaps", factors, covariates, people, burden, threshold)
     if not entry.is_complete:
         entry.begin()
@@ -143,30 +146,31 @@ def _make(context: Context, job: _Pass) -> Notes:
     totals: dict[str, np.ndarray] = {}
     highest, tallies = 0.0, defaultdict[str, Counter[str]](Counter)
     for sums in context.workers.map("Seasonal maps", _map_chunk, chunks, job=job):
-        for name, own in sums.by_leaf.items():
-            totals.setdefault(name, np.zeros((len(job.masked), *own.shape[1:])))[sums.leaves] += own
+        for name, by_leaf in sums.by_leaf.items():
+            totals.setdefault(name, np.zeros((len(job.masked), *by_leaf.shape[1:])))[sums.leaves] += by_leaf
         for path, tally in sums.tallies.items():
             tallies[path].update(tally)
         highest = max(highest, sums.highest)
     if job.incidence:
         stored = [load_arrays(job.scratch(chunk)) for chunk in chunks]
-        grading = Grading.of({name: np.concatenate([own[name] for own in stored]) for name in _UNGRADED}, highest)
+        ungraded = {name: np.concatenate([of_chunk[name] for of_chunk in stored]) for name in _UNGRADED}
+        grading = Grading.of(ungraded, highest)
         list(context.workers.map("Seasonality index", _grade_chunk, chunks, job=job, grading=grading))
         totals |= {"highest_incidence": np.array(highest), "quartiles": grading.quartiles}
     shutil.rmtree(job.folder / "ungraded")
     consolidate(job.folder / SEASONAL_CUBE)
     save_arrays(job.folder / ARRAYS, totals)
-    return _describe(tallies, job.incidence)
+    return [note.about(short_name(path)) for path in tallies for note in _gaps(path, tallies[path], job.incidence)]
 
 
 def _chunks_in(job: _Pass, tile: Tile) -> list[tuple[Tile, int]]:
-    """With the number of pieces in each."""
+    """The chunks of a tile, with the number of pieces in each."""
     chunks, counts = np.unique(job.chunks_of(tile, job.pixels.zones.coverage(tile)), axis=0, return_counts=True)
     return [((row, column), count) for (row, column), count in zip(chunks.tolist(), counts.tolist(), strict=True)]
 
 
 def _create(job: _Pass, year: int) -> None:
-    """A store has variables of one shape, so those without months are made apart and moved in."""
+    """Create the cube. A store has variables of one shape, so those without months are made apart and moved in."""
 
     def attributes(variables: dict[str, Variable]) -> dict[str, dict[str, str]]:
         return {name: variable._asdict() for name, variable in variables.items()}
@@ -191,7 +195,7 @@ def _map_chunk(chunk: Tile, job: _Pass) -> _Sums:
         if raster:
             covariates[..., k] = at_pixels(raster, zones.grid, *cells, tallies[raster.source.path])
     incidence = _incidence(job, tile, pieces, pixel, tallies)
-    people, at_risk = (own[0].astype(float) for own in job.pixels.people(tile, pieces, _LAST_YEAR))
+    people, at_risk = (by_year[0].astype(float) for by_year in job.pixels.people(tile, pieces, _LAST_YEAR))
     at_risk *= ~job.masked[pieces.polygon]
     fallback = _FALLBACKS @ [at_risk, people, pieces.fraction]
     exposed, anybody = (
@@ -202,19 +206,19 @@ def _map_chunk(chunk: Tile, job: _Pass) -> _Sums:
     of_pixel = (fallback / np.bincount(place, fallback)[place]).astype(np.float32)
     curves, parts = np.zeros((len(leaves), 12, job.members)), []
     for start in range(0, len(pixel), step := max(_CURVES // job.members, 1)):
-        own, piece = slice(start, start + step), np.flatnonzero((start <= place) & (place < start + step))
-        by_piece = job.fitted.surface(points[own], covariates[:, own])[:, place[piece] - start]
+        block, piece = slice(start, start + step), np.flatnonzero((start <= place) & (place < start + step))
+        by_piece = job.fitted.surface(points[block], covariates[:, block])[:, place[piece] - start]
         by_piece *= factors[:, pieces.polygon[piece]]
         by_piece /= by_piece.sum(axis=0)
         to_pixels = sparse.csr_array((of_pixel[piece], (place[piece] - start, np.arange(len(piece)))))
         shares = np.stack([to_pixels @ share for share in by_piece])
-        parts.append(summarise(shares, None if incidence is None else incidence[own], job.error_threshold))
+        parts.append(summarise(shares, None if incidence is None else incidence[block], job.error_threshold))
         to_leaves = sparse.eye_array(len(leaves), format="csc")[:, leaf[piece]]
         weight = at_risk[piece, None] * rate[place[piece]] + fallback[piece, None]
         for month, share in enumerate(by_piece):
             curves[:, month] += to_leaves @ (share * weight)
     found = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
-    job.write(chunk, pixel, {name: own for name, own in found.items() if name not in SEASONALITY_INDEX})
+    job.write(chunk, pixel, {name: values for name, values in found.items() if name not in SEASONALITY_INDEX})
     if incidence is None:
         return _Sums(leaves, {"curves": curves}, 0.0, dict(tallies))
     save_arrays(job.scratch(chunk), {"pixel": pixel} | {name: found[name] for name in _UNGRADED})
@@ -241,8 +245,8 @@ def _incidence(
         year = slice(len(source.years) - 1, len(source.years))
         values[np.searchsorted(pixel, zones.on_grid(tile, modelled.pixel))] = 0
         surface = source.surface(source.pixels.chunk(tile, modelled, source.by_leaf["masked"], year), "cpu", year)
-        for own, _, members in surface.members(source.raking_factors(year)):
-            values[np.searchsorted(pixel, zones.on_grid(tile, own))] = members
+        for in_tile, _, members in surface.members(source.raking_factors(year)):
+            values[np.searchsorted(pixel, zones.on_grid(tile, in_tile))] = members
     return values
 
 
@@ -251,23 +255,28 @@ def _grade_chunk(chunk: Tile, job: _Pass, grading: Grading) -> None:
     job.write(chunk, stored["pixel"], grading.graded(stored))
 
 
-def _describe(tallies: dict[str, Counter[str]], incidence: Raster | Model | None) -> Notes:
-    notes = []
-    for path, tally in tallies.items():
-        what, gaps = short_name(path), tally["filled"] + tally["unfilled"]
-        if tally["unfilled"] == tally["values"]:
-            raise InputError(f"{path}: it has no value in any admin unit. Check its `crs` and `nodata`.")
-        if tally["sentinels"]:
-            notes.append(f"{what}: took values such as -9999 as undeclared nodata.")
-        if gaps and isinstance(incidence, Raster) and path == incidence.source.path:
-            notes.append(
-                f"{what}: no value at {gaps:,} of {tally['values']:,} pixels in admin units, which have no seasonality "
-                "index and add no cases to their units' months."
-            )
-        elif gaps:
-            far = f", or with the sites' mean for the {tally['unfilled']:,} with none near" * (tally["unfilled"] > 0)
-            notes.append(
-                f"{what}: no value at {gaps:,} of {tally['values']:,} pixel-months in admin units; filled from nearby "
-                f"pixels{far}."
-            )
-    return notes
+def _gaps(path: str, tally: Counter[str], incidence: Raster | Model | None) -> Iterator[Note]:
+    """Notes of what one raster lacks, to follow its name."""
+    if tally["unfilled"] == tally["values"]:
+        raise InputError(f"{path}: it has no value in any admin unit. Check its `crs` and `nodata`.")
+    if tally["sentinels"]:
+        yield Note("took values such as -9999 as undeclared nodata.")
+    if not (gaps := tally["filled"] + tally["unfilled"]):
+        return
+    if isinstance(incidence, Raster) and path == incidence.source.path:
+        yield Note(
+            "no value at {gaps:,} of {total:,} pixels in admin units, which have no seasonality index and add no "
+            "cases to their units' months.",
+            gaps=gaps,
+            total=tally["values"],
+        )
+        return
+    how = Message("from nearby pixels")
+    if far := tally["unfilled"]:
+        how = Message("from nearby pixels, or with the sites' mean for the {far:,} with none near", far=far)
+    yield Note(
+        "no value at {gaps:,} of {total:,} pixel-months in admin units; filled {how}.",
+        gaps=gaps,
+        total=tally["values"],
+        how=how,
+    )

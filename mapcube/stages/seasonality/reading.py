@@ -16,18 +16,18 @@ from mapcube.io.tables.figures.entries import Rules
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.monthly_counts import MonthlyColumns, MonthlyCounts, read_monthly_dhis2, read_monthly_table
 from mapcube.io.tables.kinds.sites import SiteColumns, read_sites, sites_of_polygons
-from mapcube.messages import InputError, Note, Notes, Problems, listing
+from mapcube.messages import InputError, Message, Note, Notes, Problems, listing
 from mapcube.stages.geography import Covariate, DatedCovariate, open_dated_covariate
 from mapcube.stages.routine import CleanedMonths, Routine
 from mapcube.stages.seasonality.config import MonthlyCases, MonthlyCovariate, Seasonality
-from mapcube.stages.seasonality.observations import Observations, observe
+from mapcube.stages.seasonality.observations import ObservedSites, observe
 from mapcube.stages.sources import parents_of
 from mapcube.stages.stage import Reading
 
 
 @dataclass(frozen=True)
 class Inputs:
-    observations: Observations | None  # None until [routine] has cleaned its months
+    observations: ObservedSites | None  # None until [routine] has cleaned its months
     rasters: dict[str, MonthlyRaster | DatedCovariate]
     incidence: Raster | None
     levels: Mapping[str, Outlines]
@@ -36,36 +36,38 @@ class Inputs:
 def read_inputs(
     reading: Reading, section: Seasonality, grid: Grid | None, levels: Mapping[str, Outlines]
 ) -> Inputs | None:
-    notes, own_problems, incidence = reading.notes, Problems(), None
+    notes, problems, incidence = reading.notes, Problems(), None
     years, rasters = section.years or reading.years, dict[str, MonthlyRaster | DatedCovariate]()
     for name, covariate in section.covariates.items():
-        with own_problems.gathering():
+        with problems.gathering():
             rasters[name] = raster = _open_covariate(covariate, years, notes)
             parts = raster.rasters if isinstance(raster, DatedCovariate) else [raster]
             reading.files += [path for part in parts for path in part.paths]
     if section.incidence:
-        with own_problems.gathering():
+        with problems.gathering():
             incidence = open_raster(section.incidence.as_a(RasterSource), reading.years[-1:], notes)
             reading.files += incidence.paths
     if section.preset != "paper" and (unused := sorted(section.model_fields_set & {"offset", "outlier_cut"})):
-        text = (
-            f"seasonality: {listing(unused)} has no effect, since the counts themselves are fitted, with their zeros."
+        note = Note(
+            "seasonality: {keys} has no effect, since the counts themselves are fitted, with their zeros.",
+            keys=listing(unused),
+            remedy=Message('Remove it, or set preset = "paper".'),
         )
-        notes.append(Note(text, remedy='Remove it, or set preset = "paper".'))
+        notes.append(note)
     inputs = None
     if not section.cases:
         inputs = Inputs(None, rasters, incidence, levels)
         if outside := sorted(set(years) - set(reading.years)):
-            own_problems.add(f"seasonality.years: [routine] has only the run's `years`. Remove {listing(outside)}.")
+            problems.add(f"seasonality.years: [routine] has only the run's `years`. Remove {listing(outside)}.")
     elif not section.cases.level or section.cases.level in levels:  # or else the level's problem is known
-        with own_problems.gathering():
+        with problems.gathering():
             counts = _read_counts(section, section.cases, years, levels, notes)
             observations = observe(section, counts, section.cases.path, grid, levels, notes, section.cases.level)
             inputs = Inputs(observations, rasters, incidence, levels)
-            for each in [*rasters.values(), *filter(None, [incidence])]:
-                with own_problems.gathering():
-                    _require_overlap(each, observations.placed.dropna(subset="longitude"))
-    own_problems.raise_any()
+            for opened in [*rasters.values(), *filter(None, [incidence])]:
+                with problems.gathering():
+                    _require_overlap(opened, observations.placed.dropna(subset="longitude"))
+    problems.raise_any()
     return inputs
 
 
@@ -76,7 +78,7 @@ def observations_of(
     months: CleanedMonths | None,
     grid: Grid | None,
     notes: Notes,
-) -> Observations:
+) -> ObservedSites:
     """The section's own counts, or else those of [routine]."""
     if inputs.observations:
         return inputs.observations

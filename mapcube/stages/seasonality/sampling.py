@@ -1,7 +1,7 @@
 """Monthly covariates at sites and at pixels, and the design that the fits read."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from mapcube.io.rasters import Raster, RasterSource
 from mapcube.io.rasters.monthly import MonthlyRaster
 from mapcube.io.store import read_window, save_arrays
 from mapcube.kernels import gaps
-from mapcube.messages import InputError, Note, counted, listing
+from mapcube.messages import InputError, Message, Note, counted, listing
 from mapcube.runs.model import Zones
 from mapcube.runtime.cache import ARRAYS, arrays_of
 from mapcube.seasonality.counts import Counts
@@ -22,7 +22,7 @@ from mapcube.seasonality.model import Sites
 from mapcube.seasonality.proportions import FEWEST_SITES, Scaling
 from mapcube.stages.geography import DatedCovariate, Summaries, derive
 from mapcube.stages.seasonality.ground import Ground
-from mapcube.stages.seasonality.observations import Observations, require_every_month
+from mapcube.stages.seasonality.observations import ObservedSites, require_every_month
 from mapcube.stages.stage import Context
 
 _WINDOW = 256  # pixels a side: sites within one are read together
@@ -78,7 +78,7 @@ class Design:
 
     @property
     def counts(self) -> Counts:
-        return Counts(*(self.arrays[own.name] for own in fields(Counts)))
+        return Counts(*(self.arrays[field.name] for field in fields(Counts)))
 
     @property
     def has_field(self) -> bool:
@@ -124,13 +124,13 @@ def monthly_rasters(
     return rasters
 
 
-def described(context: Context, raster: Monthly | Raster | None) -> object:
+def dependencies_of(context: Context, raster: Monthly | Raster | None) -> object:
     """All that a raster's values depend on."""
-    return raster and (raster.recipe, context.cache.hash_inputs(raster.paths))
+    return (raster.recipe, context.cache.hash_inputs(raster.paths)) if raster else None
 
 
 def build_design(
-    context: Context, observations: Observations, ground: Ground, rasters: dict[str, Monthly], zones: Zones | None
+    context: Context, observations: ObservedSites, ground: Ground, rasters: dict[str, Monthly], zones: Zones | None
 ) -> Design:
     sites, used, section = observations.placed, observations.used, observations.section
     at_spots = at_places(context, ground.spots, list(rasters.values()), zones)
@@ -145,23 +145,33 @@ def build_design(
         arrays["log_shares"] = observations.log_shares
     elif (unlocated := sites["longitude"].isna().to_numpy()).any():
         parents = sites["parent"].where(sites["parent"] != "").factorize(sort=True)[0]
-        arrays |= {"parents": parents} if len(np.unique(parents)) > 1 else {}
-        arrays |= {} if unlocated.all() else {"unlocated": unlocated}
-    design = Design(context.cache.root, context.cache.arrays("facilities", arrays), section.lags)
-    for name, values in zip(section.covariate_names, covariates.transpose(2, 0, 1), strict=True):
+        if len(np.unique(parents)) > 1:
+            arrays["parents"] = parents
+        if not unlocated.all():
+            arrays["unlocated"] = unlocated
+    context.notes += _doubts(section.covariate_names, covariates, list(observations.columns) if zones else [])
+    return Design(context.cache.root, context.cache.arrays("facilities", arrays), section.lags)
+
+
+def _doubts(names: Sequence[str], covariates: np.ndarray, from_sites: list[str]) -> Iterator[Note]:
+    """Notes on `covariates` (12, sites, names), of which pixels take those `from_sites`."""
+    for name, values in zip(names, covariates.transpose(2, 0, 1), strict=True):
         if unknown := int(np.isnan(values).sum()):
-            context.notes.append(
-                f"Seasonal covariate '{name}' has no value for {unknown:,} of {values.size:,} site-months, which "
-                "were given that month's mean over the sites."
+            yield Note(
+                "Seasonal covariate '{name}' has no value for {unknown:,} of {total:,} site-months, which were given "
+                "that month's mean over the sites.",
+                name=name,
+                unknown=unknown,
+                total=values.size,
             )
         if not np.nan_to_num(values - values[0]).any():
-            context.notes.append(f"Seasonal covariate '{name}' is the same in every month, so it shapes no season.")
-    if zones and observations.columns:
-        text = f"Pixels take the seasonal covariates {listing(observations.columns)} from their nearest sites."
-        context.notes.append(
-            Note(text, remedy="For more detail between sites, give rasters in [seasonality.covariates].")
+            yield Note("Seasonal covariate '{name}' is the same in every month, so it shapes no season.", name=name)
+    if from_sites:
+        yield Note(
+            "Pixels take the seasonal covariates {names} from their nearest sites.",
+            names=listing(from_sites),
+            remedy=Message("For more detail between sites, give rasters in [seasonality.covariates]."),
         )
-    return design
 
 
 def at_places(
@@ -169,7 +179,7 @@ def at_places(
 ) -> list[np.ndarray]:
     """(layers, places) of each raster, from the pixels of the run's grid, or else of its own."""
     grid = zones.grid if zones else None
-    entries = [context.cache.entry("sampled", described(context, raster), places, grid) for raster in rasters]
+    entries = [context.cache.entry("sampled", dependencies_of(context, raster), places, grid) for raster in rasters]
     wanted = {entry: raster for entry, raster in zip(entries, rasters, strict=True) if not entry.is_complete}
     found = context.workers.map("Rasters at the sites", _sample, list(wanted.values()), places=places, grid=grid)
     for entry, (values, tally) in zip(wanted, found, strict=True):
@@ -177,11 +187,12 @@ def at_places(
         save_arrays(entry.path / ARRAYS, {"values": values})
         entry.finish(**tally)
     for raster, entry in zip(rasters, entries, strict=True):
-        what = short_name(raster.source.path)
+        file = short_name(raster.source.path)
         if entry.facts["sentinels"]:
-            context.notes.append(f"{what}: took values such as -9999 as undeclared nodata.")
+            context.notes.append(Note("took values such as -9999 as undeclared nodata.").about(file))
         if filled := entry.facts["filled"]:
-            context.notes.append(f"{what}: filled {counted(filled, 'value')} at sites from nearby pixels.")
+            note = Note("filled {values} at sites from nearby pixels.", values=counted(filled, "value"))
+            context.notes.append(note.about(file))
     return [arrays_of(context.cache.root, entry.name)["values"] for entry in entries]
 
 
@@ -197,8 +208,8 @@ def at_pixels(
     missing = ~np.isfinite(values)
     values[missing] = np.nan
     if fill and missing.any():
-        for layer, own, padded in zip(values, missing, raster.read(window.padded(gaps.REACH))[0], strict=True):
-            layer[own] = gaps.nearby_means(padded, row[own], column[own])
+        for layer, is_gap, padded in zip(values, missing, raster.read(window.padded(gaps.REACH))[0], strict=True):
+            layer[is_gap] = gaps.nearby_means(padded, row[is_gap], column[is_gap])
     unfilled = int(np.isnan(values).sum())
     tally.update(sentinels=sentinels, filled=int(missing.sum()) - unfilled, unfilled=unfilled, values=values.size)
     return values.astype(np.float32)
@@ -213,14 +224,15 @@ def require_incidence(values: np.ndarray, raster: Raster) -> None:
 
 
 def _sample(raster: Monthly | Raster, places: np.ndarray, grid: Grid | None) -> tuple[np.ndarray, dict[str, int]]:
-    own, tally = grid or raster.grid, Counter(sentinels=0, filled=0)
-    x, y = own.xy(*places.T)
-    if own.is_geographic:  # a site just west of the grid is not far to its east
-        x = np.where(x - own.bounds[2] > own.west + 360 - x, x - 360, x)
-    cells = np.floor(np.nan_to_num([(own.north - y) / own.dy, (x - own.west) / own.dx], posinf=-1e6, neginf=-1e6))
+    read_on, tally = grid or raster.grid, Counter(sentinels=0, filled=0)
+    x, y = read_on.xy(*places.T)
+    if read_on.is_geographic:  # a site just west of the grid is not far to its east
+        x = np.where(x - read_on.bounds[2] > read_on.west + 360 - x, x - 360, x)
+    position = [(read_on.north - y) / read_on.dy, (x - read_on.west) / read_on.dx]
+    cells = np.floor(np.nan_to_num(position, posinf=-1e6, neginf=-1e6))
     margin = 0 if grid else gaps.REACH + 1
-    row, column = np.clip(cells, -margin, np.array(own.shape)[:, None] - 1 + margin).astype(int)
+    row, column = np.clip(cells, -margin, np.array(read_on.shape)[:, None] - 1 + margin).astype(int)
     window = np.unique([row // _WINDOW, column // _WINDOW], axis=1, return_inverse=True)[1].ravel()
     groups = [np.flatnonzero(window == number) for number in range(window.max() + 1)]
-    values = np.hstack([at_pixels(raster, own, row[group], column[group], tally) for group in groups])
+    values = np.hstack([at_pixels(raster, read_on, row[group], column[group], tally) for group in groups])
     return values[:, np.argsort(np.concatenate(groups))].astype(float), dict(tally)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mapcube.io.store import load_arrays, save_arrays
-from mapcube.messages import Note, Notes, listing
+from mapcube.messages import Message, Note, Notes, listing
 from mapcube.runtime.cache import ARRAYS, digest
 from mapcube.stages.stage import Context
 from mapcube.stages.transmission.config import Transmission, TransmissionConfig
-from mapcube.stages.transmission.given import Earlier, Given
+from mapcube.stages.transmission.given import EarlierResults, Given
 from mapcube.stages.transmission.joining import make_burden, make_deaths, make_setting, within
 from mapcube.transmission import calibration as steps
 from mapcube.transmission.calibration import Arrays, Calibration, Problem, Step, batches, joined, take_steps
@@ -31,7 +31,7 @@ _STEPS: dict[Step, tuple[str, str]] = {  # the name of each one's cache entries,
 
 
 def scenario_tables(
-    context: Context, section: Transmission, config: TransmissionConfig, given: Given, earlier: Earlier
+    context: Context, section: Transmission, config: TransmissionConfig, given: Given, earlier: EarlierResults
 ) -> dict[str, pd.DataFrame]:
     notes = context.notes
     setting = make_setting(section, config, given, earlier, notes)
@@ -42,7 +42,7 @@ def scenario_tables(
     calibration = steps.fit_ensemble(problem, section.sets, draws, *options, partial(_run, context, problem), notes)
     key = digest(_key(problem, setting.months), calibration.members, calibration.drawn)
     scenarios: dict[str, list[Intervention]] = {BASELINE: []}
-    scenarios |= {own.name: within(own.interventions, setting.ids) for own in section.scenarios}
+    scenarios |= {scenario.name: within(scenario.interventions, setting.ids) for scenario in section.scenarios}
     outcomes = _outcomes(context, key, calibration, scenarios)
     costs = section.costs.model_dump(exclude_none=True)
     comparison = tabulate(setting, burden.species, outcomes, costs, section.elimination_incidence)
@@ -62,7 +62,7 @@ def scenario_tables(
 def _key(problem: Problem, months: int) -> str:
     """All that the cases of the first so many months depend on."""
     setting = problem.setting
-    controls = {name: own[:months] for name, own in setting.controls().items()}
+    controls = {name: by_month[:months] for name, by_month in setting.controls().items()}
     place = setting.patches.drop(columns="name"), controls, setting.enso[:months], setting.coverage_decay
     return digest(place, problem.burden, problem.ranges, problem.seed, problem.half_life_years)
 
@@ -89,7 +89,7 @@ def _run(context: Context, problem: Problem, step: Step, items: Sequence[Any]) -
 def _outcomes(
     context: Context, key: str, calibration: Calibration, scenarios: dict[str, list[Intervention]]
 ) -> dict[str, Outcome]:
-    entries = {name: context.cache.entry("scenario", key, own) for name, own in scenarios.items()}
+    entries = {name: context.cache.entry("scenario", key, interventions) for name, interventions in scenarios.items()}
     pairs = list(zip(calibration.members, calibration.drawn, strict=True))
     for names in in_batches(name for name, entry in entries.items() if not entry.is_complete):
         shared: dict[str, Any] = {"setting": calibration.setting, "scenarios": [scenarios[name] for name in names]}
@@ -106,9 +106,13 @@ def _note_resurgence(calibration: Calibration, baseline: Outcome, notes: Notes) 
     cases, reported = (by_year(baseline.monthly)[past:, OUTPUTS.index(name)] for name in ("cases", "reported"))
     cases = np.where(np.array(calibration.burden.only_reported)[:, None], reported, cases).sum(axis=1)
     if (rising := (cases > 2 * calibration.future.sum(axis=1) + 1).any(axis=0)).any():
-        text = (
-            f"After {setting.years[past - 1]} the baseline has over twice the cases that past years point to in "
-            f"{listing(np.array(setting.ids)[rising])}."
+        remedy = Message("If nets or spraying end with their records, carry them on in [[transmission.interventions]].")
+        note = Note(
+            "After {year} the baseline has over twice the cases that past years point to in {patches}.",
+            year=setting.years[past - 1],
+            patches=listing(np.array(setting.ids)[rising]),
+            share=cases[:, rising].sum() / cases.sum(),
+            of="cases",
+            remedy=remedy,
         )
-        remedy = "If nets or spraying end with their records, carry them on in [[transmission.interventions]]."
-        notes.append(Note(text, share=cases[:, rising].sum() / cases.sum(), of="cases", remedy=remedy))
+        notes.append(note)

@@ -11,7 +11,7 @@ import shapely
 from mapcube.disaggregation.holdout import finest_units
 from mapcube.disaggregation.model import log_normal
 from mapcube.geo.grid import on_sphere
-from mapcube.messages import InputError, counted, listing
+from mapcube.messages import InputError, Message, Note, counted, listing
 from mapcube.prevalence.geostatistics import FEWEST_SURVEYS
 from mapcube.quantities.variables import PER_PEOPLE
 from mapcube.runs.model import Model
@@ -46,27 +46,35 @@ class TestedMap:
 
 
 def held_out_points(context: Context, boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame:
-    """Those of the regions that have enough for every fold.
+    """The counts and surveys of the regions that have enough for every fold.
 
     `row` numbers a count's unit in the level at `depth`, or a survey among the run's. `observed` is incidence or
     prevalence, and times `exposure` it is cases or positives. Counts that are not `scored` serve the baselines.
     """
     section = tested.section
     found, regions = [_counts(boundaries, tested), _surveys(tested)], tested.planned.plan.regions
-    points = pd.concat([own for own in found if own is not None], ignore_index=True)
+    points = pd.concat([of_kind for of_kind in found if of_kind is not None], ignore_index=True)
     lacking = {}
     for number, region in enumerate(regions):
-        own = points[(points["number"] == number) & points["scored"]]
-        sites = len(sites_of(places(own))[0])
+        of_region = points[(points["number"] == number) & points["scored"]]
+        sites = len(sites_of(places(of_region))[0])
         if sites < section.folds:
-            lacking[number] = f"'{region.name}' has {counted(sites, 'survey site' if region.cartographic else 'unit')}"
-        elif region.cartographic and _fewest_left(own, section, context.seed) < FEWEST_SURVEYS:
-            lacking[number] = f"'{region.name}' would keep under {FEWEST_SURVEYS} of its {len(own)} surveys"
-    reason = f"too few data for {section.folds} folds: region {listing(lacking.values())}"
+            few = counted(sites, "survey site") if region.cartographic else counted(sites, "unit")
+            lacking[number] = Message("'{region}' has {sites}", region=region.name, sites=few)
+        elif region.cartographic and _fewest_left(of_region, section, context.seed) < FEWEST_SURVEYS:
+            lacking[number] = Message(
+                "'{region}' would keep under {fewest} of its {surveys} surveys",
+                region=region.name,
+                fewest=FEWEST_SURVEYS,
+                surveys=len(of_region),
+            )
+    reason = Message(
+        "too few data for {folds} folds: region {regions}", folds=section.folds, regions=listing(lacking.values())
+    )
     if len(lacking) == len(regions):
         raise InputError(f"[validation]: there are {reason}. Change `folds`, or add data.")
     if lacking:
-        context.notes.append(f"Validation leaves out the regions with {reason}.")
+        context.notes.append(Note("Validation leaves out the regions with {reason}.", reason=reason))
     points["region"] = np.array([region.name for region in regions])[points["number"]]
     return points[~points["number"].isin(lacking)].reset_index(drop=True)
 
@@ -74,14 +82,14 @@ def held_out_points(context: Context, boundaries: Boundaries, tested: TestedMap)
 def dealt_points(points: pd.DataFrame, tested: TestedMap, seed: int) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each scheme, and its points with their `fold`. Those of fold 0 are never hidden."""
     section = tested.section
-    usual = [*section.in_space, *IN_TIME * tested.config.is_joint]
+    usual = [*section.in_space, *IN_TIME] if tested.config.is_joint else section.in_space
     for scheme in map(str, section.schemes or usual):
-        own = (_with_a_past(points, scheme) if scheme in IN_TIME else points[points["scored"]]).reset_index(drop=True)
-        if scored := own["scored"].any():
-            fold = np.zeros(len(own), int)
-            fold[own["scored"]] = deal(own[own["scored"]], scheme, section, seed)
-            yield scheme, own.assign(scheme=scheme, fold=fold)
-        if section.schemes and not scored:
+        dealt = (_with_a_past(points, scheme) if scheme in IN_TIME else points[points["scored"]]).reset_index(drop=True)
+        if dealt["scored"].any():
+            fold = np.zeros(len(dealt), int)
+            fold[dealt["scored"]] = deal(dealt[dealt["scored"]], scheme, section, seed)
+            yield scheme, dealt.assign(scheme=scheme, fold=fold)
+        elif section.schemes:
             raise InputError(
                 f'validation.schemes: "{scheme}" needs units with counts in two years or more, and no region has any. '
                 "Remove it, or add years."
@@ -117,21 +125,21 @@ def places(points: pd.DataFrame) -> np.ndarray:
 
 
 def _fewest_left(points: pd.DataFrame, section: Validation, seed: int) -> int:
-    largest = [int(np.bincount(deal(points, own, section, seed)).max()) for own in section.in_space]
+    largest = [int(np.bincount(deal(points, scheme, section, seed)).max()) for scheme in section.in_space]
     return len(points) - max(largest, default=0)
 
 
 def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
     config = tested.config
     census, plan, cases = tested.planned.census, tested.planned.plan, tested.planned.cases.figures
-    if not (numbers := [k for k, own in enumerate(plan.regions) if not own.cartographic]):
+    if not (numbers := [k for k, region in enumerate(plan.regions) if not region.cartographic]):
         return None
     hierarchy, years, frames = census.hierarchy, np.array(config.years), []
     fitted = np.isin(plan.region, numbers)[:, None] & np.isin(years, tested.fitted_years)
     people = [level.total(census.at_risk * fitted) for level in hierarchy.levels]
-    usable = [np.isfinite(own[0]) & (at_risk > 0) for own, at_risk in zip(cases, people, strict=True)]
+    usable = [np.isfinite(figures[0]) & (at_risk > 0) for figures, at_risk in zip(cases, people, strict=True)]
     scored = np.isin(years, tested.scored_years)
-    finest = finest_units(hierarchy, [own[:, scored].any(axis=1) for own in usable])
+    finest = finest_units(hierarchy, [of_level[:, scored].any(axis=1) for of_level in usable])
     for depth, level in enumerate(hierarchy.levels):
         unit, year = np.nonzero(usable[depth] & finest[depth][:, None])
         region = np.full(len(level), -1)
@@ -163,7 +171,7 @@ def _counts(boundaries: Boundaries, tested: TestedMap) -> pd.DataFrame | None:
 
 
 def _log_sd(count: np.ndarray, lower: np.ndarray, upper: np.ndarray, floor: float) -> np.ndarray:
-    """NaN for a raw count."""
+    """The sd of the log of each count that has bounds, and NaN for a raw one."""
     sd, bounded = np.full(len(count), np.nan), np.isfinite(lower)
     sd[bounded] = log_normal(count[bounded], lower[bounded], upper[bounded], floor).sd
     return sd
@@ -171,7 +179,7 @@ def _log_sd(count: np.ndarray, lower: np.ndarray, upper: np.ndarray, floor: floa
 
 def _surveys(tested: TestedMap) -> pd.DataFrame | None:
     plan, sampled, top = tested.planned.plan, tested.sampled, tested.planned.census.hierarchy.levels[0]
-    if sampled is None or not (numbers := [k for k, own in enumerate(plan.regions) if own.cartographic]):
+    if sampled is None or not (numbers := [k for k, region in enumerate(plan.regions) if region.cartographic]):
         return None
     table, unit = sampled.table, top.of_leaf[sampled.leaf]
     columns = {

@@ -11,7 +11,7 @@ from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.messages import InputError, Notes, listing, routine
 from mapcube.prevalence.defaults import DEFAULTS
 from mapcube.prevalence.vivax import VivaxCurve, fit_vivax_curve, species_ratio
-from mapcube.runs.model import Curves
+from mapcube.runs.model import PrevalenceCurves
 from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.surveys.config import Prevalence
 from mapcube.stages.maps.surveys.reading import SurveyInputs
@@ -30,13 +30,13 @@ class Conversions:
     errors: tuple[float, ...] = ()  # of the run's own curve, by member
 
     @property
-    def curves(self) -> Curves:
+    def curves(self) -> PrevalenceCurves:
         vivax = (self.vivax.intercept, self.vivax.offset) if self.vivax else None
-        return Curves(self.falciparum.coefficients, vivax, self.errors)
+        return PrevalenceCurves(self.falciparum.coefficients, vivax, self.errors)
 
     @property
     def by_leaf(self) -> dict[str, np.ndarray]:
-        return {name: own for name, own in (("slope", self.slope), ("ratio", self.ratio)) if own is not None}
+        return {name: values for name, values in (("slope", self.slope), ("ratio", self.ratio)) if values is not None}
 
     @property
     def highest_incidence(self) -> np.ndarray:
@@ -53,7 +53,7 @@ class Conversions:
 def settle_conversions(
     context: Context, config: MapConfig, section: Prevalence, inputs: SurveyInputs, census: Census
 ) -> tuple[Conversions, dict[str, pd.DataFrame]]:
-    """With the table of a curve that was fitted."""
+    """The run's conversions, and the table of the P. vivax curve if that was fitted."""
     falciparum, tables = FalciparumCurve(section.falciparum_curve), dict[str, pd.DataFrame]()
     if section.species == "falciparum":
         return Conversions(falciparum, errors=_errors(context, section)), tables
@@ -67,7 +67,7 @@ def settle_conversions(
 
 
 def _errors(context: Context, section: Prevalence) -> tuple[float, ...]:
-    """One curve serves every place and year, so all share its error."""
+    """Each member's error in the curve, which every place and year share."""
     sd = DEFAULTS["curve_sd"][section.species] if section.curve_sd is None else section.curve_sd
     ranks = scores(context.seed, f"{section.species} curve", context.members).argsort().argsort()
     return tuple((sd * ndtri((ranks + 0.5) / context.members)).tolist()) if sd else ()
@@ -81,19 +81,21 @@ def _given_curve(section: Prevalence) -> VivaxCurve:
 
 
 def _zones(section: Prevalence, census: Census, notes: Notes) -> list[str | None]:
-    """By leaf. A unit's zone overrides that of a coarser unit."""
+    """Each leaf's relapse zone. A unit's zone overrides that of a coarser unit."""
     keys, zone_of = census.keys, dict[str, str]()
-    for zone, units in section.relapse_zones.items():
-        for unit in keys.named(units, f"prevalence.relapse_zones.{zone}"):
+    for zone, named in section.relapse_zones.items():
+        for unit in keys.named(named, f"prevalence.relapse_zones.{zone}"):
             if zone_of.setdefault(unit, zone) != zone:
                 raise InputError(f"prevalence.relapse_zones: {unit} is in {zone_of[unit]} and {zone}. Keep it in one.")
     zones, top = np.full(census.hierarchy.leaves, "", object), keys.levels[0]
     for level, ids in zip(keys.levels, keys.by_level, strict=True):
-        own = np.array([*(zone_of.get(unit, "") for unit in ids), ""], object)[level.of_leaf]
-        zones = np.where(own == "", zones, own)
+        of_level = np.array([*(zone_of.get(unit, "") for unit in ids), ""], object)[level.of_leaf]
+        zones = np.where(of_level == "", zones, of_level)
     if len(lacking := np.flatnonzero(top.total(1.0 * (zones == "")))):
-        places = listing(map(top.label, lacking))
-        notes.append(routine(f"PvPR takes the pooled slope where `relapse_zones` gives no zone, in {places}."))
+        units = listing(map(top.label, lacking))
+        notes.append(
+            routine("PvPR takes the pooled slope where `relapse_zones` gives no zone, in {units}.", units=units)
+        )
     return [zone or None for zone in zones]
 
 
@@ -102,7 +104,7 @@ def _ratio(
 ) -> np.ndarray | None:
     top, keys = census.hierarchy.levels[0], census.keys.by_level[0]
     regions = config.regions_of(top.ids.tolist())
-    wanted = np.isin(top.ids, [unit for own in regions if config.is_cartographic(own) for unit in own.units])
+    wanted = np.isin(top.ids, [unit for region in regions if config.is_cartographic(region) for unit in region.units])
     if not wanted.any() or not section.vivax_shares:
         return None
     ratio = np.ones((len(top), len(config.years)))

@@ -15,7 +15,7 @@ import pandas as pd
 import mapcube
 from mapcube.downloads import read_annex_estimates
 from mapcube.stages.transmission.config import TransmissionConfig
-from mapcube.stages.transmission.given import Earlier, Given
+from mapcube.stages.transmission.given import EarlierResults, Given
 from mapcube.stages.transmission.joining import make_setting
 from mapcube.transmission import Intervention, Member, Setting, at_equilibrium, calibrate, compare, simulate
 from mapcube.transmission.checks import error_factor
@@ -115,7 +115,11 @@ def asia_pacific() -> tuple[Setting, pd.DataFrame, dict]:
     found = read_inputs(CONFIG)
     found.reading.problems.raise_any()
     section, given = found.config.transmission, found.get(Given)
-    return make_setting(section, found.get(TransmissionConfig), given, Earlier(), []), given.burden, section.parameters
+    return (
+        make_setting(section, found.get(TransmissionConfig), given, EarlierResults(), []),
+        given.burden,
+        section.parameters,
+    )
 
 
 def _show(label: str, rows: pd.DataFrame) -> None:

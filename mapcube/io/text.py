@@ -25,8 +25,7 @@ def decode(content: bytes, file: str, notes: Notes, encoding: str | None = None)
             raise InputError(f"{file}: is not {encoding} text ({error}); {_REMEDY}") from None
     # No sample is scored for how much it looks like prose: by that score, tables of dashes and marks are refused.
     match = from_bytes(content, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
-    if match is None:
-        raise InputError(f"{file}: is not text in UTF-8, UTF-16, UTF-32 or Windows-1252; {_REMEDY}")
+    assert match is not None  # any bytes fit Latin-1
     if not match.encoding.startswith("utf"):
         # Unranked, and so always shown: nearly any bytes fit, those of a Cyrillic or Arabic code page too.
         remedy = Message("Check its accented names. Save it as UTF-8, or for a table set `encoding` to confirm it.")

@@ -3,7 +3,7 @@
 from mapcube.messages.errors import InputError, Problems, RunFailed, RunRejected
 from mapcube.messages.languages import Language
 from mapcube.messages.message import Message, counted, joined, listing, verbatim
-from mapcube.messages.notes import WARN, Note, Notes, Rank, as_note, noted, ranked, reworded, routine
+from mapcube.messages.notes import WARN, Note, Notes, Rank, noted, ranked, routine
 
 __all__ = [
     "WARN",
@@ -16,13 +16,11 @@ __all__ = [
     "Rank",
     "RunFailed",
     "RunRejected",
-    "as_note",
     "counted",
     "joined",
     "listing",
     "noted",
     "ranked",
-    "reworded",
     "routine",
     "verbatim",
 ]

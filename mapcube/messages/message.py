@@ -129,8 +129,6 @@ def _sentence(id: str, plural: str | None, arguments: Mapping[str, str | float],
         return ""
     catalogue = translations(language)
     template = catalogue.ngettext(id, plural, int(arguments["count"])) if plural else catalogue.gettext(id)
-    if not arguments:  # TRANSITION
-        return template
     pieces = []
     for literal, name, spec, conversion in Formatter().parse(template):
         value = arguments[name] if name else ""

@@ -41,8 +41,6 @@ class Note(Message):
     def _staking(self, share: float | None, of: str, remedy: Message | None) -> Self:
         self.share = float(share) if share is not None and math.isfinite(share) else None
         self.of, self.remedy = of, remedy
-        if remedy and not isinstance(remedy, Message):  # TRANSITION
-            self.remedy = verbatim(remedy)
         return self
 
     @property
@@ -90,7 +88,6 @@ Notes = list[Note]
 
 def noted(message: Message, *, share: float | None = None, of: str = "people", remedy: Message | None = None) -> Note:
     """A note of a message that is made already."""
-    message = message if isinstance(message, Message) else verbatim(message)  # TRANSITION
     return Note._of(message.id, message.plural, message.arguments)._staking(share, of, remedy)
 
 
@@ -104,17 +101,9 @@ def stake_id(whole: str) -> str:
     return f"{{share:.0%}} of {whole}"
 
 
-def as_note(note: str) -> Note:  # TRANSITION
-    return note if isinstance(note, Note) else noted(note if isinstance(note, Message) else verbatim(note))
-
-
-def reworded(note: str, text: str) -> Note:  # TRANSITION
-    return as_note(note).saying(verbatim(text))
-
-
 def ranked(notes: Iterable[Note]) -> dict[Rank, list[Note]]:
     """Each note once, under its rank, with the largest share first."""
-    ordered = sorted(map(as_note, dict.fromkeys(notes)), key=lambda note: -round(note.share or 0, 6))
+    ordered = sorted(dict.fromkeys(notes), key=lambda note: -round(note.share or 0, 6))
     return {rank: [note for note in ordered if note.rank == rank] for rank in get_args(Rank)}
 
 
@@ -129,7 +118,7 @@ class _Warnings(Notes):
         while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "mapcube":
             depth, frame = depth + 1, frame.f_back
         for note in notes:
-            text = f"{note} {as_note(note).remedy or ''}".rstrip()
+            text = f"{note} {note.remedy or ''}".rstrip()
             warnings.warn(text, stacklevel=depth)  # at the caller's line, not at one of ours
 
 

@@ -42,9 +42,7 @@ def test_another_code_page_is_always_shown_until_it_is_stated(text, encoding):
     assert notes == []
 
 
-@pytest.mark.parametrize(
-    ("encoding", "cause"), [(None, "is not text in"), ("utf-8", "is not utf-8 text"), ("klingon", "is unknown")]
-)
+@pytest.mark.parametrize(("encoding", "cause"), [("utf-8", "is not utf-8 text"), ("klingon", "is unknown")])
 def test_errors_name_the_file_the_cause_and_the_remedy(encoding, cause):
     with pytest.raises(InputError, match=rf"a\.csv: .*{cause}.*; (save it as UTF-8|try)"):
         decode(b"Bo\x81", "a.csv", [], encoding)

@@ -25,6 +25,3 @@ class EarlierResults:
     census: Census | None = None
     cases: Cases | None = None
     seasons: Seasons | None = None
-
-
-Earlier = EarlierResults  # TRANSITION: for validation/transmission.py

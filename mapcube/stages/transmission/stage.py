@@ -1,7 +1,9 @@
 """The transmission stage: calibrate the model to a burden, then run the scenarios.
 
-The model takes seconds to load, so only a run that has the section imports it.
+The model takes seconds to load, so only a run that has the section imports its solver.
 """
+
+from collections.abc import Iterator
 
 from mapcube.cases import Cases
 from mapcube.stages.geography import Boundaries
@@ -15,7 +17,7 @@ from mapcube.stages.units import Census
 class TransmissionStage(Stage):
     name, sections, tables = "transmission", {"transmission": Transmission}, ("transmission", "transmission_*")
 
-    def contradictions(self, section: Transmission, config: TransmissionConfig) -> list[str]:
+    def contradictions(self, section: Transmission, config: TransmissionConfig) -> Iterator[str]:
         return section.contradictions(config)
 
     def read(

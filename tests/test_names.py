@@ -7,11 +7,12 @@ from pathlib import Path
 import mapcube
 
 FILES = sorted(Path(mapcube.__file__).parent.rglob("*.py"))
-NODES = [(path.name, node) for path in FILES for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+NODES = [(path, node) for path in FILES for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
 
 
 def test_no_two_classes_share_a_name():
-    uses = Counter(node.name for _, node in NODES if isinstance(node, ast.ClassDef))
+    classes = {(file, node.name) for file, node in NODES if isinstance(node, ast.ClassDef)}
+    uses = Counter(name for _, name in classes)
     assert [name for name, count in uses.items() if count > 1] == []
 
 

@@ -60,15 +60,6 @@ class Chunk:
     covariates: Sequence[np.ndarray]  # each (years, pieces), or (1, pieces) if it is the same in every year
 
 
-def blend_weights(years: Sequence[float], anchors: Sequence[float]) -> np.ndarray:
-    """(years, anchors): linear between anchor years, and held beyond the first and the last.
-
-    >>> blend_weights([2000, 2007, 2017], [2005, 2015]).round(2).tolist()
-    [[1.0, 0.0], [0.8, 0.2], [0.0, 1.0]]
-    """
-    return np.column_stack([np.interp(years, anchors, weights) for weights in np.eye(len(anchors))])
-
-
 def detail_of(points: np.ndarray) -> np.ndarray:
     """Which of the DETAILS each point takes: a hash of its place, so that no tiling changes it."""
     return np.rint(points * 100).astype(np.int64) @ np.array([73856093, 19349663, 83492791]) % (2**31 - 1) % DETAILS

@@ -14,7 +14,7 @@ from scipy import sparse
 from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.model import PATCHINESS, Layout, effects_of, field_prior, likelihood_of
 from mapcube.disaggregation.observations import Observations
-from mapcube.disaggregation.settings import Settings
+from mapcube.disaggregation.settings import MapSettings
 from mapcube.disaggregation.sweep import Sweep, YearlyPieces
 from mapcube.kernels.pixels import Kernels
 from mapcube.stats.batched.members import Members
@@ -56,7 +56,7 @@ class JointRegression:
         years: Sequence[int],
         observations: Mapping[int, Observations],
         layout: Layout,
-        settings: Settings,
+        settings: MapSettings,
     ) -> None:
         by_year = {years.index(year): rows.select(np.flatnonzero(~rows.standby)) for year, rows in observations.items()}
         data = Observations.stacked(list(by_year.values()))
@@ -180,7 +180,7 @@ class _Details:
         return np.transpose(found, (2, 1, 0))
 
 
-def _means(pieces: YearlyPieces, group: np.ndarray | None, settings: Settings) -> sparse.csr_array:
+def _means(pieces: YearlyPieces, group: np.ndarray | None, settings: MapSettings) -> sparse.csr_array:
     """(iid effects, pieces): means over each polygon's people. Any other effects take none."""
     shape = (0 if group is None else int(group.max()) + 1, len(pieces.leaf))
     if group is None or settings.iid != "polygon":

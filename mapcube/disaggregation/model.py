@@ -9,7 +9,7 @@ from scipy.special import logit
 from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.observations import Observations, resample
 from mapcube.disaggregation.predictor import Pieces
-from mapcube.disaggregation.settings import Settings
+from mapcube.disaggregation.settings import MapSettings
 from mapcube.disaggregation.sweep import Sweep
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.kernels.pixels import Kernels
@@ -39,7 +39,7 @@ class Layout:
 class Regression:
     """The latent vector is the intercept, the slopes, the field at the mesh's nodes, then the iid effects."""
 
-    def __init__(self, pieces: Pieces, observations: Observations, layout: Layout, settings: Settings) -> None:
+    def __init__(self, pieces: Pieces, observations: Observations, layout: Layout, settings: MapSettings) -> None:
         if settings.uncertainty == "posterior":
             observations = observations.select(np.flatnonzero(~observations.standby))
         self.observations, self._settings = observations, settings
@@ -128,7 +128,7 @@ class _Counted:
 
 
 def likelihood_of(
-    data: Observations, used: np.ndarray, settings: Settings, drawn: np.ndarray | None = None
+    data: Observations, used: np.ndarray, settings: MapSettings, drawn: np.ndarray | None = None
 ) -> Weighted:
     """Log-normal for the counts with bounds, and the count likelihood with its offset for the others."""
     bounded = np.isfinite(data.lower)
@@ -169,7 +169,7 @@ def field_prior(layout: Layout) -> PenalisedMatern:
 
 
 def effects_of(
-    slopes: int, cases: float, people: float, layout: Layout, settings: Settings
+    slopes: int, cases: float, people: float, layout: Layout, settings: MapSettings
 ) -> tuple[list[Effect], list[list[str]]]:
     """One year's effects with their priors, and the names of each one's hyperparameters."""
     paper, rate = settings.priors == "paper", max(cases, settings.floor) / people

@@ -8,7 +8,7 @@ from pydantic import Field, PositiveFloat
 
 
 @dataclass(frozen=True)
-class Settings:
+class MapSettings:
     likelihood: Literal["poisson", "negative_binomial"] = "poisson"
     """Of what was counted. Counts with bounds are log-normal where their errors are independent, in the "paper" preset
     and in the bootstrap."""
@@ -35,8 +35,8 @@ class Settings:
 
 
 PRESETS = {
-    "default": Settings(),
-    "paper": Settings(priors="paper", iid="top", level_weights=(5.0, 1.0, 0.01, 0.005), centre="midpoint"),
+    "default": MapSettings(),
+    "paper": MapSettings(priors="paper", iid="top", level_weights=(5.0, 1.0, 0.01, 0.005), centre="midpoint"),
 }
 
 _HEADROOM = 1.25

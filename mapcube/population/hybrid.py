@@ -5,15 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 
-def census_weights(years: Sequence[int], censuses: Sequence[int]) -> np.ndarray:
-    """(years, censuses): linear between census years, which are in order, and held beyond them.
-
-    >>> census_weights([1999, 2001], [2000, 2005]).tolist()
-    [[1.0, 0.0], [0.8, 0.2]]
-    """
-    return np.column_stack([np.interp(years, censuses, indicator) for indicator in np.eye(len(censuses))])
-
-
 def contributions(censuses: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> np.ndarray:
     """One year's people from each source, as (sources, rows, columns); NaN where a source has no part.
 

@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logit
 
-from mapcube.burden.ensemble import DETAILS, Cartographic, Ensemble, blend_weights, detail_of
+from mapcube.burden.ensemble import DETAILS, Cartographic, Ensemble, detail_of
 from mapcube.kernels.conversions import FalciparumCurve, expit, mean_prevalence
 from mapcube.messages import InputError, counted
 from mapcube.prevalence.points import Surveys
+from mapcube.quantities.unit_frames import blend_weights
 from mapcube.stats import laplace
 from mapcube.stats.binomial import Binomial, NoisyBinomial
 from mapcube.stats.effects import Coefficients, Effect, Independent, Matern
@@ -53,7 +54,7 @@ def _plane(mesh: Mesh) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Members:
+class PrevalenceMembers:
     """A run in format 1 has neither `yearly` nor `detail`."""
 
     latent: np.ndarray  # (knots, intercept + slopes + nodes + DETAILS, members)
@@ -124,7 +125,7 @@ class Geostatistics:
 
     def draw(
         self, posterior: laplace.Posterior, spread: Spread, members: Sequence[int], seed: int, region: str
-    ) -> tuple[Members, int]:
+    ) -> tuple[PrevalenceMembers, int]:
         """These members, each with hyperparameters of its own, and how many did not converge."""
         drawn, failed = [], 0
         for member in members:
@@ -143,18 +144,18 @@ class Geostatistics:
             drawn.append((latent, np.sqrt(noise), yearly if len(yearly) else np.zeros(1), detail))
             failed += not mode.converged
         parts = (np.stack(by_member, axis=-1, dtype=np.float32) for by_member in zip(*drawn, strict=True))
-        return Members(*parts), failed
+        return PrevalenceMembers(*parts), failed
 
-    def prevalence(self, members: Members, at: Surveys) -> np.ndarray:
+    def prevalence(self, members: PrevalenceMembers, at: Surveys) -> np.ndarray:
         """(surveys, members): what the map shows at these places and years."""
         return mean_prevalence(self._eta(members, at), members.noise_sd**2)
 
-    def replicate(self, members: Members, at: Surveys, rng: np.random.Generator) -> np.ndarray:
+    def replicate(self, members: PrevalenceMembers, at: Surveys, rng: np.random.Generator) -> np.ndarray:
         """(surveys, members): the share positive in a new survey of the same size, with its noise and sampling."""
         eta, examined = self._eta(members, at), np.ceil(at.examined).astype(int)[:, None]
         return rng.binomial(examined, expit(eta + members.noise_sd * rng.standard_normal(eta.shape))) / examined
 
-    def _eta(self, members: Members, at: Surveys) -> np.ndarray:
+    def _eta(self, members: PrevalenceMembers, at: Surveys) -> np.ndarray:
         fixed, field = members.latent[0, : self._fixed], members.latent[:, self._fixed : -DETAILS]
         eta = self._design(at) @ np.vstack([fixed, *field]) + members.latent[0, -DETAILS:][detail_of(at.points)]
         if members.yearly is not None:

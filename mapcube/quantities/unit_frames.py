@@ -74,6 +74,15 @@ def as_array(frame: pd.DataFrame, column: str, units: Sequence[str] | np.ndarray
     return cells.to_numpy(dtype=float, copy=True).reshape(len(units), len(years))
 
 
+def blend_weights(years: Sequence[float], anchors: Sequence[float]) -> np.ndarray:
+    """(years, anchors): linear between anchor years, and held beyond the first and the last.
+
+    >>> blend_weights([2000, 2007, 2017], [2005, 2015]).round(2).tolist()
+    [[1.0, 0.0], [0.8, 0.2], [0.0, 1.0]]
+    """
+    return np.column_stack([np.interp(years, anchors, weights) for weights in np.eye(len(anchors))])
+
+
 def as_frame(units: Sequence[str] | np.ndarray, years: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
     keys = pd.MultiIndex.from_product([units, years], names=KEYS).to_frame(index=False)
     return keys.assign(**{name: values.ravel() for name, values in columns.items()})

@@ -63,7 +63,7 @@ def _where_season(figures: Figures, values: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Layer:
+class MapLayer:
     """`values` gives minus infinity for the class NONE, and NaN for NOT_MODELLED."""
 
     name: str
@@ -88,38 +88,38 @@ class Layer:
 
 # Of two with one name, a run shows the first that it can.
 LAYERS = (
-    Layer(
+    MapLayer(
         "incidence", Message("Incidence"), Message("Cases per 1,000 people at risk per year"), ("incidence",),
         lambda figures: _where_malaria(figures, figures["incidence"]), _HEAT,
     ),
-    Layer(
+    MapLayer(
         "uncertainty", Message("Uncertainty"), Message("Width of the 95% interval, as a share of the incidence"),
         ("incidence", "incidence_lower", "incidence_upper"), _uncertainty, _DOUBT, percent=True,
     ),
-    Layer(
+    MapLayer(
         "prevalence", Message("Prevalence"), Message("People at risk who carry parasites"), ("incidence", "prevalence"),
         lambda figures: _where_malaria(figures, figures["prevalence"]), _SEA, percent=True,
     ),
-    Layer(
+    MapLayer(
         "risk", Message("Risk class"), Message("By cases per 1,000 people at risk per year"), ("incidence",),
         lambda figures: _where_malaria(figures, figures["incidence"]), _HEAT[:-1], (STABLE_INCIDENCE, 100, 250, 450),
         _RISKS,
     ),
-    Layer(
+    MapLayer(
         "change", Message("Change"), Message("Credible change in incidence since the first year"),
         ("incidence", "probability_increase"), _credible_change, _FALL_AND_RISE, _CHANGES, percent=True,
         none=Message("No credible change"),
     ),
-    Layer(
+    MapLayer(
         "change", Message("Change"), Message("Change in incidence since the first year"), ("incidence",), _change,
         _FALL_AND_RISE, _CHANGES, percent=True, none=Message("No malaria in either year"),
     ),
-    Layer(
+    MapLayer(
         "season", Message("Peak month"), Message("Month in which the main season peaks"), ("seasons", "peak_month"),
         lambda figures: _where_season(figures, (figures["peak_month"] - 0.5) % 12), _CYCLE, tuple(range(1, 12)), MONTHS,
         none=Message("No season"),
     ),
-    Layer(
+    MapLayer(
         "season_length", Message("Season length"), Message("Length of the main season, in months"),
         ("seasons", "length"), lambda figures: _where_season(figures, figures["length"]), _SEA, tuple(range(2, 10)),
         none=Message("No season"),
@@ -131,11 +131,11 @@ LAYERS = (
 class Scale:
     """A layer's classes, which are the same in every year and for pixels and units."""
 
-    layer: Layer
+    layer: MapLayer
     breaks: tuple[float, ...]
 
     @classmethod
-    def fitted(cls, layer: Layer, shown: Iterable[Figures]) -> "Scale":
+    def fitted(cls, layer: MapLayer, shown: Iterable[Figures]) -> "Scale":
         return cls(layer, layer.breaks or round_breaks([layer.of(_thinned(figures, layer)) for figures in shown]))
 
     def classes(self, figures: Figures) -> np.ndarray:
@@ -172,7 +172,7 @@ class Scale:
         return [f"#{bytes(map(int, colour)).hex()}" for colour in zip(*channels, strict=True)]
 
 
-def can_show(layer: Layer, figures: Figures) -> bool:
+def can_show(layer: MapLayer, figures: Figures) -> bool:
     has_all = all(name in figures for name in layer.needs)
     return has_all and (layer.name != "change" or len(figures["incidence"]) > 1)
 
@@ -194,5 +194,5 @@ def round_breaks(samples: Sequence[np.ndarray]) -> tuple[float, ...]:
     return tuple(breaks) or (next(number for number in numbers if number > high),)
 
 
-def _thinned(figures: Figures, layer: Layer) -> Figures:
+def _thinned(figures: Figures, layer: MapLayer) -> Figures:
     return {name: figures[name][:, :: figures[name].size // 200_000 + 1] for name in layer.needs}

@@ -16,7 +16,7 @@ from mapcube.routine.steps import Seeking, StepSums, draw_steps, monthly_and_yea
 
 
 @dataclass(frozen=True)
-class Places:
+class FacilityUnits:
     """The units that facilities lie in. They are the last of the `levels`, and the leaves of all."""
 
     levels: Sequence[Level]
@@ -47,7 +47,7 @@ class AgeCases:
 
 @dataclass(frozen=True)
 class Analysis:
-    places: Places
+    places: FacilityUnits
     cleaned: Cleaned
     ages: dict[str, AgeCases]
     step: Step
@@ -89,7 +89,7 @@ class Analysis:
 DRAWN_AS = {"n1": "n1", "n2": "n2_filled", "n3": "n3_filled", "n2_filled": "n2_filled", "n3_filled": "n3_filled"}
 
 
-def analyse(extract: Extract, places: Places, settings: RoutineSettings, seed: int, notes: Notes) -> Analysis:
+def analyse(extract: Extract, places: FacilityUnits, settings: RoutineSettings, seed: int, notes: Notes) -> Analysis:
     step = settings.step or ("n3_filled" if places.seeking else "n2_filled")
     if step.startswith("n3") and not places.seeking:
         raise InputError(f'step: "{step}" needs rates of care seeking. Give them, or choose an earlier step.')
@@ -104,7 +104,7 @@ def analyse(extract: Extract, places: Places, settings: RoutineSettings, seed: i
     return analysis
 
 
-def _estimate(cleaned: Cleaned, age: str, places: Places, settings: RoutineSettings) -> AgeCases:
+def _estimate(cleaned: Cleaned, age: str, places: FacilityUnits, settings: RoutineSettings) -> AgeCases:
     extract = cleaned.extract
     months, years, filled = monthly_and_yearly(
         cleaned.of_age(age), cleaned.reported, cleaned.expected, extract.unit, places.ancestors, settings

@@ -9,7 +9,7 @@ from mapcube.geo.hierarchy import Level
 from mapcube.messages import WARN, InputError, Notes, listing
 from mapcube.quantities.summaries import ENDS
 from mapcube.quantities.unit_frames import require
-from mapcube.routine.analysis import Places, analyse
+from mapcube.routine.analysis import FacilityUnits, analyse
 from mapcube.routine.extract import Extract, series_in
 from mapcube.routine.settings import RoutineSettings
 from mapcube.routine.steps import Seeking
@@ -58,7 +58,9 @@ def analyse_reports(
         rain = _looked_up(rainfall, "rainfall", unit_months, ["month", "rainfall"])["rainfall"]
         rain = rain.to_numpy(float).reshape(len(units), -1)
     rates = None if seeking is None else _seeking(seeking, unit_years, len(units))
-    places = Places([_level(units, names[: k + 1]) for k in range(len(names))], extract.years, people, rates, rain)
+    places = FacilityUnits(
+        [_level(units, names[: k + 1]) for k in range(len(names))], extract.years, people, rates, rain
+    )
     return tabulate(analyse(extract, places, settings or RoutineSettings(), seed, notes))
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mapcube.burden.conversion import Conversion, VivaxByLeaf
-from mapcube.burden.ensemble import Chunk, Ensemble, MemberFactors, blend_weights
+from mapcube.burden.ensemble import Chunk, Ensemble, MemberFactors
 from mapcube.burden.raking import Factors
 from mapcube.burden.surface import Surface
 from mapcube.geo.grid import Grid, Tile, on_sphere
@@ -21,7 +21,8 @@ from mapcube.io.store import load_arrays
 from mapcube.io.tiles import read_tile
 from mapcube.kernels.conversions import FalciparumCurve
 from mapcube.kernels.devices import Device, kernels_for
-from mapcube.prevalence.geostatistics import Members
+from mapcube.prevalence.geostatistics import PrevalenceMembers
+from mapcube.quantities.unit_frames import blend_weights
 from mapcube.runtime.cache import arrays_of
 from mapcube.stats.fields.mesh import Mesh
 
@@ -268,7 +269,7 @@ class Model:
         if unused := len(self.pixels.covariates) - fit.covariates:
             latent = np.insert(latent, [1 + fit.covariates] * unused, 0, axis=1)
         ratio = self.by_leaf["ratio"][:, years] if curves.vivax else None
-        members, curve = Members(**{**stored, "latent": latent}), FalciparumCurve(curves.falciparum)
+        members, curve = PrevalenceMembers(**{**stored, "latent": latent}), FalciparumCurve(curves.falciparum)
         return members.ensemble(mesh, np.array(fit.knots), self.years[years], curve, ratio, region.imax)
 
     @property

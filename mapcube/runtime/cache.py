@@ -72,6 +72,12 @@ class Entry:
         self.path.mkdir(parents=True)
         self.is_new, self.writer = True, threading.get_ident()
 
+    def save(self, arrays: Mapping[str, np.ndarray], /, **facts: Any) -> None:
+        """Write a whole entry that is only some arrays."""
+        self.begin()
+        save_arrays(self.path / ARRAYS, arrays)
+        self.finish(**facts)
+
     def finish(self, **facts: Any) -> None:
         """Write the record. Whatever a worker was writing when it died is no part of the entry."""
         if self._bucket:
@@ -141,9 +147,7 @@ class Cache:
         """The name of an entry that holds these arrays, for workers and published runs to read."""
         entry = self.entry(stage, arrays)
         if not entry.is_complete:
-            entry.begin()
-            save_arrays(entry.path / ARRAYS, arrays)
-            entry.finish()
+            entry.save(arrays)
         return entry.name
 
     def files_at(self, source: Path, name: str) -> dict[str, Path]:

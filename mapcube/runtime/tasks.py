@@ -81,7 +81,7 @@ class Task:
 
     def __call__(self, *arguments: bytes | Done) -> Done:
         address = this_worker().address
-        others = ["another mapcube"] if self._code != code_version() else differences(installed(), self._versions)[0]
+        others = ["another mapcube"] if self._code != code_version() else differences(installed(), self._versions)
         if others:
             raise RunFailed(f"Worker {address} joined with {', '.join(others)}. Install the same there as here.")
 

@@ -15,15 +15,14 @@ def installed() -> dict[str, str]:
     return {"python": platform.python_version()} | {name: metadata.version(name) for name in LIBRARIES}
 
 
-def differences(there: Mapping[str, str], here: Mapping[str, str]) -> tuple[list[str], list[str]]:
-    """Those that keep two machines from working together, and those of a patch release only.
+def differences(there: Mapping[str, str], here: Mapping[str, str]) -> list[str]:
+    """Those that keep two machines from working together. A patch release of most libraries does not.
 
     >>> differences({"numpy": "2.3.1", "dask": "2025.1.0"}, {"numpy": "2.3.4", "dask": "2025.1.1"})
-    (['dask 2025.1.0 (here 2025.1.1)'], ['numpy 2.3.1 (here 2.3.4)'])
+    ['dask 2025.1.0 (here 2025.1.1)']
     """
-    serious, slight = list[str](), list[str]()
-    for name, version in there.items():
-        if version != here[name]:
-            is_slight = name not in _TO_THE_LAST_DIGIT and version.split(".")[:2] == here[name].split(".")[:2]
-            (slight if is_slight else serious).append(f"{name} {version} (here {here[name]})")
-    return serious, slight
+    return [
+        f"{name} {version} (here {here[name]})"
+        for name, version in there.items()
+        if version != here[name] and (name in _TO_THE_LAST_DIGIT or version.split(".")[:2] != here[name].split(".")[:2])
+    ]

@@ -24,7 +24,7 @@ Ranks = dict[tuple[str, ...], int]
 
 
 @dataclass(eq=False)
-class CaseTable(Figures):
+class FoundCases(Figures):
     ranks: Ranks  # what the count could be, the likeliest first
     known: set[tuple[int, int]] = field(default_factory=set)  # its units and years
 
@@ -49,19 +49,19 @@ class CaseTable(Figures):
         return self.read(folder, values, index or self.index(unmatched="drop"), **lenient)
 
 
-def find_cases(matched: dict[Sheet, list[Match]], folder: Folder) -> list[CaseTable]:
+def find_cases(matched: dict[Sheet, list[Match]], folder: Folder) -> list[FoundCases]:
     """The likeliest first: by the names of the count and the file, then by the number of units."""
     found = []
     for sheet, matches in matched.items():
         with folder.trying(sheet.title):
             if ranks := _count_ranks(sheet, matches[0]):
-                found.append(CaseTable(sheet, matches, list(next(iter(ranks))), ranks))
+                found.append(FoundCases(sheet, matches, list(next(iter(ranks))), ranks))
             elif not sheet.outlines:
                 raise InputError("no column is named like a count of cases")
     return sorted(found, key=_rank)
 
 
-def _rank(cases: CaseTable) -> tuple[float, ...]:
+def _rank(cases: FoundCases) -> tuple[float, ...]:
     named = cases.rank + 2 * says(cases.sheet.title, CASES)
     return -min(named, 3), cases.sheet.outlines is not None, -cases.match.units, -named, -max(cases.years, default=0)
 
@@ -96,9 +96,9 @@ def year_in_cells(sheet: Sheet) -> int | None:
     return only_year(distinct[0] for distinct in texts if len(distinct) == 1)
 
 
-def cases_blocks(found: list[CaseTable], beside_extract: bool, folder: Folder) -> tuple[list[Block], list[CaseTable]]:
+def cases_blocks(found: list[FoundCases], beside_extract: bool, folder: Folder) -> tuple[list[Block], list[FoundCases]]:
     """The blocks, and the tables in use: the best, and any that add other units or years of the same kind."""
-    blocks, used = list[Block](), list[CaseTable]()
+    blocks, used = list[Block](), list[FoundCases]()
     for cases in found:
         block = Block("[[cases]]", [*cases.settings(folder), _count(cases), *guesses(**cases.bounds)])
         block.doubt = refusal(folder, lambda: _note_known(cases, folder))  # noqa: B023
@@ -114,18 +114,18 @@ def cases_blocks(found: list[CaseTable], beside_extract: bool, folder: Folder) -
     return sorted(blocks, key=lambda block: not block.active), used
 
 
-def _note_known(cases: CaseTable, folder: Folder) -> None:
+def _note_known(cases: FoundCases, folder: Folder) -> None:
     years = cases.years or [UNDATED]
     cases.known = {(unit, years[step]) for unit, step in np.argwhere(np.isfinite(cases.counts(folder))).tolist()}
 
 
-def _continues(cases: CaseTable, used: list[CaseTable]) -> bool:
+def _continues(cases: FoundCases, used: list[FoundCases]) -> bool:
     first = used[0]
     alike = (cases.match.index, cases.count, bool(cases.years)) == (first.match.index, first.count, bool(first.years))
     return alike and bool(cases.known) and all(other.known and cases.known.isdisjoint(other.known) for other in used)
 
 
-def _count(cases: CaseTable) -> Guess:
+def _count(cases: FoundCases) -> Guess:
     _, *others = cases.ranks
     remark = "" if cases.count[0] in cases.sheet.columns else "a column for each period"
     if len(cases.count) > 1:
@@ -141,7 +141,7 @@ def _count(cases: CaseTable) -> Guess:
     return Guess("count", one_or_list(cases.count), remark, doubt)
 
 
-def _decisions(cases: CaseTable, folder: Folder) -> list[Guess]:
+def _decisions(cases: FoundCases, folder: Folder) -> list[Guess]:
     """Whatever would drop, add up or invent cases is offered, and left for the user to switch on."""
     counts = cases.counts(folder)
     settings = cases.unmatched(folder, lambda index: cases.counts(folder, index))
@@ -162,7 +162,7 @@ def _decisions(cases: CaseTable, folder: Folder) -> list[Guess]:
     return [*settings, Guess("partial", "keep", doubt=doubt, active=False)] if doubt else settings
 
 
-def _repeats(cases: CaseTable, stop: str) -> list[Guess]:
+def _repeats(cases: FoundCases, stop: str) -> list[Guess]:
     """A column that tells the repeated rows apart says what they are."""
     sheet, year = cases.sheet, [cases.year] if isinstance(cases.year, str) else []
     rows = pd.DataFrame({column: sheet.table.text(column) for column in sheet.columns})

@@ -56,7 +56,7 @@ ALL_AGES: Ages = 0, math.inf
 
 
 @dataclass(frozen=True)
-class Meaning:
+class HeadingSense:
     kind: str  # one of _KINDS, or "people"; "" if the heading does not say, and "other" if it is no count of these
     ages: Ages
     splits: dict[str, str]  # the part that it counts, of each other way to split a count
@@ -65,7 +65,7 @@ class Meaning:
     def depth(self) -> int:
         return len(self.splits) + (self.ages != ALL_AGES)
 
-    def overlaps(self, other: "Meaning") -> bool:
+    def overlaps(self, other: "HeadingSense") -> bool:
         if self.ages[1] <= other.ages[0] or other.ages[1] <= self.ages[0]:
             return False
         is_same_part = all(other.splits.get(split, part) == part for split, part in self.splits.items())
@@ -73,7 +73,7 @@ class Meaning:
 
 
 @cache
-def meaning(heading: str) -> Meaning:
+def meaning(heading: str) -> HeadingSense:
     """What a column of this name counts.
 
     >>> [(found.kind, found.ages) for found in map(meaning, ["Cas confirmés 5-14 ans", "Suspected cases tested <5"])]
@@ -93,7 +93,7 @@ def meaning(heading: str) -> Meaning:
         kind = "people"
     elif kind == "confirmed" and said & {"non", "not", "nao"}:
         kind = "presumed"
-    return Meaning(kind, _ages(found[-1]) if found else ALL_AGES, splits)
+    return HeadingSense(kind, _ages(found[-1]) if found else ALL_AGES, splits)
 
 
 def _ages(match: re.Match[str]) -> Ages:
@@ -141,7 +141,7 @@ def _group_name(start: float, end: float) -> str:
     return f"{start}_{end - 1}" if start else f"u{end}"
 
 
-def _choices(known: dict[str, Meaning]) -> list[list[str]]:
+def _choices(known: dict[str, HeadingSense]) -> list[list[str]]:
     """Each column, with as many others as do not overlap. The plainest headings come first."""
     order = sorted(known, key=lambda name: (known[name].depth, not CONFIRMED & set(words(name)), len(words(name))))
     choices = [[first] for first in order]

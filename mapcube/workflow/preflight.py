@@ -51,7 +51,7 @@ def _named(of_scheduler: Any, by_address: Mapping[str, Any]) -> dict[Message, An
 
 
 def _other_versions(there: Mapping[str, str], here: Mapping[str, str]) -> str:
-    serious = differences(there, here)[0]
+    serious = differences(there, here)
     return f"it has {', '.join(serious)}. Install the same versions as here, and restart it." if serious else ""
 
 

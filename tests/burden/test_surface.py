@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from mapcube.burden.ensemble import Chunk, Ensemble, blend_weights
+from mapcube.burden.ensemble import Chunk, Ensemble
 from mapcube.burden.raking import Factors, solve
 from mapcube.burden.surface import Surface
 from mapcube.geo.grid import on_sphere
@@ -18,6 +18,7 @@ from mapcube.kernels.compiled import CompiledKernels
 from mapcube.kernels.devices import GpuKernels, gpu_trouble
 from mapcube.kernels.pixels import Kernels
 from mapcube.kernels.sketch import Sketch
+from mapcube.quantities.unit_frames import blend_weights
 from mapcube.stats.fields.mesh import build_mesh
 from tests.pretend_gpus import pretend_gpus
 

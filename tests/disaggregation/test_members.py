@@ -8,7 +8,7 @@ import pytest
 from mapcube.disaggregation.model import Layout, Regression
 from mapcube.disaggregation.observations import observe
 from mapcube.disaggregation.predictor import Pieces
-from mapcube.disaggregation.settings import Settings
+from mapcube.disaggregation.settings import MapSettings
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.kernels.devices import GpuKernels
@@ -29,7 +29,7 @@ def fitted():
     hierarchy = Hierarchy((Level("district", ids, ids, np.arange(16)),))
     data = observe(hierarchy, [np.outer([1, np.nan, np.nan], counts)], np.ones(16), 2020, [])
     layout = Layout(build_mesh(pieces.points, 80, 5.0), np.arange(16), 0.5, 300.0)
-    regression = Regression(pieces, data, layout, Settings())
+    regression = Regression(pieces, data, layout, MapSettings())
     fit = laplace.fit(regression.model)
     return pieces, layout, regression, fit, laplace.Posterior(regression.model, fit).hyperparameters()
 

@@ -10,7 +10,7 @@ from mapcube.disaggregation.cells import Cells
 from mapcube.disaggregation.model import Layout, Regression, likelihood_of, log_normal
 from mapcube.disaggregation.observations import observe, resample
 from mapcube.disaggregation.predictor import Pieces
-from mapcube.disaggregation.settings import PRESETS, Settings
+from mapcube.disaggregation.settings import PRESETS, MapSettings
 from mapcube.disaggregation.sweep import Sweep
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy, Level
@@ -127,7 +127,9 @@ def test_small_adjusted_counts_with_one_true_rate_make_no_hotspots():
     offset = Adjustment.from_bounds(cases[..., None], np.zeros).offset[:, 0]
     pieces = Pieces(np.arange(100), people, np.zeros((100, 0)), np.zeros((100, 3)))
     data = observe(hierarchy, [cases], people, 2020, [], {0: offset})
-    model = Regression(pieces, data, Layout(None, np.arange(100), 0.01, 0.0), Settings(field=False, link="log")).model
+    model = Regression(
+        pieces, data, Layout(None, np.arange(100), 0.01, 0.0), MapSettings(field=False, link="log")
+    ).model
     latent = laplace.Posterior(model, laplace.fit(model)).mean(rng)
     mapped = people * np.exp(latent[0] + latent[1:])
     assert mapped.max() < 2 * mapped.min()

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 
 from mapcube.geo.hierarchy import Hierarchy, Level
 from mapcube.messages import InputError
-from mapcube.population.hybrid import census_weights, contributions, known_sum
+from mapcube.population.hybrid import contributions, known_sum
 from mapcube.population.scaling import OfficialTotals, scaling_factors
+from mapcube.quantities.unit_frames import blend_weights
 
 YEARS = [2010, 2011, 2014]
 NAN = np.nan
@@ -29,7 +30,7 @@ def test_the_hybrid_is_the_papers_when_sources_share_their_years(seed, year):
     plain = np.apply_along_axis(
         lambda by_census: np.interp(year, censuses, by_census), 0, np.where(np.isnan(first), second, first)
     )
-    weights = census_weights([year], censuses)[0]
+    weights = blend_weights([year], censuses)[0]
     assert_allclose(known_sum(contributions([first, second], [weights, weights]), 0), plain)
 
 

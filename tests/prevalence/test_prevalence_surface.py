@@ -16,7 +16,7 @@ from mapcube.kernels.compiled import CompiledKernels
 from mapcube.kernels.conversions import FalciparumCurve, mean_prevalence
 from mapcube.kernels.pixels import Kernels
 from mapcube.messages import InputError
-from mapcube.prevalence.geostatistics import Members
+from mapcube.prevalence.geostatistics import PrevalenceMembers
 from mapcube.prevalence.vivax import VivaxCurve
 from mapcube.quantities.variables import QUANTILE_METHOD
 from mapcube.stats.fields.mesh import build_mesh
@@ -42,7 +42,7 @@ def world(ratio):
     leaf, points = (pixel + np.arange(80) % 2) % 4, on_sphere(*rng.uniform(0, 3, (2, 40)))[pixel]
     people, covariate = rng.uniform(1, 99, (3, 80)).astype("f4"), rng.normal(size=(3, 40)).astype("f4")[:, pixel]
     mesh = build_mesh(points, 40, 5)
-    members = Members(
+    members = PrevalenceMembers(
         rng.normal(-0.4, 0.5, (2, 2 + len(mesh.nodes) + DETAILS, 9)).astype("f4"), rng.random(9).astype("f4")
     )
     latent = rng.normal(-1, 0.3, (1, 2, 9)).astype("f4")

@@ -106,7 +106,7 @@ SECTIONS = {
     "levels": 'levels = [{ name = "district", path = "districts.gpkg", id = "id" }]',
     "cases": 'cases = [{ path = "cases.csv", level = "district", id = "id" }]',
     "routine": 'routine = { extract = { path = "months.csv", level = "district", id = "id", facility = "hf" } }',
-    "unmapped": 'routine = { map = false, extract = { path = "m.csv", level = "district", id = "id", facility = "hf" } }',
+    "unmapped": 'routine = { map = false, extract = { path = "m", level = "district", id = "id", facility = "hf" } }',
     "surveys": 'surveys = [{ path = "surveys.csv", species = "falciparum" }]',
     "countries": 'denominators = [{ path = "people.csv" }]',
     "reports": 'reports = [{ path = "reports.csv" }]',

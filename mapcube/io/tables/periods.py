@@ -80,7 +80,7 @@ _EXCEL_DAYS = range(29221, 54789)  # 1980 to 2049
 Period = tuple[int, int, int]
 
 
-class Periods(NamedTuple):
+class RowPeriods(NamedTuple):
     """Integer arrays: March 2020 is year 2020, per_year 12, number 3. All are 0 where there is no period."""
 
     year: np.ndarray
@@ -113,7 +113,7 @@ def parse_period(text: str, day_first: bool = True) -> Period | None:
     return next((period for match in matches if match and (period := _period(match.groupdict()))), None)
 
 
-def parse_periods(cells: np.ndarray, order_matters: bool = True) -> tuple[Periods, np.ndarray]:
+def parse_periods(cells: np.ndarray, order_matters: bool = True) -> tuple[RowPeriods, np.ndarray]:
     """The cells' periods, and for each cell why it is unreadable ("" if it is not).
 
     Whether 01/02/2020 is in January is settled by the other cells. If they leave it open it is a fault,
@@ -142,7 +142,7 @@ def parse_periods(cells: np.ndarray, order_matters: bool = True) -> tuple[Period
             faults[index] = "may have the day or the month first; write dates like 2020-01-31"
         else:
             periods[index] = period
-    return Periods(*periods[codes].T), faults[codes]
+    return RowPeriods(*periods[codes].T), faults[codes]
 
 
 def are_financial_years(texts: Sequence[str]) -> bool:
@@ -164,7 +164,7 @@ def part_of_year(text: str, kind: int) -> tuple[int, int] | None:
     return period[1:] if period and period[1] != DAY else None
 
 
-def first_days(periods: Periods) -> np.ndarray:
+def first_days(periods: RowPeriods) -> np.ndarray:
     """A year's first week is the one that has 4 January."""
     year, kind, passed = (periods.year - 1970).astype("M8[Y]"), periods.per_year, periods.number - 1
     by_months = (year.astype("M8[M]") + passed * 12 // np.maximum(kind, 1)).astype("M8[D]")
@@ -175,28 +175,28 @@ def first_days(periods: Periods) -> np.ndarray:
 
 def periods_in_year(year: np.ndarray, kind: np.ndarray) -> np.ndarray:
     """2020 has 53 weeks and 366 days."""
-    start, end = (first_days(Periods(years, kind, np.ones_like(year))) for years in (year, year + 1))
+    start, end = (first_days(RowPeriods(years, kind, np.ones_like(year))) for years in (year, year + 1))
     length = np.select([kind == DAY, kind == TWO_WEEKS], [1, 14], 7)
     return np.where(kind <= MONTH, kind, (end - start).astype(np.int64) // length)
 
 
-def as_months(periods: Periods) -> Periods:
+def as_months(periods: RowPeriods) -> RowPeriods:
     """A day is in its month, and a week in that of its fourth day. Longer periods stay."""
     if not (short := periods.per_year > MONTH).any():
         return periods
     middle = first_days(periods) + np.select([periods.per_year == DAY, periods.per_year == TWO_WEEKS], [0, 7], 3)
     year, month = np.divmod(middle.astype("M8[M]").astype(np.int64), 12)
-    return Periods(
+    return RowPeriods(
         *(np.where(short, new, old) for new, old in zip((year + 1970, MONTH, month + 1), periods, strict=True))
     )
 
 
-def dates_as_periods(periods: Periods) -> Periods:
+def dates_as_periods(periods: RowPeriods) -> RowPeriods:
     """Dates that all open, or all close, a year, quarter or month stand for it, as do those on one day of the month."""
     dated = periods.per_year == DAY
     if not dated.any():
         return periods
-    days = first_days(Periods(*(part[dated] for part in periods)))
+    days = first_days(RowPeriods(*(part[dated] for part in periods)))
     months = days.astype("M8[M]")
     closing, passed = (days + 1 == months + 1).all(), np.unique(days - months)
     if not closing and (len(passed) > 1 or (passed[0].astype(int) and len(np.unique(months)) == 1)):
@@ -207,7 +207,7 @@ def dates_as_periods(periods: Periods) -> Periods:
     kind = next((k for k in kinds if present == set(range(12 // k - 1 if closing else 0, 12, 12 // k))), MONTH)
     per_year, number = periods.per_year.copy(), periods.number.copy()
     per_year[dated], number[dated] = kind, month * kind // 12 + 1
-    return Periods(periods.year, per_year, number)
+    return RowPeriods(periods.year, per_year, number)
 
 
 def _bare(text: str) -> str:

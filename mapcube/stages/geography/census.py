@@ -5,11 +5,10 @@ import numpy as np
 from mapcube.burden.ensemble import sum_by
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
-from mapcube.io.store import save_arrays
 from mapcube.messages import Message, counted, noted
 from mapcube.quantities.ranking import largest_first
 from mapcube.runs.model import Pixels
-from mapcube.runtime.cache import ARRAYS, arrays_of
+from mapcube.runtime.cache import arrays_of
 from mapcube.stages.geography import uncounted
 from mapcube.stages.geography.config import Population
 from mapcube.stages.geography.population import BuiltPopulation, open_population
@@ -38,9 +37,7 @@ def take_census(
             people[:, leaves] += sums
         latest = open_population(section, context.years[-1:], [])
         found = uncounted.survey_grid(context, zones, latest, outlines)
-        entry.begin()
-        save_arrays(entry.path / ARRAYS, {"people": people})
-        entry.finish(**found)
+        entry.save({"people": people}, **found)
     everybody, within = arrays_of(zones.root, entry.name)["people"]
     hierarchy = _without_slivers(context, hierarchy, everybody[:, -1])
     kept = (hierarchy.depth >= 0)[:, None]

@@ -68,7 +68,7 @@ class _Outlined(Section, FieldsOf[BoundarySource, all_but("parent")]):
         return matching_files(self.path, years)
 
 
-class EarlierLevel(_Outlined):
+class EarlierBoundaries(_Outlined):
     """A level's boundaries before units were split, merged or redrawn. See docs/guides/years.md."""
 
     until: int
@@ -82,7 +82,7 @@ class LevelSection(_Outlined):
     """The level's name, and its table's."""
     parent: str | None = None
     """The column with the id of the unit one level up. By default the parent is the unit that it overlaps most."""
-    earlier: list[EarlierLevel] = []
+    earlier: list[EarlierBoundaries] = []
     """Its boundaries in earlier years. Every year is tabulated on the latest."""
 
     @model_validator(mode="after")

@@ -9,7 +9,8 @@ from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource, held_years, open_raster, resample
 from mapcube.messages import Message, Notes, Problems, listing, noted, routine
-from mapcube.population.hybrid import census_weights, contributions, known_sum
+from mapcube.population.hybrid import contributions, known_sum
+from mapcube.quantities.unit_frames import blend_weights
 from mapcube.stages.geography.config import Population
 
 _BLOCK = 512  # cells a side, of the grid on which sources are merged
@@ -110,7 +111,7 @@ def _open_censuses(source: RasterSource, years: list[int], notes: Notes) -> tupl
     held = held_years(source, years)
     if not held:
         return open_raster(source, years, notes), np.ones((len(years), 1))
-    weights, file = census_weights(years, held), short_name(source.path)
+    weights, file = blend_weights(years, held), short_name(source.path)
     needed = weights.any(axis=0)
     used = np.array(held)[needed].tolist()
     if between := listing(year for year in years if year not in held and held[0] < year < held[-1]):

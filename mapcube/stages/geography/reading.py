@@ -17,7 +17,7 @@ from mapcube.io.rasters import Raster, RasterSource, open_raster
 from mapcube.messages import InputError, Notes
 from mapcube.runs.format import BOUNDARIES
 from mapcube.runs.readers import open_polygons
-from mapcube.stages.geography.config import Covariate, EarlierLevel, GridSection, LevelSection, Mask, Population
+from mapcube.stages.geography.config import Covariate, EarlierBoundaries, GridSection, LevelSection, Mask, Population
 from mapcube.stages.geography.dated_covariates import DatedCovariate, open_covariate
 from mapcube.stages.geography.population import BuiltPopulation, open_population
 from mapcube.stages.sections import matching_files
@@ -80,7 +80,7 @@ def open_rasters(reading: Reading, config: GeographyConfig) -> tuple[Grid | None
 
 
 def read_levels(reading: Reading, config: GeographyConfig, grid: Grid | None) -> Boundaries:
-    wanted: list[tuple[str, int | None, LevelSection | EarlierLevel]] = []
+    wanted: list[tuple[str, int | None, LevelSection | EarlierBoundaries]] = []
     for level in config.levels:
         earlier = sorted(
             (past for past in level.earlier if past.until >= reading.years[0]), key=lambda past: past.until

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from mapcube.disaggregation.settings import PRESETS, Settings
+from mapcube.disaggregation.settings import PRESETS, MapSettings
 from mapcube.stages.geography import Covariate
 from mapcube.stages.maps.surveys.config import Prevalence, SurveyTable
 from mapcube.stages.routine import Routine
@@ -38,7 +38,7 @@ class Region(Section):
     """The highest incidence in this region, in cases per person per year. By default, as in [model]."""
 
 
-class ModelSection(Section, OverridesOf[Settings]):
+class ModelSection(Section, OverridesOf[MapSettings]):
     """The disaggregation regression. See docs/methods/disaggregation.md."""
 
     preset: Literal["default", "paper"] = "default"
@@ -67,7 +67,7 @@ class ModelSection(Section, OverridesOf[Settings]):
         return not (self.anchor_years or self.preset == "paper" or self.settings.uncertainty == "bootstrap")
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> MapSettings:
         return self.over(PRESETS[self.preset])
 
     def recorded(self) -> dict[str, Any]:

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mapcube.disaggregation.joint import MOST_MESH_NODES
-from mapcube.disaggregation.settings import Settings
+from mapcube.disaggregation.settings import MapSettings
 from mapcube.geo.grid import on_sphere
 from mapcube.geo.hierarchy import Hierarchy
-from mapcube.io.store import save_arrays
 from mapcube.messages import Message, Note, counted
 from mapcube.prevalence.geostatistics import time_knots
 from mapcube.runs.model import FittedRegion, Pixels, SurveyFit, Zones
-from mapcube.runtime.cache import ARRAYS, Entry, arrays_of
+from mapcube.runtime.cache import Entry, arrays_of
 from mapcube.stages.maps.config import MapConfig
 from mapcube.stages.maps.jobs import FitJob, name_of, run_jobs
 from mapcube.stages.maps.planning import Plan, RegionPlan
@@ -114,13 +113,11 @@ def _layouts(context: Context, config: MapConfig, zones: Zones, hierarchy: Hiera
     missing = [k for k, entry in enumerate(entries) if not entry.is_complete]
     meshes = context.workers.map("Meshes", _mesh, [wanted[k] for k in missing], zones=zones)
     for k, mesh in zip(missing, meshes, strict=True):
-        entries[k].begin()
-        save_arrays(entries[k].path / ARRAYS, mesh | groups[k])
-        entries[k].finish()
+        entries[k].save(mesh | groups[k])
     return [entry.name for entry in entries]
 
 
-def _iid_groups(hierarchy: Hierarchy, region: RegionPlan, settings: Settings) -> dict[str, np.ndarray]:
+def _iid_groups(hierarchy: Hierarchy, region: RegionPlan, settings: MapSettings) -> dict[str, np.ndarray]:
     """An effect for each top-level unit, or for each polygon of the finest level that has counts."""
     if settings.iid == "none" or region.cartographic:
         return {}

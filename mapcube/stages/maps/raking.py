@@ -8,7 +8,7 @@ import numpy as np
 
 from mapcube.burden.raking import Factors, solve
 from mapcube.geo.grid import Tile
-from mapcube.io.store import load_arrays, save_arrays
+from mapcube.io.store import load_arrays
 from mapcube.kernels.devices import Device
 from mapcube.kernels.sketch import Sketch
 from mapcube.runs.model import Model
@@ -39,9 +39,7 @@ def find_factors(context: Context, model: Model, totals: np.ndarray) -> Model:
         if k in stale:
             for unit, (scale, power) in _solved(stale[k], results, totals):
                 factors.scale[unit], factors.power[unit] = scale, power
-            entry.begin()
-            save_arrays(entry.path / ARRAYS, {name: factor[units[k]] for name, factor in vars(factors).items()})
-            entry.finish()
+            entry.save({name: factor[units[k]] for name, factor in vars(factors).items()})
         else:
             stored = load_arrays(entry.path / ARRAYS)
             factors.scale[units[k]], factors.power[units[k]] = stored["scale"], stored["power"]

@@ -10,7 +10,7 @@ from mapcube.disaggregation.joint import JointRegression
 from mapcube.disaggregation.model import Layout, Regression
 from mapcube.disaggregation.observations import Observations
 from mapcube.disaggregation.predictor import Pieces
-from mapcube.disaggregation.settings import Settings
+from mapcube.disaggregation.settings import MapSettings
 from mapcube.disaggregation.sweep import YearlyPieces
 from mapcube.geo.hierarchy import Hierarchy
 from mapcube.kernels.devices import Device, kernels_for
@@ -37,7 +37,7 @@ class CountsJob:
     masked: np.ndarray
     observations: Observations
     imax: float
-    settings: Settings
+    settings: MapSettings
     seed: int
     members: int
     totals: np.ndarray | None  # (top-level units, members) for the bootstrap
@@ -93,7 +93,7 @@ class JointJob:
     masked: np.ndarray  # by leaf and year
     observations: dict[int, Observations]
     imax: float
-    settings: Settings
+    settings: MapSettings
     seed: int
     members: int
 

@@ -16,7 +16,7 @@ from mapcube.io.files import short_name
 from mapcube.messages import InputError, Message, listing, noted, routine
 from mapcube.quantities.summaries import interval
 from mapcube.quantities.variables import PER_PEOPLE
-from mapcube.routine.analysis import Analysis, Places, analyse
+from mapcube.routine.analysis import Analysis, FacilityUnits, analyse
 from mapcube.routine.arrays import ratio
 from mapcube.routine.extract import ALL_AGES, Extract
 from mapcube.routine.steps import Seeking
@@ -101,7 +101,7 @@ class RoutineStage(Stage):
                 "routine: without care seeking there is no N3, so the cases are only those seen at facilities."
             )
             context.notes.append(noted(said, remedy=Message('Add [treatment_seeking], or set step = "n2_filled".')))
-        places = Places(levels, context.years, people, seeking, inputs.rainfall, at_risk)
+        places = FacilityUnits(levels, context.years, people, seeking, inputs.rainfall, at_risk)
         analysis = analyse(inputs.extract, places, section.settings, context.seed, context.notes)
         yearly = _yearly(analysis)
         _check(context, analysis, yearly.estimate, cases.levels[depth].estimate, at_risk)

@@ -11,7 +11,7 @@ from mapcube.runs.format import MANIFEST, find_run
 from mapcube.stages.section_fields import ALL, FieldsOf, all_but
 from mapcube.stages.sections import Section, Texts, Years
 from mapcube.stages.source_sections import DOWNLOAD, OWN_TABLE, Source
-from mapcube.stages.surveillance import Assumed, Surveys, refuse_assumed_twice
+from mapcube.stages.surveillance import Assumed, CareSurveys, refuse_assumed_twice
 from mapcube.who import DisruptedTesting, Imputation, Method, Mixture, Scope, WhoSettings
 
 
@@ -103,7 +103,7 @@ class Sdg333(Section, FieldsOf[WhoSettings, all_but("assumed_care_seeking", "see
     """Where testing was disrupted."""
     inputs: list[InputTable] = []
     """Tables of inputs."""
-    surveys: list[Surveys] = []
+    surveys: list[CareSurveys] = []
     """Surveys of care seeking. A unit's own come first."""
     assumed: list[Assumed] = []
     """Assumed care seeking. One without `units` is for regions with no survey."""

@@ -4,8 +4,6 @@ import numpy as np
 from scipy import sparse
 
 from mapcube.geo.grid import on_sphere
-from mapcube.io.store import save_arrays
-from mapcube.runtime.cache import ARRAYS
 from mapcube.seasonality.counts import mean_year
 from mapcube.stages.seasonality.fitting import SeasonalFit
 from mapcube.stages.stage import Context
@@ -21,9 +19,7 @@ def leaf_factors(context: Context, fitted: SeasonalFit, leaves: int) -> str:
     entry = context.cache.entry("seasonleaves", fitted.members, leaves)
     if not entry.is_complete:
         (factors,) = context.workers.map("Seasons of the units", _factors, [leaves], fitted=fitted, seed=context.seed)
-        entry.begin()
-        save_arrays(entry.path / ARRAYS, {"factors": factors})
-        entry.finish()
+        entry.save({"factors": factors})
     return entry.name
 
 

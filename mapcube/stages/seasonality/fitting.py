@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from mapcube.geo.grid import Tile, on_sphere
-from mapcube.io.store import save_arrays
 from mapcube.kernels.seasons import shares_of
 from mapcube.messages import Message, Note, counted
 from mapcube.runs.model import Zones, mesh_in
-from mapcube.runtime.cache import ARRAYS, arrays_of
+from mapcube.runtime.cache import arrays_of
 from mapcube.seasonality import selection
 from mapcube.seasonality.count_model import fit_sites, model_for
 from mapcube.seasonality.counts import mean_year
@@ -111,9 +110,7 @@ def fit_members(
         places, reach = _places(context, zones) if zones and design.has_field else (np.empty((0, 3)), 0.0)
         shared = {"design": design, "places": places, "reach": reach, "most_nodes": nodes}
         ((arrays, facts),) = context.workers.map("Fitting seasons", _fit, [terms], **shared)
-        fit.begin()
-        save_arrays(fit.path / ARRAYS, arrays)
-        fit.finish(**facts)
+        fit.save(arrays, **facts)
     members = cache.entry("seasonmembers", fit.name, context.members, context.seed)
     fitted = SeasonalFit(design, tuple(choice.terms), fit.name, members.name)
     if not members.is_complete:
@@ -122,9 +119,7 @@ def fit_members(
         drawn = context.workers.map("Seasonal members", _draw, batches, fitted=fitted, seed=context.seed)
         curves, failures = zip(*drawn, strict=True)
         arrays = {name: np.concatenate([getattr(batch, name) for batch in curves], axis=-1) for name in Curves._fields}
-        members.begin()
-        save_arrays(members.path / ARRAYS, arrays)
-        members.finish(failed=sum(failures))
+        members.save(arrays, failed=sum(failures))
     if not fit.facts["converged"]:
         context.notes.append(
             Note("The seasonal model's fit did not converge, so its seasons and intervals may be wrong.")

@@ -11,9 +11,8 @@ from scipy import sparse
 
 from mapcube.geo.grid import Tile, on_sphere
 from mapcube.geo.hierarchy import Hierarchy
-from mapcube.io.store import save_arrays
 from mapcube.runs.model import Pixels
-from mapcube.runtime.cache import ARRAYS, arrays_of
+from mapcube.runtime.cache import arrays_of
 from mapcube.stages.stage import Context
 
 _SPOTS = 32  # of a polygon, each with as many of its people
@@ -72,9 +71,7 @@ def ground_of(context: Context, sites: pd.DataFrame, pixels: Pixels | None, hier
         by_tile = context.workers.map("People of the sites", _pieces, tiles, pixels=pixels)
         pieces = np.hstack([np.empty((3, 0)), *by_tile])
         ground = _ground(sites, places, pieces[:, np.lexsort(pieces[1::-1])], pixels, hierarchy)
-        entry.begin()
-        save_arrays(entry.path / ARRAYS, ground._asdict())
-        entry.finish()
+        entry.save(ground._asdict())
     return Ground.stored(arrays_of(context.cache.root, entry.name))
 
 

@@ -12,11 +12,11 @@ from mapcube.geo.grid import Grid
 from mapcube.io.files import short_name
 from mapcube.io.rasters import Raster, RasterSource
 from mapcube.io.rasters.monthly import MonthlyRaster
-from mapcube.io.store import read_window, save_arrays
+from mapcube.io.store import read_window
 from mapcube.kernels import gaps
 from mapcube.messages import InputError, Message, Note, counted, listing
 from mapcube.runs.model import Zones
-from mapcube.runtime.cache import ARRAYS, arrays_of
+from mapcube.runtime.cache import arrays_of
 from mapcube.seasonality.counts import Counts
 from mapcube.seasonality.model import Sites
 from mapcube.seasonality.proportions import FEWEST_SITES, Scaling
@@ -183,9 +183,7 @@ def at_places(
     wanted = {entry: raster for entry, raster in zip(entries, rasters, strict=True) if not entry.is_complete}
     found = context.workers.map("Rasters at the sites", _sample, list(wanted.values()), places=places, grid=grid)
     for entry, (values, tally) in zip(wanted, found, strict=True):
-        entry.begin()
-        save_arrays(entry.path / ARRAYS, {"values": values})
-        entry.finish(**tally)
+        entry.save({"values": values}, **tally)
     for raster, entry in zip(rasters, entries, strict=True):
         file = short_name(raster.source.path)
         if entry.facts["sentinels"]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.cases import Adjustment, Cases, LevelCases
-from mapcube.io.store import load_arrays, save_arrays
+from mapcube.io.store import load_arrays
 from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
 from mapcube.quantities.unit_frames import as_frame
 from mapcube.runs.model import Pixels
@@ -244,9 +244,12 @@ class _Fitter:
 
 
 def _save(fit: GroupFit, entry: Entry) -> None:
-    entry.begin()
-    save_arrays(entry.path / ARRAYS, {"cases": fit.cases, "capped": fit.capped})
-    entry.finish(coefficients=fit.coefficients, converged=bool(fit.converged), notes=fit.notes)
+    entry.save(
+        {"cases": fit.cases, "capped": fit.capped},
+        coefficients=fit.coefficients,
+        converged=bool(fit.converged),
+        notes=fit.notes,
+    )
 
 
 def _unfitted(job: Job) -> GroupFit:

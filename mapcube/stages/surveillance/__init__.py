@@ -10,10 +10,11 @@ from mapcube.stages.surveillance.reading import (
     read_care_seeking,
 )
 from mapcube.stages.surveillance.seeking import SeekingRates, SeekingStage, indicators_of
-from mapcube.stages.surveillance.seeking_config import Assumed, Surveys, TreatmentSeeking, refuse_assumed_twice
+from mapcube.stages.surveillance.seeking_config import Assumed, CareSurveys, TreatmentSeeking, refuse_assumed_twice
 
 __all__ = [
     "Assumed",
+    "CareSurveys",
     "IndicatorValues",
     "Indicators",
     "IndicatorsStage",
@@ -24,7 +25,6 @@ __all__ = [
     "SeekingStage",
     "Surveillance",
     "SurveillanceStage",
-    "Surveys",
     "TreatmentSeeking",
     "indicators_of",
     "read_care_seeking",

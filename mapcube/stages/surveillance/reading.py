@@ -16,7 +16,7 @@ from mapcube.stages.geography import Boundaries
 from mapcube.stages.sources import Reader, download, latest
 from mapcube.stages.stage import Reading, Stage
 from mapcube.stages.surveillance.config import Anchors, Indicators, Reports
-from mapcube.stages.surveillance.seeking_config import Surveys
+from mapcube.stages.surveillance.seeking_config import CareSurveys
 from mapcube.stages.units import Keys
 from mapcube.surveillance.surveys import RATE_COLUMNS, SECTORS, survey_rates
 
@@ -102,7 +102,7 @@ def read_anchors(reader: Reader, section: Anchors) -> pd.DataFrame:
     return frame[frame["unit_id"].isin(section.units)] if section.units else frame
 
 
-def read_care_seeking(reader: Reader, section: Surveys) -> pd.DataFrame:
+def read_care_seeking(reader: Reader, section: CareSurveys) -> pd.DataFrame:
     if section.format == "annex":
         frame = download(downloads.read_annex_care_seeking, section, reader.notes)
     elif section.format == "children":

@@ -11,7 +11,7 @@ from mapcube.stages.source_sections import DOWNLOAD, OWN_TABLE, Source
 from mapcube.surveillance import SeekingSettings
 
 
-class Surveys(Source):
+class CareSurveys(Source):
     """Surveys of care seeking, at any level. Where several have a unit and year, the last stands."""
 
     format: Literal["rates", "children", "annex"] = "rates"
@@ -65,7 +65,7 @@ class TreatmentSeeking(Section, FieldsOf[SeekingSettings, ALL]):
 
     grouping_key = "regions"
 
-    surveys: list[Surveys] = []
+    surveys: list[CareSurveys] = []
     """The surveys to fit."""
     assumed: list[Assumed] = []
     """Rates for units without surveys."""

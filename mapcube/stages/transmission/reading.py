@@ -16,7 +16,7 @@ from mapcube.io.tables.figures.sums import by_period, by_year, describe
 from mapcube.io.tables.figures.values import Value
 from mapcube.io.tables.ids import UnitIndex
 from mapcube.io.tables.kinds.unit_years import read_unit_years
-from mapcube.io.tables.periods import Periods, as_months
+from mapcube.io.tables.periods import RowPeriods, as_months
 from mapcube.messages import InputError, Notes, Problems, listing
 from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.stages.sections import UnitTable
@@ -229,7 +229,7 @@ class _Reader:
             raise InputError(
                 f"{section.path}: has an empty cell for {describe(blank, KEYS)}; fill it in, or remove blank"
             )
-        year, per_year, number = as_months(Periods(*(frame[name].to_numpy() for name in PERIOD)))
+        year, per_year, number = as_months(RowPeriods(*(frame[name].to_numpy() for name in PERIOD)))
         months = 12 // per_year
         frame = frame.assign(
             unit_id=frame["unit_id"].astype(str), first=12 * year + (number - 1) * months, months=months

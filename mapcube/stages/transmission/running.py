@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapcube.io.store import load_arrays, save_arrays
+from mapcube.io.store import load_arrays
 from mapcube.messages import Message, Note, Notes, listing
 from mapcube.runtime.cache import ARRAYS, digest
 from mapcube.stages.stage import Context
@@ -79,9 +79,7 @@ def _run(context: Context, problem: Problem, step: Step, items: Sequence[Any]) -
         if not entry.is_complete:
             shown = f"{label} {first + 1:,}-{first + len(some):,}"
             found = joined(context.workers.map(shown, take_steps, batches(some), step=step, problem=problem))
-            entry.begin()
-            save_arrays(entry.path / ARRAYS, found)
-            entry.finish()
+            entry.save(found)
         parts.append(load_arrays(entry.path / ARRAYS))
     return joined(parts)
 
@@ -95,9 +93,7 @@ def _outcomes(
         shared: dict[str, Any] = {"setting": calibration.setting, "scenarios": [scenarios[name] for name in names]}
         found = gather(context.workers.map(f"Scenario {', '.join(names)}", run_member, pairs, **shared))
         for name, outcome in zip(names, found, strict=True):
-            entries[name].begin()
-            save_arrays(entries[name].path / ARRAYS, outcome._asdict())
-            entries[name].finish()
+            entries[name].save(outcome._asdict())
     return {name: Outcome(**load_arrays(entry.path / ARRAYS)) for name, entry in entries.items()}
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mapcube.disaggregation.holdout import new_counts
-from mapcube.io.store import load_arrays, save_arrays
+from mapcube.io.store import load_arrays
 from mapcube.messages import Notes
-from mapcube.prevalence.geostatistics import Geostatistics, Members
+from mapcube.prevalence.geostatistics import Geostatistics, PrevalenceMembers
 from mapcube.runs.model import FittedRegion, SurveyFit, stored_mesh
 from mapcube.runs.recompute import leaf_sums
 from mapcube.runtime.cache import ARRAYS, arrays_of
@@ -75,9 +75,7 @@ def _leaf_cases(context: Context, fit: FoldFit, years: slice, name: str) -> np.n
         shared = {"model": model, "marked": fit.leaves, "years": years, "device": context.device}
         for in_tile, found in context.workers.map(f"Predicting {name}", leaf_sums, tiles, **shared):
             cases[np.searchsorted(leaves, in_tile)] += found["cases"]
-        entry.begin()
-        save_arrays(entry.path / ARRAYS, {"cases": cases})
-        entry.finish()
+        entry.save({"cases": cases})
     return load_arrays(entry.path / ARRAYS)["cases"]
 
 
@@ -88,6 +86,6 @@ def _of_surveys(
     mesh = stored_mesh(root, region.layout)
     stored, held = arrays_of(root, fit.entry), surveys.select(rows)
     model = Geostatistics(surveys, mesh, np.array(fit.knots))  # only to evaluate the fold's members
-    members = Members(**stored)
+    members = PrevalenceMembers(**stored)
     replicates = model.replicate(members, held, stream(seed, "new surveys", region.name))
     return pd.DataFrame(prediction(model.prevalence(members, held), replicates), columns=PREDICTION)

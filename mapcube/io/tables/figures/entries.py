@@ -19,14 +19,14 @@ from mapcube.io.tables.figures.time_layout import TimeLayout, find_time_layout, 
 from mapcube.io.tables.figures.unmatched import report_unmatched
 from mapcube.io.tables.figures.values import Value, columns_of, fits, read_values, void_cells
 from mapcube.io.tables.ids import NO_UNIT, SET_ASIDE, UnitIndex
-from mapcube.io.tables.periods import Periods, dates_as_periods, parse_period
+from mapcube.io.tables.periods import RowPeriods, dates_as_periods, parse_period
 from mapcube.io.tables.reader import Table, TableSource, read_tables
 from mapcube.io.tables.rows import fill_blocks, is_remark, keep_where
 from mapcube.io.tables.spelling import of_each
 from mapcube.messages import InputError, Message, Notes, Problems, counted, listing, noted, routine
 
 Units = UnitIndex | Countries | None  # None takes ids as they are written
-PERIOD = list(Periods._fields)
+PERIOD = list(RowPeriods._fields)
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ def entries_of(tables: Sequence[tuple[Table, Rules]], path: str, wanted: Wanted,
             report_unmatched(frame, values, path, units, notes)
         frame = frame[~lost]
     problems.raise_any()
-    periods = dates_as_periods(Periods(*(frame[name].to_numpy() for name in PERIOD)))
+    periods = dates_as_periods(RowPeriods(*(frame[name].to_numpy() for name in PERIOD)))
     by_name = isinstance(units, UnitIndex) and units.matching.match == "name"
     return Entries(path, frame.assign(**periods._asdict()), values, sorted(held), by_name and bool(lost.any()))
 

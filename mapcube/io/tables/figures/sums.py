@@ -9,7 +9,7 @@ import pandas as pd
 from mapcube.io.tables.figures.entries import PERIOD, Entries, Rules
 from mapcube.io.tables.figures.stakes import of_total
 from mapcube.io.tables.figures.values import Value
-from mapcube.io.tables.periods import DAY, MONTH, PERIOD_NAMES, YEAR, Periods, as_months, first_days, periods_in_year
+from mapcube.io.tables.periods import DAY, MONTH, PERIOD_NAMES, YEAR, RowPeriods, as_months, first_days, periods_in_year
 from mapcube.messages import InputError, Message, Notes, counted, joined, listing, routine
 
 _LEAST_TELLING = 30  # smaller counts add up to one another by chance
@@ -83,7 +83,7 @@ def by_month(entries: Entries, rules: Rules, notes: Notes, by: Sequence[str] = (
         kinds = " and ".join(PERIOD_NAMES[kind] for kind in others)
         raise InputError(f"{path}: has counts for {kinds}, and months are needed; export it by month, or set month")
     if (frame["per_year"] == DAY).any():
-        months = as_months(Periods(*(frame[name].to_numpy() for name in PERIOD)))
+        months = as_months(RowPeriods(*(frame[name].to_numpy() for name in PERIOD)))
         frame = by_period(replace(entries, frame=frame.assign(**months._asdict())), rules, notes, by).frame
     return frame.rename(columns={"number": "month"})
 
@@ -266,7 +266,7 @@ def _slots(frame: pd.DataFrame) -> pd.DataFrame:
     year, kind, number = (frame[name].to_numpy().copy() for name in PERIOD)
     whole = periods_in_year(year, kind)
     if (dated := kind == DAY).any():
-        days = first_days(Periods(year[dated], kind[dated], number[dated]))
+        days = first_days(RowPeriods(year[dated], kind[dated], number[dated]))
         if len(np.unique(days)) > 4 and len(np.unique(days.astype(np.int64) % 7)) == 1:
             passed = number[dated] - 1
             whole[dated], number[dated] = (whole[dated] - 1 - passed % 7) // 7 + 1, passed // 7 + 1

@@ -18,7 +18,7 @@ from mapcube.io.tables.periods import (
     WEEK,
     YEAR,
     Period,
-    Periods,
+    RowPeriods,
     are_financial_years,
     dates_as_periods,
     is_financial,
@@ -115,7 +115,7 @@ def find_time_layout(
     return _with_part(table, id, TimeLayout(columns, periods, column=year), month)
 
 
-def row_periods(table: Table, layout: TimeLayout) -> tuple[Periods, dict[str, np.ndarray], np.ndarray]:
+def row_periods(table: Table, layout: TimeLayout) -> tuple[RowPeriods, dict[str, np.ndarray], np.ndarray]:
     """(rows, period columns) arrays; by column, why each row's is unreadable; and the rows whose period says Total."""
     year, kind, number = (np.tile(part, (len(table), 1)) for part in np.array(layout.periods).T)
     faults, whole = {}, np.zeros(len(table), dtype=bool)
@@ -134,10 +134,10 @@ def row_periods(table: Table, layout: TimeLayout) -> tuple[Periods, dict[str, np
         year = np.where(known & (parts.year > 0)[:, None], parts.year[:, None], year)
         kind, number = np.where(known, parts.per_year[:, None], kind), np.where(known, parts.number[:, None], number)
         whole |= totals
-    return Periods(year, kind, number), faults, whole
+    return RowPeriods(year, kind, number), faults, whole
 
 
-def _periods(cells: np.ndarray) -> tuple[Periods, np.ndarray]:
+def _periods(cells: np.ndarray) -> tuple[RowPeriods, np.ndarray]:
     """Dates such as 01/02/2020 and 01/03/2020 open their months. Others must show which part is the day."""
     periods, faults = parse_periods(cells, order_matters=False)
     return parse_periods(cells) if (dates_as_periods(periods).per_year == DAY).any() else (periods, faults)
@@ -147,7 +147,7 @@ def _totals(cells: np.ndarray) -> np.ndarray:
     return of_each(cells, lambda cell: is_total(cell_text(cell)), bool)
 
 
-def _parts(table: Table, column: str) -> tuple[Periods, np.ndarray, np.ndarray]:
+def _parts(table: Table, column: str) -> tuple[RowPeriods, np.ndarray, np.ndarray]:
     """Periods with or without their year, their faults, and the totals. An empty cell stands for the whole year."""
     codes, distinct = pd.factorize(table.cells[:, table.position(column)])
     kind = next((kind for kind, words in _PART_WORDS.items() if words & _words(column)), MONTH)
@@ -161,7 +161,7 @@ def _parts(table: Table, column: str) -> tuple[Periods, np.ndarray, np.ndarray]:
         elif faults[index] and len(text) < 6:
             period = PERIOD_NAMES[kind].removesuffix("s")
             faults[index] = f"is no {period}; write its number in the year, or a month's name"
-    return Periods(*periods[codes].T), faults[codes], totals[codes]
+    return RowPeriods(*periods[codes].T), faults[codes], totals[codes]
 
 
 def _with_part(table: Table, id: str, layout: TimeLayout, month: str | None) -> TimeLayout:

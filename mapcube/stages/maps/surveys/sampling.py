@@ -9,11 +9,10 @@ import shapely
 
 from mapcube.geo.grid import Tile
 from mapcube.geo.hierarchy import Hierarchy
-from mapcube.io.store import save_arrays
 from mapcube.messages import Message, Note, counted, listing, routine
 from mapcube.prevalence.points import Surveys
 from mapcube.runs.model import Pixels, Zones
-from mapcube.runtime.cache import ARRAYS, arrays_of
+from mapcube.runtime.cache import arrays_of
 from mapcube.stages.geography import leaf_polygons
 from mapcube.stages.stage import Context
 
@@ -68,9 +67,10 @@ def sample_surveys(
         for in_tile, (leaves, values) in zip(rows, found, strict=True):
             leaf[in_tile], covariates[in_tile] = leaves, values
         columns = {name: table[name].to_numpy() for name in _COLUMNS} | {"leaf": leaf, "covariates": covariates}
-        entry.begin()
-        save_arrays(entry.path / ARRAYS, {name: column[leaf >= 0] for name, column in columns.items()})
-        entry.finish(outside=table.loc[leaf < 0, ["longitude", "latitude"]].to_numpy().tolist())
+        entry.save(
+            {name: column[leaf >= 0] for name, column in columns.items()},
+            outside=table.loc[leaf < 0, ["longitude", "latitude"]].to_numpy().tolist(),
+        )
     sampled = Sampled(pixels.zones, entry.name)
     if outside := entry.facts["outside"]:
         places = (Message("({east:g}, {north:g})", east=east, north=north) for east, north in outside)

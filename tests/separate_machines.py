@@ -61,7 +61,7 @@ def local_s3():
 
     server.process_request_thread = serve_timed
     threading.Thread(target=server.serve_forever, daemon=True).start()
-    environment = {name: own for name, own in os.environ.items() if not name.startswith(("AWS_", "FSSPEC_"))} | {
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("AWS_", "FSSPEC_"))} | {
         "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.server_port}",
         "AWS_ACCESS_KEY_ID": "the-key-of-this-test",
         "AWS_SECRET_ACCESS_KEY": SECRET,
@@ -118,7 +118,7 @@ class Machines:
 
     def address(self, disk):
         workers = self.client.scheduler_info()["workers"]
-        return next(address for address, own in workers.items() if own["name"] == disk.name)
+        return next(address for address, worker in workers.items() if worker["name"] == disk.name)
 
 
 @contextmanager

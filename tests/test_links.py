@@ -25,7 +25,7 @@ def anchors(page):
 
 
 def links(page):
-    return [own for own in re.findall(r'(?:\]\(|src=")([^\s)"]+)', prose(page)) if "://" not in own]
+    return [link for link in re.findall(r'(?:\]\(|src=")([^\s)"]+)', prose(page)) if "://" not in link]
 
 
 def resolves(page, link):
@@ -47,10 +47,12 @@ def test_pages_named_in_code_and_configs_exist():
     patterns = "mapcube/**/*.py", "benchmarks/*.py", "validation/*.py", "jobs/*.py", "config/*.toml"
     sources = [source for pattern in patterns for source in sorted(ROOT.glob(pattern))]
     named = [
-        (own, page) for own in sources for page in re.findall(r"docs/[\w/-]+\.md", own.read_text(encoding="utf-8"))
+        (source, page)
+        for source in sources
+        for page in re.findall(r"docs/[\w/-]+\.md", source.read_text(encoding="utf-8"))
     ]
     assert named
-    assert [f"{own.relative_to(ROOT)}: {page}" for own, page in named if not (ROOT / page).exists()] == []
+    assert [f"{source.relative_to(ROOT)}: {page}" for source, page in named if not (ROOT / page).exists()] == []
 
 
 def test_the_site_keeps_only_the_text_of_a_link_that_leaves_the_manual():

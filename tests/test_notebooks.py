@@ -35,7 +35,7 @@ CHECKS = {
         import json
         computed = str(json.loads((config.parents[1] / "status.json").read_text())["computed"])
         assert "cube" in computed and "fit" not in computed, computed
-        raked, free = (own.table("province").eval("(cases_upper - cases_lower) / cases") for own in runs.values())
+        raked, free = (run.table("province").eval("(cases_upper - cases_lower) / cases") for run in runs.values())
         assert raked.max() < 1e-3 < free.min()
         assert 0 < exposed.min() < exposed.max() < first.table("country")["population_at_risk"].max()
     """,
@@ -62,8 +62,8 @@ CHECKS = {
 
 # Worker processes would each spend seconds importing the libraries, so the default cluster is a thread here.
 THREADS = """
-    import mapcube.runtime.cluster as own
-    own.connect = lambda *given, connect=own.connect, **options: connect(*given, **options | {"processes": False})
+    import mapcube.runtime.cluster as module
+    module.connect = lambda *given, connect=module.connect, **options: connect(*given, **options | {"processes": False})
     import dask.system
     dask.system.CPU_COUNT = 1
 """

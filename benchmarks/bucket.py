@@ -20,10 +20,10 @@ from tests.separate_machines import Machines, Store, local_s3, separate_machines
 
 def timed(machines: Machines, config: Path, output: str | Path) -> tuple[mapcube.Run, float, float]:
     """The run, its seconds, and the CPU seconds of the command, the scheduler, the S3 server and the workers."""
-    processes = [psutil.Process(pid) for pid in (os.getpid(), *(own.pid for own in machines.processes.values()))]
+    processes = [psutil.Process(pid) for pid in (os.getpid(), *(worker.pid for worker in machines.processes.values()))]
 
     def clocks() -> tuple[float, float]:
-        return time.perf_counter(), sum(sum(own.cpu_times()[:2]) for own in processes)
+        return time.perf_counter(), sum(sum(process.cpu_times()[:2]) for process in processes)
 
     before = clocks()
     run = mapcube.run(config, machines.client, output=output, device="cpu")
@@ -60,10 +60,10 @@ def main(parts: tuple[str, ...] = ("growth", "time")) -> None:
             timed(machines, inputs("warm-up", warm_up), Path(folder, "warm-up"))
             on_disk, *disk = timed(machines, inputs("region", SIZES["region"]), Path(folder, "disk"))
             in_bucket, *bucket = through_bucket(machines, store, "region", SIZES["region"], 256)
-            own = bucket[1] - sum(store.cpu_seconds)
+            without_store = bucket[1] - sum(store.cpu_seconds)
             xr.testing.assert_identical(in_bucket.cube["cases"], on_disk.cube["cases"])
             labels = ("time", "CPU time", "CPU time without the S3 server's")
-            for label, slow, fast in zip(labels, [*bucket, own], [*disk, disk[1]], strict=True):
+            for label, slow, fast in zip(labels, [*bucket, without_store], [*disk, disk[1]], strict=True):
                 report(f"{label}, bucket / disk", f"{slow:.0f} s / {fast:.0f} s = {slow / fast:.2f}")
 
 

@@ -92,10 +92,10 @@ def accuracy() -> None:
         return np.pad(layer, HALO, constant_values=np.nan)
 
     filled = [
-        fill_gaps(padded(own[2]), [(abs(year - 2), padded(own[year])) for year in (3, 1, 4, 0)], padded(mean))
-        for own in images.swapaxes(0, 1)
+        fill_gaps(padded(by_year[2]), [(abs(year - 2), padded(by_year[year])) for year in (3, 1, 4, 0)], padded(mean))
+        for by_year in images.swapaxes(0, 1)
     ]
-    values, flags = (np.array(own) for own in zip(*filled, strict=True))
+    values, flags = (np.array(part) for part in zip(*filled, strict=True))
     hidden = np.isnan(images[2]) & (flags != Flag.MISSING)
     for label, cells in {
         "all hidden cells": hidden,

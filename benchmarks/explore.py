@@ -51,7 +51,7 @@ def exports(path: Path, formats: tuple[str, ...] = ("geotiff", "netcdf", "geopac
     for name in formats:
         with fresh_output() as folder:
             usage = watch([sys.executable, "-m", "mapcube", "export", path, "--to", folder, "--format", name])
-            size = sum(own.stat().st_size for own in folder.rglob("*")) / GIB
+            size = sum(file.stat().st_size for file in folder.rglob("*")) / GIB
         report(f"export as {name}", f"{usage.seconds:.0f} s, {usage.peak_gib:.2f} GiB of memory, {size:.2f} on disk")
 
 

@@ -30,8 +30,8 @@ def run(model: Model, totals: np.ndarray, path: Path) -> tuple[xr.Dataset, list[
     cube = summarise(incidence, "incidence").assign(incidence_sd=incidence.std("member", ddof=1))
     by_leaf = total(cases.astype(float), pieces["leaf"])
     _, by_leaf = dask.compute(cube.chunk(pixel=-1).to_zarr(path, compute=False, consolidated=False), by_leaf)
-    units = (xr.DataArray(own.of_leaf[by_leaf["leaf"]], dims="leaf", name="unit") for own in model.hierarchy.levels)
-    return xr.open_zarr(path, consolidated=False).load(), [summarise(total(by_leaf, own), "cases") for own in units]
+    units = (xr.DataArray(level.of_leaf[by_leaf["leaf"]], dims="leaf", name="unit") for level in model.hierarchy.levels)
+    return xr.open_zarr(path, consolidated=False).load(), [summarise(total(by_leaf, unit), "cases") for unit in units]
 
 
 def gather(model: Model, ensemble: Ensemble) -> xr.Dataset:
@@ -93,5 +93,5 @@ def total(values: xr.DataArray, by: xr.DataArray) -> xr.DataArray:
 
 def summarise(members: xr.DataArray, name: str) -> xr.Dataset:
     quantiles = members.quantile(list(QUANTILES.values()), "member", method=QUANTILE_METHOD, skipna=False)
-    named = {f"{name}_{own}": quantiles.isel(quantile=k, drop=True) for k, own in enumerate(QUANTILES)}
+    named = {f"{name}_{quantile}": quantiles.isel(quantile=k, drop=True) for k, quantile in enumerate(QUANTILES)}
     return xr.Dataset({name: members.mean("member", skipna=False), **named})

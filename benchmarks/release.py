@@ -70,7 +70,7 @@ def medians(seconds: list[float]) -> np.ndarray:
 
 
 def report_trials(usages: list[Usage]) -> None:
-    each = "; ".join(f"{own.seconds:.1f} s ({own.stolen:.0%})" for own in usages)
+    each = "; ".join(f"{usage.seconds:.1f} s ({usage.stolen:.0%})" for usage in usages)
     report("  in turn, with the share that the host took", each)
 
 
@@ -81,9 +81,9 @@ def whole_runs(label: str, old: Path, new: Path, level: str, target: float, tria
         with fresh_output() as output:
             usages.append(python(tree, "-m", "mapcube", "run", config, "--output", output))
             tables.append(mapcube.open_run(output).table(level).set_index(["unit_id", "year"]))
-    ratio(label, *medians([own.seconds for own in usages]), target)
+    ratio(label, *medians([usage.seconds for usage in usages]), target)
     report_trials(usages)
-    before, after = ((own["cases_upper"] - own["cases_lower"]) / 3.92 for own in tables[:2])
+    before, after = ((table["cases_upper"] - table["cases_lower"]) / 3.92 for table in tables[:2])
     moved = ((tables[1]["cases"] - tables[0]["cases"]) / before)[before > 0]
     report(f"  cases by {level}: root mean square change, in sds", f"{np.sqrt((moved**2).mean()):.2f}")
     report("  median ratio of their intervals' widths", f"{(after / before)[before > 0].median():.2f}")
@@ -93,7 +93,7 @@ def whole_runs(label: str, old: Path, new: Path, level: str, target: float, tria
 def madagascar() -> None:
     config = written("madagascar", example("madagascar"))
     whole_runs("Madagascar's command", config, config, "district", 2.5, TRIALS)
-    checks = [python(own, "-m", "mapcube", "check", config).seconds for own in (released(), HERE) * TRIALS]
+    checks = [python(code, "-m", "mapcube", "check", config).seconds for code in (released(), HERE) * TRIALS]
     ratio("its check", *medians(checks), 3)
 
 
@@ -126,8 +126,8 @@ def boundaries() -> None:
     units = gpd.read_file(os.path.expandvars(SHAPES))
     shapes, text, configs = units.geometry.to_numpy(), example("madagascar"), []
     detailed = shapely.segmentize(shapes, shapely.length(shapes).sum() / 560_000)
-    for name, own in (("plain", shapely.simplify(shapes, 0.05)), ("detailed", detailed)):
-        units.set_geometry(own, crs=units.crs).to_file(path := SCRATCH / f"{name}.shp")
+    for name, outlines in (("plain", shapely.simplify(shapes, 0.05)), ("detailed", detailed)):
+        units.set_geometry(outlines, crs=units.crs).to_file(path := SCRATCH / f"{name}.shp")
         configs.append(written(name, text.replace(f'"{SHAPES}"', json.dumps(str(path)))))
     added = []
     for tree in (released(), HERE) * TRIALS:
@@ -165,7 +165,7 @@ def world() -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    own.__name__: own for own in (madagascar, members, amazon, boundaries, detailed, world)
+    part.__name__: part for part in (madagascar, members, amazon, boundaries, detailed, world)
 } | {"detailed-small": partial(detailed, 1, 6)}
 
 

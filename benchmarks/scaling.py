@@ -16,7 +16,7 @@ def seconds(name: str, world: World, workers: int = 2) -> tuple[float, float]:
     with fresh_output() as output:
         usage = run_command(inputs(name, world), output, "--workers", str(workers))
         timings = mapcube.open_run(output).manifest["timings"]
-    return usage.seconds, sum(own for stage, own in timings.items() if not stage.startswith("CPU"))
+    return usage.seconds, sum(seconds for stage, seconds in timings.items() if not stage.startswith("CPU"))
 
 
 def ratio(label: str, slow: tuple[float, float], fast: tuple[float, float]) -> None:

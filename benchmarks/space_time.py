@@ -21,7 +21,8 @@ def amazon() -> None:
         return report("the Amazon", "skipped: MAPCUBE_DATA is not set")
     text = AMAZON.read_text()
     joint, apart, half = (
-        _timed(own) for own in (text, f'{text}\n[model]\ntime = "apart"\n', text.replace("2007-2019", "2013-2019"))
+        _timed(config)
+        for config in (text, f'{text}\n[model]\ntime = "apart"\n', text.replace("2007-2019", "2013-2019"))
     )
     report("config/amazon.toml; with years apart; ratio", f"{joint:.0f} s; {apart:.0f} s; {joint / apart:.2f}")
     return report("7 of its 13 years; time for each year, 13 against 7", f"{half:.0f} s; {joint / 13 / (half / 7):.2f}")

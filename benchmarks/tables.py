@@ -25,12 +25,12 @@ def extract(rows: int, unused: int = 0) -> Path:
         cells = np.array([*map(str, range(900)), *[""] * 100], dtype=object)
         with path.open("w") as file:
             others = "".join(f",other_{k}" for k in range(unused))
-            ends = ["".join(f",{cell}" for cell in own) + "\n" for own in rng.choice(cells, (MONTHS, unused))]
+            ends = ["".join(f",{cell}" for cell in row) + "\n" for row in rng.choice(cells, (MONTHS, unused))]
             file.write(f"province,district,facility,year,month,{','.join(VALUES)}{others}\n")
             for facility in range(rows // MONTHS):
                 place = f"P{facility % DISTRICTS // 25},Place{facility % 250} District,Clinic {facility}"
                 values = enumerate(rng.choice(cells, (MONTHS, len(VALUES))).tolist())
-                file.writelines(f"{place},{2015 + k // 12},{k % 12 + 1},{','.join(own)}{ends[k]}" for k, own in values)
+                file.writelines(f"{place},{2015 + k // 12},{k % 12 + 1},{','.join(row)}{ends[k]}" for k, row in values)
     return path
 
 

@@ -36,7 +36,7 @@ def synthetic_inputs() -> tuple[pd.DataFrame, pd.DataFrame]:
     """Patches, and a burden that falls by a tenth a year, give or take a quarter."""
     rng, ids = np.random.default_rng(1), [f"P{k:02}" for k in range(PATCHES)]
     limits = {"population_at_risk": (1e6, 5e7), "longitude": (65, 165), "latitude": (-15, 40), "peak_month": (1, 12)}
-    patches = pd.DataFrame({"unit_id": ids} | {name: rng.uniform(*own, PATCHES) for name, own in limits.items()})
+    patches = pd.DataFrame({"unit_id": ids} | {name: rng.uniform(*span, PATCHES) for name, span in limits.items()})
     burden = patches[["unit_id", "population_at_risk"]].merge(pd.DataFrame({"year": YEARS[:15]}), how="cross")
     for species in SPECIES:
         walk = rng.uniform(-6, -3, (PATCHES, 1)) + rng.normal(-0.1, 0.25, (PATCHES, 15)).cumsum(axis=1)

@@ -75,11 +75,11 @@ def draw_curves(records, path):
     fitted, figure = fit_vivax_curve(records, [])[0], Figure(figsize=(9, 5), layout="constrained")
     incidence, panels = np.geomspace(1e-3, 2, 100), figure.subplots(2, 3, sharex=True, sharey=True)
     for axes, zone in zip(panels.flat, DEFAULTS["vivax"]["zones"], strict=True):
-        own = records[records["zone"] == zone["zone"]]
-        axes.scatter(1000 * own["incidence"], own["positive"] / own["examined"], 9, "0.6", label="records")
+        of_zone = records[records["zone"] == zone["zone"]]
+        axes.scatter(1000 * of_zone["incidence"], of_zone["positive"] / of_zone["examined"], 9, "0.6", label="records")
         for curve, label, style in ((fitted, "fitted", "-"), (VivaxCurve.published(), "default", "--")):
             axes.plot(1000 * incidence, curve.prevalence(incidence, curve.slopes[zone["zone"]]), style, label=label)
-        axes.set(title=f"{zone['name']} ({len(own)})", xscale="log", xlim=(1, 2000), ylim=(-0.005, 0.3))
+        axes.set(title=f"{zone['name']} ({len(of_zone)})", xscale="log", xlim=(1, 2000), ylim=(-0.005, 0.3))
     panels[0, 0].legend()
     figure.supxlabel("P. vivax cases per 1,000 person-years")
     figure.supylabel("PvPR 1-99")

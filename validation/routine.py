@@ -87,7 +87,7 @@ def filling_scores(found: pd.DataFrame) -> dict[str, float]:
 def mistyped(values: np.ndarray, how: str, rng: np.random.Generator) -> np.ndarray:
     if how == "times ten":
         return 10 * values
-    texts, digits = [str(int(own)) for own in values], rng.integers(10, size=len(values))
+    texts, digits = [str(int(count)) for count in values], rng.integers(10, size=len(values))
     if how == "a digit at the end":
         return 10 * values + digits
     places = [rng.integers(len(text) + 1) for text in texts]
@@ -99,7 +99,9 @@ def _changed(rows: pd.DataFrame, columns: list[str]) -> tuple[np.ndarray, pd.Dat
     """Which cells were changed, and the months of the units."""
     tables = analyse_reports(rows, LEVELS, [], settings=RoutineSettings(zero_rows="missing"))
     changes, index = tables["routine_changes"], pd.MultiIndex.from_frame(rows[KEYS])
-    cells = [index.isin(pd.MultiIndex.from_frame(changes.loc[changes["indicator"] == own, KEYS])) for own in columns]
+    cells = [
+        index.isin(pd.MultiIndex.from_frame(changes.loc[changes["indicator"] == column, KEYS])) for column in columns
+    ]
     return np.transpose(cells), tables["routine_months"]
 
 
@@ -113,11 +115,11 @@ def typing_errors(
     cells[wrong] = mistyped(cells[wrong], how, rng)
     rows[columns] = cells
     changed = _changed(rows, columns)[0]
-    low, high = (rows.groupby("facility")[columns].transform("quantile", own).to_numpy() for own in (0.25, 0.75))
+    low, high = (rows.groupby("facility")[columns].transform("quantile", share).to_numpy() for share in (0.25, 0.75))
     usual = cells > high + 1.5 * (high - low)
     scores = {"caught": changed[wrong], "others changed": changed[~wrong]}
     scores |= {"IQR caught": usual[wrong], "IQR others": usual[~wrong]}
-    return {name: own.mean() for name, own in scores.items()}
+    return {name: score.mean() for name, score in scores.items()}
 
 
 def outbreak(reports: pd.DataFrame, level: str, columns: list[str], months: int, rng: np.random.Generator) -> float:
@@ -144,8 +146,8 @@ def main(seed: int = 1) -> None:
     scores = {}
     for scheme in schemes:
         found = pd.concat(filling(reports, scheme, rng) for _ in range(REPEATS))
-        scores |= {(level, scheme): filling_scores(own) for level, own in found.groupby("level")}
-    _show("Hidden reports", dict(sorted(scores.items(), key=lambda own: own[0][0])))
+        scores |= {(level, scheme): filling_scores(of_level) for level, of_level in found.groupby("level")}
+    _show("Hidden reports", dict(sorted(scores.items(), key=lambda entry: entry[0][0])))
     scores = {}
     for name, other, repeats in (("Ifanadiana", ifanadiana(data), 8 * REPEATS), ("Amazon", amazon(data), REPEATS)):
         for scheme in (schemes[0], schemes[2]):
@@ -160,7 +162,7 @@ def main(seed: int = 1) -> None:
     scores["presumed", "times ten"] = typing_errors(reports, ["presumed"], "times ten", rng, tuple(every))
     small = [typing_errors(ifanadiana(data), ["confirmed"], "times ten", rng) for _ in range(4 * REPEATS)]
     scores["Ifanadiana", "times ten"] = pd.DataFrame(small).mean()
-    _show("Typing errors", dict(sorted(scores.items(), key=lambda own: own[0][0])))
+    _show("Typing errors", dict(sorted(scores.items(), key=lambda entry: entry[0][0])))
     scores = {}
     for level in LEVELS:
         for name, columns in (("all counts", every), ("confirmed only", ["confirmed"])):

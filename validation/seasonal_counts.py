@@ -59,7 +59,7 @@ def four_months(shares: np.ndarray) -> np.ndarray:
 def sizes(countries: int = 3, count: int = 80) -> None:
     """Countries whose sites are all of one size, and then countries with sites of every size."""
     yearly, rows = np.array([15, 50, 200, 1000, 10_000]), []
-    designs = [("alike", np.full(count, own)) for own in yearly] + [("mixed", np.resize(yearly, count))] * 2
+    designs = [("alike", np.full(count, size)) for size in yearly] + [("mixed", np.resize(yearly, count))] * 2
     for number, (design, size) in enumerate(designs * countries):
         rng = np.random.default_rng(number)
         east, north = rng.uniform(0, 3, (2, count))
@@ -98,13 +98,17 @@ def scores(cases: np.ndarray, test: np.ndarray, points: np.ndarray | None, paren
     training, later = cases[..., ~test], cases[..., test]
     training = np.where(dormant(training), np.nan, training)  # for the baselines too
     reports = np.isfinite(training).sum(axis=2)
-    own = (np.nansum(training, axis=2) + 0.5) / np.maximum(reports, 1)
+    by_site = (np.nansum(training, axis=2) + 0.5) / np.maximum(reports, 1)
     pooled = np.nansum(training, axis=(1, 2)) / reports.sum(axis=1)
-    curves = {"model": fitted_shares(training, points, parents, 40).mean(axis=2), "raw": own, "pooled": pooled[:, None]}
+    curves = {
+        "model": fitted_shares(training, points, parents, 40).mean(axis=2),
+        "raw": by_site,
+        "pooled": pooled[:, None],
+    }
     total = np.nansum(later, axis=(0, 2))
     scored = (total > 0) & (reports > 0).all(axis=0) & (np.nansum(training, axis=(0, 2)) > 0)
     uniform = log_score(np.ones((12, 1)), later)
-    gains = pd.DataFrame({name: 100 * (log_score(own, later) - uniform)[scored] for name, own in curves.items()})
+    gains = pd.DataFrame({name: 100 * (log_score(curve, later) - uniform)[scored] for name, curve in curves.items()})
     return pd.DataFrame(
         {"by case": gains.sum() / total[scored].sum(), "by site": gains.div(total[scored], axis=0).mean()}
     )
@@ -141,9 +145,11 @@ def _cube(table: pd.DataFrame, site: str, date: str, count: str, first: int, las
 def years() -> None:
     """The last three years are held out, and predicted from all earlier years or from the three before them."""
     for name, cases, points, parents in real_data():
-        for own in (cases, cases[..., -6:]):
-            test = np.arange(own.shape[2]) >= own.shape[2] - 3
-            print(f"{name}, from {(~test).sum()} years\n{scores(own, test, points, parents).T.round(2)}", flush=True)
+        for history in (cases, cases[..., -6:]):
+            test = np.arange(history.shape[2]) >= history.shape[2] - 3
+            print(
+                f"{name}, from {(~test).sum()} years\n{scores(history, test, points, parents).T.round(2)}", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def scipy_error(curve: np.ndarray, components: int, starts: int, rng: np.random.
     """The least sum of squares from so many starts. The first is at the curve's peak, and the others at random."""
 
     def residual(parameters: np.ndarray) -> np.ndarray:
-        return sum(density(*own) for own in parameters.reshape(-1, 3)) - curve
+        return sum(density(*season) for season in parameters.reshape(-1, 3)) - curve
 
     bounds = np.tile([[0, -np.inf, 0], [np.inf, np.inf, MOST_CONCENTRATION]], components)
     errors = []

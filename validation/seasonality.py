@@ -34,8 +34,11 @@ def recovery(sites: int = 2669) -> None:
         found = model.estimates(posterior, fitted, spread, list(map(str, terms))).set_index("term")["estimate"]
         print(f"seed {seed}, {'equation 2 as printed' if as_printed else 'stationary'}; converged: {fitted.converged}")
         for name, true in TABLE_1.items():
-            own = "innovation_variance" if as_printed and name == "field_variance" else name
-            print(f"  {own:<22}{found[own]:.3f} for {true:.3f} ({found[own] / true - 1:+.1%})", flush=True)
+            parameter = "innovation_variance" if as_printed and name == "field_variance" else name
+            print(
+                f"  {parameter:<22}{found[parameter]:.3f} for {true:.3f} ({found[parameter] / true - 1:+.1%})",
+                flush=True,
+            )
         if seed == 1:
             members, others = model.draw(posterior, spread, range(100), seed)[0], slice(sites, None)
             bounds = with_interval(
@@ -63,8 +66,10 @@ def curves(count: int = 200, starts: int = 8) -> None:
     peaks = rng.uniform(0.5, 12.5, 5000)
     noisy = np.transpose([density(1, peak * np.pi / 6, rng.uniform(0.5, 3)) for peak in peaks])
     found = features_of(shares_of(np.log(noisy) + rng.normal(0, 0.2, noisy.shape)))
-    for name, own in (("peak", found.peak), ("highest point", found.summit)):
-        print(f"one true peak and 20% noise: the {name} misses by {np.abs(later_by(own[0], peaks)).mean():.2f} months")
+    for name, month in (("peak", found.peak), ("highest point", found.summit)):
+        print(
+            f"one true peak and 20% noise: the {name} misses by {np.abs(later_by(month[0], peaks)).mean():.2f} months"
+        )
 
 
 def ifanadiana() -> None:

@@ -65,11 +65,11 @@ def series(units: int = 40, seed: int = 1, errors: str = "shared") -> pd.DataFra
             given = given.assign(cases=1.5 * counted, cases_lower=counted, cases_upper=2 * counted)
             fitted = fit_time_series(given, given, settings=Settings(errors=errors), seed=unit, notes=[])
             draws, kept = np.log(fitted.draws[0].clip(1e-9)), expected >= 5  # a reported zero is taken as exact
-            for what, own, true, scored in (
+            for what, estimates, true, scored in (
                 ("level", draws, np.log(truth), kept),
                 ("change", np.diff(draws, axis=0), np.diff(np.log(truth)), kept[1:] & kept[:-1]),
             ):
-                lower, upper = np.quantile(own, [0.025, 0.975], axis=1)
+                lower, upper = np.quantile(estimates, [0.025, 0.975], axis=1)
                 rows += [(what, shape, held) for held in ((lower <= true) & (true <= upper)).mean(axis=0)[scored]]
     held = pd.DataFrame(rows, columns=["what", "shape", "held"])
     return held.pivot_table("held", "what", "shape", margins=True, margins_name="all").iloc[:2]
@@ -104,7 +104,9 @@ def units() -> pd.DataFrame:
                 with tempfile.TemporaryDirectory() as folder:
                     run = mapped(Path(folder), client, np.full(n, 36_000 / n), more)
                     tables |= {name: run.table("country")} | ({"series": run.table("timeseries")} if more else {})
-            found[n] = {(name, end): own[end][0] / own["cases"][0] - 1 for name, own in tables.items() for end in ends}
+            found[n] = {
+                (name, end): table[end][0] / table["cases"][0] - 1 for name, table in tables.items() for end in ends
+            }
     return pd.DataFrame(found)
 
 
@@ -139,7 +141,7 @@ def national() -> pd.DataFrame:
 
 
 def _hidden_years(audit: pd.DataFrame) -> None:
-    reports = audit.groupby("unit_id").filter(lambda own: (own["cases"] > 0).sum() == 24)
+    reports = audit.groupby("unit_id").filter(lambda country: (country["cases"] > 0).sum() == 24)
     reports = reports[[*KEYS, "cases", "cases_lower", "cases_upper", "population_at_risk"]]
     for errors in ("shared", "independent"):
         print(errors, compare(reports, range(2), settings=Settings(errors=errors)).loc["all"].round(3).to_dict())
@@ -167,7 +169,7 @@ def annexes() -> pd.DataFrame:
                 *KEYS,
                 "confirmed",
                 "indigenous",
-                *(f"indigenous_{own}" for own in ("falciparum", "vivax", "mixed", "other")),
+                *(f"indigenous_{kind}" for kind in ("falciparum", "vivax", "mixed", "other")),
             ]
         )
         left = audit["indigenous"] - audit[["indigenous_falciparum", "indigenous_other"]].sum(axis=1)
@@ -191,7 +193,9 @@ def borrowed() -> pd.DataFrame:
         "completeness": (audit["reporting_completeness_report"], np.nan),
     }
     for name, (value, sample) in figures.items():
-        known = pd.DataFrame({"value": value, "sample": sample}).assign(weight=lambda own: own["sample"].fillna(cases))
+        known = pd.DataFrame({"value": value, "sample": sample}).assign(
+            weight=lambda rows: rows["sample"].fillna(cases)
+        )
         known, rows = known[known["value"].between(0, 1, "neither") & (known["weight"] >= 100)], []
         for year, hidden in known.groupby("year"):
             others = known.drop(index=year, level="year")
@@ -200,11 +204,11 @@ def borrowed() -> pd.DataFrame:
                 plain=others["value"].groupby("unit_id").mean()
             )
             rows.append(hidden.droplevel("year").join(lent, how="inner"))
-        own = pd.concat(rows)
-        errors = {kind: np.log(own[kind] / own["value"]).abs().median() for kind in ("lent", "plain")}
+        stacked = pd.concat(rows)
+        errors = {kind: np.log(stacked[kind] / stacked["value"]).abs().median() for kind in ("lent", "plain")}
         found[name] = {
-            "hidden": len(own),
-            "held": own["value"].between(own["lent_lower"], own["lent_upper"]).mean(),
+            "hidden": len(stacked),
+            "held": stacked["value"].between(stacked["lent_lower"], stacked["lent_upper"]).mean(),
         } | errors
     return pd.DataFrame(found).T
 
@@ -213,17 +217,20 @@ def curves() -> pd.DataFrame:
     """How far each country's matched studies lie from the default curves, on average, in the logit of prevalence."""
     rows = pd.read_csv(DATA / "battle2015_incidence_prevalence/PfPvAllData01042015_AgeStand.csv", encoding="latin-1")
     rows, vivax, found = rows[(rows["INC"] > 0) & rows["PR_Stand"].between(0, 1, "neither")], VivaxCurve.published(), {}
-    for species, own in (
+    for species, matched in (
         ("Pf", rows.query("SPECIES == 'Pf' and INC_LAR <= 1 and INC_UAR >= 60")),
         ("Pv", rows.query("BATTLE == 'Yes' and SPECIES == 'Pv'")),
     ):
-        incidence = own["INC"].to_numpy() / 1000
+        incidence = matched["INC"].to_numpy() / 1000
         if species == "Pf":
             curve = FalciparumCurve().prevalence(incidence)
         else:
-            curve = vivax.prevalence(incidence, vivax.slope_of(own["EPIZONE"].astype(int).astype(str), []))
+            curve = vivax.prevalence(incidence, vivax.slope_of(matched["EPIZONE"].astype(int).astype(str), []))
         by_country = (
-            (logit(own["PR_Stand"]) - logit(curve)).groupby(own["COUNTRY"]).agg(["mean", "sem", "size"]).dropna()
+            (logit(matched["PR_Stand"]) - logit(curve))
+            .groupby(matched["COUNTRY"])
+            .agg(["mean", "sem", "size"])
+            .dropna()
         )
         sd = ((by_country["mean"] ** 2 - by_country["sem"] ** 2).mean()) ** 0.5
         found[species] = {"records": by_country["size"].sum(), "countries": len(by_country), "sd": sd}
@@ -232,6 +239,6 @@ def curves() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    studies = {own.__name__: own for own in (series, units, districts, national, annexes, borrowed, curves)}
+    studies = {study.__name__: study for study in (series, units, districts, national, annexes, borrowed, curves)}
     for study in sys.argv[1:] or studies:
         print(f"\n{study}\n{studies[study]().to_string(float_format='{:.4g}'.format)}", flush=True)

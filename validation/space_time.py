@@ -105,7 +105,7 @@ def main(study: str, *names: str) -> None:
             else:
                 worlds = [(replace(WORLDS[name], seed=seed), bool(seed % 2)) for seed in range(1, 5)]
                 table = pd.DataFrame(
-                    [coverages(own, Path(folder), client, raked) for own, raked in worlds], dtype=float
+                    [coverages(world, Path(folder), client, raked) for world, raked in worlds], dtype=float
                 )
                 table.loc["mean"] = table.mean()
             print(name, table.round(3).to_string(), sep="\n", flush=True)

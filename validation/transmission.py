@@ -47,7 +47,7 @@ def observed(setting: Setting, truth: Member) -> pd.DataFrame:
 
 def truly_averted(setting: Setting, truth: Member) -> np.ndarray:
     """By patch and species."""
-    baseline, scenario = (simulate(setting, truth, own).yearly() for own in ([], SCENARIO))
+    baseline, scenario = (simulate(setting, truth, plan).yearly() for plan in ([], SCENARIO))
     return (baseline["cases"] - scenario["cases"]).groupby([baseline["unit_id"], baseline["species"]]).sum().to_numpy()
 
 
@@ -169,7 +169,7 @@ def countries(folder: str | Path = ROOT / "runs" / "asia-pacific") -> None:
 
 
 if __name__ == "__main__":
-    studies = {own.__name__: own for own in (simulated, trendless, primaquine, held_out)}
+    studies = {study.__name__: study for study in (simulated, trendless, primaquine, held_out)}
     chosen = sys.argv[1:] or [*studies, "countries"]
     for name, study in studies.items():
         if name in chosen:

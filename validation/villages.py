@@ -52,7 +52,7 @@ def from_communes(data: Path, cases: str, folder: Path, client: Client) -> pd.Da
         "flat rate": np.column_stack([flat, flat, np.full((len(flat), 2), np.nan)]),
     }
     observed = villages[cases].to_numpy() / people
-    found = {name: scores(observed, own, people) for name, own in predicted.items()}
+    found = {name: scores(observed, rates, people) for name, rates in predicted.items()}
     within = [np.log((rate + 0.5 / people) / flat) for rate in (observed, predicted["mapcube"][:, 1])]
     found["mapcube"]["correlation within communes"] = np.corrcoef(within)[0, 1]
     return pd.DataFrame(found).T[["log_rmse", "coverage", "correlation within communes"]]

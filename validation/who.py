@@ -53,10 +53,8 @@ def indicator(data: Path) -> None:
     print(table["note"][table["note"].str.startswith("Method")].value_counts().to_string())
 
     third = rows[rows["method"] == "3"]
-    for label, unit_years in (("all", third), ("with cases", third[third[["cases", "cases_who"]].any(axis=1)])):
-        print(
-            f"\nMethod 3, {label}: {unit_years['equal'].sum()} of {len(unit_years)} within 1% ({unit_years['equal'].mean():.1%})"
-        )
+    for label, subset in (("all", third), ("with cases", third[third[["cases", "cases_who"]].any(axis=1)])):
+        print(f"\nMethod 3, {label}: {subset['equal'].sum()} of {len(subset)} within 1% ({subset['equal'].mean():.1%})")
     print(third.loc[~third["equal"], ["unit_id", "year", "cases", "cases_who"]].to_string(index=False))
 
     first = rows[rows["method"] == "1"]

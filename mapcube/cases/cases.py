@@ -46,7 +46,7 @@ class Cases:
 
     @classmethod
     def blank(cls, hierarchy: Hierarchy, periods: Periods) -> "Cases":
-        units = [*hierarchy.levels, *(earlier.level for earlier in hierarchy.earlier)]
+        units = hierarchy.all_levels
         empty = tuple(LevelCases.of(np.broadcast_to(np.nan, (3, len(level), len(periods)))) for level in units)
         return cls(hierarchy, periods, empty[: len(hierarchy.levels)], empty[len(hierarchy.levels) :])
 
@@ -79,8 +79,7 @@ class Cases:
 
         A parent's figure has to go too: less its other children's, it is the hidden one.
         """
-        units = [*self.hierarchy.levels, *(earlier.level for earlier in self.hierarchy.earlier)]
-        parts = zip(units, (*self.levels, *self.earlier), strict=True)
+        parts = zip(self.hierarchy.all_levels, (*self.levels, *self.earlier), strict=True)
         kept = tuple(figures.only(level.total(1.0 * leaves) == 0) for level, figures in parts)
         return Cases(self.hierarchy, self.periods, kept[: len(self.levels)], kept[len(self.levels) :], self.meaning)
 
@@ -105,22 +104,24 @@ class Cases:
         levels, earlier = (tuple(level.added(total) for level in part) for part in (self.levels, self.earlier))
         return Cases(self.hierarchy, Periods.of(self.periods.years), levels, earlier, self.meaning)
 
-    def members(self, depth: int, count: int, order: Order, sums: Sequence[ChildSums]) -> np.ndarray:
+    def members(
+        self, depth: int, count: int, order: Order, sums: Sequence[ChildSums], of_children: np.ndarray | None = None
+    ) -> np.ndarray:
         """(units, periods, `count`) of one level, and NaN where there are none. They hold the bounds, and no chance.
 
         A cell has a model's members, or else its estimate times the draws of its factor, or else members between its
-        own bounds, or else those of its children, as `sums` says.
+        own bounds, or else those of its children, as `sums` says. A caller that has the next level's members gives them
+        as `of_children`, to save drawing them again. A map's members are `by_leaf` instead.
         """
-        if self.by_leaf is not None:
-            return self.hierarchy.levels[depth].total(self.by_leaf)
 
-        def of_level(depth: int) -> np.ndarray:
+        def of_level(depth: int, finer: np.ndarray | None = None) -> np.ndarray:
             members = self.levels[depth].members(count, partial(order, depth))
             if not sums[depth].taken.any():
                 return members
-            return np.where(sums[depth].taken[..., None], sums[depth].total(of_level(depth + 1)), members)
+            finer = of_level(depth + 1) if finer is None else finer
+            return np.where(sums[depth].taken[..., None], sums[depth].total(finer), members)
 
-        return np.broadcast_to(of_level(depth), (*self.levels[depth].estimate.shape, count)).copy()
+        return np.broadcast_to(of_level(depth, of_children), (*self.levels[depth].estimate.shape, count)).copy()
 
     def resting_on(self, data: "Cases", at_risk: np.ndarray) -> "Cases":
         """A model's cases, with what was counted and the basis of each cell in which it had `data`."""

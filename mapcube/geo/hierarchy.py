@@ -63,6 +63,11 @@ class Hierarchy:
     earlier: tuple[EarlierLevel, ...] = ()
 
     @property
+    def all_levels(self) -> list[Level]:
+        """The latest levels, and then the earlier ones."""
+        return [*self.levels, *(former.level for former in self.earlier)]
+
+    @property
     def leaves(self) -> int:
         return len(self.levels[0].of_leaf)
 
@@ -116,7 +121,7 @@ class Hierarchy:
         arrays = {"levels": np.array([level.name for level in self.levels])}
         if self.earlier:
             arrays["earlier"] = np.array([(old.depth, old.until) for old in self.earlier])
-        for k, level in enumerate([*self.levels, *(old.level for old in self.earlier)]):
+        for k, level in enumerate(self.all_levels):
             arrays |= {f"ids{k}": level.ids, f"names{k}": level.names, f"of_leaf{k}": level.of_leaf}
         return arrays
 

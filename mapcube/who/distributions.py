@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import betaincinv, ndtr, ndtri
 
+from mapcube.cases.bounds import even_shares
 from mapcube.quantities.unit_frames import Z_95
 
 HIGH, LOW = 0.8, 0.5  # the edges of the three ranges of reporting completeness
@@ -63,4 +64,4 @@ def care_seeking(public: np.ndarray, private: np.ndarray) -> tuple[np.ndarray, n
 
 def even_fractions(rng: Generator, size: int) -> np.ndarray:
     """Evenly spaced from 0 to 1, in random order, so that each part of a mixture gets its exact share of draws."""
-    return rng.permutation((np.arange(size) + 0.5) / size)
+    return rng.permutation(even_shares(size))

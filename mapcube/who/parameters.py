@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mapcube.cases.shared_errors import scores
+from mapcube.quantities.unit_frames import blend_weights
 from mapcube.stats.streams import stream
 from mapcube.who import distributions
 from mapcube.who.inputs import CARE_MOMENTS, assumed_moments
@@ -129,7 +130,7 @@ class Parameters:
         values, sources = [], []
         for unit in units:
             years, *moments = self._surveys[unit]
-            weights = [np.interp(year, years, indicator) for indicator in np.eye(len(years))]
+            weights = blend_weights([year], years)[0]
             values.append([np.interp(year, years, moment) for moment in moments])
             sources.append(
                 tuple(

@@ -120,7 +120,7 @@ def _check_people(
 ) -> None:
     """Cases never vanish: each count above zero needs people at risk."""
     source = population.path or "population.totals"
-    levels = [*census.hierarchy.levels, *(earlier.level for earlier in census.hierarchy.earlier)]
+    levels = census.hierarchy.all_levels
     for level, (count, _, _) in zip(levels, cases, strict=True):
         files = listing(section.path for section in sections if section.level == level.name)
         empty, nobody_at_risk = level.total(census.population) == 0, level.total(census.at_risk) == 0

@@ -232,7 +232,7 @@ def _imax(
     config: MapConfig, section: Region, census: Census, at_risk: np.ndarray, cases: Sequence[np.ndarray], notes: Notes
 ) -> float:
     """The region's highest incidence. `cases` are those of each level, and then of each level's earlier units."""
-    levels = [*census.hierarchy.levels, *(former.level for former in census.hierarchy.earlier)]
+    levels = census.hierarchy.all_levels
     rates = _rates(levels, at_risk, cases)
     least = config.model.settings.floor / at_risk.sum(axis=0).max()
     given = section.imax or config.model.imax

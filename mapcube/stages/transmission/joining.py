@@ -12,7 +12,7 @@ import pandas as pd
 
 from mapcube.cases import Cases
 from mapcube.messages import InputError, Message, Note, Notes, counted, listing, routine
-from mapcube.quantities.summaries import ENDS
+from mapcube.quantities.summaries import interval_columns
 from mapcube.quantities.unit_frames import KEYS, as_frame
 from mapcube.stages.seasonality import Seasons
 from mapcube.stages.transmission.config import InterventionSection, Transmission, TransmissionConfig
@@ -137,9 +137,8 @@ def make_burden(
             above = hierarchy.ancestors(depth, 0)[patches]
             sources = np.where(above >= 0, hierarchy.levels[0].ids[above], setting.ids).tolist()
         if species and (mapped := earlier.cases) and mapped.by_leaf is not None:
-            members, (mean, lower, upper) = level.total(mapped.by_leaf)[patches], mapped.figures[depth][:, patches]
-            figures = mean, np.minimum(lower, mean), np.maximum(upper, mean)  # a mean may lie outside the quantiles
-            columns = {kind + end: figure for end, figure in zip(ENDS, figures, strict=True)}
+            members, (mean, *bounds) = level.total(mapped.by_leaf)[patches], mapped.figures[depth][:, patches]
+            columns = interval_columns(kind, mean, bounds)  # a mean may lie outside the quantiles
             frames.append(as_frame(setting.ids, np.array(config.years), **columns).assign(species=species))
     table = pd.concat(frames).groupby([*KEYS, "species"], as_index=False).first()
     burden = read_burden(setting, table, notes, burden_name(section))

@@ -80,7 +80,10 @@ def _added_up(context: Context, census: Census, cases: Cases, cover: Cover) -> l
     found: list[Sums] = []
     children = cases.child_sums(census.at_risk, cover)
     for depth, level in reversed(list(enumerate(census.hierarchy.levels))):
-        members, at_risk = cases.members(depth, context.members, order, children), children[depth].people
+        members, at_risk = (
+            cases.members(depth, context.members, order, children, found[0].cases if found else None),
+            children[depth].people,
+        )
         mean = members.mean(axis=2)
         if found:
             of_children = np.where(children[depth].whole, children[depth].total(found[0].cases.mean(axis=2)), np.nan)
